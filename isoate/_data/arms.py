@@ -1,0 +1,92 @@
+"""Read the treatment as two arms, and the outcome as numbers."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from isoate._data.arrays import Flags, Floats
+from isoate._data.columns import Column
+from isoate._data.notes import Note, listed, shown, suggestion
+from isoate._data.text import YES_OR_NO, as_number, require_numbers
+from isoate.exceptions import DataError, OptionError
+
+
+def read_treatment(column: Column, treated: Any) -> tuple[Flags, tuple[str, str]]:
+    """Return which rows are treated, and the labels of the control and treated arms."""
+    codes, labels = _levels(column)
+    meanings = [_meaning(label) for label in labels]
+    arms = list(dict.fromkeys(meanings))
+    if len(arms) != 2:
+        raise _not_two_arms(column.name, labels, np.bincount(codes))
+    if treated is None and set(arms) != {0.0, 1.0}:
+        raise DataError(
+            f"The treatment {column.name!r} is not coded 0/1, True/False or yes/no; its "
+            f"levels are {listed(labels)}. Say which is the treated arm with treated=."
+        )
+    chosen = 1.0 if treated is None else _meaning(treated)
+    if chosen not in arms:
+        raise OptionError(
+            f"treated must be a level of {column.name!r}, {listed(labels)}; found "
+            f"{shown(treated)}.{suggestion(treated, labels)}"
+        )
+    is_treated = [meaning == chosen for meaning in meanings]
+    flags = np.array(is_treated).take(codes)
+    names = str(labels[is_treated.index(False)]), str(labels[is_treated.index(True)])
+    n_treated = np.count_nonzero(flags)
+    if min(n_treated, len(flags) - n_treated) < 2:
+        raise DataError(
+            f"Each arm of {column.name!r} needs at least 2 rows; found {n_treated:,} "
+            f"treated and {len(flags) - n_treated:,} control."
+        )
+    return flags, names
+
+
+def read_outcome(column: Column) -> tuple[Floats, list[Note]]:
+    """Return the outcome as numbers; yes and no count as 1 and 0."""
+    if not column.is_labels:
+        return require_numbers("The outcome", column), []
+    answers = [YES_OR_NO.get(str(each).strip().lower()) for each in column.values.categories]
+    if None in answers:
+        values, reading = require_numbers("The outcome", column), "numbers"
+    else:
+        values, reading = (np.array(answers)[column.values.codes], "1 for yes or true, else 0")
+    return values, [Note(f"The labels of {column.name!r} were read as {reading}.")]
+
+
+def _levels(column: Column) -> tuple[np.ndarray, list[Any]]:
+    values = column.values
+    if isinstance(values, np.ndarray):
+        # Two comparisons are much quicker than hashing every row.
+        low, high = values.min(), values.max()
+        is_high = values == high
+        if low != high and (is_high | (values == low)).all():
+            return is_high.view(np.uint8), [_tidy(low.item()), _tidy(high.item())]
+    codes, uniques = pd.factorize(values, sort=True)
+    return codes, [_tidy(label) for label in uniques.tolist()]
+
+
+def _tidy(label: Any) -> Any:
+    return int(label) if isinstance(label, float) and label.is_integer() else label
+
+
+def _meaning(label: Any) -> Any:
+    """Give equal values to spellings of one level: 1, '1.0', True and ' Yes'."""
+    if not isinstance(label, str | int | float | np.number | np.bool_):
+        return str(label)
+    number = as_number(label)
+    return YES_OR_NO.get(str(label).strip().lower(), label) if number is None else number
+
+
+def _not_two_arms(name: str, labels: list[Any], counts: np.ndarray) -> DataError:
+    pairs = [f"{shown(label)} ({n:,})" for label, n in zip(labels[:6], counts, strict=False)]
+    if len({str(label).strip().casefold() for label in labels}) == 2:
+        advice = "Some differ only in letter case or spaces: use .str.strip().str.lower()."
+    elif len(labels) > 2:
+        advice = "Keep two with subset=, or define two arms, as in I(dose > 0)."
+    else:
+        advice = "Both arms must remain after incomplete rows are dropped."
+    return DataError(
+        f"The treatment {name!r} must have two levels; found {len(labels):,}, with these "
+        f"row counts: {', '.join(pairs)}{', ...' if len(labels) > 6 else ''}. {advice}"
+    )

@@ -1,0 +1,50 @@
+"""Array types, and passes over wide data that work on one cache-sized piece at a time.
+
+Matrices hold one variable in each *row*, so that each variable is contiguous.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+# Always float64; NumPy's stubs lose that through bincount and linalg.
+Floats = NDArray[Any]
+Ints = NDArray[np.intp]
+Flags = NDArray[np.bool_]
+
+_PIECE_ROWS = 8192
+
+
+def pieces(n_rows: int) -> Iterator[slice]:
+    """Cut the rows into runs whose temporaries stay in the cache."""
+    return (slice(start, start + _PIECE_ROWS) for start in range(0, n_rows, _PIECE_ROWS))
+
+
+def by_variable(matrix: np.ndarray) -> Floats:
+    """Copy a matrix with one observation a row into one with one variable a row."""
+    columns = np.empty(matrix.shape[::-1])
+    for piece in pieces(len(matrix)):
+        columns[:, piece] = matrix[piece].T
+    return columns
+
+
+def cross_products(columns: Floats, weights: Floats | None = None) -> Floats:
+    """Sum the weighted outer products of the observations."""
+    total = np.zeros((len(columns), len(columns)))
+    for piece in pieces(columns.shape[1]):
+        part = columns[:, piece]
+        # With one array on both sides NumPy calls syrk, which is slow for thin matrices.
+        total += (part.copy() if weights is None else part * weights[piece]) @ part.T
+    return total
+
+
+def value_count_up_to_three(values: Floats) -> int:
+    """Tell a constant (1) from a binary (2) from any other variable (3)."""
+    if len(set(values[:50].tolist())) > 2:
+        return 3
+    low, high = values.min(), values.max()
+    if low == high:
+        return 1
+    return 3 if ((values != low) & (values != high)).any() else 2

@@ -1,0 +1,179 @@
+"""Turn terms into design columns, with patsy's coding of categories and products."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+import patsy.builtins
+
+from isoate._data.arrays import Floats, by_variable
+from isoate._data.columns import Column, check_finite
+from isoate._data.factors import Factor, Scope, Value
+from isoate._data.formula import Term
+from isoate._data.notes import Note, listed
+from isoate._data.text import dates_error, label_notes, numbers_in, require_numbers
+from isoate.exceptions import DataError, FormulaError, LimitError
+
+MAX_COLUMNS = 1000
+
+
+@dataclass(frozen=True)
+class Coded:
+    """Design columns before screening, and the categories that they came from."""
+
+    matrix: Floats
+    names: list[str]
+    categories: dict[str, pd.Categorical]
+    notes: list[Note]
+
+
+def check_width(count: int, cause: str = "") -> None:
+    """Refuse a design that is too wide, before it is built."""
+    if count > MAX_COLUMNS:
+        raise LimitError(
+            f"The design may have at most {MAX_COLUMNS:,} columns; this one needs at least "
+            f"{count:,}.{cause} Use fewer covariates or coarser categories."
+        )
+
+
+class Coder:
+    """Codes the rows of a sample, and then new rows in the same way."""
+
+    def __init__(self, terms: Sequence[Term], scope: Scope) -> None:
+        self.terms = tuple(terms)
+        codes = dict.fromkeys(code for term in terms for code in term)
+        self.factors = {code: Factor(code, scope) for code in codes}
+        self.keys = list(dict.fromkeys(k for f in self.factors.values() for k in f.keys))
+        self._levels: dict[str, list[Any]] = {}
+        self._design_info: Any = None
+
+    def learn(self, columns: Mapping[Any, Column]) -> Coded:
+        """Fix the levels and the coding on the sample's rows, and code them."""
+        notes: list[Note] = []
+        data, template = {}, {}
+        for name, factor in self.factors.items():
+            value = factor.evaluate(columns)
+            if _is_categorical(value):
+                data[name] = self._learn_levels(name, value, notes)
+                template[name] = patsy.builtins.C(
+                    data[name][:1], value.contrast, self._levels[name]
+                )
+            else:
+                data[name] = _numbers(value)
+                template[name] = data[name][:1]
+        self._check_width(data)
+        for key in self.keys:
+            notes += label_notes(columns[key])
+            if columns[key].is_text and self._is_read_as_numbers(key, columns[key]):
+                notes.append(Note(f"The text in {columns[key].name!r} was read as numbers."))
+        terms = [patsy.Term([patsy.LookupFactor(code) for code in term]) for term in self.terms]
+        try:
+            (self._design_info,) = patsy.design_matrix_builders(
+                [[patsy.INTERCEPT, *terms]], lambda: iter([template]), patsy.EvalEnvironment([])
+            )
+        except (patsy.PatsyError, ValueError, TypeError) as error:
+            raise FormulaError(
+                f"The categories cannot be coded as asked: {getattr(error, 'message', error)}. "
+                "Check the arguments of C() against the levels in the rows used."
+            ) from None
+        names = self._design_info.column_names[1:]
+        check_width(len(names))
+        categories = {name: data[name] for name in self._levels if (name,) in self.terms}
+        return Coded(self._build(data), names, categories, notes)
+
+    def apply(self, columns: Mapping[Any, Column]) -> Floats:
+        """Code new, complete rows."""
+        data = {}
+        for name, factor in self.factors.items():
+            value = factor.evaluate(columns)
+            if name in self._levels:
+                rule = "the levels that the model was fitted on"
+                data[name] = _with_levels(name, _labels(value), self._levels[name], rule)
+            else:
+                data[name] = _numbers(value)
+        return self._build(data)
+
+    def _learn_levels(self, name: str, value: Value, notes: list[Note]) -> pd.Categorical:
+        labels = _labels(value)
+        if value.levels is not None:
+            labels = _with_levels(name, labels, list(value.levels), "the levels given to C()")
+        used = labels.remove_unused_categories()
+        if unused := list(labels.categories[~labels.categories.isin(used.categories)]):
+            notes.append(Note(f"Dropped levels of {name!r} with no rows: {listed(unused)}."))
+        if len(used.categories) == 1:
+            notes.append(Note(f"Dropped {name!r}: it is constant, with a single level."))
+        self._levels[name] = list(used.categories)
+        return used
+
+    def _is_read_as_numbers(self, key: Any, column: Column) -> bool:
+        as_number = any(
+            name not in self._levels and (key, False) in factor.inputs.values()
+            for name, factor in self.factors.items()
+        )
+        return as_number and numbers_in(column) is not None
+
+    def _check_width(self, data: Mapping[str, Any]) -> None:
+        """Bound the width from below; patsy allocates levels-squared to find it exactly."""
+        total = 0
+        for term in self.terms:
+            sizes = [len(self._levels[code]) for code in term if code in self._levels]
+            width = math.prod(data[code].shape[1] for code in term if code not in self._levels)
+            cause = f" {':'.join(term)!r} has {math.prod(sizes):,} levels; is it an identifier?"
+            check_width(math.prod(sizes) * width - 1, cause if sizes else "")
+            total += math.prod(size - 1 for size in sizes) * width
+        check_width(total)
+
+    def _build(self, data: Mapping[str, Any]) -> Floats:
+        keep_all = patsy.NAAction(NA_types=[])
+        with np.errstate(all="ignore"):
+            (matrix,) = patsy.build_design_matrices([self._design_info], data, keep_all)
+        return by_variable(np.asarray(matrix)[:, 1:])
+
+
+def _is_categorical(value: Value) -> bool:
+    column = value.columns[0]
+    if value.is_category:
+        return True
+    if column.is_dates:
+        raise dates_error(column.name)
+    if column.is_labels:
+        return not column.is_text or numbers_in(column) is None
+    return len(value.columns) == 1 and column.values.dtype == bool
+
+
+def _numbers(value: Value) -> Floats:
+    return np.column_stack([require_numbers("The term", each) for each in value.columns])
+
+
+def _labels(value: Value) -> pd.Categorical:
+    column = value.columns[0]
+    if len(value.columns) > 1:
+        raise FormulaError(f"A category must be one column; {column.name!r} gives several.")
+    if column.is_labels:
+        return column.values
+    codes, uniques = pd.factorize(column.values, sort=True)
+    levels: list[Any] = list(map(str, uniques)) if column.is_dates else uniques.tolist()
+    if uniques.dtype == float:
+        check_finite(column.name, uniques)
+        # One NaN turns integers into floats; the levels keep their names.
+        if all(level.is_integer() for level in levels):
+            levels = list(map(int, levels))
+    return pd.Categorical.from_codes(codes, pd.Index(levels, dtype=object))
+
+
+def _with_levels(name: str, labels: pd.Categorical, levels: list[Any], rule: str) -> Any:
+    position = {level: code for code, level in enumerate(levels)}
+    labels = labels.remove_unused_categories()
+    if len(position) < len(levels):
+        raise FormulaError(f"The levels of {name!r} must be distinct; found {listed(levels)}.")
+    if unknown := [label for label in labels.categories if label not in position]:
+        raise DataError(
+            f"{name!r} must stay within {rule}, {listed(levels)}; found {listed(unknown)}. "
+            "Recode or drop those rows."
+        )
+    codes = np.array([position[label] for label in labels.categories], dtype=int)
+    return pd.Categorical.from_codes(codes[labels.codes], pd.Index(levels, dtype=object))

@@ -1,0 +1,140 @@
+"""Bring one column of any dtype to a plain form, and find its missing values."""
+
+from dataclasses import dataclass, replace
+from decimal import Decimal
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from isoate._data.arrays import Flags, Ints
+from isoate._data.notes import counted
+from isoate._data.source import as_pandas
+from isoate.exceptions import DataError
+
+
+@dataclass(frozen=True)
+class Column:
+    """A column as float64, int64, bool, a Categorical, or pandas' array of dates.
+
+    ``is_text`` marks a Categorical that we made from text, which may yet be numbers.
+    ``blanks`` counts the missing values that were blank text.
+    """
+
+    name: str
+    values: Any
+    missing: Flags
+    is_text: bool = False
+    blanks: int = 0
+
+    @property
+    def is_labels(self) -> bool:
+        """Whether the values are a Categorical."""
+        return isinstance(self.values, pd.Categorical)
+
+    @property
+    def is_dates(self) -> bool:
+        """Whether the values are dates or durations."""
+        return not self.is_labels and not isinstance(self.values, np.ndarray)
+
+    def take(self, rows: Ints | None) -> "Column":
+        """Keep some rows; None keeps all."""
+        if rows is None:
+            return self
+        values = self.values[rows]
+        if self.is_text:
+            values = values.remove_unused_categories()
+        return replace(self, values=values, missing=self.missing[rows])
+
+
+def read_column(name: str, raw: Any) -> Column:
+    """Copy a column into plain form. Narrow numbers widen, so that powers cannot wrap."""
+    series = _as_series(name, raw)
+    dtype, missing = series.dtype, series.isna().to_numpy(bool)
+    if isinstance(dtype, pd.CategoricalDtype):
+        labels = [_plain_label(label) for label in dtype.categories]
+        codes = series.cat.codes.to_numpy()
+        return _labelled(name, codes, labels, ordered=bool(dtype.ordered))
+    if types.is_complex_dtype(dtype):
+        raise DataError(f"{name!r} must hold real numbers or labels; found complex numbers.")
+    if types.is_bool_dtype(dtype):
+        return Column(name, series.to_numpy(bool, copy=True, na_value=False), missing)
+    if types.is_integer_dtype(dtype) and not (dtype.kind == "u" and dtype.itemsize == 8):
+        return Column(name, series.to_numpy(np.int64, copy=True, na_value=0), missing)
+    if types.is_float_dtype(dtype):
+        values = series.to_numpy(np.float64, copy=True, na_value=np.nan)
+        return Column(name, values, np.isnan(values))
+    if dtype.kind in "mM" or isinstance(dtype, pd.PeriodDtype):
+        return Column(name, series.array.copy(), missing)
+    return _from_objects(name, series)
+
+
+def check_finite(name: str, values: np.ndarray) -> None:
+    """Refuse infinities, and numbers whose squares would overflow."""
+    if not values.size or (values.min() > -1e100 and values.max() < 1e100):
+        return
+    if count := np.count_nonzero(np.isinf(values)):
+        raise DataError(
+            f"{name!r} must be finite; it is infinite in {counted(count)}. The log of zero "
+            "and division by zero do this. Recode or drop those rows."
+        )
+    raise DataError(
+        f"{name!r} must stay below 1e100 in size; found {np.abs(values).max():.3g}. "
+        "Rescale it, or set missing-value codes to NaN."
+    )
+
+
+def _as_series(name: str, raw: Any) -> pd.Series:
+    raw = as_pandas(raw)
+    if isinstance(raw, pd.DataFrame) and raw.shape[1] == 1:
+        return raw.iloc[:, 0]
+    if isinstance(raw, list | tuple):
+        raw = np.array(raw, dtype=object)
+    shape = np.shape(raw)
+    if len(shape) == 2 and shape[1] == 1:
+        raw = raw[:, 0] if isinstance(raw, np.ma.MaskedArray) else np.asarray(raw)[:, 0]
+    elif len(shape) != 1:
+        raise DataError(f"{name!r} must be a single column; found the shape {shape}.")
+    if isinstance(raw, np.ndarray) and not raw.dtype.isnative:
+        raw = raw.astype(raw.dtype.newbyteorder("="))
+    return pd.Series(raw, copy=False)
+
+
+def _plain_label(label: Any) -> Any:
+    if isinstance(label, bool | np.bool_):
+        return bool(label)
+    if isinstance(label, Integral):
+        return int(label)
+    if isinstance(label, Real | Decimal):
+        return float(label)
+    return label.decode(errors="replace") if isinstance(label, bytes) else str(label)
+
+
+def _from_objects(name: str, series: pd.Series) -> Column:
+    try:
+        codes, uniques = pd.factorize(series)
+    except (TypeError, NotImplementedError):
+        raise DataError(
+            f"{name!r} must hold one number or label a row; found lists or other containers."
+        ) from None
+    labels = [_plain_label(label) for label in uniques]
+    kinds = set(map(type, labels))
+    if str in kinds or (kinds == {int} and max(map(abs, labels)) >= 2**63):
+        return _labelled(name, codes, labels, is_text=True)
+    dtype = bool if kinds == {bool} else np.int64 if kinds == {int} else np.float64
+    return Column(name, np.array([*labels, 0], dtype=dtype)[codes], codes < 0)
+
+
+def _labelled(
+    name: str, codes: Ints, labels: list[Any], is_text: bool = False, ordered: bool = False
+) -> Column:
+    kept = [each for each in dict.fromkeys(labels) if not isinstance(each, str) or each.strip()]
+    if is_text:
+        kept.sort(key=str)
+    position = {label: code for code, label in enumerate(kept)}
+    recoded = np.array([position.get(label, -1) for label in labels] + [-1])[codes]
+    values = pd.Categorical.from_codes(recoded, pd.Index(kept, dtype=object), ordered=ordered)
+    blanks = int(np.count_nonzero(recoded < 0) - np.count_nonzero(codes < 0))
+    return Column(name, values, recoded < 0, is_text, blanks)

@@ -1,0 +1,261 @@
+"""Evaluate the Python expressions in a formula on clean columns."""
+
+import ast
+import builtins
+import inspect
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+import patsy.builtins
+
+from isoate._data.columns import Column, read_column
+from isoate._data.formula import EXPECTED_FORM
+from isoate._data.notes import Note, counted, shown
+from isoate._data.options import check_count
+from isoate._data.source import Source, as_pandas
+from isoate._data.text import numbers_in
+from isoate.exceptions import DataError, FormulaError, IsoateError
+
+_FORMULA_FUNCTIONS = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
+_LABEL_METHODS = {"str", "cat", "dt", "isin", "map", "astype", "replace", "eq", "ne"}
+
+
+def caller_names(eval_env: Any, skip: int = 0) -> Mapping[str, Any]:
+    """Capture the variables of the code that called the caller of this function."""
+    if isinstance(eval_env, Mapping):
+        return eval_env
+    if isinstance(eval_env, patsy.EvalEnvironment):
+        return eval_env.namespace
+    frame = inspect.currentframe()
+    for _ in range(check_count("eval_env", eval_env, 0) + 2 + skip):
+        frame = frame.f_back if frame else None
+    return {**frame.f_globals, **frame.f_locals} if frame else {}
+
+
+class Scope:
+    """Looks up a formula's names: in the data first, then in the calling code."""
+
+    def __init__(self, source: Source, names: Mapping[str, Any]) -> None:
+        self.source = source
+        self.columns: dict[Any, Column] = {}
+        self.notes: list[Note] = []
+        self._names = names
+
+    def read(self, name: Any) -> Column:
+        """Read one of the data's columns, once."""
+        if name not in self.columns:
+            self.columns[name] = read_column(str(name), self.source.column(name))
+        return self.columns[name]
+
+    def find_column(self, name: Any) -> Any:
+        """Return the key in ``columns`` of a per-row variable, or None if it is not one."""
+        if (label := self.source.find(name)) is not None:
+            self.read(label)
+            return label
+        value = self._names.get(name) if isinstance(name, str) else None
+        shape = getattr(value, "shape", None)
+        if name not in self.columns and isinstance(shape, tuple):
+            if shape[:1] != (len(self.source.index),):
+                return None
+            if isinstance(as_pandas(value), pd.DataFrame):
+                raise FormulaError(
+                    f"A formula names columns, not tables; {name!r} is a table. "
+                    f"Write x in place of {name}.x, and pass the table as data."
+                )
+            self.columns[name] = read_column(name, self.source.aligned(repr(name), value))
+            self.notes.append(Note(f"{name!r} is a variable of the calling code, not a column."))
+        return name if name in self.columns else None
+
+    def find_object(self, name: str, called: bool = False) -> Any:
+        """Return a function, module or constant."""
+        known = name in _FORMULA_FUNCTIONS
+        value = self._names.get(name, self)
+        if value is not self and not (called and known and not callable(value)):
+            return value
+        if known:
+            return _FORMULA_FUNCTIONS[name]
+        if name in ("np", "pd"):
+            return np if name == "np" else pd
+        if hasattr(builtins, name):
+            return getattr(builtins, name)
+        if called:
+            advice = f"Did you mean np.{name}?" if hasattr(np, name) else "Define or import it."
+            raise FormulaError(f"The formula calls {name}(), which is not defined. {advice}")
+        raise self.source.not_found(name)
+
+    def is_module(self, name: str) -> bool:
+        """Tell whether a name before a dot is a module."""
+        return inspect.ismodule(self._names.get(name, np if name in ("np", "pd") else None))
+
+
+@dataclass(frozen=True)
+class Value:
+    """What a factor evaluates to: one or more columns, and what ``C()`` said of them."""
+
+    columns: tuple[Column, ...]
+    is_category: bool = False
+    contrast: Any = None
+    levels: Any = None
+
+
+class Factor:
+    """One expression of a formula, such as ``age``, ``C(sex)`` or ``bs(age, df=4)``."""
+
+    def __init__(self, code: str, scope: Scope) -> None:
+        self.name = code
+        try:
+            tree = ast.parse(code, mode="eval")
+        except (SyntaxError, ValueError):
+            raise FormulaError(
+                f"Each term must be a Python expression; {shown(code)} is not. Join terms "
+                f"with '+', and write an awkward column name as Q({code!r})."
+            ) from None
+        binder = _Binder(scope, tree)
+        body = binder.visit(tree).body
+        self.inputs = binder.inputs
+        if not self.inputs:
+            if isinstance(body, ast.Name):
+                raise scope.source.not_found(code)
+            raise FormulaError(f"Each term must use a column; {code!r} does not. {EXPECTED_FORM}")
+        self._is_bare = isinstance(body, ast.Name)
+        self._environment = patsy.EvalEnvironment([binder.objects])
+        self._expression = patsy.EvalFactor(ast.unparse(body))
+        self._state: dict[str, Any] | None = None
+
+    @property
+    def keys(self) -> list[Any]:
+        """The columns that the factor uses."""
+        return list(dict.fromkeys(key for key, _ in self.inputs.values()))
+
+    def evaluate(self, columns: Mapping[Any, Column]) -> Value:
+        """Evaluate on complete rows. The first call fixes knots, means and the like."""
+        if self._is_bare:
+            return Value((columns[self.keys[0]],))
+        try:
+            with np.errstate(all="ignore"):
+                try:
+                    result = self._run(columns, as_floats=True)
+                except patsy.PatsyError:  # bit operators and indexing need the integers
+                    result = self._run(columns, as_floats=False)
+        except patsy.PatsyError as error:
+            cause = error.__cause__ or error
+            if isinstance(cause, IsoateError):
+                raise cause from None
+            raise FormulaError(
+                f"The term {self.name!r} cannot be evaluated: {type(cause).__name__}: "
+                f"{str(cause).rstrip('.')}. Check it against the types of its columns."
+            ) from None
+        return self._checked(result, len(columns[self.keys[0]].missing))
+
+    def _run(self, columns: Mapping[Any, Column], as_floats: bool) -> Any:
+        data = {
+            alias: _as_input(columns[key], as_label, as_floats)
+            for alias, (key, as_label) in self.inputs.items()
+        }
+        state = self._state
+        if state is None:
+            state = {}
+            for step in range(self._expression.memorize_passes_needed(state, self._environment)):
+                self._expression.memorize_chunk(state, step, data)
+                try:
+                    self._expression.memorize_finish(state, step)
+                except ValueError as error:
+                    raise patsy.PatsyError(str(error)) from error
+        result = self._expression.eval(state, data)
+        self._state = state
+        return result
+
+    def _checked(self, result: Any, n_rows: int) -> Value:
+        boxed = hasattr(result, "contrast") and hasattr(result, "levels")
+        values = result.data if boxed else result
+        shape = np.shape(values)
+        if len(shape) not in (1, 2) or shape[0] != n_rows:
+            raise FormulaError(
+                f"The term {self.name!r} must give one value for each of {counted(n_rows)}; "
+                f"it gave the shape {shape}. Put every variable that it uses in the data."
+            )
+        parts = [values] if len(shape) == 1 else list(np.asarray(values).T)
+        columns = tuple(read_column(self.name, part) for part in parts)
+        if count := int(np.any([column.missing for column in columns], axis=0).sum()):
+            raise DataError(
+                f"The term {self.name!r} must have a value wherever its columns do; it is NaN "
+                f"in {counted(count)}. The log or root of a negative number does this. Recode "
+                "those rows, or make the term a column to have them dropped as missing."
+            )
+        return Value(columns, True, result.contrast, result.levels) if boxed else Value(columns)
+
+
+def _as_input(column: Column, as_label: bool, as_floats: bool) -> pd.Series:
+    values = column.values
+    if column.is_labels and not as_label and (numbers := numbers_in(column)) is not None:
+        values = numbers
+    elif column.is_text:
+        values = np.asarray(values, dtype=object)
+    elif as_floats and not as_label and isinstance(values, np.ndarray):
+        # Even int64 wraps, in income**4; and True + True is True.
+        values = values.astype(float)
+    return pd.Series(values, copy=True)
+
+
+class _Binder(ast.NodeTransformer):
+    """Gives each name an alias, so that a column ``C`` and the function ``C`` can meet."""
+
+    def __init__(self, scope: Scope, tree: ast.AST) -> None:
+        self.inputs: dict[str, tuple[Any, bool]] = {}
+        self.objects: dict[str, Any] = {}
+        self._scope = scope
+        nodes = list(ast.walk(tree))
+        self._parents = {child: node for node in nodes for child in ast.iter_child_nodes(node)}
+        self._bound = {node.arg for node in nodes if isinstance(node, ast.arg)} | {
+            node.id
+            for node in nodes
+            if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)
+        }
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        if isinstance(node.func, ast.Name) and node.func.id == "Q" and len(node.args) == 1:
+            argument = node.args[0]
+            if isinstance(argument, ast.Constant | ast.Name):
+                name = (
+                    argument.value
+                    if isinstance(argument, ast.Constant)
+                    else self._scope.find_object(argument.id)
+                )
+                if (key := self._scope.find_column(name)) is None:
+                    raise self._scope.source.not_found(name)
+                return self._input(key, node)
+        return self.generic_visit(node)
+
+    def visit_Name(self, node: ast.Name) -> ast.AST:
+        if node.id in self._bound:
+            return node
+        parent = self._parents[node]
+        called = isinstance(parent, ast.Call) and parent.func is node
+        dotted = isinstance(parent, ast.Attribute)
+        if not called and not (dotted and self._scope.is_module(node.id)):
+            if dotted and (name := ast.unparse(parent)) in self._scope.source.names:
+                raise FormulaError(f"Write the column {name!r} as Q({name!r}): it has a dot.")
+            if (key := self._scope.find_column(node.id)) is not None:
+                return self._input(key, node)
+        self.objects[node.id] = self._scope.find_object(node.id, called)
+        return node
+
+    def _input(self, key: Any, node: ast.AST) -> ast.Name:
+        alias = f"_column_{len(self.inputs)}"
+        self.inputs[alias] = key, self._is_used_as_label(node)
+        return ast.Name(alias, ast.Load())
+
+    def _is_used_as_label(self, node: ast.AST) -> bool:
+        parent = self._parents[node]
+        if isinstance(parent, ast.Call):
+            return isinstance(parent.func, ast.Name) and parent.func.id == "C"
+        if isinstance(parent, ast.Compare):
+            return any(
+                isinstance(side, ast.Constant) and isinstance(side.value, str)
+                for side in [parent.left, *parent.comparators]
+            )
+        return isinstance(parent, ast.Attribute) and parent.attr in _LABEL_METHODS

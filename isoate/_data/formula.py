@@ -1,0 +1,199 @@
+"""Split ``outcome ~ treatment | covariates`` and expand the covariates into terms."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import patsy
+from patsy.parse_formula import parse_formula
+
+from isoate._data.notes import shown
+from isoate.exceptions import FormulaError, LimitError
+
+MAX_TERMS = 500
+EXPECTED_FORM = "Write it as 'outcome ~ treatment | x1 + x2'."
+
+Term = tuple[str, ...]
+"""The Python code of each factor in a product; empty for the intercept."""
+
+_QUOTED = re.compile(r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""", re.DOTALL)
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A formula in its three parts."""
+
+    outcome: str
+    treatment: str
+    terms: tuple[Term, ...]
+
+
+def split_formula(formula: Any) -> tuple[str, str, str]:
+    """Cut at the one ``~`` and the one ``|`` outside brackets and quotes."""
+    if not isinstance(formula, str):
+        raise FormulaError(f"formula must be text; found {shown(formula)}. {EXPECTED_FORM}")
+    marks = _top_level_marks(formula)
+    found = "".join(formula[position] for position in marks)
+    if found != "~|":
+        raise FormulaError(
+            "The formula needs one '~' and then one '|' outside brackets; found "
+            f"{found.count('~')} '~' and {found.count('|')} '|' in {shown(formula)}. "
+            + EXPECTED_FORM
+        )
+    tilde, bar = marks
+    parts = (formula[:tilde].strip(), formula[tilde + 1 : bar].strip(), formula[bar + 1 :].strip())
+    for role, part in zip(("outcome", "treatment", "covariates"), parts, strict=True):
+        if not part:
+            raise FormulaError(f"The formula {shown(formula)} has no {role}. {EXPECTED_FORM}")
+    return parts
+
+
+def read_formula(formula: Any) -> Formula:
+    """Parse a whole formula."""
+    outcome, treatment, covariates = split_formula(formula)
+    return Formula(
+        _single_factor("outcome", outcome),
+        _single_factor("treatment", treatment),
+        read_terms(covariates),
+    )
+
+
+def read_terms(text: str) -> tuple[Term, ...]:
+    """Expand a right-hand side by patsy's rules, without its intercept.
+
+    patsy's own expansion overflows the stack near 500 terms, cannot be stopped at a
+    limit, and lets ``x**2`` and ``x - z`` mean ``x``.
+    """
+    if _top_level_marks(text):
+        raise FormulaError(
+            f"A list of covariates has no '~' or '|'; found {shown(text)}. Write it as 'x1 + x2'."
+        )
+    if _without_quotes(text).count("+") > 10 * MAX_TERMS:
+        raise _too_many_terms()
+    terms = tuple(term for term in _expand(_parse(text)) if term)
+    if not terms:
+        raise FormulaError(f"There are no covariates in {shown(text)}. {EXPECTED_FORM}")
+    return terms
+
+
+def _without_quotes(text: str) -> str:
+    return _QUOTED.sub(lambda match: "_" * len(match[0]), text)
+
+
+def _top_level_marks(text: str) -> list[int]:
+    marks, depth = [], 0
+    for match in re.finditer(r"""[][(){}~|"']""", _without_quotes(text)):
+        depth += (match[0] in "([{") - (match[0] in ")]}")
+        if depth < 0 or match[0] in "\"'":
+            depth = -1
+            break
+        if depth == 0 and match[0] in "~|":
+            marks.append(match.start())
+    if depth:
+        raise FormulaError(
+            f"Brackets and quotes must come in pairs; one is unmatched in {shown(text)}."
+        )
+    return marks
+
+
+def _parse(text: str) -> Any:
+    if re.search(r"\^\s*[\d.]", _without_quotes(text)):
+        raise FormulaError(
+            f"'^' is Python's exclusive or, not a power; found it in {shown(text)}. "
+            "Write a square as I(x**2)."
+        )
+    try:
+        return parse_formula(text).args[0]
+    except patsy.PatsyError as error:
+        raise FormulaError(
+            f"Cannot parse {shown(text)}: {error.message}. {EXPECTED_FORM}"
+        ) from None
+
+
+def _single_factor(role: str, text: str) -> str:
+    node = _parse(text)
+    if node.type != "PYTHON_EXPR":
+        raise FormulaError(
+            f"The formula takes one {role}; found {shown(text)}. {EXPECTED_FORM} "
+            "Put arithmetic inside I(), and an awkward column name inside Q('...')."
+        )
+    return str(node.token.extra)
+
+
+def _too_many_terms() -> LimitError:
+    return LimitError(
+        f"A formula may have at most {MAX_TERMS} terms; this one expands to more. "
+        "Use fewer covariates or interactions."
+    )
+
+
+def _distinct(terms: Iterable[Term]) -> list[Term]:
+    seen: dict[frozenset[str], Term] = {}
+    for term in terms:
+        seen.setdefault(frozenset(term), term)
+        if len(seen) - (frozenset() in seen) > MAX_TERMS:
+            raise _too_many_terms()
+    return list(seen.values())
+
+
+def _products(left: list[Term], right: list[Term]) -> list[Term]:
+    return _distinct(tuple(dict.fromkeys(a + b)) for a in left for b in right)
+
+
+def _expand(node: Any) -> list[Term]:
+    # A long sum is a deep chain of left operands, so walk that side in a loop.
+    chain = []
+    while len(node.args) == 2:
+        chain.append(node)
+        node = node.args[0]
+    if node.type == "PYTHON_EXPR":
+        terms: list[Term] = [(node.token.extra,)]
+    elif node.type in ("ZERO", "ONE"):
+        terms = [()]
+    elif node.type == "+" or (node.type == "-" and node.args[0].type in ("ZERO", "ONE")):
+        terms = _expand(node.args[0])
+    else:
+        raise _arithmetic(node)
+    for step in reversed(chain):
+        terms = _power(terms, step) if step.type == "**" else _combine(terms, step)
+    return terms
+
+
+def _combine(left: list[Term], node: Any) -> list[Term]:
+    if node.type != "+" and node.args[1].type == "NUMBER":
+        raise _arithmetic(node)
+    right = _expand(node.args[1])
+    if node.type == "+":
+        return _distinct(left + right)
+    if node.type == "-":
+        removed = {frozenset(term) for term in right if term}
+        kept = [term for term in left if frozenset(term) not in removed]
+        if removed and len(kept) == len(left):
+            raise _arithmetic(node)
+        return kept
+    if () in left + right or (len(left) == 1 and left == right):
+        raise _arithmetic(node)
+    if node.type == "/":
+        return _distinct(left + _products([sum(left, ())], right))
+    products = _products(left, right)
+    return products if node.type == ":" else _distinct(left + right + products)
+
+
+def _power(base: list[Term], node: Any) -> list[Term]:
+    exponent = node.args[1]
+    whole = exponent.type in ("ONE", "NUMBER") and exponent.token.extra.isdigit()
+    if len(base) == 1 or not whole:
+        raise _arithmetic(node)
+    terms = base
+    for _ in range(min(int(exponent.token.extra), len(base)) - 1):
+        terms = _distinct(terms + _products(base, terms))
+    return terms
+
+
+def _arithmetic(node: Any) -> FormulaError:
+    code = node.origin.relevant_code()
+    return FormulaError(
+        f"Outside I(), operators combine terms and do no arithmetic, so {shown(code)} "
+        f"would not mean what it says. For arithmetic write I({code[-60:]})."
+    )

@@ -1,0 +1,78 @@
+"""Checks of the values and names of options."""
+
+import functools
+import inspect
+import math
+from collections.abc import Callable, Collection, Iterable
+from numbers import Integral, Real
+from typing import Any, ParamSpec, TypeVar
+
+import numpy as np
+
+from isoate._data.notes import listed, shown, suggestion
+from isoate.exceptions import OptionError, UnknownOptionError
+
+_Arguments = ParamSpec("_Arguments")
+_Returned = TypeVar("_Returned")
+
+
+def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
+    """Return the choice that a value names, in any letter case."""
+    if isinstance(value, str) and value.lower() in choices:
+        return value.lower()
+    raise OptionError(
+        f"{name} must be one of {listed(choices, most=20)}; found {shown(value)}."
+        + suggestion(value, choices)
+    )
+
+
+def is_whole(value: Any) -> bool:
+    """Tell whether a value is an integer and not a boolean."""
+    return isinstance(value, Integral) and not isinstance(value, bool)
+
+
+def check_count(name: str, value: Any, lowest: int) -> int:
+    """Return a whole number that is at least ``lowest``."""
+    if not is_whole(value) or value < lowest:
+        raise OptionError(
+            f"{name} must be a whole number of at least {lowest}; found {shown(value)}."
+        )
+    return int(value)
+
+
+def check_between(name: str, value: Any, low: float, high: float = math.inf) -> float:
+    """Return a number strictly between two bounds."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not low < float(value) < high:
+        rule = f"above {low:g}" + (f" and below {high:g}" if high < math.inf else "")
+        raise OptionError(f"{name} must be a number {rule}; found {shown(value)}.")
+    return float(value)
+
+
+def check_flag(name: str, value: Any) -> bool:
+    """Return a boolean; anything else might be a misplaced argument."""
+    if not isinstance(value, bool | np.bool_):
+        raise OptionError(f"{name} must be True or False; found {shown(value)}.")
+    return bool(value)
+
+
+def check_keywords(owner: str, given: Iterable[str], known: Collection[str]) -> None:
+    """Refuse a keyword that does not exist, and suggest the nearest."""
+    for keyword in given:
+        if keyword not in known:
+            raise UnknownOptionError(
+                f"{owner} has no option {keyword!r}.{suggestion(keyword, known)} "
+                f"It takes {listed(known, most=30, quote=False)}."
+            )
+
+
+def suggests_keywords(function: Callable[_Arguments, _Returned]) -> Callable[_Arguments, _Returned]:
+    """Make a function answer a misspelled keyword with the nearest one."""
+    known = [name for name in inspect.signature(function).parameters if name != "self"]
+    owner = function.__qualname__.removesuffix(".__init__").removeprefix("Model.")
+
+    @functools.wraps(function)
+    def checked(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Returned:
+        check_keywords(owner, kwargs, known)
+        return function(*args, **kwargs)
+
+    return checked

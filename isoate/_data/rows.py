@@ -1,0 +1,96 @@
+"""Choose the rows to use, and read the weights and clusters on them."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from isoate._data.arrays import Flags, Floats, Ints
+from isoate._data.columns import Column
+from isoate._data.notes import Note, counted, listed
+from isoate._data.text import label_notes, require_numbers
+from isoate.exceptions import DataError, SmallSampleWarning
+
+_FEW_CLUSTERS = 30
+
+
+def choose_rows(
+    n_given: int,
+    subset: Ints | None,
+    missing_by_column: Mapping[str, Flags],
+    missing: str,
+    weights: Column | None,
+) -> tuple[Ints | None, list[Note]]:
+    """Return the positions of the rows to use (None for all), and why the rest are out."""
+    notes = []
+    keep = np.full(n_given, subset is None)
+    if subset is not None:
+        keep[subset] = True
+        notes.append(Note(f"subset leaves out {counted(n_given - len(subset))}."))
+    gaps = {name: mask & keep for name, mask in missing_by_column.items() if mask.any()}
+    counts = [f"{name}: {mask.sum():,}" for name, mask in gaps.items() if mask.any()]
+    if counts:
+        incomplete = np.any(list(gaps.values()), axis=0)
+        found = (
+            f"{counted(incomplete.sum())} with missing values "
+            f"({listed(counts, most=len(counts), quote=False)})"
+        )
+        if missing == "raise":
+            raise DataError(
+                f"Rows must be complete; found {found}. Fill them in or drop them. The "
+                "estimators drop them for you with missing='drop'."
+            )
+        keep &= ~incomplete
+        notes.append(Note(f"Dropped {found}."))
+    if weights is not None and keep.any():
+        positions = np.flatnonzero(keep)
+        if len(weightless := positions[_checked_weights(weights.take(positions)) == 0]):
+            keep[weightless] = False
+            notes.append(Note(f"Dropped {counted(len(weightless))} of weight zero."))
+    if not keep.any():
+        reasons = "".join(f" {note}" for note in notes)
+        raise DataError(f"No rows are left to use, of {n_given:,} given.{reasons}")
+    return (None if keep.all() else np.flatnonzero(keep)), notes
+
+
+def read_weights(column: Column) -> Floats | None:
+    """Scale positive weights to mean 1; equal weights are no weights."""
+    values = _checked_weights(column)
+    if values.min() < 1e-50 * values.max():
+        raise DataError(
+            f"The weights {column.name!r} must lie within a factor of 1e50 of each other; "
+            f"they run from {values.min():.3g} to {values.max():.3g}. Set the tiny ones to 0."
+        )
+    return None if values.min() == values.max() else values / values.mean()
+
+
+def read_clusters(column: Column, treated: Flags) -> tuple[Ints, list[Note]]:
+    """Number the clusters from 0."""
+    codes, labels = pd.factorize(column.values, sort=True)
+    fewest = min(np.count_nonzero(np.bincount(codes[arm])) for arm in (treated, ~treated))
+    if fewest < 2:
+        raise DataError(
+            f"Each arm needs rows in at least 2 clusters of groups {column.name!r}; one arm "
+            f"lies in a single cluster, of {len(labels):,} in all. Cluster at a finer level."
+        )
+    notes = label_notes(column)
+    if len(labels) < _FEW_CLUSTERS or fewest < _FEW_CLUSTERS / 3:
+        text = (
+            f"groups {column.name!r} has {len(labels):,} clusters, and one arm has rows in "
+            f"{fewest:,}. With under {_FEW_CLUSTERS} clusters, or {_FEW_CLUSTERS // 3} in an "
+            "arm, both standard errors tend to be too small. Read the intervals as too narrow."
+        )
+        notes.append(Note(text, SmallSampleWarning))
+    return codes.astype(np.intp), notes
+
+
+def _checked_weights(column: Column) -> Floats:
+    values = require_numbers("The weights", column)
+    if negative := np.count_nonzero(values < 0):
+        raise DataError(
+            f"The weights {column.name!r} must not be negative; found {counted(negative)} "
+            f"below zero, the lowest {values.min():g}. Correct or drop those rows."
+        )
+    if not values.any():
+        raise DataError(f"The weights {column.name!r} must not all be zero; all of them are.")
+    return values

@@ -1,0 +1,99 @@
+"""Drop design columns that carry nothing, and warn of those that look wrong."""
+
+import numpy as np
+import pandas as pd
+
+from isoate._data.arrays import Flags, Floats, value_count_up_to_three
+from isoate._data.basis import find_basis
+from isoate._data.coding import Coded
+from isoate._data.columns import check_finite
+from isoate._data.notes import Note, listed, shown
+from isoate._data.sample import Design, Rows
+from isoate.exceptions import DataError, DataWarning, OverlapWarning
+
+_OUTLIER_SHARE = 0.25
+_OUTLIER_MIN_ROWS = 100
+
+
+def screen(role: str, coded: Coded, rows: Rows) -> tuple[Design, list[int], list[Note]]:
+    """Return the design, the positions of the columns kept, and what was noticed."""
+    names, notes = coded.names, list(coded.notes)
+    extremes = np.column_stack([coded.matrix.min(axis=1), coded.matrix.max(axis=1)])
+    varying = []
+    for position, (low, high) in enumerate(extremes):
+        if not -1e100 < low <= high < 1e100:
+            check_finite(names[position], coded.matrix[position])
+        # 0.1 + 0.2 beside 0.3 is a constant.
+        if high - low > max(4 * np.spacing(max(abs(low), abs(high))), 1e-100):
+            varying.append(position)
+    if not varying:
+        raise DataError(
+            f"At least one of the {role} must vary over the rows in use; all are constant"
+            f"{': ' + listed(names) if names else ''}. Add one that varies."
+        )
+    independent, basis = find_basis(_only(coded.matrix, varying))
+    kept = [varying[position] for position in independent]
+    for reason, dropped in (
+        ("constant", set(range(len(names))) - set(varying)),
+        ("collinear with earlier columns", set(varying) - set(kept)),
+    ):
+        if dropped:
+            found = listed((names[position] for position in sorted(dropped)), most=len(names))
+            notes.append(Note(f"Dropped from the {role} as {reason}: {found}."))
+    design = Design(_only(coded.matrix, kept), tuple(names[each] for each in kept), basis)
+    for at, position in enumerate(kept):
+        reach = np.abs(extremes[position] - basis.center[at]).max() / basis.spread[at]
+        if reach**2 > _OUTLIER_SHARE * design.columns.shape[1]:
+            notes += outlier_notes(names[position], design.columns[at], rows)
+    return design, kept, notes
+
+
+def outlier_notes(name: str, values: Floats, rows: Rows) -> list[Note]:
+    """Warn if one row holds much of a column's variation."""
+    if len(values) < _OUTLIER_MIN_ROWS or value_count_up_to_three(values) < 3:
+        return []
+    centered = values - values.mean()
+    row = max(centered.argmin(), centered.argmax(), key=lambda at: abs(centered[at]))
+    total = centered @ centered
+    if centered[row] ** 2 <= _OUTLIER_SHARE * total:
+        return []
+    text = (
+        f"Row {shown(rows.labels[row])} holds {centered[row] ** 2 / total:.0%} of the variation "
+        f"in {name!r}, with the value {values[row]:.6g}. One such row can decide the fit. If "
+        "it is a missing-value code or a typing error, correct it or set it to NaN."
+    )
+    return [Note(text, DataWarning)]
+
+
+def one_arm_notes(
+    design: Design, categories: dict[str, pd.Categorical], treated: Flags, estimand: str
+) -> list[Note]:
+    """Name the dummies and levels that only one arm has."""
+    found: dict[bool, list[str]] = {True: [], False: []}
+    for name, values in zip(design.names, design.columns, strict=True):
+        is_level = any(name.startswith(f"{factor}[T.") for factor in categories)
+        if (":" in name or not is_level) and value_count_up_to_three(values) == 2:
+            for value in (values.min(), values.max()):
+                arms = treated[values == value]
+                if arms.all() or not arms.any():
+                    found[bool(arms[0])].append(f"{name} = {value:g}")
+    for name, labels in categories.items():
+        strata = 2 * labels.codes.astype(np.intp) + treated
+        counts = np.bincount(strata, minlength=2 * len(labels.categories)).reshape(-1, 2)
+        for level, (n_control, n_treated) in zip(labels.categories, counts, strict=True):
+            if not (n_control and n_treated):
+                found[bool(n_treated)].append(f"{name} = {shown(level)}")
+    notes = []
+    for is_treated, cases in found.items():
+        arm, harmless = ("treated", "atc") if is_treated else ("control", "att")
+        text = f"Only {arm} rows have {listed(cases, quote=False)}."
+        if cases and estimand == harmless:
+            notes.append(Note(text))
+        elif cases:
+            advice = " They have no counterpart. Drop those rows, or pool rare levels."
+            notes.append(Note(text + advice, OverlapWarning))
+    return notes
+
+
+def _only(matrix: Floats, positions: list[int]) -> Floats:
+    return matrix if len(positions) == len(matrix) else matrix[positions]

@@ -1,0 +1,179 @@
+"""One way to read columns by name from every kind of table."""
+
+import keyword
+import unicodedata
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from isoate._data.arrays import Ints
+from isoate._data.notes import counted, listed, nearest, shown
+from isoate.exceptions import DataError, FormulaError, OptionError
+
+
+class Source:
+    """A pandas or polars frame, an Arrow table, a record array or a dict of arrays."""
+
+    def __init__(self, data: Any) -> None:
+        self.labelled = isinstance(data, pd.DataFrame)
+        if isinstance(data, pd.DataFrame):
+            # Shallow, so that sorting or dropping rows later does not move ours.
+            data = data.copy(deep=False)
+            self.names, self.index = list(data.columns), data.index
+        elif isinstance(data, Mapping) and data:
+            data = dict(data)
+            self.names, self.index = list(data), common_index(data)
+            self.labelled = any(isinstance(each, pd.Series) for each in data.values())
+        else:
+            self.names = _column_names(data)
+            self.index = pd.RangeIndex(len(data))
+        self._data = data
+
+    def find(self, name: Any) -> Any:
+        """Return the column label that a name in a formula means, or None."""
+        if name in self.names:
+            return name
+        # Python normalises identifiers: a micro sign in a formula arrives as a Greek mu.
+        for label in self.names:
+            if isinstance(label, str) and unicodedata.normalize("NFKC", label) == name:
+                return label
+        return None
+
+    def column(self, name: Any) -> Any:
+        """Return one column as the user holds it."""
+        if name not in self.names:
+            raise self.not_found(name)
+        if self.names.count(name) > 1:
+            raise DataError(
+                f"A column in use must have its own name; {self.names.count(name)} columns "
+                f"are named {shown(name)}. Rename or drop the extra ones."
+            )
+        return self._data[name]
+
+    def aligned(self, role: str, values: Any) -> Any:
+        """Return values from outside the table, once they are known to match its rows."""
+        index = common_index({role: values})
+        if len(index) != len(self.index):
+            raise DataError(
+                f"{role} must have one value for each of the data's "
+                f"{counted(len(self.index))}; found {len(index):,}."
+            )
+        if self.labelled and _has_labels(values) and not index.equals(self.index):
+            raise _different_labels("the data", role)
+        return values
+
+    def select(self, subset: Any) -> Ints:
+        """Turn a row mask or a list of row labels into positions."""
+        if isinstance(subset, str) or np.ndim(subset) != 1:
+            raise OptionError(
+                f"subset must be a boolean mask or a list of row labels; found "
+                f"{shown(subset)}. Write, for example, subset=data['age'] > 30."
+            )
+        values = pd.Series(as_pandas(subset))
+        if pd.api.types.infer_dtype(values) == "boolean":
+            self.aligned("subset", subset)
+            if values.isna().any():
+                raise OptionError(
+                    f"subset must be True or False in every row; it is missing in "
+                    f"{counted(values.isna().sum())}. Use subset.fillna(False)."
+                )
+            return np.flatnonzero(values.to_numpy(bool))
+        if values.duplicated().any() or not values.isin(self.index).all():
+            raise OptionError(
+                "subset must be a boolean mask or distinct row labels of the data; found "
+                f"{listed(values)}. For a mask of 0 and 1, use subset.astype(bool)."
+            )
+        return np.flatnonzero(self.index.isin(values))
+
+    def not_found(self, name: Any) -> FormulaError:
+        """Explain a name that is no column, with the likely cause."""
+        return FormulaError(f"The data have no column {shown(name)}. {self._advice(name)}")
+
+    def _advice(self, name: Any) -> str:
+        labels = [str(label) for label in self.names]
+        if isinstance(self._data, pd.DataFrame):
+            top = self._data.head(10).reset_index(allow_duplicates=True).to_numpy().ravel()
+            if any(isinstance(cell, str) and cell.strip() == name for cell in top):
+                return (
+                    "That name stands in a row of the data, so the file seems to have a "
+                    "title above its header. Read it with skiprows= or header=."
+                )
+        for separator in (";", "\t", "|", ","):
+            if any(name in _header_names(label, separator) for label in labels):
+                return (
+                    f"It is part of one long column name, so the file's separator seems to "
+                    f"be {separator!r}. Read it with sep={separator!r}, and with "
+                    "decimal=',' if its numbers have decimal commas."
+                )
+        close = nearest(name, labels)
+        if close:
+            return f"Did you mean {' or '.join(map(_as_typed, close))}?"
+        return f"The columns are {listed(self.names, most=10)}."
+
+
+def _header_names(label: str, separator: str) -> list[str]:
+    """Split a column name that holds a whole header line; empty if it does not."""
+    parts = [part.strip(' "') for part in label.split(separator)]
+    return parts if len(parts) > 1 else []
+
+
+def as_pandas(values: Any) -> Any:
+    """Convert polars and Arrow objects; leave the rest."""
+    if not hasattr(values, "to_pandas"):
+        return values
+    try:
+        return values.to_pandas()
+    except ImportError:  # polars converts through pyarrow, which the user may lack
+        if hasattr(values, "columns"):
+            return pd.DataFrame(values.to_dict(as_series=False))
+        return pd.Series(values.to_list(), name=values.name)
+
+
+def common_index(arrays: Mapping[Any, Any]) -> pd.Index:
+    """Return the row labels that some arrays share, or refuse them."""
+    lengths = {}
+    for name, values in arrays.items():
+        if isinstance(values, str | Mapping | set) or not hasattr(values, "__len__"):
+            raise DataError(
+                f"{name} must be an array with one value a row; found {shown(values)}. "
+                "To use column names, call from_formula."
+            )
+        lengths[name] = len(values) if getattr(values, "ndim", 1) else 1
+    if len(set(lengths.values())) > 1:
+        found = listed((f"{name}: {n:,}" for name, n in lengths.items()), quote=False)
+        raise DataError(f"All arrays must have the same number of rows; found {found}.")
+    labelled = [(name, each.index) for name, each in arrays.items() if _has_labels(each)]
+    for name, index in labelled[1:]:
+        if not index.equals(labelled[0][1]):
+            raise _different_labels(labelled[0][0], name)
+    return labelled[0][1] if labelled else pd.RangeIndex(next(iter(lengths.values())))
+
+
+def _has_labels(values: Any) -> bool:
+    return isinstance(values, pd.Series | pd.DataFrame)
+
+
+def _different_labels(first: str, second: str) -> DataError:
+    return DataError(
+        f"{first} and {second} must have the same row index, in the same order; theirs "
+        "differ. Align them with .loc, or pass .to_numpy() to pair rows by position."
+    )
+
+
+def _as_typed(name: str) -> str:
+    plain = name.isidentifier() and not keyword.iskeyword(name)
+    return repr(name) if plain else f"Q({name!r})"
+
+
+def _column_names(data: Any) -> list[Any]:
+    if isinstance(data, np.ndarray) and data.dtype.names:
+        return list(data.dtype.names)
+    if hasattr(data, "to_pandas") and hasattr(data, "schema"):
+        return list(data.column_names if hasattr(data, "column_names") else data.columns)
+    raise DataError(
+        "data must be a pandas or polars DataFrame, an Arrow table or a dict of arrays; "
+        f"found {'an empty dict' if isinstance(data, Mapping) else type(data).__name__}. "
+        "Read a file, or collect a lazy frame, first."
+    )

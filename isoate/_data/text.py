@@ -1,0 +1,121 @@
+"""Decide whether text is numbers or labels, and notice labels that look mistyped."""
+
+import re
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+
+from isoate._data.arrays import Floats
+from isoate._data.columns import Column, check_finite
+from isoate._data.notes import Note, counted, listed
+from isoate.exceptions import DataError, DataWarning
+
+YES_OR_NO = {"yes": 1.0, "true": 1.0, "no": 0.0, "false": 0.0}
+
+# No leading zeros: "007" is as likely a code as a number.
+_NUMBER = re.compile(r"[+-]?((0|[1-9]\d*)(\.\d*)?|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+_SIGNS = r"[-+\u2212(=\"'$\u20ac\u00a3\u00a5\s]*"
+_FORMATTED_NUMBER = re.compile(
+    _SIGNS + r"[.,]?\d[\d.,'\u2019_\s]*([eE][+-]?\d+)?[-%)\"$\u20ac\u00a3\u00a5\s]*"
+)
+_NUMBER_WITH_UNIT = re.compile(_SIGNS + r"\d[\d.,]*\s*[^\d\s-]{1,8}|[A-Z]{3}\s-?\d[\d.,]*")
+_DATE = re.compile(
+    r"(\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{1,2}[- ]?[A-Za-z]{3,9}[- ]?\d{2,4}"
+    r"|[A-Za-z]{3,9} \d{1,2}, \d{4}|\d{1,2}:\d\d(:\d\d)?)([ T].*)?"
+)
+_MISSING_CODES = {".", "?", "-", "n/a", "na", "nan", "null", "#n/a", "<na>"}
+_FEW_LABELS = 10
+
+
+def as_number(label: Any) -> float | None:
+    """Read a label as a number, if it has exactly one reading."""
+    if not isinstance(label, str):
+        return float(label)
+    return float(label) if _NUMBER.fullmatch(label.strip()) else None
+
+
+def numbers_in(column: Column) -> Floats | None:
+    """Return a column of labels as numbers, or None if it is really labels.
+
+    Text that is partly numbers is refused: a dummy for each value would be wrong.
+    """
+    labels = list(column.values.categories)
+    numbers = [as_number(label) for label in labels]
+    if None not in numbers:
+        return np.array(numbers, dtype=float)[column.values.codes]
+    if column.is_text:
+        _refuse_number_like(column.name, labels, numbers)
+    return None
+
+
+def require_numbers(role: str, column: Column) -> Floats:
+    """Return a column that can only be meant as numbers."""
+    if column.is_dates:
+        raise dates_error(column.name)
+    values = numbers_in(column) if column.is_labels else column.values.astype(float, copy=False)
+    if values is None:
+        raise DataError(
+            f"{role} {column.name!r} must be numeric; found the labels "
+            f"{listed(column.values.categories)}. Recode it as numbers."
+        )
+    check_finite(column.name, values)
+    return values
+
+
+def dates_error(name: str, examples: str = "") -> DataError:
+    """Explain that dates have no single reading."""
+    return DataError(
+        f"{name!r} must hold numbers or labels; found dates or times{examples}. Convert it "
+        "to a number, such as a year or days since a start, or write C() around it for "
+        "one dummy a value."
+    )
+
+
+def label_notes(column: Column) -> list[Note]:
+    """Warn of blank labels, near-duplicate ones, and ones that may mean missing."""
+    notes = blank_notes(column)
+    if not column.is_labels:
+        return notes
+    spellings = defaultdict(list)
+    for label in column.values.remove_unused_categories().categories:
+        spellings["".join(str(label).split()).casefold()].append(label)
+    if twins := [label for same in spellings.values() if len(same) > 1 for label in same]:
+        text = (
+            f"{column.name!r} has labels that differ only in letter case or spaces: "
+            f"{listed(twins, most=10)}. They count as different levels. If they are the "
+            "same, clean them with .str.strip().str.lower()."
+        )
+        notes.append(Note(text, DataWarning))
+    if codes := [same[0] for key, same in spellings.items() if key in _MISSING_CODES]:
+        text = (
+            f"{column.name!r} has labels that often mean missing: {listed(codes)}. They "
+            "count as levels. If they do mean missing, replace them with NaN."
+        )
+        notes.append(Note(text, DataWarning))
+    return notes
+
+
+def blank_notes(column: Column) -> list[Note]:
+    """Warn that blank text was read as missing."""
+    text = (
+        f"{column.name!r} is blank in {counted(column.blanks)}, and a blank counts as "
+        "missing. If it is a level, give it a name."
+    )
+    return [Note(text, DataWarning)] if column.blanks else []
+
+
+def _refuse_number_like(name: str, labels: list[Any], numbers: list[float | None]) -> None:
+    texts = [str(label).strip() for label in labels]
+    if dates := [text for text in texts[:1000] if _DATE.fullmatch(text)]:
+        raise dates_error(name, f" such as {listed(dates[:3])}")
+    patterns = [_FORMATTED_NUMBER] + [_NUMBER_WITH_UNIT] * (len(labels) > _FEW_LABELS)
+    count = sum(any(pattern.fullmatch(text) for pattern in patterns) for text in texts)
+    if count >= 2 or 2 * count >= len(labels):
+        odd = [label for label, number in zip(labels, numbers, strict=True) if number is None]
+        raise DataError(
+            f"{name!r} looks numeric, so every value must read as a number in one way; "
+            f"found {listed(odd)}. Read the file with decimal=, thousands= or na_values= "
+            "for decimal commas, thousands separators or missing-value codes, and remove "
+            "units and stray text. If these are categories, write C() around the name."
+        )

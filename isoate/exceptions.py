@@ -1,0 +1,92 @@
+"""Errors and warnings.
+
+Every message names the column or option, the rule, what was found and what to do.
+"""
+
+__all__ = [
+    "BalanceWarning",
+    "BootstrapWarning",
+    "ConvergenceWarning",
+    "DataError",
+    "DataWarning",
+    "ExportWarning",
+    "FormulaError",
+    "IsoateError",
+    "IsoateWarning",
+    "LimitError",
+    "OptionError",
+    "OverlapError",
+    "OverlapWarning",
+    "SmallSampleWarning",
+    "SpecificationWarning",
+    "StorageError",
+    "UnknownOptionError",
+]
+
+
+class IsoateError(ValueError):
+    """Base of every error that isoate raises for bad input."""
+
+
+class FormulaError(IsoateError):
+    """The formula is malformed, or one of its terms cannot be evaluated."""
+
+
+class DataError(IsoateError):
+    """The data cannot be used as they are."""
+
+
+class OptionError(IsoateError):
+    """An option has a value that is not allowed, or that this estimator cannot honour."""
+
+
+class UnknownOptionError(OptionError, TypeError):
+    """A keyword does not exist. Also a ``TypeError``, as elsewhere in Python."""
+
+
+class LimitError(IsoateError):
+    """The request is past a stated limit on terms, design columns or draws."""
+
+
+class OverlapError(IsoateError):
+    """The arms overlap too little to be compared."""
+
+
+class StorageError(IsoateError):
+    """A file is not a saved result that this release can open."""
+
+
+class IsoateWarning(UserWarning):
+    """Base of every warning that isoate gives."""
+
+
+class DataWarning(IsoateWarning):
+    """The data look miscoded, but can be used."""
+
+
+class OverlapWarning(IsoateWarning):
+    """Some rows have no counterpart in the other arm."""
+
+
+class BalanceWarning(IsoateWarning):
+    """Regression adjustment moves the estimate enough to suggest bias."""
+
+
+class SpecificationWarning(IsoateWarning):
+    """Treatment depends on a covariate in a way that the score misses."""
+
+
+class ConvergenceWarning(IsoateWarning):
+    """The solver stopped further from a solution than sampling error excuses."""
+
+
+class BootstrapWarning(IsoateWarning):
+    """Some bootstrap draws could not be estimated."""
+
+
+class SmallSampleWarning(IsoateWarning):
+    """There are too few rows or clusters for the standard error to be reliable."""
+
+
+class ExportWarning(IsoateWarning):
+    """A table cannot be shown faithfully in the format that was asked for."""
