@@ -1,0 +1,62 @@
+"""The size of the two end groups, and where they are cut."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from isoate._data.arrays import Ints
+from isoate._data.notes import shown
+from isoate._data.options import check_choice, check_count
+from isoate.exceptions import OptionError
+
+Boundary = str | int | Callable[[int], float]
+
+PAPER_POWERS = ((2, 3), (7, 12), (17, 24), (1, 3), (7, 8))
+"""The powers of N that the paper tries as end sizes; it recommends the first."""
+
+
+def check_boundary(boundary: Any) -> Boundary:
+    """Return a rule's name, a whole number or a function."""
+    if isinstance(boundary, str):
+        return check_choice("boundary", boundary, ("paper", "smaller-arm"))
+    return boundary if callable(boundary) else check_count("boundary", boundary, 0)
+
+
+def floor_power(base: int, numerator: int, denominator: int) -> int:
+    """Round a power down exactly; in floating point 1000 ** (2 / 3) is below 100."""
+    root = round(base ** (numerator / denominator))
+    return root if root**denominator <= base**numerator else root - 1
+
+
+def requested_end_size(boundary: Boundary, n_rows: int, smaller_arm: int) -> int:
+    """Return the rows in each end group, before the cap at half the sample."""
+    if isinstance(boundary, str):
+        return floor_power(n_rows if boundary == "paper" else 2 * smaller_arm, 2, 3)
+    if not callable(boundary):
+        return boundary
+    size = boundary(n_rows)
+    if not isinstance(size, int | float | np.integer | np.floating) or not 0 <= size < np.inf:
+        raise OptionError(
+            f"The function given as boundary must return a number of rows; for N = {n_rows:,} "
+            f"it returned {shown(size)}."
+        )
+    return int(size * (1 + 1e-12))
+
+
+def end_cuts(rows_below: Ints, end_size: int) -> tuple[int, int]:
+    """Return the borders that close the low group and open the high one.
+
+    Each is the inner border nearest to ``end_size`` rows from its end. Of two equally
+    near, the one that makes the larger group wins.
+    """
+    last = len(rows_below) - 2
+
+    def nearest(goal: int, prefer_above: bool) -> int:
+        above = min(max(int(rows_below.searchsorted(goal)), 1), last)
+        below = max(above - 1, 1)
+        lead = abs(rows_below[below] - goal) - abs(rows_below[above] - goal)
+        return above if lead > 0 or (lead == 0 and prefer_above) else below
+
+    low, high = nearest(end_size, True), nearest(rows_below[-1] - end_size, False)
+    return min(low, high), max(low, high)

@@ -1,0 +1,277 @@
+"""The paper's two first-stage estimators, as public functions on arrays."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from isoate._data.arrays import Floats, Ints
+from isoate._data.build import build_sample
+from isoate._data.inputs import from_arrays
+from isoate._data.notes import Note, announce
+from isoate._data.options import check_between, suggests_keywords
+from isoate._data.sample import Sample
+from isoate._data.source import common_index
+from isoate._estimation.blocks import pool_ends, score_levels
+from isoate._estimation.cells import Cells, isotonic_runs, sort_into_cells
+from isoate._estimation.ends import Boundary, check_boundary, end_cuts, requested_end_size
+from isoate._estimation.index import Index, convergence_notes, find_index
+from isoate._estimation.problem import Problem
+from isoate._estimation.rule import ScoreRule, step_rule
+from isoate.exceptions import DataError, DataWarning, OptionError
+
+
+@dataclass(frozen=True, eq=False)
+class _Predictor:
+    sample: Sample
+    rule: ScoreRule
+
+    def __call__(self, data: Any) -> Floats:
+        return self.rule(self.sample.encoder.encode(data, {}, self.sample.design.columns)[0])
+
+
+@dataclass(frozen=True, eq=False)
+class IsotonicScore:
+    """The result of :func:`uc_isotonic`.
+
+    Attributes
+    ----------
+    score : ndarray
+        The fitted score of each row, in the order given.
+    blocks : ndarray or None
+        Each row's block, counted from 0 in order of the score. None with ``trend``.
+    increasing : bool
+        The direction of the fit.
+    end_size : int
+        The number of rows that each end group aims at.
+    """
+
+    score: Floats
+    blocks: Ints | None
+    increasing: bool
+    end_size: int
+    _predictor: _Predictor = field(repr=False)
+
+    def predict(self, x: Any) -> Floats:
+        """Return the score of the first sample point at or beyond each new point.
+
+        Parameters
+        ----------
+        x : array_like
+            New values of the covariate. NaN gives NaN.
+
+        Returns
+        -------
+        ndarray
+        """
+        return self._predictor([x] if np.isscalar(x) else x)
+
+
+@dataclass(frozen=True, eq=False)
+class MonotoneIndex:
+    """The result of :func:`monotone_index`.
+
+    Attributes
+    ----------
+    params : ndarray
+        The index coefficients in the covariates' own units, with length 1.
+    names : tuple of str
+        The column that each coefficient belongs to.
+    index : ndarray
+        The index of each row, in the order given.
+    score : ndarray
+        The UC-isotonic score of each row.
+    blocks : ndarray
+        Each row's block, counted from 0 in order of the score.
+    criterion : float
+        The distance from a root of the score equation, on a chi-square scale. Below 1, it
+        is smaller than the sampling error.
+    steps : int
+        The solver's steps.
+    """
+
+    params: Floats
+    names: tuple[str, ...]
+    index: Floats
+    score: Floats
+    blocks: Ints
+    criterion: float
+    steps: int
+    _predictor: _Predictor = field(repr=False)
+
+    def predict(self, exog: Any) -> Floats:
+        """Return the score at new points.
+
+        Parameters
+        ----------
+        exog : array_like
+            New rows, with the columns that were given to :func:`monotone_index`.
+
+        Returns
+        -------
+        ndarray
+        """
+        return self._predictor(exog)
+
+
+@suggests_keywords
+def uc_isotonic(
+    treatment: Any,
+    x: Any,
+    *,
+    boundary: str | int | Callable[[int], float] = "paper",
+    trend: float = 0.0,
+    increasing: bool | None = None,
+    weights: Any = None,
+    treated: Any = None,
+) -> IsotonicScore:
+    """Estimate a monotone propensity score in one covariate.
+
+    This is isotonic regression of the treatment on ``x``, after the lowest and the highest
+    ``floor(N ** (2/3))`` rows are each pooled. Pooling makes the fit uniformly consistent
+    (UC). Rows with equal ``x`` are never split.
+
+    Parameters
+    ----------
+    treatment : array_like
+        The two arms. Missing values are refused, here and in ``x``.
+    x : array_like
+        One covariate.
+    boundary : {"paper", "smaller-arm"}, int or callable
+        The size of each end group, as in :class:`IsotonicMatching`. 0 pools nothing.
+    trend : float
+        For a score with flat parts: add ``trend * x`` (in the direction of the fit), fit,
+        and subtract it again. The result has no blocks, and may leave [0, 1].
+    increasing : bool, optional
+        The direction. By default, that of the treatment's covariance with the rank of ``x``.
+    weights : array_like, optional
+        Positive sampling weights.
+    treated : optional
+        The treated level, where the coding does not tell.
+
+    Returns
+    -------
+    IsotonicScore
+
+    Examples
+    --------
+    >>> fit = uc_isotonic([0, 1, 0, 0, 1, 0, 1, 1], [1, 2, 3, 4, 5, 6, 7, 8])
+    >>> fit.predict([0, 4.5, 100]).tolist()
+    [0.25, 0.75, 0.75]
+    """
+    boundary = check_boundary(boundary)
+    if trend is False or not (np.isscalar(trend) and trend == 0):
+        check_between("trend", trend, 0)
+    if increasing not in (None, True, False):
+        raise OptionError(f"increasing must be None, True or False; found {increasing!r}.")
+    sample = _sample(treatment, x, weights, treated)
+    if len(sample.encoder.inputs) > 1 or len(sample.design.names) > 1:
+        raise DataError("x must be one numeric covariate. For several, use monotone_index.")
+    problem = Problem.of(sample)
+    sign = find_index(problem).direction[0] if increasing is None else 2.0 * increasing - 1
+    sign = sign or float(trend > 0)
+    index = Index(np.array([sign]), sort_into_cells(problem, sign * sample.design.columns[0]))
+    end_size = _end_size(problem, boundary)
+    if trend:
+        borders = np.arange(len(index.cells.bounds))
+        levels, blocks = _detrended(index.cells, end_size, trend), None
+    else:
+        borders, levels, blocks = _levels(problem, index.cells, end_size)
+    predictor = _Predictor(sample, step_rule(sample.design, index, borders, levels))
+    score = index.cells.spread(borders, levels)
+    return IsotonicScore(score, blocks, bool(sign >= 0), end_size, predictor)
+
+
+@suggests_keywords
+def monotone_index(
+    treatment: Any,
+    exog: Any,
+    *,
+    boundary: str | int | Callable[[int], float] = "paper",
+    weights: Any = None,
+    treated: Any = None,
+) -> MonotoneIndex:
+    """Estimate a propensity score that is monotone in a linear index.
+
+    The coefficients solve ``sum(x * (w - p(x @ alpha))) = 0``, where ``p`` is the isotonic
+    fit along the index. The score is then the UC-isotonic fit along that index.
+
+    Parameters
+    ----------
+    treatment : array_like
+        The two arms. Missing values are refused, here and in ``exog``.
+    exog : array_like
+        The covariates, one a column, with no constant.
+    boundary : {"paper", "smaller-arm"}, int or callable
+        The size of each end group, as in :class:`IsotonicMatching`.
+    weights : array_like, optional
+        Positive sampling weights.
+    treated : optional
+        The treated level, where the coding does not tell.
+
+    Returns
+    -------
+    MonotoneIndex
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> x = rng.normal(size=(20_000, 2))
+    >>> w = x @ [0.6, -0.8] > rng.normal(size=20_000)
+    >>> monotone_index(w, x).params.round(1).tolist()
+    [0.6, -0.8]
+    """
+    boundary = check_boundary(boundary)
+    sample = _sample(treatment, exog, weights, treated)
+    problem = Problem.of(sample)
+    index = find_index(problem)
+    announce(convergence_notes(index))
+    borders, levels, blocks = _levels(problem, index.cells, _end_size(problem, boundary))
+    rule = step_rule(sample.design, index, borders, levels)
+    return MonotoneIndex(
+        rule.unit_slopes,
+        sample.design.names,
+        rule.index_values(index),
+        levels[blocks],
+        blocks,
+        index.criterion,
+        index.steps,
+        _Predictor(sample, rule),
+    )
+
+
+def _sample(treatment: Any, exog: Any, weights: Any, treated: Any) -> Sample:
+    n_rows = len(common_index({"treatment": treatment, "the covariates": exog}))
+    inputs = from_arrays(np.zeros(n_rows), treatment, exog, weights)
+    sample = build_sample(inputs, treated, missing="raise")
+    if sample.rows.positions is not None:
+        raise DataError(
+            f"weights must be positive, so that every row gets a score; "
+            f"{n_rows - sample.n_rows:,} are zero. Drop those rows."
+        )
+    # With no summary to hold them, plain notes must be warnings too.
+    announce(Note(note.text, note.category or DataWarning) for note in sample.notes)
+    return sample
+
+
+def _end_size(problem: Problem, boundary: Boundary) -> int:
+    requested = requested_end_size(boundary, problem.n_rows, problem.smaller_arm)
+    return min(requested, problem.n_rows // 2)
+
+
+def _levels(problem: Problem, cells: Cells, end_size: int) -> tuple[Ints, Floats, Ints]:
+    borders = score_levels(problem, cells, end_size)
+    treated, weight = (np.add.reduceat(v, borders[:-1]) for v in (cells.treated, cells.weight))
+    return borders, treated / weight, cells.spread(borders, np.arange(len(weight)))
+
+
+def _detrended(cells: Cells, end_size: int, trend: float) -> Floats:
+    """Return each cell's score. The trend parts the cells of an end group again."""
+    low, high = end_cuts(cells.bounds, end_size)
+    shares = pool_ends(cells.treated, low, high) / pool_ends(cells.weight, low, high)
+    pooled = shares.repeat([low, *[1] * (high - low), len(cells.weight) - high])
+    values = cells.values[cells.bounds[:-1]]
+    line = trend * (values - values[0])
+    borders, levels = isotonic_runs((pooled + line) * cells.weight, cells.weight)
+    return levels.repeat(np.diff(borders)) - line

@@ -1,0 +1,1 @@
+"""Influence terms, covariances, the bootstrap, seeds and the parallel map."""

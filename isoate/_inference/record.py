@@ -1,0 +1,66 @@
+"""What a fit found, as plain numbers. Results, reports and saved files all read this."""
+
+from dataclasses import dataclass
+
+from isoate._data.arrays import Floats, Ints
+from isoate._data.notes import Note
+from isoate._estimation.rule import ScoreRule
+
+
+@dataclass(frozen=True)
+class Partition:
+    """The blocks of an estimator that has them.
+
+    ``labels``, ``index_values`` and ``residuals`` go by row. ``means`` (of each arm) and
+    ``shares`` (of the target population) go by block.
+    """
+
+    labels: Ints
+    index_values: Floats
+    residuals: Floats
+    means: Floats
+    shares: Floats
+
+
+@dataclass(frozen=True)
+class IsotonicDetails:
+    """What only isotonic matching reports. ``adjusted`` is the check's estimate."""
+
+    no_overlap: str
+    adjust: bool
+    end_size: int
+    criterion: float
+    steps: int
+    components: dict[str, float]
+    adjusted: float | None
+
+
+@dataclass(frozen=True)
+class Fit:
+    """Estimates go in the order effect, control mean, treated mean.
+
+    ``settings`` are shown in the summary, and ``unmatched`` lists the rows that have no
+    counterpart although the estimand needs one.
+    """
+
+    title: str
+    estimand: str
+    settings: dict[str, str]
+    estimates: Floats
+    covariance: Floats
+    influence: dict[str, Floats]
+    propensity: Floats
+    matching_weights: Floats
+    unmatched: Ints
+    rule: ScoreRule | None
+    notes: tuple[Note, ...]
+    partition: Partition | None = None
+    isotonic: IsotonicDetails | None = None
+    cov_type: str = "analytic"
+    draws: Floats | None = None
+    seed: int | None = None
+
+    @property
+    def names(self) -> list[str]:
+        """The names of the three estimates."""
+        return [self.estimand.upper(), "POM0", "POM1"]
