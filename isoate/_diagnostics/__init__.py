@@ -1,0 +1,1 @@
+"""The checks on each fit, balance, overlap, block tables and plots."""

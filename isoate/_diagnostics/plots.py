@@ -1,0 +1,154 @@
+"""Five plots for a paper. All are grey, and none draws a mark for each row."""
+
+import textwrap
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit, ndtri
+
+from isoate._data.arrays import Floats
+from isoate._data.notes import shown
+from isoate._data.sample import Sample
+from isoate._estimation.logit import ridge_logit
+from isoate._estimation.problem import Problem
+from isoate._inference.bootstrap import successful
+from isoate._inference.record import Fit
+from isoate.exceptions import OptionError
+
+_MOST_BALANCE_ROWS = 40
+
+
+def plot_propensity(sample: Sample, index: Floats, blocks: pd.DataFrame, ax: Any) -> Any:
+    """Draw the step score, binned treated shares and a logit curve against the index."""
+    ax = _axes(ax)
+    weights = np.ones(len(index)) if sample.weights is None else sample.weights
+    n_bins = int(np.clip(len(index) // 40, 5, 40))
+    bins = np.quantile(index, np.arange(1, n_bins) / n_bins).searchsorted(index)
+    totals = np.bincount(bins, weights)
+    centers, shares = (
+        np.bincount(bins, weights * values)[totals > 0] / totals[totals > 0]
+        for values in (index, sample.treated)
+    )
+    steps = np.append(blocks["index_min"].iloc[0], blocks["index_max"])
+    levels = np.append(blocks["score"].iloc[0], blocks["score"])
+    ax.step(steps, levels, where="pre", color="black", label="Isotonic score")
+    if index.max() > index.min():
+        center = np.average(index, weights=weights)
+        spread = np.sqrt(np.average((index - center) ** 2, weights=weights))
+        logit = ridge_logit(Problem.of(sample), ((index - center) / spread)[None])
+        grid = np.linspace(index.min(), index.max(), 300)
+        curve = expit(logit.intercept + logit.slopes[0] * (grid - center) / spread)
+        ax.plot(grid, curve, "--", color="0.45", label="Logit")
+    ax.plot(centers, shares, "o", mfc="white", mec="0.2", ms=4.5, label="Treated share in bin")
+    names = sample.design.names
+    is_column = len(names) == 1 and np.array_equal(index, sample.design.columns[0])
+    axis = "Index" if len(names) > 1 else names[0] if is_column else f"Index (minus {names[0]})"
+    ax.margins(y=0.06)
+    return _finished(ax, axis, "Probability of treatment")
+
+
+def plot_overlap(sample: Sample, fit: Fit, ax: Any) -> Any:
+    """Draw each arm's scores, treated above the axis and controls below."""
+    ax = _axes(ax)
+    low, high = fit.propensity.min(), fit.propensity.max()
+    edges = np.linspace(max(low - 0.02, 0), min(high + 0.02, 1), 31)
+    for arm, sign, name, fill in ((1, 1, "Treated", "0.55"), (0, -1, "Control", "0.85")):
+        member = sample.treated == arm
+        before = None if sample.weights is None else sample.weights[member]
+        raw, matched = (
+            np.histogram(fit.propensity[member], edges, weights=weights)[0]
+            for weights in (before, fit.matching_weights[member])
+        )
+        label = f"{name} (n = {member.sum():,})"
+        ax.stairs(sign * raw / raw.sum(), edges, fill=True, color=fill, label=label)
+        label = "After matching" if arm == 0 else ""
+        ax.stairs(sign * matched / matched.sum(), edges, color="black", label=label)
+    ax.axhline(0, color="black", linewidth=0.6)
+    ax.yaxis.set_major_formatter(lambda value, _: f"{abs(100 * value):.3g}%")
+    return _finished(ax, "Propensity score", "Share of the arm")
+
+
+def plot_balance(balance: pd.DataFrame, threshold: float, ax: Any) -> Any:
+    """Draw absolute standardised differences before and after matching."""
+    sizes = balance[["smd_before", "smd_after"]].abs()
+    worst = sizes.max(axis=1).nlargest(_MOST_BALANCE_ROWS).index
+    sizes = sizes.loc[worst].sort_values("smd_before")
+    labels = [textwrap.fill(name, 32, max_lines=3, placeholder="...") for name in sizes.index]
+    lines = max(label.count("\n") for label in labels) + 1
+    ax = _axes(ax, max(2.6, 1.3 + len(labels) * (0.08 + 0.14 * lines)))
+    rows = np.arange(len(sizes))
+    ax.hlines(rows, sizes.min(axis=1), sizes.max(axis=1), color="0.8", linewidth=0.8)
+    ax.plot(sizes["smd_before"], rows, "o", mfc="white", mec="black", label="Before")
+    ax.plot(sizes["smd_after"], rows, "D", color="black", ms=4.5, label="After matching")
+    ax.axvline(0, color="black", linewidth=0.6)
+    ax.axvline(threshold, color="0.4", linestyle=":", label=f"{threshold:g}")
+    ax.set_yticks(rows, labels, parse_math=False, fontsize="small")
+    ax.set_ylim(-0.7, len(rows) - 0.3)
+    label = "Absolute standardised difference"
+    if len(sizes) < len(balance):
+        label += f" (the {len(sizes)} largest of {len(balance)})"
+    return _finished(ax, label, "")
+
+
+def plot_blocks(sample: Sample, fit: Fit, blocks: pd.DataFrame, alpha: float, ax: Any) -> Any:
+    """Draw each block's effect with its interval; a mark's area is the block's share."""
+    ax = _axes(ax)
+    drawn = blocks[blocks["target_share"] > 0]
+    score, effect = drawn["score"], drawn["effect"]
+    reach = -ndtri(alpha / 2) * drawn["std_err"]
+    label = f"{100 * (1 - alpha):g}% interval"
+    ax.vlines(score, effect - reach, effect + reach, color="0.6", linewidth=0.9, label=label)
+    largest = min(110.0, 6000 / len(drawn))
+    areas = 3 + largest * drawn["target_share"] / drawn["target_share"].max()
+    ax.scatter(score, effect, areas, color="black", zorder=3, label="Block (area: share)")
+    ax.axhline(fit.estimates[0], color="black", linestyle="--", linewidth=1, label=fit.names[0])
+    return _finished(ax, "Propensity score", f"Effect on {sample.names.outcome}")
+
+
+def plot_bootstrap(sample: Sample, fit: Fit, draws: Floats, ax: Any) -> Any:
+    """Draw the bootstrap effects, with the normal curve of the analytic standard error."""
+    ax = _axes(ax)
+    effects, center = successful(draws)[:, 0], fit.estimates[0]
+    n_bins = int(np.clip(np.sqrt(len(effects)), 5, 60))
+    label = f"{len(effects):,} draws" + (f" of {len(draws):,}" * (len(effects) < len(draws)))
+    ax.hist(effects, n_bins, density=True, color="0.75", edgecolor="white", label=label)
+    if error := np.sqrt(fit.covariance[0, 0]):
+        z = np.linspace(-4, 4, 200)
+        density = np.exp(-(z**2) / 2) / (error * np.sqrt(2 * np.pi))
+        ax.plot(center + error * z, density, color="black", label="Analytic normal")
+    ax.axvline(center, color="black", linestyle="--", linewidth=1, label="Estimate")
+    return _finished(ax, f"{fit.names[0]} on {sample.names.outcome}", "Density")
+
+
+def _axes(ax: Any, height: float = 3.8) -> Any:
+    try:
+        from matplotlib.axes import Axes
+    except ImportError:
+        raise ImportError(
+            "Plots need matplotlib. Install it with `pip install matplotlib`, or install "
+            "isoate with its extra: `pip install 'isoate[plot]'`."
+        ) from None
+    if ax is None:
+        from matplotlib import pyplot
+
+        return pyplot.subplots(figsize=(6.2, height), layout="constrained")[1]
+    if not isinstance(ax, Axes):
+        raise OptionError(f"ax must be one matplotlib Axes; found {shown(ax)}.")
+    return ax
+
+
+def _finished(ax: Any, xlabel: str, ylabel: str) -> Any:
+    # A dollar sign in a user's name must not start mathematics.
+    ax.set_xlabel(textwrap.fill(xlabel, 64), parse_math=False)
+    ax.set_ylabel(textwrap.fill(ylabel, 36), parse_math=False)
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.legend(
+        loc="lower center",
+        bbox_to_anchor=(0.5, 1),
+        ncols=3,
+        frameon=False,
+        fontsize="small",
+        columnspacing=1.2,
+    )
+    return ax.figure.figure

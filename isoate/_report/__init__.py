@@ -1,0 +1,1 @@
+"""From numbers to text, LaTeX, HTML, Markdown and CSV."""

@@ -1,0 +1,170 @@
+"""Write panels as LaTeX with booktabs."""
+
+import re
+from collections.abc import Sequence
+
+from isoate._data.notes import Note, announce, listed
+from isoate._report import escape
+from isoate._report.cells import Cell, Latex, Number, Panel, Row
+from isoate._report.latex_layout import (
+    STARS_WIDTH,
+    TEXT_WIDTH,
+    Layout,
+    has_stars,
+    lay_out,
+    text_width,
+)
+from isoate.exceptions import ExportWarning, OptionError
+
+ENVIRONMENTS = ("table", "tabular", "longtable")
+_FLOAT_ROWS = 42
+
+
+def to_latex(
+    panels: Sequence[Panel], caption: str, label: str, notes: Sequence[str], environment: str
+) -> str:
+    """Return a float, a bare tabular, or a table that breaks across pages."""
+    layouts = [layout for panel in panels for layout in lay_out(panel)]
+    heading = rf"\caption{{{_breakable(caption, TEXT_WIDTH / 2)}}}" if caption else ""
+    if label and environment != "tabular":
+        if not caption:
+            raise OptionError("A LaTeX label refers to a caption's number; give caption= too.")
+        heading += rf"\label{{{escape.latex_key(label)}}}"
+    _warn(layouts, [caption, *notes], environment)
+
+    lines = []
+    for layout in layouts:
+        is_last = layout is layouts[-1]
+        if environment == "longtable":
+            lines += _longtable(layout, heading * (layout is layouts[0]), notes if is_last else ())
+        else:
+            lines += _tabular(layout, notes if is_last and environment == "tabular" else ())
+            lines += [] if is_last else [r"\par\medskip\noindent"]
+    if environment == "table":
+        if notes:
+            share = min(max(0.7, *(each.total / each.room for each in layouts)), 1.0)
+            lines += [
+                r"\par\smallskip",
+                rf"\begin{{minipage}}{{{share:.2f}\linewidth}}\footnotesize\raggedright",
+                *(_breakable(note, TEXT_WIDTH / 2) + r"\par" for note in notes),
+                r"\end{minipage}",
+            ]
+        opening = [r"\begin{table}[htbp]", r"\centering"]
+        opening += [heading, r"\smallskip"] if heading else []
+        lines = [*opening, *lines, r"\end{table}"]
+    return "\n".join(lines) + "\n"
+
+
+def _tabular(layout: Layout, notes: Sequence[str]) -> list[str]:
+    lines = [rf"\begin{{tabular}}{{{_columns(layout)}}}", *_head(layout), *_body(layout, notes)]
+    return _sized(layout, [*lines, r"\end{tabular}"])
+
+
+def _longtable(layout: Layout, heading: str, notes: Sequence[str]) -> list[str]:
+    lines = [rf"\begin{{longtable}}{{{_columns(layout)}}}"]
+    lines += [heading + r" \\", *_head(layout), r"\endfirsthead"] if heading else []
+    lines += [*_head(layout), r"\endhead", *_body(layout, notes), r"\end{longtable}"]
+    # Every longtable takes a number, with or without a caption.
+    return _sized(layout, lines + [r"\addtocounter{table}{-1}"] * (not heading))
+
+
+def _sized(layout: Layout, lines: list[str]) -> list[str]:
+    if not layout.size:
+        return lines
+    opening = rf"{{{layout.size}\setlength{{\tabcolsep}}{{{layout.padding}em}}%"
+    return [opening, *lines[:-1], lines[-1] + "}"]
+
+
+def _columns(layout: Layout) -> str:
+    gap = rf"@{{\hspace{{{STARS_WIDTH + layout.padding:g}em}}}}"
+    positions = range(1, len(layout.widths))
+    return "l" + "".join("r" + gap * has_stars(layout.panel, at) for at in positions)
+
+
+def _head(layout: Layout) -> list[str]:
+    panel = layout.panel
+    lines = [_spanning(layout, panel.title, r"\itshape ")] if panel.title else []
+    lines.append(r"\toprule")
+    if any(panel.header):
+        lines += [_row(layout, panel.header, "b"), r"\midrule"]
+    return lines
+
+
+def _body(layout: Layout, notes: Sequence[str]) -> list[str]:
+    lines: list[str] = []
+    for section in filter(None, layout.panel.sections):
+        lines += [r"\midrule"] * bool(lines) + [_row(layout, row, "t") for row in section]
+    return [*lines, r"\bottomrule", *(_spanning(layout, n, r"\footnotesize ") for n in notes)]
+
+
+def _spanning(layout: Layout, text: str, style: str) -> str:
+    # A box wider than the table would stretch its last column, so aim a little short.
+    width = max(0.88 * layout.total - 2 * layout.padding, 14.0)
+    box = _box(style + _breakable(text, width), width, "t", r"\raggedright")
+    return rf"\multicolumn{{{len(layout.widths)}}}{{l}}{{{box}}} \\"
+
+
+def _row(layout: Layout, row: Row, anchor: str) -> str:
+    cells = [_cell(layout, cell, position, anchor) for position, cell in enumerate(row)]
+    # booktabs would read a leading parenthesis after a rule as its trimming option.
+    return "{}" * cells[0].startswith("(") + " & ".join(cells) + r" \\"
+
+
+def _cell(layout: Layout, cell: Cell, position: int, anchor: str) -> str:
+    if isinstance(cell, Number):
+        text = cell.text.replace("-", "$-$").replace("<", "$<$").replace("%", r"\%")
+        text = re.sub(r"inf", r"$\\infty$", text.replace("[", "{[}"))
+        others = layout.panel.column(position)
+        if not cell.is_bracketed and any(isinstance(c, Number) and c.is_bracketed for c in others):
+            return text + _stars(cell) + r"\phantom{)}"
+        return text + _stars(cell)
+    width = layout.widths[position]
+    if text_width(cell) <= width + 1e-9:
+        return escape.latex(cell)
+    ragged = r"\raggedleft" if position else r"\raggedright"
+    return _box(_breakable(cell, width), width, anchor, ragged)
+
+
+def _stars(cell: Number) -> str:
+    return rf"\rlap{{$^{{{cell.stars}}}$}}" if cell.stars else ""
+
+
+def _box(code: str, width: float, anchor: str, ragged: str) -> str:
+    return rf"\parbox[{anchor}]{{{width:.2f}em}}{{{ragged}\strut {code}\strut}}"
+
+
+def _breakable(text: str, width: float) -> str:
+    """Escape, and let a word that is wider than its box break."""
+    if isinstance(text, Latex):
+        return text.code
+    words = []
+    for word in escape.one_line(text).split(" "):
+        parts = [word]
+        if text_width(word) > width + 1e-9:
+            parts = [
+                piece
+                for part in re.findall(r"[^\W_]*[\W_]?", word)
+                for piece in (list(part) if text_width(part) > width else [part])
+                if piece
+            ]
+        words.append(r"\allowbreak{}".join(map(escape.latex, parts)))
+    return " ".join(words)
+
+
+def _warn(layouts: Sequence[Layout], texts: Sequence[str], environment: str) -> None:
+    rows = [row for each in layouts for row in (each.panel.header, *each.panel.rows)]
+    cells = [*texts, *(cell for row in rows for cell in row if isinstance(cell, str))]
+    notes = []
+    if missing := sorted(set().union(*map(escape.unsettable, cells))):
+        text = (
+            f"pdflatex's default fonts lack {listed(missing)}, and will show code points in "
+            "their place. Compile with XeLaTeX or LuaLaTeX and a font that has them, or rename."
+        )
+        notes.append(Note(text, ExportWarning))
+    if environment == "table" and len(rows) > _FLOAT_ROWS:
+        text = (
+            f"A float of {len(rows)} rows will run off the page. Pass environment='longtable', "
+            "and load the longtable package."
+        )
+        notes.append(Note(text, ExportWarning))
+    announce(notes)

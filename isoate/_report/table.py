@@ -1,0 +1,200 @@
+"""A finished table, and its exports."""
+
+from collections.abc import Mapping, Sequence
+from os import PathLike
+from typing import Any
+
+import pandas as pd
+
+from isoate._data.notes import listed, shown, suggestion
+from isoate._data.options import check_choice, suggests_keywords
+from isoate._report.cells import Number, Panel
+from isoate._report.files import write_whole
+from isoate._report.latex import ENVIRONMENTS, to_latex
+from isoate._report.markup import to_csv, to_html, to_markdown
+from isoate._report.text import to_text
+from isoate.exceptions import OptionError
+
+Path = str | PathLike[str]
+
+
+class Table:
+    """A table from :func:`compare` or :func:`as_table`. Print it, or export it.
+
+    Every export returns its text. Given a ``path``, it also writes that file in UTF-8.
+    Names, captions and notes are escaped for the format; see :class:`Latex` to opt out.
+    """
+
+    def __init__(
+        self,
+        panels: Sequence[Panel],
+        caption: str | None = None,
+        label: str | None = None,
+        notes: Sequence[str] = (),
+        numbers: Panel | None = None,
+    ) -> None:
+        self._panels, self._notes = list(panels), list(notes)
+        self._caption, self._label = _as_text("caption", caption), _as_text("label", label)
+        # A spreadsheet reads "(0.5)" as -0.5, so some tables have a plain twin.
+        self._numbers = numbers
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+    def _repr_html_(self) -> str:
+        return self.as_html()
+
+    def as_text(self, path: Path | None = None) -> str:
+        """Return plain text.
+
+        Parameters
+        ----------
+        path : path, optional
+            A file to write.
+
+        Returns
+        -------
+        str
+        """
+        return _delivered(self._text(), path)
+
+    @suggests_keywords
+    def as_latex(
+        self,
+        path: Path | None = None,
+        *,
+        environment: str = "table",
+        caption: str | None = None,
+        label: str | None = None,
+    ) -> str:
+        r"""Return LaTeX that needs ``\usepackage{booktabs}`` and fits ``article``.
+
+        Parameters
+        ----------
+        path : path, optional
+            A file to write.
+        environment : {"table", "tabular", "longtable"}
+            A whole float; the bare tabular, with no caption or label; or a table that breaks
+            across pages and needs the longtable package too.
+        caption, label : str, optional
+            Replace the table's own caption, and its key for ``\ref``.
+
+        Returns
+        -------
+        str
+        """
+        environment = check_choice("environment", environment, ENVIRONMENTS)
+        if environment == "tabular" and (caption or label):
+            raise OptionError("A bare tabular has no caption or label; use environment='table'.")
+        panels, notes = self._for_print()
+        caption = self._caption if caption is None else _as_text("caption", caption)
+        label = self._label if label is None else _as_text("label", label)
+        return _delivered(to_latex(panels, caption, label, notes, environment), path)
+
+    def as_html(self, path: Path | None = None) -> str:
+        """Return an HTML fragment.
+
+        Parameters
+        ----------
+        path : path, optional
+            A file to write.
+
+        Returns
+        -------
+        str
+        """
+        return _delivered(to_html(self._panels, self._caption, self._notes), path)
+
+    def as_markdown(self, path: Path | None = None) -> str:
+        """Return Markdown.
+
+        Parameters
+        ----------
+        path : path, optional
+            A file to write.
+
+        Returns
+        -------
+        str
+        """
+        return _delivered(to_markdown(self._panels, self._caption, self._notes), path)
+
+    def as_csv(self, path: Path | None = None) -> str:
+        """Return CSV, with bare numbers at full precision and the caption and notes last.
+
+        Text that starts with ``=``, ``+``, ``-`` or ``@`` gets an apostrophe in front, so
+        that a spreadsheet does not run it.
+
+        Parameters
+        ----------
+        path : path, optional
+            A file to write.
+
+        Returns
+        -------
+        str
+        """
+        panels = [self._numbers] if self._numbers else self._panels
+        return _delivered(to_csv(panels, self._caption, self._notes), path)
+
+    def as_frame(self) -> pd.DataFrame:
+        """Return the table's numbers, unrounded.
+
+        Returns
+        -------
+        DataFrame
+        """
+        panel = self._numbers or self._for_print()[0][0]
+        values = [
+            [
+                cell.value if isinstance(cell, Number) else str(cell) or float("nan")
+                for cell in row[1:]
+            ]
+            for row in panel.rows
+        ]
+        index = list(map(str, panel.column(0)))
+        return pd.DataFrame(values, index=index, columns=list(map(str, panel.header[1:])))
+
+    def _text(self) -> str:
+        return to_text(self._panels, self._caption, self._notes)
+
+    def _for_print(self) -> tuple[list[Panel], list[str]]:
+        return self._panels, self._notes
+
+
+def check_notes(notes: Any) -> list[str]:
+    """Return a user's notes as a list."""
+    if notes is None or isinstance(notes, str):
+        return [notes] if notes else []
+    return [
+        _as_text("notes", note) for note in (notes if isinstance(notes, list | tuple) else [notes])
+    ]
+
+
+def check_labels(labels: Any, known: Sequence[Any]) -> Mapping[Any, str]:
+    """Return a user's renamings, each of which must rename something."""
+    if labels is None:
+        return {}
+    if not isinstance(labels, Mapping):
+        raise OptionError(f"labels must be a dict from old to new names; found {shown(labels)}.")
+    for name in labels:
+        if name not in known:
+            raise OptionError(
+                f"labels must rename rows or columns of the table, {listed(known, most=12)}; "
+                f"found {shown(name)}.{suggestion(name, known)}"
+            )
+    return {old: _as_text("labels", new) for old, new in labels.items()}
+
+
+def _as_text(name: str, value: Any) -> str:
+    if value is not None and not isinstance(value, str):
+        raise OptionError(f"{name} must be text; found {shown(value)}.")
+    return "" if value is None else value
+
+
+def _delivered(text: str, path: Path | None) -> str:
+    if path is not None:
+        if not isinstance(path, str | PathLike):
+            raise OptionError(f"path must be a file name; found {shown(path)}.")
+        write_whole(path, text.encode())
+    return text
