@@ -1,0 +1,1 @@
+"""What all six estimators share: the model, the results and their saved form."""

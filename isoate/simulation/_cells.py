@@ -1,0 +1,90 @@
+"""Simulate one cell of the paper's tables."""
+
+import re
+import zlib
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from isoate._data.arrays import Floats
+from isoate._data.build import build_sample
+from isoate._data.inputs import from_arrays
+from isoate._estimation.ends import floor_power
+from isoate._estimation.estimator import Options, point_estimate
+from isoate._estimation.problem import Problem
+from isoate._inference.bootstrap import Resampler, Statistic, bootstrap_interval
+from isoate._inference.parallel import parallel_map
+from isoate._inference.seeds import SAMPLES, resolve_seed, stream
+from isoate.comparison._matching import matching_estimate
+from isoate.exceptions import OverlapError
+from isoate.simulation._designs import DESIGNS
+from isoate.simulation._errors import mean_and_error
+from isoate.simulation._pinned import pinned_ends
+
+
+@dataclass(frozen=True)
+class Cell:
+    """One estimator on one design at one size. With ``n_boot``, it measures coverage.
+
+    ``estimator`` is a name from the published tables. Cells with the same design, size and
+    seed see the same samples.
+    """
+
+    design: str
+    estimator: str
+    pinned: bool
+    n: int
+    n_samples: int
+    n_boot: int
+    seed: int
+
+    def __call__(self, number: int) -> Floats:
+        """Return one sample's estimate, and whether its two basic intervals cover."""
+        design = DESIGNS[self.design]
+        rng = stream(self.seed, SAMPLES, zlib.crc32(self.design.encode()), self.n, number)
+        outcome, treated, *covariates = design.generate(self.n, rng).values()
+        inputs = from_arrays(outcome, treated, np.transpose(covariates))
+        problem, statistic = Problem.of(build_sample(inputs)), self._statistic()
+        try:
+            estimates = statistic(problem)
+        except OverlapError:
+            return np.full(3, np.nan)
+        covers = [np.nan, np.nan]
+        if self.n_boot:
+            resampler = Resampler.of(statistic, problem, None, resolve_seed(rng))
+            draws = np.array([resampler(draw) for draw in range(self.n_boot)])
+            limits = [bootstrap_interval(estimates, draws, a, "basic")[0] for a in (0.1, 0.05)]
+            covers = [low <= design.truth <= high for low, high in limits]
+        return np.array([estimates[0], *covers])
+
+    def simulate(self, n_jobs: int | None) -> dict[str, tuple[float, float]]:
+        """Return each statistic with its Monte Carlo error, and the count of failed samples."""
+        rows = np.array(parallel_map(self, self.n_samples, self.n * (self.n_boot + 1), n_jobs))
+        failed = np.isnan(rows[:, 0])
+        estimates, covers_90, covers_95 = rows[~failed].T
+        if self.n_boot:
+            series = {"coverage_90": covers_90, "coverage_95": covers_95}
+        else:
+            errors = estimates - DESIGNS[self.design].truth
+            series = {"mean": estimates, "n_mse": self.n * errors**2}
+        figures = {name: mean_and_error(values) for name, values in series.items()}
+        return {**figures, "failed": (float(failed.sum()), 0.0)}
+
+    def _statistic(self) -> Statistic:
+        if power := re.fullmatch(r"isotonic N\^\((\d+)/(\d+)\)", self.estimator):
+            end_size = floor_power(self.n, int(power[1]), int(power[2]))
+            if self.pinned:
+                return partial(pinned_ends, end_size=end_size)
+            return partial(point_estimate, options=Options(boundary=end_size))
+        link, rule = self.estimator.split(" ", 1)
+        if rule.startswith("radius"):
+            return partial(
+                matching_estimate,
+                link=link,
+                estimand="ate",
+                radius=float(rule.removeprefix("radius")),
+            )
+        return partial(
+            matching_estimate, link=link, estimand="ate", n_matches=int(rule.removeprefix("1:"))
+        )

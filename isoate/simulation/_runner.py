@@ -1,0 +1,203 @@
+"""Fit estimators on many samples of a design."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from isoate._base.model import Model
+from isoate._data.notes import shown
+from isoate._data.options import check_between, check_choice, check_count, suggests_keywords
+from isoate._inference.parallel import check_parallel_options, parallel_map, progress_bar
+from isoate._inference.seeds import SAMPLES, resolve_seed, stream
+from isoate.exceptions import DataError, IsoateWarning, OptionError, OverlapError
+from isoate.model import IsotonicMatching
+from isoate.simulation._designs import DESIGNS, Design
+from isoate.simulation._errors import mean_and_error
+
+_Fitter = Callable[[pd.DataFrame, int], Any]
+
+
+@dataclass(frozen=True, eq=False)
+class MonteCarloResults:
+    """The result of :func:`monte_carlo`.
+
+    Attributes
+    ----------
+    design : Design
+        The design.
+    n : int
+        The size of each sample.
+    seed : int
+        The value of ``rng`` that repeats the run.
+    fits : DataFrame
+        One row for each sample and estimator: the ``estimate``, its ``std_err``, whether the
+        interval ``covers`` the truth, the names of the fit's ``warnings``, and the ``error``
+        of a fit that was refused.
+    """
+
+    design: Design
+    n: int
+    seed: int
+    fits: pd.DataFrame
+
+    def __repr__(self) -> str:
+        return f"{self.design.name}, N = {self.n:,}, seed {self.seed}\n{self.summary_frame().T}"
+
+    def summary_frame(self) -> pd.DataFrame:
+        """Summarise each estimator.
+
+        Returns
+        -------
+        DataFrame
+            ``bias``, ``n_mse`` (N times the mean squared error), ``coverage``, the share that
+            ``warned``, and ``silent_miss``, the share that missed the truth with no warning.
+            Each has its Monte Carlo error in a column ending in ``_se``. They leave out the
+            fits that were refused, which ``failed`` counts.
+        """
+        rows = {}
+        for name, fits in self.fits.groupby("estimator", sort=False):
+            done = fits[fits["error"] == ""]
+            errors, warned = done["estimate"] - self.design.truth, done["warnings"] != ""
+            series = {
+                "bias": errors,
+                "n_mse": self.n * errors**2,
+                "coverage": done["covers"],
+                "warned": warned,
+                "silent_miss": ~done["covers"] & ~warned,
+            }
+            row: dict[str, float] = {}
+            for key, values in series.items():
+                row[key], row[f"{key}_se"] = mean_and_error(values.to_numpy(float))
+            rows[name] = {**row, "failed": len(fits) - len(done)}
+        return pd.DataFrame.from_dict(rows, orient="index").rename_axis("estimator")
+
+
+@suggests_keywords
+def monte_carlo(
+    design: str | Design,
+    estimators: Mapping[str, Any] | None = None,
+    *,
+    n: int = 1000,
+    n_samples: int = 1000,
+    alpha: float = 0.05,
+    rng: Any = None,
+    n_jobs: int | None = 1,
+    progress: bool | None = None,
+) -> MonteCarloResults:
+    """Measure bias, mean squared error and coverage on a design with a known effect.
+
+    Parameters
+    ----------
+    design : str or Design
+        A name in ``DESIGNS``, or your own design.
+    estimators : dict, optional
+        By name, any of: an estimator's class; a pair of a class and a dict of its options;
+        or a function ``f(data, seed)`` that returns fitted results. Classes are fitted on the
+        design's formula without the bootstrap. By default, isotonic matching alone. All
+        estimators see the same samples.
+    n : int
+        The size of each sample.
+    n_samples : int
+        The number of samples.
+    alpha : float
+        One minus the level of the intervals.
+    rng : int, numpy.random.Generator or None
+        The source of randomness. The samples do not depend on ``n_jobs``.
+    n_jobs : int
+        Workers, as in joblib.
+    progress : bool, optional
+        Whether to show a bar. By default, only on a terminal or in a notebook.
+
+    Returns
+    -------
+    MonteCarloResults
+
+    Examples
+    --------
+    >>> adjusted = {"adjusted": (IsotonicMatching, {"adjust": True})}
+    >>> run = monte_carlo("prognostic", adjusted, n=500, n_samples=20, rng=1)
+    >>> run.summary_frame().columns[:4].tolist()
+    ['bias', 'bias_se', 'n_mse', 'n_mse_se']
+    """
+    if not isinstance(design, Design):
+        design = DESIGNS[check_choice("design", design, DESIGNS)]
+    estimators = {"isotonic": IsotonicMatching} if estimators is None else estimators
+    if not isinstance(estimators, Mapping) or not estimators:
+        raise OptionError(f"estimators must be a dict by name; found {shown(estimators)}.")
+    n, n_samples = check_count("n", n, 4), check_count("n_samples", n_samples, 2)
+    check_parallel_options(n_jobs, progress)
+    fitters = {name: _fitter(design, name, each) for name, each in estimators.items()}
+    task = _Replication(design, fitters, n, check_between("alpha", alpha, 0, 1), resolve_seed(rng))
+    with progress_bar(n_samples, "Samples", progress) as advance:
+        # A whole fit costs about as much as ten passes over its rows.
+        batches = parallel_map(task, n_samples, 10 * n * len(fitters), n_jobs, advance)
+    columns = ["sample", "estimator", "estimate", "std_err", "covers", "warnings", "error"]
+    fits = pd.DataFrame([row for batch in batches for row in batch], columns=columns)
+    for name, errors in fits.groupby("estimator")["error"]:
+        if (errors != "").all():
+            raise DataError(f"{name!r} was refused on every sample. The first: {errors.iloc[0]}")
+    return MonteCarloResults(design, n, task.seed, fits)
+
+
+@dataclass(frozen=True)
+class _Replication:
+    design: Design
+    fitters: dict[str, _Fitter]
+    n: int
+    alpha: float
+    seed: int
+
+    def __call__(self, number: int) -> list[tuple[Any, ...]]:
+        rng = stream(self.seed, SAMPLES, number)
+        data, seed = self.design.sample(self.n, rng), resolve_seed(rng)
+        return [(number, name, *self._fit(each, data, seed)) for name, each in self.fitters.items()]
+
+    def _fit(self, fitter: _Fitter, data: pd.DataFrame, seed: int) -> tuple[Any, ...]:
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", IsoateWarning)  # the results keep them
+                results = fitter(data.copy(), seed)
+        except (OverlapError, DataError) as error:
+            return np.nan, np.nan, False, "", str(error)
+        name = self.design.estimand.upper()
+        if name not in getattr(getattr(results, "params", None), "index", ()):
+            raise OptionError(
+                f"Each estimator must return results for the design's estimand, {name}; found "
+                f"{shown(results)}."
+            )
+        low, high = results.conf_int(self.alpha).loc[name]
+        warned = " ".join(dict.fromkeys(type(each).__name__ for each in results.warnings))
+        return (
+            results.params[name],
+            results.bse[name],
+            low <= self.design.truth <= high,
+            warned,
+            "",
+        )
+
+
+def _fitter(design: Design, name: str, estimator: Any) -> _Fitter:
+    is_pair = isinstance(estimator, tuple) and len(estimator) == 2
+    model, options = estimator if is_pair else (estimator, {})
+    if isinstance(model, type) and issubclass(model, Model) and isinstance(options, Mapping):
+        given = {"estimand": design.estimand, "weights": design.weights, "groups": design.groups}
+        # The formula's functions are those that the design's own module can see.
+        names = {
+            key: value
+            for key, value in getattr(design.generate, "__globals__", {}).items()
+            if key in design.formula
+        }
+        settings = {"eval_env": names, **given, **options}
+        return lambda data, seed: model.from_formula(design.formula, data, **settings).fit(
+            n_boot=0, rng=seed
+        )
+    if is_pair or not callable(estimator):
+        raise OptionError(
+            f"estimators[{name!r}] must be a class, a (class, options) pair or a function "
+            f"f(data, seed); found {shown(estimator)}."
+        )
+    return estimator
