@@ -14,6 +14,9 @@ Floats = NDArray[Any]
 Ints = NDArray[np.intp]
 Flags = NDArray[np.bool_]
 
+LARGE = 50_000
+"""From this many rows, memory traffic costs more than calls do, and some steps change form."""
+
 _PIECE_ROWS = 8192
 
 

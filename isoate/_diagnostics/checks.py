@@ -3,22 +3,15 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy.special import ndtri
 
-from isoate._data.arrays import Floats, Ints, value_count_up_to_three
-from isoate._data.notes import Note, counted, listed
-from isoate._data.sample import Sample
-from isoate._estimation.effect import Effect
+from isoate._data.notes import Note, counted
 from isoate._estimation.estimator import Options
 from isoate._estimation.problem import Problem
-from isoate.exceptions import BalanceWarning, SmallSampleWarning, SpecificationWarning
+from isoate.exceptions import BalanceWarning, SmallSampleWarning
 
 _BALANCE_LIMIT = 0.75  # standard errors
 _RARE_SHARE = 0.15
-_SPECIFICATION_LEVEL = 0.001
 _ROWS_PER_REGRESSOR = 10
-_RANK_GRID_FROM_ROWS = 50_000
-_RANK_GRID_POINTS = 2**13
 
 
 def guarded(name: str, check: Callable[[], list[Note]]) -> list[Note]:
@@ -63,62 +56,3 @@ def regression_notes(problem: Problem) -> list[Note]:
     )
     too_few = problem.smaller_arm < _ROWS_PER_REGRESSOR * width
     return [Note(text, SmallSampleWarning)] if too_few else []
-
-
-def specification_notes(
-    sample: Sample, problem: Problem, effect: Effect, blocks: Ints
-) -> list[Note]:
-    """Warn of columns on which treatment depends in a U shape that the score misses."""
-    scores = curvature_scores(sample, problem, effect, blocks)
-    limit = -ndtri(_SPECIFICATION_LEVEL / 2 / max(len(scores), 1))
-    failing = sorted((n for n in scores if abs(scores[n]) > limit), key=lambda n: -abs(scores[n]))
-    if not failing:
-        return []
-    worst = failing[0]
-    text = (
-        "Treatment depends on "
-        f"{listed((f'{name!r} (z = {scores[name]:.1f})' for name in failing), quote=False)} in a "
-        "curved way that the score misses, which can bias the effect. Add a square or a "
-        f"spline, such as I({worst if worst.isidentifier() else 'x'}**2) or "
-        f"bs({worst if worst.isidentifier() else 'x'}, df=4)."
-    )
-    return [Note(text, SpecificationWarning)]
-
-
-def curvature_scores(
-    sample: Sample, problem: Problem, effect: Effect, blocks: Ints
-) -> dict[str, float]:
-    """Return, for each non-binary column, a z statistic for its squared centred rank."""
-    score, block_weight = effect.score, effect.weight.sum(axis=1)
-    surprise = problem.weigh(effect.per_row(np.arange(2) - score[:, None]))
-    variance = problem.weigh(problem.weigh((score * (1 - score)).take(blocks)))
-    scores = {}
-    for name, values in zip(sample.design.names, sample.design.columns, strict=True):
-        if value_count_up_to_three(values) < 3:
-            continue
-        curve = _squared_ranks(values)
-        curve -= (problem.totals(blocks, len(score), curve) / block_weight).take(blocks)
-        total = curve @ surprise
-        if sample.clusters is None:
-            curve *= curve
-            spread = curve @ variance
-        else:
-            spread = np.sum(np.bincount(sample.clusters, curve * surprise) ** 2)
-        if spread > 1e-20 * len(values):  # else the blocks fix this column
-            scores[name] = float(total / np.sqrt(spread))
-    return scores
-
-
-def _squared_ranks(values: Floats) -> Floats:
-    """Return (mid-rank / N - 1/2) ** 2."""
-    counts = None
-    if len(values) >= _RANK_GRID_FROM_ROWS:
-        # Ranks on a fine grid need no sort, and serve the test as well.
-        low = values.min()
-        position = values - low
-        position *= (_RANK_GRID_POINTS - 1) / (values.max() - low)
-        codes = position.astype(np.intp)
-        counts = np.bincount(codes)
-    if counts is None or counts.max() > len(values) / 20:
-        _, codes, counts = np.unique(values, return_inverse=True, return_counts=True)
-    return (((counts.cumsum() - counts / 2) / len(values) - 0.5) ** 2).take(codes)

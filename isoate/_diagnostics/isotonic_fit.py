@@ -8,6 +8,7 @@ from isoate._data.arrays import Floats, Ints
 from isoate._data.notes import Note, counted
 from isoate._data.sample import Sample
 from isoate._diagnostics import checks
+from isoate._diagnostics.curvature import specification_notes
 from isoate._diagnostics.overlap import one_arm_block_notes
 from isoate._estimation.effect import Effect, adjust_effect, reported
 from isoate._estimation.estimator import Options, estimate
@@ -39,7 +40,7 @@ def isotonic_fit(sample: Sample, problem: Problem, options: Options) -> Fit:
     found = _blocked(sample, problem, options)
     effect, notes = found.effect, found.notes
     notes += checks.guarded(
-        "specification", lambda: checks.specification_notes(sample, problem, effect, found.labels)
+        "specification", lambda: specification_notes(sample, problem, effect, found.labels)
     )
     means = effect.column_means(problem, problem.covariates)
     estimates, adjusted = reported(problem, effect.potential_means), None

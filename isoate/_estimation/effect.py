@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from isoate._data.arrays import Flags, Floats, Ints, cross_products
+from isoate._data.arrays import Flags, Floats, Ints, pieces
 from isoate._estimation.index import NEGLIGIBLE_VARIANCE
 from isoate._estimation.problem import IN_TARGET, Problem
 
@@ -70,7 +70,8 @@ def reported(problem: Problem, potential_means: Floats) -> Floats:
 
 def block_effect(problem: Problem, blocks: Ints, trimmed: Flags, estimand: str) -> Effect:
     """Compare the arms within blocks, which is both matching and inverse weighting."""
-    strata = 2 * blocks + problem.treated
+    strata = 2 * blocks
+    strata += problem.treated
     size = 2 * len(trimmed)
     weight = problem.totals(strata, size).reshape(-1, 2)
     means = ratio(problem.totals(strata, size, problem.outcome).reshape(-1, 2), weight)
@@ -85,15 +86,23 @@ def adjust_effect(problem: Problem, effect: Effect, stratum_means: Floats | None
     regressors = problem.regressors
     if stratum_means is None:
         stratum_means = effect.column_means(problem, regressors)
-    residual = problem.outcome - effect.per_row(effect.means)
-    slopes = np.empty((2, len(regressors)))
-    for arm in (0, 1):
-        table = effect.multiplier * (np.arange(2) == arm) / problem.n_rows
-        weights = problem.weigh(effect.per_row(table))
-        centers = stratum_means[:, :, arm]
-        between = (centers * (table * effect.weight)[:, arm]) @ centers.T
-        within = cross_products(regressors, weights) - between
-        slopes[arm] = inverse_where_varying(within) @ (regressors @ (weights * residual))
+    width = len(regressors)
+    # For each arm, the regressors' cross products with themselves and with the outcome.
+    totals = np.zeros((2, width, width + 1))
+    by_arm = (effect.multiplier * np.eye(2)[:, None, :] / problem.n_rows).reshape(2, -1)
+    for piece in pieces(len(effect.strata)):
+        strata, columns = effect.strata[piece], regressors[:, piece]
+        residuals = problem.outcome[piece] - effect.means.take(strata)
+        for arm, weights in enumerate(by_arm.take(strata, axis=1)):
+            weighted = columns * problem.weigh(weights, piece)
+            totals[arm, :, :width] += weighted @ columns.T
+            totals[arm, :, width] += weighted @ residuals
+    slopes = np.empty((2, width))
+    for arm, table in enumerate(by_arm):
+        centers = stratum_means.reshape(width, -1)
+        between = (centers * (table * effect.weight.ravel())) @ centers.T
+        within = totals[arm, :, :width] - between
+        slopes[arm] = inverse_where_varying(within) @ totals[arm, :, width]
     target_mean = (stratum_means * (effect.weight * effect.target)).sum(axis=(1, 2))
     target_mean /= problem.n_rows
     shift = np.einsum("ak,kba->ba", slopes, stratum_means - target_mean[:, None, None])

@@ -271,7 +271,7 @@ def _detrended(cells: Cells, end_size: int, trend: float) -> Floats:
     low, high = end_cuts(cells.bounds, end_size)
     shares = pool_ends(cells.treated, low, high) / pool_ends(cells.weight, low, high)
     pooled = shares.repeat([low, *[1] * (high - low), len(cells.weight) - high])
-    values = cells.values[cells.bounds[:-1]]
+    values = cells.highest(np.arange(len(cells.bounds)))
     line = trend * (values - values[0])
     borders, levels = isotonic_runs((pooled + line) * cells.weight, cells.weight)
     return levels.repeat(np.diff(borders)) - line

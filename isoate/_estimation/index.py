@@ -6,7 +6,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from isoate._data.arrays import Floats, cross_products
+from isoate._data.arrays import LARGE, Floats, cross_products, pieces
 from isoate._data.notes import Note
 from isoate._estimation.cells import Cells, isotonic_runs, sort_into_cells
 from isoate._estimation.logit import Logit, ridge_logit
@@ -22,7 +22,6 @@ NEGLIGIBLE_VARIANCE = 1e-10
 _SOLVED = 1e-3
 _SHORTEST_STEP = 1 / 64
 _MAX_STEPS = 60
-_GRID_FROM_ROWS = 50_000
 _GRID_POINTS = 2**14
 
 _Fit = TypeVar("_Fit")
@@ -34,7 +33,7 @@ class Index:
 
     ``criterion`` is the distance from a root of the score equation, on a chi-square scale.
     A direction of zero means that no index predicts treatment at all. With several
-    covariates, the cells' values are ``direction @ covariates - offset``.
+    covariates, the cells' index is ``direction @ covariates - offset``.
     """
 
     direction: Floats
@@ -107,7 +106,7 @@ def _solve(problem: Problem, whitened: Floats, logit: Logit) -> Index:
     # The inverse of the information in the directions across the index.
     across = np.eye(len(start)) - np.outer(start, start)
     inverse = across @ np.linalg.inv(logit.information) @ across
-    observed = whitened @ problem.weigh(problem.treated.astype(float))
+    observed = logit.treated_totals
 
     def exact(direction: Floats) -> tuple[Floats, Cells]:
         cells = sort_into_cells(problem, direction @ whitened, TIE_TOLERANCE)
@@ -115,11 +114,10 @@ def _solve(problem: Problem, whitened: Floats, logit: Logit) -> Index:
         return observed - whitened @ problem.weigh(score), cells
 
     def on_grid(direction: Floats) -> tuple[Floats, None]:
-        score = _score_on_grid(problem, direction @ whitened)
-        return observed - whitened @ problem.weigh(score), None
+        return observed - _expected_on_grid(problem, whitened, direction), None
 
     goal, early_steps = _SOLVED, 0
-    if problem.n_rows >= _GRID_FROM_ROWS:
+    if problem.n_rows >= LARGE:
         # Steps on a grid need no sort. The exact equation then has the last word.
         start, _, reached, early_steps = _search(on_grid, start, inverse, length, goal)
         goal = float(np.clip(2 * reached, 2 * _SOLVED, 0.1))
@@ -153,16 +151,18 @@ def _search(
         previous, steps = value, steps + 1
 
 
-def _score_on_grid(problem: Problem, index: Floats) -> Floats:
-    low, high = index.min(), index.max()
-    index -= low
-    index *= (_GRID_POINTS - 1) / (high - low)
-    index += 0.5
-    point = index.astype(np.intp)
-    arms = problem.totals(2 * point + problem.treated, 2 * _GRID_POINTS).reshape(-1, 2)
+def _expected_on_grid(problem: Problem, whitened: Floats, direction: Floats) -> Floats:
+    """Sum the covariates times an isotonic score that ties all rows at one grid point."""
+    index = direction @ whitened
+    low, strata = index.min(), np.empty(len(index), dtype=np.intp)
+    scale = (_GRID_POINTS - 1) / (index.max() - low)
+    for piece in pieces(len(index)):
+        point = ((index[piece] - low) * scale + 0.5).astype(np.intp)
+        strata[piece] = 2 * point + problem.treated[piece]
+    arms = problem.totals(strata, 2 * _GRID_POINTS).reshape(-1, 2)
     weight = arms.sum(axis=1)
     used = np.flatnonzero(weight)
     borders, levels = isotonic_runs(arms[used, 1], weight[used])
     score = np.zeros(_GRID_POINTS)
     score[used] = levels.repeat(np.diff(borders))
-    return score.take(point)
+    return whitened @ problem.weigh(score.repeat(2).take(strata, out=index, mode="clip"))

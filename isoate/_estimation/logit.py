@@ -16,11 +16,12 @@ _MAX_PASSES = 100
 
 @dataclass(frozen=True)
 class Logit:
-    """The coefficients, and the slopes' information once the intercept is allowed for."""
+    """The fit, the slopes' information net of the intercept, and the treated's column sums."""
 
     intercept: float
     slopes: Floats
     information: Floats
+    treated_totals: Floats
 
 
 def ridge_logit(problem: Problem, whitened: Floats) -> Logit:
@@ -51,7 +52,7 @@ def ridge_logit(problem: Problem, whitened: Floats) -> Logit:
             coefficients = coefficients + step
             break
     information = hessian[1:, 1:] - np.outer(hessian[0, 1:], hessian[0, 1:]) / hessian[0, 0]
-    return Logit(coefficients[0], coefficients[1:], information)
+    return Logit(coefficients[0], coefficients[1:], information, observed[1:])
 
 
 def _moments(problem: Problem, whitened: Floats, at: Floats) -> tuple[float, Floats, Floats]:

@@ -71,9 +71,9 @@ class Problem:
         """The columns for a regression of the outcome."""
         return self.covariates if self.adjusters is None else self.adjusters
 
-    def weigh(self, values: np.ndarray) -> np.ndarray:
-        """Multiply per-row values by the weights."""
-        return values if self.weights is None else values * self.weights
+    def weigh(self, values: np.ndarray, piece: slice = slice(None)) -> np.ndarray:
+        """Multiply per-row values, of all rows or of a piece, by the weights."""
+        return values if self.weights is None else values * self.weights[piece]
 
     def totals(self, labels: Ints, size: int, values: Floats | None = None) -> Floats:
         """Sum the weights, or weighted values, within each label."""

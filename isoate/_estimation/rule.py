@@ -41,10 +41,10 @@ class ScoreRule:
 
     def index_values(self, index: Index) -> Floats:
         """Return ``unit_slopes @ x`` for the sample's rows, equal wherever they are tied."""
-        cells = index.cells
-        values = cells.values.take(cells.bounds[:-1]) + (index.offset + self.slopes @ self.center)
+        values = index.cells.tied_index()
+        values += index.offset + self.slopes @ self.center
         values /= np.linalg.norm(self.slopes) or 1.0
-        return cells.spread(np.arange(len(cells.bounds)), values)
+        return values
 
 
 def step_of(edges: Floats, values: Floats) -> Ints:
@@ -54,7 +54,7 @@ def step_of(edges: Floats, values: Floats) -> Ints:
 
 def step_rule(design: Design, index: Index, borders: Ints, levels: Floats) -> ScoreRule:
     """Express runs of an index's cells in the design's own units."""
-    edges = index.cells.values[index.cells.bounds[borders[1:]] - 1]
+    edges = index.cells.highest(borders)
     if len(design.names) == 1:
         return ScoreRule(np.zeros(1), index.direction, edges=edges, levels=levels)
     slopes = index.direction @ design.basis.transform

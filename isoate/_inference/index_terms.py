@@ -52,7 +52,8 @@ class Across:
         arm_share = effect.weight / effect.weight.sum(axis=1, keepdims=True)
         table = ratio(effect.target[:, ::-1] * slope[:, None], arm_share**2) / problem.n_rows
         # Residuals sum to zero in each stratum, so the covariates need no centring.
-        both = problem.weigh(residuals * effect.per_row(table))
+        both = problem.weigh(effect.per_row(table))
+        both *= residuals
         total = problem.covariates @ both
         both *= problem.treated
         treated = problem.covariates @ both

@@ -25,7 +25,8 @@ class Variance:
 
 def block_residuals(problem: Problem, effect: Effect) -> Floats:
     """Return the (adjusted) outcome less its mean in the row's block and arm."""
-    residuals = problem.outcome - effect.per_row(effect.means)
+    residuals = effect.per_row(-effect.means)
+    residuals += problem.outcome
     for piece in pieces(len(residuals)) if effect.slopes is not None else ():
         fitted = _regression(problem, effect, piece)
         residuals[piece] -= np.where(problem.treated[piece], fitted[1], fitted[0])
@@ -74,9 +75,7 @@ def block_variance(
             np.subtract(added[1], added[0], out=from_index)
         influence["m"][piece], influence["A"][piece] = weighting, from_index
         np.subtract(combined, weighting, out=influence["M"][piece])
-        if problem.weights is not None:
-            rows *= problem.weights[piece]
-        squares += summed_squares(rows, clusters)
+        squares += summed_squares(problem.weigh(rows, piece), clusters)
 
     small = small_sample_terms(problem, effect.strata, effect.weight, residuals)
     small = (small * effect.multiplier**2).sum(axis=0) / n_rows**2
