@@ -37,6 +37,9 @@ def pack_index(index: pd.Index) -> dict[str, Any]:
     if isinstance(index, pd.CategoricalIndex):
         categories = pack_index(index.categories)
         return {**packed, "categories": categories, "codes": index.codes, "ordered": index.ordered}
+    if isinstance(index, pd.IntervalIndex):
+        ends = [pack_index(index.left), pack_index(index.right)]
+        return {**packed, "ends": ends, "closed": index.closed}
     if isinstance(index, pd.PeriodIndex):
         return {**packed, "ordinals": index.asi8}
     if isinstance(index, pd.DatetimeIndex) and index.tz:
@@ -55,6 +58,8 @@ def unpack_index(packed: dict[str, Any]) -> pd.Index:
     elif "categories" in packed:
         categories = unpack_index(packed["categories"])
         index = pd.Index(pd.Categorical.from_codes(packed["codes"], categories, packed["ordered"]))
+    elif "ends" in packed:
+        index = pd.IntervalIndex.from_arrays(*map(unpack_index, packed["ends"]), packed["closed"])
     elif "ordinals" in packed:
         dtype = pd.api.types.pandas_dtype(packed["dtype"])
         index = pd.Index(pd.arrays.PeriodArray(packed["ordinals"], dtype=dtype))

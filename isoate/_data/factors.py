@@ -121,7 +121,7 @@ class Factor:
             if isinstance(body, ast.Name):
                 raise scope.source.not_found(code)
             raise FormulaError(f"Each term must use a column; {code!r} does not. {EXPECTED_FORM}")
-        self._is_bare = isinstance(body, ast.Name)
+        self.is_bare = isinstance(body, ast.Name)
         self._environment = patsy.EvalEnvironment([binder.objects])
         self._expression = patsy.EvalFactor(ast.unparse(body))
         self._state: dict[str, Any] | None = None
@@ -133,7 +133,7 @@ class Factor:
 
     def evaluate(self, columns: Mapping[Any, Column]) -> Value:
         """Evaluate on complete rows. The first call fixes knots, means and the like."""
-        if self._is_bare:
+        if self.is_bare:
             return Value((columns[self.keys[0]],))
         try:
             with np.errstate(all="ignore"):

@@ -113,8 +113,7 @@ def from_formula(call: FormulaCall, weights: Any, groups: Any, regressors: Regre
     def variable(code: str) -> Variable:
         factor = Factor(code, scope)
         columns = {key: scope.columns[key] for key in factor.keys}
-        is_quoted = code.startswith("Q(") and code.count("(") == 1 and code.endswith(")")
-        return Variable(str(factor.keys[0]) if is_quoted else code, columns, factor)
+        return Variable(str(factor.keys[0]) if factor.is_bare else code, columns, factor)
 
     def by_name_or_value(role: str, value: Any, read: Callable[[str, Any], Column]) -> Any:
         if value is None:

@@ -56,8 +56,9 @@ def counted(count: int | np.integer, noun: str = "row") -> str:
 def nearest(word: Any, candidates: Iterable[Any]) -> list[str]:
     """Find the candidates that a word may be a misspelling of."""
     folded = {str(name).strip().casefold(): str(name) for name in candidates}
-    close = difflib.get_close_matches(str(word).strip().casefold(), folded, n=3, cutoff=0.5)
-    return [folded[name] for name in close]
+    typed = str(word).strip().casefold()
+    close = difflib.get_close_matches(typed, folded, n=3, cutoff=0.5)
+    return [folded[name] for name in sorted(close, key=lambda name: not name.startswith(typed))]
 
 
 def suggestion(word: Any, candidates: Iterable[Any]) -> str:

@@ -1,5 +1,6 @@
 """Write panels as LaTeX with booktabs."""
 
+import math
 import re
 from collections.abc import Sequence
 
@@ -17,7 +18,7 @@ from isoate._report.latex_layout import (
 from isoate.exceptions import ExportWarning, OptionError
 
 ENVIRONMENTS = ("table", "tabular", "longtable")
-_FLOAT_ROWS = 42
+_PAGE_LINES = 38  # of the article class at 11 or 12 pt
 
 
 def to_latex(
@@ -161,10 +162,12 @@ def _warn(layouts: Sequence[Layout], texts: Sequence[str], environment: str) -> 
             "their place. Compile with XeLaTeX or LuaLaTeX and a font that has them, or rename."
         )
         notes.append(Note(text, ExportWarning))
-    if environment == "table" and len(rows) > _FLOAT_ROWS:
+    lines = sum(each.height for each in layouts)
+    lines += sum(math.ceil(text_width(text) / TEXT_WIDTH) for text in texts)
+    if environment == "table" and lines > _PAGE_LINES:
         text = (
-            f"A float of {len(rows)} rows will run off the page. Pass environment='longtable', "
-            "and load the longtable package."
+            f"A float of about {lines:.0f} lines may run off the page. Pass "
+            "environment='longtable', and load the longtable package."
         )
         notes.append(Note(text, ExportWarning))
     announce(notes)

@@ -3,6 +3,7 @@
 Widths are in ems of Computer Modern, and err on the wide side.
 """
 
+import math
 from dataclasses import dataclass
 
 from isoate._report.cells import Cell, Latex, Number, Panel
@@ -42,6 +43,15 @@ class Layout:
     widths: list[float]
     total: float
     room: float
+
+    @property
+    def height(self) -> float:
+        """An estimate of the height, in lines of the normal size."""
+        lines = 1 + len(self.panel.sections) / 2
+        for row in (self.panel.header, *self.panel.rows):
+            pairs = zip(map(text_width, row), self.widths, strict=True)
+            lines += max([1, *(math.ceil(need / width - 1e-9) for need, width in pairs if need)])
+        return lines * TEXT_WIDTH / self.room
 
 
 def text_width(cell: Cell) -> float:

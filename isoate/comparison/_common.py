@@ -96,11 +96,11 @@ def linear_fit(
 ) -> Fit:
     """Record a fit from its means' influence: with known nuisances, and from estimating them.
 
-    Without ``unmatched``, overlap is judged by the scores and the weights.
+    By default, the unmatched rows are those beyond the other arm's range of scores.
     """
     if unmatched is None:
         unmatched = outside_support(sample, scores, estimand)
-        notes = [*overlap_notes(sample, scores, weights, estimand), *notes]
+    notes = [*overlap_notes(sample, scores, weights, estimand), *notes]
     return Fit(
         title,
         estimand,

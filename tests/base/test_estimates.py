@@ -1,0 +1,72 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+from isoate import DataError, FormulaError, OptionError
+from tests.support import BASIC, fit, fit_arrays
+
+
+def test_hypothesis_tests(frame):
+    results = fit(BASIC, frame)
+    z = (results.params["ATE"] - 1) / results.bse["ATE"]
+    for hypothesis in ("ATE = 1", "POM1 - POM0 = 1", ([1, 0, 0], [1])):
+        assert results.t_test(hypothesis).pvalue == pytest.approx(2 * stats.norm.sf(abs(z)))
+        assert results.wald_test(hypothesis).statistic == pytest.approx(z**2)
+    assert "P>|z|" in str(results.t_test("ATE = 0"))
+    np.testing.assert_allclose(results.t_test(np.eye(3)).conf_int(), results.conf_int())
+    means, covariance = results.params[1:], results.cov_params().iloc[1:, 1:]
+    joint = results.wald_test("POM0 = 0.5, POM1 = 1.5")
+    gap = (means - [0.5, 1.5]).to_numpy()
+    assert joint.pvalue == pytest.approx(stats.chi2.sf(gap @ np.linalg.solve(covariance, gap), 2))
+    assert "chi2" in str(joint)
+    with pytest.raises(OptionError, match="at most two"):
+        results.wald_test(np.eye(3))
+    with pytest.raises(OptionError, match="linear in 'ATE'"):
+        results.t_test("ATT = 0")
+
+
+def test_predict(frame):
+    results = fit("y ~ t | standardize(x) + I(age**2) + g", frame)
+    new = frame.iloc[[7, 3, 5]].astype({"age": "int8"}).drop(columns=["y", "t"])
+    new.loc[5, "x"] = np.nan
+    expected = [*results.propensity[[7, 3]], np.nan]
+    pd.testing.assert_series_equal(
+        results.predict(new), pd.Series(expected, new.index, name="propensity")
+    )
+    assert results.predict({"x": 1e6, "age": 20, "g": "a"})[0] == results.propensity.max()
+    with pytest.raises(DataError, match="levels that the model was fitted on.*found 'z'"):
+        results.predict(new.assign(g="z"))
+    with pytest.raises(FormulaError, match="no column 'age'"):
+        results.predict(new[["x", "g"]])
+
+
+def test_predict_from_arrays_goes_by_name_and_keeps_dropped_columns(frame):
+    exog = frame[["x", "age"]].assign(constant=1)
+    results = fit_arrays(frame.y, frame.t, exog, weights=frame.v)
+    for new in (exog, exog.iloc[:, ::-1], exog.to_numpy()):
+        assert results.predict(new).equals(results.propensity)
+    with pytest.raises(DataError, match="must have the columns"):
+        results.predict(np.ones((2, 2)))
+
+
+def test_matches(frame):
+    results = fit(BASIC, frame.set_axis([f"p{i}" for i in range(399)] + ["p1"]))
+    same_block = results.blocks == results.blocks["p0"]
+    expected = results.blocks.index[same_block & (frame.t != frame.t[0]).to_numpy()]
+    assert results.matches("p0").equals(expected)
+    for label, count in (("p1", 2), ("nobody", 0)):
+        with pytest.raises(DataError, match=f"names {count}"):
+            results.matches(label)
+
+
+def test_editing_what_results_return_changes_nothing(frame):
+    results = fit(BASIC, frame)
+    before = str(results.summary())
+    for name in ("params", "bse", "matching_weights", "index_bse", "influence", "blocks"):
+        value = getattr(results, name)
+        value.iloc[0] = 7
+        value.index.name = "edited"
+        assert not getattr(results, name).equals(value)
+        assert getattr(results, name).index.name is None
+    assert str(results.summary()) == before

@@ -1,0 +1,80 @@
+import numpy as np
+import pytest
+
+from isoate import BalanceWarning, IsotonicMatching, SpecificationWarning
+from isoate._diagnostics import isotonic_fit
+from isoate._estimation import index
+from isoate.simulation import DESIGNS, monte_carlo
+from tests.studies.designs import SQUARE_LEFT_OUT
+from tests.support import BASIC, LALONDE, assert_same, fit, said, warned
+
+
+def test_lalonde_att_warns_and_names_both_estimates(lalonde):
+    results = fit(LALONDE, lalonde, estimand="att")
+    adjusted = fit(LALONDE, lalonde, estimand="att", adjust=True)
+    (text,) = (str(each) for each in results.warnings if isinstance(each, BalanceWarning))
+    assert results.params["ATT"] == pytest.approx(200, abs=65)
+    assert results.adjusted_effect == pytest.approx(adjusted.params["ATT"])
+    for words in (f"{results.params['ATT']:.5g}", f"{adjusted.params['ATT']:.5g}", "smaller-arm"):
+        assert words in text
+    assert text in said(results)
+
+
+@pytest.mark.parametrize("remedy", [{"adjust": True}, {"boundary": "smaller-arm"}])
+def test_both_remedies_find_the_experiments_effect(lalonde, remedy):
+    results = fit(LALONDE, lalonde, estimand="att", **remedy)
+    assert abs(results.params["ATT"] - 1794) < results.bse["ATT"] / 2
+
+
+def test_lalonde_ate_leaves_no_doubt(lalonde):
+    text = said(fit(LALONDE, lalonde))
+    assert "Most rows have no counterpart" in text
+    assert text.index("cannot be trusted") < text.index("Standard errors")
+
+
+@pytest.mark.parametrize("design", DESIGNS)
+def test_few_misses_are_silent(design):
+    count = 60 if design == "rare" else 200
+    run = monte_carlo(design, n=10_000 if design == "rare" else 1000, n_samples=count, rng=0)
+    figures = run.summary_frame().iloc[0]
+    assert figures["silent_miss"] < 0.08 + 3 * np.sqrt(0.08 * 0.92 / count)
+    if design in ("univariate", "near_boundary", "multivariate"):
+        alarms = run.fits["warnings"].str.contains("Balance|Specification")
+        assert alarms.mean() < 0.03 + 3 * np.sqrt(0.03 * 0.97 / count)
+    if design in ("rare", "prognostic", "randomised"):
+        assert figures["warned"] > 0.9
+
+
+@pytest.mark.filterwarnings("ignore::isoate.BalanceWarning")
+@pytest.mark.parametrize("n", [1000, 60_000])
+@pytest.mark.parametrize("extras", [False, True])
+def test_a_square_left_out_is_named(n, extras):
+    data = SQUARE_LEFT_OUT.sample(n, rng=0)
+    options = {"weights": 1 + data.index % 3, "groups": data.index // 2} if extras else {}
+    with pytest.warns(SpecificationWarning, match=r"'x3' \(z = .*I\(x3\*\*2\)") as caught:
+        IsotonicMatching.from_formula("y ~ w | x1 + x2 + x3", data, **options).fit(n_boot=0)
+    assert {warning.filename for warning in caught} == {__file__}
+    assert "SpecificationWarning" not in warned(fit("y ~ w | x1 + x2 + I(x3**2)", data, **options))
+
+
+def test_a_check_that_fails_leaves_the_fit(frame, monkeypatch):
+    def broken(*arguments):
+        raise np.linalg.LinAlgError("singular")
+
+    expected = fit(BASIC, frame)
+    monkeypatch.setattr(isotonic_fit, "adjust_effect", broken)
+    monkeypatch.setattr(isotonic_fit, "specification_notes", broken)
+    results = fit(BASIC, frame)
+    assert_same(results, expected)
+    assert said(results).count("check could not be computed: singular") == 2
+
+
+def test_a_solver_that_stops_short_warns(lalonde, monkeypatch):
+    monkeypatch.setattr(index, "_MAX_STEPS", 0)
+    results = fit("re78 ~ treat | age + re74 + I(re75**2)", lalonde, estimand="att")
+    assert results.index_criterion > 1
+    assert "ConvergenceWarning" in warned(results)
+
+
+def test_adjusting_for_many_columns_in_a_small_arm_warns(frame):
+    assert "SmallSampleWarning" in warned(fit(BASIC, frame.head(60), adjust=True))

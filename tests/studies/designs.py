@@ -1,0 +1,65 @@
+"""Designs with sampling weights, clusters and a misspecified score."""
+
+import numpy as np
+from scipy.special import expit, ndtr
+
+from isoate.simulation import DESIGNS, Design
+
+FORMULA = "y ~ w | x1 + x2 + x3"
+
+
+def weighted(n, rng):
+    data = DESIGNS["off_index"].sample(4 * n, rng)
+    chance = 0.5 + 0.35 * data["x1"]
+    return data.assign(v=1 / chance)[rng.random(4 * n) < chance].head(n)
+
+
+def clustered(n, rng):
+    group, count = np.arange(n) // 10, n // 10
+    x = 0.7 * rng.uniform(-1, 1, (count, 3))[group] + 0.3 * rng.uniform(-1, 1, (n, 3))
+    w = x.sum(axis=1) / np.sqrt(3) > (rng.normal(size=count)[group] + rng.normal(size=n)) / np.sqrt(
+        2
+    )
+    y = x @ [1, 0, 0.5] + 0.5 * w + rng.normal(size=count)[group] + rng.normal(size=n)
+    return {"y": y, "w": w, "x1": x[:, 0], "x2": x[:, 1], "x3": x[:, 2], "group": group}
+
+
+def square_left_out(n, rng):
+    x = rng.normal(size=(3, n))
+    w = rng.random(n) < expit(0.5 * x[0] + 0.5 * x[1] + 0.5 * (x[2] ** 2 - 1))
+    return {
+        "y": x[0] + x[2] ** 2 + 0.5 * w + rng.normal(size=n),
+        "w": w,
+        "x1": x[0],
+        "x2": x[1],
+        "x3": x[2],
+    }
+
+
+def log_left_out(n, rng):
+    x = rng.normal(size=(3, n))
+    w = rng.random(n) < expit(0.5 * x.sum(axis=0))
+    return {
+        "y": x[0] + x[2] + 0.5 * w + rng.normal(size=n),
+        "w": w,
+        "x1": x[0],
+        "x2": x[1],
+        "x3": np.exp(x[2]),
+    }
+
+
+WEIGHTED = Design("weighted", weighted, FORMULA, 0.5, weights="v")
+CLUSTERED = Design("clustered", clustered, FORMULA, 0.5, groups="group")
+SQUARE_LEFT_OUT = Design("square left out", square_left_out, FORMULA, 0.5)
+LOG_LEFT_OUT = Design("log left out", log_left_out, FORMULA, 0.5)
+
+
+def off_index_truths():
+    """The effect and both means for each estimand, by quadrature."""
+    nodes, weights = np.polynomial.legendre.leggauss(20)
+    x = np.array(np.meshgrid(nodes, nodes, nodes)).reshape(3, -1)
+    mass = np.prod(np.meshgrid(weights, weights, weights), axis=0).ravel()
+    score, control = ndtr(x.sum(axis=0) / np.sqrt(3)), np.array([3, -2, 0.5]) @ x
+    outcomes = np.array([0.5 + x[0], control, control + 0.5 + x[0]])
+    tilts = {"ate": 1, "att": score, "atc": 1 - score}
+    return {name: np.average(outcomes, axis=1, weights=mass * tilt) for name, tilt in tilts.items()}

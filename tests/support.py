@@ -1,0 +1,79 @@
+"""Specifications, data and shortcuts that many tests share."""
+
+import warnings
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+from isoate import IsoateWarning, IsotonicMatching
+
+ROOT = Path(__file__).parent.parent
+REFERENCE = ROOT / "tests" / "reference"
+
+NHEFS = (
+    "wt82_71 ~ qsmk | sex + race + age + I(age**2) + C(education) + smokeintensity"
+    " + I(smokeintensity**2) + smokeyrs + I(smokeyrs**2) + C(exercise) + C(active)"
+    " + wt71 + I(wt71**2)"
+)
+CATTANEO = "bweight ~ mbsmoke_ | mmarried_ + mage + I(mage**2) + fbaby_ + medu"
+LALONDE = (
+    "re78 ~ treat | age + I(age**2) + educ + black + hisp + marr + nodegree + re74 + re75"
+    " + I(re74 == 0) + I(re75 == 0)"
+)
+BASIC = "y ~ t | x + age + g"
+
+
+def lalonde_cps():
+    from causaldata import cps_mixtape, nsw_mixtape
+
+    treated = nsw_mixtape.load_pandas().data.query("treat == 1")
+    return pd.concat([treated, cps_mixtape.load_pandas().data], ignore_index=True)
+
+
+def small_frame(n=400, seed=0):
+    rng = np.random.default_rng(seed)
+    x, age, g = rng.normal(size=n), rng.integers(18, 70, n), rng.choice(["a", "b", "c"], n)
+    t = (rng.random(n) < expit(0.5 * x + (age - 44) / 50 + 0.4 * (g == "b"))).astype(int)
+    y = t + 0.3 * x + age / 100 + rng.normal(size=n)
+    extras = {"v": rng.uniform(0.5, 2, n), "school": rng.integers(50, size=n)}
+    return pd.DataFrame({"y": y, "t": t, "x": x, "age": age, "g": g, **extras})
+
+
+@contextmanager
+def quietly():
+    """Hide our own warnings. Those of NumPy and others stay errors."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", IsoateWarning)
+        yield
+
+
+def fit(formula, data, estimator=IsotonicMatching, **options):
+    with quietly():
+        return estimator.from_formula(formula, data, eval_env=1, **options).fit(n_boot=0, rng=0)
+
+
+def fit_arrays(*arrays, **options):
+    with quietly():
+        return IsotonicMatching(*arrays, **options).fit(n_boot=0)
+
+
+def assert_same(first, second, tolerance=1e-9):
+    """The same effect and analytic standard error."""
+    np.testing.assert_allclose(
+        [first.params.iloc[0], first.bse.iloc[0]],
+        [second.params.iloc[0], second.bse.iloc[0]],
+        rtol=tolerance,
+        atol=1e-12,
+    )
+
+
+def said(results):
+    """The summary's text, without its line breaks."""
+    return " ".join(str(results.summary()).split())
+
+
+def warned(results):
+    return {type(warning).__name__ for warning in results.warnings}
