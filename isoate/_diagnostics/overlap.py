@@ -33,7 +33,11 @@ def overlap_table(sample: Sample, fit: Fit) -> pd.DataFrame:
             "max_weight_share": weights.max() / weights.sum(),
             "no_counterpart": int(member[fit.unmatched].sum()),
         }
-    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("arm")
+    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("arm")
+    table.attrs["notes"] = [
+        "Effective sizes are Kish's. Each arm's weights sum to the sample size."
+    ]
+    return table
 
 
 def unmatched_share(sample: Sample, estimand: str, unmatched: Ints) -> float:

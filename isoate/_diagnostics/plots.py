@@ -65,6 +65,7 @@ def plot_overlap(sample: Sample, fit: Fit, ax: Any) -> Any:
         label = "After matching" if arm == 0 else ""
         ax.stairs(sign * matched / matched.sum(), edges, color="black", label=label)
     ax.axhline(0, color="black", linewidth=0.6)
+    ax.use_sticky_edges = False
     ax.yaxis.set_major_formatter(lambda value, _: f"{abs(100 * value):.3g}%")
     return _finished(ax, "Propensity score", "Share of the arm")
 

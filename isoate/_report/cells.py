@@ -1,7 +1,7 @@
 """What a table is made of, and how its numbers are written."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 
@@ -85,10 +85,9 @@ def count(value: int) -> Number:
     return Number(f"{value:,}", int(value))
 
 
-def decimals_for(errors: Iterable[float], significant: int = 3) -> tuple[int, bool]:
-    """Return digits that show the smallest error to some figures, and whether to use e."""
-    sizes = [abs(error) for error in errors if math.isfinite(error) and error]
-    if not sizes:
-        return significant, False
-    digits = significant - 1 - math.floor(math.log10(min(sizes)))
-    return (significant, True) if digits > 6 or max(sizes) >= 1e11 else (max(digits, 0), False)
+def decimals_for(value: float, figures: int) -> tuple[int, bool]:
+    """Return the digits that show a value to some figures, and whether it needs an exponent."""
+    if not value or not math.isfinite(value):
+        return figures, False
+    digits = figures - 1 - math.floor(math.log10(abs(value)))
+    return (figures - 1, True) if digits > 6 or abs(value) >= 1e11 else (max(digits, 0), False)

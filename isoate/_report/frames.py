@@ -32,6 +32,18 @@ _HEADINGS = {
     "target_share": "Share",
     "effect": "Effect",
     "std_err": "Std. err.",
+    "arm": "Arm",
+    "n": "Rows",
+    "score_min": "Lowest score",
+    "score_max": "Highest score",
+    "effective_n": "Effective size",
+    "max_weight": "Largest weight",
+    "max_weight_share": "Its share",
+    "no_counterpart": "No match",
+    "boundary": "Rule",
+    "end_size": "End size",
+    "n_blocks": "Blocks",
+    "estimate": "Estimate",
 }
 
 
@@ -80,6 +92,7 @@ def as_table(
         raise OptionError(f"frame must be a DataFrame with some cells; found {found}.")
     digits = check_count("digits", digits, 0)
     renamed = check_labels(labels, [*frame.columns, *frame.index])
+    # Our own frames carry notes; a user's column names stay as they are.
     headings = {**(_HEADINGS if "notes" in frame.attrs else {}), **renamed}
     columns = [_column(values, digits) for _, values in frame.items()]
     rows = [

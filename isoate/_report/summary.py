@@ -51,11 +51,7 @@ class Summary(Table):
         index_errors: Floats | None,
     ) -> None:
         self._facts = _facts(sample, fit)
-        errors = [*estimates["std_err_analytic"], *estimates["std_err_bootstrap"]]
-        sizes = errors if np.nanmax(errors) > 1e-12 * np.abs(fit.estimates[0]) else []
-        style = decimals_for(sizes, 4)
-        if np.abs(fit.estimates).max() >= 1e15:
-            style = 4, True
+        style = _style(estimates, 4)
         panels = [
             Panel(["", ""], [self._facts]),
             _effects(estimates, fit, style, interval),
@@ -72,7 +68,7 @@ class Summary(Table):
         title = f"{fit.title}: effect of {sample.names.treatment} on {sample.names.outcome}"
         super().__init__(panels, title, None, list(map(str, notes)))
         self._title = fit.title
-        self._paper = _paper_panel(sample, fit, estimates, style, interval[0])
+        self._paper = _paper_panel(sample, fit, estimates, _style(estimates, 3), interval[0])
         self._paper_notes = [_legend(sample, fit, interval), *map(str, fit.notes)]
 
     @property
@@ -99,6 +95,16 @@ class Summary(Table):
         for position, text in enumerate(notes, 1):
             lines += wrapped(f"[{position}] {text}", PAGE_WIDTH, "    ")
         return "\n".join(lines)
+
+
+def _style(estimates: pd.DataFrame, figures: int) -> tuple[int, bool]:
+    """Choose digits that show the effect's standard error to some figures."""
+    effect = estimates.iloc[0]
+    if estimates["coef"].abs().max() >= 1e15:
+        return figures, True
+    # With no noise, the error is rounding and the effect itself sets the scale.
+    has_noise = effect["std_err_analytic"] > 1e-9 * abs(effect["coef"])
+    return decimals_for(effect["std_err_analytic" if has_noise else "coef"], figures)
 
 
 def _facts(sample: Sample, fit: Fit) -> _Facts:
@@ -204,7 +210,7 @@ def _balance(sample: Sample, fit: Fit) -> Panel:
 
 def _components(details: IsotonicDetails, has_index: bool) -> Panel:
     values = details.components
-    style = decimals_for([values["total"]], 4)
+    style = decimals_for(values["total"], 4)
     if max(map(abs, values.values())) >= 1e11:
         style = 3, True
 

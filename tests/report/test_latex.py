@@ -69,7 +69,7 @@ def test_every_table_compiles_and_fits(frame, lalonde, tmp_path, size):
             sources.append(table.as_latex())
     assert len(sources) > 3 * len(tables) - 5
     text = compiled(tmp_path, sources, size)
-    assert f"{results.params['ATE']:.4f}" in text
+    assert f"{results.params['ATE']:.3f}" in text
 
 
 def test_signs_come_out_literally(tmp_path):

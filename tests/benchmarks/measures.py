@@ -1,0 +1,34 @@
+"""Interleaved timing, peak memory, and the data."""
+
+import time
+import tracemalloc
+
+import numpy as np
+from scipy.special import ndtr
+
+
+def widened(n, k):
+    """The multivariate design with k columns."""
+    rng = np.random.default_rng(0)
+    x = rng.uniform(-1, 1, (n, k))
+    w = (rng.random(n) < ndtr(x.sum(axis=1) / np.sqrt(k))).astype(float)
+    return x @ np.linspace(0.1, 0.3, k) + 0.5 * w + rng.normal(size=n), w, x
+
+
+def median_seconds(repeats, *works):
+    """Run each work in turn, once to warm up and then ``repeats`` times."""
+    times = np.empty((repeats + 1, len(works)))
+    for repeat, position in np.ndindex(times.shape):
+        start = time.perf_counter()
+        works[position]()
+        times[repeat, position] = time.perf_counter() - start
+    return np.median(times[1:], axis=0)
+
+
+def peak_bytes(work):
+    """The most that Python and NumPy held at once, beyond what they held before."""
+    tracemalloc.start()
+    work()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak

@@ -1,0 +1,23 @@
+"""Run the manual's simulation studies, and write their tables to docs/measured."""
+
+import sys
+
+import joblib
+
+from tests.studies import tables
+from tests.support import ROOT
+
+STUDIES = {
+    "coverage": tables.coverage,
+    "checks": tables.checks,
+    "extensions": tables.extensions,
+    "bootstrap": tables.bootstrap,
+    "estimators": tables.estimators,
+}
+
+if __name__ == "__main__":
+    with joblib.parallel_config(n_jobs=-1):
+        for name in sys.argv[1:] or STUDIES:
+            text = STUDIES[name]()
+            (ROOT / "docs" / "measured" / f"{name}.md").write_text(text, encoding="utf-8")
+            print(text, flush=True)
