@@ -4,11 +4,14 @@ from pathlib import Path
 import pandas as pd
 import pytest
 from hypothesis import HealthCheck, settings
+from threadpoolctl import threadpool_limits
 
 import isoate
 from tests.support import lalonde_cps, small_frame
 
 os.environ["MPLBACKEND"] = "Agg"
+# The matrices are small, and test workers would fight over BLAS threads.
+threadpool_limits(1)
 settings.register_profile(
     "seeded",
     derandomize=True,

@@ -1,6 +1,7 @@
 """Resample rows or clusters, and redo the whole estimate in each draw."""
 
 from collections.abc import Callable
+from contextlib import closing
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -72,8 +73,14 @@ class Resampler:
 
     def run(self, count: int, n_jobs: int | None = 1, progress: bool | None = False) -> Floats:
         """Return the draws, one a row."""
-        with progress_bar(count, "Bootstrap", progress) as advance:
-            return np.array(parallel_map(self, count, self.problem.n_rows, n_jobs, advance))
+        draws = np.empty((count, 3))
+        with (
+            progress_bar(count, "Bootstrap", progress) as advance,
+            closing(parallel_map(self, count, self.problem.n_rows, n_jobs, advance)) as results,
+        ):
+            for number, estimates in enumerate(results):
+                draws[number] = estimates
+        return draws
 
 
 def successful(draws: Floats) -> Floats:

@@ -2,7 +2,7 @@
 
 import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import CancelledError
 from contextlib import closing, contextmanager
 from typing import Any, TypeVar
@@ -49,26 +49,25 @@ def parallel_map(
     rows_per_task: int,
     n_jobs: int | None,
     advance: Callable[[int], Any] = int,
-) -> list[_Result]:
-    """Return ``[task(0), ..., task(count - 1)]``, computed in batches."""
+) -> Generator[_Result, None, None]:
+    """Yield ``task(0)`` to ``task(count - 1)``, computed in batches."""
     from joblib import effective_n_jobs
 
     batches = _BATCHES_PER_WORKER * effective_n_jobs(n_jobs)
     size = max(1, min(count // batches, _BATCH_ROWS // rows_per_task))
-    results: list[_Result] = []
-    retries = 0
-    while len(results) < count:
+    finished = retries = 0
+    while finished < count:
         try:
-            with closing(_run_batches(task, range(len(results), count), size, n_jobs)) as done:
+            with closing(_run_batches(task, range(finished, count), size, n_jobs)) as done:
                 for batch in done:
-                    results += batch
+                    finished += len(batch)
+                    yield from batch
                     advance(len(batch))
         except CancelledError:
             # Dask cancels the tasks whose data were only on a worker that has gone.
             retries += 1
             if retries > _RETRIES:
                 raise
-    return results
 
 
 def _run_batches(task: Callable[[int], Any], numbers: range, size: int, n_jobs: int | None) -> Any:

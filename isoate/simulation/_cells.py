@@ -60,7 +60,8 @@ class Cell:
 
     def simulate(self, n_jobs: int | None) -> dict[str, tuple[float, float]]:
         """Return each statistic with its Monte Carlo error, and the count of failed samples."""
-        rows = np.array(parallel_map(self, self.n_samples, self.n * (self.n_boot + 1), n_jobs))
+        cost = (self.n + 10_000) * (self.n_boot + 10)  # in rows: each call has an overhead
+        rows = np.array(list(parallel_map(self, self.n_samples, cost, n_jobs)))
         failed = np.isnan(rows[:, 0])
         estimates, covers_90, covers_95 = rows[~failed].T
         if self.n_boot:

@@ -133,8 +133,8 @@ def monte_carlo(
     fitters = {name: _fitter(design, name, each) for name, each in estimators.items()}
     task = _Replication(design, fitters, n, check_between("alpha", alpha, 0, 1), resolve_seed(rng))
     with progress_bar(n_samples, "Samples", progress) as advance:
-        # A whole fit costs about as much as ten passes over its rows.
-        batches = parallel_map(task, n_samples, 10 * n * len(fitters), n_jobs, advance)
+        cost = (5 * n + 30_000) * len(fitters)  # in rows of a bootstrap draw
+        batches = list(parallel_map(task, n_samples, cost, n_jobs, advance))
     columns = ["sample", "estimator", "estimate", "std_err", "covers", "warnings", "error"]
     fits = pd.DataFrame([row for batch in batches for row in batch], columns=columns)
     for name, errors in fits.groupby("estimator")["error"]:

@@ -61,9 +61,9 @@ def test_a_bar_is_a_bitwise_or_only_inside_brackets(frame):
 @pytest.mark.parametrize(
     "formula",
     [
-        "y ~ t + x", "y ~ t | x | age", "t | x", "y + x ~ t | age", "y - x ~ t | age", "y ~ t + g | x",
-        "y ~ t |", "y ~ t | 1", "~ t | x", "y ~ t | x + y", "y ~ t | x + t:age", "np.exp(y) ~ t | y",
-        "t ~ t | x", None,
+        "y ~ t + x", "y ~ t | x | age", "t | x", "y + x ~ t | age", "y - x ~ t | age",
+        "y ~ t + g | x", "y ~ t |", "y ~ t | 1", "~ t | x", "y ~ t | x + y",
+        "y ~ t | x + t:age", "np.exp(y) ~ t | y", "t ~ t | x", None,
     ],
 )  # fmt: skip
 def test_a_malformed_formula_shows_the_expected_form(frame, formula):

@@ -1,0 +1,62 @@
+import ast
+import os
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+from tests.support import ROOT
+
+LAYERS = [
+    "exceptions", "_data", "_estimation", "_inference", "_diagnostics", "_report", "_base",
+    "results", "model", "comparison", "simulation", "datasets",
+]  # fmt: skip
+
+
+def run(*command, **options):
+    done = subprocess.run(list(map(str, command)), capture_output=True, text=True, **options)
+    assert done.returncode == 0, done.stderr[-3000:]
+    return done.stdout
+
+
+@pytest.mark.parametrize("route", ["wheel", "git"])
+def test_an_installed_copy_runs_the_example_outside_the_checkout(tmp_path, route):
+    source, site, pip = tmp_path / "source", tmp_path / "site", (sys.executable, "-m", "pip")
+    offline = "--no-deps", "--no-build-isolation", "--no-index", "--no-cache-dir"
+    shutil.copytree(
+        ROOT / "isoate", source / "isoate", ignore=shutil.ignore_patterns("__pycache__")
+    )
+    for name in ("pyproject.toml", "setup.cfg", "README.md", "LICENSE", ".gitignore"):
+        shutil.copy(ROOT / name, source)
+    if route == "wheel":
+        run(*pip, "wheel", *offline, "-w", tmp_path, source)
+        (target,) = tmp_path.glob("isoate-*.whl")
+    elif shutil.which("git"):
+        git = "git", "-C", source, "-c", "user.name=test", "-c", "user.email=test@example.invalid"
+        for arguments in (["init"], ["add", "."], ["commit", "--no-gpg-sign", "-m", "Copy"]):
+            run(*git, *arguments)
+        target = f"git+{source.as_uri()}"
+    else:
+        pytest.skip("needs git")
+    run(*pip, "install", *offline, "--target", site, target)
+    example = (ROOT / "docs/examples/nhefs.py").read_text()
+    code = f"{example}\nprint(isoate.__file__, len(isoate.simulation.published_tables()))"
+    output = run(
+        sys.executable, "-c", code, cwd=tmp_path, env={**os.environ, "PYTHONPATH": str(site)}
+    )
+    assert " 3.32" in output
+    assert str(site) in output
+
+
+def test_start_up_leaves_the_heavy_modules_alone():
+    loaded = run(sys.executable, "-c", "import sys, isoate; print(*sys.modules)").split()
+    assert not {"statsmodels.api", "matplotlib", "sklearn", "stargazer", "dask"} & set(loaded)
+
+
+def test_each_layer_imports_only_from_those_before_it():
+    for path in (ROOT / "isoate").rglob("*.py"):
+        layer = path.relative_to(ROOT / "isoate").parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))) if layer in LAYERS else ():
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("isoate."):
+                assert LAYERS.index(node.module.split(".")[1]) <= LAYERS.index(layer), path
