@@ -45,7 +45,13 @@ def read_treatment(column: Column, treated: Any) -> tuple[Flags, tuple[str, str]
 def read_outcome(column: Column) -> tuple[Floats, list[Note]]:
     """Return the outcome as numbers; yes and no count as 1 and 0."""
     if not column.is_labels:
-        return require_numbers("The outcome", column), []
+        values = require_numbers("The outcome", column)
+        if abs(values[0]) < 1e-80 and 0 < np.ptp(values) < 1e-100:  # its squares would be zero
+            raise DataError(
+                f"The outcome {column.name!r} must vary by 1e-100 or more, if at all; its range "
+                f"is {np.ptp(values):.3g}. Rescale it."
+            )
+        return values, []
     answers = [YES_OR_NO.get(str(each).strip().lower()) for each in column.values.categories]
     if None in answers:
         values, reading = require_numbers("The outcome", column), "numbers"

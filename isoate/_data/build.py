@@ -38,11 +38,11 @@ def build_sample(
     coded = inputs.covariates.code(positions)
     design, kept, design_notes = screen("covariates", coded, rows)
     notes += design_notes + one_arm_notes(design, coded.categories, is_treated, estimand)
-    notes += _design_notes(design, outcome, is_treated)
+    notes += _outcome_copies(design, outcome) + _width_notes(design, is_treated)
     adjusters = None
     if inputs.adjusters is not None:
         adjusters, _, design_notes = screen("regressors", inputs.adjusters.code(positions), rows)
-        notes += design_notes
+        notes += design_notes + _outcome_copies(adjusters, outcome)
 
     weights = clusters = None
     if inputs.weights is not None:
@@ -86,20 +86,24 @@ def _missing_by_column(inputs: Inputs) -> dict[str, Flags]:
     return merged
 
 
-def _design_notes(design: Design, outcome: Floats, treated: Flags) -> list[Note]:
+def _outcome_copies(design: Design, outcome: Floats) -> list[Note]:
     notes = []
     for name, values in zip(design.names, design.columns, strict=True):
         if values[0] == outcome[0] and np.array_equal(values, outcome):
             text = f"The covariate {name!r} equals the outcome in every row. Leave it out."
             notes.append(Note(text, DataWarning))
+    return notes
+
+
+def _width_notes(design: Design, treated: Flags) -> list[Note]:
     smaller_arm = min(np.count_nonzero(treated), np.count_nonzero(~treated))
     if len(design.names) > smaller_arm:
         text = (
             f"The design has more columns ({len(design.names):,}) than the smaller arm has "
             f"rows ({counted(smaller_arm)}), so the score is overfitted. Use fewer covariates."
         )
-        notes.append(Note(text, SmallSampleWarning))
-    return notes
+        return [Note(text, SmallSampleWarning)]
+    return []
 
 
 def _encoder(covariates: Covariates, kept: list[int], positions: Ints | None) -> Encoder:

@@ -15,7 +15,13 @@ from isoate._data.columns import Column, check_finite
 from isoate._data.factors import Factor, Scope, Value
 from isoate._data.formula import Term
 from isoate._data.notes import Note, listed
-from isoate._data.text import dates_error, label_notes, numbers_in, require_numbers
+from isoate._data.text import (
+    dates_error,
+    label_notes,
+    numbers_in,
+    refuse_numbers_as_levels,
+    require_numbers,
+)
 from isoate.exceptions import DataError, FormulaError, LimitError
 
 MAX_COLUMNS = 1000
@@ -140,8 +146,11 @@ def _is_categorical(value: Value) -> bool:
         return True
     if column.is_dates:
         raise dates_error(column.name)
+    if column.is_text:
+        return numbers_in(column) is None
     if column.is_labels:
-        return not column.is_text or numbers_in(column) is None
+        refuse_numbers_as_levels(column)
+        return True
     return len(value.columns) == 1 and column.values.dtype == bool
 
 

@@ -96,7 +96,10 @@ def _as_series(name: str, raw: Any) -> pd.Series:
     if len(shape) == 2 and shape[1] == 1:
         raw = raw[:, 0] if isinstance(raw, np.ma.MaskedArray) else np.asarray(raw)[:, 0]
     elif len(shape) != 1:
-        raise DataError(f"{name!r} must be a single column; found the shape {shape}.")
+        raise DataError(
+            f"{name!r} must be a single column; found the shape {shape}. Pass one column, or "
+            "give each of several covariates a name of its own."
+        )
     if isinstance(raw, np.ndarray) and not raw.dtype.isnative:
         raw = raw.astype(raw.dtype.newbyteorder("="))
     return pd.Series(raw, copy=False)

@@ -69,6 +69,10 @@ class Encoder:
 
     def _as_source(self, data: Any) -> Source:
         data = as_pandas(data)
+        if isinstance(data, pd.Series) and set(self.inputs) <= set(data.index):
+            data = data.to_dict()  # one row of a frame
+        elif np.isscalar(data):
+            data = [data]
         if isinstance(data, Mapping):
             single = all(np.ndim(value) == 0 for value in data.values())
             return Source({key: [value] for key, value in data.items()} if single else data)

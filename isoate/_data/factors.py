@@ -74,7 +74,9 @@ class Scope:
         """Return a function, module or constant."""
         known = name in _FORMULA_FUNCTIONS
         value = self._names.get(name, self)
-        if value is not self and not (called and known and not callable(value)):
+        # A caller's C or I is some other thing; a caller's own center() is meant.
+        is_ours = called and known and (name in ("C", "I", "Q") or not callable(value))
+        if value is not self and not is_ours:
             return value
         if known:
             return _FORMULA_FUNCTIONS[name]
@@ -84,6 +86,7 @@ class Scope:
             return getattr(builtins, name)
         if called:
             advice = f"Did you mean np.{name}?" if hasattr(np, name) else "Define or import it."
+            advice = "For a category, write C()." if name == "factor" else advice
             raise FormulaError(f"The formula calls {name}(), which is not defined. {advice}")
         raise self.source.not_found(name)
 
@@ -210,11 +213,11 @@ class _Binder(ast.NodeTransformer):
         self._scope = scope
         nodes = list(ast.walk(tree))
         self._parents = {child: node for node in nodes for child in ast.iter_child_nodes(node)}
-        self._bound = {node.arg for node in nodes if isinstance(node, ast.arg)} | {
-            node.id
-            for node in nodes
-            if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)
-        }
+        if any(isinstance(node, ast.Lambda | ast.comprehension) for node in nodes):
+            raise FormulaError(
+                f"A term cannot hold a lambda or a comprehension; found {shown(ast.unparse(tree))}."
+                " Define a function and call it, or make the term a column."
+            )
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
         if isinstance(node.func, ast.Name) and node.func.id == "Q" and len(node.args) == 1:
@@ -231,8 +234,6 @@ class _Binder(ast.NodeTransformer):
         return self.generic_visit(node)
 
     def visit_Name(self, node: ast.Name) -> ast.AST:
-        if node.id in self._bound:
-            return node
         parent = self._parents[node]
         called = isinstance(parent, ast.Call) and parent.func is node
         dotted = isinstance(parent, ast.Attribute)

@@ -98,6 +98,11 @@ def _top_level_marks(text: str) -> list[int]:
 
 
 def _parse(text: str) -> Any:
+    if shorthand := re.search(r"(^|\+)\s*(\.\s*($|[-+])|[ic]\.\w+\s*($|[-+#]))", text):
+        raise FormulaError(
+            f"R's dot and Stata's prefixes do not work here; found {shown(shorthand[2])}. Name "
+            "each covariate, and write a category as C(x) and a product as x:z."
+        )
     if re.search(r"\^\s*[\d.]", _without_quotes(text)):
         raise FormulaError(
             f"'^' is Python's exclusive or, not a power; found it in {shown(text)}. "

@@ -93,6 +93,8 @@ class Source:
 
     def _advice(self, name: Any) -> str:
         labels = [str(label) for label in self.names]
+        if name in self.index.names:
+            return "It is in the row index. Use data.reset_index()."
         if isinstance(self._data, pd.DataFrame):
             top = self._data.head(10).reset_index(allow_duplicates=True).to_numpy().ravel()
             if any(isinstance(cell, str) and cell.strip() == name for cell in top):
@@ -135,10 +137,12 @@ def common_index(arrays: Mapping[Any, Any]) -> pd.Index:
     """Return the row labels that some arrays share, or refuse them."""
     lengths = {}
     for name, values in arrays.items():
+        if hasattr(values, "toarray"):
+            raise DataError(f"{name} must be dense; found a sparse matrix. Pass {name}.toarray().")
         if isinstance(values, str | Mapping | set) or not hasattr(values, "__len__"):
             raise DataError(
-                f"{name} must be an array with one value a row; found {shown(values)}. "
-                "To use column names, call from_formula."
+                f"{name} must be an array with one value a row; found {shown(values)}."
+                + " To use column names, call from_formula." * isinstance(values, str)
             )
         lengths[name] = len(values) if getattr(values, "ndim", 1) else 1
     if len(set(lengths.values())) > 1:

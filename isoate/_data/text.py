@@ -1,6 +1,7 @@
 """Decide whether text is numbers or labels, and notice labels that look mistyped."""
 
 import re
+import unicodedata
 from collections import defaultdict
 from typing import Any
 
@@ -49,6 +50,18 @@ def numbers_in(column: Column) -> Floats | None:
     return None
 
 
+def refuse_numbers_as_levels(column: Column) -> None:
+    """Refuse a categorical dtype of many numbers in text, as a file reader may make it."""
+    texts = [each.strip() for each in column.values.categories if isinstance(each, str)]
+    numbers = [text for text in texts if _FORMATTED_NUMBER.fullmatch(text)]
+    if len(numbers) > _FEW_LABELS:
+        raise DataError(
+            f"{column.name!r} is categorical, but {len(numbers):,} of its levels look numeric, "
+            f"such as {listed(numbers[:3])}. Convert it to numbers, or write C() around the name "
+            "for one dummy a level."
+        )
+
+
 def require_numbers(role: str, column: Column) -> Floats:
     """Return a column that can only be meant as numbers."""
     if column.is_dates:
@@ -79,10 +92,11 @@ def label_notes(column: Column) -> list[Note]:
         return notes
     spellings = defaultdict(list)
     for label in column.values.remove_unused_categories().categories:
-        spellings["".join(str(label).split()).casefold()].append(label)
+        key = "".join(unicodedata.normalize("NFKC", str(label)).split()).casefold()
+        spellings[key.rstrip(".") or key].append(label)
     if twins := [label for same in spellings.values() if len(same) > 1 for label in same]:
         text = (
-            f"{column.name!r} has labels that differ only in letter case or spaces: "
+            f"{column.name!r} has labels that differ only in letter case, spaces or the like: "
             f"{listed(twins, most=10)}. They count as different levels. If they are the "
             "same, clean them with .str.strip().str.lower()."
         )

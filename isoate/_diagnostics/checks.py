@@ -1,12 +1,15 @@
 """Checks that speak up where the paper's estimator would mislead."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from isoate._data.notes import Note, counted
+from isoate._data.sample import Sample
 from isoate._estimation.estimator import Options
 from isoate._estimation.problem import Problem
+from isoate._inference.record import Fit
 from isoate.exceptions import BalanceWarning, SmallSampleWarning
 
 _BALANCE_LIMIT = 0.75  # standard errors
@@ -43,6 +46,23 @@ def isotonic_remedy(problem: Problem, options: Options) -> str:
     if share < _RARE_SHARE and options.boundary != "smaller-arm":
         text += f" One arm has only {share:.1%} of the rows, so try boundary='smaller-arm' too."
     return text
+
+
+def settle_constant_arms(sample: Sample, fit: Fit) -> Fit:
+    """Give an arm with a constant outcome its exact mean, in place of rounding noise."""
+    estimates, covariance, notes = fit.estimates.copy(), fit.covariance.copy(), list(fit.notes)
+    for arm, name in enumerate(("control", "treated")):
+        if len(set(sample.outcome[:200][sample.treated[:200] == arm].tolist())) > 1:
+            continue
+        values = sample.outcome[sample.treated == arm]
+        # Cross-fitted learners need not predict the constant.
+        if values.min() == values.max() and np.isclose(estimates[arm + 1], values[0], 1e-9, 1e-9):
+            estimates[arm + 1], covariance[arm + 1], covariance[:, arm + 1] = values[0], 0.0, 0.0
+            estimates[0] = estimates[2] - estimates[1]
+            covariance[0, 0] = covariance[1, 1] + covariance[2, 2]
+            text = f"The outcome is {values[0]:g} in every {name} row, so POM{arm} shows no error."
+            notes.append(Note(text))
+    return replace(fit, estimates=estimates, covariance=covariance, notes=tuple(notes))
 
 
 def regression_notes(problem: Problem) -> list[Note]:

@@ -65,7 +65,7 @@ class IsotonicScore:
         -------
         ndarray
         """
-        return self._predictor([x] if np.isscalar(x) else x)
+        return self._predictor(x)
 
 
 @dataclass(frozen=True, eq=False)

@@ -152,7 +152,7 @@ def _chosen_rows(columns: Mapping[str, Column], params: Any) -> dict[str, list[s
         return {name: default_rows(column, treatments) for name, column in columns.items()}
     wanted = [params] if isinstance(params, str) else list(params)
     known = list(dict.fromkeys(term for c in columns.values() for term in c.params.index))
-    for term in wanted:
+    for term in wanted or [None]:
         if term not in known:
             raise OptionError(
                 f"params must be among {listed(known, most=12)}; found {shown(term)}."

@@ -120,12 +120,11 @@ def cell_of(value: Any, digits: int, scientific: bool | None = None) -> Cell:
 
 
 def _column(values: pd.Series, digits: int) -> list[Cell]:
-    # In a column of ordinary sizes, a difference of 1e-17 should read as zero.
-    is_ordinary = values.dtype.kind == "f" and 10.0**-digits <= values.abs().max() < 1e15
-    is_unit_free = str(values.name).startswith(("smd_", "ks_"))
-    in_own_units = str(values.name).startswith("mean_")
-    fixed = is_unit_free or (is_ordinary and not in_own_units)
-    return [cell_of(value, digits, False if fixed else None) for value in values]
+    # A standardised difference of 1e-17 should read as zero; an effect of 1e-7 should not.
+    is_unit_free = str(values.name).startswith(("smd_", "ks_")) or str(values.name).endswith(
+        "_share"
+    )
+    return [cell_of(value, digits, False if is_unit_free else None) for value in values]
 
 
 def _name(key: Any, renamed: Mapping[Any, str]) -> str:

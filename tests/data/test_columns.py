@@ -59,8 +59,9 @@ def test_stray_text_among_numbers_is_an_error(frame, stray, column):
 @pytest.mark.parametrize("pattern", ["{},5", "${},200", "{}%", "{} kg", "1 {}0"])
 def test_formatted_numbers_are_never_dummies_unless_asked(frame, pattern):
     frame["text"] = frame["age"].map(pattern.format)
-    with pytest.raises(DataError, match=r"looks numeric.*C\(\)"):
-        fit("y ~ t | x + text", frame)
+    for dtype in (object, "category") if "kg" not in pattern else (object,):
+        with pytest.raises(DataError, match=r"looks? numeric.*C\(\)"):
+            fit("y ~ t | x + text", frame.astype({"text": dtype}))
     assert_same(fit("y ~ t | x + C(text)", frame), fit("y ~ t | x + C(age)", frame))
 
 

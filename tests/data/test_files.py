@@ -65,4 +65,4 @@ def test_other_ways_name_their_cause(clean, save, cause):
 
 def test_other_letter_case_in_labels_is_named(clean):
     text = clean.to_csv(index=False).replace(",b,", ",B ,", 30)
-    assert "differ only in letter case or spaces: 'B ', 'b'" in said(fit_text(text))
+    assert "differ only in letter case, spaces or the like: 'B ', 'b'" in said(fit_text(text))

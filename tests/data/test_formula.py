@@ -108,6 +108,9 @@ def test_intercepts_and_coding_do_not_matter(frame, terms):
         ("np.log(g)", r"'np.log\(g\)' cannot be evaluated"),
         ("bs(age, df=1)", "cannot be evaluated"),
         ("C(g, Treatment('z'))", "cannot be coded"),
+        (".", "R's dot"),
+        ("x + i.g", "Stata's prefixes"),
+        ("age.map(lambda a: a)", "Define a function"),
         ("x age", "Join terms"),
         ("I(x", "unmatched"),
         ("I(x.mean())", "one value for each of 400 rows"),
@@ -124,7 +127,8 @@ def test_columns_and_variables_named_like_functions(frame):
     assert_same(fit("y ~ t | I(np.copy(C)) + Q('Q') + C(g)", renamed), expected)
     C = 3
     assert_same(fit("y ~ t | I(x * C) + age + C(g)", frame), expected)
-    assert C == 3
+    C = dict  # noqa: F841
+    assert_same(fit("y ~ t | x + age + C(g)", frame), expected)
 
 
 def test_a_variable_of_the_caller_follows_the_row_mask(frame):
