@@ -31,7 +31,8 @@ def read_treatment(column: Column, treated: Any) -> tuple[Flags, tuple[str, str]
             f"{shown(treated)}.{suggestion(treated, labels)}"
         )
     is_treated = [meaning == chosen for meaning in meanings]
-    flags = np.array(is_treated).take(codes)
+    first, *others = (code for code, chosen_level in enumerate(is_treated) if chosen_level)
+    flags = np.isin(codes, [first, *others]) if others else codes == first
     names = str(labels[is_treated.index(False)]), str(labels[is_treated.index(True)])
     n_treated = np.count_nonzero(flags)
     if min(n_treated, len(flags) - n_treated) < 2:
@@ -67,7 +68,7 @@ def _levels(column: Column) -> tuple[np.ndarray, list[Any]]:
         low, high = values.min(), values.max()
         is_high = values == high
         if low != high and (is_high | (values == low)).all():
-            return is_high.view(np.uint8), [_tidy(low.item()), _tidy(high.item())]
+            return is_high.astype(np.uint8), [_tidy(low.item()), _tidy(high.item())]
     codes, uniques = pd.factorize(values, sort=True)
     return codes, [_tidy(label) for label in uniques.tolist()]
 

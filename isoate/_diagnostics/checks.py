@@ -21,7 +21,7 @@ def guarded(name: str, check: Callable[[], list[Note]]) -> list[Note]:
     """Run a check; one that cannot be computed says so and leaves the fit alone."""
     try:
         return check()
-    except (ValueError, ArithmeticError, MemoryError) as error:
+    except (np.linalg.LinAlgError, ValueError, ArithmeticError, MemoryError) as error:
         return [Note(f"The {name} check could not be computed: {error}")]
 
 

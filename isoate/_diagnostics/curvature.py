@@ -37,7 +37,7 @@ def curvature_scores(
 ) -> dict[str, float]:
     """Return, for each non-binary column, a z statistic for its squared centred rank."""
     surprise = np.arange(2) - effect.score[:, None]
-    chance_variance = effect.score * (1 - effect.score)
+    chance_variance = (effect.score * (1 - effect.score)).take(blocks)
     block_weight = effect.weight.sum(axis=1)
     scores, curve = {}, np.empty(len(blocks))
     for name, values in zip(sample.design.names, sample.design.columns, strict=True):
@@ -52,7 +52,7 @@ def curvature_scores(
         if problem.weights is not None:
             curve *= problem.weights
         if sample.clusters is None:
-            spread = np.bincount(blocks, np.square(curve, out=curve)) @ chance_variance
+            spread = np.square(curve, out=curve) @ chance_variance
         else:
             spread = np.sum(np.bincount(sample.clusters, curve * effect.per_row(surprise)) ** 2)
         if spread > 1e-20 * len(values):  # else the blocks fix this column
@@ -74,6 +74,6 @@ def _grid_codes(values: Floats) -> tuple[np.ndarray, np.ndarray] | None:
     low, codes = values.min(), np.empty(len(values), dtype=np.int16)
     scale, counts = (_GRID_POINTS - 1) / (values.max() - low), np.zeros(_GRID_POINTS)
     for piece in pieces(len(values)):
-        codes[piece] = (values[piece] - low) * scale
-        counts += np.bincount(codes[piece], minlength=_GRID_POINTS)
+        codes[piece] = points = ((values[piece] - low) * scale).astype(np.intp)
+        counts += np.bincount(points, minlength=_GRID_POINTS)
     return (codes, counts) if counts.max() <= len(values) / 20 else None

@@ -44,7 +44,8 @@ class Cells:
 
     def tied_index(self) -> Floats:
         """Return a copy of the index that is exactly equal within each cell."""
-        shared = np.flatnonzero(self.bounds[1:] - self.bounds[:-1] > 1)
+        lows, highs = self.bounds[:-1], self.bounds[1:]
+        shared = np.flatnonzero(np.concatenate([highs[p] - lows[p] > 1 for p in pieces(len(lows))]))
         starts = self.bounds[shared]
         sizes = self.bounds[shared + 1] - starts
         within = np.arange(sizes.sum()) - (sizes.cumsum() - sizes).repeat(sizes)

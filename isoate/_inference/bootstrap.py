@@ -59,6 +59,9 @@ class Resampler:
 
     def __call__(self, draw: int) -> tuple[float, ...]:
         """Return one draw's estimates, which are NaN if it has none."""
+        # glibc hands freed memory back, and pays a third of a draw to get it again, until it
+        # has seen a block this large (32 MB at most) come and go. The block is never touched.
+        np.empty(min(4 * self.__sizeof__(), 30 << 20), dtype=np.uint8)
         chosen = stream(self.seed, DRAWS, draw).integers(self.n_units, size=self.n_units)
         counts = np.bincount(chosen, minlength=self.n_units)
         try:

@@ -10,6 +10,7 @@ from importlib.metadata import version
 import numpy as np
 import pandas as pd
 from scipy.optimize import isotonic_regression
+from scipy.special import expit
 from statsmodels.discrete.discrete_model import Logit
 
 from isoate import IsotonicMatching
@@ -41,6 +42,16 @@ def against_logit():
         logit = partial(Logit(w, with_constant(x)).fit, disp=0)
         times = median_seconds(15, partial(analytic, y, w, x), logit)
         yield f"Analytic fit, k = {k}, N = 1e6", "`Logit.fit`, the model already built", *times, 1.0
+
+
+def far_from_a_logit():
+    """The design above is so near a logit that the solver's start is already a root."""
+    y, _, x = widened(10**6, 3)
+    x, rng = np.exp(1.5 * x), np.random.default_rng(1)
+    w = (rng.random(len(y)) < 0.1 + 0.75 * expit(3 * (x @ [1, 0.5, 0.2] - 3))).astype(float)
+    logit = partial(Logit(w, with_constant(x)).fit, disp=0)
+    times = median_seconds(15, partial(analytic, y, w, x), logit)
+    yield "The same, k = 3, skewed covariates, steep link", "the same", *times, None
 
 
 def against_peers():
@@ -110,7 +121,14 @@ def start_up():
 
 
 def report(large):
-    benchmarks = [one_covariate, against_logit, against_peers, nhefs_bootstrap, two_workers]
+    benchmarks = [
+        one_covariate,
+        against_logit,
+        far_from_a_logit,
+        against_peers,
+        nhefs_bootstrap,
+        two_workers,
+    ]
     benchmarks += [ten_million] * large + [memory_of_draws, start_up]
     lines = [
         "| Work | Baseline | Ours | Baseline's | Ratio | Target | Met |",
@@ -122,8 +140,8 @@ def report(large):
                 f"{v / 1e6:,.1f} MB" if "memory" in work else f"{v * 1e3:,.0f} ms"
                 for v in (ours, theirs)
             )
-            met = "yes" if ours / theirs <= target else "**no**"
-            cells = [work, baseline, *figures, f"{ours / theirs:.2f}", f"{target:g}", met]
+            met = "" if not target else "yes" if ours / theirs <= target else "**no**"
+            cells = [work, baseline, *figures, f"{ours / theirs:.2f}", str(target or "none"), met]
             lines.append(f"| {' | '.join(cells)} |")
             print(lines[-1], file=sys.stderr)
     packages = ", ".join(

@@ -95,11 +95,11 @@ def test_mistyped_and_blank_labels(frame):
 
 
 def test_what_carries_nothing_is_dropped_and_named(frame):
-    frame.loc[0, ["g", "y"]] = "lost", np.nan
+    frame.loc[0, "g"], frame.loc[0, "y"] = "lost", np.nan
     frame["g"] = pd.Categorical(frame["g"], ["unused", "a", "b", "c", "lost"])
     frame = frame.assign(flat=0.1, copy=2 * frame.x - frame.age, same="k")
     results = fit(f"{BASIC} + flat + copy + same", frame)
-    assert_same(results, fit(BASIC, frame.dropna().astype({"g": str})))
+    assert_same(results, fit(BASIC, frame.dropna().astype({"g": object})))
     for words in (
         "no rows: 'unused', 'lost'",
         "constant: 'flat'",
