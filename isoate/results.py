@@ -70,6 +70,7 @@ class TreatmentEffectResults(Saveable):
         frame = self.summary_frame(alpha, method)
         return Summary(self._sample, self._fit, frame, (alpha, method.lower()), self._index_errors)
 
+    @suggests_keywords
     def predict(self, data: Any = None, eval_env: Any = 0) -> pd.Series:
         """Return propensity scores for new rows.
 
@@ -91,8 +92,8 @@ class TreatmentEffectResults(Saveable):
             raise OptionError(
                 "A cross-fitted model has one score for each fold, so it cannot predict."
             )
-        sample = self._sample
-        columns, index = sample.encoder.encode(data, caller_names(eval_env), sample.design.columns)
+        sample, names = self._sample, caller_names(eval_env)
+        columns, index = sample.encoder.encode(data, names, sample.design.columns)
         return pd.Series(self._fit.rule(columns), index, name="propensity")
 
     @suggests_keywords
@@ -122,8 +123,7 @@ class TreatmentEffectResults(Saveable):
         """
         if terms is None and data is not None:
             raise OptionError("data supplies the columns of terms; pass terms= too.")
-        # One frame further up, past the wrapper that checks the keywords.
-        names = caller_names(eval_env, skip=1)
+        names = caller_names(eval_env)
         extra = None if terms is None else extra_columns(self._sample, terms, data, names)
         return balance_table(self._sample, self._fit, extra)
 
@@ -153,6 +153,7 @@ class TreatmentEffectResults(Saveable):
         """
         return plots.plot_overlap(self._sample, self._fit, ax)
 
+    @suggests_keywords
     def plot_balance(self, ax: Any = None, threshold: float = 0.1) -> Any:
         """Draw a love plot of the standardised differences; past 40 columns, the largest.
 
@@ -250,6 +251,7 @@ class BlockResults(TreatmentEffectResults):
             )
         return labels[(blocks == blocks[found[0]]) & (treated != treated[found[0]])]
 
+    @suggests_keywords
     def plot_blocks(self, ax: Any = None, alpha: float = 0.05) -> Any:
         """Plot each block's effect, with its interval, against its score.
 

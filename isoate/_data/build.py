@@ -12,7 +12,7 @@ from isoate._data.inputs import Inputs
 from isoate._data.notes import Note, counted
 from isoate._data.rows import choose_rows, read_clusters, read_weights
 from isoate._data.sample import Design, Names, Rows, Sample
-from isoate._data.screening import one_arm_notes, outlier_notes, screen
+from isoate._data.screening import heavy_weight_notes, one_arm_notes, outlier_notes, screen
 from isoate._data.text import blank_notes
 from isoate.exceptions import DataError, DataWarning, SmallSampleWarning
 
@@ -48,6 +48,8 @@ def build_sample(
     if inputs.weights is not None:
         weights = read_weights(inputs.weights.take(positions))
         notes += blank_notes(inputs.weights)
+        if weights is not None:
+            notes += heavy_weight_notes(inputs.weights.name, weights, is_treated, rows)
     if inputs.groups is not None:
         clusters, cluster_notes = read_clusters(inputs.groups.take(positions), is_treated)
         notes += cluster_notes

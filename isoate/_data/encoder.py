@@ -53,7 +53,9 @@ class Encoder:
             if self.terms is None:
                 coded = np.array([require_numbers("The covariate", c) for c in new.values()])
             else:
-                coded = (self.coder or self._relearn(self.terms, names, fitted)).apply(new)
+                coder = self.coder or self._relearn(self.terms, names, fitted)
+                self._refuse_pooling(coder)
+                coded = coder.apply(new)
             check_finite("data", coded)
             matrix[:, complete] = coded[list(self.kept)]
         return matrix, source.index
@@ -87,6 +89,15 @@ class Encoder:
             )
         frame = pd.DataFrame(table).set_axis(list(self.inputs), axis=1)
         return Source(frame.set_axis(index))
+
+    def _refuse_pooling(self, coder: Coder) -> None:
+        for name, factor in coder.factors.items():
+            if factor.uses_other_rows(self.columns):
+                raise FormulaError(
+                    f"To predict, each term must follow from one row alone; {name!r} depends on "
+                    "the other rows, so new rows would be coded differently. Refit with center(), "
+                    "standardize() or fixed cut points, or make the term a column."
+                )
 
     def _relearn(self, terms: tuple[Term, ...], names: Mapping[str, Any], fitted: Floats) -> Coder:
         advice = "Define it as it was when the model was fitted, or pass it in eval_env=."

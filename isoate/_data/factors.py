@@ -14,7 +14,7 @@ import patsy.builtins
 
 from isoate._data.columns import Column, read_column
 from isoate._data.formula import EXPECTED_FORM
-from isoate._data.notes import Note, counted, shown
+from isoate._data.notes import Note, counted, shown, users_frame
 from isoate._data.options import check_count
 from isoate._data.source import Source, as_pandas
 from isoate._data.text import numbers_in
@@ -22,16 +22,22 @@ from isoate.exceptions import DataError, FormulaError, IsoateError
 
 _FORMULA_FUNCTIONS = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 _LABEL_METHODS = {"str", "cat", "dt", "isin", "map", "astype", "replace", "eq", "ne"}
+_FROM_R = {
+    "factor": "For a category, write C().",
+    "poly": "For a polynomial, write x + I(x**2).",
+    "ns": "For a natural spline, write cr(x, df=4).",
+    "ifelse": "Write np.where().",
+}
 
 
-def caller_names(eval_env: Any, skip: int = 0) -> Mapping[str, Any]:
-    """Capture the variables of the code that called the caller of this function."""
+def caller_names(eval_env: Any) -> Mapping[str, Any]:
+    """Capture the variables of the user's code, ``eval_env`` calls above the one into isoate."""
     if isinstance(eval_env, Mapping):
         return eval_env
     if isinstance(eval_env, patsy.EvalEnvironment):
         return eval_env.namespace
-    frame = inspect.currentframe()
-    for _ in range(check_count("eval_env", eval_env, 0) + 2 + skip):
+    frame, _ = users_frame()
+    for _ in range(check_count("eval_env", eval_env, 0)):
         frame = frame.f_back if frame else None
     return {**frame.f_globals, **frame.f_locals} if frame else {}
 
@@ -86,7 +92,7 @@ class Scope:
             return getattr(builtins, name)
         if called:
             advice = f"Did you mean np.{name}?" if hasattr(np, name) else "Define or import it."
-            advice = "For a category, write C()." if name == "factor" else advice
+            advice = _FROM_R.get(name, advice)
             raise FormulaError(f"The formula calls {name}(), which is not defined. {advice}")
         raise self.source.not_found(name)
 
@@ -153,6 +159,26 @@ class Factor:
                 f"{str(cause).rstrip('.')}. Check it against the types of its columns."
             ) from None
         return self._checked(result, len(columns[self.keys[0]].missing))
+
+    def uses_other_rows(self, columns: Mapping[Any, Column]) -> bool:
+        """Tell whether a row's value depends on the rest, as in ``I(x - x.mean())``."""
+        if self.is_bare:
+            return False
+        whole = self.evaluate(columns).columns[0].values
+        is_real = isinstance(whole, np.ndarray) and whole.dtype == float
+        ordered = whole if is_real else pd.factorize(whole, sort=True)[0]
+        for row in (ordered.argmin(), ordered.argmax()):
+            copies = {key: columns[key].take(np.array([row, row])) for key in self.keys}
+            try:
+                alone = self.evaluate(copies).columns[0].values[0]
+            except IsoateError:
+                return True
+            if is_real and isinstance(alone, float):  # vectorised functions round by position
+                if abs(alone - whole[row]) > 1e-9 * np.abs(whole).max():
+                    return True
+            elif alone != whole[row]:
+                return True
+        return False
 
     def _run(self, columns: Mapping[Any, Column], as_floats: bool) -> Any:
         data = {

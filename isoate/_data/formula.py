@@ -103,10 +103,10 @@ def _parse(text: str) -> Any:
             f"R's dot and Stata's prefixes do not work here; found {shown(shorthand[2])}. Name "
             "each covariate, and write a category as C(x) and a product as x:z."
         )
-    if re.search(r"\^\s*[\d.]", _without_quotes(text)):
+    if "^" in _without_quotes(text):
         raise FormulaError(
             f"'^' is Python's exclusive or, not a power; found it in {shown(text)}. "
-            "Write a square as I(x**2)."
+            "Write a square as I(x**2), and an exclusive or as I(a != b)."
         )
     try:
         return parse_formula(text).args[0]

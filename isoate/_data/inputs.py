@@ -40,7 +40,13 @@ class Variable:
         columns = {key: column.take(rows) for key, column in self.columns.items()}
         if self.factor is None:
             return columns[self.name]
-        first, *others = self.factor.evaluate(columns).columns
+        value = self.factor.evaluate(columns)
+        if value.contrast is not None or value.levels is not None:
+            raise FormulaError(
+                f"The outcome and the treatment take no contrast or levels; found {self.name!r}. "
+                "Name the column alone, and choose the treated arm with treated=."
+            )
+        first, *others = value.columns
         if others:
             raise FormulaError(
                 f"The outcome and the treatment are one column each; {self.name!r} gives "

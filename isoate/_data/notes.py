@@ -5,6 +5,7 @@ import inspect
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
+from types import FrameType
 from typing import Any
 
 import numpy as np
@@ -23,11 +24,17 @@ class Note:
         return f"{self.category.__name__}: {self.text}" if self.category else self.text
 
 
-def announce(notes: Iterable[Note]) -> None:
-    """Give each note that is a warning, pointed at the first line outside isoate."""
-    level, frame = 1, inspect.currentframe()
+def users_frame() -> tuple[FrameType | None, int]:
+    """Return the first frame outside isoate, and its stack level as the caller counts it."""
+    level, frame = 0, inspect.currentframe()
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "isoate":
         level, frame = level + 1, frame.f_back
+    return frame, level
+
+
+def announce(notes: Iterable[Note]) -> None:
+    """Give each note that is a warning, pointed at the user's line."""
+    _, level = users_frame()
     for note in notes:
         if note.category:
             warnings.warn(note.text, note.category, stacklevel=level)

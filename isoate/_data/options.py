@@ -15,6 +15,16 @@ from isoate.exceptions import OptionError, UnknownOptionError
 _Arguments = ParamSpec("_Arguments")
 _Returned = TypeVar("_Returned")
 
+# What other packages call our options.
+_SYNONYMS = {
+    "seed": "rng",
+    "random_state": "rng",
+    "reps": "n_boot",
+    "cluster": "groups",
+    "clusters": "groups",
+    "caliper": "radius",
+}
+
 
 def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
     """Return the choice that a value names, in any letter case."""
@@ -59,8 +69,9 @@ def check_keywords(owner: str, given: Iterable[str], known: Collection[str]) -> 
     """Refuse a keyword that does not exist, and suggest the nearest."""
     for keyword in given:
         if keyword not in known:
+            meant = _SYNONYMS[keyword] if _SYNONYMS.get(keyword) in known else keyword
             raise UnknownOptionError(
-                f"{owner} has no option {keyword!r}.{suggestion(keyword, known)} "
+                f"{owner} has no option {keyword!r}.{suggestion(meant, known)} "
                 f"It takes {listed(known, most=30, quote=False)}."
             )
 
@@ -68,7 +79,7 @@ def check_keywords(owner: str, given: Iterable[str], known: Collection[str]) -> 
 def suggests_keywords(function: Callable[_Arguments, _Returned]) -> Callable[_Arguments, _Returned]:
     """Make a function answer a misspelled keyword with the nearest one."""
     known = [name for name in inspect.signature(function).parameters if name != "self"]
-    owner = function.__qualname__.removesuffix(".__init__").removeprefix("Model.")
+    owner = function.__qualname__.removesuffix(".__init__").rpartition(".")[2]
 
     @functools.wraps(function)
     def checked(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Returned:

@@ -13,6 +13,8 @@ from isoate.exceptions import DataError, DataWarning, OverlapWarning
 
 _OUTLIER_SHARE = 0.25
 _OUTLIER_MIN_ROWS = 100
+_HEAVY_SHARE = 0.2
+_HEAVY_MIN_ROWS = 50
 
 
 def screen(role: str, coded: Coded, rows: Rows) -> tuple[Design, list[int], list[Note]]:
@@ -63,6 +65,27 @@ def outlier_notes(name: str, values: Floats, rows: Rows) -> list[Note]:
         "it is a missing-value code or a typing error, correct it or set it to NaN."
     )
     return [Note(text, DataWarning)]
+
+
+def heavy_weight_notes(name: str, weights: Floats, treated: Flags, rows: Rows) -> list[Note]:
+    """Warn if one sampling weight is much of its arm's total."""
+    notes = []
+    for arm, arm_name in enumerate(("control", "treated")):
+        own = np.where(treated == arm, weights, 0.0)
+        if share := dominant_share(own[treated == arm]):
+            text = (
+                f"Row {shown(rows.labels[own.argmax()])} holds {share:.0%} of the weights "
+                f"{name!r} in the {arm_name} arm. One such row can decide the fit. If its weight "
+                "is a missing-value code or a typing error, correct it or set it to NaN."
+            )
+            notes.append(Note(text, DataWarning))
+    return notes
+
+
+def dominant_share(weights: Floats) -> float:
+    """Return the largest weight's share of an arm if that is alarming, and otherwise zero."""
+    share = float(weights.max() / weights.sum())
+    return share if len(weights) >= _HEAVY_MIN_ROWS and share > _HEAVY_SHARE else 0.0
 
 
 def one_arm_notes(

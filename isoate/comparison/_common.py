@@ -7,6 +7,7 @@ import numpy as np
 from isoate._data.arrays import Floats, Ints
 from isoate._data.notes import Note, counted
 from isoate._data.sample import Sample
+from isoate._data.screening import dominant_share
 from isoate._diagnostics.checks import balance_notes, guarded
 from isoate._diagnostics.overlap import unmatched_share
 from isoate._estimation.effect import reported
@@ -20,7 +21,6 @@ from isoate.exceptions import OverlapWarning
 
 _TINY_PROBABILITY = 1e-5
 _OUTSIDE_SHARE, _OUTSIDE_ROWS = 0.1, 30
-_HEAVY_SHARE, _HEAVY_ARM_ROWS = 0.2, 50
 
 
 def score_rule(sample: Sample, score: Score) -> ScoreRule:
@@ -56,11 +56,8 @@ def overlap_notes(sample: Sample, scores: Floats, weights: Floats, estimand: str
             f"The probability of the other arm is below {_TINY_PROBABILITY:g} in {counted(tiny)}."
         )
     for arm, name in enumerate(("control", "treated")):
-        own = weights[sample.treated == arm]
-        if len(own) >= _HEAVY_ARM_ROWS and own.max() > _HEAVY_SHARE * own.sum():
-            findings.append(
-                f"One row carries {own.max() / own.sum():.0%} of the {name} arm's weight."
-            )
+        if heaviest := dominant_share(weights[sample.treated == arm]):
+            findings.append(f"One row carries {heaviest:.0%} of the {name} arm's weight.")
     advice = " The estimate is fragile. See overlap(), and narrow the sample or the estimand."
     return [Note(" ".join(findings) + advice, OverlapWarning)] if findings else []
 

@@ -41,6 +41,31 @@ def test_predict(frame):
         results.predict(new[["x", "g"]])
 
 
+@pytest.mark.parametrize(
+    "term",
+    [
+        "I((age - age.mean())**2)", "I(age / age.max())", "I(age > age.median())", "age.rank()",
+        "pd.qcut(age, 4, labels=False)", "pd.cut(age, 4)", "x.groupby(g).transform('mean')",
+    ],
+)  # fmt: skip
+def test_predict_refuses_a_term_that_depends_on_other_rows(frame, term):
+    results = fit(f"y ~ t | x + {term}", frame)
+    with pytest.raises(FormulaError, match="depends on the other rows"):
+        results.predict(frame.head(8))
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "center(age)", "bs(age, df=4)", "cr(age, df=3)", "np.log(age)", "C(g)", "C(age // 20)",
+        "I(g == 'a')", "pd.cut(age, [0, 30, 50, 99])", "np.where(age > 40, 'old', 'young')",
+    ],
+)  # fmt: skip
+def test_predict_gives_a_few_rows_their_fitted_scores(frame, term):
+    results = fit(f"y ~ t | x + {term}", frame)
+    assert results.predict(frame.head(8)).equals(results.propensity.head(8))
+
+
 def test_predict_from_arrays_goes_by_name_and_keeps_dropped_columns(frame):
     exog = frame[["x", "age"]].assign(constant=1)
     results = fit_arrays(frame.y, frame.t, exog, weights=frame.v)

@@ -2,7 +2,14 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from isoate import DataError, IsotonicMatching, OptionError, SmallSampleWarning
+from isoate import (
+    DataError,
+    DataWarning,
+    FormulaError,
+    IsotonicMatching,
+    OptionError,
+    SmallSampleWarning,
+)
 from tests.support import BASIC, assert_same, fit, said
 
 
@@ -123,6 +130,20 @@ def test_weights(frame):
     assert "Dropped 5 rows of weight zero" in said(results)
 
 
+def test_a_miscoded_weight_is_named(frame):
+    row = frame.index[frame.t == 1][3]
+    frame.loc[row, "v"] = 9999
+    message = f"Row {row} holds {9999 / frame.v[frame.t == 1].sum():.0%} of the weights 'v' in"
+    with pytest.warns(DataWarning, match=f"{message} the treated arm"):
+        IsotonicMatching.from_formula(BASIC, frame, weights="v")
+
+
+@pytest.mark.parametrize("treatment", ["C(t, Treatment(1))", "C(t, levels=[1, 0])"])
+def test_a_reference_level_on_the_treatment_is_not_ignored(frame, treatment):
+    with pytest.raises(FormulaError, match="treated="):
+        fit(f"y ~ {treatment} | x", frame)
+
+
 def test_clusters(frame):
     for groups in (np.zeros(400), frame["t"]):
         with pytest.raises(DataError, match="at least 2 clusters"):
@@ -138,6 +159,7 @@ def test_clusters(frame):
     [
         ({"estimand": "atet"}, "Did you mean 'at[et]'"),
         ({"estimate": "att"}, "Did you mean 'estimand'"),
+        ({"cluster": "school"}, "Did you mean 'groups'"),
         ({"boundary": "smaller_arm"}, "Did you mean 'smaller-arm'"),
         ({"boundary": 0.5}, "whole number"),
         ({"no_overlap": "drop"}, "'merge', 'trim', 'raise'"),
