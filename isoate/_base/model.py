@@ -11,7 +11,7 @@ from isoate._data.factors import caller_names
 from isoate._data.inputs import FormulaCall, Regressors, from_arrays, from_formula
 from isoate._data.notes import announce
 from isoate._data.options import check_choice, check_keywords, suggests_keywords
-from isoate._diagnostics.checks import settle_constant_arms
+from isoate._diagnostics.checks import settle_constant_arms, small_arm_notes
 from isoate._estimation.problem import ESTIMANDS, Problem
 from isoate._inference.bootstrap import Resampler, Statistic, check_draws, failure_notes, successful
 from isoate._inference.parallel import check_parallel_options
@@ -126,8 +126,9 @@ class Model(ModelDescription, Generic[_Results]):
             raise OptionError("cov_type='bootstrap' needs draws; found n_boot=0. Try n_boot=500.")
         problem = self._problem()
         fit = settle_constant_arms(self._sample, self._analyse(problem, seed))
-        announce(fit.notes)
-        fit = replace(fit, notes=self._sample.notes + fit.notes, cov_type=cov_type)
+        notes = (*fit.notes, *small_arm_notes(problem))
+        announce(notes)
+        fit = replace(fit, notes=self._sample.notes + notes, cov_type=cov_type)
         if n_boot:
             resampler = Resampler.of(self._statistic(seed), problem, self._sample.clusters, seed)
             draws = resampler.run(n_boot, n_jobs, progress)

@@ -15,6 +15,7 @@ from isoate.exceptions import BalanceWarning, SmallSampleWarning
 _BALANCE_LIMIT = 0.75  # standard errors
 _RARE_SHARE = 0.15
 _ROWS_PER_REGRESSOR = 10
+_FEW_ROWS = 10
 
 
 def guarded(name: str, check: Callable[[], list[Note]]) -> list[Note]:
@@ -63,6 +64,16 @@ def settle_constant_arms(sample: Sample, fit: Fit) -> Fit:
             text = f"The outcome is {values[0]:g} in every {name} row, so POM{arm} shows no error."
             notes.append(Note(text))
     return replace(fit, estimates=estimates, covariance=covariance, notes=tuple(notes))
+
+
+def small_arm_notes(problem: Problem) -> list[Note]:
+    """Warn if an arm has too few rows for a normal interval."""
+    text = (
+        f"One arm has only {counted(problem.smaller_arm)}. With under {_FEW_ROWS}, standard "
+        "errors are themselves noisy, and intervals miss more often than they claim. Read them "
+        "as too narrow."
+    )
+    return [Note(text, SmallSampleWarning)] if problem.smaller_arm < _FEW_ROWS else []
 
 
 def regression_notes(problem: Problem) -> list[Note]:

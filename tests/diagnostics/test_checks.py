@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from isoate import BalanceWarning, IsotonicMatching, SpecificationWarning
+from isoate import IPW, BalanceWarning, IsotonicMatching, SpecificationWarning
 from isoate._diagnostics import isotonic_fit
 from isoate._estimation import index
 from isoate.simulation import DESIGNS, monte_carlo
@@ -78,3 +78,11 @@ def test_a_solver_that_stops_short_warns(lalonde, monkeypatch):
 
 def test_adjusting_for_many_columns_in_a_small_arm_warns(frame):
     assert "SmallSampleWarning" in warned(fit(BASIC, frame.head(60), adjust=True))
+
+
+@pytest.mark.parametrize("estimator", [IsotonicMatching, IPW])
+@pytest.mark.parametrize(("count", "warns"), [(9, True), (10, False)])
+def test_an_arm_of_under_ten_rows_warns(frame, estimator, count, warns):
+    frame["t"] = frame.index < count
+    results = fit("y ~ t | x", frame, estimator, estimand="att")
+    assert ("SmallSampleWarning" in warned(results)) == warns

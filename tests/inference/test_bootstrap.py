@@ -11,6 +11,7 @@ from isoate import (
     LimitError,
     OptionError,
     RadiusMatching,
+    SmallSampleWarning,
     Stratification,
 )
 from isoate._inference.seeds import DRAWS, stream
@@ -99,7 +100,10 @@ def test_intervals_and_cov_type(frame):
 
 def test_failed_draws_are_counted_and_reported(frame):
     data = frame.head(40).sort_values("x").assign(t=np.isin(np.arange(40), [12, 22, 31]))
-    with pytest.warns(BootstrapWarning, match=r"\d+ of 200 bootstrap draws failed"):
+    with (
+        pytest.warns(SmallSampleWarning, match="only 3 rows"),
+        pytest.warns(BootstrapWarning, match=r"\d+ of 200 bootstrap draws failed"),
+    ):
         results = IsotonicMatching.from_formula("y ~ t | x", data, estimand="att").fit(
             n_boot=200, rng=0
         )
