@@ -14,8 +14,8 @@ _LEGEND = (
 )
 
 
-def paper_table(cells: pd.DataFrame, name: str) -> Table:
-    """Show one of the paper's tables, a section for each estimator and statistic."""
+def paper_table(cells: pd.DataFrame, name: str, bare: bool = False) -> Table:
+    """Show one table, a section for each estimator and statistic; if bare, with no legend."""
     sections = []
     own = cells[cells["table"] == name]
     for (estimator, statistic), group in own.groupby(["estimator", "statistic"], sort=False):
@@ -31,11 +31,11 @@ def paper_table(cells: pd.DataFrame, name: str) -> Table:
             for position, cell in enumerate(group.itertuples())
         ]
         sections.append(rows)
-    notes = [_LEGEND]
+    caption, notes = (None, []) if bare else (f"Replication of the table {name}", [_LEGEND])
     if failed := int(own["failed"].fillna(0).max()):
         notes.append(f"Up to {failed:,} samples a cell could not be estimated, and are left out.")
     header = ["", "N", "Published", "As stated", "Pinned ends", "z"]
-    return Table([Panel(header, sections)], f"Replication of the table {name}", notes=notes)
+    return Table([Panel(header, sections)], caption, notes=notes)
 
 
 def agreement(cells: pd.DataFrame) -> str:
@@ -44,7 +44,7 @@ def agreement(cells: pd.DataFrame) -> str:
     far = compared[compared["z"].abs() > 3]
     lines = [f"{len(compared) - len(far)} of {len(compared)} cells are within 3 standard errors."]
     lines += [
-        f"  {cell.table}, {cell.estimator}, N = {cell.n}, {cell.statistic}: z = {cell.z:.1f}"
+        f"- {cell.table}, {cell.estimator}, N = {cell.n}, {cell.statistic}: z = {cell.z:.1f}"
         for cell in far.itertuples()
     ]
     return "\n".join(lines)

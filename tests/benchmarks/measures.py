@@ -1,7 +1,10 @@
-"""Interleaved timing, peak memory, and the data."""
+"""Interleaved timing, peak memory, the data and the machine."""
 
+import platform
+import re
 import time
 import tracemalloc
+from pathlib import Path
 
 import numpy as np
 from scipy.special import ndtr
@@ -32,3 +35,9 @@ def peak_bytes(work):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return peak
+
+
+def processor():
+    listing = Path("/proc/cpuinfo")
+    found = listing.exists() and re.search(r"model name\s*: (.*)", listing.read_text())
+    return found[1] if found else platform.processor() or platform.machine()

@@ -15,7 +15,7 @@ from statsmodels.discrete.discrete_model import Logit
 
 from isoate import IsotonicMatching
 from isoate.datasets import load_nhefs
-from tests.benchmarks.measures import median_seconds, peak_bytes, widened
+from tests.benchmarks.measures import median_seconds, peak_bytes, processor, widened
 from tests.benchmarks.peers import PEERS
 from tests.support import NHEFS
 
@@ -147,7 +147,7 @@ def report(large):
     packages = ", ".join(
         f"{name} {version(name)}" for name in ("numpy", "scipy", "pandas", "statsmodels")
     )
-    machine = f"{platform.system()} {platform.machine()} with {os.cpu_count()} cores"
+    machine = f"{platform.system()} with {os.cpu_count()} cores ({processor()})"
     return "\n".join(
         [*lines, "", f"Run on {machine}, Python {platform.python_version()}, {packages}.", ""]
     )

@@ -4,7 +4,7 @@ import sys
 
 import joblib
 
-from tests.studies import tables
+from tests.studies import paper, tables
 from tests.support import ROOT
 
 STUDIES = {
@@ -13,6 +13,9 @@ STUDIES = {
     "extensions": tables.extensions,
     "bootstrap": tables.bootstrap,
     "estimators": tables.estimators,
+    "replication": paper.replication,
+    "replication_count": paper.replication_count,
+    "against_one_to_one": paper.against_one_to_one,
 }
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Designs with sampling weights, clusters and a misspecified score."""
+"""Designs with sampling weights, clusters, a rare arm and a misspecified score."""
 
 import numpy as np
 from scipy.special import expit, ndtr
@@ -6,6 +6,10 @@ from scipy.special import expit, ndtr
 from isoate.simulation import DESIGNS, Design
 
 FORMULA = "y ~ w | x1 + x2 + x3"
+
+
+def columns(y, w, x1, x2, x3):
+    return {"y": y, "w": w, "x1": x1, "x2": x2, "x3": x3}
 
 
 def weighted(n, rng):
@@ -17,39 +21,34 @@ def weighted(n, rng):
 def clustered(n, rng):
     group, count = np.arange(n) // 10, n // 10
     x = 0.7 * rng.uniform(-1, 1, (count, 3))[group] + 0.3 * rng.uniform(-1, 1, (n, 3))
-    w = x.sum(axis=1) / np.sqrt(3) > (rng.normal(size=count)[group] + rng.normal(size=n)) / np.sqrt(
-        2
-    )
+    hurdle = (rng.normal(size=count)[group] + rng.normal(size=n)) / np.sqrt(2)
+    w = x.sum(axis=1) / np.sqrt(3) > hurdle
     y = x @ [1, 0, 0.5] + 0.5 * w + rng.normal(size=count)[group] + rng.normal(size=n)
-    return {"y": y, "w": w, "x1": x[:, 0], "x2": x[:, 1], "x3": x[:, 2], "group": group}
+    return columns(y, w, *x.T) | {"group": group}
 
 
 def square_left_out(n, rng):
     x = rng.normal(size=(3, n))
     w = rng.random(n) < expit(0.5 * x[0] + 0.5 * x[1] + 0.5 * (x[2] ** 2 - 1))
-    return {
-        "y": x[0] + x[2] ** 2 + 0.5 * w + rng.normal(size=n),
-        "w": w,
-        "x1": x[0],
-        "x2": x[1],
-        "x3": x[2],
-    }
+    return columns(x[0] + x[2] ** 2 + 0.5 * w + rng.normal(size=n), w, *x)
 
 
 def log_left_out(n, rng):
     x = rng.normal(size=(3, n))
     w = rng.random(n) < expit(0.5 * x.sum(axis=0))
-    return {
-        "y": x[0] + x[2] + 0.5 * w + rng.normal(size=n),
-        "w": w,
-        "x1": x[0],
-        "x2": x[1],
-        "x3": np.exp(x[2]),
-    }
+    return columns(x[0] + x[2] + 0.5 * w + rng.normal(size=n), w, x[0], x[1], np.exp(x[2]))
+
+
+def gentle_rare(n, rng):
+    x = rng.normal(size=(3, n))
+    index = x.sum(axis=0) / np.sqrt(3)
+    w = rng.random(n) < expit(-5 + index)
+    return columns(2 * index + x[0] + 0.5 * w + rng.normal(size=n), w, *x)
 
 
 WEIGHTED = Design("weighted", weighted, FORMULA, 0.5, weights="v")
 CLUSTERED = Design("clustered", clustered, FORMULA, 0.5, groups="group")
+GENTLE_RARE = Design("gentle rare", gentle_rare, FORMULA, 0.5, estimand="att")
 SQUARE_LEFT_OUT = Design("square left out", square_left_out, FORMULA, 0.5)
 LOG_LEFT_OUT = Design("log left out", log_left_out, FORMULA, 0.5)
 

@@ -41,7 +41,7 @@ def coverage():
     for name in ("univariate", "near_boundary", "multivariate", "off_index", "steep_link"):
         design = DESIGNS[name]
         rows[name] = {
-            f"N = {n:,}": run(design, n=n, n_samples=2000).summary_frame()["coverage"].item()
+            f"N = {n:,}": run(design, n=n, n_samples=10_000).summary_frame()["coverage"].item()
             for n in (100, 1000)
         }
 
@@ -96,6 +96,8 @@ def extensions():
         "clusters": (designs.CLUSTERED, {}, None),
         "clusters, ignored": (replace(designs.CLUSTERED, groups=None), {}, None),
         "rare, smaller-arm": (DESIGNS["rare"], {"boundary": "smaller-arm"}, None),
+        "gentle rare, smaller-arm": (designs.GENTLE_RARE, {"boundary": "smaller-arm"}, 10_000),
+        "gentle rare, adjusted": (designs.GENTLE_RARE, {"adjust": True}, 10_000),
         "steep_link at N = 100, adjusted": (DESIGNS["steep_link"], {"adjust": True}, 100),
     }
     for name, (design, options, n) in cases.items():
@@ -106,17 +108,22 @@ def extensions():
 
 def bootstrap():
     rows, methods = {}, ("normal", "basic", "percentile")
-    for design in (DESIGNS["multivariate"], DESIGNS["off_index"], designs.CLUSTERED):
+    cases = {
+        "multivariate": (DESIGNS["multivariate"], {}, 1000),
+        "off_index": (DESIGNS["off_index"], {}, 1000),
+        "clusters": (designs.CLUSTERED, {"groups": "group"}, 2000),
+        "steep_link at N = 100, adjusted": (DESIGNS["steep_link"], {"adjust": True}, 100),
+    }
+    for name, (design, options, n) in cases.items():
 
-        def covers(data, number, design=design):
-            model = IsotonicMatching.from_formula(design.formula, data, groups=design.groups)
+        def covers(data, number, design=design, options=options):
+            model = IsotonicMatching.from_formula(design.formula, data, **options)
             results = model.fit("bootstrap", 200, rng=number)
             limits = [results.conf_int(method=method).iloc[0] for method in methods]
             return [low < design.truth < high for low, high in limits]
 
-        figures = on_samples(design, covers, 2000 if design.groups else 1000, 500)
-        rows[design.name] = dict(zip(methods, figures, strict=True))
-    return markdown(rows, "Design")
+        rows[name] = dict(zip(methods, on_samples(design, covers, n, 500), strict=True))
+    return markdown(rows, "Case")
 
 
 def estimators():
