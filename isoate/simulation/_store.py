@@ -5,6 +5,7 @@ import re
 from dataclasses import asdict
 from pathlib import Path
 
+from isoate import __version__
 from isoate._report.files import write_whole
 from isoate.simulation._cells import Cell
 
@@ -19,11 +20,12 @@ def simulate_once(
     path = folder / (re.sub(r"[^\w.]+", "-", " ".join(map(str, settings.values()))) + ".json")
     try:
         stored = json.loads(path.read_text(encoding="utf-8"))
-        if stored["cell"] == settings:
+        if stored["cell"] == settings and stored["version"] == __version__:
             return {name: (value, error) for name, (value, error) in stored["figures"].items()}
     except (FileNotFoundError, ValueError, KeyError, TypeError):
         pass  # not finished, or damaged: simulating again gives the same figures
     folder.mkdir(parents=True, exist_ok=True)
     figures = cell.simulate(n_jobs)
-    write_whole(path, json.dumps({"cell": settings, "figures": figures}).encode())
+    stored = {"cell": settings, "version": __version__, "figures": figures}
+    write_whole(path, json.dumps(stored).encode())
     return figures

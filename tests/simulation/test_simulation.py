@@ -8,6 +8,7 @@ from isoate import AIPW, IPW, DataError, IsotonicMatching, OptionError
 from isoate.simulation import DESIGNS, Design, monte_carlo, published_tables, replicate
 from isoate.simulation.__main__ import main
 from isoate.simulation._cells import Cell
+from isoate.simulation._store import simulate_once
 from tests.support import fit
 
 
@@ -54,6 +55,15 @@ def test_small_samples_match_the_paper_only_with_pinned_ends():
     assert (cells["z"].abs() < 3.5).all()
     near = cells.query("design == 'near_boundary'").iloc[0]
     assert near["published"] - near["stated"] > 4 * near["stated_se"]
+
+
+def test_cells_of_another_version_are_computed_again(tmp_path, monkeypatch):
+    cell = Cell("univariate", "logit 1:1", False, 100, 5, 0, 0)
+    figures = simulate_once(cell, tmp_path, 1)
+    monkeypatch.setattr(Cell, "simulate", lambda cell, n_jobs: {"mean": (9.0, 1.0)})
+    assert simulate_once(cell, tmp_path, 1) == figures
+    monkeypatch.setattr("isoate.simulation._store.__version__", "99")
+    assert simulate_once(cell, tmp_path, 1) == {"mean": (9.0, 1.0)}
 
 
 def test_a_stopped_run_resumes(tmp_path, monkeypatch, capsys):
