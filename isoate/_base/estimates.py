@@ -130,6 +130,11 @@ class Estimates(ResultsWrapper):
         return len(self._sample.rows.given) - self.nobs
 
     @property
+    def n_trimmed(self) -> int:
+        """The rows among ``nobs`` that left the target population for want of a counterpart."""
+        return len(self._fit.unmatched) if self._fit.trims else 0
+
+    @property
     def n_clusters(self) -> int | None:
         """The number of clusters; None without ``groups``."""
         return self._sample.n_clusters

@@ -86,6 +86,7 @@ def isotonic_fit(sample: Sample, problem: Problem, options: Options) -> Fit:
             variance.components,
             adjusted,
         ),
+        trims=options.no_overlap == "trim",
     )
 
 

@@ -40,7 +40,7 @@ class Fit:
     """Estimates go in the order effect, control mean, treated mean.
 
     ``settings`` are shown in the summary, and ``unmatched`` lists the rows that have no
-    counterpart although the estimand needs one.
+    counterpart although the estimand needs one. If ``trims``, they left the target population.
     """
 
     title: str
@@ -56,6 +56,7 @@ class Fit:
     notes: tuple[Note, ...]
     partition: Partition | None = None
     isotonic: IsotonicDetails | None = None
+    trims: bool = False
     cov_type: str = "analytic"
     draws: Floats | None = None
     seed: int | None = None

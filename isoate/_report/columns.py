@@ -64,6 +64,7 @@ def _ours(result: Any, se: str | None, alpha: float) -> Column:
     params, first = result.params, next(iter(errors.values()))
     reach = -ndtri(alpha / 2) * first
     sizes = {"N": result.nobs, "Treated": result.n_treated, "Controls": result.n_control}
+    sizes["Trimmed"] = result.n_trimmed or None
     sizes |= {"Clusters": result.n_clusters, "Blocks": getattr(result, "n_blocks", None)}
     return Column(
         params,

@@ -19,7 +19,7 @@ from isoate._report.frames import cell_of
 from isoate._report.table import Table, check_labels, check_notes
 from isoate.exceptions import OptionError
 
-_SIZES = ("N", "Treated", "Controls", "Clusters", "Blocks")
+_SIZES = ("N", "Treated", "Controls", "Trimmed", "Clusters", "Blocks")
 
 
 @suggests_keywords

@@ -1,5 +1,6 @@
 """Radius matching on a fitted score."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -93,6 +94,7 @@ class RadiusMatching(Model[TreatmentEffectResults]):
             notes=[Note(text, OverlapWarning)] if len(unmatched) else [],
             unmatched=unmatched,
         )
+        fit = replace(fit, trims=True)
         return with_balance_check(problem, fit, matches.target, "Use a narrower radius, or AIPW.")
 
     def _statistic(self, seed: int) -> Statistic:

@@ -119,6 +119,7 @@ class Stratification(Model[BlockResults]):
             rule,
             tuple(notes),
             Partition(labels, found.values, residuals, effect.means, effect.block_shares),
+            trims=plan.no_overlap == "trim",
         )
         target = effect.per_row(effect.target)
         return with_balance_check(problem, fit, target, "Use more strata, or AIPW.")

@@ -60,6 +60,24 @@ def test_warnings_reach_every_export(lalonde):
     assert "BalanceWarning" not in str(compare([results], show_warnings=False))
 
 
+@pytest.mark.parametrize(
+    ("estimator", "options"),
+    [
+        (isoate.IsotonicMatching, {"no_overlap": "trim"}),
+        (isoate.Stratification, {"no_overlap": "trim", "n_strata": 4}),
+        (isoate.RadiusMatching, {"radius": 0.2}),
+    ],
+)
+def test_compare_counts_the_rows_that_left_the_target(estimator, options):
+    # Thirty controls lie far below ninety rows of both arms.
+    x = np.r_[np.linspace(-9, -8, 30), np.linspace(0, 1, 90)]
+    data = pd.DataFrame({"x": x, "t": np.r_[[0] * 30, [1, 0] * 45], "y": np.cos(7 * x)})
+    trimmed, merged = fit("y ~ t | x", data, estimator, **options), fit("y ~ t | x", data)
+    assert (trimmed.n_trimmed, merged.n_trimmed) == (30, 0)
+    assert "Trimmed 30" in words(compare([trimmed, merged]))
+    assert "Trimmed" not in words(compare([merged]))
+
+
 def test_compare_shows_what_was_asked(results, frame):
     ols = smf.ols("y ~ C(t) + x", frame).fit()
     table = compare(
