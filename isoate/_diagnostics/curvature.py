@@ -17,10 +17,9 @@ _GRID_POINTS = 2**11
 def specification_notes(
     sample: Sample, problem: Problem, effect: Effect, blocks: Ints
 ) -> list[Note]:
-    """Warn of the columns that fail, at a Bonferroni level."""
+    """Warn of the columns that fail."""
     scores = curvature_scores(sample, problem, effect, blocks)
-    limit = -ndtri(_LEVEL / 2 / max(len(scores), 1))
-    failing = sorted((n for n in scores if abs(scores[n]) > limit), key=lambda n: -abs(scores[n]))
+    failing = beyond_chance(scores)
     if not failing:
         return []
     found = listed((f"{name!r} (z = {scores[name]:.1f})" for name in failing), quote=False)
@@ -30,6 +29,12 @@ def specification_notes(
         f"effect. Add a square or a spline, such as I({example}**2) or bs({example}, df=4)."
     )
     return [Note(text, SpecificationWarning)]
+
+
+def beyond_chance(scores: dict[str, float]) -> list[str]:
+    """Name the z statistics that pass a Bonferroni limit, largest first."""
+    limit = -ndtri(_LEVEL / 2 / max(len(scores), 1))
+    return sorted((n for n in scores if abs(scores[n]) > limit), key=lambda n: -abs(scores[n]))
 
 
 def curvature_scores(
@@ -43,7 +48,7 @@ def curvature_scores(
     for name, values in zip(sample.design.names, sample.design.columns, strict=True):
         if value_count_up_to_three(values) < 3:
             continue
-        _squared_ranks(values, curve)
+        squared_ranks(values, curve)
         sums = problem.totals(effect.strata, effect.weight.size, curve).reshape(-1, 2)
         # Surprises sum to zero in each block, so this needs no centring.
         total, means = np.sum(sums * surprise), sums.sum(axis=1) / block_weight
@@ -60,8 +65,8 @@ def curvature_scores(
     return scores
 
 
-def _squared_ranks(values: Floats, out: Floats) -> None:
-    """Write (mid-rank / N - 1/2) ** 2."""
+def squared_ranks(values: Floats, out: Floats) -> None:
+    """Write ((mid-rank - 1/2) / N - 1/2) ** 2, which a change of sign leaves alone."""
     grid = _grid_codes(values) if len(values) >= LARGE else None
     codes, counts = grid or np.unique(values, return_inverse=True, return_counts=True)[1:]
     table = ((counts.cumsum() - counts / 2) / len(values) - 0.5) ** 2

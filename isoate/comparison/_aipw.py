@@ -9,13 +9,14 @@ from isoate._base.model import Model
 from isoate._data.arrays import Floats
 from isoate._data.notes import Note, counted
 from isoate._data.options import check_between, check_choice, check_count, suggests_keywords
-from isoate._diagnostics.checks import regression_notes
+from isoate._diagnostics.checks import guarded, regression_notes
 from isoate._estimation.effect import reported
 from isoate._estimation.problem import IN_TARGET, Problem
 from isoate._estimation.rule import LINKS
 from isoate._inference.record import Fit
 from isoate.comparison._common import linear_fit, score_rule
 from isoate.comparison._cross_fitting import CrossFitter, assign_folds, check_learner
+from isoate.comparison._link_check import link_notes
 from isoate.comparison._regression import Regressions, fit_outcomes
 from isoate.comparison._score import Score, fit_score
 from isoate.comparison._weighting import arms_of, inverse_weights, normalised, score_estimation
@@ -156,6 +157,8 @@ class AIPW(Model[TreatmentEffectResults]):
                 notes.append(
                     Note("Regressors that are constant or collinear in an arm get no slope there.")
                 )
+        if self._learners[0] is None:
+            notes += guarded("specification", lambda: self._link_notes(problem, found.score))
         names = [each is not None and type(each).__name__ for each in self._learners]
         settings = {"Score": names[0] or self._link, "Outcome model": names[1] or "linear"}
         fit = linear_fit(
@@ -173,6 +176,11 @@ class AIPW(Model[TreatmentEffectResults]):
             notes=notes,
         )
         return replace(fit, seed=seed) if self._folds else fit
+
+    def _link_notes(self, problem: Problem, score: Score | None) -> list[Note]:
+        # Cross-fitting leaves no single score, so the check fits one to the whole sample.
+        score = score or fit_score(problem, self._link)
+        return link_notes(self._sample, problem, score, " unless the outcome model is right")
 
 
 @dataclass(frozen=True)

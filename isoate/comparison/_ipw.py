@@ -6,12 +6,14 @@ from typing import Any
 from isoate._base.model import Model
 from isoate._data.arrays import Floats
 from isoate._data.options import check_choice, suggests_keywords
+from isoate._diagnostics.checks import guarded
 from isoate._estimation.effect import reported
 from isoate._estimation.problem import Problem
 from isoate._estimation.rule import LINKS
 from isoate._inference.bootstrap import Statistic
 from isoate._inference.record import Fit
 from isoate.comparison._common import linear_fit, score_rule
+from isoate.comparison._link_check import link_notes
 from isoate.comparison._score import fit_score
 from isoate.comparison._weighting import inverse_weights, normalised, score_estimation
 from isoate.results import TreatmentEffectResults
@@ -74,7 +76,7 @@ class IPW(Model[TreatmentEffectResults]):
             scores=score.values,
             weights=problem.weigh(weights.sum(axis=0)),
             rule=score_rule(self._sample, score),
-            notes=[],
+            notes=guarded("specification", lambda: link_notes(self._sample, problem, score)),
         )
 
     def _statistic(self, seed: int) -> Statistic:
