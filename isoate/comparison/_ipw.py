@@ -61,7 +61,8 @@ class IPW(Model[TreatmentEffectResults]):
     def _analyse(self, problem: Problem, seed: int) -> Fit:
         score = fit_score(problem, self._link)
         raw = inverse_weights(problem, score.by_arm, self.estimand)
-        means, weights = _means(problem, raw), normalised(problem, raw)
+        weights = normalised(problem, raw)
+        means = _means(problem, weights)
         residuals = problem.outcome - means[:, None]
         totals = problem.weigh(raw).mean(axis=1, keepdims=True)
         return linear_fit(
@@ -84,10 +85,10 @@ class IPW(Model[TreatmentEffectResults]):
 
 
 def _means(problem: Problem, weights: Floats) -> Floats:
-    return normalised(problem, weights) @ problem.weigh(problem.outcome) / problem.n_rows
+    return weights @ problem.weigh(problem.outcome) / problem.n_rows
 
 
 def _point_estimate(problem: Problem, link: str, estimand: str) -> Floats:
     problem = problem.expanded()
     weights = inverse_weights(problem, fit_score(problem, link).by_arm, estimand)
-    return reported(problem, _means(problem, weights))
+    return reported(problem, _means(problem, normalised(problem, weights)))

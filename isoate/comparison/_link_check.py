@@ -32,7 +32,6 @@ def added_curve_scores(
     sample: Sample, problem: Problem, score: Score, candidates: dict[str, Floats]
 ) -> dict[str, float]:
     """Return Rao's score statistic, as a z, for adding each variable's squared centred rank."""
-    factor = score.likelihood_terms(problem)[0]
     information = ratio(score.density**2, score.by_arm.prod(axis=0))
     precision = problem.weigh(information)
     inverse = np.linalg.pinv(cross_products(score.design, precision), 1e-10, hermitian=True)
@@ -46,7 +45,7 @@ def added_curve_scores(
         if sample.clusters is None:
             spread = added**2 @ information
         else:
-            spread = np.sum(np.bincount(sample.clusters, added * factor) ** 2)
+            spread = np.sum(np.bincount(sample.clusters, added * score.residuals) ** 2)
         if spread > 1e-14 * sample.n_rows:  # else the model already holds this curve
-            scores[name] = float(added @ factor / np.sqrt(spread))
+            scores[name] = float(added @ score.residuals / np.sqrt(spread))
     return scores

@@ -151,7 +151,7 @@ def abadie_imbens(
     noise = arms_of(problem) @ (local.variances * reuse)
     known = (gaps @ gaps.T + (CONTRASTS * noise) @ CONTRASTS.T) / matches.target_weight**2
 
-    coefficients = score.likelihood_terms(problem)[1] / problem.n_rows
+    coefficients = score.inverse_information(problem) / problem.n_rows
     added = CONTRASTS @ local.population
     removed = added - CONTRASTS @ local.imbalance
     return (known, known + added @ coefficients @ added.T - removed @ coefficients @ removed.T)

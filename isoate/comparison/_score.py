@@ -2,12 +2,13 @@
 
 import warnings
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import special
 
-from isoate._data.arrays import Floats, cross_products
+from isoate._data.arrays import Flags, Floats, cross_products
 from isoate._estimation.blocks import separation_error
 from isoate._estimation.effect import varying_axes
 from isoate._estimation.problem import Problem
@@ -23,40 +24,46 @@ class Score:
     design: Floats
     coefficients: Floats
     index: Floats
+    treated: Flags
 
-    @property
+    @cached_property
     def values(self) -> Floats:
         """The probability of treatment."""
         return LINKS[self.link](self.index)
 
-    @property
+    @cached_property
     def by_arm(self) -> Floats:
         """The probability of each arm, without the rounding of ``1 - p``."""
         return LINKS[self.link](np.array([-self.index, self.index]))
 
-    @property
+    @cached_property
     def density(self) -> Floats:
         """The derivative of the score by its index."""
         if self.link == "logit":
             return self.by_arm.prod(axis=0)
         return np.exp(-(self.index**2) / 2) / np.sqrt(2 * np.pi)
 
-    def likelihood_terms(self, problem: Problem) -> tuple[Floats, Floats]:
-        """Return each row's score factor, and the inverse of the mean observed information."""
-        sign = np.where(problem.treated, 1.0, -1.0)
+    @cached_property
+    def residuals(self) -> Floats:
+        """The derivative of each row's log-likelihood by its index."""
+        sign = np.where(self.treated, 1.0, -1.0)
         if self.link == "logit":
-            factor, curvature = sign * special.expit(-sign * self.index), self.density
+            return sign * special.expit(-sign * self.index)
+        log_density = -(self.index**2) / 2 - np.log(2 * np.pi) / 2
+        return sign * np.exp(log_density - special.log_ndtr(sign * self.index))
+
+    def inverse_information(self, problem: Problem) -> Floats:
+        """Invert the mean observed information."""
+        if self.link == "logit":
+            curvature = self.density
         else:
-            log_density = -(self.index**2) / 2 - np.log(2 * np.pi) / 2
-            factor = sign * np.exp(log_density - special.log_ndtr(sign * self.index))
-            curvature = factor * (factor + self.index)
+            curvature = self.residuals * (self.residuals + self.index)
         information = cross_products(self.design, problem.weigh(curvature)) / problem.n_rows
-        return factor, np.linalg.pinv(information, 1e-10, hermitian=True)
+        return np.linalg.pinv(information, 1e-10, hermitian=True)
 
     def influence(self, problem: Problem, derivatives: Floats) -> Floats:
         """Return what estimating the score adds to statistics with these derivatives."""
-        factor, inverse = self.likelihood_terms(problem)
-        return (derivatives @ inverse @ self.design) * factor
+        return (derivatives @ self.inverse_information(problem) @ self.design) * self.residuals
 
 
 def with_constant(columns: Floats) -> Floats:
@@ -81,8 +88,8 @@ def fit_score(problem: Problem, link: str) -> Score:
         raise _no_maximum(link)
     if index[problem.treated].min() > index[~problem.treated].max():
         raise separation_error(problem)
-    score = Score(link, design, coefficients, index)
-    gradient = design @ problem.weigh(score.likelihood_terms(problem)[0])
+    score = Score(link, design, coefficients, index, problem.treated)
+    gradient = design @ problem.weigh(score.residuals)
     if np.abs(gradient).max() > 1e-6 * problem.n_rows:
         raise _no_maximum(link)
     return score

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from isoate._base.model import Model
-from isoate._data.arrays import Flags, Floats, Ints
+from isoate._data.arrays import Floats, Ints
 from isoate._data.notes import Note, counted, listed
 from isoate._data.options import check_choice, check_count, suggests_keywords
 from isoate._diagnostics.overlap import one_arm_block_notes
@@ -157,7 +157,8 @@ class _Plan:
         cuts = target[(np.arange(1, self.n_strata) * len(target) - 1) // self.n_strata]
         edges = np.unique(np.append(cuts, values.max()))
         labels = step_of(edges, values)
-        lacking = self._lacking(problem, labels, len(edges))
+        counts = np.bincount(2 * labels + problem.treated, minlength=2 * len(edges)).reshape(-1, 2)
+        lacking = ((counts[:, ::-1] == 0) & in_target).any(axis=1)
         unmatched = np.flatnonzero(lacking[labels])
         if len(unmatched) and (self.no_overlap == "raise" or lacking.all()):
             raise OverlapError(
@@ -166,17 +167,12 @@ class _Plan:
             )
         if len(unmatched) and self.no_overlap == "merge":
             # Each joins the next stratum above that has both arms; the top ones, the last.
-            mixed = np.bincount(2 * labels + problem.treated, minlength=2 * len(edges))
-            edges = edges[mixed.reshape(-1, 2).all(axis=1)]
+            edges = edges[counts.all(axis=1)]
             labels, lacking = step_of(edges, values), np.zeros(len(edges), dtype=bool)
         if not len(edges) or not np.any(in_target[problem.treated * 1] & ~lacking[labels]):
             raise OverlapError("Some stratum must hold both arms; none does. Use fewer strata.")
         effect = block_effect(problem, labels, lacking, self.estimand)
         return _Strata(effect, values, edges, unmatched, score)
-
-    def _lacking(self, problem: Problem, labels: Ints, size: int) -> Flags:
-        counts = np.bincount(2 * labels + problem.treated, minlength=2 * size).reshape(-1, 2)
-        return ((counts[:, ::-1] == 0) & np.array(IN_TARGET[self.estimand])).any(axis=1)
 
 
 def _score_term(problem: Problem, effect: Effect, score: Score, residuals: Floats) -> IndexTerm:
