@@ -70,9 +70,13 @@ def assert_same(first, second, tolerance=1e-9):
     )
 
 
+def words(table):
+    """A table's text, without its line breaks."""
+    return " ".join(str(table).split())
+
+
 def said(results):
-    """The summary's text, without its line breaks."""
-    return " ".join(str(results.summary()).split())
+    return words(results.summary())
 
 
 def warned(results):

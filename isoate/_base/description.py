@@ -6,6 +6,7 @@ import numpy as np
 
 from isoate._data.arrays import Floats
 from isoate._data.sample import Sample
+from isoate._inference.record import estimate_names
 
 
 class ModelDescription:
@@ -67,5 +68,5 @@ class ModelDescription:
     @property
     def data(self) -> SimpleNamespace:
         """``param_names`` and ``row_labels``, where statsmodels keeps them."""
-        names = [self._estimand.upper(), "POM0", "POM1"]
+        names = estimate_names(self._estimand)
         return SimpleNamespace(param_names=names, row_labels=self._sample.rows.labels)

@@ -13,7 +13,7 @@ from isoate._data.arrays import Floats
 from isoate._data.notes import listed, shown
 from isoate._data.options import check_between, check_choice, suggests_keywords
 from isoate._data.sample import Sample
-from isoate._inference.bootstrap import bootstrap_interval, successful
+from isoate._inference.bootstrap import bootstrap_interval, count_failed, successful
 from isoate._inference.record import Fit
 from isoate.exceptions import IsoateWarning, OptionError
 
@@ -92,7 +92,7 @@ class Estimates(ResultsWrapper):
     @property
     def n_boot_failed(self) -> int:
         """The number of bootstrap draws that could not be estimated."""
-        return 0 if self._fit.draws is None else self.n_boot - len(successful(self._fit.draws))
+        return 0 if self._fit.draws is None else count_failed(self._fit.draws)
 
     @property
     def seed(self) -> int | None:
@@ -284,9 +284,9 @@ class Estimates(ResultsWrapper):
         return self._fit.draws
 
     def _bootstrap_covariance(self) -> Floats:
-        if self.n_boot - self.n_boot_failed < 2:
+        if self._fit.draws is None or len(draws := successful(self._fit.draws)) < 2:
             return np.full((3, 3), np.nan)
-        return np.cov(successful(self._draws("A covariance")) - self._fit.estimates, rowvar=False)
+        return np.cov(draws - self._fit.estimates, rowvar=False)
 
     def _constraints(self, r_matrix: Any) -> tuple[Floats, Floats]:
         try:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from isoate._data.arrays import Flags, Floats, Ints, pieces
-from isoate._estimation.index import NEGLIGIBLE_VARIANCE
+from isoate._estimation.axes import inverse_where_varying
 from isoate._estimation.problem import IN_TARGET, Problem
 
 
@@ -107,16 +107,3 @@ def adjust_effect(problem: Problem, effect: Effect, stratum_means: Floats | None
     target_mean /= problem.n_rows
     shift = np.einsum("ak,kba->ba", slopes, stratum_means - target_mean[:, None, None])
     return replace(effect, means=effect.means - shift, slopes=slopes, regressor_mean=target_mean)
-
-
-def varying_axes(covariance: Floats) -> tuple[Floats, Floats]:
-    """Return the variances and axes of whitened columns that are more than rounding."""
-    variances, axes = np.linalg.eigh(covariance)
-    kept = variances > NEGLIGIBLE_VARIANCE
-    return variances[kept], axes[:, kept]
-
-
-def inverse_where_varying(covariance: Floats) -> Floats:
-    """Invert a covariance of whitened columns in the directions where they vary."""
-    variances, axes = varying_axes(covariance)
-    return (axes / variances) @ axes.T

@@ -8,6 +8,7 @@ import numpy as np
 from isoate._data.arrays import Ints
 from isoate._data.notes import shown
 from isoate._data.options import check_choice, check_count
+from isoate._estimation.problem import Problem
 from isoate.exceptions import OptionError
 
 Boundary = str | int | Callable[[int], float]
@@ -29,8 +30,13 @@ def floor_power(base: int, numerator: int, denominator: int) -> int:
     return root if root**denominator <= base**numerator else root - 1
 
 
-def requested_end_size(boundary: Boundary, n_rows: int, smaller_arm: int) -> int:
-    """Return the rows in each end group, before the cap at half the sample."""
+def end_sizes(boundary: Boundary, problem: Problem) -> tuple[int, int]:
+    """Return the rows in each end group as requested, and capped at half the sample."""
+    requested = _requested_size(boundary, problem.n_rows, problem.smaller_arm)
+    return requested, min(requested, problem.n_rows // 2)
+
+
+def _requested_size(boundary: Boundary, n_rows: int, smaller_arm: int) -> int:
     if isinstance(boundary, str):
         return floor_power(n_rows if boundary == "paper" else 2 * smaller_arm, 2, 3)
     if not callable(boundary):

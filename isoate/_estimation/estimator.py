@@ -7,7 +7,7 @@ import numpy as np
 from isoate._data.arrays import Floats, Ints
 from isoate._estimation.blocks import Blocks, refuse_separation, resolve_overlap, score_levels
 from isoate._estimation.effect import Effect, adjust_effect, block_effect, reported
-from isoate._estimation.ends import Boundary, requested_end_size
+from isoate._estimation.ends import Boundary, end_sizes
 from isoate._estimation.index import Index, find_index
 from isoate._estimation.problem import Problem
 
@@ -40,8 +40,7 @@ def estimate(problem: Problem, options: Options, index: Index | None = None) -> 
         index = find_index(problem)
     cells = index.cells
     refuse_separation(problem, cells)
-    requested = requested_end_size(options.boundary, problem.n_rows, problem.smaller_arm)
-    end_size = min(requested, problem.n_rows // 2)
+    requested, end_size = end_sizes(options.boundary, problem)
     borders = score_levels(problem, cells, end_size)
     blocks = resolve_overlap(problem, cells, borders, options.estimand, options.no_overlap)
     labels = cells.spread(blocks.borders, np.arange(len(blocks.trimmed)))

@@ -15,7 +15,7 @@ from isoate._data.sample import Sample
 from isoate._data.source import common_index
 from isoate._estimation.blocks import pool_ends, score_levels
 from isoate._estimation.cells import Cells, isotonic_runs, sort_into_cells
-from isoate._estimation.ends import Boundary, check_boundary, end_cuts, requested_end_size
+from isoate._estimation.ends import check_boundary, end_cuts, end_sizes
 from isoate._estimation.index import Index, convergence_notes, find_index
 from isoate._estimation.problem import Problem
 from isoate._estimation.rule import ScoreRule, step_rule
@@ -172,7 +172,7 @@ def uc_isotonic(
     sign = find_index(problem).direction[0] if increasing is None else 2.0 * increasing - 1
     sign = sign or float(trend > 0)
     index = Index(np.array([sign]), sort_into_cells(problem, sign * sample.design.columns[0]))
-    end_size = _end_size(problem, boundary)
+    _, end_size = end_sizes(boundary, problem)
     if trend:
         borders = np.arange(len(index.cells.bounds))
         levels, blocks = _detrended(index.cells, end_size, trend), None
@@ -227,7 +227,8 @@ def monotone_index(
     problem = Problem.of(sample)
     index = find_index(problem)
     announce(convergence_notes(index))
-    borders, levels, blocks = _levels(problem, index.cells, _end_size(problem, boundary))
+    _, end_size = end_sizes(boundary, problem)
+    borders, levels, blocks = _levels(problem, index.cells, end_size)
     rule = step_rule(sample.design, index, borders, levels)
     return MonotoneIndex(
         rule.unit_slopes,
@@ -253,11 +254,6 @@ def _sample(treatment: Any, exog: Any, weights: Any, treated: Any) -> Sample:
     # With no summary to hold them, plain notes must be warnings too.
     announce(Note(note.text, note.category or DataWarning) for note in sample.notes)
     return sample
-
-
-def _end_size(problem: Problem, boundary: Boundary) -> int:
-    requested = requested_end_size(boundary, problem.n_rows, problem.smaller_arm)
-    return min(requested, problem.n_rows // 2)
 
 
 def _levels(problem: Problem, cells: Cells, end_size: int) -> tuple[Ints, Floats, Ints]:

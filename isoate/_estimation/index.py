@@ -8,6 +8,7 @@ import numpy as np
 
 from isoate._data.arrays import LARGE, Floats, cross_products, pieces
 from isoate._data.notes import Note
+from isoate._estimation.axes import varying_axes
 from isoate._estimation.cells import Cells, isotonic_runs, sort_into_cells
 from isoate._estimation.logit import Logit, ridge_logit
 from isoate._estimation.problem import Problem
@@ -15,9 +16,6 @@ from isoate.exceptions import ConvergenceWarning
 
 TIE_TOLERANCE = 1e-10
 """Whitened index values this close are equal: they differ by rounding alone."""
-
-NEGLIGIBLE_VARIANCE = 1e-10
-"""A whitened direction with less variance than this is rounding noise."""
 
 _SOLVED = 1e-3
 _SHORTEST_STEP = 1 / 64
@@ -92,9 +90,8 @@ def _white_under_weights(problem: Problem) -> tuple[Floats, Floats, Floats]:
         return columns, np.eye(len(columns)), np.zeros(len(columns))
     center = columns @ problem.weights / problem.n_rows
     centered = columns - center[:, None]
-    variances, axes = np.linalg.eigh(cross_products(centered, problem.weights) / problem.n_rows)
-    kept = variances > NEGLIGIBLE_VARIANCE
-    transform = (axes[:, kept] / np.sqrt(variances[kept])).T
+    variances, axes = varying_axes(cross_products(centered, problem.weights) / problem.n_rows)
+    transform = (axes / np.sqrt(variances)).T
     return transform @ centered, transform, center
 
 

@@ -15,6 +15,12 @@ IN_TARGET = {"ate": (True, True), "att": (False, True), "atc": (True, False)}
 """Whether control rows, and treated rows, belong to an estimand's target population."""
 
 
+def target_rows(treated: Flags, estimand: str) -> Flags:
+    """Mark the rows that belong to an estimand's target population."""
+    controls_count, treated_count = IN_TARGET[estimand]
+    return np.where(treated, treated_count, controls_count)
+
+
 @dataclass(frozen=True)
 class Problem:
     """Whitened covariates and a centred outcome, so that units and levels cost no digits.

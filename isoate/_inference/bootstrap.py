@@ -91,9 +91,14 @@ def successful(draws: Floats) -> Floats:
     return draws[~np.isnan(draws[:, 0])]
 
 
+def count_failed(draws: Floats) -> int:
+    """Count the draws that could not be estimated."""
+    return len(draws) - len(successful(draws))
+
+
 def failure_notes(draws: Floats) -> list[Note]:
     """Report the draws that could not be estimated."""
-    failed = len(draws) - len(successful(draws))
+    failed = count_failed(draws)
     text = (
         f"{failed:,} of {len(draws):,} bootstrap draws failed, because an arm had under 2 rows "
         "or the arms did not overlap. The bootstrap figures leave them out, and so may "

@@ -6,9 +6,9 @@ import numpy as np
 
 from isoate._data.arrays import Floats, Ints, cross_products
 from isoate._data.sample import Sample
-from isoate._estimation.effect import Effect, block_effect, ratio, varying_axes
+from isoate._estimation.axes import NEGLIGIBLE_VARIANCE, varying_axes
+from isoate._estimation.effect import Effect, block_effect, ratio
 from isoate._estimation.estimator import Estimate
-from isoate._estimation.index import NEGLIGIBLE_VARIANCE
 from isoate._estimation.problem import Problem
 from isoate._inference.covariance import summed_squares
 from isoate._inference.influence import IndexTerm, Variance, block_residuals, block_variance

@@ -7,6 +7,11 @@ from isoate._data.notes import Note
 from isoate._estimation.rule import ScoreRule
 
 
+def estimate_names(estimand: str) -> list[str]:
+    """Name the effect and the two potential-outcome means."""
+    return [estimand.upper(), "POM0", "POM1"]
+
+
 @dataclass(frozen=True)
 class Partition:
     """The blocks of an estimator that has them.
@@ -64,4 +69,4 @@ class Fit:
     @property
     def names(self) -> list[str]:
         """The names of the three estimates."""
-        return [self.estimand.upper(), "POM0", "POM1"]
+        return estimate_names(self.estimand)

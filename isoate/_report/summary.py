@@ -10,6 +10,7 @@ from isoate._data.notes import Note
 from isoate._data.sample import Sample
 from isoate._diagnostics.balance import balance_table
 from isoate._diagnostics.overlap import overlap_table
+from isoate._inference.bootstrap import count_failed
 from isoate._inference.record import Fit, IsotonicDetails
 from isoate._report.cells import Cell, Number, Panel, Row, count, decimals_for, number
 from isoate._report.escape import one_line
@@ -124,7 +125,7 @@ def _facts(sample: Sample, fit: Fit) -> _Facts:
         *_sizes(sample, fit),
     ]
     if fit.draws is not None:
-        failed = int(np.isnan(fit.draws[:, 0]).sum())
+        failed = count_failed(fit.draws)
         draws = f"{len(fit.draws):,} ({failed:,} failed)" if failed else count(len(fit.draws))
         facts.append(("Bootstrap draws", draws))
     if fit.seed is not None:

@@ -11,7 +11,7 @@ from isoate._data.notes import Note, counted
 from isoate._data.options import check_between, check_choice, check_count, suggests_keywords
 from isoate._diagnostics.checks import guarded, regression_notes
 from isoate._estimation.effect import reported
-from isoate._estimation.problem import IN_TARGET, Problem
+from isoate._estimation.problem import Problem, target_rows
 from isoate._estimation.rule import LINKS
 from isoate._inference.record import Fit
 from isoate.comparison._common import linear_fit, score_rule
@@ -221,7 +221,7 @@ class _Plan:
             scores, notes = self._usable(problem, scores)
             chances = np.array([1 - scores, scores])
         weights = inverse_weights(problem, chances, self.estimand)
-        member = np.array(IN_TARGET[self.estimand], dtype=float)[problem.treated * 1]
+        member = target_rows(problem.treated, self.estimand).astype(float)
         share = float(problem.weigh(member).mean())
         terms = (member * outcomes + weights * (problem.outcome - outcomes)) / share
         means = problem.weigh(terms).mean(axis=1)
@@ -244,7 +244,8 @@ class _Plan:
             moved = np.count_nonzero(clipped != scores)
             return clipped, [Note(f"clip={self.clip:g} moved the score of {counted(moved)}.")]
         own_arm = np.where(problem.treated, scores, 1 - scores)
-        is_weighted = np.where(problem.treated, *IN_TARGET[self.estimand])
+        # A row is weighted by its score where the other arm is in the target population.
+        is_weighted = target_rows(~problem.treated, self.estimand)
         if impossible := np.count_nonzero(is_weighted & (own_arm < 1e-12)):
             raise OverlapError(
                 f"A row's own arm must have a positive probability; the score gives zero in "

@@ -11,7 +11,7 @@ from isoate._data.screening import dominant_share
 from isoate._diagnostics.checks import balance_notes, guarded
 from isoate._diagnostics.overlap import unmatched_share
 from isoate._estimation.effect import reported
-from isoate._estimation.problem import IN_TARGET, Problem
+from isoate._estimation.problem import IN_TARGET, Problem, target_rows
 from isoate._estimation.rule import ScoreRule
 from isoate._inference.covariance import covariance_of_means
 from isoate._inference.record import Fit
@@ -50,7 +50,7 @@ def overlap_notes(sample: Sample, scores: Floats, weights: Floats, estimand: str
             "counterpart: their scores lie beyond the other arm's range."
         )
     other_arm = np.where(sample.treated, 1 - scores, scores)
-    needs_counterpart = np.where(sample.treated, *IN_TARGET[estimand][::-1])
+    needs_counterpart = target_rows(sample.treated, estimand)
     if tiny := np.count_nonzero(needs_counterpart & (other_arm < _TINY_PROBABILITY)):
         findings.append(
             f"The probability of the other arm is below {_TINY_PROBABILITY:g} in {counted(tiny)}."

@@ -6,7 +6,7 @@ import numpy as np
 
 from isoate._data.arrays import Floats
 from isoate._estimation.effect import ratio
-from isoate._estimation.problem import IN_TARGET, Problem
+from isoate._estimation.problem import IN_TARGET, Problem, target_rows
 from isoate.comparison._matching import Matches
 from isoate.comparison._score import Score
 
@@ -31,7 +31,9 @@ def local_moments(problem: Problem, score: Score, matches: Matches, estimand: st
     """Estimate the moments at every row's score, in each arm."""
     outcome, scores, probabilities = problem.outcome, score.values, score.by_arm
     in_target = np.array(IN_TARGET[estimand], dtype=float)
-    density = problem.weigh(score.density) / (matches.weights @ in_target[problem.treated * 1])
+    density = problem.weigh(score.density) / (
+        matches.weights @ target_rows(problem.treated, estimand)
+    )
     order = scores.argsort()  # searches in sorted order stay in the cache
     variances = np.zeros(len(outcome))
     imbalance, population = np.zeros((2, 2, len(score.design)))

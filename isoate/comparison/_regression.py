@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from isoate._data.arrays import Floats, cross_products
-from isoate._estimation.effect import varying_axes
+from isoate._estimation.axes import varying_axes
 from isoate._estimation.problem import Problem
 from isoate.comparison._score import with_constant
 from isoate.comparison._weighting import arms_of

@@ -9,8 +9,8 @@ import numpy as np
 from scipy import special
 
 from isoate._data.arrays import Flags, Floats, cross_products
+from isoate._estimation.axes import varying_axes
 from isoate._estimation.blocks import separation_error
-from isoate._estimation.effect import varying_axes
 from isoate._estimation.problem import Problem
 from isoate._estimation.rule import LINKS
 from isoate.exceptions import OverlapError

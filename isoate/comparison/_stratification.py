@@ -12,7 +12,7 @@ from isoate._data.options import check_choice, check_count, suggests_keywords
 from isoate._diagnostics.overlap import one_arm_block_notes
 from isoate._estimation.blocks import NO_OVERLAP
 from isoate._estimation.effect import Effect, block_effect, reported
-from isoate._estimation.problem import IN_TARGET, Problem
+from isoate._estimation.problem import IN_TARGET, Problem, target_rows
 from isoate._estimation.rule import LINKS, ScoreRule, step_of
 from isoate._inference.bootstrap import Statistic
 from isoate._inference.index_terms import Across
@@ -152,13 +152,13 @@ class _Plan:
         score = fit_score(problem, self.link) if self.link else None
         values = problem.single if score is None else score.values
         assert values is not None
-        in_target = np.array(IN_TARGET[self.estimand])
-        target = np.sort(values[in_target[problem.treated * 1]])
+        in_target = target_rows(problem.treated, self.estimand)
+        target = np.sort(values[in_target])
         cuts = target[(np.arange(1, self.n_strata) * len(target) - 1) // self.n_strata]
         edges = np.unique(np.append(cuts, values.max()))
         labels = step_of(edges, values)
         counts = np.bincount(2 * labels + problem.treated, minlength=2 * len(edges)).reshape(-1, 2)
-        lacking = ((counts[:, ::-1] == 0) & in_target).any(axis=1)
+        lacking = ((counts[:, ::-1] == 0) & np.array(IN_TARGET[self.estimand])).any(axis=1)
         unmatched = np.flatnonzero(lacking[labels])
         if len(unmatched) and (self.no_overlap == "raise" or lacking.all()):
             raise OverlapError(
@@ -169,7 +169,7 @@ class _Plan:
             # Each joins the next stratum above that has both arms; the top ones, the last.
             edges = edges[counts.all(axis=1)]
             labels, lacking = step_of(edges, values), np.zeros(len(edges), dtype=bool)
-        if not len(edges) or not np.any(in_target[problem.treated * 1] & ~lacking[labels]):
+        if not len(edges) or not np.any(in_target & ~lacking[labels]):
             raise OverlapError("Some stratum must hold both arms; none does. Use fewer strata.")
         effect = block_effect(problem, labels, lacking, self.estimand)
         return _Strata(effect, values, edges, unmatched, score)

@@ -10,7 +10,7 @@ from statsmodels.iolib.summary2 import summary_col
 
 import isoate
 from isoate import IPW, IsotonicMatching, NearestNeighborMatching, OptionError, compare
-from tests.support import BASIC, LALONDE, NHEFS, fit, said
+from tests.support import BASIC, LALONDE, NHEFS, fit, said, words
 
 AWKWARD = '=a_b 5% & #1 $x^2$ ~\\ {c} <b>é</b> [d] | "e", f'
 
@@ -18,10 +18,6 @@ AWKWARD = '=a_b 5% & #1 $x^2$ ~\\ {c} <b>é</b> [d] | "e", f'
 @pytest.fixture
 def results(frame):
     return IsotonicMatching.from_formula(BASIC, frame).fit(n_boot=30, rng=0)
-
-
-def words(table):
-    return " ".join(str(table).split())
 
 
 def test_the_summary_fits_80_columns_and_shows_each_part(nhefs):
