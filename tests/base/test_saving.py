@@ -1,5 +1,4 @@
 import copy
-import json
 import os
 import pickle
 import pickletools
@@ -13,7 +12,7 @@ import pytest
 import isoate
 from isoate import FormulaError, IsotonicMatching, StorageError
 from isoate._base import state
-from tests.support import BASIC, REFERENCE, fit, fit_arrays
+from tests.support import BASIC, fit, fit_arrays
 
 
 def reloaded(results):
@@ -86,19 +85,6 @@ def test_the_state_is_plain_and_keeps_any_index(frame, index):
         arg for op, arg, _ in pickletools.genops(pickle.dumps(results, 3)) if op.name == "GLOBAL"
     }
     assert named == {"isoate.results IsotonicMatchingResults"}
-
-
-def test_a_version_1_file_opens_whole(nhefs):
-    results = isoate.IsotonicMatchingResults.load(REFERENCE / "version1.pickle")
-    for name, values in json.loads((REFERENCE / "version1.json").read_text()).items():
-        assert list(getattr(results, name)) == pytest.approx(values)
-    data = nhefs.set_index("seqn").loc[results.blocks.index]
-    scores = results.predict(data.assign(sex=data.sex.map({0: "male", 1: "female"})))
-    np.testing.assert_array_equal(scores, results.propensity)
-    assert results.boundary_sensitivity()["estimate"].iloc[0] == pytest.approx(
-        results.params["ATE"]
-    )
-    assert "Dropped 1 row" in str(results.summary())
 
 
 def test_files_that_cannot_be_opened_say_why(frame, tmp_path, monkeypatch):

@@ -1,0 +1,77 @@
+"""Released programs keep working, and released files keep opening."""
+
+import json
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import isoate
+from tests.promises import cases
+from tests.support import quietly
+
+FOLDER = Path(__file__).parent / "version1"
+PINNED = json.loads((FOLDER / "values.json").read_text())
+STAGES = ["score", "index", "index_labels"]
+
+
+def assert_figures(found, name, leave_out=()):
+    for key, expected in PINNED[name]["figures"].items():
+        if key not in leave_out:
+            np.testing.assert_allclose(found[key], expected, rtol=1e-6, atol=1e-7, err_msg=key)
+
+
+@pytest.mark.parametrize("name", cases.MODELS)
+@pytest.mark.parametrize("saved_again", [False, True])
+def test_a_saved_result_opens_whole(name, saved_again):
+    results = isoate.load(FOLDER / f"{name}.pickle")
+    if saved_again:
+        results = pickle.loads(pickle.dumps(results))
+    assert_figures(cases.figures(results), name)
+    assert results.notes == PINNED[name]["notes"]
+    assert "Dropped 1 row" in str(results.summary())
+    if name != "aipw_folds":
+        scores = results.predict(cases.data()).dropna()
+        np.testing.assert_allclose(scores, results.propensity, rtol=1e-9)
+
+
+def test_the_first_saved_result_opens_whole(nhefs):
+    results = isoate.IsotonicMatchingResults.load(FOLDER / "first.pickle")
+    for name, values in json.loads((FOLDER / "first.json").read_text()).items():
+        assert list(getattr(results, name)) == pytest.approx(values)
+    assert results.boundary_sensitivity()["estimate"].iloc[0] == pytest.approx(
+        results.params["ATE"]
+    )
+
+
+@pytest.mark.parametrize("name", STAGES)
+@pytest.mark.parametrize("saved_again", [False, True])
+def test_a_pickled_first_stage_opens_whole(name, saved_again):
+    stage = pickle.loads((FOLDER / f"{name}.pickle").read_bytes())
+    if saved_again:
+        stage = pickle.loads(pickle.dumps(stage))
+    assert isinstance(stage, isoate.IsotonicScore if name == "score" else isoate.MonotoneIndex)
+    assert_figures(cases.first_stage_figures(name, stage), name)
+
+
+@pytest.mark.parametrize("name", cases.MODELS)
+def test_a_released_program_gives_the_same_figures(name):
+    with quietly():
+        assert_figures(cases.figures(cases.fitted(cases.model(name))), name)
+
+
+@pytest.mark.parametrize("name", STAGES)
+def test_the_first_stages_give_the_same_figures(name):
+    assert_figures(cases.first_stage_figures(name, cases.first_stages()[name]), name)
+
+
+def test_every_released_name_and_argument_stays():
+    today = cases.signatures()
+    for path, released in json.loads((FOLDER / "signatures.json").read_text()).items():
+        assert path in today
+        if released is not None:
+            by_position = [each for each in released if "POSITIONAL" in each]
+            assert today[path][: len(by_position)] == by_position, path
+            assert set(released) <= set(today[path]), path
+            assert not any(each.endswith("required") for each in set(today[path]) - set(released))
