@@ -4,11 +4,11 @@ __version__ = "0.1.0"
 
 from isoate import datasets, simulation
 from isoate._estimation.first_stage import IsotonicScore, MonotoneIndex, monotone_index, uc_isotonic
-from isoate._report.cells import Latex
-from isoate._report.compare import compare
-from isoate._report.frames import as_table
-from isoate._report.summary import Summary
-from isoate._report.table import Table
+from isoate._report.tables.cells import Latex
+from isoate._report.tables.compare import compare
+from isoate._report.tables.frames import as_table
+from isoate._report.tables.summary import Summary
+from isoate._report.tables.table import Table
 from isoate.comparison import AIPW, IPW, NearestNeighborMatching, RadiusMatching, Stratification
 from isoate.exceptions import (
     BalanceWarning,

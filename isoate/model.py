@@ -7,8 +7,6 @@ from typing import Any
 import numpy as np
 
 from isoate._base.model import Model
-from isoate._data.notes import shown
-from isoate._data.options import check_choice, suggests_keywords
 from isoate._diagnostics.isotonic_fit import isotonic_fit
 from isoate._estimation.blocks import NO_OVERLAP
 from isoate._estimation.ends import check_boundary
@@ -16,6 +14,8 @@ from isoate._estimation.estimator import Options, point_estimate
 from isoate._estimation.problem import Problem
 from isoate._inference.bootstrap import Statistic
 from isoate._inference.record import Fit
+from isoate._util.notes import shown
+from isoate._util.options import check_choice, suggests_keywords
 from isoate.exceptions import OptionError
 from isoate.results import IsotonicMatchingResults
 

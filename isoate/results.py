@@ -7,17 +7,17 @@ import numpy as np
 import pandas as pd
 
 from isoate._base.saving import File, Saveable
-from isoate._data.arrays import Floats
-from isoate._data.factors import caller_names
-from isoate._data.notes import shown
-from isoate._data.options import check_between, suggests_keywords
+from isoate._data.formula.factors import caller_names
 from isoate._diagnostics import block_tables, plots
 from isoate._diagnostics.balance import balance_table, extra_columns
 from isoate._diagnostics.overlap import overlap_table
 from isoate._estimation.rule import ScoreRule
 from isoate._inference.index_terms import index_errors
 from isoate._inference.record import IsotonicDetails, Partition
-from isoate._report.summary import Summary
+from isoate._report.tables.summary import Summary
+from isoate._util.arrays import Floats
+from isoate._util.notes import shown
+from isoate._util.options import check_between, suggests_keywords
 from isoate.exceptions import DataError, OptionError
 
 __all__ = ["BlockResults", "IsotonicMatchingResults", "TreatmentEffectResults", "load"]

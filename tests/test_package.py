@@ -9,7 +9,7 @@ import pytest
 from tests.support import ROOT
 
 LAYERS = [
-    "exceptions", "_data", "_estimation", "_inference", "_diagnostics", "_report", "_base",
+    "exceptions", "_util", "_data", "_estimation", "_inference", "_diagnostics", "_report", "_base",
     "results", "model", "comparison", "simulation", "datasets",
 ]  # fmt: skip
 

@@ -4,9 +4,9 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from isoate._data.arrays import Floats
 from isoate._data.sample import Sample
 from isoate._inference.record import estimate_names
+from isoate._util.arrays import Floats
 
 
 class ModelDescription:

@@ -9,12 +9,12 @@ from scipy.special import ndtr, ndtri
 from statsmodels.base.wrapper import ResultsWrapper
 
 from isoate._base.description import ModelDescription
-from isoate._data.arrays import Floats
-from isoate._data.notes import listed, shown
-from isoate._data.options import check_between, check_choice, suggests_keywords
 from isoate._data.sample import Sample
 from isoate._inference.bootstrap import bootstrap_interval, count_failed, successful
 from isoate._inference.record import Fit
+from isoate._util.arrays import Floats
+from isoate._util.notes import listed, shown
+from isoate._util.options import check_between, check_choice, suggests_keywords
 from isoate.exceptions import IsoateWarning, OptionError
 
 INTERVALS = ("normal", "basic", "percentile")

@@ -7,16 +7,16 @@ from typing import Any, Generic, TypeVar
 
 from isoate._base.description import ModelDescription
 from isoate._data.build import build_sample
-from isoate._data.factors import caller_names
+from isoate._data.formula.factors import caller_names
 from isoate._data.inputs import FormulaCall, Regressors, from_arrays, from_formula
-from isoate._data.notes import announce
-from isoate._data.options import check_choice, check_keywords, suggests_keywords
 from isoate._diagnostics.checks import settle_constant_arms, small_arm_notes
 from isoate._estimation.problem import ESTIMANDS, Problem
 from isoate._inference.bootstrap import Resampler, Statistic, check_draws, failure_notes, successful
-from isoate._inference.parallel import check_parallel_options
 from isoate._inference.record import Fit
-from isoate._inference.seeds import resolve_seed
+from isoate._util.notes import announce
+from isoate._util.options import check_choice, check_keywords, suggests_keywords
+from isoate._util.parallel import check_parallel_options
+from isoate._util.seeds import resolve_seed
 from isoate.exceptions import OptionError, OverlapError
 
 _Results = TypeVar("_Results")

@@ -8,7 +8,7 @@ from typing import IO, Any
 from isoate._base.description import ModelDescription
 from isoate._base.estimates import Estimates
 from isoate._base.state import capture, restore
-from isoate._report.files import write_whole
+from isoate._util.files import write_whole
 from isoate.exceptions import StorageError
 
 File = str | PathLike[str] | IO[bytes]

@@ -13,12 +13,12 @@ import pandas as pd
 from isoate import __version__, exceptions
 from isoate._base.plain import from_plain, pack_index, to_plain, unpack_index
 from isoate._data.basis import Basis
-from isoate._data.columns import Column
-from isoate._data.encoder import Encoder
-from isoate._data.notes import Note
+from isoate._data.columns.read import Column
+from isoate._data.formula.encoder import Encoder
 from isoate._data.sample import Design, Names, Rows, Sample
 from isoate._estimation.rule import ScoreRule
 from isoate._inference.record import Fit, IsotonicDetails, Partition
+from isoate._util.notes import Note
 from isoate.exceptions import StorageError
 
 FORMAT_VERSION = 1

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from isoate._data.arrays import Floats, pieces
+from isoate._util.arrays import Floats, pieces
 
 _EPSILON = np.finfo(float).eps
 # A column is collinear if the others leave less than this share of its standard deviation.

@@ -4,16 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from isoate._data.arms import read_outcome, read_treatment
-from isoate._data.arrays import Flags, Floats, Ints
-from isoate._data.covariates import Covariates, TermCovariates
-from isoate._data.encoder import Encoder
+from isoate._data.columns.arms import read_outcome, read_treatment
+from isoate._data.columns.text import blank_notes
+from isoate._data.formula.covariates import Covariates, TermCovariates
+from isoate._data.formula.encoder import Encoder
 from isoate._data.inputs import Inputs
-from isoate._data.notes import Note, counted
 from isoate._data.rows import choose_rows, read_clusters, read_weights
 from isoate._data.sample import Design, Names, Rows, Sample
 from isoate._data.screening import heavy_weight_notes, one_arm_notes, outlier_notes, screen
-from isoate._data.text import blank_notes
+from isoate._util.arrays import Flags, Floats, Ints
+from isoate._util.notes import Note, counted
 from isoate.exceptions import DataError, DataWarning, SmallSampleWarning
 
 

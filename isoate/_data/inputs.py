@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from isoate._data.arrays import Ints
-from isoate._data.columns import Column, read_column
-from isoate._data.covariates import Covariates, TermCovariates, array_covariates, as_table
-from isoate._data.factors import Factor, Scope
-from isoate._data.formula import EXPECTED_FORM, read_formula, read_terms
-from isoate._data.notes import Note, listed, shown
-from isoate._data.source import Source, common_index
+from isoate._data.columns.read import Column, read_column
+from isoate._data.columns.source import Source, common_index
+from isoate._data.formula.covariates import Covariates, TermCovariates, array_covariates, as_table
+from isoate._data.formula.factors import Factor, Scope
+from isoate._data.formula.parse import EXPECTED_FORM, read_formula, read_terms
+from isoate._util.arrays import Ints
+from isoate._util.notes import Note, listed, shown
 from isoate.exceptions import FormulaError, OptionError
 
 

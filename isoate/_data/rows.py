@@ -5,10 +5,10 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from isoate._data.arrays import Flags, Floats, Ints
-from isoate._data.columns import Column
-from isoate._data.notes import Note, counted, listed
-from isoate._data.text import label_notes, require_numbers
+from isoate._data.columns.read import Column
+from isoate._data.columns.text import label_notes, require_numbers
+from isoate._util.arrays import Flags, Floats, Ints
+from isoate._util.notes import Note, counted, listed
 from isoate.exceptions import DataError, SmallSampleWarning
 
 _FEW_CLUSTERS = 30

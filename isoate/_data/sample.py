@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from isoate._data.arrays import Flags, Floats, Ints
 from isoate._data.basis import Basis
-from isoate._data.encoder import Encoder
-from isoate._data.notes import Note
-from isoate._data.source import Source
+from isoate._data.columns.source import Source
+from isoate._data.formula.encoder import Encoder
+from isoate._util.arrays import Flags, Floats, Ints
+from isoate._util.notes import Note
 
 
 @dataclass(frozen=True)

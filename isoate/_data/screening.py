@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 
-from isoate._data.arrays import Flags, Floats, value_count_up_to_three
 from isoate._data.basis import find_basis
-from isoate._data.coding import Coded
-from isoate._data.columns import check_finite
-from isoate._data.notes import Note, listed, shown
+from isoate._data.columns.read import check_finite
+from isoate._data.formula.coding import Coded
 from isoate._data.sample import Design, Rows
+from isoate._util.arrays import Flags, Floats, value_count_up_to_three
+from isoate._util.notes import Note, listed, shown
 from isoate.exceptions import DataError, DataWarning, OverlapWarning
 
 _OUTLIER_SHARE = 0.25

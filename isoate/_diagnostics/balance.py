@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from isoate._data.arrays import Flags, Floats, value_count_up_to_three
-from isoate._data.columns import check_finite
-from isoate._data.covariates import Covariates, TermCovariates, array_covariates
-from isoate._data.factors import Scope
-from isoate._data.formula import read_terms
-from isoate._data.notes import announce, counted, listed
+from isoate._data.columns.read import check_finite
+from isoate._data.columns.source import Source, common_index
+from isoate._data.formula.covariates import Covariates, TermCovariates, array_covariates
+from isoate._data.formula.factors import Scope
+from isoate._data.formula.parse import read_terms
 from isoate._data.sample import Sample
-from isoate._data.source import Source, common_index
 from isoate._inference.record import Fit
+from isoate._util.arrays import Flags, Floats, value_count_up_to_three
+from isoate._util.notes import announce, counted, listed
 from isoate.exceptions import DataError, FormulaError
 
 DENOMINATORS = {

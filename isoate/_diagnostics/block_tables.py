@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 
-from isoate._data.arrays import Floats
 from isoate._data.sample import Sample
 from isoate._estimation.effect import ratio, reported
 from isoate._estimation.ends import PAPER_POWERS, Boundary, floor_power
@@ -13,6 +12,7 @@ from isoate._estimation.problem import Problem
 from isoate._inference.index_terms import standard_error
 from isoate._inference.influence import small_sample_terms
 from isoate._inference.record import IsotonicDetails, Partition
+from isoate._util.arrays import Floats
 from isoate.exceptions import OverlapError
 
 

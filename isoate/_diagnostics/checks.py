@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from isoate._data.notes import Note, counted
 from isoate._data.sample import Sample
 from isoate._estimation.estimator import Options
 from isoate._estimation.problem import Problem
 from isoate._inference.record import Fit
+from isoate._util.notes import Note, counted
 from isoate.exceptions import BalanceWarning, SmallSampleWarning
 
 _BALANCE_LIMIT = 0.75  # standard errors

@@ -3,11 +3,11 @@
 import numpy as np
 from scipy.special import ndtri
 
-from isoate._data.arrays import LARGE, Floats, Ints, pieces, value_count_up_to_three
-from isoate._data.notes import Note, listed
 from isoate._data.sample import Sample
 from isoate._estimation.effect import Effect
 from isoate._estimation.problem import Problem
+from isoate._util.arrays import LARGE, Floats, Ints, pieces, value_count_up_to_three
+from isoate._util.notes import Note, listed
 from isoate.exceptions import SpecificationWarning
 
 _LEVEL = 0.001

@@ -4,8 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from isoate._data.arrays import Floats, Ints
-from isoate._data.notes import Note, counted
 from isoate._data.sample import Sample
 from isoate._diagnostics import checks
 from isoate._diagnostics.curvature import specification_notes
@@ -17,6 +15,8 @@ from isoate._estimation.problem import Problem
 from isoate._estimation.rule import ScoreRule, step_rule
 from isoate._inference.index_terms import isotonic_variance
 from isoate._inference.record import Fit, IsotonicDetails, Partition
+from isoate._util.arrays import Floats, Ints
+from isoate._util.notes import Note, counted
 
 
 @dataclass(frozen=True)

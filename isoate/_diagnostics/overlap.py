@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from isoate._data.arrays import Floats, Ints
-from isoate._data.notes import Note, counted
 from isoate._data.sample import Sample
 from isoate._estimation.problem import IN_TARGET
 from isoate._inference.record import Fit
+from isoate._util.arrays import Floats, Ints
+from isoate._util.notes import Note, counted
 from isoate.exceptions import OverlapWarning
 
 _UNTRUSTWORTHY_SHARE = 0.1

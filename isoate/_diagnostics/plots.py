@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, ndtri
 
-from isoate._data.arrays import Floats
-from isoate._data.notes import shown
 from isoate._data.sample import Sample
 from isoate._estimation.logit import ridge_logit
 from isoate._estimation.problem import Problem
 from isoate._inference.bootstrap import successful
 from isoate._inference.record import Fit
+from isoate._util.arrays import Floats
+from isoate._util.notes import shown
 from isoate.exceptions import OptionError
 
 _MOST_BALANCE_ROWS = 40

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from isoate._data.arrays import Flags, Floats, Ints
-from isoate._data.notes import counted
 from isoate._estimation.cells import Cells, isotonic_runs
 from isoate._estimation.ends import end_cuts
 from isoate._estimation.problem import IN_TARGET, Problem
+from isoate._util.arrays import Flags, Floats, Ints
+from isoate._util.notes import counted
 from isoate.exceptions import OverlapError
 
 NO_OVERLAP = ("merge", "trim", "raise")

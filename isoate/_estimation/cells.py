@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import isotonic_regression
 
-from isoate._data.arrays import LARGE, Flags, Floats, Ints, pieces
 from isoate._estimation.problem import Problem
+from isoate._util.arrays import LARGE, Flags, Floats, Ints, pieces
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from isoate._data.arrays import Flags, Floats, Ints, pieces
-from isoate._estimation.axes import inverse_where_varying
 from isoate._estimation.problem import IN_TARGET, Problem
+from isoate._util.arrays import Flags, Floats, Ints, pieces
+from isoate._util.axes import inverse_where_varying
 
 
 @dataclass(frozen=True)

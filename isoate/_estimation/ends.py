@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from isoate._data.arrays import Ints
-from isoate._data.notes import shown
-from isoate._data.options import check_choice, check_count
 from isoate._estimation.problem import Problem
+from isoate._util.arrays import Ints
+from isoate._util.notes import shown
+from isoate._util.options import check_choice, check_count
 from isoate.exceptions import OptionError
 
 Boundary = str | int | Callable[[int], float]

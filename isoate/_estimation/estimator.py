@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from isoate._data.arrays import Floats, Ints
 from isoate._estimation.blocks import Blocks, refuse_separation, resolve_overlap, score_levels
 from isoate._estimation.effect import Effect, adjust_effect, block_effect, reported
 from isoate._estimation.ends import Boundary, end_sizes
 from isoate._estimation.index import Index, find_index
 from isoate._estimation.problem import Problem
+from isoate._util.arrays import Floats, Ints
 
 
 @dataclass(frozen=True)

@@ -6,19 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from isoate._data.arrays import Floats, Ints
 from isoate._data.build import build_sample
+from isoate._data.columns.source import common_index
 from isoate._data.inputs import from_arrays
-from isoate._data.notes import Note, announce
-from isoate._data.options import check_between, suggests_keywords
 from isoate._data.sample import Sample
-from isoate._data.source import common_index
 from isoate._estimation.blocks import pool_ends, score_levels
 from isoate._estimation.cells import Cells, isotonic_runs, sort_into_cells
 from isoate._estimation.ends import check_boundary, end_cuts, end_sizes
 from isoate._estimation.index import Index, convergence_notes, find_index
 from isoate._estimation.problem import Problem
 from isoate._estimation.rule import ScoreRule, step_rule
+from isoate._util.arrays import Floats, Ints
+from isoate._util.notes import Note, announce
+from isoate._util.options import check_between, suggests_keywords
 from isoate.exceptions import DataError, DataWarning, OptionError
 
 

@@ -6,12 +6,12 @@ from typing import TypeVar
 
 import numpy as np
 
-from isoate._data.arrays import LARGE, Floats, cross_products, pieces
-from isoate._data.notes import Note
-from isoate._estimation.axes import varying_axes
 from isoate._estimation.cells import Cells, isotonic_runs, sort_into_cells
 from isoate._estimation.logit import Logit, ridge_logit
 from isoate._estimation.problem import Problem
+from isoate._util.arrays import LARGE, Floats, cross_products, pieces
+from isoate._util.axes import varying_axes
+from isoate._util.notes import Note
 from isoate.exceptions import ConvergenceWarning
 
 TIE_TOLERANCE = 1e-10

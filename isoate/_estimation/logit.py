@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from isoate._data.arrays import Floats, pieces
 from isoate._estimation.problem import Problem
+from isoate._util.arrays import Floats, pieces
 
 _RIDGE = 1e-6
 # A start need not be exact. Under separation the gain stays a large share of the loss,

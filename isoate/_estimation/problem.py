@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from isoate._data.arrays import Flags, Floats, Ints
 from isoate._data.sample import Sample
+from isoate._util.arrays import Flags, Floats, Ints
 from isoate.exceptions import OverlapError
 
 ESTIMANDS = ("ate", "att", "atc")

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from isoate._data.arrays import Floats, Ints
 from isoate._data.sample import Design
 from isoate._estimation.index import TIE_TOLERANCE, Index
+from isoate._util.arrays import Floats, Ints
 
 LINKS: dict[str, Callable[[Floats], Floats]] = {"logit": special.expit, "probit": special.ndtr}
 

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from isoate._data.arrays import Floats, Ints
-from isoate._data.notes import Note
-from isoate._data.options import check_count
 from isoate._estimation.problem import Problem
-from isoate._inference.parallel import parallel_map, progress_bar
-from isoate._inference.seeds import DRAWS, stream
+from isoate._util.arrays import Floats, Ints
+from isoate._util.notes import Note
+from isoate._util.options import check_count
+from isoate._util.parallel import parallel_map, progress_bar
+from isoate._util.seeds import DRAWS, stream
 from isoate.exceptions import BootstrapWarning, LimitError, OptionError, OverlapError
 
 MAX_DRAWS = 1_000_000

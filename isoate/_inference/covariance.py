@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from isoate._data.arrays import Floats, Ints, cross_products
 from isoate._estimation.problem import Problem
+from isoate._util.arrays import Floats, Ints, cross_products
 
 CONTRASTS = np.array([[-1.0, 1.0], [1.0, 0.0], [0.0, 1.0]])
 """Maps the two potential-outcome means to the three reported estimates."""

@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from isoate._data.arrays import Floats, Ints, cross_products
 from isoate._data.sample import Sample
-from isoate._estimation.axes import NEGLIGIBLE_VARIANCE, varying_axes
 from isoate._estimation.effect import Effect, block_effect, ratio
 from isoate._estimation.estimator import Estimate
 from isoate._estimation.problem import Problem
 from isoate._inference.covariance import summed_squares
 from isoate._inference.influence import IndexTerm, Variance, block_residuals, block_variance
+from isoate._util.arrays import Floats, Ints, cross_products
+from isoate._util.axes import NEGLIGIBLE_VARIANCE, varying_axes
 
 
 @dataclass(frozen=True)

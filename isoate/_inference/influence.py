@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from isoate._data.arrays import Floats, Ints, pieces
 from isoate._estimation.effect import Effect, ratio
 from isoate._estimation.problem import Problem
 from isoate._inference.covariance import CONTRASTS, summed_squares
+from isoate._util.arrays import Floats, Ints, pieces
 
 IndexTerm = Callable[[slice], Floats]
 """Gives A on a run of rows, for the control mean and the treated mean."""

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-from isoate._data.arrays import Floats, Ints
-from isoate._data.notes import Note
 from isoate._estimation.rule import ScoreRule
+from isoate._util.arrays import Floats, Ints
+from isoate._util.notes import Note
 
 
 def estimate_names(estimand: str) -> list[str]:

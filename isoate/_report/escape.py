@@ -4,8 +4,8 @@ import html
 import re
 import unicodedata
 
-from isoate._data.notes import shown
-from isoate._report.cells import Latex
+from isoate._report.tables.cells import Latex
+from isoate._util.notes import shown
 from isoate.exceptions import OptionError
 
 _LATEX = {

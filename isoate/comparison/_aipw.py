@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from isoate._base.model import Model
-from isoate._data.arrays import Floats
-from isoate._data.notes import Note, counted
-from isoate._data.options import check_between, check_choice, check_count, suggests_keywords
 from isoate._diagnostics.checks import guarded, regression_notes
 from isoate._estimation.effect import reported
 from isoate._estimation.problem import Problem, target_rows
 from isoate._estimation.rule import LINKS
 from isoate._inference.record import Fit
+from isoate._util.arrays import Floats
+from isoate._util.notes import Note, counted
+from isoate._util.options import check_between, check_choice, check_count, suggests_keywords
 from isoate.comparison._common import linear_fit, score_rule
 from isoate.comparison._cross_fitting import CrossFitter, assign_folds, check_learner
 from isoate.comparison._link_check import link_notes

@@ -4,8 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from isoate._data.arrays import Floats, Ints
-from isoate._data.notes import Note, counted
 from isoate._data.sample import Sample
 from isoate._data.screening import dominant_share
 from isoate._diagnostics.checks import balance_notes, guarded
@@ -15,6 +13,8 @@ from isoate._estimation.problem import IN_TARGET, Problem, target_rows
 from isoate._estimation.rule import ScoreRule
 from isoate._inference.covariance import covariance_of_means
 from isoate._inference.record import Fit
+from isoate._util.arrays import Floats, Ints
+from isoate._util.notes import Note, counted
 from isoate.comparison._regression import fit_outcomes
 from isoate.comparison._score import Score
 from isoate.exceptions import OverlapWarning

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from isoate._data.arrays import Floats, Ints
-from isoate._data.notes import shown
 from isoate._data.sample import Sample
 from isoate._estimation.problem import Problem
 from isoate._estimation.rule import LINKS
-from isoate._inference.seeds import FOLDS, stream
+from isoate._util.arrays import Floats, Ints
+from isoate._util.notes import shown
+from isoate._util.seeds import FOLDS, stream
 from isoate.comparison._regression import fit_outcomes
 from isoate.comparison._score import fit_score, with_constant
 from isoate.exceptions import OptionError, OverlapError

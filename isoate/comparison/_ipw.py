@@ -4,14 +4,14 @@ from functools import partial
 from typing import Any
 
 from isoate._base.model import Model
-from isoate._data.arrays import Floats
-from isoate._data.options import check_choice, suggests_keywords
 from isoate._diagnostics.checks import guarded
 from isoate._estimation.effect import reported
 from isoate._estimation.problem import Problem
 from isoate._estimation.rule import LINKS
 from isoate._inference.bootstrap import Statistic
 from isoate._inference.record import Fit
+from isoate._util.arrays import Floats
+from isoate._util.options import check_choice, suggests_keywords
 from isoate.comparison._common import linear_fit, score_rule
 from isoate.comparison._link_check import link_notes
 from isoate.comparison._score import fit_score

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from isoate._data.arrays import Floats, cross_products, value_count_up_to_three
-from isoate._data.notes import Note, listed
 from isoate._data.sample import Sample
 from isoate._diagnostics.curvature import beyond_chance, squared_ranks
 from isoate._estimation.effect import ratio
 from isoate._estimation.problem import Problem
+from isoate._util.arrays import Floats, cross_products, value_count_up_to_three
+from isoate._util.notes import Note, listed
 from isoate.comparison._score import Score
 from isoate.exceptions import SpecificationWarning
 

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from isoate._data.arrays import Floats
 from isoate._estimation.effect import ratio
 from isoate._estimation.problem import IN_TARGET, Problem, target_rows
+from isoate._util.arrays import Floats
 from isoate.comparison._matching import Matches
 from isoate.comparison._score import Score
 

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from isoate._data.arrays import Flags, Floats, Ints
 from isoate._estimation.effect import ratio, reported
 from isoate._estimation.problem import IN_TARGET, Problem
+from isoate._util.arrays import Flags, Floats, Ints
 from isoate.comparison._score import fit_score
 from isoate.comparison._windows import Pool, Windows
 from isoate.exceptions import OverlapError

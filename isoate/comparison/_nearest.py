@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 
 from isoate._base.model import Model
-from isoate._data.arrays import Floats
-from isoate._data.notes import Note, counted
-from isoate._data.options import check_choice, check_count, suggests_keywords
 from isoate._estimation.effect import reported
 from isoate._estimation.problem import IN_TARGET, Problem
 from isoate._estimation.rule import LINKS
 from isoate._inference.covariance import CONTRASTS
 from isoate._inference.record import Fit
+from isoate._util.arrays import Floats
+from isoate._util.notes import Note, counted
+from isoate._util.options import check_choice, check_count, suggests_keywords
 from isoate.comparison._common import outside_support, overlap_notes, score_rule
 from isoate.comparison._local_moments import local_moments
 from isoate.comparison._matching import Matches, match

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from isoate._base.model import Model
-from isoate._data.arrays import Floats
-from isoate._data.notes import Note, counted
-from isoate._data.options import check_between, check_choice, suggests_keywords
 from isoate._diagnostics.overlap import unmatched_share
 from isoate._estimation.effect import ratio
 from isoate._estimation.problem import Problem
 from isoate._estimation.rule import LINKS
 from isoate._inference.bootstrap import Statistic
 from isoate._inference.record import Fit
+from isoate._util.arrays import Floats
+from isoate._util.notes import Note, counted
+from isoate._util.options import check_between, check_choice, suggests_keywords
 from isoate.comparison._common import linear_fit, score_rule, with_balance_check
 from isoate.comparison._local_moments import local_moments
 from isoate.comparison._matching import Matches, match, matching_estimate

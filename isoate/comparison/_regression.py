@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from isoate._data.arrays import Floats, cross_products
-from isoate._estimation.axes import varying_axes
 from isoate._estimation.problem import Problem
+from isoate._util.arrays import Floats, cross_products
+from isoate._util.axes import varying_axes
 from isoate.comparison._score import with_constant
 from isoate.comparison._weighting import arms_of
 

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from isoate._data.arrays import Flags, Floats, cross_products
-from isoate._estimation.axes import varying_axes
 from isoate._estimation.blocks import separation_error
 from isoate._estimation.problem import Problem
 from isoate._estimation.rule import LINKS
+from isoate._util.arrays import Flags, Floats, cross_products
+from isoate._util.axes import varying_axes
 from isoate.exceptions import OverlapError
 
 

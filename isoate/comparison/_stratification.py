@@ -6,9 +6,6 @@ from typing import Any
 import numpy as np
 
 from isoate._base.model import Model
-from isoate._data.arrays import Floats, Ints
-from isoate._data.notes import Note, counted, listed
-from isoate._data.options import check_choice, check_count, suggests_keywords
 from isoate._diagnostics.overlap import one_arm_block_notes
 from isoate._estimation.blocks import NO_OVERLAP
 from isoate._estimation.effect import Effect, block_effect, reported
@@ -18,6 +15,9 @@ from isoate._inference.bootstrap import Statistic
 from isoate._inference.index_terms import Across
 from isoate._inference.influence import IndexTerm, block_residuals, block_variance
 from isoate._inference.record import Fit, Partition
+from isoate._util.arrays import Floats, Ints
+from isoate._util.notes import Note, counted, listed
+from isoate._util.options import check_choice, check_count, suggests_keywords
 from isoate.comparison._common import score_rule, with_balance_check
 from isoate.comparison._score import Score, fit_score
 from isoate.exceptions import OptionError, OverlapError

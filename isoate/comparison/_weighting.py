@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from isoate._data.arrays import Floats
 from isoate._estimation.effect import ratio
 from isoate._estimation.problem import IN_TARGET, Problem
+from isoate._util.arrays import Floats
 from isoate.comparison._score import Score
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from isoate._data.arrays import Flags, Floats, Ints
+from isoate._util.arrays import Flags, Floats, Ints
 
 # Distances this close are equal: they differ by rounding alone.
 _TIE = 1e-13

@@ -5,7 +5,7 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from isoate._report.files import write_whole
+from isoate._util.files import write_whole
 from isoate.exceptions import IsoateError
 from isoate.simulation._layout import agreement, paper_table
 from isoate.simulation._paper import published_tables, replicate

@@ -7,15 +7,15 @@ from functools import partial
 
 import numpy as np
 
-from isoate._data.arrays import Floats
 from isoate._data.build import build_sample
 from isoate._data.inputs import from_arrays
 from isoate._estimation.ends import floor_power
 from isoate._estimation.estimator import Options, point_estimate
 from isoate._estimation.problem import Problem
 from isoate._inference.bootstrap import Resampler, Statistic, bootstrap_interval
-from isoate._inference.parallel import parallel_map
-from isoate._inference.seeds import SAMPLES, resolve_seed, stream
+from isoate._util.arrays import Floats
+from isoate._util.parallel import parallel_map
+from isoate._util.seeds import SAMPLES, resolve_seed, stream
 from isoate.comparison._matching import matching_estimate
 from isoate.exceptions import OverlapError
 from isoate.simulation._designs import DESIGNS

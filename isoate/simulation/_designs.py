@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, ndtr
 
-from isoate._data.arrays import Floats
-from isoate._data.notes import shown
-from isoate._data.options import check_choice, check_count
 from isoate._estimation.problem import ESTIMANDS
+from isoate._util.arrays import Floats
+from isoate._util.notes import shown
+from isoate._util.options import check_choice, check_count
 from isoate.exceptions import OptionError
 
 _Columns = dict[str, np.ndarray]

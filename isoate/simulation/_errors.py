@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from isoate._data.arrays import Floats
+from isoate._util.arrays import Floats
 
 
 def mean_and_error(values: Floats) -> tuple[float, float]:

@@ -2,8 +2,8 @@
 
 import pandas as pd
 
-from isoate._report.cells import Panel, Row, count, number
-from isoate._report.table import Table
+from isoate._report.tables.cells import Panel, Row, count, number
+from isoate._report.tables.table import Table
 
 _STATISTICS = {"mean": "mean", "n_mse": "N*MSE", "coverage_90": "90%", "coverage_95": "95%"}
 _LEGEND = (

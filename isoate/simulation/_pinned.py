@@ -7,9 +7,9 @@ here for replication only.
 import numpy as np
 from scipy.optimize import isotonic_regression
 
-from isoate._data.arrays import Floats
 from isoate._estimation.index import find_index
 from isoate._estimation.problem import Problem
+from isoate._util.arrays import Floats
 
 
 def pinned_ends(problem: Problem, end_size: int) -> Floats:

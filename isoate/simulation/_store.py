@@ -6,7 +6,7 @@ from dataclasses import asdict
 from pathlib import Path
 
 from isoate import __version__
-from isoate._report.files import write_whole
+from isoate._util.files import write_whole
 from isoate.simulation._cells import Cell
 
 

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from isoate import DataError, FormulaError, IsoateError, IsotonicMatching, LimitError
-from isoate._data.formula import read_formula, read_terms, split_formula
+from isoate._data.formula.parse import read_formula, read_terms, split_formula
 from tests.support import BASIC, assert_same, fit, fit_arrays, quietly, said
 
 PARTS = st.recursive(

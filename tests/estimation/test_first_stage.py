@@ -4,9 +4,9 @@ from scipy.optimize import isotonic_regression
 from scipy.special import ndtr
 
 from isoate import DataError, IsotonicMatching, OptionError, monotone_index, uc_isotonic
-from isoate._data import arrays
 from isoate._diagnostics import curvature
 from isoate._estimation import cells, index
+from isoate._util import arrays
 from tests import slow
 from tests.support import NHEFS, assert_same, fit_arrays
 

@@ -5,18 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from isoate._data.notes import listed, shown, suggestion
-from isoate._data.options import (
+from isoate._report.tables.cells import Cell, Number, Panel, Row, count, number
+from isoate._report.tables.columns import Column, default_rows, read_result
+from isoate._report.tables.frames import cell_of
+from isoate._report.tables.table import Table, check_labels, check_notes
+from isoate._util.notes import listed, shown, suggestion
+from isoate._util.options import (
     check_between,
     check_choice,
     check_count,
     check_flag,
     suggests_keywords,
 )
-from isoate._report.cells import Cell, Number, Panel, Row, count, number
-from isoate._report.columns import Column, default_rows, read_result
-from isoate._report.frames import cell_of
-from isoate._report.table import Table, check_labels, check_notes
 from isoate.exceptions import OptionError
 
 _SIZES = ("N", "Treated", "Controls", "Trimmed", "Clusters", "Blocks")

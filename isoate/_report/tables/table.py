@@ -6,13 +6,13 @@ from typing import Any
 
 import pandas as pd
 
-from isoate._data.notes import listed, shown, suggestion
-from isoate._data.options import check_choice, suggests_keywords
-from isoate._report.cells import Number, Panel
-from isoate._report.files import write_whole
-from isoate._report.latex import ENVIRONMENTS, to_latex
-from isoate._report.markup import to_csv, to_html, to_markdown
-from isoate._report.text import to_text
+from isoate._report.tables.cells import Number, Panel
+from isoate._report.tables.latex import ENVIRONMENTS, to_latex
+from isoate._report.tables.markup import to_csv, to_html, to_markdown
+from isoate._report.tables.text import to_text
+from isoate._util.files import write_whole
+from isoate._util.notes import listed, shown, suggestion
+from isoate._util.options import check_choice, suggests_keywords
 from isoate.exceptions import OptionError
 
 Path = str | PathLike[str]

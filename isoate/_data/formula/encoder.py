@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from isoate._data.arrays import Floats
-from isoate._data.coding import Coder
-from isoate._data.columns import Column, check_finite, read_column
-from isoate._data.covariates import as_table
-from isoate._data.factors import Scope
-from isoate._data.formula import Term
-from isoate._data.notes import listed
-from isoate._data.source import Source, as_pandas, common_index
-from isoate._data.text import require_numbers
+from isoate._data.columns.read import Column, check_finite, read_column
+from isoate._data.columns.source import Source, as_pandas, common_index
+from isoate._data.columns.text import require_numbers
+from isoate._data.formula.coding import Coder
+from isoate._data.formula.covariates import as_table
+from isoate._data.formula.factors import Scope
+from isoate._data.formula.parse import Term
+from isoate._util.arrays import Floats
+from isoate._util.notes import listed
 from isoate.exceptions import DataError, FormulaError
 
 

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from isoate._data.arrays import Flags, Floats, Ints, by_variable
-from isoate._data.coding import Coded, Coder, check_width
-from isoate._data.columns import Column
-from isoate._data.factors import Scope
-from isoate._data.formula import Term
-from isoate._data.notes import listed
-from isoate._data.source import Source, as_pandas
+from isoate._data.columns.read import Column
+from isoate._data.columns.source import Source, as_pandas
+from isoate._data.formula.coding import Coded, Coder, check_width
+from isoate._data.formula.factors import Scope
+from isoate._data.formula.parse import Term
+from isoate._util.arrays import Flags, Floats, Ints, by_variable
+from isoate._util.notes import listed
 from isoate.exceptions import DataError
 
 

@@ -4,10 +4,9 @@ import math
 import re
 from collections.abc import Sequence
 
-from isoate._data.notes import Note, announce, listed
 from isoate._report import escape
-from isoate._report.cells import Cell, Latex, Number, Panel, Row
-from isoate._report.latex_layout import (
+from isoate._report.tables.cells import Cell, Latex, Number, Panel, Row
+from isoate._report.tables.latex_layout import (
     STARS_WIDTH,
     TEXT_WIDTH,
     Layout,
@@ -15,6 +14,7 @@ from isoate._report.latex_layout import (
     lay_out,
     text_width,
 )
+from isoate._util.notes import Note, announce, listed
 from isoate.exceptions import ExportWarning, OptionError
 
 ENVIRONMENTS = ("table", "tabular", "longtable")

@@ -5,17 +5,17 @@ from itertools import zip_longest
 import numpy as np
 import pandas as pd
 
-from isoate._data.arrays import Floats
-from isoate._data.notes import Note
 from isoate._data.sample import Sample
 from isoate._diagnostics.balance import balance_table
 from isoate._diagnostics.overlap import overlap_table
 from isoate._inference.bootstrap import count_failed
 from isoate._inference.record import Fit, IsotonicDetails
-from isoate._report.cells import Cell, Number, Panel, Row, count, decimals_for, number
 from isoate._report.escape import one_line
-from isoate._report.table import Table
-from isoate._report.text import PAGE_WIDTH, display_width, panel_lines, wrapped
+from isoate._report.tables.cells import Cell, Number, Panel, Row, count, decimals_for, number
+from isoate._report.tables.table import Table
+from isoate._report.tables.text import PAGE_WIDTH, display_width, panel_lines, wrapped
+from isoate._util.arrays import Floats
+from isoate._util.notes import Note
 
 _Facts = list[tuple[str, Cell]]
 

@@ -6,8 +6,8 @@ Widths are in ems of Computer Modern, and err on the wide side.
 import math
 from dataclasses import dataclass
 
-from isoate._report.cells import Cell, Latex, Number, Panel
 from isoate._report.escape import one_line, unsettable
+from isoate._report.tables.cells import Cell, Latex, Number, Panel
 
 TEXT_WIDTH = 32.5
 """The ``article`` class has 34.5 ems at 10 pt, and a little under 33 at 11 pt."""

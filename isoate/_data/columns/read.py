@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from isoate._data.arrays import Flags, Ints
-from isoate._data.notes import counted
-from isoate._data.source import as_pandas
+from isoate._data.columns.source import as_pandas
+from isoate._util.arrays import Flags, Ints
+from isoate._util.notes import counted
 from isoate.exceptions import DataError
 
 

@@ -12,12 +12,12 @@ import pandas as pd
 import patsy
 import patsy.builtins
 
-from isoate._data.columns import Column, read_column
-from isoate._data.formula import EXPECTED_FORM
-from isoate._data.notes import Note, counted, shown, users_frame
-from isoate._data.options import check_count
-from isoate._data.source import Source, as_pandas
-from isoate._data.text import numbers_in
+from isoate._data.columns.read import Column, read_column
+from isoate._data.columns.source import Source, as_pandas
+from isoate._data.columns.text import numbers_in
+from isoate._data.formula.parse import EXPECTED_FORM
+from isoate._util.notes import Note, counted, shown, users_frame
+from isoate._util.options import check_count
 from isoate.exceptions import DataError, FormulaError, IsoateError
 
 _FORMULA_FUNCTIONS = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}

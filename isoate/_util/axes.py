@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from isoate._data.arrays import Floats
+from isoate._util.arrays import Floats
 
 NEGLIGIBLE_VARIANCE = 1e-10
 """A whitened direction with less variance than this is rounding noise."""

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from isoate._data.options import check_count, suggests_keywords
-from isoate._report.cells import Cell, Panel, count, number
-from isoate._report.table import Table, check_labels, check_notes
+from isoate._report.tables.cells import Cell, Panel, count, number
+from isoate._report.tables.table import Table, check_labels, check_notes
+from isoate._util.options import check_count, suggests_keywords
 from isoate.exceptions import OptionError
 
 _BALANCE = {

@@ -9,7 +9,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
-from isoate._data.notes import listed, shown, suggestion
+from isoate._util.notes import listed, shown, suggestion
 from isoate.exceptions import OptionError, UnknownOptionError
 
 _Arguments = ParamSpec("_Arguments")

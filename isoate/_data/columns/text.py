@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from isoate._data.arrays import Floats
-from isoate._data.columns import Column, check_finite
-from isoate._data.notes import Note, counted, listed
+from isoate._data.columns.read import Column, check_finite
+from isoate._util.arrays import Floats
+from isoate._util.notes import Note, counted, listed
 from isoate.exceptions import DataError, DataWarning
 
 YES_OR_NO = {"yes": 1.0, "true": 1.0, "no": 0.0, "false": 0.0}

@@ -7,8 +7,8 @@ from concurrent.futures import CancelledError
 from contextlib import closing, contextmanager
 from typing import Any, TypeVar
 
-from isoate._data.notes import shown
-from isoate._data.options import check_flag, is_whole
+from isoate._util.notes import shown
+from isoate._util.options import check_flag, is_whole
 from isoate.exceptions import OptionError
 
 _Result = TypeVar("_Result")

@@ -10,18 +10,18 @@ import pandas as pd
 import patsy
 import patsy.builtins
 
-from isoate._data.arrays import Floats, by_variable
-from isoate._data.columns import Column, check_finite
-from isoate._data.factors import Factor, Scope, Value
-from isoate._data.formula import Term
-from isoate._data.notes import Note, listed
-from isoate._data.text import (
+from isoate._data.columns.read import Column, check_finite
+from isoate._data.columns.text import (
     dates_error,
     label_notes,
     numbers_in,
     refuse_numbers_as_levels,
     require_numbers,
 )
+from isoate._data.formula.factors import Factor, Scope, Value
+from isoate._data.formula.parse import Term
+from isoate._util.arrays import Floats, by_variable
+from isoate._util.notes import Note, listed
 from isoate.exceptions import DataError, FormulaError, LimitError
 
 MAX_COLUMNS = 1000

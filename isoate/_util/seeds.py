@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from isoate._data.notes import shown
-from isoate._data.options import is_whole
+from isoate._util.notes import shown
+from isoate._util.options import is_whole
 from isoate.exceptions import OptionError
 
 # The first key of a stream, so that no two uses of one seed share random numbers.

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from isoate._data.arrays import Ints
-from isoate._data.notes import counted, listed, nearest, shown
+from isoate._util.arrays import Ints
+from isoate._util.notes import counted, listed, nearest, shown
 from isoate.exceptions import DataError, FormulaError, OptionError
 
 

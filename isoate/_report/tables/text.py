@@ -4,8 +4,8 @@ import textwrap
 import unicodedata
 from collections.abc import Sequence
 
-from isoate._report.cells import Cell, Number, Panel, Row
 from isoate._report.escape import one_line
+from isoate._report.tables.cells import Cell, Number, Panel, Row
 
 PAGE_WIDTH = 80
 _NARROWEST_LABELS = 20

@@ -5,7 +5,7 @@ import io
 from collections.abc import Sequence
 
 from isoate._report import escape
-from isoate._report.cells import Cell, Number, Panel, Row
+from isoate._report.tables.cells import Cell, Number, Panel, Row
 
 
 def to_html(panels: Sequence[Panel], caption: str, notes: Sequence[str]) -> str:

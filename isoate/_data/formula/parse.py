@@ -8,7 +8,7 @@ from typing import Any
 import patsy
 from patsy.parse_formula import parse_formula
 
-from isoate._data.notes import shown
+from isoate._util.notes import shown
 from isoate.exceptions import FormulaError, LimitError
 
 MAX_TERMS = 500

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from isoate._data.arrays import Flags, Floats
-from isoate._data.columns import Column
-from isoate._data.notes import Note, listed, shown, suggestion
-from isoate._data.text import YES_OR_NO, as_number, require_numbers
+from isoate._data.columns.read import Column
+from isoate._data.columns.text import YES_OR_NO, as_number, require_numbers
+from isoate._util.arrays import Flags, Floats
+from isoate._util.notes import Note, listed, shown, suggestion
 from isoate.exceptions import DataError, OptionError
 
 

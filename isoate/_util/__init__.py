@@ -1,0 +1,1 @@
+"""Array aliases, option checks, notes, seeds and the parallel map: no statistics."""
