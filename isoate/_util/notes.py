@@ -2,6 +2,7 @@
 
 import difflib
 import inspect
+import re
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -13,12 +14,27 @@ import numpy as np
 from isoate.exceptions import IsoateWarning
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Note:
-    """A line of the summary. With a category it is a warning too."""
+    """A line of the summary. With a category it is a warning too.
+
+    ``cause`` is a column and the first row that holds a suspect value. Notes with the same
+    cause are equal, so that dropping repeats leaves one warning for it.
+    """
 
     text: str
     category: type[IsoateWarning] | None = None
+    cause: tuple[str, int] | None = None
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Note) and self._identity == other._identity
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
+
+    @property
+    def _identity(self) -> tuple[object, ...]:
+        return self.cause or (self.text, self.category)
 
     def __str__(self) -> str:
         return f"{self.category.__name__}: {self.text}" if self.category else self.text
@@ -62,13 +78,47 @@ def counted(count: int | np.integer, noun: str = "row") -> str:
 
 def nearest(word: Any, candidates: Iterable[Any]) -> list[str]:
     """Find the candidates that a word may be a misspelling of."""
-    folded = {str(name).strip().casefold(): str(name) for name in candidates}
     typed = str(word).strip().casefold()
-    close = difflib.get_close_matches(typed, folded, n=3, cutoff=0.5)
-    return [folded[name] for name in sorted(close, key=lambda name: not name.startswith(typed))]
+    folded = {str(name): str(name).strip().casefold() for name in candidates}
+    likeness = {
+        name: difflib.SequenceMatcher(None, typed, text).ratio()
+        for name, text in folded.items()
+        if _is_near(typed, text)
+    }
+    return sorted(likeness, key=lambda n: (not folded[n].startswith(typed), -likeness[n]))[:3]
 
 
 def suggestion(word: Any, candidates: Iterable[Any]) -> str:
     """Ask whether the nearest candidate was meant; empty if none is near."""
     close = nearest(word, candidates)
     return f" Did you mean {close[0]!r}?" if close else ""
+
+
+def _is_near(typed: str, name: str) -> bool:
+    """Accept other punctuation, the start or one word of a name, another ending, or a slip."""
+    words = re.split(r"[\W_]+", name)
+    typed, name = re.sub(r"[\W_]+", "", typed), "".join(words)
+    if not typed or not name:
+        return False
+    if typed == name or (len(typed) >= 3 and (name.startswith(typed) or typed in words)):
+        return True
+    if _shared_start(typed, name) >= 4:
+        return difflib.SequenceMatcher(None, typed, name).ratio() >= 0.7
+    if len(typed) == len(name) <= 3 and sorted(typed) != sorted(name):
+        return False  # one other letter makes a short word another word
+    return _within_slips(typed, name, 1 if min(len(typed), len(name)) < 7 else 2)
+
+
+def _shared_start(first: str, second: str) -> int:
+    differing = (at for at, (a, b) in enumerate(zip(first, second, strict=False)) if a != b)
+    return next(differing, min(len(first), len(second)))
+
+
+def _within_slips(first: str, second: str, slips: int) -> bool:
+    """Tell whether so many added, lost, changed or swapped letters turn one into the other."""
+    if first == second or not slips:
+        return first == second
+    start = _shared_start(first, second)
+    first, second = first[start:], second[start:]
+    skips = [(1, 0), (0, 1), (1, 1)] + [(2, 2)] * (first[:2] == second[:2][::-1])
+    return any(_within_slips(first[a:], second[b:], slips - 1) for a, b in skips)

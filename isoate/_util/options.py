@@ -17,12 +17,14 @@ _Returned = TypeVar("_Returned")
 
 # What other packages call our options.
 _SYNONYMS = {
-    "seed": "rng",
-    "random_state": "rng",
-    "reps": "n_boot",
-    "cluster": "groups",
-    "clusters": "groups",
-    "caliper": "radius",
+    "seed": ("rng",),
+    "random_state": ("rng",),
+    "reps": ("n_boot",),
+    "cluster": ("groups",),
+    "clusters": ("groups",),
+    "caliper": ("radius",),
+    "radius": ("caliper",),
+    "strata": ("n_strata", "survey_strata", "exact"),
 }
 
 
@@ -69,9 +71,10 @@ def check_keywords(owner: str, given: Iterable[str], known: Collection[str]) -> 
     """Refuse a keyword that does not exist, and suggest the nearest."""
     for keyword in given:
         if keyword not in known:
-            meant = _SYNONYMS[keyword] if _SYNONYMS.get(keyword) in known else keyword
+            meant = [repr(name) for name in _SYNONYMS.get(keyword, ()) if name in known]
+            guess = f" Did you mean {' or '.join(meant)}?" if meant else suggestion(keyword, known)
             raise UnknownOptionError(
-                f"{owner} has no option {keyword!r}.{suggestion(meant, known)} "
+                f"{owner} has no option {keyword!r}.{guess} "
                 f"It takes {listed(known, most=30, quote=False)}."
             )
 
