@@ -5,13 +5,15 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from isoate._data.columns.codes import code_notes
 from isoate._data.columns.read import Column
 from isoate._data.columns.text import label_notes, require_numbers
 from isoate._util.arrays import Flags, Floats, Ints
 from isoate._util.notes import Note, counted, listed
-from isoate.exceptions import DataError, SmallSampleWarning
+from isoate.exceptions import DataError, DataWarning, SmallSampleWarning
 
 _FEW_CLUSTERS = 30
+_MUCH_MISSING = 0.2
 
 
 def choose_rows(
@@ -40,8 +42,18 @@ def choose_rows(
                 f"Rows must be complete; found {found}. Fill them in or drop them. The "
                 "estimators drop them for you with missing='drop'."
             )
+        share = incomplete.sum() / keep.sum()
+        if _MUCH_MISSING < share < 1:
+            text = (
+                f"Dropped {found}: {share:.0%} of the {counted(keep.sum())} "
+                f"{'given' if subset is None else 'in the subset'}. The estimate describes the "
+                "complete rows, which may differ from the rest. Fill in the gaps, or leave out "
+                "the columns with the most."
+            )
+            notes.append(Note(text, DataWarning))
+        else:
+            notes.append(Note(f"Dropped {found}."))
         keep &= ~incomplete
-        notes.append(Note(f"Dropped {found}."))
     if weights is not None and keep.any():
         positions = np.flatnonzero(keep)
         if len(weightless := positions[_checked_weights(weights.take(positions)) == 0]):
@@ -50,7 +62,8 @@ def choose_rows(
     if not keep.any():
         reasons = "".join(f" {note}" for note in notes)
         raise DataError(f"No rows are left to use, of {n_given:,} given.{reasons}")
-    return (None if keep.all() else np.flatnonzero(keep)), notes
+    rows = None if keep.all() else np.flatnonzero(keep)
+    return rows, notes + ([] if weights is None else code_notes(weights.take(rows))[0])
 
 
 def read_weights(column: Column) -> Floats | None:

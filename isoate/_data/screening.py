@@ -1,5 +1,7 @@
 """Drop design columns that carry nothing, and warn of those that look wrong."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
@@ -46,25 +48,28 @@ def screen(role: str, coded: Coded, rows: Rows) -> tuple[Design, list[int], list
     for at, position in enumerate(kept):
         reach = np.abs(extremes[position] - basis.center[at]).max() / basis.spread[at]
         if reach**2 > _OUTLIER_SHARE * design.columns.shape[1]:
-            notes += outlier_notes(names[position], design.columns[at], rows)
+            explained = [mask for name, mask in coded.code_rows.items() if name in names[position]]
+            notes += outlier_notes(names[position], design.columns[at], rows, explained)
     return design, kept, notes
 
 
-def outlier_notes(name: str, values: Floats, rows: Rows) -> list[Note]:
-    """Warn if one row holds much of a column's variation."""
+def outlier_notes(
+    name: str, values: Floats, rows: Rows, explained: Sequence[Flags] = ()
+) -> list[Note]:
+    """Warn if one row holds much of a column's variation, unless a mask already explains it."""
     if len(values) < _OUTLIER_MIN_ROWS or value_count_up_to_three(values) < 3:
         return []
     centered = values - values.mean()
     row = max(centered.argmin(), centered.argmax(), key=lambda at: abs(centered[at]))
     total = centered @ centered
-    if centered[row] ** 2 <= _OUTLIER_SHARE * total:
+    if centered[row] ** 2 <= _OUTLIER_SHARE * total or any(mask[row] for mask in explained):
         return []
     text = (
         f"Row {shown(rows.labels[row])} holds {centered[row] ** 2 / total:.0%} of the variation "
         f"in {name!r}, with the value {values[row]:.6g}. One such row can decide the fit. If "
         "it is a missing-value code or a typing error, correct it or set it to NaN."
     )
-    return [Note(text, DataWarning)]
+    return [Note(text, DataWarning, (name, int(row)))]
 
 
 def heavy_weight_notes(name: str, weights: Floats, treated: Flags, rows: Rows) -> list[Note]:
@@ -78,7 +83,7 @@ def heavy_weight_notes(name: str, weights: Floats, treated: Flags, rows: Rows) -
                 f"{name!r} in the {arm_name} arm. One such row can decide the fit. If its weight "
                 "is a missing-value code or a typing error, correct it or set it to NaN."
             )
-            notes.append(Note(text, DataWarning))
+            notes.append(Note(text, DataWarning, (name, int(np.argmax(weights == own.max())))))
     return notes
 
 

@@ -5,11 +5,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from isoate._data.columns.read import Column
+from isoate._data.columns.codes import variable_code_notes
+from isoate._data.columns.read import XPT_ZERO, Column, decoded
 from isoate._data.columns.text import YES_OR_NO, as_number, require_numbers
 from isoate._util.arrays import Flags, Floats
 from isoate._util.notes import Note, listed, shown, suggestion
 from isoate.exceptions import DataError, OptionError
+
+_FEW_ARMS = 10
 
 
 def read_treatment(column: Column, treated: Any) -> tuple[Flags, tuple[str, str]]:
@@ -24,7 +27,11 @@ def read_treatment(column: Column, treated: Any) -> tuple[Flags, tuple[str, str]
             f"The treatment {column.name!r} is not coded 0/1, True/False or yes/no; its "
             f"levels are {listed(labels)}. Say which is the treated arm with treated=."
         )
+    treated = decoded(treated)
     chosen = 1.0 if treated is None else _meaning(treated)
+    if isinstance(chosen, float) and column.values.dtype == np.float32:
+        with np.errstate(over="ignore"):
+            chosen = _tidy(np.float32(chosen))
     if chosen not in arms:
         raise OptionError(
             f"treated must be a level of {column.name!r}, {listed(labels)}; found "
@@ -52,13 +59,14 @@ def read_outcome(column: Column) -> tuple[Floats, list[Note]]:
                 f"The outcome {column.name!r} must vary by 1e-100 or more, if at all; its range "
                 f"is {np.ptp(values):.3g}. Rescale it."
             )
-        return values, []
+        return values, variable_code_notes(column)
     answers = [YES_OR_NO.get(str(each).strip().lower()) for each in column.values.categories]
     if None in answers:
         values, reading = require_numbers("The outcome", column), "numbers"
     else:
         values, reading = (np.array(answers)[column.values.codes], "1 for yes or true, else 0")
-    return values, [Note(f"The labels of {column.name!r} were read as {reading}.")]
+    note = Note(f"The labels of {column.name!r} were read as {reading}.")
+    return values, [note, *variable_code_notes(column)]
 
 
 def _levels(column: Column) -> tuple[np.ndarray, list[Any]]:
@@ -68,12 +76,16 @@ def _levels(column: Column) -> tuple[np.ndarray, list[Any]]:
         low, high = values.min(), values.max()
         is_high = values == high
         if low != high and (is_high | (values == low)).all():
-            return is_high.astype(np.uint8), [_tidy(low.item()), _tidy(high.item())]
+            return is_high.astype(np.uint8), [_tidy(low), _tidy(high)]
     codes, uniques = pd.factorize(values, sort=True)
-    return codes, [_tidy(label) for label in uniques.tolist()]
+    return codes, [_tidy(label) for label in uniques]
 
 
 def _tidy(label: Any) -> Any:
+    if isinstance(label, np.float32):
+        label = float(str(label))  # 0.1 as it was typed, not 0.10000000149
+    elif isinstance(label, np.generic):
+        label = label.item()
     return int(label) if isinstance(label, float) and label.is_integer() else label
 
 
@@ -82,6 +94,8 @@ def _meaning(label: Any) -> Any:
     if not isinstance(label, str | int | float | np.number | np.bool_):
         return str(label)
     number = as_number(label)
+    if number == XPT_ZERO:
+        return 0.0
     return YES_OR_NO.get(str(label).strip().lower(), label) if number is None else number
 
 
@@ -91,6 +105,8 @@ def _not_two_arms(name: str, labels: list[Any], counts: np.ndarray) -> DataError
         advice = "Some differ only in letter case or spaces: use .str.strip().str.lower()."
     elif len(labels) > 2:
         advice = "Keep two with subset=, or define two arms, as in I(dose > 0)."
+        if len(labels) <= _FEW_ARMS:
+            advice += " To compare all the arms, use isoate.multi_arm."
     else:
         advice = "Both arms must remain after incomplete rows are dropped."
     return DataError(

@@ -8,19 +8,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from pandas.api import types
+from pandas.io.stata import StataMissingValue
 
 from isoate._data.columns.source import as_pandas
 from isoate._util.arrays import Flags, Ints
 from isoate._util.notes import counted
 from isoate.exceptions import DataError
 
+XPT_ZERO = 16.0**-65
+"""What pandas makes of a zero in a SAS transport file: 5.4e-79."""
+
 
 @dataclass(frozen=True)
 class Column:
-    """A column as float64, int64, bool, a Categorical, or pandas' array of dates.
+    """A column as floats, int64, bool, a Categorical, or pandas' array of dates.
 
     ``is_text`` marks a Categorical that we made from text, which may yet be numbers.
-    ``blanks`` counts the missing values that were blank text.
+    ``blanks`` counts the missing values that were blank text, and ``xpt_zeros`` the zeros
+    that were ``XPT_ZERO``. float32 stays narrow, for comparisons: ``require_numbers`` widens
+    it. ``is_half`` marks float32 that was float16. ``sources`` are the columns that a term's
+    values were computed from.
     """
 
     name: str
@@ -28,6 +35,9 @@ class Column:
     missing: Flags
     is_text: bool = False
     blanks: int = 0
+    xpt_zeros: int = 0
+    is_half: bool = False
+    sources: tuple["Column", ...] = ()
 
     @property
     def is_labels(self) -> bool:
@@ -46,11 +56,12 @@ class Column:
         values = self.values[rows]
         if self.is_text:
             values = values.remove_unused_categories()
-        return replace(self, values=values, missing=self.missing[rows])
+        sources = tuple(each.take(rows) for each in self.sources)
+        return replace(self, values=values, missing=self.missing[rows], sources=sources)
 
 
 def read_column(name: str, raw: Any) -> Column:
-    """Copy a column into plain form. Narrow numbers widen, so that powers cannot wrap."""
+    """Copy a column into plain form. Narrow integers widen, so that powers cannot wrap."""
     series = _as_series(name, raw)
     dtype, missing = series.dtype, series.isna().to_numpy(bool)
     if isinstance(dtype, pd.CategoricalDtype):
@@ -64,16 +75,41 @@ def read_column(name: str, raw: Any) -> Column:
     if types.is_integer_dtype(dtype) and not (dtype.kind == "u" and dtype.itemsize == 8):
         return Column(name, series.to_numpy(np.int64, copy=True, na_value=0), missing)
     if types.is_float_dtype(dtype):
-        values = series.to_numpy(np.float64, copy=True, na_value=np.nan)
-        return Column(name, values, np.isnan(values))
+        size = getattr(dtype, "subtype", dtype).itemsize  # a sparse dtype has no size
+        values = series.to_numpy(np.float32 if size < 8 else float, copy=True, na_value=np.nan)
+        return Column(
+            name, values, np.isnan(values), xpt_zeros=restore_zeros(values), is_half=size == 2
+        )
     if dtype.kind in "mM" or isinstance(dtype, pd.PeriodDtype):
         return Column(name, series.array.copy(), missing)
     return _from_objects(name, series)
 
 
+def restore_zeros(values: np.ndarray) -> int:
+    """Turn ``XPT_ZERO`` into zero in an array of our own, and count the changes."""
+    if values.dtype != np.float64:
+        return 0
+    found = values == XPT_ZERO
+    if count := int(np.count_nonzero(found)):
+        values[found] = 0.0
+    return count
+
+
+def decoded(value: Any) -> Any:
+    """Turn bytes, alone or in a built-in container, into their text."""
+    if isinstance(value, bytes):
+        try:
+            return value.decode()
+        except UnicodeDecodeError:  # SAS's usual encoding, and it keeps distinct labels distinct
+            return value.decode("latin-1")
+    if type(value) is dict:
+        return {decoded(key): decoded(each) for key, each in value.items()}
+    return type(value)(map(decoded, value)) if type(value) in (list, tuple, set) else value
+
+
 def check_finite(name: str, values: np.ndarray) -> None:
     """Refuse infinities, and numbers whose squares would overflow."""
-    if not values.size or (values.min() > -1e100 and values.max() < 1e100):
+    if not values.size or (float(values.min()) > -1e100 and float(values.max()) < 1e100):
         return
     if count := np.count_nonzero(np.isinf(values)):
         raise DataError(
@@ -112,12 +148,12 @@ def _plain_label(label: Any) -> Any:
         return int(label)
     if isinstance(label, Real | Decimal):
         return float(label)
-    return label.decode(errors="replace") if isinstance(label, bytes) else str(label)
+    return decoded(label) if isinstance(label, bytes) else str(label)
 
 
 def _from_objects(name: str, series: pd.Series) -> Column:
     try:
-        codes, uniques = pd.factorize(series)
+        codes, uniques = _factorized(series)
     except (TypeError, NotImplementedError):
         raise DataError(
             f"{name!r} must hold one number or label a row; found lists or other containers."
@@ -127,12 +163,25 @@ def _from_objects(name: str, series: pd.Series) -> Column:
     if str in kinds or (kinds == {int} and max(map(abs, labels)) >= 2**63):
         return _labelled(name, codes, labels, is_text=True)
     dtype = bool if kinds == {bool} else np.int64 if kinds == {int} else np.float64
-    return Column(name, np.array([*labels, 0], dtype=dtype)[codes], codes < 0)
+    values = np.array([*labels, 0], dtype=dtype)[codes]
+    return Column(name, values, codes < 0, xpt_zeros=restore_zeros(values))
+
+
+def _factorized(series: pd.Series) -> tuple[Ints, pd.Index]:
+    try:
+        return pd.factorize(series)
+    except TypeError:  # Stata's missing values cannot be hashed
+        is_missing = np.array([isinstance(value, StataMissingValue) for value in series])
+        return pd.factorize(series.mask(is_missing))
 
 
 def _labelled(
     name: str, codes: Ints, labels: list[Any], is_text: bool = False, ordered: bool = False
 ) -> Column:
+    zeros = 0
+    if XPT_ZERO in labels:
+        zeros = int(np.count_nonzero(codes == labels.index(XPT_ZERO)))
+        labels = [0.0 if label == XPT_ZERO else label for label in labels]
     kept = [each for each in dict.fromkeys(labels) if not isinstance(each, str) or each.strip()]
     if is_text:
         kept.sort(key=str)
@@ -140,4 +189,4 @@ def _labelled(
     recoded = np.array([position.get(label, -1) for label in labels] + [-1])[codes]
     values = pd.Categorical.from_codes(recoded, pd.Index(kept, dtype=object), ordered=ordered)
     blanks = int(np.count_nonzero(recoded < 0) - np.count_nonzero(codes < 0))
-    return Column(name, values, recoded < 0, is_text, blanks)
+    return Column(name, values, recoded < 0, is_text, blanks, zeros)

@@ -44,7 +44,7 @@ class Source:
     def column(self, name: Any) -> Any:
         """Return one column as the user holds it."""
         if name not in self.names:
-            raise self.not_found(name)
+            raise self.not_found(name, in_formula=False)
         if self.names.count(name) > 1:
             raise DataError(
                 f"A column in use must have its own name; {self.names.count(name)} columns "
@@ -87,11 +87,12 @@ class Source:
             )
         return np.flatnonzero(self.index.isin(values))
 
-    def not_found(self, name: Any) -> FormulaError:
+    def not_found(self, name: Any, in_formula: bool = True) -> FormulaError:
         """Explain a name that is no column, with the likely cause."""
-        return FormulaError(f"The data have no column {shown(name)}. {self._advice(name)}")
+        advice = self._advice(name, in_formula)
+        return FormulaError(f"The data have no column {shown(name)}. {advice}")
 
-    def _advice(self, name: Any) -> str:
+    def _advice(self, name: Any, in_formula: bool) -> str:
         labels = [str(label) for label in self.names]
         if name in self.index.names:
             return "It is in the row index. Use data.reset_index()."
@@ -109,9 +110,9 @@ class Source:
                     f"be {separator!r}. Read it with sep={separator!r}, and with "
                     "decimal=',' if its numbers have decimal commas."
                 )
-        close = nearest(name, labels)
-        if close:
-            return f"Did you mean {' or '.join(map(_as_typed, close))}?"
+        by_text = dict(zip(labels, self.names, strict=True))
+        if close := [by_text[text] for text in nearest(name, labels)]:
+            return f"Did you mean {' or '.join(map(_as_typed if in_formula else shown, close))}?"
         return f"The columns are {listed(self.names, most=10)}."
 
 
@@ -166,8 +167,8 @@ def _different_labels(first: str, second: str) -> DataError:
     )
 
 
-def _as_typed(name: str) -> str:
-    plain = name.isidentifier() and not keyword.iskeyword(name)
+def _as_typed(name: object) -> str:
+    plain = isinstance(name, str) and name.isidentifier() and not keyword.iskeyword(name)
     return repr(name) if plain else f"Q({name!r})"
 
 

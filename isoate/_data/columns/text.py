@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from isoate._data.columns.read import Column, check_finite
+from isoate._data.columns.read import XPT_ZERO, Column, check_finite
 from isoate._util.arrays import Floats
 from isoate._util.notes import Note, counted, listed
 from isoate.exceptions import DataError, DataWarning
@@ -47,11 +47,14 @@ def numbers_in(column: Column) -> Floats | None:
         return np.array(numbers, dtype=float)[column.values.codes]
     if column.is_text:
         _refuse_number_like(column.name, labels, numbers)
+    else:
+        _refuse_partly_labelled(column, fewest_numbers=2)
     return None
 
 
 def refuse_numbers_as_levels(column: Column) -> None:
-    """Refuse a categorical dtype of many numbers in text, as a file reader may make it."""
+    """Refuse a categorical dtype that a file reader seems to have made of numbers."""
+    _refuse_partly_labelled(column, fewest_numbers=2)
     texts = [each.strip() for each in column.values.categories if isinstance(each, str)]
     numbers = [text for text in texts if _FORMATTED_NUMBER.fullmatch(text)]
     if len(numbers) > _FEW_LABELS:
@@ -62,12 +65,26 @@ def refuse_numbers_as_levels(column: Column) -> None:
         )
 
 
+def numeric_level_notes(column: Column) -> list[Note]:
+    """Warn of the ordered numbers that read_stata makes when no row has a labelled value."""
+    levels = column.values.categories
+    if not column.values.ordered or len(levels) <= _FEW_LABELS or any(map(_is_text, levels)):
+        return []
+    text = (
+        f"{column.name!r} is categorical, so each of its {len(levels):,} numbers gets a dummy. If "
+        "it is a number from a file with value labels, read the file with "
+        "convert_categoricals=False. If the dummies are meant, write C() around the name."
+    )
+    return [Note(text, DataWarning)]
+
+
 def require_numbers(role: str, column: Column) -> Floats:
     """Return a column that can only be meant as numbers."""
     if column.is_dates:
         raise dates_error(column.name)
     values = numbers_in(column) if column.is_labels else column.values.astype(float, copy=False)
     if values is None:
+        _refuse_partly_labelled(column, fewest_numbers=1)
         raise DataError(
             f"{role} {column.name!r} must be numeric; found the labels "
             f"{listed(column.values.categories)}. Recode it as numbers."
@@ -111,12 +128,40 @@ def label_notes(column: Column) -> list[Note]:
 
 
 def blank_notes(column: Column) -> list[Note]:
-    """Warn that blank text was read as missing."""
+    """Say what reading changed: blank text to missing, and a transport file's zeros to zero."""
     text = (
         f"{column.name!r} is blank in {counted(column.blanks)}, and a blank counts as "
         "missing. If it is a level, give it a name."
     )
-    return [Note(text, DataWarning)] if column.blanks else []
+    notes = [Note(text, DataWarning)] if column.blanks else []
+    return notes + zero_notes(column.name, column.xpt_zeros)
+
+
+def zero_notes(name: str, count: int) -> list[Note]:
+    """Say that a transport file's zeros were read as zero."""
+    text = (
+        f"{name!r} is {XPT_ZERO:.2g} in {counted(count)}, which is how pandas reads a zero in a "
+        "SAS transport (XPT) file. It was read as zero."
+    )
+    return [Note(text)] if count else []
+
+
+def _is_text(label: object) -> bool:
+    return isinstance(label, str)
+
+
+def _refuse_partly_labelled(column: Column, fewest_numbers: int) -> None:
+    levels = column.values.categories
+    labels = list(filter(_is_text, levels))
+    numbers = [each for each in levels if not isinstance(each, str | bool)]
+    if labels and len(numbers) >= fewest_numbers:
+        raise DataError(
+            f"{column.name!r} must be all numbers or all labels; found "
+            f"{counted(len(numbers), 'number')}, such as {listed(numbers[:3])}, beside the labels "
+            f"{listed(labels)}. Value labels in a Stata or SPSS file do this. For the numbers, "
+            "read the file with convert_categoricals=False, and set any missing-value codes to "
+            "NaN. For one dummy a value of a covariate, write C() around the name."
+        )
 
 
 def _refuse_number_like(name: str, labels: list[Any], numbers: list[float | None]) -> None:
@@ -131,5 +176,6 @@ def _refuse_number_like(name: str, labels: list[Any], numbers: list[float | None
             f"{name!r} looks numeric, so every value must read as a number in one way; "
             f"found {listed(odd)}. Read the file with decimal=, thousands= or na_values= "
             "for decimal commas, thousands separators or missing-value codes, and remove "
-            "units and stray text. If these are categories, write C() around the name."
+            "units and stray text. If the text is a Stata or SPSS file's value labels, read it "
+            "with convert_categoricals=False. If these are categories, write C() around the name."
         )

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,17 +10,19 @@ import pandas as pd
 import patsy
 import patsy.builtins
 
+from isoate._data.columns.codes import code_notes
 from isoate._data.columns.read import Column, check_finite
 from isoate._data.columns.text import (
     dates_error,
     label_notes,
     numbers_in,
+    numeric_level_notes,
     refuse_numbers_as_levels,
     require_numbers,
 )
 from isoate._data.formula.factors import Factor, Scope, Value
 from isoate._data.formula.parse import Term
-from isoate._util.arrays import Floats, by_variable
+from isoate._util.arrays import Flags, Floats, by_variable
 from isoate._util.notes import Note, listed
 from isoate.exceptions import DataError, FormulaError, LimitError
 
@@ -29,12 +31,16 @@ MAX_COLUMNS = 1000
 
 @dataclass(frozen=True)
 class Coded:
-    """Design columns before screening, and the categories that they came from."""
+    """Design columns before screening, and the categories that they came from.
+
+    ``code_rows`` marks, by raw column, the rows that a note says hold a missing-value code.
+    """
 
     matrix: Floats
     names: list[str]
     categories: dict[str, pd.Categorical]
     notes: list[Note]
+    code_rows: dict[str, Flags] = field(default_factory=dict)
 
 
 def check_width(count: int, cause: str = "") -> None:
@@ -61,9 +67,17 @@ class Coder:
         """Fix the levels and the coding on the sample's rows, and code them."""
         notes: list[Note] = []
         data, template = {}, {}
-        for name, factor in self.factors.items():
-            value = factor.evaluate(columns)
+        widths = {name: factor.spline_width(columns) for name, factor in self.factors.items()}
+        splines = [name for name, width in widths.items() if width]
+        # Splines come last, when the size of every product is known.
+        for name in sorted(self.factors, key=splines.__contains__):
+            if splines and name == splines[0]:
+                self._check_width(widths)
+            value = self.factors[name].evaluate(columns)
+            widths[name] = len(value.columns)
             if _is_categorical(value):
+                if not value.is_category and value.columns[0].is_labels:
+                    notes += numeric_level_notes(value.columns[0])
                 data[name] = self._learn_levels(name, value, notes)
                 template[name] = patsy.builtins.C(
                     data[name][:1], value.contrast, self._levels[name]
@@ -71,9 +85,16 @@ class Coder:
             else:
                 data[name] = _numbers(value)
                 template[name] = data[name][:1]
-        self._check_width(data)
+        self._check_width(widths)
+        code_rows = {}
         for key in self.keys:
             notes += label_notes(columns[key])
+            if self._counts_as_number(key):
+                terms_of_key = [name for name, each in self.factors.items() if key in each.keys]
+                found, mask = code_notes(columns[key], terms_of_key)
+                notes += found
+                if mask is not None:
+                    code_rows[columns[key].name] = mask
             if columns[key].is_text and self._is_read_as_numbers(key, columns[key]):
                 notes.append(Note(f"The text in {columns[key].name!r} was read as numbers."))
         terms = [patsy.Term([patsy.LookupFactor(code) for code in term]) for term in self.terms]
@@ -89,7 +110,7 @@ class Coder:
         names = self._design_info.column_names[1:]
         check_width(len(names))
         categories = {name: data[name] for name in self._levels if (name,) in self.terms}
-        return Coded(self._build(data), names, categories, notes)
+        return Coded(self._build(data), names, categories, notes, code_rows)
 
     def apply(self, columns: Mapping[Any, Column]) -> Floats:
         """Code new, complete rows."""
@@ -115,6 +136,12 @@ class Coder:
         self._levels[name] = list(used.categories)
         return used
 
+    def _counts_as_number(self, key: Any) -> bool:
+        return any(
+            (key, False) in factor.inputs.values() and not (factor.is_bare and name in self._levels)
+            for name, factor in self.factors.items()
+        )
+
     def _is_read_as_numbers(self, key: Any, column: Column) -> bool:
         as_number = any(
             name not in self._levels and (key, False) in factor.inputs.values()
@@ -122,14 +149,16 @@ class Coder:
         )
         return as_number and numbers_in(column) is not None
 
-    def _check_width(self, data: Mapping[str, Any]) -> None:
+    def _check_width(self, widths: Mapping[str, int]) -> None:
         """Bound the width from below; patsy allocates levels-squared to find it exactly."""
         total = 0
         for term in self.terms:
             sizes = [len(self._levels[code]) for code in term if code in self._levels]
-            width = math.prod(data[code].shape[1] for code in term if code not in self._levels)
+            width = math.prod(widths[code] for code in term if code not in self._levels)
             cause = f" {':'.join(term)!r} has {math.prod(sizes):,} levels; is it an identifier?"
-            check_width(math.prod(sizes) * width - 1, cause if sizes else "")
+            if width > 1:
+                cause = f" {':'.join(term)!r} alone is too wide."
+            check_width(math.prod(sizes) * width - bool(sizes), cause)
             total += math.prod(size - 1 for size in sizes) * width
         check_width(total)
 
@@ -166,7 +195,7 @@ def _labels(value: Value) -> pd.Categorical:
         return column.values
     codes, uniques = pd.factorize(column.values, sort=True)
     levels: list[Any] = list(map(str, uniques)) if column.is_dates else uniques.tolist()
-    if uniques.dtype == float:
+    if uniques.dtype.kind == "f":
         check_finite(column.name, uniques)
         # One NaN turns integers into floats; the levels keep their names.
         if all(level.is_integer() for level in levels):

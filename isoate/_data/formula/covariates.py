@@ -1,13 +1,16 @@
 """Covariates from terms or from an array, behind one interface."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from isoate._data.columns.read import Column
+from isoate._data.columns.codes import code_notes
+from isoate._data.columns.read import Column, restore_zeros
 from isoate._data.columns.source import Source, as_pandas
+from isoate._data.columns.text import zero_notes
 from isoate._data.formula.coding import Coded, Coder, check_width
 from isoate._data.formula.factors import Scope
 from isoate._data.formula.parse import Term
@@ -50,7 +53,7 @@ class TableCovariates(TermCovariates):
         for code, name in self._names.items():
             names = [name + n[len(code) :] if n.startswith(code) else n for n in names]
         categories = {self._names[code]: labels for code, labels in coded.categories.items()}
-        return Coded(coded.matrix, names, categories, coded.notes)
+        return replace(coded, names=names, categories=categories)
 
 
 class MatrixCovariates:
@@ -58,6 +61,7 @@ class MatrixCovariates:
 
     def __init__(self, matrix: Floats, names: list[str]) -> None:
         self.matrix, self.names = matrix, names
+        self._zeros = list(map(restore_zeros, matrix))
 
     def missing(self) -> dict[str, Flags]:
         """Mark the missing values of each column that has any."""
@@ -70,7 +74,14 @@ class MatrixCovariates:
     def code(self, rows: Ints | None) -> Coded:
         """Return the columns on some complete rows."""
         matrix = self.matrix if rows is None else self.matrix.take(rows, axis=1)
-        return Coded(matrix, self.names, {}, [])
+        notes, code_rows = [], {}
+        complete = np.zeros(matrix.shape[1], dtype=bool)
+        for name, values, zeros in zip(self.names, matrix, self._zeros, strict=True):
+            found, mask = code_notes(Column(name, values, complete))
+            notes += zero_notes(name, zeros) + found
+            if mask is not None:
+                code_rows[name] = mask
+        return Coded(matrix, self.names, {}, notes, code_rows)
 
 
 Covariates = TermCovariates | MatrixCovariates

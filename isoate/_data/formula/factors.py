@@ -4,7 +4,7 @@ import ast
 import builtins
 import inspect
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,16 +12,22 @@ import pandas as pd
 import patsy
 import patsy.builtins
 
-from isoate._data.columns.read import Column, read_column
+from isoate._data.columns.read import Column, decoded, read_column
 from isoate._data.columns.source import Source, as_pandas
 from isoate._data.columns.text import numbers_in
 from isoate._data.formula.parse import EXPECTED_FORM
+from isoate._data.formula.splines import spline_width
 from isoate._util.notes import Note, counted, shown, users_frame
 from isoate._util.options import check_count
 from isoate.exceptions import DataError, FormulaError, IsoateError
 
 _FORMULA_FUNCTIONS = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 _LABEL_METHODS = {"str", "cat", "dt", "isin", "map", "astype", "replace", "eq", "ne"}
+_COMPARISONS = {
+    "between", "cut", "digitize", "eq", "equal", "ge", "greater", "greater_equal", "gt", "isin",
+    "le", "less", "less_equal", "lt", "ne", "not_equal", "searchsorted",
+    "ceil", "floor", "trunc",
+}  # fmt: skip
 _FROM_R = {
     "factor": "For a category, write C().",
     "poly": "For a polynomial, write x + I(x**2).",
@@ -96,6 +102,14 @@ class Scope:
             raise FormulaError(f"The formula calls {name}(), which is not defined. {advice}")
         raise self.source.not_found(name)
 
+    def holds_text(self, name: str) -> bool:
+        """Tell whether a name is the calling code's text, or its short list of texts."""
+        value = None if self.source.find(name) is not None else self._names.get(name)
+        if isinstance(value, np.ndarray) and value.shape != (len(self.source.index),):
+            value = value.tolist()
+        values = value if isinstance(value, list | tuple | set | frozenset) else [value]
+        return any(isinstance(each, str | bytes) for each in values)
+
     def is_module(self, name: str) -> bool:
         """Tell whether a name before a dot is a module."""
         return inspect.ismodule(self._names.get(name, np if name in ("np", "pd") else None))
@@ -119,9 +133,12 @@ class Factor:
         try:
             tree = ast.parse(code, mode="eval")
         except (SyntaxError, ValueError):
+            label = {str(name): name for name in scope.source.names}.get(code)
+            advice = f"Write the column as Q({label!r})."
+            if label is None:
+                advice = "Join terms with '+', and put an awkward column name inside Q('...')."
             raise FormulaError(
-                f"Each term must be a Python expression; {shown(code)} is not. Join terms "
-                f"with '+', and write an awkward column name as Q({code!r})."
+                f"Each term must be a Python expression; {shown(code)} is not. {advice}"
             ) from None
         binder = _Binder(scope, tree)
         body = binder.visit(tree).body
@@ -131,6 +148,7 @@ class Factor:
                 raise scope.source.not_found(code)
             raise FormulaError(f"Each term must use a column; {code!r} does not. {EXPECTED_FORM}")
         self.is_bare = isinstance(body, ast.Name)
+        self._body, self._compared = body, binder.compared
         self._environment = patsy.EvalEnvironment([binder.objects])
         self._expression = patsy.EvalFactor(ast.unparse(body))
         self._state: dict[str, Any] | None = None
@@ -144,12 +162,64 @@ class Factor:
         """Evaluate on complete rows. The first call fixes knots, means and the like."""
         if self.is_bare:
             return Value((columns[self.keys[0]],))
+        if self._state is None and (digits := self._digits_as_text(columns)):
+            self._choose_reading(columns, digits)
+        value = self._evaluate(columns, self._compared)
+        is_narrow = any(columns[key].values.dtype == np.float32 for key in self.keys)
+        if is_narrow and value.columns[0].values.dtype.kind != "f":
+            # No arithmetic gives this, so a function has compared the values.
+            value = self._evaluate(columns, set(self.inputs))
+        keys = dict.fromkeys(key for key, as_label in self.inputs.values() if not as_label)
+        first = replace(value.columns[0], sources=tuple(columns[key] for key in keys))
+        return replace(value, columns=(first, *value.columns[1:]))
+
+    def spline_width(self, columns: Mapping[Any, Column]) -> int:
+        """Bound from below the columns of the factor's spline, unbuilt; 0 if it has none."""
+
+        def evaluate(node: ast.expr) -> object:
+            used = {each.id for each in ast.walk(node) if isinstance(each, ast.Name)}
+            data = {
+                alias: _as_input(columns[key], as_label, True, False)
+                for alias, (key, as_label) in self.inputs.items()
+                if alias in used
+            }
+            return self._environment.eval(ast.unparse(node), inner_namespace=data)
+
+        return spline_width(self._body, evaluate)
+
+    def _digits_as_text(self, columns: Mapping[Any, Column]) -> list[str]:
+        return [
+            alias
+            for alias, (key, as_label) in self.inputs.items()
+            if not as_label
+            and columns[key].is_labels
+            and all(isinstance(label, str) for label in columns[key].values.categories)
+            and numbers_in(columns[key]) is not None
+        ]
+
+    def _choose_reading(self, columns: Mapping[Any, Column], digits: list[str]) -> None:
+        """Keep digits as text if only then the term varies: a function may expect the text."""
+        as_numbers = self.inputs
+        as_text = {**as_numbers, **{alias: (as_numbers[alias][0], True) for alias in digits}}
+        for inputs in (as_numbers, as_text):
+            self.inputs, self._state = inputs, None
+            try:
+                value = self._evaluate(columns, self._compared)
+            except FormulaError:
+                continue
+            except DataError:  # such as the log of a negative number: numbers were meant
+                break
+            if any(len(pd.unique(each.values)) > 1 for each in value.columns):
+                return
+        self.inputs, self._state = as_numbers, None
+
+    def _evaluate(self, columns: Mapping[Any, Column], narrow: set[str]) -> Value:
         try:
             with np.errstate(all="ignore"):
                 try:
-                    result = self._run(columns, as_floats=True)
+                    result = self._run(columns, narrow, as_floats=True)
                 except patsy.PatsyError:  # bit operators and indexing need the integers
-                    result = self._run(columns, as_floats=False)
+                    result = self._run(columns, narrow, as_floats=False)
         except patsy.PatsyError as error:
             cause = error.__cause__ or error
             if isinstance(cause, IsoateError):
@@ -165,7 +235,7 @@ class Factor:
         if self.is_bare:
             return False
         whole = self.evaluate(columns).columns[0].values
-        is_real = isinstance(whole, np.ndarray) and whole.dtype == float
+        is_real = isinstance(whole, np.ndarray) and whole.dtype.kind == "f"
         ordered = whole if is_real else pd.factorize(whole, sort=True)[0]
         for row in (ordered.argmin(), ordered.argmax()):
             copies = {key: columns[key].take(np.array([row, row])) for key in self.keys}
@@ -180,9 +250,9 @@ class Factor:
                 return True
         return False
 
-    def _run(self, columns: Mapping[Any, Column], as_floats: bool) -> Any:
+    def _run(self, columns: Mapping[Any, Column], narrow: set[str], as_floats: bool) -> Any:
         data = {
-            alias: _as_input(columns[key], as_label, as_floats)
+            alias: _as_input(columns[key], as_label, as_floats, alias in narrow)
             for alias, (key, as_label) in self.inputs.items()
         }
         state = self._state
@@ -218,12 +288,15 @@ class Factor:
         return Value(columns, True, result.contrast, result.levels) if boxed else Value(columns)
 
 
-def _as_input(column: Column, as_label: bool, as_floats: bool) -> pd.Series:
+def _as_input(column: Column, as_label: bool, as_floats: bool, narrow: bool) -> pd.Series:
     values = column.values
     if column.is_labels and not as_label and (numbers := numbers_in(column)) is not None:
         values = numbers
     elif column.is_text:
         values = np.asarray(values, dtype=object)
+    elif values.dtype == np.float32:
+        # In float64, the float32 nearest to 0.2 is above 0.2.
+        values = values.astype(float if not narrow else np.float16 if column.is_half else "f4")
     elif as_floats and not as_label and isinstance(values, np.ndarray):
         # Even int64 wraps, in income**4; and True + True is True.
         values = values.astype(float)
@@ -236,6 +309,7 @@ class _Binder(ast.NodeTransformer):
     def __init__(self, scope: Scope, tree: ast.AST) -> None:
         self.inputs: dict[str, tuple[Any, bool]] = {}
         self.objects: dict[str, Any] = {}
+        self.compared: set[str] = set()
         self._scope = scope
         nodes = list(ast.walk(tree))
         self._parents = {child: node for node in nodes for child in ast.iter_child_nodes(node)}
@@ -259,6 +333,10 @@ class _Binder(ast.NodeTransformer):
                 return self._input(key, node)
         return self.generic_visit(node)
 
+    def visit_Constant(self, node: ast.Constant) -> ast.AST:
+        node.value = decoded(node.value)  # as a column's bytes are
+        return node
+
     def visit_Name(self, node: ast.Name) -> ast.AST:
         parent = self._parents[node]
         called = isinstance(parent, ast.Call) and parent.func is node
@@ -268,21 +346,46 @@ class _Binder(ast.NodeTransformer):
                 raise FormulaError(f"Write the column {name!r} as Q({name!r}): it has a dot.")
             if (key := self._scope.find_column(node.id)) is not None:
                 return self._input(key, node)
-        self.objects[node.id] = self._scope.find_object(node.id, called)
+        self.objects[node.id] = decoded(self._scope.find_object(node.id, called))
         return node
 
     def _input(self, key: Any, node: ast.AST) -> ast.Name:
         alias = f"_column_{len(self.inputs)}"
         self.inputs[alias] = key, self._is_used_as_label(node)
+        if self._is_compared(node):
+            self.compared.add(alias)
         return ast.Name(alias, ast.Load())
+
+    def _is_compared(self, node: ast.AST) -> bool:
+        while node in self._parents:
+            node = self._parents[node]
+            if isinstance(node, ast.Compare) or _called_name(node) in _COMPARISONS:
+                return True
+        return False
+
+    def _is_text(self, node: ast.AST) -> bool:
+        if isinstance(node, ast.List | ast.Tuple | ast.Set):
+            return any(map(self._is_text, node.elts))
+        if isinstance(node, ast.Name):
+            return self._scope.holds_text(node.id)
+        return isinstance(node, ast.Constant) and isinstance(node.value, str | bytes)
 
     def _is_used_as_label(self, node: ast.AST) -> bool:
         parent = self._parents[node]
-        if isinstance(parent, ast.Call):
-            return isinstance(parent.func, ast.Name) and parent.func.id == "C"
+        if isinstance(parent, ast.Attribute):
+            if parent.attr in _LABEL_METHODS:
+                return True
+            parent = self._parents[parent]
+        elif isinstance(parent, ast.Call) and _called_name(parent) == "C":
+            return True
         if isinstance(parent, ast.Compare):
-            return any(
-                isinstance(side, ast.Constant) and isinstance(side.value, str)
-                for side in [parent.left, *parent.comparators]
-            )
-        return isinstance(parent, ast.Attribute) and parent.attr in _LABEL_METHODS
+            return any(map(self._is_text, [parent.left, *parent.comparators]))
+        if isinstance(parent, ast.Call) and _called_name(parent) in _COMPARISONS:
+            return any(map(self._is_text, parent.args[:3]))
+        return False
+
+
+def _called_name(node: ast.AST) -> str | None:
+    if not isinstance(node, ast.Call):
+        return None
+    return getattr(node.func, "id", None) or getattr(node.func, "attr", None)

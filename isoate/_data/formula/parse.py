@@ -1,5 +1,6 @@
 """Split ``outcome ~ treatment | covariates`` and expand the covariates into terms."""
 
+import ast
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ from isoate.exceptions import FormulaError, LimitError
 
 MAX_TERMS = 500
 EXPECTED_FORM = "Write it as 'outcome ~ treatment | x1 + x2'."
+MATCH_FORM = "Write it as 'treatment ~ x1 + x2'."
 
 Term = tuple[str, ...]
 """The Python code of each factor in a product; empty for the intercept."""
@@ -33,6 +35,7 @@ def split_formula(formula: Any) -> tuple[str, str, str]:
     """Cut at the one ``~`` and the one ``|`` outside brackets and quotes."""
     if not isinstance(formula, str):
         raise FormulaError(f"formula must be text; found {shown(formula)}. {EXPECTED_FORM}")
+    _refuse_survival(formula)
     marks = _top_level_marks(formula)
     found = "".join(formula[position] for position in marks)
     if found != "~|":
@@ -59,7 +62,42 @@ def read_formula(formula: Any) -> Formula:
     )
 
 
-def read_terms(text: str) -> tuple[Term, ...]:
+def read_match_formula(formula: object) -> tuple[str, tuple[Term, ...]]:
+    """Parse ``treatment ~ covariates`` into the treatment's code and the terms."""
+    if not isinstance(formula, str):
+        raise FormulaError(f"formula must be text; found {shown(formula)}. {MATCH_FORM}")
+    _refuse_survival(formula)
+    marks = _top_level_marks(formula)
+    found = "".join(formula[position] for position in marks)
+    if "|" in found:
+        raise FormulaError(
+            f"match takes no outcome, so its formula has no '|'; found {shown(formula)}. "
+            f"{MATCH_FORM} Then call .effect(outcome) on what match returns."
+        )
+    if found != "~":
+        raise FormulaError(
+            f"The formula needs one '~' outside brackets; found {len(found)} in "
+            f"{shown(formula)}. {MATCH_FORM}"
+        )
+    treatment, covariates = formula[: marks[0]].strip(), formula[marks[0] + 1 :].strip()
+    for role, part in (("treatment", treatment), ("covariates", covariates)):
+        if not part:
+            raise FormulaError(f"The formula {shown(formula)} has no {role}. {MATCH_FORM}")
+    return _single_factor("treatment", treatment, MATCH_FORM), read_terms(covariates, MATCH_FORM)
+
+
+def read_outcome(text: object) -> str:
+    """Parse one outcome, such as ``np.log(y)``, into its code."""
+    form = "Write it as 'y' or 'np.log(y)'."
+    if not isinstance(text, str) or not text.strip():
+        raise FormulaError(f"The outcome must be a name or a term; found {shown(text)}. {form}")
+    _refuse_survival(text)
+    if _top_level_marks(text):
+        raise FormulaError(f"An outcome has no '~' or '|'; found {shown(text)}. {form}")
+    return _single_factor("outcome", text.strip(), form)
+
+
+def read_terms(text: str, form: str = EXPECTED_FORM) -> tuple[Term, ...]:
     """Expand a right-hand side by patsy's rules, without its intercept.
 
     patsy's own expansion overflows the stack near 500 terms, cannot be stopped at a
@@ -71,10 +109,18 @@ def read_terms(text: str) -> tuple[Term, ...]:
         )
     if _without_quotes(text).count("+") > 10 * MAX_TERMS:
         raise _too_many_terms()
-    terms = tuple(term for term in _expand(_parse(text)) if term)
+    terms = tuple(term for term in _expand(_parse(text, form)) if term)
     if not terms:
-        raise FormulaError(f"There are no covariates in {shown(text)}. {EXPECTED_FORM}")
+        raise FormulaError(f"There are no covariates in {shown(text)}. {form}")
     return terms
+
+
+def _refuse_survival(text: str) -> None:
+    if re.match(r"[\s(]*(\w+(\.|::))?Surv\s*\(", text):
+        raise FormulaError(
+            f"An outcome is one number a row, not Surv(); found {shown(text)}. For a time to an "
+            'event, use isoate.match("treatment ~ covariates", data).survival(time, event).'
+        )
 
 
 def _without_quotes(text: str) -> str:
@@ -97,7 +143,7 @@ def _top_level_marks(text: str) -> list[int]:
     return marks
 
 
-def _parse(text: str) -> Any:
+def _parse(text: str, form: str) -> Any:
     if shorthand := re.search(r"(^|\+)\s*(\.\s*($|[-+])|[ic]\.\w+\s*($|[-+#]))", text):
         raise FormulaError(
             f"R's dot and Stata's prefixes do not work here; found {shown(shorthand[2])}. Name "
@@ -111,19 +157,30 @@ def _parse(text: str) -> Any:
     try:
         return parse_formula(text).args[0]
     except patsy.PatsyError as error:
-        raise FormulaError(
-            f"Cannot parse {shown(text)}: {error.message}. {EXPECTED_FORM}"
-        ) from None
+        raise FormulaError(f"Cannot parse {shown(text)}: {error.message}. {form}") from None
 
 
-def _single_factor(role: str, text: str) -> str:
-    node = _parse(text)
+def _single_factor(role: str, text: str, form: str = EXPECTED_FORM) -> str:
+    node = _parse(text, form)
     if node.type != "PYTHON_EXPR":
         raise FormulaError(
-            f"The formula takes one {role}; found {shown(text)}. {EXPECTED_FORM} "
+            f"The formula takes one {role}; found {shown(text)}. {form} "
             "Put arithmetic inside I(), and an awkward column name inside Q('...')."
         )
-    return str(node.token.extra)
+    return _code(node)
+
+
+def _code(node: Any) -> str:
+    """Return patsy's tidy code, or what was typed if that is no Python: it makes 2b '2 b'."""
+    return str(node.token.extra if _is_python(node.token.extra) else node.origin.relevant_code())
+
+
+def _is_python(code: str) -> bool:
+    try:
+        ast.parse(code, mode="eval")
+    except (SyntaxError, ValueError, RecursionError):
+        return False
+    return True
 
 
 def _too_many_terms() -> LimitError:
@@ -153,7 +210,7 @@ def _expand(node: Any) -> list[Term]:
         chain.append(node)
         node = node.args[0]
     if node.type == "PYTHON_EXPR":
-        terms: list[Term] = [(node.token.extra,)]
+        terms: list[Term] = [(_code(node),)]
     elif node.type in ("ZERO", "ONE"):
         terms = [()]
     elif node.type == "+" or (node.type == "-" and node.args[0].type in ("ZERO", "ONE")):
@@ -198,7 +255,16 @@ def _power(base: list[Term], node: Any) -> list[Term]:
 
 def _arithmetic(node: Any) -> FormulaError:
     code = node.origin.relevant_code()
+    if node.type == "NUMBER":
+        return FormulaError(
+            f"A number is no term; found {code}. Leave it out, or, if it names a column, write "
+            f"Q({code!r})."
+        )
+    arithmetic = code if _is_python(code) else code.replace(":", " * ")
+    advice = "put it inside I()"
+    if len(arithmetic) <= 80 and _is_python(arithmetic):
+        advice = f"write I({arithmetic})"
     return FormulaError(
         f"Outside I(), operators combine terms and do no arithmetic, so {shown(code)} "
-        f"would not mean what it says. For arithmetic write I({code[-60:]})."
+        f"would not mean what it says. For arithmetic {advice}."
     )
