@@ -99,6 +99,11 @@ def markdown(text: str) -> str:
     return re.sub(r"^(\d*)([-+.)=])(?=\s|$|[-=])", r"\1\\\2", escaped)
 
 
+def xml_text(text: str) -> str:
+    """Replace what the XML inside Word and Excel files cannot hold."""
+    return re.sub(r"[\ud800-\udfff\ufffe\uffff]", "\ufffd", one_line(text))
+
+
 def csv_text(text: str) -> str:
     """Put an apostrophe before text that a spreadsheet would run as a formula."""
     is_formula = text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r"))

@@ -9,42 +9,9 @@ import pandas as pd
 
 from isoate._report.tables.cells import Cell, Panel, count, number
 from isoate._report.tables.table import Table, check_labels, check_notes
+from isoate._util.notes import shown
 from isoate._util.options import check_count, suggests_keywords
 from isoate.exceptions import OptionError
-
-_BALANCE = {
-    "mean_treated": "Treated mean",
-    "mean_control": "Control mean",
-    "smd": "SMD",
-    "variance_ratio": "Variance ratio",
-    "ks": "KS",
-}
-_HEADINGS = {
-    **{
-        f"{k}_{stage}": f"{v} {stage}" for k, v in _BALANCE.items() for stage in ("before", "after")
-    },
-    "block": "Block",
-    "index_min": "Index from",
-    "index_max": "Index to",
-    "n_control": "Controls",
-    "n_treated": "Treated",
-    "score": "Score",
-    "target_share": "Share",
-    "effect": "Effect",
-    "std_err": "Std. err.",
-    "arm": "Arm",
-    "n": "Rows",
-    "score_min": "Lowest score",
-    "score_max": "Highest score",
-    "effective_n": "Effective size",
-    "max_weight": "Largest weight",
-    "max_weight_share": "Its share",
-    "no_counterpart": "No match",
-    "boundary": "Rule",
-    "end_size": "End size",
-    "n_blocks": "Blocks",
-    "estimate": "Estimate",
-}
 
 
 @suggests_keywords
@@ -62,8 +29,9 @@ def as_table(
     Parameters
     ----------
     frame : DataFrame
-        The numbers. Its index becomes the first column. Notes that isoate attached to it,
-        such as the denominator of the standardised differences, go below the table.
+        The numbers. Its index becomes the first column. Three keys of ``frame.attrs`` count:
+        ``"notes"`` go below the table, ``"headings"`` is a dict from column or index names to
+        headings, and ``"fixed"`` lists the columns that never take an exponent.
     digits : int
         Decimal places.
     labels : dict, optional
@@ -92,16 +60,20 @@ def as_table(
         raise OptionError(f"frame must be a DataFrame with some cells; found {found}.")
     digits = check_count("digits", digits, 0)
     renamed = check_labels(labels, [*frame.columns, *frame.index])
-    # Our own frames carry notes; a user's column names stay as they are.
-    headings = {**(_HEADINGS if "notes" in frame.attrs else {}), **renamed}
-    columns = [_column(values, digits) for _, values in frame.items()]
+    declared, fixed = _declarations(frame)
+    headings = {**declared, **renamed}
+    # A standardised difference of 1e-17 should read as zero; an effect of 1e-7 should not.
+    columns = [
+        [cell_of(value, digits, False if name in fixed else None) for value in values]
+        for name, values in frame.items()
+    ]
     rows = [
         [_name(key, renamed), *cells] for key, *cells in zip(frame.index, *columns, strict=True)
     ]
     corner = tuple(name for name in frame.index.names if name is not None)
-    header = [
-        _name(key, headings) for key in (corner[0] if len(corner) == 1 else corner, *frame.columns)
-    ]
+    names = [_name(name, headings) for name in corner]
+    header = [names[0] if len(names) == 1 else ", ".join(names)]  # joining would unmark LaTeX
+    header += [_name(key, headings) for key in frame.columns]
     all_notes = [*check_notes(frame.attrs.get("notes")), *check_notes(notes)]
     return Table([Panel(header, [rows])], caption, label, all_notes)
 
@@ -119,12 +91,16 @@ def cell_of(value: Any, digits: int, scientific: bool | None = None) -> Cell:
     return "" if value is None or value is pd.NA else str(value)
 
 
-def _column(values: pd.Series, digits: int) -> list[Cell]:
-    # A standardised difference of 1e-17 should read as zero; an effect of 1e-7 should not.
-    is_unit_free = str(values.name).startswith(("smd_", "ks_")) or str(values.name).endswith(
-        "_share"
-    )
-    return [cell_of(value, digits, False if is_unit_free else None) for value in values]
+def _declarations(frame: pd.DataFrame) -> tuple[Mapping[Any, str], list[Any]]:
+    """Return the frame's headings and fixed columns. Either may name columns since dropped."""
+    headings, fixed = frame.attrs.get("headings", {}), frame.attrs.get("fixed", [])
+    if not isinstance(headings, Mapping) or not all(isinstance(h, str) for h in headings.values()):
+        raise OptionError(
+            f"frame.attrs['headings'] must be a dict from names to text; found {shown(headings)}."
+        )
+    if not isinstance(fixed, list | tuple | set | frozenset | pd.Index):
+        raise OptionError(f"frame.attrs['fixed'] must be a list of columns; found {shown(fixed)}.")
+    return headings, list(fixed)
 
 
 def _name(key: Any, renamed: Mapping[Any, str]) -> str:

@@ -9,6 +9,8 @@ import pandas as pd
 from isoate._report.tables.cells import Number, Panel
 from isoate._report.tables.latex import ENVIRONMENTS, to_latex
 from isoate._report.tables.markup import to_csv, to_html, to_markdown
+from isoate._report.tables.office import require
+from isoate._report.tables.suffixes import check_path
 from isoate._report.tables.text import to_text
 from isoate._util.files import write_whole
 from isoate._util.notes import listed, shown, suggestion
@@ -21,7 +23,8 @@ Path = str | PathLike[str]
 class Table:
     """A table from :func:`compare` or :func:`as_table`. Print it, or export it.
 
-    Every export returns its text. Given a ``path``, it also writes that file in UTF-8.
+    Word and Excel exports write a file. Every other export returns its text and, given a
+    ``path``, also writes that file in UTF-8. A suffix of another format is an error.
     Names, captions and notes are escaped for the format; see :class:`Latex` to opt out.
     """
 
@@ -56,7 +59,7 @@ class Table:
         -------
         str
         """
-        return _delivered(self._text(), path)
+        return _delivered("as_text", self._text(), path)
 
     @suggests_keywords
     def as_latex(
@@ -89,7 +92,7 @@ class Table:
         panels, notes = self._for_print()
         caption = self._caption if caption is None else _as_text("caption", caption)
         label = self._label if label is None else _as_text("label", label)
-        return _delivered(to_latex(panels, caption, label, notes, environment), path)
+        return _delivered("as_latex", to_latex(panels, caption, label, notes, environment), path)
 
     def as_html(self, path: Path | None = None) -> str:
         """Return an HTML fragment.
@@ -103,7 +106,7 @@ class Table:
         -------
         str
         """
-        return _delivered(to_html(self._panels, self._caption, self._notes), path)
+        return _delivered("as_html", to_html(self._panels, self._caption, self._notes), path)
 
     def as_markdown(self, path: Path | None = None) -> str:
         """Return Markdown.
@@ -117,7 +120,9 @@ class Table:
         -------
         str
         """
-        return _delivered(to_markdown(self._panels, self._caption, self._notes), path)
+        return _delivered(
+            "as_markdown", to_markdown(self._panels, self._caption, self._notes), path
+        )
 
     def as_csv(self, path: Path | None = None) -> str:
         """Return CSV, with bare numbers at full precision and the caption and notes last.
@@ -135,7 +140,52 @@ class Table:
         str
         """
         panels = [self._numbers] if self._numbers else self._panels
-        return _delivered(to_csv(panels, self._caption, self._notes), path)
+        return _delivered("as_csv", to_csv(panels, self._caption, self._notes), path)
+
+    @suggests_keywords
+    def as_docx(self, path: Path, *, caption: str | None = None) -> None:
+        """Write a Word file with the table that :meth:`as_latex` gives.
+
+        It needs python-docx: ``pip install "isoate[office]"``.
+
+        Parameters
+        ----------
+        path : path
+            The file to write.
+        caption : str, optional
+            Replace the table's own caption.
+        """
+        check_path("as_docx", path)
+        require("docx", "python-docx", "as_docx")
+        from isoate._report.tables.word import to_docx
+
+        panels, notes = self._for_print()
+        caption = self._caption if caption is None else _as_text("caption", caption)
+        write_whole(path, to_docx(panels, caption, notes))
+
+    @suggests_keywords
+    def as_xlsx(self, path: Path, *, caption: str | None = None) -> None:
+        """Write an Excel file with every panel.
+
+        Numbers are numeric cells at full precision, formatted as the table shows them. Text
+        is never a formula. It needs openpyxl: ``pip install "isoate[office]"``.
+
+        Parameters
+        ----------
+        path : path
+            The file to write.
+        caption : str, optional
+            Replace the table's own caption.
+        """
+        check_path("as_xlsx", path)
+        require("openpyxl", "openpyxl", "as_xlsx")
+        from isoate._report.tables.excel import to_xlsx, with_own_values
+
+        panels = self._panels
+        if self._numbers:
+            panels = [with_own_values(panels[0], self._numbers)]
+        caption = self._caption if caption is None else _as_text("caption", caption)
+        write_whole(path, to_xlsx(panels, caption, self._notes))
 
     def as_frame(self) -> pd.DataFrame:
         """Return the table's numbers, unrounded.
@@ -192,9 +242,8 @@ def _as_text(name: str, value: Any) -> str:
     return "" if value is None else value
 
 
-def _delivered(text: str, path: Path | None) -> str:
+def _delivered(method: str, text: str, path: Path | None) -> str:
     if path is not None:
-        if not isinstance(path, str | PathLike):
-            raise OptionError(f"path must be a file name; found {shown(path)}.")
+        check_path(method, path)
         write_whole(path, text.encode())
     return text

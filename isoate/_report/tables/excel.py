@@ -1,0 +1,177 @@
+"""Write panels as an Excel workbook: true numbers, formatted as the table shows them."""
+
+import io
+import math
+import re
+import textwrap
+from collections.abc import Sequence
+
+from openpyxl import Workbook
+from openpyxl.cell import Cell as SheetCell
+from openpyxl.styles import Alignment, Border, Font, Side
+from openpyxl.utils import get_column_letter
+from openpyxl.worksheet.worksheet import Worksheet
+
+from isoate._report.escape import xml_text
+from isoate._report.tables.cells import Cell, Number, Panel, Row
+from isoate._report.tables.office import hanging, room
+
+_SHOWN = re.compile(r"([(\[<]?)(-?)([\d,]+)(\.\d+)?(e[-+]\d+)?([)\]]?)")
+_FONT = "Times New Roman"
+_LINE_HEIGHT, _TALLEST_ROW = 14.5, 409
+# Widths are in digits of the sheet's default font.
+_WIDEST_LABEL, _WIDEST_TEXT, _NARROWEST_COLUMN, _NARROWEST_TABLE = 56, 18, 11, 60
+
+
+def to_xlsx(panels: Sequence[Panel], caption: str, notes: Sequence[str]) -> bytes:
+    """Return the file, with the panels one below another on one sheet."""
+    book = Workbook()
+    book.properties.creator = None
+    sheet = book.active
+    sheet.title, sheet.sheet_view.showGridLines = "Table", False
+    widths = _widths(panels)
+    for position, width in enumerate(widths, 1):
+        sheet.column_dimensions[get_column_letter(position)].width = width
+    line = _add_text(sheet, 1, caption, widths, bold=True) if caption else 1
+    if len(panels) == 1 and any(panels[0].header) and not panels[0].title:
+        sheet.print_title_rows, sheet.freeze_panes = f"{line}:{line}", f"A{line + 1}"
+    for position, panel in enumerate(panels):
+        line += bool(position)
+        if panel.title:
+            line = _add_text(sheet, line, panel.title, widths, bold=True)
+        line = _add_panel(sheet, line, panel, widths)
+    for note in notes:
+        line = _add_text(sheet, line, note, widths)
+    sheet.sheet_properties.pageSetUpPr.fitToPage, sheet.page_setup.fitToHeight = True, 0
+    sheet.page_setup.orientation = "landscape" if sum(widths) > 120 else "portrait"
+    buffer = io.BytesIO()
+    book.save(buffer)
+    return buffer.getvalue()
+
+
+def with_own_values(shown: Panel, numbers: Panel) -> Panel:
+    """Give the errors under each estimate their values, from the table's plain twin.
+
+    An interval is two numbers, so it takes the twin's two rows.
+    """
+    plain, rows = numbers.sections[0], []
+    at = -1
+    for row in shown.sections[0]:
+        texts = [cell.text for cell in row if isinstance(cell, Number)]
+        if row[0] or any(text[0] not in "([" for text in texts):
+            at = next(k for k in range(at + 1, len(plain)) if plain[k][0] == row[0])
+            rows.append(row)
+        elif any(", " in text for text in texts):
+            for end in (0, 1):
+                at += 1
+                ends = [str(cell).strip("[]").split(", ")[end] if cell else "" for cell in row]
+                rows.append([plain[at][0], *_revalued(ends, plain[at])])
+        else:
+            at += 1
+            rows.append(["", *_revalued(list(map(str, row)), plain[at])])
+    return Panel(shown.header, [rows, *shown.sections[1:]], shown.title)
+
+
+def _revalued(texts: list[str], plain: Row) -> list[Cell]:
+    return [
+        Number(text, cell.value) if text and isinstance(cell, Number) else text
+        for text, cell in zip(texts[1:], plain[1:], strict=True)
+    ]
+
+
+def _length(text: str) -> float:
+    return 2 * room(text)
+
+
+def _widths(panels: Sequence[Panel]) -> list[float]:
+    widths = [float(_NARROWEST_COLUMN)] * max(len(panel.header) for panel in panels)
+    for panel in panels:
+        for position, heading in enumerate(panel.header):
+            cells = [heading, *panel.column(position)]
+            hang = max(len(hanging(cell)) for cell in cells)
+            for cell in cells:
+                # A number that does not fit shows as ###; text wraps.
+                most = math.inf if isinstance(cell, Number) else _WIDEST_TEXT
+                need = _length(str(cell)) + hang - len(hanging(cell)) + 3
+                need = min(need, most if position else _WIDEST_LABEL)
+                widths[position] = max(widths[position], need)
+    spare = max(_NARROWEST_TABLE - sum(widths), 0) / len(widths)
+    return [width + spare for width in widths]
+
+
+def _add_text(
+    sheet: Worksheet, line: int, text: str, widths: list[float], bold: bool = False
+) -> int:
+    target = sheet.cell(line, 1)
+    _set_text(target, text)
+    target.font = Font(name=_FONT, size=11 if bold else 10, bold=bold)
+    target.alignment = Alignment(wrap_text=True, vertical="center")
+    sheet.merge_cells(start_row=line, end_row=line, start_column=1, end_column=len(widths))
+    # Excel does not fit a row's height to merged cells.
+    sheet.row_dimensions[line].height = _height(text, sum(widths))
+    return line + 1
+
+
+def _height(text: str, width: float) -> float:
+    per_line = max(int(len(text) * width / (_length(text) or 1)), 1)
+    return min(_LINE_HEIGHT * max(len(textwrap.wrap(text, per_line)), 1) + 2, _TALLEST_ROW)
+
+
+def _add_panel(sheet: Worksheet, first: int, panel: Panel, widths: list[float]) -> int:
+    has_header = any(panel.header)
+    rows = [panel.header] * has_header + list(filter(any, panel.rows))
+    hangs = [max(map(hanging, panel.column(at)), key=len) for at in range(len(panel.header))]
+    font, thin, heavy = Font(name=_FONT, size=11), Side("thin"), Side("medium")
+    for at, row in enumerate(rows):
+        bottom = heavy if at == len(rows) - 1 else thin if has_header and at == 0 else None
+        border = Border(top=None if at else heavy, bottom=bottom)
+        sheet.row_dimensions[first + at].height = max(
+            _height(str(cell), width - 1) for cell, width in zip(row, widths, strict=False)
+        )
+        for position, cell in enumerate(row):
+            target = sheet.cell(first + at, position + 1)
+            target.font, target.border = font, border
+            is_number = isinstance(cell, Number) and _set_number(target, cell, hangs[position])
+            if not is_number and (text := str(cell)):
+                _set_text(target, text)
+                target.number_format = "@" + _blank(hangs[position])
+            target.alignment = Alignment("right" if position else "left", wrap_text=not is_number)
+    return first + len(rows)
+
+
+def _set_text(target: SheetCell, text: str) -> None:
+    target.value = xml_text(text)
+    # openpyxl takes "=..." for a formula and "#N/A" for an error; so would Excel, on editing.
+    target.data_type = "s"
+    target.quotePrefix = text.lstrip().startswith(("=", "+", "-", "@"))
+
+
+def _set_number(target: SheetCell, cell: Number, longest_hang: str) -> bool:
+    """Write a number, unless Excel cannot hold it: infinity, or a seed of over 15 digits."""
+    parts = _SHOWN.fullmatch(cell.text)
+    if not parts or (isinstance(cell.value, int) and abs(cell.value) >= 10**15):
+        return False
+    opening, minus, whole, decimals, exponent, closing = parts.groups("")
+    digits = "#,##0" if "," in whole else "0"
+    digits += re.sub(r"\d", "0", decimals) + "E+00" * bool(exponent)
+    after = _literal(closing + cell.stars) + _blank(longest_hang[len(hanging(cell)) :])
+    if opening == "<":
+        target.number_format = f"[{cell.text}]{_literal(cell.text)}{after};{digits}{after}"
+    else:
+        # A negative number that rounds to zero is shown without its sign.
+        sign = "" if cell.value < 0 and not minus else "-"
+        before = _literal(opening)
+        target.number_format = f"{before}{digits}{after};{before}{sign}{digits}{after}"
+    # openpyxl would write a float to 16 digits, and it may need 17.
+    target.value = repr(cell.value if isinstance(cell.value, int) else float(cell.value))
+    target.data_type = "n"
+    return True
+
+
+def _literal(text: str) -> str:
+    return f'"{text}"' if text else ""
+
+
+def _blank(marks: str) -> str:
+    """Leave the room of a bracket or stars, so that the digits of a column line up."""
+    return "".join("_0" if mark == "*" else "_)" for mark in marks)

@@ -1,0 +1,188 @@
+"""Write panels as a Word document, in the three-rule style. Lengths are in points."""
+
+import io
+import re
+from collections.abc import Sequence
+
+import docx
+from docx.document import Document
+from docx.enum.table import WD_CELL_VERTICAL_ALIGNMENT, WD_TABLE_ALIGNMENT
+from docx.enum.text import WD_ALIGN_PARAGRAPH
+from docx.oxml import OxmlElement
+from docx.oxml.ns import qn
+from docx.oxml.xmlchemy import BaseOxmlElement
+from docx.shared import Pt, RGBColor
+from docx.table import _Cell
+from docx.text.paragraph import Paragraph
+
+from isoate._report.escape import xml_text
+from isoate._report.tables.cells import Cell, Number, Panel
+from isoate._report.tables.office import ems, hanging, room
+
+_TEXT_WIDTH = 468  # Letter, with margins of an inch
+_NARROWEST_TABLE = 300
+_PADDING = 12
+_LABEL_WIDTH = 140  # labels wrap down to this before the type shrinks
+_SIZES = (10, 9, 8)
+_LONGEST_WORD = 14  # in ems; a longer one may break
+_STAR = 0.33  # the ems of a raised star
+
+
+def to_docx(panels: Sequence[Panel], caption: str, notes: Sequence[str]) -> bytes:
+    """Return the file. Columns that do not fit the page continue in a further table."""
+    document = _blank_document()
+    parts = [(part, size) for panel in panels for part, size in _fitted(panel)]
+    width = max(_NARROWEST_TABLE, *(sum(_widths(*part, _NARROWEST_TABLE)) for part in parts))
+    if caption:
+        _paragraph(document, caption, width, "Caption").paragraph_format.keep_with_next = True
+    for position, (panel, size) in enumerate(parts):
+        if panel.title or position:
+            title = _paragraph(document, panel.title, width).paragraph_format
+            title.keep_with_next, title.space_before, title.space_after = True, Pt(10), Pt(3)
+        _add_table(document, panel, size, _widths(panel, size, width), bool(notes))
+    for position, note in enumerate(notes):
+        paragraph = _paragraph(document, note, width)
+        paragraph.runs[0].font.size = Pt(min(9, *(size for _, size in parts)))
+        paragraph.paragraph_format.space_before = Pt(2 if position else 5)
+    buffer = io.BytesIO()
+    document.save(buffer)
+    return buffer.getvalue()
+
+
+def _blank_document() -> Document:
+    document = docx.Document()
+    document.core_properties.author = document.core_properties.comments = ""
+    document.sections[0].left_margin = document.sections[0].right_margin = Pt(72)
+    for name, size, after in (("Normal", 10, 0), ("Caption", 11, 6)):
+        style = document.styles[name]
+        style.font.name, style.font.size = "Times New Roman", Pt(size)
+        style.font.bold, style.font.color.rgb = False, RGBColor(0, 0, 0)
+        style.paragraph_format.space_after, style.paragraph_format.line_spacing = Pt(after), 1
+    return document
+
+
+def _paragraph(document: Document, text: str, width: float, style: str = "Normal") -> Paragraph:
+    """Add text that is as wide as the table."""
+    # No line may end inside "** p < 0.05".
+    text = re.sub(r"\*+ p < ", lambda match: match[0].replace(" ", "\xa0"), xml_text(text))
+    paragraph = document.add_paragraph(style=style)
+    paragraph.add_run(text)
+    paragraph.paragraph_format.right_indent = Pt(max(_TEXT_WIDTH - width, 0))
+    return paragraph
+
+
+def _fitted(panel: Panel) -> list[tuple[Panel, int]]:
+    """Choose the type size, and split the columns if even the smallest is too large."""
+    for size in _SIZES:
+        if sum(_least_widths(panel, size)) <= _TEXT_WIDTH:
+            return [(panel, size)]
+    size = _SIZES[1]
+    label, *others = _least_widths(panel, size)
+    for n_parts in range(2, len(others) + 2):
+        step = -(-len(others) // n_parts)
+        starts = range(0, len(others), step)
+        if all(label + sum(others[at : at + step]) <= _TEXT_WIDTH for at in starts):
+            break
+    parts = []
+    for start in starts:
+        kept = slice(start + 1, start + 1 + step)
+        sections = [[[row[0], *row[kept]] for row in rows] for rows in panel.sections]
+        title = "(continued)" if start else panel.title
+        parts.append((Panel([panel.header[0], *panel.header[kept]], sections, title), size))
+    return parts
+
+
+def _least_widths(panel: Panel, size: int) -> list[float]:
+    """Give each column room for its numbers and its longest word."""
+    widths = [min(_full_width(panel, 0, size), _LABEL_WIDTH)]
+    for position in range(1, len(panel.header)):
+        cells = panel.column(position)
+        hang = max(map(_hang, cells), default=0)
+        needs = [0.0]
+        for cell in [panel.header[position], *cells]:
+            if isinstance(cell, Number):
+                needs.append(room(_signed(cell).rstrip(")]")) + hang)
+            else:
+                needs += [min(room(word), _LONGEST_WORD) + hang for word in cell.split()]
+        widths.append(max(needs) * size + _PADDING)
+    return widths
+
+
+def _full_width(panel: Panel, position: int, size: int) -> float:
+    cells = [panel.header[position], *panel.column(position)]
+    longest = max(room(str(cell)) for cell in cells) + max(map(_hang, cells))
+    return longest * size + _PADDING
+
+
+def _widths(panel: Panel, size: int, at_least: float) -> list[float]:
+    """Spend spare room on unwrapping labels and headings, then spread the rest evenly."""
+    widths = _least_widths(panel, size)
+    wanted = [max(_full_width(panel, at, size) - width, 0) for at, width in enumerate(widths)]
+    share = min(1, max(_TEXT_WIDTH - sum(widths), 0) / (sum(wanted) or 1))
+    widths = [width + share * more for width, more in zip(widths, wanted, strict=True)]
+    spare = max(at_least - sum(widths), 0) / len(widths)
+    return [width + spare for width in widths]
+
+
+def _add_table(
+    document: Document, panel: Panel, size: int, widths: list[float], has_notes: bool
+) -> None:
+    table = document.add_table(0, len(widths))
+    table.autofit, table.alignment = False, WD_TABLE_ALIGNMENT.LEFT
+    # Word hangs a table's padding in the margin; this puts the rules under the caption.
+    table._tbl.tblPr.find(qn("w:tblLayout")).addprevious(_element("tblInd", w=108, type="dxa"))
+    for column, width in zip(table.columns, widths, strict=True):
+        column.width = Pt(width)
+    has_header = any(panel.header)
+    sections = [[panel.header]] * has_header + [rows for rows in panel.sections if rows]
+    lines = [(row, at == 0) for rows in sections for at, row in enumerate(rows) if any(row)]
+    hangs = [max(map(_hang, panel.column(at)), default=0) for at in range(len(widths))]
+    for at, (cells, starts_section) in enumerate(lines):
+        row, is_header, is_last = table.add_row(), has_header and at == 0, at == len(lines) - 1
+        row._tr.get_or_add_trPr().extend(map(_element, ["cantSplit", *["tblHeader"] * is_header]))
+        rules = {"top": 8} if at == 0 else {}
+        rules |= {"bottom": 8} if is_last else {"bottom": 4} if is_header else {}
+        # A page must not end between an estimate and its error, or just before the notes.
+        holds_on = has_notes if is_last else is_header or not lines[at + 1][0][0]
+        for position, (target, cell) in enumerate(zip(row.cells, cells, strict=True)):
+            _rule(target, rules)
+            # Numbers stand on the last line of a wrapped label, next to their errors.
+            target.vertical_alignment = WD_CELL_VERTICAL_ALIGNMENT.BOTTOM
+            layout = _fill(target, cell, size).paragraph_format
+            layout.keep_with_next = holds_on or at == len(lines) - 2
+            layout.space_before = Pt(3 if at <= has_header else 8 if starts_section else 2)
+            layout.space_after = Pt(3 if is_header or is_last else 0)
+            if position:
+                layout.alignment = WD_ALIGN_PARAGRAPH.RIGHT
+                layout.right_indent = Pt(max(hangs[position] - _hang(cell), 0) * size)
+            else:
+                layout.left_indent, layout.first_line_indent = Pt(size), Pt(-size)
+
+
+def _fill(target: _Cell, cell: Cell, size: int) -> Paragraph:
+    paragraph = target.paragraphs[0]
+    text = _signed(cell) if isinstance(cell, Number) else xml_text(cell)
+    paragraph.add_run(text).font.size = Pt(size)
+    if isinstance(cell, Number) and cell.stars:
+        font = paragraph.add_run(cell.stars).font
+        font.size, font.superscript = Pt(size), True
+    return paragraph
+
+
+def _signed(cell: Number) -> str:
+    return cell.text.replace("-", "\u2212").replace("inf", "\u221e")
+
+
+def _hang(cell: Cell) -> float:
+    return sum(_STAR if mark == "*" else ems(mark) for mark in hanging(cell))
+
+
+def _rule(target: _Cell, eighths: dict[str, int]) -> None:
+    if eighths:
+        borders = _element("tcBorders")
+        borders.extend(_element(k, val="single", sz=v, color="000000") for k, v in eighths.items())
+        target._tc.get_or_add_tcPr().append(borders)
+
+
+def _element(tag: str, **attributes: str | int) -> BaseOxmlElement:
+    return OxmlElement(f"w:{tag}", {qn(f"w:{k}"): str(v) for k, v in attributes.items()})
