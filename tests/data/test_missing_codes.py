@@ -67,6 +67,7 @@ def test_zeros_top_codes_and_tails_are_not_codes(draw, n):
         ("y ~ t | x + I(age**2)", {}),
         ("y ~ t | x + bs(age, df=4)", {}),
         ("y ~ t | x + I(age > 40)", {}),
+        ("y ~ t | x + age.astype(float)", {}),
         ("age ~ t | x", {}),
         ("np.sqrt(age) ~ t | x", {}),
         ("y ~ t | x", {"weights": "age"}),
@@ -86,7 +87,7 @@ def test_codes_in_arrays_and_text(frame):
         assert "'age' is 999 in 2 rows" in warning
 
 
-@pytest.mark.parametrize("terms", ["C(scale)", "scale + I(scale == 99)"])
+@pytest.mark.parametrize("terms", ["C(scale)", "scale + I(scale == 99)", "scale.replace(99, 2)"])
 def test_a_code_with_its_own_dummy_is_known(frame, terms):
     frame["scale"] = np.where(frame.index < 30, 99, frame.age % 5)
     assert not data_warnings(fit(f"y ~ t | x + {terms}", frame))

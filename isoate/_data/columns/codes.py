@@ -13,6 +13,7 @@ from isoate.exceptions import DataWarning
 
 _HIGH_CODE = re.compile(r"[789]|9+[4-9]|9{2,}[0-3]|6{2,}|7{2,}|8{2,}|9+\.9*[789]")
 _LOW_CODE = re.compile(rf"-([1-9]|{_HIGH_CODE.pattern})")
+_SINGLES_OUT = r"([=!]=|[<>]=?|(replace|isin|map)\([^)]*)(?<![\d.-])"
 _MOST_CODES = 6
 _MANY_ROWS = 5
 
@@ -29,7 +30,7 @@ def code_notes(column: Column, terms: Iterable[str] = ()) -> tuple[list[Note], F
     codes = {
         code: count
         for code, count in find_codes(values).items()
-        if not re.search(rf"([=!]=|[<>]=?|replace\(|isin\(\[[^]]*)(?<!\d){_text(code)}\b", written)
+        if not re.search(rf"{_SINGLES_OUT}{re.escape(_text(code))}\b", written)
     }
     if not codes:
         return [], None

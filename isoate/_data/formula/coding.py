@@ -138,7 +138,7 @@ class Coder:
 
     def _counts_as_number(self, key: Any) -> bool:
         return any(
-            (key, False) in factor.inputs.values() and not (factor.is_bare and name in self._levels)
+            key in factor.number_keys and not (factor.is_bare and name in self._levels)
             for name, factor in self.factors.items()
         )
 

@@ -148,7 +148,7 @@ class Factor:
                 raise scope.source.not_found(code)
             raise FormulaError(f"Each term must use a column; {code!r} does not. {EXPECTED_FORM}")
         self.is_bare = isinstance(body, ast.Name)
-        self._body, self._compared = body, binder.compared
+        self._body, self._compared, self._converted = body, binder.compared, binder.converted
         self._environment = patsy.EvalEnvironment([binder.objects])
         self._expression = patsy.EvalFactor(ast.unparse(body))
         self._state: dict[str, Any] | None = None
@@ -157,6 +157,17 @@ class Factor:
     def keys(self) -> list[Any]:
         """The columns that the factor uses."""
         return list(dict.fromkeys(key for key, _ in self.inputs.values()))
+
+    @property
+    def number_keys(self) -> list[Any]:
+        """The columns that the factor may take as numbers, and not only as labels."""
+        return list(
+            dict.fromkeys(
+                key
+                for alias, (key, as_label) in self.inputs.items()
+                if not as_label or alias in self._converted
+            )
+        )
 
     def evaluate(self, columns: Mapping[Any, Column]) -> Value:
         """Evaluate on complete rows. The first call fixes knots, means and the like."""
@@ -169,8 +180,7 @@ class Factor:
         if is_narrow and value.columns[0].values.dtype.kind != "f":
             # No arithmetic gives this, so a function has compared the values.
             value = self._evaluate(columns, set(self.inputs))
-        keys = dict.fromkeys(key for key, as_label in self.inputs.values() if not as_label)
-        first = replace(value.columns[0], sources=tuple(columns[key] for key in keys))
+        first = replace(value.columns[0], sources=tuple(columns[key] for key in self.number_keys))
         return replace(value, columns=(first, *value.columns[1:]))
 
     def spline_width(self, columns: Mapping[Any, Column]) -> int:
@@ -310,6 +320,7 @@ class _Binder(ast.NodeTransformer):
         self.inputs: dict[str, tuple[Any, bool]] = {}
         self.objects: dict[str, Any] = {}
         self.compared: set[str] = set()
+        self.converted: set[str] = set()
         self._scope = scope
         nodes = list(ast.walk(tree))
         self._parents = {child: node for node in nodes for child in ast.iter_child_nodes(node)}
@@ -354,6 +365,8 @@ class _Binder(ast.NodeTransformer):
         self.inputs[alias] = key, self._is_used_as_label(node)
         if self._is_compared(node):
             self.compared.add(alias)
+        if getattr(self._parents[node], "attr", None) in ("astype", "map", "replace"):
+            self.converted.add(alias)
         return ast.Name(alias, ast.Load())
 
     def _is_compared(self, node: ast.AST) -> bool:
