@@ -1,15 +1,17 @@
 """Treatment effects by isotonic propensity score matching."""
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 from isoate import datasets, simulation
-from isoate._estimation.first_stage import IsotonicScore, MonotoneIndex, monotone_index, uc_isotonic
 from isoate._report.tables.cells import Latex
 from isoate._report.tables.compare import compare
 from isoate._report.tables.frames import as_table
 from isoate._report.tables.summary import Summary
 from isoate._report.tables.table import Table
+from isoate._storage import version1 as _version1
+from isoate.arms import MultiArmEstimates, multi_arm
 from isoate.comparison import AIPW, IPW, NearestNeighborMatching, RadiusMatching, Stratification
+from isoate.estimates import Estimates, pool
 from isoate.exceptions import (
     BalanceWarning,
     BootstrapWarning,
@@ -29,8 +31,12 @@ from isoate.exceptions import (
     StorageError,
     UnknownOptionError,
 )
+from isoate.first_stage import IsotonicScore, MonotoneIndex, monotone_index, uc_isotonic
+from isoate.matching import MatchedSample, match
 from isoate.model import IsotonicMatching
 from isoate.results import BlockResults, IsotonicMatchingResults, TreatmentEffectResults, load
+from isoate.sensitivity import Sensitivity
+from isoate.survival import SurvivalEstimates
 
 __all__ = [
     "AIPW",
@@ -41,6 +47,7 @@ __all__ = [
     "ConvergenceWarning",
     "DataError",
     "DataWarning",
+    "Estimates",
     "ExportWarning",
     "FormulaError",
     "IsoateError",
@@ -50,17 +57,21 @@ __all__ = [
     "IsotonicScore",
     "Latex",
     "LimitError",
+    "MatchedSample",
     "MonotoneIndex",
+    "MultiArmEstimates",
     "NearestNeighborMatching",
     "OptionError",
     "OverlapError",
     "OverlapWarning",
     "RadiusMatching",
+    "Sensitivity",
     "SmallSampleWarning",
     "SpecificationWarning",
     "StorageError",
     "Stratification",
     "Summary",
+    "SurvivalEstimates",
     "Table",
     "TreatmentEffectResults",
     "UnknownOptionError",
@@ -68,7 +79,12 @@ __all__ = [
     "compare",
     "datasets",
     "load",
+    "match",
     "monotone_index",
+    "multi_arm",
+    "pool",
     "simulation",
     "uc_isotonic",
 ]
+
+_version1.register_names({"IsotonicScore": IsotonicScore, "MonotoneIndex": MonotoneIndex})

@@ -69,7 +69,7 @@ class OverlapWarning(IsoateWarning):
 
 
 class BalanceWarning(IsoateWarning):
-    """Regression adjustment moves the estimate enough to suggest bias."""
+    """The matched arms still differ in a way that can bias the estimate."""
 
 
 class SpecificationWarning(IsoateWarning):
@@ -81,12 +81,19 @@ class ConvergenceWarning(IsoateWarning):
 
 
 class BootstrapWarning(IsoateWarning):
-    """Some bootstrap draws could not be estimated."""
+    """Some bootstrap draws failed, or the draws disagree with the analytic standard error."""
 
 
 class SmallSampleWarning(IsoateWarning):
-    """There are too few rows or clusters for the standard error to be reliable."""
+    """There are too few rows, events or clusters for the usual interval to be reliable."""
 
 
 class ExportWarning(IsoateWarning):
     """A table cannot be shown faithfully in the format that was asked for."""
+
+
+class _BalanceAndSpecificationWarning(BalanceWarning, SpecificationWarning):
+    """One cause that both checks see gives one warning, which a filter on either catches."""
+
+
+_BalanceAndSpecificationWarning.__name__ = "BalanceWarning"

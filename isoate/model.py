@@ -1,21 +1,25 @@
 """The isotonic matching estimator, as a user builds it."""
 
-from collections.abc import Callable
-from functools import partial
-from typing import Any
-
 import numpy as np
 
-from isoate._base.model import Model
-from isoate._diagnostics.isotonic_fit import isotonic_fit
-from isoate._estimation.blocks import NO_OVERLAP
-from isoate._estimation.ends import check_boundary
-from isoate._estimation.estimator import Options, point_estimate
-from isoate._estimation.problem import Problem
-from isoate._inference.bootstrap import Statistic
-from isoate._inference.record import Fit
+from isoate._analysis.isotonic import Matcher
+from isoate._analysis.review import Analysis, Reviewer
+from isoate._inference.bootstrap import Run, Task
+from isoate._model import Model, Options
+from isoate._scores.estimands import EstimandName
+from isoate._scores.plan import Plan
 from isoate._util.notes import shown
-from isoate._util.options import check_choice, suggests_keywords
+from isoate._util.options import suggests_keywords
+from isoate._util.types import (
+    PAPER,
+    ArrayLike,
+    Boundary,
+    ColumnOption,
+    Level,
+    Missing,
+    NoOverlap,
+    Trim,
+)
 from isoate.exceptions import OptionError
 from isoate.results import IsotonicMatchingResults
 
@@ -37,35 +41,51 @@ class IsotonicMatching(Model[IsotonicMatchingResults]):
         The two arms: 0/1, booleans or yes/no, or any two levels with ``treated``.
     exog : array_like
         The covariates, one a column. No constant is needed.
-    estimand : {"ate", "att", "atc"}
-        The average effect on everyone, on the treated, or on the controls.
+    estimand : {"ate", "att", "atc", "ato"}
+        The average effect on everyone, on the treated, on the controls, or on the overlap
+        population, which weights each row by its score times one minus its score.
+    flexible : bool
+        Search for the curves, steps and products that the score and the outcome need, and
+        correct the matching weights to balance them. Enter each covariate plainly.
     treated : optional
         The level of ``treatment`` that is the treated arm.
     weights : array_like, optional
         Sampling weights, like Stata's pweights. Their scale does not matter.
     groups : array_like, optional
         Clusters, for the analytic variance and the bootstrap.
+    survey_strata : array_like, optional
+        A survey's strata. ``groups`` are then its primary units, numbered within strata.
+    exact : str, list of str or array_like, optional
+        Columns whose values must be equal within every block.
+    trim : float, pair of float or "optimal", optional
+        Blocks with a score outside ``[trim, 1 - trim]``, or outside the pair, leave the target
+        population. ``"optimal"`` picks the limits that give the least variance. The ATT has only
+        the upper limit, and the ATC the lower.
     boundary : {"paper", "smaller-arm"}, int or callable
         The rows pooled at each end of the index: ``floor(N ** (2/3))``; the same with twice
         the smaller arm for ``N``; a number; or a function of ``N``. At most half the sample.
+        With ``flexible``, the default is ``"smaller-arm"``.
     no_overlap : {"merge", "trim", "raise"}
         What becomes of a block that lacks an arm which the estimand needs. It joins its
         neighbour with a warning, leaves the target population, or raises ``OverlapError``.
     adjust : bool, str or array_like
         Regression adjustment within blocks: on the score's covariates (True), on the
-        right-hand side of a formula, or on the columns of an array.
-    missing : {"drop", "raise"}
-        Whether incomplete rows are dropped and counted, or refused.
+        right-hand side of a formula, or on the columns of an array. With ``flexible``, they
+        are kept in the outcome's regression.
+    missing : {"drop", "raise", "indicator"}
+        Whether incomplete rows are dropped and counted, or refused. ``"indicator"`` keeps those
+        that lack only covariates: a category gains a level, and a number a flag.
 
     Notes
     -----
     The paper proves the unweighted, unadjusted ATE to be asymptotically normal for an
-    independent sample. The ATT and ATC, weights, clusters, adjustment and the handling of
-    ties are extensions, backed by simulation only.
+    independent sample. The other estimands, ``flexible``, all other options and the handling
+    of ties are extensions, backed by simulation only.
 
     References
     ----------
-    Xu, M. and Otsu, T. Isotonic propensity score matching.
+    Xu, M. and Otsu, T. (2025). Isotonic propensity score matching. *Econometric Theory*.
+    arXiv:2207.08868.
 
     Examples
     --------
@@ -76,38 +96,44 @@ class IsotonicMatching(Model[IsotonicMatchingResults]):
     """
 
     _results_class = IsotonicMatchingResults
+    _regressors_option = "adjust"
+    _matcher: Matcher | None = None
 
     @suggests_keywords
     def __init__(
         self,
-        endog: Any,
-        treatment: Any,
-        exog: Any,
+        endog: ArrayLike,
+        treatment: ArrayLike,
+        exog: ArrayLike,
         *,
-        estimand: str = "ate",
-        treated: Any = None,
-        weights: Any = None,
-        groups: Any = None,
-        boundary: str | int | Callable[[int], float] = "paper",
-        no_overlap: str = "merge",
-        adjust: Any = False,
-        missing: str = "drop",
+        estimand: EstimandName = "ate",
+        flexible: bool = False,
+        treated: Level | None = None,
+        weights: ColumnOption = None,
+        groups: ColumnOption = None,
+        survey_strata: ColumnOption = None,
+        exact: ColumnOption = None,
+        trim: Trim = None,
+        boundary: Boundary = PAPER,
+        no_overlap: NoOverlap = "merge",
+        adjust: bool | ColumnOption = False,
+        missing: Missing = "drop",
     ) -> None:
-        boundary = check_boundary(boundary)
-        no_overlap = check_choice("no_overlap", no_overlap, NO_OVERLAP)
+        super().__init__(endog, treatment, exog, self._given(locals()))
+
+    @classmethod
+    def _checked(cls, options: Options) -> Options:
+        adjust = options["adjust"]
         is_flag = adjust is None or isinstance(adjust, bool | np.bool_)
         if not is_flag and not hasattr(adjust, "__len__"):
             raise OptionError(
-                f"adjust must be True, False, terms such as 'x1 + x2', or an array; found "
+                "adjust must be True, False, terms such as 'x1 + x2', or an array; found "
                 f"{shown(adjust)}."
             )
-        regressors = "adjust", None if is_flag else adjust
-        arrays = endog, treatment, exog
-        super().__init__(arrays, estimand, treated, weights, groups, missing, regressors)
-        self._options = Options(self.estimand, boundary, no_overlap, not is_flag or bool(adjust))
+        plan = Plan.of(options | {"adjust": not is_flag or bool(adjust)})
+        return options | vars(plan) | {"regressors": None if is_flag else adjust}
 
-    def _analyse(self, problem: Problem, seed: int) -> Fit:
-        return isotonic_fit(self._sample, problem, self._options)
-
-    def _statistic(self, seed: int) -> Statistic:
-        return partial(point_estimate, options=self._options)
+    def _analyse(self, run: Run) -> tuple[Analysis, Reviewer, Task]:
+        matcher = self._matcher or Matcher(self._sample, Plan.of(self._options), run.progress)
+        analysis, designs = matcher.analyse(self._outcome, run)
+        return analysis, matcher.reviewer, matcher.task([self._outcome], [designs])

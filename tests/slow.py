@@ -74,14 +74,28 @@ def effect_and_variance(y, w, x, u, block, v, estimand, groups=None, z=None):
 
     p = block_mean(w)
     q = np.where(w, p, 1 - p)
-    target, tilt = {"ate": (np.ones(n), 1), "att": (w, p), "atc": (1 - w, 1 - p)}[estimand]
+    target, tilt = {
+        "ate": (np.ones(n), 1),
+        "att": (w, p),
+        "atc": (1 - w, 1 - p),
+        "ato": ((w - p) ** 2, p * (1 - p)),
+    }[estimand]
     share = np.mean(v * target)
     kappa = tilt / (share * q)
-    gain = 0
+    gain, implied = 0, kappa
+    leverage = on_means = np.array(
+        [v[i] / v[(block == block[i]) & (w == w[i])].sum() for i in range(n)]
+    )
     if z is not None:
         centered = z - np.average(z, axis=0, weights=v * target)
         design, slopes = np.column_stack([z, block[:, None] == np.unique(block)]), []
+        implied, leverage = np.zeros(n), np.zeros(n)
+        goal = np.average(design, axis=0, weights=v * target) * n
         for arm in (0, 1):
+            mass = v * kappa * (w == arm)
+            inverse = np.linalg.pinv(design.T * mass @ design, 1e-13)
+            implied += mass / v * (design @ inverse @ goal)
+            leverage += mass * np.diag(design @ inverse @ design.T)
             root = np.sqrt(v * kappa * (w == arm))
             slopes.append(
                 np.linalg.lstsq(design * root[:, None], y * root, rcond=None)[0][: z.shape[1]]
@@ -90,30 +104,32 @@ def effect_and_variance(y, w, x, u, block, v, estimand, groups=None, z=None):
         gain = target * (centered @ (slopes[1] - slopes[0])) / share
     mu0, mu1 = block_mean(y, 0), block_mean(y, 1)
     tau, e = np.mean(v * tilt * (mu1 - mu0)) / share, y - np.where(w, mu1, mu0)
-    m = (2 * w - 1) * kappa * y - target * tau / share + gain
-    combined = (2 * w - 1) * kappa * e + target * (mu1 - mu0 - tau) / share + gain
+    m = (2 * w - 1) * (kappa * y + (implied - kappa) * e) - target * tau / share + gain
+    combined = (2 * w - 1) * implied * e + target * (mu1 - mu0 - tau) / share + gain
 
     a = np.zeros(n)
     if x.shape[1] > 1:
         r, along = x - block_mean(x), u - block_mean(u)
         r = r - np.outer(along, (v * along) @ r / (v @ along**2))
-        firsts = np.unique(block, return_index=True)[1]
-        slope = np.gradient(p[firsts], block_mean(u)[firsts])[block]
-        d = e / (share * q**2) * {"ate": 1, "att": 1 - w, "atc": w}[estimand]
+        slope = p * (1 - p)
+        d = e / (share * q**2) * {"ate": 1, "att": 1 - w, "atc": w, "ato": q**2}[estimand]
         g, j = (v * slope * d) @ r / n, (r.T * v * slope) @ r / n
         a = -(r @ np.linalg.pinv(j, 1e-12) @ g) * (w - p)
 
-    leverage = np.array([v[i] / v[(block == block[i]) & (w == w[i])].sum() for i in range(n)])
-    small = 0
+    small, has_residual = 0, leverage < 1 - 1e-9
     for i in range(n):
-        if leverage[i] < 1:
-            small += (v[i] * kappa[i] * e[i]) ** 2 * leverage[i] / (1 - leverage[i])
+        if has_residual[i]:
+            small += (v[i] * implied[i] * e[i]) ** 2 * (
+                (1 - on_means[i]) / (1 - leverage[i]) ** 2 - 1
+            )
         else:
-            others = (w == w[i]) & (leverage < 1)
-            small += (v[i] * kappa[i]) ** 2 * np.mean(e[others] ** 2 / (1 - leverage[others]))
+            others = (w == w[i]) & has_residual
+            small += (v[i] * implied[i]) ** 2 * np.mean(e[others] ** 2 / (1 - leverage[others]))
     psi = v * (combined + a)
     squares = psi @ psi
     if groups is not None:
-        totals = [psi[groups == group].sum() for group in np.unique(groups)]
-        squares = np.dot(totals, totals) * len(totals) / (len(totals) - 1)
+        squares, count = 0, len(np.unique(groups))
+        for group in np.unique(groups):
+            held = max(np.sum((v * kappa)[(groups == group) & (w == arm)]) / n for arm in (0, 1))
+            squares += (psi[groups == group].sum() / (1 - held)) ** 2 * (count - 1) / count
     return tau, (squares + small) / n**2, np.column_stack([m, combined - m, a])

@@ -9,8 +9,10 @@ import pytest
 from tests.support import ROOT
 
 LAYERS = [
-    "exceptions", "_util", "_data", "_estimation", "_inference", "_diagnostics", "_report", "_base",
-    "results", "model", "comparison", "simulation", "datasets",
+    "exceptions", "_util", "_data", "_scores", "_inference", "_effects", "_diagnostics",
+    "_analysis", "_report", "_storage", "_description", "_views", "estimates", "sensitivity",
+    "survival", "results", "first_stage", "_model", "model", "matching", "arms", "comparison",
+    "simulation", "datasets", "__init__",
 ]  # fmt: skip
 
 
@@ -57,6 +59,7 @@ def test_start_up_leaves_the_heavy_modules_alone():
 def test_each_layer_imports_only_from_those_before_it():
     for path in (ROOT / "isoate").rglob("*.py"):
         layer = path.relative_to(ROOT / "isoate").parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))) if layer in LAYERS else ():
+        assert layer in LAYERS, f"Give {layer} a place among the layers."
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("isoate."):
                 assert LAYERS.index(node.module.split(".")[1]) <= LAYERS.index(layer), path

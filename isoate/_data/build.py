@@ -1,116 +1,134 @@
-"""The one place where a model's inputs become a sample."""
+"""The one place where inputs become a sample, and an outcome on its rows."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from isoate._data.columns.arms import read_outcome, read_treatment
-from isoate._data.columns.text import blank_notes
-from isoate._data.formula.covariates import Covariates, TermCovariates
+from isoate._data.columns.codes import variable_code_notes
+from isoate._data.columns.read import Column
+from isoate._data.columns.text import label_notes, reading_notes
+from isoate._data.exact import ExactStrata, with_strata
+from isoate._data.formula.covariates import TermCovariates
 from isoate._data.formula.encoder import Encoder
-from isoate._data.inputs import Inputs
-from isoate._data.rows import choose_rows, read_clusters, read_weights
-from isoate._data.sample import Design, Names, Rows, Sample
-from isoate._data.screening import heavy_weight_notes, one_arm_notes, outlier_notes, screen
-from isoate._util.arrays import Flags, Floats, Ints
-from isoate._util.notes import Note, counted
-from isoate.exceptions import DataError, DataWarning, SmallSampleWarning
+from isoate._data.formula.gaps import Fill, fill_gaps
+from isoate._data.formula.variables import formula_variables
+from isoate._data.inputs import Expression, Inputs
+from isoate._data.rows import choose_rows, read_weights
+from isoate._data.sample import Names, Outcome, Rows, Sample
+from isoate._data.screening import heavy_weight_notes, outlier_notes, screen
+from isoate._data.units import check_arms_span_clusters, read_units
+from isoate._data.variables import Variables, plain_variables
+from isoate._util.arrays import Flags, Ints
+from isoate._util.notes import Note
+from isoate.exceptions import DataError, DataWarning
 
 
-def build_sample(
-    inputs: Inputs, treated: Any = None, missing: str = "drop", estimand: str = "ate"
-) -> Sample:
-    """Keep the complete rows, code them, and note all that was dropped or looks wrong."""
-    positions, dropped = choose_rows(
-        len(inputs.index), inputs.subset, _missing_by_column(inputs), missing, inputs.weights
-    )
-    rows = Rows(inputs.index, positions)
-    notes = [*inputs.notes, *dropped]
+def rows_in_use(inputs: Inputs, needed: Sequence[Column] = ()) -> tuple[Ints | None, list[Note]]:
+    """Find the rows that are complete in the inputs and in some ``needed`` columns."""
+    columns = [*needed, *inputs.treatment.columns.values()]
+    masks = [(column.name, column.missing) for column in columns]
+    for covariates in (inputs.covariates, inputs.adjusters):
+        masks += (
+            covariates.missing().items() if covariates and inputs.missing != "indicator" else ()
+        )
+    masks += [(each.name, each.missing) for each in (*inputs.columns.values(), *inputs.exact)]
+    merged: dict[str, Flags] = {}
+    for name, mask in masks:  # two arrays may carry the same name
+        merged[name] = merged[name] | mask if name in merged else mask
+    weights = inputs.columns.get("weights")
+    return choose_rows(len(inputs.index), inputs.subset, merged, inputs.missing, weights)
+
+
+def build_sample(inputs: Inputs, positions: Ints | None, dropped: Sequence[Note] = ()) -> Sample:
+    """Code some complete rows, and note all that was dropped or looks wrong."""
+    inputs, rows = inputs.unlearnt(), Rows(inputs.index, positions)
     try:
-        is_treated, arms = read_treatment(inputs.treatment.on(positions), treated)
+        treatment = inputs.treatment.on(positions)
+        treated, arms = read_treatment(treatment, inputs.treated)
     except DataError as error:
         raise DataError(" ".join(map(str, [error, *dropped]))) from None
-    outcome, outcome_notes = read_outcome(inputs.outcome.on(positions))
-    notes += outcome_notes + outlier_notes(inputs.outcome.name, outcome, rows)
-    for column in (*inputs.outcome.columns.values(), *inputs.treatment.columns.values()):
-        notes += blank_notes(column)
+    notes = [*inputs.notes, *dropped, *variable_code_notes(treatment)]
+    fills: dict[Any, Fill] = {}
+    for covariates in (
+        (inputs.adjusters, inputs.covariates) if inputs.missing == "indicator" else ()
+    ):
+        if isinstance(covariates, TermCovariates):
+            fills, filled = fill_gaps(covariates, positions)
+            notes += filled
+    for column in inputs.treatment.columns.values():
+        notes += reading_notes(column)
 
-    coded = inputs.covariates.code(positions)
-    design, kept, design_notes = screen("covariates", coded, rows)
-    notes += design_notes + one_arm_notes(design, coded.categories, is_treated, estimand)
-    notes += _outcome_copies(design, outcome) + _width_notes(design, is_treated)
+    design, kept, design_notes = screen("covariates", inputs.covariates.code(positions), rows)
+    notes += design_notes
     adjusters = None
     if inputs.adjusters is not None:
         adjusters, _, design_notes = screen("regressors", inputs.adjusters.code(positions), rows)
-        notes += design_notes + _outcome_copies(adjusters, outcome)
+        notes += design_notes
 
-    weights = clusters = None
-    if inputs.weights is not None:
-        weights = read_weights(inputs.weights.take(positions))
-        notes += blank_notes(inputs.weights)
+    variables: Variables
+    if isinstance(inputs.covariates, TermCovariates):
+        coder, columns = inputs.covariates.coder, inputs.covariates.kept_columns(positions)
+        encoder = Encoder(tuple(coder.keys), tuple(kept), coder.terms, columns, fills, coder)
+        variables = formula_variables(coder, columns)
+    else:
+        encoder = Encoder(tuple(inputs.covariates.names), tuple(kept))
+        variables = plain_variables(design.names, design.columns)
+    exact = None
+    if inputs.exact:
+        exact = ExactStrata.of("exact", [column.take(positions) for column in inputs.exact])
+
+    weighted_by, groups, strata = map(inputs.columns.get, ("weights", "groups", "survey_strata"))
+    weights = None if weighted_by is None else read_weights(weighted_by.take(positions))
+    if weighted_by is not None:
+        notes += reading_notes(weighted_by)
         if weights is not None:
-            notes += heavy_weight_notes(inputs.weights.name, weights, is_treated, rows)
-    if inputs.groups is not None:
-        clusters, cluster_notes = read_clusters(inputs.groups.take(positions), is_treated)
-        notes += cluster_notes
-    names = Names(
-        inputs.outcome.name,
-        inputs.treatment.name,
-        arms,
-        inputs.formula,
-        inputs.weights.name if inputs.weights else None,
-        inputs.groups.name if inputs.groups else None,
-    )
+            notes += heavy_weight_notes(weighted_by.name, weights, treated, rows)
+    units = read_units(len(treated), positions, groups, strata)
+    if groups is not None and units.of_row is not None:
+        check_arms_span_clusters(groups.name, units.of_row, treated)
+    for column in filter(None, (groups, strata, *inputs.exact)):
+        notes += label_notes(column.take(positions))
+
+    named = (column.name if column else None for column in (weighted_by, groups, strata))
     return Sample(
-        outcome,
-        is_treated,
+        treated,
         design,
+        with_strata(variables, exact),
         adjusters,
         weights,
-        clusters,
+        units,
+        exact,
         rows,
-        names,
+        Names(inputs.treatment.name, arms, inputs.formula, *named),
+        encoder,
         tuple(dict.fromkeys(notes)),
-        _encoder(inputs.covariates, kept, positions),
         inputs.source,
     )
 
 
-def _missing_by_column(inputs: Inputs) -> dict[str, Flags]:
-    columns = [*inputs.outcome.columns.values(), *inputs.treatment.columns.values()]
-    masks = [(column.name, column.missing) for column in columns]
-    for covariates in (inputs.covariates, inputs.adjusters):
-        masks += covariates.missing().items() if covariates else ()
-    masks += [(each.name, each.missing) for each in (inputs.weights, inputs.groups) if each]
-    merged: dict[str, Flags] = {}
-    for name, mask in masks:  # two arrays may carry the same name
-        merged[name] = merged[name] | mask if name in merged else mask
-    return merged
+def build_outcome(expression: Expression, rows: Rows) -> Outcome:
+    """Evaluate an outcome on some rows, where it must be complete."""
+    values, notes = read_outcome(expression.on(rows.positions))
+    notes += outlier_notes(expression.name, values, rows)
+    for column in expression.columns.values():
+        notes += reading_notes(column)
+    return Outcome(expression.name, values, tuple(dict.fromkeys(notes)))
 
 
-def _outcome_copies(design: Design, outcome: Floats) -> list[Note]:
-    notes = []
-    for name, values in zip(design.names, design.columns, strict=True):
-        if values[0] == outcome[0] and np.array_equal(values, outcome):
-            text = f"The covariate {name!r} equals the outcome in every row. Leave it out."
-            notes.append(Note(text, DataWarning))
-    return notes
+def beside(outcome: Outcome, sample: Sample) -> Outcome:
+    """Warn of a covariate that is the outcome under another name."""
+    notes = [
+        Note(f"The covariate {name!r} equals the outcome in every row. Leave it out.", DataWarning)
+        for design in filter(None, (sample.design, sample.adjusters))
+        for name, values in zip(design.names, design.columns, strict=True)
+        if values[0] == outcome.values[0] and np.array_equal(values, outcome.values)
+    ]
+    return replace(outcome, notes=(*outcome.notes, *dict.fromkeys(notes)))
 
 
-def _width_notes(design: Design, treated: Flags) -> list[Note]:
-    smaller_arm = min(np.count_nonzero(treated), np.count_nonzero(~treated))
-    if len(design.names) > smaller_arm:
-        text = (
-            f"The design has more columns ({len(design.names):,}) than the smaller arm has "
-            f"rows ({counted(smaller_arm)}), so the score is overfitted. Use fewer covariates."
-        )
-        return [Note(text, SmallSampleWarning)]
-    return []
-
-
-def _encoder(covariates: Covariates, kept: list[int], positions: Ints | None) -> Encoder:
-    if not isinstance(covariates, TermCovariates):
-        return Encoder(tuple(covariates.names), tuple(kept))
-    coder = covariates.coder
-    columns = covariates.kept_columns(positions)
-    return Encoder(tuple(coder.keys), tuple(kept), coder.terms, columns, coder)
+def outcome_on(expression: Expression, sample: Sample) -> Outcome:
+    """Evaluate an outcome on a sample."""
+    return beside(build_outcome(expression, sample.rows), sample)

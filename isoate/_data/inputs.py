@@ -1,7 +1,7 @@
 """Gather a model's inputs, from arrays or from a formula, in one shape."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,36 +11,47 @@ from isoate._data.columns.read import Column, read_column
 from isoate._data.columns.source import Source, common_index
 from isoate._data.formula.covariates import Covariates, TermCovariates, array_covariates, as_table
 from isoate._data.formula.factors import Factor, Scope
-from isoate._data.formula.parse import EXPECTED_FORM, read_formula, read_terms
+from isoate._data.formula.parse import EXPECTED_FORM, Term, read_terms
+from isoate._data.variables import column_code
 from isoate._util.arrays import Ints
 from isoate._util.notes import Note, listed, shown
+from isoate._util.options import check_choice
+from isoate._util.types import ArrayLike, ColumnOption, Level
 from isoate.exceptions import FormulaError, OptionError
 
 
 @dataclass(frozen=True)
-class FormulaCall:
-    """The arguments of ``from_formula`` that stand in for the three arrays."""
-
-    formula: str
-    data: Any
-    subset: Any
-    names: Mapping[str, Any]
-
-
-@dataclass(frozen=True)
-class Variable:
+class Expression:
     """The outcome or the treatment: the columns that it needs, and how it follows."""
 
     name: str
     columns: Mapping[Any, Column]
     factor: Factor | None = None
 
+    @classmethod
+    def of_code(cls, code: str, scope: Scope) -> "Expression":
+        """Read one factor of a formula."""
+        factor = Factor(code, scope)
+        columns = {key: scope.columns[key] for key in factor.keys}
+        return cls(str(factor.keys[0]) if factor.is_bare else code, columns, factor)
+
+    @classmethod
+    def of_values(cls, default_name: str, values: ArrayLike) -> "Expression":
+        """Read an array."""
+        column = _named(default_name, values)
+        return cls(column.name, {column.name: column})
+
+    @property
+    def code(self) -> str:
+        """How a formula would write it."""
+        return self.factor.name if self.factor else column_code(self.name)
+
     def on(self, rows: Ints | None) -> Column:
         """Evaluate on some complete rows."""
         columns = {key: column.take(rows) for key, column in self.columns.items()}
         if self.factor is None:
             return columns[self.name]
-        value = self.factor.evaluate(columns)
+        value = self.factor.unlearnt().evaluate(columns)
         if value.contrast is not None or value.levels is not None:
             raise FormulaError(
                 f"The outcome and the treatment take no contrast or levels; found {self.name!r}. "
@@ -56,113 +67,175 @@ class Variable:
 
 
 @dataclass(frozen=True)
+class DataOptions:
+    """The options that say how the data are read. ``regressors`` is an option's name and value."""
+
+    treated: Level | None = None
+    weights: ColumnOption = None
+    groups: ColumnOption = None
+    survey_strata: ColumnOption = None
+    exact: ColumnOption = None
+    missing: str = "drop"
+    regressors: tuple[str, Any] = ("adjust", None)
+
+    def __post_init__(self) -> None:
+        rule = check_choice("missing", self.missing, ("drop", "raise", "indicator"))
+        object.__setattr__(self, "missing", rule)
+
+    @property
+    def fills_gaps(self) -> bool:
+        """Whether rows with a missing covariate stay."""
+        return self.missing == "indicator"
+
+    @property
+    def columns(self) -> dict[str, Any]:
+        """The options that give one column each, where they were used."""
+        given = {
+            "weights": self.weights,
+            "groups": self.groups,
+            "survey_strata": self.survey_strata,
+        }
+        return {role: value for role, value in given.items() if value is not None}
+
+
+@dataclass(frozen=True)
 class Inputs:
-    """Everything that the user gave, on all the given rows."""
+    """Everything but the outcome that the user gave, on all the given rows."""
 
     index: pd.Index
-    outcome: Variable
-    treatment: Variable
+    treatment: Expression
     covariates: Covariates
     adjusters: Covariates | None
-    weights: Column | None
-    groups: Column | None
+    columns: Mapping[str, Column]
+    exact: Sequence[Column]
+    treated: Level | None
+    missing: str
     subset: Ints | None = None
     formula: str | None = None
     source: Source | None = None
-    notes: tuple[Note, ...] = ()
+    notes: Sequence[Note] = field(default_factory=list)
 
+    def check_outcome(self, outcome: Expression) -> None:
+        """Refuse an outcome that the match already uses."""
+        if outcome.name == self.treatment.name:
+            raise FormulaError(f"{outcome.name!r} is both outcome and treatment. {EXPECTED_FORM}")
+        _refuse_among(self, "outcome", outcome)
 
-Regressors = tuple[str, Any]
-"""The name of the option that gives a second design, and its value or None."""
+    def unlearnt(self) -> "Inputs":
+        """Return inputs that can be coded on other rows, with their own knots and levels."""
+        covariates, adjusters = (
+            each.unlearnt() if isinstance(each, TermCovariates) else each
+            for each in (self.covariates, self.adjusters)
+        )
+        return replace(self, covariates=covariates, adjusters=adjusters)  # type: ignore[arg-type]
 
 
 def from_arrays(
-    endog: Any,
-    treatment: Any,
-    exog: Any,
-    weights: Any = None,
-    groups: Any = None,
-    regressors: Regressors = ("adjust", None),
+    treatment: ArrayLike, exog: ArrayLike, options: DataOptions, endog: ArrayLike | None = None
 ) -> Inputs:
     """Gather arrays, which must agree in length and in row labels."""
-    option, extra = regressors
-    optional = {"weights": weights, "groups": groups}
-    optional[option] = None if isinstance(extra, str) else extra
-    given = {role: values for role, values in optional.items() if values is not None}
-    index = common_index({"endog": endog, "treatment": treatment, "exog": exog, **given})
-    covariates = array_covariates("exog", exog)
-    adjusters: Covariates | None = None
-    if isinstance(extra, str):
+    option, extra = options.regressors
+    given = {"endog": endog} if endog is not None else {}
+    given |= {"treatment": treatment, "exog": exog, **options.columns}
+    for role, values in ((option, extra), ("exact", options.exact)):
+        if values is not None and not _is_names(values):
+            given[role] = values
+    index = common_index(given)
+    covariates = array_covariates("exog", exog, as_terms=options.fills_gaps)
+
+    def exog_scope() -> Scope:
         table, names = as_table("exog", exog)
-        source = Source(pd.DataFrame(table).set_axis(names, axis=1))
-        adjusters = TermCovariates(read_terms(extra), Scope(source, {}))
-    elif extra is not None:
-        adjusters = array_covariates(option, extra, prefix="z")
-    outcome, arm = _named("y", endog), _named("treatment", treatment)
+        return Scope(Source(pd.DataFrame(table).set_axis(names, axis=1).set_axis(index)), {})
+
     return Inputs(
         index,
-        Variable(outcome.name, {outcome.name: outcome}),
-        Variable(arm.name, {arm.name: arm}),
+        Expression.of_values("treatment", treatment),
         covariates,
-        adjusters,
-        None if weights is None else _named("weights", weights),
-        None if groups is None else _named("groups", groups),
+        _adjusters(options, exog_scope() if isinstance(extra, str) else None),
+        {role: _named(role, values) for role, values in options.columns.items()},
+        read_columns("exact", options.exact, exog_scope() if _is_names(options.exact) else None),
+        options.treated,
+        options.missing,
     )
 
 
-def from_formula(call: FormulaCall, weights: Any, groups: Any, regressors: Regressors) -> Inputs:
+def from_formula(
+    formula: str,
+    treatment: str,
+    terms: Sequence[Term],
+    scope: Scope,
+    subset: ArrayLike | None,
+    options: DataOptions,
+) -> Inputs:
     """Gather the columns that a formula and its options name."""
-    formula = read_formula(call.formula)
-    source = Source(call.data)
-    scope = Scope(source, call.names)
+    source = scope.source
 
-    def variable(code: str) -> Variable:
-        factor = Factor(code, scope)
-        columns = {key: scope.columns[key] for key in factor.keys}
-        return Variable(str(factor.keys[0]) if factor.is_bare else code, columns, factor)
-
-    def by_name_or_value(role: str, value: Any, read: Callable[[str, Any], Column]) -> Any:
-        if value is None:
-            return None
+    def column(role: str, value: Any) -> Column:
         if isinstance(value, list) and value and all(source.find(v) == v for v in value[:3]):
             raise OptionError(f"{role} takes one column name or an array; found {shown(value)}.")
-        if isinstance(value, str):
-            return scope.read(value)
-        return read(role, source.aligned(role, value))
-
-    outcome, treatment = variable(formula.outcome), variable(formula.treatment)
-    if outcome.name == treatment.name:
-        raise FormulaError(f"{outcome.name!r} is both outcome and treatment. {EXPECTED_FORM}")
-    covariates = TermCovariates(formula.terms, scope)
-    option, extra = regressors
-    adjusters: Covariates | None = None
-    if isinstance(extra, str):
-        adjusters = TermCovariates(read_terms(extra), scope)
-    elif isinstance(extra, list | tuple) and any(isinstance(each, str) for each in extra):
-        raise OptionError(
-            f"{option} takes terms as one text; found {shown(extra)}. Write it as 'x1 + x2'."
+        return (
+            scope.read(value)
+            if isinstance(value, str)
+            else _named(role, source.aligned(role, value))
         )
-    elif extra is not None:
-        adjusters = array_covariates(option, source.aligned(option, extra), prefix="z")
-    for terms in (covariates, adjusters):
-        if isinstance(terms, TermCovariates):
-            _refuse_among(terms, outcome=outcome, treatment=treatment)
-    return Inputs(
+
+    inputs = Inputs(
         source.index,
-        outcome,
-        treatment,
-        covariates,
-        adjusters,
-        by_name_or_value("weights", weights, _named),
-        by_name_or_value("groups", groups, _named),
-        None if call.subset is None else source.select(call.subset),
-        call.formula,
+        Expression.of_code(treatment, scope),
+        TermCovariates(terms, scope),
+        _adjusters(options, scope),
+        {role: column(role, value) for role, value in options.columns.items()},
+        read_columns("exact", options.exact, scope),
+        options.treated,
+        options.missing,
+        None if subset is None else source.select(subset),
+        formula,
         source,
         tuple(scope.notes),
     )
+    _refuse_among(inputs, "treatment", inputs.treatment)
+    return inputs
 
 
-def _named(default: str, values: Any) -> Column:
+def read_columns(option: str, value: Any, scope: Scope | None) -> list[Column]:
+    """Read an option that is a column's name, a list of names, an array or a table."""
+    if value is None:
+        return []
+    if isinstance(value, list | tuple) and not value:
+        raise OptionError(f"{option} must name one or more columns; found none.")
+    if scope is not None and _is_names(value, len(scope.source.index)):
+        return [
+            scope.read(name) for name in dict.fromkeys([value] if isinstance(value, str) else value)
+        ]
+    table, names = as_table(
+        option, value if scope is None else scope.source.aligned(option, value), option
+    )
+    frame = pd.DataFrame(table)
+    return [read_column(name, frame.iloc[:, at]) for at, name in enumerate(names)]
+
+
+def _is_names(value: Any, n_rows: int = 20) -> bool:
+    """Tell names of columns from a list with a label for each row."""
+    is_list = isinstance(value, list | tuple) and len(value) < n_rows
+    return isinstance(value, str) or (is_list and all(isinstance(each, str) for each in value))
+
+
+def _adjusters(options: DataOptions, scope: Scope | None) -> Covariates | None:
+    option, value = options.regressors
+    if isinstance(value, str) and scope is not None:
+        return TermCovariates(read_terms(value), scope)
+    if _is_names(value):
+        raise OptionError(
+            f"{option} takes terms as one text; found {shown(value)}. Write it as 'x1 + x2'."
+        )
+    if value is None:
+        return None
+    return array_covariates(
+        option, scope.source.aligned(option, value) if scope else value, "z", options.fills_gaps
+    )
+
+
+def _named(default: str, values: ArrayLike) -> Column:
     name = getattr(values, "name", None)
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
         name = values.columns[0]
@@ -171,11 +244,16 @@ def _named(default: str, values: Any) -> Column:
     )
 
 
-def _refuse_among(covariates: TermCovariates, **variables: Variable) -> None:
+def _refuse_among(inputs: Inputs, role: str, expression: Expression) -> None:
     # A change score, I(after - before), may have its baseline among the covariates.
-    for role, variable in variables.items():
-        if set(variable.columns) <= set(covariates.columns):
-            raise FormulaError(
-                f"The {role} cannot be among the covariates; found {listed(variable.columns)} "
-                f"in both places. {EXPECTED_FORM}"
-            )
+    used = [
+        set(each.columns)
+        for each in (inputs.covariates, inputs.adjusters)
+        if isinstance(each, TermCovariates)
+    ]
+    used.append({column.name for column in inputs.exact})
+    if any(set(expression.columns) <= names for names in used):
+        raise FormulaError(
+            f"The {role} cannot be among the covariates; found {listed(expression.columns)} "
+            f"in both places. {EXPECTED_FORM}"
+        )

@@ -1,18 +1,16 @@
-"""Choose the rows to use, and read the weights and clusters on them."""
+"""Choose the rows to use, and read the weights on them."""
 
 from collections.abc import Mapping
 
 import numpy as np
-import pandas as pd
 
 from isoate._data.columns.codes import code_notes
 from isoate._data.columns.read import Column
-from isoate._data.columns.text import label_notes, require_numbers
+from isoate._data.columns.text import require_numbers
 from isoate._util.arrays import Flags, Floats, Ints
 from isoate._util.notes import Note, counted, listed
-from isoate.exceptions import DataError, DataWarning, SmallSampleWarning
+from isoate.exceptions import DataError, DataWarning
 
-_FEW_CLUSTERS = 30
 _MUCH_MISSING = 0.2
 
 
@@ -47,8 +45,8 @@ def choose_rows(
             text = (
                 f"Dropped {found}: {share:.0%} of the {counted(keep.sum())} "
                 f"{'given' if subset is None else 'in the subset'}. The estimate describes the "
-                "complete rows, which may differ from the rest. Fill in the gaps, or leave out "
-                "the columns with the most."
+                "complete rows, which may differ from the rest. Impute and use isoate.pool, or, "
+                "where the gaps are in covariates, keep the rows with missing='indicator'."
             )
             notes.append(Note(text, DataWarning))
         else:
@@ -75,26 +73,6 @@ def read_weights(column: Column) -> Floats | None:
             f"they run from {values.min():.3g} to {values.max():.3g}. Set the tiny ones to 0."
         )
     return None if values.min() == values.max() else values / values.mean()
-
-
-def read_clusters(column: Column, treated: Flags) -> tuple[Ints, list[Note]]:
-    """Number the clusters from 0."""
-    codes, labels = pd.factorize(column.values, sort=True)
-    fewest = min(np.count_nonzero(np.bincount(codes[arm])) for arm in (treated, ~treated))
-    if fewest < 2:
-        raise DataError(
-            f"Each arm needs rows in at least 2 clusters of groups {column.name!r}; one arm "
-            f"lies in a single cluster, of {len(labels):,} in all. Cluster at a finer level."
-        )
-    notes = label_notes(column)
-    if len(labels) < _FEW_CLUSTERS or fewest < _FEW_CLUSTERS / 3:
-        text = (
-            f"groups {column.name!r} has {len(labels):,} clusters, and one arm has rows in "
-            f"{fewest:,}. With under {_FEW_CLUSTERS} clusters, or {_FEW_CLUSTERS // 3} in an "
-            "arm, both standard errors tend to be too small. Read the intervals as too narrow."
-        )
-        notes.append(Note(text, SmallSampleWarning))
-    return codes.astype(np.intp), notes
 
 
 def _checked_weights(column: Column) -> Floats:

@@ -1,12 +1,17 @@
-"""The frozen sample that every estimator starts from."""
+"""The frozen sample that every estimator starts from, and an outcome on its rows."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
+import numpy as np
 import pandas as pd
 
 from isoate._data.basis import Basis
 from isoate._data.columns.source import Source
+from isoate._data.exact import ExactStrata
 from isoate._data.formula.encoder import Encoder
+from isoate._data.units import Units
+from isoate._data.variables import Variables
 from isoate._util.arrays import Flags, Floats, Ints
 from isoate._util.notes import Note
 
@@ -22,7 +27,7 @@ class Design:
 
 @dataclass(frozen=True)
 class Rows:
-    """Where the rows in use stand among those given."""
+    """Where the rows in use stand among those given; None is all of them."""
 
     given: pd.Index
     positions: Ints | None
@@ -32,50 +37,75 @@ class Rows:
         """The user's labels of the rows in use."""
         return self.given.copy() if self.positions is None else self.given[self.positions]
 
+    @property
+    def numbers(self) -> Ints:
+        """The positions of the rows in use."""
+        return np.arange(len(self.given)) if self.positions is None else self.positions
+
 
 @dataclass(frozen=True)
 class Names:
     """What the user called things. ``arms`` holds the control's label, then the treated's."""
 
-    outcome: str
     treatment: str
     arms: tuple[str, str]
     formula: str | None = None
     weights: str | None = None
     groups: str | None = None
+    survey_strata: str | None = None
 
 
 @dataclass(frozen=True)
 class Sample:
-    """Complete rows as clean arrays that the user cannot change.
+    """Complete rows as clean arrays that the user cannot change. It holds no outcome.
 
-    ``weights`` have mean 1, and are None when all are equal. ``clusters`` count from 0.
-    ``adjusters`` is a second design, for a regression of the outcome.
+    ``weights`` have mean 1, and are None when all are equal. ``adjusters`` is a second
+    design, for a regression of the outcome.
     """
 
-    outcome: Floats
     treated: Flags
     design: Design
+    variables: Variables
     adjusters: Design | None
     weights: Floats | None
-    clusters: Ints | None
+    units: Units
+    exact: ExactStrata | None
     rows: Rows
     names: Names
-    notes: tuple[Note, ...]
     encoder: Encoder
+    notes: tuple[Note, ...] = ()
     source: Source | None = None
 
     @property
     def n_rows(self) -> int:
         """The number of rows in use."""
-        return len(self.outcome)
+        return len(self.treated)
 
     @property
     def n_treated(self) -> int:
         """The number of treated rows."""
-        return int(self.treated.sum())
+        return int(np.count_nonzero(self.treated))
 
     @property
-    def n_clusters(self) -> int | None:
-        """The number of clusters, if there are any."""
-        return None if self.clusters is None else int(self.clusters.max()) + 1
+    def clusters(self) -> Ints | None:
+        """Each row's cluster, counted from 0."""
+        return self.units.of_row
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """An outcome on a sample's rows. Estimators take it centred, so its level costs no digits."""
+
+    name: str
+    values: Floats
+    notes: tuple[Note, ...] = ()
+
+    @cached_property
+    def level(self) -> float:
+        """The mean; for a constant outcome, exactly its value."""
+        return float(np.clip(self.values.mean(), self.values.min(), self.values.max()))
+
+    @cached_property
+    def centred(self) -> Floats:
+        """The values less their level."""
+        return self.values - self.level

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-import pandas as pd
 
 from isoate._data.basis import find_basis
 from isoate._data.columns.read import check_finite
@@ -11,7 +10,7 @@ from isoate._data.formula.coding import Coded
 from isoate._data.sample import Design, Rows
 from isoate._util.arrays import Flags, Floats, value_count_up_to_three
 from isoate._util.notes import Note, listed, shown
-from isoate.exceptions import DataError, DataWarning, OverlapWarning
+from isoate.exceptions import DataError, DataWarning
 
 _OUTLIER_SHARE = 0.25
 _OUTLIER_MIN_ROWS = 100
@@ -91,36 +90,6 @@ def dominant_share(weights: Floats) -> float:
     """Return the largest weight's share of an arm if that is alarming, and otherwise zero."""
     share = float(weights.max() / weights.sum())
     return share if len(weights) >= _HEAVY_MIN_ROWS and share > _HEAVY_SHARE else 0.0
-
-
-def one_arm_notes(
-    design: Design, categories: dict[str, pd.Categorical], treated: Flags, estimand: str
-) -> list[Note]:
-    """Name the dummies and levels that only one arm has."""
-    found: dict[bool, list[str]] = {True: [], False: []}
-    for name, values in zip(design.names, design.columns, strict=True):
-        is_level = any(name.startswith(f"{factor}[T.") for factor in categories)
-        if (":" in name or not is_level) and value_count_up_to_three(values) == 2:
-            for value in (values.min(), values.max()):
-                arms = treated[values == value]
-                if arms.all() or not arms.any():
-                    found[bool(arms[0])].append(f"{name} = {value:g}")
-    for name, labels in categories.items():
-        strata = 2 * labels.codes.astype(np.intp) + treated
-        counts = np.bincount(strata, minlength=2 * len(labels.categories)).reshape(-1, 2)
-        for level, (n_control, n_treated) in zip(labels.categories, counts, strict=True):
-            if not (n_control and n_treated):
-                found[bool(n_treated)].append(f"{name} = {shown(level)}")
-    notes = []
-    for is_treated, cases in found.items():
-        arm, harmless = ("treated", "atc") if is_treated else ("control", "att")
-        text = f"Only {arm} rows have {listed(cases, quote=False)}."
-        if cases and estimand == harmless:
-            notes.append(Note(text))
-        elif cases:
-            advice = " They have no counterpart. Drop those rows, or pool rare levels."
-            notes.append(Note(text + advice, OverlapWarning))
-    return notes
 
 
 def _only(matrix: Floats, positions: list[int]) -> Floats:

@@ -1,1 +1,1 @@
-"""The checks on each fit, balance, overlap, block tables and plots."""
+"""Checks, balance, overlap and sensitivity. They read, and never change an estimate."""

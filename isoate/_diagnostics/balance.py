@@ -6,44 +6,113 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from isoate._data.columns.read import check_finite
+from isoate._data.columns.read import check_finite, read_column
 from isoate._data.columns.source import Source, common_index
 from isoate._data.formula.covariates import Covariates, TermCovariates, array_covariates
 from isoate._data.formula.factors import Scope
 from isoate._data.formula.parse import read_terms
+from isoate._data.formula.variables import formula_variables
 from isoate._data.sample import Sample
-from isoate._inference.record import Fit
+from isoate._data.variables import Variables
+from isoate._effects.record import Matched
+from isoate._scores.estimands import ESTIMANDS
 from isoate._util.arrays import Flags, Floats, value_count_up_to_three
 from isoate._util.notes import announce, counted, listed
 from isoate.exceptions import DataError, FormulaError
 
-DENOMINATORS = {
-    "ate": "the root of the two arms' mean variance",
-    "att": "the treated arm's standard deviation",
-    "atc": "the control arm's standard deviation",
+_STATISTICS = {
+    "mean_treated": "Treated mean",
+    "mean_control": "Control mean",
+    "smd": "SMD",
+    "variance_ratio": "Variance ratio",
+    "ks": "KS",
 }
-_STATISTICS = ("mean_treated", "mean_control", "smd", "variance_ratio", "ks")
 
 
 def balance_table(
-    sample: Sample, fit: Fit, extra: Mapping[str, Floats] | None = None, with_ks: bool = True
+    sample: Sample,
+    weights: Floats,
+    estimand: str,
+    extra: Mapping[str, Floats] | None = None,
+    with_ks: bool = True,
 ) -> pd.DataFrame:
-    """Describe each design column, and any extra ones."""
-    columns = dict(zip(sample.design.names, sample.design.columns, strict=True))
+    """Describe each design column, every level of a category, and any extra columns."""
     before = np.ones(sample.n_rows) if sample.weights is None else sample.weights
-    stages = [_by_arm(weights, sample.treated) for weights in (before, fit.matching_weights)]
+    stages = [by_arm(each, sample.treated) for each in (before, weights)]
     rows = {
-        name: _describe(values, stages, fit.estimand, with_ks)
-        for name, values in {**columns, **(extra or {})}.items()
+        name: describe(values, stages, estimand, with_ks)
+        for name, values in {**described_columns(sample), **(extra or {})}.items()
     }
-    names = [f"{statistic}_{stage}" for stage in ("before", "after") for statistic in _STATISTICS]
-    table = pd.DataFrame.from_dict(rows, orient="index", columns=names)
-    table.attrs["notes"] = [
-        f"SMD is the treated mean less the control mean, over {DENOMINATORS[fit.estimand]} "
-        "before matching. The variance ratio is treated over control. KS is the largest gap "
-        "between the arms' distribution functions."
-    ]
+    headings = {
+        f"{statistic}_{stage}": f"{heading} {stage}"
+        for stage in ("before", "after")
+        for statistic, heading in _STATISTICS.items()
+    }
+    table = pd.DataFrame.from_dict(rows, orient="index", columns=list(headings))
+    note = (
+        f"SMD is the treated mean less the control mean, over {denominator(estimand)} before "
+        "matching. The variance ratio is treated over control. KS is the largest gap between the "
+        "arms' distribution functions."
+    )
+    fixed = [name for name in headings if name.startswith(("smd", "ks"))]
+    table.attrs = {"notes": [note], "headings": headings, "fixed": fixed}
     return table
+
+
+def population_balance(matched: Matched) -> pd.DataFrame:
+    """Compare the treated arm, before and after matching, with everyone."""
+    sample = matched.sample
+    everyone = np.ones(sample.n_rows) if sample.weights is None else sample.weights
+    weights = np.array(
+        [everyone, everyone * sample.treated, matched.arrays["weights"] * sample.treated]
+    )
+    weights /= weights.sum(axis=1, keepdims=True)
+    rows = {}
+    for name, values in described_columns(sample).items():
+        overall, *means = weights @ values
+        spread = np.sqrt(weights[0] @ (values - overall) ** 2)
+        rows[name] = [overall, *means, *((np.array(means) - overall) / spread)]
+    headings = {"mean_all": "Mean of all", "mean_before": "Mean before", "mean_after": "Mean after"}
+    headings |= {"smd_before": "SMD before", "smd_after": "SMD after"}
+    table = pd.DataFrame.from_dict(rows, orient="index", columns=list(headings))
+    note = "SMD is the arm's mean less that of all rows, over the standard deviation of all rows."
+    table.attrs = {"notes": [note], "headings": headings, "fixed": ["smd_before", "smd_after"]}
+    return table
+
+
+def described_columns(sample: Sample) -> dict[str, Floats]:
+    """Return the design's columns, and every level of each category."""
+    columns = dict(zip(sample.design.names, sample.design.columns, strict=True))
+    return with_all_levels(columns, sample.variables)
+
+
+def denominator(estimand: str) -> str:
+    """Say what a standardised difference is divided by."""
+    controls, treated = ESTIMANDS[estimand].needs_match
+    if controls == treated:
+        return "the root of the two arms' mean variance"
+    return f"the {'treated' if treated else 'control'} arm's standard deviation"
+
+
+def with_all_levels(columns: dict[str, Floats], variables: Variables) -> dict[str, Floats]:
+    """Add the levels that a category's coding leaves out, before those that it has."""
+    items = list(columns.items())
+    for variable in variables:
+        if not variable.levels or isinstance(variable.levels[0], bool) or len(variable.levels) < 2:
+            continue
+        names = [name for name, _ in items]
+        starts = (f"{variable.name}[", f"{variable.code}[")
+        at = next((at for at, name in enumerate(names) if name.startswith(starts)), len(names))
+        factor = (
+            variable.code
+            if names[at : at + 1] and names[at].startswith(starts[1])
+            else variable.name
+        )
+        levels = {f"{factor}[T.{level}]": code for code, level in enumerate(variable.levels)}
+        items[at:at] = [
+            (n, (variable.values == c) * 1.0) for n, c in levels.items() if n not in names
+        ]
+    return dict(items)
 
 
 def extra_columns(
@@ -65,7 +134,7 @@ def extra_columns(
     elif data is None and sample.source is None:
         rows, parsed = None, read_terms(terms)
         try:
-            covariates = TermCovariates(parsed, Scope(_own_columns(sample), names))
+            covariates = TermCovariates(parsed, Scope(own_columns(sample), names))
         except FormulaError as error:
             raise FormulaError(
                 f"{error} This result holds only its model's covariates; pass the table that "
@@ -74,6 +143,8 @@ def extra_columns(
     else:
         source = sample.source if data is None and sample.source else Source(data)
         _check_rows("data", source.index, source.labelled, given)
+        if data is not None:
+            _check_same_rows(sample, source)
         covariates = TermCovariates(read_terms(terms), Scope(source, names))
     gaps = {n: (m if rows is None else m[rows]).sum() for n, m in covariates.missing().items()}
     if found := [f"{name}: {count:,}" for name, count in gaps.items() if count]:
@@ -85,10 +156,40 @@ def extra_columns(
     announce(coded.notes)
     for name, values in zip(coded.names, coded.matrix, strict=True):
         check_finite(name, values)
-    return dict(zip(coded.names, coded.matrix, strict=True))
+    columns = dict(zip(coded.names, coded.matrix, strict=True))
+    if isinstance(covariates, TermCovariates):
+        variables = formula_variables(covariates.coder, covariates.kept_columns(rows))
+        alone = [
+            v
+            for v in variables
+            if any(n.startswith(f"{v.name}[") and ":" not in n for n in columns)
+        ]
+        return with_all_levels(columns, alone)
+    return columns
 
 
-def _own_columns(sample: Sample) -> Source:
+def _check_same_rows(sample: Sample, source: Source) -> None:
+    """Compare the model's own columns: after a sort, a fresh index looks the same."""
+    stored = sample.encoder.columns or {
+        name: read_column(name, values)
+        for name, values in zip(sample.design.names, sample.design.columns, strict=True)
+    }
+    for key, column in stored.items():
+        if source.find(key) is None or key in sample.encoder.fills:
+            continue
+        given = read_column(column.name, source.column(source.find(key))).take(
+            sample.rows.positions
+        )
+        ours, theirs = (np.asarray(each.values, dtype=object) for each in (column, given))
+        if changed := np.count_nonzero(ours != theirs):
+            raise DataError(
+                f"data must hold the rows that the model was given, in the same order; "
+                f"{column.name!r} differs in {counted(changed)}. Was the table sorted or edited?"
+            )
+
+
+def own_columns(sample: Sample) -> Source:
+    """Return the covariates that a sample holds, as a table."""
     if sample.encoder.columns:
         return sample.encoder.stored_source()
     return Source(dict(zip(sample.design.names, sample.design.columns, strict=True)))
@@ -103,13 +204,14 @@ def _check_rows(role: str, index: pd.Index, labelled: bool, given: pd.Index) -> 
         )
 
 
-def _by_arm(weights: Floats, treated: Flags) -> Floats:
+def by_arm(weights: Floats, treated: Flags) -> Floats:
     """Return a row of weights for each arm that sums to 1."""
     split = np.array([weights * ~treated, weights * treated])
     return split / split.sum(axis=1, keepdims=True)
 
 
-def _describe(values: Floats, stages: list[Floats], estimand: str, with_ks: bool) -> list[float]:
+def describe(values: Floats, stages: list[Floats], estimand: str, with_ks: bool) -> list[float]:
+    """Return each stage's means, standardised difference, variance ratio and KS distance."""
     distinct = value_count_up_to_three(values)
     center = np.clip(values.mean(), values.min(), values.max())
     centered = values - center
@@ -125,8 +227,8 @@ def _describe(values: Floats, stages: list[Floats], estimand: str, with_ks: bool
             if distinct > 2:  # a binary column's variance is p(1 - p)
                 variances /= 1 - (weights**2).sum(axis=1)
             if scale is None:
-                own = {"ate": variances.mean(), "att": variances[1], "atc": variances[0]}
-                scale = np.sqrt(own[estimand] or variances.mean())
+                in_target = ESTIMANDS[estimand].needs_match
+                scale = np.sqrt(variances @ in_target / max(in_target.sum(), 1) or variances.mean())
             gaps = (weights[1] - weights[0])[order].cumsum()[last_of_ties] if with_ks else np.nan
             figures += [
                 means[1] + center,

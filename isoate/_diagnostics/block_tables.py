@@ -1,82 +1,124 @@
 """Tables of the blocks, and of the effect under other end sizes."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
-from isoate._data.sample import Sample
-from isoate._estimation.effect import ratio, reported
-from isoate._estimation.ends import PAPER_POWERS, Boundary, floor_power
-from isoate._estimation.estimator import Options, estimate
-from isoate._estimation.index import find_index
-from isoate._estimation.problem import Problem
-from isoate._inference.index_terms import standard_error
-from isoate._inference.influence import small_sample_terms
-from isoate._inference.record import IsotonicDetails, Partition
+from isoate._effects import pipeline
+from isoate._effects.block_fit import hidden_noise
+from isoate._effects.correction import OutcomeDesign
+from isoate._effects.record import Matched
+from isoate._inference.covariance import joint_covariance
+from isoate._scores.cohort import Cohort
+from isoate._scores.ends import PAPER_POWERS, end_sizes, floor_power
+from isoate._scores.rule import score_design
 from isoate._util.arrays import Floats
+from isoate._util.types import Boundary
 from isoate.exceptions import OverlapError
 
+_HEADINGS = {
+    "block": "Block",
+    "stratum": "Exact stratum",
+    "index_min": "Index from",
+    "index_max": "Index to",
+    "n_control": "Controls",
+    "n_treated": "Treated",
+    "score": "Score",
+    "target_share": "Share",
+    "effect": "Effect",
+    "std_err": "Std. err.",
+    "boundary": "Rule",
+    "end_size": "End size",
+    "n_blocks": "Blocks",
+    "no_counterpart": "No match",
+    "estimate": "Estimate",
+}
 
-def block_table(sample: Sample, partition: Partition) -> pd.DataFrame:
-    """Describe each block."""
-    problem, size = Problem.of(sample), partition.means.size
-    strata = 2 * partition.labels + sample.treated
-    counts = np.bincount(strata, minlength=size).reshape(-1, 2)
-    weight = problem.totals(strata, size).reshape(-1, 2)
-    index = pd.Series(partition.index_values).groupby(partition.labels)
-    means = np.where(counts > 0, partition.means, np.nan)
 
-    errors = problem.weigh(partition.residuals) / weight.take(strata)
-    variance = _summed_squares(sample, partition, np.where(sample.treated, errors, -errors))
-    small = small_sample_terms(problem, strata, weight, partition.residuals)
-    variance += ratio(small, weight**2).sum(axis=1)
+def block_table(matched: Matched) -> pd.DataFrame:
+    """Describe each block; with an outcome, its effect too."""
+    sample, arrays = matched.sample, matched.arrays
+    blocks, size = arrays["block"], 2 * len(arrays["block_shares"])
+    sides = 2 * blocks + sample.treated
+    counts = np.bincount(sides, minlength=size).reshape(-1, 2)
+    weight = np.bincount(sides, sample.weights, size).reshape(-1, 2)
+    index = pd.Series(arrays["index"]).groupby(blocks)
     table = {
         "index_min": index.min(),
         "index_max": index.max(),
         "n_control": counts[:, 0],
         "n_treated": counts[:, 1],
         "score": weight[:, 1] / weight.sum(axis=1),
-        "target_share": partition.shares,
-        "effect": means[:, 1] - means[:, 0],
-        "std_err": np.where(counts.all(axis=1), np.sqrt(variance), np.nan),
+        "target_share": arrays["block_shares"],
     }
+    if sample.exact:
+        first = np.unique(blocks, return_index=True)[1]
+        table = {"stratum": np.array(sample.exact.names)[sample.exact.of_row[first]], **table}
+    notes = []
+    if "residual" in arrays:
+        shares = (1 if sample.weights is None else sample.weights) / weight.take(sides)
+        columns = np.diff(arrays["block_means"], axis=1)[:, 0], _block_errors(matched, shares)
+        table["effect"], table["std_err"] = np.where(counts.all(axis=1), columns, np.nan)
+        notes.append("A block's standard error takes the blocks as given.")
     frame = pd.DataFrame(table).rename_axis("block")
-    frame.attrs["notes"] = ["A block's standard error takes the blocks as given."]
+    frame.attrs = {"notes": notes, "headings": _HEADINGS, "fixed": ["target_share"]}
     return frame
 
 
-def _summed_squares(sample: Sample, partition: Partition, errors: Floats) -> Floats:
+def _block_errors(matched: Matched, shares: Floats) -> Floats:
+    """Return standard errors, given each row's share of the weight in its side."""
+    sample, blocks, residuals = matched.sample, matched.arrays["block"], matched.arrays["residual"]
+    errors = np.where(sample.treated, shares, -shares) * residuals
     if sample.clusters is None:
-        return np.bincount(partition.labels, errors**2)
-    totals = pd.Series(errors).groupby([partition.labels, sample.clusters]).sum()
-    count = sample.clusters.max() + 1
-    return (totals**2).groupby(level=0).sum().to_numpy() * (count / (count - 1))
+        variance = np.bincount(blocks, errors**2)
+    else:
+        totals = pd.Series(errors).groupby([blocks, sample.clusters]).sum()
+        count = sample.units.count
+        variance = (totals**2).groupby(level=0).sum().to_numpy() * (count / (count - 1))
+    is_alone = shares > 1 - 1e-9
+    hidden = (
+        hidden_noise(residuals, shares * ~is_alone, shares, 0.0, sample.treated, residuals) ** 2
+    )
+    for arm in (0, 1):  # a row alone in its side borrows its arm's variance
+        own = sample.treated == arm
+        lenders = own & ~is_alone
+        pooled = residuals[lenders] ** 2 / (1 - shares[lenders])
+        hidden[own & is_alone] = (
+            pooled.mean() if len(pooled) else matched.arrays["outcome"][own].var(ddof=1)
+        )
+    return np.sqrt(variance + np.bincount(blocks, hidden))
 
 
-def boundary_sensitivity(sample: Sample, estimand: str, details: IsotonicDetails) -> pd.DataFrame:
-    """Estimate again, along the same index, with each end size."""
-    problem = Problem.of(sample)
-    index = find_index(problem)
+def boundary_sensitivity(matched: Matched, outcome: Floats) -> pd.DataFrame:
+    """Estimate again, with the same terms, under each end size."""
+    sample, plan = matched.sample, matched.plan
+    assert plan is not None and matched.rule is not None
+    cohort = Cohort.of(sample, score_design(sample, matched.rule.terms)[0])
+    designs = [OutcomeDesign(cohort, sample.variables, terms) for terms in matched.outcome_terms]
     rules: dict[str, Boundary] = {
-        f"N^({top}/{bottom})": floor_power(sample.n_rows, top, bottom)
+        f"N^({top}/{bottom})": lambda n, top=top, bottom=bottom: floor_power(n, top, bottom)  # type: ignore[misc]
         for top, bottom in PAPER_POWERS
     }
+    rules["smaller-arm"] = "smaller-arm"
     rows, notes = {}, []
-    for name, boundary in {**rules, "smaller-arm": "smaller-arm"}.items():
-        options = Options(estimand, boundary, details.no_overlap, details.adjust)
+    for name, boundary in rules.items():
         try:
-            found = estimate(problem, options, index)
+            match = pipeline.find_match(cohort, replace(plan, boundary=boundary))
         except OverlapError as error:
             rows[name] = [np.nan] * 5
             notes.append(f"{name}: {error}")
             continue
+        fit = pipeline.fit_outcome(match, outcome, plan, designs)
+        covariance, _ = joint_covariance([pipeline.influence(match, fit)], sample.units)
+        sizes = end_sizes(boundary, cohort)[1], len(match.weight), len(match.unmatched)
+        contrast = np.array([-1.0, 1.0])
         rows[name] = [
-            found.end_size,
-            len(found.effect.weight),
-            len(found.blocks.unmatched),
-            reported(problem, found.effect.potential_means)[0],
-            standard_error(problem, found, sample.clusters),
+            *sizes,
+            contrast @ fit.means,
+            np.sqrt(max(contrast @ covariance @ contrast, 0)),
         ]
     columns = ["end_size", "n_blocks", "no_counterpart", "estimate", "std_err"]
     frame = pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("boundary")
-    frame.attrs["notes"] = notes
+    frame.attrs = {"notes": notes, "headings": _HEADINGS}
     return frame

@@ -4,31 +4,33 @@ import numpy as np
 from scipy.special import ndtri
 
 from isoate._data.sample import Sample
-from isoate._estimation.effect import Effect
-from isoate._estimation.problem import Problem
-from isoate._util.arrays import LARGE, Floats, Ints, pieces, value_count_up_to_three
-from isoate._util.notes import Note, listed
+from isoate._diagnostics.findings import Finding
+from isoate._scores.match import Match
+from isoate._util.arrays import LARGE, Floats, pieces, value_count_up_to_three
+from isoate._util.notes import listed
 from isoate.exceptions import SpecificationWarning
 
 _LEVEL = 0.001
 _GRID_POINTS = 2**11
 
 
-def specification_notes(
-    sample: Sample, problem: Problem, effect: Effect, blocks: Ints
-) -> list[Note]:
-    """Warn of the columns that fail."""
-    scores = curvature_scores(sample, problem, effect, blocks)
+def curvature_findings(sample: Sample, match: Match, remedy: str) -> list[Finding]:
+    """Name the columns that fail."""
+    scores = curvature_scores(sample, match)
     failing = beyond_chance(scores)
-    if not failing:
-        return []
     found = listed((f"{name!r} (z = {scores[name]:.1f})" for name in failing), quote=False)
-    example = failing[0] if failing[0].isidentifier() else "x"
     text = (
         f"Treatment depends on {found} in a curved way that the score misses, which can bias the "
-        f"effect. Add a square or a spline, such as I({example}**2) or bs({example}, df=4)."
+        "effect."
     )
-    return [Note(text, SpecificationWarning)]
+    if failing and failing[0].isidentifier():
+        name = failing[0]
+        has_square = f"I({name} ** 2)" in sample.design.names
+        text += (
+            f" A term such as {f'bs({name}, df=5)' if has_square else f'I({name}**2)'} may be "
+            "missing."
+        )
+    return [Finding(text, SpecificationWarning, remedy)] if failing else []
 
 
 def beyond_chance(scores: dict[str, float]) -> list[str]:
@@ -37,29 +39,28 @@ def beyond_chance(scores: dict[str, float]) -> list[str]:
     return sorted((n for n in scores if abs(scores[n]) > limit), key=lambda n: -abs(scores[n]))
 
 
-def curvature_scores(
-    sample: Sample, problem: Problem, effect: Effect, blocks: Ints
-) -> dict[str, float]:
+def curvature_scores(sample: Sample, match: Match) -> dict[str, float]:
     """Return, for each non-binary column, a z statistic for its squared centred rank."""
-    surprise = np.arange(2) - effect.score[:, None]
-    chance_variance = (effect.score * (1 - effect.score)).take(blocks)
-    block_weight = effect.weight.sum(axis=1)
+    cohort, blocks = match.cohort, match.sides >> 1
+    surprise = np.arange(2) - match.score[:, None]
+    chance_variance = (match.score * (1 - match.score)).take(blocks)
+    block_weight = match.weight.sum(axis=1)
     scores, curve = {}, np.empty(len(blocks))
     for name, values in zip(sample.design.names, sample.design.columns, strict=True):
         if value_count_up_to_three(values) < 3:
             continue
         squared_ranks(values, curve)
-        sums = problem.totals(effect.strata, effect.weight.size, curve).reshape(-1, 2)
+        sums = cohort.totals(match.sides, match.weight.size, curve).reshape(-1, 2)
         # Surprises sum to zero in each block, so this needs no centring.
         total, means = np.sum(sums * surprise), sums.sum(axis=1) / block_weight
         for piece in pieces(len(curve)):
             curve[piece] -= means.take(blocks[piece])
-        if problem.weights is not None:
-            curve *= problem.weights
+        if cohort.weights is not None:
+            curve *= cohort.weights
         if sample.clusters is None:
             spread = np.square(curve, out=curve) @ chance_variance
         else:
-            spread = np.sum(np.bincount(sample.clusters, curve * effect.per_row(surprise)) ** 2)
+            spread = np.sum(np.bincount(sample.clusters, curve * match.per_row(surprise)) ** 2)
         if spread > 1e-20 * len(values):  # else the blocks fix this column
             scores[name] = float(total / np.sqrt(spread))
     return scores

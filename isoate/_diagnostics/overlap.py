@@ -1,29 +1,47 @@
-"""Describe how well the arms overlap, and warn where they do not."""
+"""Describe how well the arms overlap, and find where they do not."""
 
 import numpy as np
 import pandas as pd
 
 from isoate._data.sample import Sample
-from isoate._estimation.problem import IN_TARGET
-from isoate._inference.record import Fit
-from isoate._util.arrays import Floats, Ints
-from isoate._util.notes import Note, counted
+from isoate._data.variables import Variable
+from isoate._diagnostics.findings import Finding
+from isoate._effects.record import Matched
+from isoate._scores.estimands import ESTIMANDS
+from isoate._scores.match import Match
+from isoate._scores.plan import Plan
+from isoate._util.arrays import LARGE, Flags, Floats, Ints, effective_size, value_count_up_to_three
+from isoate._util.notes import Note, counted, listed, shown
 from isoate.exceptions import OverlapWarning
 
+ARMS = ("control", "treated")
+NARROW = (
+    "Use estimand='ato', which weights by overlap, or trim='optimal'; both change the population."
+)
 _UNTRUSTWORTHY_SHARE = 0.1
+_THIN_STANDS_FOR, _THIN_SHARE = 100, 0.25
+_EXTRAPOLATING = 3.0
+_RANGE_SHARE = 0.01
+_HEADINGS = {
+    "arm": "Arm",
+    "n": "Rows",
+    "score_min": "Lowest score",
+    "score_max": "Highest score",
+    "effective_n": "Effective size",
+    "max_weight": "Largest weight",
+    "max_weight_share": "Its share",
+    "no_counterpart": "No match",
+    "n_negative": "Negative weights",
+}
 
 
-def effective_size(weights: Floats) -> float:
-    """Return Kish's effective sample size."""
-    return float(weights.sum() ** 2 / (weights @ weights))
-
-
-def overlap_table(sample: Sample, fit: Fit) -> pd.DataFrame:
+def overlap_table(matched: Matched) -> pd.DataFrame:
     """Describe each arm's scores and matching weights."""
-    rows = {}
-    for arm, name in enumerate(("control", "treated")):
-        member = sample.treated == arm
-        scores, weights = fit.propensity[member], fit.matching_weights[member]
+    rows, arrays = {}, matched.arrays
+    for arm, name in enumerate(ARMS):
+        member = matched.sample.treated == arm
+        scores, weights = arrays["propensity"][member], arrays["weights"][member]
+        implied = arrays["implied"][member] if "implied" in arrays else weights
         rows[name] = {
             "n": len(scores),
             "score_min": scores.min(),
@@ -31,46 +49,189 @@ def overlap_table(sample: Sample, fit: Fit) -> pd.DataFrame:
             "effective_n": effective_size(weights),
             "max_weight": weights.max(),
             "max_weight_share": weights.max() / weights.sum(),
-            "no_counterpart": int(member[fit.unmatched].sum()),
+            "no_counterpart": int(member[matched.unmatched].sum()),
+            "n_negative": int(np.count_nonzero(implied < -1e-9)),
         }
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("arm")
-    table.attrs["notes"] = [
-        "Effective sizes are Kish's. Each arm's weights sum to the sample size."
-    ]
+    note = "Effective sizes are Kish's. Each arm's weights sum to the sample size. Only the "
+    note += "weights that a regression implies can be negative."
+    table.attrs = {"notes": [note], "headings": _HEADINGS, "fixed": ["max_weight_share"]}
     return table
 
 
 def unmatched_share(sample: Sample, estimand: str, unmatched: Ints) -> float:
     """Return the share of the target population's rows that have no counterpart."""
     sizes = np.array([sample.n_rows - sample.n_treated, sample.n_treated])
-    return len(unmatched) / float(sizes @ IN_TARGET[estimand])
+    return len(unmatched) / float(sizes @ ESTIMANDS[estimand].needs_match or sample.n_rows)
 
 
-def one_arm_block_notes(sample: Sample, estimand: str, unmatched: Ints, action: str) -> list[Note]:
-    """Say what became of the rows in blocks with one arm."""
-    if not len(unmatched):
-        return []
-    share = unmatched_share(sample, estimand, unmatched)
-    whole = {"ate": "all", "att": "the treated", "atc": "the control"}[estimand]
-    found = f"{counted(len(unmatched))} ({share:.1%} of {whole} rows)"
-    if action == "trim":
-        return [
-            Note(
-                f"Trimmed {found} with no counterpart in the other arm. The "
-                f"{estimand.upper()} is for the remaining rows only."
-            )
-        ]
+def left_out_findings(sample: Sample, match: Match, plan: Plan) -> list[Finding]:
+    """Say what became of the rows in blocks with one arm, and of those that ``trim`` left out."""
+    name, findings = plan.estimand.upper(), []
+    is_out = match.per_row(match.trimmed[:, None]) if match.trimmed.any() else None
+    merged, lost = match.unmatched, match.unmatched[:0]
+    if is_out is not None:
+        merged, lost = merged[~is_out[merged]], merged[is_out[merged]]
+        is_out[lost] = False
+
+    def found(rows: Ints) -> str:
+        controls, treated = ESTIMANDS[plan.estimand].needs_match
+        whole = "all" if controls == treated else f"the {ARMS[int(treated)]}"
+        share = unmatched_share(sample, plan.estimand, rows)
+        return (
+            f"{counted(len(rows))} ({share:.1%} of {whole} rows) with no counterpart in the other "
+            "arm"
+        )
+
+    if plan.trim is not None:
+        findings.append(trim_finding(sample, plan.estimand, is_out, match.score[~match.trimmed]))
+    remaining = f"The {name} is for the remaining rows only."
+    if len(lost) and plan.no_overlap == "trim":
+        findings.append(Finding(f"Trimmed {found(lost)}. {remaining}"))
+    elif len(lost):
+        where = "They have no block to join."
+        if sample.exact:
+            strata = (sample.exact.names[each] for each in np.unique(sample.exact.of_row[lost]))
+            where = f"They are in the exact strata {listed(strata)}."
+        remedy = "Coarser strata keep them, and no_overlap='trim' accepts the loss."
+        findings.append(
+            Finding(f"Left out {found(lost)}. {where} {remaining}", OverlapWarning, remedy)
+        )
+    if len(merged):
+        text = f"Found {found(merged)}, and merged them into the next block."
+        if (share := unmatched_share(sample, plan.estimand, merged)) > _UNTRUSTWORTHY_SHARE:
+            lead = "Most rows have no counterpart. " if share > 0.5 else ""
+            text = f"{lead}{text} This {name} is an extrapolation and cannot be trusted."
+        remedy = (
+            f"{NARROW} no_overlap='trim' leaves out just these rows, and no_overlap='raise' "
+            "refuses the fit."
+        )
+        arms = sample.treated[merged]
+        if plan.estimand == "ate" and (arms.all() or not arms.any()):
+            remedy += f" estimand='{'atc' if arms[0] else 'att'}' needs no counterpart for them."
+        findings.append(Finding(text, OverlapWarning, remedy))
+    return findings
+
+
+def trim_finding(
+    sample: Sample, estimand: str, is_out: Flags | None, kept_scores: Floats
+) -> Finding:
+    """Name the population that ``trim`` leaves, and count both arms' losses."""
+    if is_out is None or not is_out.any():
+        return Finding("trim leaves out no row.")
+    controls, treated = np.bincount(sample.treated[is_out], minlength=2)
+    return Finding(
+        f"Trimmed {treated:,} treated and {controls:,} control rows by their score. The "
+        f"{estimand.upper()} is for those with a score from {kept_scores.min():.3f} to "
+        f"{kept_scores.max():.3f} only."
+    )
+
+
+def thin_block_findings(match: Match) -> list[Finding]:
+    """Find a block where one or two rows stand for hundreds, and hold much of the variance."""
+    cohort = match.cohort
+    rows = match.weight
+    squares = match.multiplier**2 * rows
+    if cohort.weights is not None:
+        rows = np.bincount(match.sides, minlength=rows.size).reshape(-1, 2)
+        squares = match.multiplier**2 * cohort.totals(
+            match.sides, rows.size, cohort.weights
+        ).reshape(-1, 2)
+    is_thin = (rows <= 2) & (rows.sum(axis=1, keepdims=True) > _THIN_STANDS_FOR * rows)
+    block, arm = divmod(int((squares * is_thin).argmax()), 2)
+    share = squares[block, arm] * is_thin[block, arm] / squares.sum()
     text = (
-        f"Found {found} with no counterpart in the other arm, and merged them into the next block."
+        f"In block {block}, {counted(int(rows[block, arm]), f'{ARMS[arm]} row')} must stand for "
+        f"{counted(int(rows[block].sum()))}, and that is {share:.0%} of the variance."
     )
-    if share > _UNTRUSTWORTHY_SHARE:
-        lead = "Most rows have no counterpart. " if share > 0.5 else ""
-        text = f"{lead}{text} This {estimand.upper()} is an extrapolation and cannot be trusted."
-    text += (
-        " no_overlap='trim' leaves them out of the target population, and no_overlap='raise' "
-        "refuses the fit."
-    )
-    arms = sample.treated[unmatched]
-    if estimand == "ate" and (arms.all() or not arms.any()):
-        text += f" estimand='{'atc' if arms[0] else 'att'}' needs no counterpart for them."
-    return [Note(text, OverlapWarning)]
+    return [Finding(text, OverlapWarning, NARROW)] if share > _THIN_SHARE else []
+
+
+def extrapolation_findings(matched: Matched, means: Floats) -> list[Finding]:
+    """Find a regression that reaches far beyond the rows of one arm."""
+    arrays, findings = matched.arrays, []
+    remedy = f"Adjust for fewer or simpler terms. Or narrow the question. {NARROW}"
+    if "implied" in arrays:
+        implied, weights = arrays["implied"], arrays["weights"]
+        if (inflation := implied @ implied / (weights @ weights)) > _EXTRAPOLATING:
+            text = (
+                f"The regression extrapolates: {np.count_nonzero(implied < 0):,} of its implied "
+                f"weights are negative, and they have {inflation:.1f} times the variance of "
+                "matching."
+            )
+            findings.append(Finding(text, OverlapWarning, remedy))
+    low, high = arrays["outcome"].min(), arrays["outcome"].max()
+    for arm in np.flatnonzero(
+        np.abs(means - means.clip(low, high)) > 1e-9 * (high - low + abs(high))
+    ):
+        text = (
+            f"POM{arm} is {means[arm]:.4g}, outside the outcome's range of {low:.4g} to "
+            f"{high:.4g}, so the regression extrapolates."
+        )
+        findings.append(Finding(text, OverlapWarning, remedy))
+    return findings
+
+
+def one_arm_level_notes(sample: Sample, estimand: str) -> list[Note]:
+    """Name the dummies and levels that only one arm has."""
+    found: list[list[str]] = [[], []]
+    factors = tuple(f"{v.name}[" for v in sample.variables if v.levels)
+    dummies = [
+        Variable(name, name, values == values.max(), (float(values.min()), float(values.max())))
+        for name, values in zip(sample.design.names, sample.design.columns, strict=True)
+        if (":" in name or not name.startswith(factors)) and value_count_up_to_three(values) == 2
+    ]
+    strata = {variable.code for variable in sample.exact.variables} if sample.exact else set()
+    for variable in (*dummies, *(v for v in sample.variables if v.levels)):
+        levels = variable.levels if variable.levels and variable.code not in strata else ()
+        sides = 2 * variable.values.astype(np.intp) + sample.treated
+        counts = np.bincount(sides, minlength=2 * len(levels)).reshape(-1, 2)
+        for level, sizes in zip(levels, counts, strict=False):
+            if not sizes.all():
+                text = f"{level:g}" if isinstance(level, float) else shown(level)
+                found[int(sizes.argmax())].append(f"{variable.name} = {text}")
+    advice = " They have no counterpart. Leave those rows out with subset=, or pool rare levels."
+    return [
+        Note(
+            f"Only {arm} rows have {listed(cases, quote=False)}.{advice * matters}",
+            OverlapWarning if matters else None,
+        )
+        for arm, cases, matters in zip(
+            ARMS, found, ESTIMANDS[estimand].needs_match.tolist(), strict=True
+        )
+        if cases
+    ]
+
+
+def one_arm_range_findings(matched: Matched, estimand: str) -> list[Finding]:
+    """Find an end of a variable's range that holds many rows, all of one arm."""
+    sample, findings = matched.sample, []
+    numbers = [variable for variable in sample.variables if not variable.levels]
+    # With so many rows of the other arm expected, to see none is beyond chance.
+    enough = np.log(4000 * max(len(numbers), 1))
+    glance = slice(None, None, 1 + 10 * sample.n_rows // LARGE)
+    for variable in numbers if ESTIMANDS[estimand].needs_match.any() else ():
+        for arm in np.flatnonzero(ESTIMANDS[estimand].needs_match):
+            for sign, word in ((1, "above"), (-1, "below")):
+                seen, others = sign * variable.values[glance], sample.treated[glance] != arm
+                if np.mean(seen > seen[others].max(initial=-np.inf)) < _RANGE_SHARE / 2:
+                    continue
+                values, is_own = sign * variable.values, sample.treated == arm
+                edge = values[~is_own].max()
+                beyond = (values > edge) & (matched.arrays["weights"] > 0)
+                if beyond.sum() < enough or value_count_up_to_three(values) < 3:
+                    continue
+                chances = np.abs(arm - matched.arrays["propensity"][beyond])
+                heap = np.count_nonzero(values[beyond] == values.max())
+                is_many = beyond.sum() > _RANGE_SHARE * sample.n_rows
+                if (is_many and chances.sum() > enough) or heap * (1 - is_own.mean()) > enough:
+                    text = (
+                        f"No {ARMS[1 - arm]} row has {variable.name!r} {word} {sign * edge:.6g}, "
+                        f"but {counted(beyond.sum(), f'{ARMS[arm]} row')} do, out to "
+                        f"{sign * values.max():.6g}."
+                    )
+                    remedy = (
+                        f"Keep the rows where it is not {word} {sign * edge:.6g}, with subset=."
+                    )
+                    findings.append(Finding(text, OverlapWarning, remedy))
+    return findings[:3]

@@ -1,1 +1,1 @@
-"""Influence terms, covariances, the bootstrap, seeds and the parallel map."""
+"""Covariances, intervals, tests, pooling and the bootstrap, for any set of estimates."""

@@ -1,27 +1,63 @@
-"""Resample rows or clusters, and redo the whole estimate in each draw."""
+"""Resample rows, clusters or a survey's units, and redo the whole estimate in each draw."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from isoate._estimation.problem import Problem
+from isoate._data.units import Units
+from isoate._inference.estimate_set import EstimateSet
+from isoate._scores.cohort import Cohort
 from isoate._util.arrays import Floats, Ints
 from isoate._util.notes import Note
-from isoate._util.options import check_count
-from isoate._util.parallel import parallel_map, progress_bar
-from isoate._util.seeds import DRAWS, stream
+from isoate._util.options import check_choice, check_count, check_flag
+from isoate._util.parallel import check_parallel_options, parallel_map, progress_bar
+from isoate._util.seeds import DRAWS, resolve_seed, stream
+from isoate._util.types import Seed
 from isoate.exceptions import BootstrapWarning, LimitError, OptionError, OverlapError
 
 MAX_DRAWS = 1_000_000
+_NO_OVERLAP = "an arm had under 2 rows or the arms did not overlap"
 
-Statistic = Callable[[Problem], Floats]
-"""A function that gives the effect and both potential-outcome means."""
+Statistic = Callable[[Cohort], Floats]
 
 
-def check_draws(n_boot: Any) -> int:
+class DrawError(Exception):
+    """A statistic has no value in one draw. The message completes "failed, because"."""
+
+
+@dataclass(frozen=True)
+class Run:
+    """The checked keywords of ``fit()``."""
+
+    cov_type: str
+    n_boot: int
+    seed: int
+    n_jobs: int | None
+    progress: bool | None
+    checks: bool
+
+    @classmethod
+    def of(
+        cls,
+        cov_type: str,
+        n_boot: int,
+        rng: Seed,
+        n_jobs: int | None,
+        progress: bool | None,
+        checks: bool,
+    ) -> "Run":
+        """Check them."""
+        cov_type = check_choice("cov_type", cov_type, ("analytic", "bootstrap"))
+        n_boot, seed = check_draws(n_boot), resolve_seed(rng)
+        check_parallel_options(n_jobs, progress)
+        if cov_type == "bootstrap" and not n_boot:
+            raise OptionError("cov_type='bootstrap' needs draws; found n_boot=0. Try n_boot=500.")
+        return cls(cov_type, n_boot, seed, n_jobs, progress, check_flag("checks", checks))
+
+
+def check_draws(n_boot: int) -> int:
     """Return a number of draws within the limit."""
     count = check_count("n_boot", n_boot, 0)
     if count == 1:
@@ -35,79 +71,90 @@ def check_draws(n_boot: Any) -> int:
 
 
 @dataclass(frozen=True)
-class Resampler:
-    """Computes any draw from its number alone. ``units`` is each row's cluster or position."""
+class Task:
+    """A statistic of ``size`` numbers on a cohort, whose ``rows`` are among those of the units."""
 
     statistic: Statistic
-    problem: Problem
-    units: Ints | None
-    n_units: int
-    seed: int
+    cohort: Cohort
+    size: int
+    rows: Ints | None = None
 
-    @classmethod
-    def of(
-        cls, statistic: Statistic, problem: Problem, clusters: Ints | None, seed: int
-    ) -> "Resampler":
-        """Prepare for many draws: with one covariate, sort once."""
-        n_units = problem.n_rows if clusters is None else int(clusters.max()) + 1
-        units = clusters
-        if problem.single is not None:
-            order = problem.single.argsort(kind="stable")
-            problem = replace(problem.take(order), presorted=True)
-            units = order if clusters is None else clusters[order]
-        return cls(statistic, problem, units, n_units, seed)
 
-    def __call__(self, draw: int) -> tuple[float, ...]:
-        """Return one draw's estimates, which are NaN if it has none."""
+class Resampler:
+    """Computes any draw from its number alone. One resample serves all the tasks."""
+
+    def __init__(self, tasks: Sequence[Task], units: Units, seed: int) -> None:
+        self._units, self._seed = units, seed
+        self._tasks = [self._prepared(task) for task in tasks]
+
+    def _prepared(self, task: Task) -> Task:
+        """Give each row its unit in place of its position. With one covariate, sort once."""
+        cohort, units = task.cohort, self._units.of_row
+        if task.rows is not None:
+            units = task.rows if units is None else units[task.rows]
+        if cohort.single is not None:
+            order = cohort.single.argsort(kind="stable")
+            cohort = replace(cohort.take(order), presorted=True)
+            units = order if units is None else units[order]
+        return replace(task, cohort=cohort, rows=units)
+
+    def __call__(self, draw: int) -> tuple[list[float], str]:
+        """Return one draw's estimates, with NaN for those that it lacks, and the reason."""
         # glibc hands freed memory back, and pays a third of a draw to get it again, until it
         # has seen a block this large (32 MB at most) come and go. The block is never touched.
         np.empty(min(4 * self.__sizeof__(), 30 << 20), dtype=np.uint8)
-        chosen = stream(self.seed, DRAWS, draw).integers(self.n_units, size=self.n_units)
-        counts = np.bincount(chosen, minlength=self.n_units)
-        try:
-            drawn = self.problem.resample(counts if self.units is None else counts[self.units])
-            return tuple(self.statistic(drawn).tolist())
-        except (OverlapError, np.linalg.LinAlgError):
-            return (np.nan,) * 3
+        counts, scale = _chosen_units(self._units, stream(self._seed, DRAWS, draw))
+        values, reason = [], ""
+        for task in self._tasks:
+            own = slice(None) if task.rows is None else task.rows
+            try:
+                drawn = task.cohort.resample(counts[own], None if scale is None else scale[own])
+                values += task.statistic(drawn).tolist()
+            except (OverlapError, np.linalg.LinAlgError, DrawError) as error:
+                values += [np.nan] * task.size
+                reason = str(error) if isinstance(error, DrawError) else _NO_OVERLAP
+        return values, reason
 
     def __sizeof__(self) -> int:
         # joblib's Dask backend ships an argument once, and not with every task, if it is big.
-        return self.problem.covariates.nbytes + self.problem.outcome.nbytes
+        return sum(t.cohort.covariates.nbytes + 8 * len(t.cohort.treated) for t in self._tasks)
 
-    def run(self, count: int, n_jobs: int | None = 1, progress: bool | None = False) -> Floats:
-        """Return the draws, one a row."""
-        draws = np.empty((count, 3))
+    def run(self, count: int, n_jobs: int | None, progress: bool | None) -> tuple[Floats, str]:
+        """Return the draws, one a row, and why the first that failed did so."""
+        draws, first_reason = np.empty((count, sum(task.size for task in self._tasks))), ""
+        n_rows = sum(task.cohort.n_rows for task in self._tasks)
         with (
             progress_bar(count, "Bootstrap", progress) as advance,
-            closing(parallel_map(self, count, self.problem.n_rows, n_jobs, advance)) as results,
+            closing(parallel_map(self, count, n_rows, n_jobs, advance)) as results,
         ):
-            for number, estimates in enumerate(results):
-                draws[number] = estimates
-        return draws
+            for number, (values, reason) in enumerate(results):
+                draws[number], first_reason = values, first_reason or reason
+        draws[np.isinf(draws)] = np.nan
+        return draws, first_reason or "the statistic was not a finite number"
 
 
-def successful(draws: Floats) -> Floats:
-    """Keep the draws that could be estimated."""
-    return draws[~np.isnan(draws[:, 0])]
-
-
-def count_failed(draws: Floats) -> int:
-    """Count the draws that could not be estimated."""
-    return len(draws) - len(successful(draws))
-
-
-def failure_notes(draws: Floats) -> list[Note]:
-    """Report the draws that could not be estimated."""
-    failed = count_failed(draws)
+def with_draws(
+    estimates: EstimateSet, tasks: Sequence[Task], units: Units, run: Run
+) -> tuple[EstimateSet, list[Note]]:
+    """Add the draws that a run asks for, and report those that failed."""
+    if not run.n_boot:
+        return estimates, []
+    draws, reason = Resampler(tasks, units, run.seed).run(run.n_boot, run.n_jobs, run.progress)
+    estimates = replace(estimates, draws=draws, seed=run.seed, cov_type=run.cov_type)
     text = (
-        f"{failed:,} of {len(draws):,} bootstrap draws failed, because an arm had under 2 rows "
-        "or the arms did not overlap. The bootstrap figures leave them out, and so may "
-        "understate the uncertainty. Compare them with the analytic ones."
+        f"{estimates.n_failed:,} of {len(draws):,} bootstrap draws failed, because {reason}. The "
+        "bootstrap figures leave them out, and so may understate the uncertainty."
     )
-    return [Note(text, BootstrapWarning)] if failed else []
+    if run.cov_type == "bootstrap" and np.count_nonzero((~np.isnan(draws)).any(axis=1)) < 2:
+        raise OverlapError(f"cov_type='bootstrap' needs draws. {text}")
+    text += " Compare them with the analytic ones." * (estimates.influence is not None)
+    return estimates, [Note(text, BootstrapWarning)] if estimates.n_failed else []
 
 
-def bootstrap_interval(estimates: Floats, draws: Floats, alpha: float, method: str) -> Floats:
-    """Return the percentile interval, or the basic one that mirrors it in the estimate."""
-    limits = np.quantile(successful(draws), [alpha / 2, 1 - alpha / 2], axis=0).T
-    return limits if method == "percentile" else 2 * estimates[:, None] - limits[:, ::-1]
+def _chosen_units(units: Units, rng: np.random.Generator) -> tuple[Ints, Floats | None]:
+    """Count how often each unit is drawn. A survey takes one less in each stratum (Rao and Wu)."""
+    if units.strata is None:
+        return np.bincount(rng.integers(units.count, size=units.count), minlength=units.count), None
+    sizes = np.bincount(units.strata)  # units are numbered stratum by stratum
+    chosen = (sizes.cumsum() - sizes).repeat(sizes - 1) + rng.integers(sizes.repeat(sizes - 1))
+    return np.bincount(chosen, minlength=units.count), (sizes / (sizes - 1))[units.strata]

@@ -51,3 +51,13 @@ def value_count_up_to_three(values: Floats) -> int:
     if low == high:
         return 1
     return 3 if ((values != low) & (values != high)).any() else 2
+
+
+def ratio(numerator: Floats | float, denominator: Floats) -> Floats:
+    """Divide, with zero where the denominator is."""
+    return numerator / np.where(denominator > 0, denominator, np.inf)
+
+
+def effective_size(weights: Floats) -> float:
+    """Return Kish's effective sample size."""
+    return float(weights.sum() ** 2 / (weights @ weights))

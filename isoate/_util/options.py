@@ -60,6 +60,15 @@ def check_between(name: str, value: Any, low: float, high: float = math.inf) -> 
     return float(value)
 
 
+def check_numbers(name: str, value: Any, low: float, high: float = math.inf) -> np.ndarray:
+    """Return one or more distinct numbers, each strictly between two bounds."""
+    given = [value] if isinstance(value, str) or not isinstance(value, Iterable) else list(value)
+    numbers = [check_between(name, each, low, high) for each in given]
+    if not numbers or len({f"{each:g}" for each in numbers}) < len(numbers):
+        raise OptionError(f"{name} must be one or more distinct numbers; found {shown(value)}.")
+    return np.array(numbers)
+
+
 def check_flag(name: str, value: Any) -> bool:
     """Return a boolean; anything else might be a misplaced argument."""
     if not isinstance(value, bool | np.bool_):

@@ -5,23 +5,38 @@ from typing import Any
 
 import numpy as np
 
-from isoate._base.model import Model
-from isoate._diagnostics.checks import guarded, regression_notes
-from isoate._estimation.effect import reported
-from isoate._estimation.problem import Problem, target_rows
-from isoate._estimation.rule import LINKS
-from isoate._inference.record import Fit
+from isoate._analysis.review import Analysis, Reviewer
+from isoate._data.sample import Outcome
+from isoate._diagnostics.findings import Finding, guarded
+from isoate._effects.record import Facts
+from isoate._inference.bootstrap import Run, Task
+from isoate._model import Model, Options
+from isoate._scores.cohort import Cohort
+from isoate._scores.estimands import ESTIMANDS, EstimandName
+from isoate._scores.rule import LINKS
 from isoate._util.arrays import Floats
-from isoate._util.notes import Note, counted
+from isoate._util.lazy import Lazy
+from isoate._util.notes import counted
 from isoate._util.options import check_between, check_choice, check_count, suggests_keywords
-from isoate.comparison._common import linear_fit, score_rule
+from isoate._util.types import (
+    ArrayLike,
+    ColumnOption,
+    CovType,
+    Level,
+    Link,
+    Missing,
+    Seed,
+)
+from isoate.comparison._common import reviewed, row_analysis, score_rule, target_of
 from isoate.comparison._cross_fitting import CrossFitter, assign_folds, check_learner
-from isoate.comparison._link_check import link_notes
+from isoate.comparison._link_check import link_findings
 from isoate.comparison._regression import Regressions, fit_outcomes
 from isoate.comparison._score import Score, fit_score
-from isoate.comparison._weighting import arms_of, inverse_weights, normalised, score_estimation
-from isoate.exceptions import OptionError, OverlapError
+from isoate.comparison._weighting import inverse_weights, normalised, score_estimation
+from isoate.exceptions import OptionError, OverlapError, SmallSampleWarning
 from isoate.results import TreatmentEffectResults
+
+_ROWS_PER_REGRESSOR = 10
 
 
 class AIPW(Model[TreatmentEffectResults]):
@@ -54,47 +69,72 @@ class AIPW(Model[TreatmentEffectResults]):
         With ``folds``: keep the scores within ``[clip, 1 - clip]``, and count those moved.
     link : {"logit", "probit"}
         The model of the score.
-    estimand, treated, weights, groups, missing
+    estimand, treated, weights, groups, survey_strata, missing
         As in :class:`IsotonicMatching`.
+
+    References
+    ----------
+    Robins, J. M., Rotnitzky, A. and Zhao, L. P. (1994). Estimation of regression coefficients
+    when some regressors are not always observed. *Journal of the American Statistical
+    Association* 89.
+
+    Chernozhukov, V. and others (2018). Double/debiased machine learning for treatment and
+    structural parameters. *The Econometrics Journal* 21.
+
+    Examples
+    --------
+    >>> from isoate.datasets import load_nhefs
+    >>> model = AIPW.from_formula("wt82_71 ~ qsmk | age + sex", load_nhefs())
+    >>> round(float(model.fit(n_boot=0).params["ATE"]))
+    3
     """
 
     _results_class = TreatmentEffectResults
+    _regressors_option = "outcome_model"
 
     @suggests_keywords
     def __init__(
         self,
-        endog: Any,
-        treatment: Any,
-        exog: Any,
+        endog: ArrayLike,
+        treatment: ArrayLike,
+        exog: ArrayLike,
         *,
-        outcome_model: Any = None,
+        outcome_model: ColumnOption = None,
         folds: int | None = None,
         outcome_learner: Any = None,
         propensity_learner: Any = None,
         clip: float | None = None,
-        link: str = "logit",
-        estimand: str = "ate",
-        treated: Any = None,
-        weights: Any = None,
-        groups: Any = None,
-        missing: str = "drop",
+        link: Link = "logit",
+        estimand: EstimandName = "ate",
+        treated: Level | None = None,
+        weights: ColumnOption = None,
+        groups: ColumnOption = None,
+        survey_strata: ColumnOption = None,
+        missing: Missing = "drop",
     ) -> None:
-        self._link = check_choice("link", link, LINKS)
-        self._folds = None if folds is None else check_count("folds", folds, 2)
-        self._clip = None if clip is None else check_between("clip", clip, 0, 0.5)
-        self._learners = propensity_learner, outcome_learner
-        if folds is None and any(each is not None for each in (*self._learners, clip)):
+        super().__init__(endog, treatment, exog, self._given(locals()))
+
+    @classmethod
+    def _checked(cls, options: Options) -> Options:
+        options["link"] = check_choice("link", options["link"], LINKS)
+        folds, clip = options["folds"], options["clip"]
+        options["folds"] = None if folds is None else check_count("folds", folds, 2)
+        options["clip"] = None if clip is None else check_between("clip", clip, 0, 0.5)
+        of_score, of_outcome = options["propensity_learner"], options["outcome_learner"]
+        if folds is None and any(each is not None for each in (of_score, of_outcome, clip)):
             raise OptionError("Learners and clip belong to cross-fitting; pass folds=5 too.")
-        if outcome_learner is not None:
-            check_learner("outcome_learner", outcome_learner, "predict")
-        if propensity_learner is not None:
-            check_learner("propensity_learner", propensity_learner, "predict_proba")
-            if self._link != "logit":
+        if of_outcome is not None:
+            check_learner("outcome_learner", of_outcome, "predict")
+        if of_score is not None:
+            check_learner("propensity_learner", of_score, "predict_proba")
+            if options["link"] != "logit":
                 raise OptionError("propensity_learner replaces the score, so link has no use.")
-        arrays, regressors = (endog, treatment, exog), ("outcome_model", outcome_model)
-        super().__init__(arrays, estimand, treated, weights, groups, missing, regressors)
-        units = self._sample.n_clusters or self.nobs
-        if self._folds and self._folds > units:
+        options["regressors"] = options.pop("outcome_model")
+        return options
+
+    def _check_sample(self) -> None:
+        folds, units = self._options["folds"], self._sample.units.count
+        if folds and folds > units:
             raise OptionError(
                 f"folds must be at most the {units:,} rows or clusters; found {folds}."
             )
@@ -102,11 +142,13 @@ class AIPW(Model[TreatmentEffectResults]):
     @suggests_keywords
     def fit(
         self,
-        cov_type: str = "analytic",
+        cov_type: CovType = "analytic",
         n_boot: int | None = None,
-        rng: Any = None,
+        rng: Seed = None,
         n_jobs: int | None = 1,
         progress: bool | None = None,
+        *,
+        checks: bool = True,
     ) -> TreatmentEffectResults:
         """Estimate the effect.
 
@@ -115,7 +157,7 @@ class AIPW(Model[TreatmentEffectResults]):
         n_boot : int, optional
             Bootstrap draws. By default 500, or none with ``folds``, where each draw would
             train every learner again.
-        cov_type, rng, n_jobs, progress
+        cov_type, rng, n_jobs, progress, checks
             As in :meth:`IsotonicMatching.fit`.
 
         Returns
@@ -123,64 +165,92 @@ class AIPW(Model[TreatmentEffectResults]):
         TreatmentEffectResults
         """
         if n_boot is None:
-            n_boot = 0 if self._folds and cov_type != "bootstrap" else 500
-        return super().fit(cov_type, n_boot, rng, n_jobs, progress)
+            n_boot = 0 if self._options["folds"] and cov_type != "bootstrap" else 500
+        return super().fit(cov_type, n_boot, rng, n_jobs, progress, checks=checks)
 
-    def _problem(self) -> Problem:
-        return replace(super()._problem(), positions=np.arange(self.nobs))
-
-    def _statistic(self, seed: int) -> "_Plan":
-        sample, fitter = self._sample, None
-        if self._folds:
-            folds = assign_folds(sample, self._folds, seed)
+    def _analyse(self, run: Run) -> tuple[Analysis, Reviewer, Task]:
+        sample, outcome, link = self._sample, self._outcome, self._options["link"]
+        cohort = Cohort.of(sample)
+        folds, fitter = self._options["folds"], None
+        learners = self._options["propensity_learner"], self._options["outcome_learner"]
+        if folds:
             columns = sample.design.columns, (sample.adjusters or sample.design).columns
-            fitter = CrossFitter(folds, self._link, *columns, *self._learners)
-        return _Plan(self.estimand, self._link, fitter, self._clip)
-
-    def _analyse(self, problem: Problem, seed: int) -> Fit:
-        sample, found = self._sample, self._statistic(seed).combine(problem)
+            fitter = CrossFitter(assign_folds(sample, folds, run.seed), link, *columns, *learners)
+        plan = _Plan(self.estimand, link, fitter, self._options["clip"], outcome)
+        found = plan.combine(cohort)
         known = found.terms - found.target * found.means[:, None]
-        estimation, notes = np.zeros_like(known), list(found.notes)
+        estimation, findings = np.zeros_like(known), list(found.findings)
+        residuals = outcome.centred - found.outcomes
+        implied = None
         if found.score and found.regressions:
-            residuals = (problem.outcome - found.outcomes) / found.target_share
-            estimation = score_estimation(problem, found.score, residuals, self.estimand)
             design = found.regressions.design
-            derivatives = (
-                problem.weigh(found.target * found.target_share - found.weights) @ design.T
-            )
+            derivatives = cohort.weigh(found.target - found.weights / found.target_share) @ design.T
             slopes = np.einsum(
-                "aj,ajk->ak", derivatives / problem.n_rows, found.regressions.inverses
+                "aj,ajk->ak", derivatives / cohort.n_rows, found.regressions.inverses
             )
-            estimation += (slopes @ design) * arms_of(problem) * residuals
-            notes += regression_notes(problem)
+            pull = (slopes @ design) * cohort.arms()
+            implied = cohort.weigh((found.weights / found.target_share + pull).sum(axis=0))
+            estimation = score_estimation(
+                cohort, found.score, residuals / found.target_share, self.estimand
+            )
+            estimation += pull * residuals
+            findings += _regression_findings(cohort) * run.checks
             if not found.regressions.full_rank:
-                notes.append(
-                    Note("Regressors that are constant or collinear in an arm get no slope there.")
+                findings.append(
+                    Finding(
+                        "Regressors that are constant or collinear in an arm get no slope there."
+                    )
                 )
-        if self._learners[0] is None:
-            notes += guarded("specification", lambda: self._link_notes(problem, found.score))
-        names = [each is not None and type(each).__name__ for each in self._learners]
-        settings = {"Score": names[0] or self._link, "Outcome model": names[1] or "linear"}
-        fit = linear_fit(
+        if learners[0] is None and run.checks:
+            # Cross-fitting leaves no single score, so the check fits one to the whole sample.
+            proviso = " unless the outcome model is right"
+            findings += guarded(
+                "specification",
+                lambda: link_findings(
+                    sample, cohort, found.score or fit_score(cohort, link), proviso
+                ),
+            )
+        names = [each is not None and type(each).__name__ for each in learners]
+        settings = {"Score": names[0] or link, "Outcome model": names[1] or "linear"}
+        title = "Cross-fitted AIPW" if folds else "Augmented inverse probability weighting"
+        analysis = row_analysis(
+            Facts.of(
+                sample, title, self.estimand, settings | ({"Folds": str(folds)} if folds else {})
+            ),
             sample,
-            problem,
-            title="Cross-fitted AIPW" if self._folds else "Augmented inverse probability weighting",
-            estimand=self.estimand,
-            settings=settings | ({"Folds": str(self._folds)} if self._folds else {}),
+            outcome,
             means=found.means,
-            known=known,
-            estimation=estimation,
             scores=found.scores,
-            weights=problem.weigh(normalised(problem, found.weights).sum(axis=0)),
+            weights=cohort.weigh(normalised(cohort, found.weights).sum(axis=0)),
+            target=found.target,
             rule=score_rule(sample, found.score) if found.score else None,
-            notes=notes,
+            terms={"known": known, "estimation": estimation},
         )
-        return replace(fit, seed=seed) if self._folds else fit
+        arrays = {**analysis.matched.arrays, "implied": implied}
+        arrays["model_residual"] = (residuals * cohort.arms()).sum(axis=0)
+        matched = replace(
+            analysis.matched, arrays=Lazy(**{k: v for k, v in arrays.items() if v is not None})
+        )
+        analysis = replace(
+            analysis, matched=matched, findings=findings, seed=run.seed if folds else None
+        )
+        return *reviewed(analysis, cohort, run.checks, balances_columns=True), Task(plan, cohort, 2)
 
-    def _link_notes(self, problem: Problem, score: Score | None) -> list[Note]:
-        # Cross-fitting leaves no single score, so the check fits one to the whole sample.
-        score = score or fit_score(problem, self._link)
-        return link_notes(self._sample, problem, score, " unless the outcome model is right")
+
+def _regression_findings(cohort: Cohort) -> list[Finding]:
+    """Find an arm with too few rows for its regression."""
+    width = len(cohort.regressors)
+    text = (
+        f"The outcome is regressed on {counted(width, 'column')} in an arm of "
+        f"{counted(cohort.smaller_arm)}. With under {_ROWS_PER_REGRESSOR} rows a column, the "
+        "analytic standard error tends to be too small."
+    )
+    remedy = "Use fewer columns, or cov_type='bootstrap'."
+    return (
+        [Finding(text, SmallSampleWarning, remedy)]
+        if cohort.smaller_arm < _ROWS_PER_REGRESSOR * width
+        else []
+    )
 
 
 @dataclass(frozen=True)
@@ -194,7 +264,7 @@ class _Combined:
     target_share: float
     terms: Floats
     means: Floats
-    notes: list[Note]
+    findings: list[Finding]
     score: Score | None
     regressions: Regressions | None
 
@@ -205,26 +275,27 @@ class _Plan:
     link: str
     fitter: CrossFitter | None
     clip: float | None
+    outcome: Outcome
 
-    def __call__(self, problem: Problem) -> Floats:
-        problem = problem.expanded()
-        return reported(problem, self.combine(problem).means)
+    def __call__(self, cohort: Cohort) -> Floats:
+        return self.combine(cohort.expanded()).means
 
-    def combine(self, problem: Problem) -> _Combined:
+    def combine(self, cohort: Cohort) -> _Combined:
         score, regressions = None, None
-        notes: list[Note] = []
+        outcome = cohort.pick(self.outcome.centred)
+        notes: list[Finding] = []
         if self.fitter is None:
-            score, regressions = fit_score(problem, self.link), fit_outcomes(problem)
+            score, regressions = fit_score(cohort, self.link), fit_outcomes(cohort, outcome)
             chances, outcomes = score.by_arm, regressions.coefficients @ regressions.design
         else:
-            scores, outcomes = self.fitter(problem)
-            scores, notes = self._usable(problem, scores)
+            scores, outcomes = self.fitter(cohort, self.outcome)
+            scores, notes = self._usable(cohort, scores)
             chances = np.array([1 - scores, scores])
-        weights = inverse_weights(problem, chances, self.estimand)
-        member = target_rows(problem.treated, self.estimand).astype(float)
-        share = float(problem.weigh(member).mean())
-        terms = (member * outcomes + weights * (problem.outcome - outcomes)) / share
-        means = problem.weigh(terms).mean(axis=1)
+        weights = inverse_weights(cohort, chances, self.estimand)
+        member = target_of(cohort, chances[1], self.estimand)
+        share = float(cohort.weigh(member).mean())
+        terms = (member * outcomes + weights * (outcome - outcomes)) / share
+        means = cohort.weigh(terms).mean(axis=1)
         return _Combined(
             chances[1],
             outcomes,
@@ -238,14 +309,14 @@ class _Plan:
             regressions,
         )
 
-    def _usable(self, problem: Problem, scores: Floats) -> tuple[Floats, list[Note]]:
+    def _usable(self, cohort: Cohort, scores: Floats) -> tuple[Floats, list[Finding]]:
         if self.clip is not None:
             clipped = scores.clip(self.clip, 1 - self.clip)
             moved = np.count_nonzero(clipped != scores)
-            return clipped, [Note(f"clip={self.clip:g} moved the score of {counted(moved)}.")]
-        own_arm = np.where(problem.treated, scores, 1 - scores)
+            return clipped, [Finding(f"clip={self.clip:g} moved the score of {counted(moved)}.")]
+        own_arm = np.where(cohort.treated, scores, 1 - scores)
         # A row is weighted by its score where the other arm is in the target population.
-        is_weighted = target_rows(~problem.treated, self.estimand)
+        is_weighted = ESTIMANDS[self.estimand].needs_match[~cohort.treated * 1]
         if impossible := np.count_nonzero(is_weighted & (own_arm < 1e-12)):
             raise OverlapError(
                 f"A row's own arm must have a positive probability; the score gives zero in "

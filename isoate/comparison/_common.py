@@ -4,23 +4,31 @@ from dataclasses import replace
 
 import numpy as np
 
-from isoate._data.sample import Sample
+from isoate._analysis.review import Analysis, Reviewer
+from isoate._data.sample import Outcome, Sample
 from isoate._data.screening import dominant_share
-from isoate._diagnostics.checks import balance_notes, guarded
-from isoate._diagnostics.overlap import unmatched_share
-from isoate._estimation.effect import reported
-from isoate._estimation.problem import IN_TARGET, Problem, target_rows
-from isoate._estimation.rule import ScoreRule
-from isoate._inference.covariance import covariance_of_means
-from isoate._inference.record import Fit
+from isoate._diagnostics.findings import Finding
+from isoate._diagnostics.overlap import ARMS, unmatched_share
+from isoate._effects.record import Facts, Matched
+from isoate._inference.covariance import Influence
+from isoate._scores.cohort import Cohort
+from isoate._scores.estimands import ESTIMANDS
+from isoate._scores.rule import ScoreRule
 from isoate._util.arrays import Floats, Ints
-from isoate._util.notes import Note, counted
-from isoate.comparison._regression import fit_outcomes
+from isoate._util.lazy import Lazy
+from isoate._util.notes import counted
 from isoate.comparison._score import Score
 from isoate.exceptions import OverlapWarning
 
+USE_FLEXIBLE = "Use IsotonicMatching with flexible=True, which finds such terms and balances them."
 _TINY_PROBABILITY = 1e-5
 _OUTSIDE_SHARE, _OUTSIDE_ROWS = 0.1, 30
+
+
+def target_of(cohort: Cohort, scores: Floats, estimand: str) -> Floats:
+    """Return each row's T: its membership of the target population."""
+    control, treated = ESTIMANDS[estimand].target(scores)
+    return np.where(cohort.treated, treated, control)
 
 
 def score_rule(sample: Sample, score: Score) -> ScoreRule:
@@ -33,81 +41,88 @@ def score_rule(sample: Sample, score: Score) -> ScoreRule:
 def outside_support(sample: Sample, scores: Floats, estimand: str) -> Ints:
     """Find the target's rows whose score is beyond the other arm's range."""
     outside = np.zeros(len(scores), dtype=bool)
-    for arm in np.flatnonzero(IN_TARGET[estimand]):
+    for arm in np.flatnonzero(ESTIMANDS[estimand].needs_match):
         own = sample.treated == arm
         outside |= own & ((scores < scores[~own].min()) | (scores > scores[~own].max()))
     return np.flatnonzero(outside)
 
 
-def overlap_notes(sample: Sample, scores: Floats, weights: Floats, estimand: str) -> list[Note]:
-    """Warn of rows that lack a counterpart, and of one row that carries its arm."""
-    findings = []
+def overlap_findings(matched: Matched, estimand: str) -> list[Finding]:
+    """Find rows that lack a counterpart, and one row that carries its arm."""
+    sample, scores, texts = matched.sample, matched.arrays["propensity"], []
     outside = outside_support(sample, scores, estimand)
     share = unmatched_share(sample, estimand, outside)
     if share > _OUTSIDE_SHARE and len(outside) >= _OUTSIDE_ROWS:
-        findings.append(
+        texts.append(
             f"{counted(len(outside))} ({share:.1%} of the target population) have no "
             "counterpart: their scores lie beyond the other arm's range."
         )
     other_arm = np.where(sample.treated, 1 - scores, scores)
-    needs_counterpart = target_rows(sample.treated, estimand)
+    needs_counterpart = ESTIMANDS[estimand].needs_match[sample.treated * 1]
     if tiny := np.count_nonzero(needs_counterpart & (other_arm < _TINY_PROBABILITY)):
-        findings.append(
+        texts.append(
             f"The probability of the other arm is below {_TINY_PROBABILITY:g} in {counted(tiny)}."
         )
-    for arm, name in enumerate(("control", "treated")):
-        if heaviest := dominant_share(weights[sample.treated == arm]):
-            findings.append(f"One row carries {heaviest:.0%} of the {name} arm's weight.")
-    advice = " The estimate is fragile. See overlap(), and narrow the sample or the estimand."
-    return [Note(" ".join(findings) + advice, OverlapWarning)] if findings else []
+    for arm, name in enumerate(ARMS):
+        if heaviest := dominant_share(matched.arrays["weights"][sample.treated == arm]):
+            texts.append(f"One row carries {heaviest:.0%} of the {name} arm's weight.")
+    remedy = "The estimate is fragile. See overlap(), and narrow the sample or the estimand."
+    return [Finding(text, OverlapWarning, remedy) for text in texts]
 
 
-def with_balance_check(problem: Problem, fit: Fit, target: Floats, remedy: str) -> Fit:
-    """Warn if strata or a radius are so coarse that adjustment would move the estimate."""
-
-    def check() -> list[Note]:
-        regressions = fit_outcomes(replace(problem, weights=fit.matching_weights))
-        target_mean = np.average(regressions.design, axis=1, weights=problem.weigh(target))
-        adjusted = np.diff(regressions.coefficients @ target_mean)[0]
-        error = np.sqrt(fit.covariance[0, 0])
-        return balance_notes(problem, fit.estimand, fit.estimates[0], adjusted, error, remedy)
-
-    return replace(fit, notes=(*fit.notes, *guarded("balance", check)))
-
-
-def linear_fit(
+def row_analysis(
+    facts: Facts,
     sample: Sample,
-    problem: Problem,
+    outcome: Outcome,
     *,
-    title: str,
-    estimand: str,
-    settings: dict[str, str],
     means: Floats,
-    known: Floats,
-    estimation: Floats,
     scores: Floats,
     weights: Floats,
+    target: Floats,
     rule: ScoreRule | None,
-    notes: list[Note],
-    unmatched: Ints | None = None,
-) -> Fit:
-    """Record a fit from its means' influence: with known nuisances, and from estimating them.
+    terms: dict[str, Floats],
+    left_out: Ints | None = None,
+) -> Analysis:
+    """Record an estimator without blocks, from the named ``terms`` of its means' influence.
 
-    By default, the unmatched rows are those beyond the other arm's range of scores.
+    ``target`` is T over its mean. Rows are unmatched if they were ``left_out`` of the target
+    population; without such a list, if they lie beyond the other arm's range of scores.
     """
-    if unmatched is None:
-        unmatched = outside_support(sample, scores, estimand)
-    notes = [*overlap_notes(sample, scores, weights, estimand), *notes]
-    return Fit(
-        title,
-        estimand,
-        settings,
-        reported(problem, means),
-        covariance_of_means(problem, known + estimation, sample.clusters),
-        {"known": known[1] - known[0], "estimation": estimation[1] - estimation[0]},
-        scores,
-        weights,
-        unmatched,
-        rule,
-        tuple(notes),
+    sampling = 1.0 if sample.weights is None else sample.weights
+    unmatched = outside_support(sample, scores, facts.estimand) if left_out is None else left_out
+    arrays = Lazy(
+        propensity=scores,
+        weights=weights,
+        implied=weights,
+        target=sampling * target,
+        outcome=outcome.values,
+        terms={name: each[1] - each[0] for name, each in terms.items()},
     )
+    counts = {"unmatched": len(unmatched), "trimmed": 0 if left_out is None else len(left_out)}
+    facts = replace(facts, outcome=outcome.name, counts=facts.counts | counts)
+    values = sampling * sum(terms.values(), np.zeros((2, sample.n_rows)))
+    influence = Influence(
+        lambda piece: (values[:, piece], 0 * values[:, piece]),
+        lambda: np.array([~sample.treated, sample.treated]) * weights,
+        sample.n_rows,
+    )
+    return Analysis(
+        facts, Matched(sample, arrays, unmatched, rule), means, influence if terms else None, []
+    )
+
+
+def reviewed(
+    analysis: Analysis,
+    cohort: Cohort,
+    checks: bool,
+    remedy: str = USE_FLEXIBLE,
+    balances_columns: bool = False,
+) -> tuple[Analysis, Reviewer]:
+    """Add the checks of the match, and return the checker of the estimate."""
+    matched, estimand = analysis.matched, analysis.facts.estimand
+    reviewer = Reviewer(matched.sample, matched.sample.design, cohort, remedy, balances_columns)
+    findings = list(analysis.findings)
+    if checks:
+        findings += [] if "block" in matched.arrays else overlap_findings(matched, estimand)
+        findings += reviewer.match_findings(matched, estimand)
+    return replace(analysis, findings=findings), reviewer

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from isoate._data.sample import Sample
-from isoate._estimation.problem import Problem
-from isoate._estimation.rule import LINKS
+from isoate._data.sample import Outcome, Sample
+from isoate._scores.cohort import Cohort
+from isoate._scores.rule import LINKS
 from isoate._util.arrays import Floats, Ints
 from isoate._util.notes import shown
 from isoate._util.seeds import FOLDS, stream
@@ -48,26 +48,24 @@ class CrossFitter:
     propensity_learner: Any
     outcome_learner: Any
 
-    def __call__(self, problem: Problem) -> tuple[Floats, Floats]:
+    def __call__(self, cohort: Cohort, outcome: Outcome) -> tuple[Floats, Floats]:
         """Return each row's score, and its two predicted (centred) outcomes."""
-        positions = problem.positions
-        assert positions is not None
-        folds = self.folds[positions]
+        folds = cohort.pick(self.folds)
         scores, outcomes = np.empty(len(folds)), np.empty((2, len(folds)))
         for fold in np.unique(folds):
             held = folds == fold
-            train, test = (problem.take(np.flatnonzero(~held)), problem.take(np.flatnonzero(held)))
+            train, test = (cohort.take(np.flatnonzero(~held)), cohort.take(np.flatnonzero(held)))
             if train.smaller_arm < 2:
                 raise OverlapError("Each arm needs 2 rows outside every fold. Use more folds.")
             scores[held], outcomes[:, held] = (
                 self._score(train, test),
-                self._outcomes(train, test),
+                self._outcomes(train, test, outcome),
             )
         if not (np.isfinite(outcomes).all() and np.isfinite(scores).all()):
             raise OptionError("A learner must predict finite numbers; one predicted NaN or inf.")
         return scores, outcomes
 
-    def _score(self, train: Problem, test: Problem) -> Floats:
+    def _score(self, train: Cohort, test: Cohort) -> Floats:
         if self.propensity_learner is None:
             coefficients = fit_score(train, self.link).coefficients
             return LINKS[self.link](coefficients @ with_constant(test.covariates))
@@ -77,16 +75,19 @@ class CrossFitter:
         )
         return np.asarray(learner.predict_proba(rows[test.positions]))[:, 1]
 
-    def _outcomes(self, train: Problem, test: Problem) -> Floats:
+    def _outcomes(self, train: Cohort, test: Cohort, outcome: Outcome) -> Floats:
         if self.outcome_learner is None:
-            return fit_outcomes(train).coefficients @ with_constant(test.regressors)
+            return fit_outcomes(train, train.pick(outcome.centred)).coefficients @ with_constant(
+                test.regressors
+            )
         rows, predictions = self.outcome_columns.T, []
         for arm in (0, 1):
             own = train.take(np.flatnonzero(train.treated == arm))
-            outcome = own.outcome + own.outcome_level
-            learner = _fitted(self.outcome_learner, rows[own.positions], outcome, own.weights)
+            learner = _fitted(
+                self.outcome_learner, rows[own.positions], own.pick(outcome.values), own.weights
+            )
             predictions.append(np.ravel(learner.predict(rows[test.positions])))
-        return np.array(predictions, dtype=float) - train.outcome_level
+        return np.array(predictions, dtype=float) - outcome.level
 
 
 def _fitted(learner: Any, rows: Floats, target: np.ndarray, weights: Floats | None) -> Any:

@@ -1,19 +1,20 @@
 """Normalised inverse probability weighting."""
 
 from functools import partial
-from typing import Any
 
-from isoate._base.model import Model
-from isoate._diagnostics.checks import guarded
-from isoate._estimation.effect import reported
-from isoate._estimation.problem import Problem
-from isoate._estimation.rule import LINKS
-from isoate._inference.bootstrap import Statistic
-from isoate._inference.record import Fit
+from isoate._analysis.review import Analysis, Reviewer
+from isoate._diagnostics.findings import guarded
+from isoate._effects.record import Facts
+from isoate._inference.bootstrap import Run, Task
+from isoate._model import Model, Options
+from isoate._scores.cohort import Cohort
+from isoate._scores.estimands import EstimandName
+from isoate._scores.rule import LINKS
 from isoate._util.arrays import Floats
 from isoate._util.options import check_choice, suggests_keywords
-from isoate.comparison._common import linear_fit, score_rule
-from isoate.comparison._link_check import link_notes
+from isoate._util.types import ArrayLike, ColumnOption, Level, Link, Missing
+from isoate.comparison._common import reviewed, row_analysis, score_rule, target_of
+from isoate.comparison._link_check import link_findings
 from isoate.comparison._score import fit_score
 from isoate.comparison._weighting import inverse_weights, normalised, score_estimation
 from isoate.results import TreatmentEffectResults
@@ -35,8 +36,20 @@ class IPW(Model[TreatmentEffectResults]):
         The covariates of the score.
     link : {"logit", "probit"}
         The model of the score.
-    estimand, treated, weights, groups, missing
+    estimand, treated, weights, groups, survey_strata, missing
         As in :class:`IsotonicMatching`.
+
+    References
+    ----------
+    Hirano, K., Imbens, G. W. and Ridder, G. (2003). Efficient estimation of average treatment
+    effects using the estimated propensity score. *Econometrica* 71.
+
+    Examples
+    --------
+    >>> from isoate.datasets import load_nhefs
+    >>> model = IPW.from_formula("wt82_71 ~ qsmk | age + sex", load_nhefs())
+    >>> round(float(model.fit(n_boot=0).params["ATE"]))
+    3
     """
 
     _results_class = TreatmentEffectResults
@@ -44,51 +57,64 @@ class IPW(Model[TreatmentEffectResults]):
     @suggests_keywords
     def __init__(
         self,
-        endog: Any,
-        treatment: Any,
-        exog: Any,
+        endog: ArrayLike,
+        treatment: ArrayLike,
+        exog: ArrayLike,
         *,
-        link: str = "logit",
-        estimand: str = "ate",
-        treated: Any = None,
-        weights: Any = None,
-        groups: Any = None,
-        missing: str = "drop",
+        link: Link = "logit",
+        estimand: EstimandName = "ate",
+        treated: Level | None = None,
+        weights: ColumnOption = None,
+        groups: ColumnOption = None,
+        survey_strata: ColumnOption = None,
+        missing: Missing = "drop",
     ) -> None:
-        self._link = check_choice("link", link, LINKS)
-        super().__init__((endog, treatment, exog), estimand, treated, weights, groups, missing)
+        super().__init__(endog, treatment, exog, self._given(locals()))
 
-    def _analyse(self, problem: Problem, seed: int) -> Fit:
-        score = fit_score(problem, self._link)
-        raw = inverse_weights(problem, score.by_arm, self.estimand)
-        weights = normalised(problem, raw)
-        means = _means(problem, weights)
-        residuals = problem.outcome - means[:, None]
-        totals = problem.weigh(raw).mean(axis=1, keepdims=True)
-        return linear_fit(
-            self._sample,
-            problem,
-            title="Inverse probability weighting",
-            estimand=self.estimand,
-            settings={"Score": self._link},
+    @classmethod
+    def _checked(cls, options: Options) -> Options:
+        options["link"] = check_choice("link", options["link"], LINKS)
+        return options
+
+    def _analyse(self, run: Run) -> tuple[Analysis, Reviewer, Task]:
+        sample, outcome, link = self._sample, self._outcome, self._options["link"]
+        cohort = Cohort.of(sample)
+        score = fit_score(cohort, link)
+        raw = inverse_weights(cohort, score.by_arm, self.estimand)
+        weights = normalised(cohort, raw)
+        means = _means(cohort, weights, outcome.centred)
+        residuals = outcome.centred - means[:, None]
+        totals = cohort.weigh(raw).mean(axis=1, keepdims=True)
+        target = target_of(cohort, score.values, self.estimand)
+        analysis = row_analysis(
+            Facts.of(sample, "Inverse probability weighting", self.estimand, {"Score": link}),
+            sample,
+            outcome,
             means=means,
-            known=weights * residuals,
-            estimation=score_estimation(problem, score, residuals / totals, self.estimand),
             scores=score.values,
-            weights=problem.weigh(weights.sum(axis=0)),
-            rule=score_rule(self._sample, score),
-            notes=guarded("specification", lambda: link_notes(self._sample, problem, score)),
+            weights=cohort.weigh(weights.sum(axis=0)),
+            target=target / cohort.weigh(target).mean(),
+            rule=score_rule(sample, score),
+            terms={
+                "known": weights * residuals,
+                "estimation": score_estimation(cohort, score, residuals / totals, self.estimand),
+            },
         )
+        if run.checks:
+            analysis.findings.extend(
+                guarded("specification", lambda: link_findings(sample, cohort, score))
+            )
+        statistic = partial(
+            _point_estimate, outcome=outcome.centred, link=link, estimand=self.estimand
+        )
+        return *reviewed(analysis, cohort, run.checks), Task(statistic, cohort, 2)
 
-    def _statistic(self, seed: int) -> Statistic:
-        return partial(_point_estimate, link=self._link, estimand=self.estimand)
+
+def _means(cohort: Cohort, weights: Floats, outcome: Floats) -> Floats:
+    return weights @ cohort.weigh(outcome) / cohort.n_rows
 
 
-def _means(problem: Problem, weights: Floats) -> Floats:
-    return weights @ problem.weigh(problem.outcome) / problem.n_rows
-
-
-def _point_estimate(problem: Problem, link: str, estimand: str) -> Floats:
-    problem = problem.expanded()
-    weights = inverse_weights(problem, fit_score(problem, link).by_arm, estimand)
-    return reported(problem, _means(problem, normalised(problem, weights)))
+def _point_estimate(cohort: Cohort, outcome: Floats, link: str, estimand: str) -> Floats:
+    cohort = cohort.expanded()
+    weights = inverse_weights(cohort, fit_score(cohort, link).by_arm, estimand)
+    return _means(cohort, normalised(cohort, weights), cohort.pick(outcome))

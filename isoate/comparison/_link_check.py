@@ -4,36 +4,36 @@ import numpy as np
 
 from isoate._data.sample import Sample
 from isoate._diagnostics.curvature import beyond_chance, squared_ranks
-from isoate._estimation.effect import ratio
-from isoate._estimation.problem import Problem
-from isoate._util.arrays import Floats, cross_products, value_count_up_to_three
-from isoate._util.notes import Note, listed
+from isoate._diagnostics.findings import Finding
+from isoate._scores.cohort import Cohort
+from isoate._util.arrays import Floats, cross_products, ratio, value_count_up_to_three
+from isoate._util.notes import listed
+from isoate.comparison._common import USE_FLEXIBLE
 from isoate.comparison._score import Score
 from isoate.exceptions import SpecificationWarning
 
 
-def link_notes(sample: Sample, problem: Problem, score: Score, proviso: str = "") -> list[Note]:
+def link_findings(sample: Sample, cohort: Cohort, score: Score, proviso: str = "") -> list[Finding]:
     """Warn if the score misses a curve in its index or in a column."""
     names = map(repr, sample.design.names)
     candidates = dict(zip(names, sample.design.columns, strict=True))
     if len(candidates) > 1:
         candidates["the score's index"] = score.index
-    scores = added_curve_scores(sample, problem, score, candidates)
+    scores = added_curve_scores(sample, cohort, score, candidates)
     found = [f"{name} (z = {scores[name]:.1f})" for name in beyond_chance(scores)]
     text = (
         f"Treatment depends on {listed(found, quote=False)} in a curved way that the "
-        f"{score.link} misses, so its weights can bias the effect{proviso}. Add squares or "
-        "splines, or compare with IsotonicMatching, which needs no link."
+        f"{score.link} misses, so its weights can bias the effect{proviso}."
     )
-    return [Note(text, SpecificationWarning)] if found else []
+    return [Finding(text, SpecificationWarning, USE_FLEXIBLE)] if found else []
 
 
 def added_curve_scores(
-    sample: Sample, problem: Problem, score: Score, candidates: dict[str, Floats]
+    sample: Sample, cohort: Cohort, score: Score, candidates: dict[str, Floats]
 ) -> dict[str, float]:
     """Return Rao's score statistic, as a z, for adding each variable's squared centred rank."""
     information = ratio(score.density**2, score.by_arm.prod(axis=0))
-    precision = problem.weigh(information)
+    precision = cohort.weigh(information)
     inverse = np.linalg.pinv(cross_products(score.design, precision), 1e-10, hermitian=True)
     scores, curve = {}, np.empty(sample.n_rows)
     for name, values in candidates.items():
@@ -41,7 +41,7 @@ def added_curve_scores(
             continue
         squared_ranks(values, curve)
         explained = inverse @ (score.design @ (precision * curve)) @ score.design
-        added = problem.weigh(curve - explained)
+        added = cohort.weigh(curve - explained)
         if sample.clusters is None:
             spread = added**2 @ information
         else:

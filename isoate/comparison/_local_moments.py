@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from isoate._estimation.effect import ratio
-from isoate._estimation.problem import IN_TARGET, Problem, target_rows
-from isoate._util.arrays import Floats
+from isoate._scores.cohort import Cohort
+from isoate._scores.estimands import ESTIMANDS
+from isoate._util.arrays import Floats, ratio
 from isoate.comparison._matching import Matches
 from isoate.comparison._score import Score
 
@@ -27,13 +27,13 @@ class LocalMoments:
     population: Floats
 
 
-def local_moments(problem: Problem, score: Score, matches: Matches, estimand: str) -> LocalMoments:
+def local_moments(
+    cohort: Cohort, outcome: Floats, score: Score, matches: Matches, estimand: str
+) -> LocalMoments:
     """Estimate the moments at every row's score, in each arm."""
-    outcome, scores, probabilities = problem.outcome, score.values, score.by_arm
-    in_target = np.array(IN_TARGET[estimand], dtype=float)
-    density = problem.weigh(score.density) / (
-        matches.weights @ target_rows(problem.treated, estimand)
-    )
+    scores, probabilities = score.values, score.by_arm
+    in_target = np.array(ESTIMANDS[estimand].needs_match, dtype=float)
+    density = cohort.weigh(score.density) / (matches.weights @ in_target[cohort.treated * 1])
     order = scores.argsort()  # searches in sorted order stay in the cache
     variances = np.zeros(len(outcome))
     imbalance, population = np.zeros((2, 2, len(score.design)))
@@ -42,7 +42,7 @@ def local_moments(problem: Problem, score: Score, matches: Matches, estimand: st
         sizes = windows.sizes.astype(float)
         means = windows.sums(outcome) / sizes
         spread = (windows.sums(outcome**2) - sizes * means**2).clip(0) / (sizes - 1)
-        variances[order] += spread * (problem.treated[order] == arm)
+        variances[order] += spread * (cohort.treated[order] == arm)
         per_chance = ratio(density, probabilities[arm])[order]
         gaps = means - matches.potential_means[arm]
         for position, column in enumerate(score.design):

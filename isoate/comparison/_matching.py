@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from isoate._estimation.effect import ratio, reported
-from isoate._estimation.problem import IN_TARGET, Problem
-from isoate._util.arrays import Flags, Floats, Ints
+from isoate._scores.cohort import Cohort
+from isoate._scores.estimands import ESTIMANDS
+from isoate._util.arrays import Flags, Floats, Ints, ratio
 from isoate.comparison._score import fit_score
 from isoate.comparison._windows import Pool, Windows
-from isoate.exceptions import OverlapError
+from isoate.exceptions import OptionError, OverlapError
 
 
 @dataclass(frozen=True)
@@ -56,22 +56,36 @@ class Matches:
         return self.weights * (self.target + self.uses()) * self.weights.sum() / self.target_weight
 
 
+def refuse_tilts(estimator: str, estimand: str) -> None:
+    """Refuse an estimand whose population is no set of rows that could seek matches."""
+    if not ESTIMANDS[estimand].needs_match.any():
+        raise OptionError(
+            f"{estimator} cannot honour estimand={estimand!r}: each row either seeks a match or "
+            "does not. Use IsotonicMatching, Stratification, IPW or AIPW."
+        )
+
+
 def match(
-    problem: Problem, scores: Floats, estimand: str, n_matches: int = 1, radius: float | None = None
+    cohort: Cohort,
+    outcome: Floats,
+    scores: Floats,
+    estimand: str,
+    n_matches: int = 1,
+    radius: float | None = None,
 ) -> Matches:
     """Match within ``radius`` if it is given, and otherwise to the nearest ``n_matches``."""
-    weights = problem.weigh(np.ones(len(scores)))
-    pools = Pool(scores, ~problem.treated), Pool(scores, problem.treated)
-    imputed = np.array([problem.outcome, problem.outcome])
+    weights = cohort.weigh(np.ones(len(scores)))
+    pools = Pool(scores, ~cohort.treated), Pool(scores, cohort.treated)
+    imputed = np.array([outcome, outcome])
     target = np.zeros(len(scores), dtype=bool)
     found = []
     for arm, pool in enumerate(pools):
         other = pools[1 - arm].members
-        seekers = other if IN_TARGET[estimand][1 - arm] else other[:0]
+        seekers = other if ESTIMANDS[estimand].needs_match[1 - arm] else other[:0]
         sought = scores[seekers]
         windows = pool.nearest(sought, n_matches) if radius is None else pool.within(sought, radius)
         mass = windows.sums(weights)
-        imputed[arm, seekers] = ratio(windows.sums(weights * problem.outcome), mass)
+        imputed[arm, seekers] = ratio(windows.sums(weights * outcome), mass)
         target[seekers] = windows.sizes > 0
         found.append((seekers, windows, mass))
     if not target.any():
@@ -83,9 +97,16 @@ def match(
 
 
 def matching_estimate(
-    problem: Problem, link: str, estimand: str, n_matches: int = 1, radius: float | None = None
+    cohort: Cohort,
+    outcome: Floats,
+    link: str,
+    estimand: str,
+    n_matches: int = 1,
+    radius: float | None = None,
 ) -> Floats:
-    """Fit the score and match on it; return the effect and the two means."""
-    problem = problem.expanded()
-    matches = match(problem, fit_score(problem, link).values, estimand, n_matches, radius)
-    return reported(problem, matches.potential_means)
+    """Fit the score and match on it; return the two means."""
+    cohort = cohort.expanded()
+    matches = match(
+        cohort, cohort.pick(outcome), fit_score(cohort, link).values, estimand, n_matches, radius
+    )
+    return matches.potential_means

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from isoate._estimation.blocks import separation_error
-from isoate._estimation.problem import Problem
-from isoate._estimation.rule import LINKS
+from isoate._scores.blocks import separation_error
+from isoate._scores.cohort import Cohort
+from isoate._scores.rule import LINKS
 from isoate._util.arrays import Flags, Floats, cross_products
 from isoate._util.axes import varying_axes
 from isoate.exceptions import OverlapError
@@ -52,18 +52,18 @@ class Score:
         log_density = -(self.index**2) / 2 - np.log(2 * np.pi) / 2
         return sign * np.exp(log_density - special.log_ndtr(sign * self.index))
 
-    def inverse_information(self, problem: Problem) -> Floats:
+    def inverse_information(self, cohort: Cohort) -> Floats:
         """Invert the mean observed information."""
         if self.link == "logit":
             curvature = self.density
         else:
             curvature = self.residuals * (self.residuals + self.index)
-        information = cross_products(self.design, problem.weigh(curvature)) / problem.n_rows
+        information = cross_products(self.design, cohort.weigh(curvature)) / cohort.n_rows
         return np.linalg.pinv(information, 1e-10, hermitian=True)
 
-    def influence(self, problem: Problem, derivatives: Floats) -> Floats:
+    def influence(self, cohort: Cohort, derivatives: Floats) -> Floats:
         """Return what estimating the score adds to statistics with these derivatives."""
-        return (derivatives @ self.inverse_information(problem) @ self.design) * self.residuals
+        return (derivatives @ self.inverse_information(cohort) @ self.design) * self.residuals
 
 
 def with_constant(columns: Floats) -> Floats:
@@ -71,33 +71,33 @@ def with_constant(columns: Floats) -> Floats:
     return np.vstack([np.ones(columns.shape[1]), columns])
 
 
-def fit_score(problem: Problem, link: str) -> Score:
+def fit_score(cohort: Cohort, link: str) -> Score:
     """Fit by maximum likelihood, and refuse a fit that separates the arms."""
-    design = with_constant(problem.covariates)
+    design = with_constant(cohort.covariates)
     # A bootstrap draw may lack a rare dummy.
     axes = varying_axes(cross_products(design) / design.shape[1])[1]
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")  # separation and convergence are judged below
-            coefficients = axes @ _maximise(problem, design.T @ axes, link)
+            coefficients = axes @ _maximise(cohort, design.T @ axes, link)
     except np.linalg.LinAlgError:
         raise _no_maximum(link) from None
     # Column by column, so that identical rows get identical scores.
     index = sum(map(np.multiply, coefficients, design), np.zeros(design.shape[1]))
     if not np.isfinite(index).all():
         raise _no_maximum(link)
-    if index[problem.treated].min() > index[~problem.treated].max():
-        raise separation_error(problem)
-    score = Score(link, design, coefficients, index, problem.treated)
-    gradient = design @ problem.weigh(score.residuals)
-    if np.abs(gradient).max() > 1e-6 * problem.n_rows:
+    if index[cohort.treated].min() > index[~cohort.treated].max():
+        raise separation_error(cohort)
+    score = Score(link, design, coefficients, index, cohort.treated)
+    gradient = design @ cohort.weigh(score.residuals)
+    if np.abs(gradient).max() > 1e-6 * cohort.n_rows:
         raise _no_maximum(link)
     return score
 
 
-def _maximise(problem: Problem, exog: Floats, link: str) -> Any:
-    endog = problem.treated.astype(float)
-    if problem.weights is None:
+def _maximise(cohort: Cohort, exog: Floats, link: str) -> Any:
+    endog = cohort.treated.astype(float)
+    if cohort.weights is None:
         from statsmodels.discrete.discrete_model import Logit, Probit
 
         model = (Logit if link == "logit" else Probit)(endog, exog, check_rank=False, hasconst=True)
@@ -109,7 +109,7 @@ def _maximise(problem: Problem, exog: Floats, link: str) -> Any:
     family = families.Binomial(
         families.links.Logit() if link == "logit" else families.links.Probit()
     )
-    model = GLM(endog, exog, family, var_weights=problem.weights, hasconst=True)
+    model = GLM(endog, exog, family, var_weights=cohort.weights, hasconst=True)
     return model.fit(tol=1e-12, maxiter=50).params
 
 

@@ -1,24 +1,37 @@
 """Stratification on a fitted score, or on one covariate."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 
-from isoate._base.model import Model
-from isoate._diagnostics.overlap import one_arm_block_notes
-from isoate._estimation.blocks import NO_OVERLAP
-from isoate._estimation.effect import Effect, block_effect, reported
-from isoate._estimation.problem import IN_TARGET, Problem, target_rows
-from isoate._estimation.rule import LINKS, ScoreRule, step_of
-from isoate._inference.bootstrap import Statistic
-from isoate._inference.index_terms import Across
-from isoate._inference.influence import IndexTerm, block_residuals, block_variance
-from isoate._inference.record import Fit, Partition
-from isoate._util.arrays import Floats, Ints
-from isoate._util.notes import Note, counted, listed
+from isoate._analysis.blocks import block_analysis, block_arrays, block_counts
+from isoate._analysis.review import Analysis, Reviewer
+from isoate._diagnostics.findings import Finding
+from isoate._diagnostics.overlap import left_out_findings
+from isoate._effects.block_fit import BlockFit, IndexTerm
+from isoate._effects.index_term import Across
+from isoate._effects.record import Facts, Matched
+from isoate._inference.bootstrap import Run, Task
+from isoate._model import Model, Options
+from isoate._scores.blocks import Blocks
+from isoate._scores.cohort import Cohort
+from isoate._scores.estimands import ESTIMANDS, EstimandName
+from isoate._scores.match import Match, match_in_blocks
+from isoate._scores.plan import NO_OVERLAP, Plan
+from isoate._scores.rule import LINKS, ScoreRule, step_of
+from isoate._util.arrays import Floats
+from isoate._util.notes import counted, listed
 from isoate._util.options import check_choice, check_count, suggests_keywords
-from isoate.comparison._common import score_rule, with_balance_check
+from isoate._util.types import (
+    ArrayLike,
+    ColumnOption,
+    Level,
+    Link,
+    Missing,
+    NoOverlap,
+)
+from isoate.comparison._common import reviewed, score_rule
 from isoate.comparison._score import Score, fit_score
 from isoate.exceptions import OptionError, OverlapError
 from isoate.results import BlockResults
@@ -48,8 +61,20 @@ class Stratification(Model[BlockResults]):
         What becomes of a stratum that lacks an arm which the estimand needs.
     link : {"logit", "probit"}
         The model of the score.
-    estimand, treated, weights, groups, missing
+    estimand, treated, weights, groups, survey_strata, missing
         As in :class:`IsotonicMatching`.
+
+    References
+    ----------
+    Rosenbaum, P. R. and Rubin, D. B. (1983). The central role of the propensity score in
+    observational studies for causal effects. *Biometrika* 70.
+
+    Examples
+    --------
+    >>> from isoate.datasets import load_nhefs
+    >>> model = Stratification.from_formula("wt82_71 ~ qsmk | age + sex", load_nhefs())
+    >>> round(float(model.fit(n_boot=0).params["ATE"]))
+    3
     """
 
     _results_class = BlockResults
@@ -57,129 +82,108 @@ class Stratification(Model[BlockResults]):
     @suggests_keywords
     def __init__(
         self,
-        endog: Any,
-        treatment: Any,
-        exog: Any,
+        endog: ArrayLike,
+        treatment: ArrayLike,
+        exog: ArrayLike,
         *,
         n_strata: int = 5,
-        on: str = "score",
-        no_overlap: str = "merge",
-        link: str = "logit",
-        estimand: str = "ate",
-        treated: Any = None,
-        weights: Any = None,
-        groups: Any = None,
-        missing: str = "drop",
+        on: Literal["score", "covariate"] = "score",
+        no_overlap: NoOverlap = "merge",
+        link: Link = "logit",
+        estimand: EstimandName = "ate",
+        treated: Level | None = None,
+        weights: ColumnOption = None,
+        groups: ColumnOption = None,
+        survey_strata: ColumnOption = None,
+        missing: Missing = "drop",
     ) -> None:
-        self._link = check_choice("link", link, LINKS)
-        on = check_choice("on", on, ("score", "covariate"))
-        n_strata = check_count("n_strata", n_strata, 1)
-        no_overlap = check_choice("no_overlap", no_overlap, NO_OVERLAP)
-        if on == "covariate" and self._link != "logit":
+        super().__init__(endog, treatment, exog, self._given(locals()))
+
+    @classmethod
+    def _checked(cls, options: Options) -> Options:
+        options["link"] = check_choice("link", options["link"], LINKS)
+        options["on"] = check_choice("on", options["on"], ("score", "covariate"))
+        options["n_strata"] = check_count("n_strata", options["n_strata"], 1)
+        options["no_overlap"] = check_choice("no_overlap", options["no_overlap"], NO_OVERLAP)
+        if options["on"] == "covariate" and options["link"] != "logit":
             raise OptionError("on='covariate' fits no score, so link has no use. Leave it out.")
-        super().__init__((endog, treatment, exog), estimand, treated, weights, groups, missing)
-        if on == "covariate" and len(self.exog_names) > 1:
+        return options
+
+    def _check_sample(self) -> None:
+        if self._options["on"] == "covariate" and len(self.exog_names) > 1:
             raise OptionError(
                 f"on='covariate' needs one design column; found {listed(self.exog_names)}. "
                 "Keep one, or use on='score'."
             )
-        if n_strata > self.nobs:
+        if (n_strata := self._options["n_strata"]) > self.nobs:
             raise OptionError(
                 f"n_strata must be at most the {counted(self.nobs)}; found {n_strata:,}."
             )
-        self._plan = _Plan(
-            self.estimand, n_strata, no_overlap, self._link if on == "score" else None
-        )
 
-    def _analyse(self, problem: Problem, seed: int) -> Fit:
-        sample, plan = self._sample, self._plan
-        found = plan.stratify(problem)
-        effect, score, labels = found.effect, found.score, found.effect.strata // 2
-        residuals = block_residuals(problem, effect)
-        term = None if score is None else _score_term(problem, effect, score, residuals)
-        variance = block_variance(problem, effect, residuals, sample.clusters, term)
-        notes = one_arm_block_notes(sample, plan.estimand, found.unmatched, plan.no_overlap)
-        if len(effect.weight) < plan.n_strata:
-            made = f"{len(effect.weight):,} of the {plan.n_strata:,} strata asked for"
-            notes.append(Note(f"Ties or merging left {made}."))
+    def _analyse(self, run: Run) -> tuple[Analysis, Reviewer, Task]:
+        sample, outcome, options = self._sample, self._outcome, self._options
+        cohort, link = Cohort.of(sample), options["link"] if options["on"] == "score" else None
+        plan = Plan(self.estimand, no_overlap=options["no_overlap"])
+        strata = _Strata(plan, options["n_strata"], link, outcome.centred)
+        match, values, score = strata.match(cohort)
+        fit, arrays = BlockFit(match, outcome.centred), block_arrays(match).plus(index=values)
         if score is None:
-            rule = ScoreRule(np.zeros(1), np.ones(1), edges=found.edges, levels=effect.score)
+            rule = ScoreRule(np.zeros(1), np.ones(1), edges=match.blocks.tops, levels=match.score)
         else:
-            rule = score_rule(sample, score)
-        fit = Fit(
-            "Stratification",
-            plan.estimand,
-            {"Strata of": f"{plan.link} score" if plan.link else self.exog_names[0]},
-            reported(problem, effect.potential_means),
-            variance.covariance,
-            variance.influence,
-            effect.score[labels] if score is None else score.values,
-            problem.weigh(effect.per_row(effect.multiplier)),
-            found.unmatched,
-            rule,
-            tuple(notes),
-            Partition(labels, found.values, residuals, effect.means, effect.block_shares),
-            trims=plan.no_overlap == "trim",
+            rule, arrays = score_rule(sample, score), arrays.plus(propensity=score.values)
+            fit.index_term = _score_term(match, score, fit.residuals)
+        findings = left_out_findings(sample, match, plan)
+        if len(match.weight) < strata.count:
+            findings.append(
+                Finding(
+                    f"Ties or merging left {len(match.weight):,} of the {strata.count:,} strata "
+                    "asked for."
+                )
+            )
+        settings = {"Strata of": f"{link} score" if link else self.exog_names[0]}
+        facts = Facts.of(sample, "Stratification", self.estimand, settings)
+        facts = replace(facts, counts=facts.counts | block_counts(match))
+        analysis = block_analysis(
+            facts, Matched(sample, arrays, match.unmatched, rule), findings, match, fit, outcome
         )
-        target = effect.per_row(effect.target)
-        return with_balance_check(problem, fit, target, "Use more strata, or AIPW.")
-
-    def _statistic(self, seed: int) -> Statistic:
-        return self._plan
+        return *reviewed(analysis, cohort, run.checks), Task(strata, cohort, 2)
 
 
 @dataclass(frozen=True)
 class _Strata:
-    effect: Effect
-    values: Floats
-    edges: Floats
-    unmatched: Ints
-    score: Score | None
-
-
-@dataclass(frozen=True)
-class _Plan:
-    estimand: str
-    n_strata: int
-    no_overlap: str
+    plan: Plan
+    count: int
     link: str | None
+    outcome: Floats
 
-    def __call__(self, problem: Problem) -> Floats:
-        problem = problem.expanded()
-        return reported(problem, self.stratify(problem).effect.potential_means)
+    def __call__(self, cohort: Cohort) -> Floats:
+        cohort = cohort.expanded()
+        return BlockFit(self.match(cohort)[0], cohort.pick(self.outcome)).means
 
-    def stratify(self, problem: Problem) -> _Strata:
-        score = fit_score(problem, self.link) if self.link else None
-        values = problem.single if score is None else score.values
+    def match(self, cohort: Cohort) -> tuple[Match, Floats, Score | None]:
+        """Return the match, the values that were divided, and the score if there is one."""
+        score = fit_score(cohort, self.link) if self.link else None
+        values = cohort.single if score is None else score.values
         assert values is not None
-        in_target = target_rows(problem.treated, self.estimand)
-        target = np.sort(values[in_target])
-        cuts = target[(np.arange(1, self.n_strata) * len(target) - 1) // self.n_strata]
-        edges = np.unique(np.append(cuts, values.max()))
-        labels = step_of(edges, values)
-        counts = np.bincount(2 * labels + problem.treated, minlength=2 * len(edges)).reshape(-1, 2)
-        lacking = ((counts[:, ::-1] == 0) & np.array(IN_TARGET[self.estimand])).any(axis=1)
-        unmatched = np.flatnonzero(lacking[labels])
-        if len(unmatched) and (self.no_overlap == "raise" or lacking.all()):
+        seeks = ESTIMANDS[self.plan.estimand].needs_match
+        target = np.sort(values[seeks[cohort.treated * 1]] if seeks.any() else values)
+        cuts = target[(np.arange(1, self.count) * len(target) - 1) // self.count]
+        tops = np.unique(np.append(cuts, values.max()))
+        blocks = Blocks(tops, np.zeros(len(tops), dtype=np.intp))
+        try:
+            return match_in_blocks(cohort, blocks, step_of(tops, values), self.plan), values, score
+        except OverlapError as error:
             raise OverlapError(
-                f"Strata need both arms; found {counted(len(unmatched))} in strata with one. Use "
-                "fewer strata, or no_overlap='merge' or 'trim'."
-            )
-        if len(unmatched) and self.no_overlap == "merge":
-            # Each joins the next stratum above that has both arms; the top ones, the last.
-            edges = edges[counts.all(axis=1)]
-            labels, lacking = step_of(edges, values), np.zeros(len(edges), dtype=bool)
-        if not len(edges) or not np.any(in_target & ~lacking[labels]):
-            raise OverlapError("Some stratum must hold both arms; none does. Use fewer strata.")
-        effect = block_effect(problem, labels, lacking, self.estimand)
-        return _Strata(effect, values, edges, unmatched, score)
+                f"Strata need both arms, and fewer strata may have them. {error}"
+            ) from None
 
 
-def _score_term(problem: Problem, effect: Effect, score: Score, residuals: Floats) -> IndexTerm:
+def _score_term(match: Match, score: Score, residuals: Floats) -> IndexTerm:
     """Allow for the estimated score, whose direction decides who shares a stratum."""
-    means = effect.column_means(problem, problem.covariates)
-    across = Across.of(problem, effect, score.coefficients[1:], means)
-    density = problem.totals(effect.strata // 2, len(effect.weight), score.density)
-    derivatives = across.derivatives(residuals, density / effect.weight.sum(axis=1))
-    added = score.influence(problem, np.column_stack([np.zeros(2), derivatives]))
+    cohort = match.cohort
+    density = cohort.totals(match.sides // 2, len(match.weight), score.density)
+    derivatives = Across(match, score.coefficients[1:]).derivatives(
+        residuals, density / match.weight.sum(axis=1)
+    )
+    added = score.influence(cohort, np.column_stack([np.zeros(2), derivatives]))
     return lambda piece: added[:, piece]

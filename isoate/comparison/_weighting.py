@@ -2,33 +2,27 @@
 
 import numpy as np
 
-from isoate._estimation.effect import ratio
-from isoate._estimation.problem import IN_TARGET, Problem
-from isoate._util.arrays import Floats
+from isoate._scores.cohort import Cohort
+from isoate._scores.estimands import ESTIMANDS
+from isoate._util.arrays import Floats, ratio
 from isoate.comparison._score import Score
 
 
-def arms_of(problem: Problem) -> Floats:
-    """Return each arm's indicator."""
-    return np.array([~problem.treated, problem.treated], dtype=float)
+def inverse_weights(cohort: Cohort, probabilities: Floats, estimand: str) -> Floats:
+    """Weight each arm up to the target population, by h(p) over its own probability."""
+    # The tilt is the mean of T, written so that a tiny 1 - p keeps its digits.
+    target = ESTIMANDS[estimand].target(probabilities[1])
+    return cohort.arms() * (target + target[::-1] * ratio(probabilities[::-1], probabilities))
 
 
-def inverse_weights(problem: Problem, probabilities: Floats, estimand: str) -> Floats:
-    """Weight each arm up to the target population; zero outside the arm."""
-    in_target = np.array(IN_TARGET[estimand], dtype=float)[:, None]
-    odds = ratio(probabilities[::-1], probabilities)
-    return arms_of(problem) * (in_target + in_target[::-1] * odds)
-
-
-def normalised(problem: Problem, weights: Floats) -> Floats:
+def normalised(cohort: Cohort, weights: Floats) -> Floats:
     """Scale each arm's weights to a weighted mean of 1."""
-    return weights / problem.weigh(weights).mean(axis=1, keepdims=True)
+    return weights / cohort.weigh(weights).mean(axis=1, keepdims=True)
 
 
-def score_estimation(problem: Problem, score: Score, residuals: Floats, estimand: str) -> Floats:
+def score_estimation(cohort: Cohort, score: Score, residuals: Floats, estimand: str) -> Floats:
     """Return what estimating the score adds to the means of ``inverse_weights * residuals``."""
-    in_target = np.array(IN_TARGET[estimand], dtype=float)
-    signs = (np.array([1.0, -1.0]) * in_target[::-1])[:, None]
-    slopes = signs * ratio(arms_of(problem) * score.density, score.by_arm**2)
-    derivatives = problem.weigh(slopes * residuals) @ score.design.T / problem.n_rows
-    return score.influence(problem, derivatives)
+    signs = np.array([[1.0], [-1.0]]) * ESTIMANDS[estimand].target(score.values)[::-1]
+    slopes = signs * ratio(cohort.arms() * score.density, score.by_arm**2)
+    derivatives = cohort.weigh(slopes * residuals) @ score.design.T / cohort.n_rows
+    return score.influence(cohort, derivatives)

@@ -8,11 +8,12 @@ from functools import partial
 import numpy as np
 
 from isoate._data.build import build_sample
-from isoate._data.inputs import from_arrays
-from isoate._estimation.ends import floor_power
-from isoate._estimation.estimator import Options, point_estimate
-from isoate._estimation.problem import Problem
-from isoate._inference.bootstrap import Resampler, Statistic, bootstrap_interval
+from isoate._data.inputs import DataOptions, from_arrays
+from isoate._effects.pipeline import Means
+from isoate._inference.bootstrap import Resampler, Statistic, Task
+from isoate._scores.cohort import Cohort
+from isoate._scores.ends import floor_power
+from isoate._scores.plan import Plan
 from isoate._util.arrays import Floats
 from isoate._util.parallel import parallel_map
 from isoate._util.seeds import SAMPLES, resolve_seed, stream
@@ -44,19 +45,19 @@ class Cell:
         design = DESIGNS[self.design]
         rng = stream(self.seed, SAMPLES, zlib.crc32(self.design.encode()), self.n, number)
         outcome, treated, *covariates = design.generate(self.n, rng).values()
-        inputs = from_arrays(outcome, treated, np.transpose(covariates))
-        problem, statistic = Problem.of(build_sample(inputs)), self._statistic()
+        sample = build_sample(from_arrays(treated, np.transpose(covariates), DataOptions()), None)
+        task = Task(self._statistic(outcome), Cohort.of(sample), 2)
         try:
-            estimates = statistic(problem)
+            effect = np.diff(task.statistic(task.cohort))[0]
         except OverlapError:
             return np.full(3, np.nan)
         covers = [np.nan, np.nan]
         if self.n_boot:
-            resampler = Resampler.of(statistic, problem, None, resolve_seed(rng))
-            draws = np.array([resampler(draw) for draw in range(self.n_boot)])
-            limits = [bootstrap_interval(estimates, draws, a, "basic")[0] for a in (0.1, 0.05)]
-            covers = [low <= design.truth <= high for low, high in limits]
-        return np.array([estimates[0], *covers])
+            resampler = Resampler([task], sample.units, resolve_seed(rng))
+            draws = np.diff([resampler(draw)[0] for draw in range(self.n_boot)])
+            basic = 2 * effect - np.nanquantile(draws, [[0.95, 0.05], [0.975, 0.025]])
+            covers = [low <= design.truth <= high for low, high in basic]
+        return np.array([effect, *covers])
 
     def simulate(self, n_jobs: int | None) -> dict[str, tuple[float, float]]:
         """Return each statistic with its Monte Carlo error, and the count of failed samples."""
@@ -72,20 +73,25 @@ class Cell:
         figures = {name: mean_and_error(values) for name, values in series.items()}
         return {**figures, "failed": (float(failed.sum()), 0.0)}
 
-    def _statistic(self) -> Statistic:
+    def _statistic(self, outcome: Floats) -> Statistic:
         if power := re.fullmatch(r"isotonic N\^\((\d+)/(\d+)\)", self.estimator):
             end_size = floor_power(self.n, int(power[1]), int(power[2]))
             if self.pinned:
-                return partial(pinned_ends, end_size=end_size)
-            return partial(point_estimate, options=Options(boundary=end_size))
+                return partial(pinned_ends, outcome=outcome, end_size=end_size)
+            return Means(Plan(boundary=end_size), [outcome])
         link, rule = self.estimator.split(" ", 1)
         if rule.startswith("radius"):
             return partial(
                 matching_estimate,
+                outcome=outcome,
                 link=link,
                 estimand="ate",
                 radius=float(rule.removeprefix("radius")),
             )
         return partial(
-            matching_estimate, link=link, estimand="ate", n_matches=int(rule.removeprefix("1:"))
+            matching_estimate,
+            outcome=outcome,
+            link=link,
+            estimand="ate",
+            n_matches=int(rule.removeprefix("1:")),
         )

@@ -1,82 +1,16 @@
-"""Data-generating processes with a known effect."""
+"""The paper's designs, and ours."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping
 from functools import partial
 from types import MappingProxyType
-from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy.special import expit, ndtr
 
-from isoate._estimation.problem import ESTIMANDS
 from isoate._util.arrays import Floats
-from isoate._util.notes import shown
-from isoate._util.options import check_choice, check_count
-from isoate.exceptions import OptionError
+from isoate.simulation._design import Design
 
 _Columns = dict[str, np.ndarray]
-
-
-@dataclass(frozen=True)
-class Design:
-    """A way to draw samples whose true effect is known.
-
-    Parameters
-    ----------
-    name : str
-        A name for tables.
-    generate : callable
-        ``generate(n, rng)`` returns ``n`` rows as a DataFrame or a dict of arrays, using
-        the NumPy Generator ``rng`` for all its randomness.
-    formula : str
-        The formula to fit.
-    truth : float
-        The true value of the estimand.
-    estimand : {"ate", "att", "atc"}
-        The effect to estimate.
-    weights, groups : str, optional
-        The columns that hold sampling weights and clusters.
-
-    Examples
-    --------
-    >>> def generate(n, rng):
-    ...     x = rng.normal(size=n)
-    ...     w = x + rng.logistic(size=n) > 0
-    ...     return {"y": x + 2 * w + rng.normal(size=n), "w": w, "x": x}
-    >>> Design("mine", generate, "y ~ w | x", truth=2.0).sample(50, rng=0).shape
-    (50, 3)
-    """
-
-    name: str
-    generate: Callable[[int, np.random.Generator], Any]
-    formula: str
-    truth: float
-    estimand: str = "ate"
-    weights: str | None = None
-    groups: str | None = None
-
-    def __post_init__(self) -> None:
-        check_choice("estimand", self.estimand, ESTIMANDS)
-        if not callable(self.generate):
-            raise OptionError(f"generate must be a function; found {shown(self.generate)}.")
-
-    def sample(self, n: int, rng: Any = None) -> pd.DataFrame:
-        """Draw one sample.
-
-        Parameters
-        ----------
-        n : int
-            The number of rows.
-        rng : int or numpy.random.Generator, optional
-            The source of randomness.
-
-        Returns
-        -------
-        DataFrame
-        """
-        return pd.DataFrame(self.generate(check_count("n", n, 1), np.random.default_rng(rng)))
 
 
 def _columns(outcome: Floats, treated: np.ndarray, *covariates: np.ndarray) -> _Columns:
@@ -134,7 +68,93 @@ def _randomised(n: int, rng: np.random.Generator) -> _Columns:
     return _columns(2 * x + 0.5 * treated + rng.normal(size=n), treated, x)
 
 
-_ONE, _THREE = "y ~ w | x1", "y ~ w | x1 + x2 + x3"
+def _logit(index: Floats, mean: Floats, x: Floats, rng: np.random.Generator) -> _Columns:
+    """Draw a treatment with a logit score, and an outcome with a constant effect."""
+    treated = rng.random(len(index)) < expit(index)
+    return _columns(mean + 0.5 * treated + rng.normal(size=len(index)), treated, *x)
+
+
+def _square(n: int, rng: np.random.Generator) -> _Columns:
+    x, _ = _cube(n, rng)
+    return _logit(2 * x[0] ** 2 - 0.7 + x[1], 3 * x[0] ** 2 + x[1], x, rng)
+
+
+def _product(n: int, rng: np.random.Generator) -> _Columns:
+    x, _ = _cube(n, rng)
+    return _logit(1.5 * x[0] * x[1] + x[2], 3 * x[0] * x[1] + x[2], x, rng)
+
+
+def _kang_schafer(n: int, rng: np.random.Generator) -> _Columns:
+    z = rng.normal(size=(4, n))
+    seen = [
+        np.exp(z[0] / 2),
+        z[1] / (1 + np.exp(z[0])) + 10,
+        (z[0] * z[2] / 25 + 0.6) ** 3,
+        (z[1] + z[3] + 20) ** 2,
+    ]
+    mean = 210 + np.array([27.4, 13.7, 13.7, 13.7]) @ z
+    return _logit(np.array([-1, 0.5, -0.25, -0.1]) @ z, mean, np.array(seen), rng)
+
+
+def _heavy(n: int, rng: np.random.Generator) -> _Columns:
+    x, index = _cube(n, rng)
+    treated = rng.random(n) < ndtr(index)
+    return _columns(x[0] + 0.5 * x[1] + 0.5 * treated + 1.5 * rng.standard_t(3, n), treated, *x)
+
+
+def _thresholds(n: int, rng: np.random.Generator) -> _Columns:
+    x, _ = _cube(n, rng)
+    high, corner = x[0] > 0.33, (x[1] < -0.25) & (x[2] > 0)
+    return _logit(1.2 * high - corner + 0.5 * x[2] - 0.2, 2.0 * high - 2 * corner + x[1], x, rng)
+
+
+def _waves(n: int, rng: np.random.Generator) -> _Columns:
+    x, _ = _cube(n, rng)
+    wave = np.sin(2 * np.pi * x[0])
+    return _logit(0.8 * wave + 0.5 * x[1], 1.5 * wave + np.cos(np.pi * x[1]) + x[2], x, rng)
+
+
+def _skewed(n: int, rng: np.random.Generator) -> _Columns:
+    z = rng.normal(size=(3, n))
+    return _logit(0.4 * z.sum(axis=0), z[0] + z[2], np.exp(z), rng)
+
+
+def _weak(n: int, rng: np.random.Generator) -> _Columns:
+    x = rng.normal(size=(30, n))
+    return _logit(0.1 * x.sum(axis=0), 0.15 * x.sum(axis=0), x, rng)
+
+
+def _noise(n: int, rng: np.random.Generator) -> _Columns:
+    x = rng.uniform(-1, 1, (103, n))
+    return _logit(x[0] + x[1] ** 2 - 0.3, x[0] + 2 * x[1] ** 2 + x[2], x, rng)
+
+
+def _binary(n: int, rng: np.random.Generator) -> _Columns:
+    x, _ = _cube(n, rng)
+    treated = rng.random(n) < expit(x[0] + 1.5 * x[1] ** 2 - 0.5)
+    risk = 0.05 + 0.7 * expit(2 * x[0] + 3 * x[1] ** 2 - 2) + 0.1 * treated
+    return _columns(1.0 * (rng.random(n) < risk), treated, *x)
+
+
+def _poor_overlap(n: int, rng: np.random.Generator) -> _Columns:
+    x = rng.normal(size=(3, n))
+    return _logit(1.2 * x.sum(axis=0), x[0] + x[1] + 0.5 * x[2] ** 2, x, rng)
+
+
+def _clustered(n: int, rng: np.random.Generator) -> _Columns:
+    group, count = np.arange(n) // 10, (n + 9) // 10
+    x = 0.7 * rng.uniform(-1, 1, (3, count))[:, group] + 0.3 * rng.uniform(-1, 1, (3, n))
+    hurdle = (rng.normal(size=count)[group] + rng.normal(size=n)) / np.sqrt(2)
+    treated = x.sum(axis=0) / np.sqrt(3) > hurdle
+    outcome = x[0] + 0.5 * x[2] + 0.5 * treated + rng.normal(size=count)[group] + rng.normal(size=n)
+    return _columns(outcome, treated, *x) | {"group": group}
+
+
+def _formula(width: int) -> str:
+    return "y ~ w | " + " + ".join(f"x{number + 1}" for number in range(width))
+
+
+_ONE, _THREE = _formula(1), _formula(3)
 
 DESIGNS: Mapping[str, Design] = MappingProxyType(
     {
@@ -146,8 +166,20 @@ DESIGNS: Mapping[str, Design] = MappingProxyType(
             Design("off_index", _off_index, _THREE, 0.5),
             Design("steep_link", _steep_link, _THREE, 0.5),
             Design("rare", _rare, _THREE, 0.5, estimand="att"),
-            Design("prognostic", _prognostic, "y ~ w | x1 + x2", 0.5),
+            Design("prognostic", _prognostic, _formula(2), 0.5),
             Design("randomised", _randomised, _ONE, 0.5),
+            Design("square", _square, _THREE, 0.5),
+            Design("product", _product, _THREE, 0.5),
+            Design("kang_schafer", _kang_schafer, _formula(4), 0.5),
+            Design("heavy", _heavy, _THREE, 0.5),
+            Design("thresholds", _thresholds, _THREE, 0.5),
+            Design("waves", _waves, _THREE, 0.5),
+            Design("skewed", _skewed, _THREE, 0.5),
+            Design("weak", _weak, _formula(30), 0.5),
+            Design("noise", _noise, _formula(103), 0.5),
+            Design("binary", _binary, _THREE, 0.1),
+            Design("poor_overlap", _poor_overlap, _THREE, 0.5),
+            Design("clustered", _clustered, _THREE, 0.5, groups="group"),
         )
     }
 )

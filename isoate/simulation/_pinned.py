@@ -7,21 +7,21 @@ here for replication only.
 import numpy as np
 from scipy.optimize import isotonic_regression
 
-from isoate._estimation.index import find_index
-from isoate._estimation.problem import Problem
+from isoate._scores.cohort import Cohort
+from isoate._scores.index import find_index
 from isoate._util.arrays import Floats
 
 
-def pinned_ends(problem: Problem, end_size: int) -> Floats:
+def pinned_ends(cohort: Cohort, outcome: Floats, end_size: int) -> Floats:
     """Fit the score as if the lowest row were treated and the highest a control."""
-    if problem.single is None:
-        order = find_index(problem).cells.order
+    if cohort.single is None:
+        order = find_index(cohort)[1].order
     else:
-        order = np.arange(len(problem.single)) if problem.presorted else problem.single.argsort()
-    if problem.counts is not None:
-        order = order.repeat(problem.counts[order])
-    treated = problem.treated[order].astype(float)
-    outcome = problem.outcome[order] + problem.outcome_level
+        order = np.arange(len(cohort.single)) if cohort.presorted else cohort.single.argsort()
+    if cohort.counts is not None:
+        order = order.repeat(cohort.counts[order])
+    treated = cohort.treated[order].astype(float)
+    outcome = cohort.pick(outcome)[order]
 
     pinned = treated.copy()
     pinned[0], pinned[-1] = 1.0, 0.0
@@ -32,4 +32,4 @@ def pinned_ends(problem: Problem, end_size: int) -> Floats:
     score = isotonic_regression(pinned).x
     treated_mean = outcome @ (treated / score) / len(order)
     control_mean = outcome @ ((1 - treated) / (1 - score)) / len(order)
-    return np.array([treated_mean - control_mean, control_mean, treated_mean])
+    return np.array([control_mean, treated_mean])

@@ -121,7 +121,7 @@ def test_errors_that_allow_for_the_score_match_the_spread(estimand):
 
 def test_cross_fitting_equals_a_loop_over_folds(frame):
     results = fit("y ~ t | x + age", frame, AIPW, folds=3)
-    folds = assign_folds(results._sample, 3, results.seed)
+    folds = assign_folds(results.model._sample, 3, results.seed)
     x, y, t = sm.add_constant(frame[["x", "age"]]), frame.y, frame.t
     terms = []
     for held in (folds == fold for fold in range(3)):

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 from isoate import AIPW, IPW, NearestNeighborMatching
+from isoate._scores.cohort import Cohort
 from isoate.comparison._matching import match
 from isoate.comparison._nearest import abadie_imbens
 from isoate.comparison._score import fit_score
@@ -49,9 +50,8 @@ def test_r_matching(nhefs, case):
     )
     assert results.params.iloc[0] == pytest.approx(case.estimate, rel=1e-8)
     # R's error takes the score as known.
-    problem, estimand = results.model._problem(), results.model.estimand
-    score = fit_score(problem, "logit")
-    known, _ = abadie_imbens(
-        problem, score, match(problem, score.values, estimand, case.n_matches), estimand
-    )
-    assert np.sqrt(known[0, 0]) == pytest.approx(case.std_err, rel=1e-6)
+    cohort, outcome = Cohort.of(results.model._sample), results.model.endog
+    score, estimand = fit_score(cohort, "logit"), results.model.estimand
+    matches = match(cohort, outcome, score.values, estimand, case.n_matches)
+    known, _ = abadie_imbens(cohort, outcome, score, matches, estimand)
+    assert np.sqrt(np.trace(known) - 2 * known[0, 1]) == pytest.approx(case.std_err, rel=1e-6)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from isoate import DataError, FormulaError, LimitError, OptionError
-from isoate._data.formula.parse import read_match_formula, read_outcome
+from isoate._data.formula.parse import read_match_formula, read_outcome_code
 from isoate._util.notes import nearest
 from isoate._util.options import check_keywords
 from tests.support import BASIC, assert_same, fit, small_frame
@@ -84,7 +84,7 @@ def test_other_advice_runs(frame):
 
 
 def test_survival_and_several_arms_point_to_their_tools(frame):
-    for read in (lambda text: fit(f"{text} ~ t | x", frame), read_outcome):
+    for read in (lambda text: fit(f"{text} ~ t | x", frame), read_outcome_code):
         with pytest.raises(FormulaError, match=r"isoate.match\(.*\).survival\(time, event\)"):
             read("Surv(age, t)")
     with pytest.raises(DataError, match="isoate.multi_arm"):
@@ -95,7 +95,7 @@ def test_survival_and_several_arms_point_to_their_tools(frame):
 
 def test_match_formulas_and_outcomes():
     assert read_match_formula("I(a | b) ~ x * z") == ("I(a | b)", (("x",), ("z",), ("x", "z")))
-    assert read_outcome(" np.log( y ) ") == "np.log(y)"
+    assert read_outcome_code(" np.log( y ) ") == "np.log(y)"
     with pytest.raises(FormulaError, match=r"takes no outcome.*\.effect\(outcome\)"):
         read_match_formula("y ~ t | x")
     for formula in ("t", "t ~", "~ x", "t ~ 1", "t + u ~ x", "t ~ x ~ z", "t ~ x +", None):
@@ -103,4 +103,4 @@ def test_match_formulas_and_outcomes():
             read_match_formula(formula)
     for text in ("", "y + z", "y ~ t", "1", None):
         with pytest.raises(FormulaError, match=r"'np.log\(y\)'"):
-            read_outcome(text)
+            read_outcome_code(text)

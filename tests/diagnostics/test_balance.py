@@ -1,5 +1,3 @@
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -21,8 +19,7 @@ def test_agrees_with_matchit_on_the_same_weights(nhefs, estimand, suffix):
     results = fit(
         formula, nhefs, estimand=estimand, weights=weights["sampling"] if suffix else None
     )
-    stored = replace(results._fit, matching_weights=weights[estimand + suffix].to_numpy())
-    ours = balance_table(results._sample, stored)
+    ours = balance_table(results.model._sample, weights[estimand + suffix].to_numpy(), estimand)
     np.testing.assert_allclose(ours, theirs[ours.columns], rtol=1e-9, atol=1e-10)
 
 

@@ -5,7 +5,7 @@ from scipy.special import ndtr
 
 from isoate import DataError, IsotonicMatching, OptionError, monotone_index, uc_isotonic
 from isoate._diagnostics import curvature
-from isoate._estimation import cells, index
+from isoate._scores import cells, index
 from isoate._util import arrays
 from tests import slow
 from tests.support import NHEFS, assert_same, fit_arrays

@@ -9,7 +9,7 @@ from tests.support import BASIC, fit, said
 
 
 @pytest.mark.parametrize("formula", ["y ~ t | x", BASIC])
-@pytest.mark.parametrize("estimand", ["ate", "att", "atc"])
+@pytest.mark.parametrize("estimand", ["ate", "att", "atc", "ato"])
 @pytest.mark.parametrize("weights", [None, "v"])
 @pytest.mark.parametrize("groups", [None, "school"])
 @pytest.mark.parametrize("adjust", [False, True, "age + v"])

@@ -56,6 +56,7 @@ def first_stages():
 def figures(results):
     found = {name: getattr(results, name) for name in VALUES if hasattr(results, name)}
     found |= {name: getattr(results, name)() for name in TABLES if hasattr(results, name)}
+    found["overlap"] = found["overlap"].iloc[:, :7]
     found["balance"] = results.balance().loc[results.model.exog_names]
     return {name: np.asarray(value, dtype=float).tolist() for name, value in found.items()}
 

@@ -18,15 +18,6 @@ def weighted(n, rng):
     return data.assign(v=1 / chance)[rng.random(4 * n) < chance].head(n)
 
 
-def clustered(n, rng):
-    group, count = np.arange(n) // 10, n // 10
-    x = 0.7 * rng.uniform(-1, 1, (count, 3))[group] + 0.3 * rng.uniform(-1, 1, (n, 3))
-    hurdle = (rng.normal(size=count)[group] + rng.normal(size=n)) / np.sqrt(2)
-    w = x.sum(axis=1) / np.sqrt(3) > hurdle
-    y = x @ [1, 0, 0.5] + 0.5 * w + rng.normal(size=count)[group] + rng.normal(size=n)
-    return columns(y, w, *x.T) | {"group": group}
-
-
 def square_left_out(n, rng):
     x = rng.normal(size=(3, n))
     w = rng.random(n) < expit(0.5 * x[0] + 0.5 * x[1] + 0.5 * (x[2] ** 2 - 1))
@@ -47,7 +38,7 @@ def gentle_rare(n, rng):
 
 
 WEIGHTED = Design("weighted", weighted, FORMULA, 0.5, weights="v")
-CLUSTERED = Design("clustered", clustered, FORMULA, 0.5, groups="group")
+CLUSTERED = DESIGNS["clustered"]
 GENTLE_RARE = Design("gentle rare", gentle_rare, FORMULA, 0.5, estimand="att")
 SQUARE_LEFT_OUT = Design("square left out", square_left_out, FORMULA, 0.5)
 LOG_LEFT_OUT = Design("log left out", log_left_out, FORMULA, 0.5)

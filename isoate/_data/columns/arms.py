@@ -27,16 +27,9 @@ def read_treatment(column: Column, treated: Any) -> tuple[Flags, tuple[str, str]
             f"The treatment {column.name!r} is not coded 0/1, True/False or yes/no; its "
             f"levels are {listed(labels)}. Say which is the treated arm with treated=."
         )
-    treated = decoded(treated)
-    chosen = 1.0 if treated is None else _meaning(treated)
-    if isinstance(chosen, float) and column.values.dtype == np.float32:
-        with np.errstate(over="ignore"):
-            chosen = _tidy(np.float32(chosen))
-    if chosen not in arms:
-        raise OptionError(
-            f"treated must be a level of {column.name!r}, {listed(labels)}; found "
-            f"{shown(treated)}.{suggestion(treated, labels)}"
-        )
+    chosen = (
+        1.0 if treated is None else meanings[find_level("treated", treated, column.name, labels)]
+    )
     is_treated = [meaning == chosen for meaning in meanings]
     first, *others = (code for code, chosen_level in enumerate(is_treated) if chosen_level)
     flags = np.isin(codes, [first, *others]) if others else codes == first
@@ -48,6 +41,22 @@ def read_treatment(column: Column, treated: Any) -> tuple[Flags, tuple[str, str]
             f"treated and {len(flags) - n_treated:,} control."
         )
     return flags, names
+
+
+def find_level(option: str, level: Any, name: str, labels: list[Any]) -> int:
+    """Return the position of the label that an option names, in any of its spellings."""
+    meanings, wanted = [_meaning(label) for label in labels], _meaning(decoded(level))
+    spellings = [wanted]
+    if isinstance(wanted, float):  # the column may be float32
+        with np.errstate(over="ignore"):
+            spellings += [_tidy(np.float32(wanted)), float(np.float32(wanted))]
+    for spelling in spellings:
+        if spelling in meanings:
+            return meanings.index(spelling)
+    raise OptionError(
+        f"{option} must be a level of {name!r}, {listed(labels)}; found "
+        f"{shown(decoded(level))}.{suggestion(decoded(level), labels)}"
+    )
 
 
 def read_outcome(column: Column) -> tuple[Floats, list[Note]]:

@@ -52,6 +52,14 @@ class Source:
             )
         return self._data[name]
 
+    def frame(self) -> pd.DataFrame:
+        """Return the whole table in pandas."""
+        data = as_pandas(self._data)
+        if isinstance(data, Mapping):
+            columns = {name: as_pandas(values) for name, values in data.items()}
+            return pd.DataFrame({n: getattr(v, "array", v) for n, v in columns.items()}, self.index)
+        return data if isinstance(data, pd.DataFrame) else pd.DataFrame(data)
+
     def aligned(self, role: str, values: Any) -> Any:
         """Return values from outside the table, once they are known to match its rows."""
         index = common_index({role: values})

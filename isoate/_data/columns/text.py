@@ -104,7 +104,7 @@ def dates_error(name: str, examples: str = "") -> DataError:
 
 def label_notes(column: Column) -> list[Note]:
     """Warn of blank labels, near-duplicate ones, and ones that may mean missing."""
-    notes = blank_notes(column)
+    notes = reading_notes(column)
     if not column.is_labels:
         return notes
     spellings = defaultdict(list)
@@ -127,7 +127,7 @@ def label_notes(column: Column) -> list[Note]:
     return notes
 
 
-def blank_notes(column: Column) -> list[Note]:
+def reading_notes(column: Column) -> list[Note]:
     """Say what reading changed: blank text to missing, and a transport file's zeros to zero."""
     text = (
         f"{column.name!r} is blank in {counted(column.blanks)}, and a blank counts as "

@@ -1,5 +1,6 @@
 """Turn terms into design columns, with patsy's coding of categories and products."""
 
+import copy
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -31,14 +32,13 @@ MAX_COLUMNS = 1000
 
 @dataclass(frozen=True)
 class Coded:
-    """Design columns before screening, and the categories that they came from.
+    """Design columns before screening.
 
     ``code_rows`` marks, by raw column, the rows that a note says hold a missing-value code.
     """
 
     matrix: Floats
     names: list[str]
-    categories: dict[str, pd.Categorical]
     notes: list[Note]
     code_rows: dict[str, Flags] = field(default_factory=dict)
 
@@ -60,8 +60,22 @@ class Coder:
         codes = dict.fromkeys(code for term in terms for code in term)
         self.factors = {code: Factor(code, scope) for code in codes}
         self.keys = list(dict.fromkeys(k for f in self.factors.values() for k in f.keys))
-        self._levels: dict[str, list[Any]] = {}
+        self.levels: dict[str, list[Any]] = {}
         self._design_info: Any = None
+
+    def unlearnt(self) -> "Coder":
+        """Return a coder of the same terms that has seen no rows."""
+        twin = copy.copy(self)
+        twin.factors = {code: factor.unlearnt() for code, factor in self.factors.items()}
+        twin.levels, twin._design_info = {}, None
+        return twin
+
+    def labels(self, name: str, columns: Mapping[Any, Column]) -> pd.Categorical:
+        """Evaluate a categorical factor, within the levels that were learnt."""
+        labels = _labels(self.factors[name].evaluate(columns))
+        return _with_levels(
+            name, labels, self.levels[name], "the levels that the model was fitted on"
+        )
 
     def learn(self, columns: Mapping[Any, Column]) -> Coded:
         """Fix the levels and the coding on the sample's rows, and code them."""
@@ -79,9 +93,7 @@ class Coder:
                 if not value.is_category and value.columns[0].is_labels:
                     notes += numeric_level_notes(value.columns[0])
                 data[name] = self._learn_levels(name, value, notes)
-                template[name] = patsy.builtins.C(
-                    data[name][:1], value.contrast, self._levels[name]
-                )
+                template[name] = patsy.builtins.C(data[name][:1], value.contrast, self.levels[name])
             else:
                 data[name] = _numbers(value)
                 template[name] = data[name][:1]
@@ -109,19 +121,16 @@ class Coder:
             ) from None
         names = self._design_info.column_names[1:]
         check_width(len(names))
-        categories = {name: data[name] for name in self._levels if (name,) in self.terms}
-        return Coded(self._build(data), names, categories, notes, code_rows)
+        return Coded(self._build(data), names, notes, code_rows)
 
     def apply(self, columns: Mapping[Any, Column]) -> Floats:
         """Code new, complete rows."""
-        data = {}
-        for name, factor in self.factors.items():
-            value = factor.evaluate(columns)
-            if name in self._levels:
-                rule = "the levels that the model was fitted on"
-                data[name] = _with_levels(name, _labels(value), self._levels[name], rule)
-            else:
-                data[name] = _numbers(value)
+        data = {
+            name: self.labels(name, columns)
+            if name in self.levels
+            else _numbers(f.evaluate(columns))
+            for name, f in self.factors.items()
+        }
         return self._build(data)
 
     def _learn_levels(self, name: str, value: Value, notes: list[Note]) -> pd.Categorical:
@@ -133,18 +142,18 @@ class Coder:
             notes.append(Note(f"Dropped levels of {name!r} with no rows: {listed(unused)}."))
         if len(used.categories) == 1:
             notes.append(Note(f"Dropped {name!r}: it is constant, with a single level."))
-        self._levels[name] = list(used.categories)
+        self.levels[name] = list(used.categories)
         return used
 
     def _counts_as_number(self, key: Any) -> bool:
         return any(
-            key in factor.number_keys and not (factor.is_bare and name in self._levels)
+            key in factor.number_keys and not (factor.is_bare and name in self.levels)
             for name, factor in self.factors.items()
         )
 
     def _is_read_as_numbers(self, key: Any, column: Column) -> bool:
         as_number = any(
-            name not in self._levels and (key, False) in factor.inputs.values()
+            name not in self.levels and (key, False) in factor.inputs.values()
             for name, factor in self.factors.items()
         )
         return as_number and numbers_in(column) is not None
@@ -153,8 +162,8 @@ class Coder:
         """Bound the width from below; patsy allocates levels-squared to find it exactly."""
         total = 0
         for term in self.terms:
-            sizes = [len(self._levels[code]) for code in term if code in self._levels]
-            width = math.prod(widths[code] for code in term if code not in self._levels)
+            sizes = [len(self.levels[code]) for code in term if code in self.levels]
+            width = math.prod(widths[code] for code in term if code not in self.levels)
             cause = f" {':'.join(term)!r} has {math.prod(sizes):,} levels; is it an identifier?"
             if width > 1:
                 cause = f" {':'.join(term)!r} alone is too wide."
@@ -191,6 +200,11 @@ def _labels(value: Value) -> pd.Categorical:
     column = value.columns[0]
     if len(value.columns) > 1:
         raise FormulaError(f"A category must be one column; {column.name!r} gives several.")
+    return labels_of(column)
+
+
+def labels_of(column: Column) -> pd.Categorical:
+    """Take each value of a complete column as a level."""
     if column.is_labels:
         return column.values
     codes, uniques = pd.factorize(column.values, sort=True)

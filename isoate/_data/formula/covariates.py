@@ -1,5 +1,6 @@
 """Covariates from terms or from an array, behind one interface."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -25,6 +26,12 @@ class TermCovariates:
     def __init__(self, terms: Sequence[Term], scope: Scope) -> None:
         self.coder = Coder(terms, scope)
         self.columns = {key: scope.columns[key] for key in self.coder.keys}
+
+    def unlearnt(self) -> "TermCovariates":
+        """Return covariates that can be coded on other rows."""
+        twin = copy.copy(self)
+        twin.coder, twin.columns = self.coder.unlearnt(), dict(self.columns)
+        return twin
 
     def missing(self) -> dict[str, Flags]:
         """Mark the missing values of each column."""
@@ -52,8 +59,7 @@ class TableCovariates(TermCovariates):
         names = coded.names
         for code, name in self._names.items():
             names = [name + n[len(code) :] if n.startswith(code) else n for n in names]
-        categories = {self._names[code]: labels for code, labels in coded.categories.items()}
-        return replace(coded, names=names, categories=categories)
+        return replace(coded, names=names)
 
 
 class MatrixCovariates:
@@ -81,7 +87,7 @@ class MatrixCovariates:
             notes += zero_notes(name, zeros) + found
             if mask is not None:
                 code_rows[name] = mask
-        return Coded(matrix, self.names, {}, notes, code_rows)
+        return Coded(matrix, self.names, notes, code_rows)
 
 
 Covariates = TermCovariates | MatrixCovariates
@@ -115,11 +121,15 @@ def as_table(role: str, values: Any, prefix: str = "x") -> tuple[Any, list[str]]
     return values, names
 
 
-def array_covariates(role: str, values: Any, prefix: str = "x") -> Covariates:
+def array_covariates(
+    role: str, values: Any, prefix: str = "x", as_terms: bool = False
+) -> Covariates:
     """Read an array or a table whose every column is a covariate."""
     table, names = as_table(role, values, prefix)
     dtypes = table.dtypes if isinstance(table, pd.DataFrame) else [table.dtype]
-    if all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in dtypes):
+    if not as_terms and all(
+        isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in dtypes
+    ):
         numbers = table.to_numpy(float) if isinstance(table, pd.DataFrame) else table
         return MatrixCovariates(by_variable(numbers), names)
     return TableCovariates(pd.DataFrame(table).set_axis(names, axis=1))

@@ -10,55 +10,80 @@ import pandas as pd
 from isoate._data.columns.read import Column, check_finite, read_column
 from isoate._data.columns.source import Source, as_pandas, common_index
 from isoate._data.columns.text import require_numbers
+from isoate._data.exact import ExactStrata, with_strata
 from isoate._data.formula.coding import Coder
 from isoate._data.formula.covariates import as_table
 from isoate._data.formula.factors import Scope
+from isoate._data.formula.gaps import Fill
 from isoate._data.formula.parse import Term
-from isoate._util.arrays import Floats
+from isoate._data.formula.variables import formula_variables
+from isoate._data.variables import Variables, plain_variables
+from isoate._util.arrays import Floats, Ints
 from isoate._util.notes import listed
 from isoate.exceptions import DataError, FormulaError
+
+
+@dataclass(frozen=True)
+class NewRows:
+    """The design on the ``complete`` ones of some new rows."""
+
+    index: pd.Index
+    complete: Ints
+    columns: Floats
+    variables: Variables = ()
+    exact: ExactStrata | None = None
 
 
 @dataclass(frozen=True)
 class Encoder:
     """What it takes to rebuild the design for other rows.
 
-    ``inputs`` are the columns that new rows must have, and ``kept`` the design columns that
-    passed screening. With ``terms``, ``columns`` holds the sample's raw values: patsy's
-    objects cannot be saved, so after loading the coding is learnt from them again.
+    ``inputs`` are the columns that the terms use, and ``kept`` the design columns that passed
+    screening. With ``terms``, ``columns`` holds the sample's raw values: patsy's objects
+    cannot be saved, so after loading the coding is learnt from them again.
     """
 
     inputs: tuple[Any, ...]
     kept: tuple[int, ...]
     terms: tuple[Term, ...] | None = None
     columns: Mapping[Any, Column] = field(default_factory=dict)
+    fills: Mapping[Any, Fill] = field(default_factory=dict)
     coder: Coder | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Encoder, (self.inputs, self.kept, self.terms, self.columns)
+        return Encoder, (self.inputs, self.kept, self.terms, self.columns, self.fills)
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> "Encoder":
-        return self
+    @property
+    def _given(self) -> list[Any]:
+        """The columns that new rows must have."""
+        flags = {fill.flag for fill in self.fills.values()}
+        return [key for key in self.inputs if key not in flags]
 
     def encode(
-        self, data: Any, names: Mapping[str, Any], fitted: Floats
-    ) -> tuple[Floats, pd.Index]:
-        """Return the design for new rows, with NaN where a value is missing, and their index."""
+        self, data: Any, names: Mapping[str, Any], fitted: Floats, exact: ExactStrata | None = None
+    ) -> NewRows:
+        """Code new rows. ``fitted`` is the sample's design, against which functions are checked."""
         source = self._as_source(data)
-        new = {key: read_column(str(key), source.column(key)) for key in self.inputs}
-        complete = np.flatnonzero(~np.any([each.missing for each in new.values()], axis=0))
-        matrix = np.full((len(self.kept), len(source.index)), np.nan)
-        if len(complete):
-            new = {key: column.take(complete) for key, column in new.items()}
-            if self.terms is None:
-                coded = np.array([require_numbers("The covariate", c) for c in new.values()])
-            else:
-                coder = self.coder or self._relearn(self.terms, names, fitted)
-                self._refuse_pooling(coder)
-                coded = coder.apply(new)
-            check_finite("data", coded)
-            matrix[:, complete] = coded[list(self.kept)]
-        return matrix, source.index
+        new = {key: read_column(str(key), source.column(key)) for key in self._given}
+        for key, fill in self.fills.items():
+            new |= fill.applied(key, new[key])
+        strata = [
+            read_column(v.name, source.column(v.name)) for v in (exact.variables if exact else ())
+        ]
+        gaps = np.any([each.missing for each in (*new.values(), *strata)], axis=0)
+        if not len(complete := np.flatnonzero(~gaps)):
+            return NewRows(source.index, complete, np.empty((len(self.kept), 0)))
+        new, kept = {key: column.take(complete) for key, column in new.items()}, list(self.kept)
+        if self.terms is None:
+            coded = np.array([require_numbers("The covariate", each) for each in new.values()])
+            variables = plain_variables([str(self.inputs[each]) for each in kept], coded[kept])
+        else:
+            coder = self.coder or self._relearn(self.terms, names, fitted)
+            self._refuse_pooling(coder)
+            coded, variables = coder.apply(new), formula_variables(coder, new)
+        check_finite("data", coded)
+        exact = exact and exact.for_new([column.take(complete) for column in strata])
+        return NewRows(source.index, complete, coded[kept], with_strata(variables, exact), exact)
 
     def stored_source(self) -> Source:
         """Return the sample's raw columns as a table."""
@@ -71,7 +96,7 @@ class Encoder:
 
     def _as_source(self, data: Any) -> Source:
         data = as_pandas(data)
-        if isinstance(data, pd.Series) and set(self.inputs) <= set(data.index):
+        if isinstance(data, pd.Series) and set(self._given) <= set(data.index):
             data = data.to_dict()  # one row of a frame
         elif np.isscalar(data):
             data = [data]
@@ -79,15 +104,15 @@ class Encoder:
             single = all(np.ndim(value) == 0 for value in data.values())
             return Source({key: [value] for key, value in data.items()} if single else data)
         if isinstance(data, pd.DataFrame):
-            by_text = {str(key): key for key in self.inputs}
+            by_text = {str(key): key for key in self._given}
             return Source(data.rename(columns=lambda name: by_text.get(str(name), name)))
         index = common_index({"data": data})
         table, _ = as_table("data", data)
-        if table.shape[1] != len(self.inputs):
+        if table.shape[1] != len(self._given):
             raise DataError(
-                f"data must have the columns {listed(self.inputs)}; found {table.shape[1]}."
+                f"data must have the columns {listed(self._given)}; found {table.shape[1]}."
             )
-        frame = pd.DataFrame(table).set_axis(list(self.inputs), axis=1)
+        frame = pd.DataFrame(table).set_axis(list(self._given), axis=1)
         return Source(frame.set_axis(index))
 
     def _refuse_pooling(self, coder: Coder) -> None:

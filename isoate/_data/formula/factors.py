@@ -2,7 +2,9 @@
 
 import ast
 import builtins
+import copy
 import inspect
+from collections import ChainMap
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -56,6 +58,14 @@ class Scope:
         self.columns: dict[Any, Column] = {}
         self.notes: list[Note] = []
         self._names = names
+
+    def with_names(self, names: Mapping[str, Any]) -> "Scope":
+        """Return a scope on the same table that also sees some newer variables."""
+        scope = Scope(self.source, ChainMap(names, self._names))  # type: ignore[arg-type]
+        scope.columns = {
+            key: each for key, each in self.columns.items() if key in self.source.names
+        }
+        return scope
 
     def read(self, name: Any) -> Column:
         """Read one of the data's columns, once."""
@@ -152,6 +162,12 @@ class Factor:
         self._environment = patsy.EvalEnvironment([binder.objects])
         self._expression = patsy.EvalFactor(ast.unparse(body))
         self._state: dict[str, Any] | None = None
+
+    def unlearnt(self) -> "Factor":
+        """Return the factor as it was before it saw rows, without their knots or means."""
+        twin = copy.copy(self)
+        twin.inputs, twin._state = dict(self.inputs), None
+        return twin
 
     @property
     def keys(self) -> list[Any]:

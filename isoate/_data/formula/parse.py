@@ -86,7 +86,7 @@ def read_match_formula(formula: object) -> tuple[str, tuple[Term, ...]]:
     return _single_factor("treatment", treatment, MATCH_FORM), read_terms(covariates, MATCH_FORM)
 
 
-def read_outcome(text: object) -> str:
+def read_outcome_code(text: object) -> str:
     """Parse one outcome, such as ``np.log(y)``, into its code."""
     form = "Write it as 'y' or 'np.log(y)'."
     if not isinstance(text, str) or not text.strip():

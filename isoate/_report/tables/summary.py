@@ -5,25 +5,18 @@ from itertools import zip_longest
 import numpy as np
 import pandas as pd
 
-from isoate._data.sample import Sample
-from isoate._diagnostics.balance import balance_table
-from isoate._diagnostics.overlap import overlap_table
-from isoate._inference.bootstrap import count_failed
-from isoate._inference.record import Fit, IsotonicDetails
+from isoate._effects.record import Facts
+from isoate._inference.estimate_set import EstimateSet
 from isoate._report.escape import one_line
 from isoate._report.tables.cells import Cell, Number, Panel, Row, count, decimals_for, number
 from isoate._report.tables.table import Table
 from isoate._report.tables.text import PAGE_WIDTH, display_width, panel_lines, wrapped
-from isoate._util.arrays import Floats
+from isoate._scores.estimands import ESTIMANDS
+from isoate._util.lazy import Lazy
 from isoate._util.notes import Note
 
-_Facts = list[tuple[str, Cell]]
+_Lines = list[tuple[str, Cell]]
 
-_ESTIMANDS = {
-    "ate": "the average treatment effect",
-    "att": "the average effect on the treated",
-    "atc": "the average effect on the controls",
-}
 _COMPONENTS = {
     "(m+M)^2": "(m+M)^2  if the index were known",
     "A^2": "A^2      from estimating the index",
@@ -45,32 +38,36 @@ class Summary(Table):
 
     def __init__(
         self,
-        sample: Sample,
-        fit: Fit,
-        estimates: pd.DataFrame,
-        interval: tuple[float, str],
-        index_errors: Floats | None,
+        facts: Facts,
+        estimates: EstimateSet | None = None,
+        frame: pd.DataFrame | None = None,
+        interval: tuple[float, str] = (0.05, "normal"),
     ) -> None:
-        self._facts = _facts(sample, fit)
-        style = _style(estimates, 4)
-        panels = [
-            Panel(["", ""], [self._facts]),
-            _effects(estimates, fit, style, interval),
-            _errors(estimates, fit, style),
-            _balance(sample, fit),
-        ]
-        self._warnings = [note for note in fit.notes if note.category]
-        notes = [*self._warnings, *(note for note in fit.notes if not note.category)]
-        if fit.isotonic and fit.rule and index_errors is not None:
-            panels.append(_components(fit.isotonic, len(index_errors) > 1))
-            if len(index_errors) > 1:
-                panels.append(_index(sample, fit.isotonic, fit.rule.unit_slopes, index_errors))
-            notes += _isotonic_notes(fit.isotonic, index_errors)
-        title = f"{fit.title}: effect of {sample.names.treatment} on {sample.names.outcome}"
-        super().__init__(panels, title, None, list(map(str, notes)))
-        self._title = fit.title
-        self._paper = _paper_panel(sample, fit, estimates, _style(estimates, 3), interval[0])
-        self._paper_notes = [_legend(sample, fit, interval), *map(str, fit.notes)]
+        figures, self._facts = facts.figures, _facts(facts, estimates)
+        panels = [Panel(["", ""], [self._facts])]
+        self._paper, self._paper_notes = panels[0], list(map(str, facts.notes))
+        if estimates is not None and frame is not None:
+            style = _style(frame, 4)
+            panels += [_effects(frame, facts, style, interval), _errors(frame, estimates, style)]
+            self._paper = _paper_panel(facts, estimates, frame, _style(frame, 3), interval[0])
+            self._paper_notes.insert(0, _legend(facts, estimates, interval))
+        self._warnings = [note for note in facts.notes if note.category]
+        notes = [*self._warnings, *(note for note in facts.notes if not note.category)]
+        if "balance" in figures and "unmatched" in facts.counts:
+            panels.append(_balance(facts))
+        if "index_slopes" in figures:
+            has_index = len(figures["index_slopes"]) > 1
+            panels += [_components(figures["components"], has_index)] if estimates else []
+            panels += [_index(figures)] * has_index
+            notes += _isotonic_notes(figures) if estimates else []
+        on = f" on {facts.outcome}" if facts.outcome else ""
+        super().__init__(
+            panels,
+            f"{facts.title}: effect of {facts.names.treatment}{on}",
+            None,
+            list(map(str, notes)),
+        )
+        self._title = facts.title
 
     @property
     def tables(self) -> list[Table]:
@@ -104,46 +101,49 @@ def _style(estimates: pd.DataFrame, figures: int) -> tuple[int, bool]:
     if estimates["coef"].abs().max() >= 1e15:
         return figures, True
     # With no noise, the error is rounding and the effect itself sets the scale.
-    has_noise = effect["std_err_analytic"] > 1e-9 * abs(effect["coef"])
-    return decimals_for(effect["std_err_analytic" if has_noise else "coef"], figures)
+    error = (
+        effect["std_err"] if np.isnan(effect["std_err_analytic"]) else effect["std_err_analytic"]
+    )
+    return decimals_for(error if error > 1e-9 * abs(effect["coef"]) else effect["coef"], figures)
 
 
-def _facts(sample: Sample, fit: Fit) -> _Facts:
-    names, n_given = sample.names, len(sample.rows.given)
-    facts: _Facts = [
-        ("Outcome", names.outcome),
+def _facts(facts: Facts, estimates: EstimateSet | None) -> _Lines:
+    names, counts = facts.names, facts.counts
+    lines: _Lines = [("Outcome", facts.outcome)] if facts.outcome else []
+    lines += [
         ("Treatment", f"{names.treatment} ({names.arms[1]} vs {names.arms[0]})"),
-        ("Estimand", fit.names[0]),
-        ("Design columns", count(len(sample.design.names))),
-        *fit.settings.items(),
-        ("Covariance type", fit.cov_type),
+        ("Estimand", facts.estimand.upper()),
+        ("Design columns", count(len(facts.columns))),
+        *facts.settings.items(),
     ]
-    facts += [("Weights", names.weights)] if names.weights else []
-    facts += [
-        ("Rows given", count(n_given)),
-        ("Rows dropped", count(n_given - sample.n_rows)),
-        *_sizes(sample, fit),
+    lines += [("Covariance type", estimates.cov_type)] if estimates else []
+    lines += [("Weights", names.weights)] if names.weights else []
+    lines += [
+        ("Rows given", count(counts["given"])),
+        ("Rows dropped", count(counts["given"] - counts["used"])),
     ]
-    if fit.draws is not None:
-        failed = count_failed(fit.draws)
-        draws = f"{len(fit.draws):,} ({failed:,} failed)" if failed else count(len(fit.draws))
-        facts.append(("Bootstrap draws", draws))
-    if fit.seed is not None:
-        facts.append(("Seed (rng)", Number(str(fit.seed), fit.seed)))
-    return facts
+    lines += _sizes(counts)
+    if estimates and estimates.draws is not None:
+        total, failed = len(estimates.draws), estimates.n_failed
+        lines.append(
+            ("Bootstrap draws", f"{total:,} ({failed:,} failed)" if failed else count(total))
+        )
+    if estimates and estimates.seed is not None:
+        lines.append(("Seed (rng)", Number(str(estimates.seed), estimates.seed)))
+    return lines
 
 
-def _sizes(sample: Sample, fit: Fit) -> _Facts:
-    sizes: _Facts = [
-        ("Observations", count(sample.n_rows)),
-        ("Treated", count(sample.n_treated)),
-        ("Controls", count(sample.n_rows - sample.n_treated)),
-    ]
-    sizes += [("Clusters", count(sample.n_clusters))] if sample.n_clusters else []
-    return sizes + ([("Blocks", count(len(fit.partition.shares)))] if fit.partition else [])
+def _sizes(counts: dict[str, int]) -> _Lines:
+    sizes = {"Observations": counts["used"]}
+    if "treated" in counts:
+        sizes |= {"Treated": counts["treated"], "Controls": counts["used"] - counts["treated"]}
+    sizes |= {
+        key.capitalize(): counts[key] for key in ("clusters", "strata", "blocks") if key in counts
+    }
+    return [(name, count(size)) for name, size in sizes.items()]
 
 
-def _fact_lines(facts: _Facts) -> list[str]:
+def _fact_lines(facts: _Lines) -> list[str]:
     half = PAGE_WIDTH // 2 - 2
     lines, short = [], []
     for name, value in facts:
@@ -159,7 +159,7 @@ def _fact_lines(facts: _Facts) -> list[str]:
 
 
 def _effects(
-    estimates: pd.DataFrame, fit: Fit, style: tuple[int, bool], interval: tuple[float, str]
+    estimates: pd.DataFrame, facts: Facts, style: tuple[int, bool], interval: tuple[float, str]
 ) -> Panel:
     alpha, method = interval
     rows = [
@@ -174,15 +174,17 @@ def _effects(
         ]
         for name, row in estimates.iterrows()
     ]
-    check: list[Row] = []
-    if fit.isotonic and fit.isotonic.adjusted is not None:
-        check = [[f"{fit.names[0]}, adjusted", number(fit.isotonic.adjusted, *style), *[""] * 5]]
+    check: list[Row] = [
+        [f"{estimates.index[0]}, {key}", number(facts.figures[key], *style), *[""] * 5]
+        for key in ("adjusted", "corrected")
+        if key in facts.figures and "corrected" in facts.figures
+    ]
     corner = "" if method == "normal" else f"({method} CI)"
     header = [corner, "coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     return Panel(header, [rows, check])
 
 
-def _errors(estimates: pd.DataFrame, fit: Fit, style: tuple[int, bool]) -> Panel:
+def _errors(estimates: pd.DataFrame, fit: EstimateSet, style: tuple[int, bool]) -> Panel:
     rows = [
         [
             str(name),
@@ -194,8 +196,8 @@ def _errors(estimates: pd.DataFrame, fit: Fit, style: tuple[int, bool]) -> Panel
     return Panel(["", "analytic", "bootstrap"], [rows], "Standard errors")
 
 
-def _balance(sample: Sample, fit: Fit) -> Panel:
-    balance, overlap = balance_table(sample, fit, with_ks=False), overlap_table(sample, fit)
+def _balance(facts: Facts) -> Panel:
+    balance, overlap = facts.figures["balance"], facts.figures["overlap"]
     differences = []
     for stage in ("before", "after"):
         sizes = balance[f"smd_{stage}"].abs().fillna(np.inf)
@@ -205,12 +207,11 @@ def _balance(sample: Sample, fit: Fit) -> Panel:
         [f"Effective size, {arm} arm", number(overlap.loc[arm, "effective_n"], 1, False)]
         for arm in ("treated", "control")
     ]
-    unmatched: Row = ["Rows without a counterpart", count(len(fit.unmatched))]
+    unmatched: Row = ["Rows without a counterpart", count(facts.counts["unmatched"])]
     return Panel(["", ""], [[*differences, *effective, unmatched]], "Balance and overlap")
 
 
-def _components(details: IsotonicDetails, has_index: bool) -> Panel:
-    values = details.components
+def _components(values: dict[str, float], has_index: bool) -> Panel:
     style = decimals_for(values["total"], 4)
     if max(map(abs, values.values())) >= 1e11:
         style = 3, True
@@ -228,22 +229,24 @@ def _components(details: IsotonicDetails, has_index: bool) -> Panel:
     return Panel(["", "variance", "share"], sections, "Analytic variance of the effect")
 
 
-def _index(sample: Sample, details: IsotonicDetails, slopes: Floats, errors: Floats) -> Panel:
+def _index(figures: Lazy) -> Panel:
     rows = [
         [name, number(slope, 5), number(error, 5)]
-        for name, slope, error in zip(sample.design.names, slopes, errors, strict=True)
+        for name, slope, error in zip(
+            *(figures[f"index_{key}"] for key in ("names", "slopes", "errors")), strict=True
+        )
     ]
     title = (
-        f"Index coefficients, length 1 (solver criterion {details.criterion:.2g} after "
-        f"{details.steps} steps)"
+        f"Index coefficients, length 1 (solver criterion {figures['criterion']:.2g} after "
+        f"{figures['steps']} steps)"
     )
     return Panel(["", "coef", "std err"], [rows], title)
 
 
-def _isotonic_notes(details: IsotonicDetails, index_errors: Floats) -> list[Note]:
-    values, texts = details.components, []
-    if details.adjusted is not None:
-        texts.append("The adjusted row is a check: it is the estimate that adjust=True gives.")
+def _isotonic_notes(figures: Lazy) -> list[Note]:
+    values, texts, index_errors = figures["components"], [], figures["index_errors"]
+    if "corrected" in figures:
+        texts.append("Two rows are checks: with adjust=True, and with searched terms balanced.")
     change = values["A^2"] + values["2(m+M)A"]
     if values["A^2"] and values["total"] > change:
         texts.append(
@@ -259,7 +262,7 @@ def _isotonic_notes(details: IsotonicDetails, index_errors: Floats) -> list[Note
 
 
 def _paper_panel(
-    sample: Sample, fit: Fit, estimates: pd.DataFrame, style: tuple[int, bool], alpha: float
+    facts: Facts, fit: EstimateSet, estimates: pd.DataFrame, style: tuple[int, bool], alpha: float
 ) -> Panel:
     level = f"{100 * (1 - alpha):g}%"
     headings = {
@@ -282,22 +285,23 @@ def _paper_panel(
         [str(name), *(cell(column, row[column]) for column in headings)]
         for name, row in estimates.iterrows()
     ]
-    sizes = [[name, value, *[""] * (len(headings) - 1)] for name, value in _sizes(sample, fit)]
+    sizes = [[name, value, *[""] * (len(headings) - 1)] for name, value in _sizes(facts.counts)]
     return Panel(["", *headings.values()], [rows, sizes])
 
 
-def _legend(sample: Sample, fit: Fit, interval: tuple[float, str]) -> str:
-    names = sample.names
-    text = (
-        f"{fit.names[0]} is {_ESTIMANDS[fit.estimand]}; POM0 and POM1 are that population's mean "
-        f"outcomes at {names.treatment} = {names.arms[0]} and {names.arms[1]}. "
-    )
+def _legend(facts: Facts, estimates: EstimateSet, interval: tuple[float, str]) -> str:
+    names, text = facts.names, f"Effects are for {ESTIMANDS[facts.estimand].population}. "
+    if "POM0" in estimates.names:
+        text += (
+            f"POM0 and POM1 are its mean outcomes at {names.treatment} = {names.arms[0]} and "
+            f"{names.arms[1]}. "
+        )
     if interval[1] == "normal":
-        text += f"Intervals and p-values use the {fit.cov_type} standard error."
+        text += f"Intervals and p-values use the {estimates.cov_type} standard error."
     else:
-        text += f"Intervals are {interval[1]} bootstrap; p-values use the {fit.cov_type} error."
-    if fit.draws is not None:
-        text += f" The bootstrap has {len(fit.draws):,} draws (seed {fit.seed})."
+        text += f"Intervals are {interval[1]} ones; p-values use the {estimates.cov_type} error."
+    if estimates.draws is not None:
+        text += f" The bootstrap has {len(estimates.draws):,} draws (seed {estimates.seed})."
     text += f" Weighted by {names.weights}." if names.weights else ""
     text += f" Clustered by {names.groups}." if names.groups else ""
-    return text + "".join(f" {name}: {value}." for name, value in fit.settings.items())
+    return text + "".join(f" {name}: {value}." for name, value in facts.settings.items())

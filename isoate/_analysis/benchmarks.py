@@ -1,0 +1,83 @@
+"""Measure known confounders, by fitting again without them."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from isoate._analysis.isotonic import Matcher
+from isoate._data.basis import find_basis
+from isoate._data.sample import Design, Outcome, Sample
+from isoate._diagnostics.confounding import BiasBound
+from isoate._effects.record import Matched
+from isoate._inference.bootstrap import Run
+from isoate._util.notes import listed, shown, suggestion
+from isoate.exceptions import OptionError
+
+
+def benchmark(matched: Matched, full: BiasBound, names: Sequence[str]) -> dict[str, float]:
+    """Return what some covariates explain of the outcome and the weights, given the rest."""
+    sample, plan = matched.sample, matched.plan
+    if plan is None:
+        raise OptionError(
+            "benchmark refits by isotonic matching; call it on that estimator's results."
+        )
+    known = [*map(str, sample.encoder.inputs), *sample.design.names]
+    for name in names:
+        if name not in known:
+            raise OptionError(
+                f"benchmark must name covariates, {listed(dict.fromkeys(known), 12)}; found "
+                f"{shown(name)}.{suggestion(name, known)}"
+            )
+        if sample.exact and name in (variable.name for variable in sample.exact.variables):
+            raise OptionError(
+                f"{name!r} is matched exactly, so it cannot be left out as a benchmark."
+            )
+    outcome = Outcome("", matched.arrays["outcome"])
+    if (design := _without(sample.design, names)) is None:
+        short = _without_covariates(sample, outcome)
+    else:
+        variables = [each for each in sample.variables if not _uses(each.name, names)]
+        adjusters = sample.adjusters and _without(sample.adjusters, names)
+        matcher = Matcher(
+            replace(sample, design=design, variables=variables, adjusters=adjusters), plan
+        )
+        analysis, _ = matcher.analyse(outcome, Run("analytic", 0, 0, 1, None, checks=False))
+        short = BiasBound.of(
+            analysis.matched, plan.estimand, float(np.diff(analysis.means)[0]), 0.0
+        )
+    return {
+        "cf_y": float(np.clip(short.sigma2 / (full.sigma2 or np.inf) - 1, 0, 1)),
+        "cf_d": float(np.clip(full.nu2 / short.nu2 - 1, 0, 1)),
+        "change": short.effect - full.effect,
+    }
+
+
+def _uses(column: str, names: Sequence[str]) -> bool:
+    bare = re.sub(r"\[[^\[\]]*\]", "", column)
+    return column in names or any(
+        re.search(rf"(?<![\w.]){re.escape(n)}(?![\w(])", bare) for n in names
+    )
+
+
+def _without(design: Design, names: Sequence[str]) -> Design | None:
+    kept = [at for at, column in enumerate(design.names) if not _uses(column, names)]
+    if not kept:
+        return None
+    return Design(
+        design.columns[kept],
+        tuple(design.names[at] for at in kept),
+        find_basis(design.columns[kept])[1],
+    )
+
+
+def _without_covariates(sample: Sample, outcome: Outcome) -> BiasBound:
+    weights = np.ones(sample.n_rows) if sample.weights is None else sample.weights
+    arm = sample.treated.astype(np.intp)
+    shares = np.bincount(arm, weights) / sample.n_rows
+    means = np.bincount(arm, weights * outcome.centred) / np.bincount(arm, weights)
+    sigma2 = np.mean(weights * (outcome.centred - means[arm]) ** 2)
+    return BiasBound(
+        means[1] - means[0], float(sigma2), float(np.sum(1 / shares)), np.zeros((2, 2))
+    )

@@ -1,0 +1,166 @@
+"""The effect on a time to an event."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from isoate._analysis.isotonic import Matcher
+from isoate._analysis.reweighted import reweighted, stand_in_findings
+from isoate._data.sample import Outcome
+from isoate._diagnostics.findings import Finding
+from isoate._diagnostics.overlap import ARMS
+from isoate._diagnostics.precision import FEW
+from isoate._effects.record import Facts
+from isoate._effects.survival import Survival
+from isoate._inference.bootstrap import Run
+from isoate._inference.estimate_set import EstimateSet, Label
+from isoate._inference.intervals import critical_values
+from isoate._scores.cohort import Cohort
+from isoate._util.arrays import Floats, effective_size, ratio
+from isoate._util.notes import Note, announce, counted, listed
+from isoate.exceptions import DataError, OptionError, SmallSampleWarning
+
+_ASSUMED = "Censoring is taken to be independent of the event within each arm. HR is marginal."
+
+
+def survival_effects(
+    matcher: Matcher, time: Outcome, event: Outcome, at: Floats, horizon: float | None, run: Run
+) -> tuple[EstimateSet, Facts]:
+    """Estimate risks at some times, mean times to a horizon, the hazard ratio and the curves."""
+    cohort, weights = matcher.match.cohort, matcher.match.weights
+    _check(matcher, time, event, {"at": at, "horizon": np.array([horizon] if horizon else [])})
+    function = Survival(time.values, event.values == 1, at, horizon)
+    values, labels = function(cohort, weights), _labels(time.name, at, horizon)
+    size, n_band = len(labels), len(values) - len(labels)
+
+    # A martingale residual is high where the event came early, whatever the censoring.
+    at_risk, events = function.tables(cohort, weights)
+    hazard = ratio(events.sum(axis=0), at_risk.sum(axis=0)).cumsum()
+    excess = event.values - hazard[function.times[1:].searchsorted(time.values, "right")]
+    findings = stand_in_findings(matcher, Outcome("the risk of the event", excess), run)
+    findings += _few_events_findings(matcher, time.values, event.values == 1, at) * run.checks
+    if missing := [
+        label.name for label, value in zip(labels, values, strict=False) if np.isnan(value)
+    ]:
+        findings.append(
+            Finding(f"{listed(missing, quote=False)} cannot be estimated: an arm has no event.")
+        )
+
+    announce(notes := [*time.notes, *event.notes])
+    band = [Label(f"step {number}", "mean") for number in range(n_band)]
+    full, facts = reweighted(
+        matcher, function, EstimateSet.without_variance([*labels, *band], values), run, findings
+    )
+    curves = _curves(
+        matcher, function, full.errors()[size:].reshape(2, -1), full.freedom[0], time.values
+    )
+    estimates = replace(
+        EstimateSet.without_variance(labels, values[:size]),
+        freedom=full.freedom[:size],
+        draws=None if full.draws is None else full.draws[:, :size],
+        seed=full.seed,
+    )
+    facts = replace(facts, outcome=time.name, settings={**facts.settings, "Event": event.name})
+    return estimates, facts.noting(*notes, Note(_ASSUMED)).with_figures(curves=curves)
+
+
+def _labels(outcome: str, at: Floats, horizon: float | None) -> list[Label]:
+    labels = []
+    for time in at:
+        labels += [
+            Label(f"RD({time:g})", family="RD"),
+            Label(f"RR({time:g})", "ratio", family=None),
+        ]
+        labels += [Label(f"Risk{arm}({time:g})", "mean", family=None) for arm in (0, 1)]
+    if horizon is not None:
+        labels += [
+            Label("RMST", family=None),
+            *(Label(f"RMST{arm}", "mean", family=None) for arm in (0, 1)),
+        ]
+    return [
+        replace(label, outcome=outcome) for label in (*labels, Label("HR", "ratio", family=None))
+    ]
+
+
+def _check(matcher: Matcher, time: Outcome, event: Outcome, asked: dict[str, Floats]) -> None:
+    if negative := np.count_nonzero(time.values < 0):
+        raise DataError(
+            f"The time {time.name!r} must not be negative; it is in {counted(negative)}, down to "
+            f"{time.values.min():g}. Correct or drop those rows."
+        )
+    if len(others := np.setdiff1d(event.values, [0, 1])):
+        raise DataError(
+            f"The event {event.name!r} must be 1 for an event and 0 for censoring; found "
+            f"{listed(map('{:g}'.format, others), quote=False)}. Name the code that is the event, "
+            f"as in I({event.name} == {others[-1]:g}); the rest then count as censoring."
+        )
+    if not event.values.any():
+        raise DataError(f"The event {event.name!r} must be 1 in some row; every row is censored.")
+    for arm, name in enumerate(ARMS):
+        last = time.values[(matcher.sample.treated == arm) & (matcher.match.weights > 0)].max()
+        for option, times in asked.items():
+            if (times > last).any():
+                raise OptionError(
+                    f"{option} must lie within both arms' follow-up; found {times.max():g}, but "
+                    f"the {name} arm's last {time.name!r} is {last:g}."
+                )
+
+
+def _few_events_findings(
+    matcher: Matcher, time: Floats, event: np.ndarray, at: Floats
+) -> list[Finding]:
+    """Find the first figure that rests on few events, or on few rows still at risk."""
+    weights, first = matcher.match.weights, at.min(initial=np.inf)
+    cases = [
+        (
+            event & (time <= first),
+            f"events by time {first:g}" if len(at) else "events",
+            "a later time",
+        )
+    ]
+    cases += (
+        [(time >= at.max(), f"rows at risk at time {at.max():g}", "an earlier time")]
+        if len(at)
+        else []
+    )
+    for rows, what, choice in cases:
+        for arm, name in enumerate(ARMS):
+            own = weights[rows & (matcher.sample.treated == arm)]
+            if (size := effective_size(own) if own.any() else 0.0) < FEW:
+                text = (
+                    f"The {name} arm has the worth of only {size:.1f} {what}, so intervals may be "
+                    "too narrow."
+                )
+                return [
+                    Finding(
+                        text, SmallSampleWarning, f"Choose {choice}, if there is one with more."
+                    )
+                ]
+    return []
+
+
+def _curves(
+    matcher: Matcher, function: Survival, errors: Floats, freedom: float, time: Floats
+) -> pd.DataFrame:
+    """List each arm's steps, with a pointwise 95% band on the log-log scale."""
+    cohort: Cohort = matcher.match.cohort
+    weights, frames = matcher.match.weights, []
+    curves = function.curves(*function.tables(cohort, weights))
+    for arm, name in enumerate(ARMS):
+        own = np.sort(time[(cohort.treated == arm) & (weights > 0)])
+        times = np.unique(np.append(own, 0.0))
+        steps = function.times[1:].searchsorted(times, "right")
+        survival = curves[arm, steps]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            error = np.interp(steps, function.band_steps, errors[arm])
+            power = np.exp(
+                critical_values(0.05, np.array(freedom)) * error / -(survival * np.log(survival))
+            )
+        power = np.where((survival > 0) & (survival < 1), power, 1 + 0 * error)
+        band = np.where(np.isnan(power), np.nan, [survival**power, survival ** (1 / power)])
+        columns = {"time": times, "survival": survival, "lower": band[0], "upper": band[1]}
+        frames.append(
+            pd.DataFrame({"arm": name, **columns, "at_risk": len(own) - own.searchsorted(times)})
+        )
+    return pd.concat(frames, ignore_index=True)

@@ -1,1 +1,0 @@
-"""What all six estimators share: the model, the results and their saved form."""

@@ -1,0 +1,121 @@
+"""Find what matching left unequal between the arms, and whether it moves the estimate."""
+
+import numpy as np
+from scipy.special import ndtri
+
+from isoate._data.sample import Design
+from isoate._diagnostics.findings import Finding
+from isoate._effects.correction import OutcomeDesign, TermFit
+from isoate._effects.record import Matched
+from isoate._scores.cohort import Cohort
+from isoate._scores.estimands import ESTIMANDS
+from isoate._scores.search.find import Searcher
+from isoate._util.arrays import Floats, ratio
+from isoate._util.notes import listed
+from isoate.exceptions import BalanceWarning
+
+_LIMIT = 0.75  # standard errors
+_LARGE_DIFFERENCE = 0.25
+_LEVEL = 0.01
+
+
+def corrected_effect(
+    matched: Matched,
+    cohort: Cohort,
+    design: Design,
+    searcher: Searcher,
+    outcome: Floats,
+    progress: bool | None,
+    contrast: Floats,
+) -> tuple[float, list[str]]:
+    """Correct the weights by one search; return a contrast of the means, and what moved it."""
+    sample, arrays = matched.sample, matched.arrays
+    (terms,) = searcher.outcome_terms(outcome, progress)
+    columns = OutcomeDesign(cohort, sample.variables, terms)
+    weights = arrays["implied" if "implied" in arrays else "weights"]
+    fit = TermFit(cohort, columns, outcome, weights, arrays["target"])
+    imbalance, slopes = contrast @ fit.imbalance, fit.coefficients
+    own, transform = slice(1, 1 + len(design.names)), design.basis.transform
+    moves = dict(
+        zip(
+            design.names,
+            np.linalg.solve(transform, imbalance[own]) * (slopes[own] @ transform),
+            strict=True,
+        )
+    )
+    for at, term in enumerate(columns.terms, columns.n_own):
+        if term.atoms:
+            moves[term.code(sample.variables, sample.names.treatment, digits=4)] = (
+                imbalance[at] * slopes[at]
+            )
+    names = sorted(moves, key=lambda name: -abs(moves[name]))[:3]
+    return float(contrast @ fit.means), [
+        n for n in names if abs(moves[n]) > abs(moves[names[0]]) / 5
+    ]
+
+
+def bias_findings(
+    name: str,
+    estimate: float,
+    error: float,
+    corrected: float,
+    movers: list[str],
+    scale: float,
+    remedy: str,
+) -> list[Finding]:
+    """Find a correction that moves the estimate by much of its standard error."""
+    if abs(estimate - corrected) <= max(_LIMIT * error, 1e-7 * scale):
+        return []
+    text = (
+        f"The {name} is {estimate:.5g}, but {corrected:.5g} once the terms that drive the outcome "
+        f"are balanced, against a standard error of {error:.4g}, so the interval may miss the "
+        f"truth. The terms that move it most: {listed(movers, quote=False)}."
+    )
+    return [Finding(text, BalanceWarning, remedy)]
+
+
+def indirect_bias_findings(
+    outcome: str, gap: float, error: float, movers: list[str], is_flexible: bool
+) -> list[Finding]:
+    """Find such a move for estimates that, unlike a mean, no regression can correct."""
+    text = (
+        f"Covariates that drive {outcome} still differ between the matched arms, enough to move "
+        f"its mean by {abs(gap) / (error or np.inf):.1f} standard errors, so the intervals may "
+        f"miss the truth. The terms that matter most: {listed(movers, quote=False)}."
+    )
+    remedy = (
+        "Cut the leading one into five bands with pd.qcut(), and match within them with exact=."
+    )
+    remedy += "" if is_flexible else " If it is a curve or a product, use flexible=True."
+    return [Finding(text, BalanceWarning, remedy)] if abs(gap) > _LIMIT * error > 0 else []
+
+
+def imbalance_findings(matched: Matched, estimand: str, remedy: str) -> list[Finding]:
+    """Find columns that differ much between the matched arms, and by more than chance."""
+    sample, weights = matched.sample, matched.arrays["weights"] / matched.sample.n_rows
+    signed, basis = np.where(sample.treated, weights, -weights), sample.design.basis
+    gaps = sample.design.columns @ signed - basis.center * signed.sum()
+    limit, found = -ndtri(_LEVEL / 2 / len(gaps)), {}
+    # Only a column that differs by some of its overall spread can differ much in an arm's.
+    for at in np.flatnonzero(np.abs(gaps) > _LARGE_DIFFERENCE / 10 * basis.spread):
+        values = sample.design.columns[at] - basis.center[at]
+        arms = [values[sample.treated == arm] for arm in (0, 1)]
+        spreads = np.array([each.var(ddof=1) for each in arms])
+        counts = ESTIMANDS[estimand].needs_match
+        difference = ratio(
+            gaps[at], np.sqrt(spreads[counts].mean() if counts.any() else spreads.mean())
+        )
+        # By chance, a column differs as if rows of like weight and score were dealt at random.
+        _, block = np.unique(
+            matched.arrays.get("block", matched.arrays["propensity"].round(1)), return_inverse=True
+        )
+        means = np.bincount(block, values) / np.bincount(block)
+        variances = np.bincount(block, (values - means[block]) ** 2) / np.bincount(block)
+        if abs(difference) > _LARGE_DIFFERENCE and abs(gaps[at]) > limit * np.sqrt(
+            weights**2 @ variances[block]
+        ):
+            found[sample.design.names[at]] = float(difference)
+    names = sorted(found, key=lambda name: -abs(found[name]))
+    columns = [f"{name!r} ({found[name]:.2f} standard deviations)" for name in names]
+    text = f"After matching, the arms differ by more than chance in {listed(columns, 3, False)}."
+    return [Finding(text, BalanceWarning, remedy)] if found else []

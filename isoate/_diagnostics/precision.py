@@ -1,0 +1,119 @@
+"""Find where there is too little information for the usual interval."""
+
+import numpy as np
+
+from isoate._data.sample import Sample
+from isoate._diagnostics.findings import Finding
+from isoate._diagnostics.overlap import ARMS, NARROW
+from isoate._effects.record import Matched
+from isoate._inference.covariance import cluster_shares
+from isoate._inference.estimate_set import EstimateSet
+from isoate._util.arrays import Floats, effective_size
+from isoate._util.notes import Note, counted
+from isoate.exceptions import BootstrapWarning, OverlapWarning, SmallSampleWarning
+
+FEW = 10  # rows, events or clusters in an arm
+_FEW_CLUSTERS, _FEW_EFFECTIVE_CLUSTERS = 30, 20
+_ERRORS_AGREE = 1.2
+
+
+def sample_size_notes(sample: Sample) -> list[Note]:
+    """Warn of a design that is wider than an arm, and of few clusters."""
+    notes, units = [], sample.units
+    smaller_arm = min(sample.n_treated, sample.n_rows - sample.n_treated)
+    if len(sample.design.names) > smaller_arm:
+        text = (
+            f"The design has more columns ({len(sample.design.names):,}) than the smaller arm has "
+            f"rows ({counted(smaller_arm)}), so the score is overfitted. Use fewer covariates."
+        )
+        notes.append(Note(text, SmallSampleWarning))
+    if sample.names.groups:
+        weights = np.array([~sample.treated, sample.treated, np.ones(sample.n_rows)])
+        shares = cluster_shares(weights * (1 if sample.weights is None else sample.weights), units)
+        *arms, overall = map(effective_size, shares)
+        # A survey's own variance is made for two units a stratum.
+        is_few = units.strata is None and (
+            units.count < _FEW_CLUSTERS or overall < _FEW_EFFECTIVE_CLUSTERS
+        )
+        if is_few or min(arms) < FEW:
+            text = (
+                f"groups {sample.names.groups!r} has {units.count:,} clusters, which by their size "
+                f"and weight are worth {overall:.1f}, and {min(arms):.1f} in one arm. The standard "
+                "errors are themselves noisy. Report the analytic interval, which allows for that "
+                "with t, and not the estimate plus or minus two standard errors."
+            )
+            notes.append(Note(text, SmallSampleWarning))
+    return notes
+
+
+def small_arm_findings(matched: Matched) -> list[Finding]:
+    """Find an arm with too few rows, or too few that carry weight, for a normal interval."""
+    sample = matched.sample
+    if (smaller_arm := min(sample.n_treated, sample.n_rows - sample.n_treated)) < FEW:
+        text = (
+            f"One arm has only {counted(smaller_arm)}. With under {FEW}, standard errors are "
+            "themselves noisy, and intervals miss more often than they claim."
+        )
+        return [Finding(text, SmallSampleWarning, "Read them as too narrow.")]
+    sizes = effective_sizes(matched)
+    arm = int(sizes.argmin())
+    rows = sample.n_treated if arm else sample.n_rows - sample.n_treated
+    if sizes[arm] >= min(FEW, rows / 5):
+        return []
+    text = (
+        f"After weighting, the {counted(rows, f'{ARMS[arm]} row')} are worth only {sizes[arm]:.1f}."
+    )
+    if (
+        sample.weights is not None
+        and effective_size(sample.weights[sample.treated == arm]) < 3 * sizes[arm]
+    ):
+        remedy = "The sampling weights do this. Cap the largest, and report both estimates."
+        return [Finding(text, SmallSampleWarning, remedy)]
+    return [Finding(text, OverlapWarning, NARROW)]
+
+
+def effective_sizes(matched: Matched) -> Floats:
+    """Return Kish's effective size of each arm after matching."""
+    weights, treated = matched.arrays["weights"], matched.sample.treated
+    squares = weights * weights
+    own = squares @ treated
+    return np.array([weights.sum() - weights @ treated, weights @ treated]) ** 2 / [
+        squares.sum() - own,
+        own,
+    ]
+
+
+def few_events_findings(shares: Floats, sizes: Floats) -> list[Finding]:
+    """Find an arm with few effective events, or few rows without one."""
+    shares = shares.clip(0, 1)
+    counts = sizes[:, None] * np.column_stack([shares, 1 - shares])
+    arm, kind = divmod(int(counts.argmin()), 2)
+    text = (
+        f"The {ARMS[arm]} arm has the worth of only {counts.min():.1f} "
+        f"{('events', 'non-events')[kind]}. With under {FEW}, the normal interval and the "
+        "p-value are unreliable."
+    )
+    remedy = "Report conf_int(method='score'), which the summary shows."
+    return [Finding(text, SmallSampleWarning, remedy)] if counts.min() < FEW else []
+
+
+def disagreement_findings(estimates: EstimateSet, at: int = 0) -> list[Finding]:
+    """Find standard errors that are further apart than the draws' own noise explains."""
+    if estimates.draws is None:
+        return []
+    draws = estimates.draws[~np.isnan(estimates.draws[:, at]), at]
+    errors = {kind: estimates.errors(kind)[at] for kind in ("analytic", "bootstrap")}
+    if len(draws) < 50 or min(errors.values()) <= 1e-9 * np.abs(estimates.values).max():
+        return []
+    kurtosis = np.mean(((draws - draws.mean()) / draws.std()) ** 4)
+    noise = np.sqrt((min(kurtosis, 5) - 1) / (4 * len(draws)))
+    larger, smaller = sorted(errors, key=errors.__getitem__, reverse=True)
+    if np.log(errors[larger] / errors[smaller]) < np.log(_ERRORS_AGREE) + 2.5 * noise:
+        return []
+    text = (
+        f"The analytic standard error of {estimates.names[at]} is {errors['analytic']:.4g}, and "
+        f"the bootstrap's {errors['bootstrap']:.4g}: further apart than chance explains."
+    )
+    if larger == estimates.cov_type:
+        return [Finding(f"{text} The larger is in use.")]
+    return [Finding(text, BootstrapWarning, f"Use the larger, with cov_type={larger!r}.")]

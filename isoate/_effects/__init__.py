@@ -1,0 +1,1 @@
+"""From a match and an outcome to estimates and their influence values."""

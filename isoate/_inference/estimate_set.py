@@ -1,0 +1,141 @@
+"""Named estimates with their covariance, influence values and draws."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from isoate._data.units import Units
+from isoate._inference.covariance import Influence, joint_covariance
+from isoate._util.arrays import Flags, Floats
+
+Kind = Literal["effect", "mean", "ratio"]
+
+
+@dataclass(frozen=True)
+class Label:
+    """What one estimate is. A mean is not tested against zero; a ratio is, on the log scale.
+
+    Estimates of one ``family`` are those that it makes sense to test for equality; None is in none.
+    """
+
+    name: str
+    kind: Kind = "effect"
+    outcome: str | None = None
+    subgroup: str | None = None
+    nobs: int | None = None
+    family: str | None = ""
+
+
+@dataclass(frozen=True)
+class EstimateSet:
+    """``covariance`` is the analytic one, or NaN. A draw that failed is NaN.
+
+    ``influence`` gives a row for each estimate, whose mean is about the estimate's error.
+    """
+
+    labels: tuple[Label, ...]
+    values: Floats
+    covariance: Floats
+    freedom: Floats
+    influence: Callable[[], Floats] | None = None
+    draws: Floats | None = None
+    seed: int | None = None
+    cov_type: str = "analytic"
+
+    @classmethod
+    def of_means(cls, means: Floats, parts: Sequence[Influence], units: Units) -> "EstimateSet":
+        """Hold the two means of each of some matches."""
+        n_rows = units.count if units.of_row is None else len(units.of_row)
+
+        def influence() -> Floats:
+            return n_rows * np.vstack([part.spread(slice(0, n_rows), n_rows)[0] for part in parts])
+
+        labels = (Label("POM0", "mean"), Label("POM1", "mean")) * len(parts)
+        return cls(labels, means, *joint_covariance(parts, units), influence)
+
+    @classmethod
+    def without_variance(cls, labels: Sequence[Label], values: Floats) -> "EstimateSet":
+        """Hold estimates whose errors can only come from draws."""
+        size = len(values)
+        covariance = np.full((size, size), np.nan)
+        return cls(tuple(labels), values, covariance, np.full(size, np.inf), cov_type="bootstrap")
+
+    @property
+    def names(self) -> list[str]:
+        """The estimates' names."""
+        return [label.name for label in self.labels]
+
+    @property
+    def is_ratio(self) -> Flags:
+        """Which estimates have their intervals and tests on the log scale."""
+        return np.array([label.kind == "ratio" for label in self.labels])
+
+    @property
+    def n_failed(self) -> int:
+        """The number of draws in which some estimate could not be computed."""
+        if self.draws is None:
+            return 0
+        return int(np.isnan(self.draws[:, np.isfinite(self.values)]).any(axis=1).sum())
+
+    def tested(self, values: Floats) -> Floats:
+        """Put estimates, or draws of them, on the scale of their tests."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            scaled = np.where(self.is_ratio, np.log(values), values)
+        return np.where(np.isfinite(scaled), scaled, np.nan)
+
+    def natural(self, values: Floats) -> Floats:
+        """Undo :meth:`tested`."""
+        with np.errstate(over="ignore"):
+            return np.where(self.is_ratio, np.exp(values), values)
+
+    @property
+    def stretch(self) -> Floats:
+        """The derivative of :meth:`natural` at the estimates."""
+        return np.where(self.is_ratio, np.where(self.values > 0, self.values, np.nan), 1.0)
+
+    def covariance_by(self, cov_type: str | None = None) -> Floats:
+        """Return the analytic covariance or the draws'; by default, the chosen one."""
+        if (cov_type or self.cov_type) == "analytic":
+            return self.covariance.copy()
+        if self.draws is None:
+            return np.full_like(self.covariance, np.nan)
+        deviations = pd.DataFrame(self.tested(self.draws) - self.tested(self.values))
+        return deviations.cov().to_numpy() * np.outer(self.stretch, self.stretch)
+
+    def errors(self, cov_type: str | None = None) -> Floats:
+        """Return the standard errors."""
+        return np.sqrt(np.diag(self.covariance_by(cov_type)).clip(0))
+
+    def freedom_of(self, jacobian: Floats) -> Floats:
+        """Give each function of the estimates the fewest degrees of freedom among them."""
+        return np.where(jacobian != 0, self.freedom, np.inf).min(axis=1)
+
+    def mapped(
+        self, labels: Sequence[Label], function: Callable[[Floats], Floats], jacobian: Floats
+    ) -> "EstimateSet":
+        """Apply a function, which takes a row or a table of rows, by the delta method."""
+        influence, used = self.influence, (jacobian != 0).any(axis=0)
+        slopes = jacobian[:, used]  # an estimate that is not used may be NaN
+        return replace(
+            self,
+            labels=tuple(labels),
+            values=function(self.values),
+            covariance=slopes @ self.covariance[np.ix_(used, used)] @ slopes.T,
+            freedom=self.freedom_of(jacobian),
+            influence=influence and (lambda: slopes @ influence()[used]),
+            draws=None if self.draws is None else function(self.draws),
+        )
+
+    def combined(
+        self, labels: Sequence[Label], matrix: Floats, levels: Floats | float = 0.0
+    ) -> "EstimateSet":
+        """Take linear combinations, and add constants."""
+
+        def function(values: Floats) -> Floats:
+            spoilt = np.isnan(values) @ (matrix != 0).T
+            return np.where(spoilt, np.nan, np.nan_to_num(values) @ matrix.T + levels)
+
+        return self.mapped(labels, function, matrix)

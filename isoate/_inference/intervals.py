@@ -1,0 +1,130 @@
+"""P-values and intervals, one at a time and for a whole family."""
+
+import numpy as np
+from scipy import special
+
+from isoate._inference.estimate_set import EstimateSet
+from isoate._util.arrays import Floats
+from isoate.exceptions import OptionError
+
+_AS_GOOD_AS_NORMAL = 1e12
+
+
+def critical_values(alpha: float | Floats, freedom: Floats) -> Floats:
+    """Return the two-sided critical values of t, or of the normal."""
+    student = special.stdtrit(np.minimum(freedom, _AS_GOOD_AS_NORMAL), alpha / 2)
+    return -np.where(np.isinf(freedom), special.ndtri(alpha / 2), student)
+
+
+def statistics(estimates: EstimateSet, cov_type: str | None = None) -> Floats:
+    """Test each estimate against 0, and each ratio against 1."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return estimates.tested(estimates.values) * estimates.stretch / estimates.errors(cov_type)
+
+
+def p_values(estimates: EstimateSet, cov_type: str | None = None) -> Floats:
+    """Return two-sided p-values."""
+    below, freedom = -np.abs(statistics(estimates, cov_type)), estimates.freedom
+    student = special.stdtr(np.minimum(freedom, _AS_GOOD_AS_NORMAL), below)
+    return 2 * np.where(np.isinf(freedom), special.ndtr(below), student)
+
+
+def wald_limits(estimates: EstimateSet, alpha: float, cov_type: str | None = None) -> Floats:
+    """Return the lower limits and the upper ones, from the standard errors."""
+    reach = critical_values(alpha, estimates.freedom) * estimates.errors(cov_type)
+    center, signs = estimates.tested(estimates.values), np.array([[-1.0], [1.0]])
+    return estimates.natural(center + signs * reach / estimates.stretch)
+
+
+def bootstrap_limits(estimates: EstimateSet, alpha: float, method: str) -> Floats:
+    """Return the percentile limits, or the basic ones that mirror them in the estimates."""
+    draws = estimates.tested(require_draws(estimates, f"method={method!r}"))
+    limits = np.full((2, draws.shape[1]), np.nan)
+    known = ~np.isnan(draws).all(axis=0)
+    limits[:, known] = np.nanquantile(draws[:, known], [alpha / 2, 1 - alpha / 2], axis=0)
+    if method == "basic":
+        limits = 2 * estimates.tested(estimates.values) - limits[::-1]
+    return estimates.natural(limits)
+
+
+def simultaneous_limits(estimates: EstimateSet, alpha: float) -> Floats:
+    """Return limits that hold all the estimates at once, from the draws' largest statistic."""
+    largest = _studentised(estimates, "simultaneous=True").max(axis=1)
+    each = min(2 * special.ndtr(-np.quantile(largest, 1 - alpha)), alpha)
+    return wald_limits(estimates, each)
+
+
+def romano_wolf(estimates: EstimateSet) -> Floats:
+    """Step down from the smallest p-value, against the largest of the remaining draws."""
+    draws, plain = _studentised(estimates, "method='romano-wolf'"), p_values(estimates)
+    order = plain.argsort()
+    largest = np.maximum.accumulate(draws[:, order[::-1]], axis=1)[:, ::-1]
+    # Through the p-values, so that few degrees of freedom count here too.
+    observed = -special.ndtri(plain[order] / 2)
+    stepwise = (1 + (largest >= observed).sum(axis=0)) / (1 + len(draws))
+    # The draws cannot resolve a p-value under one in their number; Holm's bound can.
+    stepwise = np.clip(stepwise, plain[order], holm(estimates)[order])
+    return _stepped(stepwise, order, plain)
+
+
+def holm(estimates: EstimateSet) -> Floats:
+    """Return Holm's step-down p-values."""
+    plain = p_values(estimates)
+    order = plain.argsort()
+    remaining = np.count_nonzero(~np.isnan(plain)) - np.arange(len(plain))
+    return _stepped(plain[order] * remaining, order, plain)
+
+
+def require_draws(estimates: EstimateSet, use: str) -> Floats:
+    """Return the draws, of which two or more must have succeeded."""
+    draws = estimates.draws
+    count = 0 if draws is None else int((~np.isnan(draws)).any(axis=1).sum())
+    if draws is None or count < 2:
+        raise OptionError(
+            f"{use} needs bootstrap draws; this fit has {count}. Fit with n_boot=500."
+        )
+    return draws
+
+
+def score_limits(estimates: EstimateSet, sizes: Floats | None, alpha: float) -> Floats:
+    """Return Newcombe's limits for a difference of two shares, and Wilson's for each share.
+
+    ``sizes`` are Kish's, and shrink where the variance shows that a share is less precise.
+    """
+    if sizes is None:
+        raise OptionError(
+            "method='score' is for the results of a fit on one 0/1 outcome. Use another method."
+        )
+    covariance, critical = (
+        estimates.covariance_by()[1:, 1:],
+        critical_values(alpha, estimates.freedom)[0],
+    )
+    shares, variances = estimates.values[1:].clip(0, 1), np.diag(covariance)
+    spread = shares * (1 - shares)
+    is_known = (spread > 0) & (variances > 0)
+    sizes = np.where(is_known, np.minimum(sizes, spread / np.where(is_known, variances, 1)), sizes)
+    extra = critical**2 / sizes
+    reach = np.sqrt(extra * spread + extra**2 / 4)
+    wilson = ((shares + extra / 2 + np.array([[-1.0], [1.0]]) * reach) / (1 + extra)).clip(0, 1)
+    wilson = np.array([np.minimum(wilson[0], shares), np.maximum(wilson[1], shares)])
+    correlation = covariance[0, 1] / np.sqrt(variances.prod()) if is_known.all() else 0.0
+    control, treated = np.abs(wilson - shares).T
+    control = control[::-1]
+    joint = np.sqrt((control**2 + treated**2 - 2 * correlation * control * treated).clip(0))
+    return np.column_stack([(np.diff(shares) + joint * [-1, 1]).clip(-1, 1), wilson])
+
+
+def _studentised(estimates: EstimateSet, use: str) -> Floats:
+    deviations = estimates.tested(require_draws(estimates, use)) - estimates.tested(
+        estimates.values
+    )
+    deviations = deviations[~np.isnan(deviations).all(axis=1)]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        scaled = np.abs(deviations) * estimates.stretch / estimates.errors("bootstrap")
+    return np.nan_to_num(scaled, posinf=0.0)
+
+
+def _stepped(stepwise: Floats, order: np.ndarray, plain: Floats) -> Floats:
+    adjusted = np.empty(len(plain))
+    adjusted[order] = np.fmax.accumulate(stepwise).clip(max=1)
+    return np.where(np.isnan(plain), np.nan, adjusted)

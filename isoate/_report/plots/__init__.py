@@ -1,0 +1,1 @@
+"""Grey plots for a paper. None draws a mark for each row."""

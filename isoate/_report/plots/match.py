@@ -1,0 +1,129 @@
+"""Plots of a match and of its effect."""
+
+import textwrap
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit, ndtri
+
+from isoate._effects.record import Matched
+from isoate._inference.estimate_set import EstimateSet
+from isoate._inference.intervals import require_draws
+from isoate._report.plots.axes import finished, get_axes
+from isoate._scores.cohort import Cohort
+from isoate._scores.logit import ridge_logit
+
+_MOST_BALANCE_ROWS = 40
+
+
+def plot_propensity(matched: Matched, blocks: pd.DataFrame, ax: Any) -> Any:
+    """Draw the step score, binned treated shares and a logit curve against the index."""
+    ax = get_axes(ax)
+    sample, index = matched.sample, matched.arrays["index"]
+    weights = np.ones(len(index)) if sample.weights is None else sample.weights
+    n_bins = int(np.clip(len(index) // 40, 5, 40))
+    bins = np.quantile(index, np.arange(1, n_bins) / n_bins).searchsorted(index)
+    totals = np.bincount(bins, weights)
+    centers, shares = (
+        np.bincount(bins, weights * values)[totals > 0] / totals[totals > 0]
+        for values in (index, sample.treated)
+    )
+    for number, (_, own) in enumerate(blocks.groupby(blocks.get("stratum", lambda _: 0))):
+        steps = np.append(own["index_min"].iloc[0], own["index_max"])
+        levels = np.append(own["score"].iloc[0], own["score"])
+        ax.step(steps, levels, where="pre", color="black", label="" if number else "Isotonic score")
+    if index.max() > index.min():
+        center = np.average(index, weights=weights)
+        spread = np.sqrt(np.average((index - center) ** 2, weights=weights))
+        logit = ridge_logit(Cohort.of(sample), ((index - center) / spread)[None])
+        grid = np.linspace(index.min(), index.max(), 300)
+        curve = expit(logit.intercept + logit.slopes[0] * (grid - center) / spread)
+        ax.plot(grid, curve, "--", color="0.45", label="Logit")
+    ax.plot(centers, shares, "o", mfc="white", mec="0.2", ms=4.5, label="Treated share in bin")
+    names = sample.design.names
+    has_one = matched.rule is not None and len(matched.rule.slopes) == 1
+    is_column = has_one and np.array_equal(index, sample.design.columns[0])
+    axis = "Index" if not has_one else names[0] if is_column else f"Index (minus {names[0]})"
+    ax.margins(y=0.06)
+    return finished(ax, axis, "Probability of treatment")
+
+
+def plot_overlap(matched: Matched, ax: Any) -> Any:
+    """Draw each arm's scores, treated above the axis and controls below."""
+    ax = get_axes(ax)
+    sample, scores = matched.sample, matched.arrays["propensity"]
+    low, high = scores.min(), scores.max()
+    edges = np.linspace(max(low - 0.02, 0), min(high + 0.02, 1), 31)
+    for arm, sign, name, fill in ((1, 1, "Treated", "0.55"), (0, -1, "Control", "0.85")):
+        member = sample.treated == arm
+        before = None if sample.weights is None else sample.weights[member]
+        raw, after = (
+            np.histogram(scores[member], edges, weights=weights)[0]
+            for weights in (before, matched.arrays["weights"][member])
+        )
+        label = f"{name} (n = {member.sum():,})"
+        ax.stairs(sign * raw / raw.sum(), edges, fill=True, color=fill, label=label)
+        label = "After matching" if arm == 0 else ""
+        ax.stairs(sign * after / after.sum(), edges, color="black", label=label)
+    ax.axhline(0, color="black", linewidth=0.6)
+    ax.use_sticky_edges = False
+    ax.yaxis.set_major_formatter(lambda value, _: f"{abs(100 * value):.3g}%")
+    return finished(ax, "Propensity score", "Share of the arm")
+
+
+def plot_balance(balance: pd.DataFrame, threshold: float, ax: Any) -> Any:
+    """Draw absolute standardised differences before and after matching."""
+    sizes = balance[["smd_before", "smd_after"]].abs()
+    worst = sizes.max(axis=1).nlargest(_MOST_BALANCE_ROWS).index
+    sizes = sizes.loc[worst].sort_values("smd_before")
+    labels = [textwrap.fill(name, 32, max_lines=3, placeholder="...") for name in sizes.index]
+    lines = max(label.count("\n") for label in labels) + 1
+    ax = get_axes(ax, max(2.6, 1.3 + len(labels) * (0.08 + 0.14 * lines)))
+    rows = np.arange(len(sizes))
+    ax.hlines(rows, sizes.min(axis=1), sizes.max(axis=1), color="0.8", linewidth=0.8)
+    ax.plot(sizes["smd_before"], rows, "o", mfc="white", mec="black", label="Before")
+    ax.plot(sizes["smd_after"], rows, "D", color="black", ms=4.5, label="After matching")
+    ax.axvline(0, color="black", linewidth=0.6)
+    ax.axvline(threshold, color="0.4", linestyle=":", label=f"{threshold:g}")
+    ax.set_yticks(rows, labels, parse_math=False, fontsize="small")
+    ax.set_ylim(-0.7, len(rows) - 0.3)
+    label = "Absolute standardised difference"
+    if len(sizes) < len(balance):
+        label += f" (the {len(sizes)} largest of {len(balance)})"
+    return finished(ax, label, "")
+
+
+def plot_blocks(estimates: EstimateSet, blocks: pd.DataFrame, alpha: float, ax: Any) -> Any:
+    """Draw each block's effect with its interval; a mark's area is the block's share."""
+    ax = get_axes(ax)
+    drawn = blocks[blocks["target_share"] > 0]
+    score, effect = drawn["score"], drawn["effect"]
+    reach = -ndtri(alpha / 2) * drawn["std_err"]
+    label = f"{100 * (1 - alpha):g}% interval"
+    ax.vlines(score, effect - reach, effect + reach, color="0.6", linewidth=0.9, label=label)
+    largest = min(110.0, 6000 / len(drawn))
+    areas = 3 + largest * drawn["target_share"] / drawn["target_share"].max()
+    ax.scatter(score, effect, areas, color="black", zorder=3, label="Block (area: share)")
+    ax.axhline(
+        estimates.values[0], color="black", linestyle="--", linewidth=1, label=estimates.names[0]
+    )
+    return finished(ax, "Propensity score", f"Effect on {estimates.labels[0].outcome}")
+
+
+def plot_bootstrap(estimates: EstimateSet, ax: Any) -> Any:
+    """Draw the bootstrap effects, with the normal curve of the analytic standard error."""
+    ax = get_axes(ax)
+    draws = require_draws(estimates, "plot_bootstrap")[:, 0]
+    effects, center = draws[~np.isnan(draws)], estimates.values[0]
+    n_bins = int(np.clip(np.sqrt(len(effects)), 5, 60))
+    label = f"{len(effects):,} draws" + (f" of {len(draws):,}" * (len(effects) < len(draws)))
+    # Draws that differ by rounding alone have no width to divide into bins.
+    span = (center - 0.5, center + 0.5) if np.ptp(effects) <= 1e-9 * abs(center) else None
+    ax.hist(effects, n_bins, range=span, density=True, color="0.75", edgecolor="white", label=label)
+    if (error := estimates.errors("analytic")[0]) and span is None:
+        z = np.linspace(-4, 4, 200)
+        density = np.exp(-(z**2) / 2) / (error * np.sqrt(2 * np.pi))
+        ax.plot(center + error * z, density, color="black", label="Analytic normal")
+    ax.axvline(center, color="black", linestyle="--", linewidth=1, label="Estimate")
+    return finished(ax, f"{estimates.names[0]} on {estimates.labels[0].outcome}", "Density")

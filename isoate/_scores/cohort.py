@@ -1,0 +1,120 @@
+"""The rows that one estimate is computed on: the sample's, or a bootstrap draw's."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from isoate._data.sample import Design, Sample
+from isoate._util.arrays import Flags, Floats, Ints
+from isoate.exceptions import OverlapError
+
+
+@dataclass(frozen=True)
+class Cohort:
+    """Treatments and whitened covariates, so that units cost no digits.
+
+    ``single`` is the raw covariate when there is only one, since whitening could tie its
+    close values. ``counts`` says how often a draw holds each row, and ``weights`` include
+    the counts. None means all ones in both. ``positions`` is each row's place in the sample.
+    """
+
+    treated: Flags
+    covariates: Floats
+    single: Floats | None = None
+    adjusters: Floats | None = None
+    exact: Ints | None = None
+    weights: Floats | None = None
+    counts: Ints | None = None
+    positions: Ints | None = None
+    whole_weights: bool = True
+    presorted: bool = False
+
+    @classmethod
+    def of(cls, sample: Sample, design: Design | None = None) -> "Cohort":
+        """Prepare a sample, with its own design or a wider one."""
+        design, adjusters = design or sample.design, sample.adjusters
+        return cls(
+            sample.treated,
+            design.basis.whiten(design.columns),
+            design.columns[0] if len(design.columns) == 1 else None,
+            None if adjusters is None else adjusters.basis.whiten(adjusters.columns),
+            None if sample.exact is None else sample.exact.of_row,
+            sample.weights,
+            whole_weights=sample.weights is None,
+        )
+
+    @cached_property
+    def n_rows(self) -> int:
+        """The number of rows, with repeats. The weights sum to it."""
+        return len(self.treated) if self.counts is None else int(self.counts.sum())
+
+    @cached_property
+    def smaller_arm(self) -> int:
+        """The number of rows in the smaller arm, with repeats."""
+        treated = self.treated
+        count = np.count_nonzero(treated if self.counts is None else treated.repeat(self.counts))
+        return min(int(count), self.n_rows - int(count))
+
+    @property
+    def regressors(self) -> Floats:
+        """The columns for a regression of the outcome."""
+        return self.covariates if self.adjusters is None else self.adjusters
+
+    def arms(self, piece: slice = slice(None)) -> Floats:
+        """Return each arm's indicator, the controls' first."""
+        treated = self.treated[piece]
+        return np.array([~treated, treated], dtype=float)
+
+    def pick(self, values: np.ndarray) -> np.ndarray:
+        """Bring values that go by the sample's rows to these rows."""
+        return values if self.positions is None else values.take(self.positions, axis=-1)
+
+    def weigh(self, values: np.ndarray, piece: slice = slice(None)) -> np.ndarray:
+        """Multiply per-row values, of all rows or of a piece, by the weights."""
+        return values if self.weights is None else values * self.weights[piece]
+
+    def totals(self, labels: Ints, size: int, values: Floats | None = None) -> Floats:
+        """Sum the weights, or weighted values, within each label."""
+        weighted = self.weights if values is None else self.weigh(values)
+        return np.bincount(labels, weighted, size).astype(float, copy=False)
+
+    def take(self, rows: Ints) -> "Cohort":
+        """Keep some rows, in the given order."""
+        single, adjusters, exact, weights, counts = (
+            None if each is None else each.take(rows, axis=-1)
+            for each in (self.single, self.adjusters, self.exact, self.weights, self.counts)
+        )
+        return Cohort(
+            self.treated.take(rows),
+            self.covariates.take(rows, axis=1),
+            single,
+            adjusters,
+            exact,
+            weights,
+            counts,
+            rows if self.positions is None else self.positions.take(rows),
+            self.whole_weights,
+            self.presorted,
+        )
+
+    def resample(self, counts: Ints, scale: Floats | None = None) -> "Cohort":
+        """Hold a draw as counts on the rows that it contains; ``scale`` multiplies weights."""
+        rows = (counts > 0).nonzero()[0]
+        drawn, counts = self.take(rows), counts.take(rows)
+        weights = drawn.weigh(counts.astype(float) if scale is None else counts * scale.take(rows))
+        is_whole = self.whole_weights and scale is None
+        if not is_whole and len(rows):
+            weights *= counts.sum() / weights.sum()
+        drawn = replace(drawn, weights=weights, counts=counts, whole_weights=is_whole)
+        if drawn.smaller_arm < 2:
+            raise OverlapError("An arm has fewer than 2 rows.")
+        return drawn
+
+    def expanded(self) -> "Cohort":
+        """Write a draw out with its repeated rows."""
+        if self.counts is None or self.weights is None:
+            return self
+        rows = np.arange(len(self.counts)).repeat(self.counts)
+        weights = None if self.whole_weights else (self.weights / self.counts).take(rows)
+        return replace(self.take(rows), weights=weights, counts=None)

@@ -1,0 +1,178 @@
+"""Find the index along which the propensity score increases."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TypeVar
+
+import numpy as np
+
+from isoate._scores.cells import Cells, isotonic_runs, sort_into_cells
+from isoate._scores.cohort import Cohort
+from isoate._scores.logit import ridge_logit
+from isoate._util.arrays import LARGE, Floats, cross_products, pieces
+from isoate._util.axes import varying_axes
+
+TIE_TOLERANCE = 1e-10
+"""Whitened index values this close are equal: they differ by rounding alone."""
+
+_SOLVED = 1e-3
+_SHORTEST_STEP = 1 / 64
+_MAX_STEPS = 60
+_GRID_POINTS = 2**14
+FLEXIBLE_RIDGE = 1.0
+
+_Fit = TypeVar("_Fit")
+
+
+@dataclass(frozen=True)
+class Index:
+    """A direction among the whitened covariates; zero if none predicts treatment at all.
+
+    With several covariates, the index is ``direction @ covariates - offset``. ``criterion``
+    is the distance from a root of the score equation, on a chi-square scale.
+    """
+
+    direction: Floats
+    criterion: float = 0.0
+    steps: int = 0
+    offset: float = 0.0
+
+    def tied_values(self, cohort: Cohort) -> Floats:
+        """Return each row's index without the offset, exactly equal wherever it is tied."""
+        if cohort.single is not None:
+            return self.direction[0] * cohort.single
+        values = self.direction @ cohort.covariates
+        return sort_into_cells(cohort, values, TIE_TOLERANCE).tied_index()
+
+
+class ScoreEquation:
+    """S(direction), on covariates that are white under the weights, with a logit to steer by.
+
+    ``slope`` is the length of the logit's coefficients, and ``start`` their direction.
+    """
+
+    def __init__(self, cohort: Cohort, whitened: Floats, penalty: float = 1e-6) -> None:
+        self._cohort, self._whitened = cohort, whitened
+        self._logit = ridge_logit(cohort, whitened, penalty)
+        self.slope = float(np.sqrt(self._logit.slopes @ self._logit.slopes))
+        self.start = self._logit.slopes / (self.slope or 1.0)
+
+    @cached_property
+    def inverse(self) -> Floats:
+        """The inverse of the information, in the directions across the index."""
+        across = np.eye(len(self.start)) - np.outer(self.start, self.start)
+        return across @ np.linalg.inv(self._logit.information) @ across
+
+    def __call__(self, direction: Floats) -> tuple[Floats, Cells]:
+        """Return S, and the rows sorted along that direction."""
+        cells = sort_into_cells(self._cohort, direction @ self._whitened, TIE_TOLERANCE)
+        score = cells.spread(*isotonic_runs(cells.treated, cells.weight))
+        return self._logit.treated_totals - self._whitened @ self._cohort.weigh(score), cells
+
+    def solve(self) -> tuple[Index, Cells]:
+        """Step from the logit's direction to a zero crossing."""
+        start, goal, early_steps = self.start, _SOLVED, 0
+        if self._cohort.n_rows >= LARGE:
+            # Steps on a grid need no sort. The exact equation then has the last word.
+            start, _, reached, early_steps = _search(
+                self._on_grid, start, self.inverse, self.slope, goal
+            )
+            goal = float(np.clip(2 * reached, 2 * _SOLVED, 0.1))
+        direction, cells, criterion, steps = _search(self, start, self.inverse, self.slope, goal)
+        return Index(direction, criterion, early_steps + steps), cells
+
+    def _on_grid(self, direction: Floats) -> tuple[Floats, None]:
+        expected = _expected_on_grid(self._cohort, self._whitened, direction)
+        return self._logit.treated_totals - expected, None
+
+
+def find_index(cohort: Cohort, by_logit: bool = False) -> tuple[Index, Cells]:
+    """Solve the simple score equation, or take a logit's index. One covariate needs a sign."""
+    if cohort.single is not None:
+        return _oriented(cohort, sort_into_cells(cohort, cohort.single, presorted=cohort.presorted))
+    whitened, transform, center = white_under_weights(cohort)
+    if len(whitened) == 1:
+        index, cells = _oriented(cohort, sort_into_cells(cohort, whitened[0], TIE_TOLERANCE))
+    else:
+        equation = ScoreEquation(cohort, whitened, FLEXIBLE_RIDGE if by_logit else 1e-6)
+        if equation.slope < 1e-9:
+            index, cells = _flat(cohort, len(whitened))
+        elif by_logit:
+            index = Index(equation.start)
+            cells = sort_into_cells(cohort, equation.start @ whitened, TIE_TOLERANCE)
+        else:
+            index, cells = equation.solve()
+    direction = index.direction @ transform
+    return replace(index, direction=direction, offset=float(direction @ center)), cells
+
+
+def _flat(cohort: Cohort, width: int) -> tuple[Index, Cells]:
+    cells = sort_into_cells(cohort, np.zeros(len(cohort.treated)), presorted=True)
+    return Index(np.zeros(width)), cells
+
+
+def _oriented(cohort: Cohort, cells: Cells) -> tuple[Index, Cells]:
+    """Take the sign that makes treatment covary positively with the mid-rank."""
+    below = cells.rows_below(cohort.counts)
+    ranks = (below[1:] + below[:-1] - cohort.n_rows).astype(float)
+    total, treated = cells.weight.sum(), cells.treated.sum()
+    covariance = total * (ranks @ cells.treated) - treated * (ranks @ cells.weight)
+    if abs(covariance) <= 1e-14 * cohort.n_rows * treated * (total - treated):
+        return _flat(cohort, 1)
+    return Index(np.sign([covariance])), cells if covariance > 0 else cells.reversed()
+
+
+def white_under_weights(cohort: Cohort) -> tuple[Floats, Floats, Floats]:
+    """Whiten again for weights or a draw, which may have lost a rare dummy."""
+    columns = cohort.covariates
+    if cohort.weights is None:
+        return columns, np.eye(len(columns)), np.zeros(len(columns))
+    center = columns @ cohort.weights / cohort.n_rows
+    centered = columns - center[:, None]
+    variances, axes = varying_axes(cross_products(centered, cohort.weights) / cohort.n_rows)
+    transform = (axes / np.sqrt(variances)).T
+    return transform @ centered, transform, center
+
+
+def _search(
+    equation: Callable[[Floats], tuple[Floats, _Fit]],
+    direction: Floats,
+    inverse: Floats,
+    slope: float,
+    goal: float,
+) -> tuple[Floats, _Fit, float, int]:
+    """Take Newton steps, halved at each overshoot, and keep the best point seen."""
+    size, previous, best, steps = 1.0, None, None, 0
+    while True:
+        value, fit = equation(direction)
+        value = value - direction * (direction @ value)
+        step = inverse @ value
+        criterion = max(float(value @ step), 0.0)
+        # The margin keeps rounding from choosing between equally good points.
+        if best is None or criterion < best[2] * (1 - 1e-7):
+            best = direction, fit, criterion
+        if previous is not None and previous @ step < 0:
+            size /= 2
+        if criterion < goal or size < _SHORTEST_STEP or steps == _MAX_STEPS:
+            return *best, steps
+        direction = direction + step * (size / slope)
+        direction /= np.sqrt(direction @ direction)
+        previous, steps = value, steps + 1
+
+
+def _expected_on_grid(cohort: Cohort, whitened: Floats, direction: Floats) -> Floats:
+    """Sum the covariates times an isotonic score that ties all rows at one grid point."""
+    index = direction @ whitened
+    low, strata = index.min(), np.empty(len(index), dtype=np.intp)
+    scale = (_GRID_POINTS - 1) / (index.max() - low)
+    for piece in pieces(len(index)):
+        point = ((index[piece] - low) * scale + 0.5).astype(np.intp)
+        strata[piece] = 2 * point + cohort.treated[piece]
+    arms = cohort.totals(strata, 2 * _GRID_POINTS).reshape(-1, 2)
+    weight = arms.sum(axis=1)
+    used = np.flatnonzero(weight)
+    borders, levels = isotonic_runs(arms[used, 1], weight[used])
+    score = np.zeros(_GRID_POINTS)
+    score[used] = levels.repeat(np.diff(borders))
+    return whitened @ cohort.weigh(score.repeat(2).take(strata, out=index, mode="clip"))

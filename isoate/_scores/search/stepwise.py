@@ -1,0 +1,218 @@
+"""The search: drop weak terms, screen all products, add the best, and move their knots."""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+
+from isoate._data.variables import Variables
+from isoate._scores.search.atoms import Grid
+from isoate._scores.search.least_squares import LeastSquares
+from isoate._scores.search.terms import HINGES, STEPS, Atom, Term
+from isoate._util.arrays import Flags, Floats, Ints
+
+MOST_ROUNDS = 30
+_MOST_TERMS, _MOST_ATOMS, _ADDED_IN_A_ROUND = 150, 3, 12
+_SHORTLIST, _FOR_A_PARENT_AND_VARIABLE, _FOR_A_VARIABLE, _SINGLES = 120, 3, 20, 30
+_FEWEST_NONZERO = 5
+_WORTH_A_MOVE = 2.0
+
+
+@dataclass(frozen=True)
+class Model:
+    """What is searched for. ``linearise`` gives the working response and weights of a fit.
+
+    Penalties are multiplied by ``strictness``, and a term stays while its squared t
+    statistic is above ``patience`` times its penalty.
+    """
+
+    fixed: Floats
+    linearise: Callable[[Floats], tuple[Floats, Floats | None]]
+    treated: Flags | None
+    clusters: Ints | None
+    strictness: float
+    patience: float
+    ridge: float = 1e-9
+    noise: float | None = None
+
+
+class Search:
+    """One search over the atoms of a grid."""
+
+    def __init__(self, model: Model, variables: Variables, grid: Grid) -> None:
+        self._model, self._variables, self._grid = model, variables, grid
+        self._n_rows = model.fixed.shape[1]
+        self._atoms: dict[Atom, Floats] = {}
+        self._screened: dict[Term, tuple[Floats, Floats]] = {}
+        self._standardised: dict[Term, Floats] = {}
+        self._root: Floats | None = None
+        self.terms: list[Term] = []
+
+    def run(self, refine: bool, advance: Callable[[int], object] = int) -> list[Term]:
+        """Return the terms, once a round adds none."""
+        most, seen = min(_MOST_TERMS, self._n_rows // 10), set()
+        for number in range(MOST_ROUNDS if self._grid.atoms else 0):
+            fit = self._pruned(self._fit())
+            if refine and number % 2 and self._move_knots(fit, 0.05):
+                fit = self._pruned(self._fit())
+            if frozenset(self.terms) in seen or not self._add(fit, most - len(self.terms)):
+                break
+            seen.add(frozenset(self.terms[: len(fit.columns) - len(self._model.fixed)]))
+            advance(1)
+        for reach in (0.05, 0.02, 0.008) if refine and self.terms else ():
+            self._move_knots(self._fit(), reach)
+        if self.terms:
+            self._pruned(self._fit())
+        return self.terms
+
+    def _column(self, term: Term) -> Floats:
+        column = (
+            np.array(self._model.treated, float) if term.by_treatment else np.ones(self._n_rows)
+        )
+        for atom in term.atoms:
+            if atom not in self._atoms:
+                self._atoms[atom] = atom.of(self._variables[atom.variable].values)
+            column *= self._atoms[atom]
+        return column
+
+    def _columns(self, terms: list[Term]) -> tuple[Floats, Floats]:
+        """Return standardised columns, and the share of rows where each is not zero."""
+        columns = np.array([self._column(term) for term in terms]).reshape(-1, self._n_rows)
+        nonzero = np.count_nonzero(columns, axis=1)
+        columns -= columns.mean(axis=1, keepdims=True)
+        spreads = np.sqrt(np.einsum("ij,ij->i", columns, columns) / self._n_rows)
+        columns /= np.where((nonzero >= _FEWEST_NONZERO) & (spreads > 0), spreads, np.inf)[:, None]
+        return columns, nonzero / self._n_rows
+
+    def _weighted(self, columns: Floats) -> Floats:
+        return columns if self._root is None else columns * self._root
+
+    def _fit(self) -> LeastSquares:
+        model = self._model
+        new = [term for term in self.terms if term not in self._standardised]
+        self._standardised.update(zip(new, self._columns(new)[0], strict=True))
+        columns = np.vstack([model.fixed, *(self._standardised[term] for term in self.terms)])
+        response, weights = model.linearise(columns)
+        if model.noise:  # a logit's weights change with every fit
+            self._screened.clear()
+        self._root = None if weights is None else np.sqrt(weights)
+        return LeastSquares(
+            self._weighted(columns), self._weighted(response), model.ridge, model.noise
+        )
+
+    def _penalties(self, terms: list[Term]) -> Floats:
+        is_product = np.array([len(term.atoms) + term.by_treatment > 1 for term in terms])
+        choices = np.log(len(self._grid.atoms) + len(self._grid.mirror))
+        choices += is_product * np.log(len(self.terms) + 2)
+        return self._model.strictness * (2 + 2 * choices)
+
+    def _pruned(self, fit: LeastSquares) -> LeastSquares:
+        n_fixed, kept = len(self._model.fixed), np.ones(len(self.terms), dtype=bool)
+        limits = self._model.patience * self._penalties(self.terms)
+        while kept.any():
+            strength = np.where(kept, fit.t_squares()[n_fixed:] / limits, np.inf)
+            if strength[weakest := int(strength.argmin())] >= 1:
+                break
+            fit.drop(n_fixed + weakest)
+            kept[weakest] = False
+        if not kept.all():
+            fit.keep(np.concatenate([np.arange(n_fixed), n_fixed + np.flatnonzero(kept)]))
+            self.terms = [term for term, stays in zip(self.terms, kept, strict=True) if stays]
+        return fit
+
+    def _add(self, fit: LeastSquares, room: int) -> bool:
+        if room <= 0:
+            return False
+        parents = self._parents()
+        candidates = [*self._shortlist(fit, parents), *parents]
+        if self._model.treated is not None:
+            candidates += [Term(term.atoms, not term.by_treatment) for term in self.terms]
+        known = set(self.terms)
+        candidates = [term for term in dict.fromkeys(candidates) if term.atoms]
+        candidates = [term for term in candidates if term not in known]
+        if not candidates:
+            return False
+        columns, nonzero = self._columns(candidates)
+        columns = self._weighted(columns)
+        # Of terms that fit alike, the one on fewer rows wins; then one that no order, unit
+        # or coding can change. The two differ as parents.
+        lean = np.abs(columns[:, : self._n_rows] ** 2 @ np.tanh(fit.residuals**2 / fit.noise))
+        favour = 1 - 0.02 * nonzero + 0.002 * lean / self._n_rows
+        chosen = fit.additions(columns, self._penalties(candidates), favour, self._model.clusters)
+        added = [candidates[each] for each in islice(chosen, min(room, _ADDED_IN_A_ROUND))]
+        self.terms = self.terms + added
+        return bool(added)
+
+    def _parents(self) -> list[Term]:
+        # Without each variable's line, a product that has no main effects is often missed.
+        parents = [Term(), *(Term((line,)) for line in self._grid.lines)]
+        parents += [Term((), True)] * (self._model.treated is not None)
+        for term in self.terms:
+            parents += [term, *(term.without(atom) for atom in term.atoms)]
+        return list(dict.fromkeys(parents))
+
+    def _shortlist(self, fit: LeastSquares, parents: list[Term]) -> list[Term]:
+        grid = self._grid
+        parents = [parent for parent in parents if len(parent.atoms) < _MOST_ATOMS]
+        scores = self._screen(fit, parents)
+        singles = np.argsort(-scores[0], kind="stable")[: 4 * _SINGLES]
+        count = min(scores.size, 12 * _SHORTLIST)
+        best = np.argpartition(-scores.ravel(), count - 1)[:count]
+        best = best[np.argsort(-scores.ravel()[best], kind="stable")]
+        shortlist: list[Term] = []
+        taken: Counter[object] = Counter()
+        for ranked, room in ((singles, _SINGLES), (best, _SHORTLIST)):
+            for position in ranked[scores.ravel()[ranked] > 1].tolist():
+                parent, atom = (
+                    parents[position // scores.shape[1]],
+                    grid.atoms[position % scores.shape[1]],
+                )
+                pair = position // scores.shape[1], atom.variable
+                if taken[pair] >= _FOR_A_PARENT_AND_VARIABLE or taken[pair[1]] >= _FOR_A_VARIABLE:
+                    continue
+                taken.update((pair, pair[1]))
+                shortlist += [parent.times(each) for each in (atom, grid.mirror.get(atom)) if each]
+                if not (room := room - 1):
+                    break
+        return shortlist
+
+    def _screen(self, fit: LeastSquares, parents: list[Term]) -> Floats:
+        """Return every product's gain, as if the model held its parent and nothing else."""
+        grid = self._grid
+        if new := [parent for parent in parents if parent not in self._screened]:
+            columns = self._weighted(np.array([self._column(parent) for parent in new]))
+            columns = (columns / (np.abs(columns).max(axis=1, keepdims=True))).astype(np.float32)
+            spreads = grid.spreads(columns)
+            for parent, column, spread in zip(new, columns, spreads, strict=True):
+                for atom in parent.atoms:
+                    spread[grid.variable == atom.variable] = np.inf
+                self._screened[parent] = column, spread
+        columns, spreads = map(np.array, zip(*map(self._screened.get, parents), strict=True))
+        residuals = (fit.residuals / np.sqrt(fit.noise)).astype(np.float32)
+        along = (columns @ residuals) / np.einsum("ij,ij->i", columns, columns)
+        columns *= residuals - along[:, None] * columns
+        return (columns @ grid.matrix.T) ** 2 / spreads
+
+    def _move_knots(self, fit: LeastSquares, reach: float) -> bool:
+        """Move each term's best knot to a gap nearby, since a jump seldom lies on the grid."""
+        moves = [
+            (position, atom.variable, term.without(atom).times(atom._replace(knot=knot)))
+            for position, term in enumerate(self.terms)
+            for atom in term.atoms
+            if atom.kind in STEPS + HINGES
+            for knot in self._grid.knots[atom.variable].near(atom.knot, reach)
+        ]
+        if not moves:
+            return False
+        positions = np.array([move[0] for move in moves]) + len(self._model.fixed)
+        columns = self._weighted(self._columns([move[2] for move in moves])[0])
+        gains, moved = fit.swap_gains(columns, positions), set[int]()
+        for best in np.argsort(-gains, kind="stable")[: np.count_nonzero(gains > _WORTH_A_MOVE)]:
+            position, variable, term = moves[best]
+            # Two terms in one variable may be after the same gain.
+            if not {position, ~variable} & moved and term not in self.terms:
+                self.terms[position] = term
+                moved |= {position, ~variable}
+        return bool(moved)

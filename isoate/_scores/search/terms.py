@@ -1,0 +1,83 @@
+"""Atoms, which are simple functions of one variable, and terms, which are their products."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from isoate._data.variables import Variables
+from isoate._util.arrays import Floats
+
+POWERS = {"line": 1, "square": 2, "cube": 3}
+STEPS, HINGES = ("above", "below"), ("rise", "fall")
+
+
+class Atom(NamedTuple):
+    """A power about ``knot``, a step or a hinge at it, or the ``level`` that equals it."""
+
+    variable: int
+    kind: str
+    knot: float
+
+    def of(self, values: Floats) -> Floats:
+        """Evaluate on its variable's values."""
+        if self.kind == "level":
+            return (values == self.knot).astype(float)
+        gap = self.knot - values if self.kind in ("below", "fall") else values - self.knot
+        if self.kind in STEPS:
+            return (gap > 0).astype(float)
+        if self.kind in HINGES:
+            return np.maximum(gap, 0.0)
+        return gap if self.kind == "line" else gap * gap * (gap if self.kind == "cube" else 1)
+
+    def code(self, variables: Variables, digits: int) -> str:
+        """Write as Python, in brackets where a product needs them."""
+        name, levels = variables[self.variable].code, variables[self.variable].levels
+        knot = f"{self.knot:.{digits if abs(self.knot) < 10**digits else 15}g}"
+        if self.kind == "level":
+            return f"({name} == {repr(levels[int(self.knot)]) if levels else knot})"
+        if self.kind in STEPS:
+            return f"({name} {'>' if self.kind == 'above' else '<'} {knot})"
+        if self.kind == "fall":
+            return f"np.maximum({knot} - {name}, 0)"
+        sign = "-" if self.knot > 0 else "+"
+        gap = f"{name} {sign} {knot.lstrip('-')}" if self.knot else name
+        if self.kind == "rise":
+            return f"np.maximum({gap}, 0)"
+        power = f"**{POWERS[self.kind]}" if self.kind != "line" else ""
+        return (f"({gap})" if self.knot else gap) + power
+
+
+class Term(NamedTuple):
+    """A product of atoms, sorted by variable. If ``by_treatment``, it is zero for controls."""
+
+    atoms: tuple[Atom, ...] = ()
+    by_treatment: bool = False
+
+    def times(self, atom: Atom) -> "Term":
+        """Return the product with one more atom."""
+        return Term(tuple(sorted((*self.atoms, atom))), self.by_treatment)
+
+    def without(self, atom: Atom) -> "Term":
+        """Return the product of the other atoms."""
+        return Term(tuple(each for each in self.atoms if each != atom), self.by_treatment)
+
+    def code(self, variables: Variables, treatment: str = "", digits: int = 15) -> str:
+        """Write in formula syntax."""
+        parts = [atom.code(variables, digits) for atom in self.atoms]
+        text = " * ".join(parts)
+        if all(atom.kind in (*STEPS, "level") for atom in self.atoms):
+            # A boolean would be coded as a category, which has two columns in a product.
+            text = f"1 * {text}"
+        elif len(parts) == 1 and text.startswith("(") and self.atoms[0].kind == "line":
+            text = text[1:-1]
+        return f"{treatment}:" * self.by_treatment + f"I({text})"
+
+
+def term_columns(terms: Sequence[Term], variables: Variables) -> Floats:
+    """Evaluate each term's atoms, without the treatment."""
+    columns = np.ones((len(terms), len(variables[0].values)))
+    for column, term in zip(columns, terms, strict=True):
+        for atom in term.atoms:
+            column *= atom.of(variables[atom.variable].values)
+    return columns

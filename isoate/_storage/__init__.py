@@ -1,0 +1,1 @@
+"""Saved files: one writer, and a reader for each format version."""

@@ -1,0 +1,84 @@
+"""The outside of a saved object: its format version, its content as bytes, and a checksum."""
+
+import hashlib
+import pickle
+from collections.abc import Callable
+from os import PathLike
+from pathlib import Path
+from typing import Any, TypeVar
+
+from isoate import __version__
+from isoate._storage.plain import from_plain, to_plain
+from isoate._util.files import write_whole
+from isoate._util.types import File
+from isoate.exceptions import StorageError
+
+FORMAT_VERSION = 2
+
+Content = dict[str, Any]
+_Read = TypeVar("_Read")
+
+
+def seal(content: Content) -> dict[str, Any]:
+    """Return a state that holds built-in values only."""
+    payload = pickle.dumps(to_plain(content), protocol=4)
+    state = {"format_version": FORMAT_VERSION, "isoate_version": __version__, "content": payload}
+    return {**state, "sha256": _checksum(state)}
+
+
+def unseal(
+    state: Any, from_version1: Callable[[Any], Content], read: Callable[[Content], _Read]
+) -> _Read:
+    """Check a state of any version, bring it up to date, and read it."""
+    version = state.get("format_version") if isinstance(state, dict) else None
+    if isinstance(version, int) and version > FORMAT_VERSION:
+        raise StorageError(
+            f"This result was saved in format version {version} by a newer isoate "
+            f"({state.get('isoate_version')}), or is damaged; isoate {__version__} reads up to "
+            f"version {FORMAT_VERSION}. Upgrade isoate to open it."
+        )
+    try:
+        if version != FORMAT_VERSION:
+            return read(from_version1(state))
+        if state["sha256"] != _checksum(state):
+            raise ValueError("its checksum does not match")
+        return read(from_plain(pickle.loads(state["content"])))
+    except (LookupError, TypeError, ValueError, AttributeError) as error:
+        raise StorageError(
+            f"This saved result is damaged ({type(error).__name__}: {error}). Fit and save again."
+        ) from None
+
+
+def write(saved: object, fname: File) -> None:
+    """Pickle an object to a file, whole or not at all."""
+    content = pickle.dumps(saved, protocol=4)
+    if isinstance(fname, str | PathLike):
+        write_whole(fname, content)
+    else:
+        fname.write(content)
+
+
+def read_file(fname: File) -> Any:
+    """Unpickle a file, and say what is wrong with one that does not open."""
+    is_path = isinstance(fname, str | PathLike)
+    content = (
+        Path(fname).expanduser().read_bytes() if isinstance(fname, str | PathLike) else fname.read()
+    )
+    name = fname if is_path else "The file"
+    try:
+        return pickle.loads(content)
+    except StorageError:
+        raise
+    except Exception as error:  # a damaged pickle can raise almost anything
+        if isinstance(error, AttributeError | ImportError) and content.startswith(b"\x80"):
+            raise StorageError(
+                f"{name} is damaged, or names something that is not installed ({error}). If a "
+                "newer isoate saved it, upgrade to open it."
+            ) from None
+        raise StorageError(f"{name} is not a saved result, or is damaged: {error}.") from None
+
+
+def _checksum(state: dict[str, Any]) -> str:
+    digest = hashlib.sha256(state["isoate_version"].encode())
+    digest.update(state["content"])
+    return digest.hexdigest()

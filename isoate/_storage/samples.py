@@ -1,0 +1,208 @@
+"""Write and read a sample and a score's rule. Every key is literal, so a rename breaks no file."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from isoate import exceptions
+from isoate._data.basis import Basis
+from isoate._data.columns.read import Column
+from isoate._data.exact import ExactStrata
+from isoate._data.formula.encoder import Encoder
+from isoate._data.formula.gaps import Fill
+from isoate._data.sample import Design, Names, Rows, Sample
+from isoate._data.units import Units
+from isoate._data.variables import Variable, Variables, plain_variables
+from isoate._scores.rule import ScoreRule
+from isoate._scores.search.terms import Atom, Term
+from isoate._storage.envelope import Content
+from isoate._storage.plain import pack_index, unpack_index
+from isoate._util.notes import Note
+
+_CATEGORIES: dict[Any, Any] = {
+    **{name: getattr(exceptions, name) for name in exceptions.__all__},
+    "BalanceWarning and SpecificationWarning": exceptions._BalanceAndSpecificationWarning,
+    None: None,
+}
+
+
+def write_sample(sample: Sample) -> Content:
+    """Describe a sample, without the user's table."""
+    encoder, exact, units = sample.encoder, sample.exact, sample.units
+    is_plain = encoder.terms is None and exact is None
+    return {
+        "treated": sample.treated,
+        "design": _write_design(sample.design),
+        "variables": None if is_plain else _write_variables(sample.variables),
+        "adjusters": sample.adjusters and _write_design(sample.adjusters),
+        "weights": sample.weights,
+        "units": {"count": units.count, "of_row": units.of_row, "strata": units.strata},
+        "exact": exact
+        and {
+            "variables": _write_variables(exact.variables),
+            "combinations": exact.combinations,
+            "of_row": exact.of_row,
+        },
+        "rows": write_rows(sample.rows),
+        "names": write_names(sample.names),
+        "encoder": {
+            "inputs": encoder.inputs,
+            "kept": encoder.kept,
+            "terms": encoder.terms,
+            "columns": [(key, _write_column(column)) for key, column in encoder.columns.items()],
+            "fills": [(key, fill.value, fill.flag) for key, fill in encoder.fills.items()],
+        },
+        "notes": write_notes(sample.notes),
+    }
+
+
+def read_sample(saved: Content) -> Sample:
+    """Undo :func:`write_sample`."""
+    design, encoder, exact, units = (
+        _read_design(saved["design"]),
+        saved["encoder"],
+        saved["exact"],
+        saved["units"],
+    )
+    variables = saved["variables"] and _read_variables(saved["variables"])
+    return Sample(
+        saved["treated"],
+        design,
+        variables or plain_variables(design.names, design.columns),
+        saved["adjusters"] and _read_design(saved["adjusters"]),
+        saved["weights"],
+        Units(units["count"], units["of_row"], units["strata"]),
+        exact
+        and ExactStrata(
+            _read_variables(exact["variables"]), exact["combinations"], exact["of_row"]
+        ),
+        read_rows(saved["rows"]),
+        read_names(saved["names"]),
+        Encoder(
+            encoder["inputs"],
+            encoder["kept"],
+            encoder["terms"],
+            {key: _read_column(column) for key, column in encoder["columns"]},
+            {key: Fill(value, flag) for key, value, flag in encoder["fills"]},
+        ),
+        read_notes(saved["notes"]),
+    )
+
+
+def write_rows(rows: Rows) -> Content:
+    """Describe which rows are in use."""
+    return {"given": pack_index(rows.given), "positions": rows.positions}
+
+
+def read_rows(saved: Content) -> Rows:
+    """Undo :func:`write_rows`."""
+    return Rows(unpack_index(saved["given"]), saved["positions"])
+
+
+def write_names(names: Names) -> Content:
+    """Describe the user's names."""
+    return {
+        "treatment": names.treatment,
+        "arms": names.arms,
+        "formula": names.formula,
+        "weights": names.weights,
+        "groups": names.groups,
+        "survey_strata": names.survey_strata,
+    }
+
+
+def read_names(saved: Content) -> Names:
+    """Undo :func:`write_names`."""
+    keys = "treatment", "arms", "formula", "weights", "groups", "survey_strata"
+    return Names(*(saved[key] for key in keys))
+
+
+def write_notes(notes: tuple[Note, ...]) -> list[tuple[Any, ...]]:
+    """List each note's text, category and cause."""
+    names = {category: name for name, category in _CATEGORIES.items()}
+    return [(note.text, names[note.category], note.cause) for note in notes]
+
+
+def read_notes(saved: list[tuple[Any, ...]]) -> tuple[Note, ...]:
+    """Undo :func:`write_notes`."""
+    return tuple(Note(text, _CATEGORIES[name], cause) for text, name, cause in saved)
+
+
+def write_rule(rule: ScoreRule) -> Content:
+    """Describe a fitted score."""
+    return {
+        "center": rule.center,
+        "slopes": rule.slopes,
+        "intercept": rule.intercept,
+        "link": rule.link,
+        "edges": rule.edges,
+        "levels": rule.levels,
+        "strata": rule.strata,
+        "kept": rule.kept,
+        "terms": write_terms(rule.terms),
+    }
+
+
+def read_rule(saved: Content) -> ScoreRule:
+    """Undo :func:`write_rule`."""
+    keys = "center", "slopes", "intercept", "link", "edges", "levels", "strata"
+    return ScoreRule(
+        *(saved[key] for key in keys), terms=read_terms(saved["terms"]), kept=saved["kept"]
+    )  # type: ignore[misc]
+
+
+def write_terms(terms: tuple[Term, ...]) -> list[tuple[Any, ...]]:
+    """List each term's atoms, and whether it multiplies the treatment."""
+    return [
+        ([(a.variable, a.kind, a.knot) for a in term.atoms], term.by_treatment) for term in terms
+    ]
+
+
+def read_terms(saved: list[tuple[Any, ...]]) -> tuple[Term, ...]:
+    """Undo :func:`write_terms`."""
+    return tuple(
+        Term(tuple(Atom(*atom) for atom in atoms), by_treatment) for atoms, by_treatment in saved
+    )
+
+
+def _write_variables(variables: Variables) -> list[tuple[Any, ...]]:
+    return [(each.name, each.code, each.values, each.levels) for each in variables]
+
+
+def _read_variables(saved: list[tuple[Any, ...]]) -> Variables:
+    return [Variable(name, code, values, levels) for name, code, values, levels in saved]
+
+
+def _write_design(design: Design) -> Content:
+    basis = {
+        "center": design.basis.center,
+        "spread": design.basis.spread,
+        "transform": design.basis.transform,
+    }
+    return {"columns": design.columns, "names": design.names, "basis": basis}
+
+
+def _read_design(saved: Content) -> Design:
+    basis = Basis(*(saved["basis"][key] for key in ("center", "spread", "transform")))
+    return Design(saved["columns"], saved["names"], basis)
+
+
+def _write_column(column: Column) -> Content:
+    values = pack_index(pd.Index(column.values))
+    return {
+        "name": column.name,
+        "values": values,
+        "is_text": column.is_text,
+        "is_half": column.is_half,
+    }
+
+
+def _read_column(saved: Content) -> Column:
+    index = unpack_index(saved["values"])
+    is_numbers = isinstance(index.dtype, np.dtype) and index.dtype.kind in "biuf"
+    values, complete = (
+        index.to_numpy() if is_numbers else index.array,
+        np.zeros(len(index), dtype=bool),
+    )
+    return Column(saved["name"], values, complete, saved["is_text"], is_half=saved["is_half"])

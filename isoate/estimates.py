@@ -1,0 +1,561 @@
+"""Named estimates, with their standard errors, intervals and tests, as statsmodels has them."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, Literal, TypeVar
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.wrapper import ResultsWrapper
+
+from isoate._analysis.imputed import pooled_facts
+from isoate._data.sample import Rows
+from isoate._effects.record import Facts, Matched
+from isoate._inference import hypotheses, intervals
+from isoate._inference.estimate_set import EstimateSet
+from isoate._inference.pooling import pooled
+from isoate._inference.transforms import transformed
+from isoate._report.tables.summary import Summary
+from isoate._storage import envelope, version1
+from isoate._storage.results import read_results, write_results
+from isoate._util.arrays import Floats
+from isoate._util.lazy import Lazy
+from isoate._util.notes import Note, listed, shown, suggestion
+from isoate._util.options import check_between, check_choice, check_flag, suggests_keywords
+from isoate._util.types import NORMAL, Default, File, Interval
+from isoate.exceptions import IsoateWarning, OptionError, StorageError
+
+if TYPE_CHECKING:
+    from statsmodels.stats.contrast import ContrastResults
+
+__all__ = ["Estimates", "load", "pool"]
+
+_Self = TypeVar("_Self", bound="Estimates")
+
+
+class Estimates(ResultsWrapper):
+    """Estimates under their names, with their joint covariance and bootstrap draws.
+
+    Every answer that isoate gives is one: :meth:`MatchedSample.effects`, :func:`pool` and the
+    rest. The results of ``fit()`` are the case of an effect and its two means. Every table is
+    a fresh copy.
+
+    Examples
+    --------
+    >>> import isoate
+    >>> matched = isoate.match("qsmk ~ age + sex", isoate.datasets.load_nhefs())
+    >>> effects = matched.effects(["I(wt71 + wt82_71)", "wt71"], n_boot=0, checks=False)
+    >>> change = effects.transform(lambda p: {"DiD": p.iloc[0] - p.iloc[1]})
+    >>> round(float(change.params["DiD"]), 1)
+    3.1
+    """
+
+    # stargazer accepts only subclasses of ResultsWrapper. Nothing is wrapped here, so that
+    # class's forwarding is switched off.
+    __getattribute__ = object.__getattribute__
+    __dir__ = object.__dir__
+
+    _facts: Facts
+    _matched: Matched | None
+
+    def __init__(
+        self,
+        estimates: EstimateSet,
+        facts: Facts,
+        rows: Rows | None = None,
+        matched: Matched | None = None,
+    ) -> None:
+        self._estimates, self._facts, self._rows, self._matched = estimates, facts, rows, matched
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates. Those of ``fit()`` are the effect, and the means ``POM0`` and ``POM1``."""
+        return self._series(self._estimates.values)
+
+    @property
+    def cov_type(self) -> str:
+        """The source of ``bse``, the p-values and the normal intervals."""
+        return self._estimates.cov_type
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors that ``cov_type`` chose. A ratio's is on its own scale."""
+        return self._series(self._estimates.errors())
+
+    @property
+    def bse_analytic(self) -> pd.Series:
+        """The analytic standard errors; NaN for estimates that have none."""
+        return self._series(self._estimates.errors("analytic"))
+
+    @property
+    def bse_bootstrap(self) -> pd.Series:
+        """The standard deviations of the bootstrap draws; NaN without draws."""
+        return self._series(self._estimates.errors("bootstrap"))
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """The test statistics: of each estimate against 0, and of a ratio's log."""
+        return self._series(intervals.statistics(self._estimates))
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """The two-sided p-values."""
+        return self._series(intervals.p_values(self._estimates))
+
+    @property
+    def df(self) -> pd.Series:
+        """Each estimate's degrees of freedom; infinite where the normal distribution is used."""
+        return self._series(self._estimates.freedom)
+
+    @property
+    def use_t(self) -> bool:
+        """Whether tests and intervals use t: with clusters, survey strata or imputations."""
+        return bool(np.isfinite(self._estimates.freedom).any())
+
+    @property
+    def fraction_missing(self) -> pd.Series:
+        """The fraction of missing information of pooled estimates; otherwise zero."""
+        return self._series(self._facts.figures.get("fraction_missing", 0.0))
+
+    @property
+    def influence_values(self) -> pd.DataFrame:
+        """Each row's influence on each estimate, sampling weights included.
+
+        A column's mean is about that estimate's error, so the squares of its totals give the
+        analytic variance, less the small-sample term.
+        """
+        if self._estimates.influence is None or self._rows is None:
+            raise OptionError(
+                "These estimates hold no influence values: they have only draws, are pooled or "
+                "from nearest neighbours, have lost their rows, or were saved in format version 1."
+            )
+        return pd.DataFrame(self._estimates.influence().T, self._rows.labels, self._estimates.names)
+
+    @property
+    def bootstrap_draws(self) -> pd.DataFrame:
+        """One row a draw. What could not be estimated in a draw is NaN."""
+        names, draws = self._estimates.names, self._estimates.draws
+        draws = np.empty((0, len(names))) if draws is None else draws.copy()
+        return pd.DataFrame(draws, columns=names).rename_axis("draw")
+
+    @property
+    def n_boot(self) -> int:
+        """The number of bootstrap draws, with those that failed."""
+        return 0 if self._estimates.draws is None else len(self._estimates.draws)
+
+    @property
+    def n_boot_failed(self) -> int:
+        """The number of bootstrap draws in which something could not be estimated."""
+        return self._estimates.n_failed
+
+    @property
+    def seed(self) -> int | None:
+        """The value of ``rng`` that repeats this fit; None if nothing was random."""
+        return self._estimates.seed
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows in use, for any of the estimates."""
+        return self._facts.counts["used"]
+
+    @property
+    def n_clusters(self) -> int | None:
+        """The number of clusters; None without ``groups``."""
+        return self._facts.counts.get("clusters")
+
+    @property
+    def notes(self) -> list[str]:
+        """Everything that was dropped, merged or warned about."""
+        return list(map(str, self._facts.notes))
+
+    @property
+    def warnings(self) -> list[IsoateWarning]:
+        """The warnings of this fit, whether or not a filter hid them."""
+        return [note.category(note.text) for note in self._facts.notes if note.category]
+
+    def cov_params(self) -> pd.DataFrame:
+        """Return the covariance that ``cov_type`` chose.
+
+        Returns
+        -------
+        DataFrame
+            That of an effect and its two means has rank 2.
+        """
+        names = self._estimates.names
+        return pd.DataFrame(self._estimates.covariance_by(), names, names)
+
+    @suggests_keywords
+    def conf_int(
+        self, alpha: float = 0.05, method: Interval = "normal", *, simultaneous: bool = False
+    ) -> pd.DataFrame:
+        """Return confidence intervals. Those of ratios are formed on the log scale.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+        method : {"normal", "basic", "percentile", "score"}
+            The first uses ``bse``, and the next two the bootstrap's quantiles; the paper's
+            interval is the basic one. ``"score"`` is for the effect on a 0/1 outcome: Wilson's
+            interval for each mean and Newcombe's for their difference, which hold with few events.
+        simultaneous : bool
+            Widen normal intervals so that all of them hold at once. It needs draws.
+
+        Returns
+        -------
+        DataFrame
+            The lower limits in column 0, and the upper in column 1.
+        """
+        alpha, estimates = check_between("alpha", alpha, 0, 1), self._estimates
+        kind = check_choice("method", method, ("normal", "basic", "percentile", "score"))
+        if check_flag("simultaneous", simultaneous):
+            if kind != "normal":
+                raise OptionError(f"Simultaneous intervals are normal ones; found method={kind!r}.")
+            limits = intervals.simultaneous_limits(estimates, alpha)
+        elif kind == "score":
+            limits = intervals.score_limits(
+                estimates, self._facts.figures.get("effective_sizes"), alpha
+            )
+        elif kind == "normal":
+            limits = intervals.wald_limits(estimates, alpha)
+        else:
+            limits = intervals.bootstrap_limits(estimates, alpha, kind)
+        return pd.DataFrame(limits.T, estimates.names)
+
+    @suggests_keywords
+    def adjusted_pvalues(self, method: Literal["romano-wolf", "holm"] = "romano-wolf") -> pd.Series:
+        """Return p-values that hold the chance of any false rejection to their level.
+
+        Parameters
+        ----------
+        method : {"romano-wolf", "holm"}
+            Romano and Wolf's (2005) step-down uses the draws, and so gains power where the
+            estimates are correlated. Holm's needs no draws.
+
+        Returns
+        -------
+        Series
+            Means are not tested, and have NaN.
+        """
+        adjust = {"romano-wolf": intervals.romano_wolf, "holm": intervals.holm}
+        function, labels = adjust[check_choice("method", method, adjust)], self._estimates.labels
+        tested = [at for at, label in enumerate(labels) if label.kind != "mean"]
+        family = self._estimates.combined(
+            [labels[at] for at in tested], np.eye(len(labels))[tested]
+        )
+        return pd.Series(function(family), family.names).reindex(self._estimates.names)
+
+    def t_test(self, r_matrix: str | Floats | tuple[Floats, Floats]) -> ContrastResults:
+        """Test linear hypotheses one by one.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            As in statsmodels: ``"ATE = 2"``, a matrix ``R``, or ``(R, q)``.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        return hypotheses.t_test(
+            self._estimates, *hypotheses.read_hypotheses(self._estimates, r_matrix)
+        )
+
+    def wald_test(
+        self, r_matrix: str | Floats | tuple[Floats, Floats], scalar: bool = True
+    ) -> ContrastResults:
+        """Test linear hypotheses jointly: by chi-square, or by F where ``use_t``.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            As in statsmodels: ``"ATE = 0, POM0 = 2"``, a matrix ``R``, or ``(R, q)``.
+        scalar : bool
+            Whether the statistic is a number or, as in older statsmodels, a 1 by 1 array.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        matrix, values = hypotheses.read_hypotheses(self._estimates, r_matrix)
+        return hypotheses.wald_test(self._estimates, matrix, values, scalar)
+
+    @suggests_keywords
+    def test_equal(self, outcome: str | None = None) -> ContrastResults:
+        """Test that the effects are equal.
+
+        With ``by``, it compares the subgroups of each outcome. For :func:`multi_arm`, it
+        compares the levels' means.
+
+        Parameters
+        ----------
+        outcome : str, optional
+            Test one outcome's estimates. By default, the test is joint over all outcomes.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        outcomes = [label.outcome for label in self._estimates.labels]
+        if outcome is not None and outcome not in outcomes:
+            raise OptionError(
+                f"outcome must be one of {listed(dict.fromkeys(outcomes))}; found {shown(outcome)}."
+                + suggestion(outcome, outcomes)
+            )
+        among = [at for at, name in enumerate(outcomes) if outcome in (None, name)]
+        matrix = hypotheses.equalities(self._estimates, among)
+        return hypotheses.wald_test(self._estimates, matrix, np.zeros(len(matrix)))
+
+    @suggests_keywords
+    def transform(
+        self, function: Callable[[pd.Series], object], *, ratio: bool = False
+    ) -> Estimates:
+        """Estimate a function of the estimates, by the delta method and draw by draw.
+
+        Parameters
+        ----------
+        function : callable
+            Takes ``params``, and returns a number, or a Series or dict of numbers.
+        ratio : bool
+            Whether the new estimates are positive ratios, to be tested against 1 on the log
+            scale.
+
+        Returns
+        -------
+        Estimates
+        """
+        if not callable(function):
+            raise OptionError(
+                f"function must take params and return numbers; found {shown(function)}."
+            )
+        return self._derived(transformed(self._estimates, function, check_flag("ratio", ratio)))
+
+    @suggests_keywords
+    def summary_frame(self, alpha: float = 0.05, method: Interval = NORMAL) -> pd.DataFrame:
+        """Return the table of estimates as numbers.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+        method : {"normal", "basic", "percentile", "score"}
+            The kind of interval, as in :meth:`conf_int`. If it is left out and an arm has few
+            events, it is the score interval.
+
+        Returns
+        -------
+        DataFrame
+            The columns ``coef``, ``std_err``, ``z``, ``p_value``, ``ci_lower``, ``ci_upper``,
+            ``std_err_analytic`` and ``std_err_bootstrap``; and ``nobs``, where each estimate
+            has its own rows.
+        """
+        limits = self.conf_int(alpha, self._interval(method))
+        columns = {
+            "coef": self.params,
+            "std_err": self.bse,
+            "z": self.tvalues,
+            "p_value": self.pvalues,
+            "ci_lower": limits[0],
+            "ci_upper": limits[1],
+            "std_err_analytic": self.bse_analytic,
+            "std_err_bootstrap": self.bse_bootstrap,
+        }
+        sizes = [label.nobs for label in self._estimates.labels]
+        return pd.DataFrame(columns | ({} if None in sizes else {"nobs": sizes}))
+
+    @suggests_keywords
+    def summary(self, alpha: float = 0.05, method: Interval = NORMAL) -> Summary:
+        """Summarise the estimates.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+        method : {"normal", "basic", "percentile", "score"}
+            The kind of interval, as in :meth:`summary_frame`.
+
+        Returns
+        -------
+        Summary
+            Print it, or export it like any :class:`Table`.
+        """
+        frame = self.summary_frame(alpha, method)
+        return Summary(
+            self._described(), self._estimates, frame, (alpha, self._interval(method).lower())
+        )
+
+    def remove_data(self: _Self) -> _Self:
+        """Return a copy without the rows, which can be shared. This object does not change.
+
+        The copy keeps the estimates, draws, summary, balance and overlap. Notes that quote a
+        row lose its label and value.
+
+        Returns
+        -------
+        Estimates
+            Of the same class.
+        """
+        facts = self._described(with_ks=True)
+        withheld = "Some rows have a suspect value of one column. The details went with the rows."
+        notes = dict.fromkeys(Note(withheld, n.category) if n.cause else n for n in facts.notes)
+        facts = replace(facts, notes=tuple(notes), figures=Lazy(**facts.figures))
+        return type(self)(replace(self._estimates, influence=None), facts)
+
+    def save(self, fname: File) -> None:
+        """Write a pickle. It holds the rows in use, unless :meth:`remove_data` took them out.
+
+        A write that fails leaves an existing file whole.
+
+        Parameters
+        ----------
+        fname : path or binary file
+            Where to write.
+        """
+        envelope.write(self, fname)
+
+    @classmethod
+    def load(cls, fname: File) -> Any:
+        """Read what :meth:`save` wrote; the same as :func:`load`.
+
+        Parameters
+        ----------
+        fname : path or binary file
+            A file that you trust: loading a pickle runs code.
+
+        Returns
+        -------
+        Estimates
+            Of the class that was saved.
+        """
+        return load(fname)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return envelope.seal(write_results(self._estimates, self._facts, self._rows, self._matched))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        Estimates.__init__(self, *envelope.unseal(state, version1.results, read_results))
+
+    def __copy__(self: _Self) -> _Self:
+        # Nothing inside can be changed, so a copy shares it, and keeps local functions.
+        twin = object.__new__(type(self))
+        twin.__dict__.update(self.__dict__)
+        return twin
+
+    def __deepcopy__(self: _Self, memo: dict[int, Any]) -> _Self:
+        return copy.copy(self)
+
+    def _series(self, values: Floats) -> pd.Series:
+        return pd.Series(values, self._estimates.names, copy=True)
+
+    def _interval(self, method: Interval) -> Interval:
+        is_rare = isinstance(method, Default) and self._facts.figures.get("few_events")
+        return "score" if is_rare else method
+
+    def _described(self, with_ks: bool = False) -> Facts:
+        """Return the facts, with the tables that only the rows can give."""
+        return self._facts
+
+    def _derived(self, estimates: EstimateSet, *notes: Note) -> Estimates:
+        if estimates.n_failed > self._estimates.n_failed:
+            text = (
+                f"{estimates.n_failed:,} of {self.n_boot:,} draws have no value here, and are "
+                "left out."
+            )
+            notes = (*notes, Note(text))
+        return Estimates(estimates, replace(self._facts.noting(*notes), figures=Lazy()), self._rows)
+
+
+def load(fname: File) -> Any:
+    """Read saved results or estimates. Loading a pickle runs code, so load only files you trust.
+
+    Parameters
+    ----------
+    fname : path or binary file
+        What ``save()`` or ``pickle`` wrote, with this release or an earlier one.
+
+    Returns
+    -------
+    Estimates
+        Of the class that was saved.
+    """
+    loaded = envelope.read_file(fname)
+    if not isinstance(loaded, Estimates):
+        raise StorageError(f"{fname} holds a {type(loaded).__name__}, not an isoate result.")
+    if "_estimates" not in vars(loaded):
+        raise StorageError(f"{fname} is damaged: it holds no estimates. Fit and save again.")
+    return loaded
+
+
+@suggests_keywords
+def pool(results: Iterable[Estimates], *, df_complete: float | None = None) -> Estimates:
+    """Combine the analyses of several imputed data sets by Rubin's rules.
+
+    Match within each data set, and pool the results. Ratios are pooled on the log scale, so
+    pool ``ratios()`` rather than take the ratio of pooled means.
+
+    Parameters
+    ----------
+    results : iterable of Estimates
+        Two or more results or estimates with the same names. Each gives the covariance that
+        its ``cov_type`` chose.
+    df_complete : float, optional
+        The degrees of freedom without missing data. By default, the results' own ``df``.
+
+    Returns
+    -------
+    Estimates
+        With Barnard and Rubin's ``df``, and ``fraction_missing``.
+
+    Examples
+    --------
+    >>> import isoate
+    >>> data = isoate.datasets.load_nhefs()
+    >>> imputed = [data.assign(age=data["age"].mask(data.index < 9, age)) for age in (40, 50)]
+    >>> fits = [isoate.match("qsmk ~ age", each).effect("wt82_71", n_boot=0) for each in imputed]
+    >>> bool(pool(fits).fraction_missing["ATE"] < 0.1)
+    True
+    """
+    parts = (
+        list(results.values() if isinstance(results, dict) else results)
+        if isinstance(results, Iterable)
+        else []
+    )
+    if len(parts) < 2 or not all(isinstance(each, Estimates) for each in parts):
+        found = listed(type(each).__name__ for each in parts or [results])
+        raise OptionError(
+            f"pool needs a list of two or more fitted results or Estimates; found {found}."
+        )
+    for number, each in enumerate(parts, 1):
+        ours, theirs = (
+            (
+                r._estimates.names,
+                r._facts.title,
+                r._facts.estimand,
+                r._facts.outcome,
+                r._facts.names.arms,
+            )
+            for r in (parts[0], each)
+        )
+        if ours != theirs:
+            found = next(
+                f"{shown(a)} and {shown(b)}" for a, b in zip(ours, theirs, strict=True) if a != b
+            )
+            raise OptionError(
+                f"pool needs the same analysis of each data set; results 1 and {number} have "
+                f"{found}."
+            )
+        if not np.isfinite(each.bse).all():
+            raise OptionError(
+                f"pool needs standard errors; result {number} lacks one. Fit with n_boot=500."
+            )
+    freedom = None if df_complete is None else check_between("df_complete", df_complete, 0)
+    estimates, missing = pooled([each._estimates for each in parts], freedom)
+    return Estimates(
+        estimates, pooled_facts([each._facts for each in parts], parts[0].cov_type, missing)
+    )

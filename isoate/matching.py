@@ -1,0 +1,434 @@
+"""Match once, and ask many questions of the matched sample."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NoReturn
+
+import numpy as np
+
+from isoate._analysis.reweighted import UserStatistic, quantile_effects, user_statistic
+from isoate._analysis.study import Part, Study, estimate_parts, naming
+from isoate._analysis.survival import survival_effects
+from isoate._data.build import outcome_on
+from isoate._data.columns.source import Source
+from isoate._data.formula.factors import Scope, caller_names
+from isoate._data.formula.parse import read_match_formula, read_outcome_code
+from isoate._data.inputs import Expression, from_formula, read_columns
+from isoate._diagnostics.findings import as_notes
+from isoate._inference.bootstrap import Run
+from isoate._inference.estimate_set import Label
+from isoate._report.tables.summary import Summary
+from isoate._scores.estimands import EstimandName
+from isoate._scores.plan import Plan
+from isoate._util.notes import announce, listed, shown
+from isoate._util.options import check_between, check_flag, check_numbers, suggests_keywords
+from isoate._util.types import (
+    PAPER,
+    ArrayLike,
+    Boundary,
+    ColumnOption,
+    CovType,
+    EvalEnv,
+    Frame,
+    Level,
+    Missing,
+    NoOverlap,
+    Seed,
+    Trim,
+)
+from isoate._views import IsotonicViews
+from isoate.estimates import Estimates
+from isoate.exceptions import IsoateWarning, OptionError, StorageError
+from isoate.model import IsotonicMatching
+from isoate.results import IsotonicMatchingResults
+from isoate.survival import SurvivalEstimates
+
+__all__ = ["MatchedSample", "match"]
+
+
+@suggests_keywords
+def match(
+    formula: str,
+    data: Frame,
+    *,
+    estimand: EstimandName = "ate",
+    flexible: bool = False,
+    treated: Level | None = None,
+    weights: ColumnOption = None,
+    groups: ColumnOption = None,
+    survey_strata: ColumnOption = None,
+    exact: ColumnOption = None,
+    trim: Trim = None,
+    boundary: Boundary = PAPER,
+    no_overlap: NoOverlap = "merge",
+    adjust: bool | ColumnOption = False,
+    missing: Missing = "drop",
+    subset: ArrayLike | None = None,
+    eval_env: EvalEnv = 0,
+    checks: bool = True,
+    progress: bool | None = None,
+) -> MatchedSample:
+    """Match on an isotonic propensity score, without looking at any outcome.
+
+    Parameters
+    ----------
+    formula : str
+        ``treatment ~ covariates``, such as ``"treat ~ age + C(region)"``. It is evaluated as
+        Python, so never pass one from an untrusted source.
+    data : DataFrame, Arrow table or dict of arrays
+        It holds the outcomes too, and is never changed.
+    estimand, flexible, treated, weights, groups, survey_strata, exact, trim
+        As in :class:`IsotonicMatching`. A column may be given by its name.
+    boundary, no_overlap, adjust, missing
+        As in :class:`IsotonicMatching`.
+    subset, eval_env
+        As in :meth:`IsotonicMatching.from_formula`.
+    checks, progress
+        As in :meth:`IsotonicMatching.fit`, for the match itself.
+
+    Returns
+    -------
+    MatchedSample
+
+    References
+    ----------
+    Xu, M. and Otsu, T. (2025). Isotonic propensity score matching. *Econometric Theory*.
+    arXiv:2207.08868.
+
+    Examples
+    --------
+    >>> from isoate.datasets import load_nhefs
+    >>> matched = match("qsmk ~ age + wt71 + C(sex)", load_nhefs())
+    >>> matched.effects(["wt82_71", "I(wt82_71 > 5)"], n_boot=0).params.round(2).tolist()
+    [3.22, 0.17]
+    """
+    reading, options = IsotonicMatching._split(IsotonicMatching._given(locals()))
+    treatment, terms = read_match_formula(formula)
+    names = caller_names(eval_env)
+    scope = Scope(Source(data), names)
+    study = Study(from_formula(formula, treatment, terms, scope, subset, reading), Plan.of(options))
+    return MatchedSample(study, options, scope, check_flag("checks", checks), progress)
+
+
+class MatchedSample(IsotonicViews):
+    """What :func:`match` returns: the match, its diagnostics, and the questions to ask of it.
+
+    An outcome is a column's name or a term, such as ``"np.log(y)"``. One with missing values is
+    matched again on its own rows, so every answer equals that of a separate fit. The methods
+    that estimate take the keywords of :meth:`IsotonicMatching.fit`.
+    """
+
+    def __init__(
+        self,
+        study: Study,
+        options: dict[str, Any],
+        scope: Scope,
+        checks: bool,
+        progress: bool | None,
+    ) -> None:
+        self._study, self._options, self._scope = study, options, scope
+        matcher = study.matcher(progress=progress)
+        self._facts = matcher.facts.noting(*as_notes(matcher.findings(checks)))
+        self._matched = matcher.matched
+        announce(self._facts.notes)
+
+    def __repr__(self) -> str:
+        warned = "".join(f"; {type(warning).__name__}" for warning in self.warnings)
+        return (
+            f"<MatchedSample: {self._facts.names.formula}, {self.nobs:,} rows in "
+            f"{self.n_blocks:,} blocks{warned}>"
+        )
+
+    def __reduce__(self) -> NoReturn:
+        raise StorageError(
+            "A MatchedSample holds your whole table and the variables of your code, so it is not "
+            "saved. Save the estimates or matched_data(); the same call gives the same match again."
+        )
+
+    def __copy__(self) -> MatchedSample:
+        return self  # nothing in it can be changed
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> MatchedSample:
+        return self
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows in use."""
+        return self._facts.counts["used"]
+
+    @property
+    def notes(self) -> list[str]:
+        """Everything that was dropped, merged or warned about."""
+        return list(map(str, self._facts.notes))
+
+    @property
+    def warnings(self) -> list[IsoateWarning]:
+        """The warnings of the match, whether or not a filter hid them."""
+        return [note.category(note.text) for note in self._facts.notes if note.category]
+
+    def summary(self) -> Summary:
+        """Summarise the match: its sample, balance, overlap and index.
+
+        Returns
+        -------
+        Summary
+        """
+        return Summary(self._described())
+
+    @suggests_keywords
+    def effect(
+        self,
+        outcome: str | ArrayLike,
+        *,
+        cov_type: CovType = "analytic",
+        n_boot: int = 500,
+        rng: Seed = None,
+        n_jobs: int | None = 1,
+        progress: bool | None = None,
+        checks: bool = True,
+    ) -> IsotonicMatchingResults:
+        """Estimate the effect on one outcome.
+
+        Parameters
+        ----------
+        outcome : str or array_like
+            A column, a term, or a value for each row of the data.
+        cov_type, n_boot, rng, n_jobs, progress, checks
+            As in :meth:`IsotonicMatching.fit`.
+
+        Returns
+        -------
+        IsotonicMatchingResults
+            What ``IsotonicMatching.from_formula(...).fit()`` gives.
+        """
+        expression = self._expression(outcome)
+        matcher = self._study.matcher(list(expression.columns.values()), progress)
+        names = matcher.sample.names
+        formula = f"{expression.code} ~ {str(names.formula).replace('~', '|', 1)}"
+        sample = replace(
+            matcher.sample, names=replace(names, formula=formula), notes=matcher.facts.notes
+        )
+        model = IsotonicMatching.__new__(IsotonicMatching)
+        model._hold(sample, values := outcome_on(expression, sample), self._options)
+        model._matcher = matcher
+        announce(note for note in (*sample.notes, *values.notes) if note not in self._facts.notes)
+        return model.fit(cov_type, n_boot, rng, n_jobs, progress, checks=checks)
+
+    @suggests_keywords
+    def effects(
+        self,
+        outcomes: str | Sequence[str],
+        by: ColumnOption = None,
+        *,
+        cov_type: CovType = "analytic",
+        n_boot: int = 500,
+        rng: Seed = None,
+        n_jobs: int | None = 1,
+        progress: bool | None = None,
+        checks: bool = True,
+    ) -> Estimates:
+        """Estimate the effect on each outcome, in each subgroup, with their joint covariance.
+
+        Parameters
+        ----------
+        outcomes : str or list of str
+            Columns or terms.
+        by : str, list of str or array_like, optional
+            Columns whose values make the subgroups. Each subgroup is matched again, since a
+            pooled score does not balance one.
+        cov_type, n_boot, rng, n_jobs, progress, checks
+            As in :meth:`IsotonicMatching.fit`. One draw serves all the estimates.
+
+        Returns
+        -------
+        Estimates
+            Named ``y``, or with subgroups ``y [sex=1]``, outcome by outcome.
+        """
+        run, study = Run.of(cov_type, n_boot, rng, n_jobs, progress, checks), self._study
+        given = (
+            [outcomes]
+            if isinstance(outcomes, str) or not hasattr(outcomes, "__len__")
+            else list(outcomes)
+        )
+        if not given or not all(isinstance(each, str) for each in given):
+            raise OptionError(
+                f"outcomes must be one or more columns or terms; found {shown(outcomes)}."
+            )
+        expressions = list(map(self._expression, given))
+        if len({each.name for each in expressions}) < len(given):
+            raise OptionError(f"outcomes must be distinct; found {listed(given, 20)}.")
+        columns, parts = read_columns("by", by, self._scope), []
+        for expression in expressions:
+            name, needed = expression.name, list(expression.columns.values())
+            with naming(f"For the outcome {name!r}"):
+                matchers = (
+                    dict(study.subgroups(columns, needed, progress))
+                    if columns
+                    else {"": study.matcher(needed, progress)}
+                )
+                for group, matcher in matchers.items():
+                    label = (
+                        Label(f"{name} [{group}]", "effect", name, group, family=name)
+                        if group
+                        else Label(name, outcome=name)
+                    )
+                    parts.append(Part(label, matcher, outcome_on(expression, matcher.sample)))
+        return Estimates(*estimate_parts(study.inputs, parts, run))
+
+    @suggests_keywords
+    def quantiles(
+        self,
+        outcome: str | ArrayLike,
+        q: float | Sequence[float] = (0.25, 0.5, 0.75),
+        *,
+        cov_type: CovType = "bootstrap",
+        n_boot: int = 500,
+        rng: Seed = None,
+        n_jobs: int | None = 1,
+        progress: bool | None = None,
+        checks: bool = True,
+    ) -> Estimates:
+        """Estimate how treatment moves the quantiles of an outcome (Firpo 2007).
+
+        An arm's quantile is the least value at which its matching weights add up to ``q``.
+
+        Parameters
+        ----------
+        outcome : str or array_like
+            A column, a term, or a value for each row of the data.
+        q : float or list of float
+            The levels, strictly between 0 and 1.
+        cov_type, n_boot, rng, n_jobs, progress, checks
+            As in :meth:`IsotonicMatching.fit`. There are only bootstrap errors.
+
+        Returns
+        -------
+        Estimates
+            ``QTE(0.5)`` is the treated median less the control median.
+        """
+        run = _bootstrap_run("quantiles", cov_type, n_boot, rng, n_jobs, progress, checks)
+        levels, expression = check_numbers("q", q, 0, 1), self._expression(outcome)
+        matcher = self._study.matcher(list(expression.columns.values()), progress)
+        return Estimates(
+            *quantile_effects(matcher, outcome_on(expression, matcher.sample), levels, run)
+        )
+
+    @suggests_keywords
+    def survival(
+        self,
+        time: str | ArrayLike,
+        event: str | ArrayLike,
+        at: float | Sequence[float] | None = None,
+        horizon: float | None = None,
+        *,
+        cov_type: CovType = "bootstrap",
+        n_boot: int = 500,
+        rng: Seed = None,
+        n_jobs: int | None = 1,
+        progress: bool | None = None,
+        checks: bool = True,
+    ) -> SurvivalEstimates:
+        """Estimate the effect on a censored time, from weighted Kaplan-Meier curves.
+
+        Censoring must be independent of the event within each arm.
+
+        Parameters
+        ----------
+        time : str or array_like
+            The time to the event, or to censoring.
+        event : str or array_like
+            1 for an event, and 0 for censoring.
+        at : float or list of float, optional
+            Times at which to compare the risks.
+        horizon : float, optional
+            The time up to which to compare the mean survival times.
+        cov_type, n_boot, rng, n_jobs, progress, checks
+            As in :meth:`IsotonicMatching.fit`. There are only bootstrap errors.
+
+        Returns
+        -------
+        SurvivalEstimates
+        """
+        run = _bootstrap_run("survival", cov_type, n_boot, rng, n_jobs, progress, checks)
+        times = np.empty(0) if at is None else check_numbers("at", at, 0)
+        horizon = None if horizon is None else check_between("horizon", horizon, 0)
+        pair = self._expression(time, "time"), self._expression(event, "event")
+        matcher = self._study.matcher([c for each in pair for c in each.columns.values()], progress)
+        durations, events = (outcome_on(each, matcher.sample) for each in pair)
+        return SurvivalEstimates(*survival_effects(matcher, durations, events, times, horizon, run))
+
+    @suggests_keywords
+    def bootstrap(
+        self,
+        statistic: UserStatistic,
+        *,
+        cov_type: CovType = "bootstrap",
+        n_boot: int = 500,
+        rng: Seed = None,
+        n_jobs: int | None = 1,
+        progress: bool | None = None,
+        checks: bool = True,
+    ) -> Estimates:
+        """Estimate any function of the matched rows, with draws that match again.
+
+        Parameters
+        ----------
+        statistic : callable
+            ``statistic(rows, weights)`` gets the rows in use, with all their columns, and a
+            Series of their matching weights. It returns a number, or a Series or dict of
+            numbers. A draw's rows have a fresh index. A draw in which it raises an error, or
+            gives NaN, is counted and reported.
+        cov_type, n_boot, rng, n_jobs, progress, checks
+            As in :meth:`IsotonicMatching.fit`. There are only bootstrap errors.
+
+        Returns
+        -------
+        Estimates
+        """
+        run = _bootstrap_run("bootstrap", cov_type, n_boot, rng, n_jobs, progress, checks)
+        if not callable(statistic):
+            raise OptionError(
+                f"statistic must be a function of rows and weights; found {shown(statistic)}."
+            )
+        return Estimates(*user_statistic(self._study.matcher(), statistic, run))
+
+    def _expression(self, outcome: str | ArrayLike, role: str = "y") -> Expression:
+        source = self._scope.source
+        if (
+            isinstance(outcome, list)
+            and outcome
+            and all(source.find(each) == each for each in outcome[:3])
+        ):
+            raise OptionError(
+                f"This takes one outcome; found {shown(outcome)}. For several, call effects()."
+            )
+        if not isinstance(outcome, str):
+            return Expression.of_values(role, source.aligned(role, outcome))
+        code = (
+            f"Q({outcome!r})"
+            if source.find(outcome) is not None and not outcome.isidentifier()
+            else outcome
+        )
+        expression = Expression.of_code(
+            read_outcome_code(code), self._scope.with_names(caller_names(0))
+        )
+        self._study.inputs.check_outcome(expression)
+        return expression
+
+
+def _bootstrap_run(
+    method: str,
+    cov_type: str,
+    n_boot: int,
+    rng: Seed,
+    n_jobs: int | None,
+    progress: bool | None,
+    checks: bool,
+) -> Run:
+    if str(cov_type).lower() != "bootstrap":
+        raise OptionError(
+            f"{method}() has only bootstrap errors; found cov_type={shown(cov_type)}."
+        )
+    return replace(Run.of("analytic", n_boot, rng, n_jobs, progress, checks), cov_type="bootstrap")

@@ -1,0 +1,218 @@
+"""How much hidden confounding an effect can bear."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from isoate._analysis.benchmarks import benchmark
+from isoate._diagnostics.confounding import BiasBound, e_value, strength
+from isoate._effects.record import Facts, Matched
+from isoate._inference.estimate_set import EstimateSet
+from isoate._inference.intervals import critical_values, wald_limits
+from isoate._inference.transforms import mean_ratios
+from isoate._report.plots.contours import plot_contours
+from isoate._report.tables.cells import Panel, Row, decimals_for, number
+from isoate._report.tables.table import Table
+from isoate._util.notes import shown
+from isoate._util.options import suggests_keywords
+from isoate._util.types import Labels
+from isoate.exceptions import OptionError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+__all__ = ["Sensitivity"]
+
+_LOG_RATIO_PER_DEVIATION = 0.91  # VanderWeele and Ding's conversion for a continuous outcome
+
+
+class Sensitivity:
+    """What ``results.sensitivity()`` returns.
+
+    A hidden confounder is described by two shares. ``cf_y`` is the share of the outcome's
+    residual variance that it explains. ``cf_d`` is the share of the variance of the weights
+    that would adjust for it, that the present weights lack. The bias is then at most
+    ``sqrt(sigma2 * nu2 * cf_y * cf_d / (1 - cf_d))``.
+
+    Attributes
+    ----------
+    robustness_value : float
+        The least value of both shares at which the effect could be the null.
+    robustness_value_interval : float
+        The same, for the bound's one-sided confidence limit.
+    e_value, e_value_interval : float
+        The least risk ratio, with both treatment and outcome, that could explain away the
+        estimate, or the nearer limit of its two-sided interval. For an outcome that is not 0/1
+        they are approximate.
+    sigma2, nu2 : float
+        The outcome's residual variance, and the mean square of the inverse scores.
+    benchmarks : DataFrame
+        For each named covariate: its ``cf_y`` and ``cf_d``, the ``change`` in the estimate
+        without it, and the ``lower`` and ``upper`` bounds under a confounder as strong.
+
+    References
+    ----------
+    Chernozhukov, V., Cinelli, C., Newey, W., Sharma, A. and Syrgkanis, V. Long story short:
+    omitted variable bias in causal machine learning.
+
+    VanderWeele, T. J. and Ding, P. (2017). Sensitivity analysis in observational research:
+    introducing the E-value.
+    """
+
+    def __init__(
+        self,
+        estimates: EstimateSet,
+        facts: Facts,
+        matched: Matched,
+        covariates: str | Sequence[str | Sequence[str]] | None,
+        alpha: float,
+        null: float,
+    ) -> None:
+        self._facts, self._alpha, self._null = facts, alpha, null
+        self._name, self._error = estimates.names[0], float(estimates.errors()[0])
+        self._bound = bound = BiasBound.of(
+            matched, facts.estimand, estimates.values[0], self._error**2
+        )
+        self._critical = float(critical_values(2 * alpha, estimates.freedom)[0])
+        self.sigma2, self.nu2 = bound.sigma2, bound.nu2
+        self.robustness_value = bound.robustness(null)
+        self.robustness_value_interval = bound.robustness(null, self._critical)
+        self._is_binary = bool(np.isin(matched.arrays["outcome"], (0, 1)).all())
+        self.e_value, self.e_value_interval = self._e_values(estimates, matched)
+
+        rows = {}
+        for names in (
+            [covariates]
+            if isinstance(covariates, str)
+            else []
+            if covariates is None
+            else covariates
+        ):
+            group: list[Any] = list(names) if isinstance(names, list | tuple) else [names]
+            row = benchmark(matched, bound, group)
+            size = strength(row["cf_y"], row["cf_d"]) if row["cf_d"] < 1 else np.inf
+            rows[", ".join(group)] = [
+                *row.values(),
+                *(bound.effect + side * size * bound.scale for side in (-1, 1)),
+            ]
+        columns = ["cf_y", "cf_d", "change", "lower", "upper"]
+        self.benchmarks = pd.DataFrame.from_dict(rows, orient="index", columns=columns, dtype=float)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    @suggests_keywords
+    def bounds(self, cf_y: float = 0.03, cf_d: float = 0.03) -> pd.Series:
+        """Bound the effect under a confounder of a given strength.
+
+        Parameters
+        ----------
+        cf_y, cf_d : float
+            The two shares, each from 0 to below 1.
+
+        Returns
+        -------
+        Series
+            ``lower`` and ``upper``, and their confidence limits ``ci_lower`` and ``ci_upper``.
+        """
+        for name, share in (("cf_y", cf_y), ("cf_d", cf_d)):
+            if not isinstance(share, int | float | np.number) or not 0 <= share < 1:
+                raise OptionError(
+                    f"{name} must be a share from 0 to below 1; found {shown(share)}."
+                )
+        limits = [
+            self._bound.limit(side, strength(cf_y, cf_d), z)
+            for z in (0, self._critical)
+            for side in (-1, 1)
+        ]
+        return pd.Series(limits, ["lower", "upper", "ci_lower", "ci_upper"], dtype=float)
+
+    def summary(self) -> Table:
+        """Tabulate the figures, and say what they mean.
+
+        Returns
+        -------
+        Table
+        """
+        style = decimals_for(self._error or self._bound.effect, 3)
+        figures: list[Row] = [
+            [
+                "Robustness value",
+                *(
+                    number(v, 3, False)
+                    for v in (self.robustness_value, self.robustness_value_interval)
+                ),
+            ],
+            ["E-value", *(number(v, 2) for v in (self.e_value, self.e_value_interval))],
+        ]
+        panels = [Panel(["", "Estimate", "Confidence limit"], [figures])]
+        if len(self.benchmarks):
+            rows = [
+                [
+                    str(name),
+                    *(number(v, 3, False) for v in row.iloc[:2]),
+                    *(number(v, *style) for v in row.iloc[2:]),
+                ]
+                for name, row in self.benchmarks.iterrows()
+            ]
+            header = [
+                "",
+                "Outcome share",
+                "Weights' share",
+                "Change without",
+                "Lower bound",
+                "Upper bound",
+            ]
+            panels.append(Panel(header, [rows], "Under a confounder as strong as"))
+        notes = [
+            f"A hidden confounder would have to explain {self.robustness_value:.1%} of what is "
+            f"left of the variation in both {self._facts.outcome} and the treatment's weights to "
+            f"move the {self._name} from {number(self._bound.effect, *style)} to {self._null:g}, "
+            f"and {self.robustness_value_interval:.1%} to bring its one-sided "
+            f"{1 - self._alpha:.0%} limit there.",
+            "The E-value is the least risk ratio, with both treatment and outcome, that could "
+            "explain the effect away."
+            + " It is approximate, since the outcome is not 0/1."
+            * (not self._is_binary),
+            *(str(note) for note in self._facts.notes if note.category),
+        ]
+        return Table(panels, f"Sensitivity of the {self._name} to hidden confounding", None, notes)
+
+    @suggests_keywords
+    def plot(self, ax: Axes | None = None, *, labels: Labels = None) -> Figure:
+        """Draw contours of the bound that is nearer to the null, with the benchmarks.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+        labels : dict, optional
+            New names for the benchmarks.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return plot_contours(
+            self._bound, self._null, self.robustness_value, self.benchmarks, self._name, labels, ax
+        )
+
+    def _e_values(self, estimates: EstimateSet, matched: Matched) -> tuple[float, float]:
+        if self._is_binary and not (
+            estimates.values[1:].min() > 0 and estimates.values[1:].max() < 1
+        ):
+            return np.nan, np.nan
+        if self._is_binary:
+            estimates = mean_ratios(estimates, is_binary=True)
+        figures = np.append(estimates.values[0], wald_limits(estimates, self._alpha)[:, 0])
+        if not self._is_binary:
+            outcome, weights = matched.arrays["outcome"], matched.sample.weights
+            spread = np.sqrt(np.cov(outcome, aweights=weights))
+            figures = np.exp(_LOG_RATIO_PER_DEVIATION * figures / (spread or np.inf))
+        risk_ratio, low, high = figures
+        return e_value(risk_ratio), e_value(float(np.clip(1, low, high)))
