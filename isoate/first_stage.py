@@ -1,7 +1,7 @@
 """The paper's two first-stage estimators, as public functions on arrays."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -9,8 +9,8 @@ import numpy as np
 from isoate._data.build import build_sample, rows_in_use
 from isoate._data.inputs import DataOptions, from_arrays
 from isoate._data.sample import Sample
-from isoate._diagnostics.convergence import convergence_findings
 from isoate._diagnostics.findings import as_notes
+from isoate._diagnostics.precision import convergence_findings
 from isoate._diagnostics.samples import with_sample_checks
 from isoate._scores.blocks import Blocks, pool_ends, score_levels
 from isoate._scores.cells import Cells, isotonic_runs, sort_into_cells
@@ -253,8 +253,7 @@ def monotone_index(
     sample = _sample(treatment, exog, weights, treated)
     cohort = Cohort.of(sample)
     index, cells = find_index(cohort)
-    findings = convergence_findings(cohort, index)
-    announce(as_notes(replace(each, remedy="Use fewer covariates.") for each in findings))
+    announce(as_notes(convergence_findings(index, "Use fewer covariates.")))
     borders, levels, blocks = _levels(cohort, cells, _end_size(boundary, cohort))
     rule = _rule(sample, index, cells.highest(borders), levels)
     return MonotoneIndex(

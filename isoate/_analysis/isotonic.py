@@ -10,10 +10,10 @@ from isoate._analysis.blocks import block_analysis, block_arrays, block_counts
 from isoate._analysis.review import Analysis, Reviewer
 from isoate._data.sample import Outcome, Sample
 from isoate._data.variables import column_code
-from isoate._diagnostics.convergence import convergence_findings
 from isoate._diagnostics.curvature import curvature_findings
 from isoate._diagnostics.findings import Finding, guarded
 from isoate._diagnostics.overlap import left_out_findings, thin_block_findings
+from isoate._diagnostics.precision import convergence_findings, regression_findings
 from isoate._effects import pipeline
 from isoate._effects.adjustment import Adjustment
 from isoate._effects.block_fit import BlockFit
@@ -91,7 +91,9 @@ class Matcher:
             kept = tuple(tuple(term for term in design.terms if term.atoms) for design in designs)
             treatment = sample.names.treatment
             treatment = treatment if treatment.endswith(")") else column_code(treatment)
-            codes = [term.code(sample.variables, treatment) for terms in kept for term in terms]
+            codes = [
+                term.code(sample.variables, treatment) for terms in kept[:-1] for term in terms
+            ]
             matched = replace(matched, outcome_terms=kept)
             facts = facts.with_figures(outcome_terms=list(dict.fromkeys(codes)))
         fit = pipeline.fit_outcome(match, outcome.centred, self.plan, designs)
@@ -123,7 +125,13 @@ class Matcher:
             findings += guarded(
                 "specification", lambda: curvature_findings(self.sample, match, remedy)
             )
-            findings += guarded("convergence", lambda: convergence_findings(match.cohort, index))
+            findings += convergence_findings(
+                index, "Use flexible=True, whose index needs no solver."
+            )
+        if remedy and self.plan.adjust:
+            findings += regression_findings(
+                match.cohort, "Use flexible=True in place of adjust, or adjust for fewer columns."
+            )
         return findings
 
     def _remedy(self) -> str | None:

@@ -6,14 +6,13 @@ import numpy as np
 import pandas as pd
 
 from isoate._effects import pipeline
-from isoate._effects.block_fit import hidden_noise
 from isoate._effects.correction import OutcomeDesign
 from isoate._effects.record import Matched
 from isoate._inference.covariance import joint_covariance
 from isoate._scores.cohort import Cohort
 from isoate._scores.ends import PAPER_POWERS, end_sizes, floor_power
 from isoate._scores.rule import score_design
-from isoate._util.arrays import Floats
+from isoate._util.arrays import Floats, ratio
 from isoate._util.types import Boundary
 from isoate.exceptions import OverlapError
 
@@ -77,9 +76,7 @@ def _block_errors(matched: Matched, shares: Floats) -> Floats:
         count = sample.units.count
         variance = (totals**2).groupby(level=0).sum().to_numpy() * (count / (count - 1))
     is_alone = shares > 1 - 1e-9
-    hidden = (
-        hidden_noise(residuals, shares * ~is_alone, shares, 0.0, sample.treated, residuals) ** 2
-    )
+    hidden = errors**2 * ratio(shares, 1 - shares)
     for arm in (0, 1):  # a row alone in its side borrows its arm's variance
         own = sample.treated == arm
         lenders = own & ~is_alone

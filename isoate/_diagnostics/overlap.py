@@ -150,7 +150,8 @@ def thin_block_findings(match: Match) -> list[Finding]:
 def extrapolation_findings(matched: Matched, means: Floats) -> list[Finding]:
     """Find a regression that reaches far beyond the rows of one arm."""
     arrays, findings = matched.arrays, []
-    remedy = f"Adjust for fewer or simpler terms. Or narrow the question. {NARROW}"
+    is_chosen = matched.plan is None or not matched.plan.flexible
+    remedy = "Regress on fewer or simpler terms, or narrow the question. " * is_chosen + NARROW
     if "implied" in arrays:
         implied, weights = arrays["implied"], arrays["weights"]
         if (inflation := implied @ implied / (weights @ weights)) > _EXTRAPOLATING:
@@ -224,7 +225,7 @@ def one_arm_range_findings(matched: Matched, estimand: str) -> list[Finding]:
                 chances = np.abs(arm - matched.arrays["propensity"][beyond])
                 heap = np.count_nonzero(values[beyond] == values.max())
                 is_many = beyond.sum() > _RANGE_SHARE * sample.n_rows
-                if (is_many and chances.sum() > enough) or heap * (1 - is_own.mean()) > enough:
+                if (is_many and chances.sum() > 2 * enough) or heap * (1 - is_own.mean()) > enough:
                     text = (
                         f"No {ARMS[1 - arm]} row has {variable.name!r} {word} {sign * edge:.6g}, "
                         f"but {counted(beyond.sum(), f'{ARMS[arm]} row')} do, out to "

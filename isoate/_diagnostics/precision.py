@@ -8,9 +8,16 @@ from isoate._diagnostics.overlap import ARMS, NARROW
 from isoate._effects.record import Matched
 from isoate._inference.covariance import cluster_shares
 from isoate._inference.estimate_set import EstimateSet
+from isoate._scores.cohort import Cohort
+from isoate._scores.index import Index
 from isoate._util.arrays import Floats, effective_size
 from isoate._util.notes import Note, counted
-from isoate.exceptions import BootstrapWarning, OverlapWarning, SmallSampleWarning
+from isoate.exceptions import (
+    BootstrapWarning,
+    ConvergenceWarning,
+    OverlapWarning,
+    SmallSampleWarning,
+)
 
 FEW = 10  # rows, events or clusters in an arm
 _FEW_CLUSTERS, _FEW_EFFECTIVE_CLUSTERS = 30, 20
@@ -70,6 +77,26 @@ def small_arm_findings(matched: Matched) -> list[Finding]:
         remedy = "The sampling weights do this. Cap the largest, and report both estimates."
         return [Finding(text, SmallSampleWarning, remedy)]
     return [Finding(text, OverlapWarning, NARROW)]
+
+
+def convergence_findings(index: Index, remedy: str) -> list[Finding]:
+    """Find an index that is further from a solution than its own sampling error."""
+    text = (
+        f"The index solver stopped at a criterion of {index.criterion:.3g} after {index.steps} "
+        "steps; it should be below 1."
+    )
+    return [Finding(text, ConvergenceWarning, remedy)] if index.stopped_short else []
+
+
+def regression_findings(cohort: Cohort, remedy: str) -> list[Finding]:
+    """Find an arm with too few rows for its regression."""
+    width = len(cohort.regressors)
+    text = (
+        f"The outcome is regressed on {counted(width, 'column')} in an arm of "
+        f"{counted(cohort.smaller_arm)}. With under {FEW} rows a column, that can add more noise "
+        "than it removes, and intervals miss more often than they claim."
+    )
+    return [Finding(text, SmallSampleWarning, remedy)] if cohort.smaller_arm < FEW * width else []
 
 
 def effective_sizes(matched: Matched) -> Floats:

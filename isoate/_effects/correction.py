@@ -106,11 +106,15 @@ class TermFit:
         control, treated = self._rows.weights
         return np.where(self._cohort.treated, treated - control, control - treated)
 
+    def noise(self, piece: slice) -> Floats:
+        """Return each mean's weights times the residuals."""
+        return self._rows.weights[:, piece] * self.residuals[piece]
+
     def influence(self, piece: slice) -> Floats:
         """Return m + M: the weighted residual, and the target's spread of the fitted means."""
         control, treated = self.fitted[:, piece]
         middle, half = (control + treated) / 2, (treated - control) / 2 * self._true_spread
-        terms = self._rows.weights[:, piece] * self.residuals[piece]
+        terms = self.noise(piece)
         terms += self._target[piece] * [middle - half, middle + half]
         return terms if self._cohort.weights is None else terms / self._cohort.weights[piece]
 

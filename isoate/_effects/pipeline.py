@@ -52,9 +52,9 @@ def influence(match: Match, fit: OutcomeFit) -> Influence:
     cohort = match.cohort
 
     def terms(piece: slice) -> tuple[Floats, Floats]:
-        return cohort.weigh(fit.known_index(piece) + fit.estimated_index(piece), piece), fit.hidden(
-            piece
-        )
+        values = fit.known_index(piece)
+        values += fit.estimated_index(piece)
+        return cohort.weigh(values, piece), fit.hidden(piece)
 
     return Influence(terms, lambda: cohort.arms() * match.weights, cohort.n_rows)
 

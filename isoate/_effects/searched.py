@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
-from functools import reduce
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -10,22 +10,26 @@ from isoate._data.variables import Variables
 from isoate._effects.correction import TREATMENT, OutcomeDesign, TermFit
 from isoate._scores.match import Match
 from isoate._scores.search.terms import Term
-from isoate._util.arrays import Floats
+from isoate._util.arrays import Floats, ratio
 
-_DOUBTFUL = 4.0  # a squared t statistic
-_COSTLY = 0.02  # of the effect's variance
+# A term goes if its squared t statistic is below the first figure, and it makes up more than the
+# second of the effect's variance. The more it costs, the more evidence it needs.
+_DOUBTFUL_AND_COSTLY = ((4.0, 0.02), (16.0, 0.5))
 
 
 class AveragedFit:
-    """The mean of some searches' fits, since any one search may extrapolate or stop short."""
+    """The mean of some searches' fits, since any one search may extrapolate or stop short.
+
+    The last design is the first with the terms that it nearly took. It enters the variance only.
+    """
 
     def __init__(self, match: Match, designs: Sequence[OutcomeDesign], outcome: Floats) -> None:
-        cohort, weights = match.cohort, match.weights
+        cohort, weights, (*searched, self._lenient) = match.cohort, match.weights, designs
         target = cohort.weigh(match.per_row(match.target))
-        self._fits = [
-            (count / len(designs), TermFit(cohort, design, outcome, weights, target))
-            for design, count in Counter(designs).items()
-        ]
+        self._fit_to = lambda design: TermFit(cohort, design, outcome, weights, target)
+        counts = Counter(searched)
+        self._counts = list(counts.values())
+        self._fits = [(n / len(searched), self._fit_to(each)) for each, n in counts.items()]
         self.means = self._average(lambda fit: fit.means)
 
     @property
@@ -51,8 +55,19 @@ class AveragedFit:
         return np.zeros((2, len(self._fits[0][1].outcome[piece])))
 
     def hidden(self, piece: slice) -> Floats:
-        """Return the small-sample term."""
-        return self._average(lambda fit: fit.hidden(piece))
+        """Return the small-sample term, with what the choice of terms adds to the variance."""
+        of_leverage = self._average(lambda fit: fit.hidden(piece))
+        noise = self._average(lambda fit: fit.noise(piece))
+        return np.copysign(np.hypot(of_leverage, self._choice * noise), noise)
+
+    @cached_property
+    def _choice(self) -> float:
+        """How far other terms move the effect, against its noise under these."""
+        effects = [float(np.diff(fit.means)[0]) for _, fit in self._fits]
+        between = np.var(np.repeat(effects, self._counts), ddof=1)
+        left_out = (np.diff(self._fit_to(self._lenient).means)[0] - effects[0]) ** 2
+        noise = np.diff(self._average(lambda fit: fit.noise(slice(None))), axis=0)[0]
+        return float(np.sqrt(ratio(between + left_out, np.array(noise @ noise)))) * len(noise)
 
     def _average(self, figure: Callable[[TermFit], Floats]) -> Floats:
         return reduce(np.add, (share * figure(fit) for share, fit in self._fits))
@@ -94,10 +109,15 @@ def _design(
         slopes, pull = inverse @ fit.moments[kept], inverse @ imbalance[kept]
         noise = (mean_square - slopes @ fit.moments[kept]) / max(cohort.n_rows - len(kept), 1)
         variance = plain_variance + pull @ (2 * means + imbalance)[kept]
-        costs = pull**2 * (slopes**2 < _DOUBTFUL * noise * np.diag(inverse)) / np.diag(inverse)
-        worst = len(fixed) + int(costs[len(fixed) :].argmax())
-        if costs[worst] < _COSTLY * variance:
+        costs = pull**2 / np.diag(inverse)
+        is_poor = [
+            (slopes**2 < doubtful * noise * np.diag(inverse)) & (costs > costly * variance)
+            for doubtful, costly in _DOUBTFUL_AND_COSTLY
+        ]
+        costs = (costs * np.any(is_poor, axis=0))[len(fixed) :]
+        if not costs.any():
             break
+        worst = len(fixed) + int(costs.argmax())
         del kept[worst]
     return OutcomeDesign(cohort, variables, [term for term in terms if position[term] in kept])
 

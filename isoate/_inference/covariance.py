@@ -23,28 +23,31 @@ class Influence:
     n_rows: int
     rows: Ints | None = None
 
-    def spread(self, piece: slice, size: int) -> Floats:
-        """Return both kinds of term on a run of the units' rows, as shares of the means."""
+    def spread(self, piece: slice, size: int) -> tuple[Floats, Floats]:
+        """Return both kinds of term on a run of ``size`` rows of the units."""
         if self.rows is None:
-            return np.array(self.terms(piece)) / self.n_rows
+            return self.terms(piece)
         start, stop = self.rows.searchsorted([piece.start, piece.start + size])
         terms = np.zeros((2, 2, size))
         terms[:, :, self.rows[start:stop] - piece.start] = self.terms(slice(start, stop))
-        return terms / self.n_rows
+        return terms[0], terms[1]
 
 
 def joint_covariance(parts: Sequence[Influence], units: Units) -> tuple[Floats, Floats]:
     """Return the covariance of all parts' means, and the degrees of freedom of each."""
     size = 2 * len(parts)
     covariance, freedom = np.zeros((size, size)), np.full(size, np.inf)
+    sizes = np.repeat([float(part.n_rows) for part in parts], 2)
     if units.of_row is None:
         for piece in pieces(units.count):
             count = min(piece.stop, units.count) - piece.start
-            for terms in np.hstack([part.spread(piece, count) for part in parts]):
-                covariance += cross_products(terms)
-        return covariance, freedom
+            for kind in zip(*(part.spread(piece, count) for part in parts), strict=True):
+                covariance += cross_products(kind[0] if len(kind) == 1 else np.concatenate(kind))
+        return covariance / np.outer(sizes, sizes), freedom
     every_row = slice(0, len(units.of_row))
-    values, hidden = np.hstack([part.spread(every_row, every_row.stop) for part in parts])
+    values, hidden = (
+        np.hstack([part.spread(every_row, every_row.stop) for part in parts]) / sizes[:, None]
+    )
     totals = np.empty((size, units.count))
     for at, part in enumerate(parts):
         own = slice(2 * at, 2 * at + 2)

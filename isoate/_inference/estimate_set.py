@@ -51,7 +51,9 @@ class EstimateSet:
         n_rows = units.count if units.of_row is None else len(units.of_row)
 
         def influence() -> Floats:
-            return n_rows * np.vstack([part.spread(slice(0, n_rows), n_rows)[0] for part in parts])
+            return n_rows * np.vstack(
+                [part.spread(slice(0, n_rows), n_rows)[0] / part.n_rows for part in parts]
+            )
 
         labels = (Label("POM0", "mean"), Label("POM1", "mean")) * len(parts)
         return cls(labels, means, *joint_covariance(parts, units), influence)

@@ -8,6 +8,8 @@ from scipy.optimize import isotonic_regression
 from isoate._scores.cohort import Cohort
 from isoate._util.arrays import LARGE, Flags, Floats, Ints, pieces
 
+_PACKED_ROWS = 2**13  # with more, the bits would reach the tolerance
+
 
 @dataclass(frozen=True)
 class Cells:
@@ -99,6 +101,37 @@ def isotonic_runs(treated: Floats, weight: Floats) -> tuple[Ints, Floats]:
     fit = isotonic_regression(pooled_treated / pooled_weight, weights=pooled_weight)
     borders = np.concatenate([*starts, [len(weight)]]).take(fit["blocks"])
     return borders, fit["x"].take(fit["blocks"][:-1])
+
+
+class RowFit:
+    """Gives each row its isotonic score along any index, without forming cells.
+
+    Treated rows are moved down by the tolerance. Among tied rows they then come first, and a
+    run that falls is always pooled.
+    """
+
+    def __init__(self, cohort: Cohort, tolerance: float) -> None:
+        self._treated = cohort.treated.astype(float)
+        self._weights = cohort.weigh(np.ones(len(self._treated)))
+        self._shift, self._rows = tolerance * self._treated, np.arange(len(self._treated))
+        self._mask = (1 << len(self._rows).bit_length()) - 1
+
+    def __call__(self, index: Floats) -> Floats:
+        """Return the scores, in the memory of ``index``."""
+        index -= self._shift
+        if self._mask < _PACKED_ROWS:
+            # The row's number rides in the last bits, as sorting is quicker than argsort.
+            order = index.view(np.int64)
+            order &= ~self._mask
+            order |= self._rows
+            index.sort()
+            order = order & self._mask
+        else:
+            order = index.argsort()
+        index[order] = isotonic_regression(
+            self._treated.take(order), weights=self._weights.take(order)
+        )["x"]
+        return index
 
 
 def _count_in_cells(flags: Flags, starts_cell: Flags) -> Floats:

@@ -53,7 +53,7 @@ class Cohort:
     def smaller_arm(self) -> int:
         """The number of rows in the smaller arm, with repeats."""
         treated = self.treated
-        count = np.count_nonzero(treated if self.counts is None else treated.repeat(self.counts))
+        count = np.count_nonzero(treated) if self.counts is None else self.counts @ treated
         return min(int(count), self.n_rows - int(count))
 
     @property

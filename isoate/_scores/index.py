@@ -1,5 +1,6 @@
 """Find the index along which the propensity score increases."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -7,7 +8,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from isoate._scores.cells import Cells, isotonic_runs, sort_into_cells
+from isoate._scores.cells import Cells, RowFit, isotonic_runs, sort_into_cells
 from isoate._scores.cohort import Cohort
 from isoate._scores.logit import ridge_logit
 from isoate._util.arrays import LARGE, Floats, cross_products, pieces
@@ -38,6 +39,15 @@ class Index:
     steps: int = 0
     offset: float = 0.0
 
+    @property
+    def stopped_short(self) -> bool:
+        """Whether the steps ran out far from a root.
+
+        Steps that end by overshooting ever less have found a jump across zero, which is a
+        solution whatever the criterion.
+        """
+        return self.criterion > 1 and self.steps >= _MAX_STEPS
+
     def tied_values(self, cohort: Cohort) -> Floats:
         """Return each row's index without the offset, exactly equal wherever it is tied."""
         if cohort.single is not None:
@@ -46,7 +56,7 @@ class Index:
         return sort_into_cells(cohort, values, TIE_TOLERANCE).tied_index()
 
 
-class ScoreEquation:
+class _ScoreEquation:
     """S(direction), on covariates that are white under the weights, with a logit to steer by.
 
     ``slope`` is the length of the logit's coefficients, and ``start`` their direction.
@@ -64,23 +74,36 @@ class ScoreEquation:
         across = np.eye(len(self.start)) - np.outer(self.start, self.start)
         return across @ np.linalg.inv(self._logit.information) @ across
 
-    def __call__(self, direction: Floats) -> tuple[Floats, Cells]:
-        """Return S, and the rows sorted along that direction."""
-        cells = sort_into_cells(self._cohort, direction @ self._whitened, TIE_TOLERANCE)
+    def solve(self) -> tuple[Index, Cells]:
+        """Step from the logit's direction to a zero crossing."""
+        cohort, inverse = self._cohort, self.inverse
+        if cohort.n_rows < LARGE:
+            direction, _, criterion, steps = _search(
+                self._without_cells(), self.start, inverse, self.slope, _SOLVED
+            )
+            return Index(direction, criterion, steps), self.cells(direction)
+        # Steps on a grid need no sort. The exact equation then has the last word.
+        start, _, reached, early_steps = _search(
+            self._on_grid, self.start, inverse, self.slope, _SOLVED
+        )
+        goal = float(np.clip(2 * reached, 2 * _SOLVED, 0.1))
+        direction, cells, criterion, steps = _search(self._exact, start, inverse, self.slope, goal)
+        return Index(direction, criterion, early_steps + steps), cells
+
+    def cells(self, direction: Floats) -> Cells:
+        """Sort the rows along a direction."""
+        return sort_into_cells(self._cohort, direction @ self._whitened, TIE_TOLERANCE)
+
+    def _exact(self, direction: Floats) -> tuple[Floats, Cells]:
+        cells = self.cells(direction)
         score = cells.spread(*isotonic_runs(cells.treated, cells.weight))
         return self._logit.treated_totals - self._whitened @ self._cohort.weigh(score), cells
 
-    def solve(self) -> tuple[Index, Cells]:
-        """Step from the logit's direction to a zero crossing."""
-        start, goal, early_steps = self.start, _SOLVED, 0
-        if self._cohort.n_rows >= LARGE:
-            # Steps on a grid need no sort. The exact equation then has the last word.
-            start, _, reached, early_steps = _search(
-                self._on_grid, start, self.inverse, self.slope, goal
-            )
-            goal = float(np.clip(2 * reached, 2 * _SOLVED, 0.1))
-        direction, cells, criterion, steps = _search(self, start, self.inverse, self.slope, goal)
-        return Index(direction, criterion, early_steps + steps), cells
+    def _without_cells(self) -> Callable[[Floats], tuple[Floats, None]]:
+        """Return the exact equation in the fewest calls, which are a small sample's whole cost."""
+        cohort, whitened, observed = self._cohort, self._whitened, self._logit.treated_totals
+        fit, weighted = RowFit(cohort, TIE_TOLERANCE), cohort.weigh(whitened)
+        return lambda direction: (observed - weighted.dot(fit(direction.dot(whitened))), None)
 
     def _on_grid(self, direction: Floats) -> tuple[Floats, None]:
         expected = _expected_on_grid(self._cohort, self._whitened, direction)
@@ -91,16 +114,16 @@ def find_index(cohort: Cohort, by_logit: bool = False) -> tuple[Index, Cells]:
     """Solve the simple score equation, or take a logit's index. One covariate needs a sign."""
     if cohort.single is not None:
         return _oriented(cohort, sort_into_cells(cohort, cohort.single, presorted=cohort.presorted))
-    whitened, transform, center = white_under_weights(cohort)
+    whitened, transform, center = _white_under_weights(cohort)
     if len(whitened) == 1:
         index, cells = _oriented(cohort, sort_into_cells(cohort, whitened[0], TIE_TOLERANCE))
     else:
-        equation = ScoreEquation(cohort, whitened, FLEXIBLE_RIDGE if by_logit else 1e-6)
+        equation = _ScoreEquation(cohort, whitened, FLEXIBLE_RIDGE if by_logit else 1e-6)
         if equation.slope < 1e-9:
             index, cells = _flat(cohort, len(whitened))
         elif by_logit:
             index = Index(equation.start)
-            cells = sort_into_cells(cohort, equation.start @ whitened, TIE_TOLERANCE)
+            cells = equation.cells(equation.start)
         else:
             index, cells = equation.solve()
     direction = index.direction @ transform
@@ -123,7 +146,7 @@ def _oriented(cohort: Cohort, cells: Cells) -> tuple[Index, Cells]:
     return Index(np.sign([covariance])), cells if covariance > 0 else cells.reversed()
 
 
-def white_under_weights(cohort: Cohort) -> tuple[Floats, Floats, Floats]:
+def _white_under_weights(cohort: Cohort) -> tuple[Floats, Floats, Floats]:
     """Whiten again for weights or a draw, which may have lost a rare dummy."""
     columns = cohort.covariates
     if cohort.weights is None:
@@ -146,18 +169,18 @@ def _search(
     size, previous, best, steps = 1.0, None, None, 0
     while True:
         value, fit = equation(direction)
-        value = value - direction * (direction @ value)
-        step = inverse @ value
-        criterion = max(float(value @ step), 0.0)
+        value = value - direction * direction.dot(value)
+        step = inverse.dot(value)
+        criterion = max(float(value.dot(step)), 0.0)
         # The margin keeps rounding from choosing between equally good points.
         if best is None or criterion < best[2] * (1 - 1e-7):
             best = direction, fit, criterion
-        if previous is not None and previous @ step < 0:
+        if previous is not None and previous.dot(step) < 0:
             size /= 2
         if criterion < goal or size < _SHORTEST_STEP or steps == _MAX_STEPS:
             return *best, steps
         direction = direction + step * (size / slope)
-        direction /= np.sqrt(direction @ direction)
+        direction /= math.sqrt(direction.dot(direction))
         previous, steps = value, steps + 1
 
 

@@ -35,6 +35,9 @@ def by_variable(matrix: np.ndarray) -> Floats:
 
 def cross_products(columns: Floats, weights: Floats | None = None) -> Floats:
     """Sum the weighted outer products of the observations."""
+    if len(columns) == 2 and weights is None:  # three dot products need no copy
+        first, second = columns
+        return np.array([[first @ first, crossed := first @ second], [crossed, second @ second]])
     total = np.zeros((len(columns), len(columns)))
     for piece in pieces(columns.shape[1]):
         part = columns[:, piece]

@@ -1,8 +1,10 @@
 """Other packages' quickest way from a data frame to an effect and its standard error."""
 
+import pandas as pd
 import statsmodels.formula.api as smf
 from causalinference import CausalModel
 from doubleml import DoubleMLData, DoubleMLIRM
+from lightgbm import LGBMClassifier, LGBMRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from statsmodels.treatment.treatment_effects import TreatmentEffect
 
@@ -30,6 +32,20 @@ def causalinference_blocking(data, columns):
     model.stratify()
     model.est_via_blocking()
     return model.estimates["blocking"]["ate"], model.estimates["blocking"]["ate_se"]
+
+
+def doubleml_lightgbm(covariates, treatment, outcome):
+    """The ATT with its 95% limits, from 5 folds."""
+    columns = pd.get_dummies(covariates, drop_first=True).to_numpy(float)
+    quiet = {"verbose": -1, "n_jobs": 1}
+    model = DoubleMLIRM(
+        DoubleMLData.from_arrays(columns, outcome, treatment),
+        LGBMRegressor(n_estimators=200, learning_rate=0.05, **quiet),
+        LGBMClassifier(n_estimators=60, learning_rate=0.05, **quiet),
+        n_folds=5,
+        score="ATTE",
+    ).fit()
+    return model.coef[0], *model.confint().iloc[0]
 
 
 PEERS = {

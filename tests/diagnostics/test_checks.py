@@ -80,6 +80,10 @@ def test_a_solver_that_stops_short_warns(lalonde, monkeypatch):
     assert "ConvergenceWarning" in warned(results)
 
 
+def test_adjusting_for_many_columns_in_a_small_arm_warns(frame):
+    assert "SmallSampleWarning" in warned(fit(BASIC, frame.head(60), adjust=True))
+
+
 @pytest.mark.parametrize("estimator", [IsotonicMatching, IPW])
 @pytest.mark.parametrize(("count", "warns"), [(9, True), (10, False)])
 def test_an_arm_of_under_ten_rows_warns(frame, estimator, count, warns):

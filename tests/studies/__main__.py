@@ -4,12 +4,18 @@ import sys
 
 import joblib
 
-from tests.studies import paper, tables
+from tests.studies import paper, questions, tables
 from tests.support import ROOT
 
 STUDIES = {
     "coverage": tables.coverage,
-    "checks": tables.checks,
+    "flexible": tables.flexible,
+    "flexible_small": tables.flexible_small,
+    "hard": tables.hard,
+    "false_alarms": tables.false_alarms,
+    "few_events": tables.few_events,
+    "questions": questions.questions,
+    "many_outcomes": questions.many_outcomes,
     "extensions": tables.extensions,
     "bootstrap": tables.bootstrap,
     "estimators": tables.estimators,

@@ -19,7 +19,7 @@ from isoate._util.axes import varying_axes
 from isoate._util.parallel import progress_bar
 
 _SHIFTS = (0.0, -1 / 3, 1 / 3)
-_MOST_ROWS, _MOST_ROWS_IN_A_CHECK = 20_000, 8_000
+_MOST_ROWS, _MOST_ROWS_IN_A_CHECK = 20_000, 5_000
 
 
 class Searcher:
@@ -48,10 +48,13 @@ class Searcher:
 
         fixed, clusters = _independent([cohort.covariates]), self._clusters(rows)
         model = Model(fixed, linearise, None, clusters, 1.0, 0.3, FLEXIBLE_RIDGE, noise=1.0)
-        return self._run(model, rows, 0.0, "Score terms", progress)
+        return tuple(self._run(model, rows, 0.0, "Score terms", progress).terms)
 
     def outcome_terms(self, outcome: Floats, progress: bool | None) -> list[tuple[Term, ...]]:
-        """Find what a regression of the outcome needs, in searches on shifted knots."""
+        """Find what a regression of the outcome needs, in searches on shifted knots.
+
+        After full searches comes the first one again, with the terms that it nearly took.
+        """
         rows = self._subset.rows(outcome)
         cohort, response = self._on(rows), outcome if rows is None else outcome[rows]
         parts = [cohort.treated[None] - 0.5, cohort.covariates]
@@ -64,8 +67,12 @@ class Searcher:
             0.75,
             0.8,
         )
-        shifts = _SHIFTS[: 1 if self._quick else None]
-        return [self._run(model, rows, shift, "Outcome terms", progress) for shift in shifts]
+        searches = [
+            self._run(model, rows, shift, "Outcome terms", progress)
+            for shift in _SHIFTS[: 1 if self._quick else None]
+        ]
+        found = [tuple(search.terms) for search in searches]
+        return found if self._quick else [*found, tuple(searches[0].with_runners_up())]
 
     def _on(self, rows: Ints | None) -> Cohort:
         if rows is None:
@@ -80,12 +87,14 @@ class Searcher:
 
     def _run(
         self, model: Model, rows: Ints | None, shift: float, label: str, progress: bool | None
-    ) -> tuple[Term, ...]:
+    ) -> Search:
         variables = take_rows(self._sample.variables, rows)
         if shift not in self._grids:
             self._grids[shift] = Grid(variables, shift)
         with progress_bar(MOST_ROUNDS, label, progress) as advance:
-            return tuple(Search(model, variables, self._grids[shift]).run(not self._quick, advance))
+            search = Search(model, variables, self._grids[shift])
+            search.run(not self._quick, advance)
+        return search
 
 
 def _independent(parts: list[Floats]) -> Floats:

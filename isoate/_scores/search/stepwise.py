@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 
 import numpy as np
@@ -18,6 +18,7 @@ _MOST_TERMS, _MOST_ATOMS, _ADDED_IN_A_ROUND = 150, 3, 12
 _SHORTLIST, _FOR_A_PARENT_AND_VARIABLE, _FOR_A_VARIABLE, _SINGLES = 120, 3, 20, 30
 _FEWEST_NONZERO = 5
 _WORTH_A_MOVE = 2.0
+_LENIENCE = 0.45
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,13 @@ class Search:
             self._move_knots(self._fit(), reach)
         if self.terms:
             self._pruned(self._fit())
+        return self.terms
+
+    def with_runners_up(self) -> list[Term]:
+        """Return the terms of one more round, at a lower penalty."""
+        self._model = replace(self._model, strictness=self._model.strictness * _LENIENCE)
+        if self._grid.atoms:
+            self._add(self._fit(), min(_ADDED_IN_A_ROUND, self._n_rows // 5 - len(self.terms)))
         return self.terms
 
     def _column(self, term: Term) -> Floats:
