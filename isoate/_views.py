@@ -90,7 +90,7 @@ class MatchViews:
                 str(self._facts.outcome): arrays["outcome"],
                 sample.names.treatment: sample.treated * 1,
             }
-            frame = pd.DataFrame(columns).join(own_columns(sample).frame(), rsuffix="_covariate")
+            frame = pd.concat([pd.DataFrame(columns), own_columns(sample).frame()], axis=1)
             frame.index = sample.rows.labels
         keys = {"propensity": "propensity", "block": "block", "matching_weights": "weights"}
         added = {prefix + name: arrays[key].copy() for name, key in keys.items() if key in arrays}

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from isoate import IsoateWarning, IsotonicMatching
+from isoate import IsoateWarning, IsotonicMatching, match
 
 ROOT = Path(__file__).parent.parent
 REFERENCE = ROOT / "tests" / "reference"
@@ -81,3 +81,22 @@ def said(results):
 
 def warned(results):
     return {type(warning).__name__ for warning in results.warnings}
+
+
+def survey_study(**options):
+    """Units are numbered within strata, and the subset leaves one unit without rows."""
+    data = small_frame()
+    data = data.assign(stratum=data.school % 12, unit=data.index % (2 + data.school % 2))
+    subset = (data.age > 25) & ~((data.stratum == 3) & (data.unit == 0))
+    design = {"weights": "v", "groups": "unit", "survey_strata": "stratum", "subset": subset}
+    return data, fit(BASIC, data, **design, **options)
+
+
+def cohort_study(estimand="ate"):
+    """Whole-number times, so that events tie with each other and with censoring."""
+    data, rng = small_frame(), np.random.default_rng(3)
+    event_time = np.ceil(rng.exponential(8 * np.exp(0.4 * data.t - 0.3 * data.x)))
+    censoring = rng.integers(1, 25, len(data))
+    data = data.assign(time=np.minimum(event_time, censoring), event=(event_time <= censoring) * 1)
+    with quietly():
+        return data, match("t ~ x + age + g", data, estimand=estimand, weights="v")

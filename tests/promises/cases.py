@@ -20,6 +20,7 @@ MODELS = {
     "aipw": (isoate.AIPW, {**SURVEY, "outcome_model": "age + sex"}),
     "aipw_folds": (isoate.AIPW, {"folds": 3, "estimand": "att"}),
 }
+PICKLED_MODELS = "isotonic_survey", "nearest", "radius", "strata", "aipw_folds"
 VALUES = (
     "params", "bse", "bse_bootstrap", "pvalues", "bootstrap_draws", "propensity",
     "matching_weights", "influence", "blocks", "index_values", "index_params", "index_bse",

@@ -16,6 +16,8 @@ def pin(folder):
         results = cases.fitted(model)
         results.save(folder / f"{name}.pickle")
         values[name] = {"figures": cases.figures(results), "notes": results.notes}
+        if name in cases.PICKLED_MODELS:
+            (folder / f"{name}_model.pickle").write_bytes(pickle.dumps(model, 4))
     for name, stage in cases.first_stages().items():
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(stage, 4))
         values[name] = {"figures": cases.first_stage_figures(name, stage)}

@@ -86,3 +86,12 @@ def test_every_released_name_and_argument_stays():
             assert today[path][: len(by_position)] == by_position, path
             assert set(released) <= set(today[path]), path
             assert not any(each.endswith("required") for each in set(today[path]) - set(released))
+
+
+@pytest.mark.parametrize("name", cases.PICKLED_MODELS)
+def test_a_pickled_model_still_fits(name):
+    model = pickle.loads((FOLDER / f"{name}_model.pickle").read_bytes())
+    with quietly():
+        results, fresh = cases.fitted(model), cases.fitted(cases.model(name))
+    np.testing.assert_allclose(results.summary_frame(), fresh.summary_frame(), rtol=1e-6)
+    assert results.notes[0] == fresh.notes[0]

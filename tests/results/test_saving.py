@@ -1,4 +1,6 @@
+import contextlib
 import copy
+import io
 import os
 import pickle
 import pickletools
@@ -121,3 +123,35 @@ def test_a_failed_write_leaves_the_old_file(frame, tmp_path, monkeypatch):
 def test_a_model_survives_pickle(frame):
     model = IsotonicMatching.from_formula(BASIC, frame)
     assert reloaded(model).fit(n_boot=0).predict(frame).equals(model.fit(n_boot=0).propensity)
+
+
+def test_no_changed_bit_gives_another_result(frame):
+    results = fit_arrays(frame.y[:40], frame.t[:40], frame.x[:40])
+    whole = pickle.dumps(results)
+    ends = [*range(130), *range(len(whole) - 90, len(whole))]
+    for position in [*ends, *range(130, len(whole), 53)]:
+        damaged = bytearray(whole)
+        damaged[position] ^= 0x10
+        with contextlib.suppress(StorageError):
+            assert isoate.load(io.BytesIO(damaged)).params.equals(results.params)
+    value = whole.index(results.params.to_numpy().tobytes())
+    with pytest.raises(StorageError, match="checksum"):
+        isoate.load(io.BytesIO(whole[:value] + b"\1" + whole[value + 1 :]))
+
+
+def test_a_result_without_its_rows_keeps_its_tables_and_no_row(frame):
+    frame = frame.set_axis([f"person{i}" for i in range(400)])
+    frame.loc["person7", "x"] = 123.456789
+    results = fit(BASIC, frame, flexible=True, weights="v")
+    assert "person7" in str(results.summary())
+    content = pickle.dumps(results.remove_data())
+    private = [b"person", b"123.457", *(frame[name].to_numpy()[5:6].tobytes() for name in "xyv")]
+    assert not any(each in content for each in private)
+    shared = pickle.loads(content)
+    assert shared.summary().as_frame().equals(results.summary().as_frame())
+    assert shared.balance().equals(results.balance()) and shared.overlap().equals(results.overlap())
+    assert len(shared.warnings) == len(results.warnings) and len(results.propensity) == 400
+    assert isoate.compare([shared]).as_frame().equals(isoate.compare([results]).as_frame())
+    for ask in (lambda: shared.propensity, shared.block_table, lambda: shared.model.endog):
+        with pytest.raises(isoate.OptionError, match="remove_data"):
+            ask()
