@@ -34,7 +34,13 @@ from isoate.exceptions import (
 from isoate.first_stage import IsotonicScore, MonotoneIndex, monotone_index, uc_isotonic
 from isoate.matching import MatchedSample, match
 from isoate.model import IsotonicMatching
-from isoate.results import BlockResults, IsotonicMatchingResults, TreatmentEffectResults, load
+from isoate.results import (
+    BlockResults,
+    IsotonicMatchingResults,
+    NeighborResults,
+    TreatmentEffectResults,
+    load,
+)
 from isoate.sensitivity import Sensitivity
 from isoate.survival import SurvivalEstimates
 
@@ -61,6 +67,7 @@ __all__ = [
     "MonotoneIndex",
     "MultiArmEstimates",
     "NearestNeighborMatching",
+    "NeighborResults",
     "OptionError",
     "OverlapError",
     "OverlapWarning",

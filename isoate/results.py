@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -24,7 +24,13 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-__all__ = ["BlockResults", "IsotonicMatchingResults", "TreatmentEffectResults", "load"]
+__all__ = [
+    "BlockResults",
+    "IsotonicMatchingResults",
+    "NeighborResults",
+    "TreatmentEffectResults",
+    "load",
+]
 
 
 class TreatmentEffectResults(MatchViews, Estimates):
@@ -134,6 +140,27 @@ class TreatmentEffectResults(MatchViews, Estimates):
         matplotlib.figure.Figure
         """
         return plots.plot_bootstrap(self._estimates, ax)
+
+
+class NeighborResults(TreatmentEffectResults):
+    """The results of :class:`NearestNeighborMatching`."""
+
+    def matches(self, label: Hashable) -> pd.Index:
+        """Return one row's matches, ties included, in the data's order.
+
+        Parameters
+        ----------
+        label : hashable
+            The row's label in the data's index.
+
+        Returns
+        -------
+        Index
+            Empty for a row outside the target population, such as a control for the ATT.
+        """
+        row, arrays = self._position(label), self._held.arrays
+        found = arrays["match_order"][arrays["match_start"][row] : arrays["match_stop"][row]]
+        return self._held.sample.rows.labels[np.sort(found)]
 
 
 class BlockResults(BlockViews, TreatmentEffectResults):

@@ -1,23 +1,16 @@
 """Augmented inverse probability weighting, parametric or cross-fitted."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from isoate._analysis.review import Analysis, Reviewer
-from isoate._data.sample import Outcome
 from isoate._diagnostics.findings import Finding, guarded
-from isoate._effects.record import Facts
 from isoate._inference.bootstrap import Run, Task
 from isoate._model import Model, Options
 from isoate._scores.cohort import Cohort
-from isoate._scores.estimands import ESTIMANDS, EstimandName
-from isoate._scores.rule import LINKS
-from isoate._util.arrays import Floats
-from isoate._util.lazy import Lazy
+from isoate._scores.estimands import EstimandName
 from isoate._util.notes import counted
-from isoate._util.options import check_between, check_choice, check_count, suggests_keywords
+from isoate._util.options import check_between, check_count, check_flag, suggests_keywords
 from isoate._util.types import (
     ArrayLike,
     ColumnOption,
@@ -26,14 +19,16 @@ from isoate._util.types import (
     Link,
     Missing,
     Seed,
+    Trim,
 )
-from isoate.comparison._common import reviewed, row_analysis, score_rule, target_of
-from isoate.comparison._cross_fitting import CrossFitter, assign_folds, check_learner
+from isoate.comparison._augmentation import Augmented, Augmenter
+from isoate.comparison._calibration import calibration_findings
+from isoate.comparison._common import Setting, check_shared, refuse_exact
+from isoate.comparison._cross_fitting import CrossFitter, assign_folds
+from isoate.comparison._learners import Learner, check_learner
 from isoate.comparison._link_check import link_findings
-from isoate.comparison._regression import Regressions, fit_outcomes
-from isoate.comparison._score import Score, fit_score
-from isoate.comparison._weighting import inverse_weights, normalised, score_estimation
-from isoate.exceptions import OptionError, OverlapError, SmallSampleWarning
+from isoate.comparison._score import fit_score
+from isoate.exceptions import OptionError, SmallSampleWarning
 from isoate.results import TreatmentEffectResults
 
 _ROWS_PER_REGRESSOR = 10
@@ -61,14 +56,25 @@ class AIPW(Model[TreatmentEffectResults]):
         The number of folds for cross-fitting. They are drawn from ``fit(rng=)``, and keep
         clusters whole.
     outcome_learner : object, optional
-        With ``folds``: a regressor with ``fit`` and ``predict``. It is copied, not changed.
+        With ``folds``: a regressor with ``fit`` and ``predict``, or a classifier with
+        ``predict_proba``. Each fold trains a clone, on a DataFrame with the design's column
+        names, or on an array if the learner fails on that.
     propensity_learner : object, optional
         With ``folds``: a classifier with ``fit`` and ``predict_proba``. Fix each learner's own
         random state to make a fit repeatable.
+    calibrate : bool
+        With ``folds``: replace the scores by the UC-isotonic fit of the treatment on them, as in
+        :func:`uc_isotonic`. This comes before ``clip`` and ``trim``.
     clip : float, optional
         With ``folds``: keep the scores within ``[clip, 1 - clip]``, and count those moved.
     link : {"logit", "probit"}
         The model of the score.
+    trim : float, pair of float or "optimal", optional
+        Rows with a score outside ``[trim, 1 - trim]``, or outside the pair, get no weight; the
+        score is not fitted again. ``"optimal"`` picks the limits that give the least variance.
+        The ATT has only the upper limit, and the ATC the lower.
+    exact
+        Refused: weighting forms no matched sets.
     estimand, treated, weights, groups, survey_strata, missing
         As in :class:`IsotonicMatching`.
 
@@ -103,6 +109,7 @@ class AIPW(Model[TreatmentEffectResults]):
         folds: int | None = None,
         outcome_learner: Any = None,
         propensity_learner: Any = None,
+        calibrate: bool = False,
         clip: float | None = None,
         link: Link = "logit",
         estimand: EstimandName = "ate",
@@ -110,21 +117,27 @@ class AIPW(Model[TreatmentEffectResults]):
         weights: ColumnOption = None,
         groups: ColumnOption = None,
         survey_strata: ColumnOption = None,
+        exact: ColumnOption = None,
+        trim: Trim = None,
         missing: Missing = "drop",
     ) -> None:
         super().__init__(endog, treatment, exog, self._given(locals()))
 
     @classmethod
     def _checked(cls, options: Options) -> Options:
-        options["link"] = check_choice("link", options["link"], LINKS)
+        check_shared(options)
+        refuse_exact(cls.__name__, options)
         folds, clip = options["folds"], options["clip"]
         options["folds"] = None if folds is None else check_count("folds", folds, 2)
         options["clip"] = None if clip is None else check_between("clip", clip, 0, 0.5)
         of_score, of_outcome = options["propensity_learner"], options["outcome_learner"]
         if folds is None and any(each is not None for each in (of_score, of_outcome, clip)):
             raise OptionError("Learners and clip belong to cross-fitting; pass folds=5 too.")
+        options["calibrate"] = check_flag("calibrate", options["calibrate"])
+        if folds is None and options["calibrate"]:
+            raise OptionError("calibrate repairs cross-fitted scores; pass folds=5 too.")
         if of_outcome is not None:
-            check_learner("outcome_learner", of_outcome, "predict")
+            check_learner("outcome_learner", of_outcome, "predict", "predict_proba")
         if of_score is not None:
             check_learner("propensity_learner", of_score, "predict_proba")
             if options["link"] != "logit":
@@ -169,72 +182,74 @@ class AIPW(Model[TreatmentEffectResults]):
         return super().fit(cov_type, n_boot, rng, n_jobs, progress, checks=checks)
 
     def _analyse(self, run: Run) -> tuple[Analysis, Reviewer, Task]:
-        sample, outcome, link = self._sample, self._outcome, self._options["link"]
-        cohort = Cohort.of(sample)
-        folds, fitter = self._options["folds"], None
-        learners = self._options["propensity_learner"], self._options["outcome_learner"]
-        if folds:
-            columns = sample.design.columns, (sample.adjusters or sample.design).columns
-            fitter = CrossFitter(assign_folds(sample, folds, run.seed), link, *columns, *learners)
-        plan = _Plan(self.estimand, link, fitter, self._options["clip"], outcome)
-        found = plan.combine(cohort)
-        known = found.terms - found.target * found.means[:, None]
-        estimation, findings = np.zeros_like(known), list(found.findings)
-        residuals = outcome.centred - found.outcomes
-        implied = None
-        if found.score and found.regressions:
-            design = found.regressions.design
-            derivatives = cohort.weigh(found.target - found.weights / found.target_share) @ design.T
-            slopes = np.einsum(
-                "aj,ajk->ak", derivatives / cohort.n_rows, found.regressions.inverses
-            )
-            pull = (slopes @ design) * cohort.arms()
-            implied = cohort.weigh((found.weights / found.target_share + pull).sum(axis=0))
-            estimation = score_estimation(
-                cohort, found.score, residuals / found.target_share, self.estimand
-            )
-            estimation += pull * residuals
-            findings += _regression_findings(cohort) * run.checks
-            if not found.regressions.full_rank:
-                findings.append(
-                    Finding(
-                        "Regressors that are constant or collinear in an arm get no slope there."
-                    )
-                )
-        if learners[0] is None and run.checks:
-            # Cross-fitting leaves no single score, so the check fits one to the whole sample.
-            proviso = " unless the outcome model is right"
-            findings += guarded(
-                "specification",
-                lambda: link_findings(
-                    sample, cohort, found.score or fit_score(cohort, link), proviso
-                ),
-            )
-        names = [each is not None and type(each).__name__ for each in learners]
-        settings = {"Score": names[0] or link, "Outcome model": names[1] or "linear"}
-        title = "Cross-fitted AIPW" if folds else "Augmented inverse probability weighting"
-        analysis = row_analysis(
-            Facts.of(
-                sample, title, self.estimand, settings | ({"Folds": str(folds)} if folds else {})
-            ),
-            sample,
-            outcome,
-            means=found.means,
-            scores=found.scores,
-            weights=cohort.weigh(normalised(cohort, found.weights).sum(axis=0)),
-            target=found.target,
-            rule=score_rule(sample, found.score) if found.score else None,
-            terms={"known": known, "estimation": estimation},
+        setting, options = Setting.of(self._sample, self._outcome, self._options), self._options
+        augmenter = Augmenter(
+            self._outcome,
+            self.estimand,
+            options["link"],
+            setting.trim,
+            self._cross_fitter(run) if options["folds"] else None,
+            options["calibrate"],
+            options["clip"],
         )
-        arrays = {**analysis.matched.arrays, "implied": implied}
-        arrays["model_residual"] = (residuals * cohort.arms()).sum(axis=0)
-        matched = replace(
-            analysis.matched, arrays=Lazy(**{k: v for k, v in arrays.items() if v is not None})
+        found = augmenter.fit(setting.cohort)
+        findings = self._notes(found) + (self._warnings(found) if run.checks else [])
+        fit, arrays = found.by_row()
+        facts = setting.facts(*self._heading())
+        analysis = setting.record(facts, fit, found.score, findings, run.checks, **arrays)
+        analysis = replace(analysis, seed=run.seed if options["folds"] else None)
+        task = Task(augmenter, setting.cohort, 2)
+        return *setting.reviewed(analysis, run.checks, balances_columns=True), task
+
+    def _cross_fitter(self, run: Run) -> CrossFitter:
+        sample, options = self._sample, self._options
+        of_score, of_outcome = options["propensity_learner"], options["outcome_learner"]
+        return CrossFitter(
+            assign_folds(sample, options["folds"], run.seed),
+            options["link"],
+            sample.design,
+            None if of_score is None else Learner(of_score, sample.design),
+            None if of_outcome is None else Learner(of_outcome, sample.adjusters or sample.design),
         )
-        analysis = replace(
-            analysis, matched=matched, findings=findings, seed=run.seed if folds else None
-        )
-        return *reviewed(analysis, cohort, run.checks, balances_columns=True), Task(plan, cohort, 2)
+
+    def _heading(self) -> tuple[str, dict[str, str]]:
+        """Return the summary's title and settings."""
+        options = self._options
+        of_score, of_outcome = options["propensity_learner"], options["outcome_learner"]
+        score = options["link"] if of_score is None else type(of_score).__name__
+        settings = {
+            "Score": score + ", calibrated" * options["calibrate"],
+            "Outcome model": "linear" if of_outcome is None else type(of_outcome).__name__,
+        }
+        if options["folds"]:
+            return "Cross-fitted AIPW", settings | {"Folds": str(options["folds"])}
+        return "Augmented inverse probability weighting", settings
+
+    def _notes(self, found: Augmented) -> list[Finding]:
+        """Say what the fit changed or left out."""
+        texts = []
+        if (clip := self._options["clip"]) is not None:
+            texts.append(f"clip={clip:g} moved the score of {counted(found.clipped)}.")
+        if found.regressions and not found.regressions.full_rank:
+            texts.append("Regressors that are constant or collinear in an arm get no slope there.")
+        return list(map(Finding, texts))
+
+    def _warnings(self, found: Augmented) -> list[Finding]:
+        """Check the regressions' size, and the score's link or its calibration."""
+        sample, cohort, options = self._sample, found.weighting.cohort, self._options
+
+        def check_score() -> list[Finding]:
+            if options["propensity_learner"] is None:
+                # Cross-fitting leaves no single score, so the check fits one to the whole sample.
+                score = found.score or fit_score(cohort, options["link"])
+                return link_findings(sample, cohort, score, " unless the outcome model is right")
+            assert found.learnt is not None
+            return (
+                [] if options["calibrate"] else calibration_findings(sample, cohort, found.learnt)
+            )
+
+        findings = _regression_findings(cohort) if found.regressions else []
+        return findings + guarded("specification", check_score)
 
 
 def _regression_findings(cohort: Cohort) -> list[Finding]:
@@ -251,75 +266,3 @@ def _regression_findings(cohort: Cohort) -> list[Finding]:
         if cohort.smaller_arm < _ROWS_PER_REGRESSOR * width
         else []
     )
-
-
-@dataclass(frozen=True)
-class _Combined:
-    """``terms`` average to ``means``; ``target`` is membership over ``target_share``."""
-
-    scores: Floats
-    outcomes: Floats
-    weights: Floats
-    target: Floats
-    target_share: float
-    terms: Floats
-    means: Floats
-    findings: list[Finding]
-    score: Score | None
-    regressions: Regressions | None
-
-
-@dataclass(frozen=True)
-class _Plan:
-    estimand: str
-    link: str
-    fitter: CrossFitter | None
-    clip: float | None
-    outcome: Outcome
-
-    def __call__(self, cohort: Cohort) -> Floats:
-        return self.combine(cohort.expanded()).means
-
-    def combine(self, cohort: Cohort) -> _Combined:
-        score, regressions = None, None
-        outcome = cohort.pick(self.outcome.centred)
-        notes: list[Finding] = []
-        if self.fitter is None:
-            score, regressions = fit_score(cohort, self.link), fit_outcomes(cohort, outcome)
-            chances, outcomes = score.by_arm, regressions.coefficients @ regressions.design
-        else:
-            scores, outcomes = self.fitter(cohort, self.outcome)
-            scores, notes = self._usable(cohort, scores)
-            chances = np.array([1 - scores, scores])
-        weights = inverse_weights(cohort, chances, self.estimand)
-        member = target_of(cohort, chances[1], self.estimand)
-        share = float(cohort.weigh(member).mean())
-        terms = (member * outcomes + weights * (outcome - outcomes)) / share
-        means = cohort.weigh(terms).mean(axis=1)
-        return _Combined(
-            chances[1],
-            outcomes,
-            weights,
-            member / share,
-            share,
-            terms,
-            means,
-            notes,
-            score,
-            regressions,
-        )
-
-    def _usable(self, cohort: Cohort, scores: Floats) -> tuple[Floats, list[Finding]]:
-        if self.clip is not None:
-            clipped = scores.clip(self.clip, 1 - self.clip)
-            moved = np.count_nonzero(clipped != scores)
-            return clipped, [Finding(f"clip={self.clip:g} moved the score of {counted(moved)}.")]
-        own_arm = np.where(cohort.treated, scores, 1 - scores)
-        # A row is weighted by its score where the other arm is in the target population.
-        is_weighted = ESTIMANDS[self.estimand].needs_match[~cohort.treated * 1]
-        if impossible := np.count_nonzero(is_weighted & (own_arm < 1e-12)):
-            raise OverlapError(
-                f"A row's own arm must have a positive probability; the score gives zero in "
-                f"{counted(impossible)}. Use a smoother learner, or pass clip=0.01."
-            )
-        return scores, []

@@ -1,128 +1,147 @@
-"""What the estimators on a parametric score report alike."""
+"""What the estimators on a fitted score check, record and report alike."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from isoate._analysis.review import Analysis, Reviewer
-from isoate._data.sample import Outcome, Sample
-from isoate._data.screening import dominant_share
+from isoate._data.sample import Design, Outcome, Sample
 from isoate._diagnostics.findings import Finding
-from isoate._diagnostics.overlap import ARMS, unmatched_share
+from isoate._diagnostics.overlap import NARROW
 from isoate._effects.record import Facts, Matched
 from isoate._inference.covariance import Influence
+from isoate._model import Options
 from isoate._scores.cohort import Cohort
-from isoate._scores.estimands import ESTIMANDS
-from isoate._scores.rule import ScoreRule
-from isoate._util.arrays import Floats, Ints
+from isoate._scores.plan import Limits, check_trim
+from isoate._scores.rule import LINKS, ScoreRule, score_design
+from isoate._util.arrays import Flags, Floats, Ints
 from isoate._util.lazy import Lazy
-from isoate._util.notes import counted
+from isoate._util.options import check_choice
 from isoate.comparison._score import Score
-from isoate.exceptions import OverlapWarning
+from isoate.comparison._support import outside_support, overlap_findings, trim_findings
+from isoate.exceptions import OptionError
 
 USE_FLEXIBLE = "Use IsotonicMatching with flexible=True, which finds such terms and balances them."
-_TINY_PROBABILITY = 1e-5
-_OUTSIDE_SHARE, _OUTSIDE_ROWS = 0.1, 30
 
 
-def target_of(cohort: Cohort, scores: Floats, estimand: str) -> Floats:
-    """Return each row's T: its membership of the target population."""
-    control, treated = ESTIMANDS[estimand].target(scores)
-    return np.where(cohort.treated, treated, control)
+def check_shared(options: Options) -> None:
+    """Check the options that all five estimators have."""
+    options["link"] = check_choice("link", options["link"], LINKS)
+    options["trim"] = check_trim(options["trim"])
 
 
-def score_rule(sample: Sample, score: Score) -> ScoreRule:
-    """Express a fitted score in the design's own units."""
-    basis = sample.design.basis
-    slopes = score.coefficients[1:] @ basis.transform
-    return ScoreRule(basis.center, slopes, float(score.coefficients[0]), score.link)
-
-
-def outside_support(sample: Sample, scores: Floats, estimand: str) -> Ints:
-    """Find the target's rows whose score is beyond the other arm's range."""
-    outside = np.zeros(len(scores), dtype=bool)
-    for arm in np.flatnonzero(ESTIMANDS[estimand].needs_match):
-        own = sample.treated == arm
-        outside |= own & ((scores < scores[~own].min()) | (scores > scores[~own].max()))
-    return np.flatnonzero(outside)
-
-
-def overlap_findings(matched: Matched, estimand: str) -> list[Finding]:
-    """Find rows that lack a counterpart, and one row that carries its arm."""
-    sample, scores, texts = matched.sample, matched.arrays["propensity"], []
-    outside = outside_support(sample, scores, estimand)
-    share = unmatched_share(sample, estimand, outside)
-    if share > _OUTSIDE_SHARE and len(outside) >= _OUTSIDE_ROWS:
-        texts.append(
-            f"{counted(len(outside))} ({share:.1%} of the target population) have no "
-            "counterpart: their scores lie beyond the other arm's range."
+def refuse_exact(estimator: str, options: Options) -> None:
+    """Refuse exact strata for an estimator that weights."""
+    if options["exact"] is not None:
+        raise OptionError(
+            f"{estimator} cannot honour exact: it weights rows, and forms no matched sets to keep "
+            "within a stratum. Add the columns to the covariates, or use IsotonicMatching, "
+            "Stratification, NearestNeighborMatching or RadiusMatching."
         )
-    other_arm = np.where(sample.treated, 1 - scores, scores)
-    needs_counterpart = ESTIMANDS[estimand].needs_match[sample.treated * 1]
-    if tiny := np.count_nonzero(needs_counterpart & (other_arm < _TINY_PROBABILITY)):
-        texts.append(
-            f"The probability of the other arm is below {_TINY_PROBABILITY:g} in {counted(tiny)}."
-        )
-    for arm, name in enumerate(ARMS):
-        if heaviest := dominant_share(matched.arrays["weights"][sample.treated == arm]):
-            texts.append(f"One row carries {heaviest:.0%} of the {name} arm's weight.")
-    remedy = "The estimate is fragile. See overlap(), and narrow the sample or the estimand."
-    return [Finding(text, OverlapWarning, remedy) for text in texts]
 
 
-def row_analysis(
-    facts: Facts,
-    sample: Sample,
-    outcome: Outcome,
-    *,
-    means: Floats,
-    scores: Floats,
-    weights: Floats,
-    target: Floats,
-    rule: ScoreRule | None,
-    terms: dict[str, Floats],
-    left_out: Ints | None = None,
-) -> Analysis:
-    """Record an estimator without blocks, from the named ``terms`` of its means' influence.
+@dataclass(frozen=True)
+class RowFit:
+    """What an estimator without blocks found.
 
-    ``target`` is T over its mean. Rows are unmatched if they were ``left_out`` of the target
-    population; without such a list, if they lie beyond the other arm's range of scores.
+    ``target`` is T over its mean, and ``terms`` add up to the means' influence; neither holds
+    the sampling weights. ``kept`` rows passed ``trim``, and ``lost`` ones then found no match.
+    With ``is_bounded``, every other row has a counterpart within a stated distance.
     """
-    sampling = 1.0 if sample.weights is None else sample.weights
-    unmatched = outside_support(sample, scores, facts.estimand) if left_out is None else left_out
-    arrays = Lazy(
-        propensity=scores,
-        weights=weights,
-        implied=weights,
-        target=sampling * target,
-        outcome=outcome.values,
-        terms={name: each[1] - each[0] for name, each in terms.items()},
-    )
-    counts = {"unmatched": len(unmatched), "trimmed": 0 if left_out is None else len(left_out)}
-    facts = replace(facts, outcome=outcome.name, counts=facts.counts | counts)
-    values = sampling * sum(terms.values(), np.zeros((2, sample.n_rows)))
-    influence = Influence(
-        lambda piece: (values[:, piece], 0 * values[:, piece]),
-        lambda: np.array([~sample.treated, sample.treated]) * weights,
-        sample.n_rows,
-    )
-    return Analysis(
-        facts, Matched(sample, arrays, unmatched, rule), means, influence if terms else None, []
-    )
+
+    means: Floats
+    scores: Floats
+    weights: Floats
+    target: Floats
+    kept: Flags
+    terms: dict[str, Floats]
+    lost: Ints | None = None
+    is_bounded: bool = False
 
 
-def reviewed(
-    analysis: Analysis,
-    cohort: Cohort,
-    checks: bool,
-    remedy: str = USE_FLEXIBLE,
-    balances_columns: bool = False,
-) -> tuple[Analysis, Reviewer]:
-    """Add the checks of the match, and return the checker of the estimate."""
-    matched, estimand = analysis.matched, analysis.facts.estimand
-    reviewer = Reviewer(matched.sample, matched.sample.design, cohort, remedy, balances_columns)
-    findings = list(analysis.findings)
-    if checks:
-        findings += [] if "block" in matched.arrays else overlap_findings(matched, estimand)
-        findings += reviewer.match_findings(matched, estimand)
-    return replace(analysis, findings=findings), reviewer
+@dataclass(frozen=True)
+class Setting:
+    """A sample and an outcome, ready for a score whose ``design`` includes any exact strata."""
+
+    sample: Sample
+    outcome: Outcome
+    estimand: str
+    trim: Limits
+    design: Design
+    columns_kept: Ints | None
+    cohort: Cohort
+
+    @classmethod
+    def of(cls, sample: Sample, outcome: Outcome, options: Options) -> "Setting":
+        """Prepare a model's data."""
+        design, kept = score_design(sample, ())
+        cohort = Cohort.of(sample, design)
+        return cls(sample, outcome, options["estimand"], options["trim"], design, kept, cohort)
+
+    def facts(self, title: str, settings: dict[str, str]) -> Facts:
+        """Describe the analysis."""
+        facts = Facts.of(self.sample, title, self.estimand, settings)
+        return replace(facts, outcome=self.outcome.name)
+
+    def rule(self, score: Score) -> ScoreRule:
+        """Express a fitted score in the design's own units."""
+        basis, intercept = self.design.basis, float(score.coefficients[0])
+        slopes = score.coefficients[1:] @ basis.transform
+        return ScoreRule(basis.center, slopes, intercept, score.link, kept=self.columns_kept)
+
+    def record(
+        self,
+        facts: Facts,
+        fit: RowFit,
+        score: Score | None,
+        findings: list[Finding],
+        checks: bool,
+        **arrays: Floats,
+    ) -> Analysis:
+        """Record an estimator without blocks, and say how its rows overlap."""
+        sample, cohort = self.sample, self.cohort
+        unmatched = lost = np.arange(0) if fit.lost is None else fit.lost
+        if not fit.is_bounded:
+            unmatched = np.union1d(
+                lost, outside_support(sample, fit.scores, fit.kept, self.estimand)
+            )
+        by_row = Lazy(
+            propensity=fit.scores,
+            weights=fit.weights,
+            target=cohort.weigh(fit.target),
+            outcome=self.outcome.values,
+            terms={name: each[1] - each[0] for name, each in fit.terms.items()},
+            **arrays,
+        )
+        matched = Matched(sample, by_row, unmatched, self.rule(score) if score else None)
+        findings = trim_findings(sample, fit.scores, fit.kept, self.estimand, self.trim) + findings
+        findings += overlap_findings(matched, fit.kept, self.estimand) if checks else []
+        counts = {"unmatched": len(unmatched), "trimmed": int((~fit.kept).sum()) + len(lost)}
+        facts = replace(facts, counts=facts.counts | counts)
+        return Analysis(facts, matched, fit.means, self._influence(fit), findings)
+
+    def reviewed(
+        self, analysis: Analysis, checks: bool, balances_columns: bool = False, tilts: bool = True
+    ) -> tuple[Analysis, Reviewer]:
+        """Add the checks of the match, and return the checker of the estimate.
+
+        Only an estimator that ``tilts`` can follow the advice to weight by overlap.
+        """
+        reviewer = Reviewer(self.sample, self.design, self.cohort, USE_FLEXIBLE, balances_columns)
+        findings = list(analysis.findings)
+        findings += reviewer.match_findings(analysis.matched, self.estimand) if checks else []
+        if not tilts:
+            limits = "trim='optimal'" if self.trim is None else "narrower limits for trim"
+            advice = f"Use {limits}, which changes the population."
+            findings = [replace(x, remedy=x.remedy.replace(NARROW, advice)) for x in findings]
+        return replace(analysis, findings=findings), reviewer
+
+    def _influence(self, fit: RowFit) -> Influence | None:
+        if not fit.terms:
+            return None
+        values = self.cohort.weigh(np.sum(list(fit.terms.values()), axis=0))
+        return Influence(
+            lambda piece: (values[:, piece], 0 * values[:, piece]),
+            lambda: self.cohort.arms() * fit.weights,
+            self.sample.n_rows,
+        )

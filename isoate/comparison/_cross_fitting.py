@@ -1,29 +1,21 @@
 """Predict the score and both outcomes for each fold from the other folds."""
 
-import copy
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from isoate._data.sample import Outcome, Sample
+from isoate._data.sample import Design, Outcome, Sample
+from isoate._diagnostics.overlap import ARMS
 from isoate._scores.cohort import Cohort
 from isoate._scores.rule import LINKS
 from isoate._util.arrays import Floats, Ints
-from isoate._util.notes import shown
+from isoate._util.axes import varying_axes
+from isoate._util.notes import listed
 from isoate._util.seeds import FOLDS, stream
+from isoate.comparison._learners import Learner
 from isoate.comparison._regression import fit_outcomes
 from isoate.comparison._score import fit_score, with_constant
 from isoate.exceptions import OptionError, OverlapError
-
-
-def check_learner(name: str, learner: Any, method: str) -> None:
-    """Refuse anything but an unfitted instance with scikit-learn's methods."""
-    if isinstance(learner, type) or not (hasattr(learner, "fit") and hasattr(learner, method)):
-        raise OptionError(
-            f"{name} must be an instance with fit() and {method}(), as in scikit-learn; found "
-            f"{shown(learner)}."
-        )
 
 
 def assign_folds(sample: Sample, n_folds: int, seed: int) -> Ints:
@@ -39,14 +31,13 @@ def assign_folds(sample: Sample, n_folds: int, seed: int) -> Ints:
 
 @dataclass(frozen=True)
 class CrossFitter:
-    """Folds and raw columns go by the sample's rows, so a row's copies share a fold."""
+    """Folds and designs go by the sample's rows, so a row's copies share a fold."""
 
     folds: Ints
     link: str
-    score_columns: Floats
-    outcome_columns: Floats
-    propensity_learner: Any
-    outcome_learner: Any
+    design: Design
+    propensity_learner: Learner | None
+    outcome_learner: Learner | None
 
     def __call__(self, cohort: Cohort, outcome: Outcome) -> tuple[Floats, Floats]:
         """Return each row's score, and its two predicted (centred) outcomes."""
@@ -65,43 +56,41 @@ class CrossFitter:
             raise OptionError("A learner must predict finite numbers; one predicted NaN or inf.")
         return scores, outcomes
 
+    def refuse_unseen_levels(self, cohort: Cohort, rows: Ints) -> None:
+        """Refuse any of ``rows`` that has a level which its arm lacks in the other folds."""
+        folds, basis = cohort.pick(self.folds), self.design.basis
+        sides = 2 * folds[rows] + cohort.treated[rows]
+        for side in np.unique(sides):
+            fold, arm = divmod(int(side), 2)
+            seen = cohort.covariates[:, (folds != fold) & (cohort.treated == arm)]
+            axes = varying_axes(np.atleast_2d(np.cov(seen, bias=True)))[1]
+            gaps = cohort.covariates[:, rows[sides == side]].T - seen.mean(axis=1)
+            unseen = gaps - gaps @ axes @ axes.T
+            loadings = np.abs(unseen @ basis.transform * basis.spread).max(axis=0)
+            if names := [self.design.names[at] for at in np.flatnonzero(loadings > 1e-4)]:
+                raise OverlapError(
+                    f"Cross-fitting needs each level in both arms outside every fold. All "
+                    f"{ARMS[arm]} rows with one level of {listed(names)} fell into one fold, so "
+                    "their weights have no bound. Pool rare levels, leave out folds, or pass "
+                    "calibrate=True."
+                )
+
     def _score(self, train: Cohort, test: Cohort) -> Floats:
         if self.propensity_learner is None:
             coefficients = fit_score(train, self.link).coefficients
             return LINKS[self.link](coefficients @ with_constant(test.covariates))
-        rows = self.score_columns.T
-        learner = _fitted(
-            self.propensity_learner, rows[train.positions], train.treated * 1, train.weights
-        )
-        return np.asarray(learner.predict_proba(rows[test.positions]))[:, 1]
+        return _learn(self.propensity_learner, train, train.treated * 1, test)
 
     def _outcomes(self, train: Cohort, test: Cohort, outcome: Outcome) -> Floats:
         if self.outcome_learner is None:
             return fit_outcomes(train, train.pick(outcome.centred)).coefficients @ with_constant(
                 test.regressors
             )
-        rows, predictions = self.outcome_columns.T, []
-        for arm in (0, 1):
-            own = train.take(np.flatnonzero(train.treated == arm))
-            learner = _fitted(
-                self.outcome_learner, rows[own.positions], own.pick(outcome.values), own.weights
-            )
-            predictions.append(np.ravel(learner.predict(rows[test.positions])))
-        return np.array(predictions, dtype=float) - outcome.level
+        arms = (train.take(np.flatnonzero(train.treated == arm)) for arm in (0, 1))
+        means = [_learn(self.outcome_learner, own, own.pick(outcome.values), test) for own in arms]
+        return np.array(means) - outcome.level
 
 
-def _fitted(learner: Any, rows: Floats, target: np.ndarray, weights: Floats | None) -> Any:
-    fresh = copy.deepcopy(learner)
-    if weights is None:
-        fresh.fit(rows, target)
-        return fresh
-    try:
-        fresh.fit(rows, target, sample_weight=weights)
-    except (TypeError, ValueError) as error:
-        if "sample_weight" not in str(error):
-            raise
-        raise OptionError(
-            f"With weights, a learner's fit() must take sample_weight; that of "
-            f"{type(learner).__name__} does not. Choose another learner."
-        ) from None
-    return fresh
+def _learn(learner: Learner, train: Cohort, target: Floats, test: Cohort) -> Floats:
+    assert train.positions is not None and test.positions is not None
+    return learner.predict(train.positions, target, train.weights, test.positions)

@@ -4,19 +4,18 @@ from functools import partial
 
 from isoate._analysis.review import Analysis, Reviewer
 from isoate._diagnostics.findings import guarded
-from isoate._effects.record import Facts
 from isoate._inference.bootstrap import Run, Task
 from isoate._model import Model, Options
 from isoate._scores.cohort import Cohort
 from isoate._scores.estimands import EstimandName
-from isoate._scores.rule import LINKS
+from isoate._scores.plan import Limits
 from isoate._util.arrays import Floats
-from isoate._util.options import check_choice, suggests_keywords
-from isoate._util.types import ArrayLike, ColumnOption, Level, Link, Missing
-from isoate.comparison._common import reviewed, row_analysis, score_rule, target_of
+from isoate._util.options import suggests_keywords
+from isoate._util.types import ArrayLike, ColumnOption, Level, Link, Missing, Trim
+from isoate.comparison._common import RowFit, Setting, check_shared, refuse_exact
 from isoate.comparison._link_check import link_findings
-from isoate.comparison._score import fit_score
-from isoate.comparison._weighting import inverse_weights, normalised, score_estimation
+from isoate.comparison._score import Score, fit_score
+from isoate.comparison._weighting import Weighting
 from isoate.results import TreatmentEffectResults
 
 
@@ -36,6 +35,12 @@ class IPW(Model[TreatmentEffectResults]):
         The covariates of the score.
     link : {"logit", "probit"}
         The model of the score.
+    trim : float, pair of float or "optimal", optional
+        Rows with a score outside ``[trim, 1 - trim]``, or outside the pair, get no weight; the
+        score is not fitted again. ``"optimal"`` picks the limits that give the least variance.
+        The ATT has only the upper limit, and the ATC the lower.
+    exact
+        Refused: weighting forms no matched sets.
     estimand, treated, weights, groups, survey_strata, missing
         As in :class:`IsotonicMatching`.
 
@@ -67,54 +72,51 @@ class IPW(Model[TreatmentEffectResults]):
         weights: ColumnOption = None,
         groups: ColumnOption = None,
         survey_strata: ColumnOption = None,
+        exact: ColumnOption = None,
+        trim: Trim = None,
         missing: Missing = "drop",
     ) -> None:
         super().__init__(endog, treatment, exog, self._given(locals()))
 
     @classmethod
     def _checked(cls, options: Options) -> Options:
-        options["link"] = check_choice("link", options["link"], LINKS)
+        check_shared(options)
+        refuse_exact(cls.__name__, options)
         return options
 
     def _analyse(self, run: Run) -> tuple[Analysis, Reviewer, Task]:
-        sample, outcome, link = self._sample, self._outcome, self._options["link"]
-        cohort = Cohort.of(sample)
+        setting, options = Setting.of(self._sample, self._outcome, self._options), self._options
+        cohort, outcome, link = setting.cohort, self._outcome.centred, options["link"]
         score = fit_score(cohort, link)
-        raw = inverse_weights(cohort, score.by_arm, self.estimand)
-        weights = normalised(cohort, raw)
-        means = _means(cohort, weights, outcome.centred)
-        residuals = outcome.centred - means[:, None]
-        totals = cohort.weigh(raw).mean(axis=1, keepdims=True)
-        target = target_of(cohort, score.values, self.estimand)
-        analysis = row_analysis(
-            Facts.of(sample, "Inverse probability weighting", self.estimand, {"Score": link}),
-            sample,
-            outcome,
-            means=means,
-            scores=score.values,
-            weights=cohort.weigh(weights.sum(axis=0)),
-            target=target / cohort.weigh(target).mean(),
-            rule=score_rule(sample, score),
-            terms={
-                "known": weights * residuals,
-                "estimation": score_estimation(cohort, score, residuals / totals, self.estimand),
-            },
+        fit = _by_row(
+            Weighting.of(cohort, score.by_arm, self.estimand, setting.trim), score, outcome
         )
+        findings = []
         if run.checks:
-            analysis.findings.extend(
-                guarded("specification", lambda: link_findings(sample, cohort, score))
-            )
+            findings = guarded("specification", lambda: link_findings(self._sample, cohort, score))
+        facts = setting.facts("Inverse probability weighting", {"Score": link})
+        analysis = setting.record(facts, fit, score, findings, run.checks, implied=fit.weights)
         statistic = partial(
-            _point_estimate, outcome=outcome.centred, link=link, estimand=self.estimand
+            _point_estimate, outcome=outcome, link=link, estimand=self.estimand, trim=setting.trim
         )
-        return *reviewed(analysis, cohort, run.checks), Task(statistic, cohort, 2)
+        return *setting.reviewed(analysis, run.checks), Task(statistic, cohort, 2)
 
 
-def _means(cohort: Cohort, weights: Floats, outcome: Floats) -> Floats:
-    return weights @ cohort.weigh(outcome) / cohort.n_rows
+def _by_row(weighting: Weighting, score: Score, outcome: Floats) -> RowFit:
+    normalised = weighting.normalised
+    means = weighting.average(normalised * outcome)
+    residuals, totals = outcome - means, weighting.average(weighting.weights)
+    terms = {
+        "known": normalised * residuals,
+        "estimation": weighting.score_estimation(score, residuals / totals),
+    }
+    weights = weighting.cohort.weigh(normalised.sum(axis=0))
+    target = weighting.target / weighting.average(weighting.target)
+    return RowFit(means.ravel(), score.values, weights, target, weighting.kept, terms)
 
 
-def _point_estimate(cohort: Cohort, outcome: Floats, link: str, estimand: str) -> Floats:
-    cohort = cohort.expanded()
-    weights = inverse_weights(cohort, fit_score(cohort, link).by_arm, estimand)
-    return _means(cohort, normalised(cohort, weights), cohort.pick(outcome))
+def _point_estimate(
+    cohort: Cohort, outcome: Floats, link: str, estimand: str, trim: Limits
+) -> Floats:
+    weighting = Weighting.of(cohort, fit_score(cohort, link).by_arm, estimand, trim)
+    return weighting.average(weighting.normalised * cohort.pick(outcome)).ravel()

@@ -1,15 +1,23 @@
 """Matching on a fitted score, by nearest neighbours or within a radius."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
+from isoate._data.sample import Sample
+from isoate._diagnostics.findings import Finding
+from isoate._diagnostics.overlap import unmatched_share
 from isoate._scores.cohort import Cohort
 from isoate._scores.estimands import ESTIMANDS
+from isoate._scores.plan import Limits
 from isoate._util.arrays import Flags, Floats, Ints, ratio
+from isoate._util.notes import counted, listed
+from isoate.comparison._common import RowFit
 from isoate.comparison._score import fit_score
+from isoate.comparison._support import kept_rows
 from isoate.comparison._windows import Pool, Windows
-from isoate.exceptions import OptionError, OverlapError
+from isoate.exceptions import OptionError, OverlapError, OverlapWarning
 
 
 @dataclass(frozen=True)
@@ -18,7 +26,8 @@ class Matches:
 
     Tuples go by the arm that supplies the matches: ``seekers[1]`` are the control rows that
     look for treated ones, in ``windows[1]``, whose total weights are ``masses[1]``.
-    ``imputed`` holds both potential outcomes of each row in ``target``.
+    ``imputed`` holds both potential outcomes of each row in ``target``. Only ``kept`` rows
+    seek or serve.
     """
 
     pools: tuple[Pool, Pool]
@@ -28,6 +37,13 @@ class Matches:
     target: Flags
     imputed: Floats
     weights: Floats
+    kept: Flags
+
+    @cached_property
+    def lost(self) -> Ints:
+        """The rows that sought a match and found none."""
+        seekers = np.concatenate(self.seekers)
+        return np.sort(seekers[~self.target[seekers]])
 
     @property
     def target_weight(self) -> float:
@@ -51,9 +67,12 @@ class Matches:
             np.zeros(len(self.target)),
         )
 
-    def matching_weights(self) -> Floats:
-        """Return weights that sum to the number of rows in each arm."""
-        return self.weights * (self.target + self.uses()) * self.weights.sum() / self.target_weight
+    def by_row(self, scores: Floats, terms: dict[str, Floats], is_bounded: bool) -> RowFit:
+        """Describe the match by weights that sum to the number of rows in each arm."""
+        scale = self.weights.sum() / self.target_weight
+        weights = self.weights * (self.target + self.uses()) * scale
+        means, target = self.potential_means, self.target * scale
+        return RowFit(means, scores, weights, target, self.kept, terms, self.lost, is_bounded)
 
 
 def refuse_tilts(estimator: str, estimand: str) -> None:
@@ -72,28 +91,35 @@ def match(
     estimand: str,
     n_matches: int = 1,
     radius: float | None = None,
+    caliper: float | None = None,
+    trim: Limits = None,
 ) -> Matches:
     """Match within ``radius`` if it is given, and otherwise to the nearest ``n_matches``."""
     weights = cohort.weigh(np.ones(len(scores)))
-    pools = Pool(scores, ~cohort.treated), Pool(scores, cohort.treated)
+    kept = kept_rows(cohort, scores, estimand, trim)
+    controls, treated = (Pool(scores, kept & (cohort.treated == x), cohort.exact) for x in (0, 1))
+    pools, limit = (controls, treated), radius or caliper
     imputed = np.array([outcome, outcome])
     target = np.zeros(len(scores), dtype=bool)
     found = []
     for arm, pool in enumerate(pools):
         other = pools[1 - arm].members
         seekers = other if ESTIMANDS[estimand].needs_match[1 - arm] else other[:0]
-        sought = scores[seekers]
-        windows = pool.nearest(sought, n_matches) if radius is None else pool.within(sought, radius)
+        windows = pool.nearest(seekers, 0 if radius else n_matches, radius or 0.0, limit or np.inf)
         mass = windows.sums(weights)
         imputed[arm, seekers] = ratio(windows.sums(weights * outcome), mass)
         target[seekers] = windows.sizes > 0
         found.append((seekers, windows, mass))
     if not target.any():
+        name = "radius" if radius else "caliper"
+        rules = [f"{name}={limit:g}"] if limit else []
+        rules += [] if cohort.exact is None else ["its exact stratum"]
         raise OverlapError(
-            f"Some row must have a match within radius={radius:g}; none has. Use a wider radius."
+            f"Some row must have a match within {' and '.join(rules)}; none has. Use "
+            f"{f'a wider {name}' if limit else 'coarser strata'}."
         )
     seekers_by_arm, windows_by_arm, masses = zip(*found, strict=True)
-    return Matches(pools, seekers_by_arm, windows_by_arm, masses, target, imputed, weights)
+    return Matches(pools, seekers_by_arm, windows_by_arm, masses, target, imputed, weights, kept)
 
 
 def matching_estimate(
@@ -103,10 +129,41 @@ def matching_estimate(
     estimand: str,
     n_matches: int = 1,
     radius: float | None = None,
+    caliper: float | None = None,
+    trim: Limits = None,
 ) -> Floats:
     """Fit the score and match on it; return the two means."""
-    cohort = cohort.expanded()
-    matches = match(
-        cohort, cohort.pick(outcome), fit_score(cohort, link).values, estimand, n_matches, radius
-    )
-    return matches.potential_means
+    cohort = cohort if radius else cohort.expanded()  # a row's copies count as neighbours
+    scores, outcome = fit_score(cohort, link).values, cohort.pick(outcome)
+    return match(
+        cohort, outcome, scores, estimand, n_matches, radius, caliper, trim
+    ).potential_means
+
+
+def lost_findings(
+    sample: Sample, matches: Matches, estimand: str, option: str, limit: float | None
+) -> list[Finding]:
+    """Warn of rows whose exact stratum lacks an arm, and of those beyond the ``limit``."""
+
+    def dropped(rows: Ints, reason: str, remedy: str) -> Finding:
+        text = (
+            f"Dropped {counted(len(rows))} ({unmatched_share(sample, estimand, rows):.1%}) from "
+            f"the target population, for want of {reason}. The {estimand.upper()} is for the "
+            "remaining rows only."
+        )
+        return Finding(text, OverlapWarning, remedy)
+
+    lost, findings = matches.lost, []
+    if exact := sample.exact:
+        sides = 2 * exact.of_row + sample.treated
+        alone = ~np.isin(sides[lost] ^ 1, sides[matches.kept])
+        if alone.any():
+            names = exact.names
+            strata = listed(names[each] for each in np.unique(exact.of_row[lost[alone]]))
+            reason = f"the other arm in the exact strata {strata}"
+            findings.append(dropped(lost[alone], reason, "Coarser strata keep them."))
+        lost = lost[~alone]
+    if len(lost):
+        reason = f"a match within {option}={limit:g}"
+        findings.append(dropped(lost, reason, f"A wider {option} keeps more."))
+    return findings

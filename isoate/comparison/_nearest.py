@@ -7,25 +7,29 @@ import numpy as np
 
 from isoate._analysis.review import EFFECT_AND_MEANS, Analysis, Reviewer
 from isoate._diagnostics.findings import Finding
-from isoate._effects.record import Facts
 from isoate._inference.bootstrap import Run, Task
 from isoate._model import Model, Options
 from isoate._scores.cohort import Cohort
 from isoate._scores.estimands import ESTIMANDS, EstimandName
-from isoate._scores.rule import LINKS
-from isoate._util.arrays import Floats
+from isoate._util.arrays import Floats, Ints
 from isoate._util.notes import counted
-from isoate._util.options import check_choice, check_count, suggests_keywords
-from isoate._util.types import ArrayLike, ColumnOption, CovType, Level, Link, Missing, Seed
-from isoate.comparison._common import reviewed, row_analysis, score_rule
-from isoate.comparison._local_moments import local_moments
-from isoate.comparison._matching import Matches, match, matching_estimate, refuse_tilts
+from isoate._util.options import check_between, check_count, suggests_keywords
+from isoate._util.types import ArrayLike, ColumnOption, CovType, Level, Link, Missing, Seed, Trim
+from isoate.comparison._common import Setting, check_shared
+from isoate.comparison._local_moments import LocalMoments
+from isoate.comparison._matching import (
+    Matches,
+    lost_findings,
+    match,
+    matching_estimate,
+    refuse_tilts,
+)
 from isoate.comparison._score import Score, fit_score
 from isoate.exceptions import OptionError
-from isoate.results import TreatmentEffectResults
+from isoate.results import NeighborResults
 
 
-class NearestNeighborMatching(Model[TreatmentEffectResults]):
+class NearestNeighborMatching(Model[NeighborResults]):
     """Match each row to its nearest scores in the other arm, like ``teffects psmatch``.
 
     Matching is with replacement, and ties are averaged. The standard error is that of
@@ -41,8 +45,18 @@ class NearestNeighborMatching(Model[TreatmentEffectResults]):
         The covariates of the score.
     n_matches : int
         The number of matches for each row.
+    caliper : float, optional
+        The largest difference in the score, between 0 and 1. A row keeps those of its matches
+        that are within it. With none it leaves the target population, with a warning.
     link : {"logit", "probit"}
         The model of the score.
+    trim : float, pair of float or "optimal", optional
+        Rows with a score outside ``[trim, 1 - trim]``, or outside the pair, get no weight; the
+        score is not fitted again. ``"optimal"`` picks the limits that give the least variance.
+        The ATT has only the upper limit, and the ATC the lower.
+    exact : str, list of str or array_like, optional
+        Columns whose values must be equal within every match. Their strata join the score's
+        covariates. A stratum that lacks an arm leaves the target population, with a warning.
     estimand, treated, missing
         As in :class:`IsotonicMatching`.
     weights, groups, survey_strata
@@ -61,7 +75,7 @@ class NearestNeighborMatching(Model[TreatmentEffectResults]):
     3
     """
 
-    _results_class = TreatmentEffectResults
+    _results_class = NeighborResults
 
     @suggests_keywords
     def __init__(
@@ -71,20 +85,25 @@ class NearestNeighborMatching(Model[TreatmentEffectResults]):
         exog: ArrayLike,
         *,
         n_matches: int = 1,
+        caliper: float | None = None,
         link: Link = "logit",
         estimand: EstimandName = "ate",
         treated: Level | None = None,
         weights: ColumnOption = None,
         groups: ColumnOption = None,
         survey_strata: ColumnOption = None,
+        exact: ColumnOption = None,
+        trim: Trim = None,
         missing: Missing = "drop",
     ) -> None:
         super().__init__(endog, treatment, exog, self._given(locals()))
 
     @classmethod
     def _checked(cls, options: Options) -> Options:
-        options["link"] = check_choice("link", options["link"], LINKS)
+        check_shared(options)
         options["n_matches"] = check_count("n_matches", options["n_matches"], 1)
+        if options["caliper"] is not None:
+            options["caliper"] = check_between("caliper", options["caliper"], 0, np.nextafter(1, 2))
         refuse_tilts(cls.__name__, options["estimand"])
         for name in ("weights", "groups", "survey_strata"):
             if options[name] is not None:
@@ -116,7 +135,7 @@ class NearestNeighborMatching(Model[TreatmentEffectResults]):
         progress: bool | None = None,
         *,
         checks: bool = True,
-    ) -> TreatmentEffectResults:
+    ) -> NeighborResults:
         """Estimate the effect, with its analytic standard error.
 
         Parameters
@@ -130,7 +149,7 @@ class NearestNeighborMatching(Model[TreatmentEffectResults]):
 
         Returns
         -------
-        TreatmentEffectResults
+        NeighborResults
         """
         if n_boot or str(cov_type).lower() == "bootstrap":
             raise OptionError(
@@ -141,58 +160,71 @@ class NearestNeighborMatching(Model[TreatmentEffectResults]):
         return super().fit(cov_type, n_boot, rng, n_jobs, progress, checks=checks)
 
     def _analyse(self, run: Run) -> tuple[Analysis, Reviewer, Task]:
-        sample, outcome, link = self._sample, self._outcome, self._options["link"]
-        cohort = Cohort.of(sample)
-        score, n_matches = fit_score(cohort, link), self._options["n_matches"]
-        matches = match(cohort, outcome.centred, score.values, self.estimand, n_matches)
-        analysis = row_analysis(
-            Facts.of(
-                sample,
-                "Nearest-neighbour matching",
-                self.estimand,
-                {"Score": link, "Matches": f"{n_matches:,}"},
-            ),
-            sample,
-            outcome,
-            means=matches.potential_means,
-            scores=score.values,
-            weights=matches.matching_weights(),
-            target=matches.target * (cohort.n_rows / matches.target_weight),
-            rule=score_rule(sample, score),
-            terms={},
+        setting, options = Setting.of(self._sample, self._outcome, self._options), self._options
+        cohort, outcome, link = setting.cohort, self._outcome.centred, options["link"]
+        rule = {name: options[name] for name in ("estimand", "n_matches", "caliper", "trim")}
+        score, caliper = fit_score(cohort, link), options["caliper"]
+        matches = match(cohort, outcome, score.values, **rule)
+        covariance, findings = _usable(
+            *abadie_imbens(cohort, outcome, score, matches, self.estimand)
         )
-        known, covariance = abadie_imbens(cohort, outcome.centred, score, matches, self.estimand)
-        if (np.diag(EFFECT_AND_MEANS @ covariance @ EFFECT_AND_MEANS.T) < 0).any():
-            covariance = known
-            text = (
-                "Allowing for the estimated score gave a negative variance, as it can in a small "
-                "sample. The standard errors take the score as known."
-            )
-            analysis.findings.append(Finding(text))
-        statistic = partial(
-            matching_estimate,
-            outcome=outcome.centred,
-            link=link,
-            estimand=self.estimand,
-            n_matches=n_matches,
-        )
-        return *reviewed(replace(analysis, covariance=covariance), cohort, run.checks), Task(
-            statistic, cohort, 2
-        )
+        findings += lost_findings(self._sample, matches, self.estimand, "caliper", caliper)
+        findings += _shortfall_findings(matches, options["n_matches"])
+        settings = {"Score": link, "Matches": f"{options['n_matches']:,}"}
+        settings |= {"Caliper": f"{caliper:g}"} if caliper else {}
+        facts = setting.facts("Nearest-neighbour matching", settings)
+        fit = matches.by_row(score.values, {}, is_bounded=caliper is not None)
+        arrays = {"implied": fit.weights, **_matched_sets(matches)}
+        analysis = setting.record(facts, fit, score, findings, run.checks, **arrays)
+        analysis = replace(analysis, covariance=covariance)
+        statistic = partial(matching_estimate, outcome=outcome, link=link, **rule)
+        return *setting.reviewed(analysis, run.checks, tilts=False), Task(statistic, cohort, 2)
+
+
+def _usable(known: Floats, estimated: Floats) -> tuple[Floats, list[Finding]]:
+    """Choose the covariance for an estimated score, unless a variance in it is negative."""
+    if (np.diag(EFFECT_AND_MEANS @ estimated @ EFFECT_AND_MEANS.T) >= 0).all():
+        return estimated, []
+    text = (
+        "Allowing for the estimated score gave a negative variance, as it can in a small "
+        "sample. The standard errors take the score as known."
+    )
+    return known, [Finding(text)]
+
+
+def _shortfall_findings(matches: Matches, wanted: int) -> list[Finding]:
+    """Count the rows that a caliper, a stratum or trimming left with too few matches."""
+    sizes = np.concatenate([windows.sizes for windows in matches.windows])
+    short = np.count_nonzero((sizes > 0) & (sizes < wanted))
+    text = f"Fewer than {wanted:,} matches were within reach of {counted(short)}; those were used."
+    return [Finding(text)] if short else []
+
+
+def _matched_sets(matches: Matches) -> dict[str, Ints]:
+    """Store each row's matches as ``match_order[match_start:match_stop]``."""
+    start, stop = np.zeros((2, len(matches.target)), dtype=np.intp)
+    offsets = 0, len(matches.pools[0].members)
+    for seekers, windows, offset in zip(matches.seekers, matches.windows, offsets, strict=True):
+        start[seekers], stop[seekers] = windows.start + offset, windows.stop + offset
+    order = np.concatenate(
+        [*(pool.members for pool in matches.pools), np.flatnonzero(~matches.kept)]
+    )
+    return {"match_order": order, "match_start": start, "match_stop": stop}
 
 
 def abadie_imbens(
     cohort: Cohort, outcome: Floats, score: Score, matches: Matches, estimand: str
 ) -> tuple[Floats, Floats]:
     """Return the two means' covariance with the score known, and with it estimated."""
-    local = local_moments(cohort, outcome, score, matches, estimand)
+    local = LocalMoments(cohort, outcome, score, matches, estimand)
     gaps = (matches.imputed - matches.potential_means[:, None])[:, matches.target]
     uses = matches.uses()
     reuse = (uses**2 + 2 * uses * matches.target - matches.uses(power=2)).clip(0)
     known = (
-        gaps @ gaps.T + np.diag(cohort.arms() @ (local.variances * reuse))
+        gaps @ gaps.T + np.diag(cohort.arms() @ (local.variances() * reuse))
     ) / matches.target_weight**2
 
     coefficients = score.inverse_information(cohort) / cohort.n_rows
-    added, removed = local.population, local.population - local.imbalance
+    added = local.population()
+    removed = added - local.imbalance(outcome)
     return known, known + added @ coefficients @ added.T - removed @ coefficients @ removed.T

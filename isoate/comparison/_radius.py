@@ -5,23 +5,23 @@ from functools import partial
 import numpy as np
 
 from isoate._analysis.review import Analysis, Reviewer
-from isoate._diagnostics.findings import Finding
-from isoate._diagnostics.overlap import unmatched_share
-from isoate._effects.record import Facts
 from isoate._inference.bootstrap import Run, Task
 from isoate._model import Model, Options
 from isoate._scores.cohort import Cohort
 from isoate._scores.estimands import EstimandName
-from isoate._scores.rule import LINKS
 from isoate._util.arrays import Floats, ratio
-from isoate._util.notes import counted
-from isoate._util.options import check_between, check_choice, suggests_keywords
-from isoate._util.types import ArrayLike, ColumnOption, Level, Link, Missing
-from isoate.comparison._common import reviewed, row_analysis, score_rule
-from isoate.comparison._local_moments import local_moments
-from isoate.comparison._matching import Matches, match, matching_estimate, refuse_tilts
+from isoate._util.options import check_between, suggests_keywords
+from isoate._util.types import ArrayLike, ColumnOption, Level, Link, Missing, Trim
+from isoate.comparison._common import Setting, check_shared
+from isoate.comparison._local_moments import LocalMoments
+from isoate.comparison._matching import (
+    Matches,
+    lost_findings,
+    match,
+    matching_estimate,
+    refuse_tilts,
+)
 from isoate.comparison._score import fit_score
-from isoate.exceptions import OverlapWarning
 from isoate.results import TreatmentEffectResults
 
 
@@ -43,6 +43,13 @@ class RadiusMatching(Model[TreatmentEffectResults]):
         The largest difference in the score, between 0 and 1. It has no default.
     link : {"logit", "probit"}
         The model of the score.
+    trim : float, pair of float or "optimal", optional
+        Rows with a score outside ``[trim, 1 - trim]``, or outside the pair, get no weight; the
+        score is not fitted again. ``"optimal"`` picks the limits that give the least variance.
+        The ATT has only the upper limit, and the ATC the lower.
+    exact : str, list of str or array_like, optional
+        Columns whose values must be equal within every match. Their strata join the score's
+        covariates. A stratum that lacks an arm leaves the target population, with a warning.
     estimand, treated, weights, groups, survey_strata, missing
         As in :class:`IsotonicMatching`.
 
@@ -75,60 +82,36 @@ class RadiusMatching(Model[TreatmentEffectResults]):
         weights: ColumnOption = None,
         groups: ColumnOption = None,
         survey_strata: ColumnOption = None,
+        exact: ColumnOption = None,
+        trim: Trim = None,
         missing: Missing = "drop",
     ) -> None:
         super().__init__(endog, treatment, exog, self._given(locals()))
 
     @classmethod
     def _checked(cls, options: Options) -> Options:
-        options["link"] = check_choice("link", options["link"], LINKS)
+        check_shared(options)
         options["radius"] = check_between("radius", options["radius"], 0, np.nextafter(1, 2))
         refuse_tilts(cls.__name__, options["estimand"])
         return options
 
     def _analyse(self, run: Run) -> tuple[Analysis, Reviewer, Task]:
-        sample, outcome, link = self._sample, self._outcome, self._options["link"]
-        cohort = Cohort.of(sample)
-        score, radius = fit_score(cohort, link), self._options["radius"]
-        matches = match(cohort, outcome.centred, score.values, self.estimand, radius=radius)
-        seekers = np.sort(np.concatenate(matches.seekers))
-        unmatched = seekers[~matches.target[seekers]]
-        derivatives = local_moments(
-            cohort, outcome.centred, score, matches, self.estimand
-        ).imbalance
-        analysis = row_analysis(
-            Facts.of(
-                sample, "Radius matching", self.estimand, {"Score": link, "Radius": f"{radius:g}"}
-            ),
-            sample,
-            outcome,
-            means=matches.potential_means,
-            scores=score.values,
-            weights=matches.matching_weights(),
-            target=matches.target * (cohort.n_rows / matches.target_weight),
-            rule=score_rule(sample, score),
-            terms={
-                "known": _influence(cohort, outcome.centred, matches),
-                "estimation": score.influence(cohort, derivatives),
-            },
-            left_out=unmatched,
-        )
-        if len(unmatched):
-            text = (
-                f"Dropped {counted(len(unmatched))} "
-                f"({unmatched_share(sample, self.estimand, unmatched):.1%}) from the target "
-                f"population, for want of a match within radius={radius:g}. The "
-                f"{self.estimand.upper()} is for the remaining rows only."
-            )
-            analysis.findings.append(Finding(text, OverlapWarning, "A wider radius keeps more."))
-        statistic = partial(
-            matching_estimate,
-            outcome=outcome.centred,
-            link=link,
-            estimand=self.estimand,
-            radius=radius,
-        )
-        return *reviewed(analysis, cohort, run.checks), Task(statistic, cohort, 2)
+        setting, options = Setting.of(self._sample, self._outcome, self._options), self._options
+        cohort, outcome, link = setting.cohort, self._outcome.centred, options["link"]
+        rule = {name: options[name] for name in ("estimand", "radius", "trim")}
+        score, radius = fit_score(cohort, link), options["radius"]
+        matches = match(cohort, outcome, score.values, **rule)
+        local = LocalMoments(cohort, outcome, score, matches, self.estimand, radius)
+        terms = {
+            "known": _influence(cohort, outcome, matches),
+            "estimation": score.influence(cohort, local.imbalance_across_index()),
+        }
+        fit = matches.by_row(score.values, terms, is_bounded=True)
+        findings = lost_findings(self._sample, matches, self.estimand, "radius", radius)
+        facts = setting.facts("Radius matching", {"Score": link, "Radius": f"{radius:g}"})
+        analysis = setting.record(facts, fit, score, findings, run.checks, implied=fit.weights)
+        statistic = partial(matching_estimate, outcome=outcome, link=link, **rule)
+        return *setting.reviewed(analysis, run.checks, tilts=False), Task(statistic, cohort, 2)
 
 
 def _influence(cohort: Cohort, outcome: Floats, matches: Matches) -> Floats:

@@ -19,6 +19,11 @@ class Regressions:
     inverses: Floats
     full_rank: bool
 
+    def pull(self, cohort: Cohort, weights: Floats) -> Floats:
+        """Return each row's weight in its arm's mean of ``weights`` times the predictions."""
+        derivatives = cohort.weigh(weights) @ self.design.T / cohort.n_rows
+        return (np.einsum("aj,ajk->ak", derivatives, self.inverses) @ self.design) * cohort.arms()
+
 
 def fit_outcomes(cohort: Cohort, outcome: Floats) -> Regressions:
     """Fit by least squares. A column that is constant in an arm gets no slope there."""

@@ -1,19 +1,15 @@
-"""A logit or probit propensity score, fitted by statsmodels."""
+"""A logit or probit propensity score."""
 
-import warnings
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-from scipy import special
 
 from isoate._scores.blocks import separation_error
 from isoate._scores.cohort import Cohort
 from isoate._scores.rule import LINKS
 from isoate._util.arrays import Flags, Floats, cross_products
-from isoate._util.axes import varying_axes
-from isoate.exceptions import OverlapError
+from isoate.comparison._likelihood import maximise, row_likelihood
 
 
 @dataclass(frozen=True)
@@ -47,17 +43,11 @@ class Score:
     def residuals(self) -> Floats:
         """The derivative of each row's log-likelihood by its index."""
         sign = np.where(self.treated, 1.0, -1.0)
-        if self.link == "logit":
-            return sign * special.expit(-sign * self.index)
-        log_density = -(self.index**2) / 2 - np.log(2 * np.pi) / 2
-        return sign * np.exp(log_density - special.log_ndtr(sign * self.index))
+        return sign * row_likelihood(self.link, sign * self.index)[1]
 
     def inverse_information(self, cohort: Cohort) -> Floats:
         """Invert the mean observed information."""
-        if self.link == "logit":
-            curvature = self.density
-        else:
-            curvature = self.residuals * (self.residuals + self.index)
+        curvature = row_likelihood(self.link, np.where(self.treated, self.index, -self.index))[2]
         information = cross_products(self.design, cohort.weigh(curvature)) / cohort.n_rows
         return np.linalg.pinv(information, 1e-10, hermitian=True)
 
@@ -74,47 +64,9 @@ def with_constant(columns: Floats) -> Floats:
 def fit_score(cohort: Cohort, link: str) -> Score:
     """Fit by maximum likelihood, and refuse a fit that separates the arms."""
     design = with_constant(cohort.covariates)
-    # A bootstrap draw may lack a rare dummy.
-    axes = varying_axes(cross_products(design) / design.shape[1])[1]
-    try:
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore")  # separation and convergence are judged below
-            coefficients = axes @ _maximise(cohort, design.T @ axes, link)
-    except np.linalg.LinAlgError:
-        raise _no_maximum(link) from None
+    coefficients = maximise(cohort, design, link)
     # Column by column, so that identical rows get identical scores.
     index = sum(map(np.multiply, coefficients, design), np.zeros(design.shape[1]))
-    if not np.isfinite(index).all():
-        raise _no_maximum(link)
     if index[cohort.treated].min() > index[~cohort.treated].max():
         raise separation_error(cohort)
-    score = Score(link, design, coefficients, index, cohort.treated)
-    gradient = design @ cohort.weigh(score.residuals)
-    if np.abs(gradient).max() > 1e-6 * cohort.n_rows:
-        raise _no_maximum(link)
-    return score
-
-
-def _maximise(cohort: Cohort, exog: Floats, link: str) -> Any:
-    endog = cohort.treated.astype(float)
-    if cohort.weights is None:
-        from statsmodels.discrete.discrete_model import Logit, Probit
-
-        model = (Logit if link == "logit" else Probit)(endog, exog, check_rank=False, hasconst=True)
-        return model.fit(disp=False, skip_hessian=True).params
-    # Logit and Probit take no weights.
-    from statsmodels.genmod import families
-    from statsmodels.genmod.generalized_linear_model import GLM
-
-    family = families.Binomial(
-        families.links.Logit() if link == "logit" else families.links.Probit()
-    )
-    model = GLM(endog, exog, family, var_weights=cohort.weights, hasconst=True)
-    return model.fit(tol=1e-12, maxiter=50).params
-
-
-def _no_maximum(link: str) -> OverlapError:
-    return OverlapError(
-        f"The {link} score must converge; it did not, which happens when the covariates all "
-        "but separate the arms. Use fewer covariates, or drop rows that have no counterpart."
-    )
+    return Score(link, design, coefficients, index, cohort.treated)

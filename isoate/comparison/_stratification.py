@@ -1,6 +1,6 @@
 """Stratification on a fitted score, or on one covariate."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -8,19 +8,18 @@ import numpy as np
 from isoate._analysis.blocks import block_analysis, block_arrays, block_counts
 from isoate._analysis.review import Analysis, Reviewer
 from isoate._diagnostics.findings import Finding
-from isoate._diagnostics.overlap import left_out_findings
+from isoate._diagnostics.overlap import left_out_findings, thin_block_findings
 from isoate._effects.block_fit import BlockFit, IndexTerm
 from isoate._effects.index_term import Across
-from isoate._effects.record import Facts, Matched
+from isoate._effects.record import Matched
 from isoate._inference.bootstrap import Run, Task
 from isoate._model import Model, Options
-from isoate._scores.blocks import Blocks
 from isoate._scores.cohort import Cohort
-from isoate._scores.estimands import ESTIMANDS, EstimandName
-from isoate._scores.match import Match, match_in_blocks
+from isoate._scores.estimands import EstimandName
+from isoate._scores.match import Match
 from isoate._scores.plan import NO_OVERLAP, Plan
-from isoate._scores.rule import LINKS, ScoreRule, step_of
-from isoate._util.arrays import Floats
+from isoate._scores.rule import ScoreRule
+from isoate._util.arrays import Flags, Floats
 from isoate._util.notes import counted, listed
 from isoate._util.options import check_choice, check_count, suggests_keywords
 from isoate._util.types import (
@@ -30,19 +29,22 @@ from isoate._util.types import (
     Link,
     Missing,
     NoOverlap,
+    Trim,
 )
-from isoate.comparison._common import reviewed, score_rule
-from isoate.comparison._score import Score, fit_score
-from isoate.exceptions import OptionError, OverlapError
+from isoate.comparison._common import Setting, check_shared
+from isoate.comparison._score import Score
+from isoate.comparison._strata import Stratifier
+from isoate.comparison._support import trim_findings
+from isoate.exceptions import OptionError
 from isoate.results import BlockResults
 
 
 class Stratification(Model[BlockResults]):
     """Compare the arms within strata of a fitted score, or of one covariate.
 
-    Strata hold equal shares of the target population's rows, and tied rows are never split.
-    The standard errors measure noise only: few strata leave a bias that does not shrink
-    with the sample.
+    Strata hold equal shares of the target population's rows, as nearly as they can without
+    splitting tied rows. The standard errors measure noise only: few strata leave a bias that
+    does not shrink with the sample.
 
     Parameters
     ----------
@@ -61,6 +63,16 @@ class Stratification(Model[BlockResults]):
         What becomes of a stratum that lacks an arm which the estimand needs.
     link : {"logit", "probit"}
         The model of the score.
+    trim : float, pair of float or "optimal", optional
+        Rows with a score outside ``[trim, 1 - trim]``, or outside the pair, get no weight; the
+        score is not fitted again. ``"optimal"`` picks the limits that give the least variance.
+        The ATT has only the upper limit, and the ATC the lower.
+        Strata are cut from the rows that remain. With ``on="covariate"``, whole strata are
+        trimmed, by their treated share.
+    exact : str, list of str or array_like, optional
+        Columns whose values must be equal within every stratum. Their strata join the score's
+        covariates. A stratum that lacks an arm leaves the target population, with a warning.
+        Each of the others is cut into ``n_strata``.
     estimand, treated, weights, groups, survey_strata, missing
         As in :class:`IsotonicMatching`.
 
@@ -95,13 +107,15 @@ class Stratification(Model[BlockResults]):
         weights: ColumnOption = None,
         groups: ColumnOption = None,
         survey_strata: ColumnOption = None,
+        exact: ColumnOption = None,
+        trim: Trim = None,
         missing: Missing = "drop",
     ) -> None:
         super().__init__(endog, treatment, exog, self._given(locals()))
 
     @classmethod
     def _checked(cls, options: Options) -> Options:
-        options["link"] = check_choice("link", options["link"], LINKS)
+        check_shared(options)
         options["on"] = check_choice("on", options["on"], ("score", "covariate"))
         options["n_strata"] = check_count("n_strata", options["n_strata"], 1)
         options["no_overlap"] = check_choice("no_overlap", options["no_overlap"], NO_OVERLAP)
@@ -121,61 +135,43 @@ class Stratification(Model[BlockResults]):
             )
 
     def _analyse(self, run: Run) -> tuple[Analysis, Reviewer, Task]:
-        sample, outcome, options = self._sample, self._outcome, self._options
-        cohort, link = Cohort.of(sample), options["link"] if options["on"] == "score" else None
-        plan = Plan(self.estimand, no_overlap=options["no_overlap"])
-        strata = _Strata(plan, options["n_strata"], link, outcome.centred)
-        match, values, score = strata.match(cohort)
-        fit, arrays = BlockFit(match, outcome.centred), block_arrays(match).plus(index=values)
+        setting, options = Setting.of(self._sample, self._outcome, self._options), self._options
+        link = options["link"] if options["on"] == "score" else None
+        cohort = setting.cohort if link else Cohort.of(self._sample)
+        plan = Plan(self.estimand, no_overlap=options["no_overlap"], trim=setting.trim)
+        stratifier = Stratifier(plan, options["n_strata"], link, self._outcome.centred)
+        match, score, kept = stratifier.match(cohort)
+        fit, arrays = BlockFit(match, self._outcome.centred), block_arrays(match)
         if score is None:
-            rule = ScoreRule(np.zeros(1), np.ones(1), edges=match.blocks.tops, levels=match.score)
+            rule, arrays = _step_rule(match), arrays.plus(index=cohort.single)
+            findings = left_out_findings(self._sample, match, plan)
         else:
-            rule, arrays = score_rule(sample, score), arrays.plus(propensity=score.values)
+            rule = setting.rule(score)
+            arrays = arrays.plus(index=score.values, propensity=score.values)
             fit.index_term = _score_term(match, score, fit.residuals)
-        findings = left_out_findings(sample, match, plan)
-        if len(match.weight) < strata.count:
-            findings.append(
-                Finding(
-                    f"Ties or merging left {len(match.weight):,} of the {strata.count:,} strata "
-                    "asked for."
-                )
-            )
-        settings = {"Strata of": f"{link} score" if link else self.exog_names[0]}
-        facts = Facts.of(sample, "Stratification", self.estimand, settings)
+            findings = trim_findings(self._sample, score.values, kept, self.estimand, plan.trim)
+            findings += left_out_findings(self._sample, match, replace(plan, trim=None))
+        findings += _fewer_strata_findings(match, kept, stratifier.count)
+        findings += thin_block_findings(match) if run.checks else []
+        divided = f"{link} score" if link else self.exog_names[0]
+        facts = setting.facts("Stratification", {"Strata of": divided})
         facts = replace(facts, counts=facts.counts | block_counts(match))
-        analysis = block_analysis(
-            facts, Matched(sample, arrays, match.unmatched, rule), findings, match, fit, outcome
-        )
-        return *reviewed(analysis, cohort, run.checks), Task(strata, cohort, 2)
+        matched = Matched(self._sample, arrays, match.unmatched, rule)
+        analysis = block_analysis(facts, matched, findings, match, fit, self._outcome)
+        return *setting.reviewed(analysis, run.checks), Task(stratifier, cohort, 2)
 
 
-@dataclass(frozen=True)
-class _Strata:
-    plan: Plan
-    count: int
-    link: str | None
-    outcome: Floats
+def _step_rule(match: Match) -> ScoreRule:
+    """Predict by the treated share of the covariate's stratum."""
+    tops, strata = match.blocks.tops, match.blocks.strata
+    return ScoreRule(np.zeros(1), np.ones(1), edges=tops, levels=match.score, strata=strata)
 
-    def __call__(self, cohort: Cohort) -> Floats:
-        cohort = cohort.expanded()
-        return BlockFit(self.match(cohort)[0], cohort.pick(self.outcome)).means
 
-    def match(self, cohort: Cohort) -> tuple[Match, Floats, Score | None]:
-        """Return the match, the values that were divided, and the score if there is one."""
-        score = fit_score(cohort, self.link) if self.link else None
-        values = cohort.single if score is None else score.values
-        assert values is not None
-        seeks = ESTIMANDS[self.plan.estimand].needs_match
-        target = np.sort(values[seeks[cohort.treated * 1]] if seeks.any() else values)
-        cuts = target[(np.arange(1, self.count) * len(target) - 1) // self.count]
-        tops = np.unique(np.append(cuts, values.max()))
-        blocks = Blocks(tops, np.zeros(len(tops), dtype=np.intp))
-        try:
-            return match_in_blocks(cohort, blocks, step_of(tops, values), self.plan), values, score
-        except OverlapError as error:
-            raise OverlapError(
-                f"Strata need both arms, and fewer strata may have them. {error}"
-            ) from None
+def _fewer_strata_findings(match: Match, kept: Flags, count: int) -> list[Finding]:
+    formed = np.flatnonzero(np.bincount(match.sides[kept] >> 1))
+    asked = count * len(np.unique(match.blocks.strata[formed]))
+    text = f"Ties or merging left {len(formed):,} of the {asked:,} strata asked for."
+    return [Finding(text)] if len(formed) < asked else []
 
 
 def _score_term(match: Match, score: Score, residuals: Floats) -> IndexTerm:

@@ -1,5 +1,6 @@
 """Matched sets as windows on one arm's sorted scores, summed through prefix sums."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -43,23 +44,46 @@ class Windows:
 
 
 class Pool:
-    """One arm's rows in order of their score."""
+    """One arm's rows in order of their exact stratum, and of their score within it."""
 
-    def __init__(self, scores: Floats, is_member: Flags) -> None:
+    def __init__(self, scores: Floats, is_member: Flags, exact: Ints | None) -> None:
         members = np.flatnonzero(is_member)
         self.members = members[scores[members].argsort()]
-        self.scores = scores[self.members]
+        if exact is not None:
+            self.members = self.members[exact[self.members].argsort(kind="stable")]
+        self._scores, self._exact = scores, exact
 
-    def within(self, scores: Floats, radius: float | Floats) -> Windows:
-        """Find the members at most ``radius`` from each score."""
-        start = self.scores.searchsorted(scores - radius - _TIE, "left")
-        stop = self.scores.searchsorted(scores + radius + _TIE, "right")
+    def nearest(self, rows: Ints, count: int, least: float = 0.0, most: float = np.inf) -> Windows:
+        """Find the ``count`` members nearest to each row in its stratum, and ties with the last.
+
+        Members within the distance ``least`` are always found, and none beyond ``most``.
+        """
+        start, stop = np.empty((2, len(rows)), dtype=np.intp)
+        ordered, exact = self._scores[self.members], self._exact
+        strata = None if exact is None else exact[self.members]
+        for stratum, at in rows_by_stratum(None if exact is None else exact[rows]):
+            low, high = (0, None) if strata is None else strata.searchsorted([stratum, stratum + 1])
+            offered, sought = ordered[low:high], self._scores[rows[at]]
+            reach = np.clip(_reach(offered, sought, count), least, most)
+            start[at] = low + offered.searchsorted(sought - reach - _TIE, "left")
+            stop[at] = low + offered.searchsorted(sought + reach + _TIE, "right")
         return Windows(self.members, start, stop)
 
-    def nearest(self, scores: Floats, count: int) -> Windows:
-        """Find the ``count`` members nearest to each score, and all that tie with the last."""
-        count = min(count, len(self.scores))
-        # A run gives way to the next when the score passes the middle of their outer ends.
-        first = ((self.scores[:-count] + self.scores[count:]) / 2).searchsorted(scores)
-        radius = np.maximum(scores - self.scores[first], self.scores[first + count - 1] - scores)
-        return self.within(scores, radius)
+
+def rows_by_stratum(exact: Ints | None) -> Iterator[tuple[int, Ints | slice]]:
+    """Yield each exact stratum that has rows, with their positions."""
+    if exact is None:
+        yield 0, slice(None)
+    elif len(exact):
+        order = exact.argsort(kind="stable")
+        for rows in np.split(order, np.flatnonzero(np.diff(exact[order])) + 1):
+            yield int(exact[rows[0]]), rows
+
+
+def _reach(offered: Floats, sought: Floats, count: int) -> Floats | float:
+    """Return the distance from each sought score to its ``count``-th nearest."""
+    if not (count := min(count, len(offered))):
+        return 0.0
+    # A run gives way to the next when the score passes the middle of their outer ends.
+    first = ((offered[:-count] + offered[count:]) / 2).searchsorted(sought)
+    return np.maximum(sought - offered[first], offered[first + count - 1] - sought)

@@ -1,0 +1,112 @@
+"""The doubly robust means, and how each row moves them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from isoate._data.sample import Outcome
+from isoate._scores.cohort import Cohort
+from isoate._scores.estimands import ESTIMANDS
+from isoate._scores.plan import Limits
+from isoate._util.arrays import Floats
+from isoate._util.notes import counted
+from isoate.comparison._calibration import calibrated
+from isoate.comparison._common import RowFit
+from isoate.comparison._cross_fitting import CrossFitter
+from isoate.comparison._regression import Regressions, fit_outcomes
+from isoate.comparison._score import Score, fit_score
+from isoate.comparison._support import kept_rows
+from isoate.comparison._weighting import Weighting
+from isoate.exceptions import OverlapError
+
+_LEAST_CHANCE = 1e-8
+
+
+@dataclass(frozen=True)
+class Augmented:
+    """Weights, with both ``predicted`` outcomes of each row and its ``residuals`` from them.
+
+    A cross-fitted estimate has no single ``score`` or ``regressions``. It has the ``learnt``
+    scores, from before any calibration, and counts those that were ``clipped``.
+    """
+
+    weighting: Weighting
+    predicted: Floats
+    residuals: Floats
+    score: Score | None = None
+    regressions: Regressions | None = None
+    learnt: Floats | None = None
+    clipped: int = 0
+
+    @property
+    def means(self) -> Floats:
+        """The two potential-outcome means of the centred outcome."""
+        weighting = self.weighting
+        terms = weighting.target * self.predicted + weighting.weights * self.residuals
+        return weighting.average(terms).ravel() / weighting.average(weighting.target)
+
+    def by_row(self) -> tuple[RowFit, dict[str, Floats]]:
+        """Return the fit with its influence terms, and the outcome model's own arrays."""
+        weighting, cohort, means = self.weighting, self.weighting.cohort, self.means
+        share = weighting.average(weighting.target)
+        target, weights = weighting.target / share, weighting.weights / share
+        gaps = self.predicted - means[:, None]
+        arrays = {"model_residual": (self.residuals * cohort.arms()).sum(axis=0)}
+        estimation = np.zeros_like(gaps)
+        if self.score and self.regressions:
+            pull = self.regressions.pull(cohort, target - weights)
+            arrays["implied"] = cohort.weigh((weights + pull).sum(axis=0))
+            estimation = weighting.score_estimation(self.score, self.residuals, gaps) / share
+            estimation += pull * self.residuals
+        terms = {"known": target * gaps + weights * self.residuals, "estimation": estimation}
+        normalised = cohort.weigh(weighting.normalised.sum(axis=0))
+        return RowFit(means, weighting.scores, normalised, target, weighting.kept, terms), arrays
+
+
+@dataclass(frozen=True)
+class Augmenter:
+    """The bare estimator, for the sample and for its draws."""
+
+    outcome: Outcome
+    estimand: str
+    link: str
+    trim: Limits
+    fitter: CrossFitter | None
+    calibrate: bool
+    clip: float | None
+
+    def __call__(self, cohort: Cohort) -> Floats:
+        """Return a draw's two means. Learners need not take weights, so they get repeated rows."""
+        return self.fit(cohort.expanded() if self.fitter else cohort).means
+
+    def fit(self, cohort: Cohort) -> Augmented:
+        """Fit the score and both outcomes."""
+        outcome = cohort.pick(self.outcome.centred)
+        if self.fitter is None:
+            score, regressions = fit_score(cohort, self.link), fit_outcomes(cohort, outcome)
+            predicted = regressions.coefficients @ regressions.design
+            weighting = Weighting.of(cohort, score.by_arm, self.estimand, self.trim)
+            return Augmented(weighting, predicted, outcome - predicted, score, regressions)
+        learnt, predicted = self.fitter(cohort, self.outcome)
+        scores = unclipped = calibrated(cohort, learnt) if self.calibrate else learnt
+        if self.clip is not None:
+            scores = scores.clip(self.clip, 1 - self.clip)
+        elif not self.calibrate:
+            self._refuse_impossible(self.fitter, cohort, scores)
+        weighting = Weighting.of(cohort, np.array([1 - scores, scores]), self.estimand, self.trim)
+        clipped = int(np.count_nonzero(scores != unclipped))
+        return Augmented(weighting, predicted, outcome - predicted, learnt=learnt, clipped=clipped)
+
+    def _refuse_impossible(self, fitter: CrossFitter, cohort: Cohort, scores: Floats) -> None:
+        """Refuse a held-out row that the other folds all but rule out."""
+        # A row is weighted by its score where the other arm is in the target population.
+        is_weighted = ESTIMANDS[self.estimand].needs_match[~cohort.treated * 1]
+        is_weighted &= kept_rows(cohort, scores, self.estimand, self.trim)
+        own_arm = np.where(is_weighted, np.where(cohort.treated, scores, 1 - scores), 1.0)
+        fitter.refuse_unseen_levels(cohort, np.flatnonzero(own_arm < 1 / cohort.n_rows))
+        if impossible := np.count_nonzero(own_arm < _LEAST_CHANCE):
+            raise OverlapError(
+                f"A row's own arm must have a positive probability; the score gives zero in "
+                f"{counted(impossible)}. Use a smoother learner, or pass calibrate=True or "
+                "clip=0.01."
+            )

@@ -1,0 +1,135 @@
+"""Train a user's learner by scikit-learn's conventions, without importing scikit-learn."""
+
+import copy
+import inspect
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from isoate._data.sample import Design
+from isoate._util.arrays import Floats, Ints
+from isoate._util.notes import shown
+from isoate.exceptions import OptionError
+
+_MAX_CLASSES = 20
+
+
+def check_learner(name: str, learner: Any, *methods: str) -> None:
+    """Refuse anything but an instance with ``fit`` and one of ``methods``."""
+    can_predict = any(hasattr(learner, method) for method in methods)
+    if isinstance(learner, type) or not (hasattr(learner, "fit") and can_predict):
+        raise OptionError(
+            f"{name} must be an instance with fit() and {'() or '.join(methods)}(), as in "
+            f"scikit-learn; found {shown(learner)}."
+        )
+
+
+def clone(learner: Any) -> Any:
+    """Build a learner anew from its parameters, so that it forgets any earlier fit."""
+    if isinstance(learner, type):
+        return learner
+    if hasattr(learner, "__sklearn_clone__"):
+        return learner.__sklearn_clone__()
+    if hasattr(learner, "get_params"):
+        return type(learner)(**clone(learner.get_params(deep=False)))
+    if type(learner) is dict:
+        return {key: clone(value) for key, value in learner.items()}
+    if type(learner) in (list, tuple, set, frozenset):
+        return type(learner)(map(clone, learner))
+    return copy.deepcopy(learner)
+
+
+@dataclass(frozen=True)
+class Learner:
+    """A user's learner, and the design that it learns from."""
+
+    template: Any
+    design: Design
+
+    def predict(self, train: Ints, target: Floats, weights: Floats | None, test: Ints) -> Floats:
+        """Train a clone on some of the sample's rows; return the target's mean for others."""
+        rows = self.design.columns.T
+        if not hasattr(self.template, "predict_proba"):
+            return self._on_either(self._regress, rows[train], target, weights, rows[test])
+        classes, labels = np.unique(target, return_inverse=True)
+        if len(classes) > _MAX_CLASSES:
+            raise OptionError(
+                f"A classifier as outcome_learner needs an outcome with at most {_MAX_CLASSES} "
+                f"values; found {len(classes):,} in one arm. Use a regressor."
+            )
+        if len(classes) == 1:  # classifiers refuse an arm without events
+            return np.full(len(test), float(classes[0]))
+        return self._on_either(self._classify, rows[train], labels, weights, rows[test]) @ classes
+
+    def _on_either(
+        self,
+        learn: Callable[..., Floats],
+        train: Floats,
+        target: Floats,
+        weights: Floats | None,
+        test: Floats,
+    ) -> Floats:
+        """Offer frames with the design's names, and arrays to a learner that fails on those."""
+        named = [pd.DataFrame(x, columns=list(self.design.names), copy=True) for x in (train, test)]
+        try:
+            return learn(named[0], target, weights, named[1])
+        except OptionError:
+            raise
+        except Exception as on_frames:
+            try:
+                return learn(train, target, weights, test)
+            except Exception as on_arrays:
+                raise on_frames from on_arrays
+
+    def _classify(self, train: Any, labels: Ints, weights: Floats | None, test: Any) -> Floats:
+        chances = np.asarray(self._fitted(train, labels, weights).predict_proba(test), dtype=float)
+        if ((chances < 0) | (chances > 1)).any():
+            raise OptionError(
+                f"predict_proba() must lie between 0 and 1; that of {self._name} runs from "
+                f"{chances.min():.3g} to {chances.max():.3g}."
+            )
+        return chances
+
+    def _regress(self, train: Any, target: Floats, weights: Floats | None, test: Any) -> Floats:
+        fitted = self._fitted(train, target, weights)
+        if getattr(fitted, "classes_", None) is not None:
+            raise OptionError(
+                f"A classifier as outcome_learner must have predict_proba(), since labels are not "
+                f"means; {self._name} has none. Wrap it in CalibratedClassifierCV."
+            )
+        return np.asarray(fitted.predict(test), dtype=float).ravel()
+
+    def _fitted(self, train: Any, target: Floats, weights: Floats | None) -> Any:
+        fresh = clone(self.template)
+        keywords = {} if weights is None else {_weight_keyword(fresh): weights}
+        try:
+            fresh.fit(train, target, **keywords)
+        except (TypeError, ValueError) as error:
+            if weights is None or "sample_weight" not in str(error):
+                raise
+            raise OptionError(
+                f"With weights, a learner's fit() must take sample_weight; that of {self._name} "
+                f"does not ({error}). Choose another learner."
+            ) from None
+        return fresh
+
+    @property
+    def _name(self) -> str:
+        return type(self.template).__name__
+
+
+def _weight_keyword(learner: Any) -> str:
+    """Address the weights to a pipeline's last step, also inside a search or another wrapper."""
+    sklearn = sys.modules.get("sklearn")
+    routes_itself = sklearn and sklearn.get_config().get("enable_metadata_routing")
+    if routes_itself or "sample_weight" in inspect.signature(learner.fit).parameters:
+        return "sample_weight"
+    if isinstance(getattr(learner, "steps", None), list):
+        name, last = learner.steps[-1]
+        return f"{name}__{_weight_keyword(last)}"
+    inner = getattr(learner, "estimator", getattr(learner, "regressor", None))
+    return _weight_keyword(inner) if hasattr(inner, "fit") else "sample_weight"

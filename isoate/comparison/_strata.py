@@ -1,0 +1,114 @@
+"""Cut a score or a covariate into strata, whichever arm is called treated."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from isoate._effects.block_fit import BlockFit
+from isoate._scores.blocks import Blocks
+from isoate._scores.cohort import Cohort
+from isoate._scores.estimands import ESTIMANDS
+from isoate._scores.match import Match, match_in_blocks
+from isoate._scores.plan import Plan
+from isoate._scores.rule import step_of
+from isoate._util.arrays import Flags, Floats, Ints
+from isoate.comparison._score import Score, fit_score
+from isoate.comparison._support import kept_rows
+from isoate.comparison._windows import rows_by_stratum
+from isoate.exceptions import OverlapError
+
+
+@dataclass(frozen=True)
+class Stratifier:
+    """The bare estimator. Without a ``link`` it divides the only covariate."""
+
+    plan: Plan
+    count: int
+    link: str | None
+    outcome: Floats
+
+    def __call__(self, cohort: Cohort) -> Floats:
+        """Return a draw's two means."""
+        cohort = cohort.expanded()
+        return BlockFit(self.match(cohort)[0], cohort.pick(self.outcome)).means
+
+    def match(self, cohort: Cohort) -> tuple[Match, Score | None, Flags]:
+        """Return the match, the score if there is one, and the rows that strata were cut from."""
+        if self.link is None:
+            assert cohort.single is not None
+            every_row = np.ones(len(cohort.single), dtype=bool)
+            return self._divide(cohort, cohort.single, self.plan), None, every_row
+        score = fit_score(cohort, self.link)
+        kept = kept_rows(cohort, score.values, self.plan.estimand, self.plan.trim)
+        rows, values = np.flatnonzero(kept), score.index * self._direction(score)
+        inner = cohort if kept.all() else cohort.take(rows)
+        match = self._divide(inner, values[rows], replace(self.plan, trim=None))
+        return _on_all_rows(match, cohort, kept, score.index), score, kept
+
+    def _direction(self, score: Score) -> float:
+        """Choose an order that swapping the arms leaves alone, so that ties break the same way."""
+        controls, treated = ESTIMANDS[self.plan.estimand].needs_match
+        if controls != treated:
+            return 1.0 if treated else -1.0
+        slopes = score.coefficients[1:]
+        return float(np.sign(slopes[np.abs(slopes).argmax()])) or 1.0
+
+    def _divide(self, cohort: Cohort, values: Floats, plan: Plan) -> Match:
+        seeks = ESTIMANDS[plan.estimand].needs_match
+        in_target = seeks[cohort.treated * 1] | ~seeks.any()
+        labels, tops, strata = np.empty(len(values), dtype=np.intp), list[float](), list[int]()
+        for stratum, rows in rows_by_stratum(cohort.exact):
+            own = values[rows]
+            edges = np.append(equal_cuts(own[in_target[rows]], self.count), own.max())
+            labels[rows] = step_of(edges, own) + len(tops)
+            tops += edges.tolist()
+            strata += [stratum] * len(edges)
+        try:
+            return match_in_blocks(cohort, Blocks(np.array(tops), np.array(strata)), labels, plan)
+        except OverlapError as error:
+            raise OverlapError(
+                f"Strata need both arms, and fewer strata may have them. {error}"
+            ) from None
+
+
+def equal_cuts(values: Floats, count: int) -> Floats:
+    """Return the top of each stratum but the last: the borders nearest to equal shares."""
+    levels, sizes = np.unique(values, return_counts=True)
+    if len(levels) < 2:
+        return levels[:0]
+    # In whole numbers, so that equally near borders compare as equal.
+    borders, goals = sizes.cumsum()[:-1] * count, np.arange(1, count) * len(values)
+    above = borders.searchsorted(goals).clip(max=len(borders) - 1)
+    below = (above - 1).clip(0)
+    lead = np.abs(borders[below] - goals) - np.abs(borders[above] - goals)
+    # Of two equally near borders, the one towards the middle wins.
+    upwards = (lead > 0) | ((lead == 0) & (2 * goals <= count * len(values)))
+    return levels[np.unique(np.where(upwards, above, below))]
+
+
+def _on_all_rows(match: Match, cohort: Cohort, kept: Flags, index: Floats) -> Match:
+    """Give trimmed rows blocks of their own at each end, and number all along the index."""
+    exact: Ints = np.zeros(len(index), dtype=np.intp) if cohort.exact is None else cohort.exact
+    size = len(match.weight)
+    labels = np.empty(len(index), dtype=np.intp)
+    labels[kept] = match.sides >> 1
+    ends = 2 * exact[~kept] + (index[~kept] > index[kept].max())
+    labels[~kept] = size + np.unique(ends, return_inverse=True)[1]
+    tops = np.full(labels.max() + 1, -np.inf)
+    np.maximum.at(tops, labels, index)
+    strata = np.empty(len(tops), dtype=np.intp)
+    strata[labels] = exact
+    order = np.lexsort((tops, strata))
+    sides = 2 * order.argsort()[labels] + cohort.treated
+    weight = cohort.totals(sides, 2 * len(tops)).reshape(-1, 2)
+    scale, empty = weight.sum() / match.weight.sum(), np.zeros((len(tops) - size, 2))
+    return Match(
+        cohort,
+        Blocks(tops[order], strata[order]),
+        sides,
+        weight,
+        np.vstack([match.target * scale, empty])[order],
+        np.vstack([match.multiplier * scale, empty])[order],
+        np.append(match.trimmed, np.ones(len(empty), dtype=bool))[order],
+        np.flatnonzero(kept)[match.unmatched],
+    )
