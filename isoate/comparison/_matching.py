@@ -1,6 +1,6 @@
 """Matching on a fitted score, by nearest neighbours or within a radius."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -141,9 +141,17 @@ def matching_estimate(
 
 
 def lost_findings(
-    sample: Sample, matches: Matches, estimand: str, option: str, limit: float | None
+    sample: Sample,
+    matches: Matches,
+    estimand: str,
+    option: str,
+    limit: float | None,
+    tolerated: float = 0.0,
 ) -> list[Finding]:
-    """Warn of rows whose exact stratum lacks an arm, and of those beyond the ``limit``."""
+    """Warn of rows whose exact stratum lacks an arm, and of those beyond the ``limit``.
+
+    Up to a ``tolerated`` share of the target's weight, the latter get a plain note.
+    """
 
     def dropped(rows: Ints, reason: str, remedy: str) -> Finding:
         text = (
@@ -165,5 +173,7 @@ def lost_findings(
         lost = lost[~alone]
     if len(lost):
         reason = f"a match within {option}={limit:g}"
-        findings.append(dropped(lost, reason, f"A wider {option} keeps more."))
+        finding = dropped(lost, reason, f"A wider {option} keeps more.")
+        is_slight = matches.weights[lost].sum() <= tolerated * matches.target_weight
+        findings.append(replace(finding, category=None) if is_slight else finding)
     return findings

@@ -24,12 +24,15 @@ from isoate.comparison._matching import (
 from isoate.comparison._score import fit_score
 from isoate.results import TreatmentEffectResults
 
+_STRAYS = 0.01  # the share of rows that a sound sample may leave without a match
+
 
 class RadiusMatching(Model[TreatmentEffectResults]):
     """Match each row to all rows of the other arm whose score is within a radius.
 
-    Rows with no match leave the target population, and are counted. The standard errors
-    measure noise only: a wide radius adds a bias that does not shrink with the sample.
+    Rows with no match leave the target population, and are counted; past 1% of it, with a
+    warning. The standard errors measure noise only: a wide radius adds a bias that does not
+    shrink with the sample.
 
     Parameters
     ----------
@@ -107,7 +110,7 @@ class RadiusMatching(Model[TreatmentEffectResults]):
             "estimation": score.influence(cohort, local.imbalance_across_index()),
         }
         fit = matches.by_row(score.values, terms, is_bounded=True)
-        findings = lost_findings(self._sample, matches, self.estimand, "radius", radius)
+        findings = lost_findings(self._sample, matches, self.estimand, "radius", radius, _STRAYS)
         facts = setting.facts("Radius matching", {"Score": link, "Radius": f"{radius:g}"})
         analysis = setting.record(facts, fit, score, findings, run.checks, implied=fit.weights)
         statistic = partial(matching_estimate, outcome=outcome, link=link, **rule)

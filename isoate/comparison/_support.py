@@ -16,7 +16,8 @@ from isoate._util.notes import counted
 from isoate.exceptions import OverlapError, OverlapWarning
 
 _TINY_PROBABILITY = 1e-5
-_OUTSIDE_SHARE, _OUTSIDE_ROWS = 0.1, 30
+# A tenth of the rows lie outside by chance where sound scores run close to 0 and 1.
+_OUTSIDE_SHARE, _OUTSIDE_ROWS = 0.15, 30
 
 
 def kept_rows(cohort: Cohort, scores: Floats, estimand: str, trim: Limits) -> Flags:

@@ -61,12 +61,8 @@ def test_the_same_invariances(frame, estimator, options):
     with quietly():
         model = estimator(frame.y, frame.t, frame[["x", "age", "g"]], estimand="att", **options)
         assert_same(base, model.fit(n_boot=0))
-    if estimator is not Stratification:  # its cuts close each stratum on the upper side
-        assert_same(
-            base,
-            fit("I(-y) ~ t | x + age + g", frame, estimator, estimand="atc", treated=0, **options),
-            1e-6,
-        )
+    swapped = fit("I(-y) ~ t | x + age + g", frame, estimator, estimand="atc", treated=0, **options)
+    assert_same(base, swapped, 1e-6)
     assert fit(BASIC, frame.assign(y=3.3), estimator, **options).params["ATE"] == 0
 
 

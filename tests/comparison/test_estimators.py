@@ -82,7 +82,7 @@ def test_coarse_matching_warns_of_its_bias(lalonde):
 
 
 @pytest.mark.parametrize("estimator", [IPW, AIPW])
-@pytest.mark.parametrize("estimand", ["ate", "att", "atc"])
+@pytest.mark.parametrize("estimand", ["ate", "att", "atc", "ato"])
 @pytest.mark.parametrize("link", ["logit", "probit"])
 def test_influence_is_the_derivative_by_a_rows_weight(frame, estimator, estimand, link):
     def estimate(weights):

@@ -19,9 +19,14 @@ ERRORS = "bse", "pvalues", "conf_int", "cov_params", "variance_components"
 # Figures that were wrong when they were pinned; docs/saving.md says why. A file keeps its own.
 CORRECTED = {
     **dict.fromkeys(["isotonic", "isotonic_att", "isotonic_trim"], (*ERRORS, "influence")),
-    **dict.fromkeys(["radius", "ipw", "aipw"], ERRORS),
+    **dict.fromkeys(["ipw", "aipw"], ERRORS),
+    "radius": (*ERRORS, "influence"),
     "isotonic_survey": (*ERRORS, "influence", "index_bse"),
-    "strata": (*ERRORS, "bse_bootstrap", "bootstrap_draws"),
+    "strata": (
+        *ERRORS,
+        *("params", "bse_bootstrap", "bootstrap_draws", "influence", "matching_weights"),
+        *("blocks", "block_table", "overlap", "balance"),
+    ),
 }
 
 
