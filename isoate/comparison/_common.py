@@ -46,7 +46,8 @@ class RowFit:
 
     ``target`` is T over its mean, and ``terms`` add up to the means' influence; neither holds
     the sampling weights. ``kept`` rows passed ``trim``, and ``lost`` ones then found no match.
-    With ``is_bounded``, every other row has a counterpart within a stated distance.
+    With ``is_bounded``, every other row has a counterpart within a stated distance. ``hidden``
+    is each row's weighted noise that the terms miss.
     """
 
     means: Floats
@@ -57,6 +58,7 @@ class RowFit:
     terms: dict[str, Floats]
     lost: Ints | None = None
     is_bounded: bool = False
+    hidden: Floats | None = None
 
 
 @dataclass(frozen=True)
@@ -140,8 +142,9 @@ class Setting:
         if not fit.terms:
             return None
         values = self.cohort.weigh(np.sum(list(fit.terms.values()), axis=0))
+        hidden = self.cohort.arms() * (0.0 if fit.hidden is None else fit.hidden)
         return Influence(
-            lambda piece: (values[:, piece], 0 * values[:, piece]),
+            lambda piece: (values[:, piece], hidden[:, piece]),
             lambda: self.cohort.arms() * fit.weights,
             self.sample.n_rows,
         )

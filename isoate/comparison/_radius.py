@@ -1,10 +1,12 @@
 """Radius matching on a fitted score."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from isoate._analysis.review import Analysis, Reviewer
+from isoate._diagnostics.findings import Finding
 from isoate._inference.bootstrap import Run, Task
 from isoate._model import Model, Options
 from isoate._scores.cohort import Cohort
@@ -25,6 +27,7 @@ from isoate.comparison._score import fit_score
 from isoate.results import TreatmentEffectResults
 
 _STRAYS = 0.01  # the share of rows that a sound sample may leave without a match
+_ROWS_PER_TIE = 10
 
 
 class RadiusMatching(Model[TreatmentEffectResults]):
@@ -110,11 +113,31 @@ class RadiusMatching(Model[TreatmentEffectResults]):
             "estimation": score.influence(cohort, local.imbalance_across_index()),
         }
         fit = matches.by_row(score.values, terms, is_bounded=True)
+        fit = replace(fit, hidden=_hidden_noise(cohort, matches, local.variances()))
         findings = lost_findings(self._sample, matches, self.estimand, "radius", radius, _STRAYS)
+        findings += _tie_findings(score.values) if run.cov_type == "analytic" else []
         facts = setting.facts("Radius matching", {"Score": link, "Radius": f"{radius:g}"})
         analysis = setting.record(facts, fit, score, findings, run.checks, implied=fit.weights)
         statistic = partial(matching_estimate, outcome=outcome, link=link, **rule)
         return *setting.reviewed(analysis, run.checks, tilts=False), Task(statistic, cohort, 2)
+
+
+def _tie_findings(scores: Floats) -> list[Finding]:
+    """Say that whole cells of a discrete score enter and leave the radius at once."""
+    count = len(np.unique(scores))
+    text = (
+        f"The score has only {count:,} values, so the estimate jumps as they cross the radius. "
+        "The analytic standard error can miss that; cov_type='bootstrap' includes it."
+    )
+    return [Finding(text)] if 2 < count < len(scores) / _ROWS_PER_TIE else []
+
+
+def _hidden_noise(cohort: Cohort, matches: Matches, variances: Floats) -> Floats:
+    """Restore the noise that a row hides by being much of its own windows' means."""
+    leverage = matches.weights * matches.uses(power=2)
+    reuse = (matches.uses() + 2 * matches.target - 1).clip(0)
+    noise = np.sqrt((variances * leverage * reuse).clip(0))
+    return cohort.weigh(noise) * (cohort.n_rows / matches.target_weight)
 
 
 def _influence(cohort: Cohort, outcome: Floats, matches: Matches) -> Floats:

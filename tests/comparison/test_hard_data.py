@@ -108,3 +108,18 @@ def test_the_advice_on_poor_overlap_works(estimator, options):
         results = fit("y ~ t | x", data, estimator, **options, **remedy)
         assert not results.warnings
         assert abs(results.params.iloc[0] - 1) < 3 * results.bse.iloc[0]
+
+
+def test_the_error_of_radius_matching_with_thin_windows():
+    def build(rng):
+        x = rng.normal(size=600)
+        t = rng.random(600) < expit(x - 1)
+        return RadiusMatching(t + rng.normal(size=600), t, x, radius=0.004)
+
+    assert error_over_spread(build) == pytest.approx(1, abs=0.13)
+
+
+def test_a_discrete_score_points_to_the_bootstrap(frame):
+    for terms, is_noted in (("g + I(x > 0)", True), ("x", False)):
+        results = fit(f"y ~ t | {terms}", frame, RadiusMatching, radius=0.05)
+        assert ("the estimate jumps" in said(results)) == is_noted
