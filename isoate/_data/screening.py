@@ -66,7 +66,8 @@ def outlier_notes(
     text = (
         f"Row {shown(rows.labels[row])} holds {centered[row] ** 2 / total:.0%} of the variation "
         f"in {name!r}, with the value {values[row]:.6g}. One such row can decide the fit. If "
-        "it is a missing-value code or a typing error, correct it or set it to NaN."
+        "it is a missing-value code or a typing error, correct it or set it to NaN. If it is real, "
+        "take the column's log or root, or fit without that row too and report both."
     )
     return [Note(text, DataWarning, (name, int(row)))]
 

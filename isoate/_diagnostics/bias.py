@@ -16,7 +16,7 @@ from isoate.exceptions import BalanceWarning
 
 _LIMIT = 0.75  # standard errors
 _LARGE_DIFFERENCE = 0.25
-_LEVEL = 0.01
+_LEVEL = 0.05
 
 
 def corrected_effect(

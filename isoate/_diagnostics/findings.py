@@ -16,11 +16,15 @@ from isoate.exceptions import (
 
 @dataclass(frozen=True)
 class Finding:
-    """Something that a check saw. Without a category it is a plain note."""
+    """Something that a check saw. Without a category it is a plain note.
+
+    Beside one that ``explains_bias``, imbalance is a symptom, and gets no warning of its own.
+    """
 
     text: str
     category: type[IsoateWarning] | None = None
     remedy: str = ""
+    explains_bias: bool = False
 
     @property
     def cause(self) -> object:
@@ -33,6 +37,9 @@ def as_notes(findings: Iterable[Finding]) -> list[Note]:
     by_cause: dict[object, list[Finding]] = {}
     for finding in findings:
         by_cause.setdefault(finding.cause, []).append(finding)
+    if any(each.explains_bias for same in by_cause.values() for each in same):
+        symptoms = [Finding(each.text) for each in by_cause.pop(BalanceWarning, [])]
+        by_cause |= {BalanceWarning: symptoms} if symptoms else {}
     notes = []
     for first, *others in by_cause.values():
         is_mixed = any(each.category is not first.category for each in others)

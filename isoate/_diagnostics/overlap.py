@@ -109,7 +109,7 @@ def left_out_findings(sample: Sample, match: Match, plan: Plan) -> list[Finding]
         arms = sample.treated[merged]
         if plan.estimand == "ate" and (arms.all() or not arms.any()):
             remedy += f" estimand='{'atc' if arms[0] else 'att'}' needs no counterpart for them."
-        findings.append(Finding(text, OverlapWarning, remedy))
+        findings.append(Finding(text, OverlapWarning, remedy, share > _UNTRUSTWORTHY_SHARE))
     return findings
 
 
@@ -235,4 +235,4 @@ def one_arm_range_findings(matched: Matched, estimand: str) -> list[Finding]:
                         f"Keep the rows where it is not {word} {sign * edge:.6g}, with subset=."
                     )
                     findings.append(Finding(text, OverlapWarning, remedy))
-    return findings[:3]
+    return findings[:2]

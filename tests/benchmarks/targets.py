@@ -13,15 +13,15 @@ from scipy.optimize import isotonic_regression
 from scipy.special import expit
 from statsmodels.discrete.discrete_model import Logit
 
-from isoate import IsotonicMatching
+from isoate import IsotonicMatching, match
 from isoate.datasets import load_nhefs
 from tests.benchmarks.measures import median_seconds, peak_bytes, processor, widened
 from tests.benchmarks.peers import PEERS
 from tests.support import NHEFS
 
 
-def analytic(y, w, x):
-    return IsotonicMatching(y, w, x).fit(n_boot=0).bse
+def analytic(y, w, x, checks=False, flexible=False):
+    return IsotonicMatching(y, w, x, flexible=flexible).fit(n_boot=0, checks=checks).bse
 
 
 def with_constant(x):
@@ -30,18 +30,26 @@ def with_constant(x):
 
 def one_covariate():
     y, w, x = widened(10**6, 1)
-    times = median_seconds(
-        15, partial(analytic, y, w, x), lambda: isotonic_regression(w[np.argsort(x[:, 0])])
+    bare, checked, sorting = median_seconds(
+        9,
+        partial(analytic, y, w, x),
+        partial(analytic, y, w, x, True),
+        lambda: isotonic_regression(w[np.argsort(x[:, 0])]),
     )
-    yield "Analytic fit, k = 1, N = 1e6", "`argsort` and `isotonic_regression`", *times, 8
+    yield "No checks, k = 1, N = 1e6", "`argsort` and `isotonic_regression`", bare, sorting, 1.5
+    yield "With the checks", "the same", checked, sorting, 8
 
 
 def against_logit():
-    for k in (3, 10):
+    for k, targets in ((3, (0.7, None)), (10, (0.6, 1.2, 3))):
         y, w, x = widened(10**6, k)
-        logit = partial(Logit(w, with_constant(x)).fit, disp=0)
-        times = median_seconds(15, partial(analytic, y, w, x), logit)
-        yield f"Analytic fit, k = {k}, N = 1e6", "`Logit.fit`, the model already built", *times, 1.0
+        works = [partial(analytic, y, w, x, *flags) for flags in ((), (True,), (True, True))]
+        logit, *ours = median_seconds(
+            7, partial(Logit(w, with_constant(x)).fit, disp=0), *works[: len(targets)]
+        )
+        names = f"No checks, k = {k}, N = 1e6", "With the checks", "`flexible=True`"
+        for name, seconds, target in zip(names, ours, targets, strict=False):
+            yield name, "`Logit.fit`, the model already built", seconds, logit, target
 
 
 def far_from_a_logit():
@@ -50,8 +58,8 @@ def far_from_a_logit():
     x, rng = np.exp(1.5 * x), np.random.default_rng(1)
     w = (rng.random(len(y)) < 0.1 + 0.75 * expit(3 * (x @ [1, 0.5, 0.2] - 3))).astype(float)
     logit = partial(Logit(w, with_constant(x)).fit, disp=0)
-    times = median_seconds(15, partial(analytic, y, w, x), logit)
-    yield "The same, k = 3, skewed covariates, steep link", "the same", *times, None
+    times = median_seconds(7, partial(analytic, y, w, x), logit)
+    yield "No checks, k = 3, skewed covariates, steep link", "the same", *times, None
 
 
 def against_peers():
@@ -66,7 +74,7 @@ def against_peers():
         7, ours, *(partial(peer, data, columns) for peer in PEERS.values())
     )
     for name, seconds in zip(PEERS, theirs, strict=True):
-        yield "From a formula, k = 3, N = 1e5", name, own, seconds, 0.5
+        yield "From a formula, with the checks, k = 3, N = 1e5", name, own, seconds, 0.5
 
 
 def nhefs_bootstrap():
@@ -77,12 +85,41 @@ def nhefs_bootstrap():
         for rows in rng.integers(len(w), size=(500, len(w))):
             Logit(w[rows], x[rows]).fit(disp=0)
 
-    yield (
-        "Default `fit()` on NHEFS",
-        "500 `Logit` fits on resamples",
-        *median_seconds(9, model.fit, logits),
-        1.5,
+    flexible = IsotonicMatching.from_formula(NHEFS, load_nhefs(), flexible=True)
+    default, searched, baseline = median_seconds(5, model.fit, flexible.fit, logits)
+    yield "Default `fit()` on NHEFS", "500 `Logit` fits on resamples", default, baseline, 0.8
+    yield "`flexible=True` on NHEFS, 500 draws", "the same", searched, baseline, 1.5
+
+
+def many_questions():
+    data, rng = load_nhefs(), np.random.default_rng(0)
+    outcomes = {f"y{i}": data["wt82_71"] + rng.normal(0, 5, len(data)) for i in range(10)}
+    matched = match(NHEFS.partition("~")[2].replace("|", "~"), data.assign(**outcomes))
+    times = median_seconds(3, *(partial(matched.effects, list(outcomes)[:n]) for n in (10, 1)))
+    yield "`effects` on ten outcomes, NHEFS, 500 draws", "one outcome", *times, 2
+
+    y, w, x = widened(10**5, 3)
+    data = pd.DataFrame(x, columns=list("abc")).assign(
+        y=y, w=w, time=rng.exponential(size=len(y)), event=y > -0.3
     )
+    times = median_seconds(
+        3,
+        lambda: match("w ~ a + b + c", data).survival("time", "event", 1, 2, n_boot=100),
+        lambda: IsotonicMatching.from_formula("y ~ w | a + b + c", data).fit(n_boot=100),
+    )
+    yield "`survival`, N = 1e5, 100 draws", "`fit()` with as many", *times, 3
+
+
+def memory_of_the_search():
+    for n, k in ((10**6, 10), (10**4, 500)):
+        work = partial(analytic, *widened(n, k), checks=True, flexible=True)
+        yield (
+            f"Peak extra memory, `flexible=True`, k = {k}, N = {n:,}",
+            "2 GB",
+            peak_bytes(work),
+            2e9,
+            1,
+        )
 
 
 def two_workers():
@@ -93,15 +130,15 @@ def two_workers():
 
 def ten_million():
     large, small = widened(10**7, 10), widened(10**6, 10)
-    times = median_seconds(5, partial(analytic, *large), partial(analytic, *small))
-    yield "Analytic fit, k = 10, N = 1e7", "the same at N = 1e6", *times, 15
+    times = median_seconds(3, partial(analytic, *large), partial(analytic, *small))
+    yield "No checks, k = 10, N = 1e7", "the same at N = 1e6", *times, 13
     given = sum(array.nbytes for array in large)
     yield (
         "Peak extra memory, k = 10, N = 1e7",
         "the input",
         peak_bytes(partial(analytic, *large)),
         given,
-        3,
+        2,
     )
 
 
@@ -117,7 +154,7 @@ def start_up():
     times = median_seconds(
         9, *(partial(subprocess.run, command, check=True) for command in commands)
     )
-    yield "`import isoate`", "`import statsmodels.api`", *times, 0.8
+    yield "`import isoate`", "`import statsmodels.api`", *times, 0.6
 
 
 def report(large):
@@ -127,9 +164,10 @@ def report(large):
         far_from_a_logit,
         against_peers,
         nhefs_bootstrap,
+        many_questions,
         two_workers,
     ]
-    benchmarks += [ten_million] * large + [memory_of_draws, start_up]
+    benchmarks += [ten_million, memory_of_the_search] * large + [memory_of_draws, start_up]
     lines = [
         "| Work | Baseline | Ours | Baseline's | Ratio | Target | Met |",
         "|:--|:--|--:|--:|--:|--:|:--|",

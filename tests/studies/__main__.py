@@ -4,7 +4,7 @@ import sys
 
 import joblib
 
-from tests.studies import paper, questions, tables
+from tests.studies import paper, questions, tables, textbook
 from tests.support import ROOT
 
 STUDIES = {
@@ -15,6 +15,7 @@ STUDIES = {
     "false_alarms": tables.false_alarms,
     "few_events": tables.few_events,
     "questions": questions.questions,
+    "textbook": textbook.textbook,
     "many_outcomes": questions.many_outcomes,
     "extensions": tables.extensions,
     "bootstrap": tables.bootstrap,
