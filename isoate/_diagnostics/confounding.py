@@ -6,7 +6,7 @@ The bound is that of Chernozhukov, Cinelli, Newey, Sharma and Syrgkanis, "Long s
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy
 
 from isoate._effects.record import Matched
 from isoate._inference.covariance import unit_totals
@@ -76,7 +76,9 @@ class BiasBound:
 
         if distance(0.0) <= 0:
             return 0.0
-        return 1.0 if distance(1 - 1e-12) > 0 else float(brentq(distance, 0, 1 - 1e-12))
+        return (
+            1.0 if distance(1 - 1e-12) > 0 else float(scipy.optimize.brentq(distance, 0, 1 - 1e-12))
+        )
 
 
 def strength(cf_y: Floats | float, cf_d: Floats | float) -> Floats:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import isotonic_regression
+import scipy  # scipy.optimize is slow to import, and loads when it is first used
 
 from isoate._scores.cohort import Cohort
 from isoate._util.arrays import LARGE, Flags, Floats, Ints, pieces
@@ -89,7 +89,7 @@ def sort_into_cells(
 def isotonic_runs(treated: Floats, weight: Floats) -> tuple[Ints, Floats]:
     """Return the borders of the isotonic fit's runs of points, and each run's level."""
     if len(weight) < LARGE:
-        fit = isotonic_regression(treated / weight, weights=weight)
+        fit = scipy.optimize.isotonic_regression(treated / weight, weights=weight)
         return fit["blocks"], fit["x"].take(fit["blocks"][:-1])
     # Points that a piece's own fit pools are pooled in the whole fit too.
     starts, totals = [], []
@@ -98,7 +98,7 @@ def isotonic_runs(treated: Floats, weight: Floats) -> tuple[Ints, Floats]:
         starts.append(borders + piece.start)
         totals.append([np.add.reduceat(each[piece], borders) for each in (treated, weight)])
     pooled_treated, pooled_weight = np.hstack(totals)
-    fit = isotonic_regression(pooled_treated / pooled_weight, weights=pooled_weight)
+    fit = scipy.optimize.isotonic_regression(pooled_treated / pooled_weight, weights=pooled_weight)
     borders = np.concatenate([*starts, [len(weight)]]).take(fit["blocks"])
     return borders, fit["x"].take(fit["blocks"][:-1])
 
@@ -128,7 +128,7 @@ class RowFit:
             order = order & self._mask
         else:
             order = index.argsort()
-        index[order] = isotonic_regression(
+        index[order] = scipy.optimize.isotonic_regression(
             self._treated.take(order), weights=self._weights.take(order)
         )["x"]
         return index

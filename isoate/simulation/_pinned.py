@@ -5,7 +5,7 @@ here for replication only.
 """
 
 import numpy as np
-from scipy.optimize import isotonic_regression
+import scipy
 
 from isoate._scores.cohort import Cohort
 from isoate._scores.index import find_index
@@ -29,7 +29,7 @@ def pinned_ends(cohort: Cohort, outcome: Floats, end_size: int) -> Floats:
     low, high = pinned[:end_size].mean(), pinned[-end_size:].mean()
     pinned[:end_size] = low
     pinned[-end_size:] = high
-    score = isotonic_regression(pinned).x
+    score = scipy.optimize.isotonic_regression(pinned).x
     treated_mean = outcome @ (treated / score) / len(order)
     control_mean = outcome @ ((1 - treated) / (1 - score)) / len(order)
     return np.array([control_mean, treated_mean])

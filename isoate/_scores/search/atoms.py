@@ -11,6 +11,7 @@ FEWEST_ROWS = 10
 
 _QUANTILES = np.array([0.05, 0.1, 0.2, 0.3, 0.4])  # from each end; the median is a knot too
 _MANY_VARIABLES = 100
+_SQUARED_AT_ONCE = 2**20
 
 
 class Knots:
@@ -64,13 +65,13 @@ class Grid:
             column = atom.of(variables[atom.variable].values)
             column -= column.mean()
             row[:] = column / np.abs(column).max()
-        self._squares = self.matrix**2
 
     def spreads(self, parents: Floats) -> Floats:
         """Return each product's sum of squares, after what its parent explains."""
         squares = parents * parents
         along = (squares @ self.matrix.T) ** 2 / squares.sum(axis=1, keepdims=True)
-        total = squares @ self._squares.T
+        runs = np.array_split(self.matrix, 1 + self.matrix.size // _SQUARED_AT_ONCE)
+        total = np.hstack([squares @ (run * run).T for run in runs])
         return np.where(total - along > 1e-4 * total, total - along, np.inf)
 
     def _add(self, variable: int, values: Floats, is_category: bool, shares: Floats) -> None:

@@ -18,7 +18,8 @@ from isoate._util.arrays import Floats, Ints
 from isoate._util.axes import varying_axes
 from isoate._util.parallel import progress_bar
 
-_SHIFTS = (0.0, -1 / 3, 1 / 3)
+_SHIFTS = (-1 / 3, 1 / 3)
+_MOST_BYTES_KEPT = 50e6
 _MOST_ROWS, _MOST_ROWS_IN_A_CHECK = 20_000, 5_000
 
 
@@ -67,12 +68,17 @@ class Searcher:
             0.75,
             0.8,
         )
-        searches = [
-            self._run(model, rows, shift, "Outcome terms", progress)
-            for shift in _SHIFTS[: 1 if self._quick else None]
+        first = self._run(model, rows, 0.0, "Outcome terms", progress)
+        found = [tuple(first.terms)]
+        if self._quick:
+            return found
+        lenient = tuple(first.with_runners_up())
+        del first  # it holds its atoms
+        found += [
+            tuple(self._run(model, rows, shift, "Outcome terms", progress).terms)
+            for shift in _SHIFTS
         ]
-        found = [tuple(search.terms) for search in searches]
-        return found if self._quick else [*found, tuple(searches[0].with_runners_up())]
+        return [*found, lenient]
 
     def _on(self, rows: Ints | None) -> Cohort:
         if rows is None:
@@ -89,10 +95,11 @@ class Searcher:
         self, model: Model, rows: Ints | None, shift: float, label: str, progress: bool | None
     ) -> Search:
         variables = take_rows(self._sample.variables, rows)
-        if shift not in self._grids:
-            self._grids[shift] = Grid(variables, shift)
+        grid = self._grids.get(shift) or Grid(variables, shift)
+        if grid.matrix.nbytes < _MOST_BYTES_KEPT:
+            self._grids[shift] = grid
         with progress_bar(MOST_ROUNDS, label, progress) as advance:
-            search = Search(model, variables, self._grids[shift])
+            search = Search(model, variables, grid)
             search.run(not self._quick, advance)
         return search
 
