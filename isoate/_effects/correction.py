@@ -12,10 +12,11 @@ import numpy as np
 from isoate._data.variables import Variables, take_rows
 from isoate._scores.cohort import Cohort
 from isoate._scores.search.terms import Term, term_columns
-from isoate._util.arrays import Floats, Ints, cross_products, pieces, ratio
+from isoate._util.arrays import Floats, Ints, cross_products, pieces
 from isoate._util.axes import inverse_where_varying
 
 TREATMENT = Term((), by_treatment=True)
+_EXACT_FIT = 1e-6
 _MOST_STORED = 10**7
 
 
@@ -103,27 +104,23 @@ class TermFit:
 
     def implied_weights(self) -> Floats:
         """Return the weights whose difference in means is the estimate."""
-        control, treated = self._rows.weights
-        return np.where(self._cohort.treated, treated - control, control - treated)
+        return self._rows.implied
 
     def noise(self, piece: slice) -> Floats:
-        """Return each mean's weights times the residuals."""
-        return self._rows.weights[:, piece] * self.residuals[piece]
+        """Return what deleting a row does to each mean, through its outcome."""
+        remainder = 1 - self._rows.leverage[piece]
+        deleted = self.residuals[piece] / np.where(remainder > _EXACT_FIT, remainder, np.inf)
+        return self._rows.pull[:, piece] * deleted
 
     def influence(self, piece: slice) -> Floats:
-        """Return m + M: the weighted residual, and the target's spread of the fitted means."""
-        control, treated = self.fitted[:, piece]
-        middle, half = (control + treated) / 2, (treated - control) / 2 * self._true_spread
-        terms = self.noise(piece)
-        terms += self._target[piece] * [middle - half, middle + half]
+        """Return m + M, by the jackknife: the row's noise, and its place in the target."""
+        terms = self.noise(piece) + self._target[piece] * self.fitted[:, piece]
         return terms if self._cohort.weights is None else terms / self._cohort.weights[piece]
 
     def hidden(self, piece: slice) -> Floats:
-        """Return the small-sample term, whose squares turn each residual into a deleted one."""
-        remainder = 1 - self._rows.leverage[piece]
-        # A row that is fitted exactly has no residual, and borrows the variance of the rest.
-        deleted = self.residuals[piece] * np.sqrt(ratio(1 - remainder**2, remainder**2).clip(0))
-        return self._rows.weights[:, piece] * np.where(remainder > 1e-6, deleted, self._noise)
+        """Return the noise of rows that are fitted exactly: they borrow the others' variance."""
+        is_exact = 1 - self._rows.leverage[piece] <= _EXACT_FIT
+        return self._rows.pull[:, piece] * (is_exact * self._noise)
 
     def _under_each_arm(self, values: Floats) -> Floats:
         both = np.array([values, values])
@@ -139,35 +136,33 @@ class TermFit:
     def _rows(self) -> "_Rows":
         cohort, shared, n_rows = self._cohort, self.design.n_shared, len(self.outcome)
         rows = _Rows(*np.empty((2, 2, n_rows)), *np.empty((3, n_rows)))
-        coefficients, pull = self._under_each_arm(self.coefficients), self.imbalance @ self._inverse
+        coefficients = self._under_each_arm(self.coefficients)
         center = (coefficients * self._target_means).sum(axis=1, keepdims=True)
         for piece in pieces(n_rows):
-            columns = self.design.columns(cohort, piece)
+            columns, treated = self.design.columns(cohort, piece), cohort.treated[piece]
             rows.fitted[:, piece] = coefficients @ columns - center
-            gaps = columns[shared:] - self._target_means[1, shared:, None]
-            rows.doubt[piece] = np.einsum("ij,ij->j", self._inverse[shared:, shared:] @ gaps, gaps)
-            columns[shared:] *= cohort.treated[piece]
+            of_treated = columns[shared:].copy()
+            columns[shared:] *= treated
             rows.residuals[piece] = self.outcome[piece] - self.coefficients @ columns
-            given = cohort.arms(piece) * self._weights[piece]
-            rows.weights[:, piece] = given + cohort.weigh(pull @ columns, piece)
-            leverage = np.einsum("ij,ij->j", self._inverse @ columns, columns) / n_rows
-            rows.leverage[piece] = cohort.weigh(leverage, piece)
+            on_slopes = cohort.weigh(self._inverse @ columns, piece)
+            weights = cohort.arms(piece) * self._weights[piece] + self.imbalance @ on_slopes
+            rows.implied[piece] = np.where(treated, 1, -1) * (weights[1] - weights[0])
+            # How a row's outcome moves its own two fitted values, which the target already counts.
+            on_control = np.einsum("ij,ij->j", on_slopes[:shared], columns[:shared])
+            on_treated = on_control + np.einsum("ij,ij->j", on_slopes[shared:], of_treated)
+            rows.leverage[piece] = np.where(treated, on_treated, on_control) / n_rows
+            on_fitted = (
+                np.array([on_control, on_treated]) - self._target_means @ on_slopes
+            ) / n_rows
+            rows.pull[:, piece] = weights - self._target[piece] * on_fitted
         return rows
-
-    @cached_property
-    def _true_spread(self) -> float:
-        """The share of the fitted effects' spread that is not their own estimation error."""
-        squares = self._target**2
-        spread = squares @ (self.fitted[1] - self.fitted[0]) ** 2
-        noise = np.mean(self._cohort.weigh(self.residuals) ** 2) * (squares @ self._rows.doubt)
-        return float(np.sqrt(max(1 - noise / len(squares) / spread, 0))) if spread else 0.0
 
 
 class _Rows(NamedTuple):
-    """``doubt`` is the variance of a row's fitted effect, over that of the residuals' mean."""
+    """``pull`` is each mean's weight on the row's deleted residual."""
 
-    weights: Floats
+    pull: Floats
     fitted: Floats
     residuals: Floats
     leverage: Floats
-    doubt: Floats
+    implied: Floats

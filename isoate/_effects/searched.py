@@ -55,10 +55,10 @@ class AveragedFit:
         return np.zeros((2, len(self._fits[0][1].outcome[piece])))
 
     def hidden(self, piece: slice) -> Floats:
-        """Return the small-sample term, with what the choice of terms adds to the variance."""
-        of_leverage = self._average(lambda fit: fit.hidden(piece))
+        """Return what the choice of terms, and rows that are fitted exactly, add to the noise."""
+        borrowed = self._average(lambda fit: fit.hidden(piece))
         noise = self._average(lambda fit: fit.noise(piece))
-        return np.copysign(np.hypot(of_leverage, self._choice * noise), noise)
+        return np.copysign(np.hypot(borrowed, self._choice * noise), noise)
 
     @cached_property
     def _choice(self) -> float:

@@ -42,14 +42,14 @@ def timed(work, *arguments):
 
 
 def figures(found, truth, spread):
-    """Errors and lengths are in standard deviations of each data set's outcome."""
+    """Scale by each outcome's standard deviation. An entry that failed does not cover."""
     estimate, low, high, *seconds = np.transpose(found)
     errors = (estimate - truth) / spread
     return {
-        "RMSE": f"{np.sqrt(np.mean(errors**2)):.4f}",
-        "Mean absolute error": f"{np.abs(errors).mean():.4f}",
+        "RMSE": f"{np.sqrt(np.nanmean(errors**2)):.4f}",
+        "Mean absolute error": f"{np.nanmean(np.abs(errors)):.4f}",
         "Coverage": f"{np.mean((low <= truth) & (truth <= high)):.3f}",
-        "Mean length": f"{np.mean((high - low) / spread):.4f}",
+        "Mean length": f"{np.nanmean((high - low) / spread):.4f}",
         "Seconds": f"{np.mean(seconds):.2f}" if seconds else "",
     }
 

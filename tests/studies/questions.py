@@ -228,22 +228,15 @@ def many_outcomes():
         }
 
     def measure(data, number):
-        found = []
-        for effect in (0, 0.12):
-            shifted = data.assign(**{name: data[name] + effect * data["w"] for name in names[:5]})
-            effects = isoate.match("w ~ x", shifted).effects(
-                names, n_boot=300, rng=number, checks=False
-            )
-            rejected = np.array(
-                [effects.adjusted_pvalues(m) < 0.05 for m in ("romano-wolf", "holm")]
-            )
-            limits = effects.conf_int(simultaneous=True)
-            found += (
-                [*rejected[:, :5].mean(axis=1)]
-                if effect
-                else [*rejected.any(axis=1), ((limits[0] < 0) & (limits[1] > 0)).all()]
-            )
-        return found
+        null = isoate.match("w ~ x", data).effects(names, n_boot=300, rng=number, checks=False)
+        shifted = null.transform(lambda p: p + 0.12 * (np.arange(10) < 5))  # as a true effect would
+        false, true = (
+            np.array([each.adjusted_pvalues(method) < 0.05 for method in ("romano-wolf", "holm")])
+            for each in (null, shifted)
+        )
+        limits = null.conf_int(simultaneous=True)
+        holds = ((limits[0] < 0) & (limits[1] > 0)).all()
+        return [*false.any(axis=1), holds, *true[:, :5].mean(axis=1)]
 
     error_rw, error_holm, joint, power_rw, power_holm = over(generate, measure, 1000)
     rows = {

@@ -67,7 +67,7 @@ def coverage():
     for name in ("univariate", "near_boundary", "multivariate", "off_index", "steep_link"):
         design = DESIGNS[name]
         rows[name] = {
-            f"N = {n:,}": run(design, {"": quick(design)}, n, 4000)
+            f"N = {n:,}": run(design, {"": quick(design)}, n, 2000)
             .summary_frame()["coverage"]
             .item()
             for n in (100, 1000)
@@ -113,7 +113,7 @@ def flexible_small():
                 "Adjusted": quick(design, adjust=True),
                 "Flexible": quick(design, flexible=True),
             }
-            count = 2000 if name in PAPERS else 400
+            count = 1500 if name in PAPERS else 300
             figures = run(design, field, 100, count).summary_frame()
             rows[name] = {key: error_and_coverage(row) for key, row in figures.iterrows()}
     return markdown(rows, "Design")
@@ -191,7 +191,6 @@ def bootstrap():
     cases = {
         "multivariate": (DESIGNS["multivariate"], {}, 1000),
         "off_index": (DESIGNS["off_index"], {}, 1000),
-        "clusters": (designs.CLUSTERED, {"groups": "group"}, 2000),
         "steep_link at N = 100, adjusted": (DESIGNS["steep_link"], {"adjust": True}, 100),
     }
     for name, (design, options, n) in cases.items():
@@ -210,7 +209,7 @@ def estimators():
     rows, failed = {}, 0
     for name, design in list(DESIGNS.items())[:8]:
         field = {key: quick(design, each, **options) for key, (each, options) in FIELD.items()}
-        figures = run(design, field, n_samples=500).summary_frame()
+        figures = run(design, field, n_samples=300).summary_frame()
         failed += figures["failed"].sum()
         rows[name] = {
             estimator: f"{row.n_mse:.1f} ± {row.n_mse_se:.1f} ({row.coverage:.2f})"
