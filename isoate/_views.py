@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import pandas as pd
@@ -15,9 +15,11 @@ from isoate._diagnostics.block_tables import block_table
 from isoate._diagnostics.overlap import overlap_table
 from isoate._effects.record import Facts, Matched
 from isoate._report.plots import match as plots
+from isoate._report.tables.table import Table
+from isoate._report.tables.table_one import Contents, table_one
 from isoate._util.notes import listed, shown
-from isoate._util.options import check_between, suggests_keywords
-from isoate._util.types import ArrayLike, EvalEnv, Frame
+from isoate._util.options import check_between, check_choice, check_count, suggests_keywords
+from isoate._util.types import ArrayLike, EvalEnv, Frame, Labels
 from isoate.exceptions import DataError, OptionError
 
 if TYPE_CHECKING:
@@ -171,6 +173,52 @@ class MatchViews:
         extra = None if terms is None else extra_columns(sample, terms, data, names)
         return balance_table(sample, self._held.arrays["weights"], self._facts.estimand, extra)
 
+    @suggests_keywords
+    def table_one(
+        self,
+        labels: Labels = None,
+        *,
+        extra: str | Sequence[str] | None = None,
+        categorical: str | Sequence[str] | None = None,
+        median: bool | str | Sequence[str] = False,
+        digits: int | None = None,
+        caption: str | None = "Characteristics before and after matching",
+        label: str | None = None,
+        notes: str | Sequence[str] | None = None,
+    ) -> Table:
+        r"""Describe each arm before and after matching, as a paper's Table 1 does.
+
+        It shows the columns that the model reads, not their splines or squares. Standardised
+        differences are those of :meth:`balance`, except that filled-in values are left out.
+
+        Parameters
+        ----------
+        labels : dict, optional
+            Labels for variables, such as Stata's ``variable_labels()``; for levels, as
+            ``"sex[1]"``; and for ``"Treated"`` and ``"Control"``. Unknown keys and empty labels
+            are passed over.
+        extra : str or list of str, optional
+            More columns of the data to show.
+        categorical : str or list of str, optional
+            Numbers to show level by level. The model's categories, and text, always are.
+        median : bool, str or list of str
+            The variables to show as median [IQR] and not as mean (SD); True is all.
+        digits : int, optional
+            Decimal places of means and medians. By default, they suit each variable.
+        caption, label : str, optional
+            The caption, and the key for LaTeX's ``\ref``.
+        notes : str or list of str, optional
+            Notes to add below the table.
+
+        Returns
+        -------
+        Table
+            In Excel, CSV and ``as_frame()``, each statistic has a row of its own.
+        """
+        digits = None if digits is None else check_count("digits", digits, 0)
+        contents = Contents(extra, categorical, median, digits)
+        return table_one(self._facts, self._held, contents, labels, caption, label, notes)
+
     def overlap(self) -> pd.DataFrame:
         """Describe how well the arms overlap.
 
@@ -184,23 +232,34 @@ class MatchViews:
         """
         return self._described().figures["overlap"].copy()
 
-    def plot_overlap(self, ax: Axes | None = None) -> Figure:
+    @suggests_keywords
+    def plot_overlap(self, ax: Axes | None = None, *, labels: Labels = None) -> Figure:
         """Plot each arm's scores, before and after matching.
 
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
             Where to draw.
+        labels : dict, optional
+            Labels for the treatment, ``"Treated"`` and ``"Control"``. Others are passed over.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        return plots.plot_overlap(self._held, ax)
+        return plots.plot_overlap(self._held, labels, ax)
 
     @suggests_keywords
-    def plot_balance(self, ax: Axes | None = None, threshold: float = 0.1) -> Figure:
-        """Draw a love plot of the standardised differences; past 40 columns, the largest.
+    def plot_balance(
+        self,
+        ax: Axes | None = None,
+        threshold: float = 0.1,
+        *,
+        labels: Labels = None,
+        sort: Literal["before", "after"] | None = "before",
+        top: int | None = 40,
+    ) -> Figure:
+        """Draw a love plot of the standardised differences.
 
         Parameters
         ----------
@@ -208,13 +267,22 @@ class MatchViews:
             Where to draw.
         threshold : float
             Where to draw a reference line.
+        labels : dict, optional
+            Labels for variables or columns. Unknown keys and empty labels are passed over.
+        sort : {"before", "after", None}
+            Put the largest difference at the top, or keep the model's order.
+        top : int or None
+            Draw only so many columns: those with the largest difference, before or after.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
         balance = self._described().figures["balance"]
-        return plots.plot_balance(balance, check_between("threshold", threshold, 0), ax)
+        order = None if sort is None else check_choice("sort", sort, ("before", "after"))
+        top = None if top is None else check_count("top", top, 1)
+        threshold = check_between("threshold", threshold, 0)
+        return plots.plot_balance(balance, threshold, order, top, labels, ax)
 
     def _described(self, with_ks: bool = False) -> Facts:
         """Return the facts, with the tables that only the rows can give."""
@@ -334,7 +402,8 @@ class IsotonicViews(BlockViews):
         """The number of rows that each end group aims at; exact strata each have their own."""
         return self._facts.figures["end_size"]
 
-    def plot_propensity(self, ax: Axes | None = None) -> Figure:
+    @suggests_keywords
+    def plot_propensity(self, ax: Axes | None = None, *, labels: Labels = None) -> Figure:
         """Plot the step score against the index, with binned treated shares and a logit.
 
         Shares that fall where the steps are flat suggest a score that is not monotone.
@@ -343,9 +412,11 @@ class IsotonicViews(BlockViews):
         ----------
         ax : matplotlib.axes.Axes, optional
             Where to draw.
+        labels : dict, optional
+            Labels for the variables. Unknown keys and empty labels are passed over.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        return plots.plot_propensity(self._held, self.block_table(), ax)
+        return plots.plot_propensity(self._held, self.block_table(), labels, ax)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
@@ -18,6 +18,7 @@ from isoate._inference import hypotheses, intervals
 from isoate._inference.estimate_set import EstimateSet
 from isoate._inference.pooling import pooled
 from isoate._inference.transforms import transformed
+from isoate._report.plots.forest import plot_forest
 from isoate._report.tables.summary import Summary
 from isoate._storage import envelope, version1
 from isoate._storage.results import read_results, write_results
@@ -25,10 +26,12 @@ from isoate._util.arrays import Floats
 from isoate._util.lazy import Lazy
 from isoate._util.notes import Note, listed, shown, suggestion
 from isoate._util.options import check_between, check_choice, check_flag, suggests_keywords
-from isoate._util.types import NORMAL, Default, File, Interval
+from isoate._util.types import NORMAL, Default, File, Interval, Labels
 from isoate.exceptions import IsoateWarning, OptionError, StorageError
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
     from statsmodels.stats.contrast import ContrastResults
 
 __all__ = ["Estimates", "load", "pool"]
@@ -389,6 +392,40 @@ class Estimates(ResultsWrapper):
         return Summary(
             self._described(), self._estimates, frame, (alpha, self._interval(method).lower())
         )
+
+    @suggests_keywords
+    def plot(
+        self,
+        ax: Axes | None = None,
+        *,
+        labels: Labels = None,
+        params: str | Sequence[str] | None = None,
+        alpha: float = 0.05,
+        method: Interval = NORMAL,
+    ) -> Figure:
+        """Draw a forest plot. Ratios have an axis of their own, on the log scale.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw, if all the estimates are on one scale.
+        labels : dict, optional
+            Labels for estimates, outcomes and subgroups. Unknown keys and empty labels are
+            passed over.
+        params : str or list of str, optional
+            The estimates to draw. By default, all but means, unless there is nothing else.
+        alpha : float
+            One minus the confidence level.
+        method : {"normal", "basic", "percentile", "score"}
+            The kind of interval, as in :meth:`summary_frame`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        frame, kind = self.summary_frame(alpha, method), self._interval(method).lower()
+        interval = f"{100 * (1 - alpha):g}% {'' if kind == 'normal' else kind + ' '}CI"
+        return plot_forest(self._estimates.labels, frame, self._facts, params, interval, labels, ax)
 
     def remove_data(self: _Self) -> _Self:
         """Return a copy without the rows, which can be shared. This object does not change.

@@ -15,6 +15,7 @@ from isoate._inference.transforms import mean_ratios
 from isoate._report.plots import match as plots
 from isoate._util.notes import Note
 from isoate._util.options import check_between, suggests_keywords
+from isoate._util.types import Labels
 from isoate._views import BlockViews, IsotonicViews, MatchViews
 from isoate.estimates import Estimates, load
 from isoate.exceptions import OptionError
@@ -127,19 +128,22 @@ class TreatmentEffectResults(MatchViews, Estimates):
         alpha, null = check_between("alpha", alpha, 0, 0.5), check_between("null", null, -np.inf)
         return Sensitivity(self._estimates, self._facts, self._held, benchmark, alpha, null)
 
-    def plot_bootstrap(self, ax: Axes | None = None) -> Figure:
+    @suggests_keywords
+    def plot_bootstrap(self, ax: Axes | None = None, *, labels: Labels = None) -> Figure:
         """Plot the bootstrap distribution of the effect, beside the analytic normal curve.
 
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
             Where to draw.
+        labels : dict, optional
+            Labels for the outcome. Unknown keys and empty labels are passed over.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        return plots.plot_bootstrap(self._estimates, ax)
+        return plots.plot_bootstrap(self._estimates, labels, ax)
 
 
 class NeighborResults(TreatmentEffectResults):
@@ -167,7 +171,9 @@ class BlockResults(BlockViews, TreatmentEffectResults):
     """The results of an estimator that compares the arms within blocks."""
 
     @suggests_keywords
-    def plot_blocks(self, ax: Axes | None = None, alpha: float = 0.05) -> Figure:
+    def plot_blocks(
+        self, ax: Axes | None = None, alpha: float = 0.05, *, labels: Labels = None
+    ) -> Figure:
         """Plot each block's effect, with its interval, against its score.
 
         Parameters
@@ -176,13 +182,15 @@ class BlockResults(BlockViews, TreatmentEffectResults):
             Where to draw.
         alpha : float
             One minus the confidence level.
+        labels : dict, optional
+            Labels for the outcome. Unknown keys and empty labels are passed over.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
         alpha = check_between("alpha", alpha, 0, 1)
-        return plots.plot_blocks(self._estimates, self.block_table(), alpha, ax)
+        return plots.plot_blocks(self._estimates, self.block_table(), alpha, labels, ax)
 
 
 class IsotonicMatchingResults(IsotonicViews, BlockResults):

@@ -17,6 +17,7 @@ from isoate._inference.transforms import mean_ratios
 from isoate._report.plots.contours import plot_contours
 from isoate._report.tables.cells import Panel, Row, decimals_for, number
 from isoate._report.tables.table import Table
+from isoate._report.wording import printed
 from isoate._util.notes import shown
 from isoate._util.options import suggests_keywords
 from isoate._util.types import Labels
@@ -179,7 +180,7 @@ class Sensitivity:
             "explain the effect away."
             + " It is approximate, since the outcome is not 0/1."
             * (not self._is_binary),
-            *(str(note) for note in self._facts.notes if note.category),
+            *(printed(note) for note in self._facts.notes if note.category),
         ]
         return Table(panels, f"Sensitivity of the {self._name} to hidden confounding", None, notes)
 
@@ -192,7 +193,7 @@ class Sensitivity:
         ax : matplotlib.axes.Axes, optional
             Where to draw.
         labels : dict, optional
-            New names for the benchmarks.
+            Labels for the benchmarks. Unknown keys and empty labels are passed over.
 
         Returns
         -------

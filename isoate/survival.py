@@ -1,8 +1,21 @@
 """The estimates for a time to an event."""
 
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Literal
+
 import pandas as pd
 
+from isoate._report.plots.curves import plot_curves
+from isoate._util.options import check_choice, suggests_keywords
+from isoate._util.types import NORMAL, Interval, Labels
 from isoate.estimates import Estimates
+from isoate.exceptions import OptionError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 __all__ = ["SurvivalEstimates"]
 
@@ -26,3 +39,40 @@ class SurvivalEstimates(Estimates):
         and ``at_risk`` counts the matched rows that were still followed just before.
         """
         return self._facts.figures["curves"].copy()
+
+    @suggests_keywords
+    def plot(
+        self,
+        ax: Axes | None = None,
+        *,
+        kind: Literal["curves", "forest"] = "curves",
+        labels: Labels = None,
+        params: str | Sequence[str] | None = None,
+        alpha: float = 0.05,
+        method: Interval = NORMAL,
+    ) -> Figure:
+        """Draw the curves with their 95% bands and the numbers at risk, or a forest plot.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+        kind : {"curves", "forest"}
+            What to draw.
+        labels : dict, optional
+            Labels for the time, the event, ``"Treated"`` and ``"Control"``, or for the
+            estimates. Unknown keys and empty labels are passed over.
+        params, alpha, method
+            For the forest plot, as in :meth:`Estimates.plot`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        if check_choice("kind", kind, ("curves", "forest")) == "forest":
+            return super().plot(ax, labels=labels, params=params, alpha=alpha, method=method)
+        if params is not None or alpha != 0.05 or method != NORMAL:
+            raise OptionError(
+                "params, alpha and method are for kind='forest'; the curves have 95% bands."
+            )
+        return plot_curves(self._facts, labels, ax)

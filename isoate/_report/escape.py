@@ -23,6 +23,7 @@ _LATEX = {
     "[": "{[}",
     "]": "{]}",
     "*": "{*}",
+    "\u2003": r"\hspace*{1em}",
     "\u2212": "$-$",
     "\u2264": r"$\leq$",
     "\u2265": r"$\geq$",
@@ -95,7 +96,8 @@ def html_text(text: str) -> str:
 
 def markdown(text: str) -> str:
     """Escape for a cell of a Markdown table, or for a paragraph."""
-    escaped = re.sub(r"[\\`*_{}\[\]<>|#&~^$]", r"\\\g<0>", one_line(text).strip())
+    escaped = re.sub(r"[\\`*_{}\[\]<>|#&~^$]", r"\\\g<0>", one_line(text).strip(" "))
+    escaped = escaped.replace("\u2003", "&emsp;")
     return re.sub(r"^(\d*)([-+.)=])(?=\s|$|[-=])", r"\1\\\2", escaped)
 
 

@@ -52,8 +52,10 @@ def test_warnings_reach_every_export(lalonde):
             table.as_csv,
             table.as_markdown,
         ):
-            assert "BalanceWarning" in export()
-    assert "BalanceWarning" not in str(compare([results], show_warnings=False))
+            assert "Warning" in export()
+        assert "BalanceWarning" not in table.as_latex() and "flexible=" not in table.as_latex()
+    assert "Warning for (1): the arms remain unbalanced" in words(compare([results]))
+    assert "Warning" not in str(compare([results], show_warnings=False))
 
 
 @pytest.mark.parametrize(

@@ -1,14 +1,67 @@
 """Get axes to draw on, and finish them in one style."""
 
+from __future__ import annotations
+
 import textwrap
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, cast
 
 from isoate._util.notes import shown
 from isoate.exceptions import OptionError
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
-def get_axes(ax: Any, height: float = 3.8) -> Any:
+
+def get_axes(ax: Axes | None, height: float = 3.8) -> Axes:
     """Return the user's axes, or those of a new figure."""
+    if ax is None:
+        return stacked_axes([1], height)[0]
+    if not isinstance(ax, _axes_class()):
+        raise OptionError(f"ax must be one matplotlib Axes; found {shown(ax)}.")
+    return ax
+
+
+def stacked_axes(shares: Sequence[float], height: float) -> list[Axes]:
+    """Return the axes of a new figure, one above another."""
+    _axes_class()
+    from matplotlib import pyplot
+
+    figure = pyplot.figure(figsize=(6.2, height), layout="constrained")
+    return list(figure.subplots(len(shares), squeeze=False, height_ratios=shares)[:, 0])
+
+
+def row_labels(names: Sequence[str]) -> tuple[list[str], float]:
+    """Wrap the names of rows, and return the inches that each row then needs."""
+    labels = [textwrap.fill(name, 32, max_lines=4, placeholder="...") for name in names]
+    return labels, 0.08 + 0.14 * (max(label.count("\n") for label in labels) + 1)
+
+
+def finished(ax: Axes, xlabel: str, ylabel: str, width: int = 60) -> Figure:
+    """Label the axes, put any legend above, and return the figure."""
+    # A dollar sign in a user's name must not start mathematics.
+    ax.set_xlabel(textwrap.fill(xlabel, width), parse_math=False)
+    ax.set_ylabel(textwrap.fill(ylabel, 36), parse_math=False)
+    ax.spines[["top", "right"]].set_visible(False)
+    handles, names = ax.get_legend_handles_labels()
+    if handles:
+        legend = ax.legend(
+            handles,
+            [textwrap.fill(name, 72 // min(len(names), 3)) for name in names],
+            loc="lower center",
+            bbox_to_anchor=(0.5, 1),
+            ncols=3,
+            frameon=False,
+            fontsize="small",
+            columnspacing=1.2,
+        )
+        for text in legend.get_texts():
+            text.set_parse_math(False)
+    return cast("Figure", ax.figure.figure)
+
+
+def _axes_class() -> type[Axes]:
     try:
         from matplotlib.axes import Axes
     except ImportError:
@@ -16,27 +69,4 @@ def get_axes(ax: Any, height: float = 3.8) -> Any:
             "Plots need matplotlib. Install it with `pip install matplotlib`, or install "
             "isoate with its extra: `pip install 'isoate[plot]'`."
         ) from None
-    if ax is None:
-        from matplotlib import pyplot
-
-        return pyplot.subplots(figsize=(6.2, height), layout="constrained")[1]
-    if not isinstance(ax, Axes):
-        raise OptionError(f"ax must be one matplotlib Axes; found {shown(ax)}.")
-    return ax
-
-
-def finished(ax: Any, xlabel: str, ylabel: str) -> Any:
-    """Label the axes, put the legend above, and return the figure."""
-    # A dollar sign in a user's name must not start mathematics.
-    ax.set_xlabel(textwrap.fill(xlabel, 64), parse_math=False)
-    ax.set_ylabel(textwrap.fill(ylabel, 36), parse_math=False)
-    ax.spines[["top", "right"]].set_visible(False)
-    ax.legend(
-        loc="lower center",
-        bbox_to_anchor=(0.5, 1),
-        ncols=3,
-        frameon=False,
-        fontsize="small",
-        columnspacing=1.2,
-    )
-    return ax.figure.figure
+    return Axes

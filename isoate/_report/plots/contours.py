@@ -1,14 +1,21 @@
 """Contours of the bound on an effect under hidden confounding."""
 
-from typing import Any
+from __future__ import annotations
+
+import textwrap
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from isoate._diagnostics.confounding import BiasBound, strength
+from isoate._report.labels import variable_labels
 from isoate._report.plots.axes import finished, get_axes
-from isoate._report.tables.table import check_labels
 from isoate._util.types import Labels
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 def plot_contours(
@@ -18,10 +25,10 @@ def plot_contours(
     benchmarks: pd.DataFrame,
     name: str,
     labels: Labels,
-    ax: Any,
-) -> Any:
+    ax: Axes | None,
+) -> Figure:
     """Draw the bound nearer to the null against both shares, with a mark for each benchmark."""
-    renamed, ax = check_labels(labels, list(benchmarks.index)), get_axes(ax, 4.8)
+    renamed, ax = variable_labels(labels), get_axes(ax, 4.8)
     side = -1 if bound.effect > null else 1
     reach = [
         min(max(2 * robustness, 1.3 * max(benchmarks[key], default=0), 0.02), 0.99)
@@ -43,11 +50,20 @@ def plot_contours(
     for key, row in benchmarks.iterrows():
         point = min(row["cf_d"], reach[0]), min(row["cf_y"], reach[1])
         ax.plot(*point, "o", mfc="white", mec="black", clip_on=False, zorder=4)
+        text = renamed.get(key) or ", ".join(renamed.get(k, k) for k in key.split(", "))
+        is_right = point[0] > reach[0] / 2
         ax.annotate(
-            renamed.get(key, key), point, (5, 5), textcoords="offset points", parse_math=False
+            textwrap.fill(text, 28),
+            point,
+            (-6 if is_right else 6, 5),
+            textcoords="offset points",
+            ha="right" if is_right else "left",
+            fontsize="small",
+            bbox={"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1},
+            parse_math=False,
         )
     return finished(
         ax,
-        "Confounder's share of the weights' variance (cf_d)",
-        "Its share of the outcome's residual variance (cf_y)",
+        "Confounder's share of the weights' variance",
+        "Confounder's share of the outcome's residual variance",
     )

@@ -1,7 +1,8 @@
 """Plots of a match and of its effect."""
 
-import textwrap
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -10,16 +11,22 @@ from scipy.special import expit, ndtri
 from isoate._effects.record import Matched
 from isoate._inference.estimate_set import EstimateSet
 from isoate._inference.intervals import require_draws
-from isoate._report.plots.axes import finished, get_axes
+from isoate._report.labels import column_label, variable_labels
+from isoate._report.plots.axes import finished, get_axes, row_labels
 from isoate._scores.cohort import Cohort
 from isoate._scores.logit import ridge_logit
+from isoate._util.types import Labels
 
-_MOST_BALANCE_ROWS = 40
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
-def plot_propensity(matched: Matched, blocks: pd.DataFrame, ax: Any) -> Any:
+def plot_propensity(
+    matched: Matched, blocks: pd.DataFrame, labels: Labels, ax: Axes | None
+) -> Figure:
     """Draw the step score, binned treated shares and a logit curve against the index."""
-    ax = get_axes(ax)
+    renamed, ax = variable_labels(labels), get_axes(ax)
     sample, index = matched.sample, matched.arrays["index"]
     weights = np.ones(len(index)) if sample.weights is None else sample.weights
     n_bins = int(np.clip(len(index) // 40, 5, 40))
@@ -41,17 +48,17 @@ def plot_propensity(matched: Matched, blocks: pd.DataFrame, ax: Any) -> Any:
         curve = expit(logit.intercept + logit.slopes[0] * (grid - center) / spread)
         ax.plot(grid, curve, "--", color="0.45", label="Logit")
     ax.plot(centers, shares, "o", mfc="white", mec="0.2", ms=4.5, label="Treated share in bin")
-    names = sample.design.names
+    name = column_label(sample.design.names[0], renamed)
     has_one = matched.rule is not None and len(matched.rule.slopes) == 1
     is_column = has_one and np.array_equal(index, sample.design.columns[0])
-    axis = "Index" if not has_one else names[0] if is_column else f"Index (minus {names[0]})"
+    axis = "Index" if not has_one else name if is_column else f"Index (minus {name})"
     ax.margins(y=0.06)
-    return finished(ax, axis, "Probability of treatment")
+    return finished(ax, axis, _score_name("Probability of treatment", matched, renamed))
 
 
-def plot_overlap(matched: Matched, ax: Any) -> Any:
+def plot_overlap(matched: Matched, labels: Labels, ax: Axes | None) -> Figure:
     """Draw each arm's scores, treated above the axis and controls below."""
-    ax = get_axes(ax)
+    renamed, ax = variable_labels(labels), get_axes(ax)
     sample, scores = matched.sample, matched.arrays["propensity"]
     low, high = scores.min(), scores.max()
     edges = np.linspace(max(low - 0.02, 0), min(high + 0.02, 1), 31)
@@ -62,41 +69,53 @@ def plot_overlap(matched: Matched, ax: Any) -> Any:
             np.histogram(scores[member], edges, weights=weights)[0]
             for weights in (before, matched.arrays["weights"][member])
         )
-        label = f"{name} (n = {member.sum():,})"
+        label = f"{renamed.get(name, name)} (n = {member.sum():,})"
         ax.stairs(sign * raw / raw.sum(), edges, fill=True, color=fill, label=label)
         label = "After matching" if arm == 0 else ""
         ax.stairs(sign * after / after.sum(), edges, color="black", label=label)
     ax.axhline(0, color="black", linewidth=0.6)
     ax.use_sticky_edges = False
     ax.yaxis.set_major_formatter(lambda value, _: f"{abs(100 * value):.3g}%")
-    return finished(ax, "Propensity score", "Share of the arm")
+    return finished(ax, _score_name("Propensity score", matched, renamed), "Share of the arm")
 
 
-def plot_balance(balance: pd.DataFrame, threshold: float, ax: Any) -> Any:
+def plot_balance(
+    balance: pd.DataFrame,
+    threshold: float,
+    sort: str | None,
+    top: int | None,
+    labels: Labels,
+    ax: Axes | None,
+) -> Figure:
     """Draw absolute standardised differences before and after matching."""
     sizes = balance[["smd_before", "smd_after"]].abs()
-    worst = sizes.max(axis=1).nlargest(_MOST_BALANCE_ROWS).index
-    sizes = sizes.loc[worst].sort_values("smd_before")
-    labels = [textwrap.fill(name, 32, max_lines=3, placeholder="...") for name in sizes.index]
-    lines = max(label.count("\n") for label in labels) + 1
-    ax = get_axes(ax, max(2.6, 1.3 + len(labels) * (0.08 + 0.14 * lines)))
+    # A difference that cannot be computed is no reason to hide its row.
+    worst = sizes.fillna(np.inf).max(axis=1).nlargest(top or len(sizes)).index
+    sizes = sizes[sizes.index.isin(worst)].iloc[::-1]
+    if sort:
+        sizes = sizes.sort_values(f"smd_{sort}", kind="stable")
+    renamed = variable_labels(labels)
+    names, inches = row_labels([column_label(name, renamed) for name in sizes.index])
+    ax = get_axes(ax, max(2.6, 1.3 + len(names) * inches))
     rows = np.arange(len(sizes))
     ax.hlines(rows, sizes.min(axis=1), sizes.max(axis=1), color="0.8", linewidth=0.8)
-    ax.plot(sizes["smd_before"], rows, "o", mfc="white", mec="black", label="Before")
+    ax.plot(sizes["smd_before"], rows, "o", mfc="white", mec="black", label="Before matching")
     ax.plot(sizes["smd_after"], rows, "D", color="black", ms=4.5, label="After matching")
     ax.axvline(0, color="black", linewidth=0.6)
     ax.axvline(threshold, color="0.4", linestyle=":", label=f"{threshold:g}")
-    ax.set_yticks(rows, labels, parse_math=False, fontsize="small")
+    ax.set_yticks(rows, names, parse_math=False, fontsize="small")
     ax.set_ylim(-0.7, len(rows) - 0.3)
     label = "Absolute standardised difference"
     if len(sizes) < len(balance):
         label += f" (the {len(sizes)} largest of {len(balance)})"
-    return finished(ax, label, "")
+    return finished(ax, label, "", width=44)
 
 
-def plot_blocks(estimates: EstimateSet, blocks: pd.DataFrame, alpha: float, ax: Any) -> Any:
+def plot_blocks(
+    estimates: EstimateSet, blocks: pd.DataFrame, alpha: float, labels: Labels, ax: Axes | None
+) -> Figure:
     """Draw each block's effect with its interval; a mark's area is the block's share."""
-    ax = get_axes(ax)
+    renamed, ax = variable_labels(labels), get_axes(ax)
     drawn = blocks[blocks["target_share"] > 0]
     score, effect = drawn["score"], drawn["effect"]
     reach = -ndtri(alpha / 2) * drawn["std_err"]
@@ -108,12 +127,12 @@ def plot_blocks(estimates: EstimateSet, blocks: pd.DataFrame, alpha: float, ax: 
     ax.axhline(
         estimates.values[0], color="black", linestyle="--", linewidth=1, label=estimates.names[0]
     )
-    return finished(ax, "Propensity score", f"Effect on {estimates.labels[0].outcome}")
+    return finished(ax, "Propensity score", f"Effect on {_outcome(estimates, renamed)}")
 
 
-def plot_bootstrap(estimates: EstimateSet, ax: Any) -> Any:
+def plot_bootstrap(estimates: EstimateSet, labels: Labels, ax: Axes | None) -> Figure:
     """Draw the bootstrap effects, with the normal curve of the analytic standard error."""
-    ax = get_axes(ax)
+    renamed, ax = variable_labels(labels), get_axes(ax)
     draws = require_draws(estimates, "plot_bootstrap")[:, 0]
     effects, center = draws[~np.isnan(draws)], estimates.values[0]
     n_bins = int(np.clip(np.sqrt(len(effects)), 5, 60))
@@ -126,4 +145,13 @@ def plot_bootstrap(estimates: EstimateSet, ax: Any) -> Any:
         density = np.exp(-(z**2) / 2) / (error * np.sqrt(2 * np.pi))
         ax.plot(center + error * z, density, color="black", label="Analytic normal")
     ax.axvline(center, color="black", linestyle="--", linewidth=1, label="Estimate")
-    return finished(ax, f"{estimates.names[0]} on {estimates.labels[0].outcome}", "Density")
+    return finished(ax, f"{estimates.names[0]} on {_outcome(estimates, renamed)}", "Density")
+
+
+def _outcome(estimates: EstimateSet, renamed: dict[str, str]) -> str:
+    return column_label(str(estimates.labels[0].outcome), renamed)
+
+
+def _score_name(name: str, matched: Matched, renamed: dict[str, str]) -> str:
+    treatment = renamed.get(matched.sample.names.treatment)
+    return f"{name}: {treatment}" if treatment else name

@@ -4,6 +4,9 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+INDENT = "\u2003"
+"""Starts a label that belongs under the one above. An em space survives HTML and Word."""
+
 
 class Latex(str):
     r"""Mark a label, caption or note as raw LaTeX. Any other text is escaped.
@@ -78,6 +81,11 @@ def number(value: float, digits: int, scientific: bool | None = None) -> Cell:
         scientific = abs(value) >= 1e15 or 0 < abs(value) < 10.0 ** -max(digits, 1)
     text = f"{value:.{max(digits, 1)}e}" if scientific else f"{value:.{digits}f}"
     return Number(text.removeprefix("-") if float(text) == 0 else text, float(value))
+
+
+def p_value(value: float) -> Cell:
+    """Write a p-value as journals do."""
+    return Number("<0.001", float(value)) if value < 0.001 else number(value, 3, False)
 
 
 def count(value: int) -> Number:

@@ -1,77 +1,96 @@
-"""Read one result, ours or statsmodels', as a column of a comparison table."""
+"""One result as a column of a comparison table."""
 
-import re
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
-from scipy.special import ndtr, ndtri
 
-from isoate.exceptions import OptionError
+from isoate._effects.record import Facts
+from isoate._inference import intervals
+from isoate._inference.estimate_set import EstimateSet, Kind
+from isoate._report.wording import doubt
+
+DIFFERENCE, RATIO, NONE = "Difference", "Ratio", "None"
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One estimate. ``errors`` has each kind to show; the p-value and limits follow the first.
+
+    ``traits`` say what it is an estimate of, under the headings that a table gives them.
+    """
+
+    term: str
+    value: float
+    errors: dict[str, float]
+    pvalue: float
+    limits: tuple[float, float]
+    traits: dict[str, str]
+    nobs: int
+    kind: Kind = "effect"
+    freedom: float = np.inf
+    is_score: bool = False
 
 
 @dataclass(frozen=True)
 class Column:
-    """A model's numbers. ``errors`` holds each kind of standard error that is to be shown."""
+    """A model's estimates by name.
 
-    params: pd.Series
-    errors: dict[str, pd.Series]
-    pvalues: pd.Series
-    limits: pd.DataFrame
+    ``effect`` names the mean effect of a single fit. ``arms`` is None for another package's model.
+    """
+
+    entries: dict[str, Entry]
     sizes: dict[str, int]
-    warnings: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()
     treatment: str | None = None
+    arms: tuple[str, str] | None = None
+    effect: str | None = None
+    pooled: str = ""
 
 
-def read_result(name: str, result: Any, se: str | None, alpha: float) -> Column:
-    """Take what the table needs. P-values and intervals follow the first error shown."""
-    if hasattr(result, "bse_analytic"):
-        return _ours(result, se, alpha)
-    if not all(hasattr(result, each) for each in ("params", "bse", "pvalues", "conf_int", "nobs")):
-        raise OptionError(
-            f"compare takes fitted results of isoate or statsmodels; {name!r} is a "
-            f"{type(result).__name__}.{' Call fit() first.' * hasattr(result, 'fit')}"
+def own_column(estimates: EstimateSet, facts: Facts, se: str | None, alpha: float) -> Column:
+    """Read our estimates, with the tests and intervals of the first standard error shown."""
+    available = ["analytic"] * bool(np.isfinite(estimates.errors("analytic")).any())
+    available += ["bootstrap"] * (estimates.draws is not None)
+    wanted = se or estimates.cov_type
+    kinds = [each for each in available if wanted in (each, "both")] or available
+    kinds = kinds or [estimates.cov_type]
+    estimates = replace(estimates, cov_type=kinds[0])
+    is_score = bool(facts.figures.get("few_events"))
+    if is_score:
+        limits = intervals.score_limits(estimates, facts.figures["effective_sizes"], alpha)
+    else:
+        limits = intervals.wald_limits(estimates, alpha)
+    errors, pvalues = {k: estimates.errors(k) for k in kinds}, intervals.p_values(estimates)
+    names, settings, counts = facts.names, facts.settings, facts.counts
+    adjustment = settings.get("Adjustment", settings.get("Outcome model", NONE))
+    entries = {}
+    for at, label in enumerate(estimates.labels):
+        traits = {
+            "Outcome": label.outcome or facts.outcome or "",
+            "Treatment": names.treatment,
+            "Estimand": facts.estimand.upper(),
+            "Scale": RATIO if label.kind == "ratio" else DIFFERENCE,
+            "Weights": names.weights or NONE,
+            "Clustered by": names.groups or NONE,
+            "Adjustment": adjustment[0].upper() + adjustment[1:],
+        }
+        entries[label.name] = Entry(
+            label.name,
+            estimates.values[at],
+            {kind: values[at] for kind, values in errors.items()},
+            np.nan if label.kind == "mean" else pvalues[at],
+            (limits[0, at], limits[1, at]),
+            traits,
+            label.nobs or counts["used"],
+            label.kind,
+            estimates.freedom[at],
+            is_score,
         )
-    labelled = isinstance(result.params, pd.Series)
-    names = list(result.params.index if labelled else result.model.exog_names)
-    params, errors, pvalues = (
-        pd.Series(np.asarray(values), names)
-        for values in (result.params, result.bse, result.pvalues)
-    )
-    limits = pd.DataFrame(np.asarray(result.conf_int(alpha)), names)
-    return Column(params, {"own": errors}, pvalues, limits, {"N": int(result.nobs)})
-
-
-def default_rows(column: Column, treatments: set[str]) -> list[str]:
-    """Choose our effect, or a regression's treatment terms; failing those, all its terms."""
-    if column.treatment is not None:
-        return [column.params.index[0]]
-    terms = []
-    for name in column.params.index:
-        bare = re.sub(r"\[[^\[\]]*\]$", "", str(name))
-        if {bare, re.sub(r"^C\((.*?)(,.*)?\)$", r"\1", bare)} & treatments:
-            terms.append(name)
-    return terms or list(column.params.index)
-
-
-def _ours(result: Any, se: str | None, alpha: float) -> Column:
-    available = {"analytic": result.bse_analytic}
-    if result.n_boot:
-        available["bootstrap"] = result.bse_bootstrap
-    kind = se or result.cov_type
-    errors = {k: v for k, v in available.items() if kind in (k, "both")} or available
-    params, first = result.params, next(iter(errors.values()))
-    reach = -ndtri(alpha / 2) * first
-    sizes = {"N": result.nobs, "Treated": result.n_treated, "Controls": result.n_control}
-    sizes["Trimmed"] = result.n_trimmed or None
-    sizes |= {"Clusters": result.n_clusters, "Blocks": getattr(result, "n_blocks", None)}
-    return Column(
-        params,
-        errors,
-        2 * ndtr(-(params / first).abs()),
-        pd.concat([params - reach, params + reach], axis=1),
-        {name: size for name, size in sizes.items() if size is not None},
-        tuple(dict.fromkeys(type(warning).__name__ for warning in result.warnings)),
-        result.model.treatment_name,
-    )
+    sizes = {"N": counts["used"]}
+    if "treated" in counts:
+        sizes |= {"Treated": counts["treated"], "Controls": counts["used"] - counts["treated"]}
+    sizes |= {k.title(): counts[k] for k in ("trimmed", "clusters", "blocks") if counts.get(k)}
+    doubts = tuple(dict.fromkeys(doubt(note.category) for note in facts.notes if note.category))
+    effect = facts.estimand.upper() if facts.estimand.upper() in entries else None
+    pooled = settings.get("Imputations", "")
+    return Column(entries, sizes, doubts, names.treatment, names.arms, effect, pooled)

@@ -1,15 +1,17 @@
 """The journal table: one column a model."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Literal
 
 import numpy as np
 
-from isoate._report.tables.cells import Cell, Number, Panel, Row, count, number
-from isoate._report.tables.columns import Column, default_rows, read_result
+from isoate._report.tables.cells import INDENT, Cell, Number, Panel, Row, count, number
+from isoate._report.tables.columns import DIFFERENCE, NONE, RATIO, Entry
 from isoate._report.tables.frames import cell_of
-from isoate._report.tables.table import Table, check_labels, check_notes
-from isoate._util.notes import listed, shown, suggestion
+from isoate._report.tables.grid import SIZES, Grid, arrange, read_columns
+from isoate._report.tables.table import Table, check_notes
+from isoate._report.wording import freedom_words, joined
+from isoate._util.notes import listed, shown
 from isoate._util.options import (
     check_between,
     check_choice,
@@ -19,21 +21,21 @@ from isoate._util.options import (
 )
 from isoate.exceptions import OptionError
 
-_SIZES = ("N", "Treated", "Controls", "Trimmed", "Clusters", "Blocks")
+_TRAITS = ("Outcome", "Treatment", "Estimand", "Scale", "Weights", "Clustered by", "Adjustment")
 
 
 @suggests_keywords
 def compare(
-    results: Any,
+    results: object,
     *,
     params: str | Sequence[str] | None = None,
-    se: str | None = None,
+    se: Literal["analytic", "bootstrap", "both"] | None = None,
     intervals: bool = False,
     alpha: float = 0.05,
     stars: bool | Sequence[float] = False,
     digits: int = 3,
     labels: Mapping[str, str] | None = None,
-    extra_rows: Mapping[str, Any] | None = None,
+    extra_rows: Mapping[str, object] | None = None,
     caption: str | None = None,
     label: str | None = None,
     notes: str | Sequence[str] | None = None,
@@ -41,27 +43,33 @@ def compare(
 ) -> Table:
     r"""Set results side by side, as a journal would print them.
 
+    Rows below the estimates give the outcome, estimand, scale, weights, clusters and adjustment,
+    wherever the columns differ in them.
+
     Parameters
     ----------
     results : list or dict
-        Results of isoate or of statsmodels. A dict's keys name the columns.
+        Results or :class:`Estimates` of isoate, or results of statsmodels, pyfixest or DoubleML.
+        A dict's keys name the columns. A column may itself be a dict from the names of rows to
+        results, or a list of results on different outcomes.
     params : str or list of str, optional
-        The rows to show, such as ``["ATE", "POM0"]``. By default, each of our results'
-        effect, and a regression's coefficient on the same treatment.
+        The rows to show, such as ``["ATE", "POM0"]``. By default, our estimates other than
+        means, and another model's coefficient on the same treatment. That stands beside our
+        effect if it is a difference between the same two arms.
     se : {"analytic", "bootstrap", "both"}, optional
         The standard errors to show. By default, each result's ``cov_type``. Stars and
         intervals follow the one shown, or the analytic one of both.
     intervals : bool
-        Show normal confidence intervals in place of standard errors.
+        Show confidence intervals, as in ``summary()``, in place of standard errors.
     alpha : float
         One minus the intervals' level.
     stars : bool or list of float
         True marks p-values below 0.1, 0.05 and 0.01. A list gives other thresholds.
+        Means get no stars.
     digits : int
         Decimal places. Numbers too small for them are written with an exponent.
     labels : dict, optional
-        New names for rows and columns. Rows given the same name share one line, so
-        ``{"treat": "ATE"}`` puts a regression coefficient beside the ATE.
+        New names for rows, columns and outcomes. Rows given the same name share one line.
     extra_rows : dict, optional
         Your own rows. Each has a list with one value a column, or a dict by column name.
     caption, label : str, optional
@@ -69,76 +77,56 @@ def compare(
     notes : str or list of str, optional
         Notes to add below the table.
     show_warnings : bool
-        Whether a note names the warnings that each fit gave.
+        Whether a note says what each fit warned of.
 
     Returns
     -------
     Table
     """
-    se = None if se is None else check_choice("se", se, ("analytic", "bootstrap", "both"))
-    if check_flag("intervals", intervals) and se == "both":
+    kind = None if se is None else check_choice("se", se, ("analytic", "bootstrap", "both"))
+    if check_flag("intervals", intervals) and kind == "both":
         raise OptionError(
             "An interval uses one standard error; choose se='analytic' or 'bootstrap'."
         )
     if check_between("alpha", alpha, 0, 1) != 0.05 and not intervals:
         raise OptionError("alpha sets the level of intervals; pass intervals=True too.")
     digits, thresholds = check_count("digits", digits, 0), _thresholds(stars)
-    columns = {name: read_result(name, each, se, alpha) for name, each in _named(results).items()}
-    if se in ("bootstrap", "both") and not any("bootstrap" in c.errors for c in columns.values()):
+    grid = arrange(read_columns(results, kind, alpha), params, labels)
+    if kind in ("bootstrap", "both") and not any("bootstrap" in e.errors for e in grid.entries()):
         raise OptionError(
             f"se={se!r} needs bootstrap draws; no result has any. Fit with n_boot=500."
         )
-    chosen = _chosen_rows(columns, params)
-    terms = list(dict.fromkeys(term for each in chosen.values() for term in each))
-    renamed = check_labels(labels, [*terms, *_SIZES, *columns])
 
-    shown_rows: list[Row] = []
-    plain_rows: list[Row] = []
-    for name in dict.fromkeys(renamed.get(term, term) for term in terms):
-        picks = [
-            (column, _one_term(name, [t for t in chosen[key] if renamed.get(t, t) == name]))
-            for key, column in columns.items()
-        ]
-        lines = _lines(name, picks, se == "both", intervals, thresholds, digits)
-        shown_rows += lines[0]
-        plain_rows += lines[1]
-    footer: list[Row] = [
-        [
-            renamed.get(size, size),
-            *(count(c.sizes[size]) if size in c.sizes else "" for c in columns.values()),
-        ]
-        for size in _SIZES
-        if any(size in column.sizes for column in columns.values())
-    ]
-    footer += _extra_rows(extra_rows, list(columns), digits)
-    header = ["", *(renamed.get(name, name) for name in columns)]
-    by_heading = list(zip(header[1:], columns.values(), strict=True))
-    legend = [_legend(by_heading, se == "both", alpha if intervals else None, thresholds)]
-    if check_flag("show_warnings", show_warnings):
-        legend += [
-            f"{n}: the fit gave {', '.join(c.warnings)}." for n, c in by_heading if c.warnings
-        ]
-    return Table(
-        [Panel(header, [shown_rows, footer])],
-        caption,
-        label,
-        [*legend, *check_notes(notes)],
-        Panel(header, [plain_rows, footer]),
+    beneath, footer = _descriptions(grid)
+    footer += _extra_rows(extra_rows, list(grid.columns), digits)
+    printed: list[Row] = []
+    sheet: list[Row] = []
+    plain: list[Row] = []
+    for name, entries in grid.rows.items():
+        forms = [_cells(entry, intervals, thresholds, digits) for entry in entries]
+        estimates, first, second, interval = zip(*forms, strict=True)
+        errors: list[Row] = [["", *first], ["", *second]][: 1 + (kind == "both")]
+        ends: list[Row] = [[f"{name} lower", *first], [f"{name} upper", *second]]
+        more = [[f"{INDENT}{row[0]}", *row[1:]] for row in beneath[name]]
+        printed += [[name, *estimates], *([["", *interval]] if intervals else errors), *more]
+        sheet += [[name, *estimates], *(ends if intervals else errors), *more]
+        named = zip(("s.e.", "bootstrap s.e."), errors, strict=False)
+        plain += [[name, *estimates]]
+        plain += ends if intervals else [[f"{name} {what}", *row[1:]] for what, row in named]
+        if thresholds:
+            plain.append([f"{name} p-value", *(number(e.pvalue, 3) if e else "" for e in entries)])
+        plain += [[f"{name} {row[0]}", *row[1:]] for row in beneath[name]]
+
+    legend = [_legend(grid, kind == "both", alpha if intervals else None, thresholds)]
+    legend += filter(None, [_shared(grid)])
+    legend += _warnings(grid) if check_flag("show_warnings", show_warnings) else []
+    page, numbers, cells = (
+        Panel(["", *grid.headings], [rows, footer]) for rows in (printed, plain, sheet)
     )
+    return Table([page], caption, label, [*legend, *check_notes(notes)], numbers, cells)
 
 
-def _named(results: Any) -> dict[str, Any]:
-    if isinstance(results, Mapping):
-        named = {key if isinstance(key, str) else str(key): r for key, r in results.items()}
-    else:
-        results = results if isinstance(results, list | tuple) else [results]
-        named = {f"({position})": result for position, result in enumerate(results, 1)}
-    if not named or len(named) < len(results):
-        raise OptionError("compare needs one or more results, each under a name of its own.")
-    return named
-
-
-def _thresholds(stars: Any) -> list[float]:
+def _thresholds(stars: object) -> list[float]:
     if isinstance(stars, list | tuple):
         if len(stars) > 3:
             raise OptionError(f"stars takes at most three thresholds; found {shown(stars)}.")
@@ -146,71 +134,71 @@ def _thresholds(stars: Any) -> list[float]:
     return [0.1, 0.05, 0.01] if check_flag("stars", stars) else []
 
 
-def _chosen_rows(columns: Mapping[str, Column], params: Any) -> dict[str, list[str]]:
-    if params is None:
-        treatments = {column.treatment for column in columns.values() if column.treatment}
-        return {name: default_rows(column, treatments) for name, column in columns.items()}
-    wanted = [params] if isinstance(params, str) else list(params)
-    known = list(dict.fromkeys(term for c in columns.values() for term in c.params.index))
-    for term in wanted or [None]:
-        if term not in known:
-            raise OptionError(
-                f"params must be among {listed(known, most=12)}; found {shown(term)}."
-                + suggestion(term, known)
-            )
-    return {name: [t for t in wanted if t in c.params.index] for name, c in columns.items()}
+def _cells(
+    entry: Entry | None, intervals: bool, thresholds: list[float], digits: int
+) -> tuple[Cell, Cell, Cell, Cell]:
+    """Return an estimate, its two errors or its two limits, and the limits in one cell."""
+    if entry is None or np.isnan(entry.value):
+        return "", "", "", ""
+    spread = list(entry.limits) if intervals else [*entry.errors.values(), np.nan][:2]
+    # A small standard error must not round away, and its estimate shares its form.
+    scale = (spread[1] - spread[0]) / 4 if intervals else spread[0]
+    scientific = "e" in str(number(scale if scale > 0 else entry.value, digits))
+    scientific = abs(entry.value) >= 1e15 or (scientific and abs(entry.value) < 1)
+    marks = "*" * sum(entry.pvalue < threshold for threshold in thresholds)
+    estimate = Number(str(number(entry.value, digits, scientific)), float(entry.value), marks)
+    cells = [number(v, digits, scientific or (False if intervals else None)) for v in spread]
+    if intervals:
+        both = Number("[{}, {}]".format(*cells), np.nan) if all(cells) else ""
+        return estimate, cells[0], cells[1], both
+    first, second = (
+        Number(form.format(cell), cell.value) if isinstance(cell, Number) else ""
+        for form, cell in zip(("({})", "[{}]"), cells, strict=True)
+    )
+    return estimate, first, second, ""
 
 
-def _one_term(name: str, terms: list[str]) -> str | None:
-    if len(terms) > 1:
-        raise OptionError(f"labels gives {listed(terms)} of one model the same name, {name!r}.")
-    return terms[0] if terms else None
+def _values(entries: Sequence[Entry | None], trait: str) -> set[str]:
+    return {entry.traits.get(trait, "") for entry in entries if entry} - {""}
 
 
-def _lines(
-    name: str,
-    picks: list[tuple[Column, str | None]],
-    both: bool,
-    intervals: bool,
-    thresholds: list[float],
-    digits: int,
-) -> tuple[list[Row], list[Row]]:
-    """Return one estimate's rows as they are shown, and as bare numbers."""
-    below = ["lower", "upper"] if intervals else ["s.e."] + ["bootstrap s.e."] * both
-    shown_cells: list[list[Cell]] = [[name], [""], [""]]
-    plain = [[name], *([f"{name} {each}"] for each in below + ["p-value"] * bool(thresholds))]
-    plain_cells: list[list[Cell]] = [list(row) for row in plain]
-    for column, term in picks:
-        estimate, pvalue, spread = np.nan, np.nan, [np.nan, np.nan]
-        if term is not None:
-            estimate, pvalue = column.params[term], column.pvalues[term]
-            errors = [each[term] for each in column.errors.values()]
-            spread = list(column.limits.loc[term]) if intervals else [*errors, np.nan][:2]
-        values = [estimate, *spread[: len(below)], pvalue]
-        for row, value in zip(plain_cells, values, strict=False):
-            row.append(number(value, digits))
-        # A small standard error must not round away, and its estimate shares its form.
-        scale = (spread[1] - spread[0]) / 4 if intervals else spread[0]
-        scientific = "e" in str(number(scale if scale > 0 else estimate, digits))
-        scientific = abs(estimate) >= 1e15 or (scientific and abs(estimate) < 1)
-        first, second = (
-            str(number(value, digits, scientific or (False if intervals else None)))
-            for value in spread
-        )
-        marks = "*" * sum(pvalue < threshold for threshold in thresholds)
-        texts = [
-            str(number(estimate, digits, scientific)),
-            first and f"({first})",
-            second and f"[{second}]",
-        ]
-        if intervals:
-            texts[1:] = first and f"[{first}, {second}]", ""
-        for row, text, mark in zip(shown_cells, texts, (marks, "", ""), strict=True):
-            row.append(Number(text, estimate, mark) if text else "")
-    return list(shown_cells[: 2 + both]), list(plain_cells)
+def _descriptions(grid: Grid) -> tuple[dict[str, list[Row]], list[Row]]:
+    """Show what differs: at the foot if a column has one value, and else under each estimate."""
+    beneath: dict[str, list[Row]] = {name: [] for name in grid.rows}
+    footer: list[Row] = []
+    columns = [grid.entries(at) for at in range(len(grid.columns))]
+
+    def row(heading: str, values: Sequence[set[str]]) -> Row:
+        texts = [heading, *(min(each, default="") for each in values)]
+        return [grid.renamed.get(text, text) for text in texts]
+
+    for trait in _TRAITS:
+        by_column = [_values(entries, trait) for entries in columns]
+        if len(set().union(*by_column)) < 2:
+            continue
+        if max(map(len, by_column)) == 1:
+            footer.append(row(trait, by_column))
+            continue
+        for name, entries in grid.rows.items():
+            found = _values(entries, trait)
+            # A row's name gives its outcome, and a note says which rows are ratios.
+            is_said = trait == "Outcome" or (trait == "Scale" and found <= {DIFFERENCE, RATIO})
+            if len(found) > 1 or not is_said:
+                beneath[name].append(row(trait, [_values([entry], trait) for entry in entries]))
+
+    varies = any(len({entry.nobs for entry in entries}) > 1 for entries in columns)
+    for name, entries in grid.rows.items() if varies else ():
+        sizes = [count(entry.nobs) if entry else "" for entry in entries]
+        beneath[name].append([grid.renamed.get("N", "N"), *sizes])
+    for size in SIZES:
+        counts = [{m.sizes.get(size) for m in models.values()} for models in grid.columns.values()]
+        shared = [each.pop() if len(each) == 1 else None for each in counts]
+        if any(shared) and not (varies and size in SIZES[:3]):
+            footer.append([grid.renamed.get(size, size), *(count(n) if n else "" for n in shared)])
+    return beneath, footer
 
 
-def _extra_rows(extra_rows: Any, names: list[str], digits: int) -> list[Row]:
+def _extra_rows(extra_rows: object, names: list[str], digits: int) -> list[Row]:
     if extra_rows is not None and not isinstance(extra_rows, Mapping):
         raise OptionError(f"extra_rows must be a dict of rows; found {shown(extra_rows)}.")
     rows: list[Row] = []
@@ -231,20 +219,64 @@ def _extra_rows(extra_rows: Any, names: list[str], digits: int) -> list[Row]:
     return rows
 
 
-def _legend(
-    columns: list[tuple[Any, Column]], both: bool, alpha: float | None, thresholds: list[float]
-) -> str:
+def _legend(grid: Grid, both: bool, alpha: float | None, thresholds: list[float]) -> str:
     kinds: dict[str, list[str]] = {}
-    for name, column in columns:
-        kinds.setdefault(next(iter(column.errors)), []).append(str(name))
+    remarks: dict[str, list[str]] = {}
+    for at, (name, models) in enumerate(zip(grid.headings, grid.columns.values(), strict=True)):
+        entries = grid.entries(at)
+        for kind in dict.fromkeys(next(iter(entry.errors)) for entry in entries):
+            kinds.setdefault(kind, []).append(name)
+        said = [f"Pooled over {m.pooled} imputations" for m in models.values() if m.pooled]
+        freedom = [entry.freedom for entry in entries if np.isfinite(entry.freedom)]
+        if freedom and (alpha or thresholds):
+            said.append(f"Inference uses {freedom_words(freedom)}")
+        if alpha and any(entry.is_score for entry in entries):
+            said.append("Score intervals are used where events are few")
+        for text in dict.fromkeys(said):
+            remarks.setdefault(text, []).append(name)
     words = {"analytic": "analytic", "bootstrap": "bootstrap", "own": "the model's own"}
     source = "; ".join(
-        words[kind] + f" for {', '.join(names)}" * (len(kinds) > 1) for kind, names in kinds.items()
+        words[kind] + f" for {joined(names)}" * (len(kinds) > 1) for kind, names in kinds.items()
     )
     if alpha is None:
         text = f"Standard errors in parentheses: {source}."
     else:
         text = f"{100 * (1 - alpha):g}% intervals in brackets. Standard errors: {source}."
     text += " Bootstrap standard errors in brackets." * both
+    for remark, names in remarks.items():
+        text += f" {remark}{f' for {joined(names)}' * (len(names) < len(grid.columns))}."
+    ratios = [name for name, row in grid.rows.items() if any(e and e.kind == "ratio" for e in row)]
+    if ratios:
+        text += f" Ratios ({joined(ratios)}) are tested against 1, on the log scale."
+    text += " Means are not tested." * (
+        bool(thresholds) and any(e.kind == "mean" for e in grid.entries())
+    )
     marks = ", ".join(f"{'*' * n} p < {limit:g}" for n, limit in enumerate(thresholds, 1))
     return f"{text} {marks}." if marks else text
+
+
+def _shared(grid: Grid) -> str:
+    """Say what all columns have in common, and no row shows."""
+    sentences = []
+    for trait, words in (
+        ("Outcome", "The outcome is {}."),
+        ("Estimand", "The estimand is the {}."),
+        ("Weights", "Weighted by {}."),
+        ("Clustered by", "Clustered by {}."),
+    ):
+        if len(values := _values(grid.entries(), trait)) == 1:
+            value = values.pop()
+            name = grid.renamed.get(value, value)
+            if value not in (NONE, "Yes", "Coefficient") and name not in grid.rows:
+                sentences.append(words.format(name))
+    return " ".join(sentences)
+
+
+def _warnings(grid: Grid) -> list[str]:
+    found: dict[str, list[str]] = {}
+    for name, models in zip(grid.headings, grid.columns.values(), strict=True):
+        for key, model in models.items():
+            for text in model.doubts:
+                where = f"{name} ({grid.renamed.get(key, key)})" if key else name
+                found.setdefault(text, []).append(where)
+    return [f"Warning for {joined(names)}: {text}." for text, names in found.items()]

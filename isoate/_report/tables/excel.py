@@ -13,7 +13,7 @@ from openpyxl.utils import get_column_letter
 from openpyxl.worksheet.worksheet import Worksheet
 
 from isoate._report.escape import xml_text
-from isoate._report.tables.cells import Cell, Number, Panel, Row
+from isoate._report.tables.cells import Number, Panel
 from isoate._report.tables.office import hanging, room
 
 _SHOWN = re.compile(r"([(\[<]?)(-?)([\d,]+)(\.\d+)?(e[-+]\d+)?([)\]]?)")
@@ -47,36 +47,6 @@ def to_xlsx(panels: Sequence[Panel], caption: str, notes: Sequence[str]) -> byte
     buffer = io.BytesIO()
     book.save(buffer)
     return buffer.getvalue()
-
-
-def with_own_values(shown: Panel, numbers: Panel) -> Panel:
-    """Give the errors under each estimate their values, from the table's plain twin.
-
-    An interval is two numbers, so it takes the twin's two rows.
-    """
-    plain, rows = numbers.sections[0], []
-    at = -1
-    for row in shown.sections[0]:
-        texts = [cell.text for cell in row if isinstance(cell, Number)]
-        if row[0] or any(text[0] not in "([" for text in texts):
-            at = next(k for k in range(at + 1, len(plain)) if plain[k][0] == row[0])
-            rows.append(row)
-        elif any(", " in text for text in texts):
-            for end in (0, 1):
-                at += 1
-                ends = [str(cell).strip("[]").split(", ")[end] if cell else "" for cell in row]
-                rows.append([plain[at][0], *_revalued(ends, plain[at])])
-        else:
-            at += 1
-            rows.append(["", *_revalued(list(map(str, row)), plain[at])])
-    return Panel(shown.header, [rows, *shown.sections[1:]], shown.title)
-
-
-def _revalued(texts: list[str], plain: Row) -> list[Cell]:
-    return [
-        Number(text, cell.value) if text and isinstance(cell, Number) else text
-        for text, cell in zip(texts[1:], plain[1:], strict=True)
-    ]
 
 
 def _length(text: str) -> float:

@@ -2,21 +2,30 @@
 
 from collections.abc import Mapping, Sequence
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 
-from isoate._report.tables.cells import Cell, Panel, count, number
+from isoate._inference.estimate_set import EstimateSet
+from isoate._report.tables.cells import Cell, Panel, count, number, p_value
+from isoate._report.tables.summary import Summary
 from isoate._report.tables.table import Table, check_labels, check_notes
 from isoate._util.notes import shown
 from isoate._util.options import check_count, suggests_keywords
 from isoate.exceptions import OptionError
 
 
+class Summarised(Protocol):
+    """Estimates, as far as a table needs them."""
+
+    def summary(self) -> Summary:
+        """Return the summary."""
+
+
 @suggests_keywords
 def as_table(
-    frame: pd.DataFrame,
+    frame: "pd.DataFrame | pd.Series | Summarised",
     *,
     digits: int = 3,
     labels: Mapping[Any, str] | None = None,
@@ -28,10 +37,12 @@ def as_table(
 
     Parameters
     ----------
-    frame : DataFrame
-        The numbers. Its index becomes the first column. Three keys of ``frame.attrs`` count:
+    frame : DataFrame or Estimates
+        Estimates give the table that their summary prints for a paper. A frame holds
+        the numbers. Its index becomes the first column. Four keys of ``frame.attrs`` count:
         ``"notes"`` go below the table, ``"headings"`` is a dict from column or index names to
-        headings, and ``"fixed"`` lists the columns that never take an exponent.
+        headings, ``"fixed"`` lists the columns that never take an exponent, and ``"p_values"``
+        those that are written as p-values.
     digits : int
         Decimal places.
     labels : dict, optional
@@ -53,11 +64,15 @@ def as_table(
     | age | 0.5 |
     <BLANKLINE>
     """
+    if isinstance(getattr(frame, "_estimates", None), EstimateSet):
+        frame = frame.summary()._print_frame()
     if isinstance(frame, pd.Series):
         frame = frame.to_frame()
     if not isinstance(frame, pd.DataFrame) or frame.empty:
         found = "an empty one" if isinstance(frame, pd.DataFrame) else type(frame).__name__
-        raise OptionError(f"frame must be a DataFrame with some cells; found {found}.")
+        raise OptionError(
+            f"frame must be a DataFrame with some cells, or Estimates; found {found}."
+        )
     digits = check_count("digits", digits, 0)
     renamed = check_labels(labels, [*frame.columns, *frame.index])
     declared, fixed = _declarations(frame)
@@ -67,6 +82,9 @@ def as_table(
         [cell_of(value, digits, False if name in fixed else None) for value in values]
         for name, values in frame.items()
     ]
+    for at, name in enumerate(frame.columns):
+        if name in frame.attrs.get("p_values", ()):
+            columns[at] = list(map(p_value, frame.iloc[:, at]))
     rows = [
         [_name(key, renamed), *cells] for key, *cells in zip(frame.index, *columns, strict=True)
     ]

@@ -15,7 +15,12 @@ TEXT_WIDTH = 32.5
 STARS_WIDTH = 1.0
 
 # A size command, its em against the normal one, and the padding on each side of a column.
-_SIZES = (("", 1.0, 0.6), (r"\small", 0.93, 0.45), (r"\footnotesize", 0.86, 0.35))
+_SIZES = (
+    ("", 1.0, 0.6),
+    (r"\small", 0.93, 0.45),
+    (r"\footnotesize", 0.86, 0.35),
+    (r"\scriptsize", 0.8, 0.3),
+)
 _NARROWEST_LABELS, _NARROWEST_TEXT = 9.0, 4.5
 _WIDTHS = {
     character: width

@@ -1,6 +1,6 @@
 """A finished table, and its exports."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from os import PathLike
 from typing import Any
 
@@ -18,6 +18,7 @@ from isoate._util.options import check_choice, suggests_keywords
 from isoate.exceptions import OptionError
 
 Path = str | PathLike[str]
+Writer = Callable[[Sequence[Panel], str, Sequence[str]], str]
 
 
 class Table:
@@ -35,11 +36,12 @@ class Table:
         label: str | None = None,
         notes: Sequence[str] = (),
         numbers: Panel | None = None,
+        sheet: Panel | None = None,
     ) -> None:
         self._panels, self._notes = list(panels), list(notes)
         self._caption, self._label = _as_text("caption", caption), _as_text("label", label)
         # A spreadsheet reads "(0.5)" as -0.5, so some tables have a plain twin.
-        self._numbers = numbers
+        self._numbers, self._sheet = numbers, sheet or numbers
 
     def __repr__(self) -> str:
         return self.as_text()
@@ -106,7 +108,7 @@ class Table:
         -------
         str
         """
-        return _delivered("as_html", to_html(self._panels, self._caption, self._notes), path)
+        return _delivered("as_html", self._markup(to_html), path)
 
     def as_markdown(self, path: Path | None = None) -> str:
         """Return Markdown.
@@ -120,9 +122,7 @@ class Table:
         -------
         str
         """
-        return _delivered(
-            "as_markdown", to_markdown(self._panels, self._caption, self._notes), path
-        )
+        return _delivered("as_markdown", self._markup(to_markdown), path)
 
     def as_csv(self, path: Path | None = None) -> str:
         """Return CSV, with bare numbers at full precision and the caption and notes last.
@@ -179,11 +179,9 @@ class Table:
         """
         check_path("as_xlsx", path)
         require("openpyxl", "openpyxl", "as_xlsx")
-        from isoate._report.tables.excel import to_xlsx, with_own_values
+        from isoate._report.tables.excel import to_xlsx
 
-        panels = self._panels
-        if self._numbers:
-            panels = [with_own_values(panels[0], self._numbers)]
+        panels = [self._sheet] if self._sheet else self._panels
         caption = self._caption if caption is None else _as_text("caption", caption)
         write_whole(path, to_xlsx(panels, caption, self._notes))
 
@@ -207,6 +205,9 @@ class Table:
 
     def _text(self) -> str:
         return to_text(self._panels, self._caption, self._notes)
+
+    def _markup(self, write: Writer) -> str:
+        return write(self._panels, self._caption, self._notes)
 
     def _for_print(self) -> tuple[list[Panel], list[str]]:
         return self._panels, self._notes

@@ -5,10 +5,10 @@ import unicodedata
 from collections.abc import Sequence
 
 from isoate._report.escape import one_line
-from isoate._report.tables.cells import Cell, Number, Panel, Row
+from isoate._report.tables.cells import INDENT, Cell, Number, Panel, Row
 
 PAGE_WIDTH = 80
-_NARROWEST_LABELS = 20
+_NARROWEST_LABELS = 12
 
 
 def display_width(text: str) -> int:
@@ -39,7 +39,7 @@ def panel_lines(panel: Panel, page: int | None = None) -> list[str]:
     rows = [panel.header, *panel.rows]
     columns = [_aligned([row[at] for row in rows]) for at in range(1, len(panel.header))]
     widths = [max(map(display_width, column)) + 2 for column in columns]
-    labels = [one_line(str(row[0])) for row in rows]
+    labels = [one_line(str(row[0])).replace(INDENT, "  ") for row in rows]
     label_width = max(map(display_width, labels))
     if page:
         label_width = min(label_width, max(page - sum(widths), _NARROWEST_LABELS))

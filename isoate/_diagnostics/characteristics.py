@@ -1,0 +1,176 @@
+"""The numbers of a paper's Table 1: the user's variables in each arm, before and after."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from isoate._data.columns.read import Column, check_finite, read_column
+from isoate._data.columns.text import numbers_in
+from isoate._data.formula.coding import labels_of
+from isoate._data.formula.gaps import LEVEL
+from isoate._data.sample import Sample
+from isoate._data.variables import Variable, column_code
+from isoate._diagnostics.balance import by_arm, describe
+from isoate._util.arrays import Flags, Floats, effective_size
+from isoate._util.types import Level
+from isoate.exceptions import DataError, OptionError
+
+
+@dataclass(frozen=True)
+class Characteristic:
+    """A variable on the rows in use, with NaN where it was not observed.
+
+    A category's values are positions in ``levels``. ``missing`` counts among the rows given, or
+    among those in use once the table is gone.
+    """
+
+    name: str
+    values: Floats
+    levels: tuple[Level, ...] | None
+    missing: int
+
+    @property
+    def is_flag(self) -> bool:
+        """Whether it is a number that is always 0 or 1."""
+        known = self.values[~np.isnan(self.values)]
+        return self.levels is None and bool(np.isin(known, (0, 1)).all())
+
+
+@dataclass(frozen=True)
+class Groups:
+    """The weights of the treated and the controls before matching, and then after."""
+
+    treated: Flags
+    stages: tuple[Floats, Floats]
+    estimand: str
+
+    @classmethod
+    def of(cls, sample: Sample, weights: Floats, estimand: str) -> "Groups":
+        """Take a sample and its matching weights."""
+        before = np.ones(sample.n_rows) if sample.weights is None else sample.weights
+        return cls(sample.treated, (before, weights), estimand)
+
+    def sizes(self) -> list[tuple[int, float]]:
+        """Return each group's rows and its effective size."""
+        groups = self._split(np.zeros(len(self.treated)))
+        return [(len(weights), effective_size(weights)) for _, weights in groups]
+
+    def means(self, values: Floats) -> list[tuple[float, ...]]:
+        """Return each group's mean and standard deviation."""
+        return [_mean_and_deviation(*group) for group in self._split(values)]
+
+    def quartiles(self, values: Floats) -> list[tuple[float, ...]]:
+        """Return each group's median, and its lower and upper quartile."""
+        return [_quartiles(*group) for group in self._split(values)]
+
+    def shares(self, flags: Floats) -> list[tuple[float, ...]]:
+        """Return each group's count and percentage. The weights are scaled to sum to its rows."""
+        groups = [(len(w), w @ x / w.sum() if len(w) else np.nan) for x, w in self._split(flags)]
+        return [(size * share, 100 * share) for size, share in groups]
+
+    def differences(self, values: Floats) -> list[float]:
+        """Return the standardised differences before and after, among the observed values."""
+        known = ~np.isnan(values)
+        if not known.any():
+            return [np.nan, np.nan]
+        with np.errstate(invalid="ignore"):
+            stages = [by_arm(each[known], self.treated[known]) for each in self.stages]
+        return describe(values[known], stages, self.estimand, with_ks=False)[2::5]
+
+    def _split(self, values: Floats) -> list[tuple[Floats, Floats]]:
+        groups = []
+        for weights in self.stages:
+            for member in (self.treated, ~self.treated):
+                kept = member & (weights > 0) & ~np.isnan(values)
+                groups.append((values[kept], weights[kept]))
+        return groups
+
+
+def model_characteristics(sample: Sample) -> tuple[list[Characteristic], list[str]]:
+    """Return the columns that the model read, and the names of its dates, which have no mean."""
+    encoder, found, dates = sample.encoder, {}, []
+    flags = {fill.flag for fill in encoder.fills.values()}
+    categories = {each.code for each in sample.variables if each.levels}
+    numbers = {each.code for each in sample.variables if not each.levels}
+    for key, column in encoder.columns.items():
+        code, fill = column_code(str(key)), encoder.fills.get(key)
+        if column.is_dates and code not in categories:
+            dates.append(str(key))
+        elif key not in flags:
+            gaps = encoder.columns[fill.flag].values == 1 if fill and fill.flag else column.missing
+            is_category = code in categories or (column.is_labels and code not in numbers)
+            values, levels = _coded(column, gaps, is_category)
+            unseen = values == levels.index(LEVEL) if fill and levels and LEVEL in levels else gaps
+            found[str(key)] = Characteristic(str(key), values, levels, _gaps(sample, key, unseen))
+    others = [] if encoder.columns else list(sample.variables)
+    for variable in [*others, *(sample.exact.variables if sample.exact else ())]:
+        found.setdefault(variable.name, _of_variable(sample, variable))
+    return list(found.values()), dates
+
+
+def further_characteristic(sample: Sample, key: Hashable, is_category: bool) -> Characteristic:
+    """Read another column of the user's table."""
+    if sample.source is None:
+        raise OptionError(
+            f"This result holds only its model's covariates, so it cannot show {key!r}: it was "
+            "loaded, or fitted on arrays. Match again on the table."
+        )
+    given = read_column(str(key), sample.source.column(key))
+    if given.is_dates and not is_category:
+        raise DataError(f"{key!r} must be a number or a category; found dates. Convert it first.")
+    used = given.take(sample.rows.positions)
+    values, levels = _coded(used, used.missing, is_category or used.is_labels)
+    return Characteristic(str(key), values, levels, int(given.missing.sum()))
+
+
+def as_category(each: Characteristic) -> Characteristic:
+    """Take each value of a number as a level."""
+    if each.levels is not None:
+        return each
+    gaps = np.isnan(each.values)
+    return Characteristic(
+        each.name, *_coded(Column(each.name, each.values, gaps), gaps, True), each.missing
+    )
+
+
+def _coded(
+    column: Column, gaps: Flags, is_category: bool
+) -> tuple[Floats, tuple[Level, ...] | None]:
+    known, values = column.take(np.flatnonzero(~gaps)), np.full(len(gaps), np.nan)
+    numbers = numbers_in(known) if known.is_labels and not is_category else known.values
+    if (is_category or numbers is None) and known.values.dtype != bool:
+        labels: pd.Categorical = labels_of(known).remove_unused_categories()
+        values[~gaps] = labels.codes
+        return values, tuple(labels.categories.tolist())
+    values[~gaps] = numbers
+    check_finite(column.name, values[~gaps])
+    return values, None
+
+
+def _of_variable(sample: Sample, variable: Variable) -> Characteristic:
+    missing = _gaps(sample, variable.name, np.zeros(0, dtype=bool))
+    return Characteristic(variable.name, variable.values.astype(float), variable.levels, missing)
+
+
+def _gaps(sample: Sample, key: Hashable, in_use: Flags) -> int:
+    if sample.source is None or (found := sample.source.find(key)) is None:
+        return int(in_use.sum())
+    return int(read_column(str(key), sample.source.column(found)).missing.sum())
+
+
+def _mean_and_deviation(values: Floats, weights: Floats) -> tuple[float, ...]:
+    if len(values) < 2:
+        return (values[0] if len(values) else np.nan), np.nan
+    return np.average(values, weights=weights), np.sqrt(np.cov(values, aweights=weights))
+
+
+def _quartiles(values: Floats, weights: Floats) -> tuple[float, ...]:
+    if not len(values):
+        return (np.nan,) * 3
+    order = values.argsort()
+    below = weights[order].cumsum() / weights.sum()
+    # Where a share falls on a step, the two values beside it are averaged, as in Stata.
+    shares = (0.5, 0.25, 0.75)
+    return tuple(values[order[below.searchsorted([q - 1e-10, q + 1e-10])]].mean() for q in shares)

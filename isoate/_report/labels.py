@@ -1,0 +1,51 @@
+"""A user's names for variables, such as Stata's variable labels."""
+
+import re
+from collections.abc import Mapping
+
+from isoate._util.notes import shown
+from isoate._util.types import Labels
+from isoate.exceptions import OptionError
+
+_LEVEL = re.compile(r"(.*)\[(?:T\.)?(.*)\]")
+_CATEGORY = re.compile(r"C\((.*?)(?:,.*)?\)")
+_QUOTED = re.compile(r"Q\((['\"])(.*)\1\)")
+
+
+def variable_labels(labels: Labels) -> dict[str, str]:
+    """Keep the labels that say something. A file labels more columns than any table shows."""
+    if labels is None:
+        return {}
+    if not isinstance(labels, Mapping):
+        raise OptionError(f"labels must be a dict from old to new names; found {shown(labels)}.")
+    for text in labels.values():
+        if text is not None and not isinstance(text, str):
+            raise OptionError(f"labels must be text; found {shown(text)}.")
+    return {str(name): text for name, text in labels.items() if text and text.strip()}
+
+
+def variable_and_level(column: str) -> tuple[str, str | None]:
+    """Read a design column's name: ``C(g)[T.b]`` is the level b of g."""
+    dummy = _LEVEL.fullmatch(column)
+    name, level = (dummy[1], dummy[2]) if dummy else (column, None)
+    if category := _CATEGORY.fullmatch(name):
+        name = category[1]
+    quoted = _QUOTED.fullmatch(name)
+    return quoted[2] if quoted else name, level
+
+
+def column_label(column: str, labels: Mapping[str, str]) -> str:
+    """Name a design column by its own label, or else by those of its variables."""
+    if column in labels:
+        return labels[column]
+    if len(factors := re.split(r":(?![^(\[]*[)\]])", column)) > 1:
+        named = [column_label(factor, labels) for factor in factors]
+        return column if named == factors else " \u00d7 ".join(named)
+    name, level = variable_and_level(column)
+    if name in labels:
+        return labels[name] if level is None else f"{labels[name]}: {level}"
+    if (spline := re.match(r"(?:bs|cr|cc)\((\w+)", name)) and spline[1] in labels:
+        return f"{labels[spline[1]]}, spline {level}"
+    if (power := re.fullmatch(r"I\((\w+) ?\*\* ?([23])\)", name)) and power[1] in labels:
+        return f"{labels[power[1]]}, {'squared' if power[2] == '2' else 'cubed'}"
+    return column

@@ -1,0 +1,137 @@
+"""Read the results of isoate, statsmodels, pyfixest and DoubleML, importing none of them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from isoate._inference.estimate_set import EstimateSet
+from isoate._report.labels import variable_and_level
+from isoate._report.tables.columns import DIFFERENCE, NONE, Column, Entry, own_column
+from isoate._util.notes import counted
+from isoate.exceptions import OptionError
+
+_REGRESSION = "Coefficient"
+_SCALES = {
+    **dict.fromkeys(["ols", "wls", "gls", "glsar", "rlm", "mixedlm", "iv2sls"], DIFFERENCE),
+    **dict.fromkeys(["identity", "feols", "gaussian"], DIFFERENCE),
+    **dict.fromkeys(["poisson", "fepois", "negativebinomial", "log"], "Log ratio"),
+    **dict.fromkeys(["logit", "conditionallogit"], "Log odds ratio"),
+    "probit": "Probit index",
+    "phreg": "Log hazard ratio",
+    "quantreg": "Quantile difference",
+}
+_DOUBLE_ML_DIFFERENCES = ("IRM", "PLR", "PLIV", "IIVM")
+
+
+def read_result(name: str, result: Any, se: str | None, alpha: float) -> Column:
+    """Take what the table needs, or say why it cannot."""
+    if isinstance(estimates := getattr(result, "_estimates", None), EstimateSet):
+        return own_column(estimates, result._facts, se, alpha)
+    packages = {kind.__module__.partition(".")[0] for kind in type(result).__mro__}
+    reader = _pyfixest if "pyfixest" in packages else _statsmodels
+    reader = _double_ml if "doubleml" in packages else reader
+    try:
+        return reader(name, result, alpha)
+    except OptionError:
+        raise
+    except (AttributeError, TypeError, ValueError, KeyError, NotImplementedError) as error:
+        raise _refusal(name, result, f", which cannot be read: {error}") from error
+
+
+def _refusal(name: str, result: object, cause: str) -> OptionError:
+    return OptionError(
+        "compare takes fitted results of isoate, statsmodels, pyfixest or DoubleML; "
+        f"{name!r} is a {type(result).__name__}{cause}"
+    )
+
+
+def _statsmodels(name: str, result: Any, alpha: float) -> Column:
+    if not all(hasattr(result, each) for each in ("params", "bse", "pvalues", "conf_int")):
+        advice = " Call fit() first." * hasattr(result, "fit")
+        advice = " Call effect() first." if hasattr(result, "effects") else advice
+        raise _refusal(name, result, f".{advice}")
+    if np.ndim(result.params) != 1:
+        raise _refusal(
+            name,
+            result,
+            ", with a set of coefficients for each of several equations, as a multinomial logit "
+            "has. Fit one binary model for each contrast.",
+        )
+    model: Any = getattr(result, "model", None)
+    terms = list(result.params.index if isinstance(result.params, pd.Series) else model.exog_names)
+    link = getattr(getattr(model, "family", None), "link", model)
+    weights = [getattr(model, each, None) for each in ("weights", "freq_weights", "var_weights")]
+    is_weighted = type(model).__name__ in ("WLS", "GLM", "GEE") and any(
+        each is not None and np.ptp(each) > 0
+        # A GLM's own "weights" are those of its last iteration.
+        for each in weights[type(model).__name__ == "GLM" :]
+    )
+    is_clustered = getattr(result, "cov_type", "") == "cluster" or type(model).__name__ == "GEE"
+    traits = {
+        "Outcome": variable_and_level(str(getattr(model, "endog_names", "")))[0],
+        "Estimand": _REGRESSION,
+        "Scale": _SCALES.get(type(link).__name__.lower(), "Model's own"),
+        "Weights": "Yes" if is_weighted else NONE,
+        "Clustered by": "Yes" if is_clustered else NONE,
+        "Adjustment": _regressors(terms),
+    }
+    sizes = {"N": int(result.nobs if hasattr(result, "nobs") else len(model.endog))}
+    if np.ndim(groups := getattr(result, "n_groups", ())) == 0:
+        sizes["Clusters"] = int(groups)  # type: ignore[arg-type]
+    figures = result.params, result.bse, result.pvalues, result.conf_int(alpha)
+    return Column(_entries(terms, figures, traits, sizes["N"]), sizes)
+
+
+def _pyfixest(name: str, result: Any, alpha: float) -> Column:
+    if hasattr(result, "all_fitted_models"):
+        raise _refusal(name, result, ", which holds several models. Pass its to_list().")
+    terms, clusters = list(result.coef().index), result._is_clustered and result._clustervar
+    adjustment = [_regressors(terms), *["fixed effects"] * bool(result._has_fixef)]
+    method = result._method.removeprefix("feglm-").partition("_")[0]
+    traits = {
+        "Outcome": str(result._depvar),
+        "Estimand": "IV coefficient" if result._is_iv else _REGRESSION,
+        "Scale": _SCALES.get(method, "Model's own"),
+        "Weights": result._weights_name or NONE,
+        "Clustered by": ", ".join(clusters) if clusters else NONE,
+        "Adjustment": ", ".join(adjustment).replace(f"{NONE}, f", "F"),
+    }
+    sizes = {"N": int(result._N)} | ({"Clusters": int(min(result._G))} if clusters else {})
+    figures = result.coef(), result.se(), result.pvalue(), result.confint(alpha=alpha)
+    return Column(_entries(terms, figures, traits, sizes["N"]), sizes)
+
+
+def _double_ml(name: str, result: Any, alpha: float) -> Column:
+    if result.framework is None:
+        raise _refusal(name, result, ". Call fit() first.")
+    data, model = result._dml_data, type(result).__name__.removeprefix("DoubleML")
+    limits, clusters = result.confint(level=1 - alpha), getattr(data, "cluster_cols", None)
+    estimands = {"ATE": "ATE", "ATTE": "ATT", "LATE": "LATE"}
+    weights = getattr(result, "_weights", {}).get("weights", 1)
+    traits = {
+        "Outcome": str(data.y_col),
+        "Estimand": estimands.get(result.score, _REGRESSION if model == "PLR" else model),
+        "Scale": DIFFERENCE if model in _DOUBLE_ML_DIFFERENCES else "Model's own",
+        "Weights": "Yes" if np.ptp(weights) > 0 else NONE,
+        "Clustered by": ", ".join(clusters) if clusters else NONE,
+        "Adjustment": "Learners",
+    }
+    figures = result.coef, result.se, result.pval, limits
+    return Column(_entries(list(limits.index), figures, traits, data.n_obs), {"N": data.n_obs})
+
+
+def _regressors(terms: Sequence[object]) -> str:
+    others = sum(term not in ("Intercept", "const") for term in terms) - 1
+    return counted(others, "column") if others > 0 else NONE
+
+
+def _entries(
+    terms: Sequence[object], figures: Sequence[Any], traits: dict[str, str], nobs: int
+) -> dict[str, Entry]:
+    rows = np.column_stack([np.asarray(each, dtype=float) for each in figures])
+    return {
+        str(term): Entry(str(term), value, {"own": error}, pvalue, (low, high), traits, nobs)
+        for term, (value, error, pvalue, low, high) in zip(terms, rows, strict=True)
+    }

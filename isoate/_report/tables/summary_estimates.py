@@ -1,0 +1,198 @@
+"""A summary's estimates: on the screen, and for a paper."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from isoate._effects.record import Facts
+from isoate._inference.estimate_set import EstimateSet
+from isoate._report.tables.cells import Cell, Panel, Row, count, decimals_for, number, p_value
+from isoate._report.tables.summary_match import sizes
+from isoate._report.wording import freedom_words, joined
+from isoate._scores.estimands import ESTIMANDS
+
+Style = tuple[int, bool]
+
+_INTERVALS = {
+    "score": "score intervals (Wilson's for the means, Newcombe's for their difference)",
+    "basic": "basic bootstrap intervals",
+    "percentile": "percentile bootstrap intervals",
+}
+_SURVIVAL = {
+    "RD(": "RD and RR are the difference and the ratio of the risks by the time shown, and Risk0 "
+    "and Risk1 the risks without and with treatment.",
+    "RMST": "RMST is the difference in restricted mean survival time, and RMST0 and RMST1 are "
+    "those means.",
+    "HR": "HR is the hazard ratio.",
+}
+
+
+@dataclass(frozen=True)
+class EstimateReport:
+    """Estimates with their summary frame, whose intervals are of one ``method``."""
+
+    facts: Facts
+    estimates: EstimateSet
+    frame: pd.DataFrame
+    alpha: float
+    method: str
+
+    def effects(self) -> Panel:
+        """Return the table of estimates, as statsmodels has it, and the checks beneath."""
+        styles, figures = self._styles(4), self.facts.figures
+        rows: list[Row] = [
+            [
+                str(name),
+                *(number(row[key], *style) for key in ("coef", "std_err")),
+                number(row["z"], 3, abs(row["z"]) >= 1e5),
+                number(row["p_value"], 3, False),
+                *(number(row[key], *style) for key in ("ci_lower", "ci_upper")),
+            ]
+            for (name, row), style in zip(self.frame.iterrows(), styles, strict=True)
+        ]
+        checks: list[Row] = [
+            [f"{self.frame.index[0]}, {key}", number(figures[key], *styles[0]), *[""] * 5]
+            for key in self._checks
+        ]
+        z, tail = "t" if self._freedom else "z", self.alpha / 2
+        corner = "" if self.method == "normal" else f"({self.method} CI)"
+        header = [corner, "coef", "std err", z, f"P>|{z}|", f"[{tail:g}", f"{1 - tail:g}]"]
+        return Panel(header, [rows, checks])
+
+    def errors(self) -> Panel:
+        """Return both standard errors, with each estimate's rows and degrees of freedom."""
+        columns = {
+            "analytic": self._cells("std_err_analytic", 4),
+            "bootstrap": self._cells("std_err_bootstrap", 4),
+        }
+        if not self._has_analytic:
+            columns["analytic"] = ["none"] * len(self.frame)
+        if self.estimates.draws is None:
+            columns["bootstrap"] = ["not run"] * len(self.frame)
+        if self._freedom:
+            columns["df"] = [number(each, 1, False) for each in self.estimates.freedom]
+        columns |= self._extras()
+        rows = list(zip(self.estimates.names, *columns.values(), strict=True))
+        return Panel(["", *columns], [rows], "Standard errors")
+
+    def paper(self) -> Panel:
+        """Return the table for a journal. A mean is not tested against zero."""
+        level = f"{100 * (1 - self.alpha):g}%"
+        columns = {"Estimate": self._cells("coef", 3)}
+        if self._has_analytic:
+            heading = "Pooled s.e." if self._is_pooled else "Analytic s.e."
+            columns[heading] = self._cells("std_err_analytic", 3)
+        if self.estimates.draws is not None:
+            columns["Bootstrap s.e."] = self._cells("std_err_bootstrap", 3)
+        columns["p-value"] = [
+            "" if label.kind == "mean" else p_value(value)
+            for label, value in zip(self.estimates.labels, self.frame["p_value"], strict=True)
+        ]
+        columns |= {f"{level} {end}": self._cells(f"ci_{end}", 3) for end in ("lower", "upper")}
+        columns |= self._extras()
+        rows = list(zip(self.estimates.names, *columns.values(), strict=True))
+        below = [[name, size, *[""] * (len(columns) - 1)] for name, size in sizes(self.facts)]
+        return Panel(["", *columns], [rows, below])
+
+    def notes(self) -> list[str]:
+        """Explain the table on the screen."""
+        name, notes = self.frame.index[0], []
+        meanings = {
+            "adjusted": "adds a linear regression on the same blocks, as adjust=True does",
+            "corrected": "also balances the terms that a search found",
+        }
+        if self._checks:
+            rows = " ".join(f'"{name}, {key}" {meanings[key]}.' for key in self._checks)
+            notes.append(f"{rows} These are checks: a gap from the {name} suggests bias.")
+        if self._freedom or self.method != "normal" or self.estimates.is_ratio.any():
+            notes.append(self._inference())
+        return notes + ["FMI is the fraction of missing information."] * self._is_pooled
+
+    def legend(self) -> str:
+        """Explain the table for a journal."""
+        facts, names, terms = self.facts, self.facts.names, self.estimates.names
+        on = f" on {facts.outcome}" if facts.outcome else ""
+        population = ESTIMANDS[facts.estimand].population
+        text = [
+            f"Effects of {names.treatment}{on} are for {population} ({facts.estimand.upper()})."
+        ]
+        if "POM0" in terms:
+            text.append(
+                f"POM0 and POM1 are the mean outcomes at {names.treatment} = {joined(names.arms)}."
+            )
+        elif any(term.startswith("POM(") for term in terms):
+            text.append("POM is the mean outcome at the level shown.")
+        elif "curves" in facts.figures:
+            text += [v for k, v in _SURVIVAL.items() if any(t.startswith(k) for t in terms)]
+        elif terms == ["RR", "OR"]:
+            text.append("RR is the risk ratio, and OR the odds ratio.")
+        text.append(self._inference())
+        if self.estimates.draws is not None:
+            draws, seed = len(self.estimates.draws), self.estimates.seed
+            text.append(f"The bootstrap has {draws:,} draws (seed {seed}).")
+        text += ["FMI is the fraction of missing information."] * self._is_pooled
+        text += [f"Weighted by {names.weights}."] * bool(names.weights)
+        text += [f"Clustered by {names.groups}."] * bool(names.groups)
+        text += [f"{k}: {v}." for k, v in facts.settings.items() if k != "End size"]
+        return " ".join(text)
+
+    @property
+    def _checks(self) -> list[str]:
+        figures = self.facts.figures
+        return [k for k in ("adjusted", "corrected") if k in figures and "corrected" in figures]
+
+    @property
+    def _freedom(self) -> list[float]:
+        return [each for each in self.estimates.freedom if np.isfinite(each)]
+
+    @property
+    def _has_analytic(self) -> bool:
+        return bool(self.frame["std_err_analytic"].notna().any())
+
+    @property
+    def _is_pooled(self) -> bool:
+        return "fraction_missing" in self.facts.figures
+
+    def _inference(self) -> str:
+        error = "pooled" if self._is_pooled else self.estimates.cov_type
+        source = f"the {error} standard error"
+        source += f" and {freedom_words(self._freedom)}" if self._freedom else ""
+        if self.method == "normal":
+            text = f"Intervals and p-values use {source}."
+        else:
+            text = f"The limits are those of {_INTERVALS[self.method]}; p-values use {source}."
+        is_ratio = bool(self.estimates.is_ratio.any())
+        return text + " Ratios are tested against 1, on the log scale." * is_ratio
+
+    def _extras(self) -> dict[str, list[Cell]]:
+        columns: dict[str, list[Cell]] = {}
+        if "nobs" in self.frame:
+            columns["N"] = list(map(count, self.frame["nobs"]))
+        if self._is_pooled:
+            columns["FMI"] = [number(v, 2, False) for v in self.facts.figures["fraction_missing"]]
+        return columns
+
+    def _cells(self, key: str, figures: int) -> list[Cell]:
+        pairs = zip(self.frame[key], self._styles(figures), strict=True)
+        return [number(value, *style) for value, style in pairs]
+
+    def _styles(self, figures: int) -> list[Style]:
+        """Show each standard error to some figures. Rows in the same units share their digits."""
+        errors = self.frame["std_err_analytic"].fillna(self.frame["std_err"])
+        styles: list[Style] = []
+        by_outcome: dict[str | None, Style] = {}
+        of_effect = None
+        for label, value, error in zip(
+            self.estimates.labels, self.frame["coef"], errors, strict=True
+        ):
+            # With no noise, the error is rounding and the estimate itself sets the scale.
+            style = decimals_for(error if error > 1e-9 * abs(value) else value, figures)
+            if label.subgroup:
+                style = by_outcome.setdefault(label.outcome, style)
+            if label.kind == "effect":
+                of_effect = style
+            elif label.kind == "mean":
+                style = of_effect or style
+            styles.append((figures, True) if abs(value) >= 1e10 else style)
+        return styles

@@ -1,0 +1,219 @@
+"""A paper's Table 1: each arm before and after matching."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from isoate._data.sample import Sample
+from isoate._diagnostics.balance import denominator
+from isoate._diagnostics.characteristics import (
+    Characteristic,
+    Groups,
+    as_category,
+    further_characteristic,
+    model_characteristics,
+)
+from isoate._effects.record import Facts, Matched
+from isoate._report.labels import variable_labels
+from isoate._report.tables.cells import (
+    INDENT,
+    Cell,
+    Number,
+    Panel,
+    Row,
+    count,
+    decimals_for,
+    number,
+)
+from isoate._report.tables.table import Table, check_notes
+from isoate._report.wording import doubt, joined
+from isoate._scores.estimands import ESTIMANDS
+from isoate._util.notes import counted, listed, shown, suggestion
+from isoate._util.types import Labels
+from isoate.exceptions import OptionError
+
+Names = str | Sequence[str] | None
+_Lines = tuple[list[Row], list[Row]]
+"""Rows as they are shown, and with one number a cell."""
+
+
+@dataclass(frozen=True)
+class Contents:
+    """Which variables to show, and how."""
+
+    extra: Names
+    categorical: Names
+    median: bool | Names
+    digits: int | None
+
+
+def table_one(
+    facts: Facts,
+    matched: Matched,
+    contents: Contents,
+    labels: Labels,
+    caption: str | None,
+    label: str | None,
+    notes: Names,
+) -> Table:
+    """Describe the user's variables in each arm."""
+    sample, renamed = matched.sample, variable_labels(labels)
+    variables, dates = _variables(sample, contents)
+    numbers = [each.name for each in variables if each.levels is None and not each.is_flag]
+    if isinstance(contents.median, bool):
+        medians = numbers * contents.median
+    else:
+        medians = _among("median", contents.median, numbers)
+    groups = Groups.of(sample, matched.arrays["weights"], facts.estimand)
+
+    sizes = groups.sizes()
+    top = [
+        _row("Observations", "", [count(rows) for rows, _ in sizes]),
+        _row("Effective size", "", [number(size, 1, False) for _, size in sizes]),
+    ]
+    shown_rows: list[Row] = []
+    plain_rows: list[Row] = []
+    for each in variables:
+        name = renamed.get(each.name, each.name)
+        if each.name in numbers:
+            lines = _number_lines(name, each, groups, each.name in medians, contents.digits)
+        else:
+            lines = _count_lines(name, each, groups, renamed)
+        shown_rows += lines[0]
+        plain_rows += lines[1]
+
+    arms = [renamed.get(arm, arm) for arm in ("Treated", "Control")]
+    header = ["", "Missing", *(f"{h} {s}" for s in ("before", "after") for h in (*arms, "SMD"))]
+    sections, has_gaps = [top, shown_rows], any(each.missing for each in variables)
+    panel = Panel(header, sections)
+    if not has_gaps:
+        panel = Panel(["", *header[2:]], [[[r[0], *r[2:]] for r in rows] for rows in sections])
+    treatment = renamed.get(facts.names.treatment, facts.names.treatment)
+    legend = _legend(facts, sample, variables, medians, [treatment, *arms])
+    legend += [f"Dates are not shown: {joined(dates)}."] * bool(dates)
+    plain = Panel(header, [top, plain_rows])
+    return Table([panel], caption, label, [*legend, *check_notes(notes)], plain)
+
+
+def _variables(sample: Sample, contents: Contents) -> tuple[list[Characteristic], list[str]]:
+    own, dates = model_characteristics(sample)
+    found = {each.name: each for each in own}
+    categories = _names("categorical", contents.categorical)
+    for name in _names("extra", contents.extra):
+        if name not in found:
+            found[name] = further_characteristic(sample, name, name in categories)
+    for name in _among("categorical", categories, list(found)):
+        found[name] = as_category(found[name])
+    return list(found.values()), [name for name in dates if name not in found]
+
+
+def _names(option: str, given: Names) -> list[str]:
+    names = [] if given is None else list(given) if np.iterable(given) else [given]
+    names = [given] if isinstance(given, str) else names
+    if not all(isinstance(name, str) for name in names):
+        raise OptionError(f"{option} must name one or more columns; found {shown(given)}.")
+    return list(map(str, names))
+
+
+def _among(option: str, given: Names, known: list[str]) -> list[str]:
+    names = _names(option, given)
+    for name in names:
+        if name not in known:
+            kind = "continuous variables" if option == "median" else "variables"
+            raise OptionError(
+                f"{option} must be among the table's {kind}, {listed(known, most=12)}; found "
+                f"{shown(name)}.{suggestion(name, known)}"
+            )
+    return names
+
+
+def _row(name: str, missing: Cell, cells: Sequence[Cell], smd: Sequence[Cell] = ("", "")) -> Row:
+    return [name, missing, *cells[:2], smd[0], *cells[2:], smd[1]]
+
+
+def _differences(groups: Groups, values: np.ndarray) -> list[Cell]:
+    return [number(each, 2, False) for each in groups.differences(values)]
+
+
+def _together(pattern: str, cells: Sequence[Cell]) -> Cell:
+    first = cells[0]
+    if not isinstance(first, Number) or not all(cells):
+        return first
+    return Number(pattern.format(*cells), first.value)
+
+
+def _number_lines(
+    name: str, each: Characteristic, groups: Groups, by_median: bool, digits: int | None
+) -> _Lines:
+    spread = np.nanstd(each.values) or np.nanmax(np.abs(each.values))
+    # Three figures of the spread, but two where it starts with a large digit.
+    style = decimals_for(float(spread) * 3, 3) if digits is None else (digits, False)
+    figures = (groups.quartiles if by_median else groups.means)(each.values)
+    cells = [[number(value, *style) for value in group] for group in figures]
+    pattern, parts = "{} ({})", ["mean", "SD"]
+    if by_median:
+        pattern, parts = "{} [{}, {}]", ["median", "lower quartile", "upper quartile"]
+    missing, smd = count(each.missing), _differences(groups, each.values)
+    plain = [_row(f"{name}, {parts[0]}", missing, [group[0] for group in cells], smd)]
+    plain += [
+        _row(f"{name}, {part}", "", [group[at] for group in cells])
+        for at, part in enumerate(parts[1:], 1)
+    ]
+    return [_row(name, missing, [_together(pattern, group) for group in cells], smd)], plain
+
+
+def _count_lines(name: str, each: Characteristic, groups: Groups, labels: dict[str, str]) -> _Lines:
+    missing: Cell = count(each.missing)
+    shown_rows: list[Row] = []
+    flags = [(name, name, each.values)]
+    if each.levels is not None:
+        shown_rows, flags = [_row(name, missing, [""] * 4)], []
+        for code, level in enumerate(each.levels):
+            text = labels.get(f"{each.name}[{level}]", str(level))
+            values = np.where(np.isnan(each.values), np.nan, each.values == code)
+            flags.append((INDENT + text, f"{name}: {text}", values))
+    plain: list[Row] = []
+    for short, full, values in flags:
+        shares, smd = groups.shares(values), _differences(groups, values)
+        counts = ["" if np.isnan(n) else Number(f"{n:,.0f}", float(n)) for n, _ in shares]
+        percents = [number(share, 1, False) for _, share in shares]
+        cells = [_together("{} ({}%)", pair) for pair in zip(counts, percents, strict=True)]
+        shown_rows.append(_row(short, missing if each.levels is None else "", cells, smd))
+        plain += [_row(f"{full}, n", missing, counts), _row(f"{full}, %", "", percents, smd)]
+    return shown_rows, plain
+
+
+def _legend(
+    facts: Facts,
+    sample: Sample,
+    variables: list[Characteristic],
+    medians: list[str],
+    names: list[str],
+) -> list[str]:
+    treatment, treated, control = names
+    n_numbers = sum(each.levels is None and not each.is_flag for each in variables)
+    forms = ["mean (SD)"] * (n_numbers > len(set(medians)))
+    forms += ["median [interquartile range]"] * bool(medians)
+    forms += ["n (%)"] * (n_numbers < len(variables))
+    arms, weights = facts.names.arms, facts.names.weights
+    notes = [
+        f"Values are {' or '.join(forms)}, before and after matching. {treated}: {treatment} = "
+        f"{arms[1]}. {control}: {treatment} = {arms[0]}. Matching weights the arms to "
+        f"{ESTIMANDS[facts.estimand].population}. "
+        + f"Sampling weights ({weights}) apply throughout. " * bool(weights)
+        + "Weighted counts are scaled to the arm's observations; effective sizes are Kish's.",
+        f"SMD, standardised mean difference: the treated mean less the control mean, over "
+        f"{denominator(facts.estimand)} before matching.",
+    ]
+    given, used = facts.counts["given"], facts.counts["used"]
+    if any(each.missing for each in variables):
+        among = f"{used:,} rows in use" if sample.source is None else f"{given:,} rows given"
+        notes.append(
+            f"Missing values are counted among the {among}. A variable's figures use its "
+            "observed values only."
+        )
+    if given > used:
+        notes.append(f"The table leaves out {counted(given - used)} of the {given:,} given.")
+    doubts = dict.fromkeys(doubt(note.category) for note in facts.notes if note.category)
+    return notes + [f"Warning: {'; '.join(doubts)}."] * bool(doubts)

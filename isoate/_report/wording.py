@@ -1,0 +1,43 @@
+"""Sentences for a reader who has the paper, and not the program."""
+
+import re
+from collections.abc import Sequence
+
+from isoate import exceptions
+from isoate._util.notes import Note
+
+_DOUBTS = {
+    exceptions.BalanceWarning: "the arms remain unbalanced, which may bias the estimate",
+    exceptions.SpecificationWarning: "the propensity score may be misspecified",
+    exceptions.OverlapWarning: "the arms overlap poorly",
+    exceptions.ConvergenceWarning: "the propensity score did not converge",
+    exceptions.BootstrapWarning: "the bootstrap may be unreliable",
+    exceptions.SmallSampleWarning: "there are too few rows, events or clusters for exact coverage",
+    exceptions.DataWarning: "some data are missing or look miscoded",
+}
+_ADVICE = re.compile(r"(Refit|Use|Pass|Choose|Try|Set|See|It also uses)\b")
+
+
+def joined(words: Sequence[str]) -> str:
+    """List words as a sentence does."""
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+
+
+def doubt(category: type[Warning]) -> str:
+    """Say in a clause what a kind of warning means."""
+    found = (text for kind, text in _DOUBTS.items() if issubclass(category, kind))
+    return next(found, "the fit gave a warning")
+
+
+def printed(note: Note) -> str:
+    """Word a note without its class, and without advice on what to type next."""
+    first, *rest = re.split(r"(?<=\.) (?=[A-Z])", note.text)
+    text = " ".join([first, *(each for each in rest if not _ADVICE.match(each))])
+    text = text.replace("N^(2/3)", "N to the power 2/3")
+    return f"Warning: {text}" if note.category else text
+
+
+def freedom_words(freedom: Sequence[float]) -> str:
+    """Name the t distribution in use, given the finite degrees of freedom."""
+    low, high = (f"{each:,.1f}".removesuffix(".0") for each in (min(freedom), max(freedom)))
+    return f"t with {low if low == high else f'{low} to {high}'} degrees of freedom"
