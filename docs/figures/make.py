@@ -27,7 +27,7 @@ with tempfile.TemporaryDirectory() as folder:
             exec(code if kind == "python" else doctest.script_from_examples(code), names)
     Path("page.tex").write_text(DOCUMENT)
     subprocess.run(["pdflatex", "-interaction=batchmode", "page"], check=True)
-    crop = ["-r", "130", "-x", "220", "-y", "220", "-W", "660", "-H", "380"]
+    crop = ["-r", "130", "-x", "220", "-y", "220", "-W", "660", "-H", "480"]
     subprocess.run(
         ["pdftoppm", "-png", "-gray", "-singlefile", *crop, "page.pdf", "table"], check=True
     )

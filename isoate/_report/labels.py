@@ -42,10 +42,12 @@ def column_label(column: str, labels: Mapping[str, str]) -> str:
         named = [column_label(factor, labels) for factor in factors]
         return column if named == factors else " \u00d7 ".join(named)
     name, level = variable_and_level(column)
+    if level is not None and (name in labels or "[T." in column):
+        return f"{labels.get(name, name)}: {level}"
     if name in labels:
-        return labels[name] if level is None else f"{labels[name]}: {level}"
-    if (spline := re.match(r"(?:bs|cr|cc)\((\w+)", name)) and spline[1] in labels:
-        return f"{labels[spline[1]]}, spline {level}"
+        return labels[name]
+    if (spline := re.match(r"(?:bs|cr|cc)\((\w+)", name)) and spline[1] in labels and level:
+        return f"{labels[spline[1]]}, spline {int(level) + 1}"
     if (power := re.fullmatch(r"I\((\w+) ?\*\* ?([23])\)", name)) and power[1] in labels:
         return f"{labels[power[1]]}, {'squared' if power[2] == '2' else 'cubed'}"
     return column

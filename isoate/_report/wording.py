@@ -12,15 +12,15 @@ _DOUBTS = {
     exceptions.OverlapWarning: "the arms overlap poorly",
     exceptions.ConvergenceWarning: "the propensity score did not converge",
     exceptions.BootstrapWarning: "the bootstrap may be unreliable",
-    exceptions.SmallSampleWarning: "there are too few rows, events or clusters for exact coverage",
+    exceptions.SmallSampleWarning: "few rows, events or clusters make the inference less sure",
     exceptions.DataWarning: "some data are missing or look miscoded",
 }
-_ADVICE = re.compile(r"(Refit|Use|Pass|Choose|Try|Set|See|It also uses)\b")
+_ADVICE = re.compile(r"(Refit|Report|Use|Pass|Choose|Try|Set|See|It also uses)\b")
 
 
-def joined(words: Sequence[str]) -> str:
+def joined(words: Sequence[str], last: str = "and") -> str:
     """List words as a sentence does."""
-    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+    return f" {last} ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 
 def doubt(category: type[Warning]) -> str:

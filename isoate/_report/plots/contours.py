@@ -37,7 +37,7 @@ def plot_contours(
     cf_d, cf_y = np.meshgrid(*(np.linspace(0, each, 150) for each in reach))
     limits = bound.limit(side, strength(cf_y, cf_d))
     lines = ax.contour(cf_d, cf_y, limits, 8, colors="0.55", linewidths=0.8, linestyles="solid")
-    ax.clabel(lines, fontsize="small")
+    ax.clabel(lines, [level for level in lines.levels if level != null], fontsize="small")
     ax.contour(cf_d, cf_y, limits, [null], colors="black", linestyles="dashed")
     ax.plot(
         [],

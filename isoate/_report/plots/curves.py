@@ -36,7 +36,9 @@ def plot_curves(facts: Facts, labels: Labels, ax: Axes | None) -> Figure:
     ax.set_ylim(max(ax.get_ylim()[0], 0), None)
     ax.locator_params(axis="x", nbins=7, steps=[1, 2, 5, 10])
     time, event = str(facts.outcome), facts.settings["Event"]
-    ylabel = f"Share free of: {renamed[event]}" if event in renamed else "Survival probability"
+    ylabel = (
+        f"Event-free probability ({renamed[event]})" if event in renamed else "Survival probability"
+    )
     figure = finished(ax, renamed.get(time, time), ylabel)
 
     drop = 40 + _LINE * ax.get_xlabel().count("\n")

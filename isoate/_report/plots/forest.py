@@ -47,7 +47,7 @@ def plot_forest(
     axes = stacked_axes(heights, height) if ax is None else [get_axes(ax)]
     for own, (scale, rows), (texts, _) in zip(axes, panels.items(), names, strict=True):
         _draw(own, frame.loc[[label.name for label in rows]], rows[0].kind, texts)
-        outcome = renamed.get(facts.outcome or "")
+        outcome = renamed.get(facts.settings.get("Event", facts.outcome) or "")
         xlabel = f"{outcome}: {scale.lower()}" if outcome else scale
         figure = finished(own, f"{xlabel} ({interval})", "", width=44)
         own.spines["left"].set_visible(False)
@@ -125,7 +125,7 @@ def _figures(value: float, low: float, high: float) -> str:
     if np.isnan(value):
         return "not estimable"
     width = high - low
-    style = decimals_for(min(width, abs(value) * 10 or width) if width > 0 else value, 2)
+    style = decimals_for(width if width > 0 else value, 2)
     style = (max(style[0], 2), False) if abs(value) < 10 and not style[1] else style
     texts = [str(number(each, *style)).replace("-", "\u2212") for each in (value, low, high)]
     return "{} ({} to {})".format(*texts) if all(texts) else texts[0]

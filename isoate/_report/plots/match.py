@@ -102,7 +102,7 @@ def plot_balance(
     ax.plot(sizes["smd_before"], rows, "o", mfc="white", mec="black", label="Before matching")
     ax.plot(sizes["smd_after"], rows, "D", color="black", ms=4.5, label="After matching")
     ax.axvline(0, color="black", linewidth=0.6)
-    ax.axvline(threshold, color="0.4", linestyle=":", label=f"{threshold:g}")
+    ax.axvline(threshold, color="0.4", linestyle=":", label=f"Threshold, {threshold:g}")
     ax.set_yticks(rows, names, parse_math=False, fontsize="small")
     ax.set_ylim(-0.7, len(rows) - 0.3)
     label = "Absolute standardised difference"

@@ -67,7 +67,7 @@ def own_column(estimates: EstimateSet, facts: Facts, se: str | None, alpha: floa
     for at, label in enumerate(estimates.labels):
         traits = {
             "Outcome": label.outcome or facts.outcome or "",
-            "Treatment": names.treatment,
+            "Treatment": f"{names.treatment} ({names.arms[1]} vs {names.arms[0]})",
             "Estimand": facts.estimand.upper(),
             "Scale": RATIO if label.kind == "ratio" else DIFFERENCE,
             "Weights": names.weights or NONE,

@@ -107,12 +107,13 @@ def compare(
         estimates, first, second, interval = zip(*forms, strict=True)
         errors: list[Row] = [["", *first], ["", *second]][: 1 + (kind == "both")]
         ends: list[Row] = [[f"{name} lower", *first], [f"{name} upper", *second]]
-        more = [[f"{INDENT}{row[0]}", *row[1:]] for row in beneath[name]]
+        more: list[Row] = [[f"{INDENT}{row[0]}", *row[1:]] for row in beneath[name]]
         printed += [[name, *estimates], *([["", *interval]] if intervals else errors), *more]
         sheet += [[name, *estimates], *(ends if intervals else errors), *more]
         named = zip(("s.e.", "bootstrap s.e."), errors, strict=False)
         plain += [[name, *estimates]]
-        plain += ends if intervals else [[f"{name} {what}", *row[1:]] for what, row in named]
+        apart: list[Row] = [[f"{name} {what}", *row[1:]] for what, row in named]
+        plain += ends if intervals else apart
         if thresholds:
             plain.append([f"{name} p-value", *(number(e.pvalue, 3) if e else "" for e in entries)])
         plain += [[f"{name} {row[0]}", *row[1:]] for row in beneath[name]]

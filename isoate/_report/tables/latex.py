@@ -44,9 +44,11 @@ def to_latex(
     if environment == "table":
         if notes:
             share = min(max(0.7, *(each.total / each.room for each in layouts)), 1.0)
+            is_tiny = any(each.size == r"\scriptsize" for each in layouts)
+            size = r"\scriptsize" if is_tiny else r"\footnotesize"
             lines += [
                 r"\par\smallskip",
-                rf"\begin{{minipage}}{{{share:.2f}\linewidth}}\footnotesize\raggedright",
+                rf"\begin{{minipage}}{{{share:.2f}\linewidth}}{size}\raggedright",
                 *(_breakable(note, TEXT_WIDTH / 2) + r"\par" for note in notes),
                 r"\end{minipage}",
             ]
@@ -94,7 +96,10 @@ def _head(layout: Layout) -> list[str]:
 def _body(layout: Layout, notes: Sequence[str]) -> list[str]:
     lines: list[str] = []
     for section in filter(None, layout.panel.sections):
-        lines += [r"\midrule"] * bool(lines) + [_row(layout, row, "t") for row in section]
+        lines += [r"\midrule"] * bool(lines)
+        for row, below in zip(section, [*section[1:], None], strict=True):
+            # Numbers stand on the last line of a wrapped label if their errors follow.
+            lines.append(_row(layout, row, "b" if below and not below[0] else "t"))
     return [*lines, r"\bottomrule", *(_spanning(layout, n, r"\footnotesize ") for n in notes)]
 
 

@@ -21,7 +21,7 @@ _SIZES = (
     (r"\footnotesize", 0.86, 0.35),
     (r"\scriptsize", 0.8, 0.3),
 )
-_NARROWEST_LABELS, _NARROWEST_TEXT = 9.0, 4.5
+_NARROWEST_LABELS, _NARROWEST_TEXT = 9.0, 5.2
 _WIDTHS = {
     character: width
     for characters, width in (

@@ -70,7 +70,7 @@ def table_one(
     sizes = groups.sizes()
     top = [
         _row("Observations", "", [count(rows) for rows, _ in sizes]),
-        _row("Effective size", "", [number(size, 1, False) for _, size in sizes]),
+        _row("Effective size", "", [Number(f"{size:,.1f}", size) for _, size in sizes]),
     ]
     shown_rows: list[Row] = []
     plain_rows: list[Row] = []
@@ -151,16 +151,18 @@ def _number_lines(
     style = decimals_for(float(spread) * 3, 3) if digits is None else (digits, False)
     figures = (groups.quartiles if by_median else groups.means)(each.values)
     cells = [[number(value, *style) for value in group] for group in figures]
-    pattern, parts = "{} ({})", ["mean", "SD"]
-    if by_median:
-        pattern, parts = "{} [{}, {}]", ["median", "lower quartile", "upper quartile"]
+    parts = ["median", "lower quartile", "upper quartile"] if by_median else ["mean", "SD"]
     missing, smd = count(each.missing), _differences(groups, each.values)
     plain = [_row(f"{name}, {parts[0]}", missing, [group[0] for group in cells], smd)]
     plain += [
         _row(f"{name}, {part}", "", [group[at] for group in cells])
         for at, part in enumerate(parts[1:], 1)
     ]
-    return [_row(name, missing, [_together(pattern, group) for group in cells], smd)], plain
+    if not by_median:
+        return [_row(name, missing, [_together("{} ({})", group) for group in cells], smd)], plain
+    # Three numbers in a cell would make the table too wide for a page.
+    ranges = _row("", "", [_together("[{}, {}]", group[1:]) for group in cells])
+    return [_row(name, missing, [group[0] for group in cells], smd), ranges], plain
 
 
 def _count_lines(name: str, each: Characteristic, groups: Groups, labels: dict[str, str]) -> _Lines:
@@ -178,7 +180,7 @@ def _count_lines(name: str, each: Characteristic, groups: Groups, labels: dict[s
         shares, smd = groups.shares(values), _differences(groups, values)
         counts = ["" if np.isnan(n) else Number(f"{n:,.0f}", float(n)) for n, _ in shares]
         percents = [number(share, 1, False) for _, share in shares]
-        cells = [_together("{} ({}%)", pair) for pair in zip(counts, percents, strict=True)]
+        cells = [_together("{} ({})", pair) for pair in zip(counts, percents, strict=True)]
         shown_rows.append(_row(short, missing if each.levels is None else "", cells, smd))
         plain += [_row(f"{full}, n", missing, counts), _row(f"{full}, %", "", percents, smd)]
     return shown_rows, plain
@@ -198,7 +200,7 @@ def _legend(
     forms += ["n (%)"] * (n_numbers < len(variables))
     arms, weights = facts.names.arms, facts.names.weights
     notes = [
-        f"Values are {' or '.join(forms)}, before and after matching. {treated}: {treatment} = "
+        f"Values are {joined(forms, 'or')}, before and after matching. {treated}: {treatment} = "
         f"{arms[1]}. {control}: {treatment} = {arms[0]}. Matching weights the arms to "
         f"{ESTIMANDS[facts.estimand].population}. "
         + f"Sampling weights ({weights}) apply throughout. " * bool(weights)
