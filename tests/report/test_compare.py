@@ -130,6 +130,7 @@ def test_what_is_not_our_effect_keeps_its_own_row(frame):
     table = compare([ours, logit.fit()]).as_frame()
     assert table.loc["Scale"].tolist() == ["Difference", "Log odds ratio"]
     assert "Weights" not in table.index
+    assert "Estimand ATE Coefficient" in words(compare([ours, logit.fit()], labels={"ATE": "Aid"}))
     for model in (logit, *(smf.ols(f"high ~ {t}", data) for t in ("t * x", "C(t, Treatment(1))"))):
         assert np.isnan(compare([ours, model.fit()]).as_frame().loc["ATE", "(2)"])
     logged = compare([fit("v ~ t | x", data), smf.ols("np.log(v) ~ t", data).fit()]).as_frame()

@@ -51,6 +51,7 @@ def test_missing_values_are_counted_and_never_described(frame, missing):
     table, used = results.table_one().as_frame(), data.loc[results.propensity.index]
     assert table.loc[["x, mean", "g: a, n", "age, mean"], "Missing"].tolist() == [40, 10, 0]
     assert table.loc["x, SD", "Treated before"] == pytest.approx(used.x[used.t == 1].std())
+    assert "Missing among the 400 rows given: x, 40; g, 10." in words(results.table_one())
     assert not table.index.str.contains("x_missing").any()
     loaded = pickle.loads(pickle.dumps(results)).table_one().as_frame()
     assert loaded.iloc[:, 1:].equals(table.iloc[:, 1:])

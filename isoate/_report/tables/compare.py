@@ -170,8 +170,10 @@ def _descriptions(grid: Grid) -> tuple[dict[str, list[Row]], list[Row]]:
     columns = [grid.entries(at) for at in range(len(grid.columns))]
 
     def row(heading: str, values: Sequence[set[str]]) -> Row:
-        texts = [heading, *(min(each, default="") for each in values)]
-        return [grid.renamed.get(text, text) for text in texts]
+        texts = [min(each, default="") for each in values]
+        # A label for the row "ATE" names the treatment, not the estimand.
+        texts = texts if heading == "Estimand" else [grid.renamed.get(t, t) for t in texts]
+        return [grid.renamed.get(heading, heading), *texts]
 
     for trait in _TRAITS:
         by_column = [_values(entries, trait) for entries in columns]
@@ -267,7 +269,7 @@ def _shared(grid: Grid) -> str:
     ):
         if len(values := _values(grid.entries(), trait)) == 1:
             value = values.pop()
-            name = grid.renamed.get(value, value)
+            name = value if trait == "Estimand" else grid.renamed.get(value, value)
             if value not in (NONE, "Yes", "Coefficient") and name not in grid.rows:
                 sentences.append(words.format(name))
     return " ".join(sentences)

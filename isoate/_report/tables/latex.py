@@ -127,8 +127,9 @@ def _cell(layout: Layout, cell: Cell, position: int, anchor: str) -> str:
     width = layout.widths[position]
     if text_width(cell) <= width + 1e-9:
         return escape.latex(cell)
-    ragged = r"\raggedleft" if position else r"\raggedright"
-    return _box(_breakable(cell, width), width, anchor, ragged)
+    if position:
+        return _box(_breakable(cell, width), width, anchor, r"\raggedleft")
+    return _box(_breakable(cell, width - 1), width, anchor, r"\raggedright\hangindent=1em")
 
 
 def _stars(cell: Number) -> str:
@@ -154,7 +155,8 @@ def _breakable(text: str, width: float) -> str:
                 if piece
             ]
         words.append(r"\allowbreak{}".join(map(escape.latex, parts)))
-    return " ".join(words)
+    # No line may end inside "** p < 0.05".
+    return " ".join(words).replace(r"{*} p \textless{} ", r"{*}~p~\textless{}~")
 
 
 def _warn(layouts: Sequence[Layout], texts: Sequence[str], environment: str) -> None:

@@ -85,12 +85,10 @@ def table_one(
 
     arms = [renamed.get(arm, arm) for arm in ("Treated", "Control")]
     header = ["", "Missing", *(f"{h} {s}" for s in ("before", "after") for h in (*arms, "SMD"))]
-    sections, has_gaps = [top, shown_rows], any(each.missing for each in variables)
-    panel = Panel(header, sections)
-    if not has_gaps:
-        panel = Panel(["", *header[2:]], [[[r[0], *r[2:]] for r in rows] for rows in sections])
+    # In print a note gives the missing counts: a seventh column would not fit a page.
+    panel = Panel(["", *header[2:]], [[[r[0], *r[2:]] for r in rows] for rows in (top, shown_rows)])
     treatment = renamed.get(facts.names.treatment, facts.names.treatment)
-    legend = _legend(facts, sample, variables, medians, [treatment, *arms])
+    legend = _legend(facts, sample, variables, medians, [treatment, *arms], renamed)
     legend += [f"Dates are not shown: {joined(dates)}."] * bool(dates)
     plain = Panel(header, [top, plain_rows])
     return Table([panel], caption, label, [*legend, *check_notes(notes)], plain)
@@ -192,6 +190,7 @@ def _legend(
     variables: list[Characteristic],
     medians: list[str],
     names: list[str],
+    renamed: dict[str, str],
 ) -> list[str]:
     treatment, treated, control = names
     n_numbers = sum(each.levels is None and not each.is_flag for each in variables)
@@ -209,11 +208,10 @@ def _legend(
         f"{denominator(facts.estimand)} before matching.",
     ]
     given, used = facts.counts["given"], facts.counts["used"]
-    if any(each.missing for each in variables):
+    if gaps := [f"{renamed.get(v.name, v.name)}, {v.missing:,}" for v in variables if v.missing]:
         among = f"{used:,} rows in use" if sample.source is None else f"{given:,} rows given"
         notes.append(
-            f"Missing values are counted among the {among}. A variable's figures use its "
-            "observed values only."
+            f"Missing among the {among}: {'; '.join(gaps)}. Figures use no filled-in values."
         )
     if given > used:
         notes.append(f"The table leaves out {counted(given - used)} of the {given:,} given.")
