@@ -105,7 +105,7 @@ def compare(
     for name, entries in grid.rows.items():
         forms = [_cells(entry, intervals, thresholds, digits) for entry in entries]
         estimates, first, second, interval = zip(*forms, strict=True)
-        errors: list[Row] = [["", *first], ["", *second]][: 1 + (kind == "both")]
+        errors: list[Row] = [["", *first], ["", *second]] if kind == "both" else [["", *first]]
         ends: list[Row] = [[f"{name} lower", *first], [f"{name} upper", *second]]
         more: list[Row] = [[f"{INDENT}{row[0]}", *row[1:]] for row in beneath[name]]
         printed += [[name, *estimates], *([["", *interval]] if intervals else errors), *more]
