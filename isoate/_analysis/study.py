@@ -148,6 +148,8 @@ def estimate_parts(
     first = parts[0].matcher.facts
     counts |= {"clusters": units.count} if "clusters" in first.counts else {}
     counts |= {"strata": units.n_strata} if units.n_strata else {}
+    if len(sharing) == 1 and "trimmed" in first.counts:
+        counts["trimmed"] = first.counts["trimmed"]
     settings = {name: value for name, value in first.settings.items() if name != "End size"}
     outcomes = {part.outcome.name for part in parts}
     facts = Facts(

@@ -73,7 +73,7 @@ def _by_scale(estimates: Sequence[Label], facts: Facts) -> dict[str, list[Label]
     for label in estimates:
         scale = _SCALES[label.kind]
         # A risk and a length of time have different units.
-        if "curves" in facts.figures and label.kind != "ratio":
+        if "Event" in facts.settings and label.kind != "ratio":
             scale += " in time" if label.name.startswith("RMST") else " in risk"
         panels.setdefault(scale.replace("Mean in", "Mean"), []).append(label)
     return panels
