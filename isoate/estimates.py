@@ -430,8 +430,9 @@ class Estimates(ResultsWrapper):
     def remove_data(self: _Self) -> _Self:
         """Return a copy without the rows, which can be shared. This object does not change.
 
-        The copy keeps the estimates, draws, summary, balance and overlap. Notes that quote a
-        row lose its label and value.
+        The copy keeps the estimates, draws, summary, balance and overlap. Notes on a suspect
+        row lose its label and value. The names of levels stay, as do the values that notes on
+        overlap quote, so read the summary before you share it.
 
         Returns
         -------

@@ -80,11 +80,11 @@ class Reviewer:
 
         def check_bias() -> list[Finding]:
             nonlocal facts
-            corrected, movers = self.corrected(matched, outcome, run, row)
-            facts = facts.with_figures(corrected=corrected)
+            correction = self.corrected(matched, outcome, run, row)
+            facts = facts.with_figures(corrected=correction.value)
             figures = estimates.names[row], estimates.values[row], estimates.errors("analytic")[row]
             return bias.bias_findings(
-                *figures, corrected, movers, np.ptp(outcome.values), str(self.remedy)
+                *figures, correction, np.ptp(outcome.values), str(self.remedy)
             )
 
         # Against the standard error of a handful of rows, any gap may be noise.
@@ -97,10 +97,10 @@ class Reviewer:
 
     def corrected(
         self, matched: Matched, outcome: Outcome, run: Run, row: int = 0
-    ) -> tuple[float, list[str]]:
-        """Return an estimate once searched terms are balanced, and the terms that moved it."""
+    ) -> bias.Correction:
+        """Return an estimate once searched terms are balanced."""
         contrast = EFFECT_AND_MEANS[row]
-        value, movers = bias.corrected_effect(
+        correction = bias.corrected_effect(
             matched,
             self.cohort,
             self.design,
@@ -109,7 +109,7 @@ class Reviewer:
             run.progress and None,
             contrast,
         )
-        return value + contrast.sum() * outcome.level, movers
+        return correction._replace(value=correction.value + contrast.sum() * outcome.level)
 
 
 def conclude(

@@ -78,7 +78,7 @@ def stand_in_findings(matcher: Matcher, stand_in: Outcome, run: Run) -> list[Fin
             fit.means, [pipeline.influence(match, fit)], matcher.sample.units
         )
         effect = effect_and_means(means, 0, plan.estimand, stand_in)
-        corrected, movers = matcher.reviewer.corrected(matcher.matched, stand_in, run)
+        corrected, _, movers = matcher.reviewer.corrected(matcher.matched, stand_in, run)
         gap, error = effect.values[0] - corrected, effect.errors()[0]
         return indirect_bias_findings(stand_in.name, gap, error, movers, plan.flexible)
 

@@ -1,5 +1,8 @@
 """Find what matching left unequal between the arms, and whether it moves the estimate."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
 from scipy.special import ndtri
 
@@ -7,6 +10,7 @@ from isoate._data.sample import Design
 from isoate._diagnostics.findings import Finding
 from isoate._effects.correction import OutcomeDesign, TermFit
 from isoate._effects.record import Matched
+from isoate._inference.covariance import unit_totals
 from isoate._scores.cohort import Cohort
 from isoate._scores.estimands import ESTIMANDS
 from isoate._scores.search.find import Searcher
@@ -17,6 +21,15 @@ from isoate.exceptions import BalanceWarning
 _LIMIT = 0.75  # standard errors
 _LARGE_DIFFERENCE = 0.25
 _LEVEL = 0.05
+_CRITICAL = 1.96
+
+
+class Correction(NamedTuple):
+    """An estimate once searched terms are balanced, its standard error, and what moved it."""
+
+    value: float
+    error: Callable[[], float]
+    movers: list[str]
 
 
 def corrected_effect(
@@ -27,8 +40,8 @@ def corrected_effect(
     outcome: Floats,
     progress: bool | None,
     contrast: Floats,
-) -> tuple[float, list[str]]:
-    """Correct the weights by one search; return a contrast of the means, and what moved it."""
+) -> Correction:
+    """Correct the weights by one search, for a contrast of the means."""
     sample, arrays = matched.sample, matched.arrays
     (terms,) = searcher.outcome_terms(outcome, progress)
     columns = OutcomeDesign(cohort, sample.variables, terms)
@@ -49,22 +62,32 @@ def corrected_effect(
                 imbalance[at] * slopes[at]
             )
     names = sorted(moves, key=lambda name: -abs(moves[name]))[:3]
-    return float(contrast @ fit.means), [
-        n for n in names if abs(moves[n]) > abs(moves[names[0]]) / 5
-    ]
+    movers = [name for name in names if abs(moves[name]) > abs(moves[names[0]]) / 5]
+
+    def error() -> float:
+        influence = cohort.weigh(fit.influence(slice(None)))
+        totals, _ = unit_totals(influence, cohort.arms() * weights, sample.units)
+        return float(np.linalg.norm(contrast @ totals)) / cohort.n_rows
+
+    return Correction(float(contrast @ fit.means), error, movers)
 
 
 def bias_findings(
     name: str,
     estimate: float,
     error: float,
-    corrected: float,
-    movers: list[str],
+    correction: Correction,
     scale: float,
     remedy: str,
 ) -> list[Finding]:
     """Find a correction that moves the estimate by much of its standard error."""
-    if abs(estimate - corrected) <= max(_LIMIT * error, 1e-7 * scale):
+    corrected, corrected_error, movers = correction
+    gap = abs(estimate - corrected)
+    if gap <= max(_LIMIT * error, 1e-7 * scale):
+        return []
+    # Where the terms explain much of the outcome, chance imbalance is part of the standard
+    # error. The limit then rises, so that it keeps the same risk of a miss: about one in nine.
+    if gap <= _CRITICAL * error - (_CRITICAL - _LIMIT) * corrected_error():
         return []
     text = (
         f"The {name} is {estimate:.5g}, but {corrected:.5g} once the terms that drive the outcome "

@@ -17,9 +17,13 @@ def critical_values(alpha: float | Floats, freedom: Floats) -> Floats:
 
 
 def statistics(estimates: EstimateSet, cov_type: str | None = None) -> Floats:
-    """Test each estimate against 0, and each ratio against 1."""
+    """Test each estimate against 0, and each ratio against 1.
+
+    One with no analytic error was fitted exactly. It has no test, which would weigh rounding.
+    """
+    errors = np.where(estimates.errors("analytic") == 0, np.nan, estimates.errors(cov_type))
     with np.errstate(divide="ignore", invalid="ignore"):
-        return estimates.tested(estimates.values) * estimates.stretch / estimates.errors(cov_type)
+        return estimates.tested(estimates.values) * estimates.stretch / errors
 
 
 def p_values(estimates: EstimateSet, cov_type: str | None = None) -> Floats:

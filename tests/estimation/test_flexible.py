@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import patsy
 import pytest
+from statsmodels.datasets import randhie
 
 import isoate
 from isoate import BalanceWarning, IsotonicMatching, SpecificationWarning
@@ -102,6 +103,32 @@ def test_order_units_and_coding_do_not_move_it(curved, monkeypatch, on_a_subset)
     )
 
 
+def test_a_mass_at_zero_does_not_let_rounding_choose_terms():
+    data = randhie.load_pandas().data.sample(8000, random_state=0).sort_index()
+    data["health"] = (data.hlthg + 2 * data.hlthf + 3 * data.hlthp).astype(int)
+    formula = "mdvis ~ idp | lpi + fmde + physlm + disea + C(health)"
+    first, second = (fit(formula, d, flexible=True, estimand="ato") for d in (data, data[::-1]))
+    assert_same(first, second, 1e-6)
+
+
+@pytest.mark.parametrize("factor", ["np.log(middle + 2)", "pd.cut(age, [0, 35, 50, 99])"])
+def test_pasted_levels_find_their_rows(factor):
+    rng, n = np.random.default_rng(0), 2000
+    data = pd.DataFrame({"age": rng.integers(18, 70, n), "x": rng.normal(size=n)})
+    data["middle"] = 1 * data["age"].between(36, 50)
+    data["w"] = 3 * data.x * data.middle > rng.logistic(size=n)
+    terms = isoate.match(f"w ~ x + {factor}", data, flexible=True, checks=False).score_terms
+    columns = np.asarray(patsy.dmatrix(" + ".join(["0", *terms]), data))
+    assert "==" in terms[0] and columns.std(axis=0).min() > 0.05
+
+
+def test_an_outcome_that_is_fitted_exactly_has_no_test(frame):
+    frame["y"] = frame["age"] / 7
+    with quietly():
+        results = IsotonicMatching.from_formula(BASIC, frame, flexible=True).fit(n_boot=0)
+    assert abs(results.params["ATE"]) < 1e-9 and np.isnan(results.pvalues["ATE"])
+
+
 def test_predict_saving_and_draws(curved):
     with quietly():
         model = IsotonicMatching.from_formula(CURVED, curved, flexible=True, exact="g")
@@ -125,10 +152,10 @@ def test_a_boundary_that_is_typed_holds(frame):
 
 @pytest.mark.parametrize("design", ["product", "thresholds", "binary", "clustered"])
 def test_it_covers_where_the_form_is_wrong(design):
-    fits = monte_carlo(design, FLEXIBLE, n_samples=40, rng=0).fits
+    fits = monte_carlo(design, FLEXIBLE, n_samples=100, rng=0).fits
     errors = fits["estimate"] - DESIGNS[design].truth
     assert abs(errors.mean()) < 3.5 * errors.sem()
-    assert fits["covers"].mean() > 0.93 - 3 * np.sqrt(0.93 * 0.07 / 40)
+    assert fits["covers"].mean() > 0.93 - 3 * np.sqrt(0.93 * 0.07 / 100)
 
 
 def test_lalonde_with_plain_covariates(lalonde):

@@ -11,11 +11,33 @@ from isoate.simulation._cells import Cell
 from isoate.simulation._store import simulate_once
 from tests.support import fit
 
+TRUE_TERMS = {
+    "steep_link": "I((x1 + x2 + x3)**2)",
+    "square": "I(x1**2)",
+    "product": "x1:x2",
+    "thresholds": "I(x1 > 0.33) + I((x2 < -0.25) & (x3 > 0))",
+    "waves": "np.sin(2 * np.pi * x1) + np.cos(np.pi * x2)",
+    "skewed": "np.log(x1) + np.log(x2) + np.log(x3)",
+    "noise": "I(x2**2)",
+    "binary": "I(x2**2)",
+    "poor_overlap": "I(x3**2)",
+}
+
 
 @pytest.mark.parametrize("design", DESIGNS.values(), ids=DESIGNS)
 def test_each_designs_truth(design):
-    formula = design.formula + " + I((x1 + x2 + x3)**2)" * (design.name == "steep_link")
-    results = fit(formula, design.sample(100_000, rng=0), AIPW, estimand=design.estimand)
+    data = design.sample(20_000 if design.name == "noise" else 100_000, rng=0)
+    if design.name == "kang_schafer":  # recover the hidden normals
+        first = 2 * np.log(data.x1)
+        second = (data.x2 - 10) * (1 + np.exp(first))
+        third = 25 * (np.cbrt(data.x3) - 0.6) / first
+        data = data.assign(x1=first, x2=second, x3=third, x4=np.sqrt(data.x4))
+    terms = TRUE_TERMS.get(design.name, "1")
+    formula = (
+        design.formula.replace("x1 + x2 + x3", "1") if design.name == "skewed" else design.formula
+    )
+    options = {"estimand": design.estimand, "groups": design.groups}
+    results = fit(f"{formula} + {terms}", data, AIPW, **options)
     assert abs(results.params.iloc[0] - design.truth) < 4 * results.bse.iloc[0] < 0.25
 
 

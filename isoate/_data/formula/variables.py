@@ -22,6 +22,12 @@ def formula_variables(coder: Coder, columns: Mapping[Any, Column]) -> list[Varia
         label = str(factor.keys[0]) if factor.is_bare else name
         if name in coder.levels:
             labels: pd.Categorical = coder.labels(name, columns)
+            if (
+                "cut(" in code
+                and code.endswith(")")
+                and labels.categories.inferred_type == "string"
+            ):
+                code += ".astype(str)"  # its intervals became text when they were read
             found[code] = Variable.of_labels(label, code, labels)
         elif factor.is_bare or not (len(raw) == 1 and raw.keys() <= found.keys()):
             first, *others = factor.evaluate(columns).columns

@@ -3,7 +3,7 @@
 import numpy as np
 
 from isoate._data.variables import Variables
-from isoate._scores.search.terms import POWERS, Atom
+from isoate._scores.search.terms import POWERS, STEPS, Atom
 from isoate._util.arrays import Floats
 
 FEWEST_ROWS = 10
@@ -12,6 +12,19 @@ FEWEST_ROWS = 10
 _QUANTILES = np.array([0.05, 0.1, 0.2, 0.3, 0.4])  # from each end; the median is a knot too
 _MANY_VARIABLES = 100
 _SQUARED_AT_ONCE = 2**20
+_SIMPLICITY = {"level": 5, "above": 4, "below": 4, "line": 3, "rise": 2, "fall": 2, "square": 1}
+
+
+def precedence(atom: Atom, column: Floats) -> float:
+    """Rank atoms, from 0 to 1, in a way that no row order, unit or coding can change.
+
+    Within a parent, or at a mass point, a step, a hinge and a line can be one column. They
+    then part ways as the search goes on, so rounding must not choose between them.
+    """
+    share = np.count_nonzero(column) / len(column)
+    if atom.kind in (*STEPS, "level"):
+        share = min(share, 1 - share)
+    return (_SIMPLICITY.get(atom.kind, 0) + 0.9 * share + 0.1 / (2 + atom.variable)) / 6
 
 
 class Knots:
@@ -61,10 +74,12 @@ class Grid:
             self._add(position, variable.values, variable.levels is not None, shares)
         self.variable = np.array([atom.variable for atom in self.atoms], dtype=np.intp)
         self.matrix = np.empty((len(self.atoms), len(variables[0].values)), dtype=np.float32)
-        for row, atom in zip(self.matrix, self.atoms, strict=True):
+        self.precedence = np.empty(len(self.atoms), dtype=np.float32)
+        for at, atom in enumerate(self.atoms):
             column = atom.of(variables[atom.variable].values)
+            self.precedence[at] = precedence(atom, column)
             column -= column.mean()
-            row[:] = column / np.abs(column).max()
+            self.matrix[at] = column / np.abs(column).max()
 
     def spreads(self, parents: Floats) -> Floats:
         """Return each product's sum of squares, after what its parent explains."""

@@ -48,13 +48,23 @@ class Searcher:
             return index + (cohort.treated - score) / variance, cohort.weigh(variance)
 
         fixed, clusters = _independent([cohort.covariates]), self._clusters(rows)
-        model = Model(fixed, linearise, None, clusters, 1.0, 0.3, FLEXIBLE_RIDGE, noise=1.0)
+        model = Model(
+            fixed,
+            linearise,
+            None,
+            clusters,
+            strictness=1.0,
+            patience=0.3,
+            ridge=FLEXIBLE_RIDGE,
+            is_logit=True,
+        )
         return tuple(self._run(model, rows, 0.0, "Score terms", progress).terms)
 
     def outcome_terms(self, outcome: Floats, progress: bool | None) -> list[tuple[Term, ...]]:
         """Find what a regression of the outcome needs, in searches on shifted knots.
 
-        After full searches comes the first one again, with the terms that it nearly took.
+        Unless the searcher is quick, the last item is the first again with the terms that it
+        nearly took, which `AveragedFit` uses for the variance only.
         """
         rows = self._subset.rows(outcome)
         cohort, response = self._on(rows), outcome if rows is None else outcome[rows]
@@ -65,8 +75,8 @@ class Searcher:
             lambda _: (response, cohort.weights),
             cohort.treated,
             self._clusters(rows),
-            0.75,
-            0.8,
+            strictness=0.75,
+            patience=0.8,
         )
         first = self._run(model, rows, 0.0, "Outcome terms", progress)
         found = [tuple(first.terms)]

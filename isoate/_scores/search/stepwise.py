@@ -8,7 +8,7 @@ from itertools import islice
 import numpy as np
 
 from isoate._data.variables import Variables
-from isoate._scores.search.atoms import Grid
+from isoate._scores.search.atoms import Grid, precedence
 from isoate._scores.search.least_squares import LeastSquares
 from isoate._scores.search.terms import HINGES, STEPS, Atom, Term
 from isoate._util.arrays import Flags, Floats, Ints
@@ -26,7 +26,7 @@ class Model:
     """What is searched for. ``linearise`` gives the working response and weights of a fit.
 
     Penalties are multiplied by ``strictness``, and a term stays while its squared t
-    statistic is above ``patience`` times its penalty.
+    statistic is above ``patience`` times its penalty. A logit's noise is known to be 1.
     """
 
     fixed: Floats
@@ -36,7 +36,7 @@ class Model:
     strictness: float
     patience: float
     ridge: float = 1e-9
-    noise: float | None = None
+    is_logit: bool = False
 
 
 class Search:
@@ -46,13 +46,14 @@ class Search:
         self._model, self._variables, self._grid = model, variables, grid
         self._n_rows = model.fixed.shape[1]
         self._atoms: dict[Atom, Floats] = {}
+        self._precedence: dict[Atom, float] = {}
         self._screened: dict[Term, tuple[Floats, Floats]] = {}
         self._standardised: dict[Term, Floats] = {}
         self._root: Floats | None = None
         self.terms: list[Term] = []
 
-    def run(self, refine: bool, advance: Callable[[int], object] = int) -> list[Term]:
-        """Return the terms, once a round adds none."""
+    def run(self, refine: bool, advance: Callable[[int], object] = int) -> None:
+        """Add to ``terms`` until a round adds none."""
         most, seen = min(_MOST_TERMS, self._n_rows // 10), set()
         for number in range(MOST_ROUNDS if self._grid.atoms else 0):
             fit = self._pruned(self._fit())
@@ -66,7 +67,6 @@ class Search:
             self._move_knots(self._fit(), reach)
         if self.terms:
             self._pruned(self._fit())
-        return self.terms
 
     def with_runners_up(self) -> list[Term]:
         """Return the terms of one more round, at a lower penalty."""
@@ -82,17 +82,23 @@ class Search:
         for atom in term.atoms:
             if atom not in self._atoms:
                 self._atoms[atom] = atom.of(self._variables[atom.variable].values)
+                self._precedence[atom] = precedence(atom, self._atoms[atom])
             column *= self._atoms[atom]
         return column
 
     def _columns(self, terms: list[Term]) -> tuple[Floats, Floats]:
-        """Return standardised columns, and the share of rows where each is not zero."""
+        """Return standardised columns, and their shares of nonzero rows. A rare one is zeroed."""
         columns = np.array([self._column(term) for term in terms]).reshape(-1, self._n_rows)
         nonzero = np.count_nonzero(columns, axis=1)
         columns -= columns.mean(axis=1, keepdims=True)
         spreads = np.sqrt(np.einsum("ij,ij->i", columns, columns) / self._n_rows)
         columns /= np.where((nonzero >= _FEWEST_NONZERO) & (spreads > 0), spreads, np.inf)[:, None]
         return columns, nonzero / self._n_rows
+
+    def _tie_breaks(self, terms: list[Term]) -> Floats:
+        """Return factors just above 1, for terms whose columns have been made."""
+        ranks = [sum(self._precedence[atom] - 1 for atom in term.atoms) for term in terms]
+        return 1 + 1e-6 * (_MOST_ATOMS + np.array(ranks))
 
     def _weighted(self, columns: Floats) -> Floats:
         return columns if self._root is None else columns * self._root
@@ -103,12 +109,11 @@ class Search:
         self._standardised.update(zip(new, self._columns(new)[0], strict=True))
         columns = np.vstack([model.fixed, *(self._standardised[term] for term in self.terms)])
         response, weights = model.linearise(columns)
-        if model.noise:  # a logit's weights change with every fit
+        if model.is_logit:  # its weights change with every fit
             self._screened.clear()
         self._root = None if weights is None else np.sqrt(weights)
-        return LeastSquares(
-            self._weighted(columns), self._weighted(response), model.ridge, model.noise
-        )
+        noise = 1.0 if model.is_logit else None
+        return LeastSquares(self._weighted(columns), self._weighted(response), model.ridge, noise)
 
     def _penalties(self, terms: list[Term]) -> Floats:
         is_product = np.array([len(term.atoms) + term.by_treatment > 1 for term in terms])
@@ -144,10 +149,10 @@ class Search:
             return False
         columns, nonzero = self._columns(candidates)
         columns = self._weighted(columns)
-        # Of terms that fit alike, the one on fewer rows wins; then one that no order, unit
-        # or coding can change. The two differ as parents.
-        lean = np.abs(columns[:, : self._n_rows] ** 2 @ np.tanh(fit.residuals**2 / fit.noise))
-        favour = 1 - 0.02 * nonzero + 0.002 * lean / self._n_rows
+        # A term and its mirror fit alike, but lead to other products. The one on fewer rows
+        # wins, and then the one that lies where the fit is worse.
+        lean = columns**2 @ np.tanh(fit.residuals**2 / fit.noise) / self._n_rows
+        favour = (1 - 0.02 * nonzero + 0.002 * lean) * self._tie_breaks(candidates)
         chosen = fit.additions(columns, self._penalties(candidates), favour, self._model.clusters)
         added = [candidates[each] for each in islice(chosen, min(room, _ADDED_IN_A_ROUND))]
         self.terms = self.terms + added
@@ -201,7 +206,7 @@ class Search:
         residuals = (fit.residuals / np.sqrt(fit.noise)).astype(np.float32)
         along = (columns @ residuals) / np.einsum("ij,ij->i", columns, columns)
         columns *= residuals - along[:, None] * columns
-        return (columns @ grid.matrix.T) ** 2 / spreads
+        return (columns @ grid.matrix.T) ** 2 / spreads * (1 + 0.02 * grid.precedence)
 
     def _move_knots(self, fit: LeastSquares, reach: float) -> bool:
         """Move each term's best knot to a gap nearby, since a jump seldom lies on the grid."""
@@ -215,8 +220,9 @@ class Search:
         if not moves:
             return False
         positions = np.array([move[0] for move in moves]) + len(self._model.fixed)
-        columns = self._weighted(self._columns([move[2] for move in moves])[0])
-        gains, moved = fit.swap_gains(columns, positions), set[int]()
+        terms, moved = [move[2] for move in moves], set[int]()
+        columns = self._weighted(self._columns(terms)[0])
+        gains = fit.swap_gains(columns, positions) * self._tie_breaks(terms)
         for best in np.argsort(-gains, kind="stable")[: np.count_nonzero(gains > _WORTH_A_MOVE)]:
             position, variable, term = moves[best]
             # Two terms in one variable may be after the same gain.

@@ -35,7 +35,9 @@ class Atom(NamedTuple):
         name, levels = variables[self.variable].code, variables[self.variable].levels
         knot = f"{self.knot:.{digits if abs(self.knot) < 10**digits else 15}g}"
         if self.kind == "level":
-            return f"({name} == {repr(levels[int(self.knot)]) if levels else knot})"
+            # Equality needs every digit.
+            level = levels[int(self.knot)] if levels else self.knot
+            return f"({name} == {knot if not levels and float(knot) == level else repr(level)})"
         if self.kind in STEPS:
             return f"({name} {'>' if self.kind == 'above' else '<'} {knot})"
         if self.kind == "fall":
