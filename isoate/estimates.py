@@ -499,6 +499,14 @@ class Estimates(ResultsWrapper):
         """Return the facts, with the tables that only the rows can give."""
         return self._facts
 
+    @property
+    def _question(self) -> tuple[object, ...]:
+        """What must agree among analyses that are pooled."""
+        facts = self._facts
+        settings = (f"{key.lower()}={facts.settings.get(key)}" for key in ("Event", "Horizon"))
+        about = facts.title, facts.estimand, facts.outcome, facts.names.treatment, facts.names.arms
+        return self._estimates.names, *about, *settings
+
     def _derived(self, estimates: EstimateSet, *notes: Note) -> Estimates:
         if estimates.n_failed > self._estimates.n_failed:
             text = (
@@ -570,16 +578,7 @@ def pool(results: Iterable[Estimates], *, df_complete: float | None = None) -> E
             f"pool needs a list of two or more fitted results or Estimates; found {found}."
         )
     for number, each in enumerate(parts, 1):
-        ours, theirs = (
-            (
-                r._estimates.names,
-                r._facts.title,
-                r._facts.estimand,
-                r._facts.outcome,
-                r._facts.names.arms,
-            )
-            for r in (parts[0], each)
-        )
+        ours, theirs = parts[0]._question, each._question
         if ours != theirs:
             found = next(
                 f"{shown(a)} and {shown(b)}" for a, b in zip(ours, theirs, strict=True) if a != b

@@ -87,13 +87,8 @@ class Sensitivity:
         self.e_value, self.e_value_interval = self._e_values(estimates, matched)
 
         rows = {}
-        for names in (
-            [covariates]
-            if isinstance(covariates, str)
-            else []
-            if covariates is None
-            else covariates
-        ):
+        covariates = [covariates] if isinstance(covariates, str) else covariates
+        for names in [] if covariates is None else covariates:
             group: list[Any] = list(names) if isinstance(names, list | tuple) else [names]
             row = benchmark(matched, bound, group)
             size = strength(row["cf_y"], row["cf_d"]) if row["cf_d"] < 1 else np.inf
@@ -204,16 +199,18 @@ class Sensitivity:
         )
 
     def _e_values(self, estimates: EstimateSet, matched: Matched) -> tuple[float, float]:
-        if self._is_binary and not (
-            estimates.values[1:].min() > 0 and estimates.values[1:].max() < 1
-        ):
-            return np.nan, np.nan
+        """Measure the risk ratio and its limits against the ratio that the null implies."""
         if self._is_binary:
+            risks = np.append(estimates.values[1:], estimates.values[1] + self._null)
+            if not (risks.min() > 0 and risks.max() < 1):
+                return np.nan, np.nan
             estimates = mean_ratios(estimates, is_binary=True)
         figures = np.append(estimates.values[0], wald_limits(estimates, self._alpha)[:, 0])
-        if not self._is_binary:
+        if self._is_binary:
+            figures /= risks[2] / risks[0]
+        else:
             outcome, weights = matched.arrays["outcome"], matched.sample.weights
             spread = np.sqrt(np.cov(outcome, aweights=weights))
-            figures = np.exp(_LOG_RATIO_PER_DEVIATION * figures / (spread or np.inf))
+            figures = np.exp(_LOG_RATIO_PER_DEVIATION * (figures - self._null) / (spread or np.inf))
         risk_ratio, low, high = figures
         return e_value(risk_ratio), e_value(float(np.clip(1, low, high)))

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from isoate._analysis.isotonic import Matcher
 from isoate._analysis.study import Part, Study, estimate_parts, naming
 from isoate._data.build import outcome_on, rows_in_use
 from isoate._data.columns.arms import find_level
@@ -14,16 +15,27 @@ from isoate._data.formula.coding import labels_of
 from isoate._data.inputs import Expression, Inputs
 from isoate._data.sample import Rows
 from isoate._diagnostics.balance import population_balance
-from isoate._diagnostics.overlap import overlap_table
+from isoate._diagnostics.overlap import NARROW, overlap_table
+from isoate._diagnostics.precision import SCORE_INTERVAL
 from isoate._effects.record import Facts
 from isoate._inference.bootstrap import Run
 from isoate._inference.estimate_set import EstimateSet, Label
 from isoate._scores.plan import Plan
-from isoate._util.notes import announce, listed
+from isoate._util.notes import Note, announce, listed
 from isoate._util.types import Level
-from isoate.exceptions import DataError
+from isoate.exceptions import DataError, OverlapError
 
 _MOST_LEVELS = 20
+_ADVICE = {
+    NARROW: "Use subset= for a population in which every level occurs, or join this level to a "
+    "like one.",
+    SCORE_INTERVAL: "Use IsotonicMatching on two levels for a score interval, or join this level "
+    "to a like one.",
+}
+_WHO_IS_TREATED = Note(
+    'Each level is matched against the rest. In warnings, "treated" and POM1 stand for the level '
+    'named, and "control" for the rest.'
+)
 
 
 def arm_effects(
@@ -52,6 +64,7 @@ def arm_effects(
             matcher = Study(replace(inputs, treatment=treatment), plan).matcher(
                 needed, run.progress
             )
+            _check_nobody_left_out(matcher)
         label = Label(f"POM({level})", "mean", outcome.name)
         parts.append(Part(label, matcher, outcome_on(outcome, matcher.sample)))
         tables[level] = (
@@ -59,7 +72,8 @@ def arm_effects(
             overlap_table(matcher.matched).loc[["treated"]],
         )
     announce(notes := label_notes(column))
-    means, facts, rows = estimate_parts(inputs, parts, run, row=2)
+    means, facts, rows = estimate_parts(inputs, parts, run, row=2, advice=_ADVICE)
+    notes += [_WHO_IS_TREATED] * any(note.category for note in facts.notes)
 
     others, unit = [at for at in range(len(levels)) if at != reference], np.eye(len(levels))
     labels = [
@@ -80,3 +94,14 @@ def arm_effects(
     )
     facts = replace(facts, counts=counts, names=names).noting(*notes)
     return estimates, facts.with_figures(balance=balance, overlap=overlap), rows
+
+
+def _check_nobody_left_out(matcher: Matcher) -> None:
+    match, exact = matcher.match, matcher.sample.exact
+    if exact and match.trimmed.any():
+        strata = (exact.names[each] for each in np.unique(match.blocks.strata[match.trimmed]))
+        raise OverlapError(
+            f"Each exact stratum needs every level; {listed(strata)} has only this level, or "
+            "lacks it, so the means would be of different populations. Use coarser strata, or "
+            "leave those out with subset=."
+        )

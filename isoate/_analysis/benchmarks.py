@@ -1,8 +1,9 @@
 """Measure known confounders, by fitting again without them."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -23,7 +24,8 @@ def benchmark(matched: Matched, full: BiasBound, names: Sequence[str]) -> dict[s
         raise OptionError(
             "benchmark refits by isotonic matching; call it on that estimator's results."
         )
-    known = [*map(str, sample.encoder.inputs), *sample.design.names]
+    inputs = list(map(str, sample.encoder.inputs))
+    known, is_left_out = [*inputs, *sample.design.names], partial(_uses, names, inputs)
     for name in names:
         if name not in known:
             raise OptionError(
@@ -35,11 +37,11 @@ def benchmark(matched: Matched, full: BiasBound, names: Sequence[str]) -> dict[s
                 f"{name!r} is matched exactly, so it cannot be left out as a benchmark."
             )
     outcome = Outcome("", matched.arrays["outcome"])
-    if (design := _without(sample.design, names)) is None:
+    if (design := _without(sample.design, is_left_out)) is None:
         short = _without_covariates(sample, outcome)
     else:
-        variables = [each for each in sample.variables if not _uses(each.name, names)]
-        adjusters = sample.adjusters and _without(sample.adjusters, names)
+        variables = [each for each in sample.variables if not is_left_out(each.name)]
+        adjusters = sample.adjusters and _without(sample.adjusters, is_left_out)
         matcher = Matcher(
             replace(sample, design=design, variables=variables, adjusters=adjusters), plan
         )
@@ -54,15 +56,16 @@ def benchmark(matched: Matched, full: BiasBound, names: Sequence[str]) -> dict[s
     }
 
 
-def _uses(column: str, names: Sequence[str]) -> bool:
+def _uses(names: Sequence[str], inputs: Sequence[str], column: str) -> bool:
+    """Tell whether a column is made from a named covariate, and not from one named like it."""
     bare = re.sub(r"\[[^\[\]]*\]", "", column)
-    return column in names or any(
-        re.search(rf"(?<![\w.]){re.escape(n)}(?![\w(])", bare) for n in names
-    )
+    longest_first = sorted({*names, *inputs}, key=len, reverse=True)
+    found = re.findall(rf"(?<![\w.])({'|'.join(map(re.escape, longest_first))})(?![\w(])", bare)
+    return column in names or not set(found).isdisjoint(names)
 
 
-def _without(design: Design, names: Sequence[str]) -> Design | None:
-    kept = [at for at, column in enumerate(design.names) if not _uses(column, names)]
+def _without(design: Design, is_left_out: Callable[[str], bool]) -> Design | None:
+    kept = [at for at, column in enumerate(design.names) if not is_left_out(column)]
     if not kept:
         return None
     return Design(

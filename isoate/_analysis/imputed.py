@@ -4,10 +4,15 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 
+from isoate._diagnostics.precision import SCORE_INTERVAL
 from isoate._effects.record import Facts
 from isoate._util.arrays import Floats
 from isoate._util.lazy import Lazy
 from isoate._util.notes import Note
+
+_ADVICE = {
+    SCORE_INTERVAL: "Report each data set's score interval beside this one, which is symmetric."
+}
 
 
 def pooled_facts(facts: Sequence[Facts], cov_type: str, fraction_missing: Floats) -> Facts:
@@ -38,6 +43,6 @@ def pooled_facts(facts: Sequence[Facts], cov_type: str, fraction_missing: Floats
         first,
         counts=counts,
         settings=settings | {"Imputations": f"{count:,}"},
-        notes=(Note(text), *shared, *notes),
+        notes=(Note(text), *(note.advising(_ADVICE) for note in (*shared, *notes))),
         figures=Lazy(fraction_missing=fraction_missing),
     )

@@ -11,6 +11,7 @@ from isoate._analysis.review import effect_and_means
 from isoate._data.sample import Outcome
 from isoate._diagnostics.bias import indirect_bias_findings
 from isoate._diagnostics.findings import Finding, as_notes, guarded
+from isoate._diagnostics.precision import tail_findings
 from isoate._effects import pipeline
 from isoate._effects.quantiles import QuantileEffects
 from isoate._effects.record import Facts
@@ -91,8 +92,9 @@ def quantile_effects(
     """Estimate the effect on some quantiles."""
     function, match = QuantileEffects(outcome.values, levels), matcher.match
     quantiles, heaps = function.by_arm(match.cohort, match.weights)
-    labels = [Label(f"QTE({level:g})", outcome=outcome.name) for level in levels]
+    labels = [Label(f"QTE({level:.12g})", outcome=outcome.name) for level in levels]
     findings = stand_in_findings(matcher, outcome, run)
+    findings += tail_findings(matcher.matched, levels) * run.checks
     is_heaped = (heaps > _HEAP) & (
         np.array([[(outcome.values == q).mean() for q in arm] for arm in quantiles]) > _HEAP
     )
@@ -151,6 +153,8 @@ def user_statistic(
     sample = matcher.sample
     assert sample.source is not None
     frame = sample.source.frame().take(sample.rows.numbers)
+    if not frame.index.is_unique:  # a lookup by label would repeat rows
+        frame = frame.reset_index(drop=True)
     weights = pd.Series(matcher.match.weights, frame.index, name="weights")
     values = named_numbers(statistic(frame.copy(), weights), "statistic")
     if not np.isfinite(values).all():

@@ -1,7 +1,7 @@
 """Several outcomes, subgroups or arms at once, with their joint covariance and shared draws."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
@@ -10,13 +10,14 @@ import numpy as np
 from isoate._analysis.isotonic import Matcher
 from isoate._analysis.review import EFFECT_AND_MEANS, effect_and_means
 from isoate._data.build import build_sample, rows_in_use
+from isoate._data.columns.codes import variable_code_notes
 from isoate._data.columns.read import Column
 from isoate._data.exact import ExactStrata
 from isoate._data.inputs import Inputs
 from isoate._data.sample import Outcome, Rows
 from isoate._data.units import read_units
 from isoate._diagnostics.findings import as_notes
-from isoate._diagnostics.precision import disagreement_findings
+from isoate._diagnostics.precision import SCORE_INTERVAL, disagreement_findings
 from isoate._diagnostics.samples import with_sample_checks
 from isoate._effects.record import Facts
 from isoate._inference.bootstrap import Run, with_draws
@@ -25,6 +26,11 @@ from isoate._scores.plan import Plan
 from isoate._util.arrays import Ints
 from isoate._util.notes import Note, announce, listed
 from isoate.exceptions import DataError, IsoateError
+
+_ALONE = {
+    SCORE_INTERVAL: "Use effect() for this outcome alone, with subset= for a subgroup: its "
+    "summary shows the score interval."
+}
 
 
 class Study:
@@ -52,6 +58,7 @@ class Study:
                 )
         groups = ExactStrata.of("by", [column.take(rows) for column in by])
         complete, dropped = rows_in_use(self.inputs, [*needed, *by])
+        dropped += [note for column in by for note in variable_code_notes(column.take(rows))]
         for number, name in enumerate(groups.names):
             own = rows[groups.of_row == number]
             own = own if complete is None else np.intersect1d(own, complete, assume_unique=True)
@@ -90,7 +97,11 @@ class Part:
 
 
 def estimate_parts(
-    inputs: Inputs, parts: Sequence[Part], run: Run, row: int = 0
+    inputs: Inputs,
+    parts: Sequence[Part],
+    run: Run,
+    row: int = 0,
+    advice: Mapping[str, str] = _ALONE,
 ) -> tuple[EstimateSet, Facts, Rows]:
     """Estimate each part's effect, or another ``row`` of its effect and two means."""
     samples = [part.matcher.sample for part in parts]
@@ -134,7 +145,7 @@ def estimate_parts(
         _, findings = part.matcher.reviewer.review(analysis, part.outcome, three, run, row)
         findings += disagreement_findings(three, row) * run.checks
         for note in (*part.matcher.facts.notes, *part.outcome.notes, *as_notes(findings)):
-            said[note].append(part.label.name)
+            said[note.advising(advice)].append(part.label.name)
     notes = [_attributed(note, names, len(parts)) for note, names in said.items()] + failures
     announce(notes)
 

@@ -61,7 +61,9 @@ def survival_effects(
         draws=None if full.draws is None else full.draws[:, :size],
         seed=full.seed,
     )
-    facts = replace(facts, outcome=time.name, settings={**facts.settings, "Event": event.name})
+    settings = {**facts.settings, "Event": event.name}
+    settings |= {} if horizon is None else {"Horizon": f"{horizon:.12g}"}
+    facts = replace(facts, outcome=time.name, settings=settings)
     return estimates, facts.noting(*notes, Note(_ASSUMED)).with_figures(curves=curves)
 
 
@@ -69,10 +71,10 @@ def _labels(outcome: str, at: Floats, horizon: float | None) -> list[Label]:
     labels = []
     for time in at:
         labels += [
-            Label(f"RD({time:g})", family="RD"),
-            Label(f"RR({time:g})", "ratio", family=None),
+            Label(f"RD({time:.12g})", family="RD"),
+            Label(f"RR({time:.12g})", "ratio", family=None),
         ]
-        labels += [Label(f"Risk{arm}({time:g})", "mean", family=None) for arm in (0, 1)]
+        labels += [Label(f"Risk{arm}({time:.12g})", "mean", family=None) for arm in (0, 1)]
     if horizon is not None:
         labels += [
             Label("RMST", family=None),
@@ -152,8 +154,9 @@ def _curves(
         times = np.unique(np.append(own, 0.0))
         steps = function.times[1:].searchsorted(times, "right")
         survival = curves[arm, steps]
+        known = curves[arm, function.band_steps]
+        error = np.sqrt(np.interp(-survival, -known, errors[arm] ** 2))
         with np.errstate(divide="ignore", invalid="ignore"):
-            error = np.interp(steps, function.band_steps, errors[arm])
             power = np.exp(
                 critical_values(0.05, np.array(freedom)) * error / -(survival * np.log(survival))
             )

@@ -45,9 +45,10 @@ def choose_rows(
             text = (
                 f"Dropped {found}: {share:.0%} of the {counted(keep.sum())} "
                 f"{'given' if subset is None else 'in the subset'}. The estimate describes the "
-                "complete rows, which may differ from the rest. Impute and use isoate.pool, or, "
-                "where the gaps are in covariates, keep the rows with missing='indicator'."
+                "complete rows, which may differ from the rest. Impute and use isoate.pool."
             )
+            if missing != "indicator":
+                text += " Where the gaps are in covariates, missing='indicator' keeps the rows."
             notes.append(Note(text, DataWarning))
         else:
             notes.append(Note(f"Dropped {found}."))

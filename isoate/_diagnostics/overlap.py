@@ -184,10 +184,11 @@ def one_arm_level_notes(sample: Sample, estimand: str) -> list[Note]:
     ]
     strata = {variable.code for variable in sample.exact.variables} if sample.exact else set()
     for variable in (*dummies, *(v for v in sample.variables if v.levels)):
-        levels = variable.levels if variable.levels and variable.code not in strata else ()
+        if not (levels := variable.levels) or variable.code in strata:
+            continue
         sides = 2 * variable.values.astype(np.intp) + sample.treated
         counts = np.bincount(sides, minlength=2 * len(levels)).reshape(-1, 2)
-        for level, sizes in zip(levels, counts, strict=False):
+        for level, sizes in zip(levels, counts, strict=True):
             if not sizes.all():
                 text = f"{level:g}" if isinstance(level, float) else shown(level)
                 found[int(sizes.argmax())].append(f"{variable.name} = {text}")

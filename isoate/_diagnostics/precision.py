@@ -21,7 +21,9 @@ from isoate.exceptions import (
 
 FEW = 10  # rows, events or clusters in an arm
 _FEW_CLUSTERS, _FEW_EFFECTIVE_CLUSTERS = 30, 20
+_FEW_BEYOND_A_QUANTILE = 5
 _ERRORS_AGREE = 1.2
+SCORE_INTERVAL = "Report conf_int(method='score'), which the summary shows."
 
 
 def sample_size_notes(sample: Sample) -> list[Note]:
@@ -120,8 +122,20 @@ def few_events_findings(shares: Floats, sizes: Floats) -> list[Finding]:
         f"{('events', 'non-events')[kind]}. With under {FEW}, the normal interval and the "
         "p-value are unreliable."
     )
-    remedy = "Report conf_int(method='score'), which the summary shows."
-    return [Finding(text, SmallSampleWarning, remedy)] if counts.min() < FEW else []
+    return [Finding(text, SmallSampleWarning, SCORE_INTERVAL)] if counts.min() < FEW else []
+
+
+def tail_findings(matched: Matched, levels: Floats) -> list[Finding]:
+    """Find a quantile with so few rows beyond it that draws cannot show its spread."""
+    size, tails = effective_sizes(matched).min(), np.minimum(levels, 1 - levels)
+    least = _FEW_BEYOND_A_QUANTILE / size
+    text = (
+        f"One arm has the worth of only {size * tails.min():.1f} rows beyond its "
+        f"{levels[tails.argmin()]:g} quantile, so that interval is too narrow."
+    )
+    bound = np.ceil(least * 1000) / 1000
+    remedy = f"Choose q from {bound:g} to {1 - bound:g}." if bound < 0.5 else ""
+    return [Finding(text, SmallSampleWarning, remedy)] if tails.min() < least else []
 
 
 def disagreement_findings(estimates: EstimateSet, at: int = 0) -> list[Finding]:

@@ -5,7 +5,7 @@ import numpy as np
 from isoate._scores.cohort import Cohort
 from isoate._util.arrays import Flags, Floats, Ints, ratio
 
-_BAND_POINTS = 100
+_BAND_POINTS = 60
 
 
 class Survival:
@@ -26,7 +26,12 @@ class Survival:
         self._widths = (
             None if horizon is None else np.diff(np.minimum(self.times, horizon), append=horizon)
         )
-        steps = np.linspace(1, len(self.times) - 1, _BAND_POINTS).round()
+        # The variance changes fastest at both ends.
+        last = len(self.times) - 1
+        early = np.geomspace(1, last, _BAND_POINTS)
+        steps = np.concatenate(
+            [early, np.linspace(1, last, _BAND_POINTS), last + 1 - early]
+        ).round()
         self.band_steps: Ints = np.unique(steps).astype(np.intp)
 
     def tables(self, cohort: Cohort, weights: Floats) -> tuple[Floats, Floats]:

@@ -76,9 +76,13 @@ def unit_totals(values: Floats, weights: Floats, units: Units) -> tuple[Floats, 
 
 
 def degrees_of_freedom(weights: Floats, units: Units) -> float:
-    """Return a survey's units less its strata, or the effective number of clusters less one."""
+    """Return a survey's units less its strata, or the effective number of clusters less one.
+
+    A stratum with no row of a subpopulation adds nothing to its variance, and does not count.
+    """
     if units.strata is not None:
-        return units.count - units.n_strata
+        in_use = np.unique(units.strata[_by_unit(weights, units).any(axis=0)])
+        return int(np.isin(units.strata, in_use).sum()) - len(in_use)
     return max(min(map(effective_size, cluster_shares(weights, units))) - 1, 1.0)
 
 

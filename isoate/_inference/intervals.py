@@ -85,7 +85,8 @@ def require_draws(estimates: EstimateSet, use: str) -> Floats:
     count = 0 if draws is None else int((~np.isnan(draws)).any(axis=1).sum())
     if draws is None or count < 2:
         raise OptionError(
-            f"{use} needs bootstrap draws; this fit has {count}. Fit with n_boot=500."
+            f"{use} needs bootstrap draws; this fit has {count}. Fit with n_boot=500. Pooled "
+            "estimates keep none; the normal interval and Holm's p-values need none."
         )
     return draws
 

@@ -4,8 +4,8 @@ import difflib
 import inspect
 import re
 import warnings
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
 from types import FrameType
 from typing import Any
 
@@ -35,6 +35,13 @@ class Note:
     @property
     def _identity(self) -> tuple[object, ...]:
         return self.cause or (self.text, self.category)
+
+    def advising(self, advice: Mapping[str, str]) -> "Note":
+        """Where a remedy does not apply, put another in place of it and of all that follows."""
+        for old, new in advice.items():
+            if old in self.text:
+                return replace(self, text=self.text.partition(old)[0] + new)
+        return self
 
     def __str__(self) -> str:
         return f"{self.category.__name__}: {self.text}" if self.category else self.text

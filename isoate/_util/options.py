@@ -64,7 +64,7 @@ def check_numbers(name: str, value: Any, low: float, high: float = math.inf) -> 
     """Return one or more distinct numbers, each strictly between two bounds."""
     given = [value] if isinstance(value, str) or not isinstance(value, Iterable) else list(value)
     numbers = [check_between(name, each, low, high) for each in given]
-    if not numbers or len({f"{each:g}" for each in numbers}) < len(numbers):
+    if not numbers or len({f"{each:.12g}" for each in numbers}) < len(numbers):
         raise OptionError(f"{name} must be one or more distinct numbers; found {shown(value)}.")
     return np.array(numbers)
 

@@ -252,3 +252,32 @@ def test_estimates_are_saved_whole(frame):
     assert type(loaded) is isoate.Estimates and str(loaded) == str(effects)
     assert loaded.influence_values.equals(effects.influence_values)
     assert loaded.adjusted_pvalues().equals(effects.adjusted_pvalues())
+
+
+def test_a_statistic_can_look_weights_up_when_labels_repeat(frame):
+    def mean(rows, weights):
+        treated = rows[rows["t"] == 1]
+        return (treated["y"] * weights[treated.index]).sum() / len(rows)
+
+    matched = isoate.match(MATCH, frame.set_axis(frame.index // 2))
+    expected = matched.effect("y", n_boot=0).params["POM1"]
+    assert matched.bootstrap(mean, n_boot=0).params.item() == pytest.approx(expected)
+
+
+def test_a_quantile_far_in_the_tail_warns(frame):
+    matched = isoate.match(MATCH, frame)
+    tail, middle = (matched.quantiles("y", q, n_boot=0).warnings for q in (0.005, 0.1))
+    assert "beyond its 0.005 quantile" in str(tail) and "beyond" not in str(middle)
+
+
+def test_a_code_in_a_subgroups_column_warns(frame):
+    frame.loc[:59, "sex"] = 99
+    found = isoate.match("t ~ x", frame).effects("y", by="sex", n_boot=0)
+    assert "missing-value code" in str(found.warnings)
+
+
+@pytest.mark.parametrize("arm", [0, 1])
+def test_the_last_exact_stratum_may_lack_an_arm(frame, arm):
+    frame.loc[frame.sex == 1, "t"] = arm
+    results = isoate.match("t ~ x", frame, exact="sex").effect("y", n_boot=0)
+    assert results.n_trimmed == frame.sex.sum() and "sex=1" in str(results.warnings)

@@ -202,3 +202,46 @@ def test_each_arm_is_matched_against_the_rest(frame, options):
 def test_bad_arms(frame, formula, options, message):
     with pytest.raises(isoate.IsoateError, match=message):
         isoate.multi_arm(formula, frame, **options)
+
+
+def test_the_band_is_as_wide_as_the_risks_own_interval_from_the_first_events():
+    rng, n = np.random.default_rng(0), 4000
+    data = pd.DataFrame({"x": rng.normal(size=n), "time": rng.exponential(size=n), "event": 1})
+    data["t"] = data.x > rng.logistic(size=n)
+    early = np.sort(data.time[~data.t])[[2, 9, 30, 400]]
+    found = isoate.match("t ~ x", data).survival("time", "event", early, n_boot=60, rng=0)
+    steps = found.curves.set_index(["arm", "time"]).loc["control"].loc[early]
+    power = np.log(steps["lower"]) / np.log(steps["survival"])
+    errors = -np.log(power) * steps["survival"] * np.log(steps["survival"]) / 1.959964
+    np.testing.assert_allclose(errors, found.bse.filter(like="Risk0"), rtol=0.15)
+
+
+def test_pool_refuses_other_horizons():
+    _, matched = cohort_study()
+    parts = [matched.survival("time", "event", horizon=end, n_boot=5, rng=0) for end in (3, 6)]
+    with pytest.raises(OptionError, match=r"horizon=3.*horizon=6"):
+        isoate.pool(parts)
+
+
+def test_strata_without_the_subpopulation_give_no_degrees_of_freedom(frame):
+    data = frame.assign(stratum=frame.index % 15, unit=frame.index // 15 % 2)
+    design = {"groups": "unit", "survey_strata": "stratum"}
+    assert fit(BASIC, data, subset=data.stratum < 4, **design).df["ATE"] == 4
+
+
+def test_multi_arm_refuses_an_exact_stratum_that_lacks_a_level(frame):
+    frame["dose"] = (frame.index % 3).where(frame.sex == 1, frame.index % 2)
+    with pytest.raises(isoate.OverlapError, match=r"dose = 2.*sex=0.*different populations"):
+        isoate.multi_arm("y ~ dose | x", frame, exact="sex", n_boot=0)
+
+
+def test_advice_on_few_events_fits_the_call(frame):
+    frame = frame.assign(rare=frame.index % 50 == 0, dose=frame.index % 3)
+    matched = isoate.match(MATCH, frame)
+    for found in (
+        matched.effects(["rare", "y"], n_boot=0),
+        isoate.multi_arm("rare ~ dose | x", frame, n_boot=0),
+        isoate.pool([matched.effect("rare", n_boot=0)] * 2),
+    ):
+        text = " ".join(map(str, found.warnings))
+        assert "score interval" in text and "conf_int" not in text

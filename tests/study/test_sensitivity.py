@@ -106,3 +106,17 @@ def test_other_estimators_have_bounds_but_no_benchmarks(frame, estimator):
     assert results.sensitivity().sigma2 == pytest.approx(1, abs=0.2)
     with pytest.raises(OptionError, match="isotonic matching"):
         results.sensitivity("age")
+
+
+def test_a_benchmark_leaves_a_covariate_with_a_like_name_in(frame):
+    plain = fit("y ~ t | age + x", frame).sensitivity("age").benchmarks
+    for name in ("age.mother", "her age"):
+        alike = fit(f"y ~ t | age + Q({name!r})", frame.rename(columns={"x": name}))
+        np.testing.assert_allclose(alike.sensitivity("age").benchmarks, plain)
+
+
+@pytest.mark.parametrize("outcome", ["y", "sick"])
+def test_the_e_value_of_the_estimate_against_itself_is_one(frame, outcome):
+    results = fit(f"{outcome} ~ t | x", frame)
+    assert results.sensitivity(null=results.params["ATE"]).e_value == pytest.approx(1, abs=1e-6)
+    assert results.sensitivity().e_value > 1.2
