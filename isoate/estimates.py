@@ -337,7 +337,9 @@ class Estimates(ResultsWrapper):
             raise OptionError(
                 f"function must take params and return numbers; found {shown(function)}."
             )
-        return self._derived(transformed(self._estimates, function, check_flag("ratio", ratio)))
+        derived = self._derived(transformed(self._estimates, function, check_flag("ratio", ratio)))
+        derived._facts = derived._facts if ratio else derived._facts.on_scale("As defined")
+        return derived
 
     @suggests_keywords
     def summary_frame(self, alpha: float = 0.05, method: Interval = NORMAL) -> pd.DataFrame:

@@ -116,7 +116,8 @@ def quantile_effects(
     estimates = EstimateSet.without_variance(labels, quantiles[1] - quantiles[0])
     announce(outcome.notes)
     estimates, facts = reweighted(matcher, function, estimates, run, findings)
-    return estimates, replace(facts.noting(*outcome.notes), outcome=outcome.name)
+    facts = facts.on_scale("Quantile difference").noting(*outcome.notes)
+    return estimates, replace(facts, outcome=outcome.name)
 
 
 @dataclass(frozen=True)
@@ -162,4 +163,6 @@ def user_statistic(
             f"statistic must give finite numbers on the sample; found {shown(values.to_dict())}."
         )
     estimates = EstimateSet.without_variance(list(map(Label, values.index)), values.to_numpy())
-    return reweighted(matcher, _OfRows(statistic, frame, list(values.index)), estimates, run)
+    function = _OfRows(statistic, frame, list(values.index))
+    estimates, facts = reweighted(matcher, function, estimates, run)
+    return estimates, facts.on_scale("As defined")

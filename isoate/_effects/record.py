@@ -52,6 +52,10 @@ class Facts:
             title, estimand, sample.names, sample.design.names, counts, settings, None, sample.notes
         )
 
+    def on_scale(self, scale: str) -> "Facts":
+        """Say that the estimates are not differences of means."""
+        return replace(self, settings={**self.settings, "Scale": scale})
+
     def noting(self, *notes: Note) -> "Facts":
         """Return the facts with more notes."""
         return replace(self, notes=tuple(dict.fromkeys((*self.notes, *notes))))

@@ -8,6 +8,7 @@ from isoate._util.types import Labels
 from isoate.exceptions import OptionError
 
 _LEVEL = re.compile(r"(.*)\[(?:T\.)?(.*)\]")
+_SUBGROUP = re.compile(r"(.*) \[(.*=.*)\]")
 _CATEGORY = re.compile(r"C\((.*?)(?:,.*)?\)")
 _QUOTED = re.compile(r"Q\((['\"])(.*)\1\)")
 
@@ -50,4 +51,30 @@ def column_label(column: str, labels: Mapping[str, str]) -> str:
         return f"{labels[spline[1]]}, spline {int(level) + 1}"
     if (power := re.fullmatch(r"I\((\w+) ?\*\* ?([23])\)", name)) and power[1] in labels:
         return f"{labels[power[1]]}, {'squared' if power[2] == '2' else 'cubed'}"
+    if name.endswith("_missing") and (own := name.removesuffix("_missing")) in labels:
+        return f"{labels[own]}, missing"
+    if (log := re.fullmatch(r"np\.log\((\w+)\)", name)) and log[1] in labels:
+        return f"{labels[log[1]]}, log"
     return column
+
+
+def row_parts(row: object) -> list[object]:
+    """List what can be labelled in a name such as ``y [sex=1]``: itself, y, sex=1 and sex."""
+    if not (isinstance(row, str) and (found := _SUBGROUP.fullmatch(row))):
+        return [row]
+    groups = found[2].split(", ")
+    return [row, found[1], *groups, *(each.partition("=")[0] for each in groups)]
+
+
+def row_label(row: str, labels: Mapping[str, str]) -> str:
+    """Name an estimate by its own label, or else by those of its outcome and subgroup."""
+    found = _SUBGROUP.fullmatch(row)
+    if row in labels or not found or not any(part in labels for part in row_parts(row)):
+        return labels.get(row, row)
+    names = [labels.get(found[1], found[1])]
+    for group in found[2].split(", "):
+        column, _, level = group.partition("=")
+        names.append(
+            labels.get(group, f"{labels[column]} = {level}" if column in labels else group)
+        )
+    return ", ".join(names)

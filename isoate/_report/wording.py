@@ -4,7 +4,9 @@ import re
 from collections.abc import Sequence
 
 from isoate import exceptions
-from isoate._util.notes import Note
+from isoate._effects.record import Facts
+from isoate._scores.estimands import ESTIMANDS
+from isoate._util.notes import Note, counted
 
 _DOUBTS = {
     exceptions.BalanceWarning: "the arms remain unbalanced, which may bias the estimate",
@@ -15,7 +17,7 @@ _DOUBTS = {
     exceptions.SmallSampleWarning: "few rows, events or clusters make the inference less sure",
     exceptions.DataWarning: "some data are missing or look miscoded",
 }
-_ADVICE = re.compile(r"(Refit|Report|Use|Pass|Choose|Try|Set|See|It also uses)\b")
+_ADVICE = re.compile(r"(Refit|Report|Use|Pass|Choose|Try|Set|See|It also uses|A term such as)\b")
 
 
 def joined(words: Sequence[str], last: str = "and") -> str:
@@ -29,11 +31,23 @@ def doubt(category: type[Warning]) -> str:
     return next(found, "the fit gave a warning")
 
 
+def population(facts: Facts) -> str:
+    """Say whom the effects are for."""
+    whom = ESTIMANDS[facts.estimand].population
+    if trimmed := facts.counts.get("trimmed"):
+        return f"what remains of {whom} after trimming {counted(trimmed)}"
+    return (
+        f"what remains of {whom} after trimming"
+        if "Trim" in facts.settings and trimmed is None
+        else whom
+    )
+
+
 def printed(note: Note) -> str:
     """Word a note without its class, and without advice on what to type next."""
     first, *rest = re.split(r"(?<=\.) (?=[A-Z])", note.text)
     text = " ".join([first, *(each for each in rest if not _ADVICE.match(each))])
-    text = text.replace("N^(2/3)", "N to the power 2/3")
+    text = text.replace("N^(2/3)", "N to the power 2/3").replace("z = -", "z = \u2212")
     return f"Warning: {text}" if note.category else text
 
 

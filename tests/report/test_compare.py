@@ -56,7 +56,7 @@ def test_every_kind_of_summary_says_what_it_used(kinds):
     assert effects.summary().as_frame()["N"][:6].tolist() == effects.summary_frame().nobs.tolist()
     assert f"y [g=a] {effects.params.iloc[0]:.4f} " in words(effects.summary())
     assert f"school [g=a] {effects.params.iloc[3]:.3f} " in words(effects.summary())
-    assert kinds["bare"].summary().as_frame()["p-value"][:3].isna().tolist() == [False, True, True]
+    assert kinds["bare"].summary().as_frame()["p-value"][:3].notna().all()
     assert "Analytic s.e." not in kinds["quantiles"].summary().as_frame()
 
 
@@ -116,9 +116,9 @@ def test_other_packages_line_up_and_show_how_they_differ(frame):
         fixed.confint(alpha=0.1).loc["t"].iloc[0],
         learnt.confint(level=0.9).iloc[0, 0],
     ]
-    assert table.loc["Weights"].tolist() == ["None", "v", "None", "Yes"]
-    assert table.loc["Clustered by"].tolist() == ["None", "school", "None", "None"]
-    assert "Outcome" not in table.index and "Scale" not in table.index
+    assert table.attrs["about"]["Weights"] == ["None", "v", "None", "Yes"]
+    assert table.attrs["about"]["Clustered by"] == ["None", "school", "None", "None"]
+    assert not {"Outcome", "Scale"} & set(table.attrs["about"])
 
 
 def test_what_is_not_our_effect_keeps_its_own_row(frame):
@@ -128,12 +128,44 @@ def test_what_is_not_our_effect_keeps_its_own_row(frame):
         smf.glm("high ~ t", data, family=sm.families.Binomial()),
     )
     table = compare([ours, logit.fit()]).as_frame()
-    assert table.loc["Scale"].tolist() == ["Difference", "Log odds ratio"]
-    assert "Weights" not in table.index
+    assert table.attrs["about"]["Scale"] == ["Difference", "Log odds ratio"]
+    assert "Weights" not in table.attrs["about"]
     assert "Estimand ATE Coefficient" in words(compare([ours, logit.fit()], labels={"ATE": "Aid"}))
-    for model in (logit, *(smf.ols(f"high ~ {t}", data) for t in ("t * x", "C(t, Treatment(1))"))):
+    others = "t * x", "t + I(t * x)", "C(t, Treatment(1))"
+    for model in (logit, *(smf.ols(f"high ~ {terms}", data) for terms in others)):
         assert np.isnan(compare([ours, model.fit()]).as_frame().loc["ATE", "(2)"])
     logged = compare([fit("v ~ t | x", data), smf.ols("np.log(v) ~ t", data).fit()]).as_frame()
-    assert logged.loc["Outcome"].tolist() == ["v", "np.log(v)"]
+    assert logged.attrs["about"]["Outcome"] == ["v", "np.log(v)"]
     with pytest.raises(OptionError, match="multinomial logit"):
         compare([smf.mnlogit("k ~ t", data.assign(k=data.school % 3)).fit(disp=0)])
+
+
+def test_the_frame_holds_numbers_under_the_released_names(frame):
+    ours, ols = fit(BASIC, frame), smf.ols("v ~ t + x", frame).fit()
+    table = compare([ours, ols]).as_frame()
+    assert (table.dtypes == "float64").all()
+    assert table.loc[["ATE", "t", "t s.e."], "(2)"].tolist() == [ols.params["t"]] * 2 + [
+        ols.bse["t"]
+    ]
+    named = compare([ours, ols], extra_rows={"Outcome": ["A", "B"]})
+    assert (
+        named.as_frame().loc["Outcome"].tolist() == ["A", "B"] and str(named).count("Outcome") == 1
+    )
+
+
+def test_labels_reach_into_subgroups(kinds):
+    labels = {"y": "Wage", "g": "Region", "g=b": "South"}
+    for table in (
+        compare([kinds["effects"]], labels=labels),
+        as_table(kinds["effects"], labels=labels),
+    ):
+        assert {"Wage, Region = a", "Wage, South"} <= set(table.as_frame().index)
+
+
+def test_scales_and_populations_are_not_misnamed(kinds, frame):
+    own = kinds["bare"].transform(lambda p: {"RR": p["POM1"] / p["POM0"]})
+    about = compare([own, kinds["ratios"], kinds["quantiles"]]).as_frame().attrs["about"]
+    assert about["Scale"] == ["As defined", "Ratio", "Quantile difference"]
+    trimmed = fit(BASIC, frame, trim=0.4)
+    for table in (trimmed.table_one(), trimmed.summary()):
+        assert f"after trimming {trimmed.n_trimmed} rows" in words(table.as_latex())

@@ -10,7 +10,7 @@ import pandas as pd
 
 from isoate._effects.record import Facts
 from isoate._inference.estimate_set import Label
-from isoate._report.labels import variable_labels
+from isoate._report.labels import row_label, variable_labels
 from isoate._report.plots.axes import finished, get_axes, row_labels, stacked_axes
 from isoate._report.tables.cells import decimals_for, number
 from isoate._util.notes import listed, shown, suggestion
@@ -80,11 +80,8 @@ def _by_scale(estimates: Sequence[Label], facts: Facts) -> dict[str, list[Label]
 
 
 def _name(label: Label, renamed: Mapping[str, str]) -> str:
-    if label.name in renamed or not (label.subgroup and label.outcome):
-        return renamed.get(label.name, label.name)
-    column, _, level = label.subgroup.partition("=")
-    group = f"{renamed[column]} = {level}" if column in renamed else label.subgroup
-    return f"{renamed.get(label.outcome, label.outcome)}, {renamed.get(label.subgroup, group)}"
+    name = row_label(label.name, renamed)
+    return f"{label.outcome}, {label.subgroup}" if label.subgroup and name == label.name else name
 
 
 def _draw(ax: Axes, frame: pd.DataFrame, kind: str, names: list[str]) -> None:

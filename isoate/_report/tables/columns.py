@@ -69,10 +69,11 @@ def own_column(estimates: EstimateSet, facts: Facts, se: str | None, alpha: floa
             "Outcome": label.outcome or facts.outcome or "",
             "Treatment": f"{names.treatment} ({names.arms[1]} vs {names.arms[0]})",
             "Estimand": facts.estimand.upper(),
-            "Scale": RATIO if label.kind == "ratio" else DIFFERENCE,
+            "Scale": RATIO if label.kind == "ratio" else settings.get("Scale", DIFFERENCE),
             "Weights": names.weights or NONE,
             "Clustered by": names.groups or NONE,
             "Adjustment": adjustment[0].upper() + adjustment[1:],
+            "Exact strata": settings.get("Exact strata", NONE),
         }
         entries[label.name] = Entry(
             label.name,

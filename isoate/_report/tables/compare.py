@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Literal
 
 import numpy as np
+import pandas as pd
 
 from isoate._report.tables.cells import INDENT, Cell, Number, Panel, Row, count, number
 from isoate._report.tables.columns import DIFFERENCE, NONE, RATIO, Entry
@@ -21,7 +22,16 @@ from isoate._util.options import (
 )
 from isoate.exceptions import OptionError
 
-_TRAITS = ("Outcome", "Treatment", "Estimand", "Scale", "Weights", "Clustered by", "Adjustment")
+_TRAITS = (
+    "Outcome",
+    "Treatment",
+    "Estimand",
+    "Scale",
+    "Weights",
+    "Clustered by",
+    "Adjustment",
+    "Exact strata",
+)
 
 
 @suggests_keywords
@@ -97,11 +107,13 @@ def compare(
             f"se={se!r} needs bootstrap draws; no result has any. Fit with n_boot=500."
         )
 
+    extra = _extra_rows(extra_rows, list(grid.columns), digits)
     beneath, footer = _descriptions(grid)
-    footer += _extra_rows(extra_rows, list(grid.columns), digits)
+    footer = [row for row in footer if row[0] not in [own[0] for own in extra]]
     printed: list[Row] = []
     sheet: list[Row] = []
     plain: list[Row] = []
+    repeated: list[Row] = []
     for name, entries in grid.rows.items():
         forms = [_cells(entry, intervals, thresholds, digits) for entry in entries]
         estimates, first, second, interval = zip(*forms, strict=True)
@@ -111,20 +123,48 @@ def compare(
         printed += [[name, *estimates], *([["", *interval]] if intervals else errors), *more]
         sheet += [[name, *estimates], *(ends if intervals else errors), *more]
         named = zip(("s.e.", "bootstrap s.e."), errors, strict=False)
-        plain += [[name, *estimates]]
         apart: list[Row] = [[f"{name} {what}", *row[1:]] for what, row in named]
-        plain += ends if intervals else apart
+        figures = [[name, *estimates], *(ends if intervals else apart)]
         if thresholds:
-            plain.append([f"{name} p-value", *(number(e.pvalue, 3) if e else "" for e in entries)])
-        plain += [[f"{name} {row[0]}", *row[1:]] for row in beneath[name]]
+            p_values = (number(entry.pvalue, 3) if entry else "" for entry in entries)
+            figures.append([f"{name} p-value", *p_values])
+        plain += [*figures, *([f"{name} {row[0]}", *row[1:]] for row in beneath[name])]
+        repeated += _under_own_terms(grid, name, figures)
 
     legend = [_legend(grid, kind == "both", alpha if intervals else None, thresholds)]
     legend += filter(None, [_shared(grid)])
     legend += _warnings(grid) if check_flag("show_warnings", show_warnings) else []
+    header = ["", *grid.headings]
     page, numbers, cells = (
-        Panel(["", *grid.headings], [rows, footer]) for rows in (printed, plain, sheet)
+        Panel(header, [rows, footer + extra]) for rows in (printed, plain, sheet)
     )
-    return Table([page], caption, label, [*legend, *check_notes(notes)], numbers, cells)
+    frame = _numeric_frame(header, [*plain, *repeated, *footer], extra)
+    return Table([page], caption, label, [*legend, *check_notes(notes)], numbers, cells, frame)
+
+
+def _under_own_terms(grid: Grid, name: str, figures: list[Row]) -> list[Row]:
+    """Repeat the coefficients that stand beside our effect, so that their own names find them."""
+    terms = [
+        entry.term if entry and "" in models and not models[""].arms else None
+        for entry, models in zip(grid.rows[name], grid.columns.values(), strict=True)
+    ]
+    return [
+        [
+            term + str(row[0]).removeprefix(name),
+            *(cell if own == term else "" for own, cell in zip(terms, row[1:], strict=True)),
+        ]
+        for term in dict.fromkeys(terms)
+        if term and term not in grid.renamed and term not in grid.rows
+        for row in figures
+    ]
+
+
+def _numeric_frame(header: Row, rows: list[Row], extra: list[Row]) -> pd.DataFrame:
+    """Move our rows of text to ``attrs``, so that the columns hold numbers."""
+    texts = [row for row in rows if any(cell and isinstance(cell, str) for cell in row[1:])]
+    frame = Table([Panel(header, [[row for row in rows if row not in texts], extra])]).as_frame()
+    frame.attrs = {"about": {str(row[0]): list(map(str, row[1:])) for row in texts}}
+    return frame
 
 
 def _thresholds(stars: object) -> list[float]:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from isoate._inference.estimate_set import EstimateSet
+from isoate._report.labels import row_label, row_parts
 from isoate._report.tables.cells import Cell, Panel, count, number, p_value
 from isoate._report.tables.summary import Summary
 from isoate._report.tables.table import Table, check_labels, check_notes
@@ -74,7 +75,9 @@ def as_table(
             f"frame must be a DataFrame with some cells, or Estimates; found {found}."
         )
     digits = check_count("digits", digits, 0)
-    renamed = check_labels(labels, [*frame.columns, *frame.index])
+    renamed = check_labels(
+        labels, [*frame.columns, *(p for row in frame.index for p in row_parts(row))]
+    )
     declared, fixed = _declarations(frame)
     headings = {**declared, **renamed}
     # A standardised difference of 1e-17 should read as zero; an effect of 1e-7 should not.
@@ -126,4 +129,4 @@ def _name(key: Any, renamed: Mapping[Any, str]) -> str:
         return renamed[key]
     if isinstance(key, tuple):
         return ", ".join(map(str, key))
-    return key if isinstance(key, str) else str(key)
+    return row_label(key, renamed) if isinstance(key, str) else str(key)

@@ -1,9 +1,10 @@
 """Decide which estimate of which model stands in each row of a comparison table."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from isoate._report.labels import variable_and_level
+from isoate._report.labels import row_label, row_parts, variable_and_level
 from isoate._report.tables.columns import DIFFERENCE, Column, Entry
 from isoate._report.tables.readers import read_result
 from isoate._report.tables.table import check_labels
@@ -69,14 +70,14 @@ def arrange(columns: dict[str, Models], params: str | Sequence[str] | None, labe
         for models in columns.values()
     ]
     pairs = [pair for each in placed for pair in each]
-    known = [name for row, entry in pairs for name in (row, entry.term)]
+    known = [name for row, entry in pairs for name in (*row_parts(row), entry.term)]
     known += [name for _, entry in pairs for pair in entry.traits.items() for name in pair]
     renamed = check_labels(labels, list(dict.fromkeys([*known, *SIZES, *columns])))
 
     rows: dict[str, list[Entry | None]] = {}
     for at, (each, models) in enumerate(zip(placed, columns.values(), strict=True)):
         for row, entry in each:
-            name = renamed.get(row, row)
+            name = row_label(row, renamed)
             # A label on a regression's own term overrides where we would put it.
             if "" in models and not models[""].arms:
                 name = renamed.get(entry.term, name)
@@ -144,8 +145,9 @@ def _rows(model: Column, ours: list[Column], wanted: list[str] | None) -> dict[s
 def _is_effect(term: str, model: Column, ours: list[Column]) -> bool:
     """Tell whether a coefficient is a difference between our two arms, the same way round."""
     name, level = variable_and_level(term)
-    factors = [other.split(":") for other in model.entries if ":" in other and other != term]
-    if model.entries[term].traits["Scale"] != DIFFERENCE or any(term in each for each in factors):
+    mention = re.compile(rf"(?<![\w.]){re.escape(name)}(?![\w.])")
+    interacts = any(mention.search(other) for other in model.entries if other != term)
+    if model.entries[term].traits["Scale"] != DIFFERENCE or interacts:
         return False
     for control, treated in (each.arms for each in ours if each.arms and each.treatment == name):
         arms = [{"True": "1", "False": "0"}.get(a, a) for a in (control, treated, level or "")]
@@ -163,6 +165,6 @@ def _shared_row(effect: Entry, ours: list[Column]) -> str:
     if any(name == e.traits["Outcome"] for each in ours for name, e in each.entries.items()):
         return effect.traits["Outcome"]
     estimands = [each.effect for each in ours if each.effect]
-    if (own := effect.traits["Estimand"]) in estimands:
+    if (own := effect.traits["Estimand"]) in (*estimands, "ATE", "ATT", "LATE"):
         return own
     return estimands[0] if estimands and own == "Coefficient" else effect.term

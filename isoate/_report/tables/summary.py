@@ -37,9 +37,11 @@ class Summary(Table):
         self._sample = self._paper = Panel(["", ""], [self._facts])
         self._leading: list[Panel] = []
         self._details = parts.details(facts, estimates is not None)
+        numbers = None
         if estimates is not None and frame is not None:
             report = EstimateReport(facts, estimates, frame, *interval)
             self._leading, self._paper = [report.effects()], report.paper()
+            numbers = Table([report.paper(tests_means=True)]).as_frame()
             self._details.insert(0, report.errors())
             self._paper_notes.insert(0, report.legend())
             self._remarks += report.notes()
@@ -49,7 +51,8 @@ class Summary(Table):
         on = f" on {facts.outcome}" if facts.outcome else ""
         subject = f"effect of {facts.names.treatment}{on}" if estimates else facts.names.treatment
         panels = [self._sample, *self._leading, *self._details]
-        super().__init__(panels, f"{facts.title}: {subject}", None, self._warnings + self._remarks)
+        notes = self._warnings + self._remarks
+        super().__init__(panels, f"{facts.title}: {subject}", None, notes, frame=numbers)
 
     @property
     def tables(self) -> list[Table]:

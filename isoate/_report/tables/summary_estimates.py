@@ -9,8 +9,7 @@ from isoate._effects.record import Facts
 from isoate._inference.estimate_set import EstimateSet
 from isoate._report.tables.cells import Cell, Panel, Row, count, decimals_for, number, p_value
 from isoate._report.tables.summary_match import sizes
-from isoate._report.wording import freedom_words, joined
-from isoate._scores.estimands import ESTIMANDS
+from isoate._report.wording import freedom_words, joined, population
 
 Style = tuple[int, bool]
 
@@ -76,8 +75,8 @@ class EstimateReport:
         rows = list(zip(self.estimates.names, *columns.values(), strict=True))
         return Panel(["", *columns], [rows], "Standard errors")
 
-    def paper(self) -> Panel:
-        """Return the table for a journal. A mean is not tested against zero."""
+    def paper(self, tests_means: bool = False) -> Panel:
+        """Return the table for a journal, which does not test a mean against zero."""
         level = f"{100 * (1 - self.alpha):g}%"
         columns = {"Estimate": self._cells("coef", 3)}
         if self._has_analytic:
@@ -86,7 +85,7 @@ class EstimateReport:
         if self.estimates.draws is not None:
             columns["Bootstrap s.e."] = self._cells("std_err_bootstrap", 3)
         columns["p-value"] = [
-            "" if label.kind == "mean" else p_value(value)
+            "" if label.kind == "mean" and not tests_means else p_value(value)
             for label, value in zip(self.estimates.labels, self.frame["p_value"], strict=True)
         ]
         columns |= {f"{level} {end}": self._cells(f"ci_{end}", 3) for end in ("lower", "upper")}
@@ -113,9 +112,9 @@ class EstimateReport:
         """Explain the table for a journal."""
         facts, names, terms = self.facts, self.facts.names, self.estimates.names
         on = f" on {facts.outcome}" if facts.outcome else ""
-        population = ESTIMANDS[facts.estimand].population
         text = [
-            f"Effects of {names.treatment}{on} are for {population} ({facts.estimand.upper()})."
+            f"Effects of {names.treatment}{on} are for {population(facts)} "
+            f"({facts.estimand.upper()})."
         ]
         if "POM0" in terms:
             text.append(

@@ -37,11 +37,12 @@ class Table:
         notes: Sequence[str] = (),
         numbers: Panel | None = None,
         sheet: Panel | None = None,
+        frame: pd.DataFrame | None = None,
     ) -> None:
         self._panels, self._notes = list(panels), list(notes)
         self._caption, self._label = _as_text("caption", caption), _as_text("label", label)
         # A spreadsheet reads "(0.5)" as -0.5, so some tables have a plain twin.
-        self._numbers, self._sheet = numbers, sheet or numbers
+        self._numbers, self._sheet, self._frame = numbers, sheet or numbers, frame
 
     def __repr__(self) -> str:
         return self.as_text()
@@ -192,6 +193,8 @@ class Table:
         -------
         DataFrame
         """
+        if self._frame is not None:
+            return self._frame.copy()
         panel = self._numbers or self._for_print()[0][0]
         values = [
             [

@@ -27,8 +27,7 @@ from isoate._report.tables.cells import (
     number,
 )
 from isoate._report.tables.table import Table, check_notes
-from isoate._report.wording import doubt, joined
-from isoate._scores.estimands import ESTIMANDS
+from isoate._report.wording import doubt, joined, population
 from isoate._util.notes import counted, listed, shown, suggestion
 from isoate._util.types import Labels
 from isoate.exceptions import OptionError
@@ -201,7 +200,7 @@ def _legend(
     notes = [
         f"Values are {joined(forms, 'or')}, before and after matching. {treated}: {treatment} = "
         f"{arms[1]}. {control}: {treatment} = {arms[0]}. Matching weights the arms to "
-        f"{ESTIMANDS[facts.estimand].population}. "
+        f"{population(facts)}. "
         + f"Sampling weights ({weights}) apply throughout. " * bool(weights)
         + "Weighted counts are scaled to the arm's observations; effective sizes are Kish's.",
         f"SMD, standardised mean difference: the treated mean less the control mean, over "

@@ -22,8 +22,8 @@ from isoate._report.tables.office import ems, hanging, room
 _TEXT_WIDTH = 468  # Letter, with margins of an inch
 _NARROWEST_TABLE = 300
 _PADDING = 12
-_LABEL_WIDTH = 140  # labels wrap down to this before the type shrinks
-_SIZES = (10, 9, 8)
+_LABEL_WIDTHS = {10: 140, 9: 120, 8: 80}  # labels wrap down to these before the type shrinks
+_SIZES = tuple(_LABEL_WIDTHS)
 _LONGEST_WORD = 14  # in ems; a longer one may break
 _STAR = 0.33  # the ems of a raised star
 
@@ -94,7 +94,7 @@ def _fitted(panel: Panel) -> list[tuple[Panel, int]]:
 
 def _least_widths(panel: Panel, size: int) -> list[float]:
     """Give each column room for its numbers and its longest word."""
-    widths = [min(_full_width(panel, 0, size), _LABEL_WIDTH)]
+    widths = [min(_full_width(panel, 0, size), _LABEL_WIDTHS[size])]
     for position in range(1, len(panel.header)):
         cells = panel.column(position)
         hang = max(map(_hang, cells), default=0)
