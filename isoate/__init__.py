@@ -11,7 +11,7 @@ from isoate._report.tables.table import Table
 from isoate._storage import version1 as _version1
 from isoate.arms import MultiArmEstimates, multi_arm
 from isoate.comparison import AIPW, IPW, NearestNeighborMatching, RadiusMatching, Stratification
-from isoate.estimates import Estimates, pool
+from isoate.estimates import Estimates
 from isoate.exceptions import (
     BalanceWarning,
     BootstrapWarning,
@@ -32,6 +32,7 @@ from isoate.exceptions import (
     UnknownOptionError,
 )
 from isoate.first_stage import IsotonicScore, MonotoneIndex, monotone_index, uc_isotonic
+from isoate.imputation import pool
 from isoate.matching import MatchedSample, match
 from isoate.model import IsotonicMatching
 from isoate.results import (

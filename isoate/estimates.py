@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
@@ -11,12 +11,10 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.wrapper import ResultsWrapper
 
-from isoate._analysis.imputed import pooled_facts
 from isoate._data.sample import Rows
 from isoate._effects.record import Facts, Matched
 from isoate._inference import hypotheses, intervals
 from isoate._inference.estimate_set import EstimateSet
-from isoate._inference.pooling import pooled
 from isoate._inference.transforms import transformed
 from isoate._report.plots.forest import plot_forest
 from isoate._report.tables.summary import Summary
@@ -34,7 +32,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from statsmodels.stats.contrast import ContrastResults
 
-__all__ = ["Estimates", "load", "pool"]
+__all__ = ["Estimates", "load"]
 
 _Self = TypeVar("_Self", bound="Estimates")
 
@@ -501,14 +499,6 @@ class Estimates(ResultsWrapper):
         """Return the facts, with the tables that only the rows can give."""
         return self._facts
 
-    @property
-    def _question(self) -> tuple[object, ...]:
-        """What must agree among analyses that are pooled."""
-        facts = self._facts
-        settings = (f"{key.lower()}={facts.settings.get(key)}" for key in ("Event", "Horizon"))
-        about = facts.title, facts.estimand, facts.outcome, facts.names.treatment, facts.names.arms
-        return self._estimates.names, *about, *settings
-
     def _derived(self, estimates: EstimateSet, *notes: Note) -> Estimates:
         if estimates.n_failed > self._estimates.n_failed:
             text = (
@@ -538,63 +528,3 @@ def load(fname: File) -> Any:
     if "_estimates" not in vars(loaded):
         raise StorageError(f"{fname} is damaged: it holds no estimates. Fit and save again.")
     return loaded
-
-
-@suggests_keywords
-def pool(results: Iterable[Estimates], *, df_complete: float | None = None) -> Estimates:
-    """Combine the analyses of several imputed data sets by Rubin's rules.
-
-    Match within each data set, and pool the results. Ratios are pooled on the log scale, so
-    pool ``ratios()`` rather than take the ratio of pooled means.
-
-    Parameters
-    ----------
-    results : iterable of Estimates
-        Two or more results or estimates with the same names. Each gives the covariance that
-        its ``cov_type`` chose.
-    df_complete : float, optional
-        The degrees of freedom without missing data. By default, the results' own ``df``.
-
-    Returns
-    -------
-    Estimates
-        With Barnard and Rubin's ``df``, and ``fraction_missing``.
-
-    Examples
-    --------
-    >>> import isoate
-    >>> data = isoate.datasets.load_nhefs()
-    >>> imputed = [data.assign(age=data["age"].mask(data.index < 9, age)) for age in (40, 50)]
-    >>> fits = [isoate.match("qsmk ~ age", each).effect("wt82_71", n_boot=0) for each in imputed]
-    >>> bool(pool(fits).fraction_missing["ATE"] < 0.1)
-    True
-    """
-    parts = (
-        list(results.values() if isinstance(results, dict) else results)
-        if isinstance(results, Iterable)
-        else []
-    )
-    if len(parts) < 2 or not all(isinstance(each, Estimates) for each in parts):
-        found = listed(type(each).__name__ for each in parts or [results])
-        raise OptionError(
-            f"pool needs a list of two or more fitted results or Estimates; found {found}."
-        )
-    for number, each in enumerate(parts, 1):
-        ours, theirs = parts[0]._question, each._question
-        if ours != theirs:
-            found = next(
-                f"{shown(a)} and {shown(b)}" for a, b in zip(ours, theirs, strict=True) if a != b
-            )
-            raise OptionError(
-                f"pool needs the same analysis of each data set; results 1 and {number} have "
-                f"{found}."
-            )
-        if not np.isfinite(each.bse).all():
-            raise OptionError(
-                f"pool needs standard errors; result {number} lacks one. Fit with n_boot=500."
-            )
-    freedom = None if df_complete is None else check_between("df_complete", df_complete, 0)
-    estimates, missing = pooled([each._estimates for each in parts], freedom)
-    return Estimates(
-        estimates, pooled_facts([each._facts for each in parts], parts[0].cov_type, missing)
-    )

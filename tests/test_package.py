@@ -10,9 +10,9 @@ from tests.support import ROOT
 
 LAYERS = [
     "exceptions", "_util", "_data", "_scores", "_inference", "_effects", "_diagnostics",
-    "_analysis", "_report", "_storage", "_description", "_views", "estimates", "sensitivity",
-    "survival", "results", "first_stage", "_model", "model", "matching", "arms", "comparison",
-    "simulation", "datasets", "__init__",
+    "_analysis", "_report", "_storage", "_description", "_views", "estimates", "imputation",
+    "sensitivity", "survival", "results", "first_stage", "_model", "model", "matching", "arms",
+    "comparison", "simulation", "datasets", "__init__",
 ]  # fmt: skip
 
 

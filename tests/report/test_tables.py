@@ -9,7 +9,7 @@ import statsmodels.formula.api as smf
 from statsmodels.iolib.summary2 import summary_col
 
 import isoate
-from isoate import IPW, IsotonicMatching, NearestNeighborMatching, OptionError, compare
+from isoate import IPW, IsotonicMatching, NearestNeighborMatching, OptionError, as_table, compare
 from tests.support import BASIC, LALONDE, NHEFS, fit, said, words
 
 AWKWARD = '=a_b 5% & #1 $x^2$ ~\\ {c} <b>é</b> [d] | "e", f'
@@ -215,3 +215,9 @@ def test_other_table_tools(results, frame):
             assert f"{model.params['ATE']:.3f}" in text
             assert f"({model.bse['ATE']:.3f})" in text
     assert results.params.index.name is None
+
+
+def test_our_frames_are_printed_with_headings_and_not_column_names(frame):
+    results = fit(BASIC, frame)
+    for table in (results.balance(), results.overlap(), results.block_table()):
+        assert "_" not in as_table(table).as_markdown().splitlines()[0]

@@ -1,0 +1,82 @@
+"""Pool the analyses of several imputed data sets."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from isoate._analysis.imputed import pooled_facts
+from isoate._inference.pooling import pooled
+from isoate._util.notes import listed, shown
+from isoate._util.options import check_between, suggests_keywords
+from isoate.estimates import Estimates
+from isoate.exceptions import OptionError
+
+__all__ = ["pool"]
+
+
+@suggests_keywords
+def pool(results: Iterable[Estimates], *, df_complete: float | None = None) -> Estimates:
+    """Combine the analyses of several imputed data sets by Rubin's rules.
+
+    Match within each data set, and pool the results. Ratios are pooled on the log scale, so
+    pool ``ratios()`` rather than take the ratio of pooled means.
+
+    Parameters
+    ----------
+    results : iterable of Estimates
+        Two or more results or estimates with the same names. Each gives the covariance that
+        its ``cov_type`` chose.
+    df_complete : float, optional
+        The degrees of freedom without missing data. By default, the results' own ``df``.
+
+    Returns
+    -------
+    Estimates
+        With Barnard and Rubin's ``df``, and ``fraction_missing``.
+
+    Examples
+    --------
+    >>> import isoate
+    >>> data = isoate.datasets.load_nhefs()
+    >>> imputed = [data.assign(age=data["age"].mask(data.index < 9, age)) for age in (40, 50)]
+    >>> fits = [isoate.match("qsmk ~ age", each).effect("wt82_71", n_boot=0) for each in imputed]
+    >>> bool(pool(fits).fraction_missing["ATE"] < 0.1)
+    True
+    """
+    parts = (
+        list(results.values() if isinstance(results, dict) else results)
+        if isinstance(results, Iterable)
+        else []
+    )
+    if len(parts) < 2 or not all(isinstance(each, Estimates) for each in parts):
+        found = listed(type(each).__name__ for each in parts or [results])
+        raise OptionError(
+            f"pool needs a list of two or more fitted results or Estimates; found {found}."
+        )
+    for number, each in enumerate(parts, 1):
+        ours, theirs = _question(parts[0]), _question(each)
+        if ours != theirs:
+            found = next(
+                f"{shown(a)} and {shown(b)}" for a, b in zip(ours, theirs, strict=True) if a != b
+            )
+            raise OptionError(
+                f"pool needs the same analysis of each data set; results 1 and {number} have "
+                f"{found}."
+            )
+        if not np.isfinite(each.bse).all():
+            raise OptionError(
+                f"pool needs standard errors; result {number} lacks one. Fit with n_boot=500."
+            )
+    freedom = None if df_complete is None else check_between("df_complete", df_complete, 0)
+    estimates, missing = pooled([each._estimates for each in parts], freedom)
+    return Estimates(
+        estimates, pooled_facts([each._facts for each in parts], parts[0].cov_type, missing)
+    )
+
+
+def _question(result: Estimates) -> tuple[object, ...]:
+    """Return what must agree among analyses that are pooled."""
+    facts = result._facts
+    settings = (f"{key.lower()}={facts.settings.get(key)}" for key in ("Event", "Horizon"))
+    about = facts.title, facts.estimand, facts.outcome, facts.names.treatment, facts.names.arms
+    return result._estimates.names, *about, *settings
