@@ -19,7 +19,7 @@ NARROW = (
     "Use estimand='ato', which weights by overlap, or trim='optimal'; both change the population."
 )
 _UNTRUSTWORTHY_SHARE = 0.1
-_THIN_STANDS_FOR, _THIN_SHARE = 100, 0.25
+_THIN_STANDS_FOR, _THIN_SHARE = 150, 0.25
 _EXTRAPOLATING = 3.0
 _RANGE_SHARE = 0.01
 _HEADINGS = {
