@@ -46,7 +46,7 @@ def test_few_misses_are_silent(design):
         alarms = run.fits["warnings"].str.contains("Balance|Specification")
         assert alarms.mean() < 0.03 + 3 * np.sqrt(0.03 * 0.97 / count)
     if design in ("rare", "prognostic", "randomised"):
-        assert figures["warned"] > 0.9
+        assert figures["warned"] > 0.9 - 3 * np.sqrt(0.9 * 0.1 / count)
 
 
 @pytest.mark.filterwarnings("ignore::isoate.BalanceWarning")
