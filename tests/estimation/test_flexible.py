@@ -111,6 +111,7 @@ def test_a_mass_at_zero_does_not_let_rounding_choose_terms():
     assert_same(first, second, 1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:invalid value encountered in cast")  # inside pandas 2.1
 @pytest.mark.parametrize("factor", ["np.log(middle + 2)", "pd.cut(age, [0, 35, 50, 99])"])
 def test_pasted_levels_find_their_rows(factor):
     rng, n = np.random.default_rng(0), 2000
