@@ -100,6 +100,8 @@ def test_outcomes_or_subgroups_in_rows(frame):
 
 @pytest.mark.filterwarnings("ignore")
 def test_other_packages_line_up_and_show_how_they_differ(frame):
+    # With the oldest NumPy, pip finds only a pyfixest that cannot be imported.
+    pytest.importorskip("pyfixest.estimation")
     import doubleml
     import pyfixest
     from sklearn.linear_model import LinearRegression, LogisticRegression
