@@ -26,8 +26,8 @@ def plot_curves(facts: Facts, labels: Labels, ax: Axes | None) -> Figure:
     for arm, style in (("Treated", "-"), ("Control", "--")):
         own, name = curves[curves["arm"] == arm.lower()], renamed.get(arm, arm)
         ax.step(own["time"], own["survival"], style, where="post", color="black", label=name)
-        band = own[["time", "lower", "upper"]].to_numpy(float).T
-        ax.fill_between(*band, step="post", color="black", alpha=0.13, linewidth=0)
+        times, lower, upper = own[["time", "lower", "upper"]].to_numpy(float).T
+        ax.fill_between(times, lower, upper, step="post", color="black", alpha=0.13, linewidth=0)
         arms[arm] = name, own
     if curves["lower"].notna().any():
         ax.fill_between([], [], color="black", alpha=0.13, linewidth=0, label="95% pointwise band")
