@@ -7,10 +7,13 @@ from typing import Any, ClassVar, Generic, TypeVar
 
 from isoate._analysis.review import Analysis, Reviewer, conclude
 from isoate._data.build import beside, build_outcome, build_sample, rows_in_use
-from isoate._data.columns.source import Source
-from isoate._data.formula.factors import Scope, caller_names
-from isoate._data.formula.parse import read_formula
-from isoate._data.inputs import DataOptions, Expression, Inputs, from_arrays, from_formula
+from isoate._data.inputs import (
+    DataOptions,
+    Expression,
+    Inputs,
+    from_arrays,
+    with_outcome,
+)
 from isoate._data.sample import Outcome, Rows, Sample
 from isoate._description import ModelDescription
 from isoate._diagnostics.samples import with_sample_checks
@@ -83,11 +86,7 @@ class Model(ModelDescription, Generic[_Results]):
         defaults = cls._defaults()
         check_keywords(f"{cls.__name__}.from_formula", options, [*defaults, "subset", "eval_env"])
         reading, options = cls._split(defaults | options)
-        parts = read_formula(formula)
-        scope = Scope(Source(data), caller_names(eval_env))
-        outcome = Expression.of_code(parts.outcome, scope)
-        inputs = from_formula(formula, parts.treatment, parts.terms, scope, subset, reading)
-        inputs.check_outcome(outcome)
+        inputs, outcome = with_outcome(formula, data, eval_env, subset, reading)
         model = cls.__new__(cls)
         model._read(inputs, outcome, options)
         return model

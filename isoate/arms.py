@@ -5,10 +5,7 @@ from __future__ import annotations
 import pandas as pd
 
 from isoate._analysis.arms import arm_effects
-from isoate._data.columns.source import Source
-from isoate._data.formula.factors import Scope, caller_names
-from isoate._data.formula.parse import read_formula
-from isoate._data.inputs import Expression, from_formula
+from isoate._data.inputs import with_outcome
 from isoate._inference.bootstrap import Run
 from isoate._scores.plan import Plan
 from isoate._util.options import check_keywords
@@ -117,8 +114,5 @@ def multi_arm(
     if checked["no_overlap"] == "trim":
         raise OptionError(f"multi_arm cannot honour no_overlap='trim': {_EVERYONE}.")
     run = Run.of(cov_type, n_boot, rng, n_jobs, progress, checks)
-    parts, scope = read_formula(formula), Scope(Source(data), caller_names(eval_env))
-    outcome = Expression.of_code(parts.outcome, scope)
-    inputs = from_formula(formula, parts.treatment, parts.terms, scope, subset, reading)
-    inputs.check_outcome(outcome)
+    inputs, outcome = with_outcome(formula, data, eval_env, subset, reading)
     return MultiArmEstimates(*arm_effects(inputs, outcome, control, Plan.of(checked), run))

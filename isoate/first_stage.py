@@ -12,7 +12,7 @@ from isoate._data.sample import Sample
 from isoate._diagnostics.findings import as_notes
 from isoate._diagnostics.precision import convergence_findings
 from isoate._diagnostics.samples import with_sample_checks
-from isoate._scores.blocks import Blocks, pool_ends, score_levels
+from isoate._scores.blocks import Blocks, level_scores, pool_ends, score_levels
 from isoate._scores.cells import Cells, isotonic_runs, sort_into_cells
 from isoate._scores.cohort import Cohort
 from isoate._scores.ends import capped_notes, check_boundary, end_cuts, end_sizes
@@ -299,8 +299,8 @@ def _rule(sample: Sample, index: Index, tops: Floats, levels: Floats) -> ScoreRu
 
 def _levels(cohort: Cohort, cells: Cells, end_size: int) -> tuple[Ints, Floats, Ints]:
     borders = score_levels(cohort, cells, end_size)
-    treated, weight = (np.add.reduceat(v, borders[:-1]) for v in (cells.treated, cells.weight))
-    return borders, treated / weight, cells.spread(borders, np.arange(len(weight)))
+    levels = level_scores(cells, borders)
+    return borders, levels, cells.spread(borders, np.arange(len(levels)))
 
 
 def _detrended(cells: Cells, end_size: int, trend: float) -> Floats:

@@ -13,6 +13,7 @@ from isoate._description import ModelDescription
 from isoate._diagnostics.block_tables import boundary_sensitivity
 from isoate._inference.transforms import mean_ratios
 from isoate._report.plots import match as plots
+from isoate._util.arrays import is_zero_one
 from isoate._util.notes import Note
 from isoate._util.options import check_between, suggests_keywords
 from isoate._util.types import Labels
@@ -93,13 +94,13 @@ class TreatmentEffectResults(MatchViews, Estimates):
         """
         values = None if self._matched is None else self._matched.arrays["outcome"]
         is_binary = "effective_sizes" in self._facts.figures or (
-            values is not None and np.isin(values, (0, 1)).all()
+            values is not None and is_zero_one(values)
         )
         note = Note(
             "Ratios are marginal, not conditional as in a logit. Intervals and tests use their "
             "logs."
         )
-        return self._derived(mean_ratios(self._estimates, bool(is_binary)), note)
+        return self._derived(mean_ratios(self._estimates, is_binary), note)
 
     @suggests_keywords
     def sensitivity(

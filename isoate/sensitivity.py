@@ -18,6 +18,7 @@ from isoate._report.plots.contours import plot_contours
 from isoate._report.tables.cells import Panel, Row, decimals_for, number
 from isoate._report.tables.table import Table
 from isoate._report.wording import printed
+from isoate._util.arrays import is_zero_one
 from isoate._util.notes import shown
 from isoate._util.options import suggests_keywords
 from isoate._util.types import Labels
@@ -83,7 +84,7 @@ class Sensitivity:
         self.sigma2, self.nu2 = bound.sigma2, bound.nu2
         self.robustness_value = bound.robustness(null)
         self.robustness_value_interval = bound.robustness(null, self._critical)
-        self._is_binary = bool(np.isin(matched.arrays["outcome"], (0, 1)).all())
+        self._is_binary = is_zero_one(matched.arrays["outcome"])
         self.e_value, self.e_value_interval = self._e_values(estimates, matched)
 
         rows = {}

@@ -76,7 +76,7 @@ def _without(design: Design, is_left_out: Callable[[str], bool]) -> Design | Non
 
 
 def _without_covariates(sample: Sample, outcome: Outcome) -> BiasBound:
-    weights = np.ones(sample.n_rows) if sample.weights is None else sample.weights
+    weights = sample.row_weights
     arm = sample.treated.astype(np.intp)
     shares = np.bincount(arm, weights) / sample.n_rows
     means = np.bincount(arm, weights * outcome.centred) / np.bincount(arm, weights)

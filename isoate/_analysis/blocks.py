@@ -28,7 +28,7 @@ def block_arrays(match: Match) -> Lazy:
     return Lazy(
         propensity=lambda: match.per_row(match.score[:, None]),
         weights=lambda: match.weights,
-        target=lambda: match.cohort.weigh(match.per_row(match.target)),
+        target=lambda: match.row_targets,
         block=lambda: match.sides >> 1,
         block_shares=match.shares,
     )

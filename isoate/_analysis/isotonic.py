@@ -130,7 +130,10 @@ class Matcher:
             )
         if remedy and self.plan.adjust:
             findings += regression_findings(
-                match.cohort, "Use flexible=True in place of adjust, or adjust for fewer columns."
+                match.cohort,
+                "that can add more noise than it removes, and intervals miss more often than "
+                "they claim",
+                "Use flexible=True in place of adjust, or adjust for fewer columns.",
             )
         return findings
 
@@ -138,10 +141,7 @@ class Matcher:
         if self.plan.flexible:
             return None
         text = "Refit with flexible=True, which finds such terms and balances them."
-        share = (
-            min(self.sample.n_treated, self.sample.n_rows - self.sample.n_treated)
-            / self.sample.n_rows
-        )
+        share = self.sample.smaller_arm / self.sample.n_rows
         if share < _RARE_SHARE and self.plan.boundary != "smaller-arm":
             text += (
                 f" It also uses boundary='smaller-arm', which suits an arm with {share:.1%} of "

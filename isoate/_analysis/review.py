@@ -14,7 +14,7 @@ from isoate._inference.covariance import Influence
 from isoate._inference.estimate_set import EstimateSet, Label
 from isoate._scores.cohort import Cohort
 from isoate._scores.search.find import Searcher
-from isoate._util.arrays import Floats
+from isoate._util.arrays import Floats, is_zero_one
 from isoate._util.notes import Note, announce
 
 EFFECT_AND_MEANS = np.array([[-1.0, 1.0], [1.0, 0.0], [0.0, 1.0]])
@@ -69,7 +69,7 @@ class Reviewer:
     ) -> tuple[Facts, list[Finding]]:
         """Check the effect, or another ``row`` of an effect with its two means."""
         facts, matched, findings = analysis.facts, analysis.matched, list(analysis.findings)
-        if _is_binary(outcome.values):
+        if is_zero_one(outcome.values):
             sizes = precision.effective_sizes(matched)
             few = precision.few_events_findings(estimates.values[1:], sizes)
             facts = facts.with_figures(effective_sizes=sizes, few_events=bool(few))
@@ -164,7 +164,3 @@ def _settled(
                 Note(f"The outcome is {own[0]:g} in every {name} row, so POM{arm} shows no error.")
             )
     return replace(estimates, values=values, covariance=covariance), notes
-
-
-def _is_binary(values: Floats) -> bool:
-    return all(((part == 0) | (part == 1)).all() for part in (values[:100], values))

@@ -49,16 +49,17 @@ class Study:
     ) -> Iterator[tuple[str, Matcher]]:
         """Match again within each subgroup, since a pooled score does not balance one."""
         rows = Rows(self.inputs.index, rows_in_use(self.inputs, by)[0]).numbers
-        for column in (each.take(rows) for each in by):
+        columns = [column.take(rows) for column in by]
+        for column in columns:
             if column.is_labels and (empty := set(column.values.categories) - set(column.values)):
                 raise DataError(
                     f"Each subgroup needs rows; {column.name!r} has none at "
                     f"{listed(sorted(empty, key=str))}. Drop the level with "
                     ".cat.remove_unused_categories()."
                 )
-        groups = ExactStrata.of("by", [column.take(rows) for column in by])
+        groups = ExactStrata.of("by", columns)
         complete, dropped = rows_in_use(self.inputs, [*needed, *by])
-        dropped += [note for column in by for note in variable_code_notes(column.take(rows))]
+        dropped += [note for column in columns for note in variable_code_notes(column)]
         for number, name in enumerate(groups.names):
             own = rows[groups.of_row == number]
             own = own if complete is None else np.intersect1d(own, complete, assume_unique=True)

@@ -114,18 +114,10 @@ def _few_events_findings(
 ) -> list[Finding]:
     """Find the first figure that rests on few events, or on few rows still at risk."""
     weights, first = matcher.match.weights, at.min(initial=np.inf)
-    cases = [
-        (
-            event & (time <= first),
-            f"events by time {first:g}" if len(at) else "events",
-            "a later time",
-        )
-    ]
-    cases += (
-        [(time >= at.max(), f"rows at risk at time {at.max():g}", "an earlier time")]
-        if len(at)
-        else []
-    )
+    by_first = f"events by time {first:g}" if len(at) else "events"
+    cases = [(event & (time <= first), by_first, "a later time")]
+    if len(at):
+        cases.append((time >= at.max(), f"rows at risk at time {at.max():g}", "an earlier time"))
     for rows, what, choice in cases:
         for arm, name in enumerate(ARMS):
             own = weights[rows & (matcher.sample.treated == arm)]

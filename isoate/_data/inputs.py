@@ -10,13 +10,13 @@ import pandas as pd
 from isoate._data.columns.read import Column, read_column
 from isoate._data.columns.source import Source, common_index
 from isoate._data.formula.covariates import Covariates, TermCovariates, array_covariates, as_table
-from isoate._data.formula.factors import Factor, Scope
-from isoate._data.formula.parse import EXPECTED_FORM, Term, read_terms
+from isoate._data.formula.factors import Factor, Scope, caller_names
+from isoate._data.formula.parse import EXPECTED_FORM, Term, read_formula, read_terms
 from isoate._data.variables import column_code
 from isoate._util.arrays import Ints
 from isoate._util.notes import Note, listed, shown
 from isoate._util.options import check_choice
-from isoate._util.types import ArrayLike, ColumnOption, Level
+from isoate._util.types import ArrayLike, ColumnOption, EvalEnv, Frame, Level
 from isoate.exceptions import FormulaError, OptionError
 
 
@@ -195,6 +195,17 @@ def from_formula(
     )
     _refuse_among(inputs, "treatment", inputs.treatment)
     return inputs
+
+
+def with_outcome(
+    formula: str, data: Frame, eval_env: EvalEnv, subset: ArrayLike | None, options: DataOptions
+) -> tuple[Inputs, Expression]:
+    """Read ``outcome ~ treatment | covariates``."""
+    parts, scope = read_formula(formula), Scope(Source(data), caller_names(eval_env))
+    outcome = Expression.of_code(parts.outcome, scope)
+    inputs = from_formula(formula, parts.treatment, parts.terms, scope, subset, options)
+    inputs.check_outcome(outcome)
+    return inputs, outcome
 
 
 def read_columns(option: str, value: Any, scope: Scope | None) -> list[Column]:

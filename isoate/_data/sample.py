@@ -87,6 +87,16 @@ class Sample:
         return int(np.count_nonzero(self.treated))
 
     @property
+    def smaller_arm(self) -> int:
+        """The number of rows in the smaller arm."""
+        return min(self.n_treated, self.n_rows - self.n_treated)
+
+    @property
+    def row_weights(self) -> Floats:
+        """The sampling weights, or ones where all are equal."""
+        return np.ones(self.n_rows) if self.weights is None else self.weights
+
+    @property
     def clusters(self) -> Ints | None:
         """Each row's cluster, counted from 0."""
         return self.units.of_row

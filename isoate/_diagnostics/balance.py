@@ -37,7 +37,7 @@ def balance_table(
     with_ks: bool = True,
 ) -> pd.DataFrame:
     """Describe each design column, every level of a category, and any extra columns."""
-    before = np.ones(sample.n_rows) if sample.weights is None else sample.weights
+    before = sample.row_weights
     stages = [by_arm(each, sample.treated) for each in (before, weights)]
     rows = {
         name: describe(values, stages, estimand, with_ks)
@@ -62,7 +62,7 @@ def balance_table(
 def population_balance(matched: Matched) -> pd.DataFrame:
     """Compare the treated arm, before and after matching, with everyone."""
     sample = matched.sample
-    everyone = np.ones(sample.n_rows) if sample.weights is None else sample.weights
+    everyone = sample.row_weights
     weights = np.array(
         [everyone, everyone * sample.treated, matched.arrays["weights"] * sample.treated]
     )

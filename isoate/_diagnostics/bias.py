@@ -1,6 +1,7 @@
 """Find what matching left unequal between the arms, and whether it moves the estimate."""
 
 from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from isoate._inference.covariance import unit_totals
 from isoate._scores.cohort import Cohort
 from isoate._scores.estimands import ESTIMANDS
 from isoate._scores.search.find import Searcher
-from isoate._util.arrays import Floats, ratio
+from isoate._util.arrays import Floats, Ints, ratio
 from isoate._util.notes import listed
 from isoate.exceptions import BalanceWarning
 
@@ -119,6 +120,13 @@ def imbalance_findings(matched: Matched, estimand: str, remedy: str) -> list[Fin
     signed, basis = np.where(sample.treated, weights, -weights), sample.design.basis
     gaps = sample.design.columns @ signed - basis.center * signed.sum()
     limit, found = -ndtri(_LEVEL / 2 / len(gaps)), {}
+
+    @cache
+    def blocks() -> Ints:
+        arrays = matched.arrays
+        labels = arrays["block"] if "block" in arrays else arrays["propensity"].round(1)
+        return np.unique(labels, return_inverse=True)[1]
+
     # Only a column that differs by some of its overall spread can differ much in an arm's.
     for at in np.flatnonzero(np.abs(gaps) > _LARGE_DIFFERENCE / 10 * basis.spread):
         values = sample.design.columns[at] - basis.center[at]
@@ -128,15 +136,13 @@ def imbalance_findings(matched: Matched, estimand: str, remedy: str) -> list[Fin
         difference = ratio(
             gaps[at], np.sqrt(spreads[counts].mean() if counts.any() else spreads.mean())
         )
+        if abs(difference) <= _LARGE_DIFFERENCE:
+            continue
         # By chance, a column differs as if rows of like weight and score were dealt at random.
-        _, block = np.unique(
-            matched.arrays.get("block", matched.arrays["propensity"].round(1)), return_inverse=True
-        )
+        block = blocks()
         means = np.bincount(block, values) / np.bincount(block)
         variances = np.bincount(block, (values - means[block]) ** 2) / np.bincount(block)
-        if abs(difference) > _LARGE_DIFFERENCE and abs(gaps[at]) > limit * np.sqrt(
-            weights**2 @ variances[block]
-        ):
+        if abs(gaps[at]) > limit * np.sqrt(weights**2 @ variances[block]):
             found[sample.design.names[at]] = float(difference)
     names = sorted(found, key=lambda name: -abs(found[name]))
     columns = [f"{name!r} ({found[name]:.2f} standard deviations)" for name in names]

@@ -13,7 +13,7 @@ from isoate._data.formula.gaps import LEVEL
 from isoate._data.sample import Sample
 from isoate._data.variables import Variable, column_code
 from isoate._diagnostics.balance import by_arm, describe
-from isoate._util.arrays import Flags, Floats, effective_size
+from isoate._util.arrays import Flags, Floats, effective_size, is_zero_one
 from isoate._util.types import Level
 from isoate.exceptions import DataError, OptionError
 
@@ -35,7 +35,7 @@ class Characteristic:
     def is_flag(self) -> bool:
         """Whether it is a number that is always 0 or 1."""
         known = self.values[~np.isnan(self.values)]
-        return self.levels is None and bool(np.isin(known, (0, 1)).all())
+        return self.levels is None and is_zero_one(known)
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class Groups:
     @classmethod
     def of(cls, sample: Sample, weights: Floats, estimand: str) -> "Groups":
         """Take a sample and its matching weights."""
-        before = np.ones(sample.n_rows) if sample.weights is None else sample.weights
+        before = sample.row_weights
         return cls(sample.treated, (before, weights), estimand)
 
     def sizes(self) -> list[tuple[int, float]]:

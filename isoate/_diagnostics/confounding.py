@@ -31,7 +31,7 @@ class BiasBound:
     def of(cls, matched: Matched, estimand: str, effect: float, variance: float) -> "BiasBound":
         """Measure a fit."""
         sample, arrays = matched.sample, matched.arrays
-        weights = np.ones(sample.n_rows) if sample.weights is None else sample.weights
+        weights = sample.row_weights
         squares, inverse_scores = model_residuals(matched) ** 2, arrays["weights"] / weights
         sigma2, nu2 = (float(np.mean(weights * each)) for each in (squares, inverse_scores**2))
 

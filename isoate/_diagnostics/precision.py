@@ -28,8 +28,7 @@ SCORE_INTERVAL = "Report conf_int(method='score'), which the summary shows."
 
 def sample_size_notes(sample: Sample) -> list[Note]:
     """Warn of a design that is wider than an arm, and of few clusters."""
-    notes, units = [], sample.units
-    smaller_arm = min(sample.n_treated, sample.n_rows - sample.n_treated)
+    notes, units, smaller_arm = [], sample.units, sample.smaller_arm
     if len(sample.design.names) > smaller_arm:
         text = (
             f"The design has more columns ({len(sample.design.names):,}) than the smaller arm has "
@@ -38,7 +37,7 @@ def sample_size_notes(sample: Sample) -> list[Note]:
         notes.append(Note(text, SmallSampleWarning))
     if sample.names.groups:
         weights = np.array([~sample.treated, sample.treated, np.ones(sample.n_rows)])
-        shares = cluster_shares(weights * (1 if sample.weights is None else sample.weights), units)
+        shares = cluster_shares(weights * sample.row_weights, units)
         *arms, overall = map(effective_size, shares)
         # A survey's own variance is made for two units a stratum.
         is_few = units.strata is None and (
@@ -58,7 +57,7 @@ def sample_size_notes(sample: Sample) -> list[Note]:
 def small_arm_findings(matched: Matched) -> list[Finding]:
     """Find an arm with too few rows, or too few that carry weight, for a normal interval."""
     sample = matched.sample
-    if (smaller_arm := min(sample.n_treated, sample.n_rows - sample.n_treated)) < FEW:
+    if (smaller_arm := sample.smaller_arm) < FEW:
         text = (
             f"One arm has only {counted(smaller_arm)}. With under {FEW}, standard errors are "
             "themselves noisy, and intervals miss more often than they claim."
@@ -90,13 +89,12 @@ def convergence_findings(index: Index, remedy: str) -> list[Finding]:
     return [Finding(text, ConvergenceWarning, remedy)] if index.stopped_short else []
 
 
-def regression_findings(cohort: Cohort, remedy: str) -> list[Finding]:
+def regression_findings(cohort: Cohort, harm: str, remedy: str) -> list[Finding]:
     """Find an arm with too few rows for its regression."""
     width = len(cohort.regressors)
     text = (
         f"The outcome is regressed on {counted(width, 'column')} in an arm of "
-        f"{counted(cohort.smaller_arm)}. With under {FEW} rows a column, that can add more noise "
-        "than it removes, and intervals miss more often than they claim."
+        f"{counted(cohort.smaller_arm)}. With under {FEW} rows a column, {harm}."
     )
     return [Finding(text, SmallSampleWarning, remedy)] if cohort.smaller_arm < FEW * width else []
 

@@ -25,7 +25,7 @@ class AveragedFit:
 
     def __init__(self, match: Match, designs: Sequence[OutcomeDesign], outcome: Floats) -> None:
         cohort, weights, (*searched, self._lenient) = match.cohort, match.weights, designs
-        target = cohort.weigh(match.per_row(match.target))
+        target = match.row_targets
         self._fit_to = lambda design: TermFit(cohort, design, outcome, weights, target)
         counts = Counter(searched)
         self._counts = list(counts.values())
@@ -96,7 +96,7 @@ def _design(
     if not terms:
         return design
     weights = match.weights
-    fit = TermFit(cohort, design, outcome, weights, cohort.weigh(match.per_row(match.target)))
+    fit = TermFit(cohort, design, outcome, weights, match.row_targets)
     position = {term: design.n_own + at for at, term in enumerate(design.terms)}
     fixed = _independent(fit.gram, [*range(design.n_own), position[TREATMENT]])
     kept = _independent(fit.gram, [*fixed, *(position[term] for term in terms)])

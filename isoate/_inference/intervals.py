@@ -16,26 +16,26 @@ def critical_values(alpha: float | Floats, freedom: Floats) -> Floats:
     return -np.where(np.isinf(freedom), special.ndtri(alpha / 2), student)
 
 
-def statistics(estimates: EstimateSet, cov_type: str | None = None) -> Floats:
+def statistics(estimates: EstimateSet) -> Floats:
     """Test each estimate against 0, and each ratio against 1.
 
     One with no analytic error was fitted exactly. It has no test, which would weigh rounding.
     """
-    errors = np.where(estimates.errors("analytic") == 0, np.nan, estimates.errors(cov_type))
+    errors = np.where(estimates.errors("analytic") == 0, np.nan, estimates.errors())
     with np.errstate(divide="ignore", invalid="ignore"):
         return estimates.tested(estimates.values) * estimates.stretch / errors
 
 
-def p_values(estimates: EstimateSet, cov_type: str | None = None) -> Floats:
+def p_values(estimates: EstimateSet) -> Floats:
     """Return two-sided p-values."""
-    below, freedom = -np.abs(statistics(estimates, cov_type)), estimates.freedom
+    below, freedom = -np.abs(statistics(estimates)), estimates.freedom
     student = special.stdtr(np.minimum(freedom, _AS_GOOD_AS_NORMAL), below)
     return 2 * np.where(np.isinf(freedom), special.ndtr(below), student)
 
 
-def wald_limits(estimates: EstimateSet, alpha: float, cov_type: str | None = None) -> Floats:
+def wald_limits(estimates: EstimateSet, alpha: float) -> Floats:
     """Return the lower limits and the upper ones, from the standard errors."""
-    reach = critical_values(alpha, estimates.freedom) * estimates.errors(cov_type)
+    reach = critical_values(alpha, estimates.freedom) * estimates.errors()
     center, signs = estimates.tested(estimates.values), np.array([[-1.0], [1.0]])
     return estimates.natural(center + signs * reach / estimates.stretch)
 

@@ -1,5 +1,6 @@
 """The levels of the UC-isotonic score."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -34,17 +35,27 @@ def isotonic_blocks(
     if cohort.exact is None:
         tops, labels = _levels(cohort, cells, boundary)
         return Blocks(tops, np.zeros(len(tops), dtype=np.intp), index), labels
-    order = cohort.exact.argsort(kind="stable")
-    labels, all_tops, strata = np.empty(len(order), dtype=np.intp), [], list[int]()
-    for rows in np.split(order, np.flatnonzero(np.diff(cohort.exact[order])) + 1):
+    labels, all_tops, strata = np.empty(len(cohort.exact), dtype=np.intp), [], list[int]()
+    for stratum, rows in rows_by_stratum(cohort.exact):
+        assert not isinstance(rows, slice)
         own = cohort.take(rows)
         tops, within = _levels(
             own, sort_into_cells(own, cells.index[rows], TIE_TOLERANCE), boundary
         )
         labels[rows] = within + len(strata)
         all_tops.append(tops)
-        strata += [cohort.exact[rows[0]]] * len(tops)
+        strata += [stratum] * len(tops)
     return Blocks(np.concatenate(all_tops), np.array(strata), index), labels
+
+
+def rows_by_stratum(exact: Ints | None) -> Iterator[tuple[int, Ints | slice]]:
+    """Yield each exact stratum that has rows, with their positions."""
+    if exact is None:
+        yield 0, slice(None)
+    elif len(exact):
+        order = exact.argsort(kind="stable")
+        for rows in np.split(order, np.flatnonzero(np.diff(exact[order])) + 1):
+            yield int(exact[rows[0]]), rows
 
 
 def _levels(cohort: Cohort, cells: Cells, boundary: Boundary) -> tuple[Floats, Ints]:
@@ -70,6 +81,12 @@ def score_levels(cohort: Cohort, cells: Cells, end_size: int) -> Ints:
     margin = 1.0 if cohort.whole_weights else 1 + 1e-12
     rises = treated[1:] * weight[:-1] > treated[:-1] * weight[1:] * margin
     return np.concatenate(([0], starts[1:][rises] + (low - 1), [n_cells]))
+
+
+def level_scores(cells: Cells, borders: Ints) -> Floats:
+    """Return the treated share between each pair of borders."""
+    treated, weight = (np.add.reduceat(v, borders[:-1]) for v in (cells.treated, cells.weight))
+    return treated / weight
 
 
 def refuse_separation(cohort: Cohort, cells: Cells) -> None:

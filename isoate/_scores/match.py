@@ -53,6 +53,11 @@ class Match:
         """The matching weights, which sum to the number of rows in each arm."""
         return self.cohort.weigh(self.per_row(self.multiplier))
 
+    @property
+    def row_targets(self) -> Floats:
+        """Each row's weight in the target population; they sum to the number of rows."""
+        return self.cohort.weigh(self.per_row(self.target))
+
     def per_row(self, table: Floats, piece: slice = slice(None)) -> Floats:
         """Give each row its side's entry, or with one column its block's."""
         return (table if table.shape[1] == 2 else table.repeat(2)).take(self.sides[piece])

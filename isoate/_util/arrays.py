@@ -64,3 +64,8 @@ def ratio(numerator: Floats | float, denominator: Floats) -> Floats:
 def effective_size(weights: Floats) -> float:
     """Return Kish's effective sample size."""
     return float(weights.sum() ** 2 / (weights @ weights))
+
+
+def is_zero_one(values: Floats) -> bool:
+    """Tell whether every value is 0 or 1. The first few usually settle it."""
+    return all(((part == 0) | (part == 1)).all() for part in (values[:100], values))

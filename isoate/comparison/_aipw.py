@@ -5,9 +5,9 @@ from typing import Any
 
 from isoate._analysis.review import Analysis, Reviewer
 from isoate._diagnostics.findings import Finding, guarded
+from isoate._diagnostics.precision import regression_findings
 from isoate._inference.bootstrap import Run, Task
 from isoate._model import Model, Options
-from isoate._scores.cohort import Cohort
 from isoate._scores.estimands import EstimandName
 from isoate._util.notes import counted
 from isoate._util.options import check_between, check_count, check_flag, suggests_keywords
@@ -28,10 +28,8 @@ from isoate.comparison._cross_fitting import CrossFitter, assign_folds
 from isoate.comparison._learners import Learner, check_learner
 from isoate.comparison._link_check import link_findings
 from isoate.comparison._score import fit_score
-from isoate.exceptions import OptionError, SmallSampleWarning
+from isoate.exceptions import OptionError
 from isoate.results import TreatmentEffectResults
-
-_ROWS_PER_REGRESSOR = 10
 
 
 class AIPW(Model[TreatmentEffectResults]):
@@ -248,21 +246,7 @@ class AIPW(Model[TreatmentEffectResults]):
                 [] if options["calibrate"] else calibration_findings(sample, cohort, found.learnt)
             )
 
-        findings = _regression_findings(cohort) if found.regressions else []
+        harm = "the analytic standard error tends to be too small"
+        remedy = "Use fewer columns, or cov_type='bootstrap'."
+        findings = regression_findings(cohort, harm, remedy) if found.regressions else []
         return findings + guarded("specification", check_score)
-
-
-def _regression_findings(cohort: Cohort) -> list[Finding]:
-    """Find an arm with too few rows for its regression."""
-    width = len(cohort.regressors)
-    text = (
-        f"The outcome is regressed on {counted(width, 'column')} in an arm of "
-        f"{counted(cohort.smaller_arm)}. With under {_ROWS_PER_REGRESSOR} rows a column, the "
-        "analytic standard error tends to be too small."
-    )
-    remedy = "Use fewer columns, or cov_type='bootstrap'."
-    return (
-        [Finding(text, SmallSampleWarning, remedy)]
-        if cohort.smaller_arm < _ROWS_PER_REGRESSOR * width
-        else []
-    )

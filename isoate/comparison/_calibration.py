@@ -5,7 +5,7 @@ from scipy.special import chdtri, logit
 
 from isoate._data.sample import Sample
 from isoate._diagnostics.findings import Finding
-from isoate._scores.blocks import refuse_separation, score_levels
+from isoate._scores.blocks import level_scores, refuse_separation, score_levels
 from isoate._scores.cells import sort_into_cells
 from isoate._scores.cohort import Cohort
 from isoate._scores.ends import end_sizes
@@ -22,8 +22,7 @@ def calibrated(cohort: Cohort, scores: Floats) -> Floats:
     cells = sort_into_cells(cohort, scores)
     refuse_separation(cohort, cells)
     borders = score_levels(cohort, cells, end_sizes("paper", cohort)[1])
-    treated, weight = (np.add.reduceat(x, borders[:-1]) for x in (cells.treated, cells.weight))
-    return cells.spread(borders, treated / weight)
+    return cells.spread(borders, level_scores(cells, borders))
 
 
 def calibration_findings(sample: Sample, cohort: Cohort, scores: Floats) -> list[Finding]:

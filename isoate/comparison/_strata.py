@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from isoate._effects.block_fit import BlockFit
-from isoate._scores.blocks import Blocks
+from isoate._scores.blocks import Blocks, rows_by_stratum
 from isoate._scores.cohort import Cohort
 from isoate._scores.estimands import ESTIMANDS
 from isoate._scores.match import Match, match_in_blocks
@@ -14,7 +14,6 @@ from isoate._scores.rule import step_of
 from isoate._util.arrays import Flags, Floats, Ints
 from isoate.comparison._score import Score, fit_score
 from isoate.comparison._support import kept_rows
-from isoate.comparison._windows import rows_by_stratum
 from isoate.exceptions import OverlapError
 
 

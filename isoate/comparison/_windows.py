@@ -1,10 +1,10 @@
 """Matched sets as windows on one arm's sorted scores, summed through prefix sums."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
+from isoate._scores.blocks import rows_by_stratum
 from isoate._util.arrays import Flags, Floats, Ints
 
 # Distances this close are equal: they differ by rounding alone.
@@ -68,16 +68,6 @@ class Pool:
             start[at] = low + offered.searchsorted(sought - reach - _TIE, "left")
             stop[at] = low + offered.searchsorted(sought + reach + _TIE, "right")
         return Windows(self.members, start, stop)
-
-
-def rows_by_stratum(exact: Ints | None) -> Iterator[tuple[int, Ints | slice]]:
-    """Yield each exact stratum that has rows, with their positions."""
-    if exact is None:
-        yield 0, slice(None)
-    elif len(exact):
-        order = exact.argsort(kind="stable")
-        for rows in np.split(order, np.flatnonzero(np.diff(exact[order])) + 1):
-            yield int(exact[rows[0]]), rows
 
 
 def _reach(offered: Floats, sought: Floats, count: int) -> Floats | float:

@@ -28,7 +28,7 @@ def plot_propensity(
     """Draw the step score, binned treated shares and a logit curve against the index."""
     renamed, ax = variable_labels(labels), get_axes(ax)
     sample, index = matched.sample, matched.arrays["index"]
-    weights = np.ones(len(index)) if sample.weights is None else sample.weights
+    weights = sample.row_weights
     n_bins = int(np.clip(len(index) // 40, 5, 40))
     bins = np.quantile(index, np.arange(1, n_bins) / n_bins).searchsorted(index)
     totals = np.bincount(bins, weights)
