@@ -5,26 +5,37 @@ import pickle
 import sys
 from pathlib import Path
 
-from tests.promises import cases
+import isoate
+from tests.promises import cases, studies
 from tests.support import quietly
 
 
 def pin(folder):
     values = {}
-    for name in cases.MODELS:
-        model = cases.model(name)
-        results = cases.fitted(model)
-        results.save(folder / f"{name}.pickle")
-        values[name] = {"figures": cases.figures(results), "notes": results.notes}
-        if name in cases.PICKLED_MODELS:
-            (folder / f"{name}_model.pickle").write_bytes(pickle.dumps(model, 4))
+    for name, study in studies.STUDIES.items():
+        results = study()
+        kept = (
+            {f"{name}_without_rows": results.remove_data()} if name in studies.WITHOUT_ROWS else {}
+        )
+        for key, each in {name: results, **kept}.items():
+            each.save(folder / f"{key}.pickle")
+            values[key] = {"figures": studies.figures(each), "words": studies.words(each)}
+    for name in cases.PICKLED_MODELS:
+        (folder / f"{name}_model.pickle").write_bytes(pickle.dumps(cases.model(name), 4))
     for name, stage in cases.first_stages().items():
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(stage, 4))
         values[name] = {"figures": cases.first_stage_figures(name, stage)}
-    lines = [f"{json.dumps(name)}: {json.dumps(value)}" for name, value in values.items()]
-    (folder / "values.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
-    lines = [f"{json.dumps(k)}: {json.dumps(v)}" for k, v in cases.signatures().items()]
-    (folder / "signatures.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    results = studies.STUDIES["default"]()
+    for name, table in (("summary", results.summary()), ("table", isoate.compare([results]))):
+        (folder / f"{name}.pickle").write_bytes(pickle.dumps(table, 4))
+        values[name] = {"text": str(table)}
+    write_lines(folder / "values.json", values)
+    write_lines(folder / "signatures.json", cases.signatures())
+
+
+def write_lines(path, entries):
+    lines = [f"{json.dumps(name)}: {json.dumps(value)}" for name, value in entries.items()]
+    path.write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
 
 if __name__ == "__main__":

@@ -12,6 +12,7 @@ from tests.promises import cases
 from tests.support import quietly
 
 FOLDER = Path(__file__).parent / "version1"
+RELEASES = [FOLDER, FOLDER.with_name("version2")]
 PINNED = json.loads((FOLDER / "values.json").read_text())
 STAGES = ["score", "index", "index_labels"]
 
@@ -82,9 +83,10 @@ def test_the_first_stages_give_the_same_figures(name):
     assert_figures(cases.first_stage_figures(name, cases.first_stages()[name]), name)
 
 
-def test_every_released_name_and_argument_stays():
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_released_name_and_argument_stays(release):
     today = cases.signatures()
-    for path, released in json.loads((FOLDER / "signatures.json").read_text()).items():
+    for path, released in json.loads((release / "signatures.json").read_text()).items():
         assert path in today
         if released is not None:
             by_position = [each for each in released if "POSITIONAL" in each]
@@ -94,8 +96,9 @@ def test_every_released_name_and_argument_stays():
 
 
 @pytest.mark.parametrize("name", cases.PICKLED_MODELS)
-def test_a_pickled_model_still_fits(name):
-    model = pickle.loads((FOLDER / f"{name}_model.pickle").read_bytes())
+@pytest.mark.parametrize("release", RELEASES)
+def test_a_pickled_model_still_fits(release, name):
+    model = pickle.loads((release / f"{name}_model.pickle").read_bytes())
     with quietly():
         results, fresh = cases.fitted(model), cases.fitted(cases.model(name))
     np.testing.assert_allclose(results.summary_frame(), fresh.summary_frame(), rtol=1e-6)

@@ -1,0 +1,64 @@
+"""What was saved in format version 2 opens whole, and that release's programs still run."""
+
+import json
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import isoate
+from tests.promises import cases, studies
+from tests.support import quietly
+
+FOLDER = Path(__file__).parent / "version2"
+PINNED = json.loads((FOLDER / "values.json").read_text())
+SAVED = [name for name, entry in PINNED.items() if "words" in entry]
+
+
+def assert_figures(found, name, leave_out=()):
+    for key, expected in PINNED[name]["figures"].items():
+        if key not in leave_out:
+            np.testing.assert_allclose(found[key], expected, rtol=1e-6, atol=1e-7, err_msg=key)
+
+
+@pytest.mark.parametrize("name", SAVED)
+@pytest.mark.parametrize("saved_again", [False, True])
+def test_a_saved_result_opens_whole(name, saved_again):
+    results = isoate.load(FOLDER / f"{name}.pickle")
+    if saved_again:
+        results = pickle.loads(pickle.dumps(results))
+    assert_figures(studies.figures(results), name)
+    assert studies.words(results) == PINNED[name]["words"]
+    assert results.params.index[0] in str(results.summary())
+    assert "tabular" in results.summary().as_latex()
+
+
+@pytest.mark.parametrize("name", ["default", "exact_trim", "flexible", "flexible_exact", "ipw"])
+def test_a_saved_result_still_computes(name):
+    results = isoate.load(FOLDER / f"{name}.pickle")
+    np.testing.assert_allclose(results.predict(studies.data()).dropna(), results.propensity)
+    assert 0 < results.sensitivity().robustness_value < 1
+    if name != "ipw":
+        assert results.boundary_sensitivity()["estimate"].notna().all()
+
+
+@pytest.mark.parametrize("name", studies.STUDIES)
+def test_a_released_program_gives_the_same_figures(name):
+    with quietly():
+        results = studies.STUDIES[name]()
+    assert set(PINNED[name]["words"]["names"]) <= set(results.params.index)
+    assert_figures(studies.figures(results), name)
+
+
+@pytest.mark.parametrize("name", ["score", "index", "index_labels"])
+def test_a_pickled_first_stage_opens_whole(name):
+    stage = pickle.loads((FOLDER / f"{name}.pickle").read_bytes())
+    assert_figures(cases.first_stage_figures(name, stage), name)
+
+
+@pytest.mark.parametrize("name", ["summary", "table"])
+def test_a_pickled_table_opens_whole(name):
+    table = pickle.loads((FOLDER / f"{name}.pickle").read_bytes())
+    assert str(table) == PINNED[name]["text"]
+    assert "tabular" in table.as_latex()
