@@ -13,6 +13,9 @@ from isoate._util.arrays import Flags, Floats
 
 Kind = Literal["effect", "mean", "ratio"]
 
+# A sum this small, against the size of its terms, is rounding left over from an exact zero.
+_CANCELLED = 1e-12
+
 
 @dataclass(frozen=True)
 class Label:
@@ -121,11 +124,15 @@ class EstimateSet:
         """Apply a function, which takes a row or a table of rows, by the delta method."""
         influence, used = self.influence, (jacobian != 0).any(axis=0)
         slopes = jacobian[:, used]  # an estimate that is not used may be NaN
+        covariance = slopes @ self.covariance[np.ix_(used, used)] @ slopes.T
+        uncancelled = (np.abs(slopes) @ self.errors("analytic")[used]) ** 2
+        is_exact = np.diag(covariance) < _CANCELLED * uncancelled
+        covariance[is_exact], covariance[:, is_exact] = 0.0, 0.0
         return replace(
             self,
             labels=tuple(labels),
             values=function(self.values),
-            covariance=slopes @ self.covariance[np.ix_(used, used)] @ slopes.T,
+            covariance=covariance,
             freedom=self.freedom_of(jacobian),
             influence=influence and (lambda: slopes @ influence()[used]),
             draws=None if self.draws is None else function(self.draws),
@@ -138,6 +145,9 @@ class EstimateSet:
 
         def function(values: Floats) -> Floats:
             spoilt = np.isnan(values) @ (matrix != 0).T
-            return np.where(spoilt, np.nan, np.nan_to_num(values) @ matrix.T + levels)
+            sums = np.nan_to_num(values) @ matrix.T + levels
+            # Such as the risk of an arm with no events, once its level is added back.
+            sums[np.abs(sums) < _CANCELLED * np.abs(levels)] = 0.0
+            return np.where(spoilt, np.nan, sums)
 
         return self.mapped(labels, function, matrix)

@@ -114,7 +114,7 @@ def test_a_constant_outcome_has_no_effect_and_no_warning(frame, adjust):
 def test_an_arm_with_no_events_has_a_mean_of_exactly_zero(frame):
     results = fit(BASIC, frame.assign(y=(frame.y > 2) & (frame.t == 1)), adjust=True)
     assert results.params["POM0"] == results.bse["POM0"] == 0
-    assert results.bse["ATE"] == results.bse["POM1"] > 0
+    assert results.bse["ATE"] == pytest.approx(results.bse["POM1"]) and results.bse["ATE"] > 0
     assert "outcome is 0 in every control row" in said(results)
     with pytest.raises(DataError, match="Rescale"):
         fit(BASIC, frame.assign(y=frame.y * 1e-200))

@@ -123,11 +123,25 @@ def test_pasted_levels_find_their_rows(factor):
     assert "==" in terms[0] and columns.std(axis=0).min() > 0.05
 
 
-def test_an_outcome_that_is_fitted_exactly_has_no_test(frame):
-    frame["y"] = frame["age"] / 7
+@pytest.mark.parametrize("divisor", [7, 3, 11, 0.13, 1e9])  # each rounds in its own way
+@pytest.mark.parametrize("effect", [0, 2])
+def test_an_outcome_that_is_fitted_exactly_has_no_test(frame, divisor, effect):
+    frame["y"] = (frame["age"] + effect * frame["t"]) / divisor
     with quietly():
-        results = IsotonicMatching.from_formula(BASIC, frame, flexible=True).fit(n_boot=0)
-    assert abs(results.params["ATE"]) < 1e-9 and np.isnan(results.pvalues["ATE"])
+        matched = isoate.match("t ~ x + age + g", frame, flexible=True)
+        both = matched.effect("y", n_boot=0), matched.effects("y", n_boot=0)
+    for results in both:
+        assert results.params.iloc[0] * divisor == pytest.approx(effect, abs=1e-9)
+        assert np.isnan(results.pvalues.iloc[0])
+
+
+def test_a_draw_with_no_events_in_an_arm_has_no_ratio(frame):
+    frame["y"] = 1 * ((frame["t"] == 1) & (frame["x"] > 0.5))
+    frame.loc[frame.index[frame["t"] == 0][0], "y"] = 1
+    with quietly():
+        results = IsotonicMatching.from_formula(BASIC, frame).fit(n_boot=60, rng=0)
+    is_empty = results.bootstrap_draws["POM0"].abs() < 1e-9
+    assert is_empty.sum() > 5 and results.ratios().bootstrap_draws["RR"].isna().equals(is_empty)
 
 
 def test_predict_saving_and_draws(curved):
