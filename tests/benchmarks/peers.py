@@ -34,8 +34,8 @@ def causalinference_blocking(data, columns):
     return model.estimates["blocking"]["ate"], model.estimates["blocking"]["ate_se"]
 
 
-def doubleml_lightgbm(covariates, treatment, outcome):
-    """The ATT with its 95% limits, from 5 folds."""
+def doubleml_lightgbm(covariates, treatment, outcome, estimand="att"):
+    """The ATT or the ATE with its 95% limits, from 5 folds."""
     columns = pd.get_dummies(covariates, drop_first=True).to_numpy(float)
     quiet = {"verbose": -1, "n_jobs": 1}
     model = DoubleMLIRM(
@@ -43,7 +43,7 @@ def doubleml_lightgbm(covariates, treatment, outcome):
         LGBMRegressor(n_estimators=200, learning_rate=0.05, **quiet),
         LGBMClassifier(n_estimators=60, learning_rate=0.05, **quiet),
         n_folds=5,
-        score="ATTE",
+        score={"att": "ATTE", "ate": "ATE"}[estimand],
     ).fit()
     return model.coef[0], *model.confint().iloc[0]
 
