@@ -71,6 +71,7 @@ class MatchViews:
     def matched_data(self, prefix: str = "") -> pd.DataFrame:
         """Return the rows in use, with their ``propensity``, ``block`` and ``matching_weights``.
 
+        Results also give their ``implied_weights``, unless the data have a column of that name.
         Rows outside the target population have weight zero. Standard errors from a weighted
         regression on this table ignore the matching; :meth:`MatchedSample.bootstrap` does not.
 
@@ -101,6 +102,8 @@ class MatchViews:
                 f"matched_data adds columns that the data already have: {listed(taken)}. Pass "
                 "prefix='matched_', or rename them."
             )
+        if "implied" in arrays and prefix + "implied_weights" not in frame.columns:
+            added[prefix + "implied_weights"] = arrays["implied"].copy()
         return frame.assign(**added)
 
     @suggests_keywords

@@ -3,6 +3,7 @@
 from fractions import Fraction
 
 import numpy as np
+from scipy.optimize import minimize
 
 
 def end_size(n):
@@ -133,3 +134,19 @@ def effect_and_variance(y, w, x, u, block, v, estimand, groups=None, z=None):
             held = max(np.sum((v * kappa)[(groups == group) & (w == arm)]) / n for arm in (0, 1))
             squares += (psi[groups == group].sum() / (1 - held)) ** 2 * (count - 1) / count
     return tau, (squares + small) / n**2, np.column_stack([m, combined - m, a])
+
+
+def tilted(columns, weights, blocks, ridge):
+    """Entropy balancing within blocks, towards means of zero, by a general optimiser."""
+    weights, blocks = np.asarray(weights), np.asarray(blocks)
+    members = [blocks == block for block in np.unique(blocks)]
+
+    def loss(slopes):
+        raised = weights * np.exp(columns @ slopes)
+        logs = sum(weights[own].sum() * np.log(raised[own].sum()) for own in members)
+        return logs + ridge * slopes @ slopes / 2
+
+    raised = weights * np.exp(columns @ minimize(loss, np.zeros(columns.shape[1]), tol=1e-10).x)
+    for own in members:
+        raised[own] *= weights[own].sum() / raised[own].sum()
+    return raised

@@ -11,7 +11,7 @@ from isoate._diagnostics.findings import Finding
 from isoate._effects import pipeline
 from isoate._effects.components import influence_terms, variance_components
 from isoate._effects.record import Facts, Matched
-from isoate._effects.searched import AveragedFit
+from isoate._effects.searched import SearchedFit
 from isoate._scores.match import Match
 from isoate._util.arrays import Floats, ratio
 from isoate._util.lazy import Lazy
@@ -50,10 +50,10 @@ def block_analysis(
         terms=terms,
         residual=lambda: fit.residuals,
         block_means=lambda: (
-            _fitted_means(match, fit) if isinstance(fit, AveragedFit) else fit.side_means
+            _fitted_means(match, fit) if isinstance(fit, SearchedFit) else fit.side_means
         ),
     )
-    if isinstance(fit, AveragedFit):
+    if isinstance(fit, SearchedFit):
         matched = matched.with_arrays(model_residual=lambda: fit.residuals)
     facts = replace(facts, outcome=outcome.name).with_figures(
         components=lambda: variance_components(match, fit, terms(), matched.sample.units)
@@ -61,7 +61,7 @@ def block_analysis(
     return Analysis(facts, matched, fit.means, pipeline.influence(match, fit), findings)
 
 
-def _fitted_means(match: Match, fit: AveragedFit) -> Floats:
+def _fitted_means(match: Match, fit: SearchedFit) -> Floats:
     """Return each side's corrected mean: its block's fitted mean, and its own mean residual."""
     mass = match.weight * match.target
     fitted = np.transpose([(match.means(each) * mass).sum(axis=1) for each in fit.fitted])

@@ -10,16 +10,17 @@ from isoate._analysis.blocks import block_analysis, block_arrays, block_counts
 from isoate._analysis.review import Analysis, Reviewer
 from isoate._data.sample import Outcome, Sample
 from isoate._data.variables import column_code
+from isoate._diagnostics.bias import imbalance_findings
 from isoate._diagnostics.curvature import curvature_findings
 from isoate._diagnostics.findings import Finding, guarded
-from isoate._diagnostics.overlap import left_out_findings, thin_block_findings
+from isoate._diagnostics.overlap import NARROW, left_out_findings, thin_block_findings
 from isoate._diagnostics.precision import convergence_findings, regression_findings
 from isoate._effects import pipeline
 from isoate._effects.adjustment import Adjustment
 from isoate._effects.block_fit import BlockFit
-from isoate._effects.correction import OutcomeDesign
 from isoate._effects.index_term import index_errors
 from isoate._effects.record import Facts, Matched
+from isoate._effects.regression import OutcomeDesign
 from isoate._effects.searched import outcome_designs
 from isoate._inference.bootstrap import Run, Task
 from isoate._scores.cohort import Cohort
@@ -27,7 +28,7 @@ from isoate._scores.ends import capped_notes, end_sizes
 from isoate._scores.plan import Plan
 from isoate._scores.rule import score_design, step_rule
 from isoate._scores.search.find import Searcher
-from isoate._scores.search.terms import Term
+from isoate._scores.search.terms import Term, term_codes
 from isoate._util.arrays import Floats
 from isoate._util.notes import Note, counted
 
@@ -85,18 +86,23 @@ class Matcher:
         sample, match, designs = self.sample, self.match, []
         facts, matched = self.facts, self.matched
         if self.plan.flexible:
-            found = self._searcher.outcome_terms(outcome.centred, run.progress)
-            searches = [(*terms, *self.rule.terms) for terms in found]
-            designs = outcome_designs(match, sample.variables, outcome.centred, searches)
-            kept = tuple(tuple(term for term in design.terms if term.atoms) for design in designs)
+            score = matched.arrays["propensity"]
+            designs = outcome_designs(
+                self._searcher, match.cohort, outcome.centred, score, run.progress
+            )
+            indices = designs[0].variables[len(sample.variables) :]
+            curves = [index.name for index in indices]
             treatment = sample.names.treatment
             treatment = treatment if treatment.endswith(")") else column_code(treatment)
-            codes = [
-                term.code(sample.variables, treatment) for terms in kept[:-1] for term in terms
+            terms = [
+                term for term in (*designs[0].terms, *self.rule.terms) if term.group not in curves
             ]
-            matched = replace(matched, outcome_terms=kept)
-            facts = facts.with_figures(outcome_terms=list(dict.fromkeys(codes)))
-        fit = pipeline.fit_outcome(match, outcome.centred, self.plan, designs)
+            facts = facts.with_figures(
+                outcome_terms=term_codes(terms, sample.variables, treatment), outcome_curves=curves
+            )
+            matched = replace(matched, outcome_terms=tuple(tuple(each.terms) for each in designs))
+            matched = matched.with_arrays(indices=[index.values for index in indices])
+        fit = pipeline.fit_outcome(match, outcome.centred, self.plan, designs, sample.clusters)
 
         def adjusted() -> float:
             means = (
@@ -121,6 +127,8 @@ class Matcher:
         findings = thin_block_findings(match) + self.reviewer.match_findings(
             self.matched, self.plan.estimand
         )
+        if self.plan.flexible:
+            findings += imbalance_findings(self.matched, self.plan.estimand, NARROW)
         if remedy and (index := match.blocks.index):
             findings += guarded(
                 "specification", lambda: curvature_findings(self.sample, match, remedy)
@@ -176,7 +184,7 @@ class Matcher:
             criterion=index.criterion,
             steps=index.steps,
             end_size=end_size,
-            score_terms=[term.code(sample.variables) for term in rule.terms],
+            score_terms=term_codes(rule.terms, sample.variables),
         )
 
     def _index_values(self) -> Floats:

@@ -51,7 +51,7 @@ def reweighted(
     notes = as_notes([*findings, *matcher.findings(run.checks)])
     if matcher.plan.adjust or matcher.plan.flexible:
         text = "These estimates use the matching weights, so they have no regression adjustment."
-        notes.append(Note(text + " They do have the searched score." * matcher.plan.flexible))
+        notes.append(Note(text + " They do balance the score's terms." * matcher.plan.flexible))
     if not run.n_boot:
         notes.append(Note("These estimates have bootstrap errors only, and n_boot is 0."))
     announce([*matcher.facts.notes, *notes])
@@ -80,7 +80,8 @@ def stand_in_findings(matcher: Matcher, stand_in: Outcome, run: Run) -> list[Fin
         )
         effect = effect_and_means(means, 0, plan.estimand, stand_in)
         corrected, _, movers = matcher.reviewer.corrected(matcher.matched, stand_in, run)
-        gap, error = effect.values[0] - corrected, effect.errors()[0]
+        control, treated = match.cohort.arms() * match.weights @ stand_in.centred
+        gap, error = (treated - control) / match.cohort.n_rows - corrected, effect.errors()[0]
         return indirect_bias_findings(stand_in.name, gap, error, movers, plan.flexible)
 
     return guarded("balance", check)

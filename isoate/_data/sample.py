@@ -18,11 +18,15 @@ from isoate._util.notes import Note
 
 @dataclass(frozen=True)
 class Design:
-    """Independent, finite columns, one in each row of ``columns``."""
+    """Independent, finite columns, one in each row of ``columns``.
+
+    The last ``n_dummies`` of a score's design stand for its exact strata.
+    """
 
     columns: Floats
     names: tuple[str, ...]
     basis: Basis
+    n_dummies: int = 0
 
 
 @dataclass(frozen=True)

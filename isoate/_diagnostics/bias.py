@@ -1,5 +1,6 @@
 """Find what matching left unequal between the arms, and whether it moves the estimate."""
 
+from collections import defaultdict
 from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple
@@ -9,8 +10,10 @@ from scipy.special import ndtri
 
 from isoate._data.sample import Design
 from isoate._diagnostics.findings import Finding
-from isoate._effects.correction import OutcomeDesign, TermFit
+from isoate._effects.correction import CorrectedFit
 from isoate._effects.record import Matched
+from isoate._effects.regression import Regression
+from isoate._effects.searched import outcome_designs
 from isoate._inference.covariance import unit_totals
 from isoate._scores.cohort import Cohort
 from isoate._scores.estimands import ESTIMANDS
@@ -44,29 +47,25 @@ def corrected_effect(
 ) -> Correction:
     """Correct the weights by one search, for a contrast of the means."""
     sample, arrays = matched.sample, matched.arrays
-    (terms,) = searcher.outcome_terms(outcome, progress)
-    columns = OutcomeDesign(cohort, sample.variables, terms)
+    columns = outcome_designs(searcher, cohort, outcome, arrays["propensity"], progress)[0]
     weights = arrays["implied" if "implied" in arrays else "weights"]
-    fit = TermFit(cohort, columns, outcome, weights, arrays["target"])
-    imbalance, slopes = contrast @ fit.imbalance, fit.coefficients
-    own, transform = slice(1, 1 + len(design.names)), design.basis.transform
-    moves = dict(
-        zip(
-            design.names,
-            np.linalg.solve(transform, imbalance[own]) * (slopes[own] @ transform),
-            strict=True,
-        )
-    )
-    for at, term in enumerate(columns.terms, columns.n_own):
-        if term.atoms:
-            moves[term.code(sample.variables, sample.names.treatment, digits=4)] = (
-                imbalance[at] * slopes[at]
-            )
+    regression = Regression(cohort, columns, outcome)
+    fit = CorrectedFit(regression, weights, arrays["target"], sample.clusters)
+    imbalance, slopes = contrast @ fit.imbalance, regression.coefficients
+    own, transform = slice(2, 2 + len(design.names)), design.basis.transform
+    by_column = np.linalg.solve(transform, imbalance[own]) * (slopes[own] @ transform)
+    moves = defaultdict(float, zip(design.names, by_column, strict=True))
+    for at, term in enumerate((columns.terms[each] for each in columns.term_of), columns.n_own):
+        if term.atoms[0].variable >= len(sample.variables):
+            name = f"a curve along {term.group}"
+        else:
+            name = term.group or term.code(sample.variables, sample.names.treatment, digits=4)
+        moves[name] += imbalance[at] * slopes[at]
     names = sorted(moves, key=lambda name: -abs(moves[name]))[:3]
     movers = [name for name in names if abs(moves[name]) > abs(moves[names[0]]) / 5]
 
     def error() -> float:
-        influence = cohort.weigh(fit.influence(slice(None)))
+        influence = cohort.weigh(fit.known_index(slice(None)))
         totals, _ = unit_totals(influence, cohort.arms() * weights, sample.units)
         return float(np.linalg.norm(contrast @ totals)) / cohort.n_rows
 

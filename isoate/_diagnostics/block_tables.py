@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from isoate._data.variables import Variable
 from isoate._effects import pipeline
-from isoate._effects.correction import OutcomeDesign
 from isoate._effects.record import Matched
+from isoate._effects.regression import OutcomeDesign
 from isoate._inference.covariance import joint_covariance
 from isoate._scores.cohort import Cohort
 from isoate._scores.ends import PAPER_POWERS, end_sizes, floor_power
@@ -92,7 +93,9 @@ def boundary_sensitivity(matched: Matched, outcome: Floats) -> pd.DataFrame:
     sample, plan = matched.sample, matched.plan
     assert plan is not None and matched.rule is not None
     cohort = Cohort.of(sample, score_design(sample, matched.rule.terms)[0])
-    designs = [OutcomeDesign(cohort, sample.variables, terms) for terms in matched.outcome_terms]
+    indices = [Variable("", "", each) for each in matched.arrays.get("indices", ())]
+    searches = matched.outcome_terms and (matched.outcome_terms[0], matched.outcome_terms[-1])
+    designs = [OutcomeDesign(cohort, [*sample.variables, *indices], terms) for terms in searches]
     rules: dict[str, Boundary] = {
         f"N^({top}/{bottom})": lambda n, top=top, bottom=bottom: floor_power(n, top, bottom)  # type: ignore[misc]
         for top, bottom in PAPER_POWERS
@@ -106,7 +109,7 @@ def boundary_sensitivity(matched: Matched, outcome: Floats) -> pd.DataFrame:
             rows[name] = [np.nan] * 5
             notes.append(f"{name}: {error}")
             continue
-        fit = pipeline.fit_outcome(match, outcome, plan, designs)
+        fit = pipeline.fit_outcome(match, outcome, plan, designs, sample.clusters)
         covariance, _ = joint_covariance([pipeline.influence(match, fit)], sample.units)
         sizes = end_sizes(boundary, cohort)[1], len(match.weight), len(match.unmatched)
         contrast = np.array([-1.0, 1.0])

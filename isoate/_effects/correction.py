@@ -1,59 +1,26 @@
-"""Correct any weights so that they balance the terms of a searched outcome model.
+"""Correct any weights for the imbalance that they leave in an outcome's regression.
 
-The implied weights are the nearest to the given ones that balance every term exactly.
+For arm a, with weights w that sum to n in it and the target population's mean columns t_a,
+
+    mean_a = sum(w y) / n + (t_a - sum(w x) / n)' beta.
+
+That is linear in y, and the *implied weights* are its coefficients. Under the regression's prior
+they have the least mean squared error, so a term adds no more variance than the bias it removes.
 """
 
-from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from isoate._data.variables import Variables, take_rows
-from isoate._scores.cohort import Cohort
-from isoate._scores.search.terms import Term, term_columns
-from isoate._util.arrays import Floats, Ints, cross_products, pieces
-from isoate._util.axes import inverse_where_varying
+from isoate._effects.regression import Regression
+from isoate._util.arrays import Floats, Ints, pieces, ratio
 
-TREATMENT = Term((), by_treatment=True)
-_EXACT_FIT = 1e-6
-_MOST_STORED = 10**7
+_EXACT_FIT = 1e-6  # one less the leverage of a row that has no residual
+_MOST_CLUSTER_LEVERAGE = 0.9
 
 
-class OutcomeDesign:
-    """The columns of one outcome's regression, on the rows of a sample or of a draw.
-
-    They are a constant, the cohort's own columns and the terms, and last the treatment with
-    the terms that it multiplies.
-    """
-
-    def __init__(self, cohort: Cohort, variables: Variables, terms: Sequence[Term]) -> None:
-        self.terms = sorted((TREATMENT, *terms), key=lambda term: term.by_treatment)
-        self.n_own = 1 + sum(len(each) for each in _own_columns(cohort))
-        self.n_shared = self.n_own + sum(not term.by_treatment for term in self.terms)
-        self._variables, self._stored, self._scale = variables, None, np.ones((len(self.terms), 1))
-        n_rows = len(cohort.treated)
-        squares = sum((self._evaluate(piece) ** 2).sum(axis=1) for piece in pieces(n_rows))
-        self._scale = np.sqrt(np.reshape(squares, (-1, 1)) / n_rows)
-        if len(self.terms) * n_rows <= _MOST_STORED:
-            self._stored, self._variables = self._evaluate(slice(None)), []
-
-    def columns(self, cohort: Cohort, piece: slice) -> Floats:
-        """Return the columns of a run of rows, as they would be under treatment."""
-        rows = piece if cohort.positions is None else cohort.positions[piece]
-        terms = self._evaluate(rows) if self._stored is None else self._stored[:, rows]
-        own = [each[:, piece] for each in _own_columns(cohort)]
-        return np.concatenate([np.ones((1, terms.shape[1])), *own, terms])
-
-    def _evaluate(self, rows: slice | Ints) -> Floats:
-        return term_columns(self.terms, take_rows(self._variables, rows)) / self._scale
-
-
-def _own_columns(cohort: Cohort) -> list[Floats]:
-    return [cohort.covariates] + ([] if cohort.adjusters is None else [cohort.adjusters])
-
-
-class TermFit:
+class CorrectedFit:
     """The two means under corrected weights.
 
     ``weights`` sum to the number of rows in each arm, and ``target`` does over all rows.
@@ -61,41 +28,26 @@ class TermFit:
     """
 
     def __init__(
-        self,
-        cohort: Cohort,
-        design: OutcomeDesign,
-        outcome: Floats,
-        weights: Floats,
-        target: Floats,
+        self, regression: Regression, weights: Floats, target: Floats, clusters: Ints | None = None
     ) -> None:
-        self._cohort, self.design, self.outcome = cohort, design, outcome
-        self._weights, self._target = weights, target
-        size = design.n_own + len(design.terms)
-        self.gram, totals = np.zeros((size, size)), np.zeros((4, size))
-        uncorrected = np.zeros(2)
+        self.regression, self._weights, self._target = regression, weights, target
+        self._clusters = clusters
+        cohort, design, outcome = regression.cohort, regression.design, regression.outcome
+        totals, uncorrected = np.zeros((3, design.by_arm.shape[1])), np.zeros(2)
         for piece in pieces(len(outcome)):
-            columns = design.columns(cohort, piece)
-            totals[3] += columns @ target[piece]
-            columns[design.n_shared :] *= cohort.treated[piece]
-            by_arm = cohort.arms(piece) * weights[piece]
-            totals[:3] += np.vstack([by_arm, cohort.weigh(outcome[piece], piece)]) @ columns.T
-            self.gram += cross_products(
-                columns, None if cohort.weights is None else cohort.weights[piece]
+            by_arm = cohort.arms(piece) * weights[piece] / cohort.n_rows
+            totals += np.vstack([by_arm, target[piece] / cohort.n_rows]) @ (
+                design.columns(cohort, piece).T
             )
             uncorrected += by_arm @ outcome[piece]
-        self.gram /= cohort.n_rows
-        totals /= cohort.n_rows
-        self.weighted_means, self.moments = totals[:2], totals[2]
-        self._target_means = self._under_each_arm(totals[3])
-        self.imbalance = self._target_means - self.weighted_means
-        self._inverse = inverse_where_varying(self.gram)
-        self.coefficients = self._inverse @ self.moments
-        self.means = uncorrected / cohort.n_rows + self.imbalance @ self.coefficients
+        self._target_means = design.by_arm * totals[2]
+        self.imbalance = self._target_means - design.by_arm * totals[:2]
+        self.means = uncorrected + self.imbalance @ regression.coefficients
 
     @property
     def residuals(self) -> Floats:
         """The outcome less its regression."""
-        return self._rows.residuals
+        return self.regression.residuals
 
     @property
     def fitted(self) -> Floats:
@@ -108,61 +60,76 @@ class TermFit:
 
     def noise(self, piece: slice) -> Floats:
         """Return what deleting a row does to each mean, through its outcome."""
-        remainder = 1 - self._rows.leverage[piece]
-        deleted = self.residuals[piece] / np.where(remainder > _EXACT_FIT, remainder, np.inf)
-        return self._rows.pull[:, piece] * deleted
+        return self._rows.influence_weights[:, piece] * self._deleted_residuals[piece]
 
-    def influence(self, piece: slice) -> Floats:
+    def known_index(self, piece: slice) -> Floats:
         """Return m + M, by the jackknife: the row's noise, and its place in the target."""
         terms = self.noise(piece) + self._target[piece] * self.fitted[:, piece]
-        return terms if self._cohort.weights is None else terms / self._cohort.weights[piece]
+        weights = self.regression.cohort.weights
+        return terms if weights is None else terms / weights[piece]
 
-    def hidden(self, piece: slice) -> Floats:
+    def borrowed_noise(self, piece: slice) -> Floats:
         """Return the noise of rows that are fitted exactly: they borrow the others' variance."""
+        regression = self.regression
+        spread = 0.0 if regression.is_exact else np.sqrt(regression.noise)
         is_exact = 1 - self._rows.leverage[piece] <= _EXACT_FIT
-        return self._rows.pull[:, piece] * (is_exact * self._noise)
+        return self._rows.influence_weights[:, piece] * (is_exact * spread)
 
-    def _under_each_arm(self, values: Floats) -> Floats:
-        both = np.array([values, values])
-        both[0, self.design.n_shared :] = 0.0
-        return both
+    def shrinkage_variance(self) -> float:
+        """Return the effect's expected squared bias, from the imbalance that shrinkage leaves.
+
+        That imbalance is penalty * s, where s = inverse @ imbalance, and each slope's prior
+        variance is noise / (n * penalty).
+        """
+        regression = self.regression
+        solved = regression.inverse @ (self.imbalance[1] - self.imbalance[0])
+        noise = 0.0 if regression.is_exact else regression.noise
+        return float(noise * (regression.penalties @ solved**2) / regression.cohort.n_rows)
 
     @cached_property
-    def _noise(self) -> float:
-        freedom = max(len(self.outcome) - self._rows.leverage.sum(), 1)
-        return float(np.sqrt(self.residuals @ self._cohort.weigh(self.residuals) / freedom))
+    def _deleted_residuals(self) -> Floats:
+        """Each residual over 1 - leverage. A cluster's mean takes the cluster's leverage."""
+        remainder = 1 - self._rows.leverage
+        remainder[remainder <= _EXACT_FIT] = np.inf
+        if (clusters := self._clusters) is None:
+            return self.residuals / remainder
+        cohort, design = self.regression.cohort, self.regression.design
+        sizes = cohort.totals(clusters, 0)
+        totals = np.zeros((len(sizes), design.by_arm.shape[1]))
+        for piece in pieces(len(clusters)):
+            np.add.at(
+                totals, clusters[piece], cohort.weigh(design.observed(cohort, piece), piece).T
+            )
+        leverage = ratio(np.einsum("ij,ij->i", totals @ self.regression.inverse, totals), sizes)
+        # The constant's part, a cluster's share of the rows, is allowed for in the covariance.
+        leverage = ((leverage - sizes) / cohort.n_rows).clip(0, _MOST_CLUSTER_LEVERAGE)
+        means = ratio(cohort.totals(clusters, 0, self.residuals), sizes)
+        return (self.residuals - means[clusters]) / remainder + (means / (1 - leverage))[clusters]
 
     @cached_property
     def _rows(self) -> "_Rows":
-        cohort, shared, n_rows = self._cohort, self.design.n_shared, len(self.outcome)
-        rows = _Rows(*np.empty((2, 2, n_rows)), *np.empty((3, n_rows)))
-        coefficients = self._under_each_arm(self.coefficients)
-        center = (coefficients * self._target_means).sum(axis=1, keepdims=True)
+        regression = self.regression
+        cohort, design, n_rows = regression.cohort, regression.design, len(regression.outcome)
+        rows = _Rows(*np.empty((2, 2, n_rows)), *np.empty((2, n_rows)))
+        center = (self._target_means @ regression.coefficients)[:, None]
         for piece in pieces(n_rows):
-            columns, treated = self.design.columns(cohort, piece), cohort.treated[piece]
-            rows.fitted[:, piece] = coefficients @ columns - center
-            of_treated = columns[shared:].copy()
-            columns[shared:] *= treated
-            rows.residuals[piece] = self.outcome[piece] - self.coefficients @ columns
-            on_slopes = cohort.weigh(self._inverse @ columns, piece)
+            columns, treated = design.columns(cohort, piece), cohort.treated[piece]
+            rows.fitted[:, piece] = (design.by_arm * regression.coefficients) @ columns - center
+            on_slopes = cohort.weigh(regression.inverse @ design.observed(cohort, piece), piece)
             weights = cohort.arms(piece) * self._weights[piece] + self.imbalance @ on_slopes
             rows.implied[piece] = np.where(treated, 1, -1) * (weights[1] - weights[0])
             # How a row's outcome moves its own two fitted values, which the target already counts.
-            on_control = np.einsum("ij,ij->j", on_slopes[:shared], columns[:shared])
-            on_treated = on_control + np.einsum("ij,ij->j", on_slopes[shared:], of_treated)
-            rows.leverage[piece] = np.where(treated, on_treated, on_control) / n_rows
-            on_fitted = (
-                np.array([on_control, on_treated]) - self._target_means @ on_slopes
-            ) / n_rows
-            rows.pull[:, piece] = weights - self._target[piece] * on_fitted
+            on_own = design.by_arm @ (on_slopes * columns) / n_rows
+            rows.leverage[piece] = np.where(treated, on_own[1], on_own[0])
+            on_fitted = on_own - self._target_means @ on_slopes / n_rows
+            rows.influence_weights[:, piece] = weights - self._target[piece] * on_fitted
         return rows
 
 
 class _Rows(NamedTuple):
-    """``pull`` is each mean's weight on the row's deleted residual."""
+    """``influence_weights`` are each mean's weights on the deleted residuals."""
 
-    pull: Floats
+    influence_weights: Floats
     fitted: Floats
-    residuals: Floats
-    leverage: Floats
     implied: Floats
+    leverage: Floats

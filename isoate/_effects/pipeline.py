@@ -14,18 +14,18 @@ import numpy as np
 
 from isoate._effects.adjustment import Adjustment
 from isoate._effects.block_fit import BlockFit
-from isoate._effects.correction import OutcomeDesign
 from isoate._effects.index_term import index_term
-from isoate._effects.searched import AveragedFit
+from isoate._effects.regression import OutcomeDesign
+from isoate._effects.searched import SearchedFit
 from isoate._inference.covariance import Influence
 from isoate._scores.blocks import isotonic_blocks
 from isoate._scores.cohort import Cohort
 from isoate._scores.index import find_index
 from isoate._scores.match import Match, match_in_blocks
 from isoate._scores.plan import Plan
-from isoate._util.arrays import Floats
+from isoate._util.arrays import Floats, Ints
 
-OutcomeFit = BlockFit | AveragedFit
+OutcomeFit = BlockFit | SearchedFit
 
 
 def find_match(cohort: Cohort, plan: Plan) -> Match:
@@ -37,11 +37,15 @@ def find_match(cohort: Cohort, plan: Plan) -> Match:
 
 
 def fit_outcome(
-    match: Match, outcome: Floats, plan: Plan, designs: Sequence[OutcomeDesign] = ()
+    match: Match,
+    outcome: Floats,
+    plan: Plan,
+    designs: Sequence[OutcomeDesign] = (),
+    clusters: Ints | None = None,
 ) -> OutcomeFit:
     """Estimate both means: as the paper does, with adjustment, or with searched terms."""
     if designs:
-        return AveragedFit(match, designs, outcome)
+        return SearchedFit(match, designs, outcome, clusters)
     fit = BlockFit(match, outcome, Adjustment(match) if plan.adjust else None)
     fit.index_term = index_term(match, fit.residuals)
     return fit

@@ -74,7 +74,8 @@ class Matched:
     and, in blocks, "residual"; with an outcome model, its "model_residual".
     By block, it has "block_shares" and "block_means".
     ``unmatched`` lists the rows that have no counterpart although the estimand needs one.
-    ``outcome_terms`` has the terms of each search.
+    ``outcome_terms`` has the terms of the outcome's regression, and the same with the runners-up.
+    They may be in the "indices" of ``arrays``, which follow the sample's variables.
     """
 
     sample: Sample

@@ -17,6 +17,7 @@ class Cohort:
     ``single`` is the raw covariate when there is only one, since whitening could tie its
     close values. ``counts`` says how often a draw holds each row, and ``weights`` include
     the counts. None means all ones in both. ``positions`` is each row's place in the sample.
+    ``n_balanced`` counts the leading covariates that are the user's, and those with the terms.
     """
 
     treated: Flags
@@ -29,6 +30,7 @@ class Cohort:
     positions: Ints | None = None
     whole_weights: bool = True
     presorted: bool = False
+    n_balanced: tuple[int, int] = (0, 0)
 
     @classmethod
     def of(cls, sample: Sample, design: Design | None = None) -> "Cohort":
@@ -42,6 +44,7 @@ class Cohort:
             None if sample.exact is None else sample.exact.of_row,
             sample.weights,
             whole_weights=sample.weights is None,
+            n_balanced=(len(sample.design.names), len(design.names) - design.n_dummies),
         )
 
     @cached_property
@@ -96,6 +99,7 @@ class Cohort:
             rows if self.positions is None else self.positions.take(rows),
             self.whole_weights,
             self.presorted,
+            self.n_balanced,
         )
 
     def resample(self, counts: Ints, scale: Floats | None = None) -> "Cohort":

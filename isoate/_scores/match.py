@@ -14,6 +14,7 @@ from isoate._scores.cohort import Cohort
 from isoate._scores.estimands import ESTIMANDS
 from isoate._scores.overlap import joined, outside_limits
 from isoate._scores.plan import Plan
+from isoate._scores.tilt import tilted
 from isoate._util.arrays import Flags, Floats, Ints, ratio
 from isoate._util.notes import counted
 from isoate.exceptions import OverlapError
@@ -26,6 +27,7 @@ class Match:
     ``target`` is T over its mean, and ``multiplier`` is the paper's inverse score, which turns
     a sampling weight into a matching weight. ``unmatched`` lists the rows whose block lacked
     an arm that the estimand needs. ``trimmed`` blocks have left the target population.
+    If the match ``balances``, its weights are tilted within blocks.
     """
 
     cohort: Cohort
@@ -36,6 +38,7 @@ class Match:
     multiplier: Floats
     trimmed: Flags
     unmatched: Ints
+    balances: bool = False
 
     @cached_property
     def score(self) -> Floats:
@@ -51,7 +54,27 @@ class Match:
     @property
     def weights(self) -> Floats:
         """The matching weights, which sum to the number of rows in each arm."""
+        return self._balanced_weights if self.balances else self._block_weights
+
+    @cached_property
+    def gentle_weights(self) -> Floats:
+        """The weights, tilted only as far as is worth its variance. A regression does the rest."""
+        return self._tilted(None)
+
+    @property
+    def _block_weights(self) -> Floats:
         return self.cohort.weigh(self.per_row(self.multiplier))
+
+    @cached_property
+    def _balanced_weights(self) -> Floats:
+        return self._tilted(self.cohort.n_balanced[0])
+
+    def _tilted(self, n_first: int | None) -> Floats:
+        cohort = self.cohort
+        columns = cohort.covariates[: cohort.n_balanced[1]]
+        return tilted(
+            self._block_weights, cohort.treated, self.sides, columns, self.row_targets, n_first
+        )
 
     @property
     def row_targets(self) -> Floats:
@@ -117,4 +140,6 @@ def match_in_blocks(cohort: Cohort, blocks: Blocks, labels: Ints, plan: Plan) ->
         )
     scale = total.sum() / mass.sum()
     multiplier = ratio(mass * scale, weight)
-    return Match(cohort, blocks, sides, weight, target * scale, multiplier, trimmed, unmatched)
+    return Match(
+        cohort, blocks, sides, weight, target * scale, multiplier, trimmed, unmatched, plan.flexible
+    )

@@ -73,8 +73,12 @@ def score_design(sample: Sample, terms: Sequence[Term]) -> tuple[Design, Ints | 
     columns = _wider_columns(sample.design.columns, terms, sample.variables, sample.exact)
     names = [*sample.design.names, *(term.code(sample.variables) for term in terms)]
     names += sample.exact.names[1:] if sample.exact else []
-    kept, basis = find_basis(columns)
-    return Design(columns[kept], tuple(names[each] for each in kept), basis), np.array(kept)
+    varying = np.flatnonzero(np.ptp(columns, axis=1))  # a group may hold an empty cell
+    kept, basis = find_basis(columns[varying])
+    kept = varying[kept].tolist()
+    n_dummies = sum(each >= len(sample.design.names) + len(terms) for each in kept)
+    design = Design(columns[kept], tuple(names[each] for each in kept), basis, n_dummies)
+    return design, np.array(kept)
 
 
 def step_rule(design: Design, blocks: Blocks, levels: Floats) -> ScoreRule:

@@ -153,16 +153,18 @@ def read_rule(saved: Content) -> ScoreRule:
 
 
 def write_terms(terms: tuple[Term, ...]) -> list[tuple[Any, ...]]:
-    """List each term's atoms, and whether it multiplies the treatment."""
+    """List each term's atoms, whether it multiplies the treatment, and then its arm and group."""
     return [
-        ([(a.variable, a.kind, a.knot) for a in term.atoms], term.by_treatment) for term in terms
+        ([(a.variable, a.kind, a.knot) for a in term.atoms], term.arm == 1, term.arm, term.group)
+        for term in terms
     ]
 
 
 def read_terms(saved: list[tuple[Any, ...]]) -> tuple[Term, ...]:
     """Undo :func:`write_terms`."""
     return tuple(
-        Term(tuple(Atom(*atom) for atom in atoms), by_treatment) for atoms, by_treatment in saved
+        Term(tuple(Atom(*atom) for atom in atoms), *(rest or [1 if by_treatment else None]))
+        for atoms, by_treatment, *rest in saved
     )
 
 

@@ -11,6 +11,7 @@ from isoate import BalanceWarning, IsotonicMatching, SpecificationWarning
 from isoate._scores.search import find
 from isoate._scores.search.least_squares import LeastSquares
 from isoate.simulation import DESIGNS, monte_carlo
+from tests import slow
 from tests.support import BASIC, assert_same, fit, fit_arrays, quietly, warned
 
 CURVED = "y ~ w | x1 + x2 + x3 + g"
@@ -60,11 +61,15 @@ def test_it_equals_the_formulas_where_no_term_is_found(frame):
     assert results.score_terms == results.outcome_terms == []
     w, y, n = frame["t"].to_numpy(), frame["y"].to_numpy(), len(frame)
     design = np.column_stack([np.ones(n), results.model.exog, w])
-    kappa = (2 * w - 1) * results.matching_weights.to_numpy() / n
+    columns = design[:, 1:-1] - design[w == 1, 1:-1].mean(axis=0)
+    white = columns @ np.linalg.inv(np.linalg.cholesky(np.cov(columns.T, bias=True))).T
+    kappa = w / w.sum()
+    controls = results.propensity / (1 - results.propensity) / w.sum()
+    kappa[w == 0] = -slow.tilted(white[w == 0], controls[w == 0], results.blocks[w == 0], 30 / n)
     hat = design @ np.linalg.inv(design.T @ design)
     implied = kappa + hat @ (np.eye(6)[-1] - design.T @ kappa)
     deleted = (y - design @ (hat.T @ y)) / (1 - (hat * design).sum(axis=1))
-    assert results.params["ATT"] == pytest.approx(implied @ y)
+    assert results.params["ATT"] == pytest.approx(implied @ y, abs=1e-5)
     # The terms that were nearly taken add a little.
     assert 1 - 1e-9 < results.bse["ATT"] / np.linalg.norm(implied * deleted) < 1.1
     assert results.block_table()["n_control"].min() >= round(

@@ -98,6 +98,8 @@ def notes(facts: Facts, has_outcome: bool) -> list[str]:
             for part in ("score", "outcome")
             if f"{part}_terms" in figures
         ]
+    if curves := figures.get("outcome_curves"):
+        texts.append(f"The outcome's regression has a curve along {' and '.join(curves)}.")
     if "index_slopes" not in figures:
         return texts
     values = figures["components"] if has_outcome else {"A^2": 0, "2(m+M)A": 0}

@@ -98,6 +98,8 @@ class Grid:
             if len(levels) == 2:
                 self.lines += levels
                 self.mirror[levels[0]] = levels.pop()
+            else:
+                self.lines += [each for each in levels if each.of(values).mean() >= _QUANTILES[0]]
             self.atoms += levels
             return
         self.knots[variable] = knots

@@ -5,10 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
+from isoate._scores.search.score_test import design_effect, score_statistic
 from isoate._util.arrays import Floats, Ints
 
 _COLLINEAR = 1e-6
-# A robust t statistic is noisy, so it need reach only this share of the penalty.
+# A robust statistic is noisy, so it need reach only this share of the penalty.
 _ROBUST_SHARE = 0.6
 _MOST_REFUSALS = 40
 
@@ -62,8 +63,8 @@ class LeastSquares:
     ) -> Iterator[int]:
         """Yield candidates, best first, while each beats its penalty given those before it.
 
-        ``favour`` settles ties. A candidate must also pass by its own robust t statistic, so
-        that single rows, weights and clusters do not buy terms.
+        ``favour`` settles ties. A candidate must also pass by its robust score statistic, so
+        that a few rows, events or clusters do not buy terms.
         """
         crossed, slopes, spreads, totals = self._orthogonalised(candidates)
         least = _COLLINEAR * np.einsum("ij,ij->i", candidates, candidates) + 2 * self._ridge
@@ -79,8 +80,9 @@ class LeastSquares:
             unit /= length
             size = totals[best] / length
             remaining = residuals - size * unit
-            if size**2 <= _ROBUST_SHARE * penalties[best] * _robust_variance(
-                unit, remaining, clusters
+            if (
+                score_statistic(unit * residuals, clusters) <= _ROBUST_SHARE * penalties[best]
+                or gains[best] <= design_effect(unit * remaining, clusters) * penalties[best]
             ):
                 least[best], refused = np.inf, refused + 1
                 continue
@@ -105,11 +107,3 @@ class LeastSquares:
         spreads = np.einsum("ij,ij->i", candidates, candidates) + self._ridge
         spreads -= np.einsum("ij,ij->i", crossed, slopes)
         return crossed, slopes, spreads, candidates @ self.residuals
-
-
-def _robust_variance(unit: Floats, residuals: Floats, clusters: Ints | None) -> float:
-    """Return the jackknife variance of a coefficient on a column of length 1."""
-    products, leverage = unit * residuals, unit * unit
-    if clusters is not None:
-        products, leverage = np.bincount(clusters, products), np.bincount(clusters, leverage)
-    return float(np.sum((products / np.maximum(1 - leverage, 1e-6)) ** 2))

@@ -18,6 +18,7 @@ _MOST_TERMS, _MOST_ATOMS, _ADDED_IN_A_ROUND = 150, 3, 12
 _SHORTLIST, _FOR_A_PARENT_AND_VARIABLE, _FOR_A_VARIABLE, _SINGLES = 120, 3, 20, 30
 _FEWEST_NONZERO = 5
 _WORTH_A_MOVE = 2.0
+_TWO_ERRORS = 4.0  # a gain is a squared t statistic
 _LENIENCE = 0.45
 
 
@@ -66,7 +67,7 @@ class Search:
         for reach in (0.05, 0.02, 0.008) if refine and self.terms else ():
             self._move_knots(self._fit(), reach)
         if self.terms:
-            self._pruned(self._fit())
+            self._share_between_arms(self._pruned(self._fit()))
 
     def with_runners_up(self) -> list[Term]:
         """Return the terms of one more round, at a lower penalty."""
@@ -76,9 +77,9 @@ class Search:
         return self.terms
 
     def _column(self, term: Term) -> Floats:
-        column = (
-            np.array(self._model.treated, float) if term.by_treatment else np.ones(self._n_rows)
-        )
+        column = np.ones(self._n_rows)
+        if term.arm is not None:
+            column *= self._model.treated == term.arm
         for atom in term.atoms:
             if atom not in self._atoms:
                 self._atoms[atom] = atom.of(self._variables[atom.variable].values)
@@ -116,7 +117,7 @@ class Search:
         return LeastSquares(self._weighted(columns), self._weighted(response), model.ridge, noise)
 
     def _penalties(self, terms: list[Term]) -> Floats:
-        is_product = np.array([len(term.atoms) + term.by_treatment > 1 for term in terms])
+        is_product = np.array([len(term.atoms) + (term.arm is not None) > 1 for term in terms])
         choices = np.log(len(self._grid.atoms) + len(self._grid.mirror))
         choices += is_product * np.log(len(self.terms) + 2)
         return self._model.strictness * (2 + 2 * choices)
@@ -141,7 +142,14 @@ class Search:
         parents = self._parents()
         candidates = [*self._shortlist(fit, parents), *parents]
         if self._model.treated is not None:
-            candidates += [Term(term.atoms, not term.by_treatment) for term in self.terms]
+            candidates += [Term(term.atoms, arm) for term in self.terms for arm in (None, 0, 1)]
+        # A moved knot is off the grid, so the screen cannot offer a jump where a hinge bends.
+        candidates += [
+            term.without(atom).times(atom._replace(kind=STEPS[HINGES.index(atom.kind)]))
+            for term in self.terms
+            for atom in term.atoms
+            if atom.kind in HINGES
+        ]
         known = set(self.terms)
         candidates = [term for term in dict.fromkeys(candidates) if term.atoms]
         candidates = [term for term in candidates if term not in known]
@@ -161,7 +169,8 @@ class Search:
     def _parents(self) -> list[Term]:
         # Without each variable's line, a product that has no main effects is often missed.
         parents = [Term(), *(Term((line,)) for line in self._grid.lines)]
-        parents += [Term((), True)] * (self._model.treated is not None)
+        if self._model.treated is not None:
+            parents += [Term((), 0), Term((), 1)]
         for term in self.terms:
             parents += [term, *(term.without(atom) for atom in term.atoms)]
         return list(dict.fromkeys(parents))
@@ -207,6 +216,21 @@ class Search:
         along = (columns @ residuals) / np.einsum("ij,ij->i", columns, columns)
         columns *= residuals - along[:, None] * columns
         return (columns @ grid.matrix.T) ** 2 / spreads * (1 + 0.02 * grid.precedence)
+
+    def _share_between_arms(self, fit: LeastSquares) -> None:
+        """Give both arms a term of one arm, unless the other arm's rows speak against it.
+
+        Where only one arm has rows, a curve in the outcome could pass for a change in the effect.
+        """
+        own = [at for at, term in enumerate(self.terms) if term.arm is not None]
+        if not own:
+            return
+        shared = [self.terms[at]._replace(arm=None) for at in own]
+        columns = self._weighted(self._columns(shared)[0])
+        gains = fit.swap_gains(columns, np.array(own) + len(self._model.fixed))
+        for at, term, gain in zip(own, shared, gains, strict=True):
+            if gain > -_TWO_ERRORS and term not in self.terms:
+                self.terms[at] = term
 
     def _move_knots(self, fit: LeastSquares, reach: float) -> bool:
         """Move each term's best knot to a gap nearby, since a jump seldom lies on the grid."""

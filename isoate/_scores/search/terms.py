@@ -1,6 +1,6 @@
 """Atoms, which are simple functions of one variable, and terms, which are their products."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -51,18 +51,23 @@ class Atom(NamedTuple):
 
 
 class Term(NamedTuple):
-    """A product of atoms, sorted by variable. If ``by_treatment``, it is zero for controls."""
+    """A product of atoms, sorted by variable.
+
+    With an ``arm`` (0 or 1), it is zero in the other arm. Terms that entered together share a
+    ``group``, which is their sum in formula syntax.
+    """
 
     atoms: tuple[Atom, ...] = ()
-    by_treatment: bool = False
+    arm: int | None = None
+    group: str = ""
 
     def times(self, atom: Atom) -> "Term":
         """Return the product with one more atom."""
-        return Term(tuple(sorted((*self.atoms, atom))), self.by_treatment)
+        return Term(tuple(sorted((*self.atoms, atom))), self.arm)
 
     def without(self, atom: Atom) -> "Term":
         """Return the product of the other atoms."""
-        return Term(tuple(each for each in self.atoms if each != atom), self.by_treatment)
+        return Term(tuple(each for each in self.atoms if each != atom), self.arm)
 
     def code(self, variables: Variables, treatment: str = "", digits: int = 15) -> str:
         """Write in formula syntax."""
@@ -73,7 +78,19 @@ class Term(NamedTuple):
             text = f"1 * {text}"
         elif len(parts) == 1 and text.startswith("(") and self.atoms[0].kind == "line":
             text = text[1:-1]
-        return f"{treatment}:" * self.by_treatment + f"I({text})"
+        return f"I({text})" if self.arm is None else f"{treatment}:I({text})"
+
+
+def term_codes(terms: Iterable[Term], variables: Variables, treatment: str = "") -> list[str]:
+    """Write terms in formula syntax, each once, and a group as one.
+
+    A term of the controls becomes the same term of both arms and of the treated, which span it.
+    """
+    codes = []
+    for term in terms:
+        arms = (None, 1) if term.arm == 0 else (term.arm,)
+        codes += [term.group or term._replace(arm=arm).code(variables, treatment) for arm in arms]
+    return list(dict.fromkeys(codes))
 
 
 def term_columns(terms: Sequence[Term], variables: Variables) -> Floats:
