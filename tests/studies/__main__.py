@@ -4,13 +4,16 @@ import sys
 
 import joblib
 
-from tests.studies import paper, questions, tables, textbook
+from tests.studies import held_back, paper, questions, tables, textbook
 from tests.support import ROOT
 
 STUDIES = {
     "coverage": tables.coverage,
     "flexible": tables.flexible,
     "flexible_small": tables.flexible_small,
+    "random_designs": held_back.random_designs,
+    "real_tables": held_back.real_tables,
+    "spread_out": held_back.spread_out,
     "hard": tables.hard,
     "false_alarms": tables.false_alarms,
     "few_events": tables.few_events,

@@ -1,8 +1,7 @@
-"""Score ACIC 2016: ``python -m tests.studies.acic FOLDER [STEP]``.
+"""Score the ACIC competitions: ``python -m tests.studies.acic FOLDER_2016 FOLDER_2017``.
 
-The folder holds covariates.csv, draws.npz and published.csv, made with the competition's R
-package, aciccomp2016. DoubleML, which is slow, runs on every STEP-th data set (default 4).
-It needs the ``benchmark`` extra, and writes docs/measured/acic.md.
+Each folder holds covariates.csv, draws.npz and a table of truths, made with the competition's R
+package (aciccomp2016, aciccomp2017). It needs the ``benchmark`` extra, and writes to docs/measured.
 """
 
 import sys
@@ -12,20 +11,22 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from joblib import Parallel, delayed
 from threadpoolctl import threadpool_limits
-from tqdm import tqdm
 
 import isoate
 from tests.benchmarks.peers import doubleml_lightgbm
 from tests.studies.tables import markdown
 from tests.support import ROOT
 
+HELD_BACK_DRAW = 16
 PUBLISHED = {
     "bart_on_pscore": "BART on the score, the best entry",
     "bart_tmle": "BART with TMLE",
     "sl_tmle": "Super learner with TMLE",
     "teffects_psmatch": "Stata's teffects psmatch",
 }
+_PEER_STEP = 3  # DoubleML runs on every third of the held-back data sets
 
 
 def ours(covariates, treatment, outcome, flexible):
@@ -37,53 +38,81 @@ def ours(covariates, treatment, outcome, flexible):
 
 
 def timed(work, *arguments):
-    start = time.perf_counter()
-    return *work(*arguments), time.perf_counter() - start
+    with warnings.catch_warnings(), threadpool_limits(1):
+        warnings.simplefilter("ignore")
+        start = time.perf_counter()
+        return *work(*arguments), time.perf_counter() - start
 
 
-def figures(found, truth, spread):
-    """Scale by each outcome's standard deviation. An entry that failed does not cover."""
-    estimate, low, high, *seconds = np.transpose(found)
-    errors = (estimate - truth) / spread
-    return {
-        "RMSE": f"{np.sqrt(np.nanmean(errors**2)):.4f}",
-        "Mean absolute error": f"{np.nanmean(np.abs(errors)):.4f}",
-        "Coverage": f"{np.mean((low <= truth) & (truth <= high)):.3f}",
-        "Mean length": f"{np.nanmean((high - low) / spread):.4f}",
-        "Seconds": f"{np.mean(seconds):.2f}" if seconds else "",
-    }
-
-
-def study(folder, step=4):
-    covariates, published = (
-        pd.read_csv(folder / f"{name}.csv") for name in ("covariates", "published")
-    )
-    draws = np.load(folder / "draws.npz")
-    treatments, outcomes = draws["treatment"], draws["outcome_hundredths"] / 100
-    truth, spread = published["truth"].to_numpy(), outcomes.std(axis=1, ddof=1)
-    flexible, default, peer = [], [], []
-    for number in tqdm(range(len(truth))):
-        data = covariates, treatments[number], outcomes[number]
-        flexible.append(timed(ours, *data, True))
-        default.append(timed(ours, *data, False))
-        peer += [timed(doubleml_lightgbm, *data)] if number % step == 0 else []
-    rows = {"isoate, flexible=True": figures(flexible, truth, spread)}
-    for key, name in PUBLISHED.items():
-        rows[name] = figures(
-            published[[key, f"{key}_lower", f"{key}_upper"]].to_numpy(), truth, spread
+class Competition:
+    def __init__(self, folder, truths, outcomes, unit):
+        self.covariates, self.table = (
+            pd.read_csv(folder / "covariates.csv"),
+            pd.read_csv(folder / truths),
         )
-    rows["isoate, the paper's estimator"] = figures(default, truth, spread)
-    for name, found in (
-        ("isoate, flexible=True", flexible[::step]),
-        ("DoubleML with LightGBM", peer),
-    ):
-        rows[f"{name}, on {len(peer)} of them"] = figures(found, truth[::step], spread[::step])
-    return markdown(rows, f"On {len(truth)} data sets")
+        draws = np.load(folder / "draws.npz")
+        self.treatments, self.outcomes = draws["treatment"], draws[outcomes] / unit
+
+    def run(self, numbers, work, *options):
+        found = Parallel(n_jobs=-1)(
+            delayed(timed)(work, self.covariates, self.treatments[at], self.outcomes[at], *options)
+            for at in numbers
+        )
+        return pd.DataFrame(found, numbers)
+
+    def figures(self, found):
+        """Scale by each outcome's standard deviation. An entry that failed does not cover."""
+        estimate, low, high, *seconds = found.to_numpy().T
+        truth = self.table["truth"][found.index].to_numpy()
+        spread = self.outcomes[found.index].std(axis=1, ddof=1)
+        errors = (estimate - truth) / spread
+        return {
+            "Data sets": len(found),
+            "RMSE": f"{np.sqrt(np.nanmean(errors**2)):.4f}",
+            "Mean absolute error": f"{np.nanmean(np.abs(errors)):.4f}",
+            "Worst": f"{np.nanmax(np.abs(errors)):.3f}",
+            "Coverage": f"{np.mean((low <= truth) & (truth <= high)):.3f}",
+            "Mean length": f"{np.nanmean((high - low) / spread):.4f}",
+            "Seconds": f"{np.mean(seconds):.2f}" if seconds else "",
+        }
+
+
+def acic_2016(folder):
+    data = Competition(folder, "published.csv", "outcome_hundredths", 100)
+    held_back = data.table.index[data.table["draw"] == HELD_BACK_DRAW]
+    fewer = held_back[::_PEER_STEP]
+    flexible = data.run(data.table.index, ours, True)
+    found = {
+        "flexible=True, draw 16": flexible.loc[held_back],
+        **{
+            f"{name}, draw 16": data.table.loc[held_back, [key, f"{key}_lower", f"{key}_upper"]]
+            for key, name in PUBLISHED.items()
+        },
+        "The paper's estimator, draw 16": data.run(held_back, ours, False),
+        # One after the other, so that their times compare.
+        "flexible=True, part of draw 16": data.run(fewer, ours, True),
+        "DoubleML with LightGBM, the same part": data.run(fewer, doubleml_lightgbm),
+        "flexible=True, all draws": flexible,
+        "BART on the score, all draws": data.table.filter(like="bart_on_pscore"),
+    }
+    return markdown({name: data.figures(each) for name, each in found.items()}, "Method")
+
+
+def acic_2017(folder):
+    data = Competition(folder, "truth.csv", "outcome_thousandths", 1000)
+    strong = data.table.index[data.table["confounding"] == "strong"]
+    flexible = data.run(data.table.index, ours, True)
+    found = {
+        "flexible=True, strong confounding": flexible.loc[strong],
+        "flexible=True, the held-back half of those": flexible.loc[strong[1::2]],
+        "The paper's estimator, strong confounding": data.run(strong, ours, False),
+        "flexible=True, the other data sets": flexible.drop(strong),
+    }
+    return markdown({name: data.figures(each) for name, each in found.items()}, "Method")
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", UserWarning)
-    with threadpool_limits(1):
-        text = study(Path(sys.argv[1]), *map(int, sys.argv[2:]))
-    (ROOT / "docs" / "measured" / "acic.md").write_text(text, encoding="utf-8")
-    print(text)
+    for study, folder in zip((acic_2016, acic_2017), sys.argv[1:], strict=True):
+        text = study(Path(folder))
+        (ROOT / "docs" / "measured" / f"{study.__name__}.md").write_text(text, encoding="utf-8")
+        print(text, flush=True)

@@ -1,0 +1,111 @@
+"""Score flexible=True on designs and tables that played no part in choosing the method.
+
+The comparison with DoubleML needs the ``benchmark`` extra.
+"""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+
+from isoate import IsotonicMatching
+from tests.studies import real_outcomes
+from tests.studies.random_designs import FIRST_HELD_BACK_SEED, random_case
+from tests.studies.spread_out import SPREAD_OUT
+from tests.studies.tables import markdown, quick, run
+from tests.support import fit
+
+_RANDOM_DESIGNS, _WITH_DOUBLEML, _SAMPLES_A_TABLE = 1000, 200, 12
+
+
+def doubleml_effect(case):
+    from tests.benchmarks.peers import doubleml_lightgbm
+
+    data, estimand = case.data, case.options["estimand"]
+    covariates = data[case.covariates]
+    if "exact" in case.options:
+        covariates = covariates.assign(stratum=data["stratum"].astype("category"))
+    sign, treated = (-1, 1 - data["w"]) if estimand == "atc" else (1, data["w"])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return doubleml_lightgbm(
+            covariates, treated.to_numpy(), sign * data["y"].to_numpy(), estimand.replace("c", "t")
+        )[0]
+
+
+def scored(make, arguments, with_doubleml):
+    """Errors are in standard deviations of the outcome. An error raised stops the study."""
+    case = make(*arguments)
+    results, spread = fit(case.formula, case.data, flexible=True, **case.options), case.data.y.std()
+    row = results.summary_frame().iloc[0]
+    # DoubleML's IRM has no sampling weights, and no overlap population.
+    with_doubleml &= "weights" not in case.options and case.options["estimand"] != "ato"
+    return case.families | {
+        "error": (row["coef"] - case.truth) / spread,
+        "z": (row["coef"] - case.truth) / row["std_err"],
+        "covers": row["ci_lower"] <= case.truth <= row["ci_upper"],
+        "warns": bool(results.warnings),
+        "peer": (doubleml_effect(case) - case.truth) / spread if with_doubleml else np.nan,
+    }
+
+
+def figures(fits):
+    both = fits.dropna(subset="peer")
+    return {
+        "Samples": len(fits),
+        "Coverage": f"{fits['covers'].mean():.3f}",
+        "Warns": f"{fits['warns'].mean():.3f}",
+        "Largest silent z": f"{fits['z'][~fits['warns']].abs().max():.1f}",
+        "RMSE": f"{np.sqrt(np.mean(fits['error'] ** 2)):.4f}",
+        "Against DoubleML": (
+            f"{np.linalg.norm(both['error']) / np.linalg.norm(both['peer']):.2f} ({len(both)})"
+            if len(both)
+            else ""
+        ),
+    }
+
+
+def random_designs():
+    # Three in five designs suit DoubleML, so it is offered more than the number wanted.
+    fits = pd.DataFrame(
+        Parallel()(
+            delayed(scored)(random_case, [FIRST_HELD_BACK_SEED + at], at < 1.75 * _WITH_DOUBLEML)
+            for at in range(_RANDOM_DESIGNS)
+        )
+    )
+    fits.loc[fits["peer"].notna().cumsum() > _WITH_DOUBLEML, "peer"] = np.nan
+    rows = {"All": figures(fits)}
+    for family in fits.columns[: fits.columns.get_loc("error")]:
+        rows |= {f"{family}: {name}": figures(own) for name, own in fits.groupby(family)}
+    return markdown(rows, "Designs")
+
+
+def real_tables():
+    fits = pd.DataFrame(
+        Parallel()(
+            delayed(scored)(real_outcomes.real_case, [name, seed], True)
+            for name in real_outcomes.HELD_BACK
+            for seed in range(_SAMPLES_A_TABLE)
+        )
+    )
+    return markdown({f"{fits['Table'].nunique()} tables": figures(fits)}, "Real outcomes")
+
+
+def spread_out():
+    rows = {}
+    for name, (design, n) in SPREAD_OUT.items():
+        field = {"default": IsotonicMatching, "flexible": quick(design, flexible=True)}
+        count = 200 if n < 10_000 else 30
+        default, flexible = (
+            row for _, row in run(design, field, n, count).summary_frame().iterrows()
+        )
+        rows[name] = {
+            "N": n,
+            "Samples": count,
+            "Flexible covers": flexible["coverage"],
+            "Refused": int(flexible["failed"]),
+            "Default covers": default["coverage"],
+            "Default misses in silence": default["silent_miss"],
+        }
+    return markdown(rows, "Design")
