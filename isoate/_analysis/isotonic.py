@@ -128,7 +128,9 @@ class Matcher:
             self.matched, self.plan.estimand
         )
         if self.plan.flexible:
-            findings += imbalance_findings(self.matched, self.plan.estimand, NARROW)
+            findings += guarded(
+                "imbalance", lambda: imbalance_findings(self.matched, self.plan.estimand, NARROW)
+            )
         if remedy and (index := match.blocks.index):
             findings += guarded(
                 "specification", lambda: curvature_findings(self.sample, match, remedy)

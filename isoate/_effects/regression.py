@@ -13,6 +13,7 @@ from isoate._util.axes import inverse_where_varying, varying_axes
 
 _MOST_STORED = 10**7
 # By a term's arm: its multipliers under control and under treatment, and those of its second slope.
+# A shared term's are +-sqrt(1/2), so that each arm's departure has the prior of a one-arm slope.
 _SLOPES = {None: ((1, 1), (-(0.5**0.5), 0.5**0.5)), 0: ((1, 0), (0, 1)), 1: ((0, 1), (1, 0))}
 _PENALTIES = np.geomspace(1e2, 1e-8, 101)  # from no second slopes to free ones
 
@@ -72,9 +73,10 @@ def _own_columns(cohort: Cohort) -> list[Floats]:
 class Regression:
     """A ridge regression: beta = (X'X / n + diag(penalties))^-1 X'y / n.
 
-    A penalty is noise / (n * the slope's prior variance). A term's prior variance is the
-    outcome's, which only holds back a slope that the rows can barely tell. The second slopes
-    share the prior variance that has the highest marginal likelihood.
+    The outcome y is centred. A penalty is noise / (n * the slope's prior variance). For a term
+    that entered alone, that is the outcome's variance within arms, which only holds back a slope
+    that the rows can barely tell. The second slopes share the prior variance that has the highest
+    marginal likelihood. A group is not shrunk, so that its coding cannot matter.
     """
 
     def __init__(self, cohort: Cohort, design: OutcomeDesign, outcome: Floats) -> None:
@@ -96,7 +98,9 @@ class Regression:
 
         self.penalties = np.zeros(size)
         if not self.is_exact:
-            self.penalties[design.n_own :] = self.noise / (n_rows * mean_square)
+            within_arms = mean_square - moments[:2] @ np.linalg.solve(gram[:2, :2], moments[:2])
+            is_alone = np.array([not design.terms[at].group for at in design.term_of])
+            self.penalties[design.n_own :] = is_alone * self.noise / (n_rows * within_arms)
         slopes = gram[first:, :first] @ inverse
         self.penalties[first:] += _most_likely_penalty(
             gram[first:, first:] - slopes @ gram[:first, first:],

@@ -12,6 +12,8 @@ from isoate._scores.match import Match
 from isoate._scores.search.find import Searcher
 from isoate._util.arrays import Floats, Ints, ratio
 
+_DF_OF_A_CHOICE = 2  # beyond its slope's; MARS charges three in all (Friedman 1991)
+
 
 class SearchedFit(CorrectedFit):
     """The estimate of ``flexible=True``.
@@ -38,7 +40,7 @@ class SearchedFit(CorrectedFit):
 
     @cached_property
     def _inflation(self) -> float:
-        """The bias that the model may have left, over the effect's error from noise."""
+        """The error that the choice of terms and shrinkage add, over that from noise."""
         own = self.regression
         if own.is_exact:
             return 0.0
@@ -46,7 +48,10 @@ class SearchedFit(CorrectedFit):
         moves = CorrectedFit(lenient, self._weights, self._target).means - self.means
         variance = (moves[1] - moves[0]) ** 2 + self.shrinkage_variance()
         noise = np.diff(self.noise(slice(None)), axis=0)[0] / own.cohort.n_rows
-        return float(np.sqrt(ratio(variance, np.array(noise @ noise))))
+        # Choosing a term and its knots fits noise that its leverage does not count.
+        searched = _DF_OF_A_CHOICE * sum(not term.group for term in own.design.terms)
+        overfit = searched / max(own.cohort.n_rows - own.design.n_first - searched, searched, 1)
+        return float(np.sqrt(ratio(variance, np.array(noise @ noise)) + overfit))
 
 
 def outcome_designs(
@@ -64,12 +69,13 @@ def outcome_designs(
         own, treatment = (
             each / each.std() for each in (regression.residuals, cohort.treated - score)
         )
-        groups = searcher.groups.passing(
+        groups, near_groups = searcher.groups.run(
             np.array([own, own + treatment, own - treatment]),
             lambda: design.observed(cohort, slice(None))[: design.n_first],
         )
+        runners_up += near_groups
         if groups:
             design = OutcomeDesign(cohort, variables, [*terms, *groups])
-    if not runners_up:
+    if not runners_up or searcher.quick:
         return [design, design]
     return [design, OutcomeDesign(cohort, variables, [*design.terms, *runners_up])]

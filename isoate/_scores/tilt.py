@@ -58,10 +58,10 @@ def _tightened(dual: "_Dual", gentle: Floats, n_rows: float, n_first: int) -> Fl
     for count in dict.fromkeys((len(ridge), n_first)):
         lowered, slopes = ridge.copy(), start
         for _ in range(_TIGHTENINGS):
+            slopes = dual.solve(lowered, slopes)
             if np.linalg.norm(dual.gap(slopes)[:count]) < _BALANCED:
                 return slopes
             lowered[:count] /= 10
-            slopes = dual.solve(lowered, slopes)
     sizes = [effective_size(dual.evaluate(each)[1]) for each in (start, gentle)]
     return start if sizes[0] > sizes[1] / 2 else gentle
 
@@ -105,5 +105,7 @@ class _Dual:
                 if loss + ridge @ (slopes - step) ** 2 / 2 < before:
                     break
                 step /= 2
+            else:  # no step lowers the loss, so this is its minimum to within rounding
+                break
             slopes = slopes - step
         return slopes

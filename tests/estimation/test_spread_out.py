@@ -61,6 +61,8 @@ def test_a_curve_along_the_score_needs_no_products():
     results = fit_arrays(w + 2 * np.sin(2 * index) + rng.normal(size=3000), w, x, flexible=True)
     assert abs(results.params["ATE"] - 1) < 3 * results.bse["ATE"] < 0.25
     assert len(results.outcome_terms) < 8 and "curve along" in str(results.summary())
+    swapped = fit_arrays(results.model.endog + 100 * w, w, x, flexible=True, treated=False)
+    assert -swapped.params["ATE"] - 100 == pytest.approx(results.params["ATE"], abs=1e-7)
 
 
 def test_a_cluster_trial_counts_clusters_and_a_rare_outcome_events():

@@ -40,8 +40,8 @@ def ours(covariates, treatment, outcome, flexible):
 def timed(work, *arguments):
     with warnings.catch_warnings(), threadpool_limits(1):
         warnings.simplefilter("ignore")
-        start = time.perf_counter()
-        return *work(*arguments), time.perf_counter() - start
+        start = time.process_time()
+        return *work(*arguments), time.process_time() - start
 
 
 class Competition:

@@ -32,7 +32,7 @@ class Searcher:
     """
 
     def __init__(self, sample: Sample, cohort: Cohort, quick: bool = False) -> None:
-        self._sample, self._cohort, self._quick = sample, cohort, quick
+        self._sample, self._cohort, self.quick = sample, cohort, quick
         self._grids: dict[float, Grid] = {}
         self._subset = _Subset(cohort, _MOST_ROWS_IN_A_CHECK if quick else _MOST_ROWS)
         self.groups = GroupSearch(sample.variables, cohort.weights, sample.clusters)
@@ -63,7 +63,7 @@ class Searcher:
         every = self._cohort
         columns = _independent([every.covariates, term_columns(terms, self._sample.variables)])
         residuals = every.treated - expit(_logit_index(every, columns[1:]))
-        return *terms, *self.groups.passing(residuals[None], lambda: columns)
+        return *terms, *self.groups.run(residuals[None], lambda: columns)[0]
 
     def outcome_terms(
         self, wide: Cohort, outcome: Floats, score: Floats, progress: bool | None
@@ -96,7 +96,7 @@ class Searcher:
         )
         first = self._run(model, rows, 0.0, "Outcome terms", progress)
         terms += first.terms
-        if self._quick:
+        if self.quick:
             return variables, terms, []
         lenient = first.with_runners_up()
         del first  # it holds its atoms
@@ -117,7 +117,7 @@ class Searcher:
             self._grids[shift] = grid
         with progress_bar(MOST_ROUNDS, label, progress) as advance:
             search = Search(model, variables, grid)
-            search.run(not self._quick, advance)
+            search.run(not self.quick, advance)
         return search
 
 

@@ -19,8 +19,9 @@ from isoate._scores.search.terms import Atom, Term, term_columns
 from isoate._util.arrays import LARGE, Floats, Ints, pieces, ratio, value_count_up_to_three
 
 _LEVEL = 0.005  # for each kind of group, shared among its members
-_MOST_COLUMNS, _MOST_CELLS = 600, 2e8  # a wider group takes minutes, or gigabytes
-_MOST_FAILURES = 3  # the screen ranks well, so a later group seldom passes
+_MOST_COLUMNS, _MOST_CELLS = 600, 2 * 10**8  # a wider group takes minutes, or gigabytes
+_MOST_FAILURES = 4  # the screen ranks well, so a later group seldom passes
+_NEAR_MISS = 1.5  # in z: a group that passes one time in fifteen falls this short on average
 _QUARTILES = np.array([0.25, 0.5, 0.75])
 
 
@@ -52,16 +53,21 @@ class GroupSearch:
         self._atoms = [_main_effect(at, variable) for at, variable in enumerate(variables)]
         self._df = np.array([max(len(atoms) - 1, 1) for atoms in self._atoms])
 
-    def passing(self, residuals: Floats, regressors: Callable[[], Floats]) -> list[Term]:
-        """Return the terms of each group that some row of ``residuals`` depends on.
+    def run(
+        self, residuals: Floats, regressors: Callable[[], Floats]
+    ) -> tuple[list[Term], list[Term]]:
+        """Return the terms of the groups that pass, and those of the groups that nearly do.
 
-        ``regressors`` gives the columns of the regression that left the residuals.
+        A group passes if some row of ``residuals`` depends on it. ``regressors`` gives the
+        columns of the regression that left the residuals.
         """
-        found: list[Term] = []
-        residuals, added, failures = residuals * self._root, np.empty((0, self._n_rows)), 0
+        found, failed = list[Term](), list[_Group]()
+        residuals, added = residuals * self._root, np.empty((0, self._n_rows))
         queue = self._screened(self._groups, residuals)
-        while queue and failures < _MOST_FAILURES:
-            group = queue.pop(0)
+        while queue and queue[0][0] >= 0 and len(failed) < _MOST_FAILURES:
+            group = queue.pop(0)[1]
+            if self._width(group) > self._widest - len(added):
+                continue
             terms = self._terms(group)
             known = np.vstack([regressors() * self._root, added])
             basis = beyond(term_columns(terms, self._variables) * self._root, known)
@@ -70,10 +76,14 @@ class GroupSearch:
             if has_room and any(p_value < group.level for p_value in p_values):
                 found, added = found + terms, np.vstack([added, basis])
                 residuals = less_projection(residuals, basis)
-                queue = self._screened(queue, residuals)
-            elif not group.is_splines:
-                failures += 1
-        return found
+                queue = self._screened([group for _, group in queue], residuals)
+            elif has_room:
+                failed.append(group)
+        near, room = list[Term](), self._widest
+        for group in failed + [group for margin, group in queue[:1] if margin > -_NEAR_MISS]:
+            if (room := room - self._width(group)) >= 0:
+                near += self._terms(group)
+        return found, near
 
     @cached_property
     def _groups(self) -> list[_Group]:
@@ -101,13 +111,16 @@ class GroupSearch:
             groups += [_Group(c, np.array(a), np.array(b), _LEVEL / len(fit)) for c, a, b in fit]
         return groups
 
-    def _screened(self, groups: list[_Group], residuals: Floats) -> list[_Group]:
-        """Keep the groups that would pass if their products were uncorrelated, best first."""
+    def _width(self, group: _Group) -> int:
+        return int(self._df[group.first] @ self._df[group.second])
+
+    def _screened(self, groups: list[_Group], residuals: Floats) -> list[tuple[float, _Group]]:
+        """Rank groups by the margin, in z, that they would pass by with uncorrelated terms."""
         if not groups:
             return []
         chi_squares, margins = self._pair_statistics(residuals), []
         for group in groups:
-            df = self._df[group.first] @ self._df[group.second]
+            df = self._width(group)
             mean = chi_squares[:, group.first, group.second].sum(axis=1).max() / df
             # Wilson and Hilferty's normal deviate of a chi-square, less its critical value.
             deviate = (np.cbrt(mean) - 1 + 2 / (9 * df)) / np.sqrt(2 / (9 * df))
@@ -115,7 +128,7 @@ class GroupSearch:
             if group.is_splines and self._n_rows < LARGE:  # the screen sees only their squares
                 margins[-1] = max(margins[-1], 0.0)
         order = np.argsort(-np.round(margins, 6), kind="stable")
-        return [groups[at] for at in order if margins[at] >= 0]
+        return [(margins[at], groups[at]) for at in order]
 
     def _pair_statistics(self, residuals: Floats) -> Floats:
         """For each row of residuals, return a chi-square for the products of each two variables."""
