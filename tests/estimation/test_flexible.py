@@ -207,6 +207,9 @@ def test_the_updates_of_least_squares_equal_fresh_fits():
     np.testing.assert_allclose(
         gains, squares([0, 1, 2, 3]) - np.array([squares([0, 4, 2, 3]), squares([0, 1, 2, 5])])
     )
+    # A column that the others span adds nothing, so the swap loses what the old one gave.
+    (loss,) = model.swap_gains(columns[:1], np.array([1]))
+    assert loss == pytest.approx(squares([0, 1, 2, 3]) - squares([0, 2, 3]))
     model.drop(1)
     assert model.t_squares()[2] == pytest.approx(squares([0, 3]) - squares([0, 2, 3]))
 

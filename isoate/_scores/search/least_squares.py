@@ -56,7 +56,7 @@ class LeastSquares:
         freed = spreads + own**2 / diagonal
         gains = (totals + own * coefficients / diagonal) ** 2 / np.maximum(freed, 1e-300)
         usable = freed > _COLLINEAR * np.einsum("ij,ij->i", candidates, candidates)
-        return np.where(usable, gains - coefficients**2 / diagonal, 0.0) / self.noise
+        return (np.where(usable, gains, 0.0) - coefficients**2 / diagonal) / self.noise
 
     def additions(
         self, candidates: Floats, penalties: Floats, favour: Floats, clusters: Ints | None
