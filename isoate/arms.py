@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import pandas as pd
 
-from isoate._analysis.arms import arm_effects
 from isoate._data.inputs import with_outcome
 from isoate._inference.bootstrap import Run
-from isoate._scores.plan import Plan
+from isoate._questions.arms import arm_effects
 from isoate._util.options import check_keywords
 from isoate._util.types import ArrayLike, CovType, EvalEnv, Frame, Level, Seed
+from isoate._weights.options import Plan
 from isoate.estimates import Estimates
 from isoate.exceptions import OptionError
 from isoate.model import IsotonicMatching

@@ -12,17 +12,17 @@ import pandas as pd
 from statsmodels.base.wrapper import ResultsWrapper
 
 from isoate._data.sample import Rows
-from isoate._effects.record import Facts, Matched
 from isoate._inference import hypotheses, intervals
 from isoate._inference.estimate_set import EstimateSet
 from isoate._inference.transforms import transformed
+from isoate._means.record import Facts, Matched
 from isoate._report.plots.forest import plot_forest
 from isoate._report.tables.summary import Summary
 from isoate._storage import envelope, version1
 from isoate._storage.results import read_results, write_results
 from isoate._util.arrays import Floats
+from isoate._util.findings import Note, listed, shown, suggestion
 from isoate._util.lazy import Lazy
-from isoate._util.notes import Note, listed, shown, suggestion
 from isoate._util.options import check_between, check_choice, check_flag, suggests_keywords
 from isoate._util.types import NORMAL, Default, File, Interval, Labels
 from isoate.exceptions import IsoateWarning, OptionError, StorageError

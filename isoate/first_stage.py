@@ -9,20 +9,18 @@ import numpy as np
 from isoate._data.build import build_sample, rows_in_use
 from isoate._data.inputs import DataOptions, from_arrays
 from isoate._data.sample import Sample
-from isoate._diagnostics.findings import as_notes
-from isoate._diagnostics.precision import convergence_findings
-from isoate._diagnostics.samples import with_sample_checks
-from isoate._scores.blocks import Blocks, level_scores, pool_ends, score_levels
-from isoate._scores.cells import Cells, isotonic_runs, sort_into_cells
-from isoate._scores.cohort import Cohort
-from isoate._scores.ends import capped_notes, check_boundary, end_cuts, end_sizes
-from isoate._scores.index import Index, find_index
-from isoate._scores.rule import ScoreRule, step_rule
+from isoate._diagnostics.precision import convergence_findings, with_sample_checks
 from isoate._storage import envelope, samples, version1
 from isoate._util.arrays import Floats, Ints
-from isoate._util.notes import Note, announce
+from isoate._util.findings import Note, announce, as_notes
 from isoate._util.options import check_between, suggests_keywords
 from isoate._util.types import ArrayLike, Boundary, Level
+from isoate._weights.blocks import Blocks, level_scores, pool_ends, score_levels
+from isoate._weights.cells import Cells, isotonic_runs, sort_into_cells
+from isoate._weights.data import Cohort
+from isoate._weights.index import Index, find_index
+from isoate._weights.options import capped_notes, check_boundary, end_cuts, end_sizes
+from isoate._weights.rule import ScoreRule, step_rule
 from isoate.exceptions import DataError, DataWarning, OptionError
 
 __all__ = ["IsotonicScore", "MonotoneIndex", "monotone_index", "uc_isotonic"]

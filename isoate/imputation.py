@@ -4,9 +4,9 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from isoate._analysis.imputed import pooled_facts
 from isoate._inference.pooling import pooled
-from isoate._util.notes import listed, shown
+from isoate._questions.imputed import pooled_facts
+from isoate._util.findings import listed, shown
 from isoate._util.options import check_between, suggests_keywords
 from isoate.estimates import Estimates
 from isoate.exceptions import OptionError

@@ -8,21 +8,19 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from isoate._analysis.reweighted import UserStatistic, quantile_effects, user_statistic
-from isoate._analysis.study import Part, Study, estimate_parts, naming
-from isoate._analysis.survival import survival_effects
+from isoate._base.views import IsotonicViews
 from isoate._data.build import outcome_on
 from isoate._data.columns.source import Source
 from isoate._data.formula.factors import Scope, caller_names
 from isoate._data.formula.parse import read_match_formula, read_outcome_code
 from isoate._data.inputs import Expression, from_formula, read_columns
-from isoate._diagnostics.findings import as_notes
 from isoate._inference.bootstrap import Run
 from isoate._inference.estimate_set import Label
+from isoate._questions.reweighted import UserStatistic, quantile_effects, user_statistic
+from isoate._questions.study import Part, Study, estimate_parts, naming
+from isoate._questions.time_to_event import survival_effects
 from isoate._report.tables.summary import Summary
-from isoate._scores.estimands import EstimandName
-from isoate._scores.plan import Plan
-from isoate._util.notes import announce, listed, shown
+from isoate._util.findings import announce, as_notes, listed, shown
 from isoate._util.options import check_between, check_flag, check_numbers, suggests_keywords
 from isoate._util.types import (
     PAPER,
@@ -38,7 +36,7 @@ from isoate._util.types import (
     Seed,
     Trim,
 )
-from isoate._views import IsotonicViews
+from isoate._weights.options import EstimandName, Plan
 from isoate.estimates import Estimates
 from isoate.exceptions import IsoateWarning, OptionError, StorageError
 from isoate.model import IsotonicMatching

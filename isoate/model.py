@@ -2,13 +2,11 @@
 
 import numpy as np
 
-from isoate._analysis.isotonic import Matcher
-from isoate._analysis.review import Analysis, Reviewer
+from isoate._base.model import Model, Options
 from isoate._inference.bootstrap import Run, Task
-from isoate._model import Model, Options
-from isoate._scores.estimands import EstimandName
-from isoate._scores.plan import Plan
-from isoate._util.notes import shown
+from isoate._questions.isotonic import Matcher
+from isoate._questions.review import Analysis, Reviewer
+from isoate._util.findings import shown
 from isoate._util.options import suggests_keywords
 from isoate._util.types import (
     PAPER,
@@ -20,6 +18,7 @@ from isoate._util.types import (
     NoOverlap,
     Trim,
 )
+from isoate._weights.options import EstimandName, Plan
 from isoate.exceptions import OptionError
 from isoate.results import IsotonicMatchingResults
 

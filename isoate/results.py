@@ -8,16 +8,16 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from isoate._base.model import ModelDescription
+from isoate._base.views import BlockViews, IsotonicViews, MatchViews
 from isoate._data.sample import Outcome
-from isoate._description import ModelDescription
 from isoate._diagnostics.block_tables import boundary_sensitivity
 from isoate._inference.transforms import mean_ratios
 from isoate._report.plots import match as plots
 from isoate._util.arrays import is_zero_one
-from isoate._util.notes import Note
+from isoate._util.findings import Note
 from isoate._util.options import check_between, suggests_keywords
 from isoate._util.types import Labels
-from isoate._views import BlockViews, IsotonicViews, MatchViews
 from isoate.estimates import Estimates, load
 from isoate.exceptions import OptionError
 from isoate.sensitivity import Sensitivity

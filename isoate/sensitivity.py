@@ -8,18 +8,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from isoate._analysis.benchmarks import benchmark
 from isoate._diagnostics.confounding import BiasBound, e_value, strength
-from isoate._effects.record import Facts, Matched
 from isoate._inference.estimate_set import EstimateSet
 from isoate._inference.intervals import critical_values, wald_limits
 from isoate._inference.transforms import mean_ratios
+from isoate._means.record import Facts, Matched
+from isoate._questions.benchmarks import benchmark
 from isoate._report.plots.contours import plot_contours
 from isoate._report.tables.cells import Panel, Row, decimals_for, number
 from isoate._report.tables.table import Table
 from isoate._report.wording import printed
 from isoate._util.arrays import is_zero_one
-from isoate._util.notes import shown
+from isoate._util.findings import shown
 from isoate._util.options import suggests_keywords
 from isoate._util.types import Labels
 from isoate.exceptions import OptionError

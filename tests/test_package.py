@@ -9,10 +9,10 @@ import pytest
 from tests.support import ROOT
 
 LAYERS = [
-    "exceptions", "_util", "_data", "_scores", "_inference", "_effects", "_diagnostics",
-    "_analysis", "_report", "_storage", "_description", "_views", "estimates", "imputation",
-    "sensitivity", "survival", "results", "first_stage", "_model", "model", "matching", "arms",
-    "comparison", "simulation", "datasets", "__init__",
+    "exceptions", "_util", "_data", "_weights", "_inference", "_means", "_diagnostics",
+    "_questions", "_report", "_storage", "_base", "estimates", "imputation", "sensitivity",
+    "survival", "results", "first_stage", "model", "comparison", "matching", "arms", "simulation",
+    "datasets", "__init__",
 ]  # fmt: skip
 
 

@@ -1,28 +1,43 @@
-"""The one place where inputs become a sample, and an outcome on its rows."""
+"""Turn inputs into a sample: choose the rows, screen the columns, and note what looks wrong."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from isoate._data.columns.arms import read_outcome, read_treatment
-from isoate._data.columns.codes import variable_code_notes
-from isoate._data.columns.read import Column
-from isoate._data.columns.text import label_notes, reading_notes
-from isoate._data.exact import ExactStrata, with_strata
-from isoate._data.formula.covariates import TermCovariates
+from isoate._data.columns.read import Column, check_finite
+from isoate._data.columns.text import (
+    code_notes,
+    label_notes,
+    reading_notes,
+    require_numbers,
+    variable_code_notes,
+)
+from isoate._data.formula.coding import Coded, TermCovariates
 from isoate._data.formula.encoder import Encoder
 from isoate._data.formula.gaps import Fill, fill_gaps
-from isoate._data.formula.variables import formula_variables
 from isoate._data.inputs import Expression, Inputs
-from isoate._data.rows import choose_rows, read_weights
-from isoate._data.sample import Names, Outcome, Rows, Sample
-from isoate._data.screening import heavy_weight_notes, outlier_notes, screen
-from isoate._data.units import check_arms_span_clusters, read_units
-from isoate._data.variables import Variables, plain_variables
-from isoate._util.arrays import Flags, Ints
-from isoate._util.notes import Note
+from isoate._data.sample import (
+    Design,
+    Names,
+    Outcome,
+    Rows,
+    Sample,
+    check_arms_span_clusters,
+    find_basis,
+    read_units,
+)
+from isoate._data.variables import (
+    ExactStrata,
+    Variables,
+    formula_variables,
+    plain_variables,
+    with_strata,
+)
+from isoate._util.arrays import Flags, Floats, Ints, value_count_up_to_three
+from isoate._util.findings import Note, counted, listed, shown
 from isoate.exceptions import DataError, DataWarning
 
 
@@ -132,3 +147,165 @@ def beside(outcome: Outcome, sample: Sample) -> Outcome:
 def outcome_on(expression: Expression, sample: Sample) -> Outcome:
     """Evaluate an outcome on a sample."""
     return beside(build_outcome(expression, sample.rows), sample)
+
+
+_MUCH_MISSING = 0.2
+
+
+def choose_rows(
+    n_given: int,
+    subset: Ints | None,
+    missing_by_column: Mapping[str, Flags],
+    missing: str,
+    weights: Column | None,
+) -> tuple[Ints | None, list[Note]]:
+    """Return the positions of the rows to use (None for all), and why the rest are out."""
+    notes = []
+    keep = np.full(n_given, subset is None)
+    if subset is not None:
+        keep[subset] = True
+        notes.append(Note(f"subset leaves out {counted(n_given - len(subset))}."))
+    gaps = {name: mask & keep for name, mask in missing_by_column.items() if mask.any()}
+    counts = [f"{name}: {mask.sum():,}" for name, mask in gaps.items() if mask.any()]
+    if counts:
+        incomplete = np.any(list(gaps.values()), axis=0)
+        found = (
+            f"{counted(incomplete.sum())} with missing values "
+            f"({listed(counts, most=len(counts), quote=False)})"
+        )
+        if missing == "raise":
+            raise DataError(
+                f"Rows must be complete; found {found}. Fill them in or drop them. The "
+                "estimators drop them for you with missing='drop'."
+            )
+        share = incomplete.sum() / keep.sum()
+        if _MUCH_MISSING < share < 1:
+            text = (
+                f"Dropped {found}: {share:.0%} of the {counted(keep.sum())} "
+                f"{'given' if subset is None else 'in the subset'}. The estimate describes the "
+                "complete rows, which may differ from the rest. Impute and use isoate.pool."
+            )
+            if missing != "indicator":
+                text += " Where the gaps are in covariates, missing='indicator' keeps the rows."
+            notes.append(Note(text, DataWarning))
+        else:
+            notes.append(Note(f"Dropped {found}."))
+        keep &= ~incomplete
+    if weights is not None and keep.any():
+        positions = np.flatnonzero(keep)
+        if len(weightless := positions[_checked_weights(weights.take(positions)) == 0]):
+            keep[weightless] = False
+            notes.append(Note(f"Dropped {counted(len(weightless))} of weight zero."))
+    if not keep.any():
+        reasons = "".join(f" {note}" for note in notes)
+        raise DataError(f"No rows are left to use, of {n_given:,} given.{reasons}")
+    rows = None if keep.all() else np.flatnonzero(keep)
+    return rows, notes + ([] if weights is None else code_notes(weights.take(rows))[0])
+
+
+def read_weights(column: Column) -> Floats | None:
+    """Scale positive weights to mean 1; equal weights are no weights."""
+    values = _checked_weights(column)
+    if values.min() < 1e-50 * values.max():
+        raise DataError(
+            f"The weights {column.name!r} must lie within a factor of 1e50 of each other; "
+            f"they run from {values.min():.3g} to {values.max():.3g}. Set the tiny ones to 0."
+        )
+    return None if values.min() == values.max() else values / values.mean()
+
+
+def _checked_weights(column: Column) -> Floats:
+    values = require_numbers("The weights", column)
+    if negative := np.count_nonzero(values < 0):
+        raise DataError(
+            f"The weights {column.name!r} must not be negative; found {counted(negative)} "
+            f"below zero, the lowest {values.min():g}. Correct or drop those rows."
+        )
+    if not values.any():
+        raise DataError(f"The weights {column.name!r} must not all be zero; all of them are.")
+    return values
+
+
+_OUTLIER_SHARE = 0.25
+_OUTLIER_MIN_ROWS = 100
+_HEAVY_SHARE = 0.2
+_HEAVY_MIN_ROWS = 50
+
+
+def screen(role: str, coded: Coded, rows: Rows) -> tuple[Design, list[int], list[Note]]:
+    """Return the design, the positions of the columns kept, and what was noticed."""
+    names, notes = coded.names, list(coded.notes)
+    extremes = np.column_stack([coded.matrix.min(axis=1), coded.matrix.max(axis=1)])
+    varying = []
+    for position, (low, high) in enumerate(extremes):
+        if not -1e100 < low <= high < 1e100:
+            check_finite(names[position], coded.matrix[position])
+        # 0.1 + 0.2 beside 0.3 is a constant.
+        if high - low > max(4 * np.spacing(max(abs(low), abs(high))), 1e-100):
+            varying.append(position)
+    if not varying:
+        raise DataError(
+            f"At least one of the {role} must vary over the rows in use; all are constant"
+            f"{': ' + listed(names) if names else ''}. Add one that varies."
+        )
+    independent, basis = find_basis(_only(coded.matrix, varying))
+    kept = [varying[position] for position in independent]
+    for reason, dropped in (
+        ("constant", set(range(len(names))) - set(varying)),
+        ("collinear with earlier columns", set(varying) - set(kept)),
+    ):
+        if dropped:
+            found = listed((names[position] for position in sorted(dropped)), most=len(names))
+            notes.append(Note(f"Dropped from the {role} as {reason}: {found}."))
+    design = Design(_only(coded.matrix, kept), tuple(names[each] for each in kept), basis)
+    for at, position in enumerate(kept):
+        reach = np.abs(extremes[position] - basis.center[at]).max() / basis.spread[at]
+        if reach**2 > _OUTLIER_SHARE * design.columns.shape[1]:
+            explained = [mask for name, mask in coded.code_rows.items() if name in names[position]]
+            notes += outlier_notes(names[position], design.columns[at], rows, explained)
+    return design, kept, notes
+
+
+def outlier_notes(
+    name: str, values: Floats, rows: Rows, explained: Sequence[Flags] = ()
+) -> list[Note]:
+    """Warn if one row holds much of a column's variation, unless a mask already explains it."""
+    if len(values) < _OUTLIER_MIN_ROWS or value_count_up_to_three(values) < 3:
+        return []
+    centered = values - values.mean()
+    row = max(centered.argmin(), centered.argmax(), key=lambda at: abs(centered[at]))
+    total = centered @ centered
+    if centered[row] ** 2 <= _OUTLIER_SHARE * total or any(mask[row] for mask in explained):
+        return []
+    text = (
+        f"Row {shown(rows.labels[row])} holds {centered[row] ** 2 / total:.0%} of the variation "
+        f"in {name!r}, with the value {values[row]:.6g}. One such row can decide the fit. If "
+        "it is a missing-value code or a typing error, correct it or set it to NaN. If it is real, "
+        "take the column's log or root, or fit without that row too and report both."
+    )
+    return [Note(text, DataWarning, (name, int(row)))]
+
+
+def heavy_weight_notes(name: str, weights: Floats, treated: Flags, rows: Rows) -> list[Note]:
+    """Warn if one sampling weight is much of its arm's total."""
+    notes = []
+    for arm, arm_name in enumerate(("control", "treated")):
+        own = np.where(treated == arm, weights, 0.0)
+        if share := dominant_share(own[treated == arm]):
+            text = (
+                f"Row {shown(rows.labels[own.argmax()])} holds {share:.0%} of the weights "
+                f"{name!r} in the {arm_name} arm. One such row can decide the fit. If its weight "
+                "is a missing-value code or a typing error, correct it or set it to NaN."
+            )
+            notes.append(Note(text, DataWarning, (name, int(np.argmax(weights == own.max())))))
+    return notes
+
+
+def dominant_share(weights: Floats) -> float:
+    """Return the largest weight's share of an arm if that is alarming, and otherwise zero."""
+    share = float(weights.max() / weights.sum())
+    return share if len(weights) >= _HEAVY_MIN_ROWS and share > _HEAVY_SHARE else 0.0
+
+
+def _only(matrix: Floats, positions: list[int]) -> Floats:
+    return matrix if len(positions) == len(matrix) else matrix[positions]

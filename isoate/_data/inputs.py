@@ -9,12 +9,12 @@ import pandas as pd
 
 from isoate._data.columns.read import Column, read_column
 from isoate._data.columns.source import Source, common_index
-from isoate._data.formula.covariates import Covariates, TermCovariates, array_covariates, as_table
+from isoate._data.formula.coding import Covariates, TermCovariates, array_covariates, as_table
 from isoate._data.formula.factors import Factor, Scope, caller_names
 from isoate._data.formula.parse import EXPECTED_FORM, Term, read_formula, read_terms
 from isoate._data.variables import column_code
 from isoate._util.arrays import Ints
-from isoate._util.notes import Note, listed, shown
+from isoate._util.findings import Note, listed, shown
 from isoate._util.options import check_choice
 from isoate._util.types import ArrayLike, ColumnOption, EvalEnv, Frame, Level
 from isoate.exceptions import FormulaError, OptionError

@@ -1,19 +1,146 @@
-"""The frozen sample that every estimator starts from, and an outcome on its rows."""
+"""The frozen sample that every estimator starts from: its design, its units and its rows."""
 
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import solve_triangular
 
-from isoate._data.basis import Basis
+from isoate._data.columns.read import Column
 from isoate._data.columns.source import Source
-from isoate._data.exact import ExactStrata
 from isoate._data.formula.encoder import Encoder
-from isoate._data.units import Units
-from isoate._data.variables import Variables
-from isoate._util.arrays import Flags, Floats, Ints
-from isoate._util.notes import Note
+from isoate._data.variables import ExactStrata, Variables
+from isoate._util.arrays import Flags, Floats, Ints, pieces
+from isoate._util.findings import Note, listed
+from isoate.exceptions import DataError
+
+_EPSILON = np.finfo(float).eps
+# A column is collinear if the others leave less than this share of its standard deviation.
+_COLLINEAR = 1e-7
+# Above this eigenvalue of the correlation matrix, cross products lose too little to matter.
+_WELL_CONDITIONED = 1e-4
+
+
+@dataclass(frozen=True)
+class Basis:
+    """``transform @ (x - center)`` has mean zero and unit covariance."""
+
+    center: Floats
+    spread: Floats
+    transform: Floats
+
+    def whiten(self, columns: Floats) -> Floats:
+        """Return the whitened copy of some columns."""
+        whitened = np.empty_like(columns)
+        fragile = np.abs(self.transform * self.spread).max() > 1e4
+        for piece in pieces(columns.shape[1]):
+            centered = columns[:, piece] - self.center[:, None]
+            if fragile:
+                # BLAS rounds by position, which here could part identical rows.
+                whitened[:, piece] = sum(map(np.outer, self.transform.T, centered))
+            else:
+                whitened[:, piece] = self.transform @ centered
+        return whitened
+
+
+def find_basis(columns: Floats) -> tuple[list[int], Basis]:
+    """Keep each non-constant column that those before it do not explain."""
+    n_rows = columns.shape[1]
+    center = columns.mean(axis=1)
+    covariance = np.zeros((len(columns), len(columns)))
+    for piece in pieces(n_rows):
+        centered = columns[:, piece] - center[:, None]
+        covariance += (centered / n_rows) @ centered.T
+    spread = np.sqrt(np.diag(covariance))
+    correlation = covariance / np.outer(spread, spread)
+    if np.linalg.eigvalsh(correlation)[0] > _WELL_CONDITIONED:
+        kept, upper = list(range(len(columns))), np.linalg.cholesky(correlation).T
+    else:
+        upper = np.empty((0, len(columns)))
+        for piece in pieces(n_rows):
+            scaled = (columns[:, piece].T - center) / (spread * np.sqrt(n_rows))
+            upper = _triangle(np.vstack([upper, scaled]))
+        rounding = 4 * _EPSILON * np.abs(center) / spread
+        kept = _independent(upper, np.clip(rounding, _COLLINEAR, 0.5))
+        upper = _triangle(upper[:, kept])
+        upper = upper * np.sign(np.diag(upper))[:, None]
+    transform = solve_triangular(upper, np.eye(len(kept))).T / spread[kept]
+    return kept, Basis(center[kept], spread[kept], transform)
+
+
+def _triangle(matrix: Floats) -> Floats:
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
+def _independent(vectors: Floats, tolerance: Floats) -> list[int]:
+    kept: list[int] = []
+    directions = np.empty(vectors.T.shape)
+    for position, vector in enumerate(vectors.T):
+        known = directions[: len(kept)]
+        for _ in range(2):  # the second pass removes what rounding left of the first
+            vector = vector - (known @ vector) @ known
+        length = np.linalg.norm(vector)
+        if length > tolerance[position]:
+            directions[len(kept)] = vector / length
+            kept.append(position)
+    return kept
+
+
+@dataclass(frozen=True)
+class Units:
+    """``of_row`` is each row's unit, or None if rows are sampled one by one.
+
+    ``strata`` is each unit's survey stratum. A survey keeps the units that have no row in use.
+    """
+
+    count: int
+    of_row: Ints | None = None
+    strata: Ints | None = None
+
+    @property
+    def n_strata(self) -> int:
+        """The number of survey strata; 0 without them."""
+        return 0 if self.strata is None else int(self.strata.max()) + 1
+
+
+def read_units(
+    n_rows: int, rows: Ints | None, groups: Column | None, strata: Column | None
+) -> Units:
+    """Number the units of the rows in use."""
+    if strata is not None:
+        return _survey(rows, groups, strata)
+    if groups is None:
+        return Units(n_rows)
+    codes, labels = pd.factorize(groups.take(rows).values, sort=True)
+    return Units(len(labels), codes.astype(np.intp))
+
+
+def check_arms_span_clusters(name: str, clusters: Ints, treated: Flags) -> None:
+    """Refuse an arm in one cluster, which leaves no way to measure its error."""
+    if min(np.count_nonzero(np.bincount(clusters[arm])) for arm in (treated, ~treated)) < 2:
+        raise DataError(
+            f"Each arm needs rows in at least 2 clusters of groups {name!r}; one arm lies in a "
+            f"single cluster, of {len(np.unique(clusters)):,} in all. Cluster at a finer level."
+        )
+
+
+def _survey(rows: Ints | None, groups: Column | None, strata: Column) -> Units:
+    known = np.flatnonzero(~(strata.missing | (groups.missing if groups else False)))
+    stratum, labels = pd.factorize(strata.take(known).values, sort=True)
+    within = pd.factorize(groups.take(known).values, sort=True)[0] if groups else known
+    # Units are nested: unit 1 of one stratum is not unit 1 of the next.
+    _, first, unit = np.unique(
+        stratum * (within.max() + 1) + within, return_index=True, return_inverse=True
+    )
+    if lonely := list(labels[np.bincount(stratum[first]) < 2]):
+        raise DataError(
+            f"Each stratum of survey_strata {strata.name!r} needs at least 2 primary units; found "
+            f"one in {listed(lonely)}. Join such a stratum to a similar one. To study a part of "
+            "the survey, pass all of its rows, and choose the part with subset=."
+        )
+    of_row = unit if rows is None else unit[known.searchsorted(rows)]
+    return Units(len(first), of_row.astype(np.intp), stratum[first].astype(np.intp))
 
 
 @dataclass(frozen=True)

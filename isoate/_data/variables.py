@@ -1,14 +1,21 @@
-"""The user's covariates one by one, before categories become dummies."""
+"""The user's covariates one by one, before categories become dummies; and groups of rows."""
 
+import ast
 import keyword
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from isoate._data.columns.read import Column
+from isoate._data.columns.text import require_numbers
+from isoate._data.formula.coding import MAX_COLUMNS, Coder, labels_of
 from isoate._util.arrays import Floats, Ints
+from isoate._util.findings import listed
 from isoate._util.types import Level
+from isoate.exceptions import DataError, LimitError
 
 
 @dataclass(frozen=True)
@@ -45,3 +52,108 @@ def plain_variables(names: Iterable[str], columns: Floats) -> Variables:
 def column_code(name: str) -> str:
     """Write a column's name as a formula needs it."""
     return name if name.isidentifier() and not keyword.iskeyword(name) else f"Q({name!r})"
+
+
+def formula_variables(coder: Coder, columns: Mapping[Any, Column]) -> list[Variable]:
+    """Give one variable a factor. A spline, or a square beside its column, adds none."""
+    found: dict[str, Variable] = {}
+    factors = sorted(coder.factors.items(), key=lambda pair: not pair[1].is_bare)
+    for name, factor in factors:
+        raw = {column_code(str(key)): columns[key] for key in factor.keys}
+        code = next(iter(raw)) if factor.is_bare else _inside(name)
+        label = str(factor.keys[0]) if factor.is_bare else name
+        if name in coder.levels:
+            labels: pd.Categorical = coder.labels(name, columns)
+            if (
+                "cut(" in code
+                and code.endswith(")")
+                and labels.categories.inferred_type == "string"
+            ):
+                code += ".astype(str)"  # its intervals became text when they were read
+            found[code] = Variable.of_labels(label, code, labels)
+        elif factor.is_bare or not (len(raw) == 1 and raw.keys() <= found.keys()):
+            first, *others = factor.evaluate(columns).columns
+            parts = {code: first} if not others else raw
+            for key, column in parts.items():
+                if key not in found and not (others and (column.is_labels or column.is_dates)):
+                    numbers = require_numbers("The term", column)
+                    found[key] = Variable(key if others else label, key, numbers)
+    return list(found.values())
+
+
+def _inside(code: str) -> str:
+    """Take off ``C()`` and ``I()``, so that the code can stand in a comparison."""
+    node = ast.parse(code, mode="eval").body
+    while isinstance(node, ast.Call) and getattr(node.func, "id", "") in ("C", "I") and node.args:
+        node = node.args[0]
+    text = ast.unparse(node)
+    return text if isinstance(node, ast.Name | ast.Call | ast.Attribute) else f"({text})"
+
+
+@dataclass(frozen=True)
+class ExactStrata:
+    """The combinations of some categories that occur, one a row of ``combinations``."""
+
+    variables: Variables
+    combinations: Ints
+    of_row: Ints
+
+    @classmethod
+    def of(cls, option: str, columns: Sequence[Column]) -> "ExactStrata":
+        """Group complete rows."""
+        variables = [
+            Variable.of_labels(
+                each.name, column_code(each.name), labels_of(each).remove_unused_categories()
+            )
+            for each in columns
+        ]
+        codes = np.column_stack([variable.values for variable in variables])
+        combinations, of_row = np.unique(codes, axis=0, return_inverse=True)
+        if len(combinations) > min(MAX_COLUMNS, max(len(codes) // 2, 2)):
+            raise LimitError(
+                f"{option} may make at most {MAX_COLUMNS:,} groups, of two rows or more on "
+                f"average; {listed(each.name for each in columns)} makes {len(combinations):,} of "
+                f"{len(codes):,} rows. Cut a number into a few bands first, as with pd.cut()."
+            )
+        return cls(variables, combinations.astype(np.intp), of_row.ravel().astype(np.intp))
+
+    @property
+    def names(self) -> list[str]:
+        """Each group, as in ``sex=1, region=south``."""
+        return [
+            ", ".join(
+                f"{variable.name}={(variable.levels or ())[code]}"
+                for variable, code in zip(self.variables, combination, strict=True)
+            )
+            for combination in self.combinations
+        ]
+
+    def dummies(self) -> Floats:
+        """Return an indicator of each group."""
+        return (self.of_row == np.arange(len(self.combinations))[:, None]).astype(float)
+
+    def for_new(self, columns: Sequence[Column]) -> "ExactStrata":
+        """Put new, complete rows in the same groups."""
+        variables = [
+            Variable(old.name, old.code, _positions(old, column), old.levels)
+            for old, column in zip(self.variables, columns, strict=True)
+        ]
+        known = pd.MultiIndex.from_arrays(list(self.combinations.T))
+        of_row = known.get_indexer(pd.MultiIndex.from_arrays([each.values for each in variables]))
+        if unknown := np.count_nonzero(of_row < 0):
+            raise DataError(
+                f"New rows must lie in the exact strata of the fit, {listed(self.names)}; "
+                f"{unknown:,} do not. Recode or drop those rows."
+            )
+        return ExactStrata(variables, self.combinations, of_row)
+
+
+def _positions(variable: Variable, column: Column) -> Ints:
+    labels = labels_of(column)
+    return pd.Index(variable.levels, dtype=object).get_indexer(labels.categories)[labels.codes]
+
+
+def with_strata(variables: Variables, exact: ExactStrata | None) -> Variables:
+    """Add the columns of ``exact`` that are not covariates already."""
+    codes = {variable.code for variable in variables}
+    return [*variables, *(v for v in (exact.variables if exact else ()) if v.code not in codes)]

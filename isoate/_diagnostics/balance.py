@@ -8,16 +8,15 @@ import pandas as pd
 
 from isoate._data.columns.read import check_finite, read_column
 from isoate._data.columns.source import Source, common_index
-from isoate._data.formula.covariates import Covariates, TermCovariates, array_covariates
+from isoate._data.formula.coding import Covariates, TermCovariates, array_covariates
 from isoate._data.formula.factors import Scope
 from isoate._data.formula.parse import read_terms
-from isoate._data.formula.variables import formula_variables
 from isoate._data.sample import Sample
-from isoate._data.variables import Variables
-from isoate._effects.record import Matched
-from isoate._scores.estimands import ESTIMANDS
+from isoate._data.variables import Variables, formula_variables
+from isoate._means.record import Matched
 from isoate._util.arrays import Flags, Floats, value_count_up_to_three
-from isoate._util.notes import announce, counted, listed
+from isoate._util.findings import announce, counted, listed
+from isoate._weights.options import ESTIMANDS
 from isoate.exceptions import DataError, FormulaError
 
 _STATISTICS = {

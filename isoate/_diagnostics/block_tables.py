@@ -6,15 +6,15 @@ import numpy as np
 import pandas as pd
 
 from isoate._data.variables import Variable
-from isoate._effects import pipeline
-from isoate._effects.record import Matched
-from isoate._effects.regression import OutcomeDesign
-from isoate._inference.covariance import joint_covariance
-from isoate._scores.cohort import Cohort
-from isoate._scores.ends import PAPER_POWERS, end_sizes, floor_power
-from isoate._scores.rule import score_design
+from isoate._inference.estimate_set import joint_covariance
+from isoate._means import pipeline
+from isoate._means.record import Matched
+from isoate._means.regression import OutcomeDesign
 from isoate._util.arrays import Floats, ratio
 from isoate._util.types import Boundary
+from isoate._weights.data import Cohort
+from isoate._weights.options import PAPER_POWERS, end_sizes, floor_power
+from isoate._weights.rule import score_design
 from isoate.exceptions import OverlapError
 
 _HEADINGS = {

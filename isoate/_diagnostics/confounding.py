@@ -8,11 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from isoate._effects.record import Matched
-from isoate._inference.covariance import unit_totals
-from isoate._scores.cohort import Cohort
-from isoate._scores.estimands import ESTIMANDS
+from isoate._inference.estimate_set import unit_totals
+from isoate._means.record import Matched
 from isoate._util.arrays import Floats, ratio
+from isoate._weights.data import Cohort
+from isoate._weights.options import ESTIMANDS
 
 
 @dataclass(frozen=True)

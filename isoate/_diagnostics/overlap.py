@@ -5,13 +5,11 @@ import pandas as pd
 
 from isoate._data.sample import Sample
 from isoate._data.variables import Variable
-from isoate._diagnostics.findings import Finding
-from isoate._effects.record import Matched
-from isoate._scores.estimands import ESTIMANDS
-from isoate._scores.match import Match
-from isoate._scores.plan import Plan
+from isoate._means.record import Matched
 from isoate._util.arrays import LARGE, Flags, Floats, Ints, effective_size, value_count_up_to_three
-from isoate._util.notes import Note, counted, listed, shown
+from isoate._util.findings import Finding, Note, counted, listed, shown
+from isoate._weights.blocks import Match
+from isoate._weights.options import ESTIMANDS, Plan
 from isoate.exceptions import OverlapWarning
 
 ARMS = ("control", "treated")

@@ -1,17 +1,17 @@
 """Find where there is too little information for the usual interval."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from isoate._data.sample import Sample
-from isoate._diagnostics.findings import Finding
-from isoate._diagnostics.overlap import ARMS, NARROW
-from isoate._effects.record import Matched
-from isoate._inference.covariance import cluster_shares
-from isoate._inference.estimate_set import EstimateSet
-from isoate._scores.cohort import Cohort
-from isoate._scores.index import Index
+from isoate._diagnostics.overlap import ARMS, NARROW, one_arm_level_notes
+from isoate._inference.estimate_set import EstimateSet, cluster_shares
+from isoate._means.record import Matched
 from isoate._util.arrays import Floats, effective_size
-from isoate._util.notes import Note, counted
+from isoate._util.findings import Finding, Note, counted
+from isoate._weights.data import Cohort
+from isoate._weights.index import Index
 from isoate.exceptions import (
     BootstrapWarning,
     ConvergenceWarning,
@@ -156,3 +156,9 @@ def disagreement_findings(estimates: EstimateSet, at: int = 0) -> list[Finding]:
     if larger == estimates.cov_type:
         return [Finding(f"{text} The larger is in use.")]
     return [Finding(text, BootstrapWarning, f"Use the larger, with cov_type={larger!r}.")]
+
+
+def with_sample_checks(sample: Sample, estimand: str) -> Sample:
+    """Note levels that one arm lacks, too many columns, and too few clusters."""
+    notes = *one_arm_level_notes(sample, estimand), *sample_size_notes(sample)
+    return replace(sample, notes=sample.notes + notes)

@@ -6,15 +6,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from isoate._data.units import Units
+from isoate._data.sample import Units
 from isoate._inference.estimate_set import EstimateSet
-from isoate._scores.cohort import Cohort
 from isoate._util.arrays import Floats, Ints
-from isoate._util.notes import Note
-from isoate._util.options import check_choice, check_count, check_flag
+from isoate._util.findings import Note
+from isoate._util.options import DRAWS, check_choice, check_count, check_flag, resolve_seed, stream
 from isoate._util.parallel import check_parallel_options, parallel_map, progress_bar
-from isoate._util.seeds import DRAWS, resolve_seed, stream
 from isoate._util.types import Seed
+from isoate._weights.data import Cohort
 from isoate.exceptions import BootstrapWarning, LimitError, OptionError, OverlapError
 
 MAX_DRAWS = 1_000_000

@@ -7,7 +7,7 @@ import patsy
 
 from isoate._inference.estimate_set import EstimateSet
 from isoate._util.arrays import Floats
-from isoate._util.notes import listed, shown
+from isoate._util.findings import listed, shown
 from isoate.exceptions import OptionError
 
 if TYPE_CHECKING:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from isoate._inference.estimate_set import EstimateSet, Label
 from isoate._util.arrays import Floats
-from isoate._util.notes import listed, shown
+from isoate._util.findings import listed, shown
 from isoate.exceptions import DataError, OptionError
 
 

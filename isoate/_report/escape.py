@@ -5,7 +5,7 @@ import re
 import unicodedata
 
 from isoate._report.tables.cells import Latex
-from isoate._util.notes import shown
+from isoate._util.findings import shown
 from isoate.exceptions import OptionError
 
 _LATEX = {

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping
 
-from isoate._util.notes import shown
+from isoate._util.findings import shown
 from isoate._util.types import Labels
 from isoate.exceptions import OptionError
 

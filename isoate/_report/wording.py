@@ -4,9 +4,9 @@ import re
 from collections.abc import Sequence
 
 from isoate import exceptions
-from isoate._effects.record import Facts
-from isoate._scores.estimands import ESTIMANDS
-from isoate._util.notes import Note, counted
+from isoate._means.record import Facts
+from isoate._util.findings import Note, counted
+from isoate._weights.options import ESTIMANDS
 
 _DOUBTS = {
     exceptions.BalanceWarning: "the arms remain unbalanced, which may bias the estimate",

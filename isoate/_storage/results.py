@@ -1,12 +1,12 @@
 """Write and read estimates, with what is known of their analysis. Every key is literal."""
 
 from isoate._data.sample import Rows
-from isoate._effects.record import Facts, Matched
 from isoate._inference.estimate_set import EstimateSet, Label
-from isoate._scores.plan import Plan
+from isoate._means.record import Facts, Matched
 from isoate._storage import samples
 from isoate._storage.envelope import Content
 from isoate._util.lazy import Lazy
+from isoate._weights.options import Plan
 
 
 def write_results(

@@ -6,19 +6,16 @@ import numpy as np
 import pandas as pd
 
 from isoate import exceptions
-from isoate._data.basis import Basis
 from isoate._data.columns.read import Column
-from isoate._data.exact import ExactStrata
 from isoate._data.formula.encoder import Encoder
 from isoate._data.formula.gaps import Fill
-from isoate._data.sample import Design, Names, Rows, Sample
-from isoate._data.units import Units
-from isoate._data.variables import Variable, Variables, plain_variables
-from isoate._scores.rule import ScoreRule
-from isoate._scores.search.terms import Atom, Term
+from isoate._data.sample import Basis, Design, Names, Rows, Sample, Units
+from isoate._data.variables import ExactStrata, Variable, Variables, plain_variables
 from isoate._storage.envelope import Content
 from isoate._storage.plain import pack_index, unpack_index
-from isoate._util.notes import Note
+from isoate._util.findings import Note
+from isoate._weights.rule import ScoreRule
+from isoate._weights.search.terms import Atom, Term
 
 _CATEGORIES: dict[Any, Any] = {
     **{name: getattr(exceptions, name) for name in exceptions.__all__},

@@ -7,7 +7,7 @@ from concurrent.futures import CancelledError
 from contextlib import closing, contextmanager
 from typing import Any, TypeVar
 
-from isoate._util.notes import shown
+from isoate._util.findings import shown
 from isoate._util.options import check_flag, is_whole
 from isoate.exceptions import OptionError
 

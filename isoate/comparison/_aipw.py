@@ -3,13 +3,12 @@
 from dataclasses import replace
 from typing import Any
 
-from isoate._analysis.review import Analysis, Reviewer
-from isoate._diagnostics.findings import Finding, guarded
+from isoate._base.model import Model, Options
+from isoate._diagnostics.link import link_findings
 from isoate._diagnostics.precision import regression_findings
 from isoate._inference.bootstrap import Run, Task
-from isoate._model import Model, Options
-from isoate._scores.estimands import EstimandName
-from isoate._util.notes import counted
+from isoate._questions.review import Analysis, Reviewer
+from isoate._util.findings import Finding, counted, guarded
 from isoate._util.options import check_between, check_count, check_flag, suggests_keywords
 from isoate._util.types import (
     ArrayLike,
@@ -21,13 +20,13 @@ from isoate._util.types import (
     Seed,
     Trim,
 )
+from isoate._weights.logit import fit_score
+from isoate._weights.options import EstimandName
 from isoate.comparison._augmentation import Augmented, Augmenter
 from isoate.comparison._calibration import calibration_findings
 from isoate.comparison._common import Setting, check_shared, refuse_exact
 from isoate.comparison._cross_fitting import CrossFitter, assign_folds
 from isoate.comparison._learners import Learner, check_learner
-from isoate.comparison._link_check import link_findings
-from isoate.comparison._score import fit_score
 from isoate.exceptions import OptionError
 from isoate.results import TreatmentEffectResults
 

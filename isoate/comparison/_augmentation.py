@@ -5,18 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from isoate._data.sample import Outcome
-from isoate._scores.cohort import Cohort
-from isoate._scores.estimands import ESTIMANDS
-from isoate._scores.plan import Limits
 from isoate._util.arrays import Floats
-from isoate._util.notes import counted
+from isoate._util.findings import counted
+from isoate._weights.data import Cohort
+from isoate._weights.inverse import Weighting, kept_rows
+from isoate._weights.logit import Score, fit_score
+from isoate._weights.options import ESTIMANDS, Limits
 from isoate.comparison._calibration import calibrated
 from isoate.comparison._common import RowFit
 from isoate.comparison._cross_fitting import CrossFitter
 from isoate.comparison._regression import Regressions, fit_outcomes
-from isoate.comparison._score import Score, fit_score
-from isoate.comparison._support import kept_rows
-from isoate.comparison._weighting import Weighting
 from isoate.exceptions import OverlapError
 
 _LEAST_CHANCE = 1e-8

@@ -4,24 +4,23 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from isoate._analysis.review import Analysis, Reviewer
+from isoate._base.model import Options
 from isoate._data.sample import Design, Outcome, Sample
-from isoate._diagnostics.findings import Finding
+from isoate._diagnostics.bias import USE_FLEXIBLE
 from isoate._diagnostics.overlap import NARROW
-from isoate._effects.record import Facts, Matched
-from isoate._inference.covariance import Influence
-from isoate._model import Options
-from isoate._scores.cohort import Cohort
-from isoate._scores.plan import Limits, check_trim
-from isoate._scores.rule import LINKS, ScoreRule, score_design
+from isoate._diagnostics.support import outside_support, overlap_findings, trim_findings
+from isoate._inference.estimate_set import Influence
+from isoate._means.record import Facts, Matched
+from isoate._questions.review import Analysis, Reviewer
 from isoate._util.arrays import Flags, Floats, Ints
+from isoate._util.findings import Finding
 from isoate._util.lazy import Lazy
 from isoate._util.options import check_choice
-from isoate.comparison._score import Score
-from isoate.comparison._support import outside_support, overlap_findings, trim_findings
+from isoate._weights.data import Cohort
+from isoate._weights.logit import Score
+from isoate._weights.options import Limits, check_trim
+from isoate._weights.rule import LINKS, ScoreRule, score_design
 from isoate.exceptions import OptionError
-
-USE_FLEXIBLE = "Use IsotonicMatching with flexible=True, which finds such terms and balances them."
 
 
 def check_shared(options: Options) -> None:

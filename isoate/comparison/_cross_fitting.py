@@ -6,15 +6,14 @@ import numpy as np
 
 from isoate._data.sample import Design, Outcome, Sample
 from isoate._diagnostics.overlap import ARMS
-from isoate._scores.cohort import Cohort
-from isoate._scores.rule import LINKS
-from isoate._util.arrays import Floats, Ints
-from isoate._util.axes import varying_axes
-from isoate._util.notes import listed
-from isoate._util.seeds import FOLDS, stream
+from isoate._util.arrays import Floats, Ints, varying_axes
+from isoate._util.findings import listed
+from isoate._util.options import FOLDS, stream
+from isoate._weights.data import Cohort
+from isoate._weights.logit import fit_score, with_constant
+from isoate._weights.rule import LINKS
 from isoate.comparison._learners import Learner
 from isoate.comparison._regression import fit_outcomes
-from isoate.comparison._score import fit_score, with_constant
 from isoate.exceptions import OptionError, OverlapError
 
 

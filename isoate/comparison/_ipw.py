@@ -2,20 +2,19 @@
 
 from functools import partial
 
-from isoate._analysis.review import Analysis, Reviewer
-from isoate._diagnostics.findings import guarded
+from isoate._base.model import Model, Options
+from isoate._diagnostics.link import link_findings
 from isoate._inference.bootstrap import Run, Task
-from isoate._model import Model, Options
-from isoate._scores.cohort import Cohort
-from isoate._scores.estimands import EstimandName
-from isoate._scores.plan import Limits
+from isoate._questions.review import Analysis, Reviewer
 from isoate._util.arrays import Floats
+from isoate._util.findings import guarded
 from isoate._util.options import suggests_keywords
 from isoate._util.types import ArrayLike, ColumnOption, Level, Link, Missing, Trim
+from isoate._weights.data import Cohort
+from isoate._weights.inverse import Weighting
+from isoate._weights.logit import Score, fit_score
+from isoate._weights.options import EstimandName, Limits
 from isoate.comparison._common import RowFit, Setting, check_shared, refuse_exact
-from isoate.comparison._link_check import link_findings
-from isoate.comparison._score import Score, fit_score
-from isoate.comparison._weighting import Weighting
 from isoate.results import TreatmentEffectResults
 
 

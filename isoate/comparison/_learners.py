@@ -12,7 +12,7 @@ import pandas as pd
 
 from isoate._data.sample import Design
 from isoate._util.arrays import Floats, Ints
-from isoate._util.notes import shown
+from isoate._util.findings import shown
 from isoate.exceptions import OptionError
 
 _MAX_CLASSES = 20

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from isoate._scores.cohort import Cohort
-from isoate._scores.estimands import ESTIMANDS
 from isoate._util.arrays import Floats, ratio
+from isoate._weights.data import Cohort
+from isoate._weights.logit import Score
+from isoate._weights.options import ESTIMANDS
 from isoate.comparison._matching import Matches
-from isoate.comparison._score import Score
 from isoate.comparison._windows import Windows
 
 _NEIGHBOURS = 2

@@ -6,16 +6,14 @@ from functools import cached_property
 import numpy as np
 
 from isoate._data.sample import Sample
-from isoate._diagnostics.findings import Finding
 from isoate._diagnostics.overlap import unmatched_share
-from isoate._scores.cohort import Cohort
-from isoate._scores.estimands import ESTIMANDS
-from isoate._scores.plan import Limits
 from isoate._util.arrays import Flags, Floats, Ints, ratio
-from isoate._util.notes import counted, listed
+from isoate._util.findings import Finding, counted, listed
+from isoate._weights.data import Cohort
+from isoate._weights.inverse import kept_rows
+from isoate._weights.logit import fit_score
+from isoate._weights.options import ESTIMANDS, Limits
 from isoate.comparison._common import RowFit
-from isoate.comparison._score import fit_score
-from isoate.comparison._support import kept_rows
 from isoate.comparison._windows import Pool, Windows
 from isoate.exceptions import OptionError, OverlapError, OverlapWarning
 

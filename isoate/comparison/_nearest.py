@@ -5,16 +5,16 @@ from functools import partial
 
 import numpy as np
 
-from isoate._analysis.review import EFFECT_AND_MEANS, Analysis, Reviewer
-from isoate._diagnostics.findings import Finding
+from isoate._base.model import Model, Options
 from isoate._inference.bootstrap import Run, Task
-from isoate._model import Model, Options
-from isoate._scores.cohort import Cohort
-from isoate._scores.estimands import ESTIMANDS, EstimandName
+from isoate._questions.review import EFFECT_AND_MEANS, Analysis, Reviewer
 from isoate._util.arrays import Floats, Ints
-from isoate._util.notes import counted
+from isoate._util.findings import Finding, counted
 from isoate._util.options import check_between, check_count, suggests_keywords
 from isoate._util.types import ArrayLike, ColumnOption, CovType, Level, Link, Missing, Seed, Trim
+from isoate._weights.data import Cohort
+from isoate._weights.logit import Score, fit_score
+from isoate._weights.options import ESTIMANDS, EstimandName
 from isoate.comparison._common import Setting, check_shared
 from isoate.comparison._local_moments import LocalMoments
 from isoate.comparison._matching import (
@@ -24,7 +24,6 @@ from isoate.comparison._matching import (
     matching_estimate,
     refuse_tilts,
 )
-from isoate.comparison._score import Score, fit_score
 from isoate.exceptions import OptionError
 from isoate.results import NeighborResults
 

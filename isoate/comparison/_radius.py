@@ -5,15 +5,16 @@ from functools import partial
 
 import numpy as np
 
-from isoate._analysis.review import Analysis, Reviewer
-from isoate._diagnostics.findings import Finding
+from isoate._base.model import Model, Options
 from isoate._inference.bootstrap import Run, Task
-from isoate._model import Model, Options
-from isoate._scores.cohort import Cohort
-from isoate._scores.estimands import EstimandName
+from isoate._questions.review import Analysis, Reviewer
 from isoate._util.arrays import Floats, ratio
+from isoate._util.findings import Finding
 from isoate._util.options import check_between, suggests_keywords
 from isoate._util.types import ArrayLike, ColumnOption, Level, Link, Missing, Trim
+from isoate._weights.data import Cohort
+from isoate._weights.logit import fit_score
+from isoate._weights.options import EstimandName
 from isoate.comparison._common import Setting, check_shared
 from isoate.comparison._local_moments import LocalMoments
 from isoate.comparison._matching import (
@@ -23,7 +24,6 @@ from isoate.comparison._matching import (
     matching_estimate,
     refuse_tilts,
 )
-from isoate.comparison._score import fit_score
 from isoate.results import TreatmentEffectResults
 
 _STRAYS = 0.01  # the share of rows that a sound sample may leave without a match

@@ -4,10 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from isoate._scores.cohort import Cohort
-from isoate._util.arrays import Floats, cross_products
-from isoate._util.axes import varying_axes
-from isoate.comparison._score import with_constant
+from isoate._util.arrays import Floats, cross_products, varying_axes
+from isoate._weights.data import Cohort
+from isoate._weights.logit import with_constant
 
 
 @dataclass(frozen=True)

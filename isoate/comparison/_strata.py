@@ -4,16 +4,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from isoate._effects.block_fit import BlockFit
-from isoate._scores.blocks import Blocks, rows_by_stratum
-from isoate._scores.cohort import Cohort
-from isoate._scores.estimands import ESTIMANDS
-from isoate._scores.match import Match, match_in_blocks
-from isoate._scores.plan import Plan
-from isoate._scores.rule import step_of
+from isoate._means.paper import BlockFit
 from isoate._util.arrays import Flags, Floats, Ints
-from isoate.comparison._score import Score, fit_score
-from isoate.comparison._support import kept_rows
+from isoate._weights.blocks import Blocks, Match, match_in_blocks, rows_by_stratum
+from isoate._weights.data import Cohort
+from isoate._weights.inverse import kept_rows
+from isoate._weights.logit import Score, fit_score
+from isoate._weights.options import ESTIMANDS, Plan
+from isoate._weights.rule import step_of
 from isoate.exceptions import OverlapError
 
 

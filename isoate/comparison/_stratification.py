@@ -5,22 +5,16 @@ from typing import Literal
 
 import numpy as np
 
-from isoate._analysis.blocks import block_analysis, block_arrays, block_counts
-from isoate._analysis.review import Analysis, Reviewer
-from isoate._diagnostics.findings import Finding
+from isoate._base.model import Model, Options
 from isoate._diagnostics.overlap import left_out_findings, thin_block_findings
-from isoate._effects.block_fit import BlockFit, IndexTerm
-from isoate._effects.index_term import Across
-from isoate._effects.record import Matched
+from isoate._diagnostics.support import trim_findings
 from isoate._inference.bootstrap import Run, Task
-from isoate._model import Model, Options
-from isoate._scores.cohort import Cohort
-from isoate._scores.estimands import EstimandName
-from isoate._scores.match import Match
-from isoate._scores.plan import NO_OVERLAP, Plan
-from isoate._scores.rule import ScoreRule
+from isoate._means.paper import Across, BlockFit, IndexTerm
+from isoate._means.record import Matched
+from isoate._questions.blocks import block_analysis, block_arrays, block_counts
+from isoate._questions.review import Analysis, Reviewer
 from isoate._util.arrays import Flags, Floats
-from isoate._util.notes import counted, listed
+from isoate._util.findings import Finding, counted, listed
 from isoate._util.options import check_choice, check_count, suggests_keywords
 from isoate._util.types import (
     ArrayLike,
@@ -31,10 +25,13 @@ from isoate._util.types import (
     NoOverlap,
     Trim,
 )
+from isoate._weights.blocks import Match
+from isoate._weights.data import Cohort
+from isoate._weights.logit import Score
+from isoate._weights.options import NO_OVERLAP, EstimandName, Plan
+from isoate._weights.rule import ScoreRule
 from isoate.comparison._common import Setting, check_shared
-from isoate.comparison._score import Score
 from isoate.comparison._strata import Stratifier
-from isoate.comparison._support import trim_findings
 from isoate.exceptions import OptionError
 from isoate.results import BlockResults
 

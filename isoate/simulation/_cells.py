@@ -9,14 +9,13 @@ import numpy as np
 
 from isoate._data.build import build_sample
 from isoate._data.inputs import DataOptions, from_arrays
-from isoate._effects.pipeline import Means
 from isoate._inference.bootstrap import Resampler, Statistic, Task
-from isoate._scores.cohort import Cohort
-from isoate._scores.ends import floor_power
-from isoate._scores.plan import Plan
+from isoate._means.pipeline import Means
 from isoate._util.arrays import Floats
+from isoate._util.options import SAMPLES, resolve_seed, stream
 from isoate._util.parallel import parallel_map
-from isoate._util.seeds import SAMPLES, resolve_seed, stream
+from isoate._weights.data import Cohort
+from isoate._weights.options import Plan, floor_power
 from isoate.comparison._matching import matching_estimate
 from isoate.exceptions import OverlapError
 from isoate.simulation._designs import DESIGNS

@@ -10,10 +10,9 @@ import numpy as np
 import pandas as pd
 
 from isoate._inference.bootstrap import check_draws
-from isoate._util.notes import listed
-from isoate._util.options import check_choice, check_count, suggests_keywords
+from isoate._util.findings import listed
+from isoate._util.options import check_choice, check_count, resolve_seed, suggests_keywords
 from isoate._util.parallel import check_parallel_options, progress_bar
-from isoate._util.seeds import resolve_seed
 from isoate.exceptions import OptionError
 from isoate.simulation._cells import Cell
 from isoate.simulation._store import simulate_once

@@ -7,9 +7,9 @@ here for replication only.
 import numpy as np
 import scipy
 
-from isoate._scores.cohort import Cohort
-from isoate._scores.index import find_index
 from isoate._util.arrays import Floats
+from isoate._weights.data import Cohort
+from isoate._weights.index import find_index
 
 
 def pinned_ends(cohort: Cohort, outcome: Floats, end_size: int) -> Floats:

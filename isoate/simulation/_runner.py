@@ -8,11 +8,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from isoate._model import Model
-from isoate._util.notes import shown
-from isoate._util.options import check_between, check_choice, check_count, suggests_keywords
+from isoate._base.model import Model
+from isoate._util.findings import shown
+from isoate._util.options import (
+    SAMPLES,
+    check_between,
+    check_choice,
+    check_count,
+    resolve_seed,
+    stream,
+    suggests_keywords,
+)
 from isoate._util.parallel import check_parallel_options, parallel_map, progress_bar
-from isoate._util.seeds import SAMPLES, resolve_seed, stream
 from isoate.exceptions import DataError, IsoateWarning, OptionError, OverlapError
 from isoate.model import IsotonicMatching
 from isoate.simulation._design import Design

@@ -6,7 +6,7 @@ from scipy.stats import binom, rankdata
 from sklearn.ensemble import RandomForestClassifier
 
 from isoate import AIPW, IPW
-from isoate.comparison import _link_check
+from isoate._diagnostics import link as link_check
 from isoate.simulation import DESIGNS
 from tests.support import CATTANEO, NHEFS, fit, said
 
@@ -16,8 +16,8 @@ MISSED = "in a curved way"
 @pytest.fixture
 def statistics(monkeypatch):
     """Collect the z statistics of every check, since a quiet fit shows none."""
-    seen, judge = [], _link_check.beyond_chance
-    monkeypatch.setattr(_link_check, "beyond_chance", lambda z: seen.append(z) or judge(z))
+    seen, judge = [], link_check.beyond_chance
+    monkeypatch.setattr(link_check, "beyond_chance", lambda z: seen.append(z) or judge(z))
     return seen
 
 

@@ -6,10 +6,10 @@ import pandas as pd
 import pytest
 
 from isoate import AIPW, IPW, NearestNeighborMatching
-from isoate._scores.cohort import Cohort
+from isoate._weights.data import Cohort
+from isoate._weights.logit import fit_score
 from isoate.comparison._matching import match
 from isoate.comparison._nearest import abadie_imbens
-from isoate.comparison._score import fit_score
 from tests.support import CATTANEO, NHEFS, REFERENCE, fit, warned
 
 PSMATCH = "bweight ~ mbsmoke_ | mmarried_ + mage + fage + medu + prenatal1_"

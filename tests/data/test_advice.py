@@ -8,7 +8,7 @@ import pytest
 
 from isoate import DataError, FormulaError, LimitError, OptionError
 from isoate._data.formula.parse import read_match_formula, read_outcome_code
-from isoate._util.notes import nearest
+from isoate._util.findings import nearest
 from isoate._util.options import check_keywords
 from tests.support import BASIC, assert_same, fit, small_frame
 

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from isoate import IPW, BalanceWarning, IsotonicMatching, SpecificationWarning
-from isoate._diagnostics import bias, curvature
-from isoate._scores import index
+from isoate._diagnostics import bias
+from isoate._weights import index
 from isoate.simulation import DESIGNS, monte_carlo
 from tests.studies.designs import SQUARE_LEFT_OUT
 from tests.support import BASIC, LALONDE, assert_same, fit, said, warned
@@ -67,7 +67,7 @@ def test_a_check_that_fails_leaves_the_fit(frame, monkeypatch):
 
     expected = fit(BASIC, frame)
     monkeypatch.setattr(bias, "corrected_effect", broken)
-    monkeypatch.setattr(curvature, "curvature_scores", broken)
+    monkeypatch.setattr(bias, "curvature_scores", broken)
     results = fit(BASIC, frame)
     assert_same(results, expected)
     assert said(results).count("check could not be computed: singular") == 2

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from isoate import OverlapError
-from isoate._scores.ends import floor_power
+from isoate._weights.options import floor_power
 from tests import slow
 from tests.support import fit_arrays
 

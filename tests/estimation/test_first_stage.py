@@ -4,9 +4,9 @@ from scipy.optimize import isotonic_regression
 from scipy.special import ndtr
 
 from isoate import DataError, IsotonicMatching, OptionError, monotone_index, uc_isotonic
-from isoate._diagnostics import curvature
-from isoate._scores import cells, index
+from isoate._diagnostics import bias
 from isoate._util import arrays
+from isoate._weights import cells, index
 from tests import slow
 from tests.support import NHEFS, assert_same, fit_arrays
 
@@ -89,7 +89,7 @@ def test_the_large_sample_shortcuts_change_nothing_that_matters(monkeypatch, sha
     quick = fit_arrays(y, w, x, weights=v)
     assert_same(quick, fit_arrays(y[::-1], w[::-1], x[::-1], weights=v[::-1] if weighted else None))
     monkeypatch.setattr(cells, "LARGE", np.inf)
-    monkeypatch.setattr(curvature, "LARGE", np.inf)
+    monkeypatch.setattr(bias, "LARGE", np.inf)
     sorted_plainly = fit_arrays(y, w, x, weights=v)
     assert_same(quick, sorted_plainly)
     monkeypatch.setattr(index, "LARGE", np.inf)

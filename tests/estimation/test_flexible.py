@@ -8,8 +8,8 @@ from statsmodels.datasets import randhie
 
 import isoate
 from isoate import BalanceWarning, IsotonicMatching, SpecificationWarning
-from isoate._scores.search import find
-from isoate._scores.search.least_squares import LeastSquares
+from isoate._weights.search import find
+from isoate._weights.search.stepwise import LeastSquares
 from isoate.simulation import DESIGNS, monte_carlo
 from tests import slow
 from tests.support import BASIC, assert_same, fit, fit_arrays, quietly, warned

@@ -6,9 +6,9 @@ import patsy
 import pytest
 from scipy.special import expit
 
-from isoate._effects.regression import _most_likely_penalty
-from isoate._scores.search import find
-from isoate._scores.search.score_test import joint_p_value
+from isoate._means.regression import _most_likely_penalty
+from isoate._weights.search import find
+from isoate._weights.search.groups import joint_p_value
 from tests.studies.random_designs import random_case
 from tests.studies.spread_out import SPREAD_OUT
 from tests.support import assert_same, fit, fit_arrays, warned

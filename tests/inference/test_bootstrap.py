@@ -14,7 +14,7 @@ from isoate import (
     SmallSampleWarning,
     Stratification,
 )
-from isoate._util.seeds import DRAWS, stream
+from isoate._util.options import DRAWS, stream
 from tests.support import BASIC, NHEFS, fit, quietly, said
 
 

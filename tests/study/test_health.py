@@ -9,7 +9,7 @@ from scipy import stats
 
 import isoate
 from isoate import AIPW, IPW, DataError, OptionError, RadiusMatching, Stratification
-from isoate._util.seeds import DRAWS, stream
+from isoate._util.options import DRAWS, stream
 from tests.inference.test_bootstrap import resample
 from tests.support import BASIC, REFERENCE, cohort_study, fit, survey_study
 

@@ -5,11 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from isoate._data.columns.codes import variable_code_notes
 from isoate._data.columns.read import XPT_ZERO, Column, decoded
-from isoate._data.columns.text import YES_OR_NO, as_number, require_numbers
+from isoate._data.columns.text import YES_OR_NO, as_number, require_numbers, variable_code_notes
 from isoate._util.arrays import Flags, Floats
-from isoate._util.notes import Note, listed, shown, suggestion
+from isoate._util.findings import Note, listed, shown, suggestion
 from isoate.exceptions import DataError, OptionError
 
 _FEW_ARMS = 10

@@ -12,7 +12,7 @@ from pandas.io.stata import StataMissingValue
 
 from isoate._data.columns.source import as_pandas
 from isoate._util.arrays import Flags, Ints
-from isoate._util.notes import counted
+from isoate._util.findings import counted
 from isoate.exceptions import DataError
 
 XPT_ZERO = 16.0**-65

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from isoate._util.arrays import Ints
-from isoate._util.notes import counted, listed, nearest, shown
+from isoate._util.findings import counted, listed, nearest, shown
 from isoate.exceptions import DataError, FormulaError, OptionError
 
 

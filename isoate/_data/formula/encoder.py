@@ -10,16 +10,19 @@ import pandas as pd
 from isoate._data.columns.read import Column, check_finite, read_column
 from isoate._data.columns.source import Source, as_pandas, common_index
 from isoate._data.columns.text import require_numbers
-from isoate._data.exact import ExactStrata, with_strata
-from isoate._data.formula.coding import Coder
-from isoate._data.formula.covariates import as_table
+from isoate._data.formula.coding import Coder, as_table
 from isoate._data.formula.factors import Scope
 from isoate._data.formula.gaps import Fill
 from isoate._data.formula.parse import Term
-from isoate._data.formula.variables import formula_variables
-from isoate._data.variables import Variables, plain_variables
+from isoate._data.variables import (
+    ExactStrata,
+    Variables,
+    formula_variables,
+    plain_variables,
+    with_strata,
+)
 from isoate._util.arrays import Floats, Ints
-from isoate._util.notes import listed
+from isoate._util.findings import listed
 from isoate.exceptions import DataError, FormulaError
 
 

@@ -9,12 +9,11 @@ import pandas as pd
 from isoate._data.columns.read import Column, read_column
 from isoate._data.columns.source import Source
 from isoate._data.columns.text import numbers_in
-from isoate._data.formula.coding import labels_of
-from isoate._data.formula.covariates import TermCovariates
+from isoate._data.formula.coding import TermCovariates, labels_of
 from isoate._data.formula.factors import Factor, Scope
 from isoate._data.variables import column_code
 from isoate._util.arrays import Ints
-from isoate._util.notes import Note, listed
+from isoate._util.findings import Note, listed
 from isoate.exceptions import DataError
 
 LEVEL = "(missing)"

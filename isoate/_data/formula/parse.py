@@ -9,7 +9,7 @@ from typing import Any
 import patsy
 from patsy.parse_formula import parse_formula
 
-from isoate._util.notes import shown
+from isoate._util.findings import shown
 from isoate.exceptions import FormulaError, LimitError
 
 MAX_TERMS = 500

@@ -6,7 +6,7 @@ import textwrap
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, cast
 
-from isoate._util.notes import shown
+from isoate._util.findings import shown
 from isoate.exceptions import OptionError
 
 if TYPE_CHECKING:

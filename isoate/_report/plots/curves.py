@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from isoate._effects.record import Facts
+from isoate._means.record import Facts
 from isoate._report.labels import variable_labels
 from isoate._report.plots.axes import finished, get_axes
 from isoate._util.types import Labels

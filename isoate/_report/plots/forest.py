@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from isoate._effects.record import Facts
 from isoate._inference.estimate_set import Label
+from isoate._means.record import Facts
 from isoate._report.labels import row_label, variable_labels
 from isoate._report.plots.axes import finished, get_axes, row_labels, stacked_axes
 from isoate._report.tables.cells import decimals_for, number
-from isoate._util.notes import listed, shown, suggestion
+from isoate._util.findings import listed, shown, suggestion
 from isoate._util.types import Labels
 from isoate.exceptions import OptionError
 

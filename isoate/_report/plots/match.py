@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, ndtri
 
-from isoate._effects.record import Matched
 from isoate._inference.estimate_set import EstimateSet
 from isoate._inference.intervals import require_draws
+from isoate._means.record import Matched
 from isoate._report.labels import column_label, variable_labels
 from isoate._report.plots.axes import finished, get_axes, row_labels
-from isoate._scores.cohort import Cohort
-from isoate._scores.logit import ridge_logit
 from isoate._util.types import Labels
+from isoate._weights.data import Cohort
+from isoate._weights.index import ridge_logit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

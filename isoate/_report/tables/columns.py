@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from isoate._effects.record import Facts
 from isoate._inference import intervals
 from isoate._inference.estimate_set import EstimateSet, Kind
+from isoate._means.record import Facts
 from isoate._report.wording import doubt
 
 DIFFERENCE, RATIO, NONE = "Difference", "Ratio", "None"

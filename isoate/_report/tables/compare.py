@@ -12,7 +12,7 @@ from isoate._report.tables.frames import cell_of
 from isoate._report.tables.grid import SIZES, Grid, arrange, read_columns
 from isoate._report.tables.table import Table, check_notes
 from isoate._report.wording import freedom_words, joined
-from isoate._util.notes import listed, shown
+from isoate._util.findings import listed, shown
 from isoate._util.options import (
     check_between,
     check_choice,

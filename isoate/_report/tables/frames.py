@@ -12,7 +12,7 @@ from isoate._report.labels import row_label, row_parts
 from isoate._report.tables.cells import Cell, Panel, count, number, p_value
 from isoate._report.tables.summary import Summary
 from isoate._report.tables.table import Table, check_labels, check_notes
-from isoate._util.notes import shown
+from isoate._util.findings import shown
 from isoate._util.options import check_count, suggests_keywords
 from isoate.exceptions import OptionError
 

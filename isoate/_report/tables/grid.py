@@ -8,7 +8,7 @@ from isoate._report.labels import row_label, row_parts, variable_and_level
 from isoate._report.tables.columns import DIFFERENCE, Column, Entry
 from isoate._report.tables.readers import read_result
 from isoate._report.tables.table import check_labels
-from isoate._util.notes import listed, shown, suggestion
+from isoate._util.findings import listed, shown, suggestion
 from isoate._util.types import Labels
 from isoate.exceptions import OptionError
 

@@ -14,7 +14,7 @@ from isoate._report.tables.latex_layout import (
     lay_out,
     text_width,
 )
-from isoate._util.notes import Note, announce, listed
+from isoate._util.findings import Note, announce, listed
 from isoate.exceptions import ExportWarning, OptionError
 
 ENVIRONMENTS = ("table", "tabular", "longtable")

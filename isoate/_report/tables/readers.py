@@ -9,7 +9,7 @@ import pandas as pd
 from isoate._inference.estimate_set import EstimateSet
 from isoate._report.labels import variable_and_level
 from isoate._report.tables.columns import DIFFERENCE, NONE, Column, Entry, own_column
-from isoate._util.notes import counted
+from isoate._util.findings import counted
 from isoate.exceptions import OptionError
 
 _REGRESSION = "Coefficient"

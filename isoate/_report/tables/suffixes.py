@@ -3,7 +3,7 @@
 import os
 from pathlib import PurePath
 
-from isoate._util.notes import shown
+from isoate._util.findings import shown
 from isoate.exceptions import OptionError
 
 _WRITTEN = {

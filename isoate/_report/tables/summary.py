@@ -4,8 +4,8 @@ from itertools import zip_longest
 
 import pandas as pd
 
-from isoate._effects.record import Facts
 from isoate._inference.estimate_set import EstimateSet
+from isoate._means.record import Facts
 from isoate._report.escape import one_line
 from isoate._report.tables import summary_match as parts
 from isoate._report.tables.cells import Panel

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from isoate._effects.record import Facts
 from isoate._inference.estimate_set import EstimateSet
+from isoate._means.record import Facts
 from isoate._report.tables.cells import Cell, Panel, Row, count, decimals_for, number, p_value
 from isoate._report.tables.summary_match import sizes
 from isoate._report.wording import freedom_words, joined, population

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from isoate._effects.record import Facts
 from isoate._inference.estimate_set import EstimateSet
+from isoate._means.record import Facts
 from isoate._report.tables.cells import Cell, Number, Panel, Row, count, decimals_for, number
+from isoate._util.findings import counted, listed
 from isoate._util.lazy import Lazy
-from isoate._util.notes import counted, listed
 
 Lines = list[tuple[str, Cell]]
 

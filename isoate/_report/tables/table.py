@@ -13,7 +13,7 @@ from isoate._report.tables.office import require
 from isoate._report.tables.suffixes import check_path
 from isoate._report.tables.text import to_text
 from isoate._util.files import write_whole
-from isoate._util.notes import listed, shown, suggestion
+from isoate._util.findings import listed, shown, suggestion
 from isoate._util.options import check_choice, suggests_keywords
 from isoate.exceptions import OptionError
 

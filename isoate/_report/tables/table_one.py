@@ -14,7 +14,7 @@ from isoate._diagnostics.characteristics import (
     further_characteristic,
     model_characteristics,
 )
-from isoate._effects.record import Facts, Matched
+from isoate._means.record import Facts, Matched
 from isoate._report.labels import variable_labels
 from isoate._report.tables.cells import (
     INDENT,
@@ -28,7 +28,7 @@ from isoate._report.tables.cells import (
 )
 from isoate._report.tables.table import Table, check_notes
 from isoate._report.wording import doubt, joined, population
-from isoate._util.notes import counted, listed, shown, suggestion
+from isoate._util.findings import counted, listed, shown, suggestion
 from isoate._util.types import Labels
 from isoate.exceptions import OptionError
 

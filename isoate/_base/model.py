@@ -1,0 +1,302 @@
+"""What building and fitting look like for every estimator."""
+
+import inspect
+from dataclasses import replace
+from functools import cache
+from types import SimpleNamespace
+from typing import Any, ClassVar, Generic, TypeVar
+
+import numpy as np
+
+from isoate._data.build import beside, build_outcome, build_sample, rows_in_use
+from isoate._data.inputs import (
+    DataOptions,
+    Expression,
+    Inputs,
+    from_arrays,
+    with_outcome,
+)
+from isoate._data.sample import Names, Outcome, Rows, Sample
+from isoate._diagnostics.precision import with_sample_checks
+from isoate._inference.bootstrap import Run, Task
+from isoate._means.record import Facts, Matched
+from isoate._questions.review import Analysis, Reviewer, conclude
+from isoate._storage import envelope, samples, version1
+from isoate._util.arrays import Floats
+from isoate._util.findings import announce
+from isoate._util.options import check_choice, check_keywords, suggests_keywords
+from isoate._util.types import ArrayLike, CovType, EvalEnv, Frame, Seed
+from isoate._weights.options import ESTIMANDS
+from isoate.exceptions import OptionError
+
+_Held = TypeVar("_Held")
+
+
+def still_held(value: _Held | None) -> _Held:
+    """Return something that holds rows, unless they were removed."""
+    if value is None:
+        raise OptionError(
+            "This needs the rows, which remove_data() took out. Use the original result."
+        )
+    return value
+
+
+class ModelDescription:
+    """The rows that a model uses, under their names. A loaded result's ``model`` is one."""
+
+    _sample: Sample | None
+    _outcome: Outcome | None
+
+    def __init__(self, facts: Facts, matched: Matched | None) -> None:
+        outcome = str(facts.outcome)
+        self._sample = matched.sample if matched else None
+        self._outcome = Outcome(outcome, matched.arrays["outcome"]) if matched else None
+        self._describe(facts.names, outcome, facts.columns, facts.counts["used"], facts.estimand)
+
+    def _describe(
+        self, names: Names, outcome: str, columns: tuple[str, ...], nobs: int, estimand: str
+    ) -> None:
+        self._names, self._outcome_name, self._columns = names, outcome, columns
+        self._nobs, self._estimand = nobs, estimand
+
+    def __repr__(self) -> str:
+        formula = self.formula or f"{self.endog_names} ~ {self.treatment_name} | ..."
+        return f"<{type(self).__name__}: {formula}, {self.nobs:,} rows>"
+
+    @property
+    def estimand(self) -> str:
+        """``"ate"``, ``"att"``, ``"atc"`` or ``"ato"``."""
+        return self._estimand
+
+    @property
+    def formula(self) -> str | None:
+        """The formula, if the model was built from one."""
+        return self._names.formula
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows in use."""
+        return self._nobs
+
+    @property
+    def endog(self) -> Floats:
+        """A copy of the outcome."""
+        return still_held(self._outcome).values.copy()
+
+    @property
+    def treatment(self) -> np.ndarray:
+        """A copy of the treatment, as 0 and 1."""
+        return still_held(self._sample).treated.astype(int)
+
+    @property
+    def exog(self) -> Floats:
+        """A copy of the design, one row an observation, with no constant."""
+        return still_held(self._sample).design.columns.T.copy()
+
+    @property
+    def endog_names(self) -> str:
+        """The outcome's name."""
+        return self._outcome_name
+
+    @property
+    def treatment_name(self) -> str:
+        """The treatment's name."""
+        return self._names.treatment
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of the design columns."""
+        return list(self._columns)
+
+    @property
+    def data(self) -> SimpleNamespace:
+        """``param_names`` and ``row_labels``, where statsmodels keeps them."""
+        labels = self._sample.rows.labels if self._sample else None
+        return SimpleNamespace(
+            param_names=[self._estimand.upper(), "POM0", "POM1"], row_labels=labels
+        )
+
+
+Options = dict[str, Any]
+_Results = TypeVar("_Results")
+_Model = TypeVar("_Model", bound="Model[Any]")
+_DATA_OPTIONS = ("treated", "weights", "groups", "survey_strata", "exact", "missing")
+
+
+class Model(ModelDescription, Generic[_Results]):
+    """An estimator with its sample and outcome.
+
+    A subclass checks its options in ``_checked``, and does its work in ``_analyse``.
+    """
+
+    _results_class: Any
+    _regressors_option: ClassVar[str] = ""
+    _sample: Sample
+    _outcome: Outcome
+
+    def __init__(
+        self, endog: ArrayLike, treatment: ArrayLike, exog: ArrayLike, options: Options
+    ) -> None:
+        reading, options = self._split(options)
+        inputs = from_arrays(treatment, exog, reading, endog)
+        self._read(inputs, Expression.of_values("y", endog), options)
+
+    @classmethod
+    def from_formula(
+        cls: type[_Model],
+        formula: str,
+        data: Frame,
+        *,
+        subset: ArrayLike | None = None,
+        eval_env: EvalEnv = 0,
+        **options: Any,
+    ) -> _Model:
+        """Build the model from ``outcome ~ treatment | covariates``.
+
+        A formula is evaluated as Python, so never pass one from an untrusted source.
+
+        Parameters
+        ----------
+        formula : str
+            For example ``"y ~ treat | age + I(age**2) + C(region)"``.
+        data : DataFrame, Arrow table or dict of arrays
+            A pandas or a polars frame works. It is never changed.
+        subset : array_like, optional
+            A boolean mask, or the labels of the rows to use.
+        eval_env : int, dict or patsy.EvalEnvironment
+            Where the formula finds names that are not columns: 0 is the calling code, 1 its
+            caller, and so on.
+        **options
+            The keyword options of the class, and no others. Those that give a column, such as
+            ``weights`` and ``groups``, may be its name here.
+
+        Returns
+        -------
+        model
+            An instance of the class.
+        """
+        defaults = cls._defaults()
+        check_keywords(f"{cls.__name__}.from_formula", options, [*defaults, "subset", "eval_env"])
+        reading, options = cls._split(defaults | options)
+        inputs, outcome = with_outcome(formula, data, eval_env, subset, reading)
+        model = cls.__new__(cls)
+        model._read(inputs, outcome, options)
+        return model
+
+    @suggests_keywords
+    def fit(
+        self,
+        cov_type: CovType = "analytic",
+        n_boot: int = 500,
+        rng: Seed = None,
+        n_jobs: int | None = 1,
+        progress: bool | None = None,
+        *,
+        checks: bool = True,
+    ) -> _Results:
+        """Estimate the effect, with analytic and bootstrap standard errors.
+
+        Parameters
+        ----------
+        cov_type : {"analytic", "bootstrap"}
+            Which standard error ``bse``, the p-values and the intervals use.
+        n_boot : int
+            Bootstrap draws, at most a million. 0 skips the bootstrap. Each draw resamples
+            rows, or whole clusters, and redoes the whole estimate.
+        rng : int, numpy.random.Generator or None
+            The source of randomness. The seed is kept as ``seed`` and printed in the summary.
+        n_jobs : int
+            Workers for the bootstrap, as in joblib. The draws do not depend on it.
+        progress : bool, optional
+            Whether to show a bar. By default, only on a terminal or in a notebook, after
+            two seconds.
+        checks : bool
+            Whether to look for bias, poor overlap and unreliable intervals, and warn of them.
+            The checks never change an estimate. Rows that were merged or left out are
+            reported either way.
+
+        Returns
+        -------
+        results
+            A :class:`~isoate.TreatmentEffectResults`, or a subclass with more to show.
+        """
+        run = Run.of(cov_type, n_boot, rng, n_jobs, progress, checks)
+        analysis, reviewer, task = self._analyse(run)
+        estimates, facts = conclude(analysis, self._outcome, reviewer, task, run)
+        results = self._results_class(
+            estimates, replace(facts, names=self._sample.names), self._sample.rows, analysis.matched
+        )
+        results._model = self
+        return results
+
+    @classmethod
+    def _checked(cls, options: Options) -> Options:
+        """Check the estimator's own options, before any data are read."""
+        raise NotImplementedError
+
+    def _check_sample(self) -> None:
+        """Refuse options that the sample cannot honour."""
+
+    def _analyse(self, run: Run) -> tuple[Analysis, Reviewer, Task]:
+        """Return the estimate, its checker, and the bare estimator for bootstrap draws."""
+        raise NotImplementedError
+
+    @classmethod
+    @cache
+    def _defaults(cls) -> Options:
+        ours = next(each for each in cls.__mro__ if each.__module__.startswith("isoate."))
+        parameters = inspect.signature(ours).parameters.values()
+        return {each.name: each.default for each in parameters if each.kind is each.KEYWORD_ONLY}
+
+    @classmethod
+    def _given(cls, arguments: Options) -> Options:
+        """Pick the keyword options from a constructor's ``locals()``."""
+        return {name: arguments[name] for name in cls._defaults()}
+
+    @classmethod
+    def _split(cls, options: Options) -> tuple[DataOptions, Options]:
+        """Part the options that read the data from those that the estimator keeps."""
+        options = cls._checked(
+            options | {"estimand": check_choice("estimand", options["estimand"], ESTIMANDS)}
+        )
+        reading = {name: options.pop(name) for name in _DATA_OPTIONS if name in options}
+        regressors = cls._regressors_option, options.pop("regressors", None)
+        return DataOptions(**reading, regressors=regressors), options
+
+    def _read(self, inputs: Inputs, outcome: Expression, options: Options) -> None:
+        positions, dropped = rows_in_use(inputs, list(outcome.columns.values()))
+        values = build_outcome(outcome, Rows(inputs.index, positions))
+        sample = with_sample_checks(build_sample(inputs, positions, dropped), options["estimand"])
+        self._hold(sample, beside(values, sample), options)
+        announce(dict.fromkeys((*sample.notes, *self._outcome.notes)))
+        self._check_sample()
+
+    def _hold(self, sample: Sample, outcome: Outcome, options: Options) -> None:
+        self._sample, self._outcome, self._options = sample, outcome, options
+        self._describe(
+            sample.names, outcome.name, sample.design.names, sample.n_rows, options["estimand"]
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        outcome = self._outcome.name, self._outcome.values, samples.write_notes(self._outcome.notes)
+        state = envelope.seal({"sample": samples.write_sample(self._sample), "outcome": outcome})
+        # Options may be the user's own functions and learners.
+        return {**state, "options": self._options}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        def read(saved: envelope.Content) -> None:
+            name, values, notes = saved["outcome"]
+            options = self._defaults() | (saved.get("options") or state["options"])
+            self._hold(
+                samples.read_sample(saved["sample"]),
+                Outcome(name, values, samples.read_notes(notes)),
+                options,
+            )
+
+        envelope.unseal(state, version1.model, read)
+
+    def __deepcopy__(self: _Model, memo: dict[int, Any]) -> _Model:
+        # Nothing inside can be changed, so a copy shares it, and keeps local functions.
+        twin = object.__new__(type(self))
+        twin.__dict__.update(self.__dict__)
+        return twin

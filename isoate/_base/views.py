@@ -1,0 +1,425 @@
+"""What a match shows without an outcome. Results and matched samples both have these."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+import pandas as pd
+
+from isoate._base.model import still_held
+from isoate._data.formula.factors import caller_names
+from isoate._diagnostics.balance import balance_table, extra_columns, own_columns
+from isoate._diagnostics.block_tables import block_table
+from isoate._diagnostics.overlap import overlap_table
+from isoate._means.record import Facts, Matched
+from isoate._report.plots import match as plots
+from isoate._report.tables.table import Table
+from isoate._report.tables.table_one import Contents, table_one
+from isoate._util.findings import listed, shown
+from isoate._util.options import check_between, check_choice, check_count, suggests_keywords
+from isoate._util.types import ArrayLike, EvalEnv, Frame, Labels
+from isoate.exceptions import DataError, OptionError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+class MatchViews:
+    """Scores, weights, balance and overlap. Per-row results keep the user's row labels."""
+
+    _facts: Facts
+    _matched: Matched | None
+
+    @property
+    def _held(self) -> Matched:
+        return still_held(self._matched)
+
+    @property
+    def n_treated(self) -> int:
+        """The number of treated rows."""
+        return self._facts.counts["treated"]
+
+    @property
+    def n_control(self) -> int:
+        """The number of control rows."""
+        return self._facts.counts["used"] - self.n_treated
+
+    @property
+    def n_dropped(self) -> int:
+        """The rows given but not used: incomplete, of weight zero, or outside ``subset``."""
+        return self._facts.counts["given"] - self._facts.counts["used"]
+
+    @property
+    def n_trimmed(self) -> int:
+        """The rows in use that left the target population: by ``trim``, or for want of a match."""
+        return self._facts.counts["trimmed"]
+
+    @property
+    def propensity(self) -> pd.Series:
+        """Each row's estimated probability of treatment."""
+        return self._per_row("propensity", "propensity")
+
+    @property
+    def matching_weights(self) -> pd.Series:
+        """Each row's weight, sampling weights included. In each arm they sum to ``nobs``."""
+        return self._per_row("weights", "matching_weights")
+
+    @suggests_keywords
+    def matched_data(self, prefix: str = "") -> pd.DataFrame:
+        """Return the rows in use, with their ``propensity``, ``block`` and ``matching_weights``.
+
+        Results also give their ``implied_weights``, unless the data have a column of that name.
+        Rows outside the target population have weight zero. Standard errors from a weighted
+        regression on this table ignore the matching; :meth:`MatchedSample.bootstrap` does not.
+
+        Parameters
+        ----------
+        prefix : str
+            Put before the new columns' names, if the data already use them.
+
+        Returns
+        -------
+        DataFrame
+            All the user's columns; after loading, or from arrays, those of the model.
+        """
+        sample, arrays = self._held.sample, self._held.arrays
+        if sample.source is not None:
+            frame = sample.source.frame().take(sample.rows.numbers)
+        else:
+            columns = {
+                str(self._facts.outcome): arrays["outcome"],
+                sample.names.treatment: sample.treated * 1,
+            }
+            frame = pd.concat([pd.DataFrame(columns), own_columns(sample).frame()], axis=1)
+            frame.index = sample.rows.labels
+        keys = {"propensity": "propensity", "block": "block", "matching_weights": "weights"}
+        added = {prefix + name: arrays[key].copy() for name, key in keys.items() if key in arrays}
+        if taken := [name for name in added if name in frame.columns]:
+            raise DataError(
+                f"matched_data adds columns that the data already have: {listed(taken)}. Pass "
+                "prefix='matched_', or rename them."
+            )
+        if "implied" in arrays and prefix + "implied_weights" not in frame.columns:
+            added[prefix + "implied_weights"] = arrays["implied"].copy()
+        return frame.assign(**added)
+
+    @suggests_keywords
+    def predict(self, data: Frame | ArrayLike | None = None, eval_env: EvalEnv = 0) -> pd.Series:
+        """Return propensity scores for new rows.
+
+        Parameters
+        ----------
+        data : DataFrame, dict or array_like, optional
+            Rows with the model's covariates. By default, the sample's.
+        eval_env : int or dict
+            After loading, where the formula finds its functions; as in ``from_formula``.
+
+        Returns
+        -------
+        Series
+            On the new rows' index, with NaN where a covariate is missing.
+        """
+        if data is None:
+            return self.propensity
+        sample, rule = self._held.sample, self._held.rule
+        if rule is None:
+            raise OptionError(
+                "A cross-fitted model has one score for each fold, so it cannot predict."
+            )
+        new = sample.encoder.encode(
+            data, caller_names(eval_env), sample.design.columns, sample.exact
+        )
+        scores = np.full(len(new.index), np.nan)
+        if len(new.complete):
+            scores[new.complete] = rule(new.columns, new.variables, new.exact)
+        return pd.Series(scores, new.index, name="propensity")
+
+    @suggests_keywords
+    def balance(
+        self,
+        terms: str | Sequence[str] | ArrayLike | None = None,
+        data: Frame | None = None,
+        eval_env: EvalEnv = 0,
+    ) -> pd.DataFrame:
+        """Compare the arms' covariates, before and after matching.
+
+        The standardised difference is the treated mean less the control mean, over a
+        standard deviation from before matching: the treated arm's for the ATT, the controls'
+        for the ATC, and the root of the two arms' mean variance for the others (or where the
+        arm's is zero). A binary column's variance is ``p * (1 - p)``, as in R's MatchIt.
+
+        Parameters
+        ----------
+        terms : str, list of str or array_like, optional
+            More to check, such as ``"I(age**3) + age:sex + income"``.
+        data : DataFrame, optional
+            The table that the model was given, where the result lacks a column of ``terms``.
+        eval_env : int or dict
+            Where ``terms`` finds names that are not columns.
+
+        Returns
+        -------
+        DataFrame
+            One row a design column, and one for every level of a category.
+            ``mean_treated``, ``mean_control``, ``smd``,
+            ``variance_ratio`` and ``ks`` (Kolmogorov-Smirnov distance) each end in
+            ``_before`` and in ``_after``. Binary columns have no variance ratio.
+        """
+        if terms is None and data is not None:
+            raise OptionError("data supplies the columns of terms; pass terms= too.")
+        if terms is None and self._matched is None:
+            return self._facts.figures["balance"].copy()
+        sample, names = self._held.sample, caller_names(eval_env)
+        extra = None if terms is None else extra_columns(sample, terms, data, names)
+        return balance_table(sample, self._held.arrays["weights"], self._facts.estimand, extra)
+
+    @suggests_keywords
+    def table_one(
+        self,
+        labels: Labels = None,
+        *,
+        extra: str | Sequence[str] | None = None,
+        categorical: str | Sequence[str] | None = None,
+        median: bool | str | Sequence[str] = False,
+        digits: int | None = None,
+        caption: str | None = "Characteristics before and after matching",
+        label: str | None = None,
+        notes: str | Sequence[str] | None = None,
+    ) -> Table:
+        r"""Describe each arm before and after matching, as a paper's Table 1 does.
+
+        It shows the columns that the model reads, not their splines or squares. Standardised
+        differences are those of :meth:`balance`, except that filled-in values are left out.
+
+        Parameters
+        ----------
+        labels : dict, optional
+            Labels for variables, such as Stata's ``variable_labels()``; for levels, as
+            ``"sex[1]"``; and for ``"Treated"`` and ``"Control"``. Unknown keys and empty labels
+            are passed over.
+        extra : str or list of str, optional
+            More columns of the data to show.
+        categorical : str or list of str, optional
+            Numbers to show level by level. The model's categories, and text, always are.
+        median : bool, str or list of str
+            The variables to show as median [IQR] and not as mean (SD); True is all.
+        digits : int, optional
+            Decimal places of means and medians. By default, they suit each variable.
+        caption, label : str, optional
+            The caption, and the key for LaTeX's ``\ref``.
+        notes : str or list of str, optional
+            Notes to add below the table.
+
+        Returns
+        -------
+        Table
+            In Excel, CSV and ``as_frame()``, each statistic has a row of its own.
+        """
+        digits = None if digits is None else check_count("digits", digits, 0)
+        contents = Contents(extra, categorical, median, digits)
+        return table_one(self._facts, self._held, contents, labels, caption, label, notes)
+
+    def overlap(self) -> pd.DataFrame:
+        """Describe how well the arms overlap.
+
+        Returns
+        -------
+        DataFrame
+            For each arm: its rows ``n``, ``score_min``, ``score_max``, Kish's ``effective_n``,
+            ``max_weight`` and its share of the arm's total; ``no_counterpart``, the
+            number of its rows that needed a counterpart and had none; and ``n_negative``, the
+            number of its implied weights that are negative.
+        """
+        return self._described().figures["overlap"].copy()
+
+    @suggests_keywords
+    def plot_overlap(self, ax: Axes | None = None, *, labels: Labels = None) -> Figure:
+        """Plot each arm's scores, before and after matching.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+        labels : dict, optional
+            Labels for the treatment, ``"Treated"`` and ``"Control"``. Others are passed over.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return plots.plot_overlap(self._held, labels, ax)
+
+    @suggests_keywords
+    def plot_balance(
+        self,
+        ax: Axes | None = None,
+        threshold: float = 0.1,
+        *,
+        labels: Labels = None,
+        sort: Literal["before", "after"] | None = "before",
+        top: int | None = 40,
+    ) -> Figure:
+        """Draw a love plot of the standardised differences.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+        threshold : float
+            Where to draw a reference line.
+        labels : dict, optional
+            Labels for variables or columns. Unknown keys and empty labels are passed over.
+        sort : {"before", "after", None}
+            Put the largest difference at the top, or keep the model's order.
+        top : int or None
+            Draw only so many columns: those with the largest difference, before or after.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        balance = self._described().figures["balance"]
+        order = None if sort is None else check_choice("sort", sort, ("before", "after"))
+        top = None if top is None else check_count("top", top, 1)
+        threshold = check_between("threshold", threshold, 0)
+        return plots.plot_balance(balance, threshold, order, top, labels, ax)
+
+    def _described(self, with_ks: bool = False) -> Facts:
+        """Return the facts, with the tables that only the rows can give."""
+        if (matched := self._matched) is None:
+            return self._facts
+        sample, estimand = matched.sample, self._facts.estimand
+        return self._facts.with_figures(
+            balance=lambda: balance_table(
+                sample, matched.arrays["weights"], estimand, None, with_ks
+            ),
+            overlap=lambda: overlap_table(matched),
+        )
+
+    def _per_row(self, key: str, name: str) -> pd.Series:
+        return pd.Series(
+            self._held.arrays[key], self._held.sample.rows.labels, name=name, copy=True
+        )
+
+    def _position(self, label: Hashable) -> int:
+        found = np.flatnonzero(self._held.sample.rows.labels.to_flat_index().isin([label]))
+        if len(found) != 1:
+            advice = (
+                "Reset the index before fitting." if len(found) else "It is absent, or was dropped."
+            )
+            raise DataError(
+                f"label must name one row in use; {shown(label)} names {len(found)}. {advice}"
+            )
+        return int(found[0])
+
+
+class BlockViews(MatchViews):
+    """The blocks of a match that has them."""
+
+    @property
+    def n_blocks(self) -> int:
+        """The number of blocks."""
+        return self._facts.counts["blocks"]
+
+    @property
+    def blocks(self) -> pd.Series:
+        """Each row's block, counted from 0 along the index, one exact stratum after another."""
+        return self._per_row("block", "block")
+
+    @property
+    def index_values(self) -> pd.Series:
+        """Each row's value of the variable that the blocks divide."""
+        return self._per_row("index", "index")
+
+    def block_table(self) -> pd.DataFrame:
+        """Describe each block.
+
+        Returns
+        -------
+        DataFrame
+            The block's range of the index, each arm's rows, the score, the block's share of
+            the target population, and, given an outcome, its effect with a standard error. The
+            effects, weighted by the shares, sum to the estimate.
+        """
+        return block_table(self._held)
+
+    def matches(self, label: Hashable) -> pd.Index:
+        """Return one row's matched set: the other arm's rows in its block.
+
+        Parameters
+        ----------
+        label : hashable
+            The row's label in the data's index.
+
+        Returns
+        -------
+        Index
+        """
+        row, sample, blocks = self._position(label), self._held.sample, self._held.arrays["block"]
+        return sample.rows.labels[(blocks == blocks[row]) & (sample.treated != sample.treated[row])]
+
+
+class IsotonicViews(BlockViews):
+    """The index and the isotonic score."""
+
+    @property
+    def score_terms(self) -> list[str]:
+        """The terms that ``flexible=True`` added to the score, in formula syntax."""
+        return list(self._facts.figures["score_terms"])
+
+    @property
+    def index_params(self) -> pd.Series:
+        """The index coefficients in the covariates' own units, with length 1.
+
+        They are all zero if no direction predicts treatment at all.
+        """
+        return pd.Series(
+            self._facts.figures["index_slopes"], self._facts.figures["index_names"], copy=True
+        )
+
+    @property
+    def index_bse(self) -> pd.Series:
+        """The analytic standard errors of ``index_params``.
+
+        They are NaN where not identified, and with ``flexible`` or ``exact``.
+        """
+        return pd.Series(
+            self._facts.figures["index_errors"], self._facts.figures["index_names"], copy=True
+        )
+
+    @property
+    def index_criterion(self) -> float:
+        """The index's distance from a root of the score equation, on a chi-square scale."""
+        return self._facts.figures["criterion"]
+
+    @property
+    def index_steps(self) -> int:
+        """The steps that the index solver took."""
+        return self._facts.figures["steps"]
+
+    @property
+    def end_size(self) -> int:
+        """The number of rows that each end group aims at; exact strata each have their own."""
+        return self._facts.figures["end_size"]
+
+    @suggests_keywords
+    def plot_propensity(self, ax: Axes | None = None, *, labels: Labels = None) -> Figure:
+        """Plot the step score against the index, with binned treated shares and a logit.
+
+        Shares that fall where the steps are flat suggest a score that is not monotone.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+        labels : dict, optional
+            Labels for the variables. Unknown keys and empty labels are passed over.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return plots.plot_propensity(self._held, self.block_table(), labels, ax)

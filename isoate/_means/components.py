@@ -1,0 +1,49 @@
+"""The effect's influence terms and its variance, in the paper's pieces."""
+
+import numpy as np
+
+from isoate._data.sample import Outcome, Units
+from isoate._inference.estimate_set import unit_totals
+from isoate._means.paper import BlockFit
+from isoate._means.pipeline import OutcomeFit
+from isoate._util.arrays import Floats, cross_products
+from isoate._weights.blocks import Match
+
+_ALL = slice(None)
+
+
+def influence_terms(match: Match, fit: OutcomeFit, outcome: Outcome) -> dict[str, Floats]:
+    """Return m, M and A, without sampling weights.
+
+    m and M each grow with the outcome's level and cancel, so their sum comes first. M is what
+    is left of it by m, in which each side's mean is weighted as if the score were known.
+    """
+    combined = np.diff(fit.known_index(_ALL), axis=0)[0]
+    means = fit.side_means if isinstance(fit, BlockFit) else match.means(outcome.centred)
+    signed = match.multiplier * [-1.0, 1.0] * (means + outcome.level)
+    from_score = match.per_row(match.target * np.diff(means, axis=1) - signed)
+    from_index = np.diff(fit.estimated_index(_ALL), axis=0)[0]
+    return {"m": combined - from_score, "M": from_score, "A": from_index}
+
+
+def variance_components(
+    match: Match, fit: OutcomeFit, terms: dict[str, Floats], units: Units
+) -> dict[str, float]:
+    """Split the effect's analytic variance."""
+    cohort = match.cohort
+    rows = np.array([np.diff(fit.known_index(_ALL), axis=0)[0], terms["A"], terms["m"]])
+    totals, _ = unit_totals(cohort.weigh(rows), cohort.arms() * match.weights, units)
+    squares = cross_products(totals) / cohort.n_rows**2
+    small = np.sum(np.diff(fit.hidden(_ALL), axis=0) ** 2) / cohort.n_rows**2
+    small *= units.strata is None
+    components = {
+        "(m+M)^2": squares[0, 0],
+        "A^2": squares[1, 1],
+        "2(m+M)A": 2 * squares[0, 1],
+        "small-sample": small,
+        "total": squares[:2, :2].sum() + small,
+        "m^2": squares[2, 2],
+        "M^2": squares[0, 0] - 2 * squares[0, 2] + squares[2, 2],
+        "2mM": 2 * (squares[0, 2] - squares[2, 2]),
+    }
+    return {name: float(value) for name, value in components.items()}

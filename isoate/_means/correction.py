@@ -1,0 +1,208 @@
+"""Correct any weights for the imbalance that they leave in an outcome's regression.
+
+For arm a, with weights w that sum to n in it and the target population's mean columns t_a,
+
+    mean_a = sum(w y) / n + (t_a - sum(w x) / n)' beta.
+
+That is linear in y, and the *implied weights* are its coefficients. Under the regression's prior
+they have the least mean squared error, so a term adds no more variance than the bias it removes.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from isoate._means.regression import OutcomeDesign, Regression
+from isoate._util.arrays import Floats, Ints, pieces, ratio
+from isoate._weights.blocks import Match
+from isoate._weights.data import Cohort
+from isoate._weights.search.find import Searcher
+
+_EXACT_FIT = 1e-6  # one less the leverage of a row that has no residual
+_MOST_CLUSTER_LEVERAGE = 0.9
+
+
+class CorrectedFit:
+    """The two means under corrected weights.
+
+    ``weights`` sum to the number of rows in each arm, and ``target`` does over all rows.
+    ``imbalance`` is what the given weights leave of each column, for each mean.
+    """
+
+    def __init__(
+        self, regression: Regression, weights: Floats, target: Floats, clusters: Ints | None = None
+    ) -> None:
+        self.regression, self._weights, self._target = regression, weights, target
+        self._clusters = clusters
+        cohort, design, outcome = regression.cohort, regression.design, regression.outcome
+        totals, uncorrected = np.zeros((3, design.by_arm.shape[1])), np.zeros(2)
+        for piece in pieces(len(outcome)):
+            by_arm = cohort.arms(piece) * weights[piece] / cohort.n_rows
+            totals += np.vstack([by_arm, target[piece] / cohort.n_rows]) @ (
+                design.columns(cohort, piece).T
+            )
+            uncorrected += by_arm @ outcome[piece]
+        self._target_means = design.by_arm * totals[2]
+        self.imbalance = self._target_means - design.by_arm * totals[:2]
+        self.means = uncorrected + self.imbalance @ regression.coefficients
+
+    @property
+    def residuals(self) -> Floats:
+        """The outcome less its regression."""
+        return self.regression.residuals
+
+    @property
+    def fitted(self) -> Floats:
+        """Each row's two fitted outcomes, less their means in the target population."""
+        return self._rows.fitted
+
+    def implied_weights(self) -> Floats:
+        """Return the weights whose difference in means is the estimate."""
+        return self._rows.implied
+
+    def noise(self, piece: slice) -> Floats:
+        """Return what deleting a row does to each mean, through its outcome."""
+        return self._rows.influence_weights[:, piece] * self._deleted_residuals[piece]
+
+    def known_index(self, piece: slice) -> Floats:
+        """Return m + M, by the jackknife: the row's noise, and its place in the target."""
+        terms = self.noise(piece) + self._target[piece] * self.fitted[:, piece]
+        weights = self.regression.cohort.weights
+        return terms if weights is None else terms / weights[piece]
+
+    def borrowed_noise(self, piece: slice) -> Floats:
+        """Return the noise of rows that are fitted exactly: they borrow the others' variance."""
+        regression = self.regression
+        spread = 0.0 if regression.is_exact else np.sqrt(regression.noise)
+        is_exact = 1 - self._rows.leverage[piece] <= _EXACT_FIT
+        return self._rows.influence_weights[:, piece] * (is_exact * spread)
+
+    def shrinkage_variance(self) -> float:
+        """Return the effect's expected squared bias, from the imbalance that shrinkage leaves.
+
+        That imbalance is penalty * s, where s = inverse @ imbalance, and each slope's prior
+        variance is noise / (n * penalty).
+        """
+        regression = self.regression
+        solved = regression.inverse @ (self.imbalance[1] - self.imbalance[0])
+        noise = 0.0 if regression.is_exact else regression.noise
+        return float(noise * (regression.penalties @ solved**2) / regression.cohort.n_rows)
+
+    @cached_property
+    def _deleted_residuals(self) -> Floats:
+        """Each residual over 1 - leverage. A cluster's mean takes the cluster's leverage."""
+        remainder = 1 - self._rows.leverage
+        remainder[remainder <= _EXACT_FIT] = np.inf
+        if (clusters := self._clusters) is None:
+            return self.residuals / remainder
+        cohort, design = self.regression.cohort, self.regression.design
+        sizes = cohort.totals(clusters, 0)
+        totals = np.zeros((len(sizes), design.by_arm.shape[1]))
+        for piece in pieces(len(clusters)):
+            np.add.at(
+                totals, clusters[piece], cohort.weigh(design.observed(cohort, piece), piece).T
+            )
+        leverage = ratio(np.einsum("ij,ij->i", totals @ self.regression.inverse, totals), sizes)
+        # The constant's part, a cluster's share of the rows, is allowed for in the covariance.
+        leverage = ((leverage - sizes) / cohort.n_rows).clip(0, _MOST_CLUSTER_LEVERAGE)
+        means = ratio(cohort.totals(clusters, 0, self.residuals), sizes)
+        return (self.residuals - means[clusters]) / remainder + (means / (1 - leverage))[clusters]
+
+    @cached_property
+    def _rows(self) -> "_Rows":
+        regression = self.regression
+        cohort, design, n_rows = regression.cohort, regression.design, len(regression.outcome)
+        rows = _Rows(*np.empty((2, 2, n_rows)), *np.empty((2, n_rows)))
+        center = (self._target_means @ regression.coefficients)[:, None]
+        for piece in pieces(n_rows):
+            columns, treated = design.columns(cohort, piece), cohort.treated[piece]
+            rows.fitted[:, piece] = (design.by_arm * regression.coefficients) @ columns - center
+            on_slopes = cohort.weigh(regression.inverse @ design.observed(cohort, piece), piece)
+            weights = cohort.arms(piece) * self._weights[piece] + self.imbalance @ on_slopes
+            rows.implied[piece] = np.where(treated, 1, -1) * (weights[1] - weights[0])
+            # How a row's outcome moves its own two fitted values, which the target already counts.
+            on_own = design.by_arm @ (on_slopes * columns) / n_rows
+            rows.leverage[piece] = np.where(treated, on_own[1], on_own[0])
+            on_fitted = on_own - self._target_means @ on_slopes / n_rows
+            rows.influence_weights[:, piece] = weights - self._target[piece] * on_fitted
+        return rows
+
+
+class _Rows(NamedTuple):
+    """``influence_weights`` are each mean's weights on the deleted residuals."""
+
+    influence_weights: Floats
+    fitted: Floats
+    implied: Floats
+    leverage: Floats
+
+
+_DF_OF_A_CHOICE = 2  # beyond its slope's; MARS charges three in all (Friedman 1991)
+
+
+class SearchedFit(CorrectedFit):
+    """The estimate of ``flexible=True``.
+
+    The second design is the first with the terms that were nearly taken. How far they move the
+    effect enters its variance, for the choice of terms.
+    """
+
+    def __init__(
+        self, match: Match, designs: Sequence[OutcomeDesign], outcome: Floats, clusters: Ints | None
+    ) -> None:
+        regression = Regression(match.cohort, designs[0], outcome)
+        super().__init__(regression, match.gentle_weights, match.row_targets, clusters)
+        self._lenient = designs[1]
+
+    def estimated_index(self, piece: slice) -> Floats:
+        """Return A, which is zero: the correction removes the index's first-order effect."""
+        return np.zeros((2, len(self._weights[piece])))
+
+    def hidden(self, piece: slice) -> Floats:
+        """Return what the choice of terms, shrinkage and exactly fitted rows add to the noise."""
+        noise = self.noise(piece)
+        return np.copysign(np.hypot(self.borrowed_noise(piece), self._inflation * noise), noise)
+
+    @cached_property
+    def _inflation(self) -> float:
+        """The error that the choice of terms and shrinkage add, over that from noise."""
+        own = self.regression
+        if own.is_exact:
+            return 0.0
+        lenient = Regression(own.cohort, self._lenient, own.outcome)
+        moves = CorrectedFit(lenient, self._weights, self._target).means - self.means
+        variance = (moves[1] - moves[0]) ** 2 + self.shrinkage_variance()
+        noise = np.diff(self.noise(slice(None)), axis=0)[0] / own.cohort.n_rows
+        # Choosing a term and its knots fits noise that its leverage does not count.
+        searched = _DF_OF_A_CHOICE * sum(not term.group for term in own.design.terms)
+        overfit = searched / max(own.cohort.n_rows - own.design.n_first - searched, searched, 1)
+        return float(np.sqrt(ratio(variance, np.array(noise @ noise)) + overfit))
+
+
+def outcome_designs(
+    searcher: Searcher, cohort: Cohort, outcome: Floats, score: Floats, progress: bool | None
+) -> list[OutcomeDesign]:
+    """Return the design of an outcome's regression, and the same with the runners-up.
+
+    ``score`` is each row's propensity score, from any estimator.
+    """
+    variables, terms, runners_up = searcher.outcome_terms(cohort, outcome, score, progress)
+    design = OutcomeDesign(cohort, variables, terms)
+    regression = Regression(cohort, design, outcome)
+    if not regression.is_exact:
+        # Confounding is in both residuals, so their sum or their difference shows it soonest.
+        own, treatment = (
+            each / each.std() for each in (regression.residuals, cohort.treated - score)
+        )
+        groups, near_groups = searcher.groups.run(
+            np.array([own, own + treatment, own - treatment]),
+            lambda: design.observed(cohort, slice(None))[: design.n_first],
+        )
+        runners_up += near_groups
+        if groups:
+            design = OutcomeDesign(cohort, variables, [*terms, *groups])
+    if not runners_up or searcher.quick:
+        return [design, design]
+    return [design, OutcomeDesign(cohort, variables, [*design.terms, *runners_up])]

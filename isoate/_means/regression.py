@@ -1,0 +1,140 @@
+"""The outcome's regression on searched terms, with each slope shrunk as the evidence warrants."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from isoate._data.variables import Variables, take_rows
+from isoate._util.arrays import (
+    Floats,
+    Ints,
+    cross_products,
+    inverse_where_varying,
+    pieces,
+    varying_axes,
+)
+from isoate._weights.data import Cohort
+from isoate._weights.search.terms import Term, term_columns
+
+_MOST_STORED = 10**7
+# By a term's arm: its multipliers under control and under treatment, and those of its second slope.
+# A shared term's are +-sqrt(1/2), so that each arm's departure has the prior of a one-arm slope.
+_SLOPES = {None: ((1, 1), (-(0.5**0.5), 0.5**0.5)), 0: ((1, 0), (0, 1)), 1: ((0, 1), (1, 0))}
+_PENALTIES = np.geomspace(1e2, 1e-8, 101)  # from no second slopes to free ones
+
+
+class OutcomeDesign:
+    """The columns of one outcome's regression, on the rows of a sample or of a draw.
+
+    In order: the ``n_own`` that are never shrunk (a constant, the treatment and the cohort's own
+    columns); the terms; and a second slope for each term that entered alone, which lets the arms
+    differ in it. ``by_arm`` multiplies each column under control, and under treatment.
+    """
+
+    def __init__(self, cohort: Cohort, variables: Variables, terms: Sequence[Term]) -> None:
+        self.terms, self.variables = list(terms), variables
+        self.n_own = 2 + sum(len(each) for each in _own_columns(cohort))
+        self.n_first = self.n_own + len(terms)
+        alone = [at for at, term in enumerate(terms) if not term.group]
+        self.term_of = np.array([*range(len(terms)), *alone], dtype=np.intp)
+        first = [_SLOPES[term.arm][0] for term in terms]
+        second = [_SLOPES[terms[at].arm][1] for at in alone]
+        own = [(1, 1), (-0.5, 0.5), *[(1, 1)] * (self.n_own - 2)]
+        self.by_arm = np.array([*own, *first, *second], dtype=float).T
+
+        n_rows, self._stored = len(cohort.treated), None
+        self._center, self._scale = np.zeros((len(terms), 1)), np.ones((len(terms), 1))
+        self._center += (
+            sum(self._evaluate(p).sum(1, keepdims=True) for p in pieces(n_rows)) / n_rows
+        )
+        squares = sum((self._evaluate(p) ** 2).sum(1, keepdims=True) for p in pieces(n_rows))
+        self._scale = np.where(squares, np.sqrt(squares / n_rows), 1.0)
+        if len(terms) * n_rows <= _MOST_STORED:
+            self._stored = self._evaluate(slice(None))
+
+    def columns(self, cohort: Cohort, piece: slice) -> Floats:
+        """Return the columns of a run of rows, before ``by_arm`` multiplies them."""
+        rows = piece if cohort.positions is None else cohort.positions[piece]
+        terms = self._evaluate(rows) if self._stored is None else self._stored[:, rows]
+        own = [each[:, piece] for each in _own_columns(cohort)]
+        return np.concatenate([np.ones((2, terms.shape[1])), *own, terms[self.term_of]])
+
+    def observed(self, cohort: Cohort, piece: slice) -> Floats:
+        """Return the columns under each row's own arm."""
+        columns = self.columns(cohort, piece)
+        for at in np.flatnonzero(self.by_arm[0] != self.by_arm[1]):
+            columns[at] *= self.by_arm[:, at].take(cohort.treated[piece])
+        return columns
+
+    def _evaluate(self, rows: slice | Ints) -> Floats:
+        columns = term_columns(self.terms, take_rows(self.variables, rows))
+        return (columns - self._center) / self._scale
+
+
+def _own_columns(cohort: Cohort) -> list[Floats]:
+    return [cohort.covariates] + ([] if cohort.adjusters is None else [cohort.adjusters])
+
+
+class Regression:
+    """A ridge regression: beta = (X'X / n + diag(penalties))^-1 X'y / n.
+
+    The outcome y is centred. A penalty is noise / (n * the slope's prior variance). For a term
+    that entered alone, that is the outcome's variance within arms, which only holds back a slope
+    that the rows can barely tell. The second slopes share the prior variance that has the highest
+    marginal likelihood. A group is not shrunk, so that its coding cannot matter.
+    """
+
+    def __init__(self, cohort: Cohort, design: OutcomeDesign, outcome: Floats) -> None:
+        self.cohort, self.design, self.outcome = cohort, design, outcome
+        n_rows, size, first = cohort.n_rows, design.by_arm.shape[1], design.n_first
+        gram, moments = np.zeros((size, size)), np.zeros(size)
+        for piece in pieces(len(outcome)):
+            columns = design.observed(cohort, piece)
+            weights = None if cohort.weights is None else cohort.weights[piece]
+            gram += cross_products(columns, weights) / n_rows
+            moments += columns @ cohort.weigh(outcome[piece], piece) / n_rows
+
+        mean_square = cohort.weigh(outcome) @ outcome / n_rows
+        inverse = inverse_where_varying(gram[:first, :first])
+        df = max(n_rows - np.sum(inverse * gram[:first, :first]), 1.0)
+        unexplained = max(mean_square - moments[:first] @ inverse @ moments[:first], 0.0)
+        self.noise = unexplained * n_rows / df
+        self.is_exact = unexplained <= 1e-12 * mean_square
+
+        self.penalties = np.zeros(size)
+        if not self.is_exact:
+            within_arms = mean_square - moments[:2] @ np.linalg.solve(gram[:2, :2], moments[:2])
+            is_alone = np.array([not design.terms[at].group for at in design.term_of])
+            self.penalties[design.n_own :] = is_alone * self.noise / (n_rows * within_arms)
+        slopes = gram[first:, :first] @ inverse
+        self.penalties[first:] += _most_likely_penalty(
+            gram[first:, first:] - slopes @ gram[:first, first:],
+            moments[first:] - slopes @ moments[:first],
+            max(unexplained, 1e-12 * mean_square, 1e-300),
+            df,
+        )
+        self.inverse = inverse_where_varying(gram + np.diag(self.penalties))
+        self.coefficients = self.inverse @ moments
+
+    @cached_property
+    def residuals(self) -> Floats:
+        """The outcome less its fit."""
+        cohort, design = self.cohort, self.design
+        fitted = [self.coefficients @ design.observed(cohort, p) for p in pieces(len(self.outcome))]
+        return self.outcome - np.concatenate(fitted)
+
+
+def _most_likely_penalty(gram: Floats, moments: Floats, unexplained: float, df: float) -> float:
+    """Choose the ridge penalty of some columns, net of all others, by restricted likelihood.
+
+    With eigenvalues d of their Gram matrix and moments z along its axes, minimise
+
+        df * log(unexplained - sum of z^2 / (d + penalty)) + sum of log(1 + d / penalty).
+    """
+    eigenvalues, axes = varying_axes(gram)
+    penalties = _PENALTIES[:, None]
+    explained = np.sum((moments @ axes) ** 2 / (eigenvalues + penalties), axis=1)
+    deviance = df * np.log((unexplained - explained).clip(1e-12 * unexplained))
+    deviance += np.log1p(eigenvalues / penalties).sum(axis=1)
+    return float(penalties[deviance.argmin(), 0])

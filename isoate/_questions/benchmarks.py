@@ -1,0 +1,85 @@
+"""Measure known confounders, by fitting again without them."""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from isoate._data.sample import Design, Outcome, Sample, find_basis
+from isoate._diagnostics.confounding import BiasBound
+from isoate._inference.bootstrap import Run
+from isoate._means.record import Matched
+from isoate._questions.isotonic import Matcher
+from isoate._util.findings import listed, shown, suggestion
+from isoate.exceptions import OptionError
+
+
+def benchmark(matched: Matched, full: BiasBound, names: Sequence[str]) -> dict[str, float]:
+    """Return what some covariates explain of the outcome and the weights, given the rest."""
+    sample, plan = matched.sample, matched.plan
+    if plan is None:
+        raise OptionError(
+            "benchmark refits by isotonic matching; call it on that estimator's results."
+        )
+    inputs = list(map(str, sample.encoder.inputs))
+    known, is_left_out = [*inputs, *sample.design.names], partial(_uses, names, inputs)
+    for name in names:
+        if name not in known:
+            raise OptionError(
+                f"benchmark must name covariates, {listed(dict.fromkeys(known), 12)}; found "
+                f"{shown(name)}.{suggestion(name, known)}"
+            )
+        if sample.exact and name in (variable.name for variable in sample.exact.variables):
+            raise OptionError(
+                f"{name!r} is matched exactly, so it cannot be left out as a benchmark."
+            )
+    outcome = Outcome("", matched.arrays["outcome"])
+    if (design := _without(sample.design, is_left_out)) is None:
+        short = _without_covariates(sample, outcome)
+    else:
+        variables = [each for each in sample.variables if not is_left_out(each.name)]
+        adjusters = sample.adjusters and _without(sample.adjusters, is_left_out)
+        matcher = Matcher(
+            replace(sample, design=design, variables=variables, adjusters=adjusters), plan
+        )
+        analysis, _ = matcher.analyse(outcome, Run("analytic", 0, 0, 1, None, checks=False))
+        short = BiasBound.of(
+            analysis.matched, plan.estimand, float(np.diff(analysis.means)[0]), 0.0
+        )
+    return {
+        "cf_y": float(np.clip(short.sigma2 / (full.sigma2 or np.inf) - 1, 0, 1)),
+        "cf_d": float(np.clip(full.nu2 / short.nu2 - 1, 0, 1)),
+        "change": short.effect - full.effect,
+    }
+
+
+def _uses(names: Sequence[str], inputs: Sequence[str], column: str) -> bool:
+    """Tell whether a column is made from a named covariate, and not from one named like it."""
+    bare = re.sub(r"\[[^\[\]]*\]", "", column)
+    longest_first = sorted({*names, *inputs}, key=len, reverse=True)
+    found = re.findall(rf"(?<![\w.])({'|'.join(map(re.escape, longest_first))})(?![\w(])", bare)
+    return column in names or not set(found).isdisjoint(names)
+
+
+def _without(design: Design, is_left_out: Callable[[str], bool]) -> Design | None:
+    kept = [at for at, column in enumerate(design.names) if not is_left_out(column)]
+    if not kept:
+        return None
+    return Design(
+        design.columns[kept],
+        tuple(design.names[at] for at in kept),
+        find_basis(design.columns[kept])[1],
+    )
+
+
+def _without_covariates(sample: Sample, outcome: Outcome) -> BiasBound:
+    weights = sample.row_weights
+    arm = sample.treated.astype(np.intp)
+    shares = np.bincount(arm, weights) / sample.n_rows
+    means = np.bincount(arm, weights * outcome.centred) / np.bincount(arm, weights)
+    sigma2 = np.mean(weights * (outcome.centred - means[arm]) ** 2)
+    return BiasBound(
+        means[1] - means[0], float(sigma2), float(np.sum(1 / shares)), np.zeros((2, 2))
+    )

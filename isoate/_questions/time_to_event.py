@@ -1,0 +1,243 @@
+"""The effect on a time to an event, from weighted Kaplan-Meier curves."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from isoate._data.sample import Outcome
+from isoate._diagnostics.overlap import ARMS
+from isoate._diagnostics.precision import FEW
+from isoate._inference.bootstrap import Run
+from isoate._inference.estimate_set import EstimateSet, Label
+from isoate._inference.intervals import critical_values
+from isoate._means.record import Facts
+from isoate._questions.isotonic import Matcher
+from isoate._questions.reweighted import reweighted, stand_in_findings
+from isoate._util.arrays import Flags, Floats, Ints, effective_size, ratio
+from isoate._util.findings import Finding, Note, announce, counted, listed
+from isoate._weights.data import Cohort
+from isoate.exceptions import DataError, OptionError, SmallSampleWarning
+
+_ASSUMED = "Censoring is taken to be independent of the event within each arm. HR is marginal."
+
+
+_BAND_POINTS = 60
+
+
+class Survival:
+    """Gives the survival figures under any weights.
+
+    In order: for each time in ``at``, the risks' difference and ratio and both risks; to a
+    ``horizon``, the mean times' difference and both means; the hazard ratio; and both curves at
+    the ``band_steps``.
+
+    Step 0 of a curve is time zero before any event, and step j is the j-th event time.
+    """
+
+    def __init__(self, time: Floats, event: Flags, at: Floats, horizon: float | None) -> None:
+        self.times = np.append(0.0, np.unique(time[event]))
+        # A row is at risk up to its step, so a censored row counts at a tied event.
+        self._cells = 4 * self.times[1:].searchsorted(time, "right") + 2 * event
+        self._at = self.times[1:].searchsorted(at, "right")
+        self._widths = (
+            None if horizon is None else np.diff(np.minimum(self.times, horizon), append=horizon)
+        )
+        # The variance changes fastest at both ends.
+        last = len(self.times) - 1
+        early = np.geomspace(1, last, _BAND_POINTS)
+        steps = np.concatenate(
+            [early, np.linspace(1, last, _BAND_POINTS), last + 1 - early]
+        ).round()
+        self.band_steps: Ints = np.unique(steps).astype(np.intp)
+
+    def tables(self, cohort: Cohort, weights: Floats) -> tuple[Floats, Floats]:
+        """Return each arm's weight at risk, and weight of events, at each step."""
+        cells = cohort.pick(self._cells) + cohort.treated
+        totals = np.bincount(cells, weights, 4 * len(self.times)).reshape(-1, 4).T
+        leaving = totals[:2] + totals[2:]
+        return leaving[:, ::-1].cumsum(axis=1)[:, ::-1], totals[2:]
+
+    @staticmethod
+    def curves(at_risk: Floats, events: Floats) -> Floats:
+        """Return both arms' survival."""
+        return (1 - ratio(events, at_risk)).clip(0).cumprod(axis=1)
+
+    def __call__(self, cohort: Cohort, weights: Floats) -> Floats:
+        """Return all the figures."""
+        at_risk, events = self.tables(cohort, weights)
+        curves = self.curves(at_risk, events)
+        control, treated = 1 - curves[:, self._at]
+        ratios = np.where(control * treated > 0, ratio(treated, control), np.nan)
+        figures = [np.column_stack([treated - control, ratios, control, treated]).ravel()]
+        if self._widths is not None:
+            control, treated = curves @ self._widths
+            figures.append(np.array([treated - control, control, treated]))
+        cells = cohort.pick(self._cells)
+        counts = (cells & 2 > 0) & (weights > 0)
+        tied = np.bincount(
+            cells >> 2, counts * (1 if cohort.counts is None else cohort.counts), len(self.times)
+        )
+        figures.append(np.array([_hazard_ratio(at_risk, events, tied.astype(np.intp))]))
+        return np.concatenate([*figures, curves[:, self.band_steps].ravel()])
+
+
+def survival_effects(
+    matcher: Matcher, time: Outcome, event: Outcome, at: Floats, horizon: float | None, run: Run
+) -> tuple[EstimateSet, Facts]:
+    """Estimate risks at some times, mean times to a horizon, the hazard ratio and the curves."""
+    cohort, weights = matcher.match.cohort, matcher.match.weights
+    _check(matcher, time, event, {"at": at, "horizon": np.array([horizon] if horizon else [])})
+    function = Survival(time.values, event.values == 1, at, horizon)
+    values, labels = function(cohort, weights), _labels(time.name, at, horizon)
+    size, n_band = len(labels), len(values) - len(labels)
+
+    # A martingale residual is high where the event came early, whatever the censoring.
+    at_risk, events = function.tables(cohort, weights)
+    hazard = ratio(events.sum(axis=0), at_risk.sum(axis=0)).cumsum()
+    excess = event.values - hazard[function.times[1:].searchsorted(time.values, "right")]
+    findings = stand_in_findings(matcher, Outcome("the risk of the event", excess), run)
+    findings += _few_events_findings(matcher, time.values, event.values == 1, at) * run.checks
+    if missing := [
+        label.name for label, value in zip(labels, values, strict=False) if np.isnan(value)
+    ]:
+        findings.append(
+            Finding(f"{listed(missing, quote=False)} cannot be estimated: an arm has no event.")
+        )
+
+    announce(notes := [*time.notes, *event.notes])
+    band = [Label(f"step {number}", "mean") for number in range(n_band)]
+    full, facts = reweighted(
+        matcher, function, EstimateSet.without_variance([*labels, *band], values), run, findings
+    )
+    curves = _curves(
+        matcher, function, full.errors()[size:].reshape(2, -1), full.freedom[0], time.values
+    )
+    estimates = replace(
+        EstimateSet.without_variance(labels, values[:size]),
+        freedom=full.freedom[:size],
+        draws=None if full.draws is None else full.draws[:, :size],
+        seed=full.seed,
+    )
+    settings = {**facts.settings, "Event": event.name}
+    settings |= {} if horizon is None else {"Horizon": f"{horizon:.12g}"}
+    facts = replace(facts, outcome=time.name, settings=settings)
+    return estimates, facts.noting(*notes, Note(_ASSUMED)).with_figures(curves=curves)
+
+
+def _labels(outcome: str, at: Floats, horizon: float | None) -> list[Label]:
+    labels = []
+    for time in at:
+        labels += [
+            Label(f"RD({time:.12g})", family="RD"),
+            Label(f"RR({time:.12g})", "ratio", family=None),
+        ]
+        labels += [Label(f"Risk{arm}({time:.12g})", "mean", family=None) for arm in (0, 1)]
+    if horizon is not None:
+        labels += [
+            Label("RMST", family=None),
+            *(Label(f"RMST{arm}", "mean", family=None) for arm in (0, 1)),
+        ]
+    return [
+        replace(label, outcome=outcome) for label in (*labels, Label("HR", "ratio", family=None))
+    ]
+
+
+def _check(matcher: Matcher, time: Outcome, event: Outcome, asked: dict[str, Floats]) -> None:
+    if negative := np.count_nonzero(time.values < 0):
+        raise DataError(
+            f"The time {time.name!r} must not be negative; it is in {counted(negative)}, down to "
+            f"{time.values.min():g}. Correct or drop those rows."
+        )
+    if len(others := np.setdiff1d(event.values, [0, 1])):
+        raise DataError(
+            f"The event {event.name!r} must be 1 for an event and 0 for censoring; found "
+            f"{listed(map('{:g}'.format, others), quote=False)}. Name the code that is the event, "
+            f"as in I({event.name} == {others[-1]:g}); the rest then count as censoring."
+        )
+    if not event.values.any():
+        raise DataError(f"The event {event.name!r} must be 1 in some row; every row is censored.")
+    for arm, name in enumerate(ARMS):
+        last = time.values[(matcher.sample.treated == arm) & (matcher.match.weights > 0)].max()
+        for option, times in asked.items():
+            if (times > last).any():
+                raise OptionError(
+                    f"{option} must lie within both arms' follow-up; found {times.max():g}, but "
+                    f"the {name} arm's last {time.name!r} is {last:g}."
+                )
+
+
+def _few_events_findings(
+    matcher: Matcher, time: Floats, event: np.ndarray, at: Floats
+) -> list[Finding]:
+    """Find the first figure that rests on few events, or on few rows still at risk."""
+    weights, first = matcher.match.weights, at.min(initial=np.inf)
+    by_first = f"events by time {first:g}" if len(at) else "events"
+    cases = [(event & (time <= first), by_first, "a later time")]
+    if len(at):
+        cases.append((time >= at.max(), f"rows at risk at time {at.max():g}", "an earlier time"))
+    for rows, what, choice in cases:
+        for arm, name in enumerate(ARMS):
+            own = weights[rows & (matcher.sample.treated == arm)]
+            if (size := effective_size(own) if own.any() else 0.0) < FEW:
+                text = (
+                    f"The {name} arm has the worth of only {size:.1f} {what}, so intervals may be "
+                    "too narrow."
+                )
+                return [
+                    Finding(
+                        text, SmallSampleWarning, f"Choose {choice}, if there is one with more."
+                    )
+                ]
+    return []
+
+
+def _curves(
+    matcher: Matcher, function: Survival, errors: Floats, freedom: float, time: Floats
+) -> pd.DataFrame:
+    """List each arm's steps, with a pointwise 95% band on the log-log scale."""
+    cohort: Cohort = matcher.match.cohort
+    weights, frames = matcher.match.weights, []
+    curves = function.curves(*function.tables(cohort, weights))
+    for arm, name in enumerate(ARMS):
+        own = np.sort(time[(cohort.treated == arm) & (weights > 0)])
+        times = np.unique(np.append(own, 0.0))
+        steps = function.times[1:].searchsorted(times, "right")
+        survival = curves[arm, steps]
+        known = curves[arm, function.band_steps]
+        error = np.sqrt(np.interp(-survival, -known, errors[arm] ** 2))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            power = np.exp(
+                critical_values(0.05, np.array(freedom)) * error / -(survival * np.log(survival))
+            )
+        power = np.where((survival > 0) & (survival < 1), power, 1 + 0 * error)
+        band = np.where(np.isnan(power), np.nan, [survival**power, survival ** (1 / power)])
+        columns = {"time": times, "survival": survival, "lower": band[0], "upper": band[1]}
+        frames.append(
+            pd.DataFrame({"arm": name, **columns, "at_risk": len(own) - own.searchsorted(times)})
+        )
+    return pd.concat(frames, ignore_index=True)
+
+
+def _hazard_ratio(at_risk: Floats, events: Floats, tied: Ints) -> float:
+    """Fit a weighted Cox model on the treatment alone, with Efron's rule for ``tied`` events."""
+    step = np.arange(len(tied)).repeat(tied)
+    # Each of d tied events sees a further 1/d of their weight gone from the risk set.
+    gone = (np.arange(len(step)) - (tied.cumsum() - tied).take(step)) / tied.take(step)
+    own = events.take(step, axis=1)
+    control, treated = at_risk.take(step, axis=1) - gone * own
+    weight = own.sum(axis=0) / tied.take(step)
+    observed = events[1].sum()
+    # Without an event in each arm while the other is at risk, the likelihood has no maximum.
+    if not ((events > 0) & (at_risk[::-1] > 0)).any(axis=1).all():
+        return np.nan
+    log_ratio = 0.0
+    for _ in range(100):
+        scaled = treated * np.exp(log_ratio)
+        share = scaled / (control + scaled)
+        expected = weight * share
+        move = (observed - expected.sum()) / (expected @ (1 - share))
+        log_ratio += np.clip(move, -1, 1)
+        if abs(move) < 1e-5:  # Newton's next step would be about its square
+            break
+    return float(np.exp(log_ratio))

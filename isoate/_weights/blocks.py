@@ -1,0 +1,301 @@
+"""Blocks, which are the levels of the UC-isotonic score, and the weights that follow from them.
+
+Nothing here sees an outcome. A *block arm* is one arm of one block, numbered 2 * block + W. A table
+of block arms has a row for each block, and the columns control and treated.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from isoate._util.arrays import Flags, Floats, Ints, ratio
+from isoate._util.findings import counted
+from isoate._util.types import Boundary
+from isoate._weights.cells import Cells, isotonic_runs, sort_into_cells
+from isoate._weights.data import Cohort
+from isoate._weights.index import TIE_TOLERANCE, Index
+from isoate._weights.options import ESTIMANDS, Limits, Plan, end_cuts, end_sizes
+from isoate._weights.tilt import tilted
+from isoate.exceptions import OverlapError
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """Runs along an index: the value at the top of each, and its exact stratum."""
+
+    tops: Floats
+    strata: Ints
+    index: Index | None = None
+
+    def joined(self, starts: Ints) -> "Blocks":
+        """Join each run of blocks from one start up to the next."""
+        return Blocks(np.maximum.reduceat(self.tops, starts), self.strata[starts], self.index)
+
+
+def isotonic_blocks(
+    cohort: Cohort, index: Index, cells: Cells, boundary: Boundary
+) -> tuple[Blocks, Ints]:
+    """Return the levels of the score in each exact stratum, and each row's block."""
+    refuse_separation(cohort, cells)
+    if cohort.exact is None:
+        tops, labels = _levels(cohort, cells, boundary)
+        return Blocks(tops, np.zeros(len(tops), dtype=np.intp), index), labels
+    labels, all_tops, strata = np.empty(len(cohort.exact), dtype=np.intp), [], list[int]()
+    for stratum, rows in rows_by_stratum(cohort.exact):
+        assert not isinstance(rows, slice)
+        own = cohort.take(rows)
+        tops, within = _levels(
+            own, sort_into_cells(own, cells.index[rows], TIE_TOLERANCE), boundary
+        )
+        labels[rows] = within + len(strata)
+        all_tops.append(tops)
+        strata += [stratum] * len(tops)
+    return Blocks(np.concatenate(all_tops), np.array(strata), index), labels
+
+
+def rows_by_stratum(exact: Ints | None) -> Iterator[tuple[int, Ints | slice]]:
+    """Yield each exact stratum that has rows, with their positions."""
+    if exact is None:
+        yield 0, slice(None)
+    elif len(exact):
+        order = exact.argsort(kind="stable")
+        for rows in np.split(order, np.flatnonzero(np.diff(exact[order])) + 1):
+            yield int(exact[rows[0]]), rows
+
+
+def _levels(cohort: Cohort, cells: Cells, boundary: Boundary) -> tuple[Floats, Ints]:
+    borders = score_levels(cohort, cells, end_sizes(boundary, cohort)[1])
+    return cells.highest(borders), cells.spread(borders, np.arange(len(borders) - 1))
+
+
+def pool_ends(values: Floats, low: int, high: int) -> Floats:
+    """Sum the cells below ``low`` into one point, and those from ``high`` into another."""
+    return np.concatenate(([values[:low].sum()], values[low:high], [values[high:].sum()]))
+
+
+def score_levels(cohort: Cohort, cells: Cells, end_size: int) -> Ints:
+    """Return the borders between the strictly increasing levels of the score."""
+    n_cells = len(cells.weight)
+    if n_cells == 1:
+        return np.array([0, 1])
+    low, high = end_cuts(cells.rows_below(cohort.counts), end_size)
+    treated, weight = (pool_ends(cells.treated, low, high), pool_ends(cells.weight, low, high))
+    starts = isotonic_runs(treated, weight)[0][:-1]
+    # SciPy's running means split equal levels by rounding; cross products of counts do not.
+    treated, weight = np.add.reduceat(treated, starts), np.add.reduceat(weight, starts)
+    margin = 1.0 if cohort.whole_weights else 1 + 1e-12
+    rises = treated[1:] * weight[:-1] > treated[:-1] * weight[1:] * margin
+    return np.concatenate(([0], starts[1:][rises] + (low - 1), [n_cells]))
+
+
+def level_scores(cells: Cells, borders: Ints) -> Floats:
+    """Return the treated share between each pair of borders."""
+    treated, weight = (np.add.reduceat(v, borders[:-1]) for v in (cells.treated, cells.weight))
+    return treated / weight
+
+
+def refuse_separation(cohort: Cohort, cells: Cells) -> None:
+    """Raise if every treated row lies above every control, which end groups would hide."""
+    first_treated = cells.bounds[(cells.treated > 0).argmax()]
+    if len(cells.order) - first_treated == np.count_nonzero(cohort.treated):
+        raise separation_error(cohort)
+
+
+def separation_error(cohort: Cohort) -> OverlapError:
+    """Explain that the covariates tell the arms apart."""
+    width = len(cohort.covariates)
+    if width >= cohort.smaller_arm:
+        advice = f"There are {width} design columns and an arm of only {cohort.smaller_arm} rows."
+        advice += " Use fewer covariates."
+    else:
+        advice = "Look for a covariate that defines the treatment or follows from it."
+    return OverlapError(
+        "The arms must overlap; here the covariates separate them perfectly, so no row has a "
+        f"counterpart. {advice}"
+    )
+
+
+@dataclass(frozen=True)
+class Match:
+    """Each row's side, and tables of the sides.
+
+    ``target`` is T over its mean, and ``multiplier`` is the paper's inverse score, which turns
+    a sampling weight into a matching weight. ``unmatched`` lists the rows whose block lacked
+    an arm that the estimand needs. ``trimmed`` blocks have left the target population.
+    If the match ``balances``, its weights are tilted within blocks.
+    """
+
+    cohort: Cohort
+    blocks: Blocks
+    sides: Ints
+    weight: Floats
+    target: Floats
+    multiplier: Floats
+    trimmed: Flags
+    unmatched: Ints
+    balances: bool = False
+
+    @cached_property
+    def score(self) -> Floats:
+        """Each block's treated share."""
+        return self.weight[:, 1] / self.weight.sum(axis=1)
+
+    @cached_property
+    def shares(self) -> Floats:
+        """Each block's share of the target population."""
+        shares = (self.weight * self.target).sum(axis=1)
+        return shares / shares.sum()
+
+    @property
+    def weights(self) -> Floats:
+        """The matching weights, which sum to the number of rows in each arm."""
+        return self._balanced_weights if self.balances else self._block_weights
+
+    @cached_property
+    def gentle_weights(self) -> Floats:
+        """The weights, tilted only as far as is worth its variance. A regression does the rest."""
+        return self._tilted(None)
+
+    @property
+    def _block_weights(self) -> Floats:
+        return self.cohort.weigh(self.per_row(self.multiplier))
+
+    @cached_property
+    def _balanced_weights(self) -> Floats:
+        return self._tilted(self.cohort.n_balanced[0])
+
+    def _tilted(self, n_first: int | None) -> Floats:
+        cohort = self.cohort
+        columns = cohort.covariates[: cohort.n_balanced[1]]
+        return tilted(
+            self._block_weights, cohort.treated, self.sides, columns, self.row_targets, n_first
+        )
+
+    @property
+    def row_targets(self) -> Floats:
+        """Each row's weight in the target population; they sum to the number of rows."""
+        return self.cohort.weigh(self.per_row(self.target))
+
+    def per_row(self, table: Floats, piece: slice = slice(None)) -> Floats:
+        """Give each row its side's entry, or with one column its block's."""
+        return (table if table.shape[1] == 2 else table.repeat(2)).take(self.sides[piece])
+
+    def means(self, values: Floats) -> Floats:
+        """Average one variable within sides."""
+        totals = self.cohort.totals(self.sides, self.weight.size, values)
+        return ratio(totals.reshape(-1, 2), self.weight)
+
+    def column_means(self, columns: Floats) -> Floats:
+        """Average columns within sides, in the shape (columns, blocks, 2)."""
+        return np.array([self.means(column) for column in columns])
+
+    @cached_property
+    def covariate_means(self) -> Floats:
+        """The whitened covariates' means within sides."""
+        return self.column_means(self.cohort.covariates)
+
+
+def match_in_blocks(cohort: Cohort, blocks: Blocks, labels: Ints, plan: Plan) -> Match:
+    """Trim, deal with blocks that lack an arm, and weight each side up to the target."""
+    estimand, sides = ESTIMANDS[plan.estimand], labels
+    sides *= 2
+    sides += cohort.treated
+    weight = cohort.totals(sides, 2 * len(blocks.tops)).reshape(-1, 2)
+    total = weight.sum(axis=1)
+    trimmed = outside_limits(weight[:, 1] / total, total, plan.estimand, plan.trim)
+
+    needed = estimand.needs_match[::-1]
+    lacking = ((weight == 0) & needed).any(axis=1) & ~trimmed
+    unmatched = np.flatnonzero(lacking.repeat(2).take(sides)) if lacking.any() else sides[:0]
+    if len(unmatched) and plan.no_overlap == "raise":
+        raise OverlapError(
+            f"no_overlap='raise' needs both arms in every block; found {counted(len(unmatched))} "
+            f"({len(unmatched) / len(sides):.1%}) in a block with one arm. Pass "
+            "no_overlap='merge' or 'trim', or choose another estimand."
+        )
+    if plan.no_overlap == "trim":
+        trimmed = trimmed | lacking
+    if plan.flexible or (len(unmatched) and plan.no_overlap == "merge"):
+        rows = np.bincount(sides, cohort.counts, weight.size).reshape(-1, 2).astype(float)
+        fewest = needed * (round(cohort.smaller_arm ** (1 / 3)) if plan.flexible else 1)
+        parted = (blocks.strata[1:] != blocks.strata[:-1]) | trimmed[1:] | trimmed[:-1]
+        starts = joined(rows, weight, np.append(0, parted.cumsum()), fewest)
+        block_of = starts.searchsorted(np.arange(len(weight)), "right") - 1
+        sides = (2 * block_of[:, None] + np.arange(2)).take(sides)
+        blocks, weight = blocks.joined(starts), np.add.reduceat(weight, starts)
+        # An exact stratum that lacks an arm has no neighbour to join.
+        trimmed = trimmed[starts] | ((weight == 0) & needed).any(axis=1)
+
+    total = weight.sum(axis=1)
+    target = estimand.target(weight[:, 1] / total).T * ~trimmed[:, None]
+    mass = (weight * target).sum(axis=1, keepdims=True)
+    if not mass.any():
+        raise OverlapError(
+            "Some block must hold both arms; none does. Use fewer covariates or coarser strata."
+        )
+    scale = total.sum() / mass.sum()
+    multiplier = ratio(mass * scale, weight)
+    return Match(
+        cohort, blocks, sides, weight, target * scale, multiplier, trimmed, unmatched, plan.flexible
+    )
+
+
+def outside_limits(score: Floats, weight: Floats, estimand: str, trim: Limits) -> Flags:
+    """Mark the blocks, or rows, whose score ``trim`` leaves out."""
+    if trim is None:
+        return np.zeros(len(score), dtype=bool)
+    tilt = ESTIMANDS[estimand].tilt(score)
+    if isinstance(trim, str):
+        outside = _beyond_optimal(score, weight, tilt)
+    else:
+        # A one-sided estimand gives the other end no weight, so that limit has no use.
+        controls, treated = ESTIMANDS[estimand].needs_match
+        outside = (score < trim[0] - 1e-12) & (controls >= treated)
+        outside |= (score > trim[1] + 1e-12) & (treated >= controls)
+    if not tilt[~outside].any():
+        raise OverlapError(
+            f"trim must leave some of the target population; the scores run from {score.min():.3g} "
+            f"to {score.max():.3g}, and none stays. Widen the limits."
+        )
+    return outside
+
+
+def _beyond_optimal(score: Floats, weight: Floats, tilt: Floats) -> Flags:
+    """Keep the scores that give the least variance (Crump, Hotz, Imbens and Mitnik 2009)."""
+    spread = score * (1 - score)
+    cost = np.where(tilt > 0, np.inf, 0.0)
+    np.divide(tilt, spread, out=cost, where=spread > 0)
+    order = np.flatnonzero((tilt > 0) & (spread > 0))
+    if not len(order):
+        return cost > 0
+    order = order[cost[order].argsort()]
+    mass = (weight * tilt)[order]
+    variance = (mass * cost[order]).cumsum() / mass.cumsum() ** 2
+    return cost > cost[order[variance.argmin()]] * (1 + 1e-12)
+
+
+def joined(rows: Floats, weight: Floats, runs: Ints, fewest: Floats) -> Ints:
+    """Join the thinnest block to its nearer neighbour until each arm has its ``fewest`` rows.
+
+    Only neighbours with the same number in ``runs`` can join. Return the first old block of
+    each new one.
+    """
+    starts, rows, weight = np.arange(len(rows)), rows.copy(), weight.copy()
+    while True:
+        can_join = np.concatenate(([False], runs[1:] == runs[:-1], [False]))
+        supply = np.where(rows < fewest, rows, np.inf).min(axis=1)
+        supply[~(can_join[:-1] | can_join[1:])] = np.inf
+        if supply.min() == np.inf:
+            return starts
+        steps = np.abs(np.diff(weight[:, 1] / weight.sum(axis=1), prepend=0, append=0))
+        steps[~can_join] = np.inf
+        # Of equally thin blocks, take the one nearest to a neighbour: no end comes first.
+        nearest = np.where(supply == supply.min(), np.minimum(steps[:-1], steps[1:]), np.inf)
+        thin = int(nearest.argmin())
+        upper = thin + int(steps[thin + 1] < steps[thin])
+        rows[upper - 1] += rows[upper]
+        weight[upper - 1] += weight[upper]
+        stays = np.arange(len(starts)) != upper
+        starts, rows, weight, runs = starts[stays], rows[stays], weight[stays], runs[stays]

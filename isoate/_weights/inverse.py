@@ -1,0 +1,81 @@
+"""Inverse probability weights for any estimand. Arrays have one row for each arm."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from isoate._util.arrays import Flags, Floats, ratio
+from isoate._util.findings import counted
+from isoate._weights.blocks import outside_limits
+from isoate._weights.data import Cohort
+from isoate._weights.logit import Score
+from isoate._weights.options import ESTIMANDS, Limits
+from isoate.exceptions import OverlapError
+
+_LEAST_CHANCE = 1e-100  # below it, the square of a weight's derivative overflows
+
+
+def kept_rows(cohort: Cohort, scores: Floats, estimand: str, trim: Limits) -> Flags:
+    """Mark the rows that ``trim`` keeps. The others neither seek nor serve as counterparts."""
+    if trim is None:
+        return np.ones(len(scores), dtype=bool)
+    kept = ~outside_limits(scores, cohort.weigh(np.ones(len(scores))), estimand, trim)
+    controls, treated = np.bincount(cohort.treated[kept], minlength=2)
+    if min(controls, treated) < 2:
+        raise OverlapError(
+            f"trim must leave 2 rows of each arm; it leaves {treated:,} treated and {controls:,} "
+            "control rows. Widen the limits."
+        )
+    return kept
+
+
+@dataclass(frozen=True)
+class Weighting:
+    """Each row's weight h(p) over its own arm's probability, and its membership T of the target.
+
+    Both leave out the sampling weights, and are zero unless the row is ``kept``.
+    """
+
+    cohort: Cohort
+    estimand: str
+    scores: Floats
+    kept: Flags
+    weights: Floats
+    target: Floats
+
+    @classmethod
+    def of(cls, cohort: Cohort, chances: Floats, estimand: str, trim: Limits) -> "Weighting":
+        """Weight each arm up to the target population, given both arms' probabilities."""
+        kept = kept_rows(cohort, chances[1], estimand, trim)
+        target = ESTIMANDS[estimand].target(chances[1]) * kept
+        # The tilt is the mean of T, written so that a tiny 1 - p keeps its digits.
+        own, stands_for = cohort.arms() * target, cohort.arms() * (target * chances)[::-1]
+        if impossible := np.count_nonzero(stands_for * _LEAST_CHANCE > chances):
+            raise OverlapError(
+                "A row's own arm must have a positive probability; the score gives zero in "
+                f"{counted(impossible)}. Look for a miscoded covariate, or pass trim=0.01."
+            )
+        weights = own + ratio(stands_for, chances)
+        return cls(cohort, estimand, chances[1], kept, weights, own.sum(axis=0))
+
+    def average(self, values: Floats) -> Floats:
+        """Average along the rows, under the sampling weights."""
+        return self.cohort.weigh(values).sum(axis=-1, keepdims=True) / self.cohort.n_rows
+
+    @property
+    def normalised(self) -> Floats:
+        """The weights, scaled to a mean of 1 in each arm."""
+        return self.weights / self.average(self.weights)
+
+    def score_estimation(
+        self, score: Score, residuals: Floats, gaps: Floats | None = None
+    ) -> Floats:
+        """Return what estimating the score adds to means of weights * residuals + T * gaps."""
+        cohort, target = self.cohort, ESTIMANDS[self.estimand].target
+        signed = np.array([[1.0], [-1.0]]) * target(self.scores)[::-1] * cohort.arms() * self.kept
+        slopes = ratio(signed * score.density, score.by_arm**2) * residuals
+        if gaps is not None:
+            # T is at most quadratic in the score, so this difference is its derivative.
+            moves = (target(self.scores + 0.5) - target(self.scores - 0.5)) * cohort.arms()
+            slopes += moves.sum(axis=0) * self.kept * score.density * gaps
+        return score.influence(cohort, cohort.weigh(slopes) @ score.design.T / cohort.n_rows)

@@ -1,0 +1,126 @@
+"""A logit or probit propensity score, by maximum likelihood."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from isoate._util.arrays import Flags, Floats, cross_products, pieces, varying_axes
+from isoate._weights.blocks import separation_error
+from isoate._weights.data import Cohort
+from isoate._weights.rule import LINKS
+from isoate.exceptions import OverlapError
+
+
+@dataclass(frozen=True)
+class Score:
+    """A fitted score. ``design`` is a constant above the whitened covariates."""
+
+    link: str
+    design: Floats
+    coefficients: Floats
+    index: Floats
+    treated: Flags
+
+    @cached_property
+    def values(self) -> Floats:
+        """The probability of treatment."""
+        return LINKS[self.link](self.index)
+
+    @cached_property
+    def by_arm(self) -> Floats:
+        """The probability of each arm, without the rounding of ``1 - p``."""
+        return LINKS[self.link](np.array([-self.index, self.index]))
+
+    @cached_property
+    def density(self) -> Floats:
+        """The derivative of the score by its index."""
+        if self.link == "logit":
+            return self.by_arm.prod(axis=0)
+        return np.exp(-(self.index**2) / 2) / np.sqrt(2 * np.pi)
+
+    @cached_property
+    def residuals(self) -> Floats:
+        """The derivative of each row's log-likelihood by its index."""
+        sign = np.where(self.treated, 1.0, -1.0)
+        return sign * row_likelihood(self.link, sign * self.index)[1]
+
+    def inverse_information(self, cohort: Cohort) -> Floats:
+        """Invert the mean observed information."""
+        curvature = row_likelihood(self.link, np.where(self.treated, self.index, -self.index))[2]
+        information = cross_products(self.design, cohort.weigh(curvature)) / cohort.n_rows
+        return np.linalg.pinv(information, 1e-10, hermitian=True)
+
+    def influence(self, cohort: Cohort, derivatives: Floats) -> Floats:
+        """Return what estimating the score adds to statistics with these derivatives."""
+        return (derivatives @ self.inverse_information(cohort) @ self.design) * self.residuals
+
+
+def with_constant(columns: Floats) -> Floats:
+    """Put a row of ones above some columns."""
+    return np.vstack([np.ones(columns.shape[1]), columns])
+
+
+def fit_score(cohort: Cohort, link: str) -> Score:
+    """Fit by maximum likelihood, and refuse a fit that separates the arms."""
+    design = with_constant(cohort.covariates)
+    coefficients = maximise(cohort, design, link)
+    # Column by column, so that identical rows get identical scores.
+    index = sum(map(np.multiply, coefficients, design), np.zeros(design.shape[1]))
+    if index[cohort.treated].min() > index[~cohort.treated].max():
+        raise separation_error(cohort)
+    return Score(link, design, coefficients, index, cohort.treated)
+
+
+# Where a level has one arm there is no maximum, and the gain only shrinks by a factor a step.
+_GAIN_PER_ROW = 1e-14
+_MAX_PASSES = 200
+
+
+def row_likelihood(link: str, margin: Floats) -> tuple[Floats, Floats, Floats]:
+    """Return the log-likelihood, its slope and its downward curvature, safely in both tails.
+
+    ``margin`` is the index for a treated row, and minus the index for a control.
+    """
+    if link == "logit":
+        odds = np.exp(-np.abs(margin))
+        likelier = 1 / (1 + odds)
+        rarer = odds * likelier
+        value = np.minimum(margin, 0) - np.log1p(odds)
+        return value, np.where(margin > 0, rarer, likelier), rarer * likelier
+    value = special.log_ndtr(margin)
+    slope = np.exp(-(margin**2 + np.log(2 * np.pi)) / 2 - value)
+    return value, slope, slope * (slope + margin)
+
+
+def maximise(cohort: Cohort, design: Floats, link: str) -> Floats:
+    """Return the coefficients. Swapping the arms negates them to the last digit."""
+    # A draw or a fold may lack a rare dummy.
+    axes = varying_axes(cross_products(design) / design.shape[1])[1]
+    coefficients, step, best = np.zeros(len(design)), np.zeros(len(design)), -np.inf
+    for _ in range(_MAX_PASSES):
+        value, gradient, information = _totals(cohort, design, link, coefficients + step)
+        if not value >= best - 1e-12 * cohort.n_rows:
+            step = step / 2
+            continue
+        coefficients, best = coefficients + step, value
+        step = axes @ np.linalg.lstsq(axes.T @ information @ axes, gradient @ axes, 1e-15)[0]
+        if gradient @ step < _GAIN_PER_ROW * cohort.n_rows:
+            return coefficients + step
+    raise OverlapError(
+        f"The {link} score must converge; it did not, which happens when the covariates all "
+        "but separate the arms. Use fewer covariates, or drop rows that have no counterpart."
+    )
+
+
+def _totals(cohort: Cohort, design: Floats, link: str, at: Floats) -> tuple[float, Floats, Floats]:
+    total, gradient, information = 0.0, np.zeros(len(at)), np.zeros((len(at), len(at)))
+    for piece in pieces(design.shape[1]):
+        columns, sign = design[:, piece], 2.0 * cohort.treated[piece] - 1
+        with np.errstate(all="ignore"):  # a step that overflows is halved
+            value, slope, curvature = row_likelihood(link, sign * (at @ columns))
+            total += cohort.weigh(value, piece).sum()
+            gradient += columns @ cohort.weigh(sign * slope, piece)
+            information += (columns * cohort.weigh(curvature, piece)) @ columns.T
+    return total, gradient, information

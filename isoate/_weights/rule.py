@@ -1,0 +1,98 @@
+"""The score's design, and a fitted score as a function of it, for new rows."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from isoate._data.sample import Design, Sample, find_basis
+from isoate._data.variables import ExactStrata, Variables
+from isoate._util.arrays import Floats, Ints
+from isoate._weights.blocks import Blocks
+from isoate._weights.index import TIE_TOLERANCE
+from isoate._weights.search.terms import Term, term_columns
+
+LINKS: dict[str, Callable[[Floats], Floats]] = {"logit": special.expit, "probit": special.ndtr}
+
+
+@dataclass(frozen=True)
+class ScoreRule:
+    """A link, or steps, applied to ``intercept + slopes @ (x - center)``.
+
+    A value takes the level of the first step, in its exact stratum, whose upper edge is at or
+    above it. With searched ``terms`` or ``strata``, x is the ``kept`` of the wider columns.
+    """
+
+    center: Floats
+    slopes: Floats
+    intercept: float = 0.0
+    link: str | None = None
+    edges: Floats | None = None
+    levels: Floats | None = None
+    strata: Ints | None = None
+    terms: tuple[Term, ...] = ()
+    kept: Ints | None = None
+
+    def __call__(self, columns: Floats, variables: Variables, exact: ExactStrata | None) -> Floats:
+        """Return the scores of complete rows."""
+        if self.kept is not None:
+            columns = _wider_columns(columns, self.terms, variables, exact)[self.kept]
+        index = self.slopes @ (columns - self.center[:, None]) + self.intercept
+        if self.edges is None or self.levels is None:
+            return LINKS[str(self.link)](index)
+        if exact is None:
+            return self.levels[step_of(self.edges, index)]
+        scores = np.empty(len(index))
+        for stratum in np.unique(exact.of_row):
+            rows, steps = exact.of_row == stratum, self.strata == stratum
+            scores[rows] = self.levels[steps][step_of(self.edges[steps], index[rows])]
+        return scores
+
+    def index_values(self, centred: Floats) -> Floats:
+        """Turn the index about the center into the columns times slopes of length 1."""
+        return (centred + self.slopes @ self.center) / self.length
+
+    @property
+    def length(self) -> float:
+        """The length of the slopes; 1 if there is no index."""
+        return float(np.linalg.norm(self.slopes)) or 1.0
+
+
+def step_of(edges: Floats, values: Floats) -> Ints:
+    """Find the first edge at or above each value; beyond the last, the last."""
+    return edges[:-1].searchsorted(values)
+
+
+def score_design(sample: Sample, terms: Sequence[Term]) -> tuple[Design, Ints | None]:
+    """Add searched terms and exact strata to the design. Return it, and the columns kept."""
+    if not terms and sample.exact is None:
+        return sample.design, None
+    columns = _wider_columns(sample.design.columns, terms, sample.variables, sample.exact)
+    names = [*sample.design.names, *(term.code(sample.variables) for term in terms)]
+    names += sample.exact.names[1:] if sample.exact else []
+    varying = np.flatnonzero(np.ptp(columns, axis=1))  # a group may hold an empty cell
+    kept, basis = find_basis(columns[varying])
+    kept = varying[kept].tolist()
+    n_dummies = sum(each >= len(sample.design.names) + len(terms) for each in kept)
+    design = Design(columns[kept], tuple(names[each] for each in kept), basis, n_dummies)
+    return design, np.array(kept)
+
+
+def step_rule(design: Design, blocks: Blocks, levels: Floats) -> ScoreRule:
+    """Express blocks along an index in the design's own units."""
+    index = blocks.index
+    assert index is not None
+    if len(design.names) == 1:
+        center, slopes, edges = np.zeros(1), index.direction, blocks.tops
+    else:
+        center, slopes = design.basis.center, index.direction @ design.basis.transform
+        edges = blocks.tops + (index.offset + TIE_TOLERANCE / 2)
+    return ScoreRule(center, slopes, edges=edges, levels=levels, strata=blocks.strata)
+
+
+def _wider_columns(
+    columns: Floats, terms: Sequence[Term], variables: Variables, exact: ExactStrata | None
+) -> Floats:
+    parts = [columns, *([term_columns(terms, variables)] if terms else [])]
+    return np.vstack(parts + ([exact.dummies()[1:]] if exact else []))

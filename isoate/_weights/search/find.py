@@ -1,0 +1,193 @@
+"""Search a sample for the score's terms, and for an outcome's."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import expit, logit
+
+from isoate._data.sample import Sample
+from isoate._data.variables import Variable, Variables, take_rows
+from isoate._util.arrays import Floats, Ints, ratio, varying_axes
+from isoate._util.parallel import progress_bar
+from isoate._weights.cells import sort_into_cells
+from isoate._weights.data import Cohort
+from isoate._weights.index import FLEXIBLE_RIDGE, TIE_TOLERANCE, ridge_logit
+from isoate._weights.search.groups import CurveSearch, GroupSearch
+from isoate._weights.search.stepwise import MOST_ROUNDS, Model, Search
+from isoate._weights.search.terms import Atom, Grid, Term, term_columns
+
+_SHIFTS = (-1 / 3, 1 / 3)
+_MOST_BYTES_KEPT = 50e6
+_MOST_ROWS, _MOST_ROWS_IN_A_CHECK = 20_000, 5_000
+
+
+class Searcher:
+    """Runs searches on one sample, which share its rows and atoms.
+
+    A ``quick`` one, for a check, takes fewer rows, searches once and moves no knots.
+    """
+
+    def __init__(self, sample: Sample, cohort: Cohort, quick: bool = False) -> None:
+        self._sample, self._cohort, self.quick = sample, cohort, quick
+        self._grids: dict[float, Grid] = {}
+        self._subset = _Subset(cohort, _MOST_ROWS_IN_A_CHECK if quick else _MOST_ROWS)
+        self.groups = GroupSearch(sample.variables, cohort.weights, sample.clusters)
+
+    def score_terms(self, progress: bool | None) -> tuple[Term, ...]:
+        """Find what a logit of the treatment needs beyond the user's columns."""
+        rows = self._subset.rows(None)
+        cohort = _on(self._cohort, rows)
+
+        def linearise(columns: Floats) -> tuple[Floats, Floats]:
+            index = _logit_index(cohort, columns[1:])
+            score = expit(index).clip(1e-4, 1 - 1e-4)
+            variance = score * (1 - score)
+            return index + (cohort.treated - score) / variance, cohort.weigh(variance)
+
+        fixed, clusters = _independent([cohort.covariates]), self._clusters(rows)
+        model = Model(
+            fixed,
+            linearise,
+            None,
+            clusters,
+            strictness=1.0,
+            patience=0.3,
+            ridge=FLEXIBLE_RIDGE,
+            is_logit=True,
+        )
+        terms = self._run(model, rows, 0.0, "Score terms", progress).terms
+        every = self._cohort
+        columns = _independent([every.covariates, term_columns(terms, self._sample.variables)])
+        residuals = every.treated - expit(_logit_index(every, columns[1:]))
+        return *terms, *self.groups.run(residuals[None], lambda: columns)[0]
+
+    def outcome_terms(
+        self, wide: Cohort, outcome: Floats, score: Floats, progress: bool | None
+    ) -> tuple[Variables, list[Term], list[Term]]:
+        """Find what a regression of the outcome needs beyond the columns of the ``wide`` cohort.
+
+        Return the sample's variables with the index of any curve after them; the terms of all
+        searches, which differ in their knots; and those that the first search nearly took.
+        """
+        rows = self._subset.rows(outcome)
+        cohort = _on(wide, rows)
+        response, score = (each if rows is None else each[rows] for each in (outcome, score))
+        linear = [cohort.treated[None] - 0.5, cohort.covariates]
+        fixed = _independent(linear + ([] if cohort.adjusters is None else [cohort.adjusters]))
+
+        variables, terms = list(self._sample.variables), list[Term]()
+        for name, direction, knots in _curves(cohort, fixed, response, score, self._clusters(rows)):
+            terms += [Term((Atom(len(variables), "rise", knot),), group=name) for knot in knots]
+            variables.append(Variable(name, name, direction @ wide.covariates))
+        if terms:
+            fixed = _independent([fixed[1:], term_columns(terms, take_rows(variables, rows))])
+
+        model = Model(
+            fixed,
+            lambda _: (response, cohort.weights),
+            cohort.treated,
+            self._clusters(rows),
+            strictness=0.75,
+            patience=0.8,
+        )
+        first = self._run(model, rows, 0.0, "Outcome terms", progress)
+        terms += first.terms
+        if self.quick:
+            return variables, terms, []
+        lenient = first.with_runners_up()
+        del first  # it holds its atoms
+        for shift in _SHIFTS:
+            terms += self._run(model, rows, shift, "Outcome terms", progress).terms
+        return variables, list(dict.fromkeys(terms)), [t for t in lenient if t not in terms]
+
+    def _clusters(self, rows: Ints | None) -> Ints | None:
+        clusters = self._sample.clusters
+        return clusters if clusters is None or rows is None else clusters[rows]
+
+    def _run(
+        self, model: Model, rows: Ints | None, shift: float, label: str, progress: bool | None
+    ) -> Search:
+        variables = take_rows(self._sample.variables, rows)
+        grid = self._grids.get(shift) or Grid(variables, shift)
+        if grid.matrix.nbytes < _MOST_BYTES_KEPT and rows is None:  # a subset goes by the outcome
+            self._grids[shift] = grid
+        with progress_bar(MOST_ROUNDS, label, progress) as advance:
+            search = Search(model, variables, grid)
+            search.run(not self.quick, advance)
+        return search
+
+
+def _curves(
+    cohort: Cohort, fixed: Floats, outcome: Floats, score: Floats, clusters: Ints | None
+) -> list[tuple[str, Floats, list[float]]]:
+    """Look for a curve along the score's index, and then along the outcome's linear fit."""
+    if len(cohort.covariates) < 2:
+        return []
+    search = CurveSearch(cohort.covariates, fixed, outcome, cohort.weights, clusters)
+    root = np.sqrt(cohort.weigh(np.ones(len(outcome))))
+    regressors = np.vstack([cohort.covariates, np.ones(len(outcome)), cohort.treated]) * root
+    gram, log_odds = regressors @ regressors.T, logit(score.clip(0.01, 0.99))
+    of_score = np.linalg.lstsq(gram[:-1, :-1], regressors[:-1] @ (log_odds * root), 1e-10)[0][:-1]
+    of_outcome = np.linalg.lstsq(gram, regressors @ (outcome * root), 1e-10)[0][:-2]
+    found = {"the score's index": search.along(of_score)}
+    # In-sample fits lean towards their own outcomes, which would look like a curve.
+    found["the outcome's index"] = search.along(of_outcome, search.own_share())
+    return [(name, curve[0], curve[1].tolist()) for name, curve in found.items() if curve]
+
+
+def _on(cohort: Cohort, rows: Ints | None) -> Cohort:
+    if rows is None:
+        return cohort
+    cohort = cohort.take(rows)
+    weights = cohort.weights
+    return cohort if weights is None else replace(cohort, weights=weights / weights.mean())
+
+
+def _logit_index(cohort: Cohort, columns: Floats) -> Floats:
+    centred = columns - cohort.weigh(columns).mean(axis=1, keepdims=True)
+    fit = ridge_logit(cohort, centred, FLEXIBLE_RIDGE)
+    return fit.intercept + fit.slopes @ centred
+
+
+def _independent(parts: list[Floats]) -> Floats:
+    """Return a constant above white columns that span the same as some others."""
+    columns = np.vstack(parts)
+    columns -= columns.mean(axis=1, keepdims=True)
+    columns = ratio(columns, np.sqrt(np.einsum("ij,ij->i", columns, columns))[:, None])
+    variances, axes = varying_axes(columns @ columns.T)
+    white = (axes * np.sqrt(columns.shape[1] / variances)).T @ columns
+    return np.vstack([np.ones(columns.shape[1]), white])
+
+
+class _Subset:
+    """Evenly spaced rows of each arm, in an order that the rows' values alone decide."""
+
+    def __init__(self, cohort: Cohort, most: int) -> None:
+        self._treated, self._most, self._cells = cohort.treated, most, None
+        if cohort.n_rows > most:
+            columns = cohort.covariates
+            lean = columns @ cohort.treated.astype(float)
+            # Units and the coding of categories change none of these.
+            key = np.log1p(np.einsum("ij,ij->j", columns, columns))
+            key += np.abs((lean / (np.linalg.norm(lean) or 1.0) / np.e) @ columns)
+            key += 0 if cohort.weights is None else np.log(cohort.weights) / np.pi
+            cells = sort_into_cells(cohort, key, TIE_TOLERANCE)
+            self._cells = cells.order, np.diff(cells.bounds)
+
+    def rows(self, outcome: Floats | None) -> Ints | None:
+        """Return the rows; among identical ones, evenly spaced in the outcome."""
+        if self._cells is None:
+            return None
+        order, sizes = self._cells
+        if outcome is not None and len(sizes) < len(order):
+            tied, shared = np.flatnonzero((sizes > 1).repeat(sizes)), sizes[sizes > 1]
+            cell, order = np.arange(len(shared)).repeat(shared), order.copy()
+            order[tied] = order[tied][np.lexsort((outcome[order[tied]], cell))]
+        is_treated = self._treated[order]
+        smaller, larger = sorted((order[is_treated], order[~is_treated]), key=len)
+        count = min(len(smaller), self._most // 2)  # a rare arm is kept whole
+        return np.concatenate([_spaced(smaller, count), _spaced(larger, self._most - count)])
+
+
+def _spaced(rows: Ints, count: int) -> Ints:
+    return rows[(2 * np.arange(count) + 1) * len(rows) // (2 * count)]
