@@ -5,11 +5,11 @@ from __future__ import annotations
 import pandas as pd
 
 from isoate._data.inputs import with_outcome
-from isoate._inference.bootstrap import Run
+from isoate._inference.bootstrap import FitOptions
 from isoate._questions.arms import arm_effects
 from isoate._util.options import check_keywords
 from isoate._util.types import ArrayLike, CovType, EvalEnv, Frame, Level, Seed
-from isoate._weights.options import Plan
+from isoate._weights.options import MatchOptions
 from isoate.estimates import Estimates
 from isoate.exceptions import OptionError
 from isoate.model import IsotonicMatching
@@ -32,7 +32,7 @@ class MultiArmEstimates(Estimates):
             One row for each level and column: ``mean_all``, ``mean_before``, ``mean_after``,
             and ``smd_before`` and ``smd_after`` over the standard deviation of all rows.
         """
-        return self._facts.figures["balance"].copy()
+        return self._metadata.figures["balance"].copy()
 
     def overlap(self) -> pd.DataFrame:
         """Describe each level's scores and weights.
@@ -42,7 +42,7 @@ class MultiArmEstimates(Estimates):
         DataFrame
             One row a level, with the columns of :meth:`MatchedSample.overlap`.
         """
-        return self._facts.figures["overlap"].copy()
+        return self._metadata.figures["overlap"].copy()
 
 
 def multi_arm(
@@ -113,6 +113,6 @@ def multi_arm(
             raise OptionError(f"multi_arm cannot honour {name}={options[name]!r}: {reason}.")
     if checked["no_overlap"] == "trim":
         raise OptionError(f"multi_arm cannot honour no_overlap='trim': {_EVERYONE}.")
-    run = Run.of(cov_type, n_boot, rng, n_jobs, progress, checks)
+    run = FitOptions.of(cov_type, n_boot, rng, n_jobs, progress, checks)
     inputs, outcome = with_outcome(formula, data, eval_env, subset, reading)
-    return MultiArmEstimates(*arm_effects(inputs, outcome, control, Plan.of(checked), run))
+    return MultiArmEstimates(*arm_effects(inputs, outcome, control, MatchOptions.of(checked), run))

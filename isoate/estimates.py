@@ -15,7 +15,7 @@ from isoate._data.sample import Rows
 from isoate._inference import hypotheses, intervals
 from isoate._inference.estimate_set import EstimateSet
 from isoate._inference.transforms import transformed
-from isoate._means.record import Facts, Matched
+from isoate._means.record import FitArrays, FitMetadata
 from isoate._report.plots.forest import plot_forest
 from isoate._report.tables.summary import Summary
 from isoate._storage import envelope, version1
@@ -59,17 +59,22 @@ class Estimates(ResultsWrapper):
     __getattribute__ = object.__getattribute__
     __dir__ = object.__dir__
 
-    _facts: Facts
-    _matched: Matched | None
+    _metadata: FitMetadata
+    _matched: FitArrays | None
 
     def __init__(
         self,
         estimates: EstimateSet,
-        facts: Facts,
+        metadata: FitMetadata,
         rows: Rows | None = None,
-        matched: Matched | None = None,
+        matched: FitArrays | None = None,
     ) -> None:
-        self._estimates, self._facts, self._rows, self._matched = estimates, facts, rows, matched
+        self._estimates, self._metadata, self._rows, self._matched = (
+            estimates,
+            metadata,
+            rows,
+            matched,
+        )
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -87,17 +92,17 @@ class Estimates(ResultsWrapper):
     @property
     def bse(self) -> pd.Series:
         """The standard errors that ``cov_type`` chose. A ratio's is on its own scale."""
-        return self._series(self._estimates.errors())
+        return self._series(self._estimates.std_errors())
 
     @property
     def bse_analytic(self) -> pd.Series:
         """The analytic standard errors; NaN for estimates that have none."""
-        return self._series(self._estimates.errors("analytic"))
+        return self._series(self._estimates.std_errors("analytic"))
 
     @property
     def bse_bootstrap(self) -> pd.Series:
         """The standard deviations of the bootstrap draws; NaN without draws."""
-        return self._series(self._estimates.errors("bootstrap"))
+        return self._series(self._estimates.std_errors("bootstrap"))
 
     @property
     def tvalues(self) -> pd.Series:
@@ -112,17 +117,17 @@ class Estimates(ResultsWrapper):
     @property
     def df(self) -> pd.Series:
         """Each estimate's degrees of freedom; infinite where the normal distribution is used."""
-        return self._series(self._estimates.freedom)
+        return self._series(self._estimates.df)
 
     @property
     def use_t(self) -> bool:
         """Whether tests and intervals use t: with clusters, survey strata or imputations."""
-        return bool(np.isfinite(self._estimates.freedom).any())
+        return bool(np.isfinite(self._estimates.df).any())
 
     @property
     def fraction_missing(self) -> pd.Series:
         """The fraction of missing information of pooled estimates; otherwise zero."""
-        return self._series(self._facts.figures.get("fraction_missing", 0.0))
+        return self._series(self._metadata.figures.get("fraction_missing", 0.0))
 
     @property
     def influence_values(self) -> pd.DataFrame:
@@ -163,22 +168,22 @@ class Estimates(ResultsWrapper):
     @property
     def nobs(self) -> int:
         """The number of rows in use, for any of the estimates."""
-        return self._facts.counts["used"]
+        return self._metadata.counts["used"]
 
     @property
     def n_clusters(self) -> int | None:
         """The number of clusters; None without ``groups``."""
-        return self._facts.counts.get("clusters")
+        return self._metadata.counts.get("clusters")
 
     @property
     def notes(self) -> list[str]:
         """Everything that was dropped, merged or warned about."""
-        return list(map(str, self._facts.notes))
+        return list(map(str, self._metadata.notes))
 
     @property
     def warnings(self) -> list[IsoateWarning]:
         """The warnings of this fit, whether or not a filter hid them."""
-        return [note.category(note.text) for note in self._facts.notes if note.category]
+        return [note.category(note.text) for note in self._metadata.notes if note.category]
 
     def cov_params(self) -> pd.DataFrame:
         """Return the covariance that ``cov_type`` chose.
@@ -221,7 +226,7 @@ class Estimates(ResultsWrapper):
             limits = intervals.simultaneous_limits(estimates, alpha)
         elif kind == "score":
             limits = intervals.score_limits(
-                estimates, self._facts.figures.get("effective_sizes"), alpha
+                estimates, self._metadata.figures.get("effective_sizes"), alpha
             )
         elif kind == "normal":
             limits = intervals.wald_limits(estimates, alpha)
@@ -336,7 +341,7 @@ class Estimates(ResultsWrapper):
                 f"function must take params and return numbers; found {shown(function)}."
             )
         derived = self._derived(transformed(self._estimates, function, check_flag("ratio", ratio)))
-        derived._facts = derived._facts if ratio else derived._facts.on_scale("As defined")
+        derived._metadata = derived._metadata if ratio else derived._metadata.on_scale("As defined")
         return derived
 
     @suggests_keywords
@@ -425,7 +430,9 @@ class Estimates(ResultsWrapper):
         """
         frame, kind = self.summary_frame(alpha, method), self._interval(method).lower()
         interval = f"{100 * (1 - alpha):g}% {'' if kind == 'normal' else kind + ' '}CI"
-        return plot_forest(self._estimates.labels, frame, self._facts, params, interval, labels, ax)
+        return plot_forest(
+            self._estimates.labels, frame, self._metadata, params, interval, labels, ax
+        )
 
     def remove_data(self: _Self) -> _Self:
         """Return a copy without the rows, which can be shared. This object does not change.
@@ -439,11 +446,11 @@ class Estimates(ResultsWrapper):
         Estimates
             Of the same class.
         """
-        facts = self._described(with_ks=True)
+        metadata = self._described(with_ks=True)
         withheld = "Some rows have a suspect value of one column. The details went with the rows."
-        notes = dict.fromkeys(Note(withheld, n.category) if n.cause else n for n in facts.notes)
-        facts = replace(facts, notes=tuple(notes), figures=Lazy(**facts.figures))
-        return type(self)(replace(self._estimates, influence=None), facts)
+        notes = dict.fromkeys(Note(withheld, n.category) if n.cause else n for n in metadata.notes)
+        metadata = replace(metadata, notes=tuple(notes), figures=Lazy(**metadata.figures))
+        return type(self)(replace(self._estimates, influence=None), metadata)
 
     def save(self, fname: File) -> None:
         """Write a pickle. It holds the rows in use, unless :meth:`remove_data` took them out.
@@ -474,7 +481,9 @@ class Estimates(ResultsWrapper):
         return load(fname)
 
     def __getstate__(self) -> dict[str, Any]:
-        return envelope.seal(write_results(self._estimates, self._facts, self._rows, self._matched))
+        return envelope.seal(
+            write_results(self._estimates, self._metadata, self._rows, self._matched)
+        )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         Estimates.__init__(self, *envelope.unseal(state, version1.results, read_results))
@@ -492,12 +501,12 @@ class Estimates(ResultsWrapper):
         return pd.Series(values, self._estimates.names, copy=True)
 
     def _interval(self, method: Interval) -> Interval:
-        is_rare = isinstance(method, Default) and self._facts.figures.get("few_events")
+        is_rare = isinstance(method, Default) and self._metadata.figures.get("few_events")
         return "score" if is_rare else method
 
-    def _described(self, with_ks: bool = False) -> Facts:
+    def _described(self, with_ks: bool = False) -> FitMetadata:
         """Return the facts, with the tables that only the rows can give."""
-        return self._facts
+        return self._metadata
 
     def _derived(self, estimates: EstimateSet, *notes: Note) -> Estimates:
         if estimates.n_failed > self._estimates.n_failed:
@@ -506,7 +515,9 @@ class Estimates(ResultsWrapper):
                 "left out."
             )
             notes = (*notes, Note(text))
-        return Estimates(estimates, replace(self._facts.noting(*notes), figures=Lazy()), self._rows)
+        return Estimates(
+            estimates, replace(self._metadata.noting(*notes), figures=Lazy()), self._rows
+        )
 
 
 def load(fname: File) -> Any:

@@ -17,7 +17,7 @@ from isoate._util.options import check_between, suggests_keywords
 from isoate._util.types import ArrayLike, Boundary, Level
 from isoate._weights.blocks import Blocks, level_scores, pool_ends, score_levels
 from isoate._weights.cells import Cells, isotonic_runs, sort_into_cells
-from isoate._weights.data import Cohort
+from isoate._weights.data import EstimationData
 from isoate._weights.index import Index, find_index
 from isoate._weights.options import capped_notes, check_boundary, end_cuts, end_sizes
 from isoate._weights.rule import ScoreRule, step_rule
@@ -193,16 +193,16 @@ def uc_isotonic(
     sample = _sample(treatment, x, weights, treated)
     if len(sample.encoder.inputs) > 1 or len(sample.design.names) > 1:
         raise DataError("x must be one numeric covariate. For several, use monotone_index.")
-    cohort = Cohort.of(sample)
-    sign = find_index(cohort)[0].direction[0] if increasing is None else 2.0 * increasing - 1
+    data = EstimationData.of(sample)
+    sign = find_index(data)[0].direction[0] if increasing is None else 2.0 * increasing - 1
     sign = sign or float(trend > 0)
-    cells = sort_into_cells(cohort, sign * sample.design.columns[0])
-    end_size = _end_size(boundary, cohort)
+    cells = sort_into_cells(data, sign * sample.design.columns[0])
+    end_size = _end_size(boundary, data)
     if trend:
         borders = np.arange(len(cells.bounds))
         levels, blocks = _detrended(cells, end_size, trend), None
     else:
-        borders, levels, blocks = _levels(cohort, cells, end_size)
+        borders, levels, blocks = _levels(data, cells, end_size)
     rule = _rule(sample, Index(np.array([sign])), cells.highest(borders), levels)
     score = cells.spread(borders, levels)
     return IsotonicScore(score, blocks, bool(sign >= 0), end_size, sample, rule)
@@ -249,15 +249,15 @@ def monotone_index(
     """
     boundary = check_boundary(boundary)
     sample = _sample(treatment, exog, weights, treated)
-    cohort = Cohort.of(sample)
-    index, cells = find_index(cohort)
+    data = EstimationData.of(sample)
+    index, cells = find_index(data)
     announce(as_notes(convergence_findings(index, "Use fewer covariates.")))
-    borders, levels, blocks = _levels(cohort, cells, _end_size(boundary, cohort))
+    borders, levels, blocks = _levels(data, cells, _end_size(boundary, data))
     rule = _rule(sample, index, cells.highest(borders), levels)
     return MonotoneIndex(
         rule.slopes / rule.length,
         sample.design.names,
-        rule.index_values(index.tied_values(cohort)),
+        rule.index_values(index.tied_values(data)),
         levels[blocks],
         blocks,
         index.criterion,
@@ -281,9 +281,9 @@ def _sample(
     return sample
 
 
-def _end_size(boundary: Boundary, cohort: Cohort) -> int:
-    _warn_of(capped_notes(boundary, cohort))
-    return end_sizes(boundary, cohort)[1]
+def _end_size(boundary: Boundary, data: EstimationData) -> int:
+    _warn_of(capped_notes(boundary, data))
+    return end_sizes(boundary, data)[1]
 
 
 def _warn_of(notes: Iterable[Note]) -> None:
@@ -295,8 +295,8 @@ def _rule(sample: Sample, index: Index, tops: Floats, levels: Floats) -> ScoreRu
     return step_rule(sample.design, Blocks(tops, np.zeros(len(tops), dtype=np.intp), index), levels)
 
 
-def _levels(cohort: Cohort, cells: Cells, end_size: int) -> tuple[Ints, Floats, Ints]:
-    borders = score_levels(cohort, cells, end_size)
+def _levels(data: EstimationData, cells: Cells, end_size: int) -> tuple[Ints, Floats, Ints]:
+    borders = score_levels(data, cells, end_size)
     levels = level_scores(cells, borders)
     return borders, levels, cells.spread(borders, np.arange(len(levels)))
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from isoate._inference.pooling import pooled
-from isoate._questions.imputed import pooled_facts
+from isoate._questions.imputed import pooled_metadata
 from isoate._util.findings import listed, shown
 from isoate._util.options import check_between, suggests_keywords
 from isoate.estimates import Estimates
@@ -67,16 +67,22 @@ def pool(results: Iterable[Estimates], *, df_complete: float | None = None) -> E
             raise OptionError(
                 f"pool needs standard errors; result {number} lacks one. Fit with n_boot=500."
             )
-    freedom = None if df_complete is None else check_between("df_complete", df_complete, 0)
-    estimates, missing = pooled([each._estimates for each in parts], freedom)
+    df = None if df_complete is None else check_between("df_complete", df_complete, 0)
+    estimates, missing = pooled([each._estimates for each in parts], df)
     return Estimates(
-        estimates, pooled_facts([each._facts for each in parts], parts[0].cov_type, missing)
+        estimates, pooled_metadata([each._metadata for each in parts], parts[0].cov_type, missing)
     )
 
 
 def _question(result: Estimates) -> tuple[object, ...]:
     """Return what must agree among analyses that are pooled."""
-    facts = result._facts
-    settings = (f"{key.lower()}={facts.settings.get(key)}" for key in ("Event", "Horizon"))
-    about = facts.title, facts.estimand, facts.outcome, facts.names.treatment, facts.names.arms
+    metadata = result._metadata
+    settings = (f"{key.lower()}={metadata.settings.get(key)}" for key in ("Event", "Horizon"))
+    about = (
+        metadata.title,
+        metadata.estimand,
+        metadata.outcome,
+        metadata.names.treatment,
+        metadata.names.arms,
+    )
     return result._estimates.names, *about, *settings

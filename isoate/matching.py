@@ -14,7 +14,7 @@ from isoate._data.columns.source import Source
 from isoate._data.formula.factors import Scope, caller_names
 from isoate._data.formula.parse import read_match_formula, read_outcome_code
 from isoate._data.inputs import Expression, from_formula, read_columns
-from isoate._inference.bootstrap import Run
+from isoate._inference.bootstrap import FitOptions
 from isoate._inference.estimate_set import Label
 from isoate._questions.reweighted import UserStatistic, quantile_effects, user_statistic
 from isoate._questions.study import Part, Study, estimate_parts, naming
@@ -36,7 +36,7 @@ from isoate._util.types import (
     Seed,
     Trim,
 )
-from isoate._weights.options import EstimandName, Plan
+from isoate._weights.options import EstimandName, MatchOptions
 from isoate.estimates import Estimates
 from isoate.exceptions import IsoateWarning, OptionError, StorageError
 from isoate.model import IsotonicMatching
@@ -106,7 +106,9 @@ def match(
     treatment, terms = read_match_formula(formula)
     names = caller_names(eval_env)
     scope = Scope(Source(data), names)
-    study = Study(from_formula(formula, treatment, terms, scope, subset, reading), Plan.of(options))
+    study = Study(
+        from_formula(formula, treatment, terms, scope, subset, reading), MatchOptions.of(options)
+    )
     return MatchedSample(study, options, scope, check_flag("checks", checks), progress)
 
 
@@ -128,14 +130,14 @@ class MatchedSample(IsotonicViews):
     ) -> None:
         self._study, self._options, self._scope = study, options, scope
         matcher = study.matcher(progress=progress)
-        self._facts = matcher.facts.noting(*as_notes(matcher.findings(checks)))
+        self._metadata = matcher.metadata.noting(*as_notes(matcher.findings(checks)))
         self._matched = matcher.matched
-        announce(self._facts.notes)
+        announce(self._metadata.notes)
 
     def __repr__(self) -> str:
         warned = "".join(f"; {type(warning).__name__}" for warning in self.warnings)
         return (
-            f"<MatchedSample: {self._facts.names.formula}, {self.nobs:,} rows in "
+            f"<MatchedSample: {self._metadata.names.formula}, {self.nobs:,} rows in "
             f"{self.n_blocks:,} blocks{warned}>"
         )
 
@@ -154,17 +156,17 @@ class MatchedSample(IsotonicViews):
     @property
     def nobs(self) -> int:
         """The number of rows in use."""
-        return self._facts.counts["used"]
+        return self._metadata.counts["used"]
 
     @property
     def notes(self) -> list[str]:
         """Everything that was dropped, merged or warned about."""
-        return list(map(str, self._facts.notes))
+        return list(map(str, self._metadata.notes))
 
     @property
     def warnings(self) -> list[IsoateWarning]:
         """The warnings of the match, whether or not a filter hid them."""
-        return [note.category(note.text) for note in self._facts.notes if note.category]
+        return [note.category(note.text) for note in self._metadata.notes if note.category]
 
     def summary(self) -> Summary:
         """Summarise the match: its sample, balance, overlap and index.
@@ -206,12 +208,14 @@ class MatchedSample(IsotonicViews):
         names = matcher.sample.names
         formula = f"{expression.code} ~ {str(names.formula).replace('~', '|', 1)}"
         sample = replace(
-            matcher.sample, names=replace(names, formula=formula), notes=matcher.facts.notes
+            matcher.sample, names=replace(names, formula=formula), notes=matcher.metadata.notes
         )
         model = IsotonicMatching.__new__(IsotonicMatching)
         model._hold(sample, values := outcome_on(expression, sample), self._options)
         model._matcher = matcher
-        announce(note for note in (*sample.notes, *values.notes) if note not in self._facts.notes)
+        announce(
+            note for note in (*sample.notes, *values.notes) if note not in self._metadata.notes
+        )
         return model.fit(cov_type, n_boot, rng, n_jobs, progress, checks=checks)
 
     @suggests_keywords
@@ -244,7 +248,7 @@ class MatchedSample(IsotonicViews):
         Estimates
             Named ``y``, or with subgroups ``y [sex=1]``, outcome by outcome.
         """
-        run, study = Run.of(cov_type, n_boot, rng, n_jobs, progress, checks), self._study
+        run, study = FitOptions.of(cov_type, n_boot, rng, n_jobs, progress, checks), self._study
         given = (
             [outcomes]
             if isinstance(outcomes, str) or not hasattr(outcomes, "__len__")
@@ -424,9 +428,11 @@ def _bootstrap_run(
     n_jobs: int | None,
     progress: bool | None,
     checks: bool,
-) -> Run:
+) -> FitOptions:
     if str(cov_type).lower() != "bootstrap":
         raise OptionError(
             f"{method}() has only bootstrap errors; found cov_type={shown(cov_type)}."
         )
-    return replace(Run.of("analytic", n_boot, rng, n_jobs, progress, checks), cov_type="bootstrap")
+    return replace(
+        FitOptions.of("analytic", n_boot, rng, n_jobs, progress, checks), cov_type="bootstrap"
+    )

@@ -3,7 +3,7 @@
 import numpy as np
 
 from isoate._base.model import Model, Options
-from isoate._inference.bootstrap import Run, Task
+from isoate._inference.bootstrap import FitOptions, Task
 from isoate._questions.isotonic import Matcher
 from isoate._questions.review import Analysis, Reviewer
 from isoate._util.findings import shown
@@ -18,7 +18,7 @@ from isoate._util.types import (
     NoOverlap,
     Trim,
 )
-from isoate._weights.options import EstimandName, Plan
+from isoate._weights.options import EstimandName, MatchOptions
 from isoate.exceptions import OptionError
 from isoate.results import IsotonicMatchingResults
 
@@ -129,10 +129,12 @@ class IsotonicMatching(Model[IsotonicMatchingResults]):
                 "adjust must be True, False, terms such as 'x1 + x2', or an array; found "
                 f"{shown(adjust)}."
             )
-        plan = Plan.of(options | {"adjust": not is_flag or bool(adjust)})
+        plan = MatchOptions.of(options | {"adjust": not is_flag or bool(adjust)})
         return options | vars(plan) | {"regressors": None if is_flag else adjust}
 
-    def _analyse(self, run: Run) -> tuple[Analysis, Reviewer, Task]:
-        matcher = self._matcher or Matcher(self._sample, Plan.of(self._options), run.progress)
+    def _analyse(self, run: FitOptions) -> tuple[Analysis, Reviewer, Task]:
+        matcher = self._matcher or Matcher(
+            self._sample, MatchOptions.of(self._options), run.progress
+        )
         analysis, designs = matcher.analyse(self._outcome, run)
         return analysis, matcher.reviewer, matcher.task([self._outcome], [designs])

@@ -46,14 +46,14 @@ class TreatmentEffectResults(MatchViews, Estimates):
     def __repr__(self) -> str:
         warned = "".join(f"; {type(warning).__name__}" for warning in self.warnings)
         return (
-            f"<{self._facts.title}: {self.params.index[0]} = {self.params.iloc[0]:.5g} "
+            f"<{self._metadata.title}: {self.params.index[0]} = {self.params.iloc[0]:.5g} "
             f"({self.bse.iloc[0]:.4g}), N = {self.nobs:,}{warned}>"
         )
 
     @property
     def model(self) -> ModelDescription:
         """The model. After loading, it has the names and arrays but cannot be fitted."""
-        return self._model or ModelDescription(self._facts, self._matched)
+        return self._model or ModelDescription(self._metadata, self._matched)
 
     @property
     def implied_weights(self) -> pd.Series:
@@ -81,7 +81,7 @@ class TreatmentEffectResults(MatchViews, Estimates):
     @property
     def corrected_effect(self) -> float:
         """The check's estimate, with searched terms balanced; NaN if that check did not run."""
-        return self._facts.figures.get("corrected", np.nan)
+        return self._metadata.figures.get("corrected", np.nan)
 
     def ratios(self) -> Estimates:
         """Compare the two means by their ratio, with intervals on the log scale.
@@ -93,7 +93,7 @@ class TreatmentEffectResults(MatchViews, Estimates):
             compare two populations, unlike a logit's odds ratio, which is conditional.
         """
         values = None if self._matched is None else self._matched.arrays["outcome"]
-        is_binary = "effective_sizes" in self._facts.figures or (
+        is_binary = "effective_sizes" in self._metadata.figures or (
             values is not None and is_zero_one(values)
         )
         note = Note(
@@ -127,7 +127,7 @@ class TreatmentEffectResults(MatchViews, Estimates):
         Sensitivity
         """
         alpha, null = check_between("alpha", alpha, 0, 0.5), check_between("null", null, -np.inf)
-        return Sensitivity(self._estimates, self._facts, self._held, benchmark, alpha, null)
+        return Sensitivity(self._estimates, self._metadata, self._held, benchmark, alpha, null)
 
     @suggests_keywords
     def plot_bootstrap(self, ax: Axes | None = None, *, labels: Labels = None) -> Figure:
@@ -200,12 +200,12 @@ class IsotonicMatchingResults(IsotonicViews, BlockResults):
     @property
     def outcome_terms(self) -> list[str]:
         """The terms that ``flexible=True`` added to the outcome's regression, in formula syntax."""
-        return list(self._facts.figures.get("outcome_terms", []))
+        return list(self._metadata.figures.get("outcome_terms", []))
 
     @property
     def adjusted_effect(self) -> float:
         """The effect with linear adjustment on these blocks, as ``adjust=True`` gives it."""
-        return self._facts.figures["adjusted"]
+        return self._metadata.figures["adjusted"]
 
     @property
     def variance_components(self) -> pd.DataFrame:
@@ -214,7 +214,7 @@ class IsotonicMatchingResults(IsotonicViews, BlockResults):
         The first four rows add up to ``total``, and the last three to the first. The column
         ``variance`` is on the scale of ``bse ** 2``; ``moment`` is ``nobs`` times that.
         """
-        variance = pd.Series(self._facts.figures["components"])
+        variance = pd.Series(self._metadata.figures["components"])
         return pd.DataFrame({"variance": variance, "moment": variance * self.nobs})
 
     def boundary_sensitivity(self) -> pd.DataFrame:

@@ -12,7 +12,7 @@ from isoate._diagnostics.confounding import BiasBound, e_value, strength
 from isoate._inference.estimate_set import EstimateSet
 from isoate._inference.intervals import critical_values, wald_limits
 from isoate._inference.transforms import mean_ratios
-from isoate._means.record import Facts, Matched
+from isoate._means.record import FitArrays, FitMetadata
 from isoate._questions.benchmarks import benchmark
 from isoate._report.plots.contours import plot_contours
 from isoate._report.tables.cells import Panel, Row, decimals_for, number
@@ -69,18 +69,18 @@ class Sensitivity:
     def __init__(
         self,
         estimates: EstimateSet,
-        facts: Facts,
-        matched: Matched,
+        metadata: FitMetadata,
+        matched: FitArrays,
         covariates: str | Sequence[str | Sequence[str]] | None,
         alpha: float,
         null: float,
     ) -> None:
-        self._facts, self._alpha, self._null = facts, alpha, null
-        self._name, self._error = estimates.names[0], float(estimates.errors()[0])
+        self._metadata, self._alpha, self._null = metadata, alpha, null
+        self._name, self._error = estimates.names[0], float(estimates.std_errors()[0])
         self._bound = bound = BiasBound.of(
-            matched, facts.estimand, estimates.values[0], self._error**2
+            matched, metadata.estimand, estimates.values[0], self._error**2
         )
-        self._critical = float(critical_values(2 * alpha, estimates.freedom)[0])
+        self._critical = float(critical_values(2 * alpha, estimates.df)[0])
         self.sigma2, self.nu2 = bound.sigma2, bound.nu2
         self.robustness_value = bound.robustness(null)
         self.robustness_value_interval = bound.robustness(null, self._critical)
@@ -168,15 +168,14 @@ class Sensitivity:
             panels.append(Panel(header, [rows], "Under a confounder as strong as"))
         notes = [
             f"A hidden confounder would have to explain {self.robustness_value:.1%} of what is "
-            f"left of the variation in both {self._facts.outcome} and the treatment's weights to "
+            f"left of the variation in both {self._metadata.outcome} and the treatment's weights to "
             f"move the {self._name} from {number(self._bound.effect, *style)} to {self._null:g}, "
             f"and {self.robustness_value_interval:.1%} to bring its one-sided "
             f"{1 - self._alpha:.0%} limit there.",
             "The E-value is the least risk ratio, with both treatment and outcome, that could "
             "explain the effect away."
-            + " It is approximate, since the outcome is not 0/1."
-            * (not self._is_binary),
-            *(printed(note) for note in self._facts.notes if note.category),
+            + (" It is approximate, since the outcome is not 0/1." if not self._is_binary else ""),
+            *(printed(note) for note in self._metadata.notes if note.category),
         ]
         return Table(panels, f"Sensitivity of the {self._name} to hidden confounding", None, notes)
 
@@ -199,7 +198,7 @@ class Sensitivity:
             self._bound, self._null, self.robustness_value, self.benchmarks, self._name, labels, ax
         )
 
-    def _e_values(self, estimates: EstimateSet, matched: Matched) -> tuple[float, float]:
+    def _e_values(self, estimates: EstimateSet, matched: FitArrays) -> tuple[float, float]:
         """Measure the risk ratio and its limits against the ratio that the null implies."""
         if self._is_binary:
             risks = np.append(estimates.values[1:], estimates.values[1] + self._null)

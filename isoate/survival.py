@@ -38,7 +38,7 @@ class SurvivalEstimates(Estimates):
         ``survival`` holds from that time on. ``lower`` and ``upper`` are a pointwise 95% band,
         and ``at_risk`` counts the matched rows that were still followed just before.
         """
-        return self._facts.figures["curves"].copy()
+        return self._metadata.figures["curves"].copy()
 
     @suggests_keywords
     def plot(
@@ -75,4 +75,4 @@ class SurvivalEstimates(Estimates):
             raise OptionError(
                 "params, alpha and method are for kind='forest'; the curves have 95% bands."
             )
-        return plot_curves(self._facts, labels, ax)
+        return plot_curves(self._metadata, labels, ax)

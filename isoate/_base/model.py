@@ -18,8 +18,8 @@ from isoate._data.inputs import (
 )
 from isoate._data.sample import Names, Outcome, Rows, Sample
 from isoate._diagnostics.precision import with_sample_checks
-from isoate._inference.bootstrap import Run, Task
-from isoate._means.record import Facts, Matched
+from isoate._inference.bootstrap import FitOptions, Task
+from isoate._means.record import FitArrays, FitMetadata
 from isoate._questions.review import Analysis, Reviewer, conclude
 from isoate._storage import envelope, samples, version1
 from isoate._util.arrays import Floats
@@ -47,11 +47,13 @@ class ModelDescription:
     _sample: Sample | None
     _outcome: Outcome | None
 
-    def __init__(self, facts: Facts, matched: Matched | None) -> None:
-        outcome = str(facts.outcome)
+    def __init__(self, metadata: FitMetadata, matched: FitArrays | None) -> None:
+        outcome = str(metadata.outcome)
         self._sample = matched.sample if matched else None
         self._outcome = Outcome(outcome, matched.arrays["outcome"]) if matched else None
-        self._describe(facts.names, outcome, facts.columns, facts.counts["used"], facts.estimand)
+        self._describe(
+            metadata.names, outcome, metadata.columns, metadata.counts["used"], metadata.estimand
+        )
 
     def _describe(
         self, names: Names, outcome: str, columns: tuple[str, ...], nobs: int, estimand: str
@@ -220,11 +222,14 @@ class Model(ModelDescription, Generic[_Results]):
         results
             A :class:`~isoate.TreatmentEffectResults`, or a subclass with more to show.
         """
-        run = Run.of(cov_type, n_boot, rng, n_jobs, progress, checks)
+        run = FitOptions.of(cov_type, n_boot, rng, n_jobs, progress, checks)
         analysis, reviewer, task = self._analyse(run)
-        estimates, facts = conclude(analysis, self._outcome, reviewer, task, run)
+        estimates, metadata = conclude(analysis, self._outcome, reviewer, task, run)
         results = self._results_class(
-            estimates, replace(facts, names=self._sample.names), self._sample.rows, analysis.matched
+            estimates,
+            replace(metadata, names=self._sample.names),
+            self._sample.rows,
+            analysis.matched,
         )
         results._model = self
         return results
@@ -237,7 +242,7 @@ class Model(ModelDescription, Generic[_Results]):
     def _check_sample(self) -> None:
         """Refuse options that the sample cannot honour."""
 
-    def _analyse(self, run: Run) -> tuple[Analysis, Reviewer, Task]:
+    def _analyse(self, run: FitOptions) -> tuple[Analysis, Reviewer, Task]:
         """Return the estimate, its checker, and the bare estimator for bootstrap draws."""
         raise NotImplementedError
 

@@ -13,7 +13,7 @@ from isoate._data.formula.factors import caller_names
 from isoate._diagnostics.balance import balance_table, extra_columns, own_columns
 from isoate._diagnostics.block_tables import block_table
 from isoate._diagnostics.overlap import overlap_table
-from isoate._means.record import Facts, Matched
+from isoate._means.record import FitArrays, FitMetadata
 from isoate._report.plots import match as plots
 from isoate._report.tables.table import Table
 from isoate._report.tables.table_one import Contents, table_one
@@ -30,32 +30,32 @@ if TYPE_CHECKING:
 class MatchViews:
     """Scores, weights, balance and overlap. Per-row results keep the user's row labels."""
 
-    _facts: Facts
-    _matched: Matched | None
+    _metadata: FitMetadata
+    _matched: FitArrays | None
 
     @property
-    def _held(self) -> Matched:
+    def _held(self) -> FitArrays:
         return still_held(self._matched)
 
     @property
     def n_treated(self) -> int:
         """The number of treated rows."""
-        return self._facts.counts["treated"]
+        return self._metadata.counts["treated"]
 
     @property
     def n_control(self) -> int:
         """The number of control rows."""
-        return self._facts.counts["used"] - self.n_treated
+        return self._metadata.counts["used"] - self.n_treated
 
     @property
     def n_dropped(self) -> int:
         """The rows given but not used: incomplete, of weight zero, or outside ``subset``."""
-        return self._facts.counts["given"] - self._facts.counts["used"]
+        return self._metadata.counts["given"] - self._metadata.counts["used"]
 
     @property
     def n_trimmed(self) -> int:
         """The rows in use that left the target population: by ``trim``, or for want of a match."""
-        return self._facts.counts["trimmed"]
+        return self._metadata.counts["trimmed"]
 
     @property
     def propensity(self) -> pd.Series:
@@ -90,7 +90,7 @@ class MatchViews:
             frame = sample.source.frame().take(sample.rows.numbers)
         else:
             columns = {
-                str(self._facts.outcome): arrays["outcome"],
+                str(self._metadata.outcome): arrays["outcome"],
                 sample.names.treatment: sample.treated * 1,
             }
             frame = pd.concat([pd.DataFrame(columns), own_columns(sample).frame()], axis=1)
@@ -171,10 +171,10 @@ class MatchViews:
         if terms is None and data is not None:
             raise OptionError("data supplies the columns of terms; pass terms= too.")
         if terms is None and self._matched is None:
-            return self._facts.figures["balance"].copy()
+            return self._metadata.figures["balance"].copy()
         sample, names = self._held.sample, caller_names(eval_env)
         extra = None if terms is None else extra_columns(sample, terms, data, names)
-        return balance_table(sample, self._held.arrays["weights"], self._facts.estimand, extra)
+        return balance_table(sample, self._held.arrays["weights"], self._metadata.estimand, extra)
 
     @suggests_keywords
     def table_one(
@@ -220,7 +220,7 @@ class MatchViews:
         """
         digits = None if digits is None else check_count("digits", digits, 0)
         contents = Contents(extra, categorical, median, digits)
-        return table_one(self._facts, self._held, contents, labels, caption, label, notes)
+        return table_one(self._metadata, self._held, contents, labels, caption, label, notes)
 
     def overlap(self) -> pd.DataFrame:
         """Describe how well the arms overlap.
@@ -287,12 +287,12 @@ class MatchViews:
         threshold = check_between("threshold", threshold, 0)
         return plots.plot_balance(balance, threshold, order, top, labels, ax)
 
-    def _described(self, with_ks: bool = False) -> Facts:
+    def _described(self, with_ks: bool = False) -> FitMetadata:
         """Return the facts, with the tables that only the rows can give."""
         if (matched := self._matched) is None:
-            return self._facts
-        sample, estimand = matched.sample, self._facts.estimand
-        return self._facts.with_figures(
+            return self._metadata
+        sample, estimand = matched.sample, self._metadata.estimand
+        return self._metadata.with_figures(
             balance=lambda: balance_table(
                 sample, matched.arrays["weights"], estimand, None, with_ks
             ),
@@ -322,7 +322,7 @@ class BlockViews(MatchViews):
     @property
     def n_blocks(self) -> int:
         """The number of blocks."""
-        return self._facts.counts["blocks"]
+        return self._metadata.counts["blocks"]
 
     @property
     def blocks(self) -> pd.Series:
@@ -368,7 +368,7 @@ class IsotonicViews(BlockViews):
     @property
     def score_terms(self) -> list[str]:
         """The terms that ``flexible=True`` added to the score, in formula syntax."""
-        return list(self._facts.figures["score_terms"])
+        return list(self._metadata.figures["score_terms"])
 
     @property
     def index_params(self) -> pd.Series:
@@ -377,7 +377,7 @@ class IsotonicViews(BlockViews):
         They are all zero if no direction predicts treatment at all.
         """
         return pd.Series(
-            self._facts.figures["index_slopes"], self._facts.figures["index_names"], copy=True
+            self._metadata.figures["index_slopes"], self._metadata.figures["index_names"], copy=True
         )
 
     @property
@@ -387,23 +387,23 @@ class IsotonicViews(BlockViews):
         They are NaN where not identified, and with ``flexible`` or ``exact``.
         """
         return pd.Series(
-            self._facts.figures["index_errors"], self._facts.figures["index_names"], copy=True
+            self._metadata.figures["index_errors"], self._metadata.figures["index_names"], copy=True
         )
 
     @property
     def index_criterion(self) -> float:
         """The index's distance from a root of the score equation, on a chi-square scale."""
-        return self._facts.figures["criterion"]
+        return self._metadata.figures["criterion"]
 
     @property
     def index_steps(self) -> int:
         """The steps that the index solver took."""
-        return self._facts.figures["steps"]
+        return self._metadata.figures["steps"]
 
     @property
     def end_size(self) -> int:
         """The number of rows that each end group aims at; exact strata each have their own."""
-        return self._facts.figures["end_size"]
+        return self._metadata.figures["end_size"]
 
     @suggests_keywords
     def plot_propensity(self, ax: Axes | None = None, *, labels: Labels = None) -> Figure:

@@ -20,7 +20,7 @@ from isoate._data.formula.encoder import Encoder
 from isoate._data.formula.gaps import Fill, fill_gaps
 from isoate._data.inputs import Expression, Inputs
 from isoate._data.sample import (
-    Design,
+    DesignMatrix,
     Names,
     Outcome,
     Rows,
@@ -232,7 +232,7 @@ _HEAVY_SHARE = 0.2
 _HEAVY_MIN_ROWS = 50
 
 
-def screen(role: str, coded: Coded, rows: Rows) -> tuple[Design, list[int], list[Note]]:
+def screen(role: str, coded: Coded, rows: Rows) -> tuple[DesignMatrix, list[int], list[Note]]:
     """Return the design, the positions of the columns kept, and what was noticed."""
     names, notes = coded.names, list(coded.notes)
     extremes = np.column_stack([coded.matrix.min(axis=1), coded.matrix.max(axis=1)])
@@ -257,7 +257,7 @@ def screen(role: str, coded: Coded, rows: Rows) -> tuple[Design, list[int], list
         if dropped:
             found = listed((names[position] for position in sorted(dropped)), most=len(names))
             notes.append(Note(f"Dropped from the {role} as {reason}: {found}."))
-    design = Design(_only(coded.matrix, kept), tuple(names[each] for each in kept), basis)
+    design = DesignMatrix(_only(coded.matrix, kept), tuple(names[each] for each in kept), basis)
     for at, position in enumerate(kept):
         reach = np.abs(extremes[position] - basis.center[at]).max() / basis.spread[at]
         if reach**2 > _OUTLIER_SHARE * design.columns.shape[1]:

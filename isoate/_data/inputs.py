@@ -11,7 +11,7 @@ from isoate._data.columns.read import Column, read_column
 from isoate._data.columns.source import Source, common_index
 from isoate._data.formula.coding import Covariates, TermCovariates, array_covariates, as_table
 from isoate._data.formula.factors import Factor, Scope, caller_names
-from isoate._data.formula.parse import EXPECTED_FORM, Term, read_formula, read_terms
+from isoate._data.formula.parse import EXPECTED_FORM, FormulaTerm, read_formula, read_terms
 from isoate._data.variables import column_code
 from isoate._util.arrays import Ints
 from isoate._util.findings import Note, listed, shown
@@ -162,7 +162,7 @@ def from_arrays(
 def from_formula(
     formula: str,
     treatment: str,
-    terms: Sequence[Term],
+    terms: Sequence[FormulaTerm],
     scope: Scope,
     subset: ArrayLike | None,
     options: DataOptions,

@@ -11,7 +11,7 @@ from isoate._data.columns.read import Column
 from isoate._data.columns.source import Source
 from isoate._data.formula.encoder import Encoder
 from isoate._data.variables import ExactStrata, Variables
-from isoate._util.arrays import Flags, Floats, Ints, pieces
+from isoate._util.arrays import Flags, Floats, Ints, chunks
 from isoate._util.findings import Note, listed
 from isoate.exceptions import DataError
 
@@ -34,13 +34,13 @@ class Basis:
         """Return the whitened copy of some columns."""
         whitened = np.empty_like(columns)
         fragile = np.abs(self.transform * self.spread).max() > 1e4
-        for piece in pieces(columns.shape[1]):
-            centered = columns[:, piece] - self.center[:, None]
+        for chunk in chunks(columns.shape[1]):
+            centered = columns[:, chunk] - self.center[:, None]
             if fragile:
                 # BLAS rounds by position, which here could part identical rows.
-                whitened[:, piece] = sum(map(np.outer, self.transform.T, centered))
+                whitened[:, chunk] = sum(map(np.outer, self.transform.T, centered))
             else:
-                whitened[:, piece] = self.transform @ centered
+                whitened[:, chunk] = self.transform @ centered
         return whitened
 
 
@@ -49,8 +49,8 @@ def find_basis(columns: Floats) -> tuple[list[int], Basis]:
     n_rows = columns.shape[1]
     center = columns.mean(axis=1)
     covariance = np.zeros((len(columns), len(columns)))
-    for piece in pieces(n_rows):
-        centered = columns[:, piece] - center[:, None]
+    for chunk in chunks(n_rows):
+        centered = columns[:, chunk] - center[:, None]
         covariance += (centered / n_rows) @ centered.T
     spread = np.sqrt(np.diag(covariance))
     correlation = covariance / np.outer(spread, spread)
@@ -58,8 +58,8 @@ def find_basis(columns: Floats) -> tuple[list[int], Basis]:
         kept, upper = list(range(len(columns))), np.linalg.cholesky(correlation).T
     else:
         upper = np.empty((0, len(columns)))
-        for piece in pieces(n_rows):
-            scaled = (columns[:, piece].T - center) / (spread * np.sqrt(n_rows))
+        for chunk in chunks(n_rows):
+            scaled = (columns[:, chunk].T - center) / (spread * np.sqrt(n_rows))
             upper = _triangle(np.vstack([upper, scaled]))
         rounding = 4 * _EPSILON * np.abs(center) / spread
         kept = _independent(upper, np.clip(rounding, _COLLINEAR, 0.5))
@@ -144,7 +144,7 @@ def _survey(rows: Ints | None, groups: Column | None, strata: Column) -> Units:
 
 
 @dataclass(frozen=True)
-class Design:
+class DesignMatrix:
     """Independent, finite columns, one in each row of ``columns``.
 
     The last ``n_dummies`` of a score's design stand for its exact strata.
@@ -195,9 +195,9 @@ class Sample:
     """
 
     treated: Flags
-    design: Design
+    design: DesignMatrix
     variables: Variables
-    adjusters: Design | None
+    adjusters: DesignMatrix | None
     weights: Floats | None
     units: Units
     exact: ExactStrata | None

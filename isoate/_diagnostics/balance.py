@@ -13,7 +13,7 @@ from isoate._data.formula.factors import Scope
 from isoate._data.formula.parse import read_terms
 from isoate._data.sample import Sample
 from isoate._data.variables import Variables, formula_variables
-from isoate._means.record import Matched
+from isoate._means.record import FitArrays
 from isoate._util.arrays import Flags, Floats, value_count_up_to_three
 from isoate._util.findings import announce, counted, listed
 from isoate._weights.options import ESTIMANDS
@@ -58,7 +58,7 @@ def balance_table(
     return table
 
 
-def population_balance(matched: Matched) -> pd.DataFrame:
+def population_balance(matched: FitArrays) -> pd.DataFrame:
     """Compare the treated arm, before and after matching, with everyone."""
     sample = matched.sample
     everyone = sample.row_weights

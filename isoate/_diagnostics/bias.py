@@ -8,17 +8,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from isoate._data.sample import Design, Sample
+from isoate._data.sample import DesignMatrix, Sample
 from isoate._inference.estimate_set import unit_totals
 from isoate._means.correction import CorrectedFit, outcome_designs
-from isoate._means.record import Matched
+from isoate._means.record import FitArrays
 from isoate._means.regression import Regression
-from isoate._util.arrays import LARGE, Floats, Ints, pieces, ratio, value_count_up_to_three
+from isoate._util.arrays import LARGE, Floats, Ints, chunks, ratio, value_count_up_to_three
 from isoate._util.findings import Finding, listed
-from isoate._weights.blocks import Match
-from isoate._weights.data import Cohort
+from isoate._weights.blocks import BlockWeights
+from isoate._weights.data import EstimationData
 from isoate._weights.options import ESTIMANDS
-from isoate._weights.search.find import Searcher
+from isoate._weights.search.find import TermSearch
 from isoate.exceptions import BalanceWarning, SpecificationWarning
 
 USE_FLEXIBLE = "Use IsotonicMatching with flexible=True, which finds such terms and balances them."
@@ -37,19 +37,19 @@ class Correction(NamedTuple):
 
 
 def corrected_effect(
-    matched: Matched,
-    cohort: Cohort,
-    design: Design,
-    searcher: Searcher,
+    matched: FitArrays,
+    data: EstimationData,
+    design: DesignMatrix,
+    searcher: TermSearch,
     outcome: Floats,
     progress: bool | None,
     contrast: Floats,
 ) -> Correction:
     """Correct the weights by one search, for a contrast of the means."""
     sample, arrays = matched.sample, matched.arrays
-    columns = outcome_designs(searcher, cohort, outcome, arrays["propensity"], progress)[0]
+    columns = outcome_designs(searcher, data, outcome, arrays["propensity"], progress)[0]
     weights = arrays["implied" if "implied" in arrays else "weights"]
-    regression = Regression(cohort, columns, outcome)
+    regression = Regression(data, columns, outcome)
     fit = CorrectedFit(regression, weights, arrays["target"], sample.clusters)
     imbalance, slopes = contrast @ fit.imbalance, regression.coefficients
     own, transform = slice(2, 2 + len(design.names)), design.basis.transform
@@ -65,9 +65,9 @@ def corrected_effect(
     movers = [name for name in names if abs(moves[name]) > abs(moves[names[0]]) / 5]
 
     def error() -> float:
-        influence = cohort.weigh(fit.known_index(slice(None)))
-        totals, _ = unit_totals(influence, cohort.arms() * weights, sample.units)
-        return float(np.linalg.norm(contrast @ totals)) / cohort.n_rows
+        influence = data.weigh(fit.known_index(slice(None)))
+        totals, _ = unit_totals(influence, data.arms() * weights, sample.units)
+        return float(np.linalg.norm(contrast @ totals)) / data.n_rows
 
     return Correction(float(contrast @ fit.means), error, movers)
 
@@ -113,7 +113,7 @@ def indirect_bias_findings(
     return [Finding(text, BalanceWarning, remedy)] if abs(gap) > _LIMIT * error > 0 else []
 
 
-def imbalance_findings(matched: Matched, estimand: str, remedy: str) -> list[Finding]:
+def imbalance_findings(matched: FitArrays, estimand: str, remedy: str) -> list[Finding]:
     """Find columns that differ much between the matched arms, and by more than chance."""
     sample, weights = matched.sample, matched.arrays["weights"] / matched.sample.n_rows
     signed, basis = np.where(sample.treated, weights, -weights), sample.design.basis
@@ -153,7 +153,7 @@ _CURVATURE_LEVEL = 0.001
 _GRID_POINTS = 2**11
 
 
-def curvature_findings(sample: Sample, match: Match, remedy: str) -> list[Finding]:
+def curvature_findings(sample: Sample, match: BlockWeights, remedy: str) -> list[Finding]:
     """Name the columns that fail."""
     scores = curvature_scores(sample, match)
     failing = beyond_chance(scores)
@@ -178,28 +178,30 @@ def beyond_chance(scores: dict[str, float]) -> list[str]:
     return sorted((n for n in scores if abs(scores[n]) > limit), key=lambda n: -abs(scores[n]))
 
 
-def curvature_scores(sample: Sample, match: Match) -> dict[str, float]:
+def curvature_scores(sample: Sample, match: BlockWeights) -> dict[str, float]:
     """Return, for each non-binary column, a z statistic for its squared centred rank."""
-    cohort, blocks = match.cohort, match.sides >> 1
-    surprise = np.arange(2) - match.score[:, None]
-    chance_variance = (match.score * (1 - match.score)).take(blocks)
+    data, blocks = match.data, match.block_arms >> 1
+    treatment_residual = np.arange(2) - match.score[:, None]
+    treatment_variance = (match.score * (1 - match.score)).take(blocks)
     block_weight = match.weight.sum(axis=1)
     scores, curve = {}, np.empty(len(blocks))
     for name, values in zip(sample.design.names, sample.design.columns, strict=True):
         if value_count_up_to_three(values) < 3:
             continue
         squared_ranks(values, curve)
-        sums = cohort.totals(match.sides, match.weight.size, curve).reshape(-1, 2)
+        sums = data.totals(match.block_arms, match.weight.size, curve).reshape(-1, 2)
         # Surprises sum to zero in each block, so this needs no centring.
-        total, means = np.sum(sums * surprise), sums.sum(axis=1) / block_weight
-        for piece in pieces(len(curve)):
-            curve[piece] -= means.take(blocks[piece])
-        if cohort.weights is not None:
-            curve *= cohort.weights
+        total, means = np.sum(sums * treatment_residual), sums.sum(axis=1) / block_weight
+        for chunk in chunks(len(curve)):
+            curve[chunk] -= means.take(blocks[chunk])
+        if data.weights is not None:
+            curve *= data.weights
         if sample.clusters is None:
-            spread = np.square(curve, out=curve) @ chance_variance
+            spread = np.square(curve, out=curve) @ treatment_variance
         else:
-            spread = np.sum(np.bincount(sample.clusters, curve * match.per_row(surprise)) ** 2)
+            spread = np.sum(
+                np.bincount(sample.clusters, curve * match.per_row(treatment_residual)) ** 2
+            )
         if spread > 1e-20 * len(values):  # else the blocks fix this column
             scores[name] = float(total / np.sqrt(spread))
     return scores
@@ -210,15 +212,15 @@ def squared_ranks(values: Floats, out: Floats) -> None:
     grid = _grid_codes(values) if len(values) >= LARGE else None
     codes, counts = grid or np.unique(values, return_inverse=True, return_counts=True)[1:]
     table = ((counts.cumsum() - counts / 2) / len(values) - 0.5) ** 2
-    for piece in pieces(len(values)):
-        out[piece] = table.take(codes[piece])
+    for chunk in chunks(len(values)):
+        out[chunk] = table.take(codes[chunk])
 
 
 def _grid_codes(values: Floats) -> tuple[np.ndarray, np.ndarray] | None:
     """Rank on a fine grid, which needs no sort; None if the values crowd into a point."""
     low, codes = values.min(), np.empty(len(values), dtype=np.int16)
     scale, counts = (_GRID_POINTS - 1) / (values.max() - low), np.zeros(_GRID_POINTS)
-    for piece in pieces(len(values)):
-        codes[piece] = points = ((values[piece] - low) * scale).astype(np.intp)
+    for chunk in chunks(len(values)):
+        codes[chunk] = points = ((values[chunk] - low) * scale).astype(np.intp)
         counts += np.bincount(points, minlength=_GRID_POINTS)
     return (codes, counts) if counts.max() <= len(values) / 20 else None

@@ -8,11 +8,11 @@ import pandas as pd
 from isoate._data.variables import Variable
 from isoate._inference.estimate_set import joint_covariance
 from isoate._means import pipeline
-from isoate._means.record import Matched
+from isoate._means.record import FitArrays
 from isoate._means.regression import OutcomeDesign
 from isoate._util.arrays import Floats, ratio
 from isoate._util.types import Boundary
-from isoate._weights.data import Cohort
+from isoate._weights.data import EstimationData
 from isoate._weights.options import PAPER_POWERS, end_sizes, floor_power
 from isoate._weights.rule import score_design
 from isoate.exceptions import OverlapError
@@ -36,13 +36,13 @@ _HEADINGS = {
 }
 
 
-def block_table(matched: Matched) -> pd.DataFrame:
+def block_table(matched: FitArrays) -> pd.DataFrame:
     """Describe each block; with an outcome, its effect too."""
     sample, arrays = matched.sample, matched.arrays
     blocks, size = arrays["block"], 2 * len(arrays["block_shares"])
-    sides = 2 * blocks + sample.treated
-    counts = np.bincount(sides, minlength=size).reshape(-1, 2)
-    weight = np.bincount(sides, sample.weights, size).reshape(-1, 2)
+    block_arms = 2 * blocks + sample.treated
+    counts = np.bincount(block_arms, minlength=size).reshape(-1, 2)
+    weight = np.bincount(block_arms, sample.weights, size).reshape(-1, 2)
     index = pd.Series(arrays["index"]).groupby(blocks)
     table = {
         "index_min": index.min(),
@@ -57,7 +57,7 @@ def block_table(matched: Matched) -> pd.DataFrame:
         table = {"stratum": np.array(sample.exact.names)[sample.exact.of_row[first]], **table}
     notes = []
     if "residual" in arrays:
-        shares = (1 if sample.weights is None else sample.weights) / weight.take(sides)
+        shares = (1 if sample.weights is None else sample.weights) / weight.take(block_arms)
         columns = np.diff(arrays["block_means"], axis=1)[:, 0], _block_errors(matched, shares)
         table["effect"], table["std_err"] = np.where(counts.all(axis=1), columns, np.nan)
         notes.append("A block's standard error takes the blocks as given.")
@@ -66,7 +66,7 @@ def block_table(matched: Matched) -> pd.DataFrame:
     return frame
 
 
-def _block_errors(matched: Matched, shares: Floats) -> Floats:
+def _block_errors(matched: FitArrays, shares: Floats) -> Floats:
     """Return standard errors, given each row's share of the weight in its side."""
     sample, blocks, residuals = matched.sample, matched.arrays["block"], matched.arrays["residual"]
     errors = np.where(sample.treated, shares, -shares) * residuals
@@ -77,25 +77,25 @@ def _block_errors(matched: Matched, shares: Floats) -> Floats:
         count = sample.units.count
         variance = (totals**2).groupby(level=0).sum().to_numpy() * (count / (count - 1))
     is_alone = shares > 1 - 1e-9
-    hidden = errors**2 * ratio(shares, 1 - shares)
+    leverage_correction = errors**2 * ratio(shares, 1 - shares)
     for arm in (0, 1):  # a row alone in its side borrows its arm's variance
         own = sample.treated == arm
         lenders = own & ~is_alone
         pooled = residuals[lenders] ** 2 / (1 - shares[lenders])
-        hidden[own & is_alone] = (
+        leverage_correction[own & is_alone] = (
             pooled.mean() if len(pooled) else matched.arrays["outcome"][own].var(ddof=1)
         )
-    return np.sqrt(variance + np.bincount(blocks, hidden))
+    return np.sqrt(variance + np.bincount(blocks, leverage_correction))
 
 
-def boundary_sensitivity(matched: Matched, outcome: Floats) -> pd.DataFrame:
+def boundary_sensitivity(matched: FitArrays, outcome: Floats) -> pd.DataFrame:
     """Estimate again, with the same terms, under each end size."""
     sample, plan = matched.sample, matched.plan
     assert plan is not None and matched.rule is not None
-    cohort = Cohort.of(sample, score_design(sample, matched.rule.terms)[0])
+    data = EstimationData.of(sample, score_design(sample, matched.rule.terms)[0])
     indices = [Variable("", "", each) for each in matched.arrays.get("indices", ())]
     searches = matched.outcome_terms and (matched.outcome_terms[0], matched.outcome_terms[-1])
-    designs = [OutcomeDesign(cohort, [*sample.variables, *indices], terms) for terms in searches]
+    designs = [OutcomeDesign(data, [*sample.variables, *indices], terms) for terms in searches]
     rules: dict[str, Boundary] = {
         f"N^({top}/{bottom})": lambda n, top=top, bottom=bottom: floor_power(n, top, bottom)  # type: ignore[misc]
         for top, bottom in PAPER_POWERS
@@ -104,14 +104,14 @@ def boundary_sensitivity(matched: Matched, outcome: Floats) -> pd.DataFrame:
     rows, notes = {}, []
     for name, boundary in rules.items():
         try:
-            match = pipeline.find_match(cohort, replace(plan, boundary=boundary))
+            match = pipeline.find_match(data, replace(plan, boundary=boundary))
         except OverlapError as error:
             rows[name] = [np.nan] * 5
             notes.append(f"{name}: {error}")
             continue
         fit = pipeline.fit_outcome(match, outcome, plan, designs, sample.clusters)
         covariance, _ = joint_covariance([pipeline.influence(match, fit)], sample.units)
-        sizes = end_sizes(boundary, cohort)[1], len(match.weight), len(match.unmatched)
+        sizes = end_sizes(boundary, data)[1], len(match.weight), len(match.unmatched)
         contrast = np.array([-1.0, 1.0])
         rows[name] = [
             *sizes,

@@ -9,9 +9,9 @@ import numpy as np
 import scipy
 
 from isoate._inference.estimate_set import unit_totals
-from isoate._means.record import Matched
+from isoate._means.record import FitArrays
 from isoate._util.arrays import Floats, ratio
-from isoate._weights.data import Cohort
+from isoate._weights.data import EstimationData
 from isoate._weights.options import ESTIMANDS
 
 
@@ -28,7 +28,7 @@ class BiasBound:
     covariance: Floats
 
     @classmethod
-    def of(cls, matched: Matched, estimand: str, effect: float, variance: float) -> "BiasBound":
+    def of(cls, matched: FitArrays, estimand: str, effect: float, variance: float) -> "BiasBound":
         """Measure a fit."""
         sample, arrays = matched.sample, matched.arrays
         weights = sample.row_weights
@@ -92,20 +92,20 @@ def e_value(risk_ratio: float) -> float:
     return float(larger + np.sqrt(larger * (larger - 1)))
 
 
-def model_residuals(matched: Matched) -> Floats:
+def model_residuals(matched: FitArrays) -> Floats:
     """Return the fit's own residuals; or those of a regression in each arm, within blocks."""
     arrays, sample = matched.arrays, matched.sample
     if "model_residual" in arrays:
         return arrays["model_residual"]
-    cohort = Cohort.of(sample)
-    sides = 2 * arrays.get("block", 0) + sample.treated.astype(np.intp)
-    size = sides.max() + 1
+    data = EstimationData.of(sample)
+    block_arms = 2 * arrays.get("block", 0) + sample.treated.astype(np.intp)
+    size = block_arms.max() + 1
     columns = np.vstack(
-        [arrays["outcome"] - arrays["outcome"].mean(), cohort.covariates, cohort.regressors]
+        [arrays["outcome"] - arrays["outcome"].mean(), data.covariates, data.regressors]
     )
     columns -= np.array(
-        [ratio(cohort.totals(sides, size, c), cohort.totals(sides, size)) for c in columns]
-    )[:, sides]
+        [ratio(data.totals(block_arms, size, c), data.totals(block_arms, size)) for c in columns]
+    )[:, block_arms]
     for arm in (0, 1):
         own = np.flatnonzero(sample.treated == arm)
         root = 1 if sample.weights is None else np.sqrt(sample.weights[own])

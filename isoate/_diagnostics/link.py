@@ -6,18 +6,20 @@ from isoate._data.sample import Sample
 from isoate._diagnostics.bias import USE_FLEXIBLE, beyond_chance, squared_ranks
 from isoate._util.arrays import Floats, cross_products, ratio, value_count_up_to_three
 from isoate._util.findings import Finding, listed
-from isoate._weights.data import Cohort
+from isoate._weights.data import EstimationData
 from isoate._weights.logit import Score
 from isoate.exceptions import SpecificationWarning
 
 
-def link_findings(sample: Sample, cohort: Cohort, score: Score, proviso: str = "") -> list[Finding]:
+def link_findings(
+    sample: Sample, data: EstimationData, score: Score, proviso: str = ""
+) -> list[Finding]:
     """Warn if the score misses a curve in its index or in a column."""
     names = map(repr, sample.design.names)
     candidates = dict(zip(names, sample.design.columns, strict=True))
     if len(candidates) > 1:
         candidates["the score's index"] = score.index
-    scores = added_curve_scores(sample, cohort, score, candidates)
+    scores = added_curve_scores(sample, data, score, candidates)
     found = [f"{name} (z = {scores[name]:.1f})" for name in beyond_chance(scores)]
     text = (
         f"Treatment depends on {listed(found, quote=False)} in a curved way that the "
@@ -27,11 +29,11 @@ def link_findings(sample: Sample, cohort: Cohort, score: Score, proviso: str = "
 
 
 def added_curve_scores(
-    sample: Sample, cohort: Cohort, score: Score, candidates: dict[str, Floats]
+    sample: Sample, data: EstimationData, score: Score, candidates: dict[str, Floats]
 ) -> dict[str, float]:
     """Return Rao's score statistic, as a z, for adding each variable's squared centred rank."""
     information = ratio(score.density**2, score.by_arm.prod(axis=0))
-    precision = cohort.weigh(information)
+    precision = data.weigh(information)
     inverse = np.linalg.pinv(cross_products(score.design, precision), 1e-10, hermitian=True)
     scores, curve = {}, np.empty(sample.n_rows)
     for name, values in candidates.items():
@@ -39,7 +41,7 @@ def added_curve_scores(
             continue
         squared_ranks(values, curve)
         explained = inverse @ (score.design @ (precision * curve)) @ score.design
-        added = cohort.weigh(curve - explained)
+        added = data.weigh(curve - explained)
         if sample.clusters is None:
             spread = added**2 @ information
         else:

@@ -5,11 +5,11 @@ import pandas as pd
 
 from isoate._data.sample import Sample
 from isoate._data.variables import Variable
-from isoate._means.record import Matched
+from isoate._means.record import FitArrays
 from isoate._util.arrays import LARGE, Flags, Floats, Ints, effective_size, value_count_up_to_three
 from isoate._util.findings import Finding, Note, counted, listed, shown
-from isoate._weights.blocks import Match
-from isoate._weights.options import ESTIMANDS, Plan
+from isoate._weights.blocks import BlockWeights
+from isoate._weights.options import ESTIMANDS, MatchOptions
 from isoate.exceptions import OverlapWarning
 
 ARMS = ("control", "treated")
@@ -33,7 +33,7 @@ _HEADINGS = {
 }
 
 
-def overlap_table(matched: Matched) -> pd.DataFrame:
+def overlap_table(matched: FitArrays) -> pd.DataFrame:
     """Describe each arm's scores and matching weights."""
     rows, arrays = {}, matched.arrays
     for arm, name in enumerate(ARMS):
@@ -63,7 +63,7 @@ def unmatched_share(sample: Sample, estimand: str, unmatched: Ints) -> float:
     return len(unmatched) / float(sizes @ ESTIMANDS[estimand].needs_match or sample.n_rows)
 
 
-def left_out_findings(sample: Sample, match: Match, plan: Plan) -> list[Finding]:
+def left_out_findings(sample: Sample, match: BlockWeights, plan: MatchOptions) -> list[Finding]:
     """Say what became of the rows in blocks with one arm, and of those that ``trim`` left out."""
     name, findings = plan.estimand.upper(), []
     is_out = match.per_row(match.trimmed[:, None]) if match.trimmed.any() else None
@@ -125,15 +125,15 @@ def trim_finding(
     )
 
 
-def thin_block_findings(match: Match) -> list[Finding]:
+def thin_block_findings(match: BlockWeights) -> list[Finding]:
     """Find a block where one or two rows stand for hundreds, and hold much of the variance."""
-    cohort = match.cohort
+    data = match.data
     rows = match.weight
     squares = match.multiplier**2 * rows
-    if cohort.weights is not None:
-        rows = np.bincount(match.sides, minlength=rows.size).reshape(-1, 2)
-        squares = match.multiplier**2 * cohort.totals(
-            match.sides, rows.size, cohort.weights
+    if data.weights is not None:
+        rows = np.bincount(match.block_arms, minlength=rows.size).reshape(-1, 2)
+        squares = match.multiplier**2 * data.totals(
+            match.block_arms, rows.size, data.weights
         ).reshape(-1, 2)
     is_thin = (rows <= 2) & (rows.sum(axis=1, keepdims=True) > _THIN_STANDS_FOR * rows)
     block, arm = divmod(int((squares * is_thin).argmax()), 2)
@@ -145,11 +145,13 @@ def thin_block_findings(match: Match) -> list[Finding]:
     return [Finding(text, OverlapWarning, NARROW)] if share > _THIN_SHARE else []
 
 
-def extrapolation_findings(matched: Matched, means: Floats) -> list[Finding]:
+def extrapolation_findings(matched: FitArrays, means: Floats) -> list[Finding]:
     """Find a regression that reaches far beyond the rows of one arm."""
     arrays, findings = matched.arrays, []
     is_chosen = matched.plan is None or not matched.plan.flexible
-    remedy = "Regress on fewer or simpler terms, or narrow the question. " * is_chosen + NARROW
+    remedy = (
+        "Regress on fewer or simpler terms, or narrow the question. " if is_chosen else ""
+    ) + NARROW
     if "implied" in arrays:
         implied, weights = arrays["implied"], arrays["weights"]
         if (inflation := implied @ implied / (weights @ weights)) > _EXTRAPOLATING:
@@ -184,8 +186,8 @@ def one_arm_level_notes(sample: Sample, estimand: str) -> list[Note]:
     for variable in (*dummies, *(v for v in sample.variables if v.levels)):
         if not (levels := variable.levels) or variable.code in strata:
             continue
-        sides = 2 * variable.values.astype(np.intp) + sample.treated
-        counts = np.bincount(sides, minlength=2 * len(levels)).reshape(-1, 2)
+        block_arms = 2 * variable.values.astype(np.intp) + sample.treated
+        counts = np.bincount(block_arms, minlength=2 * len(levels)).reshape(-1, 2)
         for level, sizes in zip(levels, counts, strict=True):
             if not sizes.all():
                 text = f"{level:g}" if isinstance(level, float) else shown(level)
@@ -193,7 +195,7 @@ def one_arm_level_notes(sample: Sample, estimand: str) -> list[Note]:
     advice = " They have no counterpart. Leave those rows out with subset=, or pool rare levels."
     return [
         Note(
-            f"Only {arm} rows have {listed(cases, quote=False)}.{advice * matters}",
+            f"Only {arm} rows have {listed(cases, quote=False)}.{(advice if matters else '')}",
             OverlapWarning if matters else None,
         )
         for arm, cases, matters in zip(
@@ -203,7 +205,7 @@ def one_arm_level_notes(sample: Sample, estimand: str) -> list[Note]:
     ]
 
 
-def one_arm_range_findings(matched: Matched, estimand: str) -> list[Finding]:
+def one_arm_range_findings(matched: FitArrays, estimand: str) -> list[Finding]:
     """Find an end of a variable's range that holds many rows, all of one arm."""
     sample, findings = matched.sample, []
     numbers = [variable for variable in sample.variables if not variable.levels]
@@ -221,10 +223,12 @@ def one_arm_range_findings(matched: Matched, estimand: str) -> list[Finding]:
                 beyond = (values > edge) & (matched.arrays["weights"] > 0)
                 if beyond.sum() < enough or value_count_up_to_three(values) < 3:
                     continue
-                chances = np.abs(arm - matched.arrays["propensity"][beyond])
+                probabilities = np.abs(arm - matched.arrays["propensity"][beyond])
                 heap = np.count_nonzero(values[beyond] == values.max())
                 is_many = beyond.sum() > _RANGE_SHARE * sample.n_rows
-                if (is_many and chances.sum() > 2 * enough) or heap * (1 - is_own.mean()) > enough:
+                if (is_many and probabilities.sum() > 2 * enough) or heap * (
+                    1 - is_own.mean()
+                ) > enough:
                     text = (
                         f"No {ARMS[1 - arm]} row has {variable.name!r} {word} {sign * edge:.6g}, "
                         f"but {counted(beyond.sum(), f'{ARMS[arm]} row')} do, out to "

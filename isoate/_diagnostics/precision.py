@@ -7,10 +7,10 @@ import numpy as np
 from isoate._data.sample import Sample
 from isoate._diagnostics.overlap import ARMS, NARROW, one_arm_level_notes
 from isoate._inference.estimate_set import EstimateSet, cluster_shares
-from isoate._means.record import Matched
+from isoate._means.record import FitArrays
 from isoate._util.arrays import Floats, effective_size
 from isoate._util.findings import Finding, Note, counted
-from isoate._weights.data import Cohort
+from isoate._weights.data import EstimationData
 from isoate._weights.index import Index
 from isoate.exceptions import (
     BootstrapWarning,
@@ -54,7 +54,7 @@ def sample_size_notes(sample: Sample) -> list[Note]:
     return notes
 
 
-def small_arm_findings(matched: Matched) -> list[Finding]:
+def small_arm_findings(matched: FitArrays) -> list[Finding]:
     """Find an arm with too few rows, or too few that carry weight, for a normal interval."""
     sample = matched.sample
     if (smaller_arm := sample.smaller_arm) < FEW:
@@ -89,17 +89,17 @@ def convergence_findings(index: Index, remedy: str) -> list[Finding]:
     return [Finding(text, ConvergenceWarning, remedy)] if index.stopped_short else []
 
 
-def regression_findings(cohort: Cohort, harm: str, remedy: str) -> list[Finding]:
+def regression_findings(data: EstimationData, harm: str, remedy: str) -> list[Finding]:
     """Find an arm with too few rows for its regression."""
-    width = len(cohort.regressors)
+    width = len(data.regressors)
     text = (
         f"The outcome is regressed on {counted(width, 'column')} in an arm of "
-        f"{counted(cohort.smaller_arm)}. With under {FEW} rows a column, {harm}."
+        f"{counted(data.smaller_arm)}. With under {FEW} rows a column, {harm}."
     )
-    return [Finding(text, SmallSampleWarning, remedy)] if cohort.smaller_arm < FEW * width else []
+    return [Finding(text, SmallSampleWarning, remedy)] if data.smaller_arm < FEW * width else []
 
 
-def effective_sizes(matched: Matched) -> Floats:
+def effective_sizes(matched: FitArrays) -> Floats:
     """Return Kish's effective size of each arm after matching."""
     weights, treated = matched.arrays["weights"], matched.sample.treated
     squares = weights * weights
@@ -123,7 +123,7 @@ def few_events_findings(shares: Floats, sizes: Floats) -> list[Finding]:
     return [Finding(text, SmallSampleWarning, SCORE_INTERVAL)] if counts.min() < FEW else []
 
 
-def tail_findings(matched: Matched, levels: Floats) -> list[Finding]:
+def tail_findings(matched: FitArrays, levels: Floats) -> list[Finding]:
     """Find a quantile with so few rows beyond it that draws cannot show its spread."""
     size, tails = effective_sizes(matched).min(), np.minimum(levels, 1 - levels)
     least = _FEW_BEYOND_A_QUANTILE / size
@@ -141,7 +141,7 @@ def disagreement_findings(estimates: EstimateSet, at: int = 0) -> list[Finding]:
     if estimates.draws is None:
         return []
     draws = estimates.draws[~np.isnan(estimates.draws[:, at]), at]
-    errors = {kind: estimates.errors(kind)[at] for kind in ("analytic", "bootstrap")}
+    errors = {kind: estimates.std_errors(kind)[at] for kind in ("analytic", "bootstrap")}
     if len(draws) < 50 or min(errors.values()) <= 1e-9 * np.abs(estimates.values).max():
         return []
     kurtosis = np.mean(((draws - draws.mean()) / draws.std()) ** 4)

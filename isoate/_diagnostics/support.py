@@ -5,7 +5,7 @@ import numpy as np
 from isoate._data.build import dominant_share
 from isoate._data.sample import Sample
 from isoate._diagnostics.overlap import ARMS, NARROW, trim_finding, unmatched_share
-from isoate._means.record import Matched
+from isoate._means.record import FitArrays
 from isoate._util.arrays import Flags, Floats, Ints
 from isoate._util.findings import Finding, counted
 from isoate._weights.options import ESTIMANDS, Limits
@@ -33,7 +33,7 @@ def outside_support(sample: Sample, scores: Floats, kept: Flags, estimand: str) 
     return np.flatnonzero(outside & kept)
 
 
-def overlap_findings(matched: Matched, kept: Flags, estimand: str) -> list[Finding]:
+def overlap_findings(matched: FitArrays, kept: Flags, estimand: str) -> list[Finding]:
     """Find rows that lack a counterpart, and one row that carries its arm."""
     sample, scores, texts = matched.sample, matched.arrays["propensity"], []
     in_target = matched.arrays["target"] > 0

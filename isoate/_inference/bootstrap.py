@@ -13,13 +13,13 @@ from isoate._util.findings import Note
 from isoate._util.options import DRAWS, check_choice, check_count, check_flag, resolve_seed, stream
 from isoate._util.parallel import check_parallel_options, parallel_map, progress_bar
 from isoate._util.types import Seed
-from isoate._weights.data import Cohort
+from isoate._weights.data import EstimationData
 from isoate.exceptions import BootstrapWarning, LimitError, OptionError, OverlapError
 
 MAX_DRAWS = 1_000_000
 _NO_OVERLAP = "an arm had under 2 rows or the arms did not overlap"
 
-Statistic = Callable[[Cohort], Floats]
+Statistic = Callable[[EstimationData], Floats]
 
 
 class DrawError(Exception):
@@ -27,7 +27,7 @@ class DrawError(Exception):
 
 
 @dataclass(frozen=True)
-class Run:
+class FitOptions:
     """The checked keywords of ``fit()``."""
 
     cov_type: str
@@ -46,7 +46,7 @@ class Run:
         n_jobs: int | None,
         progress: bool | None,
         checks: bool,
-    ) -> "Run":
+    ) -> "FitOptions":
         """Check them."""
         cov_type = check_choice("cov_type", cov_type, ("analytic", "bootstrap"))
         n_boot, seed = check_draws(n_boot), resolve_seed(rng)
@@ -71,10 +71,10 @@ def check_draws(n_boot: int) -> int:
 
 @dataclass(frozen=True)
 class Task:
-    """A statistic of ``size`` numbers on a cohort, whose ``rows`` are among those of the units."""
+    """A statistic of ``size`` numbers on some data, whose ``rows`` are among those of the units."""
 
     statistic: Statistic
-    cohort: Cohort
+    data: EstimationData
     size: int
     rows: Ints | None = None
 
@@ -88,14 +88,14 @@ class Resampler:
 
     def _prepared(self, task: Task) -> Task:
         """Give each row its unit in place of its position. With one covariate, sort once."""
-        cohort, units = task.cohort, self._units.of_row
+        data, units = task.data, self._units.of_row
         if task.rows is not None:
             units = task.rows if units is None else units[task.rows]
-        if cohort.single is not None:
-            order = cohort.single.argsort(kind="stable")
-            cohort = replace(cohort.take(order), presorted=True)
+        if data.only_covariate is not None:
+            order = data.only_covariate.argsort(kind="stable")
+            data = replace(data.take(order), presorted=True)
             units = order if units is None else units[order]
-        return replace(task, cohort=cohort, rows=units)
+        return replace(task, data=data, rows=units)
 
     def __call__(self, draw: int) -> tuple[list[float], str]:
         """Return one draw's estimates, with NaN for those that it lacks, and the reason."""
@@ -107,7 +107,7 @@ class Resampler:
         for task in self._tasks:
             own = slice(None) if task.rows is None else task.rows
             try:
-                drawn = task.cohort.resample(counts[own], None if scale is None else scale[own])
+                drawn = task.data.resample(counts[own], None if scale is None else scale[own])
                 values += task.statistic(drawn).tolist()
             except (OverlapError, np.linalg.LinAlgError, DrawError) as error:
                 values += [np.nan] * task.size
@@ -116,12 +116,12 @@ class Resampler:
 
     def __sizeof__(self) -> int:
         # joblib's Dask backend ships an argument once, and not with every task, if it is big.
-        return sum(t.cohort.covariates.nbytes + 8 * len(t.cohort.treated) for t in self._tasks)
+        return sum(t.data.covariates.nbytes + 8 * len(t.data.treated) for t in self._tasks)
 
     def run(self, count: int, n_jobs: int | None, progress: bool | None) -> tuple[Floats, str]:
         """Return the draws, one a row, and why the first that failed did so."""
         draws, first_reason = np.empty((count, sum(task.size for task in self._tasks))), ""
-        n_rows = sum(task.cohort.n_rows for task in self._tasks)
+        n_rows = sum(task.data.n_rows for task in self._tasks)
         with (
             progress_bar(count, "Bootstrap", progress) as advance,
             closing(parallel_map(self, count, n_rows, n_jobs, advance)) as results,
@@ -133,7 +133,7 @@ class Resampler:
 
 
 def with_draws(
-    estimates: EstimateSet, tasks: Sequence[Task], units: Units, run: Run
+    estimates: EstimateSet, tasks: Sequence[Task], units: Units, run: FitOptions
 ) -> tuple[EstimateSet, list[Note]]:
     """Add the draws that a run asks for, and report those that failed."""
     if not run.n_boot:
@@ -146,7 +146,8 @@ def with_draws(
     )
     if run.cov_type == "bootstrap" and np.count_nonzero((~np.isnan(draws)).any(axis=1)) < 2:
         raise OverlapError(f"cov_type='bootstrap' needs draws. {text}")
-    text += " Compare them with the analytic ones." * (estimates.influence is not None)
+    if estimates.influence is not None:
+        text += " Compare them with the analytic ones."
     return estimates, [Note(text, BootstrapWarning)] if estimates.n_failed else []
 
 

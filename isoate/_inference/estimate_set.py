@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from isoate._data.sample import Units
-from isoate._util.arrays import Flags, Floats, Ints, cross_products, effective_size, pieces
+from isoate._util.arrays import Flags, Floats, Ints, chunks, cross_products, effective_size
 
 Kind = Literal["effect", "mean", "ratio"]
 
@@ -45,13 +45,13 @@ class Influence:
     n_rows: int
     rows: Ints | None = None
 
-    def spread(self, piece: slice, size: int) -> tuple[Floats, Floats]:
+    def spread(self, chunk: slice, size: int) -> tuple[Floats, Floats]:
         """Return both kinds of term on a run of ``size`` rows of the units."""
         if self.rows is None:
-            return self.terms(piece)
-        start, stop = self.rows.searchsorted([piece.start, piece.start + size])
+            return self.terms(chunk)
+        start, stop = self.rows.searchsorted([chunk.start, chunk.start + size])
         terms = np.zeros((2, 2, size))
-        terms[:, :, self.rows[start:stop] - piece.start] = self.terms(slice(start, stop))
+        terms[:, :, self.rows[start:stop] - chunk.start] = self.terms(slice(start, stop))
         return terms[0], terms[1]
 
 
@@ -65,7 +65,7 @@ class EstimateSet:
     labels: tuple[Label, ...]
     values: Floats
     covariance: Floats
-    freedom: Floats
+    df: Floats
     influence: Callable[[], Floats] | None = None
     draws: Floats | None = None
     seed: int | None = None
@@ -108,20 +108,20 @@ class EstimateSet:
             return 0
         return int(np.isnan(self.draws[:, np.isfinite(self.values)]).any(axis=1).sum())
 
-    def tested(self, values: Floats) -> Floats:
+    def on_test_scale(self, values: Floats) -> Floats:
         """Put estimates, or draws of them, on the scale of their tests."""
         with np.errstate(divide="ignore", invalid="ignore"):
             scaled = np.where(self.is_ratio, np.log(values), values)
         return np.where(np.isfinite(scaled), scaled, np.nan)
 
-    def natural(self, values: Floats) -> Floats:
-        """Undo :meth:`tested`."""
+    def on_own_scale(self, values: Floats) -> Floats:
+        """Undo :meth:`on_test_scale`."""
         with np.errstate(over="ignore"):
             return np.where(self.is_ratio, np.exp(values), values)
 
     @property
-    def stretch(self) -> Floats:
-        """The derivative of :meth:`natural` at the estimates."""
+    def link_derivative(self) -> Floats:
+        """The derivative of :meth:`on_own_scale` at the estimates."""
         return np.where(self.is_ratio, np.where(self.values > 0, self.values, np.nan), 1.0)
 
     def covariance_by(self, cov_type: str | None = None) -> Floats:
@@ -130,16 +130,16 @@ class EstimateSet:
             return self.covariance.copy()
         if self.draws is None:
             return np.full_like(self.covariance, np.nan)
-        deviations = pd.DataFrame(self.tested(self.draws) - self.tested(self.values))
-        return deviations.cov().to_numpy() * np.outer(self.stretch, self.stretch)
+        deviations = pd.DataFrame(self.on_test_scale(self.draws) - self.on_test_scale(self.values))
+        return deviations.cov().to_numpy() * np.outer(self.link_derivative, self.link_derivative)
 
-    def errors(self, cov_type: str | None = None) -> Floats:
+    def std_errors(self, cov_type: str | None = None) -> Floats:
         """Return the standard errors."""
         return np.sqrt(np.diag(self.covariance_by(cov_type)).clip(0))
 
-    def freedom_of(self, jacobian: Floats) -> Floats:
+    def df_of(self, jacobian: Floats) -> Floats:
         """Give each function of the estimates the fewest degrees of freedom among them."""
-        return np.where(jacobian != 0, self.freedom, np.inf).min(axis=1)
+        return np.where(jacobian != 0, self.df, np.inf).min(axis=1)
 
     def mapped(
         self, labels: Sequence[Label], function: Callable[[Floats], Floats], jacobian: Floats
@@ -148,7 +148,7 @@ class EstimateSet:
         influence, used = self.influence, (jacobian != 0).any(axis=0)
         slopes = jacobian[:, used]  # an estimate that is not used may be NaN
         covariance = slopes @ self.covariance[np.ix_(used, used)] @ slopes.T
-        uncancelled = (np.abs(slopes) @ self.errors("analytic")[used]) ** 2
+        uncancelled = (np.abs(slopes) @ self.std_errors("analytic")[used]) ** 2
         is_exact = np.diag(covariance) < _CANCELLED * uncancelled
         covariance[is_exact], covariance[:, is_exact] = 0.0, 0.0
         return replace(
@@ -156,7 +156,7 @@ class EstimateSet:
             labels=tuple(labels),
             values=function(self.values),
             covariance=covariance,
-            freedom=self.freedom_of(jacobian),
+            df=self.df_of(jacobian),
             influence=influence and (lambda: slopes @ influence()[used]),
             draws=None if self.draws is None else function(self.draws),
         )
@@ -179,16 +179,16 @@ class EstimateSet:
 def joint_covariance(parts: Sequence[Influence], units: Units) -> tuple[Floats, Floats]:
     """Return the covariance of all parts' means, and the degrees of freedom of each."""
     size = 2 * len(parts)
-    covariance, freedom = np.zeros((size, size)), np.full(size, np.inf)
+    covariance, df = np.zeros((size, size)), np.full(size, np.inf)
     sizes = np.repeat([float(part.n_rows) for part in parts], 2)
     if units.of_row is None:
-        for piece in pieces(units.count):
-            count = min(piece.stop, units.count) - piece.start
-            for kind in zip(*(part.spread(piece, count) for part in parts), strict=True):
+        for chunk in chunks(units.count):
+            count = min(chunk.stop, units.count) - chunk.start
+            for kind in zip(*(part.spread(chunk, count) for part in parts), strict=True):
                 covariance += cross_products(kind[0] if len(kind) == 1 else np.concatenate(kind))
-        return covariance / np.outer(sizes, sizes), freedom
+        return covariance / np.outer(sizes, sizes), df
     every_row = slice(0, len(units.of_row))
-    values, hidden = (
+    values, leverage_correction = (
         np.hstack([part.spread(every_row, every_row.stop) for part in parts]) / sizes[:, None]
     )
     totals = np.empty((size, units.count))
@@ -196,9 +196,9 @@ def joint_covariance(parts: Sequence[Influence], units: Units) -> tuple[Floats, 
         own = slice(2 * at, 2 * at + 2)
         weights = np.zeros((2, every_row.stop))
         weights[:, slice(None) if part.rows is None else part.rows] = part.weights()
-        totals[own], freedom[own] = unit_totals(values[own], weights, units)
+        totals[own], df[own] = unit_totals(values[own], weights, units)
     # A survey's variance is the design-based one, with nothing added.
-    return cross_products(totals) + cross_products(hidden) * (units.strata is None), freedom
+    return cross_products(totals) + cross_products(leverage_correction) * (units.strata is None), df
 
 
 def unit_totals(values: Floats, weights: Floats, units: Units) -> tuple[Floats, float]:

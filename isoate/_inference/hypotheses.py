@@ -54,11 +54,11 @@ def t_test(estimates: EstimateSet, matrix: Floats, values: Floats) -> "ContrastR
     from statsmodels.stats.contrast import ContrastResults
 
     tested = _contrasts(estimates, matrix)
-    errors, freedom = tested.errors("analytic"), tested.freedom.min()
+    errors, df = tested.std_errors("analytic"), tested.df.min()
     with np.errstate(divide="ignore", invalid="ignore"):
         statistic = (tested.values - values) / errors
-    if np.isfinite(freedom):
-        return ContrastResults(effect=tested.values, t=statistic, sd=errors, df_denom=freedom)
+    if np.isfinite(df):
+        return ContrastResults(effect=tested.values, t=statistic, sd=errors, df_denom=df)
     return ContrastResults(
         effect=tested.values, statistic=statistic, sd=errors, distribution="norm", df_denom=np.inf
     )
@@ -71,19 +71,21 @@ def wald_test(
     from statsmodels.stats.contrast import ContrastResults
 
     tested, count = _contrasts(estimates, matrix), len(matrix)
-    errors, freedom = tested.errors("analytic"), tested.freedom.min()
+    errors, df = tested.std_errors("analytic"), tested.df.min()
     if np.isnan(errors).any():
         raise OptionError(
             "A joint test needs standard errors, and one is NaN. Fit with n_boot=500."
         )
     # The scale of each hypothesis must not decide whether they count as independent.
-    sizes = np.abs(matrix) @ np.nan_to_num(estimates.errors())
+    sizes = np.abs(matrix) @ np.nan_to_num(estimates.std_errors())
     correlation = tested.covariance / np.outer(
         *[np.where(errors > 1e-7 * sizes, errors, np.inf)] * 2
     )
-    if np.linalg.matrix_rank(correlation, 1e-10) < count or count > freedom:
-        advice = " The effect is POM1 - POM0, so test at most two at once." * (
-            "POM0" in estimates.names
+    if np.linalg.matrix_rank(correlation, 1e-10) < count or count > df:
+        advice = (
+            " The effect is POM1 - POM0, so test at most two at once."
+            if "POM0" in estimates.names
+            else ""
         )
         raise OptionError(
             f"A joint test needs independent hypotheses that vary, and no more than the degrees "
@@ -92,19 +94,17 @@ def wald_test(
     gap = (tested.values - values) / errors
     statistic = float(gap @ np.linalg.solve(correlation, gap))
     shaped: Any = statistic if scalar else np.array([[statistic]])
-    if np.isinf(freedom):
+    if np.isinf(df):
         return ContrastResults(
             statistic=shaped, distribution="chi2", df_denom=count, dist_args=(count,)
         )
-    remaining = freedom - count + 1  # Hotelling's correction, as in survey software
-    return ContrastResults(
-        F=shaped * remaining / (freedom * count), df_denom=remaining, df_num=count
-    )
+    remaining = df - count + 1  # Hotelling's correction, as in survey software
+    return ContrastResults(F=shaped * remaining / (df * count), df_denom=remaining, df_num=count)
 
 
 def _contrasts(estimates: EstimateSet, matrix: Floats) -> EstimateSet:
     """Combine the estimates, with the chosen covariance in place of the analytic one."""
     chosen = EstimateSet(
-        estimates.labels, estimates.values, estimates.covariance_by(), estimates.freedom
+        estimates.labels, estimates.values, estimates.covariance_by(), estimates.df
     )
     return chosen.combined(estimates.labels[:1] * len(matrix), matrix)

@@ -10,10 +10,10 @@ from isoate.exceptions import OptionError
 _AS_GOOD_AS_NORMAL = 1e12
 
 
-def critical_values(alpha: float | Floats, freedom: Floats) -> Floats:
+def critical_values(alpha: float | Floats, df: Floats) -> Floats:
     """Return the two-sided critical values of t, or of the normal."""
-    student = special.stdtrit(np.minimum(freedom, _AS_GOOD_AS_NORMAL), alpha / 2)
-    return -np.where(np.isinf(freedom), special.ndtri(alpha / 2), student)
+    student = special.stdtrit(np.minimum(df, _AS_GOOD_AS_NORMAL), alpha / 2)
+    return -np.where(np.isinf(df), special.ndtri(alpha / 2), student)
 
 
 def statistics(estimates: EstimateSet) -> Floats:
@@ -21,34 +21,34 @@ def statistics(estimates: EstimateSet) -> Floats:
 
     One with no analytic error was fitted exactly. It has no test, which would weigh rounding.
     """
-    errors = np.where(estimates.errors("analytic") == 0, np.nan, estimates.errors())
+    errors = np.where(estimates.std_errors("analytic") == 0, np.nan, estimates.std_errors())
     with np.errstate(divide="ignore", invalid="ignore"):
-        return estimates.tested(estimates.values) * estimates.stretch / errors
+        return estimates.on_test_scale(estimates.values) * estimates.link_derivative / errors
 
 
 def p_values(estimates: EstimateSet) -> Floats:
     """Return two-sided p-values."""
-    below, freedom = -np.abs(statistics(estimates)), estimates.freedom
-    student = special.stdtr(np.minimum(freedom, _AS_GOOD_AS_NORMAL), below)
-    return 2 * np.where(np.isinf(freedom), special.ndtr(below), student)
+    below, df = -np.abs(statistics(estimates)), estimates.df
+    student = special.stdtr(np.minimum(df, _AS_GOOD_AS_NORMAL), below)
+    return 2 * np.where(np.isinf(df), special.ndtr(below), student)
 
 
 def wald_limits(estimates: EstimateSet, alpha: float) -> Floats:
     """Return the lower limits and the upper ones, from the standard errors."""
-    reach = critical_values(alpha, estimates.freedom) * estimates.errors()
-    center, signs = estimates.tested(estimates.values), np.array([[-1.0], [1.0]])
-    return estimates.natural(center + signs * reach / estimates.stretch)
+    reach = critical_values(alpha, estimates.df) * estimates.std_errors()
+    center, signs = estimates.on_test_scale(estimates.values), np.array([[-1.0], [1.0]])
+    return estimates.on_own_scale(center + signs * reach / estimates.link_derivative)
 
 
 def bootstrap_limits(estimates: EstimateSet, alpha: float, method: str) -> Floats:
     """Return the percentile limits, or the basic ones that mirror them in the estimates."""
-    draws = estimates.tested(require_draws(estimates, f"method={method!r}"))
+    draws = estimates.on_test_scale(require_draws(estimates, f"method={method!r}"))
     limits = np.full((2, draws.shape[1]), np.nan)
     known = ~np.isnan(draws).all(axis=0)
     limits[:, known] = np.nanquantile(draws[:, known], [alpha / 2, 1 - alpha / 2], axis=0)
     if method == "basic":
-        limits = 2 * estimates.tested(estimates.values) - limits[::-1]
-    return estimates.natural(limits)
+        limits = 2 * estimates.on_test_scale(estimates.values) - limits[::-1]
+    return estimates.on_own_scale(limits)
 
 
 def simultaneous_limits(estimates: EstimateSet, alpha: float) -> Floats:
@@ -102,7 +102,7 @@ def score_limits(estimates: EstimateSet, sizes: Floats | None, alpha: float) -> 
         )
     covariance, critical = (
         estimates.covariance_by()[1:, 1:],
-        critical_values(alpha, estimates.freedom)[0],
+        critical_values(alpha, estimates.df)[0],
     )
     shares, variances = estimates.values[1:].clip(0, 1), np.diag(covariance)
     spread = shares * (1 - shares)
@@ -120,12 +120,12 @@ def score_limits(estimates: EstimateSet, sizes: Floats | None, alpha: float) -> 
 
 
 def _studentised(estimates: EstimateSet, use: str) -> Floats:
-    deviations = estimates.tested(require_draws(estimates, use)) - estimates.tested(
+    deviations = estimates.on_test_scale(require_draws(estimates, use)) - estimates.on_test_scale(
         estimates.values
     )
     deviations = deviations[~np.isnan(deviations).all(axis=1)]
     with np.errstate(divide="ignore", invalid="ignore"):
-        scaled = np.abs(deviations) * estimates.stretch / estimates.errors("bootstrap")
+        scaled = np.abs(deviations) * estimates.link_derivative / estimates.std_errors("bootstrap")
     return np.nan_to_num(scaled, posinf=0.0)
 
 

@@ -64,7 +64,7 @@ def transformed(
             return np.full(len(center), np.nan)
         return np.where(np.isfinite(found), found, np.nan)
 
-    errors = np.nan_to_num(estimates.errors())
+    errors = np.nan_to_num(estimates.std_errors())
     steps = np.diag(
         np.maximum(1e-4 * errors, 1e-7 * np.nan_to_num(np.abs(estimates.values))) + 1e-300
     )

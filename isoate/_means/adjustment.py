@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from isoate._util.arrays import Floats, inverse_where_varying, pieces
-from isoate._weights.blocks import Match
+from isoate._util.arrays import Floats, chunks, inverse_where_varying
+from isoate._weights.blocks import BlockWeights
 
 
 class Adjustment:
@@ -12,46 +12,46 @@ class Adjustment:
     All that needs no outcome is done once.
     """
 
-    def __init__(self, match: Match) -> None:
-        cohort, self._match = match.cohort, match
-        is_own = cohort.adjusters is None
-        means = match.covariate_means if is_own else match.column_means(cohort.regressors)
-        self.target_mean = (means * (match.weight * match.target)).sum(axis=(1, 2)) / cohort.n_rows
-        self.side_gaps = means - self.target_mean[:, None, None]
+    def __init__(self, match: BlockWeights) -> None:
+        data, self._match = match.data, match
+        is_own = data.adjusters is None
+        means = match.covariate_means if is_own else match.column_means(data.regressors)
+        self.target_mean = (means * (match.weight * match.target)).sum(axis=(1, 2)) / data.n_rows
+        self.block_gaps = means - self.target_mean[:, None, None]
         self._centers = means.reshape(len(means), -1)
         within = np.zeros((2, len(means), len(means)))
-        for piece in pieces(len(match.sides)):
-            centred = self._centred(piece)
-            for arm, weights in enumerate(self._weights(piece)):
+        for chunk in chunks(len(match.block_arms)):
+            centred = self._centred(chunk)
+            for arm, weights in enumerate(self._weights(chunk)):
                 within[arm] += (centred * weights) @ centred.T
         self._inverses = np.array([inverse_where_varying(each) for each in within])
-        imbalance = np.einsum("kba,b->ak", self.side_gaps, match.shares)
-        self._pull = -np.einsum("ajk,ak->aj", self._inverses, imbalance)
+        imbalance = np.einsum("kba,b->ak", self.block_gaps, match.shares)
+        self._influence_weight = -np.einsum("ajk,ak->aj", self._inverses, imbalance)
 
     def slopes(self, outcome: Floats) -> Floats:
         """Return each arm's coefficients."""
-        totals = np.zeros(self._pull.shape)
-        for piece in pieces(len(outcome)):
-            totals += (self._weights(piece) * outcome[piece]) @ self._centred(piece).T
+        totals = np.zeros(self._influence_weight.shape)
+        for chunk in chunks(len(outcome)):
+            totals += (self._weights(chunk) * outcome[chunk]) @ self._centred(chunk).T
         return np.einsum("ajk,ak->aj", self._inverses, totals)
 
-    def factors(self, piece: slice = slice(None)) -> Floats:
+    def factors(self, chunk: slice = slice(None)) -> Floats:
         """Return what turns a matching weight into the weight that the adjusted means imply."""
-        control, treated = self._pull @ self._centred(piece)
-        return 1 + np.where(self._match.cohort.treated[piece], treated, control)
+        control, treated = self._influence_weight @ self._centred(chunk)
+        return 1 + np.where(self._match.data.treated[chunk], treated, control)
 
-    def leverages(self, piece: slice) -> Floats:
+    def leverages(self, chunk: slice) -> Floats:
         """Return each row's leverage on the slopes."""
-        centred = self._centred(piece)
-        return (((self._inverses @ centred) * centred).sum(axis=1) * self._weights(piece)).sum(
+        centred = self._centred(chunk)
+        return (((self._inverses @ centred) * centred).sum(axis=1) * self._weights(chunk)).sum(
             axis=0
         )
 
-    def _centred(self, piece: slice) -> Floats:
-        centers = self._centers.take(self._match.sides[piece], axis=1)
-        return self._match.cohort.regressors[:, piece] - centers
+    def _centred(self, chunk: slice) -> Floats:
+        centers = self._centers.take(self._match.block_arms[chunk], axis=1)
+        return self._match.data.regressors[:, chunk] - centers
 
-    def _weights(self, piece: slice) -> Floats:
-        match, cohort = self._match, self._match.cohort
-        weights = cohort.weigh(match.per_row(match.multiplier / cohort.n_rows, piece), piece)
-        return cohort.arms(piece) * weights
+    def _weights(self, chunk: slice) -> Floats:
+        match, data = self._match, self._match.data
+        weights = data.weigh(match.per_row(match.multiplier / data.n_rows, chunk), chunk)
+        return data.arms(chunk) * weights

@@ -7,19 +7,19 @@ from isoate._inference.estimate_set import unit_totals
 from isoate._means.paper import BlockFit
 from isoate._means.pipeline import OutcomeFit
 from isoate._util.arrays import Floats, cross_products
-from isoate._weights.blocks import Match
+from isoate._weights.blocks import BlockWeights
 
 _ALL = slice(None)
 
 
-def influence_terms(match: Match, fit: OutcomeFit, outcome: Outcome) -> dict[str, Floats]:
+def influence_terms(match: BlockWeights, fit: OutcomeFit, outcome: Outcome) -> dict[str, Floats]:
     """Return m, M and A, without sampling weights.
 
     m and M each grow with the outcome's level and cancel, so their sum comes first. M is what
     is left of it by m, in which each side's mean is weighted as if the score were known.
     """
     combined = np.diff(fit.known_index(_ALL), axis=0)[0]
-    means = fit.side_means if isinstance(fit, BlockFit) else match.means(outcome.centred)
+    means = fit.block_means if isinstance(fit, BlockFit) else match.means(outcome.centred)
     signed = match.multiplier * [-1.0, 1.0] * (means + outcome.level)
     from_score = match.per_row(match.target * np.diff(means, axis=1) - signed)
     from_index = np.diff(fit.estimated_index(_ALL), axis=0)[0]
@@ -27,14 +27,14 @@ def influence_terms(match: Match, fit: OutcomeFit, outcome: Outcome) -> dict[str
 
 
 def variance_components(
-    match: Match, fit: OutcomeFit, terms: dict[str, Floats], units: Units
+    match: BlockWeights, fit: OutcomeFit, terms: dict[str, Floats], units: Units
 ) -> dict[str, float]:
     """Split the effect's analytic variance."""
-    cohort = match.cohort
+    data = match.data
     rows = np.array([np.diff(fit.known_index(_ALL), axis=0)[0], terms["A"], terms["m"]])
-    totals, _ = unit_totals(cohort.weigh(rows), cohort.arms() * match.weights, units)
-    squares = cross_products(totals) / cohort.n_rows**2
-    small = np.sum(np.diff(fit.hidden(_ALL), axis=0) ** 2) / cohort.n_rows**2
+    totals, _ = unit_totals(data.weigh(rows), data.arms() * match.weights, units)
+    squares = cross_products(totals) / data.n_rows**2
+    small = np.sum(np.diff(fit.leverage_correction(_ALL), axis=0) ** 2) / data.n_rows**2
     small *= units.strata is None
     components = {
         "(m+M)^2": squares[0, 0],

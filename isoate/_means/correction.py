@@ -15,10 +15,10 @@ from typing import NamedTuple
 import numpy as np
 
 from isoate._means.regression import OutcomeDesign, Regression
-from isoate._util.arrays import Floats, Ints, pieces, ratio
-from isoate._weights.blocks import Match
-from isoate._weights.data import Cohort
-from isoate._weights.search.find import Searcher
+from isoate._util.arrays import Floats, Ints, chunks, ratio
+from isoate._weights.blocks import BlockWeights
+from isoate._weights.data import EstimationData
+from isoate._weights.search.find import TermSearch
 
 _EXACT_FIT = 1e-6  # one less the leverage of a row that has no residual
 _MOST_CLUSTER_LEVERAGE = 0.9
@@ -36,14 +36,14 @@ class CorrectedFit:
     ) -> None:
         self.regression, self._weights, self._target = regression, weights, target
         self._clusters = clusters
-        cohort, design, outcome = regression.cohort, regression.design, regression.outcome
+        data, design, outcome = regression.data, regression.design, regression.outcome
         totals, uncorrected = np.zeros((3, design.by_arm.shape[1])), np.zeros(2)
-        for piece in pieces(len(outcome)):
-            by_arm = cohort.arms(piece) * weights[piece] / cohort.n_rows
-            totals += np.vstack([by_arm, target[piece] / cohort.n_rows]) @ (
-                design.columns(cohort, piece).T
+        for chunk in chunks(len(outcome)):
+            by_arm = data.arms(chunk) * weights[chunk] / data.n_rows
+            totals += np.vstack([by_arm, target[chunk] / data.n_rows]) @ (
+                design.columns(data, chunk).T
             )
-            uncorrected += by_arm @ outcome[piece]
+            uncorrected += by_arm @ outcome[chunk]
         self._target_means = design.by_arm * totals[2]
         self.imbalance = self._target_means - design.by_arm * totals[:2]
         self.means = uncorrected + self.imbalance @ regression.coefficients
@@ -62,22 +62,22 @@ class CorrectedFit:
         """Return the weights whose difference in means is the estimate."""
         return self._rows.implied
 
-    def noise(self, piece: slice) -> Floats:
+    def noise(self, chunk: slice) -> Floats:
         """Return what deleting a row does to each mean, through its outcome."""
-        return self._rows.influence_weights[:, piece] * self._deleted_residuals[piece]
+        return self._rows.influence_weights[:, chunk] * self._deleted_residuals[chunk]
 
-    def known_index(self, piece: slice) -> Floats:
+    def known_index(self, chunk: slice) -> Floats:
         """Return m + M, by the jackknife: the row's noise, and its place in the target."""
-        terms = self.noise(piece) + self._target[piece] * self.fitted[:, piece]
-        weights = self.regression.cohort.weights
-        return terms if weights is None else terms / weights[piece]
+        terms = self.noise(chunk) + self._target[chunk] * self.fitted[:, chunk]
+        weights = self.regression.data.weights
+        return terms if weights is None else terms / weights[chunk]
 
-    def borrowed_noise(self, piece: slice) -> Floats:
+    def borrowed_noise(self, chunk: slice) -> Floats:
         """Return the noise of rows that are fitted exactly: they borrow the others' variance."""
         regression = self.regression
         spread = 0.0 if regression.is_exact else np.sqrt(regression.noise)
-        is_exact = 1 - self._rows.leverage[piece] <= _EXACT_FIT
-        return self._rows.influence_weights[:, piece] * (is_exact * spread)
+        is_exact = 1 - self._rows.leverage[chunk] <= _EXACT_FIT
+        return self._rows.influence_weights[:, chunk] * (is_exact * spread)
 
     def shrinkage_variance(self) -> float:
         """Return the effect's expected squared bias, from the imbalance that shrinkage leaves.
@@ -88,7 +88,7 @@ class CorrectedFit:
         regression = self.regression
         solved = regression.inverse @ (self.imbalance[1] - self.imbalance[0])
         noise = 0.0 if regression.is_exact else regression.noise
-        return float(noise * (regression.penalties @ solved**2) / regression.cohort.n_rows)
+        return float(noise * (regression.penalties @ solved**2) / regression.data.n_rows)
 
     @cached_property
     def _deleted_residuals(self) -> Floats:
@@ -97,36 +97,34 @@ class CorrectedFit:
         remainder[remainder <= _EXACT_FIT] = np.inf
         if (clusters := self._clusters) is None:
             return self.residuals / remainder
-        cohort, design = self.regression.cohort, self.regression.design
-        sizes = cohort.totals(clusters, 0)
+        data, design = self.regression.data, self.regression.design
+        sizes = data.totals(clusters, 0)
         totals = np.zeros((len(sizes), design.by_arm.shape[1]))
-        for piece in pieces(len(clusters)):
-            np.add.at(
-                totals, clusters[piece], cohort.weigh(design.observed(cohort, piece), piece).T
-            )
+        for chunk in chunks(len(clusters)):
+            np.add.at(totals, clusters[chunk], data.weigh(design.observed(data, chunk), chunk).T)
         leverage = ratio(np.einsum("ij,ij->i", totals @ self.regression.inverse, totals), sizes)
         # The constant's part, a cluster's share of the rows, is allowed for in the covariance.
-        leverage = ((leverage - sizes) / cohort.n_rows).clip(0, _MOST_CLUSTER_LEVERAGE)
-        means = ratio(cohort.totals(clusters, 0, self.residuals), sizes)
+        leverage = ((leverage - sizes) / data.n_rows).clip(0, _MOST_CLUSTER_LEVERAGE)
+        means = ratio(data.totals(clusters, 0, self.residuals), sizes)
         return (self.residuals - means[clusters]) / remainder + (means / (1 - leverage))[clusters]
 
     @cached_property
     def _rows(self) -> "_Rows":
         regression = self.regression
-        cohort, design, n_rows = regression.cohort, regression.design, len(regression.outcome)
+        data, design, n_rows = regression.data, regression.design, len(regression.outcome)
         rows = _Rows(*np.empty((2, 2, n_rows)), *np.empty((2, n_rows)))
         center = (self._target_means @ regression.coefficients)[:, None]
-        for piece in pieces(n_rows):
-            columns, treated = design.columns(cohort, piece), cohort.treated[piece]
-            rows.fitted[:, piece] = (design.by_arm * regression.coefficients) @ columns - center
-            on_slopes = cohort.weigh(regression.inverse @ design.observed(cohort, piece), piece)
-            weights = cohort.arms(piece) * self._weights[piece] + self.imbalance @ on_slopes
-            rows.implied[piece] = np.where(treated, 1, -1) * (weights[1] - weights[0])
+        for chunk in chunks(n_rows):
+            columns, treated = design.columns(data, chunk), data.treated[chunk]
+            rows.fitted[:, chunk] = (design.by_arm * regression.coefficients) @ columns - center
+            on_slopes = data.weigh(regression.inverse @ design.observed(data, chunk), chunk)
+            weights = data.arms(chunk) * self._weights[chunk] + self.imbalance @ on_slopes
+            rows.implied[chunk] = np.where(treated, 1, -1) * (weights[1] - weights[0])
             # How a row's outcome moves its own two fitted values, which the target already counts.
             on_own = design.by_arm @ (on_slopes * columns) / n_rows
-            rows.leverage[piece] = np.where(treated, on_own[1], on_own[0])
+            rows.leverage[chunk] = np.where(treated, on_own[1], on_own[0])
             on_fitted = on_own - self._target_means @ on_slopes / n_rows
-            rows.influence_weights[:, piece] = weights - self._target[piece] * on_fitted
+            rows.influence_weights[:, chunk] = weights - self._target[chunk] * on_fitted
         return rows
 
 
@@ -150,20 +148,24 @@ class SearchedFit(CorrectedFit):
     """
 
     def __init__(
-        self, match: Match, designs: Sequence[OutcomeDesign], outcome: Floats, clusters: Ints | None
+        self,
+        match: BlockWeights,
+        designs: Sequence[OutcomeDesign],
+        outcome: Floats,
+        clusters: Ints | None,
     ) -> None:
-        regression = Regression(match.cohort, designs[0], outcome)
+        regression = Regression(match.data, designs[0], outcome)
         super().__init__(regression, match.gentle_weights, match.row_targets, clusters)
         self._lenient = designs[1]
 
-    def estimated_index(self, piece: slice) -> Floats:
+    def estimated_index(self, chunk: slice) -> Floats:
         """Return A, which is zero: the correction removes the index's first-order effect."""
-        return np.zeros((2, len(self._weights[piece])))
+        return np.zeros((2, len(self._weights[chunk])))
 
-    def hidden(self, piece: slice) -> Floats:
+    def leverage_correction(self, chunk: slice) -> Floats:
         """Return what the choice of terms, shrinkage and exactly fitted rows add to the noise."""
-        noise = self.noise(piece)
-        return np.copysign(np.hypot(self.borrowed_noise(piece), self._inflation * noise), noise)
+        noise = self.noise(chunk)
+        return np.copysign(np.hypot(self.borrowed_noise(chunk), self._inflation * noise), noise)
 
     @cached_property
     def _inflation(self) -> float:
@@ -171,38 +173,42 @@ class SearchedFit(CorrectedFit):
         own = self.regression
         if own.is_exact:
             return 0.0
-        lenient = Regression(own.cohort, self._lenient, own.outcome)
+        lenient = Regression(own.data, self._lenient, own.outcome)
         moves = CorrectedFit(lenient, self._weights, self._target).means - self.means
         variance = (moves[1] - moves[0]) ** 2 + self.shrinkage_variance()
-        noise = np.diff(self.noise(slice(None)), axis=0)[0] / own.cohort.n_rows
+        noise = np.diff(self.noise(slice(None)), axis=0)[0] / own.data.n_rows
         # Choosing a term and its knots fits noise that its leverage does not count.
         searched = _DF_OF_A_CHOICE * sum(not term.group for term in own.design.terms)
-        overfit = searched / max(own.cohort.n_rows - own.design.n_first - searched, searched, 1)
+        overfit = searched / max(own.data.n_rows - own.design.n_first - searched, searched, 1)
         return float(np.sqrt(ratio(variance, np.array(noise @ noise)) + overfit))
 
 
 def outcome_designs(
-    searcher: Searcher, cohort: Cohort, outcome: Floats, score: Floats, progress: bool | None
+    searcher: TermSearch,
+    data: EstimationData,
+    outcome: Floats,
+    score: Floats,
+    progress: bool | None,
 ) -> list[OutcomeDesign]:
     """Return the design of an outcome's regression, and the same with the runners-up.
 
     ``score`` is each row's propensity score, from any estimator.
     """
-    variables, terms, runners_up = searcher.outcome_terms(cohort, outcome, score, progress)
-    design = OutcomeDesign(cohort, variables, terms)
-    regression = Regression(cohort, design, outcome)
+    variables, terms, runners_up = searcher.outcome_terms(data, outcome, score, progress)
+    design = OutcomeDesign(data, variables, terms)
+    regression = Regression(data, design, outcome)
     if not regression.is_exact:
         # Confounding is in both residuals, so their sum or their difference shows it soonest.
         own, treatment = (
-            each / each.std() for each in (regression.residuals, cohort.treated - score)
+            each / each.std() for each in (regression.residuals, data.treated - score)
         )
         groups, near_groups = searcher.groups.run(
             np.array([own, own + treatment, own - treatment]),
-            lambda: design.observed(cohort, slice(None))[: design.n_first],
+            lambda: design.observed(data, slice(None))[: design.n_first],
         )
         runners_up += near_groups
         if groups:
-            design = OutcomeDesign(cohort, variables, [*terms, *groups])
+            design = OutcomeDesign(data, variables, [*terms, *groups])
     if not runners_up or searcher.quick:
         return [design, design]
-    return [design, OutcomeDesign(cohort, variables, [*design.terms, *runners_up])]
+    return [design, OutcomeDesign(data, variables, [*design.terms, *runners_up])]

@@ -16,12 +16,12 @@ from isoate._util.arrays import (
     NEGLIGIBLE_VARIANCE,
     Flags,
     Floats,
+    chunks,
     cross_products,
-    pieces,
     ratio,
     varying_axes,
 )
-from isoate._weights.blocks import Match
+from isoate._weights.blocks import BlockWeights
 
 IndexTerm = Callable[[slice], Floats]
 """Gives A on a run of rows."""
@@ -32,97 +32,97 @@ _EXACT_FIT = 1 - 1e-9
 class BlockFit:
     """Compare the arms within blocks, which is both matching and inverse weighting.
 
-    With adjustment, ``side_means`` are of the outcome moved to the target's mean covariates.
+    With adjustment, ``block_means`` are of the outcome moved to the target's mean covariates.
     """
 
-    def __init__(self, match: Match, outcome: Floats, adjustment: Adjustment | None = None) -> None:
+    def __init__(
+        self, match: BlockWeights, outcome: Floats, adjustment: Adjustment | None = None
+    ) -> None:
         self.match, self.outcome, self._adjustment = match, outcome, adjustment
-        self.side_means = match.means(outcome)
+        self.block_means = match.means(outcome)
         if adjustment:
             self._slopes = adjustment.slopes(outcome)
-            self.side_means -= np.einsum("ak,kba->ba", self._slopes, adjustment.side_gaps)
-        self.means = match.shares @ self.side_means
+            self.block_means -= np.einsum("ak,kba->ba", self._slopes, adjustment.block_gaps)
+        self.means = match.shares @ self.block_means
         self.index_term: IndexTerm | None = None
         # By mean and side: the multiple of the residual, and T times the block's gap.
         self._inverse_scores = (np.eye(2)[:, None, :] * match.multiplier).reshape(2, -1)
-        self._spreads = (self.side_means - self.means).T.repeat(2, axis=1) * match.target.ravel()
+        self._spreads = (self.block_means - self.means).T.repeat(2, axis=1) * match.target.ravel()
 
     @cached_property
     def residuals(self) -> Floats:
         """The outcome less its mean in the row's side, and less its regression."""
-        residuals = self.match.per_row(-self.side_means)
+        residuals = self.match.per_row(-self.block_means)
         residuals += self.outcome
-        for piece in pieces(len(residuals)) if self._adjustment else ():
-            residuals[piece] -= (self._regression(piece) * self.match.cohort.arms(piece)).sum(
-                axis=0
-            )
+        for chunk in chunks(len(residuals)) if self._adjustment else ():
+            residuals[chunk] -= (self._regression(chunk) * self.match.data.arms(chunk)).sum(axis=0)
         return residuals
 
-    def known_index(self, piece: slice) -> Floats:
+    def known_index(self, chunk: slice) -> Floats:
         """Return m + M: the weighted residual, and the target's spread of the means."""
-        match, sides = self.match, self.match.sides[piece]
-        terms = self._inverse_scores.take(sides, axis=1)
-        terms *= self.residuals[piece]
+        match, block_arms = self.match, self.match.block_arms[chunk]
+        terms = self._inverse_scores.take(block_arms, axis=1)
+        terms *= self.residuals[chunk]
         if self._adjustment:
-            terms *= self._adjustment.factors(piece)
-            terms += match.target.take(sides) * self._regression(piece)
-        terms += self._spreads.take(sides, axis=1)
+            terms *= self._adjustment.factors(chunk)
+            terms += match.target.take(block_arms) * self._regression(chunk)
+        terms += self._spreads.take(block_arms, axis=1)
         return terms
 
-    def estimated_index(self, piece: slice) -> Floats:
+    def estimated_index(self, chunk: slice) -> Floats:
         """Return A."""
         if self.index_term is None:
-            return np.zeros((2, len(self.match.sides[piece])))
-        return self.index_term(piece)
+            return np.zeros((2, len(self.match.block_arms[chunk])))
+        return self.index_term(chunk)
 
-    def hidden(self, piece: slice) -> Floats:
+    def leverage_correction(self, chunk: slice) -> Floats:
         """Return the small-sample term, whose squares restore what fitting took from residuals."""
         match = self.match
-        if (scales := self._scales_by_side) is None:
-            return match.cohort.arms(piece) * self._hidden_by_row[piece]
-        return scales.take(match.sides[piece], axis=1) * self.residuals[piece]
+        if (scales := self._scales_by_block_arm) is None:
+            return match.data.arms(chunk) * self._correction_by_row[chunk]
+        return scales.take(match.block_arms[chunk], axis=1) * self.residuals[chunk]
 
     def implied_weights(self) -> Floats:
         """Return the weights whose difference in means is the estimate."""
         weights = self.match.weights
         return weights * self._adjustment.factors() if self._adjustment else weights
 
-    def _regression(self, piece: slice) -> Floats:
+    def _regression(self, chunk: slice) -> Floats:
         assert self._adjustment is not None
-        regressors = self.match.cohort.regressors[:, piece]
+        regressors = self.match.data.regressors[:, chunk]
         return self._slopes @ (regressors - self._adjustment.target_mean[:, None])
 
     @cached_property
-    def _scales_by_side(self) -> Floats | None:
+    def _scales_by_block_arm(self) -> Floats | None:
         """Each mean's multiple of the residual, where all rows of a side have one leverage."""
         match, rows = self.match, self.match.weight.ravel()
-        if (
-            match.cohort.weights is not None
-            or self._adjustment
-            or match.weight.max(axis=0).min() < 2
-        ):
+        if match.data.weights is not None or self._adjustment or match.weight.max(axis=0).min() < 2:
             return None
         treated = np.arange(len(rows)) % 2 == 1
-        scales = hidden_scales(match.multiplier.ravel(), ratio(1.0, rows), 0.0, treated, rows)
+        scales = leverage_scales(match.multiplier.ravel(), ratio(1.0, rows), 0.0, treated, rows)
         return scales * [~treated, treated]
 
     @cached_property
-    def _hidden_by_row(self) -> Floats:
-        match, cohort, weights = self.match, self.match.cohort, self.implied_weights()
-        on_means = cohort.weigh(match.per_row(ratio(1.0, match.weight)))
+    def _correction_by_row(self) -> Floats:
+        match, data, weights = self.match, self.match.data, self.implied_weights()
+        on_means = data.weigh(match.per_row(ratio(1.0, match.weight)))
         on_slopes = np.zeros(len(weights))
         if self._adjustment:
-            on_slopes = np.hstack([self._adjustment.leverages(p) for p in pieces(len(weights))])
-        hidden = hidden_scales(weights, on_means, on_slopes, cohort.treated, np.ones(len(weights)))
-        hidden *= self.residuals
-        for own in (~cohort.treated, cohort.treated):
+            on_slopes = np.hstack([self._adjustment.leverages(p) for p in chunks(len(weights))])
+        leverage_correction = leverage_scales(
+            weights, on_means, on_slopes, data.treated, np.ones(len(weights))
+        )
+        leverage_correction *= self.residuals
+        for own in (~data.treated, data.treated):
             if (on_means + on_slopes)[own].min() > _EXACT_FIT:  # only the outcome itself can tell
                 spread = self.outcome[own] - self.outcome[own].mean()
-                hidden[own] = spread * np.sqrt(weights[own] @ weights[own] / (len(spread) - 1))
-        return hidden
+                leverage_correction[own] = spread * np.sqrt(
+                    weights[own] @ weights[own] / (len(spread) - 1)
+                )
+        return leverage_correction
 
 
-def hidden_scales(
+def leverage_scales(
     weights: Floats, on_means: Floats, on_slopes: Floats | float, treated: Flags, rows: Floats
 ) -> Floats:
     """Scale residuals so that their squares are the variance that their leverages hid.
@@ -141,13 +141,13 @@ def hidden_scales(
     return np.sqrt(squares)
 
 
-def index_term(match: Match, residuals: Floats) -> IndexTerm | None:
+def index_term(match: BlockWeights, residuals: Floats) -> IndexTerm | None:
     """Return A = -G'J^+ R (W - p); None where it is zero."""
     assert match.blocks.index is not None
     direction = match.blocks.index.direction
     if len(direction) < 2 or len(match.weight) < 2:
         return None
-    across = Across(match, direction)
+    across = WithinBlockCovariates(match, direction)
     if not across.axes.size:
         return None
     # Only the slope's shape matters. Slopes between neighbouring blocks would blow up where
@@ -158,15 +158,15 @@ def index_term(match: Match, residuals: Floats) -> IndexTerm | None:
     )
 
 
-class Across:
+class WithinBlockCovariates:
     """R: how the covariates vary within blocks, across the index.
 
     ``axes`` are the directions that still vary once what remains along the index is
     regressed out.
     """
 
-    def __init__(self, match: Match, direction: Floats) -> None:
-        self._match, self._cohort = match, match.cohort
+    def __init__(self, match: BlockWeights, direction: Floats) -> None:
+        self._match, self._data = match, match.data
         totals = (match.covariate_means * match.weight).sum(axis=2)
         self.block_means = totals / match.weight.sum(axis=1)
         within = self._within(None)
@@ -183,45 +183,43 @@ class Across:
 
     def derivatives(self, residuals: Floats, slope: Floats) -> Floats:
         """Return -G: how the two means move with the index's direction."""
-        cohort, match = self._cohort, self._match
+        data, match = self._data, self._match
         own_score = match.weight / match.weight.sum(axis=1, keepdims=True)
         # For any tilt, D is the residual times the other arm's T, over the own score squared.
-        table = ratio(match.target[:, ::-1] * slope[:, None], own_score**2) / cohort.n_rows
+        table = ratio(match.target[:, ::-1] * slope[:, None], own_score**2) / data.n_rows
         # Residuals sum to zero in each side, so the covariates need no centring.
-        both = cohort.weigh(match.per_row(table))
+        both = data.weigh(match.per_row(table))
         both *= residuals
-        total = cohort.covariates @ both
-        both *= cohort.treated
-        treated = cohort.covariates @ both
+        total = data.covariates @ both
+        both *= data.treated
+        treated = data.covariates @ both
         return np.array([total - treated, -treated]) @ self._projection.T
 
     def influence_of(self, coefficients: Floats) -> IndexTerm:
         """Return ``coefficients @ (x - block mean) * (w - score)``, a run of rows at a time."""
         offsets = (coefficients @ self.block_means).repeat(2, axis=1)
-        surprise = np.arange(2) - self._match.score[:, None]
+        treatment_residual = np.arange(2) - self._match.score[:, None]
 
-        def term(piece: slice) -> Floats:
-            values = coefficients @ self._cohort.covariates[:, piece]
-            values -= offsets.take(self._match.sides[piece], axis=1)
-            values *= self._match.per_row(surprise, piece)
+        def term(chunk: slice) -> Floats:
+            values = coefficients @ self._data.covariates[:, chunk]
+            values -= offsets.take(self._match.block_arms[chunk], axis=1)
+            values *= self._match.per_row(treatment_residual, chunk)
             return values
 
         return term
 
     def _within(self, scale: Floats | None) -> Floats:
         """Return the mean outer product of the covariates about their block means."""
-        cohort, means = self._cohort, self.block_means
-        weights, totals = cohort.weights, self._match.weight.sum(axis=1)
+        data, means = self._data, self.block_means
+        weights, totals = data.weights, self._match.weight.sum(axis=1)
         if scale is not None:
-            weights, totals = cohort.weigh(self._match.per_row(scale[:, None])), totals * scale
-        return (
-            cross_products(cohort.covariates, weights) - (means * totals) @ means.T
-        ) / cohort.n_rows
+            weights, totals = data.weigh(self._match.per_row(scale[:, None])), totals * scale
+        return (cross_products(data.covariates, weights) - (means * totals) @ means.T) / data.n_rows
 
 
-def index_errors(sample: Sample, match: Match, slopes: Floats) -> Floats:
+def index_errors(sample: Sample, match: BlockWeights, slopes: Floats) -> Floats:
     """Return standard errors of the unit-length index; NaN where they are not identified."""
-    width, cohort = len(slopes), match.cohort
+    width, data = len(slopes), match.data
     if width == 1:
         return np.zeros(1)
     variance = match.score * (1 - match.score)
@@ -230,7 +228,7 @@ def index_errors(sample: Sample, match: Match, slopes: Floats) -> Floats:
         return np.full(width, np.nan)
     transform = sample.design.basis.transform
     direction = np.linalg.solve(transform.T, slopes)
-    across = Across(match, direction)
+    across = WithinBlockCovariates(match, direction)
     if across.axes.shape[1] < width - 1:
         return np.full(width, np.nan)
 
@@ -244,6 +242,6 @@ def index_errors(sample: Sample, match: Match, slopes: Floats) -> Floats:
     length = np.linalg.norm(slopes)
     normalising = (np.eye(width) - np.outer(slopes, slopes) / length**2) / length
     mapping = normalising @ transform.T @ across.inverse_jacobian(steepness * variance)
-    influence = cohort.weigh(across.influence_of(mapping)(slice(None)))
-    totals, _ = unit_totals(influence, cohort.weigh(np.ones((1, cohort.n_rows))), sample.units)
-    return np.sqrt((totals**2).sum(axis=1)) / cohort.n_rows
+    influence = data.weigh(across.influence_of(mapping)(slice(None)))
+    totals, _ = unit_totals(influence, data.weigh(np.ones((1, data.n_rows))), sample.units)
+    return np.sqrt((totals**2).sum(axis=1)) / data.n_rows

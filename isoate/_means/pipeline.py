@@ -1,7 +1,7 @@
 """Isotonic matching from top to bottom. Fits, draws and simulations all run these steps.
 
 1. `_data.build.build_sample` turns a formula and a table into a `Sample`.
-2. `Cohort.of` whitens its covariates; a draw is a `Cohort` too.
+2. `EstimationData.of` whitens its covariates; a draw is a `EstimationData` too.
 3. `find_match` finds the index, the blocks and the weights, and never sees an outcome.
 4. `fit_outcome` gives the two potential-outcome means. The effect is their difference.
 5. `influence` gives m + M + A, from which `_inference.covariance` takes the variance.
@@ -18,26 +18,26 @@ from isoate._means.correction import SearchedFit
 from isoate._means.paper import BlockFit, index_term
 from isoate._means.regression import OutcomeDesign
 from isoate._util.arrays import Floats, Ints
-from isoate._weights.blocks import Match, isotonic_blocks, match_in_blocks
-from isoate._weights.data import Cohort
+from isoate._weights.blocks import BlockWeights, isotonic_blocks, match_in_blocks
+from isoate._weights.data import EstimationData
 from isoate._weights.index import find_index
-from isoate._weights.options import Plan
+from isoate._weights.options import MatchOptions
 
 OutcomeFit = BlockFit | SearchedFit
 
 
-def find_match(cohort: Cohort, plan: Plan) -> Match:
+def find_match(data: EstimationData, plan: MatchOptions) -> BlockWeights:
     """Sort the rows along the index, and match them within the levels of the isotonic score."""
-    index, cells = find_index(cohort, by_logit=plan.flexible)
-    blocks, labels = isotonic_blocks(cohort, index, cells, plan.boundary)
+    index, cells = find_index(data, by_logit=plan.flexible)
+    blocks, labels = isotonic_blocks(data, index, cells, plan.boundary)
     del cells  # five arrays as long as the data
-    return match_in_blocks(cohort, blocks, labels, plan)
+    return match_in_blocks(data, blocks, labels, plan)
 
 
 def fit_outcome(
-    match: Match,
+    match: BlockWeights,
     outcome: Floats,
-    plan: Plan,
+    plan: MatchOptions,
     designs: Sequence[OutcomeDesign] = (),
     clusters: Ints | None = None,
 ) -> OutcomeFit:
@@ -49,32 +49,32 @@ def fit_outcome(
     return fit
 
 
-def influence(match: Match, fit: OutcomeFit) -> Influence:
+def influence(match: BlockWeights, fit: OutcomeFit) -> Influence:
     """Give each row's v(m + M + A), and its small-sample term."""
-    cohort = match.cohort
+    data = match.data
 
-    def terms(piece: slice) -> tuple[Floats, Floats]:
-        values = fit.known_index(piece)
-        values += fit.estimated_index(piece)
-        return cohort.weigh(values, piece), fit.hidden(piece)
+    def terms(chunk: slice) -> tuple[Floats, Floats]:
+        values = fit.known_index(chunk)
+        values += fit.estimated_index(chunk)
+        return data.weigh(values, chunk), fit.leverage_correction(chunk)
 
-    return Influence(terms, lambda: cohort.arms() * match.weights, cohort.n_rows)
+    return Influence(terms, lambda: data.arms() * match.weights, data.n_rows)
 
 
 @dataclass(frozen=True)
 class Means:
     """The bare estimator, for draws: one match, and both means of each outcome."""
 
-    plan: Plan
+    plan: MatchOptions
     outcomes: Sequence[Floats]
     designs: Sequence[Sequence[OutcomeDesign]] = ()
 
-    def __call__(self, cohort: Cohort) -> Floats:
+    def __call__(self, data: EstimationData) -> Floats:
         """Return the means, outcome by outcome."""
-        match, outcomes = find_match(cohort, self.plan), map(cohort.pick, self.outcomes)
+        match, outcomes = find_match(data, self.plan), map(data.on_these_rows, self.outcomes)
         if self.plan.flexible:
             pairs = zip(outcomes, self.designs, strict=True)
             return np.concatenate([fit_outcome(match, y, self.plan, d).means for y, d in pairs])
         weights = match.weights * Adjustment(match).factors() if self.plan.adjust else match.weights
-        by_arm = cohort.arms() * weights
-        return np.concatenate([by_arm @ outcome for outcome in outcomes]) / cohort.n_rows
+        by_arm = data.arms() * weights
+        return np.concatenate([by_arm @ outcome for outcome in outcomes]) / data.n_rows

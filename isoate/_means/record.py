@@ -6,13 +6,13 @@ from isoate._data.sample import Names, Sample
 from isoate._util.arrays import Ints
 from isoate._util.findings import Note
 from isoate._util.lazy import Lazy
-from isoate._weights.options import Plan
+from isoate._weights.options import MatchOptions
 from isoate._weights.rule import ScoreRule
 from isoate._weights.search.terms import Term
 
 
 @dataclass(frozen=True)
-class Facts:
+class FitMetadata:
     """All that can be said of an analysis without its rows.
 
     ``counts`` has "given", "used" and "treated", and where they apply "unmatched", "trimmed",
@@ -38,7 +38,9 @@ class Facts:
     figures: Lazy = field(default_factory=Lazy)
 
     @classmethod
-    def of(cls, sample: Sample, title: str, estimand: str, settings: dict[str, str]) -> "Facts":
+    def of(
+        cls, sample: Sample, title: str, estimand: str, settings: dict[str, str]
+    ) -> "FitMetadata":
         """Describe a sample."""
         units = sample.units
         counts = {
@@ -52,21 +54,21 @@ class Facts:
             title, estimand, sample.names, sample.design.names, counts, settings, None, sample.notes
         )
 
-    def on_scale(self, scale: str) -> "Facts":
+    def on_scale(self, scale: str) -> "FitMetadata":
         """Say that the estimates are not differences of means."""
         return replace(self, settings={**self.settings, "Scale": scale})
 
-    def noting(self, *notes: Note) -> "Facts":
+    def noting(self, *notes: Note) -> "FitMetadata":
         """Return the facts with more notes."""
         return replace(self, notes=tuple(dict.fromkeys((*self.notes, *notes))))
 
-    def with_figures(self, **figures: object) -> "Facts":
+    def with_figures(self, **figures: object) -> "FitMetadata":
         """Return the facts with more figures, or functions that give them."""
         return replace(self, figures=self.figures.plus(**figures))
 
 
 @dataclass(frozen=True)
-class Matched:
+class FitArrays:
     """The rows of an analysis.
 
     By row, ``arrays`` has "propensity", "weights" and "target" (v times T, with mean 1); with
@@ -82,9 +84,9 @@ class Matched:
     arrays: Lazy
     unmatched: Ints
     rule: ScoreRule | None
-    plan: Plan | None = None
+    plan: MatchOptions | None = None
     outcome_terms: tuple[tuple[Term, ...], ...] = ()
 
-    def with_arrays(self, **arrays: object) -> "Matched":
+    def with_arrays(self, **arrays: object) -> "FitArrays":
         """Return the rows with more arrays, or functions that give them."""
         return replace(self, arrays=self.arrays.plus(**arrays))

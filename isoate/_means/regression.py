@@ -9,12 +9,12 @@ from isoate._data.variables import Variables, take_rows
 from isoate._util.arrays import (
     Floats,
     Ints,
+    chunks,
     cross_products,
     inverse_where_varying,
-    pieces,
     varying_axes,
 )
-from isoate._weights.data import Cohort
+from isoate._weights.data import EstimationData
 from isoate._weights.search.terms import Term, term_columns
 
 _MOST_STORED = 10**7
@@ -27,14 +27,14 @@ _PENALTIES = np.geomspace(1e2, 1e-8, 101)  # from no second slopes to free ones
 class OutcomeDesign:
     """The columns of one outcome's regression, on the rows of a sample or of a draw.
 
-    In order: the ``n_own`` that are never shrunk (a constant, the treatment and the cohort's own
+    In order: the ``n_own`` that are never shrunk (a constant, the treatment and the data's own
     columns); the terms; and a second slope for each term that entered alone, which lets the arms
     differ in it. ``by_arm`` multiplies each column under control, and under treatment.
     """
 
-    def __init__(self, cohort: Cohort, variables: Variables, terms: Sequence[Term]) -> None:
+    def __init__(self, data: EstimationData, variables: Variables, terms: Sequence[Term]) -> None:
         self.terms, self.variables = list(terms), variables
-        self.n_own = 2 + sum(len(each) for each in _own_columns(cohort))
+        self.n_own = 2 + sum(len(each) for each in _own_columns(data))
         self.n_first = self.n_own + len(terms)
         alone = [at for at, term in enumerate(terms) if not term.group]
         self.term_of = np.array([*range(len(terms)), *alone], dtype=np.intp)
@@ -43,28 +43,28 @@ class OutcomeDesign:
         own = [(1, 1), (-0.5, 0.5), *[(1, 1)] * (self.n_own - 2)]
         self.by_arm = np.array([*own, *first, *second], dtype=float).T
 
-        n_rows, self._stored = len(cohort.treated), None
+        n_rows, self._stored = len(data.treated), None
         self._center, self._scale = np.zeros((len(terms), 1)), np.ones((len(terms), 1))
         self._center += (
-            sum(self._evaluate(p).sum(1, keepdims=True) for p in pieces(n_rows)) / n_rows
+            sum(self._evaluate(p).sum(1, keepdims=True) for p in chunks(n_rows)) / n_rows
         )
-        squares = sum((self._evaluate(p) ** 2).sum(1, keepdims=True) for p in pieces(n_rows))
+        squares = sum((self._evaluate(p) ** 2).sum(1, keepdims=True) for p in chunks(n_rows))
         self._scale = np.where(squares, np.sqrt(squares / n_rows), 1.0)
         if len(terms) * n_rows <= _MOST_STORED:
             self._stored = self._evaluate(slice(None))
 
-    def columns(self, cohort: Cohort, piece: slice) -> Floats:
+    def columns(self, data: EstimationData, chunk: slice) -> Floats:
         """Return the columns of a run of rows, before ``by_arm`` multiplies them."""
-        rows = piece if cohort.positions is None else cohort.positions[piece]
+        rows = chunk if data.positions is None else data.positions[chunk]
         terms = self._evaluate(rows) if self._stored is None else self._stored[:, rows]
-        own = [each[:, piece] for each in _own_columns(cohort)]
+        own = [each[:, chunk] for each in _own_columns(data)]
         return np.concatenate([np.ones((2, terms.shape[1])), *own, terms[self.term_of]])
 
-    def observed(self, cohort: Cohort, piece: slice) -> Floats:
+    def observed(self, data: EstimationData, chunk: slice) -> Floats:
         """Return the columns under each row's own arm."""
-        columns = self.columns(cohort, piece)
+        columns = self.columns(data, chunk)
         for at in np.flatnonzero(self.by_arm[0] != self.by_arm[1]):
-            columns[at] *= self.by_arm[:, at].take(cohort.treated[piece])
+            columns[at] *= self.by_arm[:, at].take(data.treated[chunk])
         return columns
 
     def _evaluate(self, rows: slice | Ints) -> Floats:
@@ -72,8 +72,8 @@ class OutcomeDesign:
         return (columns - self._center) / self._scale
 
 
-def _own_columns(cohort: Cohort) -> list[Floats]:
-    return [cohort.covariates] + ([] if cohort.adjusters is None else [cohort.adjusters])
+def _own_columns(data: EstimationData) -> list[Floats]:
+    return [data.covariates] + ([] if data.adjusters is None else [data.adjusters])
 
 
 class Regression:
@@ -85,17 +85,17 @@ class Regression:
     marginal likelihood. A group is not shrunk, so that its coding cannot matter.
     """
 
-    def __init__(self, cohort: Cohort, design: OutcomeDesign, outcome: Floats) -> None:
-        self.cohort, self.design, self.outcome = cohort, design, outcome
-        n_rows, size, first = cohort.n_rows, design.by_arm.shape[1], design.n_first
+    def __init__(self, data: EstimationData, design: OutcomeDesign, outcome: Floats) -> None:
+        self.data, self.design, self.outcome = data, design, outcome
+        n_rows, size, first = data.n_rows, design.by_arm.shape[1], design.n_first
         gram, moments = np.zeros((size, size)), np.zeros(size)
-        for piece in pieces(len(outcome)):
-            columns = design.observed(cohort, piece)
-            weights = None if cohort.weights is None else cohort.weights[piece]
+        for chunk in chunks(len(outcome)):
+            columns = design.observed(data, chunk)
+            weights = None if data.weights is None else data.weights[chunk]
             gram += cross_products(columns, weights) / n_rows
-            moments += columns @ cohort.weigh(outcome[piece], piece) / n_rows
+            moments += columns @ data.weigh(outcome[chunk], chunk) / n_rows
 
-        mean_square = cohort.weigh(outcome) @ outcome / n_rows
+        mean_square = data.weigh(outcome) @ outcome / n_rows
         inverse = inverse_where_varying(gram[:first, :first])
         df = max(n_rows - np.sum(inverse * gram[:first, :first]), 1.0)
         unexplained = max(mean_square - moments[:first] @ inverse @ moments[:first], 0.0)
@@ -120,8 +120,8 @@ class Regression:
     @cached_property
     def residuals(self) -> Floats:
         """The outcome less its fit."""
-        cohort, design = self.cohort, self.design
-        fitted = [self.coefficients @ design.observed(cohort, p) for p in pieces(len(self.outcome))]
+        data, design = self.data, self.design
+        fitted = [self.coefficients @ design.observed(data, p) for p in chunks(len(self.outcome))]
         return self.outcome - np.concatenate(fitted)
 
 

@@ -15,14 +15,14 @@ from isoate._data.sample import Rows
 from isoate._diagnostics.balance import population_balance
 from isoate._diagnostics.overlap import NARROW, overlap_table
 from isoate._diagnostics.precision import SCORE_INTERVAL
-from isoate._inference.bootstrap import Run
+from isoate._inference.bootstrap import FitOptions
 from isoate._inference.estimate_set import EstimateSet, Label
-from isoate._means.record import Facts
+from isoate._means.record import FitMetadata
 from isoate._questions.isotonic import Matcher
 from isoate._questions.study import Part, Study, estimate_parts, naming
 from isoate._util.findings import Note, announce, listed
 from isoate._util.types import Level
-from isoate._weights.options import Plan
+from isoate._weights.options import MatchOptions
 from isoate.exceptions import DataError, OverlapError
 
 _MOST_LEVELS = 20
@@ -39,8 +39,8 @@ _WHO_IS_TREATED = Note(
 
 
 def arm_effects(
-    inputs: Inputs, outcome: Expression, control: Level | None, plan: Plan, run: Run
-) -> tuple[EstimateSet, Facts, Rows]:
+    inputs: Inputs, outcome: Expression, control: Level | None, plan: MatchOptions, run: FitOptions
+) -> tuple[EstimateSet, FitMetadata, Rows]:
     """Estimate each level's mean over everyone, and then each level less the control."""
     needed, name = list(outcome.columns.values()), inputs.treatment.name
     rows = Rows(inputs.index, rows_in_use(inputs, needed)[0])
@@ -72,8 +72,9 @@ def arm_effects(
             overlap_table(matcher.matched).loc[["treated"]],
         )
     announce(notes := label_notes(column))
-    means, facts, rows = estimate_parts(inputs, parts, run, row=2, advice=_ADVICE)
-    notes += [_WHO_IS_TREATED] * any(note.category for note in facts.notes)
+    means, metadata, rows = estimate_parts(inputs, parts, run, row=2, advice=_ADVICE)
+    if any(note.category for note in metadata.notes):
+        notes.append(_WHO_IS_TREATED)
 
     others, unit = [at for at in range(len(levels)) if at != reference], np.eye(len(levels))
     labels = [
@@ -88,12 +89,12 @@ def arm_effects(
     )
     overlap = overlap.droplevel(1)
     balance.attrs, overlap.attrs = (dict(frame.attrs) for frame in tables[levels[0]])
-    counts = {key: value for key, value in facts.counts.items() if key != "treated"}
+    counts = {key: value for key, value in metadata.counts.items() if key != "treated"}
     names = replace(
-        facts.names, arms=(str(levels[reference]), ", ".join(str(levels[at]) for at in others))
+        metadata.names, arms=(str(levels[reference]), ", ".join(str(levels[at]) for at in others))
     )
-    facts = replace(facts, counts=counts, names=names).noting(*notes)
-    return estimates, facts.with_figures(balance=balance, overlap=overlap), rows
+    metadata = replace(metadata, counts=counts, names=names).noting(*notes)
+    return estimates, metadata.with_figures(balance=balance, overlap=overlap), rows
 
 
 def _check_nobody_left_out(matcher: Matcher) -> None:

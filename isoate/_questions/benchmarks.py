@@ -7,16 +7,16 @@ from functools import partial
 
 import numpy as np
 
-from isoate._data.sample import Design, Outcome, Sample, find_basis
+from isoate._data.sample import DesignMatrix, Outcome, Sample, find_basis
 from isoate._diagnostics.confounding import BiasBound
-from isoate._inference.bootstrap import Run
-from isoate._means.record import Matched
+from isoate._inference.bootstrap import FitOptions
+from isoate._means.record import FitArrays
 from isoate._questions.isotonic import Matcher
 from isoate._util.findings import listed, shown, suggestion
 from isoate.exceptions import OptionError
 
 
-def benchmark(matched: Matched, full: BiasBound, names: Sequence[str]) -> dict[str, float]:
+def benchmark(matched: FitArrays, full: BiasBound, names: Sequence[str]) -> dict[str, float]:
     """Return what some covariates explain of the outcome and the weights, given the rest."""
     sample, plan = matched.sample, matched.plan
     if plan is None:
@@ -44,7 +44,7 @@ def benchmark(matched: Matched, full: BiasBound, names: Sequence[str]) -> dict[s
         matcher = Matcher(
             replace(sample, design=design, variables=variables, adjusters=adjusters), plan
         )
-        analysis, _ = matcher.analyse(outcome, Run("analytic", 0, 0, 1, None, checks=False))
+        analysis, _ = matcher.analyse(outcome, FitOptions("analytic", 0, 0, 1, None, checks=False))
         short = BiasBound.of(
             analysis.matched, plan.estimand, float(np.diff(analysis.means)[0]), 0.0
         )
@@ -63,11 +63,11 @@ def _uses(names: Sequence[str], inputs: Sequence[str], column: str) -> bool:
     return column in names or not set(found).isdisjoint(names)
 
 
-def _without(design: Design, is_left_out: Callable[[str], bool]) -> Design | None:
+def _without(design: DesignMatrix, is_left_out: Callable[[str], bool]) -> DesignMatrix | None:
     kept = [at for at, column in enumerate(design.names) if not is_left_out(column)]
     if not kept:
         return None
-    return Design(
+    return DesignMatrix(
         design.columns[kept],
         tuple(design.names[at] for at in kept),
         find_basis(design.columns[kept])[1],

@@ -5,15 +5,15 @@ from functools import cached_property
 
 import numpy as np
 
-from isoate._data.sample import Design, Outcome, Sample
+from isoate._data.sample import DesignMatrix, Outcome, Sample
 from isoate._diagnostics import bias, overlap, precision
-from isoate._inference.bootstrap import Run, Task, with_draws
+from isoate._inference.bootstrap import FitOptions, Task, with_draws
 from isoate._inference.estimate_set import EstimateSet, Influence, Label
-from isoate._means.record import Facts, Matched
+from isoate._means.record import FitArrays, FitMetadata
 from isoate._util.arrays import Floats, is_zero_one
 from isoate._util.findings import Finding, Note, announce, as_notes, guarded
-from isoate._weights.data import Cohort
-from isoate._weights.search.find import Searcher
+from isoate._weights.data import EstimationData
+from isoate._weights.search.find import TermSearch
 
 EFFECT_AND_MEANS = np.array([[-1.0, 1.0], [1.0, 0.0], [0.0, 1.0]])
 
@@ -26,8 +26,8 @@ class Analysis:
     that is random its ``seed``.
     """
 
-    facts: Facts
-    matched: Matched
+    metadata: FitMetadata
+    matched: FitArrays
     means: Floats
     influence: Influence | None
     findings: list[Finding]
@@ -43,16 +43,16 @@ class Reviewer:
     """
 
     sample: Sample
-    design: Design
-    cohort: Cohort
+    design: DesignMatrix
+    data: EstimationData
     remedy: str | None
     balances_columns: bool = False
 
     @cached_property
-    def _searcher(self) -> Searcher:
-        return Searcher(self.sample, self.cohort, quick=True)
+    def _searcher(self) -> TermSearch:
+        return TermSearch(self.sample, self.data, quick=True)
 
-    def match_findings(self, matched: Matched, estimand: str) -> list[Finding]:
+    def match_findings(self, matched: FitArrays, estimand: str) -> list[Finding]:
         """Check what needs no outcome."""
         findings = guarded("overlap", lambda: overlap.one_arm_range_findings(matched, estimand))
         if self.remedy and not self.balances_columns:
@@ -63,44 +63,52 @@ class Reviewer:
         return findings + precision.small_arm_findings(matched)
 
     def review(
-        self, analysis: Analysis, outcome: Outcome, estimates: EstimateSet, run: Run, row: int = 0
-    ) -> tuple[Facts, list[Finding]]:
+        self,
+        analysis: Analysis,
+        outcome: Outcome,
+        estimates: EstimateSet,
+        run: FitOptions,
+        row: int = 0,
+    ) -> tuple[FitMetadata, list[Finding]]:
         """Check the effect, or another ``row`` of an effect with its two means."""
-        facts, matched, findings = analysis.facts, analysis.matched, list(analysis.findings)
+        metadata, matched, findings = analysis.metadata, analysis.matched, list(analysis.findings)
         if is_zero_one(outcome.values):
             sizes = precision.effective_sizes(matched)
             few = precision.few_events_findings(estimates.values[1:], sizes)
-            facts = facts.with_figures(effective_sizes=sizes, few_events=bool(few))
-            findings += few * run.checks
+            metadata = metadata.with_figures(effective_sizes=sizes, few_events=bool(few))
+            if run.checks:
+                findings += few
         if not run.checks:
-            return facts, findings
+            return metadata, findings
         findings += overlap.extrapolation_findings(matched, estimates.values[1:])
 
         def check_bias() -> list[Finding]:
-            nonlocal facts
+            nonlocal metadata
             correction = self.corrected(matched, outcome, run, row)
-            facts = facts.with_figures(corrected=correction.value)
-            figures = estimates.names[row], estimates.values[row], estimates.errors("analytic")[row]
+            metadata = metadata.with_figures(corrected=correction.value)
+            figures = (
+                estimates.names[row],
+                estimates.values[row],
+                estimates.std_errors("analytic")[row],
+            )
             return bias.bias_findings(
                 *figures, correction, np.ptp(outcome.values), str(self.remedy)
             )
 
         # Against the standard error of a handful of rows, any gap may be noise.
-        can_tell = (
-            self.remedy and outcome.centred.any() and self.cohort.smaller_arm >= precision.FEW
-        )
+        can_tell = self.remedy and outcome.centred.any() and self.data.smaller_arm >= precision.FEW
         # The bias comes first in its warning, since its figures say how much is at stake.
         leading = guarded("balance", check_bias) if can_tell else []
-        return facts, leading + findings
+        return metadata, leading + findings
 
     def corrected(
-        self, matched: Matched, outcome: Outcome, run: Run, row: int = 0
+        self, matched: FitArrays, outcome: Outcome, run: FitOptions, row: int = 0
     ) -> bias.Correction:
         """Return an estimate once searched terms are balanced."""
         contrast = EFFECT_AND_MEANS[row]
         correction = bias.corrected_effect(
             matched,
-            self.cohort,
+            self.data,
             self.design,
             self._searcher,
             outcome.centred,
@@ -111,10 +119,10 @@ class Reviewer:
 
 
 def conclude(
-    analysis: Analysis, outcome: Outcome, reviewer: Reviewer, task: Task, run: Run
-) -> tuple[EstimateSet, Facts]:
+    analysis: Analysis, outcome: Outcome, reviewer: Reviewer, task: Task, run: FitOptions
+) -> tuple[EstimateSet, FitMetadata]:
     """Give one analysis its standard errors, its checks and its draws."""
-    sample, estimand = analysis.matched.sample, analysis.facts.estimand
+    sample, estimand = analysis.matched.sample, analysis.metadata.estimand
     if analysis.influence is not None:
         means = EstimateSet.of_means(analysis.means, [analysis.influence], sample.units)
     else:
@@ -123,7 +131,7 @@ def conclude(
         means = EstimateSet(labels, analysis.means, analysis.covariance, np.full(2, np.inf))
     estimates, settled = _settled(effect_and_means(means, 0, estimand, outcome), sample, outcome)
     estimates = replace(estimates, seed=analysis.seed)
-    facts, findings = reviewer.review(analysis, outcome, estimates, run)
+    metadata, findings = reviewer.review(analysis, outcome, estimates, run)
     announce(notes := [*as_notes(findings), *settled])
 
     means, failures = with_draws(means, [task], sample.units, run)
@@ -131,8 +139,12 @@ def conclude(
         drawn = effect_and_means(means, 0, estimand, outcome)
         estimates = replace(estimates, draws=drawn.draws, seed=drawn.seed, cov_type=drawn.cov_type)
     findings = [Finding(note.text, note.category) for note in failures]
-    announce(later := as_notes(findings + precision.disagreement_findings(estimates) * run.checks))
-    return estimates, facts.noting(*outcome.notes, *notes, *later)
+    announce(
+        later := as_notes(
+            findings + (precision.disagreement_findings(estimates) if run.checks else [])
+        )
+    )
+    return estimates, metadata.noting(*outcome.notes, *notes, *later)
 
 
 def effect_and_means(means: EstimateSet, part: int, estimand: str, outcome: Outcome) -> EstimateSet:

@@ -14,14 +14,14 @@ from isoate._data.inputs import Inputs
 from isoate._data.sample import Outcome, Rows, read_units
 from isoate._data.variables import ExactStrata
 from isoate._diagnostics.precision import SCORE_INTERVAL, disagreement_findings, with_sample_checks
-from isoate._inference.bootstrap import Run, with_draws
+from isoate._inference.bootstrap import FitOptions, with_draws
 from isoate._inference.estimate_set import EstimateSet, Label
-from isoate._means.record import Facts
+from isoate._means.record import FitMetadata
 from isoate._questions.isotonic import Matcher
 from isoate._questions.review import EFFECT_AND_MEANS, effect_and_means
 from isoate._util.arrays import Ints
 from isoate._util.findings import Note, announce, as_notes, listed
-from isoate._weights.options import Plan
+from isoate._weights.options import MatchOptions
 from isoate.exceptions import DataError, IsoateError
 
 _ALONE = {
@@ -33,7 +33,7 @@ _ALONE = {
 class Study:
     """A user's inputs and plan. It matches each set of rows once, however often it is asked."""
 
-    def __init__(self, inputs: Inputs, plan: Plan) -> None:
+    def __init__(self, inputs: Inputs, plan: MatchOptions) -> None:
         self.inputs, self.plan = inputs, plan
         self._matchers: dict[bytes | None, Matcher] = {}
 
@@ -97,10 +97,10 @@ class Part:
 def estimate_parts(
     inputs: Inputs,
     parts: Sequence[Part],
-    run: Run,
+    run: FitOptions,
     row: int = 0,
     advice: Mapping[str, str] = _ALONE,
-) -> tuple[EstimateSet, Facts, Rows]:
+) -> tuple[EstimateSet, FitMetadata, Rows]:
     """Estimate each part's effect, or another ``row`` of its effect and two means."""
     samples = [part.matcher.sample for part in parts]
     numbers = np.flatnonzero(np.bincount(np.concatenate([each.rows.numbers for each in samples])))
@@ -139,10 +139,11 @@ def estimate_parts(
 
     said: dict[Note, list[str]] = defaultdict(list)
     for at, (part, analysis) in enumerate(zip(parts, analyses, strict=True)):
-        three = effect_and_means(means, at, analysis.facts.estimand, part.outcome)
+        three = effect_and_means(means, at, analysis.metadata.estimand, part.outcome)
         _, findings = part.matcher.reviewer.review(analysis, part.outcome, three, run, row)
-        findings += disagreement_findings(three, row) * run.checks
-        for note in (*part.matcher.facts.notes, *part.outcome.notes, *as_notes(findings)):
+        if run.checks:
+            findings += disagreement_findings(three, row)
+        for note in (*part.matcher.metadata.notes, *part.outcome.notes, *as_notes(findings)):
             said[note.advising(advice)].append(part.label.name)
     notes = [_attributed(note, names, len(parts)) for note, names in said.items()] + failures
     announce(notes)
@@ -154,19 +155,19 @@ def estimate_parts(
     for sample in samples:
         treated[sample.rows.numbers] = sample.treated
     counts = {"given": len(treated), "used": len(numbers), "treated": int(treated.sum())}
-    first = parts[0].matcher.facts
+    first = parts[0].matcher.metadata
     counts |= {"clusters": units.count} if "clusters" in first.counts else {}
     counts |= {"strata": units.n_strata} if units.n_strata else {}
     if len(sharing) == 1 and "trimmed" in first.counts:
         counts["trimmed"] = first.counts["trimmed"]
     settings = {name: value for name, value in first.settings.items() if name != "End size"}
     outcomes = {part.outcome.name for part in parts}
-    facts = Facts(
+    metadata = FitMetadata(
         first.title, first.estimand, first.names, first.columns, counts, settings,
         outcomes.pop() if len(outcomes) == 1 else None, tuple(notes),
     )  # fmt: skip
     estimates = means.combined(labels, np.kron(np.eye(len(parts)), contrast), levels)
-    return estimates, facts, Rows(inputs.index, numbers)
+    return estimates, metadata, Rows(inputs.index, numbers)
 
 
 def _attributed(note: Note, names: list[str], n_parts: int) -> Note:

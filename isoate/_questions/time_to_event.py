@@ -8,15 +8,15 @@ import pandas as pd
 from isoate._data.sample import Outcome
 from isoate._diagnostics.overlap import ARMS
 from isoate._diagnostics.precision import FEW
-from isoate._inference.bootstrap import Run
+from isoate._inference.bootstrap import FitOptions
 from isoate._inference.estimate_set import EstimateSet, Label
 from isoate._inference.intervals import critical_values
-from isoate._means.record import Facts
+from isoate._means.record import FitMetadata
 from isoate._questions.isotonic import Matcher
 from isoate._questions.reweighted import reweighted, stand_in_findings
 from isoate._util.arrays import Flags, Floats, Ints, effective_size, ratio
 from isoate._util.findings import Finding, Note, announce, counted, listed
-from isoate._weights.data import Cohort
+from isoate._weights.data import EstimationData
 from isoate.exceptions import DataError, OptionError, SmallSampleWarning
 
 _ASSUMED = "Censoring is taken to be independent of the event within each arm. HR is marginal."
@@ -51,9 +51,9 @@ class Survival:
         ).round()
         self.band_steps: Ints = np.unique(steps).astype(np.intp)
 
-    def tables(self, cohort: Cohort, weights: Floats) -> tuple[Floats, Floats]:
+    def tables(self, data: EstimationData, weights: Floats) -> tuple[Floats, Floats]:
         """Return each arm's weight at risk, and weight of events, at each step."""
-        cells = cohort.pick(self._cells) + cohort.treated
+        cells = data.on_these_rows(self._cells) + data.treated
         totals = np.bincount(cells, weights, 4 * len(self.times)).reshape(-1, 4).T
         leaving = totals[:2] + totals[2:]
         return leaving[:, ::-1].cumsum(axis=1)[:, ::-1], totals[2:]
@@ -63,9 +63,9 @@ class Survival:
         """Return both arms' survival."""
         return (1 - ratio(events, at_risk)).clip(0).cumprod(axis=1)
 
-    def __call__(self, cohort: Cohort, weights: Floats) -> Floats:
+    def __call__(self, data: EstimationData, weights: Floats) -> Floats:
         """Return all the figures."""
-        at_risk, events = self.tables(cohort, weights)
+        at_risk, events = self.tables(data, weights)
         curves = self.curves(at_risk, events)
         control, treated = 1 - curves[:, self._at]
         ratios = np.where(control * treated > 0, ratio(treated, control), np.nan)
@@ -73,31 +73,37 @@ class Survival:
         if self._widths is not None:
             control, treated = curves @ self._widths
             figures.append(np.array([treated - control, control, treated]))
-        cells = cohort.pick(self._cells)
+        cells = data.on_these_rows(self._cells)
         counts = (cells & 2 > 0) & (weights > 0)
         tied = np.bincount(
-            cells >> 2, counts * (1 if cohort.counts is None else cohort.counts), len(self.times)
+            cells >> 2, counts * (1 if data.counts is None else data.counts), len(self.times)
         )
         figures.append(np.array([_hazard_ratio(at_risk, events, tied.astype(np.intp))]))
         return np.concatenate([*figures, curves[:, self.band_steps].ravel()])
 
 
 def survival_effects(
-    matcher: Matcher, time: Outcome, event: Outcome, at: Floats, horizon: float | None, run: Run
-) -> tuple[EstimateSet, Facts]:
+    matcher: Matcher,
+    time: Outcome,
+    event: Outcome,
+    at: Floats,
+    horizon: float | None,
+    run: FitOptions,
+) -> tuple[EstimateSet, FitMetadata]:
     """Estimate risks at some times, mean times to a horizon, the hazard ratio and the curves."""
-    cohort, weights = matcher.match.cohort, matcher.match.weights
+    data, weights = matcher.match.data, matcher.match.weights
     _check(matcher, time, event, {"at": at, "horizon": np.array([horizon] if horizon else [])})
     function = Survival(time.values, event.values == 1, at, horizon)
-    values, labels = function(cohort, weights), _labels(time.name, at, horizon)
+    values, labels = function(data, weights), _labels(time.name, at, horizon)
     size, n_band = len(labels), len(values) - len(labels)
 
     # A martingale residual is high where the event came early, whatever the censoring.
-    at_risk, events = function.tables(cohort, weights)
+    at_risk, events = function.tables(data, weights)
     hazard = ratio(events.sum(axis=0), at_risk.sum(axis=0)).cumsum()
     excess = event.values - hazard[function.times[1:].searchsorted(time.values, "right")]
     findings = stand_in_findings(matcher, Outcome("the risk of the event", excess), run)
-    findings += _few_events_findings(matcher, time.values, event.values == 1, at) * run.checks
+    if run.checks:
+        findings += _few_events_findings(matcher, time.values, event.values == 1, at)
     if missing := [
         label.name for label, value in zip(labels, values, strict=False) if np.isnan(value)
     ]:
@@ -107,22 +113,22 @@ def survival_effects(
 
     announce(notes := [*time.notes, *event.notes])
     band = [Label(f"step {number}", "mean") for number in range(n_band)]
-    full, facts = reweighted(
+    full, metadata = reweighted(
         matcher, function, EstimateSet.without_variance([*labels, *band], values), run, findings
     )
     curves = _curves(
-        matcher, function, full.errors()[size:].reshape(2, -1), full.freedom[0], time.values
+        matcher, function, full.std_errors()[size:].reshape(2, -1), full.df[0], time.values
     )
     estimates = replace(
         EstimateSet.without_variance(labels, values[:size]),
-        freedom=full.freedom[:size],
+        df=full.df[:size],
         draws=None if full.draws is None else full.draws[:, :size],
         seed=full.seed,
     )
-    settings = {**facts.settings, "Event": event.name}
+    settings = {**metadata.settings, "Event": event.name}
     settings |= {} if horizon is None else {"Horizon": f"{horizon:.12g}"}
-    facts = replace(facts, outcome=time.name, settings=settings)
-    return estimates, facts.noting(*notes, Note(_ASSUMED)).with_figures(curves=curves)
+    metadata = replace(metadata, outcome=time.name, settings=settings)
+    return estimates, metadata.noting(*notes, Note(_ASSUMED)).with_figures(curves=curves)
 
 
 def _labels(outcome: str, at: Floats, horizon: float | None) -> list[Label]:
@@ -193,14 +199,14 @@ def _few_events_findings(
 
 
 def _curves(
-    matcher: Matcher, function: Survival, errors: Floats, freedom: float, time: Floats
+    matcher: Matcher, function: Survival, errors: Floats, df: float, time: Floats
 ) -> pd.DataFrame:
     """List each arm's steps, with a pointwise 95% band on the log-log scale."""
-    cohort: Cohort = matcher.match.cohort
+    data: EstimationData = matcher.match.data
     weights, frames = matcher.match.weights, []
-    curves = function.curves(*function.tables(cohort, weights))
+    curves = function.curves(*function.tables(data, weights))
     for arm, name in enumerate(ARMS):
-        own = np.sort(time[(cohort.treated == arm) & (weights > 0)])
+        own = np.sort(time[(data.treated == arm) & (weights > 0)])
         times = np.unique(np.append(own, 0.0))
         steps = function.times[1:].searchsorted(times, "right")
         survival = curves[arm, steps]
@@ -208,7 +214,7 @@ def _curves(
         error = np.sqrt(np.interp(-survival, -known, errors[arm] ** 2))
         with np.errstate(divide="ignore", invalid="ignore"):
             power = np.exp(
-                critical_values(0.05, np.array(freedom)) * error / -(survival * np.log(survival))
+                critical_values(0.05, np.array(df)) * error / -(survival * np.log(survival))
             )
         power = np.where((survival > 0) & (survival < 1), power, 1 + 0 * error)
         band = np.where(np.isnan(power), np.nan, [survival**power, survival ** (1 / power)])

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 
 from isoate import exceptions
-from isoate._means.record import Facts
+from isoate._means.record import FitMetadata
 from isoate._util.findings import Note, counted
 from isoate._weights.options import ESTIMANDS
 
@@ -31,14 +31,14 @@ def doubt(category: type[Warning]) -> str:
     return next(found, "the fit gave a warning")
 
 
-def population(facts: Facts) -> str:
+def population(metadata: FitMetadata) -> str:
     """Say whom the effects are for."""
-    whom = ESTIMANDS[facts.estimand].population
-    if trimmed := facts.counts.get("trimmed"):
+    whom = ESTIMANDS[metadata.estimand].population
+    if trimmed := metadata.counts.get("trimmed"):
         return f"what remains of {whom} after trimming {counted(trimmed)}"
     return (
         f"what remains of {whom} after trimming"
-        if "Trim" in facts.settings and trimmed is None
+        if "Trim" in metadata.settings and trimmed is None
         else whom
     )
 
@@ -51,7 +51,7 @@ def printed(note: Note) -> str:
     return f"Warning: {text}" if note.category else text
 
 
-def freedom_words(freedom: Sequence[float]) -> str:
+def df_words(df: Sequence[float]) -> str:
     """Name the t distribution in use, given the finite degrees of freedom."""
-    low, high = (f"{each:,.1f}".removesuffix(".0") for each in (min(freedom), max(freedom)))
+    low, high = (f"{each:,.1f}".removesuffix(".0") for each in (min(df), max(df)))
     return f"t with {low if low == high else f'{low} to {high}'} degrees of freedom"

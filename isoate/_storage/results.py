@@ -2,15 +2,15 @@
 
 from isoate._data.sample import Rows
 from isoate._inference.estimate_set import EstimateSet, Label
-from isoate._means.record import Facts, Matched
+from isoate._means.record import FitArrays, FitMetadata
 from isoate._storage import samples
 from isoate._storage.envelope import Content
 from isoate._util.lazy import Lazy
-from isoate._weights.options import Plan
+from isoate._weights.options import MatchOptions
 
 
 def write_results(
-    estimates: EstimateSet, facts: Facts, rows: Rows | None, matched: Matched | None
+    estimates: EstimateSet, metadata: FitMetadata, rows: Rows | None, matched: FitArrays | None
 ) -> Content:
     """Describe a result."""
     return {
@@ -20,31 +20,31 @@ def write_results(
             ],
             "values": estimates.values,
             "covariance": estimates.covariance,
-            "freedom": estimates.freedom,
+            "freedom": estimates.df,
             "influence": estimates.influence and estimates.influence(),
             "draws": estimates.draws,
             "seed": estimates.seed,
             "cov_type": estimates.cov_type,
         },
         "facts": {
-            "title": facts.title,
-            "estimand": facts.estimand,
-            "names": samples.write_names(facts.names),
-            "columns": facts.columns,
-            "counts": facts.counts,
-            "settings": facts.settings,
-            "outcome": facts.outcome,
-            "notes": samples.write_notes(facts.notes),
-            "figures": dict(facts.figures),
+            "title": metadata.title,
+            "estimand": metadata.estimand,
+            "names": samples.write_names(metadata.names),
+            "columns": metadata.columns,
+            "counts": metadata.counts,
+            "settings": metadata.settings,
+            "outcome": metadata.outcome,
+            "notes": samples.write_notes(metadata.notes),
+            "figures": dict(metadata.figures),
         },
         "rows": rows and samples.write_rows(rows),
         "matched": matched and _write_matched(matched),
     }
 
 
-def read_results(saved: Content) -> tuple[EstimateSet, Facts, Rows | None, Matched | None]:
+def read_results(saved: Content) -> tuple[EstimateSet, FitMetadata, Rows | None, FitArrays | None]:
     """Undo :func:`write_results`."""
-    numbers, facts = saved["estimates"], saved["facts"]
+    numbers, metadata = saved["estimates"], saved["facts"]
     influence = numbers["influence"]
     estimates = EstimateSet(
         tuple(Label(*label) for label in numbers["labels"]),
@@ -56,22 +56,22 @@ def read_results(saved: Content) -> tuple[EstimateSet, Facts, Rows | None, Match
         numbers["seed"],
         numbers["cov_type"],
     )
-    known = Facts(
-        facts["title"],
-        facts["estimand"],
-        samples.read_names(facts["names"]),
-        facts["columns"],
-        facts["counts"],
-        facts["settings"],
-        facts["outcome"],
-        samples.read_notes(facts["notes"]),
-        Lazy(**facts["figures"]),
+    known = FitMetadata(
+        metadata["title"],
+        metadata["estimand"],
+        samples.read_names(metadata["names"]),
+        metadata["columns"],
+        metadata["counts"],
+        metadata["settings"],
+        metadata["outcome"],
+        samples.read_notes(metadata["notes"]),
+        Lazy(**metadata["figures"]),
     )
     rows = saved["rows"] and samples.read_rows(saved["rows"])
     return estimates, known, rows, saved["matched"] and _read_matched(saved["matched"])
 
 
-def _write_matched(matched: Matched) -> Content:
+def _write_matched(matched: FitArrays) -> Content:
     plan = matched.plan
     return {
         "sample": samples.write_sample(matched.sample),
@@ -91,13 +91,13 @@ def _write_matched(matched: Matched) -> Content:
     }
 
 
-def _read_matched(saved: Content) -> Matched:
+def _read_matched(saved: Content) -> FitArrays:
     plan, keys = saved["plan"], ("estimand", "boundary", "no_overlap", "trim", "adjust", "flexible")
-    return Matched(
+    return FitArrays(
         samples.read_sample(saved["sample"]),
         Lazy(**saved["arrays"]),
         saved["unmatched"],
         saved["rule"] and samples.read_rule(saved["rule"]),
-        plan and Plan(*(plan[key] for key in keys)),
+        plan and MatchOptions(*(plan[key] for key in keys)),
         tuple(map(samples.read_terms, saved["outcome_terms"])),
     )

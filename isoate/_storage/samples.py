@@ -9,7 +9,7 @@ from isoate import exceptions
 from isoate._data.columns.read import Column
 from isoate._data.formula.encoder import Encoder
 from isoate._data.formula.gaps import Fill
-from isoate._data.sample import Basis, Design, Names, Rows, Sample, Units
+from isoate._data.sample import Basis, DesignMatrix, Names, Rows, Sample, Units
 from isoate._data.variables import ExactStrata, Variable, Variables, plain_variables
 from isoate._storage.envelope import Content
 from isoate._storage.plain import pack_index, unpack_index
@@ -173,7 +173,7 @@ def _read_variables(saved: list[tuple[Any, ...]]) -> Variables:
     return [Variable(name, code, values, levels) for name, code, values, levels in saved]
 
 
-def _write_design(design: Design) -> Content:
+def _write_design(design: DesignMatrix) -> Content:
     basis = {
         "center": design.basis.center,
         "spread": design.basis.spread,
@@ -182,9 +182,9 @@ def _write_design(design: Design) -> Content:
     return {"columns": design.columns, "names": design.names, "basis": basis}
 
 
-def _read_design(saved: Content) -> Design:
+def _read_design(saved: Content) -> DesignMatrix:
     basis = Basis(*(saved["basis"][key] for key in ("center", "spread", "transform")))
-    return Design(saved["columns"], saved["names"], basis)
+    return DesignMatrix(saved["columns"], saved["names"], basis)
 
 
 def _write_column(column: Column) -> Content:

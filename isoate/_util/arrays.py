@@ -17,19 +17,19 @@ Flags = NDArray[np.bool_]
 LARGE = 50_000
 """From this many rows, memory traffic costs more than calls do, and some steps change form."""
 
-_PIECE_ROWS = 8192
+_CHUNK_ROWS = 8192
 
 
-def pieces(n_rows: int) -> Iterator[slice]:
+def chunks(n_rows: int) -> Iterator[slice]:
     """Cut the rows into runs whose temporaries stay in the cache."""
-    return (slice(start, start + _PIECE_ROWS) for start in range(0, n_rows, _PIECE_ROWS))
+    return (slice(start, start + _CHUNK_ROWS) for start in range(0, n_rows, _CHUNK_ROWS))
 
 
 def by_variable(matrix: np.ndarray) -> Floats:
     """Copy a matrix with one observation a row into one with one variable a row."""
     columns = np.empty(matrix.shape[::-1])
-    for piece in pieces(len(matrix)):
-        columns[:, piece] = matrix[piece].T
+    for chunk in chunks(len(matrix)):
+        columns[:, chunk] = matrix[chunk].T
     return columns
 
 
@@ -39,10 +39,10 @@ def cross_products(columns: Floats, weights: Floats | None = None) -> Floats:
         first, second = columns
         return np.array([[first @ first, crossed := first @ second], [crossed, second @ second]])
     total = np.zeros((len(columns), len(columns)))
-    for piece in pieces(columns.shape[1]):
-        part = columns[:, piece]
+    for chunk in chunks(columns.shape[1]):
+        part = columns[:, chunk]
         # With one array on both sides NumPy calls syrk, which is slow for thin matrices.
-        total += (part.copy() if weights is None else part * weights[piece]) @ part.T
+        total += (part.copy() if weights is None else part * weights[chunk]) @ part.T
     return total
 
 

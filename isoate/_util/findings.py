@@ -132,7 +132,7 @@ def _within_slips(first: str, second: str, slips: int) -> bool:
         return first == second
     start = _shared_start(first, second)
     first, second = first[start:], second[start:]
-    skips = [(1, 0), (0, 1), (1, 1)] + [(2, 2)] * (first[:2] == second[:2][::-1])
+    skips = [(1, 0), (0, 1), (1, 1)] + ([(2, 2)] if first[:2] == second[:2][::-1] else [])
     return any(_within_slips(first[a:], second[b:], slips - 1) for a, b in skips)
 
 

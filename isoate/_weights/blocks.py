@@ -14,9 +14,9 @@ from isoate._util.arrays import Flags, Floats, Ints, ratio
 from isoate._util.findings import counted
 from isoate._util.types import Boundary
 from isoate._weights.cells import Cells, isotonic_runs, sort_into_cells
-from isoate._weights.data import Cohort
+from isoate._weights.data import EstimationData
 from isoate._weights.index import TIE_TOLERANCE, Index
-from isoate._weights.options import ESTIMANDS, Limits, Plan, end_cuts, end_sizes
+from isoate._weights.options import ESTIMANDS, Limits, MatchOptions, end_cuts, end_sizes
 from isoate._weights.tilt import tilted
 from isoate.exceptions import OverlapError
 
@@ -35,17 +35,17 @@ class Blocks:
 
 
 def isotonic_blocks(
-    cohort: Cohort, index: Index, cells: Cells, boundary: Boundary
+    data: EstimationData, index: Index, cells: Cells, boundary: Boundary
 ) -> tuple[Blocks, Ints]:
     """Return the levels of the score in each exact stratum, and each row's block."""
-    refuse_separation(cohort, cells)
-    if cohort.exact is None:
-        tops, labels = _levels(cohort, cells, boundary)
+    refuse_separation(data, cells)
+    if data.exact is None:
+        tops, labels = _levels(data, cells, boundary)
         return Blocks(tops, np.zeros(len(tops), dtype=np.intp), index), labels
-    labels, all_tops, strata = np.empty(len(cohort.exact), dtype=np.intp), [], list[int]()
-    for stratum, rows in rows_by_stratum(cohort.exact):
+    labels, all_tops, strata = np.empty(len(data.exact), dtype=np.intp), [], list[int]()
+    for stratum, rows in rows_by_stratum(data.exact):
         assert not isinstance(rows, slice)
-        own = cohort.take(rows)
+        own = data.take(rows)
         tops, within = _levels(
             own, sort_into_cells(own, cells.index[rows], TIE_TOLERANCE), boundary
         )
@@ -65,8 +65,8 @@ def rows_by_stratum(exact: Ints | None) -> Iterator[tuple[int, Ints | slice]]:
             yield int(exact[rows[0]]), rows
 
 
-def _levels(cohort: Cohort, cells: Cells, boundary: Boundary) -> tuple[Floats, Ints]:
-    borders = score_levels(cohort, cells, end_sizes(boundary, cohort)[1])
+def _levels(data: EstimationData, cells: Cells, boundary: Boundary) -> tuple[Floats, Ints]:
+    borders = score_levels(data, cells, end_sizes(boundary, data)[1])
     return cells.highest(borders), cells.spread(borders, np.arange(len(borders) - 1))
 
 
@@ -75,17 +75,17 @@ def pool_ends(values: Floats, low: int, high: int) -> Floats:
     return np.concatenate(([values[:low].sum()], values[low:high], [values[high:].sum()]))
 
 
-def score_levels(cohort: Cohort, cells: Cells, end_size: int) -> Ints:
+def score_levels(data: EstimationData, cells: Cells, end_size: int) -> Ints:
     """Return the borders between the strictly increasing levels of the score."""
     n_cells = len(cells.weight)
     if n_cells == 1:
         return np.array([0, 1])
-    low, high = end_cuts(cells.rows_below(cohort.counts), end_size)
+    low, high = end_cuts(cells.rows_below(data.counts), end_size)
     treated, weight = (pool_ends(cells.treated, low, high), pool_ends(cells.weight, low, high))
     starts = isotonic_runs(treated, weight)[0][:-1]
     # SciPy's running means split equal levels by rounding; cross products of counts do not.
     treated, weight = np.add.reduceat(treated, starts), np.add.reduceat(weight, starts)
-    margin = 1.0 if cohort.whole_weights else 1 + 1e-12
+    margin = 1.0 if data.has_integer_weights else 1 + 1e-12
     rises = treated[1:] * weight[:-1] > treated[:-1] * weight[1:] * margin
     return np.concatenate(([0], starts[1:][rises] + (low - 1), [n_cells]))
 
@@ -96,18 +96,18 @@ def level_scores(cells: Cells, borders: Ints) -> Floats:
     return treated / weight
 
 
-def refuse_separation(cohort: Cohort, cells: Cells) -> None:
+def refuse_separation(data: EstimationData, cells: Cells) -> None:
     """Raise if every treated row lies above every control, which end groups would hide."""
     first_treated = cells.bounds[(cells.treated > 0).argmax()]
-    if len(cells.order) - first_treated == np.count_nonzero(cohort.treated):
-        raise separation_error(cohort)
+    if len(cells.order) - first_treated == np.count_nonzero(data.treated):
+        raise separation_error(data)
 
 
-def separation_error(cohort: Cohort) -> OverlapError:
+def separation_error(data: EstimationData) -> OverlapError:
     """Explain that the covariates tell the arms apart."""
-    width = len(cohort.covariates)
-    if width >= cohort.smaller_arm:
-        advice = f"There are {width} design columns and an arm of only {cohort.smaller_arm} rows."
+    width = len(data.covariates)
+    if width >= data.smaller_arm:
+        advice = f"There are {width} design columns and an arm of only {data.smaller_arm} rows."
         advice += " Use fewer covariates."
     else:
         advice = "Look for a covariate that defines the treatment or follows from it."
@@ -118,7 +118,7 @@ def separation_error(cohort: Cohort) -> OverlapError:
 
 
 @dataclass(frozen=True)
-class Match:
+class BlockWeights:
     """Each row's side, and tables of the sides.
 
     ``target`` is T over its mean, and ``multiplier`` is the paper's inverse score, which turns
@@ -127,9 +127,9 @@ class Match:
     If the match ``balances``, its weights are tilted within blocks.
     """
 
-    cohort: Cohort
+    data: EstimationData
     blocks: Blocks
-    sides: Ints
+    block_arms: Ints
     weight: Floats
     target: Floats
     multiplier: Floats
@@ -160,31 +160,31 @@ class Match:
 
     @property
     def _block_weights(self) -> Floats:
-        return self.cohort.weigh(self.per_row(self.multiplier))
+        return self.data.weigh(self.per_row(self.multiplier))
 
     @cached_property
     def _balanced_weights(self) -> Floats:
-        return self._tilted(self.cohort.n_balanced[0])
+        return self._tilted(self.data.n_balanced[0])
 
     def _tilted(self, n_first: int | None) -> Floats:
-        cohort = self.cohort
-        columns = cohort.covariates[: cohort.n_balanced[1]]
+        data = self.data
+        columns = data.covariates[: data.n_balanced[1]]
         return tilted(
-            self._block_weights, cohort.treated, self.sides, columns, self.row_targets, n_first
+            self._block_weights, data.treated, self.block_arms, columns, self.row_targets, n_first
         )
 
     @property
     def row_targets(self) -> Floats:
         """Each row's weight in the target population; they sum to the number of rows."""
-        return self.cohort.weigh(self.per_row(self.target))
+        return self.data.weigh(self.per_row(self.target))
 
-    def per_row(self, table: Floats, piece: slice = slice(None)) -> Floats:
+    def per_row(self, table: Floats, chunk: slice = slice(None)) -> Floats:
         """Give each row its side's entry, or with one column its block's."""
-        return (table if table.shape[1] == 2 else table.repeat(2)).take(self.sides[piece])
+        return (table if table.shape[1] == 2 else table.repeat(2)).take(self.block_arms[chunk])
 
     def means(self, values: Floats) -> Floats:
         """Average one variable within sides."""
-        totals = self.cohort.totals(self.sides, self.weight.size, values)
+        totals = self.data.totals(self.block_arms, self.weight.size, values)
         return ratio(totals.reshape(-1, 2), self.weight)
 
     def column_means(self, columns: Floats) -> Floats:
@@ -194,36 +194,40 @@ class Match:
     @cached_property
     def covariate_means(self) -> Floats:
         """The whitened covariates' means within sides."""
-        return self.column_means(self.cohort.covariates)
+        return self.column_means(self.data.covariates)
 
 
-def match_in_blocks(cohort: Cohort, blocks: Blocks, labels: Ints, plan: Plan) -> Match:
+def match_in_blocks(
+    data: EstimationData, blocks: Blocks, labels: Ints, plan: MatchOptions
+) -> BlockWeights:
     """Trim, deal with blocks that lack an arm, and weight each side up to the target."""
-    estimand, sides = ESTIMANDS[plan.estimand], labels
-    sides *= 2
-    sides += cohort.treated
-    weight = cohort.totals(sides, 2 * len(blocks.tops)).reshape(-1, 2)
+    estimand, block_arms = ESTIMANDS[plan.estimand], labels
+    block_arms *= 2
+    block_arms += data.treated
+    weight = data.totals(block_arms, 2 * len(blocks.tops)).reshape(-1, 2)
     total = weight.sum(axis=1)
     trimmed = outside_limits(weight[:, 1] / total, total, plan.estimand, plan.trim)
 
     needed = estimand.needs_match[::-1]
     lacking = ((weight == 0) & needed).any(axis=1) & ~trimmed
-    unmatched = np.flatnonzero(lacking.repeat(2).take(sides)) if lacking.any() else sides[:0]
+    unmatched = (
+        np.flatnonzero(lacking.repeat(2).take(block_arms)) if lacking.any() else block_arms[:0]
+    )
     if len(unmatched) and plan.no_overlap == "raise":
         raise OverlapError(
             f"no_overlap='raise' needs both arms in every block; found {counted(len(unmatched))} "
-            f"({len(unmatched) / len(sides):.1%}) in a block with one arm. Pass "
+            f"({len(unmatched) / len(block_arms):.1%}) in a block with one arm. Pass "
             "no_overlap='merge' or 'trim', or choose another estimand."
         )
     if plan.no_overlap == "trim":
         trimmed = trimmed | lacking
     if plan.flexible or (len(unmatched) and plan.no_overlap == "merge"):
-        rows = np.bincount(sides, cohort.counts, weight.size).reshape(-1, 2).astype(float)
-        fewest = needed * (round(cohort.smaller_arm ** (1 / 3)) if plan.flexible else 1)
+        rows = np.bincount(block_arms, data.counts, weight.size).reshape(-1, 2).astype(float)
+        fewest = needed * (round(data.smaller_arm ** (1 / 3)) if plan.flexible else 1)
         parted = (blocks.strata[1:] != blocks.strata[:-1]) | trimmed[1:] | trimmed[:-1]
         starts = joined(rows, weight, np.append(0, parted.cumsum()), fewest)
         block_of = starts.searchsorted(np.arange(len(weight)), "right") - 1
-        sides = (2 * block_of[:, None] + np.arange(2)).take(sides)
+        block_arms = (2 * block_of[:, None] + np.arange(2)).take(block_arms)
         blocks, weight = blocks.joined(starts), np.add.reduceat(weight, starts)
         # An exact stratum that lacks an arm has no neighbour to join.
         trimmed = trimmed[starts] | ((weight == 0) & needed).any(axis=1)
@@ -237,8 +241,16 @@ def match_in_blocks(cohort: Cohort, blocks: Blocks, labels: Ints, plan: Plan) ->
         )
     scale = total.sum() / mass.sum()
     multiplier = ratio(mass * scale, weight)
-    return Match(
-        cohort, blocks, sides, weight, target * scale, multiplier, trimmed, unmatched, plan.flexible
+    return BlockWeights(
+        data,
+        blocks,
+        block_arms,
+        weight,
+        target * scale,
+        multiplier,
+        trimmed,
+        unmatched,
+        plan.flexible,
     )
 
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy  # scipy.optimize is slow to import, and loads when it is first used
 
-from isoate._util.arrays import LARGE, Flags, Floats, Ints, pieces
-from isoate._weights.data import Cohort
+from isoate._util.arrays import LARGE, Flags, Floats, Ints, chunks
+from isoate._weights.data import EstimationData
 
 _PACKED_ROWS = 2**13  # with more, the bits would reach the tolerance
 
@@ -47,7 +47,7 @@ class Cells:
     def tied_index(self) -> Floats:
         """Return a copy of the index that is exactly equal within each cell."""
         lows, highs = self.bounds[:-1], self.bounds[1:]
-        shared = np.flatnonzero(np.concatenate([highs[p] - lows[p] > 1 for p in pieces(len(lows))]))
+        shared = np.flatnonzero(np.concatenate([highs[p] - lows[p] > 1 for p in chunks(len(lows))]))
         starts = self.bounds[shared]
         sizes = self.bounds[shared + 1] - starts
         within = np.arange(sizes.sum()) - (sizes.cumsum() - sizes).repeat(sizes)
@@ -63,7 +63,7 @@ class Cells:
 
 
 def sort_into_cells(
-    cohort: Cohort, index: Floats, tolerance: float = 0.0, presorted: bool = False
+    data: EstimationData, index: Floats, tolerance: float = 0.0, presorted: bool = False
 ) -> Cells:
     """Sort the rows, and tie neighbours whose index differs by at most ``tolerance``."""
     n_rows = len(index)
@@ -75,11 +75,11 @@ def sort_into_cells(
         values = index if presorted else index.take(order)
         np.greater(values[1:] - values[:-1], tolerance, out=starts_cell[1:-1])
     bounds = starts_cell.nonzero()[0]
-    is_treated = cohort.treated.take(order)
-    if cohort.weights is None:
+    is_treated = data.treated.take(order)
+    if data.weights is None:
         weight = np.subtract(bounds[1:], bounds[:-1], dtype=float)
         return Cells(index, order, bounds, weight, _count_in_cells(is_treated, starts_cell))
-    weight = cohort.weights.take(order)
+    weight = data.weights.take(order)
     treated = weight * is_treated
     if len(bounds) <= n_rows:
         weight, treated = (np.add.reduceat(each, bounds[:-1]) for each in (weight, treated))
@@ -93,10 +93,10 @@ def isotonic_runs(treated: Floats, weight: Floats) -> tuple[Ints, Floats]:
         return fit["blocks"], fit["x"].take(fit["blocks"][:-1])
     # Points that a piece's own fit pools are pooled in the whole fit too.
     starts, totals = [], []
-    for piece in pieces(len(weight)):
-        borders = isotonic_runs(treated[piece], weight[piece])[0][:-1]
-        starts.append(borders + piece.start)
-        totals.append([np.add.reduceat(each[piece], borders) for each in (treated, weight)])
+    for chunk in chunks(len(weight)):
+        borders = isotonic_runs(treated[chunk], weight[chunk])[0][:-1]
+        starts.append(borders + chunk.start)
+        totals.append([np.add.reduceat(each[chunk], borders) for each in (treated, weight)])
     pooled_treated, pooled_weight = np.hstack(totals)
     fit = scipy.optimize.isotonic_regression(pooled_treated / pooled_weight, weights=pooled_weight)
     borders = np.concatenate([*starts, [len(weight)]]).take(fit["blocks"])
@@ -110,9 +110,9 @@ class RowFit:
     run that falls is always pooled.
     """
 
-    def __init__(self, cohort: Cohort, tolerance: float) -> None:
-        self._treated = cohort.treated.astype(float)
-        self._weights = cohort.weigh(np.ones(len(self._treated)))
+    def __init__(self, data: EstimationData, tolerance: float) -> None:
+        self._treated = data.treated.astype(float)
+        self._weights = data.weigh(np.ones(len(self._treated)))
         self._shift, self._rows = tolerance * self._treated, np.arange(len(self._treated))
         self._mask = (1 << len(self._rows).bit_length()) - 1
 
@@ -154,12 +154,12 @@ def _packed_order(index: Floats, tolerance: float, rises: Flags) -> Ints | None:
     if (index.max() - low) / unit >= 2.0 ** (63 - row_bits):
         return None
     keys = np.empty(len(index), dtype=np.int64)
-    for piece in pieces(len(index)):
-        rounded = ((index[piece] - low) * (1 / unit)).astype(np.int64)
-        keys[piece] = rounded << row_bits | np.arange(piece.start, piece.start + len(rounded))
+    for chunk in chunks(len(index)):
+        rounded = ((index[chunk] - low) * (1 / unit)).astype(np.int64)
+        keys[chunk] = rounded << row_bits | np.arange(chunk.start, chunk.start + len(rounded))
     keys.sort()
-    for piece in pieces(len(rises)):
-        rounded = keys[piece.start : piece.stop + 1] >> row_bits
-        np.greater(rounded[1:] - rounded[:-1], 4, out=rises[piece])
+    for chunk in chunks(len(rises)):
+        rounded = keys[chunk.start : chunk.stop + 1] >> row_bits
+        np.greater(rounded[1:] - rounded[:-1], 4, out=rises[chunk])
     keys &= (1 << row_bits) - 1
     return keys

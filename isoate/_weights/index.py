@@ -8,9 +8,9 @@ from typing import TypeVar
 
 import numpy as np
 
-from isoate._util.arrays import LARGE, Floats, cross_products, pieces, varying_axes
+from isoate._util.arrays import LARGE, Floats, chunks, cross_products, varying_axes
 from isoate._weights.cells import Cells, RowFit, isotonic_runs, sort_into_cells
-from isoate._weights.data import Cohort
+from isoate._weights.data import EstimationData
 
 TIE_TOLERANCE = 1e-10
 """Whitened index values this close are equal: they differ by rounding alone."""
@@ -46,12 +46,12 @@ class Index:
         """
         return self.criterion > 1 and self.steps >= _MAX_STEPS
 
-    def tied_values(self, cohort: Cohort) -> Floats:
+    def tied_values(self, data: EstimationData) -> Floats:
         """Return each row's index without the offset, exactly equal wherever it is tied."""
-        if cohort.single is not None:
-            return self.direction[0] * cohort.single
-        values = self.direction @ cohort.covariates
-        return sort_into_cells(cohort, values, TIE_TOLERANCE).tied_index()
+        if data.only_covariate is not None:
+            return self.direction[0] * data.only_covariate
+        values = self.direction @ data.covariates
+        return sort_into_cells(data, values, TIE_TOLERANCE).tied_index()
 
 
 class _ScoreEquation:
@@ -60,9 +60,9 @@ class _ScoreEquation:
     ``slope`` is the length of the logit's coefficients, and ``start`` their direction.
     """
 
-    def __init__(self, cohort: Cohort, whitened: Floats, penalty: float = 1e-6) -> None:
-        self._cohort, self._whitened = cohort, whitened
-        self._logit = ridge_logit(cohort, whitened, penalty)
+    def __init__(self, data: EstimationData, whitened: Floats, penalty: float = 1e-6) -> None:
+        self._data, self._whitened = data, whitened
+        self._logit = ridge_logit(data, whitened, penalty)
         self.slope = float(np.sqrt(self._logit.slopes @ self._logit.slopes))
         self.start = self._logit.slopes / (self.slope or 1.0)
 
@@ -74,8 +74,8 @@ class _ScoreEquation:
 
     def solve(self) -> tuple[Index, Cells]:
         """Step from the logit's direction to a zero crossing."""
-        cohort, inverse = self._cohort, self.inverse
-        if cohort.n_rows < LARGE:
+        data, inverse = self._data, self.inverse
+        if data.n_rows < LARGE:
             direction, _, criterion, steps = _search(
                 self._without_cells(), self.start, inverse, self.slope, _SOLVED
             )
@@ -90,35 +90,35 @@ class _ScoreEquation:
 
     def cells(self, direction: Floats) -> Cells:
         """Sort the rows along a direction."""
-        return sort_into_cells(self._cohort, direction @ self._whitened, TIE_TOLERANCE)
+        return sort_into_cells(self._data, direction @ self._whitened, TIE_TOLERANCE)
 
     def _exact(self, direction: Floats) -> tuple[Floats, Cells]:
         cells = self.cells(direction)
         score = cells.spread(*isotonic_runs(cells.treated, cells.weight))
-        return self._logit.treated_totals - self._whitened @ self._cohort.weigh(score), cells
+        return self._logit.treated_totals - self._whitened @ self._data.weigh(score), cells
 
     def _without_cells(self) -> Callable[[Floats], tuple[Floats, None]]:
         """Return the exact equation in the fewest calls, which are a small sample's whole cost."""
-        cohort, whitened, observed = self._cohort, self._whitened, self._logit.treated_totals
-        fit, weighted = RowFit(cohort, TIE_TOLERANCE), cohort.weigh(whitened)
+        data, whitened, observed = self._data, self._whitened, self._logit.treated_totals
+        fit, weighted = RowFit(data, TIE_TOLERANCE), data.weigh(whitened)
         return lambda direction: (observed - weighted.dot(fit(direction.dot(whitened))), None)
 
     def _on_grid(self, direction: Floats) -> tuple[Floats, None]:
-        expected = _expected_on_grid(self._cohort, self._whitened, direction)
+        expected = _expected_on_grid(self._data, self._whitened, direction)
         return self._logit.treated_totals - expected, None
 
 
-def find_index(cohort: Cohort, by_logit: bool = False) -> tuple[Index, Cells]:
+def find_index(data: EstimationData, by_logit: bool = False) -> tuple[Index, Cells]:
     """Solve the simple score equation, or take a logit's index. One covariate needs a sign."""
-    if cohort.single is not None:
-        return _oriented(cohort, sort_into_cells(cohort, cohort.single, presorted=cohort.presorted))
-    whitened, transform, center = _white_under_weights(cohort)
+    if data.only_covariate is not None:
+        return _oriented(data, sort_into_cells(data, data.only_covariate, presorted=data.presorted))
+    whitened, transform, center = _white_under_weights(data)
     if len(whitened) == 1:
-        index, cells = _oriented(cohort, sort_into_cells(cohort, whitened[0], TIE_TOLERANCE))
+        index, cells = _oriented(data, sort_into_cells(data, whitened[0], TIE_TOLERANCE))
     else:
-        equation = _ScoreEquation(cohort, whitened, FLEXIBLE_RIDGE if by_logit else 1e-6)
+        equation = _ScoreEquation(data, whitened, FLEXIBLE_RIDGE if by_logit else 1e-6)
         if equation.slope < 1e-9:
-            index, cells = _flat(cohort, len(whitened))
+            index, cells = _flat(data, len(whitened))
         elif by_logit:
             index = Index(equation.start)
             cells = equation.cells(equation.start)
@@ -128,30 +128,30 @@ def find_index(cohort: Cohort, by_logit: bool = False) -> tuple[Index, Cells]:
     return replace(index, direction=direction, offset=float(direction @ center)), cells
 
 
-def _flat(cohort: Cohort, width: int) -> tuple[Index, Cells]:
-    cells = sort_into_cells(cohort, np.zeros(len(cohort.treated)), presorted=True)
+def _flat(data: EstimationData, width: int) -> tuple[Index, Cells]:
+    cells = sort_into_cells(data, np.zeros(len(data.treated)), presorted=True)
     return Index(np.zeros(width)), cells
 
 
-def _oriented(cohort: Cohort, cells: Cells) -> tuple[Index, Cells]:
+def _oriented(data: EstimationData, cells: Cells) -> tuple[Index, Cells]:
     """Take the sign that makes treatment covary positively with the mid-rank."""
-    below = cells.rows_below(cohort.counts)
-    ranks = (below[1:] + below[:-1] - cohort.n_rows).astype(float)
+    below = cells.rows_below(data.counts)
+    ranks = (below[1:] + below[:-1] - data.n_rows).astype(float)
     total, treated = cells.weight.sum(), cells.treated.sum()
     covariance = total * (ranks @ cells.treated) - treated * (ranks @ cells.weight)
-    if abs(covariance) <= 1e-14 * cohort.n_rows * treated * (total - treated):
-        return _flat(cohort, 1)
+    if abs(covariance) <= 1e-14 * data.n_rows * treated * (total - treated):
+        return _flat(data, 1)
     return Index(np.sign([covariance])), cells if covariance > 0 else cells.reversed()
 
 
-def _white_under_weights(cohort: Cohort) -> tuple[Floats, Floats, Floats]:
+def _white_under_weights(data: EstimationData) -> tuple[Floats, Floats, Floats]:
     """Whiten again for weights or a draw, which may have lost a rare dummy."""
-    columns = cohort.covariates
-    if cohort.weights is None:
+    columns = data.covariates
+    if data.weights is None:
         return columns, np.eye(len(columns)), np.zeros(len(columns))
-    center = columns @ cohort.weights / cohort.n_rows
+    center = columns @ data.weights / data.n_rows
     centered = columns - center[:, None]
-    variances, axes = varying_axes(cross_products(centered, cohort.weights) / cohort.n_rows)
+    variances, axes = varying_axes(cross_products(centered, data.weights) / data.n_rows)
     transform = (axes / np.sqrt(variances)).T
     return transform @ centered, transform, center
 
@@ -182,21 +182,21 @@ def _search(
         previous, steps = value, steps + 1
 
 
-def _expected_on_grid(cohort: Cohort, whitened: Floats, direction: Floats) -> Floats:
+def _expected_on_grid(data: EstimationData, whitened: Floats, direction: Floats) -> Floats:
     """Sum the covariates times an isotonic score that ties all rows at one grid point."""
     index = direction @ whitened
     low, strata = index.min(), np.empty(len(index), dtype=np.intp)
     scale = (_GRID_POINTS - 1) / (index.max() - low)
-    for piece in pieces(len(index)):
-        point = ((index[piece] - low) * scale + 0.5).astype(np.intp)
-        strata[piece] = 2 * point + cohort.treated[piece]
-    arms = cohort.totals(strata, 2 * _GRID_POINTS).reshape(-1, 2)
+    for chunk in chunks(len(index)):
+        point = ((index[chunk] - low) * scale + 0.5).astype(np.intp)
+        strata[chunk] = 2 * point + data.treated[chunk]
+    arms = data.totals(strata, 2 * _GRID_POINTS).reshape(-1, 2)
     weight = arms.sum(axis=1)
     used = np.flatnonzero(weight)
     borders, levels = isotonic_runs(arms[used, 1], weight[used])
     score = np.zeros(_GRID_POINTS)
     score[used] = levels.repeat(np.diff(borders))
-    return whitened @ cohort.weigh(score.repeat(2).take(strata, out=index, mode="clip"))
+    return whitened @ data.weigh(score.repeat(2).take(strata, out=index, mode="clip"))
 
 
 # A start need not be exact. Under separation the gain stays a large share of the loss,
@@ -215,10 +215,10 @@ class Logit:
     treated_totals: Floats
 
 
-def ridge_logit(cohort: Cohort, whitened: Floats, penalty: float = 1e-6) -> Logit:
+def ridge_logit(data: EstimationData, whitened: Floats, penalty: float = 1e-6) -> Logit:
     """Fit by Newton's method, on columns with mean 0 and variance 1 under the weights."""
-    size, total = len(whitened) + 1, cohort.n_rows
-    treated = cohort.weigh(cohort.treated.astype(float))
+    size, total = len(whitened) + 1, data.n_rows
+    treated = data.weigh(data.treated.astype(float))
     observed = np.append(treated.sum(), whitened @ treated)
     share = observed[0] / total
     ridge = np.append(0.0, np.full(size - 1, penalty))
@@ -231,7 +231,7 @@ def ridge_logit(cohort: Cohort, whitened: Floats, penalty: float = 1e-6) -> Logi
     step = gradient / np.diag(hessian)
     for _ in range(_MAX_PASSES):
         trial = coefficients + step
-        partition, expected, curvature = _moments(cohort, whitened, trial)
+        partition, expected, curvature = _moments(data, whitened, trial)
         trial_loss = partition - observed @ trial + ridge @ trial**2 / 2
         if trial_loss > loss + 1e-10 * total:
             step = step / 2
@@ -246,19 +246,19 @@ def ridge_logit(cohort: Cohort, whitened: Floats, penalty: float = 1e-6) -> Logi
     return Logit(coefficients[0], coefficients[1:], information, observed[1:])
 
 
-def _moments(cohort: Cohort, whitened: Floats, at: Floats) -> tuple[float, Floats, Floats]:
+def _moments(data: EstimationData, whitened: Floats, at: Floats) -> tuple[float, Floats, Floats]:
     """Return the sum of log(1 + exp(index)), with its gradient and Hessian."""
     partition, expected, curvature = 0.0, np.zeros(len(at)), np.zeros((len(at), len(at)))
-    for piece in pieces(whitened.shape[1]):
-        columns = whitened[:, piece]
+    for chunk in chunks(whitened.shape[1]):
+        columns = whitened[:, chunk]
         index = at[1:] @ columns + at[0]
         capped = np.minimum(index, 500.0)
         odds = np.exp(capped)
         denominator = odds + 1.0
         softplus, score = np.log(denominator) + (index - capped), odds / denominator
-        if cohort.weights is not None:
-            softplus *= cohort.weights[piece]
-            score *= cohort.weights[piece]
+        if data.weights is not None:
+            softplus *= data.weights[chunk]
+            score *= data.weights[chunk]
         variance = score / denominator
         partition += softplus.sum()
         expected[0] += score.sum()

@@ -7,20 +7,20 @@ import numpy as np
 from isoate._util.arrays import Flags, Floats, ratio
 from isoate._util.findings import counted
 from isoate._weights.blocks import outside_limits
-from isoate._weights.data import Cohort
+from isoate._weights.data import EstimationData
 from isoate._weights.logit import Score
 from isoate._weights.options import ESTIMANDS, Limits
 from isoate.exceptions import OverlapError
 
-_LEAST_CHANCE = 1e-100  # below it, the square of a weight's derivative overflows
+_LEAST_PROBABILITY = 1e-100  # below it, the square of a weight's derivative overflows
 
 
-def kept_rows(cohort: Cohort, scores: Floats, estimand: str, trim: Limits) -> Flags:
+def kept_rows(data: EstimationData, scores: Floats, estimand: str, trim: Limits) -> Flags:
     """Mark the rows that ``trim`` keeps. The others neither seek nor serve as counterparts."""
     if trim is None:
         return np.ones(len(scores), dtype=bool)
-    kept = ~outside_limits(scores, cohort.weigh(np.ones(len(scores))), estimand, trim)
-    controls, treated = np.bincount(cohort.treated[kept], minlength=2)
+    kept = ~outside_limits(scores, data.weigh(np.ones(len(scores))), estimand, trim)
+    controls, treated = np.bincount(data.treated[kept], minlength=2)
     if min(controls, treated) < 2:
         raise OverlapError(
             f"trim must leave 2 rows of each arm; it leaves {treated:,} treated and {controls:,} "
@@ -36,7 +36,7 @@ class Weighting:
     Both leave out the sampling weights, and are zero unless the row is ``kept``.
     """
 
-    cohort: Cohort
+    data: EstimationData
     estimand: str
     scores: Floats
     kept: Flags
@@ -44,23 +44,25 @@ class Weighting:
     target: Floats
 
     @classmethod
-    def of(cls, cohort: Cohort, chances: Floats, estimand: str, trim: Limits) -> "Weighting":
+    def of(
+        cls, data: EstimationData, probabilities: Floats, estimand: str, trim: Limits
+    ) -> "Weighting":
         """Weight each arm up to the target population, given both arms' probabilities."""
-        kept = kept_rows(cohort, chances[1], estimand, trim)
-        target = ESTIMANDS[estimand].target(chances[1]) * kept
+        kept = kept_rows(data, probabilities[1], estimand, trim)
+        target = ESTIMANDS[estimand].target(probabilities[1]) * kept
         # The tilt is the mean of T, written so that a tiny 1 - p keeps its digits.
-        own, stands_for = cohort.arms() * target, cohort.arms() * (target * chances)[::-1]
-        if impossible := np.count_nonzero(stands_for * _LEAST_CHANCE > chances):
+        own, stands_for = data.arms() * target, data.arms() * (target * probabilities)[::-1]
+        if impossible := np.count_nonzero(stands_for * _LEAST_PROBABILITY > probabilities):
             raise OverlapError(
                 "A row's own arm must have a positive probability; the score gives zero in "
                 f"{counted(impossible)}. Look for a miscoded covariate, or pass trim=0.01."
             )
-        weights = own + ratio(stands_for, chances)
-        return cls(cohort, estimand, chances[1], kept, weights, own.sum(axis=0))
+        weights = own + ratio(stands_for, probabilities)
+        return cls(data, estimand, probabilities[1], kept, weights, own.sum(axis=0))
 
     def average(self, values: Floats) -> Floats:
         """Average along the rows, under the sampling weights."""
-        return self.cohort.weigh(values).sum(axis=-1, keepdims=True) / self.cohort.n_rows
+        return self.data.weigh(values).sum(axis=-1, keepdims=True) / self.data.n_rows
 
     @property
     def normalised(self) -> Floats:
@@ -71,11 +73,11 @@ class Weighting:
         self, score: Score, residuals: Floats, gaps: Floats | None = None
     ) -> Floats:
         """Return what estimating the score adds to means of weights * residuals + T * gaps."""
-        cohort, target = self.cohort, ESTIMANDS[self.estimand].target
-        signed = np.array([[1.0], [-1.0]]) * target(self.scores)[::-1] * cohort.arms() * self.kept
+        data, target = self.data, ESTIMANDS[self.estimand].target
+        signed = np.array([[1.0], [-1.0]]) * target(self.scores)[::-1] * data.arms() * self.kept
         slopes = ratio(signed * score.density, score.by_arm**2) * residuals
         if gaps is not None:
             # T is at most quadratic in the score, so this difference is its derivative.
-            moves = (target(self.scores + 0.5) - target(self.scores - 0.5)) * cohort.arms()
+            moves = (target(self.scores + 0.5) - target(self.scores - 0.5)) * data.arms()
             slopes += moves.sum(axis=0) * self.kept * score.density * gaps
-        return score.influence(cohort, cohort.weigh(slopes) @ score.design.T / cohort.n_rows)
+        return score.influence(data, data.weigh(slopes) @ score.design.T / data.n_rows)

@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from isoate._util.arrays import Flags, Floats, cross_products, pieces, varying_axes
+from isoate._util.arrays import Flags, Floats, chunks, cross_products, varying_axes
 from isoate._weights.blocks import separation_error
-from isoate._weights.data import Cohort
+from isoate._weights.data import EstimationData
 from isoate._weights.rule import LINKS
 from isoate.exceptions import OverlapError
 
@@ -46,15 +46,15 @@ class Score:
         sign = np.where(self.treated, 1.0, -1.0)
         return sign * row_likelihood(self.link, sign * self.index)[1]
 
-    def inverse_information(self, cohort: Cohort) -> Floats:
+    def inverse_information(self, data: EstimationData) -> Floats:
         """Invert the mean observed information."""
         curvature = row_likelihood(self.link, np.where(self.treated, self.index, -self.index))[2]
-        information = cross_products(self.design, cohort.weigh(curvature)) / cohort.n_rows
+        information = cross_products(self.design, data.weigh(curvature)) / data.n_rows
         return np.linalg.pinv(information, 1e-10, hermitian=True)
 
-    def influence(self, cohort: Cohort, derivatives: Floats) -> Floats:
+    def influence(self, data: EstimationData, derivatives: Floats) -> Floats:
         """Return what estimating the score adds to statistics with these derivatives."""
-        return (derivatives @ self.inverse_information(cohort) @ self.design) * self.residuals
+        return (derivatives @ self.inverse_information(data) @ self.design) * self.residuals
 
 
 def with_constant(columns: Floats) -> Floats:
@@ -62,15 +62,15 @@ def with_constant(columns: Floats) -> Floats:
     return np.vstack([np.ones(columns.shape[1]), columns])
 
 
-def fit_score(cohort: Cohort, link: str) -> Score:
+def fit_score(data: EstimationData, link: str) -> Score:
     """Fit by maximum likelihood, and refuse a fit that separates the arms."""
-    design = with_constant(cohort.covariates)
-    coefficients = maximise(cohort, design, link)
+    design = with_constant(data.covariates)
+    coefficients = maximise(data, design, link)
     # Column by column, so that identical rows get identical scores.
     index = sum(map(np.multiply, coefficients, design), np.zeros(design.shape[1]))
-    if index[cohort.treated].min() > index[~cohort.treated].max():
-        raise separation_error(cohort)
-    return Score(link, design, coefficients, index, cohort.treated)
+    if index[data.treated].min() > index[~data.treated].max():
+        raise separation_error(data)
+    return Score(link, design, coefficients, index, data.treated)
 
 
 # Where a level has one arm there is no maximum, and the gain only shrinks by a factor a step.
@@ -94,19 +94,19 @@ def row_likelihood(link: str, margin: Floats) -> tuple[Floats, Floats, Floats]:
     return value, slope, slope * (slope + margin)
 
 
-def maximise(cohort: Cohort, design: Floats, link: str) -> Floats:
+def maximise(data: EstimationData, design: Floats, link: str) -> Floats:
     """Return the coefficients. Swapping the arms negates them to the last digit."""
     # A draw or a fold may lack a rare dummy.
     axes = varying_axes(cross_products(design) / design.shape[1])[1]
     coefficients, step, best = np.zeros(len(design)), np.zeros(len(design)), -np.inf
     for _ in range(_MAX_PASSES):
-        value, gradient, information = _totals(cohort, design, link, coefficients + step)
-        if not value >= best - 1e-12 * cohort.n_rows:
+        value, gradient, information = _totals(data, design, link, coefficients + step)
+        if not value >= best - 1e-12 * data.n_rows:
             step = step / 2
             continue
         coefficients, best = coefficients + step, value
         step = axes @ np.linalg.lstsq(axes.T @ information @ axes, gradient @ axes, 1e-15)[0]
-        if gradient @ step < _GAIN_PER_ROW * cohort.n_rows:
+        if gradient @ step < _GAIN_PER_ROW * data.n_rows:
             return coefficients + step
     raise OverlapError(
         f"The {link} score must converge; it did not, which happens when the covariates all "
@@ -114,13 +114,15 @@ def maximise(cohort: Cohort, design: Floats, link: str) -> Floats:
     )
 
 
-def _totals(cohort: Cohort, design: Floats, link: str, at: Floats) -> tuple[float, Floats, Floats]:
+def _totals(
+    data: EstimationData, design: Floats, link: str, at: Floats
+) -> tuple[float, Floats, Floats]:
     total, gradient, information = 0.0, np.zeros(len(at)), np.zeros((len(at), len(at)))
-    for piece in pieces(design.shape[1]):
-        columns, sign = design[:, piece], 2.0 * cohort.treated[piece] - 1
+    for chunk in chunks(design.shape[1]):
+        columns, sign = design[:, chunk], 2.0 * data.treated[chunk] - 1
         with np.errstate(all="ignore"):  # a step that overflows is halved
             value, slope, curvature = row_likelihood(link, sign * (at @ columns))
-            total += cohort.weigh(value, piece).sum()
-            gradient += columns @ cohort.weigh(sign * slope, piece)
-            information += (columns * cohort.weigh(curvature, piece)) @ columns.T
+            total += data.weigh(value, chunk).sum()
+            gradient += columns @ data.weigh(sign * slope, chunk)
+            information += (columns * data.weigh(curvature, chunk)) @ columns.T
     return total, gradient, information

@@ -11,7 +11,7 @@ from isoate._util.arrays import Flags, Floats, Ints
 from isoate._util.findings import Note, shown
 from isoate._util.options import check_between, check_choice, check_count, check_flag
 from isoate._util.types import Boundary, Default
-from isoate._weights.data import Cohort
+from isoate._weights.data import EstimationData
 from isoate.exceptions import OptionError
 
 EstimandName = Literal["ate", "att", "atc", "ato"]
@@ -50,7 +50,7 @@ Limits = str | tuple[float, float] | None
 
 
 @dataclass(frozen=True)
-class Plan:
+class MatchOptions:
     """Checked options. ``adjust`` and ``flexible`` also say how an outcome is to be fitted."""
 
     estimand: str = "ate"
@@ -61,7 +61,7 @@ class Plan:
     flexible: bool = False
 
     @classmethod
-    def of(cls, options: Mapping[str, Any]) -> "Plan":
+    def of(cls, options: Mapping[str, Any]) -> "MatchOptions":
         """Check a user's options."""
         flexible, boundary = check_flag("flexible", options["flexible"]), options["boundary"]
         return cls(
@@ -108,15 +108,15 @@ def floor_power(base: int, numerator: int, denominator: int) -> int:
     return root if root**denominator <= base**numerator else root - 1
 
 
-def end_sizes(boundary: Boundary, cohort: Cohort) -> tuple[int, int]:
+def end_sizes(boundary: Boundary, data: EstimationData) -> tuple[int, int]:
     """Return the rows in each end group as requested, and capped at half the sample."""
-    requested = _requested_size(boundary, cohort.n_rows, cohort.smaller_arm)
-    return requested, min(requested, cohort.n_rows // 2)
+    requested = _requested_size(boundary, data.n_rows, data.smaller_arm)
+    return requested, min(requested, data.n_rows // 2)
 
 
-def capped_notes(boundary: Boundary, cohort: Cohort) -> list[Note]:
+def capped_notes(boundary: Boundary, data: EstimationData) -> list[Note]:
     """Say so if the end groups are smaller than was asked."""
-    requested, size = end_sizes(boundary, cohort)
+    requested, size = end_sizes(boundary, data)
     text = (
         f"boundary asks for end groups of {requested:,} rows; they are capped at half the "
         f"sample, {size:,}."

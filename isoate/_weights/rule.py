@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from isoate._data.sample import Design, Sample, find_basis
+from isoate._data.sample import DesignMatrix, Sample, find_basis
 from isoate._data.variables import ExactStrata, Variables
 from isoate._util.arrays import Floats, Ints
 from isoate._weights.blocks import Blocks
@@ -64,7 +64,7 @@ def step_of(edges: Floats, values: Floats) -> Ints:
     return edges[:-1].searchsorted(values)
 
 
-def score_design(sample: Sample, terms: Sequence[Term]) -> tuple[Design, Ints | None]:
+def score_design(sample: Sample, terms: Sequence[Term]) -> tuple[DesignMatrix, Ints | None]:
     """Add searched terms and exact strata to the design. Return it, and the columns kept."""
     if not terms and sample.exact is None:
         return sample.design, None
@@ -75,11 +75,11 @@ def score_design(sample: Sample, terms: Sequence[Term]) -> tuple[Design, Ints | 
     kept, basis = find_basis(columns[varying])
     kept = varying[kept].tolist()
     n_dummies = sum(each >= len(sample.design.names) + len(terms) for each in kept)
-    design = Design(columns[kept], tuple(names[each] for each in kept), basis, n_dummies)
+    design = DesignMatrix(columns[kept], tuple(names[each] for each in kept), basis, n_dummies)
     return design, np.array(kept)
 
 
-def step_rule(design: Design, blocks: Blocks, levels: Floats) -> ScoreRule:
+def step_rule(design: DesignMatrix, blocks: Blocks, levels: Floats) -> ScoreRule:
     """Express blocks along an index in the design's own units."""
     index = blocks.index
     assert index is not None

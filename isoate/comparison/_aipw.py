@@ -6,7 +6,7 @@ from typing import Any
 from isoate._base.model import Model, Options
 from isoate._diagnostics.link import link_findings
 from isoate._diagnostics.precision import regression_findings
-from isoate._inference.bootstrap import Run, Task
+from isoate._inference.bootstrap import FitOptions, Task
 from isoate._questions.review import Analysis, Reviewer
 from isoate._util.findings import Finding, counted, guarded
 from isoate._util.options import check_between, check_count, check_flag, suggests_keywords
@@ -178,7 +178,7 @@ class AIPW(Model[TreatmentEffectResults]):
             n_boot = 0 if self._options["folds"] and cov_type != "bootstrap" else 500
         return super().fit(cov_type, n_boot, rng, n_jobs, progress, checks=checks)
 
-    def _analyse(self, run: Run) -> tuple[Analysis, Reviewer, Task]:
+    def _analyse(self, run: FitOptions) -> tuple[Analysis, Reviewer, Task]:
         setting, options = Setting.of(self._sample, self._outcome, self._options), self._options
         augmenter = Augmenter(
             self._outcome,
@@ -189,16 +189,16 @@ class AIPW(Model[TreatmentEffectResults]):
             options["calibrate"],
             options["clip"],
         )
-        found = augmenter.fit(setting.cohort)
+        found = augmenter.fit(setting.data)
         findings = self._notes(found) + (self._warnings(found) if run.checks else [])
         fit, arrays = found.by_row()
-        facts = setting.facts(*self._heading())
-        analysis = setting.record(facts, fit, found.score, findings, run.checks, **arrays)
+        metadata = setting.metadata(*self._heading())
+        analysis = setting.record(metadata, fit, found.score, findings, run.checks, **arrays)
         analysis = replace(analysis, seed=run.seed if options["folds"] else None)
-        task = Task(augmenter, setting.cohort, 2)
+        task = Task(augmenter, setting.data, 2)
         return *setting.reviewed(analysis, run.checks, balances_columns=True), task
 
-    def _cross_fitter(self, run: Run) -> CrossFitter:
+    def _cross_fitter(self, run: FitOptions) -> CrossFitter:
         sample, options = self._sample, self._options
         of_score, of_outcome = options["propensity_learner"], options["outcome_learner"]
         return CrossFitter(
@@ -215,7 +215,7 @@ class AIPW(Model[TreatmentEffectResults]):
         of_score, of_outcome = options["propensity_learner"], options["outcome_learner"]
         score = options["link"] if of_score is None else type(of_score).__name__
         settings = {
-            "Score": score + ", calibrated" * options["calibrate"],
+            "Score": score + (", calibrated" if options["calibrate"] else ""),
             "Outcome model": "linear" if of_outcome is None else type(of_outcome).__name__,
         }
         if options["folds"]:
@@ -233,19 +233,17 @@ class AIPW(Model[TreatmentEffectResults]):
 
     def _warnings(self, found: Augmented) -> list[Finding]:
         """Check the regressions' size, and the score's link or its calibration."""
-        sample, cohort, options = self._sample, found.weighting.cohort, self._options
+        sample, data, options = self._sample, found.weighting.data, self._options
 
         def check_score() -> list[Finding]:
             if options["propensity_learner"] is None:
                 # Cross-fitting leaves no single score, so the check fits one to the whole sample.
-                score = found.score or fit_score(cohort, options["link"])
-                return link_findings(sample, cohort, score, " unless the outcome model is right")
+                score = found.score or fit_score(data, options["link"])
+                return link_findings(sample, data, score, " unless the outcome model is right")
             assert found.learnt is not None
-            return (
-                [] if options["calibrate"] else calibration_findings(sample, cohort, found.learnt)
-            )
+            return [] if options["calibrate"] else calibration_findings(sample, data, found.learnt)
 
         harm = "the analytic standard error tends to be too small"
         remedy = "Use fewer columns, or cov_type='bootstrap'."
-        findings = regression_findings(cohort, harm, remedy) if found.regressions else []
+        findings = regression_findings(data, harm, remedy) if found.regressions else []
         return findings + guarded("specification", check_score)

@@ -7,7 +7,7 @@ import numpy as np
 from isoate._data.sample import Outcome
 from isoate._util.arrays import Floats
 from isoate._util.findings import counted
-from isoate._weights.data import Cohort
+from isoate._weights.data import EstimationData
 from isoate._weights.inverse import Weighting, kept_rows
 from isoate._weights.logit import Score, fit_score
 from isoate._weights.options import ESTIMANDS, Limits
@@ -17,7 +17,7 @@ from isoate.comparison._cross_fitting import CrossFitter
 from isoate.comparison._regression import Regressions, fit_outcomes
 from isoate.exceptions import OverlapError
 
-_LEAST_CHANCE = 1e-8
+_LEAST_PROBABILITY = 1e-8
 
 
 @dataclass(frozen=True)
@@ -45,19 +45,19 @@ class Augmented:
 
     def by_row(self) -> tuple[RowFit, dict[str, Floats]]:
         """Return the fit with its influence terms, and the outcome model's own arrays."""
-        weighting, cohort, means = self.weighting, self.weighting.cohort, self.means
+        weighting, data, means = self.weighting, self.weighting.data, self.means
         share = weighting.average(weighting.target)
         target, weights = weighting.target / share, weighting.weights / share
         gaps = self.predicted - means[:, None]
-        arrays = {"model_residual": (self.residuals * cohort.arms()).sum(axis=0)}
+        arrays = {"model_residual": (self.residuals * data.arms()).sum(axis=0)}
         estimation = np.zeros_like(gaps)
         if self.score and self.regressions:
-            pull = self.regressions.pull(cohort, target - weights)
-            arrays["implied"] = cohort.weigh((weights + pull).sum(axis=0))
+            influence_weight = self.regressions.influence_weight(data, target - weights)
+            arrays["implied"] = data.weigh((weights + influence_weight).sum(axis=0))
             estimation = weighting.score_estimation(self.score, self.residuals, gaps) / share
-            estimation += pull * self.residuals
+            estimation += influence_weight * self.residuals
         terms = {"known": target * gaps + weights * self.residuals, "estimation": estimation}
-        normalised = cohort.weigh(weighting.normalised.sum(axis=0))
+        normalised = data.weigh(weighting.normalised.sum(axis=0))
         return RowFit(means, weighting.scores, normalised, target, weighting.kept, terms), arrays
 
 
@@ -73,36 +73,36 @@ class Augmenter:
     calibrate: bool
     clip: float | None
 
-    def __call__(self, cohort: Cohort) -> Floats:
+    def __call__(self, data: EstimationData) -> Floats:
         """Return a draw's two means. Learners need not take weights, so they get repeated rows."""
-        return self.fit(cohort.expanded() if self.fitter else cohort).means
+        return self.fit(data.expanded() if self.fitter else data).means
 
-    def fit(self, cohort: Cohort) -> Augmented:
+    def fit(self, data: EstimationData) -> Augmented:
         """Fit the score and both outcomes."""
-        outcome = cohort.pick(self.outcome.centred)
+        outcome = data.on_these_rows(self.outcome.centred)
         if self.fitter is None:
-            score, regressions = fit_score(cohort, self.link), fit_outcomes(cohort, outcome)
+            score, regressions = fit_score(data, self.link), fit_outcomes(data, outcome)
             predicted = regressions.coefficients @ regressions.design
-            weighting = Weighting.of(cohort, score.by_arm, self.estimand, self.trim)
+            weighting = Weighting.of(data, score.by_arm, self.estimand, self.trim)
             return Augmented(weighting, predicted, outcome - predicted, score, regressions)
-        learnt, predicted = self.fitter(cohort, self.outcome)
-        scores = unclipped = calibrated(cohort, learnt) if self.calibrate else learnt
+        learnt, predicted = self.fitter(data, self.outcome)
+        scores = unclipped = calibrated(data, learnt) if self.calibrate else learnt
         if self.clip is not None:
             scores = scores.clip(self.clip, 1 - self.clip)
         elif not self.calibrate:
-            self._refuse_impossible(self.fitter, cohort, scores)
-        weighting = Weighting.of(cohort, np.array([1 - scores, scores]), self.estimand, self.trim)
+            self._refuse_impossible(self.fitter, data, scores)
+        weighting = Weighting.of(data, np.array([1 - scores, scores]), self.estimand, self.trim)
         clipped = int(np.count_nonzero(scores != unclipped))
         return Augmented(weighting, predicted, outcome - predicted, learnt=learnt, clipped=clipped)
 
-    def _refuse_impossible(self, fitter: CrossFitter, cohort: Cohort, scores: Floats) -> None:
+    def _refuse_impossible(self, fitter: CrossFitter, data: EstimationData, scores: Floats) -> None:
         """Refuse a held-out row that the other folds all but rule out."""
         # A row is weighted by its score where the other arm is in the target population.
-        is_weighted = ESTIMANDS[self.estimand].needs_match[~cohort.treated * 1]
-        is_weighted &= kept_rows(cohort, scores, self.estimand, self.trim)
-        own_arm = np.where(is_weighted, np.where(cohort.treated, scores, 1 - scores), 1.0)
-        fitter.refuse_unseen_levels(cohort, np.flatnonzero(own_arm < 1 / cohort.n_rows))
-        if impossible := np.count_nonzero(own_arm < _LEAST_CHANCE):
+        is_weighted = ESTIMANDS[self.estimand].needs_match[~data.treated * 1]
+        is_weighted &= kept_rows(data, scores, self.estimand, self.trim)
+        own_arm = np.where(is_weighted, np.where(data.treated, scores, 1 - scores), 1.0)
+        fitter.refuse_unseen_levels(data, np.flatnonzero(own_arm < 1 / data.n_rows))
+        if impossible := np.count_nonzero(own_arm < _LEAST_PROBABILITY):
             raise OverlapError(
                 f"A row's own arm must have a positive probability; the score gives zero in "
                 f"{counted(impossible)}. Use a smoother learner, or pass calibrate=True or "

@@ -8,7 +8,7 @@ from isoate._util.arrays import Floats, ratio
 from isoate._util.findings import Finding
 from isoate._weights.blocks import level_scores, refuse_separation, score_levels
 from isoate._weights.cells import sort_into_cells
-from isoate._weights.data import Cohort
+from isoate._weights.data import EstimationData
 from isoate._weights.options import end_sizes
 from isoate.exceptions import SpecificationWarning
 
@@ -17,28 +17,28 @@ _BINS, _LEVEL = 5, 0.001
 _LOG_ODDS_GAP = 0.35
 
 
-def calibrated(cohort: Cohort, scores: Floats) -> Floats:
+def calibrated(data: EstimationData, scores: Floats) -> Floats:
     """Return the UC-isotonic fit of the treatment on some scores."""
-    cells = sort_into_cells(cohort, scores)
-    refuse_separation(cohort, cells)
-    borders = score_levels(cohort, cells, end_sizes("paper", cohort)[1])
+    cells = sort_into_cells(data, scores)
+    refuse_separation(data, cells)
+    borders = score_levels(data, cells, end_sizes("paper", data)[1])
     return cells.spread(borders, level_scores(cells, borders))
 
 
-def calibration_findings(sample: Sample, cohort: Cohort, scores: Floats) -> list[Finding]:
+def calibration_findings(sample: Sample, data: EstimationData, scores: Floats) -> list[Finding]:
     """Warn if, within fifths of the score, its mean is far from the treated share."""
     edges = np.quantile(scores, np.arange(1, _BINS) / _BINS)
     bins = np.unique(edges.searchsorted(scores) + (scores >= edges[-1]), return_inverse=True)[1]
     size = bins.max() + 1
-    weight, expected, seen = (cohort.totals(bins, size, x) for x in (None, scores, cohort.treated))
+    weight, expected, seen = (data.totals(bins, size, x) for x in (None, scores, data.treated))
     units = np.arange(len(bins)) if sample.clusters is None else sample.clusters
-    surprises = np.bincount(
-        units * size + bins, cohort.weigh(cohort.treated - scores), (units.max() + 1) * size
+    treatment_residuals = np.bincount(
+        units * size + bins, data.weigh(data.treated - scores), (units.max() + 1) * size
     )
     # The observed variance allows for clusters, and the expected one for a bin with no events.
     variance = np.maximum(
-        (surprises.reshape(-1, size) ** 2).sum(axis=0),
-        cohort.totals(bins, size, cohort.weigh(scores * (1 - scores))),
+        (treatment_residuals.reshape(-1, size) ** 2).sum(axis=0),
+        data.totals(bins, size, data.weigh(scores * (1 - scores))),
     )
     gaps = np.abs(logit((seen + 0.5) / (weight + 1)) - logit((expected + 0.5) / (weight + 1)))
     is_chance = ratio((seen - expected) ** 2, variance).sum() < chdtri(size, _LEVEL)

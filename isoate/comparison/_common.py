@@ -5,18 +5,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from isoate._base.model import Options
-from isoate._data.sample import Design, Outcome, Sample
+from isoate._data.sample import DesignMatrix, Outcome, Sample
 from isoate._diagnostics.bias import USE_FLEXIBLE
 from isoate._diagnostics.overlap import NARROW
 from isoate._diagnostics.support import outside_support, overlap_findings, trim_findings
 from isoate._inference.estimate_set import Influence
-from isoate._means.record import Facts, Matched
+from isoate._means.record import FitArrays, FitMetadata
 from isoate._questions.review import Analysis, Reviewer
 from isoate._util.arrays import Flags, Floats, Ints
 from isoate._util.findings import Finding
 from isoate._util.lazy import Lazy
 from isoate._util.options import check_choice
-from isoate._weights.data import Cohort
+from isoate._weights.data import EstimationData
 from isoate._weights.logit import Score
 from isoate._weights.options import Limits, check_trim
 from isoate._weights.rule import LINKS, ScoreRule, score_design
@@ -45,7 +45,7 @@ class RowFit:
 
     ``target`` is T over its mean, and ``terms`` add up to the means' influence; neither holds
     the sampling weights. ``kept`` rows passed ``trim``, and ``lost`` ones then found no match.
-    With ``is_bounded``, every other row has a counterpart within a stated distance. ``hidden``
+    With ``is_bounded``, every other row has a counterpart within a stated distance. ``leverage_correction``
     is each row's weighted noise that the terms miss.
     """
 
@@ -57,7 +57,7 @@ class RowFit:
     terms: dict[str, Floats]
     lost: Ints | None = None
     is_bounded: bool = False
-    hidden: Floats | None = None
+    leverage_correction: Floats | None = None
 
 
 @dataclass(frozen=True)
@@ -68,21 +68,21 @@ class Setting:
     outcome: Outcome
     estimand: str
     trim: Limits
-    design: Design
+    design: DesignMatrix
     columns_kept: Ints | None
-    cohort: Cohort
+    data: EstimationData
 
     @classmethod
     def of(cls, sample: Sample, outcome: Outcome, options: Options) -> "Setting":
         """Prepare a model's data."""
         design, kept = score_design(sample, ())
-        cohort = Cohort.of(sample, design)
-        return cls(sample, outcome, options["estimand"], options["trim"], design, kept, cohort)
+        data = EstimationData.of(sample, design)
+        return cls(sample, outcome, options["estimand"], options["trim"], design, kept, data)
 
-    def facts(self, title: str, settings: dict[str, str]) -> Facts:
+    def metadata(self, title: str, settings: dict[str, str]) -> FitMetadata:
         """Describe the analysis."""
-        facts = Facts.of(self.sample, title, self.estimand, settings)
-        return replace(facts, outcome=self.outcome.name)
+        metadata = FitMetadata.of(self.sample, title, self.estimand, settings)
+        return replace(metadata, outcome=self.outcome.name)
 
     def rule(self, score: Score) -> ScoreRule:
         """Express a fitted score in the design's own units."""
@@ -92,7 +92,7 @@ class Setting:
 
     def record(
         self,
-        facts: Facts,
+        metadata: FitMetadata,
         fit: RowFit,
         score: Score | None,
         findings: list[Finding],
@@ -100,7 +100,7 @@ class Setting:
         **arrays: Floats,
     ) -> Analysis:
         """Record an estimator without blocks, and say how its rows overlap."""
-        sample, cohort = self.sample, self.cohort
+        sample, data = self.sample, self.data
         unmatched = lost = np.arange(0) if fit.lost is None else fit.lost
         if not fit.is_bounded:
             unmatched = np.union1d(
@@ -109,17 +109,17 @@ class Setting:
         by_row = Lazy(
             propensity=fit.scores,
             weights=fit.weights,
-            target=cohort.weigh(fit.target),
+            target=data.weigh(fit.target),
             outcome=self.outcome.values,
             terms={name: each[1] - each[0] for name, each in fit.terms.items()},
             **arrays,
         )
-        matched = Matched(sample, by_row, unmatched, self.rule(score) if score else None)
+        matched = FitArrays(sample, by_row, unmatched, self.rule(score) if score else None)
         findings = trim_findings(sample, fit.scores, fit.kept, self.estimand, self.trim) + findings
         findings += overlap_findings(matched, fit.kept, self.estimand) if checks else []
         counts = {"unmatched": len(unmatched), "trimmed": int((~fit.kept).sum()) + len(lost)}
-        facts = replace(facts, counts=facts.counts | counts)
-        return Analysis(facts, matched, fit.means, self._influence(fit), findings)
+        metadata = replace(metadata, counts=metadata.counts | counts)
+        return Analysis(metadata, matched, fit.means, self._influence(fit), findings)
 
     def reviewed(
         self, analysis: Analysis, checks: bool, balances_columns: bool = False, tilts: bool = True
@@ -128,7 +128,7 @@ class Setting:
 
         Only an estimator that ``tilts`` can follow the advice to weight by overlap.
         """
-        reviewer = Reviewer(self.sample, self.design, self.cohort, USE_FLEXIBLE, balances_columns)
+        reviewer = Reviewer(self.sample, self.design, self.data, USE_FLEXIBLE, balances_columns)
         findings = list(analysis.findings)
         findings += reviewer.match_findings(analysis.matched, self.estimand) if checks else []
         if not tilts:
@@ -140,10 +140,12 @@ class Setting:
     def _influence(self, fit: RowFit) -> Influence | None:
         if not fit.terms:
             return None
-        values = self.cohort.weigh(np.sum(list(fit.terms.values()), axis=0))
-        hidden = self.cohort.arms() * (0.0 if fit.hidden is None else fit.hidden)
+        values = self.data.weigh(np.sum(list(fit.terms.values()), axis=0))
+        leverage_correction = self.data.arms() * (
+            0.0 if fit.leverage_correction is None else fit.leverage_correction
+        )
         return Influence(
-            lambda piece: (values[:, piece], hidden[:, piece]),
-            lambda: self.cohort.arms() * fit.weights,
+            lambda chunk: (values[:, chunk], leverage_correction[:, chunk]),
+            lambda: self.data.arms() * fit.weights,
             self.sample.n_rows,
         )

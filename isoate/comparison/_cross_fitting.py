@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from isoate._data.sample import Design, Outcome, Sample
+from isoate._data.sample import DesignMatrix, Outcome, Sample
 from isoate._diagnostics.overlap import ARMS
 from isoate._util.arrays import Floats, Ints, varying_axes
 from isoate._util.findings import listed
 from isoate._util.options import FOLDS, stream
-from isoate._weights.data import Cohort
+from isoate._weights.data import EstimationData
 from isoate._weights.logit import fit_score, with_constant
 from isoate._weights.rule import LINKS
 from isoate.comparison._learners import Learner
@@ -34,17 +34,17 @@ class CrossFitter:
 
     folds: Ints
     link: str
-    design: Design
+    design: DesignMatrix
     propensity_learner: Learner | None
     outcome_learner: Learner | None
 
-    def __call__(self, cohort: Cohort, outcome: Outcome) -> tuple[Floats, Floats]:
+    def __call__(self, data: EstimationData, outcome: Outcome) -> tuple[Floats, Floats]:
         """Return each row's score, and its two predicted (centred) outcomes."""
-        folds = cohort.pick(self.folds)
+        folds = data.on_these_rows(self.folds)
         scores, outcomes = np.empty(len(folds)), np.empty((2, len(folds)))
         for fold in np.unique(folds):
             held = folds == fold
-            train, test = (cohort.take(np.flatnonzero(~held)), cohort.take(np.flatnonzero(held)))
+            train, test = (data.take(np.flatnonzero(~held)), data.take(np.flatnonzero(held)))
             if train.smaller_arm < 2:
                 raise OverlapError("Each arm needs 2 rows outside every fold. Use more folds.")
             scores[held], outcomes[:, held] = (
@@ -55,15 +55,15 @@ class CrossFitter:
             raise OptionError("A learner must predict finite numbers; one predicted NaN or inf.")
         return scores, outcomes
 
-    def refuse_unseen_levels(self, cohort: Cohort, rows: Ints) -> None:
+    def refuse_unseen_levels(self, data: EstimationData, rows: Ints) -> None:
         """Refuse any of ``rows`` that has a level which its arm lacks in the other folds."""
-        folds, basis = cohort.pick(self.folds), self.design.basis
-        sides = 2 * folds[rows] + cohort.treated[rows]
-        for side in np.unique(sides):
+        folds, basis = data.on_these_rows(self.folds), self.design.basis
+        block_arms = 2 * folds[rows] + data.treated[rows]
+        for side in np.unique(block_arms):
             fold, arm = divmod(int(side), 2)
-            seen = cohort.covariates[:, (folds != fold) & (cohort.treated == arm)]
+            seen = data.covariates[:, (folds != fold) & (data.treated == arm)]
             axes = varying_axes(np.atleast_2d(np.cov(seen, bias=True)))[1]
-            gaps = cohort.covariates[:, rows[sides == side]].T - seen.mean(axis=1)
+            gaps = data.covariates[:, rows[block_arms == side]].T - seen.mean(axis=1)
             unseen = gaps - gaps @ axes @ axes.T
             loadings = np.abs(unseen @ basis.transform * basis.spread).max(axis=0)
             if names := [self.design.names[at] for at in np.flatnonzero(loadings > 1e-4)]:
@@ -74,22 +74,25 @@ class CrossFitter:
                     "calibrate=True."
                 )
 
-    def _score(self, train: Cohort, test: Cohort) -> Floats:
+    def _score(self, train: EstimationData, test: EstimationData) -> Floats:
         if self.propensity_learner is None:
             coefficients = fit_score(train, self.link).coefficients
             return LINKS[self.link](coefficients @ with_constant(test.covariates))
         return _learn(self.propensity_learner, train, train.treated * 1, test)
 
-    def _outcomes(self, train: Cohort, test: Cohort, outcome: Outcome) -> Floats:
+    def _outcomes(self, train: EstimationData, test: EstimationData, outcome: Outcome) -> Floats:
         if self.outcome_learner is None:
-            return fit_outcomes(train, train.pick(outcome.centred)).coefficients @ with_constant(
-                test.regressors
-            )
+            return fit_outcomes(
+                train, train.on_these_rows(outcome.centred)
+            ).coefficients @ with_constant(test.regressors)
         arms = (train.take(np.flatnonzero(train.treated == arm)) for arm in (0, 1))
-        means = [_learn(self.outcome_learner, own, own.pick(outcome.values), test) for own in arms]
+        means = [
+            _learn(self.outcome_learner, own, own.on_these_rows(outcome.values), test)
+            for own in arms
+        ]
         return np.array(means) - outcome.level
 
 
-def _learn(learner: Learner, train: Cohort, target: Floats, test: Cohort) -> Floats:
+def _learn(learner: Learner, train: EstimationData, target: Floats, test: EstimationData) -> Floats:
     assert train.positions is not None and test.positions is not None
     return learner.predict(train.positions, target, train.weights, test.positions)

@@ -4,13 +4,13 @@ from functools import partial
 
 from isoate._base.model import Model, Options
 from isoate._diagnostics.link import link_findings
-from isoate._inference.bootstrap import Run, Task
+from isoate._inference.bootstrap import FitOptions, Task
 from isoate._questions.review import Analysis, Reviewer
 from isoate._util.arrays import Floats
 from isoate._util.findings import guarded
 from isoate._util.options import suggests_keywords
 from isoate._util.types import ArrayLike, ColumnOption, Level, Link, Missing, Trim
-from isoate._weights.data import Cohort
+from isoate._weights.data import EstimationData
 from isoate._weights.inverse import Weighting
 from isoate._weights.logit import Score, fit_score
 from isoate._weights.options import EstimandName, Limits
@@ -83,22 +83,20 @@ class IPW(Model[TreatmentEffectResults]):
         refuse_exact(cls.__name__, options)
         return options
 
-    def _analyse(self, run: Run) -> tuple[Analysis, Reviewer, Task]:
+    def _analyse(self, run: FitOptions) -> tuple[Analysis, Reviewer, Task]:
         setting, options = Setting.of(self._sample, self._outcome, self._options), self._options
-        cohort, outcome, link = setting.cohort, self._outcome.centred, options["link"]
-        score = fit_score(cohort, link)
-        fit = _by_row(
-            Weighting.of(cohort, score.by_arm, self.estimand, setting.trim), score, outcome
-        )
+        data, outcome, link = setting.data, self._outcome.centred, options["link"]
+        score = fit_score(data, link)
+        fit = _by_row(Weighting.of(data, score.by_arm, self.estimand, setting.trim), score, outcome)
         findings = []
         if run.checks:
-            findings = guarded("specification", lambda: link_findings(self._sample, cohort, score))
-        facts = setting.facts("Inverse probability weighting", {"Score": link})
-        analysis = setting.record(facts, fit, score, findings, run.checks, implied=fit.weights)
+            findings = guarded("specification", lambda: link_findings(self._sample, data, score))
+        metadata = setting.metadata("Inverse probability weighting", {"Score": link})
+        analysis = setting.record(metadata, fit, score, findings, run.checks, implied=fit.weights)
         statistic = partial(
             _point_estimate, outcome=outcome, link=link, estimand=self.estimand, trim=setting.trim
         )
-        return *setting.reviewed(analysis, run.checks), Task(statistic, cohort, 2)
+        return *setting.reviewed(analysis, run.checks), Task(statistic, data, 2)
 
 
 def _by_row(weighting: Weighting, score: Score, outcome: Floats) -> RowFit:
@@ -109,13 +107,13 @@ def _by_row(weighting: Weighting, score: Score, outcome: Floats) -> RowFit:
         "known": normalised * residuals,
         "estimation": weighting.score_estimation(score, residuals / totals),
     }
-    weights = weighting.cohort.weigh(normalised.sum(axis=0))
+    weights = weighting.data.weigh(normalised.sum(axis=0))
     target = weighting.target / weighting.average(weighting.target)
     return RowFit(means.ravel(), score.values, weights, target, weighting.kept, terms)
 
 
 def _point_estimate(
-    cohort: Cohort, outcome: Floats, link: str, estimand: str, trim: Limits
+    data: EstimationData, outcome: Floats, link: str, estimand: str, trim: Limits
 ) -> Floats:
-    weighting = Weighting.of(cohort, fit_score(cohort, link).by_arm, estimand, trim)
-    return weighting.average(weighting.normalised * cohort.pick(outcome)).ravel()
+    weighting = Weighting.of(data, fit_score(data, link).by_arm, estimand, trim)
+    return weighting.average(weighting.normalised * data.on_these_rows(outcome)).ravel()

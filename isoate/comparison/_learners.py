@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from isoate._data.sample import Design
+from isoate._data.sample import DesignMatrix
 from isoate._util.arrays import Floats, Ints
 from isoate._util.findings import shown
 from isoate.exceptions import OptionError
@@ -48,7 +48,7 @@ class Learner:
     """A user's learner, and the design that it learns from."""
 
     template: Any
-    design: Design
+    design: DesignMatrix
 
     def predict(self, train: Ints, target: Floats, weights: Floats | None, test: Ints) -> Floats:
         """Train a clone on some of the sample's rows; return the target's mean for others."""
@@ -86,13 +86,15 @@ class Learner:
                 raise on_frames from on_arrays
 
     def _classify(self, train: Any, labels: Ints, weights: Floats | None, test: Any) -> Floats:
-        chances = np.asarray(self._fitted(train, labels, weights).predict_proba(test), dtype=float)
-        if ((chances < 0) | (chances > 1)).any():
+        probabilities = np.asarray(
+            self._fitted(train, labels, weights).predict_proba(test), dtype=float
+        )
+        if ((probabilities < 0) | (probabilities > 1)).any():
             raise OptionError(
                 f"predict_proba() must lie between 0 and 1; that of {self._name} runs from "
-                f"{chances.min():.3g} to {chances.max():.3g}."
+                f"{probabilities.min():.3g} to {probabilities.max():.3g}."
             )
-        return chances
+        return probabilities
 
     def _regress(self, train: Any, target: Floats, weights: Floats | None, test: Any) -> Floats:
         fitted = self._fitted(train, target, weights)

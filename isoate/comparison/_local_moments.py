@@ -3,7 +3,7 @@
 import numpy as np
 
 from isoate._util.arrays import Floats, ratio
-from isoate._weights.data import Cohort
+from isoate._weights.data import EstimationData
 from isoate._weights.logit import Score
 from isoate._weights.options import ESTIMANDS
 from isoate.comparison._matching import Matches
@@ -21,27 +21,27 @@ class LocalMoments:
 
     def __init__(
         self,
-        cohort: Cohort,
+        data: EstimationData,
         outcome: Floats,
         score: Score,
         matches: Matches,
         estimand: str,
         radius: float = 0.0,
     ) -> None:
-        self._cohort, self._outcome, self._score, self._matches = cohort, outcome, score, matches
+        self._data, self._outcome, self._score, self._matches = data, outcome, score, matches
         self._in_target = np.array(ESTIMANDS[estimand].needs_match, dtype=float)
         present = matches.kept.copy()
         present[matches.lost] = False
         rows = np.flatnonzero(present)
         self._rows = rows = rows[score.values[rows].argsort()]  # sorted searches stay in the cache
-        self._density = cohort.weigh(score.density)[rows] / matches.target_weight
+        self._density = data.weigh(score.density)[rows] / matches.target_weight
         self._windows = [pool.nearest(rows, _NEIGHBOURS, least=radius) for pool in matches.pools]
 
     def variances(self) -> Floats:
         """Return each row's outcome variance in its own arm."""
         variances = np.zeros(len(self._outcome))
         for arm, windows in enumerate(self._windows):
-            own = self._cohort.treated[self._rows] == arm
+            own = self._data.treated[self._rows] == arm
             spread = _covariances(windows, self._outcome, self._outcome).clip(0)
             # A row that is alone in its arm of an exact stratum borrows the arm's variance.
             if (lenders := own & (windows.sizes > 1)).any():
@@ -51,12 +51,12 @@ class LocalMoments:
 
     def imbalance(self, values: Floats) -> Floats:
         """Return how matched means move, as a wrong score leaves covariates unequal."""
-        design, chances = self._score.design, self._score.by_arm[:, self._rows]
+        design, probabilities = self._score.design, self._score.by_arm[:, self._rows]
         # A score that rules an arm out has a density that is smaller still.
-        per_chance = ratio(self._density, np.where(chances > 1e-100, chances, 0.0))
+        per_probability = ratio(self._density, np.where(probabilities > 1e-100, probabilities, 0.0))
         derivatives = [
             [_covariances(windows, column, values) @ weights for column in design]
-            for windows, weights in zip(self._windows, per_chance, strict=True)
+            for windows, weights in zip(self._windows, per_probability, strict=True)
         ]
         return np.array(derivatives) * (np.array([1.0, -1.0]) * self._in_target[::-1])[:, None]
 
@@ -88,7 +88,7 @@ class LocalMoments:
         """Leave a row out of its own mean, or its covariates would count twice."""
         rows, outcome, windows = self._rows, self._outcome, self._windows[arm]
         means = ratio(windows.sums(outcome), windows.sizes)
-        own = np.flatnonzero((self._cohort.treated[rows] == arm) & (windows.sizes > 1))
+        own = np.flatnonzero((self._data.treated[rows] == arm) & (windows.sizes > 1))
         wider = self._matches.pools[arm].nearest(rows[own], _NEIGHBOURS + 1)
         means[own] = (wider.sums(outcome) - outcome[rows[own]]) / (wider.sizes - 1)
         return means

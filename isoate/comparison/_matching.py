@@ -9,7 +9,7 @@ from isoate._data.sample import Sample
 from isoate._diagnostics.overlap import unmatched_share
 from isoate._util.arrays import Flags, Floats, Ints, ratio
 from isoate._util.findings import Finding, counted, listed
-from isoate._weights.data import Cohort
+from isoate._weights.data import EstimationData
 from isoate._weights.inverse import kept_rows
 from isoate._weights.logit import fit_score
 from isoate._weights.options import ESTIMANDS, Limits
@@ -83,7 +83,7 @@ def refuse_tilts(estimator: str, estimand: str) -> None:
 
 
 def match(
-    cohort: Cohort,
+    data: EstimationData,
     outcome: Floats,
     scores: Floats,
     estimand: str,
@@ -93,9 +93,9 @@ def match(
     trim: Limits = None,
 ) -> Matches:
     """Match within ``radius`` if it is given, and otherwise to the nearest ``n_matches``."""
-    weights = cohort.weigh(np.ones(len(scores)))
-    kept = kept_rows(cohort, scores, estimand, trim)
-    controls, treated = (Pool(scores, kept & (cohort.treated == x), cohort.exact) for x in (0, 1))
+    weights = data.weigh(np.ones(len(scores)))
+    kept = kept_rows(data, scores, estimand, trim)
+    controls, treated = (Pool(scores, kept & (data.treated == x), data.exact) for x in (0, 1))
     pools, limit = (controls, treated), radius or caliper
     imputed = np.array([outcome, outcome])
     target = np.zeros(len(scores), dtype=bool)
@@ -111,7 +111,7 @@ def match(
     if not target.any():
         name = "radius" if radius else "caliper"
         rules = [f"{name}={limit:g}"] if limit else []
-        rules += [] if cohort.exact is None else ["its exact stratum"]
+        rules += [] if data.exact is None else ["its exact stratum"]
         raise OverlapError(
             f"Some row must have a match within {' and '.join(rules)}; none has. Use "
             f"{f'a wider {name}' if limit else 'coarser strata'}."
@@ -121,7 +121,7 @@ def match(
 
 
 def matching_estimate(
-    cohort: Cohort,
+    data: EstimationData,
     outcome: Floats,
     link: str,
     estimand: str,
@@ -131,11 +131,9 @@ def matching_estimate(
     trim: Limits = None,
 ) -> Floats:
     """Fit the score and match on it; return the two means."""
-    cohort = cohort if radius else cohort.expanded()  # a row's copies count as neighbours
-    scores, outcome = fit_score(cohort, link).values, cohort.pick(outcome)
-    return match(
-        cohort, outcome, scores, estimand, n_matches, radius, caliper, trim
-    ).potential_means
+    data = data if radius else data.expanded()  # a row's copies count as neighbours
+    scores, outcome = fit_score(data, link).values, data.on_these_rows(outcome)
+    return match(data, outcome, scores, estimand, n_matches, radius, caliper, trim).potential_means
 
 
 def lost_findings(
@@ -161,8 +159,8 @@ def lost_findings(
 
     lost, findings = matches.lost, []
     if exact := sample.exact:
-        sides = 2 * exact.of_row + sample.treated
-        alone = ~np.isin(sides[lost] ^ 1, sides[matches.kept])
+        block_arms = 2 * exact.of_row + sample.treated
+        alone = ~np.isin(block_arms[lost] ^ 1, block_arms[matches.kept])
         if alone.any():
             names = exact.names
             strata = listed(names[each] for each in np.unique(exact.of_row[lost[alone]]))

@@ -6,13 +6,13 @@ from functools import partial
 import numpy as np
 
 from isoate._base.model import Model, Options
-from isoate._inference.bootstrap import Run, Task
+from isoate._inference.bootstrap import FitOptions, Task
 from isoate._questions.review import EFFECT_AND_MEANS, Analysis, Reviewer
 from isoate._util.arrays import Floats, Ints
 from isoate._util.findings import Finding, counted
 from isoate._util.options import check_between, check_count, suggests_keywords
 from isoate._util.types import ArrayLike, ColumnOption, CovType, Level, Link, Missing, Seed, Trim
-from isoate._weights.data import Cohort
+from isoate._weights.data import EstimationData
 from isoate._weights.logit import Score, fit_score
 from isoate._weights.options import ESTIMANDS, EstimandName
 from isoate.comparison._common import Setting, check_shared
@@ -158,26 +158,24 @@ class NearestNeighborMatching(Model[NeighborResults]):
             )
         return super().fit(cov_type, n_boot, rng, n_jobs, progress, checks=checks)
 
-    def _analyse(self, run: Run) -> tuple[Analysis, Reviewer, Task]:
+    def _analyse(self, run: FitOptions) -> tuple[Analysis, Reviewer, Task]:
         setting, options = Setting.of(self._sample, self._outcome, self._options), self._options
-        cohort, outcome, link = setting.cohort, self._outcome.centred, options["link"]
+        data, outcome, link = setting.data, self._outcome.centred, options["link"]
         rule = {name: options[name] for name in ("estimand", "n_matches", "caliper", "trim")}
-        score, caliper = fit_score(cohort, link), options["caliper"]
-        matches = match(cohort, outcome, score.values, **rule)
-        covariance, findings = _usable(
-            *abadie_imbens(cohort, outcome, score, matches, self.estimand)
-        )
+        score, caliper = fit_score(data, link), options["caliper"]
+        matches = match(data, outcome, score.values, **rule)
+        covariance, findings = _usable(*abadie_imbens(data, outcome, score, matches, self.estimand))
         findings += lost_findings(self._sample, matches, self.estimand, "caliper", caliper)
         findings += _shortfall_findings(matches, options["n_matches"])
         settings = {"Score": link, "Matches": f"{options['n_matches']:,}"}
         settings |= {"Caliper": f"{caliper:g}"} if caliper else {}
-        facts = setting.facts("Nearest-neighbour matching", settings)
+        metadata = setting.metadata("Nearest-neighbour matching", settings)
         fit = matches.by_row(score.values, {}, is_bounded=caliper is not None)
         arrays = {"implied": fit.weights, **_matched_sets(matches)}
-        analysis = setting.record(facts, fit, score, findings, run.checks, **arrays)
+        analysis = setting.record(metadata, fit, score, findings, run.checks, **arrays)
         analysis = replace(analysis, covariance=covariance)
         statistic = partial(matching_estimate, outcome=outcome, link=link, **rule)
-        return *setting.reviewed(analysis, run.checks, tilts=False), Task(statistic, cohort, 2)
+        return *setting.reviewed(analysis, run.checks, tilts=False), Task(statistic, data, 2)
 
 
 def _usable(known: Floats, estimated: Floats) -> tuple[Floats, list[Finding]]:
@@ -212,18 +210,18 @@ def _matched_sets(matches: Matches) -> dict[str, Ints]:
 
 
 def abadie_imbens(
-    cohort: Cohort, outcome: Floats, score: Score, matches: Matches, estimand: str
+    data: EstimationData, outcome: Floats, score: Score, matches: Matches, estimand: str
 ) -> tuple[Floats, Floats]:
     """Return the two means' covariance with the score known, and with it estimated."""
-    local = LocalMoments(cohort, outcome, score, matches, estimand)
+    local = LocalMoments(data, outcome, score, matches, estimand)
     gaps = (matches.imputed - matches.potential_means[:, None])[:, matches.target]
     uses = matches.uses()
     reuse = (uses**2 + 2 * uses * matches.target - matches.uses(power=2)).clip(0)
     known = (
-        gaps @ gaps.T + np.diag(cohort.arms() @ (local.variances() * reuse))
+        gaps @ gaps.T + np.diag(data.arms() @ (local.variances() * reuse))
     ) / matches.target_weight**2
 
-    coefficients = score.inverse_information(cohort) / cohort.n_rows
+    coefficients = score.inverse_information(data) / data.n_rows
     added = local.population()
     removed = added - local.imbalance(outcome)
     return known, known + added @ coefficients @ added.T - removed @ coefficients @ removed.T

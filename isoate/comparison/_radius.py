@@ -6,13 +6,13 @@ from functools import partial
 import numpy as np
 
 from isoate._base.model import Model, Options
-from isoate._inference.bootstrap import Run, Task
+from isoate._inference.bootstrap import FitOptions, Task
 from isoate._questions.review import Analysis, Reviewer
 from isoate._util.arrays import Floats, ratio
 from isoate._util.findings import Finding
 from isoate._util.options import check_between, suggests_keywords
 from isoate._util.types import ArrayLike, ColumnOption, Level, Link, Missing, Trim
-from isoate._weights.data import Cohort
+from isoate._weights.data import EstimationData
 from isoate._weights.logit import fit_score
 from isoate._weights.options import EstimandName
 from isoate.comparison._common import Setting, check_shared
@@ -101,25 +101,27 @@ class RadiusMatching(Model[TreatmentEffectResults]):
         refuse_tilts(cls.__name__, options["estimand"])
         return options
 
-    def _analyse(self, run: Run) -> tuple[Analysis, Reviewer, Task]:
+    def _analyse(self, run: FitOptions) -> tuple[Analysis, Reviewer, Task]:
         setting, options = Setting.of(self._sample, self._outcome, self._options), self._options
-        cohort, outcome, link = setting.cohort, self._outcome.centred, options["link"]
+        data, outcome, link = setting.data, self._outcome.centred, options["link"]
         rule = {name: options[name] for name in ("estimand", "radius", "trim")}
-        score, radius = fit_score(cohort, link), options["radius"]
-        matches = match(cohort, outcome, score.values, **rule)
-        local = LocalMoments(cohort, outcome, score, matches, self.estimand, radius)
+        score, radius = fit_score(data, link), options["radius"]
+        matches = match(data, outcome, score.values, **rule)
+        local = LocalMoments(data, outcome, score, matches, self.estimand, radius)
         terms = {
-            "known": _influence(cohort, outcome, matches),
-            "estimation": score.influence(cohort, local.imbalance_across_index()),
+            "known": _influence(data, outcome, matches),
+            "estimation": score.influence(data, local.imbalance_across_index()),
         }
         fit = matches.by_row(score.values, terms, is_bounded=True)
-        fit = replace(fit, hidden=_hidden_noise(cohort, matches, local.variances()))
+        fit = replace(
+            fit, leverage_correction=_leverage_correction(data, matches, local.variances())
+        )
         findings = lost_findings(self._sample, matches, self.estimand, "radius", radius, _STRAYS)
         findings += _tie_findings(score.values) if run.cov_type == "analytic" else []
-        facts = setting.facts("Radius matching", {"Score": link, "Radius": f"{radius:g}"})
-        analysis = setting.record(facts, fit, score, findings, run.checks, implied=fit.weights)
+        metadata = setting.metadata("Radius matching", {"Score": link, "Radius": f"{radius:g}"})
+        analysis = setting.record(metadata, fit, score, findings, run.checks, implied=fit.weights)
         statistic = partial(matching_estimate, outcome=outcome, link=link, **rule)
-        return *setting.reviewed(analysis, run.checks, tilts=False), Task(statistic, cohort, 2)
+        return *setting.reviewed(analysis, run.checks, tilts=False), Task(statistic, data, 2)
 
 
 def _tie_findings(scores: Floats) -> list[Finding]:
@@ -132,19 +134,19 @@ def _tie_findings(scores: Floats) -> list[Finding]:
     return [Finding(text)] if 2 < count < len(scores) / _ROWS_PER_TIE else []
 
 
-def _hidden_noise(cohort: Cohort, matches: Matches, variances: Floats) -> Floats:
+def _leverage_correction(data: EstimationData, matches: Matches, variances: Floats) -> Floats:
     """Restore the noise that a row hides by being much of its own windows' means."""
     leverage = matches.weights * matches.uses(power=2)
     reuse = (matches.uses() + 2 * matches.target - 1).clip(0)
     noise = np.sqrt((variances * leverage * reuse).clip(0))
-    return cohort.weigh(noise) * (cohort.n_rows / matches.target_weight)
+    return data.weigh(noise) * (data.n_rows / matches.target_weight)
 
 
-def _influence(cohort: Cohort, outcome: Floats, matches: Matches) -> Floats:
+def _influence(data: EstimationData, outcome: Floats, matches: Matches) -> Floats:
     """Differentiate the two means by each row's weight, as a seeker and as a match."""
     influence = (matches.imputed - matches.potential_means[:, None]) * matches.target
     for arm, (seekers, windows) in enumerate(zip(matches.seekers, matches.windows, strict=True)):
         shares = ratio(matches.weights[seekers], matches.masses[arm])
-        influence[arm] += outcome * windows.shared_out(shares, cohort.n_rows)
-        influence[arm] -= windows.shared_out(shares * matches.imputed[arm, seekers], cohort.n_rows)
-    return influence * (cohort.n_rows / matches.target_weight)
+        influence[arm] += outcome * windows.shared_out(shares, data.n_rows)
+        influence[arm] -= windows.shared_out(shares * matches.imputed[arm, seekers], data.n_rows)
+    return influence * (data.n_rows / matches.target_weight)

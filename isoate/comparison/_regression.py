@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from isoate._util.arrays import Floats, cross_products, varying_axes
-from isoate._weights.data import Cohort
+from isoate._weights.data import EstimationData
 from isoate._weights.logit import with_constant
 
 
@@ -18,19 +18,19 @@ class Regressions:
     inverses: Floats
     full_rank: bool
 
-    def pull(self, cohort: Cohort, weights: Floats) -> Floats:
+    def influence_weight(self, data: EstimationData, weights: Floats) -> Floats:
         """Return each row's weight in its arm's mean of ``weights`` times the predictions."""
-        derivatives = cohort.weigh(weights) @ self.design.T / cohort.n_rows
-        return (np.einsum("aj,ajk->ak", derivatives, self.inverses) @ self.design) * cohort.arms()
+        derivatives = data.weigh(weights) @ self.design.T / data.n_rows
+        return (np.einsum("aj,ajk->ak", derivatives, self.inverses) @ self.design) * data.arms()
 
 
-def fit_outcomes(cohort: Cohort, outcome: Floats) -> Regressions:
+def fit_outcomes(data: EstimationData, outcome: Floats) -> Regressions:
     """Fit by least squares. A column that is constant in an arm gets no slope there."""
-    design = with_constant(cohort.regressors)
+    design = with_constant(data.regressors)
     coefficients, inverses, ranks = [], [], []
-    for weights in cohort.weigh(cohort.arms()) / cohort.n_rows:
-        center = cohort.regressors @ weights / weights.sum()
-        variances, axes = varying_axes(cross_products(cohort.regressors - center[:, None], weights))
+    for weights in data.weigh(data.arms()) / data.n_rows:
+        center = data.regressors @ weights / weights.sum()
+        variances, axes = varying_axes(cross_products(data.regressors - center[:, None], weights))
         # Through the centred columns, so that the intercept is never among those dropped.
         mapping = np.vstack([-center @ axes, axes])
         inverse = (mapping / variances) @ mapping.T
@@ -38,5 +38,5 @@ def fit_outcomes(cohort: Cohort, outcome: Floats) -> Regressions:
         coefficients.append(inverse @ (design @ (weights * outcome)))
         inverses.append(inverse)
         ranks.append(len(variances))
-    full_rank = min(ranks) == len(cohort.regressors)
+    full_rank = min(ranks) == len(data.regressors)
     return Regressions(design, np.array(coefficients), np.array(inverses), full_rank)

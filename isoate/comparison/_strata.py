@@ -6,11 +6,11 @@ import numpy as np
 
 from isoate._means.paper import BlockFit
 from isoate._util.arrays import Flags, Floats, Ints
-from isoate._weights.blocks import Blocks, Match, match_in_blocks, rows_by_stratum
-from isoate._weights.data import Cohort
+from isoate._weights.blocks import Blocks, BlockWeights, match_in_blocks, rows_by_stratum
+from isoate._weights.data import EstimationData
 from isoate._weights.inverse import kept_rows
 from isoate._weights.logit import Score, fit_score
-from isoate._weights.options import ESTIMANDS, Plan
+from isoate._weights.options import ESTIMANDS, MatchOptions
 from isoate._weights.rule import step_of
 from isoate.exceptions import OverlapError
 
@@ -19,28 +19,28 @@ from isoate.exceptions import OverlapError
 class Stratifier:
     """The bare estimator. Without a ``link`` it divides the only covariate."""
 
-    plan: Plan
+    plan: MatchOptions
     count: int
     link: str | None
     outcome: Floats
 
-    def __call__(self, cohort: Cohort) -> Floats:
+    def __call__(self, data: EstimationData) -> Floats:
         """Return a draw's two means."""
-        cohort = cohort.expanded()
-        return BlockFit(self.match(cohort)[0], cohort.pick(self.outcome)).means
+        data = data.expanded()
+        return BlockFit(self.match(data)[0], data.on_these_rows(self.outcome)).means
 
-    def match(self, cohort: Cohort) -> tuple[Match, Score | None, Flags]:
+    def match(self, data: EstimationData) -> tuple[BlockWeights, Score | None, Flags]:
         """Return the match, the score if there is one, and the rows that strata were cut from."""
         if self.link is None:
-            assert cohort.single is not None
-            every_row = np.ones(len(cohort.single), dtype=bool)
-            return self._divide(cohort, cohort.single, self.plan), None, every_row
-        score = fit_score(cohort, self.link)
-        kept = kept_rows(cohort, score.values, self.plan.estimand, self.plan.trim)
+            assert data.only_covariate is not None
+            every_row = np.ones(len(data.only_covariate), dtype=bool)
+            return self._divide(data, data.only_covariate, self.plan), None, every_row
+        score = fit_score(data, self.link)
+        kept = kept_rows(data, score.values, self.plan.estimand, self.plan.trim)
         rows, values = np.flatnonzero(kept), score.index * self._direction(score)
-        inner = cohort if kept.all() else cohort.take(rows)
+        inner = data if kept.all() else data.take(rows)
         match = self._divide(inner, values[rows], replace(self.plan, trim=None))
-        return _on_all_rows(match, cohort, kept, score.index), score, kept
+        return _on_all_rows(match, data, kept, score.index), score, kept
 
     def _direction(self, score: Score) -> float:
         """Choose an order that swapping the arms leaves alone, so that ties break the same way."""
@@ -50,18 +50,18 @@ class Stratifier:
         slopes = score.coefficients[1:]
         return float(np.sign(slopes[np.abs(slopes).argmax()])) or 1.0
 
-    def _divide(self, cohort: Cohort, values: Floats, plan: Plan) -> Match:
+    def _divide(self, data: EstimationData, values: Floats, plan: MatchOptions) -> BlockWeights:
         seeks = ESTIMANDS[plan.estimand].needs_match
-        in_target = seeks[cohort.treated * 1] | ~seeks.any()
+        in_target = seeks[data.treated * 1] | ~seeks.any()
         labels, tops, strata = np.empty(len(values), dtype=np.intp), list[float](), list[int]()
-        for stratum, rows in rows_by_stratum(cohort.exact):
+        for stratum, rows in rows_by_stratum(data.exact):
             own = values[rows]
             edges = np.append(equal_cuts(own[in_target[rows]], self.count), own.max())
             labels[rows] = step_of(edges, own) + len(tops)
             tops += edges.tolist()
             strata += [stratum] * len(edges)
         try:
-            return match_in_blocks(cohort, Blocks(np.array(tops), np.array(strata)), labels, plan)
+            return match_in_blocks(data, Blocks(np.array(tops), np.array(strata)), labels, plan)
         except OverlapError as error:
             raise OverlapError(
                 f"Strata need both arms, and fewer strata may have them. {error}"
@@ -83,12 +83,14 @@ def equal_cuts(values: Floats, count: int) -> Floats:
     return levels[np.unique(np.where(upwards, above, below))]
 
 
-def _on_all_rows(match: Match, cohort: Cohort, kept: Flags, index: Floats) -> Match:
+def _on_all_rows(
+    match: BlockWeights, data: EstimationData, kept: Flags, index: Floats
+) -> BlockWeights:
     """Give trimmed rows blocks of their own at each end, and number all along the index."""
-    exact: Ints = np.zeros(len(index), dtype=np.intp) if cohort.exact is None else cohort.exact
+    exact: Ints = np.zeros(len(index), dtype=np.intp) if data.exact is None else data.exact
     size = len(match.weight)
     labels = np.empty(len(index), dtype=np.intp)
-    labels[kept] = match.sides >> 1
+    labels[kept] = match.block_arms >> 1
     ends = 2 * exact[~kept] + (index[~kept] > index[kept].max())
     labels[~kept] = size + np.unique(ends, return_inverse=True)[1]
     tops = np.full(labels.max() + 1, -np.inf)
@@ -96,13 +98,13 @@ def _on_all_rows(match: Match, cohort: Cohort, kept: Flags, index: Floats) -> Ma
     strata = np.empty(len(tops), dtype=np.intp)
     strata[labels] = exact
     order = np.lexsort((tops, strata))
-    sides = 2 * order.argsort()[labels] + cohort.treated
-    weight = cohort.totals(sides, 2 * len(tops)).reshape(-1, 2)
+    block_arms = 2 * order.argsort()[labels] + data.treated
+    weight = data.totals(block_arms, 2 * len(tops)).reshape(-1, 2)
     scale, empty = weight.sum() / match.weight.sum(), np.zeros((len(tops) - size, 2))
-    return Match(
-        cohort,
+    return BlockWeights(
+        data,
         Blocks(tops[order], strata[order]),
-        sides,
+        block_arms,
         weight,
         np.vstack([match.target * scale, empty])[order],
         np.vstack([match.multiplier * scale, empty])[order],

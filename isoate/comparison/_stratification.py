@@ -8,9 +8,9 @@ import numpy as np
 from isoate._base.model import Model, Options
 from isoate._diagnostics.overlap import left_out_findings, thin_block_findings
 from isoate._diagnostics.support import trim_findings
-from isoate._inference.bootstrap import Run, Task
-from isoate._means.paper import Across, BlockFit, IndexTerm
-from isoate._means.record import Matched
+from isoate._inference.bootstrap import FitOptions, Task
+from isoate._means.paper import BlockFit, IndexTerm, WithinBlockCovariates
+from isoate._means.record import FitArrays
 from isoate._questions.blocks import block_analysis, block_arrays, block_counts
 from isoate._questions.review import Analysis, Reviewer
 from isoate._util.arrays import Flags, Floats
@@ -25,10 +25,10 @@ from isoate._util.types import (
     NoOverlap,
     Trim,
 )
-from isoate._weights.blocks import Match
-from isoate._weights.data import Cohort
+from isoate._weights.blocks import BlockWeights
+from isoate._weights.data import EstimationData
 from isoate._weights.logit import Score
-from isoate._weights.options import NO_OVERLAP, EstimandName, Plan
+from isoate._weights.options import NO_OVERLAP, EstimandName, MatchOptions
 from isoate._weights.rule import ScoreRule
 from isoate.comparison._common import Setting, check_shared
 from isoate.comparison._strata import Stratifier
@@ -131,16 +131,16 @@ class Stratification(Model[BlockResults]):
                 f"n_strata must be at most the {counted(self.nobs)}; found {n_strata:,}."
             )
 
-    def _analyse(self, run: Run) -> tuple[Analysis, Reviewer, Task]:
+    def _analyse(self, run: FitOptions) -> tuple[Analysis, Reviewer, Task]:
         setting, options = Setting.of(self._sample, self._outcome, self._options), self._options
         link = options["link"] if options["on"] == "score" else None
-        cohort = setting.cohort if link else Cohort.of(self._sample)
-        plan = Plan(self.estimand, no_overlap=options["no_overlap"], trim=setting.trim)
+        data = setting.data if link else EstimationData.of(self._sample)
+        plan = MatchOptions(self.estimand, no_overlap=options["no_overlap"], trim=setting.trim)
         stratifier = Stratifier(plan, options["n_strata"], link, self._outcome.centred)
-        match, score, kept = stratifier.match(cohort)
+        match, score, kept = stratifier.match(data)
         fit, arrays = BlockFit(match, self._outcome.centred), block_arrays(match)
         if score is None:
-            rule, arrays = _step_rule(match), arrays.plus(index=cohort.single)
+            rule, arrays = _step_rule(match), arrays.plus(index=data.only_covariate)
             findings = left_out_findings(self._sample, match, plan)
         else:
             rule = setting.rule(score)
@@ -151,32 +151,32 @@ class Stratification(Model[BlockResults]):
         findings += _fewer_strata_findings(match, kept, stratifier.count)
         findings += thin_block_findings(match) if run.checks else []
         divided = f"{link} score" if link else self.exog_names[0]
-        facts = setting.facts("Stratification", {"Strata of": divided})
-        facts = replace(facts, counts=facts.counts | block_counts(match))
-        matched = Matched(self._sample, arrays, match.unmatched, rule)
-        analysis = block_analysis(facts, matched, findings, match, fit, self._outcome)
-        return *setting.reviewed(analysis, run.checks), Task(stratifier, cohort, 2)
+        metadata = setting.metadata("Stratification", {"Strata of": divided})
+        metadata = replace(metadata, counts=metadata.counts | block_counts(match))
+        matched = FitArrays(self._sample, arrays, match.unmatched, rule)
+        analysis = block_analysis(metadata, matched, findings, match, fit, self._outcome)
+        return *setting.reviewed(analysis, run.checks), Task(stratifier, data, 2)
 
 
-def _step_rule(match: Match) -> ScoreRule:
+def _step_rule(match: BlockWeights) -> ScoreRule:
     """Predict by the treated share of the covariate's stratum."""
     tops, strata = match.blocks.tops, match.blocks.strata
     return ScoreRule(np.zeros(1), np.ones(1), edges=tops, levels=match.score, strata=strata)
 
 
-def _fewer_strata_findings(match: Match, kept: Flags, count: int) -> list[Finding]:
-    formed = np.flatnonzero(np.bincount(match.sides[kept] >> 1))
+def _fewer_strata_findings(match: BlockWeights, kept: Flags, count: int) -> list[Finding]:
+    formed = np.flatnonzero(np.bincount(match.block_arms[kept] >> 1))
     asked = count * len(np.unique(match.blocks.strata[formed]))
     text = f"Ties or merging left {len(formed):,} of the {asked:,} strata asked for."
     return [Finding(text)] if len(formed) < asked else []
 
 
-def _score_term(match: Match, score: Score, residuals: Floats) -> IndexTerm:
+def _score_term(match: BlockWeights, score: Score, residuals: Floats) -> IndexTerm:
     """Allow for the estimated score, whose direction decides who shares a stratum."""
-    cohort = match.cohort
-    density = cohort.totals(match.sides // 2, len(match.weight), score.density)
-    derivatives = Across(match, score.coefficients[1:]).derivatives(
+    data = match.data
+    density = data.totals(match.block_arms // 2, len(match.weight), score.density)
+    derivatives = WithinBlockCovariates(match, score.coefficients[1:]).derivatives(
         residuals, density / match.weight.sum(axis=1)
     )
-    added = score.influence(cohort, np.column_stack([np.zeros(2), derivatives]))
-    return lambda piece: added[:, piece]
+    added = score.influence(data, np.column_stack([np.zeros(2), derivatives]))
+    return lambda chunk: added[:, chunk]

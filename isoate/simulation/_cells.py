@@ -14,8 +14,8 @@ from isoate._means.pipeline import Means
 from isoate._util.arrays import Floats
 from isoate._util.options import SAMPLES, resolve_seed, stream
 from isoate._util.parallel import parallel_map
-from isoate._weights.data import Cohort
-from isoate._weights.options import Plan, floor_power
+from isoate._weights.data import EstimationData
+from isoate._weights.options import MatchOptions, floor_power
 from isoate.comparison._matching import matching_estimate
 from isoate.exceptions import OverlapError
 from isoate.simulation._designs import DESIGNS
@@ -45,9 +45,9 @@ class Cell:
         rng = stream(self.seed, SAMPLES, zlib.crc32(self.design.encode()), self.n, number)
         outcome, treated, *covariates = design.generate(self.n, rng).values()
         sample = build_sample(from_arrays(treated, np.transpose(covariates), DataOptions()), None)
-        task = Task(self._statistic(outcome), Cohort.of(sample), 2)
+        task = Task(self._statistic(outcome), EstimationData.of(sample), 2)
         try:
-            effect = np.diff(task.statistic(task.cohort))[0]
+            effect = np.diff(task.statistic(task.data))[0]
         except OverlapError:
             return np.full(3, np.nan)
         covers = [np.nan, np.nan]
@@ -77,7 +77,7 @@ class Cell:
             end_size = floor_power(self.n, int(power[1]), int(power[2]))
             if self.pinned:
                 return partial(pinned_ends, outcome=outcome, end_size=end_size)
-            return Means(Plan(boundary=end_size), [outcome])
+            return Means(MatchOptions(boundary=end_size), [outcome])
         link, rule = self.estimator.split(" ", 1)
         if rule.startswith("radius"):
             return partial(

@@ -8,20 +8,22 @@ import numpy as np
 import scipy
 
 from isoate._util.arrays import Floats
-from isoate._weights.data import Cohort
+from isoate._weights.data import EstimationData
 from isoate._weights.index import find_index
 
 
-def pinned_ends(cohort: Cohort, outcome: Floats, end_size: int) -> Floats:
+def pinned_ends(data: EstimationData, outcome: Floats, end_size: int) -> Floats:
     """Fit the score as if the lowest row were treated and the highest a control."""
-    if cohort.single is None:
-        order = find_index(cohort)[1].order
+    if data.only_covariate is None:
+        order = find_index(data)[1].order
     else:
-        order = np.arange(len(cohort.single)) if cohort.presorted else cohort.single.argsort()
-    if cohort.counts is not None:
-        order = order.repeat(cohort.counts[order])
-    treated = cohort.treated[order].astype(float)
-    outcome = cohort.pick(outcome)[order]
+        order = (
+            np.arange(len(data.only_covariate)) if data.presorted else data.only_covariate.argsort()
+        )
+    if data.counts is not None:
+        order = order.repeat(data.counts[order])
+    treated = data.treated[order].astype(float)
+    outcome = data.on_these_rows(outcome)[order]
 
     pinned = treated.copy()
     pinned[0], pinned[-1] = 1.0, 0.0

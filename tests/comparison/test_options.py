@@ -7,7 +7,7 @@ import statsmodels.api as sm
 
 import isoate
 from isoate import AIPW, IPW, NearestNeighborMatching, OptionError, RadiusMatching, Stratification
-from isoate._inference.bootstrap import Run
+from isoate._inference.bootstrap import FitOptions
 from tests.support import BASIC, assert_same, fit, quietly, said, warned
 
 NEAREST, RADIUS = (NearestNeighborMatching, {}), (RadiusMatching, {"radius": 0.05})
@@ -57,11 +57,11 @@ def test_trimmed_weighting_and_strata_by_hand(frame):
 def test_a_draw_trims_again(frame, estimator, options):
     options = {**options, "trim": 0.3}
     task = estimator.from_formula(BASIC, frame, **options)._analyse(
-        Run.of("analytic", 0, 0, 1, None, False)
+        FitOptions.of("analytic", 0, 0, 1, None, False)
     )[2]
     counts = np.bincount(np.random.default_rng(0).integers(400, size=400), minlength=400)
     direct = fit(BASIC, frame.loc[frame.index.repeat(counts)], estimator, **options)
-    drawn = task.statistic(task.cohort.resample(counts))
+    drawn = task.statistic(task.data.resample(counts))
     assert np.diff(drawn)[0] == pytest.approx(direct.params["ATE"], abs=1e-9)
 
 

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from isoate import AIPW, IPW, NearestNeighborMatching
-from isoate._weights.data import Cohort
+from isoate._weights.data import EstimationData
 from isoate._weights.logit import fit_score
 from isoate.comparison._matching import match
 from isoate.comparison._nearest import abadie_imbens
@@ -50,7 +50,7 @@ def test_r_matching(nhefs, case):
     )
     assert results.params.iloc[0] == pytest.approx(case.estimate, rel=1e-8)
     # R's error takes the score as known.
-    cohort, outcome = Cohort.of(results.model._sample), results.model.endog
+    cohort, outcome = EstimationData.of(results.model._sample), results.model.endog
     score, estimand = fit_score(cohort, "logit"), results.model.estimand
     matches = match(cohort, outcome, score.values, estimand, case.n_matches)
     known, _ = abadie_imbens(cohort, outcome, score, matches, estimand)

@@ -151,7 +151,7 @@ def common_index(arrays: Mapping[Any, Any]) -> pd.Index:
         if isinstance(values, str | Mapping | set) or not hasattr(values, "__len__"):
             raise DataError(
                 f"{name} must be an array with one value a row; found {shown(values)}."
-                + " To use column names, call from_formula." * isinstance(values, str)
+                + (" To use column names, call from_formula." if isinstance(values, str) else "")
             )
         lengths[name] = len(values) if getattr(values, "ndim", 1) else 1
     if len(set(lengths.values())) > 1:

@@ -169,7 +169,7 @@ def _refuse_number_like(name: str, labels: list[Any], numbers: list[float | None
     texts = [str(label).strip() for label in labels]
     if dates := [text for text in texts[:1000] if _DATE.fullmatch(text)]:
         raise dates_error(name, f" such as {listed(dates[:3])}")
-    patterns = [_FORMATTED_NUMBER] + [_NUMBER_WITH_UNIT] * (len(labels) > _FEW_LABELS)
+    patterns = [_FORMATTED_NUMBER] + ([_NUMBER_WITH_UNIT] if len(labels) > _FEW_LABELS else [])
     count = sum(any(pattern.fullmatch(text) for pattern in patterns) for text in texts)
     if count >= 2 or 2 * count >= len(labels):
         odd = [label for label, number in zip(labels, numbers, strict=True) if number is None]

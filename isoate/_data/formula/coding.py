@@ -24,7 +24,7 @@ from isoate._data.columns.text import (
     zero_notes,
 )
 from isoate._data.formula.factors import Factor, Scope, Value
-from isoate._data.formula.parse import Term
+from isoate._data.formula.parse import FormulaTerm
 from isoate._util.arrays import Flags, Floats, Ints, by_variable
 from isoate._util.findings import Note, listed
 from isoate.exceptions import DataError, FormulaError, LimitError
@@ -57,7 +57,7 @@ def check_width(count: int, cause: str = "") -> None:
 class Coder:
     """Codes the rows of a sample, and then new rows in the same way."""
 
-    def __init__(self, terms: Sequence[Term], scope: Scope) -> None:
+    def __init__(self, terms: Sequence[FormulaTerm], scope: Scope) -> None:
         self.terms = tuple(terms)
         codes = dict.fromkeys(code for term in terms for code in term)
         self.factors = {code: Factor(code, scope) for code in codes}
@@ -236,7 +236,7 @@ def _with_levels(name: str, labels: pd.Categorical, levels: list[Any], rule: str
 class TermCovariates:
     """Covariates that a formula's terms describe."""
 
-    def __init__(self, terms: Sequence[Term], scope: Scope) -> None:
+    def __init__(self, terms: Sequence[FormulaTerm], scope: Scope) -> None:
         self.coder = Coder(terms, scope)
         self.columns = {key: scope.columns[key] for key in self.coder.keys}
 

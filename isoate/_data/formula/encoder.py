@@ -13,7 +13,7 @@ from isoate._data.columns.text import require_numbers
 from isoate._data.formula.coding import Coder, as_table
 from isoate._data.formula.factors import Scope
 from isoate._data.formula.gaps import Fill
-from isoate._data.formula.parse import Term
+from isoate._data.formula.parse import FormulaTerm
 from isoate._data.variables import (
     ExactStrata,
     Variables,
@@ -48,7 +48,7 @@ class Encoder:
 
     inputs: tuple[Any, ...]
     kept: tuple[int, ...]
-    terms: tuple[Term, ...] | None = None
+    terms: tuple[FormulaTerm, ...] | None = None
     columns: Mapping[Any, Column] = field(default_factory=dict)
     fills: Mapping[Any, Fill] = field(default_factory=dict)
     coder: Coder | None = None
@@ -127,7 +127,9 @@ class Encoder:
                     "standardize() or fixed cut points, or make the term a column."
                 )
 
-    def _relearn(self, terms: tuple[Term, ...], names: Mapping[str, Any], fitted: Floats) -> Coder:
+    def _relearn(
+        self, terms: tuple[FormulaTerm, ...], names: Mapping[str, Any], fitted: Floats
+    ) -> Coder:
         advice = "Define it as it was when the model was fitted, or pass it in eval_env=."
         try:
             coder = Coder(terms, Scope(self.stored_source(), names))

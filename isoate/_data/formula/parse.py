@@ -16,7 +16,7 @@ MAX_TERMS = 500
 EXPECTED_FORM = "Write it as 'outcome ~ treatment | x1 + x2'."
 MATCH_FORM = "Write it as 'treatment ~ x1 + x2'."
 
-Term = tuple[str, ...]
+FormulaTerm = tuple[str, ...]
 """The Python code of each factor in a product; empty for the intercept."""
 
 _QUOTED = re.compile(r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""", re.DOTALL)
@@ -28,7 +28,7 @@ class Formula:
 
     outcome: str
     treatment: str
-    terms: tuple[Term, ...]
+    terms: tuple[FormulaTerm, ...]
 
 
 def split_formula(formula: Any) -> tuple[str, str, str]:
@@ -62,7 +62,7 @@ def read_formula(formula: Any) -> Formula:
     )
 
 
-def read_match_formula(formula: object) -> tuple[str, tuple[Term, ...]]:
+def read_match_formula(formula: object) -> tuple[str, tuple[FormulaTerm, ...]]:
     """Parse ``treatment ~ covariates`` into the treatment's code and the terms."""
     if not isinstance(formula, str):
         raise FormulaError(f"formula must be text; found {shown(formula)}. {MATCH_FORM}")
@@ -97,7 +97,7 @@ def read_outcome_code(text: object) -> str:
     return _single_factor("outcome", text.strip(), form)
 
 
-def read_terms(text: str, form: str = EXPECTED_FORM) -> tuple[Term, ...]:
+def read_terms(text: str, form: str = EXPECTED_FORM) -> tuple[FormulaTerm, ...]:
     """Expand a right-hand side by patsy's rules, without its intercept.
 
     patsy's own expansion overflows the stack near 500 terms, cannot be stopped at a
@@ -190,8 +190,8 @@ def _too_many_terms() -> LimitError:
     )
 
 
-def _distinct(terms: Iterable[Term]) -> list[Term]:
-    seen: dict[frozenset[str], Term] = {}
+def _distinct(terms: Iterable[FormulaTerm]) -> list[FormulaTerm]:
+    seen: dict[frozenset[str], FormulaTerm] = {}
     for term in terms:
         seen.setdefault(frozenset(term), term)
         if len(seen) - (frozenset() in seen) > MAX_TERMS:
@@ -199,18 +199,18 @@ def _distinct(terms: Iterable[Term]) -> list[Term]:
     return list(seen.values())
 
 
-def _products(left: list[Term], right: list[Term]) -> list[Term]:
+def _products(left: list[FormulaTerm], right: list[FormulaTerm]) -> list[FormulaTerm]:
     return _distinct(tuple(dict.fromkeys(a + b)) for a in left for b in right)
 
 
-def _expand(node: Any) -> list[Term]:
+def _expand(node: Any) -> list[FormulaTerm]:
     # A long sum is a deep chain of left operands, so walk that side in a loop.
     chain = []
     while len(node.args) == 2:
         chain.append(node)
         node = node.args[0]
     if node.type == "PYTHON_EXPR":
-        terms: list[Term] = [(_code(node),)]
+        terms: list[FormulaTerm] = [(_code(node),)]
     elif node.type in ("ZERO", "ONE"):
         terms = [()]
     elif node.type == "+" or (node.type == "-" and node.args[0].type in ("ZERO", "ONE")):
@@ -222,7 +222,7 @@ def _expand(node: Any) -> list[Term]:
     return terms
 
 
-def _combine(left: list[Term], node: Any) -> list[Term]:
+def _combine(left: list[FormulaTerm], node: Any) -> list[FormulaTerm]:
     if node.type != "+" and node.args[1].type == "NUMBER":
         raise _arithmetic(node)
     right = _expand(node.args[1])
@@ -242,7 +242,7 @@ def _combine(left: list[Term], node: Any) -> list[Term]:
     return products if node.type == ":" else _distinct(left + right + products)
 
 
-def _power(base: list[Term], node: Any) -> list[Term]:
+def _power(base: list[FormulaTerm], node: Any) -> list[FormulaTerm]:
     exponent = node.args[1]
     whole = exponent.type in ("ONE", "NUMBER") and exponent.token.extra.isdigit()
     if len(base) == 1 or not whole:

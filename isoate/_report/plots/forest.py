@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from isoate._inference.estimate_set import Label
-from isoate._means.record import Facts
+from isoate._means.record import FitMetadata
 from isoate._report.labels import row_label, variable_labels
 from isoate._report.plots.axes import finished, get_axes, row_labels, stacked_axes
 from isoate._report.tables.cells import decimals_for, number
@@ -27,14 +27,14 @@ _SCALES = {"effect": "Difference", "ratio": "Ratio, log scale", "mean": "Mean"}
 def plot_forest(
     estimates: Sequence[Label],
     frame: pd.DataFrame,
-    facts: Facts,
+    metadata: FitMetadata,
     params: str | Sequence[str] | None,
     interval: str,
     labels: Labels,
     ax: Axes | None,
 ) -> Figure:
     """Draw the chosen rows of a summary frame, with one axis for each scale."""
-    renamed, panels = variable_labels(labels), _by_scale(_chosen(estimates, params), facts)
+    renamed, panels = variable_labels(labels), _by_scale(_chosen(estimates, params), metadata)
     if ax is not None and len(panels) > 1:
         first = [label.name for label in next(iter(panels.values()))]
         raise OptionError(
@@ -47,7 +47,7 @@ def plot_forest(
     axes = stacked_axes(heights, height) if ax is None else [get_axes(ax)]
     for own, (scale, rows), (texts, _) in zip(axes, panels.items(), names, strict=True):
         _draw(own, frame.loc[[label.name for label in rows]], rows[0].kind, texts)
-        outcome = renamed.get(facts.settings.get("Event", facts.outcome) or "")
+        outcome = renamed.get(metadata.settings.get("Event", metadata.outcome) or "")
         xlabel = f"{outcome}: {scale.lower()}" if outcome else scale
         figure = finished(own, f"{xlabel} ({interval})", "", width=44)
         own.spines["left"].set_visible(False)
@@ -68,12 +68,12 @@ def _chosen(estimates: Sequence[Label], params: str | Sequence[str] | None) -> l
     return [known[name] for name in names]
 
 
-def _by_scale(estimates: Sequence[Label], facts: Facts) -> dict[str, list[Label]]:
+def _by_scale(estimates: Sequence[Label], metadata: FitMetadata) -> dict[str, list[Label]]:
     panels: dict[str, list[Label]] = {}
     for label in estimates:
         scale = _SCALES[label.kind]
         # A risk and a length of time have different units.
-        if "Event" in facts.settings and label.kind != "ratio":
+        if "Event" in metadata.settings and label.kind != "ratio":
             scale += " in time" if label.name.startswith("RMST") else " in risk"
         panels.setdefault(scale.replace("Mean in", "Mean"), []).append(label)
     return panels

@@ -10,11 +10,11 @@ from scipy.special import expit, ndtri
 
 from isoate._inference.estimate_set import EstimateSet
 from isoate._inference.intervals import require_draws
-from isoate._means.record import Matched
+from isoate._means.record import FitArrays
 from isoate._report.labels import column_label, variable_labels
 from isoate._report.plots.axes import finished, get_axes, row_labels
 from isoate._util.types import Labels
-from isoate._weights.data import Cohort
+from isoate._weights.data import EstimationData
 from isoate._weights.index import ridge_logit
 
 if TYPE_CHECKING:
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 
 def plot_propensity(
-    matched: Matched, blocks: pd.DataFrame, labels: Labels, ax: Axes | None
+    matched: FitArrays, blocks: pd.DataFrame, labels: Labels, ax: Axes | None
 ) -> Figure:
     """Draw the step score, binned treated shares and a logit curve against the index."""
     renamed, ax = variable_labels(labels), get_axes(ax)
@@ -43,7 +43,7 @@ def plot_propensity(
     if index.max() > index.min():
         center = np.average(index, weights=weights)
         spread = np.sqrt(np.average((index - center) ** 2, weights=weights))
-        logit = ridge_logit(Cohort.of(sample), ((index - center) / spread)[None])
+        logit = ridge_logit(EstimationData.of(sample), ((index - center) / spread)[None])
         grid = np.linspace(index.min(), index.max(), 300)
         curve = expit(logit.intercept + logit.slopes[0] * (grid - center) / spread)
         ax.plot(grid, curve, "--", color="0.45", label="Logit")
@@ -56,7 +56,7 @@ def plot_propensity(
     return finished(ax, axis, _score_name("Probability of treatment", matched, renamed))
 
 
-def plot_overlap(matched: Matched, labels: Labels, ax: Axes | None) -> Figure:
+def plot_overlap(matched: FitArrays, labels: Labels, ax: Axes | None) -> Figure:
     """Draw each arm's scores, treated above the axis and controls below."""
     renamed, ax = variable_labels(labels), get_axes(ax)
     sample, scores = matched.sample, matched.arrays["propensity"]
@@ -136,11 +136,11 @@ def plot_bootstrap(estimates: EstimateSet, labels: Labels, ax: Axes | None) -> F
     draws = require_draws(estimates, "plot_bootstrap")[:, 0]
     effects, center = draws[~np.isnan(draws)], estimates.values[0]
     n_bins = int(np.clip(np.sqrt(len(effects)), 5, 60))
-    label = f"{len(effects):,} draws" + (f" of {len(draws):,}" * (len(effects) < len(draws)))
+    label = f"{len(effects):,} draws" + (f" of {len(draws):,}" if len(effects) < len(draws) else "")
     # Draws that differ by rounding alone have no width to divide into bins.
     span = (center - 0.5, center + 0.5) if np.ptp(effects) <= 1e-9 * abs(center) else None
     ax.hist(effects, n_bins, range=span, density=True, color="0.75", edgecolor="white", label=label)
-    if (error := estimates.errors("analytic")[0]) and span is None:
+    if (error := estimates.std_errors("analytic")[0]) and span is None:
         z = np.linspace(-4, 4, 200)
         density = np.exp(-(z**2) / 2) / (error * np.sqrt(2 * np.pi))
         ax.plot(center + error * z, density, color="black", label="Analytic normal")
@@ -152,6 +152,6 @@ def _outcome(estimates: EstimateSet, renamed: dict[str, str]) -> str:
     return column_label(str(estimates.labels[0].outcome), renamed)
 
 
-def _score_name(name: str, matched: Matched, renamed: dict[str, str]) -> str:
+def _score_name(name: str, matched: FitArrays, renamed: dict[str, str]) -> str:
     treatment = renamed.get(matched.sample.names.treatment)
     return f"{name}: {treatment}" if treatment else name

@@ -6,7 +6,7 @@ import numpy as np
 
 from isoate._inference import intervals
 from isoate._inference.estimate_set import EstimateSet, Kind
-from isoate._means.record import Facts
+from isoate._means.record import FitMetadata
 from isoate._report.wording import doubt
 
 DIFFERENCE, RATIO, NONE = "Difference", "Ratio", "None"
@@ -27,12 +27,12 @@ class Entry:
     traits: dict[str, str]
     nobs: int
     kind: Kind = "effect"
-    freedom: float = np.inf
+    df: float = np.inf
     is_score: bool = False
 
 
 @dataclass(frozen=True)
-class Column:
+class ResultColumn:
     """A model's estimates by name.
 
     ``effect`` names the mean effect of a single fit. ``arms`` is None for another package's model.
@@ -47,28 +47,31 @@ class Column:
     pooled: str = ""
 
 
-def own_column(estimates: EstimateSet, facts: Facts, se: str | None, alpha: float) -> Column:
+def own_column(
+    estimates: EstimateSet, metadata: FitMetadata, se: str | None, alpha: float
+) -> ResultColumn:
     """Read our estimates, with the tests and intervals of the first standard error shown."""
-    available = ["analytic"] * bool(np.isfinite(estimates.errors("analytic")).any())
-    available += ["bootstrap"] * (estimates.draws is not None)
+    available = ["analytic"] if np.isfinite(estimates.std_errors("analytic")).any() else []
+    if estimates.draws is not None:
+        available.append("bootstrap")
     wanted = se or estimates.cov_type
     kinds = [each for each in available if wanted in (each, "both")] or available
     kinds = kinds or [estimates.cov_type]
     estimates = replace(estimates, cov_type=kinds[0])
-    is_score = bool(facts.figures.get("few_events"))
+    is_score = bool(metadata.figures.get("few_events"))
     if is_score:
-        limits = intervals.score_limits(estimates, facts.figures["effective_sizes"], alpha)
+        limits = intervals.score_limits(estimates, metadata.figures["effective_sizes"], alpha)
     else:
         limits = intervals.wald_limits(estimates, alpha)
-    errors, pvalues = {k: estimates.errors(k) for k in kinds}, intervals.p_values(estimates)
-    names, settings, counts = facts.names, facts.settings, facts.counts
+    errors, pvalues = {k: estimates.std_errors(k) for k in kinds}, intervals.p_values(estimates)
+    names, settings, counts = metadata.names, metadata.settings, metadata.counts
     adjustment = settings.get("Adjustment", settings.get("Outcome model", NONE))
     entries = {}
     for at, label in enumerate(estimates.labels):
         traits = {
-            "Outcome": label.outcome or facts.outcome or "",
+            "Outcome": label.outcome or metadata.outcome or "",
             "Treatment": f"{names.treatment} ({names.arms[1]} vs {names.arms[0]})",
-            "Estimand": facts.estimand.upper(),
+            "Estimand": metadata.estimand.upper(),
             "Scale": RATIO if label.kind == "ratio" else settings.get("Scale", DIFFERENCE),
             "Weights": names.weights or NONE,
             "Clustered by": names.groups or NONE,
@@ -84,14 +87,14 @@ def own_column(estimates: EstimateSet, facts: Facts, se: str | None, alpha: floa
             traits,
             label.nobs or counts["used"],
             label.kind,
-            estimates.freedom[at],
+            estimates.df[at],
             is_score,
         )
     sizes = {"N": counts["used"]}
     if "treated" in counts:
         sizes |= {"Treated": counts["treated"], "Controls": counts["used"] - counts["treated"]}
     sizes |= {k.title(): counts[k] for k in ("trimmed", "clusters", "blocks") if counts.get(k)}
-    doubts = tuple(dict.fromkeys(doubt(note.category) for note in facts.notes if note.category))
-    effect = facts.estimand.upper() if facts.estimand.upper() in entries else None
+    doubts = tuple(dict.fromkeys(doubt(note.category) for note in metadata.notes if note.category))
+    effect = metadata.estimand.upper() if metadata.estimand.upper() in entries else None
     pooled = settings.get("Imputations", "")
-    return Column(entries, sizes, doubts, names.treatment, names.arms, effect, pooled)
+    return ResultColumn(entries, sizes, doubts, names.treatment, names.arms, effect, pooled)

@@ -9,9 +9,9 @@ import pandas as pd
 from isoate._report.tables.cells import INDENT, Cell, Number, Panel, Row, count, number
 from isoate._report.tables.columns import DIFFERENCE, NONE, RATIO, Entry
 from isoate._report.tables.frames import cell_of
-from isoate._report.tables.grid import SIZES, Grid, arrange, read_columns
+from isoate._report.tables.layout import SIZES, Layout, arrange, read_columns
 from isoate._report.tables.table import Table, check_notes
-from isoate._report.wording import freedom_words, joined
+from isoate._report.wording import df_words, joined
 from isoate._util.findings import listed, shown
 from isoate._util.options import (
     check_between,
@@ -101,20 +101,20 @@ def compare(
     if check_between("alpha", alpha, 0, 1) != 0.05 and not intervals:
         raise OptionError("alpha sets the level of intervals; pass intervals=True too.")
     digits, thresholds = check_count("digits", digits, 0), _thresholds(stars)
-    grid = arrange(read_columns(results, kind, alpha), params, labels)
-    if kind in ("bootstrap", "both") and not any("bootstrap" in e.errors for e in grid.entries()):
+    layout = arrange(read_columns(results, kind, alpha), params, labels)
+    if kind in ("bootstrap", "both") and not any("bootstrap" in e.errors for e in layout.entries()):
         raise OptionError(
             f"se={se!r} needs bootstrap draws; no result has any. Fit with n_boot=500."
         )
 
-    extra = _extra_rows(extra_rows, list(grid.columns), digits)
-    beneath, footer = _descriptions(grid)
+    extra = _extra_rows(extra_rows, list(layout.columns), digits)
+    beneath, footer = _descriptions(layout)
     footer = [row for row in footer if row[0] not in [own[0] for own in extra]]
     printed: list[Row] = []
     sheet: list[Row] = []
     plain: list[Row] = []
     repeated: list[Row] = []
-    for name, entries in grid.rows.items():
+    for name, entries in layout.rows.items():
         forms = [_cells(entry, intervals, thresholds, digits) for entry in entries]
         estimates, first, second, interval = zip(*forms, strict=True)
         errors: list[Row] = [["", *first], ["", *second]] if kind == "both" else [["", *first]]
@@ -129,12 +129,12 @@ def compare(
             p_values = (number(entry.pvalue, 3) if entry else "" for entry in entries)
             figures.append([f"{name} p-value", *p_values])
         plain += [*figures, *([f"{name} {row[0]}", *row[1:]] for row in beneath[name])]
-        repeated += _under_own_terms(grid, name, figures)
+        repeated += _under_own_terms(layout, name, figures)
 
-    legend = [_legend(grid, kind == "both", alpha if intervals else None, thresholds)]
-    legend += filter(None, [_shared(grid)])
-    legend += _warnings(grid) if check_flag("show_warnings", show_warnings) else []
-    header = ["", *grid.headings]
+    legend = [_legend(layout, kind == "both", alpha if intervals else None, thresholds)]
+    legend += filter(None, [_shared(layout)])
+    legend += _warnings(layout) if check_flag("show_warnings", show_warnings) else []
+    header = ["", *layout.headings]
     page, numbers, cells = (
         Panel(header, [rows, footer + extra]) for rows in (printed, plain, sheet)
     )
@@ -142,11 +142,11 @@ def compare(
     return Table([page], caption, label, [*legend, *check_notes(notes)], numbers, cells, frame)
 
 
-def _under_own_terms(grid: Grid, name: str, figures: list[Row]) -> list[Row]:
+def _under_own_terms(layout: Layout, name: str, figures: list[Row]) -> list[Row]:
     """Repeat the coefficients that stand beside our effect, so that their own names find them."""
     terms = [
         entry.term if entry and "" in models and not models[""].arms else None
-        for entry, models in zip(grid.rows[name], grid.columns.values(), strict=True)
+        for entry, models in zip(layout.rows[name], layout.columns.values(), strict=True)
     ]
     return [
         [
@@ -154,7 +154,7 @@ def _under_own_terms(grid: Grid, name: str, figures: list[Row]) -> list[Row]:
             *(cell if own == term else "" for own, cell in zip(terms, row[1:], strict=True)),
         ]
         for term in dict.fromkeys(terms)
-        if term and term not in grid.renamed and term not in grid.rows
+        if term and term not in layout.renamed and term not in layout.rows
         for row in figures
     ]
 
@@ -203,17 +203,17 @@ def _values(entries: Sequence[Entry | None], trait: str) -> set[str]:
     return {entry.traits.get(trait, "") for entry in entries if entry} - {""}
 
 
-def _descriptions(grid: Grid) -> tuple[dict[str, list[Row]], list[Row]]:
+def _descriptions(layout: Layout) -> tuple[dict[str, list[Row]], list[Row]]:
     """Show what differs: at the foot if a column has one value, and else under each estimate."""
-    beneath: dict[str, list[Row]] = {name: [] for name in grid.rows}
+    beneath: dict[str, list[Row]] = {name: [] for name in layout.rows}
     footer: list[Row] = []
-    columns = [grid.entries(at) for at in range(len(grid.columns))]
+    columns = [layout.entries(at) for at in range(len(layout.columns))]
 
     def row(heading: str, values: Sequence[set[str]]) -> Row:
         texts = [min(each, default="") for each in values]
         # A label for the row "ATE" names the treatment, not the estimand.
-        texts = texts if heading == "Estimand" else [grid.renamed.get(t, t) for t in texts]
-        return [grid.renamed.get(heading, heading), *texts]
+        texts = texts if heading == "Estimand" else [layout.renamed.get(t, t) for t in texts]
+        return [layout.renamed.get(heading, heading), *texts]
 
     for trait in _TRAITS:
         by_column = [_values(entries, trait) for entries in columns]
@@ -222,7 +222,7 @@ def _descriptions(grid: Grid) -> tuple[dict[str, list[Row]], list[Row]]:
         if max(map(len, by_column)) == 1:
             footer.append(row(trait, by_column))
             continue
-        for name, entries in grid.rows.items():
+        for name, entries in layout.rows.items():
             found = _values(entries, trait)
             # A row's name gives its outcome, and a note says which rows are ratios.
             is_said = trait == "Outcome" or (trait == "Scale" and found <= {DIFFERENCE, RATIO})
@@ -230,14 +230,18 @@ def _descriptions(grid: Grid) -> tuple[dict[str, list[Row]], list[Row]]:
                 beneath[name].append(row(trait, [_values([entry], trait) for entry in entries]))
 
     varies = any(len({entry.nobs for entry in entries}) > 1 for entries in columns)
-    for name, entries in grid.rows.items() if varies else ():
+    for name, entries in layout.rows.items() if varies else ():
         sizes = [count(entry.nobs) if entry else "" for entry in entries]
-        beneath[name].append([grid.renamed.get("N", "N"), *sizes])
+        beneath[name].append([layout.renamed.get("N", "N"), *sizes])
     for size in SIZES:
-        counts = [{m.sizes.get(size) for m in models.values()} for models in grid.columns.values()]
+        counts = [
+            {m.sizes.get(size) for m in models.values()} for models in layout.columns.values()
+        ]
         shared = [each.pop() if len(each) == 1 else None for each in counts]
         if any(shared) and not (varies and size in SIZES[:3]):
-            footer.append([grid.renamed.get(size, size), *(count(n) if n else "" for n in shared)])
+            footer.append(
+                [layout.renamed.get(size, size), *(count(n) if n else "" for n in shared)]
+            )
     return beneath, footer
 
 
@@ -262,43 +266,46 @@ def _extra_rows(extra_rows: object, names: list[str], digits: int) -> list[Row]:
     return rows
 
 
-def _legend(grid: Grid, both: bool, alpha: float | None, thresholds: list[float]) -> str:
+def _legend(layout: Layout, both: bool, alpha: float | None, thresholds: list[float]) -> str:
     kinds: dict[str, list[str]] = {}
     remarks: dict[str, list[str]] = {}
-    for at, (name, models) in enumerate(zip(grid.headings, grid.columns.values(), strict=True)):
-        entries = grid.entries(at)
+    for at, (name, models) in enumerate(zip(layout.headings, layout.columns.values(), strict=True)):
+        entries = layout.entries(at)
         for kind in dict.fromkeys(next(iter(entry.errors)) for entry in entries):
             kinds.setdefault(kind, []).append(name)
         said = [f"Pooled over {m.pooled} imputations" for m in models.values() if m.pooled]
-        freedom = [entry.freedom for entry in entries if np.isfinite(entry.freedom)]
-        if freedom and (alpha or thresholds):
-            said.append(f"Inference uses {freedom_words(freedom)}")
+        df = [entry.df for entry in entries if np.isfinite(entry.df)]
+        if df and (alpha or thresholds):
+            said.append(f"Inference uses {df_words(df)}")
         if alpha and any(entry.is_score for entry in entries):
             said.append("Score intervals are used where events are few")
         for text in dict.fromkeys(said):
             remarks.setdefault(text, []).append(name)
     words = {"analytic": "analytic", "bootstrap": "bootstrap", "own": "the model's own"}
     source = "; ".join(
-        words[kind] + f" for {joined(names)}" * (len(kinds) > 1) for kind, names in kinds.items()
+        words[kind] + (f" for {joined(names)}" if len(kinds) > 1 else "")
+        for kind, names in kinds.items()
     )
     if alpha is None:
         text = f"Standard errors in parentheses: {source}."
     else:
         text = f"{100 * (1 - alpha):g}% intervals in brackets. Standard errors: {source}."
-    text += " Bootstrap standard errors in brackets." * both
+    if both:
+        text += " Bootstrap standard errors in brackets."
     for remark, names in remarks.items():
-        text += f" {remark}{f' for {joined(names)}' * (len(names) < len(grid.columns))}."
-    ratios = [name for name, row in grid.rows.items() if any(e and e.kind == "ratio" for e in row)]
+        text += f" {remark}{(f' for {joined(names)}' if len(names) < len(layout.columns) else '')}."
+    ratios = [
+        name for name, row in layout.rows.items() if any(e and e.kind == "ratio" for e in row)
+    ]
     if ratios:
         text += f" Ratios ({joined(ratios)}) are tested against 1, on the log scale."
-    text += " Means are not tested." * (
-        bool(thresholds) and any(e.kind == "mean" for e in grid.entries())
-    )
+    if bool(thresholds) and any(e.kind == "mean" for e in layout.entries()):
+        text += " Means are not tested."
     marks = ", ".join(f"{'*' * n} p < {limit:g}" for n, limit in enumerate(thresholds, 1))
     return f"{text} {marks}." if marks else text
 
 
-def _shared(grid: Grid) -> str:
+def _shared(layout: Layout) -> str:
     """Say what all columns have in common, and no row shows."""
     sentences = []
     for trait, words in (
@@ -307,19 +314,19 @@ def _shared(grid: Grid) -> str:
         ("Weights", "Weighted by {}."),
         ("Clustered by", "Clustered by {}."),
     ):
-        if len(values := _values(grid.entries(), trait)) == 1:
+        if len(values := _values(layout.entries(), trait)) == 1:
             value = values.pop()
-            name = value if trait == "Estimand" else grid.renamed.get(value, value)
-            if value not in (NONE, "Yes", "Coefficient") and name not in grid.rows:
+            name = value if trait == "Estimand" else layout.renamed.get(value, value)
+            if value not in (NONE, "Yes", "Coefficient") and name not in layout.rows:
                 sentences.append(words.format(name))
     return " ".join(sentences)
 
 
-def _warnings(grid: Grid) -> list[str]:
+def _warnings(layout: Layout) -> list[str]:
     found: dict[str, list[str]] = {}
-    for name, models in zip(grid.headings, grid.columns.values(), strict=True):
+    for name, models in zip(layout.headings, layout.columns.values(), strict=True):
         for key, model in models.items():
             for text in model.doubts:
-                where = f"{name} ({grid.renamed.get(key, key)})" if key else name
+                where = f"{name} ({layout.renamed.get(key, key)})" if key else name
                 found.setdefault(text, []).append(where)
     return [f"Warning for {joined(names)}: {text}." for text, names in found.items()]

@@ -89,7 +89,7 @@ def _height(text: str, width: float) -> float:
 
 def _add_panel(sheet: Worksheet, first: int, panel: Panel, widths: list[float]) -> int:
     has_header = any(panel.header)
-    rows = [panel.header] * has_header + list(filter(any, panel.rows))
+    rows = ([panel.header] if has_header else []) + list(filter(any, panel.rows))
     hangs = [max(map(hanging, panel.column(at)), key=len) for at in range(len(panel.header))]
     font, thin, heavy = Font(name=_FONT, size=11), Side("thin"), Side("medium")
     for at, row in enumerate(rows):
@@ -123,7 +123,7 @@ def _set_number(target: SheetCell, cell: Number, longest_hang: str) -> bool:
         return False
     opening, minus, whole, decimals, exponent, closing = parts.groups("")
     digits = "#,##0" if "," in whole else "0"
-    digits += re.sub(r"\d", "0", decimals) + "E+00" * bool(exponent)
+    digits += re.sub(r"\d", "0", decimals) + ("E+00" if exponent else "")
     after = _literal(closing + cell.stars) + _blank(longest_hang[len(hanging(cell)) :])
     if opening == "<":
         target.number_format = f"[{cell.text}]{_literal(cell.text)}{after};{digits}{after}"

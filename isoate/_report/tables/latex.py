@@ -68,7 +68,7 @@ def _longtable(layout: Layout, heading: str, notes: Sequence[str]) -> list[str]:
     lines += [heading + r" \\", *_head(layout), r"\endfirsthead"] if heading else []
     lines += [*_head(layout), r"\endhead", *_body(layout, notes), r"\end{longtable}"]
     # Every longtable takes a number, with or without a caption.
-    return _sized(layout, lines + [r"\addtocounter{table}{-1}"] * (not heading))
+    return _sized(layout, lines + ([r"\addtocounter{table}{-1}"] if not heading else []))
 
 
 def _sized(layout: Layout, lines: list[str]) -> list[str]:
@@ -96,7 +96,8 @@ def _head(layout: Layout) -> list[str]:
 def _body(layout: Layout, notes: Sequence[str]) -> list[str]:
     lines: list[str] = []
     for section in filter(None, layout.panel.sections):
-        lines += [r"\midrule"] * bool(lines)
+        if lines:
+            lines.append(r"\midrule")
         for row, below in zip(section, [*section[1:], None], strict=True):
             # Numbers stand on the last line of a wrapped label if their errors follow.
             lines.append(_row(layout, row, "b" if below and not below[0] else "t"))
@@ -149,10 +150,10 @@ def _breakable(text: str, width: float) -> str:
         parts = [word]
         if text_width(word) > width + 1e-9:
             parts = [
-                piece
+                chunk
                 for part in re.findall(r"[^\W_]*[\W_]?", word)
-                for piece in (list(part) if text_width(part) > width else [part])
-                if piece
+                for chunk in (list(part) if text_width(part) > width else [part])
+                if chunk
             ]
         words.append(r"\allowbreak{}".join(map(escape.latex, parts)))
     # No line may end inside "** p < 0.05".

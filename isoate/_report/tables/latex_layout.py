@@ -79,14 +79,14 @@ def has_stars(panel: Panel, position: int) -> bool:
 def lay_out(panel: Panel) -> list[Layout]:
     """Wrap long text, then shrink the type, and at last continue the columns below."""
     n_columns = len(panel.header)
-    natural, least = [], []
+    on_own_scale, least = [], []
     for position in range(n_columns):
         cells = [panel.header[position], *panel.column(position)]
-        natural.append(max(map(text_width, cells)))
+        on_own_scale.append(max(map(text_width, cells)))
         numbers = [text_width(cell) for cell in cells if isinstance(cell, Number)]
         words = [text_width(w) for c in cells if isinstance(c, str) for w in c.split()]
         text = _NARROWEST_LABELS if position == 0 else min(max([0, *words]), _NARROWEST_TEXT)
-        least.append(max([min(natural[-1], text), *numbers]))
+        least.append(max([min(on_own_scale[-1], text), *numbers]))
     stars = STARS_WIDTH * sum(has_stars(panel, position) for position in range(n_columns))
 
     for size, scale, padding in _SIZES:
@@ -94,19 +94,19 @@ def lay_out(panel: Panel) -> list[Layout]:
         fixed = 2 * padding * n_columns + stars
         spare = room - fixed - sum(least)
         if spare >= 0 or (n_columns <= 2 and size == _SIZES[-1][0]):
-            widths = _shared(least, natural, max(spare, 0))
+            widths = _shared(least, on_own_scale, max(spare, 0))
             return [Layout(panel, size, padding, widths, sum(widths) + fixed, room)]
     half = (n_columns + 2) // 2
     parts = _columns(panel, range(1, half)), _columns(panel, range(half, n_columns))
     return [layout for part in parts for layout in lay_out(part)]
 
 
-def _shared(least: list[float], natural: list[float], spare: float) -> list[float]:
+def _shared(least: list[float], on_own_scale: list[float], spare: float) -> list[float]:
     """Share the spare width equally, less what the modest columns do not need."""
     widths = list(least)
-    order = sorted(range(len(least)), key=lambda position: natural[position] - least[position])
+    order = sorted(range(len(least)), key=lambda position: on_own_scale[position] - least[position])
     for served, position in enumerate(order):
-        extra = min(natural[position] - least[position], spare / (len(order) - served))
+        extra = min(on_own_scale[position] - least[position], spare / (len(order) - served))
         widths[position] += extra
         spare -= extra
     return widths

@@ -33,7 +33,7 @@ def to_markdown(panels: Sequence[Panel], caption: str, notes: Sequence[str]) -> 
     for panel in panels:
         rule = "|:---|" + "---:|" * (len(panel.header) - 1)
         lines = [_markdown_row(panel.header), rule, *map(_markdown_row, panel.rows)]
-        blocks += [escape.markdown(panel.title)] * bool(panel.title) + ["\n".join(lines)]
+        blocks += ([escape.markdown(panel.title)] if panel.title else []) + ["\n".join(lines)]
     return "\n\n".join([*blocks, *map(escape.markdown, notes)]) + "\n"
 
 
@@ -41,8 +41,8 @@ def to_csv(panels: Sequence[Panel], caption: str, notes: Sequence[str]) -> str:
     """Return numbers at full precision. The caption goes last, so that a header is first."""
     rows: list[Row] = []
     for panel in panels:
-        rows += [[]] * bool(rows) + [[panel.title]] * bool(panel.title)
-        rows += [panel.header] * any(panel.header) + panel.rows
+        rows += ([[]] if rows else []) + ([[panel.title]] if panel.title else [])
+        rows += ([panel.header] if any(panel.header) else []) + panel.rows
     rows += [[text] for text in (caption, *notes) if text]
     width = max(map(len, rows))
     buffer = io.StringIO()

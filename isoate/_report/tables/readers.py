@@ -8,7 +8,7 @@ import pandas as pd
 
 from isoate._inference.estimate_set import EstimateSet
 from isoate._report.labels import variable_and_level
-from isoate._report.tables.columns import DIFFERENCE, NONE, Column, Entry, own_column
+from isoate._report.tables.columns import DIFFERENCE, NONE, Entry, ResultColumn, own_column
 from isoate._util.findings import counted
 from isoate.exceptions import OptionError
 
@@ -25,10 +25,10 @@ _SCALES = {
 _DOUBLE_ML_DIFFERENCES = ("IRM", "PLR", "PLIV", "IIVM")
 
 
-def read_result(name: str, result: Any, se: str | None, alpha: float) -> Column:
+def read_result(name: str, result: Any, se: str | None, alpha: float) -> ResultColumn:
     """Take what the table needs, or say why it cannot."""
     if isinstance(estimates := getattr(result, "_estimates", None), EstimateSet):
-        return own_column(estimates, result._facts, se, alpha)
+        return own_column(estimates, result._metadata, se, alpha)
     packages = {kind.__module__.partition(".")[0] for kind in type(result).__mro__}
     reader = _pyfixest if "pyfixest" in packages else _statsmodels
     reader = _double_ml if "doubleml" in packages else reader
@@ -47,9 +47,9 @@ def _refusal(name: str, result: object, cause: str) -> OptionError:
     )
 
 
-def _statsmodels(name: str, result: Any, alpha: float) -> Column:
+def _statsmodels(name: str, result: Any, alpha: float) -> ResultColumn:
     if not all(hasattr(result, each) for each in ("params", "bse", "pvalues", "conf_int")):
-        advice = " Call fit() first." * hasattr(result, "fit")
+        advice = " Call fit() first." if hasattr(result, "fit") else ""
         advice = " Call effect() first." if hasattr(result, "effects") else advice
         raise _refusal(name, result, f".{advice}")
     if np.ndim(result.params) != 1:
@@ -81,14 +81,14 @@ def _statsmodels(name: str, result: Any, alpha: float) -> Column:
     if np.ndim(groups := getattr(result, "n_groups", ())) == 0:
         sizes["Clusters"] = int(groups)  # type: ignore[arg-type]
     figures = result.params, result.bse, result.pvalues, result.conf_int(alpha)
-    return Column(_entries(terms, figures, traits, sizes["N"]), sizes)
+    return ResultColumn(_entries(terms, figures, traits, sizes["N"]), sizes)
 
 
-def _pyfixest(name: str, result: Any, alpha: float) -> Column:
+def _pyfixest(name: str, result: Any, alpha: float) -> ResultColumn:
     if hasattr(result, "all_fitted_models"):
         raise _refusal(name, result, ", which holds several models. Pass its to_list().")
     terms, clusters = list(result.coef().index), result._is_clustered and result._clustervar
-    adjustment = [_regressors(terms), *["fixed effects"] * bool(result._has_fixef)]
+    adjustment = [_regressors(terms), *(["fixed effects"] if result._has_fixef else [])]
     method = result._method.removeprefix("feglm-").partition("_")[0]
     traits = {
         "Outcome": str(result._depvar),
@@ -100,10 +100,10 @@ def _pyfixest(name: str, result: Any, alpha: float) -> Column:
     }
     sizes = {"N": int(result._N)} | ({"Clusters": int(min(result._G))} if clusters else {})
     figures = result.coef(), result.se(), result.pvalue(), result.confint(alpha=alpha)
-    return Column(_entries(terms, figures, traits, sizes["N"]), sizes)
+    return ResultColumn(_entries(terms, figures, traits, sizes["N"]), sizes)
 
 
-def _double_ml(name: str, result: Any, alpha: float) -> Column:
+def _double_ml(name: str, result: Any, alpha: float) -> ResultColumn:
     if result.framework is None:
         raise _refusal(name, result, ". Call fit() first.")
     data, model = result._dml_data, type(result).__name__.removeprefix("DoubleML")
@@ -119,7 +119,9 @@ def _double_ml(name: str, result: Any, alpha: float) -> Column:
         "Adjustment": "Learners",
     }
     figures = result.coef, result.se, result.pval, limits
-    return Column(_entries(list(limits.index), figures, traits, data.n_obs), {"N": data.n_obs})
+    return ResultColumn(
+        _entries(list(limits.index), figures, traits, data.n_obs), {"N": data.n_obs}
+    )
 
 
 def _regressors(terms: Sequence[object]) -> str:

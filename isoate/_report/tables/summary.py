@@ -5,7 +5,7 @@ from itertools import zip_longest
 import pandas as pd
 
 from isoate._inference.estimate_set import EstimateSet
-from isoate._means.record import Facts
+from isoate._means.record import FitMetadata
 from isoate._report.escape import one_line
 from isoate._report.tables import summary_match as parts
 from isoate._report.tables.cells import Panel
@@ -24,35 +24,37 @@ class Summary(Table):
 
     def __init__(
         self,
-        facts: Facts,
+        metadata: FitMetadata,
         estimates: EstimateSet | None = None,
         frame: pd.DataFrame | None = None,
         interval: tuple[float, str] = (0.05, "normal"),
     ) -> None:
-        self._facts = parts.description(facts, estimates)
-        self._warnings = [str(note) for note in facts.notes if note.category]
-        self._remarks = [str(note) for note in facts.notes if not note.category]
-        in_order = sorted(facts.notes, key=lambda note: not note.category)
-        self._paper_notes = [*parts.method_notes(facts), *map(printed, in_order)]
+        self._facts = parts.description(metadata, estimates)
+        self._warnings = [str(note) for note in metadata.notes if note.category]
+        self._remarks = [str(note) for note in metadata.notes if not note.category]
+        in_order = sorted(metadata.notes, key=lambda note: not note.category)
+        self._paper_notes = [*parts.method_notes(metadata), *map(printed, in_order)]
         self._sample = self._paper = Panel(["", ""], [self._facts])
         self._leading: list[Panel] = []
-        self._details = parts.details(facts, estimates is not None)
+        self._details = parts.details(metadata, estimates is not None)
         numbers = None
         if estimates is not None and frame is not None:
-            report = EstimateReport(facts, estimates, frame, *interval)
+            report = EstimateReport(metadata, estimates, frame, *interval)
             self._leading, self._paper = [report.effects()], report.paper()
             numbers = Table([report.paper(tests_means=True)]).as_frame()
             self._details.insert(0, report.errors())
             self._paper_notes.insert(0, report.legend())
             self._remarks += report.notes()
         elif self._details:
-            self._paper = Panel(["", ""], [parts.sizes(facts), *self._details[0].sections])
-        self._remarks += parts.notes(facts, estimates is not None)
-        on = f" on {facts.outcome}" if facts.outcome else ""
-        subject = f"effect of {facts.names.treatment}{on}" if estimates else facts.names.treatment
+            self._paper = Panel(["", ""], [parts.sizes(metadata), *self._details[0].sections])
+        self._remarks += parts.notes(metadata, estimates is not None)
+        on = f" on {metadata.outcome}" if metadata.outcome else ""
+        subject = (
+            f"effect of {metadata.names.treatment}{on}" if estimates else metadata.names.treatment
+        )
         panels = [self._sample, *self._leading, *self._details]
         notes = self._warnings + self._remarks
-        super().__init__(panels, f"{facts.title}: {subject}", None, notes, frame=numbers)
+        super().__init__(panels, f"{metadata.title}: {subject}", None, notes, frame=numbers)
 
     @property
     def tables(self) -> list[Table]:
@@ -79,19 +81,20 @@ class Summary(Table):
         lines += [] if self._leading else ["=" * PAGE_WIDTH]
         for warning in self._warnings:
             lines += wrapped(f"! {warning}", PAGE_WIDTH, "  ")
-        lines += [""] * bool(self._leading or self._warnings) + _side_by_side(self._facts)
+        lines += ([""] if self._leading or self._warnings else []) + _side_by_side(self._facts)
         for panel in self._details:
             lines += ["", *panel_lines(panel, PAGE_WIDTH)]
-        lines += ["", "Notes:"] * bool(self._remarks)
+        if self._remarks:
+            lines += ["", "Notes:"]
         for position, text in enumerate(self._remarks, 1):
             lines += wrapped(f"[{position}] {text}", PAGE_WIDTH, "    ")
         return "\n".join(lines)
 
 
-def _side_by_side(facts: parts.Lines) -> list[str]:
+def _side_by_side(metadata: parts.Lines) -> list[str]:
     half = PAGE_WIDTH // 2 - 2
     lines, short = [], []
-    for name, value in facts:
+    for name, value in metadata:
         text = one_line(str(value))
         gap = half - display_width(f"{name}:{text}")
         if gap > 0:

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from isoate._inference.estimate_set import EstimateSet
-from isoate._means.record import Facts
+from isoate._means.record import FitMetadata
 from isoate._report.tables.cells import Cell, Panel, Row, count, decimals_for, number, p_value
 from isoate._report.tables.summary_match import sizes
-from isoate._report.wording import freedom_words, joined, population
+from isoate._report.wording import df_words, joined, population
 
 Style = tuple[int, bool]
 
@@ -31,7 +31,7 @@ _SURVIVAL = {
 class EstimateReport:
     """Estimates with their summary frame, whose intervals are of one ``method``."""
 
-    facts: Facts
+    metadata: FitMetadata
     estimates: EstimateSet
     frame: pd.DataFrame
     alpha: float
@@ -39,7 +39,7 @@ class EstimateReport:
 
     def effects(self) -> Panel:
         """Return the table of estimates, as statsmodels has it, and the checks beneath."""
-        styles, figures = self._styles(4), self.facts.figures
+        styles, figures = self._styles(4), self.metadata.figures
         rows: list[Row] = [
             [
                 str(name),
@@ -54,7 +54,7 @@ class EstimateReport:
             [f"{self.frame.index[0]}, {key}", number(figures[key], *styles[0]), *[""] * 5]
             for key in self._checks
         ]
-        z, tail = "t" if self._freedom else "z", self.alpha / 2
+        z, tail = "t" if self._df else "z", self.alpha / 2
         corner = "" if self.method == "normal" else f"({self.method} CI)"
         header = [corner, "coef", "std err", z, f"P>|{z}|", f"[{tail:g}", f"{1 - tail:g}]"]
         return Panel(header, [rows, checks])
@@ -69,8 +69,8 @@ class EstimateReport:
             columns["analytic"] = ["none"] * len(self.frame)
         if self.estimates.draws is None:
             columns["bootstrap"] = ["not run"] * len(self.frame)
-        if self._freedom:
-            columns["df"] = [number(each, 1, False) for each in self.estimates.freedom]
+        if self._df:
+            columns["df"] = [number(each, 1, False) for each in self.estimates.df]
         columns |= self._extras()
         rows = list(zip(self.estimates.names, *columns.values(), strict=True))
         return Panel(["", *columns], [rows], "Standard errors")
@@ -91,7 +91,7 @@ class EstimateReport:
         columns |= {f"{level} {end}": self._cells(f"ci_{end}", 3) for end in ("lower", "upper")}
         columns |= self._extras()
         rows = list(zip(self.estimates.names, *columns.values(), strict=True))
-        below = [[name, size, *[""] * (len(columns) - 1)] for name, size in sizes(self.facts)]
+        below = [[name, size, *[""] * (len(columns) - 1)] for name, size in sizes(self.metadata)]
         return Panel(["", *columns], [rows, below])
 
     def notes(self) -> list[str]:
@@ -104,17 +104,17 @@ class EstimateReport:
         if self._checks:
             rows = " ".join(f'"{name}, {key}" {meanings[key]}.' for key in self._checks)
             notes.append(f"{rows} These are checks: a gap from the {name} suggests bias.")
-        if self._freedom or self.method != "normal" or self.estimates.is_ratio.any():
+        if self._df or self.method != "normal" or self.estimates.is_ratio.any():
             notes.append(self._inference())
-        return notes + ["FMI is the fraction of missing information."] * self._is_pooled
+        return notes + (["FMI is the fraction of missing information."] if self._is_pooled else [])
 
     def legend(self) -> str:
         """Explain the table for a journal."""
-        facts, names, terms = self.facts, self.facts.names, self.estimates.names
-        on = f" on {facts.outcome}" if facts.outcome else ""
+        metadata, names, terms = self.metadata, self.metadata.names, self.estimates.names
+        on = f" on {metadata.outcome}" if metadata.outcome else ""
         text = [
-            f"Effects of {names.treatment}{on} are for {population(facts)} "
-            f"({facts.estimand.upper()})."
+            f"Effects of {names.treatment}{on} are for {population(metadata)} "
+            f"({metadata.estimand.upper()})."
         ]
         if "POM0" in terms:
             text.append(
@@ -122,7 +122,7 @@ class EstimateReport:
             )
         elif any(term.startswith("POM(") for term in terms):
             text.append("POM is the mean outcome at the level shown.")
-        elif "curves" in facts.figures:
+        elif "curves" in metadata.figures:
             text += [v for k, v in _SURVIVAL.items() if any(t.startswith(k) for t in terms)]
         elif terms == ["RR", "OR"]:
             text.append("RR is the risk ratio, and OR the odds ratio.")
@@ -130,20 +130,23 @@ class EstimateReport:
         if self.estimates.draws is not None:
             draws, seed = len(self.estimates.draws), self.estimates.seed
             text.append(f"The bootstrap has {draws:,} draws (seed {seed}).")
-        text += ["FMI is the fraction of missing information."] * self._is_pooled
-        text += [f"Weighted by {names.weights}."] * bool(names.weights)
-        text += [f"Clustered by {names.groups}."] * bool(names.groups)
-        text += [f"{k}: {v}." for k, v in facts.settings.items() if k != "End size"]
+        if self._is_pooled:
+            text.append("FMI is the fraction of missing information.")
+        if names.weights:
+            text.append(f"Weighted by {names.weights}.")
+        if names.groups:
+            text.append(f"Clustered by {names.groups}.")
+        text += [f"{k}: {v}." for k, v in metadata.settings.items() if k != "End size"]
         return " ".join(text)
 
     @property
     def _checks(self) -> list[str]:
-        figures = self.facts.figures
+        figures = self.metadata.figures
         return [k for k in ("adjusted", "corrected") if k in figures and "corrected" in figures]
 
     @property
-    def _freedom(self) -> list[float]:
-        return [each for each in self.estimates.freedom if np.isfinite(each)]
+    def _df(self) -> list[float]:
+        return [each for each in self.estimates.df if np.isfinite(each)]
 
     @property
     def _has_analytic(self) -> bool:
@@ -151,25 +154,27 @@ class EstimateReport:
 
     @property
     def _is_pooled(self) -> bool:
-        return "fraction_missing" in self.facts.figures
+        return "fraction_missing" in self.metadata.figures
 
     def _inference(self) -> str:
         error = "pooled" if self._is_pooled else self.estimates.cov_type
         source = f"the {error} standard error"
-        source += f" and {freedom_words(self._freedom)}" if self._freedom else ""
+        source += f" and {df_words(self._df)}" if self._df else ""
         if self.method == "normal":
             text = f"Intervals and p-values use {source}."
         else:
             text = f"The limits are those of {_INTERVALS[self.method]}; p-values use {source}."
         is_ratio = bool(self.estimates.is_ratio.any())
-        return text + " Ratios are tested against 1, on the log scale." * is_ratio
+        return text + (" Ratios are tested against 1, on the log scale." if is_ratio else "")
 
     def _extras(self) -> dict[str, list[Cell]]:
         columns: dict[str, list[Cell]] = {}
         if "nobs" in self.frame:
             columns["N"] = list(map(count, self.frame["nobs"]))
         if self._is_pooled:
-            columns["FMI"] = [number(v, 2, False) for v in self.facts.figures["fraction_missing"]]
+            columns["FMI"] = [
+                number(v, 2, False) for v in self.metadata.figures["fraction_missing"]
+            ]
         return columns
 
     def _cells(self, key: str, figures: int) -> list[Cell]:

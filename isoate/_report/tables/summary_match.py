@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from isoate._inference.estimate_set import EstimateSet
-from isoate._means.record import Facts
+from isoate._means.record import FitMetadata
 from isoate._report.tables.cells import Cell, Number, Panel, Row, count, decimals_for, number
 from isoate._util.findings import counted, listed
 from isoate._util.lazy import Lazy
@@ -26,15 +26,15 @@ _COMPONENTS = {
 }
 
 
-def description(facts: Facts, estimates: EstimateSet | None) -> Lines:
+def description(metadata: FitMetadata, estimates: EstimateSet | None) -> Lines:
     """List the model, its settings and its sample."""
-    names, counts = facts.names, facts.counts
-    lines: Lines = [("Outcome", facts.outcome)] if facts.outcome else []
+    names, counts = metadata.names, metadata.counts
+    lines: Lines = [("Outcome", metadata.outcome)] if metadata.outcome else []
     lines += [
         ("Treatment", f"{names.treatment} ({names.arms[1]} vs {names.arms[0]})"),
-        ("Estimand", facts.estimand.upper()),
-        ("Design columns", count(len(facts.columns))),
-        *facts.settings.items(),
+        ("Estimand", metadata.estimand.upper()),
+        ("Design columns", count(len(metadata.columns))),
+        *metadata.settings.items(),
     ]
     lines += [("Covariance type", estimates.cov_type)] if estimates else []
     lines += [("Weights", names.weights)] if names.weights else []
@@ -43,7 +43,7 @@ def description(facts: Facts, estimates: EstimateSet | None) -> Lines:
         ("Rows given", count(counts["given"])),
         ("Rows dropped", count(counts["given"] - counts["used"])),
     ]
-    lines += sizes(facts)
+    lines += sizes(metadata)
     if estimates and estimates.draws is not None:
         total, failed = len(estimates.draws), estimates.n_failed
         lines.append(
@@ -54,9 +54,9 @@ def description(facts: Facts, estimates: EstimateSet | None) -> Lines:
     return lines
 
 
-def sizes(facts: Facts) -> Lines:
+def sizes(metadata: FitMetadata) -> Lines:
     """Count the rows, the arms and whatever groups them."""
-    counts = facts.counts
+    counts = metadata.counts
     found = {"Observations": counts["used"]}
     if "treated" in counts:
         found |= {"Treated": counts["treated"], "Controls": counts["used"] - counts["treated"]}
@@ -65,23 +65,25 @@ def sizes(facts: Facts) -> Lines:
     return [(name, count(size)) for name, size in found.items()]
 
 
-def details(facts: Facts, has_outcome: bool) -> list[Panel]:
+def details(metadata: FitMetadata, has_outcome: bool) -> list[Panel]:
     """Return the panels on balance, the variance and the index, where they apply."""
-    figures, panels = facts.figures, []
-    if "balance" in figures and "unmatched" in facts.counts:
-        panels.append(_balance(facts))
+    figures, panels = metadata.figures, []
+    if "balance" in figures and "unmatched" in metadata.counts:
+        panels.append(_balance(metadata))
     elif "balance" in figures and "mean_all" in figures["balance"]:
         panels.append(_levels(figures))
     if "index_slopes" in figures:
         has_index = len(figures["index_slopes"]) > 1
         panels += [_components(figures["components"], has_index)] if has_outcome else []
-        panels += [_index(facts)] if has_index else []
+        panels += [_index(metadata)] if has_index else []
     return panels
 
 
-def method_notes(facts: Facts) -> list[str]:
+def method_notes(metadata: FitMetadata) -> list[str]:
     """Say where the method is not the published one."""
-    if not (facts.figures.get("flexible") or facts.settings.get("Adjustment") == "searched terms"):
+    if not (
+        metadata.figures.get("flexible") or metadata.settings.get("Adjustment") == "searched terms"
+    ):
         return []
     return [
         "Terms were chosen by a search, which is this package's extension of the published "
@@ -89,9 +91,9 @@ def method_notes(facts: Facts) -> list[str]:
     ]
 
 
-def notes(facts: Facts, has_outcome: bool) -> list[str]:
+def notes(metadata: FitMetadata, has_outcome: bool) -> list[str]:
     """List the terms that a search found, and explain the variance and the index."""
-    figures, texts = facts.figures, method_notes(facts)
+    figures, texts = metadata.figures, method_notes(metadata)
     if figures.get("flexible"):
         texts += [
             _terms(part, figures[f"{part}_terms"])
@@ -109,7 +111,7 @@ def notes(facts: Facts, has_outcome: bool) -> list[str]:
             f"Estimating the index {'lowers' if change < 0 else 'raises'} the variance by "
             f"{abs(change) / (values['total'] - change):.1%}, against a known index."
         )
-    if _has_index_errors(facts) and np.isnan(figures["index_errors"]).any():
+    if _has_index_errors(metadata) and np.isnan(figures["index_errors"]).any():
         texts.append(
             "The index coefficients have no standard errors, because the blocks are too few or "
             "the covariates vary in too few directions within them. The effect's are unaffected."
@@ -134,8 +136,8 @@ def _terms(part: str, terms: Sequence[str]) -> str:
     return f"Terms found for the {part}: {text}. See {part}_terms for them in full."
 
 
-def _has_index_errors(facts: Facts) -> bool:
-    return not facts.figures.get("flexible") and "Exact strata" not in facts.settings
+def _has_index_errors(metadata: FitMetadata) -> bool:
+    return not metadata.figures.get("flexible") and "Exact strata" not in metadata.settings
 
 
 def _levels(figures: Lazy) -> Panel:
@@ -147,8 +149,8 @@ def _levels(figures: Lazy) -> Panel:
     return Panel(header, [rows], "Balance and overlap")
 
 
-def _balance(facts: Facts) -> Panel:
-    balance, overlap = facts.figures["balance"], facts.figures["overlap"]
+def _balance(metadata: FitMetadata) -> Panel:
+    balance, overlap = metadata.figures["balance"], metadata.figures["overlap"]
     differences = []
     for stage in ("before", "after"):
         gaps = balance[f"smd_{stage}"].abs().fillna(np.inf)
@@ -158,10 +160,10 @@ def _balance(facts: Facts) -> Panel:
         [f"Effective size, {arm} arm", number(overlap.loc[arm, "effective_n"], 1, False)]
         for arm in ("treated", "control")
     ]
-    unmatched: Row = ["Rows without a counterpart", count(facts.counts["unmatched"])]
+    unmatched: Row = ["Rows without a counterpart", count(metadata.counts["unmatched"])]
     rows: list[Row] = [*differences, *effective, unmatched]
     negative = int(overlap["n_negative"].sum()) if "n_negative" in overlap else 0
-    if negative or (facts.figures.get("flexible") and facts.outcome):
+    if negative or (metadata.figures.get("flexible") and metadata.outcome):
         rows.append(["Negative implied weights", count(negative)])
     return Panel(["", ""], [rows], "Balance and overlap")
 
@@ -179,16 +181,16 @@ def _components(values: dict[str, float], has_index: bool) -> Panel:
             number(share, 3, abs(share) >= 1e6),
         ]
 
-    adding = ["(m+M)^2", *["A^2", "2(m+M)A"] * has_index, "small-sample"]
+    adding = ["(m+M)^2", *(["A^2", "2(m+M)A"] if has_index else []), "small-sample"]
     sections = [list(map(row, names)) for names in (adding, ["total"], ["m^2", "M^2", "2mM"])]
     return Panel(["", "variance", "share"], sections, "Analytic variance of the effect")
 
 
-def _index(facts: Facts) -> Panel:
-    figures = facts.figures
+def _index(metadata: FitMetadata) -> Panel:
+    figures = metadata.figures
     names, title = figures["index_names"], "Index coefficients, length 1"
     columns = {"coef": figures["index_slopes"]}
-    if _has_index_errors(facts):
+    if _has_index_errors(metadata):
         columns["std err"] = figures["index_errors"]
     if not figures.get("flexible"):
         steps = counted(figures["steps"], "step")

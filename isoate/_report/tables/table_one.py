@@ -14,7 +14,7 @@ from isoate._diagnostics.characteristics import (
     further_characteristic,
     model_characteristics,
 )
-from isoate._means.record import Facts, Matched
+from isoate._means.record import FitArrays, FitMetadata
 from isoate._report.labels import variable_labels
 from isoate._report.tables.cells import (
     INDENT,
@@ -48,8 +48,8 @@ class Contents:
 
 
 def table_one(
-    facts: Facts,
-    matched: Matched,
+    metadata: FitMetadata,
+    matched: FitArrays,
     contents: Contents,
     labels: Labels,
     caption: str | None,
@@ -61,10 +61,10 @@ def table_one(
     variables, dates = _variables(sample, contents)
     numbers = [each.name for each in variables if each.levels is None and not each.is_flag]
     if isinstance(contents.median, bool):
-        medians = numbers * contents.median
+        medians = numbers if contents.median else []
     else:
         medians = _among("median", contents.median, numbers)
-    groups = Groups.of(sample, matched.arrays["weights"], facts.estimand)
+    groups = Groups.of(sample, matched.arrays["weights"], metadata.estimand)
 
     sizes = groups.sizes()
     top = [
@@ -86,9 +86,10 @@ def table_one(
     header = ["", "Missing", *(f"{h} {s}" for s in ("before", "after") for h in (*arms, "SMD"))]
     # In print a note gives the missing counts: a seventh column would not fit a page.
     panel = Panel(["", *header[2:]], [[[r[0], *r[2:]] for r in rows] for rows in (top, shown_rows)])
-    treatment = renamed.get(facts.names.treatment, facts.names.treatment)
-    legend = _legend(facts, sample, variables, medians, [treatment, *arms], renamed)
-    legend += [f"Dates are not shown: {joined(dates)}."] * bool(dates)
+    treatment = renamed.get(metadata.names.treatment, metadata.names.treatment)
+    legend = _legend(metadata, sample, variables, medians, [treatment, *arms], renamed)
+    if dates:
+        legend.append(f"Dates are not shown: {joined(dates)}.")
     plain = Panel(header, [top, plain_rows])
     return Table([panel], caption, label, [*legend, *check_notes(notes)], plain)
 
@@ -184,7 +185,7 @@ def _count_lines(name: str, each: Characteristic, groups: Groups, labels: dict[s
 
 
 def _legend(
-    facts: Facts,
+    metadata: FitMetadata,
     sample: Sample,
     variables: list[Characteristic],
     medians: list[str],
@@ -193,20 +194,22 @@ def _legend(
 ) -> list[str]:
     treatment, treated, control = names
     n_numbers = sum(each.levels is None and not each.is_flag for each in variables)
-    forms = ["mean (SD)"] * (n_numbers > len(set(medians)))
-    forms += ["median [interquartile range]"] * bool(medians)
-    forms += ["n (%)"] * (n_numbers < len(variables))
-    arms, weights = facts.names.arms, facts.names.weights
+    forms = ["mean (SD)"] if n_numbers > len(set(medians)) else []
+    if medians:
+        forms.append("median [interquartile range]")
+    if n_numbers < len(variables):
+        forms.append("n (%)")
+    arms, weights = metadata.names.arms, metadata.names.weights
     notes = [
         f"Values are {joined(forms, 'or')}, before and after matching. {treated}: {treatment} = "
         f"{arms[1]}. {control}: {treatment} = {arms[0]}. Matching weights the arms to "
-        f"{population(facts)}. "
-        + f"Sampling weights ({weights}) apply throughout. " * bool(weights)
+        f"{population(metadata)}. "
+        + (f"Sampling weights ({weights}) apply throughout. " if weights else "")
         + "Weighted counts are scaled to the arm's observations; effective sizes are Kish's.",
         f"SMD, standardised mean difference: the treated mean less the control mean, over "
-        f"{denominator(facts.estimand)} before matching.",
+        f"{denominator(metadata.estimand)} before matching.",
     ]
-    given, used = facts.counts["given"], facts.counts["used"]
+    given, used = metadata.counts["given"], metadata.counts["used"]
     if gaps := [f"{renamed.get(v.name, v.name)}, {v.missing:,}" for v in variables if v.missing]:
         among = f"{used:,} rows in use" if sample.source is None else f"{given:,} rows given"
         notes.append(
@@ -214,5 +217,5 @@ def _legend(
         )
     if given > used:
         notes.append(f"The table leaves out {counted(given - used)} of the {given:,} given.")
-    doubts = dict.fromkeys(doubt(note.category) for note in facts.notes if note.category)
-    return notes + [f"Warning: {'; '.join(doubts)}."] * bool(doubts)
+    doubts = dict.fromkeys(doubt(note.category) for note in metadata.notes if note.category)
+    return notes + ([f"Warning: {'; '.join(doubts)}."] if doubts else [])

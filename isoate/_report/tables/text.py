@@ -28,7 +28,7 @@ def to_text(panels: Sequence[Panel], caption: str, notes: Sequence[str]) -> str:
     """Return the caption, the ruled panels and the notes."""
     lines: list[str] = []
     for panel in panels:
-        lines += [""] * bool(lines) + panel_lines(panel)
+        lines += ([""] if lines else []) + panel_lines(panel)
     width = max(*map(display_width, lines), 60)
     paragraphs = [line for note in notes for line in wrapped(note, width)]
     return "\n".join([*wrapped(caption, width), *lines, *paragraphs])

@@ -134,12 +134,14 @@ def _add_table(
     for column, width in zip(table.columns, widths, strict=True):
         column.width = Pt(width)
     has_header = any(panel.header)
-    sections = [[panel.header]] * has_header + [rows for rows in panel.sections if rows]
+    sections = ([[panel.header]] if has_header else []) + [rows for rows in panel.sections if rows]
     lines = [(row, at == 0) for rows in sections for at, row in enumerate(rows) if any(row)]
     hangs = [max(map(_hang, panel.column(at)), default=0) for at in range(len(widths))]
     for at, (cells, starts_section) in enumerate(lines):
         row, is_header, is_last = table.add_row(), has_header and at == 0, at == len(lines) - 1
-        row._tr.get_or_add_trPr().extend(map(_element, ["cantSplit", *["tblHeader"] * is_header]))
+        row._tr.get_or_add_trPr().extend(
+            map(_element, ["cantSplit", *(["tblHeader"] if is_header else [])])
+        )
         rules = {"top": 8} if at == 0 else {}
         rules |= {"bottom": 8} if is_last else {"bottom": 4} if is_header else {}
         # A page must not end between an estimate and its error, or just before the notes.

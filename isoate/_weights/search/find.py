@@ -10,42 +10,42 @@ from isoate._data.variables import Variable, Variables, take_rows
 from isoate._util.arrays import Floats, Ints, ratio, varying_axes
 from isoate._util.parallel import progress_bar
 from isoate._weights.cells import sort_into_cells
-from isoate._weights.data import Cohort
+from isoate._weights.data import EstimationData
 from isoate._weights.index import FLEXIBLE_RIDGE, TIE_TOLERANCE, ridge_logit
 from isoate._weights.search.groups import CurveSearch, GroupSearch
-from isoate._weights.search.stepwise import MOST_ROUNDS, Model, Search
-from isoate._weights.search.terms import Atom, Grid, Term, term_columns
+from isoate._weights.search.stepwise import MOST_ROUNDS, Search, SearchModel
+from isoate._weights.search.terms import Atom, AtomGrid, Term, term_columns
 
 _SHIFTS = (-1 / 3, 1 / 3)
 _MOST_BYTES_KEPT = 50e6
 _MOST_ROWS, _MOST_ROWS_IN_A_CHECK = 20_000, 5_000
 
 
-class Searcher:
+class TermSearch:
     """Runs searches on one sample, which share its rows and atoms.
 
     A ``quick`` one, for a check, takes fewer rows, searches once and moves no knots.
     """
 
-    def __init__(self, sample: Sample, cohort: Cohort, quick: bool = False) -> None:
-        self._sample, self._cohort, self.quick = sample, cohort, quick
-        self._grids: dict[float, Grid] = {}
-        self._subset = _Subset(cohort, _MOST_ROWS_IN_A_CHECK if quick else _MOST_ROWS)
-        self.groups = GroupSearch(sample.variables, cohort.weights, sample.clusters)
+    def __init__(self, sample: Sample, data: EstimationData, quick: bool = False) -> None:
+        self._sample, self._data, self.quick = sample, data, quick
+        self._grids: dict[float, AtomGrid] = {}
+        self._subset = _Subset(data, _MOST_ROWS_IN_A_CHECK if quick else _MOST_ROWS)
+        self.groups = GroupSearch(sample.variables, data.weights, sample.clusters)
 
     def score_terms(self, progress: bool | None) -> tuple[Term, ...]:
         """Find what a logit of the treatment needs beyond the user's columns."""
         rows = self._subset.rows(None)
-        cohort = _on(self._cohort, rows)
+        data = _on(self._data, rows)
 
         def linearise(columns: Floats) -> tuple[Floats, Floats]:
-            index = _logit_index(cohort, columns[1:])
+            index = _logit_index(data, columns[1:])
             score = expit(index).clip(1e-4, 1 - 1e-4)
             variance = score * (1 - score)
-            return index + (cohort.treated - score) / variance, cohort.weigh(variance)
+            return index + (data.treated - score) / variance, data.weigh(variance)
 
-        fixed, clusters = _independent([cohort.covariates]), self._clusters(rows)
-        model = Model(
+        fixed, clusters = _independent([data.covariates]), self._clusters(rows)
+        model = SearchModel(
             fixed,
             linearise,
             None,
@@ -56,13 +56,13 @@ class Searcher:
             is_logit=True,
         )
         terms = self._run(model, rows, 0.0, "Score terms", progress).terms
-        every = self._cohort
+        every = self._data
         columns = _independent([every.covariates, term_columns(terms, self._sample.variables)])
         residuals = every.treated - expit(_logit_index(every, columns[1:]))
         return *terms, *self.groups.run(residuals[None], lambda: columns)[0]
 
     def outcome_terms(
-        self, wide: Cohort, outcome: Floats, score: Floats, progress: bool | None
+        self, wide: EstimationData, outcome: Floats, score: Floats, progress: bool | None
     ) -> tuple[Variables, list[Term], list[Term]]:
         """Find what a regression of the outcome needs beyond the columns of the ``wide`` cohort.
 
@@ -70,22 +70,22 @@ class Searcher:
         searches, which differ in their knots; and those that the first search nearly took.
         """
         rows = self._subset.rows(outcome)
-        cohort = _on(wide, rows)
+        data = _on(wide, rows)
         response, score = (each if rows is None else each[rows] for each in (outcome, score))
-        linear = [cohort.treated[None] - 0.5, cohort.covariates]
-        fixed = _independent(linear + ([] if cohort.adjusters is None else [cohort.adjusters]))
+        linear = [data.treated[None] - 0.5, data.covariates]
+        fixed = _independent(linear + ([] if data.adjusters is None else [data.adjusters]))
 
         variables, terms = list(self._sample.variables), list[Term]()
-        for name, direction, knots in _curves(cohort, fixed, response, score, self._clusters(rows)):
+        for name, direction, knots in _curves(data, fixed, response, score, self._clusters(rows)):
             terms += [Term((Atom(len(variables), "rise", knot),), group=name) for knot in knots]
             variables.append(Variable(name, name, direction @ wide.covariates))
         if terms:
             fixed = _independent([fixed[1:], term_columns(terms, take_rows(variables, rows))])
 
-        model = Model(
+        model = SearchModel(
             fixed,
-            lambda _: (response, cohort.weights),
-            cohort.treated,
+            lambda _: (response, data.weights),
+            data.treated,
             self._clusters(rows),
             strictness=0.75,
             patience=0.8,
@@ -105,10 +105,10 @@ class Searcher:
         return clusters if clusters is None or rows is None else clusters[rows]
 
     def _run(
-        self, model: Model, rows: Ints | None, shift: float, label: str, progress: bool | None
+        self, model: SearchModel, rows: Ints | None, shift: float, label: str, progress: bool | None
     ) -> Search:
         variables = take_rows(self._sample.variables, rows)
-        grid = self._grids.get(shift) or Grid(variables, shift)
+        grid = self._grids.get(shift) or AtomGrid(variables, shift)
         if grid.matrix.nbytes < _MOST_BYTES_KEPT and rows is None:  # a subset goes by the outcome
             self._grids[shift] = grid
         with progress_bar(MOST_ROUNDS, label, progress) as advance:
@@ -118,14 +118,14 @@ class Searcher:
 
 
 def _curves(
-    cohort: Cohort, fixed: Floats, outcome: Floats, score: Floats, clusters: Ints | None
+    data: EstimationData, fixed: Floats, outcome: Floats, score: Floats, clusters: Ints | None
 ) -> list[tuple[str, Floats, list[float]]]:
     """Look for a curve along the score's index, and then along the outcome's linear fit."""
-    if len(cohort.covariates) < 2:
+    if len(data.covariates) < 2:
         return []
-    search = CurveSearch(cohort.covariates, fixed, outcome, cohort.weights, clusters)
-    root = np.sqrt(cohort.weigh(np.ones(len(outcome))))
-    regressors = np.vstack([cohort.covariates, np.ones(len(outcome)), cohort.treated]) * root
+    search = CurveSearch(data.covariates, fixed, outcome, data.weights, clusters)
+    root = np.sqrt(data.weigh(np.ones(len(outcome))))
+    regressors = np.vstack([data.covariates, np.ones(len(outcome)), data.treated]) * root
     gram, log_odds = regressors @ regressors.T, logit(score.clip(0.01, 0.99))
     of_score = np.linalg.lstsq(gram[:-1, :-1], regressors[:-1] @ (log_odds * root), 1e-10)[0][:-1]
     of_outcome = np.linalg.lstsq(gram, regressors @ (outcome * root), 1e-10)[0][:-2]
@@ -135,17 +135,17 @@ def _curves(
     return [(name, curve[0], curve[1].tolist()) for name, curve in found.items() if curve]
 
 
-def _on(cohort: Cohort, rows: Ints | None) -> Cohort:
+def _on(data: EstimationData, rows: Ints | None) -> EstimationData:
     if rows is None:
-        return cohort
-    cohort = cohort.take(rows)
-    weights = cohort.weights
-    return cohort if weights is None else replace(cohort, weights=weights / weights.mean())
+        return data
+    data = data.take(rows)
+    weights = data.weights
+    return data if weights is None else replace(data, weights=weights / weights.mean())
 
 
-def _logit_index(cohort: Cohort, columns: Floats) -> Floats:
-    centred = columns - cohort.weigh(columns).mean(axis=1, keepdims=True)
-    fit = ridge_logit(cohort, centred, FLEXIBLE_RIDGE)
+def _logit_index(data: EstimationData, columns: Floats) -> Floats:
+    centred = columns - data.weigh(columns).mean(axis=1, keepdims=True)
+    fit = ridge_logit(data, centred, FLEXIBLE_RIDGE)
     return fit.intercept + fit.slopes @ centred
 
 
@@ -162,16 +162,18 @@ def _independent(parts: list[Floats]) -> Floats:
 class _Subset:
     """Evenly spaced rows of each arm, in an order that the rows' values alone decide."""
 
-    def __init__(self, cohort: Cohort, most: int) -> None:
-        self._treated, self._most, self._cells = cohort.treated, most, None
-        if cohort.n_rows > most:
-            columns = cohort.covariates
-            lean = columns @ cohort.treated.astype(float)
+    def __init__(self, data: EstimationData, most: int) -> None:
+        self._treated, self._most, self._cells = data.treated, most, None
+        if data.n_rows > most:
+            columns = data.covariates
+            treated_totals = columns @ data.treated.astype(float)
             # Units and the coding of categories change none of these.
             key = np.log1p(np.einsum("ij,ij->j", columns, columns))
-            key += np.abs((lean / (np.linalg.norm(lean) or 1.0) / np.e) @ columns)
-            key += 0 if cohort.weights is None else np.log(cohort.weights) / np.pi
-            cells = sort_into_cells(cohort, key, TIE_TOLERANCE)
+            key += np.abs(
+                (treated_totals / (np.linalg.norm(treated_totals) or 1.0) / np.e) @ columns
+            )
+            key += 0 if data.weights is None else np.log(data.weights) / np.pi
+            cells = sort_into_cells(data, key, TIE_TOLERANCE)
             self._cells = cells.order, np.diff(cells.bounds)
 
     def rows(self, outcome: Floats | None) -> Ints | None:

@@ -19,8 +19,8 @@ from isoate._util.arrays import (
     LARGE,
     Floats,
     Ints,
+    chunks,
     inverse_where_varying,
-    pieces,
     ratio,
     value_count_up_to_three,
     varying_axes,
@@ -143,13 +143,13 @@ class GroupSearch:
         """For each row of residuals, return a chi-square for the products of each two variables."""
         terms = [Term((atom,)) for atoms in self._atoms for atom in atoms]
         totals, variances = np.zeros((2, len(residuals), len(terms), len(terms)))
-        for piece in pieces(self._n_rows):
+        for chunk in chunks(self._n_rows):
             columns = np.array(
-                [a.of(self._variables[a.variable].values[piece]) for (a,), *_ in terms]
+                [a.of(self._variables[a.variable].values[chunk]) for (a,), *_ in terms]
             )
             columns -= self._means[:, None]
             squares = columns * columns
-            for at, scores in enumerate(residuals[:, piece] * self._root[piece]):
+            for at, scores in enumerate(residuals[:, chunk] * self._root[chunk]):
                 totals[at] += (columns * scores) @ columns.T
                 variances[at] += (squares * scores**2) @ squares.T
         sizes = np.array([len(atoms) for atoms in self._atoms])

@@ -11,7 +11,7 @@ from scipy.linalg import cho_factor, cho_solve
 from isoate._data.variables import Variables
 from isoate._util.arrays import Flags, Floats, Ints
 from isoate._weights.search.groups import design_effect, score_statistic
-from isoate._weights.search.terms import HINGES, STEPS, Atom, Grid, Term, precedence
+from isoate._weights.search.terms import HINGES, STEPS, Atom, AtomGrid, Term, precedence
 
 MOST_ROUNDS = 30
 _MOST_TERMS, _MOST_ATOMS, _ADDED_IN_A_ROUND = 150, 3, 12
@@ -23,7 +23,7 @@ _LENIENCE = 0.45
 
 
 @dataclass(frozen=True)
-class Model:
+class SearchModel:
     """What is searched for. ``linearise`` gives the working response and weights of a fit.
 
     Penalties are multiplied by ``strictness``, and a term stays while its squared t
@@ -128,10 +128,10 @@ class LeastSquares:
     def _solve(self) -> None:
         self._coefficients = self._inverse @ self._totals
         self.residuals = self._response - self._coefficients @ self.columns
-        freedom = max(len(self.residuals) - len(self.columns), 1)
+        df = max(len(self.residuals) - len(self.columns), 1)
         # Where the fit is exact, what remains is rounding and must not look like signal.
         least = 1e-12 * (self._response @ self._response) + 1e-300
-        self.noise = self._noise or max(self.residuals @ self.residuals, least) / freedom
+        self.noise = self._noise or max(self.residuals @ self.residuals, least) / df
 
     def _orthogonalised(self, candidates: Floats) -> tuple[Floats, Floats, Floats, Floats]:
         crossed = candidates @ self.columns.T
@@ -144,7 +144,7 @@ class LeastSquares:
 class Search:
     """One search over the atoms of a grid."""
 
-    def __init__(self, model: Model, variables: Variables, grid: Grid) -> None:
+    def __init__(self, model: SearchModel, variables: Variables, grid: AtomGrid) -> None:
         self._model, self._variables, self._grid = model, variables, grid
         self._n_rows = model.fixed.shape[1]
         self._atoms: dict[Atom, Floats] = {}
@@ -260,8 +260,8 @@ class Search:
         columns = self._weighted(columns)
         # A term and its mirror fit alike, but lead to other products. The one on fewer rows
         # wins, and then the one that lies where the fit is worse.
-        lean = columns**2 @ np.tanh(fit.residuals**2 / fit.noise) / self._n_rows
-        favour = (1 - 0.02 * nonzero + 0.002 * lean) * self._tie_breaks(candidates)
+        misfit = columns**2 @ np.tanh(fit.residuals**2 / fit.noise) / self._n_rows
+        favour = (1 - 0.02 * nonzero + 0.002 * misfit) * self._tie_breaks(candidates)
         chosen = fit.additions(columns, self._penalties(candidates), favour, self._model.clusters)
         added = [candidates[each] for each in islice(chosen, min(room, _ADDED_IN_A_ROUND))]
         self.terms = self.terms + added

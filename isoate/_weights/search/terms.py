@@ -151,7 +151,7 @@ class Knots:
         return sorted({*beside, *further} - {knot})
 
 
-class Grid:
+class AtomGrid:
     """The atoms of all variables, as one float32 matrix.
 
     A step or a binary's level stands for its ``mirror`` too, since within a parent the two

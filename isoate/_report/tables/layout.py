@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from isoate._report.labels import row_label, row_parts, variable_and_level
-from isoate._report.tables.columns import DIFFERENCE, Column, Entry
+from isoate._report.tables.columns import DIFFERENCE, Entry, ResultColumn
 from isoate._report.tables.readers import read_result
 from isoate._report.tables.table import check_labels
 from isoate._util.findings import listed, shown, suggestion
@@ -13,12 +13,12 @@ from isoate._util.types import Labels
 from isoate.exceptions import OptionError
 
 SIZES = ("N", "Treated", "Controls", "Trimmed", "Clusters", "Blocks")
-Models = dict[str, Column]
+Models = dict[str, ResultColumn]
 """A column's models, by the rows that they fill. A model on its own has the key ""."""
 
 
 @dataclass(frozen=True)
-class Grid:
+class Layout:
     """``rows`` has an entry or None for each of ``columns``. ``renamed`` is the user's labels."""
 
     columns: dict[str, Models]
@@ -56,7 +56,9 @@ def read_columns(results: object, se: str | None, alpha: float) -> dict[str, Mod
     return columns
 
 
-def arrange(columns: dict[str, Models], params: str | Sequence[str] | None, labels: Labels) -> Grid:
+def arrange(
+    columns: dict[str, Models], params: str | Sequence[str] | None, labels: Labels
+) -> Layout:
     """Choose each model's estimates, and give those of the same thing the same row."""
     everything = [model for models in columns.values() for model in models.values()]
     ours, wanted = [model for model in everything if model.arms], _wanted(params, everything)
@@ -88,7 +90,7 @@ def arrange(columns: dict[str, Models], params: str | Sequence[str] | None, labe
                     f"name, {name!r}."
                 )
             cells[at] = entry
-    return Grid(columns, rows, renamed)
+    return Layout(columns, rows, renamed)
 
 
 def _named(results: object) -> dict[str, object]:
@@ -103,11 +105,11 @@ def _named(results: object) -> dict[str, object]:
     return named
 
 
-def _outcome(model: Column) -> str:
+def _outcome(model: ResultColumn) -> str:
     return ", ".join(dict.fromkeys(entry.traits["Outcome"] for entry in model.entries.values()))
 
 
-def _wanted(params: str | Sequence[str] | None, models: list[Column]) -> list[str] | None:
+def _wanted(params: str | Sequence[str] | None, models: list[ResultColumn]) -> list[str] | None:
     if params is None:
         return None
     wanted = [params] if isinstance(params, str) else list(params)
@@ -125,7 +127,9 @@ def _row_name(key: str, row: str, n_rows: int) -> str:
     return row if not key else key if n_rows == 1 else f"{key}, {row}"
 
 
-def _rows(model: Column, ours: list[Column], wanted: list[str] | None) -> dict[str, str]:
+def _rows(
+    model: ResultColumn, ours: list[ResultColumn], wanted: list[str] | None
+) -> dict[str, str]:
     """Return the terms to show, each with its row."""
     if model.arms:
         terms = [term for term, entry in model.entries.items() if entry.kind != "mean"]
@@ -142,7 +146,7 @@ def _rows(model: Column, ours: list[Column], wanted: list[str] | None) -> dict[s
     return {term: row for term, row in found.items() if term}
 
 
-def _is_effect(term: str, model: Column, ours: list[Column]) -> bool:
+def _is_effect(term: str, model: ResultColumn, ours: list[ResultColumn]) -> bool:
     """Tell whether a coefficient is a difference between our two arms, the same way round."""
     name, level = variable_and_level(term)
     mention = re.compile(rf"(?<![\w.]){re.escape(name)}(?![\w.])")
@@ -160,7 +164,7 @@ def _is_effect(term: str, model: Column, ours: list[Column]) -> bool:
     return False
 
 
-def _shared_row(effect: Entry, ours: list[Column]) -> str:
+def _shared_row(effect: Entry, ours: list[ResultColumn]) -> str:
     """Find the row of our effect: its outcome's, if rows are outcomes, or its estimand's."""
     if any(name == e.traits["Outcome"] for each in ours for name, e in each.entries.items()):
         return effect.traits["Outcome"]
