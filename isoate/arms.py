@@ -6,10 +6,10 @@ import pandas as pd
 
 from isoate._data.inputs import with_outcome
 from isoate._inference.bootstrap import FitOptions
+from isoate._means.record import required
 from isoate._questions.arms import arm_effects
 from isoate._util.options import check_keywords
 from isoate._util.types import ArrayLike, CovType, EvalEnv, Frame, Level, Seed
-from isoate._weights.options import MatchOptions
 from isoate.estimates import Estimates
 from isoate.exceptions import OptionError
 from isoate.model import IsotonicMatching
@@ -32,7 +32,7 @@ class MultiArmEstimates(Estimates):
             One row for each level and column: ``mean_all``, ``mean_before``, ``mean_after``,
             and ``smd_before`` and ``smd_after`` over the standard deviation of all rows.
         """
-        return self._metadata.figures["balance"].copy()
+        return required(self._metadata.statistics.balance)().copy()
 
     def overlap(self) -> pd.DataFrame:
         """Describe each level's scores and weights.
@@ -42,7 +42,7 @@ class MultiArmEstimates(Estimates):
         DataFrame
             One row a level, with the columns of :meth:`MatchedSample.overlap`.
         """
-        return self._metadata.figures["overlap"].copy()
+        return required(self._metadata.statistics.overlap)().copy()
 
 
 def multi_arm(
@@ -115,4 +115,6 @@ def multi_arm(
         raise OptionError(f"multi_arm cannot honour no_overlap='trim': {_EVERYONE}.")
     run = FitOptions.of(cov_type, n_boot, rng, n_jobs, progress, checks)
     inputs, outcome = with_outcome(formula, data, eval_env, subset, reading)
-    return MultiArmEstimates(*arm_effects(inputs, outcome, control, MatchOptions.of(checked), run))
+    return MultiArmEstimates(
+        *arm_effects(inputs, outcome, control, IsotonicMatching._method(checked), run)
+    )

@@ -15,14 +15,17 @@ from isoate._data.sample import Rows
 from isoate._inference import hypotheses, intervals
 from isoate._inference.estimate_set import EstimateSet
 from isoate._inference.transforms import transformed
-from isoate._means.record import FitArrays, FitMetadata
+from isoate._means.record import (
+    FitArrays,
+    FitMetadata,
+    Statistics,
+)
 from isoate._report.plots.forest import plot_forest
 from isoate._report.tables.summary import Summary
 from isoate._storage import envelope, version1
 from isoate._storage.results import read_results, write_results
 from isoate._util.arrays import Floats
-from isoate._util.findings import Note, listed, shown, suggestion
-from isoate._util.lazy import Lazy
+from isoate._util.findings import Finding, as_warnings, listed, shown, suggestion
 from isoate._util.options import check_between, check_choice, check_flag, suggests_keywords
 from isoate._util.types import NORMAL, Default, File, Interval, Labels
 from isoate.exceptions import IsoateWarning, OptionError, StorageError
@@ -47,8 +50,8 @@ class Estimates(ResultsWrapper):
     Examples
     --------
     >>> import isoate
-    >>> matched = isoate.match("qsmk ~ age + sex", isoate.datasets.load_nhefs())
-    >>> effects = matched.effects(["I(wt71 + wt82_71)", "wt71"], n_boot=0, checks=False)
+    >>> arrays = isoate.match("qsmk ~ age + sex", isoate.datasets.load_nhefs())
+    >>> effects = arrays.effects(["I(wt71 + wt82_71)", "wt71"], n_boot=0, checks=False)
     >>> change = effects.transform(lambda p: {"DiD": p.iloc[0] - p.iloc[1]})
     >>> round(float(change.params["DiD"]), 1)
     3.1
@@ -60,20 +63,20 @@ class Estimates(ResultsWrapper):
     __dir__ = object.__dir__
 
     _metadata: FitMetadata
-    _matched: FitArrays | None
+    _arrays: FitArrays | None
 
     def __init__(
         self,
         estimates: EstimateSet,
         metadata: FitMetadata,
         rows: Rows | None = None,
-        matched: FitArrays | None = None,
+        arrays: FitArrays | None = None,
     ) -> None:
-        self._estimates, self._metadata, self._rows, self._matched = (
+        self._estimates, self._metadata, self._rows, self._arrays = (
             estimates,
             metadata,
             rows,
-            matched,
+            arrays,
         )
 
     def __repr__(self) -> str:
@@ -127,7 +130,10 @@ class Estimates(ResultsWrapper):
     @property
     def fraction_missing(self) -> pd.Series:
         """The fraction of missing information of pooled estimates; otherwise zero."""
-        return self._series(self._metadata.figures.get("fraction_missing", 0.0))
+        fractions = self._metadata.statistics.fraction_missing
+        return self._series(
+            np.zeros(len(self._estimates.values)) if fractions is None else fractions
+        )
 
     @property
     def influence_values(self) -> pd.DataFrame:
@@ -141,7 +147,9 @@ class Estimates(ResultsWrapper):
                 "These estimates hold no influence values: they have only draws, are pooled or "
                 "from nearest neighbours, have lost their rows, or were saved in format version 1."
             )
-        return pd.DataFrame(self._estimates.influence().T, self._rows.labels, self._estimates.names)
+        return pd.DataFrame(
+            self._estimates.influence().T, self._rows.labels, self._estimates.names, copy=True
+        )
 
     @property
     def bootstrap_draws(self) -> pd.DataFrame:
@@ -168,12 +176,12 @@ class Estimates(ResultsWrapper):
     @property
     def nobs(self) -> int:
         """The number of rows in use, for any of the estimates."""
-        return self._metadata.counts["used"]
+        return self._metadata.counts.used
 
     @property
     def n_clusters(self) -> int | None:
         """The number of clusters; None without ``groups``."""
-        return self._metadata.counts.get("clusters")
+        return self._metadata.counts.clusters
 
     @property
     def notes(self) -> list[str]:
@@ -183,7 +191,7 @@ class Estimates(ResultsWrapper):
     @property
     def warnings(self) -> list[IsoateWarning]:
         """The warnings of this fit, whether or not a filter hid them."""
-        return [note.category(note.text) for note in self._metadata.notes if note.category]
+        return as_warnings(self._metadata.notes)
 
     def cov_params(self) -> pd.DataFrame:
         """Return the covariance that ``cov_type`` chose.
@@ -226,7 +234,7 @@ class Estimates(ResultsWrapper):
             limits = intervals.simultaneous_limits(estimates, alpha)
         elif kind == "score":
             limits = intervals.score_limits(
-                estimates, self._metadata.figures.get("effective_sizes"), alpha
+                estimates, self._metadata.statistics.effective_sizes, alpha
             )
         elif kind == "normal":
             limits = intervals.wald_limits(estimates, alpha)
@@ -341,7 +349,9 @@ class Estimates(ResultsWrapper):
                 f"function must take params and return numbers; found {shown(function)}."
             )
         derived = self._derived(transformed(self._estimates, function, check_flag("ratio", ratio)))
-        derived._metadata = derived._metadata if ratio else derived._metadata.on_scale("As defined")
+        derived._metadata = (
+            derived._metadata if ratio else derived._metadata.with_settings(scale="As defined")
+        )
         return derived
 
     @suggests_keywords
@@ -448,9 +458,11 @@ class Estimates(ResultsWrapper):
         """
         metadata = self._described(with_ks=True)
         withheld = "Some rows have a suspect value of one column. The details went with the rows."
-        notes = dict.fromkeys(Note(withheld, n.category) if n.cause else n for n in metadata.notes)
-        metadata = replace(metadata, notes=tuple(notes), figures=Lazy(**metadata.figures))
-        return type(self)(replace(self._estimates, influence=None), metadata)
+        notes = dict.fromkeys(Finding(withheld, n.kind) if n.row else n for n in metadata.notes)
+        # Through the saved form, since a deferred statistic holds on to the rows.
+        estimates = replace(self._estimates, influence=None)
+        content = write_results(estimates, replace(metadata, notes=tuple(notes)), None, None)
+        return type(self)(*read_results(content))
 
     def save(self, fname: File) -> None:
         """Write a pickle. It holds the rows in use, unless :meth:`remove_data` took them out.
@@ -482,7 +494,7 @@ class Estimates(ResultsWrapper):
 
     def __getstate__(self) -> dict[str, Any]:
         return envelope.seal(
-            write_results(self._estimates, self._metadata, self._rows, self._matched)
+            write_results(self._estimates, self._metadata, self._rows, self._arrays)
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -501,22 +513,22 @@ class Estimates(ResultsWrapper):
         return pd.Series(values, self._estimates.names, copy=True)
 
     def _interval(self, method: Interval) -> Interval:
-        is_rare = isinstance(method, Default) and self._metadata.figures.get("few_events")
+        is_rare = isinstance(method, Default) and self._metadata.statistics.few_events
         return "score" if is_rare else method
 
     def _described(self, with_ks: bool = False) -> FitMetadata:
-        """Return the facts, with the tables that only the rows can give."""
+        """Return the metadata, with the tables that only the rows can give."""
         return self._metadata
 
-    def _derived(self, estimates: EstimateSet, *notes: Note) -> Estimates:
+    def _derived(self, estimates: EstimateSet, *notes: Finding) -> Estimates:
         if estimates.n_failed > self._estimates.n_failed:
             text = (
                 f"{estimates.n_failed:,} of {self.n_boot:,} draws have no value here, and are "
                 "left out."
             )
-            notes = (*notes, Note(text))
+            notes = (*notes, Finding(text))
         return Estimates(
-            estimates, replace(self._metadata.noting(*notes), figures=Lazy()), self._rows
+            estimates, replace(self._metadata.noting(*notes), statistics=Statistics()), self._rows
         )
 
 

@@ -57,7 +57,18 @@ class StorageError(IsoateError):
 
 
 class IsoateWarning(UserWarning):
-    """Base of every warning that isoate gives."""
+    """Base of every warning that isoate gives. Its class is its kind.
+
+    Attributes
+    ----------
+    cause : str
+        What was found.
+    remedy : str
+        What to do about it. The message is the cause, and then the remedy.
+    """
+
+    cause: str = ""
+    remedy: str = ""
 
 
 class DataWarning(IsoateWarning):

@@ -1,7 +1,7 @@
 """The paper's two first-stage estimators, as public functions on arrays."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from isoate._data.sample import Sample
 from isoate._diagnostics.precision import convergence_findings, with_sample_checks
 from isoate._storage import envelope, samples, version1
 from isoate._util.arrays import Floats, Ints
-from isoate._util.findings import Note, announce, as_notes
+from isoate._util.findings import Finding, announce, one_per_kind
 from isoate._util.options import check_between, suggests_keywords
 from isoate._util.types import ArrayLike, Boundary, Level
 from isoate._weights.blocks import Blocks, level_scores, pool_ends, score_levels
@@ -251,7 +251,7 @@ def monotone_index(
     sample = _sample(treatment, exog, weights, treated)
     data = EstimationData.of(sample)
     index, cells = find_index(data)
-    announce(as_notes(convergence_findings(index, "Use fewer covariates.")))
+    announce(one_per_kind(convergence_findings(index, "Use fewer covariates.")))
     borders, levels, blocks = _levels(data, cells, _end_size(boundary, data))
     rule = _rule(sample, index, cells.highest(borders), levels)
     return MonotoneIndex(
@@ -286,9 +286,9 @@ def _end_size(boundary: Boundary, data: EstimationData) -> int:
     return end_sizes(boundary, data)[1]
 
 
-def _warn_of(notes: Iterable[Note]) -> None:
+def _warn_of(notes: Iterable[Finding]) -> None:
     # With no summary to hold them, plain notes must be warnings too.
-    announce(Note(note.text, note.category or DataWarning) for note in notes)
+    announce(replace(note, kind=note.kind or DataWarning) for note in notes)
 
 
 def _rule(sample: Sample, index: Index, tops: Floats, levels: Floats) -> ScoreRule:

@@ -77,7 +77,7 @@ def pool(results: Iterable[Estimates], *, df_complete: float | None = None) -> E
 def _question(result: Estimates) -> tuple[object, ...]:
     """Return what must agree among analyses that are pooled."""
     metadata = result._metadata
-    settings = (f"{key.lower()}={metadata.settings.get(key)}" for key in ("Event", "Horizon"))
+    settings = f"event={metadata.settings.event}", f"horizon={metadata.settings.horizon}"
     about = (
         metadata.title,
         metadata.estimand,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NoReturn
+from typing import Any, Literal, NoReturn
 
 import numpy as np
 
@@ -14,14 +14,23 @@ from isoate._data.columns.source import Source
 from isoate._data.formula.factors import Scope, caller_names
 from isoate._data.formula.parse import read_match_formula, read_outcome_code
 from isoate._data.inputs import Expression, from_formula, read_columns
+from isoate._data.sample import Outcome
 from isoate._inference.bootstrap import FitOptions
-from isoate._inference.estimate_set import Label
-from isoate._questions.reweighted import UserStatistic, quantile_effects, user_statistic
-from isoate._questions.study import Part, Study, estimate_parts, naming
+from isoate._methods.weighting import Weighting
+from isoate._questions.effects import mean_effects
+from isoate._questions.quantiles import quantile_effects
+from isoate._questions.statistic import UserStatistic, user_statistic
+from isoate._questions.study import Study
 from isoate._questions.time_to_event import survival_effects
 from isoate._report.tables.summary import Summary
-from isoate._util.findings import announce, as_notes, listed, shown
-from isoate._util.options import check_between, check_flag, check_numbers, suggests_keywords
+from isoate._util.findings import announce, as_warnings, listed, one_per_kind, shown
+from isoate._util.options import (
+    check_between,
+    check_choice,
+    check_flag,
+    check_numbers,
+    suggests_keywords,
+)
 from isoate._util.types import (
     PAPER,
     ArrayLike,
@@ -36,7 +45,8 @@ from isoate._util.types import (
     Seed,
     Trim,
 )
-from isoate._weights.options import EstimandName, MatchOptions
+from isoate._weights.options import EstimandName
+from isoate.comparison import IPW
 from isoate.estimates import Estimates
 from isoate.exceptions import IsoateWarning, OptionError, StorageError
 from isoate.model import IsotonicMatching
@@ -45,12 +55,15 @@ from isoate.survival import SurvivalEstimates
 
 __all__ = ["MatchedSample", "match"]
 
+_MODELS = {"isotonic": IsotonicMatching, "ipw": IPW}
+
 
 @suggests_keywords
 def match(
     formula: str,
     data: Frame,
     *,
+    method: Literal["isotonic", "ipw"] = "isotonic",
     estimand: EstimandName = "ate",
     flexible: bool = False,
     treated: Level | None = None,
@@ -77,6 +90,10 @@ def match(
         Python, so never pass one from an untrusted source.
     data : DataFrame, Arrow table or dict of arrays
         It holds the outcomes too, and is never changed.
+    method : {"isotonic", "ipw"}
+        ``"ipw"`` gives the logit weights of :class:`IPW`, which answer the same questions. They
+        form no blocks, so ``flexible``, ``exact``, ``adjust``, ``boundary`` and ``no_overlap``
+        are refused.
     estimand, flexible, treated, weights, groups, survey_strata, exact, trim
         As in :class:`IsotonicMatching`. A column may be given by its name.
     boundary, no_overlap, adjust, missing
@@ -102,14 +119,27 @@ def match(
     >>> matched.effects(["wt82_71", "I(wt82_71 > 5)"], n_boot=0).params.round(2).tolist()
     [3.22, 0.17]
     """
-    reading, options = IsotonicMatching._split(IsotonicMatching._given(locals()))
+    given = IsotonicMatching._given(locals())
+    model: Any = _MODELS[check_choice("method", method, _MODELS)]
+    reading, options = model._split(_options_of(model, given))
     treatment, terms = read_match_formula(formula)
     names = caller_names(eval_env)
     scope = Scope(Source(data), names)
-    study = Study(
-        from_formula(formula, treatment, terms, scope, subset, reading), MatchOptions.of(options)
-    )
-    return MatchedSample(study, options, scope, check_flag("checks", checks), progress)
+    inputs = from_formula(formula, treatment, terms, scope, subset, reading)
+    study = Study(inputs, options["estimand"], model._method(options))
+    return MatchedSample(study, model, options, scope, check_flag("checks", checks), progress)
+
+
+def _options_of(model: Any, given: dict[str, Any]) -> dict[str, Any]:
+    """Keep the options that a model has, and refuse any other that was set."""
+    own, defaults = model._defaults(), IsotonicMatching._defaults()
+    for name, value in given.items():
+        if name not in own and not (np.isscalar(value) and value == defaults[name]):
+            raise OptionError(
+                f"method='ipw' cannot honour {name}: it weights by a logit, and forms no blocks. "
+                "Leave it out, or use method='isotonic'."
+            )
+    return own | {name: value for name, value in given.items() if name in own}
 
 
 class MatchedSample(IsotonicViews):
@@ -123,22 +153,23 @@ class MatchedSample(IsotonicViews):
     def __init__(
         self,
         study: Study,
+        model: Any,
         options: dict[str, Any],
         scope: Scope,
         checks: bool,
         progress: bool | None,
     ) -> None:
-        self._study, self._options, self._scope = study, options, scope
-        matcher = study.matcher(progress=progress)
-        self._metadata = matcher.metadata.noting(*as_notes(matcher.findings(checks)))
-        self._matched = matcher.matched
+        self._study, self._model, self._options, self._scope = study, model, options, scope
+        weighting = study.weighting(progress=progress)
+        self._metadata = weighting.metadata.noting(*one_per_kind(weighting.findings(checks)))
+        self._arrays = weighting.arrays
         announce(self._metadata.notes)
 
     def __repr__(self) -> str:
         warned = "".join(f"; {type(warning).__name__}" for warning in self.warnings)
+        blocks = f" in {self.n_blocks:,} blocks" if self._metadata.counts.blocks else ""
         return (
-            f"<MatchedSample: {self._metadata.names.formula}, {self.nobs:,} rows in "
-            f"{self.n_blocks:,} blocks{warned}>"
+            f"<MatchedSample: {self._metadata.names.formula}, {self.nobs:,} rows{blocks}{warned}>"
         )
 
     def __reduce__(self) -> NoReturn:
@@ -156,7 +187,7 @@ class MatchedSample(IsotonicViews):
     @property
     def nobs(self) -> int:
         """The number of rows in use."""
-        return self._metadata.counts["used"]
+        return self._metadata.counts.used
 
     @property
     def notes(self) -> list[str]:
@@ -166,7 +197,7 @@ class MatchedSample(IsotonicViews):
     @property
     def warnings(self) -> list[IsoateWarning]:
         """The warnings of the match, whether or not a filter hid them."""
-        return [note.category(note.text) for note in self._metadata.notes if note.category]
+        return as_warnings(self._metadata.notes)
 
     def summary(self) -> Summary:
         """Summarise the match: its sample, balance, overlap and index.
@@ -201,21 +232,17 @@ class MatchedSample(IsotonicViews):
         Returns
         -------
         IsotonicMatchingResults
-            What ``IsotonicMatching.from_formula(...).fit()`` gives.
+            What ``IsotonicMatching.from_formula(...).fit()`` gives; with ``method="ipw"``, what
+            ``IPW`` gives.
         """
         expression = self._expression(outcome)
-        matcher = self._study.matcher(list(expression.columns.values()), progress)
-        names = matcher.sample.names
+        weighting, (values,) = self._on(progress, expression)
+        names = weighting.sample.names
         formula = f"{expression.code} ~ {str(names.formula).replace('~', '|', 1)}"
-        sample = replace(
-            matcher.sample, names=replace(names, formula=formula), notes=matcher.metadata.notes
-        )
-        model = IsotonicMatching.__new__(IsotonicMatching)
-        model._hold(sample, values := outcome_on(expression, sample), self._options)
-        model._matcher = matcher
-        announce(
-            note for note in (*sample.notes, *values.notes) if note not in self._metadata.notes
-        )
+        names, notes = replace(names, formula=formula), weighting.metadata.notes
+        sample = replace(weighting.sample, names=names, notes=notes)
+        announce(note for note in (*notes, *values.notes) if note not in self._metadata.notes)
+        model = self._model._of_sample(sample, values, self._options, weighting)
         return model.fit(cov_type, n_boot, rng, n_jobs, progress, checks=checks)
 
     @suggests_keywords
@@ -248,7 +275,7 @@ class MatchedSample(IsotonicViews):
         Estimates
             Named ``y``, or with subgroups ``y [sex=1]``, outcome by outcome.
         """
-        run, study = FitOptions.of(cov_type, n_boot, rng, n_jobs, progress, checks), self._study
+        options = FitOptions.of(cov_type, n_boot, rng, n_jobs, progress, checks)
         given = (
             [outcomes]
             if isinstance(outcomes, str) or not hasattr(outcomes, "__len__")
@@ -261,23 +288,8 @@ class MatchedSample(IsotonicViews):
         expressions = list(map(self._expression, given))
         if len({each.name for each in expressions}) < len(given):
             raise OptionError(f"outcomes must be distinct; found {listed(given, 20)}.")
-        columns, parts = read_columns("by", by, self._scope), []
-        for expression in expressions:
-            name, needed = expression.name, list(expression.columns.values())
-            with naming(f"For the outcome {name!r}"):
-                matchers = (
-                    dict(study.subgroups(columns, needed, progress))
-                    if columns
-                    else {"": study.matcher(needed, progress)}
-                )
-                for group, matcher in matchers.items():
-                    label = (
-                        Label(f"{name} [{group}]", "effect", name, group, family=name)
-                        if group
-                        else Label(name, outcome=name)
-                    )
-                    parts.append(Part(label, matcher, outcome_on(expression, matcher.sample)))
-        return Estimates(*estimate_parts(study.inputs, parts, run))
+        columns = read_columns("by", by, self._scope)
+        return Estimates(*mean_effects(self._study, expressions, columns, options))
 
     @suggests_keywords
     def quantiles(
@@ -310,12 +322,10 @@ class MatchedSample(IsotonicViews):
         Estimates
             ``QTE(0.5)`` is the treated median less the control median.
         """
-        run = _bootstrap_run("quantiles", cov_type, n_boot, rng, n_jobs, progress, checks)
+        options = _bootstrap_run("quantiles", cov_type, n_boot, rng, n_jobs, progress, checks)
         levels, expression = check_numbers("q", q, 0, 1), self._expression(outcome)
-        matcher = self._study.matcher(list(expression.columns.values()), progress)
-        return Estimates(
-            *quantile_effects(matcher, outcome_on(expression, matcher.sample), levels, run)
-        )
+        weighting, (values,) = self._on(progress, expression)
+        return Estimates(*quantile_effects(weighting, values, levels, options))
 
     @suggests_keywords
     def survival(
@@ -353,13 +363,14 @@ class MatchedSample(IsotonicViews):
         -------
         SurvivalEstimates
         """
-        run = _bootstrap_run("survival", cov_type, n_boot, rng, n_jobs, progress, checks)
+        options = _bootstrap_run("survival", cov_type, n_boot, rng, n_jobs, progress, checks)
         times = np.empty(0) if at is None else check_numbers("at", at, 0)
         horizon = None if horizon is None else check_between("horizon", horizon, 0)
         pair = self._expression(time, "time"), self._expression(event, "event")
-        matcher = self._study.matcher([c for each in pair for c in each.columns.values()], progress)
-        durations, events = (outcome_on(each, matcher.sample) for each in pair)
-        return SurvivalEstimates(*survival_effects(matcher, durations, events, times, horizon, run))
+        weighting, (durations, events) = self._on(progress, *pair)
+        return SurvivalEstimates(
+            *survival_effects(weighting, durations, events, times, horizon, options)
+        )
 
     @suggests_keywords
     def bootstrap(
@@ -389,12 +400,18 @@ class MatchedSample(IsotonicViews):
         -------
         Estimates
         """
-        run = _bootstrap_run("bootstrap", cov_type, n_boot, rng, n_jobs, progress, checks)
+        options = _bootstrap_run("bootstrap", cov_type, n_boot, rng, n_jobs, progress, checks)
         if not callable(statistic):
             raise OptionError(
                 f"statistic must be a function of rows and weights; found {shown(statistic)}."
             )
-        return Estimates(*user_statistic(self._study.matcher(), statistic, run))
+        return Estimates(*user_statistic(self._study.weighting(), statistic, options))
+
+    def _on(self, progress: bool | None, *outcomes: Expression) -> tuple[Weighting, list[Outcome]]:
+        """Weight the rows that have some outcomes, and evaluate the outcomes there."""
+        needed = [column for each in outcomes for column in each.columns.values()]
+        weighting = self._study.weighting(needed, progress)
+        return weighting, [outcome_on(each, weighting.sample) for each in outcomes]
 
     def _expression(self, outcome: str | ArrayLike, role: str = "y") -> Expression:
         source = self._scope.source

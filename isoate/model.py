@@ -3,9 +3,10 @@
 import numpy as np
 
 from isoate._base.model import Model, Options
-from isoate._inference.bootstrap import FitOptions, Task
-from isoate._questions.isotonic import Matcher
-from isoate._questions.review import Analysis, Reviewer
+from isoate._inference.bootstrap import FitOptions
+from isoate._methods.isotonic import isotonic_weighting
+from isoate._methods.weighting import Weighting
+from isoate._questions.study import Method
 from isoate._util.findings import shown
 from isoate._util.options import suggests_keywords
 from isoate._util.types import (
@@ -96,7 +97,6 @@ class IsotonicMatching(Model[IsotonicMatchingResults]):
 
     _results_class = IsotonicMatchingResults
     _regressors_option = "adjust"
-    _matcher: Matcher | None = None
 
     @suggests_keywords
     def __init__(
@@ -129,12 +129,14 @@ class IsotonicMatching(Model[IsotonicMatchingResults]):
                 "adjust must be True, False, terms such as 'x1 + x2', or an array; found "
                 f"{shown(adjust)}."
             )
-        plan = MatchOptions.of(options | {"adjust": not is_flag or bool(adjust)})
-        return options | vars(plan) | {"regressors": None if is_flag else adjust}
+        checked = MatchOptions.of(options | {"adjust": not is_flag or bool(adjust)})
+        return options | vars(checked) | {"regressors": None if is_flag else adjust}
 
-    def _analyse(self, run: FitOptions) -> tuple[Analysis, Reviewer, Task]:
-        matcher = self._matcher or Matcher(
-            self._sample, MatchOptions.of(self._options), run.progress
+    @staticmethod
+    def _method(options: Options) -> Method:
+        return lambda sample, progress: isotonic_weighting(
+            sample, MatchOptions.of(options), progress
         )
-        analysis, designs = matcher.analyse(self._outcome, run)
-        return analysis, matcher.reviewer, matcher.task([self._outcome], [designs])
+
+    def _weigh(self, options: FitOptions) -> Weighting:
+        return self._method(self._options)(self._sample, options.progress)

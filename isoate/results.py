@@ -10,12 +10,12 @@ import pandas as pd
 
 from isoate._base.model import ModelDescription
 from isoate._base.views import BlockViews, IsotonicViews, MatchViews
-from isoate._data.sample import Outcome
 from isoate._diagnostics.block_tables import boundary_sensitivity
 from isoate._inference.transforms import mean_ratios
+from isoate._means.record import required
 from isoate._report.plots import match as plots
 from isoate._util.arrays import is_zero_one
-from isoate._util.findings import Note
+from isoate._util.findings import Finding
 from isoate._util.options import check_between, suggests_keywords
 from isoate._util.types import Labels
 from isoate.estimates import Estimates, load
@@ -53,7 +53,7 @@ class TreatmentEffectResults(MatchViews, Estimates):
     @property
     def model(self) -> ModelDescription:
         """The model. After loading, it has the names and arrays but cannot be fitted."""
-        return self._model or ModelDescription(self._metadata, self._matched)
+        return self._model or ModelDescription(self._metadata, self._arrays)
 
     @property
     def implied_weights(self) -> pd.Series:
@@ -61,12 +61,12 @@ class TreatmentEffectResults(MatchViews, Estimates):
 
         In each arm they sum to ``nobs``. With a regression, some can be negative.
         """
-        if "implied" not in self._held.arrays:
+        if (implied := required(self._held.outcome).implied_weights) is None:
             raise OptionError(
                 "This result has no implied weights: it is cross-fitted, or is a regression that "
                 "was saved in format version 1. See matching_weights."
             )
-        return self._per_row("implied", "implied_weights")
+        return self._per_row(implied(), "implied_weights")
 
     @property
     def influence(self) -> pd.DataFrame:
@@ -76,12 +76,15 @@ class TreatmentEffectResults(MatchViews, Estimates):
         known score), ``M`` (estimating the blocks' scores) and ``A`` (estimating the index).
         Others have ``known`` and ``estimation``. Nearest-neighbour matching has none.
         """
-        return pd.DataFrame(self._held.arrays["terms"], self._held.sample.rows.labels, copy=True)
+        return pd.DataFrame(
+            required(self._held.outcome).influence_terms(), self._held.sample.rows.labels, copy=True
+        )
 
     @property
     def corrected_effect(self) -> float:
         """The check's estimate, with searched terms balanced; NaN if that check did not run."""
-        return self._metadata.figures.get("corrected", np.nan)
+        corrected = self._metadata.statistics.corrected
+        return np.nan if corrected is None else corrected
 
     def ratios(self) -> Estimates:
         """Compare the two means by their ratio, with intervals on the log scale.
@@ -92,11 +95,11 @@ class TreatmentEffectResults(MatchViews, Estimates):
             ``RR`` and ``OR`` for a 0/1 outcome, and otherwise ``Ratio``. They are marginal: they
             compare two populations, unlike a logit's odds ratio, which is conditional.
         """
-        values = None if self._matched is None else self._matched.arrays["outcome"]
-        is_binary = "effective_sizes" in self._metadata.figures or (
+        values = None if self._arrays is None else required(self._arrays.outcome).values
+        is_binary = self._metadata.statistics.effective_sizes is not None or (
             values is not None and is_zero_one(values)
         )
-        note = Note(
+        note = Finding(
             "Ratios are marginal, not conditional as in a logit. Intervals and tests use their "
             "logs."
         )
@@ -163,8 +166,8 @@ class NeighborResults(TreatmentEffectResults):
         Index
             Empty for a row outside the target population, such as a control for the ATT.
         """
-        row, arrays = self._position(label), self._held.arrays
-        found = arrays["match_order"][arrays["match_start"][row] : arrays["match_stop"][row]]
+        row, near = self._position(label), required(self._held.neighbours)
+        found = near.order[near.start[row] : near.stop[row]]
         return self._held.sample.rows.labels[np.sort(found)]
 
 
@@ -200,12 +203,12 @@ class IsotonicMatchingResults(IsotonicViews, BlockResults):
     @property
     def outcome_terms(self) -> list[str]:
         """The terms that ``flexible=True`` added to the outcome's regression, in formula syntax."""
-        return list(self._metadata.figures.get("outcome_terms", []))
+        return list(self._metadata.statistics.outcome_terms or [])
 
     @property
     def adjusted_effect(self) -> float:
         """The effect with linear adjustment on these blocks, as ``adjust=True`` gives it."""
-        return self._metadata.figures["adjusted"]
+        return required(self._metadata.statistics.adjusted)()
 
     @property
     def variance_components(self) -> pd.DataFrame:
@@ -214,7 +217,7 @@ class IsotonicMatchingResults(IsotonicViews, BlockResults):
         The first four rows add up to ``total``, and the last three to the first. The column
         ``variance`` is on the scale of ``bse ** 2``; ``moment`` is ``nobs`` times that.
         """
-        variance = pd.Series(self._metadata.figures["components"])
+        variance = pd.Series(required(self._metadata.statistics.components)())
         return pd.DataFrame({"variance": variance, "moment": variance * self.nobs})
 
     def boundary_sensitivity(self) -> pd.DataFrame:
@@ -226,4 +229,4 @@ class IsotonicMatchingResults(IsotonicViews, BlockResults):
             For each rule: ``end_size``, ``n_blocks``, the rows with ``no_counterpart``, the
             ``estimate`` and its analytic ``std_err``.
         """
-        return boundary_sensitivity(self._held, Outcome("", self._held.arrays["outcome"]).centred)
+        return boundary_sensitivity(self._held)

@@ -12,7 +12,11 @@ from isoate._diagnostics.confounding import BiasBound, e_value, strength
 from isoate._inference.estimate_set import EstimateSet
 from isoate._inference.intervals import critical_values, wald_limits
 from isoate._inference.transforms import mean_ratios
-from isoate._means.record import FitArrays, FitMetadata
+from isoate._means.record import (
+    FitArrays,
+    FitMetadata,
+    required,
+)
 from isoate._questions.benchmarks import benchmark
 from isoate._report.plots.contours import plot_contours
 from isoate._report.tables.cells import Panel, Row, decimals_for, number
@@ -70,7 +74,7 @@ class Sensitivity:
         self,
         estimates: EstimateSet,
         metadata: FitMetadata,
-        matched: FitArrays,
+        arrays: FitArrays,
         covariates: str | Sequence[str | Sequence[str]] | None,
         alpha: float,
         null: float,
@@ -78,20 +82,20 @@ class Sensitivity:
         self._metadata, self._alpha, self._null = metadata, alpha, null
         self._name, self._error = estimates.names[0], float(estimates.std_errors()[0])
         self._bound = bound = BiasBound.of(
-            matched, metadata.estimand, estimates.values[0], self._error**2
+            arrays, metadata.estimand, estimates.values[0], self._error**2
         )
         self._critical = float(critical_values(2 * alpha, estimates.df)[0])
         self.sigma2, self.nu2 = bound.sigma2, bound.nu2
         self.robustness_value = bound.robustness(null)
         self.robustness_value_interval = bound.robustness(null, self._critical)
-        self._is_binary = is_zero_one(matched.arrays["outcome"])
-        self.e_value, self.e_value_interval = self._e_values(estimates, matched)
+        self._is_binary = is_zero_one(required(arrays.outcome).values)
+        self.e_value, self.e_value_interval = self._e_values(estimates, arrays)
 
         rows = {}
         covariates = [covariates] if isinstance(covariates, str) else covariates
         for names in [] if covariates is None else covariates:
             group: list[Any] = list(names) if isinstance(names, list | tuple) else [names]
-            row = benchmark(matched, bound, group)
+            row = benchmark(arrays, bound, group)
             size = strength(row["cf_y"], row["cf_d"]) if row["cf_d"] < 1 else np.inf
             rows[", ".join(group)] = [
                 *row.values(),
@@ -168,14 +172,14 @@ class Sensitivity:
             panels.append(Panel(header, [rows], "Under a confounder as strong as"))
         notes = [
             f"A hidden confounder would have to explain {self.robustness_value:.1%} of what is "
-            f"left of the variation in both {self._metadata.outcome} and the treatment's weights to "
-            f"move the {self._name} from {number(self._bound.effect, *style)} to {self._null:g}, "
-            f"and {self.robustness_value_interval:.1%} to bring its one-sided "
+            f"left of the variation in both {self._metadata.outcome} and the treatment's weights "
+            f"to move the {self._name} from {number(self._bound.effect, *style)} to "
+            f"{self._null:g}, and {self.robustness_value_interval:.1%} to bring its one-sided "
             f"{1 - self._alpha:.0%} limit there.",
             "The E-value is the least risk ratio, with both treatment and outcome, that could "
             "explain the effect away."
             + (" It is approximate, since the outcome is not 0/1." if not self._is_binary else ""),
-            *(printed(note) for note in self._metadata.notes if note.category),
+            *(printed(note) for note in self._metadata.notes if note.kind),
         ]
         return Table(panels, f"Sensitivity of the {self._name} to hidden confounding", None, notes)
 
@@ -198,7 +202,7 @@ class Sensitivity:
             self._bound, self._null, self.robustness_value, self.benchmarks, self._name, labels, ax
         )
 
-    def _e_values(self, estimates: EstimateSet, matched: FitArrays) -> tuple[float, float]:
+    def _e_values(self, estimates: EstimateSet, arrays: FitArrays) -> tuple[float, float]:
         """Measure the risk ratio and its limits against the ratio that the null implies."""
         if self._is_binary:
             risks = np.append(estimates.values[1:], estimates.values[1] + self._null)
@@ -209,7 +213,7 @@ class Sensitivity:
         if self._is_binary:
             figures /= risks[2] / risks[0]
         else:
-            outcome, weights = matched.arrays["outcome"], matched.sample.weights
+            outcome, weights = required(arrays.outcome).values, arrays.sample.weights
             spread = np.sqrt(np.cov(outcome, aweights=weights))
             figures = np.exp(_LOG_RATIO_PER_DEVIATION * (figures - self._null) / (spread or np.inf))
         risk_ratio, low, high = figures

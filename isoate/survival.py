@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Literal
 
 import pandas as pd
 
+from isoate._means.record import required
 from isoate._report.plots.curves import plot_curves
 from isoate._util.options import check_choice, suggests_keywords
 from isoate._util.types import NORMAL, Interval, Labels
@@ -38,7 +39,7 @@ class SurvivalEstimates(Estimates):
         ``survival`` holds from that time on. ``lower`` and ``upper`` are a pointwise 95% band,
         and ``at_risk`` counts the matched rows that were still followed just before.
         """
-        return self._metadata.figures["curves"].copy()
+        return required(self._metadata.statistics.curves).copy()
 
     @suggests_keywords
     def plot(

@@ -10,9 +10,9 @@ from tests.support import ROOT
 
 LAYERS = [
     "exceptions", "_util", "_data", "_weights", "_inference", "_means", "_diagnostics",
-    "_questions", "_report", "_storage", "_base", "estimates", "imputation", "sensitivity",
-    "survival", "results", "first_stage", "model", "comparison", "matching", "arms", "simulation",
-    "datasets", "__init__",
+    "_methods", "_questions", "_report", "_storage", "_base", "estimates", "imputation",
+    "sensitivity", "survival", "results", "first_stage", "model", "comparison", "matching", "arms",
+    "simulation", "datasets", "__init__",
 ]  # fmt: skip
 
 

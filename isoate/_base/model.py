@@ -18,9 +18,14 @@ from isoate._data.inputs import (
 )
 from isoate._data.sample import Names, Outcome, Rows, Sample
 from isoate._diagnostics.precision import with_sample_checks
-from isoate._inference.bootstrap import FitOptions, Task
-from isoate._means.record import FitArrays, FitMetadata
-from isoate._questions.review import Analysis, Reviewer, conclude
+from isoate._inference.bootstrap import FitOptions
+from isoate._means.record import (
+    FitArrays,
+    FitMetadata,
+    required,
+)
+from isoate._methods.weighting import Weighting, means_part
+from isoate._questions.engine import infer
 from isoate._storage import envelope, samples, version1
 from isoate._util.arrays import Floats
 from isoate._util.findings import announce
@@ -47,12 +52,12 @@ class ModelDescription:
     _sample: Sample | None
     _outcome: Outcome | None
 
-    def __init__(self, metadata: FitMetadata, matched: FitArrays | None) -> None:
+    def __init__(self, metadata: FitMetadata, arrays: FitArrays | None) -> None:
         outcome = str(metadata.outcome)
-        self._sample = matched.sample if matched else None
-        self._outcome = Outcome(outcome, matched.arrays["outcome"]) if matched else None
+        self._sample = arrays.sample if arrays else None
+        self._outcome = Outcome(outcome, required(arrays.outcome).values) if arrays else None
         self._describe(
-            metadata.names, outcome, metadata.columns, metadata.counts["used"], metadata.estimand
+            metadata.names, outcome, metadata.columns, metadata.counts.used, metadata.estimand
         )
 
     def _describe(
@@ -128,20 +133,22 @@ _DATA_OPTIONS = ("treated", "weights", "groups", "survey_strata", "exact", "miss
 class Model(ModelDescription, Generic[_Results]):
     """An estimator with its sample and outcome.
 
-    A subclass checks its options in ``_checked``, and does its work in ``_analyse``.
+    A subclass checks its options in ``_checked``, and names its method in ``_weigh``.
     """
 
     _results_class: Any
     _regressors_option: ClassVar[str] = ""
     _sample: Sample
     _outcome: Outcome
+    _weighting: Weighting | None = None
 
     def __init__(
         self, endog: ArrayLike, treatment: ArrayLike, exog: ArrayLike, options: Options
     ) -> None:
         reading, options = self._split(options)
         inputs = from_arrays(treatment, exog, reading, endog)
-        self._read(inputs, Expression.of_values("y", endog), options)
+        self._hold(*_read(inputs, Expression.of_values("y", endog), options), options)
+        self._check_sample()
 
     @classmethod
     def from_formula(
@@ -181,9 +188,7 @@ class Model(ModelDescription, Generic[_Results]):
         check_keywords(f"{cls.__name__}.from_formula", options, [*defaults, "subset", "eval_env"])
         reading, options = cls._split(defaults | options)
         inputs, outcome = with_outcome(formula, data, eval_env, subset, reading)
-        model = cls.__new__(cls)
-        model._read(inputs, outcome, options)
-        return model
+        return cls._of_sample(*_read(inputs, outcome, options), options)
 
     @suggests_keywords
     def fit(
@@ -222,17 +227,37 @@ class Model(ModelDescription, Generic[_Results]):
         results
             A :class:`~isoate.TreatmentEffectResults`, or a subclass with more to show.
         """
-        run = FitOptions.of(cov_type, n_boot, rng, n_jobs, progress, checks)
-        analysis, reviewer, task = self._analyse(run)
-        estimates, metadata = conclude(analysis, self._outcome, reviewer, task, run)
+        options = FitOptions.of(cov_type, n_boot, rng, n_jobs, progress, checks)
+        weighting, outcome = self._weighting or self._weigh(options), self._outcome
+        fit = weighting.fit_means(outcome, options)
+        estimates, metadata, rows = infer(
+            [means_part(weighting, outcome, options, fit)],
+            options,
+            announced=(*self._sample.notes, *outcome.notes),
+        )
         results = self._results_class(
             estimates,
             replace(metadata, names=self._sample.names),
-            self._sample.rows,
-            analysis.matched,
+            rows,
+            replace(weighting.arrays, outcome=fit.arrays),
         )
         results._model = self
         return results
+
+    @classmethod
+    def _of_sample(
+        cls: type[_Model],
+        sample: Sample,
+        outcome: Outcome,
+        options: Options,
+        weighting: Weighting | None = None,
+    ) -> _Model:
+        """Build a model from data that are read already, and perhaps weighted."""
+        model = cls.__new__(cls)  # __init__ reads arrays, and a user's subclass may redefine it
+        model._hold(sample, outcome, options)
+        model._weighting = weighting
+        model._check_sample()
+        return model
 
     @classmethod
     def _checked(cls, options: Options) -> Options:
@@ -242,8 +267,8 @@ class Model(ModelDescription, Generic[_Results]):
     def _check_sample(self) -> None:
         """Refuse options that the sample cannot honour."""
 
-    def _analyse(self, run: FitOptions) -> tuple[Analysis, Reviewer, Task]:
-        """Return the estimate, its checker, and the bare estimator for bootstrap draws."""
+    def _weigh(self, options: FitOptions) -> Weighting:
+        """Weight the sample by this estimator's method."""
         raise NotImplementedError
 
     @classmethod
@@ -267,14 +292,6 @@ class Model(ModelDescription, Generic[_Results]):
         reading = {name: options.pop(name) for name in _DATA_OPTIONS if name in options}
         regressors = cls._regressors_option, options.pop("regressors", None)
         return DataOptions(**reading, regressors=regressors), options
-
-    def _read(self, inputs: Inputs, outcome: Expression, options: Options) -> None:
-        positions, dropped = rows_in_use(inputs, list(outcome.columns.values()))
-        values = build_outcome(outcome, Rows(inputs.index, positions))
-        sample = with_sample_checks(build_sample(inputs, positions, dropped), options["estimand"])
-        self._hold(sample, beside(values, sample), options)
-        announce(dict.fromkeys((*sample.notes, *self._outcome.notes)))
-        self._check_sample()
 
     def _hold(self, sample: Sample, outcome: Outcome, options: Options) -> None:
         self._sample, self._outcome, self._options = sample, outcome, options
@@ -305,3 +322,12 @@ class Model(ModelDescription, Generic[_Results]):
         twin = object.__new__(type(self))
         twin.__dict__.update(self.__dict__)
         return twin
+
+
+def _read(inputs: Inputs, expression: Expression, options: Options) -> tuple[Sample, Outcome]:
+    positions, dropped = rows_in_use(inputs, list(expression.columns.values()))
+    outcome = build_outcome(expression, Rows(inputs.index, positions))
+    sample = with_sample_checks(build_sample(inputs, positions, dropped), options["estimand"])
+    outcome = beside(outcome, sample)
+    announce(dict.fromkeys((*sample.notes, *outcome.notes)))
+    return sample, outcome

@@ -13,7 +13,12 @@ from isoate._data.formula.factors import caller_names
 from isoate._diagnostics.balance import balance_table, extra_columns, own_columns
 from isoate._diagnostics.block_tables import block_table
 from isoate._diagnostics.overlap import overlap_table
-from isoate._means.record import FitArrays, FitMetadata
+from isoate._means.record import (
+    FitArrays,
+    FitMetadata,
+    IndexFit,
+    required,
+)
 from isoate._report.plots import match as plots
 from isoate._report.tables.table import Table
 from isoate._report.tables.table_one import Contents, table_one
@@ -31,41 +36,41 @@ class MatchViews:
     """Scores, weights, balance and overlap. Per-row results keep the user's row labels."""
 
     _metadata: FitMetadata
-    _matched: FitArrays | None
+    _arrays: FitArrays | None
 
     @property
     def _held(self) -> FitArrays:
-        return still_held(self._matched)
+        return still_held(self._arrays)
 
     @property
     def n_treated(self) -> int:
         """The number of treated rows."""
-        return self._metadata.counts["treated"]
+        return required(self._metadata.counts.treated)
 
     @property
     def n_control(self) -> int:
         """The number of control rows."""
-        return self._metadata.counts["used"] - self.n_treated
+        return self._metadata.counts.used - self.n_treated
 
     @property
     def n_dropped(self) -> int:
         """The rows given but not used: incomplete, of weight zero, or outside ``subset``."""
-        return self._metadata.counts["given"] - self._metadata.counts["used"]
+        return self._metadata.counts.given - self._metadata.counts.used
 
     @property
     def n_trimmed(self) -> int:
         """The rows in use that left the target population: by ``trim``, or for want of a match."""
-        return self._metadata.counts["trimmed"]
+        return required(self._metadata.counts.trimmed)
 
     @property
     def propensity(self) -> pd.Series:
         """Each row's estimated probability of treatment."""
-        return self._per_row("propensity", "propensity")
+        return self._per_row(self._held.propensity(), "propensity")
 
     @property
     def matching_weights(self) -> pd.Series:
         """Each row's weight, sampling weights included. In each arm they sum to ``nobs``."""
-        return self._per_row("weights", "matching_weights")
+        return self._per_row(self._held.weights(), "matching_weights")
 
     @suggests_keywords
     def matched_data(self, prefix: str = "") -> pd.DataFrame:
@@ -85,25 +90,30 @@ class MatchViews:
         DataFrame
             All the user's columns; after loading, or from arrays, those of the model.
         """
-        sample, arrays = self._held.sample, self._held.arrays
+        sample, arrays = self._held.sample, self._held
         if sample.source is not None:
             frame = sample.source.frame().take(sample.rows.numbers)
         else:
             columns = {
-                str(self._metadata.outcome): arrays["outcome"],
+                str(self._metadata.outcome): required(arrays.outcome).values,
                 sample.names.treatment: sample.treated * 1,
             }
             frame = pd.concat([pd.DataFrame(columns), own_columns(sample).frame()], axis=1)
             frame.index = sample.rows.labels
-        keys = {"propensity": "propensity", "block": "block", "matching_weights": "weights"}
-        added = {prefix + name: arrays[key].copy() for name, key in keys.items() if key in arrays}
+        by_row = {
+            "propensity": arrays.propensity,
+            "block": arrays.blocks.of_row if arrays.blocks else None,
+            "matching_weights": arrays.weights,
+        }
+        added = {prefix + name: values().copy() for name, values in by_row.items() if values}
         if taken := [name for name in added if name in frame.columns]:
             raise DataError(
                 f"matched_data adds columns that the data already have: {listed(taken)}. Pass "
                 "prefix='matched_', or rename them."
             )
-        if "implied" in arrays and prefix + "implied_weights" not in frame.columns:
-            added[prefix + "implied_weights"] = arrays["implied"].copy()
+        implied = arrays.outcome and arrays.outcome.implied_weights
+        if implied and prefix + "implied_weights" not in frame.columns:
+            added[prefix + "implied_weights"] = implied().copy()
         return frame.assign(**added)
 
     @suggests_keywords
@@ -170,11 +180,11 @@ class MatchViews:
         """
         if terms is None and data is not None:
             raise OptionError("data supplies the columns of terms; pass terms= too.")
-        if terms is None and self._matched is None:
-            return self._metadata.figures["balance"].copy()
+        if terms is None and self._arrays is None:
+            return required(self._metadata.statistics.balance)().copy()
         sample, names = self._held.sample, caller_names(eval_env)
         extra = None if terms is None else extra_columns(sample, terms, data, names)
-        return balance_table(sample, self._held.arrays["weights"], self._metadata.estimand, extra)
+        return balance_table(sample, self._held.weights(), self._metadata.estimand, extra)
 
     @suggests_keywords
     def table_one(
@@ -233,7 +243,7 @@ class MatchViews:
             number of its rows that needed a counterpart and had none; and ``n_negative``, the
             number of its implied weights that are negative.
         """
-        return self._described().figures["overlap"].copy()
+        return required(self._described().statistics.overlap)().copy()
 
     @suggests_keywords
     def plot_overlap(self, ax: Axes | None = None, *, labels: Labels = None) -> Figure:
@@ -281,28 +291,24 @@ class MatchViews:
         -------
         matplotlib.figure.Figure
         """
-        balance = self._described().figures["balance"]
+        balance = required(self._described().statistics.balance)()
         order = None if sort is None else check_choice("sort", sort, ("before", "after"))
         top = None if top is None else check_count("top", top, 1)
         threshold = check_between("threshold", threshold, 0)
         return plots.plot_balance(balance, threshold, order, top, labels, ax)
 
     def _described(self, with_ks: bool = False) -> FitMetadata:
-        """Return the facts, with the tables that only the rows can give."""
-        if (matched := self._matched) is None:
+        """Return the metadata, with the tables that only the rows can give."""
+        if (arrays := self._arrays) is None:
             return self._metadata
-        sample, estimand = matched.sample, self._metadata.estimand
-        return self._metadata.with_figures(
-            balance=lambda: balance_table(
-                sample, matched.arrays["weights"], estimand, None, with_ks
-            ),
-            overlap=lambda: overlap_table(matched),
+        sample, estimand = arrays.sample, self._metadata.estimand
+        return self._metadata.with_statistics(
+            balance=lambda: balance_table(sample, arrays.weights(), estimand, None, with_ks),
+            overlap=lambda: overlap_table(arrays),
         )
 
-    def _per_row(self, key: str, name: str) -> pd.Series:
-        return pd.Series(
-            self._held.arrays[key], self._held.sample.rows.labels, name=name, copy=True
-        )
+    def _per_row(self, values: np.ndarray, name: str) -> pd.Series:
+        return pd.Series(values, self._held.sample.rows.labels, name=name, copy=True)
 
     def _position(self, label: Hashable) -> int:
         found = np.flatnonzero(self._held.sample.rows.labels.to_flat_index().isin([label]))
@@ -322,17 +328,17 @@ class BlockViews(MatchViews):
     @property
     def n_blocks(self) -> int:
         """The number of blocks."""
-        return self._metadata.counts["blocks"]
+        return required(self._metadata.counts.blocks)
 
     @property
     def blocks(self) -> pd.Series:
         """Each row's block, counted from 0 along the index, one exact stratum after another."""
-        return self._per_row("block", "block")
+        return self._per_row(required(self._held.blocks).of_row(), "block")
 
     @property
     def index_values(self) -> pd.Series:
         """Each row's value of the variable that the blocks divide."""
-        return self._per_row("index", "index")
+        return self._per_row(required(self._held.blocks).index(), "index")
 
     def block_table(self) -> pd.DataFrame:
         """Describe each block.
@@ -358,7 +364,11 @@ class BlockViews(MatchViews):
         -------
         Index
         """
-        row, sample, blocks = self._position(label), self._held.sample, self._held.arrays["block"]
+        row, sample, blocks = (
+            self._position(label),
+            self._held.sample,
+            required(self._held.blocks).of_row(),
+        )
         return sample.rows.labels[(blocks == blocks[row]) & (sample.treated != sample.treated[row])]
 
 
@@ -366,9 +376,13 @@ class IsotonicViews(BlockViews):
     """The index and the isotonic score."""
 
     @property
+    def _index(self) -> IndexFit:
+        return required(self._metadata.statistics.index)
+
+    @property
     def score_terms(self) -> list[str]:
         """The terms that ``flexible=True`` added to the score, in formula syntax."""
-        return list(self._metadata.figures["score_terms"])
+        return list(self._metadata.statistics.score_terms or [])
 
     @property
     def index_params(self) -> pd.Series:
@@ -376,9 +390,7 @@ class IsotonicViews(BlockViews):
 
         They are all zero if no direction predicts treatment at all.
         """
-        return pd.Series(
-            self._metadata.figures["index_slopes"], self._metadata.figures["index_names"], copy=True
-        )
+        return pd.Series(self._index.slopes, self._index.names, copy=True)
 
     @property
     def index_bse(self) -> pd.Series:
@@ -386,24 +398,22 @@ class IsotonicViews(BlockViews):
 
         They are NaN where not identified, and with ``flexible`` or ``exact``.
         """
-        return pd.Series(
-            self._metadata.figures["index_errors"], self._metadata.figures["index_names"], copy=True
-        )
+        return pd.Series(self._index.std_errors(), self._index.names, copy=True)
 
     @property
     def index_criterion(self) -> float:
         """The index's distance from a root of the score equation, on a chi-square scale."""
-        return self._metadata.figures["criterion"]
+        return self._index.criterion
 
     @property
     def index_steps(self) -> int:
         """The steps that the index solver took."""
-        return self._metadata.figures["steps"]
+        return self._index.steps
 
     @property
     def end_size(self) -> int:
         """The number of rows that each end group aims at; exact strata each have their own."""
-        return self._metadata.figures["end_size"]
+        return self._index.end_size
 
     @suggests_keywords
     def plot_propensity(self, ax: Axes | None = None, *, labels: Labels = None) -> Figure:

@@ -37,11 +37,11 @@ from isoate._data.variables import (
     with_strata,
 )
 from isoate._util.arrays import Flags, Floats, Ints, value_count_up_to_three
-from isoate._util.findings import Note, counted, listed, shown
+from isoate._util.findings import Finding, counted, listed, shown
 from isoate.exceptions import DataError, DataWarning
 
 
-def rows_in_use(inputs: Inputs, needed: Sequence[Column] = ()) -> tuple[Ints | None, list[Note]]:
+def rows_in_use(inputs: Inputs, needed: Sequence[Column] = ()) -> tuple[Ints | None, list[Finding]]:
     """Find the rows that are complete in the inputs and in some ``needed`` columns."""
     columns = [*needed, *inputs.treatment.columns.values()]
     masks = [(column.name, column.missing) for column in columns]
@@ -57,7 +57,7 @@ def rows_in_use(inputs: Inputs, needed: Sequence[Column] = ()) -> tuple[Ints | N
     return choose_rows(len(inputs.index), inputs.subset, merged, inputs.missing, weights)
 
 
-def build_sample(inputs: Inputs, positions: Ints | None, dropped: Sequence[Note] = ()) -> Sample:
+def build_sample(inputs: Inputs, positions: Ints | None, dropped: Sequence[Finding] = ()) -> Sample:
     """Code some complete rows, and note all that was dropped or looks wrong."""
     inputs, rows = inputs.unlearnt(), Rows(inputs.index, positions)
     try:
@@ -136,7 +136,9 @@ def build_outcome(expression: Expression, rows: Rows) -> Outcome:
 def beside(outcome: Outcome, sample: Sample) -> Outcome:
     """Warn of a covariate that is the outcome under another name."""
     notes = [
-        Note(f"The covariate {name!r} equals the outcome in every row. Leave it out.", DataWarning)
+        Finding(
+            f"The covariate {name!r} equals the outcome in every row.", DataWarning, "Leave it out."
+        )
         for design in filter(None, (sample.design, sample.adjusters))
         for name, values in zip(design.names, design.columns, strict=True)
         if values[0] == outcome.values[0] and np.array_equal(values, outcome.values)
@@ -158,13 +160,13 @@ def choose_rows(
     missing_by_column: Mapping[str, Flags],
     missing: str,
     weights: Column | None,
-) -> tuple[Ints | None, list[Note]]:
+) -> tuple[Ints | None, list[Finding]]:
     """Return the positions of the rows to use (None for all), and why the rest are out."""
     notes = []
     keep = np.full(n_given, subset is None)
     if subset is not None:
         keep[subset] = True
-        notes.append(Note(f"subset leaves out {counted(n_given - len(subset))}."))
+        notes.append(Finding(f"subset leaves out {counted(n_given - len(subset))}."))
     gaps = {name: mask & keep for name, mask in missing_by_column.items() if mask.any()}
     counts = [f"{name}: {mask.sum():,}" for name, mask in gaps.items() if mask.any()]
     if counts:
@@ -183,19 +185,20 @@ def choose_rows(
             text = (
                 f"Dropped {found}: {share:.0%} of the {counted(keep.sum())} "
                 f"{'given' if subset is None else 'in the subset'}. The estimate describes the "
-                "complete rows, which may differ from the rest. Impute and use isoate.pool."
+                "complete rows, which may differ from the rest."
             )
+            remedy = "Impute and use isoate.pool."
             if missing != "indicator":
-                text += " Where the gaps are in covariates, missing='indicator' keeps the rows."
-            notes.append(Note(text, DataWarning))
+                remedy += " Where the gaps are in covariates, missing='indicator' keeps the rows."
+            notes.append(Finding(text, DataWarning, remedy))
         else:
-            notes.append(Note(f"Dropped {found}."))
+            notes.append(Finding(f"Dropped {found}."))
         keep &= ~incomplete
     if weights is not None and keep.any():
         positions = np.flatnonzero(keep)
         if len(weightless := positions[_checked_weights(weights.take(positions)) == 0]):
             keep[weightless] = False
-            notes.append(Note(f"Dropped {counted(len(weightless))} of weight zero."))
+            notes.append(Finding(f"Dropped {counted(len(weightless))} of weight zero."))
     if not keep.any():
         reasons = "".join(f" {note}" for note in notes)
         raise DataError(f"No rows are left to use, of {n_given:,} given.{reasons}")
@@ -232,7 +235,7 @@ _HEAVY_SHARE = 0.2
 _HEAVY_MIN_ROWS = 50
 
 
-def screen(role: str, coded: Coded, rows: Rows) -> tuple[DesignMatrix, list[int], list[Note]]:
+def screen(role: str, coded: Coded, rows: Rows) -> tuple[DesignMatrix, list[int], list[Finding]]:
     """Return the design, the positions of the columns kept, and what was noticed."""
     names, notes = coded.names, list(coded.notes)
     extremes = np.column_stack([coded.matrix.min(axis=1), coded.matrix.max(axis=1)])
@@ -256,7 +259,7 @@ def screen(role: str, coded: Coded, rows: Rows) -> tuple[DesignMatrix, list[int]
     ):
         if dropped:
             found = listed((names[position] for position in sorted(dropped)), most=len(names))
-            notes.append(Note(f"Dropped from the {role} as {reason}: {found}."))
+            notes.append(Finding(f"Dropped from the {role} as {reason}: {found}."))
     design = DesignMatrix(_only(coded.matrix, kept), tuple(names[each] for each in kept), basis)
     for at, position in enumerate(kept):
         reach = np.abs(extremes[position] - basis.center[at]).max() / basis.spread[at]
@@ -268,7 +271,7 @@ def screen(role: str, coded: Coded, rows: Rows) -> tuple[DesignMatrix, list[int]
 
 def outlier_notes(
     name: str, values: Floats, rows: Rows, explained: Sequence[Flags] = ()
-) -> list[Note]:
+) -> list[Finding]:
     """Warn if one row holds much of a column's variation, unless a mask already explains it."""
     if len(values) < _OUTLIER_MIN_ROWS or value_count_up_to_three(values) < 3:
         return []
@@ -279,14 +282,16 @@ def outlier_notes(
         return []
     text = (
         f"Row {shown(rows.labels[row])} holds {centered[row] ** 2 / total:.0%} of the variation "
-        f"in {name!r}, with the value {values[row]:.6g}. One such row can decide the fit. If "
-        "it is a missing-value code or a typing error, correct it or set it to NaN. If it is real, "
-        "take the column's log or root, or fit without that row too and report both."
+        f"in {name!r}, with the value {values[row]:.6g}. One such row can decide the fit."
     )
-    return [Note(text, DataWarning, (name, int(row)))]
+    remedy = (
+        "If it is a missing-value code or a typing error, correct it or set it to NaN. If it is "
+        "real, take the column's log or root, or fit without that row too and report both."
+    )
+    return [Finding(text, DataWarning, remedy, row=(name, int(row)))]
 
 
-def heavy_weight_notes(name: str, weights: Floats, treated: Flags, rows: Rows) -> list[Note]:
+def heavy_weight_notes(name: str, weights: Floats, treated: Flags, rows: Rows) -> list[Finding]:
     """Warn if one sampling weight is much of its arm's total."""
     notes = []
     for arm, arm_name in enumerate(("control", "treated")):
@@ -294,10 +299,15 @@ def heavy_weight_notes(name: str, weights: Floats, treated: Flags, rows: Rows) -
         if share := dominant_share(own[treated == arm]):
             text = (
                 f"Row {shown(rows.labels[own.argmax()])} holds {share:.0%} of the weights "
-                f"{name!r} in the {arm_name} arm. One such row can decide the fit. If its weight "
-                "is a missing-value code or a typing error, correct it or set it to NaN."
+                f"{name!r} in the {arm_name} arm. One such row can decide the fit."
             )
-            notes.append(Note(text, DataWarning, (name, int(np.argmax(weights == own.max())))))
+            remedy = (
+                "If its weight is a missing-value code or a typing error, correct it or set it to"
+                " NaN."
+            )
+            notes.append(
+                Finding(text, DataWarning, remedy, row=(name, int(np.argmax(weights == own.max()))))
+            )
     return notes
 
 

@@ -14,7 +14,7 @@ from isoate._data.formula.factors import Factor, Scope, caller_names
 from isoate._data.formula.parse import EXPECTED_FORM, FormulaTerm, read_formula, read_terms
 from isoate._data.variables import column_code
 from isoate._util.arrays import Ints
-from isoate._util.findings import Note, listed, shown
+from isoate._util.findings import Finding, listed, shown
 from isoate._util.options import check_choice
 from isoate._util.types import ArrayLike, ColumnOption, EvalEnv, Frame, Level
 from isoate.exceptions import FormulaError, OptionError
@@ -113,7 +113,7 @@ class Inputs:
     subset: Ints | None = None
     formula: str | None = None
     source: Source | None = None
-    notes: Sequence[Note] = field(default_factory=list)
+    notes: Sequence[Finding] = field(default_factory=list)
 
     def check_outcome(self, outcome: Expression) -> None:
         """Refuse an outcome that the match already uses."""

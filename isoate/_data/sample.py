@@ -12,7 +12,7 @@ from isoate._data.columns.source import Source
 from isoate._data.formula.encoder import Encoder
 from isoate._data.variables import ExactStrata, Variables
 from isoate._util.arrays import Flags, Floats, Ints, chunks
-from isoate._util.findings import Note, listed
+from isoate._util.findings import Finding, listed
 from isoate.exceptions import DataError
 
 _EPSILON = np.finfo(float).eps
@@ -204,7 +204,7 @@ class Sample:
     rows: Rows
     names: Names
     encoder: Encoder
-    notes: tuple[Note, ...] = ()
+    notes: tuple[Finding, ...] = ()
     source: Source | None = None
 
     @property
@@ -239,7 +239,7 @@ class Outcome:
 
     name: str
     values: Floats
-    notes: tuple[Note, ...] = ()
+    notes: tuple[Finding, ...] = ()
 
     @cached_property
     def level(self) -> float:

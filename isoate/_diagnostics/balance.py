@@ -58,13 +58,11 @@ def balance_table(
     return table
 
 
-def population_balance(matched: FitArrays) -> pd.DataFrame:
+def population_balance(arrays: FitArrays) -> pd.DataFrame:
     """Compare the treated arm, before and after matching, with everyone."""
-    sample = matched.sample
+    sample = arrays.sample
     everyone = sample.row_weights
-    weights = np.array(
-        [everyone, everyone * sample.treated, matched.arrays["weights"] * sample.treated]
-    )
+    weights = np.array([everyone, everyone * sample.treated, arrays.weights() * sample.treated])
     weights /= weights.sum(axis=1, keepdims=True)
     rows = {}
     for name, values in described_columns(sample).items():

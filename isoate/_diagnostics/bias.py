@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from isoate._data.sample import DesignMatrix, Sample
+from isoate._data.sample import DesignMatrix, Outcome, Sample
 from isoate._inference.estimate_set import unit_totals
 from isoate._means.correction import CorrectedFit, outcome_designs
 from isoate._means.record import FitArrays
@@ -22,7 +22,8 @@ from isoate._weights.search.find import TermSearch
 from isoate.exceptions import BalanceWarning, SpecificationWarning
 
 USE_FLEXIBLE = "Use IsotonicMatching with flexible=True, which finds such terms and balances them."
-_LIMIT = 0.75  # standard errors
+USE_EXACT = "Cut the leading one into five bands with pd.qcut(), and match within them with exact=."
+_LIMIT = 0.75  # standard errors; a 95% interval with this bias misses one time in nine
 _LARGE_DIFFERENCE = 0.25
 _LEVEL = 0.05
 _CRITICAL = 1.96
@@ -37,20 +38,20 @@ class Correction(NamedTuple):
 
 
 def corrected_effect(
-    matched: FitArrays,
+    arrays: FitArrays,
+    weights: Floats,
     data: EstimationData,
     design: DesignMatrix,
-    searcher: TermSearch,
-    outcome: Floats,
-    progress: bool | None,
+    search: TermSearch,
+    raw: Outcome,
     contrast: Floats,
+    progress: bool | None,
 ) -> Correction:
-    """Correct the weights by one search, for a contrast of the means."""
-    sample, arrays = matched.sample, matched.arrays
-    columns = outcome_designs(searcher, data, outcome, arrays["propensity"], progress)[0]
-    weights = arrays["implied" if "implied" in arrays else "weights"]
+    """Correct some weights by one search, for a contrast of the two means."""
+    sample, outcome = arrays.sample, raw.centred
+    columns = outcome_designs(search, data, outcome, arrays.propensity(), progress)[0]
     regression = Regression(data, columns, outcome)
-    fit = CorrectedFit(regression, weights, arrays["target"], sample.clusters)
+    fit = CorrectedFit(regression, weights, arrays.target(), sample.clusters)
     imbalance, slopes = contrast @ fit.imbalance, regression.coefficients
     own, transform = slice(2, 2 + len(design.names)), design.basis.transform
     by_column = np.linalg.solve(transform, imbalance[own]) * (slopes[own] @ transform)
@@ -66,10 +67,10 @@ def corrected_effect(
 
     def error() -> float:
         influence = data.weigh(fit.known_index(slice(None)))
-        totals, _ = unit_totals(influence, data.arms() * weights, sample.units)
+        totals = unit_totals(influence, data.arms() * weights, sample.units)
         return float(np.linalg.norm(contrast @ totals)) / data.n_rows
 
-    return Correction(float(contrast @ fit.means), error, movers)
+    return Correction(float(contrast @ fit.means + contrast.sum() * raw.level), error, movers)
 
 
 def bias_findings(
@@ -81,13 +82,8 @@ def bias_findings(
     remedy: str,
 ) -> list[Finding]:
     """Find a correction that moves the estimate by much of its standard error."""
-    corrected, corrected_error, movers = correction
-    gap = abs(estimate - corrected)
-    if gap <= max(_LIMIT * error, 1e-7 * scale):
-        return []
-    # Where the terms explain much of the outcome, chance imbalance is part of the standard
-    # error. The limit then rises, so that it keeps the same risk of a miss: about one in nine.
-    if gap <= _CRITICAL * error - (_CRITICAL - _LIMIT) * corrected_error():
+    corrected, _, movers = correction
+    if abs(estimate - corrected) <= 1e-7 * scale or not _matters(estimate, error, correction):
         return []
     text = (
         f"The {name} is {estimate:.5g}, but {corrected:.5g} once the terms that drive the outcome "
@@ -98,32 +94,42 @@ def bias_findings(
 
 
 def indirect_bias_findings(
-    outcome: str, gap: float, error: float, movers: list[str], is_flexible: bool
+    outcome: str, estimate: float, error: float, correction: Correction, remedy: str
 ) -> list[Finding]:
-    """Find such a move for estimates that, unlike a mean, no regression can correct."""
+    """Find such a move in a mean that stands in for estimates which are no means."""
+    if not error or not _matters(estimate, error, correction):
+        return []
     text = (
         f"Covariates that drive {outcome} still differ between the matched arms, enough to move "
-        f"its mean by {abs(gap) / (error or np.inf):.1f} standard errors, so the intervals may "
-        f"miss the truth. The terms that matter most: {listed(movers, quote=False)}."
+        f"its mean by {abs(estimate - correction.value) / error:.1f} standard errors, so the "
+        f"intervals may miss the truth. The terms that matter most: "
+        f"{listed(correction.movers, quote=False)}."
     )
-    remedy = (
-        "Cut the leading one into five bands with pd.qcut(), and match within them with exact=."
-    )
-    remedy += "" if is_flexible else " If it is a curve or a product, use flexible=True."
-    return [Finding(text, BalanceWarning, remedy)] if abs(gap) > _LIMIT * error > 0 else []
+    return [Finding(text, BalanceWarning, remedy)]
 
 
-def imbalance_findings(matched: FitArrays, estimand: str, remedy: str) -> list[Finding]:
+def _matters(estimate: float, error: float, correction: Correction) -> bool:
+    """Tell whether the gap is above both 0.75 s and 1.96 s - 1.21 s_c.
+
+    s is the estimate's standard error, and s_c the corrected one's. Where the terms explain much
+    of the outcome, chance imbalance is part of s, and the second limit keeps the risk of a miss.
+    """
+    gap = abs(estimate - correction.value)
+    return (
+        gap > _LIMIT * error and gap > _CRITICAL * error - (_CRITICAL - _LIMIT) * correction.error()
+    )
+
+
+def imbalance_findings(arrays: FitArrays, estimand: str, remedy: str) -> list[Finding]:
     """Find columns that differ much between the matched arms, and by more than chance."""
-    sample, weights = matched.sample, matched.arrays["weights"] / matched.sample.n_rows
+    sample, weights = arrays.sample, arrays.weights() / arrays.sample.n_rows
     signed, basis = np.where(sample.treated, weights, -weights), sample.design.basis
     gaps = sample.design.columns @ signed - basis.center * signed.sum()
     limit, found = -ndtri(_LEVEL / 2 / len(gaps)), {}
 
     @cache
     def blocks() -> Ints:
-        arrays = matched.arrays
-        labels = arrays["block"] if "block" in arrays else arrays["propensity"].round(1)
+        labels = arrays.blocks.of_row() if arrays.blocks else arrays.propensity().round(1)
         return np.unique(labels, return_inverse=True)[1]
 
     # Only a column that differs by some of its overall spread can differ much in an arm's.

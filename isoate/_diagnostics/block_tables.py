@@ -5,13 +5,16 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from isoate._data.sample import Outcome
 from isoate._data.variables import Variable
 from isoate._inference.estimate_set import joint_covariance
-from isoate._means import pipeline
-from isoate._means.record import FitArrays
+from isoate._means.correction import SearchedFit
+from isoate._means.paper import OutcomeFit, influence_of, paper_fit
+from isoate._means.record import FitArrays, required
 from isoate._means.regression import OutcomeDesign
 from isoate._util.arrays import Floats, ratio
 from isoate._util.types import Boundary
+from isoate._weights.blocks import find_match
 from isoate._weights.data import EstimationData
 from isoate._weights.options import PAPER_POWERS, end_sizes, floor_power
 from isoate._weights.rule import score_design
@@ -36,29 +39,33 @@ _HEADINGS = {
 }
 
 
-def block_table(matched: FitArrays) -> pd.DataFrame:
+def block_table(arrays: FitArrays) -> pd.DataFrame:
     """Describe each block; with an outcome, its effect too."""
-    sample, arrays = matched.sample, matched.arrays
-    blocks, size = arrays["block"], 2 * len(arrays["block_shares"])
+    sample = arrays.sample
+    own, fit = required(arrays.blocks), arrays.outcome
+    blocks, size = own.of_row(), 2 * len(own.shares)
     block_arms = 2 * blocks + sample.treated
     counts = np.bincount(block_arms, minlength=size).reshape(-1, 2)
     weight = np.bincount(block_arms, sample.weights, size).reshape(-1, 2)
-    index = pd.Series(arrays["index"]).groupby(blocks)
+    index = pd.Series(own.index()).groupby(blocks)
     table = {
         "index_min": index.min(),
         "index_max": index.max(),
         "n_control": counts[:, 0],
         "n_treated": counts[:, 1],
         "score": weight[:, 1] / weight.sum(axis=1),
-        "target_share": arrays["block_shares"],
+        "target_share": own.shares,
     }
     if sample.exact:
         first = np.unique(blocks, return_index=True)[1]
         table = {"stratum": np.array(sample.exact.names)[sample.exact.of_row[first]], **table}
     notes = []
-    if "residual" in arrays:
+    if fit and fit.residuals and fit.block_means:
         shares = (1 if sample.weights is None else sample.weights) / weight.take(block_arms)
-        columns = np.diff(arrays["block_means"], axis=1)[:, 0], _block_errors(matched, shares)
+        columns = (
+            np.diff(fit.block_means(), axis=1)[:, 0],
+            _block_errors(arrays, fit.residuals(), shares),
+        )
         table["effect"], table["std_err"] = np.where(counts.all(axis=1), columns, np.nan)
         notes.append("A block's standard error takes the blocks as given.")
     frame = pd.DataFrame(table).rename_axis("block")
@@ -66,9 +73,9 @@ def block_table(matched: FitArrays) -> pd.DataFrame:
     return frame
 
 
-def _block_errors(matched: FitArrays, shares: Floats) -> Floats:
-    """Return standard errors, given each row's share of the weight in its side."""
-    sample, blocks, residuals = matched.sample, matched.arrays["block"], matched.arrays["residual"]
+def _block_errors(arrays: FitArrays, residuals: Floats, shares: Floats) -> Floats:
+    """Return standard errors, given each row's share of the weight in its block arm."""
+    sample, blocks = arrays.sample, required(arrays.blocks).of_row()
     errors = np.where(sample.treated, shares, -shares) * residuals
     if sample.clusters is None:
         variance = np.bincount(blocks, errors**2)
@@ -78,24 +85,23 @@ def _block_errors(matched: FitArrays, shares: Floats) -> Floats:
         variance = (totals**2).groupby(level=0).sum().to_numpy() * (count / (count - 1))
     is_alone = shares > 1 - 1e-9
     leverage_correction = errors**2 * ratio(shares, 1 - shares)
-    for arm in (0, 1):  # a row alone in its side borrows its arm's variance
+    for arm in (0, 1):  # a row alone in its block arm borrows its arm's variance
         own = sample.treated == arm
         lenders = own & ~is_alone
         pooled = residuals[lenders] ** 2 / (1 - shares[lenders])
         leverage_correction[own & is_alone] = (
-            pooled.mean() if len(pooled) else matched.arrays["outcome"][own].var(ddof=1)
+            pooled.mean() if len(pooled) else required(arrays.outcome).values[own].var(ddof=1)
         )
     return np.sqrt(variance + np.bincount(blocks, leverage_correction))
 
 
-def boundary_sensitivity(matched: FitArrays, outcome: Floats) -> pd.DataFrame:
+def boundary_sensitivity(arrays: FitArrays) -> pd.DataFrame:
     """Estimate again, with the same terms, under each end size."""
-    sample, plan = matched.sample, matched.plan
-    assert plan is not None and matched.rule is not None
-    data = EstimationData.of(sample, score_design(sample, matched.rule.terms)[0])
-    indices = [Variable("", "", each) for each in matched.arrays.get("indices", ())]
-    searches = matched.outcome_terms and (matched.outcome_terms[0], matched.outcome_terms[-1])
-    designs = [OutcomeDesign(data, [*sample.variables, *indices], terms) for terms in searches]
+    sample, options, held = arrays.sample, required(arrays.options), required(arrays.outcome)
+    data = EstimationData.of(sample, score_design(sample, required(arrays.rule).terms)[0])
+    variables = [*sample.variables, *(Variable("", "", each) for each in held.indices)]
+    designs = [OutcomeDesign(data, variables, terms) for terms in held.terms]
+    outcome = Outcome("", held.values).centred
     rules: dict[str, Boundary] = {
         f"N^({top}/{bottom})": lambda n, top=top, bottom=bottom: floor_power(n, top, bottom)  # type: ignore[misc]
         for top, bottom in PAPER_POWERS
@@ -104,13 +110,17 @@ def boundary_sensitivity(matched: FitArrays, outcome: Floats) -> pd.DataFrame:
     rows, notes = {}, []
     for name, boundary in rules.items():
         try:
-            match = pipeline.find_match(data, replace(plan, boundary=boundary))
+            match = find_match(data, replace(options, boundary=boundary))
         except OverlapError as error:
             rows[name] = [np.nan] * 5
             notes.append(f"{name}: {error}")
             continue
-        fit = pipeline.fit_outcome(match, outcome, plan, designs, sample.clusters)
-        covariance, _ = joint_covariance([pipeline.influence(match, fit)], sample.units)
+        fit: OutcomeFit
+        if designs:
+            fit = SearchedFit(match, designs, outcome, sample.clusters)
+        else:
+            fit = paper_fit(match, outcome, options.adjust)
+        covariance, _ = joint_covariance([influence_of(match, fit)], sample.units)
         sizes = end_sizes(boundary, data)[1], len(match.weight), len(match.unmatched)
         contrast = np.array([-1.0, 1.0])
         rows[name] = [

@@ -9,7 +9,7 @@ import numpy as np
 import scipy
 
 from isoate._inference.estimate_set import unit_totals
-from isoate._means.record import FitArrays
+from isoate._means.record import FitArrays, required
 from isoate._util.arrays import Floats, ratio
 from isoate._weights.data import EstimationData
 from isoate._weights.options import ESTIMANDS
@@ -28,26 +28,26 @@ class BiasBound:
     covariance: Floats
 
     @classmethod
-    def of(cls, matched: FitArrays, estimand: str, effect: float, variance: float) -> "BiasBound":
+    def of(cls, arrays: FitArrays, estimand: str, effect: float, variance: float) -> "BiasBound":
         """Measure a fit."""
-        sample, arrays = matched.sample, matched.arrays
+        sample = arrays.sample
         weights = sample.row_weights
-        squares, inverse_scores = model_residuals(matched) ** 2, arrays["weights"] / weights
+        squares, inverse_scores = model_residuals(arrays) ** 2, arrays.weights() / weights
         sigma2, nu2 = (float(np.mean(weights * each)) for each in (squares, inverse_scores**2))
 
         # The influence of nu2 allows for the estimated score.
-        score, tilted = arrays["propensity"], ESTIMANDS[estimand]
+        score, tilted = arrays.propensity(), ESTIMANDS[estimand]
         own = np.where(sample.treated, score, 1 - score)
         control, treated = tilted.target(score)
         target = ratio(np.where(sample.treated, treated, control), tilted.tilt(score))
         of_nu2 = (2 * target * ratio(own, 1 - own) - 1) * inverse_scores**2
         of_scale = nu2 * (squares - sigma2) + sigma2 * (of_nu2 - np.mean(weights * of_nu2))
         of_scale = ratio(of_scale, np.array(2 * np.sqrt(sigma2 * nu2)))
-        of_effect = sum(arrays["terms"].values(), np.zeros(sample.n_rows))
-        by_arm = np.array([~sample.treated, sample.treated]) * arrays["weights"]
-        totals = unit_totals(weights * [of_effect, of_scale] / sample.n_rows, by_arm, sample.units)[
-            0
-        ]
+        of_effect = sum(
+            required(arrays.outcome).influence_terms().values(), np.zeros(sample.n_rows)
+        )
+        by_arm = np.array([~sample.treated, sample.treated]) * arrays.weights()
+        totals = unit_totals(weights * [of_effect, of_scale] / sample.n_rows, by_arm, sample.units)
         covariance = totals @ totals.T
         if covariance[0, 0]:  # the correlation stays, whichever standard error was chosen
             covariance[[0, 1], [1, 0]] *= np.sqrt(variance / covariance[0, 0])
@@ -92,16 +92,22 @@ def e_value(risk_ratio: float) -> float:
     return float(larger + np.sqrt(larger * (larger - 1)))
 
 
-def model_residuals(matched: FitArrays) -> Floats:
+def model_residuals(arrays: FitArrays) -> Floats:
     """Return the fit's own residuals; or those of a regression in each arm, within blocks."""
-    arrays, sample = matched.arrays, matched.sample
-    if "model_residual" in arrays:
-        return arrays["model_residual"]
+    sample = arrays.sample
+    if own_residuals := required(arrays.outcome).model_residuals:
+        return own_residuals()
     data = EstimationData.of(sample)
-    block_arms = 2 * arrays.get("block", 0) + sample.treated.astype(np.intp)
+    block_arms = 2 * (arrays.blocks.of_row() if arrays.blocks else 0) + sample.treated.astype(
+        np.intp
+    )
     size = block_arms.max() + 1
     columns = np.vstack(
-        [arrays["outcome"] - arrays["outcome"].mean(), data.covariates, data.regressors]
+        [
+            required(arrays.outcome).values - required(arrays.outcome).values.mean(),
+            data.covariates,
+            data.regressors,
+        ]
     )
     columns -= np.array(
         [ratio(data.totals(block_arms, size, c), data.totals(block_arms, size)) for c in columns]

@@ -5,9 +5,9 @@ import pandas as pd
 
 from isoate._data.sample import Sample
 from isoate._data.variables import Variable
-from isoate._means.record import FitArrays
+from isoate._means.record import FitArrays, required
 from isoate._util.arrays import LARGE, Flags, Floats, Ints, effective_size, value_count_up_to_three
-from isoate._util.findings import Finding, Note, counted, listed, shown
+from isoate._util.findings import Finding, counted, listed, shown
 from isoate._weights.blocks import BlockWeights
 from isoate._weights.options import ESTIMANDS, MatchOptions
 from isoate.exceptions import OverlapWarning
@@ -16,6 +16,12 @@ ARMS = ("control", "treated")
 NARROW = (
     "Use estimand='ato', which weights by overlap, or trim='optimal'; both change the population."
 )
+FEWER_TERMS = "Regress on fewer or simpler terms."
+OTHER_ESTIMAND = {
+    False: "Use estimand='att', which needs no counterpart for them.",
+    True: "Use estimand='atc', which needs no counterpart for them.",
+}
+"""By whether the rows that lack a counterpart are treated."""
 _UNTRUSTWORTHY_SHARE = 0.1
 _THIN_STANDS_FOR, _THIN_SHARE = 150, 0.25
 _EXTRAPOLATING = 3.0
@@ -33,13 +39,13 @@ _HEADINGS = {
 }
 
 
-def overlap_table(matched: FitArrays) -> pd.DataFrame:
+def overlap_table(arrays: FitArrays) -> pd.DataFrame:
     """Describe each arm's scores and matching weights."""
-    rows, arrays = {}, matched.arrays
+    rows, all_implied = {}, arrays.implied_weights()
     for arm, name in enumerate(ARMS):
-        member = matched.sample.treated == arm
-        scores, weights = arrays["propensity"][member], arrays["weights"][member]
-        implied = arrays["implied"][member] if "implied" in arrays else weights
+        member = arrays.sample.treated == arm
+        scores, weights = arrays.propensity()[member], arrays.weights()[member]
+        implied = all_implied[member]
         rows[name] = {
             "n": len(scores),
             "score_min": scores.min(),
@@ -47,7 +53,7 @@ def overlap_table(matched: FitArrays) -> pd.DataFrame:
             "effective_n": effective_size(weights),
             "max_weight": weights.max(),
             "max_weight_share": weights.max() / weights.sum(),
-            "no_counterpart": int(member[matched.unmatched].sum()),
+            "no_counterpart": int(member[arrays.unmatched].sum()),
             "n_negative": int(np.count_nonzero(implied < -1e-9)),
         }
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("arm")
@@ -63,9 +69,9 @@ def unmatched_share(sample: Sample, estimand: str, unmatched: Ints) -> float:
     return len(unmatched) / float(sizes @ ESTIMANDS[estimand].needs_match or sample.n_rows)
 
 
-def left_out_findings(sample: Sample, match: BlockWeights, plan: MatchOptions) -> list[Finding]:
+def left_out_findings(sample: Sample, match: BlockWeights, options: MatchOptions) -> list[Finding]:
     """Say what became of the rows in blocks with one arm, and of those that ``trim`` left out."""
-    name, findings = plan.estimand.upper(), []
+    name, findings = options.estimand.upper(), []
     is_out = match.per_row(match.trimmed[:, None]) if match.trimmed.any() else None
     merged, lost = match.unmatched, match.unmatched[:0]
     if is_out is not None:
@@ -73,18 +79,18 @@ def left_out_findings(sample: Sample, match: BlockWeights, plan: MatchOptions) -
         is_out[lost] = False
 
     def found(rows: Ints) -> str:
-        controls, treated = ESTIMANDS[plan.estimand].needs_match
+        controls, treated = ESTIMANDS[options.estimand].needs_match
         whole = "all" if controls == treated else f"the {ARMS[int(treated)]}"
-        share = unmatched_share(sample, plan.estimand, rows)
+        share = unmatched_share(sample, options.estimand, rows)
         return (
             f"{counted(len(rows))} ({share:.1%} of {whole} rows) with no counterpart in the other "
             "arm"
         )
 
-    if plan.trim is not None:
-        findings.append(trim_finding(sample, plan.estimand, is_out, match.score[~match.trimmed]))
+    if options.trim is not None:
+        findings.append(trim_finding(sample, options.estimand, is_out, match.score[~match.trimmed]))
     remaining = f"The {name} is for the remaining rows only."
-    if len(lost) and plan.no_overlap == "trim":
+    if len(lost) and options.no_overlap == "trim":
         findings.append(Finding(f"Trimmed {found(lost)}. {remaining}"))
     elif len(lost):
         where = "They have no block to join."
@@ -97,16 +103,12 @@ def left_out_findings(sample: Sample, match: BlockWeights, plan: MatchOptions) -
         )
     if len(merged):
         text = f"Found {found(merged)}, and merged them into the next block."
-        if (share := unmatched_share(sample, plan.estimand, merged)) > _UNTRUSTWORTHY_SHARE:
+        if (share := unmatched_share(sample, options.estimand, merged)) > _UNTRUSTWORTHY_SHARE:
             lead = "Most rows have no counterpart. " if share > 0.5 else ""
             text = f"{lead}{text} This {name} is an extrapolation and cannot be trusted."
-        remedy = (
-            f"{NARROW} no_overlap='trim' leaves out just these rows, and no_overlap='raise' "
-            "refuses the fit."
-        )
-        arms = sample.treated[merged]
-        if plan.estimand == "ate" and (arms.all() or not arms.any()):
-            remedy += f" estimand='{'atc' if arms[0] else 'att'}' needs no counterpart for them."
+        remedy, arms = NARROW, sample.treated[merged]
+        if options.estimand == "ate" and (arms.all() or not arms.any()):
+            remedy = OTHER_ESTIMAND[bool(arms[0])]
         findings.append(Finding(text, OverlapWarning, remedy, share > _UNTRUSTWORTHY_SHARE))
     return findings
 
@@ -145,23 +147,17 @@ def thin_block_findings(match: BlockWeights) -> list[Finding]:
     return [Finding(text, OverlapWarning, NARROW)] if share > _THIN_SHARE else []
 
 
-def extrapolation_findings(matched: FitArrays, means: Floats) -> list[Finding]:
+def extrapolation_findings(arrays: FitArrays, means: Floats, remedy: str) -> list[Finding]:
     """Find a regression that reaches far beyond the rows of one arm."""
-    arrays, findings = matched.arrays, []
-    is_chosen = matched.plan is None or not matched.plan.flexible
-    remedy = (
-        "Regress on fewer or simpler terms, or narrow the question. " if is_chosen else ""
-    ) + NARROW
-    if "implied" in arrays:
-        implied, weights = arrays["implied"], arrays["weights"]
-        if (inflation := implied @ implied / (weights @ weights)) > _EXTRAPOLATING:
-            text = (
-                f"The regression extrapolates: {np.count_nonzero(implied < 0):,} of its implied "
-                f"weights are negative, and they have {inflation:.1f} times the variance of "
-                "matching."
-            )
-            findings.append(Finding(text, OverlapWarning, remedy))
-    low, high = arrays["outcome"].min(), arrays["outcome"].max()
+    implied, weights, findings = arrays.implied_weights(), arrays.weights(), []
+    if (inflation := implied @ implied / (weights @ weights)) > _EXTRAPOLATING:
+        text = (
+            f"The regression extrapolates: {np.count_nonzero(implied < 0):,} of its implied "
+            f"weights are negative, and they have {inflation:.1f} times the variance of matching."
+        )
+        findings.append(Finding(text, OverlapWarning, remedy))
+    outcome = required(arrays.outcome).values
+    low, high = outcome.min(), outcome.max()
     for arm in np.flatnonzero(
         np.abs(means - means.clip(low, high)) > 1e-9 * (high - low + abs(high))
     ):
@@ -173,7 +169,7 @@ def extrapolation_findings(matched: FitArrays, means: Floats) -> list[Finding]:
     return findings
 
 
-def one_arm_level_notes(sample: Sample, estimand: str) -> list[Note]:
+def one_arm_level_notes(sample: Sample, estimand: str) -> list[Finding]:
     """Name the dummies and levels that only one arm has."""
     found: list[list[str]] = [[], []]
     factors = tuple(f"{v.name}[" for v in sample.variables if v.levels)
@@ -192,22 +188,20 @@ def one_arm_level_notes(sample: Sample, estimand: str) -> list[Note]:
             if not sizes.all():
                 text = f"{level:g}" if isinstance(level, float) else shown(level)
                 found[int(sizes.argmax())].append(f"{variable.name} = {text}")
-    advice = " They have no counterpart. Leave those rows out with subset=, or pool rare levels."
-    return [
-        Note(
-            f"Only {arm} rows have {listed(cases, quote=False)}.{(advice if matters else '')}",
-            OverlapWarning if matters else None,
-        )
-        for arm, cases, matters in zip(
-            ARMS, found, ESTIMANDS[estimand].needs_match.tolist(), strict=True
-        )
-        if cases
-    ]
+    findings = []
+    for arm, cases, matters in zip(ARMS, found, ESTIMANDS[estimand].needs_match, strict=True):
+        text = f"Only {arm} rows have {listed(cases, quote=False)}."
+        if cases and matters:
+            remedy = "Leave those rows out with subset=, or pool rare levels."
+            findings.append(Finding(f"{text} They have no counterpart.", OverlapWarning, remedy))
+        elif cases:
+            findings.append(Finding(text))
+    return findings
 
 
-def one_arm_range_findings(matched: FitArrays, estimand: str) -> list[Finding]:
+def one_arm_range_findings(arrays: FitArrays, estimand: str) -> list[Finding]:
     """Find an end of a variable's range that holds many rows, all of one arm."""
-    sample, findings = matched.sample, []
+    sample, findings = arrays.sample, []
     numbers = [variable for variable in sample.variables if not variable.levels]
     # With so many rows of the other arm expected, to see none is beyond chance.
     enough = np.log(4000 * max(len(numbers), 1))
@@ -220,10 +214,10 @@ def one_arm_range_findings(matched: FitArrays, estimand: str) -> list[Finding]:
                     continue
                 values, is_own = sign * variable.values, sample.treated == arm
                 edge = values[~is_own].max()
-                beyond = (values > edge) & (matched.arrays["weights"] > 0)
+                beyond = (values > edge) & (arrays.weights() > 0)
                 if beyond.sum() < enough or value_count_up_to_three(values) < 3:
                     continue
-                probabilities = np.abs(arm - matched.arrays["propensity"][beyond])
+                probabilities = np.abs(arm - arrays.propensity()[beyond])
                 heap = np.count_nonzero(values[beyond] == values.max())
                 is_many = beyond.sum() > _RANGE_SHARE * sample.n_rows
                 if (is_many and probabilities.sum() > 2 * enough) or heap * (

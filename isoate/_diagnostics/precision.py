@@ -9,7 +9,7 @@ from isoate._diagnostics.overlap import ARMS, NARROW, one_arm_level_notes
 from isoate._inference.estimate_set import EstimateSet, cluster_shares
 from isoate._means.record import FitArrays
 from isoate._util.arrays import Floats, effective_size
-from isoate._util.findings import Finding, Note, counted
+from isoate._util.findings import Finding, counted
 from isoate._weights.data import EstimationData
 from isoate._weights.index import Index
 from isoate.exceptions import (
@@ -26,15 +26,15 @@ _ERRORS_AGREE = 1.2
 SCORE_INTERVAL = "Report conf_int(method='score'), which the summary shows."
 
 
-def sample_size_notes(sample: Sample) -> list[Note]:
+def sample_size_notes(sample: Sample) -> list[Finding]:
     """Warn of a design that is wider than an arm, and of few clusters."""
     notes, units, smaller_arm = [], sample.units, sample.smaller_arm
     if len(sample.design.names) > smaller_arm:
         text = (
             f"The design has more columns ({len(sample.design.names):,}) than the smaller arm has "
-            f"rows ({counted(smaller_arm)}), so the score is overfitted. Use fewer covariates."
+            f"rows ({counted(smaller_arm)}), so the score is overfitted."
         )
-        notes.append(Note(text, SmallSampleWarning))
+        notes.append(Finding(text, SmallSampleWarning, "Use fewer covariates."))
     if sample.names.groups:
         weights = np.array([~sample.treated, sample.treated, np.ones(sample.n_rows)])
         shares = cluster_shares(weights * sample.row_weights, units)
@@ -45,31 +45,35 @@ def sample_size_notes(sample: Sample) -> list[Note]:
         )
         if is_few or min(arms) < FEW:
             text = (
-                f"groups {sample.names.groups!r} has {units.count:,} clusters, which by their size "
-                f"and weight are worth {overall:.1f}, and {min(arms):.1f} in one arm. The standard "
-                "errors are themselves noisy. Report the analytic interval, which allows for that "
-                "with t, and not the estimate plus or minus two standard errors."
+                f"groups {sample.names.groups!r} has {units.count:,} clusters, whose sizes and "
+                f"weights leave an effective number of {overall:.1f}, and {min(arms):.1f} in one "
+                "arm. The standard errors are themselves noisy."
             )
-            notes.append(Note(text, SmallSampleWarning))
+            remedy = (
+                "Report the analytic interval, which allows for that with t, and not the estimate"
+                " plus or minus two standard errors."
+            )
+            notes.append(Finding(text, SmallSampleWarning, remedy))
     return notes
 
 
-def small_arm_findings(matched: FitArrays) -> list[Finding]:
+def small_arm_findings(arrays: FitArrays) -> list[Finding]:
     """Find an arm with too few rows, or too few that carry weight, for a normal interval."""
-    sample = matched.sample
+    sample = arrays.sample
     if (smaller_arm := sample.smaller_arm) < FEW:
         text = (
             f"One arm has only {counted(smaller_arm)}. With under {FEW}, standard errors are "
             "themselves noisy, and intervals miss more often than they claim."
         )
         return [Finding(text, SmallSampleWarning, "Read them as too narrow.")]
-    sizes = effective_sizes(matched)
+    sizes = effective_sizes(arrays)
     arm = int(sizes.argmin())
     rows = sample.n_treated if arm else sample.n_rows - sample.n_treated
     if sizes[arm] >= min(FEW, rows / 5):
         return []
     text = (
-        f"After weighting, the {counted(rows, f'{ARMS[arm]} row')} are worth only {sizes[arm]:.1f}."
+        f"After weighting, the {counted(rows, f'{ARMS[arm]} row')} have an effective size of only "
+        f"{sizes[arm]:.1f}."
     )
     if (
         sample.weights is not None
@@ -99,9 +103,9 @@ def regression_findings(data: EstimationData, harm: str, remedy: str) -> list[Fi
     return [Finding(text, SmallSampleWarning, remedy)] if data.smaller_arm < FEW * width else []
 
 
-def effective_sizes(matched: FitArrays) -> Floats:
+def effective_sizes(arrays: FitArrays) -> Floats:
     """Return Kish's effective size of each arm after matching."""
-    weights, treated = matched.arrays["weights"], matched.sample.treated
+    weights, treated = arrays.weights(), arrays.sample.treated
     squares = weights * weights
     own = squares @ treated
     return np.array([weights.sum() - weights @ treated, weights @ treated]) ** 2 / [
@@ -116,19 +120,19 @@ def few_events_findings(shares: Floats, sizes: Floats) -> list[Finding]:
     counts = sizes[:, None] * np.column_stack([shares, 1 - shares])
     arm, kind = divmod(int(counts.argmin()), 2)
     text = (
-        f"The {ARMS[arm]} arm has the worth of only {counts.min():.1f} "
+        f"The {ARMS[arm]} arm has an effective number of only {counts.min():.1f} "
         f"{('events', 'non-events')[kind]}. With under {FEW}, the normal interval and the "
         "p-value are unreliable."
     )
     return [Finding(text, SmallSampleWarning, SCORE_INTERVAL)] if counts.min() < FEW else []
 
 
-def tail_findings(matched: FitArrays, levels: Floats) -> list[Finding]:
+def tail_findings(arrays: FitArrays, levels: Floats) -> list[Finding]:
     """Find a quantile with so few rows beyond it that draws cannot show its spread."""
-    size, tails = effective_sizes(matched).min(), np.minimum(levels, 1 - levels)
+    size, tails = effective_sizes(arrays).min(), np.minimum(levels, 1 - levels)
     least = _FEW_BEYOND_A_QUANTILE / size
     text = (
-        f"One arm has the worth of only {size * tails.min():.1f} rows beyond its "
+        f"One arm has only {size * tails.min():.1f} effective rows beyond its "
         f"{levels[tails.argmin()]:g} quantile, so that interval is too narrow."
     )
     bound = np.ceil(least * 1000) / 1000
@@ -138,7 +142,7 @@ def tail_findings(matched: FitArrays, levels: Floats) -> list[Finding]:
 
 def disagreement_findings(estimates: EstimateSet, at: int = 0) -> list[Finding]:
     """Find standard errors that are further apart than the draws' own noise explains."""
-    if estimates.draws is None:
+    if estimates.draws is None or np.isnan(estimates.covariance[at, at]):
         return []
     draws = estimates.draws[~np.isnan(estimates.draws[:, at]), at]
     errors = {kind: estimates.std_errors(kind)[at] for kind in ("analytic", "bootstrap")}
@@ -159,6 +163,6 @@ def disagreement_findings(estimates: EstimateSet, at: int = 0) -> list[Finding]:
 
 
 def with_sample_checks(sample: Sample, estimand: str) -> Sample:
-    """Note levels that one arm lacks, too many columns, and too few clusters."""
+    """Finding levels that one arm lacks, too many columns, and too few clusters."""
     notes = *one_arm_level_notes(sample, estimand), *sample_size_notes(sample)
     return replace(sample, notes=sample.notes + notes)

@@ -33,10 +33,10 @@ def outside_support(sample: Sample, scores: Floats, kept: Flags, estimand: str) 
     return np.flatnonzero(outside & kept)
 
 
-def overlap_findings(matched: FitArrays, kept: Flags, estimand: str) -> list[Finding]:
+def overlap_findings(arrays: FitArrays, kept: Flags, estimand: str) -> list[Finding]:
     """Find rows that lack a counterpart, and one row that carries its arm."""
-    sample, scores, texts = matched.sample, matched.arrays["propensity"], []
-    in_target = matched.arrays["target"] > 0
+    sample, scores, texts = arrays.sample, arrays.propensity(), []
+    in_target = arrays.target() > 0
     outside = outside_support(sample, scores, kept, estimand)
     outside = outside[in_target[outside]]
     share = unmatched_share(sample, estimand, outside)
@@ -52,6 +52,6 @@ def overlap_findings(matched: FitArrays, kept: Flags, estimand: str) -> list[Fin
             f"The probability of the other arm is below {_TINY_PROBABILITY:g} in {counted(tiny)}."
         )
     for arm, name in enumerate(ARMS):
-        if heaviest := dominant_share(matched.arrays["weights"][sample.treated == arm]):
+        if heaviest := dominant_share(arrays.weights()[sample.treated == arm]):
             texts.append(f"One row carries {heaviest:.0%} of the {name} arm's weight.")
     return [Finding(text, OverlapWarning, NARROW) for text in texts]

@@ -9,7 +9,7 @@ import numpy as np
 from isoate._data.sample import Units
 from isoate._inference.estimate_set import EstimateSet
 from isoate._util.arrays import Floats, Ints
-from isoate._util.findings import Note
+from isoate._util.findings import Finding
 from isoate._util.options import DRAWS, check_choice, check_count, check_flag, resolve_seed, stream
 from isoate._util.parallel import check_parallel_options, parallel_map, progress_bar
 from isoate._util.types import Seed
@@ -99,9 +99,6 @@ class Resampler:
 
     def __call__(self, draw: int) -> tuple[list[float], str]:
         """Return one draw's estimates, with NaN for those that it lacks, and the reason."""
-        # glibc hands freed memory back, and pays a third of a draw to get it again, until it
-        # has seen a block this large (32 MB at most) come and go. The block is never touched.
-        np.empty(min(4 * self.__sizeof__(), 30 << 20), dtype=np.uint8)
         counts, scale = _chosen_units(self._units, stream(self._seed, DRAWS, draw))
         values, reason = [], ""
         for task in self._tasks:
@@ -133,22 +130,20 @@ class Resampler:
 
 
 def with_draws(
-    estimates: EstimateSet, tasks: Sequence[Task], units: Units, run: FitOptions
-) -> tuple[EstimateSet, list[Note]]:
-    """Add the draws that a run asks for, and report those that failed."""
-    if not run.n_boot:
-        return estimates, []
-    draws, reason = Resampler(tasks, units, run.seed).run(run.n_boot, run.n_jobs, run.progress)
-    estimates = replace(estimates, draws=draws, seed=run.seed, cov_type=run.cov_type)
-    text = (
+    estimates: EstimateSet, tasks: Sequence[Task], units: Units, options: FitOptions
+) -> tuple[EstimateSet, list[Finding]]:
+    """Add the draws that the options ask for, and report those that failed."""
+    resampler = Resampler(tasks, units, options.seed)
+    draws, reason = resampler.run(options.n_boot, options.n_jobs, options.progress)
+    estimates = replace(estimates, draws=draws, seed=options.seed)
+    cause = (
         f"{estimates.n_failed:,} of {len(draws):,} bootstrap draws failed, because {reason}. The "
         "bootstrap figures leave them out, and so may understate the uncertainty."
     )
-    if run.cov_type == "bootstrap" and np.count_nonzero((~np.isnan(draws)).any(axis=1)) < 2:
-        raise OverlapError(f"cov_type='bootstrap' needs draws. {text}")
-    if estimates.influence is not None:
-        text += " Compare them with the analytic ones."
-    return estimates, [Note(text, BootstrapWarning)] if estimates.n_failed else []
+    if options.cov_type == "bootstrap" and np.count_nonzero((~np.isnan(draws)).any(axis=1)) < 2:
+        raise OverlapError(f"cov_type='bootstrap' needs draws. {cause}")
+    remedy = "Compare them with the analytic ones." if estimates.influence else ""
+    return estimates, [Finding(cause, BootstrapWarning, remedy)] if estimates.n_failed else []
 
 
 def _chosen_units(units: Units, rng: np.random.Generator) -> tuple[Ints, Floats | None]:

@@ -33,24 +33,26 @@ class Label:
 
 @dataclass(frozen=True)
 class Influence:
-    """How the rows of one match move its two means, the controls' and the treated's.
+    """How the ``n_rows`` of one weighting move ``size`` numbers, such as its two means.
 
-    On any run of rows, ``terms`` gives the weighted influence values, and the part of each
-    row's noise that fitting hid from its residual. ``weights`` gives each mean's weights,
-    which tell how much of it one cluster holds. ``rows`` are among those of the units.
+    On any run of rows, ``terms`` gives the weighted influence values, and the leverage corrections,
+    whose squares restore the noise that fitting took from the residuals. ``weights`` gives each
+    arm's weights, which tell how much of it one cluster holds. ``rows`` are among those of the
+    sampling units.
     """
 
     terms: Callable[[slice], tuple[Floats, Floats]]
     weights: Callable[[], Floats]
     n_rows: int
+    size: int = 2
     rows: Ints | None = None
 
-    def spread(self, chunk: slice, size: int) -> tuple[Floats, Floats]:
-        """Return both kinds of term on a run of ``size`` rows of the units."""
+    def on_units(self, chunk: slice, count: int) -> tuple[Floats, Floats]:
+        """Return both kinds of term on a run of ``count`` rows of the units; zero off our rows."""
         if self.rows is None:
             return self.terms(chunk)
-        start, stop = self.rows.searchsorted([chunk.start, chunk.start + size])
-        terms = np.zeros((2, 2, size))
+        start, stop = self.rows.searchsorted([chunk.start, chunk.start + count])
+        terms = np.zeros((2, self.size, count))
         terms[:, :, self.rows[start:stop] - chunk.start] = self.terms(slice(start, stop))
         return terms[0], terms[1]
 
@@ -72,24 +74,18 @@ class EstimateSet:
     cov_type: str = "analytic"
 
     @classmethod
-    def of_means(cls, means: Floats, parts: Sequence[Influence], units: Units) -> "EstimateSet":
-        """Hold the two means of each of some matches."""
+    def of_influence(
+        cls, values: Floats, parts: Sequence[Influence], units: Units
+    ) -> "EstimateSet":
+        """Hold the raw numbers of some parts, which get their labels when they are combined."""
         n_rows = units.count if units.of_row is None else len(units.of_row)
 
         def influence() -> Floats:
             return n_rows * np.vstack(
-                [part.spread(slice(0, n_rows), n_rows)[0] / part.n_rows for part in parts]
+                [part.on_units(slice(0, n_rows), n_rows)[0] / part.n_rows for part in parts]
             )
 
-        labels = (Label("POM0", "mean"), Label("POM1", "mean")) * len(parts)
-        return cls(labels, means, *joint_covariance(parts, units), influence)
-
-    @classmethod
-    def without_variance(cls, labels: Sequence[Label], values: Floats) -> "EstimateSet":
-        """Hold estimates whose errors can only come from draws."""
-        size = len(values)
-        covariance = np.full((size, size), np.nan)
-        return cls(tuple(labels), values, covariance, np.full(size, np.inf), cov_type="bootstrap")
+        return cls((), values, *joint_covariance(parts, units), influence)
 
     @property
     def names(self) -> list[str]:
@@ -177,45 +173,51 @@ class EstimateSet:
 
 
 def joint_covariance(parts: Sequence[Influence], units: Units) -> tuple[Floats, Floats]:
-    """Return the covariance of all parts' means, and the degrees of freedom of each."""
-    size = 2 * len(parts)
-    covariance, df = np.zeros((size, size)), np.full(size, np.inf)
-    sizes = np.repeat([float(part.n_rows) for part in parts], 2)
+    """Return the covariance of all parts' numbers, and the degrees of freedom of each.
+
+    It is the sum over units of t t', where t totals the influence values over n, plus the sum over
+    rows of c c', where c is the leverage correction over n. A survey has no c.
+    """
+    n_rows = np.repeat([float(part.n_rows) for part in parts], [part.size for part in parts])
     if units.of_row is None:
+        covariance = np.zeros((len(n_rows), len(n_rows)))
         for chunk in chunks(units.count):
             count = min(chunk.stop, units.count) - chunk.start
-            for kind in zip(*(part.spread(chunk, count) for part in parts), strict=True):
+            for kind in zip(*(part.on_units(chunk, count) for part in parts), strict=True):
                 covariance += cross_products(kind[0] if len(kind) == 1 else np.concatenate(kind))
-        return covariance / np.outer(sizes, sizes), df
-    every_row = slice(0, len(units.of_row))
-    values, leverage_correction = (
-        np.hstack([part.spread(every_row, every_row.stop) for part in parts]) / sizes[:, None]
-    )
-    totals = np.empty((size, units.count))
-    for at, part in enumerate(parts):
-        own = slice(2 * at, 2 * at + 2)
-        weights = np.zeros((2, every_row.stop))
+        return covariance / np.outer(n_rows, n_rows), np.full(len(n_rows), np.inf)
+    count, totals, corrections, df = len(units.of_row), [], [], []
+    for part in parts:
+        values, correction = part.on_units(slice(0, count), count)
+        weights = np.zeros((2, count))
         weights[:, slice(None) if part.rows is None else part.rows] = part.weights()
-        totals[own], df[own] = unit_totals(values[own], weights, units)
-    # A survey's variance is the design-based one, with nothing added.
-    return cross_products(totals) + cross_products(leverage_correction) * (units.strata is None), df
+        totals.append(unit_totals(values, weights, units))
+        corrections.append(correction)
+        df += [degrees_of_freedom(weights, units)] * part.size
+    covariance = cross_products(np.vstack(totals))
+    if units.strata is None:
+        covariance += cross_products(np.vstack(corrections))
+    return covariance / np.outer(n_rows, n_rows), np.array(df, dtype=float)
 
 
-def unit_totals(values: Floats, weights: Floats, units: Units) -> tuple[Floats, float]:
-    """Sum values within units, so that the squares add up to a variance; and give its freedom."""
+def unit_totals(values: Floats, weights: Floats, units: Units) -> Floats:
+    """Sum values within units, scaled so that the squares add up to a variance.
+
+    In a survey's stratum of n units, totals are centred and multiplied by sqrt(n / (n - 1)). Of g
+    clusters, each is multiplied by sqrt((g - 1) / g) / (1 - share), as in a jackknife, where share
+    is the cluster's larger share of an arm's ``weights``.
+    """
     if units.of_row is None:
-        return values, np.inf
+        return values
     totals = _by_unit(values, units)
     if units.strata is not None:
         sizes = np.bincount(units.strata)
         means = np.array([np.bincount(units.strata, each) for each in totals]) / sizes
-        totals = (totals - means[:, units.strata]) * np.sqrt(sizes / (sizes - 1))[units.strata]
-        return totals, degrees_of_freedom(weights, units)
+        return (totals - means[:, units.strata]) * np.sqrt(sizes / (sizes - 1))[units.strata]
     shares = cluster_shares(weights, units)
-    # The jackknife's correction: a mean leans towards a large cluster, and hides its error.
-    present, leverage = np.count_nonzero(shares.any(axis=0)), shares.max(axis=0).clip(max=0.9)
-    totals *= np.sqrt((present - 1) / present) / (1 - leverage)
-    return totals, degrees_of_freedom(weights, units)
+    present = np.count_nonzero(shares.any(axis=0))
+    leverage = shares.max(axis=0).clip(max=0.9)  # a cluster may hold a whole arm of a subgroup
+    return totals * np.sqrt((present - 1) / present) / (1 - leverage)
 
 
 def degrees_of_freedom(weights: Floats, units: Units) -> float:
@@ -223,6 +225,8 @@ def degrees_of_freedom(weights: Floats, units: Units) -> float:
 
     A stratum with no row of a subpopulation adds nothing to its variance, and does not count.
     """
+    if units.of_row is None:
+        return np.inf
     if units.strata is not None:
         in_use = np.unique(units.strata[_by_unit(weights, units).any(axis=0)])
         return int(np.isin(units.strata, in_use).sum()) - len(in_use)

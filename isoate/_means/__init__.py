@@ -1,1 +1,1 @@
-"""From a match and an outcome to estimates and their influence values."""
+"""From weights and an outcome to two means, and how each row moves them."""

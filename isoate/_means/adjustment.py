@@ -1,4 +1,4 @@
-"""Regression within sides, which moves both arms to the target population's covariates."""
+"""Regression within block arms, which moves both arms to the target population's covariates."""
 
 import numpy as np
 

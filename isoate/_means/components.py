@@ -4,8 +4,7 @@ import numpy as np
 
 from isoate._data.sample import Outcome, Units
 from isoate._inference.estimate_set import unit_totals
-from isoate._means.paper import BlockFit
-from isoate._means.pipeline import OutcomeFit
+from isoate._means.paper import BlockFit, OutcomeFit
 from isoate._util.arrays import Floats, cross_products
 from isoate._weights.blocks import BlockWeights
 
@@ -16,7 +15,7 @@ def influence_terms(match: BlockWeights, fit: OutcomeFit, outcome: Outcome) -> d
     """Return m, M and A, without sampling weights.
 
     m and M each grow with the outcome's level and cancel, so their sum comes first. M is what
-    is left of it by m, in which each side's mean is weighted as if the score were known.
+    is left of it by m, in which each block arm's mean is weighted as if the score were known.
     """
     combined = np.diff(fit.known_index(_ALL), axis=0)[0]
     means = fit.block_means if isinstance(fit, BlockFit) else match.means(outcome.centred)
@@ -32,7 +31,7 @@ def variance_components(
     """Split the effect's analytic variance."""
     data = match.data
     rows = np.array([np.diff(fit.known_index(_ALL), axis=0)[0], terms["A"], terms["m"]])
-    totals, _ = unit_totals(data.weigh(rows), data.arms() * match.weights, units)
+    totals = unit_totals(data.weigh(rows), data.arms() * match.weights, units)
     squares = cross_products(totals) / data.n_rows**2
     small = np.sum(np.diff(fit.leverage_correction(_ALL), axis=0) ** 2) / data.n_rows**2
     small *= units.strata is None

@@ -156,7 +156,15 @@ class SearchedFit(CorrectedFit):
     ) -> None:
         regression = Regression(match.data, designs[0], outcome)
         super().__init__(regression, match.gentle_weights, match.row_targets, clusters)
-        self._lenient = designs[1]
+        self._match, self._lenient = match, designs[1]
+
+    def by_block_arm(self) -> Floats:
+        """Return each block arm's mean: the block's fitted mean, plus its own mean residual."""
+        match = self._match
+        mass = match.weight * match.target
+        fitted = np.transpose([(match.means(each) * mass).sum(axis=1) for each in self.fitted])
+        means = ratio(fitted, mass.sum(axis=1, keepdims=True)) + match.means(self.residuals)
+        return means + (self.means - match.shares @ means)
 
     def estimated_index(self, chunk: slice) -> Floats:
         """Return A, which is zero: the correction removes the index's first-order effect."""

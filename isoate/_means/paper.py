@@ -10,8 +10,9 @@ from functools import cached_property
 import numpy as np
 
 from isoate._data.sample import Sample
-from isoate._inference.estimate_set import unit_totals
+from isoate._inference.estimate_set import Influence, unit_totals
 from isoate._means.adjustment import Adjustment
+from isoate._means.correction import SearchedFit
 from isoate._util.arrays import (
     NEGLIGIBLE_VARIANCE,
     Flags,
@@ -45,13 +46,13 @@ class BlockFit:
             self.block_means -= np.einsum("ak,kba->ba", self._slopes, adjustment.block_gaps)
         self.means = match.shares @ self.block_means
         self.index_term: IndexTerm | None = None
-        # By mean and side: the multiple of the residual, and T times the block's gap.
+        # By mean and block arm: the multiple of the residual, and T times the block's gap.
         self._inverse_scores = (np.eye(2)[:, None, :] * match.multiplier).reshape(2, -1)
         self._spreads = (self.block_means - self.means).T.repeat(2, axis=1) * match.target.ravel()
 
     @cached_property
     def residuals(self) -> Floats:
-        """The outcome less its mean in the row's side, and less its regression."""
+        """The outcome less its mean in the row's block arm, and less its regression."""
         residuals = self.match.per_row(-self.block_means)
         residuals += self.outcome
         for chunk in chunks(len(residuals)) if self._adjustment else ():
@@ -82,6 +83,10 @@ class BlockFit:
             return match.data.arms(chunk) * self._correction_by_row[chunk]
         return scales.take(match.block_arms[chunk], axis=1) * self.residuals[chunk]
 
+    def by_block_arm(self) -> Floats:
+        """Return the table of means whose average over the target's blocks is ``means``."""
+        return self.block_means
+
     def implied_weights(self) -> Floats:
         """Return the weights whose difference in means is the estimate."""
         weights = self.match.weights
@@ -94,7 +99,7 @@ class BlockFit:
 
     @cached_property
     def _scales_by_block_arm(self) -> Floats | None:
-        """Each mean's multiple of the residual, where all rows of a side have one leverage."""
+        """Each mean's multiple of the residual, where all rows of a block arm have one leverage."""
         match, rows = self.match, self.match.weight.ravel()
         if match.data.weights is not None or self._adjustment or match.weight.max(axis=0).min() < 2:
             return None
@@ -122,12 +127,15 @@ class BlockFit:
         return leverage_correction
 
 
+OutcomeFit = BlockFit | SearchedFit
+
+
 def leverage_scales(
     weights: Floats, on_means: Floats, on_slopes: Floats | float, treated: Flags, rows: Floats
 ) -> Floats:
     """Scale residuals so that their squares are the variance that their leverages hid.
 
-    Each entry stands for so many ``rows``. Leverage on a side's mean counts once, which is
+    Each entry stands for so many ``rows``. Leverage on a block arm's mean counts once, which is
     unbiased. Leverage on slopes counts twice, as in a jackknife, since the rows that have it also
     have the noisiest weights.
     """
@@ -139,6 +147,25 @@ def leverage_scales(
         borrowed, lenders = (rows * weights**2) @ (own & (remainder == 0)), own & (remainder > 0)
         squares[lenders] += borrowed / remainder[lenders] / rows[lenders].sum()
     return np.sqrt(squares)
+
+
+def paper_fit(match: BlockWeights, outcome: Floats, adjust: bool) -> BlockFit:
+    """Estimate both means as the paper does, or with a regression within blocks."""
+    fit = BlockFit(match, outcome, Adjustment(match) if adjust else None)
+    fit.index_term = index_term(match, fit.residuals)
+    return fit
+
+
+def influence_of(match: BlockWeights, fit: OutcomeFit) -> Influence:
+    """Give each row's v(m + M + A), where v is its sampling weight, and its leverage correction."""
+    data = match.data
+
+    def terms(chunk: slice) -> tuple[Floats, Floats]:
+        values = fit.known_index(chunk)
+        values += fit.estimated_index(chunk)
+        return data.weigh(values, chunk), fit.leverage_correction(chunk)
+
+    return Influence(terms, lambda: data.arms() * match.weights, data.n_rows)
 
 
 def index_term(match: BlockWeights, residuals: Floats) -> IndexTerm | None:
@@ -187,7 +214,7 @@ class WithinBlockCovariates:
         own_score = match.weight / match.weight.sum(axis=1, keepdims=True)
         # For any tilt, D is the residual times the other arm's T, over the own score squared.
         table = ratio(match.target[:, ::-1] * slope[:, None], own_score**2) / data.n_rows
-        # Residuals sum to zero in each side, so the covariates need no centring.
+        # Residuals sum to zero in each block arm, so the covariates need no centring.
         both = data.weigh(match.per_row(table))
         both *= residuals
         total = data.covariates @ both
@@ -243,5 +270,5 @@ def index_errors(sample: Sample, match: BlockWeights, slopes: Floats) -> Floats:
     normalising = (np.eye(width) - np.outer(slopes, slopes) / length**2) / length
     mapping = normalising @ transform.T @ across.inverse_jacobian(steepness * variance)
     influence = data.weigh(across.influence_of(mapping)(slice(None)))
-    totals, _ = unit_totals(influence, data.weigh(np.ones((1, data.n_rows))), sample.units)
+    totals = unit_totals(influence, data.weigh(np.ones((1, data.n_rows))), sample.units)
     return np.sqrt((totals**2).sum(axis=1)) / data.n_rows

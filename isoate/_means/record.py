@@ -1,92 +1,222 @@
-"""What an analysis found, as plain values. Results, checks, reports and files all read this."""
+"""What an analysis found. Results, checks, reports and files all read these records.
 
-from dataclasses import dataclass, field, replace
+A ``Deferred`` field is a function with no arguments, since many a fit never needs its value.
+"""
+
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any, TypeVar
+
+import pandas as pd
 
 from isoate._data.sample import Names, Sample
-from isoate._util.arrays import Ints
-from isoate._util.findings import Note
-from isoate._util.lazy import Lazy
+from isoate._util.arrays import Floats, Ints
+from isoate._util.findings import Finding
 from isoate._weights.options import MatchOptions
 from isoate._weights.rule import ScoreRule
 from isoate._weights.search.terms import Term
+from isoate.exceptions import OptionError
+
+_Value = TypeVar("_Value")
+Deferred = Callable[[], _Value]
+
+
+def known(value: _Value) -> Deferred[_Value]:
+    """Hold a value that is at hand in a deferred field."""
+    return lambda: value
+
+
+def required(value: _Value | None) -> _Value:
+    """Return a part of a record that only some methods of weighting have."""
+    if value is None:
+        raise OptionError("This needs blocks along an index, which method='ipw' does not form.")
+    return value
+
+
+@dataclass(frozen=True)
+class Counts:
+    """Numbers of rows, and of what groups them. None is a count that does not apply."""
+
+    given: int
+    used: int
+    treated: int | None = None
+    unmatched: int | None = None
+    trimmed: int | None = None
+    clusters: int | None = None
+    strata: int | None = None
+    blocks: int | None = None
+
+    def lines(self) -> dict[str, int]:
+        """Return the counts beyond the rows in use that a table shows, under their headings."""
+        found = {}
+        if self.treated is not None:
+            found = {"Treated": self.treated, "Controls": self.used - self.treated}
+        others = {"Trimmed": self.trimmed, "Clusters": self.clusters, "Strata": self.strata}
+        return found | {k: n for k, n in (others | {"Blocks": self.blocks}).items() if n}
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The choices that a summary lists, as it words them. None is one that does not apply."""
+
+    end_size: str | None = None
+    adjustment: str | None = None
+    exact_strata: str | None = None
+    trim: str | None = None
+    score: str | None = None
+    strata_of: str | None = None
+    matches: str | None = None
+    caliper: str | None = None
+    radius: str | None = None
+    outcome_model: str | None = None
+    folds: str | None = None
+    event: str | None = None
+    horizon: str | None = None
+    scale: str | None = None
+    imputations: str | None = None
+
+    def lines(self) -> dict[str, str]:
+        """Return those that apply, under their headings."""
+        return {k.replace("_", " ").capitalize(): v for k, v in asdict(self).items() if v}
+
+
+@dataclass(frozen=True)
+class IndexFit:
+    """The isotonic score's index: coefficients of length 1, and how the solver fared."""
+
+    names: list[str]
+    slopes: Floats
+    std_errors: Deferred[Floats]
+    criterion: float
+    steps: int
+    end_size: int
+
+
+@dataclass(frozen=True)
+class Statistics:
+    """Figures beside the estimates. Estimates that are derived from others have none.
+
+    ``components`` split the effect's variance. ``adjusted`` and ``corrected`` are the effect with
+    a linear and with a searched regression. ``effective_sizes`` are the arms', for a 0/1 outcome.
+    """
+
+    index: IndexFit | None = None
+    score_terms: list[str] | None = None
+    outcome_terms: list[str] | None = None
+    outcome_curves: list[str] | None = None
+    components: Deferred[dict[str, float]] | None = None
+    adjusted: Deferred[float] | None = None
+    corrected: float | None = None
+    effective_sizes: Floats | None = None
+    few_events: bool = False
+    balance: Deferred[pd.DataFrame] | None = None
+    overlap: Deferred[pd.DataFrame] | None = None
+    curves: pd.DataFrame | None = None
+    fraction_missing: Floats | None = None
 
 
 @dataclass(frozen=True)
 class FitMetadata:
-    """All that can be said of an analysis without its rows.
-
-    ``counts`` has "given", "used" and "treated", and where they apply "unmatched", "trimmed",
-    "blocks", "clusters" and "strata". ``settings`` are for the summary. ``figures`` has, where
-    they apply:
-
-    - once the rows are gone, or for a summary, the frames "balance" and "overlap";
-    - "index_names", "index_slopes", "index_errors", "criterion", "steps" and "end_size";
-    - "flexible", "score_terms" and "outcome_terms";
-    - the variance's "components", and the "adjusted" and the "corrected" effect;
-    - for a 0/1 outcome, each arm's "effective_sizes", and "few_events";
-    - survival "curves", and pooling's "fraction_missing".
-    """
+    """All that can be said of an analysis without its rows."""
 
     title: str
     estimand: str
     names: Names
     columns: tuple[str, ...]
-    counts: dict[str, int]
-    settings: dict[str, str]
+    counts: Counts
+    settings: Settings
     outcome: str | None = None
-    notes: tuple[Note, ...] = ()
-    figures: Lazy = field(default_factory=Lazy)
+    notes: tuple[Finding, ...] = ()
+    statistics: Statistics = field(default_factory=Statistics)
+    flexible: bool = False
 
     @classmethod
     def of(
-        cls, sample: Sample, title: str, estimand: str, settings: dict[str, str]
+        cls, sample: Sample, title: str, estimand: str, settings: Settings, **counts: int
     ) -> "FitMetadata":
-        """Describe a sample."""
-        units = sample.units
-        counts = {
-            "given": len(sample.rows.given),
-            "used": sample.n_rows,
-            "treated": sample.n_treated,
-        }
-        counts |= {"clusters": units.count} if sample.names.groups else {}
-        counts |= {"strata": units.n_strata} if units.n_strata else {}
-        return cls(
-            title, estimand, sample.names, sample.design.names, counts, settings, None, sample.notes
+        """Describe a sample, with any further counts."""
+        sizes = Counts(
+            len(sample.rows.given),
+            sample.n_rows,
+            sample.n_treated,
+            clusters=sample.units.count if sample.names.groups else None,
+            strata=sample.units.n_strata or None,
+            **counts,
         )
+        columns = sample.design.names
+        return cls(title, estimand, sample.names, columns, sizes, settings, None, sample.notes)
 
-    def on_scale(self, scale: str) -> "FitMetadata":
-        """Say that the estimates are not differences of means."""
-        return replace(self, settings={**self.settings, "Scale": scale})
-
-    def noting(self, *notes: Note) -> "FitMetadata":
-        """Return the facts with more notes."""
+    def noting(self, *notes: Finding) -> "FitMetadata":
+        """Return a copy with more notes."""
         return replace(self, notes=tuple(dict.fromkeys((*self.notes, *notes))))
 
-    def with_figures(self, **figures: object) -> "FitMetadata":
-        """Return the facts with more figures, or functions that give them."""
-        return replace(self, figures=self.figures.plus(**figures))
+    def with_settings(self, **settings: Any) -> "FitMetadata":
+        """Return a copy with other settings."""
+        return replace(self, settings=replace(self.settings, **settings))
+
+    def with_statistics(self, **statistics: Any) -> "FitMetadata":
+        """Return a copy with more statistics."""
+        return replace(self, statistics=replace(self.statistics, **statistics))
+
+
+@dataclass(frozen=True)
+class BlockArrays:
+    """Each row's block and its value of the index, and each block's share of the target."""
+
+    of_row: Deferred[Ints]
+    index: Deferred[Floats]
+    shares: Floats
+
+
+@dataclass(frozen=True)
+class OutcomeArrays:
+    """An outcome and its fit, by row. ``influence_terms`` add up to the effect's influence.
+
+    In blocks, there are ``residuals``, and a table of ``block_means``. An outcome model leaves
+    ``model_residuals``. A search gives the ``terms`` of its regression, and the same with the
+    runners-up; they may be in some ``indices``, which follow the sample's variables.
+    """
+
+    values: Floats
+    influence_terms: Deferred[dict[str, Floats]]
+    implied_weights: Deferred[Floats] | None = None
+    residuals: Deferred[Floats] | None = None
+    block_means: Deferred[Floats] | None = None
+    model_residuals: Deferred[Floats] | None = None
+    terms: tuple[tuple[Term, ...], ...] = ()
+    indices: tuple[Floats, ...] = ()
+
+
+@dataclass(frozen=True)
+class Neighbours:
+    """Row i is matched to the rows ``order[start[i]:stop[i]]``."""
+
+    order: Ints
+    start: Ints
+    stop: Ints
 
 
 @dataclass(frozen=True)
 class FitArrays:
     """The rows of an analysis.
 
-    By row, ``arrays`` has "propensity", "weights" and "target" (v times T, with mean 1); with
-    blocks, "block" and "index"; with an outcome, "outcome", "implied", the influence "terms"
-    and, in blocks, "residual"; with an outcome model, its "model_residual".
-    By block, it has "block_shares" and "block_means".
-    ``unmatched`` lists the rows that have no counterpart although the estimand needs one.
-    ``outcome_terms`` has the terms of the outcome's regression, and the same with the runners-up.
-    They may be in the "indices" of ``arrays``, which follow the sample's variables.
+    ``weights`` sum to the number of rows in each arm. ``target`` is each row's weight in the
+    target population, with mean 1. ``unmatched`` lists the rows that have no counterpart although
+    the estimand needs one. Only isotonic matching has ``options``.
     """
 
     sample: Sample
-    arrays: Lazy
+    propensity: Deferred[Floats]
+    weights: Deferred[Floats]
+    target: Deferred[Floats]
     unmatched: Ints
     rule: ScoreRule | None
-    plan: MatchOptions | None = None
-    outcome_terms: tuple[tuple[Term, ...], ...] = ()
+    options: MatchOptions | None = None
+    blocks: BlockArrays | None = None
+    outcome: OutcomeArrays | None = None
+    neighbours: Neighbours | None = None
 
-    def with_arrays(self, **arrays: object) -> "FitArrays":
-        """Return the rows with more arrays, or functions that give them."""
-        return replace(self, arrays=self.arrays.plus(**arrays))
+    def implied_weights(self) -> Floats:
+        """Return the weights that give the estimate, or else the matching weights."""
+        implied = self.outcome and self.outcome.implied_weights
+        return implied() if implied else self.weights()

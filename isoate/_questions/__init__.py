@@ -1,1 +1,1 @@
-"""Whole analyses: match, estimate, check and resample, for one question or for many."""
+"""One file for each kind of question, and the engine that does the inference for all."""

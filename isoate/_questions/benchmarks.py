@@ -10,16 +10,16 @@ import numpy as np
 from isoate._data.sample import DesignMatrix, Outcome, Sample, find_basis
 from isoate._diagnostics.confounding import BiasBound
 from isoate._inference.bootstrap import FitOptions
-from isoate._means.record import FitArrays
-from isoate._questions.isotonic import Matcher
+from isoate._means.record import FitArrays, required
+from isoate._methods.isotonic import isotonic_weighting
 from isoate._util.findings import listed, shown, suggestion
 from isoate.exceptions import OptionError
 
 
-def benchmark(matched: FitArrays, full: BiasBound, names: Sequence[str]) -> dict[str, float]:
+def benchmark(arrays: FitArrays, full: BiasBound, names: Sequence[str]) -> dict[str, float]:
     """Return what some covariates explain of the outcome and the weights, given the rest."""
-    sample, plan = matched.sample, matched.plan
-    if plan is None:
+    sample, options = arrays.sample, arrays.options
+    if options is None:
         raise OptionError(
             "benchmark refits by isotonic matching; call it on that estimator's results."
         )
@@ -35,19 +35,20 @@ def benchmark(matched: FitArrays, full: BiasBound, names: Sequence[str]) -> dict
             raise OptionError(
                 f"{name!r} is matched exactly, so it cannot be left out as a benchmark."
             )
-    outcome = Outcome("", matched.arrays["outcome"])
+    outcome = Outcome("", required(arrays.outcome).values)
     if (design := _without(sample.design, is_left_out)) is None:
         short = _without_covariates(sample, outcome)
     else:
         variables = [each for each in sample.variables if not is_left_out(each.name)]
         adjusters = sample.adjusters and _without(sample.adjusters, is_left_out)
-        matcher = Matcher(
-            replace(sample, design=design, variables=variables, adjusters=adjusters), plan
+        fewer = replace(sample, design=design, variables=variables, adjusters=adjusters)
+        weighting = isotonic_weighting(fewer, options)
+        fit = weighting.fit_means(outcome, FitOptions("analytic", 0, 0, 1, None, checks=False))
+        refitted, effect = (
+            replace(weighting.arrays, outcome=fit.arrays),
+            fit.means[1] - fit.means[0],
         )
-        analysis, _ = matcher.analyse(outcome, FitOptions("analytic", 0, 0, 1, None, checks=False))
-        short = BiasBound.of(
-            analysis.matched, plan.estimand, float(np.diff(analysis.means)[0]), 0.0
-        )
+        short = BiasBound.of(refitted, options.estimand, float(effect), 0.0)
     return {
         "cf_y": float(np.clip(short.sigma2 / (full.sigma2 or np.inf) - 1, 0, 1)),
         "cf_d": float(np.clip(full.nu2 / short.nu2 - 1, 0, 1)),

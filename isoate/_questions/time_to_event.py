@@ -9,13 +9,12 @@ from isoate._data.sample import Outcome
 from isoate._diagnostics.overlap import ARMS
 from isoate._diagnostics.precision import FEW
 from isoate._inference.bootstrap import FitOptions
-from isoate._inference.estimate_set import EstimateSet, Label
+from isoate._inference.estimate_set import Label
 from isoate._inference.intervals import critical_values
-from isoate._means.record import FitMetadata
-from isoate._questions.isotonic import Matcher
-from isoate._questions.reweighted import reweighted, stand_in_findings
+from isoate._methods.weighting import DrawnWeights, Weighting, stand_in_findings, weights_part
+from isoate._questions.engine import Answer, infer
 from isoate._util.arrays import Flags, Floats, Ints, effective_size, ratio
-from isoate._util.findings import Finding, Note, announce, counted, listed
+from isoate._util.findings import Finding, counted, listed
 from isoate._weights.data import EstimationData
 from isoate.exceptions import DataError, OptionError, SmallSampleWarning
 
@@ -63,7 +62,11 @@ class Survival:
         """Return both arms' survival."""
         return (1 - ratio(events, at_risk)).clip(0).cumprod(axis=1)
 
-    def __call__(self, data: EstimationData, weights: Floats) -> Floats:
+    def __call__(self, draw: DrawnWeights) -> Floats:
+        """Return a draw's figures."""
+        return self.figures(draw.data, draw.weights)
+
+    def figures(self, data: EstimationData, weights: Floats) -> Floats:
         """Return all the figures."""
         at_risk, events = self.tables(data, weights)
         curves = self.curves(at_risk, events)
@@ -83,52 +86,43 @@ class Survival:
 
 
 def survival_effects(
-    matcher: Matcher,
+    weighting: Weighting,
     time: Outcome,
     event: Outcome,
     at: Floats,
     horizon: float | None,
-    run: FitOptions,
-) -> tuple[EstimateSet, FitMetadata]:
+    options: FitOptions,
+) -> Answer:
     """Estimate risks at some times, mean times to a horizon, the hazard ratio and the curves."""
-    data, weights = matcher.match.data, matcher.match.weights
-    _check(matcher, time, event, {"at": at, "horizon": np.array([horizon] if horizon else [])})
+    data, weights = weighting.data, weighting.arrays.weights()
+    _check(weighting, time, event, {"at": at, "horizon": np.array([horizon] if horizon else [])})
     function = Survival(time.values, event.values == 1, at, horizon)
-    values, labels = function(data, weights), _labels(time.name, at, horizon)
-    size, n_band = len(labels), len(values) - len(labels)
+    values, labels = function.figures(data, weights), _labels(time.name, at, horizon)
 
     # A martingale residual is high where the event came early, whatever the censoring.
     at_risk, events = function.tables(data, weights)
     hazard = ratio(events.sum(axis=0), at_risk.sum(axis=0)).cumsum()
     excess = event.values - hazard[function.times[1:].searchsorted(time.values, "right")]
-    findings = stand_in_findings(matcher, Outcome("the risk of the event", excess), run)
-    if run.checks:
-        findings += _few_events_findings(matcher, time.values, event.values == 1, at)
-    if missing := [
-        label.name for label, value in zip(labels, values, strict=False) if np.isnan(value)
-    ]:
+    findings = stand_in_findings(weighting, Outcome("the risk of the event", excess), options)
+    if options.checks:
+        findings += _few_events_findings(weighting, time.values, event.values == 1, at)
+    if missing := [x.name for x, value in zip(labels, values, strict=False) if np.isnan(value)]:
         findings.append(
             Finding(f"{listed(missing, quote=False)} cannot be estimated: an arm has no event.")
         )
 
-    announce(notes := [*time.notes, *event.notes])
-    band = [Label(f"step {number}", "mean") for number in range(n_band)]
-    full, metadata = reweighted(
-        matcher, function, EstimateSet.without_variance([*labels, *band], values), run, findings
+    # The curves' points get draws like any estimate, for their band, and are then set aside.
+    size, notes = len(labels), [*time.notes, *event.notes]
+    points = [Label(f"step {number}", "mean", time.name) for number in range(len(values) - size)]
+    part = weights_part(weighting, [*labels, *points], values, function, options, findings, notes)
+    full, metadata, rows = infer([part], options)
+    errors = full.std_errors()[size:].reshape(2, -1)
+    metadata = metadata.noting(Finding(_ASSUMED)).with_settings(
+        event=event.name, horizon=None if horizon is None else f"{horizon:.12g}"
     )
-    curves = _curves(
-        matcher, function, full.std_errors()[size:].reshape(2, -1), full.df[0], time.values
-    )
-    estimates = replace(
-        EstimateSet.without_variance(labels, values[:size]),
-        df=full.df[:size],
-        draws=None if full.draws is None else full.draws[:, :size],
-        seed=full.seed,
-    )
-    settings = {**metadata.settings, "Event": event.name}
-    settings |= {} if horizon is None else {"Horizon": f"{horizon:.12g}"}
-    metadata = replace(metadata, outcome=time.name, settings=settings)
-    return estimates, metadata.noting(*notes, Note(_ASSUMED)).with_figures(curves=curves)
+    curves = _curves(weighting, function, errors, full.df[0], time.values)
+    estimates = full.combined(labels, np.eye(size, len(values)))
+    return Answer(estimates, metadata.with_statistics(curves=curves), rows)
 
 
 def _labels(outcome: str, at: Floats, horizon: float | None) -> list[Label]:
@@ -149,7 +143,7 @@ def _labels(outcome: str, at: Floats, horizon: float | None) -> list[Label]:
     ]
 
 
-def _check(matcher: Matcher, time: Outcome, event: Outcome, asked: dict[str, Floats]) -> None:
+def _check(weighting: Weighting, time: Outcome, event: Outcome, asked: dict[str, Floats]) -> None:
     if negative := np.count_nonzero(time.values < 0):
         raise DataError(
             f"The time {time.name!r} must not be negative; it is in {counted(negative)}, down to "
@@ -164,7 +158,9 @@ def _check(matcher: Matcher, time: Outcome, event: Outcome, asked: dict[str, Flo
     if not event.values.any():
         raise DataError(f"The event {event.name!r} must be 1 in some row; every row is censored.")
     for arm, name in enumerate(ARMS):
-        last = time.values[(matcher.sample.treated == arm) & (matcher.match.weights > 0)].max()
+        last = time.values[
+            (weighting.sample.treated == arm) & (weighting.arrays.weights() > 0)
+        ].max()
         for option, times in asked.items():
             if (times > last).any():
                 raise OptionError(
@@ -174,21 +170,21 @@ def _check(matcher: Matcher, time: Outcome, event: Outcome, asked: dict[str, Flo
 
 
 def _few_events_findings(
-    matcher: Matcher, time: Floats, event: np.ndarray, at: Floats
+    weighting: Weighting, time: Floats, event: np.ndarray, at: Floats
 ) -> list[Finding]:
     """Find the first figure that rests on few events, or on few rows still at risk."""
-    weights, first = matcher.match.weights, at.min(initial=np.inf)
+    weights, first = weighting.arrays.weights(), at.min(initial=np.inf)
     by_first = f"events by time {first:g}" if len(at) else "events"
     cases = [(event & (time <= first), by_first, "a later time")]
     if len(at):
         cases.append((time >= at.max(), f"rows at risk at time {at.max():g}", "an earlier time"))
     for rows, what, choice in cases:
         for arm, name in enumerate(ARMS):
-            own = weights[rows & (matcher.sample.treated == arm)]
+            own = weights[rows & (weighting.sample.treated == arm)]
             if (size := effective_size(own) if own.any() else 0.0) < FEW:
                 text = (
-                    f"The {name} arm has the worth of only {size:.1f} {what}, so intervals may be "
-                    "too narrow."
+                    f"The {name} arm has an effective number of only {size:.1f} {what}, so "
+                    "intervals may be too narrow."
                 )
                 return [
                     Finding(
@@ -199,11 +195,11 @@ def _few_events_findings(
 
 
 def _curves(
-    matcher: Matcher, function: Survival, errors: Floats, df: float, time: Floats
+    weighting: Weighting, function: Survival, errors: Floats, df: float, time: Floats
 ) -> pd.DataFrame:
     """List each arm's steps, with a pointwise 95% band on the log-log scale."""
-    data: EstimationData = matcher.match.data
-    weights, frames = matcher.match.weights, []
+    data = weighting.data
+    weights, frames = weighting.arrays.weights(), []
     curves = function.curves(*function.tables(data, weights))
     for arm, name in enumerate(ARMS):
         own = np.sort(time[(data.treated == arm) & (weights > 0)])

@@ -1,11 +1,10 @@
 """Sentences for a reader who has the paper, and not the program."""
 
-import re
 from collections.abc import Sequence
 
 from isoate import exceptions
 from isoate._means.record import FitMetadata
-from isoate._util.findings import Note, counted
+from isoate._util.findings import Finding, counted
 from isoate._weights.options import ESTIMANDS
 
 _DOUBTS = {
@@ -17,7 +16,6 @@ _DOUBTS = {
     exceptions.SmallSampleWarning: "few rows, events or clusters make the inference less sure",
     exceptions.DataWarning: "some data are missing or look miscoded",
 }
-_ADVICE = re.compile(r"(Refit|Report|Use|Pass|Choose|Try|Set|See|It also uses|A term such as)\b")
 
 
 def joined(words: Sequence[str], last: str = "and") -> str:
@@ -34,21 +32,19 @@ def doubt(category: type[Warning]) -> str:
 def population(metadata: FitMetadata) -> str:
     """Say whom the effects are for."""
     whom = ESTIMANDS[metadata.estimand].population
-    if trimmed := metadata.counts.get("trimmed"):
+    if trimmed := metadata.counts.trimmed:
         return f"what remains of {whom} after trimming {counted(trimmed)}"
     return (
         f"what remains of {whom} after trimming"
-        if "Trim" in metadata.settings and trimmed is None
+        if metadata.settings.trim and trimmed is None
         else whom
     )
 
 
-def printed(note: Note) -> str:
+def printed(note: Finding) -> str:
     """Word a note without its class, and without advice on what to type next."""
-    first, *rest = re.split(r"(?<=\.) (?=[A-Z])", note.text)
-    text = " ".join([first, *(each for each in rest if not _ADVICE.match(each))])
-    text = text.replace("N^(2/3)", "N to the power 2/3").replace("z = -", "z = \u2212")
-    return f"Warning: {text}" if note.category else text
+    text = note.cause.replace("N^(2/3)", "N to the power 2/3").replace("z = -", "z = \u2212")
+    return f"Warning: {text}" if note.kind else text
 
 
 def df_words(df: Sequence[float]) -> str:

@@ -1,103 +1,128 @@
-"""Write and read estimates, with what is known of their analysis. Every key is literal."""
+"""Write and read estimates, with what is known of their analysis.
+
+Every key is written out here, so that renaming a field fails loudly and breaks no file.
+"""
+
+from typing import Any
 
 from isoate._data.sample import Rows
 from isoate._inference.estimate_set import EstimateSet, Label
-from isoate._means.record import FitArrays, FitMetadata
+from isoate._means.record import (
+    BlockArrays,
+    Counts,
+    FitArrays,
+    FitMetadata,
+    IndexFit,
+    Neighbours,
+    OutcomeArrays,
+    Settings,
+    Statistics,
+    known,
+)
 from isoate._storage import samples
 from isoate._storage.envelope import Content
-from isoate._util.lazy import Lazy
 from isoate._weights.options import MatchOptions
+
+# The keys of each record. A star marks a deferred field, whose value is what is saved.
+_KEYS = {
+    EstimateSet: "values covariance df *influence draws seed cov_type",
+    FitMetadata: "title estimand columns outcome flexible",
+    Counts: "given used treated unmatched trimmed clusters strata blocks",
+    Settings: "end_size adjustment exact_strata trim score strata_of matches caliper radius "
+    "outcome_model folds event horizon scale imputations",
+    IndexFit: "names slopes *std_errors criterion steps end_size",
+    Statistics: "score_terms outcome_terms outcome_curves *components *adjusted corrected "
+    "effective_sizes few_events *balance *overlap curves fraction_missing",
+    FitArrays: "*propensity *weights *target unmatched",
+    OutcomeArrays: "values *influence_terms *implied_weights *residuals *block_means "
+    "*model_residuals indices",
+    MatchOptions: "estimand boundary no_overlap trim adjust flexible",
+}
+
+
+def _write(record: Any, **others: Any) -> Content:
+    content = {}
+    for key in _KEYS[type(record)].split():
+        value = getattr(record, key.lstrip("*"))
+        content[key.lstrip("*")] = value() if key.startswith("*") and value else value
+    return content | others
+
+
+def _read(kind: type, saved: Content, **others: Any) -> Any:
+    """Build a record. A key that an older file lacks keeps its default."""
+    fields = {}
+    for key in _KEYS[kind].split():
+        if (name := key.lstrip("*")) in saved:
+            is_deferred = key.startswith("*") and saved[name] is not None
+            fields[name] = known(saved[name]) if is_deferred else saved[name]
+    return kind(**fields, **others)
 
 
 def write_results(
-    estimates: EstimateSet, metadata: FitMetadata, rows: Rows | None, matched: FitArrays | None
+    estimates: EstimateSet, metadata: FitMetadata, rows: Rows | None, arrays: FitArrays | None
 ) -> Content:
     """Describe a result."""
+    labels = [(x.name, x.kind, x.outcome, x.subgroup, x.nobs, x.family) for x in estimates.labels]
+    index = metadata.statistics.index
     return {
-        "estimates": {
-            "labels": [
-                (x.name, x.kind, x.outcome, x.subgroup, x.nobs, x.family) for x in estimates.labels
-            ],
-            "values": estimates.values,
-            "covariance": estimates.covariance,
-            "freedom": estimates.df,
-            "influence": estimates.influence and estimates.influence(),
-            "draws": estimates.draws,
-            "seed": estimates.seed,
-            "cov_type": estimates.cov_type,
-        },
-        "facts": {
-            "title": metadata.title,
-            "estimand": metadata.estimand,
-            "names": samples.write_names(metadata.names),
-            "columns": metadata.columns,
-            "counts": metadata.counts,
-            "settings": metadata.settings,
-            "outcome": metadata.outcome,
-            "notes": samples.write_notes(metadata.notes),
-            "figures": dict(metadata.figures),
-        },
+        "estimates": _write(estimates, labels=labels),
+        "metadata": _write(
+            metadata,
+            names=samples.write_names(metadata.names),
+            counts=_write(metadata.counts),
+            settings=_write(metadata.settings),
+            notes=samples.write_notes(metadata.notes),
+            statistics=_write(metadata.statistics, index=index and _write(index)),
+        ),
         "rows": rows and samples.write_rows(rows),
-        "matched": matched and _write_matched(matched),
+        "arrays": arrays and _write_arrays(arrays),
     }
 
 
 def read_results(saved: Content) -> tuple[EstimateSet, FitMetadata, Rows | None, FitArrays | None]:
     """Undo :func:`write_results`."""
-    numbers, metadata = saved["estimates"], saved["facts"]
-    influence = numbers["influence"]
-    estimates = EstimateSet(
-        tuple(Label(*label) for label in numbers["labels"]),
-        numbers["values"],
-        numbers["covariance"],
-        numbers["freedom"],
-        None if influence is None else influence.copy,
-        numbers["draws"],
-        numbers["seed"],
-        numbers["cov_type"],
+    labels, about = tuple(Label(*each) for each in saved["estimates"]["labels"]), saved["metadata"]
+    index = about["statistics"]["index"]
+    metadata = _read(
+        FitMetadata,
+        about,
+        names=samples.read_names(about["names"]),
+        counts=_read(Counts, about["counts"]),
+        settings=_read(Settings, about["settings"]),
+        notes=samples.read_notes(about["notes"]),
+        statistics=_read(Statistics, about["statistics"], index=index and _read(IndexFit, index)),
     )
-    known = FitMetadata(
-        metadata["title"],
-        metadata["estimand"],
-        samples.read_names(metadata["names"]),
-        metadata["columns"],
-        metadata["counts"],
-        metadata["settings"],
-        metadata["outcome"],
-        samples.read_notes(metadata["notes"]),
-        Lazy(**metadata["figures"]),
+    return (
+        _read(EstimateSet, saved["estimates"], labels=labels),
+        metadata,
+        saved["rows"] and samples.read_rows(saved["rows"]),
+        saved["arrays"] and _read_arrays(saved["arrays"]),
     )
-    rows = saved["rows"] and samples.read_rows(saved["rows"])
-    return estimates, known, rows, saved["matched"] and _read_matched(saved["matched"])
 
 
-def _write_matched(matched: FitArrays) -> Content:
-    plan = matched.plan
-    return {
-        "sample": samples.write_sample(matched.sample),
-        "arrays": dict(matched.arrays),
-        "unmatched": matched.unmatched,
-        "rule": matched.rule and samples.write_rule(matched.rule),
-        "plan": plan
-        and {
-            "estimand": plan.estimand,
-            "boundary": plan.boundary,
-            "no_overlap": plan.no_overlap,
-            "trim": plan.trim,
-            "adjust": plan.adjust,
-            "flexible": plan.flexible,
-        },
-        "outcome_terms": list(map(samples.write_terms, matched.outcome_terms)),
-    }
+def _write_arrays(arrays: FitArrays) -> Content:
+    blocks, outcome, near = arrays.blocks, arrays.outcome, arrays.neighbours
+    return _write(
+        arrays,
+        sample=samples.write_sample(arrays.sample),
+        rule=arrays.rule and samples.write_rule(arrays.rule),
+        options=arrays.options and _write(arrays.options),
+        blocks=blocks and (blocks.of_row(), blocks.index(), blocks.shares),
+        outcome=outcome and _write(outcome, terms=list(map(samples.write_terms, outcome.terms))),
+        neighbours=near and (near.order, near.start, near.stop),
+    )
 
 
-def _read_matched(saved: Content) -> FitArrays:
-    plan, keys = saved["plan"], ("estimand", "boundary", "no_overlap", "trim", "adjust", "flexible")
-    return FitArrays(
-        samples.read_sample(saved["sample"]),
-        Lazy(**saved["arrays"]),
-        saved["unmatched"],
-        saved["rule"] and samples.read_rule(saved["rule"]),
-        plan and MatchOptions(*(plan[key] for key in keys)),
-        tuple(map(samples.read_terms, saved["outcome_terms"])),
+def _read_arrays(saved: Content) -> FitArrays:
+    blocks, outcome = saved["blocks"], saved["outcome"]
+    terms = tuple(map(samples.read_terms, outcome["terms"]))
+    return _read(
+        FitArrays,
+        saved,
+        sample=samples.read_sample(saved["sample"]),
+        rule=saved["rule"] and samples.read_rule(saved["rule"]),
+        options=saved["options"] and MatchOptions.of(saved["options"]),
+        blocks=blocks and BlockArrays(known(blocks[0]), known(blocks[1]), blocks[2]),
+        outcome=_read(OutcomeArrays, outcome, terms=terms),
+        neighbours=saved["neighbours"] and Neighbours(*saved["neighbours"]),
     )

@@ -13,11 +13,11 @@ from isoate._data.sample import Basis, DesignMatrix, Names, Rows, Sample, Units
 from isoate._data.variables import ExactStrata, Variable, Variables, plain_variables
 from isoate._storage.envelope import Content
 from isoate._storage.plain import pack_index, unpack_index
-from isoate._util.findings import Note
+from isoate._util.findings import Finding
 from isoate._weights.rule import ScoreRule
 from isoate._weights.search.terms import Atom, Term
 
-_CATEGORIES: dict[Any, Any] = {
+_KINDS: dict[Any, Any] = {
     **{name: getattr(exceptions, name) for name in exceptions.__all__},
     "BalanceWarning and SpecificationWarning": exceptions._BalanceAndSpecificationWarning,
     None: None,
@@ -115,15 +115,17 @@ def read_names(saved: Content) -> Names:
     return Names(*(saved[key] for key in keys))
 
 
-def write_notes(notes: tuple[Note, ...]) -> list[tuple[Any, ...]]:
-    """List each note's text, category and cause."""
-    names = {category: name for name, category in _CATEGORIES.items()}
-    return [(note.text, names[note.category], note.cause) for note in notes]
+def write_notes(notes: tuple[Finding, ...]) -> list[Content]:
+    """Describe each finding."""
+    names = {kind: name for name, kind in _KINDS.items()}
+    return [
+        {"kind": names[x.kind], "cause": x.cause, "remedy": x.remedy, "row": x.row} for x in notes
+    ]
 
 
-def read_notes(saved: list[tuple[Any, ...]]) -> tuple[Note, ...]:
+def read_notes(saved: list[Content]) -> tuple[Finding, ...]:
     """Undo :func:`write_notes`."""
-    return tuple(Note(text, _CATEGORIES[name], cause) for text, name, cause in saved)
+    return tuple(Finding(x["cause"], _KINDS[x["kind"]], x["remedy"], row=x["row"]) for x in saved)
 
 
 def write_rule(rule: ScoreRule) -> Content:
@@ -150,19 +152,13 @@ def read_rule(saved: Content) -> ScoreRule:
 
 
 def write_terms(terms: tuple[Term, ...]) -> list[tuple[Any, ...]]:
-    """List each term's atoms, whether it multiplies the treatment, and then its arm and group."""
-    return [
-        ([(a.variable, a.kind, a.knot) for a in term.atoms], term.arm == 1, term.arm, term.group)
-        for term in terms
-    ]
+    """List each term's atoms, its arm and its group."""
+    return [([(a.variable, a.kind, a.knot) for a in x.atoms], x.arm, x.group) for x in terms]
 
 
 def read_terms(saved: list[tuple[Any, ...]]) -> tuple[Term, ...]:
     """Undo :func:`write_terms`."""
-    return tuple(
-        Term(tuple(Atom(*atom) for atom in atoms), *(rest or [1 if by_treatment else None]))
-        for atoms, by_treatment, *rest in saved
-    )
+    return tuple(Term(tuple(Atom(*each) for each in atoms), *rest) for atoms, *rest in saved)
 
 
 def _write_variables(variables: Variables) -> list[tuple[Any, ...]]:

@@ -1,4 +1,4 @@
-"""Array types, and passes over wide data that work on one cache-sized piece at a time.
+"""Array types, and passes over wide data that work on one cache-sized chunk at a time.
 
 Matrices hold one variable in each *row*, so that each variable is contiguous.
 """

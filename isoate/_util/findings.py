@@ -1,4 +1,4 @@
-"""Remarks that travel with a fit, and the wording helpers that all messages share."""
+"""Findings that travel with a fit, and the wording helpers that all messages share."""
 
 import difflib
 import inspect
@@ -20,36 +20,84 @@ from isoate.exceptions import (
 
 
 @dataclass(frozen=True, eq=False)
-class Note:
-    """A line of the summary. With a category it is a warning too.
+class Finding:
+    """A line of the summary: what was found, and what to do. With a ``kind`` it is a warning too.
 
-    ``cause`` is a column and the first row that holds a suspect value. Notes with the same
-    cause are equal, so that dropping repeats leaves one warning for it.
+    Beside one that ``explains_bias``, imbalance is a symptom and gets no warning of its own.
+    ``row`` is a column and the first row that holds a suspect value. Findings with the same
+    ``row`` are equal, so that dropping repeats leaves one warning for it.
     """
 
-    text: str
-    category: type[IsoateWarning] | None = None
-    cause: tuple[str, int] | None = None
+    cause: str
+    kind: type[IsoateWarning] | None = None
+    remedy: str = ""
+    explains_bias: bool = False
+    row: tuple[str, int] | None = None
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Note) and self._identity == other._identity
+        return isinstance(other, Finding) and self._identity == other._identity
 
     def __hash__(self) -> int:
         return hash(self._identity)
 
+    def __str__(self) -> str:
+        return f"{self.kind.__name__}: {self.text}" if self.kind else self.text
+
     @property
     def _identity(self) -> tuple[object, ...]:
-        return self.cause or (self.text, self.category)
+        return self.row or (self.text, self.kind)
 
-    def advising(self, advice: Mapping[str, str]) -> "Note":
-        """Where a remedy does not apply, put another in place of it and of all that follows."""
-        for old, new in advice.items():
-            if old in self.text:
-                return replace(self, text=self.text.partition(old)[0] + new)
-        return self
+    @property
+    def text(self) -> str:
+        """The cause, and then the remedy."""
+        return f"{self.cause} {self.remedy}" if self.remedy else self.cause
 
-    def __str__(self) -> str:
-        return f"{self.category.__name__}: {self.text}" if self.category else self.text
+    def about(self, where: str) -> "Finding":
+        """Say which part of a study the finding is about."""
+        return replace(self, cause=f"{where}: {self.cause}")
+
+    def with_remedy_from(self, remedies: Mapping[str, str]) -> "Finding":
+        """Replace a remedy that does not apply."""
+        return replace(self, remedy=remedies.get(self.remedy, self.remedy))
+
+
+def as_warnings(findings: Iterable[Finding]) -> list[IsoateWarning]:
+    """Return the findings that are warnings, as instances of their kinds."""
+    found = []
+    for each in findings:
+        if each.kind:
+            found.append(warning := each.kind(each.text))
+            warning.cause, warning.remedy = each.cause, each.remedy
+    return found
+
+
+def one_per_kind(findings: Iterable[Finding]) -> list[Finding]:
+    """Join the warnings of each kind into one, with the first one's remedy.
+
+    A wrong specification shows as imbalance, so those two kinds are joined too.
+    """
+    by_kind: dict[object, list[Finding]] = {}
+    for each in findings:
+        key = BalanceWarning if each.kind is SpecificationWarning else each.kind or each
+        by_kind.setdefault(key, []).append(each)
+    is_explained = any(each.explains_bias for same in by_kind.values() for each in same)
+    if is_explained and BalanceWarning in by_kind:
+        by_kind[BalanceWarning] = [Finding(each.cause) for each in by_kind.pop(BalanceWarning)]
+    joined = []
+    for same in by_kind.values():
+        kinds = {each.kind for each in same}
+        kind = kinds.pop() if len(kinds) == 1 else _BalanceAndSpecificationWarning
+        remedy = next((each.remedy for each in same if each.remedy), "")
+        joined.append(Finding(" ".join(dict.fromkeys(each.cause for each in same)), kind, remedy))
+    return joined
+
+
+def guarded(name: str, check: Callable[[], list[Finding]]) -> list[Finding]:
+    """Run a check; one that cannot be computed says so and leaves the fit alone."""
+    try:
+        return check()
+    except (np.linalg.LinAlgError, ValueError, ArithmeticError, MemoryError) as error:
+        return [Finding(f"The {name} check could not be computed: {error}")]
 
 
 def users_frame() -> tuple[FrameType | None, int]:
@@ -60,12 +108,11 @@ def users_frame() -> tuple[FrameType | None, int]:
     return frame, level
 
 
-def announce(notes: Iterable[Note]) -> None:
+def announce(notes: Iterable[Finding]) -> None:
     """Give each note that is a warning, pointed at the user's line."""
     _, level = users_frame()
-    for note in notes:
-        if note.category:
-            warnings.warn(note.text, note.category, stacklevel=level)
+    for warning in as_warnings(notes):
+        warnings.warn(warning, stacklevel=level)
 
 
 def shown(value: Any) -> str:
@@ -134,46 +181,3 @@ def _within_slips(first: str, second: str, slips: int) -> bool:
     first, second = first[start:], second[start:]
     skips = [(1, 0), (0, 1), (1, 1)] + ([(2, 2)] if first[:2] == second[:2][::-1] else [])
     return any(_within_slips(first[a:], second[b:], slips - 1) for a, b in skips)
-
-
-@dataclass(frozen=True)
-class Finding:
-    """Something that a check saw. Without a category it is a plain note.
-
-    Beside one that ``explains_bias``, imbalance is a symptom, and gets no warning of its own.
-    """
-
-    text: str
-    category: type[IsoateWarning] | None = None
-    remedy: str = ""
-    explains_bias: bool = False
-
-    @property
-    def cause(self) -> object:
-        """Findings with the same cause make one warning."""
-        return BalanceWarning if self.category is SpecificationWarning else self.category or self
-
-
-def as_notes(findings: Iterable[Finding]) -> list[Note]:
-    """Join the findings of each cause, and end with the first one's remedy."""
-    by_cause: dict[object, list[Finding]] = {}
-    for finding in findings:
-        by_cause.setdefault(finding.cause, []).append(finding)
-    if any(each.explains_bias for same in by_cause.values() for each in same):
-        symptoms = [Finding(each.text) for each in by_cause.pop(BalanceWarning, [])]
-        by_cause |= {BalanceWarning: symptoms} if symptoms else {}
-    notes = []
-    for first, *others in by_cause.values():
-        is_mixed = any(each.category is not first.category for each in others)
-        remedy = next((each.remedy for each in (first, *others) if each.remedy), "")
-        text = " ".join([first.text, *(each.text for each in others), remedy]).strip()
-        notes.append(Note(text, _BalanceAndSpecificationWarning if is_mixed else first.category))
-    return notes
-
-
-def guarded(name: str, check: Callable[[], list[Finding]]) -> list[Finding]:
-    """Run a check; one that cannot be computed says so and leaves the fit alone."""
-    try:
-        return check()
-    except (np.linalg.LinAlgError, ValueError, ArithmeticError, MemoryError) as error:
-        return [Finding(f"The {name} check could not be computed: {error}")]

@@ -1,1 +1,1 @@
-"""From a sample to an index, blocks and a match. Nothing here sees an outcome but the search."""
+"""From a sample to weights for a target population. Only the search sees an outcome."""

@@ -15,7 +15,7 @@ from isoate._util.findings import counted
 from isoate._util.types import Boundary
 from isoate._weights.cells import Cells, isotonic_runs, sort_into_cells
 from isoate._weights.data import EstimationData
-from isoate._weights.index import TIE_TOLERANCE, Index
+from isoate._weights.index import TIE_TOLERANCE, Index, find_index
 from isoate._weights.options import ESTIMANDS, Limits, MatchOptions, end_cuts, end_sizes
 from isoate._weights.tilt import tilted
 from isoate.exceptions import OverlapError
@@ -119,7 +119,7 @@ def separation_error(data: EstimationData) -> OverlapError:
 
 @dataclass(frozen=True)
 class BlockWeights:
-    """Each row's side, and tables of the sides.
+    """Each row's block arm, and tables of the block arms.
 
     ``target`` is T over its mean, and ``multiplier`` is the paper's inverse score, which turns
     a sampling weight into a matching weight. ``unmatched`` lists the rows whose block lacked
@@ -179,51 +179,59 @@ class BlockWeights:
         return self.data.weigh(self.per_row(self.target))
 
     def per_row(self, table: Floats, chunk: slice = slice(None)) -> Floats:
-        """Give each row its side's entry, or with one column its block's."""
+        """Give each row its block arm's entry, or with one column its block's."""
         return (table if table.shape[1] == 2 else table.repeat(2)).take(self.block_arms[chunk])
 
     def means(self, values: Floats) -> Floats:
-        """Average one variable within sides."""
+        """Average one variable within block arms."""
         totals = self.data.totals(self.block_arms, self.weight.size, values)
         return ratio(totals.reshape(-1, 2), self.weight)
 
     def column_means(self, columns: Floats) -> Floats:
-        """Average columns within sides, in the shape (columns, blocks, 2)."""
+        """Average columns within block arms, in the shape (columns, blocks, 2)."""
         return np.array([self.means(column) for column in columns])
 
     @cached_property
     def covariate_means(self) -> Floats:
-        """The whitened covariates' means within sides."""
+        """The whitened covariates' means within block arms."""
         return self.column_means(self.data.covariates)
 
 
+def find_match(data: EstimationData, options: MatchOptions) -> BlockWeights:
+    """Sort the rows along the index, and match them within the levels of the isotonic score."""
+    index, cells = find_index(data, by_logit=options.logit_index)
+    blocks, labels = isotonic_blocks(data, index, cells, options.boundary)
+    del cells  # five arrays as long as the data
+    return match_in_blocks(data, blocks, labels, options)
+
+
 def match_in_blocks(
-    data: EstimationData, blocks: Blocks, labels: Ints, plan: MatchOptions
+    data: EstimationData, blocks: Blocks, labels: Ints, options: MatchOptions
 ) -> BlockWeights:
-    """Trim, deal with blocks that lack an arm, and weight each side up to the target."""
-    estimand, block_arms = ESTIMANDS[plan.estimand], labels
+    """Trim, deal with blocks that lack an arm, and weight each block arm up to the target."""
+    estimand, block_arms = ESTIMANDS[options.estimand], labels
     block_arms *= 2
     block_arms += data.treated
     weight = data.totals(block_arms, 2 * len(blocks.tops)).reshape(-1, 2)
     total = weight.sum(axis=1)
-    trimmed = outside_limits(weight[:, 1] / total, total, plan.estimand, plan.trim)
+    trimmed = outside_limits(weight[:, 1] / total, total, options.estimand, options.trim)
 
     needed = estimand.needs_match[::-1]
     lacking = ((weight == 0) & needed).any(axis=1) & ~trimmed
     unmatched = (
         np.flatnonzero(lacking.repeat(2).take(block_arms)) if lacking.any() else block_arms[:0]
     )
-    if len(unmatched) and plan.no_overlap == "raise":
+    if len(unmatched) and options.no_overlap == "raise":
         raise OverlapError(
             f"no_overlap='raise' needs both arms in every block; found {counted(len(unmatched))} "
             f"({len(unmatched) / len(block_arms):.1%}) in a block with one arm. Pass "
             "no_overlap='merge' or 'trim', or choose another estimand."
         )
-    if plan.no_overlap == "trim":
+    if options.no_overlap == "trim":
         trimmed = trimmed | lacking
-    if plan.flexible or (len(unmatched) and plan.no_overlap == "merge"):
+    if options.fills_blocks or (len(unmatched) and options.no_overlap == "merge"):
         rows = np.bincount(block_arms, data.counts, weight.size).reshape(-1, 2).astype(float)
-        fewest = needed * (round(data.smaller_arm ** (1 / 3)) if plan.flexible else 1)
+        fewest = needed * (round(data.smaller_arm ** (1 / 3)) if options.fills_blocks else 1)
         parted = (blocks.strata[1:] != blocks.strata[:-1]) | trimmed[1:] | trimmed[:-1]
         starts = joined(rows, weight, np.append(0, parted.cumsum()), fewest)
         block_of = starts.searchsorted(np.arange(len(weight)), "right") - 1
@@ -250,7 +258,7 @@ def match_in_blocks(
         multiplier,
         trimmed,
         unmatched,
-        plan.flexible,
+        options.tilts,
     )
 
 

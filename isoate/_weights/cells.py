@@ -91,7 +91,7 @@ def isotonic_runs(treated: Floats, weight: Floats) -> tuple[Ints, Floats]:
     if len(weight) < LARGE:
         fit = scipy.optimize.isotonic_regression(treated / weight, weights=weight)
         return fit["blocks"], fit["x"].take(fit["blocks"][:-1])
-    # Points that a piece's own fit pools are pooled in the whole fit too.
+    # Points that a chunk's own fit pools are pooled in the whole fit too.
     starts, totals = [], []
     for chunk in chunks(len(weight)):
         borders = isotonic_runs(treated[chunk], weight[chunk])[0][:-1]

@@ -74,7 +74,7 @@ class EstimationData:
         return values if self.positions is None else values.take(self.positions, axis=-1)
 
     def weigh(self, values: np.ndarray, chunk: slice = slice(None)) -> np.ndarray:
-        """Multiply per-row values, of all rows or of a piece, by the weights."""
+        """Multiply per-row values, of all rows or of a chunk, by the weights."""
         return values if self.weights is None else values * self.weights[chunk]
 
     def totals(self, labels: Ints, size: int, values: Floats | None = None) -> Floats:

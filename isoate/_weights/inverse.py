@@ -30,8 +30,8 @@ def kept_rows(data: EstimationData, scores: Floats, estimand: str, trim: Limits)
 
 
 @dataclass(frozen=True)
-class Weighting:
-    """Each row's weight h(p) over its own arm's probability, and its membership T of the target.
+class InverseWeights:
+    """``by_arm`` is h(p) over the own arm's probability, and ``target`` the membership T.
 
     Both leave out the sampling weights, and are zero unless the row is ``kept``.
     """
@@ -40,13 +40,13 @@ class Weighting:
     estimand: str
     scores: Floats
     kept: Flags
-    weights: Floats
+    by_arm: Floats
     target: Floats
 
     @classmethod
     def of(
         cls, data: EstimationData, probabilities: Floats, estimand: str, trim: Limits
-    ) -> "Weighting":
+    ) -> "InverseWeights":
         """Weight each arm up to the target population, given both arms' probabilities."""
         kept = kept_rows(data, probabilities[1], estimand, trim)
         target = ESTIMANDS[estimand].target(probabilities[1]) * kept
@@ -67,7 +67,12 @@ class Weighting:
     @property
     def normalised(self) -> Floats:
         """The weights, scaled to a mean of 1 in each arm."""
-        return self.weights / self.average(self.weights)
+        return self.by_arm / self.average(self.by_arm)
+
+    @property
+    def weights(self) -> Floats:
+        """The matching weights, sampling weights included. They sum to the rows in each arm."""
+        return self.data.weigh(self.normalised.sum(axis=0))
 
     def score_estimation(
         self, score: Score, residuals: Floats, gaps: Floats | None = None

@@ -8,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 
 from isoate._util.arrays import Flags, Floats, Ints
-from isoate._util.findings import Note, shown
+from isoate._util.findings import Finding, shown
 from isoate._util.options import check_between, check_choice, check_count, check_flag
 from isoate._util.types import Boundary, Default
 from isoate._weights.data import EstimationData
@@ -51,7 +51,11 @@ Limits = str | tuple[float, float] | None
 
 @dataclass(frozen=True)
 class MatchOptions:
-    """Checked options. ``adjust`` and ``flexible`` also say how an outcome is to be fitted."""
+    """Checked options. ``adjust`` and ``flexible`` also say how an outcome is to be fitted.
+
+    The last three are what ``flexible`` stands for in a match: an index from a logit and not from
+    the paper's equation; blocks that are joined until no arm is thin; and weights that are tilted.
+    """
 
     estimand: str = "ate"
     boundary: Boundary = "paper"
@@ -59,20 +63,26 @@ class MatchOptions:
     trim: Limits = None
     adjust: bool = False
     flexible: bool = False
+    logit_index: bool = False
+    fills_blocks: bool = False
+    tilts: bool = False
 
     @classmethod
-    def of(cls, options: Mapping[str, Any]) -> "MatchOptions":
+    def of(cls, given: Mapping[str, Any]) -> "MatchOptions":
         """Check a user's options."""
-        flexible, boundary = check_flag("flexible", options["flexible"]), options["boundary"]
+        flexible, boundary = check_flag("flexible", given["flexible"]), given["boundary"]
+        if flexible and isinstance(boundary, Default):
+            boundary = "smaller-arm"
         return cls(
-            check_choice("estimand", options["estimand"], ESTIMANDS),
-            "smaller-arm"
-            if flexible and isinstance(boundary, Default)
-            else check_boundary(boundary),
-            check_choice("no_overlap", options["no_overlap"], NO_OVERLAP),
-            check_trim(options["trim"]),
-            options["adjust"],
+            check_choice("estimand", given["estimand"], ESTIMANDS),
+            check_boundary(boundary),
+            check_choice("no_overlap", given["no_overlap"], NO_OVERLAP),
+            check_trim(given["trim"]),
+            given["adjust"],
             flexible,
+            logit_index=flexible,
+            fills_blocks=flexible,
+            tilts=flexible,
         )
 
 
@@ -114,14 +124,14 @@ def end_sizes(boundary: Boundary, data: EstimationData) -> tuple[int, int]:
     return requested, min(requested, data.n_rows // 2)
 
 
-def capped_notes(boundary: Boundary, data: EstimationData) -> list[Note]:
+def capped_notes(boundary: Boundary, data: EstimationData) -> list[Finding]:
     """Say so if the end groups are smaller than was asked."""
     requested, size = end_sizes(boundary, data)
     text = (
         f"boundary asks for end groups of {requested:,} rows; they are capped at half the "
         f"sample, {size:,}."
     )
-    return [Note(text)] if requested > size else []
+    return [Finding(text)] if requested > size else []
 
 
 def _requested_size(boundary: Boundary, n_rows: int, smaller_arm: int) -> int:

@@ -3,11 +3,19 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from isoate._base.model import Model, Options
+from isoate._data.sample import Outcome, Sample
 from isoate._diagnostics.link import link_findings
 from isoate._diagnostics.precision import regression_findings
-from isoate._inference.bootstrap import FitOptions, Task
-from isoate._questions.review import Analysis, Reviewer
+from isoate._inference.bootstrap import FitOptions
+from isoate._means.record import Settings, known
+from isoate._methods.logit import (
+    RowWeights,
+    ScoreWeighting,
+)
+from isoate._methods.weighting import MeansFit, Weighting
 from isoate._util.findings import Finding, counted, guarded
 from isoate._util.options import check_between, check_count, check_flag, suggests_keywords
 from isoate._util.types import (
@@ -22,11 +30,11 @@ from isoate._util.types import (
 )
 from isoate._weights.logit import fit_score
 from isoate._weights.options import EstimandName
-from isoate.comparison._augmentation import Augmented, Augmenter
+from isoate.comparison._augmentation import Augmenter
 from isoate.comparison._calibration import calibration_findings
-from isoate.comparison._common import Setting, check_shared, refuse_exact
 from isoate.comparison._cross_fitting import CrossFitter, assign_folds
 from isoate.comparison._learners import Learner, check_learner
+from isoate.comparison._options import check_shared, refuse_exact
 from isoate.exceptions import OptionError
 from isoate.results import TreatmentEffectResults
 
@@ -178,72 +186,83 @@ class AIPW(Model[TreatmentEffectResults]):
             n_boot = 0 if self._options["folds"] and cov_type != "bootstrap" else 500
         return super().fit(cov_type, n_boot, rng, n_jobs, progress, checks=checks)
 
-    def _analyse(self, run: FitOptions) -> tuple[Analysis, Reviewer, Task]:
-        setting, options = Setting.of(self._sample, self._outcome, self._options), self._options
+    def _weigh(self, options: FitOptions) -> Weighting:
+        return _AugmentedWeighting(self._sample, self._outcome, self._options, options.seed)
+
+
+class _AugmentedWeighting(ScoreWeighting):
+    balances_columns = True
+
+    def __init__(self, sample: Sample, outcome: Outcome, options: Options, seed: int) -> None:
+        super().__init__(sample, options["estimand"], options["trim"])
+        self._options, self._seed = options, seed if options["folds"] else None
         augmenter = Augmenter(
-            self._outcome,
-            self.estimand,
+            outcome,
+            options["estimand"],
             options["link"],
-            setting.trim,
-            self._cross_fitter(run) if options["folds"] else None,
+            options["trim"],
+            _cross_fitter(sample, options, seed) if options["folds"] else None,
             options["calibrate"],
             options["clip"],
         )
-        found = augmenter.fit(setting.data)
-        findings = self._notes(found) + (self._warnings(found) if run.checks else [])
-        fit, arrays = found.by_row()
-        metadata = setting.metadata(*self._heading())
-        analysis = setting.record(metadata, fit, found.score, findings, run.checks, **arrays)
-        analysis = replace(analysis, seed=run.seed if options["folds"] else None)
-        task = Task(augmenter, setting.data, 2)
-        return *setting.reviewed(analysis, run.checks, balances_columns=True), task
-
-    def _cross_fitter(self, run: FitOptions) -> CrossFitter:
-        sample, options = self._sample, self._options
-        of_score, of_outcome = options["propensity_learner"], options["outcome_learner"]
-        return CrossFitter(
-            assign_folds(sample, options["folds"], run.seed),
-            options["link"],
-            sample.design,
-            None if of_score is None else Learner(of_score, sample.design),
-            None if of_outcome is None else Learner(of_outcome, sample.adjusters or sample.design),
-        )
-
-    def _heading(self) -> tuple[str, dict[str, str]]:
-        """Return the summary's title and settings."""
-        options = self._options
-        of_score, of_outcome = options["propensity_learner"], options["outcome_learner"]
-        score = options["link"] if of_score is None else type(of_score).__name__
-        settings = {
-            "Score": score + (", calibrated" if options["calibrate"] else ""),
-            "Outcome model": "linear" if of_outcome is None else type(of_outcome).__name__,
-        }
-        if options["folds"]:
-            return "Cross-fitted AIPW", settings | {"Folds": str(options["folds"])}
-        return "Augmented inverse probability weighting", settings
-
-    def _notes(self, found: Augmented) -> list[Finding]:
-        """Say what the fit changed or left out."""
-        texts = []
-        if (clip := self._options["clip"]) is not None:
-            texts.append(f"clip={clip:g} moved the score of {counted(found.clipped)}.")
-        if found.regressions and not found.regressions.full_rank:
+        self._fit = fit = augmenter.fit(self.data)
+        own, texts = fit.weighting, []
+        found = RowWeights(own.scores, own.weights, own.target / own.average(own.target), own.kept)
+        if options["clip"] is not None:
+            texts.append(f"clip={options['clip']:g} moved the score of {counted(fit.clipped)}.")
+        if fit.regressions and not fit.regressions.full_rank:
             texts.append("Regressors that are constant or collinear in an arm get no slope there.")
-        return list(map(Finding, texts))
+        self._record(*_heading(options), found, fit.score, list(map(Finding, texts)), augmenter)
 
-    def _warnings(self, found: Augmented) -> list[Finding]:
-        """Check the regressions' size, and the score's link or its calibration."""
-        sample, data, options = self._sample, found.weighting.data, self._options
+    def fit_means(self, outcome: Outcome, options: FitOptions) -> MeansFit:
+        terms, implied = self._fit.influence_terms()
+        fit = self._means_fit(outcome, self._fit.means, terms, np.asarray)
+        arrays = replace(
+            fit.arrays,
+            implied_weights=None if implied is None else known(implied),
+            model_residuals=known((self._fit.residuals * self.data.arms()).sum(axis=0)),
+        )
+        return replace(fit, arrays=arrays, seed=self._seed)
 
-        def check_score() -> list[Finding]:
-            if options["propensity_learner"] is None:
-                # Cross-fitting leaves no single score, so the check fits one to the whole sample.
-                score = found.score or fit_score(data, options["link"])
-                return link_findings(sample, data, score, " unless the outcome model is right")
-            assert found.learnt is not None
-            return [] if options["calibrate"] else calibration_findings(sample, data, found.learnt)
-
+    def check(self) -> list[Finding]:
         harm = "the analytic standard error tends to be too small"
         remedy = "Use fewer columns, or cov_type='bootstrap'."
-        findings = regression_findings(data, harm, remedy) if found.regressions else []
-        return findings + guarded("specification", check_score)
+        findings = regression_findings(self.data, harm, remedy) if self._fit.regressions else []
+        return findings + guarded("specification", self._check_score) + super().check()
+
+    def _check_score(self) -> list[Finding]:
+        sample, data, fit, options = self.sample, self.data, self._fit, self._options
+        if options["propensity_learner"] is None:
+            # Cross-fitting leaves no single score, so the check fits one to the whole sample.
+            score = fit.score or fit_score(data, options["link"])
+            return link_findings(sample, data, score, " unless the outcome model is right")
+        if options["calibrate"] or fit.learnt is None:
+            return []
+        if findings := calibration_findings(sample, data, fit.learnt):
+            self.bias_remedy = findings[0].remedy  # such scores are the likely cause of any bias
+        return findings
+
+
+def _cross_fitter(sample: Sample, options: Options, seed: int) -> CrossFitter:
+    of_score, of_outcome = options["propensity_learner"], options["outcome_learner"]
+    return CrossFitter(
+        assign_folds(sample, options["folds"], seed),
+        options["link"],
+        sample.design,
+        None if of_score is None else Learner(of_score, sample.design),
+        None if of_outcome is None else Learner(of_outcome, sample.adjusters or sample.design),
+    )
+
+
+def _heading(options: Options) -> tuple[str, Settings]:
+    """Return the summary's title and settings."""
+    of_score, of_outcome = options["propensity_learner"], options["outcome_learner"]
+    score = options["link"] if of_score is None else type(of_score).__name__
+    settings = Settings(
+        score=f"{score}, calibrated" if options["calibrate"] else score,
+        outcome_model="linear" if of_outcome is None else type(of_outcome).__name__,
+        folds=options["folds"] and str(options["folds"]),
+    )
+    if options["folds"]:
+        return "Cross-fitted AIPW", settings
+    return "Augmented inverse probability weighting", settings

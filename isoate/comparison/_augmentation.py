@@ -8,11 +8,10 @@ from isoate._data.sample import Outcome
 from isoate._util.arrays import Floats
 from isoate._util.findings import counted
 from isoate._weights.data import EstimationData
-from isoate._weights.inverse import Weighting, kept_rows
+from isoate._weights.inverse import InverseWeights, kept_rows
 from isoate._weights.logit import Score, fit_score
 from isoate._weights.options import ESTIMANDS, Limits
 from isoate.comparison._calibration import calibrated
-from isoate.comparison._common import RowFit
 from isoate.comparison._cross_fitting import CrossFitter
 from isoate.comparison._regression import Regressions, fit_outcomes
 from isoate.exceptions import OverlapError
@@ -28,7 +27,7 @@ class Augmented:
     scores, from before any calibration, and counts those that were ``clipped``.
     """
 
-    weighting: Weighting
+    weighting: InverseWeights
     predicted: Floats
     residuals: Floats
     score: Score | None = None
@@ -40,25 +39,27 @@ class Augmented:
     def means(self) -> Floats:
         """The two potential-outcome means of the centred outcome."""
         weighting = self.weighting
-        terms = weighting.target * self.predicted + weighting.weights * self.residuals
+        terms = weighting.target * self.predicted + weighting.by_arm * self.residuals
         return weighting.average(terms).ravel() / weighting.average(weighting.target)
 
-    def by_row(self) -> tuple[RowFit, dict[str, Floats]]:
-        """Return the fit with its influence terms, and the outcome model's own arrays."""
-        weighting, data, means = self.weighting, self.weighting.data, self.means
+    def influence_terms(self) -> tuple[dict[str, Floats], Floats | None]:
+        """Return the means' influence terms, and the implied weights unless it is cross-fitted.
+
+        With the score and the regressions known, a row's influence is (T (mu_a - mean_a) + w_a e)
+        over the mean of T (Robins, Rotnitzky and Zhao 1994).
+        """
+        weighting, data = self.weighting, self.weighting.data
         share = weighting.average(weighting.target)
-        target, weights = weighting.target / share, weighting.weights / share
-        gaps = self.predicted - means[:, None]
-        arrays = {"model_residual": (self.residuals * data.arms()).sum(axis=0)}
-        estimation = np.zeros_like(gaps)
+        target, weights = weighting.target / share, weighting.by_arm / share
+        gaps = self.predicted - self.means[:, None]
+        estimation, implied = np.zeros_like(gaps), None
         if self.score and self.regressions:
-            influence_weight = self.regressions.influence_weight(data, target - weights)
-            arrays["implied"] = data.weigh((weights + influence_weight).sum(axis=0))
+            of_regression = self.regressions.influence_weight(data, target - weights)
+            implied = data.weigh((weights + of_regression).sum(axis=0))
             estimation = weighting.score_estimation(self.score, self.residuals, gaps) / share
-            estimation += influence_weight * self.residuals
-        terms = {"known": target * gaps + weights * self.residuals, "estimation": estimation}
-        normalised = data.weigh(weighting.normalised.sum(axis=0))
-        return RowFit(means, weighting.scores, normalised, target, weighting.kept, terms), arrays
+            estimation += of_regression * self.residuals
+        known = target * gaps + weights * self.residuals
+        return {"known": known, "estimation": estimation}, implied
 
 
 @dataclass(frozen=True)
@@ -83,7 +84,7 @@ class Augmenter:
         if self.fitter is None:
             score, regressions = fit_score(data, self.link), fit_outcomes(data, outcome)
             predicted = regressions.coefficients @ regressions.design
-            weighting = Weighting.of(data, score.by_arm, self.estimand, self.trim)
+            weighting = InverseWeights.of(data, score.by_arm, self.estimand, self.trim)
             return Augmented(weighting, predicted, outcome - predicted, score, regressions)
         learnt, predicted = self.fitter(data, self.outcome)
         scores = unclipped = calibrated(data, learnt) if self.calibrate else learnt
@@ -91,7 +92,9 @@ class Augmenter:
             scores = scores.clip(self.clip, 1 - self.clip)
         elif not self.calibrate:
             self._refuse_impossible(self.fitter, data, scores)
-        weighting = Weighting.of(data, np.array([1 - scores, scores]), self.estimand, self.trim)
+        weighting = InverseWeights.of(
+            data, np.array([1 - scores, scores]), self.estimand, self.trim
+        )
         clipped = int(np.count_nonzero(scores != unclipped))
         return Augmented(weighting, predicted, outcome - predicted, learnt=learnt, clipped=clipped)
 

@@ -49,7 +49,6 @@ def calibration_findings(sample: Sample, data: EstimationData, scores: Floats) -
         "The scores of propensity_learner are not calibrated: among rows where they average "
         f"{expected[worst] / weight[worst]:.3f}, the treated share is "
         f"{seen[worst] / weight[worst]:.3f}. That biases the effect unless the outcome model is "
-        "right. Pass calibrate=True."
+        "right."
     )
-    # The advice is in the text, since the remedy of a bias warning would replace it.
-    return [Finding(text, SpecificationWarning)]
+    return [Finding(text, SpecificationWarning, "Pass calibrate=True.")]

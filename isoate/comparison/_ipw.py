@@ -1,20 +1,16 @@
 """Normalised inverse probability weighting."""
 
-from functools import partial
-
 from isoate._base.model import Model, Options
-from isoate._diagnostics.link import link_findings
-from isoate._inference.bootstrap import FitOptions, Task
-from isoate._questions.review import Analysis, Reviewer
-from isoate._util.arrays import Floats
-from isoate._util.findings import guarded
+from isoate._inference.bootstrap import FitOptions
+from isoate._methods.logit import (
+    InverseWeighting,
+)
+from isoate._methods.weighting import Weighting
+from isoate._questions.study import Method
 from isoate._util.options import suggests_keywords
 from isoate._util.types import ArrayLike, ColumnOption, Level, Link, Missing, Trim
-from isoate._weights.data import EstimationData
-from isoate._weights.inverse import Weighting
-from isoate._weights.logit import Score, fit_score
-from isoate._weights.options import EstimandName, Limits
-from isoate.comparison._common import RowFit, Setting, check_shared, refuse_exact
+from isoate._weights.options import EstimandName
+from isoate.comparison._options import check_shared, refuse_exact
 from isoate.results import TreatmentEffectResults
 
 
@@ -83,37 +79,10 @@ class IPW(Model[TreatmentEffectResults]):
         refuse_exact(cls.__name__, options)
         return options
 
-    def _analyse(self, run: FitOptions) -> tuple[Analysis, Reviewer, Task]:
-        setting, options = Setting.of(self._sample, self._outcome, self._options), self._options
-        data, outcome, link = setting.data, self._outcome.centred, options["link"]
-        score = fit_score(data, link)
-        fit = _by_row(Weighting.of(data, score.by_arm, self.estimand, setting.trim), score, outcome)
-        findings = []
-        if run.checks:
-            findings = guarded("specification", lambda: link_findings(self._sample, data, score))
-        metadata = setting.metadata("Inverse probability weighting", {"Score": link})
-        analysis = setting.record(metadata, fit, score, findings, run.checks, implied=fit.weights)
-        statistic = partial(
-            _point_estimate, outcome=outcome, link=link, estimand=self.estimand, trim=setting.trim
-        )
-        return *setting.reviewed(analysis, run.checks), Task(statistic, data, 2)
+    @staticmethod
+    def _method(options: Options) -> Method:
+        estimand, trim, link = options["estimand"], options["trim"], options["link"]
+        return lambda sample, _: InverseWeighting(sample, estimand, trim, link)
 
-
-def _by_row(weighting: Weighting, score: Score, outcome: Floats) -> RowFit:
-    normalised = weighting.normalised
-    means = weighting.average(normalised * outcome)
-    residuals, totals = outcome - means, weighting.average(weighting.weights)
-    terms = {
-        "known": normalised * residuals,
-        "estimation": weighting.score_estimation(score, residuals / totals),
-    }
-    weights = weighting.data.weigh(normalised.sum(axis=0))
-    target = weighting.target / weighting.average(weighting.target)
-    return RowFit(means.ravel(), score.values, weights, target, weighting.kept, terms)
-
-
-def _point_estimate(
-    data: EstimationData, outcome: Floats, link: str, estimand: str, trim: Limits
-) -> Floats:
-    weighting = Weighting.of(data, fit_score(data, link).by_arm, estimand, trim)
-    return weighting.average(weighting.normalised * data.on_these_rows(outcome)).ravel()
+    def _weigh(self, options: FitOptions) -> Weighting:
+        return self._method(self._options)(self._sample, options.progress)

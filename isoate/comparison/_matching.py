@@ -1,19 +1,23 @@
 """Matching on a fitted score, by nearest neighbours or within a radius."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
-from isoate._data.sample import Sample
-from isoate._diagnostics.overlap import unmatched_share
+from isoate._data.sample import Outcome, Sample
+from isoate._diagnostics.overlap import NARROW, unmatched_share
+from isoate._methods.logit import (
+    RowWeights,
+    ScoreWeighting,
+)
 from isoate._util.arrays import Flags, Floats, Ints, ratio
 from isoate._util.findings import Finding, counted, listed
 from isoate._weights.data import EstimationData
 from isoate._weights.inverse import kept_rows
 from isoate._weights.logit import fit_score
 from isoate._weights.options import ESTIMANDS, Limits
-from isoate.comparison._common import RowFit
 from isoate.comparison._windows import Pool, Windows
 from isoate.exceptions import OptionError, OverlapError, OverlapWarning
 
@@ -65,12 +69,24 @@ class Matches:
             np.zeros(len(self.target)),
         )
 
-    def by_row(self, scores: Floats, terms: dict[str, Floats], is_bounded: bool) -> RowFit:
+    def by_row(self, scores: Floats, is_bounded: bool) -> RowWeights:
         """Describe the match by weights that sum to the number of rows in each arm."""
         scale = self.weights.sum() / self.target_weight
         weights = self.weights * (self.target + self.uses()) * scale
-        means, target = self.potential_means, self.target * scale
-        return RowFit(means, scores, weights, target, self.kept, terms, self.lost, is_bounded)
+        return RowWeights(scores, weights, self.target * scale, self.kept, self.lost, is_bounded)
+
+
+class NeighbourWeighting(ScoreWeighting):
+    """Matching on a fitted score, within a radius or to the nearest rows, for one outcome."""
+
+    def __init__(self, sample: Sample, outcome: Outcome, link: str, **rule: Any) -> None:
+        super().__init__(sample, rule["estimand"], rule["trim"])
+        self.score = fit_score(self.data, link)
+        self.matches = match(self.data, outcome.centred, self.score.values, **rule)
+        self.estimate = partial(matching_estimate, outcome=outcome.centred, link=link, **rule)
+        # Each row either seeks a match or does not, so there is no overlap population to advise.
+        limits = "trim='optimal'" if rule["trim"] is None else "narrower limits for trim"
+        self.remedies = {NARROW: f"Use {limits}, which changes the population."}
 
 
 def refuse_tilts(estimator: str, estimand: str) -> None:
@@ -171,5 +187,5 @@ def lost_findings(
         reason = f"a match within {option}={limit:g}"
         finding = dropped(lost, reason, f"A wider {option} keeps more.")
         is_slight = matches.weights[lost].sum() <= tolerated * matches.target_weight
-        findings.append(replace(finding, category=None) if is_slight else finding)
+        findings.append(replace(finding, kind=None) if is_slight else finding)
     return findings

@@ -1,29 +1,29 @@
 """Nearest-neighbour matching on a fitted score."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from isoate._base.model import Model, Options
-from isoate._inference.bootstrap import FitOptions, Task
-from isoate._questions.review import EFFECT_AND_MEANS, Analysis, Reviewer
-from isoate._util.arrays import Floats, Ints
+from isoate._data.sample import Outcome, Sample
+from isoate._inference.bootstrap import FitOptions
+from isoate._means.record import Neighbours, Settings
+from isoate._methods.weighting import EFFECT_AND_MEANS, MeansFit, Weighting
+from isoate._util.arrays import Floats
 from isoate._util.findings import Finding, counted
 from isoate._util.options import check_between, check_count, suggests_keywords
 from isoate._util.types import ArrayLike, ColumnOption, CovType, Level, Link, Missing, Seed, Trim
 from isoate._weights.data import EstimationData
-from isoate._weights.logit import Score, fit_score
+from isoate._weights.logit import Score
 from isoate._weights.options import ESTIMANDS, EstimandName
-from isoate.comparison._common import Setting, check_shared
 from isoate.comparison._local_moments import LocalMoments
 from isoate.comparison._matching import (
     Matches,
+    NeighbourWeighting,
     lost_findings,
-    match,
-    matching_estimate,
     refuse_tilts,
 )
+from isoate.comparison._options import check_shared
 from isoate.exceptions import OptionError
 from isoate.results import NeighborResults
 
@@ -158,27 +158,33 @@ class NearestNeighborMatching(Model[NeighborResults]):
             )
         return super().fit(cov_type, n_boot, rng, n_jobs, progress, checks=checks)
 
-    def _analyse(self, run: FitOptions) -> tuple[Analysis, Reviewer, Task]:
-        setting, options = Setting.of(self._sample, self._outcome, self._options), self._options
-        data, outcome, link = setting.data, self._outcome.centred, options["link"]
+    def _weigh(self, options: FitOptions) -> Weighting:
+        return _Nearest(self._sample, self._outcome, self._options)
+
+
+class _Nearest(NeighbourWeighting):
+    def __init__(self, sample: Sample, outcome: Outcome, options: Options) -> None:
         rule = {name: options[name] for name in ("estimand", "n_matches", "caliper", "trim")}
-        score, caliper = fit_score(data, link), options["caliper"]
-        matches = match(data, outcome, score.values, **rule)
-        covariance, findings = _usable(*abadie_imbens(data, outcome, score, matches, self.estimand))
-        findings += lost_findings(self._sample, matches, self.estimand, "caliper", caliper)
-        findings += _shortfall_findings(matches, options["n_matches"])
-        settings = {"Score": link, "Matches": f"{options['n_matches']:,}"}
-        settings |= {"Caliper": f"{caliper:g}"} if caliper else {}
-        metadata = setting.metadata("Nearest-neighbour matching", settings)
-        fit = matches.by_row(score.values, {}, is_bounded=caliper is not None)
-        arrays = {"implied": fit.weights, **_matched_sets(matches)}
-        analysis = setting.record(metadata, fit, score, findings, run.checks, **arrays)
-        analysis = replace(analysis, covariance=covariance)
-        statistic = partial(matching_estimate, outcome=outcome, link=link, **rule)
-        return *setting.reviewed(analysis, run.checks, tilts=False), Task(statistic, data, 2)
+        estimand, n_matches, caliper, _ = rule.values()
+        super().__init__(sample, outcome, options["link"], **rule)
+        score, matches = self.score, self.matches
+        both = abadie_imbens(self.data, outcome.centred, score, matches, estimand)
+        self._covariance, remarks = _usable(*both)
+        remarks += lost_findings(sample, matches, estimand, "caliper", caliper)
+        remarks += _shortfall_findings(matches, n_matches)
+        settings = Settings(
+            score=score.link, matches=f"{n_matches:,}", caliper=caliper and f"{caliper:g}"
+        )
+        found = matches.by_row(score.values, is_bounded=caliper is not None)
+        self._record("Nearest-neighbour matching", settings, found, score, remarks, self.estimate)
+        self.arrays = replace(self.arrays, neighbours=_matched_sets(matches))
+
+    def fit_means(self, outcome: Outcome, options: FitOptions) -> MeansFit:
+        fit = self._means_fit(outcome, self.matches.potential_means, {}, np.asarray)
+        return replace(fit, covariance=self._covariance)
 
 
-def _usable(known: Floats, estimated: Floats) -> tuple[Floats, list[Finding]]:
+def _usable(if_known: Floats, estimated: Floats) -> tuple[Floats, list[Finding]]:
     """Choose the covariance for an estimated score, unless a variance in it is negative."""
     if (np.diag(EFFECT_AND_MEANS @ estimated @ EFFECT_AND_MEANS.T) >= 0).all():
         return estimated, []
@@ -186,7 +192,7 @@ def _usable(known: Floats, estimated: Floats) -> tuple[Floats, list[Finding]]:
         "Allowing for the estimated score gave a negative variance, as it can in a small "
         "sample. The standard errors take the score as known."
     )
-    return known, [Finding(text)]
+    return if_known, [Finding(text)]
 
 
 def _shortfall_findings(matches: Matches, wanted: int) -> list[Finding]:
@@ -197,8 +203,7 @@ def _shortfall_findings(matches: Matches, wanted: int) -> list[Finding]:
     return [Finding(text)] if short else []
 
 
-def _matched_sets(matches: Matches) -> dict[str, Ints]:
-    """Store each row's matches as ``match_order[match_start:match_stop]``."""
+def _matched_sets(matches: Matches) -> Neighbours:
     start, stop = np.zeros((2, len(matches.target)), dtype=np.intp)
     offsets = 0, len(matches.pools[0].members)
     for seekers, windows, offset in zip(matches.seekers, matches.windows, offsets, strict=True):
@@ -206,7 +211,7 @@ def _matched_sets(matches: Matches) -> dict[str, Ints]:
     order = np.concatenate(
         [*(pool.members for pool in matches.pools), np.flatnonzero(~matches.kept)]
     )
-    return {"match_order": order, "match_start": start, "match_stop": stop}
+    return Neighbours(order, start, stop)
 
 
 def abadie_imbens(

@@ -1,29 +1,26 @@
 """Radius matching on a fitted score."""
 
-from dataclasses import replace
-from functools import partial
-
 import numpy as np
 
 from isoate._base.model import Model, Options
-from isoate._inference.bootstrap import FitOptions, Task
-from isoate._questions.review import Analysis, Reviewer
+from isoate._data.sample import Outcome, Sample
+from isoate._inference.bootstrap import FitOptions
+from isoate._means.record import Settings
+from isoate._methods.weighting import MeansFit, Weighting
 from isoate._util.arrays import Floats, ratio
 from isoate._util.findings import Finding
 from isoate._util.options import check_between, suggests_keywords
 from isoate._util.types import ArrayLike, ColumnOption, Level, Link, Missing, Trim
 from isoate._weights.data import EstimationData
-from isoate._weights.logit import fit_score
 from isoate._weights.options import EstimandName
-from isoate.comparison._common import Setting, check_shared
 from isoate.comparison._local_moments import LocalMoments
 from isoate.comparison._matching import (
     Matches,
+    NeighbourWeighting,
     lost_findings,
-    match,
-    matching_estimate,
     refuse_tilts,
 )
+from isoate.comparison._options import check_shared
 from isoate.results import TreatmentEffectResults
 
 _STRAYS = 0.01  # the share of rows that a sound sample may leave without a match
@@ -101,27 +98,33 @@ class RadiusMatching(Model[TreatmentEffectResults]):
         refuse_tilts(cls.__name__, options["estimand"])
         return options
 
-    def _analyse(self, run: FitOptions) -> tuple[Analysis, Reviewer, Task]:
-        setting, options = Setting.of(self._sample, self._outcome, self._options), self._options
-        data, outcome, link = setting.data, self._outcome.centred, options["link"]
+    def _weigh(self, options: FitOptions) -> Weighting:
+        return _Radius(self._sample, self._outcome, self._options, options.cov_type)
+
+
+class _Radius(NeighbourWeighting):
+    def __init__(self, sample: Sample, outcome: Outcome, options: Options, cov_type: str) -> None:
         rule = {name: options[name] for name in ("estimand", "radius", "trim")}
-        score, radius = fit_score(data, link), options["radius"]
-        matches = match(data, outcome, score.values, **rule)
-        local = LocalMoments(data, outcome, score, matches, self.estimand, radius)
+        super().__init__(sample, outcome, options["link"], **rule)
+        score, self._radius = self.score, options["radius"]
+        remarks = lost_findings(
+            sample, self.matches, self._estimand, "radius", self._radius, _STRAYS
+        )
+        if cov_type == "analytic":
+            remarks += _tie_findings(score.values)
+        settings = Settings(score=score.link, radius=f"{self._radius:g}")
+        found = self.matches.by_row(score.values, is_bounded=True)
+        self._record("Radius matching", settings, found, score, remarks, self.estimate)
+
+    def fit_means(self, outcome: Outcome, options: FitOptions) -> MeansFit:
+        data, score, matches = self.data, self.score, self.matches
+        local = LocalMoments(data, outcome.centred, score, matches, self._estimand, self._radius)
         terms = {
-            "known": _influence(data, outcome, matches),
+            "known": _influence(data, outcome.centred, matches),
             "estimation": score.influence(data, local.imbalance_across_index()),
         }
-        fit = matches.by_row(score.values, terms, is_bounded=True)
-        fit = replace(
-            fit, leverage_correction=_leverage_correction(data, matches, local.variances())
-        )
-        findings = lost_findings(self._sample, matches, self.estimand, "radius", radius, _STRAYS)
-        findings += _tie_findings(score.values) if run.cov_type == "analytic" else []
-        metadata = setting.metadata("Radius matching", {"Score": link, "Radius": f"{radius:g}"})
-        analysis = setting.record(metadata, fit, score, findings, run.checks, implied=fit.weights)
-        statistic = partial(matching_estimate, outcome=outcome, link=link, **rule)
-        return *setting.reviewed(analysis, run.checks, tilts=False), Task(statistic, data, 2)
+        correction = _leverage_correction(data, matches, local.variances())
+        return self._means_fit(outcome, matches.potential_means, terms, np.asarray, correction)
 
 
 def _tie_findings(scores: Floats) -> list[Finding]:

@@ -19,7 +19,7 @@ from isoate.exceptions import OverlapError
 class Stratifier:
     """The bare estimator. Without a ``link`` it divides the only covariate."""
 
-    plan: MatchOptions
+    options: MatchOptions
     count: int
     link: str | None
     outcome: Floats
@@ -34,24 +34,24 @@ class Stratifier:
         if self.link is None:
             assert data.only_covariate is not None
             every_row = np.ones(len(data.only_covariate), dtype=bool)
-            return self._divide(data, data.only_covariate, self.plan), None, every_row
+            return self._divide(data, data.only_covariate, self.options), None, every_row
         score = fit_score(data, self.link)
-        kept = kept_rows(data, score.values, self.plan.estimand, self.plan.trim)
+        kept = kept_rows(data, score.values, self.options.estimand, self.options.trim)
         rows, values = np.flatnonzero(kept), score.index * self._direction(score)
         inner = data if kept.all() else data.take(rows)
-        match = self._divide(inner, values[rows], replace(self.plan, trim=None))
+        match = self._divide(inner, values[rows], replace(self.options, trim=None))
         return _on_all_rows(match, data, kept, score.index), score, kept
 
     def _direction(self, score: Score) -> float:
         """Choose an order that swapping the arms leaves alone, so that ties break the same way."""
-        controls, treated = ESTIMANDS[self.plan.estimand].needs_match
+        controls, treated = ESTIMANDS[self.options.estimand].needs_match
         if controls != treated:
             return 1.0 if treated else -1.0
         slopes = score.coefficients[1:]
         return float(np.sign(slopes[np.abs(slopes).argmax()])) or 1.0
 
-    def _divide(self, data: EstimationData, values: Floats, plan: MatchOptions) -> BlockWeights:
-        seeks = ESTIMANDS[plan.estimand].needs_match
+    def _divide(self, data: EstimationData, values: Floats, options: MatchOptions) -> BlockWeights:
+        seeks = ESTIMANDS[options.estimand].needs_match
         in_target = seeks[data.treated * 1] | ~seeks.any()
         labels, tops, strata = np.empty(len(values), dtype=np.intp), list[float](), list[int]()
         for stratum, rows in rows_by_stratum(data.exact):
@@ -61,7 +61,7 @@ class Stratifier:
             tops += edges.tolist()
             strata += [stratum] * len(edges)
         try:
-            return match_in_blocks(data, Blocks(np.array(tops), np.array(strata)), labels, plan)
+            return match_in_blocks(data, Blocks(np.array(tops), np.array(strata)), labels, options)
         except OverlapError as error:
             raise OverlapError(
                 f"Strata need both arms, and fewer strata may have them. {error}"

@@ -6,13 +6,23 @@ from typing import Literal
 import numpy as np
 
 from isoate._base.model import Model, Options
+from isoate._data.sample import Outcome, Sample
 from isoate._diagnostics.overlap import left_out_findings, thin_block_findings
 from isoate._diagnostics.support import trim_findings
-from isoate._inference.bootstrap import FitOptions, Task
+from isoate._inference.bootstrap import FitOptions
 from isoate._means.paper import BlockFit, IndexTerm, WithinBlockCovariates
-from isoate._means.record import FitArrays
-from isoate._questions.blocks import block_analysis, block_arrays, block_counts
-from isoate._questions.review import Analysis, Reviewer
+from isoate._means.record import (
+    FitMetadata,
+    Settings,
+    Statistics,
+    known,
+)
+from isoate._methods.isotonic import block_arrays, block_counts, block_means_fit
+from isoate._methods.logit import (
+    link_rule,
+    score_data,
+)
+from isoate._methods.weighting import MeansFit, Weighting
 from isoate._util.arrays import Flags, Floats
 from isoate._util.findings import Finding, counted, listed
 from isoate._util.options import check_choice, check_count, suggests_keywords
@@ -30,7 +40,7 @@ from isoate._weights.data import EstimationData
 from isoate._weights.logit import Score
 from isoate._weights.options import NO_OVERLAP, EstimandName, MatchOptions
 from isoate._weights.rule import ScoreRule
-from isoate.comparison._common import Setting, check_shared
+from isoate.comparison._options import check_shared
 from isoate.comparison._strata import Stratifier
 from isoate.exceptions import OptionError
 from isoate.results import BlockResults
@@ -131,31 +141,43 @@ class Stratification(Model[BlockResults]):
                 f"n_strata must be at most the {counted(self.nobs)}; found {n_strata:,}."
             )
 
-    def _analyse(self, run: FitOptions) -> tuple[Analysis, Reviewer, Task]:
-        setting, options = Setting.of(self._sample, self._outcome, self._options), self._options
+    def _weigh(self, options: FitOptions) -> Weighting:
+        return _Strata(self._sample, self._outcome, self._options)
+
+
+class _Strata(Weighting):
+    def __init__(self, sample: Sample, outcome: Outcome, options: Options) -> None:
         link = options["link"] if options["on"] == "score" else None
-        data = setting.data if link else EstimationData.of(self._sample)
-        plan = MatchOptions(self.estimand, no_overlap=options["no_overlap"], trim=setting.trim)
-        stratifier = Stratifier(plan, options["n_strata"], link, self._outcome.centred)
+        estimand, trim = options["estimand"], options["trim"]
+        design, columns_kept, wide = score_data(sample)
+        data = wide if link else EstimationData.of(sample)
+        rules = MatchOptions(estimand, no_overlap=options["no_overlap"], trim=trim)
+        stratifier = Stratifier(rules, options["n_strata"], link, outcome.centred)
         match, score, kept = stratifier.match(data)
-        fit, arrays = BlockFit(match, self._outcome.centred), block_arrays(match)
+        self._match, self._score = match, score
         if score is None:
-            rule, arrays = _step_rule(match), arrays.plus(index=data.only_covariate)
-            findings = left_out_findings(self._sample, match, plan)
+            arrays = block_arrays(sample, match, _step_rule(match), known(sample.design.columns[0]))
+            remarks, design = left_out_findings(sample, match, rules), sample.design
         else:
-            rule = setting.rule(score)
-            arrays = arrays.plus(index=score.values, propensity=score.values)
-            fit.index_term = _score_term(match, score, fit.residuals)
-            findings = trim_findings(self._sample, score.values, kept, self.estimand, plan.trim)
-            findings += left_out_findings(self._sample, match, replace(plan, trim=None))
-        findings += _fewer_strata_findings(match, kept, stratifier.count)
-        findings += thin_block_findings(match) if run.checks else []
-        divided = f"{link} score" if link else self.exog_names[0]
-        metadata = setting.metadata("Stratification", {"Strata of": divided})
-        metadata = replace(metadata, counts=metadata.counts | block_counts(match))
-        matched = FitArrays(self._sample, arrays, match.unmatched, rule)
-        analysis = block_analysis(metadata, matched, findings, match, fit, self._outcome)
-        return *setting.reviewed(analysis, run.checks), Task(stratifier, data, 2)
+            rule, scores = link_rule(design, columns_kept, score), known(score.values)
+            arrays = replace(block_arrays(sample, match, rule, scores), propensity=scores)
+            remarks = trim_findings(sample, score.values, kept, estimand, trim)
+            remarks += left_out_findings(sample, match, replace(rules, trim=None))
+        remarks += _fewer_strata_findings(match, kept, stratifier.count)
+        settings = Settings(strata_of=f"{link} score" if link else sample.design.names[0])
+        metadata = FitMetadata.of(
+            sample, "Stratification", estimand, settings, **block_counts(match)
+        )
+        super().__init__(design, data, metadata, arrays, stratifier, remarks)
+
+    def fit_means(self, outcome: Outcome, options: FitOptions) -> MeansFit:
+        fit = BlockFit(self._match, outcome.centred)
+        if self._score:
+            fit.index_term = _score_term(self._match, self._score, fit.residuals)
+        return block_means_fit(self.sample, self._match, fit, outcome, np.asarray, Statistics())
+
+    def check(self) -> list[Finding]:
+        return thin_block_findings(self._match) + super().check()
 
 
 def _step_rule(match: BlockWeights) -> ScoreRule:

@@ -10,10 +10,10 @@ import numpy as np
 from isoate._data.build import build_sample
 from isoate._data.inputs import DataOptions, from_arrays
 from isoate._inference.bootstrap import Resampler, Statistic, Task
-from isoate._means.pipeline import Means
 from isoate._util.arrays import Floats
 from isoate._util.options import SAMPLES, resolve_seed, stream
 from isoate._util.parallel import parallel_map
+from isoate._weights.blocks import find_match
 from isoate._weights.data import EstimationData
 from isoate._weights.options import MatchOptions, floor_power
 from isoate.comparison._matching import matching_estimate
@@ -77,7 +77,7 @@ class Cell:
             end_size = floor_power(self.n, int(power[1]), int(power[2]))
             if self.pinned:
                 return partial(pinned_ends, outcome=outcome, end_size=end_size)
-            return Means(MatchOptions(boundary=end_size), [outcome])
+            return partial(_isotonic_means, MatchOptions(boundary=end_size), outcome)
         link, rule = self.estimator.split(" ", 1)
         if rule.startswith("radius"):
             return partial(
@@ -94,3 +94,9 @@ class Cell:
             estimand="ate",
             n_matches=int(rule.removeprefix("1:")),
         )
+
+
+def _isotonic_means(options: MatchOptions, outcome: Floats, data: EstimationData) -> Floats:
+    return (
+        data.arms() * find_match(data, options).weights @ data.on_these_rows(outcome) / data.n_rows
+    )

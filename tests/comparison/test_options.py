@@ -56,12 +56,13 @@ def test_trimmed_weighting_and_strata_by_hand(frame):
 )
 def test_a_draw_trims_again(frame, estimator, options):
     options = {**options, "trim": 0.3}
-    task = estimator.from_formula(BASIC, frame, **options)._analyse(
-        FitOptions.of("analytic", 0, 0, 1, None, False)
-    )[2]
+    model = estimator.from_formula(BASIC, frame, **options)
+    fit_options = FitOptions.of("analytic", 0, 0, 1, None, False)
+    weighting = model._weigh(fit_options)
+    redo = weighting.fit_means(model._outcome, fit_options).redo
     counts = np.bincount(np.random.default_rng(0).integers(400, size=400), minlength=400)
     direct = fit(BASIC, frame.loc[frame.index.repeat(counts)], estimator, **options)
-    drawn = task.statistic(task.data.resample(counts))
+    drawn = redo(weighting.rematch(weighting.data.resample(counts)))
     assert np.diff(drawn)[0] == pytest.approx(direct.params["ATE"], abs=1e-9)
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 from isoate._data.columns.read import XPT_ZERO, Column, decoded
 from isoate._data.columns.text import YES_OR_NO, as_number, require_numbers, variable_code_notes
 from isoate._util.arrays import Flags, Floats
-from isoate._util.findings import Note, listed, shown, suggestion
+from isoate._util.findings import Finding, listed, shown, suggestion
 from isoate.exceptions import DataError, OptionError
 
 _FEW_ARMS = 10
@@ -58,7 +58,7 @@ def find_level(option: str, level: Any, name: str, labels: list[Any]) -> int:
     )
 
 
-def read_outcome(column: Column) -> tuple[Floats, list[Note]]:
+def read_outcome(column: Column) -> tuple[Floats, list[Finding]]:
     """Return the outcome as numbers; yes and no count as 1 and 0."""
     if not column.is_labels:
         values = require_numbers("The outcome", column)
@@ -73,7 +73,7 @@ def read_outcome(column: Column) -> tuple[Floats, list[Note]]:
         values, reading = require_numbers("The outcome", column), "numbers"
     else:
         values, reading = (np.array(answers)[column.values.codes], "1 for yes or true, else 0")
-    note = Note(f"The labels of {column.name!r} were read as {reading}.")
+    note = Finding(f"The labels of {column.name!r} were read as {reading}.")
     return values, [note, *variable_code_notes(column)]
 
 

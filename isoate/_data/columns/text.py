@@ -4,13 +4,14 @@ import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from isoate._data.columns.read import XPT_ZERO, Column, check_finite
 from isoate._util.arrays import Flags, Floats, Ints
-from isoate._util.findings import Note, counted, listed
+from isoate._util.findings import Finding, counted, listed
 from isoate.exceptions import DataError, DataWarning
 
 YES_OR_NO = {"yes": 1.0, "true": 1.0, "no": 0.0, "false": 0.0}
@@ -66,17 +67,17 @@ def refuse_numbers_as_levels(column: Column) -> None:
         )
 
 
-def numeric_level_notes(column: Column) -> list[Note]:
+def numeric_level_notes(column: Column) -> list[Finding]:
     """Warn of the ordered numbers that read_stata makes when no row has a labelled value."""
     levels = column.values.categories
     if not column.values.ordered or len(levels) <= _FEW_LABELS or any(map(_is_text, levels)):
         return []
-    text = (
-        f"{column.name!r} is categorical, so each of its {len(levels):,} numbers gets a dummy. If "
-        "it is a number from a file with value labels, read the file with "
+    text = f"{column.name!r} is categorical, so each of its {len(levels):,} numbers gets a dummy."
+    remedy = (
+        "If it is a number from a file with value labels, read the file with "
         "convert_categoricals=False. If the dummies are meant, write C() around the name."
     )
-    return [Note(text, DataWarning)]
+    return [Finding(text, DataWarning, remedy)]
 
 
 def require_numbers(role: str, column: Column) -> Floats:
@@ -103,7 +104,7 @@ def dates_error(name: str, examples: str = "") -> DataError:
     )
 
 
-def label_notes(column: Column) -> list[Note]:
+def label_notes(column: Column) -> list[Finding]:
     """Warn of blank labels, near-duplicate ones, and ones that may mean missing."""
     notes = reading_notes(column)
     if not column.is_labels:
@@ -115,36 +116,35 @@ def label_notes(column: Column) -> list[Note]:
     if twins := [label for same in spellings.values() if len(same) > 1 for label in same]:
         text = (
             f"{column.name!r} has labels that differ only in letter case, spaces or the like: "
-            f"{listed(twins, most=10)}. They count as different levels. If they are the "
-            "same, clean them with .str.strip().str.lower()."
+            f"{listed(twins, most=10)}. They count as different levels."
         )
-        notes.append(Note(text, DataWarning))
+        remedy = "If they are the same, clean them with .str.strip().str.lower()."
+        notes.append(Finding(text, DataWarning, remedy))
     if codes := [same[0] for key, same in spellings.items() if key in _MISSING_CODES]:
         text = (
             f"{column.name!r} has labels that often mean missing: {listed(codes)}. They "
-            "count as levels. If they do mean missing, replace them with NaN."
+            "count as levels."
         )
-        notes.append(Note(text, DataWarning))
+        remedy = "If they do mean missing, replace them with NaN."
+        notes.append(Finding(text, DataWarning, remedy))
     return notes
 
 
-def reading_notes(column: Column) -> list[Note]:
+def reading_notes(column: Column) -> list[Finding]:
     """Say what reading changed: blank text to missing, and a transport file's zeros to zero."""
-    text = (
-        f"{column.name!r} is blank in {counted(column.blanks)}, and a blank counts as "
-        "missing. If it is a level, give it a name."
-    )
-    notes = [Note(text, DataWarning)] if column.blanks else []
+    text = f"{column.name!r} is blank in {counted(column.blanks)}, and a blank counts as missing."
+    remedy = "If it is a level, give it a name."
+    notes = [Finding(text, DataWarning, remedy)] if column.blanks else []
     return notes + zero_notes(column.name, column.xpt_zeros)
 
 
-def zero_notes(name: str, count: int) -> list[Note]:
+def zero_notes(name: str, count: int) -> list[Finding]:
     """Say that a transport file's zeros were read as zero."""
     text = (
         f"{name!r} is {XPT_ZERO:.2g} in {counted(count)}, which is how pandas reads a zero in a "
         "SAS transport (XPT) file. It was read as zero."
     )
-    return [Note(text)] if count else []
+    return [Finding(text)] if count else []
 
 
 def _is_text(label: object) -> bool:
@@ -189,7 +189,7 @@ _MOST_CODES = 6
 _MANY_ROWS = 5
 
 
-def code_notes(column: Column, terms: Iterable[str] = ()) -> tuple[list[Note], Flags | None]:
+def code_notes(column: Column, terms: Iterable[str] = ()) -> tuple[list[Finding], Flags | None]:
     """Warn of repeated codes in a column, and mark their rows.
 
     A code that one of ``terms`` singles out, as in ``I(x == 99)``, is known to the user.
@@ -211,17 +211,18 @@ def code_notes(column: Column, terms: Iterable[str] = ()) -> tuple[list[Note], F
     text = (
         f"{column.name!r} is {found}, apart from its other values, which run from "
         f"{others.min():.6g} to {others.max():.6g}. That looks like a missing-value code, but it "
-        "counts as a number. If it means missing, replace it with NaN."
+        "counts as a number."
     )
+    remedy = "If it means missing, replace it with NaN."
     first = int(np.argmax(values == max(codes, key=abs)))
-    return [Note(text, DataWarning, (column.name, first))], rows
+    return [Finding(text, DataWarning, remedy, row=(column.name, first))], rows
 
 
-def variable_code_notes(column: Column) -> list[Note]:
+def variable_code_notes(column: Column) -> list[Finding]:
     """Warn of codes in an outcome or treatment, or in the columns that it was computed from."""
     notes = [n for each in column.sources or [column] for n in code_notes(each, [column.name])[0]]
-    if len(notes) == 1 and notes[0].cause:  # the check of single rows knows the term's name only
-        return [Note(notes[0].text, DataWarning, (column.name, notes[0].cause[1]))]
+    if len(notes) == 1 and notes[0].row:  # the check of single rows knows the term's name only
+        return [replace(notes[0], row=(column.name, notes[0].row[1]))]
     return notes
 
 

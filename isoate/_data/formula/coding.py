@@ -26,7 +26,7 @@ from isoate._data.columns.text import (
 from isoate._data.formula.factors import Factor, Scope, Value
 from isoate._data.formula.parse import FormulaTerm
 from isoate._util.arrays import Flags, Floats, Ints, by_variable
-from isoate._util.findings import Note, listed
+from isoate._util.findings import Finding, listed
 from isoate.exceptions import DataError, FormulaError, LimitError
 
 MAX_COLUMNS = 1000
@@ -41,7 +41,7 @@ class Coded:
 
     matrix: Floats
     names: list[str]
-    notes: list[Note]
+    notes: list[Finding]
     code_rows: dict[str, Flags] = field(default_factory=dict)
 
 
@@ -81,7 +81,7 @@ class Coder:
 
     def learn(self, columns: Mapping[Any, Column]) -> Coded:
         """Fix the levels and the coding on the sample's rows, and code them."""
-        notes: list[Note] = []
+        notes: list[Finding] = []
         data, template = {}, {}
         widths = {name: factor.spline_width(columns) for name, factor in self.factors.items()}
         splines = [name for name, width in widths.items() if width]
@@ -110,7 +110,7 @@ class Coder:
                 if mask is not None:
                     code_rows[columns[key].name] = mask
             if columns[key].is_text and self._is_read_as_numbers(key, columns[key]):
-                notes.append(Note(f"The text in {columns[key].name!r} was read as numbers."))
+                notes.append(Finding(f"The text in {columns[key].name!r} was read as numbers."))
         terms = [patsy.Term([patsy.LookupFactor(code) for code in term]) for term in self.terms]
         try:
             (self._design_info,) = patsy.design_matrix_builders(
@@ -135,15 +135,15 @@ class Coder:
         }
         return self._build(data)
 
-    def _learn_levels(self, name: str, value: Value, notes: list[Note]) -> pd.Categorical:
+    def _learn_levels(self, name: str, value: Value, notes: list[Finding]) -> pd.Categorical:
         labels = _labels(value)
         if value.levels is not None:
             labels = _with_levels(name, labels, list(value.levels), "the levels given to C()")
         used = labels.remove_unused_categories()
         if unused := list(labels.categories[~labels.categories.isin(used.categories)]):
-            notes.append(Note(f"Dropped levels of {name!r} with no rows: {listed(unused)}."))
+            notes.append(Finding(f"Dropped levels of {name!r} with no rows: {listed(unused)}."))
         if len(used.categories) == 1:
-            notes.append(Note(f"Dropped {name!r}: it is constant, with a single level."))
+            notes.append(Finding(f"Dropped {name!r}: it is constant, with a single level."))
         self.levels[name] = list(used.categories)
         return used
 

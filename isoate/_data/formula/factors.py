@@ -19,7 +19,7 @@ from isoate._data.columns.read import Column, decoded, read_column
 from isoate._data.columns.source import Source, as_pandas
 from isoate._data.columns.text import numbers_in
 from isoate._data.formula.parse import EXPECTED_FORM
-from isoate._util.findings import Note, counted, shown, users_frame
+from isoate._util.findings import Finding, counted, shown, users_frame
 from isoate._util.options import check_count
 from isoate.exceptions import DataError, FormulaError, IsoateError
 
@@ -56,7 +56,7 @@ class Scope:
     def __init__(self, source: Source, names: Mapping[str, Any]) -> None:
         self.source = source
         self.columns: dict[Any, Column] = {}
-        self.notes: list[Note] = []
+        self.notes: list[Finding] = []
         self._names = names
 
     def with_names(self, names: Mapping[str, Any]) -> "Scope":
@@ -89,7 +89,7 @@ class Scope:
                     f"Write x in place of {name}.x, and pass the table as data."
                 )
             self.columns[name] = read_column(name, self.source.aligned(repr(name), value))
-            self.notes.append(Note(f"{name!r} is a variable of the calling code, not a column."))
+            self.notes.append(Finding(f"{name!r} is a variable of the calling code, not a column."))
         return name if name in self.columns else None
 
     def find_object(self, name: str, called: bool = False) -> Any:

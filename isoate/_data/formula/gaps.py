@@ -13,7 +13,7 @@ from isoate._data.formula.coding import TermCovariates, labels_of
 from isoate._data.formula.factors import Factor, Scope
 from isoate._data.variables import column_code
 from isoate._util.arrays import Ints
-from isoate._util.findings import Note, listed
+from isoate._util.findings import Finding, listed
 from isoate.exceptions import DataError
 
 LEVEL = "(missing)"
@@ -42,7 +42,9 @@ class Fill:
         return {key: filled, self.flag: read_column(self.flag, gaps.astype(float))}
 
 
-def fill_gaps(covariates: TermCovariates, rows: Ints | None) -> tuple[dict[Any, Fill], list[Note]]:
+def fill_gaps(
+    covariates: TermCovariates, rows: Ints | None
+) -> tuple[dict[Any, Fill], list[Finding]]:
     """Fill the covariates in place, and give each flag a term."""
     coder, fills, found = covariates.coder, {}, []
     for key, column in list(covariates.columns.items()):
@@ -71,4 +73,4 @@ def fill_gaps(covariates: TermCovariates, rows: Ints | None) -> tuple[dict[Any, 
         f"Kept rows with missing covariates ({listed(found, len(found), quote=False)}). A category "
         "has a level for them; a number is filled with its median, and has a flag."
     )
-    return fills, [Note(text)] if found else []
+    return fills, [Finding(text)] if found else []

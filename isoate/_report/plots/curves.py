@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from isoate._means.record import FitMetadata
+from isoate._means.record import FitMetadata, required
 from isoate._report.labels import variable_labels
 from isoate._report.plots.axes import finished, get_axes
 from isoate._util.types import Labels
@@ -21,7 +21,7 @@ _LINE = 12  # points
 
 def plot_curves(metadata: FitMetadata, labels: Labels, ax: Axes | None) -> Figure:
     """Draw each arm's curve with its band, and below them the rows still followed."""
-    renamed, curves = variable_labels(labels), metadata.figures["curves"]
+    renamed, curves = variable_labels(labels), required(metadata.statistics.curves)
     ax, arms = get_axes(ax, 4.6), {}
     for arm, style in (("Treated", "-"), ("Control", "--")):
         own, name = curves[curves["arm"] == arm.lower()], renamed.get(arm, arm)
@@ -35,7 +35,7 @@ def plot_curves(metadata: FitMetadata, labels: Labels, ax: Axes | None) -> Figur
     ax.set_xlim(0, last or 1)
     ax.set_ylim(max(ax.get_ylim()[0], 0), None)
     ax.locator_params(axis="x", nbins=7, steps=[1, 2, 5, 10])
-    time, event = str(metadata.outcome), metadata.settings["Event"]
+    time, event = str(metadata.outcome), metadata.settings.event
     ylabel = (
         f"Event-free probability ({renamed[event]})" if event in renamed else "Survival probability"
     )

@@ -47,7 +47,7 @@ def plot_forest(
     axes = stacked_axes(heights, height) if ax is None else [get_axes(ax)]
     for own, (scale, rows), (texts, _) in zip(axes, panels.items(), names, strict=True):
         _draw(own, frame.loc[[label.name for label in rows]], rows[0].kind, texts)
-        outcome = renamed.get(metadata.settings.get("Event", metadata.outcome) or "")
+        outcome = renamed.get(metadata.settings.event or metadata.outcome or "")
         xlabel = f"{outcome}: {scale.lower()}" if outcome else scale
         figure = finished(own, f"{xlabel} ({interval})", "", width=44)
         own.spines["left"].set_visible(False)
@@ -73,7 +73,7 @@ def _by_scale(estimates: Sequence[Label], metadata: FitMetadata) -> dict[str, li
     for label in estimates:
         scale = _SCALES[label.kind]
         # A risk and a length of time have different units.
-        if "Event" in metadata.settings and label.kind != "ratio":
+        if metadata.settings.event and label.kind != "ratio":
             scale += " in time" if label.name.startswith("RMST") else " in risk"
         panels.setdefault(scale.replace("Mean in", "Mean"), []).append(label)
     return panels

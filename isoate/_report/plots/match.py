@@ -10,7 +10,7 @@ from scipy.special import expit, ndtri
 
 from isoate._inference.estimate_set import EstimateSet
 from isoate._inference.intervals import require_draws
-from isoate._means.record import FitArrays
+from isoate._means.record import FitArrays, required
 from isoate._report.labels import column_label, variable_labels
 from isoate._report.plots.axes import finished, get_axes, row_labels
 from isoate._util.types import Labels
@@ -23,11 +23,11 @@ if TYPE_CHECKING:
 
 
 def plot_propensity(
-    matched: FitArrays, blocks: pd.DataFrame, labels: Labels, ax: Axes | None
+    arrays: FitArrays, blocks: pd.DataFrame, labels: Labels, ax: Axes | None
 ) -> Figure:
     """Draw the step score, binned treated shares and a logit curve against the index."""
     renamed, ax = variable_labels(labels), get_axes(ax)
-    sample, index = matched.sample, matched.arrays["index"]
+    sample, index = arrays.sample, required(arrays.blocks).index()
     weights = sample.row_weights
     n_bins = int(np.clip(len(index) // 40, 5, 40))
     bins = np.quantile(index, np.arange(1, n_bins) / n_bins).searchsorted(index)
@@ -49,17 +49,17 @@ def plot_propensity(
         ax.plot(grid, curve, "--", color="0.45", label="Logit")
     ax.plot(centers, shares, "o", mfc="white", mec="0.2", ms=4.5, label="Treated share in bin")
     name = column_label(sample.design.names[0], renamed)
-    has_one = matched.rule is not None and len(matched.rule.slopes) == 1
+    has_one = arrays.rule is not None and len(arrays.rule.slopes) == 1
     is_column = has_one and np.array_equal(index, sample.design.columns[0])
     axis = "Index" if not has_one else name if is_column else f"Index (minus {name})"
     ax.margins(y=0.06)
-    return finished(ax, axis, _score_name("Probability of treatment", matched, renamed))
+    return finished(ax, axis, _score_name("Probability of treatment", arrays, renamed))
 
 
-def plot_overlap(matched: FitArrays, labels: Labels, ax: Axes | None) -> Figure:
+def plot_overlap(arrays: FitArrays, labels: Labels, ax: Axes | None) -> Figure:
     """Draw each arm's scores, treated above the axis and controls below."""
     renamed, ax = variable_labels(labels), get_axes(ax)
-    sample, scores = matched.sample, matched.arrays["propensity"]
+    sample, scores = arrays.sample, arrays.propensity()
     low, high = scores.min(), scores.max()
     edges = np.linspace(max(low - 0.02, 0), min(high + 0.02, 1), 31)
     for arm, sign, name, fill in ((1, 1, "Treated", "0.55"), (0, -1, "Control", "0.85")):
@@ -67,7 +67,7 @@ def plot_overlap(matched: FitArrays, labels: Labels, ax: Axes | None) -> Figure:
         before = None if sample.weights is None else sample.weights[member]
         raw, after = (
             np.histogram(scores[member], edges, weights=weights)[0]
-            for weights in (before, matched.arrays["weights"][member])
+            for weights in (before, arrays.weights()[member])
         )
         label = f"{renamed.get(name, name)} (n = {member.sum():,})"
         ax.stairs(sign * raw / raw.sum(), edges, fill=True, color=fill, label=label)
@@ -76,7 +76,7 @@ def plot_overlap(matched: FitArrays, labels: Labels, ax: Axes | None) -> Figure:
     ax.axhline(0, color="black", linewidth=0.6)
     ax.use_sticky_edges = False
     ax.yaxis.set_major_formatter(lambda value, _: f"{abs(100 * value):.3g}%")
-    return finished(ax, _score_name("Propensity score", matched, renamed), "Share of the arm")
+    return finished(ax, _score_name("Propensity score", arrays, renamed), "Share of the arm")
 
 
 def plot_balance(
@@ -152,6 +152,6 @@ def _outcome(estimates: EstimateSet, renamed: dict[str, str]) -> str:
     return column_label(str(estimates.labels[0].outcome), renamed)
 
 
-def _score_name(name: str, matched: FitArrays, renamed: dict[str, str]) -> str:
-    treatment = renamed.get(matched.sample.names.treatment)
+def _score_name(name: str, arrays: FitArrays, renamed: dict[str, str]) -> str:
+    treatment = renamed.get(arrays.sample.names.treatment)
     return f"{name}: {treatment}" if treatment else name

@@ -58,25 +58,25 @@ def own_column(
     kinds = [each for each in available if wanted in (each, "both")] or available
     kinds = kinds or [estimates.cov_type]
     estimates = replace(estimates, cov_type=kinds[0])
-    is_score = bool(metadata.figures.get("few_events"))
+    is_score = metadata.statistics.few_events
     if is_score:
-        limits = intervals.score_limits(estimates, metadata.figures["effective_sizes"], alpha)
+        limits = intervals.score_limits(estimates, metadata.statistics.effective_sizes, alpha)
     else:
         limits = intervals.wald_limits(estimates, alpha)
     errors, pvalues = {k: estimates.std_errors(k) for k in kinds}, intervals.p_values(estimates)
     names, settings, counts = metadata.names, metadata.settings, metadata.counts
-    adjustment = settings.get("Adjustment", settings.get("Outcome model", NONE))
+    adjustment = settings.adjustment or settings.outcome_model or NONE
     entries = {}
     for at, label in enumerate(estimates.labels):
         traits = {
             "Outcome": label.outcome or metadata.outcome or "",
             "Treatment": f"{names.treatment} ({names.arms[1]} vs {names.arms[0]})",
             "Estimand": metadata.estimand.upper(),
-            "Scale": RATIO if label.kind == "ratio" else settings.get("Scale", DIFFERENCE),
+            "Scale": RATIO if label.kind == "ratio" else settings.scale or DIFFERENCE,
             "Weights": names.weights or NONE,
             "Clustered by": names.groups or NONE,
             "Adjustment": adjustment[0].upper() + adjustment[1:],
-            "Exact strata": settings.get("Exact strata", NONE),
+            "Exact strata": settings.exact_strata or NONE,
         }
         entries[label.name] = Entry(
             label.name,
@@ -85,16 +85,13 @@ def own_column(
             np.nan if label.kind == "mean" else pvalues[at],
             (limits[0, at], limits[1, at]),
             traits,
-            label.nobs or counts["used"],
+            label.nobs or counts.used,
             label.kind,
             estimates.df[at],
             is_score,
         )
-    sizes = {"N": counts["used"]}
-    if "treated" in counts:
-        sizes |= {"Treated": counts["treated"], "Controls": counts["used"] - counts["treated"]}
-    sizes |= {k.title(): counts[k] for k in ("trimmed", "clusters", "blocks") if counts.get(k)}
-    doubts = tuple(dict.fromkeys(doubt(note.category) for note in metadata.notes if note.category))
+    sizes = {"N": counts.used} | counts.lines()
+    doubts = tuple(dict.fromkeys(doubt(note.kind) for note in metadata.notes if note.kind))
     effect = metadata.estimand.upper() if metadata.estimand.upper() in entries else None
-    pooled = settings.get("Imputations", "")
+    pooled = settings.imputations or ""
     return ResultColumn(entries, sizes, doubts, names.treatment, names.arms, effect, pooled)

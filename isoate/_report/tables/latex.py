@@ -14,7 +14,7 @@ from isoate._report.tables.latex_layout import (
     lay_out,
     text_width,
 )
-from isoate._util.findings import Note, announce, listed
+from isoate._util.findings import Finding, announce, listed
 from isoate.exceptions import ExportWarning, OptionError
 
 ENVIRONMENTS = ("table", "tabular", "longtable")
@@ -167,15 +167,14 @@ def _warn(layouts: Sequence[Layout], texts: Sequence[str], environment: str) -> 
     if missing := sorted(set().union(*map(escape.unsettable, cells))):
         text = (
             f"pdflatex's default fonts lack {listed(missing)}, and will show code points in "
-            "their place. Compile with XeLaTeX or LuaLaTeX and a font that has them, or rename."
+            "their place."
         )
-        notes.append(Note(text, ExportWarning))
+        remedy = "Compile with XeLaTeX or LuaLaTeX and a font that has them, or rename."
+        notes.append(Finding(text, ExportWarning, remedy))
     lines = sum(each.height for each in layouts)
     lines += sum(math.ceil(text_width(text) / TEXT_WIDTH) for text in texts)
     if environment == "table" and lines > _PAGE_LINES:
-        text = (
-            f"A float of about {lines:.0f} lines may run off the page. Pass "
-            "environment='longtable', and load the longtable package."
-        )
-        notes.append(Note(text, ExportWarning))
+        text = f"A float of about {lines:.0f} lines may run off the page."
+        remedy = "Pass environment='longtable', and load the longtable package."
+        notes.append(Finding(text, ExportWarning, remedy))
     announce(notes)

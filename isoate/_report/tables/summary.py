@@ -30,13 +30,13 @@ class Summary(Table):
         interval: tuple[float, str] = (0.05, "normal"),
     ) -> None:
         self._facts = parts.description(metadata, estimates)
-        self._warnings = [str(note) for note in metadata.notes if note.category]
-        self._remarks = [str(note) for note in metadata.notes if not note.category]
-        in_order = sorted(metadata.notes, key=lambda note: not note.category)
+        self._warnings = [str(note) for note in metadata.notes if note.kind]
+        self._remarks = [str(note) for note in metadata.notes if not note.kind]
+        in_order = sorted(metadata.notes, key=lambda note: not note.kind)
         self._paper_notes = [*parts.method_notes(metadata), *map(printed, in_order)]
         self._sample = self._paper = Panel(["", ""], [self._facts])
         self._leading: list[Panel] = []
-        self._details = parts.details(metadata, estimates is not None)
+        self._details = parts.details(metadata)
         numbers = None
         if estimates is not None and frame is not None:
             report = EstimateReport(metadata, estimates, frame, *interval)
@@ -47,7 +47,7 @@ class Summary(Table):
             self._remarks += report.notes()
         elif self._details:
             self._paper = Panel(["", ""], [parts.sizes(metadata), *self._details[0].sections])
-        self._remarks += parts.notes(metadata, estimates is not None)
+        self._remarks += parts.notes(metadata)
         on = f" on {metadata.outcome}" if metadata.outcome else ""
         subject = (
             f"effect of {metadata.names.treatment}{on}" if estimates else metadata.names.treatment

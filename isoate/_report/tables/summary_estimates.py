@@ -1,12 +1,12 @@
 """A summary's estimates: on the screen, and for a paper."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from isoate._inference.estimate_set import EstimateSet
-from isoate._means.record import FitMetadata
+from isoate._means.record import FitMetadata, required
 from isoate._report.tables.cells import Cell, Panel, Row, count, decimals_for, number, p_value
 from isoate._report.tables.summary_match import sizes
 from isoate._report.wording import df_words, joined, population
@@ -39,7 +39,7 @@ class EstimateReport:
 
     def effects(self) -> Panel:
         """Return the table of estimates, as statsmodels has it, and the checks beneath."""
-        styles, figures = self._styles(4), self.metadata.figures
+        styles = self._styles(4)
         rows: list[Row] = [
             [
                 str(name),
@@ -51,8 +51,8 @@ class EstimateReport:
             for (name, row), style in zip(self.frame.iterrows(), styles, strict=True)
         ]
         checks: list[Row] = [
-            [f"{self.frame.index[0]}, {key}", number(figures[key], *styles[0]), *[""] * 5]
-            for key in self._checks
+            [f"{self.frame.index[0]}, {key}", number(value, *styles[0]), *[""] * 5]
+            for key, value in self._checks.items()
         ]
         z, tail = "t" if self._df else "z", self.alpha / 2
         corner = "" if self.method == "normal" else f"({self.method} CI)"
@@ -122,7 +122,7 @@ class EstimateReport:
             )
         elif any(term.startswith("POM(") for term in terms):
             text.append("POM is the mean outcome at the level shown.")
-        elif "curves" in metadata.figures:
+        elif metadata.settings.event:
             text += [v for k, v in _SURVIVAL.items() if any(t.startswith(k) for t in terms)]
         elif terms == ["RR", "OR"]:
             text.append("RR is the risk ratio, and OR the odds ratio.")
@@ -136,13 +136,16 @@ class EstimateReport:
             text.append(f"Weighted by {names.weights}.")
         if names.groups:
             text.append(f"Clustered by {names.groups}.")
-        text += [f"{k}: {v}." for k, v in metadata.settings.items() if k != "End size"]
+        text += [f"{k}: {v}." for k, v in replace(metadata.settings, end_size=None).lines().items()]
         return " ".join(text)
 
     @property
-    def _checks(self) -> list[str]:
-        figures = self.metadata.figures
-        return [k for k in ("adjusted", "corrected") if k in figures and "corrected" in figures]
+    def _checks(self) -> dict[str, float]:
+        statistics = self.metadata.statistics
+        if statistics.corrected is None:
+            return {}
+        adjusted = {"adjusted": statistics.adjusted()} if statistics.adjusted else {}
+        return adjusted | {"corrected": statistics.corrected}
 
     @property
     def _df(self) -> list[float]:
@@ -154,7 +157,7 @@ class EstimateReport:
 
     @property
     def _is_pooled(self) -> bool:
-        return "fraction_missing" in self.metadata.figures
+        return self.metadata.statistics.fraction_missing is not None
 
     def _inference(self) -> str:
         error = "pooled" if self._is_pooled else self.estimates.cov_type
@@ -173,7 +176,7 @@ class EstimateReport:
             columns["N"] = list(map(count, self.frame["nobs"]))
         if self._is_pooled:
             columns["FMI"] = [
-                number(v, 2, False) for v in self.metadata.figures["fraction_missing"]
+                number(v, 2, False) for v in required(self.metadata.statistics.fraction_missing)
             ]
         return columns
 

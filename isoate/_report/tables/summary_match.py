@@ -4,12 +4,12 @@ import re
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 
 from isoate._inference.estimate_set import EstimateSet
-from isoate._means.record import FitMetadata
+from isoate._means.record import FitMetadata, IndexFit
 from isoate._report.tables.cells import Cell, Number, Panel, Row, count, decimals_for, number
 from isoate._util.findings import counted, listed
-from isoate._util.lazy import Lazy
 
 Lines = list[tuple[str, Cell]]
 
@@ -34,14 +34,14 @@ def description(metadata: FitMetadata, estimates: EstimateSet | None) -> Lines:
         ("Treatment", f"{names.treatment} ({names.arms[1]} vs {names.arms[0]})"),
         ("Estimand", metadata.estimand.upper()),
         ("Design columns", count(len(metadata.columns))),
-        *metadata.settings.items(),
+        *metadata.settings.lines().items(),
     ]
     lines += [("Covariance type", estimates.cov_type)] if estimates else []
     lines += [("Weights", names.weights)] if names.weights else []
     lines += [("Clustered by", names.groups)] if names.groups else []
     lines += [
-        ("Rows given", count(counts["given"])),
-        ("Rows dropped", count(counts["given"] - counts["used"])),
+        ("Rows given", count(counts.given)),
+        ("Rows dropped", count(counts.given - counts.used)),
     ]
     lines += sizes(metadata)
     if estimates and estimates.draws is not None:
@@ -56,62 +56,52 @@ def description(metadata: FitMetadata, estimates: EstimateSet | None) -> Lines:
 
 def sizes(metadata: FitMetadata) -> Lines:
     """Count the rows, the arms and whatever groups them."""
-    counts = metadata.counts
-    found = {"Observations": counts["used"]}
-    if "treated" in counts:
-        found |= {"Treated": counts["treated"], "Controls": counts["used"] - counts["treated"]}
-    keys = "trimmed", "clusters", "strata", "blocks"
-    found |= {key.capitalize(): counts[key] for key in keys if counts.get(key)}
+    found = {"Observations": metadata.counts.used} | metadata.counts.lines()
     return [(name, count(size)) for name, size in found.items()]
 
 
-def details(metadata: FitMetadata, has_outcome: bool) -> list[Panel]:
+def details(metadata: FitMetadata) -> list[Panel]:
     """Return the panels on balance, the variance and the index, where they apply."""
-    figures, panels = metadata.figures, []
-    if "balance" in figures and "unmatched" in metadata.counts:
-        panels.append(_balance(metadata))
-    elif "balance" in figures and "mean_all" in figures["balance"]:
-        panels.append(_levels(figures))
-    if "index_slopes" in figures:
-        has_index = len(figures["index_slopes"]) > 1
-        panels += [_components(figures["components"], has_index)] if has_outcome else []
-        panels += [_index(metadata)] if has_index else []
+    statistics, panels = metadata.statistics, []
+    if statistics.balance and statistics.overlap:
+        tables = statistics.balance(), statistics.overlap()
+        has_two_arms = metadata.counts.treated is not None
+        panels.append(_balance(metadata, *tables) if has_two_arms else _levels(*tables))
+    if index := statistics.index:
+        if statistics.components:
+            panels.append(_components(statistics.components(), len(index.slopes) > 1))
+        if len(index.slopes) > 1:
+            panels.append(_index(metadata, index))
     return panels
 
 
 def method_notes(metadata: FitMetadata) -> list[str]:
     """Say where the method is not the published one."""
-    if not (
-        metadata.figures.get("flexible") or metadata.settings.get("Adjustment") == "searched terms"
-    ):
-        return []
-    return [
+    text = (
         "Terms were chosen by a search, which is this package's extension of the published "
         "method. Bootstrap draws keep the terms, and do not search again."
-    ]
+    )
+    return [text] if metadata.flexible else []
 
 
-def notes(metadata: FitMetadata, has_outcome: bool) -> list[str]:
+def notes(metadata: FitMetadata) -> list[str]:
     """List the terms that a search found, and explain the variance and the index."""
-    figures, texts = metadata.figures, method_notes(metadata)
-    if figures.get("flexible"):
-        texts += [
-            _terms(part, figures[f"{part}_terms"])
-            for part in ("score", "outcome")
-            if f"{part}_terms" in figures
-        ]
-    if curves := figures.get("outcome_curves"):
+    statistics, texts = metadata.statistics, method_notes(metadata)
+    for part, terms in (("score", statistics.score_terms), ("outcome", statistics.outcome_terms)):
+        if metadata.flexible and terms is not None:
+            texts.append(_terms(part, terms))
+    if curves := statistics.outcome_curves:
         texts.append(f"The outcome's regression has a curve along {' and '.join(curves)}.")
-    if "index_slopes" not in figures:
+    if statistics.index is None:
         return texts
-    values = figures["components"] if has_outcome else {"A^2": 0, "2(m+M)A": 0}
-    change = values["A^2"] + values["2(m+M)A"]
-    if values["A^2"] and values["total"] > change:
-        texts.append(
-            f"Estimating the index {'lowers' if change < 0 else 'raises'} the variance by "
-            f"{abs(change) / (values['total'] - change):.1%}, against a known index."
-        )
-    if _has_index_errors(metadata) and np.isnan(figures["index_errors"]).any():
+    if statistics.components and (values := statistics.components())["A^2"]:
+        change = values["A^2"] + values["2(m+M)A"]
+        if values["total"] > change:
+            texts.append(
+                f"Estimating the index {'lowers' if change < 0 else 'raises'} the variance by "
+                f"{abs(change) / (values['total'] - change):.1%}, against a known index."
+            )
+    if _has_index_errors(metadata) and np.isnan(statistics.index.std_errors()).any():
         texts.append(
             "The index coefficients have no standard errors, because the blocks are too few or "
             "the covariates vary in too few directions within them. The effect's are unaffected."
@@ -137,20 +127,19 @@ def _terms(part: str, terms: Sequence[str]) -> str:
 
 
 def _has_index_errors(metadata: FitMetadata) -> bool:
-    return not metadata.figures.get("flexible") and "Exact strata" not in metadata.settings
+    return not metadata.flexible and not metadata.settings.exact_strata
 
 
-def _levels(figures: Lazy) -> Panel:
+def _levels(balance: pd.DataFrame, overlap: pd.DataFrame) -> Panel:
     rows: list[Row] = []
-    for level, size in figures["overlap"]["effective_n"].items():
-        largest = figures["balance"].loc[level][["smd_before", "smd_after"]].abs().max()
+    for level, size in overlap["effective_n"].items():
+        largest = balance.loc[level][["smd_before", "smd_after"]].abs().max()
         rows.append([str(level), *(number(v, 3, False) for v in largest), number(size, 1, False)])
     header = ["Level", "Largest |SMD| before", "after", "Effective size"]
     return Panel(header, [rows], "Balance and overlap")
 
 
-def _balance(metadata: FitMetadata) -> Panel:
-    balance, overlap = metadata.figures["balance"], metadata.figures["overlap"]
+def _balance(metadata: FitMetadata, balance: pd.DataFrame, overlap: pd.DataFrame) -> Panel:
     differences = []
     for stage in ("before", "after"):
         gaps = balance[f"smd_{stage}"].abs().fillna(np.inf)
@@ -160,10 +149,10 @@ def _balance(metadata: FitMetadata) -> Panel:
         [f"Effective size, {arm} arm", number(overlap.loc[arm, "effective_n"], 1, False)]
         for arm in ("treated", "control")
     ]
-    unmatched: Row = ["Rows without a counterpart", count(metadata.counts["unmatched"])]
+    unmatched: Row = ["Rows without a counterpart", count(metadata.counts.unmatched or 0)]
     rows: list[Row] = [*differences, *effective, unmatched]
     negative = int(overlap["n_negative"].sum()) if "n_negative" in overlap else 0
-    if negative or (metadata.figures.get("flexible") and metadata.outcome):
+    if negative or (metadata.flexible and metadata.outcome):
         rows.append(["Negative implied weights", count(negative)])
     return Panel(["", ""], [rows], "Balance and overlap")
 
@@ -186,15 +175,14 @@ def _components(values: dict[str, float], has_index: bool) -> Panel:
     return Panel(["", "variance", "share"], sections, "Analytic variance of the effect")
 
 
-def _index(metadata: FitMetadata) -> Panel:
-    figures = metadata.figures
-    names, title = figures["index_names"], "Index coefficients, length 1"
-    columns = {"coef": figures["index_slopes"]}
+def _index(metadata: FitMetadata, index: IndexFit) -> Panel:
+    names, title = index.names, "Index coefficients, length 1"
+    columns = {"coef": index.slopes}
     if _has_index_errors(metadata):
-        columns["std err"] = figures["index_errors"]
-    if not figures.get("flexible"):
-        steps = counted(figures["steps"], "step")
-        title += f" (solver criterion {figures['criterion']:.2g} after {steps})"
+        columns["std err"] = index.std_errors()
+    if not metadata.flexible:
+        steps = counted(index.steps, "step")
+        title += f" (solver criterion {index.criterion:.2g} after {steps})"
     if len(names) > _MOST_COEFFICIENTS:
         title += f". The first {_MOST_COEFFICIENTS} of {len(names):,}; index_params has all."
     rows = [

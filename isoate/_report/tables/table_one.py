@@ -49,7 +49,7 @@ class Contents:
 
 def table_one(
     metadata: FitMetadata,
-    matched: FitArrays,
+    arrays: FitArrays,
     contents: Contents,
     labels: Labels,
     caption: str | None,
@@ -57,14 +57,14 @@ def table_one(
     notes: Names,
 ) -> Table:
     """Describe the user's variables in each arm."""
-    sample, renamed = matched.sample, variable_labels(labels)
+    sample, renamed = arrays.sample, variable_labels(labels)
     variables, dates = _variables(sample, contents)
     numbers = [each.name for each in variables if each.levels is None and not each.is_flag]
     if isinstance(contents.median, bool):
         medians = numbers if contents.median else []
     else:
         medians = _among("median", contents.median, numbers)
-    groups = Groups.of(sample, matched.arrays["weights"], metadata.estimand)
+    groups = Groups.of(sample, arrays.weights(), metadata.estimand)
 
     sizes = groups.sizes()
     top = [
@@ -209,7 +209,7 @@ def _legend(
         f"SMD, standardised mean difference: the treated mean less the control mean, over "
         f"{denominator(metadata.estimand)} before matching.",
     ]
-    given, used = metadata.counts["given"], metadata.counts["used"]
+    given, used = metadata.counts.given, metadata.counts.used
     if gaps := [f"{renamed.get(v.name, v.name)}, {v.missing:,}" for v in variables if v.missing]:
         among = f"{used:,} rows in use" if sample.source is None else f"{given:,} rows given"
         notes.append(
@@ -217,5 +217,5 @@ def _legend(
         )
     if given > used:
         notes.append(f"The table leaves out {counted(given - used)} of the {given:,} given.")
-    doubts = dict.fromkeys(doubt(note.category) for note in metadata.notes if note.category)
+    doubts = dict.fromkeys(doubt(note.kind) for note in metadata.notes if note.kind)
     return notes + ([f"Warning: {'; '.join(doubts)}."] if doubts else [])

@@ -125,7 +125,7 @@ def _widths(panel: Panel, size: int, at_least: float) -> list[float]:
 
 
 def _add_table(
-    document: Document, panel: Panel, size: int, widths: list[float], has_notes: bool
+    document: Document, panel: Panel, size: int, widths: list[float], hone_per_kind: bool
 ) -> None:
     table = document.add_table(0, len(widths))
     table.autofit, table.alignment = False, WD_TABLE_ALIGNMENT.LEFT
@@ -145,7 +145,7 @@ def _add_table(
         rules = {"top": 8} if at == 0 else {}
         rules |= {"bottom": 8} if is_last else {"bottom": 4} if is_header else {}
         # A page must not end between an estimate and its error, or just before the notes.
-        holds_on = has_notes if is_last else is_header or not lines[at + 1][0][0]
+        holds_on = hone_per_kind if is_last else is_header or not lines[at + 1][0][0]
         for position, (target, cell) in enumerate(zip(row.cells, cells, strict=True)):
             _rule(target, rules)
             # Numbers stand on the last line of a wrapped label, next to their errors.

@@ -64,7 +64,7 @@ class TermSearch:
     def outcome_terms(
         self, wide: EstimationData, outcome: Floats, score: Floats, progress: bool | None
     ) -> tuple[Variables, list[Term], list[Term]]:
-        """Find what a regression of the outcome needs beyond the columns of the ``wide`` cohort.
+        """Find what a regression of the outcome needs beyond the columns of the ``wide`` data.
 
         Return the sample's variables with the index of any curve after them; the terms of all
         searches, which differ in their knots; and those that the first search nearly took.

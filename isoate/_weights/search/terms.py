@@ -103,7 +103,7 @@ def term_columns(terms: Sequence[Term], variables: Variables) -> Floats:
 
 
 FEWEST_ROWS = 10
-"""A knot leaves this many rows on each side."""
+"""A knot leaves this many rows on each block arm."""
 
 _QUANTILES = np.array([0.05, 0.1, 0.2, 0.3, 0.4])  # from each end; the median is a knot too
 _MANY_VARIABLES = 100

@@ -1,0 +1,1 @@
+"""Each method of weighting, as the questions see it: weights, means and checks."""

@@ -1,0 +1,296 @@
+"""What every method of weighting gives a question, and the checks that all of them share."""
+
+import copy
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+
+from isoate._data.sample import DesignMatrix, Outcome
+from isoate._diagnostics import bias, overlap, precision
+from isoate._inference.bootstrap import FitOptions
+from isoate._inference.estimate_set import EstimateSet, Influence, Label
+from isoate._means.record import FitArrays, FitMetadata, OutcomeArrays, Statistics
+from isoate._util.arrays import Floats, is_zero_one
+from isoate._util.findings import Finding, guarded
+from isoate._weights.data import EstimationData
+from isoate._weights.search.find import TermSearch
+
+EFFECT_AND_MEANS = np.array([[-1.0, 1.0], [1.0, 0.0], [0.0, 1.0]])
+"""Turns the controls' mean and the treated's into the effect, POM0 and POM1."""
+
+_Self = TypeVar("_Self", bound="Weighting")
+
+
+class DrawnWeights(Protocol):
+    """The rows of a bootstrap draw, and weights that sum to their number in each arm."""
+
+    @property
+    def data(self) -> EstimationData:
+        """The rows."""
+
+    @property
+    def weights(self) -> Floats:
+        """Their weights."""
+
+
+@dataclass(frozen=True)
+class MeansFit:
+    """The two means of a centred outcome. ``redo`` gives them from what ``rematch`` returns.
+
+    A method with no influence values gives their ``covariance``, and a random one its ``seed``.
+    """
+
+    means: Floats
+    influence: Influence | None
+    redo: Callable[[Any], Floats]
+    arrays: OutcomeArrays
+    statistics: Statistics
+    covariance: Floats | None = None
+    seed: int | None = None
+
+
+class Weighting:
+    """A sample's weights for a target population. A subclass is one method of finding them.
+
+    ``design`` holds the columns of the score, and ``data`` the same, whitened. ``rematch`` weights
+    the rows of a draw, and must pickle; a method that is tied to one outcome returns the draw's two
+    means instead. ``remarks`` say what the method did to the rows.
+    """
+
+    bias_remedy: str | None = bias.USE_FLEXIBLE
+    """What to do about bias; None for a method that already balances searched terms."""
+    balances_columns = False
+    remedies: Mapping[str, str] = {}
+    """Replacements for the remedies that this method cannot follow."""
+
+    def __init__(
+        self,
+        design: DesignMatrix,
+        data: EstimationData,
+        metadata: FitMetadata,
+        arrays: FitArrays,
+        rematch: Callable[[EstimationData], Any],
+        remarks: list[Finding],
+    ) -> None:
+        self.sample, self.design, self.data = arrays.sample, design, data
+        self.metadata, self.arrays = metadata, arrays
+        self.rematch, self.remarks = rematch, remarks
+        # Copies share these, so each is computed once however many questions are asked.
+        self._checked = cache(self.check)
+        self._search = cache(lambda: TermSearch(self.sample, data, quick=True))
+
+    def fit_means(self, outcome: Outcome, options: FitOptions) -> MeansFit:
+        """Estimate an outcome's two means, with any regression that the method has."""
+        raise NotImplementedError
+
+    def fit_weighted_means(self, outcome: Outcome, options: FitOptions) -> MeansFit:
+        """Estimate them from the weights alone."""
+        return self.fit_means(outcome, options)
+
+    def check(self) -> list[Finding]:
+        """Find what is wrong with the weights, which needs no outcome."""
+        arrays, estimand = self.arrays, self.metadata.estimand
+        findings = guarded("overlap", lambda: overlap.one_arm_range_findings(arrays, estimand))
+        if not self.balances_columns:
+            remedy = self.bias_remedy or overlap.NARROW
+            findings += guarded(
+                "imbalance", lambda: bias.imbalance_findings(arrays, estimand, remedy)
+            )
+        return findings + precision.small_arm_findings(arrays)
+
+    def findings(self, checks: bool) -> list[Finding]:
+        """Return the remarks and, with ``checks``, what is wrong with the weights."""
+        findings = self.remarks + (self._checked() if checks else [])
+        return [each.with_remedy_from(self.remedies) for each in findings]
+
+    def noting(self: _Self, dropped: Sequence[Finding]) -> _Self:
+        """Return the same weights, with one question's reasons for the rows that they lack."""
+        twin = copy.copy(self)
+        twin.metadata = replace(self.metadata, notes=(*dropped, *self.metadata.notes))
+        return twin
+
+    def corrected(
+        self, weights: Floats, outcome: Outcome, options: FitOptions, contrast: Floats
+    ) -> bias.Correction:
+        """Return a contrast of the means under some weights, once searched terms are balanced."""
+        progress = options.progress and None  # a bar only if the search is slow
+        return bias.corrected_effect(
+            self.arrays,
+            weights,
+            self.data,
+            self.design,
+            self._search(),
+            outcome,
+            contrast,
+            progress,
+        )
+
+
+@dataclass(frozen=True)
+class Part:
+    """Raw ``values`` on one weighting. ``contrasts @ values + levels`` are the labelled estimates.
+
+    ``redo`` gives the values in a draw. ``review`` takes the estimates and their analytic standard
+    errors, and returns findings and statistics. ``notes`` are on the part's inputs. ``focus`` is
+    the estimate that the checks are about, and ``name`` is what a finding calls the part.
+    """
+
+    weighting: Weighting
+    labels: Sequence[Label]
+    values: Floats
+    contrasts: Floats
+    levels: Floats
+    redo: Callable[[Any], Floats]
+    review: Callable[[Floats, Floats], tuple[list[Finding], Statistics]]
+    notes: Sequence[Finding] = ()
+    influence: Influence | None = None
+    covariance: Floats | None = None
+    seed: int | None = None
+    focus: int = 0
+    name: str = ""
+
+
+def means_part(
+    weighting: Weighting,
+    outcome: Outcome,
+    options: FitOptions,
+    fit: MeansFit | None = None,
+    focus: int = 0,
+    name: str = "",
+) -> Part:
+    """Estimate an outcome's effect, POM0 and POM1. ``focus`` picks the one to check for bias."""
+    fit = fit or weighting.fit_means(outcome, options)
+    labels = [Label(weighting.metadata.estimand.upper(), outcome=outcome.name, family=None)]
+    labels += [Label(f"POM{arm}", "mean", outcome.name) for arm in (0, 1)]
+
+    # An arm with a constant outcome gets that constant, in place of rounding noise.
+    varies, levels, notes = np.ones(2), np.full(2, outcome.level), list(outcome.notes)
+    for arm, constant in _constant_arms(weighting.sample.treated, outcome.values).items():
+        # Cross-fitted learners need not predict the constant.
+        if np.isclose(fit.means[arm] + outcome.level, constant, 1e-9, 1e-9):
+            varies[arm], levels[arm] = 0.0, constant
+            where = f"in every {overlap.ARMS[arm]} row, so POM{arm} shows no error"
+            notes.append(Finding(f"The outcome is {constant:g} {where}."))
+    return Part(
+        weighting,
+        labels,
+        fit.means,
+        EFFECT_AND_MEANS * varies,
+        EFFECT_AND_MEANS @ levels,
+        fit.redo,
+        partial(_review_means, weighting, outcome, options, fit, labels[focus].name, focus),
+        notes,
+        fit.influence,
+        fit.covariance,
+        fit.seed,
+        focus,
+        name,
+    )
+
+
+def _constant_arms(treated: np.ndarray, outcome: Floats) -> dict[int, float]:
+    found: dict[int, float] = {}
+    for arm in (0, 1):
+        if len(set(outcome[:200][treated[:200] == arm].tolist())) <= 1:  # else the rest is moot
+            own = outcome[treated == arm]
+            found |= {arm: float(own[0])} if own.min() == own.max() else {}
+    return found
+
+
+def _review_means(
+    weighting: Weighting,
+    outcome: Outcome,
+    options: FitOptions,
+    fit: MeansFit,
+    name: str,
+    focus: int,
+    estimates: Floats,
+    std_errors: Floats,
+) -> tuple[list[Finding], Statistics]:
+    arrays, statistics = replace(weighting.arrays, outcome=fit.arrays), fit.statistics
+    findings = weighting.findings(options.checks)
+    if is_zero_one(outcome.values):
+        sizes = precision.effective_sizes(arrays)
+        few = precision.few_events_findings(estimates[1:], sizes)
+        statistics = replace(statistics, effective_sizes=sizes, few_events=bool(few))
+        findings += few if options.checks else []
+    if not options.checks:
+        return findings, statistics
+    remedy = overlap.FEWER_TERMS if weighting.bias_remedy else overlap.NARROW
+    findings += overlap.extrapolation_findings(arrays, estimates[1:], remedy)
+
+    def check_bias() -> list[Finding]:
+        nonlocal statistics
+        weights, contrast = arrays.implied_weights(), EFFECT_AND_MEANS[focus]
+        correction = weighting.corrected(weights, outcome, options, contrast)
+        statistics = replace(statistics, corrected=correction.value)
+        remedy, scale = str(weighting.bias_remedy), np.ptp(outcome.values)
+        return bias.bias_findings(
+            name, estimates[focus], std_errors[focus], correction, scale, remedy
+        )
+
+    # Against the standard error of a handful of rows, any gap may be noise.
+    if (
+        weighting.bias_remedy
+        and outcome.centred.any()
+        and weighting.data.smaller_arm >= precision.FEW
+    ):
+        # The bias comes first in its warning, since its figures say how much is at stake.
+        findings = guarded("balance", check_bias) + findings
+    return findings, statistics
+
+
+def weights_part(
+    weighting: Weighting,
+    labels: Sequence[Label],
+    values: Floats,
+    redo: Callable[[DrawnWeights], Floats],
+    options: FitOptions,
+    findings: Sequence[Finding] = (),
+    notes: Sequence[Finding] = (),
+) -> Part:
+    """Hold any function of the matching weights, whose errors come from draws alone."""
+    findings = [*findings, *weighting.findings(options.checks)]
+    if (own := weighting.arrays.options) and (own.adjust or own.tilts):
+        text = "These estimates use the matching weights, so they have no regression adjustment."
+        findings.append(Finding(text))
+        weighting = copy.copy(weighting)
+        weighting.metadata = weighting.metadata.with_settings(adjustment="none")
+    size = len(values)
+    return Part(
+        weighting,
+        labels,
+        values,
+        np.eye(size),
+        np.zeros(size),
+        redo,
+        lambda *_: (list(findings), Statistics()),
+        notes,
+    )
+
+
+def stand_in_findings(
+    weighting: Weighting, stand_in: Outcome, options: FitOptions
+) -> list[Finding]:
+    """Check the weights for bias, on the mean of an outcome that stands in for the estimates."""
+    if not options.checks or not stand_in.centred.any():
+        return []
+
+    def check() -> list[Finding]:
+        influence = weighting.fit_weighted_means(stand_in, options).influence
+        assert influence is not None
+        data, weights, contrast = weighting.data, weighting.arrays.weights(), EFFECT_AND_MEANS[0]
+        means = data.arms() * weights @ stand_in.centred / data.n_rows
+        covariance = EstimateSet.of_influence(means, [influence], weighting.sample.units).covariance
+        return bias.indirect_bias_findings(
+            stand_in.name,
+            contrast @ means,
+            np.sqrt(max(contrast @ covariance @ contrast, 0.0)),
+            weighting.corrected(weights, stand_in, options, contrast),
+            weighting.bias_remedy or bias.USE_EXACT,
+        )
+
+    return guarded("balance", check)

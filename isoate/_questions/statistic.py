@@ -1,0 +1,64 @@
+"""A user's own function of the rows and their matching weights."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from isoate._inference.bootstrap import DrawError, FitOptions
+from isoate._inference.estimate_set import Label
+from isoate._inference.transforms import named_numbers
+from isoate._methods.weighting import DrawnWeights, Weighting, weights_part
+from isoate._questions.engine import Answer, infer
+from isoate._util.arrays import Floats
+from isoate._util.findings import listed, shown
+from isoate.exceptions import OptionError
+
+UserStatistic = Callable[[pd.DataFrame, pd.Series], object]
+
+
+@dataclass(frozen=True)
+class _OfRows:
+    """Calls a user's statistic on a draw's rows, written out with their repeats."""
+
+    statistic: UserStatistic
+    frame: pd.DataFrame
+    names: list[str]
+
+    def __call__(self, draw: DrawnWeights) -> Floats:
+        data, weights = draw.data, draw.weights
+        assert data.positions is not None and data.counts is not None
+        order = data.positions.argsort()
+        repeated = order.repeat(data.counts[order])
+        rows = self.frame.take(data.positions[repeated]).reset_index(drop=True)
+        try:
+            value = self.statistic(
+                rows, pd.Series((weights / data.counts)[repeated], name="weights")
+            )
+            found = named_numbers(value, "statistic")
+        except Exception as error:  # the user's code may raise anything
+            raise DrawError(f"the statistic raised {type(error).__name__}: {error}") from None
+        if extra := set(found.index) - set(self.names):
+            raise DrawError(
+                f"the statistic gave names that the sample's did not: {listed(sorted(extra))}"
+            )
+        return found.reindex(self.names).to_numpy()
+
+
+def user_statistic(weighting: Weighting, statistic: UserStatistic, options: FitOptions) -> Answer:
+    """Estimate any function of the user's rows and their matching weights."""
+    sample = weighting.sample
+    assert sample.source is not None
+    frame = sample.source.frame().take(sample.rows.numbers)
+    if not frame.index.is_unique:  # a lookup by label would repeat rows
+        frame = frame.reset_index(drop=True)
+    weights = pd.Series(weighting.arrays.weights(), frame.index, name="weights", copy=True)
+    values = named_numbers(statistic(frame.copy(), weights), "statistic")
+    if not np.isfinite(values).all():
+        raise OptionError(
+            f"statistic must give finite numbers on the sample; found {shown(values.to_dict())}."
+        )
+    labels, redo = list(map(Label, values.index)), _OfRows(statistic, frame, list(values.index))
+    answer = infer([weights_part(weighting, labels, values.to_numpy(), redo, options)], options)
+    return answer._replace(metadata=answer.metadata.with_settings(scale="As defined"))
