@@ -72,11 +72,11 @@ def test_statas_missing_values(frame):
     assert "(y: 1, x: 5, v: 1)" in said(results)
 
 
-@pytest.mark.parametrize("levels", [(b"PLACEBO", b"DRUG"), (b"caf\xe8", b"caf\xe9")])
+@pytest.mark.parametrize("levels", [(b"PLACEBO", b"DRUG"), (b"caf\xc3\xa8", b"caf\xc3\xa9")])
 def test_bytes_equal_their_text(frame, levels):
     data, expected = frame.assign(t=[levels[arm] for arm in frame.t]), fit(BASIC, frame)
     chosen = levels[1]
-    for treated in (chosen, np.bytes_(chosen), chosen.decode("latin-1")):
+    for treated in (chosen, np.bytes_(chosen), chosen.decode()):
         assert_same(fit(BASIC, data, treated=treated), expected)
     for term in (f"I(t == {chosen!r})", "I(t == chosen)", f"t.isin([{chosen!r}])"):
         assert_same(fit(f"y ~ {term} | x + age + g", data), expected)
@@ -84,6 +84,13 @@ def test_bytes_equal_their_text(frame, levels):
         fit_arrays(data.y, np.array(list(data.t)), frame[["x", "age", "g"]], treated=chosen),
         expected,
     )
+
+
+def test_bytes_that_are_not_utf8_stay_distinct_and_warn(frame):
+    data = frame.assign(g=frame.g.map({"a": b"caf\xe8", "b": b"caf\xe9", "c": b"tea"}))
+    results = fit(BASIC, data)
+    assert_same(results, fit(BASIC, frame))
+    assert "encoding=" in results.warnings[0].remedy
 
 
 @pytest.mark.parametrize("dtype", ["float32", "Float32", "float32[pyarrow]", "float16"])

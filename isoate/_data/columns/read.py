@@ -98,10 +98,7 @@ def restore_zeros(values: np.ndarray) -> int:
 def decoded(value: Any) -> Any:
     """Turn bytes, alone or in a built-in container, into their text."""
     if isinstance(value, bytes):
-        try:
-            return value.decode()
-        except UnicodeDecodeError:  # SAS's usual encoding, and it keeps distinct labels distinct
-            return value.decode("latin-1")
+        return value.decode(errors="backslashreplace")  # distinct labels stay distinct
     if type(value) is dict:
         return {decoded(key): decoded(each) for key, each in value.items()}
     return type(value)(map(decoded, value)) if type(value) in (list, tuple, set) else value

@@ -5,6 +5,7 @@ import unicodedata
 from collections.abc import Mapping
 from typing import Any
 
+import narwhals.stable.v1 as narwhals
 import numpy as np
 import pandas as pd
 
@@ -131,15 +132,21 @@ def _header_names(label: str, separator: str) -> list[str]:
 
 
 def as_pandas(values: Any) -> Any:
-    """Convert polars and Arrow objects; leave the rest."""
-    if not hasattr(values, "to_pandas"):
+    """Convert another library's frame or column, such as polars' or Arrow's; leave the rest."""
+    if isinstance(values, pd.DataFrame | pd.Series):
         return values
-    try:
-        return values.to_pandas()
-    except ImportError:  # polars converts through pyarrow, which the user may lack
-        if hasattr(values, "columns"):
-            return pd.DataFrame(values.to_dict(as_series=False))
-        return pd.Series(values.to_list(), name=values.name)
+    found = narwhals.from_native(values, eager_only=True, allow_series=True, pass_through=True)
+    if isinstance(found, narwhals.DataFrame):
+        return pd.DataFrame({name: as_pandas(found[name].to_native()) for name in found.columns})
+    if not isinstance(found, narwhals.Series):
+        return values
+    # Not to_pandas(), for which polars needs pyarrow.
+    if found.dtype in (narwhals.Categorical, narwhals.Enum):
+        labels = pd.Categorical(found.to_list(), found.cat.get_categories().to_list())
+        return pd.Series(labels, name=found.name)
+    return pd.Series(
+        found.to_list() if found.dtype.is_nested() else found.to_numpy(), name=found.name
+    )
 
 
 def common_index(arrays: Mapping[Any, Any]) -> pd.Index:
@@ -183,8 +190,9 @@ def _as_typed(name: object) -> str:
 def _column_names(data: Any) -> list[Any]:
     if isinstance(data, np.ndarray) and data.dtype.names:
         return list(data.dtype.names)
-    if hasattr(data, "to_pandas") and hasattr(data, "schema"):
-        return list(data.column_names if hasattr(data, "column_names") else data.columns)
+    frame = narwhals.from_native(data, eager_only=True, pass_through=True)
+    if isinstance(frame, narwhals.DataFrame):
+        return frame.columns
     raise DataError(
         "data must be a pandas or polars DataFrame, an Arrow table or a dict of arrays; "
         f"found {'an empty dict' if isinstance(data, Mapping) else type(data).__name__}. "

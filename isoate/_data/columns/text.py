@@ -28,6 +28,7 @@ _DATE = re.compile(
     r"|[A-Za-z]{3,9} \d{1,2}, \d{4}|\d{1,2}:\d\d(:\d\d)?)([ T].*)?"
 )
 _MISSING_CODES = {".", "?", "-", "n/a", "na", "nan", "null", "#n/a", "<na>"}
+_ESCAPED_BYTE = re.compile(r"\\x[89a-f][0-9a-f]")
 _FEW_LABELS = 10
 
 
@@ -135,6 +136,11 @@ def reading_notes(column: Column) -> list[Finding]:
     text = f"{column.name!r} is blank in {counted(column.blanks)}, and a blank counts as missing."
     remedy = "If it is a level, give it a name."
     notes = [Finding(text, DataWarning, remedy)] if column.blanks else []
+    labels = column.values.categories if column.is_labels else ()
+    if escaped := [each for each in labels if _ESCAPED_BYTE.search(str(each))]:
+        text = f"{column.name!r} has bytes that are not UTF-8, as in {listed(escaped, 1)}."
+        remedy = "Read the file with its encoding, as in encoding='latin-1'."
+        notes.append(Finding(text, DataWarning, remedy))
     return notes + zero_notes(column.name, column.xpt_zeros)
 
 
