@@ -134,7 +134,7 @@ def _options_of(model: Any, given: dict[str, Any]) -> dict[str, Any]:
     """Keep the options that a model has, and refuse any other that was set."""
     own, defaults = model._defaults(), IsotonicMatching._defaults()
     for name, value in given.items():
-        if name not in own and not (np.isscalar(value) and value == defaults[name]):
+        if name not in own and not (isinstance(value, str | bool) and value == defaults[name]):
             raise OptionError(
                 f"method='ipw' cannot honour {name}: it weights by a logit, and forms no blocks. "
                 "Leave it out, or use method='isotonic'."

@@ -185,7 +185,10 @@ def beyond_chance(scores: dict[str, float]) -> list[str]:
 
 
 def curvature_scores(sample: Sample, match: BlockWeights) -> dict[str, float]:
-    """Return, for each non-binary column, a z statistic for its squared centred rank."""
+    """Return, for each non-binary column, a z statistic for its squared centred rank.
+
+    With r that less its block's mean, z = sum of r (W - p), over sqrt(sum of r^2 p (1 - p)).
+    """
     data, blocks = match.data, match.block_arms >> 1
     treatment_residual = np.arange(2) - match.score[:, None]
     treatment_variance = (match.score * (1 - match.score)).take(blocks)

@@ -82,12 +82,12 @@ class BiasBound:
 
 
 def strength(cf_y: Floats | float, cf_d: Floats | float) -> Floats:
-    """Return the bias of a confounder, in units of the scale."""
+    """Return a confounder's bias in units of the scale: sqrt(cf_y cf_d / (1 - cf_d))."""
     return np.asarray(np.sqrt(cf_y * cf_d / (1 - cf_d)))
 
 
 def e_value(risk_ratio: float) -> float:
-    """Return VanderWeele and Ding's (2017) E-value."""
+    """Return VanderWeele and Ding's (2017) E-value, RR + sqrt(RR (RR - 1))."""
     larger = max(risk_ratio, 1 / risk_ratio)
     return float(larger + np.sqrt(larger * (larger - 1)))
 

@@ -94,7 +94,11 @@ def require_draws(estimates: EstimateSet, use: str) -> Floats:
 def score_limits(estimates: EstimateSet, sizes: Floats | None, alpha: float) -> Floats:
     """Return Newcombe's limits for a difference of two shares, and Wilson's for each share.
 
-    ``sizes`` are Kish's, and shrink where the variance shows that a share is less precise.
+    Wilson's are (p + z^2/2n +- z sqrt(p(1 - p)/n + z^2/4n^2)) / (1 + z^2/n). With a and b the
+    distances to the two limits that move the difference one way, and r the shares' correlation,
+    Newcombe's (1998) lie sqrt(a^2 + b^2 - 2rab) from it.
+
+    ``sizes`` are Kish's n, and shrink where the variance shows that a share is less precise.
     """
     if sizes is None:
         raise OptionError(

@@ -11,7 +11,9 @@ from isoate._util.arrays import Floats, ratio
 def pooled(sets: Sequence[EstimateSet], complete_df: float | None) -> tuple[EstimateSet, Floats]:
     """Return the pooled estimates, and the fraction of information that each is missing.
 
-    Ratios are pooled on the log scale. The degrees of freedom are Barnard and Rubin's (1999).
+    Over m data sets, the covariance is the mean one within them plus (1 + 1/m) times that between
+    them (Rubin 1987). Ratios are pooled on the log scale.
+    The degrees of freedom are Barnard and Rubin's (1999).
     """
     first, count = sets[0], len(sets)
     values = np.array([each.on_test_scale(each.values) for each in sets])

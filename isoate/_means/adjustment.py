@@ -9,7 +9,8 @@ from isoate._weights.blocks import BlockWeights
 class Adjustment:
     """Each arm's regression on the matching weights, with a fixed effect for each block.
 
-    All that needs no outcome is done once.
+    The slopes are b_a = (sum of w z z')^-1 (sum of w z y), where z is a row's regressors less their
+    mean in its block arm. All that needs no outcome is done once.
     """
 
     def __init__(self, match: BlockWeights) -> None:

@@ -14,8 +14,9 @@ _ALL = slice(None)
 def influence_terms(match: BlockWeights, fit: OutcomeFit, outcome: Outcome) -> dict[str, Floats]:
     """Return m, M and A, without sampling weights.
 
-    m and M each grow with the outcome's level and cancel, so their sum comes first. M is what
-    is left of it by m, in which each block arm's mean is weighted as if the score were known.
+    m is the influence of weighting by a known score, and M what estimating the blocks' scores adds:
+    M = T (mu_1 - mu_0) - (2W - 1) kappa mu_W. Both grow with the outcome's level and cancel, so m
+    is found as (m + M) - M, which keeps their sum exact.
     """
     combined = np.diff(fit.known_index(_ALL), axis=0)[0]
     means = fit.block_means if isinstance(fit, BlockFit) else match.means(outcome.centred)

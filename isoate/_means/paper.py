@@ -33,6 +33,8 @@ _EXACT_FIT = 1 - 1e-9
 class BlockFit:
     """Compare the arms within blocks, which is both matching and inverse weighting.
 
+    POM_a = sum over blocks of (the block's share of the target) * (its mean outcome in arm a).
+
     With adjustment, ``block_means`` are of the outcome moved to the target's mean covariates.
     """
 
@@ -60,7 +62,10 @@ class BlockFit:
         return residuals
 
     def known_index(self, chunk: slice) -> Floats:
-        """Return m + M: the weighted residual, and the target's spread of the means."""
+        """Return m + M = (1[W = a] kappa e + T (mu_a - POM_a)), with T scaled to mean 1.
+
+        kappa is the row's matching weight, e its residual, and mu_a its block's mean in arm a.
+        """
         match, block_arms = self.match, self.match.block_arms[chunk]
         terms = self._inverse_scores.take(block_arms, axis=1)
         terms *= self.residuals[chunk]
@@ -71,7 +76,7 @@ class BlockFit:
         return terms
 
     def estimated_index(self, chunk: slice) -> Floats:
-        """Return A."""
+        """Return A, which is what estimating the index adds; see `index_term`."""
         if self.index_term is None:
             return np.zeros((2, len(self.match.block_arms[chunk])))
         return self.index_term(chunk)
@@ -133,9 +138,13 @@ OutcomeFit = BlockFit | SearchedFit
 def leverage_scales(
     weights: Floats, on_means: Floats, on_slopes: Floats | float, treated: Flags, rows: Floats
 ) -> Floats:
-    """Scale residuals so that their squares are the variance that their leverages hid.
+    """Scale residuals so that their squares are the variance that fitting took from them.
 
-    Each entry stands for so many ``rows``. Leverage on a block arm's mean counts once, which is
+    With leverage h on the block arm's mean and k on the slopes, the squared scale is
+    w^2 ((1 - h) / (1 - h - k)^2 - 1); without slopes, w^2 h / (1 - h), as in HC2.
+
+    Each entry stands for so many ``rows``.
+    Leverage on a block arm's mean counts once, which is
     unbiased. Leverage on slopes counts twice, as in a jackknife, since the rows that have it also
     have the noisiest weights.
     """
@@ -169,7 +178,12 @@ def influence_of(match: BlockWeights, fit: OutcomeFit) -> Influence:
 
 
 def index_term(match: BlockWeights, residuals: Floats) -> IndexTerm | None:
-    """Return A = -G'J^+ R (W - p); None where it is zero."""
+    """Return A = -G' J^+ R (W - p), or None where it is zero (Xu and Otsu 2025).
+
+    R is a row's covariates less its block's mean, across the index. J = mean(p' R R') is the
+    Jacobian of the index's equation, so J^+ R (W - p) is the row's influence on the index.
+    G = mean(p' D R) is how the index moves each mean. p' is the slope of the score.
+    """
     assert match.blocks.index is not None
     direction = match.blocks.index.direction
     if len(direction) < 2 or len(match.weight) < 2:

@@ -62,7 +62,7 @@ def ratio(numerator: Floats | float, denominator: Floats) -> Floats:
 
 
 def effective_size(weights: Floats) -> float:
-    """Return Kish's effective sample size."""
+    """Return Kish's effective sample size, (sum of w)^2 / (sum of w^2)."""
     return float(weights.sum() ** 2 / (weights @ weights))
 
 

@@ -208,7 +208,11 @@ def find_match(data: EstimationData, options: MatchOptions) -> BlockWeights:
 def match_in_blocks(
     data: EstimationData, blocks: Blocks, labels: Ints, options: MatchOptions
 ) -> BlockWeights:
-    """Trim, deal with blocks that lack an arm, and weight each block arm up to the target."""
+    """Trim, deal with blocks that lack an arm, and weight each block arm up to the target.
+
+    A row's multiplier is h(p) / (q * mean(T)), where p is its block's treated share, q the share of
+    its own arm, h the estimand's tilt, and T = h(p) + h'(p)(W - p).
+    """
     estimand, block_arms = ESTIMANDS[options.estimand], labels
     block_arms *= 2
     block_arms += data.treated
@@ -283,7 +287,10 @@ def outside_limits(score: Floats, weight: Floats, estimand: str, trim: Limits) -
 
 
 def _beyond_optimal(score: Floats, weight: Floats, tilt: Floats) -> Flags:
-    """Keep the scores that give the least variance (Crump, Hotz, Imbens and Mitnik 2009)."""
+    """Keep the scores that give the least variance (Crump, Hotz, Imbens and Mitnik 2009).
+
+    Over the kept scores, the variance is sum(h^2 / (p (1 - p))) / (sum of h)^2.
+    """
     spread = score * (1 - score)
     cost = np.where(tilt > 0, np.inf, 0.0)
     np.divide(tilt, spread, out=cost, where=spread > 0)

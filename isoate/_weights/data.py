@@ -17,7 +17,7 @@ class EstimationData:
     ``only_covariate`` is the raw covariate when there is only one, since whitening could tie its
     close values. ``counts`` says how often a draw holds each row, and ``weights`` include
     the counts. None means all ones in both. ``positions`` is each row's place in the sample.
-    ``n_balanced`` counts the leading covariates that are the user's, and those with the terms.
+    ``n_balanced`` counts the leading covariates: the user's own, and then those with the terms.
     """
 
     treated: Flags

@@ -15,11 +15,12 @@ from isoate._weights.data import EstimationData
 TIE_TOLERANCE = 1e-10
 """Whitened index values this close are equal: they differ by rounding alone."""
 
-_SOLVED = 1e-3
-_SHORTEST_STEP = 1 / 64
-_MAX_STEPS = 60
-_GRID_POINTS = 2**14
+_SOLVED = 1e-3  # on a chi-square scale, so about 3% of a standard error
+_SHORTEST_STEP = 1 / 64  # after seven overshoots, S jumps across zero here
+_MAX_STEPS = 60  # about twice what a solution usually takes
+_GRID_POINTS = 2**14  # fine enough that the exact equation then needs only a step or two
 FLEXIBLE_RIDGE = 1.0
+"""A standard normal prior on each whitened slope, which keeps a separating term finite."""
 
 _Fit = TypeVar("_Fit")
 
@@ -55,7 +56,10 @@ class Index:
 
 
 class _ScoreEquation:
-    """S(direction), on covariates that are white under the weights, with a logit to steer by.
+    """The paper's equation for the index: S(a) = sum of X (W - p_a(X'a)) = 0.
+
+    p_a is the isotonic regression of W on X'a, and X is whitened under the weights. S is a step
+    function with no derivative, so a logit's information stands in for its Jacobian.
 
     ``slope`` is the length of the logit's coefficients, and ``start`` their direction.
     """

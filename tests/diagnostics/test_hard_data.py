@@ -118,7 +118,7 @@ def test_unequal_clusters_cover_and_use_their_effective_number():
     assert results.pvalues["ATE"] == pytest.approx(
         2 * stats.t.sf(abs(results.tvalues["ATE"]), freedom)
     )
-    assert "50 clusters, which by their size and weight are worth 3.8" in said(results)
+    assert "50 clusters, whose sizes and weights leave an effective number of 3.8" in said(results)
 
 
 def test_balance_has_every_level(frame):

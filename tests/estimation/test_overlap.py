@@ -15,7 +15,7 @@ def difference(rows):
 
 @pytest.mark.filterwarnings("ignore::isoate.BalanceWarning")
 def test_merge_joins_the_neighbour_and_warns():
-    with pytest.warns(OverlapWarning, match=r"12 rows \(40.0% of all rows\).*'trim'.*'raise'"):
+    with pytest.warns(OverlapWarning, match=r"12 rows \(40.0% of all rows\).*estimand='att'"):
         results = IsotonicMatching(Y, W, X).fit(n_boot=0)
     expected = 0.6 * difference(slice(18)) + 0.4 * difference(slice(18, 30))
     assert results.params["ATE"] == pytest.approx(expected)

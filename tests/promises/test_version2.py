@@ -68,3 +68,8 @@ def test_a_pickled_table_opens_whole(name):
     table = pickle.loads((FOLDER / f"{name}.pickle").read_bytes())
     assert str(table) == PINNED[name]["text"]
     assert "tabular" in table.as_latex()
+
+
+def test_an_older_warning_is_split_into_its_cause_and_its_remedy():
+    (warning,) = isoate.load(FOLDER / "radius.pickle").warnings[-1:]
+    assert warning.cause.endswith("themselves noisy.") and warning.remedy.startswith("Report")

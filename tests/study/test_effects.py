@@ -210,8 +210,8 @@ def test_a_statistic_that_fails_is_counted_and_cannot_change_the_data(frame):
 def test_weights_that_leave_a_bias_warn_for_quantiles_too():
     data = isoate.simulation.DESIGNS["prognostic"].sample(2000, rng=0)
     (warning,) = isoate.match("w ~ x1 + x2", data, checks=False).quantiles("y", n_boot=0).warnings
-    assert "x1" in str(warning) and "exact=" in str(warning)
-    remedied = isoate.match("w ~ x1 + x2", data, exact=pd.qcut(data.x1, 5)).quantiles(
+    assert "x1" in str(warning) and "flexible=True" in warning.remedy
+    remedied = isoate.match("w ~ x1 + x2", data, flexible=True).quantiles(
         "y", 0.5, n_boot=50, rng=0
     )
     assert abs(remedied.params.item() - 0.5) < 3 * remedied.bse.item()

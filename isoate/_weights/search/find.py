@@ -16,9 +16,9 @@ from isoate._weights.search.groups import CurveSearch, GroupSearch
 from isoate._weights.search.stepwise import MOST_ROUNDS, Search, SearchModel
 from isoate._weights.search.terms import Atom, AtomGrid, Term, term_columns
 
-_SHIFTS = (-1 / 3, 1 / 3)
+_SHIFTS = (-1 / 3, 1 / 3)  # of the gap between knots, so that three searches cover it evenly
 _MOST_BYTES_KEPT = 50e6
-_MOST_ROWS, _MOST_ROWS_IN_A_CHECK = 20_000, 5_000
+_MOST_ROWS, _MOST_ROWS_IN_A_CHECK = 20_000, 5_000  # for time; groups are tested on all rows
 
 
 class TermSearch:
@@ -51,7 +51,7 @@ class TermSearch:
             None,
             clusters,
             strictness=1.0,
-            patience=0.3,
+            patience=0.3,  # a term stays while its t^2 is above this share of its penalty
             ridge=FLEXIBLE_RIDGE,
             is_logit=True,
         )
@@ -87,7 +87,7 @@ class TermSearch:
             lambda _: (response, data.weights),
             data.treated,
             self._clusters(rows),
-            strictness=0.75,
+            strictness=0.75,  # a needless term costs less in the outcome than in the score
             patience=0.8,
         )
         first = self._run(model, rows, 0.0, "Outcome terms", progress)

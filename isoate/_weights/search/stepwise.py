@@ -13,13 +13,16 @@ from isoate._util.arrays import Flags, Floats, Ints
 from isoate._weights.search.groups import design_effect, score_statistic
 from isoate._weights.search.terms import HINGES, STEPS, Atom, AtomGrid, Term, precedence
 
-MOST_ROUNDS = 30
-_MOST_TERMS, _MOST_ATOMS, _ADDED_IN_A_ROUND = 150, 3, 12
-_SHORTLIST, _FOR_A_PARENT_AND_VARIABLE, _FOR_A_VARIABLE, _SINGLES = 120, 3, 20, 30
-_FEWEST_NONZERO = 5
-_WORTH_A_MOVE = 2.0
-_TWO_ERRORS = 4.0  # a gain is a squared t statistic
-_LENIENCE = 0.45
+# Limits on the work, which a search seldom reaches.
+MOST_ROUNDS, _MOST_TERMS, _ADDED_IN_A_ROUND = 30, 150, 12
+_MOST_ATOMS = 3  # longer products rest on too few rows to tell apart
+# The screen ignores the model, so exact gains are taken of its best products and single atoms.
+# The quotas keep near copies of one term from filling that list.
+_SHORTLIST, _SINGLES, _FOR_A_PARENT_AND_VARIABLE, _FOR_A_VARIABLE = 120, 30, 3, 20
+_FEWEST_NONZERO = 5  # a term on fewer rows is a dummy for those rows
+_WORTH_A_MOVE = 2.0  # a gain is a squared t statistic, and AIC charges 2 for a parameter
+_TWO_ERRORS = 4.0
+_LENIENCE = 0.45  # a runner-up has two thirds of the t statistic that a term needs
 
 
 @dataclass(frozen=True)
@@ -40,10 +43,10 @@ class SearchModel:
     is_logit: bool = False
 
 
-_COLLINEAR = 1e-6
+_COLLINEAR = 1e-6  # the share of a candidate that the other columns must leave
 # A robust statistic is noisy, so it need reach only this share of the penalty.
 _ROBUST_SHARE = 0.6
-_MOST_REFUSALS = 40
+_MOST_REFUSALS = 40  # each costs a pass over the rows
 
 
 class LeastSquares:
@@ -218,6 +221,7 @@ class Search:
         return LeastSquares(self._weighted(columns), self._weighted(response), model.ridge, noise)
 
     def _penalties(self, terms: list[Term]) -> Floats:
+        """Return 2 + 2 log(choices), about the best gain that so many terms of noise reach."""
         is_product = np.array([len(term.atoms) + (term.arm is not None) > 1 for term in terms])
         choices = np.log(len(self._grid.atoms) + len(self._grid.mirror))
         choices += is_product * np.log(len(self.terms) + 2)
