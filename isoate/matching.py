@@ -89,7 +89,7 @@ def match(
         ``treatment ~ covariates``, such as ``"treat ~ age + C(region)"``. It is evaluated as
         Python, so never pass one from an untrusted source.
     data : DataFrame, Arrow table or dict of arrays
-        It holds the outcomes too, and is never changed.
+        It holds the outcomes too. The match keeps a copy, so later edits do not reach it.
     method : {"isotonic", "ipw"}
         ``"ipw"`` gives the logit weights of :class:`IPW`, which answer the same questions. They
         form no blocks, so ``flexible``, ``exact``, ``adjust``, ``boundary`` and ``no_overlap``
@@ -124,7 +124,7 @@ def match(
     reading, options = model._split(_options_of(model, given))
     treatment, terms = read_match_formula(formula)
     names = caller_names(eval_env)
-    scope = Scope(Source(data), names)
+    scope = Scope(Source.copy_of(data), names)
     inputs = from_formula(formula, treatment, terms, scope, subset, reading)
     study = Study(inputs, options["estimand"], model._method(options))
     return MatchedSample(study, model, options, scope, check_flag("checks", checks), progress)
@@ -162,7 +162,7 @@ class MatchedSample(IsotonicViews):
         self._study, self._model, self._options, self._scope = study, model, options, scope
         weighting = study.weighting(progress=progress)
         self._metadata = weighting.metadata.noting(*one_per_kind(weighting.findings(checks)))
-        self._arrays = weighting.arrays
+        self._arrays, scope.source.is_matched = weighting.arrays, True
         announce(self._metadata.notes)
 
     def __repr__(self) -> str:

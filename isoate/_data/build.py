@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from isoate._data.columns.arms import read_outcome, read_treatment
-from isoate._data.columns.read import Column, check_finite
+from isoate._data.columns.read import Column, check_finite, read_column
 from isoate._data.columns.text import (
     code_notes,
     label_notes,
@@ -66,6 +66,7 @@ def build_sample(inputs: Inputs, positions: Ints | None, dropped: Sequence[Findi
     except DataError as error:
         raise DataError(" ".join(map(str, [error, *dropped]))) from None
     notes = [*inputs.notes, *dropped, *variable_code_notes(treatment)]
+    notes += _stacked_notes(inputs, positions)
     fills: dict[Any, Fill] = {}
     for covariates in (
         (inputs.adjusters, inputs.covariates) if inputs.missing == "indicator" else ()
@@ -124,6 +125,21 @@ def build_sample(inputs: Inputs, positions: Ints | None, dropped: Sequence[Findi
     )
 
 
+def _stacked_notes(inputs: Inputs, positions: Ints | None) -> list[Finding]:
+    """Warn of several imputed copies in one long table, which would pass for more rows."""
+    source = inputs.source
+    for name in _IMPUTATION_NUMBERS if source else ():
+        if source and name in source.names:
+            numbers = read_column(name, source.column(name)).take(positions).values
+            if (count := len(set(numbers))) > 1:
+                cause = (
+                    f"The column {name!r} marks {count} imputed copies of the data. As one sample, "
+                    "they give standard errors that are far too small."
+                )
+                return [Finding(cause, DataWarning, "Fit each copy, and use isoate.pool.")]
+    return []
+
+
 def build_outcome(expression: Expression, rows: Rows) -> Outcome:
     """Evaluate an outcome on some rows, where it must be complete."""
     values, notes = read_outcome(expression.on(rows.positions))
@@ -152,6 +168,7 @@ def outcome_on(expression: Expression, sample: Sample) -> Outcome:
 
 
 _MUCH_MISSING = 0.2
+_IMPUTATION_NUMBERS = ".imp", "_mi_m", "_Imputation_", "Imputation_"  # R, Stata, SAS and SPSS
 
 
 def choose_rows(
@@ -181,7 +198,9 @@ def choose_rows(
                 "estimators drop them for you with missing='drop'."
             )
         share = incomplete.sum() / keep.sum()
-        if _MUCH_MISSING < share < 1:
+        # A survey leaves a subsample's weight blank for everyone else, by design.
+        is_subsample = weights is not None and not (incomplete & ~weights.missing).any()
+        if _MUCH_MISSING < share < 1 and not is_subsample:
             text = (
                 f"Dropped {found}: {share:.0%} of the {counted(keep.sum())} "
                 f"{'given' if subset is None else 'in the subset'}. The estimate describes the "

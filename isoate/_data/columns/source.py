@@ -1,5 +1,6 @@
 """One way to read columns by name from every kind of table."""
 
+import copy
 import keyword
 import unicodedata
 from collections.abc import Mapping
@@ -20,8 +21,6 @@ class Source:
     def __init__(self, data: Any) -> None:
         self.labelled = isinstance(data, pd.DataFrame)
         if isinstance(data, pd.DataFrame):
-            # Shallow, so that sorting or dropping rows later does not move ours.
-            data = data.copy(deep=False)
             self.names, self.index = list(data.columns), data.index
         elif isinstance(data, Mapping) and data:
             data = dict(data)
@@ -31,6 +30,13 @@ class Source:
             self.names = _column_names(data)
             self.index = pd.RangeIndex(len(data))
         self._data = data
+        self.is_matched = False  # from then on, a missing column may be one that came too late
+
+    @classmethod
+    def copy_of(cls, data: Any) -> "Source":
+        """Hold a table as it is now, for a model that reads some of its columns later."""
+        cls(data)  # refuses what is no table, before any copying
+        return cls(copy.deepcopy(dict(data) if isinstance(data, Mapping) else data))
 
     def find(self, name: Any) -> Any:
         """Return the column label that a name in a formula means, or None."""
@@ -99,6 +105,11 @@ class Source:
     def not_found(self, name: Any, in_formula: bool = True) -> FormulaError:
         """Explain a name that is no column, with the likely cause."""
         advice = self._advice(name, in_formula)
+        if self.is_matched:
+            advice += (
+                " A match keeps the data as they were. If you added the column later, match again "
+                "or pass its values."
+            )
         return FormulaError(f"The data have no column {shown(name)}. {advice}")
 
     def _advice(self, name: Any, in_formula: bool) -> str:
