@@ -268,6 +268,8 @@ class Estimates(ResultsWrapper):
     def t_test(self, r_matrix: str | Floats | tuple[Floats, Floats]) -> ContrastResults:
         """Test linear hypotheses one by one.
 
+        A ratio against a positive number, or against another ratio, is tested on the log scale.
+
         Parameters
         ----------
         r_matrix : str, array_like or tuple
@@ -285,6 +287,8 @@ class Estimates(ResultsWrapper):
         self, r_matrix: str | Floats | tuple[Floats, Floats], scalar: bool = True
     ) -> ContrastResults:
         """Test linear hypotheses jointly: by chi-square, or by F where ``use_t``.
+
+        Ratios are tested as in :meth:`t_test`. Pooled estimates get the test D1.
 
         Parameters
         ----------

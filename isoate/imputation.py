@@ -5,8 +5,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from isoate._inference.pooling import pooled
-from isoate._questions.imputed import pooled_metadata
-from isoate._util.findings import listed, shown
+from isoate._questions.imputed import pooled_metadata, pooling_findings
+from isoate._util.findings import announce, listed, shown
 from isoate._util.options import check_between, suggests_keywords
 from isoate.estimates import Estimates
 from isoate.exceptions import OptionError
@@ -63,14 +63,16 @@ def pool(results: Iterable[Estimates], *, df_complete: float | None = None) -> E
                 f"pool needs the same analysis of each data set; results 1 and {number} have "
                 f"{found}."
             )
-        if not np.isfinite(each.bse).all():
+        if not np.isfinite(each.bse).any():
             raise OptionError(
-                f"pool needs standard errors; result {number} lacks one. Fit with n_boot=500."
+                f"pool needs standard errors; result {number} has none. Fit with n_boot=500."
             )
     df = None if df_complete is None else check_between("df_complete", df_complete, 0)
     estimates, missing = pooled([each._estimates for each in parts], df)
+    analyses = [each._metadata for each in parts]
+    announce(doubts := pooling_findings(analyses, [each._estimates for each in parts]))
     return Estimates(
-        estimates, pooled_metadata([each._metadata for each in parts], parts[0].cov_type, missing)
+        estimates, pooled_metadata(analyses, parts[0].cov_type, missing).noting(*doubts)
     )
 
 

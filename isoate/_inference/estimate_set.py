@@ -58,6 +58,15 @@ class Influence:
 
 
 @dataclass(frozen=True)
+class Imputations:
+    """What a joint test of pooled estimates needs. ``between`` is part of their covariance."""
+
+    count: int
+    between: Floats
+    complete_df: float
+
+
+@dataclass(frozen=True)
 class EstimateSet:
     """``covariance`` is the analytic one, or NaN. A draw that failed is NaN.
 
@@ -72,6 +81,7 @@ class EstimateSet:
     draws: Floats | None = None
     seed: int | None = None
     cov_type: str = "analytic"
+    imputations: Imputations | None = None
 
     @classmethod
     def of_influence(
@@ -143,12 +153,15 @@ class EstimateSet:
         """Apply a function, which takes a row or a table of rows, by the delta method."""
         influence, used = self.influence, (jacobian != 0).any(axis=0)
         slopes = jacobian[:, used]  # an estimate that is not used may be NaN
-        covariance = slopes @ self.covariance[np.ix_(used, used)] @ slopes.T
-        uncancelled = (np.abs(slopes) @ self.std_errors("analytic")[used]) ** 2
+        covariance = _sandwich(jacobian, self.covariance)
+        uncancelled = (np.abs(jacobian) @ np.nan_to_num(self.std_errors("analytic"))) ** 2
         is_exact = np.diag(covariance) < _CANCELLED * uncancelled
         covariance[is_exact], covariance[:, is_exact] = 0.0, 0.0
+        if imputations := self.imputations:
+            imputations = replace(imputations, between=_sandwich(jacobian, imputations.between))
         return replace(
             self,
+            imputations=imputations,
             labels=tuple(labels),
             values=function(self.values),
             covariance=covariance,
@@ -170,6 +183,14 @@ class EstimateSet:
             return np.where(spoilt, np.nan, sums)
 
         return self.mapped(labels, function, matrix)
+
+
+def _sandwich(jacobian: Floats, covariance: Floats) -> Floats:
+    """Return J V J', which is NaN only for the functions of an estimate whose variance is."""
+    is_spoilt = (jacobian != 0) @ np.isnan(np.diag(covariance))
+    result = jacobian @ np.nan_to_num(covariance) @ jacobian.T
+    result[is_spoilt], result[:, is_spoilt] = np.nan, np.nan
+    return result
 
 
 def joint_covariance(parts: Sequence[Influence], units: Units) -> tuple[Floats, Floats]:

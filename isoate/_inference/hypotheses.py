@@ -1,11 +1,15 @@
 """Linear hypotheses on estimates, with statsmodels' syntax and results."""
 
+from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import patsy
 
-from isoate._inference.estimate_set import EstimateSet
+from isoate._inference.estimate_set import EstimateSet, Label
+from isoate._inference.intervals import wald_limits
+from isoate._inference.pooling import d1_test
 from isoate._util.arrays import Floats
 from isoate._util.findings import listed, shown
 from isoate.exceptions import OptionError
@@ -40,6 +44,7 @@ def equalities(estimates: EstimateSet, among: list[int]) -> Floats:
         unit[at] - unit[leader]
         for at in among
         if (family := estimates.labels[at].family) is not None
+        and not np.isnan(estimates.values[at])
         and (leader := first.setdefault(family, at)) != at
     ]
     if not rows:
@@ -53,25 +58,37 @@ def t_test(estimates: EstimateSet, matrix: Floats, values: Floats) -> "ContrastR
     """Test each hypothesis alone."""
     from statsmodels.stats.contrast import ContrastResults
 
-    tested = _contrasts(estimates, matrix)
+    tested, (gaps, _) = _contrasts(estimates, matrix), _gaps(estimates, matrix, values)
     errors, df = tested.std_errors("analytic"), tested.df.min()
     with np.errstate(divide="ignore", invalid="ignore"):
-        statistic = (tested.values - values) / errors
+        statistic = gaps.values / np.where(errors > 0, gaps.std_errors("analytic"), np.nan)
     if np.isfinite(df):
-        return ContrastResults(effect=tested.values, t=statistic, sd=errors, df_denom=df)
-    return ContrastResults(
-        effect=tested.values, statistic=statistic, sd=errors, distribution="norm", df_denom=np.inf
-    )
+        results = ContrastResults(effect=tested.values, t=statistic, sd=errors, df_denom=df)
+    else:
+        results = ContrastResults(
+            effect=tested.values, statistic=statistic, sd=errors, distribution="norm", df_denom=df
+        )
+    # statsmodels' own interval is symmetric, and would contradict the test of a ratio.
+    is_ratio = (np.count_nonzero(matrix, axis=1) == 1) & (matrix @ estimates.is_ratio > 0)
+    if is_ratio.any():
+        labels = tuple(Label("", "ratio" if each else "effect") for each in is_ratio)
+        results.conf_int = partial(_limits, replace(tested, labels=labels))
+    return results
+
+
+def _limits(tested: EstimateSet, alpha: float = 0.05) -> Floats:
+    return wald_limits(tested, alpha).T
 
 
 def wald_test(
     estimates: EstimateSet, matrix: Floats, values: Floats, scalar: bool = True
 ) -> "ContrastResults":
-    """Test the hypotheses jointly: by chi-square, or by F where the intervals use t."""
+    """Test the hypotheses jointly: by chi-square, or by F where the intervals use t; pooled, by D1."""
     from statsmodels.stats.contrast import ContrastResults
 
-    tested, count = _contrasts(estimates, matrix), len(matrix)
+    (tested, matrix), count = _gaps(estimates, matrix, values), len(matrix)
     errors, df = tested.std_errors("analytic"), tested.df.min()
+    pooled = tested.imputations
     if np.isnan(errors).any():
         raise OptionError(
             "A joint test needs standard errors, and one is NaN. Fit with n_boot=500."
@@ -81,7 +98,9 @@ def wald_test(
     correlation = tested.covariance / np.outer(
         *[np.where(errors > 1e-7 * sizes, errors, np.inf)] * 2
     )
-    if np.linalg.matrix_rank(correlation, 1e-10) < count or count > df:
+    if np.linalg.matrix_rank(correlation, 1e-10) < count or count > (
+        pooled.complete_df if pooled else df
+    ):
         advice = (
             " The effect is POM1 - POM0, so test at most two at once."
             if "POM0" in estimates.names
@@ -91,7 +110,14 @@ def wald_test(
             f"A joint test needs independent hypotheses that vary, and no more than the degrees "
             f"of freedom; these {count} are not.{advice}"
         )
-    gap = (tested.values - values) / errors
+    gap = tested.values / errors
+    if pooled and count > 1:
+        pooled = replace(pooled, between=pooled.between / np.outer(errors, errors))
+        d1, df = d1_test(gap, correlation - pooled.between, pooled)
+        # SciPy's F takes no infinite degrees of freedom.
+        return ContrastResults(
+            F=d1 if scalar else np.array([[d1]]), df_denom=min(df, 1e12), df_num=count
+        )
     statistic = float(gap @ np.linalg.solve(correlation, gap))
     shaped: Any = statistic if scalar else np.array([[statistic]])
     if np.isinf(df):
@@ -104,7 +130,20 @@ def wald_test(
 
 def _contrasts(estimates: EstimateSet, matrix: Floats) -> EstimateSet:
     """Combine the estimates, with the chosen covariance in place of the analytic one."""
-    chosen = EstimateSet(
-        estimates.labels, estimates.values, estimates.covariance_by(), estimates.df
-    )
-    return chosen.combined(estimates.labels[:1] * len(matrix), matrix)
+    chosen = replace(estimates, covariance=estimates.covariance_by(), draws=None, influence=None)
+    return replace(chosen, cov_type="analytic").combined([Label("")] * len(matrix), matrix)
+
+
+def _gaps(estimates: EstimateSet, matrix: Floats, values: Floats) -> tuple[EstimateSet, Floats]:
+    """Return how far each hypothesis is from holding, and its derivatives by the estimates.
+
+    One that reads a * r1 = q or a * r1 = b * r2, in ratios and positive numbers, is taken in logs.
+    """
+    jacobian, gaps = matrix.astype(float), _contrasts(estimates, matrix).values - values
+    for at, (row, value) in enumerate(zip(matrix, values, strict=True)):
+        used = np.flatnonzero(row)
+        terms = np.append(row[used] * estimates.values[used], -value if value else [])
+        if estimates.is_ratio[used].all() and len(terms) == 2 and terms.prod() < 0:
+            gaps[at] = np.log(terms.max() / -terms.min())
+            jacobian[at, used] = np.sign(row[used]) / estimates.values[used]
+    return replace(_contrasts(estimates, jacobian), values=gaps), jacobian

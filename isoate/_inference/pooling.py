@@ -4,8 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from isoate._inference.estimate_set import EstimateSet
+from isoate._inference.estimate_set import EstimateSet, Imputations
 from isoate._util.arrays import Floats, ratio
+
+_ROUNDING = 1e-12  # a share of variance between imputations that is no more than rounding
 
 
 def pooled(sets: Sequence[EstimateSet], complete_df: float | None) -> tuple[EstimateSet, Floats]:
@@ -17,26 +19,51 @@ def pooled(sets: Sequence[EstimateSet], complete_df: float | None) -> tuple[Esti
     """
     first, count = sets[0], len(sets)
     values = np.array([each.on_test_scale(each.values) for each in sets])
-    within = np.mean(
-        [
-            each.covariance_by() / np.outer(each.link_derivative, each.link_derivative)
-            for each in sets
-        ],
-        axis=0,
-    )
-    between = (1 + 1 / count) * np.atleast_2d(np.cov(values, rowvar=False))
+    slopes = [np.outer(each.link_derivative, each.link_derivative) for each in sets]
+    within = np.mean([each.covariance_by() / s for each, s in zip(sets, slopes, strict=True)], 0)
+    # About the first, so that equal estimates have a spread of exactly zero.
+    between = (1 + 1 / count) * np.atleast_2d(np.cov(values - values[0], rowvar=False))
     share = ratio(np.diag(between), np.diag(within + between))
+    share[share < _ROUNDING] = 0.0
 
     complete = np.min([each.df for each in sets], axis=0)
     complete = complete if complete_df is None else np.full(len(complete), complete_df)
     with np.errstate(divide="ignore", invalid="ignore"):
-        observed = np.where(
-            np.isinf(complete), np.inf, (1 - 2 / (complete + 3)) * complete * (1 - share)
-        )
-        df = 1 / (share**2 / (count - 1) + 1 / observed)
+        df = 1 / (share**2 / (count - 1) + 1 / observed_df(complete, share))
     center = first.on_own_scale(values.mean(axis=0))
-    link_derivative = np.where(first.is_ratio, center, 1.0)
+    scale = np.outer(*[np.where(first.is_ratio, center, 1.0)] * 2)
+    imputations = Imputations(count, between * scale, float(complete.min()))
     estimates = EstimateSet(
-        first.labels, center, (within + between) * np.outer(link_derivative, link_derivative), df
+        first.labels,
+        center,
+        (within + between) * scale,
+        np.where(np.isnan(df), np.inf, df),
+        imputations=imputations,
     )
     return estimates, share + (1 - share) * 2 / (df + 3)
+
+
+def observed_df(complete: Floats | float, share: Floats | float) -> Floats:
+    """Return what a ``share`` of missing variance leaves of the complete data's df."""
+    return (1 - 2 / (np.asarray(complete) + 3)) * complete * (1 - share)
+
+
+def d1_test(gaps: Floats, within: Floats, imputations: Imputations) -> tuple[float, float]:
+    """Return the F statistic D1 and its denominator's df (Li, Raghunathan and Rubin 1991).
+
+    A few imputations cannot estimate a whole covariance between them, so it is taken to be
+    proportional to that ``within``: D1 = g' W^-1 g / (k (1 + r)), where r = trace(B W^-1) / k.
+    """
+    size = len(gaps)
+    increase = max(np.trace(np.linalg.solve(within, imputations.between)) / size, 0.0)
+    statistic = gaps @ np.linalg.solve(within, gaps) / (size * (1 + increase))
+    total = size * (imputations.count - 1)
+    if increase < _ROUNDING:
+        df = np.inf
+    elif total > 4:
+        df = 4 + (total - 4) * (1 + (1 - 2 / total) / increase) ** 2
+    else:
+        df = total * (1 + 1 / size) * (1 + 1 / increase) ** 2 / 2
+    # Few clusters limit it too, as they do in Barnard and Rubin's rule for one estimate.
+    inverse = 1 / df + 1 / observed_df(imputations.complete_df, increase / (1 + increase))
+    return float(statistic), float(1 / inverse) if inverse else np.inf

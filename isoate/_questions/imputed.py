@@ -5,10 +5,14 @@ from collections.abc import Sequence
 from dataclasses import asdict, replace
 from typing import Any
 
+import numpy as np
+
 from isoate._diagnostics.precision import SCORE_INTERVAL
+from isoate._inference.estimate_set import EstimateSet
 from isoate._means.record import Counts, FitMetadata, Settings, Statistics
 from isoate._util.arrays import Floats
-from isoate._util.findings import Finding
+from isoate._util.findings import Finding, listed, shown
+from isoate.exceptions import DataWarning
 
 _REMEDIES = {
     SCORE_INTERVAL: "Report each data set's score interval beside this one, which is symmetric."
@@ -30,7 +34,7 @@ def pooled_metadata(
     ]
     pooled = Finding(
         f"Pooled over {count} imputed data sets by Rubin's rules, from {cov_type} standard errors. "
-        f"The fraction of missing information is at most {fraction_missing.max():.2f}."
+        f"The fraction of missing information is at most {np.nanmax(fraction_missing):.2f}."
     )
     counts = _in_common([each.counts for each in analyses])
     counts["given"] = round(sum(each.counts.given for each in analyses) / count)
@@ -43,6 +47,50 @@ def pooled_metadata(
         notes=(pooled, *(note.with_remedy_from(_REMEDIES) for note in (*shared, *notes))),
         statistics=Statistics(fraction_missing=fraction_missing),
     )
+
+
+def pooling_findings(analyses: Sequence[FitMetadata], sets: Sequence[EstimateSet]) -> list[Finding]:
+    """Find analyses that differ in more than imputed values, or in nothing at all."""
+    findings, (first, *others) = [], map(_choices, analyses)
+    differences = {
+        key: f"{key} ({shown(value)} in the first, {shown(other[key])} in number {number})"
+        for number, other in reversed(list(enumerate(others, 2)))
+        for key, value in first.items()
+        if other[key] != value
+    }
+    if differences:
+        cause = f"The pooled analyses differ in {listed(differences.values(), quote=False)}."
+        remedy = "Run the same analysis on each imputed data set, and leave out the unimputed one."
+        findings.append(Finding(cause, DataWarning, remedy))
+    values = np.array([each.values for each in sets])
+    if np.allclose(values, values[0], 1e-12, 0, equal_nan=True):
+        cause = (
+            f"All {len(sets)} analyses give the same estimates, so imputing adds no uncertainty. "
+            "Either they use no imputed value, or they are all of one table."
+        )
+        remedy = "If an imputer reuses its table, as MICEData does, keep a copy of each imputation."
+        findings.append(Finding(cause, DataWarning, remedy))
+    is_lacking = np.isnan([each.values + each.std_errors() for each in sets]).any(axis=0)
+    if lacking := [sets[0].names[at] for at in np.flatnonzero(is_lacking)]:
+        names = listed(lacking, quote=False)
+        findings.append(Finding(f"Some data set gives no estimate or no error for {names}."))
+    return findings
+
+
+def _choices(analysis: FitMetadata) -> dict[str, Any]:
+    """Return what imputing leaves alone."""
+    names, settings = analysis.names, asdict(replace(analysis.settings, end_size=None))
+    # The levels that occur, and so a formula's columns, may vary with the imputed values.
+    covariates = "".join(names.formula.split()).replace("~", "|") if names.formula else ""
+    return {
+        "the rows in use": analysis.counts.used,
+        "the covariates": covariates.rpartition("|")[2] or " + ".join(analysis.columns),
+        "weights": names.weights,
+        "groups": names.groups,
+        "survey_strata": names.survey_strata,
+        "flexible": analysis.flexible,
+        **{key.replace("_", " "): value for key, value in settings.items()},
+    }
 
 
 def _in_common(records: Sequence[Any]) -> dict[str, Any]:

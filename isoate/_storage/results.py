@@ -6,7 +6,7 @@ Every key is written out here, so that renaming a field fails loudly and breaks 
 from typing import Any
 
 from isoate._data.sample import Rows
-from isoate._inference.estimate_set import EstimateSet, Label
+from isoate._inference.estimate_set import EstimateSet, Imputations, Label
 from isoate._means.record import (
     BlockArrays,
     Counts,
@@ -26,6 +26,7 @@ from isoate._weights.options import MatchOptions
 # The keys of each record. A star marks a deferred field, whose value is what is saved.
 _KEYS = {
     EstimateSet: "values covariance df *influence draws seed cov_type",
+    Imputations: "count between complete_df",
     FitMetadata: "title estimand columns outcome flexible",
     Counts: "given used treated unmatched trimmed clusters strata blocks",
     Settings: "end_size adjustment exact_strata trim score strata_of matches caliper radius "
@@ -63,9 +64,9 @@ def write_results(
 ) -> Content:
     """Describe a result."""
     labels = [(x.name, x.kind, x.outcome, x.subgroup, x.nobs, x.family) for x in estimates.labels]
-    index = metadata.statistics.index
+    index, pooled = metadata.statistics.index, estimates.imputations
     return {
-        "estimates": _write(estimates, labels=labels),
+        "estimates": _write(estimates, labels=labels, imputations=pooled and _write(pooled)),
         "metadata": _write(
             metadata,
             names=samples.write_names(metadata.names),
@@ -82,7 +83,7 @@ def write_results(
 def read_results(saved: Content) -> tuple[EstimateSet, FitMetadata, Rows | None, FitArrays | None]:
     """Undo :func:`write_results`."""
     labels, about = tuple(Label(*each) for each in saved["estimates"]["labels"]), saved["metadata"]
-    index = about["statistics"]["index"]
+    index, pooled = about["statistics"]["index"], saved["estimates"].get("imputations")
     metadata = _read(
         FitMetadata,
         about,
@@ -93,7 +94,12 @@ def read_results(saved: Content) -> tuple[EstimateSet, FitMetadata, Rows | None,
         statistics=_read(Statistics, about["statistics"], index=index and _read(IndexFit, index)),
     )
     return (
-        _read(EstimateSet, saved["estimates"], labels=labels),
+        _read(
+            EstimateSet,
+            saved["estimates"],
+            labels=labels,
+            imputations=pooled and _read(Imputations, pooled),
+        ),
         metadata,
         saved["rows"] and samples.read_rows(saved["rows"]),
         saved["arrays"] and _read_arrays(saved["arrays"]),
