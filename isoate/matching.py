@@ -377,6 +377,7 @@ class MatchedSample(IsotonicViews):
         self,
         statistic: UserStatistic,
         *,
+        ratio: bool | str | Sequence[str] = False,
         cov_type: CovType = "bootstrap",
         n_boot: int = 500,
         rng: Seed = None,
@@ -393,6 +394,9 @@ class MatchedSample(IsotonicViews):
             Series of their matching weights. It returns a number, or a Series or dict of
             numbers. A draw's rows have a fresh index. A draw in which it raises an error, or
             gives NaN, is counted and reported.
+        ratio : bool, str or list of str
+            Whether the numbers are ratios, or the names of those that are. A ratio is tested
+            against 1, on the log scale, and any other number against 0.
         cov_type, n_boot, rng, n_jobs, progress, checks
             As in :meth:`IsotonicMatching.fit`. There are only bootstrap errors.
 
@@ -405,7 +409,7 @@ class MatchedSample(IsotonicViews):
             raise OptionError(
                 f"statistic must be a function of rows and weights; found {shown(statistic)}."
             )
-        return Estimates(*user_statistic(self._study.weighting(), statistic, options))
+        return Estimates(*user_statistic(self._study.weighting(), statistic, ratio, options))
 
     def _on(self, progress: bool | None, *outcomes: Expression) -> tuple[Weighting, list[Outcome]]:
         """Weight the rows that have some outcomes, and evaluate the outcomes there."""

@@ -11,11 +11,12 @@ import pandas as pd
 from isoate._base.model import ModelDescription
 from isoate._base.views import BlockViews, IsotonicViews, MatchViews
 from isoate._diagnostics.block_tables import boundary_sensitivity
+from isoate._diagnostics.precision import coded_outcome_findings
 from isoate._inference.transforms import mean_ratios
 from isoate._means.record import required
 from isoate._report.plots import match as plots
 from isoate._util.arrays import is_zero_one
-from isoate._util.findings import Finding
+from isoate._util.findings import Finding, announce
 from isoate._util.options import check_between, suggests_keywords
 from isoate._util.types import Labels
 from isoate.estimates import Estimates, load
@@ -103,7 +104,8 @@ class TreatmentEffectResults(MatchViews, Estimates):
             "Ratios are marginal, not conditional as in a logit. Intervals and tests use their "
             "logs."
         )
-        return self._derived(mean_ratios(self._estimates, is_binary), note)
+        announce(doubts := coded_outcome_findings(self._metadata, self._arrays))
+        return self._derived(mean_ratios(self._estimates, is_binary), note, *doubts)
 
     @suggests_keywords
     def sensitivity(

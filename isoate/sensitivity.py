@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from isoate._diagnostics.confounding import BiasBound, e_value, strength
+from isoate._diagnostics.precision import coded_outcome_findings
 from isoate._inference.estimate_set import EstimateSet
 from isoate._inference.intervals import critical_values, wald_limits
 from isoate._inference.transforms import mean_ratios
@@ -23,7 +24,7 @@ from isoate._report.tables.cells import Panel, Row, decimals_for, number
 from isoate._report.tables.table import Table
 from isoate._report.wording import printed
 from isoate._util.arrays import is_zero_one
-from isoate._util.findings import shown
+from isoate._util.findings import announce, shown
 from isoate._util.options import suggests_keywords
 from isoate._util.types import Labels
 from isoate.exceptions import OptionError
@@ -79,7 +80,8 @@ class Sensitivity:
         alpha: float,
         null: float,
     ) -> None:
-        self._metadata, self._alpha, self._null = metadata, alpha, null
+        announce(doubts := coded_outcome_findings(metadata, arrays))
+        self._metadata, self._alpha, self._null = metadata.noting(*doubts), alpha, null
         self._name, self._error = estimates.names[0], float(estimates.std_errors()[0])
         self._bound = bound = BiasBound.of(
             arrays, metadata.estimand, estimates.values[0], self._error**2

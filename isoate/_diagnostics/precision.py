@@ -7,14 +7,15 @@ import numpy as np
 from isoate._data.sample import Sample
 from isoate._diagnostics.overlap import ARMS, NARROW, one_arm_level_notes
 from isoate._inference.estimate_set import EstimateSet, cluster_shares
-from isoate._means.record import FitArrays
-from isoate._util.arrays import Floats, effective_size
+from isoate._means.record import FitArrays, FitMetadata
+from isoate._util.arrays import Floats, effective_size, nonzero_codes
 from isoate._util.findings import Finding, counted
 from isoate._weights.data import EstimationData
 from isoate._weights.index import Index
 from isoate.exceptions import (
     BootstrapWarning,
     ConvergenceWarning,
+    DataWarning,
     OverlapWarning,
     SmallSampleWarning,
 )
@@ -166,3 +167,21 @@ def with_sample_checks(sample: Sample, estimand: str) -> Sample:
     """Finding levels that one arm lacks, too many columns, and too few clusters."""
     notes = *one_arm_level_notes(sample, estimand), *sample_size_notes(sample)
     return replace(sample, notes=sample.notes + notes)
+
+
+def coded_outcome_findings(metadata: FitMetadata, arrays: FitArrays | None) -> list[Finding]:
+    """Find a yes/no outcome with codes such as 1 and 2, whose means are no risks."""
+    codes = metadata.statistics.outcome_codes
+    if arrays and arrays.outcome:  # older files hold no codes
+        codes = nonzero_codes(arrays.outcome.values)
+    if codes is None:
+        return []
+    name, (low, high) = metadata.outcome, codes
+    cause = (
+        f"The outcome {name!r} is always {low:g} or {high:g}. Those count as amounts here, so this "
+        "is not about risks."
+    )
+    remedy = (
+        f"If they mean yes and no, name the event: I({name} == {high:g}) or I({name} == {low:g})."
+    )
+    return [Finding(cause, DataWarning, remedy)]

@@ -72,6 +72,7 @@ class Settings:
     folds: str | None = None
     event: str | None = None
     horizon: str | None = None
+    time_unit: str | None = None
     scale: str | None = None
     imputations: str | None = None
 
@@ -98,6 +99,7 @@ class Statistics:
 
     ``components`` split the effect's variance. ``adjusted`` and ``corrected`` are the effect with
     a linear and with a searched regression. ``effective_sizes`` are the arms', for a 0/1 outcome.
+    ``outcome_codes`` are the values of an outcome that has just two, neither of them zero.
     """
 
     index: IndexFit | None = None
@@ -109,6 +111,7 @@ class Statistics:
     corrected: float | None = None
     effective_sizes: Floats | None = None
     few_events: bool = False
+    outcome_codes: tuple[float, float] | None = None
     balance: Deferred[pd.DataFrame] | None = None
     overlap: Deferred[pd.DataFrame] | None = None
     curves: pd.DataFrame | None = None

@@ -13,7 +13,7 @@ from isoate._diagnostics import bias, overlap, precision
 from isoate._inference.bootstrap import FitOptions
 from isoate._inference.estimate_set import EstimateSet, Influence, Label
 from isoate._means.record import FitArrays, FitMetadata, OutcomeArrays, Statistics
-from isoate._util.arrays import Floats, is_zero_one
+from isoate._util.arrays import Floats, is_zero_one, nonzero_codes
 from isoate._util.findings import Finding, guarded
 from isoate._weights.data import EstimationData
 from isoate._weights.search.find import TermSearch
@@ -217,6 +217,7 @@ def _review_means(
         few = precision.few_events_findings(estimates[1:], sizes)
         statistics = replace(statistics, effective_sizes=sizes, few_events=bool(few))
         findings += few if options.checks else []
+    statistics = replace(statistics, outcome_codes=nonzero_codes(outcome.values))
     if not options.checks:
         return findings, statistics
     remedy = overlap.FEWER_TERMS if weighting.bias_remedy else overlap.NARROW

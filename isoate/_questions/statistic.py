@@ -1,6 +1,6 @@
 """A user's own function of the rows and their matching weights."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +12,8 @@ from isoate._inference.transforms import named_numbers
 from isoate._methods.weighting import DrawnWeights, Weighting, weights_part
 from isoate._questions.engine import Answer, infer
 from isoate._util.arrays import Floats
-from isoate._util.findings import listed, shown
+from isoate._util.findings import Finding, listed, shown
+from isoate._util.options import check_flag
 from isoate.exceptions import OptionError
 
 UserStatistic = Callable[[pd.DataFrame, pd.Series], object]
@@ -46,7 +47,12 @@ class _OfRows:
         return found.reindex(self.names).to_numpy()
 
 
-def user_statistic(weighting: Weighting, statistic: UserStatistic, options: FitOptions) -> Answer:
+def user_statistic(
+    weighting: Weighting,
+    statistic: UserStatistic,
+    ratio: bool | str | Sequence[str],
+    options: FitOptions,
+) -> Answer:
     """Estimate any function of the user's rows and their matching weights."""
     sample = weighting.sample
     assert sample.source is not None
@@ -59,6 +65,26 @@ def user_statistic(weighting: Weighting, statistic: UserStatistic, options: FitO
         raise OptionError(
             f"statistic must give finite numbers on the sample; found {shown(values.to_dict())}."
         )
-    labels, redo = list(map(Label, values.index)), _OfRows(statistic, frame, list(values.index))
-    answer = infer([weights_part(weighting, labels, values.to_numpy(), redo, options)], options)
+    ratios = _ratio_names(ratio, values)
+    labels = [Label(name, "ratio" if name in ratios else "effect") for name in values.index]
+    notes = []
+    if others := [name for name in values.index if name not in ratios]:
+        names = listed(others, quote=False)
+        notes.append(Finding(f"The null is 0 for {names}.", None, "For a ratio, pass ratio=True."))
+    redo = _OfRows(statistic, frame, list(values.index))
+    part = weights_part(weighting, labels, values.to_numpy(), redo, options, notes=notes)
+    answer = infer([part], options)
     return answer._replace(metadata=answer.metadata.with_settings(scale="As defined"))
+
+
+def _ratio_names(ratio: object, values: pd.Series) -> list[str]:
+    if isinstance(ratio, str | list | tuple):
+        names = [ratio] if isinstance(ratio, str) else list(ratio)
+    else:
+        names = list(values.index) if check_flag("ratio", ratio) else []
+    if wrong := [name for name in names if not values.get(name, 0) > 0]:
+        raise OptionError(
+            f"ratio must name positive statistics, among {shown(values.to_dict())}; found "
+            f"{listed(wrong)}."
+        )
+    return names

@@ -30,10 +30,10 @@ _KEYS = {
     FitMetadata: "title estimand columns outcome flexible",
     Counts: "given used treated unmatched trimmed clusters strata blocks",
     Settings: "end_size adjustment exact_strata trim score strata_of matches caliper radius "
-    "outcome_model folds event horizon scale imputations",
+    "outcome_model folds event horizon time_unit scale imputations",
     IndexFit: "names slopes *std_errors criterion steps end_size",
     Statistics: "score_terms outcome_terms outcome_curves *components *adjusted corrected "
-    "effective_sizes few_events *balance *overlap curves fraction_missing",
+    "effective_sizes few_events outcome_codes *balance *overlap curves fraction_missing",
     FitArrays: "*propensity *weights *target unmatched",
     OutcomeArrays: "values *influence_terms *implied_weights *residuals *block_means "
     "*model_residuals indices",

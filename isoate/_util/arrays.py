@@ -66,6 +66,13 @@ def effective_size(weights: Floats) -> float:
     return float(weights.sum() ** 2 / (weights @ weights))
 
 
+def nonzero_codes(values: Floats) -> tuple[float, float] | None:
+    """Return the two values of a variable that has just two, unless one is zero."""
+    if value_count_up_to_three(values) != 2 or not values.all():
+        return None
+    return float(values.min()), float(values.max())
+
+
 def is_zero_one(values: Floats) -> bool:
     """Tell whether every value is 0 or 1. The first few usually settle it."""
     return all(((part == 0) | (part == 1)).all() for part in (values[:100], values))
