@@ -122,6 +122,7 @@ def build_sample(inputs: Inputs, positions: Ints | None, dropped: Sequence[Findi
         encoder,
         tuple(dict.fromkeys(notes)),
         inputs.source,
+        inputs.subset,
     )
 
 
@@ -279,7 +280,12 @@ def screen(role: str, coded: Coded, rows: Rows) -> tuple[DesignMatrix, list[int]
         if dropped:
             found = listed((names[position] for position in sorted(dropped)), most=len(names))
             notes.append(Finding(f"Dropped from the {role} as {reason}: {found}."))
-    design = DesignMatrix(_only(coded.matrix, kept), tuple(names[each] for each in kept), basis)
+    design = DesignMatrix(
+        _only(coded.matrix, kept),
+        tuple(names[each] for each in kept),
+        basis,
+        tuple(coded.sources[each] for each in kept),
+    )
     for at, position in enumerate(kept):
         reach = np.abs(extremes[position] - basis.center[at]).max() / basis.spread[at]
         if reach**2 > _OUTLIER_SHARE * design.columns.shape[1]:

@@ -147,12 +147,14 @@ def _survey(rows: Ints | None, groups: Column | None, strata: Column) -> Units:
 class DesignMatrix:
     """Independent, finite columns, one in each row of ``columns``.
 
-    The last ``n_dummies`` of a score's design stand for its exact strata.
+    ``sources`` names the raw columns that each is made from. The last ``n_dummies``
+    of a score's design stand for its exact strata.
     """
 
     columns: Floats
     names: tuple[str, ...]
     basis: Basis
+    sources: tuple[tuple[str, ...], ...] = ()
     n_dummies: int = 0
 
 
@@ -206,6 +208,7 @@ class Sample:
     encoder: Encoder
     notes: tuple[Finding, ...] = ()
     source: Source | None = None
+    subset: Ints | None = None
 
     @property
     def n_rows(self) -> int:

@@ -23,12 +23,14 @@ class Variable:
     """A number, or a category whose values are positions in ``levels``.
 
     ``name`` is as in the design's columns, and ``code`` gives the values inside a term.
+    ``sources`` names the raw columns that it is made from, unless it is one itself.
     """
 
     name: str
     code: str
     values: Floats
     levels: tuple[Level, ...] | None = None
+    sources: tuple[str, ...] = ()
 
     @classmethod
     def of_labels(cls, name: str, code: str, labels: pd.Categorical) -> "Variable":
@@ -62,6 +64,7 @@ def formula_variables(coder: Coder, columns: Mapping[Any, Column]) -> list[Varia
         raw = {column_code(str(key)): columns[key] for key in factor.keys}
         code = next(iter(raw)) if factor.is_bare else _inside(name)
         label = str(factor.keys[0]) if factor.is_bare else name
+        sources = tuple(map(str, factor.keys))
         if name in coder.levels:
             labels: pd.Categorical = coder.labels(name, columns)
             if (
@@ -70,14 +73,20 @@ def formula_variables(coder: Coder, columns: Mapping[Any, Column]) -> list[Varia
                 and labels.categories.inferred_type == "string"
             ):
                 code += ".astype(str)"  # its intervals became text when they were read
-            found[code] = Variable.of_labels(label, code, labels)
+            found[code] = replace(Variable.of_labels(label, code, labels), sources=sources)
         elif factor.is_bare or not (len(raw) == 1 and raw.keys() <= found.keys()):
             first, *others = factor.evaluate(columns).columns
             parts = {code: first} if not others else raw
             for key, column in parts.items():
                 if key not in found and not (others and (column.is_labels or column.is_dates)):
                     numbers = require_numbers("The term", column)
-                    found[key] = Variable(key if others else label, key, numbers)
+                    found[key] = Variable(
+                        key if others else label,
+                        key,
+                        numbers,
+                        None,
+                        (column.name,) if others else sources,
+                    )
     return list(found.values())
 
 

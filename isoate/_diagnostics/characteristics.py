@@ -22,7 +22,7 @@ from isoate.exceptions import DataError, OptionError
 class Characteristic:
     """A variable on the rows in use, with NaN where it was not observed.
 
-    A category's values are positions in ``levels``. ``missing`` counts among the rows given, or
+    A category's values are positions in ``levels``. ``missing`` counts within the subset, or
     among those in use once the table is gone.
     """
 
@@ -66,9 +66,15 @@ class Groups:
         return [_quartiles(*group) for group in self._split(values)]
 
     def shares(self, flags: Floats) -> list[tuple[float, ...]]:
-        """Return each group's count and percentage. The weights are scaled to sum to its rows."""
-        groups = [(len(w), w @ x / w.sum() if len(w) else np.nan) for x, w in self._split(flags)]
-        return [(size * share, 100 * share) for size, share in groups]
+        """Return each group's count and weighted percentage.
+
+        Before matching, the count is of real rows. After, the weights are scaled to sum to them.
+        """
+        found = []
+        for at, (values, weights) in enumerate(self._split(flags)):
+            share = weights @ values / weights.sum() if len(weights) else np.nan
+            found.append((values.sum() if at < 2 else len(weights) * share, 100 * share))
+        return found
 
     def differences(self, values: Floats) -> list[float]:
         """Return the standardised differences before and after, among the observed values."""
@@ -97,7 +103,9 @@ def model_characteristics(sample: Sample) -> tuple[list[Characteristic], list[st
     for key, column in encoder.columns.items():
         code, fill = column_code(str(key)), encoder.fills.get(key)
         if column.is_dates and code not in categories:
-            dates.append(str(key))
+            derived = [each for each in sample.variables if str(key) in each.sources]
+            found |= {each.name: _of_variable(sample, each) for each in derived}
+            dates += [] if derived else [str(key)]
         elif key not in flags:
             gaps = encoder.columns[fill.flag].values == 1 if fill and fill.flag else column.missing
             is_category = code in categories or (column.is_labels and code not in numbers)
@@ -121,8 +129,10 @@ def further_characteristic(sample: Sample, key: Hashable, is_category: bool) -> 
     if given.is_dates and not is_category:
         raise DataError(f"{key!r} must be a number or a category; found dates. Convert it first.")
     used = given.take(sample.rows.positions)
-    values, levels = _coded(used, used.missing, is_category or used.is_labels)
-    return Characteristic(str(key), values, levels, int(given.missing.sum()))
+    values, levels = _coded(
+        used, used.missing, is_category or (used.is_labels and not used.is_text)
+    )
+    return Characteristic(str(key), values, levels, int(given.take(sample.subset).missing.sum()))
 
 
 def as_category(each: Characteristic) -> Characteristic:
@@ -150,14 +160,15 @@ def _coded(
 
 
 def _of_variable(sample: Sample, variable: Variable) -> Characteristic:
-    missing = _gaps(sample, variable.name, np.zeros(0, dtype=bool))
+    sources = variable.sources or (variable.name,)
+    missing = max(_gaps(sample, key, np.zeros(0, dtype=bool)) for key in sources)
     return Characteristic(variable.name, variable.values.astype(float), variable.levels, missing)
 
 
 def _gaps(sample: Sample, key: Hashable, in_use: Flags) -> int:
     if sample.source is None or (found := sample.source.find(key)) is None:
         return int(in_use.sum())
-    return int(read_column(str(key), sample.source.column(found)).missing.sum())
+    return int(read_column(str(key), sample.source.column(found)).take(sample.subset).missing.sum())
 
 
 def _mean_and_deviation(values: Floats, weights: Floats) -> tuple[float, ...]:

@@ -1,9 +1,7 @@
 """Measure known confounders, by fitting again without them."""
 
-import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -24,7 +22,7 @@ def benchmark(arrays: FitArrays, full: BiasBound, names: Sequence[str]) -> dict[
             "benchmark refits by isotonic matching; call it on that estimator's results."
         )
     inputs = list(map(str, sample.encoder.inputs))
-    known, is_left_out = [*inputs, *sample.design.names], partial(_uses, names, inputs)
+    known = [*inputs, *sample.design.names]
     for name in names:
         if name not in known:
             raise OptionError(
@@ -36,11 +34,13 @@ def benchmark(arrays: FitArrays, full: BiasBound, names: Sequence[str]) -> dict[
                 f"{name!r} is matched exactly, so it cannot be left out as a benchmark."
             )
     outcome = Outcome("", required(arrays.outcome).values)
-    if (design := _without(sample.design, is_left_out)) is None:
+    if (design := _without(sample.design, names)) is None:
         short = _without_covariates(sample, outcome)
     else:
-        variables = [each for each in sample.variables if not is_left_out(each.name)]
-        adjusters = sample.adjusters and _without(sample.adjusters, is_left_out)
+        variables = [
+            each for each in sample.variables if {each.name, *each.sources}.isdisjoint(names)
+        ]
+        adjusters = sample.adjusters and _without(sample.adjusters, names)
         fewer = replace(sample, design=design, variables=variables, adjusters=adjusters)
         weighting = isotonic_weighting(fewer, options)
         fit = weighting.fit_means(outcome, FitOptions("analytic", 0, 0, 1, None, checks=False))
@@ -56,23 +56,17 @@ def benchmark(arrays: FitArrays, full: BiasBound, names: Sequence[str]) -> dict[
     }
 
 
-def _uses(names: Sequence[str], inputs: Sequence[str], column: str) -> bool:
-    """Tell whether a column is made from a named covariate, and not from one named like it."""
-    bare = re.sub(r"\[[^\[\]]*\]", "", column)
-    longest_first = sorted({*names, *inputs}, key=len, reverse=True)
-    found = re.findall(rf"(?<![\w.])({'|'.join(map(re.escape, longest_first))})(?![\w(])", bare)
-    return column in names or not set(found).isdisjoint(names)
-
-
-def _without(design: DesignMatrix, is_left_out: Callable[[str], bool]) -> DesignMatrix | None:
-    kept = [at for at, column in enumerate(design.names) if not is_left_out(column)]
+def _without(design: DesignMatrix, names: Sequence[str]) -> DesignMatrix | None:
+    """Leave out the named columns, and all that are made from them."""
+    kept = [
+        at
+        for at, (name, sources) in enumerate(zip(design.names, design.sources, strict=True))
+        if {name, *sources}.isdisjoint(names)
+    ]
     if not kept:
         return None
-    return DesignMatrix(
-        design.columns[kept],
-        tuple(design.names[at] for at in kept),
-        find_basis(design.columns[kept])[1],
-    )
+    columns = design.columns[kept]
+    return DesignMatrix(columns, tuple(design.names[at] for at in kept), find_basis(columns)[1])
 
 
 def _without_covariates(sample: Sample, outcome: Outcome) -> BiasBound:

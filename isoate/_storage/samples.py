@@ -162,11 +162,11 @@ def read_terms(saved: list[tuple[Any, ...]]) -> tuple[Term, ...]:
 
 
 def _write_variables(variables: Variables) -> list[tuple[Any, ...]]:
-    return [(each.name, each.code, each.values, each.levels) for each in variables]
+    return [(each.name, each.code, each.values, each.levels, each.sources) for each in variables]
 
 
 def _read_variables(saved: list[tuple[Any, ...]]) -> Variables:
-    return [Variable(name, code, values, levels) for name, code, values, levels in saved]
+    return [Variable(*each) for each in saved]
 
 
 def _write_design(design: DesignMatrix) -> Content:
@@ -175,12 +175,17 @@ def _write_design(design: DesignMatrix) -> Content:
         "spread": design.basis.spread,
         "transform": design.basis.transform,
     }
-    return {"columns": design.columns, "names": design.names, "basis": basis}
+    return {
+        "columns": design.columns,
+        "names": design.names,
+        "sources": design.sources,
+        "basis": basis,
+    }
 
 
 def _read_design(saved: Content) -> DesignMatrix:
     basis = Basis(*(saved["basis"][key] for key in ("center", "spread", "transform")))
-    return DesignMatrix(saved["columns"], saved["names"], basis)
+    return DesignMatrix(saved["columns"], saved["names"], basis, saved["sources"])
 
 
 def _write_column(column: Column) -> Content:

@@ -39,7 +39,28 @@ def _findings(notes: list[Any]) -> list[Saved]:
 
 
 def _sample(old: Saved) -> Saved:
-    return {**old, "notes": _findings(old["notes"])}
+    inputs = list(map(str, old["encoder"]["inputs"]))
+    new = {**old, "notes": _findings(old["notes"])}
+    for key in ("design", "adjusters"):
+        if old[key]:
+            new[key] = {
+                **old[key],
+                "sources": tuple(_sources(x, inputs) for x in old[key]["names"]),
+            }
+    if old["variables"]:
+        new["variables"] = [(*each, _sources(each[0], inputs)) for each in old["variables"]]
+    return new
+
+
+def _sources(name: str, inputs: list[str]) -> tuple[str, ...]:
+    """Find the raw columns in a printed name, which is all that version 2 kept of them."""
+    if name in inputs:
+        return (name,)
+    quoted = [each for each in inputs if f"Q({each!r})" in name]
+    bare = re.sub(r"Q\((['\"]).*?\1\)|\[[^\[\]]*\]", "", name)
+    found = re.findall(r"(?<![\w.])\w+(?![\w(])", bare)
+    levels = [each for each in inputs if name.startswith(f"{each}[")]
+    return *quoted, *levels, *(each for each in found if each in inputs)
 
 
 def _terms(old: list[Any]) -> list[Any]:

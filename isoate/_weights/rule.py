@@ -75,7 +75,9 @@ def score_design(sample: Sample, terms: Sequence[Term]) -> tuple[DesignMatrix, I
     kept, basis = find_basis(columns[varying])
     kept = varying[kept].tolist()
     n_dummies = sum(each >= len(sample.design.names) + len(terms) for each in kept)
-    design = DesignMatrix(columns[kept], tuple(names[each] for each in kept), basis, n_dummies)
+    design = DesignMatrix(
+        columns[kept], tuple(names[each] for each in kept), basis, n_dummies=n_dummies
+    )
     return design, np.array(kept)
 
 

@@ -36,11 +36,13 @@ MAX_COLUMNS = 1000
 class Coded:
     """Design columns before screening.
 
+    ``sources`` names the raw columns that each design column is made from.
     ``code_rows`` marks, by raw column, the rows that a note says hold a missing-value code.
     """
 
     matrix: Floats
     names: list[str]
+    sources: list[tuple[str, ...]]
     notes: list[Finding]
     code_rows: dict[str, Flags] = field(default_factory=dict)
 
@@ -123,7 +125,12 @@ class Coder:
             ) from None
         names = self._design_info.column_names[1:]
         check_width(len(names))
-        return Coded(self._build(data), names, notes, code_rows)
+        sources = [
+            tuple(str(key) for factor in term.factors for key in self.factors[factor.name()].keys)
+            for term, span in self._design_info.term_slices.items()
+            for _ in range(span.stop - span.start)
+        ]
+        return Coded(self._build(data), names, sources[1:], notes, code_rows)
 
     def apply(self, columns: Mapping[Any, Column]) -> Floats:
         """Code new, complete rows."""
@@ -174,6 +181,8 @@ class Coder:
         check_width(total)
 
     def _build(self, data: Mapping[str, Any]) -> Floats:
+        if not data:
+            return np.empty((0, 0))
         keep_all = patsy.NAAction(NA_types=[])
         with np.errstate(all="ignore"):
             (matrix,) = patsy.build_design_matrices([self._design_info], data, keep_all)
@@ -300,7 +309,7 @@ class MatrixCovariates:
             notes += zero_notes(name, zeros) + found
             if mask is not None:
                 code_rows[name] = mask
-        return Coded(matrix, self.names, notes, code_rows)
+        return Coded(matrix, self.names, [(name,) for name in self.names], notes, code_rows)
 
 
 Covariates = TermCovariates | MatrixCovariates

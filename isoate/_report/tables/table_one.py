@@ -204,14 +204,17 @@ def _legend(
         f"Values are {joined(forms, 'or')}, before and after matching. {treated}: {treatment} = "
         f"{arms[1]}. {control}: {treatment} = {arms[0]}. Matching weights the arms to "
         f"{population(metadata)}. "
-        + (f"Sampling weights ({weights}) apply throughout. " if weights else "")
-        + "Weighted counts are scaled to the arm's observations; effective sizes are Kish's.",
+        + (f"Sampling weights ({weights}) apply to all but counts of rows. " if weights else "")
+        + "Counts before matching are of rows, and after it are scaled to the arm's observations. "
+        "Effective sizes are Kish's.",
         f"SMD, standardised mean difference: the treated mean less the control mean, over "
         f"{denominator(metadata.estimand)} before matching.",
     ]
     given, used = metadata.counts.given, metadata.counts.used
     if gaps := [f"{renamed.get(v.name, v.name)}, {v.missing:,}" for v in variables if v.missing]:
         among = f"{used:,} rows in use" if sample.source is None else f"{given:,} rows given"
+        if sample.subset is not None:
+            among = f"{len(sample.subset):,} rows of the subset"
         notes.append(
             f"Missing among the {among}: {'; '.join(gaps)}. Figures use no filled-in values."
         )
