@@ -4,9 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from datetime import timedelta
 from typing import Any, Literal, NoReturn
-
-import numpy as np
 
 from isoate._base.views import IsotonicViews
 from isoate._data.build import outcome_on
@@ -25,7 +24,6 @@ from isoate._questions.time_to_event import survival_effects
 from isoate._report.tables.summary import Summary
 from isoate._util.findings import announce, as_warnings, listed, one_per_kind, shown
 from isoate._util.options import (
-    check_between,
     check_choice,
     check_flag,
     check_numbers,
@@ -332,8 +330,8 @@ class MatchedSample(IsotonicViews):
         self,
         time: str | ArrayLike,
         event: str | ArrayLike,
-        at: float | Sequence[float] | None = None,
-        horizon: float | None = None,
+        at: float | timedelta | Sequence[float | timedelta] | None = None,
+        horizon: float | timedelta | None = None,
         *,
         cov_type: CovType = "bootstrap",
         n_boot: int = 500,
@@ -349,7 +347,8 @@ class MatchedSample(IsotonicViews):
         Parameters
         ----------
         time : str or array_like
-            The time to the event, or to censoring.
+            The time to the event, or to censoring. Durations are read as days, and ``at`` and
+            ``horizon`` may then be durations too.
         event : str or array_like
             1 for an event, and 0 for censoring.
         at : float or list of float, optional
@@ -364,13 +363,8 @@ class MatchedSample(IsotonicViews):
         SurvivalEstimates
         """
         options = _bootstrap_run("survival", cov_type, n_boot, rng, n_jobs, progress, checks)
-        times = np.empty(0) if at is None else check_numbers("at", at, 0)
-        horizon = None if horizon is None else check_between("horizon", horizon, 0)
         pair = self._expression(time, "time"), self._expression(event, "event")
-        weighting, (durations, events) = self._on(progress, *pair)
-        return SurvivalEstimates(
-            *survival_effects(weighting, durations, events, times, horizon, options)
-        )
+        return SurvivalEstimates(*survival_effects(self._study, *pair, at, horizon, options))
 
     @suggests_keywords
     def bootstrap(

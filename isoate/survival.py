@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING, Literal
 import pandas as pd
 
 from isoate._means.record import required
+from isoate._questions.time_to_event import coarse_curves
 from isoate._report.plots.curves import plot_curves
+from isoate._util.findings import Finding
 from isoate._util.options import check_choice, suggests_keywords
 from isoate._util.types import NORMAL, Interval, Labels
 from isoate.estimates import Estimates
@@ -40,6 +42,21 @@ class SurvivalEstimates(Estimates):
         and ``at_risk`` counts the matched rows that were still followed just before.
         """
         return required(self._metadata.statistics.curves).copy()
+
+    def remove_data(self) -> SurvivalEstimates:
+        """Return a copy without the rows, whose curves are on a coarse grid of times.
+
+        Whole curves would give away each person's time and event. The estimates do not change.
+
+        Returns
+        -------
+        SurvivalEstimates
+        """
+        removed = super().remove_data()
+        note = Finding("The curves are kept at a few round times only, since the rows are removed.")
+        curves = coarse_curves(self.curves)
+        removed._metadata = removed._metadata.with_statistics(curves=curves).noting(note)
+        return removed
 
     @suggests_keywords
     def plot(

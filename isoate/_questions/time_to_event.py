@@ -1,11 +1,14 @@
 """The effect on a time to an event, from weighted Kaplan-Meier curves."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from isoate._data.inputs import Expression
 from isoate._data.sample import Outcome
+from isoate._data.times import blank_findings, in_units, read_event, read_time, with_ties
 from isoate._diagnostics.overlap import ARMS
 from isoate._diagnostics.precision import FEW
 from isoate._inference.bootstrap import FitOptions
@@ -13,14 +16,17 @@ from isoate._inference.estimate_set import Label
 from isoate._inference.intervals import critical_values
 from isoate._methods.weighting import DrawnWeights, Weighting, stand_in_findings, weights_part
 from isoate._questions.engine import Answer, infer
+from isoate._questions.study import Study
 from isoate._util.arrays import Flags, Floats, Ints, effective_size, ratio
 from isoate._util.findings import Finding, counted, listed
+from isoate._util.options import check_between, check_numbers
 from isoate._weights.data import EstimationData
 from isoate.exceptions import DataError, OptionError, SmallSampleWarning
 
 _ASSUMED = "Censoring is taken to be independent of the event within each arm. HR is marginal."
 
 
+_COARSE_POINTS, _FEWEST_IN_A_STEP = 20, 10  # ten is a common least cell in disclosure rules
 _BAND_POINTS = 60
 
 
@@ -86,22 +92,30 @@ class Survival:
 
 
 def survival_effects(
-    weighting: Weighting,
-    time: Outcome,
-    event: Outcome,
-    at: Floats,
-    horizon: float | None,
-    options: FitOptions,
+    study: Study, times: Expression, events: Expression, at: Any, horizon: Any, options: FitOptions
 ) -> Answer:
     """Estimate risks at some times, mean times to a horizon, the hazard ratio and the curves."""
+    blanks = blank_findings(study.inputs, times, events)
+    weighting = study.weighting(
+        [*times.columns.values(), *events.columns.values()], options.progress
+    )
     data, weights = weighting.data, weighting.arrays.weights()
-    _check(weighting, time, event, {"at": at, "horizon": np.array([horizon] if horizon else [])})
+    (time, unit), event = (
+        read_time(times, weighting.sample),
+        read_event(events, weighting.sample.rows),
+    )
+    at = np.empty(0) if at is None else check_numbers("at", in_units("at", at, unit), 0)
+    if horizon is not None:
+        horizon = check_between("horizon", in_units("horizon", horizon, unit), 0)
+    asked = {"at": at, "horizon": np.array([horizon] if horizon else [])}
+    time = with_ties(time, np.concatenate(list(asked.values())))
+    _check(weighting, time, event, asked)
     function = Survival(time.values, event.values == 1, at, horizon)
     values, labels = function.figures(data, weights), _labels(time.name, at, horizon)
 
     # A martingale residual is high where the event came early, whatever the censoring.
-    at_risk, events = function.tables(data, weights)
-    hazard = ratio(events.sum(axis=0), at_risk.sum(axis=0)).cumsum()
+    at_risk, failures = function.tables(data, weights)
+    hazard = ratio(failures.sum(axis=0), at_risk.sum(axis=0)).cumsum()
     excess = event.values - hazard[function.times[1:].searchsorted(time.values, "right")]
     findings = stand_in_findings(weighting, Outcome("the risk of the event", excess), options)
     if options.checks:
@@ -112,13 +126,13 @@ def survival_effects(
         )
 
     # The curves' points get draws like any estimate, for their band, and are then set aside.
-    size, notes = len(labels), [*time.notes, *event.notes]
+    size, notes = len(labels), [*blanks, *time.notes, *event.notes]
     points = [Label(f"step {number}", "mean", time.name) for number in range(len(values) - size)]
     part = weights_part(weighting, [*labels, *points], values, function, options, findings, notes)
     full, metadata, rows = infer([part], options)
     errors = full.std_errors()[size:].reshape(2, -1)
     metadata = metadata.noting(Finding(_ASSUMED)).with_settings(
-        event=event.name, horizon=None if horizon is None else f"{horizon:.12g}"
+        event=event.name, time_unit=unit, horizon=None if horizon is None else f"{horizon:.12g}"
     )
     curves = _curves(weighting, function, errors, full.df[0], time.values)
     estimates = full.combined(labels, np.eye(size, len(values)))
@@ -149,18 +163,13 @@ def _check(weighting: Weighting, time: Outcome, event: Outcome, asked: dict[str,
             f"The time {time.name!r} must not be negative; it is in {counted(negative)}, down to "
             f"{time.values.min():g}. Correct or drop those rows."
         )
-    if len(others := np.setdiff1d(event.values, [0, 1])):
-        raise DataError(
-            f"The event {event.name!r} must be 1 for an event and 0 for censoring; found "
-            f"{listed(map('{:g}'.format, others), quote=False)}. Name the code that is the event, "
-            f"as in I({event.name} == {others[-1]:g}); the rest then count as censoring."
-        )
     if not event.values.any():
         raise DataError(f"The event {event.name!r} must be 1 in some row; every row is censored.")
     for arm, name in enumerate(ARMS):
-        last = time.values[
-            (weighting.sample.treated == arm) & (weighting.arrays.weights() > 0)
-        ].max()
+        own = (weighting.sample.treated == arm) & (weighting.arrays.weights() > 0)
+        last = time.values[own].max()
+        if event.values[own & (time.values == last)].all():
+            continue  # the curve has reached zero, so nothing later is unknown
         for option, times in asked.items():
             if (times > last).any():
                 raise OptionError(
@@ -243,3 +252,22 @@ def _hazard_ratio(at_risk: Floats, events: Floats, tied: Ints) -> float:
         if abs(move) < 1e-5:  # Newton's next step would be about its square
             break
     return float(np.exp(log_ratio))
+
+
+def coarse_curves(curves: pd.DataFrame) -> pd.DataFrame:
+    """Keep the curves at round times, far enough apart that no step tells of one person."""
+    last = curves["time"].max()
+    power = 10 ** np.floor(np.log10(last / _COARSE_POINTS)) if last else 1.0
+    step = next(each * power for each in (1, 2, 5, 10) if each * power * _COARSE_POINTS >= last)
+    frames = []
+    for _, own in curves.groupby("arm", sort=False):
+        grid = np.arange(0, own["time"].max() + step * 1e-9, step).round(12)
+        frame = own.iloc[own["time"].searchsorted(grid, "right") - 1].assign(time=grid)
+        later = own["time"].searchsorted(grid).clip(max=len(own) - 1)
+        frame["at_risk"] = at_risk = own["at_risk"].to_numpy()[later]
+        kept = [0]
+        for at, count in enumerate(at_risk):
+            if min(at_risk[kept[-1]] - count, count) >= _FEWEST_IN_A_STEP:
+                kept.append(at)
+        frames.append(frame.iloc[kept])
+    return pd.concat(frames, ignore_index=True)

@@ -39,7 +39,8 @@ def plot_curves(metadata: FitMetadata, labels: Labels, ax: Axes | None) -> Figur
     ylabel = (
         f"Event-free probability ({renamed[event]})" if event in renamed else "Survival probability"
     )
-    figure = finished(ax, renamed.get(time, time), ylabel)
+    unit = f" ({metadata.settings.time_unit})" if metadata.settings.time_unit else ""
+    figure = finished(ax, renamed.get(time, time + unit), ylabel)
 
     drop = 40 + _LINE * ax.get_xlabel().count("\n")
     _write(ax, "Number at risk", 0, (-18, -drop), "right", "bold")

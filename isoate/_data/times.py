@@ -1,0 +1,112 @@
+"""Read a time to an event: its unit, its blanks, and times that differ only by rounding."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from datetime import timedelta
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from isoate._data.build import beside, build_outcome, rows_in_use
+from isoate._data.columns.read import Column
+from isoate._data.columns.text import YES_OR_NO, as_number
+from isoate._data.inputs import Expression, Inputs
+from isoate._data.sample import Outcome, Rows, Sample
+from isoate._util.arrays import Flags, Floats
+from isoate._util.findings import Finding, counted, listed, shown
+from isoate.exceptions import DataError, DataWarning, OptionError
+
+_DAY = pd.Timedelta(days=1)
+_FEW_BLANKS = 3  # fewer may be chance
+# Relative gaps that rounding explains. A difference of two float32 ages is off by about 5e-6.
+_ROUNDING, _FLOAT32_ROUNDING = 1e-9, 1e-5
+
+
+def read_time(expression: Expression, sample: Sample) -> tuple[Outcome, str | None]:
+    """Evaluate a time on a sample. Durations become days; return that unit, if so."""
+    column = expression.on(sample.rows.positions)
+    if column.is_dates and column.values.dtype.kind == "m":
+        return Outcome(expression.name, np.asarray(column.values / _DAY, dtype=float)), "days"
+    return beside(build_outcome(expression, sample.rows), sample), None
+
+
+def read_event(expression: Expression, rows: Rows) -> Outcome:
+    """Evaluate an event's flag. Which of other codes is the event is for the user to say."""
+    column, name = expression.on(rows.positions), expression.name
+    codes = list(column.values.unique()) if column.is_labels else np.unique(column.values).tolist()
+    meanings = {YES_OR_NO.get(str(code).strip().lower(), as_number(code)) for code in codes}
+    if not meanings <= {0.0, 1.0}:
+        raise DataError(
+            f"The event {name!r} must be 1 for an event and 0 for censoring; found {listed(codes)}. "
+            f"Say which code is the event, as in I({name} == code). The rest then count as "
+            "censoring, which overstates the risk if one of them is a competing event."
+        )
+    return build_outcome(expression, rows)
+
+
+def in_units(option: str, value: Any, unit: str | None) -> Any:
+    """Turn any durations in an option into numbers of the time's unit."""
+    if isinstance(value, timedelta | np.timedelta64):
+        if unit is None:
+            raise OptionError(
+                f"{option} must be a number in the time's own unit, since the time is a number; "
+                f"found {shown(pd.Timedelta(value))}."
+            )
+        return pd.Timedelta(value) / _DAY
+    if np.iterable(value) and not isinstance(value, str):
+        return [in_units(option, each, unit) for each in value]
+    return value
+
+
+def blank_findings(inputs: Inputs, time: Expression, event: Expression) -> list[Finding]:
+    """Refuse blanks that look like all the censored rows, and warn of those that look like most."""
+    rows = Rows(inputs.index, rows_in_use(inputs)[0]).numbers
+    no_time, no_event = (_gaps(list(each.columns.values()))[rows] for each in (time, event))
+    if np.count_nonzero(no_time | no_event) < _FEW_BLANKS or no_event.all():
+        return []
+    happened = np.zeros(len(rows), dtype=bool)
+    happened[~no_event] = read_event(event, Rows(inputs.index, rows[~no_event])).values == 1
+    blank, others = no_time | no_event, ~happened
+    if not happened.any() or np.count_nonzero(blank & others) < _FEW_BLANKS:
+        return []
+    gaps = ((time, no_time), (event, no_event))
+    names = listed(each.name for each, own in gaps if own[others].any())
+    cause = (
+        f"Of the {counted(others.sum())} with no event, {blank[others].sum():,} are blank in {names}. "
+        "They look like censored rows, and leaving them out would overstate the risk."
+    )
+    remedy = (
+        f"Fill {time.name!r} with each row's end of follow-up, and {event.name!r} with 0, as with "
+        "fillna()."
+    )
+    if blank[others].all():
+        raise DataError(f"{cause} {remedy}")
+    is_lopsided = blank[others].mean() > max(0.5, 2 * blank[happened].mean())
+    return [Finding(cause, DataWarning, remedy)] if is_lopsided else []
+
+
+def _gaps(columns: Sequence[Column]) -> Flags:
+    return np.any([each.missing for each in columns], axis=0)
+
+
+def with_ties(time: Outcome, asked: Floats) -> Outcome:
+    """Make times equal that differ by rounding, from each other or from those ``asked`` for."""
+    values, positions = np.unique(np.concatenate([asked, time.values]), return_inverse=True)
+    own = time.values
+    is_float32 = (own % 1).any() and np.array_equal(own, own.clip(max=1e38).astype(np.float32))
+    scale = np.maximum(values, np.median(own))
+    reach = scale * (_FLOAT32_ROUNDING if is_float32 else _ROUNDING)
+    starts = np.flatnonzero(np.diff(values, prepend=-np.inf) > reach)
+    sizes = np.diff(starts, append=len(values))
+    # A long chain of near neighbours is a dense sample, and no tie.
+    is_tie = (values[starts + sizes - 1] - values[starts] <= reach[starts]).repeat(sizes)
+    shared, run = values[starts], np.arange(len(starts)).repeat(sizes)
+    shared[run[positions[: len(asked)]]] = asked
+    tied = np.where(is_tie, shared[run], values)[positions[len(asked) :]]
+    if not (moved := np.count_nonzero(tied != own)):
+        return time
+    text = (
+        f"{time.name!r} differs from another time by rounding in {counted(moved)}; they are tied."
+    )
+    return replace(time, values=tied, notes=(*time.notes, Finding(text)))
