@@ -170,6 +170,14 @@ class EstimateSet:
             draws=None if self.draws is None else function(self.draws),
         )
 
+    def among(self, labels: Sequence[Label], is_own: Flags) -> "EstimateSet":
+        """Put the estimates in their places among more labels, and give the others NaN."""
+        if is_own.all():
+            return self
+        spread = self.combined(labels, np.eye(len(labels))[:, is_own], np.where(is_own, 0, np.nan))
+        covariance = np.where(np.outer(is_own, is_own), spread.covariance, np.nan)
+        return replace(spread, covariance=covariance)
+
     def combined(
         self, labels: Sequence[Label], matrix: Floats, levels: Floats | float = 0.0
     ) -> "EstimateSet":

@@ -7,18 +7,20 @@ import numpy as np
 
 from isoate._data.build import build_sample, rows_in_use
 from isoate._data.columns.read import Column
-from isoate._data.columns.text import variable_code_notes
+from isoate._data.columns.text import label_notes, variable_code_notes
 from isoate._data.inputs import Inputs
 from isoate._data.sample import Rows, Sample, Units, read_units
 from isoate._data.variables import ExactStrata
 from isoate._diagnostics.precision import with_sample_checks
 from isoate._methods.weighting import Weighting
 from isoate._util.arrays import Ints
-from isoate._util.findings import Finding, listed
-from isoate.exceptions import DataError, IsoateError
+from isoate._util.findings import Finding, counted, listed
+from isoate._weights.blocks import rows_by_stratum
+from isoate.exceptions import DataError, IsoateError, OverlapError
 
 Method = Callable[[Sample, bool | None], Weighting]
 """Weights a sample. The second argument says whether to show progress."""
+_MOST_FRACTIONS = 20  # a few fractional values, such as doses, are levels
 
 
 class Study:
@@ -34,30 +36,31 @@ class Study:
 
     def subgroups(
         self, by: Sequence[Column], needed: Sequence[Column], progress: bool | None
-    ) -> Iterator[tuple[str, Weighting]]:
-        """Weight again within each subgroup, since a pooled score does not balance one."""
+    ) -> tuple[dict[str, Weighting | IsoateError], list[Finding]]:
+        """Weight again within each subgroup, since a pooled score does not balance one.
+
+        A subgroup that cannot be weighted gets the reason. The findings are on the ``by`` columns.
+        """
         rows = Rows(self.inputs.index, rows_in_use(self.inputs, by)[0]).numbers
         columns = [column.take(rows) for column in by]
         for column in columns:
-            if column.is_labels and (empty := set(column.values.categories) - set(column.values)):
-                raise DataError(
-                    f"Each subgroup needs rows; {column.name!r} has none at "
-                    f"{listed(sorted(empty, key=str))}. Drop the level with "
-                    ".cat.remove_unused_categories()."
-                )
+            _refuse_continuous(column)
         groups = ExactStrata.of("by", columns)
         complete, dropped = rows_in_use(self.inputs, [*needed, *by])
-        dropped += [note for column in columns for note in variable_code_notes(column)]
-        for number, name in enumerate(groups.names):
-            own = rows[groups.of_row == number]
+        notes = [x for each in columns for x in (*variable_code_notes(each), *label_notes(each))]
+        found: dict[str, Weighting | IsoateError] = {}
+        for name, (_, members) in zip(groups.names, rows_by_stratum(groups.of_row), strict=True):
+            own = rows[members]
             own = own if complete is None else np.intersect1d(own, complete, assume_unique=True)
-            with naming(f"In the subgroup {name}"):
+            try:
                 if not len(own):
-                    raise DataError(
-                        f"No row has a value of {listed(each.name for each in needed)}."
-                    )
-                weighting = self._on(own, dropped, progress)
-            yield name, weighting
+                    raise DataError(f"No row has a value of {listed(x.name for x in needed)}.")
+                if len(set(self.inputs.treatment.on(own).values)) == 1:
+                    raise DataError(f"Its {counted(len(own))} are all of one arm.")
+                found[name] = self._on(own, dropped, progress)
+            except (DataError, OverlapError) as error:
+                found[name] = error
+        return found, notes
 
     def units_of(self, rows: Ints) -> Units:
         """Number the sampling units of some rows."""
@@ -70,6 +73,17 @@ class Study:
             sample = with_sample_checks(build_sample(self.inputs, rows), self._estimand)
             self._weightings[key] = self._method(sample, progress)
         return self._weightings[key].noting(dropped)
+
+
+def _refuse_continuous(column: Column) -> None:
+    values = column.values
+    if column.is_labels or column.is_dates or values.dtype.kind != "f" or not (values % 1).any():
+        return
+    if (count := len(np.unique(values))) > _MOST_FRACTIONS:
+        raise DataError(
+            f"by needs a category; {column.name!r} is continuous, with {count:,} values. Cut it "
+            f"into a few bands, as in by=pd.qcut(data[{column.name!r}], 4)."
+        )
 
 
 @contextmanager
