@@ -44,6 +44,10 @@ class UnknownOptionError(OptionError, TypeError):
     """A keyword does not exist. Also a ``TypeError``, as elsewhere in Python."""
 
 
+class _NoBlocksError(OptionError, AttributeError):
+    """Something that only blocks give was asked of other weights; ``hasattr`` is then false."""
+
+
 class LimitError(IsoateError):
     """The request is past a stated limit on terms, design columns or draws."""
 

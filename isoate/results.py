@@ -20,7 +20,7 @@ from isoate._util.findings import Finding, announce
 from isoate._util.options import check_between, suggests_keywords
 from isoate._util.types import Labels
 from isoate.estimates import Estimates, load
-from isoate.exceptions import OptionError
+from isoate.exceptions import IsoateWarning, OptionError
 from isoate.sensitivity import Sensitivity
 
 if TYPE_CHECKING:
@@ -231,4 +231,12 @@ class IsotonicMatchingResults(IsotonicViews, BlockResults):
             For each rule: ``end_size``, ``n_blocks``, the rows with ``no_counterpart``, the
             ``estimate`` and its analytic ``std_err``.
         """
-        return boundary_sensitivity(self._held)
+        table = boundary_sensitivity(self._held)
+        if self._metadata.flexible and self._metadata.statistics.outcome_curves is None:
+            text = (
+                "An earlier release made this fit, and flexible=True has changed since. The table "
+                "estimates again, so no row need equal the saved estimate."
+            )
+            announce([Finding(text, IsoateWarning, "Refit, and ask the new fit for the table.")])
+            table.attrs["notes"].append(text)
+        return table

@@ -38,8 +38,8 @@ def read_event(expression: Expression, rows: Rows) -> Outcome:
     meanings = {YES_OR_NO.get(str(code).strip().lower(), as_number(code)) for code in codes}
     if not meanings <= {0.0, 1.0}:
         raise DataError(
-            f"The event {name!r} must be 1 for an event and 0 for censoring; found {listed(codes)}. "
-            f"Say which code is the event, as in I({name} == code). The rest then count as "
+            f"The event {name!r} must be 1 for an event and 0 for censoring; found {listed(codes)}."
+            f" Say which code is the event, as in I({name} == code). The rest then count as "
             "censoring, which overstates the risk if one of them is a competing event."
         )
     return build_outcome(expression, rows)
@@ -73,8 +73,8 @@ def blank_findings(inputs: Inputs, time: Expression, event: Expression) -> list[
     gaps = ((time, no_time), (event, no_event))
     names = listed(each.name for each, own in gaps if own[others].any())
     cause = (
-        f"Of the {counted(others.sum())} with no event, {blank[others].sum():,} are blank in {names}. "
-        "They look like censored rows, and leaving them out would overstate the risk."
+        f"Of the {counted(others.sum())} with no event, {blank[others].sum():,} are blank in "
+        f"{names}. They look like censored rows, and leaving them out would overstate the risk."
     )
     remedy = (
         f"Fill {time.name!r} with each row's end of follow-up, and {event.name!r} with 0, as with "

@@ -21,7 +21,9 @@ from isoate._weights.options import ESTIMANDS
 from isoate._weights.search.find import TermSearch
 from isoate.exceptions import BalanceWarning, SpecificationWarning
 
-USE_FLEXIBLE = "Use IsotonicMatching with flexible=True, which finds such terms and balances them."
+USE_FLEXIBLE = (
+    "Use IsotonicMatching or match() with flexible=True, which finds such terms and balances them."
+)
 USE_EXACT = "Cut the leading one into five bands with pd.qcut(), and match within them with exact=."
 _LIMIT = 0.75  # standard errors; a 95% interval with this bias misses one time in nine
 _LARGE_DIFFERENCE = 0.25

@@ -70,7 +70,7 @@ class Groups:
 
         Before matching, the count is of real rows. After, the weights are scaled to sum to them.
         """
-        found = []
+        found: list[tuple[float, ...]] = []
         for at, (values, weights) in enumerate(self._split(flags)):
             share = weights @ values / weights.sum() if len(weights) else np.nan
             found.append((values.sum() if at < 2 else len(weights) * share, 100 * share))
@@ -96,7 +96,8 @@ class Groups:
 
 def model_characteristics(sample: Sample) -> tuple[list[Characteristic], list[str]]:
     """Return the columns that the model read, and the names of its dates, which have no mean."""
-    encoder, found, dates = sample.encoder, {}, []
+    encoder, dates = sample.encoder, []
+    found: dict[str, Column] = {}
     flags = {fill.flag for fill in encoder.fills.values()}
     categories = {each.code for each in sample.variables if each.levels}
     numbers = {each.code for each in sample.variables if not each.levels}

@@ -145,7 +145,9 @@ class EstimateSet:
 
     def df_of(self, jacobian: Floats) -> Floats:
         """Give each function of the estimates the fewest degrees of freedom among them."""
-        return np.where(jacobian != 0, self.df, np.inf).min(axis=1)
+        uses = jacobian != 0
+        uses[~uses.any(axis=1)] = True  # a constant keeps the design's, and so its t or z
+        return np.where(uses, self.df, np.inf).min(axis=1)
 
     def mapped(
         self, labels: Sequence[Label], function: Callable[[Floats], Floats], jacobian: Floats

@@ -83,7 +83,7 @@ def _limits(tested: EstimateSet, alpha: float = 0.05) -> Floats:
 def wald_test(
     estimates: EstimateSet, matrix: Floats, values: Floats, scalar: bool = True
 ) -> "ContrastResults":
-    """Test the hypotheses jointly: by chi-square, or by F where the intervals use t; pooled, by D1."""
+    """Test jointly: by chi-square, by F where the intervals use t, or by D1 if pooled."""
     from statsmodels.stats.contrast import ContrastResults
 
     (tested, matrix), count = _gaps(estimates, matrix, values), len(matrix)

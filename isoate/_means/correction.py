@@ -154,9 +154,10 @@ class SearchedFit(CorrectedFit):
         outcome: Floats,
         clusters: Ints | None,
     ) -> None:
-        regression = Regression(match.data, designs[0], outcome)
+        chosen, with_runners_up = designs
+        regression = Regression(match.data, chosen, outcome)
         super().__init__(regression, match.gentle_weights, match.row_targets, clusters)
-        self._match, self._lenient = match, designs[1]
+        self._match, self._lenient = match, with_runners_up
 
     def by_block_arm(self) -> Floats:
         """Return each block arm's mean: the block's fitted mean, plus its own mean residual."""

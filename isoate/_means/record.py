@@ -15,7 +15,7 @@ from isoate._util.findings import Finding
 from isoate._weights.options import MatchOptions
 from isoate._weights.rule import ScoreRule
 from isoate._weights.search.terms import Term
-from isoate.exceptions import OptionError
+from isoate.exceptions import _NoBlocksError
 
 _Value = TypeVar("_Value")
 Deferred = Callable[[], _Value]
@@ -29,7 +29,7 @@ def known(value: _Value) -> Deferred[_Value]:
 def required(value: _Value | None) -> _Value:
     """Return a part of a record that only some methods of weighting have."""
     if value is None:
-        raise OptionError("This needs blocks along an index, which method='ipw' does not form.")
+        raise _NoBlocksError("This needs blocks along an index, which method='ipw' does not form.")
     return value
 
 

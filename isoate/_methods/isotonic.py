@@ -182,8 +182,9 @@ class FlexibleWeighting(IsotonicWeighting):
 
         # A curve's index is a variable that follows the sample's own, and has no formula.
         n_own, treatment = len(sample.variables), sample.names.treatment
-        indices = designs[0].variables[n_own:]
-        terms = [t for t in (*designs[0].terms, *self._terms) if t.atoms[0].variable < n_own]
+        chosen, _with_runners_up = designs
+        indices = chosen.variables[n_own:]
+        terms = [t for t in (*chosen.terms, *self._terms) if t.atoms[0].variable < n_own]
         treatment = treatment if treatment.endswith(")") else column_code(treatment)
         statistics = replace(
             found.statistics,

@@ -237,6 +237,7 @@ def _review_means(
     if (
         weighting.bias_remedy
         and outcome.centred.any()
+        and std_errors[focus] != 0  # a constant arm has no bias
         and weighting.data.smaller_arm >= precision.FEW
     ):
         # The bias comes first in its warning, since its figures say how much is at stake.

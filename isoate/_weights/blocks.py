@@ -156,7 +156,7 @@ class BlockWeights:
     @cached_property
     def gentle_weights(self) -> Floats:
         """The weights, tilted only as far as is worth its variance. A regression does the rest."""
-        return self._tilted(None)
+        return self._tilted(n_first=None)
 
     @property
     def _block_weights(self) -> Floats:
@@ -164,11 +164,12 @@ class BlockWeights:
 
     @cached_property
     def _balanced_weights(self) -> Floats:
-        return self._tilted(self.data.n_balanced[0])
+        return self._tilted(n_first=self.data.n_own)
 
     def _tilted(self, n_first: int | None) -> Floats:
+        """Tilt gently, or until all columns balance; failing that, the first ``n_first``."""
         data = self.data
-        columns = data.covariates[: data.n_balanced[1]]
+        columns = data.covariates[: data.n_tilted]
         return tilted(
             self._block_weights, data.treated, self.block_arms, columns, self.row_targets, n_first
         )

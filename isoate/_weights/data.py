@@ -17,7 +17,7 @@ class EstimationData:
     ``only_covariate`` is the raw covariate when there is only one, since whitening could tie its
     close values. ``counts`` says how often a draw holds each row, and ``weights`` include
     the counts. None means all ones in both. ``positions`` is each row's place in the sample.
-    ``n_balanced`` counts the leading covariates: the user's own, and then those with the terms.
+    The first ``n_own`` covariates are the user's; searched terms bring them to ``n_tilted``.
     """
 
     treated: Flags
@@ -30,7 +30,8 @@ class EstimationData:
     positions: Ints | None = None
     has_integer_weights: bool = True
     presorted: bool = False
-    n_balanced: tuple[int, int] = (0, 0)
+    n_own: int = 0
+    n_tilted: int = 0
 
     @classmethod
     def of(cls, sample: Sample, design: DesignMatrix | None = None) -> "EstimationData":
@@ -44,7 +45,8 @@ class EstimationData:
             None if sample.exact is None else sample.exact.of_row,
             sample.weights,
             has_integer_weights=sample.weights is None,
-            n_balanced=(len(sample.design.names), len(design.names) - design.n_dummies),
+            n_own=len(sample.design.names),
+            n_tilted=len(design.names) - design.n_dummies,
         )
 
     @cached_property
@@ -99,7 +101,8 @@ class EstimationData:
             rows if self.positions is None else self.positions.take(rows),
             self.has_integer_weights,
             self.presorted,
-            self.n_balanced,
+            self.n_own,
+            self.n_tilted,
         )
 
     def resample(self, counts: Ints, scale: Floats | None = None) -> "EstimationData":
