@@ -5,8 +5,8 @@ import re
 import unicodedata
 
 from isoate._report.tables.cells import Latex
-from isoate._util.findings import shown
-from isoate.exceptions import OptionError
+from isoate._util.findings import Finding, announce, listed, shown
+from isoate.exceptions import ExportWarning, OptionError
 
 _LATEX = {
     **{character: "\\" + character for character in "_%&#${}"},
@@ -103,7 +103,20 @@ def markdown(text: str) -> str:
 
 def xml_text(text: str) -> str:
     """Replace what the XML inside Word and Excel files cannot hold."""
-    return re.sub(r"[\ud800-\udfff\ufffe\uffff]", "\ufffd", one_line(text))
+    return _replaced(r"[\ud800-\udfff\ufffe\uffff]", one_line(text))
+
+
+def utf8_text(text: str) -> str:
+    """Replace lone surrogates, which UTF-8 cannot hold."""
+    return _replaced(r"[\ud800-\udfff]", text)
+
+
+def _replaced(pattern: str, text: str) -> str:
+    if lost := sorted({f"U+{ord(each):04X}" for each in re.findall(pattern, text)}):
+        cause = f"A file cannot hold {listed(lost, quote=False)}, so it has U+FFFD in that place."
+        remedy = "Read the data again with the encoding that they were saved in."
+        announce([Finding(cause, ExportWarning, remedy)])
+    return re.sub(pattern, "\ufffd", text)
 
 
 def csv_text(text: str) -> str:

@@ -15,9 +15,12 @@ from openpyxl.worksheet.worksheet import Worksheet
 from isoate._report.escape import xml_text
 from isoate._report.tables.cells import Number, Panel
 from isoate._report.tables.office import hanging, room
+from isoate._util.findings import Finding, announce
+from isoate.exceptions import ExportWarning
 
 _SHOWN = re.compile(r"([(\[<]?)(-?)([\d,]+)(\.\d+)?(e[-+]\d+)?([)\]]?)")
 _FONT = "Times New Roman"
+_LONGEST_TEXT = 32_767
 _LINE_HEIGHT, _TALLEST_ROW = 14.5, 409
 # Widths are in digits of the sheet's default font.
 _WIDEST_LABEL, _WIDEST_TEXT, _NARROWEST_COLUMN, _NARROWEST_TABLE = 56, 18, 11, 60
@@ -45,7 +48,12 @@ def to_xlsx(panels: Sequence[Panel], caption: str, notes: Sequence[str]) -> byte
     sheet.sheet_properties.pageSetUpPr.fitToPage, sheet.page_setup.fitToHeight = True, 0
     sheet.page_setup.orientation = "landscape" if sum(widths) > 120 else "portrait"
     buffer = io.BytesIO()
-    book.save(buffer)
+    try:
+        book.save(buffer)
+    except Exception as error:  # openpyxl passes on the errors of lxml, which are no OSError
+        if type(error).__name__ != "SerialisationError":
+            raise
+        raise OSError(f"The workbook's temporary file cannot be written: {error}") from error
     return buffer.getvalue()
 
 
@@ -110,7 +118,15 @@ def _add_panel(sheet: Worksheet, first: int, panel: Panel, widths: list[float]) 
 
 
 def _set_text(target: SheetCell, text: str) -> None:
-    target.value = xml_text(text)
+    # Excel reads _x1000_ as the character U+1000, unless its underscore is written in that way.
+    escaped = re.sub(r"_(?=x[0-9A-Fa-f]{4}_)", "_x005F_", xml_text(text))
+    if len(escaped) > _LONGEST_TEXT:
+        cause = (
+            f"An Excel cell holds {_LONGEST_TEXT:,} characters, so the text that starts "
+            f"{text[:30]!r} loses its last {len(escaped) - _LONGEST_TEXT:,}."
+        )
+        announce([Finding(cause, ExportWarning, "Use as_csv(), which keeps it whole.")])
+    target.value = escaped
     # openpyxl takes "=..." for a formula and "#N/A" for an error; so would Excel, on editing.
     target.data_type = "s"
     target.quotePrefix = text.lstrip().startswith(("=", "+", "-", "@"))

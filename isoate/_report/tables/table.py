@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from isoate._report.escape import utf8_text
 from isoate._report.tables.cells import Number, Panel
 from isoate._report.tables.latex import ENVIRONMENTS, to_latex
 from isoate._report.tables.markup import to_csv, to_html, to_markdown
@@ -249,5 +250,5 @@ def _as_text(name: str, value: Any) -> str:
 def _delivered(method: str, text: str, path: Path | None) -> str:
     if path is not None:
         check_path(method, path)
-        write_whole(path, text.encode())
+        write_whole(path, utf8_text(text).encode())
     return text
