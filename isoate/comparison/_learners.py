@@ -20,12 +20,24 @@ _MAX_CLASSES = 20
 
 def check_learner(name: str, learner: Any, *methods: str) -> None:
     """Refuse anything but an instance with ``fit`` and one of ``methods``."""
-    can_predict = any(hasattr(learner, method) for method in methods)
+    can_predict = any(_will_have(learner, method) for method in methods)
     if isinstance(learner, type) or not (hasattr(learner, "fit") and can_predict):
         raise OptionError(
             f"{name} must be an instance with fit() and {'() or '.join(methods)}(), as in "
             f"scikit-learn; found {shown(learner)}."
         )
+
+
+def _will_have(learner: Any, method: str) -> bool:
+    """Tell whether a learner has a method once it is fitted.
+
+    A stack hides its methods until it has a final estimator, and the default one has them all.
+    """
+    if getattr(learner, "final_estimator", "") is None:
+        return hasattr(type(learner), method)
+    if isinstance(steps := getattr(learner, "steps", None), list) and steps:
+        return _will_have(steps[-1][1], method)
+    return hasattr(learner, method)
 
 
 def clone(learner: Any) -> Any:
@@ -53,7 +65,7 @@ class Learner:
     def predict(self, train: Ints, target: Floats, weights: Floats | None, test: Ints) -> Floats:
         """Train a clone on some of the sample's rows; return the target's mean for others."""
         rows = self.design.columns.T
-        if not hasattr(self.template, "predict_proba"):
+        if not _will_have(self.template, "predict_proba"):
             return self._on_either(self._regress, rows[train], target, weights, rows[test])
         classes, labels = np.unique(target, return_inverse=True)
         if len(classes) > _MAX_CLASSES:
