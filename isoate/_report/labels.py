@@ -7,6 +7,7 @@ from isoate._util.findings import shown
 from isoate._util.types import Labels
 from isoate.exceptions import OptionError
 
+_PYFIXEST_LEVEL = re.compile(r"(\w+)::([^:]+)")
 _LEVEL = re.compile(r"(.*)\[(?:T\.)?(.*)\]")
 _SUBGROUP = re.compile(r"(.*) \[(.*=.*)\]")
 _CATEGORY = re.compile(r"C\((.*?)(?:,.*)?\)")
@@ -27,7 +28,7 @@ def variable_labels(labels: Labels) -> dict[str, str]:
 
 def variable_and_level(column: str) -> tuple[str, str | None]:
     """Read a design column's name: ``C(g)[T.b]`` is the level b of g."""
-    dummy = _LEVEL.fullmatch(column)
+    dummy = _LEVEL.fullmatch(column) or _PYFIXEST_LEVEL.fullmatch(column)
     name, level = (dummy[1], dummy[2]) if dummy else (column, None)
     if category := _CATEGORY.fullmatch(name):
         name = category[1]

@@ -35,7 +35,8 @@ class Entry:
 class ResultColumn:
     """A model's estimates by name.
 
-    ``effect`` names the mean effect of a single fit. ``arms`` is None for another package's model.
+    ``effect`` names the mean effect of a single fit. ``arms`` is None for another package's model,
+    and ``not_contrasts`` are those of its terms that are no difference in its outcome.
     """
 
     entries: dict[str, Entry]
@@ -45,6 +46,7 @@ class ResultColumn:
     arms: tuple[str, str] | None = None
     effect: str | None = None
     pooled: str = ""
+    not_contrasts: frozenset[str] = frozenset()
 
 
 def own_column(

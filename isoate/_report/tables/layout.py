@@ -151,7 +151,11 @@ def _is_effect(term: str, model: ResultColumn, ours: list[ResultColumn]) -> bool
     name, level = variable_and_level(term)
     mention = re.compile(rf"(?<![\w.]){re.escape(name)}(?![\w.])")
     interacts = any(mention.search(other) for other in model.entries if other != term)
-    if model.entries[term].traits["Scale"] != DIFFERENCE or interacts:
+    if (
+        model.entries[term].traits["Scale"] != DIFFERENCE
+        or interacts
+        or term in model.not_contrasts
+    ):
         return False
     for control, treated in (each.arms for each in ours if each.arms and each.treatment == name):
         arms = [{"True": "1", "False": "0"}.get(a, a) for a in (control, treated, level or "")]

@@ -1,6 +1,7 @@
 """Read the results of isoate, statsmodels, pyfixest and DoubleML, importing none of them."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from isoate._report.tables.columns import DIFFERENCE, NONE, Entry, ResultColumn,
 from isoate._util.findings import counted
 from isoate.exceptions import OptionError
 
-_REGRESSION = "Coefficient"
+_REGRESSION, _IV = "Coefficient", "IV coefficient"
 _SCALES = {
     **dict.fromkeys(["ols", "wls", "gls", "glsar", "rlm", "mixedlm", "iv2sls"], DIFFERENCE),
     **dict.fromkeys(["identity", "feols", "gaussian"], DIFFERENCE),
@@ -32,6 +33,9 @@ def read_result(name: str, result: Any, se: str | None, alpha: float) -> ResultC
     packages = {kind.__module__.partition(".")[0] for kind in type(result).__mro__}
     reader = _pyfixest if "pyfixest" in packages else _statsmodels
     reader = _double_ml if "doubleml" in packages else reader
+    reader = {"MICEResults": _mice, "DoubleMLAPOS": _potential_means}.get(
+        type(result).__name__, reader
+    )
     try:
         return reader(name, result, alpha)
     except OptionError:
@@ -68,10 +72,18 @@ def _statsmodels(name: str, result: Any, alpha: float) -> ResultColumn:
         # A GLM's own "weights" are those of its last iteration.
         for each in weights[type(model).__name__ == "GLM" :]
     )
-    is_clustered = getattr(result, "cov_type", "") == "cluster" or type(model).__name__ == "GEE"
+    is_clustered = getattr(result, "cov_type", "") == "cluster" or (
+        type(model).__name__ in ("GEE", "PHReg") and model.groups is not None
+    )
+    outcome, not_contrasts = getattr(model, "endog_names", ""), _levels(model, terms)
+    if isinstance(outcome, list):  # a binomial GLM is of the first, such as "sick[False]"
+        outcome = outcome[0]
+        if variable_and_level(outcome)[1]:
+            not_contrasts = frozenset(terms)
+        outcome = " = ".join(filter(None, variable_and_level(outcome)))
     traits = {
-        "Outcome": variable_and_level(str(getattr(model, "endog_names", "")))[0],
-        "Estimand": _REGRESSION,
+        "Outcome": variable_and_level(str(outcome))[0],
+        "Estimand": _IV if hasattr(model, "instrument") else _REGRESSION,
         "Scale": _SCALES.get(type(link).__name__.lower(), "Model's own"),
         "Weights": "Yes" if is_weighted else NONE,
         "Clustered by": "Yes" if is_clustered else NONE,
@@ -81,7 +93,28 @@ def _statsmodels(name: str, result: Any, alpha: float) -> ResultColumn:
     if np.ndim(groups := getattr(result, "n_groups", ())) == 0:
         sizes["Clusters"] = int(groups)  # type: ignore[arg-type]
     figures = result.params, result.bse, result.pvalues, result.conf_int(alpha)
-    return ResultColumn(_entries(terms, figures, traits, sizes["N"]), sizes)
+    entries = _entries(terms, figures, traits, sizes["N"])
+    return ResultColumn(entries, sizes, not_contrasts=not_contrasts)
+
+
+def _levels(model: Any, terms: Sequence[str]) -> frozenset[str]:
+    """Find the coefficients that stand in for a missing constant, and so are no differences."""
+    exog = np.asarray(getattr(model, "exog", np.ones((1, 1))), dtype=float)
+    if ((np.ptp(exog, axis=0) == 0) & (exog[0] != 0)).any():
+        return frozenset()
+    shares = np.linalg.lstsq(exog, np.ones(len(exog)), rcond=None)[0]
+    if not np.allclose(exog @ shares, 1):
+        return frozenset(terms)
+    is_used = np.abs(shares) * np.abs(exog).max(axis=0) > 1e-6
+    return frozenset(term for term, used in zip(terms, is_used, strict=False) if used)
+
+
+def _mice(name: str, result: Any, alpha: float) -> ResultColumn:
+    pooling, terms = result.model, list(result.exog_names)
+    column = _statsmodels(name, pooling.results_list[0], alpha)
+    first = next(iter(column.entries.values()))
+    figures = result.params, result.bse, result.pvalues, result.conf_int(alpha)
+    return replace(column, entries=_entries(terms, figures, first.traits, first.nobs))
 
 
 def _pyfixest(name: str, result: Any, alpha: float) -> ResultColumn:
@@ -92,7 +125,7 @@ def _pyfixest(name: str, result: Any, alpha: float) -> ResultColumn:
     method = result._method.removeprefix("feglm-").partition("_")[0]
     traits = {
         "Outcome": str(result._depvar),
-        "Estimand": "IV coefficient" if result._is_iv else _REGRESSION,
+        "Estimand": _IV if result._is_iv else _REGRESSION,
         "Scale": _SCALES.get(method, "Model's own"),
         "Weights": result._weights_name or NONE,
         "Clustered by": ", ".join(clusters) if clusters else NONE,
@@ -100,7 +133,8 @@ def _pyfixest(name: str, result: Any, alpha: float) -> ResultColumn:
     }
     sizes = {"N": int(result._N)} | ({"Clusters": int(min(result._G))} if clusters else {})
     figures = result.coef(), result.se(), result.pvalue(), result.confint(alpha=alpha)
-    return ResultColumn(_entries(terms, figures, traits, sizes["N"]), sizes)
+    levels = frozenset(() if "Intercept" in terms or result._has_fixef else terms)
+    return ResultColumn(_entries(terms, figures, traits, sizes["N"]), sizes, not_contrasts=levels)
 
 
 def _double_ml(name: str, result: Any, alpha: float) -> ResultColumn:
@@ -122,6 +156,30 @@ def _double_ml(name: str, result: Any, alpha: float) -> ResultColumn:
     return ResultColumn(
         _entries(list(limits.index), figures, traits, data.n_obs), {"N": data.n_obs}
     )
+
+
+def _potential_means(name: str, result: Any, alpha: float) -> ResultColumn:
+    """Read DoubleMLAPOS as each level's contrast with the lowest."""
+    if result.framework is None:
+        raise _refusal(name, result, ". Call fit() first.")
+    data, lowest = result._dml_data, min(result.treatment_levels)
+    others = [level for level in result.treatment_levels if level != lowest]
+    contrast = result.causal_contrast(reference_levels=lowest)
+    weights = result.weights["weights"] if isinstance(result.weights, dict) else result.weights
+    traits = {
+        "Outcome": str(data.y_col),
+        "Estimand": "ATE",
+        "Scale": DIFFERENCE,
+        "Weights": "Yes" if weights is not None and np.ptp(weights) > 0 else NONE,
+        "Clustered by": ", ".join(getattr(data, "cluster_cols", None) or [NONE]),
+        "Adjustment": "Learners",
+    }
+    terms = [f"{data.d_cols[0]}[T.{level:g}]" for level in others]
+    figures = contrast.thetas, contrast.ses, contrast.pvals, contrast.confint(level=1 - alpha)
+    entries = _entries(terms, figures, traits, data.n_obs)
+    # With more levels, the lowest need not be our control.
+    unsure = frozenset(terms if len(np.unique(data.d)) > 2 else ())
+    return ResultColumn(entries, {"N": data.n_obs}, not_contrasts=unsure)
 
 
 def _regressors(terms: Sequence[object]) -> str:
