@@ -41,6 +41,7 @@ from isoate._util.types import (
     Missing,
     NoOverlap,
     Seed,
+    SingleUnit,
     Trim,
 )
 from isoate._weights.options import EstimandName
@@ -68,6 +69,7 @@ def match(
     weights: ColumnOption = None,
     groups: ColumnOption = None,
     survey_strata: ColumnOption = None,
+    single_unit: SingleUnit = "raise",
     exact: ColumnOption = None,
     trim: Trim = None,
     boundary: Boundary = PAPER,
@@ -92,7 +94,7 @@ def match(
         ``"ipw"`` gives the logit weights of :class:`IPW`, which answer the same questions. They
         form no blocks, so ``flexible``, ``exact``, ``adjust``, ``boundary`` and ``no_overlap``
         are refused.
-    estimand, flexible, treated, weights, groups, survey_strata, exact, trim
+    estimand, flexible, treated, weights, groups, survey_strata, single_unit, exact, trim
         As in :class:`IsotonicMatching`. A column may be given by its name.
     boundary, no_overlap, adjust, missing
         As in :class:`IsotonicMatching`.

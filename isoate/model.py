@@ -17,6 +17,7 @@ from isoate._util.types import (
     Level,
     Missing,
     NoOverlap,
+    SingleUnit,
     Trim,
 )
 from isoate._weights.options import EstimandName, MatchOptions
@@ -52,9 +53,14 @@ class IsotonicMatching(Model[IsotonicMatchingResults]):
     weights : array_like, optional
         Sampling weights, like Stata's pweights. Their scale does not matter.
     groups : array_like, optional
-        Clusters, for the analytic variance and the bootstrap.
+        Clusters, for the analytic variance and the bootstrap. With ``flexible=True`` they can
+        move the estimate too, since the search then weighs a term's evidence by cluster.
     survey_strata : array_like, optional
         A survey's strata. ``groups`` are then its primary units, numbered within strata.
+    single_unit : {"raise", "adjust", "certainty"}
+        What to do with a survey stratum that has one primary unit, as R's ``survey.lonely.psu``.
+        ``"adjust"`` measures the unit against the grand mean, which is conservative.
+        ``"certainty"`` gives it no variance, which is right if it was sure to be sampled.
     exact : str, list of str or array_like, optional
         Columns whose values must be equal within every block.
     trim : float, pair of float or "optimal", optional
@@ -111,6 +117,7 @@ class IsotonicMatching(Model[IsotonicMatchingResults]):
         weights: ColumnOption = None,
         groups: ColumnOption = None,
         survey_strata: ColumnOption = None,
+        single_unit: SingleUnit = "raise",
         exact: ColumnOption = None,
         trim: Trim = None,
         boundary: Boundary = PAPER,

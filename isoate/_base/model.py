@@ -127,7 +127,7 @@ class ModelDescription:
 Options = dict[str, Any]
 _Results = TypeVar("_Results")
 _Model = TypeVar("_Model", bound="Model[Any]")
-_DATA_OPTIONS = ("treated", "weights", "groups", "survey_strata", "exact", "missing")
+_DATA_OPTIONS = ("treated", "weights", "groups", "survey_strata", "single_unit", "exact", "missing")
 
 
 class Model(ModelDescription, Generic[_Results]):

@@ -28,6 +28,7 @@ from isoate._data.sample import (
     check_arms_span_clusters,
     find_basis,
     read_units,
+    single_unit_notes,
 )
 from isoate._data.variables import (
     ExactStrata,
@@ -102,7 +103,8 @@ def build_sample(inputs: Inputs, positions: Ints | None, dropped: Sequence[Findi
         notes += reading_notes(weighted_by)
         if weights is not None:
             notes += heavy_weight_notes(weighted_by.name, weights, treated, rows)
-    units = read_units(len(treated), positions, groups, strata)
+    units = read_units(len(treated), positions, groups, strata, inputs.single_unit)
+    notes += single_unit_notes(units)
     if groups is not None and units.of_row is not None:
         check_arms_span_clusters(groups.name, units.of_row, treated)
     for column in filter(None, (groups, strata, *inputs.exact)):

@@ -74,6 +74,7 @@ class DataOptions:
     weights: ColumnOption = None
     groups: ColumnOption = None
     survey_strata: ColumnOption = None
+    single_unit: str = "raise"
     exact: ColumnOption = None
     missing: str = "drop"
     regressors: tuple[str, Any] = ("adjust", None)
@@ -81,6 +82,10 @@ class DataOptions:
     def __post_init__(self) -> None:
         rule = check_choice("missing", self.missing, ("drop", "raise", "indicator"))
         object.__setattr__(self, "missing", rule)
+        rule = check_choice("single_unit", self.single_unit, ("raise", "adjust", "certainty"))
+        object.__setattr__(self, "single_unit", rule)
+        if rule != "raise" and self.survey_strata is None:
+            raise OptionError(f"single_unit={rule!r} needs survey_strata; found none.")
 
     @property
     def fills_gaps(self) -> bool:
@@ -110,6 +115,7 @@ class Inputs:
     exact: Sequence[Column]
     treated: Level | None
     missing: str
+    single_unit: str
     subset: Ints | None = None
     formula: str | None = None
     source: Source | None = None
@@ -156,6 +162,7 @@ def from_arrays(
         read_columns("exact", options.exact, exog_scope() if _is_names(options.exact) else None),
         options.treated,
         options.missing,
+        options.single_unit,
     )
 
 
@@ -188,6 +195,7 @@ def from_formula(
         read_columns("exact", options.exact, scope),
         options.treated,
         options.missing,
+        options.single_unit,
         None if subset is None else source.select(subset),
         formula,
         source,

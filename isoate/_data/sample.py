@@ -12,7 +12,7 @@ from isoate._data.columns.source import Source
 from isoate._data.formula.encoder import Encoder
 from isoate._data.variables import ExactStrata, Variables
 from isoate._util.arrays import Flags, Floats, Ints, chunks
-from isoate._util.findings import Finding, listed
+from isoate._util.findings import Finding, counted, listed
 from isoate.exceptions import DataError
 
 _EPSILON = np.finfo(float).eps
@@ -92,11 +92,13 @@ class Units:
     """``of_row`` is each row's unit, or None if rows are sampled one by one.
 
     ``strata`` is each unit's survey stratum. A survey keeps the units that have no row in use.
+    ``adjusts_single`` measures a stratum's only unit against zero; otherwise it adds no variance.
     """
 
     count: int
     of_row: Ints | None = None
     strata: Ints | None = None
+    adjusts_single: bool = False
 
     @property
     def n_strata(self) -> int:
@@ -105,11 +107,11 @@ class Units:
 
 
 def read_units(
-    n_rows: int, rows: Ints | None, groups: Column | None, strata: Column | None
+    n_rows: int, rows: Ints | None, groups: Column | None, strata: Column | None, single_unit: str
 ) -> Units:
     """Number the units of the rows in use."""
     if strata is not None:
-        return _survey(rows, groups, strata)
+        return _survey(rows, groups, strata, single_unit)
     if groups is None:
         return Units(n_rows)
     codes, labels = pd.factorize(groups.take(rows).values, sort=True)
@@ -125,7 +127,17 @@ def check_arms_span_clusters(name: str, clusters: Ints, treated: Flags) -> None:
         )
 
 
-def _survey(rows: Ints | None, groups: Column | None, strata: Column) -> Units:
+def single_unit_notes(units: Units) -> list[Finding]:
+    """Say how the strata with one unit enter the variance."""
+    if units.strata is None:
+        return []
+    count = np.count_nonzero(np.bincount(units.strata)[np.unique(units.strata[units.of_row])] == 1)
+    how = "measured against the grand mean" if units.adjusts_single else "given no variance"
+    text = f"Found {counted(count, 'unit')} alone in a survey stratum. Such a unit is {how}."
+    return [Finding(text)] if count else []
+
+
+def _survey(rows: Ints | None, groups: Column | None, strata: Column, single_unit: str) -> Units:
     known = np.flatnonzero(~(strata.missing | (groups.missing if groups else False)))
     stratum, labels = pd.factorize(strata.take(known).values, sort=True)
     within = pd.factorize(groups.take(known).values, sort=True)[0] if groups else known
@@ -133,14 +145,20 @@ def _survey(rows: Ints | None, groups: Column | None, strata: Column) -> Units:
     _, first, unit = np.unique(
         stratum * (within.max() + 1) + within, return_index=True, return_inverse=True
     )
-    if lonely := list(labels[np.bincount(stratum[first]) < 2]):
+    of_row = unit if rows is None else unit[known.searchsorted(rows)]
+    in_use = np.unique(stratum[first][of_row])
+    lonely = in_use[np.bincount(stratum[first])[in_use] < 2]
+    if len(lonely) == len(in_use) or (len(lonely) and single_unit == "raise"):
+        advice = "Pass single_unit='adjust', or 'certainty' if such a unit was sure to be sampled."
+        if len(lonely) == len(in_use):
+            advice = "No stratum has more, so pass them as groups, without survey_strata."
         raise DataError(
             f"Each stratum of survey_strata {strata.name!r} needs at least 2 primary units; found "
-            f"one in {listed(lonely)}. Join such a stratum to a similar one. To study a part of "
-            "the survey, pass all of its rows, and choose the part with subset=."
+            f"one in {listed(labels[lonely])}. {advice} To study a part of the survey, pass all "
+            "of its rows, and choose the part with subset=."
         )
-    of_row = unit if rows is None else unit[known.searchsorted(rows)]
-    return Units(len(first), of_row.astype(np.intp), stratum[first].astype(np.intp))
+    strata_of_units = stratum[first].astype(np.intp)
+    return Units(len(first), of_row.astype(np.intp), strata_of_units, single_unit == "adjust")
 
 
 @dataclass(frozen=True)

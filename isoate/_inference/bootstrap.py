@@ -152,4 +152,9 @@ def _chosen_units(units: Units, rng: np.random.Generator) -> tuple[Ints, Floats 
         return np.bincount(rng.integers(units.count, size=units.count), minlength=units.count), None
     sizes = np.bincount(units.strata)  # units are numbered stratum by stratum
     chosen = (sizes.cumsum() - sizes).repeat(sizes - 1) + rng.integers(sizes.repeat(sizes - 1))
-    return np.bincount(chosen, minlength=units.count), (sizes / (sizes - 1))[units.strata]
+    counts = np.bincount(chosen, minlength=units.count)
+    scale, is_single = (sizes / np.maximum(sizes - 1, 1))[units.strata], sizes[units.strata] == 1
+    counts[is_single] = 1
+    if units.adjusts_single:  # a weight of 0 or 2 has the variance that the formula gives it
+        counts[is_single], scale[is_single] = rng.integers(2, size=is_single.sum()), 2.0
+    return counts, scale

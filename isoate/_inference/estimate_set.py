@@ -244,7 +244,10 @@ def unit_totals(values: Floats, weights: Floats, units: Units) -> Floats:
     if units.strata is not None:
         sizes = np.bincount(units.strata)
         means = np.array([np.bincount(units.strata, each) for each in totals]) / sizes
-        return (totals - means[:, units.strata]) * np.sqrt(sizes / (sizes - 1))[units.strata]
+        if units.adjusts_single:
+            means[:, sizes == 1] = 0.0  # the grand mean, as influence values sum to zero
+        factors = np.sqrt(sizes / np.maximum(sizes - 1, 1))
+        return (totals - means[:, units.strata]) * factors[units.strata]
     shares = cluster_shares(weights, units)
     present = np.count_nonzero(shares.any(axis=0))
     leverage = shares.max(axis=0).clip(max=0.9)  # a cluster may hold a whole arm of a subgroup
@@ -260,7 +263,7 @@ def degrees_of_freedom(weights: Floats, units: Units) -> float:
         return np.inf
     if units.strata is not None:
         in_use = np.unique(units.strata[_by_unit(weights, units).any(axis=0)])
-        return int(np.isin(units.strata, in_use).sum()) - len(in_use)
+        return max(int(np.isin(units.strata, in_use).sum()) - len(in_use), 1)
     return max(min(map(effective_size, cluster_shares(weights, units))) - 1, 1.0)
 
 

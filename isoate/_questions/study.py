@@ -64,8 +64,8 @@ class Study:
 
     def units_of(self, rows: Ints) -> Units:
         """Number the sampling units of some rows."""
-        columns = self.inputs.columns
-        return read_units(len(rows), rows, columns.get("groups"), columns.get("survey_strata"))
+        groups, strata = map(self.inputs.columns.get, ("groups", "survey_strata"))
+        return read_units(len(rows), rows, groups, strata, self.inputs.single_unit)
 
     def _on(self, rows: Ints | None, dropped: list[Finding], progress: bool | None) -> Weighting:
         key = None if rows is None else rows.tobytes()

@@ -34,7 +34,12 @@ def write_sample(sample: Sample) -> Content:
         "variables": None if is_plain else _write_variables(sample.variables),
         "adjusters": sample.adjusters and _write_design(sample.adjusters),
         "weights": sample.weights,
-        "units": {"count": units.count, "of_row": units.of_row, "strata": units.strata},
+        "units": {
+            "count": units.count,
+            "of_row": units.of_row,
+            "strata": units.strata,
+            "adjusts_single": units.adjusts_single,
+        },
         "exact": exact
         and {
             "variables": _write_variables(exact.variables),
@@ -69,7 +74,7 @@ def read_sample(saved: Content) -> Sample:
         variables or plain_variables(design.names, design.columns),
         saved["adjusters"] and _read_design(saved["adjusters"]),
         saved["weights"],
-        Units(units["count"], units["of_row"], units["strata"]),
+        Units(units["count"], units["of_row"], units["strata"], units.get("adjusts_single", False)),
         exact
         and ExactStrata(
             _read_variables(exact["variables"]), exact["combinations"], exact["of_row"]

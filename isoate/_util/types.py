@@ -22,6 +22,7 @@ Boundary: TypeAlias = Literal["paper", "smaller-arm"] | int | Callable[[int], fl
 Trim: TypeAlias = Literal["optimal"] | float | Sequence[float] | None
 NoOverlap: TypeAlias = Literal["merge", "trim", "raise"]
 Missing: TypeAlias = Literal["drop", "raise", "indicator"]
+SingleUnit: TypeAlias = Literal["raise", "adjust", "certainty"]
 Link: TypeAlias = Literal["logit", "probit"]
 CovType: TypeAlias = Literal["analytic", "bootstrap"]
 Interval: TypeAlias = Literal["normal", "basic", "percentile", "score"]

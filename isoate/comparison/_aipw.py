@@ -26,6 +26,7 @@ from isoate._util.types import (
     Link,
     Missing,
     Seed,
+    SingleUnit,
     Trim,
 )
 from isoate._weights.logit import fit_score
@@ -80,7 +81,7 @@ class AIPW(Model[TreatmentEffectResults]):
         The ATT has only the upper limit, and the ATC the lower.
     exact
         Refused: weighting forms no matched sets.
-    estimand, treated, weights, groups, survey_strata, missing
+    estimand, treated, weights, groups, survey_strata, single_unit, missing
         As in :class:`IsotonicMatching`.
 
     References
@@ -122,6 +123,7 @@ class AIPW(Model[TreatmentEffectResults]):
         weights: ColumnOption = None,
         groups: ColumnOption = None,
         survey_strata: ColumnOption = None,
+        single_unit: SingleUnit = "raise",
         exact: ColumnOption = None,
         trim: Trim = None,
         missing: Missing = "drop",

@@ -8,7 +8,7 @@ from isoate._methods.logit import (
 from isoate._methods.weighting import Weighting
 from isoate._questions.study import Method
 from isoate._util.options import suggests_keywords
-from isoate._util.types import ArrayLike, ColumnOption, Level, Link, Missing, Trim
+from isoate._util.types import ArrayLike, ColumnOption, Level, Link, Missing, SingleUnit, Trim
 from isoate._weights.options import EstimandName
 from isoate.comparison._options import check_shared, refuse_exact
 from isoate.results import TreatmentEffectResults
@@ -36,7 +36,7 @@ class IPW(Model[TreatmentEffectResults]):
         The ATT has only the upper limit, and the ATC the lower.
     exact
         Refused: weighting forms no matched sets.
-    estimand, treated, weights, groups, survey_strata, missing
+    estimand, treated, weights, groups, survey_strata, single_unit, missing
         As in :class:`IsotonicMatching`.
 
     References
@@ -67,6 +67,7 @@ class IPW(Model[TreatmentEffectResults]):
         weights: ColumnOption = None,
         groups: ColumnOption = None,
         survey_strata: ColumnOption = None,
+        single_unit: SingleUnit = "raise",
         exact: ColumnOption = None,
         trim: Trim = None,
         missing: Missing = "drop",

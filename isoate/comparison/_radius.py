@@ -10,7 +10,7 @@ from isoate._methods.weighting import MeansFit, Weighting
 from isoate._util.arrays import Floats, ratio
 from isoate._util.findings import Finding
 from isoate._util.options import check_between, suggests_keywords
-from isoate._util.types import ArrayLike, ColumnOption, Level, Link, Missing, Trim
+from isoate._util.types import ArrayLike, ColumnOption, Level, Link, Missing, SingleUnit, Trim
 from isoate._weights.data import EstimationData
 from isoate._weights.options import EstimandName
 from isoate.comparison._local_moments import LocalMoments
@@ -53,7 +53,7 @@ class RadiusMatching(Model[TreatmentEffectResults]):
     exact : str, list of str or array_like, optional
         Columns whose values must be equal within every match. Their strata join the score's
         covariates. A stratum that lacks an arm leaves the target population, with a warning.
-    estimand, treated, weights, groups, survey_strata, missing
+    estimand, treated, weights, groups, survey_strata, single_unit, missing
         As in :class:`IsotonicMatching`.
 
     References
@@ -85,6 +85,7 @@ class RadiusMatching(Model[TreatmentEffectResults]):
         weights: ColumnOption = None,
         groups: ColumnOption = None,
         survey_strata: ColumnOption = None,
+        single_unit: SingleUnit = "raise",
         exact: ColumnOption = None,
         trim: Trim = None,
         missing: Missing = "drop",

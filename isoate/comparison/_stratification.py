@@ -33,6 +33,7 @@ from isoate._util.types import (
     Link,
     Missing,
     NoOverlap,
+    SingleUnit,
     Trim,
 )
 from isoate._weights.blocks import BlockWeights
@@ -80,7 +81,7 @@ class Stratification(Model[BlockResults]):
         Columns whose values must be equal within every stratum. Their strata join the score's
         covariates. A stratum that lacks an arm leaves the target population, with a warning.
         Each of the others is cut into ``n_strata``.
-    estimand, treated, weights, groups, survey_strata, missing
+    estimand, treated, weights, groups, survey_strata, single_unit, missing
         As in :class:`IsotonicMatching`.
 
     References
@@ -114,6 +115,7 @@ class Stratification(Model[BlockResults]):
         weights: ColumnOption = None,
         groups: ColumnOption = None,
         survey_strata: ColumnOption = None,
+        single_unit: SingleUnit = "raise",
         exact: ColumnOption = None,
         trim: Trim = None,
         missing: Missing = "drop",
