@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 import numpy as np
@@ -22,7 +23,7 @@ from isoate._means.record import (
 )
 from isoate._report.plots.forest import plot_forest
 from isoate._report.tables.summary import Summary
-from isoate._storage import envelope, version1
+from isoate._storage import envelope, untrusted, version1
 from isoate._storage.results import read_results, write_results
 from isoate._util.arrays import Floats
 from isoate._util.findings import Finding, as_warnings, listed, shown, suggestion
@@ -481,20 +482,22 @@ class Estimates(ResultsWrapper):
         envelope.write(self, fname)
 
     @classmethod
-    def load(cls, fname: File) -> Any:
+    def load(cls, fname: File, *, trusted: bool = True) -> Any:
         """Read what :meth:`save` wrote; the same as :func:`load`.
 
         Parameters
         ----------
         fname : path or binary file
-            A file that you trust: loading a pickle runs code.
+            What :meth:`save` wrote.
+        trusted : bool
+            Pass False for a file from someone else: loading a pickle can run code.
 
         Returns
         -------
         Estimates
             Of the class that was saved.
         """
-        return load(fname)
+        return load(fname, trusted=trusted)
 
     def __getstate__(self) -> dict[str, Any]:
         return envelope.seal(
@@ -536,22 +539,40 @@ class Estimates(ResultsWrapper):
         )
 
 
-def load(fname: File) -> Any:
-    """Read saved results or estimates. Loading a pickle runs code, so load only files you trust.
+def load(fname: File, *, trusted: bool = True) -> Any:
+    """Read saved results or estimates.
 
     Parameters
     ----------
     fname : path or binary file
         What ``save()`` or ``pickle`` wrote, with this release or an earlier one.
+    trusted : bool
+        Loading a pickle can run code, so pass False for a file from someone else. It may then
+        hold only isoate's results and built-in values, and ``predict`` will not run its formula.
 
     Returns
     -------
     Estimates
         Of the class that was saved.
     """
-    loaded = envelope.read_file(fname)
+    if check_flag("trusted", trusted):
+        loaded = envelope.read_file(fname)
+    else:
+        loaded = envelope.read_file(fname, partial(untrusted.loads, classes=_family(Estimates)))
     if not isinstance(loaded, Estimates):
         raise StorageError(f"{fname} holds a {type(loaded).__name__}, not an isoate result.")
     if "_estimates" not in vars(loaded):
         raise StorageError(f"{fname} is damaged: it holds no estimates. Fit and save again.")
+    if not trusted and (arrays := loaded._arrays):
+        encoder = replace(arrays.sample.encoder, is_trusted=False)
+        loaded._arrays = replace(arrays, sample=replace(arrays.sample, encoder=encoder))
     return loaded
+
+
+def _family(kind: type) -> dict[str, type]:
+    """Return a class and those of ours that derive from it, by name."""
+    found = {kind.__name__: kind}
+    for each in kind.__subclasses__():
+        if each.__module__.startswith("isoate."):
+            found |= _family(each)
+    return found

@@ -60,7 +60,7 @@ def write(saved: object, fname: File) -> None:
         fname.write(content)
 
 
-def read_file(fname: File) -> Any:
+def read_file(fname: File, loads: Callable[[bytes], Any] = pickle.loads) -> Any:
     """Unpickle a file, and say what is wrong with one that does not open."""
     is_path = isinstance(fname, str | PathLike)
     content = (
@@ -68,7 +68,7 @@ def read_file(fname: File) -> Any:
     )
     name = fname if is_path else "The file"
     try:
-        return pickle.loads(content)
+        return loads(content)
     except StorageError:
         raise
     except Exception as error:  # a damaged pickle can raise almost anything

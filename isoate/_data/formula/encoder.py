@@ -1,5 +1,6 @@
 """Code new rows as the sample's rows were coded."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -25,6 +26,8 @@ from isoate._util.arrays import Floats, Ints
 from isoate._util.findings import listed
 from isoate.exceptions import DataError, FormulaError
 
+_PLAIN_TERM = re.compile(r"\w+|C\(\w+\)")
+
 
 @dataclass(frozen=True)
 class NewRows:
@@ -43,7 +46,8 @@ class Encoder:
 
     ``inputs`` are the columns that the terms use, and ``kept`` the design columns that passed
     screening. With ``terms``, ``columns`` holds the sample's raw values: patsy's objects
-    cannot be saved, so after loading the coding is learnt from them again.
+    cannot be saved, so after loading the coding is learnt from them again. That runs the terms as
+    Python, so it is refused for a file that is not trusted.
     """
 
     inputs: tuple[Any, ...]
@@ -52,6 +56,7 @@ class Encoder:
     columns: Mapping[Any, Column] = field(default_factory=dict)
     fills: Mapping[Any, Fill] = field(default_factory=dict)
     coder: Coder | None = None
+    is_trusted: bool = True
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Encoder, (self.inputs, self.kept, self.terms, self.columns, self.fills)
@@ -130,6 +135,12 @@ class Encoder:
     def _relearn(
         self, terms: tuple[FormulaTerm, ...], names: Mapping[str, Any], fitted: Floats
     ) -> Coder:
+        codes = {code for term in terms for code in term if not _PLAIN_TERM.fullmatch(code)}
+        if codes and not self.is_trusted:
+            raise FormulaError(
+                f"To predict, the saved terms {listed(sorted(codes))} must run as Python, which "
+                "trusted=False forbids. Leave it out if you trust the file's author."
+            )
         advice = "Define it as it was when the model was fitted, or pass it in eval_env=."
         try:
             coder = Coder(terms, Scope(self.stored_source(), names))
