@@ -78,8 +78,11 @@ def build_sample(inputs: Inputs, positions: Ints | None, dropped: Sequence[Findi
     for column in inputs.treatment.columns.values():
         notes += reading_notes(column)
 
-    design, kept, design_notes = screen("covariates", inputs.covariates.code(positions), rows)
-    notes += design_notes
+    if isinstance(inputs.covariates, TermCovariates) and not inputs.covariates.coder.terms:
+        design, kept = DesignMatrix.empty(len(treated)), list[int]()
+    else:
+        design, kept, design_notes = screen("covariates", inputs.covariates.code(positions), rows)
+        notes += design_notes
     adjusters = None
     if inputs.adjusters is not None:
         adjusters, _, design_notes = screen("regressors", inputs.adjusters.code(positions), rows)

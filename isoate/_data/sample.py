@@ -33,7 +33,7 @@ class Basis:
     def whiten(self, columns: Floats) -> Floats:
         """Return the whitened copy of some columns."""
         whitened = np.empty_like(columns)
-        fragile = np.abs(self.transform * self.spread).max() > 1e4
+        fragile = np.abs(self.transform * self.spread).max(initial=0) > 1e4
         for chunk in chunks(columns.shape[1]):
             centered = columns[:, chunk] - self.center[:, None]
             if fragile:
@@ -47,6 +47,8 @@ class Basis:
 def find_basis(columns: Floats) -> tuple[list[int], Basis]:
     """Keep each non-constant column that those before it do not explain."""
     n_rows = columns.shape[1]
+    if not len(columns):
+        return [], DesignMatrix.empty(n_rows).basis
     center = columns.mean(axis=1)
     covariance = np.zeros((len(columns), len(columns)))
     for chunk in chunks(n_rows):
@@ -174,6 +176,11 @@ class DesignMatrix:
     basis: Basis
     sources: tuple[tuple[str, ...], ...] = ()
     n_dummies: int = 0
+
+    @classmethod
+    def empty(cls, n_rows: int) -> "DesignMatrix":
+        """Return the design of ``y ~ t | 1``."""
+        return cls(np.empty((0, n_rows)), (), Basis(np.empty(0), np.empty(0), np.empty((0, 0))))
 
 
 @dataclass(frozen=True)

@@ -127,7 +127,7 @@ def imbalance_findings(arrays: FitArrays, estimand: str, remedy: str) -> list[Fi
     sample, weights = arrays.sample, arrays.weights() / arrays.sample.n_rows
     signed, basis = np.where(sample.treated, weights, -weights), sample.design.basis
     gaps = sample.design.columns @ signed - basis.center * signed.sum()
-    limit, found = -ndtri(_LEVEL / 2 / len(gaps)), {}
+    limit, found = -ndtri(_LEVEL / 2 / max(len(gaps), 1)), {}
 
     @cache
     def blocks() -> Ints:

@@ -50,7 +50,10 @@ def isotonic_weighting(
     sample: Sample, options: MatchOptions, progress: bool | None = None
 ) -> "IsotonicWeighting":
     """Match a sample, by the flexible estimator if the options ask for it."""
-    if options.flexible:
+    if not sample.design.names:  # there is nothing to search or, but for given terms, to adjust for
+        adjust = sample.adjusters is not None
+        options = MatchOptions(options.estimand, "paper", options.no_overlap, options.trim, adjust)
+    elif options.flexible:
         return FlexibleWeighting(sample, options, progress)
     return IsotonicWeighting(sample, options)
 
@@ -91,7 +94,7 @@ class IsotonicWeighting(Weighting):
             remarks.append(
                 Finding(f"There is one block, so the effect is the {kind}difference in means.")
             )
-        elif len(design.names) == 1 and rule.slopes[0] < 0:
+        elif len(design.names) == len(sample.design.names) == 1 and rule.slopes[0] < 0:
             remarks.append(Finding(f"The score is decreasing in {design.names[0]!r}."))
         arrays, rematch = replace(arrays, options=saved), partial(_Draw.of, options)
         super().__init__(design, data, metadata, arrays, rematch, remarks)
@@ -111,7 +114,7 @@ class IsotonicWeighting(Weighting):
         """Add the checks of the blocks, the score's shape, the solver and the regression."""
         match, remedy = self.match, self.bias_remedy
         findings = thin_block_findings(match) + super().check()
-        if remedy is None or match.blocks.index is None:
+        if remedy is None or match.blocks.index is None or not self.sample.design.names:
             return findings
         findings += guarded("specification", lambda: curvature_findings(self.sample, match, remedy))
         findings += convergence_findings(

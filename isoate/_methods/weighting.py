@@ -236,6 +236,7 @@ def _review_means(
     # Against the standard error of a handful of rows, any gap may be noise.
     if (
         weighting.bias_remedy
+        and weighting.sample.design.names
         and outcome.centred.any()
         and std_errors[focus] != 0  # a constant arm has no bias
         and weighting.data.smaller_arm >= precision.FEW
@@ -278,7 +279,7 @@ def stand_in_findings(
     weighting: Weighting, stand_in: Outcome, options: FitOptions
 ) -> list[Finding]:
     """Check the weights for bias, on the mean of an outcome that stands in for the estimates."""
-    if not options.checks or not stand_in.centred.any():
+    if not (options.checks and stand_in.centred.any() and weighting.sample.design.names):
         return []
 
     def check() -> list[Finding]:

@@ -114,6 +114,8 @@ class _ScoreEquation:
 
 def find_index(data: EstimationData, by_logit: bool = False) -> tuple[Index, Cells]:
     """Solve the simple score equation, or take a logit's index. One covariate needs a sign."""
+    if not len(data.covariates):
+        return _flat(data, 0)
     if data.only_covariate is not None:
         return _oriented(data, sort_into_cells(data, data.only_covariate, presorted=data.presorted))
     whitened, transform, center = _white_under_weights(data)

@@ -48,7 +48,7 @@ class Stratifier:
         if controls != treated:
             return 1.0 if treated else -1.0
         slopes = score.coefficients[1:]
-        return float(np.sign(slopes[np.abs(slopes).argmax()])) or 1.0
+        return float(np.sign(max(slopes, key=abs, default=0))) or 1.0
 
     def _divide(self, data: EstimationData, values: Floats, options: MatchOptions) -> BlockWeights:
         seeks = ESTIMANDS[options.estimand].needs_match

@@ -83,6 +83,8 @@ class Coder:
 
     def learn(self, columns: Mapping[Any, Column]) -> Coded:
         """Fix the levels and the coding on the sample's rows, and code them."""
+        if not self.terms:
+            return Coded(np.empty((0, 1)), [], [], [])
         notes: list[Finding] = []
         data, template = {}, {}
         widths = {name: factor.spline_width(columns) for name, factor in self.factors.items()}
@@ -181,8 +183,6 @@ class Coder:
         check_width(total)
 
     def _build(self, data: Mapping[str, Any]) -> Floats:
-        if not data:
-            return np.empty((0, 0))
         keep_all = patsy.NAAction(NA_types=[])
         with np.errstate(all="ignore"):
             (matrix,) = patsy.build_design_matrices([self._design_info], data, keep_all)

@@ -71,6 +71,8 @@ class Encoder:
         self, data: Any, names: Mapping[str, Any], fitted: Floats, exact: ExactStrata | None = None
     ) -> NewRows:
         """Code new rows. ``fitted`` is the sample's design, against which functions are checked."""
+        if not self.inputs:
+            raise FormulaError("A model with no covariates cannot predict. See its propensity.")
         source = self._as_source(data)
         new = {key: read_column(str(key), source.column(key)) for key in self._given}
         for key, fill in self.fills.items():

@@ -110,7 +110,7 @@ def read_terms(text: str, form: str = EXPECTED_FORM) -> tuple[FormulaTerm, ...]:
     if _without_quotes(text).count("+") > 10 * MAX_TERMS:
         raise _too_many_terms()
     terms = tuple(term for term in _expand(_parse(text, form)) if term)
-    if not terms:
+    if not terms and text.strip() != "1":
         raise FormulaError(f"There are no covariates in {shown(text)}. {form}")
     return terms
 

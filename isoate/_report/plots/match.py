@@ -48,8 +48,8 @@ def plot_propensity(
         curve = expit(logit.intercept + logit.slopes[0] * (grid - center) / spread)
         ax.plot(grid, curve, "--", color="0.45", label="Logit")
     ax.plot(centers, shares, "o", mfc="white", mec="0.2", ms=4.5, label="Treated share in bin")
-    name = column_label(sample.design.names[0], renamed)
-    has_one = arrays.rule is not None and len(arrays.rule.slopes) == 1
+    name = column_label(next(iter(sample.design.names), ""), renamed)
+    has_one = bool(name) and arrays.rule is not None and len(arrays.rule.slopes) == 1
     is_column = has_one and np.array_equal(index, sample.design.columns[0])
     axis = "Index" if not has_one else name if is_column else f"Index (minus {name})"
     ax.margins(y=0.06)

@@ -141,7 +141,7 @@ def _levels(balance: pd.DataFrame, overlap: pd.DataFrame) -> Panel:
 
 def _balance(metadata: FitMetadata, balance: pd.DataFrame, overlap: pd.DataFrame) -> Panel:
     differences = []
-    for stage in ("before", "after"):
+    for stage in ("before", "after") if len(balance) else ():
         gaps = balance[f"smd_{stage}"].abs().fillna(np.inf)
         label = f"Largest |std. difference| {stage}: {_rounded(gaps.idxmax())}"
         differences.append([label, number(gaps.max(), 3, False)])
