@@ -26,6 +26,8 @@ _UNTRUSTWORTHY_SHARE = 0.1
 _THIN_STANDS_FOR, _THIN_SHARE = 150, 0.25
 _EXTRAPOLATING = 3.0
 _RANGE_SHARE = 0.01
+# So few rows, a standard deviation from their counterparts, move an effect by a tenth of its error.
+_FEW_ROWS, _FEW_SHARE = 5, 0.005
 _HEADINGS = {
     "arm": "Arm",
     "n": "Rows",
@@ -69,8 +71,13 @@ def unmatched_share(sample: Sample, estimand: str, unmatched: Ints) -> float:
     return len(unmatched) / float(sizes @ ESTIMANDS[estimand].needs_match or sample.n_rows)
 
 
-def left_out_findings(sample: Sample, match: BlockWeights, options: MatchOptions) -> list[Finding]:
-    """Say what became of the rows in blocks with one arm, and of those that ``trim`` left out."""
+def left_out_findings(
+    sample: Sample, match: BlockWeights, options: MatchOptions, merging_warns: bool = True
+) -> list[Finding]:
+    """Say what became of the rows in blocks with one arm, and of those that ``trim`` left out.
+
+    Without ``merging_warns``, another warning gives the cause of such blocks.
+    """
     name, findings = options.estimand.upper(), []
     is_out = match.per_row(match.trimmed[:, None]) if match.trimmed.any() else None
     merged, lost = match.unmatched, match.unmatched[:0]
@@ -98,19 +105,26 @@ def left_out_findings(sample: Sample, match: BlockWeights, options: MatchOptions
             strata = (sample.exact.names[each] for each in np.unique(sample.exact.of_row[lost]))
             where = f"They are in the exact strata {listed(strata)}."
         remedy = "Coarser strata keep them, and no_overlap='trim' accepts the loss."
-        findings.append(
-            Finding(f"Left out {found(lost)}. {where} {remaining}", OverlapWarning, remedy)
-        )
+        text, brief = f"Left out {found(lost)}. {where} {remaining}", f"it leaves out {found(lost)}"
+        findings.append(Finding(text, OverlapWarning, remedy, brief=brief))
     if len(merged):
         text = f"Found {found(merged)}, and merged them into the next block."
+        if not merging_warns:
+            return [*findings, Finding(text)]
         if (share := unmatched_share(sample, options.estimand, merged)) > _UNTRUSTWORTHY_SHARE:
             lead = "Most rows have no counterpart. " if share > 0.5 else ""
             text = f"{lead}{text} This {name} is an extrapolation and cannot be trusted."
         remedy, arms = NARROW, sample.treated[merged]
         if options.estimand == "ate" and (arms.all() or not arms.any()):
             remedy = OTHER_ESTIMAND[bool(arms[0])]
-        findings.append(Finding(text, OverlapWarning, remedy, share > _UNTRUSTWORTHY_SHARE))
+        brief = _in_proportion(share, f"it has {found(merged)}")
+        is_grave = share > _UNTRUSTWORTHY_SHARE
+        findings.append(Finding(text, OverlapWarning, remedy, is_grave, brief=brief))
     return findings
+
+
+def _in_proportion(share: float, clause: str) -> str:
+    return f"the arms overlap poorly, and {clause}" if share > _UNTRUSTWORTHY_SHARE else clause
 
 
 def trim_finding(
@@ -172,6 +186,7 @@ def extrapolation_findings(arrays: FitArrays, means: Floats, remedy: str) -> lis
 def one_arm_level_notes(sample: Sample, estimand: str) -> list[Finding]:
     """Name the dummies and levels that only one arm has."""
     found: list[list[str]] = [[], []]
+    is_alone = np.zeros(sample.n_rows, dtype=bool)
     factors = tuple(f"{v.name}[" for v in sample.variables if v.levels)
     dummies = [
         Variable(name, name, values == values.max(), (float(values.min()), float(values.max())))
@@ -184,6 +199,8 @@ def one_arm_level_notes(sample: Sample, estimand: str) -> list[Finding]:
             continue
         block_arms = 2 * variable.values.astype(np.intp) + sample.treated
         counts = np.bincount(block_arms, minlength=2 * len(levels)).reshape(-1, 2)
+        if not counts.all():
+            is_alone |= ~counts.all(axis=1)[block_arms >> 1]
         for level, sizes in zip(levels, counts, strict=True):
             if not sizes.all():
                 text = f"{level:g}" if isinstance(level, float) else shown(level)
@@ -191,9 +208,14 @@ def one_arm_level_notes(sample: Sample, estimand: str) -> list[Finding]:
     findings = []
     for arm, cases, matters in zip(ARMS, found, ESTIMANDS[estimand].needs_match, strict=True):
         text = f"Only {arm} rows have {listed(cases, quote=False)}."
-        if cases and matters:
+        rows = np.flatnonzero(is_alone & (sample.treated == ARMS.index(arm))) if cases else []
+        share = unmatched_share(sample, estimand, np.asarray(rows))
+        if matters and (len(rows) > _FEW_ROWS or share > _FEW_SHARE):
+            size = f"{counted(len(rows))} ({share:.1%})"
             remedy = "Leave those rows out with subset=, or pool rare levels."
-            findings.append(Finding(f"{text} They have no counterpart.", OverlapWarning, remedy))
+            brief = _in_proportion(share, f"a category with {arm} rows only holds {size}")
+            text += f" They have no counterpart: {size}."
+            findings.append(Finding(text, OverlapWarning, remedy, brief=brief))
         elif cases:
             findings.append(Finding(text))
     return findings

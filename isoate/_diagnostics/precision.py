@@ -23,6 +23,7 @@ from isoate.exceptions import (
 FEW = 10  # rows, events or clusters in an arm
 _FEW_CLUSTERS, _FEW_EFFECTIVE_CLUSTERS = 30, 20
 _FEW_BEYOND_A_QUANTILE = 5
+_LOSES_ARM = 0.05  # of the rows, in an average draw
 _ERRORS_AGREE = 1.2
 SCORE_INTERVAL = "Report conf_int(method='score'), which the summary shows."
 
@@ -141,7 +142,7 @@ def tail_findings(arrays: FitArrays, levels: Floats) -> list[Finding]:
     return [Finding(text, SmallSampleWarning, remedy)] if tails.min() < least else []
 
 
-def disagreement_findings(estimates: EstimateSet, at: int = 0) -> list[Finding]:
+def disagreement_findings(estimates: EstimateSet, at: int, sample: Sample) -> list[Finding]:
     """Find standard errors that are further apart than the draws' own noise explains."""
     if estimates.draws is None or np.isnan(estimates.covariance[at, at]):
         return []
@@ -158,13 +159,38 @@ def disagreement_findings(estimates: EstimateSet, at: int = 0) -> list[Finding]:
         f"The analytic standard error of {estimates.names[at]} is {errors['analytic']:.4g}, and "
         f"the bootstrap's {errors['bootstrap']:.4g}: further apart than chance explains."
     )
+    if larger == "bootstrap" and (name := _loses_arm_in_draws(sample)):
+        text += (
+            f" The draws lose overlap: a level of {name!r} has an arm in so few clusters that a "
+            "draw often lacks it."
+        )
+        if estimates.cov_type == "analytic":
+            return [Finding(text, BootstrapWarning, "Use the analytic error, as this fit does.")]
+        return [
+            Finding(text, BootstrapWarning, "Use the analytic error, with cov_type='analytic'.")
+        ]
     if larger == estimates.cov_type:
         return [Finding(f"{text} The larger is in use.")]
     return [Finding(text, BootstrapWarning, f"Use the larger, with cov_type={larger!r}.")]
 
 
+def _loses_arm_in_draws(sample: Sample) -> str | None:
+    """Name a category whose levels often lose an arm when clusters are drawn."""
+    if (clusters := sample.units.of_row) is None:
+        return None
+    for variable in (each for each in sample.variables if each.levels):
+        levels, count = variable.values.astype(np.intp), sample.units.count
+        present = np.unique((2 * levels + sample.treated) * count + clusters) // count
+        spans = np.bincount(present, minlength=2 * len(variable.levels)).reshape(-1, 2)
+        # A draw misses all of k clusters with probability about exp(-k).
+        chance = np.exp(-spans).sum(axis=1) * spans.all(axis=1)
+        if chance[levels].mean() > _LOSES_ARM:
+            return variable.name
+    return None
+
+
 def with_sample_checks(sample: Sample, estimand: str) -> Sample:
-    """Finding levels that one arm lacks, too many columns, and too few clusters."""
+    """Note levels that one arm lacks, too many columns, and too few clusters."""
     notes = *one_arm_level_notes(sample, estimand), *sample_size_notes(sample)
     return replace(sample, notes=sample.notes + notes)
 

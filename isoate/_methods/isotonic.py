@@ -16,6 +16,7 @@ import numpy as np
 from isoate._data.sample import Outcome, Sample
 from isoate._data.variables import column_code
 from isoate._diagnostics.bias import curvature_findings
+from isoate._diagnostics.coarse import end_group_findings, small_strata_findings
 from isoate._diagnostics.overlap import left_out_findings, thin_block_findings
 from isoate._diagnostics.precision import convergence_findings, regression_findings
 from isoate._inference.bootstrap import FitOptions
@@ -31,6 +32,7 @@ from isoate._means.record import (
     OutcomeArrays,
     Settings,
     Statistics,
+    required,
 )
 from isoate._means.regression import OutcomeDesign
 from isoate._methods.weighting import MeansFit, Weighting
@@ -61,6 +63,8 @@ def isotonic_weighting(
 class IsotonicWeighting(Weighting):
     """The paper's estimator, with any further ``terms`` in its score."""
 
+    bias_remedy: str | None = "Refit with flexible=True, which finds such terms and balances them."
+
     def __init__(self, sample: Sample, options: MatchOptions, terms: tuple[Term, ...] = ()) -> None:
         design, kept = score_design(sample, terms)
         data = EstimationData.of(sample, design)
@@ -88,7 +92,9 @@ class IsotonicWeighting(Weighting):
             )
         )
 
-        remarks = left_out_findings(sample, match, options) + capped_notes(options.boundary, data)
+        remarks = [] if options.flexible else small_strata_findings(sample)
+        remarks += left_out_findings(sample, match, options, merging_warns=not remarks)
+        remarks += capped_notes(options.boundary, data)
         if len(match.weight) == 1:
             kind = "" if metadata.settings.adjustment == "none" else "regression-adjusted "
             remarks.append(
@@ -98,7 +104,6 @@ class IsotonicWeighting(Weighting):
             remarks.append(Finding(f"The score is decreasing in {design.names[0]!r}."))
         arrays, rematch = replace(arrays, options=saved), partial(_Draw.of, options)
         super().__init__(design, data, metadata, arrays, rematch, remarks)
-        self.bias_remedy = self._bias_remedy()
 
     def fit_means(self, outcome: Outcome, options: FitOptions) -> MeansFit:
         """Compare the arms within blocks, with the regression of ``adjust`` if there is one."""
@@ -120,6 +125,14 @@ class IsotonicWeighting(Weighting):
         findings += convergence_findings(
             match.blocks.index, "Use flexible=True, whose index needs no solver."
         )
+        is_rare = self.sample.smaller_arm < _RARE_SHARE * self.sample.n_rows
+        if (
+            is_rare
+            and self.options.boundary == "paper"
+            and not (self.options.adjust or self.sample.exact)
+        ):
+            index = required(self.arrays.blocks).index()
+            findings += end_group_findings(match, index, end_sizes("paper", self.data)[1])
         if self.options.adjust:
             findings += regression_findings(
                 self.data,
@@ -145,16 +158,6 @@ class IsotonicWeighting(Weighting):
             return slopes * np.nan
         return index_errors(self.sample, self.match, slopes)
 
-    def _bias_remedy(self) -> str | None:
-        text = "Refit with flexible=True, which finds such terms and balances them."
-        share = self.sample.smaller_arm / self.sample.n_rows
-        if share < _RARE_SHARE and self.options.boundary != "smaller-arm":
-            text += (
-                f" It also uses boundary='smaller-arm', which suits an arm with {share:.1%} of "
-                "the rows."
-            )
-        return text
-
     def _settings(self, sample: Sample, data: EstimationData, end_size: int) -> Settings:
         trim, exact = self.options.trim, sample.exact
         return Settings(
@@ -167,6 +170,8 @@ class IsotonicWeighting(Weighting):
 
 class FlexibleWeighting(IsotonicWeighting):
     """Searches for the score's terms, and corrects each outcome's means for its own."""
+
+    bias_remedy = None
 
     def __init__(self, sample: Sample, options: MatchOptions, progress: bool | None) -> None:
         plain = EstimationData.of(sample, score_design(sample, ())[0])
@@ -205,9 +210,6 @@ class FlexibleWeighting(IsotonicWeighting):
 
     def _index_errors(self, slopes: Floats) -> Floats:
         return slopes * np.nan
-
-    def _bias_remedy(self) -> None:
-        return None
 
     def _settings(self, sample: Sample, data: EstimationData, end_size: int) -> Settings:
         return replace(super()._settings(sample, data, end_size), adjustment="searched terms")

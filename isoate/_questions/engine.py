@@ -71,7 +71,10 @@ def infer(
         raw, failures = _with_draws(raw, parts, units, places, options)
         estimates = raw.combined(labels, contrasts, levels)
         by_part = [
-            one_per_kind(failures + disagreement_findings(estimates, start + part.focus))
+            one_per_kind(
+                failures
+                + disagreement_findings(estimates, start + part.focus, part.weighting.sample)
+            )
             if options.checks
             else failures
             for part, start in zip(parts, starts, strict=False)

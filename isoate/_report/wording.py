@@ -23,10 +23,10 @@ def joined(words: Sequence[str], last: str = "and") -> str:
     return f" {last} ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 
-def doubt(category: type[Warning]) -> str:
-    """Say in a clause what a kind of warning means."""
-    found = (text for kind, text in _DOUBTS.items() if issubclass(category, kind))
-    return next(found, "the fit gave a warning")
+def doubt(warning: Finding) -> str:
+    """Say in a clause what a warning means."""
+    found = (text for kind, text in _DOUBTS.items() if issubclass(warning.kind or Warning, kind))
+    return warning.brief or next(found, "the fit gave a warning")
 
 
 def population(metadata: FitMetadata) -> str:

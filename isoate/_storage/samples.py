@@ -124,13 +124,23 @@ def write_notes(notes: tuple[Finding, ...]) -> list[Content]:
     """Describe each finding."""
     names = {kind: name for name, kind in _KINDS.items()}
     return [
-        {"kind": names[x.kind], "cause": x.cause, "remedy": x.remedy, "row": x.row} for x in notes
+        {
+            "kind": names[x.kind],
+            "cause": x.cause,
+            "remedy": x.remedy,
+            "row": x.row,
+            "brief": x.brief,
+        }
+        for x in notes
     ]
 
 
 def read_notes(saved: list[Content]) -> tuple[Finding, ...]:
     """Undo :func:`write_notes`."""
-    return tuple(Finding(x["cause"], _KINDS[x["kind"]], x["remedy"], row=x["row"]) for x in saved)
+    return tuple(
+        Finding(x["cause"], _KINDS[x["kind"]], x["remedy"], row=x["row"], brief=x.get("brief", ""))
+        for x in saved
+    )
 
 
 def write_rule(rule: ScoreRule) -> Content:

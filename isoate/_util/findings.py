@@ -25,7 +25,8 @@ class Finding:
 
     Beside one that ``explains_bias``, imbalance is a symptom and gets no warning of its own.
     ``row`` is a column and the first row that holds a suspect value. Findings with the same
-    ``row`` are equal, so that dropping repeats leaves one warning for it.
+    ``row`` are equal, so that dropping repeats leaves one warning for it. ``brief`` is a
+    clause for a table's note, where the usual words for its kind would say too much or too little.
     """
 
     cause: str
@@ -33,6 +34,7 @@ class Finding:
     remedy: str = ""
     explains_bias: bool = False
     row: tuple[str, int] | None = None
+    brief: str = ""
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Finding) and self._identity == other._identity
@@ -74,7 +76,8 @@ def as_warnings(findings: Iterable[Finding]) -> list[IsoateWarning]:
 def one_per_kind(findings: Iterable[Finding]) -> list[Finding]:
     """Join the warnings of each kind into one, with the first one's remedy.
 
-    A wrong specification shows as imbalance, so those two kinds are joined too.
+    A wrong specification shows as imbalance, so those two kinds are joined too. Causes past the
+    first two become notes, so that a warning stays short enough to be read.
     """
     by_kind: dict[object, list[Finding]] = {}
     for each in findings:
@@ -88,7 +91,11 @@ def one_per_kind(findings: Iterable[Finding]) -> list[Finding]:
         kinds = {each.kind for each in same}
         kind = kinds.pop() if len(kinds) == 1 else _BalanceAndSpecificationWarning
         remedy = next((each.remedy for each in same if each.remedy), "")
-        joined.append(Finding(" ".join(dict.fromkeys(each.cause for each in same)), kind, remedy))
+        causes = list(dict.fromkeys(each.cause for each in same))
+        briefs = [each.brief for each in same]
+        brief = "; ".join(briefs) if all(briefs) else ""
+        joined.append(Finding(" ".join(causes[:2]), kind, remedy, brief=brief))
+        joined += map(Finding, causes[2:])
     return joined
 
 

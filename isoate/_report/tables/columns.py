@@ -93,7 +93,7 @@ def own_column(
             is_score,
         )
     sizes = {"N": counts.used} | counts.lines()
-    doubts = tuple(dict.fromkeys(doubt(note.kind) for note in metadata.notes if note.kind))
+    doubts = tuple(dict.fromkeys(doubt(note) for note in metadata.notes if note.kind))
     effect = metadata.estimand.upper() if metadata.estimand.upper() in entries else None
     pooled = settings.imputations or ""
     return ResultColumn(entries, sizes, doubts, names.treatment, names.arms, effect, pooled)

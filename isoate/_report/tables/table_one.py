@@ -220,5 +220,5 @@ def _legend(
         )
     if given > used:
         notes.append(f"The table leaves out {counted(given - used)} of the {given:,} given.")
-    doubts = dict.fromkeys(doubt(note.kind) for note in metadata.notes if note.kind)
+    doubts = dict.fromkeys(doubt(note) for note in metadata.notes if note.kind)
     return notes + ([f"Warning: {'; '.join(doubts)}."] if doubts else [])
