@@ -19,7 +19,7 @@ class Adjustment:
         means = match.covariate_means if is_own else match.column_means(data.regressors)
         self.target_mean = (means * (match.weight * match.target)).sum(axis=(1, 2)) / data.n_rows
         self.block_gaps = means - self.target_mean[:, None, None]
-        self._centers = means.reshape(len(means), -1)
+        self._centers = means.reshape(len(means), match.weight.size)
         within = np.zeros((2, len(means), len(means)))
         for chunk in chunks(len(match.block_arms)):
             centred = self._centred(chunk)

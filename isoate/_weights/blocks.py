@@ -190,7 +190,7 @@ class BlockWeights:
 
     def column_means(self, columns: Floats) -> Floats:
         """Average columns within block arms, in the shape (columns, blocks, 2)."""
-        return np.array([self.means(column) for column in columns])
+        return np.array([self.means(column) for column in columns]).reshape(-1, *self.weight.shape)
 
     @cached_property
     def covariate_means(self) -> Floats:

@@ -4,7 +4,7 @@ import sys
 
 import joblib
 
-from tests.studies import held_back, paper, questions, tables, textbook
+from tests.studies import coarse, held_back, paper, questions, tables, textbook
 from tests.support import ROOT
 
 STUDIES = {
@@ -19,6 +19,7 @@ STUDIES = {
     "few_events": tables.few_events,
     "questions": questions.questions,
     "textbook": textbook.textbook,
+    "coarse": coarse.coarse,
     "many_outcomes": questions.many_outcomes,
     "extensions": tables.extensions,
     "bootstrap": tables.bootstrap,

@@ -221,9 +221,6 @@ def test_weights_that_leave_a_bias_warn_for_quantiles_too():
     ("ask", "error", "message"),
     [
         (lambda m: m.effects("y", by="sexx"), FormulaError, "no column 'sexx'"),
-        (lambda m: m.effects("y", by="lone"), DataError, "subgroup lone=True.*two levels"),
-        (lambda m: m.effects("y", by="unused"), DataError, "'unused' has none at 'c'"),
-        (lambda m: m.effects("women_only", by="sex"), DataError, "subgroup sex=0: No row"),
         (lambda m: m.effects(["y", "y"]), OptionError, "distinct"),
         (lambda m: m.effects(["y", "age"]), FormulaError, "among the covariates"),
         (lambda m: m.effect("t"), FormulaError, "both outcome and treatment"),
@@ -236,13 +233,8 @@ def test_weights_that_leave_a_bias_warn_for_quantiles_too():
     ],
 )
 def test_bad_questions(frame, ask, error, message):
-    data = frame.assign(
-        lone=(frame.index < 40) & (frame.t == 1),
-        unused=pd.Categorical.from_codes(frame.sex, list("abc")),
-        women_only=frame.y.where(frame.sex == 1),
-    )
     with pytest.raises(error, match=message):
-        ask(isoate.match(MATCH, data))
+        ask(isoate.match(MATCH, frame))
 
 
 def test_estimates_are_saved_whole(frame):

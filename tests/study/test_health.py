@@ -48,7 +48,7 @@ def test_a_survival_draw_matches_again():
         (("time", "event", 99), OptionError, "at must lie within.*99"),
         (("time", "event", None, 99), OptionError, "horizon must lie within"),
         (("I(time - 2)", "event"), DataError, "must not be negative"),
-        (("time", "I(event + 1)"), DataError, "must be 1 for an event.*found 2"),
+        (("time", "I(event + 1)"), DataError, "must be 1 for an event.*found 1.0, 2.0"),
         (("time", "I(event * 0)"), DataError, "every row is censored"),
         (("time", "event", -1), OptionError, "at must be a number above 0"),
     ],

@@ -16,6 +16,7 @@ from isoate._report.plots.axes import finished, get_axes, row_labels
 from isoate._util.types import Labels
 from isoate._weights.data import EstimationData
 from isoate._weights.index import ridge_logit
+from isoate.exceptions import OptionError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -88,6 +89,8 @@ def plot_balance(
     ax: Axes | None,
 ) -> Figure:
     """Draw absolute standardised differences before and after matching."""
+    if balance.empty:
+        raise OptionError("There are no covariates to plot. Pass terms.")
     sizes = balance[["smd_before", "smd_after"]].abs()
     # A difference that cannot be computed is no reason to hide its row.
     worst = sizes.fillna(np.inf).max(axis=1).nlargest(top or len(sizes)).index
