@@ -569,9 +569,9 @@ def load(fname: File, *, trusted: bool = True) -> Any:
     return loaded
 
 
-def _family(kind: type) -> dict[str, type]:
+def _family(kind: type[Estimates]) -> dict[str, type]:
     """Return a class and those of ours that derive from it, by name."""
-    found = {kind.__name__: kind}
+    found: dict[str, type] = {kind.__name__: kind}
     for each in kind.__subclasses__():
         if each.__module__.startswith("isoate."):
             found |= _family(each)

@@ -97,7 +97,7 @@ class Groups:
 def model_characteristics(sample: Sample) -> tuple[list[Characteristic], list[str]]:
     """Return the columns that the model read, and the names of its dates, which have no mean."""
     encoder, dates = sample.encoder, []
-    found: dict[str, Column] = {}
+    found: dict[str, Characteristic] = {}
     flags = {fill.flag for fill in encoder.fills.values()}
     categories = {each.code for each in sample.variables if each.levels}
     numbers = {each.code for each in sample.variables if not each.levels}

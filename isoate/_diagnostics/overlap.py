@@ -179,7 +179,7 @@ def extrapolation_findings(arrays: FitArrays, means: Floats, remedy: str) -> lis
             f"POM{arm} is {means[arm]:.4g}, outside the outcome's range of {low:.4g} to "
             f"{high:.4g}, so the regression extrapolates."
         )
-        findings.append(Finding(text, OverlapWarning, remedy))
+        findings.insert(0, Finding(text, OverlapWarning, remedy))
     return findings
 
 
@@ -200,7 +200,7 @@ def one_arm_level_notes(sample: Sample, estimand: str) -> list[Finding]:
         block_arms = 2 * variable.values.astype(np.intp) + sample.treated
         counts = np.bincount(block_arms, minlength=2 * len(levels)).reshape(-1, 2)
         if not counts.all():
-            is_alone |= ~counts.all(axis=1)[block_arms >> 1]
+            is_alone |= (counts.min(axis=1) == 0)[block_arms >> 1]
         for level, sizes in zip(levels, counts, strict=True):
             if not sizes.all():
                 text = f"{level:g}" if isinstance(level, float) else shown(level)
@@ -208,8 +208,8 @@ def one_arm_level_notes(sample: Sample, estimand: str) -> list[Finding]:
     findings = []
     for arm, cases, matters in zip(ARMS, found, ESTIMANDS[estimand].needs_match, strict=True):
         text = f"Only {arm} rows have {listed(cases, quote=False)}."
-        rows = np.flatnonzero(is_alone & (sample.treated == ARMS.index(arm))) if cases else []
-        share = unmatched_share(sample, estimand, np.asarray(rows))
+        rows = np.flatnonzero(is_alone & (sample.treated == ARMS.index(arm)))
+        share = unmatched_share(sample, estimand, rows)
         if matters and (len(rows) > _FEW_ROWS or share > _FEW_SHARE):
             size = f"{counted(len(rows))} ({share:.1%})"
             remedy = "Leave those rows out with subset=, or pool rare levels."

@@ -181,7 +181,7 @@ def _loses_arm_in_draws(sample: Sample) -> str | None:
     for variable in (each for each in sample.variables if each.levels):
         levels, count = variable.values.astype(np.intp), sample.units.count
         present = np.unique((2 * levels + sample.treated) * count + clusters) // count
-        spans = np.bincount(present, minlength=2 * len(variable.levels)).reshape(-1, 2)
+        spans = np.bincount(present, minlength=2 * len(variable.levels or ())).reshape(-1, 2)
         # A draw misses all of k clusters with probability about exp(-k).
         chance = np.exp(-spans).sum(axis=1) * spans.all(axis=1)
         if chance[levels].mean() > _LOSES_ARM:

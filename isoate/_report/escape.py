@@ -103,20 +103,17 @@ def markdown(text: str) -> str:
 
 def xml_text(text: str) -> str:
     """Replace what the XML inside Word and Excel files cannot hold."""
-    return _replaced(r"[\ud800-\udfff\ufffe\uffff]", one_line(text))
+    return re.sub(r"[\ufffe\uffff]", "\ufffd", utf8_text(one_line(text)))
 
 
 def utf8_text(text: str) -> str:
-    """Replace lone surrogates, which UTF-8 cannot hold."""
-    return _replaced(r"[\ud800-\udfff]", text)
-
-
-def _replaced(pattern: str, text: str) -> str:
-    if lost := sorted({f"U+{ord(each):04X}" for each in re.findall(pattern, text)}):
+    """Replace lone surrogates, which UTF-8 cannot hold, and say so."""
+    surrogate = re.compile(r"[\ud800-\udfff]")
+    if lost := sorted({f"U+{ord(each):04X}" for each in surrogate.findall(text)}):
         cause = f"A file cannot hold {listed(lost, quote=False)}, so it has U+FFFD in that place."
         remedy = "Read the data again with the encoding that they were saved in."
         announce([Finding(cause, ExportWarning, remedy)])
-    return re.sub(pattern, "\ufffd", text)
+    return surrogate.sub("\ufffd", text)
 
 
 def csv_text(text: str) -> str:

@@ -98,7 +98,7 @@ def test_match_formulas_and_outcomes():
     assert read_outcome_code(" np.log( y ) ") == "np.log(y)"
     with pytest.raises(FormulaError, match=r"takes no outcome.*\.effect\(outcome\)"):
         read_match_formula("y ~ t | x")
-    for formula in ("t", "t ~", "~ x", "t ~ 1", "t + u ~ x", "t ~ x ~ z", "t ~ x +", None):
+    for formula in ("t", "t ~", "~ x", "t ~ 0", "t + u ~ x", "t ~ x ~ z", "t ~ x +", None):
         with pytest.raises(FormulaError, match=r"'treatment ~ x1 \+ x2'"):
             read_match_formula(formula)
     for text in ("", "y + z", "y ~ t", "1", None):

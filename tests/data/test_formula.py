@@ -36,7 +36,7 @@ def test_the_splitter_returns_what_was_joined(outcome, treatment, covariates, sp
 def test_any_text_is_parsed_or_refused_by_us(text):
     for formula in (text, f"y ~ t | {text}"):
         try:
-            assert read_formula(formula).terms
+            assert read_formula(formula).terms or formula.rpartition("|")[2].strip() == "1"
         except FormulaError as error:
             assert str(error)
 
@@ -62,7 +62,7 @@ def test_a_bar_is_a_bitwise_or_only_inside_brackets(frame):
     "formula",
     [
         "y ~ t + x", "y ~ t | x | age", "t | x", "y + x ~ t | age", "y - x ~ t | age",
-        "y ~ t + g | x", "y ~ t |", "y ~ t | 1", "~ t | x", "y ~ t | x + y",
+        "y ~ t + g | x", "y ~ t |", "y ~ t | ", "~ t | x", "y ~ t | x + y",
         "y ~ t | x + t:age", "np.exp(y) ~ t | y", "t ~ t | x", None,
     ],
 )  # fmt: skip

@@ -40,7 +40,10 @@ def test_a_saved_result_still_computes(name):
     np.testing.assert_allclose(results.predict(studies.data()).dropna(), results.propensity)
     assert 0 < results.sensitivity().robustness_value < 1
     if name != "ipw":
-        assert results.boundary_sensitivity()["estimate"].notna().all()
+        with quietly():
+            table = results.boundary_sensitivity()
+        assert table["estimate"].notna().all()
+        assert ("An earlier release" in str(table.attrs)) == name.startswith("flexible")
 
 
 @pytest.mark.parametrize("name", studies.STUDIES)
