@@ -92,7 +92,7 @@ class IsotonicWeighting(Weighting):
             )
         )
 
-        remarks = [] if options.flexible else small_strata_findings(sample)
+        remarks = small_strata_findings(sample) if sample.exact and not options.flexible else []
         remarks += left_out_findings(sample, match, options, merging_warns=not remarks)
         remarks += capped_notes(options.boundary, data)
         if len(match.weight) == 1:

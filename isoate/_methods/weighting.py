@@ -221,7 +221,11 @@ def _review_means(
     if not options.checks:
         return findings, statistics
     remedy = overlap.FEWER_TERMS if weighting.bias_remedy else overlap.NARROW
-    findings += overlap.extrapolation_findings(arrays, estimates[1:], remedy)
+    # What is wrong with the estimate itself comes before the checks of the weights.
+    first_check = len(weighting.remarks)
+    findings[first_check:first_check] = overlap.extrapolation_findings(
+        arrays, estimates[1:], remedy
+    )
 
     def check_bias() -> list[Finding]:
         nonlocal statistics
