@@ -80,7 +80,9 @@ def blank_findings(inputs: Inputs, time: Expression, event: Expression) -> list[
         f"Fill {time.name!r} with each row's end of follow-up, and {event.name!r} with 0, as with "
         "fillna()."
     )
-    if blank[others].all():
+    arms = pd.factorize(inputs.treatment.on(rows).values)[0]
+    by_arm = [blank[others & (arms == arm)] for arm in np.unique(arms)]
+    if blank[others].all() or any(len(own) >= _FEW_BLANKS and own.all() for own in by_arm):
         raise DataError(f"{cause} {remedy}")
     is_lopsided = blank[others].mean() > max(0.5, 2 * blank[happened].mean())
     return [Finding(cause, DataWarning, remedy)] if is_lopsided else []
@@ -104,6 +106,10 @@ def with_ties(time: Outcome, asked: Floats) -> Outcome:
     shared, run = values[starts], np.arange(len(starts)).repeat(sizes)
     shared[run[positions[: len(asked)]]] = asked
     tied = np.where(is_tie, shared[run], values)[positions[len(asked) :]]
+    # Either side may have been float32 once, which later arithmetic hides. Whole numbers are exact.
+    for each in asked:
+        is_near = np.abs(own - each) <= _FLOAT32_ROUNDING * each
+        tied[is_near & ((own % 1 != 0) | (each % 1 != 0))] = each
     if not (moved := np.count_nonzero(tied != own)):
         return time
     text = (

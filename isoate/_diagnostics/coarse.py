@@ -12,8 +12,8 @@ from isoate.exceptions import BalanceWarning, SmallSampleWarning
 # its own error, but the error of their mean shrinks and the bias does not.
 _SMALL_STRATUM, _MANY_STRATA = 100, 10
 # The paper's end group grows with N, whatever the arms. An even split puts at most twice a group's
-# share of the rows in it, so three times is a sign of a rare arm. With a sixth of the treated in it,
-# a risk ratio of 1 came out as 1.13 on simulated claims data.
+# share of the rows in it, so three times is a sign of a rare arm. With a sixth of the treated
+# in it, a risk ratio of 1 came out as 1.13 on simulated claims data.
 _END_SHARE, _END_EXCESS = 0.125, 3.0
 
 

@@ -83,7 +83,7 @@ def _choices(analysis: FitMetadata) -> dict[str, Any]:
     # The levels that occur, and so a formula's columns, may vary with the imputed values.
     covariates = "".join(names.formula.split()).replace("~", "|") if names.formula else ""
     return {
-        "the rows in use": analysis.counts.used,
+        "the number of rows in use": analysis.counts.used,
         "the covariates": covariates.rpartition("|")[2] or " + ".join(analysis.columns),
         "weights": names.weights,
         "groups": names.groups,

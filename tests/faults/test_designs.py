@@ -106,3 +106,8 @@ def test_stacks_learn_as_with_their_final_estimator_named(data):
         return fit("y ~ t | x", data, model=isoate.AIPW, folds=2, **learners).params["ATE"]
 
     assert estimate(None) == pytest.approx(estimate(LogisticRegression()))
+
+
+def test_several_arms_with_no_covariates_have_a_summary(data):
+    found = isoate.multi_arm("y ~ g | 1", data, n_boot=0)
+    assert f"{data.y[data.g == 0].mean():.2f}"[:3] in str(found.summary())

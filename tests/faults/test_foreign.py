@@ -72,3 +72,14 @@ def test_the_same_contrast_shares_ours(data, theirs, value):
 def test_a_clustered_cox_model_says_so(data):
     table = beside_ours(data, lambda d: smf.phreg("years ~ t", d).fit(groups=d.index // 20))[2]
     assert "Clustered" in table
+
+
+def test_a_regression_without_its_data_is_still_read(data):
+    def emptied(data):
+        fit = smf.ols("y ~ t", data).fit()
+        fit.summary()
+        fit.remove_data()
+        return fit
+
+    (cell,), fit, _ = beside_ours(data, emptied)
+    assert float(cell) == pytest.approx(fit.params["t"], abs=6e-4)

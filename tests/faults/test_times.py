@@ -51,3 +51,16 @@ def test_no_time_can_be_read_back_without_the_data(data):
     shared = whole.remove_data()
     assert not shared.curves["time"].isin(data.years[data.dead == 1]).any()
     pd.testing.assert_series_equal(shared.params, whole.params)
+
+
+def test_blanks_for_one_arms_censored_rows_are_refused(data):
+    with pytest.raises(isoate.DataError, match="look like censored rows"):
+        survival(data.assign(years=data.years.where((data.dead == 1) | (data.t == 1))), at=1)
+
+
+def test_float32_rounding_is_seen_in_the_time_asked_and_after_arithmetic(data):
+    data["years"] = np.ceil(10 * data.years) / 10
+    data["months"] = 12 * data.years.astype("float32").astype(float)
+    for time, at, plain in (("years", np.float32(0.7), 0.7), ("months", 3.6, 0.3)):
+        found = survival(data, time, at=at).params.iloc[0]
+        assert found == pytest.approx(survival(data, at=plain).params.iloc[0])

@@ -87,7 +87,7 @@ def own_column(
             np.nan if label.kind == "mean" else pvalues[at],
             (limits[0, at], limits[1, at]),
             traits,
-            label.nobs or counts.used,
+            counts.used if label.nobs is None else label.nobs,
             label.kind,
             estimates.df[at],
             is_score,

@@ -75,7 +75,7 @@ def _statsmodels(name: str, result: Any, alpha: float) -> ResultColumn:
     is_clustered = getattr(result, "cov_type", "") == "cluster" or (
         type(model).__name__ in ("GEE", "PHReg") and model.groups is not None
     )
-    outcome, not_contrasts = getattr(model, "endog_names", ""), _levels(model, terms)
+    outcome, not_contrasts = getattr(model, "endog_names", ""), _not_differences(model, terms)
     if isinstance(outcome, list):  # a binomial GLM is of the first, such as "sick[False]"
         outcome = outcome[0]
         if variable_and_level(outcome)[1]:
@@ -97,9 +97,11 @@ def _statsmodels(name: str, result: Any, alpha: float) -> ResultColumn:
     return ResultColumn(entries, sizes, not_contrasts=not_contrasts)
 
 
-def _levels(model: Any, terms: Sequence[str]) -> frozenset[str]:
-    """Find the coefficients that stand in for a missing constant, and so are no differences."""
-    exog = np.asarray(getattr(model, "exog", np.ones((1, 1))), dtype=float)
+def _not_differences(model: Any, terms: Sequence[str]) -> frozenset[str]:
+    """Find the coefficients that stand in for a constant; all of them, if nothing does."""
+    if getattr(model, "exog", None) is None:  # as after remove_data()
+        return frozenset(() if {"Intercept", "const"} & set(terms) else terms)
+    exog = np.asarray(model.exog, dtype=float)
     if ((np.ptp(exog, axis=0) == 0) & (exog[0] != 0)).any():
         return frozenset()
     shares = np.linalg.lstsq(exog, np.ones(len(exog)), rcond=None)[0]

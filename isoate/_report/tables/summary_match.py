@@ -133,7 +133,8 @@ def _has_index_errors(metadata: FitMetadata) -> bool:
 def _levels(balance: pd.DataFrame, overlap: pd.DataFrame) -> Panel:
     rows: list[Row] = []
     for level, size in overlap["effective_n"].items():
-        largest = balance.loc[level][["smd_before", "smd_after"]].abs().max()
+        own = balance.loc[level] if len(balance) else balance
+        largest = own[["smd_before", "smd_after"]].astype(float).abs().max()
         rows.append([str(level), *(number(v, 3, False) for v in largest), number(size, 1, False)])
     header = ["Level", "Largest |SMD| before", "after", "Effective size"]
     return Panel(header, [rows], "Balance and overlap")
