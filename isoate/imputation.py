@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from isoate._inference.pooling import pooled
-from isoate._questions.imputed import pooled_metadata, pooling_findings
+from isoate._questions.imputed import other_rows_findings, pooled_metadata, pooling_findings
 from isoate._util.findings import announce, listed, shown
 from isoate._util.options import check_between, suggests_keywords
 from isoate.estimates import Estimates
@@ -70,7 +70,10 @@ def pool(results: Iterable[Estimates], *, df_complete: float | None = None) -> E
     df = None if df_complete is None else check_between("df_complete", df_complete, 0)
     estimates, missing = pooled([each._estimates for each in parts], df)
     analyses = [each._metadata for each in parts]
-    announce(doubts := pooling_findings(analyses, [each._estimates for each in parts]))
+    doubts = pooling_findings(analyses, [each._estimates for each in parts])
+    if treatments := [each._arrays.sample.treated for each in parts if each._arrays]:
+        doubts += other_rows_findings(treatments)
+    announce(doubts)
     return Estimates(
         estimates, pooled_metadata(analyses, parts[0].cov_type, missing).noting(*doubts)
     )

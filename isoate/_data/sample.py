@@ -150,10 +150,15 @@ def _survey(rows: Ints | None, groups: Column | None, strata: Column, single_uni
     of_row = unit if rows is None else unit[known.searchsorted(rows)]
     in_use = np.unique(stratum[first][of_row])
     lonely = in_use[np.bincount(stratum[first])[in_use] < 2]
-    if len(lonely) == len(in_use) or (len(lonely) and single_unit == "raise"):
+    has_no_pairs = len(first) == len(labels)
+    # Units that were all sure to be sampled leave no variance at all.
+    is_unmeasured = has_no_pairs or (len(lonely) == len(in_use) and single_unit == "certainty")
+    if is_unmeasured or (len(lonely) and single_unit == "raise"):
         advice = "Pass single_unit='adjust', or 'certainty' if such a unit was sure to be sampled."
-        if len(lonely) == len(in_use):
+        if has_no_pairs:
             advice = "No stratum has more, so pass them as groups, without survey_strata."
+        elif is_unmeasured:
+            advice = "No stratum in use has more, so pass single_unit='adjust'."
         raise DataError(
             f"Each stratum of survey_strata {strata.name!r} needs at least 2 primary units; found "
             f"one in {listed(labels[lonely])}. {advice} To study a part of the survey, pass all "

@@ -47,6 +47,13 @@ def read_event(expression: Expression, rows: Rows) -> Outcome:
 
 def in_units(option: str, value: Any, unit: str | None) -> Any:
     """Turn any durations in an option into numbers of the time's unit."""
+    if isinstance(value, np.ndarray) and not value.ndim:
+        value = value[()]
+    if isinstance(value, np.timedelta64) and np.datetime_data(value.dtype)[0] in ("Y", "M"):
+        raise OptionError(
+            f"{option} cannot be in years or months, whose lengths vary; found {value}. Give it in "
+            "days, as in pd.Timedelta(days=365.25)."
+        )
     if isinstance(value, timedelta | np.timedelta64):
         if unit is None:
             raise OptionError(

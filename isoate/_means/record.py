@@ -120,7 +120,10 @@ class Statistics:
 
 @dataclass(frozen=True)
 class FitMetadata:
-    """All that can be said of an analysis without its rows."""
+    """All that can be said of an analysis without its rows.
+
+    ``choices`` are the user's, beyond the settings, that analyses must share to be pooled.
+    """
 
     title: str
     estimand: str
@@ -132,6 +135,7 @@ class FitMetadata:
     notes: tuple[Finding, ...] = ()
     statistics: Statistics = field(default_factory=Statistics)
     flexible: bool = False
+    choices: dict[str, str] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -146,8 +150,18 @@ class FitMetadata:
             strata=sample.units.n_strata or None,
             **counts,
         )
-        columns = sample.design.names
-        return cls(title, estimand, sample.names, columns, sizes, settings, None, sample.notes)
+        # Terms, and not their columns, which depend on the levels that occur.
+        terms = sample.encoder.terms or [(str(each),) for each in sample.encoder.inputs]
+        adjusters = sample.adjusters.sources if sample.adjusters else ()
+        choices = {
+            "the covariates": " + ".join(sorted(":".join(sorted(term)) for term in terms if term)),
+            "the regressors": " + ".join(sorted({name for each in adjusters for name in each})),
+            "single_unit='adjust'": str(sample.units.adjusts_single),
+        }
+        names, columns = sample.names, sample.design.names
+        return cls(
+            title, estimand, names, columns, sizes, settings, notes=sample.notes, choices=choices
+        )
 
     def noting(self, *notes: Finding) -> "FitMetadata":
         """Return a copy with more notes."""

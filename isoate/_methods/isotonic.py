@@ -53,8 +53,10 @@ def isotonic_weighting(
 ) -> "IsotonicWeighting":
     """Match a sample, by the flexible estimator if the options ask for it."""
     if not sample.design.names:  # there is nothing to search or, but for given terms, to adjust for
-        adjust = sample.adjusters is not None
-        options = MatchOptions(options.estimand, "paper", options.no_overlap, options.trim, adjust)
+        plain = MatchOptions(adjust=sample.adjusters is not None)
+        options = replace(
+            plain, estimand=options.estimand, no_overlap=options.no_overlap, trim=options.trim
+        )
     elif options.flexible:
         return FlexibleWeighting(sample, options, progress)
     return IsotonicWeighting(sample, options)
@@ -91,6 +93,8 @@ class IsotonicWeighting(Weighting):
                 list(design.names), slopes, std_errors, index.criterion, index.steps, end_size
             )
         )
+        rules = {"boundary": str(saved.boundary), "no_overlap": options.no_overlap}
+        metadata = replace(metadata, choices=metadata.choices | rules)
 
         remarks = small_strata_findings(sample) if sample.exact and not options.flexible else []
         remarks += left_out_findings(sample, match, options, merging_warns=not remarks)

@@ -23,6 +23,8 @@ def benchmark(arrays: FitArrays, full: BiasBound, names: Sequence[str]) -> dict[
         )
     inputs = list(map(str, sample.encoder.inputs))
     known = [*inputs, *sample.design.names]
+    if not known:
+        raise OptionError("benchmark leaves out a covariate, and this model has none.")
     for name in names:
         if name not in known:
             raise OptionError(

@@ -47,7 +47,8 @@ def mean_effects(
                     parts.append(means_part(weighting, outcome, options, name=label.name))
                 else:
                     cause = f"{label.name} cannot be estimated, and is NaN. {weighting}"
-                    notes.append(Finding(cause, OverlapWarning, "Join it to a like subgroup."))
+                    remedy, brief = "Join it to a like subgroup.", "a subgroup has no estimate"
+                    notes.append(Finding(cause, OverlapWarning, remedy, brief=brief))
                 labels.append(label)
     if not parts:
         raise DataError(f"No subgroup can be estimated. {notes[-1].cause}")

@@ -10,7 +10,7 @@ import numpy as np
 from isoate._diagnostics.precision import SCORE_INTERVAL
 from isoate._inference.estimate_set import EstimateSet
 from isoate._means.record import Counts, FitMetadata, Settings, Statistics
-from isoate._util.arrays import Floats
+from isoate._util.arrays import Flags, Floats
 from isoate._util.findings import Finding, listed, shown
 from isoate.exceptions import DataWarning
 
@@ -56,7 +56,7 @@ def pooling_findings(analyses: Sequence[FitMetadata], sets: Sequence[EstimateSet
         key: f"{key} ({shown(value)} in the first, {shown(other[key])} in number {number})"
         for number, other in reversed(list(enumerate(others, 2)))
         for key, value in first.items()
-        if other[key] != value
+        if other.get(key, value) != value  # an older file holds fewer choices
     }
     if differences:
         cause = f"The pooled analyses differ in {listed(differences.values(), quote=False)}."
@@ -77,14 +77,28 @@ def pooling_findings(analyses: Sequence[FitMetadata], sets: Sequence[EstimateSet
     return findings
 
 
+def other_rows_findings(treatments: Sequence[Flags]) -> list[Finding]:
+    """Find data sets of one size whose rows are not the same people, as their arms show."""
+    first = treatments[0]
+    by_chance = 2 * first.mean() * (1 - first.mean())
+    for number, other in enumerate(treatments, 1):
+        # Imputing a treatment changes it in a few rows; in other people it differs as by chance.
+        if len(other) == len(first) and (share := np.mean(other != first)) > 0.75 * by_chance:
+            cause = (
+                f"The treatment differs in {share:.0%} of the rows between data sets 1 and "
+                f"{number}, so they seem to be other rows, or in another order."
+            )
+            remedy = "Pool imputed copies of one table, with its rows in one order."
+            return [Finding(cause, DataWarning, remedy)]
+    return []
+
+
 def _choices(analysis: FitMetadata) -> dict[str, Any]:
     """Return what imputing leaves alone."""
     names, settings = analysis.names, asdict(replace(analysis.settings, end_size=None))
-    # The levels that occur, and so a formula's columns, may vary with the imputed values.
-    covariates = "".join(names.formula.split()).replace("~", "|") if names.formula else ""
     return {
         "the number of rows in use": analysis.counts.used,
-        "the covariates": covariates.rpartition("|")[2] or " + ".join(analysis.columns),
+        **analysis.choices,
         "weights": names.weights,
         "groups": names.groups,
         "survey_strata": names.survey_strata,

@@ -56,7 +56,7 @@ class Study:
                 if not len(own):
                     raise DataError(f"No row has a value of {listed(x.name for x in needed)}.")
                 if len(set(self.inputs.treatment.on(own).values)) == 1:
-                    raise DataError(f"Its {counted(len(own))} are all of one arm.")
+                    raise DataError(f"It has one arm only, in {counted(len(own))}.")
                 found[name] = self._on(own, dropped, progress)
             except (DataError, OverlapError) as error:
                 found[name] = error

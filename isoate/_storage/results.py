@@ -27,7 +27,7 @@ from isoate._weights.options import MatchOptions
 _KEYS = {
     EstimateSet: "values covariance df *influence draws seed cov_type",
     Imputations: "count between complete_df",
-    FitMetadata: "title estimand columns outcome flexible",
+    FitMetadata: "title estimand columns outcome flexible choices",
     Counts: "given used treated unmatched trimmed clusters strata blocks",
     Settings: "end_size adjustment exact_strata trim score strata_of matches caliper radius "
     "outcome_model folds event horizon time_unit scale imputations",

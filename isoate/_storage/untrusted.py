@@ -12,6 +12,7 @@ _VALUES = {
     "builtins": {"bytearray", "complex", "frozenset", "range", "set"},
     "datetime": {"date", "datetime", "time", "timedelta", "timezone"},
     "decimal": {"Decimal"},
+    "uuid": {"UUID"},
 }
 
 

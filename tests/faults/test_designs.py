@@ -111,3 +111,14 @@ def test_stacks_learn_as_with_their_final_estimator_named(data):
 def test_several_arms_with_no_covariates_have_a_summary(data):
     found = isoate.multi_arm("y ~ g | 1", data, n_boot=0)
     assert f"{data.y[data.g == 0].mean():.2f}"[:3] in str(found.summary())
+
+
+def test_a_domain_of_strata_with_one_unit_can_be_adjusted(data):
+    unit = data.index % 40
+    data = data.assign(unit=unit, stratum=np.where(unit < 20, unit, 20 + unit // 2))
+    design = {"groups": "unit", "survey_strata": "stratum", "subset": data.unit < 20}
+    found = isoate.match("t ~ x", data, single_unit="adjust", **design).effect("y", n_boot=0)
+    totals = found.influence_values["ATE"].groupby(data.unit).sum() / found.nobs
+    assert found.bse["ATE"] == pytest.approx(np.linalg.norm(totals))
+    with pytest.raises(isoate.DataError, match="single_unit='adjust'"):
+        isoate.match("t ~ x", data, single_unit="certainty", **design)

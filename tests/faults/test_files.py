@@ -3,9 +3,11 @@
 import io
 import os
 import pickle
+import uuid
 import zipfile
 from pathlib import Path
 
+import openpyxl
 import pytest
 
 import isoate
@@ -78,3 +80,23 @@ def test_an_untrusted_formula_is_not_run(results, data):
     loaded = isoate.load(io.BytesIO(pickle.dumps(results)), trusted=False)
     with pytest.raises(isoate.FormulaError, match="trusted=False"):
         loaded.predict(data)
+
+
+def test_rows_labelled_by_uuid_open_without_trust(data):
+    data.index = [uuid.UUID(int=each) for each in data.index]
+    results = isoate.match("t ~ x", data).effect("y", n_boot=0)
+    loaded = isoate.load(io.BytesIO(pickle.dumps(results)), trusted=False)
+    assert loaded.propensity.index.equals(data.index)
+
+
+def test_a_workbook_that_cannot_be_written_is_an_os_error(results, tmp_path, monkeypatch):
+    class SerialisationError(Exception):
+        """What lxml raises on a full disk."""
+
+    def fail(*_):
+        raise SerialisationError("IO_ENOSPC")
+
+    monkeypatch.setattr(openpyxl.Workbook, "save", fail)
+    with pytest.raises(OSError, match="ENOSPC"):
+        isoate.compare(results).as_xlsx(tmp_path / "table.xlsx")
+    assert not list(tmp_path.iterdir())

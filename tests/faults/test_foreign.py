@@ -30,6 +30,11 @@ def linear_risk(data):
     return smf.glm("sick ~ t", data.assign(sick=data.y > 0.5), family=family).fit()
 
 
+def share_of_counts(data):
+    family = sm.families.Binomial(sm.families.links.Identity())
+    return smf.glm("no + yes ~ t", data.assign(no=3 - data.g, yes=1 + data.g), family=family).fit()
+
+
 def imputed(data):
     gaps = data[["y", "t", "x"]].astype(float).assign(x=data.x.where(data.index > 30))
     return mice.MICE("y ~ t + x", sm.OLS, mice.MICEData(gaps)).fit(1, 3)
@@ -45,6 +50,7 @@ def potential_means(data):
     "theirs",
     [
         linear_risk,
+        share_of_counts,
         lambda d: sm.OLS(d.y, d[["t"]]).fit(),
         lambda d: sm.OLS(d.y, d[["t"]].assign(control=1 - d.t)).fit(),
         lambda d: IV2SLS(d.y, sm.add_constant(d[["t"]]), sm.add_constant(d[["x"]])).fit(),

@@ -27,11 +27,20 @@ def test_a_match_answers_from_the_data_as_they_were(data):
         (lambda d: effect(d[:500]), "rows"),
         (lambda d: effect(d, "t ~ z"), "covariates"),
         (lambda d: effect(d, trim=0.3), "trim"),
+        (lambda d: effect(d, boundary=30), "boundary"),
+        (lambda d: effect(d.assign(t=d.t.to_numpy()[::-1])), "other rows"),
     ],
 )
 def test_unlike_analyses_are_named(data, other, word):
     (warning,) = isoate.pool([effect(data), other(data)]).warnings
     assert word in str(warning).lower()
+
+
+def test_the_order_of_terms_is_no_difference_and_the_regressors_are(data):
+    other = data.assign(y=data.y + 0.1 * data.t)
+    assert not isoate.pool([effect(data, "t ~ x + z"), effect(other, "t ~ z+x")]).warnings
+    (warning,) = isoate.pool([effect(data, adjust="x"), effect(other, adjust="z")]).warnings
+    assert "regressors" in str(warning)
 
 
 def test_identical_fits_warn_and_have_infinite_df(data):

@@ -32,6 +32,10 @@ def test_durations_are_times(data):
     found = survival(data, "span", at=np.timedelta64(365, "D"))
     np.testing.assert_allclose(found.params, survival(data, "days", at=365).params)
     assert "days" in str(found)
+    boxed = survival(data.assign(span=data.span.astype(object)), "span", at=np.array(365))
+    np.testing.assert_allclose(boxed.params, found.params)
+    with pytest.raises(isoate.OptionError, match="years or months"):
+        survival(data, "span", at=np.timedelta64(1, "Y"))
 
 
 def test_a_curve_that_has_reached_zero_goes_on(data):

@@ -82,6 +82,8 @@ def read_column(name: str, raw: Any) -> Column:
         )
     if dtype.kind in "mM" or isinstance(dtype, pd.PeriodDtype):
         return Column(name, series.array.copy(), missing)
+    if types.infer_dtype(series) in ("timedelta", "timedelta64"):
+        return Column(name, pd.to_timedelta(series).array, missing)
     return _from_objects(name, series)
 
 

@@ -78,7 +78,8 @@ def _statsmodels(name: str, result: Any, alpha: float) -> ResultColumn:
     outcome, not_contrasts = getattr(model, "endog_names", ""), _not_differences(model, terms)
     if isinstance(outcome, list):  # a binomial GLM is of the first, such as "sick[False]"
         outcome = outcome[0]
-        if variable_and_level(outcome)[1]:
+        # Of counts, it models the first's share; of a category, that of its first level.
+        if variable_and_level(outcome)[1] or np.any(getattr(model, "n_trials", 1) != 1):
             not_contrasts = frozenset(terms)
         outcome = " = ".join(filter(None, variable_and_level(outcome)))
     traits = {
