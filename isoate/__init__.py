@@ -9,12 +9,14 @@ from isoate._report.tables.frames import as_table
 from isoate._report.tables.summary import Summary
 from isoate._report.tables.table import Table
 from isoate._storage import version1 as _version1
-from isoate.arms import MultiArmEstimates, multi_arm
+from isoate.arms import MultiArmEstimates, MultiArmSurvivalEstimates, multi_arm
 from isoate.comparison import AIPW, IPW, NearestNeighborMatching, RadiusMatching, Stratification
+from isoate.e_values import EValues
 from isoate.estimates import Estimates
 from isoate.exceptions import (
     BalanceWarning,
     BootstrapWarning,
+    CensoringWarning,
     ConvergenceWarning,
     DataError,
     DataWarning,
@@ -51,9 +53,11 @@ __all__ = [
     "BalanceWarning",
     "BlockResults",
     "BootstrapWarning",
+    "CensoringWarning",
     "ConvergenceWarning",
     "DataError",
     "DataWarning",
+    "EValues",
     "Estimates",
     "ExportWarning",
     "FormulaError",
@@ -67,6 +71,7 @@ __all__ = [
     "MatchedSample",
     "MonotoneIndex",
     "MultiArmEstimates",
+    "MultiArmSurvivalEstimates",
     "NearestNeighborMatching",
     "NeighborResults",
     "OptionError",

@@ -2,26 +2,38 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import replace
+from datetime import timedelta
+from typing import Any
+
 import pandas as pd
 
-from isoate._data.inputs import with_outcome
+from isoate._data.formula.factors import Scope, caller_names
+from isoate._data.inputs import read_outcome, with_outcome
 from isoate._inference.bootstrap import FitOptions
-from isoate._means.record import required
-from isoate._questions.arms import arm_effects
+from isoate._inference.transforms import compared, ratio_comparisons
+from isoate._means.record import FitMetadata, required
+from isoate._questions.arm_survival import arm_survival
+from isoate._questions.arms import Levels, arm_effects
+from isoate._questions.follow_up import TimeToEvent, read_censoring
 from isoate._util.options import check_keywords
 from isoate._util.types import ArrayLike, CovType, EvalEnv, Frame, Level, Seed
 from isoate.estimates import Estimates
 from isoate.exceptions import OptionError
 from isoate.model import IsotonicMatching
+from isoate.survival import SurvivalEstimates
 
-__all__ = ["MultiArmEstimates", "multi_arm"]
+__all__ = ["MultiArmEstimates", "MultiArmSurvivalEstimates", "multi_arm"]
 
 _EVERYONE = "the means are comparable only if each is over everyone"
 _REFUSED = {"estimand": _EVERYONE, "trim": _EVERYONE, "treated": "name the reference with control="}
 
 
-class MultiArmEstimates(Estimates):
-    """What :func:`multi_arm` returns: each level's mean, then each level less the control."""
+class _LevelViews:
+    """What the matches of several levels show."""
+
+    _metadata: FitMetadata
 
     def balance(self) -> pd.DataFrame:
         """Compare each level's covariates, before and after matching, with everyone's.
@@ -45,11 +57,51 @@ class MultiArmEstimates(Estimates):
         return required(self._metadata.statistics.overlap)().copy()
 
 
+class MultiArmEstimates(_LevelViews, Estimates):
+    """What :func:`multi_arm` returns: each level's mean, then each level less the control."""
+
+    def ratios(self) -> Estimates:
+        """Compare each level's mean with the control's by their ratio, on the log scale.
+
+        Returns
+        -------
+        Estimates
+            Named ``RR: low vs none`` and ``OR: low vs none`` for a 0/1 outcome, and otherwise
+            ``Ratio: low vs none``. With just two levels, the names stop before the colon.
+        """
+        estimates, totals = self._estimates, self._metadata.statistics.totals
+        sizes = self.overlap()["effective_n"]
+        means = [at for at, label in enumerate(estimates.labels) if label.kind == "mean"]
+        levels = list(map(str, sizes.index))
+        control, is_binary = (
+            levels.index(self._metadata.names.arms[0]),
+            totals is not None and "events" in totals,
+        )
+        comparisons = []
+        for at in (each for each in range(len(levels)) if each != control):
+            pair, own_sizes = (means[control], means[at]), sizes.to_numpy()[[control, at]]
+            suffix = f": {levels[at]} vs {levels[control]}" if len(levels) > 2 else ""
+            comparisons += [
+                replace(each, label=replace(each.label, name=each.label.name + suffix))
+                for each in ratio_comparisons(estimates, pair, is_binary, own_sizes)
+            ]
+        return self._derived(compared(estimates, comparisons))
+
+
+class MultiArmSurvivalEstimates(_LevelViews, SurvivalEstimates):
+    """What :func:`multi_arm` returns with ``event``: each level's risks, and their contrasts."""
+
+
 def multi_arm(
     formula: str,
     data: Frame,
     control: Level | None = None,
     *,
+    event: str | None = None,
+    at: float | timedelta | Sequence[float | timedelta] | None = None,
+    horizon: float | timedelta | None = None,
+    cause: Level | None = None,
+    censoring: bool | str | None = None,
     subset: ArrayLike | None = None,
     eval_env: EvalEnv = 0,
     cov_type: CovType = "analytic",
@@ -59,7 +111,7 @@ def multi_arm(
     progress: bool | None = None,
     checks: bool = True,
     **options: object,
-) -> MultiArmEstimates:
+) -> Any:
     """Estimate each level's mean over everyone, by matching that level against all the rest.
 
     This follows Imbens (2000), and Yang, Imbens, Cui, Faries and Kadziola (2016). One level
@@ -74,6 +126,10 @@ def multi_arm(
         It is never changed.
     control : optional
         The level that the others are compared with. By default, the first.
+    event : str, optional
+        The column or term that marks an event. The formula's outcome is then the time to it.
+    at, horizon, cause, censoring
+        With ``event``, as in :meth:`MatchedSample.survival`.
     subset, eval_env
         As in :meth:`IsotonicMatching.from_formula`.
     cov_type, n_boot, rng, n_jobs, progress, checks
@@ -86,6 +142,7 @@ def multi_arm(
     -------
     MultiArmEstimates
         Named ``POM(low)`` and ``low - none``. ``test_equal()`` tests that all means are equal.
+        With ``event``, they are :class:`MultiArmSurvivalEstimates`.
 
     Examples
     --------
@@ -95,8 +152,11 @@ def multi_arm(
     ['POM(0)', 'POM(1)', 'POM(2)', '1 - 0', '2 - 0']
     """
     defaults = IsotonicMatching._defaults()
+    survival = {"at": at, "horizon": horizon, "cause": cause, "censoring": censoring}
     own = [
         "control",
+        "event",
+        *survival,
         "subset",
         "eval_env",
         "cov_type",
@@ -115,6 +175,16 @@ def multi_arm(
         raise OptionError(f"multi_arm cannot honour no_overlap='trim': {_EVERYONE}.")
     run = FitOptions.of(cov_type, n_boot, rng, n_jobs, progress, checks)
     inputs, outcome = with_outcome(formula, data, eval_env, subset, reading)
-    return MultiArmEstimates(
-        *arm_effects(inputs, outcome, control, IsotonicMatching._method(checked), run)
-    )
+    method = IsotonicMatching._method(checked)
+    if event is None:
+        if given := [name for name, value in survival.items() if value is not None]:
+            raise OptionError(f"{given[0]} is for a time to an event; name that with event=.")
+        levels = Levels.of(inputs, list(outcome.columns.values()), control, method, run)
+        return MultiArmEstimates(*arm_effects(levels, outcome, run))
+    assert inputs.source is not None
+    scope = Scope(inputs.source, caller_names(eval_env))
+    events, terms = read_outcome(event, scope, "event"), read_censoring(censoring, scope)
+    inputs.check_outcome(events)
+    asked = TimeToEvent.of(inputs, outcome, events, at, horizon, cause, terms)
+    levels = Levels.of(inputs, asked.needed, control, method, run)
+    return MultiArmSurvivalEstimates(*arm_survival(levels, asked, run))

@@ -26,9 +26,10 @@ from isoate._report.tables.summary import Summary
 from isoate._storage import envelope, untrusted, version1
 from isoate._storage.results import read_results, write_results
 from isoate._util.arrays import Floats
-from isoate._util.findings import Finding, as_warnings, listed, shown, suggestion
+from isoate._util.findings import Finding, as_warnings, shown
 from isoate._util.options import check_between, check_choice, check_flag, suggests_keywords
 from isoate._util.types import NORMAL, Default, File, Interval, Labels
+from isoate.e_values import EValues
 from isoate.exceptions import IsoateWarning, OptionError, StorageError
 
 if TYPE_CHECKING:
@@ -315,20 +316,15 @@ class Estimates(ResultsWrapper):
         Parameters
         ----------
         outcome : str, optional
-            Test one outcome's estimates. By default, the test is joint over all outcomes.
+            Test one outcome's estimates, or one estimate's subgroups, such as ``"RD(5)"``. By
+            default, the test is joint over all outcomes; for survival and rates with ``by``, it is
+            of ``HR`` or ``IRR``.
 
         Returns
         -------
         statsmodels.stats.contrast.ContrastResults
         """
-        outcomes = [label.outcome for label in self._estimates.labels]
-        if outcome is not None and outcome not in outcomes:
-            raise OptionError(
-                f"outcome must be one of {listed(dict.fromkeys(outcomes))}; found {shown(outcome)}."
-                + suggestion(outcome, outcomes)
-            )
-        among = [at for at, name in enumerate(outcomes) if outcome in (None, name)]
-        matrix = hypotheses.equalities(self._estimates, among)
+        matrix = hypotheses.equalities(self._estimates, outcome)
         return hypotheses.wald_test(self._estimates, matrix, np.zeros(len(matrix)))
 
     @suggests_keywords
@@ -358,6 +354,39 @@ class Estimates(ResultsWrapper):
             derived._metadata if ratio else derived._metadata.with_settings(scale="As defined")
         )
         return derived
+
+    @suggests_keywords
+    def sensitivity(self, *, alpha: float = 0.05) -> Any:
+        """Ask how strong an unmeasured confounder must be to explain each ratio away.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the level of the intervals.
+
+        Returns
+        -------
+        EValues
+        """
+        return EValues(self._estimates, self._metadata, check_between("alpha", alpha, 0, 1))
+
+    def counts(self) -> pd.DataFrame:
+        """Count each arm's rows, events and person-time, without weights.
+
+        Returns
+        -------
+        DataFrame
+            One row for each outcome, subgroup and arm, with ``n`` and whichever apply of
+            ``events``, ``competing`` events, ``time``, and the events by a time, as ``events(5)``.
+            Rows that were trimmed are left out.
+        """
+        if (totals := self._metadata.statistics.totals) is None:
+            raise OptionError(
+                "These estimates hold no counts: they are a statistic of your own, or were saved "
+                "by an earlier release."
+            )
+        keys = ["outcome", *(["subgroup"] if totals["subgroup"].any() else []), "arm"]
+        return totals.set_index(keys).drop(columns="subgroup", errors="ignore")
 
     @suggests_keywords
     def summary_frame(self, alpha: float = 0.05, method: Interval = NORMAL) -> pd.DataFrame:
@@ -534,9 +563,9 @@ class Estimates(ResultsWrapper):
                 "left out."
             )
             notes = (*notes, Finding(text))
-        return Estimates(
-            estimates, replace(self._metadata.noting(*notes), statistics=Statistics()), self._rows
-        )
+        statistics = Statistics(totals=self._metadata.statistics.totals)
+        metadata = replace(self._metadata.noting(*notes), statistics=statistics)
+        return Estimates(estimates, metadata, self._rows)
 
 
 def load(fname: File, *, trusted: bool = True) -> Any:

@@ -6,6 +6,7 @@ Every message names the column or option, the rule, what was found and what to d
 __all__ = [
     "BalanceWarning",
     "BootstrapWarning",
+    "CensoringWarning",
     "ConvergenceWarning",
     "DataError",
     "DataWarning",
@@ -89,6 +90,10 @@ class BalanceWarning(IsoateWarning):
 
 class SpecificationWarning(IsoateWarning):
     """Treatment depends on a covariate in a way that the score misses."""
+
+
+class CensoringWarning(IsoateWarning):
+    """Who is lost to follow-up depends on the covariates, in a way that can bias the estimate."""
 
 
 class ConvergenceWarning(IsoateWarning):

@@ -82,7 +82,8 @@ def pool(results: Iterable[Estimates], *, df_complete: float | None = None) -> E
 def _question(result: Estimates) -> tuple[object, ...]:
     """Return what must agree among analyses that are pooled."""
     metadata = result._metadata
-    settings = f"event={metadata.settings.event}", f"horizon={metadata.settings.horizon}"
+    keys = "event", "cause", "horizon", "rates_per"
+    settings = [f"{key}={getattr(metadata.settings, key)}" for key in keys]
     about = (
         metadata.title,
         metadata.estimand,

@@ -5,25 +5,39 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 from datetime import timedelta
+from functools import partial
 from typing import Any, Literal, NoReturn
 
 from isoate._base.views import IsotonicViews
 from isoate._data.build import outcome_on
 from isoate._data.columns.source import Source
+from isoate._data.formula.coding import TermCovariates
 from isoate._data.formula.factors import Scope, caller_names
-from isoate._data.formula.parse import read_match_formula, read_outcome_code
-from isoate._data.inputs import Expression, from_formula, read_columns
+from isoate._data.formula.parse import read_match_formula
+from isoate._data.inputs import Expression, from_formula, read_columns, read_outcome
 from isoate._data.sample import Outcome
 from isoate._inference.bootstrap import FitOptions
 from isoate._methods.weighting import Weighting
 from isoate._questions.effects import mean_effects
+from isoate._questions.follow_up import Censoring, TimeToEvent, read_censoring
+from isoate._questions.missing_outcome import gaps_in, selection_findings, whole_population_effect
 from isoate._questions.quantiles import quantile_effects
+from isoate._questions.rates import rate_effects
 from isoate._questions.statistic import UserStatistic, user_statistic
-from isoate._questions.study import Study
+from isoate._questions.study import Method, Study
 from isoate._questions.time_to_event import survival_effects
 from isoate._report.tables.summary import Summary
-from isoate._util.findings import announce, as_warnings, listed, one_per_kind, shown
+from isoate._util.findings import (
+    Finding,
+    announce,
+    as_warnings,
+    guarded,
+    listed,
+    one_per_kind,
+    shown,
+)
 from isoate._util.options import (
+    check_between,
     check_choice,
     check_flag,
     check_numbers,
@@ -45,11 +59,11 @@ from isoate._util.types import (
     Trim,
 )
 from isoate._weights.options import EstimandName
+from isoate.arms import MultiArmEstimates
 from isoate.comparison import IPW
 from isoate.estimates import Estimates
 from isoate.exceptions import IsoateWarning, OptionError, StorageError
 from isoate.model import IsotonicMatching
-from isoate.results import IsotonicMatchingResults
 from isoate.survival import SurvivalEstimates
 
 __all__ = ["MatchedSample", "match"]
@@ -213,19 +227,24 @@ class MatchedSample(IsotonicViews):
         self,
         outcome: str | ArrayLike,
         *,
+        censoring: bool | str | None = None,
         cov_type: CovType = "analytic",
         n_boot: int = 500,
         rng: Seed = None,
         n_jobs: int | None = 1,
         progress: bool | None = None,
         checks: bool = True,
-    ) -> IsotonicMatchingResults:
+    ) -> Any:
         """Estimate the effect on one outcome.
 
         Parameters
         ----------
         outcome : str or array_like
             A column, a term, or a value for each row of the data.
+        censoring : bool or str, optional
+            True keeps the rows that lack the outcome in the target population, and matches each
+            arm's other rows to it. Terms, such as ``"x3 + x4"``, do that too, and join the
+            covariates; they must be from before the treatment.
         cov_type, n_boot, rng, n_jobs, progress, checks
             As in :meth:`IsotonicMatching.fit`.
 
@@ -233,9 +252,17 @@ class MatchedSample(IsotonicViews):
         -------
         IsotonicMatchingResults
             What ``IsotonicMatching.from_formula(...).fit()`` gives; with ``method="ipw"``, what
-            ``IPW`` gives.
+            ``IPW`` gives. With ``censoring`` there is a match for each arm, and the same three
+            estimates come as :class:`MultiArmEstimates`.
         """
-        expression = self._expression(outcome)
+        expression, terms = (
+            self._expression(outcome),
+            read_censoring(censoring, self._named_scope()),
+        )
+        lacks_some = gaps_in(expression)[self._held.sample.rows.numbers].any()
+        if terms is not False and lacks_some:
+            options = FitOptions.of(cov_type, n_boot, rng, n_jobs, progress, checks)
+            return self._with_missing_outcomes(expression, terms, options)
         weighting, (values,) = self._on(progress, expression)
         names = weighting.sample.names
         formula = f"{expression.code} ~ {str(names.formula).replace('~', '|', 1)}"
@@ -243,13 +270,22 @@ class MatchedSample(IsotonicViews):
         sample = replace(weighting.sample, names=names, notes=notes)
         announce(note for note in (*notes, *values.notes) if note not in self._metadata.notes)
         model = self._model._of_sample(sample, values, self._options, weighting)
-        return model.fit(cov_type, n_boot, rng, n_jobs, progress, checks=checks)
+        results, later = model.fit(cov_type, n_boot, rng, n_jobs, progress, checks=checks), []
+        if terms is not False:
+            later = [Finding("No row lacks the outcome, so censoring changes nothing.")]
+        elif lacks_some and checks:
+            check = partial(selection_findings, self._study.weighting(), weighting, values)
+            announce(later := guarded("missing outcome", lambda: check(results.bse.iloc[0])))
+        results._metadata = results._metadata.noting(*later)
+        return results
 
     @suggests_keywords
     def effects(
         self,
         outcomes: str | Sequence[str],
         by: ColumnOption = None,
+        scale: Literal["difference", "ratio"] = "difference",
+        means: bool = False,
         *,
         cov_type: CovType = "analytic",
         n_boot: int = 500,
@@ -267,6 +303,10 @@ class MatchedSample(IsotonicViews):
         by : str, list of str or array_like, optional
             Columns whose values make the subgroups. Each subgroup is matched again, since a
             pooled score does not balance one.
+        scale : {"difference", "ratio"}
+            How to compare the two means. For a 0/1 outcome, the ratio is the risk ratio.
+        means : bool
+            Whether to give each arm's mean too, as ``y POM0`` and ``y POM1``.
         cov_type, n_boot, rng, n_jobs, progress, checks
             As in :meth:`IsotonicMatching.fit`. One draw serves all the estimates.
 
@@ -288,14 +328,18 @@ class MatchedSample(IsotonicViews):
         expressions = list(map(self._expression, given))
         if len({each.name for each in expressions}) < len(given):
             raise OptionError(f"outcomes must be distinct; found {listed(given, 20)}.")
-        columns = read_columns("by", by, self._scope)
-        return Estimates(*mean_effects(self._study, expressions, columns, options))
+        as_ratios = check_choice("scale", scale, ("difference", "ratio")) == "ratio"
+        columns, means = read_columns("by", by, self._scope), check_flag("means", means)
+        return Estimates(
+            *mean_effects(self._study, expressions, columns, as_ratios, means, options)
+        )
 
     @suggests_keywords
     def quantiles(
         self,
         outcome: str | ArrayLike,
         q: float | Sequence[float] = (0.25, 0.5, 0.75),
+        by: ColumnOption = None,
         *,
         cov_type: CovType = "bootstrap",
         n_boot: int = 500,
@@ -314,18 +358,20 @@ class MatchedSample(IsotonicViews):
             A column, a term, or a value for each row of the data.
         q : float or list of float
             The levels, strictly between 0 and 1.
+        by : str, list of str or array_like, optional
+            As in :meth:`effects`.
         cov_type, n_boot, rng, n_jobs, progress, checks
-            As in :meth:`IsotonicMatching.fit`. There are only bootstrap errors.
+            As in :meth:`IsotonicMatching.fit`. With ``n_boot=0``, the errors are analytic.
 
         Returns
         -------
         Estimates
             ``QTE(0.5)`` is the treated median less the control median.
         """
-        options = _bootstrap_run("quantiles", cov_type, n_boot, rng, n_jobs, progress, checks)
+        options = FitOptions.with_draws_if_any(cov_type, n_boot, rng, n_jobs, progress, checks)
         levels, expression = check_numbers("q", q, 0, 1), self._expression(outcome)
-        weighting, (values,) = self._on(progress, expression)
-        return Estimates(*quantile_effects(weighting, values, levels, options))
+        columns = read_columns("by", by, self._scope)
+        return Estimates(*quantile_effects(self._study, expression, levels, columns, options))
 
     @suggests_keywords
     def survival(
@@ -334,6 +380,9 @@ class MatchedSample(IsotonicViews):
         event: str | ArrayLike,
         at: float | timedelta | Sequence[float | timedelta] | None = None,
         horizon: float | timedelta | None = None,
+        cause: Level | None = None,
+        censoring: bool | str | None = None,
+        by: ColumnOption = None,
         *,
         cov_type: CovType = "bootstrap",
         n_boot: int = 500,
@@ -342,9 +391,7 @@ class MatchedSample(IsotonicViews):
         progress: bool | None = None,
         checks: bool = True,
     ) -> SurvivalEstimates:
-        """Estimate the effect on a censored time, from weighted Kaplan-Meier curves.
-
-        Censoring must be independent of the event within each arm.
+        """Estimate the effect on a censored time, from weighted survival or incidence curves.
 
         Parameters
         ----------
@@ -352,21 +399,74 @@ class MatchedSample(IsotonicViews):
             The time to the event, or to censoring. Durations are read as days, and ``at`` and
             ``horizon`` may then be durations too.
         event : str or array_like
-            1 for an event, and 0 for censoring.
+            0 for censoring, and 1 for an event; or with ``cause``, a code for each kind of event.
         at : float or list of float, optional
             Times at which to compare the risks.
         horizon : float, optional
-            The time up to which to compare the mean survival times.
+            The time up to which to compare the mean survival times, and the hazards.
+        cause : optional
+            The code of the event of interest. Any other code but 0 competes with it. Risks are
+            then cumulative incidences, and the hazard ratio is cause-specific.
+        censoring : bool or str, optional
+            Weight for censoring that depends on the covariates (True), or on some terms, by a Cox
+            model in each arm. Without it, censoring must be independent of the event in each arm.
+        by : str, list of str or array_like, optional
+            As in :meth:`effects`.
         cov_type, n_boot, rng, n_jobs, progress, checks
-            As in :meth:`IsotonicMatching.fit`. There are only bootstrap errors.
+            As in :meth:`IsotonicMatching.fit`. With ``n_boot=0``, the errors are analytic.
 
         Returns
         -------
         SurvivalEstimates
         """
-        options = _bootstrap_run("survival", cov_type, n_boot, rng, n_jobs, progress, checks)
+        options = FitOptions.with_draws_if_any(cov_type, n_boot, rng, n_jobs, progress, checks)
         pair = self._expression(time, "time"), self._expression(event, "event")
-        return SurvivalEstimates(*survival_effects(self._study, *pair, at, horizon, options))
+        terms, columns = (
+            read_censoring(censoring, self._named_scope()),
+            read_columns("by", by, self._scope),
+        )
+        asked = TimeToEvent.of(self._study.inputs, *pair, at, horizon, cause, terms)
+        return SurvivalEstimates(*survival_effects(self._study, asked, columns, options))
+
+    @suggests_keywords
+    def rates(
+        self,
+        events: str | ArrayLike,
+        time: str | ArrayLike,
+        per: float = 1000,
+        by: ColumnOption = None,
+        *,
+        cov_type: CovType = "analytic",
+        n_boot: int = 500,
+        rng: Seed = None,
+        n_jobs: int | None = 1,
+        progress: bool | None = None,
+        checks: bool = True,
+    ) -> Estimates:
+        """Estimate each arm's events for each unit of person-time, and compare the two.
+
+        Parameters
+        ----------
+        events : str or array_like
+            Each row's number of events.
+        time : str or array_like
+            Each row's time at risk. Durations are read as days.
+        per : float
+            The person-time that a rate is for.
+        by : str, list of str or array_like, optional
+            As in :meth:`effects`.
+        cov_type, n_boot, rng, n_jobs, progress, checks
+            As in :meth:`IsotonicMatching.fit`.
+
+        Returns
+        -------
+        Estimates
+            ``Rate0`` and ``Rate1``, their difference ``IRD``, and their ratio ``IRR``.
+        """
+        options = FitOptions.of(cov_type, n_boot, rng, n_jobs, progress, checks)
+        pair = self._expression(events, "events"), self._expression(time, "time")
+        per, columns = check_between("per", per, 0), read_columns("by", by, self._scope)
+        return Estimates(*rate_effects(self._study, *pair, per, columns, options))
 
     @suggests_keywords
     def bootstrap(
@@ -400,12 +500,43 @@ class MatchedSample(IsotonicViews):
         -------
         Estimates
         """
-        options = _bootstrap_run("bootstrap", cov_type, n_boot, rng, n_jobs, progress, checks)
+        if str(cov_type).lower() != "bootstrap":
+            raise OptionError(
+                f"bootstrap() has only bootstrap errors; found cov_type={shown(cov_type)}."
+            )
+        options = FitOptions.of("analytic", n_boot, rng, n_jobs, progress, checks)
+        options = replace(options, cov_type="bootstrap")
         if not callable(statistic):
             raise OptionError(
                 f"statistic must be a function of rows and weights; found {shown(statistic)}."
             )
         return Estimates(*user_statistic(self._study.weighting(), statistic, ratio, options))
+
+    def _with_missing_outcomes(
+        self, outcome: Expression, terms: Censoring, options: FitOptions
+    ) -> MultiArmEstimates:
+        inputs, own = self._study.inputs, self._options
+        if own["estimand"] == "ato" or own["trim"] is not None or own.get("no_overlap") == "trim":
+            raise OptionError(
+                "censoring matches each arm on a score of its own, so it cannot honour a "
+                "population that a score defines: estimand='ato', trim, or no_overlap='trim'. "
+                "Choose the population with subset=."
+            )
+        if isinstance(terms, TermCovariates):
+            assert isinstance(inputs.covariates, TermCovariates)
+            joined = dict.fromkeys((*inputs.covariates.coder.terms, *terms.coder.terms))
+            inputs = replace(inputs, covariates=TermCovariates(list(joined), self._named_scope()))
+            inputs.check_outcome(outcome)
+
+        def method_for(estimand: str) -> Method:
+            return self._model._method(own | {"estimand": estimand})
+
+        answer = whole_population_effect(inputs, outcome, own["estimand"], method_for, options)
+        return MultiArmEstimates(*answer)
+
+    def _named_scope(self) -> Scope:
+        """Return the data, with the variables of the calling code."""
+        return self._scope.with_names(caller_names(0))
 
     def _on(self, progress: bool | None, *outcomes: Expression) -> tuple[Weighting, list[Outcome]]:
         """Weight the rows that have some outcomes, and evaluate the outcomes there."""
@@ -414,42 +545,7 @@ class MatchedSample(IsotonicViews):
         return weighting, [outcome_on(each, weighting.sample) for each in outcomes]
 
     def _expression(self, outcome: str | ArrayLike, role: str = "y") -> Expression:
-        source = self._scope.source
-        if (
-            isinstance(outcome, list)
-            and outcome
-            and all(source.find(each) == each for each in outcome[:3])
-        ):
-            raise OptionError(
-                f"This takes one outcome; found {shown(outcome)}. For several, call effects()."
-            )
-        if not isinstance(outcome, str):
-            return Expression.of_values(role, source.aligned(role, outcome))
-        code = (
-            f"Q({outcome!r})"
-            if source.find(outcome) is not None and not outcome.isidentifier()
-            else outcome
-        )
-        expression = Expression.of_code(
-            read_outcome_code(code), self._scope.with_names(caller_names(0))
-        )
-        self._study.inputs.check_outcome(expression)
+        expression = read_outcome(outcome, self._named_scope(), role)
+        if isinstance(outcome, str):
+            self._study.inputs.check_outcome(expression)
         return expression
-
-
-def _bootstrap_run(
-    method: str,
-    cov_type: str,
-    n_boot: int,
-    rng: Seed,
-    n_jobs: int | None,
-    progress: bool | None,
-    checks: bool,
-) -> FitOptions:
-    if str(cov_type).lower() != "bootstrap":
-        raise OptionError(
-            f"{method}() has only bootstrap errors; found cov_type={shown(cov_type)}."
-        )
-    return replace(
-        FitOptions.of("analytic", n_boot, rng, n_jobs, progress, checks), cov_type="bootstrap"
-    )

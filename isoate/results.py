@@ -105,7 +105,8 @@ class TreatmentEffectResults(MatchViews, Estimates):
             "logs."
         )
         announce(doubts := coded_outcome_findings(self._metadata, self._arrays))
-        return self._derived(mean_ratios(self._estimates, is_binary), note, *doubts)
+        ratios = mean_ratios(self._estimates, is_binary, self._metadata.statistics.effective_sizes)
+        return self._derived(ratios, note, *doubts)
 
     @suggests_keywords
     def sensitivity(

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Literal
 
 import pandas as pd
 
-from isoate._means.record import required
-from isoate._questions.time_to_event import coarse_curves
+from isoate._means.record import known, required
+from isoate._questions.curves import coarse_curves
 from isoate._report.plots.curves import plot_curves
 from isoate._util.findings import Finding
 from isoate._util.options import check_choice, suggests_keywords
@@ -30,18 +30,23 @@ class SurvivalEstimates(Estimates):
     ``RD(5)``, ``RR(5)``            The difference and the ratio of the risks by time 5
     ``Risk0(5)``, ``Risk1(5)``      Those risks, without and with treatment
     ``RMST``, ``RMST0``, ``RMST1``  The difference in mean survival to the horizon, and each mean
-    ``HR``                          The marginal hazard ratio, with Efron's rule for ties
+    ``RMTL``, ``RMTL0``, ``RMTL1``  With ``cause``, the same for the mean time lost to it
+    ``HR``, ``HR(5)``               The hazard ratio over all follow-up, and to the horizon
     ==============================  ==========================================================
+
+    A subgroup's are named as ``HR [sex=1]``. Those of :func:`multi_arm` are named as
+    ``Risk(5): low`` and ``HR: low vs none``.
     """
 
     @property
     def curves(self) -> pd.DataFrame:
-        """Each ``arm``'s weighted Kaplan-Meier curve, one row a ``time``.
+        """Each ``arm``'s weighted curve, one row a ``time``; with ``by``, in each ``subgroup``.
 
-        ``survival`` holds from that time on. ``lower`` and ``upper`` are a pointwise 95% band,
-        and ``at_risk`` counts the matched rows that were still followed just before.
+        ``survival``, or with ``cause`` the cumulative incidence ``risk``, holds from that time on.
+        ``lower`` and ``upper`` are a pointwise 95% band, and ``at_risk`` counts the matched rows
+        that were still followed just before.
         """
-        return required(self._metadata.statistics.curves).copy()
+        return required(self._metadata.statistics.curves)().copy()
 
     def remove_data(self) -> SurvivalEstimates:
         """Return a copy without the rows, whose curves are on a coarse grid of times.
@@ -55,7 +60,7 @@ class SurvivalEstimates(Estimates):
         removed = super().remove_data()
         note = Finding("The curves are kept at a few round times only, since the rows are removed.")
         curves = coarse_curves(self.curves)
-        removed._metadata = removed._metadata.with_statistics(curves=curves).noting(note)
+        removed._metadata = removed._metadata.with_statistics(curves=known(curves)).noting(note)
         return removed
 
     @suggests_keywords

@@ -10,8 +10,8 @@ from tests.support import ROOT
 
 LAYERS = [
     "exceptions", "_util", "_data", "_weights", "_inference", "_means", "_diagnostics",
-    "_methods", "_questions", "_report", "_storage", "_base", "estimates", "imputation",
-    "sensitivity", "survival", "results", "first_stage", "model", "comparison", "matching", "arms",
+    "_methods", "_questions", "_report", "_storage", "_base", "e_values", "estimates", "imputation",
+    "sensitivity", "survival", "results", "first_stage", "model", "comparison", "arms", "matching",
     "simulation", "datasets", "__init__",
 ]  # fmt: skip
 

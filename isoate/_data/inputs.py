@@ -11,7 +11,13 @@ from isoate._data.columns.read import Column, read_column
 from isoate._data.columns.source import Source, common_index
 from isoate._data.formula.coding import Covariates, TermCovariates, array_covariates, as_table
 from isoate._data.formula.factors import Factor, Scope, caller_names
-from isoate._data.formula.parse import EXPECTED_FORM, FormulaTerm, read_formula, read_terms
+from isoate._data.formula.parse import (
+    EXPECTED_FORM,
+    FormulaTerm,
+    read_formula,
+    read_outcome_code,
+    read_terms,
+)
 from isoate._data.variables import column_code
 from isoate._util.arrays import Ints
 from isoate._util.findings import Finding, listed, shown
@@ -214,6 +220,20 @@ def with_outcome(
     inputs = from_formula(formula, parts.treatment, parts.terms, scope, subset, options)
     inputs.check_outcome(outcome)
     return inputs, outcome
+
+
+def read_outcome(outcome: str | ArrayLike, scope: Scope, role: str = "y") -> Expression:
+    """Read a column's name, a term, or a value for each row."""
+    source = scope.source
+    if isinstance(outcome, list) and outcome and all(source.find(x) == x for x in outcome[:3]):
+        raise OptionError(
+            f"This takes one outcome; found {shown(outcome)}. For several, call effects()."
+        )
+    if not isinstance(outcome, str):
+        return Expression.of_values(role, source.aligned(role, outcome))
+    needs_quotes = source.find(outcome) is not None and not outcome.isidentifier()
+    code = f"Q({outcome!r})" if needs_quotes else outcome
+    return Expression.of_code(read_outcome_code(code), scope)
 
 
 def read_columns(option: str, value: Any, scope: Scope | None) -> list[Column]:

@@ -1,6 +1,6 @@
 """Read a time to an event: its unit, its blanks, and times that differ only by rounding."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from datetime import timedelta
 from typing import Any
@@ -10,39 +10,98 @@ import pandas as pd
 
 from isoate._data.build import beside, build_outcome, rows_in_use
 from isoate._data.columns.read import Column
-from isoate._data.columns.text import YES_OR_NO, as_number
+from isoate._data.columns.text import YES_OR_NO, as_number, label_notes, variable_code_notes
+from isoate._data.formula.coding import labels_of
 from isoate._data.inputs import Expression, Inputs
 from isoate._data.sample import Outcome, Rows, Sample
 from isoate._util.arrays import Flags, Floats
-from isoate._util.findings import Finding, counted, listed, shown
+from isoate._util.findings import Finding, counted, listed, shown, suggestion
+from isoate._util.types import Level
 from isoate.exceptions import DataError, DataWarning, OptionError
 
+CENSORED, EVENT, COMPETING = 0, 1, 2
+_CENSORED_WORDS = "censor", "censored", "censoring"
 _DAY = pd.Timedelta(days=1)
 _FEW_BLANKS = 3  # fewer may be chance
 # Relative gaps that rounding explains. A difference of two float32 ages is off by about 5e-6.
 _ROUNDING, _FLOAT32_ROUNDING = 1e-9, 1e-5
 
 
-def read_time(expression: Expression, sample: Sample) -> tuple[Outcome, str | None]:
-    """Evaluate a time on a sample. Durations become days; return that unit, if so."""
+def time_unit(expression: Expression) -> str | None:
+    """Return "days" if a time is a duration, which is read in days."""
+    gaps = _gaps(list(expression.columns.values()))
+    return "days" if _is_duration(expression.on(np.flatnonzero(~gaps))) else None
+
+
+def _is_duration(column: Column) -> bool:
+    return column.is_dates and column.values.dtype.kind == "m"
+
+
+def read_time(expression: Expression, sample: Sample) -> Outcome:
+    """Evaluate a time on a sample. Durations become days."""
     column = expression.on(sample.rows.positions)
-    if column.is_dates and column.values.dtype.kind == "m":
-        return Outcome(expression.name, np.asarray(column.values / _DAY, dtype=float)), "days"
-    return beside(build_outcome(expression, sample.rows), sample), None
-
-
-def read_event(expression: Expression, rows: Rows) -> Outcome:
-    """Evaluate an event's flag. Which of other codes is the event is for the user to say."""
-    column, name = expression.on(rows.positions), expression.name
-    codes = list(column.values.unique()) if column.is_labels else np.unique(column.values).tolist()
-    meanings = {YES_OR_NO.get(str(code).strip().lower(), as_number(code)) for code in codes}
-    if not meanings <= {0.0, 1.0}:
+    if _is_duration(column):
+        time = Outcome(expression.name, np.asarray(column.values / _DAY, dtype=float))
+    else:
+        time = beside(build_outcome(expression, sample.rows), sample)
+    if negative := np.count_nonzero(time.values < 0):
         raise DataError(
-            f"The event {name!r} must be 1 for an event and 0 for censoring; found {listed(codes)}."
-            f" Say which code is the event, as in I({name} == code). The rest then count as "
-            "censoring, which overstates the risk if one of them is a competing event."
+            f"The time {time.name!r} must not be negative; it is in {counted(negative)}, down to "
+            f"{time.values.min():g}. Correct or drop those rows."
         )
-    return build_outcome(expression, rows)
+    return time
+
+
+def read_event(expression: Expression, rows: Rows, cause: Level | None = None) -> Outcome:
+    """Code each row as CENSORED, EVENT or COMPETING. Without a ``cause``, the event is a flag."""
+    column, name = expression.on(rows.positions), expression.name
+    labels = labels_of(column).remove_unused_categories()
+    codes = labels.categories.tolist()
+    meanings = [_meaning(code) for code in codes]
+    if cause is None:
+        if not set(meanings) <= {0.0, 1.0}:
+            example = next(code for code, each in zip(codes, meanings, strict=True) if each != 0)
+            raise DataError(
+                f"The event {name!r} must be 1 for an event and 0 for censoring; found "
+                f"{listed(codes)}. If 0 is censoring and the others are causes that compete, name "
+                f"one, as in cause={shown(example)}. If there is one kind of event, write "
+                f"I({name} == code)."
+            )
+        return build_outcome(expression, rows)
+    wanted = _meaning(cause)
+    by_code = [CENSORED if x == 0 else EVENT if x == wanted else COMPETING for x in meanings]
+    notes = (*label_notes(column), *variable_code_notes(column))
+    return Outcome(name, np.array(by_code, dtype=float)[labels.codes], notes)
+
+
+def check_causes(expression: Expression, rows: Rows, cause: Level | None) -> list[Finding]:
+    """Refuse a cause that no row has, and say how the other codes are read."""
+    name, event = expression.name, read_event(expression, rows, cause).values
+    if cause is None:
+        if not event.any():
+            raise DataError(f"The event {name!r} must be 1 in some row; every row is censored.")
+        return []
+    codes = labels_of(expression.on(rows.positions)).remove_unused_categories().categories.tolist()
+    causes = [code for code in codes if _meaning(code) != 0]
+    if not (event == EVENT).any():
+        raise OptionError(
+            f"cause must be a code of {name!r} other than 0, which is censoring; found "
+            f"{shown(cause)}, among {listed(causes) or 'none'}.{suggestion(cause, causes)}"
+        )
+    rivals = [code for code in causes if _meaning(code) != _meaning(cause)]
+    text = f"{name} = {shown(cause)} is the event. Those that compete: {listed(rivals) or 'none'}."
+    if len(causes) < len(codes) or not rivals:
+        return [Finding(text)]
+    remedy = f"If a code of {name!r} means censoring, recode it as 0."
+    text = f"No row of {name!r} is 0, so none counts as censored. {text}"
+    return [Finding(text, DataWarning, remedy, brief="no row counts as censored")]
+
+
+def _meaning(code: object) -> object:
+    """Read a code as a number if it is one, and the usual words for censoring as 0."""
+    word = str(code).strip().lower()
+    number = 0.0 if word in _CENSORED_WORDS else YES_OR_NO.get(word, as_number(code))
+    return code if number is None or np.isnan(number) else number
 
 
 def in_units(option: str, value: Any, unit: str | None) -> Any:
@@ -66,14 +125,16 @@ def in_units(option: str, value: Any, unit: str | None) -> Any:
     return value
 
 
-def blank_findings(inputs: Inputs, time: Expression, event: Expression) -> list[Finding]:
+def blank_findings(
+    inputs: Inputs, time: Expression, event: Expression, has_event: Callable[[Rows], Flags]
+) -> list[Finding]:
     """Refuse blanks that look like all the censored rows, and warn of those that look like most."""
     rows = Rows(inputs.index, rows_in_use(inputs)[0]).numbers
     no_time, no_event = (_gaps(list(each.columns.values()))[rows] for each in (time, event))
     if np.count_nonzero(no_time | no_event) < _FEW_BLANKS or no_event.all():
         return []
     happened = np.zeros(len(rows), dtype=bool)
-    happened[~no_event] = read_event(event, Rows(inputs.index, rows[~no_event])).values == 1
+    happened[~no_event] = has_event(Rows(inputs.index, rows[~no_event]))
     blank, others = no_time | no_event, ~happened
     if not happened.any() or np.count_nonzero(blank & others) < _FEW_BLANKS:
         return []

@@ -59,10 +59,10 @@ def balance_table(
 
 
 def population_balance(arrays: FitArrays) -> pd.DataFrame:
-    """Compare the treated arm, before and after matching, with everyone."""
+    """Compare the treated arm, before and after matching, with the target population."""
     sample = arrays.sample
-    everyone = sample.row_weights
-    weights = np.array([everyone, everyone * sample.treated, arrays.weights() * sample.treated])
+    before, after = sample.row_weights * sample.treated, arrays.weights() * sample.treated
+    weights = np.array([arrays.target(), before, after])
     weights /= weights.sum(axis=1, keepdims=True)
     rows = {}
     for name, values in described_columns(sample).items():

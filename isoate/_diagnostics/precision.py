@@ -1,5 +1,6 @@
 """Find where there is too little information for the usual interval."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from isoate._data.sample import Sample
 from isoate._diagnostics.overlap import ARMS, NARROW, one_arm_level_notes
 from isoate._inference.estimate_set import EstimateSet, cluster_shares
+from isoate._inference.few_events import FEW, EventCount
 from isoate._means.record import FitArrays, FitMetadata
 from isoate._util.arrays import Floats, effective_size, nonzero_codes
 from isoate._util.findings import Finding, counted
@@ -20,12 +22,15 @@ from isoate.exceptions import (
     SmallSampleWarning,
 )
 
-FEW = 10  # rows, events or clusters in an arm
 _FEW_CLUSTERS, _FEW_EFFECTIVE_CLUSTERS = 30, 20
 _FEW_BEYOND_A_QUANTILE = 5
 _LOSES_ARM = 0.05  # of the rows, in an average draw
 _ERRORS_AGREE = 1.2
 SCORE_INTERVAL = "Report conf_int(method='score'), which the summary shows."
+FEW_EVENTS_ALLOWED_FOR = (
+    "Report the interval and the p-value as they are shown, which allow for that, and not the "
+    "standard error."
+)
 
 
 def sample_size_notes(sample: Sample) -> list[Finding]:
@@ -127,6 +132,21 @@ def few_events_findings(shares: Floats, sizes: Floats) -> list[Finding]:
         "p-value are unreliable."
     )
     return [Finding(text, SmallSampleWarning, SCORE_INTERVAL)] if counts.min() < FEW else []
+
+
+def sparse_findings(
+    counts: Mapping[str, Sequence[EventCount]], arms: Sequence[str] = ARMS
+) -> list[Finding]:
+    """Name the arm with the fewest events, among some statistics that rest on few."""
+    cases = [
+        (each, what, arm) for what in counts for each, arm in zip(counts[what], arms, strict=False)
+    ]
+    if not cases:
+        return []
+    count, what, arm = min(cases, key=lambda case: case[0].fewest)
+    kind = "events" if count.fewest == count.events else "rows without an event"
+    text = f"The {arm} arm has an effective number of only {count.fewest:.1f} {kind} for {what}."
+    return [Finding(text, SmallSampleWarning, FEW_EVENTS_ALLOWED_FOR)]
 
 
 def tail_findings(arrays: FitArrays, levels: Floats) -> list[Finding]:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -54,6 +55,12 @@ class FitOptions:
         if cov_type == "bootstrap" and not n_boot:
             raise OptionError("cov_type='bootstrap' needs draws; found n_boot=0. Try n_boot=500.")
         return cls(cov_type, n_boot, seed, n_jobs, progress, check_flag("checks", checks))
+
+    @classmethod
+    def with_draws_if_any(cls, cov_type: str, n_boot: int, *others: Any) -> "FitOptions":
+        """Check them, for a question whose default is the bootstrap but that can do without."""
+        cov_type = check_choice("cov_type", cov_type, ("analytic", "bootstrap"))
+        return cls.of(cov_type if check_draws(n_boot) else "analytic", n_boot, *others)
 
 
 def check_draws(n_boot: int) -> int:
@@ -129,21 +136,18 @@ class Resampler:
         return draws, first_reason or "the statistic was not a finite number"
 
 
-def with_draws(
-    estimates: EstimateSet, tasks: Sequence[Task], units: Units, options: FitOptions
-) -> tuple[EstimateSet, list[Finding]]:
-    """Add the draws that the options ask for, and report those that failed."""
-    resampler = Resampler(tasks, units, options.seed)
-    draws, reason = resampler.run(options.n_boot, options.n_jobs, options.progress)
-    estimates = replace(estimates, draws=draws, seed=options.seed)
+def failure_findings(estimates: EstimateSet, reason: str) -> list[Finding]:
+    """Report the draws that failed."""
+    draws = estimates.draws
+    assert draws is not None
     cause = (
         f"{estimates.n_failed:,} of {len(draws):,} bootstrap draws failed, because {reason}. The "
         "bootstrap figures leave them out, and so may understate the uncertainty."
     )
-    if options.cov_type == "bootstrap" and np.count_nonzero((~np.isnan(draws)).any(axis=1)) < 2:
+    if estimates.cov_type == "bootstrap" and np.count_nonzero((~np.isnan(draws)).any(axis=1)) < 2:
         raise OverlapError(f"cov_type='bootstrap' needs draws. {cause}")
     remedy = "Compare them with the analytic ones." if estimates.influence else ""
-    return estimates, [Finding(cause, BootstrapWarning, remedy)] if estimates.n_failed else []
+    return [Finding(cause, BootstrapWarning, remedy)] if estimates.n_failed else []
 
 
 def _chosen_units(units: Units, rng: np.random.Generator) -> tuple[Ints, Floats | None]:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from isoate._data.sample import Units
+from isoate._inference.few_events import EventCount
 from isoate._util.arrays import Flags, Floats, Ints, chunks, cross_products, effective_size
 
 Kind = Literal["effect", "mean", "ratio"]
@@ -21,6 +22,8 @@ class Label:
     """What one estimate is. A mean is not tested against zero; a ratio is, on the log scale.
 
     Estimates of one ``family`` are those that it makes sense to test for equality; None is in none.
+    ``measure`` is the field's short name for what is estimated, such as RR or HR. An estimate that
+    rests on few events has each arm's ``counts``, which give its interval and its test.
     """
 
     name: str
@@ -29,6 +32,8 @@ class Label:
     subgroup: str | None = None
     nobs: int | None = None
     family: str | None = ""
+    measure: str | None = None
+    counts: tuple[EventCount, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -56,6 +61,16 @@ class Influence:
         terms[:, :, self.rows[start:stop] - chunk.start] = self.terms(slice(start, stop))
         return terms[0], terms[1]
 
+    @classmethod
+    def stacked(cls, influences: Sequence["Influence"]) -> "Influence":
+        """Join the influences of several outcomes on one weighting."""
+
+        def terms(chunk: slice) -> tuple[Floats, Floats]:
+            values, corrections = zip(*(each.terms(chunk) for each in influences), strict=True)
+            return np.vstack(values), np.vstack(corrections)
+
+        return replace(influences[0], terms=terms, size=sum(each.size for each in influences))
+
 
 @dataclass(frozen=True)
 class Imputations:
@@ -71,6 +86,7 @@ class EstimateSet:
     """``covariance`` is the analytic one, or NaN. A draw that failed is NaN.
 
     ``influence`` gives a row for each estimate, whose mean is about the estimate's error.
+    ``side_draws`` are each part's draws of numbers that are no estimates, such as a curve's points.
     """
 
     labels: tuple[Label, ...]
@@ -82,6 +98,7 @@ class EstimateSet:
     seed: int | None = None
     cov_type: str = "analytic"
     imputations: Imputations | None = None
+    side_draws: tuple[Floats, ...] = ()
 
     @classmethod
     def of_influence(

@@ -8,14 +8,17 @@ import numpy as np
 import patsy
 
 from isoate._inference.estimate_set import EstimateSet, Label
-from isoate._inference.intervals import wald_limits
+from isoate._inference.intervals import covariance_for_tests, wald_limits
 from isoate._inference.pooling import d1_test
 from isoate._util.arrays import Floats
-from isoate._util.findings import listed, shown
+from isoate._util.findings import listed, shown, suggestion
 from isoate.exceptions import OptionError
 
 if TYPE_CHECKING:
     from statsmodels.stats.contrast import ContrastResults
+
+
+_CHIEF = "HR", "IRR"
 
 
 def read_hypotheses(estimates: EstimateSet, r_matrix: Any) -> tuple[Floats, Floats]:
@@ -36,8 +39,21 @@ def read_hypotheses(estimates: EstimateSet, r_matrix: Any) -> tuple[Floats, Floa
     return constraint.coefs, constraint.constants.ravel()
 
 
-def equalities(estimates: EstimateSet, among: list[int]) -> Floats:
-    """Return the contrasts that are zero if some estimates are equal within their families."""
+def equalities(estimates: EstimateSet, chosen: str | None) -> Floats:
+    """Return the contrasts that are zero if estimates are equal within their families.
+
+    ``chosen`` names an outcome or a family. Subgroups' differences and ratios of the same events
+    say much the same, and cannot be tested jointly, so by default just the chief ratio is.
+    """
+    labels = estimates.labels
+    known = dict.fromkeys(x for each in labels for x in (each.outcome, each.family) if x)
+    if chosen is not None and chosen not in known:
+        raise OptionError(
+            f"outcome must be one of {listed(known, 12)}; found {shown(chosen)}."
+            + suggestion(chosen, known)
+        )
+    among = [at for at, each in enumerate(labels) if chosen in (None, each.outcome, each.family)]
+    among = [at for at in among if labels[at].family == labels[at].measure in _CHIEF] or among
     first: dict[str, int] = {}
     unit = np.eye(len(estimates.labels))
     rows = [
@@ -48,8 +64,11 @@ def equalities(estimates: EstimateSet, among: list[int]) -> Floats:
         and (leader := first.setdefault(family, at)) != at
     ]
     if not rows:
+        found = (
+            labels[at].name + (" (NaN)" if np.isnan(estimates.values[at]) else "") for at in among
+        )
         raise OptionError(
-            f"test_equal needs two or more estimates of one kind; found {listed(estimates.names)}."
+            f"test_equal needs two or more estimates of one kind; found {listed(found, 12, False)}."
         )
     return np.array(rows)
 
@@ -130,7 +149,8 @@ def wald_test(
 
 def _contrasts(estimates: EstimateSet, matrix: Floats) -> EstimateSet:
     """Combine the estimates, with the chosen covariance in place of the analytic one."""
-    chosen = replace(estimates, covariance=estimates.covariance_by(), draws=None, influence=None)
+    covariance = covariance_for_tests(estimates)
+    chosen = replace(estimates, covariance=covariance, draws=None, influence=None)
     return replace(chosen, cov_type="analytic").combined([Label("")] * len(matrix), matrix)
 
 

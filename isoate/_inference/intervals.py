@@ -3,7 +3,8 @@
 import numpy as np
 from scipy import special
 
-from isoate._inference.estimate_set import EstimateSet
+from isoate._inference import few_events
+from isoate._inference.estimate_set import EstimateSet, Label
 from isoate._util.arrays import Floats
 from isoate.exceptions import OptionError
 
@@ -22,8 +23,14 @@ def statistics(estimates: EstimateSet) -> Floats:
     One with no analytic error was fitted exactly. It has no test, which would weigh rounding.
     """
     errors = np.where(estimates.std_errors("analytic") == 0, np.nan, estimates.std_errors())
+    scaled = estimates.on_test_scale(estimates.values)
     with np.errstate(divide="ignore", invalid="ignore"):
-        return estimates.on_test_scale(estimates.values) * estimates.link_derivative / errors
+        found = scaled * estimates.link_derivative / errors
+    for at, label in _with_few_events(estimates):
+        if label.kind != "mean":  # the statistic that has this test's p-value
+            p_value = few_events.p_value(label.counts, estimates.df[at])
+            found[at] = np.sign(scaled[at]) * critical_values(p_value, estimates.df[at])
+    return found
 
 
 def p_values(estimates: EstimateSet) -> Floats:
@@ -34,10 +41,40 @@ def p_values(estimates: EstimateSet) -> Floats:
 
 
 def wald_limits(estimates: EstimateSet, alpha: float) -> Floats:
-    """Return the lower limits and the upper ones, from the standard errors."""
+    """Return the lower limits and the upper ones, from the standard errors or from few events."""
     reach = critical_values(alpha, estimates.df) * estimates.std_errors()
     center, signs = estimates.on_test_scale(estimates.values), np.array([[-1.0], [1.0]])
-    return estimates.on_own_scale(center + signs * reach / estimates.link_derivative)
+    limits = estimates.on_own_scale(center + signs * reach / estimates.link_derivative)
+    return _for_events(estimates, limits, alpha)
+
+
+def _for_events(estimates: EstimateSet, limits: Floats, alpha: float) -> Floats:
+    """Replace the limits that rest on few events, and keep a risk's within 0 and 1."""
+    is_risk = [label.measure == "Risk" for label in estimates.labels]
+    limits[:, is_risk] = limits[:, is_risk].clip(0, 1)
+    for at, label in _with_few_events(estimates):
+        link = "odds ratio" if label.measure == "OR" else "ratio"
+        link = link if label.kind == "ratio" else "difference"
+        limits[:, at] = few_events.limits(label.counts, link, alpha, estimates.df[at])
+    return limits
+
+
+def _with_few_events(estimates: EstimateSet) -> list[tuple[int, Label]]:
+    pairs = enumerate(estimates.labels)
+    return [
+        (at, label) for at, label in pairs if label.counts and np.isfinite(estimates.values[at])
+    ]
+
+
+def covariance_for_tests(estimates: EstimateSet) -> Floats:
+    """Return the chosen covariance, with each error on few events as wide as its interval's."""
+    covariance = estimates.covariance_by()
+    if sparse := [at for at, _ in _with_few_events(estimates)]:
+        limits = estimates.on_test_scale(wald_limits(estimates, 0.05))
+        reach = np.nanmax(np.abs(limits - estimates.on_test_scale(estimates.values))[:, sparse], 0)
+        errors = reach * (estimates.link_derivative / critical_values(0.05, estimates.df))[sparse]
+        covariance[sparse, sparse] = np.fmax(covariance[sparse, sparse], errors**2)
+    return covariance
 
 
 def bootstrap_limits(estimates: EstimateSet, alpha: float, method: str) -> Floats:
@@ -48,7 +85,7 @@ def bootstrap_limits(estimates: EstimateSet, alpha: float, method: str) -> Float
     limits[:, known] = np.nanquantile(draws[:, known], [alpha / 2, 1 - alpha / 2], axis=0)
     if method == "basic":
         limits = 2 * estimates.on_test_scale(estimates.values) - limits[::-1]
-    return estimates.on_own_scale(limits)
+    return _for_events(estimates, estimates.on_own_scale(limits), alpha)
 
 
 def simultaneous_limits(estimates: EstimateSet, alpha: float) -> Floats:

@@ -1,10 +1,12 @@
 """Rubin's rules, for estimates from several imputed data sets."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from isoate._inference.estimate_set import EstimateSet, Imputations
+from isoate._inference.estimate_set import EstimateSet, Imputations, Label
+from isoate._inference.few_events import EventCount
 from isoate._util.arrays import Floats, ratio
 
 _ROUNDING = 1e-12  # a share of variance between imputations that is no more than rounding
@@ -34,13 +36,22 @@ def pooled(sets: Sequence[EstimateSet], complete_df: float | None) -> tuple[Esti
     scale = np.outer(*[np.where(first.is_ratio, center, 1.0)] * 2)
     imputations = Imputations(count, between * scale, float(complete.min()))
     estimates = EstimateSet(
-        first.labels,
+        tuple(map(_pooled_label, zip(*(each.labels for each in sets), strict=True), share)),
         center,
         (within + between) * scale,
         np.where(np.isnan(df), np.inf, df),
         imputations=imputations,
     )
     return estimates, share + (1 - share) * 2 / (df + 3)
+
+
+def _pooled_label(labels: Sequence[Label], missing: float) -> Label:
+    """Average the counts of few events, less the share of information that is ``missing``."""
+    if not all(each.counts for each in labels):
+        return replace(labels[0], counts=())
+    means = np.mean([each.counts for each in labels], axis=0)
+    means[:, :2] *= 1 - np.nan_to_num(missing)
+    return replace(labels[0], counts=tuple(EventCount(*each) for each in means.tolist()))
 
 
 def observed_df(complete: Floats | float, share: Floats | float) -> Floats:

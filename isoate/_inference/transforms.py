@@ -1,11 +1,13 @@
 """New estimates from a function of others, by the delta method and draw by draw."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from isoate._inference.estimate_set import EstimateSet, Label
+from isoate._inference.few_events import EventCount, if_few
 from isoate._util.arrays import Floats
 from isoate._util.findings import listed, shown
 from isoate.exceptions import DataError, OptionError
@@ -76,30 +78,93 @@ def transformed(
     return estimates.mapped(labels, apply, jacobian)
 
 
-def mean_ratios(estimates: EstimateSet, is_binary: bool) -> EstimateSet:
-    """Take an effect with its two means, and return their ratio; for shares, of the odds too."""
-    control, treated = means = estimates.values[1:]
+@dataclass(frozen=True)
+class Comparison:
+    """An estimate from others, by their positions: one alone, or the ``treated`` against a control.
+
+    A ratio is their quotient, or if they ``are_logs`` the exponential of their difference.
+    """
+
+    label: Label
+    treated: int
+    control: int | None = None
+    are_logs: bool = False
+
+    def moved(self, start: int) -> "Comparison":
+        """Count the positions from a later start."""
+        control = None if self.control is None else self.control + start
+        return replace(self, treated=self.treated + start, control=control)
+
+    def value(self, numbers: Floats) -> Floats:
+        """Compute it from a row of numbers, or from each of a table's rows."""
+        treated = numbers[..., self.treated]
+        if self.control is None:
+            return treated
+        control = numbers[..., self.control]
+        if self.label.kind != "ratio":
+            return treated - control
+        if self.are_logs:
+            return np.exp(treated - control)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            if self.label.measure == "OR":
+                control, treated = control / (1 - control), treated / (1 - treated)
+            found = treated / control
+        return np.where(np.isfinite(found) & (found > 0), found, np.nan)
+
+    def derivatives(self, numbers: Floats) -> Floats:
+        """Return its derivative by each of the numbers."""
+        slopes, value = np.zeros(len(numbers)), self.value(numbers)
+        used = [self.treated] if self.control is None else [self.treated, self.control]
+        slopes[used] = [1.0, -1.0][: len(used)]
+        if np.isnan(value):
+            slopes[used] = np.nan
+        elif self.label.kind == "ratio":
+            own = numbers[used]
+            divisors = own * (1 - own) if self.label.measure == "OR" else own
+            slopes[used] *= value / (1.0 if self.are_logs else divisors)
+        return slopes
+
+
+def compared(estimates: EstimateSet, comparisons: Sequence[Comparison]) -> EstimateSet:
+    """Take differences and ratios of some estimates."""
+
+    def function(numbers: Floats) -> Floats:
+        return np.stack([each.value(numbers) for each in comparisons], axis=-1)
+
+    jacobian = np.array([each.derivatives(estimates.values) for each in comparisons])
+    return estimates.mapped([each.label for each in comparisons], function, jacobian)
+
+
+def ratio_comparisons(
+    estimates: EstimateSet, pair: tuple[int, int], is_binary: bool, sizes: Floats | None
+) -> list[Comparison]:
+    """Compare the ``pair`` of a control mean and a treated one by ratios; shares, by odds too.
+
+    ``sizes`` are Kish's, by which shares are seen to rest on few events.
+    """
+    control, treated = means = estimates.values[list(pair)]
     if not (control * treated > 0 and (not is_binary or (means.min() > 0 and means.max() < 1))):
         rule = (
             "lie strictly between 0 and 1" if is_binary else "have the same sign, and not be zero"
         )
+        first, second = (estimates.names[at] for at in pair)
         raise DataError(
-            f"For a ratio the two means must {rule}; POM0 is {control:.4g} and POM1 is "
+            f"For a ratio the two means must {rule}; {first} is {control:.4g} and {second} is "
             f"{treated:.4g}. Report their difference."
         )
-    size = 1 + is_binary
-
-    def ratios(values: Floats) -> Floats:
-        shares = values[..., 1:]
-        with np.errstate(divide="ignore", invalid="ignore"):
-            both = np.stack([shares, shares / (1 - shares)][:size], axis=-1)
-            found = both[..., 1, :] / both[..., 0, :]
-        return np.where(np.isfinite(found) & (found > 0), found, np.nan)
-
-    log_slopes = [[0, -1, 1] / np.append(1, each) for each in (means, means * (1 - means))[:size]]
-    outcome = estimates.labels[0].outcome
-    labels = [
-        Label(name, "ratio", outcome, family=None)
-        for name in (("RR", "OR") if is_binary else ("Ratio",))
+    counts: tuple[EventCount, ...] = ()
+    if is_binary and sizes is not None:
+        variances = estimates.std_errors("analytic")[list(pair)] ** 2
+        counts = if_few(map(EventCount.of_share, means, variances, sizes))
+    outcome = estimates.labels[pair[0]].outcome
+    return [
+        Comparison(Label(x, "ratio", outcome, family=None, measure=x, counts=counts), *pair[::-1])
+        for x in (("RR", "OR") if is_binary else ("Ratio",))
     ]
-    return estimates.mapped(labels, ratios, ratios(estimates.values)[:, None] * log_slopes)
+
+
+def mean_ratios(
+    estimates: EstimateSet, is_binary: bool, sizes: Floats | None = None
+) -> EstimateSet:
+    """Take an effect with its two means, and return their ratios."""
+    return compared(estimates, ratio_comparisons(estimates, (1, 2), is_binary, sizes))

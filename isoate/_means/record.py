@@ -71,8 +71,11 @@ class Settings:
     outcome_model: str | None = None
     folds: str | None = None
     event: str | None = None
+    cause: str | None = None
+    censoring: str | None = None
     horizon: str | None = None
     time_unit: str | None = None
+    rates_per: str | None = None
     scale: str | None = None
     imputations: str | None = None
 
@@ -100,6 +103,7 @@ class Statistics:
     ``components`` split the effect's variance. ``adjusted`` and ``corrected`` are the effect with
     a linear and with a searched regression. ``effective_sizes`` are the arms', for a 0/1 outcome.
     ``outcome_codes`` are the values of an outcome that has just two, neither of them zero.
+    ``totals`` are the unweighted counts of each outcome, subgroup and arm.
     """
 
     index: IndexFit | None = None
@@ -114,7 +118,8 @@ class Statistics:
     outcome_codes: tuple[float, float] | None = None
     balance: Deferred[pd.DataFrame] | None = None
     overlap: Deferred[pd.DataFrame] | None = None
-    curves: pd.DataFrame | None = None
+    curves: Deferred[pd.DataFrame] | None = None
+    totals: pd.DataFrame | None = None
     fraction_missing: Floats | None = None
 
 

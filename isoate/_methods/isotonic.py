@@ -187,8 +187,12 @@ class FlexibleWeighting(IsotonicWeighting):
 
     def fit_means(self, outcome: Outcome, options: FitOptions) -> MeansFit:
         """Search for the outcome's terms, and correct the weights for them."""
-        sample, centred, score = self.sample, outcome.centred, self.arrays.propensity()
-        designs = outcome_designs(self._full_search, self.data, centred, score, options.progress)
+        search, score = self._full_search, self.arrays.propensity()
+        designs = outcome_designs(search, self.data, outcome.centred, score, options.progress)
+        return self._fit_on(designs, outcome)
+
+    def _fit_on(self, designs: list[OutcomeDesign], outcome: Outcome) -> MeansFit:
+        sample, centred = self.sample, outcome.centred
         fit = SearchedFit(self.match, designs, centred, sample.clusters)
         found = self._recorded(fit, outcome, partial(_drawn_corrected_means, designs, centred))
 
@@ -210,7 +214,8 @@ class FlexibleWeighting(IsotonicWeighting):
             terms=tuple(tuple(design.terms) for design in designs),
             indices=tuple(index.values for index in indices),
         )
-        return replace(found, arrays=arrays, statistics=statistics)
+        again = partial(self._fit_on, designs)
+        return replace(found, arrays=arrays, statistics=statistics, on_same_terms=again)
 
     def _index_errors(self, slopes: Floats) -> Floats:
         return slopes * np.nan

@@ -41,6 +41,7 @@ class MeansFit:
     """The two means of a centred outcome. ``redo`` gives them from what ``rematch`` returns.
 
     A method with no influence values gives their ``covariance``, and a random one its ``seed``.
+    After a search, ``on_same_terms`` fits another outcome without one.
     """
 
     means: Floats
@@ -50,6 +51,7 @@ class MeansFit:
     statistics: Statistics
     covariance: Floats | None = None
     seed: int | None = None
+    on_same_terms: Callable[[Outcome], "MeansFit"] | None = None
 
 
 class Weighting:
@@ -81,6 +83,12 @@ class Weighting:
         # Copies share these, so each is computed once however many questions are asked.
         self._checked = cache(self.check)
         self._search = cache(lambda: TermSearch(self.sample, data, quick=True))
+
+    @property
+    def has_regression(self) -> bool:
+        """Whether a regression moves the means from those of the weights."""
+        own = self.arrays.options
+        return bool(own and (own.adjust or own.tilts))
 
     def fit_means(self, outcome: Outcome, options: FitOptions) -> MeansFit:
         """Estimate an outcome's two means, with any regression that the method has."""
@@ -135,7 +143,8 @@ class Part:
 
     ``redo`` gives the values in a draw. ``review`` takes the estimates and their analytic standard
     errors, and returns findings and statistics. ``notes`` are on the part's inputs. ``focus`` is
-    the estimate that the checks are about, and ``name`` is what a finding calls the part.
+    the estimate whose two errors are compared, and ``name`` is what a finding calls the part. After
+    the values, ``redo`` gives ``n_side`` more numbers, which are no estimates.
     """
 
     weighting: Weighting
@@ -149,8 +158,9 @@ class Part:
     influence: Influence | None = None
     covariance: Floats | None = None
     seed: int | None = None
-    focus: int = 0
+    focus: int | None = 0
     name: str = ""
+    n_side: int = 0
 
 
 def means_part(
@@ -258,10 +268,11 @@ def weights_part(
     options: FitOptions,
     findings: Sequence[Finding] = (),
     notes: Sequence[Finding] = (),
+    is_corrected: bool = False,
 ) -> Part:
-    """Hold any function of the matching weights, whose errors come from draws alone."""
+    """Hold any function of the matching weights. By itself it has errors from draws alone."""
     findings = [*findings, *weighting.findings(options.checks)]
-    if (own := weighting.arrays.options) and (own.adjust or own.tilts):
+    if weighting.has_regression and not is_corrected:
         text = "These estimates use the matching weights, so they have no regression adjustment."
         findings.append(Finding(text))
         weighting = copy.copy(weighting)
@@ -280,15 +291,13 @@ def weights_part(
 
 
 def stand_in_findings(
-    weighting: Weighting, stand_in: Outcome, options: FitOptions
+    weighting: Weighting, stand_in: Outcome, influence: Influence, options: FitOptions
 ) -> list[Finding]:
     """Check the weights for bias, on the mean of an outcome that stands in for the estimates."""
     if not (options.checks and stand_in.centred.any() and weighting.sample.design.names):
         return []
 
     def check() -> list[Finding]:
-        influence = weighting.fit_weighted_means(stand_in, options).influence
-        assert influence is not None
         data, weights, contrast = weighting.data, weighting.arrays.weights(), EFFECT_AND_MEANS[0]
         means = data.arms() * weights @ stand_in.centred / data.n_rows
         covariance = EstimateSet.of_influence(means, [influence], weighting.sample.units).covariance

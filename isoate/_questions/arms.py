@@ -1,6 +1,8 @@
 """More than two arms: each level is matched against all the rest."""
 
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,13 +19,17 @@ from isoate._diagnostics.overlap import NARROW, OTHER_ESTIMAND, overlap_table
 from isoate._diagnostics.precision import SCORE_INTERVAL
 from isoate._inference.bootstrap import FitOptions
 from isoate._inference.estimate_set import Label
+from isoate._inference.transforms import Comparison, compared
 from isoate._means.record import (
+    Deferred,
     FitArrays,
     known,
 )
-from isoate._methods.weighting import means_part
+from isoate._methods.weighting import Part, Weighting, means_part
 from isoate._questions.engine import Answer, infer
 from isoate._questions.study import Method, Study, naming
+from isoate._questions.subgroups import arm_totals
+from isoate._util.arrays import Ints, is_zero_one
 from isoate._util.findings import Finding, announce, listed
 from isoate._util.types import Level
 from isoate.exceptions import DataError, OverlapError
@@ -44,63 +50,118 @@ _WHO_IS_TREATED = Finding(
 )
 
 
-def arm_effects(
-    inputs: Inputs, outcome: Expression, control: Level | None, method: Method, options: FitOptions
-) -> Answer:
-    """Estimate each level's mean over everyone, and then each level less the control."""
-    needed, name = list(outcome.columns.values()), inputs.treatment.name
-    rows = Rows(inputs.index, rows_in_use(inputs, needed)[0])
-    column = inputs.treatment.on(rows.positions)
-    arms = labels_of(column).remove_unused_categories()
-    levels = arms.categories.tolist()
-    if not 2 <= len(levels) <= _MOST_LEVELS:
-        raise DataError(
-            f"The treatment {name!r} must have from 2 to {_MOST_LEVELS} levels; found "
-            f"{len(levels):,}: {listed(levels)}. Cut a dose into a few bands, as with pd.cut()."
+@dataclass(frozen=True)
+class Levels:
+    """The treatment's levels, each with the weighting of it against the rest."""
+
+    keys: list[Any]
+    weightings: list[Weighting]
+    reference: int
+    study: Study
+    notes: list[Finding]
+
+    @classmethod
+    def of(
+        cls,
+        inputs: Inputs,
+        needed: Sequence[Column],
+        control: Level | None,
+        method: Method,
+        options: FitOptions,
+    ) -> "Levels":
+        """Weight the rows that have the ``needed`` values."""
+        name, rows = inputs.treatment.name, Rows(inputs.index, rows_in_use(inputs, needed)[0])
+        column = inputs.treatment.on(rows.positions)
+        arms = labels_of(column).remove_unused_categories()
+        levels = arms.categories.tolist()
+        if not 2 <= len(levels) <= _MOST_LEVELS:
+            raise DataError(
+                f"The treatment {name!r} must have from 2 to {_MOST_LEVELS} levels; found "
+                f"{len(levels):,}: {listed(levels)}. Cut a dose into a few bands, as with pd.cut()."
+            )
+        reference = 0 if control is None else find_level("control", control, name, levels)
+        weightings = []
+        for code, level in enumerate(levels):
+            study = Study(with_treated(inputs, rows.numbers[arms.codes == code]), "ate", method)
+            with naming(f"For {name} = {level}, against the rest"):
+                weightings.append(study.weighting(needed, options.progress))
+                check_nobody_left_out(weightings[-1].arrays)
+        announce(notes := label_notes(column))
+        return cls(levels, weightings, reference, study, notes)
+
+    @property
+    def names(self) -> list[str]:
+        """The levels as text."""
+        return list(map(str, self.keys))
+
+    @property
+    def others(self) -> list[int]:
+        """The levels that are compared with the reference."""
+        return [at for at in range(len(self.names)) if at != self.reference]
+
+    def answer(
+        self,
+        parts: Sequence[Part],
+        comparisons: Sequence[Comparison],
+        totals: Sequence[pd.DataFrame],
+        options: FitOptions,
+    ) -> Answer:
+        """Estimate from a part for each level, and describe the levels."""
+        estimates, metadata, rows = infer(
+            parts, options, lambda raw: compared(raw, comparisons), self.study.units_of, _REMEDIES
         )
-    reference = 0 if control is None else find_level("control", control, name, levels)
+        is_warned = any(note.kind for note in metadata.notes)
+        notes = self.notes + ([_WHO_IS_TREATED] if is_warned else [])
+        arms = self.names[self.reference], ", ".join(self.names[at] for at in self.others)
+        names, counts = replace(metadata.names, arms=arms), replace(metadata.counts, treated=None)
+        metadata = replace(metadata, counts=counts, names=names).noting(*notes)
+        own = pd.concat([each.iloc[[1]] for each in totals], ignore_index=True)
+        own = own.assign(arm=self.names, outcome=metadata.outcome, subgroup="")
+        arrays = dict(zip(self.keys, (each.arrays for each in self.weightings), strict=True))
+        tables = level_tables(arrays, names.treatment)
+        return Answer(estimates, metadata.with_statistics(totals=own, **tables), rows)
+
+
+def with_treated(inputs: Inputs, rows: Ints) -> Inputs:
+    """Return inputs in which just some rows are treated."""
+    name, is_treated = inputs.treatment.name, np.zeros(len(inputs.index), dtype=bool)
+    is_treated[rows] = True
     gaps = np.any([each.missing for each in inputs.treatment.columns.values()], axis=0)
+    treatment = Expression(name, {name: Column(name, is_treated, gaps)})
+    return replace(inputs, treatment=treatment, treated=None)
 
-    parts, balances, overlaps = [], {}, {}
-    for code, level in enumerate(levels):
-        is_level = np.zeros(len(inputs.index), dtype=bool)
-        is_level[rows.numbers] = arms.codes == code
-        treatment = Expression(name, {name: Column(name, is_level, gaps)})
-        study, label = Study(replace(inputs, treatment=treatment), "ate", method), f"POM({level})"
-        with naming(f"For {name} = {level}, against the rest"):
-            weighting = study.weighting(needed, options.progress)
-            _check_nobody_left_out(weighting.arrays)
-        values = outcome_on(outcome, weighting.sample)
-        parts.append(means_part(weighting, values, options, focus=2, name=label))
-        balances[level] = population_balance(weighting.arrays)
-        overlaps[level] = overlap_table(weighting.arrays).loc[["treated"]]
-    announce(notes := label_notes(column))
 
-    others, unit = [at for at in range(len(levels)) if at != reference], np.eye(len(levels))
-    labels = [Label(x.name, "mean", outcome.name, nobs=x.weighting.sample.n_rows) for x in parts]
-    labels += [
-        Label(f"{levels[at]} - {levels[reference]}", outcome=outcome.name, family=None)
-        for at in others
-    ]
-    # Each level's mean is the last of its part's three estimates.
-    matrix = np.kron(np.vstack([unit, unit[others] - unit[reference]]), [0.0, 0.0, 1.0])
-    estimates, metadata, rows = infer(
-        parts, options, lambda three: three.combined(labels, matrix), study.units_of, _REMEDIES
-    )
-    if any(note.kind for note in metadata.notes):
-        notes.append(_WHO_IS_TREATED)
+def level_tables(matches: Mapping[Any, FitArrays], name: str) -> dict[str, Deferred[pd.DataFrame]]:
+    """Return the balance and the overlap of the treated side of each match."""
+    balances = {level: population_balance(each) for level, each in matches.items()}
+    overlaps = {level: overlap_table(each).loc[["treated"]] for level, each in matches.items()}
     balance, overlap = pd.concat(balances, names=[name]), pd.concat(overlaps, names=[name])
     overlap = overlap.droplevel(1)
-    balance.attrs, overlap.attrs = dict(balances[level].attrs), dict(overlaps[level].attrs)
-    compared = str(levels[reference]), ", ".join(str(levels[at]) for at in others)
-    names, counts = replace(metadata.names, arms=compared), replace(metadata.counts, treated=None)
-    metadata = replace(metadata, counts=counts, names=names).noting(*notes)
-    return Answer(
-        estimates, metadata.with_statistics(balance=known(balance), overlap=known(overlap)), rows
-    )
+    balance.attrs, overlap.attrs = (dict([*x.values()][-1].attrs) for x in (balances, overlaps))
+    return {"balance": known(balance), "overlap": known(overlap)}
 
 
-def _check_nobody_left_out(arrays: FitArrays) -> None:
+def arm_effects(levels: Levels, outcome: Expression, options: FitOptions) -> Answer:
+    """Estimate each level's mean over everyone, and then each level less the control."""
+    parts: list[Part] = []
+    comparisons, totals = [], []
+    for level, weighting in zip(levels.names, levels.weightings, strict=True):
+        values = outcome_on(outcome, weighting.sample)
+        label = Label(f"POM({level})", "mean", outcome.name, nobs=weighting.sample.n_rows)
+        # A level's mean is the last of its part's three estimates.
+        comparisons.append(Comparison(label, 3 * len(parts) + 2))
+        parts.append(means_part(weighting, values, options, focus=2, name=label.name))
+        counted = {"events": values.values} if is_zero_one(values.values) else {}
+        totals.append(arm_totals(weighting, **counted))
+    for at in levels.others:
+        name = f"{levels.names[at]} - {levels.names[levels.reference]}"
+        label = Label(name, outcome=outcome.name, family=None)
+        comparisons.append(Comparison(label, 3 * at + 2, 3 * levels.reference + 2))
+    return levels.answer(parts, comparisons, totals, options)
+
+
+def check_nobody_left_out(arrays: FitArrays) -> None:
+    """Refuse an exact stratum that a level lacks, or has to itself."""
     exact = arrays.sample.exact
     if exact and not arrays.weights().all():
         strata = (exact.names[each] for each in np.unique(exact.of_row[arrays.weights() == 0]))

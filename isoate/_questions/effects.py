@@ -1,63 +1,78 @@
-"""The mean effect on several outcomes, in any subgroups."""
+"""The mean effect on several outcomes, in any subgroups, as differences or as ratios."""
 
 from collections.abc import Sequence
 from dataclasses import replace
-
-import numpy as np
+from functools import partial
 
 from isoate._data.build import outcome_on
 from isoate._data.columns.read import Column
 from isoate._data.inputs import Expression
-from isoate._diagnostics.precision import SCORE_INTERVAL
+from isoate._diagnostics.precision import FEW_EVENTS_ALLOWED_FOR, SCORE_INTERVAL
 from isoate._inference.bootstrap import FitOptions
-from isoate._inference.estimate_set import EstimateSet, Label
+from isoate._inference.estimate_set import Label
+from isoate._inference.few_events import EventCount, if_few
+from isoate._inference.transforms import Comparison
+from isoate._methods.pseudo_values import share_counts
 from isoate._methods.weighting import Weighting, means_part
-from isoate._questions.engine import Answer, infer
-from isoate._questions.study import Study, naming
-from isoate._util.findings import Finding, announce
-from isoate.exceptions import DataError, OverlapWarning
+from isoate._questions.engine import Answer
+from isoate._questions.study import Study
+from isoate._questions.subgroups import Posed, Question, arm_totals, ask
+from isoate._util.arrays import is_zero_one
+from isoate._util.findings import Finding
+from isoate.exceptions import DataWarning
 
-_REMEDIES = {
-    SCORE_INTERVAL: "Use effect() for this outcome alone, with subset= for a subgroup: its "
-    "summary shows the score interval."
-}
+_ONE_AT_A_TIME = (
+    "Use effect() for this outcome alone, with subset= for a subgroup: its summary shows the score "
+    "interval."
+)
 
 
 def mean_effects(
-    study: Study, outcomes: Sequence[Expression], by: Sequence[Column], options: FitOptions
+    study: Study,
+    outcomes: Sequence[Expression],
+    by: Sequence[Column],
+    as_ratios: bool,
+    with_means: bool,
+    options: FitOptions,
 ) -> Answer:
-    """Estimate POM1 - POM0 for each outcome, subgroup by subgroup."""
-    parts, labels, is_estimated = [], [], []
-    notes: list[Finding] = []
+    """Compare POM1 with POM0 for each outcome, subgroup by subgroup."""
+    questions = []
     for expression in outcomes:
-        name, needed = expression.name, list(expression.columns.values())
-        with naming(f"For the outcome {name!r}"):
-            if by:
-                weightings, on_columns = study.subgroups(by, needed, options.progress)
-                notes += on_columns
-            else:
-                weightings = {"": study.weighting(needed, options.progress)}
-            for group, weighting in weightings.items():
-                label = Label(f"{name} [{group}]", "effect", name, group, 0, name)
-                is_estimated.append(isinstance(weighting, Weighting))
-                if isinstance(weighting, Weighting):
-                    label = label if group else Label(name, outcome=name)
-                    label = replace(label, nobs=weighting.sample.n_rows)
-                    outcome = outcome_on(expression, weighting.sample)
-                    parts.append(means_part(weighting, outcome, options, name=label.name))
-                else:
-                    cause = f"{label.name} cannot be estimated, and is NaN. {weighting}"
-                    remedy, brief = "Join it to a like subgroup.", "a subgroup has no estimate"
-                    notes.append(Finding(cause, OverlapWarning, remedy, brief=brief))
-                labels.append(label)
-    if not parts:
-        raise DataError(f"No subgroup can be estimated. {notes[-1].cause}")
-    announce(dict.fromkeys(notes))
+        name = expression.name
+        labels = [Label(name, "ratio" if as_ratios else "effect", name)]
+        if with_means:
+            labels += [Label(f"{name} POM{arm}", "mean", name, family=None) for arm in (0, 1)]
+        pose = partial(_pose, expression, labels, options)
+        questions.append(Question(name, list(expression.columns.values()), pose, labels))
+    remedy = FEW_EVENTS_ALLOWED_FOR if as_ratios else _ONE_AT_A_TIME
+    return ask(study, questions, by, options, {SCORE_INTERVAL: remedy})
 
-    def effects(three: EstimateSet) -> EstimateSet:
-        own = [label for label, estimated in zip(labels, is_estimated, strict=True) if estimated]
-        found = three.combined(own, np.kron(np.eye(len(parts)), [1.0, 0.0, 0.0]))
-        return found.among(labels, np.array(is_estimated))
 
-    answer = infer(parts, options, effects, study.units_of, _REMEDIES)
-    return answer._replace(metadata=answer.metadata.noting(*notes))
+def _pose(
+    expression: Expression, labels: list[Label], options: FitOptions, weighting: Weighting
+) -> Posed:
+    outcome = outcome_on(expression, weighting.sample)
+    part, is_binary = means_part(weighting, outcome, options), is_zero_one(outcome.values)
+    means = (part.contrasts @ part.values + part.levels)[1:]
+    effect, *of_means = (replace(label, nobs=weighting.sample.n_rows) for label in labels)
+
+    counts: tuple[EventCount, ...] = ()
+    if is_binary and (of_means or effect.kind == "ratio"):
+        counts = if_few(share_counts(weighting, means, outcome.values))
+    # The part's estimates are the difference, POM0 and POM1.
+    comparisons = [Comparison(effect, 0)]
+    if effect.kind == "ratio":
+        ratio = replace(effect, measure="RR" if is_binary else "Ratio", counts=counts)
+        comparisons = [Comparison(ratio, 2, 1)]
+        if not means.prod() > 0:
+            cause = (
+                f"A ratio needs two means of one sign; they are {means[0]:.4g} and {means[1]:.4g}, "
+                "so it is NaN."
+            )
+            note = Finding(cause, DataWarning, "Report their difference.", brief="a ratio is NaN")
+            part = replace(part, notes=[*part.notes, note])
+    for arm, label in enumerate(of_means):
+        mean = replace(label, measure="Risk" if is_binary else None, counts=counts[arm : arm + 1])
+        comparisons.append(Comparison(mean, 1 + arm))
+    totals = arm_totals(weighting, **({"events": outcome.values} if is_binary else {}))
+    return Posed(part, comparisons, totals)

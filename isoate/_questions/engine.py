@@ -14,7 +14,7 @@ from scipy.linalg import block_diag
 
 from isoate._data.sample import Rows, Units
 from isoate._diagnostics.precision import disagreement_findings
-from isoate._inference.bootstrap import FitOptions, Task, with_draws
+from isoate._inference.bootstrap import FitOptions, Resampler, Task, failure_findings
 from isoate._inference.estimate_set import EstimateSet, degrees_of_freedom
 from isoate._means.record import Counts, FitMetadata, Statistics
 from isoate._methods.weighting import Part
@@ -75,7 +75,7 @@ def infer(
                 failures
                 + disagreement_findings(estimates, start + part.focus, part.weighting.sample)
             )
-            if options.checks
+            if options.checks and part.focus is not None
             else failures
             for part, start in zip(parts, starts, strict=False)
         ]
@@ -148,15 +148,23 @@ def _with_draws(
     sharing = defaultdict(list)
     for at, part in enumerate(parts):
         sharing[id(part.weighting.data)].append(at)
-    tasks = []
+    tasks, sizes = [], [len(part.values) + part.n_side for part in parts]
     for own in sharing.values():
-        weighting, size = parts[own[0]].weighting, sum(len(parts[at].values) for at in own)
+        weighting, size = parts[own[0]].weighting, sum(sizes[at] for at in own)
         redraw = _Redraw(weighting.rematch, [parts[at].redo for at in own])
         tasks.append(Task(redraw, weighting.data, size, places[own[0]]))
-    raw, failures = with_draws(raw, tasks, units, options)
-    assert raw.draws is not None
-    part_of_column = [at for own in sharing.values() for at in own for _ in parts[at].values]
-    return replace(raw, draws=raw.draws[:, np.argsort(part_of_column, kind="stable")]), failures
+    draws, reason = Resampler(tasks, units, options.seed).run(
+        options.n_boot, options.n_jobs, options.progress
+    )
+    order = [at for own in sharing.values() for at in own]
+    columns = np.split(draws, np.cumsum([sizes[at] for at in order])[:-1], axis=1)
+    by_part = dict(zip(order, columns, strict=True))
+    own_draws, side_draws = zip(
+        *(np.split(by_part[at], [len(part.values)], axis=1) for at, part in enumerate(parts)),
+        strict=True,
+    )
+    raw = replace(raw, draws=np.hstack(own_draws), side_draws=side_draws, seed=options.seed)
+    return raw, failure_findings(raw, reason)
 
 
 def _attributed(

@@ -1,13 +1,23 @@
 """The effect on an outcome's quantiles (Firpo 2007)."""
 
+from collections.abc import Sequence
+from functools import partial
+
 import numpy as np
 
+from isoate._data.build import outcome_on
+from isoate._data.columns.read import Column
+from isoate._data.inputs import Expression
 from isoate._data.sample import Outcome
-from isoate._diagnostics.precision import tail_findings
+from isoate._diagnostics.precision import effective_sizes, tail_findings
 from isoate._inference.bootstrap import FitOptions
 from isoate._inference.estimate_set import Label
-from isoate._methods.weighting import DrawnWeights, Weighting, stand_in_findings, weights_part
-from isoate._questions.engine import Answer, infer
+from isoate._inference.transforms import Comparison
+from isoate._methods.pseudo_values import ArmStatistic, statistics_part
+from isoate._methods.weighting import DrawnWeights, Weighting
+from isoate._questions.engine import Answer
+from isoate._questions.study import Study
+from isoate._questions.subgroups import Posed, Question, arm_totals, ask
 from isoate._util.arrays import Floats
 from isoate._util.findings import Finding, listed
 from isoate._weights.data import EstimationData
@@ -17,20 +27,49 @@ _HEAP = 0.05  # a value with this share of the rows is wider than a quantile's u
 
 
 def quantile_effects(
-    weighting: Weighting, outcome: Outcome, levels: Floats, options: FitOptions
+    study: Study, outcome: Expression, levels: Floats, by: Sequence[Column], options: FitOptions
 ) -> Answer:
     """Estimate the treated's quantiles less the controls'."""
-    function = _Quantiles(outcome.values, levels)
-    quantiles, heaps = function.by_arm(weighting.data, weighting.arrays.weights())
-    labels = [Label(f"QTE({level:.12g})", outcome=outcome.name) for level in levels]
-    findings = stand_in_findings(weighting, outcome, options)
+    labels = [Label(f"QTE({x:.12g})", outcome=outcome.name, measure="QTE") for x in levels]
+    pose = partial(_pose, outcome, levels, labels, options)
+    question = Question(outcome.name, list(outcome.columns.values()), pose, labels)
+    answer = ask(study, [question], by, options)
+    return answer._replace(metadata=answer.metadata.with_settings(scale="Quantile difference"))
+
+
+def _pose(
+    expression: Expression,
+    levels: Floats,
+    labels: list[Label],
+    options: FitOptions,
+    weighting: Weighting,
+) -> Posed:
+    """Give a row the influence (level - 1[Y <= q]) * slope, where the slope is 1 / density."""
+    outcome, data = outcome_on(expression, weighting.sample), weighting.data
+    function, weights = _Quantiles(outcome.values, levels), weighting.arrays.weights()
+    quantiles, heaps = function.by_arm(data, weights, np.array([levels, levels]))
+
+    # Woodruff's (1952) interval for the level gives the slope, and needs no bandwidth.
+    reach = 1.96 * np.sqrt(levels * (1 - levels) / effective_sizes(weighting.arrays)[:, None])
+    low, high = (levels - reach).clip(1e-9), (levels + reach).clip(max=1 - 1e-9)
+    rise = function.by_arm(data, weights, high)[0] - function.by_arm(data, weights, low)[0]
+    slopes = rise / (high - low)
+
+    # Each check is a search, so the ends and the middle stand for the rest.
+    checked, statistics = np.sort(levels)[[0, len(levels) // 2, -1]], []
+    for level, own, slope in zip(levels, quantiles.T, slopes.T, strict=True):
+        influence = (level - (outcome.values <= own.take(data.treated))) * slope.take(data.treated)
+        name = f"the {level:g} quantile of {outcome.name}"
+        statistics.append(ArmStatistic(name, own, influence, checked=level in checked))
+    findings = []
     if options.checks:
         findings += tail_findings(weighting.arrays, levels)
         findings += _heap_findings(outcome, labels, quantiles, heaps)
-    effects = quantiles[1] - quantiles[0]
-    part = weights_part(weighting, labels, effects, function, options, findings, outcome.notes)
-    answer = infer([part], options)
-    return answer._replace(metadata=answer.metadata.with_settings(scale="Quantile difference"))
+    part, _ = statistics_part(
+        weighting, outcome.name, statistics, function, options, findings, outcome.notes
+    )
+    comparisons = [Comparison(label, 2 * at + 1, 2 * at) for at, label in enumerate(labels)]
+    return Posed(part, comparisons, arm_totals(weighting))
 
 
 class _Quantiles:
@@ -38,19 +77,20 @@ class _Quantiles:
 
     def __init__(self, outcome: Floats, levels: Floats) -> None:
         self._values, self._ranks = np.unique(outcome, return_inverse=True)
-        self._levels = levels
+        self._levels = np.array([levels, levels])
 
-    def by_arm(self, data: EstimationData, weights: Floats) -> tuple[Floats, Floats]:
-        """Return each arm's quantiles, and the share of its weight that lies on each."""
+    def by_arm(
+        self, data: EstimationData, weights: Floats, levels: Floats
+    ) -> tuple[Floats, Floats]:
+        """Return each arm's quantiles at its own levels, and the share of its weight on each."""
         cells = 2 * data.on_these_rows(self._ranks) + data.treated
         mass = np.bincount(cells, weights, 2 * len(self._values)).reshape(-1, 2).T
         mass = mass / mass.sum(axis=1, keepdims=True)
-        at = np.array([each.cumsum().searchsorted(self._levels - 1e-12) for each in mass])
+        at = np.array([mass[arm].cumsum().searchsorted(levels[arm] - 1e-12) for arm in (0, 1)])
         return self._values[at], np.take_along_axis(mass, at, axis=1)
 
     def __call__(self, draw: DrawnWeights) -> Floats:
-        control, treated = self.by_arm(draw.data, draw.weights)[0]
-        return treated - control
+        return self.by_arm(draw.data, draw.weights, self._levels)[0].T.ravel()
 
 
 def _heap_findings(

@@ -32,7 +32,7 @@ class Study:
 
     def weighting(self, needed: Sequence[Column] = (), progress: bool | None = None) -> Weighting:
         """Weight the rows that are complete in some further columns."""
-        return self._on(*rows_in_use(self.inputs, needed), progress)
+        return self.on_rows(*rows_in_use(self.inputs, needed), progress)
 
     def subgroups(
         self, by: Sequence[Column], needed: Sequence[Column], progress: bool | None
@@ -57,7 +57,7 @@ class Study:
                     raise DataError(f"No row has a value of {listed(x.name for x in needed)}.")
                 if len(set(self.inputs.treatment.on(own).values)) == 1:
                     raise DataError(f"It has one arm only, in {counted(len(own))}.")
-                found[name] = self._on(own, dropped, progress)
+                found[name] = self.on_rows(own, dropped, progress)
             except (DataError, OverlapError) as error:
                 found[name] = error
         return found, notes
@@ -67,7 +67,10 @@ class Study:
         groups, strata = map(self.inputs.columns.get, ("groups", "survey_strata"))
         return read_units(len(rows), rows, groups, strata, self.inputs.single_unit)
 
-    def _on(self, rows: Ints | None, dropped: list[Finding], progress: bool | None) -> Weighting:
+    def on_rows(
+        self, rows: Ints | None, dropped: list[Finding], progress: bool | None
+    ) -> Weighting:
+        """Weight some complete rows. ``dropped`` says why the others are out."""
         key = None if rows is None else rows.tobytes()
         if key not in self._weightings:
             sample = with_sample_checks(build_sample(self.inputs, rows), self._estimand)

@@ -1,273 +1,206 @@
-"""The effect on a time to an event, from weighted Kaplan-Meier curves."""
+"""The effect on a time to an event: risks, restricted means, hazard ratios and curves."""
 
-from dataclasses import replace
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from isoate._data.inputs import Expression
-from isoate._data.sample import Outcome
-from isoate._data.times import blank_findings, in_units, read_event, read_time, with_ties
+from isoate._data.columns.read import Column
+from isoate._data.times import CENSORED
+from isoate._diagnostics.censoring import censoring_drivers, positivity_findings
 from isoate._diagnostics.overlap import ARMS
-from isoate._diagnostics.precision import FEW
+from isoate._diagnostics.precision import sparse_findings
 from isoate._inference.bootstrap import FitOptions
-from isoate._inference.estimate_set import Label
-from isoate._inference.intervals import critical_values
-from isoate._methods.weighting import DrawnWeights, Weighting, stand_in_findings, weights_part
-from isoate._questions.engine import Answer, infer
+from isoate._inference.estimate_set import Kind, Label
+from isoate._inference.few_events import FEW
+from isoate._inference.transforms import Comparison
+from isoate._means.life_table import FollowUp, LifeTable
+from isoate._methods.pseudo_values import (
+    ArmStatistic,
+    statistics_part,
+    variances_under_known_weights,
+)
+from isoate._methods.weighting import DrawnWeights, Weighting
+from isoate._questions.curves import band_steps, weighted_curves
+from isoate._questions.engine import Answer
+from isoate._questions.follow_up import Summaries, TimeToEvent
 from isoate._questions.study import Study
-from isoate._util.arrays import Flags, Floats, Ints, effective_size, ratio
-from isoate._util.findings import Finding, counted, listed
-from isoate._util.options import check_between, check_numbers
-from isoate._weights.data import EstimationData
-from isoate.exceptions import DataError, OptionError, SmallSampleWarning
+from isoate._questions.subgroups import Posed, Question, ask
+from isoate._util.arrays import Floats, Ints, effective_size
+from isoate._util.findings import Finding, guarded, listed
+from isoate.exceptions import CensoringWarning, OverlapError, SmallSampleWarning
 
-_ASSUMED = "Censoring is taken to be independent of the event within each arm. HR is marginal."
-
-
-_COARSE_POINTS, _FEWEST_IN_A_STEP = 20, 10  # ten is a common least cell in disclosure rules
-_BAND_POINTS = 60
-
-
-class Survival:
-    """Gives the survival figures under any weights.
-
-    In order: for each time in ``at``, the risks' difference and ratio and both risks; to a
-    ``horizon``, the mean times' difference and both means; the hazard ratio; and both curves at
-    the ``band_steps``.
-
-    Step 0 of a curve is time zero before any event, and step j is the j-th event time.
-    """
-
-    def __init__(self, time: Floats, event: Flags, at: Floats, horizon: float | None) -> None:
-        self.times = np.append(0.0, np.unique(time[event]))
-        # A row is at risk up to its step, so a censored row counts at a tied event.
-        self._cells = 4 * self.times[1:].searchsorted(time, "right") + 2 * event
-        self._at = self.times[1:].searchsorted(at, "right")
-        self._widths = (
-            None if horizon is None else np.diff(np.minimum(self.times, horizon), append=horizon)
-        )
-        # The variance changes fastest at both ends.
-        last = len(self.times) - 1
-        early = np.geomspace(1, last, _BAND_POINTS)
-        steps = np.concatenate(
-            [early, np.linspace(1, last, _BAND_POINTS), last + 1 - early]
-        ).round()
-        self.band_steps: Ints = np.unique(steps).astype(np.intp)
-
-    def tables(self, data: EstimationData, weights: Floats) -> tuple[Floats, Floats]:
-        """Return each arm's weight at risk, and weight of events, at each step."""
-        cells = data.on_these_rows(self._cells) + data.treated
-        totals = np.bincount(cells, weights, 4 * len(self.times)).reshape(-1, 4).T
-        leaving = totals[:2] + totals[2:]
-        return leaving[:, ::-1].cumsum(axis=1)[:, ::-1], totals[2:]
-
-    @staticmethod
-    def curves(at_risk: Floats, events: Floats) -> Floats:
-        """Return both arms' survival."""
-        return (1 - ratio(events, at_risk)).clip(0).cumprod(axis=1)
-
-    def __call__(self, draw: DrawnWeights) -> Floats:
-        """Return a draw's figures."""
-        return self.figures(draw.data, draw.weights)
-
-    def figures(self, data: EstimationData, weights: Floats) -> Floats:
-        """Return all the figures."""
-        at_risk, events = self.tables(data, weights)
-        curves = self.curves(at_risk, events)
-        control, treated = 1 - curves[:, self._at]
-        ratios = np.where(control * treated > 0, ratio(treated, control), np.nan)
-        figures = [np.column_stack([treated - control, ratios, control, treated]).ravel()]
-        if self._widths is not None:
-            control, treated = curves @ self._widths
-            figures.append(np.array([treated - control, control, treated]))
-        cells = data.on_these_rows(self._cells)
-        counts = (cells & 2 > 0) & (weights > 0)
-        tied = np.bincount(
-            cells >> 2, counts * (1 if data.counts is None else data.counts), len(self.times)
-        )
-        figures.append(np.array([_hazard_ratio(at_risk, events, tied.astype(np.intp))]))
-        return np.concatenate([*figures, curves[:, self.band_steps].ravel()])
+_MOVES = 0.75  # standard errors; a 95% interval with this bias misses one time in nine
 
 
 def survival_effects(
-    study: Study, times: Expression, events: Expression, at: Any, horizon: Any, options: FitOptions
+    study: Study, asked: TimeToEvent, by: Sequence[Column], options: FitOptions
 ) -> Answer:
-    """Estimate risks at some times, mean times to a horizon, the hazard ratio and the curves."""
-    blanks = blank_findings(study.inputs, times, events)
-    weighting = study.weighting(
-        [*times.columns.values(), *events.columns.values()], options.progress
-    )
-    data, weights = weighting.data, weighting.arrays.weights()
-    (time, unit), event = (
-        read_time(times, weighting.sample),
-        read_event(events, weighting.sample.rows),
-    )
-    at = np.empty(0) if at is None else check_numbers("at", in_units("at", at, unit), 0)
-    if horizon is not None:
-        horizon = check_between("horizon", in_units("horizon", horizon, unit), 0)
-    asked = {"at": at, "horizon": np.array([horizon] if horizon else [])}
-    time = with_ties(time, np.concatenate(list(asked.values())))
-    _check(weighting, time, event, asked)
-    function = Survival(time.values, event.values == 1, at, horizon)
-    values, labels = function.figures(data, weights), _labels(time.name, at, horizon)
+    """Estimate risks at some times, mean times to a horizon, the hazard ratios and the curves."""
+    labels = [each.label for each in _comparisons(asked)]
+    question = Question(asked.times.name, asked.needed, partial(_pose, asked, options), labels)
+    answer = ask(study, [question], by, options)
+    return answer._replace(metadata=asked.described(answer.metadata))
 
-    # A martingale residual is high where the event came early, whatever the censoring.
-    at_risk, failures = function.tables(data, weights)
-    hazard = ratio(failures.sum(axis=0), at_risk.sum(axis=0)).cumsum()
-    excess = event.values - hazard[function.times[1:].searchsorted(time.values, "right")]
-    findings = stand_in_findings(weighting, Outcome("the risk of the event", excess), options)
+
+def _comparisons(asked: TimeToEvent) -> list[Comparison]:
+    """Name the estimates. Statistic k has the control's value at 2k, and the treated's after it."""
+
+    def label(name: str, kind: Kind, measure: str, family: str | None = None) -> Label:
+        return Label(name, kind, asked.times.name, family=family, measure=measure)
+
+    found, at = [], 0
+    for time in (f"({each:.12g})" for each in asked.at):
+        found.append(Comparison(label(f"RD{time}", "effect", "RD", "RD"), at + 1, at))
+        found.append(Comparison(label(f"RR{time}", "ratio", "RR"), at + 1, at))
+        found += [Comparison(label(f"Risk{a}{time}", "mean", "Risk"), at + a) for a in (0, 1)]
+        at += 2
+    if asked.horizon:
+        name = asked.mean_name
+        found.append(Comparison(label(name, "effect", name), at + 1, at))
+        found += [Comparison(label(f"{name}{a}", "mean", name), at + a) for a in (0, 1)]
+        at += 2
+    for name in asked.hazard_names:
+        found.append(Comparison(label(name, "ratio", "HR"), at + 1, at, are_logs=True))
+        at += 2
+    return found
+
+
+def _pose(asked: TimeToEvent, options: FitOptions, weighting: Weighting) -> Posed:
+    follow_up, notes = asked.read(weighting)
+    summaries = Summaries(asked, follow_up)
+    table = follow_up.table(weighting.data, weighting.arrays.weights())
+    of_curves, of_hazards = (
+        summaries.of_curves(weighting, table),
+        summaries.of_hazards(weighting, table),
+    )
+    statistics = [*of_curves, replace(of_hazards[0], checked=True), *of_hazards[1:]]
+    comparisons = [_with_counts(each, statistics) for each in _comparisons(asked)]
+
+    findings = []
     if options.checks:
-        findings += _few_events_findings(weighting, time.values, event.values == 1, at)
-    if missing := [x.name for x, value in zip(labels, values, strict=False) if np.isnan(value)]:
-        findings.append(
-            Finding(f"{listed(missing, quote=False)} cannot be estimated: an arm has no event.")
-        )
+        findings = sparse_findings({each.name: each.counts for each in statistics})
+        findings += follow_up_findings(weighting, summaries, table, statistics)
+    values = np.concatenate([each.values for each in statistics])
+    if missing := [each.label.name for each in comparisons if np.isnan(each.value(values))]:
+        names = listed(missing, quote=False)
+        findings.append(Finding(f"{names} cannot be estimated: an arm has no event."))
 
-    # The curves' points get draws like any estimate, for their band, and are then set aside.
-    size, notes = len(labels), [*blanks, *time.notes, *event.notes]
-    points = [Label(f"step {number}", "mean", time.name) for number in range(len(values) - size)]
-    part = weights_part(weighting, [*labels, *points], values, function, options, findings, notes)
-    full, metadata, rows = infer([part], options)
-    errors = full.std_errors()[size:].reshape(2, -1)
-    metadata = metadata.noting(Finding(_ASSUMED)).with_settings(
-        event=event.name, time_unit=unit, horizon=None if horizon is None else f"{horizon:.12g}"
+    in_a_draw = _InADraw(summaries, band_steps(follow_up))
+    part, fits = statistics_part(
+        weighting, asked.times.name, statistics, in_a_draw, options, findings, notes
     )
-    curves = _curves(weighting, function, errors, full.df[0], time.values)
-    estimates = full.combined(labels, np.eye(size, len(values)))
-    return Answer(estimates, metadata.with_statistics(curves=curves), rows)
+    risks = follow_up.step_at(asked.at), part.values[: 2 * len(asked.at)].reshape(-1, 2).T
+    model, as_risk = fits[len(of_curves)], asked.cause is not None
+    curves = partial(weighted_curves, weighting, follow_up, table, options, model, risks, as_risk)
+    part = replace(part, n_side=2 * len(in_a_draw.band))
+    return Posed(part, comparisons, asked.totals(weighting, follow_up), curves)
 
 
-def _labels(outcome: str, at: Floats, horizon: float | None) -> list[Label]:
-    labels = []
-    for time in at:
-        labels += [
-            Label(f"RD({time:.12g})", family="RD"),
-            Label(f"RR({time:.12g})", "ratio", family=None),
-        ]
-        labels += [Label(f"Risk{arm}({time:.12g})", "mean", family=None) for arm in (0, 1)]
-    if horizon is not None:
-        labels += [
-            Label("RMST", family=None),
-            *(Label(f"RMST{arm}", "mean", family=None) for arm in (0, 1)),
-        ]
-    return [
-        replace(label, outcome=outcome) for label in (*labels, Label("HR", "ratio", family=None))
-    ]
+def _with_counts(comparison: Comparison, statistics: Sequence[ArmStatistic]) -> Comparison:
+    number, arm = divmod(comparison.treated, 2)
+    counts = statistics[number].counts
+    own = counts[arm : arm + 1] if comparison.control is None else counts
+    return replace(comparison, label=replace(comparison.label, counts=own))
 
 
-def _check(weighting: Weighting, time: Outcome, event: Outcome, asked: dict[str, Floats]) -> None:
-    if negative := np.count_nonzero(time.values < 0):
-        raise DataError(
-            f"The time {time.name!r} must not be negative; it is in {counted(negative)}, down to "
-            f"{time.values.min():g}. Correct or drop those rows."
-        )
-    if not event.values.any():
-        raise DataError(f"The event {event.name!r} must be 1 in some row; every row is censored.")
-    for arm, name in enumerate(ARMS):
-        own = (weighting.sample.treated == arm) & (weighting.arrays.weights() > 0)
-        last = time.values[own].max()
-        if event.values[own & (time.values == last)].all():
-            continue  # the curve has reached zero, so nothing later is unknown
-        for option, times in asked.items():
-            if (times > last).any():
-                raise OptionError(
-                    f"{option} must lie within both arms' follow-up; found {times.max():g}, but "
-                    f"the {name} arm's last {time.name!r} is {last:g}."
-                )
+@dataclass(frozen=True)
+class _InADraw:
+    """Gives a draw's statistics, and then its risks at the steps of the ``band``."""
+
+    summaries: Summaries
+    band: Ints
+
+    def __call__(self, draw: DrawnWeights) -> Floats:
+        table = self.summaries.follow_up.table(draw.data, draw.weights)
+        hazards = [(0.0, table.cox(step).log_ratio) for step in self.summaries.hazard_steps]
+        parts = self.summaries.sums(table), hazards, table.risks[:, self.band]
+        return np.concatenate([np.ravel(each) for each in parts])
 
 
-def _few_events_findings(
-    weighting: Weighting, time: Floats, event: np.ndarray, at: Floats
+def follow_up_findings(
+    weighting: Weighting,
+    summaries: Summaries,
+    table: LifeTable,
+    statistics: Sequence[ArmStatistic],
+    arms: Sequence[str | None] = ARMS,
 ) -> list[Finding]:
-    """Find the first figure that rests on few events, or on few rows still at risk."""
-    weights, first = weighting.arrays.weights(), at.min(initial=np.inf)
-    by_first = f"events by time {first:g}" if len(at) else "events"
-    cases = [(event & (time <= first), by_first, "a later time")]
-    if len(at):
-        cases.append((time >= at.max(), f"rows at risk at time {at.max():g}", "an earlier time"))
-    for rows, what, choice in cases:
-        for arm, name in enumerate(ARMS):
-            own = weights[rows & (weighting.sample.treated == arm)]
-            if (size := effective_size(own) if own.any() else 0.0) < FEW:
-                text = (
-                    f"The {name} arm has an effective number of only {size:.1f} {what}, so "
-                    "intervals may be too narrow."
-                )
-                return [
-                    Finding(
-                        text, SmallSampleWarning, f"Choose {choice}, if there is one with more."
-                    )
-                ]
-    return []
-
-
-def _curves(
-    weighting: Weighting, function: Survival, errors: Floats, df: float, time: Floats
-) -> pd.DataFrame:
-    """List each arm's steps, with a pointwise 95% band on the log-log scale."""
-    data = weighting.data
-    weights, frames = weighting.arrays.weights(), []
-    curves = function.curves(*function.tables(data, weights))
-    for arm, name in enumerate(ARMS):
-        own = np.sort(time[(data.treated == arm) & (weights > 0)])
-        times = np.unique(np.append(own, 0.0))
-        steps = function.times[1:].searchsorted(times, "right")
-        survival = curves[arm, steps]
-        known = curves[arm, function.band_steps]
-        error = np.sqrt(np.interp(-survival, -known, errors[arm] ** 2))
-        with np.errstate(divide="ignore", invalid="ignore"):
-            power = np.exp(
-                critical_values(0.05, np.array(df)) * error / -(survival * np.log(survival))
+    """Check that enough rows are followed to the last time, and what censoring depends on."""
+    asked, follow_up = summaries.asked, summaries.follow_up
+    findings = []
+    for arm, name in enumerate(arms if len(asked.at) else ()):
+        is_followed = (follow_up.time >= asked.at.max()) & (weighting.data.treated == arm)
+        own = weighting.arrays.weights()[is_followed]
+        if name and (size := effective_size(own) if own.any() else 0.0) < FEW:
+            cause = (
+                f"The {name} arm has an effective number of only {size:.1f} rows at risk at time "
+                f"{asked.at.max():g}, so intervals may be too narrow."
             )
-        power = np.where((survival > 0) & (survival < 1), power, 1 + 0 * error)
-        band = np.where(np.isnan(power), np.nan, [survival**power, survival ** (1 / power)])
-        columns = {"time": times, "survival": survival, "lower": band[0], "upper": band[1]}
-        frames.append(
-            pd.DataFrame({"arm": name, **columns, "at_risk": len(own) - own.searchsorted(times)})
-        )
-    return pd.concat(frames, ignore_index=True)
+            findings = [Finding(cause, SmallSampleWarning, "Choose an earlier time.")]
+    if table.censoring:
+        # With no time asked for, the hazard ratio leans on follow-up until half of it is lost.
+        step = int(np.sum(np.minimum.accumulate(table.uncensored.min(axis=0)) > 0.5)) - 1
+        if len(asked.all_times):
+            step = int(follow_up.step_at(asked.all_times.max()))
+        return findings + positivity_findings(table, follow_up.times, max(step, 0), arms)
+    is_early = (follow_up.status == CENSORED) & (follow_up.steps < len(follow_up.times) - 1)
+    if is_early.sum() < FEW or not len(weighting.data.covariates):
+        return findings
+    check = partial(_dependence_findings, weighting, summaries, statistics, arms)
+    return findings + guarded("censoring", check)
 
 
-def _hazard_ratio(at_risk: Floats, events: Floats, tied: Ints) -> float:
-    """Fit a weighted Cox model on the treatment alone, with Efron's rule for ``tied`` events."""
-    step = np.arange(len(tied)).repeat(tied)
-    # Each of d tied events sees a further 1/d of their weight gone from the risk set.
-    gone = (np.arange(len(step)) - (tied.cumsum() - tied).take(step)) / tied.take(step)
-    own = events.take(step, axis=1)
-    control, treated = at_risk.take(step, axis=1) - gone * own
-    weight = own.sum(axis=0) / tied.take(step)
-    observed = events[1].sum()
-    # Without an event in each arm while the other is at risk, the likelihood has no maximum.
-    if not ((events > 0) & (at_risk[::-1] > 0)).any(axis=1).all():
-        return np.nan
-    log_ratio = 0.0
-    for _ in range(100):
-        scaled = treated * np.exp(log_ratio)
-        share = scaled / (control + scaled)
-        expected = weight * share
-        move = (observed - expected.sum()) / (expected @ (1 - share))
-        log_ratio += np.clip(move, -1, 1)
-        if abs(move) < 1e-5:  # Newton's next step would be about its square
-            break
-    return float(np.exp(log_ratio))
+class _Move(NamedTuple):
+    """How far weighting for censoring moves an estimate, in its standard errors."""
+
+    errors: float
+    text: str
 
 
-def coarse_curves(curves: pd.DataFrame) -> pd.DataFrame:
-    """Keep the curves at round times, far enough apart that no step tells of one person."""
-    last = curves["time"].max()
-    power = 10 ** np.floor(np.log10(last / _COARSE_POINTS)) if last else 1.0
-    step = next(each * power for each in (1, 2, 5, 10) if each * power * _COARSE_POINTS >= last)
-    frames = []
-    for _, own in curves.groupby("arm", sort=False):
-        grid = np.arange(0, own["time"].max() + step * 1e-9, step).round(12)
-        frame = own.iloc[own["time"].searchsorted(grid, "right") - 1].assign(time=grid)
-        later = own["time"].searchsorted(grid).clip(max=len(own) - 1)
-        frame["at_risk"] = at_risk = own["at_risk"].to_numpy()[later]
-        kept = [0]
-        for at, count in enumerate(at_risk):
-            if min(at_risk[kept[-1]] - count, count) >= _FEWEST_IN_A_STEP:
-                kept.append(at)
-        frames.append(frame.iloc[kept])
-    return pd.concat(frames, ignore_index=True)
+def _dependence_findings(
+    weighting: Weighting,
+    summaries: Summaries,
+    plain: Sequence[ArmStatistic],
+    arms: Sequence[str | None],
+) -> list[Finding]:
+    """Find censoring that depends on the covariates, if weighting for it moves an estimate."""
+    data, weights, own = weighting.data, weighting.arrays.weights(), summaries.follow_up
+    remedy = "Pass censoring=True, which weights for it."
+    try:
+        follow_up = FollowUp(own.time, own.status, data.covariates)
+        table = follow_up.table(data, weights)
+    except OverlapError:  # a strong prior still shows the direction, and part of the size
+        follow_up = FollowUp(own.time, own.status, data.covariates, ridge=data.smaller_arm / 20)
+        table = follow_up.table(data, weights)
+        remedy = "It all but fixes the follow-up, so choose times that every row could reach."
+    if not (drivers := censoring_drivers(table, weighting.design, weighting.sample.units)):
+        return []
+    weighted = Summaries(summaries.asked, follow_up)
+    # These time weights keep the hazard ratio on the follow-up that the plain one covers.
+    others = weighted.of_curves(weighting, table)
+    others += weighted.of_hazards(weighting, table, table.uncensored.min(axis=0))
+    before, after = (np.concatenate([x.values for x in each]) for each in (plain, others))
+    influences = [
+        (a.influence, a.influence - b.influence) for a, b in zip(plain, others, strict=True)
+    ]
+    variances, of_moves = (
+        np.concatenate([variances_under_known_weights(weighting, x) for x in each])
+        for each in zip(*influences, strict=True)
+    )
+    moves = []
+    for each in _comparisons(summaries.asked):
+        used = [each.treated] if each.control is None else [each.treated, each.control]
+        gap = abs((after - before)[used] @ [1, -1][: len(used)])
+        is_named = all(arms[at % 2] for at in used)
+        if is_named and each.label.measure != "RR" and gap > 2 * np.sqrt(of_moves[used].sum()) > 0:
+            text = f"{each.label.name} from {each.value(before):.3g} to {each.value(after):.3g}"
+            moves.append(_Move(gap / np.sqrt(variances[used].sum()), text))
+    if not moves or max(moves).errors < _MOVES:
+        return []
+    cause = (
+        f"Censoring depends on {listed(drivers)}. Weighting for that moves {max(moves).text}, or "
+        f"by {max(moves).errors:.1f} standard errors, so the intervals may miss the truth."
+    )
+    return [Finding(cause, CensoringWarning, remedy)]

@@ -11,6 +11,7 @@ _DOUBTS = {
     exceptions.BalanceWarning: "the arms remain unbalanced, which may bias the estimate",
     exceptions.SpecificationWarning: "the propensity score may be misspecified",
     exceptions.OverlapWarning: "the arms overlap poorly",
+    exceptions.CensoringWarning: "loss to follow-up may bias the estimate",
     exceptions.ConvergenceWarning: "the propensity score did not converge",
     exceptions.BootstrapWarning: "the bootstrap may be unreliable",
     exceptions.SmallSampleWarning: "few rows, events or clusters make the inference less sure",

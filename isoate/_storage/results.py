@@ -3,10 +3,12 @@
 Every key is written out here, so that renaming a field fails loudly and breaks no file.
 """
 
+from dataclasses import replace
 from typing import Any
 
 from isoate._data.sample import Rows
 from isoate._inference.estimate_set import EstimateSet, Imputations, Label
+from isoate._inference.few_events import EventCount
 from isoate._means.record import (
     BlockArrays,
     Counts,
@@ -30,10 +32,11 @@ _KEYS = {
     FitMetadata: "title estimand columns outcome flexible choices",
     Counts: "given used treated unmatched trimmed clusters strata blocks",
     Settings: "end_size adjustment exact_strata trim score strata_of matches caliper radius "
-    "outcome_model folds event horizon time_unit scale imputations",
+    "outcome_model folds event cause censoring horizon time_unit rates_per scale imputations",
     IndexFit: "names slopes *std_errors criterion steps end_size",
     Statistics: "score_terms outcome_terms outcome_curves *components *adjusted corrected "
-    "effective_sizes few_events outcome_codes *balance *overlap curves fraction_missing",
+    "effective_sizes few_events outcome_codes *balance *overlap *curves totals "
+    "fraction_missing",
     FitArrays: "*propensity *weights *target unmatched",
     OutcomeArrays: "values *influence_terms *implied_weights *residuals *block_means "
     "*model_residuals indices",
@@ -63,7 +66,19 @@ def write_results(
     estimates: EstimateSet, metadata: FitMetadata, rows: Rows | None, arrays: FitArrays | None
 ) -> Content:
     """Describe a result."""
-    labels = [(x.name, x.kind, x.outcome, x.subgroup, x.nobs, x.family) for x in estimates.labels]
+    labels = [
+        (
+            x.name,
+            x.kind,
+            x.outcome,
+            x.subgroup,
+            x.nobs,
+            x.family,
+            x.measure,
+            [*map(tuple, x.counts)],
+        )
+        for x in estimates.labels
+    ]
     index, pooled = metadata.statistics.index, estimates.imputations
     return {
         "estimates": _write(estimates, labels=labels, imputations=pooled and _write(pooled)),
@@ -82,7 +97,7 @@ def write_results(
 
 def read_results(saved: Content) -> tuple[EstimateSet, FitMetadata, Rows | None, FitArrays | None]:
     """Undo :func:`write_results`."""
-    labels, about = tuple(Label(*each) for each in saved["estimates"]["labels"]), saved["metadata"]
+    labels, about = tuple(map(_read_label, saved["estimates"]["labels"])), saved["metadata"]
     index, pooled = about["statistics"]["index"], saved["estimates"].get("imputations")
     metadata = _read(
         FitMetadata,
@@ -104,6 +119,11 @@ def read_results(saved: Content) -> tuple[EstimateSet, FitMetadata, Rows | None,
         saved["rows"] and samples.read_rows(saved["rows"]),
         saved["arrays"] and _read_arrays(saved["arrays"]),
     )
+
+
+def _read_label(saved: tuple[Any, ...]) -> Label:
+    label = Label(*saved)
+    return replace(label, counts=tuple(EventCount(*each) for each in label.counts))
 
 
 def _write_arrays(arrays: FitArrays) -> Content:

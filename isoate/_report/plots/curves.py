@@ -1,51 +1,75 @@
-"""Survival curves, with the numbers at risk."""
+"""Survival or incidence curves, with the numbers at risk."""
 
 from __future__ import annotations
 
 import textwrap
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
+from itertools import cycle
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from isoate._means.record import FitMetadata, required
 from isoate._report.labels import variable_labels
-from isoate._report.plots.axes import finished, get_axes
+from isoate._report.plots.axes import finished, get_axes, stacked_axes
 from isoate._util.types import Labels
+from isoate.exceptions import OptionError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _LINE = 12  # points
+_STYLES = "-", "--", ":", "-.", (0, (6, 2, 1, 2, 1, 2))
+_BAND: dict[str, Any] = {"color": "black", "alpha": 0.13, "linewidth": 0}
 
 
 def plot_curves(metadata: FitMetadata, labels: Labels, ax: Axes | None) -> Figure:
     """Draw each arm's curve with its band, and below them the rows still followed."""
-    renamed, curves = variable_labels(labels), required(metadata.statistics.curves)
-    ax, arms = get_axes(ax, 4.6), {}
-    for arm, style in (("Treated", "-"), ("Control", "--")):
-        own, name = curves[curves["arm"] == arm.lower()], renamed.get(arm, arm)
-        ax.step(own["time"], own["survival"], style, where="post", color="black", label=name)
-        times, lower, upper = own[["time", "lower", "upper"]].to_numpy(float).T
-        ax.fill_between(times, lower, upper, step="post", color="black", alpha=0.13, linewidth=0)
-        arms[arm] = name, own
+    renamed, curves = variable_labels(labels), required(metadata.statistics.curves)()
+    if "subgroup" not in curves:
+        return _draw(get_axes(ax, 4.3 + 0.15 * curves["arm"].nunique()), curves, metadata, renamed)
+    groups = curves.groupby("subgroup", sort=False)
+    if ax is not None:
+        raise OptionError("Each subgroup's curves need axes of their own. Leave out ax.")
+    axes = stacked_axes([1] * len(groups), 4.2 * len(groups))
+    for own, (name, frame) in zip(axes, groups, strict=True):
+        figure = _draw(own, frame, metadata, renamed)
+        own.set_title(renamed.get(name, name), loc="left", pad=24, parse_math=False)
+    return figure
+
+
+def _draw(
+    ax: Axes, curves: pd.DataFrame, metadata: FitMetadata, renamed: Mapping[str, str]
+) -> Figure:
+    settings, height = metadata.settings, "risk" if "risk" in curves else "survival"
+    last = float(settings.horizon or curves["time"].max())
+    arms = {str(name): own for name, own in curves.groupby("arm", sort=False)}
+    if list(arms) == ["control", "treated"]:
+        arms = {"Treated": arms["treated"], "Control": arms["control"]}
+    for (arm, own), style in zip(arms.items(), cycle(_STYLES)):
+        # The first step past the horizon only carries the line to the edge.
+        own = own.iloc[: own["time"].searchsorted(last, "right") + 1]
+        steps = own[[height, "lower", "upper"]].where(own["time"] <= last).ffill()
+        times, name = own["time"].clip(upper=last), renamed.get(arm, arm)
+        ax.step(times, steps[height], linestyle=style, where="post", color="black", label=name)
+        ax.fill_between(times, steps["lower"], steps["upper"], step="post", **_BAND)
     if curves["lower"].notna().any():
-        ax.fill_between([], [], color="black", alpha=0.13, linewidth=0, label="95% pointwise band")
-    last = curves["time"].max()
+        ax.fill_between([], [], label="95% pointwise band", **_BAND)
     ax.set_xlim(0, last or 1)
-    ax.set_ylim(max(ax.get_ylim()[0], 0), None)
+    ax.set_ylim(0 if height == "risk" else max(ax.get_ylim()[0], 0), None)
     ax.locator_params(axis="x", nbins=7, steps=[1, 2, 5, 10])
-    time, event = str(metadata.outcome), metadata.settings.event
-    ylabel = (
-        f"Event-free probability ({renamed[event]})" if event in renamed else "Survival probability"
-    )
-    unit = f" ({metadata.settings.time_unit})" if metadata.settings.time_unit else ""
+    time, event = str(metadata.outcome), str(settings.event)
+    ylabel = "Cumulative incidence" if height == "risk" else "Survival probability"
+    if event in renamed:
+        ylabel = f"{ylabel.replace('Survival', 'Event-free')} ({renamed[event]})"
+    unit = f" ({settings.time_unit})" if settings.time_unit else ""
     figure = finished(ax, renamed.get(time, time + unit), ylabel)
 
     drop = 40 + _LINE * ax.get_xlabel().count("\n")
     _write(ax, "Number at risk", 0, (-18, -drop), "right", "bold")
-    for name, own in arms.values():
-        drop, text = drop + _LINE, textwrap.fill(name, 18)
+    for arm, own in arms.items():
+        drop, text = drop + _LINE, textwrap.fill(renamed.get(arm, arm), 18)
         _write(ax, text, 0, (-18, -drop), "right")
         for tick in ax.get_xticks():
             if 0 <= tick <= last:

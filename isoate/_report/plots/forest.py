@@ -74,14 +74,16 @@ def _by_scale(estimates: Sequence[Label], metadata: FitMetadata) -> dict[str, li
         scale = _SCALES[label.kind]
         # A risk and a length of time have different units.
         if metadata.settings.event and label.kind != "ratio":
-            scale += " in time" if label.name.startswith("RMST") else " in risk"
+            scale += " in time" if label.name.startswith(("RMST", "RMTL")) else " in risk"
         panels.setdefault(scale.replace("Mean in", "Mean"), []).append(label)
     return panels
 
 
 def _name(label: Label, renamed: Mapping[str, str]) -> str:
     name = row_label(label.name, renamed)
-    return f"{label.outcome}, {label.subgroup}" if label.subgroup and name == label.name else name
+    if label.subgroup and name == label.name:
+        return f"{name.removesuffix(f' [{label.subgroup}]')}, {label.subgroup}"
+    return name
 
 
 def _draw(ax: Axes, frame: pd.DataFrame, kind: str, names: list[str]) -> None:

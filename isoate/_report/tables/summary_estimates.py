@@ -8,8 +8,9 @@ import pandas as pd
 from isoate._inference.estimate_set import EstimateSet
 from isoate._means.record import FitMetadata, required
 from isoate._report.tables.cells import Cell, Panel, Row, count, decimals_for, number, p_value
-from isoate._report.tables.summary_match import sizes
+from isoate._report.tables.summary_match import events_by_arm, sizes
 from isoate._report.wording import df_words, joined, population
+from isoate._util.findings import listed
 
 Style = tuple[int, bool]
 
@@ -23,6 +24,8 @@ _SURVIVAL = {
     "and Risk1 the risks without and with treatment.",
     "RMST": "RMST is the difference in restricted mean survival time, and RMST0 and RMST1 are "
     "those means.",
+    "RMTL": "RMTL is the difference in the mean time lost to the cause, up to the horizon, and "
+    "RMTL0 and RMTL1 are those means.",
     "HR": "HR is the hazard ratio.",
 }
 
@@ -91,7 +94,8 @@ class EstimateReport:
         columns |= {f"{level} {end}": self._cells(f"ci_{end}", 3) for end in ("lower", "upper")}
         columns |= self._extras()
         rows = list(zip(self.estimates.names, *columns.values(), strict=True))
-        below = [[name, size, *[""] * (len(columns) - 1)] for name, size in sizes(self.metadata)]
+        counts = sizes(self.metadata) + events_by_arm(self.metadata)
+        below = [[name, size, *[""] * (len(columns) - 1)] for name, size in counts]
         return Panel(["", *columns], [rows, below])
 
     def notes(self) -> list[str]:
@@ -104,7 +108,7 @@ class EstimateReport:
         if self._checks:
             rows = " ".join(f'"{name}, {key}" {meanings[key]}.' for key in self._checks)
             notes.append(f"{rows} These are checks: a gap from the {name} suggests bias.")
-        if self._df or self.method != "normal" or self.estimates.is_ratio.any():
+        if self._df or self.method != "normal" or self.estimates.is_ratio.any() or self._sparse:
             notes.append(self._inference())
         return notes + (["FMI is the fraction of missing information."] if self._is_pooled else [])
 
@@ -124,6 +128,8 @@ class EstimateReport:
             text.append("POM is the mean outcome at the level shown.")
         elif metadata.settings.event:
             text += [v for k, v in _SURVIVAL.items() if any(t.startswith(k) for t in terms)]
+        elif metadata.settings.rates_per:
+            text.append("IRD and IRR are the difference and the ratio of the rates.")
         elif terms == ["RR", "OR"]:
             text.append("RR is the risk ratio, and OR the odds ratio.")
         text.append(self._inference())
@@ -152,6 +158,11 @@ class EstimateReport:
         return [each for each in self.estimates.df if np.isfinite(each)]
 
     @property
+    def _sparse(self) -> list[str]:
+        pairs = zip(self.estimates.labels, self.estimates.values, strict=True)
+        return [label.name for label, value in pairs if label.counts and np.isfinite(value)]
+
+    @property
     def _has_analytic(self) -> bool:
         return bool(self.frame["std_err_analytic"].notna().any())
 
@@ -167,6 +178,11 @@ class EstimateReport:
             text = f"Intervals and p-values use {source}."
         else:
             text = f"The limits are those of {_INTERVALS[self.method]}; p-values use {source}."
+        if self._sparse:
+            text += (
+                f" Those of {listed(self._sparse, 8, quote=False)} rest on few events, and come "
+                "from their counts instead (melded Clopper-Pearson limits)."
+            )
         is_ratio = bool(self.estimates.is_ratio.any())
         return text + (" Ratios are tested against 1, on the log scale." if is_ratio else "")
 
@@ -188,18 +204,18 @@ class EstimateReport:
         """Show each standard error to some figures. Rows in the same units share their digits."""
         errors = self.frame["std_err_analytic"].fillna(self.frame["std_err"])
         styles: list[Style] = []
-        by_outcome: dict[str | None, Style] = {}
-        of_effect = None
+        by_outcome: dict[object, Style] = {}
+        of_effect, outcome = None, None
         for label, value, error in zip(
             self.estimates.labels, self.frame["coef"], errors, strict=True
         ):
             # With no noise, the error is rounding and the estimate itself sets the scale.
             style = decimals_for(error if error > 1e-9 * abs(value) else value, figures)
-            if label.subgroup:
-                style = by_outcome.setdefault(label.outcome, style)
+            if label.subgroup and np.isfinite(value):
+                style = by_outcome.setdefault((label.outcome, label.kind, label.measure), style)
             if label.kind == "effect":
-                of_effect = style
+                of_effect, outcome = style, label.outcome
             elif label.kind == "mean":
-                style = of_effect or style
+                style = of_effect if of_effect and label.outcome == outcome else style
             styles.append((figures, True) if abs(value) >= 1e10 else style)
         return styles

@@ -63,9 +63,11 @@ def sizes(metadata: FitMetadata) -> Lines:
 def details(metadata: FitMetadata) -> list[Panel]:
     """Return the panels on balance, the variance and the index, where they apply."""
     statistics, panels = metadata.statistics, []
+    if statistics.totals is not None and "events" in statistics.totals:
+        panels.append(_events(metadata, statistics.totals))
     if statistics.balance and statistics.overlap:
         tables = statistics.balance(), statistics.overlap()
-        has_two_arms = metadata.counts.treated is not None
+        has_two_arms = tables[0].index.nlevels == 1 and metadata.counts.treated is not None
         panels.append(_balance(metadata, *tables) if has_two_arms else _levels(*tables))
     if index := statistics.index:
         if statistics.components:
@@ -73,6 +75,39 @@ def details(metadata: FitMetadata) -> list[Panel]:
         if len(index.slopes) > 1:
             panels.append(_index(metadata, index))
     return panels
+
+
+def events_by_arm(metadata: FitMetadata) -> Lines:
+    """Count the events and the person-time of each arm, if the estimates are of one outcome."""
+    totals = metadata.statistics.totals
+    if totals is None or "events" not in totals or totals["outcome"].nunique() > 1:
+        return []
+    sums = totals.groupby("arm", sort=False).sum(numeric_only=True)
+    return [
+        (f"{heading}, {arm}", cell)
+        for heading, cells in _event_columns(metadata, sums).items()
+        for arm, cell in zip(sums.index, cells, strict=True)
+    ]
+
+
+def _event_columns(metadata: FitMetadata, totals: pd.DataFrame) -> dict[str, list[Cell]]:
+    unit = metadata.settings.time_unit or "time"
+    headings = {"events": "Events", "competing": "Competing events", "time": f"Person-{unit}"}
+    digits = 1 if "time" in totals and totals["time"].min() < 1000 else 0
+    return {
+        heading: [Number(f"{x:,.{digits if key == 'time' else 0}f}", x) for x in totals[key]]
+        for key, heading in headings.items()
+        if key in totals
+    }
+
+
+def _events(metadata: FitMetadata, totals: pd.DataFrame) -> Panel:
+    totals = totals.dropna(subset="events")
+    keys = ["outcome"] if metadata.outcome is None else []
+    names = [", ".join(filter(None, row)) for row in totals[[*keys, "subgroup", "arm"]].to_numpy()]
+    columns = {"N": list(map(count, totals["n"]))} | _event_columns(metadata, totals)
+    rows = list(zip(names, *columns.values(), strict=True))
+    return Panel(["", *columns], [rows], "Counts, without weights")
 
 
 def method_notes(metadata: FitMetadata) -> list[str]:

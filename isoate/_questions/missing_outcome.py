@@ -1,0 +1,166 @@
+"""A mean effect in a population of which some have no outcome.
+
+Each arm's rows with an outcome are matched to that whole population. This is right if, given the
+covariates and the arm, an outcome is missing at random.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from isoate._data.build import build_outcome, rows_in_use
+from isoate._data.columns.arms import read_treatment
+from isoate._data.inputs import Expression, Inputs
+from isoate._data.sample import Outcome, Rows
+from isoate._diagnostics.overlap import ARMS
+from isoate._diagnostics.precision import SCORE_INTERVAL
+from isoate._inference.bootstrap import FitOptions
+from isoate._inference.estimate_set import Label
+from isoate._inference.few_events import FEW
+from isoate._inference.transforms import Comparison, compared
+from isoate._methods.weighting import Weighting, means_part
+from isoate._questions.arms import check_nobody_left_out, level_tables, with_treated
+from isoate._questions.engine import Answer, infer
+from isoate._questions.study import Method, Study, naming
+from isoate._util.arrays import Flags, Floats, is_zero_one
+from isoate._util.findings import Finding, counted, listed
+from isoate._weights.logit import with_constant
+from isoate.exceptions import CensoringWarning
+
+_REMEDIES = {SCORE_INTERVAL: "Read the interval as too narrow, or report ratios()."}
+_MOVES, _BEYOND_CHANCE = 0.75, 2.5  # standard errors: of the effect, and of the move itself
+
+
+def gaps_in(outcome: Expression) -> Flags:
+    """Mark the given rows that have no outcome."""
+    return np.any([each.missing for each in outcome.columns.values()], axis=0)
+
+
+def whole_population_effect(
+    inputs: Inputs,
+    outcome: Expression,
+    estimand: str,
+    method_for: Callable[[str], Method],
+    options: FitOptions,
+) -> Answer:
+    """Estimate the ATE, the ATT or the ATC, and its two means."""
+    positions, dropped = rows_in_use(inputs)
+    rows, gaps = Rows(inputs.index, positions).numbers, gaps_in(outcome)
+    treated, arm_names = read_treatment(inputs.treatment.on(positions), inputs.treated)
+    seen = rows[~gaps[rows]]
+    observed = build_outcome(outcome, Rows(inputs.index, seen))
+    values = np.full(len(gaps), np.nan)
+    values[seen] = observed.values
+    target = rows if estimand == "ate" else rows[treated == (estimand == "att")]
+
+    parts, notes, matches = [], [], {}
+    for arm, name in enumerate(ARMS):
+        own = rows[(treated == arm) & ~gaps[rows]]
+        # The arm's own rows are the "treated" of its match, whose mean is over the target.
+        used, own_estimand = np.union1d(own, target), "ate"
+        if len(own) + len(target) == len(used):
+            own_estimand = "atc"
+        elif len(target) - len(own) < FEW and estimand != "ate":
+            used, own_estimand = seen, "att"
+            if lacking := len(target) - len(own):
+                text = (
+                    f"The {counted(lacking, f'{name} row')} with no outcome are too few to match."
+                )
+                notes.append(Finding(f"{text} POM{arm} is the mean of the others."))
+        study = Study(with_treated(inputs, own), own_estimand, method_for(own_estimand))
+        with naming(f"For the {name} rows that have an outcome"):
+            weighting = study.on_rows(used, dropped, options.progress)
+            if own_estimand == "ate":
+                check_nobody_left_out(weighting.arrays)
+        filled = Outcome(outcome.name, _filled(weighting, values[used]), observed.notes)
+        parts.append(means_part(weighting, filled, options, focus=2, name=f"POM{arm}"))
+        matches[arm_names[arm]] = weighting.arrays
+
+    # Each arm's mean is the last of its part's three estimates.
+    comparisons = [Comparison(Label(estimand.upper(), outcome=outcome.name, family=None), 5, 2)]
+    comparisons += [Comparison(Label(f"POM{a}", "mean", outcome.name), 3 * a + 2) for a in (0, 1)]
+    estimates, metadata, in_use = infer(
+        parts, options, lambda raw: compared(raw, comparisons), study.units_of, _REMEDIES
+    )
+    text = (
+        f"{outcome.name!r} is missing in {counted(len(rows) - len(seen))}. Each arm's other rows "
+        "are matched to the whole target population, which takes an outcome to be missing at "
+        "random, given the covariates and the arm."
+    )
+    if any(note.kind for note in metadata.notes):
+        text += ' In warnings, "treated" means those rows, and "control" the rest.'
+    totals = pd.DataFrame({"arm": ARMS, "outcome": outcome.name, "subgroup": ""})
+    totals["n"] = np.bincount(treated[~gaps[rows]], minlength=2)
+    if is_zero_one(observed.values):
+        totals["events"] = np.bincount(treated[~gaps[rows]], observed.values, 2)
+    metadata = replace(
+        metadata.noting(Finding(text), *notes).with_settings(censoring="matched"),
+        estimand=estimand,
+        names=replace(metadata.names, arms=arm_names),
+        counts=replace(metadata.counts, treated=int(treated[np.isin(rows, in_use.numbers)].sum())),
+    )
+    tables = level_tables(matches, metadata.names.treatment)
+    return Answer(estimates, metadata.with_statistics(totals=totals, **tables), in_use)
+
+
+def _filled(weighting: Weighting, values: Floats) -> Floats:
+    """Give each row that lacks an outcome that of the row whose linear prediction is nearest.
+
+    No estimate is a mean of these. They keep the shape of the outcome for a regression on all rows.
+    """
+    gaps, data = np.isnan(values), weighting.data
+    if not gaps.any():
+        return values
+    donors = ~gaps & ~data.treated
+    donors = donors if donors.sum() >= FEW else ~gaps
+    design = with_constant(data.covariates)
+    predicted = np.linalg.lstsq(design[:, donors].T, values[donors], rcond=None)[0] @ design
+    order = np.flatnonzero(donors)[np.lexsort((values[donors], predicted[donors].round(9)))]
+    nearest = predicted[order].searchsorted(predicted[gaps]).clip(max=len(order) - 1)
+    filled = values.copy()
+    filled[gaps] = values[order[nearest]]
+    return filled
+
+
+def selection_findings(
+    everyone: Weighting, seen: Weighting, outcome: Outcome, error: float
+) -> list[Finding]:
+    """Find that the effect differs between the rows that have an outcome and all the rows.
+
+    To first order it does so by (b1 - b0)'(the shift in the target's mean covariates), where b is
+    an arm's least-squares slopes.
+    """
+    design, whole = everyone.sample.design, everyone.sample.rows.numbers
+    own = whole.searchsorted(seen.sample.rows.numbers)
+    columns, root = (
+        with_constant(design.basis.whiten(design.columns)),
+        np.sqrt(seen.sample.row_weights),
+    )
+    shift = columns @ everyone.arrays.target() / len(whole)
+    shift -= columns[:, own] @ seen.arrays.target() / len(own)
+    slopes, noise = np.zeros((2, len(shift))), np.zeros(len(own))
+    for arm in (0, 1):
+        rows = seen.sample.treated == arm
+        scaled, response = columns[:, own[rows]] * root[rows], (outcome.values * root)[rows]
+        solver = np.linalg.pinv(scaled @ scaled.T, 1e-10, hermitian=True) @ scaled
+        slopes[arm] = solver @ response
+        noise[rows] = (2 * arm - 1) * (shift @ solver) * (response - slopes[arm] @ scaled)
+    gaps, clusters = slopes[1] - slopes[0], seen.sample.clusters
+    move = float(shift @ gaps)
+    chance = np.linalg.norm(noise if clusters is None else np.bincount(clusters, noise))
+    # Outcomes that are missing by pure chance shift the covariates too.
+    chance = np.hypot(chance, np.linalg.norm(gaps[1:]) * np.sqrt(1 / len(own) - 1 / len(whole)))
+    if abs(move) <= max(_MOVES * error, _BEYOND_CHANCE * chance):
+        return []
+    transform = design.basis.transform
+    by_column = np.abs(np.linalg.solve(transform, shift[1:]) * (gaps[1:] @ transform))
+    names = [
+        design.names[at] for at in np.argsort(-by_column)[:3] if by_column[at] > by_column.max() / 3
+    ]
+    cause = (
+        f"The rows that lack {outcome.name!r} differ in {listed(names)}, and so does the effect. "
+        f"With them it would differ by about {move:+.3g}, against a standard error of {error:.3g}."
+    )
+    return [Finding(cause, CensoringWarning, "Pass censoring=True, which keeps them.")]

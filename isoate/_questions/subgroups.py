@@ -1,0 +1,152 @@
+"""Put some questions to the whole sample or to each subgroup, and answer them jointly."""
+
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from isoate._data.columns.read import Column
+from isoate._diagnostics.overlap import ARMS
+from isoate._inference.bootstrap import FitOptions
+from isoate._inference.estimate_set import EstimateSet, Label
+from isoate._inference.transforms import Comparison, compared
+from isoate._methods.weighting import Part, Weighting
+from isoate._questions.engine import Answer, infer
+from isoate._questions.study import Study, naming
+from isoate._util.arrays import Floats
+from isoate._util.findings import Finding, announce
+from isoate.exceptions import DataError, IsoateError, OverlapError, OverlapWarning
+
+
+class Posed(NamedTuple):
+    """A question on one weighting: its part, and how the estimates follow from the part's.
+
+    ``curves`` takes the part's side draws, or None for an analytic band.
+    """
+
+    part: Part
+    comparisons: Sequence[Comparison]
+    totals: pd.DataFrame
+    curves: Callable[[Floats | None], pd.DataFrame] | None = None
+
+
+@dataclass(frozen=True)
+class Question:
+    """What is asked about the outcome of some ``name``, on the rows that have ``needed`` values."""
+
+    name: str
+    needed: Sequence[Column]
+    pose: Callable[[Weighting], Posed]
+    labels: Sequence[Label]
+
+
+def ask(
+    study: Study,
+    questions: Sequence[Question],
+    by: Sequence[Column],
+    options: FitOptions,
+    remedies: Mapping[str, str] | None = None,
+) -> Answer:
+    """List the estimates question by question, with each one's subgroups side by side."""
+    posed: list[tuple[str, str, Posed]] = []
+    entries: list[Comparison | Label] = []
+    notes: list[Finding] = []
+    start = 0
+    for question in questions:
+        with naming(f"For the outcome {question.name!r}") if len(questions) > 1 else nullcontext():
+            found, on_columns = _in_subgroups(study, question, by, options)
+        notes += on_columns
+        columns: list[Sequence[Comparison | Label]] = []
+        for group, own in found.items():
+            name = f"{question.name} [{group}]" if group else question.name
+            if isinstance(own, IsoateError):
+                cause = f"{name} cannot be estimated, and is NaN. {own}"
+                remedy, brief = "Join it to a like subgroup.", "a subgroup has no estimate"
+                notes.append(Finding(cause, OverlapWarning, remedy, brief=brief))
+                columns.append([_of_subgroup(label, group, 0) for label in question.labels])
+                continue
+            size = own.part.weighting.sample.n_rows
+            columns.append(
+                [
+                    replace(each.moved(start), label=_of_subgroup(each.label, group, size))
+                    for each in own.comparisons
+                ]
+            )
+            posed.append((question.name, group, own._replace(part=replace(own.part, name=name))))
+            start += len(own.part.labels)
+        entries += [entry for row in zip(*columns, strict=True) for entry in row]
+    if not posed:
+        raise DataError(f"No subgroup can be estimated. {notes[-1].cause}")
+    announce(dict.fromkeys(notes))
+
+    def combine(raw: EstimateSet) -> EstimateSet:
+        known = compared(raw, [each for each in entries if isinstance(each, Comparison)])
+        labels = [each.label if isinstance(each, Comparison) else each for each in entries]
+        return known.among(labels, np.array([isinstance(each, Comparison) for each in entries]))
+
+    parts = [own.part for _, _, own in posed]
+    estimates, metadata, rows = infer(parts, options, combine, study.units_of, remedies)
+    totals = pd.concat(
+        [own.totals.assign(outcome=name, subgroup=group) for name, group, own in posed],
+        ignore_index=True,
+    )
+    curves = joint_curves([(group, own) for _, group, own in posed], estimates)
+    metadata = metadata.noting(*notes).with_statistics(totals=totals, curves=curves)
+    return Answer(estimates, metadata, rows)
+
+
+def _in_subgroups(
+    study: Study, question: Question, by: Sequence[Column], options: FitOptions
+) -> tuple[dict[str, Posed | IsoateError], list[Finding]]:
+    if not by:
+        return {"": question.pose(study.weighting(question.needed, options.progress))}, []
+    weightings, notes = study.subgroups(by, question.needed, options.progress)
+    found: dict[str, Posed | IsoateError] = {}
+    for group, weighting in weightings.items():
+        with naming(f"For {group}"):
+            try:
+                found[group] = (
+                    weighting if isinstance(weighting, IsoateError) else question.pose(weighting)
+                )
+            except OverlapError as error:
+                found[group] = error
+    return found, notes
+
+
+def _of_subgroup(label: Label, group: str, size: int) -> Label:
+    if not group:
+        return label
+    family = None if label.kind == "mean" else label.name
+    return replace(label, name=f"{label.name} [{group}]", subgroup=group, nobs=size, family=family)
+
+
+def joint_curves(
+    posed: Sequence[tuple[str, Posed]], estimates: EstimateSet
+) -> Callable[[], pd.DataFrame] | None:
+    """Put off the curves of all parts until they are wanted."""
+    if posed[0][1].curves is None:
+        return None
+
+    @cache
+    def curves() -> pd.DataFrame:
+        frames = []
+        for at, (group, own) in enumerate(posed):
+            assert own.curves is not None
+            frame = own.curves(
+                estimates.side_draws[at] if estimates.cov_type == "bootstrap" else None
+            )
+            frames.append(frame.assign(subgroup=group) if group else frame)
+        return pd.concat(frames, ignore_index=True)
+
+    return curves
+
+
+def arm_totals(weighting: Weighting, **columns: Floats) -> pd.DataFrame:
+    """Count each arm's rows that have weight, and add up some columns over them."""
+    members = weighting.data.arms() * (weighting.arrays.weights() > 0)
+    sums = {name: members @ values for name, values in columns.items()}
+    return pd.DataFrame({"arm": ARMS, "n": members.sum(axis=1).astype(int), **sums})
