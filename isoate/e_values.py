@@ -1,5 +1,7 @@
 """How strong a hidden confounder must be to explain a ratio away."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
@@ -82,7 +84,8 @@ class EValues:
         totals = self._metadata.statistics.totals
         if totals is not None and "events" in totals:
             own = totals[totals["subgroup"] == (label.subgroup or "")]
-            if own["events"].sum() < _COMMON * own["n"].sum():
+            horizon = re.match(r"HR(\(.*?\))", label.name)
+            if own["events" + (horizon[1] if horizon else "")].sum() < _COMMON * own["n"].sum():
                 return ratios
         self._converted.append(label.name)
         root = np.sqrt(ratios)

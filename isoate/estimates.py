@@ -26,7 +26,7 @@ from isoate._report.tables.summary import Summary
 from isoate._storage import envelope, untrusted, version1
 from isoate._storage.results import read_results, write_results
 from isoate._util.arrays import Floats
-from isoate._util.findings import Finding, as_warnings, shown
+from isoate._util.findings import Finding, announce, as_warnings, shown
 from isoate._util.options import check_between, check_choice, check_flag, suggests_keywords
 from isoate._util.types import NORMAL, Default, File, Interval, Labels
 from isoate.e_values import EValues
@@ -349,7 +349,9 @@ class Estimates(ResultsWrapper):
             raise OptionError(
                 f"function must take params and return numbers; found {shown(function)}."
             )
-        derived = self._derived(transformed(self._estimates, function, check_flag("ratio", ratio)))
+        estimates, doubts = transformed(self._estimates, function, check_flag("ratio", ratio))
+        announce(doubts)
+        derived = self._derived(estimates, *doubts)
         derived._metadata = (
             derived._metadata if ratio else derived._metadata.with_settings(scale="As defined")
         )

@@ -100,3 +100,11 @@ def cohort_study(estimand="ate"):
     data = data.assign(time=np.minimum(event_time, censoring), event=(event_time <= censoring) * 1)
     with quietly():
         return data, match("t ~ x + age + g", data, estimand=estimand, weights="v")
+
+
+def competing_study(**options):
+    """The same cohort, in which every third event has another cause."""
+    data = cohort_study()[0]
+    data["status"] = data.event * (1 + (data.index % 3 == 0))
+    with quietly():
+        return data, match("t ~ x + age + g", data, **({"weights": "v"} | options))

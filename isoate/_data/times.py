@@ -1,5 +1,6 @@
 """Read a time to an event: its unit, its blanks, and times that differ only by rounding."""
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from datetime import timedelta
@@ -21,6 +22,7 @@ from isoate.exceptions import DataError, DataWarning, OptionError
 
 CENSORED, EVENT, COMPETING = 0, 1, 2
 _CENSORED_WORDS = "censor", "censored", "censoring"
+_LIKE_CENSORING = re.compile("censor|lost|alive|withdr|follow|emigr|drop", re.IGNORECASE)
 _DAY = pd.Timedelta(days=1)
 _FEW_BLANKS = 3  # fewer may be chance
 # Relative gaps that rounding explains. A difference of two float32 ages is off by about 5e-6.
@@ -64,8 +66,8 @@ def read_event(expression: Expression, rows: Rows, cause: Level | None = None) -
             raise DataError(
                 f"The event {name!r} must be 1 for an event and 0 for censoring; found "
                 f"{listed(codes)}. If 0 is censoring and the others are causes that compete, name "
-                f"one, as in cause={shown(example)}. If there is one kind of event, write "
-                f"I({name} == code)."
+                f"one, as in cause={shown(example)}. If there is one kind of event, say "
+                "which code it is, as in I(status == 2)."
             )
         return build_outcome(expression, rows)
     wanted = _meaning(cause)
@@ -90,11 +92,13 @@ def check_causes(expression: Expression, rows: Rows, cause: Level | None) -> lis
         )
     rivals = [code for code in causes if _meaning(code) != _meaning(cause)]
     text = f"{name} = {shown(cause)} is the event. Those that compete: {listed(rivals) or 'none'}."
-    if len(causes) < len(codes) or not rivals:
+    if suspects := [code for code in rivals if _LIKE_CENSORING.search(str(code))]:
+        text = f"{listed(suspects)} sounds like censoring, but counts as an event. {text}"
+    elif rivals and len(causes) == len(codes):
+        text = f"No row of {name!r} is 0, so none counts as censored. {text}"
+    else:
         return [Finding(text)]
-    remedy = f"If a code of {name!r} means censoring, recode it as 0."
-    text = f"No row of {name!r} is 0, so none counts as censored. {text}"
-    return [Finding(text, DataWarning, remedy, brief="no row counts as censored")]
+    return [Finding(text, DataWarning, f"If a code of {name!r} means censoring, recode it as 0.")]
 
 
 def _meaning(code: object) -> object:

@@ -25,7 +25,7 @@ USE_FLEXIBLE = (
     "Use IsotonicMatching or match() with flexible=True, which finds such terms and balances them."
 )
 USE_EXACT = "Cut the leading one into five bands with pd.qcut(), and match within them with exact=."
-_LIMIT = 0.75  # standard errors; a 95% interval with this bias misses one time in nine
+BIAS_LIMIT = 0.75  # standard errors; a 95% interval with this bias misses one time in nine
 _LARGE_DIFFERENCE = 0.25
 _LEVEL = 0.05
 _CRITICAL = 1.96
@@ -118,7 +118,8 @@ def _matters(estimate: float, error: float, correction: Correction) -> bool:
     """
     gap = abs(estimate - correction.value)
     return (
-        gap > _LIMIT * error and gap > _CRITICAL * error - (_CRITICAL - _LIMIT) * correction.error()
+        gap > BIAS_LIMIT * error
+        and gap > _CRITICAL * error - (_CRITICAL - BIAS_LIMIT) * correction.error()
     )
 
 

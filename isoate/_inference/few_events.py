@@ -54,7 +54,9 @@ class EventCount(NamedTuple):
         if self.scale < 0:
             side, levels = -side, 1 - np.asarray(levels)
         events, others = shrink * self.events, shrink * max(self.size - self.events, 0.0)
-        shapes = max(events + (side > 0), 1e-12), max(others + (side < 0), 1e-12)
+        shapes = events + (side > 0), others + (side < 0)
+        if min(shapes) < 1e-9:  # the whole distribution is at 0, or at 1
+            return np.full(np.shape(levels), self.offset + self.scale * (shapes[0] > shapes[1]))
         return self.offset + self.scale * special.betaincinv(*shapes, levels)
 
 
@@ -75,10 +77,10 @@ def limits(counts: Sequence[EventCount], link: str, alpha: float, df: float) -> 
     return np.array([np.partition(lower, rank)[rank], -np.partition(-upper, rank)[rank]])
 
 
-def p_value(counts: Sequence[EventCount], df: float) -> float:
-    """Return the least alpha at which the limits leave out equal arms."""
-    lower, upper = (_melded(counts, "difference", side, df) for side in (-1, 1))
-    tail = min(np.mean(lower <= 0), np.mean(upper >= 0))
+def p_value(counts: Sequence[EventCount], link: str, null: float, df: float) -> float:
+    """Return the least alpha at which a comparison's limits leave out the ``null``."""
+    lower, upper = (_melded(counts, link, side, df) for side in (-1, 1))
+    tail = min(np.mean(lower <= null), np.mean(upper >= null))
     return float(np.clip(2 * tail, 1 / len(lower), 1))
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import patsy
 
 from isoate._inference.estimate_set import EstimateSet, Label
-from isoate._inference.intervals import covariance_for_tests, wald_limits
+from isoate._inference.intervals import covariance_for_tests, statistic_from_counts, wald_limits
 from isoate._inference.pooling import d1_test
 from isoate._util.arrays import Floats
 from isoate._util.findings import listed, shown, suggestion
@@ -89,9 +89,11 @@ def t_test(estimates: EstimateSet, matrix: Floats, values: Floats) -> "ContrastR
         )
     # statsmodels' own interval is symmetric, and would contradict the test of a ratio.
     is_ratio = (np.count_nonzero(matrix, axis=1) == 1) & (matrix @ estimates.is_ratio > 0)
-    if is_ratio.any():
-        labels = tuple(Label("", "ratio" if each else "effect") for each in is_ratio)
-        results.conf_int = partial(_limits, replace(tested, labels=labels))
+    labels = [Label("", "ratio" if each else "effect") for each in is_ratio]
+    for at, row in enumerate(matrix):
+        if np.count_nonzero(row) == 1 == row.sum():
+            labels[at] = estimates.labels[row.argmax()]
+    results.conf_int = partial(_limits, replace(tested, labels=tuple(labels)))
     return results
 
 
@@ -108,6 +110,8 @@ def wald_test(
     (tested, matrix), count = _gaps(estimates, matrix, values), len(matrix)
     errors, df = tested.std_errors("analytic"), tested.df.min()
     pooled = tested.imputations
+    if np.isnan(tested.values).any():
+        raise OptionError("A joint test needs estimates, and one is NaN. Leave that one out.")
     if np.isnan(errors).any():
         raise OptionError(
             "A joint test needs standard errors, and one is NaN. Fit with n_boot=500."
@@ -166,4 +170,10 @@ def _gaps(estimates: EstimateSet, matrix: Floats, values: Floats) -> tuple[Estim
         if estimates.is_ratio[used].all() and len(terms) == 2 and terms.prod() < 0:
             gaps[at] = np.log(terms.max() / -terms.min())
             jacobian[at, used] = np.sign(row[used]) / estimates.values[used]
-    return replace(_contrasts(estimates, jacobian), values=gaps), jacobian
+    found = _contrasts(estimates, jacobian)
+    for at, row in enumerate(matrix):  # one estimate on few events keeps its own test
+        first, *others = np.flatnonzero(row) if row.any() else (0, 0)
+        if not others and len(estimates.labels[first].counts) == 2 and np.isfinite(gaps[at]):
+            statistic = statistic_from_counts(estimates, int(first), values[at] / row[first])
+            gaps[at] = np.sign(row[first]) * statistic * found.std_errors()[at]
+    return replace(found, values=gaps), jacobian

@@ -23,14 +23,25 @@ def statistics(estimates: EstimateSet) -> Floats:
     One with no analytic error was fitted exactly. It has no test, which would weigh rounding.
     """
     errors = np.where(estimates.std_errors("analytic") == 0, np.nan, estimates.std_errors())
-    scaled = estimates.on_test_scale(estimates.values)
     with np.errstate(divide="ignore", invalid="ignore"):
-        found = scaled * estimates.link_derivative / errors
+        found = estimates.on_test_scale(estimates.values) * estimates.link_derivative / errors
     for at, label in _with_few_events(estimates):
-        if label.kind != "mean":  # the statistic that has this test's p-value
-            p_value = few_events.p_value(label.counts, estimates.df[at])
-            found[at] = np.sign(scaled[at]) * critical_values(p_value, estimates.df[at])
+        null = float(label.kind == "ratio")
+        found[at] = np.nan if label.kind == "mean" else statistic_from_counts(estimates, at, null)
     return found
+
+
+def statistic_from_counts(estimates: EstimateSet, at: int, null: float) -> float:
+    """Return the z, or the t, that has the p-value of a comparison which rests on few events."""
+    label, df = estimates.labels[at], estimates.df[at]
+    p_value = few_events.p_value(label.counts, _link(label), null, df)
+    return float(np.sign(estimates.values[at] - null) * abs(critical_values(p_value, df)))
+
+
+def _link(label: Label) -> str:
+    if label.kind != "ratio":
+        return "difference"
+    return "odds ratio" if label.measure == "OR" else "ratio"
 
 
 def p_values(estimates: EstimateSet) -> Floats:
@@ -53,9 +64,7 @@ def _for_events(estimates: EstimateSet, limits: Floats, alpha: float) -> Floats:
     is_risk = [label.measure == "Risk" for label in estimates.labels]
     limits[:, is_risk] = limits[:, is_risk].clip(0, 1)
     for at, label in _with_few_events(estimates):
-        link = "odds ratio" if label.measure == "OR" else "ratio"
-        link = link if label.kind == "ratio" else "difference"
-        limits[:, at] = few_events.limits(label.counts, link, alpha, estimates.df[at])
+        limits[:, at] = few_events.limits(label.counts, _link(label), alpha, estimates.df[at])
     return limits
 
 

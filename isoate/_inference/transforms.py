@@ -9,8 +9,8 @@ import pandas as pd
 from isoate._inference.estimate_set import EstimateSet, Label
 from isoate._inference.few_events import EventCount, if_few
 from isoate._util.arrays import Floats
-from isoate._util.findings import listed, shown
-from isoate.exceptions import DataError, OptionError
+from isoate._util.findings import Finding, listed, shown
+from isoate.exceptions import DataError, OptionError, SmallSampleWarning
 
 
 def named_numbers(value: object, name: str) -> pd.Series:
@@ -37,8 +37,8 @@ def named_numbers(value: object, name: str) -> pd.Series:
 
 def transformed(
     estimates: EstimateSet, function: Callable[[pd.Series], object], is_ratio: bool
-) -> EstimateSet:
-    """Apply a function of the named estimates."""
+) -> tuple[EstimateSet, list[Finding]]:
+    """Apply a function of the named estimates, and warn if it uses any that rest on few events."""
     index = pd.Index(estimates.names)
 
     def evaluate(values: Floats) -> pd.Series:
@@ -75,7 +75,16 @@ def transformed(
     outcomes = {label.outcome for label in estimates.labels}
     outcome = outcomes.pop() if len(outcomes) == 1 else None
     labels = [Label(name, "ratio" if is_ratio else "effect", outcome) for name in center.index]
-    return estimates.mapped(labels, apply, jacobian)
+    used = (estimates.labels[at] for at in np.flatnonzero(jacobian.any(axis=0)))
+    doubts = []
+    if sparse := [label.name for label in used if label.counts]:
+        cause = (
+            f"{listed(sparse, quote=False)} rests on few events, so the interval and the p-value "
+            "of a function of it can be far too small."
+        )
+        remedy = "Apply the function to the two limits from conf_int()."
+        doubts.append(Finding(cause, SmallSampleWarning, remedy))
+    return estimates.mapped(labels, apply, jacobian), doubts
 
 
 @dataclass(frozen=True)

@@ -13,16 +13,16 @@ import numpy as np
 from isoate._util.arrays import Flags, Floats, Ints, cross_products, effective_size
 from isoate.exceptions import OverlapError
 
-_STUDY_END = 0.9  # where this share of those still followed leave at once, no covariate chose them
-_MOST_STEPS = 50
+_MOST_STEPS = 100
 _LARGEST_LOG_WEIGHT, _LARGEST_EXPONENT = 25.0, 600.0  # past these, sums lose their digits
 
 
 class CensoringModel:
     """One arm's fit. Rows are in order of time, and at one time those with an event come first.
 
-    Rows that are censored together count for half in their own risk set, as in a life table. The
-    coefficients of the whitened ``columns`` have a normal prior, whose precision is the ``ridge``.
+    A row at risk at a censoring time stays with chance exp(-u), where u = r times L's jump there.
+    That is the likelihood of Prentice and Gloeckler (1978), which is exact however many rows leave
+    at once. The whitened ``columns``' coefficients have a normal prior of precision ``ridge``.
     """
 
     def __init__(
@@ -30,31 +30,18 @@ class CensoringModel:
     ) -> None:
         self.weights = weights
         self._columns = columns - columns @ weights[:, None] / weights.sum()
-        rows = np.flatnonzero(censored)
-        starts = rows[np.diff(time[rows], prepend=-np.inf) > 0]
-        stops = time.searchsorted(time[starts], "right")
-        tails = _tail_sums(weights)
-        leaving = tails[starts] - tails[stops]
-        is_modelled = leaving < _STUDY_END * tails[starts]
-        self._starts, self._stops = starts[is_modelled], stops[is_modelled]
-        self._leaving, self._times = leaving[is_modelled], time[self._starts]
-        # The censoring times that a row has reached, and those that it has passed.
-        self._reached, self._passed = (
-            np.bincount(each, minlength=len(time) + 1).cumsum()[:-1]
-            for each in (self._starts, self._stops)
-        )
-        self._censored = self._reached > self._passed
+        # Those who leave last say nothing: everyone left then, and nobody is weighted after.
+        self._censored = np.flatnonzero(censored & (time < time[-1]))
+        self._times, self._own_time = np.unique(time[self._censored], return_inverse=True)
+        self._first_censored = self._own_time.searchsorted(np.arange(len(self._times)))
+        self._first_staying = time.searchsorted(self._times, "right")
+        self._n_stayed = self._times.searchsorted(time)
         self._ridge = ridge * weights.sum() / effective_size(weights)
         self._fit()
 
-    @property
-    def is_empty(self) -> bool:
-        """Whether nobody is censored before the study's end."""
-        return not len(self._times)
-
     def cumulative_hazard(self, times: Floats) -> Floats:
         """Return L just before some times."""
-        return np.append(0.0, self._hazard.cumsum())[self._times.searchsorted(times)]
+        return np.append(0.0, self._jumps.cumsum())[self._times.searchsorted(times)]
 
     def coefficient_influence(self) -> Floats:
         """Return the derivative of gamma by each weight: H^-1 times the integral of (x - E) dM."""
@@ -67,56 +54,80 @@ class CensoringModel:
         The statistic has the derivatives ``by_log_risk``, by each row's log r, and ``by_hazard``,
         by L just before each of some sorted ``times``.
         """
-        by_jump = _tail_sums(by_hazard)[times.searchsorted(self._times, "right")]
-        by_gamma = self._columns @ by_log_risk - self._means @ (by_jump * self._hazard)
+        by_log_jump = self._jumps * _tail_sums(by_hazard)[times.searchsorted(self._times, "right")]
+        by_gamma = self._columns @ by_log_risk - self._means @ by_log_jump
         solved = np.linalg.solve(self._information, by_gamma)
-        along_time = by_jump / self._at_risk - solved @ self._means
+        along_time = by_log_jump / self._of_jumps - solved @ self._means
         return solved @ self._columns * self._martingale + self._martingale_integral(along_time)
 
     def _fit(self) -> None:
-        """Maximise the penalised partial likelihood by Newton's method, with halved steps."""
-        columns, weights, best = self._columns, self.weights, -np.inf
-        gamma, step = np.zeros(len(columns)), np.zeros(len(columns))
-        observed = columns @ (weights * self._censored)
+        """Maximise over gamma and the logs of the jumps by Newton's method, with halved steps."""
+        size, weights, best = len(self._columns), self.weights, -np.inf
+        leaving = self._sums_of_leavers(weights[self._censored])
+        jumps = np.log1p(leaving / _tail_sums(weights)[self._first_staying])
+        at = np.append(np.zeros(size), np.log(jumps))
+        step = np.zeros(len(at))
         for _ in range(_MOST_STEPS):
-            trial = gamma + step
-            index = trial @ columns
-            self.risk = np.exp((index - index.max()).clip(-_LARGEST_EXPONENT))
-            self._at_risk = self._risk_set_sums(weights * self.risk)
-            value = trial @ observed - self._leaving @ (np.log(self._at_risk) + index.max())
-            value -= self._ridge * trial @ trial / 2
-            if not value >= best - 1e-9 * abs(value):
+            with np.errstate(all="ignore"):  # a step that overflows is halved
+                value = self._move_to(*np.split(at + step, [size]))
+            if not value >= best - 1e-9 * abs(best):
                 step /= 2
                 continue
-            self.coefficients, gamma, best = trial, trial, value
-            self._hazard = self._leaving / self._at_risk
-            self._means = self._risk_set_sums(columns * (weights * self.risk)) / self._at_risk
-            expected = weights * self.risk * self._exposure(self._hazard)
-            self._information = cross_products(columns, expected) + self._ridge * np.eye(len(gamma))
-            self._information -= cross_products(self._means, self._leaving)
-            gradient = observed - columns @ expected - self._ridge * gamma
-            step = np.linalg.solve(self._information, gradient)
+            at, best = at + step, value
+            gradient, step = self._newton_step()
             if gradient @ step < 1e-9 * self._ridge:
                 return
         raise _determined_error()
 
-    def _risk_set_sums(self, values: Floats) -> Floats:
-        tails = _tail_sums(values)
-        return (tails.take(self._starts, axis=-1) + tails.take(self._stops, axis=-1)) / 2
+    def _move_to(self, gamma: Floats, log_jumps: Floats) -> float:
+        """Take some parameters, and return their penalised log-likelihood."""
+        self.coefficients, self._jumps = gamma, np.exp(log_jumps)
+        self.risk = np.exp(gamma @ self._columns)
+        self._stayed = self.risk * self._sums_while_staying(self._jumps)
+        u = self.risk[self._censored] * self._jumps[self._own_time]
+        # The slope of log(1 - exp(-u)) by log u stands for the count dN; for small u it is 1.
+        self._counts = u / np.expm1(u)
+        self._curvatures = self._counts * (self._counts + u - 1)
+        value = self.weights[self._censored] @ np.log(-np.expm1(-u)) - self.weights @ self._stayed
+        return float(value - self._ridge * gamma @ gamma / 2)
 
-    def _exposure(self, jumps: Floats) -> Floats:
-        """Add up a function of the censoring times over those at which each row is at risk."""
-        sums = np.concatenate([np.zeros((*jumps.shape[:-1], 1)), jumps.cumsum(axis=-1)], axis=-1)
-        return (sums.take(self._reached, axis=-1) + sums.take(self._passed, axis=-1)) / 2
+    def _newton_step(self) -> tuple[Floats, Floats]:
+        """Return the gradient and the step. The jumps' information is diagonal, and drops out."""
+        columns, weights, censored = self._columns, self.weights, self._censored
+        staying, leaving = weights * self.risk, weights[censored] * self._curvatures
+        expected = self._jumps * _tail_sums(staying)[self._first_staying]
+        self._of_jumps = expected + self._sums_of_leavers(leaving)
+        crossed = self._jumps * _tail_sums(columns * staying).take(self._first_staying, axis=1)
+        crossed += self._sums_of_leavers(columns[:, censored] * leaving)
+        self._means = crossed / self._of_jumps
+        by_row = weights * self._stayed
+        by_row[censored] += leaving
+        self._information = cross_products(columns, by_row) - self._means @ crossed.T
+        self._information += self._ridge * np.eye(len(columns))
 
-    @cached_property
-    def _martingale(self) -> Floats:
-        return self._martingale_integral(np.ones(len(self._times)))
+        self._martingale = -self._stayed
+        self._martingale[censored] += self._counts
+        by_gamma = columns @ (weights * self._martingale) - self._ridge * self.coefficients
+        by_jumps = self._sums_of_leavers(weights[censored] * self._counts) - expected
+        step = np.linalg.solve(self._information, by_gamma - self._means @ by_jumps)
+        of_jumps = by_jumps / self._of_jumps - step @ self._means
+        return np.append(by_gamma, by_jumps), np.append(step, of_jumps)
+
+    def _sums_of_leavers(self, values: Floats) -> Floats:
+        """Add up values of the censored rows at each censoring time."""
+        if not values.size:
+            return np.zeros((*values.shape[:-1], len(self._times)))
+        return np.add.reduceat(values, self._first_censored, axis=-1)
+
+    def _sums_while_staying(self, values: Floats) -> Floats:
+        """Add up a function of the censoring times over those that each row outlasted."""
+        sums = np.concatenate([np.zeros((*values.shape[:-1], 1)), values.cumsum(axis=-1)], axis=-1)
+        return sums.take(self._n_stayed, axis=-1)
 
     def _martingale_integral(self, values: Floats) -> Floats:
         """Integrate a function of the censoring times against each row's dM = dN - r dL."""
-        found = -self.risk * self._exposure(values * self._hazard)
-        found[..., self._censored] += values.take(self._passed[self._censored], axis=-1)
+        found = -self.risk * self._sums_while_staying(values * self._jumps)
+        found[..., self._censored] += self._counts * values.take(self._own_time, axis=-1)
         return found
 
 
@@ -132,7 +143,8 @@ class InverseCensoring:
         hazard = model.cumulative_hazard(times)
         top = hazard[-1] or 1.0
         self._hazard = hazard / top
-        self._risk = model.risk * hazard[-1]
+        # A row that is never weighted may have any r, which must not overflow.
+        self._risk = np.where(hazard.take(steps) > 0, model.risk * hazard[-1], 0.0)
         logs = self._hazard.take(steps) * self._risk
         largest = logs.max()
         # The terms fall off as a Poisson's probabilities do, to about 1e-8 here.

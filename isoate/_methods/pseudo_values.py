@@ -119,8 +119,10 @@ def statistics_part(
             statistic.bounds,
         )
         # A regression on a few events is noise, and might carry a risk below zero.
-        is_sparse = bool(statistic.counts) or np.isnan(own).any() or not statistic.influence.any()
-        fit = weighting.fit_means(pseudo, options) if corrects and not is_sparse else None
+        is_sparse = bool(statistic.counts) or np.isnan(own).any()
+        varies = [np.ptp(statistic.influence[weighting.data.treated == arm]) > 0 for arm in (0, 1)]
+        is_corrected = corrects and any(varies) and not is_sparse
+        fit = weighting.fit_means(pseudo, options) if is_corrected else None
         if fit and all(low < each < high for each in fit.means + pseudo.level):
             own, corrected[at] = fit.means + pseudo.level, (fit.redo, pseudo.centred)
         else:
@@ -128,7 +130,7 @@ def statistics_part(
                 text = f"The correction would carry {statistic.name} out of range, and is left out."
                 notes = [*notes, Finding(text)]
             fit = weighting.fit_weighted_means(pseudo, options)
-            if statistic.checked and not is_sparse and not bias:
+            if statistic.checked and all(varies) and not is_sparse and not bias:
                 bias = stand_in_findings(weighting, pseudo, required(fit.influence), options)
         values.append(own)
         fits.append(fit)

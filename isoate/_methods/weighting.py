@@ -191,7 +191,7 @@ def means_part(
         EFFECT_AND_MEANS * varies,
         EFFECT_AND_MEANS @ levels,
         fit.redo,
-        partial(_review_means, weighting, outcome, options, fit, labels[focus].name, focus),
+        partial(_review_means, weighting, outcome, options, fit, name or labels[focus].name, focus),
         notes,
         fit.influence,
         fit.covariance,

@@ -45,8 +45,8 @@ _REMEDIES = {
     "to a like one.",
 }
 _WHO_IS_TREATED = Finding(
-    'Each level is matched against the rest. In warnings, "treated" and POM1 stand for the level '
-    'named, and "control" for the rest.'
+    'Each level is matched against the rest. In warnings, "treated", POM1 and Risk1 stand for the '
+    'level named, and "control" for the rest.'
 )
 
 
@@ -122,6 +122,11 @@ class Levels:
         return Answer(estimates, metadata.with_statistics(totals=own, **tables), rows)
 
 
+def treated_mean(part: int) -> int:
+    """Return where POM1 stands, among parts that each give an effect, POM0 and POM1."""
+    return 3 * part + 2
+
+
 def with_treated(inputs: Inputs, rows: Ints) -> Inputs:
     """Return inputs in which just some rows are treated."""
     name, is_treated = inputs.treatment.name, np.zeros(len(inputs.index), dtype=bool)
@@ -148,15 +153,14 @@ def arm_effects(levels: Levels, outcome: Expression, options: FitOptions) -> Ans
     for level, weighting in zip(levels.names, levels.weightings, strict=True):
         values = outcome_on(outcome, weighting.sample)
         label = Label(f"POM({level})", "mean", outcome.name, nobs=weighting.sample.n_rows)
-        # A level's mean is the last of its part's three estimates.
-        comparisons.append(Comparison(label, 3 * len(parts) + 2))
+        comparisons.append(Comparison(label, treated_mean(len(parts))))
         parts.append(means_part(weighting, values, options, focus=2, name=label.name))
         counted = {"events": values.values} if is_zero_one(values.values) else {}
         totals.append(arm_totals(weighting, **counted))
     for at in levels.others:
         name = f"{levels.names[at]} - {levels.names[levels.reference]}"
         label = Label(name, outcome=outcome.name, family=None)
-        comparisons.append(Comparison(label, 3 * at + 2, 3 * levels.reference + 2))
+        comparisons.append(Comparison(label, treated_mean(at), treated_mean(levels.reference)))
     return levels.answer(parts, comparisons, totals, options)
 
 

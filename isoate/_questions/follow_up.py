@@ -34,7 +34,7 @@ from isoate._methods.pseudo_values import ArmStatistic, share_counts
 from isoate._methods.weighting import Weighting
 from isoate._questions.subgroups import arm_totals
 from isoate._util.arrays import Floats
-from isoate._util.findings import Finding, shown
+from isoate._util.findings import Finding, listed, shown
 from isoate._util.options import check_between, check_numbers
 from isoate._util.types import Level
 from isoate.exceptions import OptionError
@@ -83,6 +83,13 @@ class TimeToEvent:
             raise OptionError(
                 f"cause must be one code of {events.name!r}; found several. Recode them as one."
             )
+        if isinstance(censoring, TermCovariates) and (
+            used := set(censoring.columns) & {*times.columns, *events.columns}
+        ):
+            raise OptionError(
+                f"censoring takes terms that are known at the start; {listed(used)} gives the time "
+                "or the event. Leave it out."
+            )
         notes = blank_findings(
             inputs, times, events, lambda rows: read_event(events, rows, cause).values != CENSORED
         )
@@ -130,6 +137,8 @@ class TimeToEvent:
         )
         if self.horizon:
             text += f"; {self.hazard_names[1]} stops at time {self.horizon:.12g}"
+        if model:
+            text += ". The weights make late times count for more in it, as if nobody were censored"
         return metadata.noting(Finding(f"{text}.")).with_settings(
             event=self.events.name,
             cause=None if self.cause is None else str(self.cause),
@@ -217,8 +226,9 @@ class Summaries:
             offset = float(self._offsets[at])
             shares = share_counts(weighting, (values - offset) / scale, influence / scale, is_seen)
             counts = tuple(each._replace(scale=float(scale), offset=offset) for each in shares)
-            few, is_last = if_few(counts, least), at == asked.all_times.argmax()
-            found.append(ArmStatistic(name, values, influence, (0, top), few, is_last, counts))
+            statistic = ArmStatistic(name, values, influence, bounds=(0, top), all_counts=counts)
+            is_last = at == asked.all_times.argmax()
+            found.append(replace(statistic, counts=if_few(counts, least), checked=is_last))
         return found
 
     def of_hazard(
@@ -254,6 +264,9 @@ class Summaries:
 
 
 def hazard_counts(events: Sequence[float], log_ratio: float) -> tuple[EventCount, ...]:
-    """Read a hazard ratio that rests on few events as the ratio of two Poisson rates."""
+    """Read a hazard ratio that rests on few events as the ratio of two Poisson rates.
+
+    Each arm gets the exposure that gives its rate. With no event there is no ratio; any will do.
+    """
     rates = 1.0, np.exp(np.nan_to_num(log_ratio))
     return if_few(EventCount.of_rate(x, (x or 1) / r) for x, r in zip(events, rates, strict=True))

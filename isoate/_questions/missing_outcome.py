@@ -14,6 +14,7 @@ from isoate._data.build import build_outcome, rows_in_use
 from isoate._data.columns.arms import read_treatment
 from isoate._data.inputs import Expression, Inputs
 from isoate._data.sample import Outcome, Rows
+from isoate._diagnostics.bias import BIAS_LIMIT
 from isoate._diagnostics.overlap import ARMS
 from isoate._diagnostics.precision import SCORE_INTERVAL
 from isoate._inference.bootstrap import FitOptions
@@ -21,7 +22,7 @@ from isoate._inference.estimate_set import Label
 from isoate._inference.few_events import FEW
 from isoate._inference.transforms import Comparison, compared
 from isoate._methods.weighting import Weighting, means_part
-from isoate._questions.arms import check_nobody_left_out, level_tables, with_treated
+from isoate._questions.arms import check_nobody_left_out, level_tables, treated_mean, with_treated
 from isoate._questions.engine import Answer, infer
 from isoate._questions.study import Method, Study, naming
 from isoate._util.arrays import Flags, Floats, is_zero_one
@@ -30,7 +31,7 @@ from isoate._weights.logit import with_constant
 from isoate.exceptions import CensoringWarning
 
 _REMEDIES = {SCORE_INTERVAL: "Read the interval as too narrow, or report ratios()."}
-_MOVES, _BEYOND_CHANCE = 0.75, 2.5  # standard errors: of the effect, and of the move itself
+_BEYOND_CHANCE = 2.5  # standard errors of a move
 
 
 def gaps_in(outcome: Expression) -> Flags:
@@ -78,9 +79,11 @@ def whole_population_effect(
         parts.append(means_part(weighting, filled, options, focus=2, name=f"POM{arm}"))
         matches[arm_names[arm]] = weighting.arrays
 
-    # Each arm's mean is the last of its part's three estimates.
-    comparisons = [Comparison(Label(estimand.upper(), outcome=outcome.name, family=None), 5, 2)]
-    comparisons += [Comparison(Label(f"POM{a}", "mean", outcome.name), 3 * a + 2) for a in (0, 1)]
+    effect = Label(estimand.upper(), outcome=outcome.name, family=None)
+    comparisons = [Comparison(effect, treated_mean(1), treated_mean(0))]
+    comparisons += [
+        Comparison(Label(f"POM{a}", "mean", outcome.name), treated_mean(a)) for a in (0, 1)
+    ]
     estimates, metadata, in_use = infer(
         parts, options, lambda raw: compared(raw, comparisons), study.units_of, _REMEDIES
     )
@@ -132,10 +135,10 @@ def selection_findings(
     To first order it does so by (b1 - b0)'(the shift in the target's mean covariates), where b is
     an arm's least-squares slopes.
     """
-    design, whole = everyone.sample.design, everyone.sample.rows.numbers
+    design, whole = everyone.design, everyone.sample.rows.numbers
     own = whole.searchsorted(seen.sample.rows.numbers)
     columns, root = (
-        with_constant(design.basis.whiten(design.columns)),
+        with_constant(everyone.data.covariates),
         np.sqrt(seen.sample.row_weights),
     )
     shift = columns @ everyone.arrays.target() / len(whole)
@@ -152,7 +155,7 @@ def selection_findings(
     chance = np.linalg.norm(noise if clusters is None else np.bincount(clusters, noise))
     # Outcomes that are missing by pure chance shift the covariates too.
     chance = np.hypot(chance, np.linalg.norm(gaps[1:]) * np.sqrt(1 / len(own) - 1 / len(whole)))
-    if abs(move) <= max(_MOVES * error, _BEYOND_CHANCE * chance):
+    if abs(move) <= max(BIAS_LIMIT * error, _BEYOND_CHANCE * chance):
         return []
     transform = design.basis.transform
     by_column = np.abs(np.linalg.solve(transform, shift[1:]) * (gaps[1:] @ transform))

@@ -31,6 +31,9 @@ from isoate._util.findings import Finding, counted
 from isoate._weights.data import EstimationData
 from isoate.exceptions import DataError, DataWarning, OverlapError
 
+_MOST_CODES = 5
+_FEWEST_EXPECTED = 5  # of a higher count; none at all is then beyond chance
+
 
 def rate_effects(
     study: Study,
@@ -86,7 +89,14 @@ def _pose(
     if not rates.all():
         findings.append(Finding("IRR cannot be estimated: an arm has no event."))
 
-    rate = ArmStatistic(f"the rate of {events.name}", rates, influence, (0, np.inf), counts, True)
+    rate = ArmStatistic(
+        f"the rate of {events.name}",
+        rates,
+        influence,
+        bounds=(0, np.inf),
+        counts=counts,
+        checked=True,
+    )
     part, _ = statistics_part(
         weighting, events.name, [rate], function, options, findings, notes, adjusts=True
     )
@@ -126,6 +136,16 @@ def _event_notes(events: Outcome, time: Outcome) -> list[Finding]:
         cause = f"{events.name!r} is {codes[0]:g} or {codes[1]:g}, which count as so many events."
         remedy = f"If they mean no and yes, name the event: I({events.name} == {codes[1]:g})."
         notes.append(Finding(cause, DataWarning, remedy))
+    elif 2 <= (top := int(values.max())) <= _MOST_CODES:
+        # Poisson counts thin out by a ratio that falls as 1 / k, and do not stop short.
+        below, highest = (int(np.sum(values == each)) for each in (top - 1, top))
+        if highest**2 * top / (top + 1) > _FEWEST_EXPECTED * max(below, 1):
+            cause = (
+                f"{events.name!r} is {top} in {counted(highest)}, and never more. Those look like "
+                "codes for kinds of event, but count as so many events."
+            )
+            remedy = f"If they are codes, name one, as in I({events.name} == 1)."
+            notes.append(Finding(cause, DataWarning, remedy))
     if instant := np.count_nonzero((time.values == 0) & (values > 0)):
         notes.append(Finding(f"Events with no person-time are counted, in {counted(instant)}."))
     return notes

@@ -19,7 +19,7 @@ from isoate._questions.engine import Answer, infer
 from isoate._questions.study import Study, naming
 from isoate._util.arrays import Floats
 from isoate._util.findings import Finding, announce
-from isoate.exceptions import DataError, IsoateError, OverlapError, OverlapWarning
+from isoate.exceptions import DataError, IsoateError, OptionError, OverlapError, OverlapWarning
 
 
 class Posed(NamedTuple):
@@ -112,7 +112,7 @@ def _in_subgroups(
                 found[group] = (
                     weighting if isinstance(weighting, IsoateError) else question.pose(weighting)
                 )
-            except OverlapError as error:
+            except (OverlapError, OptionError) as error:  # such as too short a follow-up
                 found[group] = error
     return found, notes
 

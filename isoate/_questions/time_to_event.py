@@ -1,14 +1,16 @@
 """The effect on a time to an event: risks, restricted means, hazard ratios and curves."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from isoate._data.columns.read import Column
 from isoate._data.times import CENSORED
+from isoate._diagnostics.bias import BIAS_LIMIT
 from isoate._diagnostics.censoring import censoring_drivers, positivity_findings
 from isoate._diagnostics.overlap import ARMS
 from isoate._diagnostics.precision import sparse_findings
@@ -19,10 +21,11 @@ from isoate._inference.transforms import Comparison
 from isoate._means.life_table import FollowUp, LifeTable
 from isoate._methods.pseudo_values import (
     ArmStatistic,
+    centred_in_arms,
     statistics_part,
     variances_under_known_weights,
 )
-from isoate._methods.weighting import DrawnWeights, Weighting
+from isoate._methods.weighting import DrawnWeights, Part, Weighting
 from isoate._questions.curves import band_steps, weighted_curves
 from isoate._questions.engine import Answer
 from isoate._questions.follow_up import Summaries, TimeToEvent
@@ -32,7 +35,9 @@ from isoate._util.arrays import Floats, Ints, effective_size
 from isoate._util.findings import Finding, guarded, listed
 from isoate.exceptions import CensoringWarning, OverlapError, SmallSampleWarning
 
-_MOVES = 0.75  # standard errors; a 95% interval with this bias misses one time in nine
+Hazards = Callable[[LifeTable], list[float]]
+"""Gives the treated arm's value of each log hazard ratio, from a draw's table."""
+_PREDICTS = 3.0  # a z statistic that chance seldom gives
 
 
 def survival_effects(
@@ -84,19 +89,48 @@ def _pose(asked: TimeToEvent, options: FitOptions, weighting: Weighting) -> Pose
         findings = sparse_findings({each.name: each.counts for each in statistics})
         findings += follow_up_findings(weighting, summaries, table, statistics)
     values = np.concatenate([each.values for each in statistics])
-    if missing := [each.label.name for each in comparisons if np.isnan(each.value(values))]:
-        names = listed(missing, quote=False)
-        findings.append(Finding(f"{names} cannot be estimated: an arm has no event."))
+    findings += no_event_notes(comparisons, [each.value(values) for each in comparisons])
 
-    in_a_draw = _InADraw(summaries, band_steps(follow_up))
+    hazards = partial(_log_hazard_ratios, summaries.hazard_steps)
+    part, curves = survival_part(
+        weighting, summaries, table, statistics, hazards, options, findings, notes
+    )
+    return Posed(part, comparisons, asked.totals(weighting, follow_up), curves)
+
+
+def survival_part(
+    weighting: Weighting,
+    summaries: Summaries,
+    table: LifeTable,
+    statistics: Sequence[ArmStatistic],
+    hazards: Hazards,
+    options: FitOptions,
+    findings: Sequence[Finding],
+    notes: Sequence[Finding],
+) -> tuple[Part, Callable[[Floats | None], pd.DataFrame]]:
+    """Return the part, and its curves. The curves' statistics come first, and then the hazards'."""
+    asked, follow_up = summaries.asked, summaries.follow_up
+    in_a_draw = _InADraw(summaries, hazards, band_steps(follow_up))
     part, fits = statistics_part(
         weighting, asked.times.name, statistics, in_a_draw, options, findings, notes
     )
-    risks = follow_up.step_at(asked.at), part.values[: 2 * len(asked.at)].reshape(-1, 2).T
-    model, as_risk = fits[len(of_curves)], asked.cause is not None
-    curves = partial(weighted_curves, weighting, follow_up, table, options, model, risks, as_risk)
-    part = replace(part, n_side=2 * len(in_a_draw.band))
-    return Posed(part, comparisons, asked.totals(weighting, follow_up), curves)
+    risks = follow_up.step_at(asked.at), part.values.reshape(-1, 2)[: len(asked.at)].T
+    of_hazard, as_risk = fits[len(asked.all_times)], asked.cause is not None
+    curves = partial(
+        weighted_curves, weighting, follow_up, table, options, of_hazard, risks, as_risk
+    )
+    return replace(part, n_side=2 * len(in_a_draw.band)), curves
+
+
+def no_event_notes(comparisons: Sequence[Comparison], values: Iterable[Any]) -> list[Finding]:
+    """Name the ratios that have no value."""
+    names = [x.label.name for x, value in zip(comparisons, values, strict=True) if np.isnan(value)]
+    text = f"{listed(names, quote=False)} cannot be estimated: an arm has no event."
+    return [Finding(text)] if names else []
+
+
+def _log_hazard_ratios(steps: Sequence[int], table: LifeTable) -> list[float]:
+    return [table.cox(step).log_ratio for step in steps]
 
 
 def _with_counts(comparison: Comparison, statistics: Sequence[ArmStatistic]) -> Comparison:
@@ -111,11 +145,12 @@ class _InADraw:
     """Gives a draw's statistics, and then its risks at the steps of the ``band``."""
 
     summaries: Summaries
+    hazards: Hazards
     band: Ints
 
     def __call__(self, draw: DrawnWeights) -> Floats:
         table = self.summaries.follow_up.table(draw.data, draw.weights)
-        hazards = [(0.0, table.cox(step).log_ratio) for step in self.summaries.hazard_steps]
+        hazards = [(0.0, value) for value in self.hazards(table)]
         parts = self.summaries.sums(table), hazards, table.risks[:, self.band]
         return np.concatenate([np.ravel(each) for each in parts])
 
@@ -140,16 +175,31 @@ def follow_up_findings(
             )
             findings = [Finding(cause, SmallSampleWarning, "Choose an earlier time.")]
     if table.censoring:
-        # With no time asked for, the hazard ratio leans on follow-up until half of it is lost.
-        step = int(np.sum(np.minimum.accumulate(table.uncensored.min(axis=0)) > 0.5)) - 1
-        if len(asked.all_times):
-            step = int(follow_up.step_at(asked.all_times.max()))
-        return findings + positivity_findings(table, follow_up.times, max(step, 0), arms)
+        step = _last_step(summaries, table)
+        return findings + positivity_findings(table, follow_up.times, step, arms)
     is_early = (follow_up.status == CENSORED) & (follow_up.steps < len(follow_up.times) - 1)
     if is_early.sum() < FEW or not len(weighting.data.covariates):
         return findings
     check = partial(_dependence_findings, weighting, summaries, statistics, arms)
     return findings + guarded("censoring", check)
+
+
+def _last_step(summaries: Summaries, table: LifeTable) -> int:
+    """Return the last step asked about; or else the last at which half are still uncensored."""
+    if len(times := summaries.asked.all_times):
+        return int(summaries.follow_up.step_at(times.max()))
+    is_followed = (table.uncensored > 0.5) & (table.followed > 0)
+    return max(int(np.minimum.accumulate(is_followed.all(axis=0)).sum()) - 1, 0)
+
+
+def _predicts_the_event(table: LifeTable, residuals: Floats) -> bool:
+    """Tell whether, in some arm, the censoring model's index goes with the hazard's residuals."""
+    for rows, inverse in table.censoring:
+        weights, index = inverse.model.weights, np.log(inverse.model.risk.clip(1e-300))
+        scores = weights * index * residuals[rows]
+        if abs(scores.sum()) > _PREDICTS * np.linalg.norm(scores):
+            return True
+    return False
 
 
 class _Move(NamedTuple):
@@ -197,8 +247,14 @@ def _dependence_findings(
         if is_named and each.label.measure != "RR" and gap > 2 * np.sqrt(of_moves[used].sum()) > 0:
             text = f"{each.label.name} from {each.value(before):.3g} to {each.value(after):.3g}"
             moves.append(_Move(gap / np.sqrt(variances[used].sum()), text))
-    if not moves or max(moves).errors < _MOVES:
-        return []
+    if not moves or max(moves).errors < BIAS_LIMIT:
+        # Weights move nothing where the rows that they would need are all gone.
+        if not _predicts_the_event(table, centred_in_arms(weighting, plain[-1].influence)):
+            return []
+        gone = positivity_findings(table, own.times, _last_step(summaries, table), arms)
+        return [
+            x.about(f"Censoring depends on {listed(drivers)}, and so does the event") for x in gone
+        ]
     cause = (
         f"Censoring depends on {listed(drivers)}. Weighting for that moves {max(moves).text}, or "
         f"by {max(moves).errors:.1f} standard errors, so the intervals may miss the truth."

@@ -109,6 +109,16 @@ def many_questions():
     )
     yield "`survival`, N = 1e5, 100 draws", "`fit()` with as many", *times, 3
 
+    def weighted(rows):
+        matched = match("w ~ a + b + c", data.head(rows))
+        return matched.survival("time", "event", [0.5, 1, 2], censoring=True, n_boot=0).bse
+
+    plain = partial(analytic, y, w, x, checks=True)
+    times = median_seconds(5, partial(weighted, len(y)), plain)
+    yield "`survival` with `censoring=True`, three times, no draws", "`fit()`, no draws", *times, 10
+    peaks = [peak_bytes(partial(weighted, rows)) for rows in (len(y), len(y) // 10)]
+    yield "Peak extra memory of that", "a tenth of the rows", *peaks, 11
+
 
 def memory_of_the_search():
     for n, k in ((10**6, 10), (10**4, 500)):

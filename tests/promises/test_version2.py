@@ -56,6 +56,12 @@ def test_a_released_program_gives_the_same_figures(name):
         assert results.params.iloc[0] == pytest.approx(
             released["params"][0], abs=released["bse"][0]
         )
+    elif name in ("quantiles", "survival"):
+        # They have gained analytic errors, and survival an estimate after the others.
+        found, released = studies.figures(results), PINNED[name]["figures"]
+        for key, values in released.items():
+            found[key] = np.array(found[key])[tuple(map(slice, np.shape(values)))]
+        assert_figures(found, name, ["bse_analytic"])
     else:
         assert_figures(studies.figures(results), name, ["corrected_effect"])
 

@@ -4,7 +4,7 @@ import sys
 
 import joblib
 
-from tests.studies import coarse, held_back, paper, questions, tables, textbook
+from tests.studies import coarse, cohort, held_back, paper, questions, tables, textbook
 from tests.support import ROOT
 
 STUDIES = {
@@ -18,6 +18,10 @@ STUDIES = {
     "false_alarms": tables.false_alarms,
     "few_events": tables.few_events,
     "questions": questions.questions,
+    "cohort": cohort.cohort,
+    "cohort_flexible_draws": cohort.cohort_flexible_draws,
+    "sparse_events": cohort.sparse_events,
+    "censoring_check": cohort.censoring_check,
     "textbook": textbook.textbook,
     "coarse": coarse.coarse,
     "many_outcomes": questions.many_outcomes,

@@ -175,7 +175,10 @@ def test_quantiles_are_those_of_the_matching_weights(frame):
         matched.quantiles("y", [0.1, 0.5], n_boot=8, rng=0),
         matched.bootstrap(by_hand, n_boot=8, rng=0),
     )
-    pd.testing.assert_frame_equal(quantiles.summary_frame(), general.summary_frame())
+    ours, theirs = (
+        x.summary_frame().drop(columns="std_err_analytic") for x in (quantiles, general)
+    )
+    pd.testing.assert_frame_equal(ours, theirs)
     assert "many rows share" in str(matched.quantiles("sick", 0.5, n_boot=0).warnings)
 
 
@@ -210,7 +213,7 @@ def test_a_statistic_that_fails_is_counted_and_cannot_change_the_data(frame):
 def test_weights_that_leave_a_bias_warn_for_quantiles_too():
     data = isoate.simulation.DESIGNS["prognostic"].sample(2000, rng=0)
     (warning,) = isoate.match("w ~ x1 + x2", data, checks=False).quantiles("y", n_boot=0).warnings
-    assert "x1" in str(warning) and "flexible=True" in warning.remedy
+    assert "quantile of y" in str(warning) and "flexible=True" in warning.remedy
     remedied = isoate.match("w ~ x1 + x2", data, flexible=True).quantiles(
         "y", 0.5, n_boot=50, rng=0
     )
@@ -226,7 +229,7 @@ def test_weights_that_leave_a_bias_warn_for_quantiles_too():
         (lambda m: m.effect("t"), FormulaError, "both outcome and treatment"),
         (lambda m: m.effect(["y", "y2"]), OptionError, r"effects\(\)"),
         (lambda m: m.quantiles("y", [0.5, 1]), OptionError, "q must .* found 1"),
-        (lambda m: m.quantiles("y", cov_type="analytic"), OptionError, "only bootstrap"),
+        (lambda m: m.bootstrap(len, cov_type="analytic"), OptionError, "only bootstrap"),
         (lambda m: m.bootstrap(lambda rows, weights: "big"), OptionError, "must return a number"),
         (lambda m: m.effects("y", n_boot=0).adjusted_pvalues(), OptionError, "needs bootstrap"),
         (lambda m: m.effects("y", n_boot=0).transform(lambda p: p["z"]), OptionError, "named 'y'"),

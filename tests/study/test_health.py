@@ -48,7 +48,7 @@ def test_a_survival_draw_matches_again():
         (("time", "event", 99), OptionError, "at must lie within.*99"),
         (("time", "event", None, 99), OptionError, "horizon must lie within"),
         (("I(time - 2)", "event"), DataError, "must not be negative"),
-        (("time", "I(event + 1)"), DataError, "must be 1 for an event.*found 1.0, 2.0"),
+        (("time", "I(event + 1)"), DataError, "must be 1 for an event.*found 1, 2"),
         (("time", "I(event * 0)"), DataError, "every row is censored"),
         (("time", "event", -1), OptionError, "at must be a number above 0"),
     ],
@@ -219,7 +219,7 @@ def test_the_band_is_as_wide_as_the_risks_own_interval_from_the_first_events():
 def test_pool_refuses_other_horizons():
     _, matched = cohort_study()
     parts = [matched.survival("time", "event", horizon=end, n_boot=5, rng=0) for end in (3, 6)]
-    with pytest.raises(OptionError, match=r"horizon=3.*horizon=6"):
+    with pytest.raises(OptionError, match=r"HR\(3\).*HR\(6\)"):
         isoate.pool(parts)
 
 

@@ -1,0 +1,173 @@
+"""Coverage for a time to an event, and the size of tests with few events. All use seed 0."""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+import isoate
+from tests.studies.questions import covers, over
+from tests.studies.tables import markdown
+
+AT, HORIZON, END = 2, 3, 4
+NAMES = ["RD(2)", "RR(2)", "Risk1(2)", "RMTL", "HR(3)", "IRR", "QTE(0.5)", "ATE, 30% missing"]
+
+
+def people(n, rng, curved=False, dropout=0.0, arm=None):
+    """With ``arm``, everyone has it."""
+    x, z = rng.uniform(-1.7, 1.7, (2, n))
+    bend = curved * (0.4 * (z**2 - 1) - 0.5 * x * z)
+    w = rng.random(n) < expit(0.5 * x + 0.3 * z + bend) if arm is None else np.full(n, bool(arm))
+    event = rng.exponential(5 * np.exp(0.4 * w - 0.6 * x - 0.2 * z - bend))
+    rival, lost = (
+        rng.exponential(10 * np.exp(-0.4 * z)),
+        rng.exponential(6 * np.exp(-dropout * x * w)),
+    )
+    first, lost = np.minimum(event, rival), np.minimum(lost, END)
+    y = 0.5 * x + bend + w * (0.5 + 0.5 * x) + rng.normal(size=n)
+    return {
+        "w": w,
+        "x": x,
+        "z": z,
+        "time": np.minimum(first, lost),
+        "status": np.where(lost < first, 0, 1 + (rival < event)),
+        "y": y,
+        "seen": np.where(rng.random(n) < expit(0.9 - dropout * x), y, np.nan),
+        "first": first,
+        "is_event": event < rival,
+    }
+
+
+def truths(**design):
+    """From two million people under each arm, with no censoring but for the rates."""
+    arms = [people(2 * 10**6, np.random.default_rng(1), arm=arm, **design) for arm in (0, 1)]
+    grid = np.linspace(0, HORIZON, 601)
+    events = np.array([np.histogram(a["first"][a["is_event"]], grid)[0] for a in arms])
+    left = np.array([2e6 - np.searchsorted(np.sort(a["first"]), grid[1:] - 0.0025) for a in arms])
+    ratios = np.linspace(0.5, 1, 2001)[:, None]
+    score = events[1].sum() - (events.sum(0) * ratios * left[1] / (left[0] + ratios * left[1])).sum(
+        1
+    )
+    risks = [np.mean(a["is_event"] & (a["first"] <= AT)) for a in arms]
+    lost = [np.mean(a["is_event"] * (HORIZON - a["first"]).clip(0)) for a in arms]
+    rates = [np.mean(a["status"] == 1) / a["time"].mean() for a in arms]
+    return [
+        {
+            "RD(2)": risks[1] - risks[0],
+            "RR(2)": risks[1] / risks[0],
+            "Risk1(2)": risks[1],
+            "RMTL": lost[1] - lost[0],
+            "HR(3)": ratios[np.abs(score).argmin(), 0],
+        },
+        {"IRR": rates[1] / rates[0]},
+        {"QTE(0.5)": np.median(arms[1]["y"]) - np.median(arms[0]["y"])},
+        {"ATE": 0.5},
+    ]
+
+
+def measure(truth, flexible, censoring, n_boot, data, number):
+    matched = isoate.match("w ~ x + z", data, flexible=flexible, checks=False)
+    run = {"n_boot": n_boot, "rng": number, "checks": False, "cov_type": "analytic"}
+    answers = [
+        matched.survival("time", "status", AT, HORIZON, 1, censoring, **run),
+        matched.rates("I(status == 1)", "time", **run),
+        matched.quantiles("y", 0.5, **run),
+        matched.effect("seen", censoring=True, **run),
+    ]
+    analytic, by_draws = [], []
+    for found, values in zip(answers, truth, strict=True):
+        analytic += covers(found, values)
+        for name, value in values.items():
+            estimate, error = found.params[name], found.bse_bootstrap[name]
+            gap = (
+                estimate * np.log(estimate / value)
+                if name.startswith(("RR", "HR", "IRR"))
+                else estimate - value
+            )
+            by_draws.append(abs(gap) <= 1.96 * error)
+    return analytic + by_draws
+
+
+def cohort():
+    columns = {}
+    for name, design, censoring in (
+        ("Plain", {}, False),
+        ("Dropout", {"dropout": 0.7}, True),
+        ("Curved", {"curved": True}, False),
+    ):
+        truth, generate = truths(**design), partial(people, **design)
+        for flexible in (True,) if "curved" in design else (False, True):
+            own = partial(measure, truth, flexible, censoring)
+            analytic, by_draws = np.split(
+                over(generate, partial(own, 0 if flexible else 100), 300), 2
+            )
+            title = f"{name}, {'flexible' if flexible else 'default'}"
+            columns[title] = analytic
+            if not flexible:
+                columns[f"{title}, draws"] = by_draws
+            print(pd.DataFrame(columns, NAMES).iloc[:, -2:], flush=True)
+    return markdown(pd.DataFrame(columns, NAMES).to_dict("index"), "Estimate")
+
+
+def cohort_flexible_draws():
+    design = {"dropout": 0.7, "curved": True}
+    own = partial(measure, truths(**design), True, True, 60)
+    found = over(partial(people, **design), own, 200).reshape(2, -1).T
+    return markdown(pd.DataFrame(found, NAMES, ["Analytic", "Draws"]).to_dict("index"), "Estimate")
+
+
+def sparse_events():
+    """Among samples whose treated arm has one to five events, how often a true null is rejected."""
+
+    def generate(share, expected, n, rng):
+        x = rng.normal(size=n)
+        w = rng.random(n) < expit(np.log(share / (1 - share)) + 0.7 * x)
+        event = rng.exponential(n * share / expected * np.exp(-0.3 * x))
+        return {"w": w, "x": x, "time": np.minimum(event, 1), "event": event < 1}
+
+    def rejects(estimand, data, number):
+        if not 1 <= data.event[data.w].sum() <= 5:
+            return np.zeros(5)
+        matched, run = (
+            isoate.match("w ~ x", data, estimand=estimand),
+            {"n_boot": 0, "checks": False},
+        )
+        found = matched.survival("time", "event", 1, **run).pvalues[["RD(1)", "RR(1)", "HR"]]
+        return [1, *(found < 0.05), matched.rates("event", "time", **run).pvalues["IRR"] < 0.05]
+
+    rows = {}
+    for estimand, share, expected in (
+        ("att", 0.1, 3),
+        ("ate", 0.1, 3),
+        ("ate", 0.1, 6),
+        ("ate", 0.5, 4),
+    ):
+        counted, *rejected = over(
+            partial(generate, share, expected), partial(rejects, estimand), 600
+        )
+        title = f"{estimand.upper()}, {share:.0%} treated, about {expected} events expected"
+        rows[title] = dict(
+            zip(["RD", "RR", "HR", "IRR"], np.divide(rejected, counted), strict=True)
+        )
+    return markdown(rows, "Design")
+
+
+def censoring_check():
+    """How often the checks speak, without censoring weights."""
+
+    def warns(data, number):
+        matched = isoate.match("w ~ x + z", data, checks=False)
+        answers = (
+            matched.survival("time", "status", AT, HORIZON, 1, n_boot=0),
+            matched.survival("time", "status", AT, HORIZON, 1, censoring=True, n_boot=0),
+            matched.effect("seen", n_boot=0),
+        )
+        return [any(isinstance(w, isoate.CensoringWarning) for w in x.warnings) for x in answers]
+
+    names = ["Survival", "Survival, with censoring=True", "A missing outcome"]
+    rows = {
+        title: dict(zip(names, over(partial(people, dropout=dropout), warns, 200), strict=True))
+        for title, dropout in (("Independent", 0.0), ("Depends on x", 0.7))
+    }
+    return markdown(rows, "Censoring")
