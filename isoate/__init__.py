@@ -32,11 +32,14 @@ from isoate.exceptions import (
     SpecificationWarning,
     StorageError,
     UnknownOptionError,
+    WeakInstrumentWarning,
 )
 from isoate.first_stage import IsotonicScore, MonotoneIndex, monotone_index, uc_isotonic
 from isoate.imputation import pool
+from isoate.instrument import LATE, LATEResults
 from isoate.matching import MatchedSample, match
 from isoate.model import IsotonicMatching
+from isoate.panel import DifferenceInDifferences, DifferenceInDifferencesResults
 from isoate.results import (
     BlockResults,
     IsotonicMatchingResults,
@@ -50,6 +53,7 @@ from isoate.survival import SurvivalEstimates
 __all__ = [
     "AIPW",
     "IPW",
+    "LATE",
     "BalanceWarning",
     "BlockResults",
     "BootstrapWarning",
@@ -57,6 +61,8 @@ __all__ = [
     "ConvergenceWarning",
     "DataError",
     "DataWarning",
+    "DifferenceInDifferences",
+    "DifferenceInDifferencesResults",
     "EValues",
     "Estimates",
     "ExportWarning",
@@ -66,6 +72,7 @@ __all__ = [
     "IsotonicMatching",
     "IsotonicMatchingResults",
     "IsotonicScore",
+    "LATEResults",
     "Latex",
     "LimitError",
     "MatchedSample",
@@ -88,6 +95,7 @@ __all__ = [
     "Table",
     "TreatmentEffectResults",
     "UnknownOptionError",
+    "WeakInstrumentWarning",
     "as_table",
     "compare",
     "datasets",

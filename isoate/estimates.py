@@ -21,7 +21,8 @@ from isoate._means.record import (
     FitMetadata,
     Statistics,
 )
-from isoate._report.plots.forest import plot_forest
+from isoate._report.plots.forest import chosen_labels, plot_forest
+from isoate._report.plots.line import plot_line
 from isoate._report.tables.summary import Summary
 from isoate._storage import envelope, untrusted, version1
 from isoate._storage.results import read_results, write_results
@@ -221,7 +222,8 @@ class Estimates(ResultsWrapper):
             interval is the basic one. ``"score"`` is for the effect on a 0/1 outcome: Wilson's
             interval for each mean and Newcombe's for their difference, which hold with few events.
         simultaneous : bool
-            Widen normal intervals so that all of them hold at once. It needs draws.
+            Widen normal intervals so that all of them hold at once: by the draws, or without any
+            by the normal distribution.
 
         Returns
         -------
@@ -262,9 +264,7 @@ class Estimates(ResultsWrapper):
         adjust = {"romano-wolf": intervals.romano_wolf, "holm": intervals.holm}
         function, labels = adjust[check_choice("method", method, adjust)], self._estimates.labels
         tested = [at for at, label in enumerate(labels) if label.kind != "mean"]
-        family = self._estimates.combined(
-            [labels[at] for at in tested], np.eye(len(labels))[tested]
-        )
+        family = self._estimates.select(tested)
         return pd.Series(function(family), family.names).reindex(self._estimates.names)
 
     def t_test(self, r_matrix: str | Floats | tuple[Floats, Floats]) -> ContrastResults:
@@ -409,7 +409,7 @@ class Estimates(ResultsWrapper):
             ``std_err_analytic`` and ``std_err_bootstrap``; and ``nobs``, where each estimate
             has its own rows.
         """
-        limits = self.conf_int(alpha, self._interval(method))
+        limits = self._limits(alpha, self._interval(method))
         columns = {
             "coef": self.params,
             "std_err": self.bse,
@@ -449,17 +449,22 @@ class Estimates(ResultsWrapper):
         self,
         ax: Axes | None = None,
         *,
+        kind: str | None = None,
         labels: Labels = None,
         params: str | Sequence[str] | None = None,
         alpha: float = 0.05,
         method: Interval = NORMAL,
+        simultaneous: bool | None = None,
     ) -> Figure:
-        """Draw a forest plot. Ratios have an axis of their own, on the log scale.
+        """Draw a forest plot, or a line. Ratios have an axis of their own, on the log scale.
 
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
             Where to draw, if all the estimates are on one scale.
+        kind : {"forest", "line"}, optional
+            A line runs along event times, quantiles or a covariate. By default, an event study and
+            an effect curve are lines, and the rest are forest plots.
         labels : dict, optional
             Labels for estimates, outcomes and subgroups. Unknown keys and empty labels are
             passed over.
@@ -469,16 +474,32 @@ class Estimates(ResultsWrapper):
             One minus the confidence level.
         method : {"normal", "basic", "percentile", "score"}
             The kind of interval, as in :meth:`summary_frame`.
+        simultaneous : bool, optional
+            Whether to show limits that hold all the estimates drawn at once. A line has them as a
+            band, by default; a forest plot has them in place of its intervals.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        frame, kind = self.summary_frame(alpha, method), self._interval(method).lower()
-        interval = f"{100 * (1 - alpha):g}% {'' if kind == 'normal' else kind + ' '}CI"
-        return plot_forest(
-            self._estimates.labels, frame, self._metadata, params, interval, labels, ax
-        )
+        chosen = chosen_labels(self._estimates.labels, params)
+        if kind is None:
+            kind = "line" if chosen[0].measure in ("event time", "curve") else "forest"
+        is_line = check_choice("kind", kind, ("forest", "line")) == "line"
+        frame, limits = self.summary_frame(alpha, method), self._interval(method).lower()
+        interval = f"{100 * (1 - alpha):g}% {'' if limits == 'normal' else limits + ' '}CI"
+        band = None
+        if check_flag(
+            "simultaneous", is_line and limits == "normal" if simultaneous is None else simultaneous
+        ):
+            drawn = self._estimates.select([self._estimates.labels.index(x) for x in chosen])
+            band = Estimates(drawn, self._metadata).conf_int(alpha, limits, simultaneous=True)  # type: ignore[arg-type]
+        if is_line:
+            return plot_line(chosen, frame, band, self._metadata, interval, labels, ax)
+        if band is not None:
+            frame["ci_lower"], frame["ci_upper"] = band[0], band[1]
+            interval = interval.replace("CI", "simultaneous CI")
+        return plot_forest(chosen, frame, self._metadata, interval, labels, ax)
 
     def remove_data(self: _Self) -> _Self:
         """Return a copy without the rows, which can be shared. This object does not change.
@@ -497,7 +518,9 @@ class Estimates(ResultsWrapper):
         notes = dict.fromkeys(Finding(withheld, n.kind) if n.row else n for n in metadata.notes)
         # Through the saved form, since a deferred statistic holds on to the rows.
         estimates = replace(self._estimates, influence=None)
-        content = write_results(estimates, replace(metadata, notes=tuple(notes)), None, None)
+        further = {k: replace(x, influence=None) for k, x in metadata.statistics.further.items()}
+        metadata = replace(metadata, notes=tuple(notes)).with_statistics(further=further)
+        content = write_results(estimates, metadata, None, None)
         return type(self)(*read_results(content))
 
     def save(self, fname: File) -> None:
@@ -553,6 +576,9 @@ class Estimates(ResultsWrapper):
     def _interval(self, method: Interval) -> Interval:
         is_rare = isinstance(method, Default) and self._metadata.statistics.few_events
         return "score" if is_rare else method
+
+    def _limits(self, alpha: float, method: Interval) -> pd.DataFrame:
+        return self.conf_int(alpha, method)
 
     def _described(self, with_ks: bool = False) -> FitMetadata:
         """Return the metadata, with the tables that only the rows can give."""

@@ -22,6 +22,7 @@ __all__ = [
     "SpecificationWarning",
     "StorageError",
     "UnknownOptionError",
+    "WeakInstrumentWarning",
 ]
 
 
@@ -106,6 +107,10 @@ class BootstrapWarning(IsoateWarning):
 
 class SmallSampleWarning(IsoateWarning):
     """There are too few rows, events or clusters for the usual interval to be reliable."""
+
+
+class WeakInstrumentWarning(IsoateWarning):
+    """The instrument moves the take-up too little for the usual interval to be reliable."""
 
 
 class ExportWarning(IsoateWarning):

@@ -53,7 +53,8 @@ class IsotonicMatching(Model[IsotonicMatchingResults]):
     weights : array_like, optional
         Sampling weights, like Stata's pweights. Their scale does not matter.
     groups : array_like, optional
-        Clusters, for the analytic variance and the bootstrap. With ``flexible=True`` they can
+        Clusters, for the analytic variance and the bootstrap; or two columns, to cluster two ways
+        with analytic errors only. With ``flexible=True`` they can
         move the estimate too, since the search then weighs a term's evidence by cluster.
     survey_strata : array_like, optional
         A survey's strata. ``groups`` are then its primary units, numbered within strata.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
@@ -68,11 +68,12 @@ class SurvivalEstimates(Estimates):
         self,
         ax: Axes | None = None,
         *,
-        kind: Literal["curves", "forest"] = "curves",
+        kind: str | None = "curves",
         labels: Labels = None,
         params: str | Sequence[str] | None = None,
         alpha: float = 0.05,
         method: Interval = NORMAL,
+        simultaneous: bool | None = None,
     ) -> Figure:
         """Draw the curves with their 95% bands and the numbers at risk, or a forest plot.
 
@@ -85,7 +86,7 @@ class SurvivalEstimates(Estimates):
         labels : dict, optional
             Labels for the time, the event, ``"Treated"`` and ``"Control"``, or for the
             estimates. Unknown keys and empty labels are passed over.
-        params, alpha, method
+        params, alpha, method, simultaneous
             For the forest plot, as in :meth:`Estimates.plot`.
 
         Returns
@@ -93,9 +94,17 @@ class SurvivalEstimates(Estimates):
         matplotlib.figure.Figure
         """
         if check_choice("kind", kind, ("curves", "forest")) == "forest":
-            return super().plot(ax, labels=labels, params=params, alpha=alpha, method=method)
-        if params is not None or alpha != 0.05 or method != NORMAL:
+            return super().plot(
+                ax,
+                labels=labels,
+                params=params,
+                alpha=alpha,
+                method=method,
+                simultaneous=simultaneous,
+            )
+        if params is not None or alpha != 0.05 or method != NORMAL or simultaneous:
             raise OptionError(
-                "params, alpha and method are for kind='forest'; the curves have 95% bands."
+                "params, alpha, method and simultaneous are for kind='forest'; the curves have 95% "
+                "pointwise bands."
             )
         return plot_curves(self._metadata, labels, ax)

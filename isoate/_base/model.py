@@ -286,6 +286,12 @@ class Model(ModelDescription, Generic[_Results]):
     @classmethod
     def _split(cls, options: Options) -> tuple[DataOptions, Options]:
         """Part the options that read the data from those that the estimator keeps."""
+        if str(options["estimand"]).lower() == "late":
+            raise OptionError(
+                "The LATE needs an instrument. Use isoate.LATE.from_formula('y ~ takeup | "
+                "x1 + x2', "
+                "data, instrument='z')."
+            )
         options = cls._checked(
             options | {"estimand": check_choice("estimand", options["estimand"], ESTIMANDS)}
         )

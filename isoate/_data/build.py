@@ -21,11 +21,11 @@ from isoate._data.formula.gaps import Fill, fill_gaps
 from isoate._data.inputs import Expression, Inputs
 from isoate._data.sample import (
     DesignMatrix,
-    Names,
     Outcome,
     Rows,
     Sample,
     check_arms_span_clusters,
+    cluster_columns,
     find_basis,
     read_units,
     single_unit_notes,
@@ -58,15 +58,25 @@ def rows_in_use(inputs: Inputs, needed: Sequence[Column] = ()) -> tuple[Ints | N
     return choose_rows(len(inputs.index), inputs.subset, merged, inputs.missing, weights)
 
 
-def build_sample(inputs: Inputs, positions: Ints | None, dropped: Sequence[Finding] = ()) -> Sample:
-    """Code some complete rows, and note all that was dropped or looks wrong."""
+def build_sample(
+    inputs: Inputs,
+    positions: Ints | None,
+    dropped: Sequence[Finding] = (),
+    treated: Flags | None = None,
+) -> Sample:
+    """Code some complete rows, and note all that was dropped or looks wrong.
+
+    A design that forms its own arms says which rows are ``treated``, and answers for their sizes.
+    """
     inputs, rows = inputs.unlearnt(), Rows(inputs.index, positions)
-    try:
-        treatment = inputs.treatment.on(positions)
-        treated, arms = read_treatment(treatment, inputs.treated)
-    except DataError as error:
-        raise DataError(" ".join(map(str, [error, *dropped]))) from None
-    notes = [*inputs.notes, *dropped, *variable_code_notes(treatment)]
+    notes, arms, has_own_arms = [*inputs.notes, *dropped], ("0", "1"), treated is not None
+    if treated is None:
+        try:
+            treatment = inputs.treatment.on(positions)
+            treated, arms = read_treatment(treatment, inputs.treated)
+        except DataError as error:
+            raise DataError(" ".join(map(str, [error, *dropped]))) from None
+        notes += variable_code_notes(treatment)
     notes += _stacked_notes(inputs, positions)
     fills: dict[Any, Fill] = {}
     for covariates in (
@@ -100,20 +110,20 @@ def build_sample(inputs: Inputs, positions: Ints | None, dropped: Sequence[Findi
     if inputs.exact:
         exact = ExactStrata.of("exact", [column.take(positions) for column in inputs.exact])
 
-    weighted_by, groups, strata = map(inputs.columns.get, ("weights", "groups", "survey_strata"))
+    weighted_by, strata = map(inputs.columns.get, ("weights", "survey_strata"))
     weights = None if weighted_by is None else read_weights(weighted_by.take(positions))
     if weighted_by is not None:
         notes += reading_notes(weighted_by)
         if weights is not None:
             notes += heavy_weight_notes(weighted_by.name, weights, treated, rows)
-    units = read_units(len(treated), positions, groups, strata, inputs.single_unit)
+    units = read_units(len(treated), positions, inputs.columns, inputs.single_unit)
     notes += single_unit_notes(units)
-    if groups is not None and units.of_row is not None:
-        check_arms_span_clusters(groups.name, units.of_row, treated)
-    for column in filter(None, (groups, strata, *inputs.exact)):
+    names = inputs.names(arms)
+    for way in units.ways if names.groups and not has_own_arms else ():
+        check_arms_span_clusters(str(names.groups), np.asarray(way.of_row), treated)
+    for column in filter(None, (*cluster_columns(inputs.columns), strata, *inputs.exact)):
         notes += label_notes(column.take(positions))
 
-    named = (column.name if column else None for column in (weighted_by, groups, strata))
     return Sample(
         treated,
         design,
@@ -123,7 +133,7 @@ def build_sample(inputs: Inputs, positions: Ints | None, dropped: Sequence[Findi
         units,
         exact,
         rows,
-        Names(inputs.treatment.name, arms, inputs.formula, *named),
+        names,
         encoder,
         tuple(dict.fromkeys(notes)),
         inputs.source,

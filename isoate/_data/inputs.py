@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from isoate._data.columns.read import Column, read_column
-from isoate._data.columns.source import Source, common_index
+from isoate._data.columns.source import Source, as_pandas, common_index
 from isoate._data.formula.coding import Covariates, TermCovariates, array_covariates, as_table
 from isoate._data.formula.factors import Factor, Scope, caller_names
 from isoate._data.formula.parse import (
@@ -18,6 +18,7 @@ from isoate._data.formula.parse import (
     read_outcome_code,
     read_terms,
 )
+from isoate._data.sample import Names, cluster_columns
 from isoate._data.variables import column_code
 from isoate._util.arrays import Ints
 from isoate._util.findings import Finding, listed, shown
@@ -106,7 +107,32 @@ class DataOptions:
             "groups": self.groups,
             "survey_strata": self.survey_strata,
         }
+        if ways := _two_ways(self.groups):
+            if self.survey_strata is not None:
+                raise OptionError("A survey has one column of primary units; groups gives two.")
+            given["groups"], given["second groups"] = ways
         return {role: value for role, value in given.items() if value is not None}
+
+
+def _two_ways(groups: Any) -> list[Any]:
+    """Split two names, two arrays or a table of two columns. One way of clustering gives none."""
+    if (
+        isinstance(groups, list | tuple)
+        and groups
+        and (
+            _is_names(groups, 4) or all(np.ndim(each) == 1 and len(each) > 2 for each in groups[:2])
+        )
+    ):
+        ways = list(groups)
+    elif len(getattr(groups, "shape", ())) == 2:
+        table = as_pandas(groups)
+        is_frame = isinstance(table, pd.DataFrame)
+        ways = [table.iloc[:, at] if is_frame else table[:, at] for at in range(table.shape[1])]
+    else:
+        return []
+    if len(ways) > 2:
+        raise OptionError(f"groups may cluster one way or two; found {len(ways)} columns.")
+    return ways if len(ways) == 2 else []
 
 
 @dataclass(frozen=True)
@@ -131,7 +157,25 @@ class Inputs:
         """Refuse an outcome that the match already uses."""
         if outcome.name == self.treatment.name:
             raise FormulaError(f"{outcome.name!r} is both outcome and treatment. {EXPECTED_FORM}")
-        _refuse_among(self, "outcome", outcome)
+        self.check_apart("outcome", outcome)
+
+    def check_apart(self, role: str, expression: Expression) -> None:
+        """Refuse a variable that is among the covariates."""
+        # A change score, I(after - before), may have its baseline among the covariates.
+        coded = (x for x in (self.covariates, self.adjusters) if isinstance(x, TermCovariates))
+        used = [*(set(each.columns) for each in coded), {column.name for column in self.exact}]
+        if any(set(expression.columns) <= names for names in used):
+            raise FormulaError(
+                f"The {role} cannot be among the covariates; found {listed(expression.columns)} "
+                f"in both places. {EXPECTED_FORM}"
+            )
+
+    def names(self, arms: tuple[str, str]) -> Names:
+        """Return what the user called things."""
+        weights, strata = (self.columns.get(role) for role in ("weights", "survey_strata"))
+        groups = " and ".join(each.name for each in cluster_columns(self.columns)) or None
+        named = weights.name if weights else None, groups, strata.name if strata else None
+        return Names(self.treatment.name, arms, self.formula, *named)
 
     def unlearnt(self) -> "Inputs":
         """Return inputs that can be coded on other rows, with their own knots and levels."""
@@ -207,7 +251,7 @@ def from_formula(
         source,
         tuple(scope.notes),
     )
-    _refuse_among(inputs, "treatment", inputs.treatment)
+    inputs.check_apart("treatment", inputs.treatment)
     return inputs
 
 
@@ -281,18 +325,3 @@ def _named(default: str, values: ArrayLike) -> Column:
     return read_column(
         default if name is None or np.ndim(name) or name == "" else str(name), values
     )
-
-
-def _refuse_among(inputs: Inputs, role: str, expression: Expression) -> None:
-    # A change score, I(after - before), may have its baseline among the covariates.
-    used = [
-        set(each.columns)
-        for each in (inputs.covariates, inputs.adjusters)
-        if isinstance(each, TermCovariates)
-    ]
-    used.append({column.name for column in inputs.exact})
-    if any(set(expression.columns) <= names for names in used):
-        raise FormulaError(
-            f"The {role} cannot be among the covariates; found {listed(expression.columns)} "
-            f"in both places. {EXPECTED_FORM}"
-        )

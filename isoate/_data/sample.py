@@ -1,6 +1,7 @@
 """The frozen sample that every estimator starts from: its design, its units and its rows."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -95,12 +96,29 @@ class Units:
 
     ``strata`` is each unit's survey stratum. A survey keeps the units that have no row in use.
     ``adjusts_single`` measures a stratum's only unit against zero; otherwise it adds no variance.
+    Where rows are clustered two ways, ``crossed`` is the way that has more clusters.
     """
 
     count: int
     of_row: Ints | None = None
     strata: Ints | None = None
     adjusts_single: bool = False
+    crossed: "Units | None" = None
+
+    @property
+    def ways(self) -> list["Units"]:
+        """Each way of clustering by itself."""
+        return [replace(self, crossed=None), self.crossed] if self.crossed else [self]
+
+    def signed_ways(self) -> list[tuple[int, "Units"]]:
+        """Return the terms of V = V_a + V_b - V_ab (Cameron, Gelbach and Miller 2011)."""
+        if not self.crossed:
+            return [(1, self)]
+        assert self.of_row is not None and self.crossed.of_row is not None
+        pairs, of_row = np.unique(
+            self.of_row * self.crossed.count + self.crossed.of_row, return_inverse=True
+        )
+        return [*((1, way) for way in self.ways), (-1, Units(len(pairs), of_row))]
 
     @property
     def n_strata(self) -> int:
@@ -109,15 +127,22 @@ class Units:
 
 
 def read_units(
-    n_rows: int, rows: Ints | None, groups: Column | None, strata: Column | None, single_unit: str
+    n_rows: int, rows: Ints | None, columns: Mapping[str, Column], single_unit: str
 ) -> Units:
-    """Number the units of the rows in use."""
-    if strata is not None:
-        return _survey(rows, groups, strata, single_unit)
-    if groups is None:
-        return Units(n_rows)
-    codes, labels = pd.factorize(groups.take(rows).values, sort=True)
-    return Units(len(labels), codes.astype(np.intp))
+    """Number the units of the rows in use, from the columns that the options gave."""
+    if strata := columns.get("survey_strata"):
+        return _survey(rows, columns.get("groups"), strata, single_unit)
+    ways = []
+    for groups in cluster_columns(columns):
+        codes, labels = pd.factorize(groups.take(rows).values, sort=True)
+        ways.append(Units(len(labels), codes.astype(np.intp)))
+    ways.sort(key=lambda way: way.count)
+    return replace(ways[0], crossed=ways[1]) if len(ways) > 1 else next(iter(ways), Units(n_rows))
+
+
+def cluster_columns(columns: Mapping[str, Column]) -> list[Column]:
+    """Return the columns of ``groups``, of which there may be two."""
+    return [columns[role] for role in ("groups", "second groups") if role in columns]
 
 
 def check_arms_span_clusters(name: str, clusters: Ints, treated: Flags) -> None:

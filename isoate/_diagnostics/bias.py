@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from isoate._data.sample import DesignMatrix, Outcome, Sample
-from isoate._inference.estimate_set import unit_totals
+from isoate._inference.estimate_set import unit_covariance
 from isoate._means.correction import CorrectedFit, outcome_designs
 from isoate._means.record import FitArrays
 from isoate._means.regression import Regression
@@ -69,8 +69,10 @@ def corrected_effect(
 
     def error() -> float:
         influence = data.weigh(fit.known_index(slice(None)))
-        totals = unit_totals(influence, data.arms() * weights, sample.units)
-        return float(np.linalg.norm(contrast @ totals)) / data.n_rows
+        covariance = unit_covariance(
+            contrast[None] @ influence, data.arms() * weights, sample.units
+        )
+        return float(np.sqrt(covariance[0, 0])) / data.n_rows
 
     return Correction(float(contrast @ fit.means + contrast.sum() * raw.level), error, movers)
 

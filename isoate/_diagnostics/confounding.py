@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from isoate._inference.estimate_set import unit_totals
+from isoate._inference.estimate_set import unit_covariance
 from isoate._means.record import FitArrays, required
 from isoate._util.arrays import Floats, ratio
 from isoate._weights.data import EstimationData
@@ -47,8 +47,8 @@ class BiasBound:
             required(arrays.outcome).influence_terms().values(), np.zeros(sample.n_rows)
         )
         by_arm = np.array([~sample.treated, sample.treated]) * arrays.weights()
-        totals = unit_totals(weights * [of_effect, of_scale] / sample.n_rows, by_arm, sample.units)
-        covariance = totals @ totals.T
+        influence = weights * [of_effect, of_scale] / sample.n_rows
+        covariance = unit_covariance(influence, by_arm, sample.units)
         if covariance[0, 0]:  # the correlation stays, whichever standard error was chosen
             covariance[[0, 1], [1, 0]] *= np.sqrt(variance / covariance[0, 0])
         covariance[0, 0] = variance

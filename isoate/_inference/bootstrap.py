@@ -29,7 +29,7 @@ class DrawError(Exception):
 
 @dataclass(frozen=True)
 class FitOptions:
-    """The checked keywords of ``fit()``."""
+    """The checked keywords of ``fit()``. A question that ``can_do_without_draws`` may drop them."""
 
     cov_type: str
     n_boot: int
@@ -37,6 +37,7 @@ class FitOptions:
     n_jobs: int | None
     progress: bool | None
     checks: bool
+    can_do_without_draws: bool = False
 
     @classmethod
     def of(
@@ -60,7 +61,8 @@ class FitOptions:
     def with_draws_if_any(cls, cov_type: str, n_boot: int, *others: Any) -> "FitOptions":
         """Check them, for a question whose default is the bootstrap but that can do without."""
         cov_type = check_choice("cov_type", cov_type, ("analytic", "bootstrap"))
-        return cls.of(cov_type if check_draws(n_boot) else "analytic", n_boot, *others)
+        options = cls.of(cov_type if check_draws(n_boot) else "analytic", n_boot, *others)
+        return replace(options, can_do_without_draws=True)
 
 
 def check_draws(n_boot: int) -> int:
@@ -78,10 +80,13 @@ def check_draws(n_boot: int) -> int:
 
 @dataclass(frozen=True)
 class Task:
-    """A statistic of ``size`` numbers on some data, whose ``rows`` are among those of the units."""
+    """A statistic of ``size`` numbers on some data, whose ``rows`` are among those of the units.
 
-    statistic: Statistic
-    data: EstimationData
+    Without ``data``, the statistic takes how often a draw holds each of those rows.
+    """
+
+    statistic: Callable[[Any], Floats]
+    data: EstimationData | None
     size: int
     rows: Ints | None = None
 
@@ -98,7 +103,7 @@ class Resampler:
         data, units = task.data, self._units.of_row
         if task.rows is not None:
             units = task.rows if units is None else units[task.rows]
-        if data.only_covariate is not None:
+        if data is not None and data.only_covariate is not None:
             order = data.only_covariate.argsort(kind="stable")
             data = replace(data.take(order), presorted=True)
             units = order if units is None else units[order]
@@ -110,6 +115,11 @@ class Resampler:
         values, reason = [], ""
         for task in self._tasks:
             own = slice(None) if task.rows is None else task.rows
+            if task.data is None:
+                values += task.statistic(
+                    (counts if scale is None else counts * scale)[own]
+                ).tolist()
+                continue
             try:
                 drawn = task.data.resample(counts[own], None if scale is None else scale[own])
                 values += task.statistic(drawn).tolist()
@@ -120,12 +130,13 @@ class Resampler:
 
     def __sizeof__(self) -> int:
         # joblib's Dask backend ships an argument once, and not with every task, if it is big.
-        return sum(t.data.covariates.nbytes + 8 * len(t.data.treated) for t in self._tasks)
+        held = [task.data for task in self._tasks if task.data]
+        return sum(data.covariates.nbytes + 8 * len(data.treated) for data in held)
 
     def run(self, count: int, n_jobs: int | None, progress: bool | None) -> tuple[Floats, str]:
         """Return the draws, one a row, and why the first that failed did so."""
         draws, first_reason = np.empty((count, sum(task.size for task in self._tasks))), ""
-        n_rows = sum(task.data.n_rows for task in self._tasks)
+        n_rows = sum(task.data.n_rows if task.data else self._units.count for task in self._tasks)
         with (
             progress_bar(count, "Bootstrap", progress) as advance,
             closing(parallel_map(self, count, n_rows, n_jobs, advance)) as results,

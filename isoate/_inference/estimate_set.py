@@ -9,7 +9,8 @@ import pandas as pd
 
 from isoate._data.sample import Units
 from isoate._inference.few_events import EventCount
-from isoate._util.arrays import Flags, Floats, Ints, chunks, cross_products, effective_size
+from isoate._util.arrays import Flags, Floats, Ints, chunks, cross_products, effective_size, ratio
+from isoate._util.options import NOISE, stream
 
 Kind = Literal["effect", "mean", "ratio"]
 
@@ -24,6 +25,7 @@ class Label:
     Estimates of one ``family`` are those that it makes sense to test for equality; None is in none.
     ``measure`` is the field's short name for what is estimated, such as RR or HR. An estimate that
     rests on few events has each arm's ``counts``, which give its interval and its test.
+    Estimates that form a curve are each ``at`` a point of its axis.
     """
 
     name: str
@@ -34,6 +36,7 @@ class Label:
     family: str | None = ""
     measure: str | None = None
     counts: tuple[EventCount, ...] = ()
+    at: float | None = None
 
 
 @dataclass(frozen=True)
@@ -60,6 +63,14 @@ class Influence:
         terms = np.zeros((2, self.size, count))
         terms[:, :, self.rows[start:stop] - chunk.start] = self.terms(slice(start, stop))
         return terms[0], terms[1]
+
+    @classmethod
+    def held(cls, values: Floats, corrections: Floats, weights: Floats) -> "Influence":
+        """Hold terms that are at hand."""
+        size, n_rows = values.shape
+        return cls(
+            lambda chunk: (values[:, chunk], corrections[:, chunk]), lambda: weights, n_rows, size
+        )
 
     @classmethod
     def stacked(cls, influences: Sequence["Influence"]) -> "Influence":
@@ -189,6 +200,19 @@ class EstimateSet:
             draws=None if self.draws is None else function(self.draws),
         )
 
+    def select(self, chosen: Sequence[int]) -> "EstimateSet":
+        """Keep some of the estimates."""
+        return self.combined(
+            [self.labels[at] for at in chosen], np.eye(len(self.labels))[list(chosen)]
+        )
+
+    def with_noise(self, covariance: Floats) -> "EstimateSet":
+        """Add a normal error that no row's influence shows, to the covariance and to the draws."""
+        draws = self.draws
+        if draws is not None and covariance.any():
+            draws = draws + normal_draws(covariance, len(draws), stream(self.seed or 0, NOISE))
+        return replace(self, covariance=self.covariance + covariance, draws=draws)
+
     def among(self, labels: Sequence[Label], is_own: Flags) -> "EstimateSet":
         """Put the estimates in their places among more labels, and give the others NaN."""
         if is_own.all():
@@ -210,6 +234,13 @@ class EstimateSet:
             return np.where(spoilt, np.nan, sums)
 
         return self.mapped(labels, function, matrix)
+
+
+def normal_draws(covariance: Floats, count: int, rng: np.random.Generator) -> Floats:
+    """Draw errors with a covariance, which may be singular. Its symmetric root is unique."""
+    variances, axes = np.linalg.eigh(covariance)
+    root = (axes * np.sqrt(variances.clip(0))) @ axes.T
+    return rng.standard_normal((count, len(root))) @ root
 
 
 def _sandwich(jacobian: Floats, covariance: Floats) -> Floats:
@@ -234,18 +265,38 @@ def joint_covariance(parts: Sequence[Influence], units: Units) -> tuple[Floats, 
             for kind in zip(*(part.on_units(chunk, count) for part in parts), strict=True):
                 covariance += cross_products(kind[0] if len(kind) == 1 else np.concatenate(kind))
         return covariance / np.outer(n_rows, n_rows), np.full(len(n_rows), np.inf)
-    count, totals, corrections, df = len(units.of_row), [], [], []
+    count, ways, corrections, df = len(units.of_row), units.signed_ways(), [], []
+    totals: list[list[Floats]] = [[] for _ in ways]
     for part in parts:
         values, correction = part.on_units(slice(0, count), count)
         weights = np.zeros((2, count))
         weights[:, slice(None) if part.rows is None else part.rows] = part.weights()
-        totals.append(unit_totals(values, weights, units))
+        for own, (_, way) in zip(totals, ways, strict=True):
+            own.append(unit_totals(values, weights, way))
         corrections.append(correction)
         df += [degrees_of_freedom(weights, units)] * part.size
-    covariance = cross_products(np.vstack(totals))
+    covariance = _signed_sum([np.vstack(each) for each in totals], ways)
     if units.strata is None:
         covariance += cross_products(np.vstack(corrections))
     return covariance / np.outer(n_rows, n_rows), np.array(df, dtype=float)
+
+
+def unit_covariance(values: Floats, weights: Floats, units: Units) -> Floats:
+    """Return the covariance of the sums of some influence values."""
+    ways = units.signed_ways()
+    return _signed_sum([unit_totals(values, weights, way) for _, way in ways], ways)
+
+
+def _signed_sum(totals: Sequence[Floats], ways: Sequence[tuple[int, Units]]) -> Floats:
+    """Add up the ways' covariances. Negative eigenvalues, which two ways can give, become zero."""
+    covariances = [cross_products(each) for each in totals]
+    if len(ways) == 1:
+        return covariances[0]
+    total = np.tensordot([sign for sign, _ in ways], covariances, 1)
+    spread = np.sqrt(np.diag(covariances[-1]))
+    scale = np.outer(spread, spread)  # so that no outcome's units matter
+    eigenvalues, axes = np.linalg.eigh(ratio(total, scale))
+    return (axes * eigenvalues.clip(0)) @ axes.T * scale
 
 
 def unit_totals(values: Floats, weights: Floats, units: Units) -> Floats:
@@ -281,7 +332,8 @@ def degrees_of_freedom(weights: Floats, units: Units) -> float:
     if units.strata is not None:
         in_use = np.unique(units.strata[_by_unit(weights, units).any(axis=0)])
         return max(int(np.isin(units.strata, in_use).sum()) - len(in_use), 1)
-    return max(min(map(effective_size, cluster_shares(weights, units))) - 1, 1.0)
+    sizes = [effective_size(arm) for way in units.ways for arm in cluster_shares(weights, way)]
+    return max(min(sizes) - 1, 1.0)
 
 
 def cluster_shares(weights: Floats, units: Units) -> Floats:

@@ -4,11 +4,13 @@ import numpy as np
 from scipy import special
 
 from isoate._inference import few_events
-from isoate._inference.estimate_set import EstimateSet, Label
-from isoate._util.arrays import Floats
+from isoate._inference.estimate_set import EstimateSet, Label, normal_draws
+from isoate._util.arrays import Floats, ratio
+from isoate._util.options import NOISE, stream
 from isoate.exceptions import OptionError
 
 _AS_GOOD_AS_NORMAL = 1e12
+_NORMAL_DRAWS = 50_000
 
 
 def critical_values(alpha: float | Floats, df: Floats) -> Floats:
@@ -99,7 +101,13 @@ def bootstrap_limits(estimates: EstimateSet, alpha: float, method: str) -> Float
 
 def simultaneous_limits(estimates: EstimateSet, alpha: float) -> Floats:
     """Return limits that hold all the estimates at once, from the draws' largest statistic."""
-    largest = _studentised(estimates, "simultaneous=True").max(axis=1)
+    if estimates.draws is None:
+        # The seed is fixed, and the draws are so many that it moves a limit by under 0.5%.
+        errors = np.nan_to_num(estimates.std_errors())
+        correlation = ratio(np.nan_to_num(estimates.covariance), np.outer(errors, errors))
+        largest = np.abs(normal_draws(correlation, _NORMAL_DRAWS, stream(0, NOISE))).max(axis=1)
+    else:
+        largest = _studentised(estimates, "simultaneous=True").max(axis=1)
     each = min(2 * special.ndtr(-np.quantile(largest, 1 - alpha)), alpha)
     return wald_limits(estimates, each)
 

@@ -3,9 +3,9 @@
 import numpy as np
 
 from isoate._data.sample import Outcome, Units
-from isoate._inference.estimate_set import unit_totals
+from isoate._inference.estimate_set import unit_covariance
 from isoate._means.paper import BlockFit, OutcomeFit
-from isoate._util.arrays import Floats, cross_products
+from isoate._util.arrays import Floats
 from isoate._weights.blocks import BlockWeights
 
 _ALL = slice(None)
@@ -32,8 +32,7 @@ def variance_components(
     """Split the effect's analytic variance."""
     data = match.data
     rows = np.array([np.diff(fit.known_index(_ALL), axis=0)[0], terms["A"], terms["m"]])
-    totals = unit_totals(data.weigh(rows), data.arms() * match.weights, units)
-    squares = cross_products(totals) / data.n_rows**2
+    squares = unit_covariance(data.weigh(rows), data.arms() * match.weights, units) / data.n_rows**2
     small = np.sum(np.diff(fit.leverage_correction(_ALL), axis=0) ** 2) / data.n_rows**2
     small *= units.strata is None
     components = {

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from isoate._data.sample import Sample
-from isoate._inference.estimate_set import Influence, unit_totals
+from isoate._inference.estimate_set import Influence, unit_covariance
 from isoate._means.adjustment import Adjustment
 from isoate._means.correction import SearchedFit
 from isoate._util.arrays import (
@@ -284,5 +284,5 @@ def index_errors(sample: Sample, match: BlockWeights, slopes: Floats) -> Floats:
     normalising = (np.eye(width) - np.outer(slopes, slopes) / length**2) / length
     mapping = normalising @ transform.T @ across.inverse_jacobian(steepness * variance)
     influence = data.weigh(across.influence_of(mapping)(slice(None)))
-    totals = unit_totals(influence, data.weigh(np.ones((1, data.n_rows))), sample.units)
-    return np.sqrt((totals**2).sum(axis=1)) / data.n_rows
+    covariance = unit_covariance(influence, data.weigh(np.ones((1, data.n_rows))), sample.units)
+    return np.sqrt(np.diag(covariance)) / data.n_rows

@@ -3,13 +3,14 @@
 A ``Deferred`` field is a function with no arguments, since many a fit never needs its value.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any, TypeVar
 
 import pandas as pd
 
 from isoate._data.sample import Names, Sample
+from isoate._inference.estimate_set import EstimateSet
 from isoate._util.arrays import Floats, Ints
 from isoate._util.findings import Finding
 from isoate._weights.options import MatchOptions
@@ -45,13 +46,17 @@ class Counts:
     clusters: int | None = None
     strata: int | None = None
     blocks: int | None = None
+    units: int | None = None
+    periods: int | None = None
+    cohorts: int | None = None
 
     def lines(self) -> dict[str, int]:
         """Return the counts beyond the rows in use that a table shows, under their headings."""
         found = {}
         if self.treated is not None:
             found = {"Treated": self.treated, "Controls": self.used - self.treated}
-        others = {"Trimmed": self.trimmed, "Clusters": self.clusters, "Strata": self.strata}
+        others = {"Units": self.units, "Periods": self.periods, "Cohorts": self.cohorts}
+        others |= {"Trimmed": self.trimmed, "Clusters": self.clusters, "Strata": self.strata}
         return found | {k: n for k, n in (others | {"Blocks": self.blocks}).items() if n}
 
 
@@ -76,6 +81,10 @@ class Settings:
     horizon: str | None = None
     time_unit: str | None = None
     rates_per: str | None = None
+    comparison: str | None = None
+    base_period: str | None = None
+    instrument: str | None = None
+    along: str | None = None
     scale: str | None = None
     imputations: str | None = None
 
@@ -103,7 +112,8 @@ class Statistics:
     ``components`` split the effect's variance. ``adjusted`` and ``corrected`` are the effect with
     a linear and with a searched regression. ``effective_sizes`` are the arms', for a 0/1 outcome.
     ``outcome_codes`` are the values of an outcome that has just two, neither of them zero.
-    ``totals`` are the unweighted counts of each outcome, subgroup and arm.
+    ``totals`` are the unweighted counts of each outcome, subgroup and arm. A panel has
+    ``further`` estimates than its overall one.
     """
 
     index: IndexFit | None = None
@@ -120,6 +130,9 @@ class Statistics:
     overlap: Deferred[pd.DataFrame] | None = None
     curves: Deferred[pd.DataFrame] | None = None
     totals: pd.DataFrame | None = None
+    cohorts: pd.DataFrame | None = None
+    compliers: Deferred[pd.DataFrame] | None = None
+    further: Mapping[str, EstimateSet] = field(default_factory=dict)
     fraction_missing: Floats | None = None
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from isoate._data.sample import Outcome
 from isoate._diagnostics.precision import effective_sizes
 from isoate._inference.bootstrap import FitOptions
-from isoate._inference.estimate_set import Influence, Label, unit_totals
+from isoate._inference.estimate_set import Influence, Label, unit_covariance
 from isoate._inference.few_events import EventCount
 from isoate._means.record import required
 from isoate._methods.weighting import (
@@ -63,8 +63,8 @@ def centred_in_arms(weighting: Weighting, values: Floats) -> Floats:
 def variances_under_known_weights(weighting: Weighting, influence: Floats) -> Floats:
     """Return each arm's variance if the weights were given, which is quick and a little high."""
     weights, units = weighting.data.arms() * weighting.arrays.weights(), weighting.sample.units
-    totals = unit_totals(weights * centred_in_arms(weighting, influence), weights, units)
-    return (totals**2).sum(axis=1) / weighting.data.n_rows**2
+    covariance = unit_covariance(weights * centred_in_arms(weighting, influence), weights, units)
+    return np.diag(covariance) / weighting.data.n_rows**2
 
 
 def share_counts(

@@ -30,7 +30,9 @@ def quantile_effects(
     study: Study, outcome: Expression, levels: Floats, by: Sequence[Column], options: FitOptions
 ) -> Answer:
     """Estimate the treated's quantiles less the controls'."""
-    labels = [Label(f"QTE({x:.12g})", outcome=outcome.name, measure="QTE") for x in levels]
+    labels = [
+        Label(f"QTE({x:.12g})", outcome=outcome.name, measure="QTE", at=float(x)) for x in levels
+    ]
     pose = partial(_pose, outcome, levels, labels, options)
     question = Question(outcome.name, list(outcome.columns.values()), pose, labels)
     answer = ask(study, [question], by, options)

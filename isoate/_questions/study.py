@@ -64,8 +64,7 @@ class Study:
 
     def units_of(self, rows: Ints) -> Units:
         """Number the sampling units of some rows."""
-        groups, strata = map(self.inputs.columns.get, ("groups", "survey_strata"))
-        return read_units(len(rows), rows, groups, strata, self.inputs.single_unit)
+        return read_units(len(rows), rows, self.inputs.columns, self.inputs.single_unit)
 
     def on_rows(
         self, rows: Ints | None, dropped: list[Finding], progress: bool | None

@@ -15,6 +15,7 @@ _DOUBTS = {
     exceptions.ConvergenceWarning: "the propensity score did not converge",
     exceptions.BootstrapWarning: "the bootstrap may be unreliable",
     exceptions.SmallSampleWarning: "few rows, events or clusters make the inference less sure",
+    exceptions.WeakInstrumentWarning: "the instrument is weak",
     exceptions.DataWarning: "some data are missing or look miscoded",
 }
 
@@ -30,9 +31,16 @@ def doubt(warning: Finding) -> str:
     return warning.brief or next(found, "the fit gave a warning")
 
 
+def treatment_words(metadata: FitMetadata) -> str:
+    """Name the treatment, with its arms unless it is a panel's."""
+    name, (control, treated) = metadata.names.treatment, metadata.names.arms
+    return name if metadata.counts.periods else f"{name} ({treated} vs {control})"
+
+
 def population(metadata: FitMetadata) -> str:
     """Say whom the effects are for."""
-    whom = ESTIMANDS[metadata.estimand].population
+    estimand = metadata.estimand
+    whom = "the compliers" if estimand == "late" else ESTIMANDS[estimand].population
     if trimmed := metadata.counts.trimmed:
         return f"what remains of {whom} after trimming {counted(trimmed)}"
     return (

@@ -30,13 +30,14 @@ _KEYS = {
     EstimateSet: "values covariance df *influence draws seed cov_type",
     Imputations: "count between complete_df",
     FitMetadata: "title estimand columns outcome flexible choices",
-    Counts: "given used treated unmatched trimmed clusters strata blocks",
+    Counts: "given used treated unmatched trimmed clusters strata blocks units periods cohorts",
     Settings: "end_size adjustment exact_strata trim score strata_of matches caliper radius "
-    "outcome_model folds event cause censoring horizon time_unit rates_per scale imputations",
+    "outcome_model folds event cause censoring horizon time_unit rates_per "
+    "comparison base_period instrument along scale imputations",
     IndexFit: "names slopes *std_errors criterion steps end_size",
     Statistics: "score_terms outcome_terms outcome_curves *components *adjusted corrected "
     "effective_sizes few_events outcome_codes *balance *overlap *curves totals "
-    "fraction_missing",
+    "fraction_missing cohorts *compliers",
     FitArrays: "*propensity *weights *target unmatched",
     OutcomeArrays: "values *influence_terms *implied_weights *residuals *block_means "
     "*model_residuals indices",
@@ -66,6 +67,47 @@ def write_results(
     estimates: EstimateSet, metadata: FitMetadata, rows: Rows | None, arrays: FitArrays | None
 ) -> Content:
     """Describe a result."""
+    statistics = metadata.statistics
+    further = {name: _write_estimates(each) for name, each in statistics.further.items()}
+    index = statistics.index and _write(statistics.index)
+    return {
+        "estimates": _write_estimates(estimates),
+        "metadata": _write(
+            metadata,
+            names=samples.write_names(metadata.names),
+            counts=_write(metadata.counts),
+            settings=_write(metadata.settings),
+            notes=samples.write_notes(metadata.notes),
+            statistics=_write(statistics, index=index, further=further),
+        ),
+        "rows": rows and samples.write_rows(rows),
+        "arrays": arrays and _write_arrays(arrays),
+    }
+
+
+def read_results(saved: Content) -> tuple[EstimateSet, FitMetadata, Rows | None, FitArrays | None]:
+    """Undo :func:`write_results`."""
+    about, statistics = saved["metadata"], saved["metadata"]["statistics"]
+    index = statistics["index"] and _read(IndexFit, statistics["index"])
+    further = {name: _read_estimates(each) for name, each in statistics.get("further", {}).items()}
+    metadata = _read(
+        FitMetadata,
+        about,
+        names=samples.read_names(about["names"]),
+        counts=_read(Counts, about["counts"]),
+        settings=_read(Settings, about["settings"]),
+        notes=samples.read_notes(about["notes"]),
+        statistics=_read(Statistics, statistics, index=index, further=further),
+    )
+    return (
+        _read_estimates(saved["estimates"]),
+        metadata,
+        saved["rows"] and samples.read_rows(saved["rows"]),
+        saved["arrays"] and _read_arrays(saved["arrays"]),
+    )
+
+
+def _write_estimates(estimates: EstimateSet) -> Content:
     labels = [
         (
             x.name,
@@ -76,48 +118,18 @@ def write_results(
             x.family,
             x.measure,
             [*map(tuple, x.counts)],
+            x.at,
         )
         for x in estimates.labels
     ]
-    index, pooled = metadata.statistics.index, estimates.imputations
-    return {
-        "estimates": _write(estimates, labels=labels, imputations=pooled and _write(pooled)),
-        "metadata": _write(
-            metadata,
-            names=samples.write_names(metadata.names),
-            counts=_write(metadata.counts),
-            settings=_write(metadata.settings),
-            notes=samples.write_notes(metadata.notes),
-            statistics=_write(metadata.statistics, index=index and _write(index)),
-        ),
-        "rows": rows and samples.write_rows(rows),
-        "arrays": arrays and _write_arrays(arrays),
-    }
+    pooled = estimates.imputations
+    return _write(estimates, labels=labels, imputations=pooled and _write(pooled))
 
 
-def read_results(saved: Content) -> tuple[EstimateSet, FitMetadata, Rows | None, FitArrays | None]:
-    """Undo :func:`write_results`."""
-    labels, about = tuple(map(_read_label, saved["estimates"]["labels"])), saved["metadata"]
-    index, pooled = about["statistics"]["index"], saved["estimates"].get("imputations")
-    metadata = _read(
-        FitMetadata,
-        about,
-        names=samples.read_names(about["names"]),
-        counts=_read(Counts, about["counts"]),
-        settings=_read(Settings, about["settings"]),
-        notes=samples.read_notes(about["notes"]),
-        statistics=_read(Statistics, about["statistics"], index=index and _read(IndexFit, index)),
-    )
-    return (
-        _read(
-            EstimateSet,
-            saved["estimates"],
-            labels=labels,
-            imputations=pooled and _read(Imputations, pooled),
-        ),
-        metadata,
-        saved["rows"] and samples.read_rows(saved["rows"]),
-        saved["arrays"] and _read_arrays(saved["arrays"]),
+def _read_estimates(saved: Content) -> EstimateSet:
+    labels, pooled = tuple(map(_read_label, saved["labels"])), saved.get("imputations")
+    return _read(
+        EstimateSet, saved, labels=labels, imputations=pooled and _read(Imputations, pooled)
     )
 
 

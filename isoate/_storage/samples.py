@@ -39,6 +39,7 @@ def write_sample(sample: Sample) -> Content:
             "of_row": units.of_row,
             "strata": units.strata,
             "adjusts_single": units.adjusts_single,
+            "crossed": units.crossed and (units.crossed.count, units.crossed.of_row),
         },
         "exact": exact
         and {
@@ -68,13 +69,20 @@ def read_sample(saved: Content) -> Sample:
         saved["units"],
     )
     variables = saved["variables"] and _read_variables(saved["variables"])
+    crossed = units.get("crossed")
     return Sample(
         saved["treated"],
         design,
         variables or plain_variables(design.names, design.columns),
         saved["adjusters"] and _read_design(saved["adjusters"]),
         saved["weights"],
-        Units(units["count"], units["of_row"], units["strata"], units.get("adjusts_single", False)),
+        Units(
+            units["count"],
+            units["of_row"],
+            units["strata"],
+            units.get("adjusts_single", False),
+            crossed and Units(*crossed),
+        ),
         exact
         and ExactStrata(
             _read_variables(exact["variables"]), exact["combinations"], exact["of_row"]

@@ -21,6 +21,10 @@ _SYNONYMS = {
     "seed": ("rng",),
     "random_state": ("rng",),
     "reps": ("n_boot",),
+    "id": ("unit",),
+    "entity": ("unit",),
+    "period": ("time",),
+    "control_group": ("comparison",),
     "cluster": ("groups",),
     "clusters": ("groups",),
     "caliper": ("radius",),
@@ -103,7 +107,7 @@ def suggests_keywords(function: Callable[_Arguments, _Returned]) -> Callable[_Ar
 
 
 # The first key of a stream, so that no two uses of one seed share random numbers.
-DRAWS, FOLDS, SAMPLES = range(3)
+DRAWS, FOLDS, SAMPLES, NOISE = range(4)
 
 
 def resolve_seed(rng: Any) -> int:

@@ -4,7 +4,7 @@ import sys
 
 import joblib
 
-from tests.studies import coarse, cohort, held_back, paper, questions, tables, textbook
+from tests.studies import coarse, cohort, held_back, panels, paper, questions, tables, textbook
 from tests.support import ROOT
 
 STUDIES = {
@@ -22,6 +22,9 @@ STUDIES = {
     "cohort_flexible_draws": cohort.cohort_flexible_draws,
     "sparse_events": cohort.sparse_events,
     "censoring_check": cohort.censoring_check,
+    "two_periods": panels.two_periods,
+    "staggered": panels.staggered,
+    "instruments": panels.instruments,
     "textbook": textbook.textbook,
     "coarse": coarse.coarse,
     "many_outcomes": questions.many_outcomes,

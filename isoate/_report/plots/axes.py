@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import textwrap
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, Literal, cast
 
 from isoate._util.findings import shown
 from isoate.exceptions import OptionError
@@ -59,6 +59,21 @@ def finished(ax: Axes, xlabel: str, ylabel: str, width: int = 60) -> Figure:
         for text in legend.get_texts():
             text.set_parse_math(False)
     return cast("Figure", ax.figure.figure)
+
+
+def log_axis(ax: Axes, which: Literal["x", "y"]) -> None:
+    """Mark round ratios in plain digits, however narrow or wide the range."""
+    from matplotlib import ticker
+
+    ax.set(**{f"{which}scale": "log"})
+    axis = ax.xaxis if which == "x" else ax.yaxis
+    low, high = axis.get_view_interval()
+    if high / low < 5:
+        axis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10]))
+    elif high / low < 200:
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+    axis.set_major_formatter(lambda value, _: f"{value:g}")
+    axis.set_minor_locator(ticker.NullLocator())
 
 
 def _axes_class() -> type[Axes]:

@@ -11,7 +11,7 @@ import pandas as pd
 from isoate._inference.estimate_set import Label
 from isoate._means.record import FitMetadata
 from isoate._report.labels import row_label, variable_labels
-from isoate._report.plots.axes import finished, get_axes, row_labels, stacked_axes
+from isoate._report.plots.axes import finished, get_axes, log_axis, row_labels, stacked_axes
 from isoate._report.tables.cells import decimals_for, number
 from isoate._util.findings import listed, shown, suggestion
 from isoate._util.types import Labels
@@ -28,13 +28,12 @@ def plot_forest(
     estimates: Sequence[Label],
     frame: pd.DataFrame,
     metadata: FitMetadata,
-    params: str | Sequence[str] | None,
     interval: str,
     labels: Labels,
     ax: Axes | None,
 ) -> Figure:
     """Draw the chosen rows of a summary frame, with one axis for each scale."""
-    renamed, panels = variable_labels(labels), _by_scale(_chosen(estimates, params), metadata)
+    renamed, panels = variable_labels(labels), _by_scale(estimates, metadata)
     if ax is not None and len(panels) > 1:
         first = [label.name for label in next(iter(panels.values()))]
         raise OptionError(
@@ -54,7 +53,8 @@ def plot_forest(
     return figure
 
 
-def _chosen(estimates: Sequence[Label], params: str | Sequence[str] | None) -> list[Label]:
+def chosen_labels(estimates: Sequence[Label], params: str | Sequence[str] | None) -> list[Label]:
+    """Return the estimates to draw: by default all but means, unless there is nothing else."""
     if params is None:
         return [label for label in estimates if label.kind != "mean"] or list(estimates)
     known = {label.name: label for label in estimates}
@@ -93,7 +93,7 @@ def _draw(ax: Axes, frame: pd.DataFrame, kind: str, names: list[str]) -> None:
     if kind != "mean":
         ax.axvline(float(kind == "ratio"), color="0.4", linestyle=":", linewidth=1)
     if kind == "ratio":
-        _log_axis(ax)
+        log_axis(ax, "x")
     else:
         ax.locator_params(axis="x", nbins=5)
     ax.set_yticks(rows, names, parse_math=False, fontsize="small")
@@ -104,20 +104,6 @@ def _draw(ax: Axes, frame: pd.DataFrame, kind: str, names: list[str]) -> None:
     figures.set_yticks(rows, [_figures(*row) for row in columns], fontsize="small")
     figures.tick_params(length=0)
     figures.spines["right"].set_visible(False)
-
-
-def _log_axis(ax: Axes) -> None:
-    """Mark round ratios in plain digits, however narrow or wide the range."""
-    from matplotlib import ticker
-
-    ax.set_xscale("log")
-    low, high = ax.get_xlim()
-    if high / low < 5:
-        ax.xaxis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10]))
-    elif high / low < 200:
-        ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
-    ax.xaxis.set_major_formatter(lambda value, _: f"{value:g}")
-    ax.xaxis.set_minor_locator(ticker.NullLocator())
 
 
 def _figures(value: float, low: float, high: float) -> str:

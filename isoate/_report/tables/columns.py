@@ -7,7 +7,7 @@ import numpy as np
 from isoate._inference import intervals
 from isoate._inference.estimate_set import EstimateSet, Kind
 from isoate._means.record import FitMetadata
-from isoate._report.wording import doubt
+from isoate._report.wording import doubt, treatment_words
 
 DIFFERENCE, RATIO, NONE = "Difference", "Ratio", "None"
 
@@ -72,7 +72,7 @@ def own_column(
     for at, label in enumerate(estimates.labels):
         traits = {
             "Outcome": label.outcome or metadata.outcome or "",
-            "Treatment": f"{names.treatment} ({names.arms[1]} vs {names.arms[0]})",
+            "Treatment": treatment_words(metadata),
             "Estimand": metadata.estimand.upper(),
             "Scale": RATIO if label.kind == "ratio" else settings.scale or DIFFERENCE,
             "Weights": names.weights or NONE,

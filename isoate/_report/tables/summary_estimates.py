@@ -16,8 +16,14 @@ Style = tuple[int, bool]
 
 _INTERVALS = {
     "score": "score intervals (Wilson's for the means, Newcombe's for their difference)",
+    "anderson-rubin": "the Anderson-Rubin set for the LATE, or of the whole line if it has a gap",
     "basic": "basic bootstrap intervals",
     "percentile": "percentile bootstrap intervals",
+}
+_ROWS = {
+    "event time": "Each row is a number of periods since adoption.",
+    "cohort": "Each row is a cohort, named by its period of adoption.",
+    "period": "Each row is a period.",
 }
 _SURVIVAL = {
     "RD(": "RD and RR are the difference and the ratio of the risks by the time shown, and Risk0 "
@@ -128,6 +134,13 @@ class EstimateReport:
             text.append("POM is the mean outcome at the level shown.")
         elif metadata.settings.event:
             text += [v for k, v in _SURVIVAL.items() if any(t.startswith(k) for t in terms)]
+        elif instrument := metadata.settings.instrument:
+            text.append(
+                f"ITT and First stage are the effects of {instrument} on the outcome and on "
+                f"{names.treatment}, for everyone."
+            )
+        elif measure := _ROWS.get(str(self.estimates.labels[0].measure)):
+            text.append(measure)
         elif metadata.settings.rates_per:
             text.append("IRD and IRR are the difference and the ratio of the rates.")
         elif terms == ["RR", "OR"]:

@@ -9,6 +9,7 @@ import pandas as pd
 from isoate._inference.estimate_set import EstimateSet
 from isoate._means.record import FitMetadata, IndexFit
 from isoate._report.tables.cells import Cell, Number, Panel, Row, count, decimals_for, number
+from isoate._report.wording import treatment_words
 from isoate._util.findings import counted, listed
 
 Lines = list[tuple[str, Cell]]
@@ -31,9 +32,9 @@ def description(metadata: FitMetadata, estimates: EstimateSet | None) -> Lines:
     names, counts = metadata.names, metadata.counts
     lines: Lines = [("Outcome", metadata.outcome)] if metadata.outcome else []
     lines += [
-        ("Treatment", f"{names.treatment} ({names.arms[1]} vs {names.arms[0]})"),
+        ("Treatment", treatment_words(metadata)),
         ("Estimand", metadata.estimand.upper()),
-        ("Design columns", count(len(metadata.columns))),
+        *([] if counts.periods else [("Design columns", count(len(metadata.columns)))]),
         *metadata.settings.lines().items(),
     ]
     lines += [("Covariance type", estimates.cov_type)] if estimates else []
@@ -65,6 +66,8 @@ def details(metadata: FitMetadata) -> list[Panel]:
     statistics, panels = metadata.statistics, []
     if statistics.totals is not None and "events" in statistics.totals:
         panels.append(_events(metadata, statistics.totals))
+    if statistics.cohorts is not None:
+        panels.append(_cohorts(statistics.cohorts, statistics.balance and statistics.balance()))
     if statistics.balance and statistics.overlap:
         tables = statistics.balance(), statistics.overlap()
         has_two_arms = tables[0].index.nlevels == 1 and metadata.counts.treated is not None
@@ -163,6 +166,22 @@ def _terms(part: str, terms: Sequence[str]) -> str:
 
 def _has_index_errors(metadata: FitMetadata) -> bool:
     return not metadata.flexible and not metadata.settings.exact_strata
+
+
+def _cohorts(cohorts: pd.DataFrame, balance: pd.DataFrame | None) -> Panel:
+    def span(fewest: int, most: int) -> Cell:
+        return count(most) if fewest == most else f"{fewest:,} to {most:,}"
+
+    rows: list[Row] = []
+    for name, row in cohorts.iterrows():
+        sizes = span(row["n_fewest"], row["n"]), span(row["comparison_fewest"], row["comparison"])
+        gaps: list[Cell] = ["", ""]
+        if balance is not None and name in balance.index:
+            largest = balance.loc[name][["smd_before", "smd_after"]].abs().max()
+            gaps = [number(each, 2, False) for each in largest]
+        rows.append([str(name), *sizes, row["method"], *(gaps if balance is not None else [])])
+    header = ["Cohort", "Size", "Comparison", "Method", "Largest |SMD| before", "after"]
+    return Panel(header[: len(rows[0])], [rows], "Cohorts")
 
 
 def _levels(balance: pd.DataFrame, overlap: pd.DataFrame) -> Panel:

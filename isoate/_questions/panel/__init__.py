@@ -1,0 +1,1 @@
+"""Difference in differences: `cells` lays them out, `contrasts` matches, and `effects` combines."""

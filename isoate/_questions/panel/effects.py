@@ -1,0 +1,359 @@
+"""The effects of each cohort in each period, and their averages (Callaway and Sant'Anna 2021)."""
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from isoate._data.columns.text import require_numbers
+from isoate._data.sample import Rows, Units
+from isoate._inference.bootstrap import FitOptions
+from isoate._inference.estimate_set import EstimateSet, Influence, Label
+from isoate._inference.few_events import FEW
+from isoate._inference.joint import Joint, Numbers
+from isoate._means.record import Counts, FitMetadata, Settings, Statistics
+from isoate._questions.engine import Answer
+from isoate._questions.panel.cells import Cell, Design
+from isoate._questions.panel.contrasts import FEWEST_TO_MATCH, CohortFit, Estimated
+from isoate._questions.study import naming
+from isoate._util.arrays import Floats, Ints, ratio
+from isoate._util.findings import Finding, announce, listed, one_per_kind
+from isoate.exceptions import DataError, SmallSampleWarning
+
+_VERY_FEW = 5  # sampling units; below it, much of a cohort's variance is borrowed
+_AS_GOOD_AS_NORMAL = 100  # degrees of freedom
+
+
+@dataclass(frozen=True)
+class _Effect:
+    """A cohort's effect in one period: its ``cell``'s contrasts, as they were ``estimated``."""
+
+    cohort: int
+    cell: Cell
+    estimated: list[Estimated]
+
+    @property
+    def event_time(self) -> int:
+        return self.cell.period - self.cohort
+
+    @property
+    def compared(self) -> Estimated:
+        return self.estimated[-1]
+
+
+def panel_effects(
+    design: Design, fit_cohort: Callable[[], CohortFit], settings: Settings, options: FitOptions
+) -> Answer:
+    """Estimate the ATT, with the effects by event time, cohort, period and cell beside it."""
+    effects, findings = _cohort_effects(design, fit_cohort)
+    cohorts = list(dict.fromkeys(each.cohort for each in effects))
+    contrasts = [own for each in effects for own in each.estimated]
+    joint = Joint(
+        [*(x.numbers for x in contrasts), _sizes(design, effects, cohorts)], design.units_of
+    )
+    options, on_draws = joint.possible(options)
+    overlap = _overlap(design, effects, cohorts)
+    notes = [
+        *_by_cohort(design, findings),
+        *_size_findings(design, effects, overlap, options),
+        *on_draws,
+    ]
+    announce(notes)
+
+    raw = replace(joint.analytic(), cov_type=options.cov_type)
+    if options.n_boot:
+        raw, failures = joint.with_draws(raw, options)
+        announce(failures)
+        notes += failures
+    raw = raw.with_noise(_borrowed_covariance(effects, len(raw.values)))
+    families = _averages(design, effects)
+    further = {
+        name: _averaged(raw, effects, cohorts, *each, joint.units)
+        for name, each in families.items()
+    }
+
+    is_read = np.zeros(len(design.inputs.index), dtype=bool)
+    for each in effects:
+        is_read[each.cell.rows] = True
+    names = design.inputs.names(("0", "1"))
+    counts = Counts(
+        len(is_read),
+        int(is_read.sum()),
+        clusters=joint.units.count if names.groups else None,
+        strata=joint.units.n_strata or None,
+        units=len(joint.rows.numbers) if design.panel.follows_units else None,
+        periods=len(design.panel.periods),
+        cohorts=len(cohorts),
+    )
+    overall, balance = further.pop("overall"), _balance(design, effects)
+    statistics = Statistics(further=further, balance=balance, cohorts=overlap)
+    title = "Matched difference in differences"
+    metadata = FitMetadata(
+        title, "att", names, (), counts, settings, design.outcome_name, statistics=statistics
+    )
+    return Answer(overall, metadata.noting(*design.notes, *notes), joint.rows)
+
+
+def _cohort_effects(
+    design: Design, fit_cohort: Callable[[], CohortFit]
+) -> tuple[list[_Effect], dict[int, list[Finding]]]:
+    effects, findings, periods = [], {}, design.panel.periods
+    for cohort in design.cohorts:
+        fit, cells, own = fit_cohort(), list(design.cells(cohort)), []
+        with naming(f"For the cohort of {periods[cohort]}"):
+            # A trend that the match leaves unequal has had longest to grow in the last period.
+            for cell in cells if cells and cells[-1].period >= cohort else ():
+                found = [
+                    fit.estimate(x, at, cell is cells[-1]) for at, x in enumerate(cell.contrasts)
+                ]
+                if all(found):
+                    own.append(_Effect(cohort, cell, list(filter(None, found))))
+        findings[cohort] = one_per_kind(fit.findings)
+        lacking = sorted(set(range(cohort, len(periods))) - {each.cell.period for each in own})
+        if lacking:
+            which = listed((periods[at] for at in lacking), quote=False)
+            text = (
+                f"It has no effect in {which}, for want of its own {design.noun}s or of two to "
+                "compare."
+            )
+            findings[cohort].append(Finding(text))
+        effects += own if len(lacking) < len(periods) - cohort else []
+    if not effects:
+        raise DataError(
+            f"No cohort has {design.noun}s that are seen both before and after their "
+            "treatment, and "
+            "two comparison ones, in different clusters, that are seen then too."
+        )
+    return effects, findings
+
+
+def _sizes(design: Design, effects: Sequence[_Effect], cohorts: Sequence[int]) -> Numbers:
+    """Return each cohort's total weight, a sum over units with an influence of its own."""
+    panel, column = design.panel, design.inputs.columns.get("weights")
+    weights = np.zeros(len(panel.labels))
+    for contrast in (own for each in effects for own in each.cell.contrasts):
+        own = panel.cohorts[contrast.units]
+        is_new = np.isin(own, cohorts) & (contrast.treated | (not panel.follows_units))
+        rows = contrast.rows[is_new]
+        weights[contrast.units[is_new]] = (
+            require_numbers("The weights", column.take(rows)) if column else 1.0
+        )
+    is_used = np.zeros(len(weights), dtype=bool)
+    for each in effects:
+        for own_numbers in (x.numbers for x in each.estimated):
+            is_used[own_numbers.rows.numbers] = True
+    units = np.flatnonzero(is_used)
+    terms = (panel.cohorts[units] == np.array(cohorts)[:, None]) * (weights[units] / weights.max())
+    influence = Influence.held(terms, np.zeros_like(terms), np.ones((2, len(units))))
+    return Numbers(terms.mean(axis=1), influence, Rows(panel.labels, units))
+
+
+def _borrowed_covariance(effects: Sequence[_Effect], size: int) -> Floats:
+    """Return the covariance of what small cohorts borrow. Cohorts' noises are independent."""
+    covariance = np.zeros((size, size))
+    by_cohort: dict[int, dict[int, tuple[Ints, Floats]]] = defaultdict(dict)
+    for at, (cohort, own) in enumerate((x.cohort, own) for x in effects for own in x.estimated):
+        if own.borrowed:
+            by_cohort[cohort][at] = own.borrowed
+    for borrowed in by_cohort.values():
+        places, terms = zip(*borrowed.values(), strict=True)
+        lines = np.arange(len(places)).repeat(list(map(len, places)))
+        matrix = sparse.csr_array((np.concatenate(terms), (lines, np.concatenate(places))))
+        covariance[np.ix_(list(borrowed), list(borrowed))] = (matrix @ matrix.T).toarray()
+    return covariance
+
+
+def _averages(design: Design, effects: Sequence[_Effect]) -> dict[str, tuple[list[Label], Floats]]:
+    """Name each average, and give each cell's weight in it, before the cohorts' sizes."""
+    cohort, period = np.array([(x.cohort, x.cell.period) for x in effects]).T
+    names, is_after = design.panel.periods, period >= cohort
+    in_cohort = is_after / np.bincount(cohort, is_after)[cohort]
+
+    def family(
+        keys: Ints, weights: Floats, name: Callable[[int], str], measure: str
+    ) -> tuple[list[Label], Floats]:
+        found = np.unique(keys[weights > 0])
+        labels = [Label(name(k), outcome=design.outcome_name, measure=measure) for k in found]
+        return labels, (keys == found[:, None]) * weights
+
+    labels, by_time = family(period - cohort, np.ones(len(cohort)), str, "event time")
+    cells = [
+        Label(
+            f"ATT({names[x.cohort]}, {names[x.cell.period]})",
+            outcome=design.outcome_name,
+            nobs=len(x.cell.rows) // (2 if design.panel.follows_units else 1),
+        )
+        for x in effects
+    ]
+    return {
+        "overall": ([Label("ATT", outcome=design.outcome_name, family=None)], in_cohort[None]),
+        "event_study": ([replace(x, at=float(x.name)) for x in labels], by_time),
+        "by_cohort": family(cohort, in_cohort, names.__getitem__, "cohort"),
+        "by_period": family(period, 1.0 * is_after, names.__getitem__, "period"),
+        "group_time": (cells, np.eye(len(cells))),
+    }
+
+
+def _averaged(
+    raw: EstimateSet,
+    effects: Sequence[_Effect],
+    cohorts: Sequence[int],
+    labels: Sequence[Label],
+    weights: Floats,
+    units: Units,
+) -> EstimateSet:
+    """Return sum(a S effect) / sum(a S) over the cells, where S is the size of a cell's cohort.
+
+    The ``raw`` numbers are the contrasts, and then the sizes.
+    """
+    of_cell = np.arange(len(effects)).repeat([len(each.estimated) for each in effects])
+    signs = [contrast.sign for each in effects for contrast in each.cell.contrasts]
+    by_contrast = weights[:, of_cell] * signs
+    member = np.equal.outer([each.cohort for each in effects], cohorts)
+    totals, own_cohort = weights @ member, member.argmax(axis=1)[of_cell]
+    contrasts, sizes = np.split(raw.values, [len(signs)])
+
+    def function(numbers: Floats) -> Floats:
+        # A draw may lack all of an average's cohorts, and then keeps the sample's shares.
+        drawn = numbers[..., len(signs) :] + 1e-9 * sizes
+        weighted = numbers[..., : len(signs)] * drawn[..., own_cohort]
+        is_spoilt = np.isnan(weighted) @ (by_contrast != 0).T
+        return np.where(
+            is_spoilt, np.nan, np.nan_to_num(weighted) @ by_contrast.T / (drawn @ totals.T)
+        )
+
+    by_size = (by_contrast * contrasts) @ member[of_cell] - function(raw.values)[:, None] * totals
+    by_size[np.count_nonzero(totals, axis=1) == 1] = 0.0  # one cohort's size cancels
+    jacobian = np.hstack([by_contrast * sizes[own_cohort], by_size]) / (totals @ sizes)[:, None]
+    found = raw.mapped(labels, function, jacobian)
+    if units.strata is not None:
+        return found
+    return replace(found, df=_degrees_of_freedom(effects, weights, member, sizes, units))
+
+
+def _degrees_of_freedom(
+    effects: Sequence[_Effect], weights: Floats, member: np.ndarray, sizes: Floats, units: Units
+) -> Floats:
+    """Combine the cohorts' degrees of freedom by Satterthwaite's rule; the controls' are a cap.
+
+    A cohort of m sampling units has m - 1. One that borrows the variance of one of them has
+    m^2 / (m - 1), since only the rest is estimated from so few.
+    """
+    controls, treated = np.transpose([each.compared.sizes for each in effects])
+    borrows = np.array([each.compared.borrowed is not None for each in effects])
+    inverse_df = np.where(borrows, (treated - 1) / treated**2, 1 / (treated - 1).clip(1))
+    in_cohorts = weights @ member
+    count, inverse = (ratio(weights * each @ member, in_cohorts) for each in (treated, inverse_df))
+    variances = ratio((in_cohorts * sizes) ** 2, count)
+    with np.errstate(divide="ignore"):
+        df = variances.sum(axis=1) ** 2 / (variances**2 * inverse).sum(axis=1)
+    df = np.minimum(df, weights.sum(axis=1) / (weights @ (1 / (controls - 1).clip(1))))
+    if units.of_row is None:
+        return np.where(df > _AS_GOOD_AS_NORMAL, np.inf, df)
+    return df.clip(max=units.count - 1)
+
+
+def _overlap(design: Design, effects: Sequence[_Effect], cohorts: Sequence[int]) -> pd.DataFrame:
+    """Describe each cohort's comparison, in its first treated period and at its thinnest."""
+    rows = {}
+    for cohort in cohorts:
+        own = [each for each in effects if each.cohort == cohort]
+        first = next(each for each in own if each.event_time >= 0)
+        arms = np.array([np.bincount(each.cell.contrasts[-1].treated, minlength=2) for each in own])
+        rows[design.panel.periods[cohort]] = {
+            "n": arms[:, 1].max(),
+            "n_fewest": arms[:, 1].min(),
+            "comparison": arms[:, 0].max(),
+            "comparison_fewest": arms[:, 0].min(),
+            "effective_comparison": first.compared.effective_controls,
+            "no_counterpart": first.compared.unmatched,
+            "method": ", ".join(dict.fromkeys(x.method for each in own for x in each.estimated)),
+        }
+    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("cohort")
+    headings = "Cohort", "Size", "Fewest", "Comparison", "Fewest", "Effective", "No match", "Method"
+    note = (
+        "Sizes are the most and the fewest in any period. The rest is for the first treated period."
+    )
+    table.attrs = {
+        "notes": [note],
+        "headings": dict(zip(["cohort", *table], headings, strict=True)),
+    }
+    return table
+
+
+def _balance(design: Design, effects: Sequence[_Effect]) -> Callable[[], pd.DataFrame] | None:
+    tables: dict[str, Callable[[], pd.DataFrame]] = {}
+    for each in effects:
+        if each.event_time >= 0 and each.compared.balance:
+            tables.setdefault(design.panel.periods[each.cohort], each.compared.balance)
+
+    @cache
+    def balance() -> pd.DataFrame:
+        found = {cohort: table() for cohort, table in tables.items()}
+        joined = pd.concat(found, names=["cohort"])
+        joined.attrs = dict(next(iter(found.values())).attrs)
+        return joined
+
+    return balance if tables else None
+
+
+def _by_cohort(design: Design, findings: dict[int, list[Finding]]) -> list[Finding]:
+    """Give each finding once, and name its cohorts unless it is about all."""
+    names = defaultdict(list)
+    for cohort, own in findings.items():
+        for finding in (each for each in own if each not in design.notes):
+            names[finding].append(design.panel.periods[cohort])
+    return [
+        finding if len(own) == len(findings) else finding.about(f"For the {_cohorts(own)}")
+        for finding, own in names.items()
+    ]
+
+
+def _cohorts(names: Sequence[str]) -> str:
+    return f"cohort{'s' if len(names) > 1 else ''} of {listed(names, 8, quote=False)}"
+
+
+def _size_findings(
+    design: Design, effects: Sequence[_Effect], overlap: pd.DataFrame, options: FitOptions
+) -> list[Finding]:
+    """Say what was done for small cohorts, and warn where an interval leans on that."""
+    names, findings = design.panel.periods, []
+    if regressed := overlap.index[overlap["method"].str.contains("regression")].tolist():
+        text = (
+            f"For the {_cohorts(regressed)}, a regression on the comparison {design.noun}s "
+            "takes the "
+            f"place of a match, which needs {FEWEST_TO_MATCH} {design.noun}s and two clusters in "
+            "each arm."
+        )
+        findings.append(Finding(text))
+    if options.n_boot and any(
+        x.method == "matching" and not x.numbers.refit for each in effects for x in each.estimated
+    ):
+        text = (
+            f"A cohort in under {FEWEST_TO_MATCH} clusters is not matched again in the draws, "
+            "which use its influence values."
+        )
+        findings.append(Finding(text))
+    sizes = {each.cohort: each.compared.sizes for each in reversed(effects) if each.event_time >= 0}
+    kind = "cluster" if design.clusters else design.noun
+    if small := [names[cohort] for cohort in sorted(sizes) if sizes[cohort][1] < _VERY_FEW]:
+        cause = (
+            f"For the {_cohorts(small)}, under {_VERY_FEW} {kind}s are treated. Their "
+            "intervals hold "
+            f"only if their noise is near normal, and like that of a comparison {kind}."
+        )
+    elif (
+        fewest := min(sum(x[1] for x in sizes.values()), max(x[0] for x in sizes.values()))
+    ) < FEW:
+        cause = (
+            f"One arm has an effective number of only {fewest:.1f} {kind}s, so the standard "
+            "errors are themselves noisy."
+        )
+    else:
+        return findings
+    remedy = "Report the ATT, which pools the cohorts, with its interval, which uses t."
+    return [*findings, Finding(cause, SmallSampleWarning if options.checks else None, remedy)]

@@ -1,0 +1,221 @@
+"""The local average treatment effect, from a 0/1 instrument."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Literal
+
+import pandas as pd
+
+from isoate._base.design import DesignModel
+from isoate._data.build import build_sample, outcome_on, rows_in_use
+from isoate._data.columns.arms import read_treatment
+from isoate._data.formula.factors import Scope, caller_names
+from isoate._data.inputs import read_outcome, with_outcome
+from isoate._data.sample import Outcome
+from isoate._diagnostics.precision import with_sample_checks
+from isoate._inference.anderson_rubin import anderson_rubin_set
+from isoate._inference.bootstrap import FitOptions
+from isoate._means.record import required
+from isoate._questions.instrument import complier_effect
+from isoate._util.findings import announce
+from isoate._util.options import check_between, suggests_keywords
+from isoate._util.types import (
+    PAPER,
+    ArrayLike,
+    Boundary,
+    ColumnOption,
+    EvalEnv,
+    Frame,
+    Interval,
+    Level,
+    Missing,
+    NoOverlap,
+    SingleUnit,
+    Trim,
+)
+from isoate.estimates import Estimates
+from isoate.exceptions import DataError, FormulaError, OptionError
+from isoate.model import IsotonicMatching
+
+__all__ = ["LATE", "LATEResults"]
+
+
+class LATEResults(Estimates):
+    """The results of :class:`LATE`.
+
+    ``ITT`` is the instrument's effect on the outcome, ``First stage`` its effect on the take-up,
+    and ``LATE`` their ratio.
+    """
+
+    @suggests_keywords
+    def conf_int(
+        self,
+        alpha: float = 0.05,
+        method: Interval | Literal["anderson-rubin"] = "normal",
+        *,
+        simultaneous: bool = False,
+    ) -> pd.DataFrame:
+        """Return confidence intervals.
+
+        Parameters
+        ----------
+        alpha, simultaneous
+            As in :meth:`Estimates.conf_int`.
+        method : {"normal", "basic", "percentile", "anderson-rubin"}
+            The last gives the LATE a set that holds however weak the instrument is. It may be
+            unbounded. If it is in two pieces, ``LATE`` has two rows.
+
+        Returns
+        -------
+        DataFrame
+            The lower limits in column 0, and the upper in column 1.
+        """
+        if str(method).lower() != "anderson-rubin":
+            return super().conf_int(alpha, method, simultaneous=simultaneous)  # type: ignore[arg-type]
+        if simultaneous:
+            raise OptionError(
+                "Simultaneous intervals are normal ones; found method='anderson-rubin'."
+            )
+        pieces = anderson_rubin_set(self._estimates, check_between("alpha", alpha, 0, 1))
+        return pd.concat(
+            [pd.DataFrame(pieces, ["LATE"] * len(pieces)), super().conf_int(alpha)[1:]]
+        )
+
+    def compliers(self) -> pd.DataFrame:
+        """Return the covariates' means among the ``compliers``, beside those of ``everyone``.
+
+        Returns
+        -------
+        DataFrame
+            One row a column. A complier takes the treatment just if the instrument is on.
+        """
+        return required(self._metadata.statistics.compliers)().copy()
+
+    def balance(self) -> pd.DataFrame:
+        """Compare the covariates of the instrument's two arms, before and after matching.
+
+        Returns
+        -------
+        DataFrame
+            As in :meth:`MatchedSample.balance`.
+        """
+        return required(self._metadata.statistics.balance)().copy()
+
+    def overlap(self) -> pd.DataFrame:
+        """Describe the scores and the weights of the instrument's two arms.
+
+        Returns
+        -------
+        DataFrame
+            As in :meth:`MatchedSample.overlap`.
+        """
+        return required(self._metadata.statistics.overlap)().copy()
+
+    def _limits(self, alpha: float, method: Interval) -> pd.DataFrame:
+        """Give a set in two pieces its one row in a table, as the whole line."""
+        return self.conf_int(alpha, method).groupby(level=0, sort=False).agg({0: "min", 1: "max"})
+
+
+class LATE(DesignModel[LATEResults]):
+    """Match on a 0/1 instrument, and estimate the effect on those whom it moves.
+
+    Given the covariates, the instrument must be as good as random, act on the outcome only through
+    the take-up, and move nobody the other way.
+
+    Parameters
+    ----------
+    formula : str
+        ``outcome ~ takeup | covariates``, where the take-up has two levels.
+    data : DataFrame, Arrow table or dict of arrays
+        It is never changed.
+    instrument : str or array_like
+        A column or a term that is 0 or 1, such as ``"I(distance < 10)"``.
+    flexible, treated, weights, groups, survey_strata, single_unit, exact, trim, boundary
+        As in :class:`IsotonicMatching`, but ``flexible`` is on. ``treated`` is a level of the
+        take-up.
+    no_overlap, adjust, missing, subset, eval_env
+        As in :meth:`IsotonicMatching.from_formula`.
+
+    Notes
+    -----
+    This is our extension of the paper's estimator, backed by simulation only.
+
+    References
+    ----------
+    Frölich, M. (2007). Nonparametric IV estimation of local average treatment effects with
+    covariates. *Journal of Econometrics*.
+
+    Examples
+    --------
+    >>> rows = {"offer": [0, 1] * 20, "took": [0, 1, 0, 0] * 10, "y": [1, 5, 2, 2] * 10}
+    >>> model = LATE.from_formula("y ~ took | 1", rows, instrument="offer")
+    >>> model.fit(n_boot=0).params.round(1).to_dict()
+    {'LATE': 4.0, 'ITT': 2.0, 'First stage': 0.5}
+    """
+
+    @suggests_keywords
+    def __init__(
+        self,
+        formula: str,
+        data: Frame,
+        *,
+        instrument: str | ArrayLike | None = None,
+        flexible: bool = True,
+        treated: Level | None = None,
+        weights: ColumnOption = None,
+        groups: ColumnOption = None,
+        survey_strata: ColumnOption = None,
+        single_unit: SingleUnit = "raise",
+        exact: ColumnOption = None,
+        trim: Trim = None,
+        boundary: Boundary = PAPER,
+        no_overlap: NoOverlap = "merge",
+        adjust: bool | ColumnOption = False,
+        missing: Missing = "drop",
+        subset: ArrayLike | None = None,
+        eval_env: EvalEnv = 0,
+    ) -> None:
+        super().__init__(formula, data)
+        reading, self._options = IsotonicMatching._split(
+            IsotonicMatching._given(locals() | {"estimand": "ate"})
+        )
+        if instrument is None:
+            raise OptionError("LATE needs an instrument, as in instrument='offered'.")
+        inputs, outcome = with_outcome(formula, data, eval_env, subset, reading)
+        scope = Scope(required(inputs.source), caller_names(eval_env))
+        takeup, offer = inputs.treatment, read_outcome(instrument, scope, "instrument")
+        if offer.name in (outcome.name, takeup.name):
+            raise FormulaError(f"{offer.name!r} cannot be the instrument and in the formula too.")
+        inputs = replace(inputs, treatment=offer, treated=None)
+        inputs.check_apart("instrument", offer)
+        positions, dropped = rows_in_use(
+            inputs, [*outcome.columns.values(), *takeup.columns.values()]
+        )
+        try:
+            read_treatment(offer.on(positions), None)
+        except DataError:
+            raise DataError(
+                f"The instrument {offer.name!r} must be 0 in some rows in use and 1 in the others. "
+                f"Define it by a term, as in instrument='I({offer.code} > 0)'."
+            ) from None
+        self._sample = with_sample_checks(build_sample(inputs, positions, dropped), "ate")
+        taken, arms = read_treatment(takeup.on(positions), reading.treated)
+        self._outcome, self._takeup = (
+            outcome_on(outcome, self._sample),
+            Outcome(takeup.name, 1.0 * taken),
+        )
+        self._names = replace(self._sample.names, treatment=takeup.name, arms=arms)
+        announce(self._sample.notes)
+
+    def _fit(self, options: FitOptions) -> LATEResults:
+        weighting = IsotonicMatching._method(self._options)(self._sample, options.progress)
+        estimates, metadata, rows = complier_effect(weighting, self._outcome, self._takeup, options)
+        # Beside the take-up's name, a reader would take the instrument's counts for its own.
+        counts = replace(metadata.counts, treated=int(self._takeup.values.sum()))
+        metadata = replace(
+            metadata, title="Matching on an instrument", names=self._names, counts=counts
+        )
+        return LATEResults(
+            estimates, metadata.with_settings(instrument=self._sample.names.treatment), rows
+        )

@@ -1,0 +1,266 @@
+"""Matched difference in differences, on a panel or on repeated cross-sections."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+import pandas as pd
+
+from isoate._base.design import DesignModel
+from isoate._data.formula.factors import Scope
+from isoate._data.inputs import read_columns, with_outcome
+from isoate._data.panel import read_panel
+from isoate._inference import hypotheses
+from isoate._inference.bootstrap import FitOptions
+from isoate._means.record import Settings, required
+from isoate._questions.panel.cells import Design
+from isoate._questions.panel.contrasts import CohortFit
+from isoate._questions.panel.effects import panel_effects
+from isoate._util.findings import Finding, announce, counted
+from isoate._util.options import check_choice, check_count, suggests_keywords
+from isoate._util.types import (
+    PAPER,
+    ArrayLike,
+    Boundary,
+    ColumnOption,
+    EvalEnv,
+    Frame,
+    Level,
+    Missing,
+    NoOverlap,
+    SingleUnit,
+    Trim,
+)
+from isoate.estimates import Estimates
+from isoate.exceptions import OptionError, SmallSampleWarning
+from isoate.model import IsotonicMatching
+
+if TYPE_CHECKING:
+    from statsmodels.stats.contrast import ContrastResults
+
+__all__ = ["DifferenceInDifferences", "DifferenceInDifferencesResults"]
+
+
+class DifferenceInDifferencesResults(Estimates):
+    """The results of :class:`DifferenceInDifferences`.
+
+    ``params["ATT"]`` is each cohort's mean effect from its adoption on, averaged by cohort size.
+    """
+
+    def event_study(self) -> Estimates:
+        """Average the cohorts' effects by the number of periods since adoption.
+
+        Returns
+        -------
+        Estimates
+            Named ``"-2"``, ``"0"``, ``"1"`` and so on. The base period is zero by construction,
+            and is left out. ``plot()`` draws the event-study figure.
+        """
+        return self._further("event_study")
+
+    def by_cohort(self) -> Estimates:
+        """Average each cohort's effects from its adoption on.
+
+        Returns
+        -------
+        Estimates
+            Named by the period of adoption.
+        """
+        return self._further("by_cohort")
+
+    def by_period(self) -> Estimates:
+        """Average the effects of the cohorts that are treated in each period.
+
+        Returns
+        -------
+        Estimates
+            Named by the period.
+        """
+        return self._further("by_period")
+
+    def group_time(self) -> Estimates:
+        """Return each cohort's effect in each period but its base.
+
+        Returns
+        -------
+        Estimates
+            Named as ``ATT(2004, 2006)``: the cohort, and then the period.
+        """
+        return self._further("group_time")
+
+    def pretrend_test(self, periods: int | None = None) -> ContrastResults:
+        """Test that the event study is zero in the periods before the base.
+
+        Parameters
+        ----------
+        periods : int, optional
+            How many to test, back from the base. By default, all that the data can support.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        study = self._metadata.statistics.further["event_study"]
+        base = float(required(self._metadata.settings.base_period))
+        leads = [at for at, x in enumerate(study.labels) if required(x.at) < base][::-1]
+        if not leads:
+            raise OptionError("A pre-trend test needs a period before some cohort's base period.")
+        count = len(leads) if periods is None else check_count("periods", periods, 1)
+        if count > len(leads):
+            raise OptionError(f"periods may be at most {len(leads)}; found {count}.")
+        # A covariance of k estimates from d degrees of freedom is mostly noise once k nears d.
+        is_supported = 2 * np.arange(len(leads)) < np.minimum.accumulate(study.df[leads])
+        if periods is None and not is_supported.all():
+            count = int(is_supported.sum())
+            cause = (
+                f"The test covers the last {counted(count, 'period')} before the base, of "
+                f"{len(leads)}, since earlier ones rest on too few units."
+            )
+            announce([Finding(cause, SmallSampleWarning, "Choose the number with periods=.")])
+        return hypotheses.wald_test(
+            study, np.eye(len(study.labels))[leads[:count]], np.zeros(count)
+        )
+
+    def balance(self) -> pd.DataFrame:
+        """Compare each cohort's covariates with those of its comparison units, at its base period.
+
+        Returns
+        -------
+        DataFrame
+            One row for each cohort and column, as in :meth:`MatchedSample.balance`. It describes
+            the match for the cohort's first treated period.
+        """
+        if not (balance := self._metadata.statistics.balance):
+            raise OptionError("There are no covariates to balance.")
+        return balance().copy()
+
+    def overlap(self) -> pd.DataFrame:
+        """Describe each cohort's comparison.
+
+        Returns
+        -------
+        DataFrame
+            One row a cohort: its size ``n`` and its number of ``comparison`` units, each with the
+            fewest in any period; their effective number after matching; its units with
+            ``no_counterpart``; and the ``method``, which is a regression if it is too small to
+            match.
+        """
+        return required(self._metadata.statistics.cohorts).copy()
+
+    def _further(self, name: str) -> Estimates:
+        return self._derived(self._metadata.statistics.further[name])
+
+
+class DifferenceInDifferences(DesignModel[DifferenceInDifferencesResults]):
+    """Match each cohort to untreated units, and compare their changes over time.
+
+    A cohort is the units that are first treated in one period. Its effect in another period is its
+    change from its base period, less that of comparison units with the same covariates then.
+
+    Parameters
+    ----------
+    formula : str
+        ``outcome ~ treatment | covariates``, with ``1`` for no covariates. The treatment is each
+        row's 0/1 status, or the period of first treatment, with 0 or a blank for never.
+    data : DataFrame, Arrow table or dict of arrays
+        One row for each unit and period. It is never changed.
+    time : str or array_like
+        The period: a number, a date, a pandas period or an ordered category.
+    unit : str or array_like, optional
+        Who is followed. Without it, the rows are repeated cross-sections, and the treatment must be
+        the period of first treatment.
+    comparison : {"never", "not-yet"}
+        Compare with the units that are never treated, or also with those that are treated later.
+    anticipation : int
+        The periods before adoption in which units may already respond. The base moves back by it.
+    flexible, treated, weights, groups, survey_strata, single_unit, exact, trim, boundary
+        As in :class:`IsotonicMatching`, but ``flexible`` is on. A panel's weights and strata are
+        those of the base period. Units are the clusters, unless ``groups`` gives larger ones.
+    no_overlap, adjust, missing, subset, eval_env
+        As in :meth:`IsotonicMatching.from_formula`.
+
+    Notes
+    -----
+    This is our extension of the paper's estimator, backed by simulation only.
+
+    References
+    ----------
+    Callaway, B. and Sant'Anna, P. H. C. (2021). Difference-in-differences with multiple time
+    periods. *Journal of Econometrics*.
+
+    Examples
+    --------
+    >>> rows = {"id": [1, 1, 2, 2, 3, 3], "year": [1, 2] * 3, "on": [0, 1, 0, 0, 0, 0]}
+    >>> rows["y"] = [1.0, 5.0, 2.0, 3.0, 0.0, 2.0]
+    >>> model = DifferenceInDifferences.from_formula("y ~ on | 1", rows, unit="id", time="year")
+    >>> round(float(model.fit(n_boot=0, checks=False).params["ATT"]), 1)
+    2.5
+    """
+
+    @suggests_keywords
+    def __init__(
+        self,
+        formula: str,
+        data: Frame,
+        *,
+        time: ColumnOption = None,
+        unit: ColumnOption = None,
+        comparison: Literal["never", "not-yet"] = "never",
+        anticipation: int = 0,
+        flexible: bool = True,
+        treated: Level | None = None,
+        weights: ColumnOption = None,
+        groups: ColumnOption = None,
+        survey_strata: ColumnOption = None,
+        single_unit: SingleUnit = "raise",
+        exact: ColumnOption = None,
+        trim: Trim = None,
+        boundary: Boundary = PAPER,
+        no_overlap: NoOverlap = "merge",
+        adjust: bool | ColumnOption = False,
+        missing: Missing = "drop",
+        subset: ArrayLike | None = None,
+        eval_env: EvalEnv = 0,
+    ) -> None:
+        super().__init__(formula, data)
+        if survey_strata is not None and groups is None:
+            groups = unit  # the primary units, which would otherwise be single rows
+        reading, self._options = IsotonicMatching._split(
+            IsotonicMatching._given(locals() | {"estimand": "att"})
+        )
+        not_yet = check_choice("comparison", comparison, ("never", "not-yet")) == "not-yet"
+        anticipation = check_count("anticipation", anticipation, 0)
+        inputs, outcome = with_outcome(formula, data, eval_env, subset, reading)
+        scope = Scope(required(inputs.source), {})
+        units, times = read_columns("unit", unit, scope), read_columns("time", time, scope)
+        if len(times) != 1 or len(units) > 1:
+            raise OptionError(
+                "time must give one column, and so must unit, as in unit='id', time='year'."
+            )
+        panel = read_panel(inputs, units[0] if units else None, times[0])
+        self._design = Design.of(inputs, panel, outcome, not_yet, anticipation)
+        announce(self._design.notes)
+
+    def _fit(self, options: FitOptions) -> DifferenceInDifferencesResults:
+        design, own = self._design, self._options
+        method, trim = IsotonicMatching._method(own), own["trim"]
+        fit_cohort = partial(CohortFit, design, method, options, own["no_overlap"] == "raise")
+        settings = Settings(
+            exact_strata=", ".join(each.name for each in design.inputs.exact) or None,
+            trim="{:g} to {:g}".format(*trim) if isinstance(trim, tuple) else trim,
+            comparison="not yet treated" if design.not_yet else "never treated",
+            base_period=str(design.base(0)),
+        )
+        estimates, metadata, rows = panel_effects(design, fit_cohort, settings, options)
+        methods = set(", ".join(required(metadata.statistics.cohorts)["method"]).split(", "))
+        is_flexible = own["flexible"] and "matching" in methods
+        adjustment = "regression" if own["adjust"] or "regression" in methods else "none"
+        metadata = metadata.with_settings(
+            adjustment="searched terms" if is_flexible else adjustment
+        )
+        return DifferenceInDifferencesResults(
+            estimates, replace(metadata, flexible=is_flexible), rows
+        )

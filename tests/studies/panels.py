@@ -1,0 +1,166 @@
+"""Coverage and accuracy for panels and instruments. All use seed 0."""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+import isoate
+from isoate.simulation import Design
+from tests.studies.questions import covers
+from tests.studies.tables import markdown, on_samples
+
+PANEL = {"unit": "id", "time": "period"}
+
+
+def over(generate, measure, n, n_samples):
+    return on_samples(Design("", generate, "", 0.0), measure, n, n_samples)
+
+
+def kang_and_schafer(linear_trend, linear_score, n, rng):
+    x = rng.normal(size=(4, n))
+    z = np.array(
+        [
+            np.exp(x[0] / 2),
+            10 + x[1] / (1 + np.exp(x[0])),
+            (0.6 + x[0] * x[2] / 25) ** 3,
+            (20 + x[1] + x[3]) ** 2,
+        ]
+    )
+    z = (z - z.mean(axis=1, keepdims=True)) / z.std(axis=1, keepdims=True)
+    trend = 210 + [27.4, 13.7, 13.7, 13.7] @ (z if linear_trend else x)
+    w = rng.random(n) < expit(0.75 * np.array([-1, 0.5, -0.25, -0.1]) @ (z if linear_score else x))
+    before = trend + rng.normal(w * trend) + rng.normal(size=n)
+    after = before + trend + np.sqrt(2) * rng.normal(size=n)
+    return {"before": before, "after": after, "w": w, **dict(zip("abcd", z, strict=True))}
+
+
+def doubly_robust(data):
+    """Tilt the controls to the treated's means, and regress their changes under those weights."""
+    x = np.column_stack([np.ones(len(data)), data[list("abcd")]])
+    w, change, slopes = data.w.to_numpy(), (data.after - data.before).to_numpy(), np.zeros(5)
+    for _ in range(30):
+        odds = np.exp(x @ slopes) * ~w
+        slopes += np.linalg.solve(x.T * odds @ x, x.T @ (w - odds))
+    residuals = change - x @ np.linalg.solve(x.T * odds @ x, x.T @ (odds * change))
+    estimate = (w - odds) @ residuals / w.sum()
+    return estimate, np.linalg.norm((w - odds) * residuals - w * estimate) / w.sum()
+
+
+def two_periods():
+    def measure(data, number):
+        rows = [
+            data.assign(id=data.index, period=at, y=data[name], on=data.w * at)
+            for at, name in enumerate(("before", "after"))
+        ]
+        model = isoate.DifferenceInDifferences("y ~ on | a + b + c + d", pd.concat(rows), **PANEL)
+        ours, (theirs, error) = model.fit(n_boot=0, checks=False), doubly_robust(data)
+        return [
+            theirs**2,
+            abs(theirs) < 1.96 * error,
+            ours.params["ATT"] ** 2,
+            *covers(ours, {"ATT": 0}),
+        ]
+
+    rows = {}
+    for name, linear in (
+        ("Trend and score", (True, True)),
+        ("The trend", (True, False)),
+        ("The score", (False, True)),
+        ("Neither", (False, False)),
+    ):
+        found = over(partial(kang_and_schafer, *linear), measure, 1000, 400).reshape(2, 2)
+        cells = [f"{np.sqrt(square):.3f} ({share:.3f})" for square, share in found]
+        rows[name] = dict(zip(["Doubly robust", "Ours"], cells, strict=True))
+    return markdown(rows, "Linear in the covariates")
+
+
+def adoption(n, rng, sizes=None, clusters=None):
+    """Periods 1 to 6. The effect is 1 + 0.5 e at event time e."""
+    x, z = rng.uniform(-1.7, 1.7, (2, n))
+    state = np.arange(n) % (clusters or n)
+    if sizes:
+        first = np.repeat([*range(2, 2 + len(sizes)), 0], [*sizes, (clusters or n) - sum(sizes)])[
+            state
+        ]
+        x += 0.5 * (first > 0)
+    else:
+        first = rng.choice([3, 4, 6], n) * (rng.random(n) < expit(0.5 * x + 0.3 * (z**2 - 1)))
+    period = np.arange(1, 7)[:, None]
+    since = np.where(first > 0, period - first, -1)
+    noise = rng.normal(size=(6, n))
+    if clusters:
+        noise += 0.5 * rng.normal(size=(6, clusters))[:, state]
+    trend = 0.3 * x + (0 if sizes else 0.3 * z**2)
+    y = x + rng.normal(size=n) + period * trend + (since >= 0) * (1 + 0.5 * since) + noise
+    columns = {"id": np.arange(n), "state": state, "period": period, "first": first, "x": x, "z": z}
+    return {"y": y.ravel(), **{k: np.broadcast_to(v, y.shape).ravel() for k, v in columns.items()}}
+
+
+def staggered():
+    def measure(options, n_boot, overall, data, number):
+        model = isoate.DifferenceInDifferences("y ~ first | x + z", data, **(PANEL | options))
+        found = model.fit(n_boot=n_boot, rng=number, checks=False)
+        study = found.event_study()
+        since = study.params.index.astype(int)
+        truth, band = (since >= 0) * (1 + 0.5 * since), study.conf_int(simultaneous=True)
+        return [
+            *covers(found, {"ATT": overall}),
+            np.mean(covers(study, dict(zip(study.params.index, truth, strict=True)))),
+            ((band[0] <= truth) & (truth <= band[1])).all(),
+            found.pretrend_test().pvalue < 0.05,
+        ]
+
+    sizes = (1, 2, 3, 5, 10)
+    of_small = np.average([2, 1.75, 1.5, 1.25, 1], weights=sizes)
+    large, small = (1.75 + 1.5 + 1) / 3, partial(adoption, sizes=sizes)
+    cases = {
+        "1,000 units, three cohorts": (adoption, {}, 0, large, 1000, 300),
+        "The same, not yet treated": (adoption, {"comparison": "not-yet"}, 0, large, 1000, 200),
+        "50 units, cohorts of 1 to 10": (small, {}, 200, of_small, 50, 1000),
+        "The same as states of 8 counties": (
+            partial(small, clusters=50),
+            {"groups": "state"},
+            0,
+            of_small,
+            400,
+            200,
+        ),
+    }
+    rows = {}
+    for name, (generate, options, n_boot, overall, n, count) in cases.items():
+        found = over(generate, partial(measure, options, n_boot, overall), n, count)
+        headings = "ATT", "An event time", "Simultaneous band", "Pre-trend test"
+        rows[name] = {"Samples": count, **dict(zip(headings, found, strict=True))}
+        print(name, found, flush=True)
+    return markdown(rows, "Design")
+
+
+def offers(n, rng, compliers=0.5, always=0.2):
+    """The compliers' effect is 1, and the always-takers have higher outcomes."""
+    x, z, kind = *rng.uniform(-1.7, 1.7, (2, n)), rng.random(n)
+    offer = rng.random(n) < expit(0.5 * x + 0.4 * (z**2 - 1))
+    took = (kind < always) | (offer & (kind > 1 - compliers))
+    y = 0.5 * x + 0.5 * z**2 + took + 2 * (kind < always) + rng.normal(size=n)
+    return {"y": y, "took": took, "offer": offer, "x": x, "z": z}
+
+
+def instruments():
+    def measure(data, number):
+        found = isoate.LATE("y ~ took | x + z", data, instrument="offer").fit(
+            n_boot=0, checks=False
+        )
+        pieces = found.conf_int(method="anderson-rubin").loc[["LATE"]]
+        is_held = ((pieces[0] <= 1) & (pieces[1] >= 1)).any()
+        return [*covers(found, {"LATE": 1}), is_held, bool(found.warnings)]
+
+    rows = {}
+    for name, design in (
+        ("50% comply", {}),
+        ("50% comply, one-sided", {"always": 0}),
+        ("2% comply", {"compliers": 0.02}),
+    ):
+        found = over(partial(offers, **design), measure, 2000, 400)
+        rows[name] = dict(zip(["Normal", "Anderson-Rubin", "Warns"], found, strict=True))
+    return markdown(rows, "Design, 400 samples")
