@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Literal
 
+import numpy as np
 import pandas as pd
 
 from isoate._base.design import DesignModel
@@ -180,8 +181,8 @@ class LATE(DesignModel[LATEResults]):
         reading, self._options = IsotonicMatching._split(
             IsotonicMatching._given(locals() | {"estimand": "ate"})
         )
-        if instrument is None:
-            raise OptionError("LATE needs an instrument, as in instrument='offered'.")
+        if instrument is None or (np.ndim(instrument) == 1 and np.size(instrument) < 4):
+            raise OptionError("LATE needs one instrument, as in instrument='offered'.")
         inputs, outcome = with_outcome(formula, data, eval_env, subset, reading)
         scope = Scope(required(inputs.source), caller_names(eval_env))
         takeup, offer = inputs.treatment, read_outcome(instrument, scope, "instrument")
@@ -197,7 +198,7 @@ class LATE(DesignModel[LATEResults]):
         except DataError:
             raise DataError(
                 f"The instrument {offer.name!r} must be 0 in some rows in use and 1 in the others. "
-                f"Define it by a term, as in instrument='I({offer.code} > 0)'."
+                f"Define it by a term, as in instrument='I({offer.code} == 2)'."
             ) from None
         self._sample = with_sample_checks(build_sample(inputs, positions, dropped), "ate")
         taken, arms = read_treatment(takeup.on(positions), reading.treated)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Literal
 
@@ -240,6 +239,11 @@ class DifferenceInDifferences(DesignModel[DifferenceInDifferencesResults]):
             raise OptionError(
                 "time must give one column, and so must unit, as in unit='id', time='year'."
             )
+        if not units and (trim is not None or self._options["no_overlap"] == "trim"):
+            raise OptionError(
+                "Repeated cross-sections cannot be trimmed: a cell's three matches would each keep "
+                "other rows. Choose the population with subset=."
+            )
         panel = read_panel(inputs, units[0] if units else None, times[0])
         self._design = Design.of(inputs, panel, outcome, not_yet, anticipation)
         announce(self._design.notes)
@@ -249,18 +253,11 @@ class DifferenceInDifferences(DesignModel[DifferenceInDifferencesResults]):
         method, trim = IsotonicMatching._method(own), own["trim"]
         fit_cohort = partial(CohortFit, design, method, options, own["no_overlap"] == "raise")
         settings = Settings(
+            adjustment="regression" if own["adjust"] else "none",
             exact_strata=", ".join(each.name for each in design.inputs.exact) or None,
             trim="{:g} to {:g}".format(*trim) if isinstance(trim, tuple) else trim,
             comparison="not yet treated" if design.not_yet else "never treated",
             base_period=str(design.base(0)),
         )
-        estimates, metadata, rows = panel_effects(design, fit_cohort, settings, options)
-        methods = set(", ".join(required(metadata.statistics.cohorts)["method"]).split(", "))
-        is_flexible = own["flexible"] and "matching" in methods
-        adjustment = "regression" if own["adjust"] or "regression" in methods else "none"
-        metadata = metadata.with_settings(
-            adjustment="searched terms" if is_flexible else adjustment
-        )
-        return DifferenceInDifferencesResults(
-            estimates, replace(metadata, flexible=is_flexible), rows
-        )
+        answer = panel_effects(design, fit_cohort, settings, own["flexible"], options)
+        return DifferenceInDifferencesResults(*answer)

@@ -11,7 +11,11 @@ import pandas as pd
 
 from isoate._data.build import beside, build_outcome, rows_in_use
 from isoate._data.columns.read import Column
-from isoate._data.columns.text import YES_OR_NO, as_number, label_notes, variable_code_notes
+from isoate._data.columns.text import (
+    as_code,
+    label_notes,
+    variable_code_notes,
+)
 from isoate._data.formula.coding import labels_of
 from isoate._data.inputs import Expression, Inputs
 from isoate._data.sample import Outcome, Rows, Sample
@@ -103,9 +107,8 @@ def check_causes(expression: Expression, rows: Rows, cause: Level | None) -> lis
 
 def _meaning(code: object) -> object:
     """Read a code as a number if it is one, and the usual words for censoring as 0."""
-    word = str(code).strip().lower()
-    number = 0.0 if word in _CENSORED_WORDS else YES_OR_NO.get(word, as_number(code))
-    return code if number is None or np.isnan(number) else number
+    number = 0.0 if str(code).strip().lower() in _CENSORED_WORDS else as_code(code)
+    return code if np.isnan(number) else number
 
 
 def in_units(option: str, value: Any, unit: str | None) -> Any:

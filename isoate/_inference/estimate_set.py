@@ -9,13 +9,23 @@ import pandas as pd
 
 from isoate._data.sample import Units
 from isoate._inference.few_events import EventCount
-from isoate._util.arrays import Flags, Floats, Ints, chunks, cross_products, effective_size, ratio
+from isoate._util.arrays import (
+    Flags,
+    Floats,
+    Ints,
+    chunks,
+    cross_products,
+    effective_size,
+    ratio,
+    varying_axes,
+)
 from isoate._util.options import NOISE, stream
 
 Kind = Literal["effect", "mean", "ratio"]
 
 # A sum this small, against the size of its terms, is rounding left over from an exact zero.
 _CANCELLED = 1e-12
+_LEAST_TWO_WAY = 0.5
 
 
 @dataclass(frozen=True)
@@ -288,15 +298,24 @@ def unit_covariance(values: Floats, weights: Floats, units: Units) -> Floats:
 
 
 def _signed_sum(totals: Sequence[Floats], ways: Sequence[tuple[int, Units]]) -> Floats:
-    """Add up the ways' covariances. Negative eigenvalues, which two ways can give, become zero."""
+    """Add up the ways' covariances.
+
+    With few clusters, V_a + V_b - V_ab can fall to zero or below by chance. So in no direction may
+    it be under half of V_ab, which is about what independent rows would give.
+    """
     covariances = [cross_products(each) for each in totals]
     if len(ways) == 1:
         return covariances[0]
-    total = np.tensordot([sign for sign, _ in ways], covariances, 1)
-    spread = np.sqrt(np.diag(covariances[-1]))
-    scale = np.outer(spread, spread)  # so that no outcome's units matter
-    eigenvalues, axes = np.linalg.eigh(ratio(total, scale))
-    return (axes * eigenvalues.clip(0)) @ axes.T * scale
+    total, both = np.tensordot([sign for sign, _ in ways], covariances, 1), covariances[-1]
+    spread = np.sqrt(np.diag(both))  # so that no outcome's units matter
+    variances, axes = varying_axes(ratio(both, np.outer(spread, spread)))
+    root, whiten = (
+        spread[:, None] * axes * variances**0.5,
+        ratio(axes, spread[:, None]) / variances**0.5,
+    )
+    ratios, directions = np.linalg.eigh(whiten.T @ total @ whiten)
+    raised = root @ directions
+    return total + raised * (_LEAST_TWO_WAY - ratios).clip(0) @ raised.T
 
 
 def unit_totals(values: Floats, weights: Floats, units: Units) -> Floats:

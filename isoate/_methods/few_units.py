@@ -14,12 +14,16 @@ from isoate._weights.logit import with_constant
 
 
 class Imputed(NamedTuple):
-    """An effect, with each row's ``influence``, implied weight and residual."""
+    """An effect, with each row's ``influence``, implied weight and residual.
+
+    ``distance`` is Mahalanobis's, of the treated's mean columns from the controls'.
+    """
 
     effect: float
     influence: Floats
     weights: Floats
     residuals: Floats
+    distance: float
 
 
 def imputed_effect(outcome: Floats, treated: Flags, weights: Floats, columns: Floats) -> Imputed:
@@ -39,7 +43,10 @@ def imputed_effect(outcome: Floats, treated: Flags, weights: Floats, columns: Fl
     if len(columns) or np.count_nonzero(~treated) < FEW:
         remainder = (1 - (solved * design).sum(axis=0)).round(9)
     influence = (shares - implied) * ratio(residuals, remainder)
-    return Imputed(effect, len(outcome) * influence, len(outcome) * (shares + implied), residuals)
+    distance = float(np.sqrt(max(np.sum(ratio(implied**2, own)) - 1, 0.0)))
+    return Imputed(
+        effect, len(outcome) * influence, len(outcome) * (shares + implied), residuals, distance
+    )
 
 
 def borrowed_noise(

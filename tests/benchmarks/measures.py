@@ -28,6 +28,13 @@ def median_seconds(repeats, *works):
     return np.median(times[1:], axis=0)
 
 
+def seconds_once(work):
+    """Run a long work once."""
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
+
+
 def peak_bytes(work):
     """The most that Python and NumPy held at once, beyond what they held before."""
     tracemalloc.start()

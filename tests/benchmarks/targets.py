@@ -15,7 +15,8 @@ from statsmodels.discrete.discrete_model import Logit
 
 from isoate import IsotonicMatching, match
 from isoate.datasets import load_nhefs
-from tests.benchmarks.measures import median_seconds, peak_bytes, processor, widened
+from tests.benchmarks import panels
+from tests.benchmarks.measures import median_seconds, peak_bytes, processor, seconds_once, widened
 from tests.benchmarks.peers import PEERS
 from tests.support import NHEFS
 
@@ -132,6 +133,14 @@ def memory_of_the_search():
         )
 
 
+def large_panel():
+    data = panels.staggered(10**5)
+    work = "A staggered panel: 100,000 units, ten periods, five cohorts, no draws"
+    times = [seconds_once(partial(each, data)) for each in (panels.ours, panels.double_ml)]
+    yield work, "DoubleML with LightGBM", *times, 1
+    yield "Peak extra memory of that", "2 GB", peak_bytes(partial(panels.ours, data)), 2e9, 1
+
+
 def two_workers():
     model = IsotonicMatching(*widened(10**5, 3))
     times = median_seconds(3, *(partial(model.fit, n_jobs=n, progress=False) for n in (2, 1)))
@@ -177,7 +186,10 @@ def report(large):
         many_questions,
         two_workers,
     ]
-    benchmarks += [ten_million, memory_of_the_search] * large + [memory_of_draws, start_up]
+    benchmarks += [ten_million, memory_of_the_search, large_panel] * large + [
+        memory_of_draws,
+        start_up,
+    ]
     lines = [
         "| Work | Baseline | Ours | Baseline's | Ratio | Target | Met |",
         "|:--|:--|--:|--:|--:|--:|:--|",

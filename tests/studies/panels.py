@@ -116,8 +116,8 @@ def staggered():
     of_small = np.average([2, 1.75, 1.5, 1.25, 1], weights=sizes)
     large, small = (1.75 + 1.5 + 1) / 3, partial(adoption, sizes=sizes)
     cases = {
-        "1,000 units, three cohorts": (adoption, {}, 0, large, 1000, 300),
-        "The same, not yet treated": (adoption, {"comparison": "not-yet"}, 0, large, 1000, 200),
+        "1,000 units, three cohorts": (adoption, {}, 0, large, 1000, 1000),
+        "The same, not yet treated": (adoption, {"comparison": "not-yet"}, 0, large, 1000, 500),
         "50 units, cohorts of 1 to 10": (small, {}, 200, of_small, 50, 1000),
         "The same as states of 8 counties": (
             partial(small, clusters=50),

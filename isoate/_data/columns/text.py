@@ -39,6 +39,12 @@ def as_number(label: Any) -> float | None:
     return float(label) if _NUMBER.fullmatch(label.strip()) else None
 
 
+def as_code(label: Any) -> float:
+    """Read a label as a number, with yes as 1 and no as 0; NaN if it is none."""
+    number = YES_OR_NO.get(str(label).strip().lower(), as_number(label))
+    return np.nan if number is None else number
+
+
 def numbers_in(column: Column) -> Floats | None:
     """Return a column of labels as numbers, or None if it is really labels.
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from isoate._data.columns.read import Column
 from isoate._data.inputs import Expression, Inputs
 from isoate._data.panel import NEVER, Panel
 from isoate._data.sample import Rows, Units, cluster_columns, read_units
+from isoate._data.variables import ExactStrata
 from isoate._util.arrays import Flags, Floats, Ints
 from isoate._util.findings import Finding, counted, listed
 from isoate.exceptions import DataError, DataWarning, LimitError
@@ -35,16 +36,22 @@ class Cell(NamedTuple):
     """A cohort's effect in one period, which is the signed sum of some contrasts.
 
     The last contrast is against comparison units. ``rows`` are all that the cell reads.
+    ``n_left_out`` counts the cohort's rows in exact strata that one of the other groups lacks.
     """
 
     period: int
     contrasts: list[Contrast]
     rows: Ints
+    n_left_out: int = 0
 
 
 @dataclass(frozen=True)
 class Design:
-    """A panel with its outcome, and the rules for comparing. ``is_complete`` goes by row."""
+    """A panel with its outcome, and the rules for comparing.
+
+    ``outcome`` and ``is_complete`` go by row. Each has one more entry at its end, NaN and False,
+    which the row -1 of an absent unit finds.
+    """
 
     inputs: Inputs
     panel: Panel
@@ -60,7 +67,7 @@ class Design:
         cls, inputs: Inputs, panel: Panel, outcome: Expression, not_yet: bool, anticipation: int
     ) -> "Design":
         """Read the outcome, and refuse a panel that has nothing to compare."""
-        # A blank first period means never, and is no missing value.
+        # The panel holds the cohorts. A blank treatment may mean never, so it must not drop a row.
         name, size = inputs.treatment.name, len(inputs.index)
         blank = Column(name, np.zeros(size), np.zeros(size, dtype=bool))
         inputs = replace(inputs, treatment=Expression(name, {name: blank}))
@@ -69,7 +76,7 @@ class Design:
         is_complete, values = (
             np.zeros(size + 1, dtype=bool),
             np.full(size + 1, np.nan),
-        )  # for row -1
+        )
         is_complete[Rows(inputs.index, rows_in_use(inputs)[0]).numbers] = True
         gaps = np.any([each.missing for each in outcome.columns.values()], axis=0)[inputs.subset]
         if gaps.all() or (gaps.any() and inputs.missing == "raise"):
@@ -87,6 +94,14 @@ class Design:
     def noun(self) -> str:
         """What is matched."""
         return "unit" if self.panel.follows_units else "row"
+
+    @cached_property
+    def cohorts_in_use(self) -> Ints:
+        """The cohort of each unit that has a row in use."""
+        panel = self.panel
+        if panel.follows_units:
+            return panel.cohorts[np.max(panel.rows, axis=0) >= 0]
+        return panel.cohorts[self.inputs.subset]
 
     @property
     def cohorts(self) -> list[int]:
@@ -148,24 +163,30 @@ class Design:
             rows[self.is_complete[rows] & ~np.isnan(self.outcome[rows])]
             for rows in (self.panel.rows[at] for at in sorted((period, base)))
         )
-        target, forward = later[members[later]], 1 if period > base else -1
-        groups = (
-            (earlier[members[earlier]], 1),
-            (earlier[others[earlier]], -1),
-            (later[others[later]], 1),
-        )
-        contrasts = []
-        for group, sign in groups:
+        groups = [rows[arm[rows]] for rows in (earlier, later) for arm in (members, others)]
+        size = len(groups[2])
+        if (strata := self._strata) is not None:  # all three contrasts must have one target
+            shared = reduce(np.intersect1d, (strata[each] for each in groups))
+            groups = [each[np.isin(strata[each], shared)] for each in groups]
+        target, forward, contrasts = groups.pop(2), 1 if period > base else -1, []
+        for group, sign in zip(groups, (forward, -forward, forward), strict=True):
             rows = np.union1d(target, group)
-            contrasts.append(
-                Contrast(rows, rows, np.isin(rows, target), self.outcome[rows], sign * forward)
-            )
-        return Cell(period, contrasts, np.concatenate([target, *(group for group, _ in groups)]))
+            contrasts.append(Contrast(rows, rows, np.isin(rows, target), self.outcome[rows], sign))
+        return Cell(period, contrasts, np.concatenate([target, *groups]), size - len(target))
+
+    @cached_property
+    def _strata(self) -> Ints | None:
+        """Each complete row's exact stratum."""
+        if not self.inputs.exact:
+            return None
+        rows, strata = np.flatnonzero(self.is_complete), np.full(len(self.is_complete), -1)
+        strata[rows] = ExactStrata.of("exact", [x.take(rows) for x in self.inputs.exact]).of_row
+        return strata
 
     def _checked(self, n_gaps: int) -> list[Finding]:
         """Say who takes no part, and why."""
         panel, notes, name = self.panel, [], self.inputs.treatment.name
-        cohorts = panel.cohorts if panel.follows_units else panel.cohorts[self.inputs.subset]
+        cohorts = self.cohorts_in_use
         first, end = panel.periods[0], len(panel.periods)
         if early := int(np.sum(cohorts <= self.anticipation)):
             how = "foresee their treatment" if self.anticipation else "are treated"
@@ -183,6 +204,7 @@ class Design:
             )
             raise DataError(
                 f"Every {self.noun} is treated in the end, so none can be compared. {advice}"
+                + "".join(f" {note.text}" for note in panel.notes)
             )
         if late := int(np.sum((cohorts >= end) & (cohorts < NEVER))):
             text = (
@@ -225,7 +247,8 @@ class Design:
             )
             where = " of base periods" if panel.follows_units else ""
             text = f"Dropped {counted(lost)}{where}, of {len(needed):,}, that lack {names}."
-            remedy = "Fill the gaps in, or pass missing='indicator'."
+            is_fillable = any(gaps[needed].any() for gaps in inputs.covariates.missing().values())
+            remedy = "Pass missing='indicator'." if is_fillable else "Check that this is meant."
             notes.append(
                 Finding(text, DataWarning, remedy)
                 if lost > _MUCH_LOST * len(needed)

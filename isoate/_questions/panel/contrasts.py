@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from isoate._data.build import build_sample, read_weights
 from isoate._data.formula.coding import TermCovariates
@@ -32,9 +33,10 @@ from isoate.exceptions import OverlapError, OverlapWarning, SpecificationWarning
 # Under this many, an arm's blocks say little, and a draw too often leaves it under two units.
 FEWEST_TO_MATCH = 15
 _CONTROLS_FOR_A_COLUMN = 3
+_FAR = 0.005  # the share of normal controls that would lie further out than the treated's mean
 _REMEDIES = dict.fromkeys(
     [NARROW, *OTHER_ESTIMAND.values()],
-    "Pass trim='optimal', or keep units that are more alike with subset=.",
+    "Keep the units that are more alike, with subset=.",
 )
 
 
@@ -158,6 +160,12 @@ class CohortFit:
                 columns, method = columns[:0], "means"
         weights, units = self._weights(contrast), self._design.units_of(contrast.units)
         found = imputed_effect(contrast.outcome, contrast.treated, weights, columns)
+        if len(columns) and special.chdtrc(len(columns), found.distance**2) < _FAR:
+            cause = (
+                "Its covariates lie far from those of its comparison, so the regression "
+                "extrapolates."
+            )
+            self._note(Finding(cause, OverlapWarning, NARROW))
         arms = np.array([~contrast.treated, contrast.treated]) * weights
         counts, sizes = _sampling_units(arms, units)
         influence = Influence.held(found.influence[None], np.zeros((1, len(weights))), arms)
@@ -225,7 +233,8 @@ class CohortFit:
             each = each.with_remedy_from(_REMEDIES)
             if self._design.panel.follows_units and not each.row:
                 cause, remedy = (
-                    re.sub(r"\brow(s?)\b", r"unit\1", x) for x in (each.cause, each.remedy)
+                    re.sub(r"(?<!')\brow(s?)\b(?!')", r"unit\1", x)
+                    for x in (each.cause, each.remedy)
                 )
                 each = replace(each, cause=cause, remedy=remedy)
             self.findings.append(each)

@@ -21,8 +21,8 @@ from isoate._questions.panel.cells import Cell, Design
 from isoate._questions.panel.contrasts import FEWEST_TO_MATCH, CohortFit, Estimated
 from isoate._questions.study import naming
 from isoate._util.arrays import Floats, Ints, ratio
-from isoate._util.findings import Finding, announce, listed, one_per_kind
-from isoate.exceptions import DataError, SmallSampleWarning
+from isoate._util.findings import Finding, announce, counted, listed, one_per_kind
+from isoate.exceptions import DataError, DataWarning, OverlapWarning, SmallSampleWarning
 
 _VERY_FEW = 5  # sampling units; below it, much of a cohort's variance is borrowed
 _AS_GOOD_AS_NORMAL = 100  # degrees of freedom
@@ -46,7 +46,11 @@ class _Effect:
 
 
 def panel_effects(
-    design: Design, fit_cohort: Callable[[], CohortFit], settings: Settings, options: FitOptions
+    design: Design,
+    fit_cohort: Callable[[], CohortFit],
+    settings: Settings,
+    is_flexible: bool,
+    options: FitOptions,
 ) -> Answer:
     """Estimate the ATT, with the effects by event time, cohort, period and cell beside it."""
     effects, findings = _cohort_effects(design, fit_cohort)
@@ -59,7 +63,7 @@ def panel_effects(
     overlap = _overlap(design, effects, cohorts)
     notes = [
         *_by_cohort(design, findings),
-        *_size_findings(design, effects, overlap, options),
+        *_size_findings(design, effects, options),
         *on_draws,
     ]
     announce(notes)
@@ -69,10 +73,10 @@ def panel_effects(
         raw, failures = joint.with_draws(raw, options)
         announce(failures)
         notes += failures
-    raw = raw.with_noise(_borrowed_covariance(effects, len(raw.values)))
+    borrowed = _borrowed_covariance(effects, len(contrasts))
     families = _averages(design, effects)
     further = {
-        name: _averaged(raw, effects, cohorts, *each, joint.units)
+        name: _averaged(raw, borrowed, effects, cohorts, *each, joint.units)
         for name, each in families.items()
     }
 
@@ -89,11 +93,23 @@ def panel_effects(
         periods=len(design.panel.periods),
         cohorts=len(cohorts),
     )
+    methods = {each.method for each in contrasts}
+    is_flexible = is_flexible and "matching" in methods
+    if is_flexible or "regression" in methods:
+        settings = replace(settings, adjustment="searched terms" if is_flexible else "regression")
     overall, balance = further.pop("overall"), _balance(design, effects)
     statistics = Statistics(further=further, balance=balance, cohorts=overlap)
     title = "Matched difference in differences"
     metadata = FitMetadata(
-        title, "att", names, (), counts, settings, design.outcome_name, statistics=statistics
+        title,
+        "att",
+        names,
+        (),
+        counts,
+        settings,
+        design.outcome_name,
+        statistics=statistics,
+        flexible=is_flexible,
     )
     return Answer(overall, metadata.noting(*design.notes, *notes), joint.rows)
 
@@ -112,23 +128,46 @@ def _cohort_effects(
                 ]
                 if all(found):
                     own.append(_Effect(cohort, cell, list(filter(None, found))))
-        findings[cohort] = one_per_kind(fit.findings)
-        lacking = sorted(set(range(cohort, len(periods))) - {each.cell.period for each in own})
-        if lacking:
-            which = listed((periods[at] for at in lacking), quote=False)
-            text = (
-                f"It has no effect in {which}, for want of its own {design.noun}s or of two to "
-                "compare."
-            )
-            findings[cohort].append(Finding(text))
-        effects += own if len(lacking) < len(periods) - cohort else []
+        findings[cohort] = one_per_kind(fit.findings + _lacking_findings(design, cohort, own))
+        effects += own if any(each.event_time >= 0 for each in own) else []
     if not effects:
+        hint = (
+            "Its dates may need rounding to years."
+            if design.panel.follows_units
+            else (
+                "Without unit=, the treatment is the first treated period, also in the rows from "
+                "before it."
+            )
+        )
         raise DataError(
             f"No cohort has {design.noun}s that are seen both before and after their "
             "treatment, and "
-            "two comparison ones, in different clusters, that are seen then too."
+            f"two comparison ones, in different clusters, that are seen then too. The data have "
+            f"{len(periods)} periods. {hint}"
         )
     return effects, findings
+
+
+def _lacking_findings(design: Design, cohort: int, own: Sequence[_Effect]) -> list[Finding]:
+    """Say in which periods a cohort has no estimate; as a warning, if a gap costs it them all."""
+    periods, findings = design.panel.periods, []
+    if left_out := max((each.cell.n_left_out for each in own), default=0):
+        cause = f"Left out up to {counted(left_out)} whose exact stratum lacks a comparison."
+        findings.append(Finding(cause, OverlapWarning, "Use coarser strata."))
+    lacking = sorted(set(range(cohort, len(periods))) - {each.cell.period for each in own})
+    if not lacking:
+        return findings
+    cause = (
+        f"It has no estimate for {listed((periods[at] for at in lacking), quote=False)}, for "
+        "want of "
+        f"its own {design.noun}s, or of two to compare, both then and at its base, "
+        f"{periods[design.base(cohort)]}."
+    )
+    has_others = (design.cohorts_in_use > cohort + design.anticipation).any()
+    if len(lacking) < len(periods) - cohort or not has_others:
+        return [*findings, Finding(cause)]
+    remedy = "If that base is a stray period, or is blank, leave it out with subset=."
+    return [*findings, Finding(f"{cause} So the ATT leaves it out.", DataWarning, remedy)]
 
 
 def _sizes(design: Design, effects: Sequence[_Effect], cohorts: Sequence[int]) -> Numbers:
@@ -200,6 +239,7 @@ def _averages(design: Design, effects: Sequence[_Effect]) -> dict[str, tuple[lis
 
 def _averaged(
     raw: EstimateSet,
+    borrowed: Floats,
     effects: Sequence[_Effect],
     cohorts: Sequence[int],
     labels: Sequence[Label],
@@ -208,7 +248,9 @@ def _averaged(
 ) -> EstimateSet:
     """Return sum(a S effect) / sum(a S) over the cells, where S is the size of a cell's cohort.
 
-    The ``raw`` numbers are the contrasts, and then the sizes.
+    The ``raw`` numbers are the contrasts, and then the sizes. Through the sizes, the spread between
+    cohorts already shows a part of what a small cohort's residuals miss. The part that is left, and
+    is ``borrowed``, is the cohort's share in the average.
     """
     of_cell = np.arange(len(effects)).repeat([len(each.estimated) for each in effects])
     signs = [contrast.sign for each in effects for contrast in each.cell.contrasts]
@@ -229,28 +271,31 @@ def _averaged(
     by_size = (by_contrast * contrasts) @ member[of_cell] - function(raw.values)[:, None] * totals
     by_size[np.count_nonzero(totals, axis=1) == 1] = 0.0  # one cohort's size cancels
     jacobian = np.hstack([by_contrast * sizes[own_cohort], by_size]) / (totals @ sizes)[:, None]
-    found = raw.mapped(labels, function, jacobian)
+    shares = totals * sizes / (totals @ sizes)[:, None]
+    lent = jacobian[:, : len(signs)] * np.sqrt(shares)[:, own_cohort]
+    found = raw.mapped(labels, function, jacobian).with_noise(lent @ borrowed @ lent.T)
     if units.strata is not None:
         return found
-    return replace(found, df=_degrees_of_freedom(effects, weights, member, sizes, units))
+    return replace(found, df=_degrees_of_freedom(effects, weights, member, shares, units))
 
 
 def _degrees_of_freedom(
-    effects: Sequence[_Effect], weights: Floats, member: np.ndarray, sizes: Floats, units: Units
+    effects: Sequence[_Effect], weights: Floats, member: np.ndarray, shares: Floats, units: Units
 ) -> Floats:
     """Combine the cohorts' degrees of freedom by Satterthwaite's rule; the controls' are a cap.
 
-    A cohort of m sampling units has m - 1. One that borrows the variance of one of them has
-    m^2 / (m - 1), since only the rest is estimated from so few.
+    A cohort of m sampling units has m - 1. One that borrows has m^2 / (m - its share), since
+    only the rest of its variance is estimated from so few.
     """
     controls, treated = np.transpose([each.compared.sizes for each in effects])
     borrows = np.array([each.compared.borrowed is not None for each in effects])
-    inverse_df = np.where(borrows, (treated - 1) / treated**2, 1 / (treated - 1).clip(1))
-    in_cohorts = weights @ member
-    count, inverse = (ratio(weights * each @ member, in_cohorts) for each in (treated, inverse_df))
-    variances = ratio((in_cohorts * sizes) ** 2, count)
+    count, borrows = (
+        ratio(weights * each @ member, weights @ member) for each in (treated, borrows)
+    )
+    inverse = borrows * ratio(count - shares, count**2) + (1 - borrows) / (count - 1).clip(1)
+    variances = ratio(shares**2, count)
     with np.errstate(divide="ignore"):
-        df = variances.sum(axis=1) ** 2 / (variances**2 * inverse).sum(axis=1)
+        df = variances.sum(axis=1) ** 2 / (variances**2 * inverse.clip(0)).sum(axis=1)
     df = np.minimum(df, weights.sum(axis=1) / (weights @ (1 / (controls - 1).clip(1))))
     if units.of_row is None:
         return np.where(df > _AS_GOOD_AS_NORMAL, np.inf, df)
@@ -318,11 +363,12 @@ def _cohorts(names: Sequence[str]) -> str:
 
 
 def _size_findings(
-    design: Design, effects: Sequence[_Effect], overlap: pd.DataFrame, options: FitOptions
+    design: Design, effects: Sequence[_Effect], options: FitOptions
 ) -> list[Finding]:
     """Say what was done for small cohorts, and warn where an interval leans on that."""
     names, findings = design.panel.periods, []
-    if regressed := overlap.index[overlap["method"].str.contains("regression")].tolist():
+    by_regression = (x for x in effects if any(own.method == "regression" for own in x.estimated))
+    if regressed := list(dict.fromkeys(names[each.cohort] for each in by_regression)):
         text = (
             f"For the {_cohorts(regressed)}, a regression on the comparison {design.noun}s "
             "takes the "
