@@ -36,14 +36,17 @@ from isoate.exceptions import (
 )
 from isoate.first_stage import IsotonicScore, MonotoneIndex, monotone_index, uc_isotonic
 from isoate.imputation import pool
+from isoate.imputed_match import ImputedMatch
 from isoate.instrument import LATE, LATEResults
 from isoate.matching import MatchedSample, match
 from isoate.model import IsotonicMatching
+from isoate.outcomes import outcome_table
 from isoate.panel import DifferenceInDifferences, DifferenceInDifferencesResults
 from isoate.results import (
     BlockResults,
     IsotonicMatchingResults,
     NeighborResults,
+    PooledResults,
     TreatmentEffectResults,
     load,
 )
@@ -67,6 +70,7 @@ __all__ = [
     "Estimates",
     "ExportWarning",
     "FormulaError",
+    "ImputedMatch",
     "IsoateError",
     "IsoateWarning",
     "IsotonicMatching",
@@ -84,6 +88,7 @@ __all__ = [
     "OptionError",
     "OverlapError",
     "OverlapWarning",
+    "PooledResults",
     "RadiusMatching",
     "Sensitivity",
     "SmallSampleWarning",
@@ -103,6 +108,7 @@ __all__ = [
     "match",
     "monotone_index",
     "multi_arm",
+    "outcome_table",
     "pool",
     "simulation",
     "uc_isotonic",

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from datetime import timedelta
 from typing import Any
@@ -12,15 +13,16 @@ import pandas as pd
 from isoate._data.formula.factors import Scope, caller_names
 from isoate._data.inputs import read_outcome, with_outcome
 from isoate._inference.bootstrap import FitOptions
+from isoate._inference.estimate_set import EstimateSet
 from isoate._inference.transforms import compared, ratio_comparisons
-from isoate._means.record import FitMetadata, required
+from isoate._means.record import FitMetadata, known, required
 from isoate._questions.arm_survival import arm_survival
 from isoate._questions.arms import Levels, arm_effects
 from isoate._questions.follow_up import TimeToEvent, read_censoring
 from isoate._util.options import check_keywords
 from isoate._util.types import ArrayLike, CovType, EvalEnv, Frame, Level, Seed
 from isoate.estimates import Estimates
-from isoate.exceptions import OptionError
+from isoate.exceptions import IsoateError, OptionError
 from isoate.model import IsotonicMatching
 from isoate.survival import SurvivalEstimates
 
@@ -69,6 +71,14 @@ class MultiArmEstimates(_LevelViews, Estimates):
             Named ``RR: low vs none`` and ``OR: low vs none`` for a 0/1 outcome, and otherwise
             ``Ratio: low vs none``. With just two levels, the names stop before the colon.
         """
+        return self._derived(self._metadata.statistics.more("ratios") or self._ratios())
+
+    def _for_pooling(self) -> FitMetadata:
+        with suppress(IsoateError):
+            return self._metadata.with_statistics(further={"ratios": known(self._ratios())})
+        return self._metadata
+
+    def _ratios(self) -> EstimateSet:
         estimates, totals = self._estimates, self._metadata.statistics.totals
         sizes = self.overlap()["effective_n"]
         means = [at for at, label in enumerate(estimates.labels) if label.kind == "mean"]
@@ -85,7 +95,7 @@ class MultiArmEstimates(_LevelViews, Estimates):
                 replace(each, label=replace(each.label, name=each.label.name + suffix))
                 for each in ratio_comparisons(estimates, pair, is_binary, own_sizes)
             ]
-        return self._derived(compared(estimates, comparisons))
+        return compared(estimates, comparisons)
 
 
 class MultiArmSurvivalEstimates(_LevelViews, SurvivalEstimates):

@@ -20,8 +20,9 @@ from isoate._means.record import (
     FitArrays,
     FitMetadata,
     Statistics,
+    known,
 )
-from isoate._report.plots.forest import chosen_labels, plot_forest
+from isoate._report.plots.forest import chosen_labels, plot_forest, subgroup_rows
 from isoate._report.plots.line import plot_line
 from isoate._report.tables.summary import Summary
 from isoate._storage import envelope, untrusted, version1
@@ -286,7 +287,7 @@ class Estimates(ResultsWrapper):
         )
 
     def wald_test(
-        self, r_matrix: str | Floats | tuple[Floats, Floats], scalar: bool = True
+        self, r_matrix: str | Floats | tuple[Floats, Floats] | None = None, scalar: bool = True
     ) -> ContrastResults:
         """Test linear hypotheses jointly: by chi-square, or by F where ``use_t``.
 
@@ -294,8 +295,9 @@ class Estimates(ResultsWrapper):
 
         Parameters
         ----------
-        r_matrix : str, array_like or tuple
-            As in statsmodels: ``"ATE = 0, POM0 = 2"``, a matrix ``R``, or ``(R, q)``.
+        r_matrix : str, array_like or tuple, optional
+            As in statsmodels: ``"ATE = 0, POM0 = 2"``, a matrix ``R``, or ``(R, q)``. By default,
+            that there is no effect at all; for ``heterogeneity``, that the slopes are zero.
         scalar : bool
             Whether the statistic is a number or, as in older statsmodels, a 1 by 1 array.
 
@@ -303,6 +305,9 @@ class Estimates(ResultsWrapper):
         -------
         statsmodels.stats.contrast.ContrastResults
         """
+        if r_matrix is None:
+            estimates = self._metadata.statistics.more("knots") or self._estimates
+            return hypotheses.wald_test(estimates, *hypotheses.no_effects(estimates), scalar)
         matrix, values = hypotheses.read_hypotheses(self._estimates, r_matrix)
         return hypotheses.wald_test(self._estimates, matrix, values, scalar)
 
@@ -311,7 +316,7 @@ class Estimates(ResultsWrapper):
         """Test that the effects are equal.
 
         With ``by``, it compares the subgroups of each outcome. For :func:`multi_arm`, it
-        compares the levels' means.
+        compares the levels' means. For an effect curve, it tests that the curve is flat.
 
         Parameters
         ----------
@@ -324,8 +329,10 @@ class Estimates(ResultsWrapper):
         -------
         statsmodels.stats.contrast.ContrastResults
         """
-        matrix = hypotheses.equalities(self._estimates, outcome)
-        return hypotheses.wald_test(self._estimates, matrix, np.zeros(len(matrix)))
+        # A curve's points follow from its few values at the knots.
+        estimates = self._metadata.statistics.more("knots") or self._estimates
+        matrix = hypotheses.equalities(estimates, outcome)
+        return hypotheses.wald_test(estimates, matrix, np.zeros(len(matrix)))
 
     @suggests_keywords
     def transform(
@@ -382,13 +389,13 @@ class Estimates(ResultsWrapper):
             ``events``, ``competing`` events, ``time``, and the events by a time, as ``events(5)``.
             Rows that were trimmed are left out.
         """
-        if (totals := self._metadata.statistics.totals) is None:
+        if (totals := self._totals()) is None:
             raise OptionError(
                 "These estimates hold no counts: they are a statistic of your own, or were saved "
                 "by an earlier release."
             )
         keys = ["outcome", *(["subgroup"] if totals["subgroup"].any() else []), "arm"]
-        return totals.set_index(keys).drop(columns="subgroup", errors="ignore")
+        return totals.set_index(keys).drop(columns=["subgroup", "raw", "mean"], errors="ignore")
 
     @suggests_keywords
     def summary_frame(self, alpha: float = 0.05, method: Interval = NORMAL) -> pd.DataFrame:
@@ -499,7 +506,8 @@ class Estimates(ResultsWrapper):
         if band is not None:
             frame["ci_lower"], frame["ci_upper"] = band[0], band[1]
             interval = interval.replace("CI", "simultaneous CI")
-        return plot_forest(chosen, frame, self._metadata, interval, labels, ax)
+        subgroups = subgroup_rows(self._estimates, self._metadata, alpha)
+        return plot_forest(chosen, frame, subgroups, self._metadata, interval, labels, ax)
 
     def remove_data(self: _Self) -> _Self:
         """Return a copy without the rows, which can be shared. This object does not change.
@@ -518,7 +526,8 @@ class Estimates(ResultsWrapper):
         notes = dict.fromkeys(Finding(withheld, n.kind) if n.row else n for n in metadata.notes)
         # Through the saved form, since a deferred statistic holds on to the rows.
         estimates = replace(self._estimates, influence=None)
-        further = {k: replace(x, influence=None) for k, x in metadata.statistics.further.items()}
+        found = {name: each() for name, each in metadata.statistics.further.items()}
+        further = {name: known(replace(x, influence=None)) for name, x in found.items() if x}
         metadata = replace(metadata, notes=tuple(notes)).with_statistics(further=further)
         content = write_results(estimates, metadata, None, None)
         return type(self)(*read_results(content))
@@ -580,6 +589,18 @@ class Estimates(ResultsWrapper):
     def _limits(self, alpha: float, method: Interval) -> pd.DataFrame:
         return self.conf_int(alpha, method)
 
+    def _totals(self) -> pd.DataFrame | None:
+        return self._described().statistics.totals
+
+    @classmethod
+    def _pooled(cls, estimates: EstimateSet, metadata: FitMetadata) -> Estimates:
+        """Hold what pooling some results of this class gave."""
+        return cls(estimates, metadata)
+
+    def _for_pooling(self) -> FitMetadata:
+        """Return the metadata, with any further estimates that only the rows can give."""
+        return self._described(with_ks=True)
+
     def _described(self, with_ks: bool = False) -> FitMetadata:
         """Return the metadata, with the tables that only the rows can give."""
         return self._metadata
@@ -591,7 +612,7 @@ class Estimates(ResultsWrapper):
                 "left out."
             )
             notes = (*notes, Finding(text))
-        statistics = Statistics(totals=self._metadata.statistics.totals)
+        statistics = Statistics(totals=self._totals())
         metadata = replace(self._metadata.noting(*notes), statistics=statistics)
         return Estimates(estimates, metadata, self._rows)
 

@@ -18,8 +18,8 @@ __all__ = ["pool"]
 def pool(results: Iterable[Estimates], *, df_complete: float | None = None) -> Estimates:
     """Combine the analyses of several imputed data sets by Rubin's rules.
 
-    Match within each data set, and pool the results. Ratios are pooled on the log scale, so
-    pool ``ratios()`` rather than take the ratio of pooled means.
+    Match within each data set, and pool the results. Ratios are pooled on the log scale.
+    :func:`match` does all of it for a list of data sets.
 
     Parameters
     ----------
@@ -32,7 +32,8 @@ def pool(results: Iterable[Estimates], *, df_complete: float | None = None) -> E
     Returns
     -------
     Estimates
-        With Barnard and Rubin's ``df``, and ``fraction_missing``.
+        With Barnard and Rubin's ``df``, and ``fraction_missing``. What goes with the estimates
+        is pooled too: ratios, curves, an event study, counts and balance.
 
     Examples
     --------
@@ -69,14 +70,13 @@ def pool(results: Iterable[Estimates], *, df_complete: float | None = None) -> E
             )
     df = None if df_complete is None else check_between("df_complete", df_complete, 0)
     estimates, missing = pooled([each._estimates for each in parts], df)
-    analyses = [each._metadata for each in parts]
+    analyses = [each._for_pooling() for each in parts]
     doubts = pooling_findings(analyses, [each._estimates for each in parts])
     if treatments := [each._arrays.sample.treated for each in parts if each._arrays]:
         doubts += other_rows_findings(treatments)
     announce(doubts)
-    return Estimates(
-        estimates, pooled_metadata(analyses, parts[0].cov_type, missing).noting(*doubts)
-    )
+    metadata = pooled_metadata(analyses, parts[0].cov_type, missing, df).noting(*doubts)
+    return parts[0]._pooled(estimates, metadata)
 
 
 def _question(result: Estimates) -> tuple[object, ...]:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from isoate._base.design import DesignModel
+from isoate._base.views import StoredViews
 from isoate._data.build import build_sample, outcome_on, rows_in_use
 from isoate._data.columns.arms import read_treatment
 from isoate._data.formula.factors import Scope, caller_names
@@ -17,8 +18,9 @@ from isoate._data.sample import Outcome
 from isoate._diagnostics.precision import with_sample_checks
 from isoate._inference.anderson_rubin import anderson_rubin_set
 from isoate._inference.bootstrap import FitOptions
-from isoate._means.record import required
-from isoate._questions.instrument import complier_effect
+from isoate._inference.estimate_set import EstimateSet
+from isoate._means.record import FitMetadata, required
+from isoate._questions.instrument import STRENGTH, complier_effect, strength_findings
 from isoate._util.findings import announce
 from isoate._util.options import check_between, suggests_keywords
 from isoate._util.types import (
@@ -42,11 +44,11 @@ from isoate.model import IsotonicMatching
 __all__ = ["LATE", "LATEResults"]
 
 
-class LATEResults(Estimates):
+class LATEResults(StoredViews, Estimates):
     """The results of :class:`LATE`.
 
     ``ITT`` is the instrument's effect on the outcome, ``First stage`` its effect on the take-up,
-    and ``LATE`` their ratio.
+    and ``LATE`` their ratio. ``balance()`` and ``overlap()`` are of the instrument's two arms.
     """
 
     @suggests_keywords
@@ -93,25 +95,12 @@ class LATEResults(Estimates):
         """
         return required(self._metadata.statistics.compliers)().copy()
 
-    def balance(self) -> pd.DataFrame:
-        """Compare the covariates of the instrument's two arms, before and after matching.
-
-        Returns
-        -------
-        DataFrame
-            As in :meth:`MatchedSample.balance`.
-        """
-        return required(self._metadata.statistics.balance)().copy()
-
-    def overlap(self) -> pd.DataFrame:
-        """Describe the scores and the weights of the instrument's two arms.
-
-        Returns
-        -------
-        DataFrame
-            As in :meth:`MatchedSample.overlap`.
-        """
-        return required(self._metadata.statistics.overlap)().copy()
+    @classmethod
+    def _pooled(cls, estimates: EstimateSet, metadata: FitMetadata) -> Estimates:
+        """Judge the instrument's strength on the pooled estimates, and not on each data set's."""
+        notes = [note for note in metadata.notes if note.brief != STRENGTH]
+        announce(pooled := strength_findings(estimates))
+        return cls(estimates, replace(metadata, notes=(*notes, *pooled)))
 
     def _limits(self, alpha: float, method: Interval) -> pd.DataFrame:
         """Give a set in two pieces its one row in a table, as the whole line."""

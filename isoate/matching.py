@@ -8,23 +8,25 @@ from datetime import timedelta
 from functools import partial
 from typing import Any, Literal, NoReturn
 
+import numpy as np
+
 from isoate._base.views import IsotonicViews
-from isoate._data.build import outcome_on
 from isoate._data.columns.source import Source
 from isoate._data.formula.coding import TermCovariates
 from isoate._data.formula.factors import Scope, caller_names
 from isoate._data.formula.parse import read_match_formula
-from isoate._data.inputs import Expression, from_formula, read_columns, read_outcome
+from isoate._data.inputs import Expression, from_formula
 from isoate._data.sample import Outcome
 from isoate._inference.bootstrap import FitOptions
-from isoate._methods.weighting import Weighting
 from isoate._questions.effects import mean_effects
 from isoate._questions.follow_up import Censoring, TimeToEvent, read_censoring
 from isoate._questions.missing_outcome import gaps_in, selection_findings, whole_population_effect
+from isoate._questions.modification import effect_curve, effect_slopes, one_variable
 from isoate._questions.quantiles import quantile_effects
 from isoate._questions.rates import rate_effects
+from isoate._questions.reader import Reader
 from isoate._questions.statistic import UserStatistic, user_statistic
-from isoate._questions.study import Method, Study
+from isoate._questions.study import Method, Study, naming
 from isoate._questions.time_to_event import survival_effects
 from isoate._report.tables.summary import Summary
 from isoate._util.findings import (
@@ -35,10 +37,12 @@ from isoate._util.findings import (
     listed,
     one_per_kind,
     shown,
+    silenced,
 )
 from isoate._util.options import (
     check_between,
     check_choice,
+    check_count,
     check_flag,
     check_numbers,
     suggests_keywords,
@@ -63,6 +67,7 @@ from isoate.arms import MultiArmEstimates
 from isoate.comparison import IPW
 from isoate.estimates import Estimates
 from isoate.exceptions import IsoateWarning, OptionError, StorageError
+from isoate.imputed_match import ImputedMatch
 from isoate.model import IsotonicMatching
 from isoate.survival import SurvivalEstimates
 
@@ -74,7 +79,7 @@ _MODELS = {"isotonic": IsotonicMatching, "ipw": IPW}
 @suggests_keywords
 def match(
     formula: str,
-    data: Frame,
+    data: Frame | Sequence[Frame],
     *,
     method: Literal["isotonic", "ipw"] = "isotonic",
     estimand: EstimandName = "ate",
@@ -94,7 +99,7 @@ def match(
     eval_env: EvalEnv = 0,
     checks: bool = True,
     progress: bool | None = None,
-) -> MatchedSample:
+) -> Any:
     """Match on an isotonic propensity score, without looking at any outcome.
 
     Parameters
@@ -103,7 +108,8 @@ def match(
         ``treatment ~ covariates``, such as ``"treat ~ age + C(region)"``. It is evaluated as
         Python, so never pass one from an untrusted source.
     data : DataFrame, Arrow table or dict of arrays
-        It holds the outcomes too. The match keeps a copy, so later edits do not reach it.
+        It holds the outcomes too. The match keeps a copy, so later edits do not reach it. A list
+        of imputed data sets is matched one by one, and every answer is pooled.
     method : {"isotonic", "ipw"}
         ``"ipw"`` gives the logit weights of :class:`IPW`, which answer the same questions. They
         form no blocks, so ``flexible``, ``exact``, ``adjust``, ``boundary`` and ``no_overlap``
@@ -120,6 +126,7 @@ def match(
     Returns
     -------
     MatchedSample
+        Or for a list of data sets, an :class:`ImputedMatch`.
 
     References
     ----------
@@ -138,10 +145,22 @@ def match(
     reading, options = model._split(_options_of(model, given))
     treatment, terms = read_match_formula(formula)
     names = caller_names(eval_env)
-    scope = Scope(Source.copy_of(data), names)
-    inputs = from_formula(formula, treatment, terms, scope, subset, reading)
-    study = Study(inputs, options["estimand"], model._method(options))
-    return MatchedSample(study, model, options, scope, check_flag("checks", checks), progress)
+
+    def on(frame: Any) -> MatchedSample:
+        scope = Scope(Source.copy_of(frame), names)
+        inputs = from_formula(formula, treatment, terms, scope, subset, reading)
+        study = Study(inputs, options["estimand"], model._method(options))
+        return MatchedSample(study, model, options, scope, check_flag("checks", checks), progress)
+
+    if not isinstance(data, list | tuple):
+        return on(data)
+    if len(data) < 2:
+        raise OptionError(f"A list of imputed data sets needs two or more; found {len(data)}.")
+    matches = []
+    for number, frame in enumerate(data, 1):
+        with naming(f"In data set {number}"), silenced():
+            matches.append(on(frame))
+    return ImputedMatch(matches)
 
 
 def _options_of(model: Any, given: dict[str, Any]) -> dict[str, Any]:
@@ -173,7 +192,11 @@ class MatchedSample(IsotonicViews):
         checks: bool,
         progress: bool | None,
     ) -> None:
-        self._study, self._model, self._options, self._scope = study, model, options, scope
+        def method_for(estimand: str) -> Method:
+            return model._method(options | {"estimand": estimand})
+
+        self._study, self._model, self._options = study, model, options
+        self._reader = Reader(study, scope, options["estimand"], method_for)
         weighting = study.weighting(progress=progress)
         self._metadata = weighting.metadata.noting(*one_per_kind(weighting.findings(checks)))
         self._arrays, scope.source.is_matched = weighting.arrays, True
@@ -256,14 +279,14 @@ class MatchedSample(IsotonicViews):
             estimates come as :class:`MultiArmEstimates`.
         """
         expression, terms = (
-            self._expression(outcome),
-            read_censoring(censoring, self._named_scope()),
+            self._reader.expression(outcome),
+            read_censoring(censoring, self._reader.scope()),
         )
         lacks_some = gaps_in(expression)[self._held.sample.rows.numbers].any()
         if terms is not False and lacks_some:
             options = FitOptions.of(cov_type, n_boot, rng, n_jobs, progress, checks)
             return self._with_missing_outcomes(expression, terms, options)
-        weighting, (values,) = self._on(progress, expression)
+        weighting, values = self._reader.weighted(expression, progress)
         names = weighting.sample.names
         formula = f"{expression.code} ~ {str(names.formula).replace('~', '|', 1)}"
         names, notes = replace(names, formula=formula), weighting.metadata.notes
@@ -325,11 +348,11 @@ class MatchedSample(IsotonicViews):
             raise OptionError(
                 f"outcomes must be one or more columns or terms; found {shown(outcomes)}."
             )
-        expressions = list(map(self._expression, given))
+        expressions = list(map(self._reader.expression, given))
         if len({each.name for each in expressions}) < len(given):
             raise OptionError(f"outcomes must be distinct; found {listed(given, 20)}.")
         as_ratios = check_choice("scale", scale, ("difference", "ratio")) == "ratio"
-        columns, means = read_columns("by", by, self._scope), check_flag("means", means)
+        columns, means = self._reader.subgroups(by), check_flag("means", means)
         return Estimates(
             *mean_effects(self._study, expressions, columns, as_ratios, means, options)
         )
@@ -369,8 +392,8 @@ class MatchedSample(IsotonicViews):
             ``QTE(0.5)`` is the treated median less the control median.
         """
         options = FitOptions.with_draws_if_any(cov_type, n_boot, rng, n_jobs, progress, checks)
-        levels, expression = check_numbers("q", q, 0, 1), self._expression(outcome)
-        columns = read_columns("by", by, self._scope)
+        levels, expression = check_numbers("q", q, 0, 1), self._reader.expression(outcome)
+        columns = self._reader.subgroups(by)
         return Estimates(*quantile_effects(self._study, expression, levels, columns, options))
 
     @suggests_keywords
@@ -420,10 +443,10 @@ class MatchedSample(IsotonicViews):
         SurvivalEstimates
         """
         options = FitOptions.with_draws_if_any(cov_type, n_boot, rng, n_jobs, progress, checks)
-        pair = self._expression(time, "time"), self._expression(event, "event")
+        pair = self._reader.expression(time, "time"), self._reader.expression(event, "event")
         terms, columns = (
-            read_censoring(censoring, self._named_scope()),
-            read_columns("by", by, self._scope),
+            read_censoring(censoring, self._reader.scope()),
+            self._reader.subgroups(by),
         )
         asked = TimeToEvent.of(self._study.inputs, *pair, at, horizon, cause, terms)
         return SurvivalEstimates(*survival_effects(self._study, asked, columns, options))
@@ -464,9 +487,98 @@ class MatchedSample(IsotonicViews):
             ``Rate0`` and ``Rate1``, their difference ``IRD``, and their ratio ``IRR``.
         """
         options = FitOptions.of(cov_type, n_boot, rng, n_jobs, progress, checks)
-        pair = self._expression(events, "events"), self._expression(time, "time")
-        per, columns = check_between("per", per, 0), read_columns("by", by, self._scope)
+        pair = self._reader.expression(events, "events"), self._reader.expression(time, "time")
+        per, columns = check_between("per", per, 0), self._reader.subgroups(by)
         return Estimates(*rate_effects(self._study, *pair, per, columns, options))
+
+    @suggests_keywords
+    def heterogeneity(
+        self,
+        outcome: str | ArrayLike,
+        on: str,
+        *,
+        cov_type: CovType = "analytic",
+        n_boot: int = 500,
+        rng: Seed = None,
+        n_jobs: int | None = 1,
+        progress: bool | None = None,
+        checks: bool = True,
+    ) -> Estimates:
+        """Estimate how the effect varies with some terms, as their best linear predictor of it.
+
+        Parameters
+        ----------
+        outcome : str or array_like
+            A column, a term, or a value for each row of the data.
+        on : str
+            Terms from before the treatment, such as ``"inc + age + C(region)"``. Those with a
+            column that the match lacks are added to it.
+        cov_type, n_boot, rng, n_jobs, progress, checks
+            As in :meth:`IsotonicMatching.fit`.
+
+        Returns
+        -------
+        Estimates
+            ``Intercept`` and a slope for each column. ``wald_test()`` tests that the slopes are
+            zero.
+        """
+        options = FitOptions.of(cov_type, n_boot, rng, n_jobs, progress, checks)
+        expression, terms = self._reader.expression(outcome), self._reader.terms(on)
+        weighting, values = self._reader.weighted(expression, progress, terms)
+        return Estimates(*effect_slopes(weighting, values, terms, options))
+
+    @suggests_keywords
+    def effect_curve(
+        self,
+        outcome: str | ArrayLike,
+        on: str,
+        at: float | Sequence[float] | None = None,
+        knots: int = 4,
+        *,
+        cov_type: CovType = "analytic",
+        n_boot: int = 500,
+        rng: Seed = None,
+        n_jobs: int | None = 1,
+        progress: bool | None = None,
+        checks: bool = True,
+    ) -> Estimates:
+        """Estimate the effect along one variable, as a natural cubic spline of it.
+
+        Parameters
+        ----------
+        outcome : str or array_like
+            A column, a term, or a value for each row of the data.
+        on : str
+            A column or a term from before the treatment, or ``"propensity"`` for the match's score.
+        at : float or list of float, optional
+            Where to estimate. By default, at about 30 points from the 5th to the 95th percentile.
+        knots : int
+            The spline's knots, evenly spaced in those percentiles. Two give a line.
+        cov_type, n_boot, rng, n_jobs, progress, checks
+            As in :meth:`IsotonicMatching.fit`.
+
+        Returns
+        -------
+        Estimates
+            Named as ``age=40``. ``plot()`` draws them, and ``test_equal()`` tests for a flat curve.
+        """
+        options = FitOptions.of(cov_type, n_boot, rng, n_jobs, progress, checks)
+        points = None if at is None else np.sort(check_numbers("at", at, -np.inf))
+        is_score = (
+            isinstance(on, str) and on == "propensity" and self._reader.data.source.find(on) is None
+        )
+        expression, terms = (
+            self._reader.expression(outcome),
+            None if is_score else self._reader.terms(on),
+        )
+        weighting, values = self._reader.weighted(expression, progress, terms)
+        variable = (
+            one_variable(terms, weighting.sample.rows)
+            if terms
+            else Outcome(on, weighting.arrays.propensity())
+        )
+        knots = check_count("knots", knots, 2)
+        return Estimates(*effect_curve(weighting, values, variable, points, knots, options))
 
     @suggests_keywords
     def bootstrap(
@@ -523,29 +635,8 @@ class MatchedSample(IsotonicViews):
                 "Choose the population with subset=."
             )
         if isinstance(terms, TermCovariates):
-            assert isinstance(inputs.covariates, TermCovariates)
-            joined = dict.fromkeys((*inputs.covariates.coder.terms, *terms.coder.terms))
-            inputs = replace(inputs, covariates=TermCovariates(list(joined), self._named_scope()))
-            inputs.check_outcome(outcome)
+            inputs = self._reader.with_terms(terms.coder.terms, outcome)
 
-        def method_for(estimand: str) -> Method:
-            return self._model._method(own | {"estimand": estimand})
-
+        method_for = self._reader.method_for
         answer = whole_population_effect(inputs, outcome, own["estimand"], method_for, options)
         return MultiArmEstimates(*answer)
-
-    def _named_scope(self) -> Scope:
-        """Return the data, with the variables of the calling code."""
-        return self._scope.with_names(caller_names(0))
-
-    def _on(self, progress: bool | None, *outcomes: Expression) -> tuple[Weighting, list[Outcome]]:
-        """Weight the rows that have some outcomes, and evaluate the outcomes there."""
-        needed = [column for each in outcomes for column in each.columns.values()]
-        weighting = self._study.weighting(needed, progress)
-        return weighting, [outcome_on(each, weighting.sample) for each in outcomes]
-
-    def _expression(self, outcome: str | ArrayLike, role: str = "y") -> Expression:
-        expression = read_outcome(outcome, self._named_scope(), role)
-        if isinstance(outcome, str):
-            self._study.inputs.check_outcome(expression)
-        return expression

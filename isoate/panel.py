@@ -102,7 +102,7 @@ class DifferenceInDifferencesResults(Estimates):
         -------
         statsmodels.stats.contrast.ContrastResults
         """
-        study = self._metadata.statistics.further["event_study"]
+        study = self.event_study()._estimates
         base = float(required(self._metadata.settings.base_period))
         leads = [at for at, x in enumerate(study.labels) if required(x.at) < base][::-1]
         if not leads:
@@ -150,7 +150,7 @@ class DifferenceInDifferencesResults(Estimates):
         return required(self._metadata.statistics.cohorts).copy()
 
     def _further(self, name: str) -> Estimates:
-        return self._derived(self._metadata.statistics.further[name])
+        return self._derived(required(self._metadata.statistics.more(name)))
 
 
 class DifferenceInDifferences(DesignModel[DifferenceInDifferencesResults]):

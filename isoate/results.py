@@ -3,24 +3,27 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
+from contextlib import suppress
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from isoate._base.model import ModelDescription
-from isoate._base.views import BlockViews, IsotonicViews, MatchViews
+from isoate._base.views import BlockViews, IsotonicViews, MatchViews, StoredViews
 from isoate._diagnostics.block_tables import boundary_sensitivity
 from isoate._diagnostics.precision import coded_outcome_findings
+from isoate._diagnostics.totals import outcome_totals
+from isoate._inference.estimate_set import EstimateSet
 from isoate._inference.transforms import mean_ratios
-from isoate._means.record import required
+from isoate._means.record import FitMetadata, known, required
+from isoate._questions.decomposition import decomposed
 from isoate._report.plots import match as plots
-from isoate._util.arrays import is_zero_one
 from isoate._util.findings import Finding, announce
 from isoate._util.options import check_between, suggests_keywords
 from isoate._util.types import Labels
 from isoate.estimates import Estimates, load
-from isoate.exceptions import IsoateWarning, OptionError
+from isoate.exceptions import IsoateError, IsoateWarning, OptionError
 from isoate.sensitivity import Sensitivity
 
 if TYPE_CHECKING:
@@ -31,9 +34,14 @@ __all__ = [
     "BlockResults",
     "IsotonicMatchingResults",
     "NeighborResults",
+    "PooledResults",
     "TreatmentEffectResults",
     "load",
 ]
+
+_MARGINAL = Finding(
+    "Ratios are marginal, not conditional as in a logit. Intervals and tests use their logs."
+)
 
 
 class TreatmentEffectResults(MatchViews, Estimates):
@@ -96,17 +104,18 @@ class TreatmentEffectResults(MatchViews, Estimates):
             ``RR`` and ``OR`` for a 0/1 outcome, and otherwise ``Ratio``. They are marginal: they
             compare two populations, unlike a logit's odds ratio, which is conditional.
         """
-        values = None if self._arrays is None else required(self._arrays.outcome).values
-        is_binary = self._metadata.statistics.effective_sizes is not None or (
-            values is not None and is_zero_one(values)
-        )
-        note = Finding(
-            "Ratios are marginal, not conditional as in a logit. Intervals and tests use their "
-            "logs."
-        )
         announce(doubts := coded_outcome_findings(self._metadata, self._arrays))
-        ratios = mean_ratios(self._estimates, is_binary, self._metadata.statistics.effective_sizes)
-        return self._derived(ratios, note, *doubts)
+        return self._derived(self._ratios(), _MARGINAL, *doubts)
+
+    def decomposition(self) -> Estimates:
+        """Split the raw gap between the arms into what the covariates explain, and the effect.
+
+        Returns
+        -------
+        Estimates
+            ``Raw``, ``Explained`` and the effect, with their joint covariance and draws.
+        """
+        return self._derived(decomposed(self._estimates, self._held), _explained(self._metadata))
 
     @suggests_keywords
     def sensitivity(
@@ -151,6 +160,68 @@ class TreatmentEffectResults(MatchViews, Estimates):
         matplotlib.figure.Figure
         """
         return plots.plot_bootstrap(self._estimates, labels, ax)
+
+    def _ratios(self) -> EstimateSet:
+        sizes, totals = self._metadata.statistics.effective_sizes, self._totals()
+        is_binary = sizes is not None or (totals is not None and "events" in totals)
+        return mean_ratios(self._estimates, is_binary, sizes)
+
+    def _described(self, with_ks: bool = False) -> FitMetadata:
+        metadata = super()._described(with_ks)
+        if (arrays := self._arrays) is None:
+            return metadata
+        totals = outcome_totals(arrays, required(arrays.outcome).values, self._estimates.values[1:])
+        return metadata.with_statistics(totals=totals.assign(outcome=metadata.outcome, subgroup=""))
+
+    def _for_pooling(self) -> FitMetadata:
+        further = {}
+        with suppress(IsoateError):  # the pooled result then says that it has none
+            further["ratios"] = known(self._ratios())
+        with suppress(IsoateError):
+            further["decomposition"] = known(decomposed(self._estimates, self._held))
+        return super()._for_pooling().with_statistics(further=further)
+
+    @classmethod
+    def _pooled(cls, estimates: EstimateSet, metadata: FitMetadata) -> Estimates:
+        return PooledResults(estimates, metadata)
+
+
+class PooledResults(StoredViews, Estimates):
+    """An effect and its two means, pooled over imputed data sets."""
+
+    def ratios(self) -> Estimates:
+        """Pool each data set's ratios, on the log scale.
+
+        Returns
+        -------
+        Estimates
+            As from :meth:`TreatmentEffectResults.ratios`.
+        """
+        return self._further("ratios", _MARGINAL)
+
+    def decomposition(self) -> Estimates:
+        """Pool each data set's split of the raw gap.
+
+        Returns
+        -------
+        Estimates
+            As from :meth:`TreatmentEffectResults.decomposition`.
+        """
+        return self._further("decomposition", _explained(self._metadata))
+
+    def _further(self, name: str, note: Finding) -> Estimates:
+        if (found := self._metadata.statistics.more(name)) is None:
+            raise OptionError(
+                f"Some data set's results have no {name}. Call {name}() on them to see why."
+            )
+        return self._derived(found, note)
+
+
+def _explained(metadata: FitMetadata) -> Finding:
+    return Finding(
+        f"Raw is the gap between the arms' means before matching. Explained is that less the "
+        f"{metadata.estimand.upper()}: the part that is due to the arms' different covariates."
+    )
 
 
 class NeighborResults(TreatmentEffectResults):

@@ -11,9 +11,9 @@ from tests.support import ROOT
 LAYERS = [
     "exceptions", "_util", "_data", "_weights", "_inference", "_means", "_diagnostics",
     "_methods", "_questions", "_report", "_storage", "_base", "e_values", "estimates", "imputation",
-    "sensitivity", "survival", "results", "first_stage", "model", "comparison", "arms", "matching",
-    "panel", "instrument",
-    "simulation", "datasets", "__init__",
+    "sensitivity", "survival", "results", "first_stage", "model", "comparison", "arms",
+    "imputed_match", "matching", "outcomes", "panel", "instrument", "simulation", "datasets",
+    "__init__",
 ]  # fmt: skip
 
 

@@ -20,7 +20,15 @@ DOCUMENT = (
 warnings.simplefilter("ignore", IsoateWarning)
 with tempfile.TemporaryDirectory() as folder:
     os.chdir(folder)
-    for page in ("quickstart", "cohort", "panels", "instruments", "lalonde", "tables"):
+    for page in (
+        "quickstart",
+        "cohort",
+        "panels",
+        "instruments",
+        "heterogeneity",
+        "lalonde",
+        "tables",
+    ):
         names = {}
         text = (HERE.parent / f"{page}.md").read_text("utf-8")
         for kind, code in re.findall(r"^```(python|pycon)\n(.*?)^```", text, re.M | re.S):

@@ -14,6 +14,7 @@ from isoate._diagnostics.balance import balance_table, extra_columns, own_column
 from isoate._diagnostics.block_tables import block_table
 from isoate._diagnostics.overlap import overlap_table
 from isoate._means.record import (
+    Deferred,
     FitArrays,
     FitMetadata,
     IndexFit,
@@ -23,7 +24,7 @@ from isoate._report.plots import match as plots
 from isoate._report.tables.table import Table
 from isoate._report.tables.table_one import Contents, table_one
 from isoate._util.findings import listed, shown
-from isoate._util.options import check_between, check_choice, check_count, suggests_keywords
+from isoate._util.options import suggests_keywords
 from isoate._util.types import ArrayLike, EvalEnv, Frame, Labels
 from isoate.exceptions import DataError, OptionError
 
@@ -228,9 +229,8 @@ class MatchViews:
         Table
             In Excel, CSV and ``as_frame()``, each statistic has a row of its own.
         """
-        digits = None if digits is None else check_count("digits", digits, 0)
-        contents = Contents(extra, categorical, median, digits)
-        return table_one(self._metadata, self._held, contents, labels, caption, label, notes)
+        contents = Contents.of(extra, categorical, median, digits)
+        return table_one(self._metadata, [self._held], contents, labels, caption, label, notes)
 
     def overlap(self) -> pd.DataFrame:
         """Describe how well the arms overlap.
@@ -292,10 +292,7 @@ class MatchViews:
         matplotlib.figure.Figure
         """
         balance = required(self._described().statistics.balance)()
-        order = None if sort is None else check_choice("sort", sort, ("before", "after"))
-        top = None if top is None else check_count("top", top, 1)
-        threshold = check_between("threshold", threshold, 0)
-        return plots.plot_balance(balance, threshold, order, top, labels, ax)
+        return plots.plot_balance(balance, threshold, sort, top, labels, ax)
 
     def _described(self, with_ks: bool = False) -> FitMetadata:
         """Return the metadata, with the tables that only the rows can give."""
@@ -320,6 +317,38 @@ class MatchViews:
                 f"label must name one row in use; {shown(label)} names {len(found)}. {advice}"
             )
         return int(found[0])
+
+
+class StoredViews:
+    """The balance and the overlap of a match whose rows are not held."""
+
+    _metadata: FitMetadata
+
+    def balance(self) -> pd.DataFrame:
+        """Compare the covariates of the matched arms, before and after matching.
+
+        Returns
+        -------
+        DataFrame
+            As in :meth:`MatchedSample.balance`; over imputed data sets, the average.
+        """
+        return _stored(self._metadata.statistics.balance)
+
+    def overlap(self) -> pd.DataFrame:
+        """Describe the scores and the weights of the matched arms.
+
+        Returns
+        -------
+        DataFrame
+            As in :meth:`MatchedSample.overlap`; over imputed data sets, the average.
+        """
+        return _stored(self._metadata.statistics.overlap)
+
+
+def _stored(table: Deferred[pd.DataFrame] | None) -> pd.DataFrame:
+    if table is None:
+        raise OptionError("These results were saved without their balance and overlap. Fit again.")
+    return table().copy()
 
 
 class BlockViews(MatchViews):

@@ -1,7 +1,7 @@
 """The numbers of a paper's Table 1: the user's variables in each arm, before and after."""
 
-from collections.abc import Hashable
-from dataclasses import dataclass
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from isoate._data.formula.gaps import LEVEL
 from isoate._data.sample import Sample
 from isoate._data.variables import Variable, column_code
 from isoate._diagnostics.balance import by_arm, describe
+from isoate._means.record import FitArrays
 from isoate._util.arrays import Flags, Floats, effective_size, is_zero_one
 from isoate._util.types import Level
 from isoate.exceptions import DataError, OptionError
@@ -40,22 +41,27 @@ class Characteristic:
 
 @dataclass(frozen=True)
 class Groups:
-    """The weights of the treated and the controls before matching, and then after."""
+    """The weights of the treated and the controls before matching, and then after.
+
+    The rows of several imputed ``copies`` are stacked, and counts are then averages.
+    """
 
     treated: Flags
     stages: tuple[Floats, Floats]
     estimand: str
+    copies: int
 
     @classmethod
-    def of(cls, sample: Sample, weights: Floats, estimand: str) -> "Groups":
-        """Take a sample and its matching weights."""
-        before = sample.row_weights
-        return cls(sample.treated, (before, weights), estimand)
+    def of(cls, matches: Sequence[FitArrays], estimand: str) -> "Groups":
+        """Take the match of each copy."""
+        each = [(x.sample.treated, x.sample.row_weights, x.weights()) for x in matches]
+        treated, before, after = map(np.concatenate, zip(*each, strict=True))
+        return cls(treated, (before, after), estimand, len(matches))
 
     def sizes(self) -> list[tuple[int, float]]:
         """Return each group's rows and its effective size."""
         groups = self._split(np.zeros(len(self.treated)))
-        return [(len(weights), effective_size(weights)) for _, weights in groups]
+        return [(round(len(w) / self.copies), effective_size(w) / self.copies) for _, w in groups]
 
     def means(self, values: Floats) -> list[tuple[float, ...]]:
         """Return each group's mean and standard deviation."""
@@ -73,7 +79,8 @@ class Groups:
         found: list[tuple[float, ...]] = []
         for at, (values, weights) in enumerate(self._split(flags)):
             share = weights @ values / weights.sum() if len(weights) else np.nan
-            found.append((values.sum() if at < 2 else len(weights) * share, 100 * share))
+            count = values.sum() if at < 2 else len(weights) * share
+            found.append((count / self.copies, 100 * share))
         return found
 
     def differences(self, values: Floats) -> list[float]:
@@ -134,6 +141,19 @@ def further_characteristic(sample: Sample, key: Hashable, is_category: bool) -> 
         used, used.missing, is_category or (used.is_labels and not used.is_text)
     )
     return Characteristic(str(key), values, levels, int(given.take(sample.subset).missing.sum()))
+
+
+def stacked(copies: Sequence[Characteristic]) -> Characteristic:
+    """Join a variable's imputed copies, whose levels may differ."""
+    first = copies[0]
+    if first.levels is None:
+        return replace(first, values=np.concatenate([each.values for each in copies]))
+    levels = tuple(dict.fromkeys(level for each in copies for level in each.levels or ()))
+    values = []
+    for each in copies:
+        places = np.array([*map(levels.index, each.levels or ()), np.nan])
+        values.append(places[np.nan_to_num(each.values, nan=-1).astype(np.intp)])
+    return replace(first, values=np.concatenate(values), levels=levels)
 
 
 def as_category(each: Characteristic) -> Characteristic:

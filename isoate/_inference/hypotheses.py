@@ -39,6 +39,14 @@ def read_hypotheses(estimates: EstimateSet, r_matrix: Any) -> tuple[Floats, Floa
     return constraint.coefs, constraint.constants.ravel()
 
 
+def no_effects(estimates: EstimateSet) -> tuple[Floats, Floats]:
+    """Return R and q of the hypothesis that each effect is 0, and each ratio 1."""
+    tested = np.array([x.kind != "mean" and x.measure != "Intercept" for x in estimates.labels])
+    if not tested.any():
+        raise OptionError(f"There is no effect or slope to test among {listed(estimates.names)}.")
+    return np.eye(len(tested))[tested], 1.0 * estimates.is_ratio[tested]
+
+
 def equalities(estimates: EstimateSet, chosen: str | None) -> Floats:
     """Return the contrasts that are zero if estimates are equal within their families.
 
@@ -71,6 +79,12 @@ def equalities(estimates: EstimateSet, chosen: str | None) -> Floats:
             f"test_equal needs two or more estimates of one kind; found {listed(found, 12, False)}."
         )
     return np.array(rows)
+
+
+def equality_p_value(estimates: EstimateSet, family: str | None = None) -> float:
+    """Return the p-value of the test that a family's estimates are equal."""
+    matrix = equalities(estimates, family)
+    return float(wald_test(estimates, matrix, np.zeros(len(matrix))).pvalue)
 
 
 def t_test(estimates: EstimateSet, matrix: Floats, values: Floats) -> "ContrastResults":

@@ -47,11 +47,13 @@ def pooled(sets: Sequence[EstimateSet], complete_df: float | None) -> tuple[Esti
 
 def _pooled_label(labels: Sequence[Label], missing: float) -> Label:
     """Average the counts of few events, less the share of information that is ``missing``."""
+    sizes = [each.nobs for each in labels if each.nobs is not None]
+    label = replace(labels[0], nobs=round(sum(sizes) / len(sizes)) if sizes else None)
     if not all(each.counts for each in labels):
-        return replace(labels[0], counts=())
+        return replace(label, counts=())
     means = np.mean([each.counts for each in labels], axis=0)
     means[:, :2] *= 1 - np.nan_to_num(missing)
-    return replace(labels[0], counts=tuple(EventCount(*each) for each in means.tolist()))
+    return replace(label, counts=tuple(EventCount(*each) for each in means.tolist()))
 
 
 def observed_df(complete: Floats | float, share: Floats | float) -> Floats:

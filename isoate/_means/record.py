@@ -112,8 +112,9 @@ class Statistics:
     ``components`` split the effect's variance. ``adjusted`` and ``corrected`` are the effect with
     a linear and with a searched regression. ``effective_sizes`` are the arms', for a 0/1 outcome.
     ``outcome_codes`` are the values of an outcome that has just two, neither of them zero.
-    ``totals`` are the unweighted counts of each outcome, subgroup and arm. A panel has
-    ``further`` estimates than its overall one.
+    ``totals`` has a row for each outcome, subgroup and arm, with its unweighted counts and, for a
+    mean effect, its ``raw`` and its matched ``mean``. ``further`` are
+    estimates that go with the main ones, such as an event study, or subgroups' overall effect.
     """
 
     index: IndexFit | None = None
@@ -132,8 +133,12 @@ class Statistics:
     totals: pd.DataFrame | None = None
     cohorts: pd.DataFrame | None = None
     compliers: Deferred[pd.DataFrame] | None = None
-    further: Mapping[str, EstimateSet] = field(default_factory=dict)
+    further: Mapping[str, Deferred[EstimateSet | None]] = field(default_factory=dict)
     fraction_missing: Floats | None = None
+
+    def more(self, name: str) -> EstimateSet | None:
+        """Return some further estimates, if there are any."""
+        return self.further[name]() if name in self.further else None
 
 
 @dataclass(frozen=True)

@@ -43,7 +43,7 @@ from isoate._weights.data import EstimationData
 from isoate._weights.options import MatchOptions, capped_notes, end_sizes
 from isoate._weights.rule import ScoreRule, score_design, step_rule
 from isoate._weights.search.find import TermSearch
-from isoate._weights.search.terms import Term, term_codes
+from isoate._weights.search.terms import Term, by_importance, term_codes
 
 _RARE_SHARE = 0.15  # below it, the paper's end group can hold most of an arm
 
@@ -179,15 +179,17 @@ class FlexibleWeighting(IsotonicWeighting):
 
     def __init__(self, sample: Sample, options: MatchOptions, progress: bool | None) -> None:
         plain = EstimationData.of(sample, score_design(sample, ())[0])
-        self._full_search = TermSearch(sample, plain)
-        self._terms = self._full_search.score_terms(progress)
+        self.full_search = TermSearch(sample, plain)
+        self._terms = self.full_search.score_terms(progress)
         super().__init__(sample, options, self._terms)
-        codes = term_codes(self._terms, sample.variables)
+        codes = term_codes(
+            by_importance(self._terms, sample.variables, plain, plain.treated), sample.variables
+        )
         self.metadata = replace(self.metadata, flexible=True).with_statistics(score_terms=codes)
 
     def fit_means(self, outcome: Outcome, options: FitOptions) -> MeansFit:
         """Search for the outcome's terms, and correct the weights for them."""
-        search, score = self._full_search, self.arrays.propensity()
+        search, score = self.full_search, self.arrays.propensity()
         designs = outcome_designs(search, self.data, outcome.centred, score, options.progress)
         return self._fit_on(designs, outcome)
 
@@ -201,6 +203,7 @@ class FlexibleWeighting(IsotonicWeighting):
         chosen, _with_runners_up = designs
         indices = chosen.variables[n_own:]
         terms = [t for t in (*chosen.terms, *self._terms) if t.atoms[0].variable < n_own]
+        terms = by_importance(terms, sample.variables, self.data, centred)
         treatment = treatment if treatment.endswith(")") else column_code(treatment)
         statistics = replace(
             found.statistics,
@@ -242,6 +245,10 @@ class _Draw:
     @property
     def weights(self) -> Floats:
         return self.match.weights
+
+    @property
+    def row_targets(self) -> Floats:
+        return self.match.row_targets
 
     @cached_property
     def mean_weights(self) -> Floats:

@@ -17,6 +17,7 @@ from isoate._data.sample import Rows
 from isoate._diagnostics.balance import population_balance
 from isoate._diagnostics.overlap import NARROW, OTHER_ESTIMAND, overlap_table
 from isoate._diagnostics.precision import SCORE_INTERVAL
+from isoate._diagnostics.totals import arm_totals
 from isoate._inference.bootstrap import FitOptions
 from isoate._inference.estimate_set import Label
 from isoate._inference.transforms import Comparison, compared
@@ -28,7 +29,6 @@ from isoate._means.record import (
 from isoate._methods.weighting import Part, Weighting, means_part
 from isoate._questions.engine import Answer, infer
 from isoate._questions.study import Method, Study, naming
-from isoate._questions.subgroups import arm_totals
 from isoate._util.arrays import Ints, is_zero_one
 from isoate._util.findings import Finding, announce, listed
 from isoate._util.types import Level
@@ -156,7 +156,7 @@ def arm_effects(levels: Levels, outcome: Expression, options: FitOptions) -> Ans
         comparisons.append(Comparison(label, treated_mean(len(parts))))
         parts.append(means_part(weighting, values, options, focus=2, name=label.name))
         counted = {"events": values.values} if is_zero_one(values.values) else {}
-        totals.append(arm_totals(weighting, **counted))
+        totals.append(arm_totals(weighting.arrays, **counted))
     for at in levels.others:
         name = f"{levels.names[at]} - {levels.names[levels.reference]}"
         label = Label(name, outcome=outcome.name, family=None)

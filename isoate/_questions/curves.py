@@ -14,7 +14,7 @@ from isoate._means.life_table import FollowUp, LifeTable
 from isoate._means.record import required
 from isoate._methods.pseudo_values import ArmStatistic
 from isoate._methods.weighting import MeansFit, Weighting
-from isoate._util.arrays import Floats, Ints
+from isoate._util.arrays import Floats, Ints, ratio
 
 _COARSE_POINTS, _FEWEST_IN_A_STEP = 20, 10  # ten is a common least cell in disclosure rules
 _BAND_POINTS = 60
@@ -66,6 +66,8 @@ def weighted_curves(
         error = np.sqrt(np.interp(risk, risks[arm, steps], errors[arm] ** 2))
         lower, upper = log_log_band(1 - risk, critical * error)
         lower[(risk == 0) & (times > 0)] = 0.025 ** (1 / size)  # Clopper and Pearson's
+        # Survival only falls, so a later limit binds. A first, light event would give a spike.
+        lower = np.maximum.accumulate(lower[::-1])[::-1]
         columns = {"survival": 1 - risk, "lower": lower, "upper": upper}
         if as_risk:
             columns = {"risk": risk, "lower": 1 - upper, "upper": 1 - lower}
@@ -125,6 +127,40 @@ def _through(risks: Floats, steps: Ints, values: Floats) -> Floats:
             shifts = np.interp(curve[inner], old, log_log(new) - log_log(old))
             curve[inner] = -np.expm1(-np.exp(log_log(curve[inner]) + shifts))
     return np.maximum.accumulate(bent, axis=1)
+
+
+def pooled_curves(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """Average several imputed data sets' curves, and widen their band by Rubin's rules."""
+    keys, count = [x for x in ("subgroup", "arm") if x in tables[0]], len(tables)
+    as_risk, frames = "risk" in tables[0], []
+    for _, own in pd.concat(tables, keys=range(count)).groupby(keys, sort=False):
+        times, each_set = np.unique(own["time"]), [x for _, x in own.groupby(level=0)]
+        steps = [x.iloc[x["time"].searchsorted(times, "right") - 1] for x in each_set]
+        values = np.array(
+            [
+                x[["risk", "upper", "lower"] if as_risk else ["survival", "lower", "upper"]]
+                for x in steps
+            ]
+        )
+        survival, lower, upper = (1 - values if as_risk else values).transpose(2, 0, 1)
+        with np.errstate(divide="ignore", invalid="ignore"):  # undo log_log_band
+            reach = survival * np.log(survival) * np.log(np.log(upper) / np.log(survival))
+        within = np.mean((np.where(np.isfinite(reach), reach, 0.0) / 1.959964) ** 2, axis=0)
+        between = (1 + 1 / count) * survival.var(axis=0, ddof=1)
+        df = ratio(count - 1.0, ratio(between, within + between) ** 2 + 1e-12)
+        mean = survival.mean(axis=0)
+        low, high = log_log_band(mean, critical_values(0.05, df) * np.sqrt(within + between))
+        low = np.where(mean == 1, lower.mean(axis=0), low)
+        columns = (
+            {"risk": 1 - mean, "lower": 1 - high, "upper": 1 - low}
+            if as_risk
+            else {"survival": mean, "lower": low, "upper": high}
+        )
+        at_risk = np.mean(
+            [np.append(x["at_risk"], 0)[x["time"].searchsorted(times)] for x in each_set], axis=0
+        )
+        frames.append(steps[0].assign(time=times, **columns, at_risk=at_risk.round().astype(int)))
+    return pd.concat(frames, ignore_index=True)
 
 
 def coarse_curves(curves: pd.DataFrame) -> pd.DataFrame:

@@ -8,6 +8,7 @@ from isoate._data.build import outcome_on
 from isoate._data.columns.read import Column
 from isoate._data.inputs import Expression
 from isoate._diagnostics.precision import FEW_EVENTS_ALLOWED_FOR, SCORE_INTERVAL
+from isoate._diagnostics.totals import outcome_totals
 from isoate._inference.bootstrap import FitOptions
 from isoate._inference.estimate_set import Label
 from isoate._inference.few_events import EventCount, if_few
@@ -16,7 +17,7 @@ from isoate._methods.pseudo_values import share_counts
 from isoate._methods.weighting import Weighting, means_part
 from isoate._questions.engine import Answer
 from isoate._questions.study import Study
-from isoate._questions.subgroups import Posed, Question, arm_totals, ask
+from isoate._questions.subgroups import Posed, Question, ask
 from isoate._util.arrays import is_zero_one
 from isoate._util.findings import Finding
 from isoate.exceptions import DataWarning
@@ -74,5 +75,4 @@ def _pose(
     for arm, label in enumerate(of_means):
         mean = replace(label, measure="Risk" if is_binary else None, counts=counts[arm : arm + 1])
         comparisons.append(Comparison(mean, 1 + arm))
-    totals = arm_totals(weighting, **({"events": outcome.values} if is_binary else {}))
-    return Posed(part, comparisons, totals)
+    return Posed(part, comparisons, outcome_totals(weighting.arrays, outcome.values, means))

@@ -27,12 +27,12 @@ from isoate._data.times import (
     with_ties,
 )
 from isoate._diagnostics.overlap import ARMS
+from isoate._diagnostics.totals import arm_totals
 from isoate._inference.few_events import FEW, EventCount, if_few
 from isoate._means.life_table import Cox, FollowUp, Gradient, LifeTable
 from isoate._means.record import FitMetadata
 from isoate._methods.pseudo_values import ArmStatistic, share_counts
 from isoate._methods.weighting import Weighting
-from isoate._questions.subgroups import arm_totals
 from isoate._util.arrays import Floats
 from isoate._util.findings import Finding, listed, shown
 from isoate._util.options import check_between, check_numbers
@@ -176,7 +176,7 @@ class TimeToEvent:
         if self.cause is not None:
             columns["competing"] = follow_up.status == COMPETING
         columns |= {f"events({t:.12g})": happened & (follow_up.time <= t) for t in self.all_times}
-        return arm_totals(weighting, **columns)
+        return arm_totals(weighting.arrays, **columns)
 
     def _refuse_times_after(self, last: float, arm: str) -> None:
         for option, latest in (("at", self.at.max(initial=0)), ("horizon", self.horizon or 0)):

@@ -1,15 +1,20 @@
 """What can be said of several imputed data sets' analyses together."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import asdict, replace
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from isoate._diagnostics.precision import SCORE_INTERVAL
 from isoate._inference.estimate_set import EstimateSet
-from isoate._means.record import Counts, FitMetadata, Settings, Statistics
+from isoate._inference.pooling import pooled
+from isoate._means.record import Counts, Deferred, FitMetadata, Settings, Statistics
+from isoate._questions.curves import pooled_curves
 from isoate._util.arrays import Flags, Floats
 from isoate._util.findings import Finding, listed, shown
 from isoate.exceptions import DataWarning
@@ -20,22 +25,79 @@ _REMEDIES = {
 
 
 def pooled_metadata(
-    analyses: Sequence[FitMetadata], cov_type: str, fraction_missing: Floats
+    analyses: Sequence[FitMetadata], cov_type: str, fraction_missing: Floats, df: float | None
 ) -> FitMetadata:
-    """Keep what all analyses share, and one example of each kind of warning."""
+    """Keep what all analyses share, and pool what goes with their estimates."""
+    count = len(analyses)
+    note = Finding(
+        f"Pooled over {count} imputed data sets by Rubin's rules, from {cov_type} standard errors. "
+        f"The fraction of missing information is at most {np.nanmax(fraction_missing):.2f}."
+    )
+    own, metadata = [each.statistics for each in analyses], shared_metadata(analyses)
+    further = {name: cache(partial(_pooled_further, own, name, df)) for name in own[0].further}
+    curves = [each.curves for each in own if each.curves]
+    return replace(metadata, notes=(note, *metadata.notes)).with_statistics(
+        fraction_missing=fraction_missing,
+        further=further,
+        curves=cache(lambda: pooled_curves([each() for each in curves]))
+        if len(curves) == count
+        else None,
+    )
+
+
+def _pooled_further(own: Sequence[Statistics], name: str, df: float | None) -> EstimateSet | None:
+    sets = [found for each in own if (found := each.more(name))]
+    is_alike = len(sets) == len(own) and all(each.names == sets[0].names for each in sets)
+    return pooled(sets, df)[0] if is_alike else None
+
+
+def averaged(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """Average the numbers of some tables, row by row. Counts stay whole."""
+    joined = pd.concat([pd.DataFrame(each) for each in tables])
+    rules = {
+        name: "mean" if dtype.kind in "fiu" else "first" for name, dtype in joined.dtypes.items()
+    }
+    table = joined.groupby(level=list(range(joined.index.nlevels)), sort=False).agg(rules)
+    whole = [name for name, dtype in joined.dtypes.items() if dtype.kind in "iu"]
+    table = table.round(dict.fromkeys(whole, 0)).astype(dict.fromkeys(whole, int))
+    table.attrs = tables[0].attrs | {
+        "notes": [
+            *tables[0].attrs.get("notes", []),
+            f"Averaged over {len(tables)} imputed data sets.",
+        ]
+    }
+    return table
+
+
+def _averaged_statistics(own: Sequence[Statistics]) -> Statistics:
+    def later(name: str) -> Deferred[pd.DataFrame] | None:
+        tables = [getattr(each, name) for each in own]
+        return cache(lambda: averaged([table() for table in tables])) if all(tables) else None
+
+    totals = [
+        x.totals.set_index(["outcome", "subgroup", "arm"]) for x in own if x.totals is not None
+    ]
+    cohorts = [each.cohorts for each in own if each.cohorts is not None]
+    return Statistics(
+        balance=later("balance"),
+        overlap=later("overlap"),
+        compliers=later("compliers"),
+        totals=averaged(totals).reset_index() if len(totals) == len(own) else None,
+        cohorts=averaged(cohorts) if cohorts else None,
+    )
+
+
+def shared_metadata(analyses: Sequence[FitMetadata]) -> FitMetadata:
+    """Keep what all analyses share, their average tables, and one example of each kind of note."""
     first, count = analyses[0], len(analyses)
     shared = [note for note in first.notes if all(note in each.notes for each in analyses)]
     others = [[note for note in each.notes if note not in shared] for each in analyses]
-    kinds = Counter(kind for notes in others for kind in {note.kind for note in notes})
-    examples = {note.kind: note for notes in reversed(others) for note in notes}
+    kinds = Counter(kind for notes in others for kind in {_sort_of(x) for x in notes})
+    examples = {_sort_of(note): note for notes in reversed(others) for note in notes}
     notes = [
         note.about(f"In {kinds[kind]} of {count} data sets, for example")
         for kind, note in examples.items()
     ]
-    pooled = Finding(
-        f"Pooled over {count} imputed data sets by Rubin's rules, from {cov_type} standard errors. "
-        f"The fraction of missing information is at most {np.nanmax(fraction_missing):.2f}."
-    )
     counts = _in_common([each.counts for each in analyses])
     counts["given"] = round(sum(each.counts.given for each in analyses) / count)
     counts["used"] = round(sum(each.counts.used for each in analyses) / count)
@@ -44,9 +106,14 @@ def pooled_metadata(
         first,
         counts=Counts(**counts),
         settings=Settings(**settings),
-        notes=(pooled, *(note.with_remedy_from(_REMEDIES) for note in (*shared, *notes))),
-        statistics=Statistics(fraction_missing=fraction_missing),
+        notes=tuple(note.with_remedy_from(_REMEDIES) for note in (*shared, *notes)),
+        statistics=_averaged_statistics([each.statistics for each in analyses]),
     )
+
+
+def _sort_of(note: Finding) -> object:
+    """Warnings of one kind are alike, and so are notes that differ only in their figures."""
+    return note.kind or re.sub(r"-?[\d.,]+|inf", "", note.cause)
 
 
 def pooling_findings(analyses: Sequence[FitMetadata], sets: Sequence[EstimateSet]) -> list[Finding]:

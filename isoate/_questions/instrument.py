@@ -20,6 +20,8 @@ from isoate._util.arrays import Floats
 from isoate._util.findings import Finding, announce
 from isoate.exceptions import DataError, WeakInstrumentWarning
 
+STRENGTH = "the instrument is weak"
+"""Marks the finding on the first stage, which a table quotes only if it is a warning."""
 _WEAK = 16.4  # below this F, a 5% test may reject a true null in over 10% (Stock and Yogo 2005)
 _REMEDIES = dict.fromkeys([NARROW, *OTHER_ESTIMAND.values()], "Pass trim='optimal'.") | {
     SCORE_INTERVAL: "Read the intervals as too narrow."
@@ -39,8 +41,9 @@ def complier_effect(
         raise DataError(
             f"The instrument must move {takeup.name!r}; after matching, it does not at all."
         )
-    labels = [Label(name, outcome=outcome.name, family=None) for name in ("LATE", "ITT")]
-    labels.append(Label("First stage", outcome=takeup.name, family=None))
+    labels = [
+        Label(name, outcome=outcome.name, family=None) for name in ("LATE", "ITT", "First stage")
+    ]
 
     def combine(six: EstimateSet) -> EstimateSet:
         def function(values: Floats) -> Floats:
@@ -55,7 +58,7 @@ def complier_effect(
     estimates, metadata, rows = infer(
         parts, options, combine, remedies=_REMEDIES, announced=weighting.metadata.notes
     )
-    announce(notes := _strength_findings(estimates))
+    announce(notes := strength_findings(estimates))
     if any(note.kind for note in metadata.notes):
         notes.append(
             Finding('In warnings, "treated" and "control" are the arms of the instrument.')
@@ -88,7 +91,7 @@ def _takeup_part(weighting: Weighting, takeup: Outcome, fit: MeansFit, options: 
     )
 
 
-def _strength_findings(estimates: EstimateSet) -> list[Finding]:
+def strength_findings(estimates: EstimateSet) -> list[Finding]:
     """Give the first stage's F and the Anderson-Rubin set; as a warning, if it is weak."""
     first, error = estimates.values[2], estimates.std_errors()[2]
     strength = (first / error) ** 2 if error > 1e-9 else np.inf
@@ -100,9 +103,16 @@ def _strength_findings(estimates: EstimateSet) -> list[Finding]:
         f"{pieces}."
     )
     if strength >= _WEAK:
-        return [Finding(text)]
+        return [Finding(text, brief=STRENGTH)]
     cause = f"The instrument is weak, so the LATE's normal interval and p-value can mislead. {text}"
-    return [Finding(cause, WeakInstrumentWarning, "Report conf_int(method='anderson-rubin').")]
+    return [
+        Finding(
+            cause,
+            WeakInstrumentWarning,
+            "Report conf_int(method='anderson-rubin').",
+            brief=STRENGTH,
+        )
+    ]
 
 
 def _complier_means(arrays: FitArrays, takeup: Floats) -> pd.DataFrame:

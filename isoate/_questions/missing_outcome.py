@@ -96,6 +96,7 @@ def whole_population_effect(
         text += ' In warnings, "treated" means those rows, and "control" the rest.'
     totals = pd.DataFrame({"arm": ARMS, "outcome": outcome.name, "subgroup": ""})
     totals["n"] = np.bincount(treated[~gaps[rows]], minlength=2)
+    totals["mean"] = estimates.values[1:]
     if is_zero_one(observed.values):
         totals["events"] = np.bincount(treated[~gaps[rows]], observed.values, 2)
     metadata = replace(

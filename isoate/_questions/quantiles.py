@@ -10,6 +10,7 @@ from isoate._data.columns.read import Column
 from isoate._data.inputs import Expression
 from isoate._data.sample import Outcome
 from isoate._diagnostics.precision import effective_sizes, tail_findings
+from isoate._diagnostics.totals import arm_totals
 from isoate._inference.bootstrap import FitOptions
 from isoate._inference.estimate_set import Label
 from isoate._inference.transforms import Comparison
@@ -17,7 +18,7 @@ from isoate._methods.pseudo_values import ArmStatistic, statistics_part
 from isoate._methods.weighting import DrawnWeights, Weighting
 from isoate._questions.engine import Answer
 from isoate._questions.study import Study
-from isoate._questions.subgroups import Posed, Question, arm_totals, ask
+from isoate._questions.subgroups import Posed, Question, ask
 from isoate._util.arrays import Floats
 from isoate._util.findings import Finding, listed
 from isoate._weights.data import EstimationData
@@ -71,7 +72,7 @@ def _pose(
         weighting, outcome.name, statistics, function, options, findings, outcome.notes
     )
     comparisons = [Comparison(label, 2 * at + 1, 2 * at) for at, label in enumerate(labels)]
-    return Posed(part, comparisons, arm_totals(weighting))
+    return Posed(part, comparisons, arm_totals(weighting.arrays))
 
 
 class _Quantiles:

@@ -13,6 +13,7 @@ from isoate._data.sample import Outcome
 from isoate._data.times import blank_findings, read_time, time_unit
 from isoate._diagnostics.overlap import ARMS
 from isoate._diagnostics.precision import sparse_findings
+from isoate._diagnostics.totals import arm_totals
 from isoate._inference.bootstrap import FitOptions
 from isoate._inference.estimate_set import Label
 from isoate._inference.few_events import EventCount, if_few
@@ -25,7 +26,7 @@ from isoate._methods.pseudo_values import (
 from isoate._methods.weighting import DrawnWeights, Weighting
 from isoate._questions.engine import Answer
 from isoate._questions.study import Study
-from isoate._questions.subgroups import Posed, Question, arm_totals, ask
+from isoate._questions.subgroups import Posed, Question, ask
 from isoate._util.arrays import Floats, nonzero_codes, ratio
 from isoate._util.findings import Finding, counted
 from isoate._weights.data import EstimationData
@@ -102,7 +103,9 @@ def _pose(
     )
     comparisons = [Comparison(replace(labels[a], counts=counts[a : a + 1]), a) for a in (0, 1)]
     comparisons += [Comparison(replace(label, counts=counts), 1, 0) for label in labels[2:]]
-    return Posed(part, comparisons, arm_totals(weighting, events=events.values, time=time.values))
+    return Posed(
+        part, comparisons, arm_totals(weighting.arrays, events=events.values, time=time.values)
+    )
 
 
 @dataclass(frozen=True)

@@ -84,7 +84,8 @@ def _refuse_continuous(column: Column) -> None:
     if (count := len(np.unique(values))) > _MOST_FRACTIONS:
         raise DataError(
             f"by needs a category; {column.name!r} is continuous, with {count:,} values. Cut it "
-            f"into a few bands, as in by=pd.qcut(data[{column.name!r}], 4)."
+            f"into a few bands, as in by=pd.qcut(data[{column.name!r}], 4), or call "
+            "heterogeneity() or effect_curve()."
         )
 
 

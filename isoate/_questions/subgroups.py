@@ -1,16 +1,15 @@
 """Put some questions to the whole sample or to each subgroup, and answer them jointly."""
 
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from isoate._data.columns.read import Column
-from isoate._diagnostics.overlap import ARMS
 from isoate._inference.bootstrap import FitOptions
 from isoate._inference.estimate_set import EstimateSet, Label
 from isoate._inference.transforms import Comparison, compared
@@ -18,7 +17,7 @@ from isoate._methods.weighting import Part, Weighting
 from isoate._questions.engine import Answer, infer
 from isoate._questions.study import Study, naming
 from isoate._util.arrays import Floats
-from isoate._util.findings import Finding, announce
+from isoate._util.findings import Finding, announce, silenced
 from isoate.exceptions import DataError, IsoateError, OptionError, OverlapError, OverlapWarning
 
 
@@ -95,8 +94,22 @@ def ask(
         ignore_index=True,
     )
     curves = joint_curves([(group, own) for _, group, own in posed], estimates)
-    metadata = metadata.noting(*notes).with_statistics(totals=totals, curves=curves)
+    further = {"overall": cache(partial(_overall, study, questions, by, options))} if by else {}
+    metadata = metadata.noting(*notes).with_statistics(
+        totals=totals, curves=curves, further=further
+    )
     return Answer(estimates, metadata, rows)
+
+
+def _overall(
+    study: Study, questions: Sequence[Question], by: Sequence[Column], options: FitOptions
+) -> EstimateSet | None:
+    """Ask of all subgroups' rows at once, with analytic errors, if that can be done."""
+    quick = replace(options, n_boot=0, cov_type="analytic", progress=False)
+    together = [replace(each, needed=[*each.needed, *by]) for each in questions]
+    with suppress(IsoateError), silenced():
+        return replace(ask(study, together, [], quick).estimates, influence=None)
+    return None
 
 
 def _in_subgroups(
@@ -143,10 +156,3 @@ def joint_curves(
         return pd.concat(frames, ignore_index=True)
 
     return curves
-
-
-def arm_totals(weighting: Weighting, **columns: Floats) -> pd.DataFrame:
-    """Count each arm's rows that have weight, and add up some columns over them."""
-    members = weighting.data.arms() * (weighting.arrays.weights() > 0)
-    sums = {name: members @ values for name, values in columns.items()}
-    return pd.DataFrame({"arm": ARMS, "n": members.sum(axis=1).astype(int), **sums})

@@ -36,6 +36,12 @@ def variable_and_level(column: str) -> tuple[str, str | None]:
     return quoted[2] if quoted else name, level
 
 
+def variables_in(column: str) -> set[str]:
+    """Return the names that a design column is made from, without its functions and levels."""
+    code = re.sub(r"\[.*?\]|::[^:]*|\w+=", "", column)
+    return set(re.findall(r"(?<![\w.])[^\W\d]\w*(?![\w.(])", code))
+
+
 def column_label(column: str, labels: Mapping[str, str]) -> str:
     """Name a design column by its own label, or else by those of its variables."""
     if column in labels:
@@ -72,8 +78,13 @@ def row_label(row: str, labels: Mapping[str, str]) -> str:
     found = _SUBGROUP.fullmatch(row)
     if row in labels or not found or not any(part in labels for part in row_parts(row)):
         return labels.get(row, row)
-    names = [labels.get(found[1], found[1])]
-    for group in found[2].split(", "):
+    return f"{labels.get(found[1], found[1])}, {subgroup_label(found[2], labels)}"
+
+
+def subgroup_label(subgroup: str, labels: Mapping[str, str]) -> str:
+    """Name a subgroup, such as ``sex=1, race=0``, by the labels of its levels or its columns."""
+    names = []
+    for group in subgroup.split(", "):
         column, _, level = group.partition("=")
         names.append(
             labels.get(group, f"{labels[column]} = {level}" if column in labels else group)

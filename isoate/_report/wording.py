@@ -1,8 +1,10 @@
 """Sentences for a reader who has the paper, and not the program."""
 
+import re
 from collections.abc import Sequence
 
 from isoate import exceptions
+from isoate._inference.estimate_set import Label
 from isoate._means.record import FitMetadata
 from isoate._util.findings import Finding, counted
 from isoate._weights.options import ESTIMANDS
@@ -15,7 +17,6 @@ _DOUBTS = {
     exceptions.ConvergenceWarning: "the propensity score did not converge",
     exceptions.BootstrapWarning: "the bootstrap may be unreliable",
     exceptions.SmallSampleWarning: "few rows, events or clusters make the inference less sure",
-    exceptions.WeakInstrumentWarning: "the instrument is weak",
     exceptions.DataWarning: "some data are missing or look miscoded",
 }
 
@@ -29,6 +30,43 @@ def doubt(warning: Finding) -> str:
     """Say in a clause what a warning means."""
     found = (text for kind, text in _DOUBTS.items() if issubclass(warning.kind or Warning, kind))
     return warning.brief or next(found, "the fit gave a warning")
+
+
+_MEASURES = {
+    "RD": "Risk difference",
+    "RR": "Risk ratio",
+    "OR": "Odds ratio",
+    "HR": "Hazard ratio",
+    "Risk": "Risk",
+    "RMST": "Restricted mean survival",
+    "RMTL": "Mean time lost",
+    "Rate": "Rate",
+    "IRD": "Rate difference",
+    "IRR": "Rate ratio",
+    "QTE": "Effect",
+}
+_NAME = re.compile(rf"({'|'.join(_MEASURES)})([01])?(?:\(([^)]*)\))?(: .*| \[.*\])?", re.DOTALL)
+
+
+def in_words(label: Label, metadata: FitMetadata) -> str:
+    """Spell out a name such as ``Risk0(2)``. A user's own name stays, even if it is HR."""
+    found = _NAME.fullmatch(label.name)
+    is_ours = label.measure or (
+        metadata.settings.event and not metadata.settings.scale
+    )  # older files
+    if not found or not is_ours or label.name.removesuffix(f" [{label.subgroup}]") == label.outcome:
+        return label.name
+    measure, arm, time, rest = found.groups()
+    text = _MEASURES[measure]
+    if measure == "HR" and metadata.settings.cause:
+        text = "Cause-specific hazard ratio"
+    if time:
+        text += {"HR": " to time ", "QTE": " at quantile "}.get(measure, " by time ") + time
+    if arm:
+        text += f", {('control', 'treated')[int(arm)]}"
+    elif measure in ("RMST", "RMTL") and label.kind == "effect":
+        text += ", difference"
+    return text + (f", {label.subgroup}" if label.subgroup else rest or "")
 
 
 def treatment_words(metadata: FitMetadata) -> str:
@@ -56,7 +94,14 @@ def printed(note: Finding) -> str:
     return f"Warning: {text}" if note.kind else text
 
 
+def p_words(p_value: float) -> str:
+    """Write a p-value within a sentence."""
+    return "p < 0.001" if p_value < 0.001 else f"p = {p_value:.3f}"
+
+
 def df_words(df: Sequence[float]) -> str:
     """Name the t distribution in use, given the finite degrees of freedom."""
+    if min(df) > 1000:  # as pooling gives where little is missing
+        return "t with over 1,000 degrees of freedom"
     low, high = (f"{each:,.1f}".removesuffix(".0") for each in (min(df), max(df)))
     return f"t with {low if low == high else f'{low} to {high}'} degrees of freedom"

@@ -68,7 +68,7 @@ def write_results(
 ) -> Content:
     """Describe a result."""
     statistics = metadata.statistics
-    further = {name: _write_estimates(each) for name, each in statistics.further.items()}
+    further = {k: _write_estimates(x) for k in statistics.further if (x := statistics.more(k))}
     index = statistics.index and _write(statistics.index)
     return {
         "estimates": _write_estimates(estimates),
@@ -89,7 +89,7 @@ def read_results(saved: Content) -> tuple[EstimateSet, FitMetadata, Rows | None,
     """Undo :func:`write_results`."""
     about, statistics = saved["metadata"], saved["metadata"]["statistics"]
     index = statistics["index"] and _read(IndexFit, statistics["index"])
-    further = {name: _read_estimates(each) for name, each in statistics.get("further", {}).items()}
+    further = {k: known(_read_estimates(x)) for k, x in statistics.get("further", {}).items()}
     metadata = _read(
         FitMetadata,
         about,

@@ -4,7 +4,8 @@ import difflib
 import inspect
 import re
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from types import FrameType
 from typing import Any
@@ -120,6 +121,14 @@ def announce(notes: Iterable[Finding]) -> None:
     _, level = users_frame()
     for warning in as_warnings(notes):
         warnings.warn(warning, stacklevel=level)
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Hold back our warnings, where an answer that is made from others gives its own."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", IsoateWarning)
+        yield
 
 
 def shown(value: Any) -> str:

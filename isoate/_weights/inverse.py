@@ -74,6 +74,11 @@ class InverseWeights:
         """The matching weights, sampling weights included. They sum to the rows in each arm."""
         return self.data.weigh(self.normalised.sum(axis=0))
 
+    @property
+    def row_targets(self) -> Floats:
+        """Each row's weight in the target population; they sum to the number of rows."""
+        return self.data.weigh(self.target / self.average(self.target))
+
     def score_estimation(
         self, score: Score, residuals: Floats, gaps: Floats | None = None
     ) -> Floats:

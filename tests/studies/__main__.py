@@ -4,7 +4,17 @@ import sys
 
 import joblib
 
-from tests.studies import coarse, cohort, held_back, panels, paper, questions, tables, textbook
+from tests.studies import (
+    coarse,
+    cohort,
+    held_back,
+    modification,
+    panels,
+    paper,
+    questions,
+    tables,
+    textbook,
+)
 from tests.support import ROOT
 
 STUDIES = {
@@ -25,6 +35,7 @@ STUDIES = {
     "two_periods": panels.two_periods,
     "staggered": panels.staggered,
     "instruments": panels.instruments,
+    "modification": modification.modification,
     "textbook": textbook.textbook,
     "coarse": coarse.coarse,
     "many_outcomes": questions.many_outcomes,

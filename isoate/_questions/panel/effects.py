@@ -15,7 +15,7 @@ from isoate._inference.bootstrap import FitOptions
 from isoate._inference.estimate_set import EstimateSet, Influence, Label
 from isoate._inference.few_events import FEW
 from isoate._inference.joint import Joint, Numbers
-from isoate._means.record import Counts, FitMetadata, Settings, Statistics
+from isoate._means.record import Counts, FitMetadata, Settings, Statistics, known
 from isoate._questions.engine import Answer
 from isoate._questions.panel.cells import Cell, Design
 from isoate._questions.panel.contrasts import FEWEST_TO_MATCH, CohortFit, Estimated
@@ -98,7 +98,9 @@ def panel_effects(
     if is_flexible or "regression" in methods:
         settings = replace(settings, adjustment="searched terms" if is_flexible else "regression")
     overall, balance = further.pop("overall"), _balance(design, effects)
-    statistics = Statistics(further=further, balance=balance, cohorts=overlap)
+    statistics = Statistics(
+        further={name: known(x) for name, x in further.items()}, balance=balance, cohorts=overlap
+    )
     title = "Matched difference in differences"
     metadata = FitMetadata(
         title,

@@ -11,6 +11,7 @@ from isoate.exceptions import OptionError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
     from matplotlib.figure import Figure
 
 
@@ -23,12 +24,12 @@ def get_axes(ax: Axes | None, height: float = 3.8) -> Axes:
     return ax
 
 
-def stacked_axes(shares: Sequence[float], height: float) -> list[Axes]:
+def stacked_axes(shares: Sequence[float], height: float, width: float = 6.2) -> list[Axes]:
     """Return the axes of a new figure, one above another."""
     _axes_class()
     from matplotlib import pyplot
 
-    figure = pyplot.figure(figsize=(6.2, height), layout="constrained")
+    figure = pyplot.figure(figsize=(width, height), layout="constrained")
     return list(figure.subplots(len(shares), squeeze=False, height_ratios=shares)[:, 0])
 
 
@@ -44,6 +45,8 @@ def finished(ax: Axes, xlabel: str, ylabel: str, width: int = 60) -> Figure:
     ax.set_xlabel(textwrap.fill(xlabel, width), parse_math=False)
     ax.set_ylabel(textwrap.fill(ylabel, 36), parse_math=False)
     ax.spines[["top", "right"]].set_visible(False)
+    for axis in (ax.xaxis, ax.yaxis):
+        _separate_thousands(axis)
     handles, names = ax.get_legend_handles_labels()
     if handles:
         legend = ax.legend(
@@ -59,6 +62,22 @@ def finished(ax: Axes, xlabel: str, ylabel: str, width: int = 60) -> Figure:
         for text in legend.get_texts():
             text.set_parse_math(False)
     return cast("Figure", ax.figure.figure)
+
+
+def _separate_thousands(axis: Axis) -> None:
+    """Write 12,500 and not 12500, or 1.25 under a factor. Years stay as they are."""
+    from matplotlib import ticker
+
+    low, high = sorted(axis.get_view_interval())
+    is_years = 1800 < low < high < 2200
+    if (
+        isinstance(axis.get_major_formatter(), ticker.ScalarFormatter)
+        and not is_years
+        and 1000 <= max(-low, high) < 1e12
+        and high - low > 10
+    ):
+        axis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10], integer=True))
+        axis.set_major_formatter(lambda value, _: f"{value:,.0f}".replace("-", "\u2212"))
 
 
 def log_axis(ax: Axes, which: Literal["x", "y"]) -> None:

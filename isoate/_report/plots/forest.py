@@ -2,17 +2,25 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from contextlib import suppress
+from dataclasses import replace
+from itertools import groupby
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from isoate._inference.estimate_set import Label
+from isoate._inference.estimate_set import EstimateSet, Label
+from isoate._inference.hypotheses import equality_p_value
+from isoate._inference.intervals import wald_limits
 from isoate._means.record import FitMetadata
-from isoate._report.labels import row_label, variable_labels
+from isoate._report.labels import subgroup_label, variable_labels
 from isoate._report.plots.axes import finished, get_axes, log_axis, row_labels, stacked_axes
-from isoate._report.tables.cells import decimals_for, number
+from isoate._report.tables.cells import decimals_for
+from isoate._report.wording import in_words, p_words
+from isoate._util.arrays import Floats
 from isoate._util.findings import listed, shown, suggestion
 from isoate._util.types import Labels
 from isoate.exceptions import OptionError
@@ -22,11 +30,44 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _SCALES = {"effect": "Difference", "ratio": "Ratio, log scale", "mean": "Mean"}
+_FIGURES = ["coef", "ci_lower", "ci_upper"]
+_COUNT_POINTS = 62  # the width of a column of counts
+
+
+class Subgroups(NamedTuple):
+    """By the name of each estimate that has subgroups: its overall figures, and their test."""
+
+    overall: dict[str, Floats]
+    p_values: dict[str, float]
+
+
+class _Row(NamedTuple):
+    """A line of the plot. One with no ``figures`` holds only its ``text``."""
+
+    name: str
+    figures: Floats
+    counts: tuple[str, ...] = ()
+    is_overall: bool = False
+    text: str = ""
+
+
+def subgroup_rows(estimates: EstimateSet, metadata: FitMetadata, alpha: float) -> Subgroups:
+    """Find what a plot of subgroups shows beside them."""
+    found = Subgroups({}, {})
+    if overall := metadata.statistics.more("overall"):
+        figures = np.vstack([overall.values, wald_limits(overall, alpha)]).T
+        found.overall.update(zip(overall.names, figures, strict=True))
+    for family in {each.family for each in estimates.labels if each.subgroup and each.family}:
+        with suppress(OptionError):  # under two subgroups have an estimate
+            own = [at for at, each in enumerate(estimates.labels) if each.family == family]
+            found.p_values[family] = equality_p_value(estimates.select(own))
+    return found
 
 
 def plot_forest(
     estimates: Sequence[Label],
     frame: pd.DataFrame,
+    subgroups: Subgroups,
     metadata: FitMetadata,
     interval: str,
     labels: Labels,
@@ -40,12 +81,19 @@ def plot_forest(
             f"These estimates need {len(panels)} axes, one for each scale. Leave out ax, or "
             f"choose estimates of one scale, as in params={shown(first)}."
         )
-    names = [row_labels([_name(label, renamed) for label in rows]) for rows in panels.values()]
+    rows = [_rows(own, frame, subgroups, metadata, renamed) for own in panels.values()]
+    names = [row_labels([row.name for row in own]) for own in rows]
     heights = [(len(texts) + 0.4) * max(inches, 0.26) for texts, inches in names]
-    height = sum(heights) + 0.75 * len(heights) + 0.15
-    axes = stacked_axes(heights, height) if ax is None else [get_axes(ax)]
-    for own, (scale, rows), (texts, _) in zip(axes, panels.items(), names, strict=True):
-        _draw(own, frame.loc[[label.name for label in rows]], rows[0].kind, texts)
+    has_counts = any(row.counts for own in rows for row in own)
+    size = 6.2 + 1.6 * has_counts, sum(heights) + (0.75 + 0.3 * has_counts) * len(heights) + 0.15
+    axes = stacked_axes(heights, size[1], size[0]) if ax is None else [get_axes(ax)]
+    digits = _decimals(np.array([row.figures for own in rows for row in own]))
+    for own, (scale, chosen), lines, (texts, _) in zip(
+        axes, panels.items(), rows, names, strict=True
+    ):
+        _draw(own, lines, chosen[0].kind, texts, digits)
+        if has_counts:
+            _write_counts(own, lines, renamed)
         outcome = renamed.get(metadata.settings.event or metadata.outcome or "")
         xlabel = f"{outcome}: {scale.lower()}" if outcome else scale
         figure = finished(own, f"{xlabel} ({interval})", "", width=44)
@@ -79,38 +127,126 @@ def _by_scale(estimates: Sequence[Label], metadata: FitMetadata) -> dict[str, li
     return panels
 
 
-def _name(label: Label, renamed: Mapping[str, str]) -> str:
-    name = row_label(label.name, renamed)
-    if label.subgroup and name == label.name:
-        return f"{name.removesuffix(f' [{label.subgroup}]')}, {label.subgroup}"
-    return name
+def _rows(
+    estimates: Sequence[Label],
+    frame: pd.DataFrame,
+    subgroups: Subgroups,
+    metadata: FitMetadata,
+    renamed: Mapping[str, str],
+) -> list[_Row]:
+    """List the estimates, and after each one's subgroups its overall row and their test."""
+    rows, totals = [], metadata.statistics.totals
+    for family, members in groupby(estimates, lambda each: each.subgroup and each.family):
+        for label in (own := list(members)):
+            counts = _counts(totals, label, [label.subgroup]) if label.subgroup else ()
+            rows.append(
+                _Row(
+                    _name(label, metadata, renamed),
+                    frame.loc[label.name, _FIGURES].to_numpy(float),
+                    counts,
+                )
+            )
+        if family and family in subgroups.overall:
+            whole = replace(own[0], name=family, subgroup=None)
+            # The subgroups' counts add up to the whole's only if none was left out.
+            is_whole = not metadata.settings.trim and frame["nobs"].all()
+            counts = _counts(totals, whole, None) if is_whole else ()
+            name = f"{renamed.get(family, in_words(whole, metadata))}, overall"
+            rows.append(_Row(name, subgroups.overall[family], counts, is_overall=True))
+        if family and family in subgroups.p_values:
+            text = f"Test of equality: {p_words(subgroups.p_values[family])}"
+            rows.append(_Row("", np.full(3, np.nan), text=text))
+    return rows
 
 
-def _draw(ax: Axes, frame: pd.DataFrame, kind: str, names: list[str]) -> None:
-    rows = np.arange(len(frame))
-    ax.hlines(rows, frame["ci_lower"], frame["ci_upper"], color="black", linewidth=1)
-    ax.plot(frame["coef"], rows, "s", color="black", ms=4.5)
+def _name(label: Label, metadata: FitMetadata, renamed: Mapping[str, str]) -> str:
+    if not label.subgroup:
+        return renamed.get(label.name, in_words(label, metadata))
+    whole = replace(label, name=label.name.removesuffix(f" [{label.subgroup}]"), subgroup=None)
+    name = f"{_name(whole, metadata, renamed)}, {subgroup_label(label.subgroup, renamed)}"
+    return renamed.get(label.name, name)
+
+
+def _counts(
+    totals: pd.DataFrame | None, label: Label, groups: list[str | None] | None
+) -> tuple[str, ...]:
+    """Return the treated's events and rows, and the controls'. A risk counts those by its time."""
+    if totals is None:
+        return ()
+    own = totals[
+        (totals["outcome"] == label.outcome) & (totals["subgroup"].isin(groups) if groups else True)
+    ]
+    sums = own.groupby("arm").sum(numeric_only=True, min_count=1)[::-1]
+    events = next((x for x in sums if x.startswith("events(") and x[6:] in label.name), "events")
+    return tuple(
+        f"{arm['n']:,.0f}" if pd.isna(arm.get(events)) else f"{arm[events]:,.0f}/{arm['n']:,.0f}"
+        for _, arm in sums.iterrows()
+    )
+
+
+def _draw(ax: Axes, rows: Sequence[_Row], kind: str, names: list[str], digits: int | None) -> None:
+    places, (values, lower, upper) = np.arange(len(rows)), np.transpose([x.figures for x in rows])
+    is_overall = np.array([row.is_overall for row in rows])
+    ax.hlines(places, lower, upper, color="black", linewidth=1)
+    ax.plot(values[~is_overall], places[~is_overall], "s", color="black", ms=4.5)
+    if is_overall.any():
+        ax.plot(values[is_overall], places[is_overall], "D", color="black", mfc="white", ms=6)
     if kind != "mean":
         ax.axvline(float(kind == "ratio"), color="0.4", linestyle=":", linewidth=1)
     if kind == "ratio":
         log_axis(ax, "x")
     else:
-        ax.locator_params(axis="x", nbins=5)
-    ax.set_yticks(rows, names, parse_math=False, fontsize="small")
+        ax.locator_params(axis="x", nbins=4)
+    ax.set_yticks(places, names, parse_math=False, fontsize="small")
     ax.set_ylim(len(rows) - 0.3, -0.7)
     ax.tick_params(axis="y", length=0)
     figures = ax.secondary_yaxis("right")
-    columns = frame[["coef", "ci_lower", "ci_upper"]].to_numpy()
-    figures.set_yticks(rows, [_figures(*row) for row in columns], fontsize="small")
+    figures.set_yticks(
+        places, [x.text or _figures(x.figures, digits) for x in rows], fontsize="small"
+    )
     figures.tick_params(length=0)
     figures.spines["right"].set_visible(False)
 
 
-def _figures(value: float, low: float, high: float) -> str:
-    if np.isnan(value):
+def _write_counts(ax: Axes, rows: Sequence[_Row], renamed: Mapping[str, str]) -> None:
+    """Set the two columns of counts between the names and the axis."""
+    ax.tick_params(axis="y", pad=2 * _COUNT_POINTS + 8)
+    what = "events/N" if any("/" in text for row in rows for text in row.counts) else "N"
+    headings = tuple(
+        f"{textwrap.fill(renamed.get(arm, arm), 12)}\n{what}" for arm in ("Treated", "Control")
+    )
+    for place, texts in [(-0.6, headings), *enumerate(row.counts for row in rows)]:
+        for offset, text in zip((-_COUNT_POINTS - 6, -6), texts, strict=False):
+            ax.annotate(
+                text,
+                (0, place),
+                (offset, 0),
+                xycoords=("axes fraction", "data"),
+                textcoords="offset points",
+                ha="right",
+                va="bottom" if place < 0 else "center",
+                fontsize="small",
+                parse_math=False,
+                annotation_clip=False,
+            )
+
+
+def _decimals(figures: Floats) -> int | None:
+    """Return the decimals that show the narrowest interval to two figures; None for exponents."""
+    spans = figures[:, 2] - figures[:, 1]
+    spans = np.where(spans > 0, spans, np.abs(figures[:, 0]))
+    digits, needs_exponent = decimals_for(
+        min(spans[np.isfinite(spans) & (spans > 0)], default=1.0), 2
+    )
+    is_small = bool((np.abs(figures[:, 0]) < 10).all())
+    return None if needs_exponent else max(digits, 2 * is_small)
+
+
+def _figures(figures: Floats, digits: int | None) -> str:
+    if np.isnan(figures[0]):
         return "not estimable"
-    width = high - low
-    style = decimals_for(width if width > 0 else value, 2)
-    style = (max(style[0], 2), False) if abs(value) < 10 and not style[1] else style
-    texts = [str(number(each, *style)).replace("-", "\u2212") for each in (value, low, high)]
-    return "{} ({} to {})".format(*texts) if all(texts) else texts[0]
+    texts = [
+        f"{x:.2e}" if digits is None else f"{round(x, digits) + 0.0:,.{digits}f}" for x in figures
+    ]
+    texts = [each.replace("-", "\u2212").replace("inf", "\u221e") for each in texts]
+    return texts[0] if np.isnan(figures).any() else "{} ({} to {})".format(*texts)

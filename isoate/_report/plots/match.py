@@ -13,6 +13,7 @@ from isoate._inference.intervals import require_draws
 from isoate._means.record import FitArrays, required
 from isoate._report.labels import column_label, variable_labels
 from isoate._report.plots.axes import finished, get_axes, row_labels
+from isoate._util.options import check_between, check_choice, check_count
 from isoate._util.types import Labels
 from isoate._weights.data import EstimationData
 from isoate._weights.index import ridge_logit
@@ -89,6 +90,9 @@ def plot_balance(
     ax: Axes | None,
 ) -> Figure:
     """Draw absolute standardised differences before and after matching."""
+    sort = None if sort is None else check_choice("sort", sort, ("before", "after"))
+    top = None if top is None else check_count("top", top, 1)
+    threshold = check_between("threshold", threshold, 0)
     if balance.empty:
         raise OptionError("There are no covariates to plot. Pass terms.")
     sizes = balance[["smd_before", "smd_after"]].abs()

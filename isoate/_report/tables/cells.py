@@ -51,6 +51,20 @@ class Number:
         return self.text.endswith((")", "]"))
 
 
+class Bracketed(Number):
+    """A number and then something in parentheses, which a narrow column puts on the next line."""
+
+    @classmethod
+    def of(cls, first: str, second: str, value: float) -> "Bracketed":
+        """Join the two texts."""
+        return cls(f"{first} ({second})", float(value))
+
+    @property
+    def lines(self) -> list[Number]:
+        """The two parts."""
+        return [Number(each, self.value) for each in self.text.split(" ", 1)]
+
+
 Cell = str | Number
 Row = Sequence[Cell]
 

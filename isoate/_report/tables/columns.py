@@ -7,7 +7,8 @@ import numpy as np
 from isoate._inference import intervals
 from isoate._inference.estimate_set import EstimateSet, Kind
 from isoate._means.record import FitMetadata
-from isoate._report.wording import doubt, treatment_words
+from isoate._report.labels import variables_in
+from isoate._report.wording import doubt, in_words, treatment_words
 
 DIFFERENCE, RATIO, NONE = "Difference", "Ratio", "None"
 
@@ -17,6 +18,7 @@ class Entry:
     """One estimate. ``errors`` has each kind to show; the p-value and limits follow the first.
 
     ``traits`` say what it is an estimate of, under the headings that a table gives them.
+    ``words`` spell out its term, for print.
     """
 
     term: str
@@ -29,6 +31,7 @@ class Entry:
     kind: Kind = "effect"
     df: float = np.inf
     is_score: bool = False
+    words: str = ""
 
 
 @dataclass(frozen=True)
@@ -47,6 +50,7 @@ class ResultColumn:
     effect: str | None = None
     pooled: str = ""
     not_contrasts: frozenset[str] = frozenset()
+    covariates: frozenset[str] = frozenset()
 
 
 def own_column(
@@ -91,9 +95,13 @@ def own_column(
             label.kind,
             estimates.df[at],
             is_score,
+            in_words(label, metadata),
         )
     sizes = {"N": counts.used} | counts.lines()
     doubts = tuple(dict.fromkeys(doubt(note) for note in metadata.notes if note.kind))
     effect = metadata.estimand.upper() if metadata.estimand.upper() in entries else None
     pooled = settings.imputations or ""
-    return ResultColumn(entries, sizes, doubts, names.treatment, names.arms, effect, pooled)
+    covariates = frozenset(name for column in metadata.columns for name in variables_in(column))
+    return ResultColumn(
+        entries, sizes, doubts, names.treatment, names.arms, effect, pooled, covariates=covariates
+    )

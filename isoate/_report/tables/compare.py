@@ -9,6 +9,7 @@ import pandas as pd
 from isoate._report.tables.cells import INDENT, Cell, Number, Panel, Row, count, number
 from isoate._report.tables.columns import DIFFERENCE, NONE, RATIO, Entry
 from isoate._report.tables.frames import cell_of
+from isoate._report.tables.latex_layout import lay_out, text_width
 from isoate._report.tables.layout import SIZES, Layout, arrange, read_columns
 from isoate._report.tables.table import Table, check_notes
 from isoate._report.wording import df_words, joined
@@ -120,7 +121,11 @@ def compare(
         errors: list[Row] = [["", *first], ["", *second]] if kind == "both" else [["", *first]]
         ends: list[Row] = [[f"{name} lower", *first], [f"{name} upper", *second]]
         more: list[Row] = [[f"{INDENT}{row[0]}", *row[1:]] for row in beneath[name]]
-        printed += [[name, *estimates], *([["", *interval]] if intervals else errors), *more]
+        printed += [
+            [layout.printed(name), *estimates],
+            *([["", *interval]] if intervals else errors),
+            *more,
+        ]
         sheet += [[name, *estimates], *(ends if intervals else errors), *more]
         named = zip(("s.e.", "bootstrap s.e."), errors, strict=False)
         apart: list[Row] = [[f"{name} {what}", *row[1:]] for what, row in named]
@@ -129,34 +134,86 @@ def compare(
             p_values = (number(entry.pvalue, 3) if entry else "" for entry in entries)
             figures.append([f"{name} p-value", *p_values])
         plain += [*figures, *([f"{name} {row[0]}", *row[1:]] for row in beneath[name])]
-        repeated += _under_own_terms(layout, name, figures)
+        repeated += _under_own_names(layout, name, figures)
 
     legend = [_legend(layout, kind == "both", alpha if intervals else None, thresholds)]
     legend += filter(None, [_shared(layout)])
     legend += _warnings(layout) if check_flag("show_warnings", show_warnings) else []
     header = ["", *layout.headings]
-    page, numbers, cells = (
-        Panel(header, [rows, footer + extra]) for rows in (printed, plain, sheet)
-    )
+    numbers, cells = (Panel(header, [rows, footer + extra]) for rows in (plain, sheet))
+    page, moved = _narrowed(header, printed, footer, extra)
     frame = _numeric_frame(header, [*plain, *repeated, *footer], extra)
-    return Table([page], caption, label, [*legend, *check_notes(notes)], numbers, cells, frame)
+    return Table(
+        [page],
+        caption,
+        label,
+        [legend[0], *moved, *legend[1:], *check_notes(notes)],
+        numbers,
+        cells,
+        frame,
+    )
 
 
-def _under_own_terms(layout: Layout, name: str, figures: list[Row]) -> list[Row]:
-    """Repeat the coefficients that stand beside our effect, so that their own names find them."""
-    terms = [
-        entry.term if entry and "" in models and not models[""].arms else None
-        for entry, models in zip(layout.rows[name], layout.columns.values(), strict=True)
-    ]
+def _under_own_names(layout: Layout, name: str, figures: list[Row]) -> list[Row]:
+    """Repeat the estimates that share a row, so that their own names find them."""
+    columns: dict[str, list[int]] = {}
+    for at, (entry, models) in enumerate(
+        zip(layout.rows[name], layout.columns.values(), strict=True)
+    ):
+        former = [
+            row for (column, row), new in layout.merged.items() if (column, new) == (at, name)
+        ]
+        own = [entry.term] if entry and "" in models and not models[""].arms else []
+        for each in dict.fromkeys(former + own):
+            columns.setdefault(each, []).append(at)
     return [
         [
-            term + str(row[0]).removeprefix(name),
-            *(cell if own == term else "" for own, cell in zip(terms, row[1:], strict=True)),
+            own + str(row[0]).removeprefix(name),
+            *(cell if at in places else "" for at, cell in enumerate(row[1:])),
         ]
-        for term in dict.fromkeys(terms)
-        if term and term not in layout.renamed and term not in layout.rows
+        for own, places in columns.items()
+        if own not in layout.renamed and own not in layout.rows
         for row in figures
     ]
+
+
+def _narrowed(
+    header: Row, estimates: list[Row], footer: list[Row], extra: list[Row]
+) -> tuple[Panel, list[str]]:
+    """Turn the widest rows of text into notes, if that keeps the columns in one panel."""
+    texts = [row for row in footer if any(cell and isinstance(cell, str) for cell in row[1:])]
+    texts.sort(key=lambda row: -sum(map(text_width, row[1:])))
+    for count_moved in range(len(texts) + 1):
+        moved = texts[:count_moved]
+        page = Panel(header, [estimates, [row for row in footer if row not in moved] + extra])
+        if _fits(page):
+            break
+    else:
+        return Panel(header, [estimates, footer + extra]), []
+    notes = []
+    for row in (each for each in footer if each in moved):
+        columns: dict[str, list[str]] = {}
+        for heading, cell in zip(header[1:], row[1:], strict=True):
+            columns.setdefault(str(cell), []).append(str(heading))
+        values = (f"{text} for {joined(names)}" for text, names in columns.items() if text)
+        notes.append(f"{row[0]}: {'; '.join(values)}.")
+    return page, [" ".join(notes)] if notes else []
+
+
+def _fits(page: Panel) -> bool:
+    """Tell whether one panel holds all the columns, with no word of the body broken."""
+    first, *others = lay_out(page)
+    words = (
+        (at, word)
+        for row in page.rows
+        for at, cell in enumerate(row)
+        if at and isinstance(cell, str)
+        for word in cell.split()
+    )
+    return not others and (
+        len(page.header) < 6
+        or all(text_width(word) <= first.widths[at] + 1e-9 for at, word in words)
+    )
 
 
 def _numeric_frame(header: Row, rows: list[Row], extra: list[Row]) -> pd.DataFrame:
@@ -298,7 +355,12 @@ def _legend(layout: Layout, both: bool, alpha: float | None, thresholds: list[fl
         name for name, row in layout.rows.items() if any(e and e.kind == "ratio" for e in row)
     ]
     if ratios:
-        text += f" Ratios ({joined(ratios)}) are tested against 1, on the log scale."
+        # A name that is spelt out says that it is a ratio.
+        unsaid = [name for name in ratios if layout.printed(name) == name]
+        text += (
+            f" Ratios{f' ({joined(ratios)})' if unsaid else ''} are tested against 1, on the "
+            "log scale."
+        )
     if bool(thresholds) and any(e.kind == "mean" for e in layout.entries()):
         text += " Means are not tested."
     marks = ", ".join(f"{'*' * n} p < {limit:g}" for n, limit in enumerate(thresholds, 1))

@@ -89,7 +89,8 @@ def as_table(
         if name in frame.attrs.get("p_values", ()):
             columns[at] = list(map(p_value, frame.iloc[:, at]))
     rows = [
-        [_name(key, renamed), *cells] for key, *cells in zip(frame.index, *columns, strict=True)
+        [_row_name(key, renamed, declared), *cells]
+        for key, *cells in zip(frame.index, *columns, strict=True)
     ]
     corner = tuple(name for name in frame.index.names if name is not None)
     names = [_name(name, headings) for name in corner]
@@ -122,6 +123,12 @@ def _declarations(frame: pd.DataFrame) -> tuple[Mapping[Any, str], list[Any]]:
     if not isinstance(fixed, list | tuple | set | frozenset | pd.Index):
         raise OptionError(f"frame.attrs['fixed'] must be a list of columns; found {shown(fixed)}.")
     return headings, list(fixed)
+
+
+def _row_name(key: Any, renamed: Mapping[Any, str], declared: Mapping[Any, str]) -> str:
+    """Name a row by the user's labels, or else by the frame's own heading for it."""
+    is_labelled = any(part in renamed for part in row_parts(key))
+    return _name(key, renamed if is_labelled else declared)
 
 
 def _name(key: Any, renamed: Mapping[Any, str]) -> str:

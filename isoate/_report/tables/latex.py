@@ -5,7 +5,7 @@ import re
 from collections.abc import Sequence
 
 from isoate._report import escape
-from isoate._report.tables.cells import Cell, Latex, Number, Panel, Row
+from isoate._report.tables.cells import Bracketed, Cell, Latex, Number, Panel, Row
 from isoate._report.tables.latex_layout import (
     STARS_WIDTH,
     TEXT_WIDTH,
@@ -118,6 +118,18 @@ def _row(layout: Layout, row: Row, anchor: str) -> str:
 
 
 def _cell(layout: Layout, cell: Cell, position: int, anchor: str) -> str:
+    if isinstance(cell, Bracketed):
+        first, second = (_cell(layout, each, position, anchor) for each in cell.lines)
+        first = first.removesuffix(r"\phantom{)}")
+        # One cell that must wrap would look odd beside others that do not.
+        if all(
+            text_width(each) <= layout.widths[at] + 1e-9
+            for row in layout.panel.rows
+            for at, each in enumerate(row)
+            if isinstance(each, Bracketed)
+        ):
+            return f"{first} {second}"
+        return rf"\begin{{tabular}}[t]{{@{{}}r@{{}}}}{first}\\{second}\end{{tabular}}"
     if isinstance(cell, Number):
         text = cell.text.replace("-", "$-$").replace("<", "$<$").replace("%", r"\%")
         text = re.sub(r"inf", r"$\\infty$", text.replace("[", "{[}"))

@@ -7,7 +7,7 @@ import math
 from dataclasses import dataclass
 
 from isoate._report.escape import one_line, unsettable
-from isoate._report.tables.cells import Cell, Latex, Number, Panel
+from isoate._report.tables.cells import Bracketed, Cell, Latex, Number, Panel
 
 TEXT_WIDTH = 32.5
 """The ``article`` class has 34.5 ems at 10 pt, and a little under 33 at 11 pt."""
@@ -83,7 +83,8 @@ def lay_out(panel: Panel) -> list[Layout]:
     for position in range(n_columns):
         cells = [panel.header[position], *panel.column(position)]
         on_own_scale.append(max(map(text_width, cells)))
-        numbers = [text_width(cell) for cell in cells if isinstance(cell, Number)]
+        lines = [x for c in cells for x in (c.lines if isinstance(c, Bracketed) else [c])]
+        numbers = [text_width(cell) for cell in lines if isinstance(cell, Number)]
         words = [text_width(w) for c in cells if isinstance(c, str) for w in c.split()]
         text = _NARROWEST_LABELS if position == 0 else min(max([0, *words]), _NARROWEST_TEXT)
         least.append(max([min(on_own_scale[-1], text), *numbers]))
@@ -93,6 +94,9 @@ def lay_out(panel: Panel) -> list[Layout]:
         room = TEXT_WIDTH / scale
         fixed = 2 * padding * n_columns + stars
         spare = room - fixed - sum(least)
+        if size == _SIZES[-1][0]:  # narrow labels are better than a second panel
+            given = min(max(-spare, 0), max(least[0] - _NARROWEST_TEXT - 1, 0))
+            least[0], spare = least[0] - given, spare + given
         if spare >= 0 or (n_columns <= 2 and size == _SIZES[-1][0]):
             widths = _shared(least, on_own_scale, max(spare, 0))
             return [Layout(panel, size, padding, widths, sum(widths) + fixed, room)]
@@ -114,6 +118,14 @@ def _shared(least: list[float], on_own_scale: list[float], spare: float) -> list
 
 def _columns(panel: Panel, positions: range) -> Panel:
     kept = [0, *positions]
-    sections = [[[row[at] for at in kept] for row in section] for section in panel.sections]
+    # A row that is filled only in the other part would be an empty line here.
+    sections = [
+        [
+            [row[at] for at in kept]
+            for row in section
+            if any(row[at] for at in positions) or not any(row[1:])
+        ]
+        for section in panel.sections
+    ]
     title = panel.title if positions.start == 1 else ""
     return Panel([panel.header[at] for at in kept], sections, title)

@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from isoate._report.labels import row_label, row_parts, variable_and_level
+from isoate._report.labels import row_label, row_parts, variable_and_level, variables_in
 from isoate._report.tables.columns import DIFFERENCE, Entry, ResultColumn
 from isoate._report.tables.readers import read_result
 from isoate._report.tables.table import check_labels
@@ -19,11 +19,20 @@ Models = dict[str, ResultColumn]
 
 @dataclass(frozen=True)
 class Layout:
-    """``rows`` has an entry or None for each of ``columns``. ``renamed`` is the user's labels."""
+    """``rows`` has an entry or None for each of ``columns``. ``renamed`` is the user's labels.
+
+    ``merged`` has the column and the former row of each effect that now shares a row.
+    """
 
     columns: dict[str, Models]
     rows: dict[str, list[Entry | None]]
     renamed: Mapping[str, str]
+    merged: Mapping[tuple[int, str], str]
+
+    def printed(self, row: str) -> str:
+        """Spell a row's name out, unless it is the user's own."""
+        words = {x.words if x.term == row else "" for x in self.rows[row] if x}
+        return words.pop() or row if len(words) == 1 else row
 
     @property
     def headings(self) -> list[str]:
@@ -77,12 +86,14 @@ def arrange(
     renamed = check_labels(labels, list(dict.fromkeys([*known, *SIZES, *columns])))
 
     rows: dict[str, list[Entry | None]] = {}
+    merged = _one_row_for_effects(columns, placed, renamed) if wanted is None else {}
     for at, (each, models) in enumerate(zip(placed, columns.values(), strict=True)):
         for row, entry in each:
             name = row_label(row, renamed)
             # A label on a regression's own term overrides where we would put it.
             if "" in models and not models[""].arms:
                 name = renamed.get(entry.term, name)
+            name = merged.get((at, row), name)
             cells = rows.setdefault(name, [None] * len(columns))
             if other := cells[at]:
                 raise OptionError(
@@ -90,7 +101,33 @@ def arrange(
                     f"name, {name!r}."
                 )
             cells[at] = entry
-    return Layout(columns, rows, renamed)
+    return Layout(columns, rows, renamed, merged)
+
+
+def _one_row_for_effects(
+    columns: dict[str, Models], placed: list[list[tuple[str, Entry]]], renamed: Mapping[str, str]
+) -> dict[tuple[int, str], str]:
+    """Give one treatment's effect one row, whatever each column's estimand.
+
+    Return that row's name, by the column and the row that it replaces.
+    """
+    ours = [x for models in columns.values() for x in models.values() if x.arms]
+    treatments, found = {each.treatment for each in ours}, {}
+    for at, (models, pairs) in enumerate(zip(columns.values(), placed, strict=True)):
+        for row, entry in pairs if (model := models.get("")) else ():
+            assert model is not None
+            is_effect = (
+                entry.term == model.effect
+                if model.arms
+                else len(pairs) == 1 and _is_effect(entry.term, model, ours)
+            )
+            if is_effect and row != entry.traits["Outcome"]:
+                found[at, row] = renamed.get(entry.term, renamed.get(row))
+    names = set(filter(None, found.values()))
+    # The user's own labels may keep the rows apart.
+    if len(treatments) != 1 or len({row for _, row in found}) < 2 or len(names) > 1:
+        return {}
+    return dict.fromkeys(found, names.pop() if names else f"Effect of {treatments.pop()}")
 
 
 def _named(results: object) -> dict[str, object]:
@@ -138,12 +175,19 @@ def _rows(
         treatments = {each.treatment for each in ours}
         terms = [term for term in model.entries if variable_and_level(term)[0] in treatments]
         effect = terms[0] if len(terms) == 1 and _is_effect(terms[0], model, ours) else None
+        terms = terms or _but_controls(model, ours)
     shared = {effect: _shared_row(model.entries[effect], ours)} if effect else {}
     if wanted is None:
         return {term: shared.get(term, term) for term in terms or model.entries}
     stands_for = {row: term for term, row in shared.items() if term not in wanted}
     found = {row if row in model.entries else stands_for.get(row, ""): row for row in wanted}
     return {term: row for term, row in found.items() if term}
+
+
+def _but_controls(model: ResultColumn, ours: list[ResultColumn]) -> list[str]:
+    """Return the terms that are neither a constant, nor made from our own covariates."""
+    controls = {"Intercept", "const"}.union(*(each.covariates for each in ours))
+    return [term for term in model.entries if not variables_in(term) <= controls] if ours else []
 
 
 def _is_effect(term: str, model: ResultColumn, ours: list[ResultColumn]) -> bool:

@@ -41,8 +41,8 @@ class Summary(Table):
         if estimates is not None and frame is not None:
             report = EstimateReport(metadata, estimates, frame, *interval)
             self._leading, self._paper = [report.effects()], report.paper()
-            numbers = Table([report.paper(tests_means=True)]).as_frame()
-            self._details.insert(0, report.errors())
+            numbers = Table([report.paper(as_numbers=True)]).as_frame()
+            self._details[:0], self._words = report.errors(), report.words
             self._paper_notes.insert(0, report.legend())
             self._remarks += report.notes()
         elif self._details:
@@ -67,7 +67,9 @@ class Summary(Table):
     def _print_frame(self) -> pd.DataFrame:
         """Return the estimates of the table for a paper, in the form that ``as_table`` reads."""
         frame = Table([Panel(self._paper.header, self._paper.sections[:1])]).as_frame()
+        frame.index = list(self._words)
         frame.attrs = {"notes": self._paper_notes, "p_values": ["p-value"], "fixed": ["FMI"]}
+        frame.attrs["headings"] = {name: text for name, text in self._words.items() if text != name}
         return frame
 
     def _markup(self, write: Writer) -> str:

@@ -1,16 +1,20 @@
 """A summary's estimates: on the screen, and for a paper."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
+from isoate._inference import hypotheses
 from isoate._inference.estimate_set import EstimateSet
+from isoate._inference.hypotheses import equality_p_value
 from isoate._means.record import FitMetadata, required
 from isoate._report.tables.cells import Cell, Panel, Row, count, decimals_for, number, p_value
 from isoate._report.tables.summary_match import events_by_arm, sizes
-from isoate._report.wording import df_words, joined, population
+from isoate._report.wording import df_words, in_words, joined, p_words, population
 from isoate._util.findings import listed
+from isoate.exceptions import OptionError
 
 Style = tuple[int, bool]
 
@@ -24,15 +28,6 @@ _ROWS = {
     "event time": "Each row is a number of periods since adoption.",
     "cohort": "Each row is a cohort, named by its period of adoption.",
     "period": "Each row is a period.",
-}
-_SURVIVAL = {
-    "RD(": "RD and RR are the difference and the ratio of the risks by the time shown, and Risk0 "
-    "and Risk1 the risks without and with treatment.",
-    "RMST": "RMST is the difference in restricted mean survival time, and RMST0 and RMST1 are "
-    "those means.",
-    "RMTL": "RMTL is the difference in the mean time lost to the cause, up to the horizon, and "
-    "RMTL0 and RMTL1 are those means.",
-    "HR": "HR is the hazard ratio.",
 }
 
 
@@ -63,29 +58,41 @@ class EstimateReport:
             [f"{self.frame.index[0]}, {key}", number(value, *styles[0]), *[""] * 5]
             for key, value in self._checks.items()
         ]
+        totals = self.metadata.statistics.totals
+        if "POM0" in self.frame.index and totals is not None and "raw" in totals:
+            gap = number(totals["raw"].diff().iloc[1], *styles[0])
+            checks.insert(0, ["Raw difference", gap, *[""] * 5])
         z, tail = "t" if self._df else "z", self.alpha / 2
         corner = "" if self.method == "normal" else f"({self.method} CI)"
         header = [corner, "coef", "std err", z, f"P>|{z}|", f"[{tail:g}", f"{1 - tail:g}]"]
         return Panel(header, [rows, checks])
 
-    def errors(self) -> Panel:
-        """Return both standard errors, with each estimate's rows and degrees of freedom."""
-        columns = {
-            "analytic": self._cells("std_err_analytic", 4),
-            "bootstrap": self._cells("std_err_bootstrap", 4),
-        }
-        if not self._has_analytic:
-            columns["analytic"] = ["none"] * len(self.frame)
-        if self.estimates.draws is None:
-            columns["bootstrap"] = ["not run"] * len(self.frame)
-        if self._df:
+    def errors(self) -> list[Panel]:
+        """Return what the first panel lacks: a second kind of error, and each estimate's sizes."""
+        columns: dict[str, list[Cell]] = {}
+        if has_both := self._has_analytic and self.estimates.draws is not None:
+            columns = {
+                kind: self._cells(f"std_err_{kind}", 4) for kind in ("analytic", "bootstrap")
+            }
+        if self._df and (has_both or len(set(self.estimates.df)) > 1):  # else a note gives it
             columns["df"] = [number(each, 1, False) for each in self.estimates.df]
         columns |= self._extras()
+        if list(columns) == ["N"] and set(self.frame["nobs"]) == {self.metadata.counts.used}:
+            return []
         rows = list(zip(self.estimates.names, *columns.values(), strict=True))
-        return Panel(["", *columns], [rows], "Standard errors")
+        title = "Standard errors" if has_both else "Each estimate's sample"
+        return [Panel(["", *columns], [rows], title)] if columns else []
 
-    def paper(self, tests_means: bool = False) -> Panel:
-        """Return the table for a journal, which does not test a mean against zero."""
+    @property
+    def words(self) -> dict[str, str]:
+        """What a journal's table calls each estimate."""
+        return {label.name: in_words(label, self.metadata) for label in self.estimates.labels}
+
+    def paper(self, as_numbers: bool = False) -> Panel:
+        """Return the table for a journal, which does not test a mean against zero.
+
+        ``as_numbers`` gives those tests too, under the estimates' own names.
+        """
         level = f"{100 * (1 - self.alpha):g}%"
         columns = {"Estimate": self._cells("coef", 3)}
         if self._has_analytic:
@@ -94,19 +101,20 @@ class EstimateReport:
         if self.estimates.draws is not None:
             columns["Bootstrap s.e."] = self._cells("std_err_bootstrap", 3)
         columns["p-value"] = [
-            "" if label.kind == "mean" and not tests_means else p_value(value)
+            "" if label.kind == "mean" and not as_numbers else p_value(value)
             for label, value in zip(self.estimates.labels, self.frame["p_value"], strict=True)
         ]
         columns |= {f"{level} {end}": self._cells(f"ci_{end}", 3) for end in ("lower", "upper")}
         columns |= self._extras()
-        rows = list(zip(self.estimates.names, *columns.values(), strict=True))
+        names = self.words if as_numbers else self.words.values()
+        rows = list(zip(names, *columns.values(), strict=True))
         counts = sizes(self.metadata) + events_by_arm(self.metadata)
         below = [[name, size, *[""] * (len(columns) - 1)] for name, size in counts]
         return Panel(["", *columns], [rows, below])
 
     def notes(self) -> list[str]:
         """Explain the table on the screen."""
-        name, notes = self.frame.index[0], []
+        name, notes = self.frame.index[0], self._tests()
         meanings = {
             "adjusted": "adds a linear regression on the same blocks, as adjust=True does",
             "corrected": "also balances the terms that a search found",
@@ -132,8 +140,6 @@ class EstimateReport:
             )
         elif any(term.startswith("POM(") for term in terms):
             text.append("POM is the mean outcome at the level shown.")
-        elif metadata.settings.event:
-            text += [v for k, v in _SURVIVAL.items() if any(t.startswith(k) for t in terms)]
         elif instrument := metadata.settings.instrument:
             text.append(
                 f"ITT and First stage are the effects of {instrument} on the outcome and on "
@@ -141,11 +147,7 @@ class EstimateReport:
             )
         elif measure := _ROWS.get(str(self.estimates.labels[0].measure)):
             text.append(measure)
-        elif metadata.settings.rates_per:
-            text.append("IRD and IRR are the difference and the ratio of the rates.")
-        elif terms == ["RR", "OR"]:
-            text.append("RR is the risk ratio, and OR the odds ratio.")
-        text.append(self._inference())
+        text += [*self._tests(), self._inference()]
         if self.estimates.draws is not None:
             draws, seed = len(self.estimates.draws), self.estimates.seed
             text.append(f"The bootstrap has {draws:,} draws (seed {seed}).")
@@ -182,6 +184,17 @@ class EstimateReport:
     @property
     def _is_pooled(self) -> bool:
         return self.metadata.statistics.fraction_missing is not None
+
+    def _tests(self) -> list[str]:
+        """Give the test that the estimates are there for, if they have one."""
+        estimates, labels = self.estimates, self.estimates.labels
+        with suppress(OptionError):  # too few estimates, or too few degrees of freedom
+            if knots := self.metadata.statistics.more("knots"):
+                return [f"The test that the curve is flat has {p_words(equality_p_value(knots))}."]
+            if labels[0].measure == "Intercept":
+                p = hypotheses.wald_test(estimates, *hypotheses.no_effects(estimates)).pvalue
+                return [f"The test that every slope is zero has {p_words(float(p))}."]
+        return []
 
     def _inference(self) -> str:
         error = "pooled" if self._is_pooled else self.estimates.cov_type

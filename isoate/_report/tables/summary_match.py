@@ -10,7 +10,7 @@ from isoate._inference.estimate_set import EstimateSet
 from isoate._means.record import FitMetadata, IndexFit
 from isoate._report.tables.cells import Cell, Number, Panel, Row, count, decimals_for, number
 from isoate._report.wording import treatment_words
-from isoate._util.findings import counted, listed
+from isoate._util.findings import counted
 
 Lines = list[tuple[str, Cell]]
 
@@ -74,9 +74,12 @@ def details(metadata: FitMetadata) -> list[Panel]:
         panels.append(_balance(metadata, *tables) if has_two_arms else _levels(*tables))
     if index := statistics.index:
         if statistics.components:
-            panels.append(_components(statistics.components(), len(index.slopes) > 1))
+            components = statistics.components()
+            panels.append(_components(components, len(index.slopes) > 1 and not metadata.flexible))
         if len(index.slopes) > 1:
             panels.append(_index(metadata, index))
+    for part, terms in (("score", statistics.score_terms), ("outcome", statistics.outcome_terms)):
+        panels += [_terms(part, terms)] if metadata.flexible and terms else []
     return panels
 
 
@@ -123,11 +126,11 @@ def method_notes(metadata: FitMetadata) -> list[str]:
 
 
 def notes(metadata: FitMetadata) -> list[str]:
-    """List the terms that a search found, and explain the variance and the index."""
+    """Say if a search found no term, and explain the variance and the index."""
     statistics, texts = metadata.statistics, method_notes(metadata)
     for part, terms in (("score", statistics.score_terms), ("outcome", statistics.outcome_terms)):
-        if metadata.flexible and terms is not None:
-            texts.append(_terms(part, terms))
+        if metadata.flexible and terms == []:
+            texts.append(f"The search added no term for the {part}.")
     if curves := statistics.outcome_curves:
         texts.append(f"The outcome's regression has a curve along {' and '.join(curves)}.")
     if statistics.index is None:
@@ -157,11 +160,11 @@ def _rounded(term: str) -> str:
     return re.sub(r"(?<![\w.'\"])\d+\.\d{5,}(e[-+]?\d+)?", short, term)
 
 
-def _terms(part: str, terms: Sequence[str]) -> str:
-    if not terms:
-        return f"The search added no term for the {part}."
-    text = listed(map(_rounded, terms), _MOST_TERMS, quote=False)
-    return f"Terms found for the {part}: {text}. See {part}_terms for them in full."
+def _terms(part: str, terms: Sequence[str]) -> Panel:
+    title = f"Terms found for the {part}, the most important first"
+    if len(terms) > _MOST_TERMS:
+        title += f". The first {_MOST_TERMS} of {len(terms):,}; {part}_terms has all."
+    return Panel(["", ""], [[[_rounded(term), ""] for term in terms[:_MOST_TERMS]]], title)
 
 
 def _has_index_errors(metadata: FitMetadata) -> bool:

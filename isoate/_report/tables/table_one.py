@@ -13,6 +13,7 @@ from isoate._diagnostics.characteristics import (
     as_category,
     further_characteristic,
     model_characteristics,
+    stacked,
 )
 from isoate._means.record import FitArrays, FitMetadata
 from isoate._report.labels import variable_labels
@@ -29,6 +30,7 @@ from isoate._report.tables.cells import (
 from isoate._report.tables.table import Table, check_notes
 from isoate._report.wording import doubt, joined, population
 from isoate._util.findings import counted, listed, shown, suggestion
+from isoate._util.options import check_count
 from isoate._util.types import Labels
 from isoate.exceptions import OptionError
 
@@ -46,25 +48,35 @@ class Contents:
     median: bool | Names
     digits: int | None
 
+    @classmethod
+    def of(
+        cls, extra: Names, categorical: Names, median: bool | Names, digits: int | None
+    ) -> "Contents":
+        """Check what needs no data."""
+        return cls(
+            extra, categorical, median, None if digits is None else check_count("digits", digits, 0)
+        )
+
 
 def table_one(
     metadata: FitMetadata,
-    arrays: FitArrays,
+    matches: Sequence[FitArrays],
     contents: Contents,
     labels: Labels,
     caption: str | None,
     label: str | None,
     notes: Names,
 ) -> Table:
-    """Describe the user's variables in each arm."""
-    sample, renamed = arrays.sample, variable_labels(labels)
-    variables, dates = _variables(sample, contents)
+    """Describe the user's variables in each arm, of one match or of each imputed data set's."""
+    sample, renamed = matches[0].sample, variable_labels(labels)
+    copies, (dates, *_) = zip(*(_variables(each.sample, contents) for each in matches), strict=True)
+    variables = [stacked(each) for each in zip(*copies, strict=True)]
     numbers = [each.name for each in variables if each.levels is None and not each.is_flag]
     if isinstance(contents.median, bool):
         medians = numbers if contents.median else []
     else:
         medians = _among("median", contents.median, numbers)
-    groups = Groups.of(sample, arrays.weights(), metadata.estimand)
+    groups = Groups.of(matches, metadata.estimand)
 
     sizes = groups.sizes()
     top = [
@@ -88,6 +100,10 @@ def table_one(
     panel = Panel(["", *header[2:]], [[[r[0], *r[2:]] for r in rows] for rows in (top, shown_rows)])
     treatment = renamed.get(metadata.names.treatment, metadata.names.treatment)
     legend = _legend(metadata, sample, variables, medians, [treatment, *arms], renamed)
+    if len(matches) > 1:
+        legend.append(
+            f"Figures are over {len(matches)} imputed data sets, and counts are averages."
+        )
     if dates:
         legend.append(f"Dates are not shown: {joined(dates)}.")
     plain = Panel(header, [top, plain_rows])

@@ -16,7 +16,7 @@ from docx.table import _Cell
 from docx.text.paragraph import Paragraph
 
 from isoate._report.escape import xml_text
-from isoate._report.tables.cells import Cell, Number, Panel
+from isoate._report.tables.cells import Bracketed, Cell, Number, Panel
 from isoate._report.tables.office import ems, hanging, room
 
 _TEXT_WIDTH = 468  # Letter, with margins of an inch
@@ -101,7 +101,8 @@ def _least_widths(panel: Panel, size: int) -> list[float]:
         needs = [0.0]
         for cell in [panel.header[position], *cells]:
             if isinstance(cell, Number):
-                needs.append(room(_signed(cell).rstrip(")]")) + hang)
+                lines = cell.lines if isinstance(cell, Bracketed) else [cell]
+                needs += [room(_signed(each).rstrip(")]")) + hang for each in lines]
             else:
                 needs += [min(room(word), _LONGEST_WORD) + hang for word in cell.split()]
         widths.append(max(needs) * size + _PADDING)
@@ -125,7 +126,7 @@ def _widths(panel: Panel, size: int, at_least: float) -> list[float]:
 
 
 def _add_table(
-    document: Document, panel: Panel, size: int, widths: list[float], hone_per_kind: bool
+    document: Document, panel: Panel, size: int, widths: list[float], has_notes: bool
 ) -> None:
     table = document.add_table(0, len(widths))
     table.autofit, table.alignment = False, WD_TABLE_ALIGNMENT.LEFT
@@ -145,7 +146,7 @@ def _add_table(
         rules = {"top": 8} if at == 0 else {}
         rules |= {"bottom": 8} if is_last else {"bottom": 4} if is_header else {}
         # A page must not end between an estimate and its error, or just before the notes.
-        holds_on = hone_per_kind if is_last else is_header or not lines[at + 1][0][0]
+        holds_on = has_notes if is_last else is_header or not lines[at + 1][0][0]
         for position, (target, cell) in enumerate(zip(row.cells, cells, strict=True)):
             _rule(target, rules)
             # Numbers stand on the last line of a wrapped label, next to their errors.
@@ -164,6 +165,8 @@ def _add_table(
 def _fill(target: _Cell, cell: Cell, size: int) -> Paragraph:
     paragraph = target.paragraphs[0]
     text = _signed(cell) if isinstance(cell, Number) else xml_text(cell)
+    if isinstance(cell, Bracketed):  # it may break before its parentheses, but not within them
+        text = " ".join(_signed(each).replace(" ", "\u00a0") for each in cell.lines)
     paragraph.add_run(text).font.size = Pt(size)
     if isinstance(cell, Number) and cell.stars:
         font = paragraph.add_run(cell.stars).font

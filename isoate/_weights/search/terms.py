@@ -1,12 +1,14 @@
 """Atoms, which are simple functions of one variable; their products; and their knots."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from isoate._data.variables import Variables
-from isoate._util.arrays import Floats
+from isoate._data.variables import Variables, take_rows
+from isoate._util.arrays import Floats, ratio
+from isoate._weights.data import EstimationData
 
 POWERS = {"line": 1, "square": 2, "cube": 3}
 STEPS, HINGES = ("above", "below"), ("rise", "fall")
@@ -91,6 +93,39 @@ def term_codes(terms: Iterable[Term], variables: Variables, treatment: str = "")
         arms = (None, 1) if term.arm == 0 else (term.arm,)
         codes += [term.group or term._replace(arm=arm).code(variables, treatment) for arm in arms]
     return list(dict.fromkeys(codes))
+
+
+_MOST_ROWS_TO_RANK = 5000
+
+
+def by_importance(
+    terms: Sequence[Term], variables: Variables, data: EstimationData, response: Floats
+) -> list[Term]:
+    """Sort terms by what a least-squares fit of the response loses without each, or each group.
+
+    The fit also holds the user's columns and, unless it is the response, the treatment.
+    """
+    if len(terms := list(dict.fromkeys(terms))) < 2:
+        return list(terms)
+    rows = slice(None, None, 1 + len(response) // _MOST_ROWS_TO_RANK)
+    treated, columns = data.treated[rows], term_columns(terms, take_rows(variables, rows))
+    columns *= [
+        treated == each.arm if each.arm is not None else np.ones(len(treated)) for each in terms
+    ]
+    fixed = [
+        data.covariates[: data.n_own, rows],
+        *([] if response is data.treated else [treated[None]]),
+    ]
+    design = np.vstack([columns, *fixed])
+    design -= design.mean(axis=1, keepdims=True)
+    design = ratio(design, np.linalg.norm(design, axis=1, keepdims=True))
+    # Three searches find near copies of one term. A ridge lets them share its credit.
+    inverse = np.linalg.inv(design @ design.T + 0.02 * np.eye(len(design)))
+    losses = (inverse @ design @ response[rows]) ** 2 / np.diag(inverse)
+    totals: dict[object, float] = defaultdict(float)
+    for term, loss in zip(terms, losses, strict=False):
+        totals[term.group or term] += loss
+    return sorted(terms, key=lambda term: -float(f"{totals[term.group or term]:.6g}"))
 
 
 def term_columns(terms: Sequence[Term], variables: Variables) -> Floats:

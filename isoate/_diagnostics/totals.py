@@ -1,0 +1,35 @@
+"""Each arm's rows, events and raw mean: what a paper reports beside its estimates."""
+
+import numpy as np
+import pandas as pd
+
+from isoate._diagnostics.overlap import ARMS
+from isoate._means.record import FitArrays
+from isoate._util.arrays import Floats, is_zero_one
+
+
+def arm_totals(arrays: FitArrays, **columns: Floats) -> pd.DataFrame:
+    """Count each arm's rows that were not trimmed, and add up some columns over them."""
+    sample = arrays.sample
+    # A control that is nobody's neighbour has no weight, but is part of the study.
+    is_kept = (
+        arrays.weights() > 0 if arrays.neighbours is None else np.ones(sample.n_rows, dtype=bool)
+    )
+    sums = {name: np.bincount(sample.treated, is_kept * each, 2) for name, each in columns.items()}
+    return pd.DataFrame(
+        {"arm": ARMS, "n": np.bincount(sample.treated[is_kept], minlength=2), **sums}
+    )
+
+
+def outcome_totals(arrays: FitArrays, outcome: Floats, means: Floats) -> pd.DataFrame:
+    """Add an outcome's raw and matched ``means``, and its events if it is 0 or 1."""
+    totals = arm_totals(arrays, **({"events": outcome} if is_zero_one(outcome) else {}))
+    return totals.assign(
+        raw=raw_means(arrays.sample.treated, outcome, arrays.sample.row_weights), mean=means
+    )
+
+
+def raw_means(treated: np.ndarray, outcome: Floats, weights: Floats) -> Floats:
+    """Return each arm's weighted mean; NaN for an arm with no weight."""
+    with np.errstate(invalid="ignore"):
+        return np.bincount(treated, weights * outcome, 2) / np.bincount(treated, weights, 2)

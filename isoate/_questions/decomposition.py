@@ -1,0 +1,62 @@
+"""The raw gap between the arms, the part that the covariates explain, and the effect."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from isoate._diagnostics.totals import raw_means
+from isoate._inference.bootstrap import Resampler, Task
+from isoate._inference.estimate_set import EstimateSet, unit_covariance
+from isoate._means.record import FitArrays, required
+from isoate._util.arrays import Floats, ratio
+from isoate.exceptions import OptionError
+
+
+def decomposed(estimates: EstimateSet, arrays: FitArrays) -> EstimateSet:
+    """Take an effect with its means, and return Raw, Explained = Raw - effect, and the effect."""
+    if estimates.influence is None:
+        raise OptionError(
+            "A decomposition needs the effect's influence values, which nearest neighbours and "
+            "files of format version 1 do not have. Use another estimator, or fit again."
+        )
+    sample, outcome = arrays.sample, required(arrays.outcome).values
+    outcome, weights = outcome - outcome.mean(), sample.row_weights
+    arms = np.array([~sample.treated, sample.treated]) * weights
+    shares = np.array([-1, 1]) @ (arms / arms.sum(axis=1, keepdims=True))
+    means = raw_means(sample.treated, outcome, weights)
+    influence = np.array(
+        [shares * (outcome - means.take(sample.treated)), estimates.influence()[0] / sample.n_rows]
+    )
+
+    # Each error gets its own small-sample factor, and their correlation stays.
+    covariance = unit_covariance(
+        influence, np.array([~sample.treated, sample.treated]) * arrays.weights(), sample.units
+    )
+    of_raw = unit_covariance(np.array([influence[0]]), arms, sample.units)[0, 0]
+    if sample.units.strata is None:
+        of_raw += influence[0] ** 2 @ ratio(np.abs(shares), 1 - np.abs(shares))  # as in HC2
+    scale = np.sqrt(ratio(np.array([of_raw, estimates.covariance[0, 0]]), np.diag(covariance)))
+    draws = None
+    if estimates.draws is not None and estimates.seed is not None:
+        task = Task(partial(_raw_gap, sample.treated, outcome, weights), None, 1)
+        gaps = Resampler([task], sample.units, estimates.seed).run(len(estimates.draws), 1, False)[
+            0
+        ]
+        draws = np.column_stack([gaps, estimates.draws[:, 0]])
+    both = replace(
+        estimates,
+        labels=(),
+        values=np.array([means[1] - means[0], estimates.values[0]]),
+        covariance=covariance * np.outer(scale, scale),
+        df=estimates.df[[0, 0]],
+        influence=lambda: influence * sample.n_rows,
+        draws=draws,
+    )
+    effect = estimates.labels[0]
+    labels = [*(replace(effect, name=name) for name in ("Raw", "Explained")), effect]
+    return both.combined(labels, np.array([[1.0, 0.0], [1.0, -1.0], [0.0, 1.0]]))
+
+
+def _raw_gap(treated: np.ndarray, outcome: Floats, weights: Floats, counts: Floats) -> Floats:
+    return np.diff(raw_means(treated, outcome, weights * counts))
