@@ -40,6 +40,7 @@ from isoate.imputed_match import ImputedMatch
 from isoate.instrument import LATE, LATEResults
 from isoate.matching import MatchedSample, match
 from isoate.model import IsotonicMatching
+from isoate.modifiers import HeterogeneityEstimates
 from isoate.outcomes import outcome_table
 from isoate.panel import DifferenceInDifferences, DifferenceInDifferencesResults
 from isoate.results import (
@@ -70,6 +71,7 @@ __all__ = [
     "Estimates",
     "ExportWarning",
     "FormulaError",
+    "HeterogeneityEstimates",
     "ImputedMatch",
     "IsoateError",
     "IsoateWarning",

@@ -1,11 +1,10 @@
 """How strong a hidden confounder must be to explain a ratio away."""
 
-import re
-
 import numpy as np
 import pandas as pd
 
 from isoate._diagnostics.confounding import e_value
+from isoate._diagnostics.totals import events_column
 from isoate._inference.estimate_set import EstimateSet, Label
 from isoate._inference.intervals import wald_limits
 from isoate._means.record import FitMetadata
@@ -84,8 +83,7 @@ class EValues:
         totals = self._metadata.statistics.totals
         if totals is not None and "events" in totals:
             own = totals[totals["subgroup"] == (label.subgroup or "")]
-            horizon = re.match(r"HR(\(.*?\))", label.name)
-            if own["events" + (horizon[1] if horizon else "")].sum() < _COMMON * own["n"].sum():
+            if own[events_column(label.at)].sum() < _COMMON * own["n"].sum():
                 return ratios
         self._converted.append(label.name)
         root = np.sqrt(ratios)

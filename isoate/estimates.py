@@ -287,7 +287,7 @@ class Estimates(ResultsWrapper):
         )
 
     def wald_test(
-        self, r_matrix: str | Floats | tuple[Floats, Floats] | None = None, scalar: bool = True
+        self, r_matrix: str | Floats | tuple[Floats, Floats], scalar: bool = True
     ) -> ContrastResults:
         """Test linear hypotheses jointly: by chi-square, or by F where ``use_t``.
 
@@ -295,9 +295,8 @@ class Estimates(ResultsWrapper):
 
         Parameters
         ----------
-        r_matrix : str, array_like or tuple, optional
-            As in statsmodels: ``"ATE = 0, POM0 = 2"``, a matrix ``R``, or ``(R, q)``. By default,
-            that there is no effect at all; for ``heterogeneity``, that the slopes are zero.
+        r_matrix : str, array_like or tuple
+            As in statsmodels: ``"ATE = 0, POM0 = 2"``, a matrix ``R``, or ``(R, q)``.
         scalar : bool
             Whether the statistic is a number or, as in older statsmodels, a 1 by 1 array.
 
@@ -305,9 +304,6 @@ class Estimates(ResultsWrapper):
         -------
         statsmodels.stats.contrast.ContrastResults
         """
-        if r_matrix is None:
-            estimates = self._metadata.statistics.more("knots") or self._estimates
-            return hypotheses.wald_test(estimates, *hypotheses.no_effects(estimates), scalar)
         matrix, values = hypotheses.read_hypotheses(self._estimates, r_matrix)
         return hypotheses.wald_test(self._estimates, matrix, values, scalar)
 
@@ -316,7 +312,7 @@ class Estimates(ResultsWrapper):
         """Test that the effects are equal.
 
         With ``by``, it compares the subgroups of each outcome. For :func:`multi_arm`, it
-        compares the levels' means. For an effect curve, it tests that the curve is flat.
+        compares the levels' means.
 
         Parameters
         ----------
@@ -329,10 +325,8 @@ class Estimates(ResultsWrapper):
         -------
         statsmodels.stats.contrast.ContrastResults
         """
-        # A curve's points follow from its few values at the knots.
-        estimates = self._metadata.statistics.more("knots") or self._estimates
-        matrix = hypotheses.equalities(estimates, outcome)
-        return hypotheses.wald_test(estimates, matrix, np.zeros(len(matrix)))
+        matrix = hypotheses.equalities(self._estimates, outcome)
+        return hypotheses.wald_test(self._estimates, matrix, np.zeros(len(matrix)))
 
     @suggests_keywords
     def transform(

@@ -62,7 +62,7 @@ def pool(results: Iterable[Estimates], *, df_complete: float | None = None) -> E
             )
             raise OptionError(
                 f"pool needs the same analysis of each data set; results 1 and {number} have "
-                f"{found}."
+                f"{found}. If a level is imputed in only some, join it to another."
             )
         if not np.isfinite(each.bse).any():
             raise OptionError(

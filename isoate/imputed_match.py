@@ -14,9 +14,9 @@ from isoate._report.plots.match import plot_balance
 from isoate._report.tables.summary import Summary
 from isoate._report.tables.table import Table
 from isoate._report.tables.table_one import Contents, table_one
-from isoate._util.findings import announce, as_warnings, silenced
+from isoate._util.findings import Finding, announce, as_warnings, silenced
 from isoate._util.options import check_keywords
-from isoate.exceptions import IsoateWarning
+from isoate.exceptions import DataWarning, IsoateWarning
 from isoate.imputation import pool
 
 if TYPE_CHECKING:
@@ -263,14 +263,26 @@ class ImputedMatch:
 
     def _pooled(self, name: str, arguments: Sequence[Any], options: dict[str, Any]) -> Any:
         given, answers = self._bound(name, arguments, options), []
+        notes: list[Finding] = []
         if str(given["cov_type"]).lower() == "analytic":
             given["n_boot"] = 0
+            text = "Pooling uses the analytic errors, so no draws were made."
+            notes += (
+                [Finding(text, None, "Pass cov_type='bootstrap'.")] if options.get("n_boot") else []
+            )
+        roles = ("outcome", "time", "event", "events")
+        if shared := [x for x in roles if not isinstance(given.get(x, ""), str)]:
+            cause = (
+                f"The {shared[0]} is one array for all the data sets, so it counts as not imputed."
+            )
+            notes.append(Finding(cause, DataWarning, "If it was imputed, name its column."))
         with silenced():
             for number, matched in enumerate(self.matches, 1):
                 with naming(f"In data set {number}"):
                     answers.append(getattr(matched, name)(**given))
-                if name == "effect_curve":
+                if name == "effect_curve":  # only estimates at the same points can be pooled
                     given["at"] = [label.at for label in answers[0]._estimates.labels]
             pooled = pool(answers)
+        pooled._metadata = pooled._metadata.noting(*notes)
         announce(pooled._metadata.notes)
         return pooled

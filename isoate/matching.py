@@ -69,6 +69,7 @@ from isoate.estimates import Estimates
 from isoate.exceptions import IsoateWarning, OptionError, StorageError
 from isoate.imputed_match import ImputedMatch
 from isoate.model import IsotonicMatching
+from isoate.modifiers import HeterogeneityEstimates
 from isoate.survival import SurvivalEstimates
 
 __all__ = ["MatchedSample", "match"]
@@ -152,6 +153,8 @@ def match(
         study = Study(inputs, options["estimand"], model._method(options))
         return MatchedSample(study, model, options, scope, check_flag("checks", checks), progress)
 
+    if isinstance(data, dict) and data and all(np.ndim(each) == 2 for each in data.values()):
+        data = list(data.values())  # the data sets, by their numbers
     if not isinstance(data, list | tuple):
         return on(data)
     if len(data) < 2:
@@ -503,7 +506,7 @@ class MatchedSample(IsotonicViews):
         n_jobs: int | None = 1,
         progress: bool | None = None,
         checks: bool = True,
-    ) -> Estimates:
+    ) -> HeterogeneityEstimates:
         """Estimate how the effect varies with some terms, as their best linear predictor of it.
 
         Parameters
@@ -518,14 +521,14 @@ class MatchedSample(IsotonicViews):
 
         Returns
         -------
-        Estimates
+        HeterogeneityEstimates
             ``Intercept`` and a slope for each column. ``wald_test()`` tests that the slopes are
             zero.
         """
         options = FitOptions.of(cov_type, n_boot, rng, n_jobs, progress, checks)
         expression, terms = self._reader.expression(outcome), self._reader.terms(on)
         weighting, values = self._reader.weighted(expression, progress, terms)
-        return Estimates(*effect_slopes(weighting, values, terms, options))
+        return HeterogeneityEstimates(*effect_slopes(weighting, values, terms, options))
 
     @suggests_keywords
     def effect_curve(
@@ -541,7 +544,7 @@ class MatchedSample(IsotonicViews):
         n_jobs: int | None = 1,
         progress: bool | None = None,
         checks: bool = True,
-    ) -> Estimates:
+    ) -> HeterogeneityEstimates:
         """Estimate the effect along one variable, as a natural cubic spline of it.
 
         Parameters
@@ -559,7 +562,7 @@ class MatchedSample(IsotonicViews):
 
         Returns
         -------
-        Estimates
+        HeterogeneityEstimates
             Named as ``age=40``. ``plot()`` draws them, and ``test_equal()`` tests for a flat curve.
         """
         options = FitOptions.of(cov_type, n_boot, rng, n_jobs, progress, checks)
@@ -577,8 +580,14 @@ class MatchedSample(IsotonicViews):
             if terms
             else Outcome(on, weighting.arrays.propensity())
         )
+        if terms and on == "propensity":
+            weighting = weighting.noting(
+                [Finding("'propensity' is the data's column, not the match's score.")]
+            )
         knots = check_count("knots", knots, 2)
-        return Estimates(*effect_curve(weighting, values, variable, points, knots, options))
+        return HeterogeneityEstimates(
+            *effect_curve(weighting, values, variable, points, knots, options)
+        )
 
     @suggests_keywords
     def bootstrap(

@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from isoate._diagnostics.totals import events_column
 from isoate._inference.estimate_set import Label
+from isoate._means.record import required
 from isoate._report.labels import subgroup_label, variable_labels
-from isoate._report.tables.cells import INDENT, Bracketed, Cell, Number, Panel, Row, count, number
+from isoate._report.tables.cells import INDENT, Bracketed, Cell, Number, Panel, Row, number
 from isoate._report.tables.table import Table, check_notes
-from isoate._report.wording import doubt, joined, population
+from isoate._report.wording import doubt, joined, population, treatment_words
 from isoate._util.findings import listed, shown, silenced
 from isoate._util.options import check_between, check_count, suggests_keywords
 from isoate._util.types import Labels
@@ -35,6 +37,12 @@ class _Line:
     is_risk: bool = False
     meaning: str = ""
     subgroup: str = ""
+    time: float | None = None
+
+    @property
+    def events(self) -> np.ndarray:
+        """Each arm's events, by the ``time`` of its risks; NaN if the outcome is no event."""
+        return self.totals.reindex(columns=[events_column(self.time)]).to_numpy(float).ravel()
 
 
 @suggests_keywords
@@ -85,6 +93,8 @@ def outcome_table(
     alpha, digits = check_between("alpha", alpha, 0, 1), check_count("digits", digits, 0)
     results, renamed = _named(outcomes), variable_labels(labels)
     lines = [x for name, each in results.items() for x in _lines(name, each, at, alpha, renamed)]
+    if at is not None and not any(line.time for line in lines):
+        raise OptionError("at chooses among the times of survival(), and no row is from that.")
     effects = [kind for kind in _EFFECTS if any(kind in line.effects for line in lines)]
     arms = [renamed.get(arm, arm) for arm in ("Treated", "Control")]
     header = ["", *arms, *(f"{kind} ({100 * (1 - alpha):g}% CI)" for kind in effects)]
@@ -106,7 +116,10 @@ def _named(outcomes: object) -> dict[str, Estimates]:
     if not given or not all(isinstance(each, Estimates) for each in given):
         found = listed(type(each).__name__ for each in given) or "none"
         raise OptionError(f"outcome_table needs a dict of isoate's results; found {found}.")
-    own = [x._metadata.settings.event or x._metadata.outcome or "" for x in given]
+    # Several outcomes' rows name themselves. Spaces, which are not shown, keep their keys apart.
+    own = [
+        x._metadata.settings.event or x._metadata.outcome or " " * at for at, x in enumerate(given)
+    ]
     names = [
         x if isinstance(x, str) else str(x)
         for x in (listing if isinstance(listing, Mapping) else own)
@@ -121,6 +134,7 @@ def _lines(
 ) -> Iterator[_Line]:
     totals, settings = result._totals(), result._metadata.settings
     is_known = totals is not None and ("mean" in totals or "time" in totals) and not settings.scale
+    is_known = is_known and result._estimates.labels[0].measure != "Raw"
     if totals is None or not is_known or set(totals["arm"]) != {"control", "treated"}:
         raise OptionError(
             f"outcome_table shows two arms of effect(), effects(), survival() or rates(); {name!r} "
@@ -135,33 +149,37 @@ def _lines(
                 labels + list(ratios._estimates.labels),
             )
     figures = frame[["coef", "ci_lower", "ci_upper"]].to_numpy()
+
+    def title_of(outcome: str) -> str:
+        if totals["outcome"].nunique() == 1:
+            return renamed.get(name, name)
+        return ", ".join(filter(None, [name.strip(), renamed.get(outcome, outcome)]))
+
     for (outcome, group), own in totals.groupby(["outcome", "subgroup"], sort=False):
         found = {
             x: row
             for x, row in zip(labels, figures, strict=True)
             if (x.outcome, x.subgroup or "") == (outcome, group)
         }
-        title = renamed.get(outcome, outcome)
-        title = (
-            renamed.get(name, name)
-            if totals["outcome"].nunique() == 1
-            else ", ".join(filter(None, [name, title]))
-        )
-        line = _Line(title, own[::-1], subgroup=subgroup_label(group, renamed))
+        line = _Line(title_of(outcome), own[::-1], subgroup=subgroup_label(group, renamed))
         if settings.event:
-            _add_survival(line, found, at, settings.horizon)
+            _add_survival(line, found, at)
         else:
             _add_means(line, found, settings.rates_per)
         yield line
+    lacking = {
+        (x.outcome, x.subgroup): x for x in labels if x.nobs == 0
+    }  # subgroups with no estimate
+    for label in lacking.values():
+        missing = subgroup_label(str(label.subgroup), renamed)
+        yield _Line(
+            title_of(str(label.outcome)), pd.DataFrame({"n": [np.nan] * 2}), subgroup=missing
+        )
 
 
 def _add_means(line: _Line, found: Mapping[Label, np.ndarray], rates_per: str | None) -> None:
     for label, figures in found.items():
-        if (
-            label.kind != "mean"
-            and label.measure != "OR"
-            and label.name not in ("Raw", "Explained")
-        ):
+        if label.kind != "mean" and label.measure != "OR":
             line.effects["Ratio" if label.kind == "ratio" else "Difference"] = figures
     if rates_per:
         line.means = np.array([x[0] for label, x in found.items() if label.kind == "mean"])[::-1]
@@ -171,49 +189,51 @@ def _add_means(line: _Line, found: Mapping[Label, np.ndarray], rates_per: str | 
         line.is_risk = "events" in line.totals and bool(line.totals["events"].notna().all())
 
 
-def _add_survival(
-    line: _Line, found: Mapping[Label, np.ndarray], at: float | None, horizon: str | None
-) -> None:
-    named = {x.name.removesuffix(f" [{x.subgroup}]"): figures for x, figures in found.items()}
-    times = {float(name[3:-1]): name[2:] for name in named if name.startswith("RD(")}
+def _add_survival(line: _Line, found: Mapping[Label, np.ndarray], at: float | None) -> None:
+    def figures(measure: str, kind: str, time: float | None) -> list[np.ndarray]:
+        return [x for y, x in found.items() if (y.measure, y.kind, y.at) == (measure, kind, time)]
+
+    times = [required(label.at) for label in found if label.measure == "RD"]
     if at is not None and at not in times:
         raise OptionError(
             f"at must be a time of {line.name!r}, {listed(times) or 'which has none'}; found "
             f"{shown(at)}."
         )
-    if "HR" not in named:
-        raise OptionError(
-            f"outcome_table needs {line.name!r} as survival() gave it. Use isoate.compare."
-        )
-    line.effects["Hazard ratio"] = named["HR"]
+    line.effects["Hazard ratio"] = figures("HR", "ratio", None)[0]
+    mean = next((label for label in found if label.measure in ("RMST", "RMTL")), None)
     if times:
-        time = times[max(times) if at is None else at]
-        line.means = np.array([named[f"Risk{arm}{time}"][0] for arm in (1, 0)])
-        line.effects |= {"Difference": named[f"RD{time}"], "Ratio": named[f"RR{time}"]}
-        line.is_risk, line.meaning = True, f"risks by time {time[1:-1]}"
-    elif horizon:
-        mean, words = ("RMST", "survival time") if "RMST" in named else ("RMTL", "time lost")
-        line.means = np.array([named[f"{mean}{arm}"][0] for arm in (1, 0)])
-        line.effects["Difference"], line.meaning = (
-            named[mean],
-            f"the mean {words} up to time {horizon}",
-        )
+        line.time, line.is_risk, measure = max(times) if at is None else at, True, "Risk"
+        line.effects["Difference"] = figures("RD", "effect", line.time)[0]
+        line.effects["Ratio"] = figures("RR", "ratio", line.time)[0]
+        line.meaning = f"risks and events by time {line.time:g}"
+    elif mean:
+        line.time, measure = mean.at, str(mean.measure)
+        line.effects["Difference"] = figures(measure, "effect", mean.at)[0]
+        words = "survival time" if measure == "RMST" else "time lost"
+        line.meaning = f"the mean {words}, and events, up to time {mean.at:g}"
+    else:
+        return
+    line.means = np.array([each[0] for each in figures(measure, "mean", line.time)])[::-1]
 
 
 def _shown(line: _Line, kind: str, digits: int) -> tuple[float, int]:
-    """Return the factor and the decimals of a row's means or differences, or of its ratios."""
-    return (100.0, max(digits - 1, 0)) if line.is_risk and kind == "Difference" else (1.0, digits)
+    """Return the factor and the decimals of a row's means and differences, or of a ratio."""
+    factor, places = (
+        (100.0, max(digits - 1, 0)) if line.is_risk and kind == "Difference" else (1.0, digits)
+    )
+    _, low, high = factor * line.effects.get(kind, np.full(3, np.nan))
+    if 0 < high - low < np.inf:  # enough that the two limits do not read alike
+        places = max(places, -int(np.floor(np.log10(high - low))))
+    return factor, places
 
 
 def _arm_cells(line: _Line, digits: int) -> list[Cell]:
     factor, places = _shown(line, "Difference", digits)
     cells: list[Cell] = []
-    for mean, (_, arm) in zip(line.means, line.totals.iterrows(), strict=True):
-        counts = (
-            f"{arm['n']:,}" if pd.isna(arm.get("events")) else f"{arm['events']:,.0f}/{arm['n']:,}"
-        )
+    for mean, events, size in zip(line.means, line.events, line.totals["n"], strict=True):
+        counts = f"{size:,}" if np.isnan(events) else f"{events:,.0f}/{size:,}"
         if np.isnan(mean):
-            cells.append(Number(counts, arm["n"]))
+            cells.append("" if np.isnan(size) else Number(counts, size))
         else:
             cells.append(
                 Bracketed.of(
@@ -228,10 +248,6 @@ def _effect_cells(line: _Line, effects: Sequence[str], digits: int) -> list[Cell
     for kind in effects:
         factor, places = _shown(line, kind, digits)
         value, low, high = factor * line.effects.get(kind, np.full(3, np.nan))
-        # Enough decimals that the two limits do not read alike.
-        places = (
-            max(places, -int(np.floor(np.log10(high - low)))) if 0 < high - low < np.inf else places
-        )
         texts = [f"{round(each, places) + 0.0:,.{places}f}" for each in (value, low, high)]
         joiner = " to " if any("," in each for each in texts) else ", "
         cells.append(
@@ -250,12 +266,8 @@ def _plain(
     for line in lines:
         row: list[Cell] = [", ".join(filter(None, [line.name, line.subgroup]))]
         places = digits + line.is_risk
-        for mean, (_, arm) in zip(line.means, line.totals.iterrows(), strict=True):
-            row += [
-                number(arm.get("events", np.nan), 0, False),
-                count(arm["n"]),
-                number(mean, places),
-            ]
+        for mean, *counts in zip(line.means, line.events, line.totals["n"], strict=True):
+            row += [*(number(each, 0, False) for each in counts), number(mean, places)]
         row += [number(x, places) for kind in effects for x in line.effects.get(kind, [np.nan] * 3)]
         rows.append(row)
     return Panel(header, [rows])
@@ -279,7 +291,7 @@ def _legend(results: Mapping[str, Estimates], lines: Sequence[_Line]) -> list[st
         metadata = result._metadata
         names, settings = metadata.names, metadata.settings
         return [
-            f"effects of {names.treatment} are for {population(metadata)}",
+            f"effects of {treatment_words(metadata)} are for {population(metadata)}",
             f"weighted by {names.weights}" if names.weights else "",
             f"clustered by {names.groups}" if names.groups else "",
             f"pooled over {settings.imputations} imputed data sets" if settings.imputations else "",
@@ -291,11 +303,18 @@ def _legend(results: Mapping[str, Estimates], lines: Sequence[_Line]) -> list[st
         "Each arm shows its risk or mean after matching and, in parentheses, its events/N or N "
         "before any weighting."
     ]
-    if any(line.is_risk for line in lines):
+    if any(line.is_risk and "Difference" in line.effects for line in lines):
         text.append("Differences of risks are in percentage points.")
     text += for_rows({line.name: [line.meaning] for line in lines}, always=True)
-    if any("Hazard ratio" in line.effects for line in lines):
-        text.append("Events and hazard ratios cover all follow-up.")
+    hazards = [line for line in lines if "Hazard ratio" in line.effects]
+    totals = [
+        "{}, {:,.0f} and {:,.0f}".format(line.name, *line.totals["events"])
+        for line in hazards
+        if not line.subgroup and (line.events != line.totals["events"]).any()
+    ]
+    if hazards:
+        in_all = f", in which the two arms' events are: {'; '.join(totals)}" if totals else ""
+        text.append(f"Hazard ratios cover all follow-up{in_all}.")
     text += for_rows({name: about(result) for name, result in results.items()})
     doubts = {
         name: list(dict.fromkeys(doubt(x) for x in result._metadata.notes if x.kind))

@@ -17,7 +17,7 @@ from isoate._diagnostics.totals import outcome_totals
 from isoate._inference.estimate_set import EstimateSet
 from isoate._inference.transforms import mean_ratios
 from isoate._means.record import FitMetadata, known, required
-from isoate._questions.decomposition import decomposed
+from isoate._questions.decomposition import decomposed, explained_findings
 from isoate._report.plots import match as plots
 from isoate._util.findings import Finding, announce
 from isoate._util.options import check_between, suggests_keywords
@@ -115,7 +115,9 @@ class TreatmentEffectResults(MatchViews, Estimates):
         Estimates
             ``Raw``, ``Explained`` and the effect, with their joint covariance and draws.
         """
-        return self._derived(decomposed(self._estimates, self._held), _explained(self._metadata))
+        parts = decomposed(self._estimates, self._held)
+        announce(doubts := explained_findings(parts, self._metadata))
+        return self._derived(parts, _explained(self._metadata), *doubts)
 
     @suggests_keywords
     def sensitivity(

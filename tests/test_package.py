@@ -12,8 +12,8 @@ LAYERS = [
     "exceptions", "_util", "_data", "_weights", "_inference", "_means", "_diagnostics",
     "_methods", "_questions", "_report", "_storage", "_base", "e_values", "estimates", "imputation",
     "sensitivity", "survival", "results", "first_stage", "model", "comparison", "arms",
-    "imputed_match", "matching", "outcomes", "panel", "instrument", "simulation", "datasets",
-    "__init__",
+    "modifiers", "imputed_match", "matching", "outcomes", "panel", "instrument", "simulation",
+    "datasets", "__init__",
 ]  # fmt: skip
 
 

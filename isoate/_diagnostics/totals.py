@@ -33,3 +33,8 @@ def raw_means(treated: np.ndarray, outcome: Floats, weights: Floats) -> Floats:
     """Return each arm's weighted mean; NaN for an arm with no weight."""
     with np.errstate(invalid="ignore"):
         return np.bincount(treated, weights * outcome, 2) / np.bincount(treated, weights, 2)
+
+
+def events_column(time: float | None) -> str:
+    """Name the count of the events by a time, or in all follow-up."""
+    return "events" if time is None else f"events({time:.12g})"

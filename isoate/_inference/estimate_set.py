@@ -35,7 +35,7 @@ class Label:
     Estimates of one ``family`` are those that it makes sense to test for equality; None is in none.
     ``measure`` is the field's short name for what is estimated, such as RR or HR. An estimate that
     rests on few events has each arm's ``counts``, which give its interval and its test.
-    Estimates that form a curve are each ``at`` a point of its axis.
+    ``at`` is its place on any axis: a time, a quantile's level, or a covariate's value.
     """
 
     name: str

@@ -39,12 +39,17 @@ def read_hypotheses(estimates: EstimateSet, r_matrix: Any) -> tuple[Floats, Floa
     return constraint.coefs, constraint.constants.ravel()
 
 
-def no_effects(estimates: EstimateSet) -> tuple[Floats, Floats]:
-    """Return R and q of the hypothesis that each effect is 0, and each ratio 1."""
-    tested = np.array([x.kind != "mean" and x.measure != "Intercept" for x in estimates.labels])
-    if not tested.any():
-        raise OptionError(f"There is no effect or slope to test among {listed(estimates.names)}.")
-    return np.eye(len(tested))[tested], 1.0 * estimates.is_ratio[tested]
+def constant_effect_test(
+    estimates: EstimateSet, knots: EstimateSet | None, scalar: bool = True
+) -> "ContrastResults":
+    """Test that the slopes after an intercept are zero, or that a curve's ``knots`` are level."""
+    if estimates.labels[0].measure == "Intercept":
+        matrix = np.eye(len(estimates.labels))[1:]
+    elif knots:  # the curve's many points all follow from these few
+        estimates, matrix = knots, equalities(knots, None)
+    else:
+        raise OptionError("The data sets' curves have different numbers of knots. Pass knots=2.")
+    return wald_test(estimates, matrix, np.zeros(len(matrix)), scalar)
 
 
 def equalities(estimates: EstimateSet, chosen: str | None) -> Floats:

@@ -22,6 +22,10 @@ _Value = TypeVar("_Value")
 Deferred = Callable[[], _Value]
 
 
+SLOPES = "Slope of the effect"
+"""The scale of estimates that say how an effect varies."""
+
+
 def known(value: _Value) -> Deferred[_Value]:
     """Hold a value that is at hand in a deferred field."""
     return lambda: value

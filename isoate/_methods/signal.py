@@ -76,17 +76,13 @@ def effect_signal(
 ) -> tuple[Signal, DrawnSignal]:
     """Return the sample's signal, and what gives a draw's."""
     sample, data, arrays = weighting.sample, weighting.data, weighting.arrays
-    is_flexible = isinstance(weighting, FlexibleWeighting)
-    search = (
-        weighting.full_search
-        if isinstance(weighting, FlexibleWeighting)
-        else TermSearch(sample, data)
-    )
+    flexible = weighting if isinstance(weighting, FlexibleWeighting) else None
+    search = flexible.full_search if flexible else TermSearch(sample, data)
     designs = outcome_designs(search, data, outcome.centred, arrays.propensity(), progress)
     fit: CorrectedFit
-    if isinstance(weighting, FlexibleWeighting):
-        fit = SearchedFit(weighting.match, designs, outcome.centred, sample.clusters)
+    if flexible:
+        fit = SearchedFit(flexible.match, designs, outcome.centred, sample.clusters)
     else:
         regression = Regression(data, designs[0], outcome.centred)
         fit = CorrectedFit(regression, arrays.weights(), arrays.target(), sample.clusters)
-    return Signal.of(fit, arrays.target()), DrawnSignal(designs, outcome.centred, is_flexible)
+    return Signal.of(fit, arrays.target()), DrawnSignal(designs, outcome.centred, bool(flexible))

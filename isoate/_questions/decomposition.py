@@ -5,12 +5,14 @@ from functools import partial
 
 import numpy as np
 
+from isoate._diagnostics.bias import USE_FLEXIBLE
 from isoate._diagnostics.totals import raw_means
 from isoate._inference.bootstrap import Resampler, Task
 from isoate._inference.estimate_set import EstimateSet, unit_covariance
-from isoate._means.record import FitArrays, required
+from isoate._means.record import FitArrays, FitMetadata, required
 from isoate._util.arrays import Floats, ratio
-from isoate.exceptions import OptionError
+from isoate._util.findings import Finding
+from isoate.exceptions import BalanceWarning, OptionError
 
 
 def decomposed(estimates: EstimateSet, arrays: FitArrays) -> EstimateSet:
@@ -49,13 +51,26 @@ def decomposed(estimates: EstimateSet, arrays: FitArrays) -> EstimateSet:
         labels=(),
         values=np.array([means[1] - means[0], estimates.values[0]]),
         covariance=covariance * np.outer(scale, scale),
-        df=estimates.df[[0, 0]],
+        df=estimates.df[[0, 0]],  # both come from the same clusters
         influence=lambda: influence * sample.n_rows,
         draws=draws,
     )
     effect = estimates.labels[0]
-    labels = [*(replace(effect, name=name) for name in ("Raw", "Explained")), effect]
+    labels = [*(replace(effect, name=name, measure=name) for name in ("Raw", "Explained")), effect]
     return both.combined(labels, np.array([[1.0, 0.0], [1.0, -1.0], [0.0, 1.0]]))
+
+
+def explained_findings(parts: EstimateSet, metadata: FitMetadata) -> list[Finding]:
+    """Find a bias that is small beside the effect's error, but not beside that of Explained."""
+    (raw, explained, effect), corrected = parts.values, metadata.statistics.corrected
+    is_warned = any(note.kind and issubclass(note.kind, BalanceWarning) for note in metadata.notes)
+    if corrected is None or is_warned or not abs(effect - corrected) > 1.96 * parts.std_errors()[1]:
+        return []
+    cause = (
+        f"Explained is {explained:.4g}, but {raw - corrected:.4g} once the terms that drive the "
+        "outcome are balanced, which is outside its interval."
+    )
+    return [Finding(cause, BalanceWarning, USE_FLEXIBLE)]
 
 
 def _raw_gap(treated: np.ndarray, outcome: Floats, weights: Floats, counts: Floats) -> Floats:

@@ -27,7 +27,7 @@ from isoate._data.times import (
     with_ties,
 )
 from isoate._diagnostics.overlap import ARMS
-from isoate._diagnostics.totals import arm_totals
+from isoate._diagnostics.totals import arm_totals, events_column
 from isoate._inference.few_events import FEW, EventCount, if_few
 from isoate._means.life_table import Cox, FollowUp, Gradient, LifeTable
 from isoate._means.record import FitMetadata
@@ -175,7 +175,7 @@ class TimeToEvent:
         columns = {"events": happened, "time": follow_up.time}
         if self.cause is not None:
             columns["competing"] = follow_up.status == COMPETING
-        columns |= {f"events({t:.12g})": happened & (follow_up.time <= t) for t in self.all_times}
+        columns |= {events_column(t): happened & (follow_up.time <= t) for t in self.all_times}
         return arm_totals(weighting.arrays, **columns)
 
     def _refuse_times_after(self, last: float, arm: str) -> None:

@@ -77,6 +77,7 @@ def _averaged_statistics(own: Sequence[Statistics]) -> Statistics:
     totals = [
         x.totals.set_index(["outcome", "subgroup", "arm"]) for x in own if x.totals is not None
     ]
+    totals = [each[[x for x in each if all(x in other for other in totals)]] for each in totals]
     cohorts = [each.cohorts for each in own if each.cohorts is not None]
     return Statistics(
         balance=later("balance"),

@@ -1,7 +1,7 @@
 """How the effect varies: its projection on some terms, or on a spline of one variable."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,11 +15,11 @@ from isoate._diagnostics.overlap import ARMS
 from isoate._inference.bootstrap import DrawError, FitOptions
 from isoate._inference.estimate_set import Influence, Label
 from isoate._inference.few_events import FEW
-from isoate._means.record import Statistics, known
+from isoate._means.record import SLOPES, Statistics, known
 from isoate._methods.signal import Signal, effect_signal
 from isoate._methods.weighting import Part, Weighting
 from isoate._questions.engine import Answer, infer
-from isoate._util.arrays import Floats, ratio
+from isoate._util.arrays import Floats, Ints, is_zero_one, ratio
 from isoate._util.findings import Finding, listed
 from isoate._weights.logit import with_constant
 from isoate.exceptions import (
@@ -33,9 +33,11 @@ from isoate.exceptions import (
 
 _OUTER_SHARE = 0.05  # of the target, beyond each outer knot, where the spline is a line
 _N_POINTS = 31
+_MOST_LEVERAGE = 0.9  # a row or a cluster may hold a level alone
+_FEWEST = FEW / 2  # Satterthwaite's count of ten rows is about three to ten, by the term's shape
 _CORRECTED = Finding(
-    "These estimates use a searched regression beside the match, as flexible=True does, since "
-    "weights alone do not balance a slope."
+    "These estimates use a searched regression beside the match, as flexible=True does. The match "
+    "makes the arms alike on the whole, but not at each value of a term."
 )
 
 
@@ -56,9 +58,8 @@ def effect_slopes(
     labels = [Label("Intercept", outcome=outcome.name, family=None, measure="Intercept")]
     labels += [Label(name, outcome=outcome.name, family=None) for name in design.names]
     basis = with_constant(design.basis.whiten(design.columns))
-    part = _projection(weighting, outcome, basis, labels, to_own, options, notes, slice(1, None))
-    estimates, metadata, used = infer([part], options)
-    return Answer(estimates, metadata.with_settings(scale="Slope of the effect"), used)
+    answer = _projected(weighting.noting(notes), outcome, basis, labels, to_own, options)
+    return answer._replace(metadata=answer.metadata.with_settings(scale=SLOPES))
 
 
 def effect_curve(
@@ -70,47 +71,54 @@ def effect_curve(
     options: FitOptions,
 ) -> Answer:
     """Estimate the effect at some values of a variable, on a natural cubic spline of it."""
-    values, target = variable.values, weighting.arrays.target()
-    shares = np.linspace(_OUTER_SHARE, 1 - _OUTER_SHARE, n_knots)
-    order = values.argsort()
-    below = target.clip(0)[order].cumsum()
-    knots = np.unique(values[order][below.searchsorted(shares * below[-1])])
+    values, target = variable.values, weighting.arrays.target().clip(0)
+    inside, knots = np.unique(values[target > 0]), _knots(values, target, n_knots)
     if len(knots) < 2:
         raise DataError(
-            f"A curve needs a variable that varies; {variable.name!r} is {knots[0]:g} in "
-            "nine tenths "
-            "of the target population. Compare its levels with effects(by=)."
+            f"A curve needs a variable that varies; {variable.name!r} is {knots[0]:g} throughout."
         )
-    inside = np.unique(values[target > 0])
+    # A twentieth beyond the range allows for rounding, and for other imputed data sets' points.
+    margin = np.ptp(inside) / 20
     if at is None:
         at = _points(inside[(inside >= knots[0]) & (inside <= knots[-1])])
-    elif at.min() < (reach := _reach(inside))[0] or at.max() > reach[1]:
+    elif at.min() < inside[0] - margin or at.max() > inside[-1] + margin:
         raise OptionError(
-            f"at must lie within the values of {variable.name!r}, {inside[0]:g} to {inside[-1]:g}; "
-            f"found {at.min():g} to {at.max():g}."
+            f"at must not lie far outside the values of {variable.name!r}, {inside[0]:g} to "
+            f"{inside[-1]:g}; found {at.min():g} to {at.max():g}."
         )
     labels = [
         Label(f"{variable.name}={x:.12g}", outcome=outcome.name, measure="curve", at=float(x))
         for x in at
     ]
-    at_knots = [Label(f"knot {number}", outcome=outcome.name) for number in range(len(knots))]
+    labels += [Label(f"Knot {number}", outcome=outcome.name) for number in range(1, len(knots) + 1)]
     contrasts = np.vstack([_spline(knots, at).T, np.eye(len(knots))])
-    basis, drawn = _spline(knots, values), slice(len(at))
-    part = _projection(
-        weighting, outcome, basis, [*labels, *at_knots], contrasts, options, variable.notes, drawn
-    )
-    both, metadata, rows = infer([part], options)
-    of_knots = both.select(range(len(at), len(both.values)))
-
+    places = listed((f"{each:.4g}" for each in knots), 20, False)
     spline = Finding(
-        "The curve is a natural cubic spline, with knots at "
-        f"{listed((f'{x:.4g}' for x in knots), 20, False)}."
+        f"The curve is {'a line' if len(knots) == 2 else 'a natural cubic spline'}, with knots at "
+        f"{places}."
     )
-    metadata = metadata.noting(spline)
-    metadata = metadata.with_settings(along=variable.name).with_statistics(
-        further={"knots": known(of_knots)}
+    weighting = weighting.noting([*variable.notes, spline])
+    both, metadata, rows = _projected(
+        weighting, outcome, _spline(knots, values), labels, contrasts, options
     )
+    further = {"knots": known(both.select(range(len(at), len(labels))))}
+    metadata = metadata.with_settings(along=variable.name).with_statistics(further=further)
     return Answer(both.select(range(len(at))), metadata, rows)
+
+
+def _knots(values: Floats, weights: Floats, count: int) -> Floats:
+    """Space knots evenly in the weighted percentiles. A heap, as at zero, takes just one."""
+    distinct, places = np.unique(values, return_inverse=True)
+    mass, heaps = np.bincount(places, weights), np.zeros(0, dtype=np.intp)
+    while True:
+        shares = np.linspace(_OUTER_SHARE, 1 - _OUTER_SHARE, count - len(heaps))
+        chosen, repeats = np.unique(
+            mass.cumsum().searchsorted(shares * mass.sum()), return_counts=True
+        )
+        if repeats.max() == 1 or np.count_nonzero(mass) == np.count_nonzero(repeats > 1):
+            return distinct[np.union1d(heaps, chosen)]
+        heaps = np.union1d(heaps, chosen[repeats > 1])
+        mass[heaps] = 0.0
 
 
 def one_variable(terms: TermCovariates, rows: Rows) -> Outcome:
@@ -129,17 +137,15 @@ def one_variable(terms: TermCovariates, rows: Rows) -> Outcome:
     return Outcome(name, coded.matrix[0], tuple(coded.notes))
 
 
-def _reach(values: Floats) -> tuple[float, float]:
-    """Return the range, a twentieth wider: one imputed data set's points must suit the others."""
-    margin = np.ptp(values) / 20
-    return values[0] - margin, values[-1] + margin
-
-
 def _points(values: Floats) -> Floats:
-    """Return a variable's few values, or else an even grid with no more digits than it needs."""
-    digits = 2 - int(np.floor(np.log10(np.ptp(values))))
-    grid = values if len(values) <= _N_POINTS else np.linspace(values[0], values[-1], _N_POINTS)
-    return np.unique(grid.round(digits))
+    """Return a variable's few values, or else those points of an even grid that have rows near."""
+    grid, step = np.linspace(values[0], values[-1], _N_POINTS, retstep=True)
+    grid = (
+        values
+        if len(values) <= _N_POINTS
+        else grid[np.unique(((values - values[0]) / step).round().astype(int))]
+    )
+    return np.unique(grid.round(2 - int(np.floor(np.log10(np.ptp(values))))))
 
 
 def _spline(knots: Floats, values: Floats) -> Floats:
@@ -170,72 +176,93 @@ class _InADraw:
         return np.linalg.solve(gram, basis @ signal.in_sample()) + self.shift
 
 
-def _projection(
+def _projected(
     weighting: Weighting,
     outcome: Outcome,
     basis: Floats,
     labels: Sequence[Label],
     contrasts: Floats,
     options: FitOptions,
-    notes: Sequence[Finding],
-    checked: slice,
-) -> Part:
-    """Solve sum of b e = 0, where e = signal - T b'beta. The influence is mean(T b b')^-1 b e."""
+) -> Answer:
+    """Estimate ``contrasts @ beta``, where sum of b e = 0 and e = signal - T b'beta.
+
+    The influence is mean(T b b')^-1 b e.
+    """
     signal, drawn = effect_signal(weighting, outcome, options.progress)
-    data, weights = weighting.data, weighting.arrays.weights()
-    gram = basis * signal.target @ basis.T / data.n_rows
+    n_rows, clusters = weighting.data.n_rows, weighting.sample.clusters
+    gram = basis * signal.target @ basis.T / n_rows
     if np.linalg.eigvalsh(gram)[0] < 1e-10:
         raise OverlapError(
             "Each term of on must vary in the target population; one does so only among rows that "
             "the estimand or trimming leaves out. Leave it out, or pool rare levels."
         )
     solver = np.linalg.solve(gram, basis)
-    coefficients = solver @ signal.values / data.n_rows
+    coefficients = solver @ signal.values / n_rows
     residuals = signal.values - signal.target * (coefficients @ basis)
-    leverage = (signal.target * (solver * basis).sum(axis=0) / data.n_rows - 1 / data.n_rows).clip(
-        0, 0.9
-    )
-    unseen = np.hypot(signal.leverage_correction(), residuals * np.sqrt(leverage / (1 - leverage)))
-    influence = Influence.held(solver * residuals, solver * unseen, data.arms() * weights)
+    # As in HC2, by row or by cluster. The constant's part is allowed for in the covariance.
+    leverage = signal.target * ((solver * basis).sum(axis=0) - 1) / n_rows
+    leverage = leverage if clusters is None else np.bincount(clusters, leverage)[clusters]
+    residuals /= np.sqrt(1 - leverage.clip(0, _MOST_LEVERAGE))
+    arms = weighting.data.arms() * weighting.arrays.weights()
+    influence = Influence.held(solver * residuals, solver * signal.leverage_correction(), arms)
 
     # The correction leaves the default match's imbalance harmless, so that needs no warning.
     harmless = (BalanceWarning, SpecificationWarning) if weighting.bias_remedy else ()
     findings = [x for x in weighting.findings(options.checks) if x.kind not in harmless]
-    if options.checks:
-        findings += _thin_findings(
-            labels[checked], contrasts[checked] @ solver, data.arms() * weights
-        )
-    notes = [*outcome.notes, *notes, *([] if weighting.metadata.flexible else [_CORRECTED])]
-    weighting = weighting.noting([])
-    weighting.metadata = weighting.metadata.with_settings(adjustment="searched terms")
-    return Part(
+    shares = (contrasts @ solver)[:, None] ** 2 * arms**2
+    findings += _thin_findings(labels, shares, outcome, clusters) if options.checks else []
+    part = Part(
         weighting,
         labels,
         coefficients,
         contrasts,
         np.zeros(len(labels)),
-        _InADraw(drawn, basis, coefficients - solver @ signal.in_sample() / data.n_rows),
+        _InADraw(drawn, basis, coefficients - solver @ signal.in_sample() / n_rows),
         lambda *_: (findings, Statistics()),
-        notes,
+        [*outcome.notes, *([] if weighting.metadata.flexible else [_CORRECTED])],
         influence,
         focus=None,
     )
+    estimates, metadata, rows = infer([part], options)
+    if clusters is not None and weighting.sample.units.strata is None:
+        count = _effective_count(shares.sum(axis=1), clusters)
+        estimates = replace(estimates, df=np.minimum(estimates.df, count.clip(1)))
+    return Answer(estimates, metadata.with_settings(adjustment="searched terms"), rows)
 
 
-def _thin_findings(labels: Sequence[Label], row_weights: Floats, arms: Floats) -> list[Finding]:
-    """Find an estimate whose variance comes from a handful of one arm's rows, or from none.
+def _effective_count(shares: Floats, clusters: Ints | None = None) -> Floats:
+    """Return Satterthwaite's number of rows, or of clusters, given their shares of a variance."""
+    if clusters is not None:
+        shares = np.apply_along_axis(lambda each: np.bincount(clusters, each), -1, shares)
+    return ratio(shares.sum(axis=-1) ** 2, (shares**2).sum(axis=-1))
 
-    A row's share of it goes by its squared weight. Satterthwaite's count of those shares is about a
-    third of the rows for a normal term, and all of them for a level.
+
+def _thin_findings(
+    labels: Sequence[Label], shares: Floats, outcome: Outcome, clusters: Ints | None
+) -> list[Finding]:
+    """Find an estimate whose variance comes from few of an arm's rows, clusters or events.
+
+    ``shares`` are the rows' squared weights, by estimate and arm.
     """
-    squares = row_weights[:, None] ** 2 * arms**2
-    sizes = ratio(squares.sum(axis=2) ** 2, (squares**2).sum(axis=2))
+    totals = shares.sum(axis=2)
     # A level that one arm lacks leaves that arm next to none of the variance.
-    sizes[squares.sum(axis=2) < 1e-3 * squares.sum(axis=(1, 2))[:, None]] = 0.0
-    at, arm = divmod(int(sizes.argmin()), 2)
-    cause = (
-        f"{labels[at].name} rests on an effective number of only {sizes[at, arm]:.1f} {ARMS[arm]} "
-        "rows, so its interval may be too narrow."
-    )
-    remedy = "Pool rare levels, take the log of a skewed variable, or use fewer knots."
-    return [Finding(cause, SmallSampleWarning, remedy)] if sizes[at, arm] < FEW / 2 else []
+    rows = _effective_count(shares) * (totals > 1e-3 * totals.sum(axis=1, keepdims=True))
+    counts = {"rows": rows}
+    if clusters is not None:
+        counts["clusters"] = _effective_count(shares, clusters)
+    if is_zero_one(outcome.values):
+        risks = ratio(shares @ outcome.values, totals)
+        counts |= {"events": rows * risks, "rows without an event": rows * (1 - risks)}
+    for what, count in counts.items():
+        # An intercept may lie far from the data, where few rows decide it; its interval shows that.
+        count[[label.measure == "Intercept" for label in labels]] = np.inf
+        at, arm = divmod(int(count.argmin()), 2)
+        if count[at, arm] < _FEWEST:
+            cause = (
+                f"{labels[at].name} rests on an effective number of only "
+                f"{count[at, arm]:.1f} {what} "
+                f"in the {ARMS[arm]} arm, so its interval may be too narrow."
+            )
+            remedy = "Pool rare levels, take the log of a skewed variable, or use fewer knots."
+            return [Finding(cause, SmallSampleWarning, remedy)]
+    return []

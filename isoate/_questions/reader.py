@@ -15,7 +15,7 @@ from isoate._methods.weighting import Weighting
 from isoate._questions.study import Method, Study
 from isoate._util.findings import Finding, listed, shown
 from isoate._util.types import ArrayLike, ColumnOption
-from isoate.exceptions import OptionError
+from isoate.exceptions import FormulaError, OptionError
 
 
 @dataclass(frozen=True)
@@ -48,6 +48,10 @@ class Reader:
             on = " + ".join(on)
         if isinstance(on, str) and self.data.source.find(on) is not None:
             on = column_code(on)
+        elif isinstance(on, str) and on == "propensity":
+            raise OptionError(
+                "For the effect along the score, call effect_curve(). With knots=2, it is a line."
+            )
         if not isinstance(on, str) or not (terms := read_terms(on)):
             raise OptionError(f"on must be terms, such as 'inc + age'; found {shown(on)}.")
         return TermCovariates(terms, self.scope())
@@ -56,8 +60,14 @@ class Reader:
         """Return the inputs with more covariates, but not the treatment or the outcome."""
         joined = dict.fromkeys((*self._covariates.coder.terms, *terms))
         inputs = replace(self.study.inputs, covariates=TermCovariates(list(joined), self.scope()))
-        inputs.check_apart("treatment", inputs.treatment)
-        inputs.check_outcome(outcome)
+        try:
+            inputs.check_apart("treatment", inputs.treatment)
+            inputs.check_outcome(outcome)
+        except FormulaError:
+            raise FormulaError(
+                "The terms must be from before the treatment; the treatment or the outcome is "
+                f"among {listed(':'.join(term) for term in terms)}. Leave it out."
+            ) from None
         return inputs
 
     def weighted(

@@ -53,22 +53,24 @@ def survival_effects(
 def _comparisons(asked: TimeToEvent) -> list[Comparison]:
     """Name the estimates. Statistic k has the control's value at 2k, and the treated's after it."""
 
-    def label(name: str, kind: Kind, measure: str, family: str | None = None) -> Label:
-        return Label(name, kind, asked.times.name, family=family, measure=measure)
+    def label(name: str, kind: Kind, measure: str, time: float | None) -> Label:
+        family = "RD" if measure == "RD" else None
+        return Label(name, kind, asked.times.name, family=family, measure=measure, at=time)
 
     found, at = [], 0
-    for time in (f"({each:.12g})" for each in asked.at):
-        found.append(Comparison(label(f"RD{time}", "effect", "RD", "RD"), at + 1, at))
-        found.append(Comparison(label(f"RR{time}", "ratio", "RR"), at + 1, at))
-        found += [Comparison(label(f"Risk{a}{time}", "mean", "Risk"), at + a) for a in (0, 1)]
+    for time in asked.at.tolist():
+        by = f"({time:.12g})"
+        found.append(Comparison(label(f"RD{by}", "effect", "RD", time), at + 1, at))
+        found.append(Comparison(label(f"RR{by}", "ratio", "RR", time), at + 1, at))
+        found += [Comparison(label(f"Risk{a}{by}", "mean", "Risk", time), at + a) for a in (0, 1)]
         at += 2
-    if asked.horizon:
+    if horizon := asked.horizon:
         name = asked.mean_name
-        found.append(Comparison(label(name, "effect", name), at + 1, at))
-        found += [Comparison(label(f"{name}{a}", "mean", name), at + a) for a in (0, 1)]
+        found.append(Comparison(label(name, "effect", name, horizon), at + 1, at))
+        found += [Comparison(label(f"{name}{a}", "mean", name, horizon), at + a) for a in (0, 1)]
         at += 2
-    for name in asked.hazard_names:
-        found.append(Comparison(label(name, "ratio", "HR"), at + 1, at, are_logs=True))
+    for name, end in zip(asked.hazard_names, (None, horizon), strict=False):
+        found.append(Comparison(label(name, "ratio", "HR", end), at + 1, at, are_logs=True))
         at += 2
     return found
 

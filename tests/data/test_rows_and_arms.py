@@ -168,7 +168,8 @@ def test_clusters(frame):
         ({"adjust": ["x", "age"]}, "as one text"),
         ({"adjust": "x + y"}, "outcome cannot be among"),
         ({"weights": "vv"}, "Did you mean 'v'"),
-        ({"groups": ["school", "g"]}, "one column name"),
+        ({"weights": ["v", "school"]}, "one column name"),
+        ({"groups": ["school", "g", "age"]}, "one way or two"),
     ],
 )
 def test_bad_options(frame, options, message):

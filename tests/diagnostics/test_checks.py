@@ -33,7 +33,7 @@ def test_both_remedies_find_the_experiments_effect(lalonde, remedy):
 def test_lalonde_ate_leaves_no_doubt(lalonde):
     text = said(fit(LALONDE, lalonde))
     assert "Most rows have no counterpart" in text
-    assert text.index("cannot be trusted") < text.index("Standard errors")
+    assert text.index("cannot be trusted") < text.index("Rows given")
 
 
 @pytest.mark.parametrize("design", DESIGNS)

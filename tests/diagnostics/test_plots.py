@@ -108,9 +108,11 @@ def test_the_forest_draws_each_effect_with_its_interval(frame):
     with quietly():
         effects = match("t ~ x + age", frame).effects("y", by="g", n_boot=0)
     (ax,) = effects.plot(labels={"y": "Pay", "g": "Group", "z": "Z"}, alpha=0.1).axes
-    assert ticks(ax) == [f"Pay, Group = {level}" for level in "abc"] and ax.yaxis_inverted()
-    np.testing.assert_allclose(ax.lines[0].get_xdata(), effects.params)
-    np.testing.assert_allclose(segments(ax)[:, :, 0], effects.conf_int(0.1))
+    assert ticks(ax) == [*(f"Pay, Group = {level}" for level in "abc"), "Pay, overall", ""]
+    assert ax.yaxis_inverted()
+    np.testing.assert_allclose(ax.lines[0].get_xdata()[:3], effects.params)
+    drawn = np.array(ax.collections[0].get_segments()[:3])
+    np.testing.assert_allclose(drawn[:, :, 0], effects.conf_int(0.1))
     assert ticks(fit(BASIC, frame).plot().axes[0]) == ["ATE"]
 
 
@@ -125,11 +127,12 @@ def test_each_scale_has_its_own_axis(survival):
     estimates = survival[1]
     axes = estimates.plot(kind="forest").axes
     assert [(ticks(ax), ax.get_xscale(), ax.lines[1].get_xdata()[0]) for ax in axes] == [
-        (["RD(5)"], "linear", 0),
-        (["RR(5)", "HR"], "log", 1),
-        (["RMST"], "linear", 0),
+        (["Risk difference by time 5"], "linear", 0),
+        (["Risk ratio by time 5", "Hazard ratio", "Hazard ratio to time 8"], "log", 1),
+        (["Restricted mean survival,\ndifference"], "linear", 0),
     ]
-    np.testing.assert_allclose(segments(axes[1])[:, :, 0], estimates.conf_int().loc[ticks(axes[1])])
+    limits = estimates.conf_int().loc[["RR(5)", "HR", "HR(8)"]]
+    np.testing.assert_allclose(segments(axes[1])[:, :, 0], limits)
     with pytest.raises(OptionError, match="need 3 axes"):
         estimates.plot(axes[0], kind="forest")
 
@@ -137,13 +140,13 @@ def test_each_scale_has_its_own_axis(survival):
 def test_the_survival_plot_draws_each_arm_and_its_numbers_at_risk(survival):
     data, estimates = survival
     ax = estimates.plot().axes[0]
-    times = [tick for tick in ax.get_xticks() if 0 <= tick <= data.time.max()]
+    times = [tick for tick in ax.get_xticks() if 0 <= tick <= 8]
     expected = ["Number at risk"]
     for at, (arm, name) in enumerate([(1, "Treated"), (0, "Control")]):
         time, share = ax.lines[at].get_data()
         assert ax.lines[at].get_label() == name
         assert 1 - share[time <= 5][-1] == pytest.approx(estimates.params[f"Risk{arm}(5)"])
-        lower = estimates.curves.query(f"arm == '{name.lower()}'")["lower"]
+        lower = estimates.curves.query(f"arm == '{name.lower()}' and time <= 8")["lower"]
         assert set(lower) <= set(ax.collections[at].get_paths()[0].vertices[:, 1])
         expected += [name, *(str(((data.t == arm) & (data.time >= t)).sum()) for t in times)]
     assert [text.get_text() for text in ax.texts] == expected

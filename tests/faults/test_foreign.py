@@ -53,12 +53,19 @@ def potential_means(data):
         share_of_counts,
         lambda d: sm.OLS(d.y, d[["t"]]).fit(),
         lambda d: sm.OLS(d.y, d[["t"]].assign(control=1 - d.t)).fit(),
-        lambda d: IV2SLS(d.y, sm.add_constant(d[["t"]]), sm.add_constant(d[["x"]])).fit(),
         lambda d: pyfixest.feols("y ~ t - 1", d),
     ],
 )
 def test_another_contrast_gets_its_own_row(data, theirs):
     assert beside_ours(data, theirs)[0] == []
+
+
+def test_an_instruments_coefficient_shares_the_row_under_its_own_estimand(data):
+    ours = isoate.IsotonicMatching.from_formula("y ~ t | x", data).fit(n_boot=0)
+    theirs = IV2SLS(data.y, sm.add_constant(data[["t"]]), sm.add_constant(data[["x"]])).fit()
+    frame = isoate.compare([ours, theirs]).as_frame()
+    assert frame.loc["Effect of t"].tolist() == [ours.params["ATE"], theirs.params["t"]]
+    assert frame.attrs["about"]["Estimand"] == ["ATE", "IV coefficient"]
 
 
 @pytest.mark.parametrize(

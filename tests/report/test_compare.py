@@ -38,7 +38,7 @@ def test_every_kind_of_estimate_has_its_own_intervals_and_tests(kinds):
     assert (
         "*" not in words(compare([kinds["bare"]], params="POM1", stars=True)).split("Standard")[0]
     )
-    assert "Ratios (RR, OR" in words(compare(kinds))
+    assert "Ratios are tested against 1" in words(compare(kinds))
 
 
 def test_every_kind_of_summary_says_what_it_used(kinds):
@@ -57,7 +57,7 @@ def test_every_kind_of_summary_says_what_it_used(kinds):
     assert f"y [g=a] {effects.params.iloc[0]:.4f} " in words(effects.summary())
     assert f"school [g=a] {effects.params.iloc[3]:.3f} " in words(effects.summary())
     assert kinds["bare"].summary().as_frame()["p-value"][:3].notna().all()
-    assert "Analytic s.e." not in kinds["quantiles"].summary().as_frame()
+    assert "Bootstrap s.e." not in kinds["effects"].summary().as_frame()
 
 
 def test_a_wide_summary_is_short_and_starts_with_the_effect(frame):
@@ -76,7 +76,7 @@ def test_a_wide_summary_is_short_and_starts_with_the_effect(frame):
 def test_a_flexible_summary_lists_its_terms(frame):
     results = fit(BASIC, frame.assign(y=frame.y + 3 * frame.x**2), flexible=True)
     text = words(results.summary())
-    assert results.outcome_terms and "Terms found for the outcome: I(" in text
+    assert results.outcome_terms and "Terms found for the outcome" in text
     assert "extension" in text and "draws keep the terms" in text and "Negative implied" in text
     assert "criterion" not in text and "no standard errors" not in text
     assert "no standard errors" not in words(fit(BASIC, frame, exact="g").summary())

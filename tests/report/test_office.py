@@ -57,7 +57,7 @@ def test_a_summary_gives_word_the_print_table_and_excel_every_panel(results, tmp
     (table,) = word(summary, tmp_path).tables
     assert texts(table)[0][1:] == list(summary.as_frame().columns)
     labels = {cell.value for cell in sheet(summary, tmp_path)["A"]}
-    assert {"Rows given", "Standard errors", "Balance and overlap"} <= labels
+    assert {"Rows given", "Raw difference", "Balance and overlap"} <= labels
 
 
 def test_excel_holds_each_number_in_full(results, tmp_path):

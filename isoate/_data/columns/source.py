@@ -204,8 +204,10 @@ def _column_names(data: Any) -> list[Any]:
     frame = narwhals.from_native(data, eager_only=True, pass_through=True)
     if isinstance(frame, narwhals.DataFrame):
         return frame.columns
+    advice = "Read a file, or collect a lazy frame, first."
+    if isinstance(data, list | tuple):
+        advice = "A list of imputed data sets goes to isoate.match; or fit each, and call pool."
     raise DataError(
         "data must be a pandas or polars DataFrame, an Arrow table or a dict of arrays; "
-        f"found {'an empty dict' if isinstance(data, Mapping) else type(data).__name__}. "
-        "Read a file, or collect a lazy frame, first."
+        f"found {'an empty dict' if isinstance(data, Mapping) else type(data).__name__}. " + advice
     )

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pandas as pd
 
+from isoate._diagnostics.totals import events_column
 from isoate._inference.estimate_set import EstimateSet, Label
 from isoate._inference.hypotheses import equality_p_value
 from isoate._inference.intervals import wald_limits
@@ -148,7 +149,7 @@ def _rows(
             )
         if family and family in subgroups.overall:
             whole = replace(own[0], name=family, subgroup=None)
-            # The subgroups' counts add up to the whole's only if none was left out.
+            # Their counts add up to the whole's unless rows were trimmed, or a subgroup has N = 0.
             is_whole = not metadata.settings.trim and frame["nobs"].all()
             counts = _counts(totals, whole, None) if is_whole else ()
             name = f"{renamed.get(family, in_words(whole, metadata))}, overall"
@@ -177,7 +178,7 @@ def _counts(
         (totals["outcome"] == label.outcome) & (totals["subgroup"].isin(groups) if groups else True)
     ]
     sums = own.groupby("arm").sum(numeric_only=True, min_count=1)[::-1]
-    events = next((x for x in sums if x.startswith("events(") and x[6:] in label.name), "events")
+    events = events_column(label.at)
     return tuple(
         f"{arm['n']:,.0f}" if pd.isna(arm.get(events)) else f"{arm[events]:,.0f}/{arm['n']:,.0f}"
         for _, arm in sums.iterrows()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -20,9 +20,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_AXES = {"event time": "Periods since adoption", "QTE": "Quantile"}
+_AXES = {"event time": "Periods since adoption", "QTE": "Quantile", "RD": "Time", "RR": "Time"}
 _MOST_BARS = 25  # more points than this read better as a band
-_MARKERS = "osD^v"
+_STYLES = ("o", "-"), ("^", "--"), ("s", ":"), ("x", "-."), ("v", (0, (6, 2, 1, 2, 1, 2)))
 
 
 def plot_line(
@@ -61,11 +61,11 @@ def plot_line(
             ax.axvline(-0.5, color="0.6", linestyle="--", linewidth=0.8)
         rows = rows.sort_index()
         if len(groups) > 1 and len(rows) > 1:  # side by side, so that no bar hides another
-            rows.index += np.diff(rows.index).min() * 0.1 * (number - (len(groups) - 1) / 2)
+            rows.index += np.diff(rows.index).min() * 0.03 * (number - (len(groups) - 1) / 2)
         _draw(
             ax,
             rows,
-            _MARKERS[number % len(_MARKERS)],
+            _STYLES[number % len(_STYLES)],
             group and renamed.get(group, group),
             interval if number == 0 else "",
         )
@@ -83,20 +83,32 @@ def plot_line(
     return finished(ax, renamed.get(axis, axis), f"Effect on {outcome}" if outcome else "Estimate")
 
 
-def _draw(ax: Axes, rows: pd.DataFrame, marker: str, name: str | None, interval: str) -> None:
+def _draw(
+    ax: Axes, rows: pd.DataFrame, style: tuple[str, Any], name: str | None, interval: str
+) -> None:
     """Draw one line. The legend explains the limits if their ``interval`` is named."""
     places, is_dense = rows.index.to_numpy(), len(rows) > _MOST_BARS
     if "band_lower" in rows:
         label = interval.replace("CI", "simultaneous band") or None
-        ax.fill_between(
-            places,
-            rows["band_lower"],
-            rows["band_upper"],
-            color="black",
-            alpha=0.12,
-            linewidth=0,
-            label=label,
-        )
+        if name:  # several grey bands would merge, so each gets its own line's dashes
+            lines = ax.plot(
+                places,
+                rows[["band_lower", "band_upper"]],
+                color="0.6",
+                linewidth=0.7,
+                linestyle=style[1],
+            )
+            lines[0].set_label(label)
+        else:
+            ax.fill_between(
+                places,
+                rows["band_lower"],
+                rows["band_upper"],
+                color="black",
+                alpha=0.12,
+                linewidth=0,
+                label=label,
+            )
     limits, label = (
         (rows["ci_lower"], rows["ci_upper"]),
         interval.replace("CI", "pointwise CI"),
@@ -110,7 +122,8 @@ def _draw(ax: Axes, rows: pd.DataFrame, marker: str, name: str | None, interval:
         rows["coef"],
         color="black",
         linewidth=1.2,
-        marker="" if is_dense else marker,
+        linestyle=style[1],
+        marker="" if is_dense else style[0],
         ms=4,
         label=name,
     )

@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+from isoate._means.record import SLOPES
 from isoate._report.labels import row_label, row_parts, variable_and_level, variables_in
 from isoate._report.tables.columns import DIFFERENCE, Entry, ResultColumn
 from isoate._report.tables.readers import read_result
@@ -114,13 +115,12 @@ def _one_row_for_effects(
     ours = [x for models in columns.values() for x in models.values() if x.arms]
     treatments, found = {each.treatment for each in ours}, {}
     for at, (models, pairs) in enumerate(zip(columns.values(), placed, strict=True)):
-        for row, entry in pairs if (model := models.get("")) else ():
-            assert model is not None
-            is_effect = (
-                entry.term == model.effect
-                if model.arms
-                else len(pairs) == 1 and _is_effect(entry.term, model, ours)
-            )
+        if (model := models.get("")) is None:  # the user has named this column's rows
+            continue
+        for row, entry in pairs:
+            is_effect = entry.term == model.effect
+            if not model.arms:
+                is_effect = len(pairs) == 1 and _is_effect(entry.term, model, ours)
             if is_effect and row != entry.traits["Outcome"]:
                 found[at, row] = renamed.get(entry.term, renamed.get(row))
     names = set(filter(None, found.values()))
@@ -175,6 +175,8 @@ def _rows(
         treatments = {each.treatment for each in ours}
         terms = [term for term in model.entries if variable_and_level(term)[0] in treatments]
         effect = terms[0] if len(terms) == 1 and _is_effect(terms[0], model, ours) else None
+        if any(x.traits["Scale"] == SLOPES for each in ours for x in each.entries.values()):
+            terms = [term for term in model.entries if variables_in(term) & treatments]
         terms = terms or _but_controls(model, ours)
     shared = {effect: _shared_row(model.entries[effect], ours)} if effect else {}
     if wanted is None:

@@ -6,9 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from isoate._inference import hypotheses
 from isoate._inference.estimate_set import EstimateSet
-from isoate._inference.hypotheses import equality_p_value
+from isoate._inference.hypotheses import constant_effect_test
 from isoate._means.record import FitMetadata, required
 from isoate._report.tables.cells import Cell, Panel, Row, count, decimals_for, number, p_value
 from isoate._report.tables.summary_match import events_by_arm, sizes
@@ -187,13 +186,11 @@ class EstimateReport:
 
     def _tests(self) -> list[str]:
         """Give the test that the estimates are there for, if they have one."""
-        estimates, labels = self.estimates, self.estimates.labels
-        with suppress(OptionError):  # too few estimates, or too few degrees of freedom
-            if knots := self.metadata.statistics.more("knots"):
-                return [f"The test that the curve is flat has {p_words(equality_p_value(knots))}."]
-            if labels[0].measure == "Intercept":
-                p = hypotheses.wald_test(estimates, *hypotheses.no_effects(estimates)).pvalue
-                return [f"The test that every slope is zero has {p_words(float(p))}."]
+        claims = {"Intercept": "every slope is zero", "curve": "the curve is flat"}
+        if claim := claims.get(str(self.estimates.labels[0].measure)):
+            with suppress(OptionError):  # too few degrees of freedom
+                test = constant_effect_test(self.estimates, self.metadata.statistics.more("knots"))
+                return [f"The test that {claim} has {p_words(float(test.pvalue))}."]
         return []
 
     def _inference(self) -> str:

@@ -70,7 +70,7 @@ def details(metadata: FitMetadata) -> list[Panel]:
         panels.append(_cohorts(statistics.cohorts, statistics.balance and statistics.balance()))
     if statistics.balance and statistics.overlap:
         tables = statistics.balance(), statistics.overlap()
-        has_two_arms = tables[0].index.nlevels == 1 and metadata.counts.treated is not None
+        has_two_arms = tables[0].index.nlevels == 1 and tables[1].index.name == "arm"
         panels.append(_balance(metadata, *tables) if has_two_arms else _levels(*tables))
     if index := statistics.index:
         if statistics.components:
@@ -207,7 +207,7 @@ def _balance(metadata: FitMetadata, balance: pd.DataFrame, overlap: pd.DataFrame
         [f"Effective size, {arm} arm", number(overlap.loc[arm, "effective_n"], 1, False)]
         for arm in ("treated", "control")
     ]
-    unmatched: Row = ["Rows without a counterpart", count(metadata.counts.unmatched or 0)]
+    unmatched: Row = ["Rows without a counterpart", count(int(overlap["no_counterpart"].sum()))]
     rows: list[Row] = [*differences, *effective, unmatched]
     negative = int(overlap["n_negative"].sum()) if "n_negative" in overlap else 0
     if negative or (metadata.flexible and metadata.outcome):
