@@ -110,6 +110,13 @@ class Units:
         """Each way of clustering by itself."""
         return [replace(self, crossed=None), self.crossed] if self.crossed else [self]
 
+    def on(self, rows: Ints | None) -> "Units":
+        """Keep some rows, and all the units. None keeps all rows."""
+        if rows is None or self.of_row is None:
+            return self
+        crossed = self.crossed and self.crossed.on(rows)
+        return replace(self, of_row=self.of_row[rows], crossed=crossed)
+
     def signed_ways(self) -> list[tuple[int, "Units"]]:
         """Return the terms of V = V_a + V_b - V_ab (Cameron, Gelbach and Miller 2011)."""
         if not self.crossed:

@@ -6,10 +6,12 @@ from typing import Literal
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from isoate._data.sample import Units
 from isoate._inference.few_events import EventCount
 from isoate._util.arrays import (
+    SPARSE_SHARE,
     Flags,
     Floats,
     Ints,
@@ -17,6 +19,7 @@ from isoate._util.arrays import (
     cross_products,
     effective_size,
     ratio,
+    sparse_if_quicker,
     varying_axes,
 )
 from isoate._util.options import NOISE, stream
@@ -73,6 +76,13 @@ class Influence:
         terms = np.zeros((2, self.size, count))
         terms[:, :, self.rows[start:stop] - chunk.start] = self.terms(slice(start, stop))
         return terms[0], terms[1]
+
+    def as_sparse(self, kind: int, count: int) -> sparse.csr_matrix:
+        """Return one kind of term on all ``count`` rows of the units."""
+        rows = np.arange(count) if self.rows is None else self.rows
+        values = self.terms(slice(0, len(rows)))[kind].ravel()
+        starts = np.arange(self.size + 1) * len(rows)
+        return sparse.csr_matrix((values, np.tile(rows, self.size), starts), (self.size, count))
 
     @classmethod
     def held(cls, values: Floats, corrections: Floats, weights: Floats) -> "Influence":
@@ -179,7 +189,12 @@ class EstimateSet:
 
     def std_errors(self, cov_type: str | None = None) -> Floats:
         """Return the standard errors."""
-        return np.sqrt(np.diag(self.covariance_by(cov_type)).clip(0))
+        if (cov_type or self.cov_type) == "analytic":
+            return np.sqrt(np.diag(self.covariance).clip(0))
+        if self.draws is None:
+            return np.full(len(self.values), np.nan)
+        deviations = pd.DataFrame(self.on_test_scale(self.draws) - self.on_test_scale(self.values))
+        return deviations.std().to_numpy() * self.link_derivative
 
     def df_of(self, jacobian: Floats) -> Floats:
         """Give each function of the estimates the fewest degrees of freedom among them."""
@@ -235,10 +250,11 @@ class EstimateSet:
         self, labels: Sequence[Label], matrix: Floats, levels: Floats | float = 0.0
     ) -> "EstimateSet":
         """Take linear combinations, and add constants."""
+        factors = sparse_if_quicker(matrix)
 
         def function(values: Floats) -> Floats:
-            spoilt = np.isnan(values) @ (matrix != 0).T
-            sums = np.nan_to_num(values) @ matrix.T + levels
+            spoilt = np.isnan(values) @ abs(factors).T > 0
+            sums = np.nan_to_num(values) @ factors.T + levels
             # Such as the risk of an arm with no events, once its level is added back.
             sums[np.abs(sums) < _CANCELLED * np.abs(levels)] = 0.0
             return np.where(spoilt, np.nan, sums)
@@ -255,8 +271,9 @@ def normal_draws(covariance: Floats, count: int, rng: np.random.Generator) -> Fl
 
 def _sandwich(jacobian: Floats, covariance: Floats) -> Floats:
     """Return J V J', which is NaN only for the functions of an estimate whose variance is."""
-    is_spoilt = (jacobian != 0) @ np.isnan(np.diag(covariance))
-    result = jacobian @ np.nan_to_num(covariance) @ jacobian.T
+    is_spoilt = jacobian[:, np.isnan(np.diag(covariance))].any(axis=1)
+    slopes = sparse_if_quicker(jacobian)
+    result = slopes @ np.nan_to_num(covariance) @ slopes.T
     result[is_spoilt], result[:, is_spoilt] = np.nan, np.nan
     return result
 
@@ -269,26 +286,34 @@ def joint_covariance(parts: Sequence[Influence], units: Units) -> tuple[Floats, 
     """
     n_rows = np.repeat([float(part.n_rows) for part in parts], [part.size for part in parts])
     if units.of_row is None:
-        covariance = np.zeros((len(n_rows), len(n_rows)))
-        for chunk in chunks(units.count):
-            count = min(chunk.stop, units.count) - chunk.start
-            for kind in zip(*(part.on_units(chunk, count) for part in parts), strict=True):
-                covariance += cross_products(kind[0] if len(kind) == 1 else np.concatenate(kind))
+        covariance = _sum_over_rows(parts, units.count, kinds=(0, 1))
         return covariance / np.outer(n_rows, n_rows), np.full(len(n_rows), np.inf)
-    count, ways, corrections, df = len(units.of_row), units.signed_ways(), [], []
+    ways, df = units.signed_ways(), []
     totals: list[list[Floats]] = [[] for _ in ways]
     for part in parts:
-        values, correction = part.on_units(slice(0, count), count)
-        weights = np.zeros((2, count))
-        weights[:, slice(None) if part.rows is None else part.rows] = part.weights()
+        values, weights = part.terms(slice(0, part.n_rows))[0], part.weights()
         for own, (_, way) in zip(totals, ways, strict=True):
-            own.append(unit_totals(values, weights, way))
-        corrections.append(correction)
-        df += [degrees_of_freedom(weights, units)] * part.size
+            own.append(unit_totals(values, weights, way.on(part.rows)))
+        df += [degrees_of_freedom(weights, units.on(part.rows))] * part.size
     covariance = _signed_sum([np.vstack(each) for each in totals], ways)
     if units.strata is None:
-        covariance += cross_products(np.vstack(corrections))
+        covariance += _sum_over_rows(parts, len(units.of_row), kinds=(1,))
     return covariance / np.outer(n_rows, n_rows), np.array(df, dtype=float)
+
+
+def _sum_over_rows(parts: Sequence[Influence], count: int, kinds: Sequence[int]) -> Floats:
+    """Sum the outer products of the influence values (kind 0) or leverage corrections (1)."""
+    size = sum(part.size for part in parts)
+    if sum(part.size * part.n_rows for part in parts) < SPARSE_SHARE * size * count:
+        matrices = (sparse.vstack([x.as_sparse(kind, count) for x in parts]) for kind in kinds)
+        return np.sum([(each @ each.T).toarray() for each in matrices], axis=0)
+    total = np.zeros((size, size))
+    for chunk in chunks(count):
+        terms = [part.on_units(chunk, min(chunk.stop, count) - chunk.start) for part in parts]
+        for kind in kinds:
+            own = [each[kind] for each in terms]
+            total += cross_products(own[0] if len(own) == 1 else np.concatenate(own))
+    return total
 
 
 def unit_covariance(values: Floats, weights: Floats, units: Units) -> Floats:

@@ -62,8 +62,9 @@ def infer(
 
     # The checks come first, so that a warning which is raised as an error costs no draws.
     estimates = raw.combined(labels, contrasts, levels)
+    std_errors = estimates.std_errors("analytic")
     reviews = [
-        part.review(estimates.values[start:stop], estimates.std_errors("analytic")[start:stop])
+        part.review(estimates.values[start:stop], std_errors[start:stop])
         for part, start, stop in zip(parts, starts, starts[1:], strict=False)
     ]
     by_part = [

@@ -49,9 +49,9 @@ class Study:
         complete, dropped = rows_in_use(self.inputs, [*needed, *by])
         notes = [x for each in columns for x in (*variable_code_notes(each), *label_notes(each))]
         found: dict[str, Weighting | IsoateError] = {}
+        is_complete = np.isin(rows, Rows(self.inputs.index, complete).numbers)
         for name, (_, members) in zip(groups.names, rows_by_stratum(groups.of_row), strict=True):
-            own = rows[members]
-            own = own if complete is None else np.intersect1d(own, complete, assume_unique=True)
+            own = rows[members][is_complete[members]]
             try:
                 if not len(own):
                     raise DataError(f"No row has a value of {listed(x.name for x in needed)}.")

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 # Always float64; NumPy's stubs lose that through bincount and linalg.
 Floats = NDArray[Any]
@@ -17,7 +18,11 @@ Flags = NDArray[np.bool_]
 LARGE = 50_000
 """From this many rows, memory traffic costs more than calls do, and some steps change form."""
 
+SPARSE_SHARE = 0.02
+"""With fewer of its entries filled, a sparse matrix multiplies more quickly than a dense one."""
+
 _CHUNK_ROWS = 8192
+_WIDE = 48  # from so many columns, computing half of a symmetric product pays
 
 
 def chunks(n_rows: int) -> Iterator[slice]:
@@ -42,8 +47,18 @@ def cross_products(columns: Floats, weights: Floats | None = None) -> Floats:
     for chunk in chunks(columns.shape[1]):
         part = columns[:, chunk]
         # With one array on both sides NumPy calls syrk, which is slow for thin matrices.
-        total += (part.copy() if weights is None else part * weights[chunk]) @ part.T
+        if len(part) >= _WIDE and (weights is None or weights[chunk].min() >= 0):
+            part = part if weights is None else part * np.sqrt(weights[chunk])
+            total += part @ part.T
+        else:
+            total += (part.copy() if weights is None else part * weights[chunk]) @ part.T
     return total
+
+
+def sparse_if_quicker(matrix: Floats) -> Floats | sparse.csr_array:
+    """Prepare a matrix for products. Those of many subgroups are large, and nearly empty."""
+    is_sparse = matrix.size >= LARGE and np.count_nonzero(matrix) < SPARSE_SHARE * matrix.size
+    return sparse.csr_array(matrix) if is_sparse else matrix
 
 
 def value_count_up_to_three(values: Floats) -> int:
