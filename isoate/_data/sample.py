@@ -205,7 +205,7 @@ class DesignMatrix:
     """Independent, finite columns, one in each row of ``columns``.
 
     ``sources`` names the raw columns that each is made from. The last ``n_dummies``
-    of a score's design stand for its exact strata.
+    of a score's design stand for its exact strata, unless it ``absorbs_strata``.
     """
 
     columns: Floats
@@ -213,6 +213,7 @@ class DesignMatrix:
     basis: Basis
     sources: tuple[tuple[str, ...], ...] = ()
     n_dummies: int = 0
+    absorbs_strata: bool = False
 
     @classmethod
     def empty(cls, n_rows: int) -> "DesignMatrix":

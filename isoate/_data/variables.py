@@ -4,6 +4,7 @@ import ast
 import keyword
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,14 @@ import pandas as pd
 
 from isoate._data.columns.read import Column
 from isoate._data.columns.text import require_numbers
-from isoate._data.formula.coding import MAX_COLUMNS, Coder, labels_of
+from isoate._data.formula.coding import Coder, labels_of
 from isoate._util.arrays import Floats, Ints
 from isoate._util.findings import listed
 from isoate._util.types import Level
 from isoate.exceptions import DataError, LimitError
+
+# Each subgroup has a row of a covariance matrix, and each dummy a column of the design.
+_MOST_GROUPS, _MOST_DUMMIES = {"exact": 20_000, "by": 1_000}, 1_000
 
 
 @dataclass(frozen=True)
@@ -109,7 +113,7 @@ class ExactStrata:
 
     @classmethod
     def of(cls, option: str, columns: Sequence[Column]) -> "ExactStrata":
-        """Group complete rows."""
+        """Group complete rows, for the option ``exact`` or ``by``."""
         variables = [
             Variable.of_labels(
                 each.name, column_code(each.name), labels_of(each).remove_unused_categories()
@@ -117,16 +121,21 @@ class ExactStrata:
             for each in columns
         ]
         codes = np.column_stack([variable.values for variable in variables])
-        combinations, of_row = np.unique(codes, axis=0, return_inverse=True)
-        if len(combinations) > min(MAX_COLUMNS, max(len(codes) // 2, 2)):
+        of_row = np.zeros(len(codes), dtype=np.intp)
+        for own in codes.T:  # sorting whole rows at once is ten times slower
+            _, first, of_row = np.unique(
+                of_row * (int(own.max(initial=0)) + 1) + own, return_index=True, return_inverse=True
+            )
+        combinations, most = codes[first], _MOST_GROUPS[option]
+        if len(combinations) > min(most, max(len(codes) // 2, 2)):
             raise LimitError(
-                f"{option} may make at most {MAX_COLUMNS:,} groups, of two rows or more on "
+                f"{option} may make at most {most:,} groups, of two rows or more on "
                 f"average; {listed(each.name for each in columns)} makes {len(combinations):,} of "
                 f"{len(codes):,} rows. Cut a number into a few bands first, as with pd.cut()."
             )
         return cls(variables, combinations.astype(np.intp), of_row.ravel().astype(np.intp))
 
-    @property
+    @cached_property
     def names(self) -> list[str]:
         """Each group, as in ``sex=1, region=south``."""
         return [
@@ -139,6 +148,12 @@ class ExactStrata:
 
     def dummies(self) -> Floats:
         """Return an indicator of each group."""
+        if len(self.combinations) > _MOST_DUMMIES:
+            raise LimitError(
+                f"This estimate gives each exact stratum a column, and takes at most "
+                f"{_MOST_DUMMIES:,}; found {len(self.combinations):,}. Use coarser strata, or "
+                "isotonic matching, which needs no such columns."
+            )
         return (self.of_row == np.arange(len(self.combinations))[:, None]).astype(float)
 
     def for_new(self, columns: Sequence[Column]) -> "ExactStrata":

@@ -101,8 +101,12 @@ class CorrectedFit:
         sizes = data.totals(clusters, 0)
         totals = np.zeros((len(sizes), design.by_arm.shape[1]))
         for chunk in chunks(len(clusters)):
-            np.add.at(totals, clusters[chunk], data.weigh(design.observed(data, chunk), chunk).T)
+            np.add.at(totals, clusters[chunk], data.weigh(self.regression.observed(chunk), chunk).T)
         leverage = ratio(np.einsum("ij,ij->i", totals @ self.regression.inverse, totals), sizes)
+        if strata := self.regression.strata:
+            cells = np.unique(clusters * len(strata.sizes) + strata.of_row, return_inverse=True)[1]
+            shares = data.totals(cells, 0)[cells] / strata.sizes[strata.of_row]
+            leverage += data.n_rows * ratio(data.totals(clusters, 0, shares), sizes) - sizes
         # The constant's part, a cluster's share of the rows, is allowed for in the covariance.
         leverage = ((leverage - sizes) / data.n_rows).clip(0, _MOST_CLUSTER_LEVERAGE)
         means = ratio(data.totals(clusters, 0, self.residuals), sizes)
@@ -117,15 +121,36 @@ class CorrectedFit:
         for chunk in chunks(n_rows):
             columns, treated = design.columns(data, chunk), data.treated[chunk]
             rows.fitted[:, chunk] = (design.by_arm * regression.coefficients) @ columns - center
-            on_slopes = data.weigh(regression.inverse @ design.observed(data, chunk), chunk)
+            on_slopes = data.weigh(regression.inverse @ regression.observed(chunk), chunk)
             weights = data.arms(chunk) * self._weights[chunk] + self.imbalance @ on_slopes
             rows.implied[chunk] = np.where(treated, 1, -1) * (weights[1] - weights[0])
             # How a row's outcome moves its own two fitted values, which the target already counts.
             on_own = design.by_arm @ (on_slopes * columns) / n_rows
+            on_target = self._target_means @ on_slopes / n_rows
+            if regression.strata:
+                effects, on_own_effect, on_target_effect = self._through_strata(chunk, on_slopes)
+                rows.fitted[:, chunk] += effects
+                on_own += on_own_effect
+                on_target += on_target_effect
             rows.leverage[chunk] = np.where(treated, on_own[1], on_own[0])
-            on_fitted = on_own - self._target_means @ on_slopes / n_rows
-            rows.influence_weights[:, chunk] = weights - self._target[chunk] * on_fitted
+            rows.influence_weights[:, chunk] = weights - self._target[chunk] * (on_own - on_target)
         return rows
+
+    def _through_strata(self, chunk: slice, on_slopes: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return rows' stratum effects less the target's, and how their outcomes move each of both.
+
+        Matching balances the strata exactly, so their effects move no mean.
+        """
+        data, strata = self.regression.data, self.regression.strata
+        assert strata is not None
+        own, n_rows = strata.of_row[chunk], data.n_rows
+        shares = np.bincount(strata.of_row, self._target) / n_rows
+        effects = strata.effects(self.regression.coefficients)
+        on_own = data.weigh(1 / strata.sizes[own] - 1 / n_rows, chunk)
+        on_own -= np.einsum("ij,ij->j", strata.columns[:, own], on_slopes) / n_rows
+        on_target = data.weigh(shares[own] / strata.sizes[own] - 1 / n_rows, chunk)
+        on_target -= strata.columns @ shares @ on_slopes / n_rows
+        return effects[own] - shares @ effects, on_own, on_target
 
 
 class _Rows(NamedTuple):
@@ -203,7 +228,12 @@ def outcome_designs(
 
     ``score`` is each row's propensity score, from any estimator.
     """
-    variables, terms, runners_up = searcher.outcome_terms(data, outcome, score, progress)
+    searched = outcome
+    if data.absorbs_strata:  # the search has no columns for them
+        plain = Regression(data, OutcomeDesign(data, searcher.variables, ()), outcome)
+        assert plain.strata is not None
+        searched = outcome - plain.strata.effects(plain.coefficients)[plain.strata.of_row]
+    variables, terms, runners_up = searcher.outcome_terms(data, searched, score, progress)
     design = OutcomeDesign(data, variables, terms)
     regression = Regression(data, design, outcome)
     if not regression.is_exact:

@@ -12,6 +12,7 @@ from isoate._util.arrays import (
     chunks,
     cross_products,
     inverse_where_varying,
+    ratio,
     varying_axes,
 )
 from isoate._weights.data import EstimationData
@@ -76,6 +77,27 @@ def _own_columns(data: EstimationData) -> list[Floats]:
     return [data.covariates] + ([] if data.adjusters is None else [data.adjusters])
 
 
+class StratumMeans:
+    """What absorbing the exact strata takes from a regression (Frisch, Waugh and Lovell).
+
+    ``columns`` and ``outcome`` are each stratum's means, less the overall means.
+    """
+
+    def __init__(self, data: EstimationData, design: OutcomeDesign, outcome: Floats) -> None:
+        assert data.exact is not None
+        self.of_row, self.sizes = data.exact, data.totals(data.exact, 0)
+        totals = np.zeros((design.by_arm.shape[1] + 1, len(self.sizes)))
+        for chunk in chunks(len(outcome)):
+            columns = data.weigh(np.vstack([design.observed(data, chunk), outcome[chunk]]), chunk)
+            totals += [np.bincount(self.of_row[chunk], each, len(self.sizes)) for each in columns]
+        means = ratio(totals, self.sizes) - totals.sum(axis=1, keepdims=True) / data.n_rows
+        self.columns, self.outcome = means[:-1], means[-1]
+
+    def effects(self, coefficients: Floats) -> Floats:
+        """Return what each stratum adds to the outcome."""
+        return self.outcome - coefficients @ self.columns
+
+
 class Regression:
     """A ridge regression: beta = (X'X / n + diag(penalties))^-1 X'y / n.
 
@@ -88,16 +110,19 @@ class Regression:
     def __init__(self, data: EstimationData, design: OutcomeDesign, outcome: Floats) -> None:
         self.data, self.design, self.outcome = data, design, outcome
         n_rows, size, first = data.n_rows, design.by_arm.shape[1], design.n_first
+        self.strata = strata = StratumMeans(data, design, outcome) if data.absorbs_strata else None
+        self._within = outcome = outcome - strata.outcome[strata.of_row] if strata else outcome
+        n_absorbed = np.count_nonzero(strata.sizes) - 1 if strata else 0
         gram, moments = np.zeros((size, size)), np.zeros(size)
         for chunk in chunks(len(outcome)):
-            columns = design.observed(data, chunk)
+            columns = self.observed(chunk)
             weights = None if data.weights is None else data.weights[chunk]
             gram += cross_products(columns, weights) / n_rows
             moments += columns @ data.weigh(outcome[chunk], chunk) / n_rows
 
         mean_square = data.weigh(outcome) @ outcome / n_rows
         inverse = inverse_where_varying(gram[:first, :first])
-        df = max(n_rows - np.sum(inverse * gram[:first, :first]), 1.0)
+        df = max(n_rows - n_absorbed - np.sum(inverse * gram[:first, :first]), 1.0)
         unexplained = max(mean_square - moments[:first] @ inverse @ moments[:first], 0.0)
         self.noise = unexplained * n_rows / df
         self.is_exact = unexplained <= 1e-12 * mean_square
@@ -117,12 +142,16 @@ class Regression:
         self.inverse = inverse_where_varying(gram + np.diag(self.penalties))
         self.coefficients = self.inverse @ moments
 
+    def observed(self, chunk: slice) -> Floats:
+        """Return the columns under each row's own arm, net of any absorbed strata."""
+        columns, strata = self.design.observed(self.data, chunk), self.strata
+        return columns - strata.columns[:, strata.of_row[chunk]] if strata else columns
+
     @cached_property
     def residuals(self) -> Floats:
         """The outcome less its fit."""
-        data, design = self.data, self.design
-        fitted = [self.coefficients @ design.observed(data, p) for p in chunks(len(self.outcome))]
-        return self.outcome - np.concatenate(fitted)
+        fitted = [self.coefficients @ self.observed(p) for p in chunks(len(self.outcome))]
+        return self._within - np.concatenate(fitted)
 
 
 def _most_likely_penalty(gram: Floats, moments: Floats, unexplained: float, df: float) -> float:

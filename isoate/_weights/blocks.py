@@ -13,10 +13,11 @@ import numpy as np
 from isoate._util.arrays import Flags, Floats, Ints, ratio
 from isoate._util.findings import counted
 from isoate._util.types import Boundary
-from isoate._weights.cells import Cells, isotonic_runs, sort_into_cells
+from isoate._weights.cells import Cells, isotonic_runs
 from isoate._weights.data import EstimationData
 from isoate._weights.index import TIE_TOLERANCE, Index, find_index
 from isoate._weights.options import ESTIMANDS, Limits, MatchOptions, end_cuts, end_sizes
+from isoate._weights.strata import levels_by_stratum, rises
 from isoate._weights.tilt import tilted
 from isoate.exceptions import OverlapError
 
@@ -40,19 +41,13 @@ def isotonic_blocks(
     """Return the levels of the score in each exact stratum, and each row's block."""
     refuse_separation(data, cells)
     if data.exact is None:
-        tops, labels = _levels(data, cells, boundary)
+        borders = score_levels(data, cells, end_sizes(boundary, data)[1])
+        tops, labels = cells.highest(borders), cells.spread(borders, np.arange(len(borders) - 1))
         return Blocks(tops, np.zeros(len(tops), dtype=np.intp), index), labels
-    labels, all_tops, strata = np.empty(len(data.exact), dtype=np.intp), [], list[int]()
-    for stratum, rows in rows_by_stratum(data.exact):
-        assert not isinstance(rows, slice)
-        own = data.take(rows)
-        tops, within = _levels(
-            own, sort_into_cells(own, cells.index[rows], TIE_TOLERANCE), boundary
-        )
-        labels[rows] = within + len(strata)
-        all_tops.append(tops)
-        strata += [stratum] * len(tops)
-    return Blocks(np.concatenate(all_tops), np.array(strata), index), labels
+    tops, strata, labels = levels_by_stratum(data, cells.index, boundary, TIE_TOLERANCE)
+    if index.shifts is not None:
+        tops -= index.shifts[strata]
+    return Blocks(tops, strata, index), labels
 
 
 def rows_by_stratum(exact: Ints | None) -> Iterator[tuple[int, Ints | slice]]:
@@ -63,11 +58,6 @@ def rows_by_stratum(exact: Ints | None) -> Iterator[tuple[int, Ints | slice]]:
         order = exact.argsort(kind="stable")
         for rows in np.split(order, np.flatnonzero(np.diff(exact[order])) + 1):
             yield int(exact[rows[0]]), rows
-
-
-def _levels(data: EstimationData, cells: Cells, boundary: Boundary) -> tuple[Floats, Ints]:
-    borders = score_levels(data, cells, end_sizes(boundary, data)[1])
-    return cells.highest(borders), cells.spread(borders, np.arange(len(borders) - 1))
 
 
 def pool_ends(values: Floats, low: int, high: int) -> Floats:
@@ -83,11 +73,8 @@ def score_levels(data: EstimationData, cells: Cells, end_size: int) -> Ints:
     low, high = end_cuts(cells.rows_below(data.counts), end_size)
     treated, weight = (pool_ends(cells.treated, low, high), pool_ends(cells.weight, low, high))
     starts = isotonic_runs(treated, weight)[0][:-1]
-    # SciPy's running means split equal levels by rounding; cross products of counts do not.
     treated, weight = np.add.reduceat(treated, starts), np.add.reduceat(weight, starts)
-    margin = 1.0 if data.has_integer_weights else 1 + 1e-12
-    rises = treated[1:] * weight[:-1] > treated[:-1] * weight[1:] * margin
-    return np.concatenate(([0], starts[1:][rises] + (low - 1), [n_cells]))
+    return np.concatenate(([0], starts[1:][rises(data, treated, weight)] + (low - 1), [n_cells]))
 
 
 def level_scores(cells: Cells, borders: Ints) -> Floats:
@@ -320,10 +307,14 @@ def joined(rows: Floats, weight: Floats, runs: Ints, fewest: Floats) -> Ints:
         steps = np.abs(np.diff(weight[:, 1] / weight.sum(axis=1), prepend=0, append=0))
         steps[~can_join] = np.inf
         # Of equally thin blocks, take the one nearest to a neighbour: no end comes first.
-        nearest = np.where(supply == supply.min(), np.minimum(steps[:-1], steps[1:]), np.inf)
-        thin = int(nearest.argmin())
-        upper = thin + int(steps[thin + 1] < steps[thin])
+        firsts, run = np.flatnonzero(~can_join[:-1]), (~can_join[:-1]).cumsum() - 1
+        is_thinnest = (supply == np.minimum.reduceat(supply, firsts)[run]) & (supply < np.inf)
+        nearest = np.where(is_thinnest, np.minimum(steps[:-1], steps[1:]), np.inf)
+        thin = np.flatnonzero(is_thinnest & (nearest == np.minimum.reduceat(nearest, firsts)[run]))
+        thin = thin[np.diff(run[thin], prepend=-1) > 0]  # one join in each run, all runs at once
+        upper = thin + (steps[thin + 1] < steps[thin])
         rows[upper - 1] += rows[upper]
         weight[upper - 1] += weight[upper]
-        stays = np.arange(len(starts)) != upper
+        stays = np.ones(len(starts), dtype=bool)
+        stays[upper] = False
         starts, rows, weight, runs = starts[stays], rows[stays], weight[stays], runs[stays]

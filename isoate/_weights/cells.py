@@ -104,7 +104,7 @@ def isotonic_runs(treated: Floats, weight: Floats) -> tuple[Ints, Floats]:
 
 
 class RowFit:
-    """Gives each row its isotonic score along any index, without forming cells.
+    """Gives each row its weighted isotonic score along any index, without forming cells.
 
     Treated rows are moved down by the tolerance. Among tied rows they then come first, and a
     run that falls is always pooled.
@@ -117,7 +117,7 @@ class RowFit:
         self._mask = (1 << len(self._rows).bit_length()) - 1
 
     def __call__(self, index: Floats) -> Floats:
-        """Return the scores, in the memory of ``index``."""
+        """Return the scores times the weights, in the memory of ``index``."""
         index -= self._shift
         if self._mask < _PACKED_ROWS:
             # The row's number rides in the last bits, as sorting is quicker than argsort.
@@ -131,6 +131,7 @@ class RowFit:
         index[order] = scipy.optimize.isotonic_regression(
             self._treated.take(order), weights=self._weights.take(order)
         )["x"]
+        index *= self._weights
         return index
 
 

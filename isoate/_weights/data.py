@@ -18,6 +18,7 @@ class EstimationData:
     close values. ``counts`` says how often a draw holds each row, and ``weights`` include
     the counts. None means all ones in both. ``positions`` is each row's place in the sample.
     The first ``n_own`` covariates are the user's; searched terms bring them to ``n_tilted``.
+    Dummies of the ``exact`` strata come last, unless each fit ``absorbs_strata`` by itself.
     """
 
     treated: Flags
@@ -32,6 +33,7 @@ class EstimationData:
     presorted: bool = False
     n_own: int = 0
     n_tilted: int = 0
+    absorbs_strata: bool = False
 
     @classmethod
     def of(cls, sample: Sample, design: DesignMatrix | None = None) -> "EstimationData":
@@ -40,13 +42,14 @@ class EstimationData:
         return cls(
             sample.treated,
             design.basis.whiten(design.columns),
-            design.columns[0] if len(design.columns) == 1 else None,
+            design.columns[0] if len(design.columns) == 1 and not design.absorbs_strata else None,
             None if adjusters is None else adjusters.basis.whiten(adjusters.columns),
             None if sample.exact is None else sample.exact.of_row,
             sample.weights,
             has_integer_weights=sample.weights is None,
             n_own=len(sample.design.names),
             n_tilted=len(design.names) - design.n_dummies,
+            absorbs_strata=design.absorbs_strata,
         )
 
     @cached_property
@@ -103,6 +106,7 @@ class EstimationData:
             self.presorted,
             self.n_own,
             self.n_tilted,
+            self.absorbs_strata,
         )
 
     def resample(self, counts: Ints, scale: Floats | None = None) -> "EstimationData":

@@ -3,14 +3,24 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
+from scipy.linalg import blas, lapack
 
-from isoate._util.arrays import LARGE, Floats, chunks, cross_products, varying_axes
+from isoate._util.arrays import (
+    LARGE,
+    NEGLIGIBLE_VARIANCE,
+    Floats,
+    chunks,
+    cross_products,
+    varying_axes,
+)
 from isoate._weights.cells import Cells, RowFit, isotonic_runs, sort_into_cells
 from isoate._weights.data import EstimationData
+from isoate._weights.newton import Solver, minimise
+from isoate._weights.strata import ColumnsWithStrata, StrataLogit
 
 TIE_TOLERANCE = 1e-10
 """Whitened index values this close are equal: they differ by rounding alone."""
@@ -23,6 +33,7 @@ FLEXIBLE_RIDGE = 1.0
 """A standard normal prior on each whitened slope, which keeps a separating term finite."""
 
 _Fit = TypeVar("_Fit")
+_Columns = Floats | ColumnsWithStrata
 
 
 @dataclass(frozen=True)
@@ -30,13 +41,15 @@ class Index:
     """A direction among the whitened covariates; zero if none predicts treatment at all.
 
     With several covariates, the index is ``direction @ covariates - offset``. ``criterion``
-    is the distance from a root of the score equation, on a chi-square scale.
+    is the distance from a root of the score equation, on a chi-square scale. Absorbed strata
+    each add one of the ``shifts``, which order no rows within a stratum.
     """
 
     direction: Floats
     criterion: float = 0.0
     steps: int = 0
     offset: float = 0.0
+    shifts: Floats | None = None
 
     @property
     def stopped_short(self) -> bool:
@@ -64,21 +77,16 @@ class _ScoreEquation:
     ``slope`` is the length of the logit's coefficients, and ``start`` their direction.
     """
 
-    def __init__(self, data: EstimationData, whitened: Floats, penalty: float = 1e-6) -> None:
-        self._data, self._whitened = data, whitened
-        self._logit = ridge_logit(data, whitened, penalty)
-        self.slope = float(np.sqrt(self._logit.slopes @ self._logit.slopes))
-        self.start = self._logit.slopes / (self.slope or 1.0)
-
-    @cached_property
-    def inverse(self) -> Floats:
-        """The inverse of the information, in the directions across the index."""
-        across = np.eye(len(self.start)) - np.outer(self.start, self.start)
-        return across @ np.linalg.inv(self._logit.information) @ across
+    def __init__(
+        self, data: EstimationData, whitened: _Columns, logit: "Logit | StrataLogit"
+    ) -> None:
+        self._data, self._whitened, self._logit = data, whitened, logit
+        self.slope = float(np.sqrt(logit.slopes @ logit.slopes))
+        self.start = logit.slopes / (self.slope or 1.0)
 
     def solve(self) -> tuple[Index, Cells]:
         """Step from the logit's direction to a zero crossing."""
-        data, inverse = self._data, self.inverse
+        data, inverse = self._data, self._logit.inverse_across(self.start)
         if data.n_rows < LARGE:
             direction, _, criterion, steps = _search(
                 self._without_cells(), self.start, inverse, self.slope, _SOLVED
@@ -104,8 +112,8 @@ class _ScoreEquation:
     def _without_cells(self) -> Callable[[Floats], tuple[Floats, None]]:
         """Return the exact equation in the fewest calls, which are a small sample's whole cost."""
         data, whitened, observed = self._data, self._whitened, self._logit.treated_totals
-        fit, weighted = RowFit(data, TIE_TOLERANCE), data.weigh(whitened)
-        return lambda direction: (observed - weighted.dot(fit(direction.dot(whitened))), None)
+        fit = RowFit(data, TIE_TOLERANCE)
+        return lambda direction: (observed - whitened @ fit(direction @ whitened), None)
 
     def _on_grid(self, direction: Floats) -> tuple[Floats, None]:
         expected = _expected_on_grid(self._data, self._whitened, direction)
@@ -118,20 +126,28 @@ def find_index(data: EstimationData, by_logit: bool = False) -> tuple[Index, Cel
         return _flat(data, 0)
     if data.only_covariate is not None:
         return _oriented(data, sort_into_cells(data, data.only_covariate, presorted=data.presorted))
+    penalty = FLEXIBLE_RIDGE if by_logit else 1e-6
+    if data.absorbs_strata:
+        columns = ColumnsWithStrata(data)
+        index, cells = _solved(data, columns, StrataLogit.of(data, columns, penalty), by_logit)
+        direction, shifts = columns.in_own_terms(index.direction)
+        return replace(index, direction=direction, shifts=shifts), cells
     whitened, transform, center = _white_under_weights(data)
     if len(whitened) == 1:
         index, cells = _oriented(data, sort_into_cells(data, whitened[0], TIE_TOLERANCE))
     else:
-        equation = _ScoreEquation(data, whitened, FLEXIBLE_RIDGE if by_logit else 1e-6)
-        if equation.slope < 1e-9:
-            index, cells = _flat(data, len(whitened))
-        elif by_logit:
-            index = Index(equation.start)
-            cells = equation.cells(equation.start)
-        else:
-            index, cells = equation.solve()
+        index, cells = _solved(data, whitened, ridge_logit(data, whitened, penalty), by_logit)
     direction = index.direction @ transform
     return replace(index, direction=direction, offset=float(direction @ center)), cells
+
+
+def _solved(
+    data: EstimationData, whitened: _Columns, logit: "Logit | StrataLogit", by_logit: bool
+) -> tuple[Index, Cells]:
+    equation = _ScoreEquation(data, whitened, logit)
+    if equation.slope < 1e-9:
+        return _flat(data, len(whitened))
+    return (Index(equation.start), equation.cells(equation.start)) if by_logit else equation.solve()
 
 
 def _flat(data: EstimationData, width: int) -> tuple[Index, Cells]:
@@ -157,7 +173,15 @@ def _white_under_weights(data: EstimationData) -> tuple[Floats, Floats, Floats]:
         return columns, np.eye(len(columns)), np.zeros(len(columns))
     center = columns @ data.weights / data.n_rows
     centered = columns - center[:, None]
-    variances, axes = varying_axes(cross_products(centered, data.weights) / data.n_rows)
+    covariance = cross_products(centered, data.weights) / data.n_rows
+    # A triangular root is several times quicker than the axes, and any root gives the same index.
+    root, failed = lapack.dpotrf(covariance, lower=True)
+    if not failed:
+        transform = lapack.dtrtri(root, lower=True)[0]
+        if np.vdot(transform, transform) < 0.01 / NEGLIGIBLE_VARIANCE:  # no axis is near to lost
+            white = blas.dtrmm(1.0, transform.T, centered.T, side=1, overwrite_b=True)
+            return white.T, transform, center
+    variances, axes = varying_axes(covariance)
     transform = (axes / np.sqrt(variances)).T
     return transform @ centered, transform, center
 
@@ -165,7 +189,7 @@ def _white_under_weights(data: EstimationData) -> tuple[Floats, Floats, Floats]:
 def _search(
     equation: Callable[[Floats], tuple[Floats, _Fit]],
     direction: Floats,
-    inverse: Floats,
+    inverse: Solver,
     slope: float,
     goal: float,
 ) -> tuple[Floats, _Fit, float, int]:
@@ -174,7 +198,7 @@ def _search(
     while True:
         value, fit = equation(direction)
         value = value - direction * direction.dot(value)
-        step = inverse.dot(value)
+        step = inverse(value)
         criterion = max(float(value.dot(step)), 0.0)
         # The margin keeps rounding from choosing between equally good points.
         if best is None or criterion < best[2] * (1 - 1e-7):
@@ -188,7 +212,7 @@ def _search(
         previous, steps = value, steps + 1
 
 
-def _expected_on_grid(data: EstimationData, whitened: Floats, direction: Floats) -> Floats:
+def _expected_on_grid(data: EstimationData, whitened: _Columns, direction: Floats) -> Floats:
     """Sum the covariates times an isotonic score that ties all rows at one grid point."""
     index = direction @ whitened
     low, strata = index.min(), np.empty(len(index), dtype=np.intp)
@@ -205,51 +229,47 @@ def _expected_on_grid(data: EstimationData, whitened: Floats, direction: Floats)
     return whitened @ data.weigh(score.repeat(2).take(strata, out=index, mode="clip"))
 
 
-# A start need not be exact. Under separation the gain stays a large share of the loss,
-# so that the steps go on until the arms are apart.
-_RELATIVE_GAIN = 1e-4
-_MAX_PASSES = 100
-
-
 @dataclass(frozen=True)
 class Logit:
-    """The fit, the slopes' information net of the intercept, and the treated's column sums."""
+    """The fit, and the treated's column sums. ``inverse`` multiplies by the inverse Hessian."""
 
     intercept: float
     slopes: Floats
-    information: Floats
     treated_totals: Floats
+    inverse: Solver
+
+    def inverse_across(self, direction: Floats) -> Solver:
+        """Return the product with the slopes' inverse information, across a direction."""
+        across = np.eye(len(direction) + 1, len(direction), -1)  # the intercept's row is zero
+        across[1:] -= np.outer(direction, direction)
+        return (across.T @ self.inverse(across)).dot
 
 
 def ridge_logit(data: EstimationData, whitened: Floats, penalty: float = 1e-6) -> Logit:
     """Fit by Newton's method, on columns with mean 0 and variance 1 under the weights."""
     size, total = len(whitened) + 1, data.n_rows
     treated = data.weigh(data.treated.astype(float))
-    observed = np.append(treated.sum(), whitened @ treated)
+    observed = np.concatenate(([treated.sum()], whitened @ treated))
     share = observed[0] / total
-    ridge = np.append(0.0, np.full(size - 1, penalty))
+    ridge, start = np.full(size, penalty), np.zeros(size)
+    ridge[0], start[0] = 0.0, math.log(share / (1 - share))
+    diagonal = np.diag(ridge + 1e-12)
+
+    def evaluate(at: Floats) -> tuple[float, Floats, Solver]:
+        partition, expected, curvature = _moments(data, whitened, at)
+        loss = partition - observed @ at + ridge @ at**2 / 2
+        return (
+            loss,
+            observed - expected - ridge * at,
+            partial(np.linalg.solve, curvature + diagonal),
+        )
 
     # With zero slopes the loss and its derivatives are known without a pass.
-    coefficients = np.append(np.log(share / (1 - share)), np.zeros(size - 1))
-    loss = -total * (share * np.log(share) + (1 - share) * np.log(1 - share))
-    hessian = np.diag(total * share * (1 - share) + ridge)
-    gradient = np.append(0.0, observed[1:])
-    step = gradient / np.diag(hessian)
-    for _ in range(_MAX_PASSES):
-        trial = coefficients + step
-        partition, expected, curvature = _moments(data, whitened, trial)
-        trial_loss = partition - observed @ trial + ridge @ trial**2 / 2
-        if trial_loss > loss + 1e-10 * total:
-            step = step / 2
-            continue
-        coefficients, loss, hessian = trial, trial_loss, curvature + np.diag(ridge + 1e-12)
-        gradient = observed - expected - ridge * trial
-        step = np.linalg.solve(hessian, gradient)
-        if gradient @ step < _RELATIVE_GAIN * loss:
-            coefficients = coefficients + step
-            break
-    information = hessian[1:, 1:] - np.outer(hessian[0, 1:], hessian[0, 1:]) / hessian[0, 0]
-    return Logit(coefficients[0], coefficients[1:], information, observed[1:])
+    loss = -total * (share * math.log(share) + (1 - share) * math.log(1 - share))
+    step = observed / (total * share * (1 - share) + ridge)
+    step[0] = 0.0
+    coefficients, inverse = minimise(evaluate, start, loss, step, total)
+    return Logit(coefficients[0], coefficients[1:], observed[1:], inverse)
 
 
 def _moments(data: EstimationData, whitened: Floats, at: Floats) -> tuple[float, Floats, Floats]:
@@ -271,6 +291,6 @@ def _moments(data: EstimationData, whitened: Floats, at: Floats) -> tuple[float,
         expected[1:] += columns @ score
         curvature[0, 0] += variance.sum()
         curvature[0, 1:] += columns @ variance
-        curvature[1:, 1:] += (columns * variance) @ columns.T
+        curvature[1:, 1:] += cross_products(columns, variance)
     curvature[1:, 0] = curvature[0, 1:]
     return partition, expected, curvature

@@ -120,7 +120,7 @@ def floor_power(base: int, numerator: int, denominator: int) -> int:
 
 def end_sizes(boundary: Boundary, data: EstimationData) -> tuple[int, int]:
     """Return the rows in each end group as requested, and capped at half the sample."""
-    requested = _requested_size(boundary, data.n_rows, data.smaller_arm)
+    requested = requested_size(boundary, data.n_rows, data.smaller_arm)
     return requested, min(requested, data.n_rows // 2)
 
 
@@ -134,7 +134,8 @@ def capped_notes(boundary: Boundary, data: EstimationData) -> list[Finding]:
     return [Finding(text)] if requested > size else []
 
 
-def _requested_size(boundary: Boundary, n_rows: int, smaller_arm: int) -> int:
+def requested_size(boundary: Boundary, n_rows: int, smaller_arm: int) -> int:
+    """Return the rows that a rule asks for in each end group."""
     if isinstance(boundary, str):
         return floor_power(n_rows if boundary == "paper" else 2 * smaller_arm, 2, 3)
     if not callable(boundary):

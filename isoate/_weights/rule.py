@@ -1,7 +1,7 @@
 """The score's design, and a fitted score as a function of it, for new rows."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -9,10 +9,11 @@ from scipy import special
 from isoate._data.sample import DesignMatrix, Sample, find_basis
 from isoate._data.variables import ExactStrata, Variables
 from isoate._util.arrays import Floats, Ints
-from isoate._weights.blocks import Blocks
+from isoate._weights.blocks import Blocks, rows_by_stratum
 from isoate._weights.index import TIE_TOLERANCE
 from isoate._weights.search.terms import Term, term_columns
 
+_MOST_DUMMIES = 50  # so few cost little, and let a search find terms that differ by stratum
 LINKS: dict[str, Callable[[Floats], Floats]] = {"logit": special.expit, "probit": special.ndtr}
 
 
@@ -37,15 +38,18 @@ class ScoreRule:
     def __call__(self, columns: Floats, variables: Variables, exact: ExactStrata | None) -> Floats:
         """Return the scores of complete rows."""
         if self.kept is not None:
-            columns = _wider_columns(columns, self.terms, variables, exact)[self.kept]
+            has_dummies = (self.kept >= len(columns) + len(self.terms)).any()
+            columns = _wider_columns(columns, self.terms, variables, exact if has_dummies else None)
+            columns = columns[self.kept]
         index = self.slopes @ (columns - self.center[:, None]) + self.intercept
         if self.edges is None or self.levels is None:
             return LINKS[str(self.link)](index)
         if exact is None:
             return self.levels[step_of(self.edges, index)]
         scores = np.empty(len(index))
-        for stratum in np.unique(exact.of_row):
-            rows, steps = exact.of_row == stratum, self.strata == stratum
+        assert self.strata is not None
+        for stratum, rows in rows_by_stratum(exact.of_row):
+            steps = slice(*self.strata.searchsorted([stratum, stratum + 1]))
             scores[rows] = self.levels[steps][step_of(self.edges[steps], index[rows])]
         return scores
 
@@ -62,6 +66,14 @@ class ScoreRule:
 def step_of(edges: Floats, values: Floats) -> Ints:
     """Find the first edge at or above each value; beyond the last, the last."""
     return edges[:-1].searchsorted(values)
+
+
+def index_design(sample: Sample, terms: Sequence[Term]) -> tuple[DesignMatrix, Ints | None]:
+    """Return `score_design`, but with no dummies where the exact strata are many."""
+    if sample.exact is None or len(sample.exact.combinations) <= _MOST_DUMMIES:
+        return score_design(sample, terms)
+    design, kept = score_design(replace(sample, exact=None), terms)
+    return replace(design, absorbs_strata=True), kept
 
 
 def score_design(sample: Sample, terms: Sequence[Term]) -> tuple[DesignMatrix, Ints | None]:
@@ -85,7 +97,7 @@ def step_rule(design: DesignMatrix, blocks: Blocks, levels: Floats) -> ScoreRule
     """Express blocks along an index in the design's own units."""
     index = blocks.index
     assert index is not None
-    if len(design.names) == 1:
+    if len(design.names) == 1 and not design.absorbs_strata:
         center, slopes, edges = np.zeros(1), index.direction, blocks.tops
     else:
         center, slopes = design.basis.center, index.direction @ design.basis.transform

@@ -29,7 +29,7 @@ from isoate._util.arrays import Flags, Floats, Ints, by_variable
 from isoate._util.findings import Finding, listed
 from isoate.exceptions import DataError, FormulaError, LimitError
 
-MAX_COLUMNS = 1000
+MAX_COLUMNS = 2000
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from patsy.parse_formula import parse_formula
 from isoate._util.findings import shown
 from isoate.exceptions import FormulaError, LimitError
 
-MAX_TERMS = 500
+MAX_TERMS = 2000
 EXPECTED_FORM = "Write it as 'outcome ~ treatment | x1 + x2'."
 MATCH_FORM = "Write it as 'treatment ~ x1 + x2'."
 
@@ -185,7 +185,7 @@ def _is_python(code: str) -> bool:
 
 def _too_many_terms() -> LimitError:
     return LimitError(
-        f"A formula may have at most {MAX_TERMS} terms; this one expands to more. "
+        f"A formula may have at most {MAX_TERMS:,} terms; this one expands to more. "
         "Use fewer covariates or interactions."
     )
 

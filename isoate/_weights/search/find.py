@@ -31,7 +31,11 @@ class TermSearch:
         self._sample, self._data, self.quick = sample, data, quick
         self._grids: dict[float, AtomGrid] = {}
         self._subset = _Subset(data, _MOST_ROWS_IN_A_CHECK if quick else _MOST_ROWS)
-        self.groups = GroupSearch(sample.variables, data.weights, sample.clusters)
+        self.variables = sample.variables
+        if data.absorbs_strata and sample.exact:  # a term for each level would be a dummy after all
+            strata = {id(each) for each in sample.exact.variables}
+            self.variables = [each for each in sample.variables if id(each) not in strata]
+        self.groups = GroupSearch(self.variables, data.weights, sample.clusters)
 
     def score_terms(self, progress: bool | None) -> tuple[Term, ...]:
         """Find what a logit of the treatment needs beyond the user's columns."""
@@ -107,7 +111,7 @@ class TermSearch:
     def _run(
         self, model: SearchModel, rows: Ints | None, shift: float, label: str, progress: bool | None
     ) -> Search:
-        variables = take_rows(self._sample.variables, rows)
+        variables = take_rows(self.variables, rows)
         grid = self._grids.get(shift) or AtomGrid(variables, shift)
         if grid.matrix.nbytes < _MOST_BYTES_KEPT and rows is None:  # a subset goes by the outcome
             self._grids[shift] = grid
