@@ -125,9 +125,11 @@ def _matters(estimate: float, error: float, correction: Correction) -> bool:
     )
 
 
-def imbalance_findings(arrays: FitArrays, estimand: str, remedy: str) -> list[Finding]:
+def imbalance_findings(
+    arrays: FitArrays, weights: Floats, estimand: str, remedy: str
+) -> list[Finding]:
     """Find columns that differ much between the matched arms, and by more than chance."""
-    sample, weights = arrays.sample, arrays.weights() / arrays.sample.n_rows
+    sample, weights = arrays.sample, weights / arrays.sample.n_rows
     signed, basis = np.where(sample.treated, weights, -weights), sample.design.basis
     gaps = sample.design.columns @ signed - basis.center * signed.sum()
     limit, found = -ndtri(_LEVEL / 2 / max(len(gaps), 1)), {}

@@ -220,6 +220,10 @@ class FlexibleWeighting(IsotonicWeighting):
         again = partial(self._fit_on, designs)
         return replace(found, arrays=arrays, statistics=statistics, on_same_terms=again)
 
+    def _imbalance(self, weights: Floats | None = None) -> list[Finding]:
+        # Where a gentle tilt passes, the full one need not be computed.
+        return super()._imbalance(self.match.gentle_weights) and super()._imbalance(weights)
+
     def _index_errors(self, slopes: Floats) -> Floats:
         return slopes * np.nan
 

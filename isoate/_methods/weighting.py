@@ -103,11 +103,14 @@ class Weighting:
         arrays, estimand = self.arrays, self.metadata.estimand
         findings = guarded("overlap", lambda: overlap.one_arm_range_findings(arrays, estimand))
         if not self.balances_columns:
-            remedy = self.bias_remedy or overlap.NARROW
-            findings += guarded(
-                "imbalance", lambda: bias.imbalance_findings(arrays, estimand, remedy)
-            )
+            findings += guarded("imbalance", self._imbalance)
         return findings + precision.small_arm_findings(arrays)
+
+    def _imbalance(self, weights: Floats | None = None) -> list[Finding]:
+        """Find columns that differ under some weights; by default, the matching weights."""
+        weights = self.arrays.weights() if weights is None else weights
+        remedy = self.bias_remedy or overlap.NARROW
+        return bias.imbalance_findings(self.arrays, weights, self.metadata.estimand, remedy)
 
     def findings(self, checks: bool) -> list[Finding]:
         """Return the remarks and, with ``checks``, what is wrong with the weights."""

@@ -35,10 +35,13 @@ def tilted(
     """
     result, n_rows = weights.copy(), target.sum()
     means = columns @ target / n_rows
+    narrow = blocks.astype(np.min_scalar_type(blocks.max()))  # sorted by radix, in linear time
     for arm in (False, True):
         rows = np.flatnonzero((treated == arm) & (weights > 0))
-        rows = rows[blocks[rows].argsort(kind="stable")]
-        dual = _Dual(columns[:, rows] - means[:, None], weights[rows] / n_rows, blocks[rows])
+        rows = rows[narrow[rows].argsort(kind="stable")]
+        centred = columns.take(rows, axis=1)
+        centred -= means[:, None]
+        dual = _Dual(centred, weights[rows] / n_rows, blocks[rows])
         ridge = np.full(len(columns), _GENTLE_RIDGE / n_rows)
         slopes = dual.solve(ridge, np.zeros(len(columns)))
         if n_first is not None:

@@ -7,15 +7,24 @@ import tracemalloc
 from pathlib import Path
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import expit, ndtr
 
 
-def widened(n, k):
+def widened(n, k, seed=0):
     """The multivariate design with k columns."""
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seed)
     x = rng.uniform(-1, 1, (n, k))
     w = (rng.random(n) < ndtr(x.sum(axis=1) / np.sqrt(k))).astype(float)
     return x @ np.linspace(0.1, 0.3, k) + 0.5 * w + rng.normal(size=n), w, x
+
+
+def claims(n, k, seed):
+    """Sparse 0/1 codes, each in 0.5% to 5% of the rows."""
+    rng = np.random.default_rng(seed)
+    x = (rng.random((n, k)) < rng.uniform(0.005, 0.05, k)).astype(float)
+    risk = x @ rng.normal(0, 0.3, k)
+    w = (rng.random(n) < expit(risk - 1)).astype(float)
+    return risk + w + rng.normal(size=n), w, x
 
 
 def median_seconds(repeats, *works):

@@ -51,3 +51,10 @@ def diff_diff(data):
 
     model = CallawaySantAnna(base_period="universal")
     return model.fit(data, "y", "id", "period", "first", COVARIATES, aggregate="event_study")
+
+
+def csdid(data):
+    from csdid.att_gt import ATTgt
+
+    model = ATTgt("y", "period", "id", "first", data, xformla="y ~ a + b + c")
+    return model.fit(bstrap=False).aggte("dynamic", bstrap=False, cband=False)

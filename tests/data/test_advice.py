@@ -25,7 +25,7 @@ from tests.support import BASIC, assert_same, fit, small_frame
 def test_a_wide_spline_is_refused_before_it_is_built(terms):
     size, data = 1500, small_frame(10_000)  # noqa: F841
     tracemalloc.start()
-    with pytest.raises(LimitError, match="at most 1,000 columns"):
+    with pytest.raises(LimitError, match="at most 2,000 columns"):
         fit(f"y ~ t | {terms}", data)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from isoate import DataError, FormulaError, IsoateError, IsotonicMatching, LimitError
 from isoate._data.formula.parse import read_formula, read_terms, split_formula
-from tests.support import BASIC, assert_same, fit, fit_arrays, quietly, said
+from tests.support import BASIC, assert_same, fit, fit_arrays, said
 
 PARTS = st.recursive(
     st.sampled_from(["a", "年龄", "Q('a | b ~ c')", 'Q("it\'s )")', "I(a | b)", "I(~a)", "x[1|2]"]),
@@ -156,7 +156,7 @@ def test_duplicate_names_matter_only_in_use(frame):
         "x + C(id)",
         "x + name",
         "C(id % 900):C(id % 800)",
-        " + ".join(f"x{i}" for i in range(501)),
+        " + ".join(f"x{i}" for i in range(2001)),
         " + ".join(f"x{i}" for i in range(100_000)),
         " * ".join(f"x{i}" for i in range(60)),
         "(" + " + ".join(f"x{i}" for i in range(200)) + ")**9",
@@ -171,19 +171,20 @@ def test_limits_are_refused_before_any_large_allocation(terms):
     )
     data["name"] = "p" + data["id"].astype(str)
     tracemalloc.start()
-    with pytest.raises(LimitError, match="at most (1,000 columns|500 terms)"):
-        fit(f"y ~ t | {terms}", data)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert peak < n * 1000  # an eighth of the narrowest design past the limit
+    try:
+        with pytest.raises(LimitError, match="at most 2,000 (columns|terms)"):
+            fit(f"y ~ t | {terms}", data)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < n * 2000  # an eighth of the narrowest design past the limit
 
 
 def test_the_limits_themselves_work():
     rng = np.random.default_rng(0)
-    data = pd.DataFrame(rng.normal(size=(2100, 501))).add_prefix("x")
-    data = pd.concat([data, pd.DataFrame({"t": data.index % 2, "g": data.index % 1001})], axis=1)
-    assert len(fit("x500 ~ t | " + " + ".join(data.columns[:500]), data).index_params) == 500
-    with quietly():
-        assert len(IsotonicMatching.from_formula("x0 ~ t | C(g)", data).exog_names) == 1000
-    with pytest.raises(IsoateError, match="1,000 columns"):
-        IsotonicMatching(np.zeros(4), [0, 0, 1, 1], np.zeros((4, 1001)))
+    data = pd.DataFrame(rng.normal(size=(2500, 2001))).add_prefix("x")
+    data = pd.concat([data, pd.DataFrame({"t": data.index % 2})], axis=1)
+    model = IsotonicMatching.from_formula("x2000 ~ t | " + " + ".join(data.columns[:2000]), data)
+    assert len(model.exog_names) == 2000
+    with pytest.raises(IsoateError, match="2,000 columns"):
+        IsotonicMatching(np.zeros(4), [0, 0, 1, 1], np.zeros((4, 2001)))

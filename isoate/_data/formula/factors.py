@@ -8,6 +8,7 @@ import math
 from collections import ChainMap
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -169,7 +170,7 @@ class Factor:
         twin.inputs, twin._state = dict(self.inputs), None
         return twin
 
-    @property
+    @cached_property
     def keys(self) -> list[Any]:
         """The columns that the factor uses."""
         return list(dict.fromkeys(key for key, _ in self.inputs.values()))

@@ -224,7 +224,7 @@ class Design:
         needed = np.concatenate(
             [panel.rows[self.base(g)] for g in self.cohorts] if panel.follows_units else panel.rows
         )
-        needed = np.unique(needed[needed >= 0])
+        needed = np.flatnonzero(np.bincount(needed[needed >= 0]))  # many times quicker than unique
         notes = []
         if n_gaps:
             notes.append(Finding(f"{self.outcome_name!r} is missing in {counted(n_gaps)}."))

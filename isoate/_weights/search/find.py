@@ -34,7 +34,8 @@ class TermSearch:
         self.variables = sample.variables
         if data.absorbs_strata and sample.exact:  # a term for each level would be a dummy after all
             strata = {id(each) for each in sample.exact.variables}
-            self.variables = [each for each in sample.variables if id(each) not in strata]
+            own = [each for each in sample.variables if id(each) not in strata]
+            self.variables = own or [Variable("", "", np.zeros(sample.n_rows))]
         self.groups = GroupSearch(self.variables, data.weights, sample.clusters)
 
     def score_terms(self, progress: bool | None) -> tuple[Term, ...]:
