@@ -184,7 +184,9 @@ def test_the_limits_themselves_work():
     rng = np.random.default_rng(0)
     data = pd.DataFrame(rng.normal(size=(2500, 2001))).add_prefix("x")
     data = pd.concat([data, pd.DataFrame({"t": data.index % 2})], axis=1)
-    model = IsotonicMatching.from_formula("x2000 ~ t | " + " + ".join(data.columns[:2000]), data)
+    formula = "x2000 ~ t | " + " + ".join(data.columns[:2000])
+    with quietly():
+        model = IsotonicMatching.from_formula(formula, data)
     assert len(model.exog_names) == 2000
     with pytest.raises(IsoateError, match="2,000 columns"):
         IsotonicMatching(np.zeros(4), [0, 0, 1, 1], np.zeros((4, 2001)))

@@ -67,7 +67,7 @@ def test_twenty_thousand_strata_are_taken_and_more_are_refused():
     with pytest.raises(LimitError, match="at most 20,000 groups"):
         isoate.match("w ~ a", data.assign(s=data.index % 20_001), exact="s")
     with pytest.raises(LimitError, match="gives each exact stratum a column"), quietly():
-        isoate.match("w ~ a", data, exact="s", method="ipw")
+        isoate.Stratification.from_formula("y ~ w | a", data, exact="s").fit(n_boot=0)
 
 
 @pytest.mark.parametrize("options", [{}, {"groups": "g"}])
