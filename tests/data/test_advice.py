@@ -16,14 +16,14 @@ from tests.support import BASIC, assert_same, fit, small_frame
 @pytest.mark.parametrize(
     "terms",
     [
-        "bs(x, df=1500)", "bs(x, 1500)", "cr(x, df=size)", "cc(x, df=3 * 500)",
-        "bs(x, knots=np.unique(x)[1:1500])", "bs(x, degree=1500)", "center(bs(x, df=1500))",
-        "te(cr(x, df=40), cr(v, df=40))", "bs(x, df=200):C(school)",
-        "bs(x, df=200) * bs(v, df=200)", "bs(x, df=600) + cr(v, df=600)",
+        "bs(x, df=2500)", "bs(x, 2500)", "cr(x, df=size)", "cc(x, df=5 * 500)",
+        "bs(x, knots=np.unique(x)[1:2500])", "bs(x, degree=2500)", "center(bs(x, df=2500))",
+        "te(cr(x, df=50), cr(v, df=50))", "bs(x, df=200):C(school)",
+        "bs(x, df=200) * bs(v, df=200)", "bs(x, df=1100) + cr(v, df=1100)",
     ],
 )  # fmt: skip
 def test_a_wide_spline_is_refused_before_it_is_built(terms):
-    size, data = 1500, small_frame(10_000)  # noqa: F841
+    size, data = 2500, small_frame(10_000)  # noqa: F841
     tracemalloc.start()
     with pytest.raises(LimitError, match="at most 2,000 columns"):
         fit(f"y ~ t | {terms}", data)

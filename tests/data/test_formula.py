@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from isoate import DataError, FormulaError, IsoateError, IsotonicMatching, LimitError
 from isoate._data.formula.parse import read_formula, read_terms, split_formula
-from tests.support import BASIC, assert_same, fit, fit_arrays, said
+from tests.support import BASIC, assert_same, fit, fit_arrays, quietly, said
 
 PARTS = st.recursive(
     st.sampled_from(["a", "年龄", "Q('a | b ~ c')", 'Q("it\'s )")', "I(a | b)", "I(~a)", "x[1|2]"]),
