@@ -18,8 +18,9 @@ from isoate._util.findings import listed
 from isoate._util.types import Level
 from isoate.exceptions import DataError, LimitError
 
-# Each subgroup has a row of a covariance matrix, and each dummy a column of the design.
-_MOST_GROUPS, _MOST_DUMMIES = {"exact": 20_000, "by": 1_000}, 1_000
+_MOST_GROUPS = {"exact": 20_000, "by": 1_000}  # each subgroup has a row of a covariance matrix
+MOST_STRATUM_COLUMNS = 1_000
+"""Where exact strata need a column each, memory grows with rows times strata."""
 
 
 @dataclass(frozen=True)
@@ -135,6 +136,14 @@ class ExactStrata:
             )
         return cls(variables, combinations.astype(np.intp), of_row.ravel().astype(np.intp))
 
+    def __len__(self) -> int:
+        return len(self.combinations)
+
+    @property
+    def label(self) -> str:
+        """The names of the columns that make the groups."""
+        return ", ".join(variable.name for variable in self.variables)
+
     @cached_property
     def names(self) -> list[str]:
         """Each group, as in ``sex=1, region=south``."""
@@ -148,13 +157,13 @@ class ExactStrata:
 
     def dummies(self) -> Floats:
         """Return an indicator of each group."""
-        if len(self.combinations) > _MOST_DUMMIES:
+        if len(self) > MOST_STRATUM_COLUMNS:
             raise LimitError(
                 f"This estimate gives each exact stratum a column, and takes at most "
-                f"{_MOST_DUMMIES:,}; found {len(self.combinations):,}. Use coarser strata, or "
+                f"{MOST_STRATUM_COLUMNS:,}; found {len(self):,}. Use coarser strata, or "
                 "isotonic matching, which needs no such columns."
             )
-        return (self.of_row == np.arange(len(self.combinations))[:, None]).astype(float)
+        return (self.of_row == np.arange(len(self))[:, None]).astype(float)
 
     def for_new(self, columns: Sequence[Column]) -> "ExactStrata":
         """Put new, complete rows in the same groups."""

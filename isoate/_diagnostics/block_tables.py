@@ -17,7 +17,7 @@ from isoate._util.types import Boundary
 from isoate._weights.blocks import find_match
 from isoate._weights.data import EstimationData
 from isoate._weights.options import PAPER_POWERS, end_sizes, floor_power
-from isoate._weights.rule import index_design
+from isoate._weights.rule import isotonic_design
 from isoate.exceptions import OverlapError
 
 _HEADINGS = {
@@ -98,7 +98,7 @@ def _block_errors(arrays: FitArrays, residuals: Floats, shares: Floats) -> Float
 def boundary_sensitivity(arrays: FitArrays) -> pd.DataFrame:
     """Estimate again, with the same terms, under each end size."""
     sample, options, held = arrays.sample, required(arrays.options), required(arrays.outcome)
-    data = EstimationData.of(sample, index_design(sample, required(arrays.rule).terms)[0])
+    data = EstimationData.of(sample, isotonic_design(sample, required(arrays.rule).terms)[0])
     variables = [*sample.variables, *(Variable("", "", each) for each in held.indices)]
     designs = [OutcomeDesign(data, variables, terms) for terms in held.terms]
     outcome = Outcome("", held.values).centred

@@ -52,6 +52,9 @@ class Label:
     at: float | None = None
 
 
+_VALUES, _CORRECTIONS = 0, 1  # the kinds of term, as `Influence.terms` orders them
+
+
 @dataclass(frozen=True)
 class Influence:
     """How the ``n_rows`` of one weighting move ``size`` numbers, such as its two means.
@@ -286,7 +289,7 @@ def joint_covariance(parts: Sequence[Influence], units: Units) -> tuple[Floats, 
     """
     n_rows = np.repeat([float(part.n_rows) for part in parts], [part.size for part in parts])
     if units.of_row is None:
-        covariance = _sum_over_rows(parts, units.count, kinds=(0, 1))
+        covariance = _sum_over_rows(parts, units.count, kinds=(_VALUES, _CORRECTIONS))
         return covariance / np.outer(n_rows, n_rows), np.full(len(n_rows), np.inf)
     ways, df = units.signed_ways(), []
     totals: list[list[Floats]] = [[] for _ in ways]
@@ -297,12 +300,12 @@ def joint_covariance(parts: Sequence[Influence], units: Units) -> tuple[Floats, 
         df += [degrees_of_freedom(weights, units.on(part.rows))] * part.size
     covariance = _signed_sum([np.vstack(each) for each in totals], ways)
     if units.strata is None:
-        covariance += _sum_over_rows(parts, len(units.of_row), kinds=(1,))
+        covariance += _sum_over_rows(parts, len(units.of_row), kinds=(_CORRECTIONS,))
     return covariance / np.outer(n_rows, n_rows), np.array(df, dtype=float)
 
 
 def _sum_over_rows(parts: Sequence[Influence], count: int, kinds: Sequence[int]) -> Floats:
-    """Sum the outer products of the influence values (kind 0) or leverage corrections (1)."""
+    """Sum the outer products of some kinds of term."""
     size = sum(part.size for part in parts)
     if sum(part.size * part.n_rows for part in parts) < SPARSE_SHARE * size * count:
         matrices = (sparse.vstack([x.as_sparse(kind, count) for x in parts]) for kind in kinds)

@@ -41,7 +41,7 @@ from isoate._util.findings import Finding, counted, guarded
 from isoate._weights.blocks import BlockWeights, find_match
 from isoate._weights.data import EstimationData
 from isoate._weights.options import MatchOptions, capped_notes, end_sizes
-from isoate._weights.rule import ScoreRule, index_design, step_rule
+from isoate._weights.rule import ScoreRule, isotonic_design, step_rule
 from isoate._weights.search.find import TermSearch
 from isoate._weights.search.terms import Term, by_importance, term_codes
 
@@ -68,7 +68,7 @@ class IsotonicWeighting(Weighting):
     bias_remedy: str | None = "Refit with flexible=True, which finds such terms and balances them."
 
     def __init__(self, sample: Sample, options: MatchOptions, terms: tuple[Term, ...] = ()) -> None:
-        design, kept = index_design(sample, terms)
+        design, kept = isotonic_design(sample, terms)
         data = EstimationData.of(sample, design)
         self.options, self.match = options, (match := find_match(data, options))
         index, end_size = match.blocks.index, end_sizes(options.boundary, data)[1]
@@ -167,7 +167,7 @@ class IsotonicWeighting(Weighting):
         return Settings(
             end_size=None if exact else f"{end_size:,}",  # each stratum has its own
             adjustment=counted(len(data.regressors), "column") if self.options.adjust else "none",
-            exact_strata=", ".join(each.name for each in exact.variables) if exact else None,
+            exact_strata=exact.label if exact else None,
             trim="{:g} to {:g}".format(*trim) if isinstance(trim, tuple) else trim,
         )
 
@@ -178,7 +178,7 @@ class FlexibleWeighting(IsotonicWeighting):
     bias_remedy = None
 
     def __init__(self, sample: Sample, options: MatchOptions, progress: bool | None) -> None:
-        plain = EstimationData.of(sample, index_design(sample, ())[0])
+        plain = EstimationData.of(sample, isotonic_design(sample, ())[0])
         self.full_search = TermSearch(sample, plain)
         self._terms = self.full_search.score_terms(progress)
         super().__init__(sample, options, self._terms)
@@ -221,8 +221,9 @@ class FlexibleWeighting(IsotonicWeighting):
         return replace(found, arrays=arrays, statistics=statistics, on_same_terms=again)
 
     def _imbalance(self, weights: Floats | None = None) -> list[Finding]:
-        # Where a gentle tilt passes, the full one need not be computed.
-        return super()._imbalance(self.match.gentle_weights) and super()._imbalance(weights)
+        if not super()._imbalance(self.match.gentle_weights):
+            return []  # the full tilt balances no worse, and need not be computed
+        return super()._imbalance(weights)
 
     def _index_errors(self, slopes: Floats) -> Floats:
         return slopes * np.nan

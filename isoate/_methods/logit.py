@@ -20,7 +20,7 @@ from isoate._weights.data import EstimationData
 from isoate._weights.inverse import InverseWeights
 from isoate._weights.logit import Score, fit_score
 from isoate._weights.options import Limits
-from isoate._weights.rule import ScoreRule, score_design
+from isoate._weights.rule import ScoreRule, design_with_dummies
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class RowWeights:
 
 def score_data(sample: Sample) -> tuple[DesignMatrix, Ints | None, EstimationData]:
     """Return a score's design with any exact strata, the columns kept, and the whitened data."""
-    design, kept = score_design(sample, ())
+    design, kept = design_with_dummies(sample, ())
     return design, kept, EstimationData.of(sample, design)
 
 

@@ -13,7 +13,7 @@ from isoate._weights.blocks import Blocks, rows_by_stratum
 from isoate._weights.index import TIE_TOLERANCE
 from isoate._weights.search.terms import Term, term_columns
 
-_MOST_DUMMIES = 50  # so few cost little, and let a search find terms that differ by stratum
+_ABSORBED_ABOVE = 50  # so few dummies cost little, and let a search find terms by stratum
 LINKS: dict[str, Callable[[Floats], Floats]] = {"logit": special.expit, "probit": special.ndtr}
 
 
@@ -68,15 +68,15 @@ def step_of(edges: Floats, values: Floats) -> Ints:
     return edges[:-1].searchsorted(values)
 
 
-def index_design(sample: Sample, terms: Sequence[Term]) -> tuple[DesignMatrix, Ints | None]:
-    """Return `score_design`, but with no dummies where the exact strata are many."""
-    if sample.exact is None or len(sample.exact.combinations) <= _MOST_DUMMIES:
-        return score_design(sample, terms)
-    design, kept = score_design(replace(sample, exact=None), terms)
+def isotonic_design(sample: Sample, terms: Sequence[Term]) -> tuple[DesignMatrix, Ints | None]:
+    """Do what `design_with_dummies` does, but absorb the exact strata where they are many."""
+    if sample.exact is None or len(sample.exact) <= _ABSORBED_ABOVE:
+        return design_with_dummies(sample, terms)
+    design, kept = design_with_dummies(replace(sample, exact=None), terms)
     return replace(design, absorbs_strata=True), kept
 
 
-def score_design(sample: Sample, terms: Sequence[Term]) -> tuple[DesignMatrix, Ints | None]:
+def design_with_dummies(sample: Sample, terms: Sequence[Term]) -> tuple[DesignMatrix, Ints | None]:
     """Add searched terms and exact strata to the design. Return it, and the columns kept."""
     if not terms and sample.exact is None:
         return sample.design, None

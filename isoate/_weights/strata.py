@@ -1,6 +1,7 @@
-"""Many exact strata, held as one number a stratum and never as dummy columns.
+"""Exact strata at a cost that grows with the rows alone.
 
-The index and the blocks are those that dummies would give. Only the arithmetic differs.
+`levels_by_stratum` forms the blocks of every match with ``exact=``. The two classes fit the index
+where the strata are too many for dummy columns, and give the index that dummies would.
 """
 
 from collections.abc import Callable
@@ -47,7 +48,10 @@ class ColumnsWithStrata:
         return slopes @ self.within + (levels * self.heights).take(self.strata)
 
     def __matmul__(self, values: Floats) -> Floats:
-        return np.append(self.within @ values, np.bincount(self.strata, values) * self.heights)
+        return np.append(self.within @ values, self._totals(values) * self.heights)
+
+    def _totals(self, values: Floats) -> Floats:
+        return np.bincount(self.strata, values, len(self.heights))
 
     def in_own_terms(self, coefficients: Floats) -> tuple[Floats, Floats]:
         """Return slopes on the data's covariates, and a shift for each stratum."""
@@ -56,8 +60,8 @@ class ColumnsWithStrata:
 
     def solver(self, weights: Floats, ridge: float) -> Callable[[Floats], Floats]:
         """Invert the weighted cross products plus a ridge, by eliminating their diagonal block."""
-        diagonal = np.bincount(self.strata, weights) * self.heights**2 + ridge
-        crossed = np.array([np.bincount(self.strata, x * weights) for x in self.within])
+        diagonal = self._totals(weights) * self.heights**2 + ridge
+        crossed = np.array([self._totals(x * weights) for x in self.within])
         crossed = crossed.reshape(-1, len(diagonal)) * self.heights
         rest = cross_products(self.within, weights) - crossed / diagonal @ crossed.T
         inverse = np.linalg.inv(rest + ridge * np.eye(len(rest)))

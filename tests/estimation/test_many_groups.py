@@ -46,7 +46,7 @@ def test_absorbed_strata_give_what_their_dummies_give(monkeypatch, terms, option
             return model.fit(n_boot=5, rng=1)
 
     absorbed = fit()
-    monkeypatch.setattr(rule, "_MOST_DUMMIES", 60)
+    monkeypatch.setattr(rule, "_ABSORBED_ABOVE", 60)
     dummies = fit()
     assert len(dummies.index_params) > 50 > len(absorbed.index_params)
     # The flexible fit differs in its ridge, and in the terms that it nearly takes.

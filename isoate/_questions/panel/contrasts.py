@@ -27,7 +27,7 @@ from isoate._questions.panel.cells import Contrast, Design
 from isoate._questions.study import Method
 from isoate._util.arrays import Floats, Ints, effective_size
 from isoate._util.findings import Finding, counted
-from isoate._weights.rule import score_design
+from isoate._weights.rule import design_with_dummies
 from isoate.exceptions import OverlapError, OverlapWarning, SpecificationWarning
 
 # Under this many, an arm's blocks say little, and a draw too often leaves it under two units.
@@ -196,7 +196,7 @@ class CohortFit:
 
     @staticmethod
     def _columns(sample: Sample) -> Floats:
-        designs = [score_design(sample, ())[0], *filter(None, [sample.adjusters])]
+        designs = [design_with_dummies(sample, ())[0], *filter(None, [sample.adjusters])]
         return np.vstack([each.basis.whiten(each.columns) for each in designs])
 
     def _within_strata(self, contrast: Contrast) -> tuple[Contrast, int]:

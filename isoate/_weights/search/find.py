@@ -35,6 +35,7 @@ class TermSearch:
         if data.absorbs_strata and sample.exact:  # a term for each level would be a dummy after all
             strata = {id(each) for each in sample.exact.variables}
             own = [each for each in sample.variables if id(each) not in strata]
+            # A grid needs some variable, and a constant one yields no term.
             self.variables = own or [Variable("", "", np.zeros(sample.n_rows))]
         self.groups = GroupSearch(self.variables, data.weights, sample.clusters)
 
