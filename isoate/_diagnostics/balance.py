@@ -1,7 +1,7 @@
 """Compare the arms' covariates before and after matching, by MatchIt's definitions."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -12,13 +12,14 @@ from isoate._data.formula.coding import Covariates, TermCovariates, array_covari
 from isoate._data.formula.factors import Scope
 from isoate._data.formula.parse import read_terms
 from isoate._data.sample import Sample
-from isoate._data.variables import Variables, formula_variables
+from isoate._data.variables import Variable, Variables, formula_variables
 from isoate._means.record import FitArrays
 from isoate._util.arrays import Flags, Floats, value_count_up_to_three
 from isoate._util.findings import announce, counted, listed
 from isoate._weights.options import ESTIMANDS
 from isoate.exceptions import DataError, FormulaError
 
+_Column = TypeVar("_Column")
 _STATISTICS = {
     "mean_treated": "Treated mean",
     "mean_control": "Control mean",
@@ -37,11 +38,10 @@ def balance_table(
 ) -> pd.DataFrame:
     """Describe each design column, every level of a category, and any extra columns."""
     before = sample.row_weights
-    stages = [by_arm(each, sample.treated) for each in (before, weights)]
-    rows = {
-        name: describe(values, stages, estimand, with_ks)
-        for name, values in {**described_columns(sample), **(extra or {})}.items()
-    }
+    stages = np.array([by_arm(each, sample.treated) for each in (before, weights)])
+    columns = described_columns(sample, stages)
+    columns |= {name: (values, stages) for name, values in (extra or {}).items()}
+    rows = {name: describe(*column, estimand, with_ks) for name, column in columns.items()}
     headings = {
         f"{statistic}_{stage}": f"{heading} {stage}"
         for stage in ("before", "after")
@@ -65,9 +65,9 @@ def population_balance(arrays: FitArrays) -> pd.DataFrame:
     weights = np.array([arrays.target(), before, after])
     weights /= weights.sum(axis=1, keepdims=True)
     rows = {}
-    for name, values in described_columns(sample).items():
-        overall, *means = weights @ values
-        spread = np.sqrt(weights[0] @ (values - overall) ** 2)
+    for name, (values, own) in described_columns(sample, weights).items():
+        overall, *means = own @ values
+        spread = np.sqrt(own[0] @ (values - overall) ** 2)
         rows[name] = [overall, *means, *((np.array(means) - overall) / spread)]
     headings = {"mean_all": "Mean of all", "mean_before": "Mean before", "mean_after": "Mean after"}
     headings |= {"smd_before": "SMD before", "smd_after": "SMD after"}
@@ -77,10 +77,22 @@ def population_balance(arrays: FitArrays) -> pd.DataFrame:
     return table
 
 
-def described_columns(sample: Sample) -> dict[str, Floats]:
-    """Return the design's columns, and every level of each category."""
-    columns = dict(zip(sample.design.names, sample.design.columns, strict=True))
-    return with_all_levels(columns, sample.variables)
+def described_columns(sample: Sample, weights: Floats) -> dict[str, tuple[Floats, Floats]]:
+    """Return the design's columns and every level of each category, each with its ``weights``.
+
+    A level that has no column is just the values 0 and 1 with their total weights, so that
+    thousands of exact strata need no array of rows each.
+    """
+
+    def two_points(variable: Variable) -> list[tuple[Floats, Floats]]:
+        codes, count = variable.values.astype(np.intp), len(variable.levels or ())
+        inside = np.apply_along_axis(lambda each: np.bincount(codes, each, count), -1, weights)
+        totals = np.stack([inside.sum(axis=-1, keepdims=True) - inside, inside], axis=-1)
+        return [(np.arange(2.0), totals[..., code, :]) for code in range(count)]
+
+    design = sample.design
+    columns = {n: (values, weights) for n, values in zip(design.names, design.columns, strict=True)}
+    return with_all_levels(columns, sample.variables, two_points)
 
 
 def denominator(estimand: str) -> str:
@@ -91,7 +103,11 @@ def denominator(estimand: str) -> str:
     return f"the {'treated' if treated else 'control'} arm's standard deviation"
 
 
-def with_all_levels(columns: dict[str, Floats], variables: Variables) -> dict[str, Floats]:
+def with_all_levels(
+    columns: dict[str, _Column],
+    variables: Variables,
+    of_levels: Callable[[Variable], Sequence[_Column]],
+) -> dict[str, _Column]:
     """Add the levels that a category's coding leaves out, before those that it has."""
     items = list(columns.items())
     for variable in variables:
@@ -105,11 +121,14 @@ def with_all_levels(columns: dict[str, Floats], variables: Variables) -> dict[st
             if names[at : at + 1] and names[at].startswith(starts[1])
             else variable.name
         )
-        levels = {f"{factor}[T.{level}]": code for code, level in enumerate(variable.levels)}
-        items[at:at] = [
-            (n, (variable.values == c) * 1.0) for n, c in levels.items() if n not in names
-        ]
+        level_names, known = (f"{factor}[T.{level}]" for level in variable.levels), set(names)
+        levels = zip(level_names, of_levels(variable), strict=True)
+        items[at:at] = [(name, column) for name, column in levels if name not in known]
     return dict(items)
+
+
+def _indicators(variable: Variable) -> list[Floats]:
+    return [(variable.values == code) * 1.0 for code in range(len(variable.levels or ()))]
 
 
 def extra_columns(
@@ -161,7 +180,7 @@ def extra_columns(
             for v in variables
             if any(n.startswith(f"{v.name}[") and ":" not in n for n in columns)
         ]
-        return with_all_levels(columns, alone)
+        return with_all_levels(columns, alone, _indicators)
     return columns
 
 
@@ -207,7 +226,7 @@ def by_arm(weights: Floats, treated: Flags) -> Floats:
     return split / split.sum(axis=1, keepdims=True)
 
 
-def describe(values: Floats, stages: list[Floats], estimand: str, with_ks: bool) -> list[float]:
+def describe(values: Floats, stages: Iterable[Floats], estimand: str, with_ks: bool) -> list[float]:
     """Return each stage's means, standardised difference, variance ratio and KS distance."""
     distinct = value_count_up_to_three(values)
     center = np.clip(values.mean(), values.min(), values.max())

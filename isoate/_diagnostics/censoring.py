@@ -6,15 +6,35 @@ import numpy as np
 from scipy import special
 
 from isoate._data.sample import DesignMatrix, Units
+from isoate._data.times import CENSORED
 from isoate._diagnostics.overlap import ARMS
-from isoate._means.life_table import LifeTable
-from isoate._util.arrays import Floats
+from isoate._means.life_table import FollowUp, LifeTable
+from isoate._util.arrays import Flags, Floats, Ints
 from isoate._util.findings import Finding
 from isoate.exceptions import CensoringWarning
 
 _LEVEL = 0.01
 _NEAR_ZERO, _MANY = 0.02, 0.1  # a chance, and the share of an arm that may have one as low
 _HEAVY = 0.05  # of an arm, for which one row stands
+NAME_THE_TERMS = "Give censoring= the terms that it depends on, with coarser groups for the strata."
+
+
+def censoring_in_strata(follow_up: FollowUp, treated: Flags, strata: Ints) -> Floats:
+    """Say how much the other rows of a row's stratum are censored, in its own arm and the other.
+
+    Each is log((observed + 1) / (expected + 1)), by the arm's Nelson-Aalen estimate. A row is left
+    out of its own count, which would otherwise predict its censoring by chance alone.
+    """
+    counts = np.zeros((2, len(treated)))
+    for rows in (~treated, treated):
+        times, at = np.unique(follow_up.time[rows], return_inverse=True)
+        is_censored = (follow_up.status[rows] == CENSORED) & (at < len(times) - 1)
+        at_risk = np.bincount(at)[::-1].cumsum()[::-1]
+        counts[:, rows] = is_censored, (np.bincount(at, is_censored) / at_risk).cumsum()[at]
+    cells = 2 * strata + treated
+    totals = np.array([np.bincount(cells, each, 2 * strata.max() + 2) for each in counts])
+    own_arm, other_arm = totals[:, cells] - counts, totals[:, cells ^ 1]
+    return np.log([(seen + 1) / (expected + 1) for seen, expected in (own_arm, other_arm)])
 
 
 def censoring_drivers(table: LifeTable, design: DesignMatrix, units: Units) -> list[str]:

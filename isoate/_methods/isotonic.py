@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from isoate._data.sample import Outcome, Sample
+from isoate._data.sample import DesignMatrix, Outcome, Sample
 from isoate._data.variables import column_code
 from isoate._diagnostics.bias import curvature_findings
 from isoate._diagnostics.coarse import end_group_findings, small_strata_findings
@@ -81,7 +81,7 @@ class IsotonicWeighting(Weighting):
         # A function cannot be saved, so the record holds the size that it gave.
         saved = replace(options, boundary=end_size) if callable(options.boundary) else options
         std_errors = cache(lambda: self._index_errors(rule.slopes))
-        slopes = rule.slopes / rule.length
+        slopes = _unit_slopes(rule, design, data)
         metadata = FitMetadata.of(
             sample,
             "Isotonic propensity score matching",
@@ -259,6 +259,15 @@ class _Draw:
     def mean_weights(self) -> Floats:
         factors = Adjustment(self.match).factors() if self.adjust else 1.0
         return self.data.arms() * (self.weights * factors / self.data.n_rows)
+
+
+def _unit_slopes(rule: ScoreRule, design: DesignMatrix, data: EstimationData) -> Floats:
+    """Scale the slopes to length 1. A column that is constant in absorbed strata has none."""
+    slopes = rule.slopes / rule.length
+    if data.absorbs_strata:
+        _, first, strata = np.unique(required(data.exact), return_index=True, return_inverse=True)
+        slopes[[(x == x[first][strata]).all() for x in design.columns]] = np.nan
+    return slopes
 
 
 def _drawn_means(outcome: Floats, draw: _Draw) -> Floats:

@@ -26,18 +26,21 @@ from isoate._data.times import (
     time_unit,
     with_ties,
 )
+from isoate._data.variables import MOST_STRATUM_COLUMNS
+from isoate._diagnostics.censoring import NAME_THE_TERMS
 from isoate._diagnostics.overlap import ARMS
 from isoate._diagnostics.totals import arm_totals, events_column
 from isoate._inference.few_events import FEW, EventCount, if_few
 from isoate._means.life_table import Cox, FollowUp, Gradient, LifeTable
-from isoate._means.record import FitMetadata
+from isoate._means.record import FitMetadata, required
 from isoate._methods.pseudo_values import ArmStatistic, share_counts
 from isoate._methods.weighting import Weighting
 from isoate._util.arrays import Floats
 from isoate._util.findings import Finding, listed, shown
 from isoate._util.options import check_between, check_numbers
 from isoate._util.types import Level
-from isoate.exceptions import OptionError
+from isoate._weights.rule import design_with_dummies
+from isoate.exceptions import LimitError, OptionError
 
 Censoring = bool | TermCovariates
 """Whether censoring depends on the match's covariates, or the terms that it depends on."""
@@ -156,7 +159,7 @@ class TimeToEvent:
         event = read_event(self.events, sample.rows, self.cause)
         notes, columns = [*self.notes, *time.notes, *event.notes], None
         if self.censoring is True:
-            columns = weighting.data.covariates
+            columns = _score_columns(weighting)
         elif isinstance(self.censoring, TermCovariates):
             coded = self.censoring.unlearnt().code(sample.rows.positions)
             design, _, on_terms = screen("censoring terms", coded, sample.rows)
@@ -185,6 +188,20 @@ class TimeToEvent:
                     f"{option} must lie within both arms' follow-up; found {latest:g}, but the "
                     f"{arm} arm's last {self.times.name!r} is {last:g}."
                 )
+
+
+def _score_columns(weighting: Weighting) -> Floats:
+    """Return the score's whitened columns, with dummies for any strata that it absorbs."""
+    sample = weighting.sample
+    if not weighting.data.absorbs_strata:
+        return weighting.data.covariates
+    if (count := len(required(sample.exact))) > MOST_STRATUM_COLUMNS:
+        raise LimitError(
+            f"censoring=True gives each exact stratum a column, and takes at most "
+            f"{MOST_STRATUM_COLUMNS:,}; found {count:,}. {NAME_THE_TERMS}"
+        )
+    design = design_with_dummies(sample, required(weighting.arrays.rule).terms)[0]
+    return design.basis.whiten(design.columns)
 
 
 class Summaries:

@@ -123,9 +123,10 @@ def _complier_means(arrays: FitArrays, takeup: Floats) -> pd.DataFrame:
     """
     sample, rows = arrays.sample, {}
     signed = np.where(sample.treated, 1, -1) * arrays.implied_weights() * (takeup - 0.5)
-    for name, values in described_columns(sample).items():
-        everyone = arrays.target() @ values / sample.n_rows
-        rows[name] = [everyone + signed @ (values - everyone) / signed.sum(), everyone]
+    weights = np.array([arrays.target() / sample.n_rows, signed / signed.sum()])
+    for name, (values, (of_all, of_compliers)) in described_columns(sample, weights).items():
+        everyone = of_all @ values
+        rows[name] = [everyone + of_compliers @ (values - everyone), everyone]
     table = pd.DataFrame.from_dict(rows, orient="index", columns=["compliers", "everyone"])
     table.attrs = {"headings": {"compliers": "Compliers", "everyone": "Everyone"}}
     return table

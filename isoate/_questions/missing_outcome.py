@@ -21,13 +21,15 @@ from isoate._inference.bootstrap import FitOptions
 from isoate._inference.estimate_set import Label
 from isoate._inference.few_events import FEW
 from isoate._inference.transforms import Comparison, compared
+from isoate._means.record import required
 from isoate._methods.weighting import Weighting, means_part
 from isoate._questions.arms import check_nobody_left_out, level_tables, treated_mean, with_treated
 from isoate._questions.engine import Answer, infer
 from isoate._questions.study import Method, Study, naming
-from isoate._util.arrays import Flags, Floats, is_zero_one
+from isoate._util.arrays import Flags, Floats, is_zero_one, ratio
 from isoate._util.findings import Finding, counted, listed
 from isoate._weights.logit import with_constant
+from isoate._weights.rule import with_stratum_summaries
 from isoate.exceptions import CensoringWarning
 
 _REMEDIES = {SCORE_INTERVAL: "Read the interval as too narrow, or report ratios()."}
@@ -138,16 +140,26 @@ def selection_findings(
     """
     design, whole = everyone.design, everyone.sample.rows.numbers
     own = whole.searchsorted(seen.sample.rows.numbers)
-    columns, root = (
-        with_constant(everyone.data.covariates),
-        np.sqrt(seen.sample.row_weights),
-    )
+    whitened, weights, values = everyone.data.covariates, seen.sample.row_weights, outcome.values
+    if everyone.data.absorbs_strata:
+        exact = required(everyone.sample.exact)
+        strata, count = exact.of_row, len(exact)
+        # The shift has one direction among the strata: how much of its share each of them keeps.
+        before = np.bincount(strata, everyone.arrays.target(), count)
+        kept = ratio(np.bincount(strata[own], seen.arrays.target(), count), before)
+        design = with_stratum_summaries(design, exact.label, kept[strata][None])
+        whitened = design.basis.whiten(design.columns)
+        # Under the matching weights a stratum's level is in both arms alike, and cancels.
+        weights = seen.arrays.weights()
+        levels = ratio(*(np.bincount(strata[own], x, count) for x in (weights * values, weights)))
+        values = values - levels[strata[own]]
+    columns, root = with_constant(whitened), np.sqrt(weights)
     shift = columns @ everyone.arrays.target() / len(whole)
     shift -= columns[:, own] @ seen.arrays.target() / len(own)
     slopes, noise = np.zeros((2, len(shift))), np.zeros(len(own))
     for arm in (0, 1):
         rows = seen.sample.treated == arm
-        scaled, response = columns[:, own[rows]] * root[rows], (outcome.values * root)[rows]
+        scaled, response = columns[:, own[rows]] * root[rows], (values * root)[rows]
         solver = np.linalg.pinv(scaled @ scaled.T, 1e-10, hermitian=True) @ scaled
         slopes[arm] = solver @ response
         noise[rows] = (2 * arm - 1) * (shift @ solver) * (response - slopes[arm] @ scaled)

@@ -10,8 +10,14 @@ import pandas as pd
 
 from isoate._data.columns.read import Column
 from isoate._data.times import CENSORED
+from isoate._data.variables import MOST_STRATUM_COLUMNS
 from isoate._diagnostics.bias import BIAS_LIMIT
-from isoate._diagnostics.censoring import censoring_drivers, positivity_findings
+from isoate._diagnostics.censoring import (
+    NAME_THE_TERMS,
+    censoring_drivers,
+    censoring_in_strata,
+    positivity_findings,
+)
 from isoate._diagnostics.overlap import ARMS
 from isoate._diagnostics.precision import sparse_findings
 from isoate._inference.bootstrap import FitOptions
@@ -19,6 +25,7 @@ from isoate._inference.estimate_set import Kind, Label
 from isoate._inference.few_events import FEW
 from isoate._inference.transforms import Comparison
 from isoate._means.life_table import FollowUp, LifeTable
+from isoate._means.record import required
 from isoate._methods.pseudo_values import (
     ArmStatistic,
     centred_in_arms,
@@ -33,6 +40,7 @@ from isoate._questions.study import Study
 from isoate._questions.subgroups import Posed, Question, ask
 from isoate._util.arrays import Floats, Ints, effective_size
 from isoate._util.findings import Finding, guarded, listed
+from isoate._weights.rule import with_stratum_summaries
 from isoate.exceptions import CensoringWarning, OverlapError, SmallSampleWarning
 
 Hazards = Callable[[LifeTable], list[float]]
@@ -180,7 +188,7 @@ def follow_up_findings(
         step = _last_step(summaries, table)
         return findings + positivity_findings(table, follow_up.times, step, arms)
     is_early = (follow_up.status == CENSORED) & (follow_up.steps < len(follow_up.times) - 1)
-    if is_early.sum() < FEW or not len(weighting.data.covariates):
+    if is_early.sum() < FEW or not (weighting.design.names or weighting.sample.exact):
         return findings
     check = partial(_dependence_findings, weighting, summaries, statistics, arms)
     return findings + guarded("censoring", check)
@@ -220,14 +228,23 @@ def _dependence_findings(
     """Find censoring that depends on the covariates, if weighting for it moves an estimate."""
     data, weights, own = weighting.data, weighting.arrays.weights(), summaries.follow_up
     remedy = "Pass censoring=True, which weights for it."
+    design, columns = weighting.design, data.covariates
+    if data.absorbs_strata:
+        exact = required(weighting.sample.exact)
+        in_strata = censoring_in_strata(own, data.treated, exact.of_row)
+        design = with_stratum_summaries(design, exact.label, in_strata)
+        columns = design.basis.whiten(design.columns)
+        remedy = remedy if len(exact) <= MOST_STRATUM_COLUMNS else NAME_THE_TERMS
+    if not len(columns):
+        return []
     try:
-        follow_up = FollowUp(own.time, own.status, data.covariates)
+        follow_up = FollowUp(own.time, own.status, columns)
         table = follow_up.table(data, weights)
     except OverlapError:  # a strong prior still shows the direction, and part of the size
-        follow_up = FollowUp(own.time, own.status, data.covariates, ridge=data.smaller_arm / 20)
+        follow_up = FollowUp(own.time, own.status, columns, ridge=data.smaller_arm / 20)
         table = follow_up.table(data, weights)
         remedy = "It all but fixes the follow-up, so choose times that every row could reach."
-    if not (drivers := censoring_drivers(table, weighting.design, weighting.sample.units)):
+    if not (drivers := censoring_drivers(table, design, weighting.sample.units)):
         return []
     weighted = Summaries(summaries.asked, follow_up)
     # These time weights keep the hazard ratio on the follow-up that the plain one covers.

@@ -93,6 +93,14 @@ def design_with_dummies(sample: Sample, terms: Sequence[Term]) -> tuple[DesignMa
     return design, np.array(kept)
 
 
+def with_stratum_summaries(design: DesignMatrix, name: str, summaries: Floats) -> DesignMatrix:
+    """Add a few columns that stand in for absorbed strata in a check, all under one name."""
+    columns = np.vstack([design.columns, summaries[np.ptp(summaries, axis=1) > 1e-9]])
+    kept, basis = find_basis(columns)
+    names = [*design.names, *[name] * len(summaries)]
+    return DesignMatrix(columns[kept], tuple(names[at] for at in kept), basis)
+
+
 def step_rule(design: DesignMatrix, blocks: Blocks, levels: Floats) -> ScoreRule:
     """Express blocks along an index in the design's own units."""
     index = blocks.index

@@ -1,5 +1,7 @@
 """Many exact strata and many subgroups give what the plain arithmetic gives for a few."""
 
+import tracemalloc
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -87,3 +89,90 @@ def test_many_subgroups_have_the_covariance_of_the_dense_sums(monkeypatch, optio
         alone = IsotonicMatching.from_formula("y ~ w | b", data[data["s"] == 0], **options)
         variance = alone.fit(n_boot=0, checks=False).bse["ATE"] ** 2
     assert sparse.iloc[0, 0] == pytest.approx(variance)
+
+
+def followed_up(n, n_strata, dependence):
+    """The strata drive the event and, by ``dependence``, the censoring. There is no effect."""
+    rng = np.random.default_rng(n_strata)
+    s = np.arange(n) % n_strata
+    high = s % 2
+    event = rng.exponential(1 / np.where(high, 1.5, 0.3))
+    leaves = rng.exponential(1 / np.exp(dependence * (2 * high - 1) - 0.5))
+    columns = {"s": s, "high": high, "x": rng.normal(size=n), "w": rng.integers(2, size=n)}
+    return pd.DataFrame(columns).assign(t=np.minimum(event, leaves), d=(event < leaves) * 1)
+
+
+RISK_AT_ONE = 1 - (np.exp(-1.5) + np.exp(-0.3)) / 2
+
+
+def survival(data, **options):
+    with quietly():
+        matched = isoate.match("w ~ x", data, exact="s", checks=False)
+        return matched.survival("t", "d", at=1, n_boot=0, **options)
+
+
+def of_censoring(results):
+    return [str(each) for each in results.warnings if isinstance(each, isoate.CensoringWarning)]
+
+
+def assert_right_risks(results):
+    for name in ("Risk0(1)", "Risk1(1)"):
+        assert abs(results.params[name] - RISK_AT_ONE) < 4 * results.bse[name] < 0.06
+
+
+def test_censoring_weights_see_absorbed_strata(monkeypatch):
+    data = followed_up(12_000, 60, dependence=1)
+    absorbed = survival(data, censoring=True)
+    assert_right_risks(absorbed)
+    monkeypatch.setattr(rule, "_ABSORBED_ABOVE", 60)
+    np.testing.assert_allclose(absorbed.params, survival(data, censoring=True).params, atol=1e-7)
+
+
+@pytest.mark.parametrize(("n_strata", "remedy"), [(60, "censoring=True"), (1200, "coarser groups")])
+def test_censoring_by_absorbed_strata_is_found(n_strata, remedy):
+    (found,) = of_censoring(survival(followed_up(24_000, n_strata, dependence=1)))
+    assert "depends on 's'" in found
+    assert remedy in found
+    assert not of_censoring(survival(followed_up(24_000, n_strata, dependence=0)))
+
+
+def test_censoring_weights_past_a_thousand_strata_need_terms():
+    data = followed_up(24_000, 1200, dependence=1)
+    with pytest.raises(LimitError, match="censoring=True gives each exact stratum a column"):
+        survival(data, censoring=True)
+    assert_right_risks(survival(data, censoring="x + high"))
+
+
+@pytest.mark.parametrize("gain", [0, 2])
+def test_outcomes_missing_by_absorbed_strata_are_found_if_the_effect_differs(gain):
+    data = stratified(24_000, 200)
+    is_lost = np.random.default_rng(0).random(len(data)) < 0.6 * (data["level"] > 0)
+    data["y"] = (data["y"] + gain * data["w"] * (data["level"] > 0)).mask(is_lost)
+    with quietly():
+        results = isoate.match("w ~ b", data, exact="s").effect("y", n_boot=0)
+    assert [" in 's'" in each for each in of_censoring(results)] == [True] * bool(gain)
+
+
+def test_balance_of_strata_equals_that_of_their_indicators():
+    data = stratified(2400, 60)
+    with quietly():
+        matched = isoate.match("w ~ a", data, exact="s", weights="v")
+    table = matched.balance("I(1.0 * (s == 7))")
+    np.testing.assert_allclose(table.loc["s[T.7]"], table.iloc[-1], atol=1e-12)
+
+
+def test_tables_of_many_strata_take_memory_that_grows_with_the_rows(tmp_path):
+    data = stratified(30_000, 3000)
+    with quietly():
+        results = IsotonicMatching.from_formula("y ~ w | a + level", data, exact="s").fit(n_boot=0)
+    tracemalloc.start()
+    try:
+        summary, table_one = str(results.summary()), str(results.table_one())
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 8 * 30_000 * 3000 / 10
+    assert "ATE" in summary
+    assert "too many levels to show: s" in " ".join(table_one.split())
+    results.save(tmp_path / "fit.isoate")
+    assert isoate.load(tmp_path / "fit.isoate").index_params.isna().tolist() == [False, True]

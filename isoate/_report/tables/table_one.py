@@ -39,6 +39,9 @@ _Lines = tuple[list[Row], list[Row]]
 """Rows as they are shown, and with one number a cell."""
 
 
+_MOST_LEVELS = 1_000  # some twenty pages
+
+
 @dataclass(frozen=True)
 class Contents:
     """Which variables to show, and how."""
@@ -71,6 +74,9 @@ def table_one(
     sample, renamed = matches[0].sample, variable_labels(labels)
     copies, (dates, *_) = zip(*(_variables(each.sample, contents) for each in matches), strict=True)
     variables = [stacked(each) for each in zip(*copies, strict=True)]
+    strata = [each.name for each in sample.exact.variables] if sample.exact else []
+    endless = [v.name for v in variables if v.name in strata and len(v.levels or ()) > _MOST_LEVELS]
+    variables = [each for each in variables if each.name not in endless]
     numbers = [each.name for each in variables if each.levels is None and not each.is_flag]
     if isinstance(contents.median, bool):
         medians = numbers if contents.median else []
@@ -106,6 +112,8 @@ def table_one(
         )
     if dates:
         legend.append(f"Dates are not shown: {joined(dates)}.")
+    if endless:
+        legend.append(f"Matched exactly, with too many levels to show: {joined(endless)}.")
     plain = Panel(header, [top, plain_rows])
     return Table([panel], caption, label, [*legend, *check_notes(notes)], plain)
 
