@@ -207,9 +207,11 @@ class SearchedFit(CorrectedFit):
         own = self.regression
         if own.is_exact:
             return 0.0
-        lenient = Regression(own.data, self._lenient, own.outcome)
-        moves = CorrectedFit(lenient, self._weights, self._target).means - self.means
-        variance = (moves[1] - moves[0]) ** 2 + self.shrinkage_variance()
+        variance = self.shrinkage_variance()
+        if self._lenient is not own.design:
+            lenient = Regression(own.data, self._lenient, own.outcome)
+            moves = CorrectedFit(lenient, self._weights, self._target).means - self.means
+            variance += (moves[1] - moves[0]) ** 2
         noise = np.diff(self.noise(slice(None)), axis=0)[0] / own.data.n_rows
         # Choosing a term and its knots fits noise that its leverage does not count.
         searched = _DF_OF_A_CHOICE * sum(not term.group for term in own.design.terms)

@@ -18,7 +18,7 @@ from isoate._weights.data import EstimationData
 from isoate._weights.index import TIE_TOLERANCE, Index, find_index
 from isoate._weights.options import ESTIMANDS, Limits, MatchOptions, end_cuts, end_sizes
 from isoate._weights.strata import levels_by_stratum, rises
-from isoate._weights.tilt import tilted
+from isoate._weights.tilt import is_balanced, tilted
 from isoate.exceptions import OverlapError
 
 
@@ -151,7 +151,10 @@ class BlockWeights:
 
     @cached_property
     def _balanced_weights(self) -> Floats:
-        return self._tilted(n_first=self.data.n_own)
+        data, gentle = self.data, self.gentle_weights
+        if is_balanced(gentle, data.treated, data.covariates[: data.n_tilted], self.row_targets):
+            return gentle  # as it is in a large sample, where the ridge is slight
+        return self._tilted(n_first=data.n_own)
 
     def _tilted(self, n_first: int | None) -> Floats:
         """Tilt gently, or until all columns balance; failing that, the first ``n_first``."""

@@ -50,6 +50,12 @@ def tilted(
     return result
 
 
+def is_balanced(weights: Floats, treated: Flags, columns: Floats, target: Floats) -> bool:
+    """Tell whether both arms have the ``target``'s means of some whitened columns."""
+    gaps = (columns @ (weights * arm - target) / target.sum() for arm in (~treated, treated))
+    return all(np.linalg.norm(gap) < _BALANCED for gap in gaps)
+
+
 def _tightened(dual: "_Dual", gentle: Floats, n_rows: float, n_first: int) -> Floats:
     """Lower the ridge from 1/n until the gap closes.
 

@@ -7,7 +7,7 @@ from scipy.special import expit, logit
 
 from isoate._data.sample import Sample
 from isoate._data.variables import Variable, Variables, take_rows
-from isoate._util.arrays import Floats, Ints, ratio, varying_axes
+from isoate._util.arrays import Floats, Ints, cross_products, ratio, varying_axes
 from isoate._util.parallel import progress_bar
 from isoate._weights.cells import sort_into_cells
 from isoate._weights.data import EstimationData
@@ -159,10 +159,12 @@ def _independent(parts: list[Floats]) -> Floats:
     """Return a constant above white columns that span the same as some others."""
     columns = np.vstack(parts)
     columns -= columns.mean(axis=1, keepdims=True)
-    columns = ratio(columns, np.sqrt(np.einsum("ij,ij->i", columns, columns))[:, None])
-    variances, axes = varying_axes(columns @ columns.T)
-    white = (axes * np.sqrt(columns.shape[1] / variances)).T @ columns
-    return np.vstack([np.ones(columns.shape[1]), white])
+    gram = cross_products(columns)
+    scales = ratio(1.0, np.sqrt(np.diag(gram)))[:, None]
+    variances, axes = varying_axes(scales * gram * scales.T)
+    result = np.ones((1 + len(variances), columns.shape[1]))
+    np.matmul((scales * axes * np.sqrt(columns.shape[1] / variances)).T, columns, out=result[1:])
+    return result
 
 
 class _Subset:
