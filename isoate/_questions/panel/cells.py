@@ -148,10 +148,14 @@ class Design:
     def _changes(self, period: int, base: int, members: Flags, others: Flags) -> Cell:
         """Take the units with covariates at the base, and the outcome in both periods."""
         now, then = self.panel.rows[period], self.panel.rows[base]
-        change = self.outcome[now] - self.outcome[then]
+        change = self._outcome_by_period[period] - self._outcome_by_period[base]
         units = np.flatnonzero((members | others) & self.is_complete[then] & ~np.isnan(change))
         contrast = Contrast(units, then[units], members[units], change[units])
-        return Cell(period, [contrast], np.append(then[units], now[units]))
+        return Cell(period, [contrast], np.append(contrast.rows, now[units]))
+
+    @cached_property
+    def _outcome_by_period(self) -> list[Floats]:
+        return [self.outcome[rows] for rows in self.panel.rows]
 
     def _cross_sections(self, period: int, base: int, members: Flags, others: Flags) -> Cell:
         """Match each of the other three groups to the cohort's rows in the later period.

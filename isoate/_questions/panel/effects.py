@@ -175,10 +175,9 @@ def _lacking_findings(design: Design, cohort: int, own: Sequence[_Effect]) -> li
 def _sizes(design: Design, effects: Sequence[_Effect], cohorts: Sequence[int]) -> Numbers:
     """Return each cohort's total weight, a sum over units with an influence of its own."""
     panel, column = design.panel, design.inputs.columns.get("weights")
-    weights = np.zeros(len(panel.labels))
+    weights, is_member = np.zeros(len(panel.labels)), np.isin(panel.cohorts, cohorts)
     for contrast in (own for each in effects for own in each.cell.contrasts):
-        own = panel.cohorts[contrast.units]
-        is_new = np.isin(own, cohorts) & (contrast.treated | (not panel.follows_units))
+        is_new = is_member[contrast.units] & (contrast.treated | (not panel.follows_units))
         rows = contrast.rows[is_new]
         weights[contrast.units[is_new]] = (
             require_numbers("The weights", column.take(rows)) if column else 1.0
