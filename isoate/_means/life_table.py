@@ -49,10 +49,10 @@ class FollowUp:
     def table(self, data: EstimationData, weights: Floats) -> "LifeTable":
         """Tabulate the sample's rows, or a draw's."""
         steps, status = data.on_these_rows(self.steps), data.on_these_rows(self.status)
-        cells, size = 6 * steps + 2 * status + data.treated, 6 * len(self.times)
+        cells, size = (2 * status + data.treated) * len(self.times) + steps, 6 * len(self.times)
         counted = (weights > 0) * (1.0 if data.counts is None else data.counts)
-        tied = np.bincount(cells, counted, size).reshape(-1, 3, 2)[:, EVENT].T
-        totals = np.bincount(cells, weights, size).reshape(-1, 3, 2).transpose(1, 2, 0)
+        tied = np.bincount(cells, counted, size).reshape(3, 2, -1)[EVENT]
+        totals = np.bincount(cells, weights, size).reshape(3, 2, -1)
         followed = at_risk = totals.sum(axis=0)[:, ::-1].cumsum(axis=1)[:, ::-1]
         censoring = []
         if self.columns is not None:
@@ -61,7 +61,7 @@ class FollowUp:
             weights = weights.copy()
             for rows, own in censoring:
                 weights[rows] *= own.own
-            totals = np.bincount(cells, weights, size).reshape(-1, 3, 2).transpose(1, 2, 0)
+            totals = np.bincount(cells, weights, size).reshape(3, 2, -1)
         return LifeTable(at_risk, totals[EVENT], totals[COMPETING], tied, followed, censoring)
 
     def influence(self, table: "LifeTable", gradient: Gradient, data: EstimationData) -> Floats:
@@ -113,7 +113,7 @@ class LifeTable:
         """
         return (self._survival_before * self._hazards[0]).cumsum(axis=1).clip(max=1)
 
-    @property
+    @cached_property
     def uncensored(self) -> Floats:
         """The share of those who would be at risk that are still followed."""
         return np.where(self.at_risk > 0, ratio(self.followed, self.at_risk), 1.0)
