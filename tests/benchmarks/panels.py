@@ -50,7 +50,7 @@ def diff_diff(data):
     from diff_diff import CallawaySantAnna
 
     model = CallawaySantAnna(base_period="universal")
-    return model.fit(data, "y", "id", "period", "first", COVARIATES, aggregate="event_study")
+    return model.fit(data, "y", "id", "period", "first", COVARIATES).aggregate("event_study")
 
 
 def csdid(data):
