@@ -54,7 +54,8 @@ def test_an_installed_copy_runs_the_example_outside_the_checkout(tmp_path, route
 
 def test_start_up_leaves_the_heavy_modules_alone():
     loaded = run(sys.executable, "-c", "import sys, isoate; print(*sys.modules)").split()
-    assert not {"statsmodels.api", "matplotlib", "sklearn", "stargazer", "dask"} & set(loaded)
+    heavy = {"statsmodels.api", "scipy.interpolate", "matplotlib", "sklearn", "stargazer", "dask"}
+    assert not heavy & set(loaded)
 
 
 def test_each_layer_imports_only_from_those_before_it():

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
 from isoate._data.build import screen
 from isoate._data.columns.read import check_finite
@@ -150,10 +149,10 @@ def _points(values: Floats) -> Floats:
 
 def _spline(knots: Floats, values: Floats) -> Floats:
     """Return the natural cubic splines that are 1 at one knot and 0 at the others."""
-    splines, inner = (
-        CubicSpline(knots, np.eye(len(knots)), bc_type="natural"),
-        values.clip(knots[0], knots[-1]),
-    )
+    from scipy.interpolate import CubicSpline  # Slow to import, and only curves need it.
+
+    splines = CubicSpline(knots, np.eye(len(knots)), bc_type="natural")
+    inner = values.clip(knots[0], knots[-1])
     return (splines(inner) + splines(inner, 1) * (values - inner)[:, None]).T
 
 
