@@ -53,7 +53,8 @@ def _draw(
         steps = own[[height, "lower", "upper"]].where(own["time"] <= last).ffill()
         times, name = own["time"].clip(upper=last), renamed.get(arm, arm)
         ax.step(times, steps[height], linestyle=style, where="post", color="black", label=name)
-        ax.fill_between(times, steps["lower"], steps["upper"], step="post", **_BAND)
+        lower, upper = steps[["lower", "upper"]].to_numpy().T
+        ax.fill_between(times.to_numpy(), lower, upper, step="post", **_BAND)
     if curves["lower"].notna().any():
         ax.fill_between([], [], label="95% pointwise band", **_BAND)
     ax.set_xlim(0, last or 1)

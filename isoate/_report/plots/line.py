@@ -102,17 +102,15 @@ def _draw(
         else:
             ax.fill_between(
                 places,
-                rows["band_lower"],
-                rows["band_upper"],
+                rows["band_lower"].to_numpy(),
+                rows["band_upper"].to_numpy(),
                 color="black",
                 alpha=0.12,
                 linewidth=0,
                 label=label,
             )
-    limits, label = (
-        (rows["ci_lower"], rows["ci_upper"]),
-        interval.replace("CI", "pointwise CI"),
-    )
+    limits = rows["ci_lower"].to_numpy(), rows["ci_upper"].to_numpy()
+    label = interval.replace("CI", "pointwise CI")
     if is_dense:
         ax.fill_between(places, *limits, color="black", alpha=0.22, linewidth=0, label=label)
     else:
