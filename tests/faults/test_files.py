@@ -55,6 +55,8 @@ def test_lost_text_warns(results, tmp_path, method, text, words):
 def test_every_saved_result_opens_without_trust():
     opened = 0
     for path in PINS:
+        if path.stem in ("summary", "table"):  # not results, and they need NumPy 2 to open
+            continue
         if isinstance(trusted := pickle.loads(path.read_bytes()), isoate.Estimates):
             assert str(isoate.load(path, trusted=False).summary()) == str(trusted.summary())
             opened += 1

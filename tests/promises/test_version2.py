@@ -74,6 +74,7 @@ def test_a_pickled_first_stage_opens_whole(name):
 
 @pytest.mark.parametrize("name", ["summary", "table"])
 def test_a_pickled_table_opens_whole(name):
+    pytest.importorskip("numpy", "2", reason="These files hold NumPy 2's own pickles of arrays.")
     table = pickle.loads((FOLDER / f"{name}.pickle").read_bytes())
     assert str(table) == PINNED[name]["text"]
     assert "tabular" in table.as_latex()
