@@ -53,7 +53,7 @@ def potential_means(data):
         share_of_counts,
         lambda d: sm.OLS(d.y, d[["t"]]).fit(),
         lambda d: sm.OLS(d.y, d[["t"]].assign(control=1 - d.t)).fit(),
-        lambda d: pyfixest.feols("y ~ t - 1", d),
+        lambda d: pyfixest.feols("y ~ t", d, drop_intercept=True),
     ],
 )
 def test_another_contrast_gets_its_own_row(data, theirs):
