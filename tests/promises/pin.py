@@ -6,26 +6,26 @@ import sys
 from pathlib import Path
 
 import isoate
-from tests.promises import cases, studies
+from tests.promises import cases, designs, studies
 from tests.support import quietly
 
 
 def pin(folder):
     values = {}
-    for name, study in studies.STUDIES.items():
+    for name, study in designs.STUDIES.items():
         results = study()
         kept = (
-            {f"{name}_without_rows": results.remove_data()} if name in studies.WITHOUT_ROWS else {}
+            {f"{name}_without_rows": results.remove_data()} if name in designs.WITHOUT_ROWS else {}
         )
         for key, each in {name: results, **kept}.items():
             each.save(folder / f"{key}.pickle")
-            values[key] = {"figures": studies.figures(each), "words": studies.words(each)}
+            values[key] = {"figures": designs.figures(each), "words": studies.words(each)}
     for name in cases.PICKLED_MODELS:
         (folder / f"{name}_model.pickle").write_bytes(pickle.dumps(cases.model(name), 4))
     for name, stage in cases.first_stages().items():
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(stage, 4))
         values[name] = {"figures": cases.first_stage_figures(name, stage)}
-    results = studies.STUDIES["default"]()
+    results = designs.STUDIES["paper"]()
     for name, table in (("summary", results.summary()), ("table", isoate.compare([results]))):
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(table, 4))
         values[name] = {"text": str(table)}
