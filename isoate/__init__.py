@@ -1,6 +1,6 @@
 """Treatment effects by isotonic propensity score matching."""
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 from isoate import datasets, simulation
 from isoate._report.tables.cells import Latex

@@ -125,8 +125,8 @@ def multi_arm(
     """Estimate each level's mean over everyone, by matching that level against all the rest.
 
     This follows Imbens (2000), and Yang, Imbens, Cui, Faries and Kadziola (2016). One level
-    against the rest is seldom exactly monotone in one index, so each match is checked, and
-    ``flexible=True`` is often the better choice.
+    against the rest is seldom exactly monotone in one index, so the default's bias correction
+    matters here.
 
     Parameters
     ----------
@@ -157,7 +157,7 @@ def multi_arm(
     Examples
     --------
     >>> from isoate.datasets import load_nhefs
-    >>> arms = multi_arm("wt82_71 ~ exercise | age + sex", load_nhefs(), n_boot=0, flexible=True)
+    >>> arms = multi_arm("wt82_71 ~ exercise | age + sex", load_nhefs(), n_boot=0)
     >>> arms.params.index.tolist()
     ['POM(0)', 'POM(1)', 'POM(2)', '1 - 0', '2 - 0']
     """

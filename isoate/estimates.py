@@ -20,6 +20,7 @@ from isoate._means.record import (
     FitArrays,
     FitMetadata,
     Statistics,
+    Uncorrected,
     known,
 )
 from isoate._report.plots.forest import chosen_labels, plot_forest, subgroup_rows
@@ -54,11 +55,11 @@ class Estimates(ResultsWrapper):
     Examples
     --------
     >>> import isoate
-    >>> arrays = isoate.match("qsmk ~ age + sex", isoate.datasets.load_nhefs())
-    >>> effects = arrays.effects(["I(wt71 + wt82_71)", "wt71"], n_boot=0, checks=False)
+    >>> matched = isoate.match("qsmk ~ age + sex", isoate.datasets.load_nhefs())
+    >>> effects = matched.effects(["I(wt71 + wt82_71)", "wt71"], n_boot=0, checks=False)
     >>> change = effects.transform(lambda p: {"DiD": p.iloc[0] - p.iloc[1]})
     >>> round(float(change.params["DiD"]), 1)
-    3.1
+    3.0
     """
 
     # stargazer accepts only subclasses of ResultsWrapper. Nothing is wrapped here, so that
@@ -196,6 +197,30 @@ class Estimates(ResultsWrapper):
     def warnings(self) -> list[IsoateWarning]:
         """The warnings of this fit, whether or not a filter hid them."""
         return as_warnings(self._metadata.notes)
+
+    @property
+    def uncorrected(self) -> Estimates:
+        """The paper's estimator: what ``flexible=False`` gives, on the same resamples.
+
+        Mean effects have it, and so do :func:`multi_arm` and :class:`LATE`. Its own ``warnings``
+        say whether it looks biased. A result that has no correction is its own.
+
+        Examples
+        --------
+        >>> import isoate
+        >>> matched = isoate.match("qsmk ~ age + wt71 + C(sex)", isoate.datasets.load_nhefs())
+        >>> paper = matched.effect("wt82_71", n_boot=0).uncorrected
+        >>> round(float(paper.params["ATE"]), 2)
+        3.22
+        """
+        if not self._metadata.flexible:
+            return self
+        if self._metadata.uncorrected is None:
+            raise OptionError(
+                "These estimates hold no uncorrected ones: they are no mean effects, are derived "
+                "from others, or were saved by an earlier release. Fit again with flexible=False."
+            )
+        return self._without_correction(*self._metadata.uncorrected())
 
     def cov_params(self) -> pd.DataFrame:
         """Return the covariance that ``cov_type`` chose.
@@ -425,7 +450,9 @@ class Estimates(ResultsWrapper):
         return pd.DataFrame(columns | ({} if None in sizes else {"nobs": sizes}))
 
     @suggests_keywords
-    def summary(self, alpha: float = 0.05, method: Interval = NORMAL) -> Summary:
+    def summary(
+        self, alpha: float = 0.05, method: Interval = NORMAL, *, details: bool = False
+    ) -> Summary:
         """Summarise the estimates.
 
         Parameters
@@ -434,6 +461,9 @@ class Estimates(ResultsWrapper):
             One minus the confidence level.
         method : {"normal", "basic", "percentile", "score"}
             The kind of interval, as in :meth:`summary_frame`.
+        details : bool
+            Also show the index's coefficients, the terms that were found, and both standard errors
+            of each mean.
 
         Returns
         -------
@@ -441,9 +471,9 @@ class Estimates(ResultsWrapper):
             Print it, or export it like any :class:`Table`.
         """
         frame = self.summary_frame(alpha, method)
-        return Summary(
-            self._described(), self._estimates, frame, (alpha, self._interval(method).lower())
-        )
+        interval = alpha, self._interval(method).lower()
+        details = check_flag("details", details)
+        return Summary(self._described(), self._estimates, frame, interval, details)
 
     @suggests_keywords
     def plot(
@@ -523,6 +553,10 @@ class Estimates(ResultsWrapper):
         found = {name: each() for name, each in metadata.statistics.further.items()}
         further = {name: known(replace(x, influence=None)) for name, x in found.items() if x}
         metadata = replace(metadata, notes=tuple(notes)).with_statistics(further=further)
+        if metadata.uncorrected:
+            paper = self.uncorrected.remove_data()
+            shareable = Uncorrected(paper._estimates, paper._metadata)
+            metadata = replace(metadata, uncorrected=known(shareable))
         content = write_results(estimates, metadata, None, None)
         return type(self)(*read_results(content))
 
@@ -607,7 +641,19 @@ class Estimates(ResultsWrapper):
             )
             notes = (*notes, Finding(text))
         statistics = Statistics(totals=self._totals())
-        metadata = replace(self._metadata.noting(*notes), statistics=statistics)
+        metadata = replace(self._metadata.noting(*notes), statistics=statistics, uncorrected=None)
+        return Estimates(estimates, metadata, self._rows)
+
+    def _without_correction(self, estimates: EstimateSet, paper: FitMetadata) -> Estimates:
+        """Hold the paper's estimates, under this question's own description."""
+        metadata = replace(
+            self._metadata,
+            notes=paper.notes,
+            counts=replace(self._metadata.counts, blocks=paper.counts.blocks),
+            statistics=Statistics(fraction_missing=paper.statistics.fraction_missing),
+            flexible=False,
+            uncorrected=None,
+        ).with_settings(adjustment=paper.settings.adjustment)
         return Estimates(estimates, metadata, self._rows)
 
 

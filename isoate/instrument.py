@@ -24,7 +24,6 @@ from isoate._questions.instrument import STRENGTH, complier_effect, strength_fin
 from isoate._util.findings import announce
 from isoate._util.options import check_between, suggests_keywords
 from isoate._util.types import (
-    PAPER,
     ArrayLike,
     Boundary,
     ColumnOption,
@@ -122,8 +121,7 @@ class LATE(DesignModel[LATEResults]):
     instrument : str or array_like
         A column or a term that is 0 or 1, such as ``"I(distance < 10)"``.
     flexible, treated, weights, groups, survey_strata, single_unit, exact, trim, boundary
-        As in :class:`IsotonicMatching`, but ``flexible`` is on. ``treated`` is a level of the
-        take-up.
+        As in :class:`IsotonicMatching`. ``treated`` is a level of the take-up.
     no_overlap, adjust, missing, subset, eval_env
         As in :meth:`IsotonicMatching.from_formula`.
 
@@ -159,7 +157,7 @@ class LATE(DesignModel[LATEResults]):
         single_unit: SingleUnit = "raise",
         exact: ColumnOption = None,
         trim: Trim = None,
-        boundary: Boundary = PAPER,
+        boundary: Boundary = "paper",
         no_overlap: NoOverlap = "merge",
         adjust: bool | ColumnOption = False,
         missing: Missing = "drop",

@@ -48,7 +48,6 @@ from isoate._util.options import (
     suggests_keywords,
 )
 from isoate._util.types import (
-    PAPER,
     ArrayLike,
     Boundary,
     ColumnOption,
@@ -84,7 +83,7 @@ def match(
     *,
     method: Literal["isotonic", "ipw"] = "isotonic",
     estimand: EstimandName = "ate",
-    flexible: bool = False,
+    flexible: bool = True,
     treated: Level | None = None,
     weights: ColumnOption = None,
     groups: ColumnOption = None,
@@ -92,7 +91,7 @@ def match(
     single_unit: SingleUnit = "raise",
     exact: ColumnOption = None,
     trim: Trim = None,
-    boundary: Boundary = PAPER,
+    boundary: Boundary = "paper",
     no_overlap: NoOverlap = "merge",
     adjust: bool | ColumnOption = False,
     missing: Missing = "drop",
@@ -113,8 +112,8 @@ def match(
         of imputed data sets is matched one by one, and every answer is pooled.
     method : {"isotonic", "ipw"}
         ``"ipw"`` gives the logit weights of :class:`IPW`, which answer the same questions. They
-        form no blocks, so ``flexible``, ``exact``, ``adjust``, ``boundary`` and ``no_overlap``
-        are refused.
+        form no blocks, so ``exact``, ``adjust``, ``boundary`` and ``no_overlap`` are refused. They
+        get no correction, whatever ``flexible`` is.
     estimand, flexible, treated, weights, groups, survey_strata, single_unit, exact, trim
         As in :class:`IsotonicMatching`. A column may be given by its name.
     boundary, no_overlap, adjust, missing
@@ -139,7 +138,7 @@ def match(
     >>> from isoate.datasets import load_nhefs
     >>> matched = match("qsmk ~ age + wt71 + C(sex)", load_nhefs())
     >>> matched.effects(["wt82_71", "I(wt82_71 > 5)"], n_boot=0).params.round(2).tolist()
-    [3.22, 0.17]
+    [3.2, 0.16]
     """
     given = IsotonicMatching._given(locals())
     model: Any = _MODELS[check_choice("method", method, _MODELS)]
@@ -170,7 +169,9 @@ def _options_of(model: Any, given: dict[str, Any]) -> dict[str, Any]:
     """Keep the options that a model has, and refuse any other that was set."""
     own, defaults = model._defaults(), IsotonicMatching._defaults()
     for name, value in given.items():
-        if name not in own and not (isinstance(value, str | bool) and value == defaults[name]):
+        # These weights are never corrected, which is also what flexible=False asks for.
+        allowed = (True, False) if name == "flexible" else (defaults[name],)
+        if name not in own and not (isinstance(value, str | bool) and value in allowed):
             raise OptionError(
                 f"method='ipw' cannot honour {name}: it weights by a logit, and forms no blocks. "
                 "Leave it out, or use method='isotonic'."
@@ -239,14 +240,20 @@ class MatchedSample(IsotonicViews):
         """The warnings of the match, whether or not a filter hid them."""
         return as_warnings(self._metadata.notes)
 
-    def summary(self) -> Summary:
-        """Summarise the match: its sample, balance, overlap and index.
+    @suggests_keywords
+    def summary(self, *, details: bool = False) -> Summary:
+        """Summarise the match: its sample, balance and overlap.
+
+        Parameters
+        ----------
+        details : bool
+            Also show the index's coefficients, and the terms that were found for the score.
 
         Returns
         -------
         Summary
         """
-        return Summary(self._described())
+        return Summary(self._described(), details=check_flag("details", details))
 
     @suggests_keywords
     def effect(

@@ -4,13 +4,12 @@ import numpy as np
 
 from isoate._base.model import Model, Options
 from isoate._inference.bootstrap import FitOptions
-from isoate._methods.isotonic import isotonic_weighting
+from isoate._methods.corrected import isotonic_weighting
 from isoate._methods.weighting import Weighting
 from isoate._questions.study import Method
 from isoate._util.findings import shown
 from isoate._util.options import suggests_keywords
 from isoate._util.types import (
-    PAPER,
     ArrayLike,
     Boundary,
     ColumnOption,
@@ -32,7 +31,8 @@ class IsotonicMatching(Model[IsotonicMatchingResults]):
 
     The score is a step function of a linear index. Each step is a block, and every row is
     matched to all rows of the other arm in its block. There is no number of matches,
-    caliper or link function to choose.
+    caliper or link function to choose. By default the match is followed by a bias correction,
+    and the paper's own estimate is ``results.uncorrected``.
 
     Parameters
     ----------
@@ -46,16 +46,16 @@ class IsotonicMatching(Model[IsotonicMatchingResults]):
         The average effect on everyone, on the treated, on the controls, or on the overlap
         population, which weights each row by its score times one minus its score.
     flexible : bool
-        Search for the curves, steps and products that the score and the outcome need, and
-        correct the matching weights to balance them. Enter each covariate plainly.
+        Correct for what the match leaves unequal, by a regression on the curves, steps and
+        products that a search finds. False gives the paper's estimator alone.
     treated : optional
         The level of ``treatment`` that is the treated arm.
     weights : array_like, optional
         Sampling weights, like Stata's pweights. Their scale does not matter.
     groups : array_like, optional
         Clusters, for the analytic variance and the bootstrap; or two columns, to cluster two ways
-        with analytic errors only. With ``flexible=True`` they can
-        move the estimate too, since the search then weighs a term's evidence by cluster.
+        with analytic errors only. They can move the corrected estimate a little, since the search
+        weighs a term's evidence by cluster.
     survey_strata : array_like, optional
         A survey's strata. ``groups`` are then its primary units, numbered within strata.
     single_unit : {"raise", "adjust", "certainty"}
@@ -71,14 +71,13 @@ class IsotonicMatching(Model[IsotonicMatchingResults]):
     boundary : {"paper", "smaller-arm"}, int or callable
         The rows pooled at each end of the index: ``floor(N ** (2/3))``; the same with twice
         the smaller arm for ``N``; a number; or a function of ``N``. At most half the sample.
-        With ``flexible``, the default is ``"smaller-arm"``.
     no_overlap : {"merge", "trim", "raise"}
         What becomes of a block that lacks an arm which the estimand needs. It joins its
         neighbour with a warning, leaves the target population, or raises ``OverlapError``.
     adjust : bool, str or array_like
-        Regression adjustment within blocks: on the score's covariates (True), on the
-        right-hand side of a formula, or on the columns of an array. With ``flexible``, they
-        are kept in the outcome's regression.
+        Further columns for the correction's regression: the right-hand side of a formula, or an
+        array. The paper's estimator is then adjusted for them within its blocks; or with True, for
+        the score's covariates.
     missing : {"drop", "raise", "indicator"}
         Whether incomplete rows are dropped and counted, or refused. ``"indicator"`` keeps those
         that lack only covariates: a category gains a level, and a number a flag.
@@ -86,7 +85,7 @@ class IsotonicMatching(Model[IsotonicMatchingResults]):
     Notes
     -----
     The paper proves the unweighted, unadjusted ATE to be asymptotically normal for an
-    independent sample. The other estimands, ``flexible``, all other options and the handling
+    independent sample. The other estimands, the correction, all other options and the handling
     of ties are extensions, backed by simulation only.
 
     References
@@ -113,7 +112,7 @@ class IsotonicMatching(Model[IsotonicMatchingResults]):
         exog: ArrayLike,
         *,
         estimand: EstimandName = "ate",
-        flexible: bool = False,
+        flexible: bool = True,
         treated: Level | None = None,
         weights: ColumnOption = None,
         groups: ColumnOption = None,
@@ -121,7 +120,7 @@ class IsotonicMatching(Model[IsotonicMatchingResults]):
         single_unit: SingleUnit = "raise",
         exact: ColumnOption = None,
         trim: Trim = None,
-        boundary: Boundary = PAPER,
+        boundary: Boundary = "paper",
         no_overlap: NoOverlap = "merge",
         adjust: bool | ColumnOption = False,
         missing: Missing = "drop",

@@ -21,7 +21,6 @@ from isoate._questions.panel.effects import panel_effects
 from isoate._util.findings import Finding, announce, counted
 from isoate._util.options import check_choice, check_count, suggests_keywords
 from isoate._util.types import (
-    PAPER,
     ArrayLike,
     Boundary,
     ColumnOption,
@@ -176,7 +175,7 @@ class DifferenceInDifferences(DesignModel[DifferenceInDifferencesResults]):
     anticipation : int
         The periods before adoption in which units may already respond. The base moves back by it.
     flexible, treated, weights, groups, survey_strata, single_unit, exact, trim, boundary
-        As in :class:`IsotonicMatching`, but ``flexible`` is on. A panel's weights and strata are
+        As in :class:`IsotonicMatching`. A panel's weights and strata are
         those of the base period. Units are the clusters, unless ``groups`` gives larger ones.
     no_overlap, adjust, missing, subset, eval_env
         As in :meth:`IsotonicMatching.from_formula`.
@@ -217,7 +216,7 @@ class DifferenceInDifferences(DesignModel[DifferenceInDifferencesResults]):
         single_unit: SingleUnit = "raise",
         exact: ColumnOption = None,
         trim: Trim = None,
-        boundary: Boundary = PAPER,
+        boundary: Boundary = "paper",
         no_overlap: NoOverlap = "merge",
         adjust: bool | ColumnOption = False,
         missing: Missing = "drop",

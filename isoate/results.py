@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -83,6 +84,7 @@ class TreatmentEffectResults(MatchViews, Estimates):
 
         For isotonic matching and stratification they are the paper's ``m`` (weighting by a
         known score), ``M`` (estimating the blocks' scores) and ``A`` (estimating the index).
+        The default adds ``correction``, which takes them to the corrected estimate's influence.
         Others have ``known`` and ``estimation``. Nearest-neighbour matching has none.
         """
         return pd.DataFrame(
@@ -91,7 +93,7 @@ class TreatmentEffectResults(MatchViews, Estimates):
 
     @property
     def corrected_effect(self) -> float:
-        """The check's estimate, with searched terms balanced; NaN if that check did not run."""
+        """The effect with the bias correction; NaN if neither the fit nor its check made one."""
         corrected = self._metadata.statistics.corrected
         return np.nan if corrected is None else corrected
 
@@ -278,19 +280,20 @@ class IsotonicMatchingResults(IsotonicViews, BlockResults):
 
     @property
     def outcome_terms(self) -> list[str]:
-        """The terms that ``flexible=True`` added to the outcome's regression, in formula syntax."""
+        """The terms that the search added to the outcome's regression, in formula syntax."""
         return list(self._metadata.statistics.outcome_terms or [])
 
     @property
     def adjusted_effect(self) -> float:
-        """The effect with linear adjustment on these blocks, as ``adjust=True`` gives it."""
+        """The effect with linear adjustment on the paper's blocks, and no other correction."""
         return required(self._metadata.statistics.adjusted)()
 
     @property
     def variance_components(self) -> pd.DataFrame:
         """The analytic variance of the effect, in pieces.
 
-        The first four rows add up to ``total``, and the last three to the first. The column
+        The rows above ``total`` add up to it, and the last three to the first. All are the paper's
+        but ``correction``, which is what the default's correction adds or takes away. The column
         ``variance`` is on the scale of ``bse ** 2``; ``moment`` is ``nobs`` times that.
         """
         variance = pd.Series(required(self._metadata.statistics.components)())
@@ -306,11 +309,16 @@ class IsotonicMatchingResults(IsotonicViews, BlockResults):
             ``estimate`` and its analytic ``std_err``.
         """
         table = boundary_sensitivity(self._held)
-        if self._metadata.flexible and self._metadata.statistics.outcome_curves is None:
+        if self._metadata.flexible and self._metadata.uncorrected is None:
             text = (
-                "An earlier release made this fit, and flexible=True has changed since. The table "
+                "An earlier release made this fit, and the correction has changed since. The table "
                 "estimates again, so no row need equal the saved estimate."
             )
             announce([Finding(text, IsoateWarning, "Refit, and ask the new fit for the table.")])
             table.attrs["notes"].append(text)
         return table
+
+    def _without_correction(self, estimates: EstimateSet, paper: FitMetadata) -> Estimates:
+        arrays = self._arrays and required(self._arrays.uncorrected)()
+        metadata = replace(paper, names=self._metadata.names)
+        return IsotonicMatchingResults(estimates, metadata, self._rows, arrays)

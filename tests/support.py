@@ -92,14 +92,14 @@ def survey_study(**options):
     return data, fit(BASIC, data, **design, **options)
 
 
-def cohort_study(estimand="ate"):
+def cohort_study(estimand="ate", **options):
     """Whole-number times, so that events tie with each other and with censoring."""
     data, rng = small_frame(), np.random.default_rng(3)
     event_time = np.ceil(rng.exponential(8 * np.exp(0.4 * data.t - 0.3 * data.x)))
     censoring = rng.integers(1, 25, len(data))
     data = data.assign(time=np.minimum(event_time, censoring), event=(event_time <= censoring) * 1)
     with quietly():
-        return data, match("t ~ x + age + g", data, estimand=estimand, weights="v")
+        return data, match("t ~ x + age + g", data, estimand=estimand, weights="v", **options)
 
 
 def competing_study(**options):

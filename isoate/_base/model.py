@@ -235,12 +235,13 @@ class Model(ModelDescription, Generic[_Results]):
             options,
             announced=(*self._sample.notes, *outcome.notes),
         )
-        results = self._results_class(
-            estimates,
-            replace(metadata, names=self._sample.names),
-            rows,
-            replace(weighting.arrays, outcome=fit.arrays),
-        )
+        arrays = replace(weighting.arrays, outcome=fit.arrays)
+        if (paper := weighting.uncorrected) and (paper_fit := fit.uncorrected):
+            arrays = replace(
+                arrays, uncorrected=lambda: replace(paper.arrays, outcome=paper_fit().arrays)
+            )
+        metadata = replace(metadata, names=self._sample.names)
+        results = self._results_class(estimates, metadata, rows, arrays)
         results._model = self
         return results
 

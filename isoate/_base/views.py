@@ -410,7 +410,7 @@ class IsotonicViews(BlockViews):
 
     @property
     def score_terms(self) -> list[str]:
-        """The terms that ``flexible=True`` added to the score, in formula syntax."""
+        """The terms that the search found the score to need, in formula syntax."""
         return list(self._metadata.statistics.score_terms or [])
 
     @property
@@ -425,7 +425,7 @@ class IsotonicViews(BlockViews):
     def index_bse(self) -> pd.Series:
         """The analytic standard errors of ``index_params``.
 
-        They are NaN where not identified, and with ``flexible`` or ``exact``.
+        They are NaN where not identified, and with ``exact``.
         """
         return pd.Series(self._index.std_errors(), self._index.names, copy=True)
 

@@ -204,15 +204,14 @@ def _survey(rows: Ints | None, groups: Column | None, strata: Column, single_uni
 class DesignMatrix:
     """Independent, finite columns, one in each row of ``columns``.
 
-    ``sources`` names the raw columns that each is made from. The last ``n_dummies``
-    of a score's design stand for its exact strata, unless it ``absorbs_strata``.
+    ``sources`` names the raw columns that each is made from. A score's design ends with dummies of
+    any exact strata, unless it ``absorbs_strata``.
     """
 
     columns: Floats
     names: tuple[str, ...]
     basis: Basis
     sources: tuple[tuple[str, ...], ...] = ()
-    n_dummies: int = 0
     absorbs_strata: bool = False
 
     @classmethod

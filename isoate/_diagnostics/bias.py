@@ -1,128 +1,123 @@
 """Find what the score misses or leaves unequal, and whether that moves the estimate."""
 
 from collections import defaultdict
-from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cache
-from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
 from isoate._data.sample import DesignMatrix, Outcome, Sample
 from isoate._inference.estimate_set import unit_covariance
-from isoate._means.correction import CorrectedFit, outcome_designs
+from isoate._means.correction import CorrectedFit
 from isoate._means.record import FitArrays
-from isoate._means.regression import Regression
 from isoate._util.arrays import LARGE, Floats, Ints, chunks, ratio, value_count_up_to_three
 from isoate._util.findings import Finding, listed
 from isoate._weights.blocks import BlockWeights
-from isoate._weights.data import EstimationData
 from isoate._weights.options import ESTIMANDS
-from isoate._weights.search.find import TermSearch
+from isoate._weights.search.terms import Term
 from isoate.exceptions import BalanceWarning, SpecificationWarning
 
-USE_FLEXIBLE = (
-    "Use IsotonicMatching or match() with flexible=True, which finds such terms and balances them."
-)
-USE_EXACT = "Cut the leading one into five bands with pd.qcut(), and match within them with exact=."
+USE_DEFAULT = "Use IsotonicMatching or match() with their defaults, which correct for that."
+USE_CORRECTION = "Leave out flexible=False: the default corrects for that."
 BIAS_LIMIT = 0.75  # standard errors; a 95% interval with this bias misses one time in nine
 _LARGE_DIFFERENCE = 0.25
 _LEVEL = 0.05
 _CRITICAL = 1.96
+_MOST_NAMED, _WORTH_NAMING = 3, 0.2  # variables in a message, and their least share of the first
 
 
-class Correction(NamedTuple):
-    """An estimate once searched terms are balanced, its standard error, and what moved it."""
+@dataclass(frozen=True)
+class BiasCheck:
+    """Sets an estimate that has no correction against the corrected ``fit`` of its outcome."""
 
-    value: float
-    error: Callable[[], float]
-    movers: list[str]
+    fit: CorrectedFit
+    outcome: Outcome
+    sample: Sample
+    design: DesignMatrix
+    score_terms: tuple[Term, ...]
 
+    def value(self, contrast: Floats) -> float:
+        """Return a contrast of the two corrected means."""
+        return float(contrast @ (self.fit.means + self.outcome.level))
 
-def corrected_effect(
-    arrays: FitArrays,
-    weights: Floats,
-    data: EstimationData,
-    design: DesignMatrix,
-    search: TermSearch,
-    raw: Outcome,
-    contrast: Floats,
-    progress: bool | None,
-) -> Correction:
-    """Correct some weights by one search, for a contrast of the two means."""
-    sample, outcome = arrays.sample, raw.centred
-    columns = outcome_designs(search, data, outcome, arrays.propensity(), progress)[0]
-    regression = Regression(data, columns, outcome)
-    fit = CorrectedFit(regression, weights, arrays.target(), sample.clusters)
-    imbalance, slopes = contrast @ fit.imbalance, regression.coefficients
-    own, transform = slice(2, 2 + len(design.names)), design.basis.transform
-    by_column = np.linalg.solve(transform, imbalance[own]) * (slopes[own] @ transform)
-    moves = defaultdict(float, zip(design.names, by_column, strict=True))
-    for at, term in enumerate((columns.terms[each] for each in columns.term_of), columns.n_own):
-        if term.atoms[0].variable >= len(sample.variables):
-            name = f"a curve along {term.group}"
-        else:
-            name = term.group or term.code(sample.variables, sample.names.treatment, digits=4)
-        moves[name] += imbalance[at] * slopes[at]
-    names = sorted(moves, key=lambda name: -abs(moves[name]))[:3]
-    movers = [name for name in names if abs(moves[name]) > abs(moves[names[0]]) / 5]
-
-    def error() -> float:
-        influence = data.weigh(fit.known_index(slice(None)))
-        covariance = unit_covariance(
-            contrast[None] @ influence, data.arms() * weights, sample.units
+    def findings(
+        self, name: str, contrast: Floats, estimate: float, error: float, remedy: str
+    ) -> list[Finding]:
+        """Find a correction that moves the estimate by much of its standard error."""
+        corrected = self.value(contrast)
+        gap = abs(estimate - corrected)
+        if gap <= 1e-7 * np.ptp(self.outcome.values) or not self._matters(contrast, gap, error):
+            return []
+        text = (
+            f"The {name} is {estimate:.5g}, but {corrected:.5g} once the terms that drive the "
+            f"outcome are balanced, against a standard error of {error:.4g}, so the interval may "
+            f"miss the truth. The variables that move it most: {self._movers(contrast)}."
         )
-        return float(np.sqrt(covariance[0, 0])) / data.n_rows
+        return [Finding(text, BalanceWarning, remedy)]
 
-    return Correction(float(contrast @ fit.means + contrast.sum() * raw.level), error, movers)
+    def indirect_findings(
+        self, contrast: Floats, estimate: float, error: float, remedy: str
+    ) -> list[Finding]:
+        """Find such a move in a mean that stands in for estimates which are no means."""
+        gap = abs(estimate - self.value(contrast))
+        if not error or not self._matters(contrast, gap, error):
+            return []
+        text = (
+            f"Covariates that drive {self.outcome.name} still differ between the matched arms, "
+            f"enough to move its mean by {gap / error:.1f} standard errors, so the intervals may "
+            f"miss the truth. The variables that matter most: {self._movers(contrast)}."
+        )
+        return [Finding(text, BalanceWarning, remedy)]
 
+    def _matters(self, contrast: Floats, gap: float, error: float) -> bool:
+        """Tell whether the gap is above both 0.75 s and 1.96 s - 1.21 s_c.
 
-def bias_findings(
-    name: str,
-    estimate: float,
-    error: float,
-    correction: Correction,
-    scale: float,
-    remedy: str,
-) -> list[Finding]:
-    """Find a correction that moves the estimate by much of its standard error."""
-    corrected, _, movers = correction
-    if abs(estimate - corrected) <= 1e-7 * scale or not _matters(estimate, error, correction):
-        return []
-    text = (
-        f"The {name} is {estimate:.5g}, but {corrected:.5g} once the terms that drive the outcome "
-        f"are balanced, against a standard error of {error:.4g}, so the interval may miss the "
-        f"truth. The terms that move it most: {listed(movers, quote=False)}."
-    )
-    return [Finding(text, BalanceWarning, remedy)]
+        s is the estimate's standard error, and s_c the corrected one's. Where the terms explain
+        much of the outcome, chance imbalance is part of s, and the second limit keeps the risk of
+        a miss.
+        """
+        if not gap > BIAS_LIMIT * error:
+            return False
+        influence = contrast[None] @ self.fit.jackknife(slice(None))
+        variance = unit_covariance(influence, self.fit.influence().weights(), self.sample.units)
+        corrected_error = np.sqrt(variance[0, 0]) / self.sample.n_rows
+        return bool(gap > _CRITICAL * error - (_CRITICAL - BIAS_LIMIT) * corrected_error)
 
+    def _movers(self, contrast: Floats) -> str:
+        """Name the variables whose columns and terms carry most of the correction."""
+        design, variables = self.fit.regression.design, self.sample.variables
+        imbalance = contrast @ self.fit.imbalance
+        slopes = self.fit.regression.coefficients
+        by_column = imbalance * slopes
 
-def indirect_bias_findings(
-    outcome: str, estimate: float, error: float, correction: Correction, remedy: str
-) -> list[Finding]:
-    """Find such a move in a mean that stands in for estimates which are no means."""
-    if not error or not _matters(estimate, error, correction):
-        return []
-    text = (
-        f"Covariates that drive {outcome} still differ between the matched arms, enough to move "
-        f"its mean by {abs(estimate - correction.value) / error:.1f} standard errors, so the "
-        f"intervals may miss the truth. The terms that matter most: "
-        f"{listed(correction.movers, quote=False)}."
-    )
-    return [Finding(text, BalanceWarning, remedy)]
+        def names_in(terms: tuple[Term, ...]) -> set[str]:
+            places = {atom.variable for term in terms for atom in term.atoms}
+            if max(places, default=0) >= len(variables):  # the index of a curve
+                return {"a curve in several at once"}
+            return {x for at in places for x in variables[at].sources or [variables[at].name]}
 
-
-def _matters(estimate: float, error: float, correction: Correction) -> bool:
-    """Tell whether the gap is above both 0.75 s and 1.96 s - 1.21 s_c.
-
-    s is the estimate's standard error, and s_c the corrected one's. Where the terms explain much
-    of the outcome, chance imbalance is part of s, and the second limit keeps the risk of a miss.
-    """
-    gap = abs(estimate - correction.value)
-    return (
-        gap > BIAS_LIMIT * error
-        and gap > _CRITICAL * error - (_CRITICAL - BIAS_LIMIT) * correction.error()
-    )
+        # The user's columns are whitened in the regression, which mixes them.
+        own, transform = slice(2, 2 + len(self.design.names)), self.design.basis.transform
+        of_own = np.linalg.solve(transform, imbalance[own]) * (slopes[own] @ transform)
+        sources = dict(zip(self.sample.design.names, self.sample.design.sources, strict=False))
+        groups = [set(sources.get(name) or [name]) for name in self.design.names]
+        groups += [names_in((term,)) for term in design.terms]
+        groups += [names_in(self.score_terms)]
+        groups += [names_in((design.terms[at],)) for at in design.alone]
+        moves = [
+            *of_own,
+            *by_column[design.n_own : design.of_score.start],
+            by_column[design.of_score].sum(),
+            *by_column[design.n_first :],
+        ]
+        totals: dict[str, float] = defaultdict(float)
+        for names, move in zip(groups, moves, strict=True):
+            for name in sorted(names):
+                totals[name] += move / len(names)
+        ranked = sorted(totals, key=lambda name: -abs(totals[name]))[:_MOST_NAMED]
+        least = _WORTH_NAMING * abs(totals[ranked[0]])
+        return listed((name for name in ranked if abs(totals[name]) >= least), quote=False)
 
 
 def imbalance_findings(

@@ -7,9 +7,9 @@ import pandas as pd
 
 from isoate._data.sample import Outcome
 from isoate._data.variables import Variable
-from isoate._inference.estimate_set import joint_covariance
-from isoate._means.correction import SearchedFit
-from isoate._means.paper import OutcomeFit, influence_of, paper_fit
+from isoate._inference.estimate_set import EstimateSet
+from isoate._means.correction import CorrectedFit, SearchedDesigns
+from isoate._means.paper import influence_of, paper_fit
 from isoate._means.record import FitArrays, required
 from isoate._means.regression import OutcomeDesign
 from isoate._util.arrays import Floats, ratio
@@ -18,6 +18,8 @@ from isoate._weights.blocks import find_match
 from isoate._weights.data import EstimationData
 from isoate._weights.options import PAPER_POWERS, end_sizes, floor_power
 from isoate._weights.rule import isotonic_design
+from isoate._weights.search.find import SearchedScore
+from isoate._weights.steady import gentle_weights, with_thick_blocks
 from isoate.exceptions import OverlapError
 
 _HEADINGS = {
@@ -98,9 +100,10 @@ def _block_errors(arrays: FitArrays, residuals: Floats, shares: Floats) -> Float
 def boundary_sensitivity(arrays: FitArrays) -> pd.DataFrame:
     """Estimate again, with the same terms, under each end size."""
     sample, options, held = arrays.sample, required(arrays.options), required(arrays.outcome)
-    data = EstimationData.of(sample, isotonic_design(sample, required(arrays.rule).terms)[0])
+    data = EstimationData.of(sample, isotonic_design(sample)[0])
     variables = [*sample.variables, *(Variable("", "", each) for each in held.indices)]
-    designs = [OutcomeDesign(data, variables, terms) for terms in held.terms]
+    of_score = SearchedScore.of(data, variables, held.score_terms).columns
+    designs = [OutcomeDesign(data, variables, terms, of_score) for terms in held.terms]
     outcome = Outcome("", held.values).centred
     rules: dict[str, Boundary] = {
         f"N^({top}/{bottom})": lambda n, top=top, bottom=bottom: floor_power(n, top, bottom)  # type: ignore[misc]
@@ -115,17 +118,22 @@ def boundary_sensitivity(arrays: FitArrays) -> pd.DataFrame:
             rows[name] = [np.nan] * 5
             notes.append(f"{name}: {error}")
             continue
-        fit: OutcomeFit
         if designs:
-            fit = SearchedFit(match, designs, outcome, sample.clusters)
+            match = with_thick_blocks(match)
+            weights = gentle_weights(match), match.row_targets
+            corrected = CorrectedFit(
+                data, SearchedDesigns(*designs), outcome, *weights, sample.clusters
+            )
+            means, influence = corrected.means, corrected.influence()
         else:
             fit = paper_fit(match, outcome, options.adjust)
-        covariance, _ = joint_covariance([influence_of(match, fit)], sample.units)
+            means, influence = fit.means, influence_of(match, fit)
+        covariance = EstimateSet.of_one(means, influence, sample.units).covariance
         sizes = end_sizes(boundary, data)[1], len(match.weight), len(match.unmatched)
         contrast = np.array([-1.0, 1.0])
         rows[name] = [
             *sizes,
-            contrast @ fit.means,
+            contrast @ means,
             np.sqrt(max(contrast @ covariance @ contrast, 0)),
         ]
     columns = ["end_size", "n_blocks", "no_counterpart", "estimate", "std_err"]

@@ -3,6 +3,7 @@
 import numpy as np
 
 from isoate._data.sample import Sample
+from isoate._diagnostics.bias import USE_CORRECTION
 from isoate._util.arrays import Floats
 from isoate._util.findings import Finding
 from isoate._weights.blocks import BlockWeights
@@ -30,9 +31,8 @@ def small_strata_findings(sample: Sample) -> list[Finding]:
         "fitted within so few rows adjusts poorly, so the estimate can be biased and its interval "
         "too short."
     )
-    remedy = "Refit with flexible=True, which corrects across the strata."
     brief = "the exact strata are small, which may bias the estimate"
-    return [Finding(text, SmallSampleWarning, remedy, brief=brief)]
+    return [Finding(text, SmallSampleWarning, USE_CORRECTION, brief=brief)]
 
 
 def end_group_findings(match: BlockWeights, index: Floats, end_size: int) -> list[Finding]:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from isoate._data.sample import Sample
-from isoate._diagnostics.bias import USE_FLEXIBLE, beyond_chance, squared_ranks
+from isoate._diagnostics.bias import USE_DEFAULT, beyond_chance, squared_ranks
 from isoate._util.arrays import Floats, cross_products, ratio, value_count_up_to_three
 from isoate._util.findings import Finding, listed
 from isoate._weights.data import EstimationData
@@ -25,7 +25,7 @@ def link_findings(
         f"Treatment depends on {listed(found, quote=False)} in a curved way that the "
         f"{score.link} misses, so its weights can bias the effect{proviso}."
     )
-    return [Finding(text, SpecificationWarning, USE_FLEXIBLE)] if found else []
+    return [Finding(text, SpecificationWarning, USE_DEFAULT)] if found else []
 
 
 def added_curve_scores(

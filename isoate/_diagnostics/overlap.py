@@ -5,6 +5,8 @@ import pandas as pd
 
 from isoate._data.sample import Sample
 from isoate._data.variables import Variable
+from isoate._means.correction import CorrectedFit
+from isoate._means.extrapolation import MUCH_BEYOND
 from isoate._means.record import FitArrays, required
 from isoate._util.arrays import LARGE, Flags, Floats, Ints, effective_size, value_count_up_to_three
 from isoate._util.findings import Finding, counted, listed, shown
@@ -25,6 +27,7 @@ OTHER_ESTIMAND = {
 _UNTRUSTWORTHY_SHARE = 0.1
 _THIN_STANDS_FOR, _THIN_SHARE = 150, 0.25
 _EXTRAPOLATING = 3.0
+_EXTRAPOLATED_VARIANCE = 0.5  # of a mean's; past it, another population would be known far better
 _RANGE_SHARE = 0.01
 # So few rows, a standard deviation from their counterparts, move an effect by a tenth of its error.
 _FEW_ROWS, _FEW_SHARE = 5, 0.005
@@ -180,6 +183,28 @@ def extrapolation_findings(arrays: FitArrays, means: Floats, remedy: str) -> lis
             f"{high:.4g}, so the regression extrapolates."
         )
         findings.insert(0, Finding(text, OverlapWarning, remedy))
+    return findings
+
+
+def beyond_range_findings(fit: CorrectedFit, errors: Floats) -> list[Finding]:
+    """Find an arm whose mean, with these ``errors``, hangs on how its regression extrapolates."""
+    findings = []
+    for arm, (own, error) in enumerate(zip(fit.extrapolations, errors, strict=True)):
+        if error > 0 and not fit.is_corrected[arm]:
+            text = (
+                f"The correction would carry POM{arm} outside the outcome's range. It is left out "
+                "there, and the interval allows for it."
+            )
+            findings.append(Finding(text))
+        elif own.beyond > MUCH_BEYOND and own.move**2 > _EXTRAPOLATED_VARIANCE * error**2 > 0:
+            text = (
+                f"The {ARMS[arm]} rows are unlike {own.beyond:.0%} of the target population in "
+                f"what drives the outcome, so POM{arm} is an extrapolation. It moves by "
+                f"{abs(own.move):.3g} if the outcome levels off there, and the interval allows for "
+                "that."
+            )
+            brief = "the arms overlap poorly, and the interval allows for extrapolation"
+            findings.append(Finding(text, OverlapWarning, NARROW, brief=brief))
     return findings
 
 

@@ -162,7 +162,9 @@ def tail_findings(arrays: FitArrays, levels: Floats) -> list[Finding]:
     return [Finding(text, SmallSampleWarning, remedy)] if tails.min() < least else []
 
 
-def disagreement_findings(estimates: EstimateSet, at: int, sample: Sample) -> list[Finding]:
+def disagreement_findings(
+    estimates: EstimateSet, at: int, sample: Sample, is_corrected: bool
+) -> list[Finding]:
     """Find standard errors that are further apart than the draws' own noise explains."""
     if estimates.draws is None or np.isnan(estimates.covariance[at, at]):
         return []
@@ -185,12 +187,14 @@ def disagreement_findings(estimates: EstimateSet, at: int, sample: Sample) -> li
             "draw often lacks it."
         )
         if estimates.cov_type == "analytic":
-            return [Finding(text, BootstrapWarning, "Use the analytic error, as this fit does.")]
+            return [Finding(f"{text} The analytic error is in use.")]
         return [
             Finding(text, BootstrapWarning, "Use the analytic error, with cov_type='analytic'.")
         ]
     if larger == estimates.cov_type:
         return [Finding(f"{text} The larger is in use.")]
+    if is_corrected and estimates.cov_type == "analytic":
+        return [Finding(f"{text} The analytic one is in use.")]
     return [Finding(text, BootstrapWarning, f"Use the larger, with cov_type={larger!r}.")]
 
 

@@ -18,7 +18,7 @@ from isoate._weights.data import EstimationData
 from isoate.exceptions import BootstrapWarning, LimitError, OptionError, OverlapError
 
 MAX_DRAWS = 1_000_000
-_NO_OVERLAP = "an arm had under 2 rows or the arms did not overlap"
+NO_OVERLAP = "an arm had under 2 rows or the arms did not overlap"
 
 Statistic = Callable[[EstimationData], Floats]
 
@@ -125,7 +125,7 @@ class Resampler:
                 values += task.statistic(drawn).tolist()
             except (OverlapError, np.linalg.LinAlgError, DrawError) as error:
                 values += [np.nan] * task.size
-                reason = str(error) if isinstance(error, DrawError) else _NO_OVERLAP
+                reason = str(error) if isinstance(error, DrawError) else NO_OVERLAP
         return values, reason
 
     def __sizeof__(self) -> int:

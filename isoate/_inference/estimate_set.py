@@ -63,6 +63,9 @@ class Influence:
     whose squares restore the noise that fitting took from the residuals. ``weights`` gives each
     arm's weights, which tell how much of it one cluster holds. ``rows`` are among those of the
     sampling units.
+
+    Each column of ``biases`` is an error that the numbers may share and that no row shows, such as
+    that of extrapolating in one arm. Its outer product joins their covariance.
     """
 
     terms: Callable[[slice], tuple[Floats, Floats]]
@@ -70,6 +73,7 @@ class Influence:
     n_rows: int
     size: int = 2
     rows: Ints | None = None
+    biases: Floats | None = None
 
     def on_units(self, chunk: slice, count: int) -> tuple[Floats, Floats]:
         """Return both kinds of term on a run of ``count`` rows of the units; zero off our rows."""
@@ -88,12 +92,16 @@ class Influence:
         return sparse.csr_matrix((values, np.tile(rows, self.size), starts), (self.size, count))
 
     @classmethod
-    def held(cls, values: Floats, corrections: Floats, weights: Floats) -> "Influence":
+    def held(
+        cls, values: Floats, corrections: Floats, weights: Floats, biases: Floats | None = None
+    ) -> "Influence":
         """Hold terms that are at hand."""
         size, n_rows = values.shape
-        return cls(
-            lambda chunk: (values[:, chunk], corrections[:, chunk]), lambda: weights, n_rows, size
-        )
+
+        def terms(chunk: slice) -> tuple[Floats, Floats]:
+            return values[:, chunk], corrections[:, chunk]
+
+        return cls(terms, lambda: weights, n_rows, size, biases=biases)
 
     @classmethod
     def stacked(cls, influences: Sequence["Influence"]) -> "Influence":
@@ -103,7 +111,13 @@ class Influence:
             values, corrections = zip(*(each.terms(chunk) for each in influences), strict=True)
             return np.vstack(values), np.vstack(corrections)
 
-        return replace(influences[0], terms=terms, size=sum(each.size for each in influences))
+        size = sum(each.size for each in influences)
+        return replace(influences[0], terms=terms, size=size, biases=stacked_biases(influences))
+
+
+def stacked_biases(influences: Sequence[Influence]) -> Floats:
+    """Return the biases of numbers on one weighting: a row for each, and a column for each arm."""
+    return np.vstack([np.zeros((x.size, 2)) if x.biases is None else x.biases for x in influences])
 
 
 @dataclass(frozen=True)
@@ -147,6 +161,12 @@ class EstimateSet:
             )
 
         return cls((), values, *joint_covariance(parts, units), influence)
+
+    @classmethod
+    def of_one(cls, values: Floats, influence: Influence, units: Units) -> "EstimateSet":
+        """Hold the raw numbers of one part, whose covariance counts their biases."""
+        biases = stacked_biases([influence])
+        return cls.of_influence(values, [influence], units).with_noise(biases @ biases.T)
 
     @property
     def names(self) -> list[str]:

@@ -1,17 +1,18 @@
 """The joint covariance and the joint draws of numbers that are computed on different rows."""
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from isoate._data.sample import Rows, Units
-from isoate._inference.bootstrap import FitOptions, Resampler, Task, failure_findings
-from isoate._inference.estimate_set import EstimateSet, Influence
+from isoate._inference.bootstrap import NO_OVERLAP, FitOptions, Resampler, Task, failure_findings
+from isoate._inference.estimate_set import EstimateSet, Influence, stacked_biases
 from isoate._util.arrays import Floats, Ints
 from isoate._util.findings import Finding
+from isoate._util.options import BIASES, stream
 from isoate._weights.data import EstimationData
 from isoate.exceptions import OptionError
 
@@ -71,12 +72,35 @@ class Joint:
         pairs = zip(self._parts, self._places, strict=True)
         influences = [replace(part.influence, rows=rows) for part, rows in pairs if part.influence]
         values = np.concatenate([part.values for part in self._parts])
-        return EstimateSet.of_influence(values, influences, self.units)
+        raw = EstimateSet.of_influence(values, influences, self.units)
+        for places, biases in self._biases():
+            raw.covariance[np.ix_(places, places)] += biases @ biases.T
+        return raw
+
+    def _biases(self) -> Iterator[tuple[Ints, Floats]]:
+        """Yield the places of the numbers that share a weighting, and so its biases."""
+        places: dict[int, list[int]] = defaultdict(list)
+        influences: dict[int, list[Influence]] = defaultdict(list)
+        start = 0
+        for part in self._parts:
+            if part.influence and part.influence.biases is not None:
+                places[id(part.rows)].extend(range(start, start + len(part.values)))
+                influences[id(part.rows)].append(part.influence)
+            start += len(part.values)
+        for key, own in influences.items():
+            yield np.array(places[key]), stacked_biases(own)
 
     def with_draws(
-        self, raw: EstimateSet, options: FitOptions
+        self, raw: EstimateSet, options: FitOptions, made: Floats | None = None
     ) -> tuple[EstimateSet, list[Finding]]:
-        """Add the draws, and report those that failed. Parts on the same data share a match."""
+        """Add the draws, unless they are ``made`` already, and report those that failed."""
+        raw, reason = replace(raw, draws=made, seed=options.seed), NO_OVERLAP
+        if made is None:
+            raw, reason = self._drawn(raw, options)
+        return raw, failure_findings(raw, reason)
+
+    def _drawn(self, raw: EstimateSet, options: FitOptions) -> tuple[EstimateSet, str]:
+        """Run the draws, in which parts on the same data share a match. Say why any failed."""
         parts, sharing, tasks = self._parts, defaultdict(list), []
         for at, part in enumerate(parts):
             sharing[id(part.refit.data if part.refit else part)].append(at)
@@ -98,8 +122,12 @@ class Joint:
             *(np.split(by_part[at], [len(part.values)], axis=1) for at, part in enumerate(parts)),
             strict=True,
         )
-        raw = replace(raw, draws=np.hstack(own_draws), side_draws=side_draws, seed=options.seed)
-        return raw, failure_findings(raw, reason)
+        draws = np.hstack(own_draws)
+        # Resampling cannot show a bias, so each draw gets a normal error of its size.
+        rng = stream(options.seed, BIASES)
+        for places, biases in self._biases():
+            draws[:, places] += rng.standard_normal((len(draws), 2)) @ biases.T
+        return replace(raw, draws=draws, side_draws=side_draws), reason
 
 
 @dataclass(frozen=True)

@@ -4,14 +4,14 @@ import numpy as np
 
 from isoate._data.sample import Outcome, Units
 from isoate._inference.estimate_set import unit_covariance
-from isoate._means.paper import BlockFit, OutcomeFit
+from isoate._means.paper import BlockFit
 from isoate._util.arrays import Floats
 from isoate._weights.blocks import BlockWeights
 
 _ALL = slice(None)
 
 
-def influence_terms(match: BlockWeights, fit: OutcomeFit, outcome: Outcome) -> dict[str, Floats]:
+def influence_terms(match: BlockWeights, fit: BlockFit, outcome: Outcome) -> dict[str, Floats]:
     """Return m, M and A, without sampling weights.
 
     m is the influence of weighting by a known score, and M what estimating the blocks' scores adds:
@@ -19,7 +19,7 @@ def influence_terms(match: BlockWeights, fit: OutcomeFit, outcome: Outcome) -> d
     is found as (m + M) - M, which keeps their sum exact.
     """
     combined = np.diff(fit.known_index(_ALL), axis=0)[0]
-    means = fit.block_means if isinstance(fit, BlockFit) else match.means(outcome.centred)
+    means = fit.block_means
     signed = match.multiplier * [-1.0, 1.0] * (means + outcome.level)
     from_score = match.per_row(match.target * np.diff(means, axis=1) - signed)
     from_index = np.diff(fit.estimated_index(_ALL), axis=0)[0]
@@ -27,7 +27,7 @@ def influence_terms(match: BlockWeights, fit: OutcomeFit, outcome: Outcome) -> d
 
 
 def variance_components(
-    match: BlockWeights, fit: OutcomeFit, terms: dict[str, Floats], units: Units
+    match: BlockWeights, fit: BlockFit, terms: dict[str, Floats], units: Units
 ) -> dict[str, float]:
     """Split the effect's analytic variance."""
     data = match.data
@@ -46,3 +46,12 @@ def variance_components(
         "2mM": 2 * (squares[0, 2] - squares[2, 2]),
     }
     return {name: float(value) for name, value in components.items()}
+
+
+def with_correction(components: dict[str, float], variance: float) -> dict[str, float]:
+    """Add the piece that takes the paper's variance to that of the corrected estimate."""
+    pieces = list(components.items())
+    total = list(components).index("total")
+    pieces[total] = "total", variance
+    pieces.insert(total, ("correction", variance - components["total"]))
+    return dict(pieces)

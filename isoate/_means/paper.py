@@ -12,7 +12,6 @@ import numpy as np
 from isoate._data.sample import Sample
 from isoate._inference.estimate_set import Influence, unit_covariance
 from isoate._means.adjustment import Adjustment
-from isoate._means.correction import SearchedFit
 from isoate._util.arrays import (
     NEGLIGIBLE_VARIANCE,
     Flags,
@@ -88,10 +87,6 @@ class BlockFit:
             return match.data.arms(chunk) * self._correction_by_row[chunk]
         return scales.take(match.block_arms[chunk], axis=1) * self.residuals[chunk]
 
-    def by_block_arm(self) -> Floats:
-        """Return the table of means whose average over the target's blocks is ``means``."""
-        return self.block_means
-
     def implied_weights(self) -> Floats:
         """Return the weights whose difference in means is the estimate."""
         weights = self.match.weights
@@ -132,9 +127,6 @@ class BlockFit:
         return leverage_correction
 
 
-OutcomeFit = BlockFit | SearchedFit
-
-
 def leverage_scales(
     weights: Floats, on_means: Floats, on_slopes: Floats | float, treated: Flags, rows: Floats
 ) -> Floats:
@@ -165,7 +157,7 @@ def paper_fit(match: BlockWeights, outcome: Floats, adjust: bool) -> BlockFit:
     return fit
 
 
-def influence_of(match: BlockWeights, fit: OutcomeFit) -> Influence:
+def influence_of(match: BlockWeights, fit: BlockFit) -> Influence:
     """Give each row's v(m + M + A), where v is its sampling weight, and its leverage correction."""
     data = match.data
 

@@ -5,7 +5,7 @@ A ``Deferred`` field is a function with no arguments, since many a fit never nee
 
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, field, replace
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import pandas as pd
 
@@ -114,7 +114,7 @@ class Statistics:
     """Figures beside the estimates. Estimates that are derived from others have none.
 
     ``components`` split the effect's variance. ``adjusted`` and ``corrected`` are the effect with
-    a linear and with a searched regression. ``effective_sizes`` are the arms', for a 0/1 outcome.
+    a linear regression, and as the default gives it. ``effective_sizes`` are for a 0/1 outcome.
     ``outcome_codes`` are the values of an outcome that has just two, neither of them zero.
     ``totals`` has a row for each outcome, subgroup and arm, with its unweighted counts and, for a
     mean effect, its ``raw`` and its matched ``mean``. ``further`` are
@@ -145,6 +145,13 @@ class Statistics:
         return self.further[name]() if name in self.further else None
 
 
+class Uncorrected(NamedTuple):
+    """What ``flexible=False`` gives for the same question, on the same resamples."""
+
+    estimates: EstimateSet
+    metadata: "FitMetadata"
+
+
 @dataclass(frozen=True)
 class FitMetadata:
     """All that can be said of an analysis without its rows.
@@ -163,6 +170,7 @@ class FitMetadata:
     statistics: Statistics = field(default_factory=Statistics)
     flexible: bool = False
     choices: dict[str, str] = field(default_factory=dict)
+    uncorrected: Deferred[Uncorrected] | None = None
 
     @classmethod
     def of(
@@ -218,7 +226,8 @@ class OutcomeArrays:
 
     In blocks, there are ``residuals``, and a table of ``block_means``. An outcome model leaves
     ``model_residuals``. A search gives the ``terms`` of its regression, and the same with the
-    runners-up; they may be in some ``indices``, which follow the sample's variables.
+    runners-up; they may be in some ``indices``, which follow the sample's variables. The
+    regression also holds the ``score_terms``.
     """
 
     values: Floats
@@ -229,6 +238,7 @@ class OutcomeArrays:
     model_residuals: Deferred[Floats] | None = None
     terms: tuple[tuple[Term, ...], ...] = ()
     indices: tuple[Floats, ...] = ()
+    score_terms: tuple[Term, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -246,7 +256,8 @@ class FitArrays:
 
     ``weights`` sum to the number of rows in each arm. ``target`` is each row's weight in the
     target population, with mean 1. ``unmatched`` lists the rows that have no counterpart although
-    the estimand needs one. Only isotonic matching has ``options``.
+    the estimand needs one. Only isotonic matching has ``options``. A corrected fit keeps the arrays
+    of the paper's as ``uncorrected``.
     """
 
     sample: Sample
@@ -259,6 +270,7 @@ class FitArrays:
     blocks: BlockArrays | None = None
     outcome: OutcomeArrays | None = None
     neighbours: Neighbours | None = None
+    uncorrected: "Deferred[FitArrays] | None" = None
 
     def implied_weights(self) -> Floats:
         """Return the weights that give the estimate, or else the matching weights."""

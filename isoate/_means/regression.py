@@ -22,26 +22,36 @@ _MOST_STORED = 10**7
 # By a term's arm: its multipliers under control and under treatment, and those of its second slope.
 # A shared term's are +-sqrt(1/2), so that each arm's departure has the prior of a one-arm slope.
 _SLOPES = {None: ((1, 1), (-(0.5**0.5), 0.5**0.5)), 0: ((1, 0), (0, 1)), 1: ((0, 1), (1, 0))}
-_PENALTIES = np.geomspace(1e2, 1e-8, 101)  # from no second slopes to free ones
+_PENALTIES = np.geomspace(1e2, 1e-8, 101)  # from no slopes to free ones
 
 
 class OutcomeDesign:
     """The columns of one outcome's regression, on the rows of a sample or of a draw.
 
     In order: the ``n_own`` that are never shrunk (a constant, the treatment and the data's own
-    columns); the terms; and a second slope for each term that entered alone, which lets the arms
-    differ in it. ``by_arm`` multiplies each column under control, and under treatment.
+    columns); the outcome's terms; the ``score_columns``; and, after these ``n_first``, a second
+    slope for each term that entered alone, which lets the arms differ in it. ``by_arm`` multiplies
+    each column under control, and under treatment.
     """
 
-    def __init__(self, data: EstimationData, variables: Variables, terms: Sequence[Term]) -> None:
-        self.terms, self.variables = list(terms), variables
+    def __init__(
+        self,
+        data: EstimationData,
+        variables: Variables,
+        terms: Sequence[Term],
+        score_columns: Floats,
+    ) -> None:
+        self.terms = list(terms)
+        self.variables = variables
+        self.score_columns = score_columns
+        self.alone = np.flatnonzero([not term.group for term in terms])
         self.n_own = 2 + sum(len(each) for each in _own_columns(data))
-        self.n_first = self.n_own + len(terms)
-        alone = [at for at, term in enumerate(terms) if not term.group]
-        self.term_of = np.array([*range(len(terms)), *alone], dtype=np.intp)
-        first = [_SLOPES[term.arm][0] for term in terms]
-        second = [_SLOPES[terms[at].arm][1] for at in alone]
+        self.of_score = slice(self.n_own + len(terms), self.n_own + len(terms) + len(score_columns))
+        self.n_first: int = self.of_score.stop
+
         own = [(1, 1), (-0.5, 0.5), *[(1, 1)] * (self.n_own - 2)]
+        first = [_SLOPES[term.arm][0] for term in terms] + [(1, 1)] * len(score_columns)
+        second = [_SLOPES[terms[at].arm][1] for at in self.alone.tolist()]
         self.by_arm = np.array([*own, *first, *second], dtype=float).T
 
         n_rows, self._stored = len(data.treated), None
@@ -59,7 +69,9 @@ class OutcomeDesign:
         rows = chunk if data.positions is None else data.positions[chunk]
         terms = self._evaluate(rows) if self._stored is None else self._stored[:, rows]
         own = [each[:, chunk] for each in _own_columns(data)]
-        return np.concatenate([np.ones((2, terms.shape[1])), *own, terms[self.term_of]])
+        constants = np.ones((2, terms.shape[1]))
+        of_score = self.score_columns[:, rows]
+        return np.concatenate([constants, *own, terms, of_score, terms[self.alone]])
 
     def observed(self, data: EstimationData, chunk: slice) -> Floats:
         """Return the columns under each row's own arm."""
@@ -104,15 +116,22 @@ class Regression:
     The outcome y is centred. A penalty is noise / (n * the slope's prior variance). For a term
     that entered alone, that is the outcome's variance within arms, which only holds back a slope
     that the rows can barely tell. The second slopes share the prior variance that has the highest
-    marginal likelihood. A group is not shrunk, so that its coding cannot matter.
+    marginal likelihood, and so do the score's columns: if they predict only the treatment, they
+    all but drop out. A group of the outcome's is not shrunk, so that its coding cannot matter.
     """
 
-    def __init__(self, data: EstimationData, design: OutcomeDesign, outcome: Floats) -> None:
+    def __init__(
+        self,
+        data: EstimationData,
+        design: OutcomeDesign,
+        outcome: Floats,
+        shrinks_score: bool = True,
+    ) -> None:
         self.data, self.design, self.outcome = data, design, outcome
         n_rows, size, first = data.n_rows, design.by_arm.shape[1], design.n_first
         self.strata = strata = StratumMeans(data, design, outcome) if data.absorbs_strata else None
         self._within = outcome = outcome - strata.outcome[strata.of_row] if strata else outcome
-        n_absorbed = np.count_nonzero(strata.sizes) - 1 if strata else 0
+        n_absorbed = int(np.count_nonzero(strata.sizes)) - 1 if strata else 0
         gram, moments = np.zeros((size, size)), np.zeros(size)
         for chunk in chunks(len(outcome)):
             columns = self.observed(chunk)
@@ -130,15 +149,17 @@ class Regression:
         self.penalties = np.zeros(size)
         if not self.is_exact:
             within_arms = mean_square - moments[:2] @ np.linalg.solve(gram[:2, :2], moments[:2])
-            is_alone = np.array([not design.terms[at].group for at in design.term_of])
-            self.penalties[design.n_own :] = is_alone * self.noise / (n_rows * within_arms)
-        slopes = gram[first:, :first] @ inverse
-        self.penalties[first:] += _most_likely_penalty(
-            gram[first:, first:] - slopes @ gram[:first, first:],
-            moments[first:] - slopes @ moments[:first],
-            max(unexplained, 1e-12 * mean_square, 1e-300),
-            df,
-        )
+            slight = self.noise / (n_rows * within_arms)
+            self.penalties[design.n_own + design.alone] = slight
+            self.penalties[first:] = slight
+        # The index has a prior of its own: if the terms confound, their slopes add up along it.
+        start = design.of_score.start
+        of_score = [slice(start, min(start + 1, first)), slice(start + 1, first)]
+        for block in [*(of_score if shrinks_score else []), slice(first, size)]:
+            if block.stop > block.start:
+                self.penalties[block] += _most_likely_penalty(
+                    gram, moments, mean_square, block, n_rows - n_absorbed
+                )
         self.inverse = inverse_where_varying(gram + np.diag(self.penalties))
         self.coefficients = self.inverse @ moments
 
@@ -154,16 +175,27 @@ class Regression:
         return self._within - np.concatenate(fitted)
 
 
-def _most_likely_penalty(gram: Floats, moments: Floats, unexplained: float, df: float) -> float:
-    """Choose the ridge penalty of some columns, net of all others, by restricted likelihood.
+def _most_likely_penalty(
+    gram: Floats, moments: Floats, mean_square: float, block: slice, n_rows: int
+) -> float:
+    """Choose the ridge penalty of a block of columns, net of those before it, by their likelihood.
 
-    With eigenvalues d of their Gram matrix and moments z along its axes, minimise
+    With eigenvalues d of the block's Gram matrix and moments z along its axes, the restricted
+    likelihood is highest where this is least:
 
         df * log(unexplained - sum of z^2 / (d + penalty)) + sum of log(1 + d / penalty).
     """
-    eigenvalues, axes = varying_axes(gram)
+    before = slice(block.start)
+    inverse = inverse_where_varying(gram[before, before])
+    df = max(n_rows - np.sum(inverse * gram[before, before]), 1.0)
+    unexplained = mean_square - moments[before] @ inverse @ moments[before]
+    unexplained = max(unexplained, 1e-12 * mean_square, 1e-300)
+    slopes = gram[block, before] @ inverse
+    eigenvalues, axes = varying_axes(gram[block, block] - slopes @ gram[before, block])
+    along_axes = (moments[block] - slopes @ moments[before]) @ axes
+
     penalties = _PENALTIES[:, None]
-    explained = np.sum((moments @ axes) ** 2 / (eigenvalues + penalties), axis=1)
+    explained = np.sum(along_axes**2 / (eigenvalues + penalties), axis=1)
     deviance = df * np.log((unexplained - explained).clip(1e-12 * unexplained))
     deviance += np.log1p(eigenvalues / penalties).sum(axis=1)
     return float(penalties[deviance.argmin(), 0])

@@ -42,7 +42,7 @@ class RowWeights:
 
 def score_data(sample: Sample) -> tuple[DesignMatrix, Ints | None, EstimationData]:
     """Return a score's design with any exact strata, the columns kept, and the whitened data."""
-    design, kept = design_with_dummies(sample, ())
+    design, kept = design_with_dummies(sample)
     return design, kept, EstimationData.of(sample, design)
 
 

@@ -12,6 +12,7 @@ from isoate._data.sample import DesignMatrix, Outcome
 from isoate._diagnostics import bias, overlap, precision
 from isoate._inference.bootstrap import FitOptions
 from isoate._inference.estimate_set import EstimateSet, Influence, Label
+from isoate._means.correction import CorrectedFit, search_outcome
 from isoate._means.record import FitArrays, FitMetadata, OutcomeArrays, Statistics
 from isoate._util.arrays import Floats, is_zero_one, nonzero_codes
 from isoate._util.findings import Finding, guarded
@@ -41,7 +42,8 @@ class MeansFit:
     """The two means of a centred outcome. ``redo`` gives them from what ``rematch`` returns.
 
     A method with no influence values gives their ``covariance``, and a random one its ``seed``.
-    After a search, ``on_same_terms`` fits another outcome without one.
+    A corrected fit has its ``correction``, and the paper's fit as ``uncorrected``. Its
+    ``on_same_terms`` fits another outcome without a search.
     """
 
     means: Floats
@@ -52,6 +54,8 @@ class MeansFit:
     covariance: Floats | None = None
     seed: int | None = None
     on_same_terms: Callable[[Outcome], "MeansFit"] | None = None
+    correction: CorrectedFit | None = None
+    uncorrected: Callable[[], "MeansFit"] | None = None
 
 
 class Weighting:
@@ -62,8 +66,10 @@ class Weighting:
     means instead. ``remarks`` say what the method did to the rows.
     """
 
-    bias_remedy: str | None = bias.USE_FLEXIBLE
-    """What to do about bias; None for a method that already balances searched terms."""
+    bias_remedy: str | None = bias.USE_DEFAULT
+    """What to do about bias; None for a method whose means are already corrected."""
+    uncorrected: "Weighting | None" = None
+    """The paper's weights, where these are made from them."""
     balances_columns = False
     remedies: Mapping[str, str] = {}
     """Replacements for the remedies that this method cannot follow."""
@@ -82,13 +88,13 @@ class Weighting:
         self.rematch, self.remarks = rematch, remarks
         # Copies share these, so each is computed once however many questions are asked.
         self._checked = cache(self.check)
-        self._search = cache(lambda: TermSearch(self.sample, data, quick=True))
+        self.search = cache(lambda: TermSearch(self.sample, data))
 
     @property
     def has_regression(self) -> bool:
         """Whether a regression moves the means from those of the weights."""
         own = self.arrays.options
-        return bool(own and (own.adjust or own.tilts))
+        return bool(own and (own.adjust or own.flexible))
 
     def fit_means(self, outcome: Outcome, options: FitOptions) -> MeansFit:
         """Estimate an outcome's two means, with any regression that the method has."""
@@ -121,23 +127,28 @@ class Weighting:
         """Return the same weights, with one question's reasons for the rows that they lack."""
         twin = copy.copy(self)
         twin.metadata = replace(self.metadata, notes=(*dropped, *self.metadata.notes))
+        twin.uncorrected = self.uncorrected and self.uncorrected.noting(dropped)
         return twin
 
-    def corrected(
-        self, weights: Floats, outcome: Outcome, options: FitOptions, contrast: Floats
-    ) -> bias.Correction:
-        """Return a contrast of the means under some weights, once searched terms are balanced."""
+    def starting_weights(self) -> tuple[Floats, Floats]:
+        """Return the weights that the correction starts from, and those of their target."""
+        return self.arrays.weights(), self.arrays.target()
+
+    def correct(self, outcome: Outcome, progress: bool | None) -> CorrectedFit:
+        """Search for an outcome's terms, and correct the weights for what they leave unequal."""
+        designs = search_outcome(self.search(), outcome.centred, progress)
+        weights, target = self.starting_weights()
+        clusters = self.sample.clusters
+        return CorrectedFit(self.data, designs, outcome.centred, weights, target, clusters)
+
+    def bias_check(
+        self, outcome: Outcome, options: FitOptions, known: CorrectedFit | None = None
+    ) -> bias.BiasCheck:
+        """Correct an outcome's means for a check, unless that is ``known`` already."""
         progress = options.progress and None  # a bar only if the search is slow
-        return bias.corrected_effect(
-            self.arrays,
-            weights,
-            self.data,
-            self.design,
-            self._search(),
-            outcome,
-            contrast,
-            progress,
-        )
+        fit = known or self.correct(outcome, progress)
+        score_terms = self.search().score(progress).terms
+        return bias.BiasCheck(fit, outcome, self.sample, self.design, score_terms)
 
 
 @dataclass(frozen=True)
@@ -147,7 +158,8 @@ class Part:
     ``redo`` gives the values in a draw. ``review`` takes the estimates and their analytic standard
     errors, and returns findings and statistics. ``notes`` are on the part's inputs. ``focus`` is
     the estimate whose two errors are compared, and ``name`` is what a finding calls the part. After
-    the values, ``redo`` gives ``n_side`` more numbers, which are no estimates.
+    the values, ``redo`` gives ``n_side`` more numbers, which are no estimates. For a corrected mean
+    those are the values of its ``uncorrected`` part.
     """
 
     weighting: Weighting
@@ -164,6 +176,7 @@ class Part:
     focus: int | None = 0
     name: str = ""
     n_side: int = 0
+    uncorrected: Callable[[], "Part"] | None = None
 
 
 def means_part(
@@ -187,7 +200,7 @@ def means_part(
             varies[arm], levels[arm] = 0.0, constant
             where = f"in every {overlap.ARMS[arm]} row, so POM{arm} shows no error"
             notes.append(Finding(f"The outcome is {constant:g} {where}."))
-    return Part(
+    part = Part(
         weighting,
         labels,
         fit.means,
@@ -202,6 +215,19 @@ def means_part(
         focus,
         name,
     )
+    paper, paper_fit = weighting.uncorrected, fit.uncorrected
+    if paper is None or paper_fit is None:
+        return part
+    return replace(
+        part,
+        redo=partial(_with_paper_means, fit.redo, outcome.centred),
+        n_side=2,
+        uncorrected=lambda: means_part(paper, outcome, options, paper_fit(), focus, name),
+    )
+
+
+def _with_paper_means(redo: Callable[[Any], Floats], outcome: Floats, draw: Any) -> Floats:
+    return np.concatenate([redo(draw), draw.paper.means(outcome)])
 
 
 def _constant_arms(treated: np.ndarray, outcome: Floats) -> dict[int, float]:
@@ -240,15 +266,18 @@ def _review_means(
         arrays, estimates[1:], remedy
     )
 
+    if weighting.uncorrected and fit.correction:
+        findings[first_check:first_check] = overlap.beyond_range_findings(
+            fit.correction, std_errors[1:]
+        )
+
     def check_bias() -> list[Finding]:
         nonlocal statistics
-        weights, contrast = arrays.implied_weights(), EFFECT_AND_MEANS[focus]
-        correction = weighting.corrected(weights, outcome, options, contrast)
-        statistics = replace(statistics, corrected=correction.value)
-        remedy, scale = str(weighting.bias_remedy), np.ptp(outcome.values)
-        return bias.bias_findings(
-            name, estimates[focus], std_errors[focus], correction, scale, remedy
-        )
+        check = weighting.bias_check(outcome, options, fit.correction)
+        contrast = EFFECT_AND_MEANS[focus]
+        statistics = replace(statistics, corrected=check.value(contrast))
+        remedy = str(weighting.bias_remedy)
+        return check.findings(name, contrast, estimates[focus], std_errors[focus], remedy)
 
     # Against the standard error of a handful of rows, any gap may be noise.
     if (
@@ -304,12 +333,11 @@ def stand_in_findings(
         data, weights, contrast = weighting.data, weighting.arrays.weights(), EFFECT_AND_MEANS[0]
         means = data.arms() * weights @ stand_in.centred / data.n_rows
         covariance = EstimateSet.of_influence(means, [influence], weighting.sample.units).covariance
-        return bias.indirect_bias_findings(
-            stand_in.name,
+        return weighting.bias_check(stand_in, options).indirect_findings(
+            contrast,
             contrast @ means,
             np.sqrt(max(contrast @ covariance @ contrast, 0.0)),
-            weighting.corrected(weights, stand_in, options, contrast),
-            weighting.bias_remedy or bias.USE_EXACT,
+            weighting.bias_remedy or overlap.NARROW,
         )
 
     return guarded("balance", check)

@@ -9,7 +9,7 @@ from isoate._data.sample import DesignMatrix, Outcome, Sample, find_basis
 from isoate._diagnostics.confounding import BiasBound
 from isoate._inference.bootstrap import FitOptions
 from isoate._means.record import FitArrays, required
-from isoate._methods.isotonic import isotonic_weighting
+from isoate._methods.corrected import isotonic_weighting
 from isoate._util.findings import listed, shown, suggestion
 from isoate.exceptions import OptionError
 

@@ -104,9 +104,7 @@ def _analytic(
             fit = model.on_same_terms(pseudo)
         else:
             fit = weighting.fit_weighted_means(pseudo, options)
-        found = EstimateSet.of_influence(
-            fit.means, [required(fit.influence)], weighting.sample.units
-        )
+        found = EstimateSet.of_one(fit.means, required(fit.influence), weighting.sample.units)
         means.append(fit.means + pseudo.level)
         errors.append(found.std_errors())
     return np.transpose(means), np.transpose(errors)

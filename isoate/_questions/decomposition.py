@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from isoate._diagnostics.bias import USE_FLEXIBLE
+from isoate._diagnostics.bias import USE_DEFAULT
 from isoate._diagnostics.totals import raw_means
 from isoate._inference.bootstrap import Resampler, Task
 from isoate._inference.estimate_set import EstimateSet, unit_covariance
@@ -70,7 +70,7 @@ def explained_findings(parts: EstimateSet, metadata: FitMetadata) -> list[Findin
         f"Explained is {explained:.4g}, but {raw - corrected:.4g} once the terms that drive the "
         "outcome are balanced, which is outside its interval."
     )
-    return [Finding(cause, BalanceWarning, USE_FLEXIBLE)]
+    return [Finding(cause, BalanceWarning, USE_DEFAULT)]
 
 
 def _raw_gap(treated: np.ndarray, outcome: Floats, weights: Floats, counts: Floats) -> Floats:

@@ -7,6 +7,7 @@ combine their estimates. `infer` does the rest.
 from collections import defaultdict
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,10 +18,10 @@ from isoate._diagnostics.precision import disagreement_findings
 from isoate._inference.bootstrap import FitOptions
 from isoate._inference.estimate_set import EstimateSet, degrees_of_freedom
 from isoate._inference.joint import Joint, Numbers, Refit
-from isoate._means.record import Counts, FitMetadata, Statistics
+from isoate._means.record import Counts, FitMetadata, Statistics, Uncorrected
 from isoate._methods.weighting import Part
-from isoate._util.arrays import Ints
-from isoate._util.findings import Finding, announce, listed, one_per_kind
+from isoate._util.arrays import Floats, Ints
+from isoate._util.findings import Finding, announce, listed, one_per_kind, silenced
 
 _NO_DRAWS = Finding("These estimates have bootstrap errors only, and n_boot is 0.")
 
@@ -40,12 +41,13 @@ def infer(
     units_of: Callable[[Ints], Units] | None = None,
     remedies: Mapping[str, str] | None = None,
     announced: Collection[Finding] = (),
+    draws: Floats | None = None,
 ) -> Answer:
     """Give the parts' estimates their joint covariance, checks and draws, and combine them.
 
     Parts on different rows need ``units_of``, which numbers the sampling units of some rows.
     ``remedies`` replace those that do not suit the question. The user has already been warned of
-    the ``announced`` findings.
+    the ``announced`` findings. The parts' ``draws`` may have been made already, beside others.
     """
     first = parts[0].weighting.sample
     has_one_sample = all(part.weighting.sample is first for part in parts)
@@ -75,12 +77,17 @@ def infer(
     announce(note for note in notes if note not in announced)
 
     if options.n_boot:
-        raw, failures = joint.with_draws(raw, options)
+        raw, failures = joint.with_draws(raw, options, draws)
         estimates = raw.combined(labels, contrasts, levels)
         by_part = [
             one_per_kind(
                 failures
-                + disagreement_findings(estimates, start + part.focus, part.weighting.sample)
+                + disagreement_findings(
+                    estimates,
+                    start + part.focus,
+                    part.weighting.sample,
+                    part.weighting.metadata.flexible,
+                )
             )
             if options.checks and part.focus is not None
             else failures
@@ -95,7 +102,28 @@ def infer(
     if combine is None and len(parts) == 1:  # statistics describe a part's own estimates
         metadata = replace(metadata, statistics=reviews[0][1])
     estimates = replace(estimates, seed=estimates.seed if options.n_boot else parts[0].seed)
+    if any(part.uncorrected for part in parts):
+        again = partial(
+            infer, options=options, combine=combine, units_of=units_of, remedies=remedies
+        )
+        metadata = replace(metadata, uncorrected=cache(partial(_uncorrected, parts, raw, again)))
     return Answer(combine(estimates) if combine else estimates, metadata, joint.rows)
+
+
+def _uncorrected(
+    parts: Sequence[Part], raw: EstimateSet, again: Callable[..., Answer]
+) -> Uncorrected:
+    """Answer by the paper's estimator, whose draws were made beside the ``raw`` ones."""
+    # A part with no covariate, as in some subgroups, has no correction to leave out.
+    papers = [replace(x.uncorrected(), name=x.name) if x.uncorrected else x for x in parts]
+    draws = None
+    if raw.draws is not None:
+        own = np.split(raw.draws, np.cumsum([len(part.values) for part in parts])[:-1], axis=1)
+        by_part = zip(parts, raw.side_draws, own, strict=True)
+        draws = np.hstack([side if part.uncorrected else main for part, side, main in by_part])
+    with silenced():  # its warnings are about an estimate that the user is not asked to report
+        estimates, metadata, _ = again(papers, draws=draws)
+    return Uncorrected(estimates, metadata)
 
 
 def _numbers(part: Part) -> Numbers:

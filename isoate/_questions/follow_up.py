@@ -200,7 +200,7 @@ def _score_columns(weighting: Weighting) -> Floats:
             f"censoring=True gives each exact stratum a column, and takes at most "
             f"{MOST_STRATUM_COLUMNS:,}; found {count:,}. {NAME_THE_TERMS}"
         )
-    design = design_with_dummies(sample, required(weighting.arrays.rule).terms)[0]
+    design = design_with_dummies(sample)[0]
     return design.basis.whiten(design.columns)
 
 

@@ -13,7 +13,7 @@ import pandas as pd
 from isoate._diagnostics.precision import SCORE_INTERVAL
 from isoate._inference.estimate_set import EstimateSet
 from isoate._inference.pooling import pooled
-from isoate._means.record import Counts, Deferred, FitMetadata, Settings, Statistics
+from isoate._means.record import Counts, Deferred, FitMetadata, Settings, Statistics, Uncorrected
 from isoate._questions.curves import pooled_curves
 from isoate._util.arrays import Flags, Floats
 from isoate._util.findings import Finding, listed, shown
@@ -36,6 +36,9 @@ def pooled_metadata(
     own, metadata = [each.statistics for each in analyses], shared_metadata(analyses)
     further = {name: cache(partial(_pooled_further, own, name, df)) for name in own[0].further}
     curves = [each.curves for each in own if each.curves]
+    if all(each.uncorrected for each in analyses):
+        uncorrected = cache(partial(_pooled_uncorrected, analyses, cov_type, df))
+        metadata = replace(metadata, uncorrected=uncorrected)
     return replace(metadata, notes=(note, *metadata.notes)).with_statistics(
         fraction_missing=fraction_missing,
         further=further,
@@ -43,6 +46,15 @@ def pooled_metadata(
         if len(curves) == count
         else None,
     )
+
+
+def _pooled_uncorrected(
+    analyses: Sequence[FitMetadata], cov_type: str, df: float | None
+) -> Uncorrected:
+    papers = [each.uncorrected() for each in analyses if each.uncorrected]
+    estimates, missing = pooled([each.estimates for each in papers], df)
+    metadata = pooled_metadata([each.metadata for each in papers], cov_type, missing, df)
+    return Uncorrected(estimates, metadata)
 
 
 def _pooled_further(own: Sequence[Statistics], name: str, df: float | None) -> EstimateSet | None:
@@ -109,6 +121,7 @@ def shared_metadata(analyses: Sequence[FitMetadata]) -> FitMetadata:
         settings=Settings(**settings),
         notes=tuple(note.with_remedy_from(_REMEDIES) for note in (*shared, *notes)),
         statistics=_averaged_statistics([each.statistics for each in analyses]),
+        uncorrected=None,
     )
 
 

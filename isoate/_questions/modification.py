@@ -35,7 +35,7 @@ _N_POINTS = 31
 _MOST_LEVERAGE = 0.9  # a row or a cluster may hold a level alone
 _FEWEST = FEW / 2  # Satterthwaite's count of ten rows is about three to ten, by the term's shape
 _CORRECTED = Finding(
-    "These estimates use a searched regression beside the match, as flexible=True does. The match "
+    "These estimates use a searched regression beside the match, as the default does. The match "
     "makes the arms alike on the whole, but not at each value of a term."
 )
 
@@ -203,9 +203,11 @@ def _projected(
     leverage = leverage if clusters is None else np.bincount(clusters, leverage)[clusters]
     residuals /= np.sqrt(1 - leverage.clip(0, _MOST_LEVERAGE))
     arms = weighting.data.arms() * weighting.arrays.weights()
-    influence = Influence.held(solver * residuals, solver * signal.leverage_correction(), arms)
+    corrections = solver * signal.leverage_correction()
+    biases = solver @ signal.biases().T / n_rows
+    influence = Influence.held(solver * residuals, corrections, arms, biases)
 
-    # The correction leaves the default match's imbalance harmless, so that needs no warning.
+    # The correction leaves the paper's imbalance harmless, so that needs no warning.
     harmless = (BalanceWarning, SpecificationWarning) if weighting.bias_remedy else ()
     findings = [x for x in weighting.findings(options.checks) if x.kind not in harmless]
     shares = (contrasts @ solver)[:, None] ** 2 * arms**2

@@ -8,13 +8,13 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from isoate import __version__
-from isoate._storage import version2
+from isoate._storage import version2, version3
 from isoate._storage.plain import from_plain, to_plain
 from isoate._util.files import write_whole
 from isoate._util.types import File
 from isoate.exceptions import StorageError
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 Content = dict[str, Any]
 _Read = TypeVar("_Read")
@@ -39,12 +39,15 @@ def unseal(
             f"version {FORMAT_VERSION}. Upgrade isoate to open it."
         )
     try:
-        if version not in (2, 3):
-            return read(version2.upgraded(from_version1(state)))
-        if state["sha256"] != _checksum(state):
-            raise ValueError("its checksum does not match")
-        content = from_plain(pickle.loads(state["content"]))
-        return read(version2.upgraded(content) if version == 2 else content)
+        if version in (2, 3, 4):
+            if state["sha256"] != _checksum(state):
+                raise ValueError("its checksum does not match")
+            content = from_plain(pickle.loads(state["content"]))
+        else:
+            content, version = from_version1(state), 2
+        for upgrade in (version2.upgraded, version3.upgraded)[version - 2 :]:
+            content = upgrade(content)
+        return read(content)
     except (LookupError, TypeError, ValueError, AttributeError) as error:
         raise StorageError(
             f"This saved result is damaged ({type(error).__name__}: {error}). Fit and save again."

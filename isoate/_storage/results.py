@@ -6,7 +6,7 @@ Every key is written out here, so that renaming a field fails loudly and breaks 
 from dataclasses import replace
 from typing import Any
 
-from isoate._data.sample import Rows
+from isoate._data.sample import Rows, Sample
 from isoate._inference.estimate_set import EstimateSet, Imputations, Label
 from isoate._inference.few_events import EventCount
 from isoate._means.record import (
@@ -19,6 +19,7 @@ from isoate._means.record import (
     OutcomeArrays,
     Settings,
     Statistics,
+    Uncorrected,
     known,
 )
 from isoate._storage import samples
@@ -67,43 +68,57 @@ def write_results(
     estimates: EstimateSet, metadata: FitMetadata, rows: Rows | None, arrays: FitArrays | None
 ) -> Content:
     """Describe a result."""
-    statistics = metadata.statistics
-    further = {k: _write_estimates(x) for k in statistics.further if (x := statistics.more(k))}
-    index = statistics.index and _write(statistics.index)
     return {
         "estimates": _write_estimates(estimates),
-        "metadata": _write(
-            metadata,
-            names=samples.write_names(metadata.names),
-            counts=_write(metadata.counts),
-            settings=_write(metadata.settings),
-            notes=samples.write_notes(metadata.notes),
-            statistics=_write(statistics, index=index, further=further),
-        ),
+        "metadata": _write_metadata(metadata),
         "rows": rows and samples.write_rows(rows),
-        "arrays": arrays and _write_arrays(arrays),
+        "arrays": arrays
+        and _write_arrays(arrays) | {"sample": samples.write_sample(arrays.sample)},
     }
 
 
 def read_results(saved: Content) -> tuple[EstimateSet, FitMetadata, Rows | None, FitArrays | None]:
     """Undo :func:`write_results`."""
-    about, statistics = saved["metadata"], saved["metadata"]["statistics"]
-    index = statistics["index"] and _read(IndexFit, statistics["index"])
-    further = {k: known(_read_estimates(x)) for k, x in statistics.get("further", {}).items()}
-    metadata = _read(
-        FitMetadata,
-        about,
-        names=samples.read_names(about["names"]),
-        counts=_read(Counts, about["counts"]),
-        settings=_read(Settings, about["settings"]),
-        notes=samples.read_notes(about["notes"]),
-        statistics=_read(Statistics, statistics, index=index, further=further),
-    )
+    arrays = saved["arrays"]
     return (
         _read_estimates(saved["estimates"]),
-        metadata,
+        _read_metadata(saved["metadata"]),
         saved["rows"] and samples.read_rows(saved["rows"]),
-        saved["arrays"] and _read_arrays(saved["arrays"]),
+        arrays and _read_arrays(arrays, samples.read_sample(arrays["sample"])),
+    )
+
+
+def _write_metadata(metadata: FitMetadata) -> Content:
+    statistics = metadata.statistics
+    further = {k: _write_estimates(x) for k in statistics.further if (x := statistics.more(k))}
+    index = statistics.index and _write(statistics.index)
+    paper = metadata.uncorrected() if metadata.uncorrected else None
+    return _write(
+        metadata,
+        names=samples.write_names(metadata.names),
+        counts=_write(metadata.counts),
+        settings=_write(metadata.settings),
+        notes=samples.write_notes(metadata.notes),
+        statistics=_write(statistics, index=index, further=further),
+        uncorrected=paper and (_write_estimates(paper.estimates), _write_metadata(paper.metadata)),
+    )
+
+
+def _read_metadata(saved: Content) -> FitMetadata:
+    statistics, uncorrected = saved["statistics"], None
+    index = statistics["index"] and _read(IndexFit, statistics["index"])
+    further = {k: known(_read_estimates(x)) for k, x in statistics.get("further", {}).items()}
+    if paper := saved["uncorrected"]:
+        uncorrected = known(Uncorrected(_read_estimates(paper[0]), _read_metadata(paper[1])))
+    return _read(
+        FitMetadata,
+        saved,
+        names=samples.read_names(saved["names"]),
+        counts=_read(Counts, saved["counts"]),
+        settings=_read(Settings, saved["settings"]),
+        notes=samples.read_notes(saved["notes"]),
+        statistics=_read(Statistics, statistics, index=index, further=further),
+        uncorrected=uncorrected,
     )
 
 
@@ -139,28 +154,36 @@ def _read_label(saved: tuple[Any, ...]) -> Label:
 
 
 def _write_arrays(arrays: FitArrays) -> Content:
+    """Describe all but the sample, which a corrected fit and the paper's share."""
     blocks, outcome, near = arrays.blocks, arrays.outcome, arrays.neighbours
     return _write(
         arrays,
-        sample=samples.write_sample(arrays.sample),
         rule=arrays.rule and samples.write_rule(arrays.rule),
         options=arrays.options and _write(arrays.options),
         blocks=blocks and (blocks.of_row(), blocks.index(), blocks.shares),
-        outcome=outcome and _write(outcome, terms=list(map(samples.write_terms, outcome.terms))),
+        outcome=outcome
+        and _write(
+            outcome,
+            terms=list(map(samples.write_terms, outcome.terms)),
+            score_terms=samples.write_terms(outcome.score_terms),
+        ),
         neighbours=near and (near.order, near.start, near.stop),
+        uncorrected=arrays.uncorrected and _write_arrays(arrays.uncorrected()),
     )
 
 
-def _read_arrays(saved: Content) -> FitArrays:
+def _read_arrays(saved: Content, sample: Sample) -> FitArrays:
     blocks, outcome = saved["blocks"], saved["outcome"]
     terms = tuple(map(samples.read_terms, outcome["terms"]))
+    score_terms = samples.read_terms(outcome["score_terms"])
     return _read(
         FitArrays,
         saved,
-        sample=samples.read_sample(saved["sample"]),
+        sample=sample,
         rule=saved["rule"] and samples.read_rule(saved["rule"]),
         options=saved["options"] and MatchOptions.of(saved["options"]),
         blocks=blocks and BlockArrays(known(blocks[0]), known(blocks[1]), blocks[2]),
-        outcome=_read(OutcomeArrays, outcome, terms=terms),
+        outcome=_read(OutcomeArrays, outcome, terms=terms, score_terms=score_terms),
         neighbours=saved["neighbours"] and Neighbours(*saved["neighbours"]),
+        uncorrected=saved["uncorrected"] and known(_read_arrays(saved["uncorrected"], sample)),
     )

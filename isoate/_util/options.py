@@ -107,7 +107,7 @@ def suggests_keywords(function: Callable[_Arguments, _Returned]) -> Callable[_Ar
 
 
 # The first key of a stream, so that no two uses of one seed share random numbers.
-DRAWS, FOLDS, SAMPLES, NOISE = range(4)
+DRAWS, FOLDS, SAMPLES, NOISE, BIASES = range(5)
 
 
 def resolve_seed(rng: Any) -> int:

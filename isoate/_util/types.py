@@ -32,5 +32,4 @@ class Default(str):
     """A default that yields to the data or to other options, as a typed value does not."""
 
 
-PAPER: Any = Default("paper")
 NORMAL: Any = Default("normal")

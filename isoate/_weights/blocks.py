@@ -18,7 +18,6 @@ from isoate._weights.data import EstimationData
 from isoate._weights.index import TIE_TOLERANCE, Index, find_index
 from isoate._weights.options import ESTIMANDS, Limits, MatchOptions, end_cuts, end_sizes
 from isoate._weights.strata import levels_by_stratum, rises
-from isoate._weights.tilt import is_balanced, tilted
 from isoate.exceptions import OverlapError
 
 
@@ -111,10 +110,10 @@ class BlockWeights:
     ``target`` is T over its mean, and ``multiplier`` is the paper's inverse score, which turns
     a sampling weight into a matching weight. ``unmatched`` lists the rows whose block lacked
     an arm that the estimand needs. ``trimmed`` blocks have left the target population.
-    If the match ``balances``, its weights are tilted within blocks.
     """
 
     data: EstimationData
+    estimand: str
     blocks: Blocks
     block_arms: Ints
     weight: Floats
@@ -122,7 +121,6 @@ class BlockWeights:
     multiplier: Floats
     trimmed: Flags
     unmatched: Ints
-    balances: bool = False
 
     @cached_property
     def score(self) -> Floats:
@@ -138,31 +136,7 @@ class BlockWeights:
     @property
     def weights(self) -> Floats:
         """The matching weights, which sum to the number of rows in each arm."""
-        return self._balanced_weights if self.balances else self._block_weights
-
-    @cached_property
-    def gentle_weights(self) -> Floats:
-        """The weights, tilted only as far as is worth its variance. A regression does the rest."""
-        return self._tilted(n_first=None)
-
-    @property
-    def _block_weights(self) -> Floats:
         return self.data.weigh(self.per_row(self.multiplier))
-
-    @cached_property
-    def _balanced_weights(self) -> Floats:
-        data, gentle = self.data, self.gentle_weights
-        if is_balanced(gentle, data.treated, data.covariates[: data.n_tilted], self.row_targets):
-            return gentle  # as it is in a large sample, where the ridge is slight
-        return self._tilted(n_first=data.n_own)
-
-    def _tilted(self, n_first: int | None) -> Floats:
-        """Tilt gently, or until all columns balance; failing that, the first ``n_first``."""
-        data = self.data
-        columns = data.covariates[: data.n_tilted]
-        return tilted(
-            self._block_weights, data.treated, self.block_arms, columns, self.row_targets, n_first
-        )
 
     @property
     def row_targets(self) -> Floats:
@@ -190,7 +164,7 @@ class BlockWeights:
 
 def find_match(data: EstimationData, options: MatchOptions) -> BlockWeights:
     """Sort the rows along the index, and match them within the levels of the isotonic score."""
-    index, cells = find_index(data, by_logit=options.logit_index)
+    index, cells = find_index(data)
     blocks, labels = isotonic_blocks(data, index, cells, options.boundary)
     del cells  # five arrays as long as the data
     return match_in_blocks(data, blocks, labels, options)
@@ -199,11 +173,7 @@ def find_match(data: EstimationData, options: MatchOptions) -> BlockWeights:
 def match_in_blocks(
     data: EstimationData, blocks: Blocks, labels: Ints, options: MatchOptions
 ) -> BlockWeights:
-    """Trim, deal with blocks that lack an arm, and weight each block arm up to the target.
-
-    A row's multiplier is h(p) / (q * mean(T)), where p is its block's treated share, q the share of
-    its own arm, h the estimand's tilt, and T = h(p) + h'(p)(W - p).
-    """
+    """Trim, weight each block arm up to the target, and deal with blocks that lack an arm."""
     estimand, block_arms = ESTIMANDS[options.estimand], labels
     block_arms *= 2
     block_arms += data.treated
@@ -224,19 +194,46 @@ def match_in_blocks(
         )
     if options.no_overlap == "trim":
         trimmed = trimmed | lacking
-    if options.fills_blocks or (len(unmatched) and options.no_overlap == "merge"):
-        rows = np.bincount(block_arms, data.counts, weight.size).reshape(-1, 2).astype(float)
-        fewest = needed * (round(data.smaller_arm ** (1 / 3)) if options.fills_blocks else 1)
-        parted = (blocks.strata[1:] != blocks.strata[:-1]) | trimmed[1:] | trimmed[:-1]
-        starts = joined(rows, weight, np.append(0, parted.cumsum()), fewest)
-        block_of = starts.searchsorted(np.arange(len(weight)), "right") - 1
-        block_arms = (2 * block_of[:, None] + np.arange(2)).take(block_arms)
-        blocks, weight = blocks.joined(starts), np.add.reduceat(weight, starts)
-        # An exact stratum that lacks an arm has no neighbour to join.
-        trimmed = trimmed[starts] | ((weight == 0) & needed).any(axis=1)
+    match = _weighted(data, options.estimand, blocks, block_arms, weight, trimmed, unmatched)
+    if len(unmatched) and options.no_overlap == "merge":
+        return with_joined_blocks(match, fewest_rows=1)
+    return match
 
+
+def with_joined_blocks(match: BlockWeights, fewest_rows: int) -> BlockWeights:
+    """Join neighbours until each block has so many rows of every arm that the estimand needs."""
+    data, strata, trimmed = match.data, match.blocks.strata, match.trimmed
+    needed = ESTIMANDS[match.estimand].needs_match[::-1]
+    rows = np.bincount(match.block_arms, data.counts, match.weight.size).reshape(-1, 2)
+    is_parted = (strata[1:] != strata[:-1]) | trimmed[1:] | trimmed[:-1]
+    runs = np.append(0, is_parted.cumsum())
+    starts = joined(rows.astype(float), match.weight, runs, needed * fewest_rows)
+
+    new_block = starts.searchsorted(np.arange(len(rows)), "right") - 1
+    block_arms = (2 * new_block[:, None] + np.arange(2)).take(match.block_arms)
+    weight = np.add.reduceat(match.weight, starts)
+    # An exact stratum that lacks an arm has no neighbour to join.
+    trimmed = trimmed[starts] | ((weight == 0) & needed).any(axis=1)
+    blocks = match.blocks.joined(starts)
+    return _weighted(data, match.estimand, blocks, block_arms, weight, trimmed, match.unmatched)
+
+
+def _weighted(
+    data: EstimationData,
+    estimand: str,
+    blocks: Blocks,
+    block_arms: Ints,
+    weight: Floats,
+    trimmed: Flags,
+    unmatched: Ints,
+) -> BlockWeights:
+    """Give each block arm the multiplier h(p) / (q * mean(T)).
+
+    p is the block's treated share, q the share of the row's own arm, h the estimand's tilt, and
+    T = h(p) + h'(p)(W - p).
+    """
     total = weight.sum(axis=1)
-    target = estimand.target(weight[:, 1] / total).T * ~trimmed[:, None]
+    target = ESTIMANDS[estimand].target(weight[:, 1] / total).T * ~trimmed[:, None]
     mass = (weight * target).sum(axis=1, keepdims=True)
     if not mass.any():
         raise OverlapError(
@@ -245,15 +242,7 @@ def match_in_blocks(
     scale = total.sum() / mass.sum()
     multiplier = ratio(mass * scale, weight)
     return BlockWeights(
-        data,
-        blocks,
-        block_arms,
-        weight,
-        target * scale,
-        multiplier,
-        trimmed,
-        unmatched,
-        options.tilts,
+        data, estimand, blocks, block_arms, weight, target * scale, multiplier, trimmed, unmatched
     )
 
 

@@ -17,8 +17,8 @@ class EstimationData:
     ``only_covariate`` is the raw covariate when there is only one, since whitening could tie its
     close values. ``counts`` says how often a draw holds each row, and ``weights`` include
     the counts. None means all ones in both. ``positions`` is each row's place in the sample.
-    The first ``n_own`` covariates are the user's; searched terms bring them to ``n_tilted``.
-    Dummies of the ``exact`` strata come last, unless each fit ``absorbs_strata`` by itself.
+    The first ``n_own`` covariates are the user's. Dummies of the ``exact`` strata follow them,
+    unless each fit ``absorbs_strata`` by itself.
     """
 
     treated: Flags
@@ -32,7 +32,6 @@ class EstimationData:
     has_integer_weights: bool = True
     presorted: bool = False
     n_own: int = 0
-    n_tilted: int = 0
     absorbs_strata: bool = False
 
     @classmethod
@@ -48,7 +47,6 @@ class EstimationData:
             sample.weights,
             has_integer_weights=sample.weights is None,
             n_own=len(sample.design.names),
-            n_tilted=len(design.names) - design.n_dummies,
             absorbs_strata=design.absorbs_strata,
         )
 
@@ -105,7 +103,6 @@ class EstimationData:
             self.has_integer_weights,
             self.presorted,
             self.n_own,
-            self.n_tilted,
             self.absorbs_strata,
         )
 

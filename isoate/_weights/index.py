@@ -29,8 +29,7 @@ _SOLVED = 1e-3  # on a chi-square scale, so about 3% of a standard error
 _SHORTEST_STEP = 1 / 64  # after seven overshoots, S jumps across zero here
 _MAX_STEPS = 60  # about twice what a solution usually takes
 _GRID_POINTS = 2**14  # fine enough that the exact equation then needs only a step or two
-FLEXIBLE_RIDGE = 1.0
-"""A standard normal prior on each whitened slope, which keeps a separating term finite."""
+_LEAST_RIDGE = 1e-6  # keeps the starting logit finite where a column separates the arms
 
 _Fit = TypeVar("_Fit")
 _Columns = Floats | ColumnsWithStrata
@@ -120,34 +119,33 @@ class _ScoreEquation:
         return self._logit.treated_totals - expected, None
 
 
-def find_index(data: EstimationData, by_logit: bool = False) -> tuple[Index, Cells]:
-    """Solve the simple score equation, or take a logit's index. One covariate needs a sign."""
+def find_index(data: EstimationData) -> tuple[Index, Cells]:
+    """Solve the simple score equation. One covariate needs a sign."""
     if not len(data.covariates):
         return _flat(data, 0)
     if data.only_covariate is not None:
         return _oriented(data, sort_into_cells(data, data.only_covariate, presorted=data.presorted))
-    penalty = FLEXIBLE_RIDGE if by_logit else 1e-6
     if data.absorbs_strata:
         columns = ColumnsWithStrata(data)
-        index, cells = _solved(data, columns, StrataLogit.of(data, columns, penalty), by_logit)
+        index, cells = _solved(data, columns, StrataLogit.of(data, columns, _LEAST_RIDGE))
         direction, shifts = columns.in_own_terms(index.direction)
         return replace(index, direction=direction, shifts=shifts), cells
     whitened, transform, center = _white_under_weights(data)
     if len(whitened) == 1:
         index, cells = _oriented(data, sort_into_cells(data, whitened[0], TIE_TOLERANCE))
     else:
-        index, cells = _solved(data, whitened, ridge_logit(data, whitened, penalty), by_logit)
+        index, cells = _solved(data, whitened, ridge_logit(data, whitened))
     direction = index.direction @ transform
     return replace(index, direction=direction, offset=float(direction @ center)), cells
 
 
 def _solved(
-    data: EstimationData, whitened: _Columns, logit: "Logit | StrataLogit", by_logit: bool
+    data: EstimationData, whitened: _Columns, logit: "Logit | StrataLogit"
 ) -> tuple[Index, Cells]:
     equation = _ScoreEquation(data, whitened, logit)
     if equation.slope < 1e-9:
         return _flat(data, len(whitened))
-    return (Index(equation.start), equation.cells(equation.start)) if by_logit else equation.solve()
+    return equation.solve()
 
 
 def _flat(data: EstimationData, width: int) -> tuple[Index, Cells]:
@@ -245,7 +243,7 @@ class Logit:
         return (across.T @ self.inverse(across)).dot
 
 
-def ridge_logit(data: EstimationData, whitened: Floats, penalty: float = 1e-6) -> Logit:
+def ridge_logit(data: EstimationData, whitened: Floats, penalty: float = _LEAST_RIDGE) -> Logit:
     """Fit by Newton's method, on columns with mean 0 and variance 1 under the weights."""
     size, total = len(whitened) + 1, data.n_rows
     treated = data.weigh(data.treated.astype(float))

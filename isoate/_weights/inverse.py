@@ -79,6 +79,10 @@ class InverseWeights:
         """Each row's weight in the target population; they sum to the number of rows."""
         return self.data.weigh(self.target / self.average(self.target))
 
+    def starting_weights(self) -> tuple[Floats, Floats]:
+        """Return the weights that a correction starts from, and those of their target."""
+        return self.weights, self.row_targets
+
     def score_estimation(
         self, score: Score, residuals: Floats, gaps: Floats | None = None
     ) -> Floats:

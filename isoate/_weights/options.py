@@ -10,7 +10,7 @@ import numpy as np
 from isoate._util.arrays import Flags, Floats, Ints
 from isoate._util.findings import Finding, shown
 from isoate._util.options import check_between, check_choice, check_count, check_flag
-from isoate._util.types import Boundary, Default
+from isoate._util.types import Boundary
 from isoate._weights.data import EstimationData
 from isoate.exceptions import OptionError
 
@@ -51,11 +51,7 @@ Limits = str | tuple[float, float] | None
 
 @dataclass(frozen=True)
 class MatchOptions:
-    """Checked options. ``adjust`` and ``flexible`` also say how an outcome is to be fitted.
-
-    The last three are what ``flexible`` stands for in a match: an index from a logit and not from
-    the paper's equation; blocks that are joined until no arm is thin; and weights that are tilted.
-    """
+    """Checked options. ``adjust`` and ``flexible`` say what follows the paper's match."""
 
     estimand: str = "ate"
     boundary: Boundary = "paper"
@@ -63,26 +59,17 @@ class MatchOptions:
     trim: Limits = None
     adjust: bool = False
     flexible: bool = False
-    logit_index: bool = False
-    fills_blocks: bool = False
-    tilts: bool = False
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> "MatchOptions":
         """Check a user's options."""
-        flexible, boundary = check_flag("flexible", given["flexible"]), given["boundary"]
-        if flexible and isinstance(boundary, Default):
-            boundary = "smaller-arm"
         return cls(
             check_choice("estimand", given["estimand"], ESTIMANDS),
-            check_boundary(boundary),
+            check_boundary(given["boundary"]),
             check_choice("no_overlap", given["no_overlap"], NO_OVERLAP),
             check_trim(given["trim"]),
             given["adjust"],
-            flexible,
-            logit_index=flexible,
-            fills_blocks=flexible,
-            tilts=flexible,
+            check_flag("flexible", given["flexible"]),
         )
 
 

@@ -22,7 +22,8 @@ class ScoreRule:
     """A link, or steps, applied to ``intercept + slopes @ (x - center)``.
 
     A value takes the level of the first step, in its exact stratum, whose upper edge is at or
-    above it. With searched ``terms`` or ``strata``, x is the ``kept`` of the wider columns.
+    above it. With exact strata, x is the ``kept`` of the design's columns and their dummies. Files
+    of formats 2 and 3 may have searched ``terms`` between the two.
     """
 
     center: Floats
@@ -68,29 +69,21 @@ def step_of(edges: Floats, values: Floats) -> Ints:
     return edges[:-1].searchsorted(values)
 
 
-def isotonic_design(sample: Sample, terms: Sequence[Term]) -> tuple[DesignMatrix, Ints | None]:
+def isotonic_design(sample: Sample) -> tuple[DesignMatrix, Ints | None]:
     """Do what `design_with_dummies` does, but absorb the exact strata where they are many."""
     if sample.exact is None or len(sample.exact) <= _ABSORBED_ABOVE:
-        return design_with_dummies(sample, terms)
-    design, kept = design_with_dummies(replace(sample, exact=None), terms)
-    return replace(design, absorbs_strata=True), kept
+        return design_with_dummies(sample)
+    return replace(sample.design, absorbs_strata=True), None
 
 
-def design_with_dummies(sample: Sample, terms: Sequence[Term]) -> tuple[DesignMatrix, Ints | None]:
-    """Add searched terms and exact strata to the design. Return it, and the columns kept."""
-    if not terms and sample.exact is None:
+def design_with_dummies(sample: Sample) -> tuple[DesignMatrix, Ints | None]:
+    """Add any exact strata to the design. Return it, and the columns kept."""
+    if sample.exact is None:
         return sample.design, None
-    columns = _wider_columns(sample.design.columns, terms, sample.variables, sample.exact)
-    names = [*sample.design.names, *(term.code(sample.variables) for term in terms)]
-    names += sample.exact.names[1:] if sample.exact else []
-    varying = np.flatnonzero(np.ptp(columns, axis=1))  # a group may hold an empty cell
-    kept, basis = find_basis(columns[varying])
-    kept = varying[kept].tolist()
-    n_dummies = sum(each >= len(sample.design.names) + len(terms) for each in kept)
-    design = DesignMatrix(
-        columns[kept], tuple(names[each] for each in kept), basis, n_dummies=n_dummies
-    )
-    return design, np.array(kept)
+    columns = _wider_columns(sample.design.columns, (), sample.variables, sample.exact)
+    names = [*sample.design.names, *sample.exact.names[1:]]
+    kept, basis = find_basis(columns)
+    return DesignMatrix(columns[kept], tuple(names[each] for each in kept), basis), np.array(kept)
 
 
 def with_stratum_summaries(design: DesignMatrix, name: str, summaries: Floats) -> DesignMatrix:

@@ -103,6 +103,7 @@ def _on_all_rows(
     scale, empty = weight.sum() / match.weight.sum(), np.zeros((len(tops) - size, 2))
     return BlockWeights(
         data,
+        match.estimand,
         Blocks(tops[order], strata[order]),
         block_arms,
         weight,

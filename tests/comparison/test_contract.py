@@ -44,8 +44,10 @@ def test_the_same_results_interface(frame, estimator, options, estimand):
     used, weights = frame.dropna(), results.matching_weights
     np.testing.assert_allclose(weights.groupby(used["t"]).sum(), results.nobs)
     if estimator is not AIPW:
-        wls = sm.WLS(used["y"], sm.add_constant(used["t"]), weights).fit()
-        np.testing.assert_allclose(wls.params, [control, effect])
+        wls = sm.WLS(used["y"], sm.add_constant(used["t"]), results.implied_weights).fit()
+        assert wls.params["t"] == pytest.approx(effect)
+        # With the correction, each mean draws on the slopes of both arms.
+        assert estimator is IsotonicMatching or wls.params["const"] == pytest.approx(control)
     np.testing.assert_allclose(results.predict(used), results.propensity)
     balance = results.balance().abs().mean()
     assert balance["smd_after"] < balance["smd_before"] / 2

@@ -98,8 +98,8 @@ def test_what_carries_nothing_is_dropped_and_named(frame):
     frame.loc[0, "g"], frame.loc[0, "y"] = "lost", np.nan
     frame["g"] = pd.Categorical(frame["g"], ["unused", "a", "b", "c", "lost"])
     frame = frame.assign(flat=0.1, copy=2 * frame.x - frame.age, same="k")
-    results = fit(f"{BASIC} + flat + copy + same", frame)
-    assert_same(results, fit(BASIC, frame.dropna().astype({"g": object})))
+    results = fit(f"{BASIC} + flat + copy + same", frame, flexible=False)
+    assert_same(results, fit(BASIC, frame.dropna().astype({"g": object}), flexible=False))
     for words in (
         "no rows: 'unused', 'lost'",
         "constant: 'flat'",
@@ -108,7 +108,7 @@ def test_what_carries_nothing_is_dropped_and_named(frame):
     ):
         assert words in said(results)
     with pytest.raises(DataError, match="all are constant"):
-        fit("y ~ t | flat + same", frame)
+        fit("y ~ t | flat + same", frame, flexible=False)
 
 
 def test_infinities_and_undefined_terms(frame):

@@ -78,12 +78,12 @@ def test_transforms_splines_functions_and_odd_names(frame):
     frame = frame.assign(pay=np.exp(frame.y), dose=frame.t * 2.5)
     terms = "bs(age, df=4) + C(g) * x"
     design = patsy.dmatrix(terms, frame, return_type="dataframe")
-    results = fit(f"np.log(pay) ~ I(dose > 0) | {terms}", frame)
-    assert_same(results, fit_arrays(frame.y, frame.t, design.iloc[:, 1:]))
+    results = fit(f"np.log(pay) ~ I(dose > 0) | {terms}", frame, flexible=False)
+    assert_same(results, fit_arrays(frame.y, frame.t, design.iloc[:, 1:], flexible=False))
     assert results.model.exog_names == list(design.columns[1:])
     odd = frame.rename(columns={"x": "my | col", "age": "年龄", "g": "µg", "y": "pay ($)"})
-    results = fit("Q('pay ($)') ~ t | halved(Q('my | col')) + 年龄 + µg", odd)
-    assert_same(results, fit(BASIC, frame))
+    results = fit("Q('pay ($)') ~ t | halved(Q('my | col')) + 年龄 + µg", odd, flexible=False)
+    assert_same(results, fit(BASIC, frame, flexible=False))
     assert results.model.endog_names == "pay ($)"
 
 

@@ -68,13 +68,13 @@ def test_overlap_table(frame):
 
 
 def test_block_table(frame):
-    results = fit(BASIC, frame)
+    results = fit(BASIC, frame, flexible=False)
     table = results.block_table()
     assert table["effect"] @ table["target_share"] == pytest.approx(results.params["ATE"])
     first = frame[results.blocks == 0].groupby("t")["y"]
     assert table.loc[0, "effect"] == pytest.approx(first.mean().diff()[1])
     assert table.loc[0, "std_err"] == pytest.approx(np.hypot(*first.sem()))
-    alone = fit(BASIC, frame, groups=frame.index).block_table()
+    alone = fit(BASIC, frame, groups=frame.index, flexible=False).block_table()
     np.testing.assert_allclose(alone["std_err"], table["std_err"], rtol=2e-3)
 
 

@@ -10,15 +10,15 @@ from tests.support import BASIC, LALONDE, assert_same, fit, said, warned
 
 
 def test_lalonde_att_warns_and_names_both_estimates(lalonde):
-    results = fit(LALONDE, lalonde, estimand="att")
-    adjusted = fit(LALONDE, lalonde, estimand="att", adjust=True)
+    results = fit(LALONDE, lalonde, estimand="att", flexible=False)
+    adjusted = fit(LALONDE, lalonde, estimand="att", adjust=True, flexible=False)
     (text,) = (str(each) for each in results.warnings if isinstance(each, BalanceWarning))
     assert results.params["ATT"] == pytest.approx(200, abs=65)
     assert results.adjusted_effect == pytest.approx(adjusted.params["ATT"])
     for words in (
         f"{results.params['ATT']:.5g}",
         f"{results.corrected_effect:.5g}",
-        "flexible=True",
+        "flexible=False",
     ):
         assert words in text
     assert text in said(results)
@@ -39,7 +39,8 @@ def test_lalonde_ate_leaves_no_doubt(lalonde):
 @pytest.mark.parametrize("design", DESIGNS)
 def test_few_misses_are_silent(design):
     count = {"rare": 40, "noise": 10, "weak": 20}.get(design, 80)
-    run = monte_carlo(design, n=10_000 if design == "rare" else 1000, n_samples=count, rng=0)
+    paper, n = {"": (IsotonicMatching, {"flexible": False})}, 10_000 if design == "rare" else 1000
+    run = monte_carlo(design, paper, n=n, n_samples=count, rng=0)
     figures = run.summary_frame().iloc[0]
     assert figures["silent_miss"] < 0.08 + 3 * np.sqrt(0.08 * 0.92 / count)
     if design in ("univariate", "near_boundary", "multivariate"):
@@ -56,32 +57,36 @@ def test_a_square_left_out_is_named(n, extras):
     data = SQUARE_LEFT_OUT.sample(n, rng=0)
     options = {"weights": 1 + data.index % 3, "groups": data.index // 2} if extras else {}
     with pytest.warns(SpecificationWarning, match=r"'x3' \(z = .*I\(x3\*\*2\)") as caught:
-        IsotonicMatching.from_formula("y ~ w | x1 + x2 + x3", data, **options).fit(n_boot=0)
+        IsotonicMatching.from_formula("y ~ w | x1 + x2 + x3", data, **options, flexible=False).fit(
+            n_boot=0
+        )
     assert {warning.filename for warning in caught} == {__file__}
-    assert "SpecificationWarning" not in warned(fit("y ~ w | x1 + x2 + I(x3**2)", data, **options))
+    assert "SpecificationWarning" not in warned(
+        fit("y ~ w | x1 + x2 + I(x3**2)", data, **options, flexible=False)
+    )
 
 
 def test_a_check_that_fails_leaves_the_fit(frame, monkeypatch):
     def broken(*arguments):
         raise np.linalg.LinAlgError("singular")
 
-    expected = fit(BASIC, frame)
-    monkeypatch.setattr(bias, "corrected_effect", broken)
+    expected = fit(BASIC, frame, flexible=False)
+    monkeypatch.setattr(bias, "BiasCheck", broken)
     monkeypatch.setattr(bias, "curvature_scores", broken)
-    results = fit(BASIC, frame)
+    results = fit(BASIC, frame, flexible=False)
     assert_same(results, expected)
     assert said(results).count("check could not be computed: singular") == 2
 
 
 def test_a_solver_that_stops_short_warns(lalonde, monkeypatch):
     monkeypatch.setattr(index, "_MAX_STEPS", 0)
-    results = fit("re78 ~ treat | age + re74 + I(re75**2)", lalonde, estimand="att")
+    results = fit("re78 ~ treat | age + re74 + I(re75**2)", lalonde, estimand="att", flexible=False)
     assert results.index_criterion > 1
     assert "ConvergenceWarning" in warned(results)
 
 
 def test_adjusting_for_many_columns_in_a_small_arm_warns(frame):
-    assert "SmallSampleWarning" in warned(fit(BASIC, frame.head(60), adjust=True))
+    assert "SmallSampleWarning" in warned(fit(BASIC, frame.head(60), adjust=True, flexible=False))
 
 
 @pytest.mark.parametrize("estimator", [IsotonicMatching, IPW])

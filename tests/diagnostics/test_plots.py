@@ -40,7 +40,7 @@ def test_plots_are_grey_and_hold_long_labels(frame, name, terms):
 @pytest.fixture
 def drawn(frame):
     with quietly():
-        return IsotonicMatching.from_formula(BASIC, frame).fit(n_boot=30, rng=0)
+        return IsotonicMatching.from_formula(BASIC, frame).fit(n_boot=30, rng=0).uncorrected
 
 
 def ticks(ax):

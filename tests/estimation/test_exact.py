@@ -22,10 +22,10 @@ def test_one_covariate_equals_the_exact_matching_and_weighting_sums(distinct):
         u = slow.oriented(x, w)
         if set(slow.max_min_score(u, w, 1)) <= {0, 1}:
             with pytest.raises(OverlapError):
-                fit_arrays(y, w, x)
+                fit_arrays(y, w, x, flexible=False)
             continue
         score = slow.merged(slow.max_min_score(u, w, slow.end_size(n)), w)
-        exact, results = slow.matching_sum(y, w, score), fit_arrays(y, w, x)
+        exact, results = slow.matching_sum(y, w, score), fit_arrays(y, w, x, flexible=False)
         assert exact == slow.weighting_sum(y, w, score)
         assert results.params["ATE"] == pytest.approx(float(exact), abs=1e-10)
         assert results.propensity.tolist() == list(map(float, score))
@@ -37,7 +37,7 @@ def test_one_covariate_equals_the_exact_matching_and_weighting_sums(distinct):
 def test_the_27_row_example():
     x = np.arange(1, 28)
     w = np.array(list("001000001010010110110111011"), dtype=int)
-    results = fit_arrays(7 * x % 5 + x + 3 * w, w, x)
+    results = fit_arrays(7 * x % 5 + x + 3 * w, w, x, flexible=False)
     table = results.block_table()
     assert (table["n_control"] + table["n_treated"]).tolist() == [10, 3, 2, 3, 9]
     assert table["score"].tolist() == [1 / 5, 1 / 3, 1 / 2, 2 / 3, 7 / 9]

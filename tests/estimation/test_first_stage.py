@@ -49,7 +49,7 @@ def test_bad_input_is_refused(frame):
 
 
 def test_the_index_solves_the_score_equation(nhefs):
-    model = IsotonicMatching.from_formula(NHEFS, nhefs)
+    model = IsotonicMatching.from_formula(NHEFS, nhefs, flexible=False)
     x, w = model.exog, model.treatment
     fitted = monotone_index(w, x)
 

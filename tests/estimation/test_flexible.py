@@ -36,7 +36,7 @@ def difference(values, data, weights):
 
 @pytest.mark.parametrize("estimand", ["ate", "att", "atc", "ato"])
 @pytest.mark.parametrize(
-    "options", [{"flexible": True}, {"adjust": True}, {"flexible": True, "adjust": "v"}, {}]
+    "options", [{}, {"adjust": "v"}, {"flexible": False, "adjust": True}, {"flexible": False}]
 )
 def test_implied_weights_give_the_estimate_and_balance_the_terms(curved, estimand, options):
     results = fit(CURVED, curved, estimand=estimand, weights="v", groups="school", **options)
@@ -49,10 +49,12 @@ def test_implied_weights_give_the_estimate_and_balance_the_terms(curved, estiman
     assert results.variance_components["variance"]["total"] == pytest.approx(
         results.bse.iloc[0] ** 2
     )
-    if options:
-        terms = " + ".join(["x1 + x2 + x3 + g", *results.score_terms])
-        columns = np.asarray(patsy.dmatrix(terms, curved))
+    if options != {"flexible": False}:
+        columns = np.asarray(patsy.dmatrix("x1 + x2 + x3 + g", curved))
         np.testing.assert_allclose(difference(columns, curved, weights), 0, atol=1e-9)
+    # The slopes of found terms are shrunk a little, so their balance is not exact.
+    found = np.asarray(patsy.dmatrix(" + ".join(["1", *results.score_terms]), curved))
+    assert (np.abs(difference(found, curved, weights)) <= 0.1 * found.std(axis=0) + 1e-9).all()
 
 
 def test_it_equals_the_formulas_where_no_term_is_found(frame):
@@ -84,7 +86,7 @@ def test_it_finds_the_terms_and_they_can_be_pasted(curved):
     assert any(term.startswith("w:") and "x1" in term for term in results.outcome_terms)
     pasted = fit(" + ".join([CURVED, *results.score_terms]), curved)
     assert len(pasted.model.exog_names) == 5 + len(results.score_terms)
-    assert pasted.propensity.corr(results.propensity) > 0.95
+    assert pasted.score_terms == []
     assert patsy.dmatrix(" + ".join(results.outcome_terms), curved).shape[1] == 1 + len(
         results.outcome_terms
     )
@@ -144,7 +146,7 @@ def test_a_draw_with_no_events_in_an_arm_has_no_ratio(frame):
     frame["y"] = 1 * ((frame["t"] == 1) & (frame["x"] > 0.5))
     frame.loc[frame.index[frame["t"] == 0][0], "y"] = 1
     with quietly():
-        results = IsotonicMatching.from_formula(BASIC, frame).fit(n_boot=60, rng=0)
+        results = IsotonicMatching.from_formula(BASIC, frame).fit(n_boot=60, rng=0).uncorrected
     is_empty = results.bootstrap_draws["POM0"].abs() < 1e-9
     assert is_empty.sum() > 5 and results.ratios().bootstrap_draws["RR"].isna().equals(is_empty)
 
@@ -157,17 +159,10 @@ def test_predict_saving_and_draws(curved):
     for each in (results, loaded):
         assert each.predict(curved.head(50)).equals(results.propensity.head(50))
     assert str(loaded.summary()) == str(results.summary())
-    assert loaded.boundary_sensitivity().loc["smaller-arm", "std_err"] == pytest.approx(
+    assert loaded.boundary_sensitivity().loc["N^(2/3)", "std_err"] == pytest.approx(
         results.bse["ATE"]
     )
     assert results.bse_bootstrap["ATE"] == pytest.approx(results.bse["ATE"], rel=0.35)
-
-
-def test_a_boundary_that_is_typed_holds(frame):
-    frame.loc[:100, "t"] = 0
-    smaller = fit(BASIC, frame, boundary="smaller-arm").end_size
-    sizes = [fit(BASIC, frame, flexible=True, **o).end_size for o in ({}, {"boundary": "paper"})]
-    assert sizes == [smaller, 54] and smaller != 54
 
 
 @pytest.mark.parametrize("design", ["product", "thresholds", "binary", "clustered"])
@@ -216,19 +211,23 @@ def test_the_updates_of_least_squares_equal_fresh_fits():
 
 def test_the_default_names_a_missing_product_and_checks_can_be_skipped():
     design = DESIGNS["product"]
-    model = IsotonicMatching.from_formula(design.formula, design.sample(1000, rng=0))
-    with pytest.warns(BalanceWarning, match=r"move it most: I\(.*x1.*x2.*flexible=True"):
+    model = IsotonicMatching.from_formula(
+        design.formula, design.sample(1000, rng=0), flexible=False
+    )
+    with pytest.warns(BalanceWarning, match=r"move it most: x[12], x[12]\b.*flexible=False"):
         results = model.fit(n_boot=0)
     assert abs(results.corrected_effect - 0.5) < 0.25 < results.params["ATE"] - 0.5
     unchecked = model.fit(n_boot=0, checks=False)
     assert_same(results, unchecked)
     assert not unchecked.warnings and np.isnan(unchecked.corrected_effect)
-    assert "BalanceWarning" in warned(fit(design.formula, design.sample(1000, rng=0), adjust=True))
+    assert "BalanceWarning" in warned(
+        fit(design.formula, design.sample(1000, rng=0), adjust=True, flexible=False)
+    )
 
 
 def test_a_missing_square_is_one_warning_of_both_kinds():
     design = DESIGNS["square"]
-    results = fit(design.formula, design.sample(1000, rng=0))
+    results = fit(design.formula, design.sample(1000, rng=0), flexible=False)
     for each in (results, pickle.loads(pickle.dumps(results))):
         (warning,) = each.warnings
         assert isinstance(warning, BalanceWarning) and isinstance(warning, SpecificationWarning)

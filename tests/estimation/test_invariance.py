@@ -42,20 +42,23 @@ def test_swapping_the_arms_negates_the_effect(arrays, estimand, mirror):
     ],
 )
 def test_agrees_with_an_independent_prototype(request, name, formula, estimand, effect, error):
-    results = fit(formula, request.getfixturevalue(name), estimand=estimand)
+    results = fit(formula, request.getfixturevalue(name), estimand=estimand, flexible=False)
     assert results.params.iloc[0] == pytest.approx(effect, abs=0.1 * error)
     assert results.bse.iloc[0] == pytest.approx(error, rel=0.03)
     assert not warned(results)
 
 
 def test_one_covariate_may_take_any_monotone_transform(frame):
-    base = fit("y ~ t | x", frame)
-    assert_same(base, fit("y ~ t | np.exp(-20 * x)", frame))
+    base = fit("y ~ t | x", frame, flexible=False)
+    assert_same(base, fit("y ~ t | np.exp(-20 * x)", frame, flexible=False))
 
 
 @pytest.mark.parametrize("weights", [None, "v"])
 def test_the_ate_is_a_mix_of_the_att_and_the_atc(frame, weights):
-    ate, att, atc = (fit(BASIC, frame, estimand=e, weights=weights) for e in ("ate", "att", "atc"))
+    ate, att, atc = (
+        fit(BASIC, frame, estimand=e, weights=weights, flexible=False)
+        for e in ("ate", "att", "atc")
+    )
     share = np.average(frame["t"], weights=frame[weights] if weights else None)
     mix = share * att.params.to_numpy() + (1 - share) * atc.params.to_numpy()
     np.testing.assert_allclose(ate.params, mix)
@@ -63,9 +66,14 @@ def test_the_ate_is_a_mix_of_the_att_and_the_atc(frame, weights):
 
 @pytest.mark.parametrize("estimand", ["ate", "att", "atc"])
 def test_weights_have_no_scale_and_least_squares_returns_the_effect(frame, estimand):
-    results = fit(BASIC, frame, weights="v", estimand=estimand)
-    assert_same(results, fit(BASIC, frame, weights=frame["v"] * 1e7, estimand=estimand))
-    assert_same(fit(BASIC, frame), fit(BASIC, frame, weights=np.full(len(frame), 0.1)))
+    results = fit(BASIC, frame, weights="v", estimand=estimand, flexible=False)
+    assert_same(
+        results, fit(BASIC, frame, weights=frame["v"] * 1e7, estimand=estimand, flexible=False)
+    )
+    assert_same(
+        fit(BASIC, frame, flexible=False),
+        fit(BASIC, frame, weights=np.full(len(frame), 0.1), flexible=False),
+    )
     wls = sm.WLS(frame["y"], sm.add_constant(frame["t"]), results.matching_weights).fit()
     assert wls.params["t"] == pytest.approx(results.params.iloc[0])
 

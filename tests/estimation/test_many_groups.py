@@ -44,7 +44,8 @@ def test_absorbed_strata_give_what_their_dummies_give(monkeypatch, terms, option
 
     def fit():
         with quietly():
-            model = IsotonicMatching.from_formula(f"y ~ w | {terms}", data, exact="s", **options)
+            given = {"exact": "s", "flexible": False, **options}
+            model = IsotonicMatching.from_formula(f"y ~ w | {terms}", data, **given)
             return model.fit(n_boot=5, rng=1)
 
     absorbed = fit()
@@ -107,7 +108,7 @@ RISK_AT_ONE = 1 - (np.exp(-1.5) + np.exp(-0.3)) / 2
 
 def survival(data, **options):
     with quietly():
-        matched = isoate.match("w ~ x", data, exact="s", checks=False)
+        matched = isoate.match("w ~ x", data, exact="s", flexible=False, checks=False)
         return matched.survival("t", "d", at=1, n_boot=0, **options)
 
 

@@ -16,19 +16,19 @@ def difference(rows):
 @pytest.mark.filterwarnings("ignore::isoate.BalanceWarning")
 def test_merge_joins_the_neighbour_and_warns():
     with pytest.warns(OverlapWarning, match=r"12 rows \(40.0% of all rows\).*estimand='att'"):
-        results = IsotonicMatching(Y, W, X).fit(n_boot=0)
+        results = IsotonicMatching(Y, W, X, flexible=False).fit(n_boot=0)
     expected = 0.6 * difference(slice(18)) + 0.4 * difference(slice(18, 30))
     assert results.params["ATE"] == pytest.approx(expected)
     assert results.overlap()["no_counterpart"].tolist() == [12, 0]
 
 
 def test_trim_leaves_the_rows_out_of_the_target():
-    results = fit_arrays(Y, W, X, no_overlap="trim")
+    results = fit_arrays(Y, W, X, no_overlap="trim", flexible=False)
     expected = (difference(slice(12, 18)) + 2 * difference(slice(18, 30))) / 3
     assert results.params["ATE"] == pytest.approx(expected)
     assert (results.matching_weights[:12] == 0).all()
     assert "Trimmed 12 rows" in said(results)
-    assert_same(results, fit_arrays(Y[12:], W[12:], X[12:], boundary=3))
+    assert_same(results, fit_arrays(Y[12:], W[12:], X[12:], boundary=3, flexible=False))
 
 
 def test_raise_refuses_but_the_att_does_not_need_those_rows():
@@ -49,7 +49,7 @@ def test_separation_is_an_error_even_inside_an_end_group(frame, formula):
 def test_one_block_is_the_difference_in_means():
     y, w = np.arange(8.0) ** 2, np.array([1, 0, 0, 1, 1, 0, 0, 1])
     for x in (np.arange(8), np.column_stack([np.arange(8), [0, 0, 1, 1, 0, 0, 1, 1]])):
-        results = fit_arrays(y, w, x)
+        results = fit_arrays(y, w, x, flexible=False)
         assert results.params["ATE"] == pytest.approx(y[w == 1].mean() - y[w == 0].mean())
         assert "one block, so the effect is the difference in means" in said(results)
 
@@ -62,7 +62,7 @@ def test_a_decreasing_score_is_found_and_reported(frame):
 
 def test_a_rare_binary_covariate_keeps_both_cells(frame):
     frame["rare"] = frame.index.isin([*frame.index[frame.t == 1][:4], frame.t.idxmin()])
-    assert fit("y ~ t | rare", frame).n_blocks == 2
+    assert fit("y ~ t | rare", frame, flexible=False).n_blocks == 2
 
 
 def test_boundary_rules(frame):

@@ -23,7 +23,7 @@ def block_average(data, blocks, tilt):
 
 
 def test_overlap_weights_need_no_merging(steep):
-    results = fit(FORMULA, steep, estimand="ato", boundary=5)
+    results = fit(FORMULA, steep, estimand="ato", boundary=5, flexible=False)
     assert results.propensity.min() == 0 and not warned(results) & {"OverlapWarning"}
     assert results.params["ATO"] == pytest.approx(
         block_average(steep, results.blocks, lambda p: p * (1 - p))
@@ -40,7 +40,7 @@ def test_overlap_weights_need_no_merging(steep):
     ],
 )
 def test_trimming_leaves_out_blocks_and_says_so(steep, estimand, trim, tilt):
-    results = fit(FORMULA, steep, estimand=estimand, trim=trim, boundary=5)
+    results = fit(FORMULA, steep, estimand=estimand, trim=trim, boundary=5, flexible=False)
     assert results.params.iloc[0] == pytest.approx(block_average(steep, results.blocks, tilt))
     lost = steep["w"][results.matching_weights == 0]
     if estimand == "ate":
@@ -72,8 +72,8 @@ def test_a_trim_that_leaves_nothing(frame):
 
 
 def test_exact_strata_are_matched_apart_with_their_own_end_size(frame):
-    results = fit("y ~ t | x", frame, exact="g")
-    parts = [fit("y ~ t | x", rows) for _, rows in frame.groupby("g")]
+    results = fit("y ~ t | x", frame, exact="g", flexible=False)
+    parts = [fit("y ~ t | x", rows, flexible=False) for _, rows in frame.groupby("g")]
     assert results.params["ATE"] == pytest.approx(
         sum(p.params["ATE"] * p.nobs for p in parts) / 400
     )
@@ -82,7 +82,7 @@ def test_exact_strata_are_matched_apart_with_their_own_end_size(frame):
         results.balance().filter(like="g[", axis=0)["smd_after"], [0] * 3, atol=1e-12
     )
     assert results.predict(frame).equals(results.propensity)
-    assert_same(results, fit_arrays(frame.y, frame.t, frame.x, exact=frame.g))
+    assert_same(results, fit_arrays(frame.y, frame.t, frame.x, exact=frame.g, flexible=False))
     with pytest.raises(DataError, match="exact strata of the fit"):
         results.predict(frame.assign(g="new"))
 
@@ -116,14 +116,14 @@ def test_missing_indicators_equal_filling_by_hand(frame):
     )
     holed.loc[1, "y"] = np.nan
     before = holed.copy()
-    results = fit(BASIC + " + C(level)", holed, missing="indicator")
+    results = fit(BASIC + " + C(level)", holed, missing="indicator", flexible=False)
     by_hand = holed.assign(
         x=holed.x.fillna(5),
         gap=holed.x.isna(),
         g=holed.g.fillna("none"),
         level=holed.level.fillna(9),
     )
-    assert_same(results, fit(BASIC + " + gap + C(level)", by_hand), 1e-7)
+    assert_same(results, fit(BASIC + " + gap + C(level)", by_hand, flexible=False), 1e-7)
     assert (
         results.nobs == 399
         and "Kept rows with missing covariates (x: 58, g: 45, level: 37)" in said(results)

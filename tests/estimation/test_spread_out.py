@@ -26,14 +26,14 @@ def samples(name, count):
 
 
 @pytest.mark.parametrize("name", [*GROUPS, "any of 40 rare codes", "two categories interact"])
-def test_spread_out_confounding_leaves_no_bias_and_the_default_warns(name):
+def test_spread_out_confounding_leaves_no_bias_and_the_papers_estimator_warns(name):
     design, frames = samples(name, 8)
     fits = [fit(design.formula, each, flexible=True) for each in frames]
     deviates = [(each.params["ATE"] - 1) / each.bse["ATE"] for each in fits]
     assert abs(np.mean(deviates)) < 3.3 / np.sqrt(len(fits))
-    default = fit(design.formula, frames[0])
-    is_close = abs(default.params["ATE"] - 1) < 2 * default.bse["ATE"]
-    assert is_close or "BalanceWarning" in warned(default)
+    paper = fits[0].uncorrected
+    is_close = abs(paper.params["ATE"] - 1) < 2 * paper.bse["ATE"]
+    assert is_close or "BalanceWarning" in warned(paper)
 
 
 @pytest.mark.parametrize("name", GROUPS)
@@ -43,7 +43,9 @@ def test_a_group_is_one_term_that_can_be_pasted_and_is_balanced(name):
     (group,) = (term for term in results.outcome_terms if term == GROUPS[name])
     columns = np.asarray(patsy.dmatrix(f"0 + {group}", data))
     signed = results.implied_weights * (2 * data["w"] - 1) / len(data)
-    assert np.all(np.abs(signed @ columns) <= 0.01 * columns.std(axis=0))
+    # The group is the score's too, so its slopes are shrunk wherever the outcome allows.
+    raw = columns[data["w"] == 1].mean(axis=0) - columns[data["w"] == 0].mean(axis=0)
+    assert np.linalg.norm(signed @ columns) < np.linalg.norm(raw) / 3
     np.testing.assert_allclose(results.predict(data), results.propensity)
 
 
@@ -60,7 +62,7 @@ def test_a_curve_along_the_score_needs_no_products():
     w = rng.random(3000) < expit(1.5 * index)
     results = fit_arrays(w + 2 * np.sin(2 * index) + rng.normal(size=3000), w, x, flexible=True)
     assert abs(results.params["ATE"] - 1) < 3 * results.bse["ATE"] < 0.25
-    assert len(results.outcome_terms) < 8 and "curve along" in str(results.summary())
+    assert len(results.outcome_terms) < 8 and "curve along" in str(results.summary(details=True))
     swapped = fit_arrays(results.model.endog + 100 * w, w, x, flexible=True, treated=False)
     assert -swapped.params["ATE"] - 100 == pytest.approx(results.params["ATE"], abs=1e-7)
 
@@ -114,6 +116,6 @@ def test_the_penalty_of_second_slopes_maximises_the_marginal_likelihood():
         return n * np.log(spread) + np.linalg.slogdet(covariance)[1]
 
     best = _most_likely_penalty(
-        columns @ columns.T / n, columns @ outcome / n, np.mean(outcome**2), n
+        columns @ columns.T / n, columns @ outcome / n, np.mean(outcome**2), slice(0, 15), n
     )
     assert deviance(best) < min(deviance(best * 1.5), deviance(best / 1.5))

@@ -36,15 +36,17 @@ def test_no_covariates_in_strata_give_the_stratified_difference(data):
 
 
 def test_small_strata_are_named_as_the_cause(data):
-    found = fit("y ~ t | x + z", small_strata(0), exact="cell", estimand="att")
+    found = fit("y ~ t | x + z", small_strata(0), exact="cell", estimand="att", flexible=False)
     assert any("exact strata are small" in each.cause for each in found.warnings)
     assert not any("merged" in each.cause for each in found.warnings)
-    assert not fit("y ~ t | x", data, exact="g").warnings
+    assert not fit("y ~ t | x", data, exact="g", flexible=False).warnings
 
 
 def test_a_rare_arm_in_one_end_group_warns_until_the_advice_is_taken():
     def causes(**options):
-        matched = isoate.match("t ~ x + z", rare_treatment(0), estimand="att", **options)
+        matched = isoate.match(
+            "t ~ x + z", rare_treatment(0), estimand="att", **options, flexible=False
+        )
         return " ".join(each.cause for each in matched.warnings)
 
     assert "One end group" in causes() and "One end group" not in causes(boundary="smaller-arm")
@@ -56,9 +58,9 @@ def test_draws_that_lose_an_arm_point_to_the_analytic_error():
     data["y"] = 10 * rng.normal(size=30)[data.school] + rng.normal(size=900)
     data["x"] = rng.normal(size=900)
     data["t"] = room % 3 < 1 + data.school % 2
-    found = fit("y ~ t | x + C(school)", data, 60, groups="room")
-    (warning,) = (each for each in found.warnings if isinstance(each, isoate.BootstrapWarning))
-    assert "lose overlap" in warning.cause and "analytic" in warning.remedy
+    found = fit("y ~ t | x + C(school)", data, 60, groups="room", flexible=False)
+    (note,) = (each for each in found.notes if "lose overlap" in each)
+    assert note.endswith("The analytic error is in use.") and "Warning" not in note
 
 
 def test_a_tables_note_counts_the_rows_with_no_counterpart(data):
@@ -117,8 +119,10 @@ def test_a_domain_of_strata_with_one_unit_can_be_adjusted(data):
     unit = data.index % 40
     data = data.assign(unit=unit, stratum=np.where(unit < 20, unit, 20 + unit // 2))
     design = {"groups": "unit", "survey_strata": "stratum", "subset": data.unit < 20}
-    found = isoate.match("t ~ x", data, single_unit="adjust", **design).effect("y", n_boot=0)
+    found = isoate.match("t ~ x", data, single_unit="adjust", **design, flexible=False).effect(
+        "y", n_boot=0
+    )
     totals = found.influence_values["ATE"].groupby(data.unit).sum() / found.nobs
     assert found.bse["ATE"] == pytest.approx(np.linalg.norm(totals))
     with pytest.raises(isoate.DataError, match="single_unit='adjust'"):
-        isoate.match("t ~ x", data, single_unit="certainty", **design)
+        isoate.match("t ~ x", data, single_unit="certainty", **design, flexible=False)

@@ -8,7 +8,7 @@ import isoate
 
 
 def survival(data, time="years", event="dead", **options):
-    return isoate.match("t ~ x", data).survival(time, event, n_boot=0, **options)
+    return isoate.match("t ~ x", data, flexible=False).survival(time, event, n_boot=0, **options)
 
 
 @pytest.mark.parametrize("column", ["years", "dead"])
@@ -20,7 +20,7 @@ def test_blanks_for_everyone_censored_are_refused(data, column):
 @pytest.mark.parametrize("blur", [np.float32, lambda time: (61.7 + time).round(1) - 61.7])
 def test_times_that_differ_by_rounding_are_ties(data, blur):
     data["years"] = np.ceil(10 * data.years) / 10
-    weights, is_control = isoate.match("t ~ x", data).matching_weights, data.t == 0
+    weights, is_control = isoate.match("t ~ x", data, flexible=False).matching_weights, data.t == 0
     risk = np.average(data.years[is_control] <= 0.3, weights=weights[is_control])
     found = survival(data.assign(years=blur(data.years)), at=0.3)
     assert found.params["Risk0(0.3)"] == pytest.approx(risk)
@@ -40,7 +40,7 @@ def test_durations_are_times(data):
 
 def test_a_curve_that_has_reached_zero_goes_on(data):
     data = data.assign(years=data.years / (1 + 2 * data.t), dead=1)
-    weights = isoate.match("t ~ x", data).matching_weights
+    weights = isoate.match("t ~ x", data, flexible=False).matching_weights
     means = [
         np.average(own.years.clip(upper=4), weights=weights[own.index])
         for _, own in data.groupby("t")

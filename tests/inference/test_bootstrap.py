@@ -17,6 +17,8 @@ from isoate import (
 from isoate._util.options import DRAWS, stream
 from tests.support import BASIC, NHEFS, fit, quietly, said
 
+PAPER = {"flexible": False}
+
 
 def resample(data, draw, groups=None):
     units = pd.factorize(data[groups], sort=True)[0] if groups else np.arange(len(data))
@@ -28,9 +30,9 @@ def resample(data, draw, groups=None):
 @pytest.mark.parametrize(
     ("estimator", "options"),
     [
-        (IsotonicMatching, {}),
-        (IsotonicMatching, {"estimand": "att", "adjust": True, "boundary": "smaller-arm"}),
-        (IsotonicMatching, {"weights": "v", "groups": "school", "adjust": "v + x"}),
+        (IsotonicMatching, PAPER),
+        (IsotonicMatching, {**PAPER, "estimand": "att", "adjust": True, "boundary": "smaller-arm"}),
+        (IsotonicMatching, {**PAPER, "weights": "v", "groups": "school", "adjust": "v + x"}),
         (IPW, {"weights": "v", "groups": "school"}),
         (AIPW, {"estimand": "atc"}),
         (Stratification, {"estimand": "att"}),
@@ -43,13 +45,22 @@ def test_a_draw_is_a_fit_on_the_resampled_rows(frame, formula, estimator, option
             estimator.from_formula(formula, frame, **options).fit(n_boot=6, rng=7).bootstrap_draws
         )
     for draw, row in draws.iterrows():
-        cold = fit(formula, resample(frame, draw, options.get("groups")), estimator, **options)
+        cold = fit(
+            formula,
+            resample(frame, draw, options.get("groups")),
+            estimator,
+            **options,
+        )
         np.testing.assert_allclose(row, cold.params, rtol=1e-8)
 
 
 def test_draws_equal_cold_fits_on_real_data(nhefs):
-    draws = IsotonicMatching.from_formula(NHEFS, nhefs).fit(n_boot=20, rng=7).bootstrap_draws
-    cold = [fit(NHEFS, resample(nhefs, draw)).params for draw in range(20)]
+    draws = (
+        IsotonicMatching.from_formula(NHEFS, nhefs, flexible=False)
+        .fit(n_boot=20, rng=7)
+        .bootstrap_draws
+    )
+    cold = [fit(NHEFS, resample(nhefs, draw), flexible=False).params for draw in range(20)]
     np.testing.assert_allclose(draws, cold, rtol=1e-8)
 
 

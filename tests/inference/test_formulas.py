@@ -7,8 +7,8 @@ from scipy import stats
 
 import isoate
 from isoate._diagnostics.confounding import BiasBound
-from isoate._means.correction import CorrectedFit, SearchedFit
-from isoate._means.regression import OutcomeDesign, Regression
+from isoate._means.correction import CorrectedFit, SearchedDesigns
+from isoate._means.regression import OutcomeDesign
 from isoate._weights.search.groups import design_effect, score_statistic
 from isoate._weights.search.terms import Atom, Term
 from tests.support import BASIC, cohort_study, fit, quietly
@@ -18,15 +18,20 @@ SQUARE, STEP = Term((Atom(0, "square", 0.0),)), Term((Atom(1, "above", 40.5),))
 
 @pytest.fixture
 def searched(frame):
-    """A flexible match, and an outcome with a curve whose slope differs between the arms."""
+    """Corrects an outcome with a curve whose slope differs between the arms, on given terms."""
     with quietly():
-        weighting = isoate.match("t ~ x + age", frame, flexible=True)._study.weighting()
+        weighting = isoate.match("t ~ x + age", frame)._study.weighting()
     outcome = (frame["y"] + frame["x"] ** 2 * (1 + 0.3 * frame["t"])).to_numpy()
+    data, variables = weighting.data, weighting.sample.variables
 
-    def design(*terms):
-        return OutcomeDesign(weighting.data, weighting.sample.variables, terms)
+    def corrected(terms, runners_up=()):
+        chosen = lenient = OutcomeDesign(data, variables, terms, np.empty((0, 400)))
+        if runners_up:
+            lenient = OutcomeDesign(data, variables, [*terms, *runners_up], np.empty((0, 400)))
+        designs, centred = SearchedDesigns(chosen, lenient), outcome - outcome.mean()
+        return CorrectedFit(data, designs, centred, *weighting.starting_weights())
 
-    return weighting.match, outcome - outcome.mean(), design
+    return corrected
 
 
 def added_variance(fit, n):
@@ -34,22 +39,20 @@ def added_variance(fit, n):
 
 
 def test_the_choice_of_terms_adds_the_square_of_what_the_runners_up_move(searched):
-    match, outcome, design = searched
-    plain, lenient = (SearchedFit(match, [design(*x)] * 2, outcome, None) for x in ([], [SQUARE]))
+    plain, lenient = searched([]), searched([SQUARE])
     move = np.diff(lenient.means - plain.means).item()
-    both = SearchedFit(match, [design(), design(SQUARE)], outcome, None)
+    both = searched([], [SQUARE])
     assert added_variance(plain, 400) == 0 and abs(move) > 1e-3
     assert added_variance(both, 400) == pytest.approx(move**2)
 
 
 def test_shrinkage_and_each_chosen_term_add_their_variance(searched):
-    match, outcome, design = searched
-    own = design(SQUARE, STEP)
-    found = SearchedFit(match, [own, own], outcome, None)
-    regression, signed = found.regression, found.implied_weights() * (2 * match.data.treated - 1)
-    columns = own.columns(match.data, slice(None))
-    wanted = (own.by_arm[1] - own.by_arm[0]) * (columns @ match.row_targets)
-    left = (wanted - own.observed(match.data, slice(None)) @ signed)[own.n_own :] / 400
+    found = searched([SQUARE, STEP])
+    regression, own = found.regression, found.designs.chosen
+    data = regression.data
+    signed = found.implied_weights() * (2 * data.treated - 1)
+    wanted = (own.by_arm[1] - own.by_arm[0]) * (own.columns(data, slice(None)) @ found.target)
+    left = (wanted - own.observed(data, slice(None)) @ signed)[own.n_own :] / 400
     prior = regression.noise / (400 * regression.penalties[own.n_own :])
     assert found.shrinkage_variance() == pytest.approx(left**2 @ prior, rel=1e-6)
     noise = np.sum(np.diff(found.noise(slice(None)), axis=0) ** 2) / 400**2
@@ -63,11 +66,10 @@ def test_a_clusters_mean_residual_is_deleted_by_the_clusters_leverage():
     data["t"] = clusters % 2
     with quietly():
         weighting = isoate.match("t ~ a + b", data)._study.weighting()
-    design = OutcomeDesign(weighting.data, weighting.sample.variables, [])
-    regression = Regression(weighting.data, design, data["y"].to_numpy() - data["y"].mean())
-    arrays = weighting.arrays
+    design = OutcomeDesign(weighting.data, weighting.sample.variables, [], np.empty((0, 200)))
+    given = weighting.data, SearchedDesigns(design, design), data["y"].to_numpy() - data["y"].mean()
     by_row, by_cluster = (
-        CorrectedFit(regression, arrays.weights(), arrays.target(), each).noise(slice(None))[0]
+        CorrectedFit(*given, *weighting.starting_weights(), each).noise(slice(None))[0]
         for each in (None, clusters)
     )
     columns = np.column_stack([np.ones(200), data[["a", "b", "t"]]])
@@ -84,7 +86,8 @@ def test_a_term_rests_on_its_clusters_and_not_its_rows():
 def test_quantiles_and_survival_have_the_clusters_degrees_of_freedom():
     data, _ = cohort_study()
     with quietly():
-        matched = isoate.match("t ~ x + age", data.assign(site=data.school % 8), groups="site")
+        data = data.assign(site=data.school % 8)
+        matched = isoate.match("t ~ x + age", data, groups="site", flexible=False)
         run = {"n_boot": 20, "rng": 0}
         answers = matched.quantiles("y", 0.5, **run), matched.survival("time", "event", 5, **run)
     shares = matched.matching_weights.groupby([data.t, data.school % 8]).sum() / len(data)
@@ -121,13 +124,13 @@ def test_newcombes_interval_narrows_where_the_two_risks_move_together(frame):
 
 def test_a_warning_has_a_cause_and_a_remedy_that_survive_saving(tmp_path):
     design = isoate.simulation.DESIGNS["product"]
-    results = fit(design.formula, design.sample(1000, rng=0))
+    results = fit(design.formula, design.sample(1000, rng=0), flexible=False)
     results.save(tmp_path / "fit.pickle")
     for each in (results, isoate.load(tmp_path / "fit.pickle")):
         (warning,) = each.warnings
         assert str(warning) == f"{warning.cause} {warning.remedy}"
-        assert warning.remedy.startswith("Refit with flexible=True")
-        assert "Refit" not in each.summary().as_latex()
+        assert warning.remedy.startswith("Leave out flexible=False")
+        assert "Leave out" not in each.summary().as_latex()
 
 
 def test_the_smaller_arm_rule_is_the_papers_on_twice_that_arm():

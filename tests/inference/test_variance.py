@@ -5,7 +5,7 @@ from isoate import IsotonicMatching
 from isoate.simulation import DESIGNS, monte_carlo
 from tests import slow
 from tests.studies.designs import CLUSTERED, WEIGHTED, off_index_truths
-from tests.support import BASIC, fit, said
+from tests.support import BASIC, fit, words
 
 
 @pytest.mark.parametrize("formula", ["y ~ t | x", BASIC])
@@ -14,7 +14,15 @@ from tests.support import BASIC, fit, said
 @pytest.mark.parametrize("groups", [None, "school"])
 @pytest.mark.parametrize("adjust", [False, True, "age + v"])
 def test_every_combination_equals_the_formulas(frame, formula, estimand, weights, groups, adjust):
-    results = fit(formula, frame, estimand=estimand, weights=weights, groups=groups, adjust=adjust)
+    results = fit(
+        formula,
+        frame,
+        estimand=estimand,
+        weights=weights,
+        groups=groups,
+        adjust=adjust,
+        flexible=False,
+    )
     x = results.model.exog
     effect, variance, terms = slow.effect_and_variance(
         frame["y"].to_numpy(),
@@ -35,19 +43,19 @@ def test_every_combination_equals_the_formulas(frame, formula, estimand, weights
 @pytest.mark.parametrize("estimand", ["ate", "att", "atc"])
 def test_each_mean_is_the_effect_on_its_own_arms_outcome(frame, estimand):
     options = {"estimand": estimand, "weights": "v", "adjust": True}
-    both = fit(BASIC, frame, **options)
+    both = fit(BASIC, frame, **options, flexible=False)
     for name, outcome in (("POM1", frame.y * frame.t), ("POM0", frame.y * (frame.t - 1))):
-        alone = fit(BASIC, frame.assign(y=outcome), **options)
+        alone = fit(BASIC, frame.assign(y=outcome), **options, flexible=False)
         assert both.params[name] == pytest.approx(alone.params.iloc[0])
         assert both.bse[name] == pytest.approx(alone.bse.iloc[0])
 
 
 def test_the_components_add_up(frame):
-    results = fit(BASIC, frame, groups="school", weights="v")
+    results = fit(BASIC, frame, groups="school", weights="v", flexible=False)
     pieces = results.variance_components["variance"]
     assert pieces.iloc[:4].sum() == pytest.approx(results.bse["ATE"] ** 2)
     assert pieces[["m^2", "M^2", "2mM"]].sum() == pytest.approx(pieces["(m+M)^2"])
-    plain = fit(BASIC, frame)
+    plain = fit(BASIC, frame, flexible=False)
     moments = plain.variance_components["moment"][["m^2", "M^2", "A^2"]]
     np.testing.assert_allclose(moments, (plain.influence**2).mean())
 
@@ -85,10 +93,12 @@ def test_att_and_atc_and_their_means_are_centred_on_the_truth():
 
 
 def test_estimating_the_index_saves_variance_off_the_index():
-    results = fit("y ~ w | x1 + x2 + x3", DESIGNS["off_index"].sample(20_000, rng=0))
+    results = fit(
+        "y ~ w | x1 + x2 + x3", DESIGNS["off_index"].sample(20_000, rng=0), flexible=False
+    )
     pieces = results.variance_components["variance"]
     assert pieces["(m+M)^2"] + pieces["small-sample"] > 3 * pieces["total"]
-    assert "Estimating the index lowers the variance" in said(results)
+    assert "Estimating the index lowers the variance" in words(results.summary(details=True))
 
 
 def test_index_errors_match_the_spread_of_the_index():
@@ -102,7 +112,7 @@ def test_index_errors_match_the_spread_of_the_index():
 
 
 def test_index_errors_are_nan_with_a_note_where_nothing_varies_in_blocks(frame):
-    results = fit("y ~ t | g", frame)
+    results = fit("y ~ t | g", frame, flexible=False)
     assert results.index_bse.isna().all()
     assert (results.influence["A"] == 0).all()
-    assert "have no standard errors" in said(results)
+    assert "have no standard errors" in words(results.summary(details=True))

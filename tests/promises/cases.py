@@ -8,11 +8,12 @@ import isoate
 
 FORMULA = "wt82_71 ~ qsmk | sex + center(age) + np.log(wt71)"
 SURVEY = {"weights": "smokeyrs", "groups": "smokeintensity"}
+PAPER = {"flexible": False}  # the upgrade step, for a program that is to keep its figures
 MODELS = {
-    "isotonic": (isoate.IsotonicMatching, {}),
-    "isotonic_survey": (isoate.IsotonicMatching, {**SURVEY, "adjust": "age + wt71"}),
-    "isotonic_att": (isoate.IsotonicMatching, {"estimand": "att", "adjust": True}),
-    "isotonic_trim": (isoate.IsotonicMatching, {"boundary": 2, "no_overlap": "trim"}),
+    "isotonic": (isoate.IsotonicMatching, PAPER),
+    "isotonic_survey": (isoate.IsotonicMatching, {**PAPER, **SURVEY, "adjust": "age + wt71"}),
+    "isotonic_att": (isoate.IsotonicMatching, {**PAPER, "estimand": "att", "adjust": True}),
+    "isotonic_trim": (isoate.IsotonicMatching, {**PAPER, "boundary": 2, "no_overlap": "trim"}),
     "nearest": (isoate.NearestNeighborMatching, {"n_matches": 2}),
     "radius": (isoate.RadiusMatching, {**SURVEY, "radius": 0.01}),
     "strata": (isoate.Stratification, {**SURVEY, "n_strata": 4, "estimand": "atc"}),

@@ -33,7 +33,8 @@ def data():
 
 
 def matched(frame=None, **options):
-    return isoate.match(f"qsmk ~ {COVARIATES}", data() if frame is None else frame, **options)
+    frame = data() if frame is None else frame
+    return isoate.match(f"qsmk ~ {COVARIATES}", frame, **cases.PAPER | options)
 
 
 def pooled():
@@ -64,7 +65,9 @@ STUDIES = {
     "survival": lambda: matched(estimand="att").survival("years", "died", [3, 6], 8, **DRAWS),
     "bootstrap": lambda: matched().bootstrap(mean_gap, **DRAWS),
     "pooled": pooled,
-    "arms": lambda: isoate.multi_arm("wt82_71 ~ exercise | sex + age", data(), **DRAWS),
+    "arms": lambda: isoate.multi_arm(
+        "wt82_71 ~ exercise | sex + age", data(), **cases.PAPER, **DRAWS
+    ),
     "nearest": lambda: comparison(isoate.NearestNeighborMatching, exact="sex"),
     "radius": lambda: comparison(isoate.RadiusMatching, radius=0.05, groups="unit"),
     "strata": lambda: comparison(isoate.Stratification, estimand="att"),

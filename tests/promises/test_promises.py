@@ -14,6 +14,7 @@ from tests.support import quietly
 FOLDER = Path(__file__).parent / "version1"
 RELEASES = [FOLDER.with_name(f"version{number}") for number in (1, 2, 3)]
 PINNED = json.loads((FOLDER / "values.json").read_text())
+CORRECTS = "flexible KEYWORD_ONLY True"
 STAGES = ["score", "index", "index_labels"]
 
 ERRORS = "bse", "pvalues", "conf_int", "cov_params", "variance_components"
@@ -89,6 +90,8 @@ def test_every_released_name_and_argument_stays(release):
     for path, released in json.loads((release / "signatures.json").read_text()).items():
         assert path in today
         if released is not None:
+            # The one default that has changed; docs/upgrading.md gives the step.
+            released = [x.replace("flexible KEYWORD_ONLY False", CORRECTS) for x in released]
             by_position = [each for each in released if "POSITIONAL" in each]
             assert today[path][: len(by_position)] == by_position, path
             assert set(released) <= set(today[path]), path

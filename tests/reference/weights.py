@@ -10,7 +10,7 @@ columns = {"sampling": 1 + data["seqn"] % 5}
 for estimand in ("ate", "att", "atc"):
     for name, weights in ((estimand, None), (f"{estimand}_sampled", columns["sampling"])):
         model = isoate.IsotonicMatching.from_formula(
-            formula, data, estimand=estimand, weights=weights
+            formula, data, estimand=estimand, weights=weights, flexible=False
         )
         columns[name] = model.fit(n_boot=0).matching_weights
 pd.DataFrame(columns).to_csv("weights.csv", index=False, float_format="%.9g")

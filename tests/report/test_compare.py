@@ -68,18 +68,18 @@ def test_a_wide_summary_is_short_and_starts_with_the_effect(frame):
     lines = str(results.summary()).splitlines()
     assert max(map(len, lines)) == 80 and len(lines) < 130
     assert lines[4].startswith("ATE") and any(line.startswith("! ") for line in lines[:13])
-    assert "The first 20 of 80; index_params has all" in words(results.summary())
+    assert "The first 20 of 80; index_params has all" in words(results.summary(details=True))
     html = results.summary().as_html()
     assert html.index("POM0") < html.index("Warning") < html.index("Rows given")
 
 
 def test_a_flexible_summary_lists_its_terms(frame):
     results = fit(BASIC, frame.assign(y=frame.y + 3 * frame.x**2), flexible=True)
-    text = words(results.summary())
+    text = words(results.summary(details=True))
     assert results.outcome_terms and "Terms found for the outcome" in text
-    assert "extension" in text and "draws keep the terms" in text and "Negative implied" in text
-    assert "criterion" not in text and "no standard errors" not in text
-    assert "no standard errors" not in words(fit(BASIC, frame, exact="g").summary())
+    assert "extension" in text and "draws keep the terms" in text
+    assert "criterion" in text and "no standard errors" not in text
+    assert "no standard errors" not in words(fit(BASIC, frame, exact="g").summary(details=True))
 
 
 def test_outcomes_or_subgroups_in_rows(frame):

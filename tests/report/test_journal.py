@@ -121,8 +121,8 @@ def test_another_models_controls_are_not_printed(frame):
 def test_a_summary_says_nothing_twice_and_ranks_its_terms(frame):
     data = frame.assign(y=frame.y + 0.5 * (frame.age > 50) * (frame.g == "b") * 3 + 4 * frame.x**2)
     results = fit(BASIC, data, flexible=True)
-    text = str(results.summary())
-    assert "Standard errors" not in text and "A^2" not in text and "A^2" in said(fit(BASIC, data))
+    text = str(results.summary(details=True))
+    assert "Standard errors" not in text and "Terms found" not in said(results)
     first = text.split("Terms found for the outcome")[1].splitlines()[2]
     assert "x" in first and "age" not in first and "age" in " ".join(results.outcome_terms)
 

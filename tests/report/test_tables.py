@@ -31,19 +31,21 @@ def test_the_summary_fits_80_columns_and_shows_each_part(nhefs):
         "Treated: 403",
         f"Blocks: {results.n_blocks}",
         f"ATE {effect:.4f} {analytic:.4f} {effect / analytic:.3f}",
-        f"ATE {analytic:.4f} {drawn:.4f}",
-        f"ATE, adjusted {results.adjusted_effect:.4f}",
+        f"With the bias correction {effect:.4f} {analytic:.4f} {drawn:.4f}",
+        "Isotonic matching (Xu and Otsu) 3.3218 0.5060",
         f"Total {analytic**2:.4f}",
-        f"age {results.index_params['age']:.5f} {results.index_bse['age']:.5f}",
     ):
         assert part in said(results)
+    slope = f"age {results.index_params['age']:.5f} {results.index_bse['age']:.5f}"
+    assert slope in words(results.summary(details=True)) and slope not in said(results)
+    assert len(str(results.summary()).splitlines()) <= 54  # a screen and a half, of 36 lines
     assert f"{effect:.4f}" in results.summary()._repr_html_()
     assert results.summary().as_frame().loc["ATE", "Bootstrap s.e."] == drawn
     assert results.summary().tables[1].as_frame().loc["ATE", "coef"] == effect
 
 
 def test_warnings_reach_every_export(lalonde):
-    results = fit(LALONDE, lalonde, estimand="att")
+    results = fit(LALONDE, lalonde, estimand="att", flexible=False)
     for table in (results.summary(), compare([results])):
         for export in (
             table.as_text,

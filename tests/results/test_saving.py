@@ -93,10 +93,10 @@ def test_files_that_cannot_be_opened_say_why(frame, tmp_path, monkeypatch):
     results, path = fit_arrays(frame.y, frame.t, frame.x), tmp_path / "fit.pickle"
     whole = pickle.dumps(results)
     with monkeypatch.context() as patch:
-        patch.setattr(envelope, "FORMAT_VERSION", 4)
+        patch.setattr(envelope, "FORMAT_VERSION", 99)
         newer = pickle.dumps(results)
     cases = {
-        newer: "format version 4 by a newer isoate",
+        newer: "format version 99 by a newer isoate",
         whole.replace(b"IsotonicMatchingResults", b"IsotonicMatchingNewKind"): "newer isoate",
         whole[:500]: "damaged",
         pickle.dumps([1]): "holds a list",

@@ -19,8 +19,10 @@ from tests.support import ROOT
 
 STUDIES = {
     "coverage": tables.coverage,
-    "flexible": tables.flexible,
-    "flexible_small": tables.flexible_small,
+    "built_in_designs": tables.built_in_designs,
+    "small_samples": tables.small_samples,
+    "paper_designs": tables.paper_designs,
+    "strong_instruments": tables.strong_instruments,
     "random_designs": held_back.random_designs,
     "real_tables": held_back.real_tables,
     "spread_out": held_back.spread_out,
@@ -29,7 +31,7 @@ STUDIES = {
     "few_events": tables.few_events,
     "questions": questions.questions,
     "cohort": cohort.cohort,
-    "cohort_flexible_draws": cohort.cohort_flexible_draws,
+    "cohort_draws": cohort.cohort_draws,
     "sparse_events": cohort.sparse_events,
     "censoring_check": cohort.censoring_check,
     "two_periods": panels.two_periods,

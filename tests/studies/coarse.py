@@ -5,9 +5,8 @@ import pandas as pd
 from joblib import Parallel, delayed
 from scipy.special import expit
 
-from isoate import IsotonicMatching
 from tests.studies.tables import markdown
-from tests.support import quietly
+from tests.support import fit
 
 
 def drawn(seed, n, intercept, slope):
@@ -28,24 +27,23 @@ def rare_treatment(seed):
 
 CASES = {
     "40 exact strata of 30 rows": (small_strata, {"exact": "cell"}),
-    "The same, with flexible=True": (small_strata, {"exact": "cell", "flexible": True}),
     "3% treated, of 10,000 rows": (rare_treatment, {}),
-    "The same, with boundary='smaller-arm'": (rare_treatment, {"boundary": "smaller-arm"}),
 }
 
 
 def scored(make, options, seed):
-    with quietly():
-        model = IsotonicMatching.from_formula(
-            "y ~ t | x + z", make(seed), estimand="att", **options
-        )
-        fit = model.fit(n_boot=0)
-    return fit.params["ATT"], fit.pvalues["ATT"] > 0.05, bool(fit.warnings)
+    default = fit("y ~ t | x + z", make(seed), estimand="att", **options)
+    return [
+        (each.params["ATT"], each.pvalues["ATT"] > 0.05, bool(each.warnings))
+        for each in (default, default.uncorrected)
+    ]
 
 
 def coarse():
     rows = {}
     for name, case in CASES.items():
         fits = Parallel()(delayed(scored)(*case, seed) for seed in range(100))
-        rows[name] = dict(zip(("Bias", "Coverage", "Warns"), np.mean(fits, axis=0), strict=True))
+        for estimator, figures in zip(("default", "paper's"), np.mean(fits, axis=0), strict=True):
+            headings = "Bias", "Coverage", "Warns"
+            rows[f"{name}, the {estimator}"] = dict(zip(headings, figures, strict=True))
     return markdown(rows, "Design")

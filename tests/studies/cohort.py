@@ -102,7 +102,7 @@ def cohort():
             analytic, by_draws = np.split(
                 over(generate, partial(own, 0 if flexible else 100), 300), 2
             )
-            title = f"{name}, {'flexible' if flexible else 'default'}"
+            title = f"{name}, {'default' if flexible else 'uncorrected'}"
             columns[title] = analytic
             if not flexible:
                 columns[f"{title}, draws"] = by_draws
@@ -110,7 +110,7 @@ def cohort():
     return markdown(pd.DataFrame(columns, NAMES).to_dict("index"), "Estimate")
 
 
-def cohort_flexible_draws():
+def cohort_draws():
     design = {"dropout": 0.7, "curved": True}
     own = partial(measure, truths(**design), True, True, 60)
     found = over(partial(people, **design), own, 200).reshape(2, -1).T
@@ -157,7 +157,7 @@ def censoring_check():
     """How often the checks speak, without censoring weights."""
 
     def warns(data, number):
-        matched = isoate.match("w ~ x + z", data, checks=False)
+        matched = isoate.match("w ~ x + z", data, flexible=False, checks=False)
         answers = (
             matched.survival("time", "status", AT, HORIZON, 1, n_boot=0),
             matched.survival("time", "status", AT, HORIZON, 1, censoring=True, n_boot=0),

@@ -1,4 +1,4 @@
-"""Score flexible=True on designs and tables that played no part in choosing the method.
+"""Score the default on designs and tables that played no part in choosing the method.
 
 The comparison with DoubleML needs the ``benchmark`` extra.
 """
@@ -7,21 +7,22 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
+from joblib import Memory, Parallel, delayed
 
-from isoate import IsotonicMatching
 from tests.studies import real_outcomes
 from tests.studies.random_designs import FIRST_HELD_BACK_SEED, random_case
 from tests.studies.spread_out import SPREAD_OUT
-from tests.studies.tables import markdown, quick, run
-from tests.support import fit
+from tests.studies.tables import both_estimators, markdown
+from tests.support import ROOT, fit
 
-_RANDOM_DESIGNS, _WITH_DOUBLEML, _SAMPLES_A_TABLE = 1000, 200, 12
+_RANDOM_DESIGNS, _WITH_DOUBLEML, _SAMPLES_A_TABLE = 1000, 200, 24
 
 
-def doubleml_effect(case):
+@Memory(ROOT / "isoate-cells", verbose=0).cache  # it is slow, and no change of ours moves it
+def doubleml_effect(make, arguments):
     from tests.benchmarks.peers import doubleml_lightgbm
 
+    case = make(*arguments)
     data, estimand = case.data, case.options["estimand"]
     covariates = data[case.covariates]
     if "exact" in case.options:
@@ -37,7 +38,7 @@ def doubleml_effect(case):
 def scored(make, arguments, with_doubleml):
     """Errors are in standard deviations of the outcome. An error raised stops the study."""
     case = make(*arguments)
-    results, spread = fit(case.formula, case.data, flexible=True, **case.options), case.data.y.std()
+    results, spread = fit(case.formula, case.data, **case.options), case.data.y.std()
     row = results.summary_frame().iloc[0]
     # DoubleML's IRM has no sampling weights, and no overlap population.
     with_doubleml &= "weights" not in case.options and case.options["estimand"] != "ato"
@@ -46,7 +47,9 @@ def scored(make, arguments, with_doubleml):
         "z": (row["coef"] - case.truth) / row["std_err"],
         "covers": row["ci_lower"] <= case.truth <= row["ci_upper"],
         "warns": bool(results.warnings),
-        "peer": (doubleml_effect(case) - case.truth) / spread if with_doubleml else np.nan,
+        "peer": (doubleml_effect(make, arguments) - case.truth) / spread
+        if with_doubleml
+        else np.nan,
     }
 
 
@@ -95,17 +98,13 @@ def real_tables():
 def spread_out():
     rows = {}
     for name, (design, n) in SPREAD_OUT.items():
-        field = {"default": IsotonicMatching, "flexible": quick(design, flexible=True)}
-        count = 200 if n < 10_000 else 30
-        default, flexible = (
-            row for _, row in run(design, field, n, count).summary_frame().iterrows()
-        )
+        count = 100 if n < 10_000 else 20
+        default, paper = both_estimators(design, n, count)
         rows[name] = {
             "N": n,
             "Samples": count,
-            "Flexible covers": flexible["coverage"],
-            "Refused": int(flexible["failed"]),
             "Default covers": default["coverage"],
-            "Default misses in silence": default["silent_miss"],
+            "The paper's covers": paper["coverage"],
+            "It misses in silence": paper["silent_miss"],
         }
     return markdown(rows, "Design")

@@ -44,11 +44,10 @@ def modification():
 
     rows = {}
     for name, curved, options, n_boot, count in (
-        ("Plain, default", False, {}, 0, 500),
-        ("Plain, default, ATT", False, {"estimand": "att"}, 0, 500),
-        ("Curved, default", True, {}, 0, 500),
-        ("Curved, flexible", True, {"flexible": True}, 0, 500),
-        ("Curved, flexible, 100 draws", True, {"flexible": True}, 100, 200),
+        ("Plain", False, {}, 0, 300),
+        ("Plain, ATT", False, {"estimand": "att"}, 0, 300),
+        ("Curved", True, {}, 0, 300),
+        ("Curved, flexible=False", True, {"flexible": False}, 0, 300),
     ):
         large = pd.DataFrame(varying(4 * 10**6, np.random.default_rng(1), curved))
         effect = 1 + 0.5 * large.x[large.w | ("estimand" not in options)].mean()

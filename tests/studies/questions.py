@@ -68,7 +68,7 @@ def estimands():
     names = [*cases, "A subgroup's ATE", "Size of test_equal"]
     columns = {
         name: over(varying_effect, lambda data, number, f=flexible: measure(data, number, f), count)
-        for name, flexible, count in (("Default", False, 1000), ("Flexible", True, 300))
+        for name, flexible, count in (("Uncorrected", False, 1000), ("Default", True, 300))
     }
     return pd.DataFrame(columns, names)
 
@@ -110,7 +110,7 @@ def resampled():
 
     def measure(data, number):
         matched, run = (
-            isoate.match("w ~ x + z", data, checks=False),
+            isoate.match("w ~ x + z", data, flexible=False, checks=False),
             {"n_boot": 100, "rng": number, "checks": False},
         )
         return covers(matched.quantiles("y", [0.1, 0.5, 0.9], **run), levels) + covers(
@@ -144,7 +144,9 @@ def analytic_designs():
                 x=data["x"].mask(gaps, rng.normal(design @ drawn, np.sqrt(variance)))
             )
             fits.append(
-                isoate.match("w ~ x + z", filled, checks=False).effect("y", n_boot=0, checks=False)
+                isoate.match("w ~ x + z", filled, flexible=False, checks=False).effect(
+                    "y", n_boot=0, checks=False
+                )
             )
         return covers(isoate.pool(fits), {"ATE": 0.5})
 
@@ -165,7 +167,13 @@ def analytic_designs():
 
     def surveyed(data, number):
         matched = isoate.match(
-            "w ~ x + z", data, weights="v", groups="unit", survey_strata="stratum", checks=False
+            "w ~ x + z",
+            data,
+            weights="v",
+            groups="unit",
+            survey_strata="stratum",
+            flexible=False,
+            checks=False,
         )
         return covers(matched.effect("y", n_boot=0, checks=False), {"ATE": 0.5})
 
@@ -181,7 +189,7 @@ def analytic_designs():
         }
 
     def arms(data, number):
-        found = isoate.multi_arm("y ~ arm | x + z", data, n_boot=0, checks=False)
+        found = isoate.multi_arm("y ~ arm | x + z", data, flexible=False, n_boot=0, checks=False)
         return covers(found, {"1 - 0": 0.5, "2 - 0": 1.0})
 
     def shares(n, rng):
@@ -189,7 +197,9 @@ def analytic_designs():
         return {"y": rng.random(n) < 0.2 + 0.1 * x + 0.1 * w, "w": w, "x": x, "z": z}
 
     def ratios(data, number):
-        found = isoate.match("w ~ x + z", data, checks=False).effect("y", n_boot=0, checks=False)
+        found = isoate.match("w ~ x + z", data, flexible=False, checks=False).effect(
+            "y", n_boot=0, checks=False
+        )
         return covers(found.ratios(), {"RR": 1.5, "OR": (0.3 / 0.7) / (0.2 / 0.8)})
 
     figures = [
@@ -228,7 +238,9 @@ def many_outcomes():
         }
 
     def measure(data, number):
-        null = isoate.match("w ~ x", data).effects(names, n_boot=300, rng=number, checks=False)
+        null = isoate.match("w ~ x", data, flexible=False).effects(
+            names, n_boot=300, rng=number, checks=False
+        )
         shifted = null.transform(lambda p: p + 0.12 * (np.arange(10) < 5))  # as a true effect would
         false, true = (
             np.array([each.adjusted_pvalues(method) < 0.05 for method in ("romano-wolf", "holm")])

@@ -26,8 +26,6 @@ DEVELOPMENT = {
     "meap01": "math4 lunch enroll exppp",
     "cps_mixtape": "re78 age educ black hisp marr nodegree re74 re75",
     "close_college": "lwage nearc4 educ black smsa south married exper",
-}
-HELD_BACK = {
     "401k": "prate mrate totelg age totemp sole",
     "airfare": "fare year* dist passen bmktshr",
     "alcohol": "employ unemrate age educ married famsize white exhealth goodhealth south abuse",
@@ -42,6 +40,21 @@ HELD_BACK = {
     "loanapp": "approve loanamt appinc married dep emp self price liq pubrec obrat chist white",
     "twoyear": "lwage female phsrank BA AA black hispanic exper jc univ stotal ne nc south",
     "adult_services": "lnw age bmi schooling* provider_second* reg hot llength unsafe black white",
+}
+HELD_BACK = {
+    "happiness": "tvhours year prestige educ babies preteen teens black female regattend",
+    "census2000": "lweekinc educ exper",
+    "countymurders": "murdrate density popul perc1019 perc2029 percblack percmale year",
+    "mathpnl": "math4 lunch enrol ptr expp avgsal year*",
+    "wagepan": "lwage educ exper hours black hisp married union manuf south rur poorhlth",
+    "jtrain3": "re78 age educ black hisp married re74 re75",
+    "htv": "wage abil educ exper motheduc fatheduc sibs urban south brkhme14",
+    "driving": "totfatrte year sl70 seatbelt* minage bac08 perse statepop unem",
+    "bwght": "bwght faminc cigprice motheduc parity male white cigs",
+    "recid": "durat black alcohol drugs married felon property priors educ rules age tserved",
+    "fertil1": "kids year educ meduc feduc age black east northcen west farm",
+    "jtrain98": "earn98 train age educ black hisp married earn96",
+    "cps78_85": "lwage educ exper south nonwhite female married union y85",
 }
 
 

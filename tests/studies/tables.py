@@ -13,9 +13,10 @@ from tests.studies import designs
 from tests.support import fit, quietly
 
 PAPERS = "univariate", "near_boundary", "multivariate"
+PAPER = {"flexible": False}
 FIELD = {
-    "Isotonic": (IsotonicMatching, {}),
-    "Flexible": (IsotonicMatching, {"flexible": True}),
+    "Default": (IsotonicMatching, {}),
+    "The paper's": (IsotonicMatching, PAPER),
     "1:1": (isoate.NearestNeighborMatching, {}),
     "Radius 0.02": (isoate.RadiusMatching, {"radius": 0.02}),
     "5 strata": (isoate.Stratification, {}),
@@ -67,14 +68,14 @@ def coverage():
     for name in ("univariate", "near_boundary", "multivariate", "off_index", "steep_link"):
         design = DESIGNS[name]
         rows[name] = {
-            f"N = {n:,}": run(design, {"": quick(design)}, n, 2000)
+            f"N = {n:,}": run(design, {"": quick(design, **PAPER)}, n, 2000)
             .summary_frame()["coverage"]
             .item()
             for n in (100, 1000)
         }
 
         def pieces(data, number, design=design):
-            results = fit(design.formula, data)
+            results = fit(design.formula, data, **PAPER)
             variance = results.variance_components["variance"]
             without = (variance["(m+M)^2"] + variance["small-sample"]) / variance["total"]
             covers = np.abs(results.index_params - 3**-0.5) < 1.96 * results.index_bse
@@ -85,38 +86,99 @@ def coverage():
     return markdown(rows, "Design")
 
 
-def flexible():
+def both_estimators(design, n, count):
+    """One fit gives the default's estimate and the paper's, with their errors and warnings."""
+
+    def one(number):
+        default = fit(
+            design.formula,
+            design.sample(n, rng=[0, number]),
+            estimand=design.estimand,
+            groups=design.groups,
+        )
+        figures = {}
+        for name, results in (("default", default), ("paper", default.uncorrected)):
+            row = results.summary_frame().iloc[0]
+            covers = row["ci_lower"] <= design.truth <= row["ci_upper"]
+            figures[name, "n_mse"] = n * (row["coef"] - design.truth) ** 2
+            figures[name, "coverage"] = covers
+            figures[name, "warned"] = bool(results.warnings)
+            figures[name, "silent_miss"] = not covers and not results.warnings
+        return figures
+
+    fits = pd.DataFrame(Parallel()(delayed(one)(number) for number in range(count)), dtype=float)
+    fits.columns = pd.MultiIndex.from_tuples(fits.columns)
+    return [
+        fits[name].mean().combine_first(pd.Series({"n_mse_se": fits[name, "n_mse"].sem()}))
+        for name in ("default", "paper")
+    ]
+
+
+def built_in_designs():
     rows = {}
     for name, design in DESIGNS.items():
-        count = {"rare": 200, "noise": 150, "weak": 300, "kang_schafer": 300}.get(name, 400)
-        figures = run(
-            design,
-            {"paper": IsotonicMatching, "flexible": quick(design, flexible=True)},
-            n_samples=count,
-        )
-        paper, searched = (row for _, row in figures.summary_frame().iterrows())
+        count = {"rare": 100, "noise": 60, "weak": 100, "kang_schafer": 100}.get(name, 200)
+        default, paper = both_estimators(design, 10_000 if name == "rare" else 1000, count)
         rows[name] = {
-            "Default": error_and_coverage(paper),
-            "Default warns": paper["warned"],
-            "Default misses in silence": paper["silent_miss"],
-            "Flexible": error_and_coverage(searched),
+            "Default": error_and_coverage(default),
+            "Default warns": default["warned"],
+            "The paper's": error_and_coverage(paper),
+            "It warns": paper["warned"],
+            "It misses in silence": paper["silent_miss"],
         }
     return markdown(rows, "Design")
 
 
-def flexible_small():
+def small_samples():
     rows = {}
     for name, design in DESIGNS.items():
-        if name not in ("rare", "noise"):
-            field = {
-                "Default": quick(design),
-                "Adjusted": quick(design, adjust=True),
-                "Flexible": quick(design, flexible=True),
-            }
-            count = 1500 if name in PAPERS else 300
-            figures = run(design, field, 100, count).summary_frame()
-            rows[name] = {key: error_and_coverage(row) for key, row in figures.iterrows()}
+        if name not in (*PAPERS, "rare", "noise", "weak"):
+            default, paper = map(error_and_coverage, both_estimators(design, 100, 200))
+            rows[name] = {"Default": default, "The paper's": paper}
     return markdown(rows, "Design")
+
+
+def paper_designs():
+    rows = {}
+    for name in PAPERS:
+        for n in (100, 1000):
+            default, paper = both_estimators(DESIGNS[name], n, 1000)
+            rows[f"{name}, N = {n:,}"] = {
+                "Default": error_and_coverage(default),
+                "The paper's": error_and_coverage(paper),
+                "Ratio": f"{default['n_mse'] / paper['n_mse']:.2f}",
+                "Default warns": default["warned"],
+                "The paper's warns": paper["warned"],
+            }
+    return markdown(rows, "Design")
+
+
+def strong_instruments():
+    """Our standard error over AIPW's, where a term that the formula lacks drives only treatment."""
+    terms = {
+        "A product": lambda x: 1.5 * x[1] * x[2],
+        "A square": lambda x: 1.2 * (x[2] ** 2 - 1),
+        "A step": lambda x: 3 * (np.abs(x[2]) > 0.7) - 1.5,
+    }
+
+    def one(term, strength, number):
+        rng = np.random.default_rng([9, number])
+        x = rng.normal(size=(4, 2000))
+        treated = strength * term(x) + 0.5 * x[0] > rng.logistic(size=2000)
+        outcome = x[0] + 0.5 * x[1] + 0.5 * treated + rng.normal(size=2000)
+        with quietly():
+            ours, theirs = (
+                each(outcome, treated, x.T).fit(n_boot=0, checks=False).bse["ATE"]
+                for each in (IsotonicMatching, isoate.AIPW)
+            )
+        return ours / theirs
+
+    rows = {name: {} for name in terms}
+    for name, term in terms.items():
+        for heading, strength in (("Strong", 1), ("Twice as strong", 2)):
+            ratios = Parallel()(delayed(one)(term, strength, number) for number in range(100))
+            rows[name][heading] = f"{np.mean(ratios):.2f} ({np.median(ratios):.2f})"
+    return markdown(rows, "Term")
 
 
 def hard():
@@ -124,7 +186,7 @@ def hard():
     for name, design in designs.HARD.items():
         refuses = design.weights or design.groups
         field = {key: each for key, each in FIELD.items() if not (refuses and key == "1:1")}
-        figures = run(design, field, n_samples=400).summary_frame()
+        figures = run(design, field, n_samples=200).summary_frame()
         rows[name] = {
             key: f"{row.silent_miss:.3f} ({row.coverage:.2f})" for key, row in figures.iterrows()
         }
@@ -134,7 +196,7 @@ def hard():
 def false_alarms():
     return markdown(
         {
-            design.name: run(design, FIELD, n_samples=400).summary_frame()["warned"].to_dict()
+            design.name: run(design, FIELD, n_samples=200).summary_frame()["warned"].to_dict()
             for design in (*map(DESIGNS.get, PAPERS), designs.DISCRETE)
         },
         "Design",
@@ -164,7 +226,7 @@ def extensions():
     for estimand, truth in truths.items():
 
         def covers(data, number, estimand=estimand, truth=truth):
-            limits = fit(off_index.formula, data, estimand=estimand).conf_int()
+            limits = fit(off_index.formula, data, estimand=estimand, **PAPER).conf_int()
             return ((limits[0] < truth) & (truth < limits[1])).to_numpy()
 
         figures = on_samples(off_index, covers)
@@ -181,7 +243,7 @@ def extensions():
         "gentle rare, adjusted": (designs.GENTLE_RARE, {"adjust": True}, 10_000),
     }
     for name, (design, options, n) in cases.items():
-        figures = run(design, {name: quick(design, **options)}, n).summary_frame()
+        figures = run(design, {name: quick(design, **PAPER, **options)}, n).summary_frame()
         rows[name] = {"Effect": figures["coverage"].item()}
     return markdown(rows, "Case")
 
@@ -196,7 +258,7 @@ def bootstrap():
     for name, (design, options, n) in cases.items():
 
         def covers(data, number, design=design, options=options):
-            model = IsotonicMatching.from_formula(design.formula, data, **options)
+            model = IsotonicMatching.from_formula(design.formula, data, **PAPER, **options)
             results = model.fit("bootstrap", 200, rng=number)
             limits = [results.conf_int(method=method).iloc[0] for method in methods]
             return [low < design.truth < high for low, high in limits]

@@ -24,7 +24,7 @@ QUICK = {"n_boot": 0, "checks": False}
 
 def test_competing_risks_equal_those_of_r():
     theirs = pd.read_csv(REFERENCE / "competing.csv", comment="#", index_col=0)["value"]
-    data, matched = competing_study()
+    data, matched = competing_study(flexible=False)
     found = matched.survival("time", "status", [3, 7.5], 9, cause=1, n_boot=0)
     np.testing.assert_allclose(found.params[theirs.index], theirs, rtol=1e-6)
     step = found.curves.set_index(["arm", "time"]).loc["treated", 3]
@@ -107,7 +107,7 @@ def test_without_censoring_a_risk_and_a_rate_are_means(options):
 
 
 def test_a_rate_is_weighted_events_over_weighted_time():
-    data, matched = competing_study()
+    data, matched = competing_study(flexible=False)
     sums = data[["event", "time"]].mul(matched.matching_weights, axis=0).groupby(data.t).sum()
     control, treated = 1000 * sums.event / sums.time
     found = matched.rates("event", "time", n_boot=0)
@@ -120,11 +120,11 @@ def test_a_rate_is_weighted_events_over_weighted_time():
 
 
 def test_each_draw_fits_the_censoring_again():
-    data, matched = competing_study()
+    data, matched = competing_study(flexible=False)
     ask = {"at": 3, "horizon": 9, "cause": 1, "censoring": "x + age", "checks": False}
     draws = matched.survival("time", "status", **ask, n_boot=2, rng=7).bootstrap_draws
     for draw, row in draws.iterrows():
-        cold = isoate.match(MATCH, resample(data, draw), weights="v")
+        cold = isoate.match(MATCH, resample(data, draw), weights="v", flexible=False)
         # The prior's strength differs a little, as the draw holds a repeated row once.
         np.testing.assert_allclose(
             row, cold.survival("time", "status", **ask, n_boot=0).params, atol=0.02

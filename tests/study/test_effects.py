@@ -71,7 +71,7 @@ def test_each_effect_equals_its_own_fit(frame, options):
 
 @pytest.mark.parametrize("options", OPTIONS[:2])
 def test_the_covariance_is_joint(frame, options):
-    effects = isoate.match(MATCH, frame, boundary=3, **options).effects(
+    effects = isoate.match(MATCH, frame, boundary=3, **options, flexible=False).effects(
         ["y", "y2", "I(y - 2 * y2)"], n_boot=4, rng=0
     )
     combined = effects.transform(lambda p: p["y"] - 2 * p["y2"])
@@ -88,14 +88,16 @@ def test_the_covariance_is_joint(frame, options):
 def test_one_draw_serves_all_outcomes_and_subgroups(frame):
     frame.loc[:50, "y2"] = np.nan
     draws = (
-        isoate.match(MATCH, frame, trim=0.3)
+        isoate.match(MATCH, frame, trim=0.3, flexible=False)
         .effects(["y", "y2", "v"], by="sex", n_boot=3, rng=7)
         .bootstrap_draws
     )
     for draw, row in draws.iterrows():
         rows = resample(frame, draw)
         cold = [
-            fit(f"{y} ~ t | x + age + g", rows[rows.sex == s], trim=0.3).params["ATE"]
+            fit(f"{y} ~ t | x + age + g", rows[rows.sex == s], trim=0.3, flexible=False).params[
+                "ATE"
+            ]
             for y in ("y", "y2", "v")
             for s in (0, 1)
         ]
@@ -161,7 +163,7 @@ def test_ratios_by_the_delta_method_on_the_log_scale(frame):
 
 
 def test_quantiles_are_those_of_the_matching_weights(frame):
-    matched = isoate.match(MATCH, frame, weights="v", estimand="att")
+    matched = isoate.match(MATCH, frame, weights="v", estimand="att", flexible=False)
 
     def by_hand(rows, weights):
         found = []
@@ -188,7 +190,7 @@ def mean_difference(rows, weights):
 
 @pytest.mark.parametrize("backend", ["loky", "threading"])
 def test_a_statistics_draws_are_the_fits_on_any_workers(frame, backend):
-    matched = isoate.match(MATCH, frame, groups="school", weights="v")
+    matched = isoate.match(MATCH, frame, groups="school", weights="v", flexible=False)
     with joblib.parallel_config(backend):
         found = matched.bootstrap(mean_difference, n_boot=6, rng=3, n_jobs=2)
     np.testing.assert_allclose(
@@ -212,8 +214,12 @@ def test_a_statistic_that_fails_is_counted_and_cannot_change_the_data(frame):
 
 def test_weights_that_leave_a_bias_warn_for_quantiles_too():
     data = isoate.simulation.DESIGNS["prognostic"].sample(2000, rng=0)
-    (warning,) = isoate.match("w ~ x1 + x2", data, checks=False).quantiles("y", n_boot=0).warnings
-    assert "quantile of y" in str(warning) and "flexible=True" in warning.remedy
+    (warning,) = (
+        isoate.match("w ~ x1 + x2", data, checks=False, flexible=False)
+        .quantiles("y", n_boot=0)
+        .warnings
+    )
+    assert "quantile of y" in str(warning) and "flexible=False" in warning.remedy
     remedied = isoate.match("w ~ x1 + x2", data, flexible=True).quantiles(
         "y", 0.5, n_boot=50, rng=0
     )
@@ -254,7 +260,7 @@ def test_a_statistic_can_look_weights_up_when_labels_repeat(frame):
         treated = rows[rows["t"] == 1]
         return (treated["y"] * weights[treated.index]).sum() / len(rows)
 
-    matched = isoate.match(MATCH, frame.set_axis(frame.index // 2))
+    matched = isoate.match(MATCH, frame.set_axis(frame.index // 2), flexible=False)
     expected = matched.effect("y", n_boot=0).params["POM1"]
     assert matched.bootstrap(mean, n_boot=0).params.item() == pytest.approx(expected)
 

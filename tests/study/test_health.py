@@ -19,7 +19,7 @@ MATCH = "t ~ x + age + g"
 @pytest.mark.parametrize("estimand", ["ate", "att"])
 def test_survival_equals_lifelines_on_our_weights(estimand):
     theirs = pd.read_csv(REFERENCE / "lifelines.csv", index_col=0)[estimand]
-    data, matched = cohort_study(estimand)
+    data, matched = cohort_study(estimand, flexible=False)
     found = matched.survival("time", "event", at=[3, 7.5], horizon=9.5, n_boot=30, rng=0)
     ours = found.params
     np.testing.assert_allclose(ours[theirs.index], theirs, rtol=1e-6)
@@ -33,10 +33,10 @@ def test_survival_equals_lifelines_on_our_weights(estimand):
 
 
 def test_a_survival_draw_matches_again():
-    data, matched = cohort_study()
+    data, matched = cohort_study(flexible=False)
     draws = matched.survival("time", "event", 3, 9, n_boot=3, rng=7).bootstrap_draws
     for draw, row in draws.iterrows():
-        cold = isoate.match(MATCH, resample(data, draw), weights="v").survival(
+        cold = isoate.match(MATCH, resample(data, draw), weights="v", flexible=False).survival(
             "time", "event", 3, 9, n_boot=0
         )
         np.testing.assert_allclose(row, cold.params, rtol=1e-7)
@@ -113,7 +113,7 @@ def test_only_like_analyses_pool(frame):
 
 
 def test_survey_errors_equal_those_of_r():
-    _, results = survey_study()
+    _, results = survey_study(flexible=False)
     theirs = pd.read_csv(REFERENCE / "survey.csv", comment="#").iloc[0]
     assert results.bse["ATE"] == pytest.approx(theirs["std_err"], rel=1e-8)
     expected = stats.t.interval(0.95, theirs["df"], results.params["ATE"], theirs["std_err"])
@@ -159,7 +159,7 @@ def test_a_stratum_with_one_unit_is_named(frame):
         fit(BASIC, data, groups="school", survey_strata="stratum")
 
 
-@pytest.mark.parametrize("options", [{}, {"weights": "v", "groups": "school"}, {"flexible": True}])
+@pytest.mark.parametrize("options", [{}, {"weights": "v", "groups": "school"}, {"flexible": False}])
 def test_each_arm_is_matched_against_the_rest(frame, options):
     order = ["none", "low", "high"]
     frame["dose"] = pd.Categorical.from_codes(frame.t * (1 + frame.sex), order)
@@ -176,7 +176,12 @@ def test_each_arm_is_matched_against_the_rest(frame, options):
             "y", n_boot=4, rng=1
         )
         np.testing.assert_allclose(
-            arms.summary_frame().loc[f"POM({level})"], alone.summary_frame().loc["POM1"]
+            arms.summary_frame().loc[f"POM({level})", :"std_err_analytic"],
+            alone.summary_frame().loc["POM1", :"std_err_analytic"],
+        )
+        np.testing.assert_allclose(
+            arms.uncorrected.bootstrap_draws[f"POM({level})"],
+            alone.uncorrected.bootstrap_draws["POM1"],
         )
         own = frame.dose == level
         assert arms.balance().loc[(level, "x"), "mean_after"] == pytest.approx(

@@ -54,7 +54,7 @@ def test_the_hazard_ratio_and_the_median_use_the_logits_weights():
 
 @pytest.mark.parametrize(
     "option",
-    [{"flexible": True}, {"exact": "g"}, {"adjust": "x"}, {"boundary": 5}, {"no_overlap": "trim"}],
+    [{"exact": "g"}, {"adjust": "x"}, {"boundary": 5}, {"no_overlap": "trim"}],
 )
 def test_options_of_blocks_are_refused(frame, option):
     with pytest.raises(isoate.OptionError, match=f"cannot honour {next(iter(option))}"):

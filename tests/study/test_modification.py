@@ -33,7 +33,9 @@ def test_slopes_and_curves_equal_doubleml_on_the_same_signal(study):
     )
     ours = matched.heterogeneity("y", "x + z", n_boot=0)
     np.testing.assert_allclose(ours.params, theirs["coef"])
-    np.testing.assert_allclose(ours.bse, theirs["std err"], rtol=0.02)  # ours allow for leverage
+    # Ours allow for leverage, and for the choice of terms as the effect's own error does.
+    allowance = effect.bse["ATE"] / (np.linalg.norm(influence) / effect.nobs)
+    np.testing.assert_allclose(ours.bse, allowance * theirs["std err"], rtol=0.02)
     assert ours.wald_test().statistic == pytest.approx(ours.wald_test("x = 0, z = 0").statistic)
 
     # A natural spline, by its truncated powers.

@@ -266,8 +266,11 @@ def test_two_ways_add_up_and_match_pyfixest(estimator):
     import pyfixest
 
     data = crossed()
-    found = fit("y ~ t | x", data, estimator, groups=["a", "b"])
-    a, b, both = (fit("y ~ t | x", data, estimator, groups=g).bse ** 2 for g in ("a", "b", "both"))
+    found, *one_way = (
+        fit("y ~ t | x", data, estimator, groups=g).uncorrected
+        for g in (["a", "b"], "a", "b", "both")
+    )
+    a, b, both = (each.bse**2 for each in one_way)
     np.testing.assert_allclose(found.bse**2, a + b - both)
     rows = data.assign(influence=found.influence_values["ATE"])
     theirs = pyfixest.feols("influence ~ 1", rows, vcov={"CRV1": "a + b"}).se()

@@ -29,7 +29,7 @@ def confounded():
 @pytest.mark.filterwarnings("ignore::UserWarning", "ignore::DeprecationWarning")
 @pytest.mark.parametrize(("estimand", "score"), [("ate", "ATE"), ("att", "ATTE")])
 def test_the_figures_equal_doublemls_on_the_same_predictions(confounded, estimand, score):
-    results = fit("y ~ t | cell", confounded, estimand=estimand, boundary=0)
+    results = fit("y ~ t | cell", confounded, estimand=estimand, boundary=0, flexible=False)
     means = confounded.groupby(["cell", "t"])["y"].mean().unstack().loc[confounded.cell].to_numpy()
     predictions = {
         "ml_g0": means[:, :1],

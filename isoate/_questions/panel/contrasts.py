@@ -17,7 +17,7 @@ from isoate._data.variables import ExactStrata
 from isoate._diagnostics.balance import balance_table
 from isoate._diagnostics.overlap import NARROW, OTHER_ESTIMAND, one_arm_level_notes
 from isoate._inference.bootstrap import FitOptions
-from isoate._inference.estimate_set import EstimateSet, Influence, cluster_shares
+from isoate._inference.estimate_set import EstimateSet, Influence, cluster_shares, stacked_biases
 from isoate._inference.few_events import FEW
 from isoate._inference.joint import Numbers, Refit
 from isoate._means.record import Deferred, required
@@ -125,19 +125,20 @@ class CohortFit:
             self._note(*self._review(weighting, outcome, fit))
         # Only the effect's terms are kept, since a panel has many fits and each holds far more.
         terms, corrections = np.diff(required(fit.influence).terms(slice(None)), axis=1)
-        weights = weighting.data.arms() * arrays.weights()
-        influence = Influence.held(terms, corrections, weights)
+        biases = np.diff(stacked_biases([required(fit.influence)]), axis=0)
+        weights = required(fit.influence).weights()
+        influence = Influence.held(terms, corrections, weights, biases)
         refit = None
         if self._options.n_boot and n_clusters >= FEWEST_TO_MATCH:
             refit = Refit(weighting.data, weighting.rematch, partial(_effect, fit.redo))
         numbers = Numbers(np.diff(fit.means), influence, arrays.sample.rows, refit)
         balance = partial(balance_table, arrays.sample, arrays.weights(), "att")
-        effective = effective_size(weights[0])
+        effective = effective_size(arrays.weights()[~contrast.treated])
         return Estimated(numbers, "matching", sizes, effective, len(arrays.unmatched), balance)
 
     def _review(self, weighting: Weighting, outcome: Outcome, fit: MeansFit) -> list[Finding]:
         part = means_part(weighting, outcome, self._options, fit, name="effect in its last period")
-        raw = EstimateSet.of_influence(fit.means, [required(fit.influence)], weighting.sample.units)
+        raw = EstimateSet.of_one(fit.means, required(fit.influence), weighting.sample.units)
         three = raw.combined(part.labels, EFFECT_AND_MEANS, part.levels)
         return part.review(three.values, three.std_errors())[0]
 
@@ -196,7 +197,7 @@ class CohortFit:
 
     @staticmethod
     def _columns(sample: Sample) -> Floats:
-        designs = [design_with_dummies(sample, ())[0], *filter(None, [sample.adjusters])]
+        designs = [design_with_dummies(sample)[0], *filter(None, [sample.adjusters])]
         return np.vstack([each.basis.whiten(each.columns) for each in designs])
 
     def _within_strata(self, contrast: Contrast) -> tuple[Contrast, int]:

@@ -1,5 +1,6 @@
 """The summary of a fit, of any estimates, or of a match."""
 
+from collections.abc import Sequence
 from itertools import zip_longest
 
 import pandas as pd
@@ -22,37 +23,44 @@ class Summary(Table):
     paper: the estimates with both standard errors, the sample, and every note and warning.
     """
 
+    _steps: Sequence[Panel] = ()  # a summary that an earlier release pickled has none
+
     def __init__(
         self,
         metadata: FitMetadata,
         estimates: EstimateSet | None = None,
         frame: pd.DataFrame | None = None,
         interval: tuple[float, str] = (0.05, "normal"),
+        details: bool = False,
     ) -> None:
         self._facts = parts.description(metadata, estimates)
         self._warnings = [str(note) for note in metadata.notes if note.kind]
         self._remarks = [str(note) for note in metadata.notes if not note.kind]
         in_order = sorted(metadata.notes, key=lambda note: not note.kind)
-        self._paper_notes = [*parts.method_notes(metadata), *map(printed, in_order)]
+        self._paper_notes = [*parts.variance_notes(metadata), *map(printed, in_order)]
+        legend = parts.method_notes(metadata)
         self._sample = self._paper = Panel(["", ""], [self._facts])
         self._leading: list[Panel] = []
-        self._details = parts.details(metadata)
+        self._details = parts.details(metadata) + (parts.on_request(metadata) if details else [])
         numbers = None
         if estimates is not None and frame is not None:
             report = EstimateReport(metadata, estimates, frame, *interval)
             self._leading, self._paper = [report.effects()], report.paper()
+            self._steps = report.steps()
             numbers = Table([report.paper(as_numbers=True)]).as_frame()
-            self._details[:0], self._words = report.errors(), report.words
-            self._paper_notes.insert(0, report.legend())
+            self._details[:0], self._words = report.errors(details), report.words
+            legend.insert(0, report.legend())
             self._remarks += report.notes()
         elif self._details:
             self._paper = Panel(["", ""], [parts.sizes(metadata), *self._details[0].sections])
-        self._remarks += parts.notes(metadata)
+        self._paper_notes[:0] = [" ".join(legend)] if legend else []
+        self._remarks += parts.method_notes(metadata)
+        self._remarks += parts.detail_notes(metadata) if details else []
         on = f" on {metadata.outcome}" if metadata.outcome else ""
         subject = (
             f"effect of {metadata.names.treatment}{on}" if estimates else metadata.names.treatment
         )
-        panels = [self._sample, *self._leading, *self._details]
+        panels = [self._sample, *self._leading, *self._steps, *self._details]
         notes = self._warnings + self._remarks
         super().__init__(panels, f"{metadata.title}: {subject}", None, notes, frame=numbers)
 
@@ -74,7 +82,7 @@ class Summary(Table):
 
     def _markup(self, write: Writer) -> str:
         top = write(self._leading, self._caption, self._warnings)
-        return f"{top}\n{write([self._sample, *self._details], '', self._remarks)}"
+        return f"{top}\n{write([*self._steps, self._sample, *self._details], '', self._remarks)}"
 
     def _text(self) -> str:
         lines = wrapped(self._caption, PAGE_WIDTH)
@@ -83,6 +91,9 @@ class Summary(Table):
         lines += [] if self._leading else ["=" * PAGE_WIDTH]
         for warning in self._warnings:
             lines += wrapped(f"! {warning}", PAGE_WIDTH, "  ")
+        for panel in self._steps:
+            top_rule, *rest = panel_lines(panel, PAGE_WIDTH)
+            lines += [top_rule, *rest] if self._warnings else rest
         lines += ([""] if self._leading or self._warnings else []) + _side_by_side(self._facts)
         for panel in self._details:
             lines += ["", *panel_lines(panel, PAGE_WIDTH)]

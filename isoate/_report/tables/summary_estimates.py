@@ -23,6 +23,7 @@ _INTERVALS = {
     "basic": "basic bootstrap intervals",
     "percentile": "percentile bootstrap intervals",
 }
+_CORRECTED = "With the bias correction"
 _ROWS = {
     "event time": "Each row is a number of periods since adoption.",
     "cohort": "Each row is a cohort, named by its period of adoption.",
@@ -41,7 +42,7 @@ class EstimateReport:
     method: str
 
     def effects(self) -> Panel:
-        """Return the table of estimates, as statsmodels has it, and the checks beneath."""
+        """Return the table of estimates, as statsmodels has it."""
         styles = self._styles(4)
         rows: list[Row] = [
             [
@@ -53,23 +54,37 @@ class EstimateReport:
             ]
             for (name, row), style in zip(self.frame.iterrows(), styles, strict=True)
         ]
-        checks: list[Row] = [
-            [f"{self.frame.index[0]}, {key}", number(value, *styles[0]), *[""] * 5]
-            for key, value in self._checks.items()
-        ]
-        totals = self.metadata.statistics.totals
-        if "POM0" in self.frame.index and totals is not None and "raw" in totals:
-            gap = number(totals["raw"].diff().iloc[1], *styles[0])
-            checks.insert(0, ["Raw difference", gap, *[""] * 5])
         z, tail = "t" if self._df else "z", self.alpha / 2
         corner = "" if self.method == "normal" else f"({self.method} CI)"
         header = [corner, "coef", "std err", z, f"P>|{z}|", f"[{tail:g}", f"{1 - tail:g}]"]
-        return Panel(header, [rows, checks])
+        return Panel(header, [rows])
 
-    def errors(self) -> list[Panel]:
+    def steps(self) -> list[Panel]:
+        """Set one effect before matching, after it and corrected; or the paper's of several."""
+        paper, statistics = self._uncorrected, self.metadata.statistics
+        if not self._is_one_effect:
+            if paper is None:
+                return []
+            styles = enumerate(self._styles(4))
+            rows = [self._step(paper.names[at], paper, at, style) for at, style in styles]
+            return [self._steps_panel("Without the bias correction", rows)]
+        style, rows = self._styles(4)[0], []
+        if statistics.totals is not None and "raw" in statistics.totals:
+            gap = statistics.totals["raw"].diff().iloc[1]
+            rows.append(["Raw difference", number(gap, *style), "", ""])
+        if paper is not None:
+            rows.append(self._step(self._paper_name, paper, 0, style))
+        name = _CORRECTED if self.metadata.flexible else self._paper_name
+        rows.append(self._step(name, self.estimates, 0, style))
+        if statistics.corrected is not None and not self.metadata.flexible:
+            rows.append([f"{_CORRECTED}, as a check", number(statistics.corrected, *style), "", ""])
+        return [self._steps_panel("", rows)]
+
+    def errors(self, details: bool) -> list[Panel]:
         """Return what the first panel lacks: a second kind of error, and each estimate's sizes."""
         columns: dict[str, list[Cell]] = {}
-        if has_both := self._has_analytic and self.estimates.draws is not None:
+        has_both = self._has_analytic and self.estimates.draws is not None
+        if has_both := has_both and (details or not self._is_one_effect):  # else `steps` has them
             columns = {
                 kind: self._cells(f"std_err_{kind}", 4) for kind in ("analytic", "bootstrap")
             }
@@ -109,18 +124,11 @@ class EstimateReport:
         rows = list(zip(names, *columns.values(), strict=True))
         counts = sizes(self.metadata) + events_by_arm(self.metadata)
         below = [[name, size, *[""] * (len(columns) - 1)] for name, size in counts]
-        return Panel(["", *columns], [rows, below])
+        return Panel(["", *columns], [rows, self._for_comparison(list(columns)), below])
 
     def notes(self) -> list[str]:
         """Explain the table on the screen."""
-        name, notes = self.frame.index[0], self._tests()
-        meanings = {
-            "adjusted": "adds a linear regression on the same blocks, as adjust=True does",
-            "corrected": "also balances the terms that a search found",
-        }
-        if self._checks:
-            rows = " ".join(f'"{name}, {key}" {meanings[key]}.' for key in self._checks)
-            notes.append(f"{rows} These are checks: a gap from the {name} suggests bias.")
+        notes = self._tests()
         if self._df or self.method != "normal" or self.estimates.is_ratio.any() or self._sparse:
             notes.append(self._inference())
         return notes + (["FMI is the fraction of missing information."] if self._is_pooled else [])
@@ -146,6 +154,8 @@ class EstimateReport:
             )
         elif measure := _ROWS.get(str(self.estimates.labels[0].measure)):
             text.append(measure)
+        if metadata.uncorrected:
+            text.append("An uncorrected estimate is that of Xu and Otsu's isotonic matching alone.")
         text += [*self._tests(), self._inference()]
         if self.estimates.draws is not None:
             draws, seed = len(self.estimates.draws), self.estimates.seed
@@ -156,16 +166,52 @@ class EstimateReport:
             text.append(f"Weighted by {names.weights}.")
         if names.groups:
             text.append(f"Clustered by {names.groups}.")
-        text += [f"{k}: {v}." for k, v in replace(metadata.settings, end_size=None).lines().items()]
+        settings = replace(metadata.settings, end_size=None)
+        if metadata.flexible:  # the correction has a note of its own
+            settings = replace(settings, adjustment=None)
+        text += [f"{name}: {value}." for name, value in settings.lines().items()]
         return " ".join(text)
 
     @property
-    def _checks(self) -> dict[str, float]:
-        statistics = self.metadata.statistics
-        if statistics.corrected is None:
-            return {}
-        adjusted = {"adjusted": statistics.adjusted()} if statistics.adjusted else {}
-        return adjusted | {"corrected": statistics.corrected}
+    def _is_one_effect(self) -> bool:
+        return self.estimates.names[1:] == ["POM0", "POM1"]
+
+    @property
+    def _uncorrected(self) -> EstimateSet | None:
+        return self.metadata.uncorrected().estimates if self.metadata.uncorrected else None
+
+    @property
+    def _paper_name(self) -> str:
+        """What the estimate without the correction is called."""
+        metadata = (
+            self.metadata.uncorrected().metadata if self.metadata.uncorrected else self.metadata
+        )
+        if not metadata.title.startswith("Isotonic"):
+            return metadata.title
+        is_adjusted = metadata.settings.adjustment != "none"
+        return "Isotonic matching, adjusted" if is_adjusted else "Isotonic matching (Xu and Otsu)"
+
+    @staticmethod
+    def _step(name: str, estimates: EstimateSet, at: int, style: Style) -> Row:
+        errors = (estimates.std_errors(kind)[at] for kind in ("analytic", "bootstrap"))
+        return [name, *(number(value, *style) for value in (estimates.values[at], *errors))]
+
+    def _steps_panel(self, corner: str, rows: list[Row]) -> Panel:
+        header = [corner, "coef", "pooled SE" if self._is_pooled else "analytic SE", "bootstrap SE"]
+        width = len(header) - (self.estimates.draws is None)
+        return Panel(header[:width], [[row[:width] for row in rows]])
+
+    def _for_comparison(self, headings: list[str]) -> list[Row]:
+        """Give the paper's estimate of each effect, with its errors, under the same headings."""
+        if (paper := self._uncorrected) is None:
+            return []
+        rows: list[Row] = []
+        for at, (label, style) in enumerate(zip(paper.labels, self._styles(3), strict=True)):
+            if label.kind != "mean":
+                name = f"{self.words[label.name]}, uncorrected"
+                cells = self._step(name, paper, at, style)[: 3 + (paper.draws is not None)]
+                rows.append([*cells, *[""] * (1 + len(headings) - len(cells))])
+        return rows
 
     @property
     def _df(self) -> list[float]:

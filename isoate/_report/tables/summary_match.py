@@ -15,11 +15,13 @@ from isoate._util.findings import counted
 Lines = list[tuple[str, Cell]]
 
 _MOST_COEFFICIENTS, _MOST_TERMS = 20, 12
+_PRINTED = {"small-sample": "a small-sample term", "correction": "a term for the correction"}
 _COMPONENTS = {
     "(m+M)^2": "(m+M)^2  if the index were known",
     "A^2": "A^2      from estimating the index",
     "2(m+M)A": "2(m+M)A  their covariance, twice",
     "small-sample": "c        small-sample term",
+    "correction": "         from the bias correction",
     "total": "Total",
     "m^2": "m^2      weighting by a known score",
     "M^2": "M^2      from estimating the score",
@@ -62,7 +64,7 @@ def sizes(metadata: FitMetadata) -> Lines:
 
 
 def details(metadata: FitMetadata) -> list[Panel]:
-    """Return the panels on balance, the variance and the index, where they apply."""
+    """Return the panels on events, balance and the variance, where they apply."""
     statistics, panels = metadata.statistics, []
     if statistics.totals is not None and "events" in statistics.totals:
         panels.append(_events(metadata, statistics.totals))
@@ -72,12 +74,16 @@ def details(metadata: FitMetadata) -> list[Panel]:
         tables = statistics.balance(), statistics.overlap()
         has_two_arms = tables[0].index.nlevels == 1 and tables[1].index.name == "arm"
         panels.append(_balance(metadata, *tables) if has_two_arms else _levels(*tables))
-    if index := statistics.index:
-        if statistics.components:
-            components = statistics.components()
-            panels.append(_components(components, len(index.slopes) > 1 and not metadata.flexible))
-        if len(index.slopes) > 1:
-            panels.append(_index(metadata, index))
+    if statistics.index and statistics.components:
+        panels.append(_components(statistics.components(), len(statistics.index.slopes) > 1))
+    return panels
+
+
+def on_request(metadata: FitMetadata) -> list[Panel]:
+    """Return the panels on the index and on the terms that were found."""
+    statistics, panels = metadata.statistics, []
+    if statistics.index and len(statistics.index.slopes) > 1:
+        panels.append(_index(metadata, statistics.index))
     for part, terms in (("score", statistics.score_terms), ("outcome", statistics.outcome_terms)):
         panels += [_terms(part, terms)] if metadata.flexible and terms else []
     return panels
@@ -118,16 +124,33 @@ def _events(metadata: FitMetadata, totals: pd.DataFrame) -> Panel:
 
 def method_notes(metadata: FitMetadata) -> list[str]:
     """Say where the method is not the published one."""
-    text = (
-        "Terms were chosen by a search, which is this package's extension of the published "
-        "method. Bootstrap draws keep the terms, and do not search again."
-    )
+    text = "The bias correction is this package's extension; draws keep the terms it found."
     return [text] if metadata.flexible else []
 
 
-def notes(metadata: FitMetadata) -> list[str]:
+def variance_notes(metadata: FitMetadata) -> list[str]:
+    """Give the variance in the paper's terms, which have no panel in a journal's table."""
+    statistics = metadata.statistics
+    if not (statistics.index and statistics.components):
+        return []
+    values = statistics.components()
+    style = _variance_style(values)
+
+    def terms(*names: str) -> str:
+        pairs = ((_PRINTED.get(x, x), number(values[x], *style)) for x in names if x in values)
+        return ", ".join(f"{name} = {value}" for name, value in pairs).replace("^2", "\u00b2")
+
+    text = (
+        f"The effect's analytic variance is the sum of "
+        f"{terms('(m+M)^2', 'A^2', '2(m+M)A', 'small-sample', 'correction')}. Its first part is "
+        f"the sum of {terms('m^2', 'M^2', '2mM')}. The terms m, M and A are Xu and Otsu's (2025)."
+    )
+    return [text.replace("= -", "= \u2212")]
+
+
+def detail_notes(metadata: FitMetadata) -> list[str]:
     """Say if a search found no term, and explain the variance and the index."""
-    statistics, texts = metadata.statistics, method_notes(metadata)
+    statistics, texts = metadata.statistics, []
     for part, terms in (("score", statistics.score_terms), ("outcome", statistics.outcome_terms)):
         if metadata.flexible and terms == []:
             texts.append(f"The search added no term for the {part}.")
@@ -137,10 +160,10 @@ def notes(metadata: FitMetadata) -> list[str]:
         return texts
     if statistics.components and (values := statistics.components())["A^2"]:
         change = values["A^2"] + values["2(m+M)A"]
-        if values["total"] > change:
+        if (known := values["(m+M)^2"] + values["small-sample"]) > 0:
             texts.append(
-                f"Estimating the index {'lowers' if change < 0 else 'raises'} the variance by "
-                f"{abs(change) / (values['total'] - change):.1%}, against a known index."
+                f"Estimating the index {'lowers' if change < 0 else 'raises'} the variance of the "
+                f"paper's estimate by {abs(change) / known:.1%}, against a known index."
             )
     if _has_index_errors(metadata) and np.isnan(statistics.index.std_errors()).any():
         texts.append(
@@ -168,7 +191,7 @@ def _terms(part: str, terms: Sequence[str]) -> Panel:
 
 
 def _has_index_errors(metadata: FitMetadata) -> bool:
-    return not metadata.flexible and not metadata.settings.exact_strata
+    return not metadata.settings.exact_strata
 
 
 def _cohorts(cohorts: pd.DataFrame, balance: pd.DataFrame | None) -> Panel:
@@ -210,15 +233,18 @@ def _balance(metadata: FitMetadata, balance: pd.DataFrame, overlap: pd.DataFrame
     unmatched: Row = ["Rows without a counterpart", count(int(overlap["no_counterpart"].sum()))]
     rows: list[Row] = [*differences, *effective, unmatched]
     negative = int(overlap["n_negative"].sum()) if "n_negative" in overlap else 0
-    if negative or (metadata.flexible and metadata.outcome):
+    if negative:
         rows.append(["Negative implied weights", count(negative)])
     return Panel(["", ""], [rows], "Balance and overlap")
 
 
+def _variance_style(values: dict[str, float]) -> tuple[int, bool]:
+    is_huge = max(map(abs, values.values())) >= 1e11
+    return (3, True) if is_huge else decimals_for(values["total"], 4)
+
+
 def _components(values: dict[str, float], has_index: bool) -> Panel:
-    style = decimals_for(values["total"], 4)
-    if max(map(abs, values.values())) >= 1e11:
-        style = 3, True
+    style = _variance_style(values)
 
     def row(name: str) -> Row:
         share = values[name] / values["total"] if values["total"] else np.nan
@@ -229,7 +255,8 @@ def _components(values: dict[str, float], has_index: bool) -> Panel:
         ]
 
     adding = ["(m+M)^2", *(["A^2", "2(m+M)A"] if has_index else []), "small-sample"]
-    sections = [list(map(row, names)) for names in (adding, ["total"], ["m^2", "M^2", "2mM"])]
+    adding += [name for name in ("correction", "total") if name in values]
+    sections = [list(map(row, names)) for names in (adding, ["m^2", "M^2", "2mM"])]
     return Panel(["", "variance", "share"], sections, "Analytic variance of the effect")
 
 
@@ -238,9 +265,7 @@ def _index(metadata: FitMetadata, index: IndexFit) -> Panel:
     columns = {"coef": index.slopes}
     if _has_index_errors(metadata):
         columns["std err"] = index.std_errors()
-    if not metadata.flexible:
-        steps = counted(index.steps, "step")
-        title += f" (solver criterion {index.criterion:.2g} after {steps})"
+    title += f" (solver criterion {index.criterion:.2g} after {counted(index.steps, 'step')})"
     if len(names) > _MOST_COEFFICIENTS:
         title += f". The first {_MOST_COEFFICIENTS} of {len(names):,}; index_params has all."
     rows = [

@@ -1,6 +1,6 @@
 """Search a sample for the score's terms, and for an outcome's."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import expit, logit
@@ -11,26 +11,54 @@ from isoate._util.arrays import Floats, Ints, cross_products, ratio, varying_axe
 from isoate._util.parallel import progress_bar
 from isoate._weights.cells import sort_into_cells
 from isoate._weights.data import EstimationData
-from isoate._weights.index import FLEXIBLE_RIDGE, TIE_TOLERANCE, ridge_logit
-from isoate._weights.search.groups import CurveSearch, GroupSearch
+from isoate._weights.index import TIE_TOLERANCE, ridge_logit
+from isoate._weights.search.groups import CurveSearch, GroupSearch, beyond
 from isoate._weights.search.stepwise import MOST_ROUNDS, Search, SearchModel
 from isoate._weights.search.terms import Atom, AtomGrid, Term, term_columns
 
 _SHIFTS = (-1 / 3, 1 / 3)  # of the gap between knots, so that three searches cover it evenly
 _MOST_BYTES_KEPT = 50e6
-_MOST_ROWS, _MOST_ROWS_IN_A_CHECK = 20_000, 5_000  # for time; groups are tested on all rows
+_MOST_ROWS = 20_000  # for time; groups are tested on all rows
+_RIDGE = 1.0  # a standard normal prior on each whitened slope keeps a separating term finite
+
+
+@dataclass(frozen=True)
+class SearchedScore:
+    """The ``terms`` that a logit of the treatment needs, and each row's score under that logit.
+
+    ``columns`` are white, and span what the terms add to the user's columns. The first of them is
+    what they add to the logit's index, which is where the arms differ.
+    """
+
+    terms: tuple[Term, ...]
+    columns: Floats
+    values: Floats
+
+    @classmethod
+    def of(
+        cls, data: EstimationData, variables: Variables, terms: tuple[Term, ...]
+    ) -> "SearchedScore":
+        """Fit the logit on the data's own columns and some terms."""
+        columns = np.empty((0, len(data.treated)))
+        if terms:
+            known = np.vstack([np.ones(len(data.treated)), data.covariates])
+            columns = beyond(term_columns(terms, variables), known)
+        index = _logit_index(data, np.vstack([data.covariates, columns]))
+        if len(columns):
+            turned, _ = np.linalg.qr((columns @ index)[:, None], mode="complete")
+            columns = turned.T @ columns
+        return cls(terms, columns, expit(index))
 
 
 class TermSearch:
-    """Runs searches on one sample, which share its rows and atoms.
+    """Runs searches on one sample, which share its rows, its atoms and the score's terms."""
 
-    A ``quick`` one, for a check, takes fewer rows, searches once and moves no knots.
-    """
-
-    def __init__(self, sample: Sample, data: EstimationData, quick: bool = False) -> None:
-        self._sample, self._data, self.quick = sample, data, quick
+    def __init__(self, sample: Sample, data: EstimationData) -> None:
+        self._sample = sample
+        self.data = data
         self._grids: dict[float, AtomGrid] = {}
-        self._subset = _Subset(data, _MOST_ROWS_IN_A_CHECK if quick else _MOST_ROWS)
+        self._subset = _Subset(data, _MOST_ROWS)
+        self._score: SearchedScore | None = None
         self.variables = sample.variables
         if data.absorbs_strata and sample.exact:  # a term for each level would be a dummy after all
             strata = {id(each) for each in sample.exact.variables}
@@ -39,10 +67,15 @@ class TermSearch:
             self.variables = own or [Variable("", "", np.zeros(sample.n_rows))]
         self.groups = GroupSearch(self.variables, data.weights, sample.clusters)
 
-    def score_terms(self, progress: bool | None) -> tuple[Term, ...]:
-        """Find what a logit of the treatment needs beyond the user's columns."""
+    def score(self, progress: bool | None) -> SearchedScore:
+        """Find what a logit of the treatment needs beyond the user's columns. It searches once."""
+        if self._score is None:
+            self._score = self._search_score(progress)
+        return self._score
+
+    def _search_score(self, progress: bool | None) -> SearchedScore:
         rows = self._subset.rows(None)
-        data = _on(self._data, rows)
+        data = _on(self.data, rows)
 
         def linearise(columns: Floats) -> tuple[Floats, Floats]:
             index = _logit_index(data, columns[1:])
@@ -58,36 +91,51 @@ class TermSearch:
             clusters,
             strictness=1.0,
             patience=0.3,  # a term stays while its t^2 is above this share of its penalty
-            ridge=FLEXIBLE_RIDGE,
+            ridge=_RIDGE,
             is_logit=True,
         )
-        terms = self._run(model, rows, 0.0, "Score terms", progress).terms
-        every = self._data
-        columns = _independent([every.covariates, term_columns(terms, self._sample.variables)])
-        residuals = every.treated - expit(_logit_index(every, columns[1:]))
-        return *terms, *self.groups.run(residuals[None], lambda: columns)[0]
+        terms = tuple(self._run(model, rows, 0.0, "Score terms", progress).terms)
+        found = SearchedScore.of(self.data, self._sample.variables, terms)
+        residuals: Floats = self.data.treated - found.values
+        groups, _ = self.groups.run(
+            residuals[None], lambda: _independent([self.data.covariates, found.columns])
+        )
+        if groups:
+            found = SearchedScore.of(self.data, self._sample.variables, (*terms, *groups))
+        return found
 
     def outcome_terms(
-        self, wide: EstimationData, outcome: Floats, score: Floats, progress: bool | None
+        self, outcome: Floats, progress: bool | None
     ) -> tuple[Variables, list[Term], list[Term]]:
-        """Find what a regression of the outcome needs beyond the columns of the ``wide`` data.
+        """Find what a regression of the outcome needs beyond the user's columns.
 
         Return the sample's variables with the index of any curve after them; the terms of all
         searches, which differ in their knots; and those that the first search nearly took.
         """
+        score = self.score(progress)
         rows = self._subset.rows(outcome)
-        data = _on(wide, rows)
-        response, score = (each if rows is None else each[rows] for each in (outcome, score))
+        kept = slice(None) if rows is None else rows
+        data = _on(self.data, rows)
+        response = outcome[kept]
         linear = [data.treated[None] - 0.5, data.covariates]
-        fixed = _independent(linear + ([] if data.adjusters is None else [data.adjusters]))
+        if data.adjusters is not None:
+            linear.append(data.adjusters)
 
+        # A curve may run along the score's terms as well as the user's columns.
+        wide = replace(data, covariates=np.vstack([data.covariates, score.columns[:, kept]]))
+        known = _independent([*linear, score.columns[:, kept]])
+        curves = _curves(wide, known, response, score.values[kept], self._clusters(rows))
         variables, terms = list(self._sample.variables), list[Term]()
-        for name, direction, knots in _curves(data, fixed, response, score, self._clusters(rows)):
-            terms += [Term((Atom(len(variables), "rise", knot),), group=name) for knot in knots]
-            variables.append(Variable(name, name, direction @ wide.covariates))
-        if terms:
-            fixed = _independent([fixed[1:], term_columns(terms, take_rows(variables, rows))])
+        for name, direction, knots in curves:
+            atoms = [Atom(len(variables), "rise", knot) for knot in knots]
+            atoms.append(Atom(len(variables), "line", 0.0))
+            terms += [Term((atom,), group=name) for atom in atoms]
+            on_own, on_terms = np.split(direction, [len(data.covariates)])
+            index = on_own @ self.data.covariates + on_terms @ score.columns
+            variables.append(Variable(name, name, index))
 
+        # The score's terms are not held fixed, so that the outcome can find those it needs.
+        fixed = _independent([*linear, term_columns(terms, take_rows(variables, rows))])
         model = SearchModel(
             fixed,
             lambda _: (response, data.weights),
@@ -98,8 +146,6 @@ class TermSearch:
         )
         first = self._run(model, rows, 0.0, "Outcome terms", progress)
         terms += first.terms
-        if self.quick:
-            return variables, terms, []
         lenient = first.with_runners_up()
         del first  # it holds its atoms
         for shift in _SHIFTS:
@@ -119,7 +165,7 @@ class TermSearch:
             self._grids[shift] = grid
         with progress_bar(MOST_ROUNDS, label, progress) as advance:
             search = Search(model, variables, grid)
-            search.run(not self.quick, advance)
+            search.run(advance)
         return search
 
 
@@ -151,7 +197,7 @@ def _on(data: EstimationData, rows: Ints | None) -> EstimationData:
 
 def _logit_index(data: EstimationData, columns: Floats) -> Floats:
     centred = columns - data.weigh(columns).mean(axis=1, keepdims=True)
-    fit = ridge_logit(data, centred, FLEXIBLE_RIDGE)
+    fit = ridge_logit(data, centred, _RIDGE)
     return fit.intercept + fit.slopes @ centred
 
 

@@ -157,18 +157,18 @@ class Search:
         self._root: Floats | None = None
         self.terms: list[Term] = []
 
-    def run(self, refine: bool, advance: Callable[[int], object] = int) -> None:
+    def run(self, advance: Callable[[int], object]) -> None:
         """Add to ``terms`` until a round adds none."""
         most, seen = min(_MOST_TERMS, self._n_rows // 10), set()
         for number in range(MOST_ROUNDS if self._grid.atoms else 0):
             fit = self._pruned(self._fit())
-            if refine and number % 2 and self._move_knots(fit, 0.05):
+            if number % 2 and self._move_knots(fit, 0.05):
                 fit = self._pruned(self._fit())
             if frozenset(self.terms) in seen or not self._add(fit, most - len(self.terms)):
                 break
             seen.add(frozenset(self.terms[: len(fit.columns) - len(self._model.fixed)]))
             advance(1)
-        for reach in (0.05, 0.02, 0.008) if refine and self.terms else ():
+        for reach in (0.05, 0.02, 0.008) if self.terms else ():
             self._move_knots(self._fit(), reach)
         if self.terms:
             self._share_between_arms(self._pruned(self._fit()))

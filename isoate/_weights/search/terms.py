@@ -210,7 +210,7 @@ class AtomGrid:
             column = atom.of(variables[atom.variable].values)
             self.precedence[at] = precedence(atom, column)
             column -= column.mean()
-            self.matrix[at] = column / np.abs(column).max()
+            self.matrix[at] = ratio(column, np.abs(column).max())  # a tiny cube may underflow
 
     def spreads(self, parents: Floats) -> Floats:
         """Return each product's sum of squares, after what its parent explains."""
