@@ -145,7 +145,7 @@ class Estimates(ResultsWrapper):
         """Each row's influence on each estimate, sampling weights included.
 
         A column's mean is about that estimate's error, so the squares of its totals give the
-        analytic variance, less the small-sample term.
+        analytic variance, less the small-sample term and any allowance for extrapolation.
         """
         if self._estimates.influence is None or self._rows is None:
             raise OptionError(
@@ -217,8 +217,9 @@ class Estimates(ResultsWrapper):
             return self
         if self._metadata.uncorrected is None:
             raise OptionError(
-                "These estimates hold no uncorrected ones: they are no mean effects, are derived "
-                "from others, or were saved by an earlier release. Fit again with flexible=False."
+                "Only fit(), effect(), effects(), multi_arm() and LATE keep the uncorrected "
+                "estimates, and no file of an earlier release does. For ratios, call "
+                "uncorrected.ratios(). Otherwise fit again with flexible=False."
             )
         return self._without_correction(*self._metadata.uncorrected())
 
@@ -645,16 +646,8 @@ class Estimates(ResultsWrapper):
         return Estimates(estimates, metadata, self._rows)
 
     def _without_correction(self, estimates: EstimateSet, paper: FitMetadata) -> Estimates:
-        """Hold the paper's estimates, under this question's own description."""
-        metadata = replace(
-            self._metadata,
-            notes=paper.notes,
-            counts=replace(self._metadata.counts, blocks=paper.counts.blocks),
-            statistics=Statistics(fraction_missing=paper.statistics.fraction_missing),
-            flexible=False,
-            uncorrected=None,
-        ).with_settings(adjustment=paper.settings.adjustment)
-        return Estimates(estimates, metadata, self._rows)
+        """Hold the paper's estimates, as results of the same kind."""
+        return type(self)(estimates, paper, self._rows)
 
 
 def load(fname: File, *, trusted: bool = True) -> Any:

@@ -20,6 +20,7 @@ from isoate._inference.anderson_rubin import anderson_rubin_set
 from isoate._inference.bootstrap import FitOptions
 from isoate._inference.estimate_set import EstimateSet
 from isoate._means.record import FitMetadata, required
+from isoate._questions.engine import Answer
 from isoate._questions.instrument import STRENGTH, complier_effect, strength_findings
 from isoate._util.findings import announce
 from isoate._util.options import check_between, suggests_keywords
@@ -41,6 +42,8 @@ from isoate.exceptions import DataError, FormulaError, OptionError
 from isoate.model import IsotonicMatching
 
 __all__ = ["LATE", "LATEResults"]
+
+_TITLE = "Matching on an instrument"
 
 
 class LATEResults(StoredViews, Estimates):
@@ -198,12 +201,12 @@ class LATE(DesignModel[LATEResults]):
 
     def _fit(self, options: FitOptions) -> LATEResults:
         weighting = IsotonicMatching._method(self._options)(self._sample, options.progress)
-        estimates, metadata, rows = complier_effect(weighting, self._outcome, self._takeup, options)
+        answer = complier_effect(weighting, self._outcome, self._takeup, options)
+        return LATEResults(*answer.finished(self._named))
+
+    def _named(self, answer: Answer, uncorrected: bool) -> Answer:
         # Beside the take-up's name, a reader would take the instrument's counts for its own.
-        counts = replace(metadata.counts, treated=int(self._takeup.values.sum()))
-        metadata = replace(
-            metadata, title="Matching on an instrument", names=self._names, counts=counts
-        )
-        return LATEResults(
-            estimates, metadata.with_settings(instrument=self._sample.names.treatment), rows
-        )
+        counts = replace(answer.metadata.counts, treated=int(self._takeup.values.sum()))
+        metadata = replace(answer.metadata, title=_TITLE, names=self._names, counts=counts)
+        metadata = metadata.with_settings(instrument=self._sample.names.treatment)
+        return answer._replace(metadata=metadata)

@@ -19,7 +19,7 @@ from isoate._weights.search.terms import Term
 from isoate.exceptions import BalanceWarning, SpecificationWarning
 
 USE_DEFAULT = "Use IsotonicMatching or match() with their defaults, which correct for that."
-USE_CORRECTION = "Leave out flexible=False: the default corrects for that."
+USE_CORRECTION = "Use the corrected estimate, which you get unless you pass flexible=False."
 BIAS_LIMIT = 0.75  # standard errors; a 95% interval with this bias misses one time in nine
 _LARGE_DIFFERENCE = 0.25
 _LEVEL = 0.05

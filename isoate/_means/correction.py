@@ -145,16 +145,12 @@ class CorrectedFit:
     def jackknife(self, chunk: slice) -> Floats:
         """Return each row's weighted influence: its noise, and its place in the target."""
         in_target = self.target[chunk] * self.fitted[:, chunk]
-        terms = self.noise(chunk) + in_target + self.held_back(chunk)
+        on_move = np.array([each.made * each.influence[chunk] for each in self.extrapolations])
+        terms = self.noise(chunk) + in_target + on_move
         for arm in np.flatnonzero(~self.is_corrected):
             weights = self.regression.data.arms(chunk)[arm] * self._weights[chunk]
             terms[arm] = weights * (self.regression.outcome[chunk] - self.means[arm])
         return terms
-
-    def held_back(self, chunk: slice) -> Floats:
-        """Return each row's part in the move for extrapolation, less its share of the whole."""
-        target = self.target[chunk]
-        return np.array([x.made * (x.by_row[chunk] - x.move * target) for x in self.extrapolations])
 
     def leverage_correction(self, chunk: slice) -> Floats:
         """Return what the choice of terms, shrinkage and exactly fitted rows add to the noise."""

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from isoate._util.arrays import Floats, Ints
+from isoate._util.arrays import Flags, Floats, Ints
 
 # Shares of the target beyond the range. The whole square is counted from the first, which is also
 # where the move begins. From the second, most rows are guessed at, and the whole move is made.
@@ -28,13 +28,15 @@ _ROUNDING = 1e-9  # of the fitted outcome's spread: like rows must fall on one s
 class Extrapolation:
     """One arm's allowance.
 
-    ``beyond`` is the share of the target outside the range, in excess of the arm's own share.
-    ``by_row`` has the mean ``move``. Adding ``target_shift`` to T makes the part of the move that
-    is ``made``, and keeps the estimate a weighted sum of outcomes.
+    ``beyond`` is the share of the target outside the range, in excess of the arm's own share and
+    of chance. ``by_row`` has the mean ``move``, and ``influence`` is each row's on it. Adding
+    ``target_shift`` to T makes the part of the move that is ``made``, and keeps the estimate a
+    weighted sum of outcomes.
     """
 
     beyond: float
     by_row: Floats
+    influence: Floats
     target_shift: Floats
 
     @classmethod
@@ -46,8 +48,7 @@ class Extrapolation:
         low, high = _inner_range(fitted.repeat(own_rows))
         gaps = fitted.clip(low, high) - fitted
         is_outside = np.abs(gaps) > _ROUNDING * np.ptp(fitted)
-        own_share = own_rows @ is_outside / own_rows.sum()
-        beyond = max((target @ is_outside / target.sum() - own_share) / (1 - own_share), 0.0)
+        beyond = _share_beyond(is_outside, own_rows, target)
         by_row = (target - weights) * gaps * is_outside
 
         shift = np.zeros(len(fitted))
@@ -56,7 +57,8 @@ class Extrapolation:
             inner = own_rows * ~is_outside / (own_rows @ ~is_outside)
             shift[is_outside] = made * by_row[is_outside] / (fitted[is_outside] - inner @ fitted)
             shift -= inner * shift.sum()
-        return cls(beyond, by_row * len(fitted) / target.sum(), shift)
+        influence = _influence(gaps * is_outside, weights, target)
+        return cls(beyond, by_row * len(fitted) / target.sum(), influence, shift)
 
     @property
     def move(self) -> float:
@@ -72,6 +74,28 @@ class Extrapolation:
     def doubt(self) -> float:
         """The multiple of the move whose square joins the variance."""
         return float(np.sqrt(min(self.beyond / MUCH_BEYOND, 1.0)))
+
+
+def _share_beyond(is_outside: Flags, own_rows: Ints, target: Floats) -> float:
+    """Return the share of the target that is outside, beyond what like arms would leave there."""
+    shares = target / target.sum()
+    own_share = own_rows @ is_outside / own_rows.sum()
+    error = np.sqrt(own_share * (1 - own_share) / own_rows.sum())
+    chance = 2 * error * (shares @ (own_rows == 0))  # the arm's own part of the target has none
+    return max(float(shares @ is_outside - own_share - chance) / (1 - own_share), 0.0)
+
+
+def _influence(gaps: Floats, weights: Floats, target: Floats) -> Floats:
+    """Take the weights to balance, in any sample, the share of each side's gaps that they do here.
+
+    They are fitted to the target, so weights held fixed would show noise that the match removes.
+    """
+    influence = np.zeros(len(gaps))
+    for side in (gaps.clip(min=0), gaps.clip(max=0)):
+        if total := target @ side:
+            unbalanced = max(1 - weights @ side / total, 0.0)
+            influence += unbalanced * target * (side - total / target.sum())
+    return influence
 
 
 def _share_made(beyond: float) -> float:

@@ -39,8 +39,9 @@ class Signal:
         fit = self.fit
         signs = np.where(fit.regression.data.treated, 1, -1)
         fitted = fit.fitted[1] - fit.fitted[0] + fit.means[1] - fit.means[0]
-        held_back = np.diff(fit.held_back(_ALL), axis=0)[0]
-        return signs * fit.implied_weights() * fit.residuals + self.target * fitted + held_back
+        control, treated = (x.made * (x.by_row - x.move * self.target) for x in fit.extrapolations)
+        moved = treated - control
+        return signs * fit.implied_weights() * fit.residuals + self.target * fitted + moved
 
     def leverage_correction(self) -> Floats:
         """Return what the residuals do not show of each row's noise."""

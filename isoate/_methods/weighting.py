@@ -96,6 +96,10 @@ class Weighting:
         own = self.arrays.options
         return bool(own and (own.adjust or own.flexible))
 
+    def arrays_of(self, uncorrected: bool) -> FitArrays:
+        """Return the arrays of these weights, or of the paper's that they are made from."""
+        return (self.uncorrected if uncorrected and self.uncorrected else self).arrays
+
     def fit_means(self, outcome: Outcome, options: FitOptions) -> MeansFit:
         """Estimate an outcome's two means, with any regression that the method has."""
         raise NotImplementedError
@@ -177,6 +181,11 @@ class Part:
     name: str = ""
     n_side: int = 0
     uncorrected: Callable[[], "Part"] | None = None
+
+    @property
+    def estimates(self) -> Floats:
+        """The labelled estimates."""
+        return self.contrasts @ self.values + self.levels
 
 
 def means_part(

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -107,9 +108,14 @@ class Levels:
         options: FitOptions,
     ) -> Answer:
         """Estimate from a part for each level, and describe the levels."""
-        estimates, metadata, rows = infer(
-            parts, options, lambda raw: compared(raw, comparisons), self.study.units_of, _REMEDIES
-        )
+        combine = partial(compared, comparisons=comparisons)
+        answer = infer(parts, options, combine, self.study.units_of, _REMEDIES)
+        return answer.finished(partial(self._described, totals))
+
+    def _described(
+        self, totals: Sequence[pd.DataFrame], answer: Answer, uncorrected: bool
+    ) -> Answer:
+        metadata = answer.metadata
         is_warned = any(note.kind for note in metadata.notes)
         notes = self.notes + ([_WHO_IS_TREATED] if is_warned else [])
         arms = self.names[self.reference], ", ".join(self.names[at] for at in self.others)
@@ -117,9 +123,9 @@ class Levels:
         metadata = replace(metadata, counts=counts, names=names).noting(*notes)
         own = pd.concat([each.iloc[[1]] for each in totals], ignore_index=True)
         own = own.assign(arm=self.names, outcome=metadata.outcome, subgroup="")
-        arrays = dict(zip(self.keys, (each.arrays for each in self.weightings), strict=True))
-        tables = level_tables(arrays, names.treatment)
-        return Answer(estimates, metadata.with_statistics(totals=own, **tables), rows)
+        matches = [each.arrays_of(uncorrected) for each in self.weightings]
+        tables = level_tables(dict(zip(self.keys, matches, strict=True)), names.treatment)
+        return answer._replace(metadata=metadata.with_statistics(totals=own, **tables))
 
 
 def treated_mean(part: int) -> int:

@@ -54,7 +54,7 @@ def _pose(
 ) -> Posed:
     outcome = outcome_on(expression, weighting.sample)
     part, is_binary = means_part(weighting, outcome, options), is_zero_one(outcome.values)
-    means = (part.contrasts @ part.values + part.levels)[1:]
+    means = part.estimates[1:]
     effect, *of_means = (replace(label, nobs=weighting.sample.n_rows) for label in labels)
 
     counts: tuple[EventCount, ...] = ()

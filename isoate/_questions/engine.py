@@ -33,6 +33,19 @@ class Answer(NamedTuple):
     metadata: FitMetadata
     rows: Rows
 
+    def finished(self, finish: Callable[["Answer", bool], "Answer"]) -> "Answer":
+        """Apply a question's last step, and to any uncorrected answer too, which it is told of."""
+        answer, paper = finish(self, False), self.metadata.uncorrected
+        if paper is None:
+            return answer
+
+        def uncorrected() -> Uncorrected:
+            with silenced():
+                estimates, metadata, _ = finish(Answer(*paper(), self.rows), True)
+            return Uncorrected(estimates, metadata)
+
+        return answer._replace(metadata=replace(answer.metadata, uncorrected=cache(uncorrected)))
+
 
 def infer(
     parts: Sequence[Part],

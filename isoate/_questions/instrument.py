@@ -26,6 +26,7 @@ _WEAK = 16.4  # below this F, a 5% test may reject a true null in over 10% (Stoc
 _REMEDIES = dict.fromkeys([NARROW, *OTHER_ESTIMAND.values()], "Pass trim='optimal'.") | {
     SCORE_INTERVAL: "Read the intervals as too narrow."
 }
+_WHO_IS_TREATED = Finding('In warnings, "treated" and "control" are the arms of the instrument.')
 
 
 def complier_effect(
@@ -37,7 +38,7 @@ def complier_effect(
         means_part(weighting, outcome, options, name="ITT"),
         _takeup_part(weighting, takeup, first_stage, options),
     ]
-    if abs((parts[1].contrasts @ parts[1].values + parts[1].levels)[0]) < 1e-12:
+    if abs(parts[1].estimates[0]) < 1e-12:
         raise DataError(
             f"The instrument must move {takeup.name!r}; after matching, it does not at all."
         )
@@ -55,22 +56,22 @@ def complier_effect(
         itt, first = both.values
         return both.mapped(labels, function, np.vstack([[1 / first, -itt / first**2], np.eye(2)]))
 
-    estimates, metadata, rows = infer(
-        parts, options, combine, remedies=_REMEDIES, announced=weighting.metadata.notes
-    )
-    announce(notes := strength_findings(estimates))
-    if any(note.kind for note in metadata.notes):
-        notes.append(
-            Finding('In warnings, "treated" and "control" are the arms of the instrument.')
+    def describe(answer: Answer, uncorrected: bool) -> Answer:
+        announce(notes := strength_findings(answer.estimates))
+        if any(note.kind for note in answer.metadata.notes):
+            notes.append(_WHO_IS_TREATED)
+        fit = first_stage.uncorrected() if uncorrected and first_stage.uncorrected else first_stage
+        arrays = replace(weighting.arrays_of(uncorrected), outcome=fit.arrays)
+        statistics = Statistics(
+            balance=cache(lambda: balance_table(arrays.sample, arrays.weights(), "ate")),
+            overlap=cache(lambda: overlap_table(arrays)),
+            compliers=cache(lambda: _complier_means(arrays, takeup.values)),
         )
-    arrays = replace(weighting.arrays, outcome=first_stage.arrays)
-    statistics = Statistics(
-        balance=cache(lambda: balance_table(arrays.sample, arrays.weights(), "ate")),
-        overlap=cache(lambda: overlap_table(arrays)),
-        compliers=cache(lambda: _complier_means(arrays, takeup.values)),
-    )
-    metadata = replace(metadata, estimand="late", outcome=outcome.name, statistics=statistics)
-    return Answer(estimates, metadata.noting(*notes), rows)
+        metadata = replace(answer.metadata, estimand="late", outcome=outcome.name)
+        return answer._replace(metadata=replace(metadata, statistics=statistics).noting(*notes))
+
+    answer = infer(parts, options, combine, remedies=_REMEDIES, announced=weighting.metadata.notes)
+    return answer.finished(describe)
 
 
 def _takeup_part(weighting: Weighting, takeup: Outcome, fit: MeansFit, options: FitOptions) -> Part:

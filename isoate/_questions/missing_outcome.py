@@ -6,6 +6,7 @@ covariates and the arm, an outcome is missing at random.
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -33,6 +34,9 @@ from isoate._weights.rule import with_stratum_summaries
 from isoate.exceptions import CensoringWarning
 
 _REMEDIES = {SCORE_INTERVAL: "Read the interval as too narrow, or report ratios()."}
+_WHO_IS_TREATED = Finding(
+    'In warnings, "treated" means an arm\'s rows that have the outcome, and "control" the rest.'
+)
 _BEYOND_CHANCE = 2.5  # standard errors of a move
 
 
@@ -79,36 +83,38 @@ def whole_population_effect(
                 check_nobody_left_out(weighting.arrays)
         filled = Outcome(outcome.name, _filled(weighting, values[used]), observed.notes)
         parts.append(means_part(weighting, filled, options, focus=2, name=f"POM{arm}"))
-        matches[arm_names[arm]] = weighting.arrays
+        matches[arm_names[arm]] = weighting
 
     effect = Label(estimand.upper(), outcome=outcome.name, family=None)
     comparisons = [Comparison(effect, treated_mean(1), treated_mean(0))]
     comparisons += [
         Comparison(Label(f"POM{a}", "mean", outcome.name), treated_mean(a)) for a in (0, 1)
     ]
-    estimates, metadata, in_use = infer(
-        parts, options, lambda raw: compared(raw, comparisons), study.units_of, _REMEDIES
-    )
-    text = (
+    assumption = Finding(
         f"{outcome.name!r} is missing in {counted(len(rows) - len(seen))}. Each arm's other rows "
         "are matched to the whole target population, which takes an outcome to be missing at "
         "random, given the covariates and the arm."
     )
-    if any(note.kind for note in metadata.notes):
-        text += ' In warnings, "treated" means those rows, and "control" the rest.'
     totals = pd.DataFrame({"arm": ARMS, "outcome": outcome.name, "subgroup": ""})
     totals["n"] = np.bincount(treated[~gaps[rows]], minlength=2)
-    totals["mean"] = estimates.values[1:]
     if is_zero_one(observed.values):
         totals["events"] = np.bincount(treated[~gaps[rows]], observed.values, 2)
-    metadata = replace(
-        metadata.noting(Finding(text), *notes).with_settings(censoring="matched"),
-        estimand=estimand,
-        names=replace(metadata.names, arms=arm_names),
-        counts=replace(metadata.counts, treated=int(treated[np.isin(rows, in_use.numbers)].sum())),
-    )
-    tables = level_tables(matches, metadata.names.treatment)
-    return Answer(estimates, metadata.with_statistics(totals=totals, **tables), in_use)
+
+    def describe(answer: Answer, uncorrected: bool) -> Answer:
+        metadata = answer.metadata.noting(assumption, *notes).with_settings(censoring="matched")
+        if any(note.kind for note in metadata.notes):
+            metadata = metadata.noting(_WHO_IS_TREATED)
+        n_treated = int(treated[np.isin(rows, answer.rows.numbers)].sum())
+        names = replace(metadata.names, arms=arm_names)
+        counts = replace(metadata.counts, treated=n_treated)
+        metadata = replace(metadata, estimand=estimand, names=names, counts=counts)
+        arrays = {name: each.arrays_of(uncorrected) for name, each in matches.items()}
+        tables = level_tables(arrays, names.treatment)
+        own = totals.assign(mean=answer.estimates.values[1:])
+        return answer._replace(metadata=metadata.with_statistics(totals=own, **tables))
+
+    combine = partial(compared, comparisons=comparisons)
+    return infer(parts, options, combine, study.units_of, _REMEDIES).finished(describe)
 
 
 def _filled(weighting: Weighting, values: Floats) -> Floats:

@@ -32,6 +32,12 @@ class Posed(NamedTuple):
     totals: pd.DataFrame
     curves: Callable[[Floats | None], pd.DataFrame] | None = None
 
+    def totals_of(self, uncorrected: bool) -> pd.DataFrame:
+        """Return the totals, with the paper's means if they are for its estimates."""
+        if not (uncorrected and self.part.uncorrected):
+            return self.totals
+        return self.totals.assign(mean=self.part.uncorrected().estimates[1:])
+
 
 @dataclass(frozen=True)
 class Question:
@@ -87,28 +93,39 @@ def ask(
         labels = [each.label if isinstance(each, Comparison) else each for each in entries]
         return known.among(labels, np.array([isinstance(each, Comparison) for each in entries]))
 
+    def describe(answer: Answer, uncorrected: bool) -> Answer:
+        tables = [
+            own.totals_of(uncorrected).assign(outcome=name, subgroup=group)
+            for name, group, own in posed
+        ]
+        metadata = answer.metadata.noting(*notes).with_statistics(
+            totals=pd.concat(tables, ignore_index=True),
+            curves=joint_curves([(group, own) for _, group, own in posed], answer.estimates),
+        )
+        if by:
+            overall = cache(partial(_overall, study, questions, by, options, uncorrected))
+            metadata = metadata.with_statistics(further={"overall": overall})
+        return answer._replace(metadata=metadata)
+
     parts = [own.part for _, _, own in posed]
-    estimates, metadata, rows = infer(parts, options, combine, study.units_of, remedies)
-    totals = pd.concat(
-        [own.totals.assign(outcome=name, subgroup=group) for name, group, own in posed],
-        ignore_index=True,
-    )
-    curves = joint_curves([(group, own) for _, group, own in posed], estimates)
-    further = {"overall": cache(partial(_overall, study, questions, by, options))} if by else {}
-    metadata = metadata.noting(*notes).with_statistics(
-        totals=totals, curves=curves, further=further
-    )
-    return Answer(estimates, metadata, rows)
+    return infer(parts, options, combine, study.units_of, remedies).finished(describe)
 
 
 def _overall(
-    study: Study, questions: Sequence[Question], by: Sequence[Column], options: FitOptions
+    study: Study,
+    questions: Sequence[Question],
+    by: Sequence[Column],
+    options: FitOptions,
+    uncorrected: bool,
 ) -> EstimateSet | None:
     """Ask of all subgroups' rows at once, with analytic errors, if that can be done."""
     quick = replace(options, n_boot=0, cov_type="analytic", progress=False)
     together = [replace(each, needed=[*each.needed, *by]) for each in questions]
     with suppress(IsoateError), silenced():
-        return replace(ask(study, together, [], quick).estimates, influence=None)
+        estimates, metadata, _ = ask(study, together, [], quick)
+        if uncorrected and metadata.uncorrected:
+            estimates = metadata.uncorrected().estimates
+        return replace(estimates, influence=None)
     return None
 
 

@@ -178,9 +178,11 @@ def test_the_move_equals_its_formula():
     found = Extrapolation.of(fitted, weights, np.ones(40), None)
     move = sum((1 - w) * (min(max(f, 2), 5) - f) for f, w in zip(fitted, weights, strict=True)) / 40
     assert found.move == pytest.approx(move)
-    assert found.beyond == pytest.approx((36 / 40 - 4 / 8) / (1 - 4 / 8))
-    assert found.made == found.doubt == 1
-    assert found.target_shift @ fitted / 40 == pytest.approx(move)
+    chance = 2 * np.sqrt(0.5 * 0.5 / 8) * 32 / 40
+    beyond = (36 / 40 - 4 / 8 - chance) / (1 - 4 / 8)
+    assert found.beyond == pytest.approx(beyond)
+    assert found.doubt == 1
+    assert found.target_shift @ fitted / 40 == pytest.approx((beyond - 0.1) / 0.4 * move)
     assert found.target_shift.sum() == pytest.approx(0, abs=1e-9)
 
 
@@ -196,3 +198,44 @@ def test_the_correction_leaves_no_risk_below_zero():
             seen += 1
             assert results.params["POM0"] == results.bse["POM0"] == 0
     assert seen
+
+
+def test_rows_that_the_weights_balance_add_no_noise_of_extrapolation():
+    """Ten treated rows stand for half of the target, in a level of their own."""
+    rows = np.arange(2000)
+    data = pd.DataFrame({"a": np.repeat([1, 0], 2000), "t": 1 * np.r_[rows < 10, rows < 1000]})
+    data["y"] = data.t + 10 * data.a + np.random.default_rng(0).normal(size=4000)
+    by_formula = np.sqrt((1 / 10 + 1 / 1990 + 2 / 1000) / 4)
+    assert fit("y ~ t | a", data).bse["ATE"] == pytest.approx(by_formula, rel=0.4)
+
+
+def test_chance_gaps_in_an_experiment_are_no_extrapolation():
+    errors = []
+    for seed in range(15):
+        rng = np.random.default_rng(seed)
+        data = pd.DataFrame(np.exp(1.5 * rng.normal(size=(300, 2))), columns=["a", "b"])
+        data["t"] = rng.integers(2, size=300)
+        data["y"] = data.t + 2 * data.a + data.b + rng.normal(size=300)
+        errors.append(fit("y ~ t | a + b", data).bse["ATE"])
+    assert np.median(errors) == pytest.approx(np.sqrt(4 / 300), rel=0.15)
+
+
+@pytest.mark.parametrize("question", ["late", "arms", "subgroups"])
+def test_uncorrected_answers_have_all_that_the_papers_estimator_gives(question):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.normal(size=500), "g": rng.integers(3, size=500)})
+    data["z"] = 1 * (rng.logistic(size=500) < data.x)
+    data["t"] = 1 * (rng.random(500) < 0.4 + 0.1 * data.z)
+    data["y"] = 1 * (rng.logistic(size=500) < data.x**2 + data.t - 1)
+
+    def answer(**options):
+        if question == "late":
+            return isoate.LATE("y ~ t | x", data, instrument="z", **options).fit(n_boot=0)
+        if question == "arms":
+            return isoate.multi_arm("y ~ g | x", data, n_boot=0, **options)
+        return isoate.match("z ~ x", data, **options).effects("y", by="g", n_boot=0)
+
+    with quietly():
+        ours, paper = answer().uncorrected, answer(flexible=False)
+    assert type(ours) is type(paper)
+    assert str(ours.summary()) == str(paper.summary())

@@ -129,7 +129,7 @@ def test_a_warning_has_a_cause_and_a_remedy_that_survive_saving(tmp_path):
     for each in (results, isoate.load(tmp_path / "fit.pickle")):
         (warning,) = each.warnings
         assert str(warning) == f"{warning.cause} {warning.remedy}"
-        assert warning.remedy.startswith("Leave out flexible=False")
+        assert warning.remedy.startswith("Use the corrected estimate")
         assert "Leave out" not in each.summary().as_latex()
 
 

@@ -77,7 +77,7 @@ def test_a_flexible_summary_lists_its_terms(frame):
     results = fit(BASIC, frame.assign(y=frame.y + 3 * frame.x**2), flexible=True)
     text = words(results.summary(details=True))
     assert results.outcome_terms and "Terms found for the outcome" in text
-    assert "extension" in text and "draws keep the terms" in text
+    assert "extension" in text
     assert "criterion" in text and "no standard errors" not in text
     assert "no standard errors" not in words(fit(BASIC, frame, exact="g").summary(details=True))
 

@@ -19,6 +19,7 @@ from isoate.exceptions import ExportWarning, OptionError
 
 ENVIRONMENTS = ("table", "tabular", "longtable")
 _PAGE_LINES = 38  # of the article class at 11 or 12 pt
+_NOTE_HEIGHT = 11 / 13.6  # of a line in footnotesize, against one of the text at 11 pt
 
 
 def to_latex(
@@ -184,7 +185,7 @@ def _warn(layouts: Sequence[Layout], texts: Sequence[str], environment: str) -> 
         remedy = "Compile with XeLaTeX or LuaLaTeX and a font that has them, or rename."
         notes.append(Finding(text, ExportWarning, remedy))
     lines = sum(each.height for each in layouts)
-    lines += sum(math.ceil(text_width(text) / TEXT_WIDTH) for text in texts)
+    lines += _NOTE_HEIGHT * sum(math.ceil(text_width(text) / TEXT_WIDTH) for text in texts)
     if environment == "table" and lines > _PAGE_LINES:
         text = f"A float of about {lines:.0f} lines may run off the page."
         remedy = "Pass environment='longtable', and load the longtable package."

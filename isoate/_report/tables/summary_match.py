@@ -124,7 +124,7 @@ def _events(metadata: FitMetadata, totals: pd.DataFrame) -> Panel:
 
 def method_notes(metadata: FitMetadata) -> list[str]:
     """Say where the method is not the published one."""
-    text = "The bias correction is this package's extension; draws keep the terms it found."
+    text = "The bias correction is this package's extension."
     return [text] if metadata.flexible else []
 
 
