@@ -3,9 +3,8 @@
 import isoate
 
 FORMULA = (
-    "wt82_71 ~ qsmk | sex + race + age + I(age**2) + C(education)"
-    " + smokeintensity + I(smokeintensity**2) + smokeyrs + I(smokeyrs**2)"
-    " + C(exercise) + C(active) + wt71 + I(wt71**2)"
+    "wt82_71 ~ qsmk | sex + race + age + C(education)"
+    " + smokeintensity + smokeyrs + C(exercise) + C(active) + wt71"
 )
 
 data = isoate.datasets.load_nhefs()

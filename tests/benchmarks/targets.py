@@ -29,6 +29,7 @@ from tests.benchmarks.peers import PEERS
 from tests.support import NHEFS
 
 SEEDS = range(5)
+PAPER = {"flexible": False}
 
 
 def analytic(y, w, x, checks=False, flexible=False):
@@ -58,7 +59,7 @@ def against_logit(seed):
         logit, *ours = median_seconds(
             2, partial(Logit(w, with_constant(x)).fit, disp=0), *works[: len(targets)]
         )
-        names = f"No checks, k = {k}, N = 1e6", "With the checks", "`flexible=True`"
+        names = f"No checks, k = {k}, N = 1e6", "With the checks", "The default"
         for name, seconds, target in zip(names, ours, targets, strict=False):
             yield name, "`Logit.fit`, the model already built", seconds, logit, target
 
@@ -85,7 +86,7 @@ def against_peers(seed):
         2, ours, *(partial(peer, data, columns) for peer in PEERS.values())
     )
     for name, seconds in zip(PEERS, theirs, strict=True):
-        yield "From a formula, with the checks, k = 3, N = 1e5", name, own, seconds, 0.5
+        yield "The default, from a formula, k = 3, N = 1e5", name, own, seconds, 0.5
 
 
 def logits_on_resamples(model, seed):
@@ -97,9 +98,9 @@ def logits_on_resamples(model, seed):
 def bootstrap(seed):
     nhefs = partial(IsotonicMatching.from_formula, NHEFS, load_nhefs())
     for work, model, target in (
-        ("Default `fit()` on NHEFS", nhefs(), 0.7),
-        ("Default `fit()`, k = 15, N = 2,000", IsotonicMatching(*widened(2000, 15, seed)), 0.7),
-        ("`flexible=True` on NHEFS, 500 draws", nhefs(flexible=True), 1.5),
+        ("500 draws on NHEFS", nhefs(**PAPER), 0.7),
+        ("500 draws, k = 15, N = 2,000", IsotonicMatching(*widened(2000, 15, seed), **PAPER), 0.7),
+        ("The default on NHEFS, 500 draws", nhefs(), 1.5),
     ):
         works = partial(model.fit, rng=seed), partial(logits_on_resamples, model, seed)
         yield work, "500 `Logit` fits on resamples", *median_seconds(1, *works), target
@@ -107,7 +108,9 @@ def bootstrap(seed):
 
 def wide_draw(seed):
     y, w, x = claims(20_000, 300, seed)
-    fits = (partial(IsotonicMatching(y, w, x).fit, n_boot=n, checks=False) for n in (12, 2))
+    fits = (
+        partial(IsotonicMatching(y, w, x, **PAPER).fit, n_boot=n, checks=False) for n in (12, 2)
+    )
     more, fewer, logit = median_seconds(1, *fits, partial(Logit(w, with_constant(x)).fit, disp=0))
     work = "One draw, 300 sparse codes, N = 20,000"
     yield work, "`Logit.fit`, the model already built", (more - fewer) / 10, logit, 0.5
@@ -119,10 +122,11 @@ def many_groups(seed):
         return pd.DataFrame(x, columns=list("abc")).assign(y=y, w=w, g=np.arange(n) % n_groups)
 
     def exact(data):
-        return IsotonicMatching.from_formula("y ~ w | a + b + c", data, exact="g").fit(n_boot=0).bse
+        model = IsotonicMatching.from_formula("y ~ w | a + b + c", data, exact="g", **PAPER)
+        return model.fit(n_boot=0).bse
 
     def subgroups(data):
-        matched = match("w ~ a + b + c", data, checks=False)
+        matched = match("w ~ a + b + c", data, checks=False, **PAPER)
         return matched.effects("y", by="g", n_boot=0, checks=False).bse
 
     times = median_seconds(2, *(partial(exact, frame(40_000, n)) for n in (400, 40)))
@@ -136,7 +140,7 @@ def many_groups(seed):
 def many_questions(seed):
     data, rng = load_nhefs(), np.random.default_rng(seed)
     outcomes = {f"y{i}": data["wt82_71"] + rng.normal(0, 5, len(data)) for i in range(10)}
-    matched = match(NHEFS.partition("~")[2].replace("|", "~"), data.assign(**outcomes))
+    matched = match(NHEFS.partition("~")[2].replace("|", "~"), data.assign(**outcomes), **PAPER)
     times = median_seconds(1, *(partial(matched.effects, list(outcomes)[:n]) for n in (10, 1)))
     yield "`effects` on ten outcomes, NHEFS, 500 draws", "one outcome", *times, 2
 
@@ -146,13 +150,13 @@ def many_questions(seed):
     )
     times = median_seconds(
         1,
-        lambda: match("w ~ a + b + c", data).survival("time", "event", 1, 2, n_boot=100),
-        lambda: IsotonicMatching.from_formula("y ~ w | a + b + c", data).fit(n_boot=100),
+        lambda: match("w ~ a + b + c", data, **PAPER).survival("time", "event", 1, 2, n_boot=100),
+        lambda: IsotonicMatching.from_formula("y ~ w | a + b + c", data, **PAPER).fit(n_boot=100),
     )
     yield "`survival`, N = 1e5, 100 draws", "`fit()` with as many", *times, 3
 
     def weighted(rows):
-        matched = match("w ~ a + b + c", data.head(rows))
+        matched = match("w ~ a + b + c", data.head(rows), **PAPER)
         return matched.survival("time", "event", [0.5, 1, 2], censoring=True, n_boot=0).bse
 
     plain = partial(analytic, y, w, x, checks=True)
@@ -166,7 +170,7 @@ def memory_of_the_search(seed):
     for n, k in ((10**6, 10), (10**4, 500)):
         work = partial(analytic, *widened(n, k, seed), checks=True, flexible=True)
         yield (
-            f"Peak extra memory, `flexible=True`, k = {k}, N = {n:,}",
+            f"Peak extra memory, the default, k = {k}, N = {n:,}",
             "2 GB",
             peak_bytes(work),
             2e9,
@@ -176,19 +180,19 @@ def memory_of_the_search(seed):
 
 def large_panel(seed):
     data = panels.staggered(10**5, seed)
-    work = "A staggered panel of 100,000 units, no draws, `flexible=False`"
+    work = "A staggered panel of 100,000 units, no draws"
     peers = (partial(each, data) for each in (panels.diff_diff, panels.csdid))
     own, *theirs = median_seconds(1, partial(panels.ours, data, flexible=False), *peers)
     yield work, "The faster of `diff-diff` and `csdid`", own, min(theirs), 1
     if seed == SEEDS[0]:  # DoubleML takes minutes
         times = [seconds_once(partial(each, data)) for each in (panels.ours, panels.double_ml)]
-        yield "That with `flexible=True`, one seed", "DoubleML with LightGBM", *times, 1
+        yield "That with the default, one seed", "DoubleML with LightGBM", *times, 1
         peak = peak_bytes(partial(panels.ours, data))
         yield "Peak extra memory of that panel, one seed", "2 GB", peak, 2e9, 1
 
 
 def two_workers(seed):
-    model = IsotonicMatching(*widened(10**5, 3, seed))
+    model = IsotonicMatching(*widened(10**5, 3, seed), **PAPER)
     times = median_seconds(1, *(partial(model.fit, n_jobs=n, progress=False) for n in (2, 1)))
     yield "500 draws, k = 3, N = 1e5, `n_jobs=2`", "`n_jobs=1`", *times, 0.65
 
@@ -208,7 +212,7 @@ def ten_million(seed):
 
 
 def memory_of_draws(seed):
-    model = IsotonicMatching(*widened(10**4, 3, seed))
+    model = IsotonicMatching(*widened(10**4, 3, seed), **PAPER)
     model.fit(n_boot=2)
     peaks = [peak_bytes(partial(model.fit, n_boot=n, progress=False)) for n in (5000, 50)]
     yield "Peak extra memory, 5,000 draws, k = 3, N = 1e4", "50 draws", *peaks, 1.2
