@@ -12,6 +12,7 @@ import pandas as pd
 
 from isoate._data.formula.factors import Scope, caller_names
 from isoate._data.inputs import read_outcome, with_outcome
+from isoate._diagnostics.precision import refuse_coded_outcome
 from isoate._inference.bootstrap import FitOptions
 from isoate._inference.estimate_set import EstimateSet
 from isoate._inference.transforms import compared, ratio_comparisons
@@ -80,20 +81,20 @@ class MultiArmEstimates(_LevelViews, Estimates):
 
     def _ratios(self) -> EstimateSet:
         estimates, totals = self._estimates, self._metadata.statistics.totals
-        sizes = self.overlap()["effective_n"]
+        refuse_coded_outcome(self._metadata.outcome, self._metadata.statistics.outcome_codes)
         means = [at for at, label in enumerate(estimates.labels) if label.kind == "mean"]
-        levels = list(map(str, sizes.index))
+        levels = list(map(str, self.overlap().index))
         control, is_binary = (
             levels.index(self._metadata.names.arms[0]),
             totals is not None and "events" in totals,
         )
         comparisons = []
         for at in (each for each in range(len(levels)) if each != control):
-            pair, own_sizes = (means[control], means[at]), sizes.to_numpy()[[control, at]]
+            pair = means[control], means[at]
             suffix = f": {levels[at]} vs {levels[control]}" if len(levels) > 2 else ""
             comparisons += [
                 replace(each, label=replace(each.label, name=each.label.name + suffix))
-                for each in ratio_comparisons(estimates, pair, is_binary, own_sizes)
+                for each in ratio_comparisons(estimates, pair, is_binary)
             ]
         return compared(estimates, comparisons)
 

@@ -80,12 +80,19 @@ class EValues:
         measure = label.measure or label.name  # older files hold no measure
         if measure not in ("HR", "OR"):
             return ratios
-        totals = self._metadata.statistics.totals
-        if totals is not None and "events" in totals:
-            own = totals[totals["subgroup"] == (label.subgroup or "")]
-            if own[events_column(label.at)].sum() < _COMMON * own["n"].sum():
-                return ratios
+        if self._risk(label) < _COMMON:
+            return ratios
         self._converted.append(label.name)
         root = np.sqrt(ratios)
         with np.errstate(divide="ignore"):
             return root if measure == "OR" else (1 - 0.5**root) / (1 - 0.5 ** (1 / root))
+
+    def _risk(self, label: Label) -> float:
+        """Return the larger of the two risks that a ratio compares; 1 if it is unknown."""
+        if label.risk is not None:
+            return label.risk
+        totals = self._metadata.statistics.totals  # all that an older file holds
+        if totals is None or "events" not in totals:
+            return 1.0
+        own = totals[totals["subgroup"] == (label.subgroup or "")]
+        return own[events_column(label.at)].sum() / max(own["n"].sum(), 1)

@@ -246,8 +246,9 @@ class Estimates(ResultsWrapper):
             One minus the confidence level.
         method : {"normal", "basic", "percentile", "score"}
             The first uses ``bse``, and the next two the bootstrap's quantiles; the paper's
-            interval is the basic one. ``"score"`` is for the effect on a 0/1 outcome: Wilson's
-            interval for each mean and Newcombe's for their difference, which hold with few events.
+            interval is the basic one. With any of them, an estimate that rests on few events gets
+            its interval from their counts. ``"score"`` is for the effect on a 0/1 outcome:
+            Wilson's interval for each mean and Newcombe's for their difference.
         simultaneous : bool
             Widen normal intervals so that all of them hold at once: by the draws, or without any
             by the normal distribution.
@@ -426,8 +427,7 @@ class Estimates(ResultsWrapper):
         alpha : float
             One minus the confidence level.
         method : {"normal", "basic", "percentile", "score"}
-            The kind of interval, as in :meth:`conf_int`. If it is left out and an arm has few
-            events, it is the score interval.
+            The kind of interval, as in :meth:`conf_int`.
 
         Returns
         -------

@@ -16,12 +16,17 @@ from isoate._data.formula.factors import Scope, caller_names
 from isoate._data.inputs import read_outcome, with_outcome
 from isoate._data.sample import Outcome
 from isoate._diagnostics.precision import with_sample_checks
-from isoate._inference.anderson_rubin import anderson_rubin_set
 from isoate._inference.bootstrap import FitOptions
 from isoate._inference.estimate_set import EstimateSet
 from isoate._means.record import FitMetadata, required
 from isoate._questions.engine import Answer
-from isoate._questions.instrument import STRENGTH, complier_effect, strength_findings
+from isoate._questions.instrument import (
+    STRENGTH,
+    anderson_rubin_set,
+    complier_effect,
+    strength_findings,
+    with_anderson_rubin,
+)
 from isoate._util.findings import announce
 from isoate._util.options import check_between, suggests_keywords
 from isoate._util.types import (
@@ -51,6 +56,9 @@ class LATEResults(StoredViews, Estimates):
 
     ``ITT`` is the instrument's effect on the outcome, ``First stage`` its effect on the take-up,
     and ``LATE`` their ratio. ``balance()`` and ``overlap()`` are of the instrument's two arms.
+
+    Below a first-stage F of 104.7, the LATE's interval and p-value are Anderson and Rubin's. Where
+    their set has a gap, its one row in ``conf_int()`` is the whole line.
     """
 
     @suggests_keywords
@@ -100,9 +108,12 @@ class LATEResults(StoredViews, Estimates):
     @classmethod
     def _pooled(cls, estimates: EstimateSet, metadata: FitMetadata) -> Estimates:
         """Judge the instrument's strength on the pooled estimates, and not on each data set's."""
-        notes = [note for note in metadata.notes if note.brief != STRENGTH]
+        notes = [note for note in metadata.notes if not note.brief.startswith(STRENGTH)]
         announce(pooled := strength_findings(estimates))
-        return cls(estimates, replace(metadata, notes=(*notes, *pooled)))
+        return cls(with_anderson_rubin(estimates), replace(metadata, notes=(*notes, *pooled)))
+
+    def _without_correction(self, estimates: EstimateSet, paper: FitMetadata) -> Estimates:
+        return super()._without_correction(with_anderson_rubin(estimates), paper)
 
     def _limits(self, alpha: float, method: Interval) -> pd.DataFrame:
         """Give a set in two pieces its one row in a table, as the whole line."""

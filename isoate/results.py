@@ -13,7 +13,7 @@ import pandas as pd
 from isoate._base.model import ModelDescription
 from isoate._base.views import BlockViews, IsotonicViews, MatchViews, StoredViews
 from isoate._diagnostics.block_tables import boundary_sensitivity
-from isoate._diagnostics.precision import coded_outcome_findings
+from isoate._diagnostics.precision import outcome_codes, refuse_coded_outcome
 from isoate._diagnostics.totals import outcome_totals
 from isoate._inference.estimate_set import EstimateSet
 from isoate._inference.transforms import mean_ratios
@@ -104,10 +104,15 @@ class TreatmentEffectResults(MatchViews, Estimates):
         -------
         Estimates
             ``RR`` and ``OR`` for a 0/1 outcome, and otherwise ``Ratio``. They are marginal: they
-            compare two populations, unlike a logit's odds ratio, which is conditional.
+            compare two populations, unlike a logit's odds ratio, which is conditional. They are
+            NaN if an arm has no event.
+
+        Raises
+        ------
+        DataError
+            If the outcome is coded as 1 and 2, or its means differ in sign.
         """
-        announce(doubts := coded_outcome_findings(self._metadata, self._arrays))
-        return self._derived(self._ratios(), _MARGINAL, *doubts)
+        return self._derived(self._ratios(), _MARGINAL)
 
     def decomposition(self) -> Estimates:
         """Split the raw gap between the arms into what the covariates explain, and the effect.
@@ -168,7 +173,8 @@ class TreatmentEffectResults(MatchViews, Estimates):
     def _ratios(self) -> EstimateSet:
         sizes, totals = self._metadata.statistics.effective_sizes, self._totals()
         is_binary = sizes is not None or (totals is not None and "events" in totals)
-        return mean_ratios(self._estimates, is_binary, sizes)
+        refuse_coded_outcome(self._metadata.outcome, outcome_codes(self._metadata, self._arrays))
+        return mean_ratios(self._estimates, is_binary)
 
     def _described(self, with_ks: bool = False) -> FitMetadata:
         metadata = super()._described(with_ks)

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from isoate._diagnostics.confounding import BiasBound, e_value, strength
-from isoate._diagnostics.precision import coded_outcome_findings
+from isoate._diagnostics.precision import is_coded, outcome_codes
 from isoate._inference.estimate_set import EstimateSet
-from isoate._inference.intervals import critical_values, wald_limits
+from isoate._inference.intervals import covariance_for_tests, critical_values, wald_limits
 from isoate._inference.transforms import mean_ratios
 from isoate._means.record import (
     FitArrays,
@@ -24,7 +24,7 @@ from isoate._report.tables.cells import Panel, Row, decimals_for, number
 from isoate._report.tables.table import Table
 from isoate._report.wording import printed
 from isoate._util.arrays import is_zero_one
-from isoate._util.findings import announce, shown
+from isoate._util.findings import shown
 from isoate._util.options import suggests_keywords
 from isoate._util.types import Labels
 from isoate.exceptions import OptionError
@@ -55,12 +55,13 @@ class Sensitivity:
     e_value, e_value_interval : float
         The least risk ratio, with both treatment and outcome, that could explain away the
         estimate, or the nearer limit of its two-sided interval. For an outcome that is not 0/1
-        they are approximate.
+        they are approximate, and for one coded as 1 and 2 they are NaN.
     sigma2, nu2 : float
         The outcome's residual variance, and the mean square of the inverse scores.
     benchmarks : DataFrame
         For each named covariate: its ``cf_y`` and ``cf_d``, the ``change`` in the estimate
-        without it, and the ``lower`` and ``upper`` bounds under a confounder as strong.
+        without it, and the ``lower`` and ``upper`` bounds under a confounder as strong. Where
+        either share is zero the benchmark is uninformative, and its bounds are NaN.
 
     References
     ----------
@@ -80,9 +81,12 @@ class Sensitivity:
         alpha: float,
         null: float,
     ) -> None:
-        announce(doubts := coded_outcome_findings(metadata, arrays))
-        self._metadata, self._alpha, self._null = metadata.noting(*doubts), alpha, null
-        self._name, self._error = estimates.names[0], float(estimates.std_errors()[0])
+        self._metadata = metadata
+        self._alpha = alpha
+        self._null = null
+        self._name = estimates.names[0]
+        self._error = float(np.sqrt(max(covariance_for_tests(estimates)[0, 0], 0.0)))
+        self._is_coded = is_coded(outcome_codes(metadata, arrays))
         self._bound = bound = BiasBound.of(
             arrays, metadata.estimand, estimates.values[0], self._error**2
         )
@@ -99,6 +103,8 @@ class Sensitivity:
             group: list[Any] = list(names) if isinstance(names, list | tuple) else [names]
             row = benchmark(arrays, bound, group)
             size = strength(row["cf_y"], row["cf_d"]) if row["cf_d"] < 1 else np.inf
+            if not size > 0:  # bounds of no width would read as perfect robustness
+                size = np.nan
             rows[", ".join(group)] = [
                 *row.values(),
                 *(bound.effect + side * size * bound.scale for side in (-1, 1)),
@@ -178,9 +184,14 @@ class Sensitivity:
             f"to move the {self._name} from {number(self._bound.effect, *style)} to "
             f"{self._null:g}, and {self.robustness_value_interval:.1%} to bring its one-sided "
             f"{1 - self._alpha:.0%} limit there.",
-            "The E-value is the least risk ratio, with both treatment and outcome, that could "
-            "explain the effect away."
-            + (" It is approximate, since the outcome is not 0/1." if not self._is_binary else ""),
+            self._e_value_note(),
+            *(
+                f"{name} is uninformative as a benchmark, since one of its shares is estimated at "
+                f"zero. Leaving it out moves the {self._name} by {number(change, *style)}."
+                for name, change in self.benchmarks["change"][
+                    self.benchmarks["lower"].isna()
+                ].items()
+            ),
             *(printed(note) for note in self._metadata.notes if note.kind),
         ]
         return Table(panels, f"Sensitivity of the {self._name} to hidden confounding", None, notes)
@@ -204,8 +215,24 @@ class Sensitivity:
             self._bound, self._null, self.robustness_value, self.benchmarks, self._name, labels, ax
         )
 
+    def _e_value_note(self) -> str:
+        if self._is_coded:
+            return (
+                f"There is no E-value, since the two values of {self._metadata.outcome} look like "
+                "codes for no and yes. Code the event as 1, and the rest as 0."
+            )
+        text = (
+            "The E-value is the least risk ratio, with both treatment and outcome, that could "
+            "explain the effect away."
+        )
+        return (
+            text if self._is_binary else f"{text} It is approximate, since the outcome is not 0/1."
+        )
+
     def _e_values(self, estimates: EstimateSet, arrays: FitArrays) -> tuple[float, float]:
         """Measure the risk ratio and its limits against the ratio that the null implies."""
+        if self._is_coded:
+            return np.nan, np.nan
         if self._is_binary:
             risks = np.append(estimates.values[1:], estimates.values[1] + self._null)
             if not (risks.min() > 0 and risks.max() < 1):

@@ -17,7 +17,7 @@ from isoate._weights.index import Index
 from isoate.exceptions import (
     BootstrapWarning,
     ConvergenceWarning,
-    DataWarning,
+    DataError,
     OverlapWarning,
     SmallSampleWarning,
 )
@@ -26,15 +26,10 @@ _FEW_CLUSTERS, _FEW_EFFECTIVE_CLUSTERS = 30, 20
 _FEW_BEYOND_A_QUANTILE = 5
 _LOSES_ARM = 0.05  # of the rows, in an average draw
 _ERRORS_AGREE = 1.2
-SCORE_INTERVAL = "Report conf_int(method='score'), which the summary shows."
-FEW_EVENTS_ALLOWED_FOR = (
-    "Report the interval and the p-value as they are shown, which allow for that, and not the "
-    "standard error."
-)
 
 
 def sample_size_notes(sample: Sample) -> list[Finding]:
-    """Warn of a design that is wider than an arm, and of few clusters."""
+    """Warn of a design that is wider than an arm, and note few clusters."""
     notes, units, smaller_arm = [], sample.units, sample.smaller_arm
     if len(sample.design.names) > smaller_arm:
         text = (
@@ -54,13 +49,9 @@ def sample_size_notes(sample: Sample) -> list[Finding]:
             text = (
                 f"groups {sample.names.groups!r} has {units.count:,} clusters, whose sizes and "
                 f"weights leave an effective number of {overall:.1f}, and {min(arms):.1f} in one "
-                "arm. The standard errors are themselves noisy."
+                "arm. The standard errors are themselves noisy, so intervals use t."
             )
-            remedy = (
-                "Report the analytic interval, which allows for that with t, and not the estimate"
-                " plus or minus two standard errors."
-            )
-            notes.append(Finding(text, SmallSampleWarning, remedy))
+            notes.append(Finding(text))
     return notes
 
 
@@ -121,19 +112,6 @@ def effective_sizes(arrays: FitArrays) -> Floats:
     ]
 
 
-def few_events_findings(shares: Floats, sizes: Floats) -> list[Finding]:
-    """Find an arm with few effective events, or few rows without one."""
-    shares = shares.clip(0, 1)
-    counts = sizes[:, None] * np.column_stack([shares, 1 - shares])
-    arm, kind = divmod(int(counts.argmin()), 2)
-    text = (
-        f"The {ARMS[arm]} arm has an effective number of only {counts.min():.1f} "
-        f"{('events', 'non-events')[kind]}. With under {FEW}, the normal interval and the "
-        "p-value are unreliable."
-    )
-    return [Finding(text, SmallSampleWarning, SCORE_INTERVAL)] if counts.min() < FEW else []
-
-
 def sparse_findings(
     counts: Mapping[str, Sequence[EventCount]], arms: Sequence[str] = ARMS
 ) -> list[Finding]:
@@ -146,7 +124,7 @@ def sparse_findings(
     count, what, arm = min(cases, key=lambda case: case[0].fewest)
     kind = "events" if count.fewest == count.events else "rows without an event"
     text = f"The {arm} arm has an effective number of only {count.fewest:.1f} {kind} for {what}."
-    return [Finding(text, SmallSampleWarning, FEW_EVENTS_ALLOWED_FOR)]
+    return [Finding(text)]
 
 
 def tail_findings(arrays: FitArrays, levels: Floats) -> list[Finding]:
@@ -219,19 +197,24 @@ def with_sample_checks(sample: Sample, estimand: str) -> Sample:
     return replace(sample, notes=sample.notes + notes)
 
 
-def coded_outcome_findings(metadata: FitMetadata, arrays: FitArrays | None) -> list[Finding]:
-    """Find a yes/no outcome with codes such as 1 and 2, whose means are no risks."""
-    codes = metadata.statistics.outcome_codes
+def is_coded(codes: tuple[float, float] | None) -> bool:
+    """Tell whether an outcome's only two values look like codes for no and yes, as 1 and 2 do."""
+    return codes is not None and all(each % 1 == 0 and abs(each) < 10 for each in codes)
+
+
+def refuse_coded_outcome(name: str | None, codes: tuple[float, float] | None) -> None:
+    """Refuse a ratio of an outcome with such codes, whose means are no risks."""
+    if codes and is_coded(codes):
+        low, high = codes
+        raise DataError(
+            f"A ratio needs an event or an amount; the outcome {name!r} is always {low:g} or "
+            f"{high:g}, which look like codes for no and yes. Name the event, as in "
+            f"I({name} == {high:g}). If they are amounts, divide the means with transform()."
+        )
+
+
+def outcome_codes(metadata: FitMetadata, arrays: FitArrays | None) -> tuple[float, float] | None:
+    """Return the two values of an outcome that has just two, neither of them zero."""
     if arrays and arrays.outcome:  # older files hold no codes
-        codes = nonzero_codes(arrays.outcome.values)
-    if codes is None:
-        return []
-    name, (low, high) = metadata.outcome, codes
-    cause = (
-        f"The outcome {name!r} is always {low:g} or {high:g}. Those count as amounts here, so this "
-        "is not about risks."
-    )
-    remedy = (
-        f"If they mean yes and no, name the event: I({name} == {high:g}) or I({name} == {low:g})."
-    )
-    return [Finding(cause, DataWarning, remedy)]
+        return nonzero_codes(arrays.outcome.values)
+    return metadata.statistics.outcome_codes

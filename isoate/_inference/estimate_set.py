@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from isoate._data.sample import Units
+from isoate._inference.anderson_rubin import Quotient
 from isoate._inference.few_events import EventCount
 from isoate._util.arrays import (
     SPARSE_SHARE,
@@ -36,9 +37,14 @@ class Label:
     """What one estimate is. A mean is not tested against zero; a ratio is, on the log scale.
 
     Estimates of one ``family`` are those that it makes sense to test for equality; None is in none.
-    ``measure`` is the field's short name for what is estimated, such as RR or HR. An estimate that
-    rests on few events has each arm's ``counts``, which give its interval and its test.
-    ``at`` is its place on any axis: a time, a quantile's level, or a covariate's value.
+    ``measure`` is the field's short name for what is estimated, such as RR or HR. ``at`` is its
+    place on any axis: a time, a quantile's level, or a covariate's value.
+
+    Two kinds of estimate are far from normal, and carry what gives their interval and their test.
+    One that rests on few events has each arm's ``counts``, and a weak LATE has its ``quotient``.
+
+    The mean of a 0/1 outcome has its arm's ``effective_size``, which is Kish's. An odds ratio or a
+    hazard ratio has the larger of the two arms' estimated ``risk``, which its E-value needs.
     """
 
     name: str
@@ -50,6 +56,9 @@ class Label:
     measure: str | None = None
     counts: tuple[EventCount, ...] = ()
     at: float | None = None
+    quotient: Quotient | None = None
+    effective_size: float | None = None
+    risk: float | None = None
 
 
 _VALUES, _CORRECTIONS = 0, 1  # the kinds of term, as `Influence.terms` orders them

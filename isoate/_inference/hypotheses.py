@@ -8,7 +8,13 @@ import numpy as np
 import patsy
 
 from isoate._inference.estimate_set import EstimateSet, Label
-from isoate._inference.intervals import covariance_for_tests, statistic_from_counts, wald_limits
+from isoate._inference.intervals import (
+    AS_GOOD_AS_NORMAL,
+    covariance_for_tests,
+    has_own_test,
+    own_statistic,
+    wald_limits,
+)
 from isoate._inference.pooling import d1_test
 from isoate._util.arrays import Floats
 from isoate._util.findings import listed, shown, suggestion
@@ -93,14 +99,16 @@ def equality_p_value(estimates: EstimateSet, family: str | None = None) -> float
 
 
 def t_test(estimates: EstimateSet, matrix: Floats, values: Floats) -> "ContrastResults":
-    """Test each hypothesis alone."""
+    """Test each hypothesis alone, on its own degrees of freedom."""
     from statsmodels.stats.contrast import ContrastResults
 
     tested, (gaps, _) = _contrasts(estimates, matrix), _gaps(estimates, matrix, values)
-    errors, df = tested.std_errors("analytic"), tested.df.min()
+    errors = tested.std_errors("analytic")
+    # SciPy's t takes no infinite degrees of freedom.
+    df = tested.df[0] if len(set(tested.df)) == 1 else tested.df.clip(max=AS_GOOD_AS_NORMAL)
     with np.errstate(divide="ignore", invalid="ignore"):
         statistic = gaps.values / np.where(errors > 0, gaps.std_errors("analytic"), np.nan)
-    if np.isfinite(df):
+    if np.isfinite(df).all():
         results = ContrastResults(effect=tested.values, t=statistic, sd=errors, df_denom=df)
     else:
         results = ContrastResults(
@@ -124,7 +132,7 @@ def wald_test(
     estimates: EstimateSet, matrix: Floats, values: Floats, scalar: bool = True
 ) -> "ContrastResults":
     """Test jointly: by chi-square, by F where the intervals use t, or by D1 if pooled."""
-    from statsmodels.stats.contrast import ContrastResults
+    from isoate._inference.joint_test import JointTest  # statsmodels' tests are slow to import
 
     (tested, matrix), count = _gaps(estimates, matrix, values), len(matrix)
     errors, df = tested.std_errors("analytic"), tested.df.min()
@@ -157,17 +165,15 @@ def wald_test(
         pooled = replace(pooled, between=pooled.between / np.outer(errors, errors))
         d1, df = d1_test(gap, correlation - pooled.between, pooled)
         # SciPy's F takes no infinite degrees of freedom.
-        return ContrastResults(
-            F=d1 if scalar else np.array([[d1]]), df_denom=min(df, 1e12), df_num=count
+        return JointTest(
+            F=d1 if scalar else np.array([[d1]]), df_denom=min(df, AS_GOOD_AS_NORMAL), df_num=count
         )
     statistic = float(gap @ np.linalg.solve(correlation, gap))
     shaped: Any = statistic if scalar else np.array([[statistic]])
     if np.isinf(df):
-        return ContrastResults(
-            statistic=shaped, distribution="chi2", df_denom=count, dist_args=(count,)
-        )
+        return JointTest(statistic=shaped, distribution="chi2", df_denom=count, dist_args=(count,))
     remaining = df - count + 1  # Hotelling's correction, as in survey software
-    return ContrastResults(F=shaped * remaining / (df * count), df_denom=remaining, df_num=count)
+    return JointTest(F=shaped * remaining / (df * count), df_denom=remaining, df_num=count)
 
 
 def _contrasts(estimates: EstimateSet, matrix: Floats) -> EstimateSet:
@@ -190,9 +196,9 @@ def _gaps(estimates: EstimateSet, matrix: Floats, values: Floats) -> tuple[Estim
             gaps[at] = np.log(terms.max() / -terms.min())
             jacobian[at, used] = np.sign(row[used]) / estimates.values[used]
     found = _contrasts(estimates, jacobian)
-    for at, row in enumerate(matrix):  # one estimate on few events keeps its own test
+    for at, row in enumerate(matrix):  # a hypothesis on one estimate keeps its own test
         first, *others = np.flatnonzero(row) if row.any() else (0, 0)
-        if not others and len(estimates.labels[first].counts) == 2 and np.isfinite(gaps[at]):
-            statistic = statistic_from_counts(estimates, int(first), values[at] / row[first])
+        if not others and has_own_test(estimates, int(first)) and np.isfinite(gaps[at]):
+            statistic = own_statistic(estimates, int(first), values[at] / row[first])
             gaps[at] = np.sign(row[first]) * statistic * found.std_errors()[at]
     return replace(found, values=gaps), jacobian

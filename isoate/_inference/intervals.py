@@ -9,13 +9,13 @@ from isoate._util.arrays import Floats, ratio
 from isoate._util.options import NOISE, stream
 from isoate.exceptions import OptionError
 
-_AS_GOOD_AS_NORMAL = 1e12
+AS_GOOD_AS_NORMAL = 1e12
 _NORMAL_DRAWS = 50_000
 
 
 def critical_values(alpha: float | Floats, df: Floats) -> Floats:
     """Return the two-sided critical values of t, or of the normal."""
-    student = special.stdtrit(np.minimum(df, _AS_GOOD_AS_NORMAL), alpha / 2)
+    student = special.stdtrit(np.minimum(df, AS_GOOD_AS_NORMAL), alpha / 2)
     return -np.where(np.isinf(df), special.ndtri(alpha / 2), student)
 
 
@@ -27,17 +27,36 @@ def statistics(estimates: EstimateSet) -> Floats:
     errors = np.where(estimates.std_errors("analytic") == 0, np.nan, estimates.std_errors())
     with np.errstate(divide="ignore", invalid="ignore"):
         found = estimates.on_test_scale(estimates.values) * estimates.link_derivative / errors
-    for at, label in _with_few_events(estimates):
-        null = float(label.kind == "ratio")
-        found[at] = np.nan if label.kind == "mean" else statistic_from_counts(estimates, at, null)
+    for at, label in enumerate(estimates.labels):
+        if label.kind == "mean" and label.counts:
+            found[at] = np.nan
+        elif has_own_test(estimates, at):
+            found[at] = own_statistic(estimates, at, null=float(label.kind == "ratio"))
     return found
 
 
-def statistic_from_counts(estimates: EstimateSet, at: int, null: float) -> float:
-    """Return the z, or the t, that has the p-value of a comparison which rests on few events."""
-    label, df = estimates.labels[at], estimates.df[at]
+def has_own_test(estimates: EstimateSet, at: int) -> bool:
+    """Tell whether an estimate is tested by its counts, or as Anderson and Rubin do."""
+    label = estimates.labels[at]
+    return bool(np.isfinite(estimates.values[at]) and (len(label.counts) == 2 or label.quotient))
+
+
+def own_statistic(estimates: EstimateSet, at: int, null: float) -> float:
+    """Return the z, or the t, that has the p-value of an estimate's own test."""
+    label = estimates.labels[at]
+    if label.quotient:
+        return label.quotient.statistic(null)
+    df = estimates.df[at]
     p_value = few_events.p_value(label.counts, _link(label), null, df)
     return float(np.sign(estimates.values[at] - null) * abs(critical_values(p_value, df)))
+
+
+def anderson_rubin_pieces(
+    estimates: EstimateSet, at: int, alpha: float
+) -> list[tuple[float, float]]:
+    """Return the one or two pieces of a weak LATE's set. Any other estimate has none."""
+    quotient = estimates.labels[at].quotient
+    return quotient.pieces(float(critical_values(alpha, estimates.df[at]))) if quotient else []
 
 
 def _link(label: Label) -> str:
@@ -49,15 +68,18 @@ def _link(label: Label) -> str:
 def p_values(estimates: EstimateSet) -> Floats:
     """Return two-sided p-values."""
     below, df = -np.abs(statistics(estimates)), estimates.df
-    student = special.stdtr(np.minimum(df, _AS_GOOD_AS_NORMAL), below)
+    student = special.stdtr(np.minimum(df, AS_GOOD_AS_NORMAL), below)
     return 2 * np.where(np.isinf(df), special.ndtr(below), student)
 
 
 def wald_limits(estimates: EstimateSet, alpha: float) -> Floats:
-    """Return the lower limits and the upper ones, from the standard errors or from few events."""
+    """Return the lower limits and the upper ones, from the errors or by their own tests."""
     reach = critical_values(alpha, estimates.df) * estimates.std_errors()
     center, signs = estimates.on_test_scale(estimates.values), np.array([[-1.0], [1.0]])
     limits = estimates.on_own_scale(center + signs * reach / estimates.link_derivative)
+    for at in range(len(estimates.labels)):
+        if pieces := anderson_rubin_pieces(estimates, at, alpha):
+            limits[:, at] = pieces[0][0], pieces[-1][1]
     return _for_events(estimates, limits, alpha)
 
 

@@ -48,7 +48,13 @@ def pooled(sets: Sequence[EstimateSet], complete_df: float | None) -> tuple[Esti
 def _pooled_label(labels: Sequence[Label], missing: float) -> Label:
     """Average the counts of few events, less the share of information that is ``missing``."""
     sizes = [each.nobs for each in labels if each.nobs is not None]
-    label = replace(labels[0], nobs=round(sum(sizes) / len(sizes)) if sizes else None)
+    risks = [each.risk for each in labels if each.risk is not None]
+    label = replace(
+        labels[0],
+        nobs=round(sum(sizes) / len(sizes)) if sizes else None,
+        risk=sum(risks) / len(risks) if risks else None,
+        quotient=None,  # it follows from the pooled effects
+    )
     if not all(each.counts for each in labels):
         return replace(label, counts=())
     means = np.mean([each.counts for each in labels], axis=0)

@@ -77,10 +77,10 @@ def transformed(
     labels = [Label(name, "ratio" if is_ratio else "effect", outcome) for name in center.index]
     used = (estimates.labels[at] for at in np.flatnonzero(jacobian.any(axis=0)))
     doubts = []
-    if sparse := [label.name for label in used if label.counts]:
+    if sparse := [label.name for label in used if label.counts or label.quotient]:
         cause = (
-            f"{listed(sparse, quote=False)} rests on few events, so the interval and the p-value "
-            "of a function of it can be far too small."
+            f"{listed(sparse, quote=False)} rests on few events or a weak instrument, so "
+            "the interval and the p-value of a function of it can be far too small."
         )
         remedy = "Apply the function to the two limits from conf_int()."
         doubts.append(Finding(cause, SmallSampleWarning, remedy))
@@ -118,7 +118,10 @@ class Comparison:
             if self.label.measure == "OR":
                 control, treated = control / (1 - control), treated / (1 - treated)
             found = treated / control
-        return np.where(np.isfinite(found) & (found > 0), found, np.nan)
+        is_defined = np.isfinite(found) & (found > 0)
+        if self.label.measure in ("RR", "OR"):  # a regression can carry two risks below zero
+            is_defined &= control > 0
+        return np.where(is_defined, found, np.nan)
 
     def derivatives(self, numbers: Floats) -> Floats:
         """Return its derivative by each of the numbers."""
@@ -141,39 +144,52 @@ def compared(estimates: EstimateSet, comparisons: Sequence[Comparison]) -> Estim
         return np.stack([each.value(numbers) for each in comparisons], axis=-1)
 
     jacobian = np.array([each.derivatives(estimates.values) for each in comparisons])
-    return estimates.mapped([each.label for each in comparisons], function, jacobian)
+    errors = estimates.std_errors("analytic")
+    labels = []
+    for each in comparisons:
+        if each.control is None:
+            counts = estimates.labels[each.treated].counts
+        else:
+            counts = few_event_counts(estimates, errors, (each.control, each.treated))
+        labels.append(replace(each.label, counts=each.label.counts or counts))
+    return estimates.mapped(labels, function, jacobian)
+
+
+def few_event_counts(
+    estimates: EstimateSet, errors: Floats, pair: tuple[int, int]
+) -> tuple[EventCount, ...]:
+    """Read a ``pair`` of means as events among rows, if they are risks and either has few."""
+    sizes = [size for at in pair if (size := estimates.labels[at].effective_size)]
+    if len(sizes) < len(pair):
+        return ()
+    return if_few(
+        EventCount.of_share(estimates.values[at], errors[at] ** 2, size)
+        for at, size in zip(pair, sizes, strict=True)
+    )
 
 
 def ratio_comparisons(
-    estimates: EstimateSet, pair: tuple[int, int], is_binary: bool, sizes: Floats | None
+    estimates: EstimateSet, pair: tuple[int, int], is_binary: bool
 ) -> list[Comparison]:
-    """Compare the ``pair`` of a control mean and a treated one by ratios; shares, by odds too.
+    """Compare the ``pair`` of a control mean and a treated one by ratios; risks, by odds too.
 
-    ``sizes`` are Kish's, by which shares are seen to rest on few events.
+    A ratio of risks is NaN if an arm has no event.
     """
-    control, treated = means = estimates.values[list(pair)]
-    if not (control * treated > 0 and (not is_binary or (means.min() > 0 and means.max() < 1))):
-        rule = (
-            "lie strictly between 0 and 1" if is_binary else "have the same sign, and not be zero"
-        )
+    control, treated = estimates.values[list(pair)]
+    if not is_binary and not control * treated > 0:
         first, second = (estimates.names[at] for at in pair)
         raise DataError(
-            f"For a ratio the two means must {rule}; {first} is {control:.4g} and {second} is "
-            f"{treated:.4g}. Report their difference."
+            f"For a ratio the two means must have the same sign, and not be zero; {first} is "
+            f"{control:.4g} and {second} is {treated:.4g}. Report their difference."
         )
-    counts: tuple[EventCount, ...] = ()
-    if is_binary and sizes is not None:
-        variances = estimates.std_errors("analytic")[list(pair)] ** 2
-        counts = if_few(map(EventCount.of_share, means, variances, sizes))
     outcome = estimates.labels[pair[0]].outcome
+    risk = float(max(control, treated)) if is_binary else None
     return [
-        Comparison(Label(x, "ratio", outcome, family=None, measure=x, counts=counts), *pair[::-1])
+        Comparison(Label(x, "ratio", outcome, family=None, measure=x, risk=risk), *pair[::-1])
         for x in (("RR", "OR") if is_binary else ("Ratio",))
     ]
 
 
-def mean_ratios(
-    estimates: EstimateSet, is_binary: bool, sizes: Floats | None = None
-) -> EstimateSet:
+def mean_ratios(estimates: EstimateSet, is_binary: bool) -> EstimateSet:
     """Take an effect with its two means, and return their ratios."""
-    return compared(estimates, ratio_comparisons(estimates, (1, 2), is_binary, sizes))
+    return compared(estimates, ratio_comparisons(estimates, (1, 2), is_binary))

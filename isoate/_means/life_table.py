@@ -18,6 +18,7 @@ from isoate._weights.data import EstimationData
 # Once under this share of an arm is uncensored, later times count for less in a hazard ratio.
 # Otherwise the last few rows would each stand for hundreds.
 _LEAST_UNCENSORED = 0.2
+_LEAST_FOLLOWED = 0.05
 
 
 class Gradient(NamedTuple):
@@ -117,6 +118,14 @@ class LifeTable:
     def uncensored(self) -> Floats:
         """The share of those who would be at risk that are still followed."""
         return np.where(self.at_risk > 0, ratio(self.followed, self.at_risk), 1.0)
+
+    def risks_by(self, step: int) -> Floats:
+        """Return each arm's risk by a step; or earlier, while a twentieth of it is still followed.
+
+        The last few rows can carry a curve anywhere.
+        """
+        n_steps = np.count_nonzero(self.followed >= _LEAST_FOLLOWED * self.followed[:, :1], axis=1)
+        return self.risks[[0, 1], np.minimum(step, n_steps - 1)]
 
     def risk_gradient(self, coefficients: Floats) -> Gradient:
         """Differentiate ``risks @ coefficients``.

@@ -115,6 +115,7 @@ class Statistics:
 
     ``components`` split the effect's variance. ``adjusted`` and ``corrected`` are the effect with
     a linear regression, and as the default gives it. ``effective_sizes`` are for a 0/1 outcome.
+    Only a file of format 3 or earlier has ``few_events``, and then shows the score interval.
     ``outcome_codes`` are the values of an outcome that has just two, neither of them zero.
     ``totals`` has a row for each outcome, subgroup and arm, with its unweighted counts and, for a
     mean effect, its ``raw`` and its matched ``mean``. ``further`` are

@@ -199,7 +199,10 @@ def means_part(
     """Estimate an outcome's effect, POM0 and POM1. ``focus`` picks the one to check for bias."""
     fit = fit or weighting.fit_means(outcome, options)
     labels = [Label(weighting.metadata.estimand.upper(), outcome=outcome.name, family=None)]
-    labels += [Label(f"POM{arm}", "mean", outcome.name) for arm in (0, 1)]
+    sizes = [None, None]
+    if is_zero_one(outcome.values):
+        sizes = precision.effective_sizes(weighting.arrays).tolist()
+    labels += [Label(f"POM{a}", "mean", outcome.name, effective_size=sizes[a]) for a in (0, 1)]
 
     # An arm with a constant outcome gets that constant, in place of rounding noise.
     varies, levels, notes = np.ones(2), np.full(2, outcome.level), list(outcome.notes)
@@ -261,10 +264,7 @@ def _review_means(
     arrays, statistics = replace(weighting.arrays, outcome=fit.arrays), fit.statistics
     findings = weighting.findings(options.checks)
     if is_zero_one(outcome.values):
-        sizes = precision.effective_sizes(arrays)
-        few = precision.few_events_findings(estimates[1:], sizes)
-        statistics = replace(statistics, effective_sizes=sizes, few_events=bool(few))
-        findings += few if options.checks else []
+        statistics = replace(statistics, effective_sizes=precision.effective_sizes(arrays))
     statistics = replace(statistics, outcome_codes=nonzero_codes(outcome.values))
     if not options.checks:
         return findings, statistics

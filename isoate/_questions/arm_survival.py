@@ -87,7 +87,8 @@ def arm_survival(levels: Levels, asked: TimeToEvent, options: FitOptions) -> Ans
         for other in levels.others:
             counts, control, treated = _add_hazard_ratio(arms[levels.reference], arms[other], step)
             label = replace(_label(asked, levels, name, "ratio", "HR", other), counts=counts)
-            label = replace(label, at=None if name == "HR" else asked.horizon)
+            risk = max(arms[at].table.risks_by(step)[1] for at in (levels.reference, other))
+            label = replace(label, at=None if name == "HR" else asked.horizon, risk=float(risk))
             hazards.append((label, other, control, treated))
     parts, curves = zip(*(arm.part(options) for arm in arms), strict=True)
     starts = np.cumsum([0, *(len(part.values) for part in parts)])

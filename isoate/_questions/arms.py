@@ -17,7 +17,6 @@ from isoate._data.inputs import Expression, Inputs
 from isoate._data.sample import Rows
 from isoate._diagnostics.balance import population_balance
 from isoate._diagnostics.overlap import NARROW, OTHER_ESTIMAND, overlap_table
-from isoate._diagnostics.precision import SCORE_INTERVAL
 from isoate._diagnostics.totals import arm_totals
 from isoate._inference.bootstrap import FitOptions
 from isoate._inference.estimate_set import Label
@@ -30,21 +29,16 @@ from isoate._means.record import (
 from isoate._methods.weighting import Part, Weighting, means_part
 from isoate._questions.engine import Answer, infer
 from isoate._questions.study import Method, Study, naming
-from isoate._util.arrays import Ints, is_zero_one
+from isoate._util.arrays import Ints, is_zero_one, nonzero_codes
 from isoate._util.findings import Finding, announce, listed
 from isoate._util.types import Level
 from isoate.exceptions import DataError, OverlapError
 
 _MOST_LEVELS = 20
-_REMEDIES = {
-    **dict.fromkeys(
-        [NARROW, *OTHER_ESTIMAND.values()],
-        "Use subset= for a population in which every level occurs, or join this level to a like "
-        "one.",
-    ),
-    SCORE_INTERVAL: "Use IsotonicMatching on two levels for a score interval, or join this level "
-    "to a like one.",
-}
+_REMEDIES = dict.fromkeys(
+    [NARROW, *OTHER_ESTIMAND.values()],
+    "Use subset= for a population in which every level occurs, or join this level to a like one.",
+)
 _WHO_IS_TREATED = Finding(
     'Each level is matched against the rest. In warnings, "treated", POM1 and Risk1 stand for the '
     'level named, and "control" for the rest.'
@@ -159,15 +153,19 @@ def arm_effects(levels: Levels, outcome: Expression, options: FitOptions) -> Ans
     for level, weighting in zip(levels.names, levels.weightings, strict=True):
         values = outcome_on(outcome, weighting.sample)
         label = Label(f"POM({level})", "mean", outcome.name, nobs=weighting.sample.n_rows)
+        part = means_part(weighting, values, options, focus=2, name=label.name)
+        label = replace(label, effective_size=part.labels[2].effective_size)
         comparisons.append(Comparison(label, treated_mean(len(parts))))
-        parts.append(means_part(weighting, values, options, focus=2, name=label.name))
+        parts.append(part)
         counted = {"events": values.values} if is_zero_one(values.values) else {}
         totals.append(arm_totals(weighting.arrays, **counted))
     for at in levels.others:
         name = f"{levels.names[at]} - {levels.names[levels.reference]}"
         label = Label(name, outcome=outcome.name, family=None)
         comparisons.append(Comparison(label, treated_mean(at), treated_mean(levels.reference)))
-    return levels.answer(parts, comparisons, totals, options)
+    answer = levels.answer(parts, comparisons, totals, options)
+    metadata = answer.metadata.with_statistics(outcome_codes=nonzero_codes(values.values))
+    return answer._replace(metadata=metadata)
 
 
 def check_nobody_left_out(arrays: FitArrays) -> None:

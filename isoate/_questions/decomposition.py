@@ -9,8 +9,9 @@ from isoate._diagnostics.bias import USE_DEFAULT
 from isoate._diagnostics.totals import raw_means
 from isoate._inference.bootstrap import Resampler, Task
 from isoate._inference.estimate_set import EstimateSet, unit_covariance
+from isoate._inference.few_events import EventCount, if_few
 from isoate._means.record import FitArrays, FitMetadata, required
-from isoate._util.arrays import Floats, ratio
+from isoate._util.arrays import Floats, effective_size, is_zero_one, ratio
 from isoate._util.findings import Finding
 from isoate.exceptions import BalanceWarning, OptionError
 
@@ -56,8 +57,23 @@ def decomposed(estimates: EstimateSet, arrays: FitArrays) -> EstimateSet:
         draws=draws,
     )
     effect = estimates.labels[0]
-    labels = [*(replace(effect, name=name, measure=name) for name in ("Raw", "Explained")), effect]
+    labels = [
+        replace(effect, name="Raw", measure="Raw", counts=_raw_counts(arrays)),
+        replace(effect, name="Explained", measure="Explained", counts=()),
+        effect,
+    ]
     return both.combined(labels, np.array([[1.0, 0.0], [1.0, -1.0], [0.0, 1.0]]))
+
+
+def _raw_counts(arrays: FitArrays) -> tuple[EventCount, ...]:
+    """Return the arms' events before matching, if the outcome is 0 or 1 and they are few."""
+    sample = arrays.sample
+    outcome = required(arrays.outcome).values
+    if not is_zero_one(outcome):
+        return ()
+    risks = raw_means(sample.treated, outcome, sample.row_weights)
+    sizes = [effective_size(sample.row_weights[sample.treated == arm]) for arm in (0, 1)]
+    return if_few(EventCount(risk * size, size) for risk, size in zip(risks, sizes, strict=True))
 
 
 def explained_findings(parts: EstimateSet, metadata: FitMetadata) -> list[Finding]:

@@ -7,25 +7,17 @@ from functools import partial
 from isoate._data.build import outcome_on
 from isoate._data.columns.read import Column
 from isoate._data.inputs import Expression
-from isoate._diagnostics.precision import FEW_EVENTS_ALLOWED_FOR, SCORE_INTERVAL
+from isoate._diagnostics.precision import refuse_coded_outcome
 from isoate._diagnostics.totals import outcome_totals
 from isoate._inference.bootstrap import FitOptions
 from isoate._inference.estimate_set import Label
-from isoate._inference.few_events import EventCount, if_few
 from isoate._inference.transforms import Comparison
-from isoate._methods.pseudo_values import share_counts
 from isoate._methods.weighting import Weighting, means_part
 from isoate._questions.engine import Answer
 from isoate._questions.study import Study
 from isoate._questions.subgroups import Posed, Question, ask
-from isoate._util.arrays import is_zero_one
+from isoate._util.arrays import is_zero_one, nonzero_codes
 from isoate._util.findings import Finding
-from isoate.exceptions import DataWarning
-
-_ONE_AT_A_TIME = (
-    "Use effect() for this outcome alone, with subset= for a subgroup: its summary shows the score "
-    "interval."
-)
 
 
 def mean_effects(
@@ -45,8 +37,7 @@ def mean_effects(
             labels += [Label(f"{name} POM{arm}", "mean", name, family=None) for arm in (0, 1)]
         pose = partial(_pose, expression, labels, options)
         questions.append(Question(name, list(expression.columns.values()), pose, labels))
-    remedy = FEW_EVENTS_ALLOWED_FOR if as_ratios else _ONE_AT_A_TIME
-    return ask(study, questions, by, options, {SCORE_INTERVAL: remedy})
+    return ask(study, questions, by, options)
 
 
 def _pose(
@@ -57,22 +48,19 @@ def _pose(
     means = part.estimates[1:]
     effect, *of_means = (replace(label, nobs=weighting.sample.n_rows) for label in labels)
 
-    counts: tuple[EventCount, ...] = ()
-    if is_binary and (of_means or effect.kind == "ratio"):
-        counts = if_few(share_counts(weighting, means, outcome.values))
     # The part's estimates are the difference, POM0 and POM1.
     comparisons = [Comparison(effect, 0)]
     if effect.kind == "ratio":
-        ratio = replace(effect, measure="RR" if is_binary else "Ratio", counts=counts)
+        refuse_coded_outcome(outcome.name, nonzero_codes(outcome.values))
+        ratio = replace(effect, measure="RR" if is_binary else "Ratio")
         comparisons = [Comparison(ratio, 2, 1)]
         if not means.prod() > 0:
             cause = (
                 f"A ratio needs two means of one sign; they are {means[0]:.4g} and {means[1]:.4g}, "
                 "so it is NaN."
             )
-            note = Finding(cause, DataWarning, "Report their difference.", brief="a ratio is NaN")
-            part = replace(part, notes=[*part.notes, note])
+            part = replace(part, notes=[*part.notes, Finding(cause)])
     for arm, label in enumerate(of_means):
-        mean = replace(label, measure="Risk" if is_binary else None, counts=counts[arm : arm + 1])
+        mean = replace(label, measure="Risk" if is_binary else None)
         comparisons.append(Comparison(mean, 1 + arm))
     return Posed(part, comparisons, outcome_totals(weighting.arrays, outcome.values, means))

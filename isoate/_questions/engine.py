@@ -16,8 +16,9 @@ from scipy.linalg import block_diag
 from isoate._data.sample import Rows, Units
 from isoate._diagnostics.precision import disagreement_findings
 from isoate._inference.bootstrap import FitOptions
-from isoate._inference.estimate_set import EstimateSet, degrees_of_freedom
+from isoate._inference.estimate_set import EstimateSet, Label, degrees_of_freedom
 from isoate._inference.joint import Joint, Numbers, Refit
+from isoate._inference.transforms import few_event_counts
 from isoate._means.record import Counts, FitMetadata, Statistics, Uncorrected
 from isoate._methods.weighting import Part
 from isoate._util.arrays import Floats, Ints
@@ -78,6 +79,9 @@ def infer(
     # The checks come first, so that a warning which is raised as an error costs no draws.
     estimates = raw.combined(labels, contrasts, levels)
     std_errors = estimates.std_errors("analytic")
+    for start in starts[:-1]:
+        _count_few_events(labels, estimates, std_errors, start)
+    estimates = replace(estimates, labels=tuple(labels))
     reviews = [
         part.review(estimates.values[start:stop], std_errors[start:stop])
         for part, start, stop in zip(parts, starts, starts[1:], strict=False)
@@ -121,6 +125,17 @@ def infer(
         )
         metadata = replace(metadata, uncorrected=cache(partial(_uncorrected, parts, raw, again)))
     return Answer(combine(estimates) if combine else estimates, metadata, joint.rows)
+
+
+def _count_few_events(
+    labels: list[Label], estimates: EstimateSet, errors: Floats, start: int
+) -> None:
+    """Give counts to a part that is an effect and two risks, if its events are few."""
+    if labels[start].kind != "effect" or start + 2 >= len(labels):
+        return
+    if counts := few_event_counts(estimates, errors, (start + 1, start + 2)):
+        for at, own in enumerate([counts, counts[:1], counts[1:]], start):
+            labels[at] = replace(labels[at], counts=own)
 
 
 def _uncorrected(

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from isoate._diagnostics.precision import SCORE_INTERVAL
 from isoate._inference.estimate_set import EstimateSet
 from isoate._inference.pooling import pooled
 from isoate._means.record import Counts, Deferred, FitMetadata, Settings, Statistics, Uncorrected
@@ -18,10 +17,6 @@ from isoate._questions.curves import pooled_curves
 from isoate._util.arrays import Flags, Floats
 from isoate._util.findings import Finding, listed, shown
 from isoate.exceptions import DataWarning
-
-_REMEDIES = {
-    SCORE_INTERVAL: "Report each data set's score interval beside this one, which is symmetric."
-}
 
 
 def pooled_metadata(
@@ -119,7 +114,7 @@ def shared_metadata(analyses: Sequence[FitMetadata]) -> FitMetadata:
         first,
         counts=Counts(**counts),
         settings=Settings(**settings),
-        notes=tuple(note.with_remedy_from(_REMEDIES) for note in (*shared, *notes)),
+        notes=(*shared, *notes),
         statistics=_averaged_statistics([each.statistics for each in analyses]),
         uncorrected=None,
     )

@@ -9,10 +9,10 @@ import pandas as pd
 from isoate._data.sample import Outcome
 from isoate._diagnostics.balance import balance_table, described_columns
 from isoate._diagnostics.overlap import NARROW, OTHER_ESTIMAND, overlap_table
-from isoate._diagnostics.precision import SCORE_INTERVAL
-from isoate._inference.anderson_rubin import anderson_rubin_set
+from isoate._inference.anderson_rubin import Quotient
 from isoate._inference.bootstrap import FitOptions
 from isoate._inference.estimate_set import EstimateSet, Label
+from isoate._inference.intervals import covariance_for_tests, critical_values
 from isoate._means.record import FitArrays, Statistics
 from isoate._methods.weighting import EFFECT_AND_MEANS, MeansFit, Part, Weighting, means_part
 from isoate._questions.engine import Answer, infer
@@ -22,10 +22,13 @@ from isoate.exceptions import DataError, WeakInstrumentWarning
 
 STRENGTH = "the instrument is weak"
 """Marks the finding on the first stage, which a table quotes only if it is a warning."""
-_WEAK = 16.4  # below this F, a 5% test may reject a true null in over 10% (Stock and Yogo 2005)
-_REMEDIES = dict.fromkeys([NARROW, *OTHER_ESTIMAND.values()], "Pass trim='optimal'.") | {
-    SCORE_INTERVAL: "Read the intervals as too narrow."
-}
+# Below this F, the estimate leans towards the comparison of those who take the treatment and those
+# who do not, and a normal 5% test may reject a true null in over 10% (Stock and Yogo 2005).
+_WEAK = 16.4
+# Only from this F does the normal test keep its 5% (Lee, McCrary, Moreira and Porter 2022).
+_STRONG = 104.7
+
+_REMEDIES = dict.fromkeys([NARROW, *OTHER_ESTIMAND.values()], "Pass trim='optimal'.")
 _WHO_IS_TREATED = Finding('In warnings, "treated" and "control" are the arms of the instrument.')
 
 
@@ -42,19 +45,24 @@ def complier_effect(
         raise DataError(
             f"The instrument must move {takeup.name!r}; after matching, it does not at all."
         )
-    labels = [
+    named = [
         Label(name, outcome=outcome.name, family=None) for name in ("LATE", "ITT", "First stage")
     ]
 
     def combine(six: EstimateSet) -> EstimateSet:
+        labels = list(named)
+
         def function(values: Floats) -> Floats:
             with np.errstate(divide="ignore", invalid="ignore"):
                 late = values[..., :1] / values[..., 1:]
             return np.concatenate([np.where(np.isfinite(late), late, np.nan), values], axis=-1)
 
         both = six.select([0, 3])
+        # Few always-takers or never-takers do not harm the first stage, so it takes no counts.
+        labels[1] = replace(labels[1], counts=six.labels[0].counts)
         itt, first = both.values
-        return both.mapped(labels, function, np.vstack([[1 / first, -itt / first**2], np.eye(2)]))
+        jacobian = np.vstack([[1 / first, -itt / first**2], np.eye(2)])
+        return with_anderson_rubin(both.mapped(labels, function, jacobian))
 
     def describe(answer: Answer, uncorrected: bool) -> Answer:
         announce(notes := strength_findings(answer.estimates))
@@ -82,9 +90,7 @@ def _takeup_part(weighting: Weighting, takeup: Outcome, fit: MeansFit, options: 
     levels = np.where(varies, takeup.level, [each[0] for each in arms])
 
     def review(estimates: Floats, errors: Floats) -> tuple[list[Finding], Statistics]:
-        # Few always-takers or never-takers do not harm the difference that the ratio needs.
-        findings, statistics = part.review(estimates.clip([-1, 0, 0], 1), errors)
-        return [each for each in findings if each.remedy != SCORE_INTERVAL], statistics
+        return part.review(estimates.clip([-1, 0, 0], 1), errors)
 
     contrasts = EFFECT_AND_MEANS * varies
     return replace(
@@ -92,10 +98,36 @@ def _takeup_part(weighting: Weighting, takeup: Outcome, fit: MeansFit, options: 
     )
 
 
+def first_stage_f(estimates: EstimateSet) -> float:
+    """Return the square of the first stage's t statistic. It follows the LATE and the ITT."""
+    error = estimates.std_errors()[2]
+    return float(estimates.values[2] / error) ** 2 if error > 1e-9 else np.inf
+
+
+def quotient_of(estimates: EstimateSet) -> Quotient:
+    """Return what Anderson and Rubin's test needs."""
+    covariance = covariance_for_tests(estimates)
+    itt, first_stage = estimates.values[1:]
+    return Quotient(itt, first_stage, covariance[1, 1], covariance[1, 2], covariance[2, 2])
+
+
+def with_anderson_rubin(estimates: EstimateSet) -> EstimateSet:
+    """Have the LATE tested as Anderson and Rubin do, unless the normal test is as good."""
+    late, itt, first_stage = estimates.labels
+    if first_stage_f(estimates) >= _STRONG and not itt.counts:
+        return estimates
+    late = replace(late, quotient=quotient_of(estimates))
+    return replace(estimates, labels=(late, itt, first_stage))
+
+
+def anderson_rubin_set(estimates: EstimateSet, alpha: float) -> list[tuple[float, float]]:
+    """Return the one or two pieces of the LATE's set, however strong the instrument is."""
+    return quotient_of(estimates).pieces(float(critical_values(alpha, estimates.df[0])))
+
+
 def strength_findings(estimates: EstimateSet) -> list[Finding]:
     """Give the first stage's F and the Anderson-Rubin set; as a warning, if it is weak."""
-    first, error = estimates.values[2], estimates.std_errors()[2]
-    strength = (first / error) ** 2 if error > 1e-9 else np.inf
+    strength = first_stage_f(estimates)
     pieces = " and ".join(
         f"{low:.5g} to {high:.5g}" for low, high in anderson_rubin_set(estimates, 0.05)
     )
@@ -105,15 +137,10 @@ def strength_findings(estimates: EstimateSet) -> list[Finding]:
     )
     if strength >= _WEAK:
         return [Finding(text, brief=STRENGTH)]
-    cause = f"The instrument is weak, so the LATE's normal interval and p-value can mislead. {text}"
-    return [
-        Finding(
-            cause,
-            WeakInstrumentWarning,
-            "Report conf_int(method='anderson-rubin').",
-            brief=STRENGTH,
-        )
-    ]
+    cause = f"The instrument is weak, so the LATE's estimate and standard error can mislead. {text}"
+    remedy = "Report that set, which is the interval shown, or find a stronger instrument."
+    brief = f"{STRENGTH}, with a first-stage F of {strength:.1f}"
+    return [Finding(cause, WeakInstrumentWarning, remedy, brief=brief)]
 
 
 def _complier_means(arrays: FitArrays, takeup: Floats) -> pd.DataFrame:

@@ -17,7 +17,6 @@ from isoate._data.inputs import Expression, Inputs
 from isoate._data.sample import Outcome, Rows
 from isoate._diagnostics.bias import BIAS_LIMIT
 from isoate._diagnostics.overlap import ARMS
-from isoate._diagnostics.precision import SCORE_INTERVAL
 from isoate._inference.bootstrap import FitOptions
 from isoate._inference.estimate_set import Label
 from isoate._inference.few_events import FEW
@@ -27,13 +26,12 @@ from isoate._methods.weighting import Weighting, means_part
 from isoate._questions.arms import check_nobody_left_out, level_tables, treated_mean, with_treated
 from isoate._questions.engine import Answer, infer
 from isoate._questions.study import Method, Study, naming
-from isoate._util.arrays import Flags, Floats, is_zero_one, ratio
+from isoate._util.arrays import Flags, Floats, is_zero_one, nonzero_codes, ratio
 from isoate._util.findings import Finding, counted, listed
 from isoate._weights.logit import with_constant
 from isoate._weights.rule import with_stratum_summaries
 from isoate.exceptions import CensoringWarning
 
-_REMEDIES = {SCORE_INTERVAL: "Read the interval as too narrow, or report ratios()."}
 _WHO_IS_TREATED = Finding(
     'In warnings, "treated" means an arm\'s rows that have the outcome, and "control" the rest.'
 )
@@ -87,9 +85,9 @@ def whole_population_effect(
 
     effect = Label(estimand.upper(), outcome=outcome.name, family=None)
     comparisons = [Comparison(effect, treated_mean(1), treated_mean(0))]
-    comparisons += [
-        Comparison(Label(f"POM{a}", "mean", outcome.name), treated_mean(a)) for a in (0, 1)
-    ]
+    for arm, part in enumerate(parts):
+        label = replace(part.labels[2], name=f"POM{arm}")
+        comparisons.append(Comparison(label, treated_mean(arm)))
     assumption = Finding(
         f"{outcome.name!r} is missing in {counted(len(rows) - len(seen))}. Each arm's other rows "
         "are matched to the whole target population, which takes an outcome to be missing at "
@@ -111,10 +109,12 @@ def whole_population_effect(
         arrays = {name: each.arrays_of(uncorrected) for name, each in matches.items()}
         tables = level_tables(arrays, names.treatment)
         own = totals.assign(mean=answer.estimates.values[1:])
-        return answer._replace(metadata=metadata.with_statistics(totals=own, **tables))
+        codes = nonzero_codes(observed.values)
+        metadata = metadata.with_statistics(totals=own, outcome_codes=codes, **tables)
+        return answer._replace(metadata=metadata)
 
     combine = partial(compared, comparisons=comparisons)
-    return infer(parts, options, combine, study.units_of, _REMEDIES).finished(describe)
+    return infer(parts, options, combine, study.units_of).finished(describe)
 
 
 def _filled(weighting: Weighting, values: Floats) -> Floats:
@@ -129,7 +129,9 @@ def _filled(weighting: Weighting, values: Floats) -> Floats:
     donors = donors if donors.sum() >= FEW else ~gaps
     design = with_constant(data.covariates)
     predicted = np.linalg.lstsq(design[:, donors].T, values[donors], rcond=None)[0] @ design
-    order = np.flatnonzero(donors)[np.lexsort((values[donors], predicted[donors].round(9)))]
+    # Rounding ties equal predictions, in any units of the outcome.
+    predicted = ((predicted - predicted.mean()) / (values[donors].std() or 1.0)).round(9)
+    order = np.flatnonzero(donors)[np.lexsort((values[donors], predicted[donors]))]
     nearest = predicted[order].searchsorted(predicted[gaps]).clip(max=len(order) - 1)
     filled = values.copy()
     filled[gaps] = values[order[nearest]]

@@ -1,6 +1,6 @@
 """Put some questions to the whole sample or to each subgroup, and answer them jointly."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 from functools import cache, partial
@@ -54,7 +54,6 @@ def ask(
     questions: Sequence[Question],
     by: Sequence[Column],
     options: FitOptions,
-    remedies: Mapping[str, str] | None = None,
 ) -> Answer:
     """List the estimates question by question, with each one's subgroups side by side."""
     posed: list[tuple[str, str, Posed]] = []
@@ -108,7 +107,7 @@ def ask(
         return answer._replace(metadata=metadata)
 
     parts = [own.part for _, _, own in posed]
-    return infer(parts, options, combine, study.units_of, remedies).finished(describe)
+    return infer(parts, options, combine, study.units_of).finished(describe)
 
 
 def _overall(

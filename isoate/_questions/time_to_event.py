@@ -94,6 +94,10 @@ def _pose(asked: TimeToEvent, options: FitOptions, weighting: Weighting) -> Pose
     statistics = [*of_curves, replace(of_hazards[0], checked=True), *of_hazards[1:]]
     comparisons = [_with_counts(each, statistics) for each in _comparisons(asked)]
 
+    # The hazard ratios come last.
+    for at, step in enumerate(summaries.hazard_steps, len(comparisons) - len(of_hazards)):
+        label = replace(comparisons[at].label, risk=float(table.risks_by(step).max()))
+        comparisons[at] = replace(comparisons[at], label=label)
     findings = []
     if options.checks:
         findings = sparse_findings({each.name: each.counts for each in statistics})

@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from isoate._data.sample import Rows, Sample
+from isoate._inference.anderson_rubin import Quotient
 from isoate._inference.estimate_set import EstimateSet, Imputations, Label
 from isoate._inference.few_events import EventCount
 from isoate._means.record import (
@@ -134,6 +135,9 @@ def _write_estimates(estimates: EstimateSet) -> Content:
             x.measure,
             [*map(tuple, x.counts)],
             x.at,
+            x.quotient and tuple(x.quotient),
+            x.effective_size,
+            x.risk,
         )
         for x in estimates.labels
     ]
@@ -150,7 +154,8 @@ def _read_estimates(saved: Content) -> EstimateSet:
 
 def _read_label(saved: tuple[Any, ...]) -> Label:
     label = Label(*saved)
-    return replace(label, counts=tuple(EventCount(*each) for each in label.counts))
+    counts = tuple(EventCount(*each) for each in label.counts)
+    return replace(label, counts=counts, quotient=label.quotient and Quotient(*label.quotient))
 
 
 def _write_arrays(arrays: FitArrays) -> Content:

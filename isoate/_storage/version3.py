@@ -10,6 +10,7 @@ def upgraded(old: Saved) -> Saved:
     new = dict(old)
     if "metadata" in old:
         new["metadata"] = {**old["metadata"], "uncorrected": None}
+        new["estimates"] = _with_sizes(old["estimates"], old["metadata"]["statistics"])
     if arrays := old.get("arrays"):
         # The score's searched terms were part of its index.
         score_terms = arrays["rule"]["terms"] if arrays["rule"] else []
@@ -18,3 +19,23 @@ def upgraded(old: Saved) -> Saved:
     if "options" in old:  # a model of version 1, which had only the paper's estimator
         new["options"] = {"flexible": False, **old["options"]}
     return new
+
+
+def _with_sizes(estimates: Saved, statistics: Saved) -> Saved:
+    """Move the effective sizes of a 0/1 outcome's arms to the labels of their means."""
+    sizes = statistics.get("effective_sizes")
+    overlap = statistics.get("overlap")
+    totals = statistics.get("totals")
+    has_risks = totals is not None and "events" in totals and "time" not in totals
+    if has_risks and overlap is not None and overlap.index.name != "arm":  # several matches
+        sizes = overlap["effective_n"]
+    if sizes is None:
+        return estimates
+    remaining = iter(sizes)
+    # The fields after a label's family: its measure, counts, place and quotient.
+    blank = (None,) * 7 + ((), None, None)
+    labels = [
+        (*label, *blank[len(label) :], float(next(remaining))) if label[1] == "mean" else label
+        for label in estimates["labels"]
+    ]
+    return {**estimates, "labels": labels}

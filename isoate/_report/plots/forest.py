@@ -188,6 +188,12 @@ def _counts(
 def _draw(ax: Axes, rows: Sequence[_Row], kind: str, names: list[str], digits: int | None) -> None:
     places, (values, lower, upper) = np.arange(len(rows)), np.transpose([x.figures for x in rows])
     is_overall = np.array([row.is_overall for row in rows])
+    # An unbounded interval runs to the edge of the plot.
+    finite = np.array([values, lower, upper, np.full(len(rows), float(kind == "ratio"))])
+    finite = finite[np.isfinite(finite)]
+    margin = np.ptp(finite) / 2
+    lower = np.where(np.isinf(lower), finite.min() - margin, lower)
+    upper = np.where(np.isinf(upper), finite.max() + margin, upper)
     ax.hlines(places, lower, upper, color="black", linewidth=1)
     ax.plot(values[~is_overall], places[~is_overall], "s", color="black", ms=4.5)
     if is_overall.any():

@@ -5,12 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from isoate._inference import intervals
-from isoate._inference.estimate_set import EstimateSet, Kind
+from isoate._inference.estimate_set import EstimateSet, Kind, Label
 from isoate._means.record import FitMetadata
 from isoate._report.labels import variables_in
 from isoate._report.wording import doubt, in_words, treatment_words
 
 DIFFERENCE, RATIO, NONE = "Difference", "Ratio", "None"
+_SCORE = "Score intervals are used where events are few"
 
 
 @dataclass(frozen=True)
@@ -18,7 +19,8 @@ class Entry:
     """One estimate. ``errors`` has each kind to show; the p-value and limits follow the first.
 
     ``traits`` say what it is an estimate of, under the headings that a table gives them.
-    ``words`` spell out its term, for print.
+    ``method`` is a sentence on any test that does not use the errors. ``words`` spell out its term,
+    for print. A ``gap`` within the limits is outside the confidence set.
     """
 
     term: str
@@ -30,8 +32,9 @@ class Entry:
     nobs: int
     kind: Kind = "effect"
     df: float = np.inf
-    is_score: bool = False
+    method: str = ""
     words: str = ""
+    gap: tuple[float, float] | None = None
 
 
 @dataclass(frozen=True)
@@ -84,6 +87,7 @@ def own_column(
             "Adjustment": adjustment[0].upper() + adjustment[1:],
             "Exact strata": settings.exact_strata or NONE,
         }
+        pieces = intervals.anderson_rubin_pieces(estimates, at, alpha)
         entries[label.name] = Entry(
             label.name,
             estimates.values[at],
@@ -94,8 +98,9 @@ def own_column(
             counts.used if label.nobs is None else label.nobs,
             label.kind,
             estimates.df[at],
-            is_score,
+            _SCORE if is_score else _method(label),
             in_words(label, metadata),
+            (pieces[0][1], pieces[1][0]) if len(pieces) == 2 else None,
         )
     sizes = {"N": counts.used} | counts.lines()
     doubts = tuple(dict.fromkeys(doubt(note) for note in metadata.notes if note.kind))
@@ -104,4 +109,14 @@ def own_column(
     covariates = frozenset(name for column in metadata.columns for name in variables_in(column))
     return ResultColumn(
         entries, sizes, doubts, names.treatment, names.arms, effect, pooled, covariates=covariates
+    )
+
+
+def _method(label: Label) -> str:
+    if label.quotient:
+        return "The LATE's interval and p-value are Anderson and Rubin's"
+    return (
+        "Where events are few, intervals and p-values come from their counts"
+        if label.counts
+        else ""
     )

@@ -241,13 +241,16 @@ def _cells(
     spread = list(entry.limits) if intervals else [*entry.errors.values(), np.nan][:2]
     # A small standard error must not round away, and its estimate shares its form.
     scale = (spread[1] - spread[0]) / 4 if intervals else spread[0]
-    scientific = "e" in str(number(scale if scale > 0 else entry.value, digits))
+    scientific = "e" in str(number(scale if 0 < scale < np.inf else entry.value, digits))
     scientific = abs(entry.value) >= 1e15 or (scientific and abs(entry.value) < 1)
     marks = "*" * sum(entry.pvalue < threshold for threshold in thresholds)
     estimate = Number(str(number(entry.value, digits, scientific)), float(entry.value), marks)
     cells = [number(v, digits, scientific or (False if intervals else None)) for v in spread]
     if intervals:
         both = Number("[{}, {}]".format(*cells), np.nan) if all(cells) else ""
+        if entry.gap:
+            below, above = (number(each, digits) for each in entry.gap)
+            both = Number(f"[-inf, {below}] and [{above}, inf]", np.nan)
         return estimate, cells[0], cells[1], both
     first, second = (
         Number(form.format(cell), cell.value) if isinstance(cell, Number) else ""
@@ -334,8 +337,8 @@ def _legend(layout: Layout, both: bool, alpha: float | None, thresholds: list[fl
         df = [entry.df for entry in entries if np.isfinite(entry.df)]
         if df and (alpha or thresholds):
             said.append(f"Inference uses {df_words(df)}")
-        if alpha and any(entry.is_score for entry in entries):
-            said.append("Score intervals are used where events are few")
+        if alpha or thresholds:
+            said += [entry.method for entry in entries if entry.method]
         for text in dict.fromkeys(said):
             remarks.setdefault(text, []).append(name)
     words = {"analytic": "analytic", "bootstrap": "bootstrap", "own": "the model's own"}

@@ -129,7 +129,8 @@ class EstimateReport:
     def notes(self) -> list[str]:
         """Explain the table on the screen."""
         notes = self._tests()
-        if self._df or self.method != "normal" or self.estimates.is_ratio.any() or self._sparse:
+        is_plain = self.method == "normal" and not (self._df or self._sparse or self._is_weak)
+        if not is_plain or self.estimates.is_ratio.any():
             notes.append(self._inference())
         return notes + (["FMI is the fraction of missing information."] if self._is_pooled else [])
 
@@ -223,6 +224,10 @@ class EstimateReport:
         return [label.name for label, value in pairs if label.counts and np.isfinite(value)]
 
     @property
+    def _is_weak(self) -> bool:
+        return any(label.quotient for label in self.estimates.labels)
+
+    @property
     def _has_analytic(self) -> bool:
         return bool(self.frame["std_err_analytic"].notna().any())
 
@@ -252,6 +257,9 @@ class EstimateReport:
                 f" Those of {listed(self._sparse, 8, quote=False)} rest on few events, and come "
                 "from their counts instead (melded Clopper-Pearson limits)."
             )
+        if self._is_weak:
+            what = "interval and p-value are" if self.method == "normal" else "p-value is"
+            text += f" The LATE's {what} Anderson and Rubin's instead."
         is_ratio = bool(self.estimates.is_ratio.any())
         return text + (" Ratios are tested against 1, on the log scale." if is_ratio else "")
 
