@@ -21,7 +21,7 @@ from isoate._questions.arm_survival import arm_survival
 from isoate._questions.arms import Levels, arm_effects
 from isoate._questions.follow_up import TimeToEvent, read_censoring
 from isoate._util.options import check_keywords
-from isoate._util.types import ArrayLike, CovType, EvalEnv, Frame, Level, Seed
+from isoate._util.types import ANALYTIC, ArrayLike, CovType, EvalEnv, Frame, Level, Seed
 from isoate.estimates import Estimates
 from isoate.exceptions import IsoateError, OptionError
 from isoate.model import IsotonicMatching
@@ -113,9 +113,10 @@ def multi_arm(
     horizon: float | timedelta | None = None,
     cause: Level | None = None,
     censoring: bool | str | None = None,
+    censored: Level | Sequence[Level] | None = None,
     subset: ArrayLike | None = None,
     eval_env: EvalEnv = 0,
-    cov_type: CovType = "analytic",
+    cov_type: CovType = ANALYTIC,
     n_boot: int = 500,
     rng: Seed = None,
     n_jobs: int | None = 1,
@@ -139,7 +140,7 @@ def multi_arm(
         The level that the others are compared with. By default, the first.
     event : str, optional
         The column or term that marks an event. The formula's outcome is then the time to it.
-    at, horizon, cause, censoring
+    at, horizon, cause, censoring, censored
         With ``event``, as in :meth:`MatchedSample.survival`.
     subset, eval_env
         As in :meth:`IsotonicMatching.from_formula`.
@@ -163,7 +164,13 @@ def multi_arm(
     ['POM(0)', 'POM(1)', 'POM(2)', '1 - 0', '2 - 0']
     """
     defaults = IsotonicMatching._defaults()
-    survival = {"at": at, "horizon": horizon, "cause": cause, "censoring": censoring}
+    survival = {
+        "at": at,
+        "horizon": horizon,
+        "cause": cause,
+        "censoring": censoring,
+        "censored": censored,
+    }
     own = [
         "control",
         "event",
@@ -196,6 +203,6 @@ def multi_arm(
     scope = Scope(inputs.source, caller_names(eval_env))
     events, terms = read_outcome(event, scope, "event"), read_censoring(censoring, scope)
     inputs.check_outcome(events)
-    asked = TimeToEvent.of(inputs, outcome, events, at, horizon, cause, terms)
+    asked = TimeToEvent.of(inputs, outcome, events, at, horizon, cause, terms, censored)
     levels = Levels.of(inputs, asked.needed, control, method, run)
     return MultiArmSurvivalEstimates(*arm_survival(levels, asked, run))

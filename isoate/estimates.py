@@ -6,6 +6,7 @@ import copy
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 import numpy as np
@@ -197,6 +198,16 @@ class Estimates(ResultsWrapper):
     def warnings(self) -> list[IsoateWarning]:
         """The warnings of this fit, whether or not a filter hid them."""
         return as_warnings(self._metadata.notes)
+
+    @property
+    def model(self) -> Any:
+        """The names of the outcome and of the estimates, where other packages' tables look."""
+        names = self._estimates.names
+        return SimpleNamespace(
+            endog_names=self._metadata.outcome or "",
+            exog_names=names,
+            data=SimpleNamespace(param_names=names),
+        )
 
     @property
     def uncorrected(self) -> Estimates:
@@ -408,7 +419,7 @@ class Estimates(ResultsWrapper):
         DataFrame
             One row for each outcome, subgroup and arm, with ``n`` and whichever apply of
             ``events``, ``competing`` events, ``time``, and the events by a time, as ``events(5)``.
-            Rows that were trimmed are left out.
+            Every row in the sample counts, also one that matching gives no weight.
         """
         if (totals := self._totals()) is None:
             raise OptionError(

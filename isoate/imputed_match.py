@@ -9,12 +9,13 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from isoate._questions.imputed import averaged, other_rows_findings, shared_metadata
+from isoate._questions.modification import SharedPoints
 from isoate._questions.study import naming
 from isoate._report.plots.match import plot_balance
 from isoate._report.tables.summary import Summary
 from isoate._report.tables.table import Table
 from isoate._report.tables.table_one import Contents, table_one
-from isoate._util.findings import Finding, announce, as_warnings, silenced
+from isoate._util.findings import Finding, announce, as_warnings, silenced, unannounced
 from isoate._util.options import check_keywords
 from isoate.exceptions import DataWarning, IsoateWarning
 from isoate.imputation import pool
@@ -281,8 +282,17 @@ class ImputedMatch:
                 with naming(f"In data set {number}"):
                     answers.append(getattr(matched, name)(**given))
                 if name == "effect_curve":  # only estimates at the same points can be pooled
-                    given["at"] = [label.at for label in answers[0]._estimates.labels]
+                    given["at"] = SharedPoints(label.at for label in answers[0]._estimates.labels)
+            weighted = {each._metadata.settings.censoring for each in answers}
+            if len(weighted) > 1:  # only some data sets showed that censoring needs weights
+                given["censoring"] = True
+                answers = [getattr(matched, name)(**given) for matched in self.matches]
             pooled = pool(answers)
         pooled._metadata = pooled._metadata.noting(*notes)
-        announce(pooled._metadata.notes)
+        # Pooling puts a count of data sets before a cause that only some of them have.
+        heard = [note for each in self.matches for note in each._announced]
+        kinds = {x.kind for each in answers for x in unannounced(each._metadata.notes, heard)}
+        known_kinds = {note.kind for note in heard} - kinds - {DataWarning}
+        news = unannounced(pooled._metadata.notes, heard)
+        announce(note for note in news if note.kind not in known_kinds)
         return pooled

@@ -10,7 +10,7 @@ import pandas as pd
 
 from isoate._base.design import DesignModel
 from isoate._base.views import StoredViews
-from isoate._data.build import build_sample, outcome_on, rows_in_use
+from isoate._data.build import outcome_on, rows_in_use
 from isoate._data.columns.arms import read_treatment
 from isoate._data.formula.factors import Scope, caller_names
 from isoate._data.inputs import read_outcome, with_outcome
@@ -27,6 +27,7 @@ from isoate._questions.instrument import (
     strength_findings,
     with_anderson_rubin,
 )
+from isoate._questions.study import sample_with_gaps
 from isoate._util.findings import announce
 from isoate._util.options import check_between, suggests_keywords
 from isoate._util.types import (
@@ -191,9 +192,8 @@ class LATE(DesignModel[LATEResults]):
             raise FormulaError(f"{offer.name!r} cannot be the instrument and in the formula too.")
         inputs = replace(inputs, treatment=offer, treated=None)
         inputs.check_apart("instrument", offer)
-        positions, dropped = rows_in_use(
-            inputs, [*outcome.columns.values(), *takeup.columns.values()]
-        )
+        needed = [*outcome.columns.values(), *takeup.columns.values()]
+        positions, dropped = rows_in_use(inputs, needed)
         try:
             read_treatment(offer.on(positions), None)
         except DataError:
@@ -201,7 +201,9 @@ class LATE(DesignModel[LATEResults]):
                 f"The instrument {offer.name!r} must be 0 in some rows in use and 1 in the others. "
                 f"Define it by a term, as in instrument='I({offer.code} == 2)'."
             ) from None
-        self._sample = with_sample_checks(build_sample(inputs, positions, dropped), "ate")
+        self._sample = with_sample_checks(
+            sample_with_gaps(inputs, needed, positions, dropped), "ate"
+        )
         taken, arms = read_treatment(takeup.on(positions), reading.treated)
         self._outcome, self._takeup = (
             outcome_on(outcome, self._sample),

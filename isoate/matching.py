@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 from datetime import timedelta
-from functools import partial
 from typing import Any, Literal, NoReturn
 
 import numpy as np
@@ -20,8 +19,8 @@ from isoate._data.sample import Outcome
 from isoate._inference.bootstrap import FitOptions
 from isoate._questions.effects import mean_effects
 from isoate._questions.follow_up import Censoring, TimeToEvent, read_censoring
-from isoate._questions.missing_outcome import gaps_in, selection_findings, whole_population_effect
-from isoate._questions.modification import effect_curve, effect_slopes, one_variable
+from isoate._questions.missing_outcome import gaps_in, whole_population_effect
+from isoate._questions.modification import SharedPoints, effect_curve, effect_slopes, one_variable
 from isoate._questions.quantiles import quantile_effects
 from isoate._questions.rates import rate_effects
 from isoate._questions.reader import Reader
@@ -33,7 +32,6 @@ from isoate._util.findings import (
     Finding,
     announce,
     as_warnings,
-    guarded,
     listed,
     one_per_kind,
     shown,
@@ -48,6 +46,7 @@ from isoate._util.options import (
     suggests_keywords,
 )
 from isoate._util.types import (
+    ANALYTIC,
     ArrayLike,
     Boundary,
     ColumnOption,
@@ -202,7 +201,9 @@ class MatchedSample(IsotonicViews):
         self._study, self._model, self._options = study, model, options
         self._reader = Reader(study, scope, options["estimand"], method_for)
         weighting = study.weighting(progress=progress)
-        self._metadata = weighting.metadata.noting(*one_per_kind(weighting.findings(checks)))
+        findings = weighting.findings(checks)
+        self._metadata = weighting.metadata.noting(*one_per_kind(findings))
+        self._announced = *self._metadata.notes, *findings
         self._arrays, scope.source.is_matched = weighting.arrays, True
         announce(self._metadata.notes)
 
@@ -261,7 +262,7 @@ class MatchedSample(IsotonicViews):
         outcome: str | ArrayLike,
         *,
         censoring: bool | str | None = None,
-        cov_type: CovType = "analytic",
+        cov_type: CovType = ANALYTIC,
         n_boot: int = 500,
         rng: Seed = None,
         n_jobs: int | None = 1,
@@ -275,9 +276,11 @@ class MatchedSample(IsotonicViews):
         outcome : str or array_like
             A column, a term, or a value for each row of the data.
         censoring : bool or str, optional
-            True keeps the rows that lack the outcome in the target population, and matches each
-            arm's other rows to it. Terms, such as ``"x3 + x4"``, do that too, and join the
-            covariates; they must be from before the treatment.
+            What to do about rows that lack the outcome. By default, if they differ from the rest,
+            like rows are weighted to stand for them. False gives the effect among those who
+            remain. True matches each arm's other rows to the whole target population. Terms, such
+            as ``"x3 + x4"``, do that too, and join the covariates; they must be from before the
+            treatment.
         cov_type, n_boot, rng, n_jobs, progress, checks
             As in :meth:`IsotonicMatching.fit`.
 
@@ -285,31 +288,24 @@ class MatchedSample(IsotonicViews):
         -------
         IsotonicMatchingResults
             What ``IsotonicMatching.from_formula(...).fit()`` gives; with ``method="ipw"``, what
-            ``IPW`` gives. With ``censoring`` there is a match for each arm, and the same three
-            estimates come as :class:`MultiArmEstimates`.
+            ``IPW`` gives. With ``censoring=True`` there is a match for each arm, and the same
+            three estimates come as :class:`MultiArmEstimates`.
         """
-        expression, terms = (
-            self._reader.expression(outcome),
-            read_censoring(censoring, self._reader.scope()),
-        )
-        lacks_some = gaps_in(expression)[self._held.sample.rows.numbers].any()
-        if terms is not False and lacks_some:
-            options = FitOptions.of(cov_type, n_boot, rng, n_jobs, progress, checks)
-            return self._with_missing_outcomes(expression, terms, options)
-        weighting, values = self._reader.weighted(expression, progress)
+        options = self._after_match(FitOptions.of(cov_type, n_boot, rng, n_jobs, progress, checks))
+        expression = self._reader.expression(outcome)
+        terms = read_censoring(censoring, self._reader.scope())
+        notes = []
+        if terms:
+            if gaps_in(expression)[self._held.sample.rows.numbers].any():
+                return self._with_missing_outcomes(expression, terms, options)
+            notes.append(Finding("No row lacks the outcome, so censoring changes nothing."))
+        weighting, values = self._reader.weighted(expression, progress, for_gaps=terms is None)
         names = weighting.sample.names
         formula = f"{expression.code} ~ {str(names.formula).replace('~', '|', 1)}"
-        names, notes = replace(names, formula=formula), weighting.metadata.notes
-        sample = replace(weighting.sample, names=names, notes=notes)
-        announce(note for note in (*notes, *values.notes) if note not in self._metadata.notes)
-        model = self._model._of_sample(sample, values, self._options, weighting)
-        results, later = model.fit(cov_type, n_boot, rng, n_jobs, progress, checks=checks), []
-        if terms is not False:
-            later = [Finding("No row lacks the outcome, so censoring changes nothing.")]
-        elif lacks_some and checks:
-            check = partial(selection_findings, self._study.weighting(), weighting, values)
-            announce(later := guarded("missing outcome", lambda: check(results.bse.iloc[0])))
-        results._metadata = results._metadata.noting(*later)
+        names = replace(names, formula=formula)
+        sample = replace(weighting.sample, names=names, notes=weighting.metadata.notes)
+        results = self._model._of_sample(sample, values, self._options, weighting)._fit(options)
+        results._metadata = results._metadata.noting(*notes)
         return results
 
     @suggests_keywords
@@ -320,7 +316,7 @@ class MatchedSample(IsotonicViews):
         scale: Literal["difference", "ratio"] = "difference",
         means: bool = False,
         *,
-        cov_type: CovType = "analytic",
+        cov_type: CovType = ANALYTIC,
         n_boot: int = 500,
         rng: Seed = None,
         n_jobs: int | None = 1,
@@ -348,7 +344,7 @@ class MatchedSample(IsotonicViews):
         Estimates
             Named ``y``, or with subgroups ``y [sex=1]``, outcome by outcome.
         """
-        options = FitOptions.of(cov_type, n_boot, rng, n_jobs, progress, checks)
+        options = self._after_match(FitOptions.of(cov_type, n_boot, rng, n_jobs, progress, checks))
         given = (
             [outcomes]
             if isinstance(outcomes, str) or not hasattr(outcomes, "__len__")
@@ -401,7 +397,9 @@ class MatchedSample(IsotonicViews):
         Estimates
             ``QTE(0.5)`` is the treated median less the control median.
         """
-        options = FitOptions.with_draws_if_any(cov_type, n_boot, rng, n_jobs, progress, checks)
+        options = self._after_match(
+            FitOptions.with_draws_if_any(cov_type, n_boot, rng, n_jobs, progress, checks)
+        )
         levels, expression = check_numbers("q", q, 0, 1), self._reader.expression(outcome)
         columns = self._reader.subgroups(by)
         return Estimates(*quantile_effects(self._study, expression, levels, columns, options))
@@ -417,6 +415,7 @@ class MatchedSample(IsotonicViews):
         censoring: bool | str | None = None,
         by: ColumnOption = None,
         *,
+        censored: Level | Sequence[Level] | None = None,
         cov_type: CovType = "bootstrap",
         n_boot: int = 500,
         rng: Seed = None,
@@ -438,13 +437,17 @@ class MatchedSample(IsotonicViews):
         horizon : float, optional
             The time up to which to compare the mean survival times, and the hazards.
         cause : optional
-            The code of the event of interest. Any other code but 0 competes with it. Risks are
-            then cumulative incidences, and the hazard ratio is cause-specific.
+            The code of the event of interest. Any other code that is not censoring competes with
+            it. Risks are then cumulative incidences, and the hazard ratio is cause-specific.
         censoring : bool or str, optional
-            Weight for censoring that depends on the covariates (True), or on some terms, by a Cox
-            model in each arm. Without it, censoring must be independent of the event in each arm.
+            Whether to weight for censoring, by a Cox model in each arm. By default, the weights are
+            applied if censoring depends on the covariates in a way that matters. True always
+            applies them, False never does, and terms replace the covariates in the model.
         by : str, list of str or array_like, optional
             As in :meth:`effects`.
+        censored : optional
+            The codes of ``event`` that mean censoring, beside 0 and the word "censored", as in
+            ``["alive", "lost"]``. An empty list says that there is no other.
         cov_type, n_boot, rng, n_jobs, progress, checks
             As in :meth:`IsotonicMatching.fit`. With ``n_boot=0``, the errors are analytic.
 
@@ -452,13 +455,15 @@ class MatchedSample(IsotonicViews):
         -------
         SurvivalEstimates
         """
-        options = FitOptions.with_draws_if_any(cov_type, n_boot, rng, n_jobs, progress, checks)
+        options = self._after_match(
+            FitOptions.with_draws_if_any(cov_type, n_boot, rng, n_jobs, progress, checks)
+        )
         pair = self._reader.expression(time, "time"), self._reader.expression(event, "event")
         terms, columns = (
             read_censoring(censoring, self._reader.scope()),
             self._reader.subgroups(by),
         )
-        asked = TimeToEvent.of(self._study.inputs, *pair, at, horizon, cause, terms)
+        asked = TimeToEvent.of(self._study.inputs, *pair, at, horizon, cause, terms, censored)
         return SurvivalEstimates(*survival_effects(self._study, asked, columns, options))
 
     @suggests_keywords
@@ -469,7 +474,7 @@ class MatchedSample(IsotonicViews):
         per: float = 1000,
         by: ColumnOption = None,
         *,
-        cov_type: CovType = "analytic",
+        cov_type: CovType = ANALYTIC,
         n_boot: int = 500,
         rng: Seed = None,
         n_jobs: int | None = 1,
@@ -496,7 +501,7 @@ class MatchedSample(IsotonicViews):
         Estimates
             ``Rate0`` and ``Rate1``, their difference ``IRD``, and their ratio ``IRR``.
         """
-        options = FitOptions.of(cov_type, n_boot, rng, n_jobs, progress, checks)
+        options = self._after_match(FitOptions.of(cov_type, n_boot, rng, n_jobs, progress, checks))
         pair = self._reader.expression(events, "events"), self._reader.expression(time, "time")
         per, columns = check_between("per", per, 0), self._reader.subgroups(by)
         return Estimates(*rate_effects(self._study, *pair, per, columns, options))
@@ -507,7 +512,7 @@ class MatchedSample(IsotonicViews):
         outcome: str | ArrayLike,
         on: str,
         *,
-        cov_type: CovType = "analytic",
+        cov_type: CovType = ANALYTIC,
         n_boot: int = 500,
         rng: Seed = None,
         n_jobs: int | None = 1,
@@ -532,7 +537,7 @@ class MatchedSample(IsotonicViews):
             ``Intercept`` and a slope for each column. ``wald_test()`` tests that the slopes are
             zero.
         """
-        options = FitOptions.of(cov_type, n_boot, rng, n_jobs, progress, checks)
+        options = self._after_match(FitOptions.of(cov_type, n_boot, rng, n_jobs, progress, checks))
         expression, terms = self._reader.expression(outcome), self._reader.terms(on)
         weighting, values = self._reader.weighted(expression, progress, terms)
         return HeterogeneityEstimates(*effect_slopes(weighting, values, terms, options))
@@ -545,7 +550,7 @@ class MatchedSample(IsotonicViews):
         at: float | Sequence[float] | None = None,
         knots: int = 4,
         *,
-        cov_type: CovType = "analytic",
+        cov_type: CovType = ANALYTIC,
         n_boot: int = 500,
         rng: Seed = None,
         n_jobs: int | None = 1,
@@ -572,7 +577,7 @@ class MatchedSample(IsotonicViews):
         HeterogeneityEstimates
             Named as ``age=40``. ``plot()`` draws them, and ``test_equal()`` tests for a flat curve.
         """
-        options = FitOptions.of(cov_type, n_boot, rng, n_jobs, progress, checks)
+        options = self._after_match(FitOptions.of(cov_type, n_boot, rng, n_jobs, progress, checks))
         points = None if at is None else np.sort(check_numbers("at", at, -np.inf))
         is_score = (
             isinstance(on, str) and on == "propensity" and self._reader.data.source.find(on) is None
@@ -593,7 +598,9 @@ class MatchedSample(IsotonicViews):
             )
         knots = check_count("knots", knots, 2)
         return HeterogeneityEstimates(
-            *effect_curve(weighting, values, variable, points, knots, options)
+            *effect_curve(
+                weighting, values, variable, points, knots, options, isinstance(at, SharedPoints)
+            )
         )
 
     @suggests_keywords
@@ -632,13 +639,19 @@ class MatchedSample(IsotonicViews):
             raise OptionError(
                 f"bootstrap() has only bootstrap errors; found cov_type={shown(cov_type)}."
             )
-        options = FitOptions.of("analytic", n_boot, rng, n_jobs, progress, checks)
+        options = self._after_match(
+            FitOptions.of("analytic", n_boot, rng, n_jobs, progress, checks)
+        )
         options = replace(options, cov_type="bootstrap")
         if not callable(statistic):
             raise OptionError(
                 f"statistic must be a function of rows and weights; found {shown(statistic)}."
             )
         return Estimates(*user_statistic(self._study.weighting(), statistic, ratio, options))
+
+    def _after_match(self, options: FitOptions) -> FitOptions:
+        """Keep a question from warning again of what the match did."""
+        return replace(options, announced=self._announced)
 
     def _with_missing_outcomes(
         self, outcome: Expression, terms: Censoring, options: FitOptions

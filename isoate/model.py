@@ -80,7 +80,8 @@ class IsotonicMatching(Model[IsotonicMatchingResults]):
         the score's covariates.
     missing : {"drop", "raise", "indicator"}
         Whether incomplete rows are dropped and counted, or refused. ``"indicator"`` keeps those
-        that lack only covariates: a category gains a level, and a number a flag.
+        that lack only covariates: a category gains a level, and a number a flag. Where the rows
+        that lack only the outcome differ from the rest, like rows are weighted to stand for them.
 
     Notes
     -----
@@ -103,6 +104,7 @@ class IsotonicMatching(Model[IsotonicMatchingResults]):
 
     _results_class = IsotonicMatchingResults
     _regressors_option = "adjust"
+    _weights_for_gaps = True
 
     @suggests_keywords
     def __init__(

@@ -38,6 +38,7 @@ class _Line:
     meaning: str = ""
     subgroup: str = ""
     time: float | None = None
+    hazard_stops: bool = False
 
     @property
     def events(self) -> np.ndarray:
@@ -65,7 +66,8 @@ def outcome_table(
         What ``effect()``, ``effects()``, ``survival()`` or ``rates()`` gave, pooled or not. A
         dict's keys name the rows. Each subgroup gets a row of its own.
     at : float, optional
-        The time of the risks to show. By default, the last that each ``survival()`` has.
+        The time of the risks to show. By default, the last that each ``survival()`` has. Where
+        that is its ``horizon``, the hazard ratio is the one up to then.
     alpha : float
         One minus the intervals' level.
     digits : int
@@ -213,6 +215,10 @@ def _add_survival(line: _Line, found: Mapping[Label, np.ndarray], at: float | No
         line.meaning = f"the mean {words}, and events, up to time {mean.at:g}"
     else:
         return
+    if to_horizon := figures("HR", "ratio", line.time):
+        line.effects["Hazard ratio"] = to_horizon[0]
+        line.hazard_stops = True
+        line.meaning += ", and the hazard ratio up to then"
     line.means = np.array([each[0] for each in figures(measure, "mean", line.time)])[::-1]
 
 
@@ -306,7 +312,7 @@ def _legend(results: Mapping[str, Estimates], lines: Sequence[_Line]) -> list[st
     if any(line.is_risk and "Difference" in line.effects for line in lines):
         text.append("Differences of risks are in percentage points.")
     text += for_rows({line.name: [line.meaning] for line in lines}, always=True)
-    hazards = [line for line in lines if "Hazard ratio" in line.effects]
+    hazards = [line for line in lines if "Hazard ratio" in line.effects and not line.hazard_stops]
     totals = [
         "{}, {:,.0f} and {:,.0f}".format(line.name, *line.totals["events"])
         for line in hazards
@@ -314,7 +320,8 @@ def _legend(results: Mapping[str, Estimates], lines: Sequence[_Line]) -> list[st
     ]
     if hazards:
         in_all = f", in which the two arms' events are: {'; '.join(totals)}" if totals else ""
-        text.append(f"Hazard ratios cover all follow-up{in_all}.")
+        which = "The other hazard" if any(line.hazard_stops for line in lines) else "Hazard"
+        text.append(f"{which} ratios cover all follow-up{in_all}.")
     text += for_rows({name: about(result) for name, result in results.items()})
     doubts = {
         name: list(dict.fromkeys(doubt(x) for x in result._metadata.notes if x.kind))

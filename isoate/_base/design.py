@@ -4,7 +4,7 @@ from typing import Any, Generic, TypeVar
 
 from isoate._inference.bootstrap import FitOptions
 from isoate._util.options import suggests_keywords
-from isoate._util.types import CovType, Frame, Seed
+from isoate._util.types import ANALYTIC, CovType, Frame, Seed
 
 _Results = TypeVar("_Results")
 _Model = TypeVar("_Model", bound="DesignModel[Any]")
@@ -45,7 +45,7 @@ class DesignModel(Generic[_Results]):
     @suggests_keywords
     def fit(
         self,
-        cov_type: CovType = "analytic",
+        cov_type: CovType = ANALYTIC,
         n_boot: int = 500,
         rng: Seed = None,
         n_jobs: int | None = 1,

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 
-from isoate._data.build import beside, build_outcome, build_sample, rows_in_use
+from isoate._data.build import build_outcome, build_sample, check_apart, rows_in_use
 from isoate._data.inputs import (
     DataOptions,
     Expression,
@@ -26,11 +26,12 @@ from isoate._means.record import (
 )
 from isoate._methods.weighting import Weighting, means_part
 from isoate._questions.engine import infer
+from isoate._questions.study import sample_with_gaps
 from isoate._storage import envelope, samples, version1
 from isoate._util.arrays import Floats
 from isoate._util.findings import announce
 from isoate._util.options import check_choice, check_keywords, suggests_keywords
-from isoate._util.types import ArrayLike, CovType, EvalEnv, Frame, Seed
+from isoate._util.types import ANALYTIC, ArrayLike, CovType, EvalEnv, Frame, Seed
 from isoate._weights.options import ESTIMANDS
 from isoate.exceptions import OptionError
 
@@ -138,6 +139,7 @@ class Model(ModelDescription, Generic[_Results]):
 
     _results_class: Any
     _regressors_option: ClassVar[str] = ""
+    _weights_for_gaps: ClassVar[bool] = False  # the textbook estimators use complete rows
     _sample: Sample
     _outcome: Outcome
     _weighting: Weighting | None = None
@@ -147,7 +149,7 @@ class Model(ModelDescription, Generic[_Results]):
     ) -> None:
         reading, options = self._split(options)
         inputs = from_arrays(treatment, exog, reading, endog)
-        self._hold(*_read(inputs, Expression.of_values("y", endog), options), options)
+        self._hold(*self._read(inputs, Expression.of_values("y", endog), options), options)
         self._check_sample()
 
     @classmethod
@@ -188,12 +190,12 @@ class Model(ModelDescription, Generic[_Results]):
         check_keywords(f"{cls.__name__}.from_formula", options, [*defaults, "subset", "eval_env"])
         reading, options = cls._split(defaults | options)
         inputs, outcome = with_outcome(formula, data, eval_env, subset, reading)
-        return cls._of_sample(*_read(inputs, outcome, options), options)
+        return cls._of_sample(*cls._read(inputs, outcome, options), options)
 
     @suggests_keywords
     def fit(
         self,
-        cov_type: CovType = "analytic",
+        cov_type: CovType = ANALYTIC,
         n_boot: int = 500,
         rng: Seed = None,
         n_jobs: int | None = 1,
@@ -206,7 +208,8 @@ class Model(ModelDescription, Generic[_Results]):
         Parameters
         ----------
         cov_type : {"analytic", "bootstrap"}
-            Which standard error ``bse``, the p-values and the intervals use.
+            Which standard error ``bse``, the p-values and the intervals use. If it is left out, an
+            uncorrected estimate turns to the bootstrap's where that is over 20% larger.
         n_boot : int
             Bootstrap draws, at most a million. 0 skips the bootstrap. Each draw resamples
             rows, or whole clusters, and redoes the whole estimate.
@@ -228,13 +231,12 @@ class Model(ModelDescription, Generic[_Results]):
             A :class:`~isoate.TreatmentEffectResults`, or a subclass with more to show.
         """
         options = FitOptions.of(cov_type, n_boot, rng, n_jobs, progress, checks)
+        return self._fit(replace(options, announced=(*self._sample.notes, *self._outcome.notes)))
+
+    def _fit(self, options: FitOptions) -> _Results:
         weighting, outcome = self._weighting or self._weigh(options), self._outcome
         fit = weighting.fit_means(outcome, options)
-        estimates, metadata, rows = infer(
-            [means_part(weighting, outcome, options, fit)],
-            options,
-            announced=(*self._sample.notes, *outcome.notes),
-        )
+        estimates, metadata, rows = infer([means_part(weighting, outcome, options, fit)], options)
         arrays = replace(weighting.arrays, outcome=fit.arrays)
         if (paper := weighting.uncorrected) and (paper_fit := fit.uncorrected):
             arrays = replace(
@@ -244,6 +246,22 @@ class Model(ModelDescription, Generic[_Results]):
         results = self._results_class(estimates, metadata, rows, arrays)
         results._model = self
         return results
+
+    @classmethod
+    def _read(
+        cls, inputs: Inputs, expression: Expression, options: Options
+    ) -> tuple[Sample, Outcome]:
+        needed = list(expression.columns.values())
+        positions, dropped = rows_in_use(inputs, needed)
+        outcome = build_outcome(expression, Rows(inputs.index, positions))
+        if cls._weights_for_gaps:
+            sample = sample_with_gaps(inputs, needed, positions, dropped)
+        else:
+            sample = build_sample(inputs, positions, dropped)
+        sample = with_sample_checks(sample, options["estimand"])
+        check_apart(outcome, sample)
+        announce(dict.fromkeys((*sample.notes, *outcome.notes)))
+        return sample, outcome
 
     @classmethod
     def _of_sample(
@@ -329,12 +347,3 @@ class Model(ModelDescription, Generic[_Results]):
         twin = object.__new__(type(self))
         twin.__dict__.update(self.__dict__)
         return twin
-
-
-def _read(inputs: Inputs, expression: Expression, options: Options) -> tuple[Sample, Outcome]:
-    positions, dropped = rows_in_use(inputs, list(expression.columns.values()))
-    outcome = build_outcome(expression, Rows(inputs.index, positions))
-    sample = with_sample_checks(build_sample(inputs, positions, dropped), options["estimand"])
-    outcome = beside(outcome, sample)
-    announce(dict.fromkeys((*sample.notes, *outcome.notes)))
-    return sample, outcome

@@ -1,7 +1,6 @@
 """Turn inputs into a sample: choose the rows, screen the columns, and note what looks wrong."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -77,7 +76,7 @@ def build_sample(
         except DataError as error:
             raise DataError(" ".join(map(str, [error, *dropped]))) from None
         notes += variable_code_notes(treatment)
-    notes += _stacked_notes(inputs, positions)
+    _refuse_stacked_imputations(inputs, positions)
     fills: dict[Any, Fill] = {}
     for covariates in (
         (inputs.adjusters, inputs.covariates) if inputs.missing == "indicator" else ()
@@ -141,19 +140,21 @@ def build_sample(
     )
 
 
-def _stacked_notes(inputs: Inputs, positions: Ints | None) -> list[Finding]:
-    """Warn of several imputed copies in one long table, which would pass for more rows."""
+def _refuse_stacked_imputations(inputs: Inputs, positions: Ints | None) -> None:
+    """Refuse several imputed copies in one long table, which would pass for more rows."""
     source = inputs.source
-    for name in _IMPUTATION_NUMBERS if source else ():
-        if source and name in source.names:
-            numbers = read_column(name, source.column(name)).take(positions).values
-            if (count := len(set(numbers))) > 1:
-                cause = (
+    if source is None:
+        return
+    for name in source.names:
+        if str(name).lower() in _IMPUTATION_NUMBERS:
+            numbers = read_column(name, source.column(name)).take(positions)
+            if (count := len(set(numbers.values[~numbers.missing]))) > 1:
+                raise DataError(
                     f"The column {name!r} marks {count} imputed copies of the data. As one sample, "
-                    "they give standard errors that are far too small."
+                    "they give standard errors that are far too small. Pass isoate.match a list of "
+                    "the copies, or fit each and use isoate.pool. If it means something else, "
+                    "rename it."
                 )
-                return [Finding(cause, DataWarning, "Fit each copy, and use isoate.pool.")]
-    return []
 
 
 def build_outcome(expression: Expression, rows: Rows) -> Outcome:
@@ -165,26 +166,38 @@ def build_outcome(expression: Expression, rows: Rows) -> Outcome:
     return Outcome(expression.name, values, tuple(dict.fromkeys(notes)))
 
 
-def beside(outcome: Outcome, sample: Sample) -> Outcome:
-    """Warn of a covariate that is the outcome under another name."""
-    notes = [
-        Finding(
-            f"The covariate {name!r} equals the outcome in every row.", DataWarning, "Leave it out."
-        )
-        for design in filter(None, (sample.design, sample.adjusters))
-        for name, values in zip(design.names, design.columns, strict=True)
-        if values[0] == outcome.values[0] and np.array_equal(values, outcome.values)
-    ]
-    return replace(outcome, notes=(*outcome.notes, *dict.fromkeys(notes)))
+def check_apart(outcome: Outcome, sample: Sample) -> None:
+    """Refuse a covariate that is the outcome under another name, or in other units."""
+    low, high = outcome.values.argmin(), outcome.values.argmax()
+    span = outcome.values[high] - outcome.values[low]
+    if not span:
+        return
+
+    def follows(values: Floats, rows: slice) -> bool:
+        rise = values[high] - values[low]
+        line = values[low] + rise * (outcome.values[rows] - outcome.values[low]) / span
+        return bool(np.abs(values[rows] - line).max() < _SAME_COLUMN * abs(rise))
+
+    for design in filter(None, (sample.design, sample.adjusters)):
+        for name, values in zip(design.names, design.columns, strict=True):
+            if follows(values, slice(100)) and follows(values, slice(None)):
+                raise DataError(
+                    f"The covariate {name!r} equals the outcome {outcome.name!r} in every row, "
+                    "perhaps in other units, so it would explain any effect away. Leave it out."
+                )
 
 
 def outcome_on(expression: Expression, sample: Sample) -> Outcome:
     """Evaluate an outcome on a sample."""
-    return beside(build_outcome(expression, sample.rows), sample)
+    outcome = build_outcome(expression, sample.rows)
+    check_apart(outcome, sample)
+    return outcome
 
 
+_SAME_COLUMN = 1e-6  # of its range, which allows for a copy in float32
 _MUCH_MISSING = 0.2
-_IMPUTATION_NUMBERS = ".imp", "_mi_m", "_Imputation_", "Imputation_"  # R, Stata, SAS and SPSS
+# R's mice, Stata's mi and ice, SAS and SPSS
+_IMPUTATION_NUMBERS = ".imp", "_mi_m", "_mj", "_imputation_", "imputation_"
 
 
 def choose_rows(

@@ -1,6 +1,5 @@
 """Read a time to an event: its unit, its blanks, and times that differ only by rounding."""
 
-import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from datetime import timedelta
@@ -9,26 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from isoate._data.build import beside, build_outcome, rows_in_use
+from isoate._data.build import outcome_on, rows_in_use
 from isoate._data.columns.read import Column
-from isoate._data.columns.text import (
-    as_code,
-    label_notes,
-    variable_code_notes,
-)
-from isoate._data.formula.coding import labels_of
 from isoate._data.inputs import Expression, Inputs
 from isoate._data.sample import Outcome, Rows, Sample
-from isoate._util.arrays import Flags, Floats
-from isoate._util.findings import Finding, counted, listed, shown, suggestion
-from isoate._util.types import Level
+from isoate._util.arrays import Flags, Floats, Ints
+from isoate._util.findings import Finding, counted, listed, shown
 from isoate.exceptions import DataError, DataWarning, OptionError
 
-CENSORED, EVENT, COMPETING = 0, 1, 2
-_CENSORED_WORDS = "censor", "censored", "censoring"
-_LIKE_CENSORING = re.compile("censor|lost|alive|withdr|follow|emigr|drop", re.IGNORECASE)
 _DAY = pd.Timedelta(days=1)
 _FEW_BLANKS = 3  # fewer may be chance
+_BLANKS_LEVEL = 0.0005  # of each test, in an arm or overall, that blanks are unrelated to the event
 # Relative gaps that rounding explains. A difference of two float32 ages is off by about 5e-6.
 _ROUNDING, _FLOAT32_ROUNDING = 1e-9, 1e-5
 
@@ -49,66 +39,13 @@ def read_time(expression: Expression, sample: Sample) -> Outcome:
     if _is_duration(column):
         time = Outcome(expression.name, np.asarray(column.values / _DAY, dtype=float))
     else:
-        time = beside(build_outcome(expression, sample.rows), sample)
+        time = outcome_on(expression, sample)
     if negative := np.count_nonzero(time.values < 0):
         raise DataError(
             f"The time {time.name!r} must not be negative; it is in {counted(negative)}, down to "
             f"{time.values.min():g}. Correct or drop those rows."
         )
     return time
-
-
-def read_event(expression: Expression, rows: Rows, cause: Level | None = None) -> Outcome:
-    """Code each row as CENSORED, EVENT or COMPETING. Without a ``cause``, the event is a flag."""
-    column, name = expression.on(rows.positions), expression.name
-    labels = labels_of(column).remove_unused_categories()
-    codes = labels.categories.tolist()
-    meanings = [_meaning(code) for code in codes]
-    if cause is None:
-        if not set(meanings) <= {0.0, 1.0}:
-            example = next(code for code, each in zip(codes, meanings, strict=True) if each != 0)
-            raise DataError(
-                f"The event {name!r} must be 1 for an event and 0 for censoring; found "
-                f"{listed(codes)}. If 0 is censoring and the others are causes that compete, name "
-                f"one, as in cause={shown(example)}. If there is one kind of event, say "
-                "which code it is, as in I(status == 2)."
-            )
-        return build_outcome(expression, rows)
-    wanted = _meaning(cause)
-    by_code = [CENSORED if x == 0 else EVENT if x == wanted else COMPETING for x in meanings]
-    notes = (*label_notes(column), *variable_code_notes(column))
-    return Outcome(name, np.array(by_code, dtype=float)[labels.codes], notes)
-
-
-def check_causes(expression: Expression, rows: Rows, cause: Level | None) -> list[Finding]:
-    """Refuse a cause that no row has, and say how the other codes are read."""
-    name, event = expression.name, read_event(expression, rows, cause).values
-    if cause is None:
-        if not event.any():
-            raise DataError(f"The event {name!r} must be 1 in some row; every row is censored.")
-        return []
-    codes = labels_of(expression.on(rows.positions)).remove_unused_categories().categories.tolist()
-    causes = [code for code in codes if _meaning(code) != 0]
-    if not (event == EVENT).any():
-        raise OptionError(
-            f"cause must be a code of {name!r} other than 0, which is censoring; found "
-            f"{shown(cause)}, among {listed(causes) or 'none'}.{suggestion(cause, causes)}"
-        )
-    rivals = [code for code in causes if _meaning(code) != _meaning(cause)]
-    text = f"{name} = {shown(cause)} is the event. Those that compete: {listed(rivals) or 'none'}."
-    if suspects := [code for code in rivals if _LIKE_CENSORING.search(str(code))]:
-        text = f"{listed(suspects)} sounds like censoring, but counts as an event. {text}"
-    elif rivals and len(causes) == len(codes):
-        text = f"No row of {name!r} is 0, so none counts as censored. {text}"
-    else:
-        return [Finding(text)]
-    return [Finding(text, DataWarning, f"If a code of {name!r} means censoring, recode it as 0.")]
-
-
-def _meaning(code: object) -> object:
-    """Read a code as a number if it is one, and the usual words for censoring as 0."""
-    number = 0.0 if str(code).strip().lower() in _CENSORED_WORDS else as_code(code)
-    return code if np.isnan(number) else number
 
 
 def in_units(option: str, value: Any, unit: str | None) -> Any:
@@ -135,13 +72,15 @@ def in_units(option: str, value: Any, unit: str | None) -> Any:
 def blank_findings(
     inputs: Inputs, time: Expression, event: Expression, has_event: Callable[[Rows], Flags]
 ) -> list[Finding]:
-    """Refuse blanks that look like all the censored rows, and warn of those that look like most."""
+    """Refuse blanks that depend on the event. Warn if they may, but the event is blank too."""
     rows = Rows(inputs.index, rows_in_use(inputs)[0]).numbers
     no_time, no_event = (_gaps(list(each.columns.values()))[rows] for each in (time, event))
     if np.count_nonzero(no_time | no_event) < _FEW_BLANKS or no_event.all():
         return []
     happened = np.zeros(len(rows), dtype=bool)
     happened[~no_event] = has_event(Rows(inputs.index, rows[~no_event]))
+    arms = pd.factorize(inputs.treatment.on(rows).values)[0]
+    _refuse_selective_blanks(time.name, no_time[~no_event], happened[~no_event], arms[~no_event])
     blank, others = no_time | no_event, ~happened
     if not happened.any() or np.count_nonzero(blank & others) < _FEW_BLANKS:
         return []
@@ -155,12 +94,30 @@ def blank_findings(
         f"Fill {time.name!r} with each row's end of follow-up, and {event.name!r} with 0, as with "
         "fillna()."
     )
-    arms = pd.factorize(inputs.treatment.on(rows).values)[0]
     by_arm = [blank[others & (arms == arm)] for arm in np.unique(arms)]
     if blank[others].all() or any(len(own) >= _FEW_BLANKS and own.all() for own in by_arm):
         raise DataError(f"{cause} {remedy}")
     is_lopsided = blank[others].mean() > max(0.5, 2 * blank[happened].mean())
     return [Finding(cause, DataWarning, remedy)] if is_lopsided else []
+
+
+def _refuse_selective_blanks(name: str, blank: Flags, happened: Flags, arms: Ints) -> None:
+    """Refuse blank times that go with the event, in an arm or overall, by Fisher's exact test."""
+    if not blank.any():
+        return
+    from scipy.stats import fisher_exact  # slow to import
+
+    for own in (np.ones(len(arms), dtype=bool), *(arms == arm for arm in np.unique(arms))):
+        table = np.bincount(2 * happened[own] + blank[own], minlength=4).reshape(2, 2)
+        if fisher_exact(table).pvalue < _BLANKS_LEVEL:
+            without, with_event = table.sum(axis=1)
+            raise DataError(
+                f"Blanks in {name!r} depend on the event, so leaving them out would bias the risk. "
+                f"{'Overall' if own.all() else 'In one arm'}, it is blank in {table[0, 1]:,} of "
+                f"the {counted(without)} with no event, which look like censored rows, and in "
+                f"{table[1, 1]:,} of the {with_event:,} with one. Fill {name!r} with each row's "
+                "end of follow-up, as with fillna(), or impute it."
+            )
 
 
 def _gaps(columns: Sequence[Column]) -> Flags:

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
+from isoate._data.events import CENSORED
 from isoate._data.sample import DesignMatrix, Units
-from isoate._data.times import CENSORED
 from isoate._diagnostics.overlap import ARMS
 from isoate._means.life_table import FollowUp, LifeTable
 from isoate._util.arrays import Flags, Floats, Ints
@@ -37,9 +37,12 @@ def censoring_in_strata(follow_up: FollowUp, treated: Flags, strata: Ints) -> Fl
     return np.log([(seen + 1) / (expected + 1) for seen, expected in (own_arm, other_arm)])
 
 
-def censoring_drivers(table: LifeTable, design: DesignMatrix, units: Units) -> list[str]:
-    """Name the columns that censoring depends on, if a robust Wald test finds any in an arm."""
+def censoring_drivers(
+    table: LifeTable, design: DesignMatrix, units: Units
+) -> tuple[list[str], bool]:
+    """Name the columns that censoring depends on most, and say if a robust Wald test finds any."""
     strengths: dict[str, float] = {}
+    is_dependent = False
     for rows, inverse in table.censoring:
         model = inverse.model
         terms = model.coefficient_influence() * model.weights
@@ -47,13 +50,13 @@ def censoring_drivers(table: LifeTable, design: DesignMatrix, units: Units) -> l
             terms = np.array([np.bincount(units.of_row[rows], each) for each in terms])
         covariance, gamma = terms @ terms.T, model.coefficients
         wald = gamma @ np.linalg.pinv(covariance, 1e-10, hermitian=True) @ gamma
-        if special.chdtrc(len(gamma), wald) < _LEVEL:
-            transform = design.basis.transform[: len(gamma), : len(gamma)]
-            errors = np.sqrt(np.einsum("ji,ji->i", transform, covariance @ transform).clip(1e-300))
-            for name, z in zip(design.names, np.abs(gamma @ transform) / errors, strict=False):
-                strengths[name] = max(z, strengths.get(name, 0.0))
+        is_dependent |= bool(special.chdtrc(len(gamma), wald) < _LEVEL)
+        transform = design.basis.transform[: len(gamma), : len(gamma)]
+        errors = np.sqrt(np.einsum("ji,ji->i", transform, covariance @ transform).clip(1e-300))
+        for name, z in zip(design.names, np.abs(gamma @ transform) / errors, strict=False):
+            strengths[name] = max(z, strengths.get(name, 0.0))
     names = sorted(strengths, key=lambda name: -strengths[name])[:3]
-    return [name for name in names if strengths[name] > strengths[names[0]] / 2]
+    return [name for name in names if strengths[name] > strengths[names[0]] * 2 / 3], is_dependent
 
 
 def positivity_findings(

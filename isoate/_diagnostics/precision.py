@@ -140,40 +140,57 @@ def tail_findings(arrays: FitArrays, levels: Floats) -> list[Finding]:
     return [Finding(text, SmallSampleWarning, remedy)] if tails.min() < least else []
 
 
-def disagreement_findings(
-    estimates: EstimateSet, at: int, sample: Sample, is_corrected: bool
-) -> list[Finding]:
-    """Find standard errors that are further apart than the draws' own noise explains."""
+def larger_error(estimates: EstimateSet, at: int) -> str | None:
+    """Name the larger standard error, if the two differ by more than the draws' noise explains."""
     if estimates.draws is None or np.isnan(estimates.covariance[at, at]):
-        return []
+        return None
+    if estimates.labels[at].counts:  # its interval uses neither
+        return None
     draws = estimates.draws[~np.isnan(estimates.draws[:, at]), at]
     errors = {kind: estimates.std_errors(kind)[at] for kind in ("analytic", "bootstrap")}
     if len(draws) < 50 or min(errors.values()) <= 1e-9 * np.abs(estimates.values).max():
-        return []
+        return None
     kurtosis = np.mean(((draws - draws.mean()) / draws.std()) ** 4)
     noise = np.sqrt((min(kurtosis, 5) - 1) / (4 * len(draws)))
     larger, smaller = sorted(errors, key=errors.__getitem__, reverse=True)
-    if np.log(errors[larger] / errors[smaller]) < np.log(_ERRORS_AGREE) + 2.5 * noise:
+    is_apart = np.log(errors[larger] / errors[smaller]) >= np.log(_ERRORS_AGREE) + 2.5 * noise
+    return larger if is_apart else None
+
+
+def error_that_covers(
+    estimates: EstimateSet, at: int, sample: Sample, is_corrected: bool
+) -> str | None:
+    """Choose between two standard errors that differ; None if they agree.
+
+    It is the larger, with two exceptions in which the draws are too wide. They may lose an arm of
+    some level, or repeat a row that decides the correction's regression.
+    """
+    larger = larger_error(estimates, at)
+    if larger == "bootstrap" and (is_corrected or _loses_arm_in_draws(sample)):
+        return "analytic"
+    return larger
+
+
+def disagreement_findings(
+    estimates: EstimateSet, at: int, sample: Sample, is_corrected: bool, is_users_choice: bool
+) -> list[Finding]:
+    """Note standard errors that differ, and warn if the user chose the one that does not cover."""
+    if (covers := error_that_covers(estimates, at, sample, is_corrected)) is None:
         return []
+    analytic, bootstrap = (estimates.std_errors(kind)[at] for kind in ("analytic", "bootstrap"))
     text = (
-        f"The analytic standard error of {estimates.names[at]} is {errors['analytic']:.4g}, and "
-        f"the bootstrap's {errors['bootstrap']:.4g}: further apart than chance explains."
+        f"The analytic standard error of {estimates.names[at]} is {analytic:.4g}, and the "
+        f"bootstrap's {bootstrap:.4g}: further apart than chance explains."
     )
-    if larger == "bootstrap" and (name := _loses_arm_in_draws(sample)):
+    if bootstrap > analytic and (name := _loses_arm_in_draws(sample)):
         text += (
             f" The draws lose overlap: a level of {name!r} has an arm in so few clusters that a "
             "draw often lacks it."
         )
-        if estimates.cov_type == "analytic":
-            return [Finding(f"{text} The analytic error is in use.")]
-        return [
-            Finding(text, BootstrapWarning, "Use the analytic error, with cov_type='analytic'.")
-        ]
-    if larger == estimates.cov_type:
-        return [Finding(f"{text} The larger is in use.")]
-    if is_corrected and estimates.cov_type == "analytic":
-        return [Finding(f"{text} The analytic one is in use.")]
-    return [Finding(text, BootstrapWarning, f"Use the larger, with cov_type={larger!r}.")]
+    if is_users_choice and covers != estimates.cov_type:
+        remedy = f"The {covers} error is the more reliable here; pass cov_type={covers!r}."
+        return [Finding(text, BootstrapWarning, remedy)]
+    return [Finding(f"{text} The {estimates.cov_type} error is in use.")]
 
 
 def _loses_arm_in_draws(sample: Sample) -> str | None:

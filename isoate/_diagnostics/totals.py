@@ -9,16 +9,10 @@ from isoate._util.arrays import Floats, is_zero_one
 
 
 def arm_totals(arrays: FitArrays, **columns: Floats) -> pd.DataFrame:
-    """Count each arm's rows that were not trimmed, and add up some columns over them."""
-    sample = arrays.sample
-    # A control that is nobody's neighbour has no weight, but is part of the study.
-    is_kept = (
-        arrays.weights() > 0 if arrays.neighbours is None else np.ones(sample.n_rows, dtype=bool)
-    )
-    sums = {name: np.bincount(sample.treated, is_kept * each, 2) for name, each in columns.items()}
-    return pd.DataFrame(
-        {"arm": ARMS, "n": np.bincount(sample.treated[is_kept], minlength=2), **sums}
-    )
+    """Count each arm's rows, whatever their weights, and add up some columns over them."""
+    treated = arrays.sample.treated
+    sums = {name: np.bincount(treated, each, 2) for name, each in columns.items()}
+    return pd.DataFrame({"arm": ARMS, "n": np.bincount(treated, minlength=2), **sums})
 
 
 def outcome_totals(arrays: FitArrays, outcome: Floats, means: Floats) -> pd.DataFrame:

@@ -13,7 +13,7 @@ from isoate._util.arrays import Floats, Ints
 from isoate._util.findings import Finding
 from isoate._util.options import DRAWS, check_choice, check_count, check_flag, resolve_seed, stream
 from isoate._util.parallel import check_parallel_options, parallel_map, progress_bar
-from isoate._util.types import Seed
+from isoate._util.types import Default, Seed
 from isoate._weights.data import EstimationData
 from isoate.exceptions import BootstrapWarning, LimitError, OptionError, OverlapError
 
@@ -29,7 +29,11 @@ class DrawError(Exception):
 
 @dataclass(frozen=True)
 class FitOptions:
-    """The checked keywords of ``fit()``. A question that ``can_do_without_draws`` may drop them."""
+    """The checked keywords of ``fit()``.
+
+    A question that ``can_do_without_draws`` may drop them. The fit ``may_choose_errors`` if the
+    user did not. The user has already been warned of the ``announced`` findings.
+    """
 
     cov_type: str
     n_boot: int
@@ -38,6 +42,8 @@ class FitOptions:
     progress: bool | None
     checks: bool
     can_do_without_draws: bool = False
+    may_choose_errors: bool = False
+    announced: tuple[Finding, ...] = ()
 
     @classmethod
     def of(
@@ -50,12 +56,16 @@ class FitOptions:
         checks: bool,
     ) -> "FitOptions":
         """Check them."""
+        may_choose_errors = isinstance(cov_type, Default)
         cov_type = check_choice("cov_type", cov_type, ("analytic", "bootstrap"))
         n_boot, seed = check_draws(n_boot), resolve_seed(rng)
         check_parallel_options(n_jobs, progress)
         if cov_type == "bootstrap" and not n_boot:
             raise OptionError("cov_type='bootstrap' needs draws; found n_boot=0. Try n_boot=500.")
-        return cls(cov_type, n_boot, seed, n_jobs, progress, check_flag("checks", checks))
+        checks = check_flag("checks", checks)
+        return cls(
+            cov_type, n_boot, seed, n_jobs, progress, checks, may_choose_errors=may_choose_errors
+        )
 
     @classmethod
     def with_draws_if_any(cls, cov_type: str, n_boot: int, *others: Any) -> "FitOptions":

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isoate._data.times import CENSORED, COMPETING, EVENT
+from isoate._data.events import CENSORED, COMPETING, EVENT
 from isoate._means.censoring import CensoringModel, InverseCensoring
 from isoate._util.arrays import Floats, Ints, ratio
 from isoate._weights.data import EstimationData

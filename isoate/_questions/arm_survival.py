@@ -18,6 +18,7 @@ from isoate._means.life_table import Gradient, LifeTable
 from isoate._methods.pseudo_values import ArmStatistic
 from isoate._methods.weighting import Part, Weighting
 from isoate._questions.arms import Levels
+from isoate._questions.dropout import read_follow_up
 from isoate._questions.engine import Answer
 from isoate._questions.follow_up import Summaries, TimeToEvent, hazard_counts
 from isoate._questions.time_to_event import follow_up_findings, no_event_notes, survival_part
@@ -40,9 +41,9 @@ class _Half:
 class _Level:
     """One level's match against the rest, and the statistics that are asked of its own arm."""
 
-    def __init__(self, name: str, weighting: Weighting, asked: TimeToEvent) -> None:
+    def __init__(self, name: str, weighting: Weighting, asked: TimeToEvent, checks: bool) -> None:
         self.name, self.weighting = name, weighting
-        follow_up, self._notes = asked.read(weighting, (None, name))
+        follow_up, self._notes = read_follow_up(asked, weighting, checks, (None, name))
         self.summaries = Summaries(asked, follow_up)
         self.table = follow_up.table(weighting.data, weighting.arrays.weights())
         self.of_curves = self.summaries.of_curves(weighting, self.table)
@@ -71,9 +72,8 @@ class _Level:
             counts = {
                 each.name: if_few(each.counts[-1:]) for each in self.statistics if each.counts
             }
-            against_rest = self.of_curves + self.summaries.of_hazards(self.weighting, self.table)
             findings = sparse_findings(counts, [self.name])
-            findings += follow_up_findings(*own, against_rest, (None, self.name))
+            findings += follow_up_findings(*own, (None, self.name))
         hazards = partial(_halves_at, self._halves)
         part, curves = survival_part(*own, self.statistics, hazards, options, findings, self._notes)
         return replace(part, name=self.name), curves
@@ -81,7 +81,10 @@ class _Level:
 
 def arm_survival(levels: Levels, asked: TimeToEvent, options: FitOptions) -> Answer:
     """Estimate each level's risks and mean time, their contrasts, and the hazard ratios."""
-    arms = [_Level(*each, asked) for each in zip(levels.names, levels.weightings, strict=True)]
+    arms = [
+        _Level(*each, asked, options.checks)
+        for each in zip(levels.names, levels.weightings, strict=True)
+    ]
     hazards = []
     for name, step in zip(asked.hazard_names, arms[0].summaries.hazard_steps, strict=True):
         for other in levels.others:

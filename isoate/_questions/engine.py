@@ -5,7 +5,7 @@ combine their estimates. `infer` does the rest.
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cache, partial
 from typing import NamedTuple
@@ -14,7 +14,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from isoate._data.sample import Rows, Units
-from isoate._diagnostics.precision import disagreement_findings
+from isoate._diagnostics.precision import disagreement_findings, error_that_covers
 from isoate._inference.bootstrap import FitOptions
 from isoate._inference.estimate_set import EstimateSet, Label, degrees_of_freedom
 from isoate._inference.joint import Joint, Numbers, Refit
@@ -22,7 +22,7 @@ from isoate._inference.transforms import few_event_counts
 from isoate._means.record import Counts, FitMetadata, Statistics, Uncorrected
 from isoate._methods.weighting import Part
 from isoate._util.arrays import Floats, Ints
-from isoate._util.findings import Finding, announce, listed, one_per_kind, silenced
+from isoate._util.findings import Finding, announce, listed, one_per_kind, silenced, unannounced
 
 _NO_DRAWS = Finding("These estimates have bootstrap errors only, and n_boot is 0.")
 
@@ -54,14 +54,13 @@ def infer(
     combine: Callable[[EstimateSet], EstimateSet] | None = None,
     units_of: Callable[[Ints], Units] | None = None,
     remedies: Mapping[str, str] | None = None,
-    announced: Collection[Finding] = (),
     draws: Floats | None = None,
 ) -> Answer:
     """Give the parts' estimates their joint covariance, checks and draws, and combine them.
 
     Parts on different rows need ``units_of``, which numbers the sampling units of some rows.
-    ``remedies`` replace those that do not suit the question. The user has already been warned of
-    the ``announced`` findings. The parts' ``draws`` may have been made already, beside others.
+    ``remedies`` replace those that do not suit the question. The parts' ``draws`` may have been
+    made already, beside others.
     """
     first = parts[0].weighting.sample
     has_one_sample = all(part.weighting.sample is first for part in parts)
@@ -86,31 +85,16 @@ def infer(
         part.review(estimates.values[start:stop], std_errors[start:stop])
         for part, start, stop in zip(parts, starts, starts[1:], strict=False)
     ]
-    by_part = [
-        [*part.weighting.metadata.notes, *part.notes, *one_per_kind(findings)]
-        for part, (findings, _) in zip(parts, reviews, strict=True)
-    ]
-    notes = _attributed(parts, by_part, remedies or {}) + on_draws
-    announce(note for note in notes if note not in announced)
+    found = [findings for findings, _ in reviews]
+    notes = _gathered(parts, found, remedies or {}, announced=()) + on_draws
+    announce(_gathered(parts, found, remedies or {}, options.announced))
 
     if options.n_boot:
         raw, failures = joint.with_draws(raw, options, draws)
         estimates = raw.combined(labels, contrasts, levels)
-        by_part = [
-            one_per_kind(
-                failures
-                + disagreement_findings(
-                    estimates,
-                    start + part.focus,
-                    part.weighting.sample,
-                    part.weighting.metadata.flexible,
-                )
-            )
-            if options.checks and part.focus is not None
-            else failures
-            for part, start in zip(parts, starts, strict=False)
-        ]
-        announce(later := _attributed(parts, by_part, {}))
+        estimates, doubts = _with_errors_that_cover(estimates, parts, starts, options)
+        later = one_per_kind(failures + _attributed(parts, doubts, {}))
+        announce(later)
         notes += later
     elif np.isnan(raw.covariance).all():
         notes.append(_NO_DRAWS)
@@ -125,6 +109,43 @@ def infer(
         )
         metadata = replace(metadata, uncorrected=cache(partial(_uncorrected, parts, raw, again)))
     return Answer(combine(estimates) if combine else estimates, metadata, joint.rows)
+
+
+def _with_errors_that_cover(
+    estimates: EstimateSet, parts: Sequence[Part], starts: Ints, options: FitOptions
+) -> tuple[EstimateSet, list[list[Finding]]]:
+    """Turn to the draws' errors if the analytic ones are too small, and note any that differ."""
+    cases = {
+        number: (start + part.focus, part.weighting.sample, part.weighting.metadata.flexible)
+        for number, (part, start) in enumerate(zip(parts, starts, strict=False))
+        if part.focus is not None
+    }
+    verdicts = {error_that_covers(estimates, *case) for case in cases.values()} - {None}
+    if options.may_choose_errors and verdicts == {"bootstrap"}:
+        estimates = replace(estimates, cov_type="bootstrap")
+    doubts: list[list[Finding]] = [[] for _ in parts]
+    for number, case in cases.items():
+        doubts[number] = disagreement_findings(
+            estimates, *case, is_users_choice=options.checks and not options.may_choose_errors
+        )
+    return estimates, doubts
+
+
+def _gathered(
+    parts: Sequence[Part],
+    reviews: Sequence[Sequence[Finding]],
+    remedies: Mapping[str, str],
+    announced: Sequence[Finding],
+) -> list[Finding]:
+    """List the notes on the parts' inputs and their checks' findings, less the ``announced``."""
+    by_part = [
+        [
+            *unannounced([*part.weighting.metadata.notes, *part.notes], announced),
+            *one_per_kind(unannounced(findings, announced)),
+        ]
+        for part, findings in zip(parts, reviews, strict=True)
+    ]
+    return _attributed(parts, by_part, remedies)
 
 
 def _count_few_events(
@@ -176,15 +197,30 @@ def _without_influence(parts: Sequence[Part]) -> EstimateSet:
 def _attributed(
     parts: Sequence[Part], by_part: Sequence[Sequence[Finding]], remedies: Mapping[str, str]
 ) -> list[Finding]:
-    """Give each finding once, and name the parts that it is about unless it is about all."""
+    """Give each finding once, and name the parts that it is about unless it is about all.
+
+    Among the warnings of one kind that are about some parts only, all but the first become notes.
+    """
     names: dict[Finding, list[str]] = defaultdict(list)
     for part, findings in zip(parts, by_part, strict=True):
         for finding in dict.fromkeys(findings):
             names[finding.with_remedy_from(remedies)].append(part.name)
-    return [
-        finding if len(own) == len(parts) else finding.about(f"For {listed(own, len(own), False)}")
-        for finding, own in names.items()
-    ]
+    by_kind: dict[object, list[Finding]] = defaultdict(list)
+    notes = []
+    for finding, own in names.items():
+        if len(own) == len(parts):
+            notes.append(finding)
+        elif finding.kind:
+            by_kind[finding.kind].append(finding)
+        else:
+            notes.append(finding.about(f"For {listed(own, len(own), False)}"))
+    for same in by_kind.values():
+        first, *others = (x.about(f"For {listed(names[x], len(names[x]), False)}") for x in same)
+        if others:
+            more = listed(dict.fromkeys(name for x in same[1:] for name in names[x]), quote=False)
+            first = first.followed_by(f"The notes have more of this kind, for {more}.")
+        notes += [first, *(each.as_note() for each in others)]
+    return notes
 
 
 def _described(parts: Sequence[Part], rows: Rows, units: Units) -> FitMetadata:

@@ -9,19 +9,15 @@ import pandas as pd
 
 from isoate._data.build import rows_in_use, screen
 from isoate._data.columns.read import Column
+from isoate._data.events import CENSORED, COMPETING, EVENT, EventCodes
 from isoate._data.formula.coding import TermCovariates
 from isoate._data.formula.factors import Scope
 from isoate._data.formula.parse import read_terms
 from isoate._data.inputs import Expression, Inputs
 from isoate._data.sample import Rows
 from isoate._data.times import (
-    CENSORED,
-    COMPETING,
-    EVENT,
     blank_findings,
-    check_causes,
     in_units,
-    read_event,
     read_time,
     time_unit,
     with_ties,
@@ -42,13 +38,18 @@ from isoate._util.types import Level
 from isoate._weights.rule import design_with_dummies
 from isoate.exceptions import LimitError, OptionError
 
-Censoring = bool | TermCovariates
-"""Whether censoring depends on the match's covariates, or the terms that it depends on."""
+Censoring = bool | TermCovariates | None
+"""Whether censoring depends on the match's covariates, or on which terms. None asks the data."""
+
+WEIGHTED = "weighted for censoring"
+"""Marks the note that the data asked for the weights."""
 
 
 def read_censoring(censoring: object, scope: Scope) -> Censoring:
     """Read the option ``censoring``."""
-    if censoring is None or isinstance(censoring, bool | np.bool_):
+    if censoring is None:
+        return None
+    if isinstance(censoring, bool | np.bool_):
         return bool(censoring)
     if not isinstance(censoring, str):
         raise OptionError(
@@ -63,7 +64,7 @@ class TimeToEvent:
     """The checked arguments of a survival question, and ``notes`` on its columns."""
 
     times: Expression
-    events: Expression
+    codes: EventCodes
     at: Floats
     horizon: float | None
     cause: Level | None
@@ -80,12 +81,9 @@ class TimeToEvent:
         horizon: Any,
         cause: Level | None,
         censoring: Censoring,
+        censored: Any,
     ) -> "TimeToEvent":
         """Check them, on all the rows in use."""
-        if np.ndim(cause):  # type: ignore[arg-type]
-            raise OptionError(
-                f"cause must be one code of {events.name!r}; found several. Recode them as one."
-            )
         if isinstance(censoring, TermCovariates) and (
             used := set(censoring.columns) & {*times.columns, *events.columns}
         ):
@@ -93,21 +91,26 @@ class TimeToEvent:
                 f"censoring takes terms that are known at the start; {listed(used)} gives the time "
                 "or the event. Leave it out."
             )
+        with_event = Rows(inputs.index, rows_in_use(inputs, list(events.columns.values()))[0])
+        codes = EventCodes.of(events, with_event, cause, censored)
         notes = blank_findings(
-            inputs, times, events, lambda rows: read_event(events, rows, cause).values != CENSORED
+            inputs, times, events, lambda rows: codes.on(rows).values != CENSORED
         )
         unit = time_unit(times)
         at = np.empty(0) if at is None else check_numbers("at", in_units("at", at, unit), 0)
         if horizon is not None:
             horizon = check_between("horizon", in_units("horizon", horizon, unit), 0)
-        asked = cls(times, events, at, horizon, cause, censoring)
-        rows = Rows(inputs.index, rows_in_use(inputs, asked.needed)[0])
-        return replace(asked, notes=[*notes, *check_causes(events, rows, cause)])
+        return cls(times, codes, at, horizon, cause, censoring, [*notes, *codes.notes])
+
+    @property
+    def events(self) -> Expression:
+        """The column of the events."""
+        return self.codes.expression
 
     @property
     def needed(self) -> list[Column]:
         """The columns in which a row must be complete."""
-        terms = {} if isinstance(self.censoring, bool) else self.censoring.columns
+        terms = self.censoring.columns if isinstance(self.censoring, TermCovariates) else {}
         return [*self.times.columns.values(), *self.events.columns.values(), *terms.values()]
 
     @property
@@ -128,7 +131,7 @@ class TimeToEvent:
     def described(self, metadata: FitMetadata) -> FitMetadata:
         """Add the settings, and say what is assumed."""
         given, model = "", None
-        if self.censoring is not False:
+        if self.censoring or any(note.brief == WEIGHTED for note in metadata.notes):
             given, model = ", given the covariates", "Cox model"
         if isinstance(self.censoring, TermCovariates):
             terms = " + ".join(":".join(term) for term in self.censoring.coder.terms)
@@ -156,10 +159,10 @@ class TimeToEvent:
         """Read a sample's follow-up, which must reach the times asked for in the named ``arms``."""
         sample = weighting.sample
         time = with_ties(read_time(self.times, sample), self.all_times)
-        event = read_event(self.events, sample.rows, self.cause)
+        event = self.codes.on(sample.rows)
         notes, columns = [*self.notes, *time.notes, *event.notes], None
         if self.censoring is True:
-            columns = _score_columns(weighting)
+            columns = score_columns(weighting)
         elif isinstance(self.censoring, TermCovariates):
             coded = self.censoring.unlearnt().code(sample.rows.positions)
             design, _, on_terms = screen("censoring terms", coded, sample.rows)
@@ -190,7 +193,7 @@ class TimeToEvent:
                 )
 
 
-def _score_columns(weighting: Weighting) -> Floats:
+def score_columns(weighting: Weighting) -> Floats:
     """Return the score's whitened columns, with dummies for any strata that it absorbs."""
     sample = weighting.sample
     if not weighting.data.absorbs_strata:

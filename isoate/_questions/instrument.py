@@ -78,7 +78,8 @@ def complier_effect(
         metadata = replace(answer.metadata, estimand="late", outcome=outcome.name)
         return answer._replace(metadata=replace(metadata, statistics=statistics).noting(*notes))
 
-    answer = infer(parts, options, combine, remedies=_REMEDIES, announced=weighting.metadata.notes)
+    options = replace(options, announced=weighting.metadata.notes)
+    answer = infer(parts, options, combine, remedies=_REMEDIES)
     return answer.finished(describe)
 
 

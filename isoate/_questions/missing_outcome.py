@@ -15,27 +15,22 @@ from isoate._data.build import build_outcome, rows_in_use
 from isoate._data.columns.arms import read_treatment
 from isoate._data.inputs import Expression, Inputs
 from isoate._data.sample import Outcome, Rows
-from isoate._diagnostics.bias import BIAS_LIMIT
 from isoate._diagnostics.overlap import ARMS
 from isoate._inference.bootstrap import FitOptions
 from isoate._inference.estimate_set import Label
 from isoate._inference.few_events import FEW
 from isoate._inference.transforms import Comparison, compared
-from isoate._means.record import required
 from isoate._methods.weighting import Weighting, means_part
 from isoate._questions.arms import check_nobody_left_out, level_tables, treated_mean, with_treated
 from isoate._questions.engine import Answer, infer
 from isoate._questions.study import Method, Study, naming
-from isoate._util.arrays import Flags, Floats, is_zero_one, nonzero_codes, ratio
-from isoate._util.findings import Finding, counted, listed
+from isoate._util.arrays import Flags, Floats, is_zero_one, nonzero_codes
+from isoate._util.findings import Finding, counted
 from isoate._weights.logit import with_constant
-from isoate._weights.rule import with_stratum_summaries
-from isoate.exceptions import CensoringWarning
 
 _WHO_IS_TREATED = Finding(
     'In warnings, "treated" means an arm\'s rows that have the outcome, and "control" the rest.'
 )
-_BEYOND_CHANCE = 2.5  # standard errors of a move
 
 
 def gaps_in(outcome: Expression) -> Flags:
@@ -136,55 +131,3 @@ def _filled(weighting: Weighting, values: Floats) -> Floats:
     filled = values.copy()
     filled[gaps] = values[order[nearest]]
     return filled
-
-
-def selection_findings(
-    everyone: Weighting, seen: Weighting, outcome: Outcome, error: float
-) -> list[Finding]:
-    """Find that the effect differs between the rows that have an outcome and all the rows.
-
-    To first order it does so by (b1 - b0)'(the shift in the target's mean covariates), where b is
-    an arm's least-squares slopes.
-    """
-    design, whole = everyone.design, everyone.sample.rows.numbers
-    own = whole.searchsorted(seen.sample.rows.numbers)
-    whitened, weights, values = everyone.data.covariates, seen.sample.row_weights, outcome.values
-    if everyone.data.absorbs_strata:
-        exact = required(everyone.sample.exact)
-        strata, count = exact.of_row, len(exact)
-        # The shift has one direction among the strata: how much of its share each of them keeps.
-        before = np.bincount(strata, everyone.arrays.target(), count)
-        kept = ratio(np.bincount(strata[own], seen.arrays.target(), count), before)
-        design = with_stratum_summaries(design, exact.label, kept[strata][None])
-        whitened = design.basis.whiten(design.columns)
-        # Under the matching weights a stratum's level is in both arms alike, and cancels.
-        weights = seen.arrays.weights()
-        levels = ratio(*(np.bincount(strata[own], x, count) for x in (weights * values, weights)))
-        values = values - levels[strata[own]]
-    columns, root = with_constant(whitened), np.sqrt(weights)
-    shift = columns @ everyone.arrays.target() / len(whole)
-    shift -= columns[:, own] @ seen.arrays.target() / len(own)
-    slopes, noise = np.zeros((2, len(shift))), np.zeros(len(own))
-    for arm in (0, 1):
-        rows = seen.sample.treated == arm
-        scaled, response = columns[:, own[rows]] * root[rows], (values * root)[rows]
-        solver = np.linalg.pinv(scaled @ scaled.T, 1e-10, hermitian=True) @ scaled
-        slopes[arm] = solver @ response
-        noise[rows] = (2 * arm - 1) * (shift @ solver) * (response - slopes[arm] @ scaled)
-    gaps, clusters = slopes[1] - slopes[0], seen.sample.clusters
-    move = float(shift @ gaps)
-    chance = np.linalg.norm(noise if clusters is None else np.bincount(clusters, noise))
-    # Outcomes that are missing by pure chance shift the covariates too.
-    chance = np.hypot(chance, np.linalg.norm(gaps[1:]) * np.sqrt(1 / len(own) - 1 / len(whole)))
-    if abs(move) <= max(BIAS_LIMIT * error, _BEYOND_CHANCE * chance):
-        return []
-    transform = design.basis.transform
-    by_column = np.abs(np.linalg.solve(transform, shift[1:]) * (gaps[1:] @ transform))
-    names = [
-        design.names[at] for at in np.argsort(-by_column)[:3] if by_column[at] > by_column.max() / 3
-    ]
-    cause = (
-        f"The rows that lack {outcome.name!r} differ in {listed(names)}, and so does the effect. "
-        f"With them it would differ by about {move:+.3g}, against a standard error of {error:.3g}."
-    )
-    return [Finding(cause, CensoringWarning, "Pass censoring=True, which keeps them.")]

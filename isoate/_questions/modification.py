@@ -40,6 +40,10 @@ _CORRECTED = Finding(
 )
 
 
+class SharedPoints(list[float]):
+    """The points of another imputed data set's curve, which may lie beyond this one's values."""
+
+
 def effect_slopes(
     weighting: Weighting, outcome: Outcome, terms: TermCovariates, options: FitOptions
 ) -> Answer:
@@ -68,6 +72,7 @@ def effect_curve(
     at: Floats | None,
     n_knots: int,
     options: FitOptions,
+    may_extend: bool = False,
 ) -> Answer:
     """Estimate the effect at some values of a variable, on a natural cubic spline of it."""
     values, target = variable.values, weighting.arrays.target().clip(0)
@@ -76,11 +81,11 @@ def effect_curve(
         raise DataError(
             f"A curve needs a variable that varies; {variable.name!r} is {knots[0]:g} throughout."
         )
-    # A twentieth beyond the range allows for rounding, and for other imputed data sets' points.
+    # A twentieth beyond the range allows for rounding.
     margin = np.ptp(inside) / 20
     if at is None:
         at = _points(inside[(inside >= knots[0]) & (inside <= knots[-1])])
-    elif at.min() < inside[0] - margin or at.max() > inside[-1] + margin:
+    elif not may_extend and (at.min() < inside[0] - margin or at.max() > inside[-1] + margin):
         raise OptionError(
             f"at must not lie far outside the values of {variable.name!r}, {inside[0]:g} to "
             f"{inside[-1]:g}; found {at.min():g} to {at.max():g}."

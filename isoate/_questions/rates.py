@@ -11,8 +11,9 @@ from isoate._data.columns.read import Column
 from isoate._data.inputs import Expression
 from isoate._data.sample import Outcome
 from isoate._data.times import blank_findings, read_time, time_unit
+from isoate._diagnostics.cell_tables import refuse_table_of_cells
 from isoate._diagnostics.overlap import ARMS
-from isoate._diagnostics.precision import sparse_findings
+from isoate._diagnostics.precision import is_coded, sparse_findings
 from isoate._diagnostics.totals import arm_totals
 from isoate._inference.bootstrap import FitOptions
 from isoate._inference.estimate_set import Label
@@ -70,6 +71,7 @@ def _pose(
     """Give a row the influence (events - rate * time) / the arm's mean time."""
     events, time = outcome_on(expression, weighting.sample), read_time(times, weighting.sample)
     notes = [*blanks, *events.notes, *time.notes, *_event_notes(events, time)]
+    refuse_table_of_cells(weighting.sample, events, time)
     data, weights = weighting.data, weighting.arrays.weights()
     function = _Rates(events.values, time.values / per)
     by_arm, rates = data.arms() * weights, function.by_arm(data, weights)
@@ -135,11 +137,12 @@ def _event_notes(events: Outcome, time: Outcome) -> list[Finding]:
             f"{counted(wrong)}. rates() takes the events first, and then the time."
         )
     notes = []
-    if codes := nonzero_codes(values):
-        cause = f"{events.name!r} is {codes[0]:g} or {codes[1]:g}, which count as so many events."
-        remedy = f"If they mean no and yes, name the event: I({events.name} == {codes[1]:g})."
-        notes.append(Finding(cause, DataWarning, remedy))
-    elif 2 <= (top := int(values.max())) <= _MOST_CODES:
+    if (codes := nonzero_codes(values)) and is_coded(codes):
+        raise DataError(
+            f"The events {events.name!r} are always {codes[0]:g} or {codes[1]:g}, which look like "
+            f"codes for no and yes. Name the event, as in I({events.name} == {codes[1]:g})."
+        )
+    if 2 <= (top := int(values.max())) <= _MOST_CODES:
         # Poisson counts thin out by a ratio that falls as 1 / k, and do not stop short.
         below, highest = (int(np.sum(values == each)) for each in (top - 1, top))
         if highest**2 * top / (top + 1) > _FEWEST_EXPECTED * max(below, 1):

@@ -71,7 +71,11 @@ class Reader:
         return inputs
 
     def weighted(
-        self, outcome: Expression, progress: bool | None, terms: TermCovariates | None = None
+        self,
+        outcome: Expression,
+        progress: bool | None,
+        terms: TermCovariates | None = None,
+        for_gaps: bool = True,
     ) -> tuple[Weighting, Outcome]:
         """Weight the rows that have an outcome, so that the arms are alike in any ``terms`` too."""
         study, needed, notes = self.study, list(outcome.columns.values()), []
@@ -86,7 +90,7 @@ class Reader:
                 notes.append(
                     Finding(f"The rows are matched again, with {names} as covariates too.")
                 )
-        weighting = study.weighting(needed, progress)
+        weighting = study.weighting(needed, progress, for_gaps)
         return weighting.noting(notes), outcome_on(outcome, weighting.sample)
 
     @property

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,10 +14,11 @@ from isoate._data.sample import Rows, Sample, Units, read_units
 from isoate._data.variables import ExactStrata
 from isoate._diagnostics.precision import with_sample_checks
 from isoate._methods.weighting import Weighting
+from isoate._questions.response import weighted_for_gaps
 from isoate._util.arrays import Ints
 from isoate._util.findings import Finding, counted, listed
 from isoate._weights.blocks import rows_by_stratum
-from isoate.exceptions import DataError, IsoateError, OverlapError
+from isoate.exceptions import DataError, IsoateError, LimitError, OverlapError
 
 Method = Callable[[Sample, bool | None], Weighting]
 """Weights a sample. The second argument says whether to show progress."""
@@ -28,14 +30,20 @@ class Study:
 
     def __init__(self, inputs: Inputs, estimand: str, method: Method) -> None:
         self.inputs, self._estimand, self._method = inputs, estimand, method
-        self._weightings: dict[bytes | None, Weighting] = {}
+        self._weightings: dict[tuple[object, ...], tuple[Weighting, bool]] = {}
 
-    def weighting(self, needed: Sequence[Column] = (), progress: bool | None = None) -> Weighting:
-        """Weight the rows that are complete in some further columns."""
-        return self.on_rows(*rows_in_use(self.inputs, needed), progress)
+    def weighting(
+        self, needed: Sequence[Column] = (), progress: bool | None = None, for_gaps: bool = True
+    ) -> Weighting:
+        """Weight the rows that are complete in some further columns.
+
+        With ``for_gaps`` they stand for the incomplete rows too, if those differ.
+        """
+        rows, dropped = rows_in_use(self.inputs, needed)
+        return self.on_rows(rows, dropped, progress, needed if for_gaps else ())
 
     def subgroups(
-        self, by: Sequence[Column], needed: Sequence[Column], progress: bool | None
+        self, by: Sequence[Column], needed: Sequence[Column], progress: bool | None, most: int
     ) -> tuple[dict[str, Weighting | IsoateError], list[Finding]]:
         """Weight again within each subgroup, since a pooled score does not balance one.
 
@@ -46,6 +54,11 @@ class Study:
         for column in columns:
             _refuse_continuous(column)
         groups = ExactStrata.of("by", columns)
+        if len(groups) > most:
+            raise LimitError(
+                f"With so many estimates for each, by may make at most {most:,} subgroups; found "
+                f"{len(groups):,}. Ask for fewer times or quantiles, or join subgroups."
+            )
         complete, dropped = rows_in_use(self.inputs, [*needed, *by])
         notes = [x for each in columns for x in (*variable_code_notes(each), *label_notes(each))]
         found: dict[str, Weighting | IsoateError] = {}
@@ -57,7 +70,7 @@ class Study:
                     raise DataError(f"No row has a value of {listed(x.name for x in needed)}.")
                 if len(set(self.inputs.treatment.on(own).values)) == 1:
                     raise DataError(f"It has one arm only, in {counted(len(own))}.")
-                found[name] = self.on_rows(own, dropped, progress)
+                found[name] = self.on_rows(own, dropped, progress, needed, rows[members])
             except (DataError, OverlapError) as error:
                 found[name] = error
         return found, notes
@@ -67,14 +80,46 @@ class Study:
         return read_units(len(rows), rows, self.inputs.columns, self.inputs.single_unit)
 
     def on_rows(
-        self, rows: Ints | None, dropped: list[Finding], progress: bool | None
+        self,
+        rows: Ints | None,
+        dropped: list[Finding],
+        progress: bool | None,
+        needed: Sequence[Column] = (),
+        among: Ints | None = None,
     ) -> Weighting:
-        """Weight some complete rows. ``dropped`` says why the others are out."""
-        key = None if rows is None else rows.tobytes()
+        """Weight some complete rows. ``dropped`` says why the others are out.
+
+        They may stand for the rows ``among`` the given ones that lack a ``needed`` value.
+        """
+        gaps = [column.name for column in needed if column.missing.any()]
+        if among is None and gaps and _is_same(rows, rows_in_use(self.inputs)[0]):
+            gaps = []  # they are all in rows that the match lacks too
+        key = rows is None or rows.tobytes(), *gaps
+        if among is not None and gaps:
+            key = *key, among.tobytes()
         if key not in self._weightings:
-            sample = with_sample_checks(build_sample(self.inputs, rows), self._estimand)
-            self._weightings[key] = self._method(sample, progress)
-        return self._weightings[key].noting(dropped)
+            sample = build_sample(self.inputs, rows)
+            sample, is_weighted = weighted_for_gaps(sample, self.inputs, needed, among)
+            sample = with_sample_checks(sample, self._estimand)
+            self._weightings[key] = self._method(sample, progress), is_weighted
+        weighting, is_weighted = self._weightings[key]
+        return weighting.noting(rows_in_use(self.inputs)[1] if is_weighted else dropped)
+
+
+def sample_with_gaps(
+    inputs: Inputs, needed: Sequence[Column], rows: Ints | None, dropped: Sequence[Finding]
+) -> Sample:
+    """Code the complete rows, which stand for those that lack a ``needed`` value if they differ."""
+    sample = build_sample(inputs, rows, dropped)
+    sample, is_weighted = weighted_for_gaps(sample, inputs, needed)
+    if not is_weighted:
+        return sample
+    notes = [note for note in sample.notes if note not in dropped]
+    return replace(sample, notes=(*rows_in_use(inputs)[1], *notes))
+
+
+def _is_same(rows: Ints | None, others: Ints | None) -> bool:
+    return rows is not None and others is not None and len(rows) == len(others)
 
 
 def _refuse_continuous(column: Column) -> None:

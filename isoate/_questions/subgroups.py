@@ -17,8 +17,10 @@ from isoate._methods.weighting import Part, Weighting
 from isoate._questions.engine import Answer, infer
 from isoate._questions.study import Study, naming
 from isoate._util.arrays import Floats
-from isoate._util.findings import Finding, announce, silenced
+from isoate._util.findings import Finding, announce, one_per_kind, silenced, unannounced
 from isoate.exceptions import DataError, IsoateError, OptionError, OverlapError, OverlapWarning
+
+_MOST_ESTIMATES = 10_000  # their covariance then takes 800 MB
 
 
 class Posed(NamedTuple):
@@ -85,7 +87,8 @@ def ask(
         entries += [entry for row in zip(*columns, strict=True) for entry in row]
     if not posed:
         raise DataError(f"No subgroup can be estimated. {notes[-1].cause}")
-    announce(dict.fromkeys(notes))
+    notes = one_per_kind(dict.fromkeys(notes))
+    announce(unannounced(notes, options.announced))
 
     def combine(raw: EstimateSet) -> EstimateSet:
         known = compared(raw, [each for each in entries if isinstance(each, Comparison)])
@@ -133,7 +136,8 @@ def _in_subgroups(
 ) -> tuple[dict[str, Posed | IsoateError], list[Finding]]:
     if not by:
         return {"": question.pose(study.weighting(question.needed, options.progress))}, []
-    weightings, notes = study.subgroups(by, question.needed, options.progress)
+    most = _MOST_ESTIMATES // len(question.labels)
+    weightings, notes = study.subgroups(by, question.needed, options.progress, most)
     found: dict[str, Posed | IsoateError] = {}
     for group, weighting in weightings.items():
         with naming(f"For {group}"):

@@ -59,6 +59,14 @@ class Finding:
         """Say which part of a study the finding is about."""
         return replace(self, cause=f"{where}: {self.cause}")
 
+    def followed_by(self, sentence: str) -> "Finding":
+        """Add to the cause."""
+        return replace(self, cause=f"{self.cause} {sentence}")
+
+    def as_note(self) -> "Finding":
+        """Keep the cause, with no warning."""
+        return replace(self, kind=None, remedy="")
+
     def with_remedy_from(self, remedies: Mapping[str, str]) -> "Finding":
         """Replace a remedy that does not apply."""
         return replace(self, remedy=remedies.get(self.remedy, self.remedy))
@@ -121,6 +129,19 @@ def announce(notes: Iterable[Finding]) -> None:
     _, level = users_frame()
     for warning in as_warnings(notes):
         warnings.warn(warning, stacklevel=level)
+
+
+def sort_of(note: Finding) -> tuple[object, str]:
+    """Return what two findings share if they differ only in their figures, or in their row."""
+    if note.row:
+        return note.kind, note.row[0]
+    return note.kind, re.sub(r"-?[\d.,]+(e[-+]?\d+)?|inf|s\b", "", note.cause)
+
+
+def unannounced(findings: Iterable[Finding], announced: Iterable[Finding]) -> list[Finding]:
+    """Leave out the findings that the user has heard of, perhaps with other figures."""
+    known = set(map(sort_of, announced))
+    return [each for each in findings if sort_of(each) not in known]
 
 
 @contextmanager

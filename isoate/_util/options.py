@@ -11,10 +11,12 @@ from typing import Any, ParamSpec, TypeVar
 import numpy as np
 
 from isoate._util.findings import listed, shown, suggestion
-from isoate.exceptions import OptionError, UnknownOptionError
+from isoate.exceptions import LimitError, OptionError, UnknownOptionError
 
 _Arguments = ParamSpec("_Arguments")
 _Returned = TypeVar("_Returned")
+
+_MOST_POINTS = 400  # a year of days. Their estimates' covariance grows as the square of this.
 
 # What other packages call our options.
 _SYNONYMS = {
@@ -68,6 +70,11 @@ def check_between(name: str, value: Any, low: float, high: float = math.inf) -> 
 def check_numbers(name: str, value: Any, low: float, high: float = math.inf) -> np.ndarray:
     """Return one or more distinct numbers, each strictly between two bounds."""
     given = [value] if isinstance(value, str) or not isinstance(value, Iterable) else list(value)
+    if len(given) > _MOST_POINTS:
+        raise LimitError(
+            f"{name} may have at most {_MOST_POINTS:,} values; found {len(given):,}. Use a coarser "
+            "grid. A survival result has every time in its curves."
+        )
     numbers = [check_between(name, each, low, high) for each in given]
     if not numbers or len({f"{each:.12g}" for each in numbers}) < len(numbers):
         raise OptionError(f"{name} must be one or more distinct numbers; found {shown(value)}.")

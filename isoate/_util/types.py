@@ -33,3 +33,4 @@ class Default(str):
 
 
 NORMAL: Any = Default("normal")
+ANALYTIC: Any = Default("analytic")

@@ -19,6 +19,7 @@ from isoate._methods.weighting import MeansFit, Weighting
 from isoate._util.findings import Finding, counted, guarded
 from isoate._util.options import check_between, check_count, check_flag, suggests_keywords
 from isoate._util.types import (
+    ANALYTIC,
     ArrayLike,
     ColumnOption,
     CovType,
@@ -162,7 +163,7 @@ class AIPW(Model[TreatmentEffectResults]):
     @suggests_keywords
     def fit(
         self,
-        cov_type: CovType = "analytic",
+        cov_type: CovType = ANALYTIC,
         n_boot: int | None = None,
         rng: Seed = None,
         n_jobs: int | None = 1,

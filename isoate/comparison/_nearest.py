@@ -12,7 +12,17 @@ from isoate._methods.weighting import EFFECT_AND_MEANS, MeansFit, Weighting
 from isoate._util.arrays import Floats
 from isoate._util.findings import Finding, counted
 from isoate._util.options import check_between, check_count, suggests_keywords
-from isoate._util.types import ArrayLike, ColumnOption, CovType, Level, Link, Missing, Seed, Trim
+from isoate._util.types import (
+    ANALYTIC,
+    ArrayLike,
+    ColumnOption,
+    CovType,
+    Level,
+    Link,
+    Missing,
+    Seed,
+    Trim,
+)
 from isoate._weights.data import EstimationData
 from isoate._weights.logit import Score
 from isoate._weights.options import ESTIMANDS, EstimandName
@@ -127,7 +137,7 @@ class NearestNeighborMatching(Model[NeighborResults]):
     @suggests_keywords
     def fit(
         self,
-        cov_type: CovType = "analytic",
+        cov_type: CovType = ANALYTIC,
         n_boot: int = 0,
         rng: Seed = None,
         n_jobs: int | None = 1,

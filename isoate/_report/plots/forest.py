@@ -149,8 +149,8 @@ def _rows(
             )
         if family and family in subgroups.overall:
             whole = replace(own[0], name=family, subgroup=None)
-            # Their counts add up to the whole's unless rows were trimmed, or a subgroup has N = 0.
-            is_whole = not metadata.settings.trim and frame["nobs"].all()
+            # Their counts add up to the whole's unless a subgroup has N = 0.
+            is_whole = frame["nobs"].all()
             counts = _counts(totals, whole, None) if is_whole else ()
             name = f"{renamed.get(family, in_words(whole, metadata))}, overall"
             rows.append(_Row(name, subgroups.overall[family], counts, is_overall=True))
