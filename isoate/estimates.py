@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.wrapper import ResultsWrapper
 
-from isoate._data.sample import Rows
+from isoate._data.sample import Rows, private_levels
 from isoate._inference import hypotheses, intervals
 from isoate._inference.estimate_set import EstimateSet
 from isoate._inference.transforms import transformed
@@ -29,6 +29,7 @@ from isoate._report.plots.line import plot_line
 from isoate._report.tables.summary import Summary
 from isoate._storage import envelope, untrusted, version1
 from isoate._storage.results import read_results, write_results
+from isoate._storage.sharing import shareable
 from isoate._util.arrays import Floats
 from isoate._util.findings import Finding, announce, as_warnings, shown
 from isoate._util.options import check_between, check_choice, check_flag, suggests_keywords
@@ -548,9 +549,9 @@ class Estimates(ResultsWrapper):
     def remove_data(self: _Self) -> _Self:
         """Return a copy without the rows, which can be shared. This object does not change.
 
-        The copy keeps the estimates, draws, summary, balance and overlap. Notes on a suspect
-        row lose its label and value. The names of levels stay, as do the values that notes on
-        overlap quote, so read the summary before you share it.
+        The copy keeps the estimates, draws, summary, balance and overlap. Its notes lose any labels
+        and values that they quote. It withholds the name of a level or a subgroup that has under
+        five rows, or is one of over twenty levels, and the balance of a cohort of under five units.
 
         Returns
         -------
@@ -558,17 +559,14 @@ class Estimates(ResultsWrapper):
             Of the same class.
         """
         metadata = self._described(with_ks=True)
-        withheld = "Some rows have a suspect value of one column. The details went with the rows."
-        notes = dict.fromkeys(Finding(withheld, n.kind) if n.row else n for n in metadata.notes)
-        # Through the saved form, since a deferred statistic holds on to the rows.
-        estimates = replace(self._estimates, influence=None)
-        found = {name: each() for name, each in metadata.statistics.further.items()}
-        further = {name: known(replace(x, influence=None)) for name, x in found.items() if x}
-        metadata = replace(metadata, notes=tuple(notes)).with_statistics(further=further)
+        if self._arrays:  # an older file does not list them
+            metadata = replace(metadata, private_levels=private_levels(self._arrays.sample))
+        estimates, metadata = shareable(self._estimates, metadata)
         if metadata.uncorrected:
             paper = self.uncorrected.remove_data()
-            shareable = Uncorrected(paper._estimates, paper._metadata)
-            metadata = replace(metadata, uncorrected=known(shareable))
+            uncorrected = Uncorrected(paper._estimates, paper._metadata)
+            metadata = replace(metadata, uncorrected=known(uncorrected))
+        # Through the saved form, since a deferred statistic holds on to the rows.
         content = write_results(estimates, metadata, None, None)
         return type(self)(*read_results(content))
 
@@ -585,7 +583,7 @@ class Estimates(ResultsWrapper):
         envelope.write(self, fname)
 
     @classmethod
-    def load(cls, fname: File, *, trusted: bool = True) -> Any:
+    def load(cls, fname: File, *, trusted: bool = False) -> Any:
         """Read what :meth:`save` wrote; the same as :func:`load`.
 
         Parameters
@@ -593,7 +591,7 @@ class Estimates(ResultsWrapper):
         fname : path or binary file
             What :meth:`save` wrote.
         trusted : bool
-            Pass False for a file from someone else: loading a pickle can run code.
+            As in :func:`load`.
 
         Returns
         -------
@@ -661,7 +659,7 @@ class Estimates(ResultsWrapper):
         return type(self)(estimates, paper, self._rows)
 
 
-def load(fname: File, *, trusted: bool = True) -> Any:
+def load(fname: File, *, trusted: bool = False) -> Any:
     """Read saved results or estimates.
 
     Parameters
@@ -669,13 +667,18 @@ def load(fname: File, *, trusted: bool = True) -> Any:
     fname : path or binary file
         What ``save()`` or ``pickle`` wrote, with this release or an earlier one.
     trusted : bool
-        Loading a pickle can run code, so pass False for a file from someone else. It may then
-        hold only isoate's results and built-in values, and ``predict`` will not run its formula.
+        By default a file may hold only isoate's results and built-in values, and ``predict`` runs
+        no term but a column. True lifts both limits, and so runs any code that the file holds.
 
     Returns
     -------
     Estimates
         Of the class that was saved.
+
+    Raises
+    ------
+    StorageError
+        If the file is damaged, is from a newer format, or holds more than ``trusted`` allows.
     """
     if check_flag("trusted", trusted):
         loaded = envelope.read_file(fname)
@@ -685,10 +688,16 @@ def load(fname: File, *, trusted: bool = True) -> Any:
         raise StorageError(f"{fname} holds a {type(loaded).__name__}, not an isoate result.")
     if "_estimates" not in vars(loaded):
         raise StorageError(f"{fname} is damaged: it holds no estimates. Fit and save again.")
-    if not trusted and (arrays := loaded._arrays):
-        encoder = replace(arrays.sample.encoder, is_trusted=False)
-        loaded._arrays = replace(arrays, sample=replace(arrays.sample, encoder=encoder))
+    if not trusted and loaded._arrays:
+        loaded._arrays = _untrusted(loaded._arrays)
     return loaded
+
+
+def _untrusted(arrays: FitArrays) -> FitArrays:
+    """Mark a sample's terms as code that must not run. The mark is saved with them."""
+    encoder = replace(arrays.sample.encoder, is_trusted=False)
+    paper = arrays.uncorrected and known(_untrusted(arrays.uncorrected()))
+    return replace(arrays, sample=replace(arrays.sample, encoder=encoder), uncorrected=paper)
 
 
 def _family(kind: type[Estimates]) -> dict[str, type]:

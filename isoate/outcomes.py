@@ -14,7 +14,7 @@ from isoate._means.record import required
 from isoate._report.labels import subgroup_label, variable_labels
 from isoate._report.tables.cells import INDENT, Bracketed, Cell, Number, Panel, Row, number
 from isoate._report.tables.table import Table, check_notes
-from isoate._report.wording import doubt, joined, population, treatment_words
+from isoate._report.wording import joined, population, treatment_words
 from isoate._util.findings import listed, shown, silenced
 from isoate._util.options import check_between, check_count, suggests_keywords
 from isoate._util.types import Labels
@@ -324,7 +324,7 @@ def _legend(results: Mapping[str, Estimates], lines: Sequence[_Line]) -> list[st
         text.append(f"{which} ratios cover all follow-up{in_all}.")
     text += for_rows({name: about(result) for name, result in results.items()})
     doubts = {
-        name: list(dict.fromkeys(doubt(x) for x in result._metadata.notes if x.kind))
+        name: list(dict.fromkeys(x.clause for x in result._metadata.notes if x.kind))
         for name, result in results.items()
     }
     return [" ".join(text), *(f"Warning for {each}" for each in for_rows(doubts, always=True))]

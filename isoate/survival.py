@@ -59,7 +59,7 @@ class SurvivalEstimates(Estimates):
         """
         removed = super().remove_data()
         note = Finding("The curves are kept at a few round times only, since the rows are removed.")
-        curves = coarse_curves(self.curves)
+        curves = coarse_curves(removed.curves)
         removed._metadata = removed._metadata.with_statistics(curves=known(curves)).noting(note)
         return removed
 

@@ -341,7 +341,8 @@ def outlier_notes(
         "If it is a missing-value code or a typing error, correct it or set it to NaN. If it is "
         "real, take the column's log or root, or fit without that row too and report both."
     )
-    return [Finding(text, DataWarning, remedy, row=(name, int(row)))]
+    anonymous = f"One row holds {centered[row] ** 2 / total:.0%} of the variation in {name!r}."
+    return [Finding(text, DataWarning, remedy, row=(name, int(row)), anonymous=anonymous)]
 
 
 def heavy_weight_notes(name: str, weights: Floats, treated: Flags, rows: Rows) -> list[Finding]:
@@ -358,9 +359,9 @@ def heavy_weight_notes(name: str, weights: Floats, treated: Flags, rows: Rows) -
                 "If its weight is a missing-value code or a typing error, correct it or set it to"
                 " NaN."
             )
-            notes.append(
-                Finding(text, DataWarning, remedy, row=(name, int(np.argmax(weights == own.max()))))
-            )
+            row = name, int(np.argmax(weights == own.max()))
+            anonymous = f"One row holds {share:.0%} of the weights {name!r} in the {arm_name} arm."
+            notes.append(Finding(text, DataWarning, remedy, row=row, anonymous=anonymous))
     return notes
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import solve_triangular
 
-from isoate._data.columns.read import Column
+from isoate._data.columns.read import Column, check_identifiers
 from isoate._data.columns.source import Source
 from isoate._data.formula.encoder import Encoder
 from isoate._data.variables import ExactStrata, Variables
@@ -21,6 +21,10 @@ _EPSILON = np.finfo(float).eps
 _COLLINEAR = 1e-7
 # Above this eigenvalue of the correlation matrix, cross products lose too little to matter.
 _WELL_CONDITIONED = 1e-4
+
+FEWEST_TO_SHARE = 5
+"""The least cell of common disclosure rules. A smaller group may tell of one person."""
+_MOST_SHARED_LEVELS = 20  # a category with more may well be people, or their doctors
 
 
 @dataclass(frozen=True)
@@ -137,6 +141,8 @@ def read_units(
     n_rows: int, rows: Ints | None, columns: Mapping[str, Column], single_unit: str
 ) -> Units:
     """Number the units of the rows in use, from the columns that the options gave."""
+    for groups in cluster_columns(columns):
+        check_identifiers(groups.take(rows))
     if strata := columns.get("survey_strata"):
         return _survey(rows, columns.get("groups"), strata, single_unit)
     ways = []
@@ -296,6 +302,19 @@ class Sample:
     def clusters(self) -> Ints | None:
         """Each row's cluster, counted from 0."""
         return self.units.of_row
+
+
+def private_levels(sample: Sample) -> tuple[str, ...]:
+    """Return the levels that may name one row or unit: rare ones, and all of an identifier's."""
+    found: list[str] = []
+    for variable in sample.variables:
+        levels = variable.levels or ()
+        if len(levels) > _MOST_SHARED_LEVELS:
+            found += map(str, levels)
+        elif levels and not isinstance(levels[0], bool):
+            sizes = np.bincount(variable.values.astype(np.intp), minlength=len(levels))
+            found += (str(levels[at]) for at in np.flatnonzero(sizes < FEWEST_TO_SHARE))
+    return tuple(found)
 
 
 @dataclass(frozen=True)

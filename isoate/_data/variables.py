@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from isoate._data.columns.read import Column
+from isoate._data.columns.read import Column, check_identifiers
 from isoate._data.columns.text import require_numbers
 from isoate._data.formula.coding import Coder, labels_of
 from isoate._util.arrays import Floats, Ints
@@ -115,6 +115,8 @@ class ExactStrata:
     @classmethod
     def of(cls, option: str, columns: Sequence[Column]) -> "ExactStrata":
         """Group complete rows, for the option ``exact`` or ``by``."""
+        for column in columns:
+            check_identifiers(column)
         variables = [
             Variable.of_labels(
                 each.name, column_code(each.name), labels_of(each).remove_unused_categories()

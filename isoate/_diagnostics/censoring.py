@@ -86,7 +86,6 @@ def positivity_findings(
             "make up for rows that are hardly ever followed so long."
         )
         remedy = "Choose earlier times, and report the hazard ratio up to an earlier horizon."
-        return [
-            Finding(cause, CensoringWarning, remedy, brief="some rows are seldom followed so long")
-        ]
+        anonymous = f"The chance of staying uncensored to the last time {found}."
+        return [Finding(cause, CensoringWarning, remedy, anonymous=anonymous)]
     return []

@@ -109,7 +109,8 @@ def left_out_findings(
             where = f"They are in the exact strata {listed(strata)}."
         remedy = "Coarser strata keep them, and no_overlap='trim' accepts the loss."
         text, brief = f"Left out {found(lost)}. {where} {remaining}", f"it leaves out {found(lost)}"
-        findings.append(Finding(text, OverlapWarning, remedy, brief=brief))
+        anonymous = f"Left out {found(lost)}. {remaining}"
+        findings.append(Finding(text, OverlapWarning, remedy, brief=brief, anonymous=anonymous))
     if len(merged):
         text = f"Found {found(merged)}, and merged them into the next block."
         if not merging_warns:
@@ -182,7 +183,8 @@ def extrapolation_findings(arrays: FitArrays, means: Floats, remedy: str) -> lis
             f"POM{arm} is {means[arm]:.4g}, outside the outcome's range of {low:.4g} to "
             f"{high:.4g}, so the regression extrapolates."
         )
-        findings.insert(0, Finding(text, OverlapWarning, remedy))
+        anonymous = f"POM{arm} is outside the outcome's range, so the regression extrapolates."
+        findings.insert(0, Finding(text, OverlapWarning, remedy, anonymous=anonymous))
     return findings
 
 
@@ -233,6 +235,7 @@ def one_arm_level_notes(sample: Sample, estimand: str) -> list[Finding]:
     findings = []
     for arm, cases, matters in zip(ARMS, found, ESTIMANDS[estimand].needs_match, strict=True):
         text = f"Only {arm} rows have {listed(cases, quote=False)}."
+        anonymous = f"Only {arm} rows have {counted(len(cases), 'level')} of the covariates."
         rows = np.flatnonzero(is_alone & (sample.treated == ARMS.index(arm)))
         share = unmatched_share(sample, estimand, rows)
         if matters and (len(rows) > _FEW_ROWS or share > _FEW_SHARE):
@@ -240,9 +243,9 @@ def one_arm_level_notes(sample: Sample, estimand: str) -> list[Finding]:
             remedy = "Leave those rows out with subset=, or pool rare levels."
             brief = _in_proportion(share, f"a category with {arm} rows only holds {size}")
             text += f" They have no counterpart: {size}."
-            findings.append(Finding(text, OverlapWarning, remedy, brief=brief))
+            findings.append(Finding(text, OverlapWarning, remedy, brief=brief, anonymous=anonymous))
         elif cases:
-            findings.append(Finding(text))
+            findings.append(Finding(text, anonymous=anonymous))
     return findings
 
 
@@ -278,5 +281,9 @@ def one_arm_range_findings(arrays: FitArrays, estimand: str) -> list[Finding]:
                     remedy = (
                         f"Keep the rows where it is not {word} {sign * edge:.6g}, with subset=."
                     )
-                    findings.append(Finding(text, OverlapWarning, remedy))
+                    anonymous = (
+                        f"In {variable.name!r}, {counted(beyond.sum(), f'{ARMS[arm]} row')} lie "
+                        f"{word} every {ARMS[1 - arm]} row."
+                    )
+                    findings.append(Finding(text, OverlapWarning, remedy, anonymous=anonymous))
     return findings[:2]

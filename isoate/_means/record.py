@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import pandas as pd
 
-from isoate._data.sample import Names, Sample
+from isoate._data.sample import Names, Sample, private_levels
 from isoate._inference.estimate_set import EstimateSet
 from isoate._util.arrays import Floats, Ints
 from isoate._util.findings import Finding
@@ -158,6 +158,7 @@ class FitMetadata:
     """All that can be said of an analysis without its rows.
 
     ``choices`` are the user's, beyond the settings, that analyses must share to be pooled.
+    A copy for sharing must not name the ``private_levels``.
     """
 
     title: str
@@ -172,6 +173,7 @@ class FitMetadata:
     flexible: bool = False
     choices: dict[str, str] = field(default_factory=dict)
     uncorrected: Deferred[Uncorrected] | None = None
+    private_levels: tuple[str, ...] = ()
 
     @classmethod
     def of(
@@ -196,7 +198,15 @@ class FitMetadata:
         }
         names, columns = sample.names, sample.design.names
         return cls(
-            title, estimand, names, columns, sizes, settings, notes=sample.notes, choices=choices
+            title,
+            estimand,
+            names,
+            columns,
+            sizes,
+            settings,
+            notes=sample.notes,
+            choices=choices,
+            private_levels=private_levels(sample),
         )
 
     def noting(self, *notes: Finding) -> "FitMetadata":

@@ -230,6 +230,8 @@ def _described(parts: Sequence[Part], rows: Rows, units: Units) -> FitMetadata:
     metadata = replace(first.metadata, outcome=outcome, statistics=Statistics())
     if all(part.weighting.data is first.data for part in parts):
         return metadata
+    private = (level for part in parts for level in part.weighting.metadata.private_levels)
+    metadata = replace(metadata, private_levels=tuple(dict.fromkeys(private)))
     treated = np.zeros(len(rows.given), dtype=bool)
     for sample in (part.weighting.sample for part in parts):
         treated[sample.rows.numbers] = sample.treated

@@ -117,6 +117,7 @@ def shared_metadata(analyses: Sequence[FitMetadata]) -> FitMetadata:
         notes=(*shared, *notes),
         statistics=_averaged_statistics([each.statistics for each in analyses]),
         uncorrected=None,
+        private_levels=tuple(dict.fromkeys(x for each in analyses for x in each.private_levels)),
     )
 
 

@@ -72,7 +72,10 @@ def ask(
             if isinstance(own, IsoateError):
                 cause = f"{name} cannot be estimated, and is NaN. {own}"
                 remedy, brief = "Join it to a like subgroup.", "a subgroup has no estimate"
-                notes.append(Finding(cause, OverlapWarning, remedy, brief=brief))
+                anonymous = f"{name} cannot be estimated, and is NaN."
+                notes.append(
+                    Finding(cause, OverlapWarning, remedy, brief=brief, anonymous=anonymous)
+                )
                 columns.append([_of_subgroup(label, group, 0) for label in question.labels])
                 continue
             size = own.part.weighting.sample.n_rows

@@ -3,33 +3,15 @@
 import re
 from collections.abc import Sequence
 
-from isoate import exceptions
 from isoate._inference.estimate_set import Label
 from isoate._means.record import FitMetadata
 from isoate._util.findings import Finding, counted
 from isoate._weights.options import ESTIMANDS
 
-_DOUBTS = {
-    exceptions.BalanceWarning: "the arms remain unbalanced, which may bias the estimate",
-    exceptions.SpecificationWarning: "the propensity score may be misspecified",
-    exceptions.OverlapWarning: "the arms overlap poorly",
-    exceptions.CensoringWarning: "loss to follow-up may bias the estimate",
-    exceptions.ConvergenceWarning: "the propensity score did not converge",
-    exceptions.BootstrapWarning: "the bootstrap may be unreliable",
-    exceptions.SmallSampleWarning: "few rows, events or clusters make the inference less sure",
-    exceptions.DataWarning: "some data are missing or look miscoded",
-}
-
 
 def joined(words: Sequence[str], last: str = "and") -> str:
     """List words as a sentence does."""
     return f" {last} ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
-
-
-def doubt(warning: Finding) -> str:
-    """Say in a clause what a warning means."""
-    found = (text for kind, text in _DOUBTS.items() if issubclass(warning.kind or Warning, kind))
-    return warning.brief or next(found, "the fit gave a warning")
 
 
 _MEASURES = {

@@ -31,7 +31,7 @@ from isoate._weights.options import MatchOptions
 _KEYS = {
     EstimateSet: "values covariance df *influence draws seed cov_type",
     Imputations: "count between complete_df",
-    FitMetadata: "title estimand columns outcome flexible choices",
+    FitMetadata: "title estimand columns outcome flexible choices private_levels",
     Counts: "given used treated unmatched trimmed clusters strata blocks units periods cohorts",
     Settings: "end_size adjustment exact_strata trim score strata_of matches caliper radius "
     "outcome_model folds event cause censoring horizon time_unit rates_per "

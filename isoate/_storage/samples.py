@@ -11,6 +11,7 @@ from isoate._data.formula.encoder import Encoder
 from isoate._data.formula.gaps import Fill
 from isoate._data.sample import Basis, DesignMatrix, Names, Rows, Sample, Units
 from isoate._data.variables import ExactStrata, Variable, Variables, plain_variables
+from isoate._storage import version3
 from isoate._storage.envelope import Content
 from isoate._storage.plain import pack_index, unpack_index
 from isoate._util.findings import Finding
@@ -55,6 +56,7 @@ def write_sample(sample: Sample) -> Content:
             "terms": encoder.terms,
             "columns": [(key, _write_column(column)) for key, column in encoder.columns.items()],
             "fills": [(key, fill.value, fill.flag) for key, fill in encoder.fills.items()],
+            "is_trusted": encoder.is_trusted,
         },
         "notes": write_notes(sample.notes),
     }
@@ -95,6 +97,7 @@ def read_sample(saved: Content) -> Sample:
             encoder["terms"],
             {key: _read_column(column) for key, column in encoder["columns"]},
             {key: Fill(value, flag) for key, value, flag in encoder["fills"]},
+            is_trusted=encoder.get("is_trusted", True),
         ),
         read_notes(saved["notes"]),
     )
@@ -138,6 +141,7 @@ def write_notes(notes: tuple[Finding, ...]) -> list[Content]:
             "remedy": x.remedy,
             "row": x.row,
             "brief": x.brief,
+            "anonymous": x.anonymous,
         }
         for x in notes
     ]
@@ -146,9 +150,24 @@ def write_notes(notes: tuple[Finding, ...]) -> list[Content]:
 def read_notes(saved: list[Content]) -> tuple[Finding, ...]:
     """Undo :func:`write_notes`."""
     return tuple(
-        Finding(x["cause"], _KINDS[x["kind"]], x["remedy"], row=x["row"], brief=x.get("brief", ""))
+        Finding(
+            x["cause"],
+            _KINDS[x["kind"]],
+            x["remedy"],
+            row=x["row"],
+            brief=x.get("brief", ""),
+            anonymous=_anonymous(x),
+        )
         for x in saved
     )
+
+
+def _anonymous(saved: Content) -> str:
+    """Return a note without labels or values. An older file did not mark those that have any."""
+    if "anonymous" in saved:
+        return saved["anonymous"]
+    quotes_data = saved["row"] or version3.QUOTES_DATA.search(saved["cause"])
+    return "A note on some rows' labels or values went with the rows." if quotes_data else ""
 
 
 def write_rule(rule: ScoreRule) -> Content:

@@ -1,18 +1,51 @@
-"""Open a saved result without running any code that the file chooses."""
+"""Open a saved result without running code that the file chooses, or filling memory for it."""
 
 import io
 import pickle
-from collections.abc import Mapping
+import pickletools
+import re
+from collections.abc import Callable, Mapping
+from fractions import Fraction
 from typing import Any
 
 from isoate.exceptions import StorageError
 
-# Values that labels can be, and that pickle builds by name. None has an effect beyond itself.
+# Values that labels can be, and that pickle builds by name. None has an effect beyond itself, and
+# none is larger than its arguments.
 _VALUES = {
-    "builtins": {"bytearray", "complex", "frozenset", "range", "set"},
+    "builtins": {"complex"},
     "datetime": {"date", "datetime", "time", "timedelta", "timezone"},
     "decimal": {"Decimal"},
     "uuid": {"UUID"},
+    "pandas": {"Interval"},
+    "pandas._libs.interval": {"Interval"},
+    "pandas._libs.tslibs.nattype": {"_nat_unpickle", "__nat_unpickle"},
+    "pandas._libs.tslibs.timedeltas": {"_timedelta_unpickle"},
+    "pandas._libs.tslibs.timestamps": {"_unpickle_timestamp"},
+}
+
+# A value that a pickle names twice is read twice. Our own files repeat only short ones.
+_MOST_REPEATS = 8
+# A name, with any bits and any details in brackets. NumPy's U999999 or 9999f8 would state a size.
+_PLAIN_DTYPE = re.compile(r"([A-Za-z_]+\d{0,3}([\[(<].*)?)?")
+
+
+def _built_from(kind: type, *allowed: type) -> Callable[..., Any]:
+    """Stand for a class that would take a size, or text, where pickle gives it its contents."""
+
+    def build(*arguments: Any) -> Any:
+        if not all(type(each) in allowed for each in arguments):
+            raise _too_large()
+        return kind(*arguments)
+
+    return build
+
+
+_CONTAINERS = {
+    ("builtins", "bytearray"): _built_from(bytearray, bytes),
+    ("builtins", "frozenset"): _built_from(frozenset, list),
+    ("builtins", "set"): _built_from(set, list),
+    ("fractions", "Fraction"): _built_from(Fraction, int),
 }
 
 
@@ -33,25 +66,63 @@ class _Unpickler(pickle.Unpickler):
     def find_class(self, module: str, name: str) -> Any:
         if module.partition(".")[0] == "isoate" and name in self._stand_ins:
             return self._stand_ins[name]
+        if (module, name) in _CONTAINERS:
+            return _CONTAINERS[module, name]
         if name in _VALUES.get(module, ()):
             return super().find_class(module, name)
         raise StorageError(
-            f"With trusted=False a file may hold only isoate's results and built-in values; this "
-            f"one names {module}.{name}. Leave trusted=False out only if you trust its author."
+            f"A file may hold only isoate's results and built-in values; this one names "
+            f"{module}.{name}. Pass trusted=True only if you trust its author."
         )
 
 
 def loads(content: bytes, classes: Mapping[str, type]) -> Any:
     """Unpickle an object of one of some classes, which are given by name."""
     stand_ins = {name: type(name, (_Saved,), {}) for name in classes}
-    found = _Unpickler(content, stand_ins).load()
+    found = _unpickled(content, stand_ins)
     name = next((name for name, kind in stand_ins.items() if type(found) is kind), None)
     if name is None:
         return found
     if type(state := found.state) is not dict:
         raise StorageError("This saved result is damaged: it holds no estimates.")
+    _check_size(state, len(content))
     if "content" in state:  # a second pickle: once it has passed here, it is safe to read again
-        _Unpickler(state["content"], {}).load()
+        _check_size(_unpickled(state["content"], {}), len(content))
     loaded: Any = object.__new__(classes[name])
     loaded.__setstate__(state)
     return loaded
+
+
+def _unpickled(content: bytes, stand_ins: Mapping[str, type]) -> Any:
+    # The unpickler would make room for any length, or any place in its memo, that a file states.
+    # pickletools refuses a length that the file does not hold.
+    for opcode, argument, _ in pickletools.genops(content):
+        if opcode.name.endswith(("PUT", "FRAME")) and int(argument or 0) > len(content):
+            raise _too_large()
+    return _Unpickler(content, stand_ins).load()
+
+
+def _check_size(saved: Any, n_bytes: int) -> None:
+    """Refuse content that would grow far beyond its file when it is read."""
+    room = _MOST_REPEATS * n_bytes
+    waiting = [(None, saved)]
+    while waiting:
+        key, value = waiting.pop()
+        if isinstance(value, dict):
+            # The labels of all the rows given may be a range, which is never written out.
+            if "range" in value and key != "given":
+                room -= len(range(*value["range"]))
+            dtype = value.get("dtype", "")
+            if not isinstance(dtype, str) or not _PLAIN_DTYPE.fullmatch(dtype):
+                raise _too_large()
+            waiting += value.items()
+        elif isinstance(value, list | tuple | set | frozenset):
+            waiting += ((None, each) for each in value)
+        if isinstance(value, dict | list | tuple | set | frozenset | bytes | bytearray):
+            room -= len(value)
+        if room < 0:
+            raise _too_large()
+
+
+def _too_large() -> StorageError:
+    return StorageError("This file is damaged: it asks for more memory than it holds.")

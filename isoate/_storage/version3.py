@@ -1,8 +1,16 @@
 """Turn the content of format version 3 into that of version 4. Never change this file."""
 
+import re
 from typing import Any
 
 Saved = dict[str, Any]
+
+QUOTES_DATA = re.compile(
+    r"Row .* holds|missing-value code|Dropped levels|has labels that|has bytes that|exact strata '"
+    r"|Only \w+ rows have|No \w+ row has|outside the outcome's range of|values between two periods"
+    r"|cannot be estimated, and is NaN|could not be computed|No match was found"
+)
+"""Finds the notes of version 3 and earlier that may quote a label or a value."""
 
 
 def upgraded(old: Saved) -> Saved:

@@ -27,7 +27,8 @@ class Finding:
     Beside one that ``explains_bias``, imbalance is a symptom and gets no warning of its own.
     ``row`` is a column and the first row that holds a suspect value. Findings with the same
     ``row`` are equal, so that dropping repeats leaves one warning for it. ``brief`` is a
-    clause for a table's note, where the usual words for its kind would say too much or too little.
+    clause for a table's note, which otherwise quotes the cause. A cause that quotes a label or a
+    value of the data has an ``anonymous`` form, for tables and for sharing.
     """
 
     cause: str
@@ -36,6 +37,7 @@ class Finding:
     explains_bias: bool = False
     row: tuple[str, int] | None = None
     brief: str = ""
+    anonymous: str = ""
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Finding) and self._identity == other._identity
@@ -55,9 +57,18 @@ class Finding:
         """The cause, and then the remedy."""
         return f"{self.cause} {self.remedy}" if self.remedy else self.cause
 
+    @property
+    def clause(self) -> str:
+        """The fact and its size, for a table's note: by default, the cause's first sentence."""
+        if self.brief:
+            return self.brief
+        sentence = re.split(r"\.(?: |$)", self.anonymous or self.cause)[0]
+        return sentence[:1].lower() + sentence[1:] if sentence[1:2].islower() else sentence
+
     def about(self, where: str) -> "Finding":
         """Say which part of a study the finding is about."""
-        return replace(self, cause=f"{where}: {self.cause}")
+        anonymous = self.anonymous and f"{where}: {self.anonymous}"
+        return replace(self, cause=f"{where}: {self.cause}", anonymous=anonymous)
 
     def followed_by(self, sentence: str) -> "Finding":
         """Add to the cause."""
@@ -94,17 +105,21 @@ def one_per_kind(findings: Iterable[Finding]) -> list[Finding]:
         by_kind.setdefault(key, []).append(each)
     is_explained = any(each.explains_bias for same in by_kind.values() for each in same)
     if is_explained and BalanceWarning in by_kind:
-        by_kind[BalanceWarning] = [Finding(each.cause) for each in by_kind.pop(BalanceWarning)]
+        by_kind[BalanceWarning] = [each.as_note() for each in by_kind.pop(BalanceWarning)]
     joined = []
     for same in by_kind.values():
         kinds = {each.kind for each in same}
         kind = kinds.pop() if len(kinds) == 1 else _BalanceAndSpecificationWarning
         remedy = next((each.remedy for each in same if each.remedy), "")
-        causes = list(dict.fromkeys(each.cause for each in same))
-        briefs = [each.brief for each in same]
-        brief = "; ".join(briefs) if all(briefs) else ""
-        joined.append(Finding(" ".join(causes[:2]), kind, remedy, brief=brief))
-        joined += map(Finding, causes[2:])
+        distinct = list({each.cause: each for each in same}.values())
+        first = distinct[:2]
+        anonymous = ""
+        if any(each.anonymous for each in first):
+            anonymous = " ".join(each.anonymous or each.cause for each in first)
+        brief = "; ".join(each.clause for each in first) if kind else first[0].brief
+        cause = " ".join(each.cause for each in first)
+        joined.append(Finding(cause, kind, remedy, brief=brief, anonymous=anonymous))
+        joined += (each.as_note() for each in distinct[2:])
     return joined
 
 
@@ -113,7 +128,8 @@ def guarded(name: str, check: Callable[[], list[Finding]]) -> list[Finding]:
     try:
         return check()
     except (np.linalg.LinAlgError, ValueError, ArithmeticError, MemoryError) as error:
-        return [Finding(f"The {name} check could not be computed: {error}")]
+        text = f"The {name} check could not be computed"
+        return [Finding(f"{text}: {error}", anonymous=f"{text}.")]
 
 
 def users_frame() -> tuple[FrameType | None, int]:

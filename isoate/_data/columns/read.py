@@ -121,10 +121,24 @@ def check_finite(name: str, values: np.ndarray) -> None:
     )
 
 
+def check_identifiers(column: Column) -> None:
+    """Refuse identifiers that are floats with more digits than a float holds."""
+    values = column.values
+    if not isinstance(values, np.ndarray) or values.dtype.kind != "f":
+        return
+    largest = np.abs(values[np.isfinite(values)]).max(initial=0)
+    if np.spacing(largest) > 1:
+        raise DataError(
+            f"{column.name!r} holds identifiers up to {largest:.3g} as {values.dtype}, in which "
+            "neighbouring ones merge. Read the file again with that column as text, or with "
+            "dtype='Int64'."
+        )
+
+
 def _as_series(name: str, raw: Any) -> pd.Series:
     raw = as_pandas(raw)
     if isinstance(raw, pd.DataFrame) and raw.shape[1] == 1:
-        return raw.iloc[:, 0]
+        return as_pandas(raw.iloc[:, 0])
     if isinstance(raw, list | tuple):
         raw = np.array(raw, dtype=object)
     shape = np.shape(raw)
@@ -143,7 +157,8 @@ def _as_series(name: str, raw: Any) -> pd.Series:
 def _plain_label(label: Any) -> Any:
     if isinstance(label, bool | np.bool_):
         return bool(label)
-    if isinstance(label, Integral):
+    is_whole_decimal = isinstance(label, Decimal) and label == label.to_integral_value()
+    if isinstance(label, Integral) or (is_whole_decimal and abs(label) < 10**40):
         return int(label)
     if isinstance(label, Real | Decimal):
         return float(label)

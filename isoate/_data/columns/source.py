@@ -144,6 +144,9 @@ def _header_names(label: str, separator: str) -> list[str]:
 
 def as_pandas(values: Any) -> Any:
     """Convert another library's frame or column, such as polars' or Arrow's; leave the rest."""
+    if isinstance(values, pd.Series) and isinstance(values.dtype, pd.ArrowDtype):
+        column = narwhals.from_native(values, series_only=True)
+        return _from_arrow(column.to_arrow()).set_axis(values.index).rename(values.name)
     if isinstance(values, pd.DataFrame | pd.Series):
         return values
     found = narwhals.from_native(values, eager_only=True, allow_series=True, pass_through=True)
@@ -151,12 +154,25 @@ def as_pandas(values: Any) -> Any:
         return pd.DataFrame({name: as_pandas(found[name].to_native()) for name in found.columns})
     if not isinstance(found, narwhals.Series):
         return values
-    # Not to_pandas(), for which polars needs pyarrow.
-    if found.dtype in (narwhals.Categorical, narwhals.Enum):
-        labels = pd.Categorical(found.to_list(), found.cat.get_categories().to_list())
-        return pd.Series(labels, name=found.name)
-    return pd.Series(
-        found.to_list() if found.dtype.is_nested() else found.to_numpy(), name=found.name
+    if found.dtype in (narwhals.Int128, narwhals.UInt128, narwhals.Object):  # Arrow lacks these
+        return pd.Series(found.to_list(), name=found.name, dtype=object)
+    if found.dtype == narwhals.Categorical and found.implementation.is_polars():
+        # Its levels are a pool that all columns share, in the order in which they were first seen.
+        return as_pandas(found.cast(narwhals.String).to_native()).astype("category")
+    column = _from_arrow(found.to_arrow()).rename(found.name)
+    return column.cat.as_ordered() if found.dtype == narwhals.Enum else column
+
+
+def _from_arrow(array: Any) -> pd.Series:
+    import pyarrow  # slow to import
+
+    if pyarrow.types.is_dictionary(array.type) and array.dictionary.null_count:
+        levels = array.dictionary.drop_null().to_pylist()  # pandas allows no null among them
+        return pd.Series(pd.Categorical(array.to_pylist(), levels, array.type.ordered))
+    # Whole numbers with a gap would become floats, in which long identifiers merge.
+    nullable = {pyarrow.int64(): pd.Int64Dtype(), pyarrow.uint64(): pd.UInt64Dtype()}
+    return array.to_pandas(
+        date_as_object=False, types_mapper=nullable.get if array.null_count else None
     )
 
 

@@ -126,7 +126,8 @@ def label_notes(column: Column) -> list[Finding]:
             f"{listed(twins, most=10)}. They count as different levels."
         )
         remedy = "If they are the same, clean them with .str.strip().str.lower()."
-        notes.append(Finding(text, DataWarning, remedy))
+        anonymous = f"{column.name!r} has {len(twins):,} labels that differ only in case or spaces."
+        notes.append(Finding(text, DataWarning, remedy, anonymous=anonymous))
     if codes := [same[0] for key, same in spellings.items() if key in _MISSING_CODES]:
         text = (
             f"{column.name!r} has labels that often mean missing: {listed(codes)}. They "
@@ -146,7 +147,8 @@ def reading_notes(column: Column) -> list[Finding]:
     if escaped := [each for each in labels if _ESCAPED_BYTE.search(str(each))]:
         text = f"{column.name!r} has bytes that are not UTF-8, as in {listed(escaped, 1)}."
         remedy = "Read the file with its encoding, as in encoding='latin-1'."
-        notes.append(Finding(text, DataWarning, remedy))
+        anonymous = f"{column.name!r} has bytes that are not UTF-8."
+        notes.append(Finding(text, DataWarning, remedy, anonymous=anonymous))
     return notes + zero_notes(column.name, column.xpt_zeros)
 
 
@@ -227,7 +229,8 @@ def code_notes(column: Column, terms: Iterable[str] = ()) -> tuple[list[Finding]
     )
     remedy = "If it means missing, replace it with NaN."
     first = int(np.argmax(values == max(codes, key=abs)))
-    return [Finding(text, DataWarning, remedy, row=(column.name, first))], rows
+    anonymous = f"{column.name!r} may hold a missing-value code in {counted(rows.sum())}."
+    return [Finding(text, DataWarning, remedy, row=(column.name, first), anonymous=anonymous)], rows
 
 
 def variable_code_notes(column: Column) -> list[Finding]:

@@ -150,7 +150,8 @@ class Coder:
             labels = _with_levels(name, labels, list(value.levels), "the levels given to C()")
         used = labels.remove_unused_categories()
         if unused := list(labels.categories[~labels.categories.isin(used.categories)]):
-            notes.append(Finding(f"Dropped levels of {name!r} with no rows: {listed(unused)}."))
+            text = f"Dropped levels of {name!r} with no rows"
+            notes.append(Finding(f"{text}: {listed(unused)}.", anonymous=f"{text}."))
         if len(used.categories) == 1:
             notes.append(Finding(f"Dropped {name!r}: it is constant, with a single level."))
         self.levels[name] = list(used.categories)

@@ -59,7 +59,15 @@ class Encoder:
     is_trusted: bool = True
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Encoder, (self.inputs, self.kept, self.terms, self.columns, self.fills)
+        return Encoder, (
+            self.inputs,
+            self.kept,
+            self.terms,
+            self.columns,
+            self.fills,
+            None,
+            self.is_trusted,
+        )
 
     @property
     def _given(self) -> list[Any]:
@@ -140,8 +148,8 @@ class Encoder:
         codes = {code for term in terms for code in term if not _PLAIN_TERM.fullmatch(code)}
         if codes and not self.is_trusted:
             raise FormulaError(
-                f"To predict, the saved terms {listed(sorted(codes))} must run as Python, which "
-                "trusted=False forbids. Leave it out if you trust the file's author."
+                f"To predict, the saved terms {listed(sorted(codes))} must run as Python. If you "
+                "trust the file's author, load the original file with trusted=True."
             )
         advice = "Define it as it was when the model was fitted, or pass it in eval_env=."
         try:

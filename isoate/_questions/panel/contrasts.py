@@ -12,7 +12,7 @@ from scipy import special
 
 from isoate._data.build import build_sample, read_weights
 from isoate._data.formula.coding import TermCovariates
-from isoate._data.sample import Outcome, Rows, Sample, Units
+from isoate._data.sample import Outcome, Rows, Sample, Units, private_levels
 from isoate._data.variables import ExactStrata
 from isoate._diagnostics.balance import balance_table
 from isoate._diagnostics.overlap import NARROW, OTHER_ESTIMAND, one_arm_level_notes
@@ -66,6 +66,7 @@ class CohortFit:
         self._design, self._method, self._options = design, method, options
         self._last: dict[int, tuple[Ints, Weighting | OverlapError]] = {}
         self.findings: list[Finding] = []
+        self.private_levels: set[str] = set()
         inputs = design.inputs
         assert isinstance(inputs.covariates, TermCovariates)
         self._has_columns = bool(inputs.covariates.coder.terms or inputs.exact or inputs.adjusters)
@@ -92,6 +93,7 @@ class CohortFit:
 
     def _sample(self, contrast: Contrast) -> Sample:
         sample = build_sample(self._design.inputs, contrast.rows, treated=contrast.treated)
+        self.private_levels.update(private_levels(sample))
         self._note(*sample.notes, *one_arm_level_notes(sample, "att"))
         return replace(sample, rows=Rows(self._design.panel.labels, contrast.units), notes=())
 
@@ -106,8 +108,8 @@ class CohortFit:
                 found = error
                 if self._refuses_no_overlap:
                     raise
-                cause = f"No match was found, so a regression extrapolates in its place. {error}"
-                self._note(Finding(cause, OverlapWarning))
+                cause = "No match was found, so a regression extrapolates in its place."
+                self._note(Finding(f"{cause} {error}", OverlapWarning, anonymous=cause))
             self._last[slot] = contrast.rows, found
         return self._last[slot][1]
 
@@ -233,11 +235,11 @@ class CohortFit:
         for each in findings:
             each = each.with_remedy_from(_REMEDIES)
             if self._design.panel.follows_units and not each.row:
-                cause, remedy = (
+                cause, remedy, anonymous = (
                     re.sub(r"(?<!')\brow(s?)\b(?!')", r"unit\1", x)
-                    for x in (each.cause, each.remedy)
+                    for x in (each.cause, each.remedy, each.anonymous)
                 )
-                each = replace(each, cause=cause, remedy=remedy)
+                each = replace(each, cause=cause, remedy=remedy, anonymous=anonymous)
             self.findings.append(each)
 
 

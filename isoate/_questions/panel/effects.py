@@ -53,7 +53,7 @@ def panel_effects(
     options: FitOptions,
 ) -> Answer:
     """Estimate the ATT, with the effects by event time, cohort, period and cell beside it."""
-    effects, findings = _cohort_effects(design, fit_cohort)
+    effects, findings, private_levels = _cohort_effects(design, fit_cohort)
     cohorts = list(dict.fromkeys(each.cohort for each in effects))
     contrasts = [own for each in effects for own in each.estimated]
     joint = Joint(
@@ -112,14 +112,16 @@ def panel_effects(
         design.outcome_name,
         statistics=statistics,
         flexible=is_flexible,
+        private_levels=tuple(sorted(private_levels)),
     )
     return Answer(overall, metadata.noting(*design.notes, *notes), joint.rows)
 
 
 def _cohort_effects(
     design: Design, fit_cohort: Callable[[], CohortFit]
-) -> tuple[list[_Effect], dict[int, list[Finding]]]:
+) -> tuple[list[_Effect], dict[int, list[Finding]], set[str]]:
     effects, findings, periods = [], {}, design.panel.periods
+    private_levels: set[str] = set()
     for cohort in design.cohorts:
         fit, cells, own = fit_cohort(), list(design.cells(cohort)), []
         with naming(f"For the cohort of {periods[cohort]}"):
@@ -131,6 +133,7 @@ def _cohort_effects(
                 if all(found):
                     own.append(_Effect(cohort, cell, list(filter(None, found))))
         findings[cohort] = one_per_kind(fit.findings + _lacking_findings(design, cohort, own))
+        private_levels |= fit.private_levels
         effects += own if any(each.event_time >= 0 for each in own) else []
     if not effects:
         hint = (
@@ -147,7 +150,7 @@ def _cohort_effects(
             f"two comparison ones, in different clusters, that are seen then too. The data have "
             f"{len(periods)} periods. {hint}"
         )
-    return effects, findings
+    return effects, findings, private_levels
 
 
 def _lacking_findings(design: Design, cohort: int, own: Sequence[_Effect]) -> list[Finding]:

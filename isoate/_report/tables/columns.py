@@ -8,7 +8,7 @@ from isoate._inference import intervals
 from isoate._inference.estimate_set import EstimateSet, Kind, Label
 from isoate._means.record import FitMetadata
 from isoate._report.labels import variables_in
-from isoate._report.wording import doubt, in_words, treatment_words
+from isoate._report.wording import in_words, treatment_words
 
 DIFFERENCE, RATIO, NONE = "Difference", "Ratio", "None"
 _SCORE = "Score intervals are used where events are few"
@@ -103,7 +103,7 @@ def own_column(
             (pieces[0][1], pieces[1][0]) if len(pieces) == 2 else None,
         )
     sizes = {"N": counts.used} | counts.lines()
-    doubts = tuple(dict.fromkeys(doubt(note) for note in metadata.notes if note.kind))
+    doubts = tuple(dict.fromkeys(note.clause for note in metadata.notes if note.kind))
     effect = metadata.estimand.upper() if metadata.estimand.upper() in entries else None
     pooled = settings.imputations or ""
     covariates = frozenset(name for column in metadata.columns for name in variables_in(column))

@@ -28,7 +28,7 @@ from isoate._report.tables.cells import (
     number,
 )
 from isoate._report.tables.table import Table, check_notes
-from isoate._report.wording import doubt, joined, population
+from isoate._report.wording import joined, population
 from isoate._util.findings import counted, listed, shown, suggestion
 from isoate._util.options import check_count
 from isoate._util.types import Labels
@@ -244,5 +244,5 @@ def _legend(
         )
     if given > used:
         notes.append(f"The table leaves out {counted(given - used)} of the {given:,} given.")
-    doubts = dict.fromkeys(doubt(note) for note in metadata.notes if note.kind)
+    doubts = dict.fromkeys(note.clause for note in metadata.notes if note.kind)
     return notes + ([f"Warning: {'; '.join(doubts)}."] if doubts else [])

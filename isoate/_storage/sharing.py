@@ -1,0 +1,113 @@
+"""Take from a result all that tells of one row or unit, so that it can be shared."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from isoate._data.sample import FEWEST_TO_SHARE
+from isoate._inference.estimate_set import EstimateSet
+from isoate._means.record import Deferred, FitMetadata, Statistics, known
+from isoate._util.findings import Finding
+
+# A level stands in brackets in a column's name, and in quotes in a term.
+_IN_BRACKETS = re.compile(r"(\[(?:[A-Z]\.)?)(.*?)(\](?=$|[\s:,.'\")]))", re.DOTALL)
+_IN_QUOTES = re.compile(r"(== ['\"])(.*?)(['\"]\))", re.DOTALL)
+_LONG_NUMBER = re.compile(r"(?<![\w.'\"])(?=[\d.]{6})\d+\.?\d*(e[-+]?\d+)?")
+
+
+def shareable(estimates: EstimateSet, metadata: FitMetadata) -> tuple[EstimateSet, FitMetadata]:
+    """Return the two without influence values, private names, or values of single rows."""
+    sizes: dict[str, int] = {}
+    for label in estimates.labels:
+        if label.subgroup:
+            sizes[label.subgroup] = max(sizes.get(label.subgroup, 0), label.nobs or 0)
+    small = [name for name, size in sizes.items() if size < FEWEST_TO_SHARE]
+    names = _Names(metadata.private_levels, small)
+    notes = (
+        Finding(names(x.anonymous), x.kind, brief=x.brief)
+        if x.anonymous
+        else replace(x, cause=names(x.cause), remedy=names(x.remedy), brief=names(x.brief))
+        for x in metadata.notes
+    )
+    metadata = replace(
+        metadata,
+        columns=tuple(map(names, metadata.columns)),
+        notes=tuple(dict.fromkeys(notes)),
+        statistics=_statistics(metadata.statistics, names),
+        private_levels=(),
+    )
+    return _estimates(estimates, names), metadata
+
+
+class _Names:
+    """Rewrites a text, with a number in place of each private level or subgroup."""
+
+    def __init__(self, levels: Iterable[str], subgroups: Iterable[str]) -> None:
+        self._levels = {level: f"withheld {at}" for at, level in enumerate(levels, 1)}
+        self._subgroups = {name: f"withheld subgroup {at}" for at, name in enumerate(subgroups, 1)}
+
+    def __call__(self, text: Any) -> Any:
+        if not isinstance(text, str):
+            return text
+        if text in self._subgroups:
+            return self._subgroups[text]
+        for name, new in self._subgroups.items():
+            text = text.replace(f"[{name}]", f"[{new}]")
+        for pattern in (_IN_BRACKETS, _IN_QUOTES):
+            text = pattern.sub(lambda x: x[1] + self._levels.get(x[2], x[2]) + x[3], text)
+        return text
+
+    def in_terms(self, terms: list[str] | None) -> list[str] | None:
+        """Rewrite searched terms. A knot is some row's value, and so is rounded."""
+        if terms is None:
+            return None
+        return [_LONG_NUMBER.sub(lambda x: f"{float(x[0]):.4g}", self(each)) for each in terms]
+
+
+def _estimates(estimates: EstimateSet, names: _Names) -> EstimateSet:
+    labels = (replace(x, name=names(x.name), subgroup=names(x.subgroup)) for x in estimates.labels)
+    return replace(estimates, labels=tuple(labels), influence=None)
+
+
+def _statistics(statistics: Statistics, names: _Names) -> Statistics:
+    def renamed(table: pd.DataFrame) -> pd.DataFrame:
+        if "subgroup" in table:
+            return table.assign(subgroup=table["subgroup"].map(names))
+        return table.rename(index=names)
+
+    def deferred(table: Deferred[pd.DataFrame] | None) -> Deferred[pd.DataFrame] | None:
+        return table and known(renamed(table()))
+
+    further = {key: statistics.more(key) for key in statistics.further}
+    index = statistics.index
+    return replace(
+        statistics,
+        index=index and replace(index, names=list(map(names, index.names))),
+        score_terms=names.in_terms(statistics.score_terms),
+        outcome_terms=names.in_terms(statistics.outcome_terms),
+        balance=deferred(_without_small_cohorts(statistics)),
+        compliers=deferred(statistics.compliers),
+        curves=statistics.curves and _curves(statistics.curves(), names),
+        totals=None if statistics.totals is None else renamed(statistics.totals),
+        further={key: known(_estimates(x, names)) for key, x in further.items() if x},
+    )
+
+
+def _curves(curves: pd.DataFrame, names: _Names) -> Deferred[pd.DataFrame]:
+    if "subgroup" in curves:
+        curves = curves.assign(subgroup=curves["subgroup"].map(names))
+    return known(curves)
+
+
+def _without_small_cohorts(statistics: Statistics) -> Deferred[pd.DataFrame] | None:
+    """Blank the balance of a small cohort, whose means are its few units' own covariates."""
+    cohorts = statistics.cohorts
+    if cohorts is None or statistics.balance is None:
+        return statistics.balance
+    is_small = cohorts[["n_fewest", "comparison_fewest"]].min(axis=1) < FEWEST_TO_SHARE
+    balance = statistics.balance().copy()
+    balance.loc[balance.index.get_level_values(0).isin(cohorts.index[is_small])] = float("nan")
+    return known(balance)
