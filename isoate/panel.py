@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -174,9 +174,14 @@ class DifferenceInDifferences(DesignModel[DifferenceInDifferencesResults]):
         Compare with the units that are never treated, or also with those that are treated later.
     anticipation : int
         The periods before adoption in which units may already respond. The base moves back by it.
+    never : optional
+        The first treated period's code for the never treated, or a list of codes; a blank is then
+        unknown, unless the list has NaN. By default, blanks, infinity and dates after the panel
+        mean never, and so does 0 where it cannot be a period.
     flexible, treated, weights, groups, survey_strata, single_unit, exact, trim, boundary
         As in :class:`IsotonicMatching`. A panel's weights and strata are
-        those of the base period. Units are the clusters, unless ``groups`` gives larger ones.
+        those of the base period, and a row of weight zero is dropped.
+        Units are the clusters, unless ``groups`` gives larger ones.
     no_overlap, adjust, missing, subset, eval_env
         As in :meth:`IsotonicMatching.from_formula`.
 
@@ -208,6 +213,7 @@ class DifferenceInDifferences(DesignModel[DifferenceInDifferencesResults]):
         unit: ColumnOption = None,
         comparison: Literal["never", "not-yet"] = "never",
         anticipation: int = 0,
+        never: Any = None,
         flexible: bool = True,
         treated: Level | None = None,
         weights: ColumnOption = None,
@@ -243,7 +249,7 @@ class DifferenceInDifferences(DesignModel[DifferenceInDifferencesResults]):
                 "Repeated cross-sections cannot be trimmed: a cell's three matches would each keep "
                 "other rows. Choose the population with subset=."
             )
-        panel = read_panel(inputs, units[0] if units else None, times[0])
+        panel = read_panel(inputs, units[0] if units else None, times[0], never)
         self._design = Design.of(inputs, panel, outcome, not_yet, anticipation)
         announce(self._design.notes)
 
@@ -256,7 +262,7 @@ class DifferenceInDifferences(DesignModel[DifferenceInDifferencesResults]):
             exact_strata=", ".join(each.name for each in design.inputs.exact) or None,
             trim="{:g} to {:g}".format(*trim) if isinstance(trim, tuple) else trim,
             comparison="not yet treated" if design.not_yet else "never treated",
-            base_period=str(design.base(0)),
+            base_period=str(design.base_time),
         )
         answer = panel_effects(design, fit_cohort, settings, own["flexible"], options)
         return DifferenceInDifferencesResults(*answer)

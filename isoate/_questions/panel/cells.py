@@ -8,10 +8,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from isoate._data.adoption import NEVER
 from isoate._data.build import build_outcome, rows_in_use
 from isoate._data.columns.read import Column
 from isoate._data.inputs import Expression, Inputs
-from isoate._data.panel import NEVER, Panel
+from isoate._data.panel import Panel
 from isoate._data.sample import Rows, Units, cluster_columns, read_units
 from isoate._data.variables import ExactStrata
 from isoate._util.arrays import Flags, Floats, Ints
@@ -20,6 +21,7 @@ from isoate.exceptions import DataError, DataWarning, LimitError
 
 MOST_CELLS = 3000  # their covariance is a full matrix
 _MUCH_LOST = 0.2
+_SEEN = 0.5  # of as many of a cohort's units as any possible base has; a base needs more
 
 
 class Contrast(NamedTuple):
@@ -72,7 +74,7 @@ class Design:
         blank = Column(name, np.zeros(size), np.zeros(size, dtype=bool))
         inputs = replace(inputs, treatment=Expression(name, {name: blank}))
         in_panel = np.concatenate(panel.rows)
-        inputs = replace(inputs, subset=np.sort(in_panel[in_panel >= 0]))
+        inputs = replace(inputs, subset=np.sort(in_panel))
         is_complete, values = (
             np.zeros(size + 1, dtype=bool),
             np.full(size + 1, np.nan),
@@ -96,18 +98,31 @@ class Design:
         return "unit" if self.panel.follows_units else "row"
 
     @cached_property
-    def cohorts_in_use(self) -> Ints:
-        """The cohort of each unit that has a row in use."""
-        panel = self.panel
-        if panel.follows_units:
-            return panel.cohorts[np.max(panel.rows, axis=0) >= 0]
-        return panel.cohorts[self.inputs.subset]
+    def is_in_use(self) -> Flags:
+        """Which units have a row in use."""
+        units = self.panel.unit_of_row[self.inputs.subset]
+        return np.bincount(units, minlength=len(self.panel.labels)) > 0
 
     @property
+    def cohorts_in_use(self) -> Ints:
+        """The cohort of each unit that has a row in use."""
+        return self.panel.adoption.cohorts[self.is_in_use]
+
+    @cached_property
+    def is_early(self) -> Flags:
+        """Which units are treated, or foresee it, from the first period."""
+        return self._unaffected_to < self.panel.periods.places[0]
+
+    @cached_property
     def cohorts(self) -> list[int]:
-        """The cohorts that have a base period, and are treated within the panel."""
-        found = np.unique(self.panel.cohorts).tolist()
-        return [g for g in found if self.anticipation < g < len(self.panel.periods)]
+        """The steps at which units adopt, after an untreated period and within the panel."""
+        found = np.unique(self.panel.adoption.cohorts[self.is_in_use & ~self.is_early])
+        return found[found <= self.panel.periods.steps[-1]].tolist()
+
+    @cached_property
+    def _unaffected_to(self) -> Ints:
+        """Each unit's last step before it foresees its treatment."""
+        return self.panel.adoption.untreated_to - self.anticipation
 
     @cached_property
     def clusters(self) -> list[Ints]:
@@ -120,9 +135,44 @@ class Design:
             ways.append(np.unique(codes, axis=1, return_inverse=True)[1].ravel())
         return ways
 
-    def base(self, cohort: int) -> int:
-        """Return the last period before a cohort foresees its treatment."""
-        return cohort - 1 - self.anticipation
+    def members(self, cohort: int) -> Flags:
+        """Mark a cohort's units."""
+        return (self.panel.adoption.cohorts == cohort) & self.is_in_use & ~self.is_early
+
+    def event_time(self, cohort: int, period: int) -> int:
+        """Count the steps from a cohort's adoption to a period."""
+        return int(self.panel.periods.steps[period]) - cohort
+
+    @cached_property
+    def bases(self) -> dict[int, int]:
+        """Each cohort's base: the last period before it foresees its treatment, if seen then."""
+        return {cohort: self._base(cohort) for cohort in self.cohorts}
+
+    @cached_property
+    def base_time(self) -> int:
+        """The event time of the bases; or of the nearest, where they differ."""
+        return max(self.event_time(cohort, base) for cohort, base in self.bases.items())
+
+    def _base(self, cohort: int) -> int:
+        members = self.members(cohort)
+        last = self._unaffected_to[members].min()
+        n_periods = int(self.panel.periods.places.searchsorted(last, "right"))
+        if self.panel.follows_units:  # only those who are seen afterwards can show a change
+            later = [rows for at, rows in enumerate(self._seen) if self.event_time(cohort, at) >= 0]
+            members &= np.bincount(np.concatenate(later), minlength=len(members)) > 0
+        is_other = self.panel.adoption.cohorts > cohort
+        sizes = np.array(
+            [members[units].sum() * (is_other[units].sum() > 1) for units in self._seen[:n_periods]]
+        )
+        # Cross-sections differ in size by design, so any of a cohort's rows will do.
+        is_seen = sizes > _SEEN * sizes.max() * self.panel.follows_units
+        return int(np.flatnonzero(is_seen)[-1]) if is_seen.any() else n_periods - 1
+
+    @cached_property
+    def _seen(self) -> list[Ints]:
+        """The units that have an outcome in each period."""
+        panel = self.panel
+        return [panel.unit_of_row[rows[~np.isnan(self.outcome[rows])]] for rows in panel.rows]
 
     def units_of(self, units: Ints) -> Units:
         """Number the sampling units of some of the panel's units."""
@@ -133,13 +183,18 @@ class Design:
 
     def cells(self, cohort: int) -> Iterator[Cell]:
         """Yield a cohort's cells, for the periods in which both arms have someone."""
-        panel, base = self.panel, self.base(cohort)
-        for period in (each for each in range(len(panel.periods)) if each != base):
+        panel = self.panel
+        places = panel.periods.places
+        base = self.bases[cohort]
+        members = self.members(cohort)
+        is_never = panel.adoption.cohorts > panel.periods.steps[-1]
+        may_compare = (panel.adoption.cohorts != cohort) if self.not_yet else is_never
+        for period in range(len(places)):
+            # A period that the base moved back past is no lead, and may be treated in part.
+            if base <= period and self.event_time(cohort, period) < -self.anticipation:
+                continue
             # Comparison units must not foresee their own treatment in either period.
-            after = max(period, base) + self.anticipation
-            after = after if self.not_yet else max(after, len(panel.periods) - 1)
-            members = panel.cohorts == cohort
-            others = (panel.cohorts > after) & ~members
+            others = may_compare & (self._unaffected_to >= places[max(period, base)])
             build = self._changes if panel.follows_units else self._cross_sections
             cell = build(period, base, members, others)
             if all(each.treated.any() and not each.treated.all() for each in cell.contrasts):
@@ -147,15 +202,12 @@ class Design:
 
     def _changes(self, period: int, base: int, members: Flags, others: Flags) -> Cell:
         """Take the units with covariates at the base, and the outcome in both periods."""
-        now, then = self.panel.rows[period], self.panel.rows[base]
-        change = self._outcome_by_period[period] - self._outcome_by_period[base]
+        now = self.panel.row_of_units(period)
+        then = self.panel.row_of_units(base)
+        change = self.outcome[now] - self.outcome[then]
         units = np.flatnonzero((members | others) & self.is_complete[then] & ~np.isnan(change))
         contrast = Contrast(units, then[units], members[units], change[units])
         return Cell(period, [contrast], np.append(contrast.rows, now[units]))
-
-    @cached_property
-    def _outcome_by_period(self) -> list[Floats]:
-        return [self.outcome[rows] for rows in self.panel.rows]
 
     def _cross_sections(self, period: int, base: int, members: Flags, others: Flags) -> Cell:
         """Match each of the other three groups to the cohort's rows in the later period.
@@ -191,50 +243,66 @@ class Design:
         """Say who takes no part, and why."""
         panel, notes, name = self.panel, [], self.inputs.treatment.name
         cohorts = self.cohorts_in_use
-        first, end = panel.periods[0], len(panel.periods)
-        if early := int(np.sum(cohorts <= self.anticipation)):
+        first, last = panel.periods.names[0], panel.periods.names[-1]
+        end = panel.periods.steps[-1] + 1
+        if early := int(np.sum(self.is_early & self.is_in_use)):
             how = "foresee their treatment" if self.anticipation else "are treated"
             text = f"Dropped {counted(early, self.noun)} that {how} from the first period, {first}."
             notes.append(Finding(text))
         if not self.cohorts:
             raise DataError(
-                f"Some {self.noun} must be first treated after an untreated period, from "
-                f"{first} to "
-                f"{panel.periods[-1]}; by {name!r}, none is. {' '.join(map(str, notes))}".strip()
+                f"Some {self.noun} must be first treated after an untreated period, from {first} "
+                f"to {last}; by {name!r}, none is."
+                + "".join(f" {note.text}" for note in (*notes, *panel.notes))
             )
         if not (cohorts >= end).any() and not (self.not_yet and len(self.cohorts) > 1):
             advice = (
                 "Pass comparison='not-yet'." if len(self.cohorts) > 1 else "Add some that are not."
             )
             raise DataError(
-                f"Every {self.noun} is treated in the end, so none can be compared. {advice}"
-                + "".join(f" {note.text}" for note in panel.notes)
+                f"Every {self.noun} is treated in the end, so none can be compared. If a value of "
+                f"{name!r} means never, name it with never=. {advice}"
+                + "".join(f" {note.text}" for note in (*notes, *panel.notes))
             )
         if late := int(np.sum((cohorts >= end) & (cohorts < NEVER))):
-            text = (
-                f"{counted(late, self.noun)} first treated after {panel.periods[-1]} count as "
-                "never treated."
-            )
+            text = f"{counted(late, self.noun)} first treated after {last} count as never treated."
             notes.append(Finding(text))
-        if (count := len(self.cohorts) * (end - 1)) > MOST_CELLS:
+        if (count := len(self.cohorts) * (len(panel.rows) - 1)) > MOST_CELLS:
             raise LimitError(
                 f"There may be at most {MOST_CELLS:,} pairs of a cohort and a period; found "
                 f"{count:,}. Use longer periods, or keep fewer with subset=."
             )
-        return notes + self._gap_notes(n_gaps)
+        return notes + self._base_notes() + self._gap_notes(n_gaps)
+
+    def _base_notes(self) -> list[Finding]:
+        """Say whose base has moved back, and count the units that are not seen at theirs."""
+        panel = self.panel
+        notes = []
+        n_unseen = 0
+        for cohort, base in self.bases.items():
+            members = self.members(cohort)
+            n_unseen += int(members.sum() - members[self._seen[base]].sum())
+            if self.event_time(cohort, base) < -1 - self.anticipation:
+                text = (
+                    f"The base of the cohort of {panel.cohort_name(cohort)} is "
+                    f"{panel.periods.names[base]}, the last period in which it is seen and is "
+                    "surely untreated."
+                )
+                notes.append(Finding(text))
+        if n_unseen and panel.follows_units:
+            text = f"Dropped {counted(n_unseen, 'treated unit')} not seen at their cohort's base."
+            notes.append(Finding(text))
+        return notes
 
     def _gap_notes(self, n_gaps: int) -> list[Finding]:
         panel, inputs = self.panel, self.inputs
-        needed = np.concatenate(
-            [panel.rows[self.base(g)] for g in self.cohorts] if panel.follows_units else panel.rows
-        )
-        needed = np.flatnonzero(np.bincount(needed[needed >= 0]))  # many times quicker than unique
+        periods = set(self.bases.values()) if panel.follows_units else range(len(panel.rows))
+        needed = np.concatenate([panel.rows[at] for at in periods])
+        n_seen = np.bincount(np.concatenate(self._seen), minlength=len(panel.labels))
         notes = []
         if n_gaps:
             notes.append(Finding(f"{self.outcome_name!r} is missing in {counted(n_gaps)}."))
-        if panel.follows_units and (
-            absent := int(np.sum(np.isnan(self.outcome[np.array(panel.rows)]).any(axis=0)))
-        ):
+        if panel.follows_units and (absent := int(np.sum(n_seen < len(panel.rows)))):
             text = (
                 f"The panel is unbalanced: {counted(absent, 'unit')} lack an outcome in some "
                 "period. "
@@ -245,10 +313,7 @@ class Design:
             columns = inputs.covariates.missing() | {
                 x.name: x.missing for x in (*inputs.columns.values(), *inputs.exact)
             }
-            names = (
-                listed(name for name, gaps in columns.items() if gaps[needed].any())
-                or "a positive weight"
-            )
+            names = listed(name for name, gaps in columns.items() if gaps[needed].any())
             where = " of base periods" if panel.follows_units else ""
             text = f"Dropped {counted(lost)}{where}, of {len(needed):,}, that lack {names}."
             is_fillable = any(gaps[needed].any() for gaps in inputs.covariates.missing().values())

@@ -35,10 +35,7 @@ class _Effect:
     cohort: int
     cell: Cell
     estimated: list[Estimated]
-
-    @property
-    def event_time(self) -> int:
-        return self.cell.period - self.cohort
+    event_time: int
 
     @property
     def compared(self) -> Estimated:
@@ -90,7 +87,7 @@ def panel_effects(
         clusters=joint.units.count if names.groups else None,
         strata=joint.units.n_strata or None,
         units=len(joint.rows.numbers) if design.panel.follows_units else None,
-        periods=len(design.panel.periods),
+        periods=len(design.panel.rows),
         cohorts=len(cohorts),
     )
     methods = {each.method for each in contrasts}
@@ -102,6 +99,10 @@ def panel_effects(
         further={name: known(x) for name, x in further.items()}, balance=balance, cohorts=overlap
     )
     title = "Matched difference in differences"
+    if design.panel.follows_units:
+        names = replace(names, groups=names.groups or str(design.panel.labels.name))
+    else:
+        title += ", on repeated cross-sections"
     metadata = FitMetadata(
         title,
         "att",
@@ -120,18 +121,19 @@ def panel_effects(
 def _cohort_effects(
     design: Design, fit_cohort: Callable[[], CohortFit]
 ) -> tuple[list[_Effect], dict[int, list[Finding]], set[str]]:
-    effects, findings, periods = [], {}, design.panel.periods
+    effects, findings = [], {}
     private_levels: set[str] = set()
     for cohort in design.cohorts:
         fit, cells, own = fit_cohort(), list(design.cells(cohort)), []
-        with naming(f"For the cohort of {periods[cohort]}"):
+        with naming(f"For the cohort of {design.panel.cohort_name(cohort)}"):
             # A trend that the match leaves unequal has had longest to grow in the last period.
-            for cell in cells if cells and cells[-1].period >= cohort else ():
+            for cell in cells if cells and design.event_time(cohort, cells[-1].period) >= 0 else ():
                 found = [
                     fit.estimate(x, at, cell is cells[-1]) for at, x in enumerate(cell.contrasts)
                 ]
                 if all(found):
-                    own.append(_Effect(cohort, cell, list(filter(None, found))))
+                    event_time = design.event_time(cohort, cell.period)
+                    own.append(_Effect(cohort, cell, list(filter(None, found)), event_time))
         findings[cohort] = one_per_kind(fit.findings + _lacking_findings(design, cohort, own))
         private_levels |= fit.private_levels
         effects += own if any(each.event_time >= 0 for each in own) else []
@@ -148,37 +150,39 @@ def _cohort_effects(
             f"No cohort has {design.noun}s that are seen both before and after their "
             "treatment, and "
             f"two comparison ones, in different clusters, that are seen then too. The data have "
-            f"{len(periods)} periods. {hint}"
+            f"{len(design.panel.rows)} periods. {hint}"
+            + "".join(f" {note.text}" for note in design.panel.notes)
         )
     return effects, findings, private_levels
 
 
 def _lacking_findings(design: Design, cohort: int, own: Sequence[_Effect]) -> list[Finding]:
     """Say in which periods a cohort has no estimate; as a warning, if a gap costs it them all."""
-    periods, findings = design.panel.periods, []
+    periods, findings = design.panel.periods.names, []
     if left_out := max((each.cell.n_left_out for each in own), default=0):
         cause = f"Left out up to {counted(left_out)} whose exact stratum lacks a comparison."
         findings.append(Finding(cause, OverlapWarning, "Use coarser strata."))
-    lacking = sorted(set(range(cohort, len(periods))) - {each.cell.period for each in own})
+    treated = {at for at in range(len(periods)) if design.event_time(cohort, at) >= 0}
+    lacking = sorted(treated - {each.cell.period for each in own})
     if not lacking:
         return findings
     cause = (
         f"It has no estimate for {listed((periods[at] for at in lacking), quote=False)}, for "
         "want of "
         f"its own {design.noun}s, or of two to compare, both then and at its base, "
-        f"{periods[design.base(cohort)]}."
+        f"{periods[design.bases[cohort]]}."
     )
     has_others = (design.cohorts_in_use > cohort + design.anticipation).any()
-    if len(lacking) < len(periods) - cohort or not has_others:
+    if len(lacking) < len(treated) or not has_others:
         return [*findings, Finding(cause)]
-    remedy = "If that base is a stray period, or is blank, leave it out with subset=."
+    remedy = "Check that its rows are complete. If they are, report the ATT as that of the others."
     return [*findings, Finding(f"{cause} So the ATT leaves it out.", DataWarning, remedy)]
 
 
 def _sizes(design: Design, effects: Sequence[_Effect], cohorts: Sequence[int]) -> Numbers:
     """Return each cohort's total weight, a sum over units with an influence of its own."""
     panel, column = design.panel, design.inputs.columns.get("weights")
-    weights, is_member = np.zeros(len(panel.labels)), np.isin(panel.cohorts, cohorts)
+    weights, is_member = np.zeros(len(panel.labels)), np.isin(panel.adoption.cohorts, cohorts)
     for contrast in (own for each in effects for own in each.cell.contrasts):
         is_new = is_member[contrast.units] & (contrast.treated | (not panel.follows_units))
         rows = contrast.rows[is_new]
@@ -190,7 +194,7 @@ def _sizes(design: Design, effects: Sequence[_Effect], cohorts: Sequence[int]) -
         for own_numbers in (x.numbers for x in each.estimated):
             is_used[own_numbers.rows.numbers] = True
     units = np.flatnonzero(is_used)
-    terms = (panel.cohorts[units] == np.array(cohorts)[:, None]) * (weights[units] / weights.max())
+    terms = np.equal.outer(cohorts, panel.adoption.cohorts[units]) * weights[units] / weights.max()
     influence = Influence.held(terms, np.zeros_like(terms), np.ones((2, len(units))))
     return Numbers(terms.mean(axis=1), influence, Rows(panel.labels, units))
 
@@ -212,8 +216,11 @@ def _borrowed_covariance(effects: Sequence[_Effect], size: int) -> Floats:
 
 def _averages(design: Design, effects: Sequence[_Effect]) -> dict[str, tuple[list[Label], Floats]]:
     """Name each average, and give each cell's weight in it, before the cohorts' sizes."""
-    cohort, period = np.array([(x.cohort, x.cell.period) for x in effects]).T
-    names, is_after = design.panel.periods, period >= cohort
+    cohort, period, event_time = np.array(
+        [(x.cohort, x.cell.period, x.event_time) for x in effects]
+    ).T
+    names = design.panel.periods.names
+    is_after = event_time >= 0
     in_cohort = is_after / np.bincount(cohort, is_after)[cohort]
 
     def family(
@@ -223,10 +230,10 @@ def _averages(design: Design, effects: Sequence[_Effect]) -> dict[str, tuple[lis
         labels = [Label(name(k), outcome=design.outcome_name, measure=measure) for k in found]
         return labels, (keys == found[:, None]) * weights
 
-    labels, by_time = family(period - cohort, np.ones(len(cohort)), str, "event time")
+    labels, by_time = family(event_time, np.ones(len(cohort)), str, "event time")
     cells = [
         Label(
-            f"ATT({names[x.cohort]}, {names[x.cell.period]})",
+            f"ATT({design.panel.cohort_name(x.cohort)}, {names[x.cell.period]})",
             outcome=design.outcome_name,
             nobs=len(x.cell.rows) // (2 if design.panel.follows_units else 1),
         )
@@ -235,7 +242,7 @@ def _averages(design: Design, effects: Sequence[_Effect]) -> dict[str, tuple[lis
     return {
         "overall": ([Label("ATT", outcome=design.outcome_name, family=None)], in_cohort[None]),
         "event_study": ([replace(x, at=float(x.name)) for x in labels], by_time),
-        "by_cohort": family(cohort, in_cohort, names.__getitem__, "cohort"),
+        "by_cohort": family(cohort, in_cohort, design.panel.cohort_name, "cohort"),
         "by_period": family(period, 1.0 * is_after, names.__getitem__, "period"),
         "group_time": (cells, np.eye(len(cells))),
     }
@@ -313,7 +320,7 @@ def _overlap(design: Design, effects: Sequence[_Effect], cohorts: Sequence[int])
         own = [each for each in effects if each.cohort == cohort]
         first = next(each for each in own if each.event_time >= 0)
         arms = np.array([np.bincount(each.cell.contrasts[-1].treated, minlength=2) for each in own])
-        rows[design.panel.periods[cohort]] = {
+        rows[design.panel.cohort_name(cohort)] = {
             "n": arms[:, 1].max(),
             "n_fewest": arms[:, 1].min(),
             "comparison": arms[:, 0].max(),
@@ -338,7 +345,7 @@ def _balance(design: Design, effects: Sequence[_Effect]) -> Callable[[], pd.Data
     tables: dict[str, Callable[[], pd.DataFrame]] = {}
     for each in effects:
         if each.event_time >= 0 and each.compared.balance:
-            tables.setdefault(design.panel.periods[each.cohort], each.compared.balance)
+            tables.setdefault(design.panel.cohort_name(each.cohort), each.compared.balance)
 
     @cache
     def balance() -> pd.DataFrame:
@@ -355,7 +362,7 @@ def _by_cohort(design: Design, findings: dict[int, list[Finding]]) -> list[Findi
     names = defaultdict(list)
     for cohort, own in findings.items():
         for finding in (each for each in own if each not in design.notes):
-            names[finding].append(design.panel.periods[cohort])
+            names[finding].append(design.panel.cohort_name(cohort))
     return [
         finding if len(own) == len(findings) else finding.about(f"For the {_cohorts(own)}")
         for finding, own in names.items()
@@ -370,9 +377,9 @@ def _size_findings(
     design: Design, effects: Sequence[_Effect], options: FitOptions
 ) -> list[Finding]:
     """Say what was done for small cohorts, and warn where an interval leans on that."""
-    names, findings = design.panel.periods, []
+    name, findings = design.panel.cohort_name, []
     by_regression = (x for x in effects if any(own.method == "regression" for own in x.estimated))
-    if regressed := list(dict.fromkeys(names[each.cohort] for each in by_regression)):
+    if regressed := list(dict.fromkeys(name(each.cohort) for each in by_regression)):
         text = (
             f"For the {_cohorts(regressed)}, a regression on the comparison {design.noun}s "
             "takes the "
@@ -390,7 +397,7 @@ def _size_findings(
         findings.append(Finding(text))
     sizes = {each.cohort: each.compared.sizes for each in reversed(effects) if each.event_time >= 0}
     kind = "cluster" if design.clusters else design.noun
-    if small := [names[cohort] for cohort in sorted(sizes) if sizes[cohort][1] < _VERY_FEW]:
+    if small := [name(cohort) for cohort in sorted(sizes) if sizes[cohort][1] < _VERY_FEW]:
         cause = (
             f"For the {_cohorts(small)}, under {_VERY_FEW} {kind}s are treated. Their "
             "intervals hold "
