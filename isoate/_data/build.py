@@ -167,23 +167,15 @@ def build_outcome(expression: Expression, rows: Rows) -> Outcome:
 
 
 def check_apart(outcome: Outcome, sample: Sample) -> None:
-    """Refuse a covariate that is the outcome under another name, or in other units."""
-    low, high = outcome.values.argmin(), outcome.values.argmax()
-    span = outcome.values[high] - outcome.values[low]
-    if not span:
-        return
-
-    def follows(values: Floats, rows: slice) -> bool:
-        rise = values[high] - values[low]
-        line = values[low] + rise * (outcome.values[rows] - outcome.values[low]) / span
-        return bool(np.abs(values[rows] - line).max() < _SAME_COLUMN * abs(rise))
-
+    """Refuse a covariate that is the outcome under another name."""
+    tolerance = _SAME_COLUMN * np.ptp(outcome.values)
     for design in filter(None, (sample.design, sample.adjusters)):
         for name, values in zip(design.names, design.columns, strict=True):
-            if follows(values, slice(100)) and follows(values, slice(None)):
+            is_near = abs(values[0] - outcome.values[0]) <= tolerance  # which spares most columns
+            if is_near and np.abs(values - outcome.values).max() <= tolerance:
                 raise DataError(
-                    f"The covariate {name!r} equals the outcome {outcome.name!r} in every row, "
-                    "perhaps in other units, so it would explain any effect away. Leave it out."
+                    f"The covariate {name!r} equals the outcome {outcome.name!r} in every row, so "
+                    "it would explain any effect away. Leave it out."
                 )
 
 

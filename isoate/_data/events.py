@@ -105,7 +105,7 @@ def _events(
         if events := [code for code in causes if _meaning(code) == _meaning(cause)]:
             return events
         raise OptionError(
-            f"cause must be a code of {name!r} other than those of censoring, such as 0; found "
+            f"cause must be a code of {name!r} other than 0, or another of censoring; found "
             f"{shown(cause)}, among {listed(causes) or 'none'}.{suggestion(cause, causes)}"
         )
     if not causes:

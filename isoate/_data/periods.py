@@ -46,6 +46,8 @@ class Periods:
         if values.dtype.kind == "f":
             check_finite(time.name, values.to_numpy())
         numbers = as_numbers(values, values.dtype)
+        if not np.diff(numbers).all():
+            raise DataError(f"{time.name!r} has too many digits for periods. Subtract the first.")
         is_new = np.append(True, ~_differ_by_rounding(numbers))[: len(numbers)]
         codes = (is_new.cumsum() - 1)[codes]
         values = values[is_new]

@@ -314,6 +314,10 @@ def private_levels(sample: Sample) -> tuple[str, ...]:
         elif levels and not isinstance(levels[0], bool):
             sizes = np.bincount(variable.values.astype(np.intp), minlength=len(levels))
             found += (str(levels[at]) for at in np.flatnonzero(sizes < FEWEST_TO_SHARE))
+    if exact := sample.exact:  # a stratum's name holds its levels
+        sizes = np.bincount(exact.of_row)
+        is_private = (sizes < FEWEST_TO_SHARE) | (len(exact) > _MOST_SHARED_LEVELS)
+        found += (exact.names[at] for at in np.flatnonzero(is_private))
     return tuple(found)
 
 

@@ -154,7 +154,9 @@ def imbalance_findings(
     names = sorted(found, key=lambda name: -abs(found[name]))
     columns = [f"{name!r} ({found[name]:.2f} standard deviations)" for name in names]
     text = f"After matching, the arms differ by more than chance in {listed(columns, 3, False)}."
-    return [Finding(text, BalanceWarning, remedy)] if found else []
+    largest = max(map(abs, found.values()), default=0)
+    brief = f"after matching, the arms differ by up to {largest:.2f} standard deviations"
+    return [Finding(text, BalanceWarning, remedy, brief=brief)] if found else []
 
 
 _CURVATURE_LEVEL = 0.001

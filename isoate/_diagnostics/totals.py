@@ -10,8 +10,9 @@ from isoate._util.arrays import Floats, is_zero_one
 
 def arm_totals(arrays: FitArrays, **columns: Floats) -> pd.DataFrame:
     """Count each arm's rows, whatever their weights, and add up some columns over them."""
-    treated = arrays.sample.treated
-    sums = {name: np.bincount(treated, each, 2) for name, each in columns.items()}
+    rows = slice(None) if arrays.counted is None else arrays.counted
+    treated = arrays.sample.treated[rows]
+    sums = {name: np.bincount(treated, each[rows], 2) for name, each in columns.items()}
     return pd.DataFrame({"arm": ARMS, "n": np.bincount(treated, minlength=2), **sums})
 
 

@@ -8,9 +8,12 @@ import pandas as pd
 
 from isoate._inference.estimate_set import EstimateSet, Label
 from isoate._inference.few_events import EventCount, if_few
+from isoate._inference.intervals import covariance_for_tests
 from isoate._util.arrays import Floats
 from isoate._util.findings import Finding, listed, shown
 from isoate.exceptions import DataError, OptionError, SmallSampleWarning
+
+_MUCH_WIDER = 1.2  # an interval from counts, against the normal one, which then covers under 0.9
 
 
 def named_numbers(value: object, name: str) -> pd.Series:
@@ -75,9 +78,10 @@ def transformed(
     outcomes = {label.outcome for label in estimates.labels}
     outcome = outcomes.pop() if len(outcomes) == 1 else None
     labels = [Label(name, "ratio" if is_ratio else "effect", outcome) for name in center.index]
-    used = (estimates.labels[at] for at in np.flatnonzero(jacobian.any(axis=0)))
+    is_narrow = np.sqrt(np.diag(covariance_for_tests(estimates))) > _MUCH_WIDER * errors
+    is_narrow |= [label.quotient is not None for label in estimates.labels]
     doubts = []
-    if sparse := [label.name for label in used if label.counts or label.quotient]:
+    if sparse := [estimates.names[at] for at in np.flatnonzero(jacobian.any(axis=0) & is_narrow)]:
         cause = (
             f"{listed(sparse, quote=False)} rests on few events or a weak instrument, so "
             "the interval and the p-value of a function of it can be far too small."

@@ -11,7 +11,7 @@ import pandas as pd
 
 from isoate._data.sample import Names, Sample, private_levels
 from isoate._inference.estimate_set import EstimateSet
-from isoate._util.arrays import Floats, Ints
+from isoate._util.arrays import Flags, Floats, Ints
 from isoate._util.findings import Finding
 from isoate._weights.options import MatchOptions
 from isoate._weights.rule import ScoreRule
@@ -268,7 +268,7 @@ class FitArrays:
     ``weights`` sum to the number of rows in each arm. ``target`` is each row's weight in the
     target population, with mean 1. ``unmatched`` lists the rows that have no counterpart although
     the estimand needs one. Only isotonic matching has ``options``. A corrected fit keeps the arrays
-    of the paper's as ``uncorrected``.
+    of the paper's as ``uncorrected``. A file of format 3 or earlier ``counted`` only some rows.
     """
 
     sample: Sample
@@ -282,6 +282,7 @@ class FitArrays:
     outcome: OutcomeArrays | None = None
     neighbours: Neighbours | None = None
     uncorrected: "Deferred[FitArrays] | None" = None
+    counted: Flags | None = None
 
     def implied_weights(self) -> Floats:
         """Return the weights that give the estimate, or else the matching weights."""

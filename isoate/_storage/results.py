@@ -40,7 +40,7 @@ _KEYS = {
     Statistics: "score_terms outcome_terms outcome_curves *components *adjusted corrected "
     "effective_sizes few_events outcome_codes *balance *overlap *curves totals "
     "fraction_missing cohorts *compliers",
-    FitArrays: "*propensity *weights *target unmatched",
+    FitArrays: "*propensity *weights *target unmatched counted",
     OutcomeArrays: "values *influence_terms *implied_weights *residuals *block_means "
     "*model_residuals indices",
     MatchOptions: "estimand boundary no_overlap trim adjust flexible",

@@ -12,9 +12,10 @@ from isoate._inference.estimate_set import EstimateSet
 from isoate._means.record import Deferred, FitMetadata, Statistics, known
 from isoate._util.findings import Finding
 
-# A level stands in brackets in a column's name, and in quotes in a term.
+# A level stands in brackets in a column's name, and in quotes in a term. A stratum is a=1.
 _IN_BRACKETS = re.compile(r"(\[(?:[A-Z]\.)?)(.*?)(\](?=$|[\s:,.'\")]))", re.DOTALL)
 _IN_QUOTES = re.compile(r"(== ['\"])(.*?)(['\"]\))", re.DOTALL)
+_STRATUM = re.compile(r"(^|')([^']+=[^']+)($|')", re.DOTALL)
 _LONG_NUMBER = re.compile(r"(?<![\w.'\"])(?=[\d.]{6})\d+\.?\d*(e[-+]?\d+)?")
 
 
@@ -54,9 +55,11 @@ class _Names:
             return text
         if text in self._subgroups:
             return self._subgroups[text]
+        if "=" in text and text in self._levels:
+            return self._levels[text]
         for name, new in self._subgroups.items():
             text = text.replace(f"[{name}]", f"[{new}]")
-        for pattern in (_IN_BRACKETS, _IN_QUOTES):
+        for pattern in (_IN_BRACKETS, _IN_QUOTES, _STRATUM):
             text = pattern.sub(lambda x: x[1] + self._levels.get(x[2], x[2]) + x[3], text)
         return text
 

@@ -70,9 +70,14 @@ class _Unpickler(pickle.Unpickler):
             return _CONTAINERS[module, name]
         if name in _VALUES.get(module, ()):
             return super().find_class(module, name)
+        if module.partition(".")[0] == "isoate":
+            raise StorageError(
+                f"This file holds a {name}, which is no result that this release knows. If a newer "
+                "isoate saved it, upgrade to open it."
+            )
         raise StorageError(
-            f"A file may hold only isoate's results and built-in values; this one names "
-            f"{module}.{name}. Pass trusted=True only if you trust its author."
+            f"With trusted=False a file may hold only isoate's results and built-in values; this "
+            f"one names {module}.{name}. Pass trusted=True only if you trust its author."
         )
 
 

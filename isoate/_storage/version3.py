@@ -23,7 +23,8 @@ def upgraded(old: Saved) -> Saved:
         # The score's searched terms were part of its index.
         score_terms = arrays["rule"]["terms"] if arrays["rule"] else []
         outcome = {**arrays["outcome"], "score_terms": score_terms}
-        new["arrays"] = {**arrays, "outcome": outcome, "uncorrected": None}
+        counted = None if arrays["neighbours"] else arrays["weights"] > 0
+        new["arrays"] = {**arrays, "outcome": outcome, "uncorrected": None, "counted": counted}
     if "options" in old:  # a model of version 1, which had only the paper's estimator
         new["options"] = {"flexible": False, **old["options"]}
     return new

@@ -8,7 +8,6 @@ from isoate import (
     FormulaError,
     IsotonicMatching,
     OptionError,
-    SmallSampleWarning,
 )
 from tests.support import BASIC, assert_same, fit, said
 
@@ -148,8 +147,8 @@ def test_clusters(frame):
     for groups in (np.zeros(400), frame["t"]):
         with pytest.raises(DataError, match="at least 2 clusters"):
             fit(BASIC, frame, groups=groups)
-    with pytest.warns(SmallSampleWarning, match="has 12 clusters"):
-        IsotonicMatching.from_formula(BASIC, frame, groups=frame.index % 12)
+    few = fit(BASIC, frame, groups=frame.index % 12)
+    assert "has 12 clusters" in str(few.notes) and few.df.max() < 12 and not few.warnings
     named = frame.assign(school="s" + frame.school.astype(str))
     assert_same(fit(BASIC, named, groups="school"), fit(BASIC, frame, groups="school"))
 

@@ -112,10 +112,6 @@ def survival(data, **options):
         return matched.survival("t", "d", at=1, n_boot=0, **options)
 
 
-def of_censoring(results):
-    return [str(each) for each in results.warnings if isinstance(each, isoate.CensoringWarning)]
-
-
 def assert_right_risks(results):
     for name in ("Risk0(1)", "Risk1(1)"):
         assert abs(results.params[name] - RISK_AT_ONE) < 4 * results.bse[name] < 0.06
@@ -129,12 +125,13 @@ def test_censoring_weights_see_absorbed_strata(monkeypatch):
     np.testing.assert_allclose(absorbed.params, survival(data, censoring=True).params, atol=1e-7)
 
 
-@pytest.mark.parametrize(("n_strata", "remedy"), [(60, "censoring=True"), (1200, "coarser groups")])
-def test_censoring_by_absorbed_strata_is_found(n_strata, remedy):
-    (found,) = of_censoring(survival(followed_up(24_000, n_strata, dependence=1)))
-    assert "depends on 's'" in found
-    assert remedy in found
-    assert not of_censoring(survival(followed_up(24_000, n_strata, dependence=0)))
+@pytest.mark.parametrize("n_strata", [60, 1200])
+def test_censoring_by_absorbed_strata_is_weighted_for(n_strata):
+    data = followed_up(24_000, n_strata, dependence=1)
+    weighted = survival(data)
+    assert "depends on 's'" in str(weighted.notes)
+    assert_right_risks(weighted)
+    assert "depends on" not in str(survival(followed_up(24_000, n_strata, dependence=0)).notes)
 
 
 def test_censoring_weights_past_a_thousand_strata_need_terms():
@@ -144,14 +141,15 @@ def test_censoring_weights_past_a_thousand_strata_need_terms():
     assert_right_risks(survival(data, censoring="x + high"))
 
 
-@pytest.mark.parametrize("gain", [0, 2])
-def test_outcomes_missing_by_absorbed_strata_are_found_if_the_effect_differs(gain):
+def test_outcomes_missing_by_absorbed_strata_are_weighted_for():
     data = stratified(24_000, 200)
     is_lost = np.random.default_rng(0).random(len(data)) < 0.6 * (data["level"] > 0)
-    data["y"] = (data["y"] + gain * data["w"] * (data["level"] > 0)).mask(is_lost)
+    data["y"] += 2 * data["w"] * (data["level"] > 0)
+    data["seen"] = data["y"].mask(is_lost)
     with quietly():
-        results = isoate.match("w ~ b", data, exact="s").effect("y", n_boot=0)
-    assert [" in 's'" in each for each in of_censoring(results)] == [True] * bool(gain)
+        matched = isoate.match("w ~ b", data, exact="s")
+        whole, results = (matched.effect(y, n_boot=0) for y in ("y", "seen"))
+    assert results.params["ATE"] == pytest.approx(whole.params["ATE"], abs=3 * results.bse["ATE"])
 
 
 def test_balance_of_strata_equals_that_of_their_indicators():

@@ -24,9 +24,16 @@ def test_a_bootstrapped_ratio_is_tested_against_one(data):
     )
 
 
-def test_ratios_of_an_outcome_coded_1_and_2_warn(data):
+def test_ratios_of_an_outcome_coded_1_and_2_are_refused(data):
     fit = isoate.match("t ~ x", data).effect("I(1 + dead)", n_boot=0)
-    assert not fit.warnings and "== 2" in str(fit.ratios().warnings[0])
+    assert not fit.warnings and np.isnan(fit.sensitivity().e_value)
+    for ask in (
+        fit.ratios,
+        lambda: isoate.match("t ~ x", data).effects("I(1 + dead)", scale="ratio", n_boot=0),
+        lambda: isoate.multi_arm("I(1 + dead) ~ t | x", data, n_boot=0).ratios(),
+    ):
+        with pytest.raises(isoate.DataError, match="== 2"):
+            ask()
 
 
 @pytest.mark.parametrize("name", ["Age [years]", 'father\'s "age"', "dose\\kg"])

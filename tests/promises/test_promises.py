@@ -14,6 +14,7 @@ from tests.support import quietly
 FOLDER = Path(__file__).parent / "version1"
 RELEASES = [FOLDER.with_name(f"version{number}") for number in (1, 2, 3)]
 PINNED = json.loads((FOLDER / "values.json").read_text())
+DISTRUSTS = "trusted KEYWORD_ONLY False"
 CORRECTS = "flexible KEYWORD_ONLY True"
 STAGES = ["score", "index", "index_labels"]
 
@@ -41,7 +42,7 @@ def assert_figures(found, name, leave_out=()):
 @pytest.mark.parametrize("name", cases.MODELS)
 @pytest.mark.parametrize("saved_again", [False, True])
 def test_a_saved_result_opens_whole(name, saved_again):
-    results = isoate.load(FOLDER / f"{name}.pickle")
+    results = isoate.load(FOLDER / f"{name}.pickle", trusted=True)  # its terms are to run
     if saved_again:
         results = pickle.loads(pickle.dumps(results))
     assert_figures(cases.figures(results), name)
@@ -90,7 +91,8 @@ def test_every_released_name_and_argument_stays(release):
     for path, released in json.loads((release / "signatures.json").read_text()).items():
         assert path in today
         if released is not None:
-            # The one default that has changed; docs/upgrading.md gives the step.
+            # The defaults that have changed; docs/upgrading.md gives the steps.
+            released = [x.replace("trusted KEYWORD_ONLY True", DISTRUSTS) for x in released]
             released = [x.replace("flexible KEYWORD_ONLY False", CORRECTS) for x in released]
             by_position = [each for each in released if "POSITIONAL" in each]
             assert today[path][: len(by_position)] == by_position, path
@@ -106,3 +108,9 @@ def test_a_pickled_model_still_fits(release, name):
         results, fresh = cases.fitted(model), cases.fitted(cases.model(name))
     np.testing.assert_allclose(results.summary_frame(), fresh.summary_frame(), rtol=1e-6)
     assert results.notes[0] == fresh.notes[0]
+
+
+@pytest.mark.parametrize("name", cases.MODELS)
+def test_a_saved_result_opens_without_trust(name):
+    path = FOLDER / f"{name}.pickle"
+    assert str(isoate.load(path).summary()) == str(isoate.load(path, trusted=True).summary())

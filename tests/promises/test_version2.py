@@ -36,7 +36,7 @@ def test_a_saved_result_opens_whole(name, saved_again):
 
 @pytest.mark.parametrize("name", ["default", "exact_trim", "flexible", "flexible_exact", "ipw"])
 def test_a_saved_result_still_computes(name):
-    results = isoate.load(FOLDER / f"{name}.pickle")
+    results = isoate.load(FOLDER / f"{name}.pickle", trusted=True)
     np.testing.assert_allclose(results.predict(studies.data()).dropna(), results.propensity)
     assert 0 < results.sensitivity().robustness_value < 1
     if name != "ipw":

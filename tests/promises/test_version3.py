@@ -49,7 +49,7 @@ def test_a_saved_result_opens_whole(name, saved_again):
 
 @pytest.mark.parametrize("name", ["paper", "paper_exact_trim", "flexible", "ipw"])
 def test_a_saved_result_still_computes(name):
-    results = isoate.load(FOLDER / f"{name}.pickle")
+    results = isoate.load(FOLDER / f"{name}.pickle", trusted=True)
     np.testing.assert_allclose(results.predict(designs.data()).dropna(), results.propensity)
     assert 0 < results.sensitivity().robustness_value < 1
 

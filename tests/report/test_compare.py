@@ -44,7 +44,7 @@ def test_every_kind_of_estimate_has_its_own_intervals_and_tests(kinds):
 def test_every_kind_of_summary_says_what_it_used(kinds):
     for name, part in {
         "clustered": f"t with {kinds['clustered'].df.iloc[0]:.1f} degrees",
-        "rare": "score intervals",
+        "rare": "rest on few events",
         "ratios": "tested against 1",
         "pooled": "FMI is the fraction",
         "survival": "bootstrap standard error",

@@ -56,7 +56,7 @@ def test_warnings_reach_every_export(lalonde):
         ):
             assert "Warning" in export()
         assert "BalanceWarning" not in table.as_latex() and "flexible=" not in table.as_latex()
-    assert "Warning for (1): the arms remain unbalanced" in words(compare([results]))
+    assert "Warning for (1): the ATT is 205" in words(compare([results]))
     assert "Warning" not in str(compare([results], show_warnings=False))
 
 

@@ -154,20 +154,22 @@ def sparse_events():
 
 
 def censoring_check():
-    """How often the checks speak, without censoring weights."""
+    """How often the default applies weights, and how often it then covers."""
 
-    def warns(data, number):
-        matched = isoate.match("w ~ x + z", data, flexible=False, checks=False)
-        answers = (
-            matched.survival("time", "status", AT, HORIZON, 1, n_boot=0),
-            matched.survival("time", "status", AT, HORIZON, 1, censoring=True, n_boot=0),
-            matched.effect("seen", n_boot=0),
-        )
-        return [any(isinstance(w, isoate.CensoringWarning) for w in x.warnings) for x in answers]
+    def judged(data, number):
+        matched = isoate.match("w ~ x + z", data, checks=False)
+        risks = matched.survival("time", "status", AT, HORIZON, 1, n_boot=0)
+        effect = matched.effect("seen", n_boot=0)
+        low, high = effect.conf_int().iloc[0]
+        return [
+            "weighted for it" in str(risks.notes),
+            "weighted to stand" in str(effect.notes),
+            low <= 0.5 <= high,
+        ]
 
-    names = ["Survival", "Survival, with censoring=True", "A missing outcome"]
-    rows = {
-        title: dict(zip(names, over(partial(people, dropout=dropout), warns, 200), strict=True))
-        for title, dropout in (("Independent", 0.0), ("Depends on x", 0.7))
-    }
+    names = ["Weights the risks", "Weights the mean", "The mean's effect is covered"]
+    rows = {}
+    for title, dropout in (("Independent", 0.0), ("A little on x", 0.25), ("On x", 0.7)):
+        shares = over(partial(people, dropout=dropout), judged, 200)
+        rows[title] = dict(zip(names, shares, strict=True))
     return markdown(rows, "Censoring")

@@ -162,5 +162,7 @@ def instruments():
         ("2% comply", {"compliers": 0.02}),
     ):
         found = over(partial(offers, **design), measure, 2000, 400)
-        rows[name] = dict(zip(["Normal", "Anderson-Rubin", "Warns"], found, strict=True))
+        rows[name] = dict(
+            zip(["The interval shown", "The set, with any gap", "Warns"], found, strict=True)
+        )
     return markdown(rows, "Design, 400 samples")

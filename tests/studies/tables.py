@@ -208,12 +208,11 @@ def few_events():
 
     def covers(data, number):
         results = fit(design.formula, data)
-        shown, normal = results.summary_frame(), results.conf_int()
-        limits = shown[["ci_lower", "ci_upper"]].to_numpy()
+        limits = results.conf_int().to_numpy()
         within = (limits[0] >= -1).all() and (limits[1:] >= 0).all() and (limits <= 1).all()
-        return [low <= design.truth <= high for low, high in (normal.iloc[0], limits[0])] + [within]
+        return [limits[0, 0] <= design.truth <= limits[0, 1], within]
 
-    names = "Normal covers", "The summary's covers", "It is in range"
+    names = "The interval covers", "It is in range"
     rows = {
         f"N = {n:,}": dict(zip(names, on_samples(design, covers, n), strict=True))
         for n in (400, 1000)

@@ -9,7 +9,7 @@ from scipy import stats
 from scipy.special import expit
 
 import isoate
-from isoate import CensoringWarning, DataError, OptionError
+from isoate import DataError, OptionError
 from isoate._inference.few_events import EventCount, limits, p_value
 from isoate._means.censoring import CensoringModel
 from isoate._means.life_table import FollowUp
@@ -46,7 +46,12 @@ def test_causes_may_be_words():
         matched.survival("time", words, 3, cause="relapse", **QUICK).params,
         matched.survival("time", "status", 3, cause=1, **QUICK).params,
     )
-    assert "DataWarning" in warned(matched.survival("time", "I(status + 1)", cause=2, n_boot=0))
+    with pytest.raises(isoate.DataError, match="none would count as censored"):
+        matched.survival("time", "I(status + 1)", cause=2)
+    pd.testing.assert_series_equal(
+        matched.survival("time", "I(status + 1)", 3, cause=2, censored=1, **QUICK).params,
+        matched.survival("time", "status", 3, cause=1, **QUICK).params,
+    )
 
 
 def small_follow_up(with_columns):
@@ -148,9 +153,13 @@ def dropouts():
 def test_censoring_weights_remove_the_bias_that_the_check_finds(dropouts, tied):
     time = "np.ceil(4 * t) / 4" if tied else "t"
     ask = dropouts[1].survival
-    plain, weighted = (ask(f"I({time})", "e", 2, censoring=c, n_boot=0) for c in (None, True))
-    (warning,) = (each for each in plain.warnings if isinstance(each, CensoringWarning))
-    assert "depends on 'x'" in warning.cause and "censoring=True" in warning.remedy
+    plain, default, weighted = (
+        ask(f"I({time})", "e", 2, censoring=c, n_boot=0) for c in (False, None, True)
+    )
+    assert "depends on 'x'" in str(default.notes) and not default.warnings
+    pd.testing.assert_frame_equal(default.summary_frame(), weighted.summary_frame())
+    unchecked = ask(f"I({time})", "e", 2, n_boot=0, checks=False)
+    pd.testing.assert_series_equal(unchecked.params, default.params)
     assert plain.tvalues["HR"] < -4 and "CensoringWarning" not in warned(weighted)
     assert weighted.tvalues[["HR", "RD(2)"]].abs().max() < 3
 
@@ -245,7 +254,7 @@ def test_an_arm_with_next_to_no_events(n_events, n_boot):
     assert 0 <= low <= found.params["Risk1(3)"] < 0.01 < high < 1
     assert (found.pvalues[["RD(3)", "RR(3)", "RMST", "HR"]].dropna() > 0.1).all()
     assert found.t_test("RD(3) = 0").pvalue > 0.1
-    assert "treated arm has an effective number of only" in str(found.warnings)
+    assert "treated arm has an effective number of only" in str(found.notes)
     loaded = pickle.loads(pickle.dumps(found))
     np.testing.assert_allclose(loaded.conf_int(), found.conf_int())
     assert matched.rates(event, "time", n_boot=0).conf_int().loc["Rate1", 1] > 1
@@ -258,7 +267,7 @@ def test_ratios_of_several_outcomes_with_their_means(frame):
     expected = pd.concat([alone.ratios().summary_frame()[:1], alone.summary_frame()[1:]])
     np.testing.assert_allclose(found.summary_frame().iloc[:3, :8], expected)
     assert found.params.index[:3].tolist() == ["sick", "sick POM0", "sick POM1"]
-    assert "one sign" in str(matched.effects("I(y - 1)", scale="ratio", n_boot=0).warnings)
+    assert "one sign" in str(matched.effects("I(y - 1)", scale="ratio", n_boot=0).notes)
 
 
 def test_the_e_value_of_a_common_events_hazard_ratio():
@@ -294,11 +303,14 @@ def test_rows_with_no_outcome_stay_in_the_population(estimand):
     data = pd.DataFrame(people(8000, np.random.default_rng(0), dropout=1.2))
     target = data[{"ate": data.w | True, "att": data.w, "atc": ~data.w}[estimand]]
     matched = isoate.match("w ~ x + z", data, estimand=estimand, flexible=True)
-    dropped, kept = (matched.effect("seen", censoring=c, n_boot=0) for c in (None, True))
-    assert "CensoringWarning" in warned(dropped)
-    assert kept.params.iloc[0] == pytest.approx(
-        0.5 + 0.5 * target.x.mean(), abs=3 * kept.bse.iloc[0]
+    dropped, default, kept = (
+        matched.effect("seen", censoring=c, n_boot=0) for c in (False, None, True)
     )
+    truth = 0.5 + 0.5 * target.x.mean()
+    assert abs(dropped.params.iloc[0] - truth) > 3 * dropped.bse.iloc[0]
+    for each in (default, kept):
+        assert each.params.iloc[0] == pytest.approx(truth, abs=3 * each.bse.iloc[0])
+    assert "weighted to stand for them" in str(default.notes) and not default.warnings
     assert kept.params.index[0] == estimand.upper()
 
 
@@ -336,8 +348,7 @@ def test_a_wave_of_dropout_is_undone_or_named(share):
     lost = np.where(rng.random(n) < np.where(z * w, share, 0.3), 1, 5)
     data = pd.DataFrame({"w": w, "z": z, "t": np.minimum(event, lost), "e": event < lost})
     ask = isoate.match("w ~ z", data).survival
-    plain, weighted = (ask("t", "e", 4, censoring=c, n_boot=0) for c in (None, True))
-    assert "CensoringWarning" in warned(plain)
+    weighted = ask("t", "e", 4, n_boot=0)
     if share == 1:
         assert "chance of staying" in str(weighted.warnings)
     else:
@@ -350,7 +361,8 @@ def test_slips_that_would_give_a_wrong_number_are_named():
     counts = np.random.default_rng(0).poisson(0.3, len(data))
     assert not matched.rates(counts, "time", n_boot=0).warnings
     words = data.status.map({0: "censored", 1: "relapse", 2: "lost to follow-up"})
-    assert "sounds like" in str(matched.survival("time", words, cause="relapse", n_boot=0).warnings)
+    with pytest.raises(isoate.DataError, match="sounds like"):
+        matched.survival("time", words, cause="relapse")
     with pytest.raises(OptionError, match="gives the time or the event"):
         matched.survival("time", "event", censoring="x + event")
     rare = matched.survival("time", data.index % 50 == 0, 6, n_boot=0)

@@ -34,10 +34,12 @@ def test_survival_equals_lifelines_on_our_weights(estimand):
 
 def test_a_survival_draw_matches_again():
     data, matched = cohort_study(flexible=False)
-    draws = matched.survival("time", "event", 3, 9, n_boot=3, rng=7).bootstrap_draws
+    draws = matched.survival(
+        "time", "event", 3, 9, censoring=False, n_boot=3, rng=7
+    ).bootstrap_draws
     for draw, row in draws.iterrows():
         cold = isoate.match(MATCH, resample(data, draw), weights="v", flexible=False).survival(
-            "time", "event", 3, 9, n_boot=0
+            "time", "event", 3, 9, censoring=False, n_boot=0
         )
         np.testing.assert_allclose(row, cold.params, rtol=1e-7)
 
@@ -240,7 +242,7 @@ def test_multi_arm_refuses_an_exact_stratum_that_lacks_a_level(frame):
         isoate.multi_arm("y ~ dose | x", frame, exact="sex", n_boot=0)
 
 
-def test_advice_on_few_events_fits_the_call(frame):
+def test_every_call_allows_for_few_events(frame):
     frame = frame.assign(rare=frame.index % 50 == 0, dose=frame.index % 3)
     matched = isoate.match(MATCH, frame)
     for found in (
@@ -248,5 +250,5 @@ def test_advice_on_few_events_fits_the_call(frame):
         isoate.multi_arm("rare ~ dose | x", frame, n_boot=0),
         isoate.pool([matched.effect("rare", n_boot=0)] * 2),
     ):
-        text = " ".join(map(str, found.warnings))
-        assert "score interval" in text and "conf_int" not in text
+        assert "rest on few events" in " ".join(str(found.summary()).split())
+        assert "SmallSampleWarning" not in str(found.warnings)

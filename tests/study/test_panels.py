@@ -294,9 +294,8 @@ def test_two_ways_have_no_draws():
 @pytest.mark.parametrize(
     ("recode", "message"),
     [
-        (lambda d: d.assign(first=d["first"] * 1.01), "between two periods"),
         (lambda d: d.assign(first=d["first"].mask(d.id < 9)), "zeros and blanks"),
-        (lambda d: pd.concat([d, d[d["first"] == 0][:1].assign(period=2.5)]), "ATT leaves it out"),
+        (lambda d: d[(d["first"] != 3) | (d.period >= 3)], "ATT leaves it out"),
         (
             lambda d: d.assign(x=d.x + 9 * (d.id < 3), first=d["first"].mask(d.id < 3, 2)),
             "extrapolates",

@@ -148,8 +148,9 @@ class Encoder:
         codes = {code for term in terms for code in term if not _PLAIN_TERM.fullmatch(code)}
         if codes and not self.is_trusted:
             raise FormulaError(
-                f"To predict, the saved terms {listed(sorted(codes))} must run as Python. If you "
-                "trust the file's author, load the original file with trusted=True."
+                f"To predict, the saved terms {listed(sorted(codes))} must run as Python, which "
+                "trusted=False forbids. If you trust the file's author, load the original file "
+                "with trusted=True."
             )
         advice = "Define it as it was when the model was fitted, or pass it in eval_env=."
         try:
