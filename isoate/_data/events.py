@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from isoate._data.build import build_outcome
-from isoate._data.columns.text import as_code, label_notes, variable_code_notes
+from isoate._data.columns.text import as_code, label_notes, plain_spelling, variable_code_notes
 from isoate._data.formula.coding import labels_of
 from isoate._data.inputs import Expression
 from isoate._data.sample import Outcome, Rows
@@ -55,6 +55,7 @@ class EventCodes:
             return cls(expression, meanings)
         if censored is None:
             _refuse_unnamed_censoring(name, codes, causes)
+        _refuse_twins(name, meanings)
         sizes = dict(zip(codes, np.bincount(labels.codes), strict=True))
 
         def with_counts(meaning: int) -> str:
@@ -136,6 +137,19 @@ def _refuse_unnamed_censoring(name: str, codes: list[Any], causes: list[Any]) ->
             f"{listed(codes)}. Name those of censoring with censored=; or pass censored=[] if "
             "everyone has an event."
         )
+
+
+def _refuse_twins(name: str, meanings: dict[Any, int]) -> None:
+    """Refuse two spellings of one label that would be read differently."""
+    first: dict[str, Any] = {}
+    for code, meaning in meanings.items():
+        twin = first.setdefault(plain_spelling(code), code)
+        if meanings[twin] != meaning:
+            raise DataError(
+                f"In {name!r}, {shown(twin)} and {shown(code)} differ only in letter case, spaces "
+                "or the like, but would be different outcomes. Clean them, as with "
+                ".str.strip().str.lower()."
+            )
 
 
 def _meaning(code: object) -> object:

@@ -95,7 +95,7 @@ def _rows_in_use(inputs: Inputs, unit: Column | None, time: Column) -> tuple[Int
                 raise DataError(f"Rows must be complete; {column.name!r} is missing in {blank:,}.")
             notes.append(Finding(f"Dropped {counted(blank)} with no {column.name!r}."))
             used = used[~column.missing[used]]
-    if weights is not None:
+    if weights is not None and len(used):
         positive = choose_rows(len(inputs.index), used, {}, inputs.missing, weights)[0]
         if positive is not None and len(positive) < len(used):
             notes.append(Finding(f"Dropped {counted(len(used) - len(positive))} of weight zero."))

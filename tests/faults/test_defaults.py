@@ -117,6 +117,12 @@ def test_several_labels_may_mean_censoring(data):
     assert f"compete: 'death' ({(code == 2).sum()})" in words(named.summary())
 
 
+def test_another_spelling_of_the_cause_does_not_compete(data):
+    labels = data.dead.map({0: "censored", 1: "relapse"}).mask(data.index == 3, "Relapse ")
+    with pytest.raises(DataError, match="differ only in letter case"):
+        isoate.match("t ~ x", data).survival("years", labels, cause="relapse")
+
+
 def test_a_flag_may_mark_the_censored_rows(data):
     matched = isoate.match("t ~ x", data.assign(cnsr=1 - data.dead))
     flagged = matched.survival("years", "cnsr", 3, censored=1, n_boot=0)

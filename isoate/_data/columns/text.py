@@ -111,6 +111,12 @@ def dates_error(name: str, examples: str = "") -> DataError:
     )
 
 
+def plain_spelling(label: Any) -> str:
+    """Write a label without its letter case, spaces, wide letters or final stop."""
+    text = "".join(unicodedata.normalize("NFKC", str(label)).split()).casefold()
+    return text.rstrip(".") or text
+
+
 def label_notes(column: Column) -> list[Finding]:
     """Warn of blank labels, near-duplicate ones, and ones that may mean missing."""
     notes = reading_notes(column)
@@ -118,8 +124,7 @@ def label_notes(column: Column) -> list[Finding]:
         return notes
     spellings = defaultdict(list)
     for label in column.values.remove_unused_categories().categories:
-        key = "".join(unicodedata.normalize("NFKC", str(label)).split()).casefold()
-        spellings[key.rstrip(".") or key].append(label)
+        spellings[plain_spelling(label)].append(label)
     if twins := [label for same in spellings.values() if len(same) > 1 for label in same]:
         text = (
             f"{column.name!r} has labels that differ only in letter case, spaces or the like: "
