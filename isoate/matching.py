@@ -299,7 +299,8 @@ class MatchedSample(IsotonicViews):
             if gaps_in(expression)[self._held.sample.rows.numbers].any():
                 return self._with_missing_outcomes(expression, terms, options)
             notes.append(Finding("No row lacks the outcome, so censoring changes nothing."))
-        weighting, values = self._reader.weighted(expression, progress, for_gaps=terms is None)
+        for_gaps = None if terms is None else False
+        weighting, values = self._reader.weighted(expression, progress, for_gaps=for_gaps)
         names = weighting.sample.names
         formula = f"{expression.code} ~ {str(names.formula).replace('~', '|', 1)}"
         names = replace(names, formula=formula)

@@ -9,7 +9,7 @@ from isoate._data.columns.arms import read_treatment
 from isoate._data.columns.read import Column
 from isoate._data.columns.text import as_code
 from isoate._data.inputs import Inputs
-from isoate._data.periods import MOST_PERIODS, Periods, as_numbers, period_names
+from isoate._data.periods import MOST_PERIODS, YEARS, Periods, as_numbers, period_names
 from isoate._util.arrays import Flags, Floats, Ints
 from isoate._util.findings import Finding, counted, listed, shown
 from isoate.exceptions import DataError, DataWarning, OptionError
@@ -23,6 +23,8 @@ _BOTH_FORMS = (
 )
 # The day 0 of Excel, of SQL Server, of Stata and SAS, and of Unix, in days from 1970
 _ZERO_DAYS = -25569, -25568, -25567, -3653, 0
+# Of a doubtful value's rows. Fewer rows that plainly mean never may be slips, and settle nothing.
+_ENOUGH_NEVER = 0.25
 
 
 class Adoption(NamedTuple):
@@ -107,8 +109,10 @@ def from_first_periods(
     places = periods.place(numbers)
     notes = []
     if never is None:
-        has_code = not is_date.all() or not is_filled.all() or any(_is_far(places, periods))
-        _refuse_unclear_never(values[is_date], numbers, places, periods, has_code, name)
+        sizes = np.bincount(codes)[is_date]
+        n_never = len(used) - sizes[~_is_far(places, periods)].sum()
+        is_outnumbered = n_never < _ENOUGH_NEVER * sizes
+        _refuse_unclear_never(values[is_date], numbers, places, periods, is_outnumbered, name)
         if is_zero.any() and not is_filled.all():
             notes += _zeros_and_blanks(name, bool(is_date[is_zero].any()), inputs.missing)
 
@@ -116,6 +120,7 @@ def from_first_periods(
     steps = np.ceil(places).astype(np.intp)
     # A stamp may mark the start of its period, which then holds a date that lies after it.
     is_inside = (places % 1 != 0) & ~periods.has_ended(numbers)
+    _refuse_no_base(places, is_inside, periods, name)
     notes += _between_periods(values[is_date], places, is_inside, periods, name)
     names = dict(zip(steps.tolist(), period_names(values[is_date]), strict=True))
 
@@ -169,29 +174,48 @@ def _is_far(places: Floats, periods: Periods) -> Flags:
 
 
 def _refuse_unclear_never(
-    values: pd.Index, numbers: Floats, places: Floats, periods: Periods, has_code: bool, name: str
+    values: pd.Index,
+    numbers: Floats,
+    places: Floats,
+    periods: Periods,
+    may_be_never: Flags,
+    name: str,
 ) -> None:
-    """Refuse a value that may mean never as well as a period, if no other ``has_code`` for that."""
-    if has_code:
-        return
+    """Refuse a value that may mean never as well as a period.
+
+    One that is no real date always may. Another ``may_be_never`` if little else means that.
+    """
     names = np.array(period_names(values))
-    if "0" in names:
+    if "0" in names[may_be_never]:
         raise DataError(
             f"In {name!r}, 0 may mean never treated, or treated from the period 0. Pass never=0 "
-            "for the first, or never=np.inf for the second."
+            "for the first, or never=np.inf for the second. If blanks mean never, add np.nan, as "
+            "in never=[np.inf, np.nan]."
         )
-    is_code = places < -periods.places[-1] - 1
-    if periods.are_numbers:
-        is_code |= (numbers < 0) & (periods.numbers[0] >= 0)
+    is_code = may_be_never & (places < -periods.places[-1] - 1)
+    if periods.are_numbers and periods.numbers[0] >= 0:
+        is_code |= (numbers < 0) | (periods.are_years & (numbers < YEARS[0]))
     elif getattr(periods.dtype, "kind", "") == "M":
         is_code |= np.isin(numbers, _ZERO_DAYS) & (places < 0)
     if is_code.any():
         code = names[is_code][numbers[is_code].argmin()]
         typed = code if periods.are_numbers else repr(str(code))
         raise DataError(
-            f"In {name!r}, {code} lies before the first period, {periods.names[0]}, and no other "
-            f"value means never treated. If it does, pass never={typed}. If those units are "
-            "treated throughout, pass never=np.inf."
+            f"In {name!r}, {code} lies before the first period, {periods.names[0]}, and may mean "
+            f"never treated. If it does, pass never={typed}. If those units are treated "
+            "throughout, pass never=np.inf. List any other code for never too, such as 0 or np.nan."
+        )
+
+
+def _refuse_no_base(places: Floats, is_inside: Flags, periods: Periods, name: str) -> None:
+    """Refuse adoptions that may all fall within the first period, as between two survey waves."""
+    in_panel = (places > 0) & (places <= periods.places[-1])
+    if in_panel.any() and (is_inside & (places < 1))[in_panel].all():
+        raise DataError(
+            f"{name!r} falls between {periods.names[0]} and {periods.names[1]}. If the first of "
+            "those stands for a span of time, it is treated in part, and no period is left as a "
+            "base. If it was over before the treatment began, give the treatment as a 0/1 status, "
+            f"or date it {periods.names[1]}."
         )
 
 

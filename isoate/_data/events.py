@@ -11,7 +11,7 @@ from isoate._data.columns.text import as_code, label_notes, plain_spelling, vari
 from isoate._data.formula.coding import labels_of
 from isoate._data.inputs import Expression
 from isoate._data.sample import Outcome, Rows
-from isoate._util.findings import Finding, listed, shown, suggestion
+from isoate._util.findings import Finding, counted, listed, shown, suggestion
 from isoate._util.types import Level
 from isoate.exceptions import DataError, OptionError
 
@@ -19,20 +19,24 @@ CENSORED, EVENT, COMPETING = 0, 1, 2
 
 _CENSORED_WORDS = "censor", "censored", "censoring"
 _LIKE_CENSORING = re.compile(
-    r"censor|\blost\b|\bloss to|ltfu|alive|living|surviv|withdr|follow.?up|emigr|moved|transferred"
-    r"|drop(ped)?.?out|end.of|(study|trial).(end|clos)|\beos\b|administrat|\badmin\b|no.event"
-    r"|(event|disease).free|^none$|ongoing|^complete",
+    r"censor|^lost\b|\blost to|\bloss to|ltfu|alive|living|surviv|withdr|follow.?up|emigr|\bmoved"
+    r"|transferred|drop(ped)?.?out|end.of|(study|trial).(end|clos)|\beos\b|administrat|\badmin\b"
+    r"|no.event|(event|disease).free|^none$|ongoing|^completed?( (study|trial))?$",
     re.IGNORECASE,
 )
 
 
 @dataclass(frozen=True)
 class EventCodes:
-    """The ``meanings`` of the codes that an event column has, and ``notes`` on them."""
+    """The ``meanings`` of the codes that an event column has, and ``notes`` on them.
+
+    A column that ``is_flag`` has just 0 and 1, and was given no option.
+    """
 
     expression: Expression
     meanings: dict[Any, int]
     notes: tuple[Finding, ...] = ()
+    is_flag: bool = False
 
     @classmethod
     def of(
@@ -52,9 +56,8 @@ class EventCodes:
         meanings = dict.fromkeys(codes, CENSORED)
         meanings |= dict.fromkeys(rivals, COMPETING) | dict.fromkeys(events, EVENT)
         if cause is None and censored is None:
-            return cls(expression, meanings)
-        if censored is None:
-            _refuse_unnamed_censoring(name, codes, causes)
+            return cls(expression, meanings, is_flag=True)
+        _refuse_unnamed_censoring(name, meanings, _as_list(censored))
         _refuse_twins(name, meanings)
         sizes = dict(zip(codes, np.bincount(labels.codes), strict=True))
 
@@ -66,11 +69,12 @@ class EventCodes:
             f"In {name!r}, the event is {with_counts(EVENT)}. Those that compete: "
             f"{with_counts(COMPETING)}. Censored: {with_counts(CENSORED)}."
         )
-        return cls(expression, meanings, (Finding(text),))
+        anonymous = f"In {name!r}, {counted(len(rivals), 'code')} compete with the event."
+        return cls(expression, meanings, (Finding(text, anonymous=anonymous),))
 
     def on(self, rows: Rows) -> Outcome:
         """Code each of some rows as CENSORED, EVENT or COMPETING."""
-        if not self.notes:  # a plain flag
+        if self.is_flag:
             return build_outcome(self.expression, rows)
         column = self.expression.on(rows.positions)
         labels = labels_of(column).remove_unused_categories()
@@ -79,10 +83,15 @@ class EventCodes:
         return Outcome(self.expression.name, by_code[labels.codes], notes)
 
 
+def _as_list(censored: Any) -> list[Any] | None:
+    if censored is None:
+        return None
+    return [censored] if isinstance(censored, str) or not np.iterable(censored) else list(censored)
+
+
 def _causes(name: str, codes: list[Any], cause: Level | None, censored: Any) -> list[Any]:
     """Return the codes that are no censoring."""
-    named = [censored] if isinstance(censored, str) or not np.iterable(censored) else list(censored)
-    named = [] if censored is None else named
+    named = _as_list(censored) or []
     known = set(map(_meaning, codes))
     for each in named:
         if _meaning(each) not in known:
@@ -115,27 +124,42 @@ def _events(
     is_flag = kinds == {1.0} and not np.isnan([as_code(code) for code in codes]).any()
     if is_flag or (is_explicit and len(kinds) == 1):
         return causes
+    advice = "Say which code is the event with cause=, and which mean censoring with censored=."
+    if len(causes) < len(codes) and len(kinds) > 1:
+        advice = (
+            f"If 0 is censoring and the others are causes that compete, name one, as in "
+            f"cause={shown(causes[0])}. Name any other codes of censoring with censored=."
+        )
     raise DataError(
         f"The event {name!r} must be 1 for an event and 0 for censoring; found {listed(codes)}. "
-        f"If 0 is censoring and the others are causes that compete, name one, as in "
-        f"cause={shown(causes[0])}. Name any other codes of censoring with censored=, or say "
-        "which code is the event, as in I(status == 2)."
+        f"{advice} Or write the event as a term, as in I(status == 2)."
     )
 
 
-def _refuse_unnamed_censoring(name: str, codes: list[Any], causes: list[Any]) -> None:
-    """Refuse causes among which censoring may hide, since it would then compete."""
-    suspects = [code for code in causes if _LIKE_CENSORING.search(str(code).replace("_", " "))]
+def _refuse_unnamed_censoring(name: str, meanings: dict[Any, int], named: list[Any] | None) -> None:
+    """Refuse codes that may be read wrongly, given those ``named`` as censoring."""
+    if named == []:
+        return
+    rivals = [code for code, meaning in meanings.items() if meaning == COMPETING]
+    suspects = [code for code in rivals if _LIKE_CENSORING.search(str(code).replace("_", " "))]
     if suspects:
         raise DataError(
             f"In {name!r}, {listed(suspects)} sounds like censoring, and would count as an event. "
-            f"Pass censored={suspects!r}; or censored=[] if it is an event."
+            f"Pass censored={[*(named or []), *suspects]!r}. If it is an event, "
+            f"{'rename it' if named else 'pass censored=[]'}."
         )
-    if len(codes) == len(causes) > 1:
+    censoring = {as_code(code) for code, meaning in meanings.items() if meaning == CENSORED}
+    if not censoring and len(meanings) > 1:
         raise DataError(
             f"No row of {name!r} is 0, so none would count as censored; its codes are "
-            f"{listed(codes)}. Name those of censoring with censored=; or pass censored=[] if "
+            f"{listed(meanings)}. Name those of censoring with censored=; or pass censored=[] if "
             "everyone has an event."
+        )
+    # Where 1 flags the censored rows, as in SAS, 0 is often an event.
+    if censoring >= {0, 1} and 0 not in map(as_code, named or []):
+        raise DataError(
+            f"In {name!r}, 1 is censoring, so 0 may be either an event or censoring too. For "
+            "censoring, pass censored=[0, 1]. For an event that competes, give it another code."
         )
 
 

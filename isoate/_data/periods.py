@@ -13,13 +13,13 @@ import pandas as pd
 from isoate._data.columns.read import Column, check_finite
 from isoate._data.columns.text import as_code, as_number
 from isoate._util.arrays import Floats, Ints
-from isoate._util.findings import shown
+from isoate._util.findings import listed, shown
 from isoate.exceptions import DataError, LimitError
 
 MOST_PERIODS = 1000
 
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d+)?)?)?")
-_YEARS = 1500, 2500  # numbers that may be years
+YEARS = 1500, 2500  # numbers that may be years
 _UNEVEN = 0.15  # of a step: months differ in length by a tenth
 _STRAY = 0.1  # a period with under this share of the median one's rows does not set the grid
 _ROUNDED = 0.01  # of a step, as when a month is a year to three decimals
@@ -47,7 +47,10 @@ class Periods:
             check_finite(time.name, values.to_numpy())
         numbers = as_numbers(values, values.dtype)
         if not np.diff(numbers).all():
-            raise DataError(f"{time.name!r} has too many digits for periods. Subtract the first.")
+            raise DataError(
+                f"Two periods of {time.name!r} cannot be told apart. If they have many digits, "
+                "subtract the first. If a clock was set back, use .dt.tz_convert('UTC')."
+            )
         is_new = np.append(True, ~_differ_by_rounding(numbers))[: len(numbers)]
         codes = (is_new.cumsum() - 1)[codes]
         values = values[is_new]
@@ -71,6 +74,11 @@ class Periods:
     def are_numbers(self) -> bool:
         """Whether the user wrote the periods as plain numbers."""
         return isinstance(self.dtype, np.dtype) and self.dtype.kind in "fiub"
+
+    @property
+    def are_years(self) -> bool:
+        """Whether those numbers may all be years."""
+        return self.are_numbers and bool(YEARS[0] < self.numbers[0] <= self.numbers[-1] < YEARS[1])
 
     def place(self, numbers: Floats) -> Floats:
         """Place other dates on the grid, which goes on at both ends. Rounding moves none."""
@@ -100,8 +108,7 @@ class Periods:
         """
         since = numbers - self.numbers[(self.numbers.searchsorted(numbers) - 1).clip(0)]
         if self.are_numbers:
-            are_years = _YEARS[0] < self.numbers[0] and self.numbers[-1] < _YEARS[1]
-            return (since >= 1) & are_years
+            return (since >= 1) & self.are_years
         if isinstance(self.dtype, pd.PeriodDtype | pd.CategoricalDtype):
             return since >= 1
         return since >= 365
@@ -142,6 +149,8 @@ def as_dates(name: str, texts: pd.Index) -> pd.Index:
 def as_numbers(values: pd.Index, dtype: object) -> Floats:
     """Put values on the scale of periods of some dtype, or raise what pandas does."""
     if isinstance(dtype, pd.CategoricalDtype):
+        if strays := [each for each in values if each not in dtype.categories]:
+            raise ValueError(f"{shown(strays[0])} is not among {listed(dtype.categories)}")
         return np.array([dtype.categories.get_loc(each) for each in values], dtype=float)
     if isinstance(dtype, pd.PeriodDtype):
         if values.dtype not in (dtype, object):
@@ -212,20 +221,22 @@ def _as_year_and_part(periods: Floats, numbers: Floats) -> Floats | None:
         if np.abs(periods * factor - (periods * factor).round()).max() > _UNEVEN:
             continue
         years, parts = np.divmod((periods * factor).round(), base)
-        if not (_YEARS[0] < years.min() and years.max() < _YEARS[1]):
+        if not (YEARS[0] < years.min() and years.max() < YEARS[1]):
             continue
         if parts.min() < 1 or parts.max() > most:
             continue
         years, parts = np.divmod((numbers * factor).round(), base)
-        largest = parts[(parts <= most) & (years < _YEARS[1])].max()
-        in_a_year = next((size for size in (2, 4, 12, 52) if largest <= size), 53)
-        return years * in_a_year + parts.clip(max=in_a_year + 0.5)
+        largest = parts[(parts <= most) & (years < YEARS[1])].max()
+        in_a_year = next((size for size in (2, 3, 4, 12) if largest <= size), 52)
+        long_years = np.unique(years[parts == 53])  # only some years have a week 53
+        last_parts = in_a_year + np.isin(years, long_years)
+        return years * in_a_year + long_years.searchsorted(years) + parts.clip(max=last_parts + 0.5)
     return None
 
 
 def _as_digits_of_dates(periods: Floats, numbers: Floats) -> Floats | None:
     """Read 20110430 as a date, and count its days."""
-    if (periods % 1).any() or not _YEARS[0] < periods[0] / 1e4 < periods[-1] / 1e4 < _YEARS[1]:
+    if (periods % 1).any() or not YEARS[0] < periods[0] / 1e4 < periods[-1] / 1e4 < YEARS[1]:
         return None
     years, months, days = numbers // 1e4, numbers // 100 % 100, numbers % 100
     if months[: len(periods)].max() > 12 or days[: len(periods)].max() > 31:

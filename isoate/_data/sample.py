@@ -24,7 +24,7 @@ _WELL_CONDITIONED = 1e-4
 
 FEWEST_TO_SHARE = 5
 """The least cell of common disclosure rules. A smaller group may tell of one person."""
-_MOST_SHARED_LEVELS = 20  # a category with more may well be people, or their doctors
+MOST_SHARED_LEVELS = 20  # a category with more may well be people, or their doctors
 
 
 @dataclass(frozen=True)
@@ -309,14 +309,14 @@ def private_levels(sample: Sample) -> tuple[str, ...]:
     found: list[str] = []
     for variable in sample.variables:
         levels = variable.levels or ()
-        if len(levels) > _MOST_SHARED_LEVELS:
+        if len(levels) > MOST_SHARED_LEVELS:
             found += map(str, levels)
         elif levels and not isinstance(levels[0], bool):
             sizes = np.bincount(variable.values.astype(np.intp), minlength=len(levels))
             found += (str(levels[at]) for at in np.flatnonzero(sizes < FEWEST_TO_SHARE))
     if exact := sample.exact:  # a stratum's name holds its levels
         sizes = np.bincount(exact.of_row)
-        is_private = (sizes < FEWEST_TO_SHARE) | (len(exact) > _MOST_SHARED_LEVELS)
+        is_private = (sizes < FEWEST_TO_SHARE) | (len(exact) > MOST_SHARED_LEVELS)
         found += (exact.names[at] for at in np.flatnonzero(is_private))
     return tuple(found)
 

@@ -114,7 +114,7 @@ def _refuse_selective_blanks(name: str, blank: Flags, happened: Flags, arms: Int
             raise DataError(
                 f"Blanks in {name!r} depend on the event, so leaving them out would bias the risk. "
                 f"{'Overall' if own.all() else 'In one arm'}, it is blank in {table[0, 1]:,} of "
-                f"the {counted(without)} with no event, which look like censored rows, and in "
+                f"the {counted(without)} with no event, and in "
                 f"{table[1, 1]:,} of the {with_event:,} with one. Fill {name!r} with each row's "
                 "end of follow-up, as with fillna(), or impute it."
             )

@@ -9,45 +9,62 @@ import pandas as pd
 from scipy import special
 
 from isoate._data.sample import Outcome, Sample
-from isoate._util.arrays import Floats, Ints, ratio
+from isoate._util.arrays import Floats, ratio
 from isoate.exceptions import DataError
 
-_IN_EVEN_CELLS = 0.5  # of the rows; a table lacks the cells that hold nobody
-_UNEQUAL = 0.03  # the share of an arm's person-time that is at other values than the other arm's
+_UNEQUAL = 0.1  # the usual limit of a standardised difference
 _EVENTS_OF_A_GROUP = 3.0  # in an average row; few people have so many
-_LEVEL = 1e-4
+_FEWEST_TO_TEST = 40  # with fewer rows of such groups, a test would miss most tables
+_LEVEL = 0.001
+_IN_EVEN_CELLS = 0.5  # of the rows; a table lacks the cells that hold nobody
 
 
-def refuse_table_of_cells(sample: Sample, events: Outcome, time: Outcome) -> None:
-    """Refuse rows that seem to be cells, if the arms' person-time differs in some covariate."""
-    if events.values.max() < 2 or not sample.variables or not time.values.any():
+def refuse_table_of_cells(sample: Sample, weights: Floats, events: Outcome, time: Outcome) -> None:
+    """Refuse rows that seem to be cells, if their matched person-time differs."""
+    if events.values.max() < 2 or not sample.design.names or not time.values.any():
         return
-    values = pd.DataFrame([variable.values for variable in sample.variables]).T
-    cells = values.groupby(list(values)).ngroup().to_numpy()
-    sizes = np.bincount(2 * cells + sample.treated, minlength=2 * cells.max() + 2).reshape(-1, 2)
-    if np.mean((sizes[:, 0] == sizes[:, 1])[cells]) < _IN_EVEN_CELLS:
-        return
-    by_arm = np.array([~sample.treated, sample.treated]) * time.values
-    gaps = np.diff(ratio(by_arm, by_arm.sum(axis=1, keepdims=True)), axis=0)[0]
     are_groups = events.values.mean() >= _EVENTS_OF_A_GROUP
-    for variable in sample.variables:
-        if _differs(pd.factorize(variable.values)[0], cells, gaps, are_groups):
+    if not (are_groups or _has_even_cells(sample)):
+        return
+    design = sample.design
+    by_time = _mean_differences(sample, weights * time.values)
+    excess = np.abs(by_time - _mean_differences(sample, weights))
+    for at in np.flatnonzero(excess > _UNEQUAL).tolist():
+        is_sure = are_groups and sample.n_rows < _FEWEST_TO_TEST
+        if is_sure or _interaction_p_value(sample, at, time) < _LEVEL / len(excess):
             raise DataError(
                 f"rates() takes a row for each person; these look like cells of a table, in which "
-                f"the arms' person-time differs by {variable.name!r}. For the directly "
+                f"the arms' person-time differs by {design.names[at]!r}. For the directly "
                 f"standardised rates, match with weights={time.name!r}, and call "
-                f"effect('I({events.name} / {time.name})') and its ratios()."
+                f"effect('I({events.name} / {time.name})') and its ratios(). If the rows are "
+                "people, pass checks=False."
             )
 
 
-def _differs(levels: Ints, cells: Ints, gaps: Floats, are_groups: bool) -> bool:
-    """Tell whether the rows' signed shares of person-time leave the arms unequal in some levels.
+def _has_even_cells(sample: Sample) -> bool:
+    """Tell whether most combinations of covariates have more equal arms than chance would give."""
+    values = pd.DataFrame([variable.values for variable in sample.variables]).T
+    cells = values.groupby(list(values)).ngroup().to_numpy()
+    gaps = np.bincount(cells, np.where(sample.treated, 1, -1))
+    is_even = np.abs(gaps) <= np.sqrt(np.bincount(cells)) / 2
+    return bool(is_even[cells].mean() >= _IN_EVEN_CELLS)
 
-    Matched pairs of people have even cells too, and differ by chance. So unless the rows
-    ``are_groups``, the gaps must be beyond those of cells that each favour an arm at random.
-    """
-    by_level = np.bincount(levels, gaps)
-    if np.abs(by_level).sum() / 2 < _UNEQUAL:
-        return False
-    variances = np.bincount(levels, gaps * np.bincount(cells, gaps)[cells])
-    return are_groups or special.chdtrc(len(by_level), ratio(by_level**2, variances).sum()) < _LEVEL
+
+def _mean_differences(sample: Sample, weights: Floats) -> Floats:
+    """Return each column's weighted difference between the arms, in standard deviations."""
+    by_arm = np.array([~sample.treated, sample.treated]) * weights
+    control, treated = ratio(by_arm, by_arm.sum(axis=1, keepdims=True)) @ sample.design.columns.T
+    return (treated - control) / sample.design.basis.spread
+
+
+def _interaction_p_value(sample: Sample, column: int, time: Outcome) -> float:
+    """Test whether log person-time has the same slope on one column in both arms."""
+    has_time = time.values > 0
+    columns = sample.design.basis.whiten(sample.design.columns)
+    centred = sample.design.columns[column] - sample.design.basis.center[column]
+    others = np.vstack([np.ones(sample.n_rows), sample.treated, columns]).T[has_time]
+    pair = np.column_stack([np.log(time.values[has_time]), (centred * sample.treated)[has_time]])
+    logs, product = (pair - others @ np.linalg.lstsq(others, pair, rcond=None)[0]).T
+    explained = ratio((logs @ product) ** 2, np.array((logs @ logs) * (product @ product)))
+    df = max(len(others) - others.shape[1] - 1, 1)
+    return float(special.betainc(df / 2, 0.5, max(1 - explained, 0.0)))

@@ -43,8 +43,8 @@ class Label:
     Two kinds of estimate are far from normal, and carry what gives their interval and their test.
     One that rests on few events has each arm's ``counts``, and a weak LATE has its ``quotient``.
 
-    The mean of a 0/1 outcome has its arm's ``effective_size``, which is Kish's. An odds ratio or a
-    hazard ratio has the larger of the two arms' estimated ``risk``, which its E-value needs.
+    The mean of an outcome with ``two_values`` has its arm's ``effective_size``, which is Kish's. An
+    odds ratio or a hazard ratio has the larger of the two arms' estimated ``risk``.
     """
 
     name: str
@@ -59,6 +59,7 @@ class Label:
     quotient: Quotient | None = None
     effective_size: float | None = None
     risk: float | None = None
+    two_values: tuple[float, float] = (0.0, 1.0)
 
 
 _VALUES, _CORRECTIONS = 0, 1  # the kinds of term, as `Influence.terms` orders them

@@ -166,10 +166,11 @@ def few_event_counts(
     sizes = [size for at in pair if (size := estimates.labels[at].effective_size)]
     if len(sizes) < len(pair):
         return ()
-    return if_few(
-        EventCount.of_share(estimates.values[at], errors[at] ** 2, size)
-        for at, size in zip(pair, sizes, strict=True)
-    )
+    low, high = estimates.labels[pair[0]].two_values
+    shares = (estimates.values[list(pair)] - low) / (high - low)
+    variances = (errors[list(pair)] / (high - low)) ** 2
+    counts = map(EventCount.of_share, shares, variances, sizes)
+    return if_few(count._replace(scale=high - low, offset=low) for count in counts)
 
 
 def ratio_comparisons(

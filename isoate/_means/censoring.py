@@ -163,6 +163,12 @@ class InverseCensoring:
             sums += of_times * _tail_sums(values * of_rows).take(first)
         return sums
 
+    def largest_at_risk(self) -> Floats:
+        """Return the largest 1 / G among the rows at risk at each time; 1 if there is none."""
+        first = self._steps.searchsorted(np.arange(len(self._times)))
+        largest_risks = np.maximum.accumulate(self._risk[::-1])[::-1]
+        return np.exp(self._hazard * np.append(largest_risks, 0.0).take(first))
+
     def influence(self, by_at_risk: Floats, by_own_event: Floats) -> Floats:
         """Return the derivative of a statistic by each weight, with G fitted again.
 

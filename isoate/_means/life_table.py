@@ -18,6 +18,8 @@ from isoate._weights.data import EstimationData
 # Once under this share of an arm is uncensored, later times count for less in a hazard ratio.
 # Otherwise the last few rows would each stand for hundreds.
 _LEAST_UNCENSORED = 0.2
+# Likewise once some row at risk stands for more than this many, or its one event would decide.
+_MOST_STOOD_FOR = 50
 _LEAST_FOLLOWED = 0.05
 
 
@@ -145,6 +147,8 @@ class LifeTable:
         """Fit a Cox model on the treatment alone, up to a step."""
         if time_weights is None:
             time_weights = (self.uncensored.min(axis=0) / _LEAST_UNCENSORED).clip(max=1)
+            for _, inverse in self.censoring:
+                time_weights = np.minimum(time_weights, _MOST_STOOD_FOR / inverse.largest_at_risk())
         time_weights = time_weights * (np.arange(self.events.shape[1]) <= last_step)
         return Cox(self.at_risk, self.events, self.tied.sum(axis=0), time_weights)
 

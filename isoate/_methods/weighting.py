@@ -14,7 +14,7 @@ from isoate._inference.bootstrap import FitOptions
 from isoate._inference.estimate_set import EstimateSet, Influence, Label
 from isoate._means.correction import CorrectedFit, search_outcome
 from isoate._means.record import FitArrays, FitMetadata, OutcomeArrays, Statistics
-from isoate._util.arrays import Floats, is_zero_one, nonzero_codes
+from isoate._util.arrays import Floats, is_zero_one, nonzero_codes, two_values
 from isoate._util.findings import Finding, guarded
 from isoate._weights.data import EstimationData
 from isoate._weights.search.find import TermSearch
@@ -199,10 +199,12 @@ def means_part(
     """Estimate an outcome's effect, POM0 and POM1. ``focus`` picks the one to check for bias."""
     fit = fit or weighting.fit_means(outcome, options)
     labels = [Label(weighting.metadata.estimand.upper(), outcome=outcome.name, family=None)]
-    sizes = [None, None]
-    if is_zero_one(outcome.values):
-        sizes = precision.effective_sizes(weighting.arrays).tolist()
-    labels += [Label(f"POM{a}", "mean", outcome.name, effective_size=sizes[a]) for a in (0, 1)]
+    for arm in (0, 1):
+        label = Label(f"POM{arm}", "mean", outcome.name)
+        if values := two_values(outcome.values):
+            size = float(precision.effective_sizes(weighting.arrays)[arm])
+            label = replace(label, effective_size=size, two_values=values)
+        labels.append(label)
 
     # An arm with a constant outcome gets that constant, in place of rounding noise.
     varies, levels, notes = np.ones(2), np.full(2, outcome.level), list(outcome.notes)

@@ -75,11 +75,18 @@ class Levels:
                 f"{len(levels):,}: {listed(levels)}. Cut a dose into a few bands, as with pd.cut()."
             )
         reference = 0 if control is None else find_level("control", control, name, levels)
+        everyone = Rows(inputs.index, rows_in_use(inputs)[0]).numbers
+        of_everyone = np.asarray(labels_of(inputs.treatment.on(everyone)))
+        studies = [
+            Study(with_treated(inputs, everyone[of_everyone == level]), "ate", method)
+            for level in levels
+        ]
+        # The means are comparable only if all are over one population.
+        for_gaps = any(study.gaps_matter(needed) for study in studies)
         weightings = []
-        for code, level in enumerate(levels):
-            study = Study(with_treated(inputs, rows.numbers[arms.codes == code]), "ate", method)
+        for level, study in zip(levels, studies, strict=True):
             with naming(f"For {name} = {level}, against the rest"):
-                weightings.append(study.weighting(needed, options.progress))
+                weightings.append(study.weighting(needed, options.progress, for_gaps))
                 check_nobody_left_out(weightings[-1].arrays)
         announce(notes := label_notes(column))
         return cls(levels, weightings, reference, study, notes)
@@ -154,7 +161,8 @@ def arm_effects(levels: Levels, outcome: Expression, options: FitOptions) -> Ans
         values = outcome_on(outcome, weighting.sample)
         label = Label(f"POM({level})", "mean", outcome.name, nobs=weighting.sample.n_rows)
         part = means_part(weighting, values, options, focus=2, name=label.name)
-        label = replace(label, effective_size=part.labels[2].effective_size)
+        own = part.labels[2]
+        label = replace(label, effective_size=own.effective_size, two_values=own.two_values)
         comparisons.append(Comparison(label, treated_mean(len(parts))))
         parts.append(part)
         counted = {"events": values.values} if is_zero_one(values.values) else {}

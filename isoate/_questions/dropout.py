@@ -35,6 +35,8 @@ from isoate.exceptions import CensoringWarning, OverlapError
 
 _BEYOND_CHANCE = 3.0  # a z statistic that chance seldom gives
 _LIKELY = 2.0  # enough of one, once censoring is known to depend on the covariates
+# Among n rows, one with a chance of 1 / (100 n) is seen in under 1% of samples, if the model holds.
+_BEYOND_BELIEF = 100
 _ROWS_FOR_A_PRIOR = 20  # a prior worth one row in so many keeps any model's weights finite
 
 
@@ -52,8 +54,8 @@ def read_follow_up(
 
     weighted = FollowUp(plain.time, plain.status, columns)
     table = _table(weighting, weighted)
-    has_weights = table is not None
-    if table is None:  # a strong prior still shows the direction, and part of the size
+    has_weights = table is not None and _is_plausible(table)
+    if not has_weights:  # a strong prior still shows the direction, and part of the size
         ridge = weighting.data.smaller_arm / _ROWS_FOR_A_PRIOR
         weighted = FollowUp(plain.time, plain.status, columns, ridge)
         table = _table(weighting, weighted)
@@ -63,7 +65,7 @@ def read_follow_up(
     drivers, is_dependent = censoring_drivers(table, design, weighting.sample.units)
     before = _statistics(asked, weighting, plain, required(_table(weighting, plain)))
     after = _statistics(asked, weighting, weighted, table)
-    by_chance, by_error = _largest_moves(weighting, before, after, arms)
+    by_chance, by_error = _largest_moves(weighting, before, after, arms, len(asked.all_times))
     residuals = centred_in_arms(weighting, before[-1].influence)
     matters = by_chance > _LIKELY or _predicts_the_event(table, residuals)
     if not (is_dependent and matters) and by_chance <= _BEYOND_CHANCE:
@@ -125,6 +127,11 @@ def _table(weighting: Weighting, follow_up: FollowUp) -> LifeTable | None:
         return None
 
 
+def _is_plausible(table: LifeTable) -> bool:
+    """Tell whether the model gives every row a fair chance of the follow-up that it had."""
+    return all(inverse.own.max() < _BEYOND_BELIEF * len(rows) for rows, inverse in table.censoring)
+
+
 def _statistics(
     asked: TimeToEvent, weighting: Weighting, follow_up: FollowUp, table: LifeTable
 ) -> list[ArmStatistic]:
@@ -140,15 +147,18 @@ def _largest_moves(
     before: Sequence[ArmStatistic],
     after: Sequence[ArmStatistic],
     arms: Sequence[str | None],
+    n_of_curves: int,
 ) -> tuple[float, float]:
-    """Return the weights' largest move of an estimate: in its own errors, and in the estimate's."""
+    """Return the weights' largest move of an estimate: in its own errors, and in the estimate's.
+
+    The statistics after the first ``n_of_curves`` are log hazard ratios.
+    """
     is_named = np.array([bool(arm) for arm in arms])
-    n_hazards = sum(each.name == "the hazard" for each in before)
     by_chance, by_error = [0.0], [0.0]
     for at, (plain, weighted) in enumerate(zip(before, after, strict=True)):
         # A log hazard ratio is a contrast of the arms only, and a risk has each arm's value too.
         contrasts = np.array([[-1.0, 1.0]])
-        if at < len(before) - n_hazards:
+        if at < n_of_curves:
             contrasts = np.vstack([contrasts * is_named.all(), np.diag(is_named)])
         moves = np.abs(contrasts @ np.nan_to_num(weighted.values - plain.values))
         of_move = variances_under_known_weights(weighting, plain.influence - weighted.influence)

@@ -71,8 +71,9 @@ def _pose(
     """Give a row the influence (events - rate * time) / the arm's mean time."""
     events, time = outcome_on(expression, weighting.sample), read_time(times, weighting.sample)
     notes = [*blanks, *events.notes, *time.notes, *_event_notes(events, time)]
-    refuse_table_of_cells(weighting.sample, events, time)
     data, weights = weighting.data, weighting.arrays.weights()
+    if options.checks:
+        refuse_table_of_cells(weighting.sample, weights, events, time)
     function = _Rates(events.values, time.values / per)
     by_arm, rates = data.arms() * weights, function.by_arm(data, weights)
     exposure = by_arm @ function.time

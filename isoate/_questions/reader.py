@@ -75,7 +75,7 @@ class Reader:
         outcome: Expression,
         progress: bool | None,
         terms: TermCovariates | None = None,
-        for_gaps: bool = True,
+        for_gaps: bool | None = None,
     ) -> tuple[Weighting, Outcome]:
         """Weight the rows that have an outcome, so that the arms are alike in any ``terms`` too."""
         study, needed, notes = self.study, list(outcome.columns.values()), []

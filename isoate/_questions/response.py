@@ -16,7 +16,7 @@ from isoate._data.build import build_sample, rows_in_use
 from isoate._data.columns.read import Column
 from isoate._data.formula.coding import TermCovariates
 from isoate._data.inputs import Inputs
-from isoate._data.sample import Sample
+from isoate._data.sample import Rows, Sample
 from isoate._inference.few_events import FEW
 from isoate._methods.corrected import isotonic_weighting
 from isoate._util.arrays import Flags, Floats, Ints, cross_products, ratio, varying_axes
@@ -29,27 +29,32 @@ _LEVEL = 0.002
 # The square of the most that the gaps could move a mean, in its standard errors. That takes an
 # outcome with no noise, so under this limit a real mean or effect moves by a fraction of one.
 _LEAST_SQUARED_MOVE = 2.0
-_ROWS_IN_A_STRATUM = 20  # on average in an arm; with fewer, a stratum's share of gaps is noise
+_ROWS_IN_A_STRATUM = 20  # on average in an arm; with fewer, no score can be fitted within one
 _MUCH_UNREACHED = 0.02  # of all rows
+
+
+def gaps_matter(inputs: Inputs, needed: Sequence[Column]) -> bool:
+    """Tell whether the rows that lack a ``needed`` value call for weights."""
+    if not any(column.missing.any() for column in needed):
+        return False
+    rows = Rows(inputs.index, rows_in_use(inputs)[0])
+    is_missing = np.any([column.missing[rows.numbers] for column in needed], axis=0)
+    if is_missing.sum() < FEW or is_missing.all():
+        return False
+    return _depend_on_the_design(build_sample(inputs, rows.positions), is_missing)
 
 
 def weighted_for_gaps(
     sample: Sample, inputs: Inputs, needed: Sequence[Column], among: Ints | None = None
-) -> tuple[Sample, bool]:
-    """Return a sample that stands for the rows which lack a ``needed`` value, if they differ.
+) -> Sample:
+    """Return a sample that stands for the rows which lack a ``needed`` value too.
 
-    The flag says whether its weights changed. ``among`` limits the rows, as to a subgroup.
+    ``among`` limits those rows, as to a subgroup.
     """
-    if not any(column.missing.any() for column in needed):
-        return sample, False
-    rows = rows_in_use(inputs)[0] if among is None else among
-    if (len(inputs.index) if rows is None else len(rows)) - sample.n_rows < FEW:
-        return sample, False
-    everyone = build_sample(inputs, rows)
+    everyone = build_sample(inputs, rows_in_use(inputs)[0] if among is None else among)
     is_missing = ~np.isin(everyone.rows.numbers, sample.rows.numbers)
-    if not _gaps_matter(everyone, is_missing):
-        return sample, False
-
+    if not is_missing.any():
+        return sample
     weights = everyone.row_weights.copy()
     n_unreached = 0
     for arm in (0, 1):
@@ -57,6 +62,8 @@ def weighted_for_gaps(
         shares, is_reached = _shares_of_the_missing(inputs, everyone, own, is_missing[own])
         weights[own] += shares * weights[own][is_reached].sum()
         n_unreached += int(np.sum(is_missing[own] & ~is_reached))
+    if everyone.exact and _has_small_strata(everyone):
+        weights = _with_stratum_totals(everyone, weights * ~is_missing)
     weights = weights[~is_missing]
 
     names = listed(each.name for each in needed if each.missing[everyone.rows.numbers].any())
@@ -74,10 +81,22 @@ def weighted_for_gaps(
         remedy = "Name the population that was followed with subset=, or impute."
         is_much = n_unreached > _MUCH_UNREACHED * everyone.n_rows
         notes.append(Finding(cause, CensoringWarning, remedy) if is_much else Finding(cause))
-    return replace(sample, weights=weights / weights.mean(), notes=(*notes, *sample.notes)), True
+    return replace(sample, weights=weights / weights.mean(), notes=(*notes, *sample.notes))
 
 
-def _gaps_matter(everyone: Sample, is_missing: Flags) -> bool:
+def _has_small_strata(everyone: Sample) -> bool:
+    return everyone.smaller_arm < _ROWS_IN_A_STRATUM * len(everyone.exact or ())
+
+
+def _with_stratum_totals(everyone: Sample, weights: Floats) -> Floats:
+    """Scale weights so that each arm of each exact stratum keeps the total of all its rows."""
+    assert everyone.exact is not None
+    cells = 2 * everyone.exact.of_row + everyone.treated
+    factors = ratio(np.bincount(cells, everyone.row_weights), np.bincount(cells, weights))
+    return weights * factors[cells]
+
+
+def _depend_on_the_design(everyone: Sample, is_missing: Flags) -> bool:
     """Tell whether who is missing depends on the arm or the covariates, enough to move a mean.
 
     Each test is the score test n R^2 of one set of columns. Its excess over its degrees of freedom,
@@ -117,7 +136,7 @@ def _shares_of_the_missing(
 
     Return each row's share of the missing rows' weight, and mark those that found a match.
     """
-    has_strata = bool(everyone.exact) and len(own) >= _ROWS_IN_A_STRATUM * len(everyone.exact or ())
+    has_strata = bool(everyone.exact) and not _has_small_strata(everyone)
     varies = np.ptp(everyone.design.columns[:, own], axis=1).any()
     if min(is_missing.sum(), (~is_missing).sum()) < FEW or not (varies or has_strata):
         weights = everyone.row_weights[own] * ~is_missing

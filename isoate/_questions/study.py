@@ -14,7 +14,7 @@ from isoate._data.sample import Rows, Sample, Units, read_units
 from isoate._data.variables import ExactStrata
 from isoate._diagnostics.precision import with_sample_checks
 from isoate._methods.weighting import Weighting
-from isoate._questions.response import weighted_for_gaps
+from isoate._questions.response import gaps_matter, weighted_for_gaps
 from isoate._util.arrays import Ints
 from isoate._util.findings import Finding, counted, listed
 from isoate._weights.blocks import rows_by_stratum
@@ -30,16 +30,29 @@ class Study:
 
     def __init__(self, inputs: Inputs, estimand: str, method: Method) -> None:
         self.inputs, self._estimand, self._method = inputs, estimand, method
-        self._weightings: dict[tuple[object, ...], tuple[Weighting, bool]] = {}
+        self._weightings: dict[tuple[object, ...], Weighting] = {}
+        self._verdicts: dict[tuple[bytes, ...], bool] = {}
+
+    def gaps_matter(self, needed: Sequence[Column]) -> bool:
+        """Decide once, on all rows, whether gaps in ``needed`` call for weights."""
+        key = tuple(np.packbits(column.missing).tobytes() for column in needed)
+        if key not in self._verdicts:
+            self._verdicts[key] = gaps_matter(self.inputs, needed)
+        return self._verdicts[key]
 
     def weighting(
-        self, needed: Sequence[Column] = (), progress: bool | None = None, for_gaps: bool = True
+        self,
+        needed: Sequence[Column] = (),
+        progress: bool | None = None,
+        for_gaps: bool | None = None,
     ) -> Weighting:
         """Weight the rows that are complete in some further columns.
 
-        With ``for_gaps`` they stand for the incomplete rows too, if those differ.
+        With ``for_gaps`` they stand for the incomplete rows too; by default, if those differ.
         """
         rows, dropped = rows_in_use(self.inputs, needed)
+        if for_gaps is None:
+            for_gaps = self.gaps_matter(needed)
         return self.on_rows(rows, dropped, progress, needed if for_gaps else ())
 
     def subgroups(
@@ -62,6 +75,7 @@ class Study:
         complete, dropped = rows_in_use(self.inputs, [*needed, *by])
         notes = [x for each in columns for x in (*variable_code_notes(each), *label_notes(each))]
         found: dict[str, Weighting | IsoateError] = {}
+        for_gaps = self.gaps_matter(needed)
         is_complete = np.isin(rows, Rows(self.inputs.index, complete).numbers)
         for name, (_, members) in zip(groups.names, rows_by_stratum(groups.of_row), strict=True):
             own = rows[members][is_complete[members]]
@@ -70,7 +84,10 @@ class Study:
                     raise DataError(f"No row has a value of {listed(x.name for x in needed)}.")
                 if len(set(self.inputs.treatment.on(own).values)) == 1:
                     raise DataError(f"It has one arm only, in {counted(len(own))}.")
-                found[name] = self.on_rows(own, dropped, progress, needed, rows[members])
+                among = rows[members]
+                is_weighted = for_gaps or gaps_matter(replace(self.inputs, subset=among), needed)
+                gaps = needed if is_weighted else ()
+                found[name] = self.on_rows(own, dropped, progress, gaps, among)
             except (DataError, OverlapError) as error:
                 found[name] = error
         return found, notes
@@ -84,26 +101,23 @@ class Study:
         rows: Ints | None,
         dropped: list[Finding],
         progress: bool | None,
-        needed: Sequence[Column] = (),
+        gaps: Sequence[Column] = (),
         among: Ints | None = None,
     ) -> Weighting:
         """Weight some complete rows. ``dropped`` says why the others are out.
 
-        They may stand for the rows ``among`` the given ones that lack a ``needed`` value.
+        They stand too for the rows, ``among`` the given ones, that lack a column of ``gaps``.
         """
-        gaps = [column.name for column in needed if column.missing.any()]
-        if among is None and gaps and _is_same(rows, rows_in_use(self.inputs)[0]):
-            gaps = []  # they are all in rows that the match lacks too
-        key = rows is None or rows.tobytes(), *gaps
+        key: tuple[object, ...] = rows is None or rows.tobytes(), *(each.name for each in gaps)
         if among is not None and gaps:
             key = *key, among.tobytes()
         if key not in self._weightings:
             sample = build_sample(self.inputs, rows)
-            sample, is_weighted = weighted_for_gaps(sample, self.inputs, needed, among)
+            if gaps:
+                sample = weighted_for_gaps(sample, self.inputs, gaps, among)
             sample = with_sample_checks(sample, self._estimand)
-            self._weightings[key] = self._method(sample, progress), is_weighted
-        weighting, is_weighted = self._weightings[key]
-        return weighting.noting(rows_in_use(self.inputs)[1] if is_weighted else dropped)
+            self._weightings[key] = self._method(sample, progress)
+        return self._weightings[key].noting(rows_in_use(self.inputs)[1] if gaps else dropped)
 
 
 def sample_with_gaps(
@@ -111,15 +125,11 @@ def sample_with_gaps(
 ) -> Sample:
     """Code the complete rows, which stand for those that lack a ``needed`` value if they differ."""
     sample = build_sample(inputs, rows, dropped)
-    sample, is_weighted = weighted_for_gaps(sample, inputs, needed)
-    if not is_weighted:
+    if not gaps_matter(inputs, needed):
         return sample
+    sample = weighted_for_gaps(sample, inputs, needed)
     notes = [note for note in sample.notes if note not in dropped]
     return replace(sample, notes=(*rows_in_use(inputs)[1], *notes))
-
-
-def _is_same(rows: Ints | None, others: Ints | None) -> bool:
-    return rows is not None and others is not None and len(rows) == len(others)
 
 
 def _refuse_continuous(column: Column) -> None:

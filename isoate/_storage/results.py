@@ -138,6 +138,7 @@ def _write_estimates(estimates: EstimateSet) -> Content:
             x.quotient and tuple(x.quotient),
             x.effective_size,
             x.risk,
+            x.two_values,
         )
         for x in estimates.labels
     ]

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from isoate._data.sample import FEWEST_TO_SHARE
+from isoate._data.sample import FEWEST_TO_SHARE, MOST_SHARED_LEVELS
 from isoate._inference.estimate_set import EstimateSet
 from isoate._means.record import Deferred, FitMetadata, Statistics, known
 from isoate._util.findings import Finding
@@ -25,7 +25,8 @@ def shareable(estimates: EstimateSet, metadata: FitMetadata) -> tuple[EstimateSe
     for label in estimates.labels:
         if label.subgroup:
             sizes[label.subgroup] = max(sizes.get(label.subgroup, 0), label.nobs or 0)
-    small = [name for name, size in sizes.items() if size < FEWEST_TO_SHARE]
+    is_identifier = len(sizes) > MOST_SHARED_LEVELS
+    small = [name for name, size in sizes.items() if size < FEWEST_TO_SHARE or is_identifier]
     names = _Names(metadata.private_levels, small)
     notes = (
         Finding(names(x.anonymous), x.kind, brief=x.brief)
@@ -49,6 +50,8 @@ class _Names:
     def __init__(self, levels: Iterable[str], subgroups: Iterable[str]) -> None:
         self._levels = {level: f"withheld {at}" for at, level in enumerate(levels, 1)}
         self._subgroups = {name: f"withheld subgroup {at}" for at, name in enumerate(subgroups, 1)}
+        # The patterns cannot tell where such a level ends.
+        self._awkward = [level for level in self._levels if set(level) & set("[]'\"")]
 
     def __call__(self, text: Any) -> Any:
         if not isinstance(text, str):
@@ -59,6 +62,9 @@ class _Names:
             return self._levels[text]
         for name, new in self._subgroups.items():
             text = text.replace(f"[{name}]", f"[{new}]")
+        for level in self._awkward:
+            text = text.replace(repr(level)[1:-1], self._levels[level])
+            text = text.replace(level, self._levels[level])
         for pattern in (_IN_BRACKETS, _IN_QUOTES, _STRATUM):
             text = pattern.sub(lambda x: x[1] + self._levels.get(x[2], x[2]) + x[3], text)
         return text

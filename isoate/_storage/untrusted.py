@@ -72,8 +72,8 @@ class _Unpickler(pickle.Unpickler):
             return super().find_class(module, name)
         if module.partition(".")[0] == "isoate":
             raise StorageError(
-                f"This file holds a {name}, which is no result that this release knows. If a newer "
-                "isoate saved it, upgrade to open it."
+                f"This file holds a {name}, which is no result that this release knows. Open a "
+                "model or a table with pickle. If a newer isoate saved it, upgrade to open it."
             )
         raise StorageError(
             f"With trusted=False a file may hold only isoate's results and built-in values; this "

@@ -88,6 +88,15 @@ def nonzero_codes(values: Floats) -> tuple[float, float] | None:
     return float(values.min()), float(values.max())
 
 
+def two_values(values: Floats) -> tuple[float, float] | None:
+    """Return the lower and the higher value of a variable that says no or yes, in any coding."""
+    if is_zero_one(values):
+        return 0.0, 1.0
+    if value_count_up_to_three(values) != 2:
+        return None
+    return float(values.min()), float(values.max())
+
+
 def is_zero_one(values: Floats) -> bool:
     """Tell whether every value is 0 or 1. The first few usually settle it."""
     return all(((part == 0) | (part == 1)).all() for part in (values[:100], values))

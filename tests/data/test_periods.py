@@ -211,3 +211,31 @@ def test_a_panel_past_its_limits_is_refused_before_a_table_is_built():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 1000 * 20_000  # a byte for each period and unit
+
+
+def test_a_few_blanks_do_not_explain_a_code():
+    data = panel([2002, -1], range(2000, 2005))
+    with pytest.raises(DataError, match="never=-1"):
+        did(data.assign(g=data.g.mask(data.id == 30)))
+    data = panel([2, 0], range(-1, 4))
+    with pytest.raises(DataError, match="never=0"):
+        did(data.assign(g=data.g.mask(data.id == 30)))
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        [20101, 20102, 20103, 20111, 20112, 20113],
+        [202052, 202053, *range(202101, 202153), 202201, 202202],
+    ],
+    ids=["terms", "weeks"],
+)
+def test_the_turn_of_a_year_is_one_step(names):
+    data = panel([2, NEVER], range(len(names)), size=3)
+    results = did(data.assign(t=np.take(names, data.t)), "on")
+    assert_right_event_study(results, range(len(names) - 2))
+
+
+def test_adoption_between_two_waves_asks_which_is_untreated():
+    with pytest.raises(DataError, match="0/1 status"):
+        did(panel([80, NEVER], [78, 81]))

@@ -13,7 +13,7 @@ def survival(data, time="years", event="dead", **options):
 
 @pytest.mark.parametrize("column", ["years", "dead"])
 def test_blanks_for_everyone_censored_are_refused(data, column):
-    with pytest.raises(isoate.DataError, match="look like censored rows"):
+    with pytest.raises(isoate.DataError, match="with no event"):
         survival(data.assign(**{column: data[column].where(data.dead == 1)}), at=1)
 
 
@@ -58,7 +58,7 @@ def test_no_time_can_be_read_back_without_the_data(data):
 
 
 def test_blanks_for_one_arms_censored_rows_are_refused(data):
-    with pytest.raises(isoate.DataError, match="look like censored rows"):
+    with pytest.raises(isoate.DataError, match="with no event"):
         survival(data.assign(years=data.years.where((data.dead == 1) | (data.t == 1))), at=1)
 
 

@@ -137,6 +137,6 @@ def test_the_smaller_arm_rule_is_the_papers_on_twice_that_arm():
     x = np.linspace(0, 1, 1000)
     treated = np.arange(1000) % 125 < 4  # 32 rows, and 64 ** (2 / 3) is 16
     with quietly():
-        model = isoate.IsotonicMatching(x, treated, x, boundary="smaller-arm")
+        model = isoate.IsotonicMatching(x**2, treated, x, boundary="smaller-arm")
         table = model.fit(n_boot=0, checks=False).boundary_sensitivity()
     assert table.loc["smaller-arm", "end_size"] == 16

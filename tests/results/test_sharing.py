@@ -124,3 +124,11 @@ def test_ones_own_labels_open_without_trust(frame):
     labels = pd.Index([pd.Timestamp("2020-01-01"), pd.Timedelta(1), *range(398)], dtype=object)
     results = fit("y ~ t | x", frame.set_axis(labels))
     assert isoate.load(io.BytesIO(saved(results))).propensity.index.equals(labels)
+
+
+def test_a_level_with_brackets_is_withheld():
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame(rng.normal(size=(300, 2)), columns=["x", "y"])
+    rows = rows.assign(t=rows.index % 2, site=np.where(rows.index < 4, "ward [3] Smith", "main"))
+    shared = isoate.match("t ~ x + site", rows).effect("y", n_boot=0).remove_data()
+    assert b"Smith" not in pickle.dumps(shared)

@@ -26,7 +26,8 @@ from isoate._util.arrays import Floats, Ints
 from isoate._util.findings import listed
 from isoate.exceptions import DataError, FormulaError
 
-_PLAIN_TERM = re.compile(r"\w+|C\(\w+\)")
+_PLAIN_NAME = r"(\w+|Q\('[^'\\]*'\)|Q\(\"[^\"\\]*\"\))"
+_PLAIN_TERM = re.compile(rf"{_PLAIN_NAME}|C\({_PLAIN_NAME}\)")
 
 
 @dataclass(frozen=True)
