@@ -2,17 +2,20 @@
 
 __version__ = "0.4.0"
 
+import sys as _sys
+
 from isoate import datasets, simulation
 from isoate._report.tables.cells import Latex
 from isoate._report.tables.compare import compare
 from isoate._report.tables.frames import as_table
+from isoate._report.tables.outcomes import outcome_table
 from isoate._report.tables.summary import Summary
 from isoate._report.tables.table import Table
 from isoate._storage import version1 as _version1
 from isoate.arms import MultiArmEstimates, MultiArmSurvivalEstimates, multi_arm
 from isoate.comparison import AIPW, IPW, NearestNeighborMatching, RadiusMatching, Stratification
 from isoate.e_values import EValues
-from isoate.estimates import Estimates
+from isoate.estimates import Estimates, load
 from isoate.exceptions import (
     BalanceWarning,
     BootstrapWarning,
@@ -35,13 +38,12 @@ from isoate.exceptions import (
     WeakInstrumentWarning,
 )
 from isoate.first_stage import IsotonicScore, MonotoneIndex, monotone_index, uc_isotonic
+from isoate.heterogeneity import HeterogeneityEstimates
 from isoate.imputation import pool
 from isoate.imputed_match import ImputedMatch
 from isoate.instrument import LATE, LATEResults
 from isoate.matching import MatchedSample, match
 from isoate.model import IsotonicMatching
-from isoate.modifiers import HeterogeneityEstimates
-from isoate.outcomes import outcome_table
 from isoate.panel import DifferenceInDifferences, DifferenceInDifferencesResults
 from isoate.results import (
     BlockResults,
@@ -49,7 +51,6 @@ from isoate.results import (
     NeighborResults,
     PooledResults,
     TreatmentEffectResults,
-    load,
 )
 from isoate.sensitivity import Sensitivity
 from isoate.survival import SurvivalEstimates
@@ -116,4 +117,6 @@ __all__ = [
     "uc_isotonic",
 ]
 
+# Files of format 3 name this module as it was called then.
+_sys.modules["isoate.modifiers"] = _sys.modules["isoate.heterogeneity"]
 _version1.register_names({"IsotonicScore": IsotonicScore, "MonotoneIndex": MonotoneIndex})

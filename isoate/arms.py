@@ -10,16 +10,16 @@ from typing import Any
 
 import pandas as pd
 
+from isoate._checks.precision import refuse_coded_outcome
 from isoate._data.formula.factors import Scope, caller_names
 from isoate._data.inputs import read_outcome, with_outcome
-from isoate._diagnostics.precision import refuse_coded_outcome
 from isoate._inference.bootstrap import FitOptions
 from isoate._inference.estimate_set import EstimateSet
 from isoate._inference.transforms import compared, ratio_comparisons
-from isoate._means.record import FitMetadata, known, required
-from isoate._questions.arm_survival import arm_survival
 from isoate._questions.arms import Levels, arm_effects
-from isoate._questions.follow_up import TimeToEvent, read_censoring
+from isoate._questions.survival.arms import arm_survival
+from isoate._questions.survival.follow_up import TimeToEvent, read_censoring
+from isoate._records.fit import FitMetadata, known, required
 from isoate._util.options import check_keywords
 from isoate._util.types import ANALYTIC, ArrayLike, CovType, EvalEnv, Frame, Level, Seed
 from isoate.estimates import Estimates

@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from isoate._diagnostics.confounding import e_value
-from isoate._diagnostics.totals import events_column
+from isoate._checks.balance import events_column
+from isoate._checks.confounding import e_value
 from isoate._inference.estimate_set import EstimateSet, Label
 from isoate._inference.intervals import wald_limits
-from isoate._means.record import FitMetadata
+from isoate._records.fit import FitMetadata
 from isoate._report.tables.cells import Panel, Row, number
 from isoate._report.tables.table import Table
 from isoate._report.wording import printed

@@ -17,7 +17,7 @@ from isoate._data.sample import Rows, private_levels
 from isoate._inference import hypotheses, intervals
 from isoate._inference.estimate_set import EstimateSet
 from isoate._inference.transforms import transformed
-from isoate._means.record import (
+from isoate._records.fit import (
     FitArrays,
     FitMetadata,
     Statistics,

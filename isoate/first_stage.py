@@ -6,21 +6,20 @@ from typing import Any
 
 import numpy as np
 
+from isoate._checks.precision import convergence_findings, with_sample_checks
 from isoate._data.build import build_sample, rows_in_use
 from isoate._data.inputs import DataOptions, from_arrays
-from isoate._data.sample import Sample
-from isoate._diagnostics.precision import convergence_findings, with_sample_checks
+from isoate._data.sample import EstimationData, Sample
+from isoate._matching.blocks import Blocks, level_scores, pool_ends, score_levels
+from isoate._matching.index import Index, find_index
+from isoate._matching.options import capped_notes, check_boundary, end_cuts, end_sizes
+from isoate._matching.sorting import SortedRows, isotonic_runs, sort_into_cells
+from isoate._records.score_rule import ScoreRule, step_rule
 from isoate._storage import envelope, samples, version1
 from isoate._util.arrays import Floats, Ints
 from isoate._util.findings import Finding, announce, one_per_kind
 from isoate._util.options import check_between, suggests_keywords
 from isoate._util.types import ArrayLike, Boundary, Level
-from isoate._weights.blocks import Blocks, level_scores, pool_ends, score_levels
-from isoate._weights.cells import Cells, isotonic_runs, sort_into_cells
-from isoate._weights.data import EstimationData
-from isoate._weights.index import Index, find_index
-from isoate._weights.options import capped_notes, check_boundary, end_cuts, end_sizes
-from isoate._weights.rule import ScoreRule, step_rule
 from isoate.exceptions import DataError, DataWarning, OptionError
 
 __all__ = ["IsotonicScore", "MonotoneIndex", "monotone_index", "uc_isotonic"]
@@ -295,13 +294,13 @@ def _rule(sample: Sample, index: Index, tops: Floats, levels: Floats) -> ScoreRu
     return step_rule(sample.design, Blocks(tops, np.zeros(len(tops), dtype=np.intp), index), levels)
 
 
-def _levels(data: EstimationData, cells: Cells, end_size: int) -> tuple[Ints, Floats, Ints]:
+def _levels(data: EstimationData, cells: SortedRows, end_size: int) -> tuple[Ints, Floats, Ints]:
     borders = score_levels(data, cells, end_size)
     levels = level_scores(cells, borders)
     return borders, levels, cells.spread(borders, np.arange(len(levels)))
 
 
-def _detrended(cells: Cells, end_size: int, trend: float) -> Floats:
+def _detrended(cells: SortedRows, end_size: int, trend: float) -> Floats:
     """Return each cell's score. The trend parts the cells of an end group again."""
     low, high = end_cuts(cells.bounds, end_size)
     shares = pool_ends(cells.treated, low, high) / pool_ends(cells.weight, low, high)

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from isoate._questions.heterogeneity import SharedPoints
 from isoate._questions.imputed import averaged, other_rows_findings, shared_metadata
-from isoate._questions.modification import SharedPoints
 from isoate._questions.study import naming
 from isoate._report.plots.match import plot_balance
 from isoate._report.tables.summary import Summary

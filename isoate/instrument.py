@@ -10,15 +10,13 @@ import pandas as pd
 
 from isoate._base.design import DesignModel
 from isoate._base.views import StoredViews
-from isoate._data.build import outcome_on, rows_in_use
-from isoate._data.columns.arms import read_treatment
+from isoate._checks.precision import with_sample_checks
+from isoate._data.build import outcome_on, read_treatment, rows_in_use
 from isoate._data.formula.factors import Scope, caller_names
 from isoate._data.inputs import read_outcome, with_outcome
 from isoate._data.sample import Outcome
-from isoate._diagnostics.precision import with_sample_checks
 from isoate._inference.bootstrap import FitOptions
 from isoate._inference.estimate_set import EstimateSet
-from isoate._means.record import FitMetadata, required
 from isoate._questions.engine import Answer
 from isoate._questions.instrument import (
     STRENGTH,
@@ -28,6 +26,7 @@ from isoate._questions.instrument import (
     with_anderson_rubin,
 )
 from isoate._questions.study import sample_with_gaps
+from isoate._records.fit import FitMetadata, required
 from isoate._util.findings import announce
 from isoate._util.options import check_between, suggests_keywords
 from isoate._util.types import (

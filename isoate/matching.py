@@ -17,16 +17,17 @@ from isoate._data.formula.parse import read_match_formula
 from isoate._data.inputs import Expression, from_formula
 from isoate._data.sample import Outcome
 from isoate._inference.bootstrap import FitOptions
+from isoate._matching.options import EstimandName
 from isoate._questions.effects import mean_effects
-from isoate._questions.follow_up import Censoring, TimeToEvent, read_censoring
+from isoate._questions.heterogeneity import SharedPoints, effect_curve, effect_slopes, one_variable
 from isoate._questions.missing_outcome import gaps_in, whole_population_effect
-from isoate._questions.modification import SharedPoints, effect_curve, effect_slopes, one_variable
 from isoate._questions.quantiles import quantile_effects
-from isoate._questions.rates import rate_effects
 from isoate._questions.reader import Reader
 from isoate._questions.statistic import UserStatistic, user_statistic
 from isoate._questions.study import Method, Study, naming
-from isoate._questions.time_to_event import survival_effects
+from isoate._questions.survival.effects import survival_effects
+from isoate._questions.survival.follow_up import Censoring, TimeToEvent, read_censoring
+from isoate._questions.survival.rates import rate_effects
 from isoate._report.tables.summary import Summary
 from isoate._util.findings import (
     Finding,
@@ -60,14 +61,13 @@ from isoate._util.types import (
     SingleUnit,
     Trim,
 )
-from isoate._weights.options import EstimandName
 from isoate.arms import MultiArmEstimates
 from isoate.comparison import IPW
 from isoate.estimates import Estimates
 from isoate.exceptions import IsoateWarning, OptionError, StorageError
+from isoate.heterogeneity import HeterogeneityEstimates
 from isoate.imputed_match import ImputedMatch
 from isoate.model import IsotonicMatching
-from isoate.modifiers import HeterogeneityEstimates
 from isoate.survival import SurvivalEstimates
 
 __all__ = ["MatchedSample", "match"]

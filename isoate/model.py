@@ -4,6 +4,7 @@ import numpy as np
 
 from isoate._base.model import Model, Options
 from isoate._inference.bootstrap import FitOptions
+from isoate._matching.options import EstimandName, MatchOptions
 from isoate._methods.corrected import isotonic_weighting
 from isoate._methods.weighting import Weighting
 from isoate._questions.study import Method
@@ -19,7 +20,6 @@ from isoate._util.types import (
     SingleUnit,
     Trim,
 )
-from isoate._weights.options import EstimandName, MatchOptions
 from isoate.exceptions import OptionError
 from isoate.results import IsotonicMatchingResults
 

@@ -11,13 +11,13 @@ import pandas as pd
 from isoate._base.design import DesignModel
 from isoate._data.formula.factors import Scope
 from isoate._data.inputs import read_columns, with_outcome
-from isoate._data.panel import read_panel
 from isoate._inference import hypotheses
 from isoate._inference.bootstrap import FitOptions
-from isoate._means.record import Settings, required
-from isoate._questions.panel.cells import Design
 from isoate._questions.panel.contrasts import CohortFit
+from isoate._questions.panel.design import PanelDesign
 from isoate._questions.panel.effects import panel_effects
+from isoate._questions.panel.reading import read_panel
+from isoate._records.fit import Settings, required
 from isoate._util.findings import Finding, announce, counted
 from isoate._util.options import check_choice, check_count, suggests_keywords
 from isoate._util.types import (
@@ -250,7 +250,7 @@ class DifferenceInDifferences(DesignModel[DifferenceInDifferencesResults]):
                 "other rows. Choose the population with subset=."
             )
         panel = read_panel(inputs, units[0] if units else None, times[0], never)
-        self._design = Design.of(inputs, panel, outcome, not_yet, anticipation)
+        self._design = PanelDesign.of(inputs, panel, outcome, not_yet, anticipation)
         announce(self._design.notes)
 
     def _fit(self, options: FitOptions) -> DifferenceInDifferencesResults:

@@ -12,13 +12,13 @@ import pandas as pd
 
 from isoate._base.model import ModelDescription
 from isoate._base.views import BlockViews, IsotonicViews, MatchViews, StoredViews
-from isoate._diagnostics.block_tables import boundary_sensitivity
-from isoate._diagnostics.precision import outcome_codes, refuse_coded_outcome
-from isoate._diagnostics.totals import outcome_totals
+from isoate._checks.balance import outcome_totals
+from isoate._checks.block_tables import boundary_sensitivity
+from isoate._checks.precision import outcome_codes, refuse_coded_outcome
 from isoate._inference.estimate_set import EstimateSet
 from isoate._inference.transforms import mean_ratios
-from isoate._means.record import FitMetadata, known, required
 from isoate._questions.decomposition import decomposed, explained_findings
+from isoate._records.fit import FitMetadata, known, required
 from isoate._report.plots import match as plots
 from isoate._util.findings import Finding, announce
 from isoate._util.options import check_between, suggests_keywords

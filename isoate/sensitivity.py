@@ -8,17 +8,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from isoate._diagnostics.confounding import BiasBound, e_value, strength
-from isoate._diagnostics.precision import is_coded, outcome_codes
+from isoate._checks.confounding import BiasBound, e_value, strength
+from isoate._checks.precision import is_coded, outcome_codes
 from isoate._inference.estimate_set import EstimateSet
 from isoate._inference.intervals import covariance_for_tests, critical_values, wald_limits
 from isoate._inference.transforms import mean_ratios
-from isoate._means.record import (
+from isoate._questions.benchmarks import benchmark
+from isoate._records.fit import (
     FitArrays,
     FitMetadata,
     required,
 )
-from isoate._questions.benchmarks import benchmark
 from isoate._report.plots.contours import plot_contours
 from isoate._report.tables.cells import Panel, Row, decimals_for, number
 from isoate._report.tables.table import Table

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from isoate._means.record import known, required
-from isoate._questions.curves import coarse_curves
+from isoate._questions.survival.curves import coarse_curves
+from isoate._records.fit import known, required
 from isoate._report.plots.curves import plot_curves
 from isoate._util.findings import Finding
 from isoate._util.options import check_choice, suggests_keywords

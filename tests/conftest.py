@@ -1,13 +1,15 @@
 import os
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import HealthCheck, Phase, settings
+from scipy.special import expit
 from threadpoolctl import threadpool_limits
 
 import isoate
-from tests.support import lalonde_cps, small_frame
+from tests.support import lalonde_cps, quietly, small_frame
 
 os.environ["MPLBACKEND"] = "Agg"
 # The matrices are small, and test workers would fight over BLAS threads.
@@ -51,3 +53,20 @@ def cattaneo():
 @pytest.fixture(scope="session")
 def lalonde():
     return lalonde_cps()
+
+
+@pytest.fixture
+def without_warnings():
+    with quietly():
+        yield
+
+
+@pytest.fixture
+def data():
+    rng, n = np.random.default_rng(0), 800
+    x = rng.normal(size=n)
+    t = (rng.random(n) < expit(0.6 * x)) * 1
+    lived = rng.exponential(2.5 / np.exp(0.4 * x - 0.5 * t))
+    columns = {"x": x, "z": rng.normal(size=n), "t": t, "y": t + x + rng.normal(size=n)}
+    columns |= {"years": np.minimum(lived, 6), "dead": (lived <= 6) * 1}
+    return pd.DataFrame(columns | {"g": rng.integers(4, size=n)})

@@ -108,3 +108,10 @@ def competing_study(**options):
     data["status"] = data.event * (1 + (data.index % 3 == 0))
     with quietly():
         return data, match("t ~ x + age + g", data, **({"weights": "v"} | options))
+
+
+def study_frame():
+    data, rng = small_frame(600), np.random.default_rng(1)
+    return data.assign(
+        y2=data.y / 2 + rng.normal(size=600), sex=rng.integers(2, size=600), sick=data.y > 1.2
+    )

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 
+from isoate._checks.precision import with_sample_checks
 from isoate._data.build import build_outcome, build_sample, check_apart, rows_in_use
 from isoate._data.inputs import (
     DataOptions,
@@ -17,22 +18,21 @@ from isoate._data.inputs import (
     with_outcome,
 )
 from isoate._data.sample import Names, Outcome, Rows, Sample
-from isoate._diagnostics.precision import with_sample_checks
 from isoate._inference.bootstrap import FitOptions
-from isoate._means.record import (
+from isoate._matching.options import ESTIMANDS
+from isoate._methods.weighting import Weighting, means_part
+from isoate._questions.engine import infer
+from isoate._questions.study import sample_with_gaps
+from isoate._records.fit import (
     FitArrays,
     FitMetadata,
     required,
 )
-from isoate._methods.weighting import Weighting, means_part
-from isoate._questions.engine import infer
-from isoate._questions.study import sample_with_gaps
 from isoate._storage import envelope, samples, version1
 from isoate._util.arrays import Floats
 from isoate._util.findings import announce
 from isoate._util.options import check_choice, check_keywords, suggests_keywords
 from isoate._util.types import ANALYTIC, ArrayLike, CovType, EvalEnv, Frame, Seed
-from isoate._weights.options import ESTIMANDS
 from isoate.exceptions import OptionError
 
 _Held = TypeVar("_Held")

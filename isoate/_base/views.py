@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from isoate._base.model import still_held
+from isoate._checks.balance import balance_table, extra_columns, own_columns
+from isoate._checks.block_tables import block_table
+from isoate._checks.overlap import overlap_table
 from isoate._data.formula.factors import caller_names
-from isoate._diagnostics.balance import balance_table, extra_columns, own_columns
-from isoate._diagnostics.block_tables import block_table
-from isoate._diagnostics.overlap import overlap_table
-from isoate._means.record import (
+from isoate._records.fit import (
     Deferred,
     FitArrays,
     FitMetadata,

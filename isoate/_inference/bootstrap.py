@@ -7,14 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from isoate._data.sample import Units
+from isoate._data.sample import EstimationData, Units
 from isoate._inference.estimate_set import EstimateSet
 from isoate._util.arrays import Floats, Ints
 from isoate._util.findings import Finding
 from isoate._util.options import DRAWS, check_choice, check_count, check_flag, resolve_seed, stream
 from isoate._util.parallel import check_parallel_options, parallel_map, progress_bar
 from isoate._util.types import Default, Seed
-from isoate._weights.data import EstimationData
 from isoate.exceptions import BootstrapWarning, LimitError, OptionError, OverlapError
 
 MAX_DRAWS = 1_000_000

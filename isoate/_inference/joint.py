@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from isoate._data.sample import Rows, Units
+from isoate._data.sample import EstimationData, Rows, Units
 from isoate._inference.bootstrap import NO_OVERLAP, FitOptions, Resampler, Task, failure_findings
-from isoate._inference.estimate_set import EstimateSet, Influence, stacked_biases
+from isoate._inference.covariance import Influence, stacked_biases
+from isoate._inference.estimate_set import EstimateSet
 from isoate._util.arrays import Floats, Ints
 from isoate._util.findings import Finding
 from isoate._util.options import BIASES, stream
-from isoate._weights.data import EstimationData
 from isoate.exceptions import OptionError
 
 _NO_CROSSED_DRAWS = "No bootstrap resamples two ways of clustering at once"

@@ -10,15 +10,17 @@ from functools import cache, cached_property, partial
 
 import numpy as np
 
-from isoate._data.sample import Outcome, Sample
+from isoate._checks.overlap import left_out_findings, thin_block_findings
+from isoate._correction.means import CorrectedFit, SearchedDesigns
+from isoate._correction.terms import by_importance, term_codes
+from isoate._correction.weights import balanced_weights, gentle_weights, with_thick_blocks
+from isoate._data.sample import EstimationData, Outcome, Sample
 from isoate._data.variables import column_code
-from isoate._diagnostics.overlap import left_out_findings, thin_block_findings
 from isoate._inference.bootstrap import FitOptions
 from isoate._inference.estimate_set import EstimateSet
-from isoate._means.components import with_correction
-from isoate._means.correction import CorrectedFit, SearchedDesigns
-from isoate._means.paper import paper_fit
-from isoate._means.record import OutcomeArrays, Statistics, required
+from isoate._matching.blocks import BlockWeights
+from isoate._matching.influence import paper_fit, with_correction
+from isoate._matching.options import MatchOptions, capped_notes
 from isoate._methods.isotonic import (
     IsotonicWeighting,
     PaperDraw,
@@ -28,14 +30,10 @@ from isoate._methods.isotonic import (
     shape_notes,
 )
 from isoate._methods.weighting import MeansFit, Weighting
+from isoate._records.fit import OutcomeArrays, Statistics, required
+from isoate._records.score_rule import step_rule
 from isoate._util.arrays import Floats
 from isoate._util.findings import Finding
-from isoate._weights.blocks import BlockWeights
-from isoate._weights.data import EstimationData
-from isoate._weights.options import MatchOptions, capped_notes
-from isoate._weights.rule import step_rule
-from isoate._weights.search.terms import by_importance, term_codes
-from isoate._weights.steady import balanced_weights, gentle_weights, with_thick_blocks
 
 
 def isotonic_weighting(

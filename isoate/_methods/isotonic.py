@@ -13,16 +13,26 @@ from typing import Any
 
 import numpy as np
 
-from isoate._data.sample import DesignMatrix, Outcome, Sample
-from isoate._diagnostics.bias import USE_CORRECTION, curvature_findings
-from isoate._diagnostics.coarse import end_group_findings, small_strata_findings
-from isoate._diagnostics.overlap import left_out_findings, thin_block_findings
-from isoate._diagnostics.precision import convergence_findings, regression_findings
+from isoate._checks.bias import USE_CORRECTION, curvature_findings
+from isoate._checks.coarse import end_group_findings, small_strata_findings
+from isoate._checks.overlap import left_out_findings, thin_block_findings
+from isoate._checks.precision import convergence_findings, regression_findings
+from isoate._correction.weights import gentle_weights, with_thick_blocks
+from isoate._data.sample import DesignMatrix, EstimationData, Outcome, Sample
 from isoate._inference.bootstrap import FitOptions
-from isoate._means.adjustment import Adjustment
-from isoate._means.components import influence_terms, variance_components
-from isoate._means.paper import BlockFit, index_errors, influence_of, paper_fit
-from isoate._means.record import (
+from isoate._matching.adjustment import Adjustment
+from isoate._matching.blocks import BlockWeights, find_match
+from isoate._matching.influence import (
+    BlockFit,
+    index_errors,
+    influence_of,
+    influence_terms,
+    paper_fit,
+    variance_components,
+)
+from isoate._matching.options import MatchOptions, capped_notes, end_sizes
+from isoate._methods.weighting import MeansFit, Weighting
+from isoate._records.fit import (
     BlockArrays,
     FitArrays,
     FitMetadata,
@@ -33,14 +43,9 @@ from isoate._means.record import (
     known,
     required,
 )
-from isoate._methods.weighting import MeansFit, Weighting
+from isoate._records.score_rule import ScoreRule, isotonic_design, step_rule
 from isoate._util.arrays import Floats
 from isoate._util.findings import Finding, counted, guarded
-from isoate._weights.blocks import BlockWeights, find_match
-from isoate._weights.data import EstimationData
-from isoate._weights.options import MatchOptions, capped_notes, end_sizes
-from isoate._weights.rule import ScoreRule, isotonic_design, step_rule
-from isoate._weights.steady import gentle_weights, with_thick_blocks
 
 _RARE_SHARE = 0.15  # below it, the paper's end group can hold most of an arm
 

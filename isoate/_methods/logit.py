@@ -1,156 +1,128 @@
-"""Methods on a fitted logit or probit score: what they share, and inverse probability weights."""
+"""A logit or probit propensity score, by maximum likelihood."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from functools import cached_property
 
 import numpy as np
+from scipy import special
 
-from isoate._data.sample import DesignMatrix, Outcome, Sample
-from isoate._diagnostics.link import link_findings
-from isoate._diagnostics.support import outside_support, overlap_findings, trim_findings
-from isoate._inference.bootstrap import FitOptions
-from isoate._inference.estimate_set import Influence
-from isoate._means.record import FitArrays, FitMetadata, OutcomeArrays, Settings, Statistics, known
-from isoate._methods.weighting import MeansFit, Weighting
-from isoate._util.arrays import Flags, Floats, Ints
-from isoate._util.findings import Finding, guarded
-from isoate._weights.data import EstimationData
-from isoate._weights.inverse import InverseWeights
-from isoate._weights.logit import Score, fit_score
-from isoate._weights.options import Limits
-from isoate._weights.rule import ScoreRule, design_with_dummies
+from isoate._data.sample import EstimationData
+from isoate._matching.blocks import separation_error
+from isoate._records.score_rule import LINKS
+from isoate._util.arrays import Flags, Floats, chunks, cross_products, varying_axes
+from isoate.exceptions import OverlapError
 
 
 @dataclass(frozen=True)
-class RowWeights:
-    """The weights of a method without blocks.
+class Score:
+    """A fitted score. ``design`` is a constant above the whitened covariates."""
 
-    ``target`` is T over its mean, without the sampling weights. ``kept`` rows passed ``trim``, and
-    ``lost`` ones then found no match. With ``is_bounded``, every other row has a counterpart
-    within a stated distance.
+    link: str
+    design: Floats
+    coefficients: Floats
+    index: Floats
+    treated: Flags
+
+    @cached_property
+    def values(self) -> Floats:
+        """The probability of treatment."""
+        return LINKS[self.link](self.index)
+
+    @cached_property
+    def by_arm(self) -> Floats:
+        """The probability of each arm, without the rounding of ``1 - p``."""
+        return LINKS[self.link](np.array([-self.index, self.index]))
+
+    @cached_property
+    def density(self) -> Floats:
+        """The derivative of the score by its index."""
+        if self.link == "logit":
+            return self.by_arm.prod(axis=0)
+        return np.exp(-(self.index**2) / 2) / np.sqrt(2 * np.pi)
+
+    @cached_property
+    def residuals(self) -> Floats:
+        """The derivative of each row's log-likelihood by its index."""
+        sign = np.where(self.treated, 1.0, -1.0)
+        return sign * row_likelihood(self.link, sign * self.index)[1]
+
+    def inverse_information(self, data: EstimationData) -> Floats:
+        """Invert the mean observed information."""
+        curvature = row_likelihood(self.link, np.where(self.treated, self.index, -self.index))[2]
+        information = cross_products(self.design, data.weigh(curvature)) / data.n_rows
+        return np.linalg.pinv(information, 1e-10, hermitian=True)
+
+    def influence(self, data: EstimationData, derivatives: Floats) -> Floats:
+        """Return what estimating the score adds to statistics with these derivatives."""
+        return (derivatives @ self.inverse_information(data) @ self.design) * self.residuals
+
+
+def with_constant(columns: Floats) -> Floats:
+    """Put a row of ones above some columns."""
+    return np.vstack([np.ones(columns.shape[1]), columns])
+
+
+def fit_score(data: EstimationData, link: str) -> Score:
+    """Fit by maximum likelihood, and refuse a fit that separates the arms."""
+    design = with_constant(data.covariates)
+    coefficients = maximise(data, design, link)
+    # Column by column, so that identical rows get identical scores.
+    index = sum(map(np.multiply, coefficients, design), np.zeros(design.shape[1]))
+    if index[data.treated].min() > index[~data.treated].max():
+        raise separation_error(data)
+    return Score(link, design, coefficients, index, data.treated)
+
+
+# Where a level has one arm there is no maximum, and the gain only shrinks by a factor a step.
+_GAIN_PER_ROW = 1e-14
+_MAX_PASSES = 200
+
+
+def row_likelihood(link: str, margin: Floats) -> tuple[Floats, Floats, Floats]:
+    """Return the log-likelihood, its slope and its downward curvature, safely in both tails.
+
+    ``margin`` is the index for a treated row, and minus the index for a control.
     """
-
-    scores: Floats
-    weights: Floats
-    target: Floats
-    kept: Flags
-    lost: Ints | None = None
-    is_bounded: bool = False
-
-
-def score_data(sample: Sample) -> tuple[DesignMatrix, Ints | None, EstimationData]:
-    """Return a score's design with any exact strata, the columns kept, and the whitened data."""
-    design, kept = design_with_dummies(sample)
-    return design, kept, EstimationData.of(sample, design)
+    if link == "logit":
+        odds = np.exp(-np.abs(margin))
+        likelier = 1 / (1 + odds)
+        rarer = odds * likelier
+        value = np.minimum(margin, 0) - np.log1p(odds)
+        return value, np.where(margin > 0, rarer, likelier), rarer * likelier
+    value = special.log_ndtr(margin)
+    slope = np.exp(-(margin**2 + np.log(2 * np.pi)) / 2 - value)
+    return value, slope, slope * (slope + margin)
 
 
-def link_rule(design: DesignMatrix, kept: Ints | None, score: Score) -> ScoreRule:
-    """Express a fitted score in the design's own units."""
-    slopes, intercept = score.coefficients[1:] @ design.basis.transform, score.coefficients[0]
-    return ScoreRule(design.basis.center, slopes, float(intercept), score.link, kept=kept)
+def maximise(data: EstimationData, design: Floats, link: str) -> Floats:
+    """Return the coefficients. Swapping the arms negates them to the last digit."""
+    # A draw or a fold may lack a rare dummy.
+    axes = varying_axes(cross_products(design) / design.shape[1])[1]
+    coefficients, step, best = np.zeros(len(design)), np.zeros(len(design)), -np.inf
+    for _ in range(_MAX_PASSES):
+        value, gradient, information = _totals(data, design, link, coefficients + step)
+        if not value >= best - 1e-12 * data.n_rows:
+            step = step / 2
+            continue
+        coefficients, best = coefficients + step, value
+        step = axes @ np.linalg.lstsq(axes.T @ information @ axes, gradient @ axes, 1e-15)[0]
+        if gradient @ step < _GAIN_PER_ROW * data.n_rows:
+            return coefficients + step
+    raise OverlapError(
+        f"The {link} score must converge; it did not, which happens when the covariates all "
+        "but separate the arms. Use fewer covariates, or drop rows that have no counterpart."
+    )
 
 
-class ScoreWeighting(Weighting):
-    """A method without blocks. A subclass finds its weights, and then calls ``_record``."""
-
-    def __init__(self, sample: Sample, estimand: str, trim: Limits) -> None:
-        self.sample, self._estimand, self._trim = sample, estimand, trim
-        self.design, self._columns_kept, self.data = score_data(sample)
-
-    def _record(
-        self,
-        title: str,
-        settings: Settings,
-        found: RowWeights,
-        score: Score | None,
-        remarks: list[Finding],
-        rematch: Callable[[EstimationData], Any],
-    ) -> None:
-        sample, estimand, self._found = self.sample, self._estimand, found
-        unmatched = lost = np.arange(0) if found.lost is None else found.lost
-        if not found.is_bounded:
-            unmatched = np.union1d(
-                lost, outside_support(sample, found.scores, found.kept, estimand)
-            )
-        rule = link_rule(self.design, self._columns_kept, score) if score else None
-        scores, weights, target = found.scores, found.weights, self.data.weigh(found.target)
-        arrays = FitArrays(sample, known(scores), known(weights), known(target), unmatched, rule)
-        trimmed = int((~found.kept).sum()) + len(lost)
-        metadata = FitMetadata.of(
-            sample, title, estimand, settings, unmatched=len(unmatched), trimmed=trimmed
-        )
-        remarks = trim_findings(sample, found.scores, found.kept, estimand, self._trim) + remarks
-        super().__init__(self.design, self.data, metadata, arrays, rematch, remarks)
-
-    def check(self) -> list[Finding]:
-        """Add the checks of the scores' overlap."""
-        return overlap_findings(self.arrays, self._found.kept, self._estimand) + super().check()
-
-    def _means_fit(
-        self,
-        outcome: Outcome,
-        means: Floats,
-        terms: dict[str, Floats],
-        redo: Callable[[Any], Floats],
-        leverage_correction: Floats | float = 0.0,
-    ) -> MeansFit:
-        """Record two means whose influence is the sum of ``terms``, if there are any."""
-        data, weights, influence = self.data, self._found.weights, None
-        if terms:
-            values = data.weigh(np.sum(list(terms.values()), axis=0))
-            added = data.arms() * leverage_correction
-            influence = Influence(
-                lambda chunk: (values[:, chunk], added[:, chunk]),
-                lambda: data.arms() * weights,
-                data.n_rows,
-            )
-        of_effect = {name: each[1] - each[0] for name, each in terms.items()}
-        arrays = OutcomeArrays(outcome.values, known(of_effect), known(weights))
-        return MeansFit(means, influence, redo, arrays, Statistics())
-
-
-class InverseWeighting(ScoreWeighting):
-    """Normalised inverse probability weights (Hirano, Imbens and Ridder 2003)."""
-
-    def __init__(self, sample: Sample, estimand: str, trim: Limits, link: str) -> None:
-        super().__init__(sample, estimand, trim)
-        self._score = score = fit_score(self.data, link)
-        self._inverse = own = InverseWeights.of(self.data, score.by_arm, estimand, trim)
-        found = RowWeights(
-            score.values, own.weights, own.target / own.average(own.target), own.kept
-        )
-        rematch = partial(_inverse_weights, link, estimand, trim)
-        self._record(
-            "Inverse probability weighting", Settings(score=link), found, score, [], rematch
-        )
-
-    def fit_means(self, outcome: Outcome, options: FitOptions) -> MeansFit:
-        """Return mean_a = sum(w_a y) / sum(w_a), with the influence values of M-estimation.
-
-        They are w_a (y - mean_a) / mean(w_a), plus what estimating the score adds.
-        """
-        own = self._inverse
-        means = _weighted_means(outcome.centred, own)
-        residuals = outcome.centred - means[:, None]
-        terms = {
-            "known": own.normalised * residuals,
-            "estimation": own.score_estimation(self._score, residuals / own.average(own.by_arm)),
-        }
-        return self._means_fit(outcome, means, terms, partial(_weighted_means, outcome.centred))
-
-    def check(self) -> list[Finding]:
-        """Add the check of the link."""
-        link = guarded("specification", lambda: link_findings(self.sample, self.data, self._score))
-        return link + super().check()
-
-
-def _inverse_weights(
-    link: str, estimand: str, trim: Limits, data: EstimationData
-) -> InverseWeights:
-    return InverseWeights.of(data, fit_score(data, link).by_arm, estimand, trim)
-
-
-def _weighted_means(outcome: Floats, weights: InverseWeights) -> Floats:
-    return weights.average(weights.normalised * weights.data.on_these_rows(outcome)).ravel()
+def _totals(
+    data: EstimationData, design: Floats, link: str, at: Floats
+) -> tuple[float, Floats, Floats]:
+    total, gradient, information = 0.0, np.zeros(len(at)), np.zeros((len(at), len(at)))
+    for chunk in chunks(design.shape[1]):
+        columns, sign = design[:, chunk], 2.0 * data.treated[chunk] - 1
+        with np.errstate(all="ignore"):  # a step that overflows is halved
+            value, slope, curvature = row_likelihood(link, sign * (at @ columns))
+            total += data.weigh(value, chunk).sum()
+            gradient += columns @ data.weigh(sign * slope, chunk)
+            information += (columns * data.weigh(curvature, chunk)) @ columns.T
+    return total, gradient, information

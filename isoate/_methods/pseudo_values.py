@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
+from isoate._checks.precision import effective_sizes
 from isoate._data.sample import Outcome
-from isoate._diagnostics.precision import effective_sizes
 from isoate._inference.bootstrap import FitOptions
-from isoate._inference.estimate_set import Influence, Label, unit_covariance
+from isoate._inference.covariance import Influence, unit_covariance
+from isoate._inference.estimate_set import Label
 from isoate._inference.few_events import EventCount
-from isoate._means.record import required
 from isoate._methods.weighting import (
     DrawnWeights,
     MeansFit,
@@ -25,6 +25,7 @@ from isoate._methods.weighting import (
     stand_in_findings,
     weights_part,
 )
+from isoate._records.fit import required
 from isoate._util.arrays import Floats, ratio
 from isoate._util.findings import Finding
 

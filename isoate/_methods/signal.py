@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from isoate._correction.means import CorrectedFit, SearchedDesigns
 from isoate._data.sample import Outcome
-from isoate._means.correction import CorrectedFit, SearchedDesigns
 from isoate._methods.weighting import Weighting
 from isoate._util.arrays import Floats
 

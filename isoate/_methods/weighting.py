@@ -8,16 +8,17 @@ from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
-from isoate._data.sample import DesignMatrix, Outcome
-from isoate._diagnostics import bias, overlap, precision
+from isoate._checks import bias, overlap, precision
+from isoate._checks.balance import imbalance_findings
+from isoate._correction.means import CorrectedFit, search_outcome
+from isoate._correction.search import TermSearch
+from isoate._data.sample import DesignMatrix, EstimationData, Outcome
 from isoate._inference.bootstrap import FitOptions
-from isoate._inference.estimate_set import EstimateSet, Influence, Label
-from isoate._means.correction import CorrectedFit, search_outcome
-from isoate._means.record import FitArrays, FitMetadata, OutcomeArrays, Statistics
+from isoate._inference.covariance import Influence
+from isoate._inference.estimate_set import EstimateSet, Label
+from isoate._records.fit import FitArrays, FitMetadata, OutcomeArrays, Statistics
 from isoate._util.arrays import Floats, is_zero_one, nonzero_codes, two_values
 from isoate._util.findings import Finding, guarded
-from isoate._weights.data import EstimationData
-from isoate._weights.search.find import TermSearch
 
 EFFECT_AND_MEANS = np.array([[-1.0, 1.0], [1.0, 0.0], [0.0, 1.0]])
 """Turns the controls' mean and the treated's into the effect, POM0 and POM1."""
@@ -120,7 +121,7 @@ class Weighting:
         """Find columns that differ under some weights; by default, the matching weights."""
         weights = self.arrays.weights() if weights is None else weights
         remedy = self.bias_remedy or overlap.NARROW
-        return bias.imbalance_findings(self.arrays, weights, self.metadata.estimand, remedy)
+        return imbalance_findings(self.arrays, weights, self.metadata.estimand, remedy)
 
     def findings(self, checks: bool) -> list[Finding]:
         """Return the remarks and, with ``checks``, what is wrong with the weights."""

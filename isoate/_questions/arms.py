@@ -8,27 +8,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from isoate._data.build import outcome_on, rows_in_use
-from isoate._data.columns.arms import find_level
+from isoate._checks.balance import arm_totals, population_balance
+from isoate._checks.overlap import NARROW, OTHER_ESTIMAND, overlap_table
+from isoate._data.build import find_level, outcome_on, rows_in_use
 from isoate._data.columns.read import Column
 from isoate._data.columns.text import label_notes
 from isoate._data.formula.coding import labels_of
 from isoate._data.inputs import Expression, Inputs
 from isoate._data.sample import Rows
-from isoate._diagnostics.balance import population_balance
-from isoate._diagnostics.overlap import NARROW, OTHER_ESTIMAND, overlap_table
-from isoate._diagnostics.totals import arm_totals
 from isoate._inference.bootstrap import FitOptions
 from isoate._inference.estimate_set import Label
 from isoate._inference.transforms import Comparison, compared
-from isoate._means.record import (
+from isoate._methods.weighting import Part, Weighting, means_part
+from isoate._questions.engine import Answer, infer
+from isoate._questions.study import Method, Study, naming
+from isoate._records.fit import (
     Deferred,
     FitArrays,
     known,
 )
-from isoate._methods.weighting import Part, Weighting, means_part
-from isoate._questions.engine import Answer, infer
-from isoate._questions.study import Method, Study, naming
 from isoate._util.arrays import Ints, is_zero_one, nonzero_codes
 from isoate._util.findings import Finding, announce, listed
 from isoate._util.types import Level

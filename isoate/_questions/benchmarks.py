@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from isoate._checks.confounding import BiasBound
 from isoate._data.sample import DesignMatrix, Outcome, Sample, find_basis
-from isoate._diagnostics.confounding import BiasBound
 from isoate._inference.bootstrap import FitOptions
-from isoate._means.record import FitArrays, required
 from isoate._methods.corrected import isotonic_weighting
+from isoate._records.fit import FitArrays, required
 from isoate._util.findings import listed, shown, suggestion
 from isoate.exceptions import OptionError
 

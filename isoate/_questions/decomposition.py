@@ -5,12 +5,13 @@ from functools import partial
 
 import numpy as np
 
-from isoate._diagnostics.bias import USE_DEFAULT
-from isoate._diagnostics.totals import raw_means
+from isoate._checks.balance import raw_means
+from isoate._checks.bias import USE_DEFAULT
 from isoate._inference.bootstrap import Resampler, Task
-from isoate._inference.estimate_set import EstimateSet, unit_covariance
+from isoate._inference.covariance import unit_covariance
+from isoate._inference.estimate_set import EstimateSet
 from isoate._inference.few_events import EventCount, if_few
-from isoate._means.record import FitArrays, FitMetadata, required
+from isoate._records.fit import FitArrays, FitMetadata, required
 from isoate._util.arrays import Floats, effective_size, is_zero_one, ratio
 from isoate._util.findings import Finding
 from isoate.exceptions import BalanceWarning, OptionError

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
+from isoate._checks.balance import outcome_totals
+from isoate._checks.precision import refuse_coded_outcome
 from isoate._data.build import outcome_on
 from isoate._data.columns.read import Column
 from isoate._data.inputs import Expression
-from isoate._diagnostics.precision import refuse_coded_outcome
-from isoate._diagnostics.totals import outcome_totals
 from isoate._inference.bootstrap import FitOptions
 from isoate._inference.estimate_set import Label
 from isoate._inference.transforms import Comparison

@@ -13,14 +13,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
+from isoate._checks.precision import disagreement_findings, error_that_covers
 from isoate._data.sample import Rows, Units
-from isoate._diagnostics.precision import disagreement_findings, error_that_covers
 from isoate._inference.bootstrap import FitOptions
-from isoate._inference.estimate_set import EstimateSet, Label, degrees_of_freedom
+from isoate._inference.covariance import degrees_of_freedom
+from isoate._inference.estimate_set import EstimateSet, Label
 from isoate._inference.joint import Joint, Numbers, Refit
 from isoate._inference.transforms import few_event_counts
-from isoate._means.record import Counts, FitMetadata, Statistics, Uncorrected
 from isoate._methods.weighting import Part
+from isoate._records.fit import Counts, FitMetadata, Statistics, Uncorrected
 from isoate._util.arrays import Floats, Ints
 from isoate._util.findings import Finding, announce, listed, one_per_kind, silenced, unannounced
 

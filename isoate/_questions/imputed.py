@@ -12,8 +12,8 @@ import pandas as pd
 
 from isoate._inference.estimate_set import EstimateSet
 from isoate._inference.pooling import pooled
-from isoate._means.record import Counts, Deferred, FitMetadata, Settings, Statistics, Uncorrected
-from isoate._questions.curves import pooled_curves
+from isoate._questions.survival.curves import pooled_curves
+from isoate._records.fit import Counts, Deferred, FitMetadata, Settings, Statistics, Uncorrected
 from isoate._util.arrays import Flags, Floats
 from isoate._util.findings import Finding, listed, shown
 from isoate.exceptions import DataWarning

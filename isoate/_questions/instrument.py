@@ -6,16 +6,16 @@ from functools import cache
 import numpy as np
 import pandas as pd
 
+from isoate._checks.balance import balance_table, described_columns
+from isoate._checks.overlap import NARROW, OTHER_ESTIMAND, overlap_table
 from isoate._data.sample import Outcome
-from isoate._diagnostics.balance import balance_table, described_columns
-from isoate._diagnostics.overlap import NARROW, OTHER_ESTIMAND, overlap_table
 from isoate._inference.anderson_rubin import Quotient
 from isoate._inference.bootstrap import FitOptions
 from isoate._inference.estimate_set import EstimateSet, Label
 from isoate._inference.intervals import covariance_for_tests, critical_values
-from isoate._means.record import FitArrays, Statistics
 from isoate._methods.weighting import EFFECT_AND_MEANS, MeansFit, Part, Weighting, means_part
 from isoate._questions.engine import Answer, infer
+from isoate._records.fit import FitArrays, Statistics
 from isoate._util.arrays import Floats
 from isoate._util.findings import Finding, announce
 from isoate.exceptions import DataError, WeakInstrumentWarning

@@ -11,22 +11,21 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from isoate._data.build import build_outcome, rows_in_use
-from isoate._data.columns.arms import read_treatment
+from isoate._checks.overlap import ARMS
+from isoate._data.build import build_outcome, read_treatment, rows_in_use
 from isoate._data.inputs import Expression, Inputs
 from isoate._data.sample import Outcome, Rows
-from isoate._diagnostics.overlap import ARMS
 from isoate._inference.bootstrap import FitOptions
 from isoate._inference.estimate_set import Label
 from isoate._inference.few_events import FEW
 from isoate._inference.transforms import Comparison, compared
+from isoate._methods.logit import with_constant
 from isoate._methods.weighting import Weighting, means_part
 from isoate._questions.arms import check_nobody_left_out, level_tables, treated_mean, with_treated
 from isoate._questions.engine import Answer, infer
 from isoate._questions.study import Method, Study, naming
 from isoate._util.arrays import Flags, Floats, is_zero_one, nonzero_codes
 from isoate._util.findings import Finding, counted
-from isoate._weights.logit import with_constant
 
 _WHO_IS_TREATED = Finding(
     'In warnings, "treated" means an arm\'s rows that have the outcome, and "control" the rest.'

@@ -5,12 +5,12 @@ from functools import partial
 
 import numpy as np
 
+from isoate._checks.balance import arm_totals
+from isoate._checks.precision import effective_sizes, tail_findings
 from isoate._data.build import outcome_on
 from isoate._data.columns.read import Column
 from isoate._data.inputs import Expression
-from isoate._data.sample import Outcome
-from isoate._diagnostics.precision import effective_sizes, tail_findings
-from isoate._diagnostics.totals import arm_totals
+from isoate._data.sample import EstimationData, Outcome
 from isoate._inference.bootstrap import FitOptions
 from isoate._inference.estimate_set import Label
 from isoate._inference.transforms import Comparison
@@ -21,7 +21,6 @@ from isoate._questions.study import Study
 from isoate._questions.subgroups import Posed, Question, ask
 from isoate._util.arrays import Floats
 from isoate._util.findings import Finding, listed
-from isoate._weights.data import EstimationData
 from isoate.exceptions import SmallSampleWarning
 
 _HEAP = 0.05  # a value with this share of the rows is wider than a quantile's usual interval

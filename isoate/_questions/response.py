@@ -18,10 +18,10 @@ from isoate._data.formula.coding import TermCovariates
 from isoate._data.inputs import Inputs
 from isoate._data.sample import Rows, Sample
 from isoate._inference.few_events import FEW
+from isoate._matching.options import MatchOptions
 from isoate._methods.corrected import isotonic_weighting
 from isoate._util.arrays import Flags, Floats, Ints, cross_products, ratio, varying_axes
 from isoate._util.findings import Finding, counted, listed
-from isoate._weights.options import MatchOptions
 from isoate.exceptions import CensoringWarning, OverlapError
 
 # Each of five tests has this level, so about 1% of samples with chance gaps are weighted.

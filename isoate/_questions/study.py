@@ -6,18 +6,18 @@ from dataclasses import replace
 
 import numpy as np
 
+from isoate._checks.precision import with_sample_checks
 from isoate._data.build import build_sample, rows_in_use
 from isoate._data.columns.read import Column
 from isoate._data.columns.text import label_notes, variable_code_notes
 from isoate._data.inputs import Inputs
 from isoate._data.sample import Rows, Sample, Units, read_units
 from isoate._data.variables import ExactStrata
-from isoate._diagnostics.precision import with_sample_checks
+from isoate._matching.blocks import rows_by_stratum
 from isoate._methods.weighting import Weighting
 from isoate._questions.response import gaps_matter, weighted_for_gaps
 from isoate._util.arrays import Ints
 from isoate._util.findings import Finding, counted, listed
-from isoate._weights.blocks import rows_by_stratum
 from isoate.exceptions import DataError, IsoateError, LimitError, OverlapError
 
 Method = Callable[[Sample, bool | None], Weighting]

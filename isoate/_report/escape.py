@@ -5,6 +5,7 @@ import re
 import unicodedata
 
 from isoate._report.tables.cells import Latex
+from isoate._report.tables.text import one_line
 from isoate._util.findings import Finding, announce, listed, shown
 from isoate.exceptions import ExportWarning, OptionError
 
@@ -57,11 +58,6 @@ _SETTABLE = set(
     "\u0142\u0152\u0153\u0218\u0219\u021a\u021b\u2013\u2014\u2018\u2019\u201c\u201d\u2020\u2021"
     "\u2022\u2026\u2030\u20ac\u2122\u2192"
 )
-
-
-def one_line(text: str) -> str:
-    """Turn line breaks, tabs and other control characters into spaces."""
-    return re.sub(r"[\x00-\x1f\x7f-\xa0\u2028\u2029]", " ", unicodedata.normalize("NFC", text))
 
 
 def latex(text: str) -> str:

@@ -4,9 +4,9 @@ import re
 from collections.abc import Sequence
 
 from isoate._inference.estimate_set import Label
-from isoate._means.record import FitMetadata
+from isoate._matching.options import ESTIMANDS
+from isoate._records.fit import FitMetadata
 from isoate._util.findings import Finding, counted
-from isoate._weights.options import ESTIMANDS
 
 
 def joined(words: Sequence[str], last: str = "and") -> str:

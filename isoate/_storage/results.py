@@ -10,7 +10,8 @@ from isoate._data.sample import Rows, Sample
 from isoate._inference.anderson_rubin import Quotient
 from isoate._inference.estimate_set import EstimateSet, Imputations, Label
 from isoate._inference.few_events import EventCount
-from isoate._means.record import (
+from isoate._matching.options import MatchOptions
+from isoate._records.fit import (
     BlockArrays,
     Counts,
     FitArrays,
@@ -25,7 +26,6 @@ from isoate._means.record import (
 )
 from isoate._storage import samples
 from isoate._storage.envelope import Content
-from isoate._weights.options import MatchOptions
 
 # The keys of each record. A star marks a deferred field, whose value is what is saved.
 _KEYS = {

@@ -6,17 +6,17 @@ import numpy as np
 import pandas as pd
 
 from isoate import exceptions
+from isoate._correction.terms import Atom, Term
 from isoate._data.columns.read import Column
 from isoate._data.formula.encoder import Encoder
 from isoate._data.formula.gaps import Fill
 from isoate._data.sample import Basis, DesignMatrix, Names, Rows, Sample, Units
 from isoate._data.variables import ExactStrata, Variable, Variables, plain_variables
+from isoate._records.score_rule import ScoreRule
 from isoate._storage import version3
 from isoate._storage.envelope import Content
 from isoate._storage.plain import pack_index, unpack_index
 from isoate._util.findings import Finding
-from isoate._weights.rule import ScoreRule
-from isoate._weights.search.terms import Atom, Term
 
 _KINDS: dict[Any, Any] = {
     **{name: getattr(exceptions, name) for name in exceptions.__all__},

@@ -9,7 +9,7 @@ import pandas as pd
 
 from isoate._data.sample import FEWEST_TO_SHARE, MOST_SHARED_LEVELS
 from isoate._inference.estimate_set import EstimateSet
-from isoate._means.record import Deferred, FitMetadata, Statistics, known
+from isoate._records.fit import Deferred, FitMetadata, Statistics, known
 from isoate._util.findings import Finding
 
 # A level stands in brackets in a column's name, and in quotes in a term. A stratum is a=1.

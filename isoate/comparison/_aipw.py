@@ -6,16 +6,18 @@ from typing import Any
 import numpy as np
 
 from isoate._base.model import Model, Options
+from isoate._checks.link import link_findings
+from isoate._checks.precision import regression_findings
 from isoate._data.sample import Outcome, Sample
-from isoate._diagnostics.link import link_findings
-from isoate._diagnostics.precision import regression_findings
 from isoate._inference.bootstrap import FitOptions
-from isoate._means.record import Settings, known
-from isoate._methods.logit import (
+from isoate._matching.options import EstimandName
+from isoate._methods.logit import fit_score
+from isoate._methods.score_weighting import (
     RowWeights,
     ScoreWeighting,
 )
 from isoate._methods.weighting import MeansFit, Weighting
+from isoate._records.fit import Settings, known
 from isoate._util.findings import Finding, counted, guarded
 from isoate._util.options import check_between, check_count, check_flag, suggests_keywords
 from isoate._util.types import (
@@ -30,8 +32,6 @@ from isoate._util.types import (
     SingleUnit,
     Trim,
 )
-from isoate._weights.logit import fit_score
-from isoate._weights.options import EstimandName
 from isoate.comparison._augmentation import Augmenter
 from isoate.comparison._calibration import calibration_findings
 from isoate.comparison._cross_fitting import CrossFitter, assign_folds

@@ -4,13 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from isoate._data.sample import Outcome
+from isoate._data.sample import EstimationData, Outcome
+from isoate._matching.options import ESTIMANDS, Limits
+from isoate._methods.inverse_weights import InverseWeights, kept_rows
+from isoate._methods.logit import Score, fit_score
 from isoate._util.arrays import Floats
 from isoate._util.findings import counted
-from isoate._weights.data import EstimationData
-from isoate._weights.inverse import InverseWeights, kept_rows
-from isoate._weights.logit import Score, fit_score
-from isoate._weights.options import ESTIMANDS, Limits
 from isoate.comparison._calibration import calibrated
 from isoate.comparison._cross_fitting import CrossFitter
 from isoate.comparison._regression import Regressions, fit_outcomes

@@ -3,13 +3,12 @@
 import numpy as np
 from scipy.special import chdtri, logit
 
-from isoate._data.sample import Sample
+from isoate._data.sample import EstimationData, Sample
+from isoate._matching.blocks import level_scores, refuse_separation, score_levels
+from isoate._matching.options import end_sizes
+from isoate._matching.sorting import sort_into_cells
 from isoate._util.arrays import Floats, ratio
 from isoate._util.findings import Finding
-from isoate._weights.blocks import level_scores, refuse_separation, score_levels
-from isoate._weights.cells import sort_into_cells
-from isoate._weights.data import EstimationData
-from isoate._weights.options import end_sizes
 from isoate.exceptions import SpecificationWarning
 
 _BINS, _LEVEL = 5, 0.001

@@ -4,14 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from isoate._data.sample import DesignMatrix, Outcome, Sample
-from isoate._diagnostics.overlap import ARMS
+from isoate._checks.overlap import ARMS
+from isoate._data.sample import DesignMatrix, EstimationData, Outcome, Sample
+from isoate._methods.logit import fit_score, with_constant
+from isoate._records.score_rule import LINKS
 from isoate._util.arrays import Floats, Ints, varying_axes
 from isoate._util.findings import listed
 from isoate._util.options import FOLDS, stream
-from isoate._weights.data import EstimationData
-from isoate._weights.logit import fit_score, with_constant
-from isoate._weights.rule import LINKS
 from isoate.comparison._learners import Learner
 from isoate.comparison._regression import fit_outcomes
 from isoate.exceptions import OptionError, OverlapError

@@ -2,14 +2,14 @@
 
 from isoate._base.model import Model, Options
 from isoate._inference.bootstrap import FitOptions
-from isoate._methods.logit import (
+from isoate._matching.options import EstimandName
+from isoate._methods.score_weighting import (
     InverseWeighting,
 )
 from isoate._methods.weighting import Weighting
 from isoate._questions.study import Method
 from isoate._util.options import suggests_keywords
 from isoate._util.types import ArrayLike, ColumnOption, Level, Link, Missing, SingleUnit, Trim
-from isoate._weights.options import EstimandName
 from isoate.comparison._options import check_shared, refuse_exact
 from isoate.results import TreatmentEffectResults
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from isoate._data.sample import EstimationData
+from isoate._matching.options import ESTIMANDS
+from isoate._methods.logit import Score
 from isoate._util.arrays import Floats, ratio
-from isoate._weights.data import EstimationData
-from isoate._weights.logit import Score
-from isoate._weights.options import ESTIMANDS
 from isoate.comparison._matching import Matches
 from isoate.comparison._windows import Windows
 

@@ -6,18 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from isoate._data.sample import Outcome, Sample
-from isoate._diagnostics.overlap import NARROW, unmatched_share
-from isoate._methods.logit import (
+from isoate._checks.overlap import NARROW, unmatched_share
+from isoate._data.sample import EstimationData, Outcome, Sample
+from isoate._matching.options import ESTIMANDS, Limits
+from isoate._methods.inverse_weights import kept_rows
+from isoate._methods.logit import fit_score
+from isoate._methods.score_weighting import (
     RowWeights,
     ScoreWeighting,
 )
 from isoate._util.arrays import Flags, Floats, Ints, ratio
 from isoate._util.findings import Finding, counted, listed
-from isoate._weights.data import EstimationData
-from isoate._weights.inverse import kept_rows
-from isoate._weights.logit import fit_score
-from isoate._weights.options import ESTIMANDS, Limits
 from isoate.comparison._windows import Pool, Windows
 from isoate.exceptions import OptionError, OverlapError, OverlapWarning
 

@@ -5,10 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from isoate._base.model import Model, Options
-from isoate._data.sample import Outcome, Sample
+from isoate._data.sample import EstimationData, Outcome, Sample
 from isoate._inference.bootstrap import FitOptions
-from isoate._means.record import Neighbours, Settings
+from isoate._matching.options import ESTIMANDS, EstimandName
+from isoate._methods.logit import Score
 from isoate._methods.weighting import EFFECT_AND_MEANS, MeansFit, Weighting
+from isoate._records.fit import Neighbours, Settings
 from isoate._util.arrays import Floats
 from isoate._util.findings import Finding, counted
 from isoate._util.options import check_between, check_count, suggests_keywords
@@ -23,9 +25,6 @@ from isoate._util.types import (
     Seed,
     Trim,
 )
-from isoate._weights.data import EstimationData
-from isoate._weights.logit import Score
-from isoate._weights.options import ESTIMANDS, EstimandName
 from isoate.comparison._local_moments import LocalMoments
 from isoate.comparison._matching import (
     Matches,

@@ -1,9 +1,9 @@
 """Checks of the options that the estimators on a fitted score share."""
 
 from isoate._base.model import Options
+from isoate._matching.options import check_trim
+from isoate._records.score_rule import LINKS
 from isoate._util.options import check_choice
-from isoate._weights.options import check_trim
-from isoate._weights.rule import LINKS
 from isoate.exceptions import OptionError
 
 

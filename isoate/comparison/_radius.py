@@ -3,16 +3,15 @@
 import numpy as np
 
 from isoate._base.model import Model, Options
-from isoate._data.sample import Outcome, Sample
+from isoate._data.sample import EstimationData, Outcome, Sample
 from isoate._inference.bootstrap import FitOptions
-from isoate._means.record import Settings
+from isoate._matching.options import EstimandName
 from isoate._methods.weighting import MeansFit, Weighting
+from isoate._records.fit import Settings
 from isoate._util.arrays import Floats, ratio
 from isoate._util.findings import Finding
 from isoate._util.options import check_between, suggests_keywords
 from isoate._util.types import ArrayLike, ColumnOption, Level, Link, Missing, SingleUnit, Trim
-from isoate._weights.data import EstimationData
-from isoate._weights.options import EstimandName
 from isoate.comparison._local_moments import LocalMoments
 from isoate.comparison._matching import (
     Matches,

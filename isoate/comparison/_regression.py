@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from isoate._data.sample import EstimationData
+from isoate._methods.logit import with_constant
 from isoate._util.arrays import Floats, cross_products, varying_axes
-from isoate._weights.data import EstimationData
-from isoate._weights.logit import with_constant
 
 
 @dataclass(frozen=True)

@@ -4,14 +4,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from isoate._means.paper import BlockFit
+from isoate._data.sample import EstimationData
+from isoate._matching.blocks import Blocks, BlockWeights, match_in_blocks, rows_by_stratum
+from isoate._matching.influence import BlockFit
+from isoate._matching.options import ESTIMANDS, MatchOptions
+from isoate._methods.inverse_weights import kept_rows
+from isoate._methods.logit import Score, fit_score
+from isoate._records.score_rule import step_of
 from isoate._util.arrays import Flags, Floats, Ints
-from isoate._weights.blocks import Blocks, BlockWeights, match_in_blocks, rows_by_stratum
-from isoate._weights.data import EstimationData
-from isoate._weights.inverse import kept_rows
-from isoate._weights.logit import Score, fit_score
-from isoate._weights.options import ESTIMANDS, MatchOptions
-from isoate._weights.rule import step_of
 from isoate.exceptions import OverlapError
 
 

@@ -6,23 +6,27 @@ from typing import Literal
 import numpy as np
 
 from isoate._base.model import Model, Options
-from isoate._data.sample import Outcome, Sample
-from isoate._diagnostics.overlap import left_out_findings, thin_block_findings
-from isoate._diagnostics.support import trim_findings
+from isoate._checks.overlap import left_out_findings, thin_block_findings
+from isoate._checks.support import trim_findings
+from isoate._data.sample import EstimationData, Outcome, Sample
 from isoate._inference.bootstrap import FitOptions
-from isoate._means.paper import BlockFit, IndexTerm, WithinBlockCovariates
-from isoate._means.record import (
+from isoate._matching.blocks import BlockWeights
+from isoate._matching.influence import BlockFit, IndexTerm, WithinBlockCovariates
+from isoate._matching.options import NO_OVERLAP, EstimandName, MatchOptions
+from isoate._methods.isotonic import block_arrays, block_counts, block_means_fit
+from isoate._methods.logit import Score
+from isoate._methods.score_weighting import (
+    link_rule,
+    score_data,
+)
+from isoate._methods.weighting import MeansFit, Weighting
+from isoate._records.fit import (
     FitMetadata,
     Settings,
     Statistics,
     known,
 )
-from isoate._methods.isotonic import block_arrays, block_counts, block_means_fit
-from isoate._methods.logit import (
-    link_rule,
-    score_data,
-)
-from isoate._methods.weighting import MeansFit, Weighting
+from isoate._records.score_rule import ScoreRule
 from isoate._util.arrays import Flags, Floats
 from isoate._util.findings import Finding, counted, listed
 from isoate._util.options import check_choice, check_count, suggests_keywords
@@ -36,11 +40,6 @@ from isoate._util.types import (
     SingleUnit,
     Trim,
 )
-from isoate._weights.blocks import BlockWeights
-from isoate._weights.data import EstimationData
-from isoate._weights.logit import Score
-from isoate._weights.options import NO_OVERLAP, EstimandName, MatchOptions
-from isoate._weights.rule import ScoreRule
 from isoate.comparison._options import check_shared
 from isoate.comparison._strata import Stratifier
 from isoate.exceptions import OptionError

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from isoate._matching.blocks import rows_by_stratum
 from isoate._util.arrays import Flags, Floats, Ints
-from isoate._weights.blocks import rows_by_stratum
 
 # Distances this close are equal: they differ by rounding alone.
 _TIE = 1e-13

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from isoate._matching.options import ESTIMANDS
 from isoate._util.findings import shown
 from isoate._util.options import check_choice, check_count
-from isoate._weights.options import ESTIMANDS
 from isoate.exceptions import OptionError
 
 

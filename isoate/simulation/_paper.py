@@ -14,7 +14,7 @@ from isoate._util.findings import listed
 from isoate._util.options import check_choice, check_count, resolve_seed, suggests_keywords
 from isoate._util.parallel import check_parallel_options, progress_bar
 from isoate.exceptions import OptionError
-from isoate.simulation._cells import Cell
+from isoate.simulation._replication import PublishedCell
 from isoate.simulation._store import simulate_once
 
 _PAPER_SAMPLES, _PAPER_COVERAGE_SAMPLES = 5000, 2000
@@ -82,7 +82,7 @@ def replicate(
     plans = [_plan(row, count, draws, seed) for row in frame.itertuples()]
     cells = list(dict.fromkeys(cell for plan in plans for cell in plan.values()))
     figures = {}
-    with progress_bar(len(cells), "Cells", progress) as advance:
+    with progress_bar(len(cells), "SortedRows", progress) as advance:
         for cell in cells:
             figures[cell] = simulate_once(cell, None if folder is None else Path(folder), n_jobs)
             advance(1)
@@ -109,14 +109,16 @@ def _chosen_cells(tables: str | Iterable[str] | None, sizes: Iterable[int] | Non
     return frame.reset_index(drop=True)
 
 
-def _plan(row: Any, n_samples: int | None, n_boot: int, seed: int) -> dict[str, Cell]:
+def _plan(row: Any, n_samples: int | None, n_boot: int, seed: int) -> dict[str, PublishedCell]:
     if np.isnan(row.published):
         return {}
     estimator = "isotonic N^(2/3)" if row.estimator == "isotonic" else row.estimator
     variants = ["stated", "pinned"] if estimator.startswith("isotonic") else ["stated"]
     count, draws = n_samples or _paper_samples(row), n_boot * (row.table == "coverage")
     return {
-        variant: Cell(row.design, estimator, variant == "pinned", int(row.n), count, draws, seed)
+        variant: PublishedCell(
+            row.design, estimator, variant == "pinned", int(row.n), count, draws, seed
+        )
         for variant in variants
     }
 
@@ -126,7 +128,9 @@ def _paper_samples(row: Any) -> int:
 
 
 def _compared(
-    row: Any, plan: dict[str, Cell], figures: dict[Cell, dict[str, tuple[float, float]]]
+    row: Any,
+    plan: dict[str, PublishedCell],
+    figures: dict[PublishedCell, dict[str, tuple[float, float]]],
 ) -> dict[str, float]:
     found: dict[str, float] = {}
     for variant, cell in plan.items():  # pinned comes last, and so decides z

@@ -7,9 +7,9 @@ here for replication only.
 import numpy as np
 import scipy
 
+from isoate._data.sample import EstimationData
+from isoate._matching.index import find_index
 from isoate._util.arrays import Floats
-from isoate._weights.data import EstimationData
-from isoate._weights.index import find_index
 
 
 def pinned_ends(data: EstimationData, outcome: Floats, end_size: int) -> Floats:

@@ -7,11 +7,11 @@ from pathlib import Path
 
 from isoate import __version__
 from isoate._util.files import write_whole
-from isoate.simulation._cells import Cell
+from isoate.simulation._replication import PublishedCell
 
 
 def simulate_once(
-    cell: Cell, folder: Path | None, n_jobs: int | None
+    cell: PublishedCell, folder: Path | None, n_jobs: int | None
 ) -> dict[str, tuple[float, float]]:
     """Read a cell's figures from the folder, or simulate them and write them there."""
     if folder is None:

@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 
 from isoate import AIPW, IPW, NearestNeighborMatching
-from isoate._weights.data import EstimationData
-from isoate._weights.logit import fit_score
+from isoate._data.sample import EstimationData
+from isoate._methods.logit import fit_score
 from isoate.comparison._matching import match
 from isoate.comparison._nearest import abadie_imbens
 from tests.support import CATTANEO, NHEFS, REFERENCE, fit, warned

@@ -7,7 +7,7 @@ import pytest
 from isoate import AIPW, IPW, DataError, IsotonicMatching, OptionError
 from isoate.simulation import DESIGNS, Design, monte_carlo, published_tables, replicate
 from isoate.simulation.__main__ import main
-from isoate.simulation._cells import Cell
+from isoate.simulation._replication import PublishedCell
 from isoate.simulation._store import simulate_once
 from tests.support import fit
 
@@ -80,9 +80,9 @@ def test_small_samples_match_the_paper_only_with_pinned_ends():
 
 
 def test_cells_of_another_version_are_computed_again(tmp_path, monkeypatch):
-    cell = Cell("univariate", "logit 1:1", False, 100, 5, 0, 0)
+    cell = PublishedCell("univariate", "logit 1:1", False, 100, 5, 0, 0)
     figures = simulate_once(cell, tmp_path, 1)
-    monkeypatch.setattr(Cell, "simulate", lambda cell, n_jobs: {"mean": (9.0, 1.0)})
+    monkeypatch.setattr(PublishedCell, "simulate", lambda cell, n_jobs: {"mean": (9.0, 1.0)})
     assert simulate_once(cell, tmp_path, 1) == figures
     monkeypatch.setattr("isoate.simulation._store.__version__", "99")
     assert simulate_once(cell, tmp_path, 1) == {"mean": (9.0, 1.0)}
@@ -92,7 +92,7 @@ def test_a_stopped_run_resumes(tmp_path, monkeypatch, capsys):
     arguments = ["radius_mse", "--sizes", "100", "--samples", "5", "--format", "csv", "--folder"]
     assert main([*arguments, str(tmp_path / "whole")]) == 0
     whole = capsys.readouterr().out
-    simulate, calls = Cell.simulate, []
+    simulate, calls = PublishedCell.simulate, []
 
     def stopped_once(cell, n_jobs):
         calls.append(cell)
@@ -100,7 +100,7 @@ def test_a_stopped_run_resumes(tmp_path, monkeypatch, capsys):
             raise KeyboardInterrupt
         return simulate(cell, n_jobs)
 
-    monkeypatch.setattr(Cell, "simulate", stopped_once)
+    monkeypatch.setattr(PublishedCell, "simulate", stopped_once)
     assert main([*arguments, str(tmp_path / "stopped")]) == 130
     assert main([*arguments, str(tmp_path / "stopped")]) == 0
     assert capsys.readouterr().out == whole

@@ -1,1 +1,5 @@
-"""Difference in differences: `cells` lays them out, `contrasts` matches, and `effects` combines."""
+"""Difference in differences.
+
+`reading` finds who is seen when, with `periods` and `adoption`. `design` chooses the units that
+each cohort is compared with, `contrasts` estimates each comparison, and `effects` averages them.
+"""

@@ -10,24 +10,25 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from isoate._checks.balance import balance_table
+from isoate._checks.overlap import NARROW, OTHER_ESTIMAND, one_arm_level_notes
 from isoate._data.build import build_sample, read_weights
 from isoate._data.formula.coding import TermCovariates
 from isoate._data.sample import Outcome, Rows, Sample, Units, private_levels
 from isoate._data.variables import ExactStrata
-from isoate._diagnostics.balance import balance_table
-from isoate._diagnostics.overlap import NARROW, OTHER_ESTIMAND, one_arm_level_notes
 from isoate._inference.bootstrap import FitOptions
-from isoate._inference.estimate_set import EstimateSet, Influence, cluster_shares, stacked_biases
+from isoate._inference.covariance import Influence, cluster_shares, stacked_biases
+from isoate._inference.estimate_set import EstimateSet
 from isoate._inference.few_events import FEW
 from isoate._inference.joint import Numbers, Refit
-from isoate._means.record import Deferred, required
-from isoate._methods.few_units import borrowed_noise, imputed_effect
 from isoate._methods.weighting import EFFECT_AND_MEANS, MeansFit, Weighting, means_part
-from isoate._questions.panel.cells import Contrast, Design
+from isoate._questions.panel.design import Contrast, PanelDesign
+from isoate._questions.panel.few_units import borrowed_noise, imputed_effect
 from isoate._questions.study import Method
+from isoate._records.fit import Deferred, required
+from isoate._records.score_rule import design_with_dummies
 from isoate._util.arrays import Floats, Ints, effective_size
 from isoate._util.findings import Finding, counted
-from isoate._weights.rule import design_with_dummies
 from isoate.exceptions import OverlapError, OverlapWarning, SpecificationWarning
 
 # Under this many, an arm's blocks say little, and a draw too often leaves it under two units.
@@ -60,7 +61,7 @@ class CohortFit:
     """Estimates contrasts, and gathers their ``findings``. Those on the same rows share a match."""
 
     def __init__(
-        self, design: Design, method: Method, options: FitOptions, refuses_no_overlap: bool
+        self, design: PanelDesign, method: Method, options: FitOptions, refuses_no_overlap: bool
     ) -> None:
         self._refuses_no_overlap = refuses_no_overlap
         self._design, self._method, self._options = design, method, options

@@ -12,14 +12,15 @@ from scipy import sparse
 from isoate._data.columns.text import require_numbers
 from isoate._data.sample import Rows, Units
 from isoate._inference.bootstrap import FitOptions
-from isoate._inference.estimate_set import EstimateSet, Influence, Label
+from isoate._inference.covariance import Influence
+from isoate._inference.estimate_set import EstimateSet, Label
 from isoate._inference.few_events import FEW
 from isoate._inference.joint import Joint, Numbers
-from isoate._means.record import Counts, FitMetadata, Settings, Statistics, known
 from isoate._questions.engine import Answer
-from isoate._questions.panel.cells import Cell, Design
 from isoate._questions.panel.contrasts import FEWEST_TO_MATCH, CohortFit, Estimated
+from isoate._questions.panel.design import GroupTime, PanelDesign
 from isoate._questions.study import naming
+from isoate._records.fit import Counts, FitMetadata, Settings, Statistics, known
 from isoate._util.arrays import Floats, Ints, ratio
 from isoate._util.findings import Finding, announce, counted, listed, one_per_kind
 from isoate.exceptions import DataError, DataWarning, OverlapWarning, SmallSampleWarning
@@ -33,7 +34,7 @@ class _Effect:
     """A cohort's effect in one period: its ``cell``'s contrasts, as they were ``estimated``."""
 
     cohort: int
-    cell: Cell
+    cell: GroupTime
     estimated: list[Estimated]
     event_time: int
 
@@ -43,7 +44,7 @@ class _Effect:
 
 
 def panel_effects(
-    design: Design,
+    design: PanelDesign,
     fit_cohort: Callable[[], CohortFit],
     settings: Settings,
     is_flexible: bool,
@@ -119,7 +120,7 @@ def panel_effects(
 
 
 def _cohort_effects(
-    design: Design, fit_cohort: Callable[[], CohortFit]
+    design: PanelDesign, fit_cohort: Callable[[], CohortFit]
 ) -> tuple[list[_Effect], dict[int, list[Finding]], set[str]]:
     effects, findings = [], {}
     private_levels: set[str] = set()
@@ -156,7 +157,7 @@ def _cohort_effects(
     return effects, findings, private_levels
 
 
-def _lacking_findings(design: Design, cohort: int, own: Sequence[_Effect]) -> list[Finding]:
+def _lacking_findings(design: PanelDesign, cohort: int, own: Sequence[_Effect]) -> list[Finding]:
     """Say in which periods a cohort has no estimate; as a warning, if a gap costs it them all."""
     periods, findings = design.panel.periods.names, []
     if left_out := max((each.cell.n_left_out for each in own), default=0):
@@ -179,7 +180,7 @@ def _lacking_findings(design: Design, cohort: int, own: Sequence[_Effect]) -> li
     return [*findings, Finding(f"{cause} So the ATT leaves it out.", DataWarning, remedy)]
 
 
-def _sizes(design: Design, effects: Sequence[_Effect], cohorts: Sequence[int]) -> Numbers:
+def _sizes(design: PanelDesign, effects: Sequence[_Effect], cohorts: Sequence[int]) -> Numbers:
     """Return each cohort's total weight, a sum over units with an influence of its own."""
     panel, column = design.panel, design.inputs.columns.get("weights")
     weights, is_member = np.zeros(len(panel.labels)), np.isin(panel.adoption.cohorts, cohorts)
@@ -214,7 +215,9 @@ def _borrowed_covariance(effects: Sequence[_Effect], size: int) -> Floats:
     return covariance
 
 
-def _averages(design: Design, effects: Sequence[_Effect]) -> dict[str, tuple[list[Label], Floats]]:
+def _averages(
+    design: PanelDesign, effects: Sequence[_Effect]
+) -> dict[str, tuple[list[Label], Floats]]:
     """Name each average, and give each cell's weight in it, before the cohorts' sizes."""
     cohort, period, event_time = np.array(
         [(x.cohort, x.cell.period, x.event_time) for x in effects]
@@ -313,7 +316,9 @@ def _degrees_of_freedom(
     return df.clip(max=units.count - 1)
 
 
-def _overlap(design: Design, effects: Sequence[_Effect], cohorts: Sequence[int]) -> pd.DataFrame:
+def _overlap(
+    design: PanelDesign, effects: Sequence[_Effect], cohorts: Sequence[int]
+) -> pd.DataFrame:
     """Describe each cohort's comparison, in its first treated period and at its thinnest."""
     rows = {}
     for cohort in cohorts:
@@ -341,7 +346,7 @@ def _overlap(design: Design, effects: Sequence[_Effect], cohorts: Sequence[int])
     return table
 
 
-def _balance(design: Design, effects: Sequence[_Effect]) -> Callable[[], pd.DataFrame] | None:
+def _balance(design: PanelDesign, effects: Sequence[_Effect]) -> Callable[[], pd.DataFrame] | None:
     tables: dict[str, Callable[[], pd.DataFrame]] = {}
     for each in effects:
         if each.event_time >= 0 and each.compared.balance:
@@ -357,7 +362,7 @@ def _balance(design: Design, effects: Sequence[_Effect]) -> Callable[[], pd.Data
     return balance if tables else None
 
 
-def _by_cohort(design: Design, findings: dict[int, list[Finding]]) -> list[Finding]:
+def _by_cohort(design: PanelDesign, findings: dict[int, list[Finding]]) -> list[Finding]:
     """Give each finding once, and name its cohorts unless it is about all."""
     names = defaultdict(list)
     for cohort, own in findings.items():
@@ -374,7 +379,7 @@ def _cohorts(names: Sequence[str]) -> str:
 
 
 def _size_findings(
-    design: Design, effects: Sequence[_Effect], options: FitOptions
+    design: PanelDesign, effects: Sequence[_Effect], options: FitOptions
 ) -> list[Finding]:
     """Say what was done for small cohorts, and warn where an interval leans on that."""
     name, findings = design.panel.cohort_name, []

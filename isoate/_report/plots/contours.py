@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from isoate._diagnostics.confounding import BiasBound, strength
+from isoate._checks.confounding import BiasBound, strength
 from isoate._report.labels import variable_labels
 from isoate._report.plots.axes import finished, get_axes
 from isoate._util.types import Labels

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from isoate._means.record import FitMetadata, required
+from isoate._records.fit import FitMetadata, required
 from isoate._report.labels import variable_labels
 from isoate._report.plots.axes import finished, get_axes, stacked_axes
 from isoate._util.types import Labels

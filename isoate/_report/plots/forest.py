@@ -12,11 +12,11 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pandas as pd
 
-from isoate._diagnostics.totals import events_column
+from isoate._checks.balance import events_column
 from isoate._inference.estimate_set import EstimateSet, Label
 from isoate._inference.hypotheses import equality_p_value
 from isoate._inference.intervals import wald_limits
-from isoate._means.record import FitMetadata
+from isoate._records.fit import FitMetadata
 from isoate._report.labels import subgroup_label, variable_labels
 from isoate._report.plots.axes import finished, get_axes, log_axis, row_labels, stacked_axes
 from isoate._report.tables.cells import decimals_for

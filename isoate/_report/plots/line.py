@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from isoate._inference.estimate_set import Label
-from isoate._means.record import FitMetadata
+from isoate._records.fit import FitMetadata
 from isoate._report.labels import variable_labels
 from isoate._report.plots.axes import finished, get_axes, log_axis
 from isoate._util.findings import listed

@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, ndtri
 
+from isoate._data.sample import EstimationData
 from isoate._inference.estimate_set import EstimateSet
 from isoate._inference.intervals import require_draws
-from isoate._means.record import FitArrays, required
+from isoate._matching.index import ridge_logit
+from isoate._records.fit import FitArrays, required
 from isoate._report.labels import column_label, variable_labels
 from isoate._report.plots.axes import finished, get_axes, row_labels
 from isoate._util.options import check_between, check_choice, check_count
 from isoate._util.types import Labels
-from isoate._weights.data import EstimationData
-from isoate._weights.index import ridge_logit
 from isoate.exceptions import OptionError
 
 if TYPE_CHECKING:

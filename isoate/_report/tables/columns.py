@@ -6,7 +6,7 @@ import numpy as np
 
 from isoate._inference import intervals
 from isoate._inference.estimate_set import EstimateSet, Kind, Label
-from isoate._means.record import FitMetadata
+from isoate._records.fit import FitMetadata
 from isoate._report.labels import variables_in
 from isoate._report.wording import in_words, treatment_words
 

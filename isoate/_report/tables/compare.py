@@ -6,11 +6,11 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
+from isoate._report.tables.arrangement import SIZES, Arrangement, arrange, read_columns
 from isoate._report.tables.cells import INDENT, Cell, Number, Panel, Row, count, number
 from isoate._report.tables.columns import DIFFERENCE, NONE, RATIO, Entry
 from isoate._report.tables.frames import cell_of
 from isoate._report.tables.latex_layout import lay_out, text_width
-from isoate._report.tables.layout import SIZES, Layout, arrange, read_columns
 from isoate._report.tables.table import Table, check_notes
 from isoate._report.wording import df_words, joined
 from isoate._util.findings import listed, shown
@@ -154,7 +154,7 @@ def compare(
     )
 
 
-def _under_own_names(layout: Layout, name: str, figures: list[Row]) -> list[Row]:
+def _under_own_names(layout: Arrangement, name: str, figures: list[Row]) -> list[Row]:
     """Repeat the estimates that share a row, so that their own names find them."""
     columns: dict[str, list[int]] = {}
     for at, (entry, models) in enumerate(
@@ -263,7 +263,7 @@ def _values(entries: Sequence[Entry | None], trait: str) -> set[str]:
     return {entry.traits.get(trait, "") for entry in entries if entry} - {""}
 
 
-def _descriptions(layout: Layout) -> tuple[dict[str, list[Row]], list[Row]]:
+def _descriptions(layout: Arrangement) -> tuple[dict[str, list[Row]], list[Row]]:
     """Show what differs: at the foot if a column has one value, and else under each estimate."""
     beneath: dict[str, list[Row]] = {name: [] for name in layout.rows}
     footer: list[Row] = []
@@ -326,7 +326,7 @@ def _extra_rows(extra_rows: object, names: list[str], digits: int) -> list[Row]:
     return rows
 
 
-def _legend(layout: Layout, both: bool, alpha: float | None, thresholds: list[float]) -> str:
+def _legend(layout: Arrangement, both: bool, alpha: float | None, thresholds: list[float]) -> str:
     kinds: dict[str, list[str]] = {}
     remarks: dict[str, list[str]] = {}
     for at, (name, models) in enumerate(zip(layout.headings, layout.columns.values(), strict=True)):
@@ -370,7 +370,7 @@ def _legend(layout: Layout, both: bool, alpha: float | None, thresholds: list[fl
     return f"{text} {marks}." if marks else text
 
 
-def _shared(layout: Layout) -> str:
+def _shared(layout: Arrangement) -> str:
     """Say what all columns have in common, and no row shows."""
     sentences = []
     for trait, words in (
@@ -387,7 +387,7 @@ def _shared(layout: Layout) -> str:
     return " ".join(sentences)
 
 
-def _warnings(layout: Layout) -> list[str]:
+def _warnings(layout: Arrangement) -> list[str]:
     found: dict[str, list[str]] = {}
     for name, models in zip(layout.headings, layout.columns.values(), strict=True):
         for key, model in models.items():

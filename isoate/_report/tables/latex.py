@@ -9,11 +9,12 @@ from isoate._report.tables.cells import Bracketed, Cell, Latex, Number, Panel, R
 from isoate._report.tables.latex_layout import (
     STARS_WIDTH,
     TEXT_WIDTH,
-    Layout,
+    FittedPanel,
     has_stars,
     lay_out,
     text_width,
 )
+from isoate._report.tables.text import one_line
 from isoate._util.findings import Finding, announce, listed
 from isoate.exceptions import ExportWarning, OptionError
 
@@ -59,12 +60,12 @@ def to_latex(
     return "\n".join(lines) + "\n"
 
 
-def _tabular(layout: Layout, notes: Sequence[str]) -> list[str]:
+def _tabular(layout: FittedPanel, notes: Sequence[str]) -> list[str]:
     lines = [rf"\begin{{tabular}}{{{_columns(layout)}}}", *_head(layout), *_body(layout, notes)]
     return _sized(layout, [*lines, r"\end{tabular}"])
 
 
-def _longtable(layout: Layout, heading: str, notes: Sequence[str]) -> list[str]:
+def _longtable(layout: FittedPanel, heading: str, notes: Sequence[str]) -> list[str]:
     lines = [rf"\begin{{longtable}}{{{_columns(layout)}}}"]
     lines += [heading + r" \\", *_head(layout), r"\endfirsthead"] if heading else []
     lines += [*_head(layout), r"\endhead", *_body(layout, notes), r"\end{longtable}"]
@@ -72,20 +73,20 @@ def _longtable(layout: Layout, heading: str, notes: Sequence[str]) -> list[str]:
     return _sized(layout, lines + ([r"\addtocounter{table}{-1}"] if not heading else []))
 
 
-def _sized(layout: Layout, lines: list[str]) -> list[str]:
+def _sized(layout: FittedPanel, lines: list[str]) -> list[str]:
     if not layout.size:
         return lines
     opening = rf"{{{layout.size}\setlength{{\tabcolsep}}{{{layout.padding}em}}%"
     return [opening, *lines[:-1], lines[-1] + "}"]
 
 
-def _columns(layout: Layout) -> str:
+def _columns(layout: FittedPanel) -> str:
     gap = rf"@{{\hspace{{{STARS_WIDTH + layout.padding:g}em}}}}"
     positions = range(1, len(layout.widths))
     return "l" + "".join("r" + gap * has_stars(layout.panel, at) for at in positions)
 
 
-def _head(layout: Layout) -> list[str]:
+def _head(layout: FittedPanel) -> list[str]:
     panel = layout.panel
     lines = [_spanning(layout, panel.title, r"\itshape ")] if panel.title else []
     lines.append(r"\toprule")
@@ -94,7 +95,7 @@ def _head(layout: Layout) -> list[str]:
     return lines
 
 
-def _body(layout: Layout, notes: Sequence[str]) -> list[str]:
+def _body(layout: FittedPanel, notes: Sequence[str]) -> list[str]:
     lines: list[str] = []
     for section in filter(None, layout.panel.sections):
         if lines:
@@ -105,20 +106,20 @@ def _body(layout: Layout, notes: Sequence[str]) -> list[str]:
     return [*lines, r"\bottomrule", *(_spanning(layout, n, r"\footnotesize ") for n in notes)]
 
 
-def _spanning(layout: Layout, text: str, style: str) -> str:
+def _spanning(layout: FittedPanel, text: str, style: str) -> str:
     # A box wider than the table would stretch its last column, so aim a little short.
     width = max(0.88 * layout.total - 2 * layout.padding, 14.0)
     box = _box(style + _breakable(text, width), width, "t", r"\raggedright")
     return rf"\multicolumn{{{len(layout.widths)}}}{{l}}{{{box}}} \\"
 
 
-def _row(layout: Layout, row: Row, anchor: str) -> str:
+def _row(layout: FittedPanel, row: Row, anchor: str) -> str:
     cells = [_cell(layout, cell, position, anchor) for position, cell in enumerate(row)]
     # booktabs would read a leading parenthesis after a rule as its trimming option.
     return "{}" * cells[0].startswith("(") + " & ".join(cells) + r" \\"
 
 
-def _cell(layout: Layout, cell: Cell, position: int, anchor: str) -> str:
+def _cell(layout: FittedPanel, cell: Cell, position: int, anchor: str) -> str:
     if isinstance(cell, Bracketed):
         first, second = (_cell(layout, each, position, anchor) for each in cell.lines)
         first = first.removesuffix(r"\phantom{)}")
@@ -159,7 +160,7 @@ def _breakable(text: str, width: float) -> str:
     if isinstance(text, Latex):
         return text.code
     words = []
-    for word in escape.one_line(text).split(" "):
+    for word in one_line(text).split(" "):
         parts = [word]
         if text_width(word) > width + 1e-9:
             parts = [
@@ -173,7 +174,7 @@ def _breakable(text: str, width: float) -> str:
     return " ".join(words).replace(r"{*} p \textless{} ", r"{*}~p~\textless{}~")
 
 
-def _warn(layouts: Sequence[Layout], texts: Sequence[str], environment: str) -> None:
+def _warn(layouts: Sequence[FittedPanel], texts: Sequence[str], environment: str) -> None:
     rows = [row for each in layouts for row in (each.panel.header, *each.panel.rows)]
     cells = [*texts, *(cell for row in rows for cell in row if isinstance(cell, str))]
     notes = []

@@ -6,8 +6,9 @@ Widths are in ems of Computer Modern, and err on the wide side.
 import math
 from dataclasses import dataclass
 
-from isoate._report.escape import one_line, unsettable
+from isoate._report.escape import unsettable
 from isoate._report.tables.cells import Bracketed, Cell, Latex, Number, Panel
+from isoate._report.tables.text import one_line
 
 TEXT_WIDTH = 32.5
 """The ``article`` class has 34.5 ems at 10 pt, and a little under 33 at 11 pt."""
@@ -39,7 +40,7 @@ _WIDTHS = {
 
 
 @dataclass(frozen=True)
-class Layout:
+class FittedPanel:
     """A panel that fits at ``size``, if text wider than ``widths`` is wrapped."""
 
     panel: Panel
@@ -76,7 +77,7 @@ def has_stars(panel: Panel, position: int) -> bool:
     return any(isinstance(cell, Number) and cell.stars for cell in panel.column(position))
 
 
-def lay_out(panel: Panel) -> list[Layout]:
+def lay_out(panel: Panel) -> list[FittedPanel]:
     """Wrap long text, then shrink the type, and at last continue the columns below."""
     n_columns = len(panel.header)
     on_own_scale, least = [], []
@@ -99,7 +100,7 @@ def lay_out(panel: Panel) -> list[Layout]:
             least[0], spare = least[0] - given, spare + given
         if spare >= 0 or (n_columns <= 2 and size == _SIZES[-1][0]):
             widths = _shared(least, on_own_scale, max(spare, 0))
-            return [Layout(panel, size, padding, widths, sum(widths) + fixed, room)]
+            return [FittedPanel(panel, size, padding, widths, sum(widths) + fixed, room)]
     half = (n_columns + 2) // 2
     parts = _columns(panel, range(1, half)), _columns(panel, range(half, n_columns))
     return [layout for part in parts for layout in lay_out(part)]

@@ -1,19 +1,34 @@
 """The summary of a fit, of any estimates, or of a match."""
 
+import re
 from collections.abc import Sequence
 from itertools import zip_longest
 
+import numpy as np
 import pandas as pd
 
 from isoate._inference.estimate_set import EstimateSet
-from isoate._means.record import FitMetadata
-from isoate._report.escape import one_line
-from isoate._report.tables import summary_match as parts
-from isoate._report.tables.cells import Panel
-from isoate._report.tables.summary_estimates import EstimateReport
+from isoate._records.fit import FitMetadata, IndexFit
+from isoate._report.tables.cells import Cell, Number, Panel, Row, count, decimals_for, number
+from isoate._report.tables.summary_estimates import EstimateReport, Lines, event_columns, sizes
 from isoate._report.tables.table import Table, Writer
-from isoate._report.tables.text import PAGE_WIDTH, display_width, panel_lines, wrapped
-from isoate._report.wording import printed
+from isoate._report.tables.text import PAGE_WIDTH, display_width, one_line, panel_lines, wrapped
+from isoate._report.wording import printed, treatment_words
+from isoate._util.findings import counted
+
+_MOST_COEFFICIENTS, _MOST_TERMS = 20, 12
+_PRINTED = {"small-sample": "a small-sample term", "correction": "a term for the correction"}
+_COMPONENTS = {
+    "(m+M)^2": "(m+M)^2  if the index were known",
+    "A^2": "A^2      from estimating the index",
+    "2(m+M)A": "2(m+M)A  their covariance, twice",
+    "small-sample": "c        small-sample term",
+    "correction": "         from the bias correction",
+    "total": "Total",
+    "m^2": "m^2      weighting by a known score",
+    "M^2": "M^2      from estimating the score",
+    "2mM": "2mM      these three sum to (m+M)^2",
+}
 
 
 class Summary(Table):
@@ -33,15 +48,15 @@ class Summary(Table):
         interval: tuple[float, str] = (0.05, "normal"),
         details: bool = False,
     ) -> None:
-        self._facts = parts.description(metadata, estimates)
+        self._facts = description(metadata, estimates)
         self._warnings = [str(note) for note in metadata.notes if note.kind]
         self._remarks = [str(note) for note in metadata.notes if not note.kind]
         in_order = sorted(metadata.notes, key=lambda note: not note.kind)
-        self._paper_notes = [*parts.variance_notes(metadata), *map(printed, in_order)]
-        legend = parts.method_notes(metadata)
+        self._paper_notes = [*variance_notes(metadata), *map(printed, in_order)]
+        legend = method_notes(metadata)
         self._sample = self._paper = Panel(["", ""], [self._facts])
         self._leading: list[Panel] = []
-        self._details = parts.details(metadata) + (parts.on_request(metadata) if details else [])
+        self._details = detail_panels(metadata) + (on_request(metadata) if details else [])
         numbers = None
         if estimates is not None and frame is not None:
             report = EstimateReport(metadata, estimates, frame, *interval)
@@ -52,10 +67,10 @@ class Summary(Table):
             legend.insert(0, report.legend())
             self._remarks += report.notes()
         elif self._details:
-            self._paper = Panel(["", ""], [parts.sizes(metadata), *self._details[0].sections])
+            self._paper = Panel(["", ""], [sizes(metadata), *self._details[0].sections])
         self._paper_notes[:0] = [" ".join(legend)] if legend else []
-        self._remarks += parts.method_notes(metadata)
-        self._remarks += parts.detail_notes(metadata) if details else []
+        self._remarks += method_notes(metadata)
+        self._remarks += detail_notes(metadata) if details else []
         on = f" on {metadata.outcome}" if metadata.outcome else ""
         subject = (
             f"effect of {metadata.names.treatment}{on}" if estimates else metadata.names.treatment
@@ -104,7 +119,7 @@ class Summary(Table):
         return "\n".join(lines)
 
 
-def _side_by_side(metadata: parts.Lines) -> list[str]:
+def _side_by_side(metadata: Lines) -> list[str]:
     half = PAGE_WIDTH // 2 - 2
     lines, short = [], []
     for name, value in metadata:
@@ -117,3 +132,219 @@ def _side_by_side(metadata: parts.Lines) -> list[str]:
     middle = (len(short) + 1) // 2
     pairs = zip_longest(short[:middle], short[middle:], fillvalue="")
     return lines + [f"{left}    {right}".rstrip() for left, right in pairs]
+
+
+def description(metadata: FitMetadata, estimates: EstimateSet | None) -> Lines:
+    """List the model, its settings and its sample."""
+    names, counts = metadata.names, metadata.counts
+    lines: Lines = [("Outcome", metadata.outcome)] if metadata.outcome else []
+    lines += [
+        ("Treatment", treatment_words(metadata)),
+        ("Estimand", metadata.estimand.upper()),
+        *([] if counts.periods else [("Design columns", count(len(metadata.columns)))]),
+        *metadata.settings.lines().items(),
+    ]
+    lines += [("Covariance type", estimates.cov_type)] if estimates else []
+    lines += [("Weights", names.weights)] if names.weights else []
+    lines += [("Clustered by", names.groups)] if names.groups else []
+    lines += [
+        ("Rows given", count(counts.given)),
+        ("Rows dropped", count(counts.given - counts.used)),
+    ]
+    lines += sizes(metadata)
+    if estimates and estimates.draws is not None:
+        total, failed = len(estimates.draws), estimates.n_failed
+        lines.append(
+            ("Bootstrap draws", f"{total:,} ({failed:,} failed)" if failed else count(total))
+        )
+    if estimates and estimates.seed is not None:
+        lines.append(("Seed (rng)", Number(str(estimates.seed), estimates.seed)))
+    return lines
+
+
+def detail_panels(metadata: FitMetadata) -> list[Panel]:
+    """Return the panels on events, balance and the variance, where they apply."""
+    statistics, panels = metadata.statistics, []
+    if statistics.totals is not None and "events" in statistics.totals:
+        panels.append(_events(metadata, statistics.totals))
+    if statistics.cohorts is not None:
+        panels.append(_cohorts(statistics.cohorts, statistics.balance and statistics.balance()))
+    if statistics.balance and statistics.overlap:
+        tables = statistics.balance(), statistics.overlap()
+        has_two_arms = tables[0].index.nlevels == 1 and tables[1].index.name == "arm"
+        panels.append(_balance(metadata, *tables) if has_two_arms else _levels(*tables))
+    if statistics.index and statistics.components:
+        panels.append(_components(statistics.components(), len(statistics.index.slopes) > 1))
+    return panels
+
+
+def on_request(metadata: FitMetadata) -> list[Panel]:
+    """Return the panels on the index and on the terms that were found."""
+    statistics, panels = metadata.statistics, []
+    if statistics.index and len(statistics.index.slopes) > 1:
+        panels.append(_index(metadata, statistics.index))
+    for part, terms in (("score", statistics.score_terms), ("outcome", statistics.outcome_terms)):
+        panels += [_terms(part, terms)] if metadata.flexible and terms else []
+    return panels
+
+
+def _events(metadata: FitMetadata, totals: pd.DataFrame) -> Panel:
+    totals = totals.dropna(subset="events")
+    keys = ["outcome"] if metadata.outcome is None else []
+    names = [", ".join(filter(None, row)) for row in totals[[*keys, "subgroup", "arm"]].to_numpy()]
+    columns = {"N": list(map(count, totals["n"]))} | event_columns(metadata, totals)
+    rows = list(zip(names, *columns.values(), strict=True))
+    return Panel(["", *columns], [rows], "Counts, without weights")
+
+
+def method_notes(metadata: FitMetadata) -> list[str]:
+    """Say where the method is not the published one."""
+    text = "The bias correction is this package's extension."
+    return [text] if metadata.flexible else []
+
+
+def variance_notes(metadata: FitMetadata) -> list[str]:
+    """Give the variance in the paper's terms, which have no panel in a journal's table."""
+    statistics = metadata.statistics
+    if not (statistics.index and statistics.components):
+        return []
+    values = statistics.components()
+    style = _variance_style(values)
+
+    def terms(*names: str) -> str:
+        pairs = ((_PRINTED.get(x, x), number(values[x], *style)) for x in names if x in values)
+        return ", ".join(f"{name} = {value}" for name, value in pairs).replace("^2", "\u00b2")
+
+    text = (
+        f"The effect's analytic variance is the sum of "
+        f"{terms('(m+M)^2', 'A^2', '2(m+M)A', 'small-sample', 'correction')}. Its first part is "
+        f"the sum of {terms('m^2', 'M^2', '2mM')}. The terms m, M and A are Xu and Otsu's (2025)."
+    )
+    return [text.replace("= -", "= \u2212")]
+
+
+def detail_notes(metadata: FitMetadata) -> list[str]:
+    """Say if a search found no term, and explain the variance and the index."""
+    statistics, texts = metadata.statistics, []
+    for part, terms in (("score", statistics.score_terms), ("outcome", statistics.outcome_terms)):
+        if metadata.flexible and terms == []:
+            texts.append(f"The search added no term for the {part}.")
+    if curves := statistics.outcome_curves:
+        texts.append(f"The outcome's regression has a curve along {' and '.join(curves)}.")
+    if statistics.index is None:
+        return texts
+    if statistics.components and (values := statistics.components())["A^2"]:
+        change = values["A^2"] + values["2(m+M)A"]
+        if (known := values["(m+M)^2"] + values["small-sample"]) > 0:
+            texts.append(
+                f"Estimating the index {'lowers' if change < 0 else 'raises'} the variance of the "
+                f"paper's estimate by {abs(change) / known:.1%}, against a known index."
+            )
+    if _has_index_errors(metadata) and np.isnan(statistics.index.std_errors()).any():
+        texts.append(
+            "The index coefficients have no standard errors, because the blocks are too few or "
+            "the covariates vary in too few directions within them. The effect's are unaffected."
+        )
+    return texts
+
+
+def _rounded(term: str) -> str:
+    """Shorten the knots and cut points of a term, which are kept to 17 digits."""
+
+    def short(found: re.Match[str]) -> str:
+        value = float(found[0])
+        return f"{value:.0f}" if 1e3 <= value < 1e15 else f"{value:.4g}"
+
+    return re.sub(r"(?<![\w.'\"])\d+\.\d{5,}(e[-+]?\d+)?", short, term)
+
+
+def _terms(part: str, terms: Sequence[str]) -> Panel:
+    title = f"Terms found for the {part}, the most important first"
+    if len(terms) > _MOST_TERMS:
+        title += f". The first {_MOST_TERMS} of {len(terms):,}; {part}_terms has all."
+    return Panel(["", ""], [[[_rounded(term), ""] for term in terms[:_MOST_TERMS]]], title)
+
+
+def _has_index_errors(metadata: FitMetadata) -> bool:
+    return not metadata.settings.exact_strata
+
+
+def _cohorts(cohorts: pd.DataFrame, balance: pd.DataFrame | None) -> Panel:
+    def span(fewest: int, most: int) -> Cell:
+        return count(most) if fewest == most else f"{fewest:,} to {most:,}"
+
+    rows: list[Row] = []
+    for name, row in cohorts.iterrows():
+        sizes = span(row["n_fewest"], row["n"]), span(row["comparison_fewest"], row["comparison"])
+        gaps: list[Cell] = ["", ""]
+        if balance is not None and name in balance.index:
+            largest = balance.loc[name][["smd_before", "smd_after"]].abs().max()
+            gaps = [number(each, 2, False) for each in largest]
+        rows.append([str(name), *sizes, row["method"], *(gaps if balance is not None else [])])
+    header = ["Cohort", "Size", "Comparison", "Method", "Largest |SMD| before", "after"]
+    return Panel(header[: len(rows[0])], [rows], "Cohorts")
+
+
+def _levels(balance: pd.DataFrame, overlap: pd.DataFrame) -> Panel:
+    rows: list[Row] = []
+    for level, size in overlap["effective_n"].items():
+        own = balance.loc[level] if len(balance) else balance
+        largest = own[["smd_before", "smd_after"]].astype(float).abs().max()
+        rows.append([str(level), *(number(v, 3, False) for v in largest), number(size, 1, False)])
+    header = ["Level", "Largest |SMD| before", "after", "Effective size"]
+    return Panel(header, [rows], "Balance and overlap")
+
+
+def _balance(metadata: FitMetadata, balance: pd.DataFrame, overlap: pd.DataFrame) -> Panel:
+    differences = []
+    for stage in ("before", "after") if len(balance) else ():
+        gaps = balance[f"smd_{stage}"].abs().fillna(np.inf)
+        label = f"Largest |std. difference| {stage}: {_rounded(gaps.idxmax())}"
+        differences.append([label, number(gaps.max(), 3, False)])
+    effective = [
+        [f"Effective size, {arm} arm", number(overlap.loc[arm, "effective_n"], 1, False)]
+        for arm in ("treated", "control")
+    ]
+    unmatched: Row = ["Rows without a counterpart", count(int(overlap["no_counterpart"].sum()))]
+    rows: list[Row] = [*differences, *effective, unmatched]
+    negative = int(overlap["n_negative"].sum()) if "n_negative" in overlap else 0
+    if negative:
+        rows.append(["Negative implied weights", count(negative)])
+    return Panel(["", ""], [rows], "Balance and overlap")
+
+
+def _variance_style(values: dict[str, float]) -> tuple[int, bool]:
+    is_huge = max(map(abs, values.values())) >= 1e11
+    return (3, True) if is_huge else decimals_for(values["total"], 4)
+
+
+def _components(values: dict[str, float], has_index: bool) -> Panel:
+    style = _variance_style(values)
+
+    def row(name: str) -> Row:
+        share = values[name] / values["total"] if values["total"] else np.nan
+        return [
+            _COMPONENTS[name],
+            number(values[name], *style),
+            number(share, 3, abs(share) >= 1e6),
+        ]
+
+    adding = ["(m+M)^2", *(["A^2", "2(m+M)A"] if has_index else []), "small-sample"]
+    adding += [name for name in ("correction", "total") if name in values]
+    sections = [list(map(row, names)) for names in (adding, ["m^2", "M^2", "2mM"])]
+    return Panel(["", "variance", "share"], sections, "Analytic variance of the effect")
+
+
+def _index(metadata: FitMetadata, index: IndexFit) -> Panel:
+    names, title = index.names, "Index coefficients, length 1"
+    columns = {"coef": index.slopes}
+    if _has_index_errors(metadata):
+        columns["std err"] = index.std_errors()
+    title += f" (solver criterion {index.criterion:.2g} after {counted(index.steps, 'step')})"
+    if len(names) > _MOST_COEFFICIENTS:
+        title += f". The first {_MOST_COEFFICIENTS} of {len(names):,}; index_params has all."
+    rows = [
+        [_rounded(name), *(number(values[at], 5) for values in columns.values())]
+        for at, name in enumerate(names[:_MOST_COEFFICIENTS])
+    ]
+    return Panel(["", *columns], [rows], title)

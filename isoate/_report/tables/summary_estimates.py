@@ -8,9 +8,17 @@ import pandas as pd
 
 from isoate._inference.estimate_set import EstimateSet
 from isoate._inference.hypotheses import constant_effect_test
-from isoate._means.record import FitMetadata, required
-from isoate._report.tables.cells import Cell, Panel, Row, count, decimals_for, number, p_value
-from isoate._report.tables.summary_match import events_by_arm, sizes
+from isoate._records.fit import FitMetadata, required
+from isoate._report.tables.cells import (
+    Cell,
+    Number,
+    Panel,
+    Row,
+    count,
+    decimals_for,
+    number,
+    p_value,
+)
 from isoate._report.wording import df_words, in_words, joined, p_words, population
 from isoate._util.findings import listed
 from isoate.exceptions import OptionError
@@ -29,6 +37,7 @@ _ROWS = {
     "cohort": "Each row is a cohort, named by its period of adoption.",
     "period": "Each row is a period.",
 }
+Lines = list[tuple[str, Cell]]
 
 
 @dataclass(frozen=True)
@@ -296,3 +305,33 @@ class EstimateReport:
                 style = of_effect if of_effect and label.outcome == outcome else style
             styles.append((figures, True) if abs(value) >= 1e10 else style)
         return styles
+
+
+def sizes(metadata: FitMetadata) -> Lines:
+    """Count the rows, the arms and whatever groups them."""
+    found = {"Observations": metadata.counts.used} | metadata.counts.lines()
+    return [(name, count(size)) for name, size in found.items()]
+
+
+def events_by_arm(metadata: FitMetadata) -> Lines:
+    """Count the events and the person-time of each arm, if the estimates are of one outcome."""
+    totals = metadata.statistics.totals
+    if totals is None or "events" not in totals or totals["outcome"].nunique() > 1:
+        return []
+    sums = totals.groupby("arm", sort=False).sum(numeric_only=True)
+    return [
+        (f"{heading}, {arm}", cell)
+        for heading, cells in event_columns(metadata, sums).items()
+        for arm, cell in zip(sums.index, cells, strict=True)
+    ]
+
+
+def event_columns(metadata: FitMetadata, totals: pd.DataFrame) -> dict[str, list[Cell]]:
+    unit = metadata.settings.time_unit or "time"
+    headings = {"events": "Events", "competing": "Competing events", "time": f"Person-{unit}"}
+    digits = 1 if "time" in totals and totals["time"].min() < 1000 else 0
+    return {
+        heading: [Number(f"{x:,.{digits if key == 'time' else 0}f}", x) for x in totals[key]]
+        for key, heading in headings.items()
+        if key in totals
+    }

@@ -5,9 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from isoate._data.sample import Sample
-from isoate._diagnostics.balance import denominator
-from isoate._diagnostics.characteristics import (
+from isoate._checks.balance import denominator
+from isoate._checks.characteristics import (
     Characteristic,
     Groups,
     as_category,
@@ -15,7 +14,8 @@ from isoate._diagnostics.characteristics import (
     model_characteristics,
     stacked,
 )
-from isoate._means.record import FitArrays, FitMetadata
+from isoate._data.sample import Sample
+from isoate._records.fit import FitArrays, FitMetadata
 from isoate._report.labels import variable_labels
 from isoate._report.tables.cells import (
     INDENT,

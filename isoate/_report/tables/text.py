@@ -1,10 +1,10 @@
 """Write panels as plain text."""
 
+import re
 import textwrap
 import unicodedata
 from collections.abc import Sequence
 
-from isoate._report.escape import one_line
 from isoate._report.tables.cells import INDENT, Cell, Number, Panel, Row
 
 PAGE_WIDTH = 80
@@ -79,3 +79,8 @@ def _aligned(column: Row) -> list[str]:
 
 def _overhang(cell: Cell) -> int:
     return len(cell.stars) + cell.is_bracketed if isinstance(cell, Number) else 0
+
+
+def one_line(text: str) -> str:
+    """Turn line breaks, tabs and other control characters into spaces."""
+    return re.sub(r"[\x00-\x1f\x7f-\xa0\u2028\u2029]", " ", unicodedata.normalize("NFC", text))

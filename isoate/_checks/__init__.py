@@ -1,0 +1,1 @@
+"""Balance, overlap and hidden confounding, and the checks that give notes and warnings."""

@@ -1,0 +1,327 @@
+"""Describe the arms: their counts, and their covariates' balance by MatchIt's definitions."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cache
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from isoate._checks.overlap import ARMS
+from isoate._data.columns.read import check_finite, read_column
+from isoate._data.columns.source import Source, common_index
+from isoate._data.formula.coding import Covariates, TermCovariates, array_covariates
+from isoate._data.formula.factors import Scope
+from isoate._data.formula.parse import read_terms
+from isoate._data.sample import Sample
+from isoate._data.variables import Variable, Variables, formula_variables
+from isoate._matching.options import ESTIMANDS
+from isoate._records.fit import FitArrays
+from isoate._util.arrays import Flags, Floats, Ints, is_zero_one, ratio, value_count_up_to_three
+from isoate._util.findings import Finding, announce, counted, listed
+from isoate.exceptions import BalanceWarning, DataError, FormulaError
+
+_Column = TypeVar("_Column")
+_STATISTICS = {
+    "mean_treated": "Treated mean",
+    "mean_control": "Control mean",
+    "smd": "SMD",
+    "variance_ratio": "Variance ratio",
+    "ks": "KS",
+}
+_LARGE_DIFFERENCE = 0.25
+_LEVEL = 0.05
+
+
+def balance_table(
+    sample: Sample,
+    weights: Floats,
+    estimand: str,
+    extra: Mapping[str, Floats] | None = None,
+    with_ks: bool = True,
+) -> pd.DataFrame:
+    """Describe each design column, every level of a category, and any extra columns."""
+    before = sample.row_weights
+    stages = np.array([by_arm(each, sample.treated) for each in (before, weights)])
+    columns = described_columns(sample, stages)
+    columns |= {name: (values, stages) for name, values in (extra or {}).items()}
+    rows = {name: describe(*column, estimand, with_ks) for name, column in columns.items()}
+    headings = {
+        f"{statistic}_{stage}": f"{heading} {stage}"
+        for stage in ("before", "after")
+        for statistic, heading in _STATISTICS.items()
+    }
+    table = pd.DataFrame.from_dict(rows, orient="index", columns=list(headings))
+    note = (
+        f"SMD is the treated mean less the control mean, over {denominator(estimand)} before "
+        "matching. The variance ratio is treated over control. KS is the largest gap between the "
+        "arms' distribution functions."
+    )
+    fixed = [name for name in headings if name.startswith(("smd", "ks"))]
+    table.attrs = {"notes": [note], "headings": headings, "fixed": fixed}
+    return table
+
+
+def population_balance(arrays: FitArrays) -> pd.DataFrame:
+    """Compare the treated arm, before and after matching, with the target population."""
+    sample = arrays.sample
+    before, after = sample.row_weights * sample.treated, arrays.weights() * sample.treated
+    weights = np.array([arrays.target(), before, after])
+    weights /= weights.sum(axis=1, keepdims=True)
+    rows = {}
+    for name, (values, own) in described_columns(sample, weights).items():
+        overall, *means = own @ values
+        spread = np.sqrt(own[0] @ (values - overall) ** 2)
+        rows[name] = [overall, *means, *((np.array(means) - overall) / spread)]
+    headings = {"mean_all": "Mean of all", "mean_before": "Mean before", "mean_after": "Mean after"}
+    headings |= {"smd_before": "SMD before", "smd_after": "SMD after"}
+    table = pd.DataFrame.from_dict(rows, orient="index", columns=list(headings))
+    note = "SMD is the arm's mean less that of all rows, over the standard deviation of all rows."
+    table.attrs = {"notes": [note], "headings": headings, "fixed": ["smd_before", "smd_after"]}
+    return table
+
+
+def described_columns(sample: Sample, weights: Floats) -> dict[str, tuple[Floats, Floats]]:
+    """Return the design's columns and every level of each category, each with its ``weights``.
+
+    A level that has no column is just the values 0 and 1 with their total weights, so that
+    thousands of exact strata need no array of rows each.
+    """
+
+    def two_points(variable: Variable) -> list[tuple[Floats, Floats]]:
+        codes, count = variable.values.astype(np.intp), len(variable.levels or ())
+        inside = np.apply_along_axis(lambda each: np.bincount(codes, each, count), -1, weights)
+        totals = np.stack([inside.sum(axis=-1, keepdims=True) - inside, inside], axis=-1)
+        return [(np.arange(2.0), totals[..., code, :]) for code in range(count)]
+
+    design = sample.design
+    columns = {n: (values, weights) for n, values in zip(design.names, design.columns, strict=True)}
+    return with_all_levels(columns, sample.variables, two_points)
+
+
+def denominator(estimand: str) -> str:
+    """Say what a standardised difference is divided by."""
+    controls, treated = ESTIMANDS[estimand].needs_match
+    if controls == treated:
+        return "the root of the two arms' mean variance"
+    return f"the {'treated' if treated else 'control'} arm's standard deviation"
+
+
+def with_all_levels(
+    columns: dict[str, _Column],
+    variables: Variables,
+    of_levels: Callable[[Variable], Sequence[_Column]],
+) -> dict[str, _Column]:
+    """Add the levels that a category's coding leaves out, before those that it has."""
+    items = list(columns.items())
+    for variable in variables:
+        if not variable.levels or isinstance(variable.levels[0], bool) or len(variable.levels) < 2:
+            continue
+        names = [name for name, _ in items]
+        starts = (f"{variable.name}[", f"{variable.code}[")
+        at = next((at for at, name in enumerate(names) if name.startswith(starts)), len(names))
+        factor = (
+            variable.code
+            if names[at : at + 1] and names[at].startswith(starts[1])
+            else variable.name
+        )
+        level_names, known = (f"{factor}[T.{level}]" for level in variable.levels), set(names)
+        levels = zip(level_names, of_levels(variable), strict=True)
+        items[at:at] = [(name, column) for name, column in levels if name not in known]
+    return dict(items)
+
+
+def _indicators(variable: Variable) -> list[Floats]:
+    return [(variable.values == code) * 1.0 for code in range(len(variable.levels or ()))]
+
+
+def extra_columns(
+    sample: Sample, terms: Any, data: Any, names: Mapping[str, Any]
+) -> dict[str, Floats]:
+    """Evaluate terms outside the model on the sample's rows."""
+    rows, given = sample.rows.positions, sample.rows.given
+    covariates: Covariates
+    if isinstance(terms, list | tuple) and all(isinstance(term, str) for term in terms):
+        terms = " + ".join(terms)
+    if not isinstance(terms, str):
+        _check_rows(
+            "terms",
+            common_index({"terms": terms}),
+            isinstance(terms, pd.Series | pd.DataFrame),
+            given,
+        )
+        covariates = array_covariates("terms", terms, prefix="z")
+    elif data is None and sample.source is None:
+        rows, parsed = None, read_terms(terms)
+        try:
+            covariates = TermCovariates(parsed, Scope(own_columns(sample), names))
+        except FormulaError as error:
+            raise FormulaError(
+                f"{error} This result holds only its model's covariates; pass the table that "
+                "it was fitted on as data=."
+            ) from None
+    else:
+        source = sample.source if data is None and sample.source else Source(data)
+        _check_rows("data", source.index, source.labelled, given)
+        if data is not None:
+            _check_same_rows(sample, source)
+        covariates = TermCovariates(read_terms(terms), Scope(source, names))
+    gaps = {n: (m if rows is None else m[rows]).sum() for n, m in covariates.missing().items()}
+    if found := [f"{name}: {count:,}" for name, count in gaps.items() if count]:
+        raise DataError(
+            "terms must be complete on the rows that the model used; found missing values "
+            f"({listed(found, quote=False)}). Fill them in, and check their indicator too."
+        )
+    coded = covariates.code(rows)
+    announce(coded.notes)
+    for name, values in zip(coded.names, coded.matrix, strict=True):
+        check_finite(name, values)
+    columns = dict(zip(coded.names, coded.matrix, strict=True))
+    if isinstance(covariates, TermCovariates):
+        variables = formula_variables(covariates.coder, covariates.kept_columns(rows))
+        alone = [
+            v
+            for v in variables
+            if any(n.startswith(f"{v.name}[") and ":" not in n for n in columns)
+        ]
+        return with_all_levels(columns, alone, _indicators)
+    return columns
+
+
+def _check_same_rows(sample: Sample, source: Source) -> None:
+    """Compare the model's own columns: after a sort, a fresh index looks the same."""
+    stored = sample.encoder.columns or {
+        name: read_column(name, values)
+        for name, values in zip(sample.design.names, sample.design.columns, strict=True)
+    }
+    for key, column in stored.items():
+        if source.find(key) is None or key in sample.encoder.fills:
+            continue
+        given = read_column(column.name, source.column(source.find(key))).take(
+            sample.rows.positions
+        )
+        ours, theirs = (np.asarray(each.values, dtype=object) for each in (column, given))
+        if changed := np.count_nonzero(ours != theirs):
+            raise DataError(
+                f"data must hold the rows that the model was given, in the same order; "
+                f"{column.name!r} differs in {counted(changed)}. Was the table sorted or edited?"
+            )
+
+
+def own_columns(sample: Sample) -> Source:
+    """Return the covariates that a sample holds, as a table."""
+    if sample.encoder.columns:
+        return sample.encoder.stored_source()
+    return Source(dict(zip(sample.design.names, sample.design.columns, strict=True)))
+
+
+def _check_rows(role: str, index: pd.Index, labelled: bool, given: pd.Index) -> None:
+    if len(index) != len(given) or (labelled and not index.equals(given)):
+        raise DataError(
+            f"{role} must have the {counted(len(given))} that the model was given, with the "
+            f"same index in the same order; found {counted(len(index))}"
+            f"{' with another index' if len(index) == len(given) else ''}."
+        )
+
+
+def by_arm(weights: Floats, treated: Flags) -> Floats:
+    """Return a row of weights for each arm that sums to 1."""
+    split = np.array([weights * ~treated, weights * treated])
+    return split / split.sum(axis=1, keepdims=True)
+
+
+def describe(values: Floats, stages: Iterable[Floats], estimand: str, with_ks: bool) -> list[float]:
+    """Return each stage's means, standardised difference, variance ratio and KS distance."""
+    distinct = value_count_up_to_three(values)
+    center = np.clip(values.mean(), values.min(), values.max())
+    centered = values - center
+    if with_ks:
+        order = values.argsort()
+        last_of_ties = np.append(np.diff(values[order]) > 0, True)
+    figures, scale = [], None
+    with np.errstate(divide="ignore", invalid="ignore"):
+        for weights in stages:
+            means = weights @ centered
+            variances = (weights * (centered - means[:, None]) ** 2).sum(axis=1)
+            variances[variances < 1e-24 * (centered @ centered) / len(values)] = 0.0
+            if distinct > 2:  # a binary column's variance is p(1 - p)
+                variances /= 1 - (weights**2).sum(axis=1)
+            if scale is None:
+                in_target = ESTIMANDS[estimand].needs_match
+                scale = np.sqrt(variances @ in_target / max(in_target.sum(), 1) or variances.mean())
+            gaps = (weights[1] - weights[0])[order].cumsum()[last_of_ties] if with_ks else np.nan
+            figures += [
+                means[1] + center,
+                means[0] + center,
+                (means[1] - means[0]) / scale if distinct > 1 else 0.0,
+                variances[1] / variances[0] if distinct > 2 else np.nan,
+                np.abs(gaps).max(),
+            ]
+    return figures
+
+
+def arm_totals(arrays: FitArrays, **columns: Floats) -> pd.DataFrame:
+    """Count each arm's rows, whatever their weights, and add up some columns over them."""
+    rows = slice(None) if arrays.counted is None else arrays.counted
+    treated = arrays.sample.treated[rows]
+    sums = {name: np.bincount(treated, each[rows], 2) for name, each in columns.items()}
+    return pd.DataFrame({"arm": ARMS, "n": np.bincount(treated, minlength=2), **sums})
+
+
+def outcome_totals(arrays: FitArrays, outcome: Floats, means: Floats) -> pd.DataFrame:
+    """Add an outcome's raw and matched ``means``, and its events if it is 0 or 1."""
+    totals = arm_totals(arrays, **({"events": outcome} if is_zero_one(outcome) else {}))
+    return totals.assign(
+        raw=raw_means(arrays.sample.treated, outcome, arrays.sample.row_weights), mean=means
+    )
+
+
+def raw_means(treated: np.ndarray, outcome: Floats, weights: Floats) -> Floats:
+    """Return each arm's weighted mean; NaN for an arm with no weight."""
+    with np.errstate(invalid="ignore"):
+        return np.bincount(treated, weights * outcome, 2) / np.bincount(treated, weights, 2)
+
+
+def events_column(time: float | None) -> str:
+    """Name the count of the events by a time, or in all follow-up."""
+    return "events" if time is None else f"events({time:.12g})"
+
+
+def imbalance_findings(
+    arrays: FitArrays, weights: Floats, estimand: str, remedy: str
+) -> list[Finding]:
+    """Find columns that differ much between the matched arms, and by more than chance."""
+    sample, weights = arrays.sample, weights / arrays.sample.n_rows
+    signed, basis = np.where(sample.treated, weights, -weights), sample.design.basis
+    gaps = sample.design.columns @ signed - basis.center * signed.sum()
+    limit, found = -ndtri(_LEVEL / 2 / max(len(gaps), 1)), {}
+
+    @cache
+    def blocks() -> Ints:
+        labels = arrays.blocks.of_row() if arrays.blocks else arrays.propensity().round(1)
+        return np.unique(labels, return_inverse=True)[1]
+
+    # Only a column that differs by some of its overall spread can differ much in an arm's.
+    for at in np.flatnonzero(np.abs(gaps) > _LARGE_DIFFERENCE / 10 * basis.spread):
+        values = sample.design.columns[at] - basis.center[at]
+        arms = [values[sample.treated == arm] for arm in (0, 1)]
+        spreads = np.array([each.var(ddof=1) for each in arms])
+        counts = ESTIMANDS[estimand].needs_match
+        difference = ratio(
+            gaps[at], np.sqrt(spreads[counts].mean() if counts.any() else spreads.mean())
+        )
+        if abs(difference) <= _LARGE_DIFFERENCE:
+            continue
+        # By chance, a column differs as if rows of like weight and score were dealt at random.
+        block = blocks()
+        means = np.bincount(block, values) / np.bincount(block)
+        variances = np.bincount(block, (values - means[block]) ** 2) / np.bincount(block)
+        if abs(gaps[at]) > limit * np.sqrt(weights**2 @ variances[block]):
+            found[sample.design.names[at]] = float(difference)
+    names = sorted(found, key=lambda name: -abs(found[name]))
+    columns = [f"{name!r} ({found[name]:.2f} standard deviations)" for name in names]
+    text = f"After matching, the arms differ by more than chance in {listed(columns, 3, False)}."
+    largest = max(map(abs, found.values()), default=0)
+    brief = f"after matching, the arms differ by up to {largest:.2f} standard deviations"
+    return [Finding(text, BalanceWarning, remedy, brief=brief)] if found else []

@@ -1,0 +1,141 @@
+"""Tables of the blocks, and of the effect under other end sizes."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from isoate._correction.means import CorrectedFit, SearchedDesigns
+from isoate._correction.regression import OutcomeDesign
+from isoate._correction.search import SearchedScore
+from isoate._correction.weights import gentle_weights, with_thick_blocks
+from isoate._data.sample import EstimationData, Outcome
+from isoate._data.variables import Variable
+from isoate._inference.estimate_set import EstimateSet
+from isoate._matching.blocks import find_match
+from isoate._matching.influence import influence_of, paper_fit
+from isoate._matching.options import PAPER_POWERS, end_sizes, floor_power
+from isoate._records.fit import FitArrays, required
+from isoate._records.score_rule import isotonic_design
+from isoate._util.arrays import Floats, ratio
+from isoate._util.types import Boundary
+from isoate.exceptions import OverlapError
+
+_HEADINGS = {
+    "block": "Block",
+    "stratum": "Exact stratum",
+    "index_min": "Index from",
+    "index_max": "Index to",
+    "n_control": "Controls",
+    "n_treated": "Treated",
+    "score": "Score",
+    "target_share": "Share",
+    "effect": "Effect",
+    "std_err": "Std. err.",
+    "boundary": "Rule",
+    "end_size": "End size",
+    "n_blocks": "Blocks",
+    "no_counterpart": "No match",
+    "estimate": "Estimate",
+}
+
+
+def block_table(arrays: FitArrays) -> pd.DataFrame:
+    """Describe each block; with an outcome, its effect too."""
+    sample = arrays.sample
+    own, fit = required(arrays.blocks), arrays.outcome
+    blocks, size = own.of_row(), 2 * len(own.shares)
+    block_arms = 2 * blocks + sample.treated
+    counts = np.bincount(block_arms, minlength=size).reshape(-1, 2)
+    weight = np.bincount(block_arms, sample.weights, size).reshape(-1, 2)
+    index = pd.Series(own.index()).groupby(blocks)
+    table = {
+        "index_min": index.min(),
+        "index_max": index.max(),
+        "n_control": counts[:, 0],
+        "n_treated": counts[:, 1],
+        "score": weight[:, 1] / weight.sum(axis=1),
+        "target_share": own.shares,
+    }
+    if sample.exact:
+        first = np.unique(blocks, return_index=True)[1]
+        table = {"stratum": np.array(sample.exact.names)[sample.exact.of_row[first]], **table}
+    notes = []
+    if fit and fit.residuals and fit.block_means:
+        shares = (1 if sample.weights is None else sample.weights) / weight.take(block_arms)
+        columns = (
+            np.diff(fit.block_means(), axis=1)[:, 0],
+            _block_errors(arrays, fit.residuals(), shares),
+        )
+        table["effect"], table["std_err"] = np.where(counts.all(axis=1), columns, np.nan)
+        notes.append("A block's standard error takes the blocks as given.")
+    frame = pd.DataFrame(table).rename_axis("block")
+    frame.attrs = {"notes": notes, "headings": _HEADINGS, "fixed": ["target_share"]}
+    return frame
+
+
+def _block_errors(arrays: FitArrays, residuals: Floats, shares: Floats) -> Floats:
+    """Return standard errors, given each row's share of the weight in its block arm."""
+    sample, blocks = arrays.sample, required(arrays.blocks).of_row()
+    errors = np.where(sample.treated, shares, -shares) * residuals
+    if sample.clusters is None:
+        variance = np.bincount(blocks, errors**2)
+    else:
+        totals = pd.Series(errors).groupby([blocks, sample.clusters]).sum()
+        count = sample.units.count
+        variance = (totals**2).groupby(level=0).sum().to_numpy() * (count / (count - 1))
+    is_alone = shares > 1 - 1e-9
+    leverage_correction = errors**2 * ratio(shares, 1 - shares)
+    for arm in (0, 1):  # a row alone in its block arm borrows its arm's variance
+        own = sample.treated == arm
+        lenders = own & ~is_alone
+        pooled = residuals[lenders] ** 2 / (1 - shares[lenders])
+        leverage_correction[own & is_alone] = (
+            pooled.mean() if len(pooled) else required(arrays.outcome).values[own].var(ddof=1)
+        )
+    return np.sqrt(variance + np.bincount(blocks, leverage_correction))
+
+
+def boundary_sensitivity(arrays: FitArrays) -> pd.DataFrame:
+    """Estimate again, with the same terms, under each end size."""
+    sample, options, held = arrays.sample, required(arrays.options), required(arrays.outcome)
+    data = EstimationData.of(sample, isotonic_design(sample)[0])
+    variables = [*sample.variables, *(Variable("", "", each) for each in held.indices)]
+    of_score = SearchedScore.of(data, variables, held.score_terms).columns
+    designs = [OutcomeDesign(data, variables, terms, of_score) for terms in held.terms]
+    outcome = Outcome("", held.values).centred
+    rules: dict[str, Boundary] = {
+        f"N^({top}/{bottom})": lambda n, top=top, bottom=bottom: floor_power(n, top, bottom)  # type: ignore[misc]
+        for top, bottom in PAPER_POWERS
+    }
+    rules["smaller-arm"] = "smaller-arm"
+    rows, notes = {}, []
+    for name, boundary in rules.items():
+        try:
+            match = find_match(data, replace(options, boundary=boundary))
+        except OverlapError as error:
+            rows[name] = [np.nan] * 5
+            notes.append(f"{name}: {error}")
+            continue
+        if designs:
+            match = with_thick_blocks(match)
+            weights = gentle_weights(match), match.row_targets
+            corrected = CorrectedFit(
+                data, SearchedDesigns(*designs), outcome, *weights, sample.clusters
+            )
+            means, influence = corrected.means, corrected.influence()
+        else:
+            fit = paper_fit(match, outcome, options.adjust)
+            means, influence = fit.means, influence_of(match, fit)
+        covariance = EstimateSet.of_one(means, influence, sample.units).covariance
+        sizes = end_sizes(boundary, data)[1], len(match.weight), len(match.unmatched)
+        contrast = np.array([-1.0, 1.0])
+        rows[name] = [
+            *sizes,
+            contrast @ means,
+            np.sqrt(max(contrast @ covariance @ contrast, 0)),
+        ]
+    columns = ["end_size", "n_blocks", "no_counterpart", "estimate", "std_err"]
+    frame = pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("boundary")
+    frame.attrs = {"notes": notes, "headings": _HEADINGS}
+    return frame

@@ -1,0 +1,289 @@
+"""Describe how well the arms overlap, and find where they do not."""
+
+import numpy as np
+import pandas as pd
+
+from isoate._correction.extrapolation import MUCH_BEYOND
+from isoate._correction.means import CorrectedFit
+from isoate._data.sample import Sample
+from isoate._data.variables import Variable
+from isoate._matching.blocks import BlockWeights
+from isoate._matching.options import ESTIMANDS, MatchOptions
+from isoate._records.fit import FitArrays, required
+from isoate._util.arrays import LARGE, Flags, Floats, Ints, effective_size, value_count_up_to_three
+from isoate._util.findings import Finding, counted, listed, shown
+from isoate.exceptions import OverlapWarning
+
+ARMS = ("control", "treated")
+NARROW = (
+    "Use estimand='ato', which weights by overlap, or trim='optimal'; both change the population."
+)
+FEWER_TERMS = "Regress on fewer or simpler terms."
+OTHER_ESTIMAND = {
+    False: "Use estimand='att', which needs no counterpart for them.",
+    True: "Use estimand='atc', which needs no counterpart for them.",
+}
+"""By whether the rows that lack a counterpart are treated."""
+_UNTRUSTWORTHY_SHARE = 0.1
+_THIN_STANDS_FOR, _THIN_SHARE = 150, 0.25
+_EXTRAPOLATING = 3.0
+_EXTRAPOLATED_VARIANCE = 0.5  # of a mean's; past it, another population would be known far better
+_RANGE_SHARE = 0.01
+# So few rows, a standard deviation from their counterparts, move an effect by a tenth of its error.
+_FEW_ROWS, _FEW_SHARE = 5, 0.005
+_HEADINGS = {
+    "arm": "Arm",
+    "n": "Rows",
+    "score_min": "Lowest score",
+    "score_max": "Highest score",
+    "effective_n": "Effective size",
+    "max_weight": "Largest weight",
+    "max_weight_share": "Its share",
+    "no_counterpart": "No match",
+    "n_negative": "Negative weights",
+}
+
+
+def overlap_table(arrays: FitArrays) -> pd.DataFrame:
+    """Describe each arm's scores and matching weights."""
+    rows, all_implied = {}, arrays.implied_weights()
+    for arm, name in enumerate(ARMS):
+        member = arrays.sample.treated == arm
+        scores, weights = arrays.propensity()[member], arrays.weights()[member]
+        implied = all_implied[member]
+        rows[name] = {
+            "n": len(scores),
+            "score_min": scores.min(),
+            "score_max": scores.max(),
+            "effective_n": effective_size(weights),
+            "max_weight": weights.max(),
+            "max_weight_share": weights.max() / weights.sum(),
+            "no_counterpart": int(member[arrays.unmatched].sum()),
+            "n_negative": int(np.count_nonzero(implied < -1e-9)),
+        }
+    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("arm")
+    note = "Effective sizes are Kish's. Each arm's weights sum to the sample size. Only the "
+    note += "weights that a regression implies can be negative."
+    table.attrs = {"notes": [note], "headings": _HEADINGS, "fixed": ["max_weight_share"]}
+    return table
+
+
+def unmatched_share(sample: Sample, estimand: str, unmatched: Ints) -> float:
+    """Return the share of the target population's rows that have no counterpart."""
+    sizes = np.array([sample.n_rows - sample.n_treated, sample.n_treated])
+    return len(unmatched) / float(sizes @ ESTIMANDS[estimand].needs_match or sample.n_rows)
+
+
+def left_out_findings(
+    sample: Sample, match: BlockWeights, options: MatchOptions, merging_warns: bool = True
+) -> list[Finding]:
+    """Say what became of the rows in blocks with one arm, and of those that ``trim`` left out.
+
+    Without ``merging_warns``, another warning gives the cause of such blocks.
+    """
+    name, findings = options.estimand.upper(), []
+    is_out = match.per_row(match.trimmed[:, None]) if match.trimmed.any() else None
+    merged, lost = match.unmatched, match.unmatched[:0]
+    if is_out is not None:
+        merged, lost = merged[~is_out[merged]], merged[is_out[merged]]
+        is_out[lost] = False
+
+    def found(rows: Ints) -> str:
+        controls, treated = ESTIMANDS[options.estimand].needs_match
+        whole = "all" if controls == treated else f"the {ARMS[int(treated)]}"
+        share = unmatched_share(sample, options.estimand, rows)
+        return (
+            f"{counted(len(rows))} ({share:.1%} of {whole} rows) with no counterpart in the other "
+            "arm"
+        )
+
+    if options.trim is not None:
+        findings.append(trim_finding(sample, options.estimand, is_out, match.score[~match.trimmed]))
+    remaining = f"The {name} is for the remaining rows only."
+    if len(lost) and options.no_overlap == "trim":
+        findings.append(Finding(f"Trimmed {found(lost)}. {remaining}"))
+    elif len(lost):
+        where = "They have no block to join."
+        if sample.exact:
+            strata = (sample.exact.names[each] for each in np.unique(sample.exact.of_row[lost]))
+            where = f"They are in the exact strata {listed(strata)}."
+        remedy = "Coarser strata keep them, and no_overlap='trim' accepts the loss."
+        text, brief = f"Left out {found(lost)}. {where} {remaining}", f"it leaves out {found(lost)}"
+        anonymous = f"Left out {found(lost)}. {remaining}"
+        findings.append(Finding(text, OverlapWarning, remedy, brief=brief, anonymous=anonymous))
+    if len(merged):
+        text = f"Found {found(merged)}, and merged them into the next block."
+        if not merging_warns:
+            return [*findings, Finding(text)]
+        if (share := unmatched_share(sample, options.estimand, merged)) > _UNTRUSTWORTHY_SHARE:
+            lead = "Most rows have no counterpart. " if share > 0.5 else ""
+            text = f"{lead}{text} This {name} is an extrapolation and cannot be trusted."
+        remedy, arms = NARROW, sample.treated[merged]
+        if options.estimand == "ate" and (arms.all() or not arms.any()):
+            remedy = OTHER_ESTIMAND[bool(arms[0])]
+        brief = _in_proportion(share, f"it has {found(merged)}")
+        is_grave = share > _UNTRUSTWORTHY_SHARE
+        findings.append(Finding(text, OverlapWarning, remedy, is_grave, brief=brief))
+    return findings
+
+
+def _in_proportion(share: float, clause: str) -> str:
+    return f"the arms overlap poorly, and {clause}" if share > _UNTRUSTWORTHY_SHARE else clause
+
+
+def trim_finding(
+    sample: Sample, estimand: str, is_out: Flags | None, kept_scores: Floats
+) -> Finding:
+    """Name the population that ``trim`` leaves, and count both arms' losses."""
+    if is_out is None or not is_out.any():
+        return Finding("trim leaves out no row.")
+    controls, treated = np.bincount(sample.treated[is_out], minlength=2)
+    return Finding(
+        f"Trimmed {treated:,} treated and {controls:,} control rows by their score. The "
+        f"{estimand.upper()} is for those with a score from {kept_scores.min():.3f} to "
+        f"{kept_scores.max():.3f} only."
+    )
+
+
+def thin_block_findings(match: BlockWeights) -> list[Finding]:
+    """Find a block where one or two rows stand for hundreds, and hold much of the variance."""
+    data = match.data
+    rows = match.weight
+    squares = match.multiplier**2 * rows
+    if data.weights is not None:
+        rows = np.bincount(match.block_arms, minlength=rows.size).reshape(-1, 2)
+        squares = match.multiplier**2 * data.totals(
+            match.block_arms, rows.size, data.weights
+        ).reshape(-1, 2)
+    is_thin = (rows <= 2) & (rows.sum(axis=1, keepdims=True) > _THIN_STANDS_FOR * rows)
+    block, arm = divmod(int((squares * is_thin).argmax()), 2)
+    share = squares[block, arm] * is_thin[block, arm] / squares.sum()
+    text = (
+        f"In block {block}, {counted(int(rows[block, arm]), f'{ARMS[arm]} row')} must stand for "
+        f"{counted(int(rows[block].sum()))}, and that is {share:.0%} of the variance."
+    )
+    return [Finding(text, OverlapWarning, NARROW)] if share > _THIN_SHARE else []
+
+
+def extrapolation_findings(arrays: FitArrays, means: Floats, remedy: str) -> list[Finding]:
+    """Find a regression that reaches far beyond the rows of one arm."""
+    implied, weights, findings = arrays.implied_weights(), arrays.weights(), []
+    if (inflation := implied @ implied / (weights @ weights)) > _EXTRAPOLATING:
+        text = (
+            f"The regression extrapolates: {np.count_nonzero(implied < 0):,} of its implied "
+            f"weights are negative, and they have {inflation:.1f} times the variance of matching."
+        )
+        findings.append(Finding(text, OverlapWarning, remedy))
+    outcome = required(arrays.outcome).values
+    low, high = outcome.min(), outcome.max()
+    for arm in np.flatnonzero(
+        np.abs(means - means.clip(low, high)) > 1e-9 * (high - low + abs(high))
+    ):
+        text = (
+            f"POM{arm} is {means[arm]:.4g}, outside the outcome's range of {low:.4g} to "
+            f"{high:.4g}, so the regression extrapolates."
+        )
+        anonymous = f"POM{arm} is outside the outcome's range, so the regression extrapolates."
+        findings.insert(0, Finding(text, OverlapWarning, remedy, anonymous=anonymous))
+    return findings
+
+
+def beyond_range_findings(fit: CorrectedFit, errors: Floats) -> list[Finding]:
+    """Find an arm whose mean, with these ``errors``, hangs on how its regression extrapolates."""
+    findings = []
+    for arm, (own, error) in enumerate(zip(fit.extrapolations, errors, strict=True)):
+        if error > 0 and not fit.is_corrected[arm]:
+            text = (
+                f"The correction would carry POM{arm} outside the outcome's range. It is left out "
+                "there, and the interval allows for it."
+            )
+            findings.append(Finding(text))
+        elif own.beyond > MUCH_BEYOND and own.move**2 > _EXTRAPOLATED_VARIANCE * error**2 > 0:
+            text = (
+                f"The {ARMS[arm]} rows are unlike {own.beyond:.0%} of the target population in "
+                f"what drives the outcome, so POM{arm} is an extrapolation. It moves by "
+                f"{abs(own.move):.3g} if the outcome levels off there, and the interval allows for "
+                "that."
+            )
+            brief = "the arms overlap poorly, and the interval allows for extrapolation"
+            findings.append(Finding(text, OverlapWarning, NARROW, brief=brief))
+    return findings
+
+
+def one_arm_level_notes(sample: Sample, estimand: str) -> list[Finding]:
+    """Name the dummies and levels that only one arm has."""
+    found: list[list[str]] = [[], []]
+    is_alone = np.zeros(sample.n_rows, dtype=bool)
+    factors = tuple(f"{v.name}[" for v in sample.variables if v.levels)
+    dummies = [
+        Variable(name, name, values == values.max(), (float(values.min()), float(values.max())))
+        for name, values in zip(sample.design.names, sample.design.columns, strict=True)
+        if (":" in name or not name.startswith(factors)) and value_count_up_to_three(values) == 2
+    ]
+    strata = {variable.code for variable in sample.exact.variables} if sample.exact else set()
+    for variable in (*dummies, *(v for v in sample.variables if v.levels)):
+        if not (levels := variable.levels) or variable.code in strata:
+            continue
+        block_arms = 2 * variable.values.astype(np.intp) + sample.treated
+        counts = np.bincount(block_arms, minlength=2 * len(levels)).reshape(-1, 2)
+        if not counts.all():
+            is_alone |= (counts.min(axis=1) == 0)[block_arms >> 1]
+        for level, sizes in zip(levels, counts, strict=True):
+            if not sizes.all():
+                text = f"{level:g}" if isinstance(level, float) else shown(level)
+                found[int(sizes.argmax())].append(f"{variable.name} = {text}")
+    findings = []
+    for arm, cases, matters in zip(ARMS, found, ESTIMANDS[estimand].needs_match, strict=True):
+        text = f"Only {arm} rows have {listed(cases, quote=False)}."
+        anonymous = f"Only {arm} rows have {counted(len(cases), 'level')} of the covariates."
+        rows = np.flatnonzero(is_alone & (sample.treated == ARMS.index(arm)))
+        share = unmatched_share(sample, estimand, rows)
+        if matters and (len(rows) > _FEW_ROWS or share > _FEW_SHARE):
+            size = f"{counted(len(rows))} ({share:.1%})"
+            remedy = "Leave those rows out with subset=, or pool rare levels."
+            brief = _in_proportion(share, f"a category with {arm} rows only holds {size}")
+            text += f" They have no counterpart: {size}."
+            findings.append(Finding(text, OverlapWarning, remedy, brief=brief, anonymous=anonymous))
+        elif cases:
+            findings.append(Finding(text, anonymous=anonymous))
+    return findings
+
+
+def one_arm_range_findings(arrays: FitArrays, estimand: str) -> list[Finding]:
+    """Find an end of a variable's range that holds many rows, all of one arm."""
+    sample, findings = arrays.sample, []
+    numbers = [variable for variable in sample.variables if not variable.levels]
+    # With so many rows of the other arm expected, to see none is beyond chance.
+    enough = np.log(4000 * max(len(numbers), 1))
+    glance = slice(None, None, 1 + 10 * sample.n_rows // LARGE)
+    for variable in numbers if ESTIMANDS[estimand].needs_match.any() else ():
+        for arm in np.flatnonzero(ESTIMANDS[estimand].needs_match):
+            for sign, word in ((1, "above"), (-1, "below")):
+                seen, others = sign * variable.values[glance], sample.treated[glance] != arm
+                if np.mean(seen > seen[others].max(initial=-np.inf)) < _RANGE_SHARE / 2:
+                    continue
+                values, is_own = sign * variable.values, sample.treated == arm
+                edge = values[~is_own].max()
+                beyond = (values > edge) & (arrays.weights() > 0)
+                if beyond.sum() < enough or value_count_up_to_three(values) < 3:
+                    continue
+                probabilities = np.abs(arm - arrays.propensity()[beyond])
+                heap = np.count_nonzero(values[beyond] == values.max())
+                is_many = beyond.sum() > _RANGE_SHARE * sample.n_rows
+                if (is_many and probabilities.sum() > 2 * enough) or heap * (
+                    1 - is_own.mean()
+                ) > enough:
+                    text = (
+                        f"No {ARMS[1 - arm]} row has {variable.name!r} {word} {sign * edge:.6g}, "
+                        f"but {counted(beyond.sum(), f'{ARMS[arm]} row')} do, out to "
+                        f"{sign * values.max():.6g}."
+                    )
+                    remedy = (
+                        f"Keep the rows where it is not {word} {sign * edge:.6g}, with subset=."
+                    )
+                    anonymous = (
+                        f"In {variable.name!r}, {counted(beyond.sum(), f'{ARMS[arm]} row')} lie "
+                        f"{word} every {ARMS[1 - arm]} row."
+                    )
+                    findings.append(Finding(text, OverlapWarning, remedy, anonymous=anonymous))
+    return findings[:2]

@@ -1,0 +1,237 @@
+"""Find where there is too little information for the usual interval."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from isoate._checks.overlap import ARMS, NARROW, one_arm_level_notes
+from isoate._data.sample import EstimationData, Sample
+from isoate._inference.covariance import cluster_shares
+from isoate._inference.estimate_set import EstimateSet
+from isoate._inference.few_events import FEW, EventCount
+from isoate._matching.index import Index
+from isoate._records.fit import FitArrays, FitMetadata
+from isoate._util.arrays import Floats, effective_size, nonzero_codes
+from isoate._util.findings import Finding, counted
+from isoate.exceptions import (
+    BootstrapWarning,
+    ConvergenceWarning,
+    DataError,
+    OverlapWarning,
+    SmallSampleWarning,
+)
+
+_FEW_CLUSTERS, _FEW_EFFECTIVE_CLUSTERS = 30, 20
+_FEW_BEYOND_A_QUANTILE = 5
+_LOSES_ARM = 0.05  # of the rows, in an average draw
+_ERRORS_AGREE = 1.2
+
+
+def sample_size_notes(sample: Sample) -> list[Finding]:
+    """Warn of a design that is wider than an arm, and note few clusters."""
+    notes, units, smaller_arm = [], sample.units, sample.smaller_arm
+    if len(sample.design.names) > smaller_arm:
+        text = (
+            f"The design has more columns ({len(sample.design.names):,}) than the smaller arm has "
+            f"rows ({counted(smaller_arm)}), so the score is overfitted."
+        )
+        notes.append(Finding(text, SmallSampleWarning, "Use fewer covariates."))
+    if sample.names.groups:
+        weights = np.array([~sample.treated, sample.treated, np.ones(sample.n_rows)])
+        shares = cluster_shares(weights * sample.row_weights, units)
+        *arms, overall = map(effective_size, shares)
+        # A survey's own variance is made for two units a stratum.
+        is_few = units.strata is None and (
+            units.count < _FEW_CLUSTERS or overall < _FEW_EFFECTIVE_CLUSTERS
+        )
+        if is_few or min(arms) < FEW:
+            text = (
+                f"groups {sample.names.groups!r} has {units.count:,} clusters, whose sizes and "
+                f"weights leave an effective number of {overall:.1f}, and {min(arms):.1f} in one "
+                "arm. The standard errors are themselves noisy, so intervals use t."
+            )
+            notes.append(Finding(text))
+    return notes
+
+
+def small_arm_findings(arrays: FitArrays) -> list[Finding]:
+    """Find an arm with too few rows, or too few that carry weight, for a normal interval."""
+    sample = arrays.sample
+    if (smaller_arm := sample.smaller_arm) < FEW:
+        text = (
+            f"One arm has only {counted(smaller_arm)}. With under {FEW}, standard errors are "
+            "themselves noisy, and intervals miss more often than they claim."
+        )
+        return [Finding(text, SmallSampleWarning, "Read them as too narrow.")]
+    sizes = effective_sizes(arrays)
+    arm = int(sizes.argmin())
+    rows = sample.n_treated if arm else sample.n_rows - sample.n_treated
+    if sizes[arm] >= min(FEW, rows / 5):
+        return []
+    text = (
+        f"After weighting, the {counted(rows, f'{ARMS[arm]} row')} have an effective size of only "
+        f"{sizes[arm]:.1f}."
+    )
+    if (
+        sample.weights is not None
+        and effective_size(sample.weights[sample.treated == arm]) < 3 * sizes[arm]
+    ):
+        remedy = "The sampling weights do this. Cap the largest, and report both estimates."
+        return [Finding(text, SmallSampleWarning, remedy)]
+    return [Finding(text, OverlapWarning, NARROW)]
+
+
+def convergence_findings(index: Index, remedy: str) -> list[Finding]:
+    """Find an index that is further from a solution than its own sampling error."""
+    text = (
+        f"The index solver stopped at a criterion of {index.criterion:.3g} after {index.steps} "
+        "steps; it should be below 1."
+    )
+    return [Finding(text, ConvergenceWarning, remedy)] if index.stopped_short else []
+
+
+def regression_findings(data: EstimationData, harm: str, remedy: str) -> list[Finding]:
+    """Find an arm with too few rows for its regression."""
+    width = len(data.regressors)
+    text = (
+        f"The outcome is regressed on {counted(width, 'column')} in an arm of "
+        f"{counted(data.smaller_arm)}. With under {FEW} rows a column, {harm}."
+    )
+    return [Finding(text, SmallSampleWarning, remedy)] if data.smaller_arm < FEW * width else []
+
+
+def effective_sizes(arrays: FitArrays) -> Floats:
+    """Return Kish's effective size of each arm after matching."""
+    weights, treated = arrays.weights(), arrays.sample.treated
+    squares = weights * weights
+    own = squares @ treated
+    return np.array([weights.sum() - weights @ treated, weights @ treated]) ** 2 / [
+        squares.sum() - own,
+        own,
+    ]
+
+
+def sparse_findings(
+    counts: Mapping[str, Sequence[EventCount]], arms: Sequence[str] = ARMS
+) -> list[Finding]:
+    """Name the arm with the fewest events, among some statistics that rest on few."""
+    cases = [
+        (each, what, arm) for what in counts for each, arm in zip(counts[what], arms, strict=False)
+    ]
+    if not cases:
+        return []
+    count, what, arm = min(cases, key=lambda case: case[0].fewest)
+    kind = "events" if count.fewest == count.events else "rows without an event"
+    text = f"The {arm} arm has an effective number of only {count.fewest:.1f} {kind} for {what}."
+    return [Finding(text)]
+
+
+def tail_findings(arrays: FitArrays, levels: Floats) -> list[Finding]:
+    """Find a quantile with so few rows beyond it that draws cannot show its spread."""
+    size, tails = effective_sizes(arrays).min(), np.minimum(levels, 1 - levels)
+    least = _FEW_BEYOND_A_QUANTILE / size
+    text = (
+        f"One arm has only {size * tails.min():.1f} effective rows beyond its "
+        f"{levels[tails.argmin()]:g} quantile, so that interval is too narrow."
+    )
+    bound = np.ceil(least * 1000) / 1000
+    remedy = f"Choose q from {bound:g} to {1 - bound:g}." if bound < 0.5 else ""
+    return [Finding(text, SmallSampleWarning, remedy)] if tails.min() < least else []
+
+
+def larger_error(estimates: EstimateSet, at: int) -> str | None:
+    """Name the larger standard error, if the two differ by more than the draws' noise explains."""
+    if estimates.draws is None or np.isnan(estimates.covariance[at, at]):
+        return None
+    if estimates.labels[at].counts:  # its interval uses neither
+        return None
+    draws = estimates.draws[~np.isnan(estimates.draws[:, at]), at]
+    errors = {kind: estimates.std_errors(kind)[at] for kind in ("analytic", "bootstrap")}
+    if len(draws) < 50 or min(errors.values()) <= 1e-9 * np.abs(estimates.values).max():
+        return None
+    kurtosis = np.mean(((draws - draws.mean()) / draws.std()) ** 4)
+    noise = np.sqrt((min(kurtosis, 5) - 1) / (4 * len(draws)))
+    larger, smaller = sorted(errors, key=errors.__getitem__, reverse=True)
+    is_apart = np.log(errors[larger] / errors[smaller]) >= np.log(_ERRORS_AGREE) + 2.5 * noise
+    return larger if is_apart else None
+
+
+def error_that_covers(
+    estimates: EstimateSet, at: int, sample: Sample, is_corrected: bool
+) -> str | None:
+    """Choose between two standard errors that differ; None if they agree.
+
+    It is the larger, with two exceptions in which the draws are too wide. They may lose an arm of
+    some level, or repeat a row that decides the correction's regression.
+    """
+    larger = larger_error(estimates, at)
+    if larger == "bootstrap" and (is_corrected or _loses_arm_in_draws(sample)):
+        return "analytic"
+    return larger
+
+
+def disagreement_findings(
+    estimates: EstimateSet, at: int, sample: Sample, is_corrected: bool, is_users_choice: bool
+) -> list[Finding]:
+    """Note standard errors that differ, and warn if the user chose the one that does not cover."""
+    if (covers := error_that_covers(estimates, at, sample, is_corrected)) is None:
+        return []
+    analytic, bootstrap = (estimates.std_errors(kind)[at] for kind in ("analytic", "bootstrap"))
+    text = (
+        f"The analytic standard error of {estimates.names[at]} is {analytic:.4g}, and the "
+        f"bootstrap's {bootstrap:.4g}: further apart than chance explains."
+    )
+    if bootstrap > analytic and (name := _loses_arm_in_draws(sample)):
+        text += (
+            f" The draws lose overlap: a level of {name!r} has an arm in so few clusters that a "
+            "draw often lacks it."
+        )
+    if is_users_choice and covers != estimates.cov_type:
+        remedy = f"The {covers} error is the more reliable here; pass cov_type={covers!r}."
+        return [Finding(text, BootstrapWarning, remedy)]
+    return [Finding(f"{text} The {estimates.cov_type} error is in use.")]
+
+
+def _loses_arm_in_draws(sample: Sample) -> str | None:
+    """Name a category whose levels often lose an arm when clusters are drawn."""
+    if (clusters := sample.units.of_row) is None:
+        return None
+    for variable in (each for each in sample.variables if each.levels):
+        levels, count = variable.values.astype(np.intp), sample.units.count
+        present = np.unique((2 * levels + sample.treated) * count + clusters) // count
+        spans = np.bincount(present, minlength=2 * len(variable.levels or ())).reshape(-1, 2)
+        # A draw misses all of k clusters with probability about exp(-k).
+        chance = np.exp(-spans).sum(axis=1) * spans.all(axis=1)
+        if chance[levels].mean() > _LOSES_ARM:
+            return variable.name
+    return None
+
+
+def with_sample_checks(sample: Sample, estimand: str) -> Sample:
+    """Note levels that one arm lacks, too many columns, and too few clusters."""
+    notes = *one_arm_level_notes(sample, estimand), *sample_size_notes(sample)
+    return replace(sample, notes=sample.notes + notes)
+
+
+def is_coded(codes: tuple[float, float] | None) -> bool:
+    """Tell whether an outcome's only two values look like codes for no and yes, as 1 and 2 do."""
+    return codes is not None and all(each % 1 == 0 and abs(each) < 10 for each in codes)
+
+
+def refuse_coded_outcome(name: str | None, codes: tuple[float, float] | None) -> None:
+    """Refuse a ratio of an outcome with such codes, whose means are no risks."""
+    if codes and is_coded(codes):
+        low, high = codes
+        raise DataError(
+            f"A ratio needs an event or an amount; the outcome {name!r} is always {low:g} or "
+            f"{high:g}, which look like codes for no and yes. Name the event, as in "
+            f"I({name} == {high:g}). If they are amounts, divide the means with transform()."
+        )
+
+
+def outcome_codes(metadata: FitMetadata, arrays: FitArrays | None) -> tuple[float, float] | None:
+    """Return the two values of an outcome that has just two, neither of them zero."""
+    if arrays and arrays.outcome:  # older files hold no codes
+        return nonzero_codes(arrays.outcome.values)
+    return metadata.statistics.outcome_codes

@@ -1,0 +1,201 @@
+"""The outcome's regression on searched terms, with each slope shrunk as the evidence warrants."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from isoate._correction.terms import Term, term_columns
+from isoate._data.sample import EstimationData
+from isoate._data.variables import Variables, take_rows
+from isoate._util.arrays import (
+    Floats,
+    Ints,
+    chunks,
+    cross_products,
+    inverse_where_varying,
+    ratio,
+    varying_axes,
+)
+
+_MOST_STORED = 10**7
+# By a term's arm: its multipliers under control and under treatment, and those of its second slope.
+# A shared term's are +-sqrt(1/2), so that each arm's departure has the prior of a one-arm slope.
+_SLOPES = {None: ((1, 1), (-(0.5**0.5), 0.5**0.5)), 0: ((1, 0), (0, 1)), 1: ((0, 1), (1, 0))}
+_PENALTIES = np.geomspace(1e2, 1e-8, 101)  # from no slopes to free ones
+
+
+class OutcomeDesign:
+    """The columns of one outcome's regression, on the rows of a sample or of a draw.
+
+    In order: the ``n_own`` that are never shrunk (a constant, the treatment and the data's own
+    columns); the outcome's terms; the ``score_columns``; and, after these ``n_first``, a second
+    slope for each term that entered alone, which lets the arms differ in it. ``by_arm`` multiplies
+    each column under control, and under treatment.
+    """
+
+    def __init__(
+        self,
+        data: EstimationData,
+        variables: Variables,
+        terms: Sequence[Term],
+        score_columns: Floats,
+    ) -> None:
+        self.terms = list(terms)
+        self.variables = variables
+        self.score_columns = score_columns
+        self.alone = np.flatnonzero([not term.group for term in terms])
+        self.n_own = 2 + sum(len(each) for each in _own_columns(data))
+        self.of_score = slice(self.n_own + len(terms), self.n_own + len(terms) + len(score_columns))
+        self.n_first: int = self.of_score.stop
+
+        own = [(1, 1), (-0.5, 0.5), *[(1, 1)] * (self.n_own - 2)]
+        first = [_SLOPES[term.arm][0] for term in terms] + [(1, 1)] * len(score_columns)
+        second = [_SLOPES[terms[at].arm][1] for at in self.alone.tolist()]
+        self.by_arm = np.array([*own, *first, *second], dtype=float).T
+
+        n_rows, self._stored = len(data.treated), None
+        self._center, self._scale = np.zeros((len(terms), 1)), np.ones((len(terms), 1))
+        self._center += (
+            sum(self._evaluate(p).sum(1, keepdims=True) for p in chunks(n_rows)) / n_rows
+        )
+        squares = sum((self._evaluate(p) ** 2).sum(1, keepdims=True) for p in chunks(n_rows))
+        self._scale = np.where(squares, np.sqrt(squares / n_rows), 1.0)
+        if len(terms) * n_rows <= _MOST_STORED:
+            self._stored = self._evaluate(slice(None))
+
+    def columns(self, data: EstimationData, chunk: slice) -> Floats:
+        """Return the columns of a run of rows, before ``by_arm`` multiplies them."""
+        rows = chunk if data.positions is None else data.positions[chunk]
+        terms = self._evaluate(rows) if self._stored is None else self._stored[:, rows]
+        own = [each[:, chunk] for each in _own_columns(data)]
+        constants = np.ones((2, terms.shape[1]))
+        of_score = self.score_columns[:, rows]
+        return np.concatenate([constants, *own, terms, of_score, terms[self.alone]])
+
+    def observed(self, data: EstimationData, chunk: slice) -> Floats:
+        """Return the columns under each row's own arm."""
+        columns = self.columns(data, chunk)
+        for at in np.flatnonzero(self.by_arm[0] != self.by_arm[1]):
+            columns[at] *= self.by_arm[:, at].take(data.treated[chunk])
+        return columns
+
+    def _evaluate(self, rows: slice | Ints) -> Floats:
+        columns = term_columns(self.terms, take_rows(self.variables, rows))
+        return (columns - self._center) / self._scale
+
+
+def _own_columns(data: EstimationData) -> list[Floats]:
+    return [data.covariates] + ([] if data.adjusters is None else [data.adjusters])
+
+
+class StratumMeans:
+    """What absorbing the exact strata takes from a regression (Frisch, Waugh and Lovell).
+
+    ``columns`` and ``outcome`` are each stratum's means, less the overall means.
+    """
+
+    def __init__(self, data: EstimationData, design: OutcomeDesign, outcome: Floats) -> None:
+        assert data.exact is not None
+        self.of_row, self.sizes = data.exact, data.totals(data.exact, 0)
+        totals = np.zeros((design.by_arm.shape[1] + 1, len(self.sizes)))
+        for chunk in chunks(len(outcome)):
+            columns = data.weigh(np.vstack([design.observed(data, chunk), outcome[chunk]]), chunk)
+            totals += [np.bincount(self.of_row[chunk], each, len(self.sizes)) for each in columns]
+        means = ratio(totals, self.sizes) - totals.sum(axis=1, keepdims=True) / data.n_rows
+        self.columns, self.outcome = means[:-1], means[-1]
+
+    def effects(self, coefficients: Floats) -> Floats:
+        """Return what each stratum adds to the outcome."""
+        return self.outcome - coefficients @ self.columns
+
+
+class Regression:
+    """A ridge regression: beta = (X'X / n + diag(penalties))^-1 X'y / n.
+
+    The outcome y is centred. A penalty is noise / (n * the slope's prior variance). For a term
+    that entered alone, that is the outcome's variance within arms, which only holds back a slope
+    that the rows can barely tell. The second slopes share the prior variance that has the highest
+    marginal likelihood, and so do the score's columns: if they predict only the treatment, they
+    all but drop out. A group of the outcome's is not shrunk, so that its coding cannot matter.
+    """
+
+    def __init__(
+        self,
+        data: EstimationData,
+        design: OutcomeDesign,
+        outcome: Floats,
+        shrinks_score: bool = True,
+    ) -> None:
+        self.data, self.design, self.outcome = data, design, outcome
+        n_rows, size, first = data.n_rows, design.by_arm.shape[1], design.n_first
+        self.strata = strata = StratumMeans(data, design, outcome) if data.absorbs_strata else None
+        self._within = outcome = outcome - strata.outcome[strata.of_row] if strata else outcome
+        n_absorbed = int(np.count_nonzero(strata.sizes)) - 1 if strata else 0
+        gram, moments = np.zeros((size, size)), np.zeros(size)
+        for chunk in chunks(len(outcome)):
+            columns = self.observed(chunk)
+            weights = None if data.weights is None else data.weights[chunk]
+            gram += cross_products(columns, weights) / n_rows
+            moments += columns @ data.weigh(outcome[chunk], chunk) / n_rows
+
+        mean_square = data.weigh(outcome) @ outcome / n_rows
+        inverse = inverse_where_varying(gram[:first, :first])
+        df = max(n_rows - n_absorbed - np.sum(inverse * gram[:first, :first]), 1.0)
+        unexplained = max(mean_square - moments[:first] @ inverse @ moments[:first], 0.0)
+        self.noise = unexplained * n_rows / df
+        self.is_exact = unexplained <= 1e-12 * mean_square
+
+        self.penalties = np.zeros(size)
+        if not self.is_exact:
+            within_arms = mean_square - moments[:2] @ np.linalg.solve(gram[:2, :2], moments[:2])
+            slight = self.noise / (n_rows * within_arms)
+            self.penalties[design.n_own + design.alone] = slight
+            self.penalties[first:] = slight
+        # The index has a prior of its own: if the terms confound, their slopes add up along it.
+        start = design.of_score.start
+        of_score = [slice(start, min(start + 1, first)), slice(start + 1, first)]
+        for block in [*(of_score if shrinks_score else []), slice(first, size)]:
+            if block.stop > block.start:
+                self.penalties[block] += _most_likely_penalty(
+                    gram, moments, mean_square, block, n_rows - n_absorbed
+                )
+        self.inverse = inverse_where_varying(gram + np.diag(self.penalties))
+        self.coefficients = self.inverse @ moments
+
+    def observed(self, chunk: slice) -> Floats:
+        """Return the columns under each row's own arm, net of any absorbed strata."""
+        columns, strata = self.design.observed(self.data, chunk), self.strata
+        return columns - strata.columns[:, strata.of_row[chunk]] if strata else columns
+
+    @cached_property
+    def residuals(self) -> Floats:
+        """The outcome less its fit."""
+        fitted = [self.coefficients @ self.observed(p) for p in chunks(len(self.outcome))]
+        return self._within - np.concatenate(fitted)
+
+
+def _most_likely_penalty(
+    gram: Floats, moments: Floats, mean_square: float, block: slice, n_rows: int
+) -> float:
+    """Choose the ridge penalty of a block of columns, net of those before it, by their likelihood.
+
+    With eigenvalues d of the block's Gram matrix and moments z along its axes, the restricted
+    likelihood is highest where this is least:
+
+        df * log(unexplained - sum of z^2 / (d + penalty)) + sum of log(1 + d / penalty).
+    """
+    before = slice(block.start)
+    inverse = inverse_where_varying(gram[before, before])
+    df = max(n_rows - np.sum(inverse * gram[before, before]), 1.0)
+    unexplained = mean_square - moments[before] @ inverse @ moments[before]
+    unexplained = max(unexplained, 1e-12 * mean_square, 1e-300)
+    slopes = gram[block, before] @ inverse
+    eigenvalues, axes = varying_axes(gram[block, block] - slopes @ gram[before, block])
+    along_axes = (moments[block] - slopes @ moments[before]) @ axes
+
+    penalties = _PENALTIES[:, None]
+    explained = np.sum(along_axes**2 / (eigenvalues + penalties), axis=1)
+    deviance = df * np.log((unexplained - explained).clip(1e-12 * unexplained))
+    deviance += np.log1p(eigenvalues / penalties).sum(axis=1)
+    return float(penalties[deviance.argmin(), 0])

@@ -1,0 +1,248 @@
+"""Search a sample for the score's terms, and for an outcome's."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import expit, logit
+
+from isoate._correction.groups import CurveSearch, GroupSearch, beyond
+from isoate._correction.stepwise import MOST_ROUNDS, Search, SearchModel
+from isoate._correction.terms import Atom, AtomGrid, Term, term_columns
+from isoate._data.sample import EstimationData, Sample
+from isoate._data.variables import Variable, Variables, take_rows
+from isoate._matching.index import TIE_TOLERANCE, ridge_logit
+from isoate._matching.sorting import sort_into_cells
+from isoate._util.arrays import Floats, Ints, cross_products, ratio, varying_axes
+from isoate._util.parallel import progress_bar
+
+_SHIFTS = (-1 / 3, 1 / 3)  # of the gap between knots, so that three searches cover it evenly
+_MOST_BYTES_KEPT = 50e6
+_MOST_ROWS = 20_000  # for time; groups are tested on all rows
+_RIDGE = 1.0  # a standard normal prior on each whitened slope keeps a separating term finite
+
+
+@dataclass(frozen=True)
+class SearchedScore:
+    """The ``terms`` that a logit of the treatment needs, and each row's score under that logit.
+
+    ``columns`` are white, and span what the terms add to the user's columns. The first of them is
+    what they add to the logit's index, which is where the arms differ.
+    """
+
+    terms: tuple[Term, ...]
+    columns: Floats
+    values: Floats
+
+    @classmethod
+    def of(
+        cls, data: EstimationData, variables: Variables, terms: tuple[Term, ...]
+    ) -> "SearchedScore":
+        """Fit the logit on the data's own columns and some terms."""
+        columns = np.empty((0, len(data.treated)))
+        if terms:
+            known = np.vstack([np.ones(len(data.treated)), data.covariates])
+            columns = beyond(term_columns(terms, variables), known)
+        index = _logit_index(data, np.vstack([data.covariates, columns]))
+        if len(columns):
+            turned, _ = np.linalg.qr((columns @ index)[:, None], mode="complete")
+            columns = turned.T @ columns
+        return cls(terms, columns, expit(index))
+
+
+class TermSearch:
+    """Runs searches on one sample, which share its rows, its atoms and the score's terms."""
+
+    def __init__(self, sample: Sample, data: EstimationData) -> None:
+        self._sample = sample
+        self.data = data
+        self._grids: dict[float, AtomGrid] = {}
+        self._subset = _Subset(data, _MOST_ROWS)
+        self._score: SearchedScore | None = None
+        self.variables = sample.variables
+        if data.absorbs_strata and sample.exact:  # a term for each level would be a dummy after all
+            strata = {id(each) for each in sample.exact.variables}
+            own = [each for each in sample.variables if id(each) not in strata]
+            # A grid needs some variable, and a constant one yields no term.
+            self.variables = own or [Variable("", "", np.zeros(sample.n_rows))]
+        self.groups = GroupSearch(self.variables, data.weights, sample.clusters)
+
+    def score(self, progress: bool | None) -> SearchedScore:
+        """Find what a logit of the treatment needs beyond the user's columns. It searches once."""
+        if self._score is None:
+            self._score = self._search_score(progress)
+        return self._score
+
+    def _search_score(self, progress: bool | None) -> SearchedScore:
+        rows = self._subset.rows(None)
+        data = _on(self.data, rows)
+
+        def linearise(columns: Floats) -> tuple[Floats, Floats]:
+            index = _logit_index(data, columns[1:])
+            score = expit(index).clip(1e-4, 1 - 1e-4)
+            variance = score * (1 - score)
+            return index + (data.treated - score) / variance, data.weigh(variance)
+
+        fixed, clusters = _independent([data.covariates]), self._clusters(rows)
+        model = SearchModel(
+            fixed,
+            linearise,
+            None,
+            clusters,
+            strictness=1.0,
+            patience=0.3,  # a term stays while its t^2 is above this share of its penalty
+            ridge=_RIDGE,
+            is_logit=True,
+        )
+        terms = tuple(self._run(model, rows, 0.0, "Score terms", progress).terms)
+        found = SearchedScore.of(self.data, self._sample.variables, terms)
+        residuals: Floats = self.data.treated - found.values
+        groups, _ = self.groups.run(
+            residuals[None], lambda: _independent([self.data.covariates, found.columns])
+        )
+        if groups:
+            found = SearchedScore.of(self.data, self._sample.variables, (*terms, *groups))
+        return found
+
+    def outcome_terms(
+        self, outcome: Floats, progress: bool | None
+    ) -> tuple[Variables, list[Term], list[Term]]:
+        """Find what a regression of the outcome needs beyond the user's columns.
+
+        Return the sample's variables with the index of any curve after them; the terms of all
+        searches, which differ in their knots; and those that the first search nearly took.
+        """
+        score = self.score(progress)
+        rows = self._subset.rows(outcome)
+        kept = slice(None) if rows is None else rows
+        data = _on(self.data, rows)
+        response = outcome[kept]
+        linear = [data.treated[None] - 0.5, data.covariates]
+        if data.adjusters is not None:
+            linear.append(data.adjusters)
+
+        # A curve may run along the score's terms as well as the user's columns.
+        wide = replace(data, covariates=np.vstack([data.covariates, score.columns[:, kept]]))
+        known = _independent([*linear, score.columns[:, kept]])
+        curves = _curves(wide, known, response, score.values[kept], self._clusters(rows))
+        variables, terms = list(self._sample.variables), list[Term]()
+        for name, direction, knots in curves:
+            atoms = [Atom(len(variables), "rise", knot) for knot in knots]
+            atoms.append(Atom(len(variables), "line", 0.0))
+            terms += [Term((atom,), group=name) for atom in atoms]
+            on_own, on_terms = np.split(direction, [len(data.covariates)])
+            index = on_own @ self.data.covariates + on_terms @ score.columns
+            variables.append(Variable(name, name, index))
+
+        # The score's terms are not held fixed, so that the outcome can find those it needs.
+        fixed = _independent([*linear, term_columns(terms, take_rows(variables, rows))])
+        model = SearchModel(
+            fixed,
+            lambda _: (response, data.weights),
+            data.treated,
+            self._clusters(rows),
+            strictness=0.75,  # a needless term costs less in the outcome than in the score
+            patience=0.8,
+        )
+        first = self._run(model, rows, 0.0, "Outcome terms", progress)
+        terms += first.terms
+        lenient = first.with_runners_up()
+        del first  # it holds its atoms
+        for shift in _SHIFTS:
+            terms += self._run(model, rows, shift, "Outcome terms", progress).terms
+        return variables, list(dict.fromkeys(terms)), [t for t in lenient if t not in terms]
+
+    def _clusters(self, rows: Ints | None) -> Ints | None:
+        clusters = self._sample.clusters
+        return clusters if clusters is None or rows is None else clusters[rows]
+
+    def _run(
+        self, model: SearchModel, rows: Ints | None, shift: float, label: str, progress: bool | None
+    ) -> Search:
+        variables = take_rows(self.variables, rows)
+        grid = self._grids.get(shift) or AtomGrid(variables, shift)
+        if grid.matrix.nbytes < _MOST_BYTES_KEPT and rows is None:  # a subset goes by the outcome
+            self._grids[shift] = grid
+        with progress_bar(MOST_ROUNDS, label, progress) as advance:
+            search = Search(model, variables, grid)
+            search.run(advance)
+        return search
+
+
+def _curves(
+    data: EstimationData, fixed: Floats, outcome: Floats, score: Floats, clusters: Ints | None
+) -> list[tuple[str, Floats, list[float]]]:
+    """Look for a curve along the score's index, and then along the outcome's linear fit."""
+    if len(data.covariates) < 2:
+        return []
+    search = CurveSearch(data.covariates, fixed, outcome, data.weights, clusters)
+    root = np.sqrt(data.weigh(np.ones(len(outcome))))
+    regressors = np.vstack([data.covariates, np.ones(len(outcome)), data.treated]) * root
+    gram, log_odds = regressors @ regressors.T, logit(score.clip(0.01, 0.99))
+    of_score = np.linalg.lstsq(gram[:-1, :-1], regressors[:-1] @ (log_odds * root), 1e-10)[0][:-1]
+    of_outcome = np.linalg.lstsq(gram, regressors @ (outcome * root), 1e-10)[0][:-2]
+    found = {"the score's index": search.along(of_score)}
+    # In-sample fits lean towards their own outcomes, which would look like a curve.
+    found["the outcome's index"] = search.along(of_outcome, search.own_share())
+    return [(name, curve[0], curve[1].tolist()) for name, curve in found.items() if curve]
+
+
+def _on(data: EstimationData, rows: Ints | None) -> EstimationData:
+    if rows is None:
+        return data
+    data = data.take(rows)
+    weights = data.weights
+    return data if weights is None else replace(data, weights=weights / weights.mean())
+
+
+def _logit_index(data: EstimationData, columns: Floats) -> Floats:
+    centred = columns - data.weigh(columns).mean(axis=1, keepdims=True)
+    fit = ridge_logit(data, centred, _RIDGE)
+    return fit.intercept + fit.slopes @ centred
+
+
+def _independent(parts: list[Floats]) -> Floats:
+    """Return a constant above white columns that span the same as some others."""
+    columns = np.vstack(parts)
+    columns -= columns.mean(axis=1, keepdims=True)
+    gram = cross_products(columns)
+    scales = ratio(1.0, np.sqrt(np.diag(gram)))[:, None]
+    variances, axes = varying_axes(scales * gram * scales.T)
+    result = np.ones((1 + len(variances), columns.shape[1]))
+    np.matmul((scales * axes * np.sqrt(columns.shape[1] / variances)).T, columns, out=result[1:])
+    return result
+
+
+class _Subset:
+    """Evenly spaced rows of each arm, in an order that the rows' values alone decide."""
+
+    def __init__(self, data: EstimationData, most: int) -> None:
+        self._treated, self._most, self._cells = data.treated, most, None
+        if data.n_rows > most:
+            columns = data.covariates
+            treated_totals = columns @ data.treated.astype(float)
+            # Units and the coding of categories change none of these.
+            key = np.log1p(np.einsum("ij,ij->j", columns, columns))
+            key += np.abs(
+                (treated_totals / (np.linalg.norm(treated_totals) or 1.0) / np.e) @ columns
+            )
+            key += 0 if data.weights is None else np.log(data.weights) / np.pi
+            cells = sort_into_cells(data, key, TIE_TOLERANCE)
+            self._cells = cells.order, np.diff(cells.bounds)
+
+    def rows(self, outcome: Floats | None) -> Ints | None:
+        """Return the rows; among identical ones, evenly spaced in the outcome."""
+        if self._cells is None:
+            return None
+        order, sizes = self._cells
+        if outcome is not None and len(sizes) < len(order):
+            tied, shared = np.flatnonzero((sizes > 1).repeat(sizes)), sizes[sizes > 1]
+            cell, order = np.arange(len(shared)).repeat(shared), order.copy()
+            order[tied] = order[tied][np.lexsort((outcome[order[tied]], cell))]
+        is_treated = self._treated[order]
+        smaller, larger = sorted((order[is_treated], order[~is_treated]), key=len)
+        count = min(len(smaller), self._most // 2)  # a rare arm is kept whole
+        return np.concatenate([_spaced(smaller, count), _spaced(larger, self._most - count)])
+
+
+def _spaced(rows: Ints, count: int) -> Ints:
+    return rows[(2 * np.arange(count) + 1) * len(rows) // (2 * count)]

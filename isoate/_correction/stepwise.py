@@ -1,0 +1,361 @@
+"""The search: drop weak terms, screen all products, add the best, and move their knots."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from itertools import islice
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve
+
+from isoate._correction.groups import design_effect, score_statistic
+from isoate._correction.terms import HINGES, STEPS, Atom, AtomGrid, Term, precedence
+from isoate._data.variables import Variables
+from isoate._util.arrays import Flags, Floats, Ints
+
+# Limits on the work, which a search seldom reaches.
+MOST_ROUNDS, _MOST_TERMS, _ADDED_IN_A_ROUND = 30, 150, 12
+_MOST_ATOMS = 3  # longer products rest on too few rows to tell apart
+# The screen ignores the model, so exact gains are taken of its best products and single atoms.
+# The quotas keep near copies of one term from filling that list.
+_SHORTLIST, _SINGLES, _FOR_A_PARENT_AND_VARIABLE, _FOR_A_VARIABLE = 120, 30, 3, 20
+_FEWEST_NONZERO = 5  # a term on fewer rows is a dummy for those rows
+_WORTH_A_MOVE = 2.0  # a gain is a squared t statistic, and AIC charges 2 for a parameter
+_TWO_ERRORS = 4.0
+_LENIENCE = 0.45  # a runner-up has two thirds of the t statistic that a term needs
+
+
+@dataclass(frozen=True)
+class SearchModel:
+    """What is searched for. ``linearise`` gives the working response and weights of a fit.
+
+    Penalties are multiplied by ``strictness``, and a term stays while its squared t
+    statistic is above ``patience`` times its penalty. A logit's noise is known to be 1.
+    """
+
+    fixed: Floats
+    linearise: Callable[[Floats], tuple[Floats, Floats | None]]
+    treated: Flags | None
+    clusters: Ints | None
+    strictness: float
+    patience: float
+    ridge: float = 1e-9
+    is_logit: bool = False
+
+
+_COLLINEAR = 1e-6  # the share of a candidate that the other columns must leave
+# A robust statistic is noisy, so it need reach only this share of the penalty.
+_ROBUST_SHARE = 0.6
+_MOST_REFUSALS = 40  # each costs a pass over the rows
+
+
+class LeastSquares:
+    """Regress ``response`` on ``columns``, which are both scaled by the weights' root.
+
+    ``noise`` is the residual variance; None has it estimated. A gain is the fall in the
+    residual sum of squares, over that.
+    """
+
+    def __init__(
+        self, columns: Floats, response: Floats, ridge: float, noise: float | None
+    ) -> None:
+        self.columns, self._response, self._ridge, self._noise = columns, response, ridge, noise
+        gram = columns @ columns.T
+        gram[np.diag_indices_from(gram)] += ridge
+        self._inverse = cho_solve(cho_factor(gram, check_finite=False), np.eye(len(gram)))
+        self._totals = columns @ response
+        self._solve()
+
+    def t_squares(self) -> Floats:
+        """Return each column's squared t statistic."""
+        return self._coefficients**2 / np.diag(self._inverse) / self.noise
+
+    def drop(self, position: int) -> None:
+        """Take one column out. Call :meth:`keep` when the last has gone."""
+        along = self._inverse[position].copy()
+        self._coefficients -= along * (self._coefficients[position] / along[position])
+        self._inverse -= np.outer(along, along / along[position])
+        self._inverse[position, position] = 1.0
+
+    def keep(self, positions: Ints) -> None:
+        """Forget the columns that were dropped."""
+        self.columns, self._totals = self.columns[positions], self._totals[positions]
+        self._inverse = self._inverse[np.ix_(positions, positions)]
+        self._solve()
+
+    def swap_gains(self, candidates: Floats, positions: Ints) -> Floats:
+        """Return what each candidate would gain in place of the column at its position."""
+        slopes, spreads, totals = self._orthogonalised(candidates)[1:]
+        own, diagonal = slopes[np.arange(len(positions)), positions], np.diag(self._inverse)
+        coefficients, diagonal = self._coefficients[positions], diagonal[positions]
+        freed = spreads + own**2 / diagonal
+        gains = (totals + own * coefficients / diagonal) ** 2 / np.maximum(freed, 1e-300)
+        usable = freed > _COLLINEAR * np.einsum("ij,ij->i", candidates, candidates)
+        return (np.where(usable, gains, 0.0) - coefficients**2 / diagonal) / self.noise
+
+    def additions(
+        self, candidates: Floats, penalties: Floats, favour: Floats, clusters: Ints | None
+    ) -> Iterator[int]:
+        """Yield candidates, best first, while each beats its penalty given those before it.
+
+        ``favour`` settles ties. A candidate must also pass by its robust score statistic, so
+        that a few rows, events or clusters do not buy terms.
+        """
+        crossed, slopes, spreads, totals = self._orthogonalised(candidates)
+        least = _COLLINEAR * np.einsum("ij,ij->i", candidates, candidates) + 2 * self._ridge
+        residuals, noise, first, refused = self.residuals, self.noise, 0.0, 0
+        added, along = np.empty((0, len(residuals))), np.empty((0, len(candidates)))
+        while refused < _MOST_REFUSALS:
+            gains = np.where(spreads > least, totals**2 / np.maximum(spreads, least), 0.0) / noise
+            best = int((gains * favour - penalties).argmax())
+            if gains[best] <= max(penalties[best], first / 10):
+                return
+            length = np.sqrt(spreads[best])
+            unit = candidates[best] - slopes[best] @ self.columns - along[:, best] @ added
+            unit /= length
+            size = totals[best] / length
+            remaining = residuals - size * unit
+            if (
+                score_statistic(unit * residuals, clusters) <= _ROBUST_SHARE * penalties[best]
+                or gains[best] <= design_effect(unit * remaining, clusters) * penalties[best]
+            ):
+                least[best], refused = np.inf, refused + 1
+                continue
+            yield best
+            overlap = candidates @ candidates[best] - crossed @ slopes[best]
+            overlap = (overlap - along[:, best] @ along) / length
+            totals, spreads = totals - size * overlap, spreads - overlap**2
+            added, along = np.vstack([added, unit]), np.vstack([along, overlap])
+            least[best], residuals, first = np.inf, remaining, first or gains[best]
+
+    def _solve(self) -> None:
+        self._coefficients = self._inverse @ self._totals
+        self.residuals = self._response - self._coefficients @ self.columns
+        df = max(len(self.residuals) - len(self.columns), 1)
+        # Where the fit is exact, what remains is rounding and must not look like signal.
+        least = 1e-12 * (self._response @ self._response) + 1e-300
+        self.noise = self._noise or max(self.residuals @ self.residuals, least) / df
+
+    def _orthogonalised(self, candidates: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+        crossed = candidates @ self.columns.T
+        slopes = crossed @ self._inverse
+        spreads = np.einsum("ij,ij->i", candidates, candidates) + self._ridge
+        spreads -= np.einsum("ij,ij->i", crossed, slopes)
+        return crossed, slopes, spreads, candidates @ self.residuals
+
+
+class Search:
+    """One search over the atoms of a grid."""
+
+    def __init__(self, model: SearchModel, variables: Variables, grid: AtomGrid) -> None:
+        self._model, self._variables, self._grid = model, variables, grid
+        self._n_rows = model.fixed.shape[1]
+        self._atoms: dict[Atom, Floats] = {}
+        self._precedence: dict[Atom, float] = {}
+        self._screened: dict[Term, tuple[Floats, Floats]] = {}
+        self._standardised: dict[Term, Floats] = {}
+        self._root: Floats | None = None
+        self.terms: list[Term] = []
+
+    def run(self, advance: Callable[[int], object]) -> None:
+        """Add to ``terms`` until a round adds none."""
+        most, seen = min(_MOST_TERMS, self._n_rows // 10), set()
+        for number in range(MOST_ROUNDS if self._grid.atoms else 0):
+            fit = self._pruned(self._fit())
+            if number % 2 and self._move_knots(fit, 0.05):
+                fit = self._pruned(self._fit())
+            if frozenset(self.terms) in seen or not self._add(fit, most - len(self.terms)):
+                break
+            seen.add(frozenset(self.terms[: len(fit.columns) - len(self._model.fixed)]))
+            advance(1)
+        for reach in (0.05, 0.02, 0.008) if self.terms else ():
+            self._move_knots(self._fit(), reach)
+        if self.terms:
+            self._share_between_arms(self._pruned(self._fit()))
+
+    def with_runners_up(self) -> list[Term]:
+        """Return the terms of one more round, at a lower penalty."""
+        self._model = replace(self._model, strictness=self._model.strictness * _LENIENCE)
+        if self._grid.atoms:
+            self._add(self._fit(), min(_ADDED_IN_A_ROUND, self._n_rows // 5 - len(self.terms)))
+        return self.terms
+
+    def _column(self, term: Term) -> Floats:
+        column = np.ones(self._n_rows)
+        if term.arm is not None:
+            column *= self._model.treated == term.arm
+        for atom in term.atoms:
+            if atom not in self._atoms:
+                self._atoms[atom] = atom.of(self._variables[atom.variable].values)
+                self._precedence[atom] = precedence(atom, self._atoms[atom])
+            column *= self._atoms[atom]
+        return column
+
+    def _columns(self, terms: list[Term]) -> tuple[Floats, Floats]:
+        """Return standardised columns, and their shares of nonzero rows. A rare one is zeroed."""
+        columns = np.array([self._column(term) for term in terms]).reshape(-1, self._n_rows)
+        nonzero = np.count_nonzero(columns, axis=1)
+        columns -= columns.mean(axis=1, keepdims=True)
+        spreads = np.sqrt(np.einsum("ij,ij->i", columns, columns) / self._n_rows)
+        columns /= np.where((nonzero >= _FEWEST_NONZERO) & (spreads > 0), spreads, np.inf)[:, None]
+        return columns, nonzero / self._n_rows
+
+    def _tie_breaks(self, terms: list[Term]) -> Floats:
+        """Return factors just above 1, for terms whose columns have been made."""
+        ranks = [sum(self._precedence[atom] - 1 for atom in term.atoms) for term in terms]
+        return 1 + 1e-6 * (_MOST_ATOMS + np.array(ranks))
+
+    def _weighted(self, columns: Floats) -> Floats:
+        return columns if self._root is None else columns * self._root
+
+    def _fit(self) -> LeastSquares:
+        model = self._model
+        new = [term for term in self.terms if term not in self._standardised]
+        self._standardised.update(zip(new, self._columns(new)[0], strict=True))
+        columns = np.vstack([model.fixed, *(self._standardised[term] for term in self.terms)])
+        response, weights = model.linearise(columns)
+        if model.is_logit:  # its weights change with every fit
+            self._screened.clear()
+        self._root = None if weights is None else np.sqrt(weights)
+        noise = 1.0 if model.is_logit else None
+        return LeastSquares(self._weighted(columns), self._weighted(response), model.ridge, noise)
+
+    def _penalties(self, terms: list[Term]) -> Floats:
+        """Return 2 + 2 log(choices), about the best gain that so many terms of noise reach."""
+        is_product = np.array([len(term.atoms) + (term.arm is not None) > 1 for term in terms])
+        choices = np.log(len(self._grid.atoms) + len(self._grid.mirror))
+        choices += is_product * np.log(len(self.terms) + 2)
+        return self._model.strictness * (2 + 2 * choices)
+
+    def _pruned(self, fit: LeastSquares) -> LeastSquares:
+        n_fixed, kept = len(self._model.fixed), np.ones(len(self.terms), dtype=bool)
+        limits = self._model.patience * self._penalties(self.terms)
+        while kept.any():
+            strength = np.where(kept, fit.t_squares()[n_fixed:] / limits, np.inf)
+            if strength[weakest := int(strength.argmin())] >= 1:
+                break
+            fit.drop(n_fixed + weakest)
+            kept[weakest] = False
+        if not kept.all():
+            fit.keep(np.concatenate([np.arange(n_fixed), n_fixed + np.flatnonzero(kept)]))
+            self.terms = [term for term, stays in zip(self.terms, kept, strict=True) if stays]
+        return fit
+
+    def _add(self, fit: LeastSquares, room: int) -> bool:
+        if room <= 0:
+            return False
+        parents = self._parents()
+        candidates = [*self._shortlist(fit, parents), *parents]
+        if self._model.treated is not None:
+            candidates += [Term(term.atoms, arm) for term in self.terms for arm in (None, 0, 1)]
+        # A moved knot is off the grid, so the screen cannot offer a jump where a hinge bends.
+        candidates += [
+            term.without(atom).times(atom._replace(kind=STEPS[HINGES.index(atom.kind)]))
+            for term in self.terms
+            for atom in term.atoms
+            if atom.kind in HINGES
+        ]
+        known = set(self.terms)
+        candidates = [term for term in dict.fromkeys(candidates) if term.atoms]
+        candidates = [term for term in candidates if term not in known]
+        if not candidates:
+            return False
+        columns, nonzero = self._columns(candidates)
+        columns = self._weighted(columns)
+        # A term and its mirror fit alike, but lead to other products. The one on fewer rows
+        # wins, and then the one that lies where the fit is worse.
+        misfit = columns**2 @ np.tanh(fit.residuals**2 / fit.noise) / self._n_rows
+        favour = (1 - 0.02 * nonzero + 0.002 * misfit) * self._tie_breaks(candidates)
+        chosen = fit.additions(columns, self._penalties(candidates), favour, self._model.clusters)
+        added = [candidates[each] for each in islice(chosen, min(room, _ADDED_IN_A_ROUND))]
+        self.terms = self.terms + added
+        return bool(added)
+
+    def _parents(self) -> list[Term]:
+        # Without each variable's line, a product that has no main effects is often missed.
+        parents = [Term(), *(Term((line,)) for line in self._grid.lines)]
+        if self._model.treated is not None:
+            parents += [Term((), 0), Term((), 1)]
+        for term in self.terms:
+            parents += [term, *(term.without(atom) for atom in term.atoms)]
+        return list(dict.fromkeys(parents))
+
+    def _shortlist(self, fit: LeastSquares, parents: list[Term]) -> list[Term]:
+        grid = self._grid
+        parents = [parent for parent in parents if len(parent.atoms) < _MOST_ATOMS]
+        scores = self._screen(fit, parents)
+        singles = np.argsort(-scores[0], kind="stable")[: 4 * _SINGLES]
+        count = min(scores.size, 12 * _SHORTLIST)
+        best = np.argpartition(-scores.ravel(), count - 1)[:count]
+        best = best[np.argsort(-scores.ravel()[best], kind="stable")]
+        shortlist: list[Term] = []
+        taken: Counter[object] = Counter()
+        for ranked, room in ((singles, _SINGLES), (best, _SHORTLIST)):
+            for position in ranked[scores.ravel()[ranked] > 1].tolist():
+                parent, atom = (
+                    parents[position // scores.shape[1]],
+                    grid.atoms[position % scores.shape[1]],
+                )
+                pair = position // scores.shape[1], atom.variable
+                if taken[pair] >= _FOR_A_PARENT_AND_VARIABLE or taken[pair[1]] >= _FOR_A_VARIABLE:
+                    continue
+                taken.update((pair, pair[1]))
+                shortlist += [parent.times(each) for each in (atom, grid.mirror.get(atom)) if each]
+                if not (room := room - 1):
+                    break
+        return shortlist
+
+    def _screen(self, fit: LeastSquares, parents: list[Term]) -> Floats:
+        """Return every product's gain, as if the model held its parent and nothing else."""
+        grid = self._grid
+        if new := [parent for parent in parents if parent not in self._screened]:
+            columns = self._weighted(np.array([self._column(parent) for parent in new]))
+            columns = (columns / (np.abs(columns).max(axis=1, keepdims=True))).astype(np.float32)
+            spreads = grid.spreads(columns)
+            for parent, column, spread in zip(new, columns, spreads, strict=True):
+                for atom in parent.atoms:
+                    spread[grid.variable == atom.variable] = np.inf
+                self._screened[parent] = column, spread
+        columns, spreads = map(np.array, zip(*map(self._screened.get, parents), strict=True))
+        residuals = (fit.residuals / np.sqrt(fit.noise)).astype(np.float32)
+        along = (columns @ residuals) / np.einsum("ij,ij->i", columns, columns)
+        columns *= residuals - along[:, None] * columns
+        return (columns @ grid.matrix.T) ** 2 / spreads * (1 + 0.02 * grid.precedence)
+
+    def _share_between_arms(self, fit: LeastSquares) -> None:
+        """Give both arms a term of one arm, unless the other arm's rows speak against it.
+
+        Where only one arm has rows, a curve in the outcome could pass for a change in the effect.
+        """
+        own = [at for at, term in enumerate(self.terms) if term.arm is not None]
+        if not own:
+            return
+        shared = [self.terms[at]._replace(arm=None) for at in own]
+        columns = self._weighted(self._columns(shared)[0])
+        gains = fit.swap_gains(columns, np.array(own) + len(self._model.fixed))
+        for at, term, gain in zip(own, shared, gains, strict=True):
+            if gain > -_TWO_ERRORS and term not in self.terms:
+                self.terms[at] = term
+
+    def _move_knots(self, fit: LeastSquares, reach: float) -> bool:
+        """Move each term's best knot to a gap nearby, since a jump seldom lies on the grid."""
+        moves = [
+            (position, atom.variable, term.without(atom).times(atom._replace(knot=knot)))
+            for position, term in enumerate(self.terms)
+            for atom in term.atoms
+            if atom.kind in STEPS + HINGES
+            for knot in self._grid.knots[atom.variable].near(atom.knot, reach)
+        ]
+        if not moves:
+            return False
+        positions = np.array([move[0] for move in moves]) + len(self._model.fixed)
+        terms, moved = [move[2] for move in moves], set[int]()
+        columns = self._weighted(self._columns(terms)[0])
+        gains = fit.swap_gains(columns, positions) * self._tie_breaks(terms)
+        for best in np.argsort(-gains, kind="stable")[: np.count_nonzero(gains > _WORTH_A_MOVE)]:
+            position, variable, term = moves[best]
+            # Two terms in one variable may be after the same gain.
+            if not {position, ~variable} & moved and term not in self.terms:
+                self.terms[position] = term
+                moved |= {position, ~variable}
+        return bool(moved)

@@ -1,0 +1,243 @@
+"""Atoms, which are simple functions of one variable; their products; and their knots."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from isoate._data.sample import EstimationData
+from isoate._data.variables import Variables, take_rows
+from isoate._util.arrays import Floats, ratio
+
+POWERS = {"line": 1, "square": 2, "cube": 3}
+STEPS, HINGES = ("above", "below"), ("rise", "fall")
+
+
+class Atom(NamedTuple):
+    """A power about ``knot``, a step or a hinge at it, or the ``level`` that equals it."""
+
+    variable: int
+    kind: str
+    knot: float
+
+    def of(self, values: Floats) -> Floats:
+        """Evaluate on its variable's values."""
+        if self.kind == "level":
+            return (values == self.knot).astype(float)
+        gap = self.knot - values if self.kind in ("below", "fall") else values - self.knot
+        if self.kind in STEPS:
+            return (gap > 0).astype(float)
+        if self.kind in HINGES:
+            return np.maximum(gap, 0.0)
+        return gap if self.kind == "line" else gap * gap * (gap if self.kind == "cube" else 1)
+
+    def code(self, variables: Variables, digits: int) -> str:
+        """Write as Python, in brackets where a product needs them."""
+        name, levels = variables[self.variable].code, variables[self.variable].levels
+        knot = f"{self.knot:.{digits if abs(self.knot) < 10**digits else 15}g}"
+        if self.kind == "level":
+            # Equality needs every digit.
+            level = levels[int(self.knot)] if levels else self.knot
+            return f"({name} == {knot if not levels and float(knot) == level else repr(level)})"
+        if self.kind in STEPS:
+            return f"({name} {'>' if self.kind == 'above' else '<'} {knot})"
+        if self.kind == "fall":
+            return f"np.maximum({knot} - {name}, 0)"
+        sign = "-" if self.knot > 0 else "+"
+        gap = f"{name} {sign} {knot.lstrip('-')}" if self.knot else name
+        if self.kind == "rise":
+            return f"np.maximum({gap}, 0)"
+        power = f"**{POWERS[self.kind]}" if self.kind != "line" else ""
+        return (f"({gap})" if self.knot else gap) + power
+
+
+class Term(NamedTuple):
+    """A product of atoms, sorted by variable.
+
+    With an ``arm`` (0 or 1), it is zero in the other arm. Terms that entered together share a
+    ``group``, which is their sum in formula syntax.
+    """
+
+    atoms: tuple[Atom, ...] = ()
+    arm: int | None = None
+    group: str = ""
+
+    def times(self, atom: Atom) -> "Term":
+        """Return the product with one more atom."""
+        return Term(tuple(sorted((*self.atoms, atom))), self.arm)
+
+    def without(self, atom: Atom) -> "Term":
+        """Return the product of the other atoms."""
+        return Term(tuple(each for each in self.atoms if each != atom), self.arm)
+
+    def code(self, variables: Variables, treatment: str = "", digits: int = 15) -> str:
+        """Write in formula syntax."""
+        parts = [atom.code(variables, digits) for atom in self.atoms]
+        text = " * ".join(parts)
+        if all(atom.kind in (*STEPS, "level") for atom in self.atoms):
+            # A boolean would be coded as a category, which has two columns in a product.
+            text = f"1 * {text}"
+        elif len(parts) == 1 and text.startswith("(") and self.atoms[0].kind == "line":
+            text = text[1:-1]
+        return f"I({text})" if self.arm is None else f"{treatment}:I({text})"
+
+
+def term_codes(terms: Iterable[Term], variables: Variables, treatment: str = "") -> list[str]:
+    """Write terms in formula syntax, each once, and a group as one.
+
+    A term of the controls becomes the same term of both arms and of the treated, which span it.
+    """
+    codes = []
+    for term in terms:
+        arms = (None, 1) if term.arm == 0 else (term.arm,)
+        codes += [term.group or term._replace(arm=arm).code(variables, treatment) for arm in arms]
+    return list(dict.fromkeys(codes))
+
+
+_MOST_ROWS_TO_RANK = 5000
+
+
+def by_importance(
+    terms: Sequence[Term], variables: Variables, data: EstimationData, response: Floats
+) -> list[Term]:
+    """Sort terms by what a least-squares fit of the response loses without each, or each group.
+
+    The fit also holds the user's columns and, unless it is the response, the treatment.
+    """
+    if len(terms := list(dict.fromkeys(terms))) < 2:
+        return list(terms)
+    rows = slice(None, None, 1 + len(response) // _MOST_ROWS_TO_RANK)
+    treated, columns = data.treated[rows], term_columns(terms, take_rows(variables, rows))
+    columns *= [
+        treated == each.arm if each.arm is not None else np.ones(len(treated)) for each in terms
+    ]
+    fixed = [
+        data.covariates[: data.n_own, rows],
+        *([] if response is data.treated else [treated[None]]),
+    ]
+    design = np.vstack([columns, *fixed])
+    design -= design.mean(axis=1, keepdims=True)
+    design = ratio(design, np.linalg.norm(design, axis=1, keepdims=True))
+    # Three searches find near copies of one term. A ridge lets them share its credit.
+    inverse = np.linalg.inv(design @ design.T + 0.02 * np.eye(len(design)))
+    losses = (inverse @ design @ response[rows]) ** 2 / np.diag(inverse)
+    totals: dict[object, float] = defaultdict(float)
+    for term, loss in zip(terms, losses, strict=False):
+        totals[term.group or term] += loss
+    return sorted(terms, key=lambda term: -float(f"{totals[term.group or term]:.6g}"))
+
+
+def term_columns(terms: Sequence[Term], variables: Variables) -> Floats:
+    """Evaluate each term's atoms, without the treatment."""
+    columns = np.ones((len(terms), len(variables[0].values)))
+    for column, term in zip(columns, terms, strict=True):
+        for atom in term.atoms:
+            column *= atom.of(variables[atom.variable].values)
+    return columns
+
+
+FEWEST_ROWS = 10
+"""A knot leaves this many rows on each block arm."""
+
+_QUANTILES = np.array([0.05, 0.1, 0.2, 0.3, 0.4])  # from each end; the median is a knot too
+_MANY_VARIABLES = 100
+_SQUARED_AT_ONCE = 2**20
+_SIMPLICITY = {"level": 5, "above": 4, "below": 4, "line": 3, "rise": 2, "fall": 2, "square": 1}
+
+
+def precedence(atom: Atom, column: Floats) -> float:
+    """Rank atoms, from 0 to 1, in a way that no row order, unit or coding can change.
+
+    Within a parent, or at a mass point, a step, a hinge and a line can be one column. They
+    then part ways as the search goes on, so rounding must not choose between them.
+    """
+    share = np.count_nonzero(column) / len(column)
+    if atom.kind in (*STEPS, "level"):
+        share = min(share, 1 - share)
+    return (_SIMPLICITY.get(atom.kind, 0) + 0.9 * share + 0.1 / (2 + atom.variable)) / 6
+
+
+class Knots:
+    """The gaps between a variable's distinct values, and the share of rows below each."""
+
+    def __init__(self, values: Floats) -> None:
+        self.distinct, counts = np.unique(values, return_counts=True)
+        below = counts.cumsum()[:-1]
+        usable = np.minimum(below, len(values) - below) >= FEWEST_ROWS
+        # Values that differ by rounding alone have no gap between them.
+        usable &= np.diff(self.distinct) > 1e-12 * np.abs(self.distinct[1:])
+        self.places = ((self.distinct[:-1] + self.distinct[1:]) / 2)[usable]
+        self.shares = below[usable] / len(values)
+
+    def at(self, shares: Floats) -> list[float]:
+        """Return the gaps nearest to some shares, and both of two that are equally near."""
+        if not len(self.places):
+            return []
+        borders = (self.shares[:-1] + self.shares[1:]) / 2
+        nearest = borders.searchsorted(np.concatenate([shares - 1e-9, shares + 1e-9]))
+        return self.places[np.unique(nearest)].tolist()
+
+    def near(self, knot: float, reach: float) -> list[float]:
+        """Return a few other gaps, within a share ``reach`` of the rows from a knot."""
+        position = min(self.places.searchsorted(knot), len(self.places) - 1)
+        beside = self.places[max(position - 1, 0) : position + 2].tolist()
+        further = self.at(self.shares[position] + reach * np.array([-1, -0.4, 0.4, 1]))
+        return sorted({*beside, *further} - {knot})
+
+
+class AtomGrid:
+    """The atoms of all variables, as one float32 matrix.
+
+    A step or a binary's level stands for its ``mirror`` too, since within a parent the two
+    fit alike. ``shift`` moves the knots towards the middle, for searches that are averaged.
+    """
+
+    def __init__(self, variables: Variables, shift: float = 0.0) -> None:
+        self.atoms: list[Atom] = []
+        self.mirror: dict[Atom, Atom] = {}
+        self.knots: dict[int, Knots] = {}
+        self.lines: list[Atom] = []
+        ends = _QUANTILES if len(variables) <= _MANY_VARIABLES else _QUANTILES[2:3]
+        ends = ends + shift * np.minimum(ends, 0.1)
+        shares = np.concatenate([ends, [0.5], 1 - ends])
+        for position, variable in enumerate(variables):
+            self._add(position, variable.values, variable.levels is not None, shares)
+        self.variable = np.array([atom.variable for atom in self.atoms], dtype=np.intp)
+        self.matrix = np.empty((len(self.atoms), len(variables[0].values)), dtype=np.float32)
+        self.precedence = np.empty(len(self.atoms), dtype=np.float32)
+        for at, atom in enumerate(self.atoms):
+            column = atom.of(variables[atom.variable].values)
+            self.precedence[at] = precedence(atom, column)
+            column -= column.mean()
+            self.matrix[at] = ratio(column, np.abs(column).max())  # a tiny cube may underflow
+
+    def spreads(self, parents: Floats) -> Floats:
+        """Return each product's sum of squares, after what its parent explains."""
+        squares = parents * parents
+        along = (squares @ self.matrix.T) ** 2 / squares.sum(axis=1, keepdims=True)
+        runs = np.array_split(self.matrix, 1 + self.matrix.size // _SQUARED_AT_ONCE)
+        total = np.hstack([squares @ (run * run).T for run in runs])
+        return np.where(total - along > 1e-4 * total, total - along, np.inf)
+
+    def _add(self, variable: int, values: Floats, is_category: bool, shares: Floats) -> None:
+        knots = Knots(values)
+        if len(knots.distinct) == 1:
+            return
+        if is_category or len(knots.distinct) == 2:
+            levels = [Atom(variable, "level", level) for level in knots.distinct.tolist()]
+            if len(levels) == 2:
+                self.lines += levels
+                self.mirror[levels[0]] = levels.pop()
+            else:
+                self.lines += [each for each in levels if each.of(values).mean() >= _QUANTILES[0]]
+            self.atoms += levels
+            return
+        self.knots[variable] = knots
+        middle = float(np.median(values))
+        powers = [Atom(variable, kind, middle) for kind in POWERS][: len(knots.distinct) - 1]
+        self.lines.append(powers[0])
+        self.atoms += powers
+        for knot in knots.at(shares):
+            self.atoms += [Atom(variable, kind, knot) for kind in ("above", "rise", "fall")]
+            self.mirror[self.atoms[-3]] = Atom(variable, "below", knot)

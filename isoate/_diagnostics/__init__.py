@@ -1,1 +1,0 @@
-"""Checks, balance, overlap and sensitivity. They read, and never change an estimate."""

@@ -1,1 +1,0 @@
-"""From weights and an outcome to two means, and how each row moves them."""

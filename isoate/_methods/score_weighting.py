@@ -1,0 +1,155 @@
+"""Methods on a fitted logit or probit score: what they share, and inverse probability weights."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from isoate._checks.link import link_findings
+from isoate._checks.support import outside_support, overlap_findings, trim_findings
+from isoate._data.sample import DesignMatrix, EstimationData, Outcome, Sample
+from isoate._inference.bootstrap import FitOptions
+from isoate._inference.covariance import Influence
+from isoate._matching.options import Limits
+from isoate._methods.inverse_weights import InverseWeights
+from isoate._methods.logit import Score, fit_score
+from isoate._methods.weighting import MeansFit, Weighting
+from isoate._records.fit import FitArrays, FitMetadata, OutcomeArrays, Settings, Statistics, known
+from isoate._records.score_rule import ScoreRule, design_with_dummies
+from isoate._util.arrays import Flags, Floats, Ints
+from isoate._util.findings import Finding, guarded
+
+
+@dataclass(frozen=True)
+class RowWeights:
+    """The weights of a method without blocks.
+
+    ``target`` is T over its mean, without the sampling weights. ``kept`` rows passed ``trim``, and
+    ``lost`` ones then found no match. With ``is_bounded``, every other row has a counterpart
+    within a stated distance.
+    """
+
+    scores: Floats
+    weights: Floats
+    target: Floats
+    kept: Flags
+    lost: Ints | None = None
+    is_bounded: bool = False
+
+
+def score_data(sample: Sample) -> tuple[DesignMatrix, Ints | None, EstimationData]:
+    """Return a score's design with any exact strata, the columns kept, and the whitened data."""
+    design, kept = design_with_dummies(sample)
+    return design, kept, EstimationData.of(sample, design)
+
+
+def link_rule(design: DesignMatrix, kept: Ints | None, score: Score) -> ScoreRule:
+    """Express a fitted score in the design's own units."""
+    slopes, intercept = score.coefficients[1:] @ design.basis.transform, score.coefficients[0]
+    return ScoreRule(design.basis.center, slopes, float(intercept), score.link, kept=kept)
+
+
+class ScoreWeighting(Weighting):
+    """A method without blocks. A subclass finds its weights, and then calls ``_record``."""
+
+    def __init__(self, sample: Sample, estimand: str, trim: Limits) -> None:
+        self.sample, self._estimand, self._trim = sample, estimand, trim
+        self.design, self._columns_kept, self.data = score_data(sample)
+
+    def _record(
+        self,
+        title: str,
+        settings: Settings,
+        found: RowWeights,
+        score: Score | None,
+        remarks: list[Finding],
+        rematch: Callable[[EstimationData], Any],
+    ) -> None:
+        sample, estimand, self._found = self.sample, self._estimand, found
+        unmatched = lost = np.arange(0) if found.lost is None else found.lost
+        if not found.is_bounded:
+            unmatched = np.union1d(
+                lost, outside_support(sample, found.scores, found.kept, estimand)
+            )
+        rule = link_rule(self.design, self._columns_kept, score) if score else None
+        scores, weights, target = found.scores, found.weights, self.data.weigh(found.target)
+        arrays = FitArrays(sample, known(scores), known(weights), known(target), unmatched, rule)
+        trimmed = int((~found.kept).sum()) + len(lost)
+        metadata = FitMetadata.of(
+            sample, title, estimand, settings, unmatched=len(unmatched), trimmed=trimmed
+        )
+        remarks = trim_findings(sample, found.scores, found.kept, estimand, self._trim) + remarks
+        super().__init__(self.design, self.data, metadata, arrays, rematch, remarks)
+
+    def check(self) -> list[Finding]:
+        """Add the checks of the scores' overlap."""
+        return overlap_findings(self.arrays, self._found.kept, self._estimand) + super().check()
+
+    def _means_fit(
+        self,
+        outcome: Outcome,
+        means: Floats,
+        terms: dict[str, Floats],
+        redo: Callable[[Any], Floats],
+        leverage_correction: Floats | float = 0.0,
+    ) -> MeansFit:
+        """Record two means whose influence is the sum of ``terms``, if there are any."""
+        data, weights, influence = self.data, self._found.weights, None
+        if terms:
+            values = data.weigh(np.sum(list(terms.values()), axis=0))
+            added = data.arms() * leverage_correction
+            influence = Influence(
+                lambda chunk: (values[:, chunk], added[:, chunk]),
+                lambda: data.arms() * weights,
+                data.n_rows,
+            )
+        of_effect = {name: each[1] - each[0] for name, each in terms.items()}
+        arrays = OutcomeArrays(outcome.values, known(of_effect), known(weights))
+        return MeansFit(means, influence, redo, arrays, Statistics())
+
+
+class InverseWeighting(ScoreWeighting):
+    """Normalised inverse probability weights (Hirano, Imbens and Ridder 2003)."""
+
+    def __init__(self, sample: Sample, estimand: str, trim: Limits, link: str) -> None:
+        super().__init__(sample, estimand, trim)
+        self._score = score = fit_score(self.data, link)
+        self._inverse = own = InverseWeights.of(self.data, score.by_arm, estimand, trim)
+        found = RowWeights(
+            score.values, own.weights, own.target / own.average(own.target), own.kept
+        )
+        rematch = partial(_inverse_weights, link, estimand, trim)
+        self._record(
+            "Inverse probability weighting", Settings(score=link), found, score, [], rematch
+        )
+
+    def fit_means(self, outcome: Outcome, options: FitOptions) -> MeansFit:
+        """Return mean_a = sum(w_a y) / sum(w_a), with the influence values of M-estimation.
+
+        They are w_a (y - mean_a) / mean(w_a), plus what estimating the score adds.
+        """
+        own = self._inverse
+        means = _weighted_means(outcome.centred, own)
+        residuals = outcome.centred - means[:, None]
+        terms = {
+            "known": own.normalised * residuals,
+            "estimation": own.score_estimation(self._score, residuals / own.average(own.by_arm)),
+        }
+        return self._means_fit(outcome, means, terms, partial(_weighted_means, outcome.centred))
+
+    def check(self) -> list[Finding]:
+        """Add the check of the link."""
+        link = guarded("specification", lambda: link_findings(self.sample, self.data, self._score))
+        return link + super().check()
+
+
+def _inverse_weights(
+    link: str, estimand: str, trim: Limits, data: EstimationData
+) -> InverseWeights:
+    return InverseWeights.of(data, fit_score(data, link).by_arm, estimand, trim)
+
+
+def _weighted_means(outcome: Floats, weights: InverseWeights) -> Floats:
+    return weights.average(weights.normalised * weights.data.on_these_rows(outcome)).ravel()

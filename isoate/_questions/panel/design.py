@@ -1,0 +1,326 @@
+"""Which rows estimate each cohort's effect in each period (Callaway and Sant'Anna 2021)."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from isoate._data.build import build_outcome, rows_in_use
+from isoate._data.columns.read import Column
+from isoate._data.inputs import Expression, Inputs
+from isoate._data.sample import Rows, Units, cluster_columns, read_units
+from isoate._data.variables import ExactStrata
+from isoate._questions.panel.adoption import NEVER
+from isoate._questions.panel.reading import PanelRows
+from isoate._util.arrays import Flags, Floats, Ints
+from isoate._util.findings import Finding, counted, listed
+from isoate.exceptions import DataError, DataWarning, LimitError
+
+MOST_CELLS = 3000  # their covariance is a full matrix
+_MUCH_LOST = 0.2
+_SEEN = 0.5  # of as many of a cohort's units as any possible base has; a base needs more
+
+
+class Contrast(NamedTuple):
+    """Two arms of ``units``, in order, with their covariates in ``rows``, and their outcome."""
+
+    units: Ints
+    rows: Ints
+    treated: Flags
+    outcome: Floats
+    sign: int = 1
+
+
+class GroupTime(NamedTuple):
+    """A cohort's effect in one period, which is the signed sum of some contrasts.
+
+    The last contrast is against comparison units. ``rows`` are all that the cell reads.
+    ``n_left_out`` counts the cohort's rows in exact strata that one of the other groups lacks.
+    """
+
+    period: int
+    contrasts: list[Contrast]
+    rows: Ints
+    n_left_out: int = 0
+
+
+@dataclass(frozen=True)
+class PanelDesign:
+    """A panel with its outcome, and the rules for comparing.
+
+    ``outcome`` and ``is_complete`` go by row. Each has one more entry at its end, NaN and False,
+    which the row -1 of an absent unit finds.
+    """
+
+    inputs: Inputs
+    panel: PanelRows
+    outcome_name: str
+    outcome: Floats
+    is_complete: Flags
+    not_yet: bool
+    anticipation: int
+    notes: list[Finding]
+
+    @classmethod
+    def of(
+        cls, inputs: Inputs, panel: PanelRows, outcome: Expression, not_yet: bool, anticipation: int
+    ) -> "PanelDesign":
+        """Read the outcome, and refuse a panel that has nothing to compare."""
+        # The panel holds the cohorts. A blank treatment may mean never, so it must not drop a row.
+        name, size = inputs.treatment.name, len(inputs.index)
+        blank = Column(name, np.zeros(size), np.zeros(size, dtype=bool))
+        inputs = replace(inputs, treatment=Expression(name, {name: blank}))
+        in_panel = np.concatenate(panel.rows)
+        inputs = replace(inputs, subset=np.sort(in_panel))
+        is_complete, values = (
+            np.zeros(size + 1, dtype=bool),
+            np.full(size + 1, np.nan),
+        )
+        is_complete[Rows(inputs.index, rows_in_use(inputs)[0]).numbers] = True
+        gaps = np.any([each.missing for each in outcome.columns.values()], axis=0)[inputs.subset]
+        if gaps.all() or (gaps.any() and inputs.missing == "raise"):
+            raise DataError(f"The outcome {outcome.name!r} is missing in {counted(gaps.sum())}.")
+        seen = np.asarray(inputs.subset)[~gaps]
+        found = build_outcome(outcome, Rows(inputs.index, seen))
+        values[seen] = found.values
+        design = cls(inputs, panel, outcome.name, values, is_complete, not_yet, anticipation, [])
+        design.notes.extend(
+            [*inputs.notes, *panel.notes, *found.notes, *design._checked(int(gaps.sum()))]
+        )
+        return design
+
+    @property
+    def noun(self) -> str:
+        """What is matched."""
+        return "unit" if self.panel.follows_units else "row"
+
+    @cached_property
+    def is_in_use(self) -> Flags:
+        """Which units have a row in use."""
+        units = self.panel.unit_of_row[self.inputs.subset]
+        return np.bincount(units, minlength=len(self.panel.labels)) > 0
+
+    @property
+    def cohorts_in_use(self) -> Ints:
+        """The cohort of each unit that has a row in use."""
+        return self.panel.adoption.cohorts[self.is_in_use]
+
+    @cached_property
+    def is_early(self) -> Flags:
+        """Which units are treated, or foresee it, from the first period."""
+        return self._unaffected_to < self.panel.periods.places[0]
+
+    @cached_property
+    def cohorts(self) -> list[int]:
+        """The steps at which units adopt, after an untreated period and within the panel."""
+        found = np.unique(self.panel.adoption.cohorts[self.is_in_use & ~self.is_early])
+        return found[found <= self.panel.periods.steps[-1]].tolist()
+
+    @cached_property
+    def _unaffected_to(self) -> Ints:
+        """Each unit's last step before it foresees its treatment."""
+        return self.panel.adoption.untreated_to - self.anticipation
+
+    @cached_property
+    def clusters(self) -> list[Ints]:
+        """Each unit's cluster, in each way of clustering. A survey's are numbered within strata."""
+        columns = self.inputs.columns
+        strata = [columns["survey_strata"]] if "survey_strata" in columns else []
+        ways = []
+        for groups in cluster_columns(columns):
+            codes = [pd.factorize(x.take(self.panel.some_row).values)[0] for x in (groups, *strata)]
+            ways.append(np.unique(codes, axis=1, return_inverse=True)[1].ravel())
+        return ways
+
+    def members(self, cohort: int) -> Flags:
+        """Mark a cohort's units."""
+        return (self.panel.adoption.cohorts == cohort) & self.is_in_use & ~self.is_early
+
+    def event_time(self, cohort: int, period: int) -> int:
+        """Count the steps from a cohort's adoption to a period."""
+        return int(self.panel.periods.steps[period]) - cohort
+
+    @cached_property
+    def bases(self) -> dict[int, int]:
+        """Each cohort's base: the last period before it foresees its treatment, if seen then."""
+        return {cohort: self._base(cohort) for cohort in self.cohorts}
+
+    @cached_property
+    def base_time(self) -> int:
+        """The event time of the bases; or of the nearest, where they differ."""
+        return max(self.event_time(cohort, base) for cohort, base in self.bases.items())
+
+    def _base(self, cohort: int) -> int:
+        members = self.members(cohort)
+        last = self._unaffected_to[members].min()
+        n_periods = int(self.panel.periods.places.searchsorted(last, "right"))
+        if self.panel.follows_units:  # only those who are seen afterwards can show a change
+            later = [rows for at, rows in enumerate(self._seen) if self.event_time(cohort, at) >= 0]
+            members &= np.bincount(np.concatenate(later), minlength=len(members)) > 0
+        is_other = self.panel.adoption.cohorts > cohort
+        sizes = np.array(
+            [members[units].sum() * (is_other[units].sum() > 1) for units in self._seen[:n_periods]]
+        )
+        # Cross-sections differ in size by design, so any of a cohort's rows will do.
+        is_seen = sizes > _SEEN * sizes.max() * self.panel.follows_units
+        return int(np.flatnonzero(is_seen)[-1]) if is_seen.any() else n_periods - 1
+
+    @cached_property
+    def _seen(self) -> list[Ints]:
+        """The units that have an outcome in each period."""
+        panel = self.panel
+        return [panel.unit_of_row[rows[~np.isnan(self.outcome[rows])]] for rows in panel.rows]
+
+    def units_of(self, units: Ints) -> Units:
+        """Number the sampling units of some of the panel's units."""
+        inputs = self.inputs
+        return read_units(
+            len(units), self.panel.some_row[units], inputs.columns, inputs.single_unit
+        )
+
+    def cells(self, cohort: int) -> Iterator[GroupTime]:
+        """Yield a cohort's cells, for the periods in which both arms have someone."""
+        panel = self.panel
+        places = panel.periods.places
+        base = self.bases[cohort]
+        members = self.members(cohort)
+        is_never = panel.adoption.cohorts > panel.periods.steps[-1]
+        may_compare = (panel.adoption.cohorts != cohort) if self.not_yet else is_never
+        for period in range(len(places)):
+            # A period that the base moved back past is no lead, and may be treated in part.
+            if base <= period and self.event_time(cohort, period) < -self.anticipation:
+                continue
+            # Comparison units must not foresee their own treatment in either period.
+            others = may_compare & (self._unaffected_to >= places[max(period, base)])
+            build = self._changes if panel.follows_units else self._cross_sections
+            cell = build(period, base, members, others)
+            if all(each.treated.any() and not each.treated.all() for each in cell.contrasts):
+                yield cell
+
+    def _changes(self, period: int, base: int, members: Flags, others: Flags) -> GroupTime:
+        """Take the units with covariates at the base, and the outcome in both periods."""
+        now = self.panel.row_of_units(period)
+        then = self.panel.row_of_units(base)
+        change = self.outcome[now] - self.outcome[then]
+        units = np.flatnonzero((members | others) & self.is_complete[then] & ~np.isnan(change))
+        contrast = Contrast(units, then[units], members[units], change[units])
+        return GroupTime(period, [contrast], np.append(contrast.rows, now[units]))
+
+    def _cross_sections(self, period: int, base: int, members: Flags, others: Flags) -> GroupTime:
+        """Match each of the other three groups to the cohort's rows in the later period.
+
+        With T that target, the effect is (T - its earlier rows) + (T - the comparison's later rows)
+        - (T - the comparison's earlier rows).
+        """
+        earlier, later = (
+            rows[self.is_complete[rows] & ~np.isnan(self.outcome[rows])]
+            for rows in (self.panel.rows[at] for at in sorted((period, base)))
+        )
+        groups = [rows[arm[rows]] for rows in (earlier, later) for arm in (members, others)]
+        size = len(groups[2])
+        if (strata := self._strata) is not None:  # all three contrasts must have one target
+            shared = reduce(np.intersect1d, (strata[each] for each in groups))
+            groups = [each[np.isin(strata[each], shared)] for each in groups]
+        target, forward, contrasts = groups.pop(2), 1 if period > base else -1, []
+        for group, sign in zip(groups, (forward, -forward, forward), strict=True):
+            rows = np.union1d(target, group)
+            contrasts.append(Contrast(rows, rows, np.isin(rows, target), self.outcome[rows], sign))
+        return GroupTime(period, contrasts, np.concatenate([target, *groups]), size - len(target))
+
+    @cached_property
+    def _strata(self) -> Ints | None:
+        """Each complete row's exact stratum."""
+        if not self.inputs.exact:
+            return None
+        rows, strata = np.flatnonzero(self.is_complete), np.full(len(self.is_complete), -1)
+        strata[rows] = ExactStrata.of("exact", [x.take(rows) for x in self.inputs.exact]).of_row
+        return strata
+
+    def _checked(self, n_gaps: int) -> list[Finding]:
+        """Say who takes no part, and why."""
+        panel, notes, name = self.panel, [], self.inputs.treatment.name
+        cohorts = self.cohorts_in_use
+        first, last = panel.periods.names[0], panel.periods.names[-1]
+        end = panel.periods.steps[-1] + 1
+        if early := int(np.sum(self.is_early & self.is_in_use)):
+            how = "foresee their treatment" if self.anticipation else "are treated"
+            text = f"Dropped {counted(early, self.noun)} that {how} from the first period, {first}."
+            notes.append(Finding(text))
+        if not self.cohorts:
+            raise DataError(
+                f"Some {self.noun} must be first treated after an untreated period, from {first} "
+                f"to {last}; by {name!r}, none is."
+                + "".join(f" {note.text}" for note in (*notes, *panel.notes))
+            )
+        if not (cohorts >= end).any() and not (self.not_yet and len(self.cohorts) > 1):
+            advice = (
+                "Pass comparison='not-yet'." if len(self.cohorts) > 1 else "Add some that are not."
+            )
+            raise DataError(
+                f"Every {self.noun} is treated in the end, so none can be compared. If a value of "
+                f"{name!r} means never, name it with never=. {advice}"
+                + "".join(f" {note.text}" for note in (*notes, *panel.notes))
+            )
+        if late := int(np.sum((cohorts >= end) & (cohorts < NEVER))):
+            text = f"{counted(late, self.noun)} first treated after {last} count as never treated."
+            notes.append(Finding(text))
+        if (count := len(self.cohorts) * (len(panel.rows) - 1)) > MOST_CELLS:
+            raise LimitError(
+                f"There may be at most {MOST_CELLS:,} pairs of a cohort and a period; found "
+                f"{count:,}. Use longer periods, or keep fewer with subset=."
+            )
+        return notes + self._base_notes() + self._gap_notes(n_gaps)
+
+    def _base_notes(self) -> list[Finding]:
+        """Say whose base has moved back, and count the units that are not seen at theirs."""
+        panel = self.panel
+        notes = []
+        n_unseen = 0
+        for cohort, base in self.bases.items():
+            members = self.members(cohort)
+            n_unseen += int(members.sum() - members[self._seen[base]].sum())
+            if self.event_time(cohort, base) < -1 - self.anticipation:
+                text = (
+                    f"The base of the cohort of {panel.cohort_name(cohort)} is "
+                    f"{panel.periods.names[base]}, the last period in which it is seen and is "
+                    "surely untreated."
+                )
+                notes.append(Finding(text))
+        if n_unseen and panel.follows_units:
+            text = f"Dropped {counted(n_unseen, 'treated unit')} not seen at their cohort's base."
+            notes.append(Finding(text))
+        return notes
+
+    def _gap_notes(self, n_gaps: int) -> list[Finding]:
+        panel, inputs = self.panel, self.inputs
+        periods = set(self.bases.values()) if panel.follows_units else range(len(panel.rows))
+        needed = np.concatenate([panel.rows[at] for at in periods])
+        n_seen = np.bincount(np.concatenate(self._seen), minlength=len(panel.labels))
+        notes = []
+        if n_gaps:
+            notes.append(Finding(f"{self.outcome_name!r} is missing in {counted(n_gaps)}."))
+        if panel.follows_units and (absent := int(np.sum(n_seen < len(panel.rows)))):
+            text = (
+                f"The panel is unbalanced: {counted(absent, 'unit')} lack an outcome in some "
+                "period. "
+                "Each change uses the units that are seen in both of its periods."
+            )
+            notes.append(Finding(text))
+        if lost := int(np.sum(~self.is_complete[needed])):
+            columns = inputs.covariates.missing() | {
+                x.name: x.missing for x in (*inputs.columns.values(), *inputs.exact)
+            }
+            names = listed(name for name, gaps in columns.items() if gaps[needed].any())
+            where = " of base periods" if panel.follows_units else ""
+            text = f"Dropped {counted(lost)}{where}, of {len(needed):,}, that lack {names}."
+            is_fillable = any(gaps[needed].any() for gaps in inputs.covariates.missing().values())
+            remedy = "Pass missing='indicator'." if is_fillable else "Check that this is meant."
+            notes.append(
+                Finding(text, DataWarning, remedy)
+                if lost > _MUCH_LOST * len(needed)
+                else Finding(text)
+            )
+        return notes

@@ -1,0 +1,181 @@
+"""Each arm's curve with its pointwise band, and a coarse form that tells of no one person."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from isoate._checks.overlap import ARMS
+from isoate._checks.precision import effective_sizes
+from isoate._inference.bootstrap import FitOptions
+from isoate._inference.covariance import degrees_of_freedom
+from isoate._inference.estimate_set import EstimateSet
+from isoate._inference.intervals import critical_values
+from isoate._methods.pseudo_values import ArmStatistic
+from isoate._methods.weighting import MeansFit, Weighting
+from isoate._questions.survival.life_table import FollowUp, LifeTable
+from isoate._records.fit import required
+from isoate._util.arrays import Floats, Ints, ratio
+
+_COARSE_POINTS, _FEWEST_IN_A_STEP = 20, 10  # ten is a common least cell in disclosure rules
+_BAND_POINTS = 60
+_ANALYTIC_POINTS = 0.02, 0.1, 0.25, 0.4, 0.55, 0.7, 0.85, 0.95, 1.0  # as shares of all steps
+
+
+def band_steps(follow_up: FollowUp) -> Ints:
+    """Choose the steps whose risks each draw keeps. The variance changes fastest at both ends."""
+    if not (last := len(follow_up.times) - 1):
+        return np.zeros(1, dtype=np.intp)
+    early = np.geomspace(1, last, _BAND_POINTS)
+    steps = np.concatenate([early, np.linspace(1, last, _BAND_POINTS), last + 1 - early])
+    return np.unique(steps.round()).astype(np.intp)
+
+
+def weighted_curves(
+    weighting: Weighting,
+    follow_up: FollowUp,
+    table: LifeTable,
+    options: FitOptions,
+    model: MeansFit,
+    estimated: tuple[Ints, Floats],
+    as_risk: bool,
+    draws: Floats | None,
+) -> pd.DataFrame:
+    """List each arm's steps, with a pointwise 95% band on the log-log scale.
+
+    Errors are found at some steps, from the ``draws`` or analytically, and interpolated. After a
+    search, the curve is corrected at those steps on the terms of the ``model``, and then passes
+    through the risks that were ``estimated``.
+    """
+    data, weights, risks = weighting.data, weighting.arrays.weights(), table.risks
+    if draws is None or model.on_same_terms:
+        last = len(follow_up.times) - 1
+        steps = np.union1d(np.ceil(np.multiply(_ANALYTIC_POINTS, last)), estimated[0]).astype(int)
+        means, errors = _analytic(weighting, follow_up, table, options, model, steps)
+        if model.on_same_terms:
+            risks = _through(_through(risks, steps, means), *estimated)
+        steps, errors = np.append(0, steps), np.column_stack([np.zeros(2), errors])
+    if draws is not None:
+        steps, errors = band_steps(follow_up), pd.DataFrame(draws).std().to_numpy().reshape(2, -1)
+
+    df = degrees_of_freedom(data.arms() * weights, weighting.sample.units)
+    critical, frames = critical_values(0.05, np.array(df)), []
+    for arm, size in enumerate(effective_sizes(weighting.arrays)):
+        own = np.sort(follow_up.time[(data.treated == arm) & (weights > 0)])
+        times = np.unique(np.append(own, 0.0))
+        risk = risks[arm, follow_up.step_at(times)]
+        error = np.sqrt(np.interp(risk, risks[arm, steps], errors[arm] ** 2))
+        lower, upper = log_log_band(1 - risk, critical * error)
+        lower[(risk == 0) & (times > 0)] = 0.025 ** (1 / size)  # Clopper and Pearson's
+        # Survival only falls, so a later limit binds. A first, light event would give a spike.
+        lower = np.maximum.accumulate(lower[::-1])[::-1]
+        columns = {"survival": 1 - risk, "lower": lower, "upper": upper}
+        if as_risk:
+            columns = {"risk": risk, "lower": 1 - upper, "upper": 1 - lower}
+        at_risk = len(own) - own.searchsorted(times)
+        frames.append(
+            pd.DataFrame({"arm": ARMS[arm], "time": times, **columns, "at_risk": at_risk})
+        )
+    return pd.concat(frames, ignore_index=True)
+
+
+def log_log_band(survival: Floats, reach: Floats) -> tuple[Floats, Floats]:
+    """Return S ** exp(+-reach / |S log S|), which stays within 0 and 1."""
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        power = np.exp(reach / -(survival * np.log(survival)))
+        power = np.where((survival > 1e-12) & (survival < 1), power, 1.0)
+        return survival**power, survival ** (1 / power)
+
+
+def _analytic(
+    weighting: Weighting,
+    follow_up: FollowUp,
+    table: LifeTable,
+    options: FitOptions,
+    model: MeansFit,
+    steps: Sequence[int] | Ints,
+) -> tuple[Floats, Floats]:
+    """Return each arm's risks at some steps, with any correction, and their standard errors."""
+    means, errors = [], []
+    for step in steps:
+        gradient = table.risk_gradient(1.0 * (np.arange(len(follow_up.times)) == step))
+        influence = follow_up.influence(table, gradient, weighting.data)
+        pseudo = ArmStatistic("", table.risks[:, step], influence).pseudo_values(weighting)
+        if model.on_same_terms:
+            fit = model.on_same_terms(pseudo)
+        else:
+            fit = weighting.fit_weighted_means(pseudo, options)
+        found = EstimateSet.of_one(fit.means, required(fit.influence), weighting.sample.units)
+        means.append(fit.means + pseudo.level)
+        errors.append(found.std_errors())
+    return np.transpose(means), np.transpose(errors)
+
+
+def _through(risks: Floats, steps: Ints, values: Floats) -> Floats:
+    """Bend each arm's curve through some points, by shifts on the log-log scale."""
+
+    def log_log(risk: Floats) -> Floats:
+        return np.log(-np.log1p(-risk))
+
+    bent, order = risks.copy(), np.argsort(steps)
+    for curve, wanted in zip(bent, values[:, order], strict=True):
+        pairs = np.array([curve[steps[order]], wanted])
+        old, new = pairs[:, ((pairs > 0) & (pairs < 1)).all(axis=0)]
+        if len(old):
+            inner = (curve > 0) & (curve < 1)
+            shifts = np.interp(curve[inner], old, log_log(new) - log_log(old))
+            curve[inner] = -np.expm1(-np.exp(log_log(curve[inner]) + shifts))
+    return np.maximum.accumulate(bent, axis=1)
+
+
+def pooled_curves(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """Average several imputed data sets' curves, and widen their band by Rubin's rules."""
+    keys, count = [x for x in ("subgroup", "arm") if x in tables[0]], len(tables)
+    as_risk, frames = "risk" in tables[0], []
+    for _, own in pd.concat(tables, keys=range(count)).groupby(keys, sort=False):
+        times, each_set = np.unique(own["time"]), [x for _, x in own.groupby(level=0)]
+        steps = [x.iloc[x["time"].searchsorted(times, "right") - 1] for x in each_set]
+        values = np.array(
+            [
+                x[["risk", "upper", "lower"] if as_risk else ["survival", "lower", "upper"]]
+                for x in steps
+            ]
+        )
+        survival, lower, upper = (1 - values if as_risk else values).transpose(2, 0, 1)
+        with np.errstate(divide="ignore", invalid="ignore"):  # undo log_log_band
+            reach = survival * np.log(survival) * np.log(np.log(upper) / np.log(survival))
+        within = np.mean((np.where(np.isfinite(reach), reach, 0.0) / 1.959964) ** 2, axis=0)
+        between = (1 + 1 / count) * survival.var(axis=0, ddof=1)
+        df = ratio(count - 1.0, ratio(between, within + between) ** 2 + 1e-12)
+        mean = survival.mean(axis=0)
+        low, high = log_log_band(mean, critical_values(0.05, df) * np.sqrt(within + between))
+        low = np.where(mean == 1, lower.mean(axis=0), low)
+        columns = (
+            {"risk": 1 - mean, "lower": 1 - high, "upper": 1 - low}
+            if as_risk
+            else {"survival": mean, "lower": low, "upper": high}
+        )
+        at_risk = np.mean(
+            [np.append(x["at_risk"], 0)[x["time"].searchsorted(times)] for x in each_set], axis=0
+        )
+        frames.append(steps[0].assign(time=times, **columns, at_risk=at_risk.round().astype(int)))
+    return pd.concat(frames, ignore_index=True)
+
+
+def coarse_curves(curves: pd.DataFrame) -> pd.DataFrame:
+    """Keep the curves at round times, far enough apart that no step tells of one person."""
+    last = curves["time"].max()
+    power = 10 ** np.floor(np.log10(last / _COARSE_POINTS)) if last else 1.0
+    step = next(each * power for each in (1, 2, 5, 10) if each * power * _COARSE_POINTS >= last)
+    frames = []
+    for _, own in curves.groupby([x for x in ("subgroup", "arm") if x in curves], sort=False):
+        grid = np.arange(0, own["time"].max() + step * 1e-9, step).round(12)
+        frame = own.iloc[own["time"].searchsorted(grid, "right") - 1].assign(time=grid)
+        later = own["time"].searchsorted(grid).clip(max=len(own) - 1)
+        frame["at_risk"] = at_risk = own["at_risk"].to_numpy()[later]
+        kept = [0]
+        for at, count in enumerate(at_risk):
+            if min(at_risk[kept[-1]] - count, count) >= _FEWEST_IN_A_STEP:
+                kept.append(at)
+        frames.append(frame.iloc[kept])
+    return pd.concat(frames, ignore_index=True)

@@ -1,0 +1,183 @@
+"""The effect on a time to an event: risks, restricted means, hazard ratios and curves."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from isoate._checks.overlap import ARMS
+from isoate._checks.precision import sparse_findings
+from isoate._data.columns.read import Column
+from isoate._inference.bootstrap import FitOptions
+from isoate._inference.estimate_set import Kind, Label
+from isoate._inference.few_events import FEW
+from isoate._inference.transforms import Comparison
+from isoate._methods.pseudo_values import (
+    ArmStatistic,
+    statistics_part,
+)
+from isoate._methods.weighting import DrawnWeights, Part, Weighting
+from isoate._questions.engine import Answer
+from isoate._questions.study import Study
+from isoate._questions.subgroups import Posed, Question, ask
+from isoate._questions.survival.censoring_checks import (
+    positivity_findings,
+)
+from isoate._questions.survival.curves import band_steps, weighted_curves
+from isoate._questions.survival.dropout import last_step, read_follow_up
+from isoate._questions.survival.follow_up import Summaries, TimeToEvent
+from isoate._questions.survival.life_table import LifeTable
+from isoate._util.arrays import Floats, Ints, effective_size
+from isoate._util.findings import Finding, listed
+from isoate.exceptions import SmallSampleWarning
+
+Hazards = Callable[[LifeTable], list[float]]
+"""Gives the treated arm's value of each log hazard ratio, from a draw's table."""
+
+
+def survival_effects(
+    study: Study, asked: TimeToEvent, by: Sequence[Column], options: FitOptions
+) -> Answer:
+    """Estimate risks at some times, mean times to a horizon, the hazard ratios and the curves."""
+    labels = [each.label for each in _comparisons(asked)]
+    question = Question(asked.times.name, asked.needed, partial(_pose, asked, options), labels)
+    answer = ask(study, [question], by, options)
+    return answer._replace(metadata=asked.described(answer.metadata))
+
+
+def _comparisons(asked: TimeToEvent) -> list[Comparison]:
+    """Name the estimates. Statistic k has the control's value at 2k, and the treated's after it."""
+
+    def label(name: str, kind: Kind, measure: str, time: float | None) -> Label:
+        family = "RD" if measure == "RD" else None
+        return Label(name, kind, asked.times.name, family=family, measure=measure, at=time)
+
+    found, at = [], 0
+    for time in asked.at.tolist():
+        by = f"({time:.12g})"
+        found.append(Comparison(label(f"RD{by}", "effect", "RD", time), at + 1, at))
+        found.append(Comparison(label(f"RR{by}", "ratio", "RR", time), at + 1, at))
+        found += [Comparison(label(f"Risk{a}{by}", "mean", "Risk", time), at + a) for a in (0, 1)]
+        at += 2
+    if horizon := asked.horizon:
+        name = asked.mean_name
+        found.append(Comparison(label(name, "effect", name, horizon), at + 1, at))
+        found += [Comparison(label(f"{name}{a}", "mean", name, horizon), at + a) for a in (0, 1)]
+        at += 2
+    for name, end in zip(asked.hazard_names, (None, horizon), strict=False):
+        found.append(Comparison(label(name, "ratio", "HR", end), at + 1, at, are_logs=True))
+        at += 2
+    return found
+
+
+def _pose(asked: TimeToEvent, options: FitOptions, weighting: Weighting) -> Posed:
+    follow_up, notes = read_follow_up(asked, weighting, options.checks)
+    summaries = Summaries(asked, follow_up)
+    table = follow_up.table(weighting.data, weighting.arrays.weights())
+    of_curves, of_hazards = (
+        summaries.of_curves(weighting, table),
+        summaries.of_hazards(weighting, table),
+    )
+    statistics = [*of_curves, replace(of_hazards[0], checked=True), *of_hazards[1:]]
+    comparisons = [_with_counts(each, statistics) for each in _comparisons(asked)]
+
+    # The hazard ratios come last.
+    for at, step in enumerate(summaries.hazard_steps, len(comparisons) - len(of_hazards)):
+        label = replace(comparisons[at].label, risk=float(table.risks_by(step).max()))
+        comparisons[at] = replace(comparisons[at], label=label)
+    findings = []
+    if options.checks:
+        findings = sparse_findings({each.name: each.counts for each in statistics})
+        findings += follow_up_findings(weighting, summaries, table)
+    values = np.concatenate([each.values for each in statistics])
+    findings += no_event_notes(comparisons, [each.value(values) for each in comparisons])
+
+    hazards = partial(_log_hazard_ratios, summaries.hazard_steps)
+    part, curves = survival_part(
+        weighting, summaries, table, statistics, hazards, options, findings, notes
+    )
+    return Posed(part, comparisons, asked.totals(weighting, follow_up), curves)
+
+
+def survival_part(
+    weighting: Weighting,
+    summaries: Summaries,
+    table: LifeTable,
+    statistics: Sequence[ArmStatistic],
+    hazards: Hazards,
+    options: FitOptions,
+    findings: Sequence[Finding],
+    notes: Sequence[Finding],
+) -> tuple[Part, Callable[[Floats | None], pd.DataFrame]]:
+    """Return the part, and its curves. The curves' statistics come first, and then the hazards'."""
+    asked, follow_up = summaries.asked, summaries.follow_up
+    in_a_draw = _InADraw(summaries, hazards, band_steps(follow_up))
+    part, fits = statistics_part(
+        weighting, asked.times.name, statistics, in_a_draw, options, findings, notes
+    )
+    risks = follow_up.step_at(asked.at), part.values.reshape(-1, 2)[: len(asked.at)].T
+    of_hazard, as_risk = fits[len(asked.all_times)], asked.cause is not None
+    curves = partial(
+        weighted_curves, weighting, follow_up, table, options, of_hazard, risks, as_risk
+    )
+    return replace(part, n_side=2 * len(in_a_draw.band)), curves
+
+
+def no_event_notes(comparisons: Sequence[Comparison], values: Iterable[Any]) -> list[Finding]:
+    """Name the ratios that have no value."""
+    names = [x.label.name for x, value in zip(comparisons, values, strict=True) if np.isnan(value)]
+    text = f"{listed(names, quote=False)} cannot be estimated: an arm has no event."
+    return [Finding(text)] if names else []
+
+
+def _log_hazard_ratios(steps: Sequence[int], table: LifeTable) -> list[float]:
+    return [table.cox(step).log_ratio for step in steps]
+
+
+def _with_counts(comparison: Comparison, statistics: Sequence[ArmStatistic]) -> Comparison:
+    number, arm = divmod(comparison.treated, 2)
+    counts = statistics[number].counts
+    own = counts[arm : arm + 1] if comparison.control is None else counts
+    return replace(comparison, label=replace(comparison.label, counts=own))
+
+
+@dataclass(frozen=True)
+class _InADraw:
+    """Gives a draw's statistics, and then its risks at the steps of the ``band``."""
+
+    summaries: Summaries
+    hazards: Hazards
+    band: Ints
+
+    def __call__(self, draw: DrawnWeights) -> Floats:
+        table = self.summaries.follow_up.table(draw.data, draw.weights)
+        hazards = [(0.0, value) for value in self.hazards(table)]
+        parts = self.summaries.sums(table), hazards, table.risks[:, self.band]
+        return np.concatenate([np.ravel(each) for each in parts])
+
+
+def follow_up_findings(
+    weighting: Weighting,
+    summaries: Summaries,
+    table: LifeTable,
+    arms: Sequence[str | None] = ARMS,
+) -> list[Finding]:
+    """Check that enough rows are followed to the last time, and that all kinds of row can be."""
+    asked, follow_up = summaries.asked, summaries.follow_up
+    findings = []
+    for arm, name in enumerate(arms if len(asked.at) else ()):
+        is_followed = (follow_up.time >= asked.at.max()) & (weighting.data.treated == arm)
+        own = weighting.arrays.weights()[is_followed]
+        if name and (size := effective_size(own) if own.any() else 0.0) < FEW:
+            cause = (
+                f"The {name} arm has an effective number of only {size:.1f} rows at risk at time "
+                f"{asked.at.max():g}, so intervals may be too narrow."
+            )
+            findings = [Finding(cause, SmallSampleWarning, "Choose an earlier time.")]
+    if table.censoring:
+        step = last_step(asked, follow_up, table)
+        findings += positivity_findings(table, follow_up.times, step, arms)
+    return findings

@@ -1,0 +1,292 @@
+"""What a user asks about a time to an event, and its statistics on one weighting."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from isoate._checks.balance import arm_totals, events_column
+from isoate._checks.overlap import ARMS
+from isoate._data.build import rows_in_use, screen
+from isoate._data.columns.read import Column
+from isoate._data.formula.coding import TermCovariates
+from isoate._data.formula.factors import Scope
+from isoate._data.formula.parse import read_terms
+from isoate._data.inputs import Expression, Inputs
+from isoate._data.sample import Rows
+from isoate._data.variables import MOST_STRATUM_COLUMNS
+from isoate._inference.few_events import FEW, EventCount, if_few
+from isoate._methods.pseudo_values import ArmStatistic, share_counts
+from isoate._methods.weighting import Weighting
+from isoate._questions.survival.censoring_checks import NAME_THE_TERMS
+from isoate._questions.survival.event_codes import CENSORED, COMPETING, EVENT, EventCodes
+from isoate._questions.survival.life_table import Cox, FollowUp, Gradient, LifeTable
+from isoate._questions.survival.times import (
+    blank_findings,
+    in_units,
+    read_time,
+    time_unit,
+    with_ties,
+)
+from isoate._records.fit import FitMetadata, required
+from isoate._records.score_rule import design_with_dummies
+from isoate._util.arrays import Floats
+from isoate._util.findings import Finding, listed, shown
+from isoate._util.options import check_between, check_numbers
+from isoate._util.types import Level
+from isoate.exceptions import LimitError, OptionError
+
+Censoring = bool | TermCovariates | None
+"""Whether censoring depends on the match's covariates, or on which terms. None asks the data."""
+
+WEIGHTED = "weighted for censoring"
+"""Marks the note that the data asked for the weights."""
+
+
+def read_censoring(censoring: object, scope: Scope) -> Censoring:
+    """Read the option ``censoring``."""
+    if censoring is None:
+        return None
+    if isinstance(censoring, bool | np.bool_):
+        return bool(censoring)
+    if not isinstance(censoring, str):
+        raise OptionError(
+            f"censoring must be True, or terms such as 'x1 + x2'; found {shown(censoring)}."
+        )
+    terms = read_terms(censoring)
+    return TermCovariates(terms, scope) if terms else False
+
+
+@dataclass(frozen=True)
+class TimeToEvent:
+    """The checked arguments of a survival question, and ``notes`` on its columns."""
+
+    times: Expression
+    codes: EventCodes
+    at: Floats
+    horizon: float | None
+    cause: Level | None
+    censoring: Censoring
+    notes: Sequence[Finding] = ()
+
+    @classmethod
+    def of(
+        cls,
+        inputs: Inputs,
+        times: Expression,
+        events: Expression,
+        at: Any,
+        horizon: Any,
+        cause: Level | None,
+        censoring: Censoring,
+        censored: Any,
+    ) -> "TimeToEvent":
+        """Check them, on all the rows in use."""
+        if isinstance(censoring, TermCovariates) and (
+            used := set(censoring.columns) & {*times.columns, *events.columns}
+        ):
+            raise OptionError(
+                f"censoring takes terms that are known at the start; {listed(used)} gives the time "
+                "or the event. Leave it out."
+            )
+        with_event = Rows(inputs.index, rows_in_use(inputs, list(events.columns.values()))[0])
+        codes = EventCodes.of(events, with_event, cause, censored)
+        notes = blank_findings(
+            inputs, times, events, lambda rows: codes.on(rows).values != CENSORED
+        )
+        unit = time_unit(times)
+        at = np.empty(0) if at is None else check_numbers("at", in_units("at", at, unit), 0)
+        if horizon is not None:
+            horizon = check_between("horizon", in_units("horizon", horizon, unit), 0)
+        return cls(times, codes, at, horizon, cause, censoring, [*notes, *codes.notes])
+
+    @property
+    def events(self) -> Expression:
+        """The column of the events."""
+        return self.codes.expression
+
+    @property
+    def needed(self) -> list[Column]:
+        """The columns in which a row must be complete."""
+        terms = self.censoring.columns if isinstance(self.censoring, TermCovariates) else {}
+        return [*self.times.columns.values(), *self.events.columns.values(), *terms.values()]
+
+    @property
+    def all_times(self) -> Floats:
+        """The times ``at``, and then any horizon."""
+        return np.append(self.at, self.horizon or [])
+
+    @property
+    def mean_name(self) -> str:
+        """The restricted mean is of survival time, or of the time lost to a cause."""
+        return "RMST" if self.cause is None else "RMTL"
+
+    @property
+    def hazard_names(self) -> list[str]:
+        """The hazard ratio over all follow-up, and that up to any horizon."""
+        return ["HR", *([f"HR({self.horizon:.12g})"] if self.horizon else [])]
+
+    def described(self, metadata: FitMetadata) -> FitMetadata:
+        """Add the settings, and say what is assumed."""
+        given, model = "", None
+        if self.censoring or any(note.brief == WEIGHTED for note in metadata.notes):
+            given, model = ", given the covariates", "Cox model"
+        if isinstance(self.censoring, TermCovariates):
+            terms = " + ".join(":".join(term) for term in self.censoring.coder.terms)
+            given, model = f", given {terms}", f"Cox model on {terms}"
+        kind = "marginal" if self.cause is None else "marginal and cause-specific"
+        text = (
+            f"Censoring is taken to be independent of the event within each arm{given}. HR is "
+            f"{kind}, and covers all follow-up"
+        )
+        if self.horizon:
+            text += f"; {self.hazard_names[1]} stops at time {self.horizon:.12g}"
+        if model:
+            text += ". The weights make late times count for more in it, as if nobody were censored"
+        return metadata.noting(Finding(f"{text}.")).with_settings(
+            event=self.events.name,
+            cause=None if self.cause is None else str(self.cause),
+            censoring=model,
+            time_unit=time_unit(self.times),
+            horizon=None if self.horizon is None else f"{self.horizon:.12g}",
+        )
+
+    def read(
+        self, weighting: Weighting, arms: Sequence[str | None] = ARMS
+    ) -> tuple[FollowUp, list[Finding]]:
+        """Read a sample's follow-up, which must reach the times asked for in the named ``arms``."""
+        sample = weighting.sample
+        time = with_ties(read_time(self.times, sample), self.all_times)
+        event = self.codes.on(sample.rows)
+        notes, columns = [*self.notes, *time.notes, *event.notes], None
+        if self.censoring is True:
+            columns = score_columns(weighting)
+        elif isinstance(self.censoring, TermCovariates):
+            coded = self.censoring.unlearnt().code(sample.rows.positions)
+            design, _, on_terms = screen("censoring terms", coded, sample.rows)
+            columns, notes = design.basis.whiten(design.columns), notes + on_terms
+        for arm, name in enumerate(arms):
+            own = (sample.treated == arm) & (weighting.arrays.weights() > 0)
+            last = time.values[own].max()
+            # If the last rows all have an event, nothing later is unknown.
+            if name and not event.values[own & (time.values == last)].all():
+                self._refuse_times_after(last, name)
+        return FollowUp(time.values, event.values.astype(np.intp), columns), notes
+
+    def totals(self, weighting: Weighting, follow_up: FollowUp) -> pd.DataFrame:
+        """Count each arm's events and person-time, and its events by each time asked for."""
+        happened = follow_up.status == EVENT
+        columns = {"events": happened, "time": follow_up.time}
+        if self.cause is not None:
+            columns["competing"] = follow_up.status == COMPETING
+        columns |= {events_column(t): happened & (follow_up.time <= t) for t in self.all_times}
+        return arm_totals(weighting.arrays, **columns)
+
+    def _refuse_times_after(self, last: float, arm: str) -> None:
+        for option, latest in (("at", self.at.max(initial=0)), ("horizon", self.horizon or 0)):
+            if latest > last:
+                raise OptionError(
+                    f"{option} must lie within both arms' follow-up; found {latest:g}, but the "
+                    f"{arm} arm's last {self.times.name!r} is {last:g}."
+                )
+
+
+def score_columns(weighting: Weighting) -> Floats:
+    """Return the score's whitened columns, with dummies for any strata that it absorbs."""
+    sample = weighting.sample
+    if not weighting.data.absorbs_strata:
+        return weighting.data.covariates
+    if (count := len(required(sample.exact))) > MOST_STRATUM_COLUMNS:
+        raise LimitError(
+            f"censoring=True gives each exact stratum a column, and takes at most "
+            f"{MOST_STRATUM_COLUMNS:,}; found {count:,}. {NAME_THE_TERMS}"
+        )
+    design = design_with_dummies(sample)[0]
+    return design.basis.whiten(design.columns)
+
+
+class Summaries:
+    """In order: the risk at each time, any restricted mean, and the log hazard ratios.
+
+    The first two kinds are sums over a curve's steps. A log hazard ratio is held as the treated
+    arm's value, against 0 for the controls.
+    """
+
+    def __init__(self, asked: TimeToEvent, follow_up: FollowUp) -> None:
+        self.asked, self.follow_up = asked, follow_up
+        steps, horizon = np.arange(len(follow_up.times)), asked.horizon
+        sums = [1.0 * (steps == step) for step in follow_up.step_at(asked.at)]
+        self.hazard_steps, self._offsets = [len(steps) - 1], np.zeros(len(asked.all_times))
+        if horizon:
+            # The time lost is the area under the risk, and the survival time is the rest.
+            widths = np.diff(np.minimum(follow_up.times, horizon), append=horizon)
+            sums.append(-widths if asked.cause is None else widths)
+            self._offsets[-1] = horizon if asked.cause is None else 0.0
+            self.hazard_steps.append(int(follow_up.step_at(horizon)))
+        self._sums = np.reshape(sums, (-1, len(steps)))
+
+    def sums(self, table: LifeTable) -> Floats:
+        """Return the risks and the restricted mean, with a column for each arm."""
+        return self._sums @ table.risks.T + self._offsets[:, None]
+
+    def of_curves(self, weighting: Weighting, table: LifeTable) -> list[ArmStatistic]:
+        """Return the same, with their influence values and any counts of few events."""
+        asked, follow_up, found = self.asked, self.follow_up, []
+        for at, (time, values) in enumerate(zip(asked.all_times, self.sums(table), strict=True)):
+            gradient = table.risk_gradient(self._sums[at])
+            influence = follow_up.influence(table, gradient, weighting.data)
+            is_seen = (follow_up.status != CENSORED) | (follow_up.time >= time)
+            name, top, scale, least = f"the risk by time {time:g}", 1.0, 1.0, float(FEW)
+            if at == len(asked.at):
+                # An event loses about half of the horizon, and so counts for half.
+                name, top, least = f"the mean time to {time:g}", time, FEW / 2
+                scale = -time if asked.cause is None else time
+            offset = float(self._offsets[at])
+            shares = share_counts(weighting, (values - offset) / scale, influence / scale, is_seen)
+            counts = tuple(each._replace(scale=float(scale), offset=offset) for each in shares)
+            statistic = ArmStatistic(name, values, influence, bounds=(0, top), all_counts=counts)
+            is_last = at == asked.all_times.argmax()
+            found.append(replace(statistic, counts=if_few(counts, least), checked=is_last))
+        return found
+
+    def of_hazard(
+        self,
+        weighting: Weighting,
+        table: LifeTable,
+        step: int,
+        log_ratio: float,
+        gradient: Gradient,
+    ) -> ArmStatistic:
+        """Return a log hazard ratio up to a step, with its influence values."""
+        influence = self.follow_up.influence(table, gradient, weighting.data)
+        influence *= np.where(weighting.data.treated, 1, -1)  # the controls' value is subtracted
+        counts = hazard_counts(self.event_counts(weighting, step), log_ratio)
+        return ArmStatistic("the hazard", np.array([0.0, log_ratio]), influence, counts=counts)
+
+    def event_counts(self, weighting: Weighting, step: int) -> list[float]:
+        """Return each arm's effective number of events up to a step."""
+        happened = 1.0 * ((self.follow_up.status == EVENT) & (self.follow_up.steps <= step))
+        data = weighting.data
+        shares = data.arms() * weighting.arrays.weights() @ happened / data.n_rows
+        return [each.events for each in share_counts(weighting, shares, happened)]
+
+    def of_hazards(
+        self, weighting: Weighting, table: LifeTable, time_weights: Floats | None = None
+    ) -> list[ArmStatistic]:
+        """Return the log hazard ratios of the treated against the controls."""
+        models: list[Cox] = [table.cox(step, time_weights) for step in self.hazard_steps]
+        return [
+            self.of_hazard(weighting, table, step, cox.log_ratio, cox.gradient())
+            for step, cox in zip(self.hazard_steps, models, strict=True)
+        ]
+
+
+def hazard_counts(events: Sequence[float], log_ratio: float) -> tuple[EventCount, ...]:
+    """Read a hazard ratio that rests on few events as the ratio of two Poisson rates.
+
+    Each arm gets the exposure that gives its rate. With no event there is no ratio; any will do.
+    """
+    rates = 1.0, np.exp(np.nan_to_num(log_ratio))
+    return if_few(EventCount.of_rate(x, (x or 1) / r) for x, r in zip(events, rates, strict=True))

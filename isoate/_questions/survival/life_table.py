@@ -1,0 +1,217 @@
+"""Weighted life tables, the risks and the hazard ratio that follow, and their derivatives.
+
+Step 0 is time zero before any event, and step j is the j-th time of an event of any cause. An array
+has a row for the controls and one for the treated, and a column for each step.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from isoate._data.sample import EstimationData
+from isoate._questions.survival.censoring_model import CensoringModel, InverseCensoring
+from isoate._questions.survival.event_codes import CENSORED, COMPETING, EVENT
+from isoate._util.arrays import Floats, Ints, ratio
+
+# Once under this share of an arm is uncensored, later times count for less in a hazard ratio.
+# Otherwise the last few rows would each stand for hundreds.
+_LEAST_UNCENSORED = 0.2
+# Likewise once some row at risk stands for more than this many, or its one event would decide.
+_MOST_STOOD_FOR = 50
+_LEAST_FOLLOWED = 0.05
+
+
+class Gradient(NamedTuple):
+    """A statistic's derivatives by the three arrays of a life table."""
+
+    at_risk: Floats
+    events: Floats
+    competing: Floats
+
+
+class FollowUp:
+    """A sample's times and their ``status``, and any ``columns`` that censoring depends on."""
+
+    def __init__(
+        self, time: Floats, status: Ints, columns: Floats | None = None, ridge: float = 1.0
+    ) -> None:
+        self.time, self.status, self.columns, self._ridge = time, status, columns, ridge
+        self.times = np.append(0.0, np.unique(time[status != CENSORED]))
+        # A row is at risk up to its step, so a censored row counts at a tied event.
+        self.steps = self.step_at(time)
+        if columns is not None:
+            self._ranks = np.empty(len(time), dtype=np.intp)
+            self._ranks[np.lexsort((status == CENSORED, time))] = np.arange(len(time))
+
+    def step_at(self, times: Floats | float) -> Ints:
+        """Return the last step at or before some times."""
+        return np.asarray(self.times[1:].searchsorted(times, "right"))
+
+    def table(self, data: EstimationData, weights: Floats) -> "LifeTable":
+        """Tabulate the sample's rows, or a draw's."""
+        steps, status = data.on_these_rows(self.steps), data.on_these_rows(self.status)
+        cells, size = (2 * status + data.treated) * len(self.times) + steps, 6 * len(self.times)
+        counted = (weights > 0) * (1.0 if data.counts is None else data.counts)
+        tied = np.bincount(cells, counted, size).reshape(3, 2, -1)[EVENT]
+        totals = np.bincount(cells, weights, size).reshape(3, 2, -1)
+        followed = at_risk = totals.sum(axis=0)[:, ::-1].cumsum(axis=1)[:, ::-1]
+        censoring = []
+        if self.columns is not None:
+            censoring = [self._censoring(data, weights, arm) for arm in (0, 1)]
+            at_risk = np.array([own.at_risk(weights[rows]) for rows, own in censoring])
+            weights = weights.copy()
+            for rows, own in censoring:
+                weights[rows] *= own.own
+            totals = np.bincount(cells, weights, size).reshape(3, 2, -1)
+        return LifeTable(at_risk, totals[EVENT], totals[COMPETING], tied, followed, censoring)
+
+    def influence(self, table: "LifeTable", gradient: Gradient, data: EstimationData) -> Floats:
+        """Return n times a statistic's derivative by each of the sample's weights."""
+        cells = data.treated * len(self.times) + self.steps
+        own = gradient.events.take(cells) * (self.status == EVENT)
+        own += gradient.competing.take(cells) * (self.status == COMPETING)
+        if not table.censoring:
+            return data.n_rows * (own + gradient.at_risk.cumsum(axis=1).take(cells))
+        found = np.zeros(len(cells))
+        for (rows, censoring), by_at_risk in zip(table.censoring, gradient.at_risk, strict=True):
+            found[rows] = censoring.influence(by_at_risk, own[rows])
+        return data.n_rows * found
+
+    def _censoring(
+        self, data: EstimationData, weights: Floats, arm: int
+    ) -> tuple[Ints, InverseCensoring]:
+        assert self.columns is not None
+        rows = np.flatnonzero((data.treated == arm) & (weights > 0))
+        rows = rows[data.on_these_rows(self._ranks)[rows].argsort()]
+        own = rows if data.positions is None else data.positions[rows]
+        time, censored = self.time[own], self.status[own] == CENSORED
+        columns = self.columns.take(own, axis=1)
+        model = CensoringModel(time, censored, columns, weights[rows], self._ridge)
+        return rows, InverseCensoring(model, self.times, self.steps[own])
+
+
+@dataclass(frozen=True)
+class LifeTable:
+    """The weight ``at_risk`` at each step, and that of its ``events`` and ``competing`` events.
+
+    With ``censoring``, which is each arm's rows and model, those are divided by the chance of being
+    uncensored, and ``followed`` is the weight at risk without that. ``tied`` counts the events.
+    """
+
+    at_risk: Floats
+    events: Floats
+    competing: Floats
+    tied: Floats
+    followed: Floats
+    censoring: list[tuple[Ints, InverseCensoring]]
+
+    @cached_property
+    def risks(self) -> Floats:
+        """Aalen and Johansen's cumulative incidence: F(t) = sum over s <= t of S(s-) h(s).
+
+        h is the event's hazard, and S the Kaplan-Meier chance of no event of any cause. Where
+        nothing competes, F = 1 - S.
+        """
+        return (self._survival_before * self._hazards[0]).cumsum(axis=1).clip(max=1)
+
+    @cached_property
+    def uncensored(self) -> Floats:
+        """The share of those who would be at risk that are still followed."""
+        return np.where(self.at_risk > 0, ratio(self.followed, self.at_risk), 1.0)
+
+    def risks_by(self, step: int) -> Floats:
+        """Return each arm's risk by a step; or earlier, while a twentieth of it is still followed.
+
+        The last few rows can carry a curve anywhere.
+        """
+        n_steps = np.count_nonzero(self.followed >= _LEAST_FOLLOWED * self.followed[:, :1], axis=1)
+        return self.risks[[0, 1], np.minimum(step, n_steps - 1)]
+
+    def risk_gradient(self, coefficients: Floats) -> Gradient:
+        """Differentiate ``risks @ coefficients``.
+
+        A step's hazard adds its own events, and like a competing one thins out all later events.
+        """
+        hazard, competing = self._hazards
+        worth = coefficients[::-1].cumsum()[::-1] * self._survival_before
+        later = np.zeros_like(worth)
+        later[:, :-1] = (worth * hazard)[:, :0:-1].cumsum(axis=1)[:, ::-1]
+        by_competing = -ratio(later, 1 - hazard - competing)
+        by_hazard = worth + by_competing
+        by_at_risk = -(by_hazard * hazard + by_competing * competing)
+        return Gradient(*ratio(np.array([by_at_risk, by_hazard, by_competing]), self.at_risk))
+
+    def cox(self, last_step: int, time_weights: Floats | None = None) -> "Cox":
+        """Fit a Cox model on the treatment alone, up to a step."""
+        if time_weights is None:
+            time_weights = (self.uncensored.min(axis=0) / _LEAST_UNCENSORED).clip(max=1)
+            for _, inverse in self.censoring:
+                time_weights = np.minimum(time_weights, _MOST_STOOD_FOR / inverse.largest_at_risk())
+        time_weights = time_weights * (np.arange(self.events.shape[1]) <= last_step)
+        return Cox(self.at_risk, self.events, self.tied.sum(axis=0), time_weights)
+
+    @cached_property
+    def _hazards(self) -> Floats:
+        return ratio(np.array([self.events, self.competing]), self.at_risk)
+
+    @cached_property
+    def _survival_before(self) -> Floats:
+        before = np.ones_like(self.events)
+        before[:, 1:] = (1 - self._hazards.sum(axis=0)).clip(0).cumprod(axis=1)[:, :-1]
+        return before
+
+
+class Cox:
+    """The weighted Cox model of two arms, with Efron's rule for ``tied`` events.
+
+    The log hazard ratio b solves U = sum over events of w (W - p) = 0, where p = e^b Y1 /
+    (Y0 + e^b Y1), and Y is an arm's weight at risk. Both tables are multiplied by ``time_weights``.
+    """
+
+    def __init__(self, at_risk: Floats, events: Floats, tied: Floats, time_weights: Floats) -> None:
+        self._time_weights = time_weights
+        at_risk, events = at_risk * time_weights, events * time_weights
+        tied = np.where(events.any(axis=0), tied, 0).astype(np.intp)
+        self._step = step = np.arange(len(tied)).repeat(tied)
+        self._tied = tied.take(step)
+        # Each of d tied events sees a further 1/d of their weight gone from the risk set.
+        self._gone = (np.arange(len(step)) - (tied.cumsum() - tied).take(step)) / self._tied
+        own = events.take(step, axis=1)
+        self._at_risk = at_risk.take(step, axis=1) - self._gone * own
+        self._weight = own.sum(axis=0) / self._tied
+        # Without an event in each arm while the other is at risk, the likelihood has no maximum.
+        has_maximum = ((events > 0) & (at_risk[::-1] > 0)).any(axis=1).all()
+        self.log_ratio = self._solve(events[1].sum()) if has_maximum else np.nan
+
+    def gradient(self) -> Gradient:
+        """Differentiate b, which moves by the change in U over the information."""
+        size = len(self._time_weights)
+        if np.isnan(self.log_ratio):
+            return Gradient(*np.zeros((3, 2, size)))
+        share, total = self._treated_share(self.log_ratio)
+        by_at_risk = self._weight / total * np.array([share, (share - 1) * np.exp(self.log_ratio)])
+        by_events = (np.arange(2)[:, None] - share) / self._tied - self._gone * by_at_risk
+        scale = self._time_weights / (self._weight @ (share * (1 - share)))
+        at_risk, events = (
+            scale * np.array([np.bincount(self._step, arm, size) for arm in each])
+            for each in (by_at_risk, by_events)
+        )
+        return Gradient(at_risk, events, np.zeros((2, size)))
+
+    def _solve(self, observed: float) -> float:
+        log_ratio = 0.0
+        for _ in range(100):
+            share = self._treated_share(log_ratio)[0]
+            expected = self._weight * share
+            move = (observed - expected.sum()) / (expected @ (1 - share))
+            log_ratio += np.clip(move, -1, 1)
+            if abs(move) < 1e-5:  # Newton's next step would be about its square
+                break
+        return float(log_ratio)
+
+    def _treated_share(self, log_ratio: float) -> tuple[Floats, Floats]:
+        treated = self._at_risk[1] * np.exp(log_ratio)
+        total = self._at_risk[0] + treated
+        return treated / total, total

@@ -1,0 +1,1 @@
+"""What a fit found, as results, checks, reports and files read it."""

@@ -1,0 +1,332 @@
+"""The results table of a medical journal: a row for each outcome."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from isoate._checks.balance import events_column
+from isoate._inference.estimate_set import Label
+from isoate._records.fit import required
+from isoate._report.labels import subgroup_label, variable_labels
+from isoate._report.tables.cells import INDENT, Bracketed, Cell, Number, Panel, Row, number
+from isoate._report.tables.table import Table, check_notes
+from isoate._report.wording import joined, population, treatment_words
+from isoate._util.findings import listed, shown, silenced
+from isoate._util.options import check_between, check_count, suggests_keywords
+from isoate._util.types import Labels
+from isoate.exceptions import IsoateError, OptionError
+
+if TYPE_CHECKING:
+    from isoate.estimates import Estimates
+
+_EFFECTS = "Difference", "Ratio", "Hazard ratio"
+
+
+@dataclass
+class _Line:
+    """One row. ``totals`` and ``means`` have the treated first; an effect has its two limits."""
+
+    name: str
+    totals: pd.DataFrame
+    means: np.ndarray = field(default_factory=lambda: np.full(2, np.nan))
+    effects: dict[str, np.ndarray] = field(default_factory=dict)
+    is_risk: bool = False
+    meaning: str = ""
+    subgroup: str = ""
+    time: float | None = None
+    hazard_stops: bool = False
+
+    @property
+    def events(self) -> np.ndarray:
+        """Each arm's events, by the ``time`` of its risks; NaN if the outcome is no event."""
+        return self.totals.reindex(columns=[events_column(self.time)]).to_numpy(float).ravel()
+
+
+@suggests_keywords
+def outcome_table(
+    outcomes: Mapping[str, Estimates] | Sequence[Estimates] | Estimates,
+    *,
+    at: float | None = None,
+    alpha: float = 0.05,
+    digits: int = 2,
+    labels: Labels = None,
+    caption: str | None = None,
+    label: str | None = None,
+    notes: str | Sequence[str] | None = None,
+) -> Table:
+    r"""Tabulate each outcome's events, its risks or means in each arm, and its effects.
+
+    Parameters
+    ----------
+    outcomes : dict, list or Estimates
+        What ``effect()``, ``effects()``, ``survival()`` or ``rates()`` gave, pooled or not. A
+        dict's keys name the rows. Each subgroup gets a row of its own.
+    at : float, optional
+        The time of the risks to show. By default, the last that each ``survival()`` has. Where
+        that is its ``horizon``, the hazard ratio is the one up to then.
+    alpha : float
+        One minus the intervals' level.
+    digits : int
+        Decimal places of means and ratios. Percentages have one fewer.
+    labels : dict, optional
+        Labels for ``"Treated"``, ``"Control"``, outcomes and subgroups. Others are passed over.
+    caption, label : str, optional
+        The caption, and the key for LaTeX's ``\ref``.
+    notes : str or list of str, optional
+        Notes to add below the table.
+
+    Returns
+    -------
+    Table
+        In Excel, CSV and ``as_frame()``, each number has a column of its own.
+
+    Examples
+    --------
+    >>> import isoate
+    >>> matched = isoate.match("qsmk ~ age + wt71 + C(sex)", isoate.datasets.load_nhefs())
+    >>> table = outcome_table({"Gained 5 kg": matched.effect("I(wt82_71 > 5)", n_boot=0)})
+    >>> int(table.as_frame().loc["Gained 5 kg", "Treated N"])
+    403
+    """
+    alpha, digits = check_between("alpha", alpha, 0, 1), check_count("digits", digits, 0)
+    results, renamed = _named(outcomes), variable_labels(labels)
+    lines = [x for name, each in results.items() for x in _lines(name, each, at, alpha, renamed)]
+    if at is not None and not any(line.time for line in lines):
+        raise OptionError("at chooses among the times of survival(), and no row is from that.")
+    effects = [kind for kind in _EFFECTS if any(kind in line.effects for line in lines)]
+    arms = [renamed.get(arm, arm) for arm in ("Treated", "Control")]
+    header = ["", *arms, *(f"{kind} ({100 * (1 - alpha):g}% CI)" for kind in effects)]
+    rows: list[Row] = []
+    for before, line in zip([None, *lines], lines, strict=False):
+        if line.subgroup and (before is None or before.name != line.name):
+            rows.append([line.name, *[""] * (len(header) - 1)])
+        name = INDENT + line.subgroup if line.subgroup else line.name
+        rows.append([name, *_arm_cells(line, digits), *_effect_cells(line, effects, digits)])
+    legend = [*_legend(results, lines), *check_notes(notes)]
+    return Table(
+        [Panel(header, [rows])], caption, label, legend, _plain(lines, arms, effects, digits)
+    )
+
+
+def _named(outcomes: object) -> dict[str, Estimates]:
+    listing = outcomes if isinstance(outcomes, Mapping | list | tuple) else [outcomes]
+    given: list[Any] = list(listing.values() if isinstance(listing, Mapping) else listing)
+    if not given or not all(hasattr(each, "_estimates") for each in given):
+        found = listed(type(each).__name__ for each in given) or "none"
+        raise OptionError(f"outcome_table needs a dict of isoate's results; found {found}.")
+    # Several outcomes' rows name themselves. Spaces, which are not shown, keep their keys apart.
+    own = [
+        x._metadata.settings.event or x._metadata.outcome or " " * at for at, x in enumerate(given)
+    ]
+    names = [
+        x if isinstance(x, str) else str(x)
+        for x in (listing if isinstance(listing, Mapping) else own)
+    ]
+    if len(set(names)) < len(names):
+        raise OptionError(f"Each row needs a name of its own; found {listed(names)}. Pass a dict.")
+    return dict(zip(names, given, strict=True))
+
+
+def _lines(
+    name: str, result: Estimates, at: float | None, alpha: float, renamed: Mapping[str, str]
+) -> Iterator[_Line]:
+    totals, settings = result._totals(), result._metadata.settings
+    is_known = totals is not None and ("mean" in totals or "time" in totals) and not settings.scale
+    is_known = is_known and result._estimates.labels[0].measure != "Raw"
+    if totals is None or not is_known or set(totals["arm"]) != {"control", "treated"}:
+        raise OptionError(
+            f"outcome_table shows two arms of effect(), effects(), survival() or rates(); {name!r} "
+            "is something else, or is from an earlier release. Use isoate.compare for it."
+        )
+    frame, labels = result.summary_frame(alpha), list(result._estimates.labels)
+    with suppress(IsoateError), silenced():  # a mean of zero has no ratio
+        if hasattr(result, "ratios") and "events" in totals:
+            ratios = result.ratios()
+            frame, labels = (
+                pd.concat([frame, ratios.summary_frame(alpha)]),
+                labels + list(ratios._estimates.labels),
+            )
+    figures = frame[["coef", "ci_lower", "ci_upper"]].to_numpy()
+
+    def title_of(outcome: str) -> str:
+        if totals["outcome"].nunique() == 1:
+            return renamed.get(name, name)
+        return ", ".join(filter(None, [name.strip(), renamed.get(outcome, outcome)]))
+
+    for (outcome, group), own in totals.groupby(["outcome", "subgroup"], sort=False):
+        found = {
+            x: row
+            for x, row in zip(labels, figures, strict=True)
+            if (x.outcome, x.subgroup or "") == (outcome, group)
+        }
+        line = _Line(title_of(outcome), own[::-1], subgroup=subgroup_label(group, renamed))
+        if settings.event:
+            _add_survival(line, found, at)
+        else:
+            _add_means(line, found, settings.rates_per)
+        yield line
+    lacking = {
+        (x.outcome, x.subgroup): x for x in labels if x.nobs == 0
+    }  # subgroups with no estimate
+    for label in lacking.values():
+        missing = subgroup_label(str(label.subgroup), renamed)
+        yield _Line(
+            title_of(str(label.outcome)), pd.DataFrame({"n": [np.nan] * 2}), subgroup=missing
+        )
+
+
+def _add_means(line: _Line, found: Mapping[Label, np.ndarray], rates_per: str | None) -> None:
+    for label, figures in found.items():
+        if label.kind != "mean" and label.measure != "OR":
+            line.effects["Ratio" if label.kind == "ratio" else "Difference"] = figures
+    if rates_per:
+        line.means = np.array([x[0] for label, x in found.items() if label.kind == "mean"])[::-1]
+        line.meaning = f"rates per {rates_per}"
+    else:
+        line.means = line.totals["mean"].to_numpy()
+        line.is_risk = "events" in line.totals and bool(line.totals["events"].notna().all())
+
+
+def _add_survival(line: _Line, found: Mapping[Label, np.ndarray], at: float | None) -> None:
+    def figures(measure: str, kind: str, time: float | None) -> list[np.ndarray]:
+        return [x for y, x in found.items() if (y.measure, y.kind, y.at) == (measure, kind, time)]
+
+    times = [required(label.at) for label in found if label.measure == "RD"]
+    if at is not None and at not in times:
+        raise OptionError(
+            f"at must be a time of {line.name!r}, {listed(times) or 'which has none'}; found "
+            f"{shown(at)}."
+        )
+    line.effects["Hazard ratio"] = figures("HR", "ratio", None)[0]
+    mean = next((label for label in found if label.measure in ("RMST", "RMTL")), None)
+    if times:
+        line.time, line.is_risk, measure = max(times) if at is None else at, True, "Risk"
+        line.effects["Difference"] = figures("RD", "effect", line.time)[0]
+        line.effects["Ratio"] = figures("RR", "ratio", line.time)[0]
+        line.meaning = f"risks and events by time {line.time:g}"
+    elif mean:
+        line.time, measure = mean.at, str(mean.measure)
+        line.effects["Difference"] = figures(measure, "effect", mean.at)[0]
+        words = "survival time" if measure == "RMST" else "time lost"
+        line.meaning = f"the mean {words}, and events, up to time {mean.at:g}"
+    else:
+        return
+    if to_horizon := figures("HR", "ratio", line.time):
+        line.effects["Hazard ratio"] = to_horizon[0]
+        line.hazard_stops = True
+        line.meaning += ", and the hazard ratio up to then"
+    line.means = np.array([each[0] for each in figures(measure, "mean", line.time)])[::-1]
+
+
+def _shown(line: _Line, kind: str, digits: int) -> tuple[float, int]:
+    """Return the factor and the decimals of a row's means and differences, or of a ratio."""
+    factor, places = (
+        (100.0, max(digits - 1, 0)) if line.is_risk and kind == "Difference" else (1.0, digits)
+    )
+    _, low, high = factor * line.effects.get(kind, np.full(3, np.nan))
+    if 0 < high - low < np.inf:  # enough that the two limits do not read alike
+        places = max(places, -int(np.floor(np.log10(high - low))))
+    return factor, places
+
+
+def _arm_cells(line: _Line, digits: int) -> list[Cell]:
+    factor, places = _shown(line, "Difference", digits)
+    cells: list[Cell] = []
+    for mean, events, size in zip(line.means, line.events, line.totals["n"], strict=True):
+        counts = f"{size:,}" if np.isnan(events) else f"{events:,.0f}/{size:,}"
+        if np.isnan(mean):
+            cells.append("" if np.isnan(size) else Number(counts, size))
+        else:
+            cells.append(
+                Bracketed.of(
+                    f"{factor * mean:,.{places}f}{'%' if line.is_risk else ''}", counts, mean
+                )
+            )
+    return cells
+
+
+def _effect_cells(line: _Line, effects: Sequence[str], digits: int) -> list[Cell]:
+    cells: list[Cell] = []
+    for kind in effects:
+        factor, places = _shown(line, kind, digits)
+        value, low, high = factor * line.effects.get(kind, np.full(3, np.nan))
+        texts = [f"{round(each, places) + 0.0:,.{places}f}" for each in (value, low, high)]
+        joiner = " to " if any("," in each for each in texts) else ", "
+        cells.append(
+            "" if np.isnan(value) else Bracketed.of(texts[0], joiner.join(texts[1:]), value)
+        )
+    return cells
+
+
+def _plain(
+    lines: Sequence[_Line], arms: Sequence[str], effects: Sequence[str], digits: int
+) -> Panel:
+    """Give each number a cell of its own. Risks and their differences are shares here."""
+    header = ["", *(f"{arm} {what}" for arm in arms for what in ("events", "N", "mean"))]
+    header += [f"{kind}{end}" for kind in effects for end in ("", " lower", " upper")]
+    rows = []
+    for line in lines:
+        row: list[Cell] = [", ".join(filter(None, [line.name, line.subgroup]))]
+        places = digits + line.is_risk
+        for mean, *counts in zip(line.means, line.events, line.totals["n"], strict=True):
+            row += [*(number(each, 0, False) for each in counts), number(mean, places)]
+        row += [number(x, places) for kind in effects for x in line.effects.get(kind, [np.nan] * 3)]
+        rows.append(row)
+    return Panel(header, [rows])
+
+
+def _legend(results: Mapping[str, Estimates], lines: Sequence[_Line]) -> list[str]:
+    def for_rows(texts: Mapping[str, Sequence[str]], always: bool = False) -> list[str]:
+        """Say each text once, and name its rows unless it is about all."""
+        names: dict[str, list[str]] = {}
+        for name, own in texts.items():
+            for text in filter(None, own):
+                names.setdefault(text, []).append(name)
+        return [
+            f"{text[0].upper()}{text[1:]}."
+            if len(own) == len(texts) and not always
+            else f"{joined(own)}: {text}."
+            for text, own in names.items()
+        ]
+
+    def about(result: Estimates) -> list[str]:
+        metadata = result._metadata
+        names, settings = metadata.names, metadata.settings
+        return [
+            f"effects of {treatment_words(metadata)} are for {population(metadata)}",
+            f"weighted by {names.weights}" if names.weights else "",
+            f"clustered by {names.groups}" if names.groups else "",
+            f"pooled over {settings.imputations} imputed data sets" if settings.imputations else "",
+            "the hazard ratio is cause-specific" if settings.cause else "",
+            "weighted for censoring" if settings.censoring else "",
+        ]
+
+    text = [
+        "Each arm shows its risk or mean after matching and, in parentheses, its events/N or N "
+        "before any weighting."
+    ]
+    if any(line.is_risk and "Difference" in line.effects for line in lines):
+        text.append("Differences of risks are in percentage points.")
+    text += for_rows({line.name: [line.meaning] for line in lines}, always=True)
+    hazards = [line for line in lines if "Hazard ratio" in line.effects and not line.hazard_stops]
+    totals = [
+        "{}, {:,.0f} and {:,.0f}".format(line.name, *line.totals["events"])
+        for line in hazards
+        if not line.subgroup and (line.events != line.totals["events"]).any()
+    ]
+    if hazards:
+        in_all = f", in which the two arms' events are: {'; '.join(totals)}" if totals else ""
+        which = "The other hazard" if any(line.hazard_stops for line in lines) else "Hazard"
+        text.append(f"{which} ratios cover all follow-up{in_all}.")
+    text += for_rows({name: about(result) for name, result in results.items()})
+    doubts = {
+        name: list(dict.fromkeys(x.clause for x in result._metadata.notes if x.kind))
+        for name, result in results.items()
+    }
+    return [" ".join(text), *(f"Warning for {each}" for each in for_rows(doubts, always=True))]

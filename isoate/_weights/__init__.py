@@ -1,1 +1,0 @@
-"""From a sample to weights for a target population. Only the search sees an outcome."""

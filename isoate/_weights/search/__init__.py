@@ -1,1 +1,0 @@
-"""Find the terms of the score and of the outcome, in the line of Friedman's MARS."""

@@ -1,0 +1,88 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.stats import ks_2samp
+
+from isoate import DataError, FormulaError
+from isoate._checks.balance import balance_table
+from tests.support import BASIC, REFERENCE, fit, said
+
+
+@pytest.mark.parametrize("estimand", ["ate", "att", "atc"])
+@pytest.mark.parametrize("suffix", ["", "_sampled"])
+def test_agrees_with_matchit_on_the_same_weights(nhefs, estimand, suffix):
+    weights = pd.read_csv(REFERENCE / "weights.csv")
+    theirs = pd.read_csv(REFERENCE / "matchit.csv", comment="#", index_col="case").loc[
+        estimand + suffix
+    ]
+    formula = "wt82_71 ~ qsmk | sex + age + I(age**2) + smokeintensity + wt71"
+    results = fit(
+        formula, nhefs, estimand=estimand, weights=weights["sampling"] if suffix else None
+    )
+    ours = balance_table(results.model._sample, weights[estimand + suffix].to_numpy(), estimand)
+    np.testing.assert_allclose(ours, theirs[ours.columns], rtol=1e-9, atol=1e-10)
+
+
+def test_the_table_uses_the_fits_weights(frame):
+    results = fit(BASIC, frame, estimand="att")
+    row, treated = results.balance().loc["age"], frame["t"] == 1
+    matched = np.average(frame.age[~treated], weights=results.matching_weights[~treated])
+    assert row["smd_after"] == pytest.approx(
+        (frame.age[treated].mean() - matched) / frame.age[treated].std()
+    )
+    assert row["ks_before"] == pytest.approx(ks_2samp(frame.age[treated], frame.age[~treated])[0])
+    worst = results.balance()["smd_before"].abs()
+    assert f"before: {worst.idxmax()} {worst.max():.3f}" in said(results)
+
+
+def test_terms_outside_the_model(frame):
+    def cubed(values):
+        return values**3
+
+    frame.loc[0, "y"] = np.nan
+    results = fit(BASIC, frame)
+    table = results.balance("cubed(x) + v + x:g")
+    kept, weights = frame.dropna(), results.matching_weights
+    expected = np.average(kept.x**3, weights=weights * kept.t)
+    assert table.loc["cubed(x)", "mean_treated_after"] == pytest.approx(expected)
+    assert results.balance(frame[["v"]]).loc["v"].equals(table.loc["v"])
+    later = frame.assign(new=frame.v, holed=frame.v.shift(2))
+    assert results.balance(["new"], later).loc["new"].tolist() == table.loc["v"].tolist()
+    with pytest.raises(FormulaError, match="no column 'new'"):
+        results.balance("new")
+    with pytest.raises(DataError, match="holed: 1"):
+        results.balance("holed", later)
+    with pytest.raises(DataError, match="another index"):
+        results.balance("new", later[::-1])
+
+
+def test_overlap_table(frame):
+    results = fit(BASIC, frame, estimand="att")
+    table, weights = results.overlap(), results.matching_weights[frame.t == 0]
+    assert table.loc["treated", "effective_n"] == pytest.approx(frame.t.sum())
+    assert table.loc["control", "effective_n"] == pytest.approx(
+        weights.sum() ** 2 / (weights**2).sum()
+    )
+    assert table.loc["control", "max_weight"] == weights.max()
+    assert table.loc["treated", "score_max"] == results.propensity[frame.t == 1].max()
+
+
+def test_block_table(frame):
+    results = fit(BASIC, frame, flexible=False)
+    table = results.block_table()
+    assert table["effect"] @ table["target_share"] == pytest.approx(results.params["ATE"])
+    first = frame[results.blocks == 0].groupby("t")["y"]
+    assert table.loc[0, "effect"] == pytest.approx(first.mean().diff()[1])
+    assert table.loc[0, "std_err"] == pytest.approx(np.hypot(*first.sem()))
+    alone = fit(BASIC, frame, groups=frame.index, flexible=False).block_table()
+    np.testing.assert_allclose(alone["std_err"], table["std_err"], rtol=2e-3)
+
+
+def test_boundary_sensitivity_equals_fresh_fits(frame):
+    options = {"estimand": "att", "adjust": True, "weights": "v", "groups": "school"}
+    table = fit(BASIC, frame, **options).boundary_sensitivity()
+    assert table["end_size"].tolist()[:5] == [54, 32, 69, 7, 189]
+    assert table.index[-1] == "smaller-arm"
+    for row in table.itertuples():
+        fresh = fit(BASIC, frame, boundary=row.end_size, **options)
+        assert (row.estimate, row.std_err) == pytest.approx((fresh.params["ATT"], fresh.bse["ATT"]))

@@ -1,0 +1,238 @@
+import pickle
+
+import numpy as np
+import pandas as pd
+import patsy
+import pytest
+from statsmodels.datasets import randhie
+
+import isoate
+from isoate import BalanceWarning, IsotonicMatching, SpecificationWarning
+from isoate._correction import search as find
+from isoate._correction.stepwise import LeastSquares
+from isoate.simulation import DESIGNS, monte_carlo
+from tests import slow
+from tests.support import BASIC, assert_same, fit, fit_arrays, quietly, warned
+
+CURVED = "y ~ w | x1 + x2 + x3 + g"
+FLEXIBLE = {"": (IsotonicMatching, {"flexible": True})}
+
+
+@pytest.fixture(scope="module")
+def curved():
+    rng, n = np.random.default_rng(0), 1500
+    x, g = rng.uniform(-1, 1, (3, n)), rng.choice(list("abc"), n)
+    hidden = x[0] * x[1] + 0.7 * (x[2] > 0.3) * (g == "b")
+    w = rng.random(n) < 1 / (1 + np.exp(-2 * hidden - 0.5 * x[2]))
+    y = 3 * hidden + np.abs(x[2]) + w * (0.5 + x[0]) + rng.normal(size=n)
+    extras = {"v": rng.uniform(0.5, 2, n), "school": rng.integers(100, size=n)}
+    return pd.DataFrame({"y": y, "w": w * 1, "x1": x[0], "x2": x[1], "x3": x[2], "g": g, **extras})
+
+
+def difference(values, data, weights):
+    means = [np.average(values[data["w"] == arm], 0, weights[data["w"] == arm]) for arm in (0, 1)]
+    return means[1] - means[0]
+
+
+@pytest.mark.parametrize("estimand", ["ate", "att", "atc", "ato"])
+@pytest.mark.parametrize(
+    "options", [{}, {"adjust": "v"}, {"flexible": False, "adjust": True}, {"flexible": False}]
+)
+def test_implied_weights_give_the_estimate_and_balance_the_terms(curved, estimand, options):
+    results = fit(CURVED, curved, estimand=estimand, weights="v", groups="school", **options)
+    weights = results.implied_weights
+    assert difference(curved["y"], curved, weights) == pytest.approx(results.params.iloc[0])
+    np.testing.assert_allclose(weights.groupby(curved["w"]).sum(), results.nobs)
+    assert results.overlap()["n_negative"].sum() == (weights < -1e-9).sum()
+    table = results.block_table().dropna()
+    assert table["effect"] @ table["target_share"] == pytest.approx(results.params.iloc[0])
+    assert results.variance_components["variance"]["total"] == pytest.approx(
+        results.bse.iloc[0] ** 2
+    )
+    if options != {"flexible": False}:
+        columns = np.asarray(patsy.dmatrix("x1 + x2 + x3 + g", curved))
+        np.testing.assert_allclose(difference(columns, curved, weights), 0, atol=1e-9)
+    # The slopes of found terms are shrunk a little, so their balance is not exact.
+    found = np.asarray(patsy.dmatrix(" + ".join(["1", *results.score_terms]), curved))
+    assert (np.abs(difference(found, curved, weights)) <= 0.1 * found.std(axis=0) + 1e-9).all()
+
+
+def test_it_equals_the_formulas_where_no_term_is_found(frame):
+    frame["x"] = frame["x"] > 0  # a dummy leaves fewer terms to find by chance
+    results = fit(BASIC, frame, flexible=True, estimand="att")
+    assert results.score_terms == results.outcome_terms == []
+    w, y, n = frame["t"].to_numpy(), frame["y"].to_numpy(), len(frame)
+    design = np.column_stack([np.ones(n), results.model.exog, w])
+    columns = design[:, 1:-1] - design[w == 1, 1:-1].mean(axis=0)
+    white = columns @ np.linalg.inv(np.linalg.cholesky(np.cov(columns.T, bias=True))).T
+    kappa = w / w.sum()
+    controls = results.propensity / (1 - results.propensity) / w.sum()
+    kappa[w == 0] = -slow.tilted(white[w == 0], controls[w == 0], results.blocks[w == 0], 30 / n)
+    hat = design @ np.linalg.inv(design.T @ design)
+    implied = kappa + hat @ (np.eye(6)[-1] - design.T @ kappa)
+    deleted = (y - design @ (hat.T @ y)) / (1 - (hat * design).sum(axis=1))
+    assert results.params["ATT"] == pytest.approx(implied @ y, abs=1e-5)
+    # The terms that were nearly taken add a little.
+    assert 1 - 1e-9 < results.bse["ATT"] / np.linalg.norm(implied * deleted) < 1.1
+    assert results.block_table()["n_control"].min() >= round(
+        frame["t"].value_counts().min() ** (1 / 3)
+    )
+
+
+def test_it_finds_the_terms_and_they_can_be_pasted(curved):
+    results = fit(CURVED, curved, flexible=True)
+    assert abs(results.params["ATE"] - 0.5) < 3 * results.bse["ATE"] < 0.25
+    assert any("x1" in term and "x2" in term for term in results.score_terms)
+    assert any(term.startswith("w:") and "x1" in term for term in results.outcome_terms)
+    pasted = fit(" + ".join([CURVED, *results.score_terms]), curved)
+    assert len(pasted.model.exog_names) == 5 + len(results.score_terms)
+    assert pasted.score_terms == []
+    assert patsy.dmatrix(" + ".join(results.outcome_terms), curved).shape[1] == 1 + len(
+        results.outcome_terms
+    )
+
+
+@pytest.mark.parametrize("on_a_subset", [False, True])
+def test_order_units_and_coding_do_not_move_it(curved, monkeypatch, on_a_subset):
+    if on_a_subset:
+        monkeypatch.setattr(find, "_MOST_ROWS", 900)
+    base = fit(CURVED, curved, flexible=True)
+    moved = curved.sample(frac=1, random_state=0).assign(
+        x1=lambda d: 1e6 * d.x1 + 1990,
+        x3=lambda d: -1e-3 * d.x3,
+        g=lambda d: d.g.map({"a": "z", "b": "y", "c": "x"}),
+        y=lambda d: d.y + 1e4,
+    )
+    assert_same(base, fit(CURVED, moved, flexible=True), 1e-6)
+    assert_same(base, fit(CURVED + " - g + C(g, Treatment('c'))", curved, flexible=True), 1e-6)
+    assert_same(
+        base, fit_arrays(curved.y, curved.w, curved[["x1", "x2", "x3", "g"]], flexible=True), 1e-6
+    )
+
+
+def test_a_mass_at_zero_does_not_let_rounding_choose_terms():
+    data = randhie.load_pandas().data.sample(8000, random_state=0).sort_index()
+    data["health"] = (data.hlthg + 2 * data.hlthf + 3 * data.hlthp).astype(int)
+    formula = "mdvis ~ idp | lpi + fmde + physlm + disea + C(health)"
+    first, second = (fit(formula, d, flexible=True, estimand="ato") for d in (data, data[::-1]))
+    assert_same(first, second, 1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:invalid value encountered in cast")  # inside pandas 2.1
+@pytest.mark.parametrize("factor", ["np.log(middle + 2)", "pd.cut(age, [0, 35, 50, 99])"])
+def test_pasted_levels_find_their_rows(factor):
+    rng, n = np.random.default_rng(0), 2000
+    data = pd.DataFrame({"age": rng.integers(18, 70, n), "x": rng.normal(size=n)})
+    data["middle"] = 1 * data["age"].between(36, 50)
+    data["w"] = 3 * data.x * data.middle > rng.logistic(size=n)
+    terms = isoate.match(f"w ~ x + {factor}", data, flexible=True, checks=False).score_terms
+    columns = np.asarray(patsy.dmatrix(" + ".join(["0", *terms]), data))
+    assert "==" in terms[0] and columns.std(axis=0).min() > 0.05
+
+
+@pytest.mark.parametrize("divisor", [7, 3, 11, 0.13, 1e9])  # each rounds in its own way
+@pytest.mark.parametrize("effect", [0, 2])
+def test_an_outcome_that_is_fitted_exactly_has_no_test(frame, divisor, effect):
+    frame["y"] = (frame["age"] + effect * frame["t"]) / divisor
+    with quietly():
+        matched = isoate.match("t ~ x + age + g", frame, flexible=True)
+        both = matched.effect("y", n_boot=0), matched.effects("y", n_boot=0)
+    for results in both:
+        assert results.params.iloc[0] * divisor == pytest.approx(effect, abs=1e-9)
+        assert np.isnan(results.pvalues.iloc[0])
+
+
+def test_a_draw_with_no_events_in_an_arm_has_no_ratio(frame):
+    frame["y"] = 1 * ((frame["t"] == 1) & (frame["x"] > 0.5))
+    frame.loc[frame.index[frame["t"] == 0][0], "y"] = 1
+    with quietly():
+        results = IsotonicMatching.from_formula(BASIC, frame).fit(n_boot=60, rng=0).uncorrected
+    is_empty = results.bootstrap_draws["POM0"].abs() < 1e-9
+    assert is_empty.sum() > 5 and results.ratios().bootstrap_draws["RR"].isna().equals(is_empty)
+
+
+def test_predict_saving_and_draws(curved):
+    with quietly():
+        model = IsotonicMatching.from_formula(CURVED, curved, flexible=True, exact="g")
+        results = model.fit(n_boot=60, rng=0)
+    loaded = pickle.loads(pickle.dumps(results))
+    for each in (results, loaded):
+        assert each.predict(curved.head(50)).equals(results.propensity.head(50))
+    assert str(loaded.summary()) == str(results.summary())
+    assert loaded.boundary_sensitivity().loc["N^(2/3)", "std_err"] == pytest.approx(
+        results.bse["ATE"]
+    )
+    assert results.bse_bootstrap["ATE"] == pytest.approx(results.bse["ATE"], rel=0.35)
+
+
+@pytest.mark.parametrize("design", ["product", "thresholds", "binary", "clustered"])
+def test_it_covers_where_the_form_is_wrong(design):
+    fits = monte_carlo(design, FLEXIBLE, n_samples=100, rng=0).fits
+    errors = fits["estimate"] - DESIGNS[design].truth
+    assert abs(errors.mean()) < 3.5 * errors.sem()
+    assert fits["covers"].mean() > 0.93 - 3 * np.sqrt(0.93 * 0.07 / 100)
+
+
+def test_lalonde_with_plain_covariates(lalonde):
+    formula = "re78 ~ treat | age + educ + black + hisp + marr + nodegree + re74 + re75"
+    results = fit(formula, lalonde, estimand="att", flexible=True)
+    assert abs(results.params["ATT"] - 1794) < results.bse["ATT"]
+
+
+def test_clustered_noise_and_single_rows_buy_few_terms():
+    rng, n = np.random.default_rng(0), 3000
+    group = np.arange(n) // 50
+    x, w = rng.normal(size=(60, 3))[group], rng.random(n) < 0.5
+    y = 2 * rng.normal(size=60)[group] + rng.normal(size=n)
+    ignored, allowed = (fit_arrays(y, w, x, flexible=True, groups=g) for g in (None, group))
+    assert len(allowed.outcome_terms) < len(ignored.outcome_terms) / 2
+    spiked = rng.normal(size=n) + 300 * (np.arange(n) < 2)
+    assert fit_arrays(spiked, w, rng.normal(size=(n, 3)), flexible=True).outcome_terms == []
+
+
+def test_the_updates_of_least_squares_equal_fresh_fits():
+    rng = np.random.default_rng(0)
+    columns, response = rng.normal(size=(7, 80)), rng.normal(size=80)
+
+    def squares(chosen):
+        return np.linalg.lstsq(columns[chosen].T, response, rcond=None)[1][0]
+
+    model = LeastSquares(columns[:4], response, 0.0, 1.0)
+    gains = model.swap_gains(columns[4:6], np.array([1, 3]))
+    np.testing.assert_allclose(
+        gains, squares([0, 1, 2, 3]) - np.array([squares([0, 4, 2, 3]), squares([0, 1, 2, 5])])
+    )
+    # A column that the others span adds nothing, so the swap loses what the old one gave.
+    (loss,) = model.swap_gains(columns[:1], np.array([1]))
+    assert loss == pytest.approx(squares([0, 1, 2, 3]) - squares([0, 2, 3]))
+    model.drop(1)
+    assert model.t_squares()[2] == pytest.approx(squares([0, 3]) - squares([0, 2, 3]))
+
+
+def test_the_default_names_a_missing_product_and_checks_can_be_skipped():
+    design = DESIGNS["product"]
+    model = IsotonicMatching.from_formula(
+        design.formula, design.sample(1000, rng=0), flexible=False
+    )
+    with pytest.warns(BalanceWarning, match=r"move it most: x[12], x[12]\b.*flexible=False"):
+        results = model.fit(n_boot=0)
+    assert abs(results.corrected_effect - 0.5) < 0.25 < results.params["ATE"] - 0.5
+    unchecked = model.fit(n_boot=0, checks=False)
+    assert_same(results, unchecked)
+    assert not unchecked.warnings and np.isnan(unchecked.corrected_effect)
+    assert "BalanceWarning" in warned(
+        fit(design.formula, design.sample(1000, rng=0), adjust=True, flexible=False)
+    )
+
+
+def test_a_missing_square_is_one_warning_of_both_kinds():
+    design = DESIGNS["square"]
+    results = fit(design.formula, design.sample(1000, rng=0), flexible=False)
+    for each in (results, pickle.loads(pickle.dumps(results))):
+        (warning,) = each.warnings
+        assert isinstance(warning, BalanceWarning) and isinstance(warning, SpecificationWarning)
+
+
+def test_a_long_search_shows_progress(curved, capsys):
+    isoate.match("w ~ x1 + x2", curved, flexible=True, progress=True, checks=False)
+    assert "Score terms" in capsys.readouterr().err

@@ -1,0 +1,377 @@
+"""Competing risks, censoring weights, rates, subgroups and few events."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+from scipy.special import expit
+
+import isoate
+from isoate import DataError, OptionError
+from isoate._data.sample import EstimationData
+from isoate._inference.few_events import EventCount, limits, p_value
+from isoate._questions.survival.censoring_model import CensoringModel
+from isoate._questions.survival.life_table import FollowUp
+from tests.inference.test_bootstrap import resample
+from tests.studies.cohort import people
+from tests.support import REFERENCE, competing_study, said, study_frame, warned
+
+pytestmark = pytest.mark.usefixtures("without_warnings")
+
+
+@pytest.fixture
+def frame():
+    return study_frame()
+
+
+MATCH = "t ~ x + age + g"
+QUICK = {"n_boot": 0, "checks": False}
+
+
+def test_competing_risks_equal_those_of_r():
+    theirs = pd.read_csv(REFERENCE / "competing.csv", comment="#", index_col=0)["value"]
+    data, matched = competing_study(flexible=False)
+    found = matched.survival("time", "status", [3, 7.5], 9, cause=1, n_boot=0)
+    np.testing.assert_allclose(found.params[theirs.index], theirs, rtol=1e-6)
+    step = found.curves.set_index(["arm", "time"]).loc["treated", 3]
+    assert step["risk"] == pytest.approx(theirs["Risk1(3)"])
+    assert step["upper"] - step["lower"] == pytest.approx(3.92 * found.bse["Risk1(3)"], rel=0.05)
+    counts = found.counts().loc["time", "treated"]
+    treated = data[data.t == 1]
+    assert counts[["events", "competing", "time"]].tolist() == [
+        *(np.sum(treated.status == code) for code in (1, 2)),
+        treated.time.sum(),
+    ]
+    assert "cause-specific" in said(found) and "Person-time" in found.summary().as_latex()
+
+
+def test_causes_may_be_words():
+    data, matched = competing_study()
+    words = data.status.map({0: "Censored", 1: "relapse", 2: "death"})
+    pd.testing.assert_series_equal(
+        matched.survival("time", words, 3, cause="relapse", **QUICK).params,
+        matched.survival("time", "status", 3, cause=1, **QUICK).params,
+    )
+    with pytest.raises(isoate.DataError, match="none would count as censored"):
+        matched.survival("time", "I(status + 1)", cause=2)
+    pd.testing.assert_series_equal(
+        matched.survival("time", "I(status + 1)", 3, cause=2, censored=1, **QUICK).params,
+        matched.survival("time", "status", 3, cause=1, **QUICK).params,
+    )
+
+
+def small_follow_up(with_columns):
+    rng, n = np.random.default_rng(0), 60
+    x, treated = rng.normal(size=(2, n)), np.arange(n) % 2 == 1
+    time = np.ceil(rng.exponential(4 * np.exp(0.5 * x[0])))
+    follow_up = FollowUp(time, rng.integers(3, size=n), x if with_columns else None)
+    return follow_up, EstimationData(treated, x), rng.uniform(0.5, 2, n)
+
+
+@pytest.mark.parametrize("with_columns", [False, True])
+def test_influence_values_are_derivatives_by_the_weights(with_columns):
+    follow_up, data, weights = small_follow_up(with_columns)
+    follow_up._ridge = 1e-9  # the prior's strength follows the weights, and is taken as fixed
+    sums, time_weights = np.linspace(1, 0, len(follow_up.times)), np.ones(len(follow_up.times))
+
+    def figures(own):
+        table = follow_up.table(data, own)
+        return np.array([table.risks.sum(axis=0) @ sums, table.cox(5, time_weights).log_ratio])
+
+    steps = 1e-4 * np.eye(len(weights))
+    slow = np.transpose([figures(weights + h) - figures(weights - h) for h in steps]) / 2e-4
+    table = follow_up.table(data, weights)
+    gradients = table.risk_gradient(sums), table.cox(5, time_weights).gradient()
+    ours = [follow_up.influence(table, each, data) / len(weights) for each in gradients]
+    np.testing.assert_allclose(ours, slow, atol=2e-5)
+
+
+def test_the_weighted_risk_sets_equal_a_matrix_of_rows_by_times():
+    follow_up, data, weights = small_follow_up(True)
+    table = follow_up.table(data, weights)
+    for arm, (rows, inverse) in enumerate(table.censoring):
+        hazards = np.outer(inverse.model.risk, inverse.model.cumulative_hazard(follow_up.times))
+        is_at_risk = follow_up.time[rows, None] >= follow_up.times
+        slow = weights[rows] @ (is_at_risk * np.exp(hazards))
+        np.testing.assert_allclose(table.at_risk[arm], slow, rtol=1e-6)
+
+
+def test_the_censoring_model_is_a_cox_model():
+    from statsmodels.duration.hazard_regression import PHReg
+
+    rng = np.random.default_rng(0)
+    x, lost = rng.normal(size=(2, 1500)), rng.random(1500) < 0.5
+    time = rng.exponential(np.exp(-0.7 * x[0]))
+    order = time.argsort()
+    model = CensoringModel(time[order], lost[order], x[:, order], np.ones(1500))
+    np.testing.assert_allclose(model.coefficients, PHReg(time, x.T, lost).fit().params, atol=0.01)
+
+
+@pytest.mark.parametrize("options", [{}, {"flexible": True}, {"method": "ipw"}, {"exact": "g"}])
+def test_without_censoring_a_risk_and_a_rate_are_means(options):
+    data, matched = competing_study(groups="school", **options)
+    means = matched.effect("I(time <= 4)", **QUICK).summary_frame().iloc[:, :2].to_numpy()
+    risks = matched.survival("time", np.ones(len(data)), 4, **QUICK).summary_frame()
+    rates = matched.rates("I(time <= 4)", np.full(len(data), 2.0), per=2, **QUICK).summary_frame()
+    np.testing.assert_allclose(risks.iloc[[0, 2, 3], :2], means, rtol=1e-6)
+    np.testing.assert_allclose(rates.iloc[[2, 0, 1], :2], means, rtol=1e-6)
+
+
+def test_a_rate_is_weighted_events_over_weighted_time():
+    data, matched = competing_study(flexible=False)
+    sums = data[["event", "time"]].mul(matched.matching_weights, axis=0).groupby(data.t).sum()
+    control, treated = 1000 * sums.event / sums.time
+    found = matched.rates("event", "time", n_boot=0)
+    np.testing.assert_allclose(
+        found.params, [control, treated, treated - control, treated / control]
+    )
+    inverse = control / treated
+    expected = inverse + np.sqrt(inverse * (inverse - 1))
+    assert found.sensitivity().e_value["IRR"] == pytest.approx(expected)
+
+
+def test_each_draw_fits_the_censoring_again():
+    data, matched = competing_study(flexible=False)
+    ask = {"at": 3, "horizon": 9, "cause": 1, "censoring": "x + age", "checks": False}
+    draws = matched.survival("time", "status", **ask, n_boot=2, rng=7).bootstrap_draws
+    for draw, row in draws.iterrows():
+        cold = isoate.match(MATCH, resample(data, draw), weights="v", flexible=False)
+        # The prior's strength differs a little, as the draw holds a repeated row once.
+        np.testing.assert_allclose(
+            row, cold.survival("time", "status", **ask, n_boot=0).params, atol=0.02
+        )
+    plain = matched.survival("time", "status", **ask | {"censoring": None}, n_boot=2, rng=7)
+    assert not np.allclose(draws, plain.bootstrap_draws)
+
+
+@pytest.fixture(scope="module")
+def dropouts():
+    """No effect, and the sickest of the treated leave first."""
+    rng, n = np.random.default_rng(0), 12_000
+    x, z = rng.uniform(-1.5, 1.5, (2, n))
+    w, event = rng.random(n) < expit(0.6 * x), rng.exponential(3 * np.exp(-0.9 * x))
+    lost = np.minimum(rng.exponential(3 * np.exp(-x * w)), 4)
+    data = pd.DataFrame({"w": w, "x": x, "z": z, "t": np.minimum(event, lost), "e": event < lost})
+    return data, isoate.match("w ~ x + z", data)
+
+
+@pytest.mark.parametrize("tied", [False, True])
+def test_censoring_weights_remove_the_bias_that_the_check_finds(dropouts, tied):
+    time = "np.ceil(4 * t) / 4" if tied else "t"
+    ask = dropouts[1].survival
+    plain, default, weighted = (
+        ask(f"I({time})", "e", 2, censoring=c, n_boot=0) for c in (False, None, True)
+    )
+    assert "depends on 'x'" in str(default.notes) and not default.warnings
+    pd.testing.assert_frame_equal(default.summary_frame(), weighted.summary_frame())
+    unchecked = ask(f"I({time})", "e", 2, n_boot=0, checks=False)
+    pd.testing.assert_series_equal(unchecked.params, default.params)
+    assert plain.tvalues["HR"] < -4 and "CensoringWarning" not in warned(weighted)
+    assert weighted.tvalues[["HR", "RD(2)"]].abs().max() < 3
+
+
+def test_a_chance_of_staying_near_zero_is_named(dropouts):
+    data, matched = dropouts
+
+    def ask(end):
+        time, event = np.minimum(data.t, end), data.e & (data.t < end)
+        return matched.survival(time, event, 2, censoring=True, n_boot=0)
+
+    noise = np.random.default_rng(1).exponential(size=len(data))
+    assert "chance of staying" in str(ask(noise * np.exp(-2.5 * data.z)).warnings)
+    with pytest.raises(isoate.OverlapError, match="all but fix"):
+        matched.survival(data.z + 2, data.index % 3 == 0, 2, censoring=True, n_boot=0)
+
+
+def test_the_flexible_correction_reaches_risks_and_their_curves():
+    data = pd.DataFrame(people(3000, np.random.default_rng(0), curved=True))
+    truth = [people(10**5, np.random.default_rng(1), True, arm=arm) for arm in (0, 1)]
+    control, treated = (np.mean(a["is_event"] & (a["first"] <= 2)) for a in truth)
+    plain, found = (
+        isoate.match("w ~ x + z", data, flexible=f).survival("time", "status", 2, cause=1, n_boot=0)
+        for f in (False, True)
+    )
+    assert "BalanceWarning" in warned(plain) and not found.warnings
+    assert found.params["RD(2)"] == pytest.approx(treated - control, abs=3 * found.bse["RD(2)"])
+    curve = found.curves.query("arm == 'treated' and time <= 2")["risk"]
+    assert (
+        curve.iloc[-1] == pytest.approx(found.params["Risk1(2)"]) and curve.is_monotonic_increasing
+    )
+
+
+@pytest.mark.parametrize(
+    ("method", "arguments", "tested"),
+    [
+        ("survival", ("time", "event", 3, 6), "HR"),
+        ("rates", ("event", "time"), "IRR"),
+        ("quantiles", ("y", 0.5), "QTE(0.5)"),
+    ],
+)
+def test_subgroups_equal_separate_fits(method, arguments, tested):
+    data, matched = competing_study()
+    found = getattr(matched, method)(*arguments, by=data.age.gt(40).rename("old"), **QUICK)
+    pair = []
+    for old in (False, True):
+        own = isoate.match(MATCH, data[data.age.gt(40) == old], weights="v")
+        alone = getattr(own, method)(*arguments, **QUICK)
+        names = [f"{name} [old={old}]" for name in alone.params.index]
+        np.testing.assert_allclose(found.conf_int().loc[names], alone.conf_int())
+        value = alone.params[tested] if method == "quantiles" else np.log(alone.params[tested])
+        pair.append((value, value / alone.tvalues[tested]))
+    (first, second), errors = np.transpose(pair)
+    expected = 2 * stats.norm.sf(abs(first - second) / np.hypot(*errors))
+    assert found.test_equal().pvalue == pytest.approx(expected)
+    assert pickle.loads(pickle.dumps(found)).remove_data().counts().equals(found.counts())
+
+
+def test_a_quantile_has_the_error_that_its_density_implies():
+    rng, n = np.random.default_rng(0), 40_000
+    data = pd.DataFrame({"t": np.arange(n) % 2, "y": rng.normal(size=n)})
+    found = isoate.match("t ~ 1", data).quantiles("y", [0.2, 0.5], n_boot=0)
+    levels = np.array([0.2, 0.5])
+    expected = np.sqrt(levels * (1 - levels) * 4 / n) / stats.norm.pdf(stats.norm.ppf(levels))
+    np.testing.assert_allclose(found.bse, expected, rtol=0.15)  # Woodruff's slope has 5% of noise
+
+
+def test_few_events_give_exact_limits_and_fishers_test():
+    count = EventCount(2, 40)
+    exact = stats.binomtest(2, 40).proportion_ci()
+    np.testing.assert_allclose(limits([count], "difference", 0.05, np.inf), exact)
+    one_sided = stats.fisher_exact([[2, 38], [12, 48]], alternative="less").pvalue
+    assert p_value([EventCount(12, 60), count], "ratio", 1, np.inf) == pytest.approx(
+        2 * one_sided, rel=0.03
+    )
+    rates = [EventCount.of_rate(12, 100), EventCount.of_rate(2, 50)]
+    shares = np.array(stats.binomtest(2, 14).proportion_ci())
+    np.testing.assert_allclose(
+        limits(rates, "ratio", 0.05, np.inf), 2 * shares / (1 - shares), 0.02
+    )
+
+
+@pytest.mark.parametrize("n_events", [0, 1])
+@pytest.mark.parametrize("n_boot", [0, 40])
+def test_an_arm_with_next_to_no_events(n_events, n_boot):
+    data, matched = competing_study()
+    early = data[data.time <= 3]
+    lightest = matched.matching_weights[early.index[early.t == 1]].nsmallest(n_events).index
+    event = data.index.isin([*lightest, *early.index[early.t == 0][:4]])
+    found = matched.survival("time", event, 3, 5, n_boot=n_boot, rng=0)
+    low, high = found.conf_int().loc["Risk1(3)"]
+    assert 0 <= low <= found.params["Risk1(3)"] < 0.01 < high < 1
+    assert (found.pvalues[["RD(3)", "RR(3)", "RMST", "HR"]].dropna() > 0.1).all()
+    assert found.t_test("RD(3) = 0").pvalue > 0.1
+    assert "treated arm has an effective number of only" in str(found.notes)
+    loaded = pickle.loads(pickle.dumps(found))
+    np.testing.assert_allclose(loaded.conf_int(), found.conf_int())
+    assert matched.rates(event, "time", n_boot=0).conf_int().loc["Rate1", 1] > 1
+
+
+def test_ratios_of_several_outcomes_with_their_means(frame):
+    matched = isoate.match(MATCH, frame)
+    found = matched.effects(["sick", "I(y + 9)"], scale="ratio", means=True, n_boot=5, rng=0)
+    alone = matched.effect("sick", n_boot=5, rng=0)
+    expected = pd.concat([alone.ratios().summary_frame()[:1], alone.summary_frame()[1:]])
+    np.testing.assert_allclose(found.summary_frame().iloc[:3, :8], expected)
+    assert found.params.index[:3].tolist() == ["sick", "sick POM0", "sick POM1"]
+    assert "one sign" in str(matched.effects("I(y - 1)", scale="ratio", n_boot=0).notes)
+
+
+def test_the_e_value_of_a_common_events_hazard_ratio():
+    found = competing_study()[1].survival("time", "event", **QUICK)
+    root = np.sqrt(1 / found.params["HR"])
+    risk_ratio = (1 - 0.5**root) / (1 - 0.5 ** (1 / root))
+    expected = risk_ratio + np.sqrt(risk_ratio * (risk_ratio - 1))
+    assert found.sensitivity().e_value["HR"] == pytest.approx(expected)
+    assert "approximate HR" in str(found.sensitivity())
+
+
+@pytest.mark.parametrize("censoring", [None, True])
+def test_two_levels_of_multi_arm_give_the_two_arm_estimates(censoring):
+    data = competing_study()[0]
+    ask = {"at": 3, "horizon": 6, "cause": 1, "censoring": censoring, "n_boot": 30, "rng": 0}
+    arms = isoate.multi_arm("time ~ t | x", data, event="status", boundary=0, **ask)
+    two = isoate.match("t ~ x", data, boundary=0).survival("time", "status", **ask)
+    pairs = {f"{name}: 1 vs 0": name for name in ("RD(3)", "RR(3)", "RMTL", "HR", "HR(6)")}
+    for figure, tolerance in (("params", 1e-6), ("bse_analytic", 1e-4), ("bse_bootstrap", 0.1)):
+        ours, theirs = getattr(arms, figure)[list(pairs)], getattr(two, figure)[[*pairs.values()]]
+        np.testing.assert_allclose(ours, theirs, rtol=tolerance)
+    assert arms.curves["arm"].unique().tolist() == ["0", "1"]
+
+
+def test_ratios_of_several_arms(frame):
+    arms = isoate.multi_arm("sick ~ g | x", frame, control="b", n_boot=0)
+    found = arms.ratios().params
+    assert found["RR: c vs b"] == pytest.approx(arms.params["POM(c)"] / arms.params["POM(b)"])
+
+
+@pytest.mark.parametrize("estimand", ["ate", "att", "atc"])
+def test_rows_with_no_outcome_stay_in_the_population(estimand):
+    data = pd.DataFrame(people(8000, np.random.default_rng(0), dropout=1.2))
+    target = data[{"ate": data.w | True, "att": data.w, "atc": ~data.w}[estimand]]
+    matched = isoate.match("w ~ x + z", data, estimand=estimand, flexible=True)
+    dropped, default, kept = (
+        matched.effect("seen", censoring=c, n_boot=0) for c in (False, None, True)
+    )
+    truth = 0.5 + 0.5 * target.x.mean()
+    assert abs(dropped.params.iloc[0] - truth) > 3 * dropped.bse.iloc[0]
+    for each in (default, kept):
+        assert each.params.iloc[0] == pytest.approx(truth, abs=3 * each.bse.iloc[0])
+    assert "weighted to stand for them" in str(default.notes) and not default.warnings
+    assert kept.params.index[0] == estimand.upper()
+
+
+@pytest.mark.parametrize(
+    ("call", "error", "message"),
+    [
+        (lambda m: m.survival("time", "status"), DataError, "as in cause="),
+        (lambda m: m.survival("time", "status", cause=3), OptionError, "found 3, among 1, 2"),
+        (lambda m: m.survival("time", "status", cause=0), OptionError, "other than 0"),
+        (lambda m: m.survival("time", "status", cause=[1, 2]), OptionError, "one code"),
+        (lambda m: m.survival("time", "event", censoring=1), OptionError, "True, or terms"),
+        (lambda m: m.rates("v", "time"), DataError, "whole numbers"),
+        (lambda m: m.rates("event", "I(-time)"), DataError, "must not be negative"),
+        (lambda m: m.rates("event", "time", per=0), OptionError, "per must"),
+        (lambda m: m.effects("y", scale="odds"), OptionError, "scale must"),
+        (lambda m: m.quantiles("y", n_boot=0).sensitivity(), OptionError, "hold none"),
+    ],
+)
+def test_bad_questions(call, error, message):
+    with pytest.raises(error, match=message):
+        call(competing_study()[1])
+
+
+def test_missing_outcomes_need_a_population_that_no_score_defines():
+    data, matched = competing_study(estimand="ato")
+    with pytest.raises(OptionError, match="cannot honour"):
+        matched.effect(data.y.mask(data.age > 60), censoring=True)
+
+
+@pytest.mark.parametrize("share", [0.85, 1.0])
+def test_a_wave_of_dropout_is_undone_or_named(share):
+    rng, n = np.random.default_rng(0), 20_000
+    z, w = rng.integers(2, size=(2, n))
+    event = rng.exponential(10 * np.exp(-1.5 * z))
+    lost = np.where(rng.random(n) < np.where(z * w, share, 0.3), 1, 5)
+    data = pd.DataFrame({"w": w, "z": z, "t": np.minimum(event, lost), "e": event < lost})
+    ask = isoate.match("w ~ z", data).survival
+    weighted = ask("t", "e", 4, n_boot=0)
+    if share == 1:
+        assert "chance of staying" in str(weighted.warnings)
+    else:
+        assert abs(weighted.tvalues["RD(4)"]) < 3 and not weighted.warnings
+
+
+def test_slips_that_would_give_a_wrong_number_are_named():
+    data, matched = competing_study()
+    assert "look like codes" in str(matched.rates("status", "time", n_boot=0).warnings)
+    counts = np.random.default_rng(0).poisson(0.3, len(data))
+    assert not matched.rates(counts, "time", n_boot=0).warnings
+    words = data.status.map({0: "censored", 1: "relapse", 2: "lost to follow-up"})
+    with pytest.raises(isoate.DataError, match="sounds like"):
+        matched.survival("time", words, cause="relapse")
+    with pytest.raises(OptionError, match="gives the time or the event"):
+        matched.survival("time", "event", censoring="x + event")
+    rare = matched.survival("time", data.index % 50 == 0, 6, n_boot=0)
+    assert "far too small" in str(rare.transform(lambda p: 100 * p["RD(6)"]).warnings[-1])
