@@ -15,11 +15,11 @@ from isoate._data.formula.factors import Scope, caller_names
 from isoate._data.inputs import read_outcome, with_outcome
 from isoate._inference.bootstrap import FitOptions
 from isoate._inference.estimate_set import EstimateSet
+from isoate._inference.metadata import FitMetadata, known
 from isoate._inference.transforms import compared, ratio_comparisons
 from isoate._questions.arms import Levels, arm_effects
 from isoate._questions.survival.arms import arm_survival
 from isoate._questions.survival.follow_up import TimeToEvent, read_censoring
-from isoate._records.fit import FitMetadata, known, required
 from isoate._util.options import check_keywords
 from isoate._util.types import ANALYTIC, ArrayLike, CovType, EvalEnv, Frame, Level, Seed
 from isoate.estimates import Estimates
@@ -47,7 +47,7 @@ class _LevelViews:
             One row for each level and column: ``mean_all``, ``mean_before``, ``mean_after``,
             and ``smd_before`` and ``smd_after`` over the standard deviation of all rows.
         """
-        return required(self._metadata.statistics.balance)().copy()
+        return self._metadata.table("balance")
 
     def overlap(self) -> pd.DataFrame:
         """Describe each level's scores and weights.
@@ -57,7 +57,7 @@ class _LevelViews:
         DataFrame
             One row a level, with the columns of :meth:`MatchedSample.overlap`.
         """
-        return required(self._metadata.statistics.overlap)().copy()
+        return self._metadata.table("overlap")
 
 
 class MultiArmEstimates(_LevelViews, Estimates):
@@ -80,8 +80,8 @@ class MultiArmEstimates(_LevelViews, Estimates):
         return self._metadata
 
     def _ratios(self) -> EstimateSet:
-        estimates, totals = self._estimates, self._metadata.statistics.totals
-        refuse_coded_outcome(self._metadata.outcome, self._metadata.statistics.outcome_codes)
+        estimates, totals = self._estimates, self._metadata.statistics.table("totals")
+        refuse_coded_outcome(self._metadata.outcome, self._metadata.statistics.effect.outcome_codes)
         means = [at for at, label in enumerate(estimates.labels) if label.kind == "mean"]
         levels = list(map(str, self.overlap().index))
         control, is_binary = (
@@ -93,7 +93,14 @@ class MultiArmEstimates(_LevelViews, Estimates):
             pair = means[control], means[at]
             suffix = f": {levels[at]} vs {levels[control]}" if len(levels) > 2 else ""
             comparisons += [
-                replace(each, label=replace(each.label, name=each.label.name + suffix))
+                replace(
+                    each,
+                    label=replace(
+                        each.label,
+                        name=each.label.name + suffix,
+                        words=each.label.words and each.label.words + suffix,
+                    ),
+                )
                 for each in ratio_comparisons(estimates, pair, is_binary)
             ]
         return compared(estimates, comparisons)
@@ -199,8 +206,7 @@ def multi_arm(
             raise OptionError(f"{given[0]} is for a time to an event; name that with event=.")
         levels = Levels.of(inputs, list(outcome.columns.values()), control, method, run)
         return MultiArmEstimates(*arm_effects(levels, outcome, run))
-    assert inputs.source is not None
-    scope = Scope(inputs.source, caller_names(eval_env))
+    scope = Scope(inputs.table, caller_names(eval_env))
     events, terms = read_outcome(event, scope, "event"), read_censoring(censoring, scope)
     inputs.check_outcome(events)
     asked = TimeToEvent.of(inputs, outcome, events, at, horizon, cause, terms, censored)

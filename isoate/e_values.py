@@ -7,7 +7,7 @@ from isoate._checks.balance import events_column
 from isoate._checks.confounding import e_value
 from isoate._inference.estimate_set import EstimateSet, Label
 from isoate._inference.intervals import wald_limits
-from isoate._records.fit import FitMetadata
+from isoate._inference.metadata import FitMetadata
 from isoate._report.tables.cells import Panel, Row, number
 from isoate._report.tables.table import Table
 from isoate._report.wording import printed
@@ -91,7 +91,7 @@ class EValues:
         """Return the larger of the two risks that a ratio compares; 1 if it is unknown."""
         if label.risk is not None:
             return label.risk
-        totals = self._metadata.statistics.totals  # all that an older file holds
+        totals = self._metadata.statistics.table("totals")  # all that an older file holds
         if totals is None or "events" not in totals:
             return 1.0
         own = totals[totals["subgroup"] == (label.subgroup or "")]

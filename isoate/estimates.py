@@ -16,14 +16,9 @@ from statsmodels.base.wrapper import ResultsWrapper
 from isoate._data.sample import Rows, private_levels
 from isoate._inference import hypotheses, intervals
 from isoate._inference.estimate_set import EstimateSet
+from isoate._inference.metadata import FitMetadata, Statistics, Uncorrected, known
 from isoate._inference.transforms import transformed
-from isoate._records.fit import (
-    FitArrays,
-    FitMetadata,
-    Statistics,
-    Uncorrected,
-    known,
-)
+from isoate._records.arrays import FitArrays
 from isoate._report.plots.forest import chosen_labels, plot_forest, subgroup_rows
 from isoate._report.plots.line import plot_line
 from isoate._report.tables.summary import Summary
@@ -278,7 +273,7 @@ class Estimates(ResultsWrapper):
             limits = intervals.simultaneous_limits(estimates, alpha)
         elif kind == "score":
             limits = intervals.score_limits(
-                estimates, self._metadata.statistics.effective_sizes, alpha
+                estimates, self._metadata.statistics.effect.effective_sizes, alpha
             )
         elif kind == "normal":
             limits = intervals.wald_limits(estimates, alpha)
@@ -621,14 +616,14 @@ class Estimates(ResultsWrapper):
         return pd.Series(values, self._estimates.names, copy=True)
 
     def _interval(self, method: Interval) -> Interval:
-        is_rare = isinstance(method, Default) and self._metadata.statistics.few_events
+        is_rare = isinstance(method, Default) and self._metadata.statistics.effect.few_events
         return "score" if is_rare else method
 
     def _limits(self, alpha: float, method: Interval) -> pd.DataFrame:
         return self.conf_int(alpha, method)
 
     def _totals(self) -> pd.DataFrame | None:
-        return self._described().statistics.totals
+        return self._described().statistics.table("totals")
 
     @classmethod
     def _pooled(cls, estimates: EstimateSet, metadata: FitMetadata) -> Estimates:
@@ -650,7 +645,8 @@ class Estimates(ResultsWrapper):
                 "left out."
             )
             notes = (*notes, Finding(text))
-        statistics = Statistics(totals=self._totals())
+        totals = self._totals()
+        statistics = Statistics(tables={} if totals is None else {"totals": known(totals)})
         metadata = replace(self._metadata.noting(*notes), statistics=statistics, uncorrected=None)
         return Estimates(estimates, metadata, self._rows)
 

@@ -283,7 +283,7 @@ class ImputedMatch:
                     answers.append(getattr(matched, name)(**given))
                 if name == "effect_curve":  # only estimates at the same points can be pooled
                     given["at"] = SharedPoints(label.at for label in answers[0]._estimates.labels)
-            weighted = {each._metadata.settings.censoring for each in answers}
+            weighted = {each._metadata.settings.get("censoring") for each in answers}
             if len(weighted) > 1:  # only some data sets showed that censoring needs weights
                 given["censoring"] = True
                 answers = [getattr(matched, name)(**given) for matched in self.matches]

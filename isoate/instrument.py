@@ -16,8 +16,9 @@ from isoate._data.formula.factors import Scope, caller_names
 from isoate._data.inputs import read_outcome, with_outcome
 from isoate._data.sample import Outcome
 from isoate._inference.bootstrap import FitOptions
+from isoate._inference.driver import Answer
 from isoate._inference.estimate_set import EstimateSet
-from isoate._questions.engine import Answer
+from isoate._inference.metadata import FitMetadata
 from isoate._questions.instrument import (
     STRENGTH,
     anderson_rubin_set,
@@ -26,7 +27,6 @@ from isoate._questions.instrument import (
     with_anderson_rubin,
 )
 from isoate._questions.study import sample_with_gaps
-from isoate._records.fit import FitMetadata, required
 from isoate._util.findings import announce
 from isoate._util.options import check_between, suggests_keywords
 from isoate._util.types import (
@@ -103,7 +103,7 @@ class LATEResults(StoredViews, Estimates):
         DataFrame
             One row a column. A complier takes the treatment just if the instrument is on.
         """
-        return required(self._metadata.statistics.compliers)().copy()
+        return self._metadata.table("compliers")
 
     @classmethod
     def _pooled(cls, estimates: EstimateSet, metadata: FitMetadata) -> Estimates:
@@ -185,7 +185,7 @@ class LATE(DesignModel[LATEResults]):
         if instrument is None or (np.ndim(instrument) == 1 and np.size(instrument) < 4):
             raise OptionError("LATE needs one instrument, as in instrument='offered'.")
         inputs, outcome = with_outcome(formula, data, eval_env, subset, reading)
-        scope = Scope(required(inputs.source), caller_names(eval_env))
+        scope = Scope(inputs.table, caller_names(eval_env))
         takeup, offer = inputs.treatment, read_outcome(instrument, scope, "instrument")
         if offer.name in (outcome.name, takeup.name):
             raise FormulaError(f"{offer.name!r} cannot be the instrument and in the formula too.")

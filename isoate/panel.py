@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -13,11 +14,12 @@ from isoate._data.formula.factors import Scope
 from isoate._data.inputs import read_columns, with_outcome
 from isoate._inference import hypotheses
 from isoate._inference.bootstrap import FitOptions
+from isoate._inference.metadata import Counts, FitMetadata
+from isoate._matching.options import trim_words
 from isoate._questions.panel.contrasts import CohortFit
 from isoate._questions.panel.design import PanelDesign
 from isoate._questions.panel.effects import panel_effects
 from isoate._questions.panel.reading import read_panel
-from isoate._records.fit import Settings, required
 from isoate._util.findings import Finding, announce, counted
 from isoate._util.options import check_choice, check_count, suggests_keywords
 from isoate._util.types import (
@@ -102,8 +104,8 @@ class DifferenceInDifferencesResults(Estimates):
         statsmodels.stats.contrast.ContrastResults
         """
         study = self.event_study()._estimates
-        base = float(required(self._metadata.settings.base_period))
-        leads = [at for at, x in enumerate(study.labels) if required(x.at) < base][::-1]
+        base = float(self._metadata.settings["base_period"])
+        leads = [at for at, x in enumerate(study.labels) if float(x.name) < base][::-1]
         if not leads:
             raise OptionError("A pre-trend test needs a period before some cohort's base period.")
         count = len(leads) if periods is None else check_count("periods", periods, 1)
@@ -131,9 +133,9 @@ class DifferenceInDifferencesResults(Estimates):
             One row for each cohort and column, as in :meth:`MatchedSample.balance`. It describes
             the match for the cohort's first treated period.
         """
-        if not (balance := self._metadata.statistics.balance):
+        if "balance" not in self._metadata.statistics.tables:
             raise OptionError("There are no covariates to balance.")
-        return balance().copy()
+        return self._metadata.table("balance")
 
     def overlap(self) -> pd.DataFrame:
         """Describe each cohort's comparison.
@@ -146,10 +148,12 @@ class DifferenceInDifferencesResults(Estimates):
             ``no_counterpart``; and the ``method``, which is a regression if it is too small to
             match.
         """
-        return required(self._metadata.statistics.cohorts).copy()
+        return self._metadata.table("cohorts")
 
     def _further(self, name: str) -> Estimates:
-        return self._derived(required(self._metadata.statistics.more(name)))
+        found = self._metadata.statistics.more(name)
+        assert found is not None
+        return self._derived(found)
 
 
 class DifferenceInDifferences(DesignModel[DifferenceInDifferencesResults]):
@@ -238,7 +242,7 @@ class DifferenceInDifferences(DesignModel[DifferenceInDifferencesResults]):
         not_yet = check_choice("comparison", comparison, ("never", "not-yet")) == "not-yet"
         anticipation = check_count("anticipation", anticipation, 0)
         inputs, outcome = with_outcome(formula, data, eval_env, subset, reading)
-        scope = Scope(required(inputs.source), {})
+        scope = Scope(inputs.table, {})
         units, times = read_columns("unit", unit, scope), read_columns("time", time, scope)
         if len(times) != 1 or len(units) > 1:
             raise OptionError(
@@ -254,15 +258,23 @@ class DifferenceInDifferences(DesignModel[DifferenceInDifferencesResults]):
         announce(self._design.notes)
 
     def _fit(self, options: FitOptions) -> DifferenceInDifferencesResults:
-        design, own = self._design, self._options
-        method, trim = IsotonicMatching._method(own), own["trim"]
-        fit_cohort = partial(CohortFit, design, method, options, own["no_overlap"] == "raise")
-        settings = Settings(
+        design = self._design
+        own = self._options
+        names = design.inputs.names(("0", "1"))
+        title = "Matched difference in differences"
+        if design.panel.follows_units:
+            names = replace(names, groups=names.groups or str(design.panel.labels.name))
+        else:
+            title += ", on repeated cross-sections"
+        metadata = FitMetadata(title, "att", names, (), Counts(0, 0), {}, flexible=own["flexible"])
+        metadata = metadata.with_settings(
             adjustment="regression" if own["adjust"] else "none",
-            exact_strata=", ".join(each.name for each in design.inputs.exact) or None,
-            trim="{:g} to {:g}".format(*trim) if isinstance(trim, tuple) else trim,
+            exact_strata=", ".join(each.name for each in design.inputs.exact),
+            trim=trim_words(own["trim"]),
             comparison="not yet treated" if design.not_yet else "never treated",
             base_period=str(design.base_time),
         )
-        answer = panel_effects(design, fit_cohort, settings, own["flexible"], options)
-        return DifferenceInDifferencesResults(*answer)
+        method = IsotonicMatching._method(own)
+        refuses = own["no_overlap"] == "raise"
+        fit_cohort = partial(CohortFit, design, method, options, refuses, metadata)
+        return DifferenceInDifferencesResults(*panel_effects(design, fit_cohort, metadata, options))

@@ -16,9 +16,9 @@ from isoate._checks.balance import outcome_totals
 from isoate._checks.block_tables import boundary_sensitivity
 from isoate._checks.precision import outcome_codes, refuse_coded_outcome
 from isoate._inference.estimate_set import EstimateSet
+from isoate._inference.metadata import FitMetadata, known
 from isoate._inference.transforms import mean_ratios
 from isoate._questions.decomposition import decomposed, explained_findings
-from isoate._records.fit import FitMetadata, known, required
 from isoate._report.plots import match as plots
 from isoate._util.findings import Finding, announce
 from isoate._util.options import check_between, suggests_keywords
@@ -71,7 +71,7 @@ class TreatmentEffectResults(MatchViews, Estimates):
 
         In each arm they sum to ``nobs``. With a regression, some can be negative.
         """
-        if (implied := required(self._held.outcome).implied_weights) is None:
+        if (implied := self._held.fitted.implied_weights) is None:
             raise OptionError(
                 "This result has no implied weights: it is cross-fitted, or is a regression that "
                 "was saved in format version 1. See matching_weights."
@@ -88,13 +88,13 @@ class TreatmentEffectResults(MatchViews, Estimates):
         Others have ``known`` and ``estimation``. Nearest-neighbour matching has none.
         """
         return pd.DataFrame(
-            required(self._held.outcome).influence_terms(), self._held.sample.rows.labels, copy=True
+            self._held.fitted.influence_terms(), self._held.sample.rows.labels, copy=True
         )
 
     @property
     def corrected_effect(self) -> float:
         """The effect with the bias correction; NaN if neither the fit nor its check made one."""
-        corrected = self._metadata.statistics.corrected
+        corrected = self._metadata.statistics.effect.corrected
         return np.nan if corrected is None else corrected
 
     def ratios(self) -> Estimates:
@@ -171,7 +171,7 @@ class TreatmentEffectResults(MatchViews, Estimates):
         return plots.plot_bootstrap(self._estimates, labels, ax)
 
     def _ratios(self) -> EstimateSet:
-        sizes, totals = self._metadata.statistics.effective_sizes, self._totals()
+        sizes, totals = self._metadata.statistics.effect.effective_sizes, self._totals()
         is_binary = sizes is not None or (totals is not None and "events" in totals)
         refuse_coded_outcome(self._metadata.outcome, outcome_codes(self._metadata, self._arrays))
         return mean_ratios(self._estimates, is_binary)
@@ -180,8 +180,10 @@ class TreatmentEffectResults(MatchViews, Estimates):
         metadata = super()._described(with_ks)
         if (arrays := self._arrays) is None:
             return metadata
-        totals = outcome_totals(arrays, required(arrays.outcome).values, self._estimates.values[1:])
-        return metadata.with_statistics(totals=totals.assign(outcome=metadata.outcome, subgroup=""))
+        totals = outcome_totals(arrays, arrays.fitted.values, self._estimates.values[1:])
+        return metadata.with_tables(
+            totals=known(totals.assign(outcome=metadata.outcome, subgroup=""))
+        )
 
     def _for_pooling(self) -> FitMetadata:
         further = {}
@@ -250,7 +252,9 @@ class NeighborResults(TreatmentEffectResults):
         Index
             Empty for a row outside the target population, such as a control for the ATT.
         """
-        row, near = self._position(label), required(self._held.neighbours)
+        row = self._position(label)
+        near = self._held.neighbours
+        assert near is not None
         found = near.order[near.start[row] : near.stop[row]]
         return self._held.sample.rows.labels[np.sort(found)]
 
@@ -287,12 +291,13 @@ class IsotonicMatchingResults(IsotonicViews, BlockResults):
     @property
     def outcome_terms(self) -> list[str]:
         """The terms that the search added to the outcome's regression, in formula syntax."""
-        return list(self._metadata.statistics.outcome_terms or [])
+        return list(self._metadata.statistics.effect.outcome_terms or [])
 
     @property
     def adjusted_effect(self) -> float:
         """The effect with linear adjustment on the paper's blocks, and no other correction."""
-        return required(self._metadata.statistics.adjusted)()
+        adjusted = self._metadata.statistics.effect.adjusted
+        return adjusted() if adjusted else np.nan
 
     @property
     def variance_components(self) -> pd.DataFrame:
@@ -302,7 +307,9 @@ class IsotonicMatchingResults(IsotonicViews, BlockResults):
         but ``correction``, which is what the default's correction adds or takes away. The column
         ``variance`` is on the scale of ``bse ** 2``; ``moment`` is ``nobs`` times that.
         """
-        variance = pd.Series(required(self._metadata.statistics.components)())
+        components = self._metadata.statistics.effect.components
+        assert components is not None
+        variance = pd.Series(components())
         return pd.DataFrame({"variance": variance, "moment": variance * self.nobs})
 
     def boundary_sensitivity(self) -> pd.DataFrame:
@@ -325,6 +332,6 @@ class IsotonicMatchingResults(IsotonicViews, BlockResults):
         return table
 
     def _without_correction(self, estimates: EstimateSet, paper: FitMetadata) -> Estimates:
-        arrays = self._arrays and required(self._arrays.uncorrected)()
+        arrays = self._arrays.uncorrected() if self._arrays and self._arrays.uncorrected else None
         metadata = replace(paper, names=self._metadata.names)
         return IsotonicMatchingResults(estimates, metadata, self._rows, arrays)

@@ -12,13 +12,10 @@ from isoate._checks.confounding import BiasBound, e_value, strength
 from isoate._checks.precision import is_coded, outcome_codes
 from isoate._inference.estimate_set import EstimateSet
 from isoate._inference.intervals import covariance_for_tests, critical_values, wald_limits
+from isoate._inference.metadata import FitMetadata
 from isoate._inference.transforms import mean_ratios
 from isoate._questions.benchmarks import benchmark
-from isoate._records.fit import (
-    FitArrays,
-    FitMetadata,
-    required,
-)
+from isoate._records.arrays import FitArrays
 from isoate._report.plots.contours import plot_contours
 from isoate._report.tables.cells import Panel, Row, decimals_for, number
 from isoate._report.tables.table import Table
@@ -94,7 +91,7 @@ class Sensitivity:
         self.sigma2, self.nu2 = bound.sigma2, bound.nu2
         self.robustness_value = bound.robustness(null)
         self.robustness_value_interval = bound.robustness(null, self._critical)
-        self._is_binary = is_zero_one(required(arrays.outcome).values)
+        self._is_binary = is_zero_one(arrays.fitted.values)
         self.e_value, self.e_value_interval = self._e_values(estimates, arrays)
 
         rows = {}
@@ -242,7 +239,7 @@ class Sensitivity:
         if self._is_binary:
             figures /= risks[2] / risks[0]
         else:
-            outcome, weights = required(arrays.outcome).values, arrays.sample.weights
+            outcome, weights = arrays.fitted.values, arrays.sample.weights
             spread = np.sqrt(np.cov(outcome, aweights=weights))
             figures = np.exp(_LOG_RATIO_PER_DEVIATION * (figures - self._null) / (spread or np.inf))
         risk_ratio, low, high = figures

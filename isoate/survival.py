@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from isoate._inference.metadata import known
 from isoate._questions.survival.curves import coarse_curves
-from isoate._records.fit import known, required
 from isoate._report.plots.curves import plot_curves
 from isoate._util.findings import Finding
 from isoate._util.options import check_choice, suggests_keywords
@@ -43,10 +43,10 @@ class SurvivalEstimates(Estimates):
         """Each ``arm``'s weighted curve, one row a ``time``; with ``by``, in each ``subgroup``.
 
         ``survival``, or with ``cause`` the cumulative incidence ``risk``, holds from that time on.
-        ``lower`` and ``upper`` are a pointwise 95% band, and ``at_risk`` counts the matched rows
-        that were still followed just before.
+        ``lower`` and ``upper`` are a pointwise 95% band, from its ``std_err``. ``at_risk`` counts
+        the matched rows that were still followed just before.
         """
-        return required(self._metadata.statistics.curves)().copy()
+        return self._metadata.table("curves")
 
     def remove_data(self) -> SurvivalEstimates:
         """Return a copy without the rows, whose curves are on a coarse grid of times.
@@ -60,7 +60,7 @@ class SurvivalEstimates(Estimates):
         removed = super().remove_data()
         note = Finding("The curves are kept at a few round times only, since the rows are removed.")
         curves = coarse_curves(removed.curves)
-        removed._metadata = removed._metadata.with_statistics(curves=known(curves)).noting(note)
+        removed._metadata = removed._metadata.with_tables(curves=known(curves)).noting(note)
         return removed
 
     @suggests_keywords

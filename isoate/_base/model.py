@@ -19,15 +19,12 @@ from isoate._data.inputs import (
 )
 from isoate._data.sample import Names, Outcome, Rows, Sample
 from isoate._inference.bootstrap import FitOptions
+from isoate._inference.driver import infer
+from isoate._inference.metadata import FitMetadata
 from isoate._matching.options import ESTIMANDS
 from isoate._methods.weighting import Weighting, means_part
-from isoate._questions.engine import infer
 from isoate._questions.study import sample_with_gaps
-from isoate._records.fit import (
-    FitArrays,
-    FitMetadata,
-    required,
-)
+from isoate._records.arrays import FitArrays
 from isoate._storage import envelope, samples, version1
 from isoate._util.arrays import Floats
 from isoate._util.findings import announce
@@ -56,7 +53,7 @@ class ModelDescription:
     def __init__(self, metadata: FitMetadata, arrays: FitArrays | None) -> None:
         outcome = str(metadata.outcome)
         self._sample = arrays.sample if arrays else None
-        self._outcome = Outcome(outcome, required(arrays.outcome).values) if arrays else None
+        self._outcome = Outcome(outcome, arrays.fitted.values) if arrays else None
         self._describe(
             metadata.names, outcome, metadata.columns, metadata.counts.used, metadata.estimand
         )
@@ -254,7 +251,7 @@ class Model(ModelDescription, Generic[_Results]):
         needed = list(expression.columns.values())
         positions, dropped = rows_in_use(inputs, needed)
         outcome = build_outcome(expression, Rows(inputs.index, positions))
-        if cls._weights_for_gaps:
+        if cls._weights_for_gaps and any(column.missing.any() for column in needed):
             sample = sample_with_gaps(inputs, needed, positions, dropped)
         else:
             sample = build_sample(inputs, positions, dropped)

@@ -13,13 +13,8 @@ from isoate._checks.balance import balance_table, extra_columns, own_columns
 from isoate._checks.block_tables import block_table
 from isoate._checks.overlap import overlap_table
 from isoate._data.formula.factors import caller_names
-from isoate._records.fit import (
-    Deferred,
-    FitArrays,
-    FitMetadata,
-    IndexFit,
-    required,
-)
+from isoate._inference.metadata import FitMetadata, IndexFit
+from isoate._records.arrays import FitArrays, no_blocks_error
 from isoate._report.plots import match as plots
 from isoate._report.tables.table import Table
 from isoate._report.tables.table_one import Contents, table_one
@@ -46,7 +41,7 @@ class MatchViews:
     @property
     def n_treated(self) -> int:
         """The number of treated rows."""
-        return required(self._metadata.counts.treated)
+        return self._metadata.counts.treated or 0
 
     @property
     def n_control(self) -> int:
@@ -61,7 +56,7 @@ class MatchViews:
     @property
     def n_trimmed(self) -> int:
         """The rows in use that left the target population: by ``trim``, or for want of a match."""
-        return required(self._metadata.counts.trimmed)
+        return self._metadata.counts.trimmed or 0
 
     @property
     def propensity(self) -> pd.Series:
@@ -96,7 +91,7 @@ class MatchViews:
             frame = sample.source.frame().take(sample.rows.numbers)
         else:
             columns = {
-                str(self._metadata.outcome): required(arrays.outcome).values,
+                str(self._metadata.outcome): arrays.fitted.values,
                 sample.names.treatment: sample.treated * 1,
             }
             frame = pd.concat([pd.DataFrame(columns), own_columns(sample).frame()], axis=1)
@@ -182,7 +177,7 @@ class MatchViews:
         if terms is None and data is not None:
             raise OptionError("data supplies the columns of terms; pass terms= too.")
         if terms is None and self._arrays is None:
-            return required(self._metadata.statistics.balance)().copy()
+            return self._metadata.table("balance")
         sample, names = self._held.sample, caller_names(eval_env)
         extra = None if terms is None else extra_columns(sample, terms, data, names)
         return balance_table(sample, self._held.weights(), self._metadata.estimand, extra)
@@ -243,7 +238,7 @@ class MatchViews:
             number of its rows that needed a counterpart and had none; and ``n_negative``, the
             number of its implied weights that are negative.
         """
-        return required(self._described().statistics.overlap)().copy()
+        return self._described().table("overlap")
 
     @suggests_keywords
     def plot_overlap(self, ax: Axes | None = None, *, labels: Labels = None) -> Figure:
@@ -291,7 +286,7 @@ class MatchViews:
         -------
         matplotlib.figure.Figure
         """
-        balance = required(self._described().statistics.balance)()
+        balance = self._described().table("balance")
         return plots.plot_balance(balance, threshold, sort, top, labels, ax)
 
     def _described(self, with_ks: bool = False) -> FitMetadata:
@@ -299,7 +294,7 @@ class MatchViews:
         if (arrays := self._arrays) is None:
             return self._metadata
         sample, estimand = arrays.sample, self._metadata.estimand
-        return self._metadata.with_statistics(
+        return self._metadata.with_tables(
             balance=lambda: balance_table(sample, arrays.weights(), estimand, None, with_ks),
             overlap=lambda: overlap_table(arrays),
         )
@@ -332,7 +327,7 @@ class StoredViews:
         DataFrame
             As in :meth:`MatchedSample.balance`; over imputed data sets, the average.
         """
-        return _stored(self._metadata.statistics.balance)
+        return self._metadata.table("balance")
 
     def overlap(self) -> pd.DataFrame:
         """Describe the scores and the weights of the matched arms.
@@ -342,13 +337,7 @@ class StoredViews:
         DataFrame
             As in :meth:`MatchedSample.overlap`; over imputed data sets, the average.
         """
-        return _stored(self._metadata.statistics.overlap)
-
-
-def _stored(table: Deferred[pd.DataFrame] | None) -> pd.DataFrame:
-    if table is None:
-        raise OptionError("These results were saved without their balance and overlap. Fit again.")
-    return table().copy()
+        return self._metadata.table("overlap")
 
 
 class BlockViews(MatchViews):
@@ -357,17 +346,19 @@ class BlockViews(MatchViews):
     @property
     def n_blocks(self) -> int:
         """The number of blocks."""
-        return required(self._metadata.counts.blocks)
+        if self._metadata.counts.blocks is None:
+            raise no_blocks_error()
+        return self._metadata.counts.blocks
 
     @property
     def blocks(self) -> pd.Series:
         """Each row's block, counted from 0 along the index, one exact stratum after another."""
-        return self._per_row(required(self._held.blocks).of_row(), "block")
+        return self._per_row(self._held.block_rows.of_row(), "block")
 
     @property
     def index_values(self) -> pd.Series:
         """Each row's value of the variable that the blocks divide."""
-        return self._per_row(required(self._held.blocks).index(), "index")
+        return self._per_row(self._held.block_rows.index(), "index")
 
     def block_table(self) -> pd.DataFrame:
         """Describe each block.
@@ -396,7 +387,7 @@ class BlockViews(MatchViews):
         row, sample, blocks = (
             self._position(label),
             self._held.sample,
-            required(self._held.blocks).of_row(),
+            self._held.block_rows.of_row(),
         )
         return sample.rows.labels[(blocks == blocks[row]) & (sample.treated != sample.treated[row])]
 
@@ -406,12 +397,15 @@ class IsotonicViews(BlockViews):
 
     @property
     def _index(self) -> IndexFit:
-        return required(self._metadata.statistics.index)
+        if self._metadata.statistics.index is None:
+            raise no_blocks_error()
+        return self._metadata.statistics.index
 
     @property
     def score_terms(self) -> list[str]:
         """The terms that the search found the score to need, in formula syntax."""
-        return list(self._metadata.statistics.score_terms or [])
+        index = self._metadata.statistics.index
+        return list(index.score_terms or []) if index else []
 
     @property
     def index_params(self) -> pd.Series:

@@ -17,7 +17,7 @@ from isoate._data.formula.parse import read_terms
 from isoate._data.sample import Sample
 from isoate._data.variables import Variable, Variables, formula_variables
 from isoate._matching.options import ESTIMANDS
-from isoate._records.fit import FitArrays
+from isoate._records.arrays import FitArrays
 from isoate._util.arrays import Flags, Floats, Ints, is_zero_one, ratio, value_count_up_to_three
 from isoate._util.findings import Finding, announce, counted, listed
 from isoate.exceptions import BalanceWarning, DataError, FormulaError

@@ -11,11 +11,11 @@ from isoate._correction.search import SearchedScore
 from isoate._correction.weights import gentle_weights, with_thick_blocks
 from isoate._data.sample import EstimationData, Outcome
 from isoate._data.variables import Variable
-from isoate._inference.estimate_set import EstimateSet
+from isoate._inference.covariance import standard_errors
 from isoate._matching.blocks import find_match
 from isoate._matching.influence import influence_of, paper_fit
 from isoate._matching.options import PAPER_POWERS, end_sizes, floor_power
-from isoate._records.fit import FitArrays, required
+from isoate._records.arrays import FitArrays
 from isoate._records.score_rule import isotonic_design
 from isoate._util.arrays import Floats, ratio
 from isoate._util.types import Boundary
@@ -43,7 +43,7 @@ _HEADINGS = {
 def block_table(arrays: FitArrays) -> pd.DataFrame:
     """Describe each block; with an outcome, its effect too."""
     sample = arrays.sample
-    own, fit = required(arrays.blocks), arrays.outcome
+    own, fit = arrays.block_rows, arrays.outcome
     blocks, size = own.of_row(), 2 * len(own.shares)
     block_arms = 2 * blocks + sample.treated
     counts = np.bincount(block_arms, minlength=size).reshape(-1, 2)
@@ -76,7 +76,7 @@ def block_table(arrays: FitArrays) -> pd.DataFrame:
 
 def _block_errors(arrays: FitArrays, residuals: Floats, shares: Floats) -> Floats:
     """Return standard errors, given each row's share of the weight in its block arm."""
-    sample, blocks = arrays.sample, required(arrays.blocks).of_row()
+    sample, blocks = arrays.sample, arrays.block_rows.of_row()
     errors = np.where(sample.treated, shares, -shares) * residuals
     if sample.clusters is None:
         variance = np.bincount(blocks, errors**2)
@@ -91,14 +91,17 @@ def _block_errors(arrays: FitArrays, residuals: Floats, shares: Floats) -> Float
         lenders = own & ~is_alone
         pooled = residuals[lenders] ** 2 / (1 - shares[lenders])
         leverage_correction[own & is_alone] = (
-            pooled.mean() if len(pooled) else required(arrays.outcome).values[own].var(ddof=1)
+            pooled.mean() if len(pooled) else arrays.fitted.values[own].var(ddof=1)
         )
     return np.sqrt(variance + np.bincount(blocks, leverage_correction))
 
 
 def boundary_sensitivity(arrays: FitArrays) -> pd.DataFrame:
     """Estimate again, with the same terms, under each end size."""
-    sample, options, held = arrays.sample, required(arrays.options), required(arrays.outcome)
+    sample = arrays.sample
+    options = arrays.options
+    held = arrays.fitted
+    assert options is not None
     data = EstimationData.of(sample, isotonic_design(sample)[0])
     variables = [*sample.variables, *(Variable("", "", each) for each in held.indices)]
     of_score = SearchedScore.of(data, variables, held.score_terms).columns
@@ -127,14 +130,9 @@ def boundary_sensitivity(arrays: FitArrays) -> pd.DataFrame:
         else:
             fit = paper_fit(match, outcome, options.adjust)
             means, influence = fit.means, influence_of(match, fit)
-        covariance = EstimateSet.of_one(means, influence, sample.units).covariance
+        (std_err,) = standard_errors(influence, sample.units, np.array([[-1.0, 1.0]]))
         sizes = end_sizes(boundary, data)[1], len(match.weight), len(match.unmatched)
-        contrast = np.array([-1.0, 1.0])
-        rows[name] = [
-            *sizes,
-            contrast @ means,
-            np.sqrt(max(contrast @ covariance @ contrast, 0)),
-        ]
+        rows[name] = [*sizes, means[1] - means[0], std_err]
     columns = ["end_size", "n_blocks", "no_counterpart", "estimate", "std_err"]
     frame = pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("boundary")
     frame.attrs = {"notes": notes, "headings": _HEADINGS}

@@ -13,7 +13,7 @@ from isoate._data.formula.coding import labels_of
 from isoate._data.formula.gaps import LEVEL
 from isoate._data.sample import Sample
 from isoate._data.variables import Variable, column_code
-from isoate._records.fit import FitArrays
+from isoate._records.arrays import FitArrays
 from isoate._util.arrays import Flags, Floats, effective_size, is_zero_one
 from isoate._util.types import Level
 from isoate.exceptions import DataError, OptionError

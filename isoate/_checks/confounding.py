@@ -11,7 +11,7 @@ import scipy
 from isoate._data.sample import EstimationData
 from isoate._inference.covariance import unit_covariance
 from isoate._matching.options import ESTIMANDS
-from isoate._records.fit import FitArrays, required
+from isoate._records.arrays import FitArrays
 from isoate._util.arrays import Floats, ratio
 
 
@@ -43,9 +43,7 @@ class BiasBound:
         of_nu2 = (2 * target * ratio(own, 1 - own) - 1) * inverse_scores**2
         of_scale = nu2 * (squares - sigma2) + sigma2 * (of_nu2 - np.mean(weights * of_nu2))
         of_scale = ratio(of_scale, np.array(2 * np.sqrt(sigma2 * nu2)))
-        of_effect = sum(
-            required(arrays.outcome).influence_terms().values(), np.zeros(sample.n_rows)
-        )
+        of_effect = sum(arrays.fitted.influence_terms().values(), np.zeros(sample.n_rows))
         by_arm = np.array([~sample.treated, sample.treated]) * arrays.weights()
         influence = weights * [of_effect, of_scale] / sample.n_rows
         covariance = unit_covariance(influence, by_arm, sample.units)
@@ -95,7 +93,7 @@ def e_value(risk_ratio: float) -> float:
 def model_residuals(arrays: FitArrays) -> Floats:
     """Return the fit's own residuals; or those of a regression in each arm, within blocks."""
     sample = arrays.sample
-    if own_residuals := required(arrays.outcome).model_residuals:
+    if own_residuals := arrays.fitted.model_residuals:
         return own_residuals()
     data = EstimationData.of(sample)
     block_arms = 2 * (arrays.blocks.of_row() if arrays.blocks else 0) + sample.treated.astype(
@@ -104,7 +102,7 @@ def model_residuals(arrays: FitArrays) -> Floats:
     size = block_arms.max() + 1
     columns = np.vstack(
         [
-            required(arrays.outcome).values - required(arrays.outcome).values.mean(),
+            arrays.fitted.values - arrays.fitted.values.mean(),
             data.covariates,
             data.regressors,
         ]

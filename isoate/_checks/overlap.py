@@ -1,5 +1,7 @@
 """Describe how well the arms overlap, and find where they do not."""
 
+from itertools import product
+
 import numpy as np
 import pandas as pd
 
@@ -9,7 +11,7 @@ from isoate._data.sample import Sample
 from isoate._data.variables import Variable
 from isoate._matching.blocks import BlockWeights
 from isoate._matching.options import ESTIMANDS, MatchOptions
-from isoate._records.fit import FitArrays, required
+from isoate._records.arrays import FitArrays
 from isoate._util.arrays import LARGE, Flags, Floats, Ints, effective_size, value_count_up_to_three
 from isoate._util.findings import Finding, counted, listed, shown
 from isoate.exceptions import OverlapWarning
@@ -29,6 +31,7 @@ _THIN_STANDS_FOR, _THIN_SHARE = 150, 0.25
 _EXTRAPOLATING = 3.0
 _EXTRAPOLATED_VARIANCE = 0.5  # of a mean's; past it, another population would be known far better
 _RANGE_SHARE = 0.01
+_RANGE_LEVEL = 1 / 4000  # for each of a variable's two ends in two arms, so 0.1% in all
 # So few rows, a standard deviation from their counterparts, move an effect by a tenth of its error.
 _FEW_ROWS, _FEW_SHARE = 5, 0.005
 _HEADINGS = {
@@ -93,13 +96,13 @@ def left_out_findings(
         whole = "all" if controls == treated else f"the {ARMS[int(treated)]}"
         share = unmatched_share(sample, options.estimand, rows)
         return (
-            f"{counted(len(rows))} ({share:.1%} of {whole} rows) with no counterpart in the other "
-            "arm"
+            f"{counted(len(rows), sample.noun)} ({share:.1%} of {whole} {sample.noun}s) with no "
+            "counterpart in the other arm"
         )
 
     if options.trim is not None:
         findings.append(trim_finding(sample, options.estimand, is_out, match.score[~match.trimmed]))
-    remaining = f"The {name} is for the remaining rows only."
+    remaining = f"The {name} is for the remaining {sample.noun}s only."
     if len(lost) and options.no_overlap == "trim":
         findings.append(Finding(f"Trimmed {found(lost)}. {remaining}"))
     elif len(lost):
@@ -116,7 +119,7 @@ def left_out_findings(
         if not merging_warns:
             return [*findings, Finding(text)]
         if (share := unmatched_share(sample, options.estimand, merged)) > _UNTRUSTWORTHY_SHARE:
-            lead = "Most rows have no counterpart. " if share > 0.5 else ""
+            lead = f"Most {sample.noun}s have no counterpart. " if share > 0.5 else ""
             text = f"{lead}{text} This {name} is an extrapolation and cannot be trusted."
         remedy, arms = NARROW, sample.treated[merged]
         if options.estimand == "ate" and (arms.all() or not arms.any()):
@@ -139,7 +142,7 @@ def trim_finding(
         return Finding("trim leaves out no row.")
     controls, treated = np.bincount(sample.treated[is_out], minlength=2)
     return Finding(
-        f"Trimmed {treated:,} treated and {controls:,} control rows by their score. The "
+        f"Trimmed {treated:,} treated and {controls:,} control {sample.noun}s by their score. The "
         f"{estimand.upper()} is for those with a score from {kept_scores.min():.3f} to "
         f"{kept_scores.max():.3f} only."
     )
@@ -174,7 +177,7 @@ def extrapolation_findings(arrays: FitArrays, means: Floats, remedy: str) -> lis
             f"weights are negative, and they have {inflation:.1f} times the variance of matching."
         )
         findings.append(Finding(text, OverlapWarning, remedy))
-    outcome = required(arrays.outcome).values
+    outcome = arrays.fitted.values
     low, high = outcome.min(), outcome.max()
     for arm in np.flatnonzero(
         np.abs(means - means.clip(low, high)) > 1e-9 * (high - low + abs(high))
@@ -233,15 +236,16 @@ def one_arm_level_notes(sample: Sample, estimand: str) -> list[Finding]:
                 text = f"{level:g}" if isinstance(level, float) else shown(level)
                 found[int(sizes.argmax())].append(f"{variable.name} = {text}")
     findings = []
+    noun = sample.noun
     for arm, cases, matters in zip(ARMS, found, ESTIMANDS[estimand].needs_match, strict=True):
-        text = f"Only {arm} rows have {listed(cases, quote=False)}."
-        anonymous = f"Only {arm} rows have {counted(len(cases), 'level')} of the covariates."
+        text = f"Only {arm} {noun}s have {listed(cases, quote=False)}."
+        anonymous = f"Only {arm} {noun}s have {counted(len(cases), 'level')} of the covariates."
         rows = np.flatnonzero(is_alone & (sample.treated == ARMS.index(arm)))
         share = unmatched_share(sample, estimand, rows)
         if matters and (len(rows) > _FEW_ROWS or share > _FEW_SHARE):
-            size = f"{counted(len(rows))} ({share:.1%})"
-            remedy = "Leave those rows out with subset=, or pool rare levels."
-            brief = _in_proportion(share, f"a category with {arm} rows only holds {size}")
+            size = f"{counted(len(rows), noun)} ({share:.1%})"
+            remedy = f"Leave those {noun}s out with subset=, or pool rare levels."
+            brief = _in_proportion(share, f"a category with {arm} {noun}s only holds {size}")
             text += f" They have no counterpart: {size}."
             findings.append(Finding(text, OverlapWarning, remedy, brief=brief, anonymous=anonymous))
         elif cases:
@@ -250,40 +254,44 @@ def one_arm_level_notes(sample: Sample, estimand: str) -> list[Finding]:
 
 
 def one_arm_range_findings(arrays: FitArrays, estimand: str) -> list[Finding]:
-    """Find an end of a variable's range that holds many rows, all of one arm."""
-    sample, findings = arrays.sample, []
-    numbers = [variable for variable in sample.variables if not variable.levels]
-    # With so many rows of the other arm expected, to see none is beyond chance.
-    enough = np.log(4000 * max(len(numbers), 1))
-    glance = slice(None, None, 1 + 10 * sample.n_rows // LARGE)
-    for variable in numbers if ESTIMANDS[estimand].needs_match.any() else ():
-        for arm in np.flatnonzero(ESTIMANDS[estimand].needs_match):
-            for sign, word in ((1, "above"), (-1, "below")):
-                seen, others = sign * variable.values[glance], sample.treated[glance] != arm
-                if np.mean(seen > seen[others].max(initial=-np.inf)) < _RANGE_SHARE / 2:
-                    continue
-                values, is_own = sign * variable.values, sample.treated == arm
-                edge = values[~is_own].max()
-                beyond = (values > edge) & (arrays.weights() > 0)
-                if beyond.sum() < enough or value_count_up_to_three(values) < 3:
-                    continue
-                probabilities = np.abs(arm - arrays.propensity()[beyond])
-                heap = np.count_nonzero(values[beyond] == values.max())
-                is_many = beyond.sum() > _RANGE_SHARE * sample.n_rows
-                if (is_many and probabilities.sum() > 2 * enough) or heap * (
-                    1 - is_own.mean()
-                ) > enough:
-                    text = (
-                        f"No {ARMS[1 - arm]} row has {variable.name!r} {word} {sign * edge:.6g}, "
-                        f"but {counted(beyond.sum(), f'{ARMS[arm]} row')} do, out to "
-                        f"{sign * values.max():.6g}."
-                    )
-                    remedy = (
-                        f"Keep the rows where it is not {word} {sign * edge:.6g}, with subset=."
-                    )
-                    anonymous = (
-                        f"In {variable.name!r}, {counted(beyond.sum(), f'{ARMS[arm]} row')} lie "
-                        f"{word} every {ARMS[1 - arm]} row."
-                    )
-                    findings.append(Finding(text, OverlapWarning, remedy, anonymous=anonymous))
-    return findings[:2]
+    """Find up to two ends of a variable's range that hold many rows, all of one arm."""
+    numbers = [variable for variable in arrays.sample.variables if not variable.levels]
+    # With k rows of the other arm expected, the chance of seeing none is exp(-k).
+    enough = np.log(max(len(numbers), 1) / _RANGE_LEVEL)
+    arms = np.flatnonzero(ESTIMANDS[estimand].needs_match).tolist()
+    ends = product(numbers, arms, (1, -1))
+    return list(filter(None, (_one_arm_end(arrays, *end, enough) for end in ends)))[:2]
+
+
+def _one_arm_end(
+    arrays: FitArrays, variable: Variable, arm: int, sign: int, enough: float
+) -> Finding | None:
+    """Look at the high end of ``sign`` times a variable."""
+    sample = arrays.sample
+    glance = slice(None, None, 1 + 10 * sample.n_rows // LARGE)  # spares most of a large sample
+    seen = sign * variable.values[glance]
+    if np.mean(seen > seen[sample.treated[glance] != arm].max(initial=-np.inf)) < _RANGE_SHARE / 2:
+        return None
+    values = sign * variable.values
+    is_own = sample.treated == arm
+    edge = values[~is_own].max()
+    is_beyond = (values > edge) & (arrays.weights() > 0)
+    count = is_beyond.sum()
+    if count < enough or value_count_up_to_three(values) < 3:
+        return None
+    expected = np.abs(arm - arrays.propensity()[is_beyond]).sum()
+    is_long = count > _RANGE_SHARE * sample.n_rows and expected > 2 * enough
+    n_at_top = np.count_nonzero(values[is_beyond] == values.max())
+    is_heaped = n_at_top * (1 - is_own.mean()) > enough
+    if not (is_long or is_heaped):
+        return None
+    side = "above" if sign > 0 else "below"
+    own = counted(count, f"{ARMS[arm]} {sample.noun}")
+    other = f"{ARMS[1 - arm]} {sample.noun}"
+    text = (
+        f"No {other} has {variable.name!r} {side} {sign * edge:.6g}, but {own} do, out to "
+        f"{sign * values.max():.6g}."
+    )
+    remedy = f"Keep the {sample.noun}s where it is not {side} {sign * edge:.6g}, with subset=."
+    anonymous = f"In {variable.name!r}, {own} lie {side} every {other}."
+    return Finding(text, OverlapWarning, remedy, anonymous=anonymous)

@@ -8,14 +8,13 @@ import numpy as np
 from isoate._checks.overlap import ARMS, NARROW, one_arm_level_notes
 from isoate._data.sample import EstimationData, Sample
 from isoate._inference.covariance import cluster_shares
-from isoate._inference.estimate_set import EstimateSet
 from isoate._inference.few_events import FEW, EventCount
+from isoate._inference.metadata import FitMetadata
 from isoate._matching.index import Index
-from isoate._records.fit import FitArrays, FitMetadata
+from isoate._records.arrays import FitArrays
 from isoate._util.arrays import Floats, effective_size, nonzero_codes
 from isoate._util.findings import Finding, counted
 from isoate.exceptions import (
-    BootstrapWarning,
     ConvergenceWarning,
     DataError,
     OverlapWarning,
@@ -25,7 +24,6 @@ from isoate.exceptions import (
 _FEW_CLUSTERS, _FEW_EFFECTIVE_CLUSTERS = 30, 20
 _FEW_BEYOND_A_QUANTILE = 5
 _LOSES_ARM = 0.05  # of the rows, in an average draw
-_ERRORS_AGREE = 1.2
 
 
 def sample_size_notes(sample: Sample) -> list[Finding]:
@@ -60,7 +58,8 @@ def small_arm_findings(arrays: FitArrays) -> list[Finding]:
     sample = arrays.sample
     if (smaller_arm := sample.smaller_arm) < FEW:
         text = (
-            f"One arm has only {counted(smaller_arm)}. With under {FEW}, standard errors are "
+            f"One arm has only {counted(smaller_arm, sample.noun)}. With under {FEW}, "
+            "standard errors are "
             "themselves noisy, and intervals miss more often than they claim."
         )
         return [Finding(text, SmallSampleWarning, "Read them as too narrow.")]
@@ -70,7 +69,8 @@ def small_arm_findings(arrays: FitArrays) -> list[Finding]:
     if sizes[arm] >= min(FEW, rows / 5):
         return []
     text = (
-        f"After weighting, the {counted(rows, f'{ARMS[arm]} row')} have an effective size of only "
+        f"After weighting, the {counted(rows, f'{ARMS[arm]} {sample.noun}')} have an "
+        "effective size of only "
         f"{sizes[arm]:.1f}."
     )
     if (
@@ -140,63 +140,10 @@ def tail_findings(arrays: FitArrays, levels: Floats) -> list[Finding]:
     return [Finding(text, SmallSampleWarning, remedy)] if tails.min() < least else []
 
 
-def larger_error(estimates: EstimateSet, at: int) -> str | None:
-    """Name the larger standard error, if the two differ by more than the draws' noise explains."""
-    if estimates.draws is None or np.isnan(estimates.covariance[at, at]):
-        return None
-    if estimates.labels[at].counts:  # its interval uses neither
-        return None
-    draws = estimates.draws[~np.isnan(estimates.draws[:, at]), at]
-    errors = {kind: estimates.std_errors(kind)[at] for kind in ("analytic", "bootstrap")}
-    if len(draws) < 50 or min(errors.values()) <= 1e-9 * np.abs(estimates.values).max():
-        return None
-    kurtosis = np.mean(((draws - draws.mean()) / draws.std()) ** 4)
-    noise = np.sqrt((min(kurtosis, 5) - 1) / (4 * len(draws)))
-    larger, smaller = sorted(errors, key=errors.__getitem__, reverse=True)
-    is_apart = np.log(errors[larger] / errors[smaller]) >= np.log(_ERRORS_AGREE) + 2.5 * noise
-    return larger if is_apart else None
-
-
-def error_that_covers(
-    estimates: EstimateSet, at: int, sample: Sample, is_corrected: bool
-) -> str | None:
-    """Choose between two standard errors that differ; None if they agree.
-
-    It is the larger, with two exceptions in which the draws are too wide. They may lose an arm of
-    some level, or repeat a row that decides the correction's regression.
-    """
-    larger = larger_error(estimates, at)
-    if larger == "bootstrap" and (is_corrected or _loses_arm_in_draws(sample)):
-        return "analytic"
-    return larger
-
-
-def disagreement_findings(
-    estimates: EstimateSet, at: int, sample: Sample, is_corrected: bool, is_users_choice: bool
-) -> list[Finding]:
-    """Note standard errors that differ, and warn if the user chose the one that does not cover."""
-    if (covers := error_that_covers(estimates, at, sample, is_corrected)) is None:
-        return []
-    analytic, bootstrap = (estimates.std_errors(kind)[at] for kind in ("analytic", "bootstrap"))
-    text = (
-        f"The analytic standard error of {estimates.names[at]} is {analytic:.4g}, and the "
-        f"bootstrap's {bootstrap:.4g}: further apart than chance explains."
-    )
-    if bootstrap > analytic and (name := _loses_arm_in_draws(sample)):
-        text += (
-            f" The draws lose overlap: a level of {name!r} has an arm in so few clusters that a "
-            "draw often lacks it."
-        )
-    if is_users_choice and covers != estimates.cov_type:
-        remedy = f"The {covers} error is the more reliable here; pass cov_type={covers!r}."
-        return [Finding(text, BootstrapWarning, remedy)]
-    return [Finding(f"{text} The {estimates.cov_type} error is in use.")]
-
-
-def _loses_arm_in_draws(sample: Sample) -> str | None:
-    """Name a category whose levels often lose an arm when clusters are drawn."""
+def doubt_about_draws(sample: Sample) -> str:
+    """Say so if a category's levels often lose an arm when clusters are drawn."""
     if (clusters := sample.units.of_row) is None:
-        return None
+        return ""
     for variable in (each for each in sample.variables if each.levels):
         levels, count = variable.values.astype(np.intp), sample.units.count
         present = np.unique((2 * levels + sample.treated) * count + clusters) // count
@@ -204,8 +151,11 @@ def _loses_arm_in_draws(sample: Sample) -> str | None:
         # A draw misses all of k clusters with probability about exp(-k).
         chance = np.exp(-spans).sum(axis=1) * spans.all(axis=1)
         if chance[levels].mean() > _LOSES_ARM:
-            return variable.name
-    return None
+            return (
+                f"The draws lose overlap: a level of {variable.name!r} has an arm in so few "
+                "clusters that a draw often lacks it."
+            )
+    return ""
 
 
 def with_sample_checks(sample: Sample, estimand: str) -> Sample:
@@ -234,4 +184,4 @@ def outcome_codes(metadata: FitMetadata, arrays: FitArrays | None) -> tuple[floa
     """Return the two values of an outcome that has just two, neither of them zero."""
     if arrays and arrays.outcome:  # older files hold no codes
         return nonzero_codes(arrays.outcome.values)
-    return metadata.statistics.outcome_codes
+    return metadata.statistics.effect.outcome_codes

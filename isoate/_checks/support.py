@@ -6,7 +6,7 @@ from isoate._checks.overlap import ARMS, NARROW, trim_finding, unmatched_share
 from isoate._data.build import dominant_share
 from isoate._data.sample import Sample
 from isoate._matching.options import ESTIMANDS, Limits
-from isoate._records.fit import FitArrays
+from isoate._records.arrays import FitArrays
 from isoate._util.arrays import Flags, Floats, Ints
 from isoate._util.findings import Finding, counted
 from isoate.exceptions import OverlapWarning

@@ -153,6 +153,12 @@ class Inputs:
     source: Source | None = None
     notes: Sequence[Finding] = field(default_factory=list)
 
+    @property
+    def table(self) -> Source:
+        """The user's table, which inputs from a formula always have."""
+        assert self.source is not None
+        return self.source
+
     def check_outcome(self, outcome: Expression) -> None:
         """Refuse an outcome that the match already uses."""
         if outcome.name == self.treatment.name:

@@ -261,7 +261,7 @@ class Sample:
     """Complete rows as clean arrays that the user cannot change. It holds no outcome.
 
     ``weights`` have mean 1, and are None when all are equal. ``adjusters`` is a second
-    design, for a regression of the outcome.
+    design, for a regression of the outcome. Messages call a row by its ``noun``, such as "unit".
     """
 
     treated: Flags
@@ -277,6 +277,7 @@ class Sample:
     notes: tuple[Finding, ...] = ()
     source: Source | None = None
     subset: Ints | None = None
+    noun: str = "row"
 
     @property
     def n_rows(self) -> int:

@@ -1,9 +1,11 @@
 """Resample rows, clusters or a survey's units, and redo the whole estimate in each draw."""
 
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,10 +18,11 @@ from isoate._util.parallel import check_parallel_options, parallel_map, progress
 from isoate._util.types import Default, Seed
 from isoate.exceptions import BootstrapWarning, LimitError, OptionError, OverlapError
 
+if TYPE_CHECKING:
+    from isoate._inference.driver import Part
+
 MAX_DRAWS = 1_000_000
 NO_OVERLAP = "an arm had under 2 rows or the arms did not overlap"
-
-Statistic = Callable[[EstimationData], Floats]
 
 
 class DrawError(Exception):
@@ -87,51 +90,34 @@ def check_draws(n_boot: int) -> int:
     return count
 
 
-@dataclass(frozen=True)
-class Task:
-    """A statistic of ``size`` numbers on some data, whose ``rows`` are among those of the units.
+class Resampler:
+    """Computes any draw from its number alone. One resample serves all the parts.
 
-    Without ``data``, the statistic takes how often a draw holds each of those rows.
+    ``places`` are each part's rows among those of the units; None is all of them.
     """
 
-    statistic: Callable[[Any], Floats]
-    data: EstimationData | None
-    size: int
-    rows: Ints | None = None
-
-
-class Resampler:
-    """Computes any draw from its number alone. One resample serves all the tasks."""
-
-    def __init__(self, tasks: Sequence[Task], units: Units, seed: int) -> None:
-        self._units, self._seed = units, seed
-        self._tasks = [self._prepared(task) for task in tasks]
-
-    def _prepared(self, task: Task) -> Task:
-        """Give each row its unit in place of its position. With one covariate, sort once."""
-        data, units = task.data, self._units.of_row
-        if task.rows is not None:
-            units = task.rows if units is None else units[task.rows]
-        if data is not None and data.only_covariate is not None:
-            order = data.only_covariate.argsort(kind="stable")
-            data = replace(data.take(order), presorted=True)
-            units = order if units is None else units[order]
-        return replace(task, data=data, rows=units)
+    def __init__(
+        self, parts: "Sequence[Part]", places: Sequence[Ints | None], units: Units, seed: int
+    ) -> None:
+        self._units = units
+        self._seed = seed
+        self._sizes = [len(part.values) + part.n_side for part in parts]
+        sharing = defaultdict(list)  # parts on the same data share one match in each draw
+        for at, part in enumerate(parts):
+            sharing[id(part.data or part)].append(at)
+        self._order = [at for own in sharing.values() for at in own]
+        self._tasks = [
+            _Task.of([parts[at] for at in own], places[own[0]], units) for own in sharing.values()
+        ]
 
     def __call__(self, draw: int) -> tuple[list[float], str]:
-        """Return one draw's estimates, with NaN for those that it lacks, and the reason."""
-        counts, scale = _chosen_units(self._units, stream(self._seed, DRAWS, draw))
-        values, reason = [], ""
+        """Return one draw's values, with NaN for those that it lacks, and the reason."""
+        counts, scale = chosen_units(self._units, stream(self._seed, DRAWS, draw))
+        values = []
+        reason = ""
         for task in self._tasks:
-            own = slice(None) if task.rows is None else task.rows
-            if task.data is None:
-                values += task.statistic(
-                    (counts if scale is None else counts * scale)[own]
-                ).tolist()
-                continue
             try:
-                drawn = task.data.resample(counts[own], None if scale is None else scale[own])
-                values += task.statistic(drawn).tolist()
+                values += task(counts, scale).tolist()
             except (OverlapError, np.linalg.LinAlgError, DrawError) as error:
                 values += [np.nan] * task.size
                 reason = str(error) if isinstance(error, DrawError) else NO_OVERLAP
@@ -142,18 +128,71 @@ class Resampler:
         held = [task.data for task in self._tasks if task.data]
         return sum(data.covariates.nbytes + 8 * len(data.treated) for data in held)
 
-    def run(self, count: int, n_jobs: int | None, progress: bool | None) -> tuple[Floats, str]:
-        """Return the draws, one a row, and why the first that failed did so."""
-        draws, first_reason = np.empty((count, sum(task.size for task in self._tasks))), ""
+    def run(self, options: FitOptions) -> tuple[list[Floats], str]:
+        """Return each part's draws, one a row, and why the first that failed did so."""
+        count = options.n_boot
+        draws = np.empty((count, sum(self._sizes)))
+        first_reason = ""
         n_rows = sum(task.data.n_rows if task.data else self._units.count for task in self._tasks)
         with (
-            progress_bar(count, "Bootstrap", progress) as advance,
-            closing(parallel_map(self, count, n_rows, n_jobs, advance)) as results,
+            progress_bar(count, "Bootstrap", options.progress) as advance,
+            closing(parallel_map(self, count, n_rows, options.n_jobs, advance)) as results,
         ):
             for number, (values, reason) in enumerate(results):
-                draws[number], first_reason = values, first_reason or reason
+                draws[number] = values
+                first_reason = first_reason or reason
         draws[np.isinf(draws)] = np.nan
-        return draws, first_reason or "the statistic was not a finite number"
+        columns = np.split(draws, np.cumsum([self._sizes[at] for at in self._order])[:-1], axis=1)
+        by_part = [columns[at] for at in np.argsort(self._order)]
+        return by_part, first_reason or "the statistic was not a finite number"
+
+
+@dataclass(frozen=True)
+class _Task:
+    """What a worker needs of the parts that share some data, and no more, since it is pickled."""
+
+    data: EstimationData | None
+    rematch: Callable[[EstimationData], Any]
+    functions: Sequence[Callable[[Any], Floats]]
+    size: int
+    unit_of_row: Ints | slice
+
+    @classmethod
+    def of(cls, parts: "Sequence[Part]", rows: Ints | None, units: Units) -> "_Task":
+        first = parts[0]
+        data = first.data
+        unit_of_row = units.of_row
+        if rows is not None:
+            unit_of_row = rows if unit_of_row is None else unit_of_row[rows]
+        if data is not None and data.only_covariate is not None:  # sort once, for all draws
+            order = data.only_covariate.argsort(kind="stable")
+            data = replace(data.take(order), presorted=True)
+            unit_of_row = order if unit_of_row is None else unit_of_row[order]
+        functions = [part.redo for part in parts]
+        if data is None:
+            assert first.influence is not None
+            slopes = first.influence.terms(slice(None))[0] / first.influence.n_rows
+            functions = [partial(_to_first_order, first.values, slopes)]
+        size = sum(len(part.values) + part.n_side for part in parts)
+        return cls(
+            data,
+            first.rematch,
+            functions,
+            size,
+            slice(None) if unit_of_row is None else unit_of_row,
+        )
+
+    def __call__(self, counts: Ints, scale: Floats | None) -> Floats:
+        counts = counts[self.unit_of_row]
+        scale = None if scale is None else scale[self.unit_of_row]
+        if self.data is None:
+            return self.functions[0](counts if scale is None else counts * scale)
+        match = self.rematch(self.data.resample(counts, scale))
+        return np.concatenate([function(match) for function in self.functions])
+
+
+def _to_first_order(values: Floats, slopes: Floats, counts: Floats) -> Floats:
+    return values + slopes @ (counts - 1.0)
 
 
 def failure_findings(estimates: EstimateSet, reason: str) -> list[Finding]:
@@ -170,7 +209,7 @@ def failure_findings(estimates: EstimateSet, reason: str) -> list[Finding]:
     return [Finding(cause, BootstrapWarning, remedy)] if estimates.n_failed else []
 
 
-def _chosen_units(units: Units, rng: np.random.Generator) -> tuple[Ints, Floats | None]:
+def chosen_units(units: Units, rng: np.random.Generator) -> tuple[Ints, Floats | None]:
     """Count how often each unit is drawn. A survey takes one less in each stratum (Rao and Wu)."""
     if units.strata is None:
         return np.bincount(rng.integers(units.count, size=units.count), minlength=units.count), None

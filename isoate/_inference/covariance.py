@@ -198,3 +198,12 @@ def cluster_shares(weights: Floats, units: Units) -> Floats:
 def _by_unit(values: Floats, units: Units) -> Floats:
     assert units.of_row is not None
     return np.array([np.bincount(units.of_row, each, units.count) for each in values])
+
+
+def standard_errors(influence: Influence, units: Units, contrasts: Floats | None = None) -> Floats:
+    """Return the analytic errors of some numbers or their contrasts, for a band or a check."""
+    biases = stacked_biases([influence])
+    covariance = joint_covariance([influence], units)[0] + biases @ biases.T
+    if contrasts is not None:
+        covariance = contrasts @ covariance @ contrasts.T
+    return np.sqrt(np.diag(covariance).clip(0))

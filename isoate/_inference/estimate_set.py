@@ -9,8 +9,8 @@ import pandas as pd
 
 from isoate._data.sample import Units
 from isoate._inference.anderson_rubin import Quotient
-from isoate._inference.covariance import Influence, joint_covariance, stacked_biases
-from isoate._inference.few_events import EventCount
+from isoate._inference.covariance import Influence, joint_covariance
+from isoate._inference.few_events import EventCount, if_few
 from isoate._util.arrays import (
     Flags,
     Floats,
@@ -52,6 +52,14 @@ class Label:
     effective_size: float | None = None
     risk: float | None = None
     two_values: tuple[float, float] = (0.0, 1.0)
+    words: str = ""
+
+    @property
+    def in_words(self) -> str:
+        """What a journal's table calls it: its design's ``words``, or else its name."""
+        if not self.words:
+            return self.name
+        return f"{self.words}, {self.subgroup}" if self.subgroup else self.words
 
 
 @dataclass(frozen=True)
@@ -95,12 +103,6 @@ class EstimateSet:
             )
 
         return cls((), values, *joint_covariance(parts, units), influence)
-
-    @classmethod
-    def of_one(cls, values: Floats, influence: Influence, units: Units) -> "EstimateSet":
-        """Hold the raw numbers of one part, whose covariance counts their biases."""
-        biases = stacked_biases([influence])
-        return cls.of_influence(values, [influence], units).with_noise(biases @ biases.T)
 
     @property
     def names(self) -> list[str]:
@@ -152,6 +154,17 @@ class EstimateSet:
             return np.full(len(self.values), np.nan)
         deviations = pd.DataFrame(self.on_test_scale(self.draws) - self.on_test_scale(self.values))
         return deviations.std().to_numpy() * self.link_derivative
+
+    def few_event_counts(self, pair: tuple[int, int]) -> tuple[EventCount, ...]:
+        """Read a ``pair`` of means as events among rows, if they are risks and either has few."""
+        sizes = [size for at in pair if (size := self.labels[at].effective_size)]
+        if len(sizes) < len(pair):
+            return ()
+        low, high = self.labels[pair[0]].two_values
+        shares = (self.values[list(pair)] - low) / (high - low)
+        variances = np.diag(self.covariance)[list(pair)] / (high - low) ** 2
+        counts = map(EventCount.of_share, shares, variances, sizes)
+        return if_few(count._replace(scale=high - low, offset=low) for count in counts)
 
     def df_of(self, jacobian: Floats) -> Floats:
         """Give each function of the estimates the fewest degrees of freedom among them."""

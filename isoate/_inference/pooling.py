@@ -86,3 +86,12 @@ def d1_test(gaps: Floats, within: Floats, imputations: Imputations) -> tuple[flo
     # Few clusters limit it too, as they do in Barnard and Rubin's rule for one estimate.
     inverse = 1 / df + 1 / observed_df(imputations.complete_df, increase / (1 + increase))
     return float(statistic), float(1 / inverse) if inverse else np.inf
+
+
+def pooled_points(values: Floats, errors: Floats) -> tuple[Floats, Floats, Floats]:
+    """Pool each column by itself. Return the means, their errors and Rubin's degrees of freedom."""
+    count = len(values)
+    between = (1 + 1 / count) * values.var(axis=0, ddof=1)
+    total = np.mean(errors**2, axis=0) + between
+    df = (count - 1) / (ratio(between, total) ** 2 + _ROUNDING)
+    return values.mean(axis=0), np.sqrt(total), df

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from isoate._inference.estimate_set import EstimateSet, Label
-from isoate._inference.few_events import EventCount, if_few
 from isoate._inference.intervals import covariance_for_tests
 from isoate._util.arrays import Floats
 from isoate._util.findings import Finding, listed, shown
 from isoate.exceptions import DataError, OptionError, SmallSampleWarning
 
+_WORDS = {"RR": "Risk ratio", "OR": "Odds ratio", "Ratio": ""}
 _MUCH_WIDER = 1.2  # an interval from counts, against the normal one, which then covers under 0.9
 
 
@@ -148,29 +148,14 @@ def compared(estimates: EstimateSet, comparisons: Sequence[Comparison]) -> Estim
         return np.stack([each.value(numbers) for each in comparisons], axis=-1)
 
     jacobian = np.array([each.derivatives(estimates.values) for each in comparisons])
-    errors = estimates.std_errors("analytic")
     labels = []
     for each in comparisons:
         if each.control is None:
             counts = estimates.labels[each.treated].counts
         else:
-            counts = few_event_counts(estimates, errors, (each.control, each.treated))
+            counts = estimates.few_event_counts((each.control, each.treated))
         labels.append(replace(each.label, counts=each.label.counts or counts))
     return estimates.mapped(labels, function, jacobian)
-
-
-def few_event_counts(
-    estimates: EstimateSet, errors: Floats, pair: tuple[int, int]
-) -> tuple[EventCount, ...]:
-    """Read a ``pair`` of means as events among rows, if they are risks and either has few."""
-    sizes = [size for at in pair if (size := estimates.labels[at].effective_size)]
-    if len(sizes) < len(pair):
-        return ()
-    low, high = estimates.labels[pair[0]].two_values
-    shares = (estimates.values[list(pair)] - low) / (high - low)
-    variances = (errors[list(pair)] / (high - low)) ** 2
-    counts = map(EventCount.of_share, shares, variances, sizes)
-    return if_few(count._replace(scale=high - low, offset=low) for count in counts)
 
 
 def ratio_comparisons(
@@ -190,7 +175,10 @@ def ratio_comparisons(
     outcome = estimates.labels[pair[0]].outcome
     risk = float(max(control, treated)) if is_binary else None
     return [
-        Comparison(Label(x, "ratio", outcome, family=None, measure=x, risk=risk), *pair[::-1])
+        Comparison(
+            Label(x, "ratio", outcome, family=None, measure=x, risk=risk, words=_WORDS[x]),
+            *pair[::-1],
+        )
         for x in (("RR", "OR") if is_binary else ("Ratio",))
     ]
 

@@ -152,3 +152,8 @@ def end_cuts(rows_below: Ints, end_size: int) -> tuple[int, int]:
 
     low, high = nearest(end_size, True), nearest(rows_below[-1] - end_size, False)
     return min(low, high), max(low, high)
+
+
+def trim_words(trim: Limits) -> str | None:
+    """Write checked limits as a summary shows them."""
+    return "{:g} to {:g}".format(*trim) if isinstance(trim, tuple) else trim

@@ -7,17 +7,24 @@
 
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
+from typing import Any
 
-import numpy as np
-
-from isoate._checks.overlap import left_out_findings, thin_block_findings
+from isoate._checks.overlap import (
+    NARROW,
+    beyond_range_findings,
+    extrapolation_findings,
+    left_out_findings,
+    thin_block_findings,
+)
 from isoate._correction.means import CorrectedFit, SearchedDesigns
 from isoate._correction.terms import by_importance, term_codes
 from isoate._correction.weights import balanced_weights, gentle_weights, with_thick_blocks
 from isoate._data.sample import EstimationData, Outcome, Sample
 from isoate._data.variables import column_code
 from isoate._inference.bootstrap import FitOptions
-from isoate._inference.estimate_set import EstimateSet
+from isoate._inference.covariance import standard_errors
+from isoate._inference.driver import Part
+from isoate._inference.metadata import Deferred, EffectFigures
 from isoate._matching.blocks import BlockWeights
 from isoate._matching.influence import paper_fit, with_correction
 from isoate._matching.options import MatchOptions, capped_notes
@@ -29,8 +36,8 @@ from isoate._methods.isotonic import (
     block_means_fit,
     shape_notes,
 )
-from isoate._methods.weighting import MeansFit, Weighting
-from isoate._records.fit import OutcomeArrays, Statistics, required
+from isoate._methods.weighting import EFFECT_AND_MEANS, MeansFit, Weighting
+from isoate._records.arrays import OutcomeArrays
 from isoate._records.score_rule import step_rule
 from isoate._util.arrays import Floats
 from isoate._util.findings import Finding
@@ -89,7 +96,7 @@ class SteadyMatch:
 class CorrectedWeighting(Weighting):
     """Steadies the ``paper``'s weights, and corrects each outcome's means."""
 
-    bias_remedy = None
+    bias_remedy = NARROW
 
     def __init__(self, paper: IsotonicWeighting, progress: bool | None) -> None:
         sample, data, options = paper.sample, paper.data, paper.options
@@ -99,17 +106,18 @@ class CorrectedWeighting(Weighting):
         match = self._steady.match
 
         rule = step_rule(paper.design, match.blocks, match.score)
-        rule = replace(rule, kept=required(paper.arrays.rule).kept)
+        rule = replace(rule, kept=paper.rule.kept)
         arrays = replace(
-            block_arrays(sample, match, rule, required(paper.arrays.blocks).index),
+            block_arrays(sample, match, rule, paper.arrays.block_rows.index),
             weights=lambda: self._steady.weights,
-            options=replace(required(paper.arrays.options), flexible=True),
+            options=replace(paper.saved_options, flexible=True),
         )
         ranked = by_importance(self._score.terms, sample.variables, data, data.treated)
         counts = replace(paper.metadata.counts, **block_counts(match))
         metadata = replace(paper.metadata, counts=counts, flexible=True)
         metadata = metadata.with_settings(adjustment="searched terms")
-        metadata = metadata.with_statistics(score_terms=term_codes(ranked, sample.variables))
+        index = replace(paper.index, score_terms=term_codes(ranked, sample.variables))
+        metadata = metadata.with_statistics(index=index)
 
         remarks = left_out_findings(sample, match, options)
         remarks += capped_notes(options.boundary, data)
@@ -131,11 +139,21 @@ class CorrectedWeighting(Weighting):
         match = self._steady.match
         fit = paper_fit(match, outcome.centred, adjust=False)
         redo = partial(_drawn_weighted_means, outcome.centred)
-        return block_means_fit(self.sample, match, fit, outcome, redo, Statistics())
+        return block_means_fit(self.sample, match, fit, outcome, redo, EffectFigures())
 
     def check(self) -> list[Finding]:
         """Add the check of the blocks. The correction makes up for the score's shape."""
         return thin_block_findings(self._steady.match) + super().check()
+
+    def check_means(
+        self, outcome: Outcome, fit: MeansFit, options: FitOptions, part: Part, errors: Floats
+    ) -> tuple[list[Finding], float | None]:
+        """Check how far the correction extrapolates. It leaves no bias that a check could find."""
+        assert fit.correction is not None
+        arrays = replace(self.arrays, outcome=fit.arrays)
+        findings = beyond_range_findings(fit.correction, errors[1:])
+        findings += extrapolation_findings(arrays, part.estimates[1:], NARROW)
+        return [*self.remarks, *findings, *self._checked()], None
 
     def _imbalance(self, weights: Floats | None = None) -> list[Finding]:
         if not super()._imbalance(self._steady.gentle):
@@ -158,17 +176,20 @@ class CorrectedWeighting(Weighting):
         def uncorrected() -> MeansFit:
             return replace(self._paper.fit_means(outcome, options), correction=fit)
 
+        def of_paper(figure: Deferred[Any] | None) -> Any:
+            assert figure is not None
+            return figure()
+
         @cache
         def influence_terms() -> dict[str, Floats]:
-            of_paper = uncorrected().arrays.influence_terms()
+            terms = uncorrected().arrays.influence_terms()
             control, treated = fit.jackknife(slice(None)) / sample.row_weights
-            return of_paper | {"correction": treated - control - sum(of_paper.values())}
+            return terms | {"correction": treated - control - sum(terms.values())}
 
         @cache
         def components() -> dict[str, float]:
-            covariance = EstimateSet.of_one(fit.means, influence, sample.units).covariance
-            variance = float(np.array([-1, 1]) @ covariance @ [-1, 1])
-            return with_correction(required(uncorrected().statistics.components)(), variance)
+            variance = float(standard_errors(influence, sample.units, EFFECT_AND_MEANS)[0] ** 2)
+            return with_correction(of_paper(uncorrected().figures.components), variance)
 
         indices = fit.designs.chosen.variables[len(sample.variables) :]
         arrays = OutcomeArrays(
@@ -182,12 +203,11 @@ class CorrectedWeighting(Weighting):
             indices=tuple(index.values for index in indices),
             score_terms=self._score.terms,
         )
-        statistics = replace(
-            self.metadata.statistics,
+        figures = EffectFigures(
             outcome_terms=self._outcome_codes(fit),
             outcome_curves=[index.name for index in indices],
             components=components,
-            adjusted=lambda: required(uncorrected().statistics.adjusted)(),
+            adjusted=lambda: of_paper(uncorrected().figures.adjusted),
             corrected=float(fit.means[1] - fit.means[0]),
         )
         return MeansFit(
@@ -195,7 +215,7 @@ class CorrectedWeighting(Weighting):
             influence,
             partial(_drawn_corrected_means, fit.designs, outcome.centred),
             arrays,
-            statistics,
+            figures,
             on_same_terms=partial(self._on_same_terms, fit.designs, options),
             correction=fit,
             uncorrected=uncorrected,

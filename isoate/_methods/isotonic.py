@@ -20,6 +20,7 @@ from isoate._checks.precision import convergence_findings, regression_findings
 from isoate._correction.weights import gentle_weights, with_thick_blocks
 from isoate._data.sample import DesignMatrix, EstimationData, Outcome, Sample
 from isoate._inference.bootstrap import FitOptions
+from isoate._inference.metadata import EffectFigures, FitMetadata, IndexFit, known
 from isoate._matching.adjustment import Adjustment
 from isoate._matching.blocks import BlockWeights, find_match
 from isoate._matching.influence import (
@@ -30,19 +31,9 @@ from isoate._matching.influence import (
     paper_fit,
     variance_components,
 )
-from isoate._matching.options import MatchOptions, capped_notes, end_sizes
+from isoate._matching.options import MatchOptions, capped_notes, end_sizes, trim_words
 from isoate._methods.weighting import MeansFit, Weighting
-from isoate._records.fit import (
-    BlockArrays,
-    FitArrays,
-    FitMetadata,
-    IndexFit,
-    OutcomeArrays,
-    Settings,
-    Statistics,
-    known,
-    required,
-)
+from isoate._records.arrays import BlockArrays, FitArrays, OutcomeArrays
 from isoate._records.score_rule import ScoreRule, isotonic_design, step_rule
 from isoate._util.arrays import Floats
 from isoate._util.findings import Finding, counted, guarded
@@ -58,31 +49,35 @@ class IsotonicWeighting(Weighting):
     def __init__(self, sample: Sample, options: MatchOptions) -> None:
         design, kept = isotonic_design(sample)
         data = EstimationData.of(sample, design)
-        self.options, self.match = options, (match := find_match(data, options))
-        index, end_size = match.blocks.index, end_sizes(options.boundary, data)[1]
+        match = find_match(data, options)
+        index = match.blocks.index
         assert index is not None
+        end_size = end_sizes(options.boundary, data)[1]
         rule = replace(step_rule(design, match.blocks, match.score), kept=kept)
-
         arrays = block_arrays(
             sample, match, rule, lambda: rule.index_values(index.tied_values(data))
         )
         # A function cannot be saved, so the record holds the size that it gave.
         saved = replace(options, boundary=end_size) if callable(options.boundary) else options
-        std_errors = cache(lambda: self._index_errors(rule.slopes))
-        slopes = _unit_slopes(rule, design, data)
-        metadata = FitMetadata.of(
-            sample,
-            "Isotonic propensity score matching",
-            options.estimand,
-            self._settings(sample, data, end_size),
-            **block_counts(match),
-        ).with_statistics(
-            index=IndexFit(
-                list(design.names), slopes, std_errors, index.criterion, index.steps, end_size
-            )
+        self.options = options
+        self.saved_options = saved
+        self.match = match
+        self.rule = rule
+        self.index = IndexFit(
+            names=list(design.names),
+            slopes=_unit_slopes(rule, design, data),
+            std_errors=cache(lambda: self._index_errors(rule.slopes)),
+            criterion=index.criterion,
+            steps=index.steps,
+            end_size=end_size,
         )
+
+        title = "Isotonic propensity score matching"
+        settings = self._settings(sample, data, end_size)
+        metadata = FitMetadata.of(sample, title, options.estimand, settings, **block_counts(match))
         rules = {"boundary": str(saved.boundary), "no_overlap": options.no_overlap}
         metadata = replace(metadata, choices=metadata.choices | rules)
+        metadata = metadata.with_statistics(index=self.index)
 
         remarks = small_strata_findings(sample) if sample.exact else []
         remarks += left_out_findings(sample, match, options, merging_warns=not remarks)
@@ -118,7 +113,7 @@ class IsotonicWeighting(Weighting):
             and self.options.boundary == "paper"
             and not (self.options.adjust or self.sample.exact)
         ):
-            index = required(self.arrays.blocks).index()
+            index = self.arrays.block_rows.index()
             findings += end_group_findings(match, index, end_sizes("paper", self.data)[1])
         if self.options.adjust:
             findings += regression_findings(
@@ -137,23 +132,25 @@ class IsotonicWeighting(Weighting):
                 own = BlockFit(self.match, outcome.centred, Adjustment(self.match))
             return float(own.means[1] - own.means[0])
 
-        statistics = replace(self.metadata.statistics, adjusted=adjusted)
+        figures = EffectFigures(adjusted=adjusted)
         redo = partial(_drawn_means, outcome.centred)
-        return block_means_fit(self.sample, self.match, fit, outcome, redo, statistics)
+        return block_means_fit(self.sample, self.match, fit, outcome, redo, figures)
 
     def _index_errors(self, slopes: Floats) -> Floats:
         if self.sample.exact:  # each stratum has its own steps, which the formula does not cover
             return slopes * np.nan
         return index_errors(self.sample, self.match, slopes)
 
-    def _settings(self, sample: Sample, data: EstimationData, end_size: int) -> Settings:
+    def _settings(self, sample: Sample, data: EstimationData, end_size: int) -> dict[str, Any]:
         trim, exact = self.options.trim, sample.exact
-        return Settings(
-            end_size=None if exact else f"{end_size:,}",  # each stratum has its own
-            adjustment=counted(len(data.regressors), "column") if self.options.adjust else "none",
-            exact_strata=exact.label if exact else None,
-            trim="{:g} to {:g}".format(*trim) if isinstance(trim, tuple) else trim,
-        )
+        return {
+            "end_size": None if exact else f"{end_size:,}",  # each stratum has its own
+            "adjustment": counted(len(data.regressors), "column")
+            if self.options.adjust
+            else "none",
+            "exact_strata": exact.label if exact else None,
+            "trim": trim_words(trim),
+        }
 
 
 @dataclass(frozen=True)
@@ -208,8 +205,8 @@ def shape_notes(
 def _unit_slopes(rule: ScoreRule, design: DesignMatrix, data: EstimationData) -> Floats:
     """Scale the slopes to length 1. A column that is constant in absorbed strata has none."""
     slopes = rule.slopes / rule.length
-    if data.absorbs_strata:
-        _, first, strata = np.unique(required(data.exact), return_index=True, return_inverse=True)
+    if data.absorbs_strata and data.exact is not None:
+        _, first, strata = np.unique(data.exact, return_index=True, return_inverse=True)
         slopes[[(x == x[first][strata]).all() for x in design.columns]] = np.nan
     return slopes
 
@@ -245,7 +242,7 @@ def block_means_fit(
     fit: BlockFit,
     outcome: Outcome,
     redo: Callable[[Any], Floats],
-    statistics: Statistics,
+    figures: EffectFigures,
 ) -> MeansFit:
     """Record an outcome's fit on a match."""
     terms = cache(lambda: influence_terms(match, fit, outcome))
@@ -257,5 +254,5 @@ def block_means_fit(
         known(fit.block_means),
     )
     components = cache(lambda: variance_components(match, fit, terms(), sample.units))
-    statistics = replace(statistics, components=components)
-    return MeansFit(fit.means, influence_of(match, fit), redo, arrays, statistics)
+    figures = replace(figures, components=components)
+    return MeansFit(fit.means, influence_of(match, fit), redo, arrays, figures)

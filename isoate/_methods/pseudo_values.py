@@ -15,17 +15,16 @@ from isoate._checks.precision import effective_sizes
 from isoate._data.sample import Outcome
 from isoate._inference.bootstrap import FitOptions
 from isoate._inference.covariance import Influence, unit_covariance
+from isoate._inference.driver import Part
 from isoate._inference.estimate_set import Label
 from isoate._inference.few_events import EventCount
 from isoate._methods.weighting import (
     DrawnWeights,
     MeansFit,
-    Part,
     Weighting,
     stand_in_findings,
     weights_part,
 )
-from isoate._records.fit import required
 from isoate._util.arrays import Floats, ratio
 from isoate._util.findings import Finding
 
@@ -110,7 +109,7 @@ def statistics_part(
     ``in_a_draw`` gives the same from a draw's weights. They get the correction of ``flexible``, and
     if the question ``adjusts``, that of ``adjust`` too.
     """
-    corrects = weighting.has_regression and (adjusts or weighting.metadata.flexible)
+    corrects = weighting.has_regression and (adjusts or weighting.uncorrected is not None)
     values, fits, corrected = [], [], {}
     bias: list[Finding] = []
     for at, statistic in enumerate(statistics):
@@ -132,7 +131,7 @@ def statistics_part(
                 notes = [*notes, Finding(text)]
             fit = weighting.fit_weighted_means(pseudo, options)
             if statistic.checked and all(varies) and not is_sparse and not bias:
-                bias = stand_in_findings(weighting, pseudo, required(fit.influence), options)
+                bias = stand_in_findings(weighting, pseudo, fit.by_row, options)
         values.append(own)
         fits.append(fit)
     labels = [Label(each.name, "mean", outcome) for each in statistics for _ in range(2)]
@@ -140,5 +139,5 @@ def statistics_part(
     part = weights_part(
         weighting, labels, np.concatenate(values), redo, options, findings, notes, corrects
     )
-    influence = Influence.stacked([required(fit.influence) for fit in fits])
-    return replace(part, influence=influence, focus=None), fits
+    influence = Influence.stacked([fit.by_row for fit in fits])
+    return replace(part, influence=influence, df=np.inf), fits

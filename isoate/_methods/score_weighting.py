@@ -12,11 +12,12 @@ from isoate._checks.support import outside_support, overlap_findings, trim_findi
 from isoate._data.sample import DesignMatrix, EstimationData, Outcome, Sample
 from isoate._inference.bootstrap import FitOptions
 from isoate._inference.covariance import Influence
+from isoate._inference.metadata import EffectFigures, FitMetadata, known
 from isoate._matching.options import Limits
 from isoate._methods.inverse_weights import InverseWeights
 from isoate._methods.logit import Score, fit_score
 from isoate._methods.weighting import MeansFit, Weighting
-from isoate._records.fit import FitArrays, FitMetadata, OutcomeArrays, Settings, Statistics, known
+from isoate._records.arrays import FitArrays, OutcomeArrays
 from isoate._records.score_rule import ScoreRule, design_with_dummies
 from isoate._util.arrays import Flags, Floats, Ints
 from isoate._util.findings import Finding, guarded
@@ -61,7 +62,7 @@ class ScoreWeighting(Weighting):
     def _record(
         self,
         title: str,
-        settings: Settings,
+        settings: dict[str, Any],
         found: RowWeights,
         score: Score | None,
         remarks: list[Finding],
@@ -107,7 +108,7 @@ class ScoreWeighting(Weighting):
             )
         of_effect = {name: each[1] - each[0] for name, each in terms.items()}
         arrays = OutcomeArrays(outcome.values, known(of_effect), known(weights))
-        return MeansFit(means, influence, redo, arrays, Statistics())
+        return MeansFit(means, influence, redo, arrays, EffectFigures())
 
 
 class InverseWeighting(ScoreWeighting):
@@ -121,9 +122,7 @@ class InverseWeighting(ScoreWeighting):
             score.values, own.weights, own.target / own.average(own.target), own.kept
         )
         rematch = partial(_inverse_weights, link, estimand, trim)
-        self._record(
-            "Inverse probability weighting", Settings(score=link), found, score, [], rematch
-        )
+        self._record("Inverse probability weighting", {"score": link}, found, score, [], rematch)
 
     def fit_means(self, outcome: Outcome, options: FitOptions) -> MeansFit:
         """Return mean_a = sum(w_a y) / sum(w_a), with the influence values of M-estimation.

@@ -14,9 +14,12 @@ from isoate._correction.means import CorrectedFit, search_outcome
 from isoate._correction.search import TermSearch
 from isoate._data.sample import DesignMatrix, EstimationData, Outcome
 from isoate._inference.bootstrap import FitOptions
-from isoate._inference.covariance import Influence
-from isoate._inference.estimate_set import EstimateSet, Label
-from isoate._records.fit import FitArrays, FitMetadata, OutcomeArrays, Statistics
+from isoate._inference.covariance import Influence, degrees_of_freedom, standard_errors
+from isoate._inference.driver import Part
+from isoate._inference.estimate_set import Label
+from isoate._inference.few_events import FEW
+from isoate._inference.metadata import EffectFigures, FitMetadata, Statistics
+from isoate._records.arrays import FitArrays, OutcomeArrays
 from isoate._util.arrays import Floats, is_zero_one, nonzero_codes, two_values
 from isoate._util.findings import Finding, guarded
 
@@ -51,12 +54,18 @@ class MeansFit:
     influence: Influence | None
     redo: Callable[[Any], Floats]
     arrays: OutcomeArrays
-    statistics: Statistics
+    figures: EffectFigures
     covariance: Floats | None = None
     seed: int | None = None
     on_same_terms: Callable[[Outcome], "MeansFit"] | None = None
     correction: CorrectedFit | None = None
     uncorrected: Callable[[], "MeansFit"] | None = None
+
+    @property
+    def by_row(self) -> Influence:
+        """The influence values, which every method that answers further questions has."""
+        assert self.influence is not None
+        return self.influence
 
 
 class Weighting:
@@ -67,8 +76,8 @@ class Weighting:
     means instead. ``remarks`` say what the method did to the rows.
     """
 
-    bias_remedy: str | None = bias.USE_DEFAULT
-    """What to do about bias; None for a method whose means are already corrected."""
+    bias_remedy = bias.USE_DEFAULT
+    """What to do about covariates that the weights leave unequal."""
     uncorrected: "Weighting | None" = None
     """The paper's weights, where these are made from them."""
     balances_columns = False
@@ -120,13 +129,55 @@ class Weighting:
     def _imbalance(self, weights: Floats | None = None) -> list[Finding]:
         """Find columns that differ under some weights; by default, the matching weights."""
         weights = self.arrays.weights() if weights is None else weights
-        remedy = self.bias_remedy or overlap.NARROW
-        return imbalance_findings(self.arrays, weights, self.metadata.estimand, remedy)
+        return imbalance_findings(self.arrays, weights, self.metadata.estimand, self.bias_remedy)
 
     def findings(self, checks: bool) -> list[Finding]:
         """Return the remarks and, with ``checks``, what is wrong with the weights."""
         findings = self.remarks + (self._checked() if checks else [])
         return [each.with_remedy_from(self.remedies) for each in findings]
+
+    def check_means(
+        self, outcome: Outcome, fit: MeansFit, options: FitOptions, part: Part, errors: Floats
+    ) -> tuple[list[Finding], float | None]:
+        """Find what is wrong with an outcome's means, and return the corrected estimate too."""
+        arrays = replace(self.arrays, outcome=fit.arrays)
+        estimates = part.estimates
+        findings = overlap.extrapolation_findings(arrays, estimates[1:], overlap.FEWER_TERMS)
+        findings = [*self.remarks, *findings, *self._checked()]
+        focus = part.focus or 0
+        # Against the standard error of a handful of rows, any gap may be noise.
+        has_rows = self.data.smaller_arm >= FEW
+        if not (has_rows and self.sample.design.names and outcome.centred.any() and errors[focus]):
+            return findings, None
+        corrected = None
+
+        def check_bias() -> list[Finding]:
+            nonlocal corrected
+            check = self.bias_check(outcome, options, fit.correction)
+            contrast = EFFECT_AND_MEANS[focus]
+            corrected = check.value(contrast)
+            name = part.name or part.labels[focus].name
+            return check.findings(name, contrast, estimates[focus], errors[focus], self.bias_remedy)
+
+        # The bias comes first in its warning, since its figures say how much is at stake.
+        findings = guarded("balance", check_bias) + findings
+        return findings, corrected
+
+    def part(self, values: Floats, labels: Sequence[Label], **fields: Any) -> Part:
+        """Hold some numbers that are computed on these weights."""
+        sample = self.sample
+        return Part(
+            values,
+            sample.rows,
+            sample.units,
+            sample.treated,
+            self.metadata,
+            labels,
+            data=self.data,
+            rematch=self.rematch,
+            doubt_about_draws=partial(precision.doubt_about_draws, sample),
+            **fields,
+        )
 
     def noting(self: _Self, dropped: Sequence[Finding]) -> _Self:
         """Return the same weights, with one question's reasons for the rows that they lack."""
@@ -156,39 +207,6 @@ class Weighting:
         return bias.BiasCheck(fit, outcome, self.sample, self.design, score_terms)
 
 
-@dataclass(frozen=True)
-class Part:
-    """Raw ``values`` on one weighting. ``contrasts @ values + levels`` are the labelled estimates.
-
-    ``redo`` gives the values in a draw. ``review`` takes the estimates and their analytic standard
-    errors, and returns findings and statistics. ``notes`` are on the part's inputs. ``focus`` is
-    the estimate whose two errors are compared, and ``name`` is what a finding calls the part. After
-    the values, ``redo`` gives ``n_side`` more numbers, which are no estimates. For a corrected mean
-    those are the values of its ``uncorrected`` part.
-    """
-
-    weighting: Weighting
-    labels: Sequence[Label]
-    values: Floats
-    contrasts: Floats
-    levels: Floats
-    redo: Callable[[Any], Floats]
-    review: Callable[[Floats, Floats], tuple[list[Finding], Statistics]]
-    notes: Sequence[Finding] = ()
-    influence: Influence | None = None
-    covariance: Floats | None = None
-    seed: int | None = None
-    focus: int | None = 0
-    name: str = ""
-    n_side: int = 0
-    uncorrected: Callable[[], "Part"] | None = None
-
-    @property
-    def estimates(self) -> Floats:
-        """The labelled estimates."""
-        return self.contrasts @ self.values + self.levels
-
-
 def means_part(
     weighting: Weighting,
     outcome: Outcome,
@@ -215,21 +233,20 @@ def means_part(
             varies[arm], levels[arm] = 0.0, constant
             where = f"in every {overlap.ARMS[arm]} row, so POM{arm} shows no error"
             notes.append(Finding(f"The outcome is {constant:g} {where}."))
-    part = Part(
-        weighting,
-        labels,
+    part = weighting.part(
         fit.means,
-        EFFECT_AND_MEANS * varies,
-        EFFECT_AND_MEANS @ levels,
-        fit.redo,
-        partial(_review_means, weighting, outcome, options, fit, name or labels[focus].name, focus),
-        notes,
-        fit.influence,
-        fit.covariance,
-        fit.seed,
-        focus,
-        name,
+        labels,
+        influence=fit.influence,
+        contrasts=EFFECT_AND_MEANS * varies,
+        levels=EFFECT_AND_MEANS @ levels,
+        covariance=fit.covariance,
+        redo=fit.redo,
+        seed=fit.seed,
+        notes=notes,
+        name=name,
+        focus=focus,
     )
+    part = replace(part, review=partial(_review_means, weighting, outcome, options, fit, part))
     paper, paper_fit = weighting.uncorrected, fit.uncorrected
     if paper is None or paper_fit is None:
         return part
@@ -259,49 +276,21 @@ def _review_means(
     outcome: Outcome,
     options: FitOptions,
     fit: MeansFit,
-    name: str,
-    focus: int,
+    part: Part,
     estimates: Floats,
-    std_errors: Floats,
+    errors: Floats,
 ) -> tuple[list[Finding], Statistics]:
-    arrays, statistics = replace(weighting.arrays, outcome=fit.arrays), fit.statistics
-    findings = weighting.findings(options.checks)
+    figures = replace(fit.figures, outcome_codes=nonzero_codes(outcome.values))
     if is_zero_one(outcome.values):
-        statistics = replace(statistics, effective_sizes=precision.effective_sizes(arrays))
-    statistics = replace(statistics, outcome_codes=nonzero_codes(outcome.values))
-    if not options.checks:
-        return findings, statistics
-    remedy = overlap.FEWER_TERMS if weighting.bias_remedy else overlap.NARROW
-    # What is wrong with the estimate itself comes before the checks of the weights.
-    first_check = len(weighting.remarks)
-    findings[first_check:first_check] = overlap.extrapolation_findings(
-        arrays, estimates[1:], remedy
-    )
-
-    if weighting.uncorrected and fit.correction:
-        findings[first_check:first_check] = overlap.beyond_range_findings(
-            fit.correction, std_errors[1:]
-        )
-
-    def check_bias() -> list[Finding]:
-        nonlocal statistics
-        check = weighting.bias_check(outcome, options, fit.correction)
-        contrast = EFFECT_AND_MEANS[focus]
-        statistics = replace(statistics, corrected=check.value(contrast))
-        remedy = str(weighting.bias_remedy)
-        return check.findings(name, contrast, estimates[focus], std_errors[focus], remedy)
-
-    # Against the standard error of a handful of rows, any gap may be noise.
-    if (
-        weighting.bias_remedy
-        and weighting.sample.design.names
-        and outcome.centred.any()
-        and std_errors[focus] != 0  # a constant arm has no bias
-        and weighting.data.smaller_arm >= precision.FEW
-    ):
-        # The bias comes first in its warning, since its figures say how much is at stake.
-        findings = guarded("balance", check_bias) + findings
-    return findings, statistics
+        figures = replace(figures, effective_sizes=precision.effective_sizes(weighting.arrays))
+    findings = weighting.remarks
+    if options.checks:
+        part = replace(part, values=estimates, contrasts=None, levels=0.0)
+        findings, corrected = weighting.check_means(outcome, fit, options, part, errors)
+        if corrected is not None:
+            figures = replace(figures, corrected=corrected)
+    findings = [each.with_remedy_from(weighting.remedies) for each in findings]
+    return findings, Statistics(weighting.metadata.statistics.index, figures)
 
 
 def weights_part(
@@ -321,16 +310,14 @@ def weights_part(
         findings.append(Finding(text))
         weighting = copy.copy(weighting)
         weighting.metadata = weighting.metadata.with_settings(adjustment="none")
-    size = len(values)
-    return Part(
-        weighting,
-        labels,
+    arms = weighting.data.arms() * weighting.arrays.weights()
+    return weighting.part(
         values,
-        np.eye(size),
-        np.zeros(size),
-        redo,
-        lambda *_: (list(findings), Statistics()),
-        notes,
+        labels,
+        df=degrees_of_freedom(arms, weighting.sample.units),
+        redo=redo,
+        review=lambda *_: (list(findings), Statistics()),
+        notes=notes,
     )
 
 
@@ -344,12 +331,12 @@ def stand_in_findings(
     def check() -> list[Finding]:
         data, weights, contrast = weighting.data, weighting.arrays.weights(), EFFECT_AND_MEANS[0]
         means = data.arms() * weights @ stand_in.centred / data.n_rows
-        covariance = EstimateSet.of_influence(means, [influence], weighting.sample.units).covariance
+        (error,) = standard_errors(influence, weighting.sample.units, contrast[None])
         return weighting.bias_check(stand_in, options).indirect_findings(
             contrast,
             contrast @ means,
-            np.sqrt(max(contrast @ covariance @ contrast, 0.0)),
-            weighting.bias_remedy or overlap.NARROW,
+            error,
+            weighting.bias_remedy,
         )
 
     return guarded("balance", check)

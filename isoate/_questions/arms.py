@@ -17,16 +17,13 @@ from isoate._data.formula.coding import labels_of
 from isoate._data.inputs import Expression, Inputs
 from isoate._data.sample import Rows
 from isoate._inference.bootstrap import FitOptions
+from isoate._inference.driver import Answer, Part, infer
 from isoate._inference.estimate_set import Label
+from isoate._inference.metadata import Deferred, known
 from isoate._inference.transforms import Comparison, compared
-from isoate._methods.weighting import Part, Weighting, means_part
-from isoate._questions.engine import Answer, infer
+from isoate._methods.weighting import Weighting, means_part
 from isoate._questions.study import Method, Study, naming
-from isoate._records.fit import (
-    Deferred,
-    FitArrays,
-    known,
-)
+from isoate._records.arrays import FitArrays
 from isoate._util.arrays import Ints, is_zero_one, nonzero_codes
 from isoate._util.findings import Finding, announce, listed
 from isoate._util.types import Level
@@ -124,7 +121,7 @@ class Levels:
         own = own.assign(arm=self.names, outcome=metadata.outcome, subgroup="")
         matches = [each.arrays_of(uncorrected) for each in self.weightings]
         tables = level_tables(dict(zip(self.keys, matches, strict=True)), names.treatment)
-        return answer._replace(metadata=metadata.with_statistics(totals=own, **tables))
+        return answer._replace(metadata=metadata.with_tables(totals=known(own), **tables))
 
 
 def treated_mean(part: int) -> int:
@@ -170,7 +167,7 @@ def arm_effects(levels: Levels, outcome: Expression, options: FitOptions) -> Ans
         label = Label(name, outcome=outcome.name, family=None)
         comparisons.append(Comparison(label, treated_mean(at), treated_mean(levels.reference)))
     answer = levels.answer(parts, comparisons, totals, options)
-    metadata = answer.metadata.with_statistics(outcome_codes=nonzero_codes(values.values))
+    metadata = answer.metadata.with_effect(outcome_codes=nonzero_codes(values.values))
     return answer._replace(metadata=metadata)
 
 

@@ -9,7 +9,7 @@ from isoate._checks.confounding import BiasBound
 from isoate._data.sample import DesignMatrix, Outcome, Sample, find_basis
 from isoate._inference.bootstrap import FitOptions
 from isoate._methods.corrected import isotonic_weighting
-from isoate._records.fit import FitArrays, required
+from isoate._records.arrays import FitArrays
 from isoate._util.findings import listed, shown, suggestion
 from isoate.exceptions import OptionError
 
@@ -35,7 +35,7 @@ def benchmark(arrays: FitArrays, full: BiasBound, names: Sequence[str]) -> dict[
             raise OptionError(
                 f"{name!r} is matched exactly, so it cannot be left out as a benchmark."
             )
-    outcome = Outcome("", required(arrays.outcome).values)
+    outcome = Outcome("", arrays.fitted.values)
     if (design := _without(sample.design, names)) is None:
         short = _without_covariates(sample, outcome)
     else:

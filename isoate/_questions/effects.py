@@ -10,10 +10,10 @@ from isoate._data.build import outcome_on
 from isoate._data.columns.read import Column
 from isoate._data.inputs import Expression
 from isoate._inference.bootstrap import FitOptions
+from isoate._inference.driver import Answer
 from isoate._inference.estimate_set import Label
 from isoate._inference.transforms import Comparison
 from isoate._methods.weighting import Weighting, means_part
-from isoate._questions.engine import Answer
 from isoate._questions.study import Study
 from isoate._questions.subgroups import Posed, Question, ask
 from isoate._util.arrays import is_zero_one, nonzero_codes

@@ -1,7 +1,7 @@
 """How the effect varies: its projection on some terms, or on a spline of one variable."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,13 +13,13 @@ from isoate._data.formula.coding import TermCovariates
 from isoate._data.sample import Outcome, Rows
 from isoate._inference.bootstrap import DrawError, FitOptions
 from isoate._inference.covariance import Influence
+from isoate._inference.driver import Answer, infer
 from isoate._inference.estimate_set import Label
 from isoate._inference.few_events import FEW
+from isoate._inference.metadata import SLOPES, Statistics, known
 from isoate._methods.logit import with_constant
 from isoate._methods.signal import Signal, effect_signal
-from isoate._methods.weighting import Part, Weighting
-from isoate._questions.engine import Answer, infer
-from isoate._records.fit import SLOPES, Statistics, known
+from isoate._methods.weighting import Weighting
 from isoate._util.arrays import Floats, Ints, is_zero_one, ratio
 from isoate._util.findings import Finding, listed
 from isoate.exceptions import (
@@ -214,26 +214,25 @@ def _projected(
     influence = Influence.held(solver * residuals, corrections, arms, biases)
 
     # The correction leaves the paper's imbalance harmless, so that needs no warning.
-    harmless = (BalanceWarning, SpecificationWarning) if weighting.bias_remedy else ()
+    harmless = (BalanceWarning, SpecificationWarning) if weighting.uncorrected is None else ()
     findings = [x for x in weighting.findings(options.checks) if x.kind not in harmless]
     shares = (contrasts @ solver)[:, None] ** 2 * arms**2
     findings += _thin_findings(labels, shares, outcome, clusters) if options.checks else []
-    part = Part(
-        weighting,
-        labels,
+    df: Floats | float = np.inf
+    if clusters is not None and weighting.sample.units.strata is None:
+        df = _effective_count(shares.sum(axis=1), clusters).clip(1)
+    shift = coefficients - solver @ signal.in_sample() / n_rows
+    part = weighting.part(
         coefficients,
-        contrasts,
-        np.zeros(len(labels)),
-        _DrawnProjection(drawn, basis, coefficients - solver @ signal.in_sample() / n_rows),
-        lambda *_: (findings, Statistics()),
-        [*outcome.notes, *([] if weighting.metadata.flexible else [_CORRECTED])],
-        influence,
-        focus=None,
+        labels,
+        influence=influence,
+        contrasts=contrasts,
+        df=df,
+        redo=_DrawnProjection(drawn, basis, shift),
+        review=lambda *_: (findings, Statistics()),
+        notes=[*outcome.notes, *([] if weighting.uncorrected else [_CORRECTED])],
     )
     estimates, metadata, rows = infer([part], options)
-    if clusters is not None and weighting.sample.units.strata is None:
-        count = _effective_count(shares.sum(axis=1), clusters)
-        estimates = replace(estimates, df=np.minimum(estimates.df, count.clip(1)))
     return Answer(estimates, metadata.with_settings(adjustment="searched terms"), rows)
 
 

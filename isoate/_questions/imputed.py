@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from isoate._inference.estimate_set import EstimateSet
+from isoate._inference.metadata import Counts, FitMetadata, Statistics, Uncorrected
 from isoate._inference.pooling import pooled
 from isoate._questions.survival.curves import pooled_curves
-from isoate._records.fit import Counts, Deferred, FitMetadata, Settings, Statistics, Uncorrected
 from isoate._util.arrays import Flags, Floats
 from isoate._util.findings import Finding, listed, shown
 from isoate.exceptions import DataWarning
@@ -30,16 +30,15 @@ def pooled_metadata(
     )
     own, metadata = [each.statistics for each in analyses], shared_metadata(analyses)
     further = {name: cache(partial(_pooled_further, own, name, df)) for name in own[0].further}
-    curves = [each.curves for each in own if each.curves]
+    if all("curves" in each.tables for each in own):
+        curves = cache(lambda: pooled_curves([each.table("curves") for each in analyses]))
+        metadata = metadata.with_tables(curves=curves)
     if all(each.uncorrected for each in analyses):
         uncorrected = cache(partial(_pooled_uncorrected, analyses, cov_type, df))
         metadata = replace(metadata, uncorrected=uncorrected)
     return replace(metadata, notes=(note, *metadata.notes)).with_statistics(
         fraction_missing=fraction_missing,
         further=further,
-        curves=cache(lambda: pooled_curves([each() for each in curves]))
-        if len(curves) == count
-        else None,
     )
 
 
@@ -76,23 +75,20 @@ def averaged(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
     return table
 
 
-def _averaged_statistics(own: Sequence[Statistics]) -> Statistics:
-    def later(name: str) -> Deferred[pd.DataFrame] | None:
-        tables = [getattr(each, name) for each in own]
-        return cache(lambda: averaged([table() for table in tables])) if all(tables) else None
+def _averaged_statistics(analyses: Sequence[FitMetadata]) -> Statistics:
+    """Average the tables that all analyses have. Curves are pooled instead."""
 
-    totals = [
-        x.totals.set_index(["outcome", "subgroup", "arm"]) for x in own if x.totals is not None
-    ]
-    totals = [each[[x for x in each if all(x in other for other in totals)]] for each in totals]
-    cohorts = [each.cohorts for each in own if each.cohorts is not None]
-    return Statistics(
-        balance=later("balance"),
-        overlap=later("overlap"),
-        compliers=later("compliers"),
-        totals=averaged(totals).reset_index() if len(totals) == len(own) else None,
-        cohorts=averaged(cohorts) if cohorts else None,
-    )
+    def average(name: str) -> pd.DataFrame:
+        tables = [each.table(name) for each in analyses]
+        if name != "totals":
+            return averaged(tables)
+        shared = [column for column in tables[0] if all(column in each for each in tables)]
+        keys = ["outcome", "subgroup", "arm"]
+        return averaged([each[shared].set_index(keys) for each in tables]).reset_index()
+
+    first, *others = (each.statistics.tables for each in analyses)
+    names = [name for name in first if name != "curves" and all(name in each for each in others)]
+    return Statistics(tables={name: cache(partial(average, name)) for name in names})
 
 
 def shared_metadata(analyses: Sequence[FitMetadata]) -> FitMetadata:
@@ -106,16 +102,16 @@ def shared_metadata(analyses: Sequence[FitMetadata]) -> FitMetadata:
         note.about(f"In {kinds[kind]} of {count} data sets, for example")
         for kind, note in examples.items()
     ]
-    counts = _in_common([each.counts for each in analyses])
+    counts = _in_common([asdict(each.counts) for each in analyses])
     counts["given"] = round(sum(each.counts.given for each in analyses) / count)
     counts["used"] = round(sum(each.counts.used for each in analyses) / count)
     settings = _in_common([each.settings for each in analyses]) | {"imputations": f"{count:,}"}
     return replace(
         first,
         counts=Counts(**counts),
-        settings=Settings(**settings),
+        settings=settings,
         notes=(*shared, *notes),
-        statistics=_averaged_statistics([each.statistics for each in analyses]),
+        statistics=_averaged_statistics(analyses),
         uncorrected=None,
         private_levels=tuple(dict.fromkeys(x for each in analyses for x in each.private_levels)),
     )
@@ -128,7 +124,9 @@ def _sort_of(note: Finding) -> object:
 
 def pooling_findings(analyses: Sequence[FitMetadata], sets: Sequence[EstimateSet]) -> list[Finding]:
     """Find analyses that differ in more than imputed values, or in nothing at all."""
-    findings, (first, *others) = [], map(_choices, analyses)
+    findings = []
+    keys = list(dict.fromkeys(key for each in analyses for key in each.settings))
+    first, *others = (_choices(each, keys) for each in analyses)
     differences = {
         key: f"{key} ({shown(value)} in the first, {shown(other[key])} in number {number})"
         for number, other in reversed(list(enumerate(others, 2)))
@@ -170,9 +168,10 @@ def other_rows_findings(treatments: Sequence[Flags]) -> list[Finding]:
     return []
 
 
-def _choices(analysis: FitMetadata) -> dict[str, Any]:
+def _choices(analysis: FitMetadata, keys: Sequence[str]) -> dict[str, Any]:
     """Return what imputing leaves alone."""
-    names, settings = analysis.names, asdict(replace(analysis.settings, end_size=None))
+    names = analysis.names
+    settings = analysis.with_settings(end_size=None).settings
     return {
         "the number of rows in use": analysis.counts.used,
         **analysis.choices,
@@ -180,10 +179,10 @@ def _choices(analysis: FitMetadata) -> dict[str, Any]:
         "groups": names.groups,
         "survey_strata": names.survey_strata,
         "flexible": analysis.flexible,
-        **{key.replace("_", " "): value for key, value in settings.items()},
+        **{key.replace("_", " "): settings.get(key) for key in keys},
     }
 
 
 def _in_common(records: Sequence[Any]) -> dict[str, Any]:
-    first, *others = map(asdict, records)
-    return {key: value for key, value in first.items() if all(x[key] == value for x in others)}
+    first, *others = records
+    return {key: value for key, value in first.items() if all(x.get(key) == value for x in others)}

@@ -11,11 +11,12 @@ from isoate._checks.overlap import NARROW, OTHER_ESTIMAND, overlap_table
 from isoate._data.sample import Outcome
 from isoate._inference.anderson_rubin import Quotient
 from isoate._inference.bootstrap import FitOptions
+from isoate._inference.driver import Answer, Part, infer
 from isoate._inference.estimate_set import EstimateSet, Label
 from isoate._inference.intervals import covariance_for_tests, critical_values
-from isoate._methods.weighting import EFFECT_AND_MEANS, MeansFit, Part, Weighting, means_part
-from isoate._questions.engine import Answer, infer
-from isoate._records.fit import FitArrays, Statistics
+from isoate._inference.metadata import Statistics
+from isoate._methods.weighting import EFFECT_AND_MEANS, MeansFit, Weighting, means_part
+from isoate._records.arrays import FitArrays
 from isoate._util.arrays import Floats
 from isoate._util.findings import Finding, announce
 from isoate.exceptions import DataError, WeakInstrumentWarning
@@ -70,13 +71,12 @@ def complier_effect(
             notes.append(_WHO_IS_TREATED)
         fit = first_stage.uncorrected() if uncorrected and first_stage.uncorrected else first_stage
         arrays = replace(weighting.arrays_of(uncorrected), outcome=fit.arrays)
-        statistics = Statistics(
+        metadata = replace(answer.metadata, estimand="late", outcome=outcome.name).with_tables(
             balance=cache(lambda: balance_table(arrays.sample, arrays.weights(), "ate")),
             overlap=cache(lambda: overlap_table(arrays)),
             compliers=cache(lambda: _complier_means(arrays, takeup.values)),
         )
-        metadata = replace(answer.metadata, estimand="late", outcome=outcome.name)
-        return answer._replace(metadata=replace(metadata, statistics=statistics).noting(*notes))
+        return answer._replace(metadata=metadata.noting(*notes))
 
     options = replace(options, announced=weighting.metadata.notes)
     answer = infer(parts, options, combine, remedies=_REMEDIES)
@@ -91,6 +91,7 @@ def _takeup_part(weighting: Weighting, takeup: Outcome, fit: MeansFit, options: 
     levels = np.where(varies, takeup.level, [each[0] for each in arms])
 
     def review(estimates: Floats, errors: Floats) -> tuple[list[Finding], Statistics]:
+        assert part.review is not None
         return part.review(estimates.clip([-1, 0, 0], 1), errors)
 
     contrasts = EFFECT_AND_MEANS * varies

@@ -16,13 +16,14 @@ from isoate._data.build import build_outcome, read_treatment, rows_in_use
 from isoate._data.inputs import Expression, Inputs
 from isoate._data.sample import Outcome, Rows
 from isoate._inference.bootstrap import FitOptions
+from isoate._inference.driver import Answer, infer
 from isoate._inference.estimate_set import Label
 from isoate._inference.few_events import FEW
+from isoate._inference.metadata import known
 from isoate._inference.transforms import Comparison, compared
 from isoate._methods.logit import with_constant
 from isoate._methods.weighting import Weighting, means_part
 from isoate._questions.arms import check_nobody_left_out, level_tables, treated_mean, with_treated
-from isoate._questions.engine import Answer, infer
 from isoate._questions.study import Method, Study, naming
 from isoate._util.arrays import Flags, Floats, is_zero_one, nonzero_codes
 from isoate._util.findings import Finding, counted
@@ -104,7 +105,9 @@ def whole_population_effect(
         tables = level_tables(arrays, names.treatment)
         own = totals.assign(mean=answer.estimates.values[1:])
         codes = nonzero_codes(observed.values)
-        metadata = metadata.with_statistics(totals=own, outcome_codes=codes, **tables)
+        metadata = metadata.with_tables(totals=known(own), **tables).with_effect(
+            outcome_codes=codes
+        )
         return answer._replace(metadata=metadata)
 
     combine = partial(compared, comparisons=comparisons)

@@ -12,11 +12,11 @@ from isoate._data.columns.read import Column
 from isoate._data.inputs import Expression
 from isoate._data.sample import EstimationData, Outcome
 from isoate._inference.bootstrap import FitOptions
+from isoate._inference.driver import Answer
 from isoate._inference.estimate_set import Label
 from isoate._inference.transforms import Comparison
 from isoate._methods.pseudo_values import ArmStatistic, statistics_part
 from isoate._methods.weighting import DrawnWeights, Weighting
-from isoate._questions.engine import Answer
 from isoate._questions.study import Study
 from isoate._questions.subgroups import Posed, Question, ask
 from isoate._util.arrays import Floats
@@ -31,7 +31,14 @@ def quantile_effects(
 ) -> Answer:
     """Estimate the treated's quantiles less the controls'."""
     labels = [
-        Label(f"QTE({x:.12g})", outcome=outcome.name, measure="QTE", at=float(x)) for x in levels
+        Label(
+            f"QTE({x:.12g})",
+            outcome=outcome.name,
+            measure="QTE",
+            at=float(x),
+            words=f"Effect at quantile {x:.12g}",
+        )
+        for x in levels
     ]
     pose = partial(_pose, outcome, levels, labels, options)
     question = Question(outcome.name, list(outcome.columns.values()), pose, labels)

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from isoate._inference.bootstrap import DrawError, FitOptions
+from isoate._inference.driver import Answer, infer
 from isoate._inference.estimate_set import Label
 from isoate._inference.transforms import named_numbers
 from isoate._methods.weighting import DrawnWeights, Weighting, weights_part
-from isoate._questions.engine import Answer, infer
 from isoate._util.arrays import Floats
 from isoate._util.findings import Finding, listed, shown
 from isoate._util.options import check_flag

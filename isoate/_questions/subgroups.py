@@ -11,10 +11,11 @@ import pandas as pd
 
 from isoate._data.columns.read import Column
 from isoate._inference.bootstrap import FitOptions
+from isoate._inference.driver import Answer, Part, infer
 from isoate._inference.estimate_set import EstimateSet, Label
+from isoate._inference.metadata import known
 from isoate._inference.transforms import Comparison, compared
-from isoate._methods.weighting import Part, Weighting
-from isoate._questions.engine import Answer, infer
+from isoate._methods.weighting import Weighting
 from isoate._questions.study import Study, naming
 from isoate._util.arrays import Floats
 from isoate._util.findings import Finding, announce, one_per_kind, silenced, unannounced
@@ -78,7 +79,7 @@ def ask(
                 )
                 columns.append([_of_subgroup(label, group, 0) for label in question.labels])
                 continue
-            size = own.part.weighting.sample.n_rows
+            size = len(own.part.treated)
             columns.append(
                 [
                     replace(each.moved(start), label=_of_subgroup(each.label, group, size))
@@ -94,19 +95,19 @@ def ask(
     announce(unannounced(notes, options.announced))
 
     def combine(raw: EstimateSet) -> EstimateSet:
-        known = compared(raw, [each for each in entries if isinstance(each, Comparison)])
+        found = compared(raw, [each for each in entries if isinstance(each, Comparison)])
         labels = [each.label if isinstance(each, Comparison) else each for each in entries]
-        return known.among(labels, np.array([isinstance(each, Comparison) for each in entries]))
+        return found.among(labels, np.array([isinstance(each, Comparison) for each in entries]))
 
     def describe(answer: Answer, uncorrected: bool) -> Answer:
         tables = [
             own.totals_of(uncorrected).assign(outcome=name, subgroup=group)
             for name, group, own in posed
         ]
-        metadata = answer.metadata.noting(*notes).with_statistics(
-            totals=pd.concat(tables, ignore_index=True),
-            curves=joint_curves([(group, own) for _, group, own in posed], answer.estimates),
-        )
+        metadata = answer.metadata.noting(*notes)
+        metadata = metadata.with_tables(totals=known(pd.concat(tables, ignore_index=True)))
+        if curves := joint_curves([(group, own) for _, group, own in posed], answer.estimates):
+            metadata = metadata.with_tables(curves=curves)
         if by:
             overall = cache(partial(_overall, study, questions, by, options, uncorrected))
             metadata = metadata.with_statistics(further={"overall": overall})

@@ -1,54 +1,15 @@
 """Sentences for a reader who has the paper, and not the program."""
 
-import re
 from collections.abc import Sequence
 
-from isoate._inference.estimate_set import Label
+from isoate._inference.metadata import FitMetadata
 from isoate._matching.options import ESTIMANDS
-from isoate._records.fit import FitMetadata
 from isoate._util.findings import Finding, counted
 
 
 def joined(words: Sequence[str], last: str = "and") -> str:
     """List words as a sentence does."""
     return f" {last} ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
-
-
-_MEASURES = {
-    "RD": "Risk difference",
-    "RR": "Risk ratio",
-    "OR": "Odds ratio",
-    "HR": "Hazard ratio",
-    "Risk": "Risk",
-    "RMST": "Restricted mean survival",
-    "RMTL": "Mean time lost",
-    "Rate": "Rate",
-    "IRD": "Rate difference",
-    "IRR": "Rate ratio",
-    "QTE": "Effect",
-}
-_NAME = re.compile(rf"({'|'.join(_MEASURES)})([01])?(?:\(([^)]*)\))?(: .*| \[.*\])?", re.DOTALL)
-
-
-def in_words(label: Label, metadata: FitMetadata) -> str:
-    """Spell out a name such as ``Risk0(2)``. A user's own name stays, even if it is HR."""
-    found = _NAME.fullmatch(label.name)
-    is_ours = label.measure or (
-        metadata.settings.event and not metadata.settings.scale
-    )  # older files
-    if not found or not is_ours or label.name.removesuffix(f" [{label.subgroup}]") == label.outcome:
-        return label.name
-    measure, arm, time, rest = found.groups()
-    text = _MEASURES[measure]
-    if measure == "HR" and metadata.settings.cause:
-        text = "Cause-specific hazard ratio"
-    if time:
-        text += {"HR": " to time ", "QTE": " at quantile "}.get(measure, " by time ") + time
-    if arm:
-        text += f", {('control', 'treated')[int(arm)]}"
-    elif measure in ("RMST", "RMTL") and label.kind == "effect":
-        text += ", difference"
-    return text + (f", {label.subgroup}" if label.subgroup else rest or "")
 
 
 def treatment_words(metadata: FitMetadata) -> str:
@@ -65,7 +26,7 @@ def population(metadata: FitMetadata) -> str:
         return f"what remains of {whom} after trimming {counted(trimmed)}"
     return (
         f"what remains of {whom} after trimming"
-        if metadata.settings.trim and trimmed is None
+        if metadata.settings.get("trim") and trimmed is None
         else whom
     )
 

@@ -10,20 +10,17 @@ from isoate._data.sample import Rows, Sample
 from isoate._inference.anderson_rubin import Quotient
 from isoate._inference.estimate_set import EstimateSet, Imputations, Label
 from isoate._inference.few_events import EventCount
-from isoate._matching.options import MatchOptions
-from isoate._records.fit import (
-    BlockArrays,
+from isoate._inference.metadata import (
     Counts,
-    FitArrays,
+    EffectFigures,
     FitMetadata,
     IndexFit,
-    Neighbours,
-    OutcomeArrays,
-    Settings,
     Statistics,
     Uncorrected,
     known,
 )
+from isoate._matching.options import MatchOptions
+from isoate._records.arrays import BlockArrays, FitArrays, Neighbours, OutcomeArrays
 from isoate._storage import samples
 from isoate._storage.envelope import Content
 
@@ -33,13 +30,9 @@ _KEYS = {
     Imputations: "count between complete_df",
     FitMetadata: "title estimand columns outcome flexible choices private_levels",
     Counts: "given used treated unmatched trimmed clusters strata blocks units periods cohorts",
-    Settings: "end_size adjustment exact_strata trim score strata_of matches caliper radius "
-    "outcome_model folds event cause censoring horizon time_unit rates_per "
-    "comparison base_period instrument along scale imputations",
-    IndexFit: "names slopes *std_errors criterion steps end_size",
-    Statistics: "score_terms outcome_terms outcome_curves *components *adjusted corrected "
-    "effective_sizes few_events outcome_codes *balance *overlap *curves totals "
-    "fraction_missing cohorts *compliers",
+    IndexFit: "names slopes *std_errors criterion steps end_size score_terms",
+    EffectFigures: "*components *adjusted corrected outcome_terms outcome_curves effective_sizes "
+    "few_events outcome_codes",
     FitArrays: "*propensity *weights *target unmatched counted",
     OutcomeArrays: "values *influence_terms *implied_weights *residuals *block_means "
     "*model_residuals indices",
@@ -98,9 +91,15 @@ def _write_metadata(metadata: FitMetadata) -> Content:
         metadata,
         names=samples.write_names(metadata.names),
         counts=_write(metadata.counts),
-        settings=_write(metadata.settings),
+        settings=dict(metadata.settings),
         notes=samples.write_notes(metadata.notes),
-        statistics=_write(statistics, index=index, further=further),
+        statistics={
+            "index": index,
+            "effect": _write(statistics.effect),
+            "tables": {name: table() for name, table in statistics.tables.items()},
+            "further": further,
+            "fraction_missing": statistics.fraction_missing,
+        },
         uncorrected=paper and (_write_estimates(paper.estimates), _write_metadata(paper.metadata)),
     )
 
@@ -116,9 +115,15 @@ def _read_metadata(saved: Content) -> FitMetadata:
         saved,
         names=samples.read_names(saved["names"]),
         counts=_read(Counts, saved["counts"]),
-        settings=_read(Settings, saved["settings"]),
+        settings=saved["settings"],
         notes=samples.read_notes(saved["notes"]),
-        statistics=_read(Statistics, statistics, index=index, further=further),
+        statistics=Statistics(
+            index,
+            _read(EffectFigures, statistics["effect"]),
+            {name: known(table) for name, table in statistics["tables"].items()},
+            further,
+            statistics["fraction_missing"],
+        ),
         uncorrected=uncorrected,
     )
 
@@ -139,6 +144,7 @@ def _write_estimates(estimates: EstimateSet) -> Content:
             x.effective_size,
             x.risk,
             x.two_values,
+            x.words,
         )
         for x in estimates.labels
     ]

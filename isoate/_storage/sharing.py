@@ -9,7 +9,7 @@ import pandas as pd
 
 from isoate._data.sample import FEWEST_TO_SHARE, MOST_SHARED_LEVELS
 from isoate._inference.estimate_set import EstimateSet
-from isoate._records.fit import Deferred, FitMetadata, Statistics, known
+from isoate._inference.metadata import FitMetadata, Statistics, known
 from isoate._util.findings import Finding
 
 # A level stands in brackets in a column's name, and in quotes in a term. A stratum is a=1.
@@ -85,38 +85,29 @@ def _statistics(statistics: Statistics, names: _Names) -> Statistics:
     def renamed(table: pd.DataFrame) -> pd.DataFrame:
         if "subgroup" in table:
             return table.assign(subgroup=table["subgroup"].map(names))
-        return table.rename(index=names)
+        return table if isinstance(table.index, pd.RangeIndex) else table.rename(index=names)
 
-    def deferred(table: Deferred[pd.DataFrame] | None) -> Deferred[pd.DataFrame] | None:
-        return table and known(renamed(table()))
-
-    further = {key: statistics.more(key) for key in statistics.further}
+    tables = {name: table() for name, table in statistics.tables.items()}
+    if "cohorts" in tables and "balance" in tables:
+        tables["balance"] = _without_small_cohorts(tables["balance"], tables["cohorts"])
     index = statistics.index
+    if index:
+        terms = names.in_terms(index.score_terms)
+        index = replace(index, names=list(map(names, index.names)), score_terms=terms)
+    effect = statistics.effect
+    further = {key: statistics.more(key) for key in statistics.further}
     return replace(
         statistics,
-        index=index and replace(index, names=list(map(names, index.names))),
-        score_terms=names.in_terms(statistics.score_terms),
-        outcome_terms=names.in_terms(statistics.outcome_terms),
-        balance=deferred(_without_small_cohorts(statistics)),
-        compliers=deferred(statistics.compliers),
-        curves=statistics.curves and _curves(statistics.curves(), names),
-        totals=None if statistics.totals is None else renamed(statistics.totals),
+        index=index,
+        effect=replace(effect, outcome_terms=names.in_terms(effect.outcome_terms)),
+        tables={name: known(renamed(table)) for name, table in tables.items()},
         further={key: known(_estimates(x, names)) for key, x in further.items() if x},
     )
 
 
-def _curves(curves: pd.DataFrame, names: _Names) -> Deferred[pd.DataFrame]:
-    if "subgroup" in curves:
-        curves = curves.assign(subgroup=curves["subgroup"].map(names))
-    return known(curves)
-
-
-def _without_small_cohorts(statistics: Statistics) -> Deferred[pd.DataFrame] | None:
+def _without_small_cohorts(balance: pd.DataFrame, cohorts: pd.DataFrame) -> pd.DataFrame:
     """Blank the balance of a small cohort, whose means are its few units' own covariates."""
-    cohorts = statistics.cohorts
-    if cohorts is None or statistics.balance is None:
-        return statistics.balance
     is_small = cohorts[["n_fewest", "comparison_fewest"]].min(axis=1) < FEWEST_TO_SHARE
-    balance = statistics.balance().copy()
+    balance = balance.copy()
     balance.loc[balance.index.get_level_values(0).isin(cohorts.index[is_small])] = float("nan")
-    return known(balance)
+    return balance

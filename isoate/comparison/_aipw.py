@@ -10,6 +10,7 @@ from isoate._checks.link import link_findings
 from isoate._checks.precision import regression_findings
 from isoate._data.sample import Outcome, Sample
 from isoate._inference.bootstrap import FitOptions
+from isoate._inference.metadata import known
 from isoate._matching.options import EstimandName
 from isoate._methods.logit import fit_score
 from isoate._methods.score_weighting import (
@@ -17,7 +18,6 @@ from isoate._methods.score_weighting import (
     ScoreWeighting,
 )
 from isoate._methods.weighting import MeansFit, Weighting
-from isoate._records.fit import Settings, known
 from isoate._util.findings import Finding, counted, guarded
 from isoate._util.options import check_between, check_count, check_flag, suggests_keywords
 from isoate._util.types import (
@@ -257,15 +257,15 @@ def _cross_fitter(sample: Sample, options: Options, seed: int) -> CrossFitter:
     )
 
 
-def _heading(options: Options) -> tuple[str, Settings]:
+def _heading(options: Options) -> tuple[str, dict[str, Any]]:
     """Return the summary's title and settings."""
     of_score, of_outcome = options["propensity_learner"], options["outcome_learner"]
     score = options["link"] if of_score is None else type(of_score).__name__
-    settings = Settings(
-        score=f"{score}, calibrated" if options["calibrate"] else score,
-        outcome_model="linear" if of_outcome is None else type(of_outcome).__name__,
-        folds=options["folds"] and str(options["folds"]),
-    )
+    settings = {
+        "score": f"{score}, calibrated" if options["calibrate"] else score,
+        "outcome_model": "linear" if of_outcome is None else type(of_outcome).__name__,
+        "folds": options["folds"] and str(options["folds"]),
+    }
     if options["folds"]:
         return "Cross-fitted AIPW", settings
     return "Augmented inverse probability weighting", settings

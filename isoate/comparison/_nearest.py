@@ -10,7 +10,7 @@ from isoate._inference.bootstrap import FitOptions
 from isoate._matching.options import ESTIMANDS, EstimandName
 from isoate._methods.logit import Score
 from isoate._methods.weighting import EFFECT_AND_MEANS, MeansFit, Weighting
-from isoate._records.fit import Neighbours, Settings
+from isoate._records.arrays import Neighbours
 from isoate._util.arrays import Floats
 from isoate._util.findings import Finding, counted
 from isoate._util.options import check_between, check_count, suggests_keywords
@@ -181,9 +181,11 @@ class _Nearest(NeighbourWeighting):
         self._covariance, remarks = _usable(*both)
         remarks += lost_findings(sample, matches, estimand, "caliper", caliper)
         remarks += _shortfall_findings(matches, n_matches)
-        settings = Settings(
-            score=score.link, matches=f"{n_matches:,}", caliper=caliper and f"{caliper:g}"
-        )
+        settings = {
+            "score": score.link,
+            "matches": f"{n_matches:,}",
+            "caliper": caliper and f"{caliper:g}",
+        }
         found = matches.by_row(score.values, is_bounded=caliper is not None)
         self._record("Nearest-neighbour matching", settings, found, score, remarks, self.estimate)
         self.arrays = replace(self.arrays, neighbours=_matched_sets(matches))

@@ -7,7 +7,6 @@ from isoate._data.sample import EstimationData, Outcome, Sample
 from isoate._inference.bootstrap import FitOptions
 from isoate._matching.options import EstimandName
 from isoate._methods.weighting import MeansFit, Weighting
-from isoate._records.fit import Settings
 from isoate._util.arrays import Floats, ratio
 from isoate._util.findings import Finding
 from isoate._util.options import check_between, suggests_keywords
@@ -112,7 +111,7 @@ class _Radius(NeighbourWeighting):
         )
         if cov_type == "analytic":
             remarks += _tie_findings(score.values)
-        settings = Settings(score=score.link, radius=f"{self._radius:g}")
+        settings = {"score": score.link, "radius": f"{self._radius:g}"}
         found = self.matches.by_row(score.values, is_bounded=True)
         self._record("Radius matching", settings, found, score, remarks, self.estimate)
 

@@ -10,6 +10,7 @@ from isoate._checks.overlap import left_out_findings, thin_block_findings
 from isoate._checks.support import trim_findings
 from isoate._data.sample import EstimationData, Outcome, Sample
 from isoate._inference.bootstrap import FitOptions
+from isoate._inference.metadata import EffectFigures, FitMetadata, known
 from isoate._matching.blocks import BlockWeights
 from isoate._matching.influence import BlockFit, IndexTerm, WithinBlockCovariates
 from isoate._matching.options import NO_OVERLAP, EstimandName, MatchOptions
@@ -20,12 +21,6 @@ from isoate._methods.score_weighting import (
     score_data,
 )
 from isoate._methods.weighting import MeansFit, Weighting
-from isoate._records.fit import (
-    FitMetadata,
-    Settings,
-    Statistics,
-    known,
-)
 from isoate._records.score_rule import ScoreRule
 from isoate._util.arrays import Flags, Floats
 from isoate._util.findings import Finding, counted, listed
@@ -165,7 +160,7 @@ class _Strata(Weighting):
             remarks = trim_findings(sample, score.values, kept, estimand, trim)
             remarks += left_out_findings(sample, match, replace(rules, trim=None))
         remarks += _fewer_strata_findings(match, kept, stratifier.count)
-        settings = Settings(strata_of=f"{link} score" if link else sample.design.names[0])
+        settings = {"strata_of": f"{link} score" if link else sample.design.names[0]}
         metadata = FitMetadata.of(
             sample, "Stratification", estimand, settings, **block_counts(match)
         )
@@ -175,7 +170,7 @@ class _Strata(Weighting):
         fit = BlockFit(self._match, outcome.centred)
         if self._score:
             fit.index_term = _score_term(self._match, self._score, fit.residuals)
-        return block_means_fit(self.sample, self._match, fit, outcome, np.asarray, Statistics())
+        return block_means_fit(self.sample, self._match, fit, outcome, np.asarray, EffectFigures())
 
     def check(self) -> list[Finding]:
         return thin_block_findings(self._match) + super().check()

@@ -82,7 +82,7 @@ def replicate(
     plans = [_plan(row, count, draws, seed) for row in frame.itertuples()]
     cells = list(dict.fromkeys(cell for plan in plans for cell in plan.values()))
     figures = {}
-    with progress_bar(len(cells), "SortedRows", progress) as advance:
+    with progress_bar(len(cells), "Cells", progress) as advance:
         for cell in cells:
             figures[cell] = simulate_once(cell, None if folder is None else Path(folder), n_jobs)
             advance(1)

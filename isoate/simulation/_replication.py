@@ -2,7 +2,8 @@
 
 import re
 import zlib
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -10,7 +11,9 @@ import numpy as np
 from isoate._data.build import build_sample
 from isoate._data.inputs import DataOptions, from_arrays
 from isoate._data.sample import EstimationData
-from isoate._inference.bootstrap import Resampler, Statistic, Task
+from isoate._inference.bootstrap import Resampler
+from isoate._inference.driver import Part
+from isoate._inference.metadata import FitMetadata
 from isoate._matching.blocks import find_match
 from isoate._matching.options import MatchOptions, floor_power
 from isoate._util.arrays import Floats
@@ -27,7 +30,7 @@ from isoate.simulation._pinned import pinned_ends
 class PublishedCell:
     """One estimator on one design at one size. With ``n_boot``, it measures coverage.
 
-    ``estimator`` is a name from the published tables. SortedRows with the same design, size and
+    ``estimator`` is a name from the published tables. Cells with the same design, size and
     seed see the same samples.
     """
 
@@ -45,14 +48,18 @@ class PublishedCell:
         rng = stream(self.seed, SAMPLES, zlib.crc32(self.design.encode()), self.n, number)
         outcome, treated, *covariates = design.generate(self.n, rng).values()
         sample = build_sample(from_arrays(treated, np.transpose(covariates), DataOptions()), None)
-        task = Task(self._statistic(outcome), EstimationData.of(sample), 2)
+        statistic = self._statistic(outcome)
+        data = EstimationData.of(sample)
         try:
-            effect = np.diff(task.statistic(task.data))[0]
+            effect = np.diff(means := statistic(data))[0]
         except OverlapError:
             return np.full(3, np.nan)
         covers = [np.nan, np.nan]
         if self.n_boot:
-            resampler = Resampler([task], sample.units, resolve_seed(rng))
+            metadata = FitMetadata.of(sample, self.estimator, "ate", {})
+            part = Part(means, sample.rows, sample.units, sample.treated, metadata, labels=())
+            part = replace(part, data=data, rematch=statistic)
+            resampler = Resampler([part], [None], sample.units, resolve_seed(rng))
             draws = np.diff([resampler(draw)[0] for draw in range(self.n_boot)])
             basic = 2 * effect - np.nanquantile(draws, [[0.95, 0.05], [0.975, 0.025]])
             covers = [low <= design.truth <= high for low, high in basic]
@@ -72,7 +79,7 @@ class PublishedCell:
         figures = {name: mean_and_error(values) for name, values in series.items()}
         return {**figures, "failed": (float(failed.sum()), 0.0)}
 
-    def _statistic(self, outcome: Floats) -> Statistic:
+    def _statistic(self, outcome: Floats) -> Callable[[EstimationData], Floats]:
         if power := re.fullmatch(r"isotonic N\^\((\d+)/(\d+)\)", self.estimator):
             end_size = floor_power(self.n, int(power[1]), int(power[2]))
             if self.pinned:

@@ -150,5 +150,5 @@ def test_a_bias_that_only_explained_would_show_is_a_warning():
     data = pd.DataFrame({"y": rng.normal(size=n), "t": rng.random(n) < 0.5, "x": x, "z": z})
     results = fit("y ~ t | x + z", data)
     bias = 0.5 * results.bse["ATE"]  # too little for the effect's own check
-    results._metadata = results._metadata.with_statistics(corrected=results.params["ATE"] - bias)
+    results._metadata = results._metadata.with_effect(corrected=results.params["ATE"] - bias)
     assert not results.warnings and "outside its interval" in str(results.decomposition().warnings)

@@ -1,6 +1,5 @@
 """Estimate one cohort's contrasts: by matching, or where it is too small, by a regression."""
 
-import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -17,15 +16,15 @@ from isoate._data.formula.coding import TermCovariates
 from isoate._data.sample import Outcome, Rows, Sample, Units, private_levels
 from isoate._data.variables import ExactStrata
 from isoate._inference.bootstrap import FitOptions
-from isoate._inference.covariance import Influence, cluster_shares, stacked_biases
-from isoate._inference.estimate_set import EstimateSet
+from isoate._inference.covariance import Influence, cluster_shares, stacked_biases, standard_errors
+from isoate._inference.driver import Part
+from isoate._inference.estimate_set import Label
 from isoate._inference.few_events import FEW
-from isoate._inference.joint import Numbers, Refit
+from isoate._inference.metadata import Deferred, FitMetadata
 from isoate._methods.weighting import EFFECT_AND_MEANS, MeansFit, Weighting, means_part
 from isoate._questions.panel.design import Contrast, PanelDesign
 from isoate._questions.panel.few_units import borrowed_noise, imputed_effect
 from isoate._questions.study import Method
-from isoate._records.fit import Deferred, required
 from isoate._records.score_rule import design_with_dummies
 from isoate._util.arrays import Floats, Ints, effective_size
 from isoate._util.findings import Finding, counted
@@ -48,7 +47,7 @@ class Estimated:
     ``borrowed`` lists places, and terms whose squares are the variance that its residuals miss.
     """
 
-    numbers: Numbers
+    part: Part
     method: str
     sizes: Floats
     effective_controls: float
@@ -61,8 +60,14 @@ class CohortFit:
     """Estimates contrasts, and gathers their ``findings``. Those on the same rows share a match."""
 
     def __init__(
-        self, design: PanelDesign, method: Method, options: FitOptions, refuses_no_overlap: bool
+        self,
+        design: PanelDesign,
+        method: Method,
+        options: FitOptions,
+        refuses_no_overlap: bool,
+        metadata: FitMetadata,
     ) -> None:
+        self._metadata = metadata
         self._refuses_no_overlap = refuses_no_overlap
         self._design, self._method, self._options = design, method, options
         self._last: dict[int, tuple[Ints, Weighting | OverlapError]] = {}
@@ -94,6 +99,7 @@ class CohortFit:
 
     def _sample(self, contrast: Contrast) -> Sample:
         sample = build_sample(self._design.inputs, contrast.rows, treated=contrast.treated)
+        sample = replace(sample, noun=self._design.noun)
         self.private_levels.update(private_levels(sample))
         self._note(*sample.notes, *one_arm_level_notes(sample, "att"))
         return replace(sample, rows=Rows(self._design.panel.labels, contrast.units), notes=())
@@ -127,23 +133,30 @@ class CohortFit:
         if checks_bias and self._options.checks:
             self._note(*self._review(weighting, outcome, fit))
         # Only the effect's terms are kept, since a panel has many fits and each holds far more.
-        terms, corrections = np.diff(required(fit.influence).terms(slice(None)), axis=1)
-        biases = np.diff(stacked_biases([required(fit.influence)]), axis=0)
-        weights = required(fit.influence).weights()
+        terms, corrections = np.diff(fit.by_row.terms(slice(None)), axis=1)
+        biases = np.diff(stacked_biases([fit.by_row]), axis=0)
+        weights = fit.by_row.weights()
         influence = Influence.held(terms, corrections, weights, biases)
-        refit = None
+        part = self._part(contrast, np.diff(fit.means), influence)
         if self._options.n_boot and n_clusters >= FEWEST_TO_MATCH:
-            refit = Refit(weighting.data, weighting.rematch, partial(_effect, fit.redo))
-        numbers = Numbers(np.diff(fit.means), influence, arrays.sample.rows, refit)
+            redo = partial(_effect, fit.redo)
+            part = replace(part, data=weighting.data, rematch=weighting.rematch, redo=redo)
+        part = replace(part, rows=arrays.sample.rows)  # periods with one match share its biases
         balance = partial(balance_table, arrays.sample, arrays.weights(), "att")
         effective = effective_size(arrays.weights()[~contrast.treated])
-        return Estimated(numbers, "matching", sizes, effective, len(arrays.unmatched), balance)
+        return Estimated(part, "matching", sizes, effective, len(arrays.unmatched), balance)
 
     def _review(self, weighting: Weighting, outcome: Outcome, fit: MeansFit) -> list[Finding]:
         part = means_part(weighting, outcome, self._options, fit, name="effect in its last period")
-        raw = EstimateSet.of_one(fit.means, required(fit.influence), weighting.sample.units)
-        three = raw.combined(part.labels, EFFECT_AND_MEANS, part.levels)
-        return part.review(three.values, three.std_errors())[0]
+        errors = standard_errors(fit.by_row, weighting.sample.units, EFFECT_AND_MEANS)
+        assert part.review is not None
+        return part.review(part.estimates, errors)[0]
+
+    def _part(self, contrast: Contrast, effect: Floats, influence: Influence) -> Part:
+        rows = Rows(self._design.panel.labels, contrast.units)
+        labels = [Label("", outcome=self._design.outcome_name)]
+        units = Units(len(contrast.units))  # `infer` numbers those of all the contrasts at once
+        return Part(effect, rows, units, contrast.treated, self._metadata, labels, influence)
 
     def _imputed(self, contrast: Contrast) -> Estimated | None:
         contrast, unmatched = self._within_strata(contrast)
@@ -173,14 +186,13 @@ class CohortFit:
         arms = np.array([~contrast.treated, contrast.treated]) * weights
         counts, sizes = _sampling_units(arms, units)
         influence = Influence.held(found.influence[None], np.zeros((1, len(weights))), arms)
-        rows = Rows(self._design.panel.labels, contrast.units)
         borrowed = None
         # A cluster's jackknife factor restores what is missed, unless there is just one.
         is_short = counts[1] == 1 or (units.of_row is None and (counts[1] < FEW or len(columns)))
         if is_short and counts[0] > 1:
             borrowed = self._borrowed(contrast, found.residuals, weights)
         return Estimated(
-            Numbers(np.array([found.effect]), influence, rows),
+            self._part(contrast, np.array([found.effect]), influence),
             method,
             sizes,
             effective_size(found.weights[~contrast.treated]),
@@ -213,7 +225,8 @@ class CohortFit:
         )
         if lost := int(np.sum(contrast.treated & ~kept)):
             cause = (
-                f"Left out {counted(lost, 'treated row')} whose exact stratum has no comparison."
+                f"Left out {counted(lost, f'treated {self._design.noun}')} whose exact stratum "
+                "has no comparison."
             )
             self._note(Finding(cause, OverlapWarning, "Use coarser strata."))
         units, rows, treated, outcome, sign = contrast
@@ -232,16 +245,7 @@ class CohortFit:
         return np.append(places, after + contrast.units), np.append(by_cluster, by_unit)
 
     def _note(self, *findings: Finding) -> None:
-        """Keep some findings, in the words of a panel."""
-        for each in findings:
-            each = each.with_remedy_from(_REMEDIES)
-            if self._design.panel.follows_units and not each.row:
-                cause, remedy, anonymous = (
-                    re.sub(r"(?<!')\brow(s?)\b(?!')", r"unit\1", x)
-                    for x in (each.cause, each.remedy, each.anonymous)
-                )
-                each = replace(each, cause=cause, remedy=remedy, anonymous=anonymous)
-            self.findings.append(each)
+        self.findings += (each.with_remedy_from(_REMEDIES) for each in findings)
 
 
 def _effect(means: Callable[[Any], Floats], draw: Any) -> Floats:

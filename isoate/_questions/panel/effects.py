@@ -3,30 +3,28 @@
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from isoate._data.columns.text import require_numbers
 from isoate._data.sample import Rows, Units
 from isoate._inference.bootstrap import FitOptions
 from isoate._inference.covariance import Influence
+from isoate._inference.driver import Answer, Part, infer
 from isoate._inference.estimate_set import EstimateSet, Label
 from isoate._inference.few_events import FEW
-from isoate._inference.joint import Joint, Numbers
-from isoate._questions.engine import Answer
+from isoate._inference.metadata import Counts, FitMetadata, known
+from isoate._inference.small_cohorts import borrowed_covariance, with_borrowed_noise
 from isoate._questions.panel.contrasts import FEWEST_TO_MATCH, CohortFit, Estimated
 from isoate._questions.panel.design import GroupTime, PanelDesign
 from isoate._questions.study import naming
-from isoate._records.fit import Counts, FitMetadata, Settings, Statistics, known
-from isoate._util.arrays import Floats, Ints, ratio
+from isoate._util.arrays import Floats, Ints
 from isoate._util.findings import Finding, announce, counted, listed, one_per_kind
 from isoate.exceptions import DataError, DataWarning, OverlapWarning, SmallSampleWarning
 
 _VERY_FEW = 5  # sampling units; below it, much of a cohort's variance is borrowed
-_AS_GOOD_AS_NORMAL = 100  # degrees of freedom
 
 
 @dataclass(frozen=True)
@@ -46,77 +44,54 @@ class _Effect:
 def panel_effects(
     design: PanelDesign,
     fit_cohort: Callable[[], CohortFit],
-    settings: Settings,
-    is_flexible: bool,
+    metadata: FitMetadata,
     options: FitOptions,
 ) -> Answer:
     """Estimate the ATT, with the effects by event time, cohort, period and cell beside it."""
     effects, findings, private_levels = _cohort_effects(design, fit_cohort)
     cohorts = list(dict.fromkeys(each.cohort for each in effects))
-    contrasts = [own for each in effects for own in each.estimated]
-    joint = Joint(
-        [*(x.numbers for x in contrasts), _sizes(design, effects, cohorts)], design.units_of
-    )
-    options, on_draws = joint.possible(options)
-    overlap = _overlap(design, effects, cohorts)
-    notes = [
-        *_by_cohort(design, findings),
-        *_size_findings(design, effects, options),
-        *on_draws,
-    ]
+    notes = [*_by_cohort(design, findings), *_size_findings(design, effects, options)]
     announce(notes)
 
-    raw = replace(joint.analytic(), cov_type=options.cov_type)
-    if options.n_boot:
-        raw, failures = joint.with_draws(raw, options)
-        announce(failures)
-        notes += failures
-    borrowed = _borrowed_covariance(effects, len(contrasts))
-    families = _averages(design, effects)
-    further = {
-        name: _averaged(raw, borrowed, effects, cohorts, *each, joint.units)
-        for name, each in families.items()
+    contrasts = [own for each in effects for own in each.estimated]
+    sizes = _sizes(design, effects, cohorts, metadata)
+    borrowed = borrowed_covariance(effects, len(contrasts))
+    averages = {
+        name: partial(_averaged, borrowed, effects, cohorts, labels, weights, sizes.units)
+        for name, (labels, weights) in _averages(design, effects).items()
     }
+    overall = averages.pop("overall")
+    parts = [*(each.part for each in contrasts), sizes]
+    estimates, metadata, rows = infer(parts, options, overall, design.units_of, further=averages)
 
     is_read = np.zeros(len(design.inputs.index), dtype=bool)
     for each in effects:
         is_read[each.cell.rows] = True
-    names = design.inputs.names(("0", "1"))
     counts = Counts(
-        len(is_read),
-        int(is_read.sum()),
-        clusters=joint.units.count if names.groups else None,
-        strata=joint.units.n_strata or None,
-        units=len(joint.rows.numbers) if design.panel.follows_units else None,
+        given=len(is_read),
+        used=int(is_read.sum()),
+        clusters=sizes.units.count if design.clusters else None,
+        strata=sizes.units.n_strata or None,
+        units=len(rows.numbers) if design.panel.follows_units else None,
         periods=len(design.panel.rows),
         cohorts=len(cohorts),
     )
     methods = {each.method for each in contrasts}
-    is_flexible = is_flexible and "matching" in methods
-    if is_flexible or "regression" in methods:
-        settings = replace(settings, adjustment="searched terms" if is_flexible else "regression")
-    overall, balance = further.pop("overall"), _balance(design, effects)
-    statistics = Statistics(
-        further={name: known(x) for name, x in further.items()}, balance=balance, cohorts=overlap
-    )
-    title = "Matched difference in differences"
-    if design.panel.follows_units:
-        names = replace(names, groups=names.groups or str(design.panel.labels.name))
-    else:
-        title += ", on repeated cross-sections"
-    metadata = FitMetadata(
-        title,
-        "att",
-        names,
-        (),
-        counts,
-        settings,
-        design.outcome_name,
-        statistics=statistics,
-        flexible=is_flexible,
+    metadata = replace(
+        metadata,
+        counts=counts,
+        notes=tuple(dict.fromkeys([*design.notes, *notes, *metadata.notes])),
+        flexible=metadata.flexible and "matching" in methods,
         private_levels=tuple(sorted(private_levels)),
     )
-    return Answer(overall, metadata.noting(*design.notes, *notes), joint.rows)
+    if metadata.flexible:
+        metadata = metadata.with_settings(adjustment="searched terms")
+    elif "regression" in methods:
+        metadata = metadata.with_settings(adjustment="regression")
+    metadata = metadata.with_tables(cohorts=known(_overlap(design, effects, cohorts)))
+    if balance := _balance(design, effects):
+        metadata = metadata.with_tables(balance=balance)
+    return Answer(estimates, metadata, rows)
 
 
 def _cohort_effects(
@@ -180,7 +155,9 @@ def _lacking_findings(design: PanelDesign, cohort: int, own: Sequence[_Effect]) 
     return [*findings, Finding(f"{cause} So the ATT leaves it out.", DataWarning, remedy)]
 
 
-def _sizes(design: PanelDesign, effects: Sequence[_Effect], cohorts: Sequence[int]) -> Numbers:
+def _sizes(
+    design: PanelDesign, effects: Sequence[_Effect], cohorts: Sequence[int], metadata: FitMetadata
+) -> Part:
     """Return each cohort's total weight, a sum over units with an influence of its own."""
     panel, column = design.panel, design.inputs.columns.get("weights")
     weights, is_member = np.zeros(len(panel.labels)), np.isin(panel.adoption.cohorts, cohorts)
@@ -192,27 +169,22 @@ def _sizes(design: PanelDesign, effects: Sequence[_Effect], cohorts: Sequence[in
         )
     is_used = np.zeros(len(weights), dtype=bool)
     for each in effects:
-        for own_numbers in (x.numbers for x in each.estimated):
-            is_used[own_numbers.rows.numbers] = True
+        for own in each.estimated:
+            is_used[own.part.rows.numbers] = True
     units = np.flatnonzero(is_used)
     terms = np.equal.outer(cohorts, panel.adoption.cohorts[units]) * weights[units] / weights.max()
     influence = Influence.held(terms, np.zeros_like(terms), np.ones((2, len(units))))
-    return Numbers(terms.mean(axis=1), influence, Rows(panel.labels, units))
-
-
-def _borrowed_covariance(effects: Sequence[_Effect], size: int) -> Floats:
-    """Return the covariance of what small cohorts borrow. Cohorts' noises are independent."""
-    covariance = np.zeros((size, size))
-    by_cohort: dict[int, dict[int, tuple[Ints, Floats]]] = defaultdict(dict)
-    for at, (cohort, own) in enumerate((x.cohort, own) for x in effects for own in x.estimated):
-        if own.borrowed:
-            by_cohort[cohort][at] = own.borrowed
-    for borrowed in by_cohort.values():
-        places, terms = zip(*borrowed.values(), strict=True)
-        lines = np.arange(len(places)).repeat(list(map(len, places)))
-        matrix = sparse.csr_array((np.concatenate(terms), (lines, np.concatenate(places))))
-        covariance[np.ix_(list(borrowed), list(borrowed))] = (matrix @ matrix.T).toarray()
-    return covariance
+    labels = [Label("", outcome=design.outcome_name)] * len(cohorts)
+    sizes = terms.mean(axis=1)
+    return Part(
+        sizes,
+        Rows(panel.labels, units),
+        design.units_of(units),
+        is_member[units],
+        metadata,
+        labels,
+        influence,
+    )
 
 
 def _averages(
@@ -252,13 +224,13 @@ def _averages(
 
 
 def _averaged(
-    raw: EstimateSet,
     borrowed: Floats,
     effects: Sequence[_Effect],
     cohorts: Sequence[int],
     labels: Sequence[Label],
     weights: Floats,
     units: Units,
+    raw: EstimateSet,
 ) -> EstimateSet:
     """Return sum(a S effect) / sum(a S) over the cells, where S is the size of a cell's cohort.
 
@@ -287,33 +259,8 @@ def _averaged(
     jacobian = np.hstack([by_contrast * sizes[own_cohort], by_size]) / (totals @ sizes)[:, None]
     shares = totals * sizes / (totals @ sizes)[:, None]
     lent = jacobian[:, : len(signs)] * np.sqrt(shares)[:, own_cohort]
-    found = raw.mapped(labels, function, jacobian).with_noise(lent @ borrowed @ lent.T)
-    if units.strata is not None:
-        return found
-    return replace(found, df=_degrees_of_freedom(effects, weights, member, shares, units))
-
-
-def _degrees_of_freedom(
-    effects: Sequence[_Effect], weights: Floats, member: np.ndarray, shares: Floats, units: Units
-) -> Floats:
-    """Combine the cohorts' degrees of freedom by Satterthwaite's rule; the controls' are a cap.
-
-    A cohort of m sampling units has m - 1. One that borrows has m^2 / (m - its share), since
-    only the rest of its variance is estimated from so few.
-    """
-    controls, treated = np.transpose([each.compared.sizes for each in effects])
-    borrows = np.array([each.compared.borrowed is not None for each in effects])
-    count, borrows = (
-        ratio(weights * each @ member, weights @ member) for each in (treated, borrows)
-    )
-    inverse = borrows * ratio(count - shares, count**2) + (1 - borrows) / (count - 1).clip(1)
-    variances = ratio(shares**2, count)
-    with np.errstate(divide="ignore"):
-        df = variances.sum(axis=1) ** 2 / (variances**2 * inverse.clip(0)).sum(axis=1)
-    df = np.minimum(df, weights.sum(axis=1) / (weights @ (1 / (controls - 1).clip(1))))
-    if units.of_row is None:
-        return np.where(df > _AS_GOOD_AS_NORMAL, np.inf, df)
-    return df.clip(max=units.count - 1)
+    found = raw.mapped(labels, function, jacobian)
+    return with_borrowed_noise(found, lent, borrowed, effects, weights, member, shares, units)
 
 
 def _overlap(
@@ -393,7 +340,7 @@ def _size_findings(
         )
         findings.append(Finding(text))
     if options.n_boot and any(
-        x.method == "matching" and not x.numbers.refit for each in effects for x in each.estimated
+        x.method == "matching" and not x.part.data for each in effects for x in each.estimated
     ):
         text = (
             f"A cohort in under {FEWEST_TO_MATCH} clusters is not matched again in the draws, "

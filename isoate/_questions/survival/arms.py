@@ -11,13 +11,13 @@ import pandas as pd
 
 from isoate._checks.precision import sparse_findings
 from isoate._inference.bootstrap import FitOptions
+from isoate._inference.driver import Answer, Part
 from isoate._inference.estimate_set import Label
 from isoate._inference.few_events import EventCount, if_few
 from isoate._inference.transforms import Comparison
 from isoate._methods.pseudo_values import ArmStatistic
-from isoate._methods.weighting import Part, Weighting
+from isoate._methods.weighting import Weighting
 from isoate._questions.arms import Levels
-from isoate._questions.engine import Answer
 from isoate._questions.survival.dropout import read_follow_up
 from isoate._questions.survival.effects import follow_up_findings, no_event_notes, survival_part
 from isoate._questions.survival.follow_up import Summaries, TimeToEvent, hazard_counts
@@ -86,12 +86,12 @@ def arm_survival(levels: Levels, asked: TimeToEvent, options: FitOptions) -> Ans
         for each in zip(levels.names, levels.weightings, strict=True)
     ]
     hazards = []
-    for name, step in zip(asked.hazard_names, arms[0].summaries.hazard_steps, strict=True):
+    for end, step in zip(asked.hazard_ends, arms[0].summaries.hazard_steps, strict=True):
         for other in levels.others:
             counts, control, treated = _add_hazard_ratio(arms[levels.reference], arms[other], step)
-            label = replace(_label(asked, levels, name, "ratio", "HR", other), counts=counts)
+            label = replace(_label(asked.label("HR", "ratio", end), levels, other), counts=counts)
             risk = max(arms[at].table.risks_by(step)[1] for at in (levels.reference, other))
-            label = replace(label, at=None if name == "HR" else asked.horizon, risk=float(risk))
+            label = replace(label, at=end, risk=float(risk))
             hazards.append((label, other, control, treated))
     parts, curves = zip(*(arm.part(options) for arm in arms), strict=True)
     starts = np.cumsum([0, *(len(part.values) for part in parts)])
@@ -117,7 +117,7 @@ def arm_survival(levels: Levels, asked: TimeToEvent, options: FitOptions) -> Ans
         ]
         return pd.concat(frames, ignore_index=True)
 
-    return Answer(estimates, asked.described(metadata).with_statistics(curves=all_curves), rows)
+    return Answer(estimates, asked.described(metadata).with_tables(curves=all_curves), rows)
 
 
 def _add_hazard_ratio(
@@ -139,29 +139,36 @@ def _of_curves(
     asked: TimeToEvent, levels: Levels, arms: Sequence[_Level], place: Callable[[int, int], int]
 ) -> list[Comparison]:
     """Name each level's risks and mean time, and their contrasts with the control's."""
-    kinds = [(f"({time:.12g})", "Risk", {"RD": "effect", "RR": "ratio"}) for time in asked.at]
-    kinds += [("", asked.mean_name, {asked.mean_name: "effect"})] if asked.horizon else []
+    kinds: list[tuple[float, str, dict[str, Any]]] = [
+        (time, "Risk", {"RD": "effect", "RR": "ratio"}) for time in asked.at
+    ]
+    kinds += (
+        [(asked.horizon, asked.mean_name, {asked.mean_name: "effect"})] if asked.horizon else []
+    )
     found = []
     for number, (time, measure, contrasts) in enumerate(kinds):
         own = [arm.of_curves[number] for arm in arms]
         for at, statistic in enumerate(own):
-            label = _label(asked, levels, measure + time, "mean", measure, at)
-            label = replace(label, counts=statistic.counts[1:], family=measure + time)
+            of_all = asked.label(measure, "mean", time)
+            label = _label(of_all, levels, at)
+            label = replace(label, counts=statistic.counts[1:], family=of_all.name)
             found.append(Comparison(label, place(at, number)))
         for (name, kind), at in product(contrasts.items(), levels.others):
             pair = own[levels.reference], own[at]
             counts = tuple(x.all_counts[1] for x in pair) if any(x.counts for x in pair) else ()
-            label = replace(_label(asked, levels, name + time, kind, name, at), counts=counts)
+            label = replace(_label(asked.label(name, kind, time), levels, at), counts=counts)
             found.append(Comparison(label, place(at, number), place(levels.reference, number)))
     return found
 
 
-def _label(
-    asked: TimeToEvent, levels: Levels, name: str, kind: Any, measure: str, at: int
-) -> Label:
-    against = "" if kind == "mean" else f" vs {levels.names[levels.reference]}"
-    name = f"{name}: {levels.names[at]}{against}"
-    return Label(name, kind, asked.times.name, family=None, measure=measure)
+def _label(label: Label, levels: Levels, at: int) -> Label:
+    """Say which level an estimate is of, or which it compares with the control."""
+    suffix = f": {levels.names[at]}"
+    if label.kind != "mean":
+        suffix += f" vs {levels.names[levels.reference]}"
+    return replace(
+        label, name=label.name + suffix, words=label.words + suffix, family=None, at=None
+    )
 
 
 def _halves_at(halves: Sequence[_Half], table: LifeTable) -> list[float]:

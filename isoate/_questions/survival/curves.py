@@ -8,14 +8,13 @@ import pandas as pd
 from isoate._checks.overlap import ARMS
 from isoate._checks.precision import effective_sizes
 from isoate._inference.bootstrap import FitOptions
-from isoate._inference.covariance import degrees_of_freedom
-from isoate._inference.estimate_set import EstimateSet
+from isoate._inference.covariance import degrees_of_freedom, standard_errors
 from isoate._inference.intervals import critical_values
+from isoate._inference.pooling import pooled_points
 from isoate._methods.pseudo_values import ArmStatistic
 from isoate._methods.weighting import MeansFit, Weighting
 from isoate._questions.survival.life_table import FollowUp, LifeTable
-from isoate._records.fit import required
-from isoate._util.arrays import Floats, Ints, ratio
+from isoate._util.arrays import Floats, Ints
 
 _COARSE_POINTS, _FEWEST_IN_A_STEP = 20, 10  # ten is a common least cell in disclosure rules
 _BAND_POINTS = 60
@@ -59,7 +58,8 @@ def weighted_curves(
         steps, errors = band_steps(follow_up), pd.DataFrame(draws).std().to_numpy().reshape(2, -1)
 
     df = degrees_of_freedom(data.arms() * weights, weighting.sample.units)
-    critical, frames = critical_values(0.05, np.array(df)), []
+    critical = critical_values(0.05, np.array(df))
+    frames = []
     for arm, size in enumerate(effective_sizes(weighting.arrays)):
         own = np.sort(follow_up.time[(data.treated == arm) & (weights > 0)])
         times = np.unique(np.append(own, 0.0))
@@ -69,14 +69,20 @@ def weighted_curves(
         lower[(risk == 0) & (times > 0)] = 0.025 ** (1 / size)  # Clopper and Pearson's
         # Survival only falls, so a later limit binds. A first, light event would give a spike.
         lower = np.maximum.accumulate(lower[::-1])[::-1]
-        columns = {"survival": 1 - risk, "lower": lower, "upper": upper}
-        if as_risk:
-            columns = {"risk": risk, "lower": 1 - upper, "upper": 1 - lower}
+        columns = _columns(1 - risk, lower, upper, as_risk)
         at_risk = len(own) - own.searchsorted(times)
         frames.append(
-            pd.DataFrame({"arm": ARMS[arm], "time": times, **columns, "at_risk": at_risk})
+            pd.DataFrame(
+                {"arm": ARMS[arm], "time": times, **columns, "at_risk": at_risk, "std_err": error}
+            )
         )
     return pd.concat(frames, ignore_index=True)
+
+
+def _columns(survival: Floats, lower: Floats, upper: Floats, as_risk: bool) -> dict[str, Floats]:
+    if as_risk:
+        return {"risk": 1 - survival, "lower": 1 - upper, "upper": 1 - lower}
+    return {"survival": survival, "lower": lower, "upper": upper}
 
 
 def log_log_band(survival: Floats, reach: Floats) -> tuple[Floats, Floats]:
@@ -105,9 +111,8 @@ def _analytic(
             fit = model.on_same_terms(pseudo)
         else:
             fit = weighting.fit_weighted_means(pseudo, options)
-        found = EstimateSet.of_one(fit.means, required(fit.influence), weighting.sample.units)
         means.append(fit.means + pseudo.level)
-        errors.append(found.std_errors())
+        errors.append(standard_errors(fit.by_row, weighting.sample.units))
     return np.transpose(means), np.transpose(errors)
 
 
@@ -135,26 +140,12 @@ def pooled_curves(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
     for _, own in pd.concat(tables, keys=range(count)).groupby(keys, sort=False):
         times, each_set = np.unique(own["time"]), [x for _, x in own.groupby(level=0)]
         steps = [x.iloc[x["time"].searchsorted(times, "right") - 1] for x in each_set]
-        values = np.array(
-            [
-                x[["risk", "upper", "lower"] if as_risk else ["survival", "lower", "upper"]]
-                for x in steps
-            ]
-        )
-        survival, lower, upper = (1 - values if as_risk else values).transpose(2, 0, 1)
-        with np.errstate(divide="ignore", invalid="ignore"):  # undo log_log_band
-            reach = survival * np.log(survival) * np.log(np.log(upper) / np.log(survival))
-        within = np.mean((np.where(np.isfinite(reach), reach, 0.0) / 1.959964) ** 2, axis=0)
-        between = (1 + 1 / count) * survival.var(axis=0, ddof=1)
-        df = ratio(count - 1.0, ratio(between, within + between) ** 2 + 1e-12)
-        mean = survival.mean(axis=0)
-        low, high = log_log_band(mean, critical_values(0.05, df) * np.sqrt(within + between))
+        survival = np.array([1 - x["risk"] if as_risk else x["survival"] for x in steps])
+        lower = np.array([1 - x["upper"] if as_risk else x["lower"] for x in steps])
+        mean, error, df = pooled_points(survival, np.array([x["std_err"] for x in steps]))
+        low, high = log_log_band(mean, critical_values(0.05, df) * error)
         low = np.where(mean == 1, lower.mean(axis=0), low)
-        columns = (
-            {"risk": 1 - mean, "lower": 1 - high, "upper": 1 - low}
-            if as_risk
-            else {"survival": mean, "lower": low, "upper": high}
-        )
+        columns = _columns(mean, low, high, as_risk) | {"std_err": error}
         at_risk = np.mean(
             [np.append(x["at_risk"], 0)[x["time"].searchsorted(times)] for x in each_set], axis=0
         )

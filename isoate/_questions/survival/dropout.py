@@ -27,7 +27,6 @@ from isoate._questions.survival.censoring_checks import (
 from isoate._questions.survival.event_codes import CENSORED
 from isoate._questions.survival.follow_up import WEIGHTED, Summaries, TimeToEvent, score_columns
 from isoate._questions.survival.life_table import FollowUp, LifeTable
-from isoate._records.fit import required
 from isoate._records.score_rule import with_stratum_summaries
 from isoate._util.arrays import Floats, ratio
 from isoate._util.findings import Finding, listed
@@ -63,7 +62,9 @@ def read_follow_up(
         return plain, [*notes, Finding("The covariates fix when a row is censored.")]
 
     drivers, is_dependent = censoring_drivers(table, design, weighting.sample.units)
-    before = _statistics(asked, weighting, plain, required(_table(weighting, plain)))
+    before = _statistics(
+        asked, weighting, plain, plain.table(weighting.data, weighting.arrays.weights())
+    )
     after = _statistics(asked, weighting, weighted, table)
     by_chance, by_error = _largest_moves(weighting, before, after, arms, len(asked.all_times))
     residuals = centred_in_arms(weighting, before[-1].influence)
@@ -101,9 +102,9 @@ def last_step(asked: TimeToEvent, follow_up: FollowUp, table: LifeTable) -> int:
 def _censoring_design(weighting: Weighting, follow_up: FollowUp) -> tuple[DesignMatrix, Floats]:
     """Return the score's design and its whitened columns. Many strata get two columns in all."""
     data = weighting.data
-    if not data.absorbs_strata:
+    exact = weighting.sample.exact
+    if exact is None or not data.absorbs_strata:
         return weighting.design, data.covariates
-    exact = required(weighting.sample.exact)
     in_strata = censoring_in_strata(follow_up, data.treated, exact.of_row)
     design = with_stratum_summaries(weighting.design, exact.label, in_strata)
     return design, design.basis.whiten(design.columns)
@@ -113,7 +114,7 @@ def _with_strata(weighting: Weighting, follow_up: FollowUp) -> FollowUp:
     """Give each of many strata its own column, as ``censoring=True`` does, if that can be done."""
     if not weighting.data.absorbs_strata:
         return follow_up
-    if len(required(weighting.sample.exact)) > MOST_STRATUM_COLUMNS:
+    if len(weighting.sample.exact or ()) > MOST_STRATUM_COLUMNS:
         return follow_up
     in_full = FollowUp(follow_up.time, follow_up.status, score_columns(weighting))
     return follow_up if _table(weighting, in_full) is None else in_full

@@ -12,15 +12,14 @@ from isoate._checks.overlap import ARMS
 from isoate._checks.precision import sparse_findings
 from isoate._data.columns.read import Column
 from isoate._inference.bootstrap import FitOptions
-from isoate._inference.estimate_set import Kind, Label
+from isoate._inference.driver import Answer, Part
 from isoate._inference.few_events import FEW
 from isoate._inference.transforms import Comparison
 from isoate._methods.pseudo_values import (
     ArmStatistic,
     statistics_part,
 )
-from isoate._methods.weighting import DrawnWeights, Part, Weighting
-from isoate._questions.engine import Answer
+from isoate._methods.weighting import DrawnWeights, Weighting
 from isoate._questions.study import Study
 from isoate._questions.subgroups import Posed, Question, ask
 from isoate._questions.survival.censoring_checks import (
@@ -50,25 +49,20 @@ def survival_effects(
 
 def _comparisons(asked: TimeToEvent) -> list[Comparison]:
     """Name the estimates. Statistic k has the control's value at 2k, and the treated's after it."""
-
-    def label(name: str, kind: Kind, measure: str, time: float | None) -> Label:
-        family = "RD" if measure == "RD" else None
-        return Label(name, kind, asked.times.name, family=family, measure=measure, at=time)
-
-    found, at = [], 0
+    found = []
+    at = 0
     for time in asked.at.tolist():
-        by = f"({time:.12g})"
-        found.append(Comparison(label(f"RD{by}", "effect", "RD", time), at + 1, at))
-        found.append(Comparison(label(f"RR{by}", "ratio", "RR", time), at + 1, at))
-        found += [Comparison(label(f"Risk{a}{by}", "mean", "Risk", time), at + a) for a in (0, 1)]
+        found.append(Comparison(asked.label("RD", "effect", time), at + 1, at))
+        found.append(Comparison(asked.label("RR", "ratio", time), at + 1, at))
+        found += [Comparison(asked.label("Risk", "mean", time, arm), at + arm) for arm in (0, 1)]
         at += 2
     if horizon := asked.horizon:
         name = asked.mean_name
-        found.append(Comparison(label(name, "effect", name, horizon), at + 1, at))
-        found += [Comparison(label(f"{name}{a}", "mean", name, horizon), at + a) for a in (0, 1)]
+        found.append(Comparison(asked.label(name, "effect", horizon), at + 1, at))
+        found += [Comparison(asked.label(name, "mean", horizon, arm), at + arm) for arm in (0, 1)]
         at += 2
-    for name, end in zip(asked.hazard_names, (None, horizon), strict=False):
-        found.append(Comparison(label(name, "ratio", "HR", end), at + 1, at, are_logs=True))
+    for end in asked.hazard_ends:
+        found.append(Comparison(asked.label("HR", "ratio", end), at + 1, at, are_logs=True))
         at += 2
     return found
 

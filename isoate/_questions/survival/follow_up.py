@@ -17,7 +17,9 @@ from isoate._data.formula.parse import read_terms
 from isoate._data.inputs import Expression, Inputs
 from isoate._data.sample import Rows
 from isoate._data.variables import MOST_STRATUM_COLUMNS
+from isoate._inference.estimate_set import Kind, Label
 from isoate._inference.few_events import FEW, EventCount, if_few
+from isoate._inference.metadata import FitMetadata
 from isoate._methods.pseudo_values import ArmStatistic, share_counts
 from isoate._methods.weighting import Weighting
 from isoate._questions.survival.censoring_checks import NAME_THE_TERMS
@@ -30,7 +32,6 @@ from isoate._questions.survival.times import (
     time_unit,
     with_ties,
 )
-from isoate._records.fit import FitMetadata, required
 from isoate._records.score_rule import design_with_dummies
 from isoate._util.arrays import Floats
 from isoate._util.findings import Finding, listed, shown
@@ -41,6 +42,14 @@ from isoate.exceptions import LimitError, OptionError
 Censoring = bool | TermCovariates | None
 """Whether censoring depends on the match's covariates, or on which terms. None asks the data."""
 
+_WORDS = {
+    "RD": "Risk difference",
+    "RR": "Risk ratio",
+    "HR": "Hazard ratio",
+    "Risk": "Risk",
+    "RMST": "Restricted mean survival",
+    "RMTL": "Mean time lost",
+}
 WEIGHTED = "weighted for censoring"
 """Marks the note that the data asked for the weights."""
 
@@ -124,9 +133,27 @@ class TimeToEvent:
         return "RMST" if self.cause is None else "RMTL"
 
     @property
-    def hazard_names(self) -> list[str]:
-        """The hazard ratio over all follow-up, and that up to any horizon."""
-        return ["HR", *([f"HR({self.horizon:.12g})"] if self.horizon else [])]
+    def hazard_ends(self) -> list[float | None]:
+        """Where each hazard ratio stops: nowhere, and at any horizon."""
+        return [None, self.horizon] if self.horizon else [None]
+
+    def label(self, measure: str, kind: Kind, time: float | None, arm: int | None = None) -> Label:
+        """Name one estimate, as in ``Risk0(5)``, and spell it out for a journal."""
+        name = measure if arm is None else f"{measure}{arm}"
+        words = _WORDS[measure]
+        if measure == "HR" and self.cause is not None:
+            words = "Cause-specific hazard ratio"
+        if measure == self.mean_name:
+            words += ", difference" if kind == "effect" else ""
+        elif time is not None:
+            name += f"({time:.12g})"
+            words += f" {'to' if measure == 'HR' else 'by'} time {time:.12g}"
+        if arm is not None:
+            words += f", {ARMS[arm]}"
+        family = "RD" if measure == "RD" else None
+        return Label(
+            name, kind, self.times.name, family=family, measure=measure, at=time, words=words
+        )
 
     def described(self, metadata: FitMetadata) -> FitMetadata:
         """Add the settings, and say what is assumed."""
@@ -142,15 +169,15 @@ class TimeToEvent:
             f"{kind}, and covers all follow-up"
         )
         if self.horizon:
-            text += f"; {self.hazard_names[1]} stops at time {self.horizon:.12g}"
+            text += f"; HR({self.horizon:.12g}) stops at time {self.horizon:.12g}"
         if model:
             text += ". The weights make late times count for more in it, as if nobody were censored"
         return metadata.noting(Finding(f"{text}.")).with_settings(
             event=self.events.name,
             cause=None if self.cause is None else str(self.cause),
             censoring=model,
-            time_unit=time_unit(self.times),
             horizon=None if self.horizon is None else f"{self.horizon:.12g}",
+            time_unit=time_unit(self.times),
         )
 
     def read(
@@ -198,7 +225,7 @@ def score_columns(weighting: Weighting) -> Floats:
     sample = weighting.sample
     if not weighting.data.absorbs_strata:
         return weighting.data.covariates
-    if (count := len(required(sample.exact))) > MOST_STRATUM_COLUMNS:
+    if (count := len(sample.exact or ())) > MOST_STRATUM_COLUMNS:
         raise LimitError(
             f"censoring=True gives each exact stratum a column, and takes at most "
             f"{MOST_STRATUM_COLUMNS:,}; found {count:,}. {NAME_THE_TERMS}"

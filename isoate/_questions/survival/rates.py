@@ -14,6 +14,7 @@ from isoate._data.columns.read import Column
 from isoate._data.inputs import Expression
 from isoate._data.sample import EstimationData, Outcome
 from isoate._inference.bootstrap import FitOptions
+from isoate._inference.driver import Answer
 from isoate._inference.estimate_set import Label
 from isoate._inference.few_events import EventCount, if_few
 from isoate._inference.transforms import Comparison
@@ -23,7 +24,6 @@ from isoate._methods.pseudo_values import (
     variances_under_known_weights,
 )
 from isoate._methods.weighting import DrawnWeights, Weighting
-from isoate._questions.engine import Answer
 from isoate._questions.study import Study
 from isoate._questions.subgroups import Posed, Question, ask
 from isoate._questions.survival.grouped_rows import refuse_table_of_cells
@@ -46,8 +46,13 @@ def rate_effects(
 ) -> Answer:
     """Estimate Rate0, Rate1, their difference IRD and their ratio IRR."""
     label = partial(Label, outcome=events.name, family=None)
-    labels = [label(f"Rate{arm}", "mean", measure="Rate") for arm in (0, 1)]
-    labels += [label("IRD", measure="IRD"), label("IRR", "ratio", measure="IRR")]
+    labels = [
+        label(f"Rate{arm}", "mean", measure="Rate", words=f"Rate, {ARMS[arm]}") for arm in (0, 1)
+    ]
+    labels += [
+        label("IRD", measure="IRD", words="Rate difference"),
+        label("IRR", "ratio", measure="IRR", words="Rate ratio"),
+    ]
     blanks = blank_findings(
         study.inputs, times, events, lambda rows: build_outcome(events, rows).values != 0
     )

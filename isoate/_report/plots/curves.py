@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from isoate._records.fit import FitMetadata, required
+from isoate._inference.metadata import FitMetadata
 from isoate._report.labels import variable_labels
 from isoate._report.plots.axes import finished, get_axes, stacked_axes
 from isoate._util.types import Labels
@@ -26,7 +26,7 @@ _BAND: dict[str, Any] = {"color": "black", "alpha": 0.13, "linewidth": 0}
 
 def plot_curves(metadata: FitMetadata, labels: Labels, ax: Axes | None) -> Figure:
     """Draw each arm's curve with its band, and below them the rows still followed."""
-    renamed, curves = variable_labels(labels), required(metadata.statistics.curves)()
+    renamed, curves = variable_labels(labels), metadata.table("curves")
     if "subgroup" not in curves:
         return _draw(get_axes(ax, 4.3 + 0.15 * curves["arm"].nunique()), curves, metadata, renamed)
     groups = curves.groupby("subgroup", sort=False)
@@ -43,7 +43,7 @@ def _draw(
     ax: Axes, curves: pd.DataFrame, metadata: FitMetadata, renamed: Mapping[str, str]
 ) -> Figure:
     settings, height = metadata.settings, "risk" if "risk" in curves else "survival"
-    last = float(settings.horizon or curves["time"].max())
+    last = float(settings.get("horizon") or curves["time"].max())
     arms = {str(name): own for name, own in curves.groupby("arm", sort=False)}
     if list(arms) == ["control", "treated"]:
         arms = {"Treated": arms["treated"], "Control": arms["control"]}
@@ -60,11 +60,11 @@ def _draw(
     ax.set_xlim(0, last or 1)
     ax.set_ylim(0 if height == "risk" else max(ax.get_ylim()[0], 0), None)
     ax.locator_params(axis="x", nbins=7, steps=[1, 2, 5, 10])
-    time, event = str(metadata.outcome), str(settings.event)
+    time, event = str(metadata.outcome), str(settings.get("event"))
     ylabel = "Cumulative incidence" if height == "risk" else "Survival probability"
     if event in renamed:
         ylabel = f"{ylabel.replace('Survival', 'Event-free')} ({renamed[event]})"
-    unit = f" ({settings.time_unit})" if settings.time_unit else ""
+    unit = f" ({settings.get('time_unit')})" if settings.get("time_unit") else ""
     figure = finished(ax, renamed.get(time, time + unit), ylabel)
 
     drop = 40 + _LINE * ax.get_xlabel().count("\n")

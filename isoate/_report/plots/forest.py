@@ -16,11 +16,11 @@ from isoate._checks.balance import events_column
 from isoate._inference.estimate_set import EstimateSet, Label
 from isoate._inference.hypotheses import equality_p_value
 from isoate._inference.intervals import wald_limits
-from isoate._records.fit import FitMetadata
+from isoate._inference.metadata import FitMetadata
 from isoate._report.labels import subgroup_label, variable_labels
 from isoate._report.plots.axes import finished, get_axes, log_axis, row_labels, stacked_axes
 from isoate._report.tables.cells import decimals_for
-from isoate._report.wording import in_words, p_words
+from isoate._report.wording import p_words
 from isoate._util.arrays import Floats
 from isoate._util.findings import listed, shown, suggestion
 from isoate._util.types import Labels
@@ -95,7 +95,7 @@ def plot_forest(
         _draw(own, lines, chosen[0].kind, texts, digits)
         if has_counts:
             _write_counts(own, lines, renamed)
-        outcome = renamed.get(metadata.settings.event or metadata.outcome or "")
+        outcome = renamed.get(metadata.settings.get("event") or metadata.outcome or "")
         xlabel = f"{outcome}: {scale.lower()}" if outcome else scale
         figure = finished(own, f"{xlabel} ({interval})", "", width=44)
         own.spines["left"].set_visible(False)
@@ -122,7 +122,7 @@ def _by_scale(estimates: Sequence[Label], metadata: FitMetadata) -> dict[str, li
     for label in estimates:
         scale = _SCALES[label.kind]
         # A risk and a length of time have different units.
-        if metadata.settings.event and label.kind != "ratio":
+        if metadata.settings.get("event") and label.kind != "ratio":
             scale += " in time" if label.name.startswith(("RMST", "RMTL")) else " in risk"
         panels.setdefault(scale.replace("Mean in", "Mean"), []).append(label)
     return panels
@@ -136,7 +136,7 @@ def _rows(
     renamed: Mapping[str, str],
 ) -> list[_Row]:
     """List the estimates, and after each one's subgroups its overall row and their test."""
-    rows, totals = [], metadata.statistics.totals
+    rows, totals = [], metadata.statistics.table("totals")
     for family, members in groupby(estimates, lambda each: each.subgroup and each.family):
         for label in (own := list(members)):
             counts = _counts(totals, label, [label.subgroup]) if label.subgroup else ()
@@ -152,7 +152,7 @@ def _rows(
             # Their counts add up to the whole's unless a subgroup has N = 0.
             is_whole = frame["nobs"].all()
             counts = _counts(totals, whole, None) if is_whole else ()
-            name = f"{renamed.get(family, in_words(whole, metadata))}, overall"
+            name = f"{renamed.get(family, whole.in_words)}, overall"
             rows.append(_Row(name, subgroups.overall[family], counts, is_overall=True))
         if family and family in subgroups.p_values:
             text = f"Test of equality: {p_words(subgroups.p_values[family])}"
@@ -162,7 +162,7 @@ def _rows(
 
 def _name(label: Label, metadata: FitMetadata, renamed: Mapping[str, str]) -> str:
     if not label.subgroup:
-        return renamed.get(label.name, in_words(label, metadata))
+        return renamed.get(label.name, label.in_words)
     whole = replace(label, name=label.name.removesuffix(f" [{label.subgroup}]"), subgroup=None)
     name = f"{_name(whole, metadata, renamed)}, {subgroup_label(label.subgroup, renamed)}"
     return renamed.get(label.name, name)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from isoate._inference.estimate_set import Label
-from isoate._records.fit import FitMetadata
+from isoate._inference.metadata import FitMetadata
 from isoate._report.labels import variable_labels
 from isoate._report.plots.axes import finished, get_axes, log_axis
 from isoate._util.findings import listed
@@ -53,7 +53,7 @@ def plot_line(
         if band is not None:
             rows[["band_lower", "band_upper"]] = band.loc[names].to_numpy()
         if first.measure == "event time":
-            base = float(metadata.settings.base_period or -1)
+            base = float(metadata.settings.get("base_period") or -1)
             rows.loc[base] = 0.0
             ax.plot(
                 base, 0, "o", color="black", markerfacecolor="white", zorder=3, label="Base period"
@@ -76,7 +76,7 @@ def plot_line(
     ax.axhline(float(first.kind == "ratio"), color="0.4", linestyle=":", linewidth=1)
     if first.kind == "ratio":
         log_axis(ax, "y")
-    axis = metadata.settings.along or _AXES.get(
+    axis = metadata.settings.get("along") or _AXES.get(
         str(first.measure), str(first.measure or "").capitalize()
     )
     outcome = renamed.get(str(first.outcome), first.outcome)

@@ -12,7 +12,7 @@ from isoate._data.sample import EstimationData
 from isoate._inference.estimate_set import EstimateSet
 from isoate._inference.intervals import require_draws
 from isoate._matching.index import ridge_logit
-from isoate._records.fit import FitArrays, required
+from isoate._records.arrays import FitArrays
 from isoate._report.labels import column_label, variable_labels
 from isoate._report.plots.axes import finished, get_axes, row_labels
 from isoate._util.options import check_between, check_choice, check_count
@@ -29,7 +29,7 @@ def plot_propensity(
 ) -> Figure:
     """Draw the step score, binned treated shares and a logit curve against the index."""
     renamed, ax = variable_labels(labels), get_axes(ax)
-    sample, index = arrays.sample, required(arrays.blocks).index()
+    sample, index = arrays.sample, arrays.block_rows.index()
     weights = sample.row_weights
     n_bins = int(np.clip(len(index) // 40, 5, 40))
     bins = np.quantile(index, np.arange(1, n_bins) / n_bins).searchsorted(index)

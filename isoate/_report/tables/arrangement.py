@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from isoate._records.fit import SLOPES
+from isoate._inference.metadata import SLOPES
 from isoate._report.labels import row_label, row_parts, variable_and_level, variables_in
 from isoate._report.tables.columns import DIFFERENCE, Entry, ResultColumn
 from isoate._report.tables.readers import read_result

@@ -6,9 +6,9 @@ import numpy as np
 
 from isoate._inference import intervals
 from isoate._inference.estimate_set import EstimateSet, Kind, Label
-from isoate._records.fit import FitMetadata
+from isoate._inference.metadata import FitMetadata
 from isoate._report.labels import variables_in
-from isoate._report.wording import in_words, treatment_words
+from isoate._report.wording import treatment_words
 
 DIFFERENCE, RATIO, NONE = "Difference", "Ratio", "None"
 _SCORE = "Score intervals are used where events are few"
@@ -67,25 +67,27 @@ def own_column(
     kinds = [each for each in available if wanted in (each, "both")] or available
     kinds = kinds or [estimates.cov_type]
     estimates = replace(estimates, cov_type=kinds[0])
-    is_score = metadata.statistics.few_events
+    is_score = metadata.statistics.effect.few_events
     if is_score:
-        limits = intervals.score_limits(estimates, metadata.statistics.effective_sizes, alpha)
+        limits = intervals.score_limits(
+            estimates, metadata.statistics.effect.effective_sizes, alpha
+        )
     else:
         limits = intervals.wald_limits(estimates, alpha)
     errors, pvalues = {k: estimates.std_errors(k) for k in kinds}, intervals.p_values(estimates)
     names, settings, counts = metadata.names, metadata.settings, metadata.counts
-    adjustment = settings.adjustment or settings.outcome_model or NONE
+    adjustment = settings.get("adjustment") or settings.get("outcome_model") or NONE
     entries = {}
     for at, label in enumerate(estimates.labels):
         traits = {
             "Outcome": label.outcome or metadata.outcome or "",
             "Treatment": treatment_words(metadata),
             "Estimand": metadata.estimand.upper(),
-            "Scale": RATIO if label.kind == "ratio" else settings.scale or DIFFERENCE,
+            "Scale": RATIO if label.kind == "ratio" else settings.get("scale") or DIFFERENCE,
             "Weights": names.weights or NONE,
             "Clustered by": names.groups or NONE,
             "Adjustment": adjustment[0].upper() + adjustment[1:],
-            "Exact strata": settings.exact_strata or NONE,
+            "Exact strata": settings.get("exact_strata") or NONE,
         }
         pieces = intervals.anderson_rubin_pieces(estimates, at, alpha)
         entries[label.name] = Entry(
@@ -99,13 +101,13 @@ def own_column(
             label.kind,
             estimates.df[at],
             _SCORE if is_score else _method(label),
-            in_words(label, metadata),
+            label.in_words,
             (pieces[0][1], pieces[1][0]) if len(pieces) == 2 else None,
         )
     sizes = {"N": counts.used} | counts.lines()
     doubts = tuple(dict.fromkeys(note.clause for note in metadata.notes if note.kind))
     effect = metadata.estimand.upper() if metadata.estimand.upper() in entries else None
-    pooled = settings.imputations or ""
+    pooled = settings.get("imputations") or ""
     covariates = frozenset(name for column in metadata.columns for name in variables_in(column))
     return ResultColumn(
         entries, sizes, doubts, names.treatment, names.arms, effect, pooled, covariates=covariates

@@ -12,7 +12,6 @@ import pandas as pd
 
 from isoate._checks.balance import events_column
 from isoate._inference.estimate_set import Label
-from isoate._records.fit import required
 from isoate._report.labels import subgroup_label, variable_labels
 from isoate._report.tables.cells import INDENT, Bracketed, Cell, Number, Panel, Row, number
 from isoate._report.tables.table import Table, check_notes
@@ -122,7 +121,8 @@ def _named(outcomes: object) -> dict[str, Estimates]:
         raise OptionError(f"outcome_table needs a dict of isoate's results; found {found}.")
     # Several outcomes' rows name themselves. Spaces, which are not shown, keep their keys apart.
     own = [
-        x._metadata.settings.event or x._metadata.outcome or " " * at for at, x in enumerate(given)
+        x._metadata.settings.get("event") or x._metadata.outcome or " " * at
+        for at, x in enumerate(given)
     ]
     names = [
         x if isinstance(x, str) else str(x)
@@ -137,7 +137,9 @@ def _lines(
     name: str, result: Estimates, at: float | None, alpha: float, renamed: Mapping[str, str]
 ) -> Iterator[_Line]:
     totals, settings = result._totals(), result._metadata.settings
-    is_known = totals is not None and ("mean" in totals or "time" in totals) and not settings.scale
+    is_known = (
+        totals is not None and ("mean" in totals or "time" in totals) and not settings.get("scale")
+    )
     is_known = is_known and result._estimates.labels[0].measure != "Raw"
     if totals is None or not is_known or set(totals["arm"]) != {"control", "treated"}:
         raise OptionError(
@@ -166,10 +168,10 @@ def _lines(
             if (x.outcome, x.subgroup or "") == (outcome, group)
         }
         line = _Line(title_of(outcome), own[::-1], subgroup=subgroup_label(group, renamed))
-        if settings.event:
+        if settings.get("event"):
             _add_survival(line, found, at)
         else:
-            _add_means(line, found, settings.rates_per)
+            _add_means(line, found, settings.get("rates_per"))
         yield line
     lacking = {
         (x.outcome, x.subgroup): x for x in labels if x.nobs == 0
@@ -197,7 +199,7 @@ def _add_survival(line: _Line, found: Mapping[Label, np.ndarray], at: float | No
     def figures(measure: str, kind: str, time: float | None) -> list[np.ndarray]:
         return [x for y, x in found.items() if (y.measure, y.kind, y.at) == (measure, kind, time)]
 
-    times = [required(label.at) for label in found if label.measure == "RD"]
+    times = [label.at for label in found if label.measure == "RD" and label.at is not None]
     if at is not None and at not in times:
         raise OptionError(
             f"at must be a time of {line.name!r}, {listed(times) or 'which has none'}; found "
@@ -302,9 +304,11 @@ def _legend(results: Mapping[str, Estimates], lines: Sequence[_Line]) -> list[st
             f"effects of {treatment_words(metadata)} are for {population(metadata)}",
             f"weighted by {names.weights}" if names.weights else "",
             f"clustered by {names.groups}" if names.groups else "",
-            f"pooled over {settings.imputations} imputed data sets" if settings.imputations else "",
-            "the hazard ratio is cause-specific" if settings.cause else "",
-            "weighted for censoring" if settings.censoring else "",
+            f"pooled over {settings.get('imputations')} imputed data sets"
+            if settings.get("imputations")
+            else "",
+            "the hazard ratio is cause-specific" if settings.get("cause") else "",
+            "weighted for censoring" if settings.get("censoring") else "",
         ]
 
     text = [

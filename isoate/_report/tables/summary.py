@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from isoate._inference.estimate_set import EstimateSet
-from isoate._records.fit import FitMetadata, IndexFit
+from isoate._inference.metadata import FitMetadata, IndexFit
 from isoate._report.tables.cells import Cell, Number, Panel, Row, count, decimals_for, number
 from isoate._report.tables.summary_estimates import EstimateReport, Lines, event_columns, sizes
 from isoate._report.tables.table import Table, Writer
@@ -142,7 +142,7 @@ def description(metadata: FitMetadata, estimates: EstimateSet | None) -> Lines:
         ("Treatment", treatment_words(metadata)),
         ("Estimand", metadata.estimand.upper()),
         *([] if counts.periods else [("Design columns", count(len(metadata.columns)))]),
-        *metadata.settings.lines().items(),
+        *metadata.setting_lines().items(),
     ]
     lines += [("Covariance type", estimates.cov_type)] if estimates else []
     lines += [("Weights", names.weights)] if names.weights else []
@@ -164,17 +164,22 @@ def description(metadata: FitMetadata, estimates: EstimateSet | None) -> Lines:
 
 def detail_panels(metadata: FitMetadata) -> list[Panel]:
     """Return the panels on events, balance and the variance, where they apply."""
-    statistics, panels = metadata.statistics, []
-    if statistics.totals is not None and "events" in statistics.totals:
-        panels.append(_events(metadata, statistics.totals))
-    if statistics.cohorts is not None:
-        panels.append(_cohorts(statistics.cohorts, statistics.balance and statistics.balance()))
-    if statistics.balance and statistics.overlap:
-        tables = statistics.balance(), statistics.overlap()
-        has_two_arms = tables[0].index.nlevels == 1 and tables[1].index.name == "arm"
-        panels.append(_balance(metadata, *tables) if has_two_arms else _levels(*tables))
-    if statistics.index and statistics.components:
-        panels.append(_components(statistics.components(), len(statistics.index.slopes) > 1))
+    statistics = metadata.statistics
+    totals, cohorts, balance, overlap = map(
+        statistics.table, ("totals", "cohorts", "balance", "overlap")
+    )
+    panels = []
+    if totals is not None and "events" in totals:
+        panels.append(_events(metadata, totals))
+    if cohorts is not None:
+        panels.append(_cohorts(cohorts, balance))
+    if balance is not None and overlap is not None:
+        has_two_arms = balance.index.nlevels == 1 and overlap.index.name == "arm"
+        panels.append(
+            _balance(metadata, balance, overlap) if has_two_arms else _levels(balance, overlap)
+        )
+    if statistics.index and statistics.effect.components:
+        panels.append(_components(statistics.effect.components(), len(statistics.index.slopes) > 1))
     return panels
 
 
@@ -183,8 +188,8 @@ def on_request(metadata: FitMetadata) -> list[Panel]:
     statistics, panels = metadata.statistics, []
     if statistics.index and len(statistics.index.slopes) > 1:
         panels.append(_index(metadata, statistics.index))
-    for part, terms in (("score", statistics.score_terms), ("outcome", statistics.outcome_terms)):
-        panels += [_terms(part, terms)] if metadata.flexible and terms else []
+    for part, terms in _searched_terms(metadata).items():
+        panels += [_terms(part, terms)] if terms else []
     return panels
 
 
@@ -206,9 +211,9 @@ def method_notes(metadata: FitMetadata) -> list[str]:
 def variance_notes(metadata: FitMetadata) -> list[str]:
     """Give the variance in the paper's terms, which have no panel in a journal's table."""
     statistics = metadata.statistics
-    if not (statistics.index and statistics.components):
+    if not (statistics.index and statistics.effect.components):
         return []
-    values = statistics.components()
+    values = statistics.effect.components()
     style = _variance_style(values)
 
     def terms(*names: str) -> str:
@@ -226,14 +231,14 @@ def variance_notes(metadata: FitMetadata) -> list[str]:
 def detail_notes(metadata: FitMetadata) -> list[str]:
     """Say if a search found no term, and explain the variance and the index."""
     statistics, texts = metadata.statistics, []
-    for part, terms in (("score", statistics.score_terms), ("outcome", statistics.outcome_terms)):
-        if metadata.flexible and terms == []:
+    for part, terms in _searched_terms(metadata).items():
+        if terms == []:
             texts.append(f"The search added no term for the {part}.")
-    if curves := statistics.outcome_curves:
+    if curves := statistics.effect.outcome_curves:
         texts.append(f"The outcome's regression has a curve along {' and '.join(curves)}.")
     if statistics.index is None:
         return texts
-    if statistics.components and (values := statistics.components())["A^2"]:
+    if statistics.effect.components and (values := statistics.effect.components())["A^2"]:
         change = values["A^2"] + values["2(m+M)A"]
         if (known := values["(m+M)^2"] + values["small-sample"]) > 0:
             texts.append(
@@ -266,7 +271,7 @@ def _terms(part: str, terms: Sequence[str]) -> Panel:
 
 
 def _has_index_errors(metadata: FitMetadata) -> bool:
-    return not metadata.settings.exact_strata
+    return not metadata.settings.get("exact_strata")
 
 
 def _cohorts(cohorts: pd.DataFrame, balance: pd.DataFrame | None) -> Panel:
@@ -348,3 +353,12 @@ def _index(metadata: FitMetadata, index: IndexFit) -> Panel:
         for at, name in enumerate(names[:_MOST_COEFFICIENTS])
     ]
     return Panel(["", *columns], [rows], title)
+
+
+def _searched_terms(metadata: FitMetadata) -> dict[str, list[str] | None]:
+    """Return the terms of the score and of the outcome; None where there was no search."""
+    if not metadata.flexible:
+        return {}
+    index = metadata.statistics.index
+    outcome_terms = metadata.statistics.effect.outcome_terms
+    return {"score": index.score_terms if index else None, "outcome": outcome_terms}

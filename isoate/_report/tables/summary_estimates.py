@@ -1,14 +1,14 @@
 """A summary's estimates: on the screen, and for a paper."""
 
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from isoate._inference.estimate_set import EstimateSet
 from isoate._inference.hypotheses import constant_effect_test
-from isoate._records.fit import FitMetadata, required
+from isoate._inference.metadata import FitMetadata
 from isoate._report.tables.cells import (
     Cell,
     Number,
@@ -19,7 +19,7 @@ from isoate._report.tables.cells import (
     number,
     p_value,
 )
-from isoate._report.wording import df_words, in_words, joined, p_words, population
+from isoate._report.wording import df_words, joined, p_words, population
 from isoate._util.findings import listed
 from isoate.exceptions import OptionError
 
@@ -78,15 +78,18 @@ class EstimateReport:
             rows = [self._step(paper.names[at], paper, at, style) for at, style in styles]
             return [self._steps_panel("Without the bias correction", rows)]
         style, rows = self._styles(4)[0], []
-        if statistics.totals is not None and "raw" in statistics.totals:
-            gap = statistics.totals["raw"].diff().iloc[1]
+        totals = statistics.table("totals")
+        if totals is not None and "raw" in totals:
+            gap = totals["raw"].diff().iloc[1]
             rows.append(["Raw difference", number(gap, *style), "", ""])
         if paper is not None:
             rows.append(self._step(self._paper_name, paper, 0, style))
         name = _CORRECTED if self.metadata.flexible else self._paper_name
         rows.append(self._step(name, self.estimates, 0, style))
-        if statistics.corrected is not None and not self.metadata.flexible:
-            rows.append([f"{_CORRECTED}, as a check", number(statistics.corrected, *style), "", ""])
+        if statistics.effect.corrected is not None and not self.metadata.flexible:
+            rows.append(
+                [f"{_CORRECTED}, as a check", number(statistics.effect.corrected, *style), "", ""]
+            )
         return [self._steps_panel("", rows)]
 
     def errors(self, details: bool) -> list[Panel]:
@@ -109,7 +112,7 @@ class EstimateReport:
     @property
     def words(self) -> dict[str, str]:
         """What a journal's table calls each estimate."""
-        return {label.name: in_words(label, self.metadata) for label in self.estimates.labels}
+        return {label.name: label.in_words for label in self.estimates.labels}
 
     def paper(self, as_numbers: bool = False) -> Panel:
         """Return the table for a journal, which does not test a mean against zero.
@@ -157,7 +160,7 @@ class EstimateReport:
             )
         elif any(term.startswith("POM(") for term in terms):
             text.append("POM is the mean outcome at the level shown.")
-        elif instrument := metadata.settings.instrument:
+        elif instrument := metadata.settings.get("instrument"):
             text.append(
                 f"ITT and First stage are the effects of {instrument} on the outcome and on "
                 f"{names.treatment}, for everyone."
@@ -176,10 +179,10 @@ class EstimateReport:
             text.append(f"Weighted by {names.weights}.")
         if names.groups:
             text.append(f"Clustered by {names.groups}.")
-        settings = replace(metadata.settings, end_size=None)
+        metadata = metadata.with_settings(end_size=None)
         if metadata.flexible:  # the correction has a note of its own
-            settings = replace(settings, adjustment=None)
-        text += [f"{name}: {value}." for name, value in settings.lines().items()]
+            metadata = metadata.with_settings(adjustment=None)
+        text += [f"{name}: {value}." for name, value in metadata.setting_lines().items()]
         return " ".join(text)
 
     @property
@@ -198,7 +201,7 @@ class EstimateReport:
         )
         if not metadata.title.startswith("Isotonic"):
             return metadata.title
-        is_adjusted = metadata.settings.adjustment != "none"
+        is_adjusted = metadata.settings.get("adjustment") != "none"
         return "Isotonic matching, adjusted" if is_adjusted else "Isotonic matching (Xu and Otsu)"
 
     @staticmethod
@@ -276,10 +279,8 @@ class EstimateReport:
         columns: dict[str, list[Cell]] = {}
         if "nobs" in self.frame:
             columns["N"] = list(map(count, self.frame["nobs"]))
-        if self._is_pooled:
-            columns["FMI"] = [
-                number(v, 2, False) for v in required(self.metadata.statistics.fraction_missing)
-            ]
+        if (fractions := self.metadata.statistics.fraction_missing) is not None:
+            columns["FMI"] = [number(each, 2, False) for each in fractions]
         return columns
 
     def _cells(self, key: str, figures: int) -> list[Cell]:
@@ -315,7 +316,7 @@ def sizes(metadata: FitMetadata) -> Lines:
 
 def events_by_arm(metadata: FitMetadata) -> Lines:
     """Count the events and the person-time of each arm, if the estimates are of one outcome."""
-    totals = metadata.statistics.totals
+    totals = metadata.statistics.table("totals")
     if totals is None or "events" not in totals or totals["outcome"].nunique() > 1:
         return []
     sums = totals.groupby("arm", sort=False).sum(numeric_only=True)
@@ -327,7 +328,7 @@ def events_by_arm(metadata: FitMetadata) -> Lines:
 
 
 def event_columns(metadata: FitMetadata, totals: pd.DataFrame) -> dict[str, list[Cell]]:
-    unit = metadata.settings.time_unit or "time"
+    unit = metadata.settings.get("time_unit") or "time"
     headings = {"events": "Events", "competing": "Competing events", "time": f"Person-{unit}"}
     digits = 1 if "time" in totals and totals["time"].min() < 1000 else 0
     return {

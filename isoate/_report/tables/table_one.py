@@ -15,7 +15,8 @@ from isoate._checks.characteristics import (
     stacked,
 )
 from isoate._data.sample import Sample
-from isoate._records.fit import FitArrays, FitMetadata
+from isoate._inference.metadata import FitMetadata
+from isoate._records.arrays import FitArrays
 from isoate._report.labels import variable_labels
 from isoate._report.tables.cells import (
     INDENT,
