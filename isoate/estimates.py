@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -604,13 +603,11 @@ class Estimates(ResultsWrapper):
         Estimates.__init__(self, *envelope.unseal(state, version1.results, read_results))
 
     def __copy__(self: _Self) -> _Self:
-        # Nothing inside can be changed, so a copy shares it, and keeps local functions.
-        twin = object.__new__(type(self))
-        twin.__dict__.update(self.__dict__)
-        return twin
+        # Nothing inside can be changed, so a copy is the same object, which keeps local functions.
+        return self
 
     def __deepcopy__(self: _Self, memo: dict[int, Any]) -> _Self:
-        return copy.copy(self)
+        return self
 
     def _series(self, values: Floats) -> pd.Series:
         return pd.Series(values, self._estimates.names, copy=True)

@@ -179,9 +179,22 @@ class LATE(DesignModel[LATEResults]):
         eval_env: EvalEnv = 0,
     ) -> None:
         super().__init__(formula, data)
-        reading, self._options = IsotonicMatching._split(
-            IsotonicMatching._given(locals() | {"estimand": "ate"})
-        )
+        options = {
+            "estimand": "ate",
+            "flexible": flexible,
+            "treated": treated,
+            "weights": weights,
+            "groups": groups,
+            "survey_strata": survey_strata,
+            "single_unit": single_unit,
+            "exact": exact,
+            "trim": trim,
+            "boundary": boundary,
+            "no_overlap": no_overlap,
+            "adjust": adjust,
+            "missing": missing,
+        }
+        reading, self._options = IsotonicMatching._split(options)
         if instrument is None or (np.ndim(instrument) == 1 and np.size(instrument) < 4):
             raise OptionError("LATE needs one instrument, as in instrument='offered'.")
         inputs, outcome = with_outcome(formula, data, eval_env, subset, reading)

@@ -127,7 +127,22 @@ class IsotonicMatching(Model[IsotonicMatchingResults]):
         adjust: bool | ColumnOption = False,
         missing: Missing = "drop",
     ) -> None:
-        super().__init__(endog, treatment, exog, self._given(locals()))
+        options = {
+            "estimand": estimand,
+            "flexible": flexible,
+            "treated": treated,
+            "weights": weights,
+            "groups": groups,
+            "survey_strata": survey_strata,
+            "single_unit": single_unit,
+            "exact": exact,
+            "trim": trim,
+            "boundary": boundary,
+            "no_overlap": no_overlap,
+            "adjust": adjust,
+            "missing": missing,
+        }
+        super().__init__(endog, treatment, exog, options)
 
     @classmethod
     def _checked(cls, options: Options) -> Options:

@@ -236,9 +236,22 @@ class DifferenceInDifferences(DesignModel[DifferenceInDifferencesResults]):
         super().__init__(formula, data)
         if survey_strata is not None and groups is None:
             groups = unit  # the primary units, which would otherwise be single rows
-        reading, self._options = IsotonicMatching._split(
-            IsotonicMatching._given(locals() | {"estimand": "att"})
-        )
+        options = {
+            "estimand": "att",
+            "flexible": flexible,
+            "treated": treated,
+            "weights": weights,
+            "groups": groups,
+            "survey_strata": survey_strata,
+            "single_unit": single_unit,
+            "exact": exact,
+            "trim": trim,
+            "boundary": boundary,
+            "no_overlap": no_overlap,
+            "adjust": adjust,
+            "missing": missing,
+        }
+        reading, self._options = IsotonicMatching._split(options)
         not_yet = check_choice("comparison", comparison, ("never", "not-yet")) == "not-yet"
         anticipation = check_count("anticipation", anticipation, 0)
         inputs, outcome = with_outcome(formula, data, eval_env, subset, reading)

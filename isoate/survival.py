@@ -43,10 +43,10 @@ class SurvivalEstimates(Estimates):
         """Each ``arm``'s weighted curve, one row a ``time``; with ``by``, in each ``subgroup``.
 
         ``survival``, or with ``cause`` the cumulative incidence ``risk``, holds from that time on.
-        ``lower`` and ``upper`` are a pointwise 95% band, from its ``std_err``. ``at_risk`` counts
-        the matched rows that were still followed just before.
+        ``lower`` and ``upper`` are a pointwise 95% band, and ``at_risk`` counts the matched rows
+        that were still followed just before.
         """
-        return self._metadata.table("curves")
+        return self._metadata.table("curves").drop(columns="std_err")  # which pooling needs
 
     def remove_data(self) -> SurvivalEstimates:
         """Return a copy without the rows, whose curves are on a coarse grid of times.
@@ -59,7 +59,7 @@ class SurvivalEstimates(Estimates):
         """
         removed = super().remove_data()
         note = Finding("The curves are kept at a few round times only, since the rows are removed.")
-        curves = coarse_curves(removed.curves)
+        curves = coarse_curves(removed._metadata.table("curves"))
         removed._metadata = removed._metadata.with_tables(curves=known(curves)).noting(note)
         return removed
 

@@ -12,7 +12,8 @@ LAYERS = [
     "exceptions", "_util", "_data", "_inference", "_matching", "_correction", "_records", "_checks",
     "_methods", "_questions", "_report", "_storage", "_base", "e_values", "estimates", "imputation",
     "sensitivity", "survival", "results", "first_stage", "model", "comparison", "arms",
-    "heterogeneity", "imputed_match", "matching", "panel", "instrument", "simulation",
+    "heterogeneity", "_asking", "questions",
+    "imputed_match", "matching", "panel", "instrument", "simulation",
     "datasets", "__init__",
 ]  # fmt: skip
 

@@ -1,7 +1,7 @@
 """What building and fitting look like for every estimator."""
 
 import inspect
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cache
 from types import SimpleNamespace
 from typing import Any, ClassVar, Generic, TypeVar
@@ -128,6 +128,16 @@ _Model = TypeVar("_Model", bound="Model[Any]")
 _DATA_OPTIONS = ("treated", "weights", "groups", "survey_strata", "single_unit", "exact", "missing")
 
 
+@dataclass(frozen=True)
+class ModelData:
+    """Data that are read already, and perhaps weighted. A constructor takes them as ``endog``."""
+
+    sample: Sample
+    outcome: Outcome
+    options: Options
+    weighting: Weighting | None = None
+
+
 class Model(ModelDescription, Generic[_Results]):
     """An estimator with its sample and outcome.
 
@@ -142,11 +152,16 @@ class Model(ModelDescription, Generic[_Results]):
     _weighting: Weighting | None = None
 
     def __init__(
-        self, endog: ArrayLike, treatment: ArrayLike, exog: ArrayLike, options: Options
+        self, endog: ArrayLike | ModelData, treatment: ArrayLike, exog: ArrayLike, options: Options
     ) -> None:
-        reading, options = self._split(options)
-        inputs = from_arrays(treatment, exog, reading, endog)
-        self._hold(*self._read(inputs, Expression.of_values("y", endog), options), options)
+        if isinstance(endog, ModelData):
+            data = endog
+        else:
+            reading, options = self._split(options)
+            inputs = from_arrays(treatment, exog, reading, endog)
+            data = self._read(inputs, Expression.of_values("y", endog), options)
+        self._hold(data.sample, data.outcome, data.options)
+        self._weighting = data.weighting
         self._check_sample()
 
     @classmethod
@@ -187,7 +202,7 @@ class Model(ModelDescription, Generic[_Results]):
         check_keywords(f"{cls.__name__}.from_formula", options, [*defaults, "subset", "eval_env"])
         reading, options = cls._split(defaults | options)
         inputs, outcome = with_outcome(formula, data, eval_env, subset, reading)
-        return cls._of_sample(*cls._read(inputs, outcome, options), options)
+        return cls(cls._read(inputs, outcome, options), None, None)  # type: ignore[call-arg]
 
     @suggests_keywords
     def fit(
@@ -245,9 +260,7 @@ class Model(ModelDescription, Generic[_Results]):
         return results
 
     @classmethod
-    def _read(
-        cls, inputs: Inputs, expression: Expression, options: Options
-    ) -> tuple[Sample, Outcome]:
+    def _read(cls, inputs: Inputs, expression: Expression, options: Options) -> ModelData:
         needed = list(expression.columns.values())
         positions, dropped = rows_in_use(inputs, needed)
         outcome = build_outcome(expression, Rows(inputs.index, positions))
@@ -258,22 +271,7 @@ class Model(ModelDescription, Generic[_Results]):
         sample = with_sample_checks(sample, options["estimand"])
         check_apart(outcome, sample)
         announce(dict.fromkeys((*sample.notes, *outcome.notes)))
-        return sample, outcome
-
-    @classmethod
-    def _of_sample(
-        cls: type[_Model],
-        sample: Sample,
-        outcome: Outcome,
-        options: Options,
-        weighting: Weighting | None = None,
-    ) -> _Model:
-        """Build a model from data that are read already, and perhaps weighted."""
-        model = cls.__new__(cls)  # __init__ reads arrays, and a user's subclass may redefine it
-        model._hold(sample, outcome, options)
-        model._weighting = weighting
-        model._check_sample()
-        return model
+        return ModelData(sample, outcome, options)
 
     @classmethod
     def _checked(cls, options: Options) -> Options:
@@ -293,11 +291,6 @@ class Model(ModelDescription, Generic[_Results]):
         ours = next(each for each in cls.__mro__ if each.__module__.startswith("isoate."))
         parameters = inspect.signature(ours).parameters.values()
         return {each.name: each.default for each in parameters if each.kind is each.KEYWORD_ONLY}
-
-    @classmethod
-    def _given(cls, arguments: Options) -> Options:
-        """Pick the keyword options from a constructor's ``locals()``."""
-        return {name: arguments[name] for name in cls._defaults()}
 
     @classmethod
     def _split(cls, options: Options) -> tuple[DataOptions, Options]:
@@ -340,7 +333,4 @@ class Model(ModelDescription, Generic[_Results]):
         envelope.unseal(state, version1.model, read)
 
     def __deepcopy__(self: _Model, memo: dict[int, Any]) -> _Model:
-        # Nothing inside can be changed, so a copy shares it, and keeps local functions.
-        twin = object.__new__(type(self))
-        twin.__dict__.update(self.__dict__)
-        return twin
+        return self  # nothing in it can be changed

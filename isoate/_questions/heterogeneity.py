@@ -41,10 +41,6 @@ _CORRECTED = Finding(
 )
 
 
-class SharedPoints(list[float]):
-    """The points of another imputed data set's curve, which may lie beyond this one's values."""
-
-
 def effect_slopes(
     weighting: Weighting, outcome: Outcome, terms: TermCovariates, options: FitOptions
 ) -> Answer:

@@ -1,7 +1,8 @@
 """Read a question's outcomes and terms from a match's data, and find the weights that suit them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 from isoate._data.build import outcome_on
 from isoate._data.columns.read import Column
@@ -20,12 +21,21 @@ from isoate.exceptions import FormulaError, OptionError
 
 @dataclass(frozen=True)
 class Reader:
-    """A ``study`` with its data. ``method_for`` gives its method, for any estimand."""
+    """A ``study`` with its data, and the ``model`` class and checked options that weight it."""
 
     study: Study
     data: Scope
-    estimand: str
-    method_for: Callable[[str], Method]
+    model: Any
+    options: dict[str, Any]
+
+    @property
+    def estimand(self) -> str:
+        """The match's estimand."""
+        return self.options["estimand"]
+
+    def method_for(self, estimand: str) -> Method:
+        """Return the match's method, for any estimand."""
+        return self.model._method(self.options | {"estimand": estimand})
 
     def scope(self) -> Scope:
         """Return the data, with the variables that the calling code has now."""

@@ -19,6 +19,8 @@ from isoate.exceptions import (
     _BalanceAndSpecificationWarning,
 )
 
+_LEAST_LIKENESS = 0.7  # below it, difflib offers unrelated short names
+
 
 @dataclass(frozen=True, eq=False)
 class Finding:
@@ -189,48 +191,13 @@ def counted(count: int | np.integer, noun: str = "row") -> str:
 
 
 def nearest(word: Any, candidates: Iterable[Any]) -> list[str]:
-    """Find the candidates that a word may be a misspelling of."""
-    typed = str(word).strip().casefold()
-    folded = {str(name): str(name).strip().casefold() for name in candidates}
-    likeness = {
-        name: difflib.SequenceMatcher(None, typed, text).ratio()
-        for name, text in folded.items()
-        if _is_near(typed, text)
-    }
-    return sorted(likeness, key=lambda n: (not folded[n].startswith(typed), -likeness[n]))[:3]
+    """Find up to three candidates that a word may be a misspelling of, in any letter case."""
+    names = {str(name).strip().casefold(): str(name) for name in candidates}
+    close = difflib.get_close_matches(str(word).strip().casefold(), names, cutoff=_LEAST_LIKENESS)
+    return [names[each] for each in close]
 
 
 def suggestion(word: Any, candidates: Iterable[Any]) -> str:
     """Ask whether the nearest candidate was meant; empty if none is near."""
     close = nearest(word, candidates)
     return f" Did you mean {close[0]!r}?" if close else ""
-
-
-def _is_near(typed: str, name: str) -> bool:
-    """Accept other punctuation, the start or one word of a name, another ending, or a slip."""
-    words = re.split(r"[\W_]+", name)
-    typed, name = re.sub(r"[\W_]+", "", typed), "".join(words)
-    if not typed or not name:
-        return False
-    if typed == name or (len(typed) >= 3 and (name.startswith(typed) or typed in words)):
-        return True
-    if _shared_start(typed, name) >= 4:
-        return difflib.SequenceMatcher(None, typed, name).ratio() >= 0.7
-    if len(typed) == len(name) <= 3 and sorted(typed) != sorted(name):
-        return False  # one other letter makes a short word another word
-    return _within_slips(typed, name, 1 if min(len(typed), len(name)) < 7 else 2)
-
-
-def _shared_start(first: str, second: str) -> int:
-    differing = (at for at, (a, b) in enumerate(zip(first, second, strict=False)) if a != b)
-    return next(differing, min(len(first), len(second)))
-
-
-def _within_slips(first: str, second: str, slips: int) -> bool:
-    """Tell whether so many added, lost, changed or swapped letters turn one into the other."""
-    if first == second or not slips:
-        return first == second
-    start = _shared_start(first, second)
-    first, second = first[start:], second[start:]
-    skips = [(1, 0), (0, 1), (1, 1)] + ([(2, 2)] if first[:2] == second[:2][::-1] else [])
-    return any(_within_slips(first[a:], second[b:], slips - 1) for a, b in skips)

@@ -65,7 +65,7 @@ class AIPW(Model[TreatmentEffectResults]):
     outcome_learner : object, optional
         With ``folds``: a regressor with ``fit`` and ``predict``, or a classifier with
         ``predict_proba``. Each fold trains a clone, on a DataFrame with the design's column
-        names, or on an array if the learner fails on that.
+        names.
     propensity_learner : object, optional
         With ``folds``: a classifier with ``fit`` and ``predict_proba``. Fix each learner's own
         random state to make a fit repeatable.
@@ -129,7 +129,25 @@ class AIPW(Model[TreatmentEffectResults]):
         trim: Trim = None,
         missing: Missing = "drop",
     ) -> None:
-        super().__init__(endog, treatment, exog, self._given(locals()))
+        options = {
+            "outcome_model": outcome_model,
+            "folds": folds,
+            "outcome_learner": outcome_learner,
+            "propensity_learner": propensity_learner,
+            "calibrate": calibrate,
+            "clip": clip,
+            "link": link,
+            "estimand": estimand,
+            "treated": treated,
+            "weights": weights,
+            "groups": groups,
+            "survey_strata": survey_strata,
+            "single_unit": single_unit,
+            "exact": exact,
+            "trim": trim,
+            "missing": missing,
+        }
+        super().__init__(endog, treatment, exog, options)
 
     @classmethod
     def _checked(cls, options: Options) -> Options:

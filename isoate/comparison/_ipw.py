@@ -72,7 +72,19 @@ class IPW(Model[TreatmentEffectResults]):
         trim: Trim = None,
         missing: Missing = "drop",
     ) -> None:
-        super().__init__(endog, treatment, exog, self._given(locals()))
+        options = {
+            "link": link,
+            "estimand": estimand,
+            "treated": treated,
+            "weights": weights,
+            "groups": groups,
+            "survey_strata": survey_strata,
+            "single_unit": single_unit,
+            "exact": exact,
+            "trim": trim,
+            "missing": missing,
+        }
+        super().__init__(endog, treatment, exog, options)
 
     @classmethod
     def _checked(cls, options: Options) -> Options:

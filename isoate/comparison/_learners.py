@@ -3,7 +3,6 @@
 import copy
 import inspect
 import sys
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -64,9 +63,11 @@ class Learner:
 
     def predict(self, train: Ints, target: Floats, weights: Floats | None, test: Ints) -> Floats:
         """Train a clone on some of the sample's rows; return the target's mean for others."""
-        rows = self.design.columns.T
+        frame = pd.DataFrame(self.design.columns.T, columns=list(self.design.names))
+        seen = frame.take(train).reset_index(drop=True)
+        unseen = frame.take(test).reset_index(drop=True)
         if not _will_have(self.template, "predict_proba"):
-            return self._on_either(self._regress, rows[train], target, weights, rows[test])
+            return self._regress(seen, target, weights, unseen)
         classes, labels = np.unique(target, return_inverse=True)
         if len(classes) > _MAX_CLASSES:
             raise OptionError(
@@ -75,27 +76,7 @@ class Learner:
             )
         if len(classes) == 1:  # classifiers refuse an arm without events
             return np.full(len(test), float(classes[0]))
-        return self._on_either(self._classify, rows[train], labels, weights, rows[test]) @ classes
-
-    def _on_either(
-        self,
-        learn: Callable[..., Floats],
-        train: Floats,
-        target: Floats,
-        weights: Floats | None,
-        test: Floats,
-    ) -> Floats:
-        """Offer frames with the design's names, and arrays to a learner that fails on those."""
-        named = [pd.DataFrame(x, columns=list(self.design.names), copy=True) for x in (train, test)]
-        try:
-            return learn(named[0], target, weights, named[1])
-        except OptionError:
-            raise
-        except Exception as on_frames:
-            try:
-                return learn(train, target, weights, test)
-            except Exception as on_arrays:
-                raise on_frames from on_arrays
+        return self._classify(seen, labels, weights, unseen) @ classes
 
     def _classify(self, train: Any, labels: Ints, weights: Floats | None, test: Any) -> Floats:
         probabilities = np.asarray(

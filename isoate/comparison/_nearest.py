@@ -104,7 +104,20 @@ class NearestNeighborMatching(Model[NeighborResults]):
         trim: Trim = None,
         missing: Missing = "drop",
     ) -> None:
-        super().__init__(endog, treatment, exog, self._given(locals()))
+        options = {
+            "n_matches": n_matches,
+            "caliper": caliper,
+            "link": link,
+            "estimand": estimand,
+            "treated": treated,
+            "weights": weights,
+            "groups": groups,
+            "survey_strata": survey_strata,
+            "exact": exact,
+            "trim": trim,
+            "missing": missing,
+        }
+        super().__init__(endog, treatment, exog, options)
 
     @classmethod
     def _checked(cls, options: Options) -> Options:

@@ -114,7 +114,22 @@ class Stratification(Model[BlockResults]):
         trim: Trim = None,
         missing: Missing = "drop",
     ) -> None:
-        super().__init__(endog, treatment, exog, self._given(locals()))
+        options = {
+            "n_strata": n_strata,
+            "on": on,
+            "no_overlap": no_overlap,
+            "link": link,
+            "estimand": estimand,
+            "treated": treated,
+            "weights": weights,
+            "groups": groups,
+            "survey_strata": survey_strata,
+            "single_unit": single_unit,
+            "exact": exact,
+            "trim": trim,
+            "missing": missing,
+        }
+        super().__init__(endog, treatment, exog, options)
 
     @classmethod
     def _checked(cls, options: Options) -> Options:

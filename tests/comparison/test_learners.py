@@ -22,10 +22,10 @@ def crossed(data, formula="y ~ t | x + age", **options):
 
 class OnArrays:
     def fit(self, x, y):
-        self.line = np.polyfit(x[:, 0], y, 1)
+        self.line = np.polyfit(np.asarray(x)[:, 0], y, 1)
 
     def predict(self, x):
-        return np.polyval(self.line, x[:, 0])
+        return np.polyval(self.line, np.asarray(x)[:, 0])
 
 
 class Remembers(OnArrays):
@@ -60,7 +60,11 @@ def picking(columns):
     [
         picking(["x"]),
         picking([0]),
-        make_pipeline(FunctionTransformer(lambda x: x[:, :1]), LinearRegression()),
+        make_pipeline(
+            FunctionTransformer(np.asarray),
+            FunctionTransformer(lambda x: x[:, :1]),
+            LinearRegression(),
+        ),
         OnArrays(),
     ],
 )

@@ -44,7 +44,7 @@ def test_a_callers_own_bs_is_no_spline(frame):
     [
         ("trim", []), ("qte", []), ("strata", []), ("method", []), ("ratio", []),
         ("wieghts", ["weights"]), ("weight", ["weights"]), ("estimant", ["estimand"]),
-        ("treat", ["treated"]), ("aet", ["ate"]), ("nooverlap", ["no_overlap"]),
+        ("treat", ["treated"]), ("ATE ", ["ate"]), ("nooverlap", ["no_overlap"]),
     ],
 )  # fmt: skip
 def test_only_near_misses_are_suggested(typed, meant):

@@ -20,7 +20,7 @@ SQUARE, STEP = Term((Atom(0, "square", 0.0),)), Term((Atom(1, "above", 40.5),))
 def searched(frame):
     """Corrects an outcome with a curve whose slope differs between the arms, on given terms."""
     with quietly():
-        weighting = isoate.match("t ~ x + age", frame)._study.weighting()
+        weighting = isoate.match("t ~ x + age", frame)._reader.study.weighting()
     outcome = (frame["y"] + frame["x"] ** 2 * (1 + 0.3 * frame["t"])).to_numpy()
     data, variables = weighting.data, weighting.sample.variables
 
@@ -65,7 +65,7 @@ def test_a_clusters_mean_residual_is_deleted_by_the_clusters_leverage():
     data = pd.DataFrame(rng.normal(size=(20, 3))[clusters], columns=list("aby"))
     data["t"] = clusters % 2
     with quietly():
-        weighting = isoate.match("t ~ a + b", data)._study.weighting()
+        weighting = isoate.match("t ~ a + b", data)._reader.study.weighting()
     design = OutcomeDesign(weighting.data, weighting.sample.variables, [], np.empty((0, 200)))
     given = weighting.data, SearchedDesigns(design, design), data["y"].to_numpy() - data["y"].mean()
     by_row, by_cluster = (

@@ -91,6 +91,11 @@ def test_every_released_name_and_argument_stays(release):
     for path, released in json.loads((release / "signatures.json").read_text()).items():
         assert path in today
         if released is not None:
+            if path.startswith("isoate.ImputedMatch.") and "arguments VAR_POS" in str(released):
+                # It took whatever a single match's method takes.
+                twin = today[path.replace("ImputedMatch", "MatchedSample")]
+                assert today[path] in (released, twin), path
+                continue
             # The defaults that have changed; docs/upgrading.md gives the steps.
             released = [x.replace("trusted KEYWORD_ONLY True", DISTRUSTS) for x in released]
             released = [x.replace("flexible KEYWORD_ONLY False", CORRECTS) for x in released]

@@ -142,13 +142,11 @@ def test_what_is_not_our_effect_keeps_its_own_row(frame):
         compare([smf.mnlogit("k ~ t", data.assign(k=data.school % 3)).fit(disp=0)])
 
 
-def test_the_frame_holds_numbers_under_the_released_names(frame):
+def test_the_frame_holds_numbers(frame):
     ours, ols = fit(BASIC, frame), smf.ols("v ~ t + x", frame).fit()
     table = compare([ours, ols]).as_frame()
     assert (table.dtypes == "float64").all()
-    assert table.loc[["ATE", "t", "t s.e."], "(2)"].tolist() == [ols.params["t"]] * 2 + [
-        ols.bse["t"]
-    ]
+    assert table.loc[["ATE", "ATE s.e."], "(2)"].tolist() == [ols.params["t"], ols.bse["t"]]
     named = compare([ours, ols], extra_rows={"Outcome": ["A", "B"]})
     assert (
         named.as_frame().loc["Outcome"].tolist() == ["A", "B"] and str(named).count("Outcome") == 1

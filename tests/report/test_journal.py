@@ -101,7 +101,7 @@ def test_six_columns_give_one_effect_one_row_in_one_panel(frame):
     table = isoate.compare(columns, stars=True)
     numbers = table.as_frame()
     assert numbers.loc["Effect of t"].notna().all() and table.as_latex().count(r"\toprule") == 1
-    assert numbers.loc["ATT", "Isotonic"] == numbers.loc["Effect of t", "Isotonic"]
+    assert columns["Isotonic"].params["ATT"] == numbers.loc["Effect of t", "Isotonic"]
     assert all(name in words(table) for name in ("ATT", "ATO", "LATE", "Searched terms"))
     apart = isoate.compare(columns, labels={"ATT": "On the treated", "ATE": "On all"}).as_frame()
     assert apart.loc["On the treated"].count() < 3

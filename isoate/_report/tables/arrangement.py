@@ -20,15 +20,11 @@ Models = dict[str, ResultColumn]
 
 @dataclass(frozen=True)
 class Arrangement:
-    """``rows`` has an entry or None for each of ``columns``. ``renamed`` is the user's labels.
-
-    ``merged`` has the column and the former row of each effect that now shares a row.
-    """
+    """``rows`` has an entry or None for each of ``columns``. ``renamed`` is the user's labels."""
 
     columns: dict[str, Models]
     rows: dict[str, list[Entry | None]]
     renamed: Mapping[str, str]
-    merged: Mapping[tuple[int, str], str]
 
     def printed(self, row: str) -> str:
         """Spell a row's name out, unless it is the user's own."""
@@ -102,7 +98,7 @@ def arrange(
                     f"name, {name!r}."
                 )
             cells[at] = entry
-    return Arrangement(columns, rows, renamed, merged)
+    return Arrangement(columns, rows, renamed)
 
 
 def _one_row_for_effects(

@@ -114,7 +114,6 @@ def compare(
     printed: list[Row] = []
     sheet: list[Row] = []
     plain: list[Row] = []
-    repeated: list[Row] = []
     for name, entries in layout.rows.items():
         forms = [_cells(entry, intervals, thresholds, digits) for entry in entries]
         estimates, first, second, interval = zip(*forms, strict=True)
@@ -134,7 +133,6 @@ def compare(
             p_values = (number(entry.pvalue, 3) if entry else "" for entry in entries)
             figures.append([f"{name} p-value", *p_values])
         plain += [*figures, *([f"{name} {row[0]}", *row[1:]] for row in beneath[name])]
-        repeated += _under_own_names(layout, name, figures)
 
     legend = [_legend(layout, kind == "both", alpha if intervals else None, thresholds)]
     legend += filter(None, [_shared(layout)])
@@ -142,7 +140,7 @@ def compare(
     header = ["", *layout.headings]
     numbers, cells = (Panel(header, [rows, footer + extra]) for rows in (plain, sheet))
     page, moved = _narrowed(header, printed, footer, extra)
-    frame = _numeric_frame(header, [*plain, *repeated, *footer], extra)
+    frame = _numeric_frame(header, [*plain, *footer], extra)
     return Table(
         [page],
         caption,
@@ -152,29 +150,6 @@ def compare(
         cells,
         frame,
     )
-
-
-def _under_own_names(layout: Arrangement, name: str, figures: list[Row]) -> list[Row]:
-    """Repeat the estimates that share a row, so that their own names find them."""
-    columns: dict[str, list[int]] = {}
-    for at, (entry, models) in enumerate(
-        zip(layout.rows[name], layout.columns.values(), strict=True)
-    ):
-        former = [
-            row for (column, row), new in layout.merged.items() if (column, new) == (at, name)
-        ]
-        own = [entry.term] if entry and "" in models and not models[""].arms else []
-        for each in dict.fromkeys(former + own):
-            columns.setdefault(each, []).append(at)
-    return [
-        [
-            own + str(row[0]).removeprefix(name),
-            *(cell if at in places else "" for at, cell in enumerate(row[1:])),
-        ]
-        for own, places in columns.items()
-        if own not in layout.renamed and own not in layout.rows
-        for row in figures
-    ]
 
 
 def _narrowed(

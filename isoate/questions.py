@@ -1,0 +1,383 @@
+"""The questions that a match answers, whether it is of one data set or of several imputed ones."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from datetime import timedelta
+from functools import partial
+from typing import Any, Literal
+
+from isoate import _asking as asking
+from isoate._inference.bootstrap import FitOptions
+from isoate._inference.metadata import FitMetadata
+from isoate._questions.statistic import UserStatistic
+from isoate._util.findings import as_warnings, shown
+from isoate._util.options import suggests_keywords
+from isoate._util.types import ANALYTIC, ArrayLike, ColumnOption, CovType, Level, Seed
+from isoate.estimates import Estimates
+from isoate.exceptions import IsoateWarning, OptionError
+from isoate.heterogeneity import HeterogeneityEstimates
+from isoate.survival import SurvivalEstimates
+
+
+class MatchQuestions:
+    """Each method checks how to run, and hands its question to ``_answer``."""
+
+    _metadata: FitMetadata
+
+    def _answer(self, question: partial[Any], options: FitOptions) -> Any:
+        """Call ``question`` with a match's `Reader` and the options."""
+        raise NotImplementedError
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows in use; over imputed data sets, their average."""
+        return self._metadata.counts.used
+
+    @property
+    def notes(self) -> list[str]:
+        """Everything that was dropped, merged or warned about."""
+        return list(map(str, self._metadata.notes))
+
+    @property
+    def warnings(self) -> list[IsoateWarning]:
+        """The warnings of the match, whether or not a filter hid them."""
+        return as_warnings(self._metadata.notes)
+
+    @suggests_keywords
+    def effect(
+        self,
+        outcome: str | ArrayLike,
+        *,
+        censoring: bool | str | None = None,
+        cov_type: CovType = ANALYTIC,
+        n_boot: int = 500,
+        rng: Seed = None,
+        n_jobs: int | None = 1,
+        progress: bool | None = None,
+        checks: bool = True,
+    ) -> Any:
+        """Estimate the effect on one outcome.
+
+        Parameters
+        ----------
+        outcome : str or array_like
+            A column, a term, or a value for each row of the data.
+        censoring : bool or str, optional
+            What to do about rows that lack the outcome. By default, if they differ from the rest,
+            like rows are weighted to stand for them. False gives the effect among those who
+            remain. True matches each arm's other rows to the whole target population. Terms, such
+            as ``"x3 + x4"``, do that too, and join the covariates; they must be from before the
+            treatment.
+        cov_type, n_boot, rng, n_jobs, progress, checks
+            As in :meth:`IsotonicMatching.fit`.
+
+        Returns
+        -------
+        IsotonicMatchingResults
+            What ``IsotonicMatching.from_formula(...).fit()`` gives; with ``method="ipw"``, what
+            ``IPW`` gives. With ``censoring=True`` there is a match for each arm, and the same
+            three estimates come as :class:`MultiArmEstimates`.
+        """
+        options = FitOptions.of(cov_type, n_boot, rng, n_jobs, progress, checks)
+        return self._answer(partial(asking.effect, outcome=outcome, censoring=censoring), options)
+
+    @suggests_keywords
+    def effects(
+        self,
+        outcomes: str | Sequence[str],
+        by: ColumnOption = None,
+        scale: Literal["difference", "ratio"] = "difference",
+        means: bool = False,
+        *,
+        cov_type: CovType = ANALYTIC,
+        n_boot: int = 500,
+        rng: Seed = None,
+        n_jobs: int | None = 1,
+        progress: bool | None = None,
+        checks: bool = True,
+    ) -> Estimates:
+        """Estimate the effect on each outcome, in each subgroup, with their joint covariance.
+
+        Parameters
+        ----------
+        outcomes : str or list of str
+            Columns or terms.
+        by : str, list of str or array_like, optional
+            Columns whose values make the subgroups. Each subgroup is matched again, since a
+            pooled score does not balance one.
+        scale : {"difference", "ratio"}
+            How to compare the two means. For a 0/1 outcome, the ratio is the risk ratio.
+        means : bool
+            Whether to give each arm's mean too, as ``y POM0`` and ``y POM1``.
+        cov_type, n_boot, rng, n_jobs, progress, checks
+            As in :meth:`IsotonicMatching.fit`. One draw serves all the estimates.
+
+        Returns
+        -------
+        Estimates
+            Named ``y``, or with subgroups ``y [sex=1]``, outcome by outcome.
+        """
+        options = FitOptions.of(cov_type, n_boot, rng, n_jobs, progress, checks)
+        return self._answer(
+            partial(asking.effects, outcomes=outcomes, by=by, scale=scale, means=means), options
+        )
+
+    @suggests_keywords
+    def quantiles(
+        self,
+        outcome: str | ArrayLike,
+        q: float | Sequence[float] = (0.25, 0.5, 0.75),
+        by: ColumnOption = None,
+        *,
+        cov_type: CovType = "bootstrap",
+        n_boot: int = 500,
+        rng: Seed = None,
+        n_jobs: int | None = 1,
+        progress: bool | None = None,
+        checks: bool = True,
+    ) -> Estimates:
+        """Estimate how treatment moves the quantiles of an outcome (Firpo 2007).
+
+        An arm's quantile is the least value at which its matching weights add up to ``q``.
+
+        Parameters
+        ----------
+        outcome : str or array_like
+            A column, a term, or a value for each row of the data.
+        q : float or list of float
+            The levels, strictly between 0 and 1.
+        by : str, list of str or array_like, optional
+            As in :meth:`effects`.
+        cov_type, n_boot, rng, n_jobs, progress, checks
+            As in :meth:`IsotonicMatching.fit`. With ``n_boot=0``, the errors are analytic.
+
+        Returns
+        -------
+        Estimates
+            ``QTE(0.5)`` is the treated median less the control median.
+        """
+        options = FitOptions.with_draws_if_any(cov_type, n_boot, rng, n_jobs, progress, checks)
+        return self._answer(partial(asking.quantiles, outcome=outcome, q=q, by=by), options)
+
+    @suggests_keywords
+    def survival(
+        self,
+        time: str | ArrayLike,
+        event: str | ArrayLike,
+        at: float | timedelta | Sequence[float | timedelta] | None = None,
+        horizon: float | timedelta | None = None,
+        cause: Level | None = None,
+        censoring: bool | str | None = None,
+        by: ColumnOption = None,
+        *,
+        censored: Level | Sequence[Level] | None = None,
+        cov_type: CovType = "bootstrap",
+        n_boot: int = 500,
+        rng: Seed = None,
+        n_jobs: int | None = 1,
+        progress: bool | None = None,
+        checks: bool = True,
+    ) -> SurvivalEstimates:
+        """Estimate the effect on a censored time, from weighted survival or incidence curves.
+
+        Parameters
+        ----------
+        time : str or array_like
+            The time to the event, or to censoring. Durations are read as days, and ``at`` and
+            ``horizon`` may then be durations too.
+        event : str or array_like
+            0 for censoring, and 1 for an event; or with ``cause``, a code for each kind of event.
+        at : float or list of float, optional
+            Times at which to compare the risks.
+        horizon : float, optional
+            The time up to which to compare the mean survival times, and the hazards.
+        cause : optional
+            The code of the event of interest. Any other code that is not censoring competes with
+            it. Risks are then cumulative incidences, and the hazard ratio is cause-specific.
+        censoring : bool or str, optional
+            Whether to weight for censoring, by a Cox model in each arm. By default, the weights are
+            applied if censoring depends on the covariates in a way that matters. True always
+            applies them, False never does, and terms replace the covariates in the model.
+        by : str, list of str or array_like, optional
+            As in :meth:`effects`.
+        censored : optional
+            The codes of ``event`` that mean censoring, beside 0 and the word "censored", as in
+            ``["alive", "lost"]``. An empty list says that there is no other.
+        cov_type, n_boot, rng, n_jobs, progress, checks
+            As in :meth:`IsotonicMatching.fit`. With ``n_boot=0``, the errors are analytic.
+
+        Returns
+        -------
+        SurvivalEstimates
+        """
+        options = FitOptions.with_draws_if_any(cov_type, n_boot, rng, n_jobs, progress, checks)
+        return self._answer(
+            partial(
+                asking.survival,
+                time=time,
+                event=event,
+                at=at,
+                horizon=horizon,
+                cause=cause,
+                censoring=censoring,
+                by=by,
+                censored=censored,
+            ),
+            options,
+        )
+
+    @suggests_keywords
+    def rates(
+        self,
+        events: str | ArrayLike,
+        time: str | ArrayLike,
+        per: float = 1000,
+        by: ColumnOption = None,
+        *,
+        cov_type: CovType = ANALYTIC,
+        n_boot: int = 500,
+        rng: Seed = None,
+        n_jobs: int | None = 1,
+        progress: bool | None = None,
+        checks: bool = True,
+    ) -> Estimates:
+        """Estimate each arm's events for each unit of person-time, and compare the two.
+
+        Parameters
+        ----------
+        events : str or array_like
+            Each row's number of events.
+        time : str or array_like
+            Each row's time at risk. Durations are read as days.
+        per : float
+            The person-time that a rate is for.
+        by : str, list of str or array_like, optional
+            As in :meth:`effects`.
+        cov_type, n_boot, rng, n_jobs, progress, checks
+            As in :meth:`IsotonicMatching.fit`.
+
+        Returns
+        -------
+        Estimates
+            ``Rate0`` and ``Rate1``, their difference ``IRD``, and their ratio ``IRR``.
+        """
+        options = FitOptions.of(cov_type, n_boot, rng, n_jobs, progress, checks)
+        return self._answer(
+            partial(asking.rates, events=events, time=time, per=per, by=by), options
+        )
+
+    @suggests_keywords
+    def heterogeneity(
+        self,
+        outcome: str | ArrayLike,
+        on: str,
+        *,
+        cov_type: CovType = ANALYTIC,
+        n_boot: int = 500,
+        rng: Seed = None,
+        n_jobs: int | None = 1,
+        progress: bool | None = None,
+        checks: bool = True,
+    ) -> HeterogeneityEstimates:
+        """Estimate how the effect varies with some terms, as their best linear predictor of it.
+
+        Parameters
+        ----------
+        outcome : str or array_like
+            A column, a term, or a value for each row of the data.
+        on : str
+            Terms from before the treatment, such as ``"inc + age + C(region)"``. Those with a
+            column that the match lacks are added to it.
+        cov_type, n_boot, rng, n_jobs, progress, checks
+            As in :meth:`IsotonicMatching.fit`.
+
+        Returns
+        -------
+        HeterogeneityEstimates
+            ``Intercept`` and a slope for each column. ``wald_test()`` tests that the slopes are
+            zero.
+        """
+        options = FitOptions.of(cov_type, n_boot, rng, n_jobs, progress, checks)
+        return self._answer(partial(asking.heterogeneity, outcome=outcome, on=on), options)
+
+    @suggests_keywords
+    def effect_curve(
+        self,
+        outcome: str | ArrayLike,
+        on: str,
+        at: float | Sequence[float] | None = None,
+        knots: int = 4,
+        *,
+        cov_type: CovType = ANALYTIC,
+        n_boot: int = 500,
+        rng: Seed = None,
+        n_jobs: int | None = 1,
+        progress: bool | None = None,
+        checks: bool = True,
+    ) -> HeterogeneityEstimates:
+        """Estimate the effect along one variable, as a natural cubic spline of it.
+
+        Parameters
+        ----------
+        outcome : str or array_like
+            A column, a term, or a value for each row of the data.
+        on : str
+            A column or a term from before the treatment, or ``"propensity"`` for the match's score.
+        at : float or list of float, optional
+            Where to estimate. By default, at about 30 points from the 5th to the 95th percentile.
+        knots : int
+            The spline's knots, evenly spaced in those percentiles. Two give a line.
+        cov_type, n_boot, rng, n_jobs, progress, checks
+            As in :meth:`IsotonicMatching.fit`.
+
+        Returns
+        -------
+        HeterogeneityEstimates
+            Named as ``age=40``. ``plot()`` draws them, and ``test_equal()`` tests for a flat curve.
+        """
+        options = FitOptions.of(cov_type, n_boot, rng, n_jobs, progress, checks)
+        return self._answer(
+            partial(asking.curve, outcome=outcome, on=on, at=at, knots=knots), options
+        )
+
+    @suggests_keywords
+    def bootstrap(
+        self,
+        statistic: UserStatistic,
+        *,
+        ratio: bool | str | Sequence[str] = False,
+        cov_type: CovType = "bootstrap",
+        n_boot: int = 500,
+        rng: Seed = None,
+        n_jobs: int | None = 1,
+        progress: bool | None = None,
+        checks: bool = True,
+    ) -> Estimates:
+        """Estimate any function of the matched rows, with draws that match again.
+
+        Parameters
+        ----------
+        statistic : callable
+            ``statistic(rows, weights)`` gets the rows in use, with all their columns, and a
+            Series of their matching weights. It returns a number, or a Series or dict of
+            numbers. A draw's rows have a fresh index. A draw in which it raises an error, or
+            gives NaN, is counted and reported.
+        ratio : bool, str or list of str
+            Whether the numbers are ratios, or the names of those that are. A ratio is tested
+            against 1, on the log scale, and any other number against 0.
+        cov_type, n_boot, rng, n_jobs, progress, checks
+            As in :meth:`IsotonicMatching.fit`. There are only bootstrap errors.
+
+        Returns
+        -------
+        Estimates
+        """
+        if str(cov_type).lower() != "bootstrap":
+            raise OptionError(
+                f"bootstrap() has only bootstrap errors; found cov_type={shown(cov_type)}."
+            )
+        options = FitOptions.of("analytic", n_boot, rng, n_jobs, progress, checks)
+        options = replace(options, cov_type="bootstrap")
+        return self._answer(partial(asking.statistic, function=statistic, ratio=ratio), options)
