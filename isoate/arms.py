@@ -46,6 +46,14 @@ class _LevelViews:
         DataFrame
             One row for each level and column: ``mean_all``, ``mean_before``, ``mean_after``,
             and ``smd_before`` and ``smd_after`` over the standard deviation of all rows.
+
+        Examples
+        --------
+        >>> import isoate
+        >>> data = isoate.datasets.load_nhefs()
+        >>> arms = isoate.multi_arm("wt71 ~ exercise | age", data, n_boot=0)
+        >>> arms.balance().shape
+        (3, 5)
         """
         return self._metadata.table("balance")
 
@@ -56,6 +64,14 @@ class _LevelViews:
         -------
         DataFrame
             One row a level, with the columns of :meth:`MatchedSample.overlap`.
+
+        Examples
+        --------
+        >>> import isoate
+        >>> data = isoate.datasets.load_nhefs()
+        >>> arms = isoate.multi_arm("wt71 ~ exercise | age", data, n_boot=0)
+        >>> arms.overlap()["n"].tolist()
+        [300, 661, 605]
         """
         return self._metadata.table("overlap")
 
@@ -71,6 +87,19 @@ class MultiArmEstimates(_LevelViews, Estimates):
         Estimates
             Named ``RR: low vs none`` and ``OR: low vs none`` for a 0/1 outcome, and otherwise
             ``Ratio: low vs none``. With just two levels, the names stop before the colon.
+
+        Raises
+        ------
+        DataError
+            If the outcome is coded as 1 and 2, or two means differ in sign.
+
+        Examples
+        --------
+        >>> import isoate
+        >>> data = isoate.datasets.load_nhefs()
+        >>> arms = isoate.multi_arm("wt71 ~ exercise | age", data, n_boot=0)
+        >>> arms.ratios().params.index.tolist()
+        ['Ratio: 1 vs 0', 'Ratio: 2 vs 0']
         """
         return self._derived(self._metadata.statistics.more("ratios") or self._ratios())
 
@@ -80,14 +109,13 @@ class MultiArmEstimates(_LevelViews, Estimates):
         return self._metadata
 
     def _ratios(self) -> EstimateSet:
-        estimates, totals = self._estimates, self._metadata.statistics.table("totals")
+        estimates = self._estimates
+        totals = self._metadata.statistics.table("totals")
         refuse_coded_outcome(self._metadata.outcome, self._metadata.statistics.effect.outcome_codes)
         means = [at for at, label in enumerate(estimates.labels) if label.kind == "mean"]
         levels = list(map(str, self.overlap().index))
-        control, is_binary = (
-            levels.index(self._metadata.names.arms[0]),
-            totals is not None and "events" in totals,
-        )
+        control = levels.index(self._metadata.names.arms[0])
+        is_binary = totals is not None and "events" in totals
         comparisons = []
         for at in (each for each in range(len(levels)) if each != control):
             pair = means[control], means[at]
@@ -169,6 +197,19 @@ def multi_arm(
     >>> arms = multi_arm("wt82_71 ~ exercise | age + sex", load_nhefs(), n_boot=0)
     >>> arms.params.index.tolist()
     ['POM(0)', 'POM(1)', 'POM(2)', '1 - 0', '2 - 0']
+
+    Raises
+    ------
+    FormulaError
+        If the formula is malformed, or names no column.
+    DataError
+        If a column cannot be used as it is.
+
+    Warns
+    -----
+    IsoateWarning
+        Of poor overlap, suspect values or a small sample. The results keep each in
+        ``warnings``.
     """
     defaults = IsotonicMatching._defaults()
     survival = {
@@ -207,7 +248,8 @@ def multi_arm(
         levels = Levels.of(inputs, list(outcome.columns.values()), control, method, run)
         return MultiArmEstimates(*arm_effects(levels, outcome, run))
     scope = Scope(inputs.table, caller_names(eval_env))
-    events, terms = read_outcome(event, scope, "event"), read_censoring(censoring, scope)
+    events = read_outcome(event, scope, "event")
+    terms = read_censoring(censoring, scope)
     inputs.check_outcome(events)
     asked = TimeToEvent.of(inputs, outcome, events, at, horizon, cause, terms, censored)
     levels = Levels.of(inputs, asked.needed, control, method, run)

@@ -40,8 +40,11 @@ class EValues:
                 "sensitivity() gives E-values for ratios, and these estimates hold none. Ask for "
                 "scale='ratio', or call it on the results of effect()."
             )
-        self._metadata, self._alpha, self._converted = metadata, alpha, list[str]()
-        figures, rows = np.vstack([estimates.values, wald_limits(estimates, alpha)]).T, {}
+        self._metadata = metadata
+        self._alpha = alpha
+        self._converted: list[str] = []
+        figures = np.vstack([estimates.values, wald_limits(estimates, alpha)]).T
+        rows = {}
         for label, own in zip(estimates.labels, figures, strict=True):
             if label.kind == "ratio":
                 ratio, low, high = self._as_risk_ratios(label, own)
@@ -60,6 +63,15 @@ class EValues:
         Returns
         -------
         Table
+
+        Examples
+        --------
+        >>> import isoate
+        >>> data = isoate.datasets.load_nhefs()
+        >>> matched = isoate.match("qsmk ~ age + sex", data)
+        >>> ratio = matched.effects("I(wt82_71 > 5)", scale="ratio", n_boot=0)
+        >>> ratio.sensitivity().summary().as_frame().columns.tolist()
+        ['Ratio', 'E-value', 'For the 95% limit']
         """
         rows: list[Row] = [
             [str(name), *(number(each, 2) for each in row)] for name, row in self._table.iterrows()

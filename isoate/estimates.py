@@ -17,7 +17,7 @@ from isoate._inference import hypotheses, intervals
 from isoate._inference.estimate_set import EstimateSet
 from isoate._inference.metadata import FitMetadata, Statistics, Uncorrected, known
 from isoate._inference.transforms import transformed
-from isoate._records.arrays import FitArrays
+from isoate._records.rows import FitArrays
 from isoate._report.plots.forest import chosen_labels, plot_forest, subgroup_rows
 from isoate._report.plots.line import plot_line
 from isoate._report.tables.summary import Summary
@@ -73,12 +73,10 @@ class Estimates(ResultsWrapper):
         rows: Rows | None = None,
         arrays: FitArrays | None = None,
     ) -> None:
-        self._estimates, self._metadata, self._rows, self._arrays = (
-            estimates,
-            metadata,
-            rows,
-            arrays,
-        )
+        self._estimates = estimates
+        self._metadata = metadata
+        self._rows = rows
+        self._arrays = arrays
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -155,7 +153,8 @@ class Estimates(ResultsWrapper):
     @property
     def bootstrap_draws(self) -> pd.DataFrame:
         """One row a draw. What could not be estimated in a draw is NaN."""
-        names, draws = self._estimates.names, self._estimates.draws
+        names = self._estimates.names
+        draws = self._estimates.draws
         draws = np.empty((0, len(names))) if draws is None else draws.copy()
         return pd.DataFrame(draws, columns=names).rename_axis("draw")
 
@@ -236,6 +235,14 @@ class Estimates(ResultsWrapper):
         -------
         DataFrame
             That of an effect and its two means has rank 2.
+
+        Examples
+        --------
+        >>> import isoate
+        >>> data = isoate.datasets.load_nhefs()
+        >>> results = isoate.match("qsmk ~ age + sex", data).effect("wt82_71", n_boot=0)
+        >>> results.cov_params().shape
+        (3, 3)
         """
         names = self._estimates.names
         return pd.DataFrame(self._estimates.covariance_by(), names, names)
@@ -263,8 +270,22 @@ class Estimates(ResultsWrapper):
         -------
         DataFrame
             The lower limits in column 0, and the upper in column 1.
+
+        Raises
+        ------
+        OptionError
+            If the method needs draws, or a 0/1 outcome, that the fit lacks.
+
+        Examples
+        --------
+        >>> import isoate
+        >>> data = isoate.datasets.load_nhefs()
+        >>> results = isoate.match("qsmk ~ age + sex", data).effect("wt82_71", n_boot=0)
+        >>> results.conf_int().loc["ATE"].round(1).tolist()
+        [2.1, 4.0]
         """
-        alpha, estimates = check_between("alpha", alpha, 0, 1), self._estimates
+        alpha = check_between("alpha", alpha, 0, 1)
+        estimates = self._estimates
         kind = check_choice("method", method, ("normal", "basic", "percentile", "score"))
         if check_flag("simultaneous", simultaneous):
             if kind != "normal":
@@ -294,9 +315,24 @@ class Estimates(ResultsWrapper):
         -------
         Series
             Means are not tested, and have NaN.
+
+        Raises
+        ------
+        OptionError
+            If Romano and Wolf's method has no draws.
+
+        Examples
+        --------
+        >>> import isoate
+        >>> data = isoate.datasets.load_nhefs()
+        >>> matched = isoate.match("qsmk ~ age + sex", data)
+        >>> effects = matched.effects("wt82_71", by="sex", n_boot=0)
+        >>> (effects.adjusted_pvalues("holm") < 0.01).tolist()
+        [True, True]
         """
         adjust = {"romano-wolf": intervals.romano_wolf, "holm": intervals.holm}
-        function, labels = adjust[check_choice("method", method, adjust)], self._estimates.labels
+        function = adjust[check_choice("method", method, adjust)]
+        labels = self._estimates.labels
         tested = [at for at, label in enumerate(labels) if label.kind != "mean"]
         family = self._estimates.select(tested)
         return pd.Series(function(family), family.names).reindex(self._estimates.names)
@@ -314,6 +350,19 @@ class Estimates(ResultsWrapper):
         Returns
         -------
         statsmodels.stats.contrast.ContrastResults
+
+        Raises
+        ------
+        OptionError
+            If a hypothesis is not linear in the estimates' names.
+
+        Examples
+        --------
+        >>> import isoate
+        >>> data = isoate.datasets.load_nhefs()
+        >>> results = isoate.match("qsmk ~ age + sex", data).effect("wt82_71", n_boot=0)
+        >>> round(float(results.t_test("ATE = 3").pvalue), 1)
+        0.9
         """
         return hypotheses.t_test(
             self._estimates, *hypotheses.read_hypotheses(self._estimates, r_matrix)
@@ -336,6 +385,19 @@ class Estimates(ResultsWrapper):
         Returns
         -------
         statsmodels.stats.contrast.ContrastResults
+
+        Raises
+        ------
+        OptionError
+            If a hypothesis is not linear in the estimates' names, or follows from the others.
+
+        Examples
+        --------
+        >>> import isoate
+        >>> data = isoate.datasets.load_nhefs()
+        >>> results = isoate.match("qsmk ~ age + sex", data).effect("wt82_71", n_boot=0)
+        >>> bool(results.wald_test("POM0 = 0, POM1 = 0").pvalue < 0.01)
+        True
         """
         matrix, values = hypotheses.read_hypotheses(self._estimates, r_matrix)
         return hypotheses.wald_test(self._estimates, matrix, values, scalar)
@@ -357,6 +419,20 @@ class Estimates(ResultsWrapper):
         Returns
         -------
         statsmodels.stats.contrast.ContrastResults
+
+        Raises
+        ------
+        OptionError
+            If there are not two estimates of one kind.
+
+        Examples
+        --------
+        >>> import isoate
+        >>> data = isoate.datasets.load_nhefs()
+        >>> matched = isoate.match("qsmk ~ age + sex", data)
+        >>> effects = matched.effects("wt82_71", by="sex", n_boot=0)
+        >>> bool(effects.test_equal().pvalue > 0.05)
+        True
         """
         matrix = hypotheses.equalities(self._estimates, outcome)
         return hypotheses.wald_test(self._estimates, matrix, np.zeros(len(matrix)))
@@ -378,6 +454,24 @@ class Estimates(ResultsWrapper):
         Returns
         -------
         Estimates
+
+        Raises
+        ------
+        OptionError
+            If the function does not give finite numbers.
+
+        Warns
+        -----
+        SmallSampleWarning
+            If it uses an estimate that rests on few events, or on a weak instrument.
+
+        Examples
+        --------
+        >>> import isoate
+        >>> data = isoate.datasets.load_nhefs()
+        >>> results = isoate.match("qsmk ~ age + sex", data).effect("wt82_71", n_boot=0)
+        >>> results.transform(lambda kg: kg["ATE"] * 2.205).params.round(1).tolist()
+        [6.8]
         """
         if not callable(function):
             raise OptionError(
@@ -403,6 +497,20 @@ class Estimates(ResultsWrapper):
         Returns
         -------
         EValues
+
+        Raises
+        ------
+        OptionError
+            If no estimate is a ratio.
+
+        Examples
+        --------
+        >>> import isoate
+        >>> data = isoate.datasets.load_nhefs()
+        >>> matched = isoate.match("qsmk ~ age + sex", data)
+        >>> ratio = matched.effects("I(wt82_71 > 5)", scale="ratio", n_boot=0)
+        >>> ratio.sensitivity().e_value.round(1).tolist()
+        [2.5]
         """
         return EValues(self._estimates, self._metadata, check_between("alpha", alpha, 0, 1))
 
@@ -415,6 +523,19 @@ class Estimates(ResultsWrapper):
             One row for each outcome, subgroup and arm, with ``n`` and whichever apply of
             ``events``, ``competing`` events, ``time``, and the events by a time, as ``events(5)``.
             Every row in the sample counts, also one that matching gives no weight.
+
+        Raises
+        ------
+        OptionError
+            If the estimates hold no counts.
+
+        Examples
+        --------
+        >>> import isoate
+        >>> data = isoate.datasets.load_nhefs()
+        >>> results = isoate.match("qsmk ~ age + sex", data).effect("wt82_71", n_boot=0)
+        >>> results.counts()["n"].tolist()
+        [1163, 403]
         """
         if (totals := self._totals()) is None:
             raise OptionError(
@@ -441,6 +562,14 @@ class Estimates(ResultsWrapper):
             The columns ``coef``, ``std_err``, ``z``, ``p_value``, ``ci_lower``, ``ci_upper``,
             ``std_err_analytic`` and ``std_err_bootstrap``; and ``nobs``, where each estimate
             has its own rows.
+
+        Examples
+        --------
+        >>> import isoate
+        >>> data = isoate.datasets.load_nhefs()
+        >>> results = isoate.match("qsmk ~ age + sex", data).effect("wt82_71", n_boot=0)
+        >>> results.summary_frame().loc["ATE", ["coef", "std_err"]].round(1).tolist()
+        [3.1, 0.5]
         """
         limits = self._limits(alpha, self._interval(method))
         columns = {
@@ -476,6 +605,14 @@ class Estimates(ResultsWrapper):
         -------
         Summary
             Print it, or export it like any :class:`Table`.
+
+        Examples
+        --------
+        >>> import isoate
+        >>> data = isoate.datasets.load_nhefs()
+        >>> results = isoate.match("qsmk ~ age + sex", data).effect("wt82_71", n_boot=0)
+        >>> results.summary().as_text().splitlines()[0]
+        'Isotonic propensity score matching: effect of qsmk on wt82_71'
         """
         frame = self.summary_frame(alpha, method)
         interval = alpha, self._interval(method).lower()
@@ -519,12 +656,26 @@ class Estimates(ResultsWrapper):
         Returns
         -------
         matplotlib.figure.Figure
+
+        Raises
+        ------
+        OptionError
+            If ``params`` names no estimate, or they need more axes than ``ax``.
+
+        Examples
+        --------
+        >>> import isoate
+        >>> data = isoate.datasets.load_nhefs()
+        >>> matched = isoate.match("qsmk ~ age + sex", data)
+        >>> effects = matched.effects("wt82_71", by="sex", n_boot=0)
+        >>> figure = effects.plot()
         """
         chosen = chosen_labels(self._estimates.labels, params)
         if kind is None:
             kind = "line" if chosen[0].measure in ("event time", "curve") else "forest"
         is_line = check_choice("kind", kind, ("forest", "line")) == "line"
-        frame, limits = self.summary_frame(alpha, method), self._interval(method).lower()
+        frame = self.summary_frame(alpha, method)
+        limits = self._interval(method).lower()
         interval = f"{100 * (1 - alpha):g}% {'' if limits == 'normal' else limits + ' '}CI"
         band = None
         if check_flag(
@@ -535,7 +686,8 @@ class Estimates(ResultsWrapper):
         if is_line:
             return plot_line(chosen, frame, band, self._metadata, interval, labels, ax)
         if band is not None:
-            frame["ci_lower"], frame["ci_upper"] = band[0], band[1]
+            frame["ci_lower"] = band[0]
+            frame["ci_upper"] = band[1]
             interval = interval.replace("CI", "simultaneous CI")
         subgroups = subgroup_rows(self._estimates, self._metadata, alpha)
         return plot_forest(chosen, frame, subgroups, self._metadata, interval, labels, ax)
@@ -551,6 +703,14 @@ class Estimates(ResultsWrapper):
         -------
         Estimates
             Of the same class.
+
+        Examples
+        --------
+        >>> import isoate
+        >>> data = isoate.datasets.load_nhefs()
+        >>> results = isoate.match("qsmk ~ age + sex", data).effect("wt82_71", n_boot=0)
+        >>> results.remove_data().params.equals(results.params)
+        True
         """
         metadata = self._described(with_ks=True)
         if self._arrays:  # an older file does not list them
@@ -573,6 +733,22 @@ class Estimates(ResultsWrapper):
         ----------
         fname : path or binary file
             Where to write.
+
+        Raises
+        ------
+        OSError
+            If the file cannot be written.
+
+        Examples
+        --------
+        >>> import isoate
+        >>> data = isoate.datasets.load_nhefs()
+        >>> results = isoate.match("qsmk ~ age + sex", data).effect("wt82_71", n_boot=0)
+        >>> import io
+        >>> file = io.BytesIO()
+        >>> results.save(file)
+        >>> isoate.load(io.BytesIO(file.getvalue())).nobs
+        1566
         """
         envelope.write(self, fname)
 
@@ -591,6 +767,22 @@ class Estimates(ResultsWrapper):
         -------
         Estimates
             Of the class that was saved.
+
+        Raises
+        ------
+        StorageError
+            As for :func:`load`.
+
+        Examples
+        --------
+        >>> import isoate
+        >>> data = isoate.datasets.load_nhefs()
+        >>> results = isoate.match("qsmk ~ age + sex", data).effect("wt82_71", n_boot=0)
+        >>> import io
+        >>> file = io.BytesIO()
+        >>> results.save(file)
+        >>> isoate.Estimates.load(io.BytesIO(file.getvalue())).nobs
+        1566
         """
         return load(fname, trusted=trusted)
 
@@ -672,6 +864,17 @@ def load(fname: File, *, trusted: bool = False) -> Any:
     ------
     StorageError
         If the file is damaged, is from a newer format, or holds more than ``trusted`` allows.
+
+    Examples
+    --------
+    >>> import isoate
+    >>> data = isoate.datasets.load_nhefs()
+    >>> results = isoate.match("qsmk ~ age + sex", data).effect("wt82_71", n_boot=0)
+    >>> import io
+    >>> file = io.BytesIO()
+    >>> results.save(file)
+    >>> isoate.load(io.BytesIO(file.getvalue())).nobs
+    1566
     """
     if check_flag("trusted", trusted):
         loaded = envelope.read_file(fname)

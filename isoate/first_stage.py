@@ -14,7 +14,7 @@ from isoate._matching.blocks import Blocks, level_scores, pool_ends, score_level
 from isoate._matching.index import Index, find_index
 from isoate._matching.options import capped_notes, check_boundary, end_cuts, end_sizes
 from isoate._matching.sorting import SortedRows, isotonic_runs, sort_into_cells
-from isoate._records.score_rule import ScoreRule, step_rule
+from isoate._records.rows import ScoreRule, step_rule
 from isoate._storage import envelope, samples, version1
 from isoate._util.arrays import Floats, Ints
 from isoate._util.findings import Finding, announce, one_per_kind
@@ -47,7 +47,8 @@ class _FirstStage:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         def read(saved: envelope.Content) -> None:
-            sample, rule = samples.read_sample(saved["sample"]), samples.read_rule(saved["rule"])
+            sample = samples.read_sample(saved["sample"])
+            rule = samples.read_rule(saved["rule"])
             vars(self).update(saved["figures"], _sample=sample, _rule=rule)
 
         envelope.unseal(state, version1.first_stage, read)
@@ -87,6 +88,12 @@ class IsotonicScore(_FirstStage):
         Returns
         -------
         ndarray
+
+        Examples
+        --------
+        >>> import isoate
+        >>> isoate.uc_isotonic([0, 1, 0, 0, 1, 0, 1, 1], range(8)).predict([0, 7]).tolist()
+        [0.25, 0.75]
         """
         return self._predict(x)
 
@@ -135,6 +142,14 @@ class MonotoneIndex(_FirstStage):
         Returns
         -------
         ndarray
+
+        Examples
+        --------
+        >>> import isoate
+        >>> data = isoate.datasets.load_nhefs()
+        >>> index = isoate.monotone_index(data.qsmk, data[["age", "wt71"]])
+        >>> index.predict([[40, 70]]).round(1).tolist()
+        [0.2]
         """
         return self._predict(exog)
 
@@ -199,7 +214,8 @@ def uc_isotonic(
     end_size = _end_size(boundary, data)
     if trend:
         borders = np.arange(len(cells.bounds))
-        levels, blocks = _detrended(cells, end_size, trend), None
+        levels = _detrended(cells, end_size, trend)
+        blocks = None
     else:
         borders, levels, blocks = _levels(data, cells, end_size)
     rule = _rule(sample, Index(np.array([sign])), cells.highest(borders), levels)

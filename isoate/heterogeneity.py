@@ -31,6 +31,20 @@ class HeterogeneityEstimates(Estimates):
         Returns
         -------
         statsmodels.stats.contrast.ContrastResults
+
+        Raises
+        ------
+        OptionError
+            If there are more hypotheses than degrees of freedom.
+
+        Examples
+        --------
+        >>> import isoate
+        >>> data = isoate.datasets.load_nhefs()
+        >>> matched = isoate.match("qsmk ~ age + sex", data)
+        >>> slopes = matched.heterogeneity("wt82_71", on="age", n_boot=0)
+        >>> bool(slopes.wald_test().pvalue > 0.05)
+        True
         """
         if r_matrix is not None:
             return super().wald_test(r_matrix, scalar)
@@ -49,5 +63,19 @@ class HeterogeneityEstimates(Estimates):
         Returns
         -------
         statsmodels.stats.contrast.ContrastResults
+
+        Raises
+        ------
+        OptionError
+            If there are more hypotheses than degrees of freedom.
+
+        Examples
+        --------
+        >>> import isoate
+        >>> data = isoate.datasets.load_nhefs()
+        >>> matched = isoate.match("qsmk ~ age + sex", data)
+        >>> slopes = matched.heterogeneity("wt82_71", on="age", n_boot=0)
+        >>> bool(slopes.test_equal().pvalue > 0.05)
+        True
         """
         return self.wald_test()

@@ -43,6 +43,16 @@ def pool(results: Iterable[Estimates], *, df_complete: float | None = None) -> E
     >>> fits = [isoate.match("qsmk ~ age", each).effect("wt82_71", n_boot=0) for each in imputed]
     >>> bool(pool(fits).fraction_missing["ATE"] < 0.1)
     True
+
+    Raises
+    ------
+    OptionError
+        If the results are not of one analysis, or have no standard errors.
+
+    Warns
+    -----
+    DataWarning
+        If the analyses differ in their options or rows, or not at all.
     """
     parts = (
         list(results.values() if isinstance(results, dict) else results)
@@ -55,7 +65,8 @@ def pool(results: Iterable[Estimates], *, df_complete: float | None = None) -> E
             f"pool needs a list of two or more fitted results or Estimates; found {found}."
         )
     for number, each in enumerate(parts, 1):
-        ours, theirs = _question(parts[0]), _question(each)
+        ours = _question(parts[0])
+        theirs = _question(each)
         if ours != theirs:
             found = next(
                 f"{shown(a)} and {shown(b)}" for a, b in zip(ours, theirs, strict=True) if a != b

@@ -59,6 +59,15 @@ class ImputedMatch(MatchQuestions):
         Returns
         -------
         Summary
+
+        Examples
+        --------
+        >>> import isoate
+        >>> data = isoate.datasets.load_nhefs()
+        >>> copies = [data.assign(age=data.age + each * data.sex) for each in (0, 1)]
+        >>> imputed = isoate.match("qsmk ~ age + wt71", copies)
+        >>> imputed.summary().as_text().splitlines()[0]
+        'Isotonic propensity score matching: qsmk'
         """
         return Summary(self._metadata)
 
@@ -73,6 +82,15 @@ class ImputedMatch(MatchQuestions):
         Returns
         -------
         DataFrame
+
+        Examples
+        --------
+        >>> import isoate
+        >>> data = isoate.datasets.load_nhefs()
+        >>> copies = [data.assign(age=data.age + each * data.sex) for each in (0, 1)]
+        >>> imputed = isoate.match("qsmk ~ age + wt71", copies)
+        >>> imputed.balance().index.tolist()
+        ['age', 'wt71']
         """
         return averaged([each.balance(terms) for each in self.matches])
 
@@ -82,6 +100,15 @@ class ImputedMatch(MatchQuestions):
         Returns
         -------
         DataFrame
+
+        Examples
+        --------
+        >>> import isoate
+        >>> data = isoate.datasets.load_nhefs()
+        >>> copies = [data.assign(age=data.age + each * data.sex) for each in (0, 1)]
+        >>> imputed = isoate.match("qsmk ~ age + wt71", copies)
+        >>> imputed.overlap()["n"].tolist()
+        [1163, 403]
         """
         return averaged([each.overlap() for each in self.matches])
 
@@ -96,6 +123,14 @@ class ImputedMatch(MatchQuestions):
         Returns
         -------
         matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import isoate
+        >>> data = isoate.datasets.load_nhefs()
+        >>> copies = [data.assign(age=data.age + each * data.sex) for each in (0, 1)]
+        >>> imputed = isoate.match("qsmk ~ age + wt71", copies)
+        >>> figure = imputed.plot_balance()
         """
         return plot_balance(self.balance(), **self._bound("plot_balance", arguments, options))
 
@@ -110,6 +145,14 @@ class ImputedMatch(MatchQuestions):
         Returns
         -------
         Table
+
+        Examples
+        --------
+        >>> import isoate
+        >>> data = isoate.datasets.load_nhefs()
+        >>> copies = [data.assign(age=data.age + each * data.sex) for each in (0, 1)]
+        >>> imputed = isoate.match("qsmk ~ age + wt71", copies)
+        >>> table = imputed.table_one()
         """
         given = self._bound("table_one", arguments, options)
         contents = Contents.of(*map(given.pop, ("extra", "categorical", "median", "digits")))
@@ -127,6 +170,15 @@ class ImputedMatch(MatchQuestions):
         -------
         DataFrame
             The first level of its index is the ``imputation``, counted from 1.
+
+        Examples
+        --------
+        >>> import isoate
+        >>> data = isoate.datasets.load_nhefs()
+        >>> copies = [data.assign(age=data.age + each * data.sex) for each in (0, 1)]
+        >>> imputed = isoate.match("qsmk ~ age + wt71", copies)
+        >>> len(imputed.matched_data())
+        3132
         """
         frames = [each.matched_data(prefix) for each in self.matches]
         return pd.concat(dict(enumerate(frames, 1)), names=["imputation"])

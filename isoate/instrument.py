@@ -83,6 +83,20 @@ class LATEResults(StoredViews, Estimates):
         -------
         DataFrame
             The lower limits in column 0, and the upper in column 1.
+
+        Raises
+        ------
+        OptionError
+            If the method needs draws that the fit lacks.
+
+        Examples
+        --------
+        >>> import isoate
+        >>> rows = {"offer": [0, 1] * 40, "took": [0, 1, 0, 0] * 20, "y": [1, 5, 2, 3] * 20}
+        >>> rows["x"] = [at // 4 for at in range(80)]
+        >>> late = isoate.LATE("y ~ took | x", rows, instrument="offer").fit(n_boot=0)
+        >>> late.conf_int(method="anderson-rubin").index.tolist()
+        ['LATE', 'ITT', 'First stage']
         """
         if str(method).lower() != "anderson-rubin":
             return super().conf_int(alpha, method, simultaneous=simultaneous)  # type: ignore[arg-type]
@@ -102,6 +116,15 @@ class LATEResults(StoredViews, Estimates):
         -------
         DataFrame
             One row a column. A complier takes the treatment just if the instrument is on.
+
+        Examples
+        --------
+        >>> import isoate
+        >>> rows = {"offer": [0, 1] * 40, "took": [0, 1, 0, 0] * 20, "y": [1, 5, 2, 3] * 20}
+        >>> rows["x"] = [at // 4 for at in range(80)]
+        >>> late = isoate.LATE("y ~ took | x", rows, instrument="offer").fit(n_boot=0)
+        >>> late.compliers().loc["x"].round(1).to_dict()
+        {'compliers': 9.5, 'everyone': 9.5}
         """
         return self._metadata.table("compliers")
 
@@ -199,7 +222,8 @@ class LATE(DesignModel[LATEResults]):
             raise OptionError("LATE needs one instrument, as in instrument='offered'.")
         inputs, outcome = with_outcome(formula, data, eval_env, subset, reading)
         scope = Scope(inputs.table, caller_names(eval_env))
-        takeup, offer = inputs.treatment, read_outcome(instrument, scope, "instrument")
+        takeup = inputs.treatment
+        offer = read_outcome(instrument, scope, "instrument")
         if offer.name in (outcome.name, takeup.name):
             raise FormulaError(f"{offer.name!r} cannot be the instrument and in the formula too.")
         inputs = replace(inputs, treatment=offer, treated=None)
@@ -217,10 +241,8 @@ class LATE(DesignModel[LATEResults]):
             sample_with_gaps(inputs, needed, positions, dropped), "ate"
         )
         taken, arms = read_treatment(takeup.on(positions), reading.treated)
-        self._outcome, self._takeup = (
-            outcome_on(outcome, self._sample),
-            Outcome(takeup.name, 1.0 * taken),
-        )
+        self._outcome = outcome_on(outcome, self._sample)
+        self._takeup = Outcome(takeup.name, 1.0 * taken)
         self._names = replace(self._sample.names, treatment=takeup.name, arms=arms)
         announce(self._sample.notes)
 

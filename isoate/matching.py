@@ -115,6 +115,21 @@ def match(
     >>> matched = match("qsmk ~ age + wt71 + C(sex)", load_nhefs())
     >>> matched.effects(["wt82_71", "I(wt82_71 > 5)"], n_boot=0).params.round(2).tolist()
     [3.2, 0.16]
+
+    Raises
+    ------
+    FormulaError
+        If the formula is malformed, or names no column.
+    DataError
+        If a column cannot be used as it is.
+    OverlapError
+        If the arms overlap too little to be matched.
+
+    Warns
+    -----
+    IsoateWarning
+        Of poor overlap, suspect values or a small sample. The results keep each in
+        ``warnings``.
     """
     given = {
         "estimand": estimand,
@@ -159,7 +174,8 @@ def match(
 
 def _options_of(model: Any, given: dict[str, Any]) -> dict[str, Any]:
     """Keep the options that a model has, and refuse any other that was set."""
-    own, defaults = model._defaults(), IsotonicMatching._defaults()
+    own = model._defaults()
+    defaults = IsotonicMatching._defaults()
     for name, value in given.items():
         # These weights are never corrected, which is also what flexible=False asks for.
         allowed = (True, False) if name == "flexible" else (defaults[name],)
@@ -224,5 +240,13 @@ class MatchedSample(MatchQuestions, IsotonicViews):
         Returns
         -------
         Summary
+
+        Examples
+        --------
+        >>> import isoate
+        >>> data = isoate.datasets.load_nhefs()
+        >>> matched = isoate.match("qsmk ~ age + sex", data)
+        >>> matched.summary().as_text().splitlines()[0]
+        'Isotonic propensity score matching: qsmk'
         """
         return Summary(self._described(), details=check_flag("details", details))

@@ -58,6 +58,17 @@ class DifferenceInDifferencesResults(Estimates):
         Estimates
             Named ``"-2"``, ``"0"``, ``"1"`` and so on. The base period is zero by construction,
             and is left out. ``plot()`` draws the event-study figure.
+
+        Examples
+        --------
+        >>> import isoate, numpy as np
+        >>> unit, year = np.divmod(np.arange(400), 4)
+        >>> rows = {"id": unit, "year": year, "x": unit % 5, "on": (year >= 2) & (unit < 40)}
+        >>> rows["y"] = 2 * rows["on"] + np.random.default_rng(0).normal(size=400)
+        >>> did = isoate.DifferenceInDifferences("y ~ on | x", rows, unit="id", time="year")
+        >>> results = did.fit(n_boot=0)
+        >>> results.event_study().params.index.tolist()
+        ['-2', '0', '1']
         """
         return self._further("event_study")
 
@@ -68,6 +79,17 @@ class DifferenceInDifferencesResults(Estimates):
         -------
         Estimates
             Named by the period of adoption.
+
+        Examples
+        --------
+        >>> import isoate, numpy as np
+        >>> unit, year = np.divmod(np.arange(400), 4)
+        >>> rows = {"id": unit, "year": year, "x": unit % 5, "on": (year >= 2) & (unit < 40)}
+        >>> rows["y"] = 2 * rows["on"] + np.random.default_rng(0).normal(size=400)
+        >>> did = isoate.DifferenceInDifferences("y ~ on | x", rows, unit="id", time="year")
+        >>> results = did.fit(n_boot=0)
+        >>> results.by_cohort().params.round(1).tolist()
+        [1.9]
         """
         return self._further("by_cohort")
 
@@ -78,6 +100,17 @@ class DifferenceInDifferencesResults(Estimates):
         -------
         Estimates
             Named by the period.
+
+        Examples
+        --------
+        >>> import isoate, numpy as np
+        >>> unit, year = np.divmod(np.arange(400), 4)
+        >>> rows = {"id": unit, "year": year, "x": unit % 5, "on": (year >= 2) & (unit < 40)}
+        >>> rows["y"] = 2 * rows["on"] + np.random.default_rng(0).normal(size=400)
+        >>> did = isoate.DifferenceInDifferences("y ~ on | x", rows, unit="id", time="year")
+        >>> results = did.fit(n_boot=0)
+        >>> results.by_period().params.round(1).tolist()
+        [1.9, 1.9]
         """
         return self._further("by_period")
 
@@ -88,6 +121,17 @@ class DifferenceInDifferencesResults(Estimates):
         -------
         Estimates
             Named as ``ATT(2004, 2006)``: the cohort, and then the period.
+
+        Examples
+        --------
+        >>> import isoate, numpy as np
+        >>> unit, year = np.divmod(np.arange(400), 4)
+        >>> rows = {"id": unit, "year": year, "x": unit % 5, "on": (year >= 2) & (unit < 40)}
+        >>> rows["y"] = 2 * rows["on"] + np.random.default_rng(0).normal(size=400)
+        >>> did = isoate.DifferenceInDifferences("y ~ on | x", rows, unit="id", time="year")
+        >>> results = did.fit(n_boot=0)
+        >>> results.group_time().params.index.tolist()
+        ['ATT(2, 0)', 'ATT(2, 2)', 'ATT(2, 3)']
         """
         return self._further("group_time")
 
@@ -102,6 +146,27 @@ class DifferenceInDifferencesResults(Estimates):
         Returns
         -------
         statsmodels.stats.contrast.ContrastResults
+
+        Raises
+        ------
+        OptionError
+            If there are fewer periods before the base than are asked for.
+
+        Warns
+        -----
+        SmallSampleWarning
+            If early periods are left out, since they rest on too few units.
+
+        Examples
+        --------
+        >>> import isoate, numpy as np
+        >>> unit, year = np.divmod(np.arange(400), 4)
+        >>> rows = {"id": unit, "year": year, "x": unit % 5, "on": (year >= 2) & (unit < 40)}
+        >>> rows["y"] = 2 * rows["on"] + np.random.default_rng(0).normal(size=400)
+        >>> did = isoate.DifferenceInDifferences("y ~ on | x", rows, unit="id", time="year")
+        >>> results = did.fit(n_boot=0)
+        >>> bool(results.pretrend_test().pvalue > 0.05)
+        True
         """
         study = self.event_study()._estimates
         base = float(self._metadata.settings["base_period"])
@@ -132,6 +197,22 @@ class DifferenceInDifferencesResults(Estimates):
         DataFrame
             One row for each cohort and column, as in :meth:`MatchedSample.balance`. It describes
             the match for the cohort's first treated period.
+
+        Raises
+        ------
+        OptionError
+            If there are no covariates.
+
+        Examples
+        --------
+        >>> import isoate, numpy as np
+        >>> unit, year = np.divmod(np.arange(400), 4)
+        >>> rows = {"id": unit, "year": year, "x": unit % 5, "on": (year >= 2) & (unit < 40)}
+        >>> rows["y"] = 2 * rows["on"] + np.random.default_rng(0).normal(size=400)
+        >>> did = isoate.DifferenceInDifferences("y ~ on | x", rows, unit="id", time="year")
+        >>> results = did.fit(n_boot=0)
+        >>> results.balance().index.tolist()
+        [('2', 'x')]
         """
         if "balance" not in self._metadata.statistics.tables:
             raise OptionError("There are no covariates to balance.")
@@ -147,6 +228,17 @@ class DifferenceInDifferencesResults(Estimates):
             fewest in any period; their effective number after matching; its units with
             ``no_counterpart``; and the ``method``, which is a regression if it is too small to
             match.
+
+        Examples
+        --------
+        >>> import isoate, numpy as np
+        >>> unit, year = np.divmod(np.arange(400), 4)
+        >>> rows = {"id": unit, "year": year, "x": unit % 5, "on": (year >= 2) & (unit < 40)}
+        >>> rows["y"] = 2 * rows["on"] + np.random.default_rng(0).normal(size=400)
+        >>> did = isoate.DifferenceInDifferences("y ~ on | x", rows, unit="id", time="year")
+        >>> results = did.fit(n_boot=0)
+        >>> results.overlap()["n"].tolist()
+        [40]
         """
         return self._metadata.table("cohorts")
 
@@ -256,7 +348,8 @@ class DifferenceInDifferences(DesignModel[DifferenceInDifferencesResults]):
         anticipation = check_count("anticipation", anticipation, 0)
         inputs, outcome = with_outcome(formula, data, eval_env, subset, reading)
         scope = Scope(inputs.table, {})
-        units, times = read_columns("unit", unit, scope), read_columns("time", time, scope)
+        units = read_columns("unit", unit, scope)
+        times = read_columns("time", time, scope)
         if len(times) != 1 or len(units) > 1:
             raise OptionError(
                 "time must give one column, and so must unit, as in unit='id', time='year'."

@@ -79,6 +79,27 @@ class MatchQuestions:
             What ``IsotonicMatching.from_formula(...).fit()`` gives; with ``method="ipw"``, what
             ``IPW`` gives. With ``censoring=True`` there is a match for each arm, and the same
             three estimates come as :class:`MultiArmEstimates`.
+
+        Raises
+        ------
+        OptionError
+            If an option has a value that is not allowed.
+        DataError
+            If a column cannot be used as it is.
+
+        Warns
+        -----
+        IsoateWarning
+            Of poor overlap, suspect values or a small sample. The results keep each in
+            ``warnings``.
+
+        Examples
+        --------
+        >>> import isoate
+        >>> data = isoate.datasets.load_nhefs()
+        >>> matched = isoate.match("qsmk ~ age + sex", data)
+        >>> matched.effect("wt82_71", n_boot=0).params.round(1).tolist()
+        [3.1, 1.9, 4.9]
         """
         options = FitOptions.of(cov_type, n_boot, rng, n_jobs, progress, checks)
         return self._answer(partial(asking.effect, outcome=outcome, censoring=censoring), options)
@@ -118,6 +139,27 @@ class MatchQuestions:
         -------
         Estimates
             Named ``y``, or with subgroups ``y [sex=1]``, outcome by outcome.
+
+        Raises
+        ------
+        OptionError
+            If an option has a value that is not allowed.
+        DataError
+            If a column cannot be used as it is.
+
+        Warns
+        -----
+        IsoateWarning
+            Of poor overlap, suspect values or a small sample. The results keep each in
+            ``warnings``.
+
+        Examples
+        --------
+        >>> import isoate
+        >>> data = isoate.datasets.load_nhefs()
+        >>> matched = isoate.match("qsmk ~ age + sex", data)
+        >>> matched.effects("wt82_71", by="sex", n_boot=0).params.index.tolist()
+        ['wt82_71 [sex=0]', 'wt82_71 [sex=1]']
         """
         options = FitOptions.of(cov_type, n_boot, rng, n_jobs, progress, checks)
         return self._answer(
@@ -157,6 +199,27 @@ class MatchQuestions:
         -------
         Estimates
             ``QTE(0.5)`` is the treated median less the control median.
+
+        Raises
+        ------
+        OptionError
+            If an option has a value that is not allowed.
+        DataError
+            If a column cannot be used as it is.
+
+        Warns
+        -----
+        IsoateWarning
+            Of poor overlap, suspect values or a small sample. The results keep each in
+            ``warnings``.
+
+        Examples
+        --------
+        >>> import isoate
+        >>> data = isoate.datasets.load_nhefs()
+        >>> matched = isoate.match("qsmk ~ age + sex", data)
+        >>> matched.quantiles("wt82_71", q=0.5, n_boot=0).params.round(1).tolist()
+        [2.4]
         """
         options = FitOptions.with_draws_if_any(cov_type, n_boot, rng, n_jobs, progress, checks)
         return self._answer(partial(asking.quantiles, outcome=outcome, q=q, by=by), options)
@@ -211,6 +274,28 @@ class MatchQuestions:
         Returns
         -------
         SurvivalEstimates
+
+        Raises
+        ------
+        OptionError
+            If an option has a value that is not allowed.
+        DataError
+            If a column cannot be used as it is.
+
+        Warns
+        -----
+        IsoateWarning
+            Of poor overlap, suspect values or a small sample. The results keep each in
+            ``warnings``.
+
+        Examples
+        --------
+        >>> import isoate
+        >>> data = isoate.datasets.load_nhefs()
+        >>> matched = isoate.match("qsmk ~ age + sex", data)
+        >>> risks = matched.survival("smokeyrs", "I(wt82_71 > 5)", at=30, censoring=False, n_boot=0)
+        >>> risks.params.index.tolist()
+        ['RD(30)', 'RR(30)', 'Risk0(30)', 'Risk1(30)', 'HR']
         """
         options = FitOptions.with_draws_if_any(cov_type, n_boot, rng, n_jobs, progress, checks)
         return self._answer(
@@ -262,6 +347,27 @@ class MatchQuestions:
         -------
         Estimates
             ``Rate0`` and ``Rate1``, their difference ``IRD``, and their ratio ``IRR``.
+
+        Raises
+        ------
+        OptionError
+            If an option has a value that is not allowed.
+        DataError
+            If a column cannot be used as it is.
+
+        Warns
+        -----
+        IsoateWarning
+            Of poor overlap, suspect values or a small sample. The results keep each in
+            ``warnings``.
+
+        Examples
+        --------
+        >>> import isoate
+        >>> data = isoate.datasets.load_nhefs()
+        >>> matched = isoate.match("qsmk ~ age + sex", data)
+        >>> matched.rates("I(wt82_71 > 5)", "smokeyrs", n_boot=0).params.index.tolist()
+        ['Rate0', 'Rate1', 'IRD', 'IRR']
         """
         options = FitOptions.of(cov_type, n_boot, rng, n_jobs, progress, checks)
         return self._answer(
@@ -298,6 +404,27 @@ class MatchQuestions:
         HeterogeneityEstimates
             ``Intercept`` and a slope for each column. ``wald_test()`` tests that the slopes are
             zero.
+
+        Raises
+        ------
+        OptionError
+            If an option has a value that is not allowed.
+        DataError
+            If a column cannot be used as it is.
+
+        Warns
+        -----
+        IsoateWarning
+            Of poor overlap, suspect values or a small sample. The results keep each in
+            ``warnings``.
+
+        Examples
+        --------
+        >>> import isoate
+        >>> data = isoate.datasets.load_nhefs()
+        >>> matched = isoate.match("qsmk ~ age + sex", data)
+        >>> matched.heterogeneity("wt82_71", on="age", n_boot=0).params.index.tolist()
+        ['Intercept', 'age']
         """
         options = FitOptions.of(cov_type, n_boot, rng, n_jobs, progress, checks)
         return self._answer(partial(asking.heterogeneity, outcome=outcome, on=on), options)
@@ -336,6 +463,27 @@ class MatchQuestions:
         -------
         HeterogeneityEstimates
             Named as ``age=40``. ``plot()`` draws them, and ``test_equal()`` tests for a flat curve.
+
+        Raises
+        ------
+        OptionError
+            If an option has a value that is not allowed.
+        DataError
+            If a column cannot be used as it is.
+
+        Warns
+        -----
+        IsoateWarning
+            Of poor overlap, suspect values or a small sample. The results keep each in
+            ``warnings``.
+
+        Examples
+        --------
+        >>> import isoate
+        >>> data = isoate.datasets.load_nhefs()
+        >>> matched = isoate.match("qsmk ~ age + sex", data)
+        >>> matched.effect_curve("wt82_71", "age", at=[30, 50], n_boot=0).params.index.tolist()
+        ['age=30', 'age=50']
         """
         options = FitOptions.of(cov_type, n_boot, rng, n_jobs, progress, checks)
         return self._answer(
@@ -373,6 +521,28 @@ class MatchQuestions:
         Returns
         -------
         Estimates
+
+        Raises
+        ------
+        OptionError
+            If an option has a value that is not allowed.
+        DataError
+            If a column cannot be used as it is.
+
+        Warns
+        -----
+        IsoateWarning
+            Of poor overlap, suspect values or a small sample. The results keep each in
+            ``warnings``.
+
+        Examples
+        --------
+        >>> import isoate
+        >>> data = isoate.datasets.load_nhefs()
+        >>> matched = isoate.match("qsmk ~ age + sex", data)
+        >>> older = lambda rows, weights: weights[rows.age > 50].sum() / weights.sum()
+        >>> matched.bootstrap(older, n_boot=20, rng=1).params.round(1).tolist()
+        [0.3]
         """
         if str(cov_type).lower() != "bootstrap":
             raise OptionError(

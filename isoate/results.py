@@ -12,7 +12,7 @@ import pandas as pd
 
 from isoate._base.model import ModelDescription
 from isoate._base.views import BlockViews, IsotonicViews, MatchViews, StoredViews
-from isoate._checks.balance import outcome_totals
+from isoate._checks.balance import outcome_totals, with_match_tables
 from isoate._checks.block_tables import boundary_sensitivity
 from isoate._checks.precision import outcome_codes, refuse_coded_outcome
 from isoate._inference.estimate_set import EstimateSet
@@ -111,6 +111,14 @@ class TreatmentEffectResults(MatchViews, Estimates):
         ------
         DataError
             If the outcome is coded as 1 and 2, or its means differ in sign.
+
+        Examples
+        --------
+        >>> import isoate
+        >>> data = isoate.datasets.load_nhefs()
+        >>> results = isoate.match("qsmk ~ age + sex", data).effect("wt82_71", n_boot=0)
+        >>> results.ratios().params.index.tolist()
+        ['Ratio']
         """
         return self._derived(self._ratios(), _MARGINAL)
 
@@ -121,6 +129,19 @@ class TreatmentEffectResults(MatchViews, Estimates):
         -------
         Estimates
             ``Raw``, ``Explained`` and the effect, with their joint covariance and draws.
+
+        Raises
+        ------
+        OptionError
+            If the results hold no rows, or no influence values.
+
+        Examples
+        --------
+        >>> import isoate
+        >>> data = isoate.datasets.load_nhefs()
+        >>> results = isoate.match("qsmk ~ age + sex", data).effect("wt82_71", n_boot=0)
+        >>> results.decomposition().params.round(1).tolist()
+        [2.5, -0.5, 3.1]
         """
         parts = decomposed(self._estimates, self._held)
         announce(doubts := explained_findings(parts, self._metadata))
@@ -149,8 +170,22 @@ class TreatmentEffectResults(MatchViews, Estimates):
         Returns
         -------
         Sensitivity
+
+        Raises
+        ------
+        OptionError
+            If ``remove_data()`` has taken the rows out.
+
+        Examples
+        --------
+        >>> import isoate
+        >>> data = isoate.datasets.load_nhefs()
+        >>> results = isoate.match("qsmk ~ age + sex", data).effect("wt82_71", n_boot=0)
+        >>> round(results.sensitivity().robustness_value, 1)
+        0.2
         """
-        alpha, null = check_between("alpha", alpha, 0, 0.5), check_between("null", null, -np.inf)
+        alpha = check_between("alpha", alpha, 0, 0.5)
+        null = check_between("null", null, -np.inf)
         return Sensitivity(self._estimates, self._metadata, self._held, benchmark, alpha, null)
 
     @suggests_keywords
@@ -167,17 +202,30 @@ class TreatmentEffectResults(MatchViews, Estimates):
         Returns
         -------
         matplotlib.figure.Figure
+
+        Raises
+        ------
+        OptionError
+            If the fit has no draws.
+
+        Examples
+        --------
+        >>> import isoate
+        >>> data = isoate.datasets.load_nhefs()
+        >>> matched = isoate.match("qsmk ~ age + sex", data)
+        >>> figure = matched.effect("wt82_71", n_boot=20, rng=1).plot_bootstrap()
         """
         return plots.plot_bootstrap(self._estimates, labels, ax)
 
     def _ratios(self) -> EstimateSet:
-        sizes, totals = self._metadata.statistics.effect.effective_sizes, self._totals()
+        sizes = self._metadata.statistics.effect.effective_sizes
+        totals = self._totals()
         is_binary = sizes is not None or (totals is not None and "events" in totals)
         refuse_coded_outcome(self._metadata.outcome, outcome_codes(self._metadata, self._arrays))
         return mean_ratios(self._estimates, is_binary)
 
     def _described(self, with_ks: bool = False) -> FitMetadata:
-        metadata = super()._described(with_ks)
+        metadata = with_match_tables(self._metadata, self._arrays, with_ks)
         if (arrays := self._arrays) is None:
             return metadata
         totals = outcome_totals(arrays, arrays.fitted.values, self._estimates.values[1:])
@@ -208,6 +256,20 @@ class PooledResults(StoredViews, Estimates):
         -------
         Estimates
             As from :meth:`TreatmentEffectResults.ratios`.
+
+        Raises
+        ------
+        OptionError
+            If some data set's results have none.
+
+        Examples
+        --------
+        >>> import isoate
+        >>> data = isoate.datasets.load_nhefs()
+        >>> copies = [data.assign(age=data.age + each * data.sex) for each in (0, 1)]
+        >>> imputed = isoate.match("qsmk ~ age + wt71", copies)
+        >>> imputed.effect("wt82_71").ratios().params.index.tolist()
+        ['Ratio']
         """
         return self._further("ratios", _MARGINAL)
 
@@ -218,6 +280,20 @@ class PooledResults(StoredViews, Estimates):
         -------
         Estimates
             As from :meth:`TreatmentEffectResults.decomposition`.
+
+        Raises
+        ------
+        OptionError
+            If some data set's results have none.
+
+        Examples
+        --------
+        >>> import isoate
+        >>> data = isoate.datasets.load_nhefs()
+        >>> copies = [data.assign(age=data.age + each * data.sex) for each in (0, 1)]
+        >>> imputed = isoate.match("qsmk ~ age + wt71", copies)
+        >>> imputed.effect("wt82_71").decomposition().params.index.tolist()
+        ['Raw', 'Explained', 'ATE']
         """
         return self._further("decomposition", _explained(self._metadata))
 
@@ -251,6 +327,19 @@ class NeighborResults(TreatmentEffectResults):
         -------
         Index
             Empty for a row outside the target population, such as a control for the ATT.
+
+        Raises
+        ------
+        DataError
+            If the label names no row in use, or several.
+
+        Examples
+        --------
+        >>> import isoate
+        >>> data = isoate.datasets.load_nhefs()
+        >>> model = isoate.NearestNeighborMatching.from_formula("wt82_71 ~ qsmk | age", data)
+        >>> data.age[model.fit().matches(0)].unique().tolist()
+        [42]
         """
         row = self._position(label)
         near = self._held.neighbours
@@ -280,6 +369,18 @@ class BlockResults(BlockViews, TreatmentEffectResults):
         Returns
         -------
         matplotlib.figure.Figure
+
+        Raises
+        ------
+        OptionError
+            If ``remove_data()`` has taken the rows out.
+
+        Examples
+        --------
+        >>> import isoate
+        >>> data = isoate.datasets.load_nhefs()
+        >>> results = isoate.match("qsmk ~ age + sex", data).effect("wt82_71", n_boot=0)
+        >>> figure = results.plot_blocks()
         """
         alpha = check_between("alpha", alpha, 0, 1)
         return plots.plot_blocks(self._estimates, self.block_table(), alpha, labels, ax)
@@ -320,6 +421,19 @@ class IsotonicMatchingResults(IsotonicViews, BlockResults):
         DataFrame
             For each rule: ``end_size``, ``n_blocks``, the rows with ``no_counterpart``, the
             ``estimate`` and its analytic ``std_err``.
+
+        Raises
+        ------
+        OptionError
+            If ``remove_data()`` has taken the rows out.
+
+        Examples
+        --------
+        >>> import isoate
+        >>> data = isoate.datasets.load_nhefs()
+        >>> results = isoate.match("qsmk ~ age + sex", data).effect("wt82_71", n_boot=0)
+        >>> results.boundary_sensitivity()["end_size"].tolist()
+        [134, 73, 183, 11, 624, 86]
         """
         table = boundary_sensitivity(self._held)
         if self._metadata.flexible and self._metadata.uncorrected is None:

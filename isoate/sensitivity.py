@@ -15,7 +15,7 @@ from isoate._inference.intervals import covariance_for_tests, critical_values, w
 from isoate._inference.metadata import FitMetadata
 from isoate._inference.transforms import mean_ratios
 from isoate._questions.benchmarks import benchmark
-from isoate._records.arrays import FitArrays
+from isoate._records.rows import FitArrays
 from isoate._report.plots.contours import plot_contours
 from isoate._report.tables.cells import Panel, Row, decimals_for, number
 from isoate._report.tables.table import Table
@@ -88,7 +88,8 @@ class Sensitivity:
             arrays, metadata.estimand, estimates.values[0], self._error**2
         )
         self._critical = float(critical_values(2 * alpha, estimates.df)[0])
-        self.sigma2, self.nu2 = bound.sigma2, bound.nu2
+        self.sigma2 = bound.sigma2
+        self.nu2 = bound.nu2
         self.robustness_value = bound.robustness(null)
         self.robustness_value_interval = bound.robustness(null, self._critical)
         self._is_binary = is_zero_one(arrays.fitted.values)
@@ -125,6 +126,19 @@ class Sensitivity:
         -------
         Series
             ``lower`` and ``upper``, and their confidence limits ``ci_lower`` and ``ci_upper``.
+
+        Raises
+        ------
+        OptionError
+            If a share is not from 0 to below 1.
+
+        Examples
+        --------
+        >>> import isoate
+        >>> data = isoate.datasets.load_nhefs()
+        >>> results = isoate.match("qsmk ~ age + sex", data).effect("wt82_71", n_boot=0)
+        >>> results.sensitivity().bounds(0.05, 0.05).round(1).tolist()
+        [2.2, 4.0, 1.4, 4.8]
         """
         for name, share in (("cf_y", cf_y), ("cf_d", cf_d)):
             if not isinstance(share, int | float | np.number) or not 0 <= share < 1:
@@ -144,6 +158,14 @@ class Sensitivity:
         Returns
         -------
         Table
+
+        Examples
+        --------
+        >>> import isoate
+        >>> data = isoate.datasets.load_nhefs()
+        >>> results = isoate.match("qsmk ~ age + sex", data).effect("wt82_71", n_boot=0)
+        >>> results.sensitivity().summary().as_frame().index.tolist()
+        ['Robustness value', 'E-value']
         """
         style = decimals_for(self._error or self._bound.effect, 3)
         figures: list[Row] = [
@@ -207,6 +229,13 @@ class Sensitivity:
         Returns
         -------
         matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import isoate
+        >>> data = isoate.datasets.load_nhefs()
+        >>> results = isoate.match("qsmk ~ age + sex", data).effect("wt82_71", n_boot=0)
+        >>> figure = results.sensitivity().plot()
         """
         return plot_contours(
             self._bound, self._null, self.robustness_value, self.benchmarks, self._name, labels, ax
@@ -239,7 +268,8 @@ class Sensitivity:
         if self._is_binary:
             figures /= risks[2] / risks[0]
         else:
-            outcome, weights = arrays.fitted.values, arrays.sample.weights
+            outcome = arrays.fitted.values
+            weights = arrays.sample.weights
             spread = np.sqrt(np.cov(outcome, aweights=weights))
             figures = np.exp(_LOG_RATIO_PER_DEVIATION * (figures - self._null) / (spread or np.inf))
         risk_ratio, low, high = figures

@@ -56,6 +56,15 @@ class SurvivalEstimates(Estimates):
         Returns
         -------
         SurvivalEstimates
+
+        Examples
+        --------
+        >>> import isoate
+        >>> data = isoate.datasets.load_nhefs()
+        >>> matched = isoate.match("qsmk ~ age + sex", data)
+        >>> risks = matched.survival("smokeyrs", "I(wt82_71 > 5)", at=30, censoring=False, n_boot=0)
+        >>> len(risks.remove_data().curves) < len(risks.curves)
+        True
         """
         removed = super().remove_data()
         note = Finding("The curves are kept at a few round times only, since the rows are removed.")
@@ -92,6 +101,19 @@ class SurvivalEstimates(Estimates):
         Returns
         -------
         matplotlib.figure.Figure
+
+        Raises
+        ------
+        OptionError
+            If the curves are given an option of the forest plot.
+
+        Examples
+        --------
+        >>> import isoate
+        >>> data = isoate.datasets.load_nhefs()
+        >>> matched = isoate.match("qsmk ~ age + sex", data)
+        >>> risks = matched.survival("smokeyrs", "I(wt82_71 > 5)", at=30, censoring=False, n_boot=0)
+        >>> figure = risks.plot()
         """
         if check_choice("kind", kind, ("curves", "forest")) == "forest":
             return super().plot(

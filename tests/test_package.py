@@ -1,4 +1,5 @@
 import ast
+import inspect
 import os
 import shutil
 import subprocess
@@ -6,6 +7,7 @@ import sys
 
 import pytest
 
+import isoate
 from tests.support import ROOT
 
 LAYERS = [
@@ -66,3 +68,34 @@ def test_each_layer_imports_only_from_those_before_it():
         for node in ast.parse(path.read_text("utf-8")).body:
             if isinstance(node, ast.ImportFrom) and node.module.startswith("isoate."):
                 assert LAYERS.index(node.module.split(".")[1]) <= LAYERS.index(layer), path
+
+
+INFERENCE_ONLY = {
+    "Resampler", "chosen_units", "stream", "default_rng", "normal_draws", "with_noise",
+    "joint_covariance", "unit_covariance", "unit_totals", "of_influence", "cov", "EstimateSet",
+}  # fmt: skip
+
+
+def inference_in(code):
+    """Name the calls that compute a covariance or draw, or that set one by hand."""
+    calls = [node for node in ast.walk(ast.parse(code)) if isinstance(node, ast.Call)]
+    names = {getattr(x.func, "id", None) or getattr(x.func, "attr", None) for x in calls}
+    keywords = {keyword.arg for call in calls for keyword in call.keywords}
+    return (names & INFERENCE_ONLY) | (keywords & {"covariance", "draws"})
+
+
+def test_no_design_has_inference_of_its_own():
+    assert inference_in("replace(x, draws=Resampler(parts).run())") == {"draws", "Resampler"}
+    package = ROOT / "isoate"
+    for path in [*package.glob("_questions/**/*.py"), *package.glob("*.py")]:
+        found = inference_in(path.read_text("utf-8"))
+        # An E-value needs the outcome's spread.
+        assert found <= ({"cov"} if path.name == "sensitivity.py" else set()), path
+
+
+def test_every_public_method_has_an_example():
+    public = [getattr(isoate, name) for name in isoate.__all__]
+    classes = [x for x in public if isinstance(x, type) and not issubclass(x, Exception | str)]
+    methods = [getattr(kind, name) for kind in classes for name in dir(kind) if name[0] != "_"]
+    functions = [each for each in public + methods if inspect.isroutine(each)]
+    assert not [each.__qualname__ for each in functions if ">>>" not in each.__doc__]

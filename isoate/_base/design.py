@@ -39,6 +39,20 @@ class DesignModel(Generic[_Results]):
         -------
         model
             An instance of the class.
+
+        Raises
+        ------
+        FormulaError
+            If the formula is malformed, or names no column.
+        DataError
+            If a column cannot be used as it is.
+
+        Examples
+        --------
+        >>> import isoate
+        >>> rows = {"offer": [0, 1] * 20, "took": [0, 1, 0, 0] * 10, "y": [1, 5, 2, 2] * 10}
+        >>> isoate.LATE.from_formula("y ~ took | 1", rows, instrument="offer")
+        <LATE: y ~ took | 1>
         """
         return cls(formula, data, **options)
 
@@ -63,6 +77,30 @@ class DesignModel(Generic[_Results]):
         Returns
         -------
         results
+
+        Raises
+        ------
+        OptionError
+            If an option has a value that is not allowed.
+        OverlapError
+            If the arms overlap too little to be compared.
+
+        Warns
+        -----
+        IsoateWarning
+            Of poor overlap, suspect values or a small sample. The results keep each in
+            ``warnings``.
+
+        Examples
+        --------
+        >>> import isoate, numpy as np
+        >>> unit, year = np.divmod(np.arange(400), 4)
+        >>> rows = {"id": unit, "year": year, "x": unit % 5, "on": (year >= 2) & (unit < 40)}
+        >>> rows["y"] = 2 * rows["on"] + np.random.default_rng(0).normal(size=400)
+        >>> did = isoate.DifferenceInDifferences("y ~ on | x", rows, unit="id", time="year")
+        >>> results = did.fit(n_boot=0)
+        >>> results.params.round(1).tolist()
+        [1.9]
         """
         return self._fit(FitOptions.of(cov_type, n_boot, rng, n_jobs, progress, checks))
 

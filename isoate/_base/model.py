@@ -24,7 +24,7 @@ from isoate._inference.metadata import FitMetadata
 from isoate._matching.options import ESTIMANDS
 from isoate._methods.weighting import Weighting, means_part
 from isoate._questions.study import sample_with_gaps
-from isoate._records.arrays import FitArrays
+from isoate._records.rows import FitArrays
 from isoate._storage import envelope, samples, version1
 from isoate._util.arrays import Floats
 from isoate._util.findings import announce
@@ -61,8 +61,11 @@ class ModelDescription:
     def _describe(
         self, names: Names, outcome: str, columns: tuple[str, ...], nobs: int, estimand: str
     ) -> None:
-        self._names, self._outcome_name, self._columns = names, outcome, columns
-        self._nobs, self._estimand = nobs, estimand
+        self._names = names
+        self._outcome_name = outcome
+        self._columns = columns
+        self._nobs = nobs
+        self._estimand = estimand
 
     def __repr__(self) -> str:
         formula = self.formula or f"{self.endog_names} ~ {self.treatment_name} | ..."
@@ -197,6 +200,25 @@ class Model(ModelDescription, Generic[_Results]):
         -------
         model
             An instance of the class.
+
+        Raises
+        ------
+        FormulaError
+            If the formula is malformed, or names no column.
+        DataError
+            If a column cannot be used as it is.
+
+        Warns
+        -----
+        DataWarning
+            If values look miscoded, or many rows are dropped.
+
+        Examples
+        --------
+        >>> import isoate
+        >>> data = isoate.datasets.load_nhefs()
+        >>> isoate.IsotonicMatching.from_formula("wt82_71 ~ qsmk | age", data).nobs
+        1566
         """
         defaults = cls._defaults()
         check_keywords(f"{cls.__name__}.from_formula", options, [*defaults, "subset", "eval_env"])
@@ -241,12 +263,34 @@ class Model(ModelDescription, Generic[_Results]):
         -------
         results
             A :class:`~isoate.TreatmentEffectResults`, or a subclass with more to show.
+
+        Raises
+        ------
+        OptionError
+            If an option has a value that is not allowed.
+        OverlapError
+            If the arms overlap too little to be compared.
+
+        Warns
+        -----
+        IsoateWarning
+            Of poor overlap, suspect values or a small sample. The results keep each in
+            ``warnings``.
+
+        Examples
+        --------
+        >>> import isoate
+        >>> data = isoate.datasets.load_nhefs()
+        >>> model = isoate.IsotonicMatching.from_formula("wt82_71 ~ qsmk | age + sex", data)
+        >>> round(float(model.fit(n_boot=0).params["ATE"]), 1)
+        3.1
         """
         options = FitOptions.of(cov_type, n_boot, rng, n_jobs, progress, checks)
         return self._fit(replace(options, announced=(*self._sample.notes, *self._outcome.notes)))
 
     def _fit(self, options: FitOptions) -> _Results:
-        weighting, outcome = self._weighting or self._weigh(options), self._outcome
+        weighting = self._weighting or self._weigh(options)
+        outcome = self._outcome
         fit = weighting.fit_means(outcome, options)
         estimates, metadata, rows = infer([means_part(weighting, outcome, options, fit)], options)
         arrays = replace(weighting.arrays, outcome=fit.arrays)
@@ -309,7 +353,9 @@ class Model(ModelDescription, Generic[_Results]):
         return DataOptions(**reading, regressors=regressors), options
 
     def _hold(self, sample: Sample, outcome: Outcome, options: Options) -> None:
-        self._sample, self._outcome, self._options = sample, outcome, options
+        self._sample = sample
+        self._outcome = outcome
+        self._options = options
         self._describe(
             sample.names, outcome.name, sample.design.names, sample.n_rows, options["estimand"]
         )

@@ -9,12 +9,11 @@ import numpy as np
 import pandas as pd
 
 from isoate._base.model import still_held
-from isoate._checks.balance import balance_table, extra_columns, own_columns
+from isoate._checks.balance import balance_table, extra_columns, own_columns, with_match_tables
 from isoate._checks.block_tables import block_table
-from isoate._checks.overlap import overlap_table
 from isoate._data.formula.factors import caller_names
 from isoate._inference.metadata import FitMetadata, IndexFit
-from isoate._records.arrays import FitArrays, no_blocks_error
+from isoate._records.rows import FitArrays, no_blocks_error
 from isoate._report.plots import match as plots
 from isoate._report.tables.table import Table
 from isoate._report.tables.table_one import Contents, table_one
@@ -85,8 +84,22 @@ class MatchViews:
         -------
         DataFrame
             All the user's columns; after loading, or from arrays, those of the model.
+
+        Raises
+        ------
+        DataError
+            If the data already have one of the new columns.
+
+        Examples
+        --------
+        >>> import isoate
+        >>> data = isoate.datasets.load_nhefs()
+        >>> matched = isoate.match("qsmk ~ age + sex", data)
+        >>> matched.matched_data().columns[-3:].tolist()
+        ['propensity', 'block', 'matching_weights']
         """
-        sample, arrays = self._held.sample, self._held
+        sample = self._held.sample
+        arrays = self._held
         if sample.source is not None:
             frame = sample.source.frame().take(sample.rows.numbers)
         else:
@@ -127,10 +140,24 @@ class MatchViews:
         -------
         Series
             On the new rows' index, with NaN where a covariate is missing.
+
+        Raises
+        ------
+        DataError
+            If the new rows lack a column, or have a level that the fit did not.
+
+        Examples
+        --------
+        >>> import isoate
+        >>> data = isoate.datasets.load_nhefs()
+        >>> matched = isoate.match("qsmk ~ age + sex", data)
+        >>> matched.predict({"age": [40], "sex": [0]}).round(1).tolist()
+        [0.3]
         """
         if data is None:
             return self.propensity
-        sample, rule = self._held.sample, self._held.rule
+        sample = self._held.sample
+        rule = self._held.rule
         if rule is None:
             raise OptionError(
                 "A cross-fitted model has one score for each fold, so it cannot predict."
@@ -173,12 +200,26 @@ class MatchViews:
             ``mean_treated``, ``mean_control``, ``smd``,
             ``variance_ratio`` and ``ks`` (Kolmogorov-Smirnov distance) each end in
             ``_before`` and in ``_after``. Binary columns have no variance ratio.
+
+        Raises
+        ------
+        DataError
+            If ``terms`` has missing values, or ``data`` has other rows.
+
+        Examples
+        --------
+        >>> import isoate
+        >>> data = isoate.datasets.load_nhefs()
+        >>> matched = isoate.match("qsmk ~ age + sex", data)
+        >>> matched.balance()["smd_before"].round(2).to_dict()
+        {'age': 0.28, 'sex': -0.16}
         """
         if terms is None and data is not None:
             raise OptionError("data supplies the columns of terms; pass terms= too.")
         if terms is None and self._arrays is None:
             return self._metadata.table("balance")
-        sample, names = self._held.sample, caller_names(eval_env)
+        sample = self._held.sample
+        names = caller_names(eval_env)
         extra = None if terms is None else extra_columns(sample, terms, data, names)
         return balance_table(sample, self._held.weights(), self._metadata.estimand, extra)
 
@@ -223,6 +264,19 @@ class MatchViews:
         -------
         Table
             In Excel, CSV and ``as_frame()``, each statistic has a row of its own.
+
+        Raises
+        ------
+        OptionError
+            If an option names no variable of the table.
+
+        Examples
+        --------
+        >>> import isoate
+        >>> data = isoate.datasets.load_nhefs()
+        >>> matched = isoate.match("qsmk ~ age + sex", data)
+        >>> int(matched.table_one().as_frame().loc["Observations", "Treated before"])
+        403
         """
         contents = Contents.of(extra, categorical, median, digits)
         return table_one(self._metadata, [self._held], contents, labels, caption, label, notes)
@@ -237,6 +291,14 @@ class MatchViews:
             ``max_weight`` and its share of the arm's total; ``no_counterpart``, the
             number of its rows that needed a counterpart and had none; and ``n_negative``, the
             number of its implied weights that are negative.
+
+        Examples
+        --------
+        >>> import isoate
+        >>> data = isoate.datasets.load_nhefs()
+        >>> matched = isoate.match("qsmk ~ age + sex", data)
+        >>> matched.overlap()["n"].to_dict()
+        {'control': 1163, 'treated': 403}
         """
         return self._described().table("overlap")
 
@@ -254,6 +316,18 @@ class MatchViews:
         Returns
         -------
         matplotlib.figure.Figure
+
+        Raises
+        ------
+        OptionError
+            If ``remove_data()`` has taken the rows out.
+
+        Examples
+        --------
+        >>> import isoate
+        >>> data = isoate.datasets.load_nhefs()
+        >>> matched = isoate.match("qsmk ~ age + sex", data)
+        >>> figure = matched.plot_overlap()
         """
         return plots.plot_overlap(self._held, labels, ax)
 
@@ -285,19 +359,25 @@ class MatchViews:
         Returns
         -------
         matplotlib.figure.Figure
+
+        Raises
+        ------
+        OptionError
+            If there are no covariates.
+
+        Examples
+        --------
+        >>> import isoate
+        >>> data = isoate.datasets.load_nhefs()
+        >>> matched = isoate.match("qsmk ~ age + sex", data)
+        >>> figure = matched.plot_balance()
         """
         balance = self._described().table("balance")
         return plots.plot_balance(balance, threshold, sort, top, labels, ax)
 
     def _described(self, with_ks: bool = False) -> FitMetadata:
         """Return the metadata, with the tables that only the rows can give."""
-        if (arrays := self._arrays) is None:
-            return self._metadata
-        sample, estimand = arrays.sample, self._metadata.estimand
-        return self._metadata.with_tables(
-            balance=lambda: balance_table(sample, arrays.weights(), estimand, None, with_ks),
-            overlap=lambda: overlap_table(arrays),
-        )
+        return with_match_tables(self._metadata, self._arrays, with_ks)
 
     def _per_row(self, values: np.ndarray, name: str) -> pd.Series:
         return pd.Series(values, self._held.sample.rows.labels, name=name, copy=True)
@@ -326,6 +406,15 @@ class StoredViews:
         -------
         DataFrame
             As in :meth:`MatchedSample.balance`; over imputed data sets, the average.
+
+        Examples
+        --------
+        >>> import isoate
+        >>> data = isoate.datasets.load_nhefs()
+        >>> copies = [data.assign(age=data.age + each * data.sex) for each in (0, 1)]
+        >>> imputed = isoate.match("qsmk ~ age + wt71", copies)
+        >>> imputed.effect("wt82_71").balance().index.tolist()
+        ['age', 'wt71']
         """
         return self._metadata.table("balance")
 
@@ -336,6 +425,15 @@ class StoredViews:
         -------
         DataFrame
             As in :meth:`MatchedSample.overlap`; over imputed data sets, the average.
+
+        Examples
+        --------
+        >>> import isoate
+        >>> data = isoate.datasets.load_nhefs()
+        >>> copies = [data.assign(age=data.age + each * data.sex) for each in (0, 1)]
+        >>> imputed = isoate.match("qsmk ~ age + wt71", copies)
+        >>> imputed.effect("wt82_71").overlap()["n"].tolist()
+        [1163, 403]
         """
         return self._metadata.table("overlap")
 
@@ -369,6 +467,19 @@ class BlockViews(MatchViews):
             The block's range of the index, each arm's rows, the score, the block's share of
             the target population, and, given an outcome, its effect with a standard error. The
             effects, weighted by the shares, sum to the estimate.
+
+        Raises
+        ------
+        OptionError
+            If ``remove_data()`` has taken the rows out.
+
+        Examples
+        --------
+        >>> import isoate
+        >>> data = isoate.datasets.load_nhefs()
+        >>> matched = isoate.match("qsmk ~ age + sex", data)
+        >>> int(matched.block_table()["n_treated"].sum())
+        403
         """
         return block_table(self._held)
 
@@ -383,12 +494,23 @@ class BlockViews(MatchViews):
         Returns
         -------
         Index
+
+        Raises
+        ------
+        DataError
+            If the label names no row in use, or several.
+
+        Examples
+        --------
+        >>> import isoate
+        >>> data = isoate.datasets.load_nhefs()
+        >>> matched = isoate.match("qsmk ~ age + sex", data)
+        >>> data.qsmk[matched.matches(0)].unique().tolist()
+        [1]
         """
-        row, sample, blocks = (
-            self._position(label),
-            self._held.sample,
-            self._held.block_rows.of_row(),
-        )
+        row = self._position(label)
+        sample = self._held.sample
+        blocks = self._held.block_rows.of_row()
         return sample.rows.labels[(blocks == blocks[row]) & (sample.treated != sample.treated[row])]
 
 
@@ -454,5 +576,17 @@ class IsotonicViews(BlockViews):
         Returns
         -------
         matplotlib.figure.Figure
+
+        Raises
+        ------
+        OptionError
+            If ``remove_data()`` has taken the rows out.
+
+        Examples
+        --------
+        >>> import isoate
+        >>> data = isoate.datasets.load_nhefs()
+        >>> matched = isoate.match("qsmk ~ age + sex", data)
+        >>> figure = matched.plot_propensity()
         """
         return plots.plot_propensity(self._held, self.block_table(), labels, ax)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from isoate._checks.overlap import ARMS
+from isoate._checks.overlap import ARMS, overlap_table
 from isoate._data.columns.read import check_finite, read_column
 from isoate._data.columns.source import Source, common_index
 from isoate._data.formula.coding import Covariates, TermCovariates, array_covariates
@@ -16,8 +16,9 @@ from isoate._data.formula.factors import Scope
 from isoate._data.formula.parse import read_terms
 from isoate._data.sample import Sample
 from isoate._data.variables import Variable, Variables, formula_variables
+from isoate._inference.metadata import FitMetadata
 from isoate._matching.options import ESTIMANDS
-from isoate._records.arrays import FitArrays
+from isoate._records.rows import FitArrays
 from isoate._util.arrays import Flags, Floats, Ints, is_zero_one, ratio, value_count_up_to_three
 from isoate._util.findings import Finding, announce, counted, listed
 from isoate.exceptions import BalanceWarning, DataError, FormulaError
@@ -66,7 +67,8 @@ def balance_table(
 def population_balance(arrays: FitArrays) -> pd.DataFrame:
     """Compare the treated arm, before and after matching, with the target population."""
     sample = arrays.sample
-    before, after = sample.row_weights * sample.treated, arrays.weights() * sample.treated
+    before = sample.row_weights * sample.treated
+    after = arrays.weights() * sample.treated
     weights = np.array([arrays.target(), before, after])
     weights /= weights.sum(axis=1, keepdims=True)
     rows = {}
@@ -90,7 +92,8 @@ def described_columns(sample: Sample, weights: Floats) -> dict[str, tuple[Floats
     """
 
     def two_points(variable: Variable) -> list[tuple[Floats, Floats]]:
-        codes, count = variable.values.astype(np.intp), len(variable.levels or ())
+        codes = variable.values.astype(np.intp)
+        count = len(variable.levels or ())
         inside = np.apply_along_axis(lambda each: np.bincount(codes, each, count), -1, weights)
         totals = np.stack([inside.sum(axis=-1, keepdims=True) - inside, inside], axis=-1)
         return [(np.arange(2.0), totals[..., code, :]) for code in range(count)]
@@ -126,7 +129,8 @@ def with_all_levels(
             if names[at : at + 1] and names[at].startswith(starts[1])
             else variable.name
         )
-        level_names, known = (f"{factor}[T.{level}]" for level in variable.levels), set(names)
+        level_names = (f"{factor}[T.{level}]" for level in variable.levels)
+        known = set(names)
         levels = zip(level_names, of_levels(variable), strict=True)
         items[at:at] = [(name, column) for name, column in levels if name not in known]
     return dict(items)
@@ -140,7 +144,8 @@ def extra_columns(
     sample: Sample, terms: Any, data: Any, names: Mapping[str, Any]
 ) -> dict[str, Floats]:
     """Evaluate terms outside the model on the sample's rows."""
-    rows, given = sample.rows.positions, sample.rows.given
+    rows = sample.rows.positions
+    given = sample.rows.given
     covariates: Covariates
     if isinstance(terms, list | tuple) and all(isinstance(term, str) for term in terms):
         terms = " + ".join(terms)
@@ -153,7 +158,8 @@ def extra_columns(
         )
         covariates = array_covariates("terms", terms, prefix="z")
     elif data is None and sample.source is None:
-        rows, parsed = None, read_terms(terms)
+        rows = None
+        parsed = read_terms(terms)
         try:
             covariates = TermCovariates(parsed, Scope(own_columns(sample), names))
         except FormulaError as error:
@@ -239,7 +245,8 @@ def describe(values: Floats, stages: Iterable[Floats], estimand: str, with_ks: b
     if with_ks:
         order = values.argsort()
         last_of_ties = np.append(np.diff(values[order]) > 0, True)
-    figures, scale = [], None
+    figures = []
+    scale = None
     with np.errstate(divide="ignore", invalid="ignore"):
         for weights in stages:
             means = weights @ centered
@@ -292,10 +299,13 @@ def imbalance_findings(
     arrays: FitArrays, weights: Floats, estimand: str, remedy: str
 ) -> list[Finding]:
     """Find columns that differ much between the matched arms, and by more than chance."""
-    sample, weights = arrays.sample, weights / arrays.sample.n_rows
-    signed, basis = np.where(sample.treated, weights, -weights), sample.design.basis
+    sample = arrays.sample
+    weights = weights / arrays.sample.n_rows
+    signed = np.where(sample.treated, weights, -weights)
+    basis = sample.design.basis
     gaps = sample.design.columns @ signed - basis.center * signed.sum()
-    limit, found = -ndtri(_LEVEL / 2 / max(len(gaps), 1)), {}
+    limit = -ndtri(_LEVEL / 2 / max(len(gaps), 1))
+    found = {}
 
     @cache
     def blocks() -> Ints:
@@ -325,3 +335,16 @@ def imbalance_findings(
     largest = max(map(abs, found.values()), default=0)
     brief = f"after matching, the arms differ by up to {largest:.2f} standard deviations"
     return [Finding(text, BalanceWarning, remedy, brief=brief)] if found else []
+
+
+def with_match_tables(
+    metadata: FitMetadata, arrays: FitArrays | None, with_ks: bool
+) -> FitMetadata:
+    """Add the balance and the overlap, if the rows are at hand."""
+    if arrays is None:
+        return metadata
+    sample = arrays.sample
+    return metadata.with_tables(
+        balance=lambda: balance_table(sample, arrays.weights(), metadata.estimand, None, with_ks),
+        overlap=lambda: overlap_table(arrays),
+    )

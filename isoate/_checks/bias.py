@@ -19,7 +19,9 @@ USE_DEFAULT = "Use IsotonicMatching or match() with their defaults, which correc
 USE_CORRECTION = "Use the corrected estimate, which you get unless you pass flexible=False."
 BIAS_LIMIT = 0.75  # standard errors; a 95% interval with this bias misses one time in nine
 _CRITICAL = 1.96
-_MOST_NAMED, _WORTH_NAMING = 3, 0.2  # variables in a message, and their least share of the first
+# Variables in a message, and their least share of the first.
+_MOST_NAMED = 3
+_WORTH_NAMING = 0.2
 
 
 @dataclass(frozen=True)
@@ -81,7 +83,8 @@ class BiasCheck:
 
     def _movers(self, contrast: Floats) -> str:
         """Name the variables whose columns and terms carry most of the correction."""
-        design, variables = self.fit.regression.design, self.sample.variables
+        design = self.fit.regression.design
+        variables = self.sample.variables
         imbalance = contrast @ self.fit.imbalance
         slopes = self.fit.regression.coefficients
         by_column = imbalance * slopes
@@ -93,7 +96,8 @@ class BiasCheck:
             return {x for at in places for x in variables[at].sources or [variables[at].name]}
 
         # The user's columns are whitened in the regression, which mixes them.
-        own, transform = slice(2, 2 + len(self.design.names)), self.design.basis.transform
+        own = slice(2, 2 + len(self.design.names))
+        transform = self.design.basis.transform
         of_own = np.linalg.solve(transform, imbalance[own]) * (slopes[own] @ transform)
         sources = dict(zip(self.sample.design.names, self.sample.design.sources, strict=False))
         groups = [set(sources.get(name) or [name]) for name in self.design.names]
@@ -149,18 +153,21 @@ def curvature_scores(sample: Sample, match: BlockWeights) -> dict[str, float]:
 
     With r that less its block's mean, z = sum of r (W - p), over sqrt(sum of r^2 p (1 - p)).
     """
-    data, blocks = match.data, match.block_arms >> 1
+    data = match.data
+    blocks = match.block_of_row
     treatment_residual = np.arange(2) - match.score[:, None]
     treatment_variance = (match.score * (1 - match.score)).take(blocks)
     block_weight = match.weight.sum(axis=1)
-    scores, curve = {}, np.empty(len(blocks))
+    scores = {}
+    curve = np.empty(len(blocks))
     for name, values in zip(sample.design.names, sample.design.columns, strict=True):
         if value_count_up_to_three(values) < 3:
             continue
         squared_ranks(values, curve)
         sums = data.totals(match.block_arms, match.weight.size, curve).reshape(-1, 2)
         # Surprises sum to zero in each block, so this needs no centring.
-        total, means = np.sum(sums * treatment_residual), sums.sum(axis=1) / block_weight
+        total = np.sum(sums * treatment_residual)
+        means = sums.sum(axis=1) / block_weight
         for chunk in chunks(len(curve)):
             curve[chunk] -= means.take(blocks[chunk])
         if data.weights is not None:
@@ -187,8 +194,10 @@ def squared_ranks(values: Floats, out: Floats) -> None:
 
 def _grid_codes(values: Floats) -> tuple[np.ndarray, np.ndarray] | None:
     """Rank on a fine grid, which needs no sort; None if the values crowd into a point."""
-    low, codes = values.min(), np.empty(len(values), dtype=np.int16)
-    scale, counts = (_GRID_POINTS - 1) / (values.max() - low), np.zeros(_GRID_POINTS)
+    low = values.min()
+    codes = np.empty(len(values), dtype=np.int16)
+    scale = (_GRID_POINTS - 1) / (values.max() - low)
+    counts = np.zeros(_GRID_POINTS)
     for chunk in chunks(len(values)):
         codes[chunk] = points = ((values[chunk] - low) * scale).astype(np.intp)
         counts += np.bincount(points, minlength=_GRID_POINTS)

@@ -15,8 +15,7 @@ from isoate._inference.covariance import standard_errors
 from isoate._matching.blocks import find_match
 from isoate._matching.influence import influence_of, paper_fit
 from isoate._matching.options import PAPER_POWERS, end_sizes, floor_power
-from isoate._records.arrays import FitArrays
-from isoate._records.score_rule import isotonic_design
+from isoate._records.rows import FitArrays, isotonic_design
 from isoate._util.arrays import Floats, ratio
 from isoate._util.types import Boundary
 from isoate.exceptions import OverlapError
@@ -43,8 +42,10 @@ _HEADINGS = {
 def block_table(arrays: FitArrays) -> pd.DataFrame:
     """Describe each block; with an outcome, its effect too."""
     sample = arrays.sample
-    own, fit = arrays.block_rows, arrays.outcome
-    blocks, size = own.of_row(), 2 * len(own.shares)
+    own = arrays.block_rows
+    fit = arrays.outcome
+    blocks = own.of_row()
+    size = 2 * len(own.shares)
     block_arms = 2 * blocks + sample.treated
     counts = np.bincount(block_arms, minlength=size).reshape(-1, 2)
     weight = np.bincount(block_arms, sample.weights, size).reshape(-1, 2)
@@ -76,7 +77,8 @@ def block_table(arrays: FitArrays) -> pd.DataFrame:
 
 def _block_errors(arrays: FitArrays, residuals: Floats, shares: Floats) -> Floats:
     """Return standard errors, given each row's share of the weight in its block arm."""
-    sample, blocks = arrays.sample, arrays.block_rows.of_row()
+    sample = arrays.sample
+    blocks = arrays.block_rows.of_row()
     errors = np.where(sample.treated, shares, -shares) * residuals
     if sample.clusters is None:
         variance = np.bincount(blocks, errors**2)
@@ -112,7 +114,8 @@ def boundary_sensitivity(arrays: FitArrays) -> pd.DataFrame:
         for top, bottom in PAPER_POWERS
     }
     rules["smaller-arm"] = "smaller-arm"
-    rows, notes = {}, []
+    rows = {}
+    notes = []
     for name, boundary in rules.items():
         try:
             match = find_match(data, replace(options, boundary=boundary))
@@ -126,10 +129,12 @@ def boundary_sensitivity(arrays: FitArrays) -> pd.DataFrame:
             corrected = CorrectedFit(
                 data, SearchedDesigns(*designs), outcome, *weights, sample.clusters
             )
-            means, influence = corrected.means, corrected.influence()
+            means = corrected.means
+            influence = corrected.influence()
         else:
             fit = paper_fit(match, outcome, options.adjust)
-            means, influence = fit.means, influence_of(match, fit)
+            means = fit.means
+            influence = influence_of(match, fit)
         (std_err,) = standard_errors(influence, sample.units, np.array([[-1.0, 1.0]]))
         sizes = end_sizes(boundary, data)[1], len(match.weight), len(match.unmatched)
         rows[name] = [*sizes, means[1] - means[0], std_err]

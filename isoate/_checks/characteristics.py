@@ -13,7 +13,7 @@ from isoate._data.formula.coding import labels_of
 from isoate._data.formula.gaps import LEVEL
 from isoate._data.sample import Sample
 from isoate._data.variables import Variable, column_code
-from isoate._records.arrays import FitArrays
+from isoate._records.rows import FitArrays
 from isoate._util.arrays import Flags, Floats, effective_size, is_zero_one
 from isoate._util.types import Level
 from isoate.exceptions import DataError, OptionError
@@ -103,13 +103,15 @@ class Groups:
 
 def model_characteristics(sample: Sample) -> tuple[list[Characteristic], list[str]]:
     """Return the columns that the model read, and the names of its dates, which have no mean."""
-    encoder, dates = sample.encoder, []
+    encoder = sample.encoder
+    dates = []
     found: dict[str, Characteristic] = {}
     flags = {fill.flag for fill in encoder.fills.values()}
     categories = {each.code for each in sample.variables if each.levels}
     numbers = {each.code for each in sample.variables if not each.levels}
     for key, column in encoder.columns.items():
-        code, fill = column_code(str(key)), encoder.fills.get(key)
+        code = column_code(str(key))
+        fill = encoder.fills.get(key)
         if column.is_dates and code not in categories:
             derived = [each for each in sample.variables if str(key) in each.sources]
             found |= {each.name: _of_variable(sample, each) for each in derived}
@@ -169,7 +171,8 @@ def as_category(each: Characteristic) -> Characteristic:
 def _coded(
     column: Column, gaps: Flags, is_category: bool
 ) -> tuple[Floats, tuple[Level, ...] | None]:
-    known, values = column.take(np.flatnonzero(~gaps)), np.full(len(gaps), np.nan)
+    known = column.take(np.flatnonzero(~gaps))
+    values = np.full(len(gaps), np.nan)
     numbers = numbers_in(known) if known.is_labels and not is_category else known.values
     if (is_category or numbers is None) and known.values.dtype != bool:
         labels: pd.Categorical = labels_of(known).remove_unused_categories()

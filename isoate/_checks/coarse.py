@@ -11,11 +11,13 @@ from isoate.exceptions import BalanceWarning, SmallSampleWarning
 
 # Under 100 rows, the two end groups hold over 40% of a stratum. Each stratum's bias is small beside
 # its own error, but the error of their mean shrinks and the bias does not.
-_SMALL_STRATUM, _MANY_STRATA = 100, 10
+_SMALL_STRATUM = 100
+_MANY_STRATA = 10
 # The paper's end group grows with N, whatever the arms. An even split puts at most twice a group's
 # share of the rows in it, so three times is a sign of a rare arm. With a sixth of the treated
 # in it, a risk ratio of 1 came out as 1.13 on simulated claims data.
-_END_SHARE, _END_EXCESS = 0.125, 3.0
+_END_SHARE = 0.125
+_END_EXCESS = 3.0
 
 
 def small_strata_findings(sample: Sample) -> list[Finding]:
@@ -37,12 +39,12 @@ def small_strata_findings(sample: Sample) -> list[Finding]:
 
 def end_group_findings(match: BlockWeights, index: Floats, end_size: int) -> list[Finding]:
     """Find an end group that holds much of the target population, as with a rare treatment."""
-    rows = np.bincount(match.block_arms >> 1, minlength=len(match.weight))
+    rows = np.bincount(match.block_of_row, minlength=len(match.weight))
     shares = (match.weight * match.target).sum(axis=1) / match.data.n_rows
     for block, arm in ((0, "control"), (len(rows) - 1, "treated")):
         least = max(_END_SHARE, _END_EXCESS * rows[block] / rows.sum())
         is_own_size = rows[block] < 1.5 * end_size  # a wider block is the data's choice
-        if shares[block] > least and is_own_size and np.ptp(index[match.block_arms >> 1 == block]):
+        if shares[block] > least and is_own_size and np.ptp(index[match.block_of_row == block]):
             text = (
                 f"One end group, of {rows[block]:,} rows, holds {shares[block]:.0%} of the target "
                 f"population, since {arm} rows are rare. Within it nothing is adjusted for."

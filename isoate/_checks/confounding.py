@@ -11,7 +11,7 @@ import scipy
 from isoate._data.sample import EstimationData
 from isoate._inference.covariance import unit_covariance
 from isoate._matching.options import ESTIMANDS
-from isoate._records.arrays import FitArrays
+from isoate._records.rows import FitArrays
 from isoate._util.arrays import Floats, ratio
 
 
@@ -32,11 +32,13 @@ class BiasBound:
         """Measure a fit."""
         sample = arrays.sample
         weights = sample.row_weights
-        squares, inverse_scores = model_residuals(arrays) ** 2, arrays.weights() / weights
+        squares = model_residuals(arrays) ** 2
+        inverse_scores = arrays.weights() / weights
         sigma2, nu2 = (float(np.mean(weights * each)) for each in (squares, inverse_scores**2))
 
         # The influence of nu2 allows for the estimated score.
-        score, tilted = arrays.propensity(), ESTIMANDS[estimand]
+        score = arrays.propensity()
+        tilted = ESTIMANDS[estimand]
         own = np.where(sample.treated, score, 1 - score)
         control, treated = tilted.target(score)
         target = ratio(np.where(sample.treated, treated, control), tilted.tilt(score))

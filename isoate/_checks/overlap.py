@@ -5,13 +5,13 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
-from isoate._correction.extrapolation import MUCH_BEYOND
 from isoate._correction.means import CorrectedFit
+from isoate._correction.tuning import MUCH_BEYOND
 from isoate._data.sample import Sample
 from isoate._data.variables import Variable
 from isoate._matching.blocks import BlockWeights
 from isoate._matching.options import ESTIMANDS, MatchOptions
-from isoate._records.arrays import FitArrays
+from isoate._records.rows import FitArrays
 from isoate._util.arrays import LARGE, Flags, Floats, Ints, effective_size, value_count_up_to_three
 from isoate._util.findings import Finding, counted, listed, shown
 from isoate.exceptions import OverlapWarning
@@ -27,13 +27,15 @@ OTHER_ESTIMAND = {
 }
 """By whether the rows that lack a counterpart are treated."""
 _UNTRUSTWORTHY_SHARE = 0.1
-_THIN_STANDS_FOR, _THIN_SHARE = 150, 0.25
+_THIN_STANDS_FOR = 150
+_THIN_SHARE = 0.25
 _EXTRAPOLATING = 3.0
 _EXTRAPOLATED_VARIANCE = 0.5  # of a mean's; past it, another population would be known far better
 _RANGE_SHARE = 0.01
 _RANGE_LEVEL = 1 / 4000  # for each of a variable's two ends in two arms, so 0.1% in all
 # So few rows, a standard deviation from their counterparts, move an effect by a tenth of its error.
-_FEW_ROWS, _FEW_SHARE = 5, 0.005
+_FEW_ROWS = 5
+_FEW_SHARE = 0.005
 _HEADINGS = {
     "arm": "Arm",
     "n": "Rows",
@@ -49,10 +51,12 @@ _HEADINGS = {
 
 def overlap_table(arrays: FitArrays) -> pd.DataFrame:
     """Describe each arm's scores and matching weights."""
-    rows, all_implied = {}, arrays.implied_weights()
+    rows = {}
+    all_implied = arrays.implied_weights()
     for arm, name in enumerate(ARMS):
         member = arrays.sample.treated == arm
-        scores, weights = arrays.propensity()[member], arrays.weights()[member]
+        scores = arrays.propensity()[member]
+        weights = arrays.weights()[member]
         implied = all_implied[member]
         rows[name] = {
             "n": len(scores),
@@ -84,9 +88,11 @@ def left_out_findings(
 
     Without ``merging_warns``, another warning gives the cause of such blocks.
     """
-    name, findings = options.estimand.upper(), []
+    name = options.estimand.upper()
+    findings = []
     is_out = match.per_row(match.trimmed[:, None]) if match.trimmed.any() else None
-    merged, lost = match.unmatched, match.unmatched[:0]
+    merged = match.unmatched
+    lost = match.unmatched[:0]
     if is_out is not None:
         merged, lost = merged[~is_out[merged]], merged[is_out[merged]]
         is_out[lost] = False
@@ -111,7 +117,8 @@ def left_out_findings(
             strata = (sample.exact.names[each] for each in np.unique(sample.exact.of_row[lost]))
             where = f"They are in the exact strata {listed(strata)}."
         remedy = "Coarser strata keep them, and no_overlap='trim' accepts the loss."
-        text, brief = f"Left out {found(lost)}. {where} {remaining}", f"it leaves out {found(lost)}"
+        text = f"Left out {found(lost)}. {where} {remaining}"
+        brief = f"it leaves out {found(lost)}"
         anonymous = f"Left out {found(lost)}. {remaining}"
         findings.append(Finding(text, OverlapWarning, remedy, brief=brief, anonymous=anonymous))
     if len(merged):
@@ -121,7 +128,8 @@ def left_out_findings(
         if (share := unmatched_share(sample, options.estimand, merged)) > _UNTRUSTWORTHY_SHARE:
             lead = f"Most {sample.noun}s have no counterpart. " if share > 0.5 else ""
             text = f"{lead}{text} This {name} is an extrapolation and cannot be trusted."
-        remedy, arms = NARROW, sample.treated[merged]
+        remedy = NARROW
+        arms = sample.treated[merged]
         if options.estimand == "ate" and (arms.all() or not arms.any()):
             remedy = OTHER_ESTIMAND[bool(arms[0])]
         brief = _in_proportion(share, f"it has {found(merged)}")
@@ -170,7 +178,9 @@ def thin_block_findings(match: BlockWeights) -> list[Finding]:
 
 def extrapolation_findings(arrays: FitArrays, means: Floats, remedy: str) -> list[Finding]:
     """Find a regression that reaches far beyond the rows of one arm."""
-    implied, weights, findings = arrays.implied_weights(), arrays.weights(), []
+    implied = arrays.implied_weights()
+    weights = arrays.weights()
+    findings = []
     if (inflation := implied @ implied / (weights @ weights)) > _EXTRAPOLATING:
         text = (
             f"The regression extrapolates: {np.count_nonzero(implied < 0):,} of its implied "
@@ -178,7 +188,8 @@ def extrapolation_findings(arrays: FitArrays, means: Floats, remedy: str) -> lis
         )
         findings.append(Finding(text, OverlapWarning, remedy))
     outcome = arrays.fitted.values
-    low, high = outcome.min(), outcome.max()
+    low = outcome.min()
+    high = outcome.max()
     for arm in np.flatnonzero(
         np.abs(means - means.clip(low, high)) > 1e-9 * (high - low + abs(high))
     ):
@@ -230,7 +241,7 @@ def one_arm_level_notes(sample: Sample, estimand: str) -> list[Finding]:
         block_arms = 2 * variable.values.astype(np.intp) + sample.treated
         counts = np.bincount(block_arms, minlength=2 * len(levels)).reshape(-1, 2)
         if not counts.all():
-            is_alone |= (counts.min(axis=1) == 0)[block_arms >> 1]
+            is_alone |= (counts.min(axis=1) == 0)[block_arms // 2]
         for level, sizes in zip(levels, counts, strict=True):
             if not sizes.all():
                 text = f"{level:g}" if isinstance(level, float) else shown(level)

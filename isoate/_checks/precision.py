@@ -11,7 +11,7 @@ from isoate._inference.covariance import cluster_shares
 from isoate._inference.few_events import FEW, EventCount
 from isoate._inference.metadata import FitMetadata
 from isoate._matching.index import Index
-from isoate._records.arrays import FitArrays
+from isoate._records.rows import FitArrays
 from isoate._util.arrays import Floats, effective_size, nonzero_codes
 from isoate._util.findings import Finding, counted
 from isoate.exceptions import (
@@ -21,14 +21,17 @@ from isoate.exceptions import (
     SmallSampleWarning,
 )
 
-_FEW_CLUSTERS, _FEW_EFFECTIVE_CLUSTERS = 30, 20
+_FEW_CLUSTERS = 30
+_FEW_EFFECTIVE_CLUSTERS = 20
 _FEW_BEYOND_A_QUANTILE = 5
 _LOSES_ARM = 0.05  # of the rows, in an average draw
 
 
 def sample_size_notes(sample: Sample) -> list[Finding]:
     """Warn of a design that is wider than an arm, and note few clusters."""
-    notes, units, smaller_arm = [], sample.units, sample.smaller_arm
+    notes = []
+    units = sample.units
+    smaller_arm = sample.smaller_arm
     if len(sample.design.names) > smaller_arm:
         text = (
             f"The design has more columns ({len(sample.design.names):,}) than the smaller arm has "
@@ -103,7 +106,8 @@ def regression_findings(data: EstimationData, harm: str, remedy: str) -> list[Fi
 
 def effective_sizes(arrays: FitArrays) -> Floats:
     """Return Kish's effective size of each arm after matching."""
-    weights, treated = arrays.weights(), arrays.sample.treated
+    weights = arrays.weights()
+    treated = arrays.sample.treated
     squares = weights * weights
     own = squares @ treated
     return np.array([weights.sum() - weights @ treated, weights @ treated]) ** 2 / [
@@ -129,7 +133,8 @@ def sparse_findings(
 
 def tail_findings(arrays: FitArrays, levels: Floats) -> list[Finding]:
     """Find a quantile with so few rows beyond it that draws cannot show its spread."""
-    size, tails = effective_sizes(arrays).min(), np.minimum(levels, 1 - levels)
+    size = effective_sizes(arrays).min()
+    tails = np.minimum(levels, 1 - levels)
     least = _FEW_BEYOND_A_QUANTILE / size
     text = (
         f"One arm has only {size * tails.min():.1f} effective rows beyond its "
@@ -145,7 +150,8 @@ def doubt_about_draws(sample: Sample) -> str:
     if (clusters := sample.units.of_row) is None:
         return ""
     for variable in (each for each in sample.variables if each.levels):
-        levels, count = variable.values.astype(np.intp), sample.units.count
+        levels = variable.values.astype(np.intp)
+        count = sample.units.count
         present = np.unique((2 * levels + sample.treated) * count + clusters) // count
         spans = np.bincount(present, minlength=2 * len(variable.levels or ())).reshape(-1, 2)
         # A draw misses all of k clusters with probability about exp(-k).

@@ -6,14 +6,15 @@ from isoate._checks.overlap import ARMS, NARROW, trim_finding, unmatched_share
 from isoate._data.build import dominant_share
 from isoate._data.sample import Sample
 from isoate._matching.options import ESTIMANDS, Limits
-from isoate._records.arrays import FitArrays
+from isoate._records.rows import FitArrays
 from isoate._util.arrays import Flags, Floats, Ints
 from isoate._util.findings import Finding, counted
 from isoate.exceptions import OverlapWarning
 
 _TINY_PROBABILITY = 1e-5
 # A tenth of the rows lie outside by chance where sound scores run close to 0 and 1.
-_OUTSIDE_SHARE, _OUTSIDE_ROWS = 0.15, 30
+_OUTSIDE_SHARE = 0.15
+_OUTSIDE_ROWS = 30
 
 
 def trim_findings(
@@ -35,7 +36,9 @@ def outside_support(sample: Sample, scores: Floats, kept: Flags, estimand: str) 
 
 def overlap_findings(arrays: FitArrays, kept: Flags, estimand: str) -> list[Finding]:
     """Find rows that lack a counterpart, and one row that carries its arm."""
-    sample, scores, texts = arrays.sample, arrays.propensity(), []
+    sample = arrays.sample
+    scores = arrays.propensity()
+    texts = []
     in_target = arrays.target() > 0
     outside = outside_support(sample, scores, kept, estimand)
     outside = outside[in_target[outside]]

@@ -15,12 +15,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from isoate._correction import tuning
 from isoate._util.arrays import Flags, Floats, Ints
 
-# Shares of the target beyond the range. The whole square is counted from the first, which is also
-# where the move begins. From the second, most rows are guessed at, and the whole move is made.
-MUCH_BEYOND = 0.1
-_MOST_BEYOND = 0.5
 _ROUNDING = 1e-9  # of the fitted outcome's spread: like rows must fall on one side of a limit
 
 
@@ -73,7 +70,7 @@ class Extrapolation:
     @property
     def doubt(self) -> float:
         """The multiple of the move whose square joins the variance."""
-        return float(np.sqrt(min(self.beyond / MUCH_BEYOND, 1.0)))
+        return float(np.sqrt(min(self.beyond / tuning.MUCH_BEYOND, 1.0)))
 
 
 def _share_beyond(is_outside: Flags, own_rows: Ints, target: Floats) -> float:
@@ -99,7 +96,9 @@ def _influence(gaps: Floats, weights: Floats, target: Floats) -> Floats:
 
 
 def _share_made(beyond: float) -> float:
-    return float(np.clip((beyond - MUCH_BEYOND) / (_MOST_BEYOND - MUCH_BEYOND), 0, 1))
+    return float(
+        np.clip((beyond - tuning.MUCH_BEYOND) / (tuning.MOST_BEYOND - tuning.MUCH_BEYOND), 0, 1)
+    )
 
 
 def _inner_range(values: Floats) -> tuple[float, float]:

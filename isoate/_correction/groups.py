@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc, ndtri
 
+from isoate._correction import tuning
 from isoate._correction.terms import Atom, Knots, Term, term_columns
 from isoate._data.variables import Variable, Variables
 from isoate._util.arrays import (
@@ -27,10 +28,7 @@ from isoate._util.arrays import (
     varying_axes,
 )
 
-_LEVEL = 0.005  # for each kind of group, shared among its members
-_MOST_COLUMNS, _MOST_CELLS = 600, 2 * 10**8  # a wider group takes minutes, or gigabytes
-_MOST_FAILURES = 4  # the screen ranks well, so a later group seldom passes
-_NEAR_MISS = 1.5  # in z: a group that passes one time in fifteen falls this short on average
+_MOST_CELLS = 2 * 10**8  # a larger group takes gigabytes
 _QUARTILES = np.array([0.25, 0.5, 0.75])
 
 
@@ -54,11 +52,15 @@ class GroupSearch:
     """Finds the groups that a regression's residuals still depend on. It uses every row."""
 
     def __init__(self, variables: Variables, weights: Floats | None, clusters: Ints | None) -> None:
-        self._variables, self._clusters = variables, clusters
+        self._variables = variables
+        self._clusters = clusters
         self._n_rows = len(variables[0].values)
         self._root = np.ones(self._n_rows) if weights is None else np.sqrt(weights)
-        # To balance a tenth as many columns as rows adds about a tenth to the variance.
-        self._widest = min(self._n_rows // 10, _MOST_COLUMNS, _MOST_CELLS // self._n_rows)
+        self._widest = min(
+            self._n_rows // tuning.ROWS_FOR_A_TERM,
+            tuning.MOST_GROUP_COLUMNS,
+            _MOST_CELLS // self._n_rows,
+        )
         self._atoms = [_main_effect(at, variable) for at, variable in enumerate(variables)]
         self._df = np.array([max(len(atoms) - 1, 1) for atoms in self._atoms])
 
@@ -70,10 +72,12 @@ class GroupSearch:
         A group passes if some row of ``residuals`` depends on it. ``regressors`` gives the
         columns of the regression that left the residuals.
         """
-        found, failed = list[Term](), list[_Group]()
-        residuals, added = residuals * self._root, np.empty((0, self._n_rows))
+        found: list[Term] = []
+        failed: list[_Group] = []
+        residuals = residuals * self._root
+        added = np.empty((0, self._n_rows))
         queue = self._screened(self._groups, residuals)
-        while queue and queue[0][0] >= 0 and len(failed) < _MOST_FAILURES:
+        while queue and queue[0][0] >= 0 and len(failed) < tuning.MOST_FAILURES:
             group = queue.pop(0)[1]
             if self._width(group) > self._widest - len(added):
                 continue
@@ -83,13 +87,15 @@ class GroupSearch:
             has_room = 0 < len(basis) <= self._widest - len(added)
             p_values = (joint_p_value(basis * each, self._clusters) for each in residuals)
             if has_room and any(p_value < group.level for p_value in p_values):
-                found, added = found + terms, np.vstack([added, basis])
+                found = found + terms
+                added = np.vstack([added, basis])
                 residuals = less_projection(residuals, basis)
                 queue = self._screened([group for _, group in queue], residuals)
             elif has_room:
                 failed.append(group)
-        near, room = list[Term](), self._widest
-        for group in failed + [group for margin, group in queue[:1] if margin > -_NEAR_MISS]:
+        near: list[Term] = []
+        room = self._widest
+        for group in failed + [group for margin, group in queue[:1] if margin > -tuning.NEAR_MISS]:
             if (room := room - self._width(group)) >= 0:
                 near += self._terms(group)
         return found, near
@@ -98,7 +104,8 @@ class GroupSearch:
     def _groups(self) -> list[_Group]:
         """List the groups that are not too wide."""
         codes = [_factor_code(variable) for variable in self._variables]
-        df, every = self._df, range(len(codes))
+        df = self._df
+        every = range(len(codes))
         by_category = [
             (f"{codes[a]}:{codes[b]}", [a], [b])
             for a, b in combinations(every, 2)
@@ -117,7 +124,10 @@ class GroupSearch:
         groups = []
         for kind in (by_category, by_variable, all_pairs, [("", numbers, numbers)]):
             fit = [each for each in kind if 1 < df[each[1]] @ df[each[2]] <= self._widest]
-            groups += [_Group(c, np.array(a), np.array(b), _LEVEL / len(fit)) for c, a, b in fit]
+            groups += [
+                _Group(c, np.array(a), np.array(b), tuning.GROUP_LEVEL / len(fit))
+                for c, a, b in fit
+            ]
         return groups
 
     def _width(self, group: _Group) -> int:
@@ -127,7 +137,8 @@ class GroupSearch:
         """Rank groups by the margin, in z, that they would pass by with uncorrelated terms."""
         if not groups:
             return []
-        chi_squares, margins = self._pair_statistics(residuals), []
+        chi_squares = self._pair_statistics(residuals)
+        margins = []
         for group in groups:
             df = self._width(group)
             mean = chi_squares[:, group.first, group.second].sum(axis=1).max() / df
@@ -197,8 +208,7 @@ def _factor_code(variable: Variable) -> str:
     return f"I{variable.code}" if variable.code.startswith("(") else variable.code
 
 
-_CURVE_LEVEL = 0.001
-_MOST_STEPS = 8
+_MOST_STEPS = 8  # of Gauss-Newton; the test stops them sooner
 
 
 class CurveSearch:
@@ -215,7 +225,8 @@ class CurveSearch:
         weights: Floats | None,
         clusters: Ints | None,
     ) -> None:
-        self._covariates, self._clusters = covariates, clusters
+        self._covariates = covariates
+        self._clusters = clusters
         self._root = np.ones(len(outcome)) if weights is None else np.sqrt(weights)
         self._known = beyond(linear * self._root, np.empty((0, len(outcome))))
         self._outcome = outcome * self._root
@@ -249,14 +260,13 @@ class CurveSearch:
         return self._residuals / self._root * leverage / (1 - leverage).clip(1e-6)
 
     def _hinges(self, index: Floats) -> tuple[Floats, Floats]:
-        # As with a histogram's bins, the best number grows as the cube root of the rows.
-        count = round(0.7 * len(index) ** (1 / 3))
+        count = round(tuning.CURVE_KNOTS * len(index) ** (1 / 3))
         shares = (np.arange(count) + 0.5) / count
         knots = np.array(Knots(index.round(9)).at(shares))  # rounding must not part tied rows
         return knots, np.maximum(index - knots[:, None], 0) * self._root
 
     def _passes(self, white: Floats, residuals: Floats) -> bool:
-        return joint_p_value(white * residuals, self._clusters) < _CURVE_LEVEL
+        return joint_p_value(white * residuals, self._clusters) < tuning.CURVE_LEVEL
 
     def _fit(self, direction: Floats) -> tuple[Floats, Floats, Floats]:
         """Return the spline's columns net of the linear terms, its slope, and the residuals."""
@@ -284,7 +294,8 @@ class CurveSearch:
                 turned = (direction + size * step) / np.linalg.norm(direction + size * step)
                 fit = self._fit(turned)
                 if fit[2] @ fit[2] < residuals @ residuals:
-                    direction, (spline, slope, residuals) = turned, fit
+                    direction = turned
+                    (spline, slope, residuals) = fit
                     break
             else:
                 break

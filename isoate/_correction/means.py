@@ -14,17 +14,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from isoate._correction import tuning
 from isoate._correction.extrapolation import Extrapolation
 from isoate._correction.regression import OutcomeDesign, Regression
 from isoate._correction.search import TermSearch
 from isoate._data.sample import EstimationData
-from isoate._inference.covariance import Influence
+from isoate._inference.covariance import MOST_LEVERAGE, Influence
 from isoate._matching.blocks import BlockWeights
 from isoate._util.arrays import Floats, Ints, chunks, ratio
 
 _EXACT_FIT = 1e-6  # one less the leverage of a row that has no residual
-_MOST_CLUSTER_LEVERAGE = 0.9
-_DF_OF_A_CHOICE = 2  # beyond its slope's; MARS charges three in all (Friedman 1991)
 
 
 class SearchedDesigns(NamedTuple):
@@ -101,12 +100,13 @@ class CorrectedFit:
         self._varies = np.array([np.ptp(outcome[each > 0]) > 0 for each in arms])
         is_in_range = (self.means >= outcome.min()) & (self.means <= outcome.max())
         self.is_corrected = self._varies & is_in_range
-        self._withheld = corrections * ~self.is_corrected
+        self._withheld = np.where(self.is_corrected, 0.0, corrections)
         self.imbalance[~self.is_corrected] = 0.0
         self.means -= self._withheld
 
     def _extrapolations(self, arms: Floats) -> list[Extrapolation]:
-        data, design = self.regression.data, self.regression.design
+        data = self.regression.data
+        design = self.regression.design
         slopes = design.by_arm * self.regression.coefficients
         if self.regression.is_exact:  # a fit with no residual can be trusted anywhere
             slopes = np.zeros_like(slopes)
@@ -204,7 +204,7 @@ class CorrectedFit:
         variance = self.shrinkage_variance() + self._move_with_runners_up() ** 2
         noise = np.diff(self.noise(slice(None)), axis=0)[0] / own.data.n_rows
         # Choosing a term and its knots fits noise that its leverage does not count.
-        searched = _DF_OF_A_CHOICE * len(own.design.alone)
+        searched = tuning.DF_OF_A_CHOICE * len(own.design.alone)
         overfit = searched / max(own.data.n_rows - own.design.n_first - searched, searched, 1)
         return float(np.sqrt(ratio(variance, np.array(noise @ noise)) + overfit))
 
@@ -214,7 +214,8 @@ class CorrectedFit:
         The score's columns are unshrunk on both sides. Their doubt is in `shrinkage_variance`, and
         a runner-up that stands in for one must not count it again.
         """
-        own, corrections = self.regression, []
+        own = self.regression
+        corrections = []
         if self.designs.with_runners_up is own.design:
             return 0.0
         for design in self.designs:
@@ -232,7 +233,8 @@ class CorrectedFit:
         remainder[remainder <= _EXACT_FIT] = np.inf
         if (clusters := self._clusters) is None:
             return self.residuals / remainder
-        data, design = self.regression.data, self.regression.design
+        data = self.regression.data
+        design = self.regression.design
         sizes = data.totals(clusters, 0)
         totals = np.zeros((len(sizes), design.by_arm.shape[1]))
         for chunk in chunks(len(clusters)):
@@ -243,18 +245,22 @@ class CorrectedFit:
             shares = data.totals(cells, 0)[cells] / strata.sizes[strata.of_row]
             leverage += data.n_rows * ratio(data.totals(clusters, 0, shares), sizes) - sizes
         # The constant's part, a cluster's share of the rows, is allowed for in the covariance.
-        leverage = ((leverage - sizes) / data.n_rows).clip(0, _MOST_CLUSTER_LEVERAGE)
+        leverage = ((leverage - sizes) / data.n_rows).clip(0, MOST_LEVERAGE)
+        # With m a cluster's mean residual and H its leverage: (e - m) / (1 - h) + m / (1 - H).
         means = ratio(data.totals(clusters, 0, self.residuals), sizes)
         return (self.residuals - means[clusters]) / remainder + (means / (1 - leverage))[clusters]
 
     @cached_property
     def _rows(self) -> "_Rows":
         regression = self.regression
-        data, design, n_rows = regression.data, regression.design, len(regression.outcome)
+        data = regression.data
+        design = regression.design
+        n_rows = len(regression.outcome)
         rows = _Rows(*np.empty((2, 2, n_rows)), *np.empty((2, n_rows)))
         center = (self._target_means @ regression.coefficients)[:, None]
         for chunk in chunks(n_rows):
-            columns, treated = design.columns(data, chunk), data.treated[chunk]
+            columns = design.columns(data, chunk)
+            treated = data.treated[chunk]
             rows.fitted[:, chunk] = (design.by_arm * regression.coefficients) @ columns - center
             on_slopes = data.weigh(regression.inverse @ regression.observed(chunk), chunk)
             weights = data.arms(chunk) * self._weights[chunk] + self.imbalance @ on_slopes
@@ -276,9 +282,11 @@ class CorrectedFit:
 
         Matching balances the strata exactly, so their effects move no mean.
         """
-        data, strata = self.regression.data, self.regression.strata
+        data = self.regression.data
+        strata = self.regression.strata
         assert strata is not None
-        own, n_rows = strata.of_row[chunk], data.n_rows
+        own = strata.of_row[chunk]
+        n_rows = data.n_rows
         shares = np.bincount(strata.of_row, self.target) / n_rows
         effects = strata.effects(self.regression.coefficients)
         on_own = data.weigh(1 / strata.sizes[own] - 1 / n_rows, chunk)

@@ -54,8 +54,10 @@ class OutcomeDesign:
         second = [_SLOPES[terms[at].arm][1] for at in self.alone.tolist()]
         self.by_arm = np.array([*own, *first, *second], dtype=float).T
 
-        n_rows, self._stored = len(data.treated), None
-        self._center, self._scale = np.zeros((len(terms), 1)), np.ones((len(terms), 1))
+        n_rows = len(data.treated)
+        self._stored = None
+        self._center = np.zeros((len(terms), 1))
+        self._scale = np.ones((len(terms), 1))
         self._center += (
             sum(self._evaluate(p).sum(1, keepdims=True) for p in chunks(n_rows)) / n_rows
         )
@@ -97,13 +99,15 @@ class StratumMeans:
 
     def __init__(self, data: EstimationData, design: OutcomeDesign, outcome: Floats) -> None:
         assert data.exact is not None
-        self.of_row, self.sizes = data.exact, data.totals(data.exact, 0)
+        self.of_row = data.exact
+        self.sizes = data.totals(data.exact, 0)
         totals = np.zeros((design.by_arm.shape[1] + 1, len(self.sizes)))
         for chunk in chunks(len(outcome)):
             columns = data.weigh(np.vstack([design.observed(data, chunk), outcome[chunk]]), chunk)
             totals += [np.bincount(self.of_row[chunk], each, len(self.sizes)) for each in columns]
         means = ratio(totals, self.sizes) - totals.sum(axis=1, keepdims=True) / data.n_rows
-        self.columns, self.outcome = means[:-1], means[-1]
+        self.columns = means[:-1]
+        self.outcome = means[-1]
 
     def effects(self, coefficients: Floats) -> Floats:
         """Return what each stratum adds to the outcome."""
@@ -127,12 +131,17 @@ class Regression:
         outcome: Floats,
         shrinks_score: bool = True,
     ) -> None:
-        self.data, self.design, self.outcome = data, design, outcome
-        n_rows, size, first = data.n_rows, design.by_arm.shape[1], design.n_first
+        self.data = data
+        self.design = design
+        self.outcome = outcome
+        n_rows = data.n_rows
+        size = design.by_arm.shape[1]
+        first = design.n_first
         self.strata = strata = StratumMeans(data, design, outcome) if data.absorbs_strata else None
         self._within = outcome = outcome - strata.outcome[strata.of_row] if strata else outcome
         n_absorbed = int(np.count_nonzero(strata.sizes)) - 1 if strata else 0
-        gram, moments = np.zeros((size, size)), np.zeros(size)
+        gram = np.zeros((size, size))
+        moments = np.zeros(size)
         for chunk in chunks(len(outcome)):
             columns = self.observed(chunk)
             weights = None if data.weights is None else data.weights[chunk]
@@ -165,7 +174,8 @@ class Regression:
 
     def observed(self, chunk: slice) -> Floats:
         """Return the columns under each row's own arm, net of any absorbed strata."""
-        columns, strata = self.design.observed(self.data, chunk), self.strata
+        columns = self.design.observed(self.data, chunk)
+        strata = self.strata
         return columns - strata.columns[:, strata.of_row[chunk]] if strata else columns
 
     @cached_property

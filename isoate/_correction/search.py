@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import expit, logit
 
+from isoate._correction import tuning
 from isoate._correction.groups import CurveSearch, GroupSearch, beyond
-from isoate._correction.stepwise import MOST_ROUNDS, Search, SearchModel
+from isoate._correction.stepwise import Search, SearchModel
 from isoate._correction.terms import Atom, AtomGrid, Term, term_columns
 from isoate._data.sample import EstimationData, Sample
 from isoate._data.variables import Variable, Variables, take_rows
@@ -15,10 +16,7 @@ from isoate._matching.sorting import sort_into_cells
 from isoate._util.arrays import Floats, Ints, cross_products, ratio, varying_axes
 from isoate._util.parallel import progress_bar
 
-_SHIFTS = (-1 / 3, 1 / 3)  # of the gap between knots, so that three searches cover it evenly
-_MOST_BYTES_KEPT = 50e6
-_MOST_ROWS = 20_000  # for time; groups are tested on all rows
-_RIDGE = 1.0  # a standard normal prior on each whitened slope keeps a separating term finite
+_MOST_BYTES_KEPT = 50e6  # a larger grid is built again for each outcome
 
 
 @dataclass(frozen=True)
@@ -56,7 +54,7 @@ class TermSearch:
         self._sample = sample
         self.data = data
         self._grids: dict[float, AtomGrid] = {}
-        self._subset = _Subset(data, _MOST_ROWS)
+        self._subset = _Subset(data, tuning.MOST_ROWS)
         self._score: SearchedScore | None = None
         self.variables = sample.variables
         if data.absorbs_strata and sample.exact:  # a term for each level would be a dummy after all
@@ -78,19 +76,20 @@ class TermSearch:
 
         def linearise(columns: Floats) -> tuple[Floats, Floats]:
             index = _logit_index(data, columns[1:])
-            score = expit(index).clip(1e-4, 1 - 1e-4)
+            score = expit(index).clip(1e-4, 1 - 1e-4)  # or the working response overflows
             variance = score * (1 - score)
             return index + (data.treated - score) / variance, data.weigh(variance)
 
-        fixed, clusters = _independent([data.covariates]), self._clusters(rows)
+        fixed = _independent([data.covariates])
+        clusters = self._clusters(rows)
         model = SearchModel(
             fixed,
             linearise,
             None,
             clusters,
             strictness=1.0,
-            patience=0.3,  # a term stays while its t^2 is above this share of its penalty
-            ridge=_RIDGE,
+            patience=tuning.SCORE_PATIENCE,
+            ridge=tuning.SCORE_RIDGE,
             is_logit=True,
         )
         terms = tuple(self._run(model, rows, 0.0, "Score terms", progress).terms)
@@ -124,7 +123,8 @@ class TermSearch:
         wide = replace(data, covariates=np.vstack([data.covariates, score.columns[:, kept]]))
         known = _independent([*linear, score.columns[:, kept]])
         curves = _curves(wide, known, response, score.values[kept], self._clusters(rows))
-        variables, terms = list(self._sample.variables), list[Term]()
+        variables = list(self._sample.variables)
+        terms: list[Term] = []
         for name, direction, knots in curves:
             atoms = [Atom(len(variables), "rise", knot) for knot in knots]
             atoms.append(Atom(len(variables), "line", 0.0))
@@ -140,14 +140,14 @@ class TermSearch:
             lambda _: (response, data.weights),
             data.treated,
             self._clusters(rows),
-            strictness=0.75,  # a needless term costs less in the outcome than in the score
-            patience=0.8,
+            strictness=tuning.OUTCOME_STRICTNESS,
+            patience=tuning.OUTCOME_PATIENCE,
         )
         first = self._run(model, rows, 0.0, "Outcome terms", progress)
         terms += first.terms
         lenient = first.with_runners_up()
         del first  # it holds its atoms
-        for shift in _SHIFTS:
+        for shift in tuning.KNOT_SHIFTS:
             terms += self._run(model, rows, shift, "Outcome terms", progress).terms
         return variables, list(dict.fromkeys(terms)), [t for t in lenient if t not in terms]
 
@@ -162,7 +162,7 @@ class TermSearch:
         grid = self._grids.get(shift) or AtomGrid(variables, shift)
         if grid.matrix.nbytes < _MOST_BYTES_KEPT and rows is None:  # a subset goes by the outcome
             self._grids[shift] = grid
-        with progress_bar(MOST_ROUNDS, label, progress) as advance:
+        with progress_bar(tuning.MOST_ROUNDS, label, progress) as advance:
             search = Search(model, variables, grid)
             search.run(advance)
         return search
@@ -177,7 +177,8 @@ def _curves(
     search = CurveSearch(data.covariates, fixed, outcome, data.weights, clusters)
     root = np.sqrt(data.weigh(np.ones(len(outcome))))
     regressors = np.vstack([data.covariates, np.ones(len(outcome)), data.treated]) * root
-    gram, log_odds = regressors @ regressors.T, logit(score.clip(0.01, 0.99))
+    gram = regressors @ regressors.T
+    log_odds = logit(score.clip(0.01, 0.99))
     of_score = np.linalg.lstsq(gram[:-1, :-1], regressors[:-1] @ (log_odds * root), 1e-10)[0][:-1]
     of_outcome = np.linalg.lstsq(gram, regressors @ (outcome * root), 1e-10)[0][:-2]
     found = {"the score's index": search.along(of_score)}
@@ -196,7 +197,7 @@ def _on(data: EstimationData, rows: Ints | None) -> EstimationData:
 
 def _logit_index(data: EstimationData, columns: Floats) -> Floats:
     centred = columns - data.weigh(columns).mean(axis=1, keepdims=True)
-    fit = ridge_logit(data, centred, _RIDGE)
+    fit = ridge_logit(data, centred, tuning.SCORE_RIDGE)
     return fit.intercept + fit.slopes @ centred
 
 
@@ -216,7 +217,9 @@ class _Subset:
     """Evenly spaced rows of each arm, in an order that the rows' values alone decide."""
 
     def __init__(self, data: EstimationData, most: int) -> None:
-        self._treated, self._most, self._cells = data.treated, most, None
+        self._treated = data.treated
+        self._most = most
+        self._cells = None
         if data.n_rows > most:
             columns = data.covariates
             treated_totals = columns @ data.treated.astype(float)
@@ -235,8 +238,10 @@ class _Subset:
             return None
         order, sizes = self._cells
         if outcome is not None and len(sizes) < len(order):
-            tied, shared = np.flatnonzero((sizes > 1).repeat(sizes)), sizes[sizes > 1]
-            cell, order = np.arange(len(shared)).repeat(shared), order.copy()
+            tied = np.flatnonzero((sizes > 1).repeat(sizes))
+            shared = sizes[sizes > 1]
+            cell = np.arange(len(shared)).repeat(shared)
+            order = order.copy()
             order[tied] = order[tied][np.lexsort((outcome[order[tied]], cell))]
         is_treated = self._treated[order]
         smaller, larger = sorted((order[is_treated], order[~is_treated]), key=len)

@@ -8,21 +8,11 @@ from itertools import islice
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
+from isoate._correction import tuning
 from isoate._correction.groups import design_effect, score_statistic
 from isoate._correction.terms import HINGES, STEPS, Atom, AtomGrid, Term, precedence
 from isoate._data.variables import Variables
 from isoate._util.arrays import Flags, Floats, Ints
-
-# Limits on the work, which a search seldom reaches.
-MOST_ROUNDS, _MOST_TERMS, _ADDED_IN_A_ROUND = 30, 150, 12
-_MOST_ATOMS = 3  # longer products rest on too few rows to tell apart
-# The screen ignores the model, so exact gains are taken of its best products and single atoms.
-# The quotas keep near copies of one term from filling that list.
-_SHORTLIST, _SINGLES, _FOR_A_PARENT_AND_VARIABLE, _FOR_A_VARIABLE = 120, 30, 3, 20
-_FEWEST_NONZERO = 5  # a term on fewer rows is a dummy for those rows
-_WORTH_A_MOVE = 2.0  # a gain is a squared t statistic, and AIC charges 2 for a parameter
-_TWO_ERRORS = 4.0
-_LENIENCE = 0.45  # a runner-up has two thirds of the t statistic that a term needs
 
 
 @dataclass(frozen=True)
@@ -44,9 +34,6 @@ class SearchModel:
 
 
 _COLLINEAR = 1e-6  # the share of a candidate that the other columns must leave
-# A robust statistic is noisy, so it need reach only this share of the penalty.
-_ROBUST_SHARE = 0.6
-_MOST_REFUSALS = 40  # each costs a pass over the rows
 
 
 class LeastSquares:
@@ -59,7 +46,10 @@ class LeastSquares:
     def __init__(
         self, columns: Floats, response: Floats, ridge: float, noise: float | None
     ) -> None:
-        self.columns, self._response, self._ridge, self._noise = columns, response, ridge, noise
+        self.columns = columns
+        self._response = response
+        self._ridge = ridge
+        self._noise = noise
         gram = columns @ columns.T
         gram[np.diag_indices_from(gram)] += ridge
         self._inverse = cho_solve(cho_factor(gram, check_finite=False), np.eye(len(gram)))
@@ -79,15 +69,18 @@ class LeastSquares:
 
     def keep(self, positions: Ints) -> None:
         """Forget the columns that were dropped."""
-        self.columns, self._totals = self.columns[positions], self._totals[positions]
+        self.columns = self.columns[positions]
+        self._totals = self._totals[positions]
         self._inverse = self._inverse[np.ix_(positions, positions)]
         self._solve()
 
     def swap_gains(self, candidates: Floats, positions: Ints) -> Floats:
         """Return what each candidate would gain in place of the column at its position."""
         slopes, spreads, totals = self._orthogonalised(candidates)[1:]
-        own, diagonal = slopes[np.arange(len(positions)), positions], np.diag(self._inverse)
-        coefficients, diagonal = self._coefficients[positions], diagonal[positions]
+        own = slopes[np.arange(len(positions)), positions]
+        diagonal = np.diag(self._inverse)
+        coefficients = self._coefficients[positions]
+        diagonal = diagonal[positions]
         freed = spreads + own**2 / diagonal
         gains = (totals + own * coefficients / diagonal) ** 2 / np.maximum(freed, 1e-300)
         usable = freed > _COLLINEAR * np.einsum("ij,ij->i", candidates, candidates)
@@ -103,30 +96,41 @@ class LeastSquares:
         """
         crossed, slopes, spreads, totals = self._orthogonalised(candidates)
         least = _COLLINEAR * np.einsum("ij,ij->i", candidates, candidates) + 2 * self._ridge
-        residuals, noise, first, refused = self.residuals, self.noise, 0.0, 0
-        added, along = np.empty((0, len(residuals))), np.empty((0, len(candidates)))
-        while refused < _MOST_REFUSALS:
+        residuals = self.residuals
+        noise = self.noise
+        first = 0.0
+        refused = 0
+        added = np.empty((0, len(residuals)))
+        along = np.empty((0, len(candidates)))
+        while refused < tuning.MOST_REFUSALS:
             gains = np.where(spreads > least, totals**2 / np.maximum(spreads, least), 0.0) / noise
             best = int((gains * favour - penalties).argmax())
-            if gains[best] <= max(penalties[best], first / 10):
+            if gains[best] <= max(penalties[best], tuning.LEAST_SHARE_OF_BEST * first):
                 return
+            # The candidate, net of the model and of those just added, with length 1.
             length = np.sqrt(spreads[best])
             unit = candidates[best] - slopes[best] @ self.columns - along[:, best] @ added
             unit /= length
             size = totals[best] / length
             remaining = residuals - size * unit
             if (
-                score_statistic(unit * residuals, clusters) <= _ROBUST_SHARE * penalties[best]
+                score_statistic(unit * residuals, clusters) <= tuning.ROBUST_SHARE * penalties[best]
                 or gains[best] <= design_effect(unit * remaining, clusters) * penalties[best]
             ):
-                least[best], refused = np.inf, refused + 1
+                least[best] = np.inf
+                refused += 1
                 continue
             yield best
+            # Take it out of every other candidate, as in Gram-Schmidt.
             overlap = candidates @ candidates[best] - crossed @ slopes[best]
             overlap = (overlap - along[:, best] @ along) / length
-            totals, spreads = totals - size * overlap, spreads - overlap**2
-            added, along = np.vstack([added, unit]), np.vstack([along, overlap])
-            least[best], residuals, first = np.inf, remaining, first or gains[best]
+            totals = totals - size * overlap
+            spreads = spreads - overlap**2
+            added = np.vstack([added, unit])
+            along = np.vstack([along, overlap])
+            least[best] = np.inf  # it is in, and cannot enter again
+            residuals = remaining
+            first = first or gains[best]
 
     def _solve(self) -> None:
         self._coefficients = self._inverse @ self._totals
@@ -148,7 +152,9 @@ class Search:
     """One search over the atoms of a grid."""
 
     def __init__(self, model: SearchModel, variables: Variables, grid: AtomGrid) -> None:
-        self._model, self._variables, self._grid = model, variables, grid
+        self._model = model
+        self._variables = variables
+        self._grid = grid
         self._n_rows = model.fixed.shape[1]
         self._atoms: dict[Atom, Floats] = {}
         self._precedence: dict[Atom, float] = {}
@@ -159,25 +165,27 @@ class Search:
 
     def run(self, advance: Callable[[int], object]) -> None:
         """Add to ``terms`` until a round adds none."""
-        most, seen = min(_MOST_TERMS, self._n_rows // 10), set()
-        for number in range(MOST_ROUNDS if self._grid.atoms else 0):
+        most = min(tuning.MOST_TERMS, self._n_rows // tuning.ROWS_FOR_A_TERM)
+        seen = set()
+        for number in range(tuning.MOST_ROUNDS if self._grid.atoms else 0):
             fit = self._pruned(self._fit())
-            if number % 2 and self._move_knots(fit, 0.05):
+            if number % 2 and self._move_knots(fit, tuning.KNOT_REACHES[0]):
                 fit = self._pruned(self._fit())
             if frozenset(self.terms) in seen or not self._add(fit, most - len(self.terms)):
                 break
             seen.add(frozenset(self.terms[: len(fit.columns) - len(self._model.fixed)]))
             advance(1)
-        for reach in (0.05, 0.02, 0.008) if self.terms else ():
+        for reach in tuning.KNOT_REACHES if self.terms else ():
             self._move_knots(self._fit(), reach)
         if self.terms:
             self._share_between_arms(self._pruned(self._fit()))
 
     def with_runners_up(self) -> list[Term]:
         """Return the terms of one more round, at a lower penalty."""
-        self._model = replace(self._model, strictness=self._model.strictness * _LENIENCE)
+        self._model = replace(self._model, strictness=self._model.strictness * tuning.LENIENCE)
         if self._grid.atoms:
-            self._add(self._fit(), min(_ADDED_IN_A_ROUND, self._n_rows // 5 - len(self.terms)))
+            room = 2 * self._n_rows // tuning.ROWS_FOR_A_TERM - len(self.terms)
+            self._add(self._fit(), min(tuning.ADDED_IN_A_ROUND, room))
         return self.terms
 
     def _column(self, term: Term) -> Floats:
@@ -197,13 +205,15 @@ class Search:
         nonzero = np.count_nonzero(columns, axis=1)
         columns -= columns.mean(axis=1, keepdims=True)
         spreads = np.sqrt(np.einsum("ij,ij->i", columns, columns) / self._n_rows)
-        columns /= np.where((nonzero >= _FEWEST_NONZERO) & (spreads > 0), spreads, np.inf)[:, None]
+        columns /= np.where((nonzero >= tuning.FEWEST_NONZERO) & (spreads > 0), spreads, np.inf)[
+            :, None
+        ]
         return columns, nonzero / self._n_rows
 
     def _tie_breaks(self, terms: list[Term]) -> Floats:
         """Return factors just above 1, for terms whose columns have been made."""
         ranks = [sum(self._precedence[atom] - 1 for atom in term.atoms) for term in terms]
-        return 1 + 1e-6 * (_MOST_ATOMS + np.array(ranks))
+        return 1 + 1e-6 * (tuning.MOST_ATOMS + np.array(ranks))
 
     def _weighted(self, columns: Floats) -> Floats:
         return columns if self._root is None else columns * self._root
@@ -225,10 +235,11 @@ class Search:
         is_product = np.array([len(term.atoms) + (term.arm is not None) > 1 for term in terms])
         choices = np.log(len(self._grid.atoms) + len(self._grid.mirror))
         choices += is_product * np.log(len(self.terms) + 2)
-        return self._model.strictness * (2 + 2 * choices)
+        return self._model.strictness * (tuning.AIC_CHARGE + 2 * choices)
 
     def _pruned(self, fit: LeastSquares) -> LeastSquares:
-        n_fixed, kept = len(self._model.fixed), np.ones(len(self.terms), dtype=bool)
+        n_fixed = len(self._model.fixed)
+        kept = np.ones(len(self.terms), dtype=bool)
         limits = self._model.patience * self._penalties(self.terms)
         while kept.any():
             strength = np.where(kept, fit.t_squares()[n_fixed:] / limits, np.inf)
@@ -262,12 +273,11 @@ class Search:
             return False
         columns, nonzero = self._columns(candidates)
         columns = self._weighted(columns)
-        # A term and its mirror fit alike, but lead to other products. The one on fewer rows
-        # wins, and then the one that lies where the fit is worse.
         misfit = columns**2 @ np.tanh(fit.residuals**2 / fit.noise) / self._n_rows
-        favour = (1 - 0.02 * nonzero + 0.002 * misfit) * self._tie_breaks(candidates)
+        favour = 1 - tuning.FAVOUR * (nonzero - misfit / 10)
+        favour *= self._tie_breaks(candidates)
         chosen = fit.additions(columns, self._penalties(candidates), favour, self._model.clusters)
-        added = [candidates[each] for each in islice(chosen, min(room, _ADDED_IN_A_ROUND))]
+        added = [candidates[each] for each in islice(chosen, min(room, tuning.ADDED_IN_A_ROUND))]
         self.terms = self.terms + added
         return bool(added)
 
@@ -282,26 +292,28 @@ class Search:
 
     def _shortlist(self, fit: LeastSquares, parents: list[Term]) -> list[Term]:
         grid = self._grid
-        parents = [parent for parent in parents if len(parent.atoms) < _MOST_ATOMS]
+        parents = [parent for parent in parents if len(parent.atoms) < tuning.MOST_ATOMS]
         scores = self._screen(fit, parents)
-        singles = np.argsort(-scores[0], kind="stable")[: 4 * _SINGLES]
-        count = min(scores.size, 12 * _SHORTLIST)
+        singles = np.argsort(-scores[0], kind="stable")[: 4 * tuning.SINGLES]
+        count = min(scores.size, 12 * tuning.SHORTLIST)
         best = np.argpartition(-scores.ravel(), count - 1)[:count]
         best = best[np.argsort(-scores.ravel()[best], kind="stable")]
         shortlist: list[Term] = []
         taken: Counter[object] = Counter()
-        for ranked, room in ((singles, _SINGLES), (best, _SHORTLIST)):
+        for ranked, room in ((singles, tuning.SINGLES), (best, tuning.SHORTLIST)):
             for position in ranked[scores.ravel()[ranked] > 1].tolist():
-                parent, atom = (
-                    parents[position // scores.shape[1]],
-                    grid.atoms[position % scores.shape[1]],
-                )
+                parent = parents[position // scores.shape[1]]
+                atom = grid.atoms[position % scores.shape[1]]
                 pair = position // scores.shape[1], atom.variable
-                if taken[pair] >= _FOR_A_PARENT_AND_VARIABLE or taken[pair[1]] >= _FOR_A_VARIABLE:
+                if (
+                    taken[pair] >= tuning.FOR_A_PARENT_AND_VARIABLE
+                    or taken[pair[1]] >= tuning.FOR_A_VARIABLE
+                ):
                     continue
                 taken.update((pair, pair[1]))
                 shortlist += [parent.times(each) for each in (atom, grid.mirror.get(atom)) if each]
-                if not (room := room - 1):
+                room -= 1
+                if not room:
                     break
         return shortlist
 
@@ -320,7 +332,7 @@ class Search:
         residuals = (fit.residuals / np.sqrt(fit.noise)).astype(np.float32)
         along = (columns @ residuals) / np.einsum("ij,ij->i", columns, columns)
         columns *= residuals - along[:, None] * columns
-        return (columns @ grid.matrix.T) ** 2 / spreads * (1 + 0.02 * grid.precedence)
+        return (columns @ grid.matrix.T) ** 2 / spreads * (1 + tuning.FAVOUR * grid.precedence)
 
     def _share_between_arms(self, fit: LeastSquares) -> None:
         """Give both arms a term of one arm, unless the other arm's rows speak against it.
@@ -334,7 +346,7 @@ class Search:
         columns = self._weighted(self._columns(shared)[0])
         gains = fit.swap_gains(columns, np.array(own) + len(self._model.fixed))
         for at, term, gain in zip(own, shared, gains, strict=True):
-            if gain > -_TWO_ERRORS and term not in self.terms:
+            if gain > -tuning.SHARING_CHARGE and term not in self.terms:
                 self.terms[at] = term
 
     def _move_knots(self, fit: LeastSquares, reach: float) -> bool:
@@ -349,13 +361,17 @@ class Search:
         if not moves:
             return False
         positions = np.array([move[0] for move in moves]) + len(self._model.fixed)
-        terms, moved = [move[2] for move in moves], set[int]()
+        terms = [move[2] for move in moves]
+        moved: set[tuple[str, int]] = set()
         columns = self._weighted(self._columns(terms)[0])
         gains = fit.swap_gains(columns, positions) * self._tie_breaks(terms)
-        for best in np.argsort(-gains, kind="stable")[: np.count_nonzero(gains > _WORTH_A_MOVE)]:
+        for best in np.argsort(-gains, kind="stable")[
+            : np.count_nonzero(gains > tuning.AIC_CHARGE)
+        ]:
             position, variable, term = moves[best]
             # Two terms in one variable may be after the same gain.
-            if not {position, ~variable} & moved and term not in self.terms:
+            keys = {("term", position), ("variable", variable)}
+            if moved.isdisjoint(keys) and term not in self.terms:
                 self.terms[position] = term
-                moved |= {position, ~variable}
+                moved |= keys
         return bool(moved)

@@ -6,12 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from isoate._correction import tuning
 from isoate._data.sample import EstimationData
 from isoate._data.variables import Variables, take_rows
 from isoate._util.arrays import Floats, ratio
 
 POWERS = {"line": 1, "square": 2, "cube": 3}
-STEPS, HINGES = ("above", "below"), ("rise", "fall")
+STEPS = ("above", "below")
+HINGES = ("rise", "fall")
 
 
 class Atom(NamedTuple):
@@ -34,7 +36,8 @@ class Atom(NamedTuple):
 
     def code(self, variables: Variables, digits: int) -> str:
         """Write as Python, in brackets where a product needs them."""
-        name, levels = variables[self.variable].code, variables[self.variable].levels
+        name = variables[self.variable].code
+        levels = variables[self.variable].levels
         knot = f"{self.knot:.{digits if abs(self.knot) < 10**digits else 15}g}"
         if self.kind == "level":
             # Equality needs every digit.
@@ -108,7 +111,8 @@ def by_importance(
     if len(terms := list(dict.fromkeys(terms))) < 2:
         return list(terms)
     rows = slice(None, None, 1 + len(response) // _MOST_ROWS_TO_RANK)
-    treated, columns = data.treated[rows], term_columns(terms, take_rows(variables, rows))
+    treated = data.treated[rows]
+    columns = term_columns(terms, take_rows(variables, rows))
     columns *= [
         treated == each.arm if each.arm is not None else np.ones(len(treated)) for each in terms
     ]
@@ -137,11 +141,6 @@ def term_columns(terms: Sequence[Term], variables: Variables) -> Floats:
     return columns
 
 
-FEWEST_ROWS = 10
-"""A knot leaves this many rows on each block arm."""
-
-_QUANTILES = np.array([0.05, 0.1, 0.2, 0.3, 0.4])  # from each end; the median is a knot too
-_MANY_VARIABLES = 100
 _SQUARED_AT_ONCE = 2**20
 _SIMPLICITY = {"level": 5, "above": 4, "below": 4, "line": 3, "rise": 2, "fall": 2, "square": 1}
 
@@ -155,6 +154,7 @@ def precedence(atom: Atom, column: Floats) -> float:
     share = np.count_nonzero(column) / len(column)
     if atom.kind in (*STEPS, "level"):
         share = min(share, 1 - share)
+    # Its kind comes first. Its share of the rows, and then its variable, add less than one rank.
     return (_SIMPLICITY.get(atom.kind, 0) + 0.9 * share + 0.1 / (2 + atom.variable)) / 6
 
 
@@ -164,7 +164,7 @@ class Knots:
     def __init__(self, values: Floats) -> None:
         self.distinct, counts = np.unique(values, return_counts=True)
         below = counts.cumsum()[:-1]
-        usable = np.minimum(below, len(values) - below) >= FEWEST_ROWS
+        usable = np.minimum(below, len(values) - below) >= tuning.FEWEST_ROWS
         # Values that differ by rounding alone have no gap between them.
         usable &= np.diff(self.distinct) > 1e-12 * np.abs(self.distinct[1:])
         self.places = ((self.distinct[:-1] + self.distinct[1:]) / 2)[usable]
@@ -198,8 +198,12 @@ class AtomGrid:
         self.mirror: dict[Atom, Atom] = {}
         self.knots: dict[int, Knots] = {}
         self.lines: list[Atom] = []
-        ends = _QUANTILES if len(variables) <= _MANY_VARIABLES else _QUANTILES[2:3]
-        ends = ends + shift * np.minimum(ends, 0.1)
+        ends = (
+            tuning.KNOT_SHARES
+            if len(variables) <= tuning.MANY_VARIABLES
+            else tuning.KNOT_SHARES[2:3]
+        )
+        ends = ends + shift * np.minimum(ends, tuning.KNOT_SHARES[1])  # the gap between knots
         shares = np.concatenate([ends, [0.5], 1 - ends])
         for position, variable in enumerate(variables):
             self._add(position, variable.values, variable.levels is not None, shares)
@@ -230,7 +234,9 @@ class AtomGrid:
                 self.lines += levels
                 self.mirror[levels[0]] = levels.pop()
             else:
-                self.lines += [each for each in levels if each.of(values).mean() >= _QUANTILES[0]]
+                self.lines += [
+                    each for each in levels if each.of(values).mean() >= tuning.KNOT_SHARES[0]
+                ]
             self.atoms += levels
             return
         self.knots[variable] = knots

@@ -1,5 +1,6 @@
-"""Tilt block weights until they balance the covariates: entropy balancing within blocks.
+"""Steady the paper's weights, without an outcome: join thin blocks, and tilt towards balance.
 
+The tilt is entropy balancing within blocks.
 In each arm, a row's weight w is multiplied by exp(lambda'x), and each block is scaled back to
 its total W_b. With x measured from the target population's mean, lambda minimises the convex
 
@@ -10,14 +11,10 @@ whose gradient is the arm's imbalance plus ridge * lambda (Hainmueller 2012, Pol
 
 import numpy as np
 
+from isoate._correction import tuning
 from isoate._matching.blocks import BlockWeights, with_joined_blocks
 from isoate._util.arrays import Flags, Floats, Ints, cross_products, effective_size
 
-# Over n, this ridge gives the weights of least squared error if each whitened column explains
-# about 1/30 as much as the noise. It stops short where balance would leave few rows with weight.
-_GENTLE_RIDGE = 30.0
-_TIGHTENINGS = 6  # by ten each; balance that needs more leaves nearly all weight on a few rows
-_BALANCED = 1e-3  # the length of the whitened gap, which bounds every standardised difference
 _MOST_STEPS = 50
 
 
@@ -34,7 +31,8 @@ def tilted(
     ``columns`` are whitened. Without ``n_first``, the tilt is gentle. With it, all columns are
     balanced if weights exist that do it, or else just so many leading ones.
     """
-    result, n_rows = weights.copy(), target.sum()
+    result = weights.copy()
+    n_rows = target.sum()
     means = columns @ target / n_rows
     narrow = blocks.astype(np.min_scalar_type(blocks.max()))  # sorted by radix, in linear time
     for arm in (False, True):
@@ -43,7 +41,7 @@ def tilted(
         centred = columns.take(rows, axis=1)
         centred -= means[:, None]
         dual = _Dual(centred, weights[rows] / n_rows, blocks[rows])
-        ridge = np.full(len(columns), _GENTLE_RIDGE / n_rows)
+        ridge = np.full(len(columns), tuning.GENTLE_RIDGE / n_rows)
         slopes = dual.solve(ridge, np.zeros(len(columns)))
         if n_first is not None:
             slopes = _tightened(dual, slopes, n_rows, n_first)
@@ -54,7 +52,7 @@ def tilted(
 def is_balanced(weights: Floats, treated: Flags, columns: Floats, target: Floats) -> bool:
     """Tell whether both arms have the ``target``'s means of some whitened columns."""
     gaps = (columns @ (weights * arm - target) / target.sum() for arm in (~treated, treated))
-    return all(np.linalg.norm(gap) < _BALANCED for gap in gaps)
+    return all(np.linalg.norm(gap) < tuning.BALANCED for gap in gaps)
 
 
 def _tightened(dual: "_Dual", gentle: Floats, n_rows: float, n_first: int) -> Floats:
@@ -66,10 +64,11 @@ def _tightened(dual: "_Dual", gentle: Floats, n_rows: float, n_first: int) -> Fl
     ridge = np.full(len(gentle), 1 / n_rows)
     start = dual.solve(ridge, gentle)
     for count in dict.fromkeys((len(ridge), n_first)):
-        lowered, slopes = ridge.copy(), start
-        for _ in range(_TIGHTENINGS):
+        lowered = ridge.copy()
+        slopes = start
+        for _ in range(tuning.TIGHTENINGS):
             slopes = dual.solve(lowered, slopes)
-            if np.linalg.norm(dual.gap(slopes)[:count]) < _BALANCED:
+            if np.linalg.norm(dual.gap(slopes)[:count]) < tuning.BALANCED:
                 return slopes
             lowered[:count] /= 10
     sizes = [effective_size(dual.evaluate(each)[1]) for each in (start, gentle)]
@@ -80,7 +79,8 @@ class _Dual:
     """One arm's problem. Its rows are sorted by block, and its weights sum to 1."""
 
     def __init__(self, columns: Floats, weights: Floats, blocks: Ints) -> None:
-        self._columns, self._weights = columns, weights
+        self._columns = columns
+        self._weights = weights
         self._starts = np.flatnonzero(np.diff(blocks, prepend=-1))
         self._sizes = np.diff(self._starts, append=len(blocks))
         self._totals = np.add.reduceat(weights, self._starts)
@@ -141,7 +141,8 @@ def gentle_weights(match: BlockWeights) -> Floats:
 
 def balanced_weights(match: BlockWeights, gentle: Floats, score_columns: Floats) -> Floats:
     """Tilt on, until the user's columns and the score's balance as far as weights can."""
-    data, target = match.data, match.row_targets
+    data = match.data
+    target = match.row_targets
     columns = np.vstack([data.covariates[: data.n_own], data.on_these_rows(score_columns)])
     if is_balanced(gentle, data.treated, columns, target):
         return gentle  # as it is in a large sample, where the ridge is slight

@@ -72,7 +72,9 @@ def build_sample(
     A design that forms its own arms says which rows are ``treated``, and answers for their sizes.
     """
     inputs, rows = inputs.unlearnt(), Rows(inputs.index, positions)
-    notes, arms, has_own_arms = [*inputs.notes, *dropped], ("0", "1"), treated is not None
+    notes = [*inputs.notes, *dropped]
+    arms = ("0", "1")
+    has_own_arms = treated is not None
     if treated is None:
         try:
             treatment = inputs.treatment.on(positions)
@@ -92,7 +94,8 @@ def build_sample(
         notes += reading_notes(column)
 
     if isinstance(inputs.covariates, TermCovariates) and not inputs.covariates.coder.terms:
-        design, kept = DesignMatrix.empty(len(treated)), list[int]()
+        design = DesignMatrix.empty(len(treated))
+        kept: list[int] = []
     else:
         design, kept, design_notes = screen("covariates", inputs.covariates.code(positions), rows)
         notes += design_notes
@@ -103,7 +106,8 @@ def build_sample(
 
     variables: Variables
     if isinstance(inputs.covariates, TermCovariates):
-        coder, columns = inputs.covariates.coder, inputs.covariates.kept_columns(positions)
+        coder = inputs.covariates.coder
+        columns = inputs.covariates.kept_columns(positions)
         encoder = Encoder(tuple(coder.keys), tuple(kept), coder.terms, columns, fills, coder)
         variables = formula_variables(coder, columns)
     else:
@@ -281,7 +285,8 @@ _HEAVY_MIN_ROWS = 50
 
 def screen(role: str, coded: Coded, rows: Rows) -> tuple[DesignMatrix, list[int], list[Finding]]:
     """Return the design, the positions of the columns kept, and what was noticed."""
-    names, notes = coded.names, list(coded.notes)
+    names = coded.names
+    notes = list(coded.notes)
     extremes = np.column_stack([coded.matrix.min(axis=1), coded.matrix.max(axis=1)])
     varying = []
     for position, (low, high) in enumerate(extremes):
@@ -401,7 +406,8 @@ def read_treatment(column: Column, treated: Any) -> tuple[Flags, tuple[str, str]
 
 def find_level(option: str, level: Any, name: str, labels: list[Any]) -> int:
     """Return the position of the label that an option names, in any of its spellings."""
-    meanings, wanted = [_meaning(label) for label in labels], _meaning(decoded(level))
+    meanings = [_meaning(label) for label in labels]
+    wanted = _meaning(decoded(level))
     spellings = [wanted]
     if isinstance(wanted, float):  # the column may be float32
         with np.errstate(over="ignore"):
@@ -427,9 +433,11 @@ def outcome_values(column: Column) -> tuple[Floats, list[Finding]]:
         return values, variable_code_notes(column)
     answers = [YES_OR_NO.get(str(each).strip().lower()) for each in column.values.categories]
     if None in answers:
-        values, reading = require_numbers("The outcome", column), "numbers"
+        values = require_numbers("The outcome", column)
+        reading = "numbers"
     else:
-        values, reading = (np.array(answers)[column.values.codes], "1 for yes or true, else 0")
+        values = np.array(answers)[column.values.codes]
+        reading = "1 for yes or true, else 0"
     note = Finding(f"The labels of {column.name!r} were read as {reading}.")
     return values, [note, *variable_code_notes(column)]
 
@@ -438,7 +446,8 @@ def _levels(column: Column) -> tuple[np.ndarray, list[Any]]:
     values = column.values
     if isinstance(values, np.ndarray):
         # Two comparisons are much quicker than hashing every row.
-        low, high = values.min(), values.max()
+        low = values.min()
+        high = values.max()
         is_high = values == high
         if low != high and (is_high | (values == low)).all():
             return is_high.astype(np.uint8), [_tidy(low), _tidy(high)]

@@ -265,7 +265,8 @@ def with_outcome(
     formula: str, data: Frame, eval_env: EvalEnv, subset: ArrayLike | None, options: DataOptions
 ) -> tuple[Inputs, Expression]:
     """Read ``outcome ~ treatment | covariates``."""
-    parts, scope = read_formula(formula), Scope(Source.copy_of(data), caller_names(eval_env))
+    parts = read_formula(formula)
+    scope = Scope(Source.copy_of(data), caller_names(eval_env))
     outcome = Expression.of_code(parts.outcome, scope)
     inputs = from_formula(formula, parts.treatment, parts.terms, scope, subset, options)
     inputs.check_outcome(outcome)

@@ -62,7 +62,8 @@ def find_basis(columns: Floats) -> tuple[list[int], Basis]:
     spread = np.sqrt(np.diag(covariance))
     correlation = covariance / np.outer(spread, spread)
     if np.linalg.eigvalsh(correlation)[0] > _WELL_CONDITIONED:
-        kept, upper = list(range(len(columns))), np.linalg.cholesky(correlation).T
+        kept = list(range(len(columns)))
+        upper = np.linalg.cholesky(correlation).T
     else:
         upper = np.empty((0, len(columns)))
         for chunk in chunks(n_rows):
@@ -368,7 +369,8 @@ class EstimationData:
     @classmethod
     def of(cls, sample: Sample, design: DesignMatrix | None = None) -> "EstimationData":
         """Prepare a sample, with its own design or a wider one."""
-        design, adjusters = design or sample.design, sample.adjusters
+        design = design or sample.design
+        adjusters = sample.adjusters
         return cls(
             sample.treated,
             design.basis.whiten(design.columns),
@@ -440,7 +442,8 @@ class EstimationData:
     def resample(self, counts: Ints, scale: Floats | None = None) -> "EstimationData":
         """Hold a draw as counts on the rows that it contains; ``scale`` multiplies weights."""
         rows = (counts > 0).nonzero()[0]
-        drawn, counts = self.take(rows), counts.take(rows)
+        drawn = self.take(rows)
+        counts = counts.take(rows)
         weights = drawn.weigh(counts.astype(float) if scale is None else counts * scale.take(rows))
         is_whole = self.has_integer_weights and scale is None
         if not is_whole and len(rows):

@@ -129,7 +129,8 @@ class ExactStrata:
             _, first, of_row = np.unique(
                 of_row * (int(own.max(initial=0)) + 1) + own, return_index=True, return_inverse=True
             )
-        combinations, most = codes[first], _MOST_GROUPS[option]
+        combinations = codes[first]
+        most = _MOST_GROUPS[option]
         if len(combinations) > min(most, max(len(codes) // 2, 2)):
             raise LimitError(
                 f"{option} may make at most {most:,} groups, of two rows or more on "

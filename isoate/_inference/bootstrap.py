@@ -60,7 +60,8 @@ class FitOptions:
         """Check them."""
         may_choose_errors = isinstance(cov_type, Default)
         cov_type = check_choice("cov_type", cov_type, ("analytic", "bootstrap"))
-        n_boot, seed = check_draws(n_boot), resolve_seed(rng)
+        n_boot = check_draws(n_boot)
+        seed = resolve_seed(rng)
         check_parallel_options(n_jobs, progress)
         if cov_type == "bootstrap" and not n_boot:
             raise OptionError("cov_type='bootstrap' needs draws; found n_boot=0. Try n_boot=500.")
@@ -216,8 +217,10 @@ def chosen_units(units: Units, rng: np.random.Generator) -> tuple[Ints, Floats |
     sizes = np.bincount(units.strata)  # units are numbered stratum by stratum
     chosen = (sizes.cumsum() - sizes).repeat(sizes - 1) + rng.integers(sizes.repeat(sizes - 1))
     counts = np.bincount(chosen, minlength=units.count)
-    scale, is_single = (sizes / np.maximum(sizes - 1, 1))[units.strata], sizes[units.strata] == 1
+    scale = (sizes / np.maximum(sizes - 1, 1))[units.strata]
+    is_single = sizes[units.strata] == 1
     counts[is_single] = 1
     if units.adjusts_single:  # a weight of 0 or 2 has the variance that the formula gives it
-        counts[is_single], scale[is_single] = rng.integers(2, size=is_single.sum()), 2.0
+        counts[is_single] = rng.integers(2, size=is_single.sum())
+        scale[is_single] = 2.0
     return counts, scale

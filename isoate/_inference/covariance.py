@@ -18,8 +18,12 @@ from isoate._util.arrays import (
     varying_axes,
 )
 
-_LEAST_TWO_WAY = 0.5
-_VALUES, _CORRECTIONS = 0, 1  # the kinds of term, as `Influence.terms` orders them
+_LEAST_TWO_WAY = 0.5  # see `_signed_sum`
+MOST_LEVERAGE = 0.9
+"""A cluster may hold a level or an arm alone, and its residual must then not be blown up."""
+# The kinds of term, as `Influence.terms` orders them.
+_VALUES = 0
+_CORRECTIONS = 1
 
 
 @dataclass(frozen=True)
@@ -97,10 +101,12 @@ def joint_covariance(parts: Sequence[Influence], units: Units) -> tuple[Floats, 
     if units.of_row is None:
         covariance = _sum_over_rows(parts, units.count, kinds=(_VALUES, _CORRECTIONS))
         return covariance / np.outer(n_rows, n_rows), np.full(len(n_rows), np.inf)
-    ways, df = units.signed_ways(), []
+    ways = units.signed_ways()
+    df = []
     totals: list[list[Floats]] = [[] for _ in ways]
     for part in parts:
-        values, weights = part.terms(slice(0, part.n_rows))[0], part.weights()
+        values = part.terms(slice(0, part.n_rows))[0]
+        weights = part.weights()
         for own, (_, way) in zip(totals, ways, strict=True):
             own.append(unit_totals(values, weights, way.on(part.rows)))
         df += [degrees_of_freedom(weights, units.on(part.rows))] * part.size
@@ -140,13 +146,12 @@ def _signed_sum(totals: Sequence[Floats], ways: Sequence[tuple[int, Units]]) -> 
     covariances = [cross_products(each) for each in totals]
     if len(ways) == 1:
         return covariances[0]
-    total, both = np.tensordot([sign for sign, _ in ways], covariances, 1), covariances[-1]
+    total = np.tensordot([sign for sign, _ in ways], covariances, 1)
+    both = covariances[-1]
     spread = np.sqrt(np.diag(both))  # so that no outcome's units matter
     variances, axes = varying_axes(ratio(both, np.outer(spread, spread)))
-    root, whiten = (
-        spread[:, None] * axes * variances**0.5,
-        ratio(axes, spread[:, None]) / variances**0.5,
-    )
+    root = spread[:, None] * axes * variances**0.5
+    whiten = ratio(axes, spread[:, None]) / variances**0.5
     ratios, directions = np.linalg.eigh(whiten.T @ total @ whiten)
     raised = root @ directions
     return total + raised * (_LEAST_TWO_WAY - ratios).clip(0) @ raised.T
@@ -171,7 +176,7 @@ def unit_totals(values: Floats, weights: Floats, units: Units) -> Floats:
         return (totals - means[:, units.strata]) * factors[units.strata]
     shares = cluster_shares(weights, units)
     present = np.count_nonzero(shares.any(axis=0))
-    leverage = shares.max(axis=0).clip(max=0.9)  # a cluster may hold a whole arm of a subgroup
+    leverage = shares.max(axis=0).clip(max=MOST_LEVERAGE)
     return totals * np.sqrt((present - 1) / present) / (1 - leverage)
 
 

@@ -40,7 +40,8 @@ class Answer(NamedTuple):
 
     def finished(self, finish: Callable[["Answer", bool], "Answer"]) -> "Answer":
         """Apply a question's last step, and to any uncorrected answer too, which it is told of."""
-        answer, paper = finish(self, False), self.metadata.uncorrected
+        answer = finish(self, False)
+        paper = self.metadata.uncorrected
         if paper is None:
             return answer
 

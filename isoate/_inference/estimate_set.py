@@ -176,12 +176,14 @@ class EstimateSet:
         self, labels: Sequence[Label], function: Callable[[Floats], Floats], jacobian: Floats
     ) -> "EstimateSet":
         """Apply a function, which takes a row or a table of rows, by the delta method."""
-        influence, used = self.influence, (jacobian != 0).any(axis=0)
+        influence = self.influence
+        used = (jacobian != 0).any(axis=0)
         slopes = jacobian[:, used]  # an estimate that is not used may be NaN
         covariance = _sandwich(jacobian, self.covariance)
         uncancelled = (np.abs(jacobian) @ np.nan_to_num(self.std_errors("analytic"))) ** 2
         is_exact = np.diag(covariance) < _CANCELLED * uncancelled
-        covariance[is_exact], covariance[:, is_exact] = 0.0, 0.0
+        covariance[is_exact] = 0.0
+        covariance[:, is_exact] = 0.0
         if imputations := self.imputations:
             imputations = replace(imputations, between=_sandwich(jacobian, imputations.between))
         return replace(
@@ -244,5 +246,6 @@ def _sandwich(jacobian: Floats, covariance: Floats) -> Floats:
     is_spoilt = jacobian[:, np.isnan(np.diag(covariance))].any(axis=1)
     slopes = sparse_if_quicker(jacobian)
     result = slopes @ np.nan_to_num(covariance) @ slopes.T
-    result[is_spoilt], result[:, is_spoilt] = np.nan, np.nan
+    result[is_spoilt] = np.nan
+    result[:, is_spoilt] = np.nan
     return result

@@ -52,8 +52,10 @@ class EventCount(NamedTuple):
         """
         shrink = 1.0 if np.isinf(df) else (special.ndtri(0.975) / special.stdtrit(df, 0.975)) ** 2
         if self.scale < 0:
-            side, levels = -side, 1 - np.asarray(levels)
-        events, others = shrink * self.events, shrink * max(self.size - self.events, 0.0)
+            side = -side
+            levels = 1 - np.asarray(levels)
+        events = shrink * self.events
+        others = shrink * max(self.size - self.events, 0.0)
         shapes = events + (side > 0), others + (side < 0)
         if min(shapes) < 1e-9:  # the whole distribution is at 0, or at 1
             return np.full(np.shape(levels), self.offset + self.scale * (shapes[0] > shapes[1]))
@@ -85,10 +87,12 @@ def p_value(counts: Sequence[EventCount], link: str, null: float, df: float) -> 
 
 
 def _melded(counts: Sequence[EventCount], link: str, side: int, df: float) -> Floats:
-    control, treated = counts[0].quantiles(_GRID, -side, df), counts[1].quantiles(_GRID, side, df)
+    control = counts[0].quantiles(_GRID, -side, df)
+    treated = counts[1].quantiles(_GRID, side, df)
     if link == "difference":
         return np.subtract.outer(treated, control).ravel()
     with np.errstate(divide="ignore", over="ignore"):
         if link == "odds ratio":
-            control, treated = control / (1 - control), treated / (1 - treated)
+            control = control / (1 - control)
+            treated = treated / (1 - treated)
         return np.divide.outer(treated, control).ravel()

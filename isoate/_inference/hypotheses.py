@@ -52,7 +52,8 @@ def constant_effect_test(
     if estimates.labels[0].measure == "Intercept":
         matrix = np.eye(len(estimates.labels))[1:]
     elif knots:  # the curve's many points all follow from these few
-        estimates, matrix = knots, equalities(knots, None)
+        estimates = knots
+        matrix = equalities(knots, None)
     else:
         raise OptionError("The data sets' curves have different numbers of knots. Pass knots=2.")
     return wald_test(estimates, matrix, np.zeros(len(matrix)), scalar)
@@ -102,7 +103,8 @@ def t_test(estimates: EstimateSet, matrix: Floats, values: Floats) -> "ContrastR
     """Test each hypothesis alone, on its own degrees of freedom."""
     from statsmodels.stats.contrast import ContrastResults
 
-    tested, (gaps, _) = _contrasts(estimates, matrix), _gaps(estimates, matrix, values)
+    tested = _contrasts(estimates, matrix)
+    (gaps, _) = _gaps(estimates, matrix, values)
     errors = tested.std_errors("analytic")
     # SciPy's t takes no infinite degrees of freedom.
     df = tested.df[0] if len(set(tested.df)) == 1 else tested.df.clip(max=AS_GOOD_AS_NORMAL)
@@ -135,7 +137,8 @@ def wald_test(
     from isoate._inference.joint_test import JointTest  # statsmodels' tests are slow to import
 
     (tested, matrix), count = _gaps(estimates, matrix, values), len(matrix)
-    errors, df = tested.std_errors("analytic"), tested.df.min()
+    errors = tested.std_errors("analytic")
+    df = tested.df.min()
     pooled = tested.imputations
     if np.isnan(tested.values).any():
         raise OptionError("A joint test needs estimates, and one is NaN. Leave that one out.")
@@ -188,7 +191,8 @@ def _gaps(estimates: EstimateSet, matrix: Floats, values: Floats) -> tuple[Estim
 
     One that reads a * r1 = q or a * r1 = b * r2, in ratios and positive numbers, is taken in logs.
     """
-    jacobian, gaps = matrix.astype(float), _contrasts(estimates, matrix).values - values
+    jacobian = matrix.astype(float)
+    gaps = _contrasts(estimates, matrix).values - values
     for at, (row, value) in enumerate(zip(matrix, values, strict=True)):
         used = np.flatnonzero(row)
         terms = np.append(row[used] * estimates.values[used], -value if value else [])

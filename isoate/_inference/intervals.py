@@ -67,7 +67,8 @@ def _link(label: Label) -> str:
 
 def p_values(estimates: EstimateSet) -> Floats:
     """Return two-sided p-values."""
-    below, df = -np.abs(statistics(estimates)), estimates.df
+    below = -np.abs(statistics(estimates))
+    df = estimates.df
     student = special.stdtr(np.minimum(df, AS_GOOD_AS_NORMAL), below)
     return 2 * np.where(np.isinf(df), special.ndtr(below), student)
 
@@ -75,7 +76,8 @@ def p_values(estimates: EstimateSet) -> Floats:
 def wald_limits(estimates: EstimateSet, alpha: float) -> Floats:
     """Return the lower limits and the upper ones, from the errors or by their own tests."""
     reach = critical_values(alpha, estimates.df) * estimates.std_errors()
-    center, signs = estimates.on_test_scale(estimates.values), np.array([[-1.0], [1.0]])
+    center = estimates.on_test_scale(estimates.values)
+    signs = np.array([[-1.0], [1.0]])
     limits = estimates.on_own_scale(center + signs * reach / estimates.link_derivative)
     for at in range(len(estimates.labels)):
         if pieces := anderson_rubin_pieces(estimates, at, alpha):
@@ -136,7 +138,8 @@ def simultaneous_limits(estimates: EstimateSet, alpha: float) -> Floats:
 
 def romano_wolf(estimates: EstimateSet) -> Floats:
     """Step down from the smallest p-value, against the largest of the remaining draws."""
-    draws, plain = _studentised(estimates, "method='romano-wolf'"), p_values(estimates)
+    draws = _studentised(estimates, "method='romano-wolf'")
+    plain = p_values(estimates)
     order = plain.argsort()
     largest = np.maximum.accumulate(draws[:, order[::-1]], axis=1)[:, ::-1]
     # Through the p-values, so that few degrees of freedom count here too.
@@ -180,11 +183,10 @@ def score_limits(estimates: EstimateSet, sizes: Floats | None, alpha: float) -> 
         raise OptionError(
             "method='score' is for the results of a fit on one 0/1 outcome. Use another method."
         )
-    covariance, critical = (
-        estimates.covariance_by()[1:, 1:],
-        critical_values(alpha, estimates.df)[0],
-    )
-    shares, variances = estimates.values[1:].clip(0, 1), np.diag(covariance)
+    covariance = estimates.covariance_by()[1:, 1:]
+    critical = critical_values(alpha, estimates.df)[0]
+    shares = estimates.values[1:].clip(0, 1)
+    variances = np.diag(covariance)
     spread = shares * (1 - shares)
     is_known = (spread > 0) & (variances > 0)
     sizes = np.where(is_known, np.minimum(sizes, spread / np.where(is_known, variances, 1)), sizes)

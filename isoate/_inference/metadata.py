@@ -160,7 +160,8 @@ class FitMetadata:
             "the regressors": " + ".join(sorted({name for each in adjusters for name in each})),
             "single_unit='adjust'": str(sample.units.adjusts_single),
         }
-        names, columns = sample.names, sample.design.names
+        names = sample.names
+        columns = sample.design.names
         return cls(
             title,
             estimand,

@@ -19,7 +19,8 @@ def pooled(sets: Sequence[EstimateSet], complete_df: float | None) -> tuple[Esti
     them (Rubin 1987). Ratios are pooled on the log scale.
     The degrees of freedom are Barnard and Rubin's (1999).
     """
-    first, count = sets[0], len(sets)
+    first = sets[0]
+    count = len(sets)
     values = np.array([each.on_test_scale(each.values) for each in sets])
     slopes = [np.outer(each.link_derivative, each.link_derivative) for each in sets]
     within = np.mean([each.covariance_by() / s for each, s in zip(sets, slopes, strict=True)], 0)

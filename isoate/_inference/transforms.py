@@ -73,7 +73,8 @@ def transformed(
     steps = np.diag(
         np.maximum(1e-4 * errors, 1e-7 * np.nan_to_num(np.abs(estimates.values))) + 1e-300
     )
-    up, down = estimates.values + steps, estimates.values - steps
+    up = estimates.values + steps
+    down = estimates.values - steps
     jacobian = np.nan_to_num((apply(up) - apply(down)).T / np.diag(up - down))
     outcomes = {label.outcome for label in estimates.labels}
     outcome = outcomes.pop() if len(outcomes) == 1 else None
@@ -120,7 +121,8 @@ class Comparison:
             return np.exp(treated - control)
         with np.errstate(divide="ignore", invalid="ignore"):
             if self.label.measure == "OR":
-                control, treated = control / (1 - control), treated / (1 - treated)
+                control = control / (1 - control)
+                treated = treated / (1 - treated)
             found = treated / control
         is_defined = np.isfinite(found) & (found > 0)
         if self.label.measure in ("RR", "OR"):  # a regression can carry two risks below zero
@@ -129,7 +131,8 @@ class Comparison:
 
     def derivatives(self, numbers: Floats) -> Floats:
         """Return its derivative by each of the numbers."""
-        slopes, value = np.zeros(len(numbers)), self.value(numbers)
+        slopes = np.zeros(len(numbers))
+        value = self.value(numbers)
         used = [self.treated] if self.control is None else [self.treated, self.control]
         slopes[used] = [1.0, -1.0][: len(used)]
         if np.isnan(value):

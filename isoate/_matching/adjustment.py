@@ -14,7 +14,8 @@ class Adjustment:
     """
 
     def __init__(self, match: BlockWeights) -> None:
-        data, self._match = match.data, match
+        data = match.data
+        self._match = match
         is_own = data.adjusters is None
         means = match.covariate_means if is_own else match.column_means(data.regressors)
         self.target_mean = (means * (match.weight * match.target)).sum(axis=(1, 2)) / data.n_rows
@@ -53,6 +54,7 @@ class Adjustment:
         return self._match.data.regressors[:, chunk] - centers
 
     def _weights(self, chunk: slice) -> Floats:
-        match, data = self._match, self._match.data
+        match = self._match
+        data = self._match.data
         weights = data.weigh(match.per_row(match.multiplier / data.n_rows, chunk), chunk)
         return data.arms(chunk) * weights

@@ -41,7 +41,8 @@ def isotonic_blocks(
     refuse_separation(data, cells)
     if data.exact is None:
         borders = score_levels(data, cells, end_sizes(boundary, data)[1])
-        tops, labels = cells.highest(borders), cells.spread(borders, np.arange(len(borders) - 1))
+        tops = cells.highest(borders)
+        labels = cells.spread(borders, np.arange(len(borders) - 1))
         return Blocks(tops, np.zeros(len(tops), dtype=np.intp), index), labels
     tops, strata, labels = levels_by_stratum(data, cells.index, boundary, TIE_TOLERANCE)
     if index.shifts is not None:
@@ -69,11 +70,15 @@ def score_levels(data: EstimationData, cells: SortedRows, end_size: int) -> Ints
     n_cells = len(cells.weight)
     if n_cells == 1:
         return np.array([0, 1])
+    # Pooling the ends is what makes the paper's isotonic fit uniformly consistent.
     low, high = end_cuts(cells.rows_below(data.counts), end_size)
-    treated, weight = (pool_ends(cells.treated, low, high), pool_ends(cells.weight, low, high))
+    treated = pool_ends(cells.treated, low, high)
+    weight = pool_ends(cells.weight, low, high)
     starts = isotonic_runs(treated, weight)[0][:-1]
-    treated, weight = np.add.reduceat(treated, starts), np.add.reduceat(weight, starts)
-    return np.concatenate(([0], starts[1:][rises(data, treated, weight)] + (low - 1), [n_cells]))
+    treated = np.add.reduceat(treated, starts)
+    weight = np.add.reduceat(weight, starts)
+    inner = starts[1:][rises(data, treated, weight)] + (low - 1)  # the low group was one point
+    return np.concatenate(([0], inner, [n_cells]))
 
 
 def level_scores(cells: SortedRows, borders: Ints) -> Floats:
@@ -143,6 +148,11 @@ class BlockWeights:
         """Each row's weight in the target population; they sum to the number of rows."""
         return self.data.weigh(self.per_row(self.target))
 
+    @property
+    def block_of_row(self) -> Ints:
+        """Each row's block."""
+        return self.block_arms // 2
+
     def per_row(self, table: Floats, chunk: slice = slice(None)) -> Floats:
         """Give each row its block arm's entry, or with one column its block's."""
         return (table if table.shape[1] == 2 else table.repeat(2)).take(self.block_arms[chunk])
@@ -174,14 +184,15 @@ def match_in_blocks(
     data: EstimationData, blocks: Blocks, labels: Ints, options: MatchOptions
 ) -> BlockWeights:
     """Trim, weight each block arm up to the target, and deal with blocks that lack an arm."""
-    estimand, block_arms = ESTIMANDS[options.estimand], labels
+    estimand = ESTIMANDS[options.estimand]
+    block_arms = labels  # turned into 2 * block + W in place, which saves a copy
     block_arms *= 2
     block_arms += data.treated
     weight = data.totals(block_arms, 2 * len(blocks.tops)).reshape(-1, 2)
     total = weight.sum(axis=1)
     trimmed = outside_limits(weight[:, 1] / total, total, options.estimand, options.trim)
 
-    needed = estimand.needs_match[::-1]
+    needed = estimand.needs_match[::-1]  # an arm is needed if the other's rows need a match
     lacking = ((weight == 0) & needed).any(axis=1) & ~trimmed
     unmatched = (
         np.flatnonzero(lacking.repeat(2).take(block_arms)) if lacking.any() else block_arms[:0]
@@ -202,7 +213,9 @@ def match_in_blocks(
 
 def with_joined_blocks(match: BlockWeights, fewest_rows: int) -> BlockWeights:
     """Join neighbours until each block has so many rows of every arm that the estimand needs."""
-    data, strata, trimmed = match.data, match.blocks.strata, match.trimmed
+    data = match.data
+    strata = match.blocks.strata
+    trimmed = match.trimmed
     needed = ESTIMANDS[match.estimand].needs_match[::-1]
     rows = np.bincount(match.block_arms, data.counts, match.weight.size).reshape(-1, 2)
     is_parted = (strata[1:] != strata[:-1]) | trimmed[1:] | trimmed[:-1]
@@ -289,7 +302,9 @@ def joined(rows: Floats, weight: Floats, runs: Ints, fewest: Floats) -> Ints:
     Only neighbours with the same number in ``runs`` can join. Return the first old block of
     each new one.
     """
-    starts, rows, weight = np.arange(len(rows)), rows.copy(), weight.copy()
+    starts = np.arange(len(rows))
+    rows = rows.copy()
+    weight = weight.copy()
     while True:
         can_join = np.concatenate(([False], runs[1:] == runs[:-1], [False]))
         supply = np.where(rows < fewest, rows, np.inf).min(axis=1)
@@ -299,7 +314,8 @@ def joined(rows: Floats, weight: Floats, runs: Ints, fewest: Floats) -> Ints:
         steps = np.abs(np.diff(weight[:, 1] / weight.sum(axis=1), prepend=0, append=0))
         steps[~can_join] = np.inf
         # Of equally thin blocks, take the one nearest to a neighbour: no end comes first.
-        firsts, run = np.flatnonzero(~can_join[:-1]), (~can_join[:-1]).cumsum() - 1
+        firsts = np.flatnonzero(~can_join[:-1])
+        run = (~can_join[:-1]).cumsum() - 1
         is_thinnest = (supply == np.minimum.reduceat(supply, firsts)[run]) & (supply < np.inf)
         nearest = np.where(is_thinnest, np.minimum(steps[:-1], steps[1:]), np.inf)
         thin = np.flatnonzero(is_thinnest & (nearest == np.minimum.reduceat(nearest, firsts)[run]))
@@ -309,4 +325,7 @@ def joined(rows: Floats, weight: Floats, runs: Ints, fewest: Floats) -> Ints:
         weight[upper - 1] += weight[upper]
         stays = np.ones(len(starts), dtype=bool)
         stays[upper] = False
-        starts, rows, weight, runs = starts[stays], rows[stays], weight[stays], runs[stays]
+        starts = starts[stays]
+        rows = rows[stays]
+        weight = weight[stays]
+        runs = runs[stays]

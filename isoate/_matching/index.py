@@ -80,13 +80,16 @@ class _ScoreEquation:
     def __init__(
         self, data: EstimationData, whitened: _Columns, logit: "Logit | StrataLogit"
     ) -> None:
-        self._data, self._whitened, self._logit = data, whitened, logit
+        self._data = data
+        self._whitened = whitened
+        self._logit = logit
         self.slope = float(np.sqrt(logit.slopes @ logit.slopes))
         self.start = logit.slopes / (self.slope or 1.0)
 
     def solve(self) -> tuple[Index, SortedRows]:
         """Step from the logit's direction to a zero crossing."""
-        data, inverse = self._data, self._logit.inverse_across(self.start)
+        data = self._data
+        inverse = self._logit.inverse_across(self.start)
         if data.n_rows < LARGE:
             direction, _, criterion, steps = _search(
                 self._without_cells(), self.start, inverse, self.slope, _SOLVED
@@ -111,7 +114,9 @@ class _ScoreEquation:
 
     def _without_cells(self) -> Callable[[Floats], tuple[Floats, None]]:
         """Return the exact equation in the fewest calls, which are a small sample's whole cost."""
-        data, whitened, observed = self._data, self._whitened, self._logit.treated_totals
+        data = self._data
+        whitened = self._whitened
+        observed = self._logit.treated_totals
         fit = RowFit(data, TIE_TOLERANCE)
         return lambda direction: (observed - whitened @ fit(direction @ whitened), None)
 
@@ -158,7 +163,8 @@ def _oriented(data: EstimationData, cells: SortedRows) -> tuple[Index, SortedRow
     """Take the sign that makes treatment covary positively with the mid-rank."""
     below = cells.rows_below(data.counts)
     ranks = (below[1:] + below[:-1] - data.n_rows).astype(float)
-    total, treated = cells.weight.sum(), cells.treated.sum()
+    total = cells.weight.sum()
+    treated = cells.treated.sum()
     covariance = total * (ranks @ cells.treated) - treated * (ranks @ cells.weight)
     if abs(covariance) <= 1e-14 * data.n_rows * treated * (total - treated):
         return _flat(data, 1)
@@ -193,7 +199,10 @@ def _search(
     goal: float,
 ) -> tuple[Floats, _Fit, float, int]:
     """Take Newton steps, halved at each overshoot, and keep the best point seen."""
-    size, previous, best, steps = 1.0, None, None, 0
+    size = 1.0
+    previous = None
+    best = None
+    steps = 0
     while True:
         value, fit = equation(direction)
         value = value - direction * direction.dot(value)
@@ -208,13 +217,15 @@ def _search(
             return *best, steps
         direction = direction + step * (size / slope)
         direction /= math.sqrt(direction.dot(direction))
-        previous, steps = value, steps + 1
+        previous = value
+        steps = steps + 1
 
 
 def _expected_on_grid(data: EstimationData, whitened: _Columns, direction: Floats) -> Floats:
     """Sum the covariates times an isotonic score that ties all rows at one grid point."""
     index = direction @ whitened
-    low, strata = index.min(), np.empty(len(index), dtype=np.intp)
+    low = index.min()
+    strata = np.empty(len(index), dtype=np.intp)
     scale = (_GRID_POINTS - 1) / (index.max() - low)
     for chunk in chunks(len(index)):
         point = ((index[chunk] - low) * scale + 0.5).astype(np.intp)
@@ -246,12 +257,15 @@ class Logit:
 
 def ridge_logit(data: EstimationData, whitened: Floats, penalty: float = _LEAST_RIDGE) -> Logit:
     """Fit by Newton's method, on columns with mean 0 and variance 1 under the weights."""
-    size, total = len(whitened) + 1, data.n_rows
+    size = len(whitened) + 1
+    total = data.n_rows
     treated = data.weigh(data.treated.astype(float))
     observed = np.concatenate(([treated.sum()], whitened @ treated))
     share = observed[0] / total
-    ridge, start = np.full(size, penalty), np.zeros(size)
-    ridge[0], start[0] = 0.0, math.log(share / (1 - share))
+    ridge = np.full(size, penalty)
+    start = np.zeros(size)
+    ridge[0] = 0.0
+    start[0] = math.log(share / (1 - share))
     diagonal = np.diag(ridge + 1e-12)
 
     def evaluate(at: Floats) -> tuple[float, Floats, Solver]:
@@ -273,14 +287,17 @@ def ridge_logit(data: EstimationData, whitened: Floats, penalty: float = _LEAST_
 
 def _moments(data: EstimationData, whitened: Floats, at: Floats) -> tuple[float, Floats, Floats]:
     """Return the sum of log(1 + exp(index)), with its gradient and Hessian."""
-    partition, expected, curvature = 0.0, np.zeros(len(at)), np.zeros((len(at), len(at)))
+    partition = 0.0
+    expected = np.zeros(len(at))
+    curvature = np.zeros((len(at), len(at)))
     for chunk in chunks(whitened.shape[1]):
         columns = whitened[:, chunk]
         index = at[1:] @ columns + at[0]
         capped = np.minimum(index, 500.0)
         odds = np.exp(capped)
         denominator = odds + 1.0
-        softplus, score = np.log(denominator) + (index - capped), odds / denominator
+        softplus = np.log(denominator) + (index - capped)
+        score = odds / denominator
         if data.weights is not None:
             softplus *= data.weights[chunk]
             score *= data.weights[chunk]

@@ -41,7 +41,9 @@ class BlockFit:
     def __init__(
         self, match: BlockWeights, outcome: Floats, adjustment: Adjustment | None = None
     ) -> None:
-        self.match, self.outcome, self._adjustment = match, outcome, adjustment
+        self.match = match
+        self.outcome = outcome
+        self._adjustment = adjustment
         self.block_means = match.means(outcome)
         if adjustment:
             self._slopes = adjustment.slopes(outcome)
@@ -66,7 +68,8 @@ class BlockFit:
 
         kappa is the row's matching weight, e its residual, and mu_a its block's mean in arm a.
         """
-        match, block_arms = self.match, self.match.block_arms[chunk]
+        match = self.match
+        block_arms = self.match.block_arms[chunk]
         terms = self._inverse_scores.take(block_arms, axis=1)
         terms *= self.residuals[chunk]
         if self._adjustment:
@@ -101,7 +104,8 @@ class BlockFit:
     @cached_property
     def _scales_by_block_arm(self) -> Floats | None:
         """Each mean's multiple of the residual, where all rows of a block arm have one leverage."""
-        match, rows = self.match, self.match.weight.ravel()
+        match = self.match
+        rows = self.match.weight.ravel()
         if match.data.weights is not None or self._adjustment or match.weight.max(axis=0).min() < 2:
             return None
         treated = np.arange(len(rows)) % 2 == 1
@@ -110,7 +114,9 @@ class BlockFit:
 
     @cached_property
     def _correction_by_row(self) -> Floats:
-        match, data, weights = self.match, self.match.data, self.implied_weights()
+        match = self.match
+        data = self.match.data
+        weights = self.implied_weights()
         on_means = data.weigh(match.per_row(ratio(1.0, match.weight)))
         on_slopes = np.zeros(len(weights))
         if self._adjustment:
@@ -146,7 +152,8 @@ def leverage_scales(
     squares = weights**2 * (ratio(1 - on_means, remainder**2) - 1).clip(0)
     # A row that is fitted exactly has no residual, and borrows its arm's variance.
     for own in (~treated, treated):
-        borrowed, lenders = (rows * weights**2) @ (own & (remainder == 0)), own & (remainder > 0)
+        borrowed = (rows * weights**2) @ (own & (remainder == 0))
+        lenders = own & (remainder > 0)
         squares[lenders] += borrowed / remainder[lenders] / rows[lenders].sum()
     return np.sqrt(squares)
 
@@ -200,7 +207,8 @@ class WithinBlockCovariates:
     """
 
     def __init__(self, match: BlockWeights, direction: Floats) -> None:
-        self._match, self._data = match, match.data
+        self._match = match
+        self._data = match.data
         totals = (match.covariate_means * match.weight).sum(axis=2)
         self.block_means = totals / match.weight.sum(axis=1)
         within = self._within(None)
@@ -217,7 +225,8 @@ class WithinBlockCovariates:
 
     def derivatives(self, residuals: Floats, slope: Floats) -> Floats:
         """Return -G: how the two means move with the index's direction."""
-        data, match = self._data, self._match
+        data = self._data
+        match = self._match
         own_score = match.weight / match.weight.sum(axis=1, keepdims=True)
         # For any tilt, D is the residual times the other arm's T, over the own score squared.
         table = ratio(match.target[:, ::-1] * slope[:, None], own_score**2) / data.n_rows
@@ -244,16 +253,20 @@ class WithinBlockCovariates:
 
     def _within(self, scale: Floats | None) -> Floats:
         """Return the mean outer product of the covariates about their block means."""
-        data, means = self._data, self.block_means
-        weights, totals = data.weights, self._match.weight.sum(axis=1)
+        data = self._data
+        means = self.block_means
+        weights = data.weights
+        totals = self._match.weight.sum(axis=1)
         if scale is not None:
-            weights, totals = data.weigh(self._match.per_row(scale[:, None])), totals * scale
+            weights = data.weigh(self._match.per_row(scale[:, None]))
+            totals = totals * scale
         return (cross_products(data.covariates, weights) - (means * totals) @ means.T) / data.n_rows
 
 
 def index_errors(sample: Sample, match: BlockWeights, slopes: Floats) -> Floats:
     """Return standard errors of the unit-length index; NaN where they are not identified."""
-    width, data = len(slopes), match.data
+    width = len(slopes)
+    data = match.data
     if width == 1:
         return np.zeros(1)
     variance = match.score * (1 - match.score)
@@ -303,8 +316,9 @@ def variance_components(
     data = match.data
     rows = np.array([np.diff(fit.known_index(_ALL), axis=0)[0], terms["A"], terms["m"]])
     squares = unit_covariance(data.weigh(rows), data.arms() * match.weights, units) / data.n_rows**2
-    small = np.sum(np.diff(fit.leverage_correction(_ALL), axis=0) ** 2) / data.n_rows**2
-    small *= units.strata is None
+    small = 0.0
+    if units.strata is None:  # a survey's variance has its own factor n / (n - 1)
+        small = np.sum(np.diff(fit.leverage_correction(_ALL), axis=0) ** 2) / data.n_rows**2
     components = {
         "(m+M)^2": squares[0, 0],
         "A^2": squares[1, 1],

@@ -27,7 +27,8 @@ class Estimand:
 
     def target(self, score: Floats) -> Floats:
         """Return T = h(p) + h'(p)(W - p), for a control and then for a treated row."""
-        tilt, slope = self.tilt(score), self.slope(score)
+        tilt = self.tilt(score)
+        slope = self.slope(score)
         return np.array([tilt - slope * score, tilt + slope * (1 - score)])
 
     @property
@@ -150,7 +151,8 @@ def end_cuts(rows_below: Ints, end_size: int) -> tuple[int, int]:
         lead = abs(rows_below[below] - goal) - abs(rows_below[above] - goal)
         return above if lead > 0 or (lead == 0 and prefer_above) else below
 
-    low, high = nearest(end_size, True), nearest(rows_below[-1] - end_size, False)
+    low = nearest(end_size, True)
+    high = nearest(rows_below[-1] - end_size, False)
     return min(low, high), max(low, high)
 
 

@@ -48,12 +48,14 @@ class SortedRows:
 
     def tied_index(self) -> Floats:
         """Return a copy of the index that is exactly equal within each cell."""
-        lows, highs = self.bounds[:-1], self.bounds[1:]
+        lows = self.bounds[:-1]
+        highs = self.bounds[1:]
         shared = np.flatnonzero(np.concatenate([highs[p] - lows[p] > 1 for p in chunks(len(lows))]))
         starts = self.bounds[shared]
         sizes = self.bounds[shared + 1] - starts
         within = np.arange(sizes.sum()) - (sizes.cumsum() - sizes).repeat(sizes)
-        index, firsts = self.index.copy(), starts.repeat(sizes)
+        index = self.index.copy()
+        firsts = starts.repeat(sizes)
         index[self.order[firsts + within]] = index[self.order[firsts]]
         return index
 
@@ -94,7 +96,8 @@ def isotonic_runs(treated: Floats, weight: Floats) -> tuple[Ints, Floats]:
         fit = scipy.optimize.isotonic_regression(treated / weight, weights=weight)
         return fit["blocks"], fit["x"].take(fit["blocks"][:-1])
     # Points that a chunk's own fit pools are pooled in the whole fit too.
-    starts, totals = [], []
+    starts = []
+    totals = []
     for chunk in chunks(len(weight)):
         borders = isotonic_runs(treated[chunk], weight[chunk])[0][:-1]
         starts.append(borders + chunk.start)
@@ -115,7 +118,8 @@ class RowFit:
     def __init__(self, data: EstimationData, tolerance: float) -> None:
         self._treated = data.treated.astype(float)
         self._weights = data.weigh(np.ones(len(self._treated)))
-        self._shift, self._rows = tolerance * self._treated, np.arange(len(self._treated))
+        self._shift = tolerance * self._treated
+        self._rows = np.arange(len(self._treated))
         self._mask = (1 << len(self._rows).bit_length()) - 1
 
     def __call__(self, index: Floats) -> Floats:
@@ -153,7 +157,9 @@ def _packed_order(index: Floats, tolerance: float, rises: Flags) -> Ints | None:
     """
     if not tolerance:
         return None
-    row_bits, low, unit = len(index).bit_length(), index.min(), tolerance / 4
+    row_bits = len(index).bit_length()
+    low = index.min()
+    unit = tolerance / 4
     if (index.max() - low) / unit >= 2.0 ** (63 - row_bits):
         return None
     keys = np.empty(len(index), dtype=np.int64)

@@ -29,7 +29,8 @@ class ColumnsWithStrata:
 
     def __init__(self, data: EstimationData) -> None:
         assert data.exact is not None
-        self.strata, sizes = data.exact, data.totals(data.exact, 0)
+        self.strata = data.exact
+        sizes = data.totals(data.exact, 0)
         self._means = ratio(
             np.array([data.totals(data.exact, 0, x) for x in data.covariates]), sizes
         )
@@ -123,7 +124,9 @@ def levels_by_stratum(
     """
     assert data.exact is not None
     order = np.lexsort((index, data.exact))
-    strata, values, is_treated = data.exact[order], index[order], data.treated[order]
+    strata = data.exact[order]
+    values = index[order]
+    is_treated = data.treated[order]
     counts = np.ones(len(order), dtype=np.intp) if data.counts is None else data.counts[order]
     opens_stratum = np.diff(strata, prepend=-1) > 0
     cells = np.flatnonzero(opens_stratum | (np.diff(values, prepend=0) > tolerance))
@@ -133,7 +136,8 @@ def levels_by_stratum(
     below = np.append(0, np.add.reduceat(counts, cells).cumsum())
     is_first = opens_stratum[cells]
     low, high = _end_cuts(below, np.flatnonzero(is_first), _end_sizes(boundary, *totals))
-    own, numbers = is_first.cumsum() - 1, np.arange(len(cells))
+    own = is_first.cumsum() - 1
+    numbers = np.arange(len(cells))
     starts = cells[is_first | ((numbers >= low[own]) & (numbers <= high[own]))]
 
     weights = data.weigh(np.ones(len(order)))[order]
@@ -144,7 +148,8 @@ def levels_by_stratum(
     weight, treated = np.add.reduceat([weights, weights * is_treated], starts, axis=1)
     starts = starts[opens_stratum[starts] | np.append(True, rises(data, treated, weight))]
 
-    labels, sizes = np.empty(len(order), dtype=np.intp), np.diff(starts, append=len(order))
+    labels = np.empty(len(order), dtype=np.intp)
+    sizes = np.diff(starts, append=len(order))
     labels[order] = np.arange(len(starts)).repeat(sizes)
     return values[starts + sizes - 1], strata[starts], labels
 

@@ -37,8 +37,7 @@ from isoate._methods.isotonic import (
     shape_notes,
 )
 from isoate._methods.weighting import EFFECT_AND_MEANS, MeansFit, Weighting
-from isoate._records.arrays import OutcomeArrays
-from isoate._records.score_rule import step_rule
+from isoate._records.rows import OutcomeArrays, step_rule
 from isoate._util.arrays import Floats
 from isoate._util.findings import Finding
 
@@ -99,7 +98,9 @@ class CorrectedWeighting(Weighting):
     bias_remedy = NARROW
 
     def __init__(self, paper: IsotonicWeighting, progress: bool | None) -> None:
-        sample, data, options = paper.sample, paper.data, paper.options
+        sample = paper.sample
+        data = paper.data
+        options = paper.options
         self.uncorrected = self._paper = paper
         self._score = paper.search().score(progress)
         self._steady = SteadyMatch(PaperDraw(paper.match, options.adjust), self._score.columns)
@@ -170,7 +171,8 @@ class CorrectedWeighting(Weighting):
 
     def _recorded(self, fit: CorrectedFit, options: FitOptions, outcome: Outcome) -> MeansFit:
         """Set the corrected fit beside the paper's, whose m, M and A it keeps."""
-        influence, sample = fit.influence(), self.sample
+        influence = fit.influence()
+        sample = self.sample
 
         @cache
         def uncorrected() -> MeansFit:
@@ -223,7 +225,8 @@ class CorrectedWeighting(Weighting):
 
     def _outcome_codes(self, fit: CorrectedFit) -> list[str]:
         """Write the regression's terms in formula syntax, the most important first."""
-        variables, treatment = self.sample.variables, self.sample.names.treatment
+        variables = self.sample.variables
+        treatment = self.sample.names.treatment
         terms = [*fit.designs.chosen.terms, *self._score.terms]
         # A curve's index is a variable that follows the sample's own, and has no formula.
         terms = [term for term in terms if term.atoms[0].variable < len(variables)]

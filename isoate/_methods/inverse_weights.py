@@ -51,7 +51,8 @@ class InverseWeights:
         kept = kept_rows(data, probabilities[1], estimand, trim)
         target = ESTIMANDS[estimand].target(probabilities[1]) * kept
         # The tilt is the mean of T, written so that a tiny 1 - p keeps its digits.
-        own, stands_for = data.arms() * target, data.arms() * (target * probabilities)[::-1]
+        own = data.arms() * target
+        stands_for = data.arms() * (target * probabilities)[::-1]
         if impossible := np.count_nonzero(stands_for * _LEAST_PROBABILITY > probabilities):
             raise OverlapError(
                 "A row's own arm must have a positive probability; the score gives zero in "
@@ -87,7 +88,8 @@ class InverseWeights:
         self, score: Score, residuals: Floats, gaps: Floats | None = None
     ) -> Floats:
         """Return what estimating the score adds to means of weights * residuals + T * gaps."""
-        data, target = self.data, ESTIMANDS[self.estimand].target
+        data = self.data
+        target = ESTIMANDS[self.estimand].target
         signed = np.array([[1.0], [-1.0]]) * target(self.scores)[::-1] * data.arms() * self.kept
         slopes = ratio(signed * score.density, score.by_arm**2) * residuals
         if gaps is not None:

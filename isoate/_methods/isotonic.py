@@ -33,8 +33,14 @@ from isoate._matching.influence import (
 )
 from isoate._matching.options import MatchOptions, capped_notes, end_sizes, trim_words
 from isoate._methods.weighting import MeansFit, Weighting
-from isoate._records.arrays import BlockArrays, FitArrays, OutcomeArrays
-from isoate._records.score_rule import ScoreRule, isotonic_design, step_rule
+from isoate._records.rows import (
+    BlockArrays,
+    FitArrays,
+    OutcomeArrays,
+    ScoreRule,
+    isotonic_design,
+    step_rule,
+)
 from isoate._util.arrays import Floats
 from isoate._util.findings import Finding, counted, guarded
 
@@ -83,7 +89,8 @@ class IsotonicWeighting(Weighting):
         remarks += left_out_findings(sample, match, options, merging_warns=not remarks)
         remarks += capped_notes(options.boundary, data)
         remarks += shape_notes(sample, match, rule, options.adjust)
-        arrays, rematch = replace(arrays, options=saved), partial(PaperDraw.of, options)
+        arrays = replace(arrays, options=saved)
+        rematch = partial(PaperDraw.of, options)
         super().__init__(design, data, metadata, arrays, rematch, remarks)
 
     def fit_means(self, outcome: Outcome, options: FitOptions) -> MeansFit:
@@ -101,7 +108,8 @@ class IsotonicWeighting(Weighting):
 
     def check(self) -> list[Finding]:
         """Add the checks of the blocks, the score's shape, the solver and the regression."""
-        match, remedy = self.match, USE_CORRECTION
+        match = self.match
+        remedy = USE_CORRECTION
         findings = thin_block_findings(match) + super().check()
         if match.blocks.index is None or not self.sample.design.names:
             return findings
@@ -142,7 +150,8 @@ class IsotonicWeighting(Weighting):
         return index_errors(self.sample, self.match, slopes)
 
     def _settings(self, sample: Sample, data: EstimationData, end_size: int) -> dict[str, Any]:
-        trim, exact = self.options.trim, sample.exact
+        trim = self.options.trim
+        exact = sample.exact
         return {
             "end_size": None if exact else f"{end_size:,}",  # each stratum has its own
             "adjustment": counted(len(data.regressors), "column")
@@ -232,7 +241,7 @@ def block_arrays(
         cache(lambda: match.row_targets),
         match.unmatched,
         rule,
-        blocks=BlockArrays(cache(lambda: match.block_arms >> 1), cache(index), match.shares),
+        blocks=BlockArrays(cache(lambda: match.block_of_row), cache(index), match.shares),
     )
 
 

@@ -8,7 +8,7 @@ from scipy import special
 
 from isoate._data.sample import EstimationData
 from isoate._matching.blocks import separation_error
-from isoate._records.score_rule import LINKS
+from isoate._records.rows import LINKS
 from isoate._util.arrays import Flags, Floats, chunks, cross_products, varying_axes
 from isoate.exceptions import OverlapError
 
@@ -98,13 +98,16 @@ def maximise(data: EstimationData, design: Floats, link: str) -> Floats:
     """Return the coefficients. Swapping the arms negates them to the last digit."""
     # A draw or a fold may lack a rare dummy.
     axes = varying_axes(cross_products(design) / design.shape[1])[1]
-    coefficients, step, best = np.zeros(len(design)), np.zeros(len(design)), -np.inf
+    coefficients = np.zeros(len(design))
+    step = np.zeros(len(design))
+    best = -np.inf
     for _ in range(_MAX_PASSES):
         value, gradient, information = _totals(data, design, link, coefficients + step)
         if not value >= best - 1e-12 * data.n_rows:
             step = step / 2
             continue
-        coefficients, best = coefficients + step, value
+        coefficients = coefficients + step
+        best = value
         step = axes @ np.linalg.lstsq(axes.T @ information @ axes, gradient @ axes, 1e-15)[0]
         if gradient @ step < _GAIN_PER_ROW * data.n_rows:
             return coefficients + step
@@ -117,9 +120,12 @@ def maximise(data: EstimationData, design: Floats, link: str) -> Floats:
 def _totals(
     data: EstimationData, design: Floats, link: str, at: Floats
 ) -> tuple[float, Floats, Floats]:
-    total, gradient, information = 0.0, np.zeros(len(at)), np.zeros((len(at), len(at)))
+    total = 0.0
+    gradient = np.zeros(len(at))
+    information = np.zeros((len(at), len(at)))
     for chunk in chunks(design.shape[1]):
-        columns, sign = design[:, chunk], 2.0 * data.treated[chunk] - 1
+        columns = design[:, chunk]
+        sign = 2.0 * data.treated[chunk] - 1
         with np.errstate(all="ignore"):  # a step that overflows is halved
             value, slope, curvature = row_likelihood(link, sign * (at @ columns))
             total += data.weigh(value, chunk).sum()

@@ -62,7 +62,8 @@ def centred_in_arms(weighting: Weighting, values: Floats) -> Floats:
 
 def variances_under_known_weights(weighting: Weighting, influence: Floats) -> Floats:
     """Return each arm's variance if the weights were given, which is quick and a little high."""
-    weights, units = weighting.data.arms() * weighting.arrays.weights(), weighting.sample.units
+    weights = weighting.data.arms() * weighting.arrays.weights()
+    units = weighting.sample.units
     covariance = unit_covariance(weights * centred_in_arms(weighting, influence), weights, units)
     return np.diag(covariance) / weighting.data.n_rows**2
 
@@ -87,7 +88,8 @@ class _Redo:
     corrected: dict[int, tuple[Callable[[Any], Floats], Floats]]
 
     def __call__(self, draw: DrawnWeights) -> Floats:
-        values, data = self.statistics(draw), draw.data
+        values = self.statistics(draw)
+        data = draw.data
         for at, (means, outcome) in self.corrected.items():
             weighted = np.bincount(data.treated, draw.weights * data.on_these_rows(outcome), 2)
             values[2 * at : 2 * at + 2] += means(draw) - weighted / data.n_rows
@@ -110,21 +112,22 @@ def statistics_part(
     if the question ``adjusts``, that of ``adjust`` too.
     """
     corrects = weighting.has_regression and (adjusts or weighting.uncorrected is not None)
-    values, fits, corrected = [], [], {}
+    values = []
+    fits = []
+    corrected = {}
     bias: list[Finding] = []
     for at, statistic in enumerate(statistics):
-        pseudo, own, (low, high) = (
-            statistic.pseudo_values(weighting),
-            statistic.values,
-            statistic.bounds,
-        )
+        pseudo = statistic.pseudo_values(weighting)
+        own = statistic.values
+        (low, high) = statistic.bounds
         # A regression on a few events is noise, and might carry a risk below zero.
         is_sparse = bool(statistic.counts) or np.isnan(own).any()
         varies = [np.ptp(statistic.influence[weighting.data.treated == arm]) > 0 for arm in (0, 1)]
         is_corrected = corrects and any(varies) and not is_sparse
         fit = weighting.fit_means(pseudo, options) if is_corrected else None
         if fit and all(low < each < high for each in fit.means + pseudo.level):
-            own, corrected[at] = fit.means + pseudo.level, (fit.redo, pseudo.centred)
+            own = fit.means + pseudo.level
+            corrected[at] = (fit.redo, pseudo.centred)
         else:
             if fit:
                 text = f"The correction would carry {statistic.name} out of range, and is left out."
@@ -135,7 +138,8 @@ def statistics_part(
         values.append(own)
         fits.append(fit)
     labels = [Label(each.name, "mean", outcome) for each in statistics for _ in range(2)]
-    redo, findings = _Redo(in_a_draw, corrected), [*bias, *findings]
+    redo = _Redo(in_a_draw, corrected)
+    findings = [*bias, *findings]
     part = weights_part(
         weighting, labels, np.concatenate(values), redo, options, findings, notes, corrects
     )

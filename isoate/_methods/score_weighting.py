@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from isoate._checks.link import link_findings
 from isoate._checks.support import outside_support, overlap_findings, trim_findings
 from isoate._data.sample import DesignMatrix, EstimationData, Outcome, Sample
 from isoate._inference.bootstrap import FitOptions
@@ -15,10 +14,10 @@ from isoate._inference.covariance import Influence
 from isoate._inference.metadata import EffectFigures, FitMetadata, known
 from isoate._matching.options import Limits
 from isoate._methods.inverse_weights import InverseWeights
+from isoate._methods.link_check import link_findings
 from isoate._methods.logit import Score, fit_score
 from isoate._methods.weighting import MeansFit, Weighting
-from isoate._records.arrays import FitArrays, OutcomeArrays
-from isoate._records.score_rule import ScoreRule, design_with_dummies
+from isoate._records.rows import FitArrays, OutcomeArrays, ScoreRule, design_with_dummies
 from isoate._util.arrays import Flags, Floats, Ints
 from isoate._util.findings import Finding, guarded
 
@@ -48,7 +47,8 @@ def score_data(sample: Sample) -> tuple[DesignMatrix, Ints | None, EstimationDat
 
 def link_rule(design: DesignMatrix, kept: Ints | None, score: Score) -> ScoreRule:
     """Express a fitted score in the design's own units."""
-    slopes, intercept = score.coefficients[1:] @ design.basis.transform, score.coefficients[0]
+    slopes = score.coefficients[1:] @ design.basis.transform
+    intercept = score.coefficients[0]
     return ScoreRule(design.basis.center, slopes, float(intercept), score.link, kept=kept)
 
 
@@ -56,7 +56,9 @@ class ScoreWeighting(Weighting):
     """A method without blocks. A subclass finds its weights, and then calls ``_record``."""
 
     def __init__(self, sample: Sample, estimand: str, trim: Limits) -> None:
-        self.sample, self._estimand, self._trim = sample, estimand, trim
+        self.sample = sample
+        self._estimand = estimand
+        self._trim = trim
         self.design, self._columns_kept, self.data = score_data(sample)
 
     def _record(
@@ -68,14 +70,18 @@ class ScoreWeighting(Weighting):
         remarks: list[Finding],
         rematch: Callable[[EstimationData], Any],
     ) -> None:
-        sample, estimand, self._found = self.sample, self._estimand, found
+        sample = self.sample
+        estimand = self._estimand
+        self._found = found
         unmatched = lost = np.arange(0) if found.lost is None else found.lost
         if not found.is_bounded:
             unmatched = np.union1d(
                 lost, outside_support(sample, found.scores, found.kept, estimand)
             )
         rule = link_rule(self.design, self._columns_kept, score) if score else None
-        scores, weights, target = found.scores, found.weights, self.data.weigh(found.target)
+        scores = found.scores
+        weights = found.weights
+        target = self.data.weigh(found.target)
         arrays = FitArrays(sample, known(scores), known(weights), known(target), unmatched, rule)
         trimmed = int((~found.kept).sum()) + len(lost)
         metadata = FitMetadata.of(
@@ -97,7 +103,9 @@ class ScoreWeighting(Weighting):
         leverage_correction: Floats | float = 0.0,
     ) -> MeansFit:
         """Record two means whose influence is the sum of ``terms``, if there are any."""
-        data, weights, influence = self.data, self._found.weights, None
+        data = self.data
+        weights = self._found.weights
+        influence = None
         if terms:
             values = data.weigh(np.sum(list(terms.values()), axis=0))
             added = data.arms() * leverage_correction

@@ -19,7 +19,7 @@ from isoate._inference.driver import Part
 from isoate._inference.estimate_set import Label
 from isoate._inference.few_events import FEW
 from isoate._inference.metadata import EffectFigures, FitMetadata, Statistics
-from isoate._records.arrays import FitArrays, OutcomeArrays
+from isoate._records.rows import FitArrays, OutcomeArrays
 from isoate._util.arrays import Floats, is_zero_one, nonzero_codes, two_values
 from isoate._util.findings import Finding, guarded
 
@@ -93,9 +93,13 @@ class Weighting:
         rematch: Callable[[EstimationData], Any],
         remarks: list[Finding],
     ) -> None:
-        self.sample, self.design, self.data = arrays.sample, design, data
-        self.metadata, self.arrays = metadata, arrays
-        self.rematch, self.remarks = rematch, remarks
+        self.sample = arrays.sample
+        self.design = design
+        self.data = data
+        self.metadata = metadata
+        self.arrays = arrays
+        self.rematch = rematch
+        self.remarks = remarks
         # Copies share these, so each is computed once however many questions are asked.
         self._checked = cache(self.check)
         self.search = cache(lambda: TermSearch(self.sample, data))
@@ -120,7 +124,8 @@ class Weighting:
 
     def check(self) -> list[Finding]:
         """Find what is wrong with the weights, which needs no outcome."""
-        arrays, estimand = self.arrays, self.metadata.estimand
+        arrays = self.arrays
+        estimand = self.metadata.estimand
         findings = guarded("overlap", lambda: overlap.one_arm_range_findings(arrays, estimand))
         if not self.balances_columns:
             findings += guarded("imbalance", self._imbalance)
@@ -226,11 +231,14 @@ def means_part(
         labels.append(label)
 
     # An arm with a constant outcome gets that constant, in place of rounding noise.
-    varies, levels, notes = np.ones(2), np.full(2, outcome.level), list(outcome.notes)
+    varies = np.ones(2)
+    levels = np.full(2, outcome.level)
+    notes = list(outcome.notes)
     for arm, constant in _constant_arms(weighting.sample.treated, outcome.values).items():
         # Cross-fitted learners need not predict the constant.
         if np.isclose(fit.means[arm] + outcome.level, constant, 1e-9, 1e-9):
-            varies[arm], levels[arm] = 0.0, constant
+            varies[arm] = 0.0
+            levels[arm] = constant
             where = f"in every {overlap.ARMS[arm]} row, so POM{arm} shows no error"
             notes.append(Finding(f"The outcome is {constant:g} {where}."))
     part = weighting.part(
@@ -247,7 +255,8 @@ def means_part(
         focus=focus,
     )
     part = replace(part, review=partial(_review_means, weighting, outcome, options, fit, part))
-    paper, paper_fit = weighting.uncorrected, fit.uncorrected
+    paper = weighting.uncorrected
+    paper_fit = fit.uncorrected
     if paper is None or paper_fit is None:
         return part
     return replace(
@@ -267,7 +276,8 @@ def _constant_arms(treated: np.ndarray, outcome: Floats) -> dict[int, float]:
     for arm in (0, 1):
         if len(set(outcome[:200][treated[:200] == arm].tolist())) <= 1:  # else the rest is moot
             own = outcome[treated == arm]
-            found |= {arm: float(own[0])} if own.min() == own.max() else {}
+            if own.min() == own.max():
+                found[arm] = float(own[0])
     return found
 
 
@@ -329,7 +339,9 @@ def stand_in_findings(
         return []
 
     def check() -> list[Finding]:
-        data, weights, contrast = weighting.data, weighting.arrays.weights(), EFFECT_AND_MEANS[0]
+        data = weighting.data
+        weights = weighting.arrays.weights()
+        contrast = EFFECT_AND_MEANS[0]
         means = data.arms() * weights @ stand_in.centred / data.n_rows
         (error,) = standard_errors(influence, weighting.sample.units, contrast[None])
         return weighting.bias_check(stand_in, options).indirect_findings(

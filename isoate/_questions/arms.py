@@ -23,7 +23,7 @@ from isoate._inference.metadata import Deferred, known
 from isoate._inference.transforms import Comparison, compared
 from isoate._methods.weighting import Weighting, means_part
 from isoate._questions.study import Method, Study, naming
-from isoate._records.arrays import FitArrays
+from isoate._records.rows import FitArrays
 from isoate._util.arrays import Ints, is_zero_one, nonzero_codes
 from isoate._util.findings import Finding, announce, listed
 from isoate._util.types import Level
@@ -60,7 +60,8 @@ class Levels:
         options: FitOptions,
     ) -> "Levels":
         """Weight the rows that have the ``needed`` values."""
-        name, rows = inputs.treatment.name, Rows(inputs.index, rows_in_use(inputs, needed)[0])
+        name = inputs.treatment.name
+        rows = Rows(inputs.index, rows_in_use(inputs, needed)[0])
         column = inputs.treatment.on(rows.positions)
         arms = labels_of(column).remove_unused_categories()
         levels = arms.categories.tolist()
@@ -115,7 +116,8 @@ class Levels:
         is_warned = any(note.kind for note in metadata.notes)
         notes = self.notes + ([_WHO_IS_TREATED] if is_warned else [])
         arms = self.names[self.reference], ", ".join(self.names[at] for at in self.others)
-        names, counts = replace(metadata.names, arms=arms), replace(metadata.counts, treated=None)
+        names = replace(metadata.names, arms=arms)
+        counts = replace(metadata.counts, treated=None)
         metadata = replace(metadata, counts=counts, names=names).noting(*notes)
         own = pd.concat([each.iloc[[1]] for each in totals], ignore_index=True)
         own = own.assign(arm=self.names, outcome=metadata.outcome, subgroup="")
@@ -131,7 +133,8 @@ def treated_mean(part: int) -> int:
 
 def with_treated(inputs: Inputs, rows: Ints) -> Inputs:
     """Return inputs in which just some rows are treated."""
-    name, is_treated = inputs.treatment.name, np.zeros(len(inputs.index), dtype=bool)
+    name = inputs.treatment.name
+    is_treated = np.zeros(len(inputs.index), dtype=bool)
     is_treated[rows] = True
     gaps = np.any([each.missing for each in inputs.treatment.columns.values()], axis=0)
     treatment = Expression(name, {name: Column(name, is_treated, gaps)})
@@ -142,7 +145,8 @@ def level_tables(matches: Mapping[Any, FitArrays], name: str) -> dict[str, Defer
     """Return the balance and the overlap of the treated side of each match."""
     balances = {level: population_balance(each) for level, each in matches.items()}
     overlaps = {level: overlap_table(each).loc[["treated"]] for level, each in matches.items()}
-    balance, overlap = pd.concat(balances, names=[name]), pd.concat(overlaps, names=[name])
+    balance = pd.concat(balances, names=[name])
+    overlap = pd.concat(overlaps, names=[name])
     overlap = overlap.droplevel(1)
     balance.attrs, overlap.attrs = (dict([*x.values()][-1].attrs) for x in (balances, overlaps))
     return {"balance": known(balance), "overlap": known(overlap)}
@@ -151,7 +155,8 @@ def level_tables(matches: Mapping[Any, FitArrays], name: str) -> dict[str, Defer
 def arm_effects(levels: Levels, outcome: Expression, options: FitOptions) -> Answer:
     """Estimate each level's mean over everyone, and then each level less the control."""
     parts: list[Part] = []
-    comparisons, totals = [], []
+    comparisons = []
+    totals = []
     for level, weighting in zip(levels.names, levels.weightings, strict=True):
         values = outcome_on(outcome, weighting.sample)
         label = Label(f"POM({level})", "mean", outcome.name, nobs=weighting.sample.n_rows)

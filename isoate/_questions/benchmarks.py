@@ -9,14 +9,15 @@ from isoate._checks.confounding import BiasBound
 from isoate._data.sample import DesignMatrix, Outcome, Sample, find_basis
 from isoate._inference.bootstrap import FitOptions
 from isoate._methods.corrected import isotonic_weighting
-from isoate._records.arrays import FitArrays
+from isoate._records.rows import FitArrays
 from isoate._util.findings import listed, shown, suggestion
 from isoate.exceptions import OptionError
 
 
 def benchmark(arrays: FitArrays, full: BiasBound, names: Sequence[str]) -> dict[str, float]:
     """Return what some covariates explain of the outcome and the weights, given the rest."""
-    sample, options = arrays.sample, arrays.options
+    sample = arrays.sample
+    options = arrays.options
     if options is None:
         raise OptionError(
             "benchmark refits by isotonic matching; call it on that estimator's results."
@@ -46,10 +47,8 @@ def benchmark(arrays: FitArrays, full: BiasBound, names: Sequence[str]) -> dict[
         fewer = replace(sample, design=design, variables=variables, adjusters=adjusters)
         weighting = isotonic_weighting(fewer, options)
         fit = weighting.fit_means(outcome, FitOptions("analytic", 0, 0, 1, None, checks=False))
-        refitted, effect = (
-            replace(weighting.arrays, outcome=fit.arrays),
-            fit.means[1] - fit.means[0],
-        )
+        refitted = replace(weighting.arrays, outcome=fit.arrays)
+        effect = fit.means[1] - fit.means[0]
         short = BiasBound.of(refitted, options.estimand, float(effect), 0.0)
     return {
         "cf_y": float(np.clip(short.sigma2 / (full.sigma2 or np.inf) - 1, 0, 1)),

@@ -10,7 +10,7 @@ from isoate._inference.estimate_set import EstimateSet
 from isoate._inference.few_events import EventCount, if_few
 from isoate._inference.metadata import FitMetadata
 from isoate._inference.raw_gap import with_raw_gap
-from isoate._records.arrays import FitArrays
+from isoate._records.rows import FitArrays
 from isoate._util.arrays import effective_size, is_zero_one
 from isoate._util.findings import Finding
 from isoate.exceptions import BalanceWarning, OptionError
@@ -46,7 +46,8 @@ def _raw_counts(arrays: FitArrays) -> tuple[EventCount, ...]:
 
 def explained_findings(parts: EstimateSet, metadata: FitMetadata) -> list[Finding]:
     """Find a bias that is small beside the effect's error, but not beside that of Explained."""
-    (raw, explained, effect), corrected = parts.values, metadata.statistics.effect.corrected
+    (raw, explained, effect) = parts.values
+    corrected = metadata.statistics.effect.corrected
     is_warned = any(note.kind and issubclass(note.kind, BalanceWarning) for note in metadata.notes)
     if corrected is None or is_warned or not abs(effect - corrected) > 1.96 * parts.std_errors()[1]:
         return []

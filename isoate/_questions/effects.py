@@ -44,7 +44,8 @@ def _pose(
     expression: Expression, labels: list[Label], options: FitOptions, weighting: Weighting
 ) -> Posed:
     outcome = outcome_on(expression, weighting.sample)
-    part, is_binary = means_part(weighting, outcome, options), is_zero_one(outcome.values)
+    part = means_part(weighting, outcome, options)
+    is_binary = is_zero_one(outcome.values)
     means = part.estimates[1:]
     effect, *of_means = (replace(label, nobs=weighting.sample.n_rows) for label in labels)
 

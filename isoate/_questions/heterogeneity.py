@@ -12,7 +12,7 @@ from isoate._data.columns.read import check_finite
 from isoate._data.formula.coding import TermCovariates
 from isoate._data.sample import Outcome, Rows
 from isoate._inference.bootstrap import DrawError, FitOptions
-from isoate._inference.covariance import Influence
+from isoate._inference.covariance import MOST_LEVERAGE, Influence
 from isoate._inference.driver import Answer, infer
 from isoate._inference.estimate_set import Label
 from isoate._inference.few_events import FEW
@@ -33,7 +33,6 @@ from isoate.exceptions import (
 
 _OUTER_SHARE = 0.05  # of the target, beyond each outer knot, where the spline is a line
 _N_POINTS = 31
-_MOST_LEVERAGE = 0.9  # a row or a cluster may hold a level alone
 _FEWEST = FEW / 2  # Satterthwaite's count of ten rows is about three to ten, by the term's shape
 _CORRECTED = Finding(
     "These estimates use a searched regression beside the match, as the default does. The match "
@@ -72,8 +71,10 @@ def effect_curve(
     may_extend: bool = False,
 ) -> Answer:
     """Estimate the effect at some values of a variable, on a natural cubic spline of it."""
-    values, target = variable.values, weighting.arrays.target().clip(0)
-    inside, knots = np.unique(values[target > 0]), _knots(values, target, n_knots)
+    values = variable.values
+    target = weighting.arrays.target().clip(0)
+    inside = np.unique(values[target > 0])
+    knots = _knots(values, target, n_knots)
     if len(knots) < 2:
         raise DataError(
             f"A curve needs a variable that varies; {variable.name!r} is {knots[0]:g} throughout."
@@ -110,7 +111,8 @@ def effect_curve(
 def _knots(values: Floats, weights: Floats, count: int) -> Floats:
     """Space knots evenly in the weighted percentiles. A heap, as at zero, takes just one."""
     distinct, places = np.unique(values, return_inverse=True)
-    mass, heaps = np.bincount(places, weights), np.zeros(0, dtype=np.intp)
+    mass = np.bincount(places, weights)
+    heaps = np.zeros(0, dtype=np.intp)
     while True:
         shares = np.linspace(_OUTER_SHARE, 1 - _OUTER_SHARE, count - len(heaps))
         chosen, repeats = np.unique(
@@ -170,7 +172,8 @@ class _DrawnProjection:
     shift: Floats
 
     def __call__(self, draw: Any) -> Floats:
-        basis, signal = draw.data.on_these_rows(self.basis), self.signal(draw)
+        basis = draw.data.on_these_rows(self.basis)
+        signal = self.signal(draw)
         gram = basis * signal.target @ basis.T
         if np.linalg.cond(gram) > 1e10:
             raise DrawError("a term did not vary in the target population")
@@ -190,7 +193,8 @@ def _projected(
     The influence is mean(T b b')^-1 b e.
     """
     signal, drawn = effect_signal(weighting, outcome, options.progress)
-    n_rows, clusters = weighting.data.n_rows, weighting.sample.clusters
+    n_rows = weighting.data.n_rows
+    clusters = weighting.sample.clusters
     gram = basis * signal.target @ basis.T / n_rows
     if np.linalg.eigvalsh(gram)[0] < 1e-10:
         raise OverlapError(
@@ -203,7 +207,7 @@ def _projected(
     # As in HC2, by row or by cluster. The constant's part is allowed for in the covariance.
     leverage = signal.target * ((solver * basis).sum(axis=0) - 1) / n_rows
     leverage = leverage if clusters is None else np.bincount(clusters, leverage)[clusters]
-    residuals /= np.sqrt(1 - leverage.clip(0, _MOST_LEVERAGE))
+    residuals /= np.sqrt(1 - leverage.clip(0, MOST_LEVERAGE))
     arms = weighting.data.arms() * weighting.arrays.weights()
     corrections = solver * signal.leverage_correction()
     biases = solver @ signal.biases().T / n_rows

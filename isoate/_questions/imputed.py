@@ -28,7 +28,8 @@ def pooled_metadata(
         f"Pooled over {count} imputed data sets by Rubin's rules, from {cov_type} standard errors. "
         f"The fraction of missing information is at most {np.nanmax(fraction_missing):.2f}."
     )
-    own, metadata = [each.statistics for each in analyses], shared_metadata(analyses)
+    own = [each.statistics for each in analyses]
+    metadata = shared_metadata(analyses)
     further = {name: cache(partial(_pooled_further, own, name, df)) for name in own[0].further}
     if all("curves" in each.tables for each in own):
         curves = cache(lambda: pooled_curves([each.table("curves") for each in analyses]))
@@ -93,7 +94,8 @@ def _averaged_statistics(analyses: Sequence[FitMetadata]) -> Statistics:
 
 def shared_metadata(analyses: Sequence[FitMetadata]) -> FitMetadata:
     """Keep what all analyses share, their average tables, and one example of each kind of note."""
-    first, count = analyses[0], len(analyses)
+    first = analyses[0]
+    count = len(analyses)
     shared = [note for note in first.notes if all(note in each.notes for each in analyses)]
     others = [[note for note in each.notes if note not in shared] for each in analyses]
     kinds = Counter(kind for notes in others for kind in {_sort_of(x) for x in notes})

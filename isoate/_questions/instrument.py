@@ -16,7 +16,7 @@ from isoate._inference.estimate_set import EstimateSet, Label
 from isoate._inference.intervals import covariance_for_tests, critical_values
 from isoate._inference.metadata import Statistics
 from isoate._methods.weighting import EFFECT_AND_MEANS, MeansFit, Weighting, means_part
-from isoate._records.arrays import FitArrays
+from isoate._records.rows import FitArrays
 from isoate._util.arrays import Floats
 from isoate._util.findings import Finding, announce
 from isoate.exceptions import DataError, WeakInstrumentWarning
@@ -151,7 +151,8 @@ def _complier_means(arrays: FitArrays, takeup: Floats) -> pd.DataFrame:
     It is the treated compliers' mean. With 1 - D it is the untreated compliers', and D - 1/2 gives
     the average of the two (Abadie 2003).
     """
-    sample, rows = arrays.sample, {}
+    sample = arrays.sample
+    rows = {}
     signed = np.where(sample.treated, 1, -1) * arrays.implied_weights() * (takeup - 0.5)
     weights = np.array([arrays.target() / sample.n_rows, signed / signed.sum()])
     for name, (values, (of_all, of_compliers)) in described_columns(sample, weights).items():

@@ -47,7 +47,8 @@ def whole_population_effect(
 ) -> Answer:
     """Estimate the ATE, the ATT or the ATC, and its two means."""
     positions, dropped = rows_in_use(inputs)
-    rows, gaps = Rows(inputs.index, positions).numbers, gaps_in(outcome)
+    rows = Rows(inputs.index, positions).numbers
+    gaps = gaps_in(outcome)
     treated, arm_names = read_treatment(inputs.treatment.on(positions), inputs.treated)
     seen = rows[~gaps[rows]]
     observed = build_outcome(outcome, Rows(inputs.index, seen))
@@ -55,15 +56,19 @@ def whole_population_effect(
     values[seen] = observed.values
     target = rows if estimand == "ate" else rows[treated == (estimand == "att")]
 
-    parts, notes, matches = [], [], {}
+    parts = []
+    notes = []
+    matches = {}
     for arm, name in enumerate(ARMS):
         own = rows[(treated == arm) & ~gaps[rows]]
         # The arm's own rows are the "treated" of its match, whose mean is over the target.
-        used, own_estimand = np.union1d(own, target), "ate"
+        used = np.union1d(own, target)
+        own_estimand = "ate"
         if len(own) + len(target) == len(used):
             own_estimand = "atc"
         elif len(target) - len(own) < FEW and estimand != "ate":
-            used, own_estimand = seen, "att"
+            used = seen
+            own_estimand = "att"
             if lacking := len(target) - len(own):
                 text = (
                     f"The {counted(lacking, f'{name} row')} with no outcome are too few to match."
@@ -119,7 +124,8 @@ def _filled(weighting: Weighting, values: Floats) -> Floats:
 
     No estimate is a mean of these. They keep the shape of the outcome for a regression on all rows.
     """
-    gaps, data = np.isnan(values), weighting.data
+    gaps = np.isnan(values)
+    data = weighting.data
     if not gaps.any():
         return values
     donors = ~gaps & ~data.treated

@@ -54,18 +54,22 @@ def _pose(
     weighting: Weighting,
 ) -> Posed:
     """Give a row the influence (level - 1[Y <= q]) * slope, where the slope is 1 / density."""
-    outcome, data = outcome_on(expression, weighting.sample), weighting.data
-    function, weights = _Quantiles(outcome.values, levels), weighting.arrays.weights()
+    outcome = outcome_on(expression, weighting.sample)
+    data = weighting.data
+    function = _Quantiles(outcome.values, levels)
+    weights = weighting.arrays.weights()
     quantiles, heaps = function.by_arm(data, weights, np.array([levels, levels]))
 
     # Woodruff's (1952) interval for the level gives the slope, and needs no bandwidth.
     reach = 1.96 * np.sqrt(levels * (1 - levels) / effective_sizes(weighting.arrays)[:, None])
-    low, high = (levels - reach).clip(1e-9), (levels + reach).clip(max=1 - 1e-9)
+    low = (levels - reach).clip(1e-9)
+    high = (levels + reach).clip(max=1 - 1e-9)
     rise = function.by_arm(data, weights, high)[0] - function.by_arm(data, weights, low)[0]
     slopes = rise / (high - low)
 
     # Each check is a search, so the ends and the middle stand for the rest.
-    checked, statistics = np.sort(levels)[[0, len(levels) // 2, -1]], []
+    checked = np.sort(levels)[[0, len(levels) // 2, -1]]
+    statistics = []
     for level, own, slope in zip(levels, quantiles.T, slopes.T, strict=True):
         influence = (level - (outcome.values <= own.take(data.treated))) * slope.take(data.treated)
         name = f"the {level:g} quantile of {outcome.name}"

@@ -88,7 +88,9 @@ class Reader:
         for_gaps: bool | None = None,
     ) -> tuple[Weighting, Outcome]:
         """Weight the rows that have an outcome, so that the arms are alike in any ``terms`` too."""
-        study, needed, notes = self.study, list(outcome.columns.values()), []
+        study = self.study
+        needed = list(outcome.columns.values())
+        notes = []
         if terms:
             needed += terms.columns.values()
             matched = {*self._covariates.columns, *(each.name for each in study.inputs.exact)}

@@ -28,7 +28,8 @@ class _OfRows:
     names: list[str]
 
     def __call__(self, draw: DrawnWeights) -> Floats:
-        data, weights = draw.data, draw.weights
+        data = draw.data
+        weights = draw.weights
         assert data.positions is not None and data.counts is not None
         order = data.positions.argsort()
         repeated = order.repeat(data.counts[order])

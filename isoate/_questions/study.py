@@ -29,7 +29,9 @@ class Study:
     """Weights each set of rows once, however often it is asked."""
 
     def __init__(self, inputs: Inputs, estimand: str, method: Method) -> None:
-        self.inputs, self._estimand, self._method = inputs, estimand, method
+        self.inputs = inputs
+        self._estimand = estimand
+        self._method = method
         self._weightings: dict[tuple[object, ...], Weighting] = {}
         self._verdicts: dict[tuple[bytes, ...], bool] = {}
 

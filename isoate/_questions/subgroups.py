@@ -72,7 +72,8 @@ def ask(
             name = f"{question.name} [{group}]" if group else question.name
             if isinstance(own, IsoateError):
                 cause = f"{name} cannot be estimated, and is NaN. {own}"
-                remedy, brief = "Join it to a like subgroup.", "a subgroup has no estimate"
+                remedy = "Join it to a like subgroup."
+                brief = "a subgroup has no estimate"
                 anonymous = f"{name} cannot be estimated, and is NaN."
                 notes.append(
                     Finding(cause, OverlapWarning, remedy, brief=brief, anonymous=anonymous)

@@ -4,8 +4,7 @@ import html
 import re
 import unicodedata
 
-from isoate._report.tables.cells import Latex
-from isoate._report.tables.text import one_line
+from isoate._report.tables.cells import Latex, one_line
 from isoate._util.findings import Finding, announce, listed, shown
 from isoate.exceptions import ExportWarning, OptionError
 

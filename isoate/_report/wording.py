@@ -14,7 +14,8 @@ def joined(words: Sequence[str], last: str = "and") -> str:
 
 def treatment_words(metadata: FitMetadata) -> str:
     """Name the treatment, with its arms unless it is a panel's."""
-    name, (control, treated) = metadata.names.treatment, metadata.names.arms
+    name = metadata.names.treatment
+    (control, treated) = metadata.names.arms
     return name if metadata.counts.periods else f"{name} ({treated} vs {control})"
 
 

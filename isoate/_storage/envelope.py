@@ -44,7 +44,8 @@ def unseal(
                 raise ValueError("its checksum does not match")
             content = from_plain(pickle.loads(state["content"]))
         else:
-            content, version = from_version1(state), 2
+            content = from_version1(state)
+            version = 2
         for upgrade in (version2.upgraded, version3.upgraded)[version - 2 :]:
             content = upgrade(content)
         return read(content)

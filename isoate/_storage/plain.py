@@ -37,7 +37,8 @@ def from_plain(value: Any) -> Any:
 
 def pack_index(index: pd.Index) -> dict[str, Any]:
     """Describe an index of any kind by arrays and built-in values."""
-    dtype, packed = index.dtype, {"names": list(index.names), "dtype": str(index.dtype)}
+    dtype = index.dtype
+    packed = {"names": list(index.names), "dtype": str(index.dtype)}
     if isinstance(index, pd.RangeIndex):
         return {**packed, "range": (index.start, index.stop, index.step)}
     if isinstance(index, pd.MultiIndex):

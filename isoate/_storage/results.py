@@ -20,7 +20,7 @@ from isoate._inference.metadata import (
     known,
 )
 from isoate._matching.options import MatchOptions
-from isoate._records.arrays import BlockArrays, FitArrays, Neighbours, OutcomeArrays
+from isoate._records.rows import BlockArrays, FitArrays, Neighbours, OutcomeArrays
 from isoate._storage import samples
 from isoate._storage.envelope import Content
 
@@ -105,7 +105,8 @@ def _write_metadata(metadata: FitMetadata) -> Content:
 
 
 def _read_metadata(saved: Content) -> FitMetadata:
-    statistics, uncorrected = saved["statistics"], None
+    statistics = saved["statistics"]
+    uncorrected = None
     index = statistics["index"] and _read(IndexFit, statistics["index"])
     further = {k: known(_read_estimates(x)) for k, x in statistics.get("further", {}).items()}
     if paper := saved["uncorrected"]:
@@ -153,7 +154,8 @@ def _write_estimates(estimates: EstimateSet) -> Content:
 
 
 def _read_estimates(saved: Content) -> EstimateSet:
-    labels, pooled = tuple(map(_read_label, saved["labels"])), saved.get("imputations")
+    labels = tuple(map(_read_label, saved["labels"]))
+    pooled = saved.get("imputations")
     return _read(
         EstimateSet, saved, labels=labels, imputations=pooled and _read(Imputations, pooled)
     )
@@ -167,7 +169,9 @@ def _read_label(saved: tuple[Any, ...]) -> Label:
 
 def _write_arrays(arrays: FitArrays) -> Content:
     """Describe all but the sample, which a corrected fit and the paper's share."""
-    blocks, outcome, near = arrays.blocks, arrays.outcome, arrays.neighbours
+    blocks = arrays.blocks
+    outcome = arrays.outcome
+    near = arrays.neighbours
     return _write(
         arrays,
         rule=arrays.rule and samples.write_rule(arrays.rule),
@@ -185,7 +189,8 @@ def _write_arrays(arrays: FitArrays) -> Content:
 
 
 def _read_arrays(saved: Content, sample: Sample) -> FitArrays:
-    blocks, outcome = saved["blocks"], saved["outcome"]
+    blocks = saved["blocks"]
+    outcome = saved["outcome"]
     terms = tuple(map(samples.read_terms, outcome["terms"]))
     score_terms = samples.read_terms(outcome["score_terms"])
     return _read(

@@ -12,7 +12,7 @@ from isoate._data.formula.encoder import Encoder
 from isoate._data.formula.gaps import Fill
 from isoate._data.sample import Basis, DesignMatrix, Names, Rows, Sample, Units
 from isoate._data.variables import ExactStrata, Variable, Variables, plain_variables
-from isoate._records.score_rule import ScoreRule
+from isoate._records.rows import ScoreRule
 from isoate._storage import version3
 from isoate._storage.envelope import Content
 from isoate._storage.plain import pack_index, unpack_index
@@ -27,7 +27,9 @@ _KINDS: dict[Any, Any] = {
 
 def write_sample(sample: Sample) -> Content:
     """Describe a sample, without the user's table."""
-    encoder, exact, units = sample.encoder, sample.exact, sample.units
+    encoder = sample.encoder
+    exact = sample.exact
+    units = sample.units
     is_plain = encoder.terms is None and exact is None
     return {
         "treated": sample.treated,
@@ -64,12 +66,10 @@ def write_sample(sample: Sample) -> Content:
 
 def read_sample(saved: Content) -> Sample:
     """Undo :func:`write_sample`."""
-    design, encoder, exact, units = (
-        _read_design(saved["design"]),
-        saved["encoder"],
-        saved["exact"],
-        saved["units"],
-    )
+    design = _read_design(saved["design"])
+    encoder = saved["encoder"]
+    exact = saved["exact"]
+    units = saved["units"]
     variables = saved["variables"] and _read_variables(saved["variables"])
     crossed = units.get("crossed")
     return Sample(
@@ -243,8 +243,6 @@ def _write_column(column: Column) -> Content:
 def _read_column(saved: Content) -> Column:
     index = unpack_index(saved["values"])
     is_numbers = isinstance(index.dtype, np.dtype) and index.dtype.kind in "biuf"
-    values, complete = (
-        index.to_numpy() if is_numbers else index.array,
-        np.zeros(len(index), dtype=bool),
-    )
+    values = index.to_numpy() if is_numbers else index.array
+    complete = np.zeros(len(index), dtype=bool)
     return Column(saved["name"], values, complete, saved["is_text"], is_half=saved["is_half"])

@@ -71,7 +71,8 @@ def value_count_up_to_three(values: Floats) -> int:
     """Tell a constant (1) from a binary (2) from any other variable (3)."""
     if len(set(values[:50].tolist())) > 2:
         return 3
-    low, high = values.min(), values.max()
+    low = values.min()
+    high = values.max()
     if low == high:
         return 1
     return 3 if ((values != low) & (values != high)).any() else 2
@@ -141,7 +142,9 @@ def minimise(
         if trial_loss > loss + 1e-10 * n_rows:
             step = step / 2
             continue
-        at, loss, step = at + step, trial_loss, solve(descent)
+        at = at + step
+        loss = trial_loss
+        step = solve(descent)
         if descent @ step < _RELATIVE_GAIN * loss:
             return at + step, solve
     return at, solve

@@ -91,7 +91,8 @@ def as_warnings(findings: Iterable[Finding]) -> list[IsoateWarning]:
     for each in findings:
         if each.kind:
             found.append(warning := each.kind(each.text))
-            warning.cause, warning.remedy = each.cause, each.remedy
+            warning.cause = each.cause
+            warning.remedy = each.remedy
     return found
 
 
@@ -136,9 +137,11 @@ def guarded(name: str, check: Callable[[], list[Finding]]) -> list[Finding]:
 
 def users_frame() -> tuple[FrameType | None, int]:
     """Return the first frame outside isoate, and its stack level as the caller counts it."""
-    level, frame = 0, inspect.currentframe()
+    level = 0
+    frame = inspect.currentframe()
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "isoate":
-        level, frame = level + 1, frame.f_back
+        level = level + 1
+        frame = frame.f_back
     return frame, level
 
 

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from isoate._base.model import Model, Options
-from isoate._checks.link import link_findings
 from isoate._checks.precision import regression_findings
 from isoate._data.sample import Outcome, Sample
 from isoate._inference.bootstrap import FitOptions
 from isoate._inference.metadata import known
 from isoate._matching.options import EstimandName
+from isoate._methods.link_check import link_findings
 from isoate._methods.logit import fit_score
 from isoate._methods.score_weighting import (
     RowWeights,
@@ -153,10 +153,12 @@ class AIPW(Model[TreatmentEffectResults]):
     def _checked(cls, options: Options) -> Options:
         check_shared(options)
         refuse_exact(cls.__name__, options)
-        folds, clip = options["folds"], options["clip"]
+        folds = options["folds"]
+        clip = options["clip"]
         options["folds"] = None if folds is None else check_count("folds", folds, 2)
         options["clip"] = None if clip is None else check_between("clip", clip, 0, 0.5)
-        of_score, of_outcome = options["propensity_learner"], options["outcome_learner"]
+        of_score = options["propensity_learner"]
+        of_outcome = options["outcome_learner"]
         if folds is None and any(each is not None for each in (of_score, of_outcome, clip)):
             raise OptionError("Learners and clip belong to cross-fitting; pass folds=5 too.")
         options["calibrate"] = check_flag("calibrate", options["calibrate"])
@@ -172,7 +174,8 @@ class AIPW(Model[TreatmentEffectResults]):
         return options
 
     def _check_sample(self) -> None:
-        folds, units = self._options["folds"], self._sample.units.count
+        folds = self._options["folds"]
+        units = self._sample.units.count
         if folds and folds > units:
             raise OptionError(
                 f"folds must be at most the {units:,} rows or clusters; found {folds}."
@@ -202,6 +205,27 @@ class AIPW(Model[TreatmentEffectResults]):
         Returns
         -------
         TreatmentEffectResults
+
+        Raises
+        ------
+        OptionError
+            If an option has a value that is not allowed.
+        OverlapError
+            If the arms overlap too little to be compared.
+
+        Warns
+        -----
+        IsoateWarning
+            Of poor overlap, suspect values or a small sample. The results keep each in
+            ``warnings``.
+
+        Examples
+        --------
+        >>> import isoate
+        >>> data = isoate.datasets.load_nhefs()
+        >>> model = isoate.AIPW.from_formula("wt82_71 ~ qsmk | age + sex", data)
+        >>> round(float(model.fit(n_boot=0).params["ATE"]), 1)
+        3.0
         """
         if n_boot is None:
             n_boot = 0 if self._options["folds"] and cov_type != "bootstrap" else 500
@@ -216,7 +240,8 @@ class _AugmentedWeighting(ScoreWeighting):
 
     def __init__(self, sample: Sample, outcome: Outcome, options: Options, seed: int) -> None:
         super().__init__(sample, options["estimand"], options["trim"])
-        self._options, self._seed = options, seed if options["folds"] else None
+        self._options = options
+        self._seed = seed if options["folds"] else None
         augmenter = Augmenter(
             outcome,
             options["estimand"],
@@ -227,7 +252,8 @@ class _AugmentedWeighting(ScoreWeighting):
             options["clip"],
         )
         self._fit = fit = augmenter.fit(self.data)
-        own, texts = fit.weighting, []
+        own = fit.weighting
+        texts = []
         found = RowWeights(own.scores, own.weights, own.target / own.average(own.target), own.kept)
         if options["clip"] is not None:
             texts.append(f"clip={options['clip']:g} moved the score of {counted(fit.clipped)}.")
@@ -252,7 +278,10 @@ class _AugmentedWeighting(ScoreWeighting):
         return findings + guarded("specification", self._check_score) + super().check()
 
     def _check_score(self) -> list[Finding]:
-        sample, data, fit, options = self.sample, self.data, self._fit, self._options
+        sample = self.sample
+        data = self.data
+        fit = self._fit
+        options = self._options
         if options["propensity_learner"] is None:
             # Cross-fitting leaves no single score, so the check fits one to the whole sample.
             score = fit.score or fit_score(data, options["link"])
@@ -265,7 +294,8 @@ class _AugmentedWeighting(ScoreWeighting):
 
 
 def _cross_fitter(sample: Sample, options: Options, seed: int) -> CrossFitter:
-    of_score, of_outcome = options["propensity_learner"], options["outcome_learner"]
+    of_score = options["propensity_learner"]
+    of_outcome = options["outcome_learner"]
     return CrossFitter(
         assign_folds(sample, options["folds"], seed),
         options["link"],
@@ -277,7 +307,8 @@ def _cross_fitter(sample: Sample, options: Options, seed: int) -> CrossFitter:
 
 def _heading(options: Options) -> tuple[str, dict[str, Any]]:
     """Return the summary's title and settings."""
-    of_score, of_outcome = options["propensity_learner"], options["outcome_learner"]
+    of_score = options["propensity_learner"]
+    of_outcome = options["outcome_learner"]
     score = options["link"] if of_score is None else type(of_score).__name__
     settings = {
         "score": f"{score}, calibrated" if options["calibrate"] else score,

@@ -47,11 +47,14 @@ class Augmented:
         With the score and the regressions known, a row's influence is (T (mu_a - mean_a) + w_a e)
         over the mean of T (Robins, Rotnitzky and Zhao 1994).
         """
-        weighting, data = self.weighting, self.weighting.data
+        weighting = self.weighting
+        data = self.weighting.data
         share = weighting.average(weighting.target)
-        target, weights = weighting.target / share, weighting.by_arm / share
+        target = weighting.target / share
+        weights = weighting.by_arm / share
         gaps = self.predicted - self.means[:, None]
-        estimation, implied = np.zeros_like(gaps), None
+        estimation = np.zeros_like(gaps)
+        implied = None
         if self.score and self.regressions:
             of_regression = self.regressions.influence_weight(data, target - weights)
             implied = data.weigh((weights + of_regression).sum(axis=0))
@@ -81,7 +84,8 @@ class Augmenter:
         """Fit the score and both outcomes."""
         outcome = data.on_these_rows(self.outcome.centred)
         if self.fitter is None:
-            score, regressions = fit_score(data, self.link), fit_outcomes(data, outcome)
+            score = fit_score(data, self.link)
+            regressions = fit_outcomes(data, outcome)
             predicted = regressions.coefficients @ regressions.design
             weighting = InverseWeights.of(data, score.by_arm, self.estimand, self.trim)
             return Augmented(weighting, predicted, outcome - predicted, score, regressions)

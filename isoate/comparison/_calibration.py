@@ -11,7 +11,8 @@ from isoate._util.arrays import Floats, ratio
 from isoate._util.findings import Finding
 from isoate.exceptions import SpecificationWarning
 
-_BINS, _LEVEL = 5, 0.001
+_BINS = 5
+_LEVEL = 0.001
 # In a large sample every learner is off by more than chance, so the gap must be wide too.
 _LOG_ODDS_GAP = 0.35
 

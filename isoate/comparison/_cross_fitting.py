@@ -7,7 +7,7 @@ import numpy as np
 from isoate._checks.overlap import ARMS
 from isoate._data.sample import DesignMatrix, EstimationData, Outcome, Sample
 from isoate._methods.logit import fit_score, with_constant
-from isoate._records.score_rule import LINKS
+from isoate._records.rows import LINKS
 from isoate._util.arrays import Floats, Ints, varying_axes
 from isoate._util.findings import listed
 from isoate._util.options import FOLDS, stream
@@ -40,23 +40,24 @@ class CrossFitter:
     def __call__(self, data: EstimationData, outcome: Outcome) -> tuple[Floats, Floats]:
         """Return each row's score, and its two predicted (centred) outcomes."""
         folds = data.on_these_rows(self.folds)
-        scores, outcomes = np.empty(len(folds)), np.empty((2, len(folds)))
+        scores = np.empty(len(folds))
+        outcomes = np.empty((2, len(folds)))
         for fold in np.unique(folds):
             held = folds == fold
-            train, test = (data.take(np.flatnonzero(~held)), data.take(np.flatnonzero(held)))
+            train = data.take(np.flatnonzero(~held))
+            test = data.take(np.flatnonzero(held))
             if train.smaller_arm < 2:
                 raise OverlapError("Each arm needs 2 rows outside every fold. Use more folds.")
-            scores[held], outcomes[:, held] = (
-                self._score(train, test),
-                self._outcomes(train, test, outcome),
-            )
+            scores[held] = self._score(train, test)
+            outcomes[:, held] = self._outcomes(train, test, outcome)
         if not (np.isfinite(outcomes).all() and np.isfinite(scores).all()):
             raise OptionError("A learner must predict finite numbers; one predicted NaN or inf.")
         return scores, outcomes
 
     def refuse_unseen_levels(self, data: EstimationData, rows: Ints) -> None:
         """Refuse any of ``rows`` that has a level which its arm lacks in the other folds."""
-        folds, basis = data.on_these_rows(self.folds), self.design.basis
+        folds = data.on_these_rows(self.folds)
+        basis = self.design.basis
         block_arms = 2 * folds[rows] + data.treated[rows]
         for side in np.unique(block_arms):
             fold, arm = divmod(int(side), 2)

@@ -94,7 +94,9 @@ class IPW(Model[TreatmentEffectResults]):
 
     @staticmethod
     def _method(options: Options) -> Method:
-        estimand, trim, link = options["estimand"], options["trim"], options["link"]
+        estimand = options["estimand"]
+        trim = options["trim"]
+        link = options["link"]
         return lambda sample, _: InverseWeighting(sample, estimand, trim, link)
 
     def _weigh(self, options: FitOptions) -> Weighting:

@@ -28,7 +28,10 @@ class LocalMoments:
         estimand: str,
         radius: float = 0.0,
     ) -> None:
-        self._data, self._outcome, self._score, self._matches = data, outcome, score, matches
+        self._data = data
+        self._outcome = outcome
+        self._score = score
+        self._matches = matches
         self._in_target = np.array(ESTIMANDS[estimand].needs_match, dtype=float)
         present = matches.kept.copy()
         present[matches.lost] = False
@@ -51,7 +54,8 @@ class LocalMoments:
 
     def imbalance(self, values: Floats) -> Floats:
         """Return how matched means move, as a wrong score leaves covariates unequal."""
-        design, probabilities = self._score.design, self._score.by_arm[:, self._rows]
+        design = self._score.design
+        probabilities = self._score.by_arm[:, self._rows]
         # A score that rules an arm out has a density that is smaller still.
         per_probability = ratio(self._density, np.where(probabilities > 1e-100, probabilities, 0.0))
         derivatives = [
@@ -66,14 +70,17 @@ class LocalMoments:
         Wide windows hold that trend, but stretching the index changes no row's rank.
         """
         coefficients = self._score.coefficients
-        total, trend = self.imbalance(self._outcome), self.imbalance(self._score.index)
+        total = self.imbalance(self._outcome)
+        trend = self.imbalance(self._score.index)
         spread = trend @ coefficients
         slopes = (total @ coefficients) / np.where(np.abs(spread) > 1e-10, spread, np.inf)
         return total - slopes[:, None] * trend
 
     def population(self) -> Floats:
         """Return how the truth moves, as the score decides who is in the target population."""
-        design, rows, outcome = self._score.design, self._rows, self._outcome
+        design = self._score.design
+        rows = self._rows
+        outcome = self._outcome
         derivatives = np.zeros((2, len(design)))
         sign = self._in_target[1] - self._in_target[0]
         for arm, windows in enumerate(self._windows if sign else ()):
@@ -86,7 +93,9 @@ class LocalMoments:
 
     def _means_of_others(self, arm: int) -> Floats:
         """Leave a row out of its own mean, or its covariates would count twice."""
-        rows, outcome, windows = self._rows, self._outcome, self._windows[arm]
+        rows = self._rows
+        outcome = self._outcome
+        windows = self._windows[arm]
         means = ratio(windows.sums(outcome), windows.sizes)
         own = np.flatnonzero((self._data.treated[rows] == arm) & (windows.sizes > 1))
         wider = self._matches.pools[arm].nearest(rows[own], _NEIGHBOURS + 1)

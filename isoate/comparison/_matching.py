@@ -111,7 +111,8 @@ def match(
     weights = data.weigh(np.ones(len(scores)))
     kept = kept_rows(data, scores, estimand, trim)
     controls, treated = (Pool(scores, kept & (data.treated == x), data.exact) for x in (0, 1))
-    pools, limit = (controls, treated), radius or caliper
+    pools = (controls, treated)
+    limit = radius or caliper
     imputed = np.array([outcome, outcome])
     target = np.zeros(len(scores), dtype=bool)
     found = []
@@ -147,7 +148,8 @@ def matching_estimate(
 ) -> Floats:
     """Fit the score and match on it; return the two means."""
     data = data if radius else data.expanded()  # a row's copies count as neighbours
-    scores, outcome = fit_score(data, link).values, data.on_these_rows(outcome)
+    scores = fit_score(data, link).values
+    outcome = data.on_these_rows(outcome)
     return match(data, outcome, scores, estimand, n_matches, radius, caliper, trim).potential_means
 
 
@@ -172,7 +174,8 @@ def lost_findings(
         )
         return Finding(text, OverlapWarning, remedy)
 
-    lost, findings = matches.lost, []
+    lost = matches.lost
+    findings = []
     if exact := sample.exact:
         block_arms = 2 * exact.of_row + sample.treated
         alone = ~np.isin(block_arms[lost] ^ 1, block_arms[matches.kept])

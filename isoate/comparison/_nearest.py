@@ -10,7 +10,7 @@ from isoate._inference.bootstrap import FitOptions
 from isoate._matching.options import ESTIMANDS, EstimandName
 from isoate._methods.logit import Score
 from isoate._methods.weighting import EFFECT_AND_MEANS, MeansFit, Weighting
-from isoate._records.arrays import Neighbours
+from isoate._records.rows import Neighbours
 from isoate._util.arrays import Floats
 from isoate._util.findings import Finding, counted
 from isoate._util.options import check_between, check_count, suggests_keywords
@@ -136,10 +136,8 @@ class NearestNeighborMatching(Model[NeighborResults]):
 
     def _check_sample(self) -> None:
         sizes = np.array([self._sample.n_treated, self.nobs - self._sample.n_treated])
-        fewest, wanted = (
-            sizes[ESTIMANDS[self.estimand].needs_match].min(),
-            self._options["n_matches"],
-        )
+        fewest = sizes[ESTIMANDS[self.estimand].needs_match].min()
+        wanted = self._options["n_matches"]
         if wanted > fewest:
             raise OptionError(
                 f"n_matches must be at most the {counted(fewest)} of the arm that supplies the "
@@ -171,6 +169,25 @@ class NearestNeighborMatching(Model[NeighborResults]):
         Returns
         -------
         NeighborResults
+
+        Raises
+        ------
+        OptionError
+            If draws are asked for.
+
+        Warns
+        -----
+        IsoateWarning
+            Of poor overlap, suspect values or a small sample. The results keep each in
+            ``warnings``.
+
+        Examples
+        --------
+        >>> import isoate
+        >>> data = isoate.datasets.load_nhefs()
+        >>> model = isoate.NearestNeighborMatching.from_formula("wt82_71 ~ qsmk | age + sex", data)
+        >>> round(float(model.fit(n_boot=0).params["ATE"]), 1)
+        3.2
         """
         if n_boot or str(cov_type).lower() == "bootstrap":
             raise OptionError(
@@ -189,7 +206,8 @@ class _Nearest(NeighbourWeighting):
         rule = {name: options[name] for name in ("estimand", "n_matches", "caliper", "trim")}
         estimand, n_matches, caliper, _ = rule.values()
         super().__init__(sample, outcome, options["link"], **rule)
-        score, matches = self.score, self.matches
+        score = self.score
+        matches = self.matches
         both = abadie_imbens(self.data, outcome.centred, score, matches, estimand)
         self._covariance, remarks = _usable(*both)
         remarks += lost_findings(sample, matches, estimand, "caliper", caliper)
@@ -231,7 +249,8 @@ def _matched_sets(matches: Matches) -> Neighbours:
     start, stop = np.zeros((2, len(matches.target)), dtype=np.intp)
     offsets = 0, len(matches.pools[0].members)
     for seekers, windows, offset in zip(matches.seekers, matches.windows, offsets, strict=True):
-        start[seekers], stop[seekers] = windows.start + offset, windows.stop + offset
+        start[seekers] = windows.start + offset
+        stop[seekers] = windows.stop + offset
     order = np.concatenate(
         [*(pool.members for pool in matches.pools), np.flatnonzero(~matches.kept)]
     )

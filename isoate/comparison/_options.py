@@ -2,7 +2,7 @@
 
 from isoate._base.model import Options
 from isoate._matching.options import check_trim
-from isoate._records.score_rule import LINKS
+from isoate._records.rows import LINKS
 from isoate._util.options import check_choice
 from isoate.exceptions import OptionError
 

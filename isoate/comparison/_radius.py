@@ -118,7 +118,8 @@ class _Radius(NeighbourWeighting):
     def __init__(self, sample: Sample, outcome: Outcome, options: Options, cov_type: str) -> None:
         rule = {name: options[name] for name in ("estimand", "radius", "trim")}
         super().__init__(sample, outcome, options["link"], **rule)
-        score, self._radius = self.score, options["radius"]
+        score = self.score
+        self._radius = options["radius"]
         remarks = lost_findings(
             sample, self.matches, self._estimand, "radius", self._radius, _STRAYS
         )
@@ -129,7 +130,9 @@ class _Radius(NeighbourWeighting):
         self._record("Radius matching", settings, found, score, remarks, self.estimate)
 
     def fit_means(self, outcome: Outcome, options: FitOptions) -> MeansFit:
-        data, score, matches = self.data, self.score, self.matches
+        data = self.data
+        score = self.score
+        matches = self.matches
         local = LocalMoments(data, outcome.centred, score, matches, self._estimand, self._radius)
         terms = {
             "known": _influence(data, outcome.centred, matches),

@@ -27,7 +27,9 @@ class Regressions:
 def fit_outcomes(data: EstimationData, outcome: Floats) -> Regressions:
     """Fit by least squares. A column that is constant in an arm gets no slope there."""
     design = with_constant(data.regressors)
-    coefficients, inverses, ranks = [], [], []
+    coefficients = []
+    inverses = []
+    ranks = []
     for weights in data.weigh(data.arms()) / data.n_rows:
         center = data.regressors @ weights / weights.sum()
         variances, axes = varying_axes(cross_products(data.regressors - center[:, None], weights))

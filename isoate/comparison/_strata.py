@@ -10,7 +10,7 @@ from isoate._matching.influence import BlockFit
 from isoate._matching.options import ESTIMANDS, MatchOptions
 from isoate._methods.inverse_weights import kept_rows
 from isoate._methods.logit import Score, fit_score
-from isoate._records.score_rule import step_of
+from isoate._records.rows import step_of
 from isoate._util.arrays import Flags, Floats, Ints
 from isoate.exceptions import OverlapError
 
@@ -37,7 +37,8 @@ class Stratifier:
             return self._divide(data, data.only_covariate, self.options), None, every_row
         score = fit_score(data, self.link)
         kept = kept_rows(data, score.values, self.options.estimand, self.options.trim)
-        rows, values = np.flatnonzero(kept), score.index * self._direction(score)
+        rows = np.flatnonzero(kept)
+        values = score.index * self._direction(score)
         inner = data if kept.all() else data.take(rows)
         match = self._divide(inner, values[rows], replace(self.options, trim=None))
         return _on_all_rows(match, data, kept, score.index), score, kept
@@ -53,7 +54,9 @@ class Stratifier:
     def _divide(self, data: EstimationData, values: Floats, options: MatchOptions) -> BlockWeights:
         seeks = ESTIMANDS[options.estimand].needs_match
         in_target = seeks[data.treated * 1] | ~seeks.any()
-        labels, tops, strata = np.empty(len(values), dtype=np.intp), list[float](), list[int]()
+        labels = np.empty(len(values), dtype=np.intp)
+        tops: list[float] = []
+        strata: list[int] = []
         for stratum, rows in rows_by_stratum(data.exact):
             own = values[rows]
             edges = np.append(equal_cuts(own[in_target[rows]], self.count), own.max())
@@ -74,7 +77,8 @@ def equal_cuts(values: Floats, count: int) -> Floats:
     if len(levels) < 2:
         return levels[:0]
     # In whole numbers, so that equally near borders compare as equal.
-    borders, goals = sizes.cumsum()[:-1] * count, np.arange(1, count) * len(values)
+    borders = sizes.cumsum()[:-1] * count
+    goals = np.arange(1, count) * len(values)
     above = borders.searchsorted(goals).clip(max=len(borders) - 1)
     below = (above - 1).clip(0)
     lead = np.abs(borders[below] - goals) - np.abs(borders[above] - goals)
@@ -90,7 +94,7 @@ def _on_all_rows(
     exact: Ints = np.zeros(len(index), dtype=np.intp) if data.exact is None else data.exact
     size = len(match.weight)
     labels = np.empty(len(index), dtype=np.intp)
-    labels[kept] = match.block_arms >> 1
+    labels[kept] = match.block_of_row
     ends = 2 * exact[~kept] + (index[~kept] > index[kept].max())
     labels[~kept] = size + np.unique(ends, return_inverse=True)[1]
     tops = np.full(labels.max() + 1, -np.inf)
@@ -100,7 +104,8 @@ def _on_all_rows(
     order = np.lexsort((tops, strata))
     block_arms = 2 * order.argsort()[labels] + data.treated
     weight = data.totals(block_arms, 2 * len(tops)).reshape(-1, 2)
-    scale, empty = weight.sum() / match.weight.sum(), np.zeros((len(tops) - size, 2))
+    scale = weight.sum() / match.weight.sum()
+    empty = np.zeros((len(tops) - size, 2))
     return BlockWeights(
         data,
         match.estimand,

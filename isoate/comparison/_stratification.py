@@ -21,7 +21,7 @@ from isoate._methods.score_weighting import (
     score_data,
 )
 from isoate._methods.weighting import MeansFit, Weighting
-from isoate._records.score_rule import ScoreRule
+from isoate._records.rows import ScoreRule
 from isoate._util.arrays import Flags, Floats
 from isoate._util.findings import Finding, counted, listed
 from isoate._util.options import check_choice, check_count, suggests_keywords
@@ -159,18 +159,22 @@ class Stratification(Model[BlockResults]):
 class _Strata(Weighting):
     def __init__(self, sample: Sample, outcome: Outcome, options: Options) -> None:
         link = options["link"] if options["on"] == "score" else None
-        estimand, trim = options["estimand"], options["trim"]
+        estimand = options["estimand"]
+        trim = options["trim"]
         design, columns_kept, wide = score_data(sample)
         data = wide if link else EstimationData.of(sample)
         rules = MatchOptions(estimand, no_overlap=options["no_overlap"], trim=trim)
         stratifier = Stratifier(rules, options["n_strata"], link, outcome.centred)
         match, score, kept = stratifier.match(data)
-        self._match, self._score = match, score
+        self._match = match
+        self._score = score
         if score is None:
             arrays = block_arrays(sample, match, _step_rule(match), known(sample.design.columns[0]))
-            remarks, design = left_out_findings(sample, match, rules), sample.design
+            remarks = left_out_findings(sample, match, rules)
+            design = sample.design
         else:
-            rule, scores = link_rule(design, columns_kept, score), known(score.values)
+            rule = link_rule(design, columns_kept, score)
+            scores = known(score.values)
             arrays = replace(block_arrays(sample, match, rule, scores), propensity=scores)
             remarks = trim_findings(sample, score.values, kept, estimand, trim)
             remarks += left_out_findings(sample, match, replace(rules, trim=None))
@@ -193,12 +197,13 @@ class _Strata(Weighting):
 
 def _step_rule(match: BlockWeights) -> ScoreRule:
     """Predict by the treated share of the covariate's stratum."""
-    tops, strata = match.blocks.tops, match.blocks.strata
+    tops = match.blocks.tops
+    strata = match.blocks.strata
     return ScoreRule(np.zeros(1), np.ones(1), edges=tops, levels=match.score, strata=strata)
 
 
 def _fewer_strata_findings(match: BlockWeights, kept: Flags, count: int) -> list[Finding]:
-    formed = np.flatnonzero(np.bincount(match.block_arms[kept] >> 1))
+    formed = np.flatnonzero(np.bincount(match.block_arms[kept] // 2))
     asked = count * len(np.unique(match.blocks.strata[formed]))
     text = f"Ties or merging left {len(formed):,} of the {asked:,} strata asked for."
     return [Finding(text)] if len(formed) < asked else []
@@ -207,7 +212,7 @@ def _fewer_strata_findings(match: BlockWeights, kept: Flags, count: int) -> list
 def _score_term(match: BlockWeights, score: Score, residuals: Floats) -> IndexTerm:
     """Allow for the estimated score, whose direction decides who shares a stratum."""
     data = match.data
-    density = data.totals(match.block_arms // 2, len(match.weight), score.density)
+    density = data.totals(match.block_of_row, len(match.weight), score.density)
     derivatives = WithinBlockCovariates(match, score.coefficients[1:]).derivatives(
         residuals, density / match.weight.sum(axis=1)
     )

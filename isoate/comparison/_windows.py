@@ -51,7 +51,8 @@ class Pool:
         self.members = members[scores[members].argsort()]
         if exact is not None:
             self.members = self.members[exact[self.members].argsort(kind="stable")]
-        self._scores, self._exact = scores, exact
+        self._scores = scores
+        self._exact = exact
 
     def nearest(self, rows: Ints, count: int, least: float = 0.0, most: float = np.inf) -> Windows:
         """Find the ``count`` members nearest to each row in its stratum, and ties with the last.
@@ -59,11 +60,13 @@ class Pool:
         Members within the distance ``least`` are always found, and none beyond ``most``.
         """
         start, stop = np.empty((2, len(rows)), dtype=np.intp)
-        ordered, exact = self._scores[self.members], self._exact
+        ordered = self._scores[self.members]
+        exact = self._exact
         strata = None if exact is None else exact[self.members]
         for stratum, at in rows_by_stratum(None if exact is None else exact[rows]):
             low, high = (0, None) if strata is None else strata.searchsorted([stratum, stratum + 1])
-            offered, sought = ordered[low:high], self._scores[rows[at]]
+            offered = ordered[low:high]
+            sought = self._scores[rows[at]]
             reach = np.clip(_reach(offered, sought, count), least, most)
             start[at] = low + offered.searchsorted(sought - reach - _TIE, "left")
             stop[at] = low + offered.searchsorted(sought + reach + _TIE, "right")

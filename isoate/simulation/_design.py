@@ -69,5 +69,11 @@ class Design:
         Returns
         -------
         DataFrame
+
+        Examples
+        --------
+        >>> import isoate
+        >>> isoate.simulation.DESIGNS["univariate"].sample(100, rng=1).shape
+        (100, 3)
         """
         return pd.DataFrame(self.generate(check_count("n", n, 1), np.random.default_rng(rng)))

@@ -58,13 +58,15 @@ def _rare(n: int, rng: np.random.Generator) -> _Columns:
 
 
 def _prognostic(n: int, rng: np.random.Generator) -> _Columns:
-    x, dummy = rng.normal(size=n), rng.integers(2, size=n)
+    x = rng.normal(size=n)
+    dummy = rng.integers(2, size=n)
     treated = rng.random(n) < expit(1.5 * dummy - 0.75)
     return _columns(2 * x + dummy + 0.5 * treated + rng.normal(size=n), treated, x, dummy)
 
 
 def _randomised(n: int, rng: np.random.Generator) -> _Columns:
-    x, treated = rng.normal(size=n), rng.random(n) < 0.5
+    x = rng.normal(size=n)
+    treated = rng.random(n) < 0.5
     return _columns(2 * x + 0.5 * treated + rng.normal(size=n), treated, x)
 
 
@@ -104,7 +106,8 @@ def _heavy(n: int, rng: np.random.Generator) -> _Columns:
 
 def _thresholds(n: int, rng: np.random.Generator) -> _Columns:
     x, _ = _cube(n, rng)
-    high, corner = x[0] > 0.33, (x[1] < -0.25) & (x[2] > 0)
+    high = x[0] > 0.33
+    corner = (x[1] < -0.25) & (x[2] > 0)
     return _logit(1.2 * high - corner + 0.5 * x[2] - 0.2, 2.0 * high - 2 * corner + x[1], x, rng)
 
 
@@ -142,7 +145,8 @@ def _poor_overlap(n: int, rng: np.random.Generator) -> _Columns:
 
 
 def _clustered(n: int, rng: np.random.Generator) -> _Columns:
-    group, count = np.arange(n) // 10, (n + 9) // 10
+    group = np.arange(n) // 10
+    count = (n + 9) // 10
     x = 0.7 * rng.uniform(-1, 1, (3, count))[:, group] + 0.3 * rng.uniform(-1, 1, (3, n))
     hurdle = (rng.normal(size=count)[group] + rng.normal(size=n)) / np.sqrt(2)
     treated = x.sum(axis=0) / np.sqrt(3) > hurdle
@@ -154,7 +158,8 @@ def _formula(width: int) -> str:
     return "y ~ w | " + " + ".join(f"x{number + 1}" for number in range(width))
 
 
-_ONE, _THREE = _formula(1), _formula(3)
+_ONE = _formula(1)
+_THREE = _formula(3)
 
 DESIGNS: Mapping[str, Design] = MappingProxyType(
     {

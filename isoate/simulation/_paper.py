@@ -17,7 +17,8 @@ from isoate.exceptions import OptionError
 from isoate.simulation._replication import PublishedCell
 from isoate.simulation._store import simulate_once
 
-_PAPER_SAMPLES, _PAPER_COVERAGE_SAMPLES = 5000, 2000
+_PAPER_SAMPLES = 5000
+_PAPER_COVERAGE_SAMPLES = 2000
 
 
 def published_tables() -> pd.DataFrame:
@@ -28,6 +29,12 @@ def published_tables() -> pd.DataFrame:
     DataFrame
         One row a cell, with the columns ``table``, ``design``, ``estimator``, ``n``,
         ``statistic`` and ``published``, which is NaN where the paper gives no figure.
+
+    Examples
+    --------
+    >>> import isoate
+    >>> len(isoate.simulation.published_tables())
+    270
     """
     with resources.files("isoate.simulation").joinpath("published.csv").open("rb") as file:
         return pd.read_csv(file).rename(columns={"value": "published"})
@@ -74,10 +81,16 @@ def replicate(
         ``stated_se`` and ``pinned_se``, the number of ``failed`` samples, and ``z``: the gap
         from the published figure in standard errors of the difference between two runs,
         using ``pinned`` where there is one.
+
+    Examples
+    --------
+    >>> import isoate
+    >>> cells = isoate.simulation.replicate("one_to_many_mse", sizes=[100], n_samples=2)
     """
     check_parallel_options(n_jobs, progress)
     frame = _chosen_cells(tables, sizes)
-    seed, draws = resolve_seed(rng), check_draws(check_count("n_boot", n_boot, 2))
+    seed = resolve_seed(rng)
+    draws = check_draws(check_count("n_boot", n_boot, 2))
     count = None if n_samples is None else check_count("n_samples", n_samples, 2)
     plans = [_plan(row, count, draws, seed) for row in frame.itertuples()]
     cells = list(dict.fromkeys(cell for plan in plans for cell in plan.values()))
@@ -114,7 +127,8 @@ def _plan(row: Any, n_samples: int | None, n_boot: int, seed: int) -> dict[str, 
         return {}
     estimator = "isotonic N^(2/3)" if row.estimator == "isotonic" else row.estimator
     variants = ["stated", "pinned"] if estimator.startswith("isotonic") else ["stated"]
-    count, draws = n_samples or _paper_samples(row), n_boot * (row.table == "coverage")
+    count = n_samples or _paper_samples(row)
+    draws = n_boot * (row.table == "coverage")
     return {
         variant: PublishedCell(
             row.design, estimator, variant == "pinned", int(row.n), count, draws, seed

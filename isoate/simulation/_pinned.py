@@ -26,9 +26,11 @@ def pinned_ends(data: EstimationData, outcome: Floats, end_size: int) -> Floats:
     outcome = data.on_these_rows(outcome)[order]
 
     pinned = treated.copy()
-    pinned[0], pinned[-1] = 1.0, 0.0
+    pinned[0] = 1.0
+    pinned[-1] = 0.0
     # Where the ends overlap, both means are taken first and the upper one is written last.
-    low, high = pinned[:end_size].mean(), pinned[-end_size:].mean()
+    low = pinned[:end_size].mean()
+    high = pinned[-end_size:].mean()
     pinned[:end_size] = low
     pinned[-end_size:] = high
     score = scipy.optimize.isotonic_regression(pinned).x

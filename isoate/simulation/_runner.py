@@ -65,11 +65,19 @@ class MonteCarloResults:
             ``warned``, and ``silent_miss``, the share that missed the truth with no warning.
             Each has its Monte Carlo error in a column ending in ``_se``. They leave out the
             fits that were refused, which ``failed`` counts.
+
+        Examples
+        --------
+        >>> import isoate
+        >>> run = isoate.simulation.monte_carlo("univariate", n=100, n_samples=5, rng=1)
+        >>> run.summary_frame().columns[:2].tolist()
+        ['bias', 'bias_se']
         """
         rows = {}
         for name, fits in self.fits.groupby("estimator", sort=False):
             done = fits[fits["error"] == ""]
-            errors, warned = done["estimate"] - self.design.truth, done["warnings"] != ""
+            errors = done["estimate"] - self.design.truth
+            warned = done["warnings"] != ""
             series = {
                 "bias": errors,
                 "n_mse": self.n * errors**2,
@@ -136,7 +144,8 @@ def monte_carlo(
     estimators = {"isotonic": IsotonicMatching} if estimators is None else estimators
     if not isinstance(estimators, Mapping) or not estimators:
         raise OptionError(f"estimators must be a dict by name; found {shown(estimators)}.")
-    n, n_samples = check_count("n", n, 4), check_count("n_samples", n_samples, 2)
+    n = check_count("n", n, 4)
+    n_samples = check_count("n_samples", n_samples, 2)
     check_parallel_options(n_jobs, progress)
     fitters = {name: _fitter(design, name, each) for name, each in estimators.items()}
     task = _Replication(design, fitters, n, check_between("alpha", alpha, 0, 1), resolve_seed(rng))
@@ -161,7 +170,8 @@ class _Replication:
 
     def __call__(self, number: int) -> list[tuple[Any, ...]]:
         rng = stream(self.seed, SAMPLES, number)
-        data, seed = self.design.sample(self.n, rng), resolve_seed(rng)
+        data = self.design.sample(self.n, rng)
+        seed = resolve_seed(rng)
         return [(number, name, *self._fit(each, data, seed)) for name, each in self.fitters.items()]
 
     def _fit(self, fitter: _Fitter, data: pd.DataFrame, seed: int) -> tuple[Any, ...]:

@@ -6,7 +6,7 @@ import patsy
 import pytest
 from scipy.special import expit
 
-from isoate._correction import search as find
+from isoate._correction import tuning
 from isoate._correction.groups import joint_p_value
 from isoate._correction.regression import _most_likely_penalty
 from tests.studies.random_designs import random_case
@@ -50,7 +50,7 @@ def test_a_group_is_one_term_that_can_be_pasted_and_is_balanced(name):
 
 
 def test_groups_are_tested_on_the_rows_that_the_search_leaves_out(monkeypatch):
-    monkeypatch.setattr(find, "_MOST_ROWS", 300)
+    monkeypatch.setattr(tuning, "MOST_ROWS", 300)
     design, (data,) = samples("45 weak products", 1)
     assert GROUPS["45 weak products"] in fit(design.formula, data, flexible=True).outcome_terms
 

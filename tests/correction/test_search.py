@@ -8,7 +8,7 @@ from statsmodels.datasets import randhie
 
 import isoate
 from isoate import BalanceWarning, IsotonicMatching, SpecificationWarning
-from isoate._correction import search as find
+from isoate._correction import tuning
 from isoate._correction.stepwise import LeastSquares
 from isoate.simulation import DESIGNS, monte_carlo
 from tests import slow
@@ -95,7 +95,7 @@ def test_it_finds_the_terms_and_they_can_be_pasted(curved):
 @pytest.mark.parametrize("on_a_subset", [False, True])
 def test_order_units_and_coding_do_not_move_it(curved, monkeypatch, on_a_subset):
     if on_a_subset:
-        monkeypatch.setattr(find, "_MOST_ROWS", 900)
+        monkeypatch.setattr(tuning, "MOST_ROWS", 900)
     base = fit(CURVED, curved, flexible=True)
     moved = curved.sample(frac=1, random_state=0).assign(
         x1=lambda d: 1e6 * d.x1 + 1990,

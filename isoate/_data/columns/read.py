@@ -63,7 +63,8 @@ class Column:
 def read_column(name: str, raw: Any) -> Column:
     """Copy a column into plain form. Narrow integers widen, so that powers cannot wrap."""
     series = _as_series(name, raw)
-    dtype, missing = series.dtype, series.isna().to_numpy(bool)
+    dtype = series.dtype
+    missing = series.isna().to_numpy(bool)
     if isinstance(dtype, pd.CategoricalDtype):
         labels = [_plain_label(label) for label in dtype.categories]
         codes = series.cat.codes.to_numpy()

@@ -21,10 +21,12 @@ class Source:
     def __init__(self, data: Any) -> None:
         self.labelled = isinstance(data, pd.DataFrame)
         if isinstance(data, pd.DataFrame):
-            self.names, self.index = list(data.columns), data.index
+            self.names = list(data.columns)
+            self.index = data.index
         elif isinstance(data, Mapping) and data:
             data = dict(data)
-            self.names, self.index = list(data), common_index(data)
+            self.names = list(data)
+            self.index = common_index(data)
             self.labelled = any(isinstance(each, pd.Series) for each in data.values())
         else:
             self.names = _column_names(data)

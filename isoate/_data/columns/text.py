@@ -257,7 +257,8 @@ def find_codes(values: np.ndarray) -> dict[np.number, int]:
     levels, counts = np.unique(values, return_counts=True)
     found: dict[np.number, int] = {}
     for sign, form in suspects:
-        ordered, sizes = levels[::sign], counts[::sign]
+        ordered = levels[::sign]
+        sizes = counts[::sign]
         rising = sign * ordered.astype(float)
         deepest = 0
         for depth in range(1, min(_MOST_CODES, len(levels) - 2) + 1):
@@ -275,7 +276,9 @@ def find_codes(values: np.ndarray) -> dict[np.number, int]:
 
 def _lies_past_a_gap(levels: np.ndarray, counts: Ints, depth: int) -> bool:
     """Tell the highest levels from a top-code or a tail, which the other values run up to."""
-    rest, code, count = levels[:-depth], levels[-depth], counts[-depth:].sum()
+    rest = levels[:-depth]
+    code = levels[-depth]
+    count = counts[-depth:].sum()
     gap = code - rest[-1]
     if gap < 4 * np.median(np.diff(rest[-7:])):
         return False

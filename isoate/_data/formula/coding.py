@@ -71,7 +71,8 @@ class Coder:
         """Return a coder of the same terms that has seen no rows."""
         twin = copy.copy(self)
         twin.factors = {code: factor.unlearnt() for code, factor in self.factors.items()}
-        twin.levels, twin._design_info = {}, None
+        twin.levels = {}
+        twin._design_info = None
         return twin
 
     def labels(self, name: str, columns: Mapping[Any, Column]) -> pd.Categorical:
@@ -86,7 +87,8 @@ class Coder:
         if not self.terms:
             return Coded(np.empty((0, 1)), [], [], [])
         notes: list[Finding] = []
-        data, template = {}, {}
+        data = {}
+        template = {}
         widths = {name: factor.spline_width(columns) for name, factor in self.factors.items()}
         splines = [name for name, width in widths.items() if width]
         # Splines come last, when the size of every product is known.
@@ -253,7 +255,8 @@ class TermCovariates:
     def unlearnt(self) -> "TermCovariates":
         """Return covariates that can be coded on other rows."""
         twin = copy.copy(self)
-        twin.coder, twin.columns = self.coder.unlearnt(), dict(self.columns)
+        twin.coder = self.coder.unlearnt()
+        twin.columns = dict(self.columns)
         return twin
 
     def without_terms(self) -> "TermCovariates":
@@ -298,7 +301,8 @@ class MatrixCovariates:
     """Covariates that are numbers already."""
 
     def __init__(self, matrix: Floats, names: list[str]) -> None:
-        self.matrix, self.names = matrix, names
+        self.matrix = matrix
+        self.names = names
         self._zeros = list(map(restore_zeros, matrix))
 
     def missing(self) -> dict[str, Flags]:
@@ -312,7 +316,8 @@ class MatrixCovariates:
     def code(self, rows: Ints | None) -> Coded:
         """Return the columns on some complete rows."""
         matrix = self.matrix if rows is None else self.matrix.take(rows, axis=1)
-        notes, code_rows = [], {}
+        notes = []
+        code_rows = {}
         complete = np.zeros(matrix.shape[1], dtype=bool)
         for name, values, zeros in zip(self.names, matrix, self._zeros, strict=True):
             found, mask = code_notes(Column(name, values, complete))

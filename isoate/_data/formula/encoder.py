@@ -92,14 +92,16 @@ class Encoder:
         gaps = np.any([each.missing for each in (*new.values(), *strata)], axis=0)
         if not len(complete := np.flatnonzero(~gaps)):
             return NewRows(source.index, complete, np.empty((len(self.kept), 0)))
-        new, kept = {key: column.take(complete) for key, column in new.items()}, list(self.kept)
+        new = {key: column.take(complete) for key, column in new.items()}
+        kept = list(self.kept)
         if self.terms is None:
             coded = np.array([require_numbers("The covariate", each) for each in new.values()])
             variables = plain_variables([str(self.inputs[each]) for each in kept], coded[kept])
         else:
             coder = self.coder or self._relearn(self.terms, names, fitted)
             self._refuse_pooling(coder)
-            coded, variables = coder.apply(new), formula_variables(coder, new)
+            coded = coder.apply(new)
+            variables = formula_variables(coder, new)
         check_finite("data", coded)
         exact = exact and exact.for_new([column.take(complete) for column in strata])
         return NewRows(source.index, complete, coded[kept], with_strata(variables, exact), exact)

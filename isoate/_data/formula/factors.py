@@ -159,7 +159,9 @@ class Factor:
                 raise scope.source.not_found(code)
             raise FormulaError(f"Each term must use a column; {code!r} does not. {EXPECTED_FORM}")
         self.is_bare = isinstance(body, ast.Name)
-        self._body, self._compared, self._converted = body, binder.compared, binder.converted
+        self._body = body
+        self._compared = binder.compared
+        self._converted = binder.converted
         self._environment = patsy.EvalEnvironment([binder.objects])
         self._expression = patsy.EvalFactor(ast.unparse(body))
         self._state: dict[str, Any] | None = None
@@ -167,7 +169,8 @@ class Factor:
     def unlearnt(self) -> "Factor":
         """Return the factor as it was before it saw rows, without their knots or means."""
         twin = copy.copy(self)
-        twin.inputs, twin._state = dict(self.inputs), None
+        twin.inputs = dict(self.inputs)
+        twin._state = None
         return twin
 
     @cached_property
@@ -229,7 +232,8 @@ class Factor:
         as_numbers = self.inputs
         as_text = {**as_numbers, **{alias: (as_numbers[alias][0], True) for alias in digits}}
         for inputs in (as_numbers, as_text):
-            self.inputs, self._state = inputs, None
+            self.inputs = inputs
+            self._state = None
             try:
                 value = self._evaluate(columns, self._compared)
             except FormulaError:
@@ -238,7 +242,8 @@ class Factor:
                 break
             if any(len(pd.unique(each.values)) > 1 for each in value.columns):
                 return
-        self.inputs, self._state = as_numbers, None
+        self.inputs = as_numbers
+        self._state = None
 
     def _evaluate(self, columns: Mapping[Any, Column], narrow: set[str]) -> Value:
         try:

@@ -28,7 +28,8 @@ class Fill:
 
     def applied(self, key: Any, column: Column) -> dict[Any, Column]:
         """Return the column without gaps, and its flag."""
-        gaps, complete = column.missing, np.zeros(len(column.missing), dtype=bool)
+        gaps = column.missing
+        complete = np.zeros(len(column.missing), dtype=bool)
         if self.flag is None:
             labels = labels_of(column.take(np.flatnonzero(~gaps)))
             levels = list(dict.fromkeys([*labels.categories, LEVEL]))
@@ -46,7 +47,9 @@ def fill_gaps(
     covariates: TermCovariates, rows: Ints | None
 ) -> tuple[dict[Any, Fill], list[Finding]]:
     """Fill the covariates in place, and give each flag a term."""
-    coder, fills, found = covariates.coder, {}, []
+    coder = covariates.coder
+    fills = {}
+    found = []
     for key, column in list(covariates.columns.items()):
         used = column.take(rows)
         if not used.missing.any():
@@ -66,7 +69,8 @@ def fill_gaps(
             fills[key] = Fill(float(np.sort(numbers)[(len(numbers) - 1) // 2]), flag)
             code = column_code(flag)
             coder.factors[code] = Factor(code, Scope(Source({flag: column.missing}), {}))
-            coder.terms, coder.keys = (*coder.terms, (code,)), [*coder.keys, flag]
+            coder.terms = (*coder.terms, (code,))
+            coder.keys = [*coder.keys, flag]
         covariates.columns.update(fills[key].applied(key, column))
         found.append(f"{column.name}: {used.missing.sum():,}")
     text = (

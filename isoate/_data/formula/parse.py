@@ -79,7 +79,8 @@ def read_match_formula(formula: object) -> tuple[str, tuple[FormulaTerm, ...]]:
             f"The formula needs one '~' outside brackets; found {len(found)} in "
             f"{shown(formula)}. {MATCH_FORM}"
         )
-    treatment, covariates = formula[: marks[0]].strip(), formula[marks[0] + 1 :].strip()
+    treatment = formula[: marks[0]].strip()
+    covariates = formula[marks[0] + 1 :].strip()
     for role, part in (("treatment", treatment), ("covariates", covariates)):
         if not part:
             raise FormulaError(f"The formula {shown(formula)} has no {role}. {MATCH_FORM}")
@@ -128,7 +129,8 @@ def _without_quotes(text: str) -> str:
 
 
 def _top_level_marks(text: str) -> list[int]:
-    marks, depth = [], 0
+    marks = []
+    depth = 0
     for match in re.finditer(r"""[][(){}~|"']""", _without_quotes(text)):
         depth += (match[0] in "([{") - (match[0] in ")]}")
         if depth < 0 or match[0] in "\"'":

@@ -25,7 +25,7 @@ from isoate._methods.weighting import EFFECT_AND_MEANS, MeansFit, Weighting, mea
 from isoate._questions.panel.design import Contrast, PanelDesign
 from isoate._questions.panel.few_units import borrowed_noise, imputed_effect
 from isoate._questions.study import Method
-from isoate._records.score_rule import design_with_dummies
+from isoate._records.rows import design_with_dummies
 from isoate._util.arrays import Floats, Ints, effective_size
 from isoate._util.findings import Finding, counted
 from isoate.exceptions import OverlapError, OverlapWarning, SpecificationWarning
@@ -69,7 +69,9 @@ class CohortFit:
     ) -> None:
         self._metadata = metadata
         self._refuses_no_overlap = refuses_no_overlap
-        self._design, self._method, self._options = design, method, options
+        self._design = design
+        self._method = method
+        self._options = options
         self._last: dict[int, tuple[Ints, Weighting | OverlapError]] = {}
         self.findings: list[Finding] = []
         self.private_levels: set[str] = set()
@@ -129,7 +131,8 @@ class CohortFit:
         checks_bias: bool,
     ) -> Estimated:
         outcome = Outcome(self._design.outcome_name, contrast.outcome)
-        fit, arrays = weighting.fit_means(outcome, self._options), weighting.arrays
+        fit = weighting.fit_means(outcome, self._options)
+        arrays = weighting.arrays
         if checks_bias and self._options.checks:
             self._note(*self._review(weighting, outcome, fit))
         # Only the effect's terms are kept, since a panel has many fits and each holds far more.
@@ -162,7 +165,9 @@ class CohortFit:
         contrast, unmatched = self._within_strata(contrast)
         if not contrast.treated.any():
             return None
-        columns, method, sample = np.empty((0, len(contrast.rows))), "means", None
+        columns = np.empty((0, len(contrast.rows)))
+        method = "means"
+        sample = None
         n_controls = np.count_nonzero(~contrast.treated)
         if self._has_columns and self._varies(contrast):
             sample = self._sample(contrast)
@@ -174,8 +179,10 @@ class CohortFit:
                     f"{counted(len(columns), 'column')}, and is compared without them."
                 )
                 self._note(Finding(cause, SpecificationWarning, "Use fewer covariates."))
-                columns, method = columns[:0], "means"
-        weights, units = self._weights(contrast), self._design.units_of(contrast.units)
+                columns = columns[:0]
+                method = "means"
+        weights = self._weights(contrast)
+        units = self._design.units_of(contrast.units)
         found = imputed_effect(contrast.outcome, contrast.treated, weights, columns)
         if len(columns) and special.chdtrc(len(columns), found.distance**2) < _FAR:
             cause = (

@@ -70,15 +70,14 @@ class PanelDesign:
     ) -> "PanelDesign":
         """Read the outcome, and refuse a panel that has nothing to compare."""
         # The panel holds the cohorts. A blank treatment may mean never, so it must not drop a row.
-        name, size = inputs.treatment.name, len(inputs.index)
+        name = inputs.treatment.name
+        size = len(inputs.index)
         blank = Column(name, np.zeros(size), np.zeros(size, dtype=bool))
         inputs = replace(inputs, treatment=Expression(name, {name: blank}))
         in_panel = np.concatenate(panel.rows)
         inputs = replace(inputs, subset=np.sort(in_panel))
-        is_complete, values = (
-            np.zeros(size + 1, dtype=bool),
-            np.full(size + 1, np.nan),
-        )
+        is_complete = np.zeros(size + 1, dtype=bool)
+        values = np.full(size + 1, np.nan)
         is_complete[Rows(inputs.index, rows_in_use(inputs)[0]).numbers] = True
         gaps = np.any([each.missing for each in outcome.columns.values()], axis=0)[inputs.subset]
         if gaps.all() or (gaps.any() and inputs.missing == "raise"):
@@ -161,11 +160,12 @@ class PanelDesign:
             later = [rows for at, rows in enumerate(self._seen) if self.event_time(cohort, at) >= 0]
             members &= np.bincount(np.concatenate(later), minlength=len(members)) > 0
         is_other = self.panel.adoption.cohorts > cohort
-        sizes = np.array(
-            [members[units].sum() * (is_other[units].sum() > 1) for units in self._seen[:n_periods]]
-        )
+        sizes = np.zeros(n_periods)
+        for period, units in enumerate(self._seen[:n_periods]):
+            if is_other[units].sum() > 1:
+                sizes[period] = members[units].sum()
         # Cross-sections differ in size by design, so any of a cohort's rows will do.
-        is_seen = sizes > _SEEN * sizes.max() * self.panel.follows_units
+        is_seen = sizes > (_SEEN * sizes.max() if self.panel.follows_units else 0)
         return int(np.flatnonzero(is_seen)[-1]) if is_seen.any() else n_periods - 1
 
     @cached_property
@@ -224,7 +224,9 @@ class PanelDesign:
         if (strata := self._strata) is not None:  # all three contrasts must have one target
             shared = reduce(np.intersect1d, (strata[each] for each in groups))
             groups = [each[np.isin(strata[each], shared)] for each in groups]
-        target, forward, contrasts = groups.pop(2), 1 if period > base else -1, []
+        target = groups.pop(2)
+        forward = 1 if period > base else -1
+        contrasts = []
         for group, sign in zip(groups, (forward, -forward, forward), strict=True):
             rows = np.union1d(target, group)
             contrasts.append(Contrast(rows, rows, np.isin(rows, target), self.outcome[rows], sign))
@@ -235,15 +237,19 @@ class PanelDesign:
         """Each complete row's exact stratum."""
         if not self.inputs.exact:
             return None
-        rows, strata = np.flatnonzero(self.is_complete), np.full(len(self.is_complete), -1)
+        rows = np.flatnonzero(self.is_complete)
+        strata = np.full(len(self.is_complete), -1)
         strata[rows] = ExactStrata.of("exact", [x.take(rows) for x in self.inputs.exact]).of_row
         return strata
 
     def _checked(self, n_gaps: int) -> list[Finding]:
         """Say who takes no part, and why."""
-        panel, notes, name = self.panel, [], self.inputs.treatment.name
+        panel = self.panel
+        notes = []
+        name = self.inputs.treatment.name
         cohorts = self.cohorts_in_use
-        first, last = panel.periods.names[0], panel.periods.names[-1]
+        first = panel.periods.names[0]
+        last = panel.periods.names[-1]
         end = panel.periods.steps[-1] + 1
         if early := int(np.sum(self.is_early & self.is_in_use)):
             how = "foresee their treatment" if self.anticipation else "are treated"
@@ -295,7 +301,8 @@ class PanelDesign:
         return notes
 
     def _gap_notes(self, n_gaps: int) -> list[Finding]:
-        panel, inputs = self.panel, self.inputs
+        panel = self.panel
+        inputs = self.inputs
         periods = set(self.bases.values()) if panel.follows_units else range(len(panel.rows))
         needed = np.concatenate([panel.rows[at] for at in periods])
         n_seen = np.bincount(np.concatenate(self._seen), minlength=len(panel.labels))

@@ -97,10 +97,13 @@ def panel_effects(
 def _cohort_effects(
     design: PanelDesign, fit_cohort: Callable[[], CohortFit]
 ) -> tuple[list[_Effect], dict[int, list[Finding]], set[str]]:
-    effects, findings = [], {}
+    effects = []
+    findings = {}
     private_levels: set[str] = set()
     for cohort in design.cohorts:
-        fit, cells, own = fit_cohort(), list(design.cells(cohort)), []
+        fit = fit_cohort()
+        cells = list(design.cells(cohort))
+        own = []
         with naming(f"For the cohort of {design.panel.cohort_name(cohort)}"):
             # A trend that the match leaves unequal has had longest to grow in the last period.
             for cell in cells if cells and design.event_time(cohort, cells[-1].period) >= 0 else ():
@@ -134,7 +137,8 @@ def _cohort_effects(
 
 def _lacking_findings(design: PanelDesign, cohort: int, own: Sequence[_Effect]) -> list[Finding]:
     """Say in which periods a cohort has no estimate; as a warning, if a gap costs it them all."""
-    periods, findings = design.panel.periods.names, []
+    periods = design.panel.periods.names
+    findings = []
     if left_out := max((each.cell.n_left_out for each in own), default=0):
         cause = f"Left out up to {counted(left_out)} whose exact stratum lacks a comparison."
         findings.append(Finding(cause, OverlapWarning, "Use coarser strata."))
@@ -159,8 +163,10 @@ def _sizes(
     design: PanelDesign, effects: Sequence[_Effect], cohorts: Sequence[int], metadata: FitMetadata
 ) -> Part:
     """Return each cohort's total weight, a sum over units with an influence of its own."""
-    panel, column = design.panel, design.inputs.columns.get("weights")
-    weights, is_member = np.zeros(len(panel.labels)), np.isin(panel.adoption.cohorts, cohorts)
+    panel = design.panel
+    column = design.inputs.columns.get("weights")
+    weights = np.zeros(len(panel.labels))
+    is_member = np.isin(panel.adoption.cohorts, cohorts)
     for contrast in (own for each in effects for own in each.cell.contrasts):
         is_new = is_member[contrast.units] & (contrast.treated | (not panel.follows_units))
         rows = contrast.rows[is_new]
@@ -242,7 +248,8 @@ def _averaged(
     signs = [contrast.sign for each in effects for contrast in each.cell.contrasts]
     by_contrast = weights[:, of_cell] * signs
     member = np.equal.outer([each.cohort for each in effects], cohorts)
-    totals, own_cohort = weights @ member, member.argmax(axis=1)[of_cell]
+    totals = weights @ member
+    own_cohort = member.argmax(axis=1)[of_cell]
     contrasts, sizes = np.split(raw.values, [len(signs)])
 
     def function(numbers: Floats) -> Floats:
@@ -329,7 +336,8 @@ def _size_findings(
     design: PanelDesign, effects: Sequence[_Effect], options: FitOptions
 ) -> list[Finding]:
     """Say what was done for small cohorts, and warn where an interval leans on that."""
-    name, findings = design.panel.cohort_name, []
+    name = design.panel.cohort_name
+    findings = []
     by_regression = (x for x in effects if any(own.method == "regression" for own in x.estimated))
     if regressed := list(dict.fromkeys(name(each.cohort) for each in by_regression)):
         text = (

@@ -32,7 +32,8 @@ def imputed_effect(outcome: Floats, treated: Flags, weights: Floats, columns: Fl
     A control's implied weight is a = w x'(X'WX)^-1 (the treated's mean x). With columns, or with
     few controls, its residual is divided by one less its leverage, as in a jackknife.
     """
-    outcome, design = outcome - outcome.mean(), with_constant(columns)
+    outcome = outcome - outcome.mean()
+    design = with_constant(columns)
     shares, own = (weights * arm / (weights @ arm) for arm in (treated, ~treated))
     solved = np.linalg.pinv(design * own @ design.T, 1e-10, hermitian=True) @ design * own
     implied = (design @ shares) @ solved
@@ -59,8 +60,10 @@ def borrowed_noise(
     row add what a cluster of fewer rows than the controls' has beyond that.
     """
     control = weights * ~treated
-    sizes, totals = np.bincount(clusters, control), np.bincount(clusters, weights * treated)
-    means, count = ratio(np.bincount(clusters, control * residuals), sizes), np.count_nonzero(sizes)
+    sizes = np.bincount(clusters, control)
+    totals = np.bincount(clusters, weights * treated)
+    means = ratio(np.bincount(clusters, control * residuals), sizes)
+    count = np.count_nonzero(sizes)
     share = np.sum(totals**2) / totals.sum() ** 2
     inverse_sizes = ratio(np.bincount(clusters, control**2), sizes**2)[sizes > 0].mean()
     excess = max(np.sum((weights * treated) ** 2) / np.sum(totals**2) - inverse_sizes, 0.0)

@@ -238,7 +238,9 @@ def _as_digits_of_dates(periods: Floats, numbers: Floats) -> Floats | None:
     """Read 20110430 as a date, and count its days."""
     if (periods % 1).any() or not YEARS[0] < periods[0] / 1e4 < periods[-1] / 1e4 < YEARS[1]:
         return None
-    years, months, days = numbers // 1e4, numbers // 100 % 100, numbers % 100
+    years = numbers // 1e4
+    months = numbers // 100 % 100
+    days = numbers % 100
     if months[: len(periods)].max() > 12 or days[: len(periods)].max() > 31:
         return None
     firsts = (12 * (years - 1970) + months - 1).astype("datetime64[M]")

@@ -42,12 +42,14 @@ class _Level:
     """One level's match against the rest, and the statistics that are asked of its own arm."""
 
     def __init__(self, name: str, weighting: Weighting, asked: TimeToEvent, checks: bool) -> None:
-        self.name, self.weighting = name, weighting
+        self.name = name
+        self.weighting = weighting
         follow_up, self._notes = read_follow_up(asked, weighting, checks, (None, name))
         self.summaries = Summaries(asked, follow_up)
         self.table = follow_up.table(weighting.data, weighting.arrays.weights())
         self.of_curves = self.summaries.of_curves(weighting, self.table)
-        self.statistics, self._halves = list(self.of_curves), list[_Half]()
+        self.statistics = list(self.of_curves)
+        self._halves: list[_Half] = []
 
     def add_half(
         self, value: float, gradient: Floats, step: int, counts: tuple[EventCount, ...]
@@ -67,7 +69,8 @@ class _Level:
 
     def part(self, options: FitOptions) -> tuple[Part, Callable[[Floats | None], pd.DataFrame]]:
         """Check the level, and return its part and its curves."""
-        own, findings = (self.weighting, self.summaries, self.table), []
+        own = (self.weighting, self.summaries, self.table)
+        findings = []
         if options.checks:
             counts = {
                 each.name: if_few(each.counts[-1:]) for each in self.statistics if each.counts

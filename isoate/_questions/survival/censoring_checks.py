@@ -14,7 +14,9 @@ from isoate._util.findings import Finding
 from isoate.exceptions import CensoringWarning
 
 _LEVEL = 0.01
-_NEAR_ZERO, _MANY = 0.02, 0.1  # a chance, and the share of an arm that may have one as low
+# A chance, and the share of an arm that may have one as low.
+_NEAR_ZERO = 0.02
+_MANY = 0.1
 _HEAVY = 0.05  # of an arm, for which one row stands
 NAME_THE_TERMS = "Give censoring= the terms that it depends on, with coarser groups for the strata."
 
@@ -33,7 +35,8 @@ def censoring_in_strata(follow_up: FollowUp, treated: Flags, strata: Ints) -> Fl
         counts[:, rows] = is_censored, (np.bincount(at, is_censored) / at_risk).cumsum()[at]
     cells = 2 * strata + treated
     totals = np.array([np.bincount(cells, each, 2 * strata.max() + 2) for each in counts])
-    own_arm, other_arm = totals[:, cells] - counts, totals[:, cells ^ 1]
+    own_arm = totals[:, cells] - counts
+    other_arm = totals[:, cells ^ 1]
     return np.log([(seen + 1) / (expected + 1) for seen, expected in (own_arm, other_arm)])
 
 
@@ -48,7 +51,8 @@ def censoring_drivers(
         terms = model.coefficient_influence() * model.weights
         if units.of_row is not None:
             terms = np.array([np.bincount(units.of_row[rows], each) for each in terms])
-        covariance, gamma = terms @ terms.T, model.coefficients
+        covariance = terms @ terms.T
+        gamma = model.coefficients
         wald = gamma @ np.linalg.pinv(covariance, 1e-10, hermitian=True) @ gamma
         is_dependent |= bool(special.chdtrc(len(gamma), wald) < _LEVEL)
         transform = design.basis.transform[: len(gamma), : len(gamma)]

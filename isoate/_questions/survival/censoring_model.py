@@ -14,7 +14,9 @@ from isoate._util.arrays import Flags, Floats, Ints, cross_products, effective_s
 from isoate.exceptions import OverlapError
 
 _MOST_STEPS = 100
-_LARGEST_LOG_WEIGHT, _LARGEST_EXPONENT = 25.0, 600.0  # past these, sums lose their digits
+# Past these, sums lose their digits.
+_LARGEST_LOG_WEIGHT = 25.0
+_LARGEST_EXPONENT = 600.0
 
 
 class CensoringModel:
@@ -62,7 +64,9 @@ class CensoringModel:
 
     def _fit(self) -> None:
         """Maximise over gamma and the logs of the jumps by Newton's method, with halved steps."""
-        size, weights, best = len(self._columns), self.weights, -np.inf
+        size = len(self._columns)
+        weights = self.weights
+        best = -np.inf
         leaving = self._sums_of_leavers(weights[self._censored])
         jumps = np.log1p(leaving / _tail_sums(weights)[self._first_staying])
         at = np.append(np.zeros(size), np.log(jumps))
@@ -73,7 +77,8 @@ class CensoringModel:
             if not value >= best - 1e-9 * abs(best):
                 step /= 2
                 continue
-            at, best = at + step, value
+            at = at + step
+            best = value
             gradient, step = self._newton_step()
             if gradient @ step < 1e-9 * self._ridge:
                 return
@@ -81,7 +86,8 @@ class CensoringModel:
 
     def _move_to(self, gamma: Floats, log_jumps: Floats) -> float:
         """Take some parameters, and return their penalised log-likelihood."""
-        self.coefficients, self._jumps = gamma, np.exp(log_jumps)
+        self.coefficients = gamma
+        self._jumps = np.exp(log_jumps)
         self.risk = np.exp(gamma @ self._columns)
         self._stayed = self.risk * self._sums_while_staying(self._jumps)
         u = self.risk[self._censored] * self._jumps[self._own_time]
@@ -93,8 +99,11 @@ class CensoringModel:
 
     def _newton_step(self) -> tuple[Floats, Floats]:
         """Return the gradient and the step. The jumps' information is diagonal, and drops out."""
-        columns, weights, censored = self._columns, self.weights, self._censored
-        staying, leaving = weights * self.risk, weights[censored] * self._curvatures
+        columns = self._columns
+        weights = self.weights
+        censored = self._censored
+        staying = weights * self.risk
+        leaving = weights[censored] * self._curvatures
         expected = self._jumps * _tail_sums(staying)[self._first_staying]
         self._of_jumps = expected + self._sums_of_leavers(leaving)
         crossed = self._jumps * _tail_sums(columns * staying).take(self._first_staying, axis=1)
@@ -139,7 +148,9 @@ class InverseCensoring:
     """
 
     def __init__(self, model: CensoringModel, times: Floats, steps: Ints) -> None:
-        self.model, self._times, self._steps = model, times, steps
+        self.model = model
+        self._times = times
+        self._steps = steps
         hazard = model.cumulative_hazard(times)
         top = hazard[-1] or 1.0
         self._hazard = hazard / top
@@ -174,8 +185,10 @@ class InverseCensoring:
 
         It has the derivatives ``by_at_risk`` at each time, and by each row's weighted event.
         """
-        weights, own = self.model.weights, by_own_event * self.own
-        direct, by_log_risk = own.copy(), own * np.log(self.own)
+        weights = self.model.weights
+        own = by_own_event * self.own
+        direct = own.copy()
+        by_log_risk = own * np.log(self.own)
         for power, of_rows, of_times in self._terms():
             term = (by_at_risk * of_times).cumsum().take(self._steps) * of_rows
             direct += term
@@ -189,10 +202,12 @@ class InverseCensoring:
         return self.at_risk(self.model.weights * self.model.risk)
 
     def _terms(self) -> Iterator[tuple[int, Floats, Floats]]:
-        of_rows, of_times = np.ones(len(self._risk)), np.ones(len(self._times))
+        of_rows = np.ones(len(self._risk))
+        of_times = np.ones(len(self._times))
         for power in range(self._n_terms):
             yield power, of_rows, of_times
-            of_rows, of_times = of_rows * (self._risk / (power + 1)), of_times * self._hazard
+            of_rows = of_rows * (self._risk / (power + 1))
+            of_times = of_times * self._hazard
 
 
 def _tail_sums(values: Floats) -> Floats:

@@ -16,7 +16,9 @@ from isoate._methods.weighting import MeansFit, Weighting
 from isoate._questions.survival.life_table import FollowUp, LifeTable
 from isoate._util.arrays import Floats, Ints
 
-_COARSE_POINTS, _FEWEST_IN_A_STEP = 20, 10  # ten is a common least cell in disclosure rules
+# Ten is a common least cell in disclosure rules.
+_COARSE_POINTS = 20
+_FEWEST_IN_A_STEP = 10
 _BAND_POINTS = 60
 _ANALYTIC_POINTS = 0.02, 0.1, 0.25, 0.4, 0.55, 0.7, 0.85, 0.95, 1.0  # as shares of all steps
 
@@ -46,16 +48,20 @@ def weighted_curves(
     search, the curve is corrected at those steps on the terms of the ``model``, and then passes
     through the risks that were ``estimated``.
     """
-    data, weights, risks = weighting.data, weighting.arrays.weights(), table.risks
+    data = weighting.data
+    weights = weighting.arrays.weights()
+    risks = table.risks
     if draws is None or model.on_same_terms:
         last = len(follow_up.times) - 1
         steps = np.union1d(np.ceil(np.multiply(_ANALYTIC_POINTS, last)), estimated[0]).astype(int)
         means, errors = _analytic(weighting, follow_up, table, options, model, steps)
         if model.on_same_terms:
             risks = _through(_through(risks, steps, means), *estimated)
-        steps, errors = np.append(0, steps), np.column_stack([np.zeros(2), errors])
+        steps = np.append(0, steps)
+        errors = np.column_stack([np.zeros(2), errors])
     if draws is not None:
-        steps, errors = band_steps(follow_up), pd.DataFrame(draws).std().to_numpy().reshape(2, -1)
+        steps = band_steps(follow_up)
+        errors = pd.DataFrame(draws).std().to_numpy().reshape(2, -1)
 
     df = degrees_of_freedom(data.arms() * weights, weighting.sample.units)
     critical = critical_values(0.05, np.array(df))
@@ -102,7 +108,8 @@ def _analytic(
     steps: Sequence[int] | Ints,
 ) -> tuple[Floats, Floats]:
     """Return each arm's risks at some steps, with any correction, and their standard errors."""
-    means, errors = [], []
+    means = []
+    errors = []
     for step in steps:
         gradient = table.risk_gradient(1.0 * (np.arange(len(follow_up.times)) == step))
         influence = follow_up.influence(table, gradient, weighting.data)
@@ -122,7 +129,8 @@ def _through(risks: Floats, steps: Ints, values: Floats) -> Floats:
     def log_log(risk: Floats) -> Floats:
         return np.log(-np.log1p(-risk))
 
-    bent, order = risks.copy(), np.argsort(steps)
+    bent = risks.copy()
+    order = np.argsort(steps)
     for curve, wanted in zip(bent, values[:, order], strict=True):
         pairs = np.array([curve[steps[order]], wanted])
         old, new = pairs[:, ((pairs > 0) & (pairs < 1)).all(axis=0)]
@@ -135,10 +143,13 @@ def _through(risks: Floats, steps: Ints, values: Floats) -> Floats:
 
 def pooled_curves(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
     """Average several imputed data sets' curves, and widen their band by Rubin's rules."""
-    keys, count = [x for x in ("subgroup", "arm") if x in tables[0]], len(tables)
-    as_risk, frames = "risk" in tables[0], []
+    keys = [x for x in ("subgroup", "arm") if x in tables[0]]
+    count = len(tables)
+    as_risk = "risk" in tables[0]
+    frames = []
     for _, own in pd.concat(tables, keys=range(count)).groupby(keys, sort=False):
-        times, each_set = np.unique(own["time"]), [x for _, x in own.groupby(level=0)]
+        times = np.unique(own["time"])
+        each_set = [x for _, x in own.groupby(level=0)]
         steps = [x.iloc[x["time"].searchsorted(times, "right") - 1] for x in each_set]
         survival = np.array([1 - x["risk"] if as_risk else x["survival"] for x in steps])
         lower = np.array([1 - x["upper"] if as_risk else x["lower"] for x in steps])

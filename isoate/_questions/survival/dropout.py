@@ -27,7 +27,7 @@ from isoate._questions.survival.censoring_checks import (
 from isoate._questions.survival.event_codes import CENSORED
 from isoate._questions.survival.follow_up import WEIGHTED, Summaries, TimeToEvent, score_columns
 from isoate._questions.survival.life_table import FollowUp, LifeTable
-from isoate._records.score_rule import with_stratum_summaries
+from isoate._records.rows import with_stratum_summaries
 from isoate._util.arrays import Floats, ratio
 from isoate._util.findings import Finding, listed
 from isoate.exceptions import CensoringWarning, OverlapError
@@ -155,7 +155,8 @@ def _largest_moves(
     The statistics after the first ``n_of_curves`` are log hazard ratios.
     """
     is_named = np.array([bool(arm) for arm in arms])
-    by_chance, by_error = [0.0], [0.0]
+    by_chance = [0.0]
+    by_error = [0.0]
     for at, (plain, weighted) in enumerate(zip(before, after, strict=True)):
         # A log hazard ratio is a contrast of the arms only, and a risk has each arm's value too.
         contrasts = np.array([[-1.0, 1.0]])

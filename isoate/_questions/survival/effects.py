@@ -71,10 +71,8 @@ def _pose(asked: TimeToEvent, options: FitOptions, weighting: Weighting) -> Pose
     follow_up, notes = read_follow_up(asked, weighting, options.checks)
     summaries = Summaries(asked, follow_up)
     table = follow_up.table(weighting.data, weighting.arrays.weights())
-    of_curves, of_hazards = (
-        summaries.of_curves(weighting, table),
-        summaries.of_hazards(weighting, table),
-    )
+    of_curves = summaries.of_curves(weighting, table)
+    of_hazards = summaries.of_hazards(weighting, table)
     statistics = [*of_curves, replace(of_hazards[0], checked=True), *of_hazards[1:]]
     comparisons = [_with_counts(each, statistics) for each in _comparisons(asked)]
 
@@ -107,13 +105,15 @@ def survival_part(
     notes: Sequence[Finding],
 ) -> tuple[Part, Callable[[Floats | None], pd.DataFrame]]:
     """Return the part, and its curves. The curves' statistics come first, and then the hazards'."""
-    asked, follow_up = summaries.asked, summaries.follow_up
+    asked = summaries.asked
+    follow_up = summaries.follow_up
     in_a_draw = _InADraw(summaries, hazards, band_steps(follow_up))
     part, fits = statistics_part(
         weighting, asked.times.name, statistics, in_a_draw, options, findings, notes
     )
     risks = follow_up.step_at(asked.at), part.values.reshape(-1, 2)[: len(asked.at)].T
-    of_hazard, as_risk = fits[len(asked.all_times)], asked.cause is not None
+    of_hazard = fits[len(asked.all_times)]
+    as_risk = asked.cause is not None
     curves = partial(
         weighted_curves, weighting, follow_up, table, options, of_hazard, risks, as_risk
     )
@@ -160,7 +160,8 @@ def follow_up_findings(
     arms: Sequence[str | None] = ARMS,
 ) -> list[Finding]:
     """Check that enough rows are followed to the last time, and that all kinds of row can be."""
-    asked, follow_up = summaries.asked, summaries.follow_up
+    asked = summaries.asked
+    follow_up = summaries.follow_up
     findings = []
     for arm, name in enumerate(arms if len(asked.at) else ()):
         is_followed = (follow_up.time >= asked.at.max()) & (weighting.data.treated == arm)

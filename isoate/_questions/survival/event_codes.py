@@ -15,7 +15,9 @@ from isoate._util.findings import Finding, counted, listed, shown, suggestion
 from isoate._util.types import Level
 from isoate.exceptions import DataError, OptionError
 
-CENSORED, EVENT, COMPETING = 0, 1, 2
+CENSORED = 0
+EVENT = 1
+COMPETING = 2
 
 _CENSORED_WORDS = "censor", "censored", "censoring"
 _LIKE_CENSORING = re.compile(

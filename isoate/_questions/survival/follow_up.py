@@ -32,7 +32,7 @@ from isoate._questions.survival.times import (
     time_unit,
     with_ties,
 )
-from isoate._records.score_rule import design_with_dummies
+from isoate._records.rows import design_with_dummies
 from isoate._util.arrays import Floats
 from isoate._util.findings import Finding, listed, shown
 from isoate._util.options import check_between, check_numbers
@@ -157,12 +157,15 @@ class TimeToEvent:
 
     def described(self, metadata: FitMetadata) -> FitMetadata:
         """Add the settings, and say what is assumed."""
-        given, model = "", None
+        given = ""
+        model = None
         if self.censoring or any(note.brief == WEIGHTED for note in metadata.notes):
-            given, model = ", given the covariates", "Cox model"
+            given = ", given the covariates"
+            model = "Cox model"
         if isinstance(self.censoring, TermCovariates):
             terms = " + ".join(":".join(term) for term in self.censoring.coder.terms)
-            given, model = f", given {terms}", f"Cox model on {terms}"
+            given = f", given {terms}"
+            model = f"Cox model on {terms}"
         kind = "marginal" if self.cause is None else "marginal and cause-specific"
         text = (
             f"Censoring is taken to be independent of the event within each arm{given}. HR is "
@@ -187,13 +190,15 @@ class TimeToEvent:
         sample = weighting.sample
         time = with_ties(read_time(self.times, sample), self.all_times)
         event = self.codes.on(sample.rows)
-        notes, columns = [*self.notes, *time.notes, *event.notes], None
+        notes = [*self.notes, *time.notes, *event.notes]
+        columns = None
         if self.censoring is True:
             columns = score_columns(weighting)
         elif isinstance(self.censoring, TermCovariates):
             coded = self.censoring.unlearnt().code(sample.rows.positions)
             design, _, on_terms = screen("censoring terms", coded, sample.rows)
-            columns, notes = design.basis.whiten(design.columns), notes + on_terms
+            columns = design.basis.whiten(design.columns)
+            notes = notes + on_terms
         for arm, name in enumerate(arms):
             own = (sample.treated == arm) & (weighting.arrays.weights() > 0)
             last = time.values[own].max()
@@ -242,10 +247,13 @@ class Summaries:
     """
 
     def __init__(self, asked: TimeToEvent, follow_up: FollowUp) -> None:
-        self.asked, self.follow_up = asked, follow_up
-        steps, horizon = np.arange(len(follow_up.times)), asked.horizon
+        self.asked = asked
+        self.follow_up = follow_up
+        steps = np.arange(len(follow_up.times))
+        horizon = asked.horizon
         sums = [1.0 * (steps == step) for step in follow_up.step_at(asked.at)]
-        self.hazard_steps, self._offsets = [len(steps) - 1], np.zeros(len(asked.all_times))
+        self.hazard_steps = [len(steps) - 1]
+        self._offsets = np.zeros(len(asked.all_times))
         if horizon:
             # The time lost is the area under the risk, and the survival time is the rest.
             widths = np.diff(np.minimum(follow_up.times, horizon), append=horizon)
@@ -260,15 +268,22 @@ class Summaries:
 
     def of_curves(self, weighting: Weighting, table: LifeTable) -> list[ArmStatistic]:
         """Return the same, with their influence values and any counts of few events."""
-        asked, follow_up, found = self.asked, self.follow_up, []
+        asked = self.asked
+        follow_up = self.follow_up
+        found = []
         for at, (time, values) in enumerate(zip(asked.all_times, self.sums(table), strict=True)):
             gradient = table.risk_gradient(self._sums[at])
             influence = follow_up.influence(table, gradient, weighting.data)
             is_seen = (follow_up.status != CENSORED) | (follow_up.time >= time)
-            name, top, scale, least = f"the risk by time {time:g}", 1.0, 1.0, float(FEW)
+            name = f"the risk by time {time:g}"
+            top = 1.0
+            scale = 1.0
+            least = float(FEW)
             if at == len(asked.at):
                 # An event loses about half of the horizon, and so counts for half.
-                name, top, least = f"the mean time to {time:g}", time, FEW / 2
+                name = f"the mean time to {time:g}"
+                top = time
+                least = FEW / 2
                 scale = -time if asked.cause is None else time
             offset = float(self._offsets[at])
             shares = share_counts(weighting, (values - offset) / scale, influence / scale, is_seen)

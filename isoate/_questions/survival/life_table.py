@@ -37,7 +37,10 @@ class FollowUp:
     def __init__(
         self, time: Floats, status: Ints, columns: Floats | None = None, ridge: float = 1.0
     ) -> None:
-        self.time, self.status, self.columns, self._ridge = time, status, columns, ridge
+        self.time = time
+        self.status = status
+        self.columns = columns
+        self._ridge = ridge
         self.times = np.append(0.0, np.unique(time[status != CENSORED]))
         # A row is at risk up to its step, so a censored row counts at a tied event.
         self.steps = self.step_at(time)
@@ -51,8 +54,10 @@ class FollowUp:
 
     def table(self, data: EstimationData, weights: Floats) -> "LifeTable":
         """Tabulate the sample's rows, or a draw's."""
-        steps, status = data.on_these_rows(self.steps), data.on_these_rows(self.status)
-        cells, size = (2 * status + data.treated) * len(self.times) + steps, 6 * len(self.times)
+        steps = data.on_these_rows(self.steps)
+        status = data.on_these_rows(self.status)
+        cells = (2 * status + data.treated) * len(self.times) + steps
+        size = 6 * len(self.times)
         counted = (weights > 0) * (1.0 if data.counts is None else data.counts)
         tied = np.bincount(cells, counted, size).reshape(3, 2, -1)[EVENT]
         totals = np.bincount(cells, weights, size).reshape(3, 2, -1)
@@ -86,7 +91,8 @@ class FollowUp:
         rows = np.flatnonzero((data.treated == arm) & (weights > 0))
         rows = rows[data.on_these_rows(self._ranks)[rows].argsort()]
         own = rows if data.positions is None else data.positions[rows]
-        time, censored = self.time[own], self.status[own] == CENSORED
+        time = self.time[own]
+        censored = self.status[own] == CENSORED
         columns = self.columns.take(own, axis=1)
         model = CensoringModel(time, censored, columns, weights[rows], self._ridge)
         return rows, InverseCensoring(model, self.times, self.steps[own])
@@ -172,7 +178,8 @@ class Cox:
 
     def __init__(self, at_risk: Floats, events: Floats, tied: Floats, time_weights: Floats) -> None:
         self._time_weights = time_weights
-        at_risk, events = at_risk * time_weights, events * time_weights
+        at_risk = at_risk * time_weights
+        events = events * time_weights
         tied = np.where(events.any(axis=0), tied, 0).astype(np.intp)
         self._step = step = np.arange(len(tied)).repeat(tied)
         self._tied = tied.take(step)

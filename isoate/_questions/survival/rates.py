@@ -73,13 +73,16 @@ def _pose(
     weighting: Weighting,
 ) -> Posed:
     """Give a row the influence (events - rate * time) / the arm's mean time."""
-    events, time = outcome_on(expression, weighting.sample), read_time(times, weighting.sample)
+    events = outcome_on(expression, weighting.sample)
+    time = read_time(times, weighting.sample)
     notes = [*blanks, *events.notes, *time.notes, *_event_notes(events, time)]
-    data, weights = weighting.data, weighting.arrays.weights()
+    data = weighting.data
+    weights = weighting.arrays.weights()
     if options.checks:
         refuse_table_of_cells(weighting.sample, weights, events, time)
     function = _Rates(events.values, time.values / per)
-    by_arm, rates = data.arms() * weights, function.by_arm(data, weights)
+    by_arm = data.arms() * weights
+    rates = function.by_arm(data, weights)
     exposure = by_arm @ function.time
     if not exposure.all():
         raise OverlapError(

@@ -20,7 +20,8 @@ _DAY = pd.Timedelta(days=1)
 _FEW_BLANKS = 3  # fewer may be chance
 _BLANKS_LEVEL = 0.0005  # of each test, in an arm or overall, that blanks are unrelated to the event
 # Relative gaps that rounding explains. A difference of two float32 ages is off by about 5e-6.
-_ROUNDING, _FLOAT32_ROUNDING = 1e-9, 1e-5
+_ROUNDING = 1e-9
+_FLOAT32_ROUNDING = 1e-5
 
 
 def time_unit(expression: Expression) -> str | None:
@@ -81,7 +82,8 @@ def blank_findings(
     happened[~no_event] = has_event(Rows(inputs.index, rows[~no_event]))
     arms = pd.factorize(inputs.treatment.on(rows).values)[0]
     _refuse_selective_blanks(time.name, no_time[~no_event], happened[~no_event], arms[~no_event])
-    blank, others = no_time | no_event, ~happened
+    blank = no_time | no_event
+    others = ~happened
     if not happened.any() or np.count_nonzero(blank & others) < _FEW_BLANKS:
         return []
     gaps = ((time, no_time), (event, no_event))
@@ -135,7 +137,8 @@ def with_ties(time: Outcome, asked: Floats) -> Outcome:
     sizes = np.diff(starts, append=len(values))
     # A long chain of near neighbours is a dense sample, and no tie.
     is_tie = (values[starts + sizes - 1] - values[starts] <= reach[starts]).repeat(sizes)
-    shared, run = values[starts], np.arange(len(starts)).repeat(sizes)
+    shared = values[starts]
+    run = np.arange(len(starts)).repeat(sizes)
     shared[run[positions[: len(asked)]]] = asked
     tied = np.where(is_tie, shared[run], values)[positions[len(asked) :]]
     # Either side may have been float32 once, which later arithmetic hides. Whole numbers are exact.

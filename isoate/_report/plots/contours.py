@@ -28,7 +28,8 @@ def plot_contours(
     ax: Axes | None,
 ) -> Figure:
     """Draw the bound nearer to the null against both shares, with a mark for each benchmark."""
-    renamed, ax = variable_labels(labels), get_axes(ax, 4.8)
+    renamed = variable_labels(labels)
+    ax = get_axes(ax, 4.8)
     side = -1 if bound.effect > null else 1
     reach = [
         min(max(2 * robustness, 1.3 * max(benchmarks[key], default=0), 0.02), 0.99)

@@ -26,7 +26,8 @@ _BAND: dict[str, Any] = {"color": "black", "alpha": 0.13, "linewidth": 0}
 
 def plot_curves(metadata: FitMetadata, labels: Labels, ax: Axes | None) -> Figure:
     """Draw each arm's curve with its band, and below them the rows still followed."""
-    renamed, curves = variable_labels(labels), metadata.table("curves")
+    renamed = variable_labels(labels)
+    curves = metadata.table("curves")
     if "subgroup" not in curves:
         return _draw(get_axes(ax, 4.3 + 0.15 * curves["arm"].nunique()), curves, metadata, renamed)
     groups = curves.groupby("subgroup", sort=False)
@@ -42,7 +43,8 @@ def plot_curves(metadata: FitMetadata, labels: Labels, ax: Axes | None) -> Figur
 def _draw(
     ax: Axes, curves: pd.DataFrame, metadata: FitMetadata, renamed: Mapping[str, str]
 ) -> Figure:
-    settings, height = metadata.settings, "risk" if "risk" in curves else "survival"
+    settings = metadata.settings
+    height = "risk" if "risk" in curves else "survival"
     last = float(settings.get("horizon") or curves["time"].max())
     arms = {str(name): own for name, own in curves.groupby("arm", sort=False)}
     if list(arms) == ["control", "treated"]:
@@ -51,7 +53,8 @@ def _draw(
         # The first step past the horizon only carries the line to the edge.
         own = own.iloc[: own["time"].searchsorted(last, "right") + 1]
         steps = own[[height, "lower", "upper"]].where(own["time"] <= last).ffill()
-        times, name = own["time"].clip(upper=last), renamed.get(arm, arm)
+        times = own["time"].clip(upper=last)
+        name = renamed.get(arm, arm)
         ax.step(times, steps[height], linestyle=style, where="post", color="black", label=name)
         lower, upper = steps[["lower", "upper"]].to_numpy().T
         ax.fill_between(times.to_numpy(), lower, upper, step="post", **_BAND)
@@ -60,7 +63,8 @@ def _draw(
     ax.set_xlim(0, last or 1)
     ax.set_ylim(0 if height == "risk" else max(ax.get_ylim()[0], 0), None)
     ax.locator_params(axis="x", nbins=7, steps=[1, 2, 5, 10])
-    time, event = str(metadata.outcome), str(settings.get("event"))
+    time = str(metadata.outcome)
+    event = str(settings.get("event"))
     ylabel = "Cumulative incidence" if height == "risk" else "Survival probability"
     if event in renamed:
         ylabel = f"{ylabel.replace('Survival', 'Event-free')} ({renamed[event]})"
@@ -70,7 +74,8 @@ def _draw(
     drop = 40 + _LINE * ax.get_xlabel().count("\n")
     _write(ax, "Number at risk", 0, (-18, -drop), "right", "bold")
     for arm, own in arms.items():
-        drop, text = drop + _LINE, textwrap.fill(renamed.get(arm, arm), 18)
+        drop = drop + _LINE
+        text = textwrap.fill(renamed.get(arm, arm), 18)
         _write(ax, text, 0, (-18, -drop), "right")
         for tick in ax.get_xticks():
             if 0 <= tick <= last:

@@ -75,7 +75,8 @@ def plot_forest(
     ax: Axes | None,
 ) -> Figure:
     """Draw the chosen rows of a summary frame, with one axis for each scale."""
-    renamed, panels = variable_labels(labels), _by_scale(estimates, metadata)
+    renamed = variable_labels(labels)
+    panels = _by_scale(estimates, metadata)
     if ax is not None and len(panels) > 1:
         first = [label.name for label in next(iter(panels.values()))]
         raise OptionError(
@@ -136,7 +137,8 @@ def _rows(
     renamed: Mapping[str, str],
 ) -> list[_Row]:
     """List the estimates, and after each one's subgroups its overall row and their test."""
-    rows, totals = [], metadata.statistics.table("totals")
+    rows = []
+    totals = metadata.statistics.table("totals")
     for family, members in groupby(estimates, lambda each: each.subgroup and each.family):
         for label in (own := list(members)):
             counts = _counts(totals, label, [label.subgroup]) if label.subgroup else ()
@@ -186,7 +188,8 @@ def _counts(
 
 
 def _draw(ax: Axes, rows: Sequence[_Row], kind: str, names: list[str], digits: int | None) -> None:
-    places, (values, lower, upper) = np.arange(len(rows)), np.transpose([x.figures for x in rows])
+    places = np.arange(len(rows))
+    (values, lower, upper) = np.transpose([x.figures for x in rows])
     is_overall = np.array([row.is_overall for row in rows])
     # An unbounded interval runs to the edge of the plot.
     finite = np.array([values, lower, upper, np.full(len(rows), float(kind == "ratio"))])

@@ -41,14 +41,13 @@ def plot_line(
             f"A line needs estimates of one kind; found {listed(each.name for each in estimates)}. "
             "Choose them with params=."
         )
-    renamed, ax = variable_labels(labels), get_axes(ax)
+    renamed = variable_labels(labels)
+    ax = get_axes(ax)
     groups = list(dict.fromkeys(each.subgroup for each in estimates))
     for number, group in enumerate(groups):
         own = [each for each in estimates if each.subgroup == group]
-        names, places = (
-            [x.name for x in own],
-            np.array([at if x.at is None else x.at for at, x in enumerate(own)], float),
-        )
+        names = [x.name for x in own]
+        places = np.array([at if x.at is None else x.at for at, x in enumerate(own)], float)
         rows = frame.loc[names].set_axis(places)
         if band is not None:
             rows[["band_lower", "band_upper"]] = band.loc[names].to_numpy()
@@ -87,7 +86,8 @@ def _draw(
     ax: Axes, rows: pd.DataFrame, style: tuple[str, Any], name: str | None, interval: str
 ) -> None:
     """Draw one line. The legend explains the limits if their ``interval`` is named."""
-    places, is_dense = rows.index.to_numpy(), len(rows) > _MOST_BARS
+    places = rows.index.to_numpy()
+    is_dense = len(rows) > _MOST_BARS
     if "band_lower" in rows:
         label = interval.replace("CI", "simultaneous band") or None
         if name:  # several grey bands would merge, so each gets its own line's dashes

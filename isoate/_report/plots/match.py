@@ -12,7 +12,7 @@ from isoate._data.sample import EstimationData
 from isoate._inference.estimate_set import EstimateSet
 from isoate._inference.intervals import require_draws
 from isoate._matching.index import ridge_logit
-from isoate._records.arrays import FitArrays
+from isoate._records.rows import FitArrays
 from isoate._report.labels import column_label, variable_labels
 from isoate._report.plots.axes import finished, get_axes, row_labels
 from isoate._util.options import check_between, check_choice, check_count
@@ -28,8 +28,10 @@ def plot_propensity(
     arrays: FitArrays, blocks: pd.DataFrame, labels: Labels, ax: Axes | None
 ) -> Figure:
     """Draw the step score, binned treated shares and a logit curve against the index."""
-    renamed, ax = variable_labels(labels), get_axes(ax)
-    sample, index = arrays.sample, arrays.block_rows.index()
+    renamed = variable_labels(labels)
+    ax = get_axes(ax)
+    sample = arrays.sample
+    index = arrays.block_rows.index()
     weights = sample.row_weights
     n_bins = int(np.clip(len(index) // 40, 5, 40))
     bins = np.quantile(index, np.arange(1, n_bins) / n_bins).searchsorted(index)
@@ -60,9 +62,12 @@ def plot_propensity(
 
 def plot_overlap(arrays: FitArrays, labels: Labels, ax: Axes | None) -> Figure:
     """Draw each arm's scores, treated above the axis and controls below."""
-    renamed, ax = variable_labels(labels), get_axes(ax)
-    sample, scores = arrays.sample, arrays.propensity()
-    low, high = scores.min(), scores.max()
+    renamed = variable_labels(labels)
+    ax = get_axes(ax)
+    sample = arrays.sample
+    scores = arrays.propensity()
+    low = scores.min()
+    high = scores.max()
     edges = np.linspace(max(low - 0.02, 0), min(high + 0.02, 1), 31)
     for arm, sign, name, fill in ((1, 1, "Treated", "0.55"), (0, -1, "Control", "0.85")):
         member = sample.treated == arm
@@ -122,9 +127,11 @@ def plot_blocks(
     estimates: EstimateSet, blocks: pd.DataFrame, alpha: float, labels: Labels, ax: Axes | None
 ) -> Figure:
     """Draw each block's effect with its interval; a mark's area is the block's share."""
-    renamed, ax = variable_labels(labels), get_axes(ax)
+    renamed = variable_labels(labels)
+    ax = get_axes(ax)
     drawn = blocks[blocks["target_share"] > 0]
-    score, effect = drawn["score"], drawn["effect"]
+    score = drawn["score"]
+    effect = drawn["effect"]
     reach = -ndtri(alpha / 2) * drawn["std_err"]
     label = f"{100 * (1 - alpha):g}% interval"
     ax.vlines(score, effect - reach, effect + reach, color="0.6", linewidth=0.9, label=label)
@@ -139,9 +146,11 @@ def plot_blocks(
 
 def plot_bootstrap(estimates: EstimateSet, labels: Labels, ax: Axes | None) -> Figure:
     """Draw the bootstrap effects, with the normal curve of the analytic standard error."""
-    renamed, ax = variable_labels(labels), get_axes(ax)
+    renamed = variable_labels(labels)
+    ax = get_axes(ax)
     draws = require_draws(estimates, "plot_bootstrap")[:, 0]
-    effects, center = draws[~np.isnan(draws)], estimates.values[0]
+    effects = draws[~np.isnan(draws)]
+    center = estimates.values[0]
     n_bins = int(np.clip(np.sqrt(len(effects)), 5, 60))
     label = f"{len(effects):,} draws" + (f" of {len(draws):,}" if len(effects) < len(draws) else "")
     # Draws that differ by rounding alone have no width to divide into bins.

@@ -67,7 +67,8 @@ def arrange(
 ) -> Arrangement:
     """Choose each model's estimates, and give those of the same thing the same row."""
     everything = [model for models in columns.values() for model in models.values()]
-    ours, wanted = [model for model in everything if model.arms], _wanted(params, everything)
+    ours = [model for model in everything if model.arms]
+    wanted = _wanted(params, everything)
     placed = [
         [
             (_row_name(key, row, len(rows)), model.entries[term])
@@ -109,7 +110,8 @@ def _one_row_for_effects(
     Return that row's name, by the column and the row that it replaces.
     """
     ours = [x for models in columns.values() for x in models.values() if x.arms]
-    treatments, found = {each.treatment for each in ours}, {}
+    treatments = {each.treatment for each in ours}
+    found = {}
     for at, (models, pairs) in enumerate(zip(columns.values(), placed, strict=True)):
         if (model := models.get("")) is None:  # the user has named this column's rows
             continue
@@ -132,7 +134,8 @@ def _named(results: object) -> dict[str, object]:
         named = {key if isinstance(key, str) else str(key): r for key, r in results.items()}
     else:
         listing = results if isinstance(results, list | tuple) else [results]
-        given, named = len(listing), {f"({at})": each for at, each in enumerate(listing, 1)}
+        given = len(listing)
+        named = {f"({at})": each for at, each in enumerate(listing, 1)}
     if not named or len(named) < given:
         raise OptionError("compare needs one or more results, each under a name of its own.")
     return named

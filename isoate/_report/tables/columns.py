@@ -10,7 +10,9 @@ from isoate._inference.metadata import FitMetadata
 from isoate._report.labels import variables_in
 from isoate._report.wording import treatment_words
 
-DIFFERENCE, RATIO, NONE = "Difference", "Ratio", "None"
+DIFFERENCE = "Difference"
+RATIO = "Ratio"
+NONE = "None"
 _SCORE = "Score intervals are used where events are few"
 
 
@@ -74,8 +76,11 @@ def own_column(
         )
     else:
         limits = intervals.wald_limits(estimates, alpha)
-    errors, pvalues = {k: estimates.std_errors(k) for k in kinds}, intervals.p_values(estimates)
-    names, settings, counts = metadata.names, metadata.settings, metadata.counts
+    errors = {k: estimates.std_errors(k) for k in kinds}
+    pvalues = intervals.p_values(estimates)
+    names = metadata.names
+    settings = metadata.settings
+    counts = metadata.counts
     adjustment = settings.get("adjustment") or settings.get("outcome_model") or NONE
     entries = {}
     for at, label in enumerate(estimates.labels):

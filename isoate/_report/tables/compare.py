@@ -93,6 +93,20 @@ def compare(
     Returns
     -------
     Table
+
+    Raises
+    ------
+    OptionError
+        If a result cannot be read, or an option names no row or column.
+
+    Examples
+    --------
+    >>> import isoate
+    >>> data = isoate.datasets.load_nhefs()
+    >>> results = isoate.match("qsmk ~ age + sex", data).effect("wt82_71", n_boot=0)
+    >>> table = isoate.compare({"Corrected": results, "Paper": results.uncorrected})
+    >>> table.as_frame().loc["ATE"].round(1).to_dict()
+    {'Corrected': 3.1, 'Paper': 3.1}
     """
     kind = None if se is None else check_choice("se", se, ("analytic", "bootstrap", "both"))
     if check_flag("intervals", intervals) and kind == "both":
@@ -101,7 +115,8 @@ def compare(
         )
     if check_between("alpha", alpha, 0, 1) != 0.05 and not intervals:
         raise OptionError("alpha sets the level of intervals; pass intervals=True too.")
-    digits, thresholds = check_count("digits", digits, 0), _thresholds(stars)
+    digits = check_count("digits", digits, 0)
+    thresholds = _thresholds(stars)
     layout = arrange(read_columns(results, kind, alpha), params, labels)
     if kind in ("bootstrap", "both") and not any("bootstrap" in e.errors for e in layout.entries()):
         raise OptionError(

@@ -21,9 +21,13 @@ from isoate.exceptions import ExportWarning
 _SHOWN = re.compile(r"([(\[<]?)(-?)([\d,]+)(\.\d+)?(e[-+]\d+)?([)\]]?)")
 _FONT = "Times New Roman"
 _LONGEST_TEXT = 32_767
-_LINE_HEIGHT, _TALLEST_ROW = 14.5, 409
+_LINE_HEIGHT = 14.5
+_TALLEST_ROW = 409
 # Widths are in digits of the sheet's default font.
-_WIDEST_LABEL, _WIDEST_TEXT, _NARROWEST_COLUMN, _NARROWEST_TABLE = 56, 18, 11, 60
+_WIDEST_LABEL = 56
+_WIDEST_TEXT = 18
+_NARROWEST_COLUMN = 11
+_NARROWEST_TABLE = 60
 
 
 def to_xlsx(panels: Sequence[Panel], caption: str, notes: Sequence[str]) -> bytes:
@@ -31,13 +35,15 @@ def to_xlsx(panels: Sequence[Panel], caption: str, notes: Sequence[str]) -> byte
     book = Workbook()
     book.properties.creator = None
     sheet = book.active
-    sheet.title, sheet.sheet_view.showGridLines = "Table", False
+    sheet.title = "Table"
+    sheet.sheet_view.showGridLines = False
     widths = _widths(panels)
     for position, width in enumerate(widths, 1):
         sheet.column_dimensions[get_column_letter(position)].width = width
     line = _add_text(sheet, 1, caption, widths, bold=True) if caption else 1
     if len(panels) == 1 and any(panels[0].header) and not panels[0].title:
-        sheet.print_title_rows, sheet.freeze_panes = f"{line}:{line}", f"A{line + 1}"
+        sheet.print_title_rows = f"{line}:{line}"
+        sheet.freeze_panes = f"A{line + 1}"
     for position, panel in enumerate(panels):
         line += bool(position)
         if panel.title:
@@ -45,7 +51,8 @@ def to_xlsx(panels: Sequence[Panel], caption: str, notes: Sequence[str]) -> byte
         line = _add_panel(sheet, line, panel, widths)
     for note in notes:
         line = _add_text(sheet, line, note, widths)
-    sheet.sheet_properties.pageSetUpPr.fitToPage, sheet.page_setup.fitToHeight = True, 0
+    sheet.sheet_properties.pageSetUpPr.fitToPage = True
+    sheet.page_setup.fitToHeight = 0
     sheet.page_setup.orientation = "landscape" if sum(widths) > 120 else "portrait"
     buffer = io.BytesIO()
     try:
@@ -99,7 +106,9 @@ def _add_panel(sheet: Worksheet, first: int, panel: Panel, widths: list[float]) 
     has_header = any(panel.header)
     rows = ([panel.header] if has_header else []) + list(filter(any, panel.rows))
     hangs = [max(map(hanging, panel.column(at)), key=len) for at in range(len(panel.header))]
-    font, thin, heavy = Font(name=_FONT, size=11), Side("thin"), Side("medium")
+    font = Font(name=_FONT, size=11)
+    thin = Side("thin")
+    heavy = Side("medium")
     for at, row in enumerate(rows):
         bottom = heavy if at == len(rows) - 1 else thin if has_header and at == 0 else None
         border = Border(top=None if at else heavy, bottom=bottom)
@@ -108,7 +117,8 @@ def _add_panel(sheet: Worksheet, first: int, panel: Panel, widths: list[float]) 
         )
         for position, cell in enumerate(row):
             target = sheet.cell(first + at, position + 1)
-            target.font, target.border = font, border
+            target.font = font
+            target.border = border
             is_number = isinstance(cell, Number) and _set_number(target, cell, hangs[position])
             if not is_number and (text := str(cell)):
                 _set_text(target, text)

@@ -115,7 +115,8 @@ def cell_of(value: Any, digits: int, scientific: bool | None = None) -> Cell:
 
 def _declarations(frame: pd.DataFrame) -> tuple[Mapping[Any, str], list[Any]]:
     """Return the frame's headings and fixed columns. Either may name columns since dropped."""
-    headings, fixed = frame.attrs.get("headings", {}), frame.attrs.get("fixed", [])
+    headings = frame.attrs.get("headings", {})
+    fixed = frame.attrs.get("fixed", [])
     if not isinstance(headings, Mapping) or not all(isinstance(h, str) for h in headings.values()):
         raise OptionError(
             f"frame.attrs['headings'] must be a dict from names to text; found {shown(headings)}."

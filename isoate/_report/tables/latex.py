@@ -5,7 +5,7 @@ import re
 from collections.abc import Sequence
 
 from isoate._report import escape
-from isoate._report.tables.cells import Bracketed, Cell, Latex, Number, Panel, Row
+from isoate._report.tables.cells import Bracketed, Cell, Latex, Number, Panel, Row, one_line
 from isoate._report.tables.latex_layout import (
     STARS_WIDTH,
     TEXT_WIDTH,
@@ -14,7 +14,6 @@ from isoate._report.tables.latex_layout import (
     lay_out,
     text_width,
 )
-from isoate._report.tables.text import one_line
 from isoate._util.findings import Finding, announce, listed
 from isoate.exceptions import ExportWarning, OptionError
 

@@ -7,8 +7,7 @@ import math
 from dataclasses import dataclass
 
 from isoate._report.escape import unsettable
-from isoate._report.tables.cells import Bracketed, Cell, Latex, Number, Panel
-from isoate._report.tables.text import one_line
+from isoate._report.tables.cells import Bracketed, Cell, Latex, Number, Panel, one_line
 
 TEXT_WIDTH = 32.5
 """The ``article`` class has 34.5 ems at 10 pt, and a little under 33 at 11 pt."""
@@ -22,7 +21,8 @@ _SIZES = (
     (r"\footnotesize", 0.86, 0.35),
     (r"\scriptsize", 0.8, 0.3),
 )
-_NARROWEST_LABELS, _NARROWEST_TEXT = 9.0, 5.2
+_NARROWEST_LABELS = 9.0
+_NARROWEST_TEXT = 5.2
 _WIDTHS = {
     character: width
     for characters, width in (
@@ -80,7 +80,8 @@ def has_stars(panel: Panel, position: int) -> bool:
 def lay_out(panel: Panel) -> list[FittedPanel]:
     """Wrap long text, then shrink the type, and at last continue the columns below."""
     n_columns = len(panel.header)
-    on_own_scale, least = [], []
+    on_own_scale = []
+    least = []
     for position in range(n_columns):
         cells = [panel.header[position], *panel.column(position)]
         on_own_scale.append(max(map(text_width, cells)))
@@ -97,7 +98,8 @@ def lay_out(panel: Panel) -> list[FittedPanel]:
         spare = room - fixed - sum(least)
         if size == _SIZES[-1][0]:  # narrow labels are better than a second panel
             given = min(max(-spare, 0), max(least[0] - _NARROWEST_TEXT - 1, 0))
-            least[0], spare = least[0] - given, spare + given
+            least[0] = least[0] - given
+            spare = spare + given
         if spare >= 0 or (n_columns <= 2 and size == _SIZES[-1][0]):
             widths = _shared(least, on_own_scale, max(spare, 0))
             return [FittedPanel(panel, size, padding, widths, sum(widths) + fixed, room)]

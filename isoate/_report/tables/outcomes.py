@@ -92,9 +92,16 @@ def outcome_table(
     >>> table = outcome_table({"Gained 5 kg": matched.effect("I(wt82_71 > 5)", n_boot=0)})
     >>> int(table.as_frame().loc["Gained 5 kg", "Treated N"])
     403
+
+    Raises
+    ------
+    OptionError
+        If a result is not of two arms' means, risks or rates.
     """
-    alpha, digits = check_between("alpha", alpha, 0, 1), check_count("digits", digits, 0)
-    results, renamed = _named(outcomes), variable_labels(labels)
+    alpha = check_between("alpha", alpha, 0, 1)
+    digits = check_count("digits", digits, 0)
+    results = _named(outcomes)
+    renamed = variable_labels(labels)
     lines = [x for name, each in results.items() for x in _lines(name, each, at, alpha, renamed)]
     if at is not None and not any(line.time for line in lines):
         raise OptionError("at chooses among the times of survival(), and no row is from that.")
@@ -136,7 +143,8 @@ def _named(outcomes: object) -> dict[str, Estimates]:
 def _lines(
     name: str, result: Estimates, at: float | None, alpha: float, renamed: Mapping[str, str]
 ) -> Iterator[_Line]:
-    totals, settings = result._totals(), result._metadata.settings
+    totals = result._totals()
+    settings = result._metadata.settings
     is_known = (
         totals is not None and ("mean" in totals or "time" in totals) and not settings.get("scale")
     )
@@ -146,14 +154,13 @@ def _lines(
             f"outcome_table shows two arms of effect(), effects(), survival() or rates(); {name!r} "
             "is something else, or is from an earlier release. Use isoate.compare for it."
         )
-    frame, labels = result.summary_frame(alpha), list(result._estimates.labels)
+    frame = result.summary_frame(alpha)
+    labels = list(result._estimates.labels)
     with suppress(IsoateError), silenced():  # a mean of zero has no ratio
         if hasattr(result, "ratios") and "events" in totals:
             ratios = result.ratios()
-            frame, labels = (
-                pd.concat([frame, ratios.summary_frame(alpha)]),
-                labels + list(ratios._estimates.labels),
-            )
+            frame = pd.concat([frame, ratios.summary_frame(alpha)])
+            labels = labels + list(ratios._estimates.labels)
     figures = frame[["coef", "ci_lower", "ci_upper"]].to_numpy()
 
     def title_of(outcome: str) -> str:
@@ -208,12 +215,15 @@ def _add_survival(line: _Line, found: Mapping[Label, np.ndarray], at: float | No
     line.effects["Hazard ratio"] = figures("HR", "ratio", None)[0]
     mean = next((label for label in found if label.measure in ("RMST", "RMTL")), None)
     if times:
-        line.time, line.is_risk, measure = max(times) if at is None else at, True, "Risk"
+        line.time = max(times) if at is None else at
+        line.is_risk = True
+        measure = "Risk"
         line.effects["Difference"] = figures("RD", "effect", line.time)[0]
         line.effects["Ratio"] = figures("RR", "ratio", line.time)[0]
         line.meaning = f"risks and events by time {line.time:g}"
     elif mean:
-        line.time, measure = mean.at, str(mean.measure)
+        line.time = mean.at
+        measure = str(mean.measure)
         line.effects["Difference"] = figures(measure, "effect", mean.at)[0]
         words = "survival time" if measure == "RMST" else "time lost"
         line.meaning = f"the mean {words}, and events, up to time {mean.at:g}"
@@ -299,7 +309,8 @@ def _legend(results: Mapping[str, Estimates], lines: Sequence[_Line]) -> list[st
 
     def about(result: Estimates) -> list[str]:
         metadata = result._metadata
-        names, settings = metadata.names, metadata.settings
+        names = metadata.names
+        settings = metadata.settings
         return [
             f"effects of {treatment_words(metadata)} are for {population(metadata)}",
             f"weighted by {names.weights}" if names.weights else "",

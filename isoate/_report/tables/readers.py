@@ -13,7 +13,8 @@ from isoate._report.tables.columns import DIFFERENCE, NONE, Entry, ResultColumn,
 from isoate._util.findings import counted
 from isoate.exceptions import OptionError
 
-_REGRESSION, _IV = "Coefficient", "IV coefficient"
+_REGRESSION = "Coefficient"
+_IV = "IV coefficient"
 _SCALES = {
     **dict.fromkeys(["ols", "wls", "gls", "glsar", "rlm", "mixedlm", "iv2sls"], DIFFERENCE),
     **dict.fromkeys(["identity", "feols", "gaussian"], DIFFERENCE),
@@ -75,7 +76,8 @@ def _statsmodels(name: str, result: Any, alpha: float) -> ResultColumn:
     is_clustered = getattr(result, "cov_type", "") == "cluster" or (
         type(model).__name__ in ("GEE", "PHReg") and model.groups is not None
     )
-    outcome, not_contrasts = getattr(model, "endog_names", ""), _not_differences(model, terms)
+    outcome = getattr(model, "endog_names", "")
+    not_contrasts = _not_differences(model, terms)
     if isinstance(outcome, list):  # a binomial GLM is of the first, such as "sick[False]"
         outcome = outcome[0]
         # Of counts, it models the first's share; of a category, that of its first level.
@@ -113,7 +115,8 @@ def _not_differences(model: Any, terms: Sequence[str]) -> frozenset[str]:
 
 
 def _mice(name: str, result: Any, alpha: float) -> ResultColumn:
-    pooling, terms = result.model, list(result.exog_names)
+    pooling = result.model
+    terms = list(result.exog_names)
     column = _statsmodels(name, pooling.results_list[0], alpha)
     first = next(iter(column.entries.values()))
     figures = result.params, result.bse, result.pvalues, result.conf_int(alpha)
@@ -123,7 +126,8 @@ def _mice(name: str, result: Any, alpha: float) -> ResultColumn:
 def _pyfixest(name: str, result: Any, alpha: float) -> ResultColumn:
     if hasattr(result, "all_fitted_models"):
         raise _refusal(name, result, ", which holds several models. Pass its to_list().")
-    terms, clusters = list(result.coef().index), result._is_clustered and result._clustervar
+    terms = list(result.coef().index)
+    clusters = result._is_clustered and result._clustervar
     adjustment = [_regressors(terms), *(["fixed effects"] if result._has_fixef else [])]
     method = result._method.removeprefix("feglm-").partition("_")[0]
     traits = {
@@ -143,8 +147,10 @@ def _pyfixest(name: str, result: Any, alpha: float) -> ResultColumn:
 def _double_ml(name: str, result: Any, alpha: float) -> ResultColumn:
     if result.framework is None:
         raise _refusal(name, result, ". Call fit() first.")
-    data, model = result._dml_data, type(result).__name__.removeprefix("DoubleML")
-    limits, clusters = result.confint(level=1 - alpha), getattr(data, "cluster_cols", None)
+    data = result._dml_data
+    model = type(result).__name__.removeprefix("DoubleML")
+    limits = result.confint(level=1 - alpha)
+    clusters = getattr(data, "cluster_cols", None)
     estimands = {"ATE": "ATE", "ATTE": "ATT", "LATE": "LATE"}
     weights = getattr(result, "_weights", {}).get("weights", 1)
     traits = {
@@ -165,7 +171,8 @@ def _potential_means(name: str, result: Any, alpha: float) -> ResultColumn:
     """Read DoubleMLAPOS as each level's contrast with the lowest."""
     if result.framework is None:
         raise _refusal(name, result, ". Call fit() first.")
-    data, lowest = result._dml_data, min(result.treatment_levels)
+    data = result._dml_data
+    lowest = min(result.treatment_levels)
     others = [level for level in result.treatment_levels if level != lowest]
     contrast = result.causal_contrast(reference_levels=lowest)
     weights = result.weights["weights"] if isinstance(result.weights, dict) else result.weights

@@ -9,14 +9,27 @@ import pandas as pd
 
 from isoate._inference.estimate_set import EstimateSet
 from isoate._inference.metadata import FitMetadata, IndexFit
-from isoate._report.tables.cells import Cell, Number, Panel, Row, count, decimals_for, number
+from isoate._report.tables.cells import (
+    PAGE_WIDTH,
+    Cell,
+    Number,
+    Panel,
+    Row,
+    count,
+    decimals_for,
+    display_width,
+    number,
+    one_line,
+    panel_lines,
+    wrapped,
+)
 from isoate._report.tables.summary_estimates import EstimateReport, Lines, event_columns, sizes
 from isoate._report.tables.table import Table, Writer
-from isoate._report.tables.text import PAGE_WIDTH, display_width, one_line, panel_lines, wrapped
 from isoate._report.wording import printed, treatment_words
 from isoate._util.findings import counted
 
-_MOST_COEFFICIENTS, _MOST_TERMS = 20, 12
+_MOST_COEFFICIENTS = 20
+_MOST_TERMS = 12
 _PRINTED = {"small-sample": "a small-sample term", "correction": "a term for the correction"}
 _COMPONENTS = {
     "(m+M)^2": "(m+M)^2  if the index were known",
@@ -60,10 +73,12 @@ class Summary(Table):
         numbers = None
         if estimates is not None and frame is not None:
             report = EstimateReport(metadata, estimates, frame, *interval)
-            self._leading, self._paper = [report.effects()], report.paper()
+            self._leading = [report.effects()]
+            self._paper = report.paper()
             self._steps = report.steps()
             numbers = Table([report.paper(as_numbers=True)]).as_frame()
-            self._details[:0], self._words = report.errors(details), report.words
+            self._details[:0] = report.errors(details)
+            self._words = report.words
             legend.insert(0, report.legend())
             self._remarks += report.notes()
         elif self._details:
@@ -121,7 +136,8 @@ class Summary(Table):
 
 def _side_by_side(metadata: Lines) -> list[str]:
     half = PAGE_WIDTH // 2 - 2
-    lines, short = [], []
+    lines = []
+    short = []
     for name, value in metadata:
         text = one_line(str(value))
         gap = half - display_width(f"{name}:{text}")
@@ -136,7 +152,8 @@ def _side_by_side(metadata: Lines) -> list[str]:
 
 def description(metadata: FitMetadata, estimates: EstimateSet | None) -> Lines:
     """List the model, its settings and its sample."""
-    names, counts = metadata.names, metadata.counts
+    names = metadata.names
+    counts = metadata.counts
     lines: Lines = [("Outcome", metadata.outcome)] if metadata.outcome else []
     lines += [
         ("Treatment", treatment_words(metadata)),
@@ -153,7 +170,8 @@ def description(metadata: FitMetadata, estimates: EstimateSet | None) -> Lines:
     ]
     lines += sizes(metadata)
     if estimates and estimates.draws is not None:
-        total, failed = len(estimates.draws), estimates.n_failed
+        total = len(estimates.draws)
+        failed = estimates.n_failed
         lines.append(
             ("Bootstrap draws", f"{total:,} ({failed:,} failed)" if failed else count(total))
         )
@@ -185,7 +203,8 @@ def detail_panels(metadata: FitMetadata) -> list[Panel]:
 
 def on_request(metadata: FitMetadata) -> list[Panel]:
     """Return the panels on the index and on the terms that were found."""
-    statistics, panels = metadata.statistics, []
+    statistics = metadata.statistics
+    panels = []
     if statistics.index and len(statistics.index.slopes) > 1:
         panels.append(_index(metadata, statistics.index))
     for part, terms in _searched_terms(metadata).items():
@@ -230,7 +249,8 @@ def variance_notes(metadata: FitMetadata) -> list[str]:
 
 def detail_notes(metadata: FitMetadata) -> list[str]:
     """Say if a search found no term, and explain the variance and the index."""
-    statistics, texts = metadata.statistics, []
+    statistics = metadata.statistics
+    texts = []
     for part, terms in _searched_terms(metadata).items():
         if terms == []:
             texts.append(f"The search added no term for the {part}.")
@@ -341,7 +361,8 @@ def _components(values: dict[str, float], has_index: bool) -> Panel:
 
 
 def _index(metadata: FitMetadata, index: IndexFit) -> Panel:
-    names, title = index.names, "Index coefficients, length 1"
+    names = index.names
+    title = "Index coefficients, length 1"
     columns = {"coef": index.slopes}
     if _has_index_errors(metadata):
         columns["std err"] = index.std_errors()

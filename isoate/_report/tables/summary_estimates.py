@@ -63,21 +63,24 @@ class EstimateReport:
             ]
             for (name, row), style in zip(self.frame.iterrows(), styles, strict=True)
         ]
-        z, tail = "t" if self._df else "z", self.alpha / 2
+        z = "t" if self._df else "z"
+        tail = self.alpha / 2
         corner = "" if self.method == "normal" else f"({self.method} CI)"
         header = [corner, "coef", "std err", z, f"P>|{z}|", f"[{tail:g}", f"{1 - tail:g}]"]
         return Panel(header, [rows])
 
     def steps(self) -> list[Panel]:
         """Set one effect before matching, after it and corrected; or the paper's of several."""
-        paper, statistics = self._uncorrected, self.metadata.statistics
+        paper = self._uncorrected
+        statistics = self.metadata.statistics
         if not self._is_one_effect:
             if paper is None:
                 return []
             styles = enumerate(self._styles(4))
             rows = [self._step(paper.names[at], paper, at, style) for at, style in styles]
             return [self._steps_panel("Without the bias correction", rows)]
-        style, rows = self._styles(4)[0], []
+        style = self._styles(4)[0]
+        rows = []
         totals = statistics.table("totals")
         if totals is not None and "raw" in totals:
             gap = totals["raw"].diff().iloc[1]
@@ -148,7 +151,9 @@ class EstimateReport:
 
     def legend(self) -> str:
         """Explain the table for a journal."""
-        metadata, names, terms = self.metadata, self.metadata.names, self.estimates.names
+        metadata = self.metadata
+        names = self.metadata.names
+        terms = self.estimates.names
         on = f" on {metadata.outcome}" if metadata.outcome else ""
         text = [
             f"Effects of {names.treatment}{on} are for {population(metadata)} "
@@ -171,7 +176,8 @@ class EstimateReport:
             text.append("An uncorrected estimate is that of Xu and Otsu's isotonic matching alone.")
         text += [*self._tests(), self._inference()]
         if self.estimates.draws is not None:
-            draws, seed = len(self.estimates.draws), self.estimates.seed
+            draws = len(self.estimates.draws)
+            seed = self.estimates.seed
             text.append(f"The bootstrap has {draws:,} draws (seed {seed}).")
         if self._is_pooled:
             text.append("FMI is the fraction of missing information.")
@@ -292,7 +298,8 @@ class EstimateReport:
         errors = self.frame["std_err_analytic"].fillna(self.frame["std_err"])
         styles: list[Style] = []
         by_outcome: dict[object, Style] = {}
-        of_effect, outcome = None, None
+        of_effect = None
+        outcome = None
         for label, value, error in zip(
             self.estimates.labels, self.frame["coef"], errors, strict=True
         ):
@@ -301,7 +308,8 @@ class EstimateReport:
             if label.subgroup and np.isfinite(value):
                 style = by_outcome.setdefault((label.outcome, label.kind, label.measure), style)
             if label.kind == "effect":
-                of_effect, outcome = style, label.outcome
+                of_effect = style
+                outcome = label.outcome
             elif label.kind == "mean":
                 style = of_effect if of_effect and label.outcome == outcome else style
             styles.append((figures, True) if abs(value) >= 1e10 else style)

@@ -7,12 +7,11 @@ from typing import Any
 import pandas as pd
 
 from isoate._report.escape import utf8_text
-from isoate._report.tables.cells import Number, Panel
+from isoate._report.tables.cells import Number, Panel, to_text
 from isoate._report.tables.latex import ENVIRONMENTS, to_latex
 from isoate._report.tables.markup import to_csv, to_html, to_markdown
 from isoate._report.tables.office import require
 from isoate._report.tables.suffixes import check_path
-from isoate._report.tables.text import to_text
 from isoate._util.files import write_whole
 from isoate._util.findings import listed, shown, suggestion
 from isoate._util.options import check_choice, suggests_keywords
@@ -40,10 +39,14 @@ class Table:
         sheet: Panel | None = None,
         frame: pd.DataFrame | None = None,
     ) -> None:
-        self._panels, self._notes = list(panels), list(notes)
-        self._caption, self._label = _as_text("caption", caption), _as_text("label", label)
+        self._panels = list(panels)
+        self._notes = list(notes)
+        self._caption = _as_text("caption", caption)
+        self._label = _as_text("label", label)
         # A spreadsheet reads "(0.5)" as -0.5, so some tables have a plain twin.
-        self._numbers, self._sheet, self._frame = numbers, sheet or numbers, frame
+        self._numbers = numbers
+        self._sheet = sheet or numbers
+        self._frame = frame
 
     def __repr__(self) -> str:
         return self.as_text()
@@ -62,6 +65,22 @@ class Table:
         Returns
         -------
         str
+
+        Raises
+        ------
+        OptionError
+            If the file's suffix is that of another format.
+
+        Examples
+        --------
+        >>> import isoate, pandas as pd
+        >>> table = isoate.as_table(pd.DataFrame({"mean": [0.5]}, index=["age"]), digits=1)
+        >>> print(table.as_text())
+        =========
+             mean
+        ---------
+        age   0.5
+        =========
         """
         return _delivered("as_text", self._text(), path)
 
@@ -89,6 +108,23 @@ class Table:
         Returns
         -------
         str
+
+        Raises
+        ------
+        OptionError
+            If the file's suffix is that of another format.
+
+        Warns
+        -----
+        ExportWarning
+            If the format cannot show some text, or the table may run off the page.
+
+        Examples
+        --------
+        >>> import isoate, pandas as pd
+        >>> table = isoate.as_table(pd.DataFrame({"mean": [0.5]}, index=["age"]), digits=1)
+        >>> "age & 0.5" in table.as_latex()
+        True
         """
         environment = check_choice("environment", environment, ENVIRONMENTS)
         if environment == "tabular" and (caption or label):
@@ -109,6 +145,18 @@ class Table:
         Returns
         -------
         str
+
+        Raises
+        ------
+        OptionError
+            If the file's suffix is that of another format.
+
+        Examples
+        --------
+        >>> import isoate, pandas as pd
+        >>> table = isoate.as_table(pd.DataFrame({"mean": [0.5]}, index=["age"]), digits=1)
+        >>> ">0.5</td>" in table.as_html()
+        True
         """
         return _delivered("as_html", self._markup(to_html), path)
 
@@ -123,6 +171,18 @@ class Table:
         Returns
         -------
         str
+
+        Raises
+        ------
+        OptionError
+            If the file's suffix is that of another format.
+
+        Examples
+        --------
+        >>> import isoate, pandas as pd
+        >>> table = isoate.as_table(pd.DataFrame({"mean": [0.5]}, index=["age"]), digits=1)
+        >>> table.as_markdown().splitlines()[-1]
+        '| age | 0.5 |'
         """
         return _delivered("as_markdown", self._markup(to_markdown), path)
 
@@ -140,6 +200,18 @@ class Table:
         Returns
         -------
         str
+
+        Raises
+        ------
+        OptionError
+            If the file's suffix is that of another format.
+
+        Examples
+        --------
+        >>> import isoate, pandas as pd
+        >>> table = isoate.as_table(pd.DataFrame({"mean": [0.5]}, index=["age"]), digits=1)
+        >>> table.as_csv().splitlines()
+        [',mean', 'age,0.5']
         """
         panels = [self._numbers] if self._numbers else self._panels
         return _delivered("as_csv", to_csv(panels, self._caption, self._notes), path)
@@ -156,6 +228,19 @@ class Table:
             The file to write.
         caption : str, optional
             Replace the table's own caption.
+
+        Raises
+        ------
+        OptionError
+            If the file's suffix is that of another format.
+
+        Examples
+        --------
+        >>> import isoate, pandas as pd
+        >>> table = isoate.as_table(pd.DataFrame({"mean": [0.5]}, index=["age"]), digits=1)
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     table.as_docx(f"{folder}/table.docx")
         """
         check_path("as_docx", path)
         require("docx", "python-docx", "as_docx")
@@ -178,6 +263,19 @@ class Table:
             The file to write.
         caption : str, optional
             Replace the table's own caption.
+
+        Raises
+        ------
+        OptionError
+            If the file's suffix is that of another format.
+
+        Examples
+        --------
+        >>> import isoate, pandas as pd
+        >>> table = isoate.as_table(pd.DataFrame({"mean": [0.5]}, index=["age"]), digits=1)
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     table.as_xlsx(f"{folder}/table.xlsx")
         """
         check_path("as_xlsx", path)
         require("openpyxl", "openpyxl", "as_xlsx")
@@ -193,6 +291,13 @@ class Table:
         Returns
         -------
         DataFrame
+
+        Examples
+        --------
+        >>> import isoate, pandas as pd
+        >>> table = isoate.as_table(pd.DataFrame({"mean": [0.5]}, index=["age"]), digits=1)
+        >>> table.as_frame().to_dict()
+        {'mean': {'age': 0.5}}
         """
         if self._frame is not None:
             return self._frame.copy()

@@ -16,7 +16,7 @@ from isoate._checks.characteristics import (
 )
 from isoate._data.sample import Sample
 from isoate._inference.metadata import FitMetadata
-from isoate._records.arrays import FitArrays
+from isoate._records.rows import FitArrays
 from isoate._report.labels import variable_labels
 from isoate._report.tables.cells import (
     INDENT,
@@ -72,7 +72,8 @@ def table_one(
     notes: Names,
 ) -> Table:
     """Describe the user's variables in each arm, of one match or of each imputed data set's."""
-    sample, renamed = matches[0].sample, variable_labels(labels)
+    sample = matches[0].sample
+    renamed = variable_labels(labels)
     copies, (dates, *_) = zip(*(_variables(each.sample, contents) for each in matches), strict=True)
     variables = [stacked(each) for each in zip(*copies, strict=True)]
     strata = [each.name for each in sample.exact.variables] if sample.exact else []
@@ -175,7 +176,8 @@ def _number_lines(
     figures = (groups.quartiles if by_median else groups.means)(each.values)
     cells = [[number(value, *style) for value in group] for group in figures]
     parts = ["median", "lower quartile", "upper quartile"] if by_median else ["mean", "SD"]
-    missing, smd = count(each.missing), _differences(groups, each.values)
+    missing = count(each.missing)
+    smd = _differences(groups, each.values)
     plain = [_row(f"{name}, {parts[0]}", missing, [group[0] for group in cells], smd)]
     plain += [
         _row(f"{name}, {part}", "", [group[at] for group in cells])
@@ -193,14 +195,16 @@ def _count_lines(name: str, each: Characteristic, groups: Groups, labels: dict[s
     shown_rows: list[Row] = []
     flags = [(name, name, each.values)]
     if each.levels is not None:
-        shown_rows, flags = [_row(name, missing, [""] * 4)], []
+        shown_rows = [_row(name, missing, [""] * 4)]
+        flags = []
         for code, level in enumerate(each.levels):
             text = labels.get(f"{each.name}[{level}]", str(level))
             values = np.where(np.isnan(each.values), np.nan, each.values == code)
             flags.append((INDENT + text, f"{name}: {text}", values))
     plain: list[Row] = []
     for short, full, values in flags:
-        shares, smd = groups.shares(values), _differences(groups, values)
+        shares = groups.shares(values)
+        smd = _differences(groups, values)
         counts = ["" if np.isnan(n) else Number(f"{n:,.0f}", float(n)) for n, _ in shares]
         percents = [number(share, 1, False) for _, share in shares]
         cells = [_together("{} ({})", pair) for pair in zip(counts, percents, strict=True)]
@@ -224,7 +228,8 @@ def _legend(
         forms.append("median [interquartile range]")
     if n_numbers < len(variables):
         forms.append("n (%)")
-    arms, weights = metadata.names.arms, metadata.names.weights
+    arms = metadata.names.arms
+    weights = metadata.names.weights
     notes = [
         f"Values are {joined(forms, 'or')}, before and after matching. {treated}: {treatment} = "
         f"{arms[1]}. {control}: {treatment} = {arms[0]}. Matching weights the arms to "
@@ -235,7 +240,8 @@ def _legend(
         f"SMD, standardised mean difference: the treated mean less the control mean, over "
         f"{denominator(metadata.estimand)} before matching.",
     ]
-    given, used = metadata.counts.given, metadata.counts.used
+    given = metadata.counts.given
+    used = metadata.counts.used
     if gaps := [f"{renamed.get(v.name, v.name)}, {v.missing:,}" for v in variables if v.missing]:
         among = f"{used:,} rows in use" if sample.source is None else f"{given:,} rows given"
         if sample.subset is not None:

@@ -38,7 +38,9 @@ def to_docx(panels: Sequence[Panel], caption: str, notes: Sequence[str]) -> byte
     for position, (panel, size) in enumerate(parts):
         if panel.title or position:
             title = _paragraph(document, panel.title, width).paragraph_format
-            title.keep_with_next, title.space_before, title.space_after = True, Pt(10), Pt(3)
+            title.keep_with_next = True
+            title.space_before = Pt(10)
+            title.space_after = Pt(3)
         _add_table(document, panel, size, _widths(panel, size, width), bool(notes))
     for position, note in enumerate(notes):
         paragraph = _paragraph(document, note, width)
@@ -55,9 +57,12 @@ def _blank_document() -> Document:
     document.sections[0].left_margin = document.sections[0].right_margin = Pt(72)
     for name, size, after in (("Normal", 10, 0), ("Caption", 11, 6)):
         style = document.styles[name]
-        style.font.name, style.font.size = "Times New Roman", Pt(size)
-        style.font.bold, style.font.color.rgb = False, RGBColor(0, 0, 0)
-        style.paragraph_format.space_after, style.paragraph_format.line_spacing = Pt(after), 1
+        style.font.name = "Times New Roman"
+        style.font.size = Pt(size)
+        style.font.bold = False
+        style.font.color.rgb = RGBColor(0, 0, 0)
+        style.paragraph_format.space_after = Pt(after)
+        style.paragraph_format.line_spacing = 1
     return document
 
 
@@ -129,7 +134,8 @@ def _add_table(
     document: Document, panel: Panel, size: int, widths: list[float], has_notes: bool
 ) -> None:
     table = document.add_table(0, len(widths))
-    table.autofit, table.alignment = False, WD_TABLE_ALIGNMENT.LEFT
+    table.autofit = False
+    table.alignment = WD_TABLE_ALIGNMENT.LEFT
     # Word hangs a table's padding in the margin; this puts the rules under the caption.
     table._tbl.tblPr.find(qn("w:tblLayout")).addprevious(_element("tblInd", w=108, type="dxa"))
     for column, width in zip(table.columns, widths, strict=True):
@@ -139,7 +145,9 @@ def _add_table(
     lines = [(row, at == 0) for rows in sections for at, row in enumerate(rows) if any(row)]
     hangs = [max(map(_hang, panel.column(at)), default=0) for at in range(len(widths))]
     for at, (cells, starts_section) in enumerate(lines):
-        row, is_header, is_last = table.add_row(), has_header and at == 0, at == len(lines) - 1
+        row = table.add_row()
+        is_header = has_header and at == 0
+        is_last = at == len(lines) - 1
         row._tr.get_or_add_trPr().extend(
             map(_element, ["cantSplit", *(["tblHeader"] if is_header else [])])
         )
@@ -159,7 +167,8 @@ def _add_table(
                 layout.alignment = WD_ALIGN_PARAGRAPH.RIGHT
                 layout.right_indent = Pt(max(hangs[position] - _hang(cell), 0) * size)
             else:
-                layout.left_indent, layout.first_line_indent = Pt(size), Pt(-size)
+                layout.left_indent = Pt(size)
+                layout.first_line_indent = Pt(-size)
 
 
 def _fill(target: _Cell, cell: Cell, size: int) -> Paragraph:
@@ -170,7 +179,8 @@ def _fill(target: _Cell, cell: Cell, size: int) -> Paragraph:
     paragraph.add_run(text).font.size = Pt(size)
     if isinstance(cell, Number) and cell.stars:
         font = paragraph.add_run(cell.stars).font
-        font.size, font.superscript = Pt(size), True
+        font.size = Pt(size)
+        font.superscript = True
     return paragraph
 
 

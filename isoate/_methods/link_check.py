@@ -34,7 +34,8 @@ def added_curve_scores(
     information = ratio(score.density**2, score.by_arm.prod(axis=0))
     precision = data.weigh(information)
     inverse = np.linalg.pinv(cross_products(score.design, precision), 1e-10, hermitian=True)
-    scores, curve = {}, np.empty(sample.n_rows)
+    scores = {}
+    curve = np.empty(sample.n_rows)
     for name, values in candidates.items():
         if value_count_up_to_three(values) < 3:
             continue

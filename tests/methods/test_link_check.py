@@ -6,7 +6,7 @@ from scipy.stats import binom, rankdata
 from sklearn.ensemble import RandomForestClassifier
 
 from isoate import AIPW, IPW
-from isoate._checks import link as link_check
+from isoate._methods import link_check
 from isoate.simulation import DESIGNS
 from tests.support import CATTANEO, NHEFS, fit, said
 

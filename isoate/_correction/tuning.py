@@ -1,0 +1,69 @@
+"""The correction's tuned numbers, each with its reason. docs/correction.md has the studies."""
+
+import numpy as np
+
+# The weights
+
+# Over n, this ridge gives the weights of least squared error if each whitened column explains
+# about 1/30 as much as the noise. It stops short where balance would leave few rows with weight.
+GENTLE_RIDGE = 30.0
+TIGHTENINGS = 6  # by ten each; balance that needs more leaves nearly all weight on a few rows
+BALANCED = 1e-3  # the length of the whitened gap, which bounds every standardised difference
+
+# The terms that are searched
+
+FEWEST_ROWS = 10  # on each side of a knot
+FEWEST_NONZERO = 5  # a term on fewer rows is a dummy for those rows
+KNOT_SHARES = np.array([0.05, 0.1, 0.2, 0.3, 0.4])  # from each end; the median is a knot too
+KNOT_SHIFTS = (-1 / 3, 1 / 3)  # of the gap between knots, so that three searches cover it evenly
+KNOT_REACHES = (0.05, 0.02, 0.008)  # shares of the rows by which a knot may move, ever finer
+MOST_ATOMS = 3  # longer products rest on too few rows to tell apart
+ROWS_FOR_A_TERM = 10  # to balance a tenth as many columns as rows adds a tenth to the variance
+
+# When a term enters and stays. A gain is a squared t statistic.
+
+SCORE_RIDGE = 1.0  # a standard normal prior on each whitened slope keeps a separating term finite
+SCORE_PATIENCE = 0.3  # a term stays while its gain is above this share of its penalty
+OUTCOME_PATIENCE = 0.8
+OUTCOME_STRICTNESS = 0.75  # a needless term costs less in the outcome than in the score
+ROBUST_SHARE = 0.6  # a robust statistic is noisy, so it need reach only this share of the penalty
+LENIENCE = 0.45  # a runner-up has two thirds of the t statistic that a term needs
+LEAST_SHARE_OF_BEST = 0.1  # a far weaker term may only mend the best one's knot, so it waits
+AIC_CHARGE = 2.0  # for a parameter: a term's slope, or the move of a knot
+SHARING_CHARGE = 4.0  # the arms share a term unless that loses two standard errors' worth
+# A term and its mirror fit alike, but lead to other products. The simpler, or the one on fewer
+# rows, is favoured by this share of its gain; and then, by a tenth of it, the one that lies where
+# the fit is worse.
+FAVOUR = 0.02
+
+# Groups of terms, and curves
+
+GROUP_LEVEL = 0.005  # for each kind of group, shared among its members
+CURVE_LEVEL = 0.001
+NEAR_MISS = 1.5  # in z: a group that passes one time in fifteen falls this short on average
+CURVE_KNOTS = 0.7  # times the cube root of the rows, as with a histogram's bins
+
+# The variance
+
+DF_OF_A_CHOICE = 2  # beyond its slope's; MARS charges three in all (Friedman 1991)
+# Shares of the target beyond an arm's range. The whole square of the move is counted from the
+# first, which is also where the move begins. From the second, the whole move is made.
+MUCH_BEYOND = 0.1
+MOST_BEYOND = 0.5
+
+# Limits on the work, which a search seldom reaches
+
+MOST_ROWS = 20_000  # single terms are searched for on so many; groups are tested on all rows
+MOST_ROUNDS = 30
+MOST_TERMS = 150
+ADDED_IN_A_ROUND = 12
+MOST_REFUSALS = 40  # each costs a pass over the rows
+MOST_FAILURES = 4  # the screen ranks groups well, so a later one seldom passes
+MOST_GROUP_COLUMNS = 600  # a wider group takes minutes
+MANY_VARIABLES = 100  # with more, each gets three knots
+# The screen ignores the model, so exact gains are taken of its best products and single atoms.
+# The quotas keep near copies of one term from filling that list.
+SHORTLIST = 120
+SINGLES = 30
+FOR_A_PARENT_AND_VARIABLE = 3
+FOR_A_VARIABLE = 20
