@@ -1,7 +1,7 @@
 """The default estimator: the paper's match, steadier weights, and then one correction.
 
 1. `IsotonicWeighting` matches as the paper does, on the formula as written.
-2. `_weights.steady` joins thin blocks, and tilts the weights gently towards balance.
+2. `SteadyMatch` joins thin blocks, and tilts the weights gently towards balance.
 3. `CorrectedFit` corrects for what is left, by a regression on searched terms.
 """
 

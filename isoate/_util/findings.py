@@ -196,8 +196,10 @@ def counted(count: int | np.integer, noun: str = "row") -> str:
 def nearest(word: Any, candidates: Iterable[Any]) -> list[str]:
     """Find up to three candidates that a word may be a misspelling of, in any letter case."""
     names = {str(name).strip().casefold(): str(name) for name in candidates}
-    close = difflib.get_close_matches(str(word).strip().casefold(), names, cutoff=_LEAST_LIKENESS)
-    return [names[each] for each in close]
+    typed = str(word).strip().casefold()
+    completions = [name for name in names if len(typed) > 2 and name.startswith(typed)]
+    close = difflib.get_close_matches(typed, names, cutoff=_LEAST_LIKENESS)
+    return [names[each] for each in dict.fromkeys([*completions, *close])][:3]
 
 
 def suggestion(word: Any, candidates: Iterable[Any]) -> str:

@@ -97,8 +97,9 @@ class Periods:
         elif self.are_numbers:
             reach[numbers % 1 != 0] = 1e-6
         # The date of a step that has no period is known only as well as the steps are even.
+        # Months differ by three days, where those in use may differ by one.
         has_period = np.isin(places.round(), self.places)
-        reach[~has_period] += min(np.ptp(lengths) / length, _UNEVEN)
+        reach[~has_period] += min(3 * np.ptp(lengths) / length, _UNEVEN)
         return np.where(np.abs(places - places.round()) <= reach, places.round(), places)
 
     def has_ended(self, numbers: Floats) -> np.ndarray:
