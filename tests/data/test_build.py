@@ -166,7 +166,7 @@ def test_clusters(frame):
         ({"adjust": 1}, "adjust must be"),
         ({"adjust": ["x", "age"]}, "as one text"),
         ({"adjust": "x + y"}, "outcome cannot be among"),
-        ({"weights": "vv"}, "Did you mean 'v'"),
+        ({"weights": "schol"}, "Did you mean 'school'"),
         ({"weights": ["v", "school"]}, "one column name"),
         ({"groups": ["school", "g", "age"]}, "one way or two"),
     ],

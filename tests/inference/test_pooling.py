@@ -6,6 +6,9 @@ import pytest
 from scipy import stats
 
 import isoate
+from isoate._inference.estimate_set import EstimateSet, Label
+from isoate._inference.few_events import EventCount
+from isoate._inference.pooling import pooled, pooled_points
 
 pytestmark = pytest.mark.usefixtures("without_warnings")
 
@@ -75,3 +78,21 @@ def test_one_undefined_ratio_spoils_only_its_row(data):
     ]
     params = isoate.pool(fits).params
     assert list(params.index[params.isna()]) == ["RR(0.5)"]
+
+
+def test_the_points_of_a_curve_follow_rubins_rules():
+    # Within 1, between 4, and so 1 + (4 / 3) 4 in all.
+    mean, error, df = pooled_points(np.array([[1.0], [3.0], [5.0]]), np.ones((3, 1)))
+    np.testing.assert_allclose([*mean, *error**2, *df], [3, 19 / 3, 2 * (19 / 16) ** 2])
+
+
+def test_few_events_count_for_less_by_the_information_that_is_missing():
+    def risk(events):
+        label = Label("POM1", "mean", counts=(EventCount(events, 100.0),))
+        return EstimateSet(
+            (label,), np.array([events / 100]), np.array([[3e-4]]), np.full(1, np.inf)
+        )
+
+    # Between the two, the variance is 1.5 * 2e-4: half of the whole.
+    (count,) = pooled([risk(2.0), risk(4.0)], None)[0].labels[0].counts
+    np.testing.assert_allclose(count[:2], [1.5, 50])

@@ -9,7 +9,7 @@ from scipy.special import expit
 
 import isoate
 from isoate import IsotonicMatching, LimitError
-from isoate._inference import estimate_set
+from isoate._inference import covariance, estimate_set
 from isoate._records import rows as rule
 from tests.support import quietly
 
@@ -77,15 +77,15 @@ def test_twenty_thousand_strata_are_taken_and_more_are_refused():
 def test_many_subgroups_have_the_covariance_of_the_dense_sums(monkeypatch, options):
     data = stratified(9000, 150).assign(w=lambda d: (d.index // 150) % 2)
 
-    def covariance():
+    def found():
         with quietly():
             matched = isoate.match("w ~ b", data, checks=False, **options)
             return matched.effects("y", by="s", n_boot=0, checks=False).cov_params()
 
-    sparse = covariance()
+    sparse = found()
     monkeypatch.setattr(covariance, "SPARSE_SHARE", 0.0)
     monkeypatch.setattr(estimate_set, "sparse_if_quicker", np.asarray)
-    np.testing.assert_allclose(sparse, covariance(), rtol=1e-9, atol=1e-14)
+    np.testing.assert_allclose(sparse, found(), rtol=1e-9, atol=1e-14)
     with quietly():
         alone = IsotonicMatching.from_formula("y ~ w | b", data[data["s"] == 0], **options)
         variance = alone.fit(n_boot=0, checks=False).bse["ATE"] ** 2

@@ -5,7 +5,7 @@ import tracemalloc
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import isoate
@@ -73,6 +73,7 @@ SPELLINGS = {
 
 @pytest.mark.parametrize("spelling", SPELLINGS)
 @settings(max_examples=6)
+@example(starts={5, 7}, skipped=7, comparison="not-yet", anticipation=1)
 @given(
     starts=st.sets(st.integers(4, 10), min_size=1, max_size=3).filter(lambda x: min(x) < 8),
     skipped=st.sampled_from([None, 2, 5, 7]),

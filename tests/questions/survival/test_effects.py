@@ -375,3 +375,35 @@ def test_slips_that_would_give_a_wrong_number_are_named():
         matched.survival("time", "event", censoring="x + event")
     rare = matched.survival("time", data.index % 50 == 0, 6, n_boot=0)
     assert "far too small" in str(rare.transform(lambda p: 100 * p["RD(6)"]).warnings[-1])
+
+
+def two_arms(time, event):
+    data = pd.DataFrame({"time": time, "event": event, "t": np.arange(len(time)) % 2})
+    return data, isoate.match("t ~ 1", data, checks=False)
+
+
+def test_the_restricted_mean_runs_on_to_a_horizon_after_the_last_event():
+    time = np.append(np.arange(1.0, 25), np.full(40, 60.0))
+    data, matched = two_arms(time, time < 60)
+    found = matched.survival("time", "event", horizon=50, censoring=False, **QUICK).params
+    expected = data.time.clip(upper=50).groupby(data.t).mean()
+    np.testing.assert_allclose(found[["RMST0(50)", "RMST1(50)"]], expected)
+
+
+def test_before_its_first_event_an_arms_band_is_clopper_and_pearsons():
+    time = np.arange(1.0, 61)
+    _, matched = two_arms(time, time > 6)
+    curves = matched.survival("time", "event", 30, censoring=False, **QUICK).curves
+    early = curves.set_index(["arm", "time"]).loc["treated", 2.0]
+    assert early["lower"] == pytest.approx(stats.binomtest(30, 30).proportion_ci().low)
+
+
+def test_a_rate_has_the_error_of_a_ratio():
+    rng = np.random.default_rng(0)
+    time = rng.exponential(2, 2000)
+    data, matched = two_arms(time, rng.poisson(time))
+    own = data[data.t == 1]
+    rate = own.event.sum() / own.time.sum()
+    error = np.linalg.norm(own.event - rate * own.time) / own.time.sum()
+    found = matched.rates("event", "time", per=1, **QUICK)
+    assert found.bse["Rate1"] == pytest.approx(error, rel=0.002)
