@@ -387,7 +387,7 @@ def test_the_restricted_mean_runs_on_to_a_horizon_after_the_last_event():
     data, matched = two_arms(time, time < 60)
     found = matched.survival("time", "event", horizon=50, censoring=False, **QUICK).params
     expected = data.time.clip(upper=50).groupby(data.t).mean()
-    np.testing.assert_allclose(found[["RMST0(50)", "RMST1(50)"]], expected)
+    np.testing.assert_allclose(found[["RMST0", "RMST1"]], expected)
 
 
 def test_before_its_first_event_an_arms_band_is_clopper_and_pearsons():
