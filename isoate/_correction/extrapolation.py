@@ -27,7 +27,7 @@ class Extrapolation:
 
     ``beyond`` is the share of the target outside the range, in excess of the arm's own share and
     of chance. ``by_row`` has the mean ``move``, and ``influence`` is each row's on it. Adding
-    ``target_shift`` to T makes the part of the move that is ``made``, and keeps the estimate a
+    ``target_shift`` to T makes the part of the move that is made, and keeps the estimate a
     weighted sum of outcomes.
     """
 
@@ -63,12 +63,12 @@ class Extrapolation:
         return float(self.by_row.mean())
 
     @property
-    def made(self) -> float:
+    def share_made(self) -> float:
         """The share of the move that the estimate makes."""
         return _share_made(self.beyond)
 
     @property
-    def doubt(self) -> float:
+    def error_multiple(self) -> float:
         """The multiple of the move whose square joins the variance."""
         return float(np.sqrt(min(self.beyond / tuning.MUCH_BEYOND, 1.0)))
 

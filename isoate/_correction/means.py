@@ -23,7 +23,7 @@ from isoate._inference.covariance import MOST_LEVERAGE, Influence
 from isoate._matching.blocks import BlockWeights
 from isoate._util.arrays import Floats, Ints, chunks, ratio
 
-_EXACT_FIT = 1e-6  # one less the leverage of a row that has no residual
+_LEAST_REMAINDER = 1e-6  # one less the leverage of a row that has no residual
 
 
 class SearchedDesigns(NamedTuple):
@@ -51,10 +51,10 @@ def search_outcome(search: TermSearch, outcome: Floats, progress: bool | None) -
         treatment: Floats = data.treated - score.values
         treatment /= treatment.std()
         # A group taken net of the treatment would go with the treatment's residual for that alone.
-        known = np.flatnonzero((design.by_arm[0] == design.by_arm[1])[: design.n_first])
+        common_to_arms = np.flatnonzero((design.by_arm[0] == design.by_arm[1])[: design.n_first])
         groups, near_groups = search.groups.run(
             np.array([own, own + treatment, own - treatment]),
-            lambda: design.observed(data, slice(None))[known],
+            lambda: design.observed(data, slice(None))[common_to_arms],
         )
         runners_up += near_groups
         if groups:
@@ -138,33 +138,37 @@ class CorrectedFit:
         """Return the weights whose difference in means is the estimate."""
         return self._rows.implied
 
-    def noise(self, chunk: slice) -> Floats:
+    def outcome_influence(self, chunk: slice) -> Floats:
         """Return what deleting a row does to each mean, through its outcome."""
         return self._rows.influence_weights[:, chunk] * self._deleted_residuals[chunk]
 
     def jackknife(self, chunk: slice) -> Floats:
         """Return each row's weighted influence: its noise, and its place in the target."""
         in_target = self.target[chunk] * self.fitted[:, chunk]
-        on_move = np.array([each.made * each.influence[chunk] for each in self.extrapolations])
-        terms = self.noise(chunk) + in_target + on_move
+        on_move = np.array(
+            [each.share_made * each.influence[chunk] for each in self.extrapolations]
+        )
+        terms = self.outcome_influence(chunk) + in_target + on_move
         for arm in np.flatnonzero(~self.is_corrected):
             weights = self.regression.data.arms(chunk)[arm] * self._weights[chunk]
             terms[arm] = weights * (self.regression.outcome[chunk] - self.means[arm])
         return terms
 
-    def leverage_correction(self, chunk: slice) -> Floats:
+    def extra_noise(self, chunk: slice) -> Floats:
         """Return what the choice of terms, shrinkage and exactly fitted rows add to the noise."""
-        noise = self.noise(chunk)
-        terms = np.copysign(np.hypot(self.borrowed_noise(chunk), self._inflation * noise), noise)
+        noise = self.outcome_influence(chunk)
+        terms = np.copysign(
+            np.hypot(self.borrowed_noise(chunk), self._extra_error_ratio * noise), noise
+        )
         return terms * self._varies[:, None]
 
     def influence(self) -> Influence:
         """Return all that the variance of the two means needs."""
         data = self.regression.data
-        moves = np.array([each.doubt * each.move for each in self.extrapolations])
+        moves = np.array([each.error_multiple * each.move for each in self.extrapolations])
         biases = np.where(self.is_corrected, moves, self._withheld * self._varies)
         return Influence(
-            lambda chunk: (self.jackknife(chunk), self.leverage_correction(chunk)),
+            lambda chunk: (self.jackknife(chunk), self.extra_noise(chunk)),
             lambda: data.arms() * self._weights,
             data.n_rows,
             biases=np.diag(biases),
@@ -180,8 +184,8 @@ class CorrectedFit:
     def borrowed_noise(self, chunk: slice) -> Floats:
         """Return the noise of rows that are fitted exactly: they borrow the others' variance."""
         regression = self.regression
-        spread = 0.0 if regression.is_exact else np.sqrt(regression.noise)
-        is_exact = 1 - self._rows.leverage[chunk] <= _EXACT_FIT
+        spread = 0.0 if regression.is_exact else np.sqrt(regression.residual_variance)
+        is_exact = 1 - self._rows.leverage[chunk] <= _LEAST_REMAINDER
         return self._rows.influence_weights[:, chunk] * (is_exact * spread)
 
     def shrinkage_variance(self) -> float:
@@ -192,17 +196,17 @@ class CorrectedFit:
         """
         regression = self.regression
         solved = regression.inverse @ (self.imbalance[1] - self.imbalance[0])
-        noise = 0.0 if regression.is_exact else regression.noise
+        noise = 0.0 if regression.is_exact else regression.residual_variance
         return float(noise * (regression.penalties @ solved**2) / regression.data.n_rows)
 
     @cached_property
-    def _inflation(self) -> float:
+    def _extra_error_ratio(self) -> float:
         """The error that the choice of terms and shrinkage add, over that from noise."""
         own = self.regression
         if own.is_exact:
             return 0.0
         variance = self.shrinkage_variance() + self._move_with_runners_up() ** 2
-        noise = np.diff(self.noise(slice(None)), axis=0)[0] / own.data.n_rows
+        noise = np.diff(self.outcome_influence(slice(None)), axis=0)[0] / own.data.n_rows
         # Choosing a term and its knots fits noise that its leverage does not count.
         searched = tuning.DF_OF_A_CHOICE * len(own.design.alone)
         overfit = searched / max(own.data.n_rows - own.design.n_first - searched, searched, 1)
@@ -230,7 +234,7 @@ class CorrectedFit:
     def _deleted_residuals(self) -> Floats:
         """Each residual over 1 - leverage. A cluster's mean takes the cluster's leverage."""
         remainder = 1 - self._rows.leverage
-        remainder[remainder <= _EXACT_FIT] = np.inf
+        remainder[remainder <= _LEAST_REMAINDER] = np.inf
         if (clusters := self._clusters) is None:
             return self.residuals / remainder
         data = self.regression.data

@@ -152,13 +152,13 @@ class Regression:
         inverse = inverse_where_varying(gram[:first, :first])
         df = max(n_rows - n_absorbed - np.sum(inverse * gram[:first, :first]), 1.0)
         unexplained = max(mean_square - moments[:first] @ inverse @ moments[:first], 0.0)
-        self.noise = unexplained * n_rows / df
+        self.residual_variance = unexplained * n_rows / df
         self.is_exact = unexplained <= 1e-12 * mean_square
 
         self.penalties = np.zeros(size)
         if not self.is_exact:
             within_arms = mean_square - moments[:2] @ np.linalg.solve(gram[:2, :2], moments[:2])
-            slight = self.noise / (n_rows * within_arms)
+            slight = self.residual_variance / (n_rows * within_arms)
             self.penalties[design.n_own + design.alone] = slight
             self.penalties[first:] = slight
         # The index has a prior of its own: if the terms confound, their slopes add up along it.

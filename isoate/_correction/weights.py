@@ -18,17 +18,17 @@ from isoate._util.arrays import Flags, Floats, Ints, cross_products, effective_s
 _MOST_STEPS = 50
 
 
-def tilted(
+def entropy_balanced(
     weights: Floats,
     treated: Flags,
     blocks: Ints,
     columns: Floats,
     target: Floats,
-    n_first: int | None = None,
+    n_required: int | None = None,
 ) -> Floats:
     """Return positive weights with the same block totals, nearer to the ``target``'s means.
 
-    ``columns`` are whitened. Without ``n_first``, the tilt is gentle. With it, all columns are
+    ``columns`` are whitened. Without ``n_required``, the tilt is gentle. With it, all columns are
     balanced if weights exist that do it, or else just so many leading ones.
     """
     result = weights.copy()
@@ -43,8 +43,8 @@ def tilted(
         dual = _Dual(centred, weights[rows] / n_rows, blocks[rows])
         ridge = np.full(len(columns), tuning.GENTLE_RIDGE / n_rows)
         slopes = dual.solve(ridge, np.zeros(len(columns)))
-        if n_first is not None:
-            slopes = _tightened(dual, slopes, n_rows, n_first)
+        if n_required is not None:
+            slopes = _tightened(dual, slopes, n_rows, n_required)
         result[rows] = dual.evaluate(slopes)[1] * n_rows
     return result
 
@@ -55,7 +55,7 @@ def is_balanced(weights: Floats, treated: Flags, columns: Floats, target: Floats
     return all(np.linalg.norm(gap) < tuning.BALANCED for gap in gaps)
 
 
-def _tightened(dual: "_Dual", gentle: Floats, n_rows: float, n_first: int) -> Floats:
+def _tightened(dual: "_Dual", gentle: Floats, n_rows: float, n_required: int) -> Floats:
     """Lower the ridge from 1/n until the gap closes.
 
     If it cannot close, stay at 1/n; or with the ``gentle`` slopes, if 1/n would halve the arm's
@@ -63,7 +63,7 @@ def _tightened(dual: "_Dual", gentle: Floats, n_rows: float, n_first: int) -> Fl
     """
     ridge = np.full(len(gentle), 1 / n_rows)
     start = dual.solve(ridge, gentle)
-    for count in dict.fromkeys((len(ridge), n_first)):
+    for count in dict.fromkeys((len(ridge), n_required)):
         lowered = ridge.copy()
         slopes = start
         for _ in range(tuning.TIGHTENINGS):
@@ -136,7 +136,7 @@ def gentle_weights(match: BlockWeights) -> Floats:
     """
     data = match.data
     own = data.covariates[: data.n_own]
-    return tilted(match.weights, data.treated, match.block_arms, own, match.row_targets)
+    return entropy_balanced(match.weights, data.treated, match.block_arms, own, match.row_targets)
 
 
 def balanced_weights(match: BlockWeights, gentle: Floats, score_columns: Floats) -> Floats:
@@ -146,4 +146,6 @@ def balanced_weights(match: BlockWeights, gentle: Floats, score_columns: Floats)
     columns = np.vstack([data.covariates[: data.n_own], data.on_these_rows(score_columns)])
     if is_balanced(gentle, data.treated, columns, target):
         return gentle  # as it is in a large sample, where the ridge is slight
-    return tilted(match.weights, data.treated, match.block_arms, columns, target, data.n_own)
+    return entropy_balanced(
+        match.weights, data.treated, match.block_arms, columns, target, data.n_own
+    )

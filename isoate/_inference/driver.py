@@ -39,7 +39,7 @@ class Answer(NamedTuple):
     rows: Rows
 
     def finished(self, finish: Callable[["Answer", bool], "Answer"]) -> "Answer":
-        """Apply a question's last step, and to any uncorrected answer too, which it is told of."""
+        """Apply ``finish(answer, is_uncorrected)`` to this answer and any uncorrected one."""
         answer = finish(self, False)
         paper = self.metadata.uncorrected
         if paper is None:
@@ -127,7 +127,7 @@ def infer(
     combinations, so it is its first combined estimate whose two errors are compared.
     """
     rows, units, places = _on_common_rows(parts, units_of)
-    options, on_draws = _possible(options, units)
+    options, on_draws = _without_draws_if_two_way(options, units)
     raw = replace(_analytic(parts, units, places), cov_type=options.cov_type)
     starts = np.cumsum([0, *(len(part.labels) for part in parts)]).tolist()
     estimates = _with_counts_of_few_events(_labelled(raw, parts), starts[:-1])
@@ -195,7 +195,9 @@ def _on_common_rows(
     return Rows(first.rows.given, numbers), units_of(numbers), [places[id(x.rows)] for x in parts]
 
 
-def _possible(options: FitOptions, units: Units) -> tuple[FitOptions, list[Finding]]:
+def _without_draws_if_two_way(
+    options: FitOptions, units: Units
+) -> tuple[FitOptions, list[Finding]]:
     """Drop the draws if the rows are clustered two ways, and say so."""
     if not (units.crossed and options.n_boot):
         return options, []
@@ -222,7 +224,7 @@ def _analytic(parts: Sequence[Part], units: Units, places: Sequence[Ints | None]
 
 
 def _shared_biases(parts: Sequence[Part]) -> Iterator[tuple[Ints, Floats]]:
-    """Yield the places of the values that share a weighting, and so its biases."""
+    """Yield the places of values on one weighting, known by its ``rows``, and their biases."""
     places: dict[int, list[int]] = defaultdict(list)
     influences: dict[int, list[Influence]] = defaultdict(list)
     start = 0

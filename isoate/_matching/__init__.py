@@ -1,5 +1,6 @@
-"""Xu and Otsu's estimator, and nothing else.
+"""Xu and Otsu's estimator, with no correction.
 
 `index` solves for the index, on rows that `sorting` puts in order. `blocks` fits the isotonic score
 and gives the matching weights. `influence` has an outcome's means and the terms m, M and A.
+`options`, `strata` and `adjustment` are ours: other estimands, exact strata and ``adjust=``.
 """

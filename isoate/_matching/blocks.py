@@ -112,9 +112,10 @@ def separation_error(data: EstimationData) -> OverlapError:
 class BlockWeights:
     """Each row's block arm, and tables of the block arms.
 
-    ``target`` is T over its mean, and ``multiplier`` is the paper's inverse score, which turns
-    a sampling weight into a matching weight. ``unmatched`` lists the rows whose block lacked
-    an arm that the estimand needs. ``trimmed`` blocks have left the target population.
+    ``weight`` totals the sampling weights. ``target`` is T over its mean, and ``multiplier`` is the
+    paper's inverse score, which turns a sampling weight into a matching weight. ``unmatched`` lists
+    the rows whose block lacked an arm that the estimand needs. ``trimmed`` blocks have left the
+    target population.
     """
 
     data: EstimationData
@@ -220,7 +221,7 @@ def with_joined_blocks(match: BlockWeights, fewest_rows: int) -> BlockWeights:
     rows = np.bincount(match.block_arms, data.counts, match.weight.size).reshape(-1, 2)
     is_parted = (strata[1:] != strata[:-1]) | trimmed[1:] | trimmed[:-1]
     runs = np.append(0, is_parted.cumsum())
-    starts = joined(rows.astype(float), match.weight, runs, needed * fewest_rows)
+    starts = starts_after_joining(rows.astype(float), match.weight, runs, needed * fewest_rows)
 
     new_block = starts.searchsorted(np.arange(len(rows)), "right") - 1
     block_arms = (2 * new_block[:, None] + np.arange(2)).take(match.block_arms)
@@ -296,7 +297,7 @@ def _beyond_optimal(score: Floats, weight: Floats, tilt: Floats) -> Flags:
     return cost > cost[order[variance.argmin()]] * (1 + 1e-12)
 
 
-def joined(rows: Floats, weight: Floats, runs: Ints, fewest: Floats) -> Ints:
+def starts_after_joining(rows: Floats, weight: Floats, runs: Ints, fewest: Floats) -> Ints:
     """Join the thinnest block to its nearer neighbour until each arm has its ``fewest`` rows.
 
     Only neighbours with the same number in ``runs`` can join. Return the first old block of

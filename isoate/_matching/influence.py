@@ -26,7 +26,7 @@ from isoate._util.arrays import (
 IndexTerm = Callable[[slice], Floats]
 """Gives A on a run of rows."""
 
-_EXACT_FIT = 1 - 1e-9
+_FULL_LEVERAGE = 1 - 1e-9
 _ALL = slice(None)
 
 
@@ -63,7 +63,7 @@ class BlockFit:
             residuals[chunk] -= (self._regression(chunk) * self.match.data.arms(chunk)).sum(axis=0)
         return residuals
 
-    def known_index(self, chunk: slice) -> Floats:
+    def with_known_index(self, chunk: slice) -> Floats:
         """Return m + M = (1[W = a] kappa e + T (mu_a - POM_a)), with T scaled to mean 1.
 
         kappa is the row's matching weight, e its residual, and mu_a its block's mean in arm a.
@@ -78,7 +78,7 @@ class BlockFit:
         terms += self._spreads.take(block_arms, axis=1)
         return terms
 
-    def estimated_index(self, chunk: slice) -> Floats:
+    def from_estimated_index(self, chunk: slice) -> Floats:
         """Return A, which is what estimating the index adds; see `index_term`."""
         if self.index_term is None:
             return np.zeros((2, len(self.match.block_arms[chunk])))
@@ -126,7 +126,9 @@ class BlockFit:
         )
         leverage_correction *= self.residuals
         for own in (~data.treated, data.treated):
-            if (on_means + on_slopes)[own].min() > _EXACT_FIT:  # only the outcome itself can tell
+            if (on_means + on_slopes)[
+                own
+            ].min() > _FULL_LEVERAGE:  # only the outcome itself can tell
                 spread = self.outcome[own] - self.outcome[own].mean()
                 leverage_correction[own] = spread * np.sqrt(
                     weights[own] @ weights[own] / (len(spread) - 1)
@@ -148,7 +150,7 @@ def leverage_scales(
     have the noisiest weights.
     """
     leverage = on_means + on_slopes
-    remainder = np.where(leverage > _EXACT_FIT, 0.0, 1 - leverage)
+    remainder = np.where(leverage > _FULL_LEVERAGE, 0.0, 1 - leverage)
     squares = weights**2 * (ratio(1 - on_means, remainder**2) - 1).clip(0)
     # A row that is fitted exactly has no residual, and borrows its arm's variance.
     for own in (~treated, treated):
@@ -170,8 +172,8 @@ def influence_of(match: BlockWeights, fit: BlockFit) -> Influence:
     data = match.data
 
     def terms(chunk: slice) -> tuple[Floats, Floats]:
-        values = fit.known_index(chunk)
-        values += fit.estimated_index(chunk)
+        values = fit.with_known_index(chunk)
+        values += fit.from_estimated_index(chunk)
         return data.weigh(values, chunk), fit.leverage_correction(chunk)
 
     return Influence(terms, lambda: data.arms() * match.weights, data.n_rows)
@@ -182,7 +184,7 @@ def index_term(match: BlockWeights, residuals: Floats) -> IndexTerm | None:
 
     R is a row's covariates less its block's mean, across the index. J = mean(p' R R') is the
     Jacobian of the index's equation, so J^+ R (W - p) is the row's influence on the index.
-    G = mean(p' D R) is how the index moves each mean. p' is the slope of the score.
+    G = mean(p' D R) is minus each mean's derivative by it. p' is the slope of the score.
     """
     assert match.blocks.index is not None
     direction = match.blocks.index.direction
@@ -194,7 +196,7 @@ def index_term(match: BlockWeights, residuals: Floats) -> IndexTerm | None:
     # Only the slope's shape matters. Slopes between neighbouring blocks would blow up where
     # two small blocks nearly coincide.
     slope = match.score * (1 - match.score)
-    return across.influence_of(
+    return across.index_term_for(
         across.derivatives(residuals, slope) @ across.inverse_jacobian(slope)
     )
 
@@ -224,7 +226,7 @@ class WithinBlockCovariates:
         return self.axes @ np.linalg.pinv(jacobian, 1e-13, hermitian=True) @ self.axes.T
 
     def derivatives(self, residuals: Floats, slope: Floats) -> Floats:
-        """Return -G: how the two means move with the index's direction."""
+        """Return -G, the derivative of the two means by the index's direction."""
         data = self._data
         match = self._match
         own_score = match.weight / match.weight.sum(axis=1, keepdims=True)
@@ -238,7 +240,7 @@ class WithinBlockCovariates:
         treated = data.covariates @ both
         return np.array([total - treated, -treated]) @ self._projection.T
 
-    def influence_of(self, coefficients: Floats) -> IndexTerm:
+    def index_term_for(self, coefficients: Floats) -> IndexTerm:
         """Return ``coefficients @ (x - block mean) * (w - score)``, a run of rows at a time."""
         offsets = (coefficients @ self.block_means).repeat(2, axis=1)
         treatment_residual = np.arange(2) - self._match.score[:, None]
@@ -289,7 +291,7 @@ def index_errors(sample: Sample, match: BlockWeights, slopes: Floats) -> Floats:
     length = np.linalg.norm(slopes)
     normalising = (np.eye(width) - np.outer(slopes, slopes) / length**2) / length
     mapping = normalising @ transform.T @ across.inverse_jacobian(steepness * variance)
-    influence = data.weigh(across.influence_of(mapping)(slice(None)))
+    influence = data.weigh(across.index_term_for(mapping)(slice(None)))
     covariance = unit_covariance(influence, data.weigh(np.ones((1, data.n_rows))), sample.units)
     return np.sqrt(np.diag(covariance)) / data.n_rows
 
@@ -301,11 +303,11 @@ def influence_terms(match: BlockWeights, fit: BlockFit, outcome: Outcome) -> dic
     M = T (mu_1 - mu_0) - (2W - 1) kappa mu_W. Both grow with the outcome's level and cancel, so m
     is found as (m + M) - M, which keeps their sum exact.
     """
-    combined = np.diff(fit.known_index(_ALL), axis=0)[0]
+    combined = np.diff(fit.with_known_index(_ALL), axis=0)[0]
     means = fit.block_means
     signed = match.multiplier * [-1.0, 1.0] * (means + outcome.level)
     from_score = match.per_row(match.target * np.diff(means, axis=1) - signed)
-    from_index = np.diff(fit.estimated_index(_ALL), axis=0)[0]
+    from_index = np.diff(fit.from_estimated_index(_ALL), axis=0)[0]
     return {"m": combined - from_score, "M": from_score, "A": from_index}
 
 
@@ -314,7 +316,7 @@ def variance_components(
 ) -> dict[str, float]:
     """Split the effect's analytic variance."""
     data = match.data
-    rows = np.array([np.diff(fit.known_index(_ALL), axis=0)[0], terms["A"], terms["m"]])
+    rows = np.array([np.diff(fit.with_known_index(_ALL), axis=0)[0], terms["A"], terms["m"]])
     squares = unit_covariance(data.weigh(rows), data.arms() * match.weights, units) / data.n_rows**2
     small = 0.0
     if units.strata is None:  # a survey's variance has its own factor n / (n - 1)

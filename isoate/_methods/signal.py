@@ -39,17 +39,19 @@ class Signal:
         fit = self.fit
         signs = np.where(fit.regression.data.treated, 1, -1)
         fitted = fit.fitted[1] - fit.fitted[0] + fit.means[1] - fit.means[0]
-        control, treated = (x.made * (x.by_row - x.move * self.target) for x in fit.extrapolations)
+        control, treated = (
+            x.share_made * (x.by_row - x.move * self.target) for x in fit.extrapolations
+        )
         moved = treated - control
         return signs * fit.implied_weights() * fit.residuals + self.target * fitted + moved
 
-    def leverage_correction(self) -> Floats:
+    def extra_noise(self) -> Floats:
         """Return what the residuals do not show of each row's noise."""
-        return np.diff(self.fit.leverage_correction(_ALL), axis=0)[0]
+        return np.diff(self.fit.extra_noise(_ALL), axis=0)[0]
 
     def biases(self) -> Floats:
         """Return each row's part in the error of extrapolating, with a row for each arm."""
-        control, treated = (each.doubt * each.by_row for each in self.fit.extrapolations)
+        control, treated = (each.error_multiple * each.by_row for each in self.fit.extrapolations)
         return np.array([-control, treated])
 
 

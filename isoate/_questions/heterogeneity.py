@@ -209,7 +209,7 @@ def _projected(
     leverage = leverage if clusters is None else np.bincount(clusters, leverage)[clusters]
     residuals /= np.sqrt(1 - leverage.clip(0, MOST_LEVERAGE))
     arms = weighting.data.arms() * weighting.arrays.weights()
-    corrections = solver * signal.leverage_correction()
+    corrections = solver * signal.extra_noise()
     biases = solver @ signal.biases().T / n_rows
     influence = Influence.held(solver * residuals, corrections, arms, biases)
 

@@ -181,7 +181,7 @@ def test_the_move_equals_its_formula():
     chance = 2 * np.sqrt(0.5 * 0.5 / 8) * 32 / 40
     beyond = (36 / 40 - 4 / 8 - chance) / (1 - 4 / 8)
     assert found.beyond == pytest.approx(beyond)
-    assert found.doubt == 1
+    assert found.error_multiple == 1
     assert found.target_shift @ fitted / 40 == pytest.approx((beyond - 0.1) / 0.4 * move)
     assert found.target_shift.sum() == pytest.approx(0, abs=1e-9)
 

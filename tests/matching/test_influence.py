@@ -53,9 +53,9 @@ def test_shrinkage_and_each_chosen_term_add_their_variance(searched):
     signed = found.implied_weights() * (2 * data.treated - 1)
     wanted = (own.by_arm[1] - own.by_arm[0]) * (own.columns(data, slice(None)) @ found.target)
     left = (wanted - own.observed(data, slice(None)) @ signed)[own.n_own :] / 400
-    prior = regression.noise / (400 * regression.penalties[own.n_own :])
+    prior = regression.residual_variance / (400 * regression.penalties[own.n_own :])
     assert found.shrinkage_variance() == pytest.approx(left**2 @ prior, rel=1e-6)
-    noise = np.sum(np.diff(found.noise(slice(None)), axis=0) ** 2) / 400**2
+    noise = np.sum(np.diff(found.outcome_influence(slice(None)), axis=0) ** 2) / 400**2
     overfit = 4 / (400 - own.n_first - 4)
     assert added_variance(found, 400) == pytest.approx(left**2 @ prior + noise * overfit, rel=1e-6)
 
@@ -69,7 +69,7 @@ def test_a_clusters_mean_residual_is_deleted_by_the_clusters_leverage():
     design = OutcomeDesign(weighting.data, weighting.sample.variables, [], np.empty((0, 200)))
     given = weighting.data, SearchedDesigns(design, design), data["y"].to_numpy() - data["y"].mean()
     by_row, by_cluster = (
-        CorrectedFit(*given, *weighting.starting_weights(), each).noise(slice(None))[0]
+        CorrectedFit(*given, *weighting.starting_weights(), each).outcome_influence(slice(None))[0]
         for each in (None, clusters)
     )
     columns = np.column_stack([np.ones(200), data[["a", "b", "t"]]])
