@@ -52,7 +52,8 @@ def _with_missing_outcomes(
     reader: Reader, outcome: Expression, terms: Censoring, options: FitOptions
 ) -> MultiArmEstimates:
     own = reader.options
-    if reader.estimand == "ato" or own["trim"] is not None or own.get("no_overlap") == "trim":
+    is_trimmed = own["trim"] is not None or own.get("no_overlap") == "trim"
+    if reader.estimand not in ("ate", "att", "atc") or is_trimmed:
         raise OptionError(
             "censoring matches each arm on a score of its own, so it cannot honour a "
             "population that a score defines: estimand='ato', trim, or no_overlap='trim'. "

@@ -12,6 +12,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
+from isoate._checks.products import telling_products
 from isoate._data.build import build_sample, rows_in_use
 from isoate._data.columns.read import Column
 from isoate._data.formula.coding import TermCovariates
@@ -24,7 +25,7 @@ from isoate._util.arrays import Flags, Floats, Ints, cross_products, ratio, vary
 from isoate._util.findings import Finding, counted, listed
 from isoate.exceptions import CensoringWarning, OverlapError
 
-# Each of five tests has this level, so about 1% of samples with chance gaps are weighted.
+# Each of six tests has this level, so about 1% of samples with chance gaps are weighted.
 _LEVEL = 0.002
 # The square of the most that the gaps could move a mean, in its standard errors. That takes an
 # outcome with no noise, so under this limit a real mean or effect moves by a fraction of one.
@@ -114,6 +115,8 @@ def _depend_on_the_design(everyone: Sample, is_missing: Flags) -> bool:
         strata = everyone.exact.of_row
         statistic = np.sum(np.bincount(strata, gaps) ** 2 / np.bincount(strata))
         tests.append((statistic, len(everyone.exact) - 1))
+    products = telling_products(standardised, gaps, _LEVEL)
+    tests += [(statistic, 1) for statistic in products.values()]
     return any(
         special.chdtrc(df, statistic) < _LEVEL
         and (statistic - df) * share / (1 - share) > _LEAST_SQUARED_MOVE

@@ -175,11 +175,11 @@ def design_with_dummies(sample: Sample) -> tuple[DesignMatrix, Ints | None]:
     return DesignMatrix(columns[kept], tuple(names[each] for each in kept), basis), np.array(kept)
 
 
-def with_stratum_summaries(design: DesignMatrix, name: str, summaries: Floats) -> DesignMatrix:
-    """Add a few columns that stand in for absorbed strata in a check, all under one name."""
-    columns = np.vstack([design.columns, summaries[np.ptp(summaries, axis=1) > 1e-9]])
+def with_columns(design: DesignMatrix, name: str, added: Floats) -> DesignMatrix:
+    """Add some columns under one name, such as those that stand in for absorbed strata."""
+    columns = np.vstack([design.columns, added[np.ptp(added, axis=1) > 1e-9]])
     kept, basis = find_basis(columns)
-    names = [*design.names, *[name] * len(summaries)]
+    names = [*design.names, *[name] * len(added)]
     return DesignMatrix(columns[kept], tuple(names[at] for at in kept), basis)
 
 

@@ -35,7 +35,7 @@ def searched(frame):
 
 
 def added_variance(fit, n):
-    return np.sum(np.diff(fit.leverage_correction(slice(None)), axis=0) ** 2) / n**2
+    return np.sum(np.diff(fit.extra_noise(slice(None)), axis=0) ** 2) / n**2
 
 
 def test_the_choice_of_terms_adds_the_square_of_what_the_runners_up_move(searched):

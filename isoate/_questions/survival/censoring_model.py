@@ -47,7 +47,7 @@ class CensoringModel:
 
     def coefficient_influence(self) -> Floats:
         """Return the derivative of gamma by each weight: H^-1 times the integral of (x - E) dM."""
-        scores = self._columns * self._martingale - self._martingale_integral(self._means)
+        scores = self._columns * self.martingale - self._martingale_integral(self._means)
         return np.linalg.solve(self._information, scores)
 
     def influence(self, by_log_risk: Floats, by_hazard: Floats, times: Floats) -> Floats:
@@ -60,7 +60,7 @@ class CensoringModel:
         by_gamma = self._columns @ by_log_risk - self._means @ by_log_jump
         solved = np.linalg.solve(self._information, by_gamma)
         along_time = by_log_jump / self._of_jumps - solved @ self._means
-        return solved @ self._columns * self._martingale + self._martingale_integral(along_time)
+        return solved @ self._columns * self.martingale + self._martingale_integral(along_time)
 
     def _fit(self) -> None:
         """Maximise over gamma and the logs of the jumps by Newton's method, with halved steps."""
@@ -114,9 +114,9 @@ class CensoringModel:
         self._information = cross_products(columns, by_row) - self._means @ crossed.T
         self._information += self._ridge * np.eye(len(columns))
 
-        self._martingale = -self._stayed
-        self._martingale[censored] += self._counts
-        by_gamma = columns @ (weights * self._martingale) - self._ridge * self.coefficients
+        self.martingale = -self._stayed
+        self.martingale[censored] += self._counts
+        by_gamma = columns @ (weights * self.martingale) - self._ridge * self.coefficients
         by_jumps = self._sums_of_leavers(weights[censored] * self._counts) - expected
         step = np.linalg.solve(self._information, by_gamma - self._means @ by_jumps)
         of_jumps = by_jumps / self._of_jumps - step @ self._means

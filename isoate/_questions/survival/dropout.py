@@ -10,6 +10,7 @@ import numpy as np
 
 from isoate._checks.bias import BIAS_LIMIT
 from isoate._checks.overlap import ARMS
+from isoate._checks.products import telling_products
 from isoate._data.sample import DesignMatrix
 from isoate._data.variables import MOST_STRATUM_COLUMNS
 from isoate._inference.few_events import FEW
@@ -27,12 +28,14 @@ from isoate._questions.survival.censoring_checks import (
 from isoate._questions.survival.event_codes import CENSORED
 from isoate._questions.survival.follow_up import WEIGHTED, Summaries, TimeToEvent, score_columns
 from isoate._questions.survival.life_table import FollowUp, LifeTable
-from isoate._records.rows import with_stratum_summaries
+from isoate._records.rows import with_columns
 from isoate._util.arrays import Floats, ratio
 from isoate._util.findings import Finding, listed
 from isoate.exceptions import CensoringWarning, OverlapError
 
 _BEYOND_CHANCE = 3.0  # a z statistic that chance seldom gives
+_PRODUCT_LEVEL = 0.005  # in each arm, so 1% of right models get a needless term
+_MOST_PRODUCTS = 5  # in each arm; each slows every draw
 _LIKELY = 2.0  # enough of one, once censoring is known to depend on the covariates
 # Among n rows, one with a chance of 1 / (100 n) is seen in under 1% of samples, if the model holds.
 _BEYOND_BELIEF = 100
@@ -53,6 +56,13 @@ def read_follow_up(
 
     weighted = FollowUp(plain.time, plain.status, columns)
     table = _table(weighting, weighted)
+    if table is not None and (wider := _with_products(design, table)):
+        bent = FollowUp(plain.time, plain.status, wider.basis.whiten(wider.columns))
+        bent_table = _table(weighting, bent)
+        if bent_table is not None and _is_plausible(bent_table):
+            design = wider
+            weighted = bent
+            table = bent_table
     has_weights = table is not None and _is_plausible(table)
     if not has_weights:  # a strong prior still shows the direction, and part of the size
         ridge = weighting.data.smaller_arm / _ROWS_FOR_A_PRIOR
@@ -106,8 +116,25 @@ def _censoring_design(weighting: Weighting, follow_up: FollowUp) -> tuple[Design
     if exact is None or not data.absorbs_strata:
         return weighting.design, data.covariates
     in_strata = censoring_in_strata(follow_up, data.treated, exact.of_row)
-    design = with_stratum_summaries(weighting.design, exact.label, in_strata)
+    design = with_columns(weighting.design, exact.label, in_strata)
     return design, design.basis.whiten(design.columns)
+
+
+def _with_products(design: DesignMatrix, table: LifeTable) -> DesignMatrix | None:
+    """Add the squares and products that either arm's model of censoring lacks; None if none."""
+    pairs: dict[tuple[int, int], float] = {}
+    for rows, inverse in table.censoring:
+        model = inverse.model
+        residuals = model.weights * model.martingale
+        found = telling_products(design.columns[:, rows], residuals, _PRODUCT_LEVEL)
+        pairs |= dict(list(found.items())[:_MOST_PRODUCTS])
+    if not pairs:
+        return None
+    for first, second in pairs:
+        name = f"{design.names[first]}:{design.names[second]}"
+        centred = design.columns[[first, second]] - design.basis.center[[first, second], None]
+        design = with_columns(design, name, centred.prod(axis=0, keepdims=True))
+    return design
 
 
 def _with_strata(weighting: Weighting, follow_up: FollowUp) -> FollowUp:

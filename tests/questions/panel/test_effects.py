@@ -333,3 +333,29 @@ def test_a_two_way_variance_does_not_vanish():
         {"y": noise[a, b] * t + 1e-3 * rng.normal(size=1800), "t": t, "a": a, "b": b}
     )
     assert fit("y ~ t | 1", data, groups=["a", "b"]).bse["ATE"] > 0.6 / 30
+
+
+def test_a_lead_in_cross_sections_has_the_sign_of_a_panels():
+    rng = np.random.default_rng(0)
+    unit, period = np.divmod(np.arange(400), 4)
+    rows = pd.DataFrame({"id": unit, "t": period + 1, "g": np.where(unit < 40, 4, 0)})
+    rows["y"] = rows.t * (unit < 40) + rng.normal(size=400)
+    found = [
+        isoate.DifferenceInDifferences("y ~ g | 1", rows, time="t", unit=column).fit(n_boot=0)
+        for column in ("id", None)
+    ]
+    pd.testing.assert_series_equal(*(each.event_study().params for each in found))
+
+
+def test_cohorts_of_one_unit_have_the_variance_of_their_mean():
+    rng = np.random.default_rng(0)
+    unit, period = np.divmod(np.arange(3 * 102), 3)
+    rows = pd.DataFrame({"id": unit, "t": period + 1, "g": np.where(unit < 2, unit + 2, 0)})
+    variances = []
+    for _ in range(100):
+        rows["y"] = rng.normal(size=len(rows))
+        model = isoate.DifferenceInDifferences("y ~ g | 1", rows, time="t", unit="id")
+        variances.append(model.fit(n_boot=0, checks=False).event_study().bse["0"] ** 2)
+    # A change has variance 2. The controls' two changes share a period, which adds 1 / 200.
+    margin = 3 * np.std(variances) / 10
+    assert np.mean(variances) == pytest.approx(1 + 1 / 200, abs=margin)

@@ -407,3 +407,28 @@ def test_a_rate_has_the_error_of_a_ratio():
     error = np.linalg.norm(own.event - rate * own.time) / own.time.sum()
     found = matched.rates("event", "time", per=1, **QUICK)
     assert found.bse["Rate1"] == pytest.approx(error, rel=0.002)
+
+
+def alike_or_not(n=20_000):
+    """Return rows in which only the product of two coins matters."""
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.integers(2, size=(n, 3)), columns=["a", "b", "t"])
+    return data, (data.a == data.b).to_numpy(), rng
+
+
+def test_censoring_that_depends_on_a_product_is_found():
+    data, alike, rng = alike_or_not()
+    event = rng.exponential(np.where(alike, 0.5, 3))
+    leaves = rng.exponential(np.where(alike * data.t, 0.6, 5))
+    data = data.assign(time=np.minimum(event, leaves), event=event < leaves)
+    found = isoate.match("t ~ a + b", data).survival("time", "event", 1, **QUICK)
+    assert abs(found.params["RD(1)"]) < 3 * found.bse["RD(1)"] < 0.04  # unweighted, it is -0.08
+    assert "depends on 'a:b'" in said(found)
+
+
+def test_missing_outcomes_that_depend_on_a_product_are_found():
+    data, alike, rng = alike_or_not()
+    outcome = 2 * data.t * alike + rng.normal(size=len(data))
+    data["y"] = outcome.where(rng.random(len(data)) < 0.7 + 0.25 * alike)
+    found = isoate.match("t ~ a + b", data).effect("y", **QUICK)
+    assert abs(found.params["ATE"] - 1) < 3 * found.bse["ATE"] < 0.08  # dropped, they give 1.15
