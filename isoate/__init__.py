@@ -45,6 +45,7 @@ from isoate.instrument import LATE, LATEResults
 from isoate.matching import MatchedSample, match
 from isoate.model import IsotonicMatching
 from isoate.panel import DifferenceInDifferences, DifferenceInDifferencesResults
+from isoate.permutation import PermutationTest
 from isoate.results import (
     BlockResults,
     IsotonicMatchingResults,
@@ -91,6 +92,7 @@ __all__ = [
     "OptionError",
     "OverlapError",
     "OverlapWarning",
+    "PermutationTest",
     "PooledResults",
     "RadiusMatching",
     "Sensitivity",

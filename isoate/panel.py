@@ -13,12 +13,14 @@ from isoate._base.design import DesignModel
 from isoate._data.formula.factors import Scope
 from isoate._data.inputs import read_columns, with_outcome
 from isoate._inference import hypotheses
-from isoate._inference.bootstrap import FitOptions
+from isoate._inference.bootstrap import QUIET, FitOptions
+from isoate._inference.driver import Answer
 from isoate._inference.metadata import Counts, FitMetadata
 from isoate._matching.options import trim_words
 from isoate._questions.panel.contrasts import CohortFit
 from isoate._questions.panel.design import PanelDesign
 from isoate._questions.panel.effects import panel_effects
+from isoate._questions.panel.experiment import panel_experiment
 from isoate._questions.panel.reading import read_panel
 from isoate._util.findings import Finding, announce, counted
 from isoate._util.options import check_choice, check_count, suggests_keywords
@@ -31,12 +33,14 @@ from isoate._util.types import (
     Level,
     Missing,
     NoOverlap,
+    Seed,
     SingleUnit,
     Trim,
 )
 from isoate.estimates import Estimates
 from isoate.exceptions import OptionError, SmallSampleWarning
 from isoate.model import IsotonicMatching
+from isoate.permutation import PermutationTest
 
 if TYPE_CHECKING:
     from statsmodels.stats.contrast import ContrastResults
@@ -49,6 +53,8 @@ class DifferenceInDifferencesResults(Estimates):
 
     ``params["ATT"]`` is each cohort's mean effect from its adoption on, averaged by cohort size.
     """
+
+    _model: DifferenceInDifferences | None = None
 
     def event_study(self) -> Estimates:
         """Average the cohorts' effects by the number of periods since adoption.
@@ -226,8 +232,7 @@ class DifferenceInDifferencesResults(Estimates):
         DataFrame
             One row a cohort: its size ``n`` and its number of ``comparison`` units, each with the
             fewest in any period; their effective number after matching; its units with
-            ``no_counterpart``; and the ``method``, which is a regression if it is too small to
-            match.
+            ``no_counterpart``; and the ``method``: matching, or means if there is no covariate.
 
         Examples
         --------
@@ -241,6 +246,51 @@ class DifferenceInDifferencesResults(Estimates):
         [40]
         """
         return self._metadata.table("cohorts")
+
+    @suggests_keywords
+    def permutation_test(
+        self,
+        n_draws: int = 2000,
+        rng: Seed = None,
+        n_jobs: int | None = 1,
+        progress: bool | None = None,
+    ) -> PermutationTest:
+        """Test the ATT by dealing the dates of adoption again, among the units or the ``groups``.
+
+        Parameters
+        ----------
+        n_draws : int
+            How many other assignments to draw. If there are no more than that, all are tried.
+        rng, n_jobs, progress
+            As in :meth:`IsotonicMatching.fit`. Each draw is a whole fit.
+
+        Returns
+        -------
+        PermutationTest
+
+        Raises
+        ------
+        OptionError
+            If an option has a value that is not allowed, or the results hold no rows.
+        DataError
+            If no stratum holds both arms.
+
+        Examples
+        --------
+        >>> import isoate, numpy as np
+        >>> unit, year = np.divmod(np.arange(400), 4)
+        >>> rows = {"id": unit, "year": year, "x": unit % 5, "on": (year >= 2) & (unit < 40)}
+        >>> rows["y"] = 2 * rows["on"] + np.random.default_rng(0).normal(size=400)
+        >>> did = isoate.DifferenceInDifferences("y ~ on | x", rows, unit="id", time="year")
+        >>> results = did.fit(n_boot=0)
+        >>> results.permutation_test(n_draws=4, rng=1).pvalue
+        0.2
+        """
+        if self._model is None:
+            raise OptionError("A saved panel holds no rows to permute. Fit it again.")
+        fit = partial(self._model._answer, options=QUIET)
+        experiment = panel_experiment(self._model._design, fit)
+        return PermutationTest("ATT", experiment, n_draws, rng, n_jobs, progress)
 
     def _further(self, name: str) -> Estimates:
         found = self._metadata.statistics.more(name)
@@ -364,7 +414,11 @@ class DifferenceInDifferences(DesignModel[DifferenceInDifferencesResults]):
         announce(self._design.notes)
 
     def _fit(self, options: FitOptions) -> DifferenceInDifferencesResults:
-        design = self._design
+        results = DifferenceInDifferencesResults(*self._answer(self._design, options))
+        results._model = self
+        return results
+
+    def _answer(self, design: PanelDesign, options: FitOptions) -> Answer:
         own = self._options
         names = design.inputs.names(("0", "1"))
         title = "Matched difference in differences"
@@ -383,4 +437,4 @@ class DifferenceInDifferences(DesignModel[DifferenceInDifferencesResults]):
         method = IsotonicMatching._method(own)
         refuses = own["no_overlap"] == "raise"
         fit_cohort = partial(CohortFit, design, method, options, refuses, metadata)
-        return DifferenceInDifferencesResults(*panel_effects(design, fit_cohort, metadata, options))
+        return panel_effects(design, fit_cohort, metadata, options)

@@ -19,12 +19,14 @@ from isoate._inference.estimate_set import EstimateSet
 from isoate._inference.metadata import FitMetadata, known
 from isoate._inference.transforms import mean_ratios
 from isoate._questions.decomposition import decomposed, explained_findings
+from isoate._questions.experiment import experiment_of
 from isoate._report.plots import match as plots
 from isoate._util.findings import Finding, announce
-from isoate._util.options import check_between, suggests_keywords
-from isoate._util.types import Labels
+from isoate._util.options import check_between, check_flag, suggests_keywords
+from isoate._util.types import Labels, Seed
 from isoate.estimates import Estimates, load
 from isoate.exceptions import IsoateError, IsoateWarning, OptionError
+from isoate.permutation import PermutationTest
 from isoate.sensitivity import Sensitivity
 
 if TYPE_CHECKING:
@@ -412,6 +414,50 @@ class IsotonicMatchingResults(IsotonicViews, BlockResults):
         assert components is not None
         variance = pd.Series(components())
         return pd.DataFrame({"variance": variance, "moment": variance * self.nobs})
+
+    @suggests_keywords
+    def permutation_test(
+        self,
+        n_draws: int = 2000,
+        rng: Seed = None,
+        n_jobs: int | None = 1,
+        progress: bool | None = None,
+        *,
+        randomized: bool = False,
+    ) -> PermutationTest:
+        """Test the effect by assigning the treatment again: by ``groups``, and within ``exact``.
+
+        Parameters
+        ----------
+        n_draws : int
+            How many other assignments to draw. If there are no more than that, all are tried.
+        rng, n_jobs, progress
+            As in :meth:`IsotonicMatching.fit`. Each draw is a whole fit.
+        randomized : bool
+            Whether the rows were assigned at random, whatever their covariates. Otherwise rows with
+            covariates are permuted within blocks. Clusters and pairs never are.
+
+        Returns
+        -------
+        PermutationTest
+
+        Raises
+        ------
+        OptionError
+            If an option has a value that is not allowed, or the results hold no rows.
+        DataError
+            If no stratum holds both arms.
+
+        Examples
+        --------
+        >>> import isoate
+        >>> rows = {"t": [0, 1] * 4, "y": [1, 5, 2, 7, 3, 6, 5, 8]}
+        >>> results = isoate.match("t ~ 1", rows, checks=False).effect("y", n_boot=0, checks=False)
+        >>> round(results.permutation_test().pvalue, 3)
+        0.057
+        """
+        experiment = experiment_of(self._held, check_flag("randomized", randomized))
+        return PermutationTest(self.params.index[0], experiment, n_draws, rng, n_jobs, progress)
 
     def boundary_sensitivity(self) -> pd.DataFrame:
         """Estimate again with the paper's five end sizes, and with ``"smaller-arm"``.

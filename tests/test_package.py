@@ -13,7 +13,8 @@ from tests.support import ROOT
 LAYERS = [
     "exceptions", "_util", "_data", "_inference", "_matching", "_correction", "_records", "_checks",
     "_methods", "_questions", "_report", "_storage", "_base", "e_values", "estimates", "imputation",
-    "sensitivity", "survival", "results", "first_stage", "model", "comparison", "arms",
+    "sensitivity",
+    "permutation", "survival", "results", "first_stage", "model", "comparison", "arms",
     "heterogeneity", "_asking", "questions",
     "imputed_match", "matching", "panel", "instrument", "simulation",
     "datasets", "__init__",
@@ -71,7 +72,7 @@ def test_each_layer_imports_only_from_those_before_it():
 
 
 INFERENCE_ONLY = {
-    "Resampler", "chosen_units", "stream", "default_rng", "normal_draws", "with_noise",
+    "Resampler", "chosen_units", "stream", "default_rng", "normal_draws", "with_noise_in_draws",
     "joint_covariance", "unit_covariance", "unit_totals", "of_influence", "cov", "EstimateSet",
 }  # fmt: skip
 

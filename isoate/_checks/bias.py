@@ -10,6 +10,7 @@ from isoate._correction.means import CorrectedFit
 from isoate._correction.terms import Term
 from isoate._data.sample import DesignMatrix, Outcome, Sample
 from isoate._inference.covariance import unit_covariance
+from isoate._inference.units import sampling_units
 from isoate._matching.blocks import BlockWeights
 from isoate._util.arrays import LARGE, Floats, chunks, value_count_up_to_three
 from isoate._util.findings import Finding, listed
@@ -77,7 +78,8 @@ class BiasCheck:
         if not gap > BIAS_LIMIT * error:
             return False
         influence = contrast[None] @ self.fit.jackknife(slice(None))
-        variance = unit_covariance(influence, self.fit.influence().weights(), self.sample.units)
+        units = sampling_units(self.sample)
+        variance = unit_covariance(influence, self.fit.influence().weights(), units)
         corrected_error = np.sqrt(variance[0, 0]) / self.sample.n_rows
         return bool(gap > _CRITICAL * error - (_CRITICAL - BIAS_LIMIT) * corrected_error)
 

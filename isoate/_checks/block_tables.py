@@ -12,6 +12,7 @@ from isoate._correction.weights import gentle_weights, with_thick_blocks
 from isoate._data.sample import EstimationData, Outcome
 from isoate._data.variables import Variable
 from isoate._inference.covariance import standard_errors
+from isoate._inference.units import sampling_units
 from isoate._matching.blocks import find_match
 from isoate._matching.influence import influence_of, paper_fit
 from isoate._matching.options import PAPER_POWERS, end_sizes, floor_power
@@ -127,14 +128,14 @@ def boundary_sensitivity(arrays: FitArrays) -> pd.DataFrame:
             match = with_thick_blocks(match)
             weights = gentle_weights(match), match.row_targets
             corrected = CorrectedFit(
-                data, SearchedDesigns(*designs), outcome, *weights, sample.clusters
+                data, SearchedDesigns(*designs), outcome, *weights, sampling_units(sample).of_row
             )
             means = corrected.means
             influence = corrected.influence()
         else:
             fit = paper_fit(match, outcome, options.adjust)
             means = fit.means
-            influence = influence_of(match, fit)
+            influence = influence_of(match, fit, sampling_units(sample))
         (std_err,) = standard_errors(influence, sample.units, np.array([[-1.0, 1.0]]))
         sizes = end_sizes(boundary, data)[1], len(match.weight), len(match.unmatched)
         rows[name] = [*sizes, means[1] - means[0], std_err]

@@ -4,18 +4,29 @@ from itertools import product
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from isoate._correction.means import CorrectedFit
 from isoate._correction.tuning import MUCH_BEYOND
-from isoate._data.sample import Sample
+from isoate._data.sample import EstimationData, Sample
 from isoate._data.variables import Variable
 from isoate._matching.blocks import BlockWeights
 from isoate._matching.options import ESTIMANDS, MatchOptions
 from isoate._records.rows import FitArrays
-from isoate._util.arrays import LARGE, Flags, Floats, Ints, effective_size, value_count_up_to_three
+from isoate._util.arrays import (
+    LARGE,
+    Flags,
+    Floats,
+    Ints,
+    cross_products,
+    effective_size,
+    inverse_where_varying,
+    value_count_up_to_three,
+)
 from isoate._util.findings import Finding, counted, listed, shown
 from isoate.exceptions import OverlapWarning
 
+_FAR = 0.005  # the share of normal controls that would lie further out than the treated's mean
 ARMS = ("control", "treated")
 NARROW = (
     "Use estimand='ato', which weights by overlap, or trim='optimal'; both change the population."
@@ -306,3 +317,16 @@ def _one_arm_end(
     remedy = f"Keep the {sample.noun}s where it is not {side} {sign * edge:.6g}, with subset=."
     anonymous = f"In {variable.name!r}, {own} lie {side} every {other}."
     return Finding(text, OverlapWarning, remedy, anonymous=anonymous)
+
+
+def far_from_controls_findings(data: EstimationData) -> list[Finding]:
+    """Find a handful of treated rows, too few for the other checks, that no control is like."""
+    columns = data.covariates[: data.n_own]
+    controls = columns[:, ~data.treated]
+    center = controls.mean(axis=1)
+    gap = columns[:, data.treated].mean(axis=1) - center
+    inverse = inverse_where_varying(cross_products(controls - center[:, None]) / controls.shape[1])
+    if not len(gap) or special.chdtrc(len(gap), gap @ inverse @ gap) > _FAR:
+        return []
+    cause = "Its covariates lie far from those of its comparison, so the estimate extrapolates."
+    return [Finding(cause, OverlapWarning, NARROW)]

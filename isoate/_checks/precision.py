@@ -7,9 +7,9 @@ import numpy as np
 
 from isoate._checks.overlap import ARMS, NARROW, one_arm_level_notes
 from isoate._data.sample import EstimationData, Sample
-from isoate._inference.covariance import cluster_shares
 from isoate._inference.few_events import FEW, EventCount
 from isoate._inference.metadata import FitMetadata
+from isoate._inference.units import cluster_shares
 from isoate._matching.index import Index
 from isoate._records.rows import FitArrays
 from isoate._util.arrays import Floats, effective_size, nonzero_codes
@@ -62,10 +62,9 @@ def small_arm_findings(arrays: FitArrays) -> list[Finding]:
     if (smaller_arm := sample.smaller_arm) < FEW:
         text = (
             f"One arm has only {counted(smaller_arm, sample.noun)}. With under {FEW}, "
-            "standard errors are "
-            "themselves noisy, and intervals miss more often than they claim."
+            "an interval holds only if their noise is near normal, and like that of the other arm."
         )
-        return [Finding(text, SmallSampleWarning, "Read them as too narrow.")]
+        return [Finding(text, SmallSampleWarning, "In an experiment, use permutation_test().")]
     sizes = effective_sizes(arrays)
     arm = int(sizes.argmin())
     rows = sample.n_treated if arm else sample.n_rows - sample.n_treated

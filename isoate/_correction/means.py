@@ -20,6 +20,7 @@ from isoate._correction.regression import OutcomeDesign, Regression
 from isoate._correction.search import TermSearch
 from isoate._data.sample import EstimationData
 from isoate._inference.covariance import MOST_LEVERAGE, Influence
+from isoate._inference.units import Assignment
 from isoate._matching.blocks import BlockWeights
 from isoate._util.arrays import Floats, Ints, chunks, ratio
 
@@ -170,7 +171,7 @@ class CorrectedFit:
         return Influence(
             lambda chunk: (self.jackknife(chunk), self.extra_noise(chunk)),
             lambda: data.arms() * self._weights,
-            data.n_rows,
+            Assignment.of(data),
             biases=np.diag(biases),
         )
 
@@ -238,12 +239,8 @@ class CorrectedFit:
         if (clusters := self._clusters) is None:
             return self.residuals / remainder
         data = self.regression.data
-        design = self.regression.design
         sizes = data.totals(clusters, 0)
-        totals = np.zeros((len(sizes), design.by_arm.shape[1]))
-        for chunk in chunks(len(clusters)):
-            np.add.at(totals, clusters[chunk], data.weigh(self.regression.observed(chunk), chunk).T)
-        leverage = ratio(np.einsum("ij,ij->i", totals @ self.regression.inverse, totals), sizes)
+        leverage = ratio(self._in_regression(clusters, np.ones(len(clusters))), sizes)
         if strata := self.regression.strata:
             cells = np.unique(clusters * len(strata.sizes) + strata.of_row, return_inverse=True)[1]
             shares = data.totals(cells, 0)[cells] / strata.sizes[strata.of_row]
@@ -252,7 +249,36 @@ class CorrectedFit:
         leverage = ((leverage - sizes) / data.n_rows).clip(0, MOST_LEVERAGE)
         # With m a cluster's mean residual and H its leverage: (e - m) / (1 - h) + m / (1 - H).
         means = ratio(data.totals(clusters, 0, self.residuals), sizes)
-        return (self.residuals - means[clusters]) / remainder + (means / (1 - leverage))[clusters]
+        deleted = (self.residuals - means[clusters]) / remainder + (means / (1 - leverage))[
+            clusters
+        ]
+        if data.exact is None:
+            return deleted
+        # A stratum within one cluster leaves with it, so its own effect takes nothing.
+        some_cluster = np.zeros(data.exact.max() + 1, dtype=np.intp)
+        some_cluster[data.exact] = clusters
+        is_spread = np.bincount(data.exact, clusters != some_cluster[data.exact]) > 0
+        within = self.residuals / (1 - self._leverage_of_contrasts(clusters))[clusters]
+        return np.where(is_spread[data.exact], deleted, within)
+
+    def _leverage_of_contrasts(self, clusters: Ints) -> Floats:
+        """Return the leverage of each cluster's gap between its arms, on the covariates' slopes."""
+        data = self.regression.data
+        shares = ratio(data.totals(clusters, 0, data.treated * 1.0), data.totals(clusters, 0))
+        contrast: Floats = data.treated - shares[clusters]
+        squares = data.totals(clusters, 0, contrast**2)
+        leverage = ratio(self._in_regression(clusters, contrast), squares) / data.n_rows
+        # The effect's part, a cluster's share of all the gaps, is allowed for in the covariance.
+        return (leverage - ratio(squares, squares.sum())).clip(0, MOST_LEVERAGE)
+
+    def _in_regression(self, clusters: Ints, factors: Floats) -> Floats:
+        """Return t' (X'X / n)^-1 t for each cluster, where t totals its columns times factors."""
+        regression = self.regression
+        totals = np.zeros((clusters.max() + 1, len(regression.inverse)))
+        for chunk in chunks(len(clusters)):
+            columns = regression.data.weigh(regression.observed(chunk) * factors[chunk], chunk)
+            np.add.at(totals, clusters[chunk], columns.T)
+        return np.einsum("ij,ij->i", totals @ regression.inverse, totals)
 
     @cached_property
     def _rows(self) -> "_Rows":

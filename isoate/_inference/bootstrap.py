@@ -78,6 +78,10 @@ class FitOptions:
         return replace(options, can_do_without_draws=True)
 
 
+QUIET = FitOptions("analytic", 0, 0, n_jobs=1, progress=False, checks=False)
+"""For a fit that is only a step of something else."""
+
+
 def check_draws(n_boot: int) -> int:
     """Return a number of draws within the limit."""
     count = check_count("n_boot", n_boot, 0)

@@ -7,13 +7,23 @@ import numpy as np
 from scipy import sparse
 
 from isoate._data.sample import Units
+from isoate._inference.few_units import Borrowed, UnitNoise, borrowed, borrowed_covariances
+from isoate._inference.units import (
+    Assignment,
+    as_reported,
+    by_unit,
+    cluster_shares,
+    degrees_of_freedom,
+    df_of_rows,
+    df_of_shares,
+    with_small_strata_joined,
+)
 from isoate._util.arrays import (
     SPARSE_SHARE,
     Floats,
     Ints,
     chunks,
     cross_products,
-    effective_size,
     ratio,
     varying_axes,
 )
@@ -33,7 +43,8 @@ class Influence:
     On any run of rows, ``terms`` gives the weighted influence values, and the leverage corrections,
     whose squares restore the noise that fitting took from the residuals. ``weights`` gives each
     arm's weights, which tell how much of it one cluster holds. ``rows`` are among those of the
-    sampling units.
+    sampling units. The numbers ``are_means``, the controls' and the treated's in turn, or else each
+    is an effect. A panel's cell has its ``cohort``, and leaves the rule for few units to averages.
 
     Each column of ``biases`` is an error that the numbers may share and that no row shows, such as
     that of extrapolating in one arm. Its outer product joins their covariance.
@@ -41,10 +52,17 @@ class Influence:
 
     terms: Callable[[slice], tuple[Floats, Floats]]
     weights: Callable[[], Floats]
-    n_rows: int
+    assignment: Assignment
     size: int = 2
     rows: Ints | None = None
     biases: Floats | None = None
+    are_means: bool = True
+    cohort: int | None = None
+
+    @property
+    def n_rows(self) -> int:
+        """The number of rows."""
+        return len(self.assignment.treated)
 
     def on_units(self, chunk: slice, count: int) -> tuple[Floats, Floats]:
         """Return both kinds of term on a run of ``count`` rows of the units; zero off our rows."""
@@ -63,16 +81,39 @@ class Influence:
         return sparse.csr_matrix((values, np.tile(rows, self.size), starts), (self.size, count))
 
     @classmethod
-    def held(
-        cls, values: Floats, corrections: Floats, weights: Floats, biases: Floats | None = None
+    def of_effects(
+        cls, values: Floats, corrections: Floats, weights: Floats, assignment: Assignment
     ) -> "Influence":
-        """Hold terms that are at hand."""
-        size, n_rows = values.shape
+        """Hold the terms of some effects, with each row's weight in its own arm."""
 
         def terms(chunk: slice) -> tuple[Floats, Floats]:
             return values[:, chunk], corrections[:, chunk]
 
-        return cls(terms, lambda: weights, n_rows, size, biases=biases)
+        def by_arm() -> Floats:
+            return np.array([~assignment.treated, assignment.treated]) * weights
+
+        return cls(terms, by_arm, assignment, len(values), are_means=False)
+
+    def by_unit(self, way: Units) -> list[UnitNoise]:
+        """Sum the terms of each effect within the units of one way of clustering."""
+        rows = np.arange(self.n_rows) if self.rows is None else self.rows
+        present = rows
+        own = Units(self.n_rows)
+        if way.of_row is not None:
+            present, of_row = np.unique(way.of_row[rows], return_inverse=True)
+            own = Units(len(present), of_row)
+        values, corrections = self.terms(slice(0, self.n_rows))
+        if self.are_means:
+            values = values[1::2] - values[::2]
+            corrections = corrections[1::2] - corrections[::2]
+        # A person with a large sampling weight is no less noisy for it, but a large state is.
+        is_person = way.of_row is None and self.cohort is None
+        sampled = None if is_person else self.assignment.weights
+        (sizes,) = by_unit(np.ones((1, self.n_rows)) if sampled is None else sampled[None], own)
+        shares = cluster_shares(self.weights(), own)
+        totals = by_unit(values, own) / self.n_rows
+        squares = by_unit(corrections**2, own) / self.n_rows**2
+        return [UnitNoise(present, *x, shares, sizes) for x in zip(totals, squares, strict=True)]
 
     @classmethod
     def stacked(cls, influences: Sequence["Influence"]) -> "Influence":
@@ -91,29 +132,98 @@ def stacked_biases(influences: Sequence[Influence]) -> Floats:
     return np.vstack([np.zeros((x.size, 2)) if x.biases is None else x.biases for x in influences])
 
 
-def joint_covariance(parts: Sequence[Influence], units: Units) -> tuple[Floats, Floats]:
-    """Return the covariance of all parts' numbers, and the degrees of freedom of each.
+def joined_units(parts: Sequence[Influence], units: Units) -> Units:
+    """Return the units that the parts' variance comes from."""
+    assignments = {id(part.assignment.exact): (part.rows, part.assignment) for part in parts}
+    return with_small_strata_joined(units, list(assignments.values()))
+
+
+def joint_covariance(parts: Sequence[Influence], units: Units) -> tuple[Floats, Floats, Floats]:
+    """Return the covariance of all parts' numbers, the borrowed part of it, and each one's df.
 
     It is the sum over units of t t', where t totals the influence values over n, plus the sum over
-    rows of c c', where c is the leverage correction over n. A survey has no c.
+    rows of c c', where c is the leverage correction over n. A survey has no c. Few units then
+    borrow; see `few_units`.
     """
     n_rows = np.repeat([float(part.n_rows) for part in parts], [part.size for part in parts])
     if units.of_row is None:
         covariance = _sum_over_rows(parts, units.count, kinds=(_VALUES, _CORRECTIONS))
-        return covariance / np.outer(n_rows, n_rows), np.full(len(n_rows), np.inf)
-    ways = units.signed_ways()
-    df = []
-    totals: list[list[Floats]] = [[] for _ in ways]
+    else:
+        ways = units.signed_ways()
+        totals: list[list[Floats]] = [[] for _ in ways]
+        for part in parts:
+            values = part.terms(slice(0, part.n_rows))[0]
+            weights = part.weights() if part.cohort is None else None
+            for own, (_, way) in zip(totals, ways, strict=True):
+                own.append(unit_totals(values, weights, way.on(part.rows)))
+        covariance = _signed_sum([np.vstack(each) for each in totals], ways)
+        if units.strata is None:
+            covariance += _sum_over_rows(parts, len(units.of_row), kinds=(_CORRECTIONS,))
+    lent, df = _for_few_units(parts, units)
+    return covariance / np.outer(n_rows, n_rows) + lent, lent, df
+
+
+def _for_few_units(parts: Sequence[Influence], units: Units) -> tuple[Floats, Floats]:
+    """Return the covariance that the parts' numbers borrow, and their degrees of freedom."""
+    df: list[float] = []
+    effects: list[Borrowed] = []
+    places: list[tuple[int, int]] = []  # of the numbers that take each arm's borrowed noise
     for part in parts:
-        values = part.terms(slice(0, part.n_rows))[0]
-        weights = part.weights()
-        for own, (_, way) in zip(totals, ways, strict=True):
-            own.append(unit_totals(values, weights, way.on(part.rows)))
-        df += [degrees_of_freedom(weights, units.on(part.rows))] * part.size
-    covariance = _signed_sum([np.vstack(each) for each in totals], ways)
-    if units.strata is None:
-        covariance += _sum_over_rows(parts, len(units.of_row), kinds=(_CORRECTIONS,))
-    return covariance / np.outer(n_rows, n_rows), np.array(df, dtype=float)
+        own_df, way = _df_and_thin_way(part, units)
+        if way is None or part.cohort is not None:
+            df += [own_df] * part.size
+            continue
+        for noise in part.by_unit(way):
+            effects.append(borrowed([noise], way.of_row is not None, is_restored=True))
+            places.append((len(df), len(df) + part.are_means))
+            df += [as_reported(effects[-1].df, units)] * (2 if part.are_means else 1)
+    lent = np.zeros((len(df), len(df)))
+    if effects:
+        for own, added in zip(np.transpose(places), borrowed_covariances(effects), strict=True):
+            lent[np.ix_(own, own)] += added
+    return lent, np.array(df, dtype=float)
+
+
+def _df_and_thin_way(part: Influence, units: Units) -> tuple[float, Units | None]:
+    """Return a part's df by its weights, and the way of clustering in which an arm has few."""
+    weights = part.weights()
+    if not weights.any():
+        return np.inf, None
+    if units.strata is not None:
+        return degrees_of_freedom(weights, units.on(part.rows)), None
+    if units.of_row is None:
+        df, is_thin = df_of_rows(weights)
+        return as_reported(df, units), units if is_thin else None
+    found = [df_of_shares(cluster_shares(weights, way.on(part.rows))) for way in units.ways]
+    at = min(range(len(found)), key=lambda at: (not found[at][1], found[at][0]))
+    return found[at][0], units.ways[at] if found[at][1] else None
+
+
+def for_averages(
+    parts: Sequence[Influence], units: Units
+) -> Callable[[Floats], tuple[Floats, Floats]]:
+    """Return a function that applies the rule for few units to averages of a panel's cells.
+
+    It takes their Jacobian, and gives the covariance that they gain and their degrees of freedom.
+    A cohort of one unit borrows all its noise, but an average of twenty such cohorts none.
+    """
+    cohorts = np.repeat([part.cohort for part in parts], [part.size for part in parts])
+    by_way = [(way, [x for part in parts for x in part.by_unit(way)]) for way in units.ways]
+
+    def of_average(slopes: Floats, way: Units, cells: Sequence[UnitNoise]) -> Borrowed:
+        sums = []
+        for cohort in np.unique(cohorts[slopes != 0]):
+            own = np.flatnonzero((cohorts == cohort) & (slopes != 0)).tolist()
+            sums.append(UnitNoise.summed([cells[at] for at in own], slopes[own].tolist()))
+        return borrowed(sums, way.of_row is not None, is_restored=False)
+
+    def apply(jacobian: Floats) -> tuple[Floats, Floats]:
+        found = [[of_average(slopes, *each) for slopes in jacobian] for each in by_way]
+        effects = min(found, key=lambda own: sum(each.df for each in own))
+        df = [as_reported(each.df, units) for each in effects]
+        return borrowed_covariances(effects).sum(axis=0), np.array(df)
+
+    return apply
 
 
 def _sum_over_rows(parts: Sequence[Influence], count: int, kinds: Sequence[int]) -> Floats:
@@ -157,16 +267,17 @@ def _signed_sum(totals: Sequence[Floats], ways: Sequence[tuple[int, Units]]) -> 
     return total + raised * (_LEAST_TWO_WAY - ratios).clip(0) @ raised.T
 
 
-def unit_totals(values: Floats, weights: Floats, units: Units) -> Floats:
+def unit_totals(values: Floats, weights: Floats | None, units: Units) -> Floats:
     """Sum values within units, scaled so that the squares add up to a variance.
 
     In a survey's stratum of n units, totals are centred and multiplied by sqrt(n / (n - 1)). Of g
     clusters, each is multiplied by sqrt((g - 1) / g) / (1 - share), as in a jackknife, where share
-    is the cluster's larger share of an arm's ``weights``.
+    is its larger share of an arm's ``weights``, if they are given. That is too much for an arm of
+    few clusters, which borrows: its factor is 1 / sqrt(1 - share) (Bell and McCaffrey 2002).
     """
     if units.of_row is None:
         return values
-    totals = _by_unit(values, units)
+    totals = by_unit(values, units)
     if units.strata is not None:
         sizes = np.bincount(units.strata)
         means = np.array([np.bincount(units.strata, each) for each in totals]) / sizes
@@ -174,41 +285,24 @@ def unit_totals(values: Floats, weights: Floats, units: Units) -> Floats:
             means[:, sizes == 1] = 0.0  # the grand mean, as influence values sum to zero
         factors = np.sqrt(sizes / np.maximum(sizes - 1, 1))
         return (totals - means[:, units.strata]) * factors[units.strata]
+    if weights is None:
+        return totals
     shares = cluster_shares(weights, units)
+    remainder = (1 - shares.max(axis=0)).round(9)
+    if len(shares) == 2 and df_of_shares(shares)[1]:
+        return ratio(totals, np.sqrt(remainder))
     present = np.count_nonzero(shares.any(axis=0))
-    leverage = shares.max(axis=0).clip(max=MOST_LEVERAGE)
-    return totals * np.sqrt((present - 1) / present) / (1 - leverage)
+    return totals * np.sqrt((present - 1) / present) / remainder.clip(1 - MOST_LEVERAGE)
 
 
-def degrees_of_freedom(weights: Floats, units: Units) -> float:
-    """Return a survey's units less its strata, or the effective number of clusters less one.
-
-    A stratum with no row of a subpopulation adds nothing to its variance, and does not count.
-    """
-    if units.of_row is None:
-        return np.inf
-    if units.strata is not None:
-        in_use = np.unique(units.strata[_by_unit(weights, units).any(axis=0)])
-        return max(int(np.isin(units.strata, in_use).sum()) - len(in_use), 1)
-    sizes = [effective_size(arm) for way in units.ways for arm in cluster_shares(weights, way)]
-    return max(min(sizes) - 1, 1.0)
-
-
-def cluster_shares(weights: Floats, units: Units) -> Floats:
-    """Return each cluster's share of each arm's weight."""
-    totals = _by_unit(weights, units)
-    return totals / totals.sum(axis=1, keepdims=True)
-
-
-def _by_unit(values: Floats, units: Units) -> Floats:
-    assert units.of_row is not None
-    return np.array([np.bincount(units.of_row, each, units.count) for each in values])
+def covariance_of(influence: Influence, units: Units, contrasts: Floats | None = None) -> Floats:
+    """Return the analytic covariance of some numbers or their contrasts, outside a whole fit."""
+    biases = stacked_biases([influence])
+    covariance = joint_covariance([influence], joined_units([influence], units))[0]
+    covariance += biases @ biases.T
+    return covariance if contrasts is None else contrasts @ covariance @ contrasts.T
 
 
 def standard_errors(influence: Influence, units: Units, contrasts: Floats | None = None) -> Floats:
-    """Return the analytic errors of some numbers or their contrasts, for a band or a check."""
-    biases = stacked_biases([influence])
-    covariance = joint_covariance([influence], units)[0] + biases @ biases.T
-    if contrasts is not None:
-        covariance = contrasts @ covariance @ contrasts.T
-    return np.sqrt(np.diag(covariance).clip(0))
+    """Return their errors, for a band or a check."""
+    return np.sqrt(np.diag(covariance_of(influence, units, contrasts)).clip(0))

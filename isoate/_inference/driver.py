@@ -15,7 +15,7 @@ from scipy.linalg import block_diag
 
 from isoate._data.sample import EstimationData, Rows, Units
 from isoate._inference.bootstrap import NO_OVERLAP, FitOptions, Resampler, failure_findings
-from isoate._inference.covariance import Influence, stacked_biases
+from isoate._inference.covariance import Influence, for_averages, joined_units, stacked_biases
 from isoate._inference.estimate_set import EstimateSet, Label
 from isoate._inference.metadata import Counts, FitMetadata, Statistics, Uncorrected, known
 from isoate._util.arrays import Flags, Floats, Ints
@@ -29,6 +29,10 @@ _FEWEST_DRAWS_TO_COMPARE = 50
 _BEYOND_NOISE = 2.5  # standard deviations of the log of the draws' error
 _MOST_KURTOSIS = 5  # a few wild draws must not excuse the gap that they cause
 _NO_DRAWS = Finding("These estimates have bootstrap errors only, and n_boot is 0.")
+
+
+Average = Callable[[EstimateSet], tuple[EstimateSet, Floats]]
+"""Turns the estimates of a panel's cells into some averages, and gives their Jacobian."""
 
 
 class Answer(NamedTuple):
@@ -117,30 +121,41 @@ def infer(
     units_of: Callable[[Ints], Units] | None = None,
     remedies: Mapping[str, str] | None = None,
     draws: Floats | None = None,
-    further: Mapping[str, Callable[[EstimateSet], EstimateSet]] | None = None,
+    averages: Mapping[str, Average] | None = None,
 ) -> Answer:
     """Give the parts' estimates their joint covariance, checks and draws, and combine them.
 
     Parts on different rows need ``units_of``, which numbers the sampling units of some rows.
     ``remedies`` replace those that do not suit the question. The parts' ``draws`` may have been
-    made already, beside others. A design with ``further`` ways to combine the parts reports only
-    combinations, so it is its first combined estimate whose two errors are compared.
+    made already, beside others. A panel reports only ``averages`` of its parts. The first is its
+    answer, and the others stand beside it by name.
     """
     rows, units, places = _on_common_rows(parts, units_of)
     options, on_draws = _without_draws_if_two_way(options, units)
-    raw = replace(_analytic(parts, units, places), cov_type=options.cov_type)
+    pairs = zip(parts, places, strict=True)
+    influences = [replace(part.influence, rows=rows) for part, rows in pairs if part.influence]
+    given_units = units
+    units = joined_units(influences, units)
+    raw, lent = _analytic(parts, influences, units)
+    raw = replace(raw, cov_type=options.cov_type)
+    further = _for_few_units(averages, raw, influences, units) if averages else {}
+    if further:
+        combine = further.pop(next(iter(further)))
     starts = np.cumsum([0, *(len(part.labels) for part in parts)]).tolist()
     estimates = _with_counts_of_few_events(_labelled(raw, parts), starts[:-1])
 
     # The checks come first, so that a warning which is raised as an error costs no draws.
     findings, statistics = _reviewed(parts, estimates, starts)
     notes = _gathered(parts, findings, remedies or {}, announced=()) + on_draws
+    notes += _joining_notes(given_units, units)
     announce(_gathered(parts, findings, remedies or {}, options.announced))
 
     if options.n_boot:
         raw, later = _with_draws(raw, parts, units, places, options, draws)
+        if units.of_row is not None:  # drawn rows are matched again, which shows their noise
+            raw = raw.with_noise_in_draws(lent)
         estimates = replace(_labelled(raw, parts), labels=estimates.labels)
-        if further and combine:
+        if averages and combine:
             cov_type, doubts = _chosen_errors(combine(estimates), {0: parts[0]}, options)
             later += doubts[0]
         else:
@@ -161,7 +176,7 @@ def infer(
         if np.isnan(raw.covariance).all():
             notes.append(_NO_DRAWS)
 
-    metadata = replace(_described(parts, rows, units), notes=tuple(notes))
+    metadata = replace(_described(parts, rows, given_units), notes=tuple(notes))
     if combine is None and len(parts) == 1:  # statistics describe a part's own estimates
         metadata = replace(metadata, statistics=statistics)
     if further:
@@ -172,7 +187,39 @@ def infer(
             infer, options=options, combine=combine, units_of=units_of, remedies=remedies
         )
         metadata = replace(metadata, uncorrected=cache(partial(_uncorrected, parts, raw, again)))
-    return Answer(combine(estimates) if combine else estimates, metadata, rows)
+    estimates = combine(estimates) if combine else estimates
+    if units.of_row is None:  # the counts of few events already allow for their rows' weights
+        has_counts = [bool(label.counts) for label in estimates.labels]
+        estimates = replace(estimates, df=np.where(has_counts, np.inf, estimates.df))
+    return Answer(estimates, metadata, rows)
+
+
+def _joining_notes(given: Units, joined: Units) -> list[Finding]:
+    text = (
+        "An exact stratum with a single unit in an arm, such as a pair, counts as one sampling "
+        f"unit. The errors come from {joined.count:,} such units."
+    )
+    return [] if joined is given else [Finding(text)]
+
+
+def _for_few_units(
+    averages: Mapping[str, Average], raw: EstimateSet, cells: Sequence[Influence], units: Units
+) -> dict[str, Callable[[EstimateSet], EstimateSet]]:
+    """Make each average borrow noise, and count its own degrees of freedom."""
+    if units.strata is not None or np.isinf(raw.df).all():
+        return {name: partial(_plain, average) for name, average in averages.items()}
+    rule = for_averages(cells, units)
+
+    def borrowing(average: Average, estimates: EstimateSet) -> EstimateSet:
+        found, jacobian = average(estimates)
+        lent, df = rule(jacobian)
+        return replace(found.with_noise_in_draws(lent), covariance=found.covariance + lent, df=df)
+
+    return {name: partial(borrowing, average) for name, average in averages.items()}
+
+
+def _plain(average: Average, estimates: EstimateSet) -> EstimateSet:
+    return average(estimates)[0]
 
 
 def _on_common_rows(
@@ -207,20 +254,21 @@ def _without_draws_if_two_way(
     return replace(options, n_boot=0, cov_type="analytic"), [note]
 
 
-def _analytic(parts: Sequence[Part], units: Units, places: Sequence[Ints | None]) -> EstimateSet:
-    """Return the raw values, with the covariance of their influence values if they have any."""
+def _analytic(
+    parts: Sequence[Part], influences: Sequence[Influence], units: Units
+) -> tuple[EstimateSet, Floats]:
+    """Return the raw values with their covariance, and the part of that which is borrowed."""
     values = np.concatenate([part.values for part in parts])
-    pairs = zip(parts, places, strict=True)
-    influences = [replace(part.influence, rows=rows) for part, rows in pairs if part.influence]
     if len(influences) < len(parts):
         (part,) = parts
         unknown = np.full((len(values), len(values)), np.nan)
         covariance = unknown if part.covariance is None else part.covariance
-        return EstimateSet((), values, covariance, np.full(len(values), np.inf))
-    raw = EstimateSet.of_influence(values, influences, units)
+        df = np.full(len(values), np.inf)
+        return EstimateSet((), values, covariance, df), np.zeros_like(unknown)
+    raw, lent = EstimateSet.of_influence(values, influences, units)
     for own, biases in _shared_biases(parts):
         raw.covariance[np.ix_(own, own)] += biases @ biases.T
-    return raw
+    return raw, lent
 
 
 def _shared_biases(parts: Sequence[Part]) -> Iterator[tuple[Ints, Floats]]:

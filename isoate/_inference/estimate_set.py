@@ -36,7 +36,8 @@ class Label:
     One that rests on few events has each arm's ``counts``, and a weak LATE has its ``quotient``.
 
     The mean of an outcome with ``two_values`` has its arm's ``effective_size``, which is Kish's. An
-    odds ratio or a hazard ratio has the larger of the two arms' estimated ``risk``.
+    odds ratio or a hazard ratio has the larger of the two arms' estimated ``risk``. A mean that
+    ``is_skewed``, as a rate is, has its interval on the log scale.
     """
 
     name: str
@@ -53,6 +54,7 @@ class Label:
     risk: float | None = None
     two_values: tuple[float, float] = (0.0, 1.0)
     words: str = ""
+    is_skewed: bool = False
 
     @property
     def in_words(self) -> str:
@@ -93,8 +95,8 @@ class EstimateSet:
     @classmethod
     def of_influence(
         cls, values: Floats, parts: Sequence[Influence], units: Units
-    ) -> "EstimateSet":
-        """Hold the raw numbers of some parts, which get their labels when they are combined."""
+    ) -> tuple["EstimateSet", Floats]:
+        """Hold some parts' raw numbers, with no labels yet. Return the borrowed covariance too."""
         n_rows = units.count if units.of_row is None else len(units.of_row)
 
         def influence() -> Floats:
@@ -102,7 +104,8 @@ class EstimateSet:
                 [part.on_units(slice(0, n_rows), n_rows)[0] / part.n_rows for part in parts]
             )
 
-        return cls((), values, *joint_covariance(parts, units), influence)
+        covariance, lent, df = joint_covariance(parts, units)
+        return cls((), values, covariance, df, influence), lent
 
     @property
     def names(self) -> list[str]:
@@ -203,12 +206,12 @@ class EstimateSet:
             [self.labels[at] for at in chosen], np.eye(len(self.labels))[list(chosen)]
         )
 
-    def with_noise(self, covariance: Floats) -> "EstimateSet":
-        """Add a normal error that no row's influence shows, to the covariance and to the draws."""
-        draws = self.draws
-        if draws is not None and covariance.any():
-            draws = draws + normal_draws(covariance, len(draws), stream(self.seed or 0, NOISE))
-        return replace(self, covariance=self.covariance + covariance, draws=draws)
+    def with_noise_in_draws(self, covariance: Floats) -> "EstimateSet":
+        """Add a normal error to the draws, for noise that no resampling shows."""
+        if self.draws is None or not covariance.any():
+            return self
+        noise = normal_draws(covariance, len(self.draws), stream(self.seed or 0, NOISE))
+        return replace(self, draws=self.draws + noise)
 
     def among(self, labels: Sequence[Label], is_own: Flags) -> "EstimateSet":
         """Put the estimates in their places among more labels, and give the others NaN."""

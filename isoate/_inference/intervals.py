@@ -79,7 +79,9 @@ def wald_limits(estimates: EstimateSet, alpha: float) -> Floats:
     center = estimates.on_test_scale(estimates.values)
     signs = np.array([[-1.0], [1.0]])
     limits = estimates.on_own_scale(center + signs * reach / estimates.link_derivative)
-    for at in range(len(estimates.labels)):
+    for at, label in enumerate(estimates.labels):
+        if label.is_skewed and center[at] > 0:
+            limits[:, at] = center[at] * np.exp(signs[:, 0] * reach[at] / center[at])
         if pieces := anderson_rubin_pieces(estimates, at, alpha):
             limits[:, at] = pieces[0][0], pieces[-1][1]
     return _for_events(estimates, limits, alpha)
@@ -124,14 +126,16 @@ def bootstrap_limits(estimates: EstimateSet, alpha: float, method: str) -> Float
 
 
 def simultaneous_limits(estimates: EstimateSet, alpha: float) -> Floats:
-    """Return limits that hold all the estimates at once, from the draws' largest statistic."""
-    if estimates.draws is None:
-        # The seed is fixed, and the draws are so many that it moves a limit by under 0.5%.
-        errors = np.nan_to_num(estimates.std_errors())
-        correlation = ratio(np.nan_to_num(estimates.covariance), np.outer(errors, errors))
-        largest = np.abs(normal_draws(correlation, _NORMAL_DRAWS, stream(0, NOISE))).max(axis=1)
-    else:
-        largest = _studentised(estimates, "simultaneous=True").max(axis=1)
+    """Return limits that hold all the estimates at once.
+
+    Every estimate gets the same tail probability, on its own degrees of freedom. It comes from
+    their correlation alone, so a thin estimate with wild draws does not widen the others.
+    """
+    covariance = np.nan_to_num(estimates.covariance_by())
+    errors = np.sqrt(np.diag(covariance).clip(0))
+    correlation = ratio(covariance, np.outer(errors, errors))
+    # The seed is fixed, and the draws are so many that it moves a limit by under 0.5%.
+    largest = np.abs(normal_draws(correlation, _NORMAL_DRAWS, stream(0, NOISE))).max(axis=1)
     each = min(2 * special.ndtr(-np.quantile(largest, 1 - alpha)), alpha)
     return wald_limits(estimates, each)
 

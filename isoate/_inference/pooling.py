@@ -43,6 +43,8 @@ def pooled(sets: Sequence[EstimateSet], complete_df: float | None) -> tuple[Esti
         np.where(np.isnan(df), np.inf, df),
         imputations=imputations,
     )
+    if complete_df is None:  # few effective rows are no missing information
+        df = (count - 1) / (share**2 + _ROUNDING)
     return estimates, share + (1 - share) * 2 / (df + 3)
 
 

@@ -8,6 +8,7 @@ from isoate._data.sample import Sample, Units
 from isoate._inference.bootstrap import chosen_units
 from isoate._inference.covariance import unit_covariance
 from isoate._inference.estimate_set import EstimateSet
+from isoate._inference.units import sampling_units
 from isoate._util.arrays import Floats, ratio
 from isoate._util.options import DRAWS, stream
 
@@ -20,6 +21,7 @@ def with_raw_gap(
     The gap's draws repeat the resamples of the fit, from its seed.
     """
     assert estimates.influence is not None
+    units = sampling_units(sample)
     in_arm = np.array([~sample.treated, sample.treated])
     arms = in_arm * sample.row_weights
     shares = np.array([-1, 1]) @ (arms / arms.sum(axis=1, keepdims=True))
@@ -29,16 +31,16 @@ def with_raw_gap(
     influence = np.array([of_gap, estimates.influence()[0] / sample.n_rows])
 
     # Each error gets its own small-sample factor, and their correlation stays.
-    covariance = unit_covariance(influence, in_arm * weights, sample.units)
-    variance = unit_covariance(of_gap[None], arms, sample.units)[0, 0]
-    if sample.units.strata is None:
+    covariance = unit_covariance(influence, in_arm * weights, units)
+    variance = unit_covariance(of_gap[None], arms, units)[0, 0]
+    if units.strata is None:
         variance += of_gap**2 @ ratio(np.abs(shares), 1 - np.abs(shares))  # as in HC2
     scale = np.sqrt(ratio(np.array([variance, estimates.covariance[0, 0]]), np.diag(covariance)))
 
     draws = None
     if estimates.draws is not None and estimates.seed is not None:
         numbers = range(len(estimates.draws))
-        gaps = [_drawn_gap(sample.units, arms, outcome, estimates.seed, at) for at in numbers]
+        gaps = [_drawn_gap(units, arms, outcome, estimates.seed, at) for at in numbers]
         draws = np.column_stack([gaps, estimates.draws[:, 0]])
     return replace(
         estimates,

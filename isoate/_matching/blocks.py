@@ -38,7 +38,6 @@ def isotonic_blocks(
     data: EstimationData, index: Index, cells: SortedRows, boundary: Boundary
 ) -> tuple[Blocks, Ints]:
     """Return the levels of the score in each exact stratum, and each row's block."""
-    refuse_separation(data, cells)
     if data.exact is None:
         borders = score_levels(data, cells, end_sizes(boundary, data)[1])
         tops = cells.highest(borders)
@@ -176,9 +175,12 @@ class BlockWeights:
 def find_match(data: EstimationData, options: MatchOptions) -> BlockWeights:
     """Sort the rows along the index, and match them within the levels of the isotonic score."""
     index, cells = find_index(data)
+    if not options.one_block:
+        refuse_separation(data, cells)
     blocks, labels = isotonic_blocks(data, index, cells, options.boundary)
     del cells  # five arrays as long as the data
-    return match_in_blocks(data, blocks, labels, options)
+    match = match_in_blocks(data, blocks, labels, options)
+    return with_joined_blocks(match, data.n_rows) if options.one_block else match
 
 
 def match_in_blocks(

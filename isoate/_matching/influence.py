@@ -10,9 +10,11 @@ from functools import cached_property
 import numpy as np
 
 from isoate._data.sample import Outcome, Sample, Units
-from isoate._inference.covariance import Influence, unit_covariance
+from isoate._inference.covariance import Influence, standard_errors, unit_covariance
+from isoate._inference.units import Assignment
 from isoate._matching.adjustment import Adjustment
 from isoate._matching.blocks import BlockWeights
+from isoate._matching.clusters import corrections_in_strata
 from isoate._util.arrays import (
     NEGLIGIBLE_VARIANCE,
     Flags,
@@ -167,16 +169,23 @@ def paper_fit(match: BlockWeights, outcome: Floats, adjust: bool) -> BlockFit:
     return fit
 
 
-def influence_of(match: BlockWeights, fit: BlockFit) -> Influence:
+def influence_of(match: BlockWeights, fit: BlockFit, units: Units) -> Influence:
     """Give each row's v(m + M + A), where v is its sampling weight, and its leverage correction."""
     data = match.data
+    by_cluster = None
+    if data.exact is not None and units.of_row is not None:
+        by_cluster = corrections_in_strata(match, fit.residuals, units.of_row)
 
     def terms(chunk: slice) -> tuple[Floats, Floats]:
         values = fit.with_known_index(chunk)
         values += fit.from_estimated_index(chunk)
-        return data.weigh(values, chunk), fit.leverage_correction(chunk)
+        corrections = fit.leverage_correction(chunk)
+        if by_cluster:
+            is_kept, added = (each[..., chunk] for each in by_cluster)
+            corrections = np.copysign(np.hypot(corrections * is_kept, added), added)
+        return data.weigh(values, chunk), corrections
 
-    return Influence(terms, lambda: data.arms() * match.weights, data.n_rows)
+    return Influence(terms, lambda: data.arms() * match.weights, Assignment.of(data))
 
 
 def index_term(match: BlockWeights, residuals: Floats) -> IndexTerm | None:
@@ -320,7 +329,8 @@ def variance_components(
     squares = unit_covariance(data.weigh(rows), data.arms() * match.weights, units) / data.n_rows**2
     small = 0.0
     if units.strata is None:  # a survey's variance has its own factor n / (n - 1)
-        small = np.sum(np.diff(fit.leverage_correction(_ALL), axis=0) ** 2) / data.n_rows**2
+        error = standard_errors(influence_of(match, fit, units), units, np.array([[-1.0, 1.0]]))
+        small = error[0] ** 2 - squares[:2, :2].sum()
     components = {
         "(m+M)^2": squares[0, 0],
         "A^2": squares[1, 1],

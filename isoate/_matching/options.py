@@ -52,7 +52,10 @@ Limits = str | tuple[float, float] | None
 
 @dataclass(frozen=True)
 class MatchOptions:
-    """Checked options. ``adjust`` and ``flexible`` say what follows the paper's match."""
+    """Checked options. ``adjust`` and ``flexible`` say what follows the paper's match.
+
+    With ``one_block``, each exact stratum is a single block, even if the index separates the arms.
+    """
 
     estimand: str = "ate"
     boundary: Boundary = "paper"
@@ -60,6 +63,7 @@ class MatchOptions:
     trim: Limits = None
     adjust: bool = False
     flexible: bool = False
+    one_block: bool = False
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> "MatchOptions":

@@ -25,6 +25,7 @@ from isoate._inference.bootstrap import FitOptions
 from isoate._inference.covariance import standard_errors
 from isoate._inference.driver import Part
 from isoate._inference.metadata import Deferred, EffectFigures
+from isoate._inference.units import sampling_units
 from isoate._matching.blocks import BlockWeights
 from isoate._matching.influence import paper_fit, with_correction
 from isoate._matching.options import MatchOptions, capped_notes
@@ -120,7 +121,9 @@ class CorrectedWeighting(Weighting):
         index = replace(paper.index, score_terms=term_codes(ranked, sample.variables))
         metadata = metadata.with_statistics(index=index)
 
-        remarks = left_out_findings(sample, match, options)
+        # Within a pair, any index parts the arms, which says nothing of their overlap.
+        has_pairs = sampling_units(sample) is not sample.units
+        remarks = left_out_findings(sample, match, options, merging_warns=not has_pairs)
         remarks += capped_notes(options.boundary, data)
         remarks += shape_notes(sample, match, rule, has_regression=True)
         rematch = partial(SteadyMatch.of, options, self._score.columns)
@@ -165,7 +168,7 @@ class CorrectedWeighting(Weighting):
         self, designs: SearchedDesigns, options: FitOptions, outcome: Outcome
     ) -> MeansFit:
         weights, target = self.starting_weights()
-        clusters = self.sample.clusters
+        clusters = sampling_units(self.sample).of_row
         fit = CorrectedFit(self.data, designs, outcome.centred, weights, target, clusters)
         return self._recorded(fit, options, outcome)
 

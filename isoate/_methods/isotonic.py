@@ -21,6 +21,7 @@ from isoate._correction.weights import gentle_weights, with_thick_blocks
 from isoate._data.sample import DesignMatrix, EstimationData, Outcome, Sample
 from isoate._inference.bootstrap import FitOptions
 from isoate._inference.metadata import EffectFigures, FitMetadata, IndexFit, known
+from isoate._inference.units import sampling_units
 from isoate._matching.adjustment import Adjustment
 from isoate._matching.blocks import BlockWeights, find_match
 from isoate._matching.influence import (
@@ -254,6 +255,7 @@ def block_means_fit(
     figures: EffectFigures,
 ) -> MeansFit:
     """Record an outcome's fit on a match."""
+    units = sampling_units(sample)
     terms = cache(lambda: influence_terms(match, fit, outcome))
     arrays = OutcomeArrays(
         outcome.values,
@@ -262,6 +264,6 @@ def block_means_fit(
         lambda: fit.residuals,
         known(fit.block_means),
     )
-    components = cache(lambda: variance_components(match, fit, terms(), sample.units))
+    components = cache(lambda: variance_components(match, fit, terms(), units))
     figures = replace(figures, components=components)
-    return MeansFit(fit.means, influence_of(match, fit), redo, arrays, figures)
+    return MeansFit(fit.means, influence_of(match, fit, units), redo, arrays, figures)

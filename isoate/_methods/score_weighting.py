@@ -12,6 +12,7 @@ from isoate._data.sample import DesignMatrix, EstimationData, Outcome, Sample
 from isoate._inference.bootstrap import FitOptions
 from isoate._inference.covariance import Influence
 from isoate._inference.metadata import EffectFigures, FitMetadata, known
+from isoate._inference.units import Assignment
 from isoate._matching.options import Limits
 from isoate._methods.inverse_weights import InverseWeights
 from isoate._methods.link_check import link_findings
@@ -112,7 +113,7 @@ class ScoreWeighting(Weighting):
             influence = Influence(
                 lambda chunk: (values[:, chunk], added[:, chunk]),
                 lambda: data.arms() * weights,
-                data.n_rows,
+                Assignment.of(data),
             )
         of_effect = {name: each[1] - each[0] for name, each in terms.items()}
         arrays = OutcomeArrays(outcome.values, known(of_effect), known(weights))

@@ -14,11 +14,12 @@ from isoate._correction.means import CorrectedFit, search_outcome
 from isoate._correction.search import TermSearch
 from isoate._data.sample import DesignMatrix, EstimationData, Outcome
 from isoate._inference.bootstrap import FitOptions
-from isoate._inference.covariance import Influence, degrees_of_freedom, standard_errors
+from isoate._inference.covariance import Influence, standard_errors
 from isoate._inference.driver import Part
 from isoate._inference.estimate_set import Label
 from isoate._inference.few_events import FEW
 from isoate._inference.metadata import EffectFigures, FitMetadata, Statistics
+from isoate._inference.units import degrees_of_freedom, sampling_units
 from isoate._records.rows import FitArrays, OutcomeArrays
 from isoate._util.arrays import Floats, is_zero_one, nonzero_codes, two_values
 from isoate._util.findings import Finding, guarded
@@ -199,7 +200,7 @@ class Weighting:
         """Search for an outcome's terms, and correct the weights for what they leave unequal."""
         designs = search_outcome(self.search(), outcome.centred, progress)
         weights, target = self.starting_weights()
-        clusters = self.sample.clusters
+        clusters = sampling_units(self.sample).of_row
         return CorrectedFit(self.data, designs, outcome.centred, weights, target, clusters)
 
     def bias_check(
@@ -324,7 +325,7 @@ def weights_part(
     return weighting.part(
         values,
         labels,
-        df=degrees_of_freedom(arms, weighting.sample.units),
+        df=degrees_of_freedom(arms, sampling_units(weighting.sample)),
         redo=redo,
         review=lambda *_: (list(findings), Statistics()),
         notes=notes,

@@ -1,7 +1,7 @@
 """How the effect varies: its projection on some terms, or on a spline of one variable."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from isoate._inference.driver import Answer, infer
 from isoate._inference.estimate_set import Label
 from isoate._inference.few_events import FEW
 from isoate._inference.metadata import SLOPES, Statistics, known
+from isoate._inference.units import Assignment, sampling_units
 from isoate._methods.logit import with_constant
 from isoate._methods.signal import Signal, effect_signal
 from isoate._methods.weighting import Weighting
@@ -194,7 +195,7 @@ def _projected(
     """
     signal, drawn = effect_signal(weighting, outcome, options.progress)
     n_rows = weighting.data.n_rows
-    clusters = weighting.sample.clusters
+    clusters = sampling_units(weighting.sample).of_row
     gram = basis * signal.target @ basis.T / n_rows
     if np.linalg.eigvalsh(gram)[0] < 1e-10:
         raise OverlapError(
@@ -211,7 +212,9 @@ def _projected(
     arms = weighting.data.arms() * weighting.arrays.weights()
     corrections = solver * signal.extra_noise()
     biases = solver @ signal.biases().T / n_rows
-    influence = Influence.held(solver * residuals, corrections, arms, biases)
+    assignment = Assignment.of(weighting.data)
+    influence = Influence.of_effects(solver * residuals, corrections, arms.sum(axis=0), assignment)
+    influence = replace(influence, biases=biases)
 
     # The correction leaves the paper's imbalance harmless, so that needs no warning.
     harmless = (BalanceWarning, SpecificationWarning) if weighting.uncorrected is None else ()

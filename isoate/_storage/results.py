@@ -146,6 +146,7 @@ def _write_estimates(estimates: EstimateSet) -> Content:
             x.risk,
             x.two_values,
             x.words,
+            x.is_skewed,
         )
         for x in estimates.labels
     ]

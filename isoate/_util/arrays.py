@@ -78,7 +78,7 @@ def value_count_up_to_three(values: Floats) -> int:
     return 3 if ((values != low) & (values != high)).any() else 2
 
 
-def ratio(numerator: Floats | float, denominator: Floats) -> Floats:
+def ratio(numerator: Floats | float, denominator: Floats | float) -> Floats:
     """Divide, with zero where the denominator is."""
     return numerator / np.where(denominator > 0, denominator, np.inf)
 

@@ -14,6 +14,7 @@ from tests.support import BASIC, fit, words
 @pytest.mark.parametrize("groups", [None, "school"])
 @pytest.mark.parametrize("adjust", [False, True, "age + v"])
 def test_every_combination_equals_the_formulas(frame, formula, estimand, weights, groups, adjust):
+    frame = frame.assign(school=frame.index % 100)  # so many that none borrows
     results = fit(
         formula,
         frame,

@@ -65,6 +65,9 @@ def test_a_pooled_joint_test_is_d1(data):
     increase = 1.2 * np.trace(np.cov(values.T) @ np.linalg.inv(within)) / 3
     statistic = values.mean(0) @ np.linalg.solve((1 + increase) * within, values.mean(0)) / 3
     df = 4 + 8 * (1 + (1 - 2 / 12) / increase) ** 2
+    # The subgroups' own degrees of freedom limit it too, as in Barnard and Rubin's rule.
+    complete = min(fit.df.min() for fit in fits)
+    df = 1 / (1 / df + (complete + 3) * (1 + increase) / ((complete + 1) * complete))
     assert isoate.pool(fits).test_equal().pvalue == pytest.approx(stats.f.sf(statistic, 3, df))
 
 

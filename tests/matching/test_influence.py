@@ -90,8 +90,7 @@ def test_quantiles_and_survival_have_the_clusters_degrees_of_freedom():
         matched = isoate.match("t ~ x + age", data, groups="site", flexible=False)
         run = {"n_boot": 20, "rng": 0}
         answers = matched.quantiles("y", 0.5, **run), matched.survival("time", "event", 5, **run)
-    shares = matched.matching_weights.groupby([data.t, data.school % 8]).sum() / len(data)
-    df = (1 / (shares**2).groupby(level=0).sum()).min() - 1
+    df = 7  # every site has both arms, so only their mean effect is fitted
     for each in answers:
         np.testing.assert_allclose(each.df, df)
         reach = each.conf_int().iloc[0, 1] - each.params.iloc[0]

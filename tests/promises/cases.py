@@ -55,6 +55,21 @@ def first_stages():
     }
 
 
+BY_DF = "df", "pvalues", "conf_int"
+"""Figures of a new fit that move with its degrees of freedom, which now come from the weights."""
+ERRORS = (
+    "bse", "bse_analytic", "bse_bootstrap", "bootstrap_draws", "cov_params", "variance_components",
+)  # fmt: skip
+
+
+def moved_by_the_rule(results, released, has_few_units):
+    """Name the figures that the rule for few units moves, and hold the errors near the old ones."""
+    if not has_few_units:
+        return BY_DF
+    assert (np.abs(np.log(results.bse / released["bse"])) < 0.4).all()
+    return (*BY_DF, *ERRORS, "decomposition", "ratios")
+
+
 def figures(results):
     found = {name: getattr(results, name) for name in VALUES if hasattr(results, name)}
     found |= {name: getattr(results, name)() for name in TABLES if hasattr(results, name)}

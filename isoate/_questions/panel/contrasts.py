@@ -1,4 +1,4 @@
-"""Estimate one cohort's contrasts: by matching, or where it is too small, by a regression."""
+"""Estimate one cohort's contrasts: by matching, or with no covariates as differences in means."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -7,33 +7,37 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from isoate._checks.balance import balance_table
-from isoate._checks.overlap import NARROW, OTHER_ESTIMAND, one_arm_level_notes
+from isoate._checks.overlap import (
+    NARROW,
+    OTHER_ESTIMAND,
+    far_from_controls_findings,
+    one_arm_level_notes,
+)
 from isoate._data.build import build_sample, read_weights
 from isoate._data.formula.coding import TermCovariates
 from isoate._data.sample import Outcome, Rows, Sample, Units, private_levels
 from isoate._data.variables import ExactStrata
 from isoate._inference.bootstrap import FitOptions
-from isoate._inference.covariance import Influence, cluster_shares, stacked_biases, standard_errors
+from isoate._inference.covariance import Influence, stacked_biases, standard_errors
 from isoate._inference.driver import Part
 from isoate._inference.estimate_set import Label
 from isoate._inference.few_events import FEW
 from isoate._inference.metadata import Deferred, FitMetadata
+from isoate._inference.units import Assignment, cluster_shares
+from isoate._matching.options import MatchOptions
+from isoate._methods.corrected import isotonic_weighting
 from isoate._methods.weighting import EFFECT_AND_MEANS, MeansFit, Weighting, means_part
 from isoate._questions.panel.design import Contrast, PanelDesign
-from isoate._questions.panel.few_units import borrowed_noise, imputed_effect
 from isoate._questions.study import Method
-from isoate._records.rows import design_with_dummies
 from isoate._util.arrays import Floats, Ints, effective_size
 from isoate._util.findings import Finding, counted
-from isoate.exceptions import OverlapError, OverlapWarning, SpecificationWarning
+from isoate.exceptions import OverlapError, OverlapWarning, SmallSampleWarning, SpecificationWarning
 
-# Under this many, an arm's blocks say little, and a draw too often leaves it under two units.
-FEWEST_TO_MATCH = 15
-_CONTROLS_FOR_A_COLUMN = 3
-_FAR = 0.005  # the share of normal controls that would lie further out than the treated's mean
+_FEWEST_TO_REMATCH = 15  # sampling units; with fewer, a draw too often leaves an arm under two
+_ROWS_FOR_A_COLUMN = 3  # with fewer, the regression leaves next to no residual
+_ONE_BLOCK = MatchOptions("att", flexible=True, one_block=True)
 _REMEDIES = dict.fromkeys(
     [NARROW, *OTHER_ESTIMAND.values()],
     "Keep the units that are more alike, with subset=.",
@@ -42,10 +46,7 @@ _REMEDIES = dict.fromkeys(
 
 @dataclass(frozen=True)
 class Estimated:
-    """A contrast's effect, how it was found, and its arms' effective numbers of sampling units.
-
-    ``borrowed`` lists places, and terms whose squares are the variance that its residuals miss.
-    """
+    """A contrast's effect, how it was found, and its arms' effective numbers of sampling units."""
 
     part: Part
     method: str
@@ -53,7 +54,6 @@ class Estimated:
     effective_controls: float
     unmatched: int = 0
     balance: Deferred[pd.DataFrame] | None = None
-    borrowed: tuple[Ints, Floats] | None = None
 
 
 class CohortFit:
@@ -72,7 +72,7 @@ class CohortFit:
         self._design = design
         self._method = method
         self._options = options
-        self._last: dict[int, tuple[Ints, Weighting | OverlapError]] = {}
+        self._last: dict[int, tuple[Ints, Weighting | None]] = {}
         self.findings: list[Finding] = []
         self.private_levels: set[str] = set()
         inputs = design.inputs
@@ -87,40 +87,57 @@ class CohortFit:
         # In repeated cross-sections, the first contrast is within the cohort.
         if counts[0] < 2 and (self._design.panel.follows_units or slot > 0):
             return None
-        smaller_arm = np.count_nonzero(arms, axis=1).min()
-        if self._has_columns and smaller_arm >= FEWEST_TO_MATCH and counts.min() > 1:
+        weighting = None
+        if self._has_columns and self._varies(contrast):
+            if not self._shares_a_stratum(contrast):
+                return None
             weighting = self._weighting(contrast, slot, units)
-            if isinstance(weighting, Weighting):
-                return self._matched(contrast, weighting, sizes, counts.min(), checks_bias)
-        return self._imputed(contrast)
+        if weighting is None:
+            return self._difference_in_means(contrast, sizes)
+        return self._matched(contrast, weighting, sizes, counts.min(), checks_bias)
 
     def _weights(self, contrast: Contrast) -> Floats:
         column = self._design.inputs.columns.get("weights")
         weights = read_weights(column.take(contrast.rows)) if column else None
         return np.ones(len(contrast.rows)) if weights is None else weights
 
-    def _sample(self, contrast: Contrast) -> Sample:
+    def _sample(self, contrast: Contrast, units: Units) -> Sample:
         sample = build_sample(self._design.inputs, contrast.rows, treated=contrast.treated)
         sample = replace(sample, noun=self._design.noun)
         self.private_levels.update(private_levels(sample))
         self._note(*sample.notes, *one_arm_level_notes(sample, "att"))
-        return replace(sample, rows=Rows(self._design.panel.labels, contrast.units), notes=())
+        rows = Rows(self._design.panel.labels, contrast.units)
+        return replace(sample, rows=rows, units=units, notes=())
 
-    def _weighting(self, contrast: Contrast, slot: int, units: Units) -> Weighting | OverlapError:
+    def _weighting(self, contrast: Contrast, slot: int, units: Units) -> Weighting | None:
         if slot not in self._last or not np.array_equal(self._last[slot][0], contrast.rows):
-            found: Weighting | OverlapError
-            try:
-                sample = replace(self._sample(contrast), units=units)
-                found = self._method(sample, self._options.progress)
-                self._note(*found.findings(self._options.checks))
-            except OverlapError as error:
-                found = error
-                if self._refuses_no_overlap:
-                    raise
-                cause = "No match was found, so a regression extrapolates in its place."
-                self._note(Finding(f"{cause} {error}", OverlapWarning, anonymous=cause))
-            self._last[slot] = contrast.rows, found
+            self._last[slot] = contrast.rows, self._match(self._sample(contrast, units))
         return self._last[slot][1]
+
+    def _match(self, sample: Sample) -> Weighting | None:
+        """Match a sample, unless it has too few rows for its columns."""
+        n_columns = len(sample.design.names)
+        if n_columns and sample.n_rows < _ROWS_FOR_A_COLUMN * (n_columns + 2):
+            cause = (
+                f"In some period it has too few {sample.noun}s to adjust for "
+                f"{counted(n_columns, 'column')}, and is compared without them."
+            )
+            self._note(Finding(cause, SpecificationWarning, "Use fewer covariates."))
+            return None
+        try:
+            found = self._method(sample, self._options.progress)
+        except OverlapError as error:
+            if self._refuses_no_overlap:
+                raise
+            found = isotonic_weighting(sample, _ONE_BLOCK, self._options.progress)
+            cause = "No match was found, so the correction alone adjusts for the covariates."
+            # Some index separates a handful of units from the rest by chance.
+            kind = OverlapWarning if sample.smaller_arm >= FEW else None
+            self._note(Finding(f"{cause} {error}" if kind else cause, kind, anonymous=cause))
+        self._note(*found.findings(self._options.checks))
+        if sample.n_treated < FEW and self._options.checks:
+            self._note(*far_from_controls_findings(found.data))
+        return found
 
     def _matched(
         self,
@@ -138,10 +155,10 @@ class CohortFit:
         # Only the effect's terms are kept, since a panel has many fits and each holds far more.
         terms, corrections = np.diff(fit.by_row.terms(slice(None)), axis=1)
         biases = np.diff(stacked_biases([fit.by_row]), axis=0)
-        weights = fit.by_row.weights()
-        influence = Influence.held(terms, corrections, weights, biases)
-        part = self._part(contrast, np.diff(fit.means), influence)
-        if self._options.n_boot and n_clusters >= FEWEST_TO_MATCH:
+        weights = fit.by_row.weights().sum(axis=0)
+        influence = Influence.of_effects(terms, corrections, weights, fit.by_row.assignment)
+        part = self._part(contrast, np.diff(fit.means), replace(influence, biases=biases))
+        if self._options.n_boot and n_clusters >= _FEWEST_TO_REMATCH:
             redo = partial(_effect, fit.redo)
             part = replace(part, data=weighting.data, rematch=weighting.rematch, redo=redo)
         part = replace(part, rows=arrays.sample.rows)  # periods with one match share its biases
@@ -161,52 +178,20 @@ class CohortFit:
         units = Units(len(contrast.units))  # `infer` numbers those of all the contrasts at once
         return Part(effect, rows, units, contrast.treated, self._metadata, labels, influence)
 
-    def _imputed(self, contrast: Contrast) -> Estimated | None:
-        contrast, unmatched = self._within_strata(contrast)
-        if not contrast.treated.any():
-            return None
-        columns = np.empty((0, len(contrast.rows)))
-        method = "means"
-        sample = None
-        n_controls = np.count_nonzero(~contrast.treated)
-        if self._has_columns and self._varies(contrast):
-            sample = self._sample(contrast)
-            columns = self._columns(sample)
-            method = "regression"
-            if n_controls < _CONTROLS_FOR_A_COLUMN * (len(columns) + 1):
-                cause = (
-                    f"In some period it has too few comparison {self._design.noun}s to adjust for "
-                    f"{counted(len(columns), 'column')}, and is compared without them."
-                )
-                self._note(Finding(cause, SpecificationWarning, "Use fewer covariates."))
-                columns = columns[:0]
-                method = "means"
-        weights = self._weights(contrast)
-        units = self._design.units_of(contrast.units)
-        found = imputed_effect(contrast.outcome, contrast.treated, weights, columns)
-        if len(columns) and special.chdtrc(len(columns), found.distance**2) < _FAR:
-            cause = (
-                "Its covariates lie far from those of its comparison, so the regression "
-                "extrapolates."
-            )
-            self._note(Finding(cause, OverlapWarning, NARROW))
-        arms = np.array([~contrast.treated, contrast.treated]) * weights
-        counts, sizes = _sampling_units(arms, units)
-        influence = Influence.held(found.influence[None], np.zeros((1, len(weights))), arms)
-        borrowed = None
-        # A cluster's jackknife factor restores what is missed, unless there is just one.
-        is_short = counts[1] == 1 or (units.of_row is None and (counts[1] < FEW or len(columns)))
-        if is_short and counts[0] > 1:
-            borrowed = self._borrowed(contrast, found.residuals, weights)
-        return Estimated(
-            self._part(contrast, np.array([found.effect]), influence),
-            method,
-            sizes,
-            effective_size(found.weights[~contrast.treated]),
-            unmatched,
-            partial(balance_table, sample, found.weights, "att") if sample else None,
-            borrowed,
+    def _difference_in_means(self, contrast: Contrast, sizes: Floats) -> Estimated:
+        """Compare with no covariates. The influence values are Callaway and Sant'Anna's (2021)."""
+        treated = contrast.treated
+        sampled = self._weights(contrast)
+        shares = sampled / np.bincount(treated, sampled).take(treated)
+        outcome = contrast.outcome - contrast.outcome.mean()
+        means = np.bincount(treated, shares * outcome)
+        terms = np.where(treated, 1, -1) * len(shares) * shares * (outcome - means.take(treated))
+        none = np.broadcast_to(0.0, (1, len(terms)))
+        influence = Influence.of_effects(
+            terms[None], none, shares, Assignment(treated, None, sampled)
         )
+        part = self._part(contrast, np.diff(means), influence)
+        return Estimated(part, "means", sizes, effective_size(shares[~treated]))
 
     def _varies(self, contrast: Contrast) -> bool:
         """Tell whether there is a covariate to adjust for, or more than one exact stratum."""
@@ -217,42 +202,17 @@ class CohortFit:
             len(pd.unique(x.take(contrast.rows).values)) > 1 for x in columns
         )
 
-    @staticmethod
-    def _columns(sample: Sample) -> Floats:
-        designs = [design_with_dummies(sample)[0], *filter(None, [sample.adjusters])]
-        return np.vstack([each.basis.whiten(each.columns) for each in designs])
-
-    def _within_strata(self, contrast: Contrast) -> tuple[Contrast, int]:
-        """Keep the exact strata that have both arms, and count the treated that are lost."""
+    def _shares_a_stratum(self, contrast: Contrast) -> bool:
+        """Tell whether some exact stratum has both arms."""
         if not (exact := self._design.inputs.exact):
-            return contrast, 0
+            return True
         strata = ExactStrata.of("exact", [each.take(contrast.rows) for each in exact]).of_row
-        kept = np.isin(strata, strata[contrast.treated]) & np.isin(
-            strata, strata[~contrast.treated]
-        )
-        if lost := int(np.sum(contrast.treated & ~kept)):
-            cause = (
-                f"Left out {counted(lost, f'treated {self._design.noun}')} whose exact stratum "
-                "has no comparison."
-            )
-            self._note(Finding(cause, OverlapWarning, "Use coarser strata."))
-        units, rows, treated, outcome, sign = contrast
-        return Contrast(units[kept], rows[kept], treated[kept], outcome[kept], sign), lost
-
-    def _borrowed(
-        self, contrast: Contrast, residuals: Floats, weights: Floats
-    ) -> tuple[Ints, Floats]:
-        """Place each cluster's term, and each unit's after them."""
-        # A cluster's place must not depend on which units a cell holds.
-        ways = [each[contrast.units] for each in self._design.clusters] or [contrast.units]
-        coarser = min(ways, key=lambda way: len(np.unique(way[contrast.treated])))
-        places, clusters = np.unique(coarser, return_inverse=True)
-        by_cluster, by_unit = borrowed_noise(residuals, contrast.treated, weights, clusters)
-        after = len(self._design.outcome)
-        return np.append(places, after + contrast.units), np.append(by_cluster, by_unit)
+        return bool(np.isin(strata[contrast.treated], strata[~contrast.treated]).any())
 
     def _note(self, *findings: Finding) -> None:
-        self.findings += (each.with_remedy_from(_REMEDIES) for each in findings)
+        # The panel has its own check of small cohorts, which looks at all of them together.
+        others = (each for each in findings if each.kind is not SmallSampleWarning)
+        self.findings += (each.with_remedy_from(_REMEDIES) for each in others)
 
 
 def _effect(means: Callable[[Any], Floats], draw: Any) -> Floats:

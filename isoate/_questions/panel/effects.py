@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 
 from isoate._data.columns.text import require_numbers
-from isoate._data.sample import Rows, Units
+from isoate._data.sample import Rows
 from isoate._inference.bootstrap import FitOptions
 from isoate._inference.covariance import Influence
 from isoate._inference.driver import Answer, Part, infer
 from isoate._inference.estimate_set import EstimateSet, Label
 from isoate._inference.few_events import FEW
 from isoate._inference.metadata import Counts, FitMetadata, known
-from isoate._inference.small_cohorts import borrowed_covariance, with_borrowed_noise
-from isoate._questions.panel.contrasts import FEWEST_TO_MATCH, CohortFit, Estimated
+from isoate._inference.units import Assignment
+from isoate._questions.panel.contrasts import CohortFit, Estimated
 from isoate._questions.panel.design import GroupTime, PanelDesign
 from isoate._questions.study import naming
 from isoate._util.arrays import Floats, Ints
@@ -40,6 +40,18 @@ class _Effect:
     def compared(self) -> Estimated:
         return self.estimated[-1]
 
+    @property
+    def parts(self) -> list[Part]:
+        """The contrasts. Only the last has the cohort and its comparison as its two arms."""
+        parts = []
+        for each in self.estimated:
+            assert each.part.influence is not None
+            influence = replace(each.part.influence, cohort=self.cohort)
+            if each is not self.compared:
+                influence = replace(influence, weights=partial(np.zeros, (2, influence.n_rows)))
+            parts.append(replace(each.part, influence=influence))
+        return parts
+
 
 def panel_effects(
     design: PanelDesign,
@@ -55,14 +67,12 @@ def panel_effects(
 
     contrasts = [own for each in effects for own in each.estimated]
     sizes = _sizes(design, effects, cohorts, metadata)
-    borrowed = borrowed_covariance(effects, len(contrasts))
     averages = {
-        name: partial(_averaged, borrowed, effects, cohorts, labels, weights, sizes.units)
+        name: partial(_averaged, effects, cohorts, labels, weights)
         for name, (labels, weights) in _averages(design, effects).items()
     }
-    overall = averages.pop("overall")
-    parts = [*(each.part for each in contrasts), sizes]
-    estimates, metadata, rows = infer(parts, options, overall, design.units_of, further=averages)
+    parts = [*(part for each in effects for part in each.parts), sizes]
+    estimates, metadata, rows = infer(parts, options, units_of=design.units_of, averages=averages)
 
     is_read = np.zeros(len(design.inputs.index), dtype=bool)
     for each in effects:
@@ -86,8 +96,6 @@ def panel_effects(
     )
     if metadata.flexible:
         metadata = metadata.with_settings(adjustment="searched terms")
-    elif "regression" in methods:
-        metadata = metadata.with_settings(adjustment="regression")
     metadata = metadata.with_tables(cohorts=known(_overlap(design, effects, cohorts)))
     if balance := _balance(design, effects):
         metadata = metadata.with_tables(balance=balance)
@@ -179,7 +187,9 @@ def _sizes(
             is_used[own.part.rows.numbers] = True
     units = np.flatnonzero(is_used)
     terms = np.equal.outer(cohorts, panel.adoption.cohorts[units]) * weights[units] / weights.max()
-    influence = Influence.held(terms, np.zeros_like(terms), np.ones((2, len(units))))
+    none = np.broadcast_to(0.0, terms.shape)
+    influence = Influence.of_effects(terms, none, none[0], Assignment(is_member[units]))
+    influence = replace(influence, cohort=-1)
     labels = [Label("", outcome=design.outcome_name)] * len(cohorts)
     sizes = terms.mean(axis=1)
     return Part(
@@ -230,19 +240,15 @@ def _averages(
 
 
 def _averaged(
-    borrowed: Floats,
     effects: Sequence[_Effect],
     cohorts: Sequence[int],
     labels: Sequence[Label],
     weights: Floats,
-    units: Units,
     raw: EstimateSet,
-) -> EstimateSet:
+) -> tuple[EstimateSet, Floats]:
     """Return sum(a S effect) / sum(a S) over the cells, where S is the size of a cell's cohort.
 
-    The ``raw`` numbers are the contrasts, and then the sizes. Through the sizes, the spread between
-    cohorts already shows a part of what a small cohort's residuals miss. The part that is left, and
-    is ``borrowed``, is the cohort's share in the average.
+    The ``raw`` numbers are the contrasts, and then the sizes. The Jacobian is returned too.
     """
     of_cell = np.arange(len(effects)).repeat([len(each.estimated) for each in effects])
     signs = [contrast.sign for each in effects for contrast in each.cell.contrasts]
@@ -264,10 +270,7 @@ def _averaged(
     by_size = (by_contrast * contrasts) @ member[of_cell] - function(raw.values)[:, None] * totals
     by_size[np.count_nonzero(totals, axis=1) == 1] = 0.0  # one cohort's size cancels
     jacobian = np.hstack([by_contrast * sizes[own_cohort], by_size]) / (totals @ sizes)[:, None]
-    shares = totals * sizes / (totals @ sizes)[:, None]
-    lent = jacobian[:, : len(signs)] * np.sqrt(shares)[:, own_cohort]
-    found = raw.mapped(labels, function, jacobian)
-    return with_borrowed_noise(found, lent, borrowed, effects, weights, member, shares, units)
+    return raw.mapped(labels, function, jacobian), jacobian
 
 
 def _overlap(
@@ -338,22 +341,10 @@ def _size_findings(
     """Say what was done for small cohorts, and warn where an interval leans on that."""
     name = design.panel.cohort_name
     findings = []
-    by_regression = (x for x in effects if any(own.method == "regression" for own in x.estimated))
-    if regressed := list(dict.fromkeys(name(each.cohort) for each in by_regression)):
-        text = (
-            f"For the {_cohorts(regressed)}, a regression on the comparison {design.noun}s "
-            "takes the "
-            f"place of a match, which needs {FEWEST_TO_MATCH} {design.noun}s and two clusters in "
-            "each arm."
-        )
-        findings.append(Finding(text))
     if options.n_boot and any(
         x.method == "matching" and not x.part.data for each in effects for x in each.estimated
     ):
-        text = (
-            f"A cohort in under {FEWEST_TO_MATCH} clusters is not matched again in the draws, "
-            "which use its influence values."
-        )
+        text = "A cohort of few units is not matched again in the draws, which use its influence."
         findings.append(Finding(text))
     sizes = {each.cohort: each.compared.sizes for each in reversed(effects) if each.event_time >= 0}
     kind = "cluster" if design.clusters else design.noun

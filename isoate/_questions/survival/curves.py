@@ -8,9 +8,10 @@ import pandas as pd
 from isoate._checks.overlap import ARMS
 from isoate._checks.precision import effective_sizes
 from isoate._inference.bootstrap import FitOptions
-from isoate._inference.covariance import degrees_of_freedom, standard_errors
+from isoate._inference.covariance import standard_errors
 from isoate._inference.intervals import critical_values
 from isoate._inference.pooling import pooled_points
+from isoate._inference.units import degrees_of_freedom, sampling_units
 from isoate._methods.pseudo_values import ArmStatistic
 from isoate._methods.weighting import MeansFit, Weighting
 from isoate._questions.survival.life_table import FollowUp, LifeTable
@@ -63,7 +64,7 @@ def weighted_curves(
         steps = band_steps(follow_up)
         errors = pd.DataFrame(draws).std().to_numpy().reshape(2, -1)
 
-    df = degrees_of_freedom(data.arms() * weights, weighting.sample.units)
+    df = degrees_of_freedom(data.arms() * weights, sampling_units(weighting.sample))
     critical = critical_values(0.05, np.array(df))
     frames = []
     for arm, size in enumerate(effective_sizes(weighting.arrays)):

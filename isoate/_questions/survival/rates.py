@@ -18,6 +18,7 @@ from isoate._inference.driver import Answer
 from isoate._inference.estimate_set import Label
 from isoate._inference.few_events import EventCount, if_few
 from isoate._inference.transforms import Comparison
+from isoate._inference.units import df_of_long_tails
 from isoate._methods.pseudo_values import (
     ArmStatistic,
     statistics_part,
@@ -47,7 +48,8 @@ def rate_effects(
     """Estimate Rate0, Rate1, their difference IRD and their ratio IRR."""
     label = partial(Label, outcome=events.name, family=None)
     labels = [
-        label(f"Rate{arm}", "mean", measure="Rate", words=f"Rate, {ARMS[arm]}") for arm in (0, 1)
+        label(f"Rate{arm}", "mean", measure="Rate", words=f"Rate, {ARMS[arm]}", is_skewed=True)
+        for arm in (0, 1)
     ]
     labels += [
         label("IRD", measure="IRD", words="Rate difference"),
@@ -111,6 +113,7 @@ def _pose(
     part, _ = statistics_part(
         weighting, events.name, [rate], function, options, findings, notes, adjusts=True
     )
+    part = replace(part, df=df_of_long_tails(by_arm * influence, weighting.sample.units))
     comparisons = [Comparison(replace(labels[a], counts=counts[a : a + 1]), a) for a in (0, 1)]
     comparisons += [Comparison(replace(label, counts=counts), 1, 0) for label in labels[2:]]
     return Posed(

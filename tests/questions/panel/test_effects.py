@@ -164,7 +164,7 @@ def test_one_treated_unit_gets_the_prediction_interval():
 def test_a_cohort_of_one_state_does_not_stop_the_study():
     rows = pd.DataFrame(adoption(900, np.random.default_rng(0), sizes=[1, 6], clusters=30))
     found = did(COVARIATES, rows, n_boot=20, groups="state", flexible=False)
-    assert found.overlap()["method"].tolist() == ["regression", "matching"]
+    assert found.overlap()["method"].tolist() == ["matching", "matching"]
     # A state's shocks give its mean change from the base an error of 0.5 * sqrt(1 + 1 / 5).
     assert found.by_cohort().bse["2"] > 0.4 and not found.n_boot_failed
 

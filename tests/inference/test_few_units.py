@@ -1,0 +1,121 @@
+"""Pairs, few clusters, heavy rows and small cohorts."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import isoate
+from tests.support import fit, quietly, said
+
+
+def pairs(count, people=1, seed=0):
+    rng = np.random.default_rng(seed)
+    unit = np.arange(2 * count).repeat(people)
+    rows = pd.DataFrame({"unit": unit, "pair": unit // 2, "t": unit % 2})
+    shocks = 3 * rng.normal(size=count)[rows.pair] + rng.normal(size=2 * count)[unit]
+    return rows.assign(y=shocks + rng.normal(size=len(rows)), x=rng.normal(size=len(rows)))
+
+
+@pytest.mark.parametrize("count", [3, 8, 30, 200])
+@pytest.mark.parametrize("people", [1, 7])
+def test_pairs_give_the_paired_t_test(count, people):
+    rows = pairs(count, people)
+    found = fit("y ~ t | 1", rows, exact="pair", groups="unit" if people > 1 else None)
+    means = rows.groupby("unit").y.mean()
+    expected = stats.ttest_rel(means[1::2], means[::2])
+    assert found.pvalues["ATE"] == pytest.approx(expected.pvalue)
+    np.testing.assert_allclose(found.conf_int().loc["ATE"], expected.confidence_interval())
+    assert found.variance_components["variance"]["total"] == pytest.approx(found.bse["ATE"] ** 2)
+
+
+@pytest.mark.parametrize("count", [30, 200])
+def test_pairs_with_a_covariate_are_near_a_regression_on_their_gaps(count):
+    rows = pairs(count).assign(y=lambda d: d.y + 2 * d.x)
+    found = isoate.IsotonicMatching.from_formula("y ~ t | x", rows, exact="pair").fit(
+        n_boot=20, rng=1
+    )
+    gaps = rows[1::2][["x", "y"]].to_numpy() - rows[::2][["x", "y"]].to_numpy()
+    line = stats.linregress(*gaps.T)
+    assert found.params["ATE"] == pytest.approx(line.intercept, abs=0.25 * line.intercept_stderr)
+    assert found.bse["ATE"] == pytest.approx(line.intercept_stderr, rel=0.15)
+    assert not found.warnings and f"{count} such units" in said(found)
+
+
+def test_three_clusters_against_three_give_students_test():
+    rows = pairs(3, people=9)
+    means = rows.groupby("unit").y.mean()
+    found = fit("y ~ t | 1", rows, groups="unit")
+    expected = stats.ttest_ind(means[1::2], means[::2])
+    assert found.df["ATE"] == 4
+    # The rows' own leverage adds a little.
+    assert 0.95 < found.tvalues["ATE"] / expected.statistic <= 1
+
+
+def test_three_heavy_rows_with_one_outcome_borrow_their_noise():
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame({"t": np.arange(2000) % 2, "y": rng.normal(size=2000), "w": 1.0})
+    rows.loc[[1, 3, 5], ["y", "w"]] = 0.0, 200.0
+    shares = rows.w / rows.groupby("t").w.transform("sum")
+    # The residuals alone give a sixth of it.
+    assert 0.9 < fit("y ~ t | 1", rows, weights="w").bse["ATE"] / np.linalg.norm(shares) < 1.05
+
+
+def changes(outcome, treated, **options):
+    rows = pd.DataFrame(
+        {"id": np.arange(len(outcome)).repeat(2), "t": np.tile([1, 2], len(outcome))}
+    )
+    rows = rows.assign(y=outcome.repeat(2) * (rows.t - 1), g=2 * (rows.id < treated))
+    with quietly():
+        model = isoate.DifferenceInDifferences("y ~ g | 1", rows, unit="id", time="t", **options)
+        return model.fit(n_boot=0)
+
+
+def test_one_treated_unit_gives_the_interval_that_predicts_a_new_control():
+    outcome = np.random.default_rng(0).normal(size=30)
+    found = changes(outcome, 1)
+    assert found.bse["ATT"] == pytest.approx(
+        outcome[1:].std(ddof=1) * np.sqrt(1 + 1 / 29), rel=0.01
+    )
+    assert found.df["ATT"] == pytest.approx(28, abs=0.5)
+
+
+def test_more_treated_units_give_shorter_intervals_and_noisier_ones_longer():
+    outcomes = np.random.default_rng(0).normal(size=(15, 50))
+    widths = [
+        np.median([np.ptp(changes(each, count).conf_int().to_numpy()) for each in outcomes])
+        for count in (1, 2, 5, 12)
+    ]
+    assert widths == sorted(widths, reverse=True)
+    noisy = outcomes[0] * np.where(np.arange(50) < 5, 10, 1)
+    assert changes(noisy, 5).bse["ATT"] >= noisy[:5].std() / np.sqrt(5)
+
+
+def test_a_small_state_borrows_the_noise_of_small_states():
+    sizes = np.tile([1.0, 100.0], 100)
+    outcome = np.random.default_rng(0).normal(size=200) / np.sqrt(sizes)
+    for first, error in ((0, 1.0), (1, 0.1)):
+        found = changes(outcome[first:], 1, weights=sizes[first:].repeat(2))
+        assert found.bse["ATT"] == pytest.approx(error, rel=0.25)
+
+
+def test_strata_of_four_clusters_have_the_variance_of_their_design():
+    variances = []
+    for seed in range(40):
+        rows = pairs(40, people=5, seed=seed).assign(set=lambda d: d.unit // 4)
+        rows["y"] = np.random.default_rng(seed).normal(size=80)[rows.unit]
+        variances.append(fit("y ~ t | 1", rows, exact="set", groups="unit").bse["ATE"] ** 2)
+    # Without what the strata's means hide, it is three quarters of this.
+    assert np.mean(variances) == pytest.approx(2 / 40, rel=0.15)
+
+
+def test_a_thin_point_leaves_the_rest_of_a_band_alone():
+    rng = np.random.default_rng(0)
+    unit, period = np.divmod(np.arange(8 * 202), 8)
+    first = np.select([unit < 2, unit < 100], [8, 3], 0)
+    rows = pd.DataFrame({"id": unit, "t": period + 1, "g": first, "y": rng.normal(size=len(unit))})
+    with quietly():
+        found = isoate.DifferenceInDifferences("y ~ g | 1", rows, unit="id", time="t")
+        study = found.fit(n_boot=50, rng=1).event_study()
+    reach = (study.conf_int(simultaneous=True)[1] - study.params) / study.bse
+    assert 2 < reach["0"] < stats.norm.isf(0.025 / len(reach)) * 1.03 and reach.max() < 4
