@@ -316,7 +316,7 @@ def imbalance_findings(
     for at in np.flatnonzero(np.abs(gaps) > _LARGE_DIFFERENCE / 10 * basis.spread):
         values = sample.design.columns[at] - basis.center[at]
         arms = [values[sample.treated == arm] for arm in (0, 1)]
-        spreads = np.array([each.var(ddof=1) for each in arms])
+        spreads = np.array([each.var(ddof=1) if len(each) > 1 else 0.0 for each in arms])
         counts = ESTIMANDS[estimand].needs_match
         difference = ratio(
             gaps[at], np.sqrt(spreads[counts].mean() if counts.any() else spreads.mean())

@@ -131,10 +131,11 @@ class ExactStrata:
             )
         combinations = codes[first]
         most = _MOST_GROUPS[option]
-        if len(combinations) > min(most, max(len(codes) // 2, 2)):
+        # Pairs that have lost some rows make more groups than half of the rows.
+        if len(combinations) > min(most, max(0.8 * len(codes), 2)):
             raise LimitError(
-                f"{option} may make at most {most:,} groups, of two rows or more on "
-                f"average; {listed(each.name for each in columns)} makes {len(combinations):,} of "
+                f"{option} may make at most {most:,} groups, and well under one for each "
+                f"row; {listed(each.name for each in columns)} makes {len(combinations):,} of "
                 f"{len(codes):,} rows. Cut a number into a few bands first, as with pd.cut()."
             )
         return cls(variables, combinations.astype(np.intp), of_row.ravel().astype(np.intp))

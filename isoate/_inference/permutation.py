@@ -10,7 +10,7 @@ import pandas as pd
 
 from isoate._data.sample import Units
 from isoate._inference.estimate_set import EstimateSet
-from isoate._inference.units import by_unit
+from isoate._inference.units import by_unit, strata_of_whole_units
 from isoate._util.arrays import Floats, Ints, ratio
 from isoate._util.findings import silenced
 from isoate._util.options import DRAWS, stream
@@ -87,7 +87,8 @@ class Refits:
         weights = np.array([1.0, -null])
         errors = np.sqrt((self.covariances @ weights @ weights).clip(0))
         with np.errstate(divide="ignore", invalid="ignore"):
-            return np.nan_to_num(self.effects @ weights / errors)
+            statistics = self.effects @ weights / errors
+        return np.where(self.effects @ weights == 0, 0.0, statistics)
 
     def p_value(self, null: float) -> float:
         """Return the share of assignments whose t is as far from zero as the real one's."""
@@ -175,7 +176,7 @@ def assigned_units(
     of_row = np.arange(len(treatments))
     if clusters is not None and _is_constant_within(treatments, clusters):
         of_row = np.unique(clusters, return_inverse=True)[1]
-        strata = [each for each in strata if _is_constant_within(each, of_row)]
+        strata = [strata_of_whole_units(each, of_row) for each in strata]
     elif clusters is not None:
         strata = [*strata, clusters]
     first = np.unique(of_row, return_index=True)[1]

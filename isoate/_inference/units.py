@@ -57,19 +57,30 @@ def with_small_strata_joined(
     if not any(each.size for each in links):
         return units
     starts, ends = np.hstack(links)
-    graph = sparse.coo_array((np.ones(len(starts)), (starts, ends)), (units.count, units.count))
-    count, joined = sparse.csgraph.connected_components(graph, directed=False)
-    return Units(count, joined[of_row].astype(np.intp)) if 1 < count < units.count else units
+    joined = _components(starts, ends, units.count)
+    count = int(joined.max()) + 1
+    return Units(count, joined[of_row]) if 1 < count < units.count else units
+
+
+def strata_of_whole_units(strata: Ints, unit_of_row: Ints) -> Ints:
+    """Join the strata that share a unit, as a pair of schools' girls and its boys do."""
+    some_stratum = np.zeros(unit_of_row.max() + 1, dtype=np.intp)
+    some_stratum[unit_of_row] = strata
+    if (some_stratum[unit_of_row] == strata).all():
+        return strata
+    return _components(strata, some_stratum[unit_of_row], strata.max() + 1)[strata]
+
+
+def _components(starts: Ints, ends: Ints, count: int) -> Ints:
+    graph = sparse.coo_array((np.ones(len(starts)), (starts, ends)), (count, count))
+    return sparse.csgraph.connected_components(graph, directed=False)[1].astype(np.intp)
 
 
 def _links(unit_of_row: Ints, exact: Ints, treated: Flags) -> Ints:
     """Pair each row's unit with another of its stratum, in the strata that should be joined."""
     none = np.empty((2, 0), dtype=np.intp)
     count = unit_of_row.max() + 1
-    stratum_of_unit = np.zeros(count, dtype=np.intp)
-    stratum_of_unit[unit_of_row] = exact
-    if (stratum_of_unit[unit_of_row] != exact).any():  # clusters that span strata were not paired
-        return none
+    exact = strata_of_whole_units(exact, unit_of_row)
     cells = np.unique((2 * exact + treated) * count + unit_of_row) // count
     sizes = np.bincount(cells, minlength=2 * exact.max() + 2).reshape(-1, 2)
     is_small = sizes.min(axis=1) == 1

@@ -133,7 +133,7 @@ class BlockFit:
             ].min() > _FULL_LEVERAGE:  # only the outcome itself can tell
                 spread = self.outcome[own] - self.outcome[own].mean()
                 leverage_correction[own] = spread * np.sqrt(
-                    weights[own] @ weights[own] / (len(spread) - 1)
+                    weights[own] @ weights[own] / max(len(spread) - 1, 1)
                 )
         return leverage_correction
 

@@ -15,6 +15,7 @@ from isoate._methods.corrected import isotonic_weighting
 from isoate._records.rows import FitArrays
 from isoate._util.arrays import Floats, Ints
 
+_SMALL_SET = 4  # rows; blocks would split such sets, and leave next to nothing to permute
 _TWO_EFFECTS = np.array([[-1.0, 1.0, 0.0, 0.0], [0.0, 0.0, -1.0, 1.0]])
 
 
@@ -30,7 +31,8 @@ def experiment_of(arrays: FitArrays, randomized: bool) -> Experiment:
     if sample.names.groups and not has_clusters:
         within.append(f"each cluster of {sample.names.groups!r}")
     assumed = "The test is exact if it was assigned at random in that way."
-    has_pairs = sampling_units(sample) is not sample.units
+    units = sampling_units(sample)
+    has_pairs = units.of_row is not None and sample.n_rows <= _SMALL_SET * units.count
     if sample.design.names and not (randomized or has_clusters or has_pairs):
         strata.append(arrays.block_rows.of_row())
         of_row, treatments, of_unit = assigned_units(treated, sample.clusters, strata)

@@ -119,3 +119,25 @@ def test_a_thin_point_leaves_the_rest_of_a_band_alone():
         study = found.fit(n_boot=50, rng=1).event_study()
     reach = (study.conf_int(simultaneous=True)[1] - study.params) / study.bse
     assert 2 < reach["0"] < stats.norm.isf(0.025 / len(reach)) * 1.03 and reach.max() < 4
+
+
+def test_pairs_of_clusters_stay_pairs_when_people_are_matched_exactly_too():
+    rows = pairs(6, people=8).assign(girl=lambda d: d.index % 2)
+    plain, crossed = (
+        fit("y ~ t | 1", rows, groups="unit", exact=x) for x in ("pair", ["pair", "girl"])
+    )
+    pd.testing.assert_frame_equal(crossed.conf_int(), plain.conf_int())
+    assert crossed.permutation_test().pvalue == plain.permutation_test().pvalue
+
+
+def test_a_missing_outcome_costs_its_pair():
+    rows = pairs(20)
+    found = fit("y ~ t | 1", rows.assign(y=rows.y.mask(rows.index == 0)), exact="pair")
+    expected = stats.ttest_rel(rows.y[3::2], rows.y[2::2])
+    assert found.pvalues["ATE"] == pytest.approx(expected.pvalue)
+
+
+def test_a_lone_unit_in_an_exact_stratum_has_an_error():
+    outcome = np.random.default_rng(0).normal(size=60)
+    found = changes(outcome, 1, exact=(np.arange(60) % 2).repeat(2))
+    assert found.bse["ATT"] == pytest.approx(outcome[2::2].std(ddof=1), rel=0.1)
