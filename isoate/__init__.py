@@ -55,6 +55,7 @@ from isoate.results import (
 )
 from isoate.sensitivity import Sensitivity
 from isoate.survival import SurvivalEstimates
+from isoate.trends import TrendSensitivity
 
 __all__ = [
     "AIPW",
@@ -104,6 +105,7 @@ __all__ = [
     "SurvivalEstimates",
     "Table",
     "TreatmentEffectResults",
+    "TrendSensitivity",
     "UnknownOptionError",
     "WeakInstrumentWarning",
     "as_table",

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -13,41 +15,48 @@ from isoate._base.views import StoredViews
 from isoate._checks.precision import with_sample_checks
 from isoate._data.build import outcome_on, read_treatment, rows_in_use
 from isoate._data.formula.factors import Scope, caller_names
-from isoate._data.inputs import read_outcome, with_outcome
-from isoate._data.sample import Outcome
+from isoate._data.inputs import read_columns, read_outcome, with_outcome
+from isoate._data.sample import Outcome, Sample
 from isoate._inference.bootstrap import FitOptions
 from isoate._inference.driver import Answer
 from isoate._inference.estimate_set import EstimateSet
 from isoate._inference.metadata import FitMetadata
+from isoate._methods.weighting import Weighting
 from isoate._questions.instrument import (
+    INSTRUMENT_ARMS,
     STRENGTH,
     anderson_rubin_set,
-    complier_effect,
+    by_subgroup,
+    complier_effects,
     strength_findings,
     with_anderson_rubin,
 )
-from isoate._questions.study import sample_with_gaps
-from isoate._util.findings import announce
+from isoate._questions.study import Study, sample_with_gaps
+from isoate._util.findings import Finding, announce
 from isoate._util.options import check_between, suggests_keywords
 from isoate._util.types import (
+    ANALYTIC,
     ArrayLike,
     Boundary,
     ColumnOption,
+    CovType,
     EvalEnv,
     Frame,
     Interval,
     Level,
     Missing,
     NoOverlap,
+    Seed,
     SingleUnit,
     Trim,
 )
 from isoate.estimates import Estimates
-from isoate.exceptions import DataError, FormulaError, OptionError
+from isoate.exceptions import DataError, FormulaError, IsoateError, OptionError
 from isoate.model import IsotonicMatching
 
 __all__ = ["LATE", "LATEResults"]
 
+_MOST_SUBGROUPS = 1000  # each has three estimates, in one covariance
 _TITLE = "Matching on an instrument"
 
 
@@ -104,10 +113,12 @@ class LATEResults(StoredViews, Estimates):
             raise OptionError(
                 "Simultaneous intervals are normal ones; found method='anderson-rubin'."
             )
-        pieces = anderson_rubin_set(self._estimates, check_between("alpha", alpha, 0, 1))
-        return pd.concat(
-            [pd.DataFrame(pieces, ["LATE"] * len(pieces)), super().conf_int(alpha)[1:]]
-        )
+        limits = super().conf_int(alpha)
+        frames = []
+        for own in by_subgroup(self._estimates):
+            pieces = anderson_rubin_set(own, check_between("alpha", alpha, 0, 1))
+            frames += [pd.DataFrame(pieces, own.names[:1] * len(pieces)), limits.loc[own.names[1:]]]
+        return pd.concat(frames)
 
     def compliers(self) -> pd.DataFrame:
         """Return the covariates' means among the ``compliers``, beside those of ``everyone``.
@@ -115,7 +126,8 @@ class LATEResults(StoredViews, Estimates):
         Returns
         -------
         DataFrame
-            One row a column. A complier takes the treatment just if the instrument is on.
+            One row a column, with the ``std_err`` of the compliers' mean. A complier takes the
+            treatment just if the instrument is on.
 
         Examples
         --------
@@ -123,7 +135,7 @@ class LATEResults(StoredViews, Estimates):
         >>> rows = {"offer": [0, 1] * 40, "took": [0, 1, 0, 0] * 20, "y": [1, 5, 2, 3] * 20}
         >>> rows["x"] = [at // 4 for at in range(80)]
         >>> late = isoate.LATE("y ~ took | x", rows, instrument="offer").fit(n_boot=0)
-        >>> late.compliers().loc["x"].round(1).to_dict()
+        >>> late.compliers().loc["x", ["compliers", "everyone"]].round(1).to_dict()
         {'compliers': 9.5, 'everyone': 9.5}
         """
         return self._metadata.table("compliers")
@@ -143,7 +155,7 @@ class LATEResults(StoredViews, Estimates):
         return self.conf_int(alpha, method).groupby(level=0, sort=False).agg({0: "min", 1: "max"})
 
 
-class LATE(DesignModel[LATEResults]):
+class LATE(DesignModel):
     """Match on a 0/1 instrument, and estimate the effect on those whom it moves.
 
     Given the covariates, the instrument must be as good as random, act on the outcome only through
@@ -237,23 +249,95 @@ class LATE(DesignModel[LATEResults]):
                 f"The instrument {offer.name!r} must be 0 in some rows in use and 1 in the others. "
                 f"Define it by a term, as in instrument='I({offer.code} == 2)'."
             ) from None
-        self._sample = with_sample_checks(
-            sample_with_gaps(inputs, needed, positions, dropped), "ate"
-        )
+        self._sample = sample_with_gaps(inputs, needed, positions, dropped)
+        self._sample = with_sample_checks(replace(self._sample, arm_words=INSTRUMENT_ARMS), "ate")
         taken, arms = read_treatment(takeup.on(positions), reading.treated)
-        self._outcome = outcome_on(outcome, self._sample)
-        self._takeup = Outcome(takeup.name, 1.0 * taken)
+        self._taken = np.zeros(len(inputs.index))
+        self._taken[self._sample.rows.numbers] = taken
+        outcome_on(outcome, self._sample)  # so that one which cannot be read is refused now
+        self._outcome = outcome
+        self._inputs = inputs
+        self._needed = needed
         self._names = replace(self._sample.names, treatment=takeup.name, arms=arms)
         announce(self._sample.notes)
 
-    def _fit(self, options: FitOptions) -> LATEResults:
-        weighting = IsotonicMatching._method(self._options)(self._sample, options.progress)
-        answer = complier_effect(weighting, self._outcome, self._takeup, options)
-        return LATEResults(*answer.finished(self._named))
+    @suggests_keywords
+    def fit(
+        self,
+        cov_type: CovType = ANALYTIC,
+        n_boot: int = 500,
+        rng: Seed = None,
+        n_jobs: int | None = 1,
+        progress: bool | None = None,
+        *,
+        checks: bool = True,
+        by: ColumnOption = None,
+    ) -> LATEResults:
+        """Estimate the effects, with analytic and bootstrap standard errors.
 
-    def _named(self, answer: Answer, uncorrected: bool) -> Answer:
+        Parameters
+        ----------
+        cov_type, n_boot, rng, n_jobs, progress, checks
+            As in :meth:`IsotonicMatching.fit`.
+        by : str, list of str or array_like, optional
+            Subgroups, each of which is matched by itself. ``test_equal()`` compares their LATEs.
+
+        Returns
+        -------
+        LATEResults
+
+        Raises
+        ------
+        OptionError
+            If an option has a value that is not allowed.
+        OverlapError
+            If the arms overlap too little to be compared.
+
+        Warns
+        -----
+        IsoateWarning
+            Of poor overlap, suspect values or a small sample. The results keep each in
+            ``warnings``.
+
+        Examples
+        --------
+        >>> import isoate
+        >>> rows = {"offer": [0, 1] * 40, "took": [0, 1, 0, 0] * 20, "y": [1, 5, 2, 3] * 20}
+        >>> rows["x"] = [at // 4 for at in range(80)]
+        >>> late = isoate.LATE("y ~ took | x", rows, instrument="offer").fit(n_boot=0)
+        >>> late.params.index.tolist()
+        ['LATE', 'ITT', 'First stage']
+        """
+        options = FitOptions.of(cov_type, n_boot, rng, n_jobs, progress, checks)
+        options = replace(options, announced=self._sample.notes)
+        study = Study(self._inputs, "ate", self._matched)
+        columns = read_columns("by", by, Scope(self._inputs.table, {}))
+        weightings = {}
+        notes: list[Finding] = []
+        if columns:
+            found, notes = study.subgroups(columns, self._needed, progress, _MOST_SUBGROUPS)
+            for group, own in found.items():
+                if isinstance(own, IsoateError):
+                    raise type(own)(f"For {group}: {own} Join it to a like subgroup.")
+                weightings[group] = own
+        else:
+            weightings[""] = self._matched(self._sample, progress)
+        announce(notes)
+        answer = complier_effects(weightings, self._outcome, self._takeup, study.units_of, options)
+        return LATEResults(*answer.finished(partial(self._named, notes)))
+
+    def _matched(self, sample: Sample, progress: bool | None) -> Weighting:
+        sample = replace(sample, arm_words=INSTRUMENT_ARMS)
+        return IsotonicMatching._method(self._options)(sample, progress)
+
+    def _takeup(self, sample: Sample) -> Outcome:
+        return Outcome(self._names.treatment, self._taken[sample.rows.numbers])
+
+    def _named(self, notes: Sequence[Finding], answer: Answer, uncorrected: bool) -> Answer:
         # Beside the take-up's name, a reader would take the instrument's counts for its own.
-        counts = replace(answer.metadata.counts, treated=int(self._takeup.values.sum()))
+        counts = replace(
+            answer.metadata.counts, treated=int(self._taken[answer.rows.numbers].sum())
+        )
         metadata = replace(answer.metadata, title=_TITLE, names=self._names, counts=counts)
         metadata = metadata.with_settings(instrument=self._sample.names.treatment)
-        return answer._replace(metadata=metadata)
+        return answer._replace(metadata=metadata.noting(*notes))

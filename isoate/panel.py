@@ -2,34 +2,59 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
-from functools import partial
+from itertools import product
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from isoate._base.design import DesignModel
-from isoate._data.formula.factors import Scope
-from isoate._data.inputs import read_columns, with_outcome
+from isoate._data.columns.read import Column
+from isoate._data.columns.source import Source
+from isoate._data.formula.factors import Scope, caller_names
+from isoate._data.formula.parse import read_formula
+from isoate._data.inputs import Expression, from_formula, read_columns, read_outcome
 from isoate._inference import hypotheses
 from isoate._inference.bootstrap import QUIET, FitOptions
 from isoate._inference.driver import Answer
+from isoate._inference.estimate_set import EstimateSet, Label
 from isoate._inference.metadata import Counts, FitMetadata
 from isoate._matching.options import trim_words
 from isoate._questions.panel.contrasts import CohortFit
-from isoate._questions.panel.design import PanelDesign
+from isoate._questions.panel.design import PanelDesign, Rules, check_window
 from isoate._questions.panel.effects import panel_effects
 from isoate._questions.panel.experiment import panel_experiment
+from isoate._questions.panel.fit import PanelFit
+from isoate._questions.panel.formula import check_outcome, with_covariates
+from isoate._questions.panel.matches import CohortMatch, pooled_groups
 from isoate._questions.panel.reading import read_panel
-from isoate._util.findings import Finding, announce, counted
-from isoate._util.options import check_choice, check_count, suggests_keywords
+from isoate._questions.panel.trends import TrendBounds
+from isoate._questions.study import naming
+from isoate._report.plots.match import plot_balance
+from isoate._report.tables.table import Table, check_notes
+from isoate._report.tables.table_one import Contents, table_of_groups
+from isoate._util.findings import Finding, announce, counted, shown
+from isoate._util.options import (
+    check_between,
+    check_choice,
+    check_count,
+    check_flag,
+    check_name,
+    check_numbers,
+    suggests_keywords,
+)
 from isoate._util.types import (
+    ANALYTIC,
     ArrayLike,
     Boundary,
     ColumnOption,
+    CovType,
     EvalEnv,
     Frame,
+    Labels,
     Level,
     Missing,
     NoOverlap,
@@ -41,23 +66,35 @@ from isoate.estimates import Estimates
 from isoate.exceptions import OptionError, SmallSampleWarning
 from isoate.model import IsotonicMatching
 from isoate.permutation import PermutationTest
+from isoate.trends import TrendSensitivity
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
     from statsmodels.stats.contrast import ContrastResults
 
 __all__ = ["DifferenceInDifferences", "DifferenceInDifferencesResults"]
+
+_NO_ROWS = "A panel that was saved, pooled or shared holds no rows. Fit it again."
 
 
 class DifferenceInDifferencesResults(Estimates):
     """The results of :class:`DifferenceInDifferences`.
 
     ``params["ATT"]`` is each cohort's mean effect from its adoption on, averaged by cohort size.
+    With subgroups it is ``"ATT [sex=f]"``, and with several outcomes each has its outcome's name.
     """
 
     _model: DifferenceInDifferences | None = None
+    _matches: Mapping[str, CohortMatch] | None = None
 
-    def event_study(self) -> Estimates:
+    def event_study(self, balanced: bool = False) -> Estimates:
         """Average the cohorts' effects by the number of periods since adoption.
+
+        Parameters
+        ----------
+        balanced : bool
+            Keep the cohorts that are seen throughout the model's ``window``.
 
         Returns
         -------
@@ -76,7 +113,155 @@ class DifferenceInDifferencesResults(Estimates):
         >>> results.event_study().params.index.tolist()
         ['-2', '0', '1']
         """
-        return self._further("event_study")
+        return self._further("event_study", balanced)
+
+    def average(
+        self, kind: Literal["cohort", "event", "cell", "period"] = "cohort", balanced: bool = False
+    ) -> Estimates:
+        """Average the effects from adoption on in one of four ways.
+
+        Parameters
+        ----------
+        kind : {"cohort", "event", "cell", "period"}
+            The mean of each cohort, by its size, which is ``params``; the mean of the event study
+            from 0; every treated unit and period alike; or the mean of ``by_period()``. R's ``did``
+            calls them group, dynamic, simple and calendar.
+        balanced : bool
+            For ``"event"``, use the balanced event study.
+
+        Returns
+        -------
+        Estimates
+
+        Raises
+        ------
+        OptionError
+            If no cohort is seen throughout the window of a balanced average.
+
+        Examples
+        --------
+        >>> import isoate, numpy as np
+        >>> unit, year = np.divmod(np.arange(400), 4)
+        >>> rows = {"id": unit, "year": year, "x": unit % 5, "on": (year >= 2) & (unit < 40)}
+        >>> rows["y"] = 2 * rows["on"] + np.random.default_rng(0).normal(size=400)
+        >>> did = isoate.DifferenceInDifferences("y ~ on | x", rows, unit="id", time="year")
+        >>> results = did.fit(n_boot=0)
+        >>> results.average("event").params.round(1).tolist()
+        [1.9]
+        """
+        chosen = check_choice("kind", kind, ("cohort", "event", "cell", "period"))
+        if check_flag("balanced", balanced) and chosen != "event":
+            raise OptionError(f"balanced is for average('event'); found {chosen!r}.")
+        return (
+            self._derived(self._estimates)
+            if chosen == "cohort"
+            else self._further(chosen, balanced)
+        )
+
+    def triple_difference(self) -> Estimates:
+        """Subtract the first subgroup's ATT from that of each other.
+
+        A trend that the subgroups of the treated share then cancels.
+
+        Returns
+        -------
+        Estimates
+            Named as ``"ATT [sex=m] - ATT [sex=f]"``.
+
+        Raises
+        ------
+        OptionError
+            If the fit has no subgroups.
+
+        Examples
+        --------
+        >>> import isoate, numpy as np
+        >>> unit, year = np.divmod(np.arange(400), 4)
+        >>> rows = {"id": unit, "year": year, "x": unit % 5, "on": (year >= 2) & (unit < 40)}
+        >>> rows["y"] = 2 * rows["on"] + np.random.default_rng(0).normal(size=400)
+        >>> did = isoate.DifferenceInDifferences("y ~ on | x", rows, unit="id", time="year")
+        >>> results = did.fit(n_boot=0)
+        >>> did.fit(n_boot=0, by=unit % 2).triple_difference().params.index.tolist()
+        ['ATT [by1=1] - ATT [by1=0]']
+        """
+        matrix = hypotheses.equalities(self._estimates, None) if self._has_subgroups else None
+        if matrix is None:
+            raise OptionError("A triple difference needs subgroups. Fit with by=.")
+        own = self._estimates.labels
+        labels = [
+            Label(
+                f"{own[row.argmax()].name} - {own[row.argmin()].name}",
+                outcome=own[row.argmax()].outcome,
+            )
+            for row in matrix
+        ]
+        return self._derived(self._estimates.combined(labels, matrix))
+
+    @suggests_keywords
+    def sensitivity(
+        self,
+        M: float | Sequence[float] = (0, 0.5, 1, 1.5, 2),
+        *,
+        event_time: int | None = None,
+        balanced: bool = False,
+        of: str | None = None,
+        alpha: float = 0.05,
+        null: float = 0.0,
+    ) -> TrendSensitivity:
+        """Ask how far trends may depart from parallel before the effect could be zero.
+
+        Parameters
+        ----------
+        M : float or list of float
+            How far the gap in trends may move in a period, over its largest move before adoption.
+        event_time : int, optional
+            The effect to bound. By default, ``average("event")``.
+        balanced : bool
+            Use the balanced event study.
+        of : str, optional
+            With subgroups or several outcomes, the name in ``params`` of the one to bound.
+        alpha : float
+            One minus the confidence level.
+        null : float
+            The effect that counts as overturned.
+
+        Returns
+        -------
+        TrendSensitivity
+
+        Raises
+        ------
+        OptionError
+            If no period comes before a base, or ``of`` is needed.
+
+        Examples
+        --------
+        >>> import isoate, numpy as np
+        >>> unit, year = np.divmod(np.arange(400), 4)
+        >>> rows = {"id": unit, "year": year, "x": unit % 5, "on": (year >= 2) & (unit < 40)}
+        >>> rows["y"] = 2 * rows["on"] + np.random.default_rng(0).normal(size=400)
+        >>> did = isoate.DifferenceInDifferences("y ~ on | x", rows, unit="id", time="year")
+        >>> results = did.fit(n_boot=0)
+        >>> results.sensitivity(M=[0, 1]).bounds["lower"].round(1).tolist()
+        [1.9, 1.5]
+        """
+        multiples = check_numbers("M", M, -np.inf)
+        if (multiples < 0).any():
+            raise OptionError(f"M must not be negative; found {shown(M)}.")
+        words = "the mean of the event study from 0"
+        if event_time is not None:
+            event_time = check_count("event_time", event_time, 0)
+            words = f"that at event time {event_time}"
+        study = self._study_of(of, balanced)
+        if event_time is None:  # their mean has degrees of freedom of its own
+            df = self.average("event", balanced).df[of or self._estimates.names[0]]
+            is_after = [(label.at or 0) >= 0 for label in study.labels]
+            study = replace(study, df=np.where(is_after, df, study.df))
+        found = TrendBounds.of(study, self._base, event_time)
+        alpha = check_between("alpha", alpha, 0, 1)
+        return TrendSensitivity(
+            found, words, multiples, alpha, check_between("null", null, -np.inf)
+        )
 
     def by_cohort(self) -> Estimates:
         """Average each cohort's effects from its adoption on.
@@ -141,13 +326,17 @@ class DifferenceInDifferencesResults(Estimates):
         """
         return self._further("group_time")
 
-    def pretrend_test(self, periods: int | None = None) -> ContrastResults:
+    def pretrend_test(
+        self, periods: int | None = None, *, of: str | None = None
+    ) -> ContrastResults:
         """Test that the event study is zero in the periods before the base.
 
         Parameters
         ----------
         periods : int, optional
             How many to test, back from the base. By default, all that the data can support.
+        of : str, optional
+            With subgroups or several outcomes, the name in ``params`` of the one to test.
 
         Returns
         -------
@@ -174,9 +363,8 @@ class DifferenceInDifferencesResults(Estimates):
         >>> bool(results.pretrend_test().pvalue > 0.05)
         True
         """
-        study = self.event_study()._estimates
-        base = float(self._metadata.settings["base_period"])
-        leads = [at for at, x in enumerate(study.labels) if float(x.name) < base][::-1]
+        study = self._study_of(of)
+        leads = [at for at, x in enumerate(study.labels) if (x.at or 0) < self._base][::-1]
         if not leads:
             raise OptionError("A pre-trend test needs a period before some cohort's base period.")
         count = len(leads) if periods is None else check_count("periods", periods, 1)
@@ -223,6 +411,112 @@ class DifferenceInDifferencesResults(Estimates):
         if "balance" not in self._metadata.statistics.tables:
             raise OptionError("There are no covariates to balance.")
         return self._metadata.table("balance")
+
+    @property
+    def matching_weights(self) -> pd.Series:
+        """Each cohort's weights in its first treated period, by cohort and unit.
+
+        In each arm they sum to the cohort's number of units.
+        """
+        weights = {name: each.weights for name, each in self._cohort_matches(None).items()}
+        return pd.concat(weights, names=["cohort"]).rename("matching_weights")
+
+    @suggests_keywords
+    def plot_balance(
+        self,
+        ax: Axes | None = None,
+        threshold: float = 0.1,
+        *,
+        cohort: str | int | None = None,
+        labels: Labels = None,
+        sort: Literal["before", "after"] | None = "before",
+        top: int | None = 40,
+    ) -> Figure:
+        """Draw a love plot of the covariates at the base.
+
+        Parameters
+        ----------
+        cohort : optional
+            One cohort, as ``overlap()`` names it. By default all, each weighted by its size.
+        ax, threshold, labels, sort, top
+            As in :meth:`MatchedSample.plot_balance`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Raises
+        ------
+        OptionError
+            If there are no covariates.
+
+        Examples
+        --------
+        >>> import isoate, numpy as np
+        >>> unit, year = np.divmod(np.arange(400), 4)
+        >>> rows = {"id": unit, "year": year, "x": unit % 5, "on": (year >= 2) & (unit < 40)}
+        >>> rows["y"] = 2 * rows["on"] + np.random.default_rng(0).normal(size=400)
+        >>> did = isoate.DifferenceInDifferences("y ~ on | x", rows, unit="id", time="year")
+        >>> results = did.fit(n_boot=0)
+        >>> figure = results.plot_balance()
+        """
+        by_cohort = self.balance()
+        if cohort is None:
+            table = self._metadata.table("pooled_balance")
+        else:
+            table = by_cohort.loc[check_name("cohort", cohort, by_cohort.index.unique(0))]
+        return plot_balance(table, threshold, sort, top, labels, ax)
+
+    @suggests_keywords
+    def table_one(
+        self,
+        labels: Labels = None,
+        *,
+        cohort: str | int | None = None,
+        extra: str | Sequence[str] | None = None,
+        categorical: str | Sequence[str] | None = None,
+        median: bool | str | Sequence[str] = False,
+        digits: int | None = None,
+        caption: str | None = "Characteristics at the base period, before and after matching",
+        label: str | None = None,
+        notes: str | Sequence[str] | None = None,
+    ) -> Table:
+        """Describe the treated and the comparison units at their base periods.
+
+        Parameters
+        ----------
+        cohort : optional
+            One cohort, as ``overlap()`` names it. By default all, each weighted by its size.
+        labels, extra, categorical, median, digits, caption, label, notes
+            As in :meth:`MatchedSample.table_one`.
+
+        Returns
+        -------
+        Table
+
+        Raises
+        ------
+        OptionError
+            If there are no covariates, or the results were saved without their rows.
+
+        Examples
+        --------
+        >>> import isoate, numpy as np
+        >>> unit, year = np.divmod(np.arange(400), 4)
+        >>> rows = {"id": unit, "year": year, "x": unit % 5, "on": (year >= 2) & (unit < 40)}
+        >>> rows["y"] = 2 * rows["on"] + np.random.default_rng(0).normal(size=400)
+        >>> did = isoate.DifferenceInDifferences("y ~ on | x", rows, unit="id", time="year")
+        >>> results = did.fit(n_boot=0)
+        >>> int(results.table_one().as_frame().loc["Observations", "Treated before"])
+        40
+        """
+        samples, groups = pooled_groups(list(self._cohort_matches(cohort).values()))
+        repeats = "A comparison unit counts once for each cohort, weighted by the cohort's size."
+        notes = [*([repeats] if len(samples) > 1 else []), *check_notes(notes)]
+        contents = Contents.of(extra, categorical, median, digits)
+        return table_of_groups(
+            self._metadata, samples, groups, contents, labels, caption, label, notes
+        )
 
     def overlap(self) -> pd.DataFrame:
         """Describe each cohort's comparison.
@@ -287,18 +581,55 @@ class DifferenceInDifferencesResults(Estimates):
         0.2
         """
         if self._model is None:
-            raise OptionError("A saved panel holds no rows to permute. Fit it again.")
-        fit = partial(self._model._answer, options=QUIET)
-        experiment = panel_experiment(self._model._design, fit)
+            raise OptionError(_NO_ROWS)
+        if len(self.params) > 1:
+            raise OptionError("A permutation test is of one ATT. Fit without by= and outcomes=.")
+        experiment = panel_experiment(self._model._design, self._model._quietly)
         return PermutationTest("ATT", experiment, n_draws, rng, n_jobs, progress)
 
-    def _further(self, name: str) -> Estimates:
-        found = self._metadata.statistics.more(name)
-        assert found is not None
+    @property
+    def _base(self) -> float:
+        return float(self._metadata.settings["base_period"])
+
+    @property
+    def _has_subgroups(self) -> bool:
+        return any(label.subgroup for label in self._estimates.labels)
+
+    def _further(self, name: str, balanced: bool = False) -> Estimates:
+        statistics = self._metadata.statistics
+        if check_flag("balanced", balanced):
+            name = f"balanced_{name}"
+        if name not in statistics.further and "cell" not in statistics.further:
+            raise OptionError("An earlier release saved these results without it. Fit again.")
+        if (found := statistics.more(name)) is None:
+            raise OptionError(
+                "A balanced event study needs a window that some cohort is seen throughout. Give "
+                "the model a narrow one, as in window=(-2, 2)."
+            )
         return self._derived(found)
 
+    def _study_of(self, name: str | None, balanced: bool = False) -> EstimateSet:
+        """Return the event study of one outcome and subgroup."""
+        study = self.event_study(balanced)._estimates
+        names = self._estimates.names
+        if name is None and len(names) == 1:
+            return study
+        own = self._estimates.labels[names.index(check_name("of", name, names))]
+        key = own.outcome, own.subgroup
+        return study.select(
+            [at for at, x in enumerate(study.labels) if (x.outcome, x.subgroup) == key]
+        )
 
-class DifferenceInDifferences(DesignModel[DifferenceInDifferencesResults]):
+    def _cohort_matches(self, cohort: str | int | None) -> Mapping[str, CohortMatch]:
+        if self._matches is None:
+            raise OptionError(_NO_ROWS)
+        if cohort is None:
+            return self._matches
+        name = check_name("cohort", cohort, self._matches)
+        return {name: self._matches[name]}
+
+
+class DifferenceInDifferences(DesignModel):
     """Match each cohort to untreated units, and compare their changes over time.
 
     A cohort is the units that are first treated in one period. Its effect in another period is its
@@ -308,7 +639,8 @@ class DifferenceInDifferences(DesignModel[DifferenceInDifferencesResults]):
     ----------
     formula : str
         ``outcome ~ treatment | covariates``, with ``1`` for no covariates. The treatment is each
-        row's 0/1 status, or the period of first treatment, with 0 or a blank for never.
+        row's 0/1 status, or the period of first treatment, with 0 or a blank for never. Covariates
+        are read at the base. The outcome may be one, and ``lag(y, 2)`` is read two periods earlier.
     data : DataFrame, Arrow table or dict of arrays
         One row for each unit and period. It is never changed.
     time : str or array_like
@@ -320,6 +652,12 @@ class DifferenceInDifferences(DesignModel[DifferenceInDifferencesResults]):
         Compare with the units that are never treated, or also with those that are treated later.
     anticipation : int
         The periods before adoption in which units may already respond. The base moves back by it.
+    window : pair of int, optional
+        The first and the last event time to estimate, such as ``(-5, 5)``. Every average keeps to
+        it.
+    reversal : {"raise", "censor", "keep"}
+        For a status that switches off: refuse it, follow the unit until then, or estimate the
+        effect of having started.
     never : optional
         The first treated period's code for the never treated, or a list of codes; a blank is then
         unknown, unless the list has NaN. By default, blanks, infinity and dates after the panel
@@ -360,6 +698,8 @@ class DifferenceInDifferences(DesignModel[DifferenceInDifferencesResults]):
         comparison: Literal["never", "not-yet"] = "never",
         anticipation: int = 0,
         never: Any = None,
+        window: tuple[int, int] | None = None,
+        reversal: Literal["raise", "censor", "keep"] = "raise",
         flexible: bool = True,
         treated: Level | None = None,
         weights: ColumnOption = None,
@@ -395,9 +735,15 @@ class DifferenceInDifferences(DesignModel[DifferenceInDifferencesResults]):
         }
         reading, self._options = IsotonicMatching._split(options)
         not_yet = check_choice("comparison", comparison, ("never", "not-yet")) == "not-yet"
-        anticipation = check_count("anticipation", anticipation, 0)
-        inputs, outcome = with_outcome(formula, data, eval_env, subset, reading)
-        scope = Scope(inputs.table, {})
+        rules = Rules(not_yet, check_count("anticipation", anticipation, 0), check_window(window))
+        switches = check_choice("reversal", reversal, ("raise", "censor", "keep"))
+        parts = read_formula(formula)
+        names = caller_names(eval_env)
+        scope = Scope(Source.copy_of(data), names)
+        self._scope = Scope(scope.source, {})  # the caller's variables need not pickle
+        self._outcome = Expression.of_code(parts.outcome, scope)
+        # The covariates wait for the panel, since a lag needs its units and periods.
+        inputs = from_formula(formula, parts.treatment, (), scope, subset, reading)
         units = read_columns("unit", unit, scope)
         times = read_columns("time", time, scope)
         if len(times) != 1 or len(units) > 1:
@@ -409,16 +755,120 @@ class DifferenceInDifferences(DesignModel[DifferenceInDifferencesResults]):
                 "Repeated cross-sections cannot be trimmed: a cell's three matches would each keep "
                 "other rows. Choose the population with subset=."
             )
-        panel = read_panel(inputs, units[0] if units else None, times[0], never)
-        self._design = PanelDesign.of(inputs, panel, outcome, not_yet, anticipation)
+        self._panel = read_panel(inputs, units[0] if units else None, times[0], never, switches)
+        self._inputs = with_covariates(inputs, parts.terms, self._panel, names)
+        check_outcome(self._inputs, self._outcome, self._panel)
+        self._design = PanelDesign.of(self._inputs, self._panel, self._outcome, rules)
         announce(self._design.notes)
 
-    def _fit(self, options: FitOptions) -> DifferenceInDifferencesResults:
-        results = DifferenceInDifferencesResults(*self._answer(self._design, options))
+    @suggests_keywords
+    def fit(
+        self,
+        cov_type: CovType = ANALYTIC,
+        n_boot: int = 500,
+        rng: Seed = None,
+        n_jobs: int | None = 1,
+        progress: bool | None = None,
+        *,
+        checks: bool = True,
+        by: ColumnOption = None,
+        outcomes: str | Sequence[str] | None = None,
+    ) -> DifferenceInDifferencesResults:
+        """Estimate the effects, with analytic and bootstrap standard errors.
+
+        Parameters
+        ----------
+        cov_type, n_boot, rng, n_jobs, progress, checks
+            As in :meth:`IsotonicMatching.fit`.
+        by : str, list of str or array_like, optional
+            Subgroups, which are fixed for each unit. Each is compared with its own untreated units.
+        outcomes : str or list of str, optional
+            Columns or terms to estimate beside the formula's outcome.
+
+        Returns
+        -------
+        DifferenceInDifferencesResults
+            All its estimates have one covariance.
+
+        Raises
+        ------
+        OptionError
+            If an option has a value that is not allowed.
+        OverlapError
+            If the arms overlap too little to be compared.
+
+        Warns
+        -----
+        IsoateWarning
+            Of poor overlap, suspect values or a small sample. The results keep each in
+            ``warnings``.
+
+        Examples
+        --------
+        >>> import isoate, numpy as np
+        >>> unit, year = np.divmod(np.arange(400), 4)
+        >>> rows = {"id": unit, "year": year, "x": unit % 5, "on": (year >= 2) & (unit < 40)}
+        >>> rows["y"] = 2 * rows["on"] + np.random.default_rng(0).normal(size=400)
+        >>> did = isoate.DifferenceInDifferences("y ~ on | x", rows, unit="id", time="year")
+        >>> results = did.fit(n_boot=0)
+        >>> results.params.round(1).tolist()
+        [1.9]
+        """
+        options = FitOptions.of(cov_type, n_boot, rng, n_jobs, progress, checks)
+        options = replace(options, announced=tuple(self._design.notes))
+        designs = self._designs(read_columns("by", by, self._scope), outcomes)
+        answer, matches = self._answer(designs, options)
+        results = DifferenceInDifferencesResults(*answer)
         results._model = self
+        results._matches = matches
         return results
 
-    def _answer(self, design: PanelDesign, options: FitOptions) -> Answer:
+    def _designs(
+        self, by: Sequence[Column], outcomes: str | Sequence[str] | None
+    ) -> list[PanelDesign]:
+        """Return a design for each outcome and subgroup."""
+        expressions = {self._outcome.name: self._outcome}
+        for each in [outcomes] if isinstance(outcomes, str) else outcomes or ():
+            if not isinstance(each, str):
+                raise OptionError(f"outcomes takes columns' names or terms; found {shown(each)}.")
+            expression = read_outcome(each, self._scope.with_names(caller_names(0)))
+            check_outcome(self._inputs, expression, self._panel)
+            expressions[expression.name] = expression
+        if len(expressions) == 1 and not by:
+            return [self._design]
+        panels = self._panel.subgroups(by, self._inputs.missing) if by else {"": self._panel}
+        designs = []
+        for expression, (group, panel) in product(expressions.values(), panels.items()):
+            with naming(f"For {group or expression.name}"):
+                rules = self._design.rules
+                designs.append(PanelDesign.of(self._inputs, panel, expression, rules, group))
+        return designs
+
+    def _quietly(self, designs: Sequence[PanelDesign]) -> Answer:
+        return self._answer(designs, QUIET)[0]
+
+    def _answer(
+        self, designs: Sequence[PanelDesign], options: FitOptions
+    ) -> tuple[Answer, dict[str, CohortMatch]]:
+        metadata = self._described(max(each.base_time for each in designs))
+        method = IsotonicMatching._method(self._options)
+        refuses = self._options["no_overlap"] == "raise"
+
+        def fit_cohort(design: PanelDesign) -> CohortFit:
+            return CohortFit(design, method, options, refuses, metadata)
+
+        fits = []
+        for each in designs:
+            with (
+                naming(f"For {each.named(each.outcome_name)}")
+                if len(designs) > 1
+                else nullcontext()
+            ):
+                fits.append(PanelFit.of(each, fit_cohort, metadata, options))
+        return panel_effects(fits, options)
+
+    def _described(self, base_time: int) -> FitMetadata:
+        design = self._design
         own = self._options
         names = design.inputs.names(("0", "1"))
         title = "Matched difference in differences"
@@ -426,15 +876,13 @@ class DifferenceInDifferences(DesignModel[DifferenceInDifferencesResults]):
             names = replace(names, groups=names.groups or str(design.panel.labels.name))
         else:
             title += ", on repeated cross-sections"
+        window = design.rules.window
         metadata = FitMetadata(title, "att", names, (), Counts(0, 0), {}, flexible=own["flexible"])
-        metadata = metadata.with_settings(
+        return metadata.with_settings(
             adjustment="regression" if own["adjust"] else "none",
             exact_strata=", ".join(each.name for each in design.inputs.exact),
             trim=trim_words(own["trim"]),
-            comparison="not yet treated" if design.not_yet else "never treated",
-            base_period=str(design.base_time),
+            comparison="not yet treated" if design.rules.not_yet else "never treated",
+            base_period=str(base_time),
+            window="{} to {}".format(*window) if np.isfinite(window[0]) else None,
         )
-        method = IsotonicMatching._method(own)
-        refuses = own["no_overlap"] == "raise"
-        fit_cohort = partial(CohortFit, design, method, options, refuses, metadata)
-        return panel_effects(design, fit_cohort, metadata, options)

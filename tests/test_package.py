@@ -14,7 +14,7 @@ LAYERS = [
     "exceptions", "_util", "_data", "_inference", "_matching", "_correction", "_records", "_checks",
     "_methods", "_questions", "_report", "_storage", "_base", "e_values", "estimates", "imputation",
     "sensitivity",
-    "permutation", "survival", "results", "first_stage", "model", "comparison", "arms",
+    "permutation", "trends", "survival", "results", "first_stage", "model", "comparison", "arms",
     "heterogeneity", "_asking", "questions",
     "imputed_match", "matching", "panel", "instrument", "simulation",
     "datasets", "__init__",

@@ -1,17 +1,14 @@
 """What the models of a whole design share: they are built from a formula, and match on the way."""
 
-from typing import Any, Generic, TypeVar
+from typing import Any, TypeVar
 
-from isoate._inference.bootstrap import FitOptions
-from isoate._util.options import suggests_keywords
-from isoate._util.types import ANALYTIC, CovType, Frame, Seed
+from isoate._util.types import Frame
 
-_Results = TypeVar("_Results")
-_Model = TypeVar("_Model", bound="DesignModel[Any]")
+_Model = TypeVar("_Model", bound="DesignModel")
 
 
-class DesignModel(Generic[_Results]):
-    """A subclass reads its data when it is built, and estimates in ``_fit``."""
+class DesignModel:
+    """A subclass reads its data when it is built, and estimates in ``fit``."""
 
     formula: str
 
@@ -55,54 +52,3 @@ class DesignModel(Generic[_Results]):
         <LATE: y ~ took | 1>
         """
         return cls(formula, data, **options)
-
-    @suggests_keywords
-    def fit(
-        self,
-        cov_type: CovType = ANALYTIC,
-        n_boot: int = 500,
-        rng: Seed = None,
-        n_jobs: int | None = 1,
-        progress: bool | None = None,
-        *,
-        checks: bool = True,
-    ) -> _Results:
-        """Estimate the effects, with analytic and bootstrap standard errors.
-
-        Parameters
-        ----------
-        cov_type, n_boot, rng, n_jobs, progress, checks
-            As in :meth:`IsotonicMatching.fit`.
-
-        Returns
-        -------
-        results
-
-        Raises
-        ------
-        OptionError
-            If an option has a value that is not allowed.
-        OverlapError
-            If the arms overlap too little to be compared.
-
-        Warns
-        -----
-        IsoateWarning
-            Of poor overlap, suspect values or a small sample. The results keep each in
-            ``warnings``.
-
-        Examples
-        --------
-        >>> import isoate, numpy as np
-        >>> unit, year = np.divmod(np.arange(400), 4)
-        >>> rows = {"id": unit, "year": year, "x": unit % 5, "on": (year >= 2) & (unit < 40)}
-        >>> rows["y"] = 2 * rows["on"] + np.random.default_rng(0).normal(size=400)
-        >>> did = isoate.DifferenceInDifferences("y ~ on | x", rows, unit="id", time="year")
-        >>> results = did.fit(n_boot=0)
-        >>> results.params.round(1).tolist()
-        [1.9]
-        """
-        return self._fit(FitOptions.of(cov_type, n_boot, rng, n_jobs, progress, checks))
-
-    def _fit(self, options: FitOptions) -> _Results:
-        raise NotImplementedError

@@ -23,7 +23,7 @@ from isoate._util.arrays import (
     inverse_where_varying,
     value_count_up_to_three,
 )
-from isoate._util.findings import Finding, counted, listed, shown
+from isoate._util.findings import ON_SCREEN, Finding, counted, listed, shown
 from isoate.exceptions import OverlapWarning
 
 _FAR = 0.005  # the share of normal controls that would lie further out than the treated's mean
@@ -110,7 +110,7 @@ def left_out_findings(
 
     def found(rows: Ints) -> str:
         controls, treated = ESTIMANDS[options.estimand].needs_match
-        whole = "all" if controls == treated else f"the {ARMS[int(treated)]}"
+        whole = "all" if controls == treated else f"the {sample.arm_words[int(treated)]}"
         share = unmatched_share(sample, options.estimand, rows)
         return (
             f"{counted(len(rows), sample.noun)} ({share:.1%} of {whole} {sample.noun}s) with no "
@@ -135,7 +135,7 @@ def left_out_findings(
     if len(merged):
         text = f"Found {found(merged)}, and merged them into the next block."
         if not merging_warns:
-            return [*findings, Finding(text)]
+            return [*findings, Finding(text, brief=ON_SCREEN)]
         if (share := unmatched_share(sample, options.estimand, merged)) > _UNTRUSTWORTHY_SHARE:
             lead = f"Most {sample.noun}s have no counterpart. " if share > 0.5 else ""
             text = f"{lead}{text} This {name} is an extrapolation and cannot be trusted."
@@ -161,13 +161,14 @@ def trim_finding(
         return Finding("trim leaves out no row.")
     controls, treated = np.bincount(sample.treated[is_out], minlength=2)
     return Finding(
-        f"Trimmed {treated:,} treated and {controls:,} control {sample.noun}s by their score. The "
+        f"Trimmed {treated:,} {sample.arm_words[1]} and {controls:,} {sample.arm_words[0]} "
+        f"{sample.noun}s by their score. The "
         f"{estimand.upper()} is for those with a score from {kept_scores.min():.3f} to "
         f"{kept_scores.max():.3f} only."
     )
 
 
-def thin_block_findings(match: BlockWeights) -> list[Finding]:
+def thin_block_findings(match: BlockWeights, arms: tuple[str, str]) -> list[Finding]:
     """Find a block where one or two rows stand for hundreds, and hold much of the variance."""
     data = match.data
     rows = match.weight
@@ -181,7 +182,7 @@ def thin_block_findings(match: BlockWeights) -> list[Finding]:
     block, arm = divmod(int((squares * is_thin).argmax()), 2)
     share = squares[block, arm] * is_thin[block, arm] / squares.sum()
     text = (
-        f"In block {block}, {counted(int(rows[block, arm]), f'{ARMS[arm]} row')} must stand for "
+        f"In block {block}, {counted(int(rows[block, arm]), f'{arms[arm]} row')} must stand for "
         f"{counted(int(rows[block].sum()))}, and that is {share:.0%} of the variance."
     )
     return [Finding(text, OverlapWarning, NARROW)] if share > _THIN_SHARE else []
@@ -213,11 +214,13 @@ def extrapolation_findings(arrays: FitArrays, means: Floats, remedy: str) -> lis
     return findings
 
 
-def beyond_range_findings(fit: CorrectedFit, errors: Floats) -> list[Finding]:
+def beyond_range_findings(
+    fit: CorrectedFit, errors: Floats, arms: tuple[str, str]
+) -> list[Finding]:
     """Find an arm whose mean, with these ``errors``, hangs on how its regression extrapolates."""
     findings = []
     for arm, (own, error) in enumerate(zip(fit.extrapolations, errors, strict=True)):
-        if error > 0 and not fit.is_corrected[arm]:
+        if fit.varies[arm] and not fit.is_corrected[arm]:
             text = (
                 f"The correction would carry POM{arm} outside the outcome's range. It is left out "
                 "there, and the interval allows for it."
@@ -225,7 +228,7 @@ def beyond_range_findings(fit: CorrectedFit, errors: Floats) -> list[Finding]:
             findings.append(Finding(text))
         elif own.beyond > MUCH_BEYOND and own.move**2 > _EXTRAPOLATED_VARIANCE * error**2 > 0:
             text = (
-                f"The {ARMS[arm]} rows are unlike {own.beyond:.0%} of the target population in "
+                f"The {arms[arm]} rows are unlike {own.beyond:.0%} of the target population in "
                 f"what drives the outcome, so POM{arm} is an extrapolation. It moves by "
                 f"{abs(own.move):.3g} if the outcome levels off there, and the interval allows for "
                 "that."
@@ -259,10 +262,12 @@ def one_arm_level_notes(sample: Sample, estimand: str) -> list[Finding]:
                 found[int(sizes.argmax())].append(f"{variable.name} = {text}")
     findings = []
     noun = sample.noun
-    for arm, cases, matters in zip(ARMS, found, ESTIMANDS[estimand].needs_match, strict=True):
+    for arm, cases, matters in zip(
+        sample.arm_words, found, ESTIMANDS[estimand].needs_match, strict=True
+    ):
         text = f"Only {arm} {noun}s have {listed(cases, quote=False)}."
         anonymous = f"Only {arm} {noun}s have {counted(len(cases), 'level')} of the covariates."
-        rows = np.flatnonzero(is_alone & (sample.treated == ARMS.index(arm)))
+        rows = np.flatnonzero(is_alone & (sample.treated == sample.arm_words.index(arm)))
         share = unmatched_share(sample, estimand, rows)
         if matters and (len(rows) > _FEW_ROWS or share > _FEW_SHARE):
             size = f"{counted(len(rows), noun)} ({share:.1%})"
@@ -308,8 +313,8 @@ def _one_arm_end(
     if not (is_long or is_heaped):
         return None
     side = "above" if sign > 0 else "below"
-    own = counted(count, f"{ARMS[arm]} {sample.noun}")
-    other = f"{ARMS[1 - arm]} {sample.noun}"
+    own = counted(count, f"{sample.arm_words[arm]} {sample.noun}")
+    other = f"{sample.arm_words[1 - arm]} {sample.noun}"
     text = (
         f"No {other} has {variable.name!r} {side} {sign * edge:.6g}, but {own} do, out to "
         f"{sign * values.max():.6g}."

@@ -71,7 +71,7 @@ def small_arm_findings(arrays: FitArrays) -> list[Finding]:
     if sizes[arm] >= min(FEW, rows / 5):
         return []
     text = (
-        f"After weighting, the {counted(rows, f'{ARMS[arm]} {sample.noun}')} have an "
+        f"After weighting, the {counted(rows, f'{sample.arm_words[arm]} {sample.noun}')} have an "
         "effective size of only "
         f"{sizes[arm]:.1f}."
     )

@@ -98,9 +98,9 @@ class CorrectedFit:
 
         # Slopes that come from the other arm must not give events to an arm that has none, and no
         # slope may carry a mean where no outcome is, such as a risk below zero.
-        self._varies = np.array([np.ptp(outcome[each > 0]) > 0 for each in arms])
+        self.varies = np.array([np.ptp(outcome[each > 0]) > 0 for each in arms])
         is_in_range = (self.means >= outcome.min()) & (self.means <= outcome.max())
-        self.is_corrected = self._varies & is_in_range
+        self.is_corrected = self.varies & is_in_range
         self._withheld = np.where(self.is_corrected, 0.0, corrections)
         self.imbalance[~self.is_corrected] = 0.0
         self.means -= self._withheld
@@ -161,13 +161,13 @@ class CorrectedFit:
         terms = np.copysign(
             np.hypot(self.borrowed_noise(chunk), self._extra_error_ratio * noise), noise
         )
-        return terms * self._varies[:, None]
+        return terms * self.varies[:, None]
 
     def influence(self) -> Influence:
         """Return all that the variance of the two means needs."""
         data = self.regression.data
         moves = np.array([each.error_multiple * each.move for each in self.extrapolations])
-        biases = np.where(self.is_corrected, moves, self._withheld * self._varies)
+        biases = np.where(self.is_corrected, moves, self._withheld * self.varies)
         return Influence(
             lambda chunk: (self.jackknife(chunk), self.extra_noise(chunk)),
             lambda: data.arms() * self._weights,

@@ -262,7 +262,8 @@ class Sample:
     """Complete rows as clean arrays that the user cannot change. It holds no outcome.
 
     ``weights`` have mean 1, and are None when all are equal. ``adjusters`` is a second
-    design, for a regression of the outcome. Messages call a row by its ``noun``, such as "unit".
+    design, for a regression of the outcome. Messages call a row by its ``noun``, such as "unit",
+    and the arms by their ``arm_words``.
     """
 
     treated: Flags
@@ -279,6 +280,7 @@ class Sample:
     source: Source | None = None
     subset: Ints | None = None
     noun: str = "row"
+    arm_words: tuple[str, str] = ("control", "treated")
 
     @property
     def n_rows(self) -> int:

@@ -44,7 +44,7 @@ class Influence:
     whose squares restore the noise that fitting took from the residuals. ``weights`` gives each
     arm's weights, which tell how much of it one cluster holds. ``rows`` are among those of the
     sampling units. The numbers ``are_means``, the controls' and the treated's in turn, or else each
-    is an effect. A panel's cell has its ``cohort``, and leaves the rule for few units to averages.
+    is an effect. What belongs to a ``cohort`` of a panel leaves few units' noise to `averages`.
 
     Each column of ``biases`` is an error that the numbers may share and that no row shows, such as
     that of extrapolating in one arm. Its outer product joins their covariance.
@@ -197,33 +197,6 @@ def _df_and_thin_way(part: Influence, units: Units) -> tuple[float, Units | None
     found = [df_of_shares(cluster_shares(weights, way.on(part.rows))) for way in units.ways]
     at = min(range(len(found)), key=lambda at: (not found[at][1], found[at][0]))
     return found[at][0], units.ways[at] if found[at][1] else None
-
-
-def for_averages(
-    parts: Sequence[Influence], units: Units
-) -> Callable[[Floats], tuple[Floats, Floats]]:
-    """Return a function that applies the rule for few units to averages of a panel's cells.
-
-    It takes their Jacobian, and gives the covariance that they gain and their degrees of freedom.
-    A cohort of one unit borrows all its noise, but an average of twenty such cohorts none.
-    """
-    cohorts = np.repeat([part.cohort for part in parts], [part.size for part in parts])
-    by_way = [(way, [x for part in parts for x in part.by_unit(way)]) for way in units.ways]
-
-    def of_average(slopes: Floats, way: Units, cells: Sequence[UnitNoise]) -> Borrowed:
-        sums = []
-        for cohort in np.unique(cohorts[slopes != 0]):
-            own = np.flatnonzero((cohorts == cohort) & (slopes != 0)).tolist()
-            sums.append(UnitNoise.summed([cells[at] for at in own], slopes[own].tolist()))
-        return borrowed(sums, way.of_row is not None, is_restored=False)
-
-    def apply(jacobian: Floats) -> tuple[Floats, Floats]:
-        found = [[of_average(slopes, *each) for slopes in jacobian] for each in by_way]
-        effects = min(found, key=lambda own: sum(each.df for each in own))
-        df = [as_reported(each.df, units) for each in effects]
-        return borrowed_covariances(effects).sum(axis=0), np.array(df)
-
-    return apply
 
 
 def _sum_over_rows(parts: Sequence[Influence], count: int, kinds: Sequence[int]) -> Floats:

@@ -15,9 +15,9 @@ from scipy.linalg import block_diag
 
 from isoate._data.sample import EstimationData, Rows, Units
 from isoate._inference.bootstrap import NO_OVERLAP, FitOptions, Resampler, failure_findings
-from isoate._inference.covariance import Influence, for_averages, joined_units, stacked_biases
+from isoate._inference.covariance import Influence, joined_units, stacked_biases
 from isoate._inference.estimate_set import EstimateSet, Label
-from isoate._inference.metadata import Counts, FitMetadata, Statistics, Uncorrected, known
+from isoate._inference.metadata import Counts, FitMetadata, Statistics, Uncorrected
 from isoate._util.arrays import Flags, Floats, Ints
 from isoate._util.findings import Finding, announce, listed, one_per_kind, silenced, unannounced
 from isoate._util.options import BIASES, stream
@@ -29,10 +29,6 @@ _FEWEST_DRAWS_TO_COMPARE = 50
 _BEYOND_NOISE = 2.5  # standard deviations of the log of the draws' error
 _MOST_KURTOSIS = 5  # a few wild draws must not excuse the gap that they cause
 _NO_DRAWS = Finding("These estimates have bootstrap errors only, and n_boot is 0.")
-
-
-Average = Callable[[EstimateSet], tuple[EstimateSet, Floats]]
-"""Turns the estimates of a panel's cells into some averages, and gives their Jacobian."""
 
 
 class Answer(NamedTuple):
@@ -121,52 +117,41 @@ def infer(
     units_of: Callable[[Ints], Units] | None = None,
     remedies: Mapping[str, str] | None = None,
     draws: Floats | None = None,
-    averages: Mapping[str, Average] | None = None,
 ) -> Answer:
     """Give the parts' estimates their joint covariance, checks and draws, and combine them.
 
     Parts on different rows need ``units_of``, which numbers the sampling units of some rows.
     ``remedies`` replace those that do not suit the question. The parts' ``draws`` may have been
-    made already, beside others. A panel reports only ``averages`` of its parts. The first is its
-    answer, and the others stand beside it by name.
+    made already, beside others.
     """
-    rows, units, places = _on_common_rows(parts, units_of)
-    options, on_draws = _without_draws_if_two_way(options, units)
+    rows, units, places = on_common_rows(parts, units_of)
+    options, on_draws = without_draws_if_two_way(options, units)
     pairs = zip(parts, places, strict=True)
     influences = [replace(part.influence, rows=rows) for part, rows in pairs if part.influence]
     given_units = units
     units = joined_units(influences, units)
     raw, lent = _analytic(parts, influences, units)
     raw = replace(raw, cov_type=options.cov_type)
-    further = _for_few_units(averages, raw, influences, units) if averages else {}
-    if further:
-        combine = further.pop(next(iter(further)))
     starts = np.cumsum([0, *(len(part.labels) for part in parts)]).tolist()
     estimates = _with_counts_of_few_events(_labelled(raw, parts), starts[:-1])
 
     # The checks come first, so that a warning which is raised as an error costs no draws.
     findings, statistics = _reviewed(parts, estimates, starts)
     notes = _gathered(parts, findings, remedies or {}, announced=()) + on_draws
-    notes += _joining_notes(given_units, units)
+    notes += joining_notes(given_units, units)
     announce(_gathered(parts, findings, remedies or {}, options.announced))
 
     if options.n_boot:
-        raw, later = _with_draws(raw, parts, units, places, options, draws)
+        raw, later = with_draws(raw, parts, units, places, options, draws)
         if units.of_row is not None:  # drawn rows are matched again, which shows their noise
             raw = raw.with_noise_in_draws(lent)
         estimates = replace(_labelled(raw, parts), labels=estimates.labels)
-        if averages and combine:
-            cov_type, doubts = _chosen_errors(combine(estimates), {0: parts[0]}, options)
-            later += doubts[0]
-        else:
-            in_focus = {
-                at + x.focus: x for x, at in zip(parts, starts, strict=False) if x.focus is not None
-            }
-            cov_type, doubts = _chosen_errors(estimates, in_focus, options)
-            remaining = iter(doubts)
-            later += _attributed(
-                parts, [[] if x.focus is None else next(remaining) for x in parts], {}
-            )
+        in_focus = {
+            at + x.focus: x for x, at in zip(parts, starts, strict=False) if x.focus is not None
+        }
+        cov_type, doubts = chosen_errors(estimates, in_focus, options)
+        remaining = iter(doubts)
+        later += _attributed(parts, [[] if x.focus is None else next(remaining) for x in parts], {})
         estimates = replace(estimates, cov_type=cov_type)
         later = one_per_kind(later)
         announce(later)
@@ -179,9 +164,6 @@ def infer(
     metadata = replace(_described(parts, rows, given_units), notes=tuple(notes))
     if combine is None and len(parts) == 1:  # statistics describe a part's own estimates
         metadata = replace(metadata, statistics=statistics)
-    if further:
-        found = {name: known(function(estimates)) for name, function in further.items()}
-        metadata = metadata.with_statistics(further=found)
     if any(part.uncorrected for part in parts):
         again = partial(
             infer, options=options, combine=combine, units_of=units_of, remedies=remedies
@@ -194,7 +176,7 @@ def infer(
     return Answer(estimates, metadata, rows)
 
 
-def _joining_notes(given: Units, joined: Units) -> list[Finding]:
+def joining_notes(given: Units, joined: Units) -> list[Finding]:
     text = (
         "An exact stratum with a single unit in an arm, such as a pair, counts as one sampling "
         f"unit. The errors come from {joined.count:,} such units."
@@ -202,27 +184,7 @@ def _joining_notes(given: Units, joined: Units) -> list[Finding]:
     return [] if joined is given else [Finding(text)]
 
 
-def _for_few_units(
-    averages: Mapping[str, Average], raw: EstimateSet, cells: Sequence[Influence], units: Units
-) -> dict[str, Callable[[EstimateSet], EstimateSet]]:
-    """Make each average borrow noise, and count its own degrees of freedom."""
-    if units.strata is not None or np.isinf(raw.df).all():
-        return {name: partial(_plain, average) for name, average in averages.items()}
-    rule = for_averages(cells, units)
-
-    def borrowing(average: Average, estimates: EstimateSet) -> EstimateSet:
-        found, jacobian = average(estimates)
-        lent, df = rule(jacobian)
-        return replace(found.with_noise_in_draws(lent), covariance=found.covariance + lent, df=df)
-
-    return {name: partial(borrowing, average) for name, average in averages.items()}
-
-
-def _plain(average: Average, estimates: EstimateSet) -> EstimateSet:
-    return average(estimates)[0]
-
-
-def _on_common_rows(
+def on_common_rows(
     parts: Sequence[Part], units_of: Callable[[Ints], Units] | None
 ) -> tuple[Rows, Units, list[Ints | None]]:
     """Return the rows that any part uses, their units, and each part's places among them."""
@@ -242,9 +204,7 @@ def _on_common_rows(
     return Rows(first.rows.given, numbers), units_of(numbers), [places[id(x.rows)] for x in parts]
 
 
-def _without_draws_if_two_way(
-    options: FitOptions, units: Units
-) -> tuple[FitOptions, list[Finding]]:
+def without_draws_if_two_way(options: FitOptions, units: Units) -> tuple[FitOptions, list[Finding]]:
     """Drop the draws if the rows are clustered two ways, and say so."""
     if not (units.crossed and options.n_boot):
         return options, []
@@ -266,12 +226,12 @@ def _analytic(
         df = np.full(len(values), np.inf)
         return EstimateSet((), values, covariance, df), np.zeros_like(unknown)
     raw, lent = EstimateSet.of_influence(values, influences, units)
-    for own, biases in _shared_biases(parts):
+    for own, biases in shared_biases(parts):
         raw.covariance[np.ix_(own, own)] += biases @ biases.T
     return raw, lent
 
 
-def _shared_biases(parts: Sequence[Part]) -> Iterator[tuple[Ints, Floats]]:
+def shared_biases(parts: Sequence[Part]) -> Iterator[tuple[Ints, Floats]]:
     """Yield the places of values on one weighting, known by its ``rows``, and their biases."""
     places: dict[int, list[int]] = defaultdict(list)
     influences: dict[int, list[Influence]] = defaultdict(list)
@@ -323,7 +283,7 @@ def _reviewed(
     return findings, statistics
 
 
-def _with_draws(
+def with_draws(
     raw: EstimateSet,
     parts: Sequence[Part],
     units: Units,
@@ -341,13 +301,13 @@ def _with_draws(
     side_draws = tuple(own[:, size:] for own, size in zip(by_part, sizes, strict=True))
     # Resampling cannot show a bias, so each draw gets a normal error of its size.
     rng = stream(options.seed, BIASES)
-    for own, biases in _shared_biases(parts):
+    for own, biases in shared_biases(parts):
         draws[:, own] += rng.standard_normal((len(draws), biases.shape[1])) @ biases.T
     raw = replace(raw, draws=draws, side_draws=side_draws)
     return raw, failure_findings(raw, reason)
 
 
-def _chosen_errors(
+def chosen_errors(
     estimates: EstimateSet, in_focus: Mapping[int, Part], options: FitOptions
 ) -> tuple[str, list[list[Finding]]]:
     """Turn to the draws' errors if the analytic ones are too small, and note any that differ.

@@ -37,7 +37,8 @@ class Label:
 
     The mean of an outcome with ``two_values`` has its arm's ``effective_size``, which is Kish's. An
     odds ratio or a hazard ratio has the larger of the two arms' estimated ``risk``. A mean that
-    ``is_skewed``, as a rate is, has its interval on the log scale.
+    ``is_skewed``, as a rate is, has its interval on the log scale. A panel's average rests on
+    ``n_treated`` units.
     """
 
     name: str
@@ -55,6 +56,7 @@ class Label:
     two_values: tuple[float, float] = (0.0, 1.0)
     words: str = ""
     is_skewed: bool = False
+    n_treated: int | None = None
 
     @property
     def in_words(self) -> str:

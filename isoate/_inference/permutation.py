@@ -8,10 +8,8 @@ from itertools import combinations, islice, product
 import numpy as np
 import pandas as pd
 
-from isoate._data.sample import Units
-from isoate._inference.estimate_set import EstimateSet
-from isoate._inference.units import by_unit, strata_of_whole_units
-from isoate._util.arrays import Floats, Ints, ratio
+from isoate._inference.units import strata_of_whole_units
+from isoate._util.arrays import Floats, Ints
 from isoate._util.findings import silenced
 from isoate._util.options import DRAWS, stream
 from isoate._util.parallel import parallel_map, progress_bar
@@ -154,16 +152,6 @@ def refitted(
         found = [each for each in results if each is not None]
     effects, covariances = map(np.array, zip(*found, strict=True))
     return Refits(effects, covariances, others is not None, count - len(found))
-
-
-def side_by_side(fits: list[EstimateSet], units: Units) -> tuple[Floats, Floats]:
-    """Return the first estimates of fits on the same rows, correlated as their influences are."""
-    totals = by_unit(np.array([x.influence()[0] for x in fits if x.influence]), units)
-    errors = np.array([each.std_errors("analytic")[0] for each in fits])
-    scaled = totals * ratio(errors, np.linalg.norm(totals, axis=1))[:, None]
-    covariance = scaled @ scaled.T
-    np.fill_diagonal(covariance, errors**2)
-    return np.array([each.values[0] for each in fits]), covariance
 
 
 def assigned_units(

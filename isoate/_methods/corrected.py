@@ -147,7 +147,7 @@ class CorrectedWeighting(Weighting):
 
     def check(self) -> list[Finding]:
         """Add the check of the blocks. The correction makes up for the score's shape."""
-        return thin_block_findings(self._steady.match) + super().check()
+        return thin_block_findings(self._steady.match, self.sample.arm_words) + super().check()
 
     def check_means(
         self, outcome: Outcome, fit: MeansFit, options: FitOptions, part: Part, errors: Floats
@@ -155,7 +155,7 @@ class CorrectedWeighting(Weighting):
         """Check how far the correction extrapolates. It leaves no bias that a check could find."""
         assert fit.correction is not None
         arrays = replace(self.arrays, outcome=fit.arrays)
-        findings = beyond_range_findings(fit.correction, errors[1:])
+        findings = beyond_range_findings(fit.correction, errors[1:], self.sample.arm_words)
         findings += extrapolation_findings(arrays, part.estimates[1:], NARROW)
         return [*self.remarks, *findings, *self._checked()], None
 

@@ -43,7 +43,7 @@ from isoate._records.rows import (
     step_rule,
 )
 from isoate._util.arrays import Floats
-from isoate._util.findings import Finding, counted, guarded
+from isoate._util.findings import ON_SCREEN, Finding, counted, guarded
 
 _RARE_SHARE = 0.15  # below it, the paper's end group can hold most of an arm
 
@@ -111,7 +111,7 @@ class IsotonicWeighting(Weighting):
         """Add the checks of the blocks, the score's shape, the solver and the regression."""
         match = self.match
         remedy = USE_CORRECTION
-        findings = thin_block_findings(match) + super().check()
+        findings = thin_block_findings(match, self.sample.arm_words) + super().check()
         if match.blocks.index is None or not self.sample.design.names:
             return findings
         findings += guarded("specification", lambda: curvature_findings(self.sample, match, remedy))
@@ -206,7 +206,8 @@ def shape_notes(
     """Say so if the score is flat, or falls in its one covariate."""
     if len(match.weight) == 1:
         kind = "regression-adjusted " if has_regression else ""
-        return [Finding(f"There is one block, so the effect is the {kind}difference in means.")]
+        text = f"There is one block, so the effect is the {kind}difference in means."
+        return [Finding(text, brief=ON_SCREEN)]
     if len(rule.slopes) == len(sample.design.names) == 1 and rule.slopes[0] < 0:
         return [Finding(f"The score is decreasing in {sample.design.names[0]!r}.")]
     return []

@@ -1,23 +1,29 @@
 """The effect on compliers: the ratio of two effects of a matched instrument (Frölich 2007)."""
 
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import block_diag
 
-from isoate._checks.balance import balance_table, described_columns
+from isoate._checks.balance import balance_table, with_all_levels
 from isoate._checks.overlap import NARROW, OTHER_ESTIMAND, overlap_table
-from isoate._data.sample import Outcome
+from isoate._data.build import outcome_on
+from isoate._data.inputs import Expression
+from isoate._data.sample import Outcome, Sample, Units
+from isoate._data.variables import Variable
 from isoate._inference.anderson_rubin import Quotient
-from isoate._inference.bootstrap import FitOptions
+from isoate._inference.bootstrap import QUIET, FitOptions
+from isoate._inference.covariance import standard_errors
 from isoate._inference.driver import Answer, Part, infer
 from isoate._inference.estimate_set import EstimateSet, Label
 from isoate._inference.intervals import covariance_for_tests, critical_values
-from isoate._inference.metadata import Statistics
+from isoate._inference.metadata import Deferred, Statistics, known
 from isoate._methods.weighting import EFFECT_AND_MEANS, MeansFit, Weighting, means_part
 from isoate._records.rows import FitArrays
-from isoate._util.arrays import Floats
+from isoate._util.arrays import Floats, Ints
 from isoate._util.findings import Finding, announce
 from isoate.exceptions import DataError, WeakInstrumentWarning
 
@@ -30,57 +36,93 @@ _WEAK = 16.4
 _STRONG = 104.7
 
 _REMEDIES = dict.fromkeys([NARROW, *OTHER_ESTIMAND.values()], "Pass trim='optimal'.")
-_WHO_IS_TREATED = Finding('In warnings, "treated" and "control" are the arms of the instrument.')
+INSTRUMENT_ARMS = "instrument-off", "instrument-on"
 
 
-def complier_effect(
-    weighting: Weighting, outcome: Outcome, takeup: Outcome, options: FitOptions
+def complier_effects(
+    weightings: Mapping[str, Weighting],
+    outcome: Expression,
+    takeup: Callable[[Sample], Outcome],
+    units_of: Callable[[Ints], Units],
+    options: FitOptions,
 ) -> Answer:
-    """Estimate the LATE, the effect of the instrument on the outcome, and that on the take-up."""
-    first_stage = weighting.fit_means(takeup, options)
-    parts = [
-        means_part(weighting, outcome, options, name="ITT"),
-        _takeup_part(weighting, takeup, first_stage, options),
-    ]
-    if abs(parts[1].estimates[0]) < 1e-12:
-        raise DataError(
-            f"The instrument must move {takeup.name!r}; after matching, it does not at all."
-        )
-    named = [
-        Label(name, outcome=outcome.name, family=None) for name in ("LATE", "ITT", "First stage")
-    ]
+    """Estimate the LATE, and the instrument's effects on the outcome and on the take-up.
 
-    def combine(six: EstimateSet) -> EstimateSet:
-        labels = list(named)
-
-        def function(values: Floats) -> Floats:
-            with np.errstate(divide="ignore", invalid="ignore"):
-                late = values[..., :1] / values[..., 1:]
-            return np.concatenate([np.where(np.isfinite(late), late, np.nan), values], axis=-1)
-
-        both = six.select([0, 3])
-        # Few always-takers or never-takers do not harm the first stage, so it takes no counts.
-        labels[1] = replace(labels[1], counts=six.labels[0].counts)
-        itt, first = both.values
-        jacobian = np.vstack([[1 / first, -itt / first**2], np.eye(2)])
-        return with_anderson_rubin(both.mapped(labels, function, jacobian))
+    They come in that order, for each subgroup in turn. The whole sample is the subgroup "".
+    """
+    parts = []
+    labels = []
+    first_stages = {}
+    for group, weighting in weightings.items():
+        taken = takeup(weighting.sample)
+        first_stages[group] = weighting.fit_means(taken, options)
+        values = outcome_on(outcome, weighting.sample)
+        parts.append(means_part(weighting, values, options, name=_named("ITT", group)))
+        first_stage = _takeup_part(weighting, taken, first_stages[group], options)
+        parts.append(replace(first_stage, name=_named("first stage", group)))
+        if abs(first_stage.estimates[0]) < 1e-12:
+            where = f" for {group}" if group else ""
+            raise DataError(
+                f"The instrument must move {taken.name!r}; after matching, it does not at "
+                f"all{where}."
+            )
+        for name in ("LATE", "ITT", "First stage"):
+            label = Label(_named(name, group), outcome=outcome.name, family=None)
+            if group:
+                family = name if name == "LATE" else None
+                label = replace(label, subgroup=group, nobs=weighting.sample.n_rows, family=family)
+            labels.append(label)
 
     def describe(answer: Answer, uncorrected: bool) -> Answer:
         announce(notes := strength_findings(answer.estimates))
-        if any(note.kind for note in answer.metadata.notes):
-            notes.append(_WHO_IS_TREATED)
-        fit = first_stage.uncorrected() if uncorrected and first_stage.uncorrected else first_stage
-        arrays = replace(weighting.arrays_of(uncorrected), outcome=fit.arrays)
+
+        def table(kind: Callable[[Weighting, FitArrays], pd.DataFrame]) -> pd.DataFrame:
+            found = {}
+            for group, fit in first_stages.items():
+                own = fit.uncorrected() if uncorrected and fit.uncorrected else fit
+                arrays = replace(weightings[group].arrays_of(uncorrected), outcome=own.arrays)
+                found[group] = kind(weightings[group], arrays)
+            return found[""] if "" in found else pd.concat(found, names=["subgroup"])
+
         metadata = replace(answer.metadata, estimand="late", outcome=outcome.name).with_tables(
-            balance=cache(lambda: balance_table(arrays.sample, arrays.weights(), "ate")),
-            overlap=cache(lambda: overlap_table(arrays)),
-            compliers=cache(lambda: _complier_means(arrays, takeup.values)),
+            balance=cache(lambda: table(lambda _, x: balance_table(x.sample, x.weights(), "ate"))),
+            overlap=cache(lambda: table(lambda _, x: overlap_table(x))),
+            compliers=cache(lambda: table(_complier_means)),
         )
         return answer._replace(metadata=metadata.noting(*notes))
 
-    options = replace(options, announced=weighting.metadata.notes)
-    answer = infer(parts, options, combine, remedies=_REMEDIES)
+    answer = infer(parts, options, partial(_with_quotients, labels), units_of, _REMEDIES)
     return answer.finished(describe)
+
+
+def _named(name: str, group: str) -> str:
+    return f"{name} [{group}]" if group else name
+
+
+def _with_quotients(named: Sequence[Label], raw: EstimateSet) -> EstimateSet:
+    """Take the effect and two means of each part, and put each LATE before its two effects."""
+    effects = raw.select(range(0, len(raw.labels), 3))
+    labels = list(named)
+    # Few always-takers or never-takers do not harm the first stage, so it takes no counts.
+    for at, itt in enumerate(effects.labels[::2]):
+        labels[3 * at + 1] = replace(labels[3 * at + 1], counts=itt.counts)
+
+    def function(values: Floats) -> Floats:
+        itt = values[..., ::2]
+        first_stage = values[..., 1::2]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            late = itt / first_stage
+        triples = np.stack([np.where(np.isfinite(late), late, np.nan), itt, first_stage], axis=-1)
+        return triples.reshape(*values.shape[:-1], -1)
+
+    pairs = effects.values.reshape(-1, 2)
+    slopes = [np.vstack([[1 / first, -itt / first**2], np.eye(2)]) for itt, first in pairs]
+    return with_anderson_rubin(effects.mapped(labels, function, block_diag(*slopes)))
+
+
+def by_subgroup(estimates: EstimateSet) -> list[EstimateSet]:
+    """Split the estimates into each subgroup's three."""
+    return [estimates.select(range(at, at + 3)) for at in range(0, len(estimates.labels), 3)]
 
 
 def _takeup_part(weighting: Weighting, takeup: Outcome, fit: MeansFit, options: FitOptions) -> Part:
@@ -115,11 +157,11 @@ def quotient_of(estimates: EstimateSet) -> Quotient:
 
 def with_anderson_rubin(estimates: EstimateSet) -> EstimateSet:
     """Have the LATE tested as Anderson and Rubin do, unless the normal test is as good."""
-    late, itt, first_stage = estimates.labels
-    if first_stage_f(estimates) >= _STRONG and not itt.counts:
-        return estimates
-    late = replace(late, quotient=quotient_of(estimates))
-    return replace(estimates, labels=(late, itt, first_stage))
+    labels = list(estimates.labels)
+    for at, own in enumerate(by_subgroup(estimates)):
+        if first_stage_f(own) < _STRONG or own.labels[1].counts:
+            labels[3 * at] = replace(labels[3 * at], quotient=quotient_of(own))
+    return replace(estimates, labels=tuple(labels))
 
 
 def anderson_rubin_set(estimates: EstimateSet, alpha: float) -> list[tuple[float, float]]:
@@ -129,6 +171,14 @@ def anderson_rubin_set(estimates: EstimateSet, alpha: float) -> list[tuple[float
 
 def strength_findings(estimates: EstimateSet) -> list[Finding]:
     """Give the first stage's F and the Anderson-Rubin set; as a warning, if it is weak."""
+    findings = []
+    for own in by_subgroup(estimates):
+        group = own.labels[0].subgroup
+        findings.append(_strength(own).about(f"For {group}") if group else _strength(own))
+    return findings
+
+
+def _strength(estimates: EstimateSet) -> Finding:
     strength = first_stage_f(estimates)
     pieces = " and ".join(
         f"{low:.5g} to {high:.5g}" for low, high in anderson_rubin_set(estimates, 0.05)
@@ -138,26 +188,40 @@ def strength_findings(estimates: EstimateSet) -> list[Finding]:
         f"{pieces}."
     )
     if strength >= _WEAK:
-        return [Finding(text, brief=STRENGTH)]
+        return Finding(text, brief=STRENGTH)
     cause = f"The instrument is weak, so the LATE's estimate and standard error can mislead. {text}"
     remedy = "Report that set, which is the interval shown, or find a stronger instrument."
     brief = f"{STRENGTH}, with a first-stage F of {strength:.1f}"
-    return [Finding(cause, WeakInstrumentWarning, remedy, brief=brief)]
+    return Finding(cause, WeakInstrumentWarning, remedy, brief=brief)
 
 
-def _complier_means(arrays: FitArrays, takeup: Floats) -> pd.DataFrame:
+def _complier_means(weighting: Weighting, arrays: FitArrays) -> pd.DataFrame:
     """Return E[X | complier] = E[X] + (the instrument's effect on D (X - E[X])) / (that on D).
 
     It is the treated compliers' mean. With 1 - D it is the untreated compliers', and D - 1/2 gives
     the average of the two (Abadie 2003).
     """
     sample = arrays.sample
+    halves = arrays.fitted.values - 0.5
+    signed = np.where(sample.treated, 1, -1) * arrays.implied_weights() * halves
+    first_stage = signed.sum() / sample.n_rows
+    columns = {
+        name: known(x) for name, x in zip(sample.design.names, sample.design.columns, strict=True)
+    }
     rows = {}
-    signed = np.where(sample.treated, 1, -1) * arrays.implied_weights() * (takeup - 0.5)
-    weights = np.array([arrays.target() / sample.n_rows, signed / signed.sum()])
-    for name, (values, (of_all, of_compliers)) in described_columns(sample, weights).items():
-        everyone = of_all @ values
-        rows[name] = [everyone + of_compliers @ (values - everyone), everyone]
-    table = pd.DataFrame.from_dict(rows, orient="index", columns=["compliers", "everyone"])
-    table.attrs = {"headings": {"compliers": "Compliers", "everyone": "Everyone"}}
+    for name, column in with_all_levels(columns, sample.variables, _indicators).items():
+        values = 1.0 * column()
+        everyone = arrays.target() @ values / sample.n_rows
+        compliers = everyone + signed @ (values - everyone) / signed.sum()
+        # The mean is where the instrument's effect on this is zero, which gives its error.
+        fit = weighting.fit_weighted_means(Outcome(name, halves * (values - compliers)), QUIET)
+        (error,) = standard_errors(fit.by_row, sample.units, EFFECT_AND_MEANS[:1])
+        rows[name] = [compliers, everyone, error / abs(first_stage)]
+    headings = {"compliers": "Compliers", "everyone": "Everyone", "std_err": "Compliers' s.e."}
+    table = pd.DataFrame.from_dict(rows, orient="index", columns=list(headings))
+    table.attrs = {"headings": headings}
     return table
+
+
+def _indicators(variable: Variable) -> list[Deferred[Floats]]:
+    return [partial(np.equal, variable.values, code) for code in range(len(variable.levels or ()))]

@@ -147,6 +147,7 @@ def _write_estimates(estimates: EstimateSet) -> Content:
             x.two_values,
             x.words,
             x.is_skewed,
+            x.n_treated,
         )
         for x in estimates.labels
     ]

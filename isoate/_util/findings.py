@@ -19,6 +19,8 @@ from isoate.exceptions import (
     _BalanceAndSpecificationWarning,
 )
 
+ON_SCREEN = "on the screen only"
+"""The ``brief`` of a note on the workings, which a journal's table leaves out."""
 _LEAST_LIKENESS = 0.7  # below it, difflib offers unrelated short names
 
 

@@ -45,6 +45,16 @@ def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
     )
 
 
+def check_name(option: str, value: Any, names: Collection[str]) -> str:
+    """Return one of some names from the data, whose letter case matters."""
+    if str(value) not in names:
+        raise OptionError(
+            f"{option} must be one of {listed(names, most=20)}; found {shown(value)}."
+            + suggestion(value, names)
+        )
+    return str(value)
+
+
 def is_whole(value: Any) -> bool:
     """Tell whether a value is an integer and not a boolean."""
     return isinstance(value, Integral) and not isinstance(value, bool)

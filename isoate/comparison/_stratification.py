@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 
 from isoate._base.model import Model, Options
-from isoate._checks.overlap import left_out_findings, thin_block_findings
+from isoate._checks.overlap import ARMS, left_out_findings, thin_block_findings
 from isoate._checks.support import trim_findings
 from isoate._data.sample import EstimationData, Outcome, Sample
 from isoate._inference.bootstrap import FitOptions
@@ -192,7 +192,7 @@ class _Strata(Weighting):
         return block_means_fit(self.sample, self._match, fit, outcome, np.asarray, EffectFigures())
 
     def check(self) -> list[Finding]:
-        return thin_block_findings(self._match) + super().check()
+        return thin_block_findings(self._match, ARMS) + super().check()
 
 
 def _step_rule(match: BlockWeights) -> ScoreRule:

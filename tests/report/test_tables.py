@@ -223,3 +223,13 @@ def test_our_frames_are_printed_with_headings_and_not_column_names(frame):
     results = fit(BASIC, frame)
     for table in (results.balance(), results.overlap(), results.block_table()):
         assert "_" not in as_table(table).as_markdown().splitlines()[0]
+
+
+def test_six_columns_with_stars_stay_legible_and_say_nothing_of_the_workings(data):
+    results = isoate.match("t ~ x", data[:80], checks=False).effect(
+        "I(-20 * y)", n_boot=0, checks=False
+    )
+    names = "Unweighted", "Weighted", "Covariates", "Not yet treated", "Regression", "Full sample"
+    code = isoate.compare(dict.fromkeys(names, results), stars=True).as_latex()
+    assert results.use_t and "*" in code and code.count(r"\begin{tabular}") == 1
+    assert not any(word in code for word in ("scriptsize", "degrees of freedom", "Blocks"))

@@ -36,6 +36,7 @@ STUDIES = {
     "censoring_check": cohort.censoring_check,
     "two_periods": panels.two_periods,
     "staggered": panels.staggered,
+    "panel_questions": panels.panel_questions,
     "instruments": panels.instruments,
     "modification": modification.modification,
     "textbook": textbook.textbook,

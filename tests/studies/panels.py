@@ -4,12 +4,14 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+from joblib import Parallel, delayed
 from scipy.special import expit
 
 import isoate
 from isoate.simulation import Design
 from tests.studies.questions import covers
 from tests.studies.tables import markdown, on_samples
+from tests.support import quietly
 
 PANEL = {"unit": "id", "time": "period"}
 
@@ -166,3 +168,45 @@ def instruments():
             zip(["The interval shown", "The set, with any gap", "Warns"], found, strict=True)
         )
     return markdown(rows, "Design, 400 samples")
+
+
+def _two_groups(number, n_states, formula, drift):
+    """States of two groups of people, with shocks by state and year and a trend in the treated."""
+    rng = np.random.default_rng([5, number])
+    unit, period = np.divmod(np.arange(n_states * 10 * 6), 6)
+    state = unit // 10
+    is_treated = state < n_states // 3
+    rows = pd.DataFrame({"id": unit, "state": state, "t": period + 1, "group": unit % 2})
+    rows["x"] = rng.normal(size=unit.max() + 1)[unit] + 0.3 * is_treated
+    rows["g"] = 4 * is_treated
+    shocks = 0.5 * rng.normal(size=(n_states, 6))[state, period] + rng.normal(size=len(rows))
+    trend = drift * is_treated * period + (0.2 * rows.x * period if "x" in formula else 0)
+    rows["y"] = shocks + trend + is_treated * (period >= 3) * rows.group
+    return isoate.DifferenceInDifferences(formula, rows, unit="id", time="t", groups="state")
+
+
+def panel_questions():
+    def triple(number, n_states, terms):
+        with quietly():
+            model = _two_groups(number, n_states, f"y ~ g | {terms}", 0.3)
+            found = model.fit(n_boot=0, checks=False, by="group").triple_difference()
+        return found.conf_int().iloc[0, 0] < 1 < found.conf_int().iloc[0, 1]
+
+    def bounded(number, drift):
+        with quietly():
+            found = _two_groups(number, 90, "y ~ g | 1", drift).fit(n_boot=0, checks=False)
+        bounds = found.sensitivity(1).bounds.iloc[0]
+        return bounds["ci_lower"] < 0.5 < bounds["ci_upper"]
+
+    cases = {
+        "Triple difference, 90 states": (triple, 90, "1"),
+        "Triple difference, 15 states": (triple, 15, "1"),
+        "Triple difference, 45 states, matched": (triple, 45, "x"),
+        "Bounds at M = 1, a slight trend": (bounded, 0.1),
+        "Bounds at M = 1, a steep trend": (bounded, 1.0),
+    }
+    rows = {
+        name: {"Covers": np.mean(Parallel()(delayed(one)(k, *given) for k in range(1000)))}
+        for name, (one, *given) in cases.items()
+    }
+    return markdown(rows, "Case")

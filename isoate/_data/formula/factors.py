@@ -353,6 +353,9 @@ class _Binder(ast.NodeTransformer):
             )
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
+        code = ast.unparse(node)
+        if code in self._scope.columns and self._scope.source.find(code) is None:
+            return self._input(code, node)  # a design has computed it, as a panel does a lag
         if isinstance(node.func, ast.Name) and node.func.id == "Q" and len(node.args) == 1:
             argument = node.args[0]
             if isinstance(argument, ast.Constant | ast.Name):

@@ -56,21 +56,45 @@ def read_status(inputs: Inputs, used: Ints, units: Ints) -> Ints | None:
 
 
 def from_status(
-    status: Ints, units: Ints, period: Ints, labels: pd.Index, periods: Periods, name: str
-) -> Adoption:
-    """Find the first period in which each unit's status is on. The first three go by row."""
+    status: Ints,
+    units: Ints,
+    period: Ints,
+    labels: pd.Index,
+    periods: Periods,
+    name: str,
+    reversal: str,
+) -> tuple[Adoption, Flags]:
+    """Find the first period in which each unit's status is on, and mark the rows that stay.
+
+    The first three arguments go by row.
+    """
     first = np.full(len(labels), NEVER)
     np.minimum.at(first, units[status == 1], period[status == 1])
-    if len(relapses := np.flatnonzero((status == 0) & (period > first[units]))):
+    relapses = np.flatnonzero((status == 0) & (period > first[units]))
+    n_reversed = counted(len(set(units[relapses])), "unit")
+    if len(relapses) and reversal == "raise":
         row = relapses[np.lexsort((period[relapses], units[relapses]))[0]]
         raise DataError(
             f"A unit must stay treated; {name!r} is on for {labels.name} = "
             f"{shown(labels[units[row]])} in {periods.names[first[units[row]]]}, and off in "
             f"{periods.names[period[row]]}. In all, that is so of "
-            f"{counted(len(set(units[relapses])), 'unit')}. Leave them out, or study the effect of "
-            "ever having been treated."
+            f"{n_reversed}. Pass reversal='censor' to follow each until it switches off, or "
+            "reversal='keep' for the effect of having started."
         )
     notes = []
+    is_kept = status >= 0
+    if len(relapses) and reversal == "censor":
+        ends = np.full(len(labels), NEVER)
+        np.minimum.at(ends, units[relapses], period[relapses])
+        is_kept &= period < ends[units]
+        left_out = counted(np.count_nonzero(period >= ends[units]))
+        text = (
+            f"Treatment switches off in {n_reversed}. Their {left_out} from then on are left out."
+        )
+        notes.append(Finding(text))
+    elif len(relapses):
+        text = f"Treatment switches off in {n_reversed}, so the effect is that of having started."
+        notes.append(Finding(text))
     if blank := np.count_nonzero(status < 0):
         cause = f"Dropped {counted(blank)} with no {name!r}."
         is_all_blank = not np.bincount(units[status >= 0], minlength=len(labels)).all()
@@ -78,7 +102,7 @@ def from_status(
         notes.append(Finding(cause, DataWarning, remedy) if is_all_blank else Finding(cause))
     is_treated = first < NEVER
     cohorts = np.where(is_treated, periods.steps[first * is_treated], NEVER)
-    return Adoption(cohorts, cohorts - 1, {}, notes)
+    return Adoption(cohorts, cohorts - 1, {}, notes), is_kept
 
 
 def from_first_periods(

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from isoate._checks.balance import balance_table
 from isoate._checks.overlap import (
     NARROW,
     OTHER_ESTIMAND,
@@ -24,13 +23,14 @@ from isoate._inference.covariance import Influence, stacked_biases, standard_err
 from isoate._inference.driver import Part
 from isoate._inference.estimate_set import Label
 from isoate._inference.few_events import FEW
-from isoate._inference.metadata import Deferred, FitMetadata
+from isoate._inference.metadata import FitMetadata
 from isoate._inference.units import Assignment, cluster_shares
 from isoate._matching.options import MatchOptions
 from isoate._methods.corrected import isotonic_weighting
 from isoate._methods.weighting import EFFECT_AND_MEANS, MeansFit, Weighting, means_part
-from isoate._questions.panel.design import Contrast, PanelDesign
+from isoate._questions.panel.design import Contrast, GroupTime, PanelDesign
 from isoate._questions.study import Method
+from isoate._records.rows import FitArrays
 from isoate._util.arrays import Floats, Ints, effective_size
 from isoate._util.findings import Finding, counted
 from isoate.exceptions import OverlapError, OverlapWarning, SmallSampleWarning, SpecificationWarning
@@ -53,7 +53,7 @@ class Estimated:
     sizes: Floats
     effective_controls: float
     unmatched: int = 0
-    balance: Deferred[pd.DataFrame] | None = None
+    arrays: FitArrays | None = None
 
 
 class CohortFit:
@@ -162,9 +162,8 @@ class CohortFit:
             redo = partial(_effect, fit.redo)
             part = replace(part, data=weighting.data, rematch=weighting.rematch, redo=redo)
         part = replace(part, rows=arrays.sample.rows)  # periods with one match share its biases
-        balance = partial(balance_table, arrays.sample, arrays.weights(), "att")
         effective = effective_size(arrays.weights()[~contrast.treated])
-        return Estimated(part, "matching", sizes, effective, len(arrays.unmatched), balance)
+        return Estimated(part, "matching", sizes, effective, len(arrays.unmatched), arrays)
 
     def _review(self, weighting: Weighting, outcome: Outcome, fit: MeansFit) -> list[Finding]:
         part = means_part(weighting, outcome, self._options, fit, name="effect in its last period")
@@ -182,13 +181,14 @@ class CohortFit:
         """Compare with no covariates. The influence values are Callaway and Sant'Anna's (2021)."""
         treated = contrast.treated
         sampled = self._weights(contrast)
+        is_weighted = "weights" in self._design.inputs.columns
         shares = sampled / np.bincount(treated, sampled).take(treated)
         outcome = contrast.outcome - contrast.outcome.mean()
         means = np.bincount(treated, shares * outcome)
         terms = np.where(treated, 1, -1) * len(shares) * shares * (outcome - means.take(treated))
         none = np.broadcast_to(0.0, (1, len(terms)))
         influence = Influence.of_effects(
-            terms[None], none, shares, Assignment(treated, None, sampled)
+            terms[None], none, shares, Assignment(treated, None, sampled if is_weighted else None)
         )
         part = self._part(contrast, np.diff(means), influence)
         return Estimated(part, "means", sizes, effective_size(shares[~treated]))
@@ -224,3 +224,29 @@ def _sampling_units(arms: Floats, units: Units) -> tuple[Ints, Floats]:
     shares = [arms] if units.of_row is None else [cluster_shares(arms, way) for way in units.ways]
     counts = np.min([np.count_nonzero(each, axis=1) for each in shares], axis=0)
     return counts, np.min([list(map(effective_size, each)) for each in shares], axis=0)
+
+
+@dataclass(frozen=True)
+class CellEffect:
+    """A cohort's effect in one period: its ``cell``'s contrasts, as they were ``estimated``."""
+
+    cohort: int
+    cell: GroupTime
+    estimated: list[Estimated]
+    event_time: int
+
+    @property
+    def compared(self) -> Estimated:
+        return self.estimated[-1]
+
+    @property
+    def parts(self) -> list[Part]:
+        """The contrasts. Only the last has the cohort and its comparison as its two arms."""
+        parts = []
+        for each in self.estimated:
+            assert each.part.influence is not None
+            influence = replace(each.part.influence, cohort=self.cohort)
+            if each is not self.compared:
+                influence = replace(influence, weights=partial(np.zeros, (2, influence.n_rows)))
+            parts.append(replace(each.part, influence=influence))
+        return parts

@@ -16,12 +16,34 @@ from isoate._data.variables import ExactStrata
 from isoate._questions.panel.adoption import NEVER
 from isoate._questions.panel.reading import PanelRows
 from isoate._util.arrays import Flags, Floats, Ints
-from isoate._util.findings import Finding, counted, listed
-from isoate.exceptions import DataError, DataWarning, LimitError
+from isoate._util.findings import Finding, counted, listed, shown
+from isoate._util.options import is_whole
+from isoate.exceptions import DataError, DataWarning, LimitError, OptionError
 
 MOST_CELLS = 3000  # their covariance is a full matrix
 _MUCH_LOST = 0.2
 _SEEN = 0.5  # of as many of a cohort's units as any possible base has; a base needs more
+
+
+class Rules(NamedTuple):
+    """Whether the ``not_yet`` treated compare, and the first and last event time to estimate."""
+
+    not_yet: bool
+    anticipation: int
+    window: tuple[float, float] = (-np.inf, np.inf)
+
+
+def check_window(window: object) -> tuple[float, float]:
+    """Read the option ``window``."""
+    if window is None:
+        return -np.inf, np.inf
+    ends = list(window) if isinstance(window, tuple | list | np.ndarray) else []
+    if len(ends) != 2 or not all(map(is_whole, ends)) or not ends[0] <= 0 <= ends[1]:
+        raise OptionError(
+            "window is the first and the last event time, on either side of 0, as in (-5, 5); "
+            f"found {shown(window)}."
+        )
+    return int(ends[0]), int(ends[1])
 
 
 class Contrast(NamedTuple):
@@ -60,13 +82,13 @@ class PanelDesign:
     outcome_name: str
     outcome: Floats
     is_complete: Flags
-    not_yet: bool
-    anticipation: int
+    rules: Rules
     notes: list[Finding]
+    subgroup: str = ""
 
     @classmethod
     def of(
-        cls, inputs: Inputs, panel: PanelRows, outcome: Expression, not_yet: bool, anticipation: int
+        cls, inputs: Inputs, panel: PanelRows, outcome: Expression, rules: Rules, subgroup: str = ""
     ) -> "PanelDesign":
         """Read the outcome, and refuse a panel that has nothing to compare."""
         # The panel holds the cohorts. A blank treatment may mean never, so it must not drop a row.
@@ -85,7 +107,7 @@ class PanelDesign:
         seen = np.asarray(inputs.subset)[~gaps]
         found = build_outcome(outcome, Rows(inputs.index, seen))
         values[seen] = found.values
-        design = cls(inputs, panel, outcome.name, values, is_complete, not_yet, anticipation, [])
+        design = cls(inputs, panel, outcome.name, values, is_complete, rules, [], subgroup)
         design.notes.extend(
             [*inputs.notes, *panel.notes, *found.notes, *design._checked(int(gaps.sum()))]
         )
@@ -95,6 +117,10 @@ class PanelDesign:
     def noun(self) -> str:
         """What is matched."""
         return "unit" if self.panel.follows_units else "row"
+
+    def named(self, name: str) -> str:
+        """Add any subgroup to the name of an estimate or a cohort."""
+        return f"{name} [{self.subgroup}]" if self.subgroup else name
 
     @cached_property
     def is_in_use(self) -> Flags:
@@ -121,7 +147,7 @@ class PanelDesign:
     @cached_property
     def _unaffected_to(self) -> Ints:
         """Each unit's last step before it foresees its treatment."""
-        return self.panel.adoption.untreated_to - self.anticipation
+        return self.panel.adoption.untreated_to - self.rules.anticipation
 
     @cached_property
     def clusters(self) -> list[Ints]:
@@ -137,6 +163,12 @@ class PanelDesign:
     def members(self, cohort: int) -> Flags:
         """Mark a cohort's units."""
         return (self.panel.adoption.cohorts == cohort) & self.is_in_use & ~self.is_early
+
+    def periods_of(self, cohort: int) -> list[int]:
+        """Return the periods in a cohort's window."""
+        first, last = self.rules.window
+        event_times = self.panel.periods.steps - cohort
+        return np.flatnonzero((first <= event_times) & (event_times <= last)).tolist()
 
     def event_time(self, cohort: int, period: int) -> int:
         """Count the steps from a cohort's adoption to a period."""
@@ -188,10 +220,10 @@ class PanelDesign:
         base = self.bases[cohort]
         members = self.members(cohort)
         is_never = panel.adoption.cohorts > panel.periods.steps[-1]
-        may_compare = (panel.adoption.cohorts != cohort) if self.not_yet else is_never
-        for period in range(len(places)):
+        may_compare = (panel.adoption.cohorts != cohort) if self.rules.not_yet else is_never
+        for period in self.periods_of(cohort):
             # A period that the base moved back past is no lead, and may be treated in part.
-            if base <= period and self.event_time(cohort, period) < -self.anticipation:
+            if base <= period and self.event_time(cohort, period) < -self.rules.anticipation:
                 continue
             # Comparison units must not foresee their own treatment in either period.
             others = may_compare & (self._unaffected_to >= places[max(period, base)])
@@ -252,7 +284,7 @@ class PanelDesign:
         last = panel.periods.names[-1]
         end = panel.periods.steps[-1] + 1
         if early := int(np.sum(self.is_early & self.is_in_use)):
-            how = "foresee their treatment" if self.anticipation else "are treated"
+            how = "foresee their treatment" if self.rules.anticipation else "are treated"
             text = f"Dropped {counted(early, self.noun)} that {how} from the first period, {first}."
             notes.append(Finding(text))
         if not self.cohorts:
@@ -261,7 +293,7 @@ class PanelDesign:
                 f"to {last}; by {name!r}, none is."
                 + "".join(f" {note.text}" for note in (*notes, *panel.notes))
             )
-        if not (cohorts >= end).any() and not (self.not_yet and len(self.cohorts) > 1):
+        if not (cohorts >= end).any() and not (self.rules.not_yet and len(self.cohorts) > 1):
             advice = (
                 "Pass comparison='not-yet'." if len(self.cohorts) > 1 else "Add some that are not."
             )
@@ -273,10 +305,10 @@ class PanelDesign:
         if late := int(np.sum((cohorts >= end) & (cohorts < NEVER))):
             text = f"{counted(late, self.noun)} first treated after {last} count as never treated."
             notes.append(Finding(text))
-        if (count := len(self.cohorts) * (len(panel.rows) - 1)) > MOST_CELLS:
+        if (count := sum(len(self.periods_of(each)) - 1 for each in self.cohorts)) > MOST_CELLS:
             raise LimitError(
                 f"There may be at most {MOST_CELLS:,} pairs of a cohort and a period; found "
-                f"{count:,}. Use longer periods, or keep fewer with subset=."
+                f"{count:,}. Pass a window=, or use longer periods."
             )
         return notes + self._base_notes() + self._gap_notes(n_gaps)
 
@@ -288,7 +320,7 @@ class PanelDesign:
         for cohort, base in self.bases.items():
             members = self.members(cohort)
             n_unseen += int(members.sum() - members[self._seen[base]].sum())
-            if self.event_time(cohort, base) < -1 - self.anticipation:
+            if self.event_time(cohort, base) < -1 - self.rules.anticipation:
                 text = (
                     f"The base of the cohort of {panel.cohort_name(cohort)} is "
                     f"{panel.periods.names[base]}, the last period in which it is seen and is "
@@ -309,7 +341,9 @@ class PanelDesign:
         notes = []
         if n_gaps:
             notes.append(Finding(f"{self.outcome_name!r} is missing in {counted(n_gaps)}."))
-        if panel.follows_units and (absent := int(np.sum(n_seen < len(panel.rows)))):
+        if panel.follows_units and (
+            absent := int(np.sum(n_seen[self.is_in_use] < len(panel.rows)))
+        ):
             text = (
                 f"The panel is unbalanced: {counted(absent, 'unit')} lack an outcome in some "
                 "period. "

@@ -1,6 +1,6 @@
 """Read a panel as an experiment, whose dates of adoption can be dealt again."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -8,12 +8,14 @@ import numpy as np
 
 from isoate._data.variables import ExactStrata
 from isoate._inference.driver import Answer
-from isoate._inference.permutation import Experiment, assigned_units, side_by_side
+from isoate._inference.permutation import Experiment, assigned_units
 from isoate._questions.panel.design import PanelDesign
 from isoate._util.arrays import Floats, Ints
 
 
-def panel_experiment(design: PanelDesign, fit: Callable[[PanelDesign], Answer]) -> Experiment:
+def panel_experiment(
+    design: PanelDesign, fit: Callable[[Sequence[PanelDesign]], Answer]
+) -> Experiment:
     """Permute among the units that take part, by cluster and within any exact strata."""
     panel = design.panel
     units = np.flatnonzero(design.is_in_use & ~design.is_early)
@@ -38,7 +40,7 @@ def panel_experiment(design: PanelDesign, fit: Callable[[PanelDesign], Answer]) 
 
 def _refit(
     design: PanelDesign,
-    fit: Callable[[PanelDesign], Answer],
+    fit: Callable[[Sequence[PanelDesign]], Answer],
     units: Ints,
     dates: Ints,
     assigned: Ints,
@@ -52,5 +54,6 @@ def _refit(
     dealt = np.array([real.cohorts, real.untreated_to])
     dealt[:, units] = dates[:, treatments[assigned]]
     panel = replace(panel, adoption=real._replace(cohorts=dealt[0], untreated_to=dealt[1]))
-    fits = [fit(replace(design, panel=panel, outcome=each)) for each in (design.outcome, status)]
-    return side_by_side([each.estimates for each in fits], design.units_of(fits[0].rows.numbers))
+    of_outcome = replace(design, panel=panel)
+    both = fit([of_outcome, replace(of_outcome, outcome=status, outcome_name="")]).estimates
+    return both.values, both.covariance

@@ -1,6 +1,7 @@
 """Read a panel, or repeated cross-sections: the periods, the units and each unit's cohort."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from isoate._data.columns.read import Column, check_identifiers
 from isoate._data.columns.text import label_notes
 from isoate._data.inputs import Inputs
 from isoate._data.sample import cluster_columns
+from isoate._data.variables import ExactStrata
 from isoate._questions.panel.adoption import (
     NEVER,
     Adoption,
@@ -20,7 +22,7 @@ from isoate._questions.panel.adoption import (
 )
 from isoate._questions.panel.periods import Periods
 from isoate._util.arrays import Ints
-from isoate._util.findings import Finding, counted, shown
+from isoate._util.findings import Finding, counted, listed, shown
 from isoate.exceptions import DataError, OptionError
 
 
@@ -47,13 +49,53 @@ class PanelRows:
         found[self.unit_of_row[self.rows[period]]] = self.rows[period]
         return found
 
+    def lagged(self, column: Column, steps: int, name: str) -> Column:
+        """Give each row its unit's value so many steps earlier, where it was seen then."""
+        earlier = np.full(len(self.unit_of_row), -1)
+        places = self.periods.places
+        for period, rows in enumerate(self.rows):
+            for before in np.flatnonzero(places == places[period] - steps).tolist():
+                earlier[rows] = self.row_of_units(before)[self.unit_of_row[rows]]
+        found = column.take(earlier)
+        return replace(found, name=name, missing=found.missing | (earlier < 0))
+
+    def subgroups(self, by: Sequence[Column], missing: str) -> dict[str, "PanelRows"]:
+        """Split the rows by some columns, which must be fixed for each unit."""
+        used = np.sort(np.concatenate(self.rows))
+        is_blank = np.any([each.missing[used] for each in by], axis=0)
+        names = listed(each.name for each in by)
+        if is_blank.all() or (is_blank.any() and missing == "raise"):
+            raise DataError(f"Rows must be complete; {names} is missing in {is_blank.sum():,}.")
+        known = used[~is_blank]
+        groups = ExactStrata.of("by", [each.take(known) for each in by])
+        of_unit = np.full(len(self.labels), -1)
+        of_unit[self.unit_of_row[known]] = groups.of_row
+        if len(moved := self.unit_of_row[known][of_unit[self.unit_of_row[known]] != groups.of_row]):
+            raise DataError(
+                f"A unit must stay in one subgroup; {names} varies within {self.labels.name} = "
+                f"{shown(self.labels[moved[0]])}. Use its value from before any treatment."
+            )
+        notes = list(self.notes)
+        if lost := int(np.sum(of_unit[self.unit_of_row[used]] < 0)):
+            notes.append(Finding(f"Dropped {counted(lost)} with no {names}."))
+        return {
+            name: replace(
+                self,
+                rows=[own[of_unit[self.unit_of_row[own]] == at] for own in self.rows],
+                notes=notes,
+            )
+            for at, name in enumerate(groups.names)
+        }
+
     def cohort_name(self, cohort: int) -> str:
         """Name a cohort by its period of adoption."""
         periods = np.flatnonzero(self.periods.steps == cohort)
         return self.periods.names[periods[-1]] if len(periods) else self.adoption.names[cohort]
 
 
-def read_panel(inputs: Inputs, unit: Column | None, time: Column, never: Any) -> PanelRows:
+def read_panel(
+    inputs: Inputs, unit: Column | None, time: Column, never: Any, reversal: str
+) -> PanelRows:
     """Read the rows of the subset that have a unit, a period and, if any do, a positive weight."""
     used, notes = _rows_in_use(inputs, unit, time)
     periods, period = Periods.of(time.take(used))
@@ -77,8 +119,9 @@ def read_panel(inputs: Inputs, unit: Column | None, time: Column, never: Any) ->
         by_row, is_known = from_first_periods(inputs, used, periods, time.name, never)
         adoption = _by_unit(by_row, is_known, unit_of_row[used], labels, name)
     elif never is None:
-        is_known = status >= 0
-        adoption = from_status(status, unit_of_row[used], period, labels, periods, name)
+        adoption, is_known = from_status(
+            status, unit_of_row[used], period, labels, periods, name, reversal
+        )
     else:
         raise OptionError(f"never is for a column of first treated periods; {name!r} is a status.")
 

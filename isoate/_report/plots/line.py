@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -10,7 +11,7 @@ import pandas as pd
 
 from isoate._inference.estimate_set import Label
 from isoate._inference.metadata import FitMetadata
-from isoate._report.labels import variable_labels
+from isoate._report.labels import subgroup_label, variable_labels
 from isoate._report.plots.axes import finished, get_axes, log_axis
 from isoate._util.findings import listed
 from isoate._util.types import Labels
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 
 _AXES = {"event time": "Periods since adoption", "QTE": "Quantile", "RD": "Time", "RR": "Time"}
 _MOST_BARS = 25  # more points than this read better as a band
+_MOST_SIZES = 15  # more would run into each other
 _STYLES = ("o", "-"), ("^", "--"), ("s", ":"), ("x", "-."), ("v", (0, (6, 2, 1, 2, 1, 2)))
 
 
@@ -43,9 +45,16 @@ def plot_line(
         )
     renamed = variable_labels(labels)
     ax = get_axes(ax)
-    groups = list(dict.fromkeys(each.subgroup for each in estimates))
+    has_outcomes = len({each.outcome for each in estimates}) > 1
+
+    def line_of(label: Label) -> str:
+        outcome = renamed.get(str(label.outcome), label.outcome) if has_outcomes else ""
+        subgroup = label.subgroup and subgroup_label(label.subgroup, renamed)
+        return ", ".join(filter(None, [outcome, subgroup]))
+
+    groups = list(dict.fromkeys(line_of(each) for each in estimates))
     for number, group in enumerate(groups):
-        own = [each for each in estimates if each.subgroup == group]
+        own = [each for each in estimates if line_of(each) == group]
         names = [x.name for x in own]
         places = np.array([at if x.at is None else x.at for at, x in enumerate(own)], float)
         rows = frame.loc[names].set_axis(places)
@@ -55,7 +64,13 @@ def plot_line(
             base = float(metadata.settings.get("base_period") or -1)
             rows.loc[base] = 0.0
             ax.plot(
-                base, 0, "o", color="black", markerfacecolor="white", zorder=3, label="Base period"
+                base,
+                0,
+                "o",
+                color="black",
+                markerfacecolor="white",
+                zorder=3,
+                label="" if number else "Base period",
             )
             ax.axvline(-0.5, color="0.6", linestyle="--", linewidth=0.8)
         rows = rows.sort_index()
@@ -65,21 +80,39 @@ def plot_line(
             ax,
             rows,
             _STYLES[number % len(_STYLES)],
-            group and renamed.get(group, group),
+            group or None,
             interval if number == 0 else "",
         )
     if first.at is None:
         ax.set_xticks(places, [renamed.get(x, x) for x in names], parse_math=False)
     elif first.measure == "event time":
         ax.locator_params(axis="x", integer=True)
+        _write_sizes(ax, [each for each in estimates if each.outcome == first.outcome])
     ax.axhline(float(first.kind == "ratio"), color="0.4", linestyle=":", linewidth=1)
     if first.kind == "ratio":
         log_axis(ax, "y")
     axis = metadata.settings.get("along") or _AXES.get(
         str(first.measure), str(first.measure or "").capitalize()
     )
-    outcome = renamed.get(str(first.outcome), first.outcome)
+    outcome = None if has_outcomes else renamed.get(str(first.outcome), first.outcome)
     return finished(ax, renamed.get(axis, axis), f"Effect on {outcome}" if outcome else "Estimate")
+
+
+def _write_sizes(ax: Axes, estimates: Sequence[Label]) -> None:
+    """Write the number of treated units behind each event time along the foot of the plot."""
+    sizes: Counter[float] = Counter()
+    for each in estimates:
+        sizes[each.at or 0.0] += each.n_treated or 0
+    if not any(sizes.values()):  # an earlier release saved none
+        return
+    low, high = ax.get_ylim()
+    ax.set_ylim(low - 0.13 * (high - low), high)
+    style: dict[str, Any] = {"fontsize": "x-small", "color": "0.3", "va": "bottom"}
+    ax.text(0.01, 0.065, "Treated units", transform=ax.transAxes, **style)
+    for at in sorted(sizes)[:: 1 + len(sizes) // _MOST_SIZES]:
+        ax.text(
+            at, 0.01, f"{sizes[at]:,}", transform=ax.get_xaxis_transform(), ha="center", **style
+        )
 
 
 def _draw(

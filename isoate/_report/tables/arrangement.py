@@ -13,7 +13,7 @@ from isoate._util.findings import listed, shown, suggestion
 from isoate._util.types import Labels
 from isoate.exceptions import OptionError
 
-SIZES = ("N", "Treated", "Controls", "Units", "Cohorts", "Trimmed", "Clusters", "Blocks")
+SIZES = ("N", "Treated", "Controls", "Units", "Cohorts", "Trimmed", "Clusters")
 Models = dict[str, ResultColumn]
 """A column's models, by the rows that they fill. A model on its own has the key ""."""
 

@@ -1,6 +1,6 @@
 """One result as a column of a comparison table."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -33,7 +33,6 @@ class Entry:
     traits: dict[str, str]
     nobs: int
     kind: Kind = "effect"
-    df: float = np.inf
     method: str = ""
     words: str = ""
     gap: tuple[float, float] | None = None
@@ -44,7 +43,8 @@ class ResultColumn:
     """A model's estimates by name.
 
     ``effect`` names the mean effect of a single fit. ``arms`` is None for another package's model,
-    and ``not_contrasts`` are those of its terms that are no difference in its outcome.
+    and ``not_contrasts`` are those of its terms that are no difference in its outcome. An
+    instrument has the ``strengths`` of its first stages.
     """
 
     entries: dict[str, Entry]
@@ -56,6 +56,7 @@ class ResultColumn:
     pooled: str = ""
     not_contrasts: frozenset[str] = frozenset()
     covariates: frozenset[str] = frozenset()
+    strengths: dict[str, float] = field(default_factory=dict)
 
 
 def own_column(
@@ -104,7 +105,6 @@ def own_column(
             traits,
             counts.used if label.nobs is None else label.nobs,
             label.kind,
-            estimates.df[at],
             _SCORE if is_score else _method(label),
             label.in_words,
             (pieces[0][1], pieces[1][0]) if len(pieces) == 2 else None,
@@ -114,9 +114,16 @@ def own_column(
     effect = metadata.estimand.upper() if metadata.estimand.upper() in entries else None
     pooled = settings.get("imputations") or ""
     covariates = frozenset(name for column in metadata.columns for name in variables_in(column))
-    return ResultColumn(
+    column = ResultColumn(
         entries, sizes, doubts, names.treatment, names.arms, effect, pooled, covariates=covariates
     )
+    strengths = {
+        name.replace("First stage", "First-stage F", 1): (entry.value / error) ** 2
+        for name, entry in entries.items()
+        if settings.get("instrument") and name.startswith("First stage")
+        if (error := entry.errors[kinds[0]]) > 0
+    }
+    return replace(column, strengths=strengths)
 
 
 def _method(label: Label) -> str:

@@ -10,9 +10,9 @@ from isoate._report.tables.arrangement import SIZES, Arrangement, arrange, read_
 from isoate._report.tables.cells import INDENT, Cell, Number, Panel, Row, count, number
 from isoate._report.tables.columns import DIFFERENCE, NONE, RATIO, Entry
 from isoate._report.tables.frames import cell_of
-from isoate._report.tables.latex_layout import lay_out, text_width
+from isoate._report.tables.latex_layout import STARS_WIDTH, TINY, has_stars, lay_out, text_width
 from isoate._report.tables.table import Table, check_notes
-from isoate._report.wording import df_words, joined
+from isoate._report.wording import joined
 from isoate._util.findings import listed, shown
 from isoate._util.options import (
     check_between,
@@ -200,9 +200,13 @@ def _fits(page: Panel) -> bool:
         if at and isinstance(cell, str)
         for word in cell.split()
     )
-    return not others and (
+    is_legible = not others and first.size != TINY
+    return is_legible and (
         len(page.header) < 6
-        or all(text_width(word) <= first.widths[at] + 1e-9 for at, word in words)
+        or all(
+            text_width(word) <= first.widths[at] + STARS_WIDTH * has_stars(page, at) + 1e-9
+            for at, word in words
+        )
     )
 
 
@@ -292,6 +296,12 @@ def _descriptions(layout: Arrangement) -> tuple[dict[str, list[Row]], list[Row]]
             footer.append(
                 [layout.renamed.get(size, size), *(count(n) if n else "" for n in shared)]
             )
+    strengths = [
+        {name: value for model in models.values() for name, value in model.strengths.items()}
+        for models in layout.columns.values()
+    ]
+    for name in dict.fromkeys(name for each in strengths for name in each):
+        footer.append([name, *(number(each.get(name, np.nan), 1, False) for each in strengths)])
     return beneath, footer
 
 
@@ -324,9 +334,6 @@ def _legend(layout: Arrangement, both: bool, alpha: float | None, thresholds: li
         for kind in dict.fromkeys(next(iter(entry.errors)) for entry in entries):
             kinds.setdefault(kind, []).append(name)
         said = [f"Pooled over {m.pooled} imputations" for m in models.values() if m.pooled]
-        df = [entry.df for entry in entries if np.isfinite(entry.df)]
-        if df and (alpha or thresholds):
-            said.append(f"Inference uses {df_words(df)}")
         if alpha or thresholds:
             said += [entry.method for entry in entries if entry.method]
         for text in dict.fromkeys(said):

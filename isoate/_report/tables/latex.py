@@ -9,6 +9,7 @@ from isoate._report.tables.cells import Bracketed, Cell, Latex, Number, Panel, R
 from isoate._report.tables.latex_layout import (
     STARS_WIDTH,
     TEXT_WIDTH,
+    TINY,
     FittedPanel,
     has_stars,
     lay_out,
@@ -45,8 +46,8 @@ def to_latex(
     if environment == "table":
         if notes:
             share = min(max(0.7, *(each.total / each.room for each in layouts)), 1.0)
-            is_tiny = any(each.size == r"\scriptsize" for each in layouts)
-            size = r"\scriptsize" if is_tiny else r"\footnotesize"
+            is_tiny = any(each.size == TINY for each in layouts)
+            size = TINY if is_tiny else r"\footnotesize"
             lines += [
                 r"\par\smallskip",
                 rf"\begin{{minipage}}{{{share:.2f}\linewidth}}{size}\raggedright",
@@ -80,7 +81,7 @@ def _sized(layout: FittedPanel, lines: list[str]) -> list[str]:
 
 
 def _columns(layout: FittedPanel) -> str:
-    gap = rf"@{{\hspace{{{STARS_WIDTH + layout.padding:g}em}}}}"
+    gap = rf"@{{\hspace{{{STARS_WIDTH + 2 * layout.padding:g}em}}}}"
     positions = range(1, len(layout.widths))
     return "l" + "".join("r" + gap * has_stars(layout.panel, at) for at in positions)
 
@@ -139,6 +140,13 @@ def _cell(layout: FittedPanel, cell: Cell, position: int, anchor: str) -> str:
             return text + _stars(cell) + r"\phantom{)}"
         return text + _stars(cell)
     width = layout.widths[position]
+    if text_width(cell) > width + 1e-9 and has_stars(layout.panel, position):
+        text = _text(cell, width + STARS_WIDTH, position, anchor)
+        return rf"\multicolumn{{1}}{{r}}{{{text}}}"
+    return _text(cell, width, position, anchor)
+
+
+def _text(cell: str, width: float, position: int, anchor: str) -> str:
     if text_width(cell) <= width + 1e-9:
         return escape.latex(cell)
     if position:

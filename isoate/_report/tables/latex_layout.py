@@ -12,14 +12,16 @@ from isoate._report.tables.cells import Bracketed, Cell, Latex, Number, Panel, o
 TEXT_WIDTH = 32.5
 """The ``article`` class has 34.5 ems at 10 pt, and a little under 33 at 11 pt."""
 
-STARS_WIDTH = 1.0
+STARS_WIDTH = 0.9
+"""What three stars overhang, beyond the parenthesis of the standard error below them."""
+TINY = r"\scriptsize"
 
 # A size command, its em against the normal one, and the padding on each side of a column.
 _SIZES = (
     ("", 1.0, 0.6),
     (r"\small", 0.93, 0.45),
-    (r"\footnotesize", 0.86, 0.35),
-    (r"\scriptsize", 0.8, 0.3),
+    (r"\footnotesize", 0.86, 0.25),
+    (TINY, 0.8, 0.3),
 )
 _NARROWEST_LABELS = 9.0
 _NARROWEST_TEXT = 5.2
@@ -89,18 +91,23 @@ def lay_out(panel: Panel) -> list[FittedPanel]:
         numbers = [text_width(cell) for cell in lines if isinstance(cell, Number)]
         words = [text_width(w) for c in cells if isinstance(c, str) for w in c.split()]
         text = _NARROWEST_LABELS if position == 0 else min(max([0, *words]), _NARROWEST_TEXT)
+        if has_stars(panel, position):  # text may stand over the stars too
+            on_own_scale[-1] = max([on_own_scale[-1] - STARS_WIDTH, *numbers])
+            text -= STARS_WIDTH
         least.append(max([min(on_own_scale[-1], text), *numbers]))
     stars = STARS_WIDTH * sum(has_stars(panel, position) for position in range(n_columns))
 
-    for size, scale, padding in _SIZES:
+    # Estimates with stars are a paper's main table, which a journal will not take in tiny type.
+    sizes = _SIZES[:-1] if stars else _SIZES
+    for size, scale, padding in sizes:
         room = TEXT_WIDTH / scale
         fixed = 2 * padding * n_columns + stars
         spare = room - fixed - sum(least)
-        if size == _SIZES[-1][0]:  # narrow labels are better than a second panel
+        if scale < 0.9:  # narrow labels are better than tiny type, or a second panel
             given = min(max(-spare, 0), max(least[0] - _NARROWEST_TEXT - 1, 0))
             least[0] = least[0] - given
             spare = spare + given
-        if spare >= 0 or (n_columns <= 2 and size == _SIZES[-1][0]):
+        if spare >= 0 or (n_columns <= 2 and size == sizes[-1][0]):
             widths = _shared(least, on_own_scale, max(spare, 0))
             return [FittedPanel(panel, size, padding, widths, sum(widths) + fixed, room)]
     half = (n_columns + 2) // 2

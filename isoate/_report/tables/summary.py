@@ -26,7 +26,7 @@ from isoate._report.tables.cells import (
 from isoate._report.tables.summary_estimates import EstimateReport, Lines, event_columns, sizes
 from isoate._report.tables.table import Table, Writer
 from isoate._report.wording import printed, treatment_words
-from isoate._util.findings import counted
+from isoate._util.findings import ON_SCREEN, counted
 
 _MOST_COEFFICIENTS = 20
 _MOST_TERMS = 12
@@ -65,7 +65,10 @@ class Summary(Table):
         self._warnings = [str(note) for note in metadata.notes if note.kind]
         self._remarks = [str(note) for note in metadata.notes if not note.kind]
         in_order = sorted(metadata.notes, key=lambda note: not note.kind)
-        self._paper_notes = [*variance_notes(metadata), *map(printed, in_order)]
+        self._paper_notes = [
+            *variance_notes(metadata),
+            *(printed(x) for x in in_order if x.brief != ON_SCREEN),
+        ]
         legend = method_notes(metadata)
         self._sample = self._paper = Panel(["", ""], [self._facts])
         self._leading: list[Panel] = []
@@ -312,8 +315,9 @@ def _cohorts(cohorts: pd.DataFrame, balance: pd.DataFrame | None) -> Panel:
 
 def _levels(balance: pd.DataFrame, overlap: pd.DataFrame) -> Panel:
     rows: list[Row] = []
-    for level, size in overlap["effective_n"].items():
-        own = balance.loc[level] if len(balance) else balance
+    # A subgroup has two arms, of which the smaller counts.
+    for level, size in overlap["effective_n"].groupby(level=0, sort=False).min().items():
+        own = balance.loc[level] if level in balance.index else balance[:0]
         largest = own[["smd_before", "smd_after"]].astype(float).abs().max()
         rows.append([str(level), *(number(v, 3, False) for v in largest), number(size, 1, False)])
     header = ["Level", "Largest |SMD| before", "after", "Effective size"]
@@ -326,16 +330,21 @@ def _balance(metadata: FitMetadata, balance: pd.DataFrame, overlap: pd.DataFrame
         gaps = balance[f"smd_{stage}"].abs().fillna(np.inf)
         label = f"Largest |std. difference| {stage}: {_rounded(gaps.idxmax())}"
         differences.append([label, number(gaps.max(), 3, False)])
+    arms = {"treated": "treated arm", "control": "control arm"}
+    title = "Balance and overlap"
+    if metadata.settings.get("instrument"):
+        arms = {"treated": "instrument on", "control": "instrument off"}
+        title += " of the instrument's arms"
     effective = [
-        [f"Effective size, {arm} arm", number(overlap.loc[arm, "effective_n"], 1, False)]
-        for arm in ("treated", "control")
+        [f"Effective size, {words}", number(overlap.loc[arm, "effective_n"], 1, False)]
+        for arm, words in arms.items()
     ]
     unmatched: Row = ["Rows without a counterpart", count(int(overlap["no_counterpart"].sum()))]
     rows: list[Row] = [*differences, *effective, unmatched]
     negative = int(overlap["n_negative"].sum()) if "n_negative" in overlap else 0
     if negative:
         rows.append(["Negative implied weights", count(negative)])
-    return Panel(["", ""], [rows], "Balance and overlap")
+    return Panel(["", ""], [rows], title)
 
 
 def _variance_style(values: dict[str, float]) -> tuple[int, bool]:

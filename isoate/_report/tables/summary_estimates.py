@@ -174,7 +174,7 @@ class EstimateReport:
             text.append(measure)
         if metadata.uncorrected:
             text.append("An uncorrected estimate is that of Xu and Otsu's isotonic matching alone.")
-        text += [*self._tests(), self._inference()]
+        text += [*self._tests(), self._inference(with_df=False)]
         if self.estimates.draws is not None:
             draws = len(self.estimates.draws)
             seed = self.estimates.seed
@@ -262,10 +262,10 @@ class EstimateReport:
                 return [f"The test that {claim} has {p_words(float(test.pvalue))}."]
         return []
 
-    def _inference(self) -> str:
+    def _inference(self, with_df: bool = True) -> str:
         error = "pooled" if self._is_pooled else self.estimates.cov_type
         source = f"the {error} standard error"
-        source += f" and {df_words(self._df)}" if self._df else ""
+        source += f" and {df_words(self._df)}" if self._df and with_df else ""
         if self.method == "normal":
             text = f"Intervals and p-values use {source}."
         else:

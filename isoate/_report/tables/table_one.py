@@ -72,9 +72,25 @@ def table_one(
     notes: Names,
 ) -> Table:
     """Describe the user's variables in each arm, of one match or of each imputed data set's."""
-    sample = matches[0].sample
+    samples = [each.sample for each in matches]
+    groups = Groups.of(matches, metadata.estimand)
+    return table_of_groups(metadata, samples, groups, contents, labels, caption, label, notes)
+
+
+def table_of_groups(
+    metadata: FitMetadata,
+    samples: Sequence[Sample],
+    groups: Groups,
+    contents: Contents,
+    labels: Labels,
+    caption: str | None,
+    label: str | None,
+    notes: Names,
+) -> Table:
+    """Describe some samples, whose rows the ``groups`` have stacked and weighted."""
+    sample = samples[0]
     renamed = variable_labels(labels)
-    copies, (dates, *_) = zip(*(_variables(each.sample, contents) for each in matches), strict=True)
+    copies, (dates, *_) = zip(*(_variables(each, contents) for each in samples), strict=True)
     variables = [stacked(each) for each in zip(*copies, strict=True)]
     strata = [each.name for each in sample.exact.variables] if sample.exact else []
     endless = [v.name for v in variables if v.name in strata and len(v.levels or ()) > _MOST_LEVELS]
@@ -84,8 +100,6 @@ def table_one(
         medians = numbers if contents.median else []
     else:
         medians = _among("median", contents.median, numbers)
-    groups = Groups.of(matches, metadata.estimand)
-
     sizes = groups.sizes()
     top = [
         _row("Observations", "", [count(rows) for rows, _ in sizes]),
@@ -108,9 +122,9 @@ def table_one(
     panel = Panel(["", *header[2:]], [[[r[0], *r[2:]] for r in rows] for rows in (top, shown_rows)])
     treatment = renamed.get(metadata.names.treatment, metadata.names.treatment)
     legend = _legend(metadata, sample, variables, medians, [treatment, *arms], renamed)
-    if len(matches) > 1:
+    if groups.copies > 1:
         legend.append(
-            f"Figures are over {len(matches)} imputed data sets, and counts are averages."
+            f"Figures are over {groups.copies} imputed data sets, and counts are averages."
         )
     if dates:
         legend.append(f"Dates are not shown: {joined(dates)}.")
@@ -249,7 +263,7 @@ def _legend(
         notes.append(
             f"Missing among the {among}: {'; '.join(gaps)}. Figures use no filled-in values."
         )
-    if given > used:
+    if given > used and not metadata.counts.periods:
         notes.append(f"The table leaves out {counted(given - used)} of the {given:,} given.")
     doubts = dict.fromkeys(note.clause for note in metadata.notes if note.kind)
     return notes + ([f"Warning: {'; '.join(doubts)}."] if doubts else [])
