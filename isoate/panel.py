@@ -20,7 +20,7 @@ from isoate._data.inputs import Expression, from_formula, read_columns, read_out
 from isoate._inference import hypotheses
 from isoate._inference.bootstrap import QUIET, FitOptions
 from isoate._inference.driver import Answer
-from isoate._inference.estimate_set import EstimateSet, Label
+from isoate._inference.estimate_set import EstimateSet
 from isoate._inference.metadata import Counts, FitMetadata
 from isoate._matching.options import trim_words
 from isoate._questions.panel.contrasts import CohortFit
@@ -159,9 +159,10 @@ class DifferenceInDifferencesResults(Estimates):
         )
 
     def triple_difference(self) -> Estimates:
-        """Subtract the first subgroup's ATT from that of each other.
+        """Subtract the first subgroup's effects from those of each other.
 
-        A trend that the subgroups of the treated share then cancels.
+        It uses the cohorts and periods that both have, weighted by the later subgroup's sizes. So
+        a trend that the treated of both share cancels.
 
         Returns
         -------
@@ -184,18 +185,11 @@ class DifferenceInDifferencesResults(Estimates):
         >>> did.fit(n_boot=0, by=unit % 2).triple_difference().params.index.tolist()
         ['ATT [by1=1] - ATT [by1=0]']
         """
-        matrix = hypotheses.equalities(self._estimates, None) if self._has_subgroups else None
-        if matrix is None:
-            raise OptionError("A triple difference needs subgroups. Fit with by=.")
-        own = self._estimates.labels
-        labels = [
-            Label(
-                f"{own[row.argmax()].name} - {own[row.argmin()].name}",
-                outcome=own[row.argmax()].outcome,
+        if (found := self._metadata.statistics.more("triple_difference")) is None:
+            raise OptionError(
+                "A triple difference needs subgroups that share a cohort. Fit with by=."
             )
-            for row in matrix
-        ]
-        return self._derived(self._estimates.combined(labels, matrix))
+        return self._derived(found)
 
     @suggests_keywords
     def sensitivity(
@@ -257,7 +251,8 @@ class DifferenceInDifferencesResults(Estimates):
             df = self.average("event", balanced).df[of or self._estimates.names[0]]
             is_after = [(label.at or 0) >= 0 for label in study.labels]
             study = replace(study, df=np.where(is_after, df, study.df))
-        found = TrendBounds.of(study, self._base, event_time)
+        earliest = float(self._metadata.settings.get("earliest_base", self._base))
+        found = TrendBounds.of(study, self._base, earliest, event_time)
         alpha = check_between("alpha", alpha, 0, 1)
         return TrendSensitivity(
             found, words, multiples, alpha, check_between("null", null, -np.inf)
@@ -365,8 +360,12 @@ class DifferenceInDifferencesResults(Estimates):
         """
         study = self._study_of(of)
         leads = [at for at, x in enumerate(study.labels) if (x.at or 0) < self._base][::-1]
+        leads = [at for at in leads if study.covariance[at, at] > 0]  # or it was matched on
         if not leads:
-            raise OptionError("A pre-trend test needs a period before some cohort's base period.")
+            raise OptionError(
+                "A pre-trend test needs a period before some cohort's base, which was not "
+                "matched on."
+            )
         count = len(leads) if periods is None else check_count("periods", periods, 1)
         if count > len(leads):
             raise OptionError(f"periods may be at most {len(leads)}; found {count}.")
@@ -591,17 +590,16 @@ class DifferenceInDifferencesResults(Estimates):
     def _base(self) -> float:
         return float(self._metadata.settings["base_period"])
 
-    @property
-    def _has_subgroups(self) -> bool:
-        return any(label.subgroup for label in self._estimates.labels)
-
     def _further(self, name: str, balanced: bool = False) -> Estimates:
         statistics = self._metadata.statistics
         if check_flag("balanced", balanced):
             name = f"balanced_{name}"
         if name not in statistics.further and "cell" not in statistics.further:
             raise OptionError("An earlier release saved these results without it. Fit again.")
-        if (found := statistics.more(name)) is None:
+        found = statistics.more(name)
+        if found is None and not balanced:
+            raise OptionError("The pooled fits differ in their cohorts or their periods.")
+        if found is None:
             raise OptionError(
                 "A balanced event study needs a window that some cohort is seen throughout. Give "
                 "the model a narrow one, as in window=(-2, 2)."
@@ -850,7 +848,9 @@ class DifferenceInDifferences(DesignModel):
     def _answer(
         self, designs: Sequence[PanelDesign], options: FitOptions
     ) -> tuple[Answer, dict[str, CohortMatch]]:
-        metadata = self._described(max(each.base_time for each in designs))
+        metadata = self._described(
+            [x.event_time(*base) for x in designs for base in x.bases.items()]
+        )
         method = IsotonicMatching._method(self._options)
         refuses = self._options["no_overlap"] == "raise"
 
@@ -867,7 +867,7 @@ class DifferenceInDifferences(DesignModel):
                 fits.append(PanelFit.of(each, fit_cohort, metadata, options))
         return panel_effects(fits, options)
 
-    def _described(self, base_time: int) -> FitMetadata:
+    def _described(self, base_times: Sequence[int]) -> FitMetadata:
         design = self._design
         own = self._options
         names = design.inputs.names(("0", "1"))
@@ -883,6 +883,7 @@ class DifferenceInDifferences(DesignModel):
             exact_strata=", ".join(each.name for each in design.inputs.exact),
             trim=trim_words(own["trim"]),
             comparison="not yet treated" if design.rules.not_yet else "never treated",
-            base_period=str(base_time),
+            base_period=str(max(base_times)),
+            earliest_base=str(min(base_times)) if np.ptp(base_times) else None,
             window="{} to {}".format(*window) if np.isfinite(window[0]) else None,
         )

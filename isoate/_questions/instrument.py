@@ -174,7 +174,9 @@ def strength_findings(estimates: EstimateSet) -> list[Finding]:
     findings = []
     for own in by_subgroup(estimates):
         group = own.labels[0].subgroup
-        findings.append(_strength(own).about(f"For {group}") if group else _strength(own))
+        findings.append(
+            _strength(own).about(f"For the {own.names[0]}") if group else _strength(own)
+        )
     return findings
 
 

@@ -90,6 +90,8 @@ def _statistics(statistics: Statistics, names: _Names) -> Statistics:
     tables = {name: table() for name, table in statistics.tables.items()}
     if "cohorts" in tables and "balance" in tables:
         tables["balance"] = _without_small_cohorts(tables["balance"], tables["cohorts"])
+        if "pooled_balance" in tables and tables["cohorts"]["n_fewest"].sum() < FEWEST_TO_SHARE:
+            tables["pooled_balance"] = tables["pooled_balance"] * float("nan")
     index = statistics.index
     if index:
         terms = names.in_terms(index.score_terms)

@@ -143,7 +143,8 @@ def test_adjusted_p_values(frame):
         assert stepped[remaining.pop(0)] == pytest.approx(highest)
     assert stepped.sum() < holm.sum()
     reach = (effects.conf_int(simultaneous=True)[1] - effects.params) / effects.bse
-    np.testing.assert_allclose(reach, studentised.max(axis=1).quantile(0.95))
+    # A quantile of 400 draws has an error of about 0.08.
+    np.testing.assert_allclose(reach, studentised.max(axis=1).quantile(0.95), atol=0.16)
 
 
 def test_ratios_by_the_delta_method_on_the_log_scale(frame):

@@ -105,7 +105,7 @@ def test_rubins_rules_by_hand(frame, groups):
         )
         increase = share / (1 - share)
         assert pooled.fraction_missing[name] == pytest.approx(
-            (increase + 2 / (freedom + 3)) / (increase + 1)
+            (increase + 2 / (3 / share**2 + 3)) / (increase + 1)
         )
     assert "Pooled over 4" in str(pickle.loads(pickle.dumps(pooled)))
 

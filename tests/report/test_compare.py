@@ -43,13 +43,14 @@ def test_every_kind_of_estimate_has_its_own_intervals_and_tests(kinds):
 
 def test_every_kind_of_summary_says_what_it_used(kinds):
     for name, part in {
-        "clustered": f"t with {kinds['clustered'].df.iloc[0]:.1f} degrees",
         "rare": "rest on few events",
         "ratios": "tested against 1",
         "pooled": "FMI is the fraction",
         "survival": "bootstrap standard error",
     }.items():
         assert part in words(kinds[name].summary()) and part in kinds[name].summary().as_latex()
+    clustered = kinds["clustered"].summary()
+    assert "degrees of freedom" in words(clustered) and "degrees" not in clustered.as_latex()
     for each in kinds.values():
         assert max(map(len, str(each.summary()).splitlines())) == 80
     effects = kinds["effects"]

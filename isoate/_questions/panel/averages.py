@@ -21,6 +21,7 @@ class CellAverages:
         self._period = np.array([each.cell.period for each in fit.effects])
         self._event_time = np.array([each.event_time for each in fit.effects])
         self._n_treated = np.array([each.cell.contrasts[-1].treated.sum() for each in fit.effects])
+        self.values = np.concatenate([part.values for part in fit.parts])
         self._is_after = self._event_time >= 0
         self._in_cohort = self._is_after / np.bincount(self._cohort, self._is_after)[self._cohort]
 
@@ -96,6 +97,23 @@ class CellAverages:
             labels.append(replace(self._label(name), nobs=size))
         return self._weighted(labels, np.eye(len(labels)))
 
+    @property
+    def treated_cells(self) -> list[tuple[int, int]]:
+        """The cohort and the period of each cell from adoption on."""
+        return [(x.cohort, x.cell.period) for x in self._fit.effects if x.event_time >= 0]
+
+    def cells_and_sizes(self) -> Averages:
+        """List the effects of those cells, and then the size of each one's cohort."""
+        weights = np.eye(len(self._cohort))[self._is_after]
+        cells = self._weighted([self._att("")] * len(weights), weights)
+        first_size = cells.jacobian.shape[1] - len(self._fit.cohorts)
+        places = first_size + np.searchsorted(self._fit.cohorts, self._cohort[self._is_after])
+        return Averages(
+            [*cells.labels, *cells.labels],
+            lambda values: np.concatenate([cells.function(values), values[..., places]], axis=-1),
+            np.vstack([cells.jacobian, np.equal.outer(places, range(cells.jacobian.shape[1]))]),
+        )
+
     def _mean_from_zero(self, study: Averages) -> Averages:
         chosen = [at for at, label in enumerate(study.labels) if (label.at or 0) >= 0]
         return study.mean(self._att("ATT, by event time"), chosen)
@@ -138,8 +156,7 @@ class CellAverages:
         member = np.equal.outer(self._cohort, fit.cohorts)
         totals = weights @ member
         own_cohort = member.argmax(axis=1)[of_cell]
-        contrasts = np.concatenate([x.part.values for each in fit.effects for x in each.estimated])
-        sizes = fit.sizes.values
+        contrasts, sizes = np.split(self.values, [len(signs)])
 
         def function(numbers: Floats) -> Floats:
             # A draw may lack all of an average's cohorts, and then keeps the sample's shares.
@@ -149,7 +166,7 @@ class CellAverages:
             averages = np.nan_to_num(weighted) @ by_contrast.T / (drawn @ totals.T)
             return np.where(is_spoilt, np.nan, averages)
 
-        values = function(np.append(contrasts, sizes))
+        values = function(self.values)
         by_size = (by_contrast * contrasts) @ member[of_cell] - values[:, None] * totals
         by_size[np.count_nonzero(totals, axis=1) == 1] = 0.0  # one cohort's size cancels
         jacobian = np.hstack([by_contrast * sizes[own_cohort], by_size]) / (totals @ sizes)[:, None]

@@ -37,6 +37,7 @@ from isoate.exceptions import OverlapError, OverlapWarning, SmallSampleWarning, 
 
 _FEWEST_TO_REMATCH = 15  # sampling units; with fewer, a draw too often leaves an arm under two
 _ROWS_FOR_A_COLUMN = 3  # with fewer, the regression leaves next to no residual
+_ROUNDING = 1e-9
 _ONE_BLOCK = MatchOptions("att", flexible=True, one_block=True)
 _REMEDIES = dict.fromkeys(
     [NARROW, *OTHER_ESTIMAND.values()],
@@ -157,7 +158,12 @@ class CohortFit:
         biases = np.diff(stacked_biases([fit.by_row]), axis=0)
         weights = fit.by_row.weights().sum(axis=0)
         influence = Influence.of_effects(terms, corrections, weights, fit.by_row.assignment)
-        part = self._part(contrast, np.diff(fit.means), replace(influence, biases=biases))
+        effect = np.diff(fit.means)
+        # A lead that was matched on is zero, and its rounding must not be tested.
+        if max(abs(effect[0]), np.abs(terms).max()) < _ROUNDING * np.abs(contrast.outcome).max():
+            for each in (effect, terms, corrections, biases):
+                each[:] = 0.0
+        part = self._part(contrast, effect, replace(influence, biases=biases))
         if self._options.n_boot and n_clusters >= _FEWEST_TO_REMATCH:
             redo = partial(_effect, fit.redo)
             part = replace(part, data=weighting.data, rematch=weighting.rematch, redo=redo)

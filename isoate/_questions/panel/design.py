@@ -179,11 +179,6 @@ class PanelDesign:
         """Each cohort's base: the last period before it foresees its treatment, if seen then."""
         return {cohort: self._base(cohort) for cohort in self.cohorts}
 
-    @cached_property
-    def base_time(self) -> int:
-        """The event time of the bases; or of the nearest, where they differ."""
-        return max(self.event_time(cohort, base) for cohort, base in self.bases.items())
-
     def _base(self, cohort: int) -> int:
         members = self.members(cohort)
         last = self._unaffected_to[members].min()

@@ -20,6 +20,7 @@ from isoate._questions.panel.matches import (
     cohort_table,
     pooled_balance,
 )
+from isoate._questions.panel.triple_difference import triple_differences
 from isoate._util.findings import Finding, announce, listed, unannounced
 
 _FURTHER = (
@@ -47,6 +48,8 @@ def panel_effects(
     averages = [CellAverages(fit, several_outcomes) for fit in fits]
     chief = Averages.side_by_side([each.cohort() for each in averages])
     further = {kind.__name__: partial(_of_all, kind, averages) for kind in _FURTHER}
+    if first.subgroup:
+        further["triple_difference"] = partial(triple_differences, averages)
     parts = [part for fit in fits for part in fit.parts]
     estimates, metadata, rows = infer_averages(parts, options, first.units_of, chief, further)
 

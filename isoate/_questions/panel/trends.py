@@ -29,18 +29,25 @@ class TrendBounds:
     biases: Floats
 
     @classmethod
-    def of(cls, study: EstimateSet, base: float, event_time: int | None) -> "TrendBounds":
-        """Bound the effect at one event time, or the mean from 0."""
+    def of(
+        cls, study: EstimateSet, base: float, earliest: float, event_time: int | None
+    ) -> "TrendBounds":
+        """Bound the effect at one event time, or the mean from 0.
+
+        Where the cohorts' bases differ, the gap has been moving since the ``earliest``.
+        """
         times = np.array([label.at for label in study.labels], dtype=float)
         is_chosen = times >= 0 if event_time is None else times == event_time
         if not is_chosen.any():
             raise OptionError(f"event_time may be at most {times.max():g}; found {event_time}.")
-        if not (times < base).any():
-            raise OptionError("The bounds need a period before some cohort's base period.")
+        if not study.std_errors("analytic")[times < base].any():
+            raise OptionError(
+                "The bounds need a period before some cohort's base, which was not matched on."
+            )
         effect = is_chosen / is_chosen.sum()
         leads = np.vstack([np.eye(len(times))[times < base], np.zeros(len(times))])
         moves = np.diff(leads, axis=0) / np.diff([*times[times < base], base])[:, None]
-        return cls(study, effect, effect @ (times - base) * moves)
+        return cls(study, effect, effect @ (times - earliest) * moves)
 
     def at(self, multiple: float, alpha: float) -> list[float]:
         """Return the ends of the estimated set, and of an interval for the effect.

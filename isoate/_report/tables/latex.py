@@ -19,7 +19,7 @@ from isoate._util.findings import Finding, announce, listed
 from isoate.exceptions import ExportWarning, OptionError
 
 ENVIRONMENTS = ("table", "tabular", "longtable")
-_PAGE_LINES = 38  # of the article class at 11 or 12 pt
+_PAGE_LINES = 37  # of the article class at 11 or 12 pt
 _NOTE_HEIGHT = 11 / 13.6  # of a line in footnotesize, against one of the text at 11 pt
 
 

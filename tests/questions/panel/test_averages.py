@@ -73,10 +73,10 @@ def test_subgroups_and_outcomes_equal_separate_fits(rows, terms):
         joint.sensitivity(of="z [s=M]").bounds, alone.sensitivity().bounds
     )
     gap = joint.triple_difference()
-    assert gap.params["y [s=M] - y [s=F]"] == pytest.approx(
-        joint.params.iloc[1] - joint.params.iloc[0]
-    )
-    assert gap.bse.iloc[0] == pytest.approx(np.hypot(*joint.bse[:2]))
+    cohorts = joint.by_cohort().params
+    gaps = cohorts.filter(regex="^y.*M").to_numpy() - cohorts.filter(regex="^y.*F").to_numpy()
+    sizes = joint.overlap()["n"].filter(like="M")
+    assert gap.params["y [s=M] - y [s=F]"] == pytest.approx(np.average(gaps, weights=sizes))
     assert "2002 [s=F]" in str(joint.remove_data().summary())
     assert joint.event_study().plot().axes[0].get_legend()
     with pytest.raises(OptionError, match="of must be"):
@@ -96,6 +96,9 @@ def test_a_lag_is_the_units_earlier_value(rows):
     by_hand = rows.assign(now=rows.y).merge(earlier, how="left")
     found = did(rows, "y ~ first | y + lag(y, 1)")
     np.testing.assert_allclose(figures(found), figures(did(by_hand, "y ~ first | now + before")))
+    assert found.event_study().params["-2"] == 0
+    with pytest.raises(OptionError, match="not matched on"):
+        did(rows, "y ~ first | y + lag(y, 1)", window=(-2, 1)).pretrend_test()
     assert "lag(y, 1)" in str(found.table_one())
     with pytest.raises(FormulaError, match="needs unit="):
         isoate.DifferenceInDifferences("y ~ first | lag(y)", rows, time="year")
@@ -153,7 +156,7 @@ def test_a_late_by_subgroup_equals_separate_fits():
     np.testing.assert_allclose(figures(joint)[3:], figures(alone))
     method = "anderson-rubin"
     np.testing.assert_allclose(joint.conf_int(method=method)[3:], alone.conf_int(method=method))
-    assert joint.test_equal().df_num == 1 and "s=1" in str(pickle.loads(pickle.dumps(joint)))
+    assert 0 < joint.test_equal().pvalue < 1 and "s=1" in str(pickle.loads(pickle.dumps(joint)))
     pd.testing.assert_frame_equal(joint.compliers().loc["s=1"], alone.compliers())
     # Compliers are seen among those with the offer, who are half of the rows.
     seen = data.x[(data.s == 1) & (data.took == 1)]
@@ -161,3 +164,24 @@ def test_a_late_by_subgroup_equals_separate_fits():
     table = isoate.compare([alone]).as_frame()
     assert table.loc["First-stage F"].item() == pytest.approx(alone.tvalues["First stage"] ** 2)
     assert "instrument on" in str(alone.summary())
+
+
+def drifting(first, noise=0.01):
+    """No effect, and a gap that grows by 0.2 in each period."""
+    unit, period = np.divmod(np.arange(8 * len(first)), 8)
+    rows = pd.DataFrame({"id": unit, "year": period + 1, "first": first[unit], "s": unit % 2})
+    shocks = noise * np.random.default_rng(0).normal(size=len(rows))
+    return rows.assign(y=0.2 * period * (rows["first"] > 0) + shocks)
+
+
+def test_a_shared_trend_cancels_where_the_subgroups_have_other_cohorts():
+    first = np.concatenate([np.tile([3, 7], 30), np.tile([7, 3], 10), np.zeros(60)])
+    gap = did(drifting(first), ask={"by": "s", "n_boot": 200, "rng": 0}).triple_difference()
+    assert abs(gap.params.item()) < 3 * gap.bse.item() < 0.02
+    assert gap.bse_bootstrap.item() == pytest.approx(gap.bse.item(), rel=0.2)
+
+
+def test_the_bounds_hold_where_a_base_has_moved_back():
+    rows = drifting(np.repeat([5, 6, 0], 40)).query("not (first == 6 and year == 5)")
+    bounds = did(rows).sensitivity(1, event_time=0).bounds.iloc[0]
+    assert bounds["ci_lower"] < 0 < bounds["ci_upper"]

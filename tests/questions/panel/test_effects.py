@@ -246,7 +246,7 @@ def test_one_sided_compliers_are_described():
     found = late(data.assign(took=data.took & (data.x > 0)))
     assert not found.warnings and found.params["First stage"] == pytest.approx(0.5, abs=0.03)
     means = pickle.loads(pickle.dumps(found)).compliers()
-    np.testing.assert_allclose(means.loc["x"], [0.85, data.x.mean()], atol=0.06)
+    np.testing.assert_allclose(means.loc["x"][:2], [0.85, data.x.mean()], atol=0.06)
 
 
 def test_bad_instruments(frame):

@@ -221,7 +221,8 @@ def test_subgroups_equal_separate_fits(method, arguments, tested):
         value = alone.params[tested] if method == "quantiles" else np.log(alone.params[tested])
         pair.append((value, value / alone.tvalues[tested]))
     (first, second), errors = np.transpose(pair)
-    expected = 2 * stats.norm.sf(abs(first - second) / np.hypot(*errors))
+    df = found.df.filter(like=f"{tested} [").min()
+    expected = 2 * stats.t.sf(abs(first - second) / np.hypot(*errors), df)
     assert found.test_equal().pvalue == pytest.approx(expected)
     assert pickle.loads(pickle.dumps(found)).remove_data().counts().equals(found.counts())
 
