@@ -38,6 +38,7 @@ from isoate.exceptions import (
     WeakInstrumentWarning,
 )
 from isoate.first_stage import IsotonicScore, MonotoneIndex, monotone_index, uc_isotonic
+from isoate.flow import Flow
 from isoate.heterogeneity import HeterogeneityEstimates
 from isoate.imputation import pool
 from isoate.imputed_match import ImputedMatch
@@ -55,6 +56,7 @@ from isoate.results import (
 )
 from isoate.sensitivity import Sensitivity
 from isoate.survival import SurvivalEstimates
+from isoate.targeted_match import TargetedMatch
 from isoate.trends import TrendSensitivity
 
 __all__ = [
@@ -73,6 +75,7 @@ __all__ = [
     "EValues",
     "Estimates",
     "ExportWarning",
+    "Flow",
     "FormulaError",
     "HeterogeneityEstimates",
     "ImputedMatch",
@@ -104,6 +107,7 @@ __all__ = [
     "Summary",
     "SurvivalEstimates",
     "Table",
+    "TargetedMatch",
     "TreatmentEffectResults",
     "TrendSensitivity",
     "UnknownOptionError",

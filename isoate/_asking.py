@@ -7,7 +7,7 @@ import numpy as np
 
 from isoate._base.model import ModelData
 from isoate._data.formula.coding import TermCovariates
-from isoate._data.inputs import Expression
+from isoate._data.inputs import Expression, read_outcome
 from isoate._data.sample import Outcome
 from isoate._inference.bootstrap import FitOptions
 from isoate._questions.effects import mean_effects
@@ -67,29 +67,31 @@ def _with_missing_outcomes(
 
 
 def effects(
-    reader: Reader, options: FitOptions, outcomes: Any, by: Any, scale: str, means: bool
+    reader: Reader, options: FitOptions, outcomes: Any, by: Any, each: Any, scale: str, means: bool
 ) -> Estimates:
     """Estimate the mean effects on some outcomes."""
     is_one = isinstance(outcomes, str) or not hasattr(outcomes, "__len__")
     given = [outcomes] if is_one else list(outcomes)
-    if not given or not all(isinstance(each, str) for each in given):
+    if not given or not all(isinstance(x, str) for x in given):
         raise OptionError(
             f"outcomes must be one or more columns or terms; found {shown(outcomes)}."
         )
     expressions = list(map(reader.expression, given))
-    if len({each.name for each in expressions}) < len(given):
+    if len({x.name for x in expressions}) < len(given):
         raise OptionError(f"outcomes must be distinct; found {listed(given, 20)}.")
     as_ratios = check_choice("scale", scale, ("difference", "ratio")) == "ratio"
-    columns = reader.subgroups(by)
+    columns = reader.subgroups(by, each)
     means = check_flag("means", means)
     return Estimates(*mean_effects(reader.study, expressions, columns, as_ratios, means, options))
 
 
-def quantiles(reader: Reader, options: FitOptions, outcome: Any, q: Any, by: Any) -> Estimates:
+def quantiles(
+    reader: Reader, options: FitOptions, outcome: Any, q: Any, by: Any, each: Any
+) -> Estimates:
     """Estimate the effects on quantiles."""
     levels = check_numbers("q", q, 0, 1)
     expression = reader.expression(outcome)
-    columns = reader.subgroups(by)
+    columns = reader.subgroups(by, each)
     return Estimates(*quantile_effects(reader.study, expression, levels, columns, options))
 
 
@@ -100,25 +102,31 @@ def survival(
     event: Any,
     censoring: Any,
     by: Any,
+    each: Any,
+    entry: Any,
     **asked: Any,
 ) -> SurvivalEstimates:
     """Estimate the effects on a time to an event."""
     times = reader.expression(time, "time")
     events = reader.expression(event, "event")
     terms = read_censoring(censoring, reader.scope())
-    columns = reader.subgroups(by)
+    columns = reader.subgroups(by, each)
+    if entry is not None:  # unlike an outcome, it may be among the covariates
+        asked["entry"] = read_outcome(entry, reader.scope(), "entry")
     question = TimeToEvent.of(reader.study.inputs, times, events, censoring=terms, **asked)
     return SurvivalEstimates(*survival_effects(reader.study, question, columns, options))
 
 
 def rates(
-    reader: Reader, options: FitOptions, events: Any, time: Any, per: float, by: Any
+    reader: Reader, options: FitOptions, events: Any, time: Any, per: float, by: Any, each: Any
 ) -> Estimates:
     """Estimate the rates of events."""
     counts = reader.expression(events, "events")
     times = reader.expression(time, "time")
     per = check_between("per", per, 0)
-    return Estimates(*rate_effects(reader.study, counts, times, per, reader.subgroups(by), options))
+    return Estimates(
+        *rate_effects(reader.study, counts, times, per, reader.subgroups(by, each), options)
+    )
 
 
 def heterogeneity(

@@ -412,9 +412,10 @@ class Estimates(ResultsWrapper):
         Parameters
         ----------
         outcome : str, optional
-            Test one outcome's estimates, or one estimate's subgroups, such as ``"RD(5)"``. By
-            default, the test is joint over all outcomes; for survival and rates with ``by``, it is
-            of ``HR`` or ``IRR``.
+            Test one outcome's estimates, or one estimate's subgroups, such as ``"RD(5)"``, or one
+            variable of ``each``. By default, the test is joint over all outcomes; for survival and
+            rates with ``by``, it is of ``HR`` or ``IRR``. With ``periods``, it is of their hazard
+            ratios.
 
         Returns
         -------
@@ -513,6 +514,52 @@ class Estimates(ResultsWrapper):
         [2.5]
         """
         return EValues(self._estimates, self._metadata, check_between("alpha", alpha, 0, 1))
+
+    def nnt(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the number needed to treat, which is one over each difference in risks.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            Treating ``nnt`` people gives one event more, or if it is negative one fewer. Its
+            interval runs from ``lower`` to ``upper``. If the difference may be zero, it runs
+            ``through_infinity``: it is all below ``lower``, and all above ``upper`` (Altman 1998).
+
+        Raises
+        ------
+        OptionError
+            If no estimate is a difference in risks.
+
+        Examples
+        --------
+        >>> import isoate
+        >>> data = isoate.datasets.load_nhefs()
+        >>> matched = isoate.match("qsmk ~ age + sex", data)
+        >>> matched.effect("I(wt82_71 > 5)", n_boot=0).nnt()["nnt"].round().tolist()
+        [6.0]
+        """
+        totals = self._totals()
+        risks = set()
+        if totals is not None and "events" in totals and "time" not in totals:
+            risks = set(totals.dropna(subset="events")["outcome"])
+        names = [
+            x.name
+            for x in self._estimates.labels
+            if x.kind == "effect" and (x.measure == "RD" or (not x.measure and x.outcome in risks))
+        ]
+        if not names:
+            raise OptionError("nnt needs a difference in risks: of a 0/1 outcome, or at a time.")
+        frame = 1 / self.summary_frame(alpha).loc[names, ["coef", "ci_lower", "ci_upper"]]
+        limits = frame[["ci_lower", "ci_upper"]]
+        found = pd.DataFrame(
+            {"nnt": frame["coef"], "lower": limits.min(axis=1), "upper": limits.max(axis=1)}
+        )
+        return found.assign(through_infinity=limits.prod(axis=1) < 0)
 
     def counts(self) -> pd.DataFrame:
         """Count each arm's rows, events and person-time, without weights.

@@ -14,17 +14,20 @@ from isoate import _asking as asking
 from isoate._inference.bootstrap import FitOptions
 from isoate._questions.imputed import averaged, other_rows_findings, shared_metadata
 from isoate._questions.study import naming
-from isoate._report.plots.match import plot_balance
+from isoate._report.plots.axes import get_axes
+from isoate._report.plots.match import plot_balance, plot_overlap
 from isoate._report.tables.summary import Summary
 from isoate._report.tables.table import Table
 from isoate._report.tables.table_one import Contents, table_one
 from isoate._util.findings import Finding, announce, silenced, unannounced
-from isoate._util.options import check_keywords
-from isoate.exceptions import DataWarning
+from isoate._util.options import check_count, check_keywords, suggests_keywords
+from isoate._util.types import Labels
+from isoate.exceptions import DataWarning, OptionError
 from isoate.imputation import pool
 from isoate.questions import MatchQuestions
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 __all__ = ["ImputedMatch"]
@@ -46,6 +49,7 @@ class ImputedMatch(MatchQuestions):
 
     def __init__(self, matches: Sequence[Any]) -> None:
         self.matches = list(matches)
+        self._readers = [each._reader for each in matches]
         doubts = other_rows_findings([each._held.sample.treated for each in matches])
         self._metadata = shared_metadata([each._described() for each in matches]).noting(*doubts)
         announce(self._metadata.notes)
@@ -134,6 +138,66 @@ class ImputedMatch(MatchQuestions):
         """
         return plot_balance(self.balance(), **self._bound("plot_balance", arguments, options))
 
+    @suggests_keywords
+    def plot_overlap(self, ax: Axes | None = None, *, labels: Labels = None) -> Figure:
+        """Plot each arm's scores before and after matching, over all the data sets.
+
+        Parameters
+        ----------
+        ax, labels
+            As in :meth:`MatchedSample.plot_overlap`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import isoate
+        >>> data = isoate.datasets.load_nhefs()
+        >>> copies = [data.assign(age=data.age + each * data.sex) for each in (0, 1)]
+        >>> imputed = isoate.match("qsmk ~ age + wt71", copies)
+        >>> figure = imputed.plot_overlap()
+        """
+        return plot_overlap([each._held for each in self.matches], labels, ax)
+
+    @suggests_keywords
+    def plot_propensity(
+        self, ax: Axes | None = None, *, labels: Labels = None, imputation: int = 1
+    ) -> Figure:
+        """Plot one data set's step score against its index, since each has an index of its own.
+
+        Parameters
+        ----------
+        ax, labels
+            As in :meth:`MatchedSample.plot_propensity`.
+        imputation : int
+            Which data set, counted from 1.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Raises
+        ------
+        OptionError
+            If there is no such data set.
+
+        Examples
+        --------
+        >>> import isoate
+        >>> data = isoate.datasets.load_nhefs()
+        >>> copies = [data.assign(age=data.age + each * data.sex) for each in (0, 1)]
+        >>> imputed = isoate.match("qsmk ~ age + wt71", copies)
+        >>> figure = imputed.plot_propensity()
+        """
+        if check_count("imputation", imputation, 1) > len(self.matches):
+            raise OptionError(f"imputation may be at most {len(self.matches)}; found {imputation}.")
+        ax = get_axes(ax)
+        figure = self.matches[imputation - 1].plot_propensity(ax, labels=labels)
+        ax.set_xlabel(f"{ax.get_xlabel()}, in imputed data set {imputation}")
+        return figure
+
     def table_one(self, *arguments: Any, **options: Any) -> Table:
         """Describe each arm before and after matching, over all the data sets.
 
@@ -200,8 +264,8 @@ class ImputedMatch(MatchQuestions):
                 text = "Pooling uses the analytic errors, so no draws were made."
                 notes.append(Finding(text, None, "Pass cov_type='bootstrap'."))
             options = replace(options, n_boot=0)
-        for role in ("outcome", "time", "event", "events"):
-            if not isinstance(question.keywords.get(role, ""), str):
+        for role in ("outcome", "time", "event", "events", "entry"):
+            if not isinstance(question.keywords.get(role), str | None):
                 cause = (
                     f"The {role} is one array for all the data sets, so it counts as not imputed."
                 )

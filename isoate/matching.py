@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any, Literal, NoReturn
 
 import numpy as np
+import pandas as pd
 
 from isoate._base.views import IsotonicViews
 from isoate._data.columns.source import Source
@@ -18,6 +19,7 @@ from isoate._inference.bootstrap import FitOptions
 from isoate._matching.options import EstimandName
 from isoate._questions.reader import Reader
 from isoate._questions.study import Study, naming
+from isoate._questions.transport import Transport
 from isoate._report.tables.summary import Summary
 from isoate._util.findings import (
     announce,
@@ -33,6 +35,7 @@ from isoate._util.types import (
     ArrayLike,
     Boundary,
     ColumnOption,
+    Default,
     EvalEnv,
     Frame,
     Level,
@@ -42,14 +45,17 @@ from isoate._util.types import (
     Trim,
 )
 from isoate.comparison import IPW
+from isoate.comparison._pairs import PairMatching
 from isoate.exceptions import OptionError, StorageError
 from isoate.imputed_match import ImputedMatch
 from isoate.model import IsotonicMatching
 from isoate.questions import MatchQuestions
+from isoate.targeted_match import TargetedMatch
 
 __all__ = ["MatchedSample", "match"]
 
-_MODELS = {"isotonic": IsotonicMatching, "ipw": IPW}
+_MODELS = {"isotonic": IsotonicMatching, "ipw": IPW, "nearest": PairMatching}
+_ATE: Any = Default("ate")
 
 
 @suggests_keywords
@@ -57,8 +63,8 @@ def match(
     formula: str,
     data: Frame | Sequence[Frame],
     *,
-    method: Literal["isotonic", "ipw"] = "isotonic",
-    estimand: EstimandName = "ate",
+    method: Literal["isotonic", "ipw", "nearest"] = "isotonic",
+    estimand: EstimandName = _ATE,
     flexible: bool = True,
     treated: Level | None = None,
     weights: ColumnOption = None,
@@ -71,6 +77,10 @@ def match(
     no_overlap: NoOverlap = "merge",
     adjust: bool | ColumnOption = False,
     missing: Missing = "drop",
+    caliper: float | None = None,
+    replace: bool = False,
+    score: ColumnOption = None,
+    target: Frame | None = None,
     subset: ArrayLike | None = None,
     eval_env: EvalEnv = 0,
     checks: bool = True,
@@ -86,14 +96,24 @@ def match(
     data : DataFrame, Arrow table or dict of arrays
         It holds the outcomes too. The match keeps a copy, so later edits do not reach it. A list
         of imputed data sets is matched one by one, and every answer is pooled.
-    method : {"isotonic", "ipw"}
+    method : {"isotonic", "ipw", "nearest"}
         ``"ipw"`` gives the logit weights of :class:`IPW`, which answer the same questions. They
         form no blocks, so ``exact``, ``adjust``, ``boundary`` and ``no_overlap`` are refused. They
-        get no correction, whatever ``flexible`` is.
+        get no correction, whatever ``flexible`` is. Nor does ``"nearest"``, which is greedy
+        one-to-one matching on a logit's log-odds. Its estimand is the ATT, or else the ATC.
     estimand, flexible, treated, weights, groups, survey_strata, single_unit, exact, trim
         As in :class:`IsotonicMatching`. A column may be given by its name.
     boundary, no_overlap, adjust, missing
         As in :class:`IsotonicMatching`.
+    caliper : float, optional
+        For ``"nearest"``: how far a partner may be, in standard deviations of the log-odds.
+    replace : bool
+        For ``"nearest"``: whether a row may be the partner of several.
+    score : str or array_like, optional
+        Each row's probability of treatment, from a model of your own. It takes the place of the
+        index, or of the logit. The covariates still serve the correction and the checks.
+    target : DataFrame, optional
+        The covariates of another population, to which each arm is matched.
     subset, eval_env
         As in :meth:`IsotonicMatching.from_formula`.
     checks, progress
@@ -102,7 +122,8 @@ def match(
     Returns
     -------
     MatchedSample
-        Or for a list of data sets, an :class:`ImputedMatch`.
+        Or for a list of data sets, an :class:`ImputedMatch`; or with a target, a
+        :class:`TargetedMatch`.
 
     References
     ----------
@@ -145,46 +166,74 @@ def match(
         "no_overlap": no_overlap,
         "adjust": adjust,
         "missing": missing,
+        "caliper": caliper,
+        "replace": replace,
     }
-    model: Any = _MODELS[check_choice("method", method, _MODELS)]
-    reading, options = model._split(_options_of(model, given))
+    method_name = check_choice("method", method, _MODELS)
+    model: Any = _MODELS[method_name]
+    if target is not None:
+        _refuse_with_target(method_name, given)
+    if score is not None and model is IPW:
+        raise OptionError(
+            "method='ipw' fits its own logit. Leave out score, or use another method."
+        )
+    reading, options = model._split(_options_of(method_name, given))
+    reading = dataclasses.replace(reading, score=score)
     treatment, terms = read_match_formula(formula)
     names = caller_names(eval_env)
+    checks = check_flag("checks", checks)
 
-    def on(frame: Any) -> MatchedSample:
+    def read(frame: Any) -> Reader:
         scope = Scope(Source.copy_of(frame), names)
         inputs = from_formula(formula, treatment, terms, scope, subset, reading)
-        study = Study(inputs, options["estimand"], model._method(options))
-        return MatchedSample(
-            Reader(study, scope, model, options), check_flag("checks", checks), progress
+        return Reader(
+            Study(inputs, options["estimand"], model._method(options)), scope, model, options
         )
 
     if isinstance(data, dict) and data and all(np.ndim(each) == 2 for each in data.values()):
         data = list(data.values())  # the data sets, by their numbers
-    if not isinstance(data, list | tuple):
-        return on(data)
-    if len(data) < 2:
+    if isinstance(data, list | tuple) and len(data) < 2:
         raise OptionError(f"A list of imputed data sets needs two or more; found {len(data)}.")
+    if target is not None:
+        readers = map(read, data if isinstance(data, list | tuple) else [data])
+        copies = [
+            (x, Transport.of(x.study.inputs, target, names, x.method_for("atc"))) for x in readers
+        ]
+        return TargetedMatch(copies, checks, progress)
+    if not isinstance(data, list | tuple):
+        return MatchedSample(read(data), checks, progress)
     matches = []
     for number, frame in enumerate(data, 1):
         with naming(f"In data set {number}"), silenced():
-            matches.append(on(frame))
+            matches.append(MatchedSample(read(frame), checks, progress))
     return ImputedMatch(matches)
 
 
-def _options_of(model: Any, given: dict[str, Any]) -> dict[str, Any]:
-    """Keep the options that a model has, and refuse any other that was set."""
+def _options_of(method: str, given: dict[str, Any]) -> dict[str, Any]:
+    """Keep the options that a method has, and refuse any other that was set."""
+    model: Any = _MODELS[method]
     own = model._defaults()
-    defaults = IsotonicMatching._defaults()
+    defaults = PairMatching._defaults() | IsotonicMatching._defaults()
     for name, value in given.items():
-        # These weights are never corrected, which is also what flexible=False asks for.
+        # Other weights are never corrected, which is also what flexible=False asks for.
         allowed = (True, False) if name == "flexible" else (defaults[name],)
-        if name not in own and not (isinstance(value, str | bool) and value in allowed):
+        if name not in own and not (isinstance(value, str | bool | None) and value in allowed):
+            other = "nearest" if name in ("caliper", "replace") else "isotonic"
             raise OptionError(
-                f"method='ipw' cannot honour {name}: it weights by a logit, and forms no blocks. "
-                "Leave it out, or use method='isotonic'."
+                f"method={method!r} cannot honour {name}, which belongs to another way to match. "
+                f"Leave it out, or use method={other!r}."
             )
-    return own | {name: value for name, value in given.items() if name in own}
+    typed = {name: value for name, value in given.items() if not isinstance(value, Default)}
+    return own | {name: value for name, value in typed.items() if name in own}
+
+
+def _refuse_with_target(method: str, given: dict[str, Any]) -> None:
+    is_trimmed = given["trim"] is not None or given["no_overlap"] == "trim"
+    if method == "nearest" or is_trimmed or str(given["estimand"]).lower() != "ate":
+        raise OptionError(
+            "The target is the whole population of the effect, so it cannot go with another "
+            "estimand, with trimming or with method='nearest'. Choose the target's rows instead."
+        )
 
 
 class MatchedSample(MatchQuestions, IsotonicViews):
@@ -197,6 +246,7 @@ class MatchedSample(MatchQuestions, IsotonicViews):
 
     def __init__(self, reader: Reader, checks: bool, progress: bool | None) -> None:
         self._reader = reader
+        self._readers = [reader]
         weighting = reader.study.weighting(progress=progress)
         findings = weighting.findings(checks)
         self._arrays = weighting.arrays
@@ -207,7 +257,7 @@ class MatchedSample(MatchQuestions, IsotonicViews):
 
     def _answer(self, question: partial[Any], options: FitOptions) -> Any:
         # A question does not warn again of what the match did.
-        return question(self._reader, replace(options, announced=self._announced))
+        return question(self._reader, dataclasses.replace(options, announced=self._announced))
 
     def __repr__(self) -> str:
         warned = "".join(f"; {type(warning).__name__}" for warning in self.warnings)
@@ -221,6 +271,17 @@ class MatchedSample(MatchQuestions, IsotonicViews):
             "A MatchedSample holds your whole table and the variables of your code, so it is not "
             "saved. Save the estimates or matched_data(); the same call gives the same match again."
         )
+
+    @property
+    def pairs(self) -> pd.DataFrame:
+        """With ``method="nearest"``, the labels of each pair's ``treated`` and ``control`` row."""
+        if (near := self._held.neighbours) is None:
+            raise OptionError("Only method='nearest' forms pairs. See blocks.")
+        seekers = np.flatnonzero(near.order >= 0)
+        labels = self._held.sample.rows.labels
+        names = ("treated", "control")[:: 1 if self._metadata.estimand == "att" else -1]
+        both = labels[seekers].to_flat_index(), labels[near.order[seekers]].to_flat_index()
+        return pd.DataFrame(dict(zip(names, both, strict=True)))
 
     def __copy__(self) -> MatchedSample:
         return self  # nothing in it can be changed

@@ -11,12 +11,15 @@ from typing import Any, Literal
 from isoate import _asking as asking
 from isoate._inference.bootstrap import FitOptions
 from isoate._inference.metadata import FitMetadata
+from isoate._questions.flow import flow_counts
+from isoate._questions.reader import Reader
 from isoate._questions.statistic import UserStatistic
 from isoate._util.findings import as_warnings, shown
 from isoate._util.options import suggests_keywords
-from isoate._util.types import ANALYTIC, ArrayLike, ColumnOption, CovType, Level, Seed
+from isoate._util.types import ANALYTIC, ArrayLike, ColumnOption, CovType, Labels, Level, Seed
 from isoate.estimates import Estimates
 from isoate.exceptions import IsoateWarning, OptionError
+from isoate.flow import Flow
 from isoate.heterogeneity import HeterogeneityEstimates
 from isoate.survival import SurvivalEstimates
 
@@ -25,6 +28,7 @@ class MatchQuestions:
     """Each method checks how to run, and hands its question to ``_answer``."""
 
     _metadata: FitMetadata
+    _readers: Sequence[Reader]
 
     def _answer(self, question: partial[Any], options: FitOptions) -> Any:
         """Call ``question`` with a match's `Reader` and the options."""
@@ -44,6 +48,45 @@ class MatchQuestions:
     def warnings(self) -> list[IsoateWarning]:
         """The warnings of the match, whether or not a filter hid them."""
         return as_warnings(self._metadata.notes)
+
+    @suggests_keywords
+    def flow(self, outcomes: str | Sequence[str] | None = None, *, labels: Labels = None) -> Flow:
+        """Count the rows given, and those lost to ``subset``, missing values and the match.
+
+        Parameters
+        ----------
+        outcomes : str or list of str, optional
+            Columns or terms whose missing values to count too.
+        labels : dict, optional
+            Labels for variables, and for ``"Treated"`` and ``"Control"``. Others are passed over.
+
+        Returns
+        -------
+        Flow
+            A table by arm. Its ``plot()`` draws the diagram.
+
+        Raises
+        ------
+        FormulaError
+            If the formula is malformed, or names no column.
+        DataError
+            If a column cannot be used as it is.
+
+        Examples
+        --------
+        >>> import isoate
+        >>> data = isoate.datasets.load_nhefs()
+        >>> matched = isoate.match("qsmk ~ age + sex", data)
+        >>> matched.flow("wt82_71").as_frame().loc["Matched"].astype(int).tolist()
+        [403, 1163, 1566]
+        """
+        names = [outcomes] if isinstance(outcomes, str) else list(outcomes or ())
+        copies = []
+        for reader in self._readers:
+            arrays = reader.study.weighting().arrays
+            expressions = [reader.expression(each) for each in names]
+            copies.append(flow_counts(reader.study.inputs, arrays, expressions))
+        return Flow(copies, labels)
 
     @suggests_keywords
     def effect(
@@ -112,6 +155,7 @@ class MatchQuestions:
         scale: Literal["difference", "ratio"] = "difference",
         means: bool = False,
         *,
+        each: ColumnOption = None,
         cov_type: CovType = ANALYTIC,
         n_boot: int = 500,
         rng: Seed = None,
@@ -132,6 +176,8 @@ class MatchQuestions:
             How to compare the two means. For a 0/1 outcome, the ratio is the risk ratio.
         means : bool
             Whether to give each arm's mean too, as ``y POM0`` and ``y POM1``.
+        each : str or list of str, optional
+            Columns to take one at a time, in place of ``by``. ``plot()`` draws them as one figure.
         cov_type, n_boot, rng, n_jobs, progress, checks
             As in :meth:`IsotonicMatching.fit`. One draw serves all the estimates.
 
@@ -163,7 +209,8 @@ class MatchQuestions:
         """
         options = FitOptions.of(cov_type, n_boot, rng, n_jobs, progress, checks)
         return self._answer(
-            partial(asking.effects, outcomes=outcomes, by=by, scale=scale, means=means), options
+            partial(asking.effects, outcomes=outcomes, by=by, each=each, scale=scale, means=means),
+            options,
         )
 
     @suggests_keywords
@@ -173,6 +220,7 @@ class MatchQuestions:
         q: float | Sequence[float] = (0.25, 0.5, 0.75),
         by: ColumnOption = None,
         *,
+        each: ColumnOption = None,
         cov_type: CovType = "bootstrap",
         n_boot: int = 500,
         rng: Seed = None,
@@ -191,6 +239,8 @@ class MatchQuestions:
         q : float or list of float
             The levels, strictly between 0 and 1.
         by : str, list of str or array_like, optional
+            As in :meth:`effects`.
+        each : str or list of str, optional
             As in :meth:`effects`.
         cov_type, n_boot, rng, n_jobs, progress, checks
             As in :meth:`IsotonicMatching.fit`. With ``n_boot=0``, the errors are analytic.
@@ -222,7 +272,9 @@ class MatchQuestions:
         [2.4]
         """
         options = FitOptions.with_draws_if_any(cov_type, n_boot, rng, n_jobs, progress, checks)
-        return self._answer(partial(asking.quantiles, outcome=outcome, q=q, by=by), options)
+        return self._answer(
+            partial(asking.quantiles, outcome=outcome, q=q, by=by, each=each), options
+        )
 
     @suggests_keywords
     def survival(
@@ -235,7 +287,10 @@ class MatchQuestions:
         censoring: bool | str | None = None,
         by: ColumnOption = None,
         *,
+        each: ColumnOption = None,
         censored: Level | Sequence[Level] | None = None,
+        entry: str | ArrayLike | None = None,
+        periods: Sequence[float | timedelta] | None = None,
         cov_type: CovType = "bootstrap",
         n_boot: int = 500,
         rng: Seed = None,
@@ -258,7 +313,8 @@ class MatchQuestions:
             The time up to which to compare the mean survival times, and the hazards.
         cause : optional
             The code of the event of interest. Any other code that is not censoring competes with
-            it. Risks are then cumulative incidences, and the hazard ratio is cause-specific.
+            it. Risks are then cumulative incidences, ``HR`` is cause-specific, and ``SHR`` is Fine
+            and Gray's.
         censoring : bool or str, optional
             Whether to weight for censoring, by a Cox model in each arm. By default, the weights are
             applied if censoring depends on the covariates in a way that matters. True always
@@ -268,6 +324,14 @@ class MatchQuestions:
         censored : optional
             The codes of ``event`` that mean censoring, beside 0 and the word "censored", as in
             ``["alive", "lost"]``. An empty list says that there is no other.
+        entry : str or array_like, optional
+            When each row's follow-up starts, on the scale of ``time``, such as its age. It is at
+            risk only after that. There are then no weights for censoring.
+        periods : list of float, optional
+            The borders of periods that each get a hazard ratio, such as ``[0, 1, 5]``. The last may
+            be infinite. ``test_equal()`` compares them.
+        each : str or list of str, optional
+            As in :meth:`effects`.
         cov_type, n_boot, rng, n_jobs, progress, checks
             As in :meth:`IsotonicMatching.fit`. With ``n_boot=0``, the errors are analytic.
 
@@ -308,7 +372,10 @@ class MatchQuestions:
                 cause=cause,
                 censoring=censoring,
                 by=by,
+                each=each,
                 censored=censored,
+                entry=entry,
+                periods=periods,
             ),
             options,
         )
@@ -321,6 +388,7 @@ class MatchQuestions:
         per: float = 1000,
         by: ColumnOption = None,
         *,
+        each: ColumnOption = None,
         cov_type: CovType = ANALYTIC,
         n_boot: int = 500,
         rng: Seed = None,
@@ -339,6 +407,8 @@ class MatchQuestions:
         per : float
             The person-time that a rate is for.
         by : str, list of str or array_like, optional
+            As in :meth:`effects`.
+        each : str or list of str, optional
             As in :meth:`effects`.
         cov_type, n_boot, rng, n_jobs, progress, checks
             As in :meth:`IsotonicMatching.fit`.
@@ -371,7 +441,7 @@ class MatchQuestions:
         """
         options = FitOptions.of(cov_type, n_boot, rng, n_jobs, progress, checks)
         return self._answer(
-            partial(asking.rates, events=events, time=time, per=per, by=by), options
+            partial(asking.rates, events=events, time=time, per=per, by=by, each=each), options
         )
 
     @suggests_keywords

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from isoate._inference.metadata import known
-from isoate._questions.survival.curves import coarse_curves
+from isoate._questions.survival.curves import coarse_curves, median_times
 from isoate._report.plots.curves import plot_curves
 from isoate._util.findings import Finding
 from isoate._util.options import check_choice, suggests_keywords
-from isoate._util.types import NORMAL, Interval, Labels
+from isoate._util.types import NORMAL, Default, Interval, Labels
 from isoate.estimates import Estimates
 from isoate.exceptions import OptionError
 
@@ -21,6 +21,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 __all__ = ["SurvivalEstimates"]
+
+_CURVES = Default("curves")
+_COARSE = Finding("The curves are kept at a few round times only, since the rows are removed.")
 
 
 class SurvivalEstimates(Estimates):
@@ -32,6 +35,8 @@ class SurvivalEstimates(Estimates):
     ``RMST``, ``RMST0``, ``RMST1``  The difference in mean survival to the horizon, and each mean
     ``RMTL``, ``RMTL0``, ``RMTL1``  With ``cause``, the same for the mean time lost to it
     ``HR``, ``HR(5)``               The hazard ratio over all follow-up, and to the horizon
+    ``HR(0 to 1)``                  With ``periods``, the hazard ratio in each
+    ``SHR``                         With ``cause``, Fine and Gray's subdistribution hazard ratio
     ==============================  ==========================================================
 
     A subgroup's are named as ``HR [sex=1]``. Those of :func:`multi_arm` are named as
@@ -47,6 +52,35 @@ class SurvivalEstimates(Estimates):
         that were still followed just before.
         """
         return self._metadata.table("curves").drop(columns="std_err")  # which pooling needs
+
+    def median(self) -> pd.DataFrame:
+        """Return each arm's median time to the event, from its curve.
+
+        Returns
+        -------
+        DataFrame
+            The ``median``, and the ``lower`` and ``upper`` limit of its 95% interval. One that the
+            curve does not reach is infinite.
+
+        Raises
+        ------
+        OptionError
+            If an earlier release removed the rows.
+
+        Examples
+        --------
+        >>> import isoate
+        >>> data = isoate.datasets.load_nhefs()
+        >>> matched = isoate.match("qsmk ~ age + sex", data)
+        >>> risks = matched.survival("smokeyrs", "I(wt82_71 > 5)", at=30, censoring=False, n_boot=0)
+        >>> risks.median().columns.tolist()
+        ['median', 'lower', 'upper']
+        """
+        if "medians" in self._metadata.statistics.tables:
+            return self._metadata.table("medians")
+        if any(note.cause == _COARSE.cause for note in self._metadata.notes):
+            raise OptionError("An earlier release kept only coarse curves here. Fit again.")
+        return median_times(self._metadata.table("curves"))
 
     def remove_data(self) -> SurvivalEstimates:
         """Return a copy without the rows, whose curves are on a coarse grid of times.
@@ -67,9 +101,12 @@ class SurvivalEstimates(Estimates):
         True
         """
         removed = super().remove_data()
-        note = Finding("The curves are kept at a few round times only, since the rows are removed.")
-        curves = coarse_curves(removed._metadata.table("curves"))
-        removed._metadata = removed._metadata.with_tables(curves=known(curves)).noting(note)
+        curves = removed._metadata.table("curves")
+        medians = removed._metadata.statistics.table("medians")
+        if medians is None:  # a median is one person's time, and so is rounded
+            medians = median_times(curves).apply(lambda x: x.map("{:.3g}".format)).astype(float)
+        tables = {"curves": known(coarse_curves(curves)), "medians": known(medians)}
+        removed._metadata = removed._metadata.with_tables(**tables).noting(_COARSE)
         return removed
 
     @suggests_keywords
@@ -77,7 +114,7 @@ class SurvivalEstimates(Estimates):
         self,
         ax: Axes | None = None,
         *,
-        kind: str | None = "curves",
+        kind: str | None = _CURVES,
         labels: Labels = None,
         params: str | Sequence[str] | None = None,
         alpha: float = 0.05,
@@ -91,7 +128,7 @@ class SurvivalEstimates(Estimates):
         ax : matplotlib.axes.Axes, optional
             Where to draw.
         kind : {"curves", "forest"}
-            What to draw.
+            What to draw. After ``each=``, the default is the forest plot.
         labels : dict, optional
             Labels for the time, the event, ``"Treated"`` and ``"Control"``, or for the
             estimates. Unknown keys and empty labels are passed over.
@@ -115,6 +152,8 @@ class SurvivalEstimates(Estimates):
         >>> risks = matched.survival("smokeyrs", "I(wt82_71 > 5)", at=30, censoring=False, n_boot=0)
         >>> figure = risks.plot()
         """
+        if isinstance(kind, Default) and self._estimates.labels[0].split:
+            kind = "forest"
         if check_choice("kind", kind, ("curves", "forest")) == "forest":
             return super().plot(
                 ax,

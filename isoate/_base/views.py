@@ -158,6 +158,8 @@ class MatchViews:
             return self.propensity
         sample = self._held.sample
         rule = self._held.rule
+        if sample.score is not None:
+            raise OptionError("The score came from elsewhere, so its own model must predict.")
         if rule is None:
             raise OptionError(
                 "A cross-fitted model has one score for each fold, so it cannot predict."
@@ -329,7 +331,7 @@ class MatchViews:
         >>> matched = isoate.match("qsmk ~ age + sex", data)
         >>> figure = matched.plot_overlap()
         """
-        return plots.plot_overlap(self._held, labels, ax)
+        return plots.plot_overlap([self._held], labels, ax)
 
     @suggests_keywords
     def plot_balance(
@@ -484,7 +486,7 @@ class BlockViews(MatchViews):
         return block_table(self._held)
 
     def matches(self, label: Hashable) -> pd.Index:
-        """Return one row's matched set: the other arm's rows in its block.
+        """Return one row's matched set: the other arm's rows in its block, or its partner.
 
         Parameters
         ----------
@@ -510,6 +512,10 @@ class BlockViews(MatchViews):
         """
         row = self._position(label)
         sample = self._held.sample
+        if near := self._held.neighbours:
+            return sample.rows.labels[
+                (near.order == row) | (np.arange(sample.n_rows) == near.order[row])
+            ]
         blocks = self._held.block_rows.of_row()
         return sample.rows.labels[(blocks == blocks[row]) & (sample.treated != sample.treated[row])]
 

@@ -290,6 +290,13 @@ def raw_means(treated: np.ndarray, outcome: Floats, weights: Floats) -> Floats:
         return np.bincount(treated, weights * outcome, 2) / np.bincount(treated, weights, 2)
 
 
+def each_row_once(totals: pd.DataFrame) -> pd.DataFrame:
+    """Keep the totals of one split into subgroups: that which has the most rows."""
+    if "split" not in totals:
+        return totals
+    return totals[totals["split"] == totals.groupby("split", sort=False)["n"].sum().idxmax()]
+
+
 def events_column(time: float | None) -> str:
     """Name the count of the events by a time, or in all follow-up."""
     return "events" if time is None else f"events({time:.12g})"

@@ -74,12 +74,12 @@ class Groups:
     def shares(self, flags: Floats) -> list[tuple[float, ...]]:
         """Return each group's count and weighted percentage.
 
-        Before matching, the count is of real rows. After, the weights are scaled to sum to them.
+        The count is of real rows, so after matching there is none.
         """
         found: list[tuple[float, ...]] = []
         for at, (values, weights) in enumerate(self._split(flags)):
             share = weights @ values / weights.sum() if len(weights) else np.nan
-            count = values.sum() if at < 2 else len(weights) * share
+            count = values.sum() if at < 2 else np.nan
             found.append((count / self.copies, 100 * share))
         return found
 

@@ -335,3 +335,19 @@ def far_from_controls_findings(data: EstimationData) -> list[Finding]:
         return []
     cause = "Its covariates lie far from those of its comparison, so the estimate extrapolates."
     return [Finding(cause, OverlapWarning, NARROW)]
+
+
+def left_out_of_pairs_findings(
+    sample: Sample, estimand: str, lost: Ints, has_no_caliper: bool
+) -> list[Finding]:
+    """Say who found no partner. With no caliper that is a warning, since it was not asked for."""
+    if not len(lost):
+        return []
+    arm = ARMS[estimand == "att"]
+    cause = (
+        f"{counted(len(lost), f'{arm} row')} "
+        f"({unmatched_share(sample, estimand, lost):.1%}) found no partner, so the "
+        f"{estimand.upper()} is for the others only."
+    )
+    remedy = "Pass replace=True, or use method='isotonic'."
+    return [Finding(cause, OverlapWarning, remedy) if has_no_caliper else Finding(cause)]

@@ -47,6 +47,13 @@ _FEW_ARMS = 10
 
 def rows_in_use(inputs: Inputs, needed: Sequence[Column] = ()) -> tuple[Ints | None, list[Finding]]:
     """Find the rows that are complete in the inputs and in some ``needed`` columns."""
+    gaps = missing_by_column(inputs, needed)
+    weights = inputs.columns.get("weights")
+    return choose_rows(len(inputs.index), inputs.subset, gaps, inputs.missing, weights)
+
+
+def missing_by_column(inputs: Inputs, needed: Sequence[Column] = ()) -> dict[str, Flags]:
+    """Mark the gaps in each column that a row must have."""
     columns = [*needed, *inputs.treatment.columns.values()]
     masks = [(column.name, column.missing) for column in columns]
     for covariates in (inputs.covariates, inputs.adjusters):
@@ -57,8 +64,7 @@ def rows_in_use(inputs: Inputs, needed: Sequence[Column] = ()) -> tuple[Ints | N
     merged: dict[str, Flags] = {}
     for name, mask in masks:  # two arrays may carry the same name
         merged[name] = merged[name] | mask if name in merged else mask
-    weights = inputs.columns.get("weights")
-    return choose_rows(len(inputs.index), inputs.subset, merged, inputs.missing, weights)
+    return merged
 
 
 def build_sample(
@@ -145,7 +151,24 @@ def build_sample(
         tuple(dict.fromkeys(notes)),
         inputs.source,
         inputs.subset,
+        score=None if has_own_arms else _read_score(inputs.columns.get("score"), positions),
     )
+
+
+def _read_score(column: Column | None, positions: Ints | None) -> Floats | None:
+    if column is None:
+        return None
+    values = require_numbers("The score", column.take(positions))
+    if outside := np.count_nonzero((values < 0) | (values > 1)):
+        raise DataError(
+            f"The score {column.name!r} must be a probability of treatment; it lies outside [0, 1] "
+            f"in {counted(outside)}, and runs from {values.min():g} to {values.max():g}."
+        )
+    if not np.ptp(values):
+        raise DataError(
+            f"The score {column.name!r} is {values[0]:g} in every row, so it sorts none."
+        )
+    return values
 
 
 def _refuse_stacked_imputations(inputs: Inputs, positions: Ints | None) -> None:

@@ -85,6 +85,7 @@ class DataOptions:
     exact: ColumnOption = None
     missing: str = "drop"
     regressors: tuple[str, Any] = ("adjust", None)
+    score: ColumnOption = None
 
     def __post_init__(self) -> None:
         rule = check_choice("missing", self.missing, ("drop", "raise", "indicator"))
@@ -106,6 +107,7 @@ class DataOptions:
             "weights": self.weights,
             "groups": self.groups,
             "survey_strata": self.survey_strata,
+            "score": self.score,
         }
         if ways := _two_ways(self.groups):
             if self.survey_strata is not None:

@@ -263,7 +263,7 @@ class Sample:
 
     ``weights`` have mean 1, and are None when all are equal. ``adjusters`` is a second
     design, for a regression of the outcome. Messages call a row by its ``noun``, such as "unit",
-    and the arms by their ``arm_words``.
+    and the arms by their ``arm_words``. A ``score`` is one that the user brought.
     """
 
     treated: Flags
@@ -281,6 +281,7 @@ class Sample:
     subset: Ints | None = None
     noun: str = "row"
     arm_words: tuple[str, str] = ("control", "treated")
+    score: Floats | None = None
 
     @property
     def n_rows(self) -> int:
@@ -367,6 +368,7 @@ class EstimationData:
     presorted: bool = False
     n_own: int = 0
     absorbs_strata: bool = False
+    score: Floats | None = None
 
     @classmethod
     def of(cls, sample: Sample, design: DesignMatrix | None = None) -> "EstimationData":
@@ -383,6 +385,7 @@ class EstimationData:
             has_integer_weights=sample.weights is None,
             n_own=len(sample.design.names),
             absorbs_strata=design.absorbs_strata,
+            score=sample.score,
         )
 
     @cached_property
@@ -439,6 +442,15 @@ class EstimationData:
             self.presorted,
             self.n_own,
             self.absorbs_strata,
+            None if self.score is None else self.score.take(rows),
+        )
+
+    def for_the_index(self) -> "EstimationData":
+        """Put any score that the user brought in place of the covariates."""
+        if self.score is None:
+            return self
+        return replace(
+            self, covariates=self.score[None], only_covariate=self.score, presorted=False
         )
 
     def resample(self, counts: Ints, scale: Floats | None = None) -> "EstimationData":

@@ -38,7 +38,7 @@ class Label:
     The mean of an outcome with ``two_values`` has its arm's ``effective_size``, which is Kish's. An
     odds ratio or a hazard ratio has the larger of the two arms' estimated ``risk``. A mean that
     ``is_skewed``, as a rate is, has its interval on the log scale. A panel's average rests on
-    ``n_treated`` units.
+    ``n_treated`` units. Where variables are taken one at a time, a subgroup's is its ``split``.
     """
 
     name: str
@@ -57,6 +57,7 @@ class Label:
     words: str = ""
     is_skewed: bool = False
     n_treated: int | None = None
+    split: str = ""
 
     @property
     def in_words(self) -> str:

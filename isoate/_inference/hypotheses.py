@@ -24,7 +24,9 @@ if TYPE_CHECKING:
     from statsmodels.stats.contrast import ContrastResults
 
 
-_CHIEF = "HR", "IRR"
+CHIEF = "HR", "IRR"
+PERIODS = "periods"
+"""The family of the hazard ratios in successive periods, which are there to be compared."""
 
 
 def read_hypotheses(estimates: EstimateSet, r_matrix: Any) -> tuple[Floats, Floats]:
@@ -62,26 +64,33 @@ def constant_effect_test(
 def equalities(estimates: EstimateSet, chosen: str | None) -> Floats:
     """Return the contrasts that are zero if estimates are equal within their families.
 
-    ``chosen`` names an outcome or a family. Subgroups' differences and ratios of the same events
-    say much the same, and cannot be tested jointly, so by default just the chief ratio is.
+    ``chosen`` names an outcome, a family or a split. Subgroups' differences and ratios of the same
+    events say much the same, and cannot be tested jointly, so by default just the chief ratio is.
     """
     labels = estimates.labels
-    known = dict.fromkeys(x for each in labels for x in (each.outcome, each.family) if x)
+    known = dict.fromkeys(
+        x for each in labels for x in (each.outcome, each.family, each.split) if x
+    )
     if chosen is not None and chosen not in known:
         raise OptionError(
             f"outcome must be one of {listed(known, 12)}; found {shown(chosen)}."
             + suggestion(chosen, known)
         )
-    among = [at for at, each in enumerate(labels) if chosen in (None, each.outcome, each.family)]
-    among = [at for at in among if labels[at].family == labels[at].measure in _CHIEF] or among
-    first: dict[str, int] = {}
+    among = [
+        at
+        for at, each in enumerate(labels)
+        if chosen in (None, each.outcome, each.family, each.split)
+    ]
+    among = [at for at in among if labels[at].family == PERIODS] or among
+    among = [at for at in among if labels[at].family == labels[at].measure in CHIEF] or among
+    first: dict[tuple[str, str], int] = {}
     unit = np.eye(len(estimates.labels))
     rows = [
         unit[at] - unit[leader]
         for at in among
         if (family := estimates.labels[at].family) is not None
         and not np.isnan(estimates.values[at])
-        and (leader := first.setdefault(family, at)) != at
+        and (leader := first.setdefault((family, labels[at].split), at)) != at
     ]
     if not rows:
         found = (

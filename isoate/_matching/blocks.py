@@ -174,7 +174,7 @@ class BlockWeights:
 
 def find_match(data: EstimationData, options: MatchOptions) -> BlockWeights:
     """Sort the rows along the index, and match them within the levels of the isotonic score."""
-    index, cells = find_index(data)
+    index, cells = find_index(data.for_the_index())
     if not options.one_block:
         refuse_separation(data, cells)
     blocks, labels = isotonic_blocks(data, index, cells, options.boundary)

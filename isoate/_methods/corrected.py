@@ -107,7 +107,7 @@ class CorrectedWeighting(Weighting):
         self._steady = SteadyMatch(PaperDraw(paper.match, options.adjust), self._score.columns)
         match = self._steady.match
 
-        rule = step_rule(paper.design, match.blocks, match.score)
+        rule = step_rule(paper.index_design, match.blocks, match.score)
         rule = replace(rule, kept=paper.rule.kept)
         arrays = replace(
             block_arrays(sample, match, rule, paper.arrays.block_rows.index),

@@ -40,10 +40,12 @@ from isoate._records.rows import (
     OutcomeArrays,
     ScoreRule,
     isotonic_design,
+    score_design,
     step_rule,
 )
 from isoate._util.arrays import Floats
 from isoate._util.findings import ON_SCREEN, Finding, counted, guarded
+from isoate.exceptions import DataWarning
 
 _RARE_SHARE = 0.15  # below it, the paper's end group can hold most of an arm
 
@@ -60,9 +62,11 @@ class IsotonicWeighting(Weighting):
         index = match.blocks.index
         assert index is not None
         end_size = end_sizes(options.boundary, data)[1]
-        rule = replace(step_rule(design, match.blocks, match.score), kept=kept)
+        self.index_design = index_design = design if sample.score is None else score_design(sample)
+        on_index = data.for_the_index()
+        rule = replace(step_rule(index_design, match.blocks, match.score), kept=kept)
         arrays = block_arrays(
-            sample, match, rule, lambda: rule.index_values(index.tied_values(data))
+            sample, match, rule, lambda: rule.index_values(index.tied_values(on_index))
         )
         # A function cannot be saved, so the record holds the size that it gave.
         saved = replace(options, boundary=end_size) if callable(options.boundary) else options
@@ -71,8 +75,8 @@ class IsotonicWeighting(Weighting):
         self.match = match
         self.rule = rule
         self.index = IndexFit(
-            names=list(design.names),
-            slopes=_unit_slopes(rule, design, data),
+            names=list(index_design.names),
+            slopes=_unit_slopes(rule, index_design, data),
             std_errors=cache(lambda: self._index_errors(rule.slopes)),
             criterion=index.criterion,
             steps=index.steps,
@@ -114,7 +118,10 @@ class IsotonicWeighting(Weighting):
         findings = thin_block_findings(match, self.sample.arm_words) + super().check()
         if match.blocks.index is None or not self.sample.design.names:
             return findings
-        findings += guarded("specification", lambda: curvature_findings(self.sample, match, remedy))
+        if self.sample.score is None:
+            findings += guarded(
+                "specification", lambda: curvature_findings(self.sample, match, remedy)
+            )
         findings += convergence_findings(match.blocks.index, remedy)
         is_rare = self.sample.smaller_arm < _RARE_SHARE * self.sample.n_rows
         if (
@@ -160,6 +167,7 @@ class IsotonicWeighting(Weighting):
             else "none",
             "exact_strata": exact.label if exact else None,
             "trim": trim_words(trim),
+            "score": None if sample.score is None else "given",
         }
 
 
@@ -208,6 +216,9 @@ def shape_notes(
         kind = "regression-adjusted " if has_regression else ""
         text = f"There is one block, so the effect is the {kind}difference in means."
         return [Finding(text, brief=ON_SCREEN)]
+    if sample.score is not None and rule.slopes[0] < 0:
+        cause = "The given score is lower among the treated, so it was taken in reverse."
+        return [Finding(cause, DataWarning, "Check that it is the probability of treatment.")]
     if len(rule.slopes) == len(sample.design.names) == 1 and rule.slopes[0] < 0:
         return [Finding(f"The score is decreasing in {sample.design.names[0]!r}.")]
     return []

@@ -138,7 +138,8 @@ def with_treated(inputs: Inputs, rows: Ints) -> Inputs:
     is_treated[rows] = True
     gaps = np.any([each.missing for each in inputs.treatment.columns.values()], axis=0)
     treatment = Expression(name, {name: Column(name, is_treated, gaps)})
-    return replace(inputs, treatment=treatment, treated=None)
+    columns = {role: each for role, each in inputs.columns.items() if role != "score"}
+    return replace(inputs, treatment=treatment, treated=None, columns=columns)
 
 
 def level_tables(matches: Mapping[Any, FitArrays], name: str) -> dict[str, Deferred[pd.DataFrame]]:

@@ -7,7 +7,6 @@ from functools import partial
 from isoate._checks.balance import outcome_totals
 from isoate._checks.precision import refuse_coded_outcome
 from isoate._data.build import outcome_on
-from isoate._data.columns.read import Column
 from isoate._data.inputs import Expression
 from isoate._inference.bootstrap import FitOptions
 from isoate._inference.driver import Answer
@@ -15,7 +14,7 @@ from isoate._inference.estimate_set import Label
 from isoate._inference.transforms import Comparison
 from isoate._methods.weighting import Weighting, means_part
 from isoate._questions.study import Study
-from isoate._questions.subgroups import Posed, Question, ask
+from isoate._questions.subgroups import Grouping, Posed, Question, ask
 from isoate._util.arrays import is_zero_one, nonzero_codes
 from isoate._util.findings import Finding
 
@@ -23,7 +22,7 @@ from isoate._util.findings import Finding
 def mean_effects(
     study: Study,
     outcomes: Sequence[Expression],
-    by: Sequence[Column],
+    by: Grouping,
     as_ratios: bool,
     with_means: bool,
     options: FitOptions,

@@ -4,7 +4,7 @@ Each arm's rows with an outcome are matched to that whole population. This is ri
 covariates and the arm, an outcome is missing at random.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -16,7 +16,7 @@ from isoate._data.build import build_outcome, read_treatment, rows_in_use
 from isoate._data.inputs import Expression, Inputs
 from isoate._data.sample import Outcome, Rows
 from isoate._inference.bootstrap import FitOptions
-from isoate._inference.driver import Answer, infer
+from isoate._inference.driver import Answer, Part, infer
 from isoate._inference.estimate_set import Label
 from isoate._inference.few_events import FEW
 from isoate._inference.metadata import known
@@ -79,24 +79,18 @@ def whole_population_effect(
             weighting = study.on_rows(used, dropped, options.progress)
             if own_estimand == "ate":
                 check_nobody_left_out(weighting.arrays)
-        filled = Outcome(outcome.name, _filled(weighting, values[used]), observed.notes)
-        parts.append(means_part(weighting, filled, options, focus=2, name=f"POM{arm}"))
+        on_rows = Outcome(outcome.name, filled(weighting, values[used]), observed.notes)
+        parts.append(means_part(weighting, on_rows, options, focus=2, name=f"POM{arm}"))
         matches[arm_names[arm]] = weighting
 
     effect = Label(estimand.upper(), outcome=outcome.name, family=None)
-    comparisons = [Comparison(effect, treated_mean(1), treated_mean(0))]
-    for arm, part in enumerate(parts):
-        label = replace(part.labels[2], name=f"POM{arm}")
-        comparisons.append(Comparison(label, treated_mean(arm)))
+    comparisons = effect_of_two_matches(effect, parts)
     assumption = Finding(
         f"{outcome.name!r} is missing in {counted(len(rows) - len(seen))}. Each arm's other rows "
         "are matched to the whole target population, which takes an outcome to be missing at "
         "random, given the covariates and the arm."
     )
-    totals = pd.DataFrame({"arm": ARMS, "outcome": outcome.name, "subgroup": ""})
-    totals["n"] = np.bincount(treated[~gaps[rows]], minlength=2)
-    if is_zero_one(observed.values):
-        totals["events"] = np.bincount(treated[~gaps[rows]], observed.values, 2)
+    totals = arm_totals_of(observed, treated[~gaps[rows]])
 
     def describe(answer: Answer, uncorrected: bool) -> Answer:
         metadata = answer.metadata.noting(assumption, *notes).with_settings(censoring="matched")
@@ -119,7 +113,24 @@ def whole_population_effect(
     return infer(parts, options, combine, study.units_of).finished(describe)
 
 
-def _filled(weighting: Weighting, values: Floats) -> Floats:
+def effect_of_two_matches(effect: Label, parts: Sequence[Part]) -> list[Comparison]:
+    """Compare the means of two parts, in each of which one arm's rows were the treated."""
+    comparisons = [Comparison(effect, treated_mean(1), treated_mean(0))]
+    for arm, part in enumerate(parts):
+        comparisons.append(Comparison(replace(part.labels[2], name=f"POM{arm}"), treated_mean(arm)))
+    return comparisons
+
+
+def arm_totals_of(outcome: Outcome, treated: Flags) -> pd.DataFrame:
+    """Count each arm's rows that have an outcome, and any events."""
+    totals = pd.DataFrame({"arm": ARMS, "outcome": outcome.name, "subgroup": ""})
+    totals["n"] = np.bincount(treated, minlength=2)
+    if is_zero_one(outcome.values):
+        totals["events"] = np.bincount(treated, outcome.values, 2)
+    return totals
+
+
+def filled(weighting: Weighting, values: Floats) -> Floats:
     """Give each row that lacks an outcome that of the row whose linear prediction is nearest.
 
     No estimate is a mean of these. They keep the shape of the outcome for a regression on all rows.
@@ -136,6 +147,6 @@ def _filled(weighting: Weighting, values: Floats) -> Floats:
     predicted = ((predicted - predicted.mean()) / (values[donors].std() or 1.0)).round(9)
     order = np.flatnonzero(donors)[np.lexsort((values[donors], predicted[donors]))]
     nearest = predicted[order].searchsorted(predicted[gaps]).clip(max=len(order) - 1)
-    filled = values.copy()
-    filled[gaps] = values[order[nearest]]
-    return filled
+    whole = values.copy()
+    whole[gaps] = values[order[nearest]]
+    return whole

@@ -1,6 +1,5 @@
 """The effect on an outcome's quantiles (Firpo 2007)."""
 
-from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -8,7 +7,6 @@ import numpy as np
 from isoate._checks.balance import arm_totals
 from isoate._checks.precision import effective_sizes, tail_findings
 from isoate._data.build import outcome_on
-from isoate._data.columns.read import Column
 from isoate._data.inputs import Expression
 from isoate._data.sample import EstimationData, Outcome
 from isoate._inference.bootstrap import FitOptions
@@ -18,7 +16,7 @@ from isoate._inference.transforms import Comparison
 from isoate._methods.pseudo_values import ArmStatistic, statistics_part
 from isoate._methods.weighting import DrawnWeights, Weighting
 from isoate._questions.study import Study
-from isoate._questions.subgroups import Posed, Question, ask
+from isoate._questions.subgroups import Grouping, Posed, Question, ask
 from isoate._util.arrays import Floats
 from isoate._util.findings import Finding, listed
 from isoate.exceptions import SmallSampleWarning
@@ -27,7 +25,7 @@ _HEAP = 0.05  # a value with this share of the rows is wider than a quantile's u
 
 
 def quantile_effects(
-    study: Study, outcome: Expression, levels: Floats, by: Sequence[Column], options: FitOptions
+    study: Study, outcome: Expression, levels: Floats, by: Grouping, options: FitOptions
 ) -> Answer:
     """Estimate the treated's quantiles less the controls'."""
     labels = [

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from isoate._data.build import outcome_on
-from isoate._data.columns.read import Column
 from isoate._data.formula.coding import TermCovariates
 from isoate._data.formula.factors import Scope, caller_names
 from isoate._data.formula.parse import FormulaTerm, read_terms
@@ -14,6 +13,7 @@ from isoate._data.sample import Outcome
 from isoate._data.variables import column_code
 from isoate._methods.weighting import Weighting
 from isoate._questions.study import Method, Study
+from isoate._questions.subgroups import Grouping
 from isoate._util.findings import Finding, listed, shown
 from isoate._util.types import ArrayLike, ColumnOption
 from isoate.exceptions import FormulaError, OptionError
@@ -48,9 +48,13 @@ class Reader:
             self.study.inputs.check_outcome(expression)
         return expression
 
-    def subgroups(self, by: ColumnOption) -> list[Column]:
-        """Read the option ``by``."""
-        return read_columns("by", by, self.data)
+    def subgroups(self, by: ColumnOption, each: ColumnOption) -> Grouping:
+        """Read the options ``by`` and ``each``."""
+        if each is None:
+            return Grouping(read_columns("by", by, self.data))
+        if by is not None:
+            raise OptionError("by crosses its columns, and each takes them in turn. Give one.")
+        return Grouping(read_columns("each", each, self.data), one_at_a_time=True)
 
     def terms(self, on: object) -> TermCovariates:
         """Read the option ``on``. One column may be named without quotes, whatever its name."""

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 from functools import cache, partial
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,21 @@ from isoate._util.findings import Finding, announce, one_per_kind, silenced, una
 from isoate.exceptions import DataError, IsoateError, OptionError, OverlapError, OverlapWarning
 
 _MOST_ESTIMATES = 10_000  # their covariance then takes 800 MB
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """The ``columns`` whose values make the subgroups: crossed, or ``one_at_a_time``."""
+
+    columns: Sequence[Column] = ()
+    one_at_a_time: bool = False
+
+    @property
+    def splits(self) -> dict[str, Sequence[Column]]:
+        """Each way to split the sample, by the name of its one variable or by ""."""
+        if self.one_at_a_time:
+            return {each.name: [each] for each in self.columns}
+        return {"": self.columns}
 
 
 class Posed(NamedTuple):
@@ -55,7 +71,7 @@ class Question:
 def ask(
     study: Study,
     questions: Sequence[Question],
-    by: Sequence[Column],
+    by: Grouping,
     options: FitOptions,
 ) -> Answer:
     """List the estimates question by question, with each one's subgroups side by side."""
@@ -63,10 +79,12 @@ def ask(
     entries: list[Comparison | Label] = []
     notes: list[Finding] = []
     start = 0
-    for question in questions:
+    split_of: dict[str, str] = {}
+    for question, (split, by_columns) in product(questions, by.splits.items()):
         with naming(f"For the outcome {question.name!r}") if len(questions) > 1 else nullcontext():
-            found, on_columns = _in_subgroups(study, question, by, options)
+            found, on_columns = _in_subgroups(study, question, by_columns, options)
         notes += on_columns
+        split_of |= dict.fromkeys(found, split)
         columns: list[Sequence[Comparison | Label]] = []
         for group, own in found.items():
             name = f"{question.name} [{group}]" if group else question.name
@@ -78,12 +96,12 @@ def ask(
                 notes.append(
                     Finding(cause, OverlapWarning, remedy, brief=brief, anonymous=anonymous)
                 )
-                columns.append([_of_subgroup(label, group, 0) for label in question.labels])
+                columns.append([_of_subgroup(label, group, split, 0) for label in question.labels])
                 continue
             size = len(own.part.treated)
             columns.append(
                 [
-                    replace(each.moved(start), label=_of_subgroup(each.label, group, size))
+                    replace(each.moved(start), label=_of_subgroup(each.label, group, split, size))
                     for each in own.comparisons
                 ]
             )
@@ -105,11 +123,13 @@ def ask(
             own.totals_of(uncorrected).assign(outcome=name, subgroup=group)
             for name, group, own in posed
         ]
-        metadata = answer.metadata.noting(*notes)
-        metadata = metadata.with_tables(totals=known(pd.concat(tables, ignore_index=True)))
+        totals = pd.concat(tables, ignore_index=True)
+        if by.one_at_a_time:
+            totals["split"] = totals["subgroup"].map(split_of)
+        metadata = answer.metadata.noting(*notes).with_tables(totals=known(totals))
         if curves := joint_curves([(group, own) for _, group, own in posed], answer.estimates):
             metadata = metadata.with_tables(curves=curves)
-        if by:
+        if by.columns:
             overall = cache(partial(_overall, study, questions, by, options, uncorrected))
             metadata = metadata.with_statistics(further={"overall": overall})
         return answer._replace(metadata=metadata)
@@ -121,15 +141,16 @@ def ask(
 def _overall(
     study: Study,
     questions: Sequence[Question],
-    by: Sequence[Column],
+    by: Grouping,
     options: FitOptions,
     uncorrected: bool,
 ) -> EstimateSet | None:
     """Ask of all subgroups' rows at once, with analytic errors, if that can be done."""
     quick = replace(options, n_boot=0, cov_type="analytic", progress=False)
-    together = [replace(each, needed=[*each.needed, *by]) for each in questions]
+    needed = () if by.one_at_a_time else by.columns
+    together = [replace(each, needed=[*each.needed, *needed]) for each in questions]
     with suppress(IsoateError), silenced():
-        estimates, metadata, _ = ask(study, together, [], quick)
+        estimates, metadata, _ = ask(study, together, Grouping(), quick)
         if uncorrected and metadata.uncorrected:
             estimates = metadata.uncorrected().estimates
         return replace(estimates, influence=None)
@@ -155,11 +176,13 @@ def _in_subgroups(
     return found, notes
 
 
-def _of_subgroup(label: Label, group: str, size: int) -> Label:
+def _of_subgroup(label: Label, group: str, split: str, size: int) -> Label:
     if not group:
         return label
     family = None if label.kind == "mean" else label.name
-    return replace(label, name=f"{label.name} [{group}]", subgroup=group, nobs=size, family=family)
+    return replace(
+        label, name=f"{label.name} [{group}]", subgroup=group, nobs=size, family=family, split=split
+    )
 
 
 def joint_curves(

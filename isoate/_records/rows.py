@@ -150,7 +150,7 @@ class FitArrays:
 
 def no_blocks_error() -> OptionError:
     """Explain why a weighting has no blocks and no index."""
-    return _NoBlocksError("This needs blocks along an index, which method='ipw' does not form.")
+    return _NoBlocksError("This needs blocks along an index, which only method='isotonic' forms.")
 
 
 def step_of(edges: Floats, values: Floats) -> Ints:
@@ -203,3 +203,9 @@ def _wider_columns(
 ) -> Floats:
     parts = [columns, *([term_columns(terms, variables)] if terms else [])]
     return np.vstack(parts + ([exact.dummies()[1:]] if exact else []))
+
+
+def score_design(sample: Sample) -> DesignMatrix:
+    """Return a score that the user brought as the one column of an index."""
+    assert sample.score is not None
+    return DesignMatrix(sample.score[None], ("score",), find_basis(sample.score[None])[1])

@@ -86,7 +86,9 @@ def subgroup_label(subgroup: str, labels: Mapping[str, str]) -> str:
     names = []
     for group in subgroup.split(", "):
         column, _, level = group.partition("=")
+        text = labels.get(f"{column}[{level}]", level)
+        is_labelled = column in labels or text != level
         names.append(
-            labels.get(group, f"{labels[column]} = {level}" if column in labels else group)
+            labels.get(group, f"{labels.get(column, column)} = {text}" if is_labelled else group)
         )
     return ", ".join(names)

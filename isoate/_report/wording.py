@@ -23,6 +23,8 @@ def population(metadata: FitMetadata) -> str:
     """Say whom the effects are for."""
     estimand = metadata.estimand
     whom = "the compliers" if estimand == "late" else ESTIMANDS[estimand].population
+    if metadata.settings.get("target"):
+        return "the target population"
     if trimmed := metadata.counts.trimmed:
         return f"what remains of {whom} after trimming {counted(trimmed)}"
     return (

@@ -148,6 +148,7 @@ def _write_estimates(estimates: EstimateSet) -> Content:
             x.words,
             x.is_skewed,
             x.n_treated,
+            x.split,
         )
         for x in estimates.labels
     ]

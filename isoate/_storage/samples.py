@@ -37,6 +37,7 @@ def write_sample(sample: Sample) -> Content:
         "variables": None if is_plain else _write_variables(sample.variables),
         "adjusters": sample.adjusters and _write_design(sample.adjusters),
         "weights": sample.weights,
+        "score": sample.score,
         "units": {
             "count": units.count,
             "of_row": units.of_row,
@@ -100,6 +101,7 @@ def read_sample(saved: Content) -> Sample:
             is_trusted=encoder.get("is_trusted", True),
         ),
         read_notes(saved["notes"]),
+        score=saved.get("score"),
     )
 
 

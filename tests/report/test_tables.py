@@ -99,7 +99,6 @@ def test_compare_shows_what_was_asked(results, frame):
     for part in (
         "Effects",
         "Rows 400 400",
-        f"Blocks {results.n_blocks}",
         "Yes Some",
         "Mean 0.13",
         "Mine.",

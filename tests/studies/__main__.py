@@ -31,6 +31,7 @@ STUDIES = {
     "few_events": tables.few_events,
     "questions": questions.questions,
     "cohort": cohort.cohort,
+    "cohort_further": cohort.cohort_further,
     "cohort_draws": cohort.cohort_draws,
     "sparse_events": cohort.sparse_events,
     "censoring_check": cohort.censoring_check,

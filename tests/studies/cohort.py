@@ -4,11 +4,13 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+from joblib import Parallel, delayed
 from scipy.special import expit
 
 import isoate
 from tests.studies.questions import covers, over
 from tests.studies.tables import markdown
+from tests.support import quietly
 
 AT, HORIZON, END = 2, 3, 4
 NAMES = ["RD(2)", "RR(2)", "Risk1(2)", "RMTL", "HR(3)", "IRR", "QTE(0.5)", "ATE, 30% missing"]
@@ -173,3 +175,67 @@ def censoring_check():
         shares = over(partial(people, dropout=dropout), judged, 200)
         rows[title] = dict(zip(names, shares, strict=True))
     return markdown(rows, "Censoring")
+
+
+def _entrants(n, rng, curved, randomised=False):
+    """Treatment starts at entry, and each row's clock has run before that."""
+    rows = pd.DataFrame(people(n, rng, curved))
+    if randomised:
+        rows = pd.concat(
+            [pd.DataFrame(people(n, rng, curved, arm=arm)) for arm in (0, 1)], ignore_index=True
+        )
+    rows["entry"] = rng.uniform(-0.5, 1, len(rows)).clip(0)
+    return rows.assign(exit=rows.entry + rows.time)
+
+
+def _further_answers(matched):
+    run = {"n_boot": 0, "checks": False, "censoring": False}
+    return [
+        matched.survival("exit", "I(status > 0)", AT, entry="entry", **run),
+        matched.survival("time", "status", cause=1, periods=[0, 1, 3], **run),
+    ]
+
+
+def _further_coverage(curved, truth, median, number):
+    rng = np.random.default_rng([3, number])
+    rows = _entrants(2000, rng, curved)
+    run = {"n_boot": 0, "checks": False}
+    with quietly():
+        delayed_entry, competing = _further_answers(isoate.match("w ~ x + z", rows, checks=False))
+        found = covers(delayed_entry, truth[0]) + covers(competing, truth[1])
+        low, high = delayed_entry.median().loc["control", ["lower", "upper"]]
+        # The effect is 0.5 + 0.5 x, and x has the mean 0.4 in the target.
+        target = pd.DataFrame({"x": rng.uniform(-0.8, 1.6, 500), "z": rng.uniform(-1.7, 1.2, 500)})
+        carried = isoate.match("w ~ x + z", rows, target=target, checks=False).effect("y", **run)
+        score = expit(0.5 * rows.x + 0.3 * rows.z)
+        scored = isoate.match("w ~ x + z", rows, score=score, checks=False).effect("y", **run)
+        # With a constant effect, the rows that the caliper drops do not move the truth.
+        constant = rows.assign(y=rows.y - 0.5 * rows.w * rows.x)
+        terms = "x * z + I(z**2)" if curved else "x + z"
+        options = {"method": "nearest", "caliper": 0.2, "checks": False}
+        paired = isoate.match(f"w ~ {terms}", constant, **options).effect("y", **run)
+    found += [low <= median <= high, *covers(carried, {"ATE": 0.7}), *covers(scored, {"ATE": 0.5})]
+    return found + covers(paired, {"ATT": 0.5})
+
+
+def cohort_further():
+    """The truths of the ratios are from a randomised sample of 600,000."""
+    wanted = ["RD(2)", "HR"], ["HR(0 to 1)", "HR(1 to 3)", "SHR"]
+    names = [
+        "RD(2), delayed entry",
+        "HR, delayed entry",
+        *wanted[1],
+        "A median",
+        "target=",
+        "score=",
+        "nearest",
+    ]
+    columns = {}
+    for name, curved in (("Linear", False), ("Curved", True)):
+        large = isoate.match("w ~ 1", _entrants(300_000, np.random.default_rng(1), curved, True))
+        answers = _further_answers(large)
+        truth = [x.params[own].to_dict() for x, own in zip(answers, wanted, strict=True)]
+        median = answers[0].median().loc["control", "median"]
+        found = Parallel()(delayed(_further_coverage)(curved, truth, median, k) for k in range(300))
+        columns[name] = np.mean(found, axis=0)
+    return markdown(pd.DataFrame(columns, names).to_dict("index"), "Estimate")

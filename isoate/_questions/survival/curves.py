@@ -68,8 +68,10 @@ def weighted_curves(
     critical = critical_values(0.05, np.array(df))
     frames = []
     for arm, size in enumerate(effective_sizes(weighting.arrays)):
-        own = np.sort(follow_up.time[(data.treated == arm) & (weights > 0)])
-        times = np.unique(np.append(own, 0.0))
+        is_own = (data.treated == arm) & (weights > 0)
+        own = np.sort(follow_up.time[is_own])
+        entries = own[:0] if follow_up.entry is None else np.sort(follow_up.entry[is_own])
+        times = np.unique(np.concatenate([own, entries, [0.0]]))
         risk = risks[arm, follow_up.step_at(times)]
         error = np.sqrt(np.interp(risk, risks[arm, steps], errors[arm] ** 2))
         lower, upper = log_log_band(1 - risk, critical * error)
@@ -78,6 +80,7 @@ def weighted_curves(
         lower = np.maximum.accumulate(lower[::-1])[::-1]
         columns = _columns(1 - risk, lower, upper, as_risk)
         at_risk = len(own) - own.searchsorted(times)
+        at_risk -= len(entries) - entries.searchsorted(times)
         frames.append(
             pd.DataFrame(
                 {"arm": ARMS[arm], "time": times, **columns, "at_risk": at_risk, "std_err": error}
@@ -178,7 +181,19 @@ def coarse_curves(curves: pd.DataFrame) -> pd.DataFrame:
         frame["at_risk"] = at_risk = own["at_risk"].to_numpy()[later]
         kept = [0]
         for at, count in enumerate(at_risk):
-            if min(at_risk[kept[-1]] - count, count) >= _FEWEST_IN_A_STEP:
+            if min(abs(at_risk[kept[-1]] - count), count) >= _FEWEST_IN_A_STEP:
                 kept.append(at)
         frames.append(frame.iloc[kept])
     return pd.concat(frames, ignore_index=True)
+
+
+def median_times(curves: pd.DataFrame) -> pd.DataFrame:
+    """Find when each curve reaches a half, and its band does (Brookmeyer and Crowley 1982)."""
+    keys = [x for x in ("subgroup", "arm") if x in curves]
+    if "risk" in curves:
+        reached = curves[["risk", "upper", "lower"]] >= 0.5 - 1e-9
+    else:
+        reached = curves[["survival", "lower", "upper"]] <= 0.5 + 1e-9
+    times = reached.mul(curves["time"], axis=0).where(reached, np.inf)
+    times.columns = ["median", "lower", "upper"]
+    return times.groupby([curves[key] for key in keys], sort=False).min()

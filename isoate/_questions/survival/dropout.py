@@ -49,7 +49,7 @@ def read_follow_up(
     """Read a sample's follow-up, with a model of censoring if the user or the data ask for one."""
     plain, notes = asked.read(weighting, arms)
     is_early = (plain.status == CENSORED) & (plain.steps < len(plain.times) - 1)
-    if asked.censoring is not None or is_early.sum() < FEW:
+    if asked.censoring is not None or asked.entry or is_early.sum() < FEW:
         return plain, notes
     design, columns = _censoring_design(weighting, plain)
     if not len(columns):

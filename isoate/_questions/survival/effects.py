@@ -10,7 +10,6 @@ import pandas as pd
 
 from isoate._checks.overlap import ARMS
 from isoate._checks.precision import sparse_findings
-from isoate._data.columns.read import Column
 from isoate._inference.bootstrap import FitOptions
 from isoate._inference.driver import Answer, Part
 from isoate._inference.few_events import FEW
@@ -21,15 +20,16 @@ from isoate._methods.pseudo_values import (
 )
 from isoate._methods.weighting import DrawnWeights, Weighting
 from isoate._questions.study import Study
-from isoate._questions.subgroups import Posed, Question, ask
+from isoate._questions.subgroups import Grouping, Posed, Question, ask
 from isoate._questions.survival.censoring_checks import (
     positivity_findings,
 )
 from isoate._questions.survival.curves import band_steps, weighted_curves
 from isoate._questions.survival.dropout import last_step, read_follow_up
 from isoate._questions.survival.follow_up import Summaries, TimeToEvent
-from isoate._questions.survival.life_table import LifeTable
-from isoate._util.arrays import Floats, Ints, effective_size
+from isoate._questions.survival.hazards import further_labels, further_statistics, log_hazard_ratios
+from isoate._questions.survival.life_table import FollowUp, LifeTable
+from isoate._util.arrays import Floats, Ints, effective_size, ratio
 from isoate._util.findings import Finding, listed
 from isoate.exceptions import SmallSampleWarning
 
@@ -37,9 +37,7 @@ Hazards = Callable[[LifeTable], list[float]]
 """Gives the treated arm's value of each log hazard ratio, from a draw's table."""
 
 
-def survival_effects(
-    study: Study, asked: TimeToEvent, by: Sequence[Column], options: FitOptions
-) -> Answer:
+def survival_effects(study: Study, asked: TimeToEvent, by: Grouping, options: FitOptions) -> Answer:
     """Estimate risks at some times, mean times to a horizon, the hazard ratios and the curves."""
     labels = [each.label for each in _comparisons(asked)]
     question = Question(asked.times.name, asked.needed, partial(_pose, asked, options), labels)
@@ -61,8 +59,9 @@ def _comparisons(asked: TimeToEvent) -> list[Comparison]:
         found.append(Comparison(asked.label(name, "effect", horizon), at + 1, at))
         found += [Comparison(asked.label(name, "mean", horizon, arm), at + arm) for arm in (0, 1)]
         at += 2
-    for end in asked.hazard_ends:
-        found.append(Comparison(asked.label("HR", "ratio", end), at + 1, at, are_logs=True))
+    ratios = [asked.label("HR", "ratio", end) for end in asked.hazard_ends]
+    for label in [*ratios, *further_labels(asked)]:
+        found.append(Comparison(label, at + 1, at, are_logs=True))
         at += 2
     return found
 
@@ -73,11 +72,14 @@ def _pose(asked: TimeToEvent, options: FitOptions, weighting: Weighting) -> Pose
     table = follow_up.table(weighting.data, weighting.arrays.weights())
     of_curves = summaries.of_curves(weighting, table)
     of_hazards = summaries.of_hazards(weighting, table)
+    of_hazards += further_statistics(summaries, weighting, table)
     statistics = [*of_curves, replace(of_hazards[0], checked=True), *of_hazards[1:]]
     comparisons = [_with_counts(each, statistics) for each in _comparisons(asked)]
 
     # The hazard ratios come last.
-    for at, step in enumerate(summaries.hazard_steps, len(comparisons) - len(of_hazards)):
+    ends = summaries.hazard_steps
+    ends = ends + ends[:1] * (len(of_hazards) - len(ends))
+    for at, step in enumerate(ends, len(comparisons) - len(of_hazards)):
         label = replace(comparisons[at].label, risk=float(table.risks_by(step).max()))
         comparisons[at] = replace(comparisons[at], label=label)
     findings = []
@@ -87,7 +89,7 @@ def _pose(asked: TimeToEvent, options: FitOptions, weighting: Weighting) -> Pose
     values = np.concatenate([each.values for each in statistics])
     findings += no_event_notes(comparisons, [each.value(values) for each in comparisons])
 
-    hazards = partial(_log_hazard_ratios, summaries.hazard_steps)
+    hazards = partial(log_hazard_ratios, summaries)
     part, curves = survival_part(
         weighting, summaries, table, statistics, hazards, options, findings, notes
     )
@@ -127,10 +129,6 @@ def no_event_notes(comparisons: Sequence[Comparison], values: Iterable[Any]) -> 
     return [Finding(text)] if names else []
 
 
-def _log_hazard_ratios(steps: Sequence[int], table: LifeTable) -> list[float]:
-    return [table.cox(step).log_ratio for step in steps]
-
-
 def _with_counts(comparison: Comparison, statistics: Sequence[ArmStatistic]) -> Comparison:
     number, arm = divmod(comparison.treated, 2)
     counts = statistics[number].counts
@@ -164,7 +162,7 @@ def follow_up_findings(
     follow_up = summaries.follow_up
     findings = []
     for arm, name in enumerate(arms if len(asked.at) else ()):
-        is_followed = (follow_up.time >= asked.at.max()) & (weighting.data.treated == arm)
+        is_followed = follow_up.is_at_risk(asked.at.max()) & (weighting.data.treated == arm)
         own = weighting.arrays.weights()[is_followed]
         if name and (size := effective_size(own) if own.any() else 0.0) < FEW:
             cause = (
@@ -172,7 +170,23 @@ def follow_up_findings(
                 f"{asked.at.max():g}, so intervals may be too narrow."
             )
             findings = [Finding(cause, SmallSampleWarning, "Choose an earlier time.")]
+    if follow_up.entry is not None and len(asked.all_times):
+        findings += _early_event_findings(follow_up, table, asked.all_times.max())
     if table.censoring:
         step = last_step(asked, follow_up, table)
         findings += positivity_findings(table, follow_up.times, step, arms)
     return findings
+
+
+def _early_event_findings(follow_up: FollowUp, table: LifeTable, time: float) -> list[Finding]:
+    """Find an event that came when so few had entered that it alone moves every later risk."""
+    steps = np.arange(len(follow_up.times))
+    is_early = (steps <= follow_up.step_at(time)) & (steps < table.at_risk.argmax(axis=1)[:, None])
+    shares = ratio(table.events, table.at_risk * table.tied) * is_early
+    arm, step = np.unravel_index(shares.argmax(), shares.shape)
+    cause = (
+        f"At time {follow_up.times[step]:.4g}, so few {ARMS[arm]} rows had entered that one event "
+        f"takes {shares.max():.0%} of the arm. Every later risk rests on it."
+    )
+    remedy = "Start later: keep the rows that leave after some time, and let none enter before it."
+    return [Finding(cause, SmallSampleWarning, remedy)] if shares.max() > 1 / FEW else []

@@ -28,13 +28,15 @@ from isoate._questions.survival.life_table import Cox, FollowUp, Gradient, LifeT
 from isoate._questions.survival.times import (
     blank_findings,
     in_units,
+    read_entry,
+    read_periods,
     read_time,
     time_unit,
     with_ties,
 )
 from isoate._records.rows import design_with_dummies
 from isoate._util.arrays import Floats
-from isoate._util.findings import Finding, listed, shown
+from isoate._util.findings import Finding, counted, listed, shown
 from isoate._util.options import check_between, check_numbers
 from isoate._util.types import Level
 from isoate.exceptions import LimitError, OptionError
@@ -79,6 +81,8 @@ class TimeToEvent:
     cause: Level | None
     censoring: Censoring
     notes: Sequence[Finding] = ()
+    entry: Expression | None = None
+    periods: Sequence[tuple[float, float]] = ()
 
     @classmethod
     def of(
@@ -91,6 +95,8 @@ class TimeToEvent:
         cause: Level | None,
         censoring: Censoring,
         censored: Any,
+        entry: Expression | None = None,
+        periods: Any = None,
     ) -> "TimeToEvent":
         """Check them, on all the rows in use."""
         if isinstance(censoring, TermCovariates) and (
@@ -109,7 +115,15 @@ class TimeToEvent:
         at = np.empty(0) if at is None else check_numbers("at", in_units("at", at, unit), 0)
         if horizon is not None:
             horizon = check_between("horizon", in_units("horizon", horizon, unit), 0)
-        return cls(times, codes, at, horizon, cause, censoring, [*notes, *codes.notes])
+        if entry and censoring:
+            raise OptionError(
+                "Weights for censoring take every row to be followed from time 0, so they cannot "
+                "go with entry. Leave out censoring, or use the time since entry."
+            )
+        spans = read_periods(periods, unit)
+        return cls(
+            times, codes, at, horizon, cause, censoring, [*notes, *codes.notes], entry, spans
+        )
 
     @property
     def events(self) -> Expression:
@@ -120,7 +134,8 @@ class TimeToEvent:
     def needed(self) -> list[Column]:
         """The columns in which a row must be complete."""
         terms = self.censoring.columns if isinstance(self.censoring, TermCovariates) else {}
-        return [*self.times.columns.values(), *self.events.columns.values(), *terms.values()]
+        expressions = filter(None, [self.times, self.events, self.entry])
+        return [*(x for each in expressions for x in each.columns.values()), *terms.values()]
 
     @property
     def all_times(self) -> Floats:
@@ -175,7 +190,13 @@ class TimeToEvent:
             text += f"; HR({self.horizon:.12g}) stops at time {self.horizon:.12g}"
         if model:
             text += ". The weights make late times count for more in it, as if nobody were censored"
+        if self.entry:
+            text += (
+                f". A row is at risk only after {self.entry.name!r}, and its entry is taken to be "
+                "independent of the event too. Risks count from the first entry"
+            )
         return metadata.noting(Finding(f"{text}.")).with_settings(
+            entry=self.entry.name if self.entry else None,
             event=self.events.name,
             cause=None if self.cause is None else str(self.cause),
             censoring=model,
@@ -188,7 +209,8 @@ class TimeToEvent:
     ) -> tuple[FollowUp, list[Finding]]:
         """Read a sample's follow-up, which must reach the times asked for in the named ``arms``."""
         sample = weighting.sample
-        time = with_ties(read_time(self.times, sample), self.all_times)
+        borders = [end for span in self.periods for end in span if 0 < end < np.inf]
+        time = with_ties(read_time(self.times, sample), np.append(self.all_times, borders))
         event = self.codes.on(sample.rows)
         notes = [*self.notes, *time.notes, *event.notes]
         columns = None
@@ -205,19 +227,29 @@ class TimeToEvent:
             # If the last rows all have an event, nothing later is unknown.
             if name and not event.values[own & (time.values == last)].all():
                 self._refuse_times_after(last, name)
-        return FollowUp(time.values, event.values.astype(np.intp), columns), notes
+        status = event.values.astype(np.intp)
+        if self.entry is None:
+            return FollowUp(time.values, status, columns), notes
+        entry = read_entry(self.entry, self.times, time.values, sample)
+        if never := np.count_nonzero(entry.values == time.values):
+            notes.append(Finding(f"{counted(never)} leave as they enter, and are never at risk."))
+        status[entry.values == time.values] = CENSORED
+        return FollowUp(time.values, status, entry=entry.values), [*notes, *entry.notes]
 
     def totals(self, weighting: Weighting, follow_up: FollowUp) -> pd.DataFrame:
         """Count each arm's events and person-time, and its events by each time asked for."""
         happened = follow_up.status == EVENT
-        columns = {"events": happened, "time": follow_up.time}
+        entry = 0.0 if follow_up.entry is None else follow_up.entry
+        columns = {"events": happened, "time": follow_up.time - entry}
         if self.cause is not None:
             columns["competing"] = follow_up.status == COMPETING
         columns |= {events_column(t): happened & (follow_up.time <= t) for t in self.all_times}
         return arm_totals(weighting.arrays, **columns)
 
     def _refuse_times_after(self, last: float, arm: str) -> None:
-        for option, latest in (("at", self.at.max(initial=0)), ("horizon", self.horizon or 0)):
+        times = {"at": self.at.max(initial=0), "horizon": self.horizon or 0}
+        times["periods"] = max((start for start, _ in self.periods), default=0)
+        for option, latest in times.items():
             if latest > last:
                 raise OptionError(
                     f"{option} must lie within both arms' follow-up; found {latest:g}, but the "
@@ -300,16 +332,18 @@ class Summaries:
         step: int,
         log_ratio: float,
         gradient: Gradient,
+        first_step: int = 0,
     ) -> ArmStatistic:
         """Return a log hazard ratio up to a step, with its influence values."""
         influence = self.follow_up.influence(table, gradient, weighting.data)
         influence *= np.where(weighting.data.treated, 1, -1)  # the controls' value is subtracted
-        counts = hazard_counts(self.event_counts(weighting, step), log_ratio)
+        counts = hazard_counts(self.event_counts(weighting, step, first_step), log_ratio)
         return ArmStatistic("the hazard", np.array([0.0, log_ratio]), influence, counts=counts)
 
-    def event_counts(self, weighting: Weighting, step: int) -> list[float]:
+    def event_counts(self, weighting: Weighting, step: int, first_step: int = 0) -> list[float]:
         """Return each arm's effective number of events up to a step."""
-        happened = 1.0 * ((self.follow_up.status == EVENT) & (self.follow_up.steps <= step))
+        steps = self.follow_up.steps
+        happened = 1.0 * (self.follow_up.status == EVENT) * (first_step <= steps) * (steps <= step)
         data = weighting.data
         shares = data.arms() * weighting.arrays.weights() @ happened / data.n_rows
         return [each.events for each in share_counts(weighting, shares, happened)]

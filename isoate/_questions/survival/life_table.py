@@ -13,7 +13,7 @@ import numpy as np
 from isoate._data.sample import EstimationData
 from isoate._questions.survival.censoring_model import CensoringModel, InverseCensoring
 from isoate._questions.survival.event_codes import CENSORED, COMPETING, EVENT
-from isoate._util.arrays import Floats, Ints, ratio
+from isoate._util.arrays import Flags, Floats, Ints, ratio
 
 # Once under this share of an arm is uncensored, later times count for less in a hazard ratio.
 # Otherwise the last few rows would each stand for hundreds.
@@ -21,6 +21,7 @@ _LEAST_UNCENSORED = 0.2
 # Likewise once some row at risk stands for more than this many, or its one event would decide.
 _MOST_STOOD_FOR = 50
 _LEAST_FOLLOWED = 0.05
+_ROUNDING = 1e-12  # of the weights' total
 
 
 class Gradient(NamedTuple):
@@ -32,10 +33,18 @@ class Gradient(NamedTuple):
 
 
 class FollowUp:
-    """A sample's times and their ``status``, and any ``columns`` that censoring depends on."""
+    """A sample's times and their ``status``, and any ``columns`` that censoring depends on.
+
+    With delayed ``entry``, a row is at risk only after that time.
+    """
 
     def __init__(
-        self, time: Floats, status: Ints, columns: Floats | None = None, ridge: float = 1.0
+        self,
+        time: Floats,
+        status: Ints,
+        columns: Floats | None = None,
+        ridge: float = 1.0,
+        entry: Floats | None = None,
     ) -> None:
         self.time = time
         self.status = status
@@ -44,9 +53,15 @@ class FollowUp:
         self.times = np.append(0.0, np.unique(time[status != CENSORED]))
         # A row is at risk up to its step, so a censored row counts at a tied event.
         self.steps = self.step_at(time)
+        self.entry = entry
+        self._entry_steps = None if entry is None else self.step_at(entry)
         if columns is not None:
             self._ranks = np.empty(len(time), dtype=np.intp)
             self._ranks[np.lexsort((status == CENSORED, time))] = np.arange(len(time))
+
+    def is_at_risk(self, time: float) -> Flags:
+        """Mark the rows that are followed at a time."""
+        return (self.time >= time) & (True if self.entry is None else self.entry < time)
 
     def step_at(self, times: Floats | float) -> Ints:
         """Return the last step at or before some times."""
@@ -61,7 +76,14 @@ class FollowUp:
         counted = (weights > 0) * (1.0 if data.counts is None else data.counts)
         tied = np.bincount(cells, counted, size).reshape(3, 2, -1)[EVENT]
         totals = np.bincount(cells, weights, size).reshape(3, 2, -1)
-        followed = at_risk = totals.sum(axis=0)[:, ::-1].cumsum(axis=1)[:, ::-1]
+        leaving = totals.sum(axis=0)
+        if self._entry_steps is not None:  # a row that has not entered is as one that has left
+            entered = data.treated * len(self.times) + data.on_these_rows(self._entry_steps)
+            leaving -= np.bincount(entered, weights, leaving.size).reshape(2, -1)
+        at_risk = leaving[:, ::-1].cumsum(axis=1)[:, ::-1]
+        if self._entry_steps is not None:
+            at_risk[at_risk < _ROUNDING * data.n_rows] = 0.0
+        followed = at_risk
         censoring = []
         if self.columns is not None:
             censoring = [self._censoring(data, weights, arm) for arm in (0, 1)]
@@ -78,7 +100,10 @@ class FollowUp:
         own = gradient.events.take(cells) * (self.status == EVENT)
         own += gradient.competing.take(cells) * (self.status == COMPETING)
         if not table.censoring:
-            return data.n_rows * (own + gradient.at_risk.cumsum(axis=1).take(cells))
+            by_staying = gradient.at_risk.cumsum(axis=1)
+            if self._entry_steps is not None:
+                own -= by_staying.take(data.treated * len(self.times) + self._entry_steps)
+            return data.n_rows * (own + by_staying.take(cells))
         found = np.zeros(len(cells))
         for (rows, censoring), by_at_risk in zip(table.censoring, gradient.at_risk, strict=True):
             found[rows] = censoring.influence(by_at_risk, own[rows])
@@ -132,16 +157,17 @@ class LifeTable:
 
         The last few rows can carry a curve anywhere.
         """
-        n_steps = np.count_nonzero(self.followed >= _LEAST_FOLLOWED * self.followed[:, :1], axis=1)
-        return self.risks[[0, 1], np.minimum(step, n_steps - 1)]
+        is_followed = self.followed >= _LEAST_FOLLOWED * self.followed.max(axis=1, keepdims=True)
+        last = (is_followed * np.arange(is_followed.shape[1])).max(axis=1)
+        return self.risks[[0, 1], np.minimum(step, last)]
 
     def risk_gradient(self, coefficients: Floats) -> Gradient:
-        """Differentiate ``risks @ coefficients``.
+        """Differentiate the sum of the risks times some coefficients, which may be by arm.
 
         A step's hazard adds its own events, and like a competing one thins out all later events.
         """
         hazard, competing = self._hazards
-        worth = coefficients[::-1].cumsum()[::-1] * self._survival_before
+        worth = coefficients[..., ::-1].cumsum(axis=-1)[..., ::-1] * self._survival_before
         later = np.zeros_like(worth)
         later[:, :-1] = (worth * hazard)[:, :0:-1].cumsum(axis=1)[:, ::-1]
         by_competing = -ratio(later, 1 - hazard - competing)
@@ -149,14 +175,52 @@ class LifeTable:
         by_at_risk = -(by_hazard * hazard + by_competing * competing)
         return Gradient(*ratio(np.array([by_at_risk, by_hazard, by_competing]), self.at_risk))
 
-    def cox(self, last_step: int, time_weights: Floats | None = None) -> "Cox":
-        """Fit a Cox model on the treatment alone, up to a step."""
-        if time_weights is None:
-            time_weights = (self.uncensored.min(axis=0) / _LEAST_UNCENSORED).clip(max=1)
-            for _, inverse in self.censoring:
-                time_weights = np.minimum(time_weights, _MOST_STOOD_FOR / inverse.largest_at_risk())
-        time_weights = time_weights * (np.arange(self.events.shape[1]) <= last_step)
+    def cox(self, last_step: int, time_weights: Floats | None = None, first_step: int = 0) -> "Cox":
+        """Fit a Cox model on the treatment alone, from one step to another."""
+        time_weights = self._time_weights if time_weights is None else time_weights
+        steps = np.arange(self.events.shape[1])
+        time_weights = time_weights * ((first_step <= steps) & (steps <= last_step))
         return Cox(self.at_risk, self.events, self.tied.sum(axis=0), time_weights)
+
+    def fine_gray(self) -> "Cox":
+        """Fit Fine and Gray's model, in which a row stays at risk after a competing event.
+
+        It stays for as long as it might have gone uncensored in its arm. That multiplies the weight
+        at risk by (1 - F(t-)) / S(t-) (Geskus 2011).
+        """
+        at_risk = self.at_risk * self._staying
+        return Cox(at_risk, self.events, self.tied.sum(axis=0), self._time_weights)
+
+    def fine_gray_gradient(self, model: "Cox") -> Gradient:
+        """Differentiate that model's log ratio, also by way of F and S."""
+        direct = model.gradient()
+        by_risk = np.zeros_like(self.at_risk)
+        by_risk[:, :-1] = -ratio(direct.at_risk * self.at_risk, self._survival_before)[:, 1:]
+        through_risks = self.risk_gradient(by_risk)
+        # Each step's hazard of any cause lowers S at all later steps.
+        later = np.zeros_like(by_risk)
+        by_log_survival = direct.at_risk * self.at_risk * self._staying
+        later[:, :-1] = by_log_survival[:, :0:-1].cumsum(axis=1)[:, ::-1]
+        hazard = self._hazards.sum(axis=0)
+        by_any_event = ratio(later, (1 - hazard) * self.at_risk)
+        return Gradient(
+            direct.at_risk * self._staying + through_risks.at_risk - by_any_event * hazard,
+            direct.events + through_risks.events + by_any_event,
+            through_risks.competing + by_any_event,
+        )
+
+    @cached_property
+    def _staying(self) -> Floats:
+        risks_before = np.zeros_like(self.risks)
+        risks_before[:, 1:] = self.risks[:, :-1]
+        return ratio(1 - risks_before, self._survival_before)
+
+    @cached_property
+    def _time_weights(self) -> Floats:
+        weights = (self.uncensored.min(axis=0) / _LEAST_UNCENSORED).clip(max=1)
+        for _, inverse in self.censoring:
+            weights = np.minimum(weights, _MOST_STOOD_FOR / inverse.largest_at_risk())
+        return weights
 
     @cached_property
     def _hazards(self) -> Floats:

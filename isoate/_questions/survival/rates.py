@@ -1,6 +1,5 @@
 """Events for each unit of person-time, in each arm, and their difference and ratio."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -10,7 +9,6 @@ from isoate._checks.balance import arm_totals
 from isoate._checks.overlap import ARMS
 from isoate._checks.precision import is_coded, sparse_findings
 from isoate._data.build import build_outcome, outcome_on
-from isoate._data.columns.read import Column
 from isoate._data.inputs import Expression
 from isoate._data.sample import EstimationData, Outcome
 from isoate._inference.bootstrap import FitOptions
@@ -26,7 +24,7 @@ from isoate._methods.pseudo_values import (
 )
 from isoate._methods.weighting import DrawnWeights, Weighting
 from isoate._questions.study import Study
-from isoate._questions.subgroups import Posed, Question, ask
+from isoate._questions.subgroups import Grouping, Posed, Question, ask
 from isoate._questions.survival.grouped_rows import refuse_table_of_cells
 from isoate._questions.survival.times import blank_findings, read_time, time_unit
 from isoate._util.arrays import Floats, nonzero_codes, ratio
@@ -42,7 +40,7 @@ def rate_effects(
     events: Expression,
     times: Expression,
     per: float,
-    by: Sequence[Column],
+    by: Grouping,
     options: FitOptions,
 ) -> Answer:
     """Estimate Rate0, Rate1, their difference IRD and their ratio IRR."""

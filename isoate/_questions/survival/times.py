@@ -3,12 +3,14 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from datetime import timedelta
+from itertools import pairwise
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from isoate._data.build import outcome_on, rows_in_use
+from isoate._data.build import build_outcome, outcome_on, rows_in_use
 from isoate._data.columns.read import Column
 from isoate._data.inputs import Expression, Inputs
 from isoate._data.sample import Outcome, Rows, Sample
@@ -17,6 +19,7 @@ from isoate._util.findings import Finding, counted, listed, shown
 from isoate.exceptions import DataError, DataWarning, OptionError
 
 _DAY = pd.Timedelta(days=1)
+_MOST_BORDERS = 50  # each period has a correction of its own
 _FEW_BLANKS = 3  # fewer may be chance
 _BLANKS_LEVEL = 0.0005  # of each test, in an arm or overall, that blanks are unrelated to the event
 # Relative gaps that rounding explains. A difference of two float32 ages is off by about 5e-6.
@@ -34,13 +37,15 @@ def _is_duration(column: Column) -> bool:
     return column.is_dates and column.values.dtype.kind == "m"
 
 
-def read_time(expression: Expression, sample: Sample) -> Outcome:
+def read_time(expression: Expression, sample: Sample, is_outcome: bool = True) -> Outcome:
     """Evaluate a time on a sample. Durations become days."""
     column = expression.on(sample.rows.positions)
     if _is_duration(column):
         time = Outcome(expression.name, np.asarray(column.values / _DAY, dtype=float))
-    else:
+    elif is_outcome:
         time = outcome_on(expression, sample)
+    else:  # it may be a covariate too
+        time = build_outcome(expression, sample.rows)
     if negative := np.count_nonzero(time.values < 0):
         raise DataError(
             f"The time {time.name!r} must not be negative; it is in {counted(negative)}, down to "
@@ -151,3 +156,43 @@ def with_ties(time: Outcome, asked: Floats) -> Outcome:
         f"{time.name!r} differs from another time by rounding in {counted(moved)}; they are tied."
     )
     return replace(time, values=tied, notes=(*time.notes, Finding(text)))
+
+
+def read_entry(
+    expression: Expression, exit_time: Expression, exits: Floats, sample: Sample
+) -> Outcome:
+    """Evaluate the times of entry, none of which may come after its row's exit."""
+    if time_unit(expression) != time_unit(exit_time):
+        raise DataError(
+            f"{expression.name!r} and {exit_time.name!r} must both be durations, or neither."
+        )
+    entry = read_time(expression, sample, is_outcome=False)
+    # An entry that rounding has put just before an exit must not be at risk at it.
+    known = np.unique(exits)
+    nearest = known[known.searchsorted(entry.values * (1 - _ROUNDING)).clip(max=len(known) - 1)]
+    values = np.where(np.isclose(nearest, entry.values, _ROUNDING, 0), nearest, entry.values)
+    if late := np.count_nonzero(values > exits):
+        raise DataError(
+            f"A row must enter before it leaves; the entry {entry.name!r} is after "
+            f"{exit_time.name!r} "
+            f"in {counted(late)}. Both are times on one scale, such as the ages at entry and exit."
+        )
+    return replace(entry, values=values)
+
+
+def read_periods(periods: Any, unit: str | None) -> list[tuple[float, float]]:
+    """Turn the borders of some periods into each one's start and end."""
+    if periods is None:
+        return []
+    given = in_units("periods", periods, unit)
+    is_list = isinstance(given, list) and all(isinstance(each, Real) for each in given)
+    if (
+        not is_list
+        or not 2 <= len(given) <= _MOST_BORDERS
+        or not (given[0] >= 0 and (np.diff(given) > 0).all())
+    ):
+        raise OptionError(
+            f"periods takes from 2 to {_MOST_BORDERS} rising times from 0 up, as in [0, 1, "
+            f"5]; found {shown(periods)}."
+        )
+    return list(pairwise(map(float, given)))

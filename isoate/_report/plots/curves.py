@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from isoate._inference.metadata import FitMetadata
-from isoate._report.labels import variable_labels
+from isoate._report.labels import subgroup_label, variable_labels
 from isoate._report.plots.axes import finished, get_axes, stacked_axes
 from isoate._util.types import Labels
 from isoate.exceptions import OptionError
@@ -36,7 +36,7 @@ def plot_curves(metadata: FitMetadata, labels: Labels, ax: Axes | None) -> Figur
     axes = stacked_axes([1] * len(groups), 4.2 * len(groups))
     for own, (name, frame) in zip(axes, groups, strict=True):
         figure = _draw(own, frame, metadata, renamed)
-        own.set_title(renamed.get(name, name), loc="left", pad=24, parse_math=False)
+        own.set_title(subgroup_label(str(name), renamed), loc="left", pad=24, parse_math=False)
     return figure
 
 
@@ -60,7 +60,10 @@ def _draw(
         ax.fill_between(times.to_numpy(), lower, upper, step="post", **_BAND)
     if curves["lower"].notna().any():
         ax.fill_between([], [], label="95% pointwise band", **_BAND)
-    ax.set_xlim(0, last or 1)
+    # With delayed entry, as on the scale of age, the axis starts where the first rows do.
+    is_empty = curves["time"] < curves["time"][curves["at_risk"] > 0].min()
+    first = curves["time"][is_empty].max() if is_empty.any() else 0.0
+    ax.set_xlim(first, last or 1)
     ax.set_ylim(0 if height == "risk" else max(ax.get_ylim()[0], 0), None)
     ax.locator_params(axis="x", nbins=7, steps=[1, 2, 5, 10])
     time = str(metadata.outcome)
@@ -72,13 +75,13 @@ def _draw(
     figure = finished(ax, renamed.get(time, time + unit), ylabel)
 
     drop = 40 + _LINE * ax.get_xlabel().count("\n")
-    _write(ax, "Number at risk", 0, (-18, -drop), "right", "bold")
+    _write(ax, "Number at risk", first, (-18, -drop), "right", "bold")
     for arm, own in arms.items():
         drop = drop + _LINE
         text = textwrap.fill(renamed.get(arm, arm), 18)
-        _write(ax, text, 0, (-18, -drop), "right")
+        _write(ax, text, first, (-18, -drop), "right")
         for tick in ax.get_xticks():
-            if 0 <= tick <= last:
+            if first <= tick <= last:
                 _write(ax, f"{_at_risk(own, tick):,}", tick, (0, -drop), "center")
         drop += _LINE * text.count("\n")
     return figure

@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pandas as pd
 
-from isoate._checks.balance import events_column
+from isoate._checks.balance import each_row_once, events_column
 from isoate._inference.estimate_set import EstimateSet, Label
-from isoate._inference.hypotheses import equality_p_value
+from isoate._inference.hypotheses import CHIEF, equality_p_value
 from isoate._inference.intervals import wald_limits
 from isoate._inference.metadata import FitMetadata
 from isoate._report.labels import subgroup_label, variable_labels
@@ -36,10 +36,10 @@ _COUNT_POINTS = 62  # the width of a column of counts
 
 
 class Subgroups(NamedTuple):
-    """By the name of each estimate that has subgroups: its overall figures, and their test."""
+    """By the name of each estimate that has subgroups: its overall figures, and each test."""
 
     overall: dict[str, Floats]
-    p_values: dict[str, float]
+    p_values: dict[tuple[str, str], float]
 
 
 class _Row(NamedTuple):
@@ -50,6 +50,7 @@ class _Row(NamedTuple):
     counts: tuple[str, ...] = ()
     is_overall: bool = False
     text: str = ""
+    is_heading: bool = False
 
 
 def subgroup_rows(estimates: EstimateSet, metadata: FitMetadata, alpha: float) -> Subgroups:
@@ -58,10 +59,11 @@ def subgroup_rows(estimates: EstimateSet, metadata: FitMetadata, alpha: float) -
     if overall := metadata.statistics.more("overall"):
         figures = np.vstack([overall.values, wald_limits(overall, alpha)]).T
         found.overall.update(zip(overall.names, figures, strict=True))
-    for family in {each.family for each in estimates.labels if each.subgroup and each.family}:
+    keys = [(each.family or "", each.split) if each.subgroup else None for each in estimates.labels]
+    for key in set(filter(None, keys)):
         with suppress(OptionError):  # under two subgroups have an estimate
-            own = [at for at, each in enumerate(estimates.labels) if each.family == family]
-            found.p_values[family] = equality_p_value(estimates.select(own))
+            own = [at for at, each in enumerate(keys) if each == key]
+            found.p_values[key] = equality_p_value(estimates.select(own))
     return found
 
 
@@ -83,7 +85,8 @@ def plot_forest(
             f"These estimates need {len(panels)} axes, one for each scale. Leave out ax, or "
             f"choose estimates of one scale, as in params={shown(first)}."
         )
-    rows = [_rows(own, frame, subgroups, metadata, renamed) for own in panels.values()]
+    lines_of = _rows_by_split if estimates[0].split else _rows
+    rows = [lines_of(own, frame, subgroups, metadata, renamed) for own in panels.values()]
     names = [row_labels([row.name for row in own]) for own in rows]
     heights = [(len(texts) + 0.4) * max(inches, 0.26) for texts, inches in names]
     has_counts = any(row.counts for own in rows for row in own)
@@ -96,6 +99,8 @@ def plot_forest(
         _draw(own, lines, chosen[0].kind, texts, digits)
         if has_counts:
             _write_counts(own, lines, renamed)
+        if chosen[0].split and len({each.family for each in chosen}) == 1:
+            scale = _measure(chosen[0], scale)
         outcome = renamed.get(metadata.settings.get("event") or metadata.outcome or "")
         xlabel = f"{outcome}: {scale.lower()}" if outcome else scale
         figure = finished(own, f"{xlabel} ({interval})", "", width=44)
@@ -104,11 +109,23 @@ def plot_forest(
 
 
 def chosen_labels(estimates: Sequence[Label], params: str | Sequence[str] | None) -> list[Label]:
-    """Return the estimates to draw: by default all but means, unless there is nothing else."""
+    """Return the estimates to draw: by default all but means, unless there is nothing else.
+
+    Of variables that were taken one at a time, it is one measure.
+    """
+    if params is None and estimates[0].split:
+        chief = next((x for x in estimates if x.family == x.measure in CHIEF), estimates[0])
+        return [label for label in estimates if label.family == chief.family]
     if params is None:
         return [label for label in estimates if label.kind != "mean"] or list(estimates)
     known = {label.name: label for label in estimates}
     names = [params] if isinstance(params, str) else list(params)
+    # An estimate's name stands for all its subgroups.
+    names = [
+        own
+        for x in names
+        for own in [y.name for y in estimates if y.subgroup and y.family == x] or [x]
+    ]
     for name in names or [""]:
         if name not in known:
             raise OptionError(
@@ -156,10 +173,48 @@ def _rows(
             counts = _counts(totals, whole, None) if is_whole else ()
             name = f"{renamed.get(family, whole.in_words)}, overall"
             rows.append(_Row(name, subgroups.overall[family], counts, is_overall=True))
-        if family and family in subgroups.p_values:
-            text = f"Test of equality: {p_words(subgroups.p_values[family])}"
+        if family and (family, "") in subgroups.p_values:
+            text = f"Test of equality: {p_words(subgroups.p_values[family, ''])}"
             rows.append(_Row("", np.full(3, np.nan), text=text))
     return rows
+
+
+def _rows_by_split(
+    estimates: Sequence[Label],
+    frame: pd.DataFrame,
+    subgroups: Subgroups,
+    metadata: FitMetadata,
+    renamed: Mapping[str, str],
+) -> list[_Row]:
+    """List each estimate's overall row, and then each variable with its test and its levels."""
+    rows = []
+    totals = metadata.statistics.table("totals")
+    families = list(dict.fromkeys(each.family or "" for each in estimates))
+    for family in families:
+        own = [each for each in estimates if (each.family or "") == family]
+        if family in subgroups.overall:
+            whole = replace(own[0], name=family, subgroup=None)
+            name = f"{_name(whole, metadata, renamed)}, overall" if len(families) > 1 else "Overall"
+            counts = _counts(None if totals is None else each_row_once(totals), whole, None)
+            rows.append(_Row(name, subgroups.overall[family], counts, True, is_heading=True))
+        for split, members in groupby(own, lambda each: each.split):
+            p_value = subgroups.p_values.get((family, split))
+            text = "" if p_value is None else f"Equality: {p_words(p_value)}"
+            rows.append(_Row(renamed.get(split, split), np.full(3, np.nan), (), False, text, True))
+            for label in members:
+                group = str(label.subgroup)
+                level = group.removeprefix(f"{split}=")
+                name = renamed.get(group) or renamed.get(f"{split}[{level}]", level)
+                figures = frame.loc[label.name, _FIGURES].to_numpy(float)
+                rows.append(_Row(name, figures, _counts(totals, label, [group])))
+    return rows
+
+
+def _measure(label: Label, scale: str) -> str:
+    """Name on the axis what every row shows."""
+    if label.words:
+        return label.words
+    return "Risk ratio" if label.measure == "RR" else scale
 
 
 def _name(label: Label, metadata: FitMetadata, renamed: Mapping[str, str]) -> str:
@@ -208,6 +263,8 @@ def _draw(ax: Axes, rows: Sequence[_Row], kind: str, names: list[str], digits: i
     else:
         ax.locator_params(axis="x", nbins=4)
     ax.set_yticks(places, names, parse_math=False, fontsize="small")
+    for text, row in zip(ax.get_yticklabels(), rows, strict=True):
+        text.set_fontweight("bold" if row.is_heading else "normal")
     ax.set_ylim(len(rows) - 0.3, -0.7)
     ax.tick_params(axis="y", length=0)
     figures = ax.secondary_yaxis("right")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -60,30 +61,30 @@ def plot_propensity(
     return finished(ax, axis, _score_name("Probability of treatment", arrays, renamed))
 
 
-def plot_overlap(arrays: FitArrays, labels: Labels, ax: Axes | None) -> Figure:
-    """Draw each arm's scores, treated above the axis and controls below."""
+def plot_overlap(copies: Sequence[FitArrays], labels: Labels, ax: Axes | None) -> Figure:
+    """Draw each arm's scores, treated above the axis and controls below, over any copies."""
     renamed = variable_labels(labels)
     ax = get_axes(ax)
-    sample = arrays.sample
-    scores = arrays.propensity()
+    by_copy = [
+        (x.sample.treated, x.propensity(), x.sample.row_weights, x.weights()) for x in copies
+    ]
+    treated, scores, *stages = map(np.concatenate, zip(*by_copy, strict=True))
     low = scores.min()
     high = scores.max()
     edges = np.linspace(max(low - 0.02, 0), min(high + 0.02, 1), 31)
     for arm, sign, name, fill in ((1, 1, "Treated", "0.55"), (0, -1, "Control", "0.85")):
-        member = sample.treated == arm
-        before = None if sample.weights is None else sample.weights[member]
+        member = treated == arm
         raw, after = (
-            np.histogram(scores[member], edges, weights=weights)[0]
-            for weights in (before, arrays.weights()[member])
+            np.histogram(scores[member], edges, weights=weights[member])[0] for weights in stages
         )
-        label = f"{renamed.get(name, name)} (n = {member.sum():,})"
+        label = f"{renamed.get(name, name)} (n = {member.sum() // len(copies):,})"
         ax.stairs(sign * raw / raw.sum(), edges, fill=True, color=fill, label=label)
         label = "After matching" if arm == 0 else ""
         ax.stairs(sign * after / after.sum(), edges, color="black", label=label)
     ax.axhline(0, color="black", linewidth=0.6)
     ax.use_sticky_edges = False
     ax.yaxis.set_major_formatter(lambda value, _: f"{abs(100 * value):.3g}%")
-    return finished(ax, _score_name("Propensity score", arrays, renamed), "Share of the arm")
+    return finished(ax, _score_name("Propensity score", copies[0], renamed), "Share of the arm")
 
 
 def plot_balance(

@@ -40,6 +40,7 @@ class _Line:
     subgroup: str = ""
     time: float | None = None
     hazard_stops: bool = False
+    is_rate: bool = False
 
     @property
     def events(self) -> np.ndarray:
@@ -196,7 +197,8 @@ def _add_means(line: _Line, found: Mapping[Label, np.ndarray], rates_per: str | 
             line.effects["Ratio" if label.kind == "ratio" else "Difference"] = figures
     if rates_per:
         line.means = np.array([x[0] for label, x in found.items() if label.kind == "mean"])[::-1]
-        line.meaning = f"rates per {rates_per}"
+        line.meaning = f"rates per {rates_per}, with events/person-time"
+        line.is_rate = True
     else:
         line.means = line.totals["mean"].to_numpy()
         line.is_risk = "events" in line.totals and bool(line.totals["events"].notna().all())
@@ -250,8 +252,9 @@ def _shown(line: _Line, kind: str, digits: int) -> tuple[float, int]:
 def _arm_cells(line: _Line, digits: int) -> list[Cell]:
     factor, places = _shown(line, "Difference", digits)
     cells: list[Cell] = []
-    for mean, events, size in zip(line.means, line.events, line.totals["n"], strict=True):
-        counts = f"{size:,}" if np.isnan(events) else f"{events:,.0f}/{size:,}"
+    sizes = line.totals["time" if line.is_rate else "n"]
+    for mean, events, size in zip(line.means, line.events, sizes, strict=True):
+        counts = f"{size:,.0f}" if np.isnan(events) else f"{events:,.0f}/{size:,.0f}"
         if np.isnan(mean):
             cells.append("" if np.isnan(size) else Number(counts, size))
         else:
@@ -282,6 +285,8 @@ def _plain(
     """Give each number a cell of its own. Risks and their differences are shares here."""
     header = ["", *(f"{arm} {what}" for arm in arms for what in ("events", "N", "mean"))]
     header += [f"{kind}{end}" for kind in effects for end in ("", " lower", " upper")]
+    has_rates = any(line.is_rate for line in lines)
+    header += [f"{arm} person-time" for arm in arms if has_rates]
     rows = []
     for line in lines:
         row: list[Cell] = [", ".join(filter(None, [line.name, line.subgroup]))]
@@ -289,6 +294,8 @@ def _plain(
         for mean, *counts in zip(line.means, line.events, line.totals["n"], strict=True):
             row += [*(number(each, 0, False) for each in counts), number(mean, places)]
         row += [number(x, places) for kind in effects for x in line.effects.get(kind, [np.nan] * 3)]
+        if has_rates:
+            row += [number(x, 1, False) for x in line.totals["time"]] if line.is_rate else ["", ""]
         rows.append(row)
     return Panel(header, [rows])
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from isoate._checks.balance import each_row_once
 from isoate._inference.estimate_set import EstimateSet
 from isoate._inference.hypotheses import constant_effect_test
 from isoate._inference.metadata import FitMetadata
@@ -327,7 +328,7 @@ def events_by_arm(metadata: FitMetadata) -> Lines:
     totals = metadata.statistics.table("totals")
     if totals is None or "events" not in totals or totals["outcome"].nunique() > 1:
         return []
-    sums = totals.groupby("arm", sort=False).sum(numeric_only=True)
+    sums = each_row_once(totals).groupby("arm", sort=False).sum(numeric_only=True)
     return [
         (f"{heading}, {arm}", cell)
         for heading, cells in event_columns(metadata, sums).items()

@@ -208,21 +208,29 @@ def _count_lines(name: str, each: Characteristic, groups: Groups, labels: dict[s
     missing: Cell = count(each.missing)
     shown_rows: list[Row] = []
     flags = [(name, name, each.values)]
+    has_heading = each.levels is not None and len(each.levels) != 2
     if each.levels is not None:
-        shown_rows = [_row(name, missing, [""] * 4)]
+        shown_rows = [_row(name, missing, [""] * 4)] if has_heading else []
         flags = []
-        for code, level in enumerate(each.levels):
+        # Of two levels, the second says it all.
+        for code, level in list(enumerate(each.levels))[0 if has_heading else 1 :]:
             text = labels.get(f"{each.name}[{level}]", str(level))
             values = np.where(np.isnan(each.values), np.nan, each.values == code)
-            flags.append((INDENT + text, f"{name}: {text}", values))
+            flags.append(
+                (INDENT + text if has_heading else f"{name}: {text}", f"{name}: {text}", values)
+            )
     plain: list[Row] = []
     for short, full, values in flags:
         shares = groups.shares(values)
         smd = _differences(groups, values)
         counts = ["" if np.isnan(n) else Number(f"{n:,.0f}", float(n)) for n, _ in shares]
         percents = [number(share, 1, False) for _, share in shares]
-        cells = [_together("{} ({})", pair) for pair in zip(counts, percents, strict=True)]
-        shown_rows.append(_row(short, missing if each.levels is None else "", cells, smd))
+        pairs = zip(counts, percents, strict=True)
+        cells = [
+            _together("{} ({})", (n, share)) if n else _together("{}%", [share])
+            for n, share in pairs
+        ]
+        shown_rows.append(_row(short, "" if has_heading else missing, cells, smd))
         plain += [_row(f"{full}, n", missing, counts), _row(f"{full}, %", "", percents, smd)]
     return shown_rows, plain
 
@@ -249,7 +257,7 @@ def _legend(
         f"{arms[1]}. {control}: {treatment} = {arms[0]}. Matching weights the arms to "
         f"{population(metadata)}. "
         + (f"Sampling weights ({weights}) apply to all but counts of rows. " if weights else "")
-        + "Counts before matching are of rows, and after it are scaled to the arm's observations. "
+        + "After matching the rows have weights, so there are shares and no counts. "
         "Effective sizes are Kish's.",
         f"SMD, standardised mean difference: the treated mean less the control mean, over "
         f"{denominator(metadata.estimand)} before matching.",

@@ -1,0 +1,61 @@
+"""Further hazard ratios of two arms: one in each period, and Fine and Gray's."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from isoate._inference.estimate_set import Label
+from isoate._inference.hypotheses import PERIODS
+from isoate._methods.pseudo_values import ArmStatistic
+from isoate._methods.weighting import Weighting
+from isoate._questions.survival.follow_up import Summaries, TimeToEvent
+from isoate._questions.survival.life_table import LifeTable
+
+
+def further_labels(asked: TimeToEvent) -> list[Label]:
+    """Name them, in the order of the other functions here."""
+    whole = asked.label("HR", "ratio", None)
+    labels = []
+    for start, end in asked.periods:
+        span = f"{start:.12g} to {end:.12g}" if end < np.inf else f"{start:.12g} on"
+        words = f"{whole.words} from time {span}"
+        labels.append(replace(whole, name=f"HR({span})", words=words, family=PERIODS))
+    if asked.cause is not None:
+        labels.append(replace(whole, name="SHR", words="Subdistribution hazard ratio"))
+    return labels
+
+
+def _spans(summaries: Summaries) -> list[tuple[int, int]]:
+    """Return each period's first and last step. An event at a border is the earlier period's."""
+    step_at = summaries.follow_up.step_at
+    return [
+        (int(step_at(start)) + 1 if start else 0, int(step_at(end)))
+        for start, end in summaries.asked.periods
+    ]
+
+
+def further_statistics(
+    summaries: Summaries, weighting: Weighting, table: LifeTable
+) -> list[ArmStatistic]:
+    """Return their logs, with influence values."""
+    found = []
+    for first, last in _spans(summaries):
+        cox = table.cox(last, first_step=first)
+        found.append(
+            summaries.of_hazard(weighting, table, last, cox.log_ratio, cox.gradient(), first)
+        )
+    if summaries.asked.cause is not None:
+        model = table.fine_gray()
+        gradient = table.fine_gray_gradient(model)
+        last = summaries.hazard_steps[0]
+        found.append(summaries.of_hazard(weighting, table, last, model.log_ratio, gradient))
+    return found
+
+
+def log_hazard_ratios(summaries: Summaries, table: LifeTable) -> list[float]:
+    """Return the logs of all the hazard ratios of a draw, these last."""
+    models = [table.cox(step) for step in summaries.hazard_steps]
+    models += [table.cox(last, first_step=first) for first, last in _spans(summaries)]
+    if summaries.asked.cause is not None:
+        models.append(table.fine_gray())
+    return [each.log_ratio for each in models]

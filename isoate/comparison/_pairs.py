@@ -1,0 +1,61 @@
+"""The model behind ``match(method="nearest")``."""
+
+from isoate._base.model import Model, ModelData, Options
+from isoate._inference.bootstrap import FitOptions
+from isoate._matching.options import check_trim
+from isoate._methods.pairs import PairOptions, PairWeighting
+from isoate._methods.weighting import Weighting
+from isoate._questions.study import Method
+from isoate._util.options import check_between, check_flag
+from isoate._util.types import ColumnOption, Level, Missing, SingleUnit, Trim
+from isoate.exceptions import OptionError
+from isoate.results import NeighborResults
+
+
+class PairMatching(Model[NeighborResults]):
+    """Its keywords are the options of :func:`match` that it can honour."""
+
+    _results_class = NeighborResults
+
+    def __init__(
+        self,
+        endog: ModelData,
+        treatment: None,
+        exog: None,
+        *,
+        estimand: str = "att",
+        caliper: float | None = None,
+        replace: bool = False,
+        score: ColumnOption = None,
+        treated: Level | None = None,
+        weights: ColumnOption = None,
+        groups: ColumnOption = None,
+        survey_strata: ColumnOption = None,
+        single_unit: SingleUnit = "raise",
+        exact: ColumnOption = None,
+        trim: Trim = None,
+        missing: Missing = "drop",
+    ) -> None:
+        super().__init__(endog, treatment, exog, {})
+
+    @classmethod
+    def _checked(cls, options: Options) -> Options:
+        caliper = options["caliper"]
+        return options | {
+            "caliper": None if caliper is None else check_between("caliper", caliper, 0),
+            "replace": check_flag("replace", options["replace"]),
+            "trim": check_trim(options["trim"]),
+        }
+
+    @staticmethod
+    def _method(options: Options) -> Method:
+        if options["estimand"] not in ("att", "atc"):
+            raise OptionError(
+                "method='nearest' finds partners for one arm, so it gives the ATT or the ATC, and "
+                f"not the {options['estimand'].upper()}. Use method='isotonic' for that."
+            )
+        checked = PairOptions(*(options[name] for name in PairOptions._fields))
+        return lambda sample, _: PairWeighting(sample, checked)
+
+    def _weigh(self, options: FitOptions) -> Weighting:
+        return self._method(self._options)(self._sample, options.progress)
