@@ -39,6 +39,7 @@ class Flow(Table):
         self._steps = []
         for (step, name), (control, treated, neither) in counts.iterrows():
             words = (_STAGES | _LOSSES)[step].format(renamed.get(name, name))
+            words = renamed.get(words, words)
             if step in _STAGES or control + treated + neither:
                 self._steps.append((step, words, treated, control, neither))
         has_neither = counts[2].any()

@@ -58,7 +58,7 @@ class MatchQuestions:
         outcomes : str or list of str, optional
             Columns or terms whose missing values to count too.
         labels : dict, optional
-            Labels for variables, and for ``"Treated"`` and ``"Control"``. Others are passed over.
+            Labels for variables, for ``"Treated"`` and ``"Control"``, and for the table's own rows.
 
         Returns
         -------

@@ -115,7 +115,7 @@ def outcome_table(
             rows.append([line.name, *[""] * (len(header) - 1)])
         name = INDENT + line.subgroup if line.subgroup else line.name
         rows.append([name, *_arm_cells(line, digits), *_effect_cells(line, effects, digits)])
-    legend = [*_legend(results, lines), *check_notes(notes)]
+    legend = [*_legend(results, lines, renamed), *check_notes(notes)]
     return Table(
         [Panel(header, [rows])], caption, label, legend, _plain(lines, arms, effects, digits)
     )
@@ -300,7 +300,9 @@ def _plain(
     return Panel(header, [rows])
 
 
-def _legend(results: Mapping[str, Estimates], lines: Sequence[_Line]) -> list[str]:
+def _legend(
+    results: Mapping[str, Estimates], lines: Sequence[_Line], renamed: Mapping[str, str]
+) -> list[str]:
     def for_rows(texts: Mapping[str, Sequence[str]], always: bool = False) -> list[str]:
         """Say each text once, and name its rows unless it is about all."""
         names: dict[str, list[str]] = {}
@@ -317,9 +319,10 @@ def _legend(results: Mapping[str, Estimates], lines: Sequence[_Line]) -> list[st
     def about(result: Estimates) -> list[str]:
         metadata = result._metadata
         names = metadata.names
+        treatment = renamed.get(names.treatment) or treatment_words(metadata)
         settings = metadata.settings
         return [
-            f"effects of {treatment_words(metadata)} are for {population(metadata)}",
+            f"effects of {treatment} are for {population(metadata)}",
             f"weighted by {names.weights}" if names.weights else "",
             f"clustered by {names.groups}" if names.groups else "",
             f"pooled over {settings.get('imputations')} imputed data sets"
