@@ -37,8 +37,8 @@ class EValues:
     def __init__(self, estimates: EstimateSet, metadata: FitMetadata, alpha: float) -> None:
         if not estimates.is_ratio.any():
             raise OptionError(
-                "sensitivity() gives E-values for ratios, and these estimates hold none. Ask for "
-                "scale='ratio', or call it on the results of effect()."
+                "sensitivity() gives E-values for ratios, and these estimates hold none. Other "
+                "bounds need an effect() in the study's own population."
             )
         self._metadata = metadata
         self._alpha = alpha

@@ -414,8 +414,8 @@ class Estimates(ResultsWrapper):
         outcome : str, optional
             Test one outcome's estimates, or one estimate's subgroups, such as ``"RD(5)"``, or one
             variable of ``each``. By default, the test is joint over all outcomes; for survival and
-            rates with ``by``, it is of ``HR`` or ``IRR``. With ``periods``, it is of their hazard
-            ratios.
+            rates with ``by``, it is of ``HR`` or ``IRR``. With ``periods`` and no subgroups, it
+            is of their hazard ratios.
 
         Returns
         -------

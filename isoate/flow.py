@@ -26,6 +26,7 @@ _LOSSES = {
     "weightless": "Weight of zero",
     "unmatched": "Trimmed or unmatched",
     "no outcome": "Missing {}",
+    "rematched": "Net loss on matching again",
 }
 
 
@@ -40,7 +41,7 @@ class Flow(Table):
         for (step, name), (control, treated, neither) in counts.iterrows():
             words = (_STAGES | _LOSSES)[step].format(renamed.get(name, name))
             words = renamed.get(words, words)
-            if step in _STAGES or control + treated + neither:
+            if step in _STAGES or control or treated or neither:
                 self._steps.append((step, words, treated, control, neither))
         has_neither = counts[2].any()
         plain: list[Row] = []
@@ -53,7 +54,7 @@ class Flow(Table):
         header = ["", *self._arms, *(["Neither"] if has_neither else []), "Total"]
         notes = ["A row that lacks several values is counted at the first."]
         if "analysed" in counts.index:
-            notes.append("Each outcome's counts are of the matched rows.")
+            notes.append("An outcome with gaps is matched again on the rows that have it.")
         if len(copies) > 1:
             notes.append(f"Counts are averages over {len(copies)} imputed data sets.")
         caption = "Flow of participants"
@@ -87,7 +88,9 @@ class Flow(Table):
             if step == "analysed":
                 of_outcomes[1].extend([total, arms])
             elif step in _LOSSES:
-                (of_outcomes[0] if step == "no outcome" else lost).append(f"{total} ({arms})")
+                (of_outcomes[0] if step in ("no outcome", "rematched") else lost).append(
+                    f"{total} ({arms})"
+                )
             elif lost or step != "in use":
                 stages.append((lost, [total, arms]))
                 lost = []

@@ -83,9 +83,8 @@ class MatchQuestions:
         names = [outcomes] if isinstance(outcomes, str) else list(outcomes or ())
         copies = []
         for reader in self._readers:
-            arrays = reader.study.weighting().arrays
             expressions = [reader.expression(each) for each in names]
-            copies.append(flow_counts(reader.study.inputs, arrays, expressions))
+            copies.append(flow_counts(reader.study, expressions))
         return Flow(copies, labels)
 
     @suggests_keywords

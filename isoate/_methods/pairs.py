@@ -3,7 +3,7 @@
 The pairs are the clusters of its variance (Abadie and Spiess 2022), and a draw resamples them.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -28,6 +28,8 @@ from isoate._util.arrays import Flags, Floats, Ints
 from isoate._util.findings import counted
 from isoate.exceptions import DataError, OverlapError
 
+_DIGITS = 10  # beyond them, the log-odds of like rows differ by rounding alone
+
 
 class PairOptions(NamedTuple):
     """Checked options. The ``caliper`` is in standard deviations of the log-odds."""
@@ -38,7 +40,7 @@ class PairOptions(NamedTuple):
     trim: Limits
 
 
-def nearest_in_turn(seekers: Floats, others: Floats, reach: float, reuse: bool) -> list[int]:
+def nearest_in_turn(seekers: Floats, others: Floats, reach: float, reuse: bool) -> Ints:
     """Give each seeker the nearest other that is free and within reach, or -1. Both are falling.
 
     The free others above a seeker are a stack, and those below it an unbroken run. So one pass
@@ -61,7 +63,7 @@ def nearest_in_turn(seekers: Floats, others: Floats, reach: float, reuse: bool) 
         else:
             found.append(below)
             below += 0 if reuse else 1
-    return found
+    return np.array(found, dtype=np.intp)
 
 
 def find_partners(
@@ -69,16 +71,28 @@ def find_partners(
 ) -> Ints:
     """Return each seeker's partner, or -1. Those who are hardest to match choose first."""
     reach = np.inf if options.caliper is None else options.caliper * log_odds[kept].std(ddof=1)
-    values = log_odds if options.estimand == "att" else -log_odds
-    order = np.flatnonzero(kept)[(-values[kept]).argsort(kind="stable")]
+    values = (log_odds if options.estimand == "att" else -log_odds).round(_DIGITS)
+    # Files are often sorted by something related to the outcome, so their order must not break
+    # ties.
+    shuffled = np.random.default_rng(0).permutation(np.flatnonzero(kept))
+    order = shuffled[(-values[shuffled]).argsort(kind="stable")]
     partners = np.full(len(values), -1)
     for _, members in rows_by_stratum(None if exact is None else exact[order]):
         rows = order[members]
         own = rows[seeks[rows]]
         others = rows[~seeks[rows]]
         found = nearest_in_turn(values[own], values[others], reach, options.replace)
+        if options.replace and len(others):
+            found = _spread_over_ties(found, values[others])
         partners[own] = np.append(others, -1)[found]
     return partners
+
+
+def _spread_over_ties(found: Ints, others: Floats) -> Ints:
+    """Use equally near others in turn, so that one of them does not stand for all."""
+    first = np.searchsorted(-others, -others[found], "left")
+    n_tied = np.searchsorted(-others, -others[found], "right") - first
+    return np.where(found < 0, -1, first + np.arange(len(found)) % n_tied)
 
 
 @dataclass(frozen=True)
@@ -130,6 +144,7 @@ class PairWeighting(Weighting):
         arrays = FitArrays(
             sample, known(scores), known(weights), target, lost, rule, neighbours=neighbours
         )
+        arrays = replace(arrays, counted=weights > 0)
         settings = {
             "score": "logit" if rule else "given",
             "caliper": options.caliper and f"{options.caliper:g} SD",

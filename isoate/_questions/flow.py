@@ -8,15 +8,19 @@ import pandas as pd
 from isoate._data.build import missing_by_column
 from isoate._data.inputs import Expression, Inputs
 from isoate._questions.missing_outcome import gaps_in
+from isoate._questions.study import Study
 from isoate._records.rows import FitArrays
 from isoate._util.arrays import Flags, Ints
 
 
-def flow_counts(inputs: Inputs, arrays: FitArrays, outcomes: Sequence[Expression]) -> pd.DataFrame:
+def flow_counts(study: Study, outcomes: Sequence[Expression]) -> pd.DataFrame:
     """Return a row for each step and its variable, with the controls, the treated and the rest.
 
-    A row that lacks several columns is lost at the first. Each outcome starts from the matched.
+    A row that lacks several columns is lost at the first. Each outcome starts from the matched,
+    and ends with the rows that its own match uses.
     """
+    inputs = study.inputs
+    arrays = study.weighting().arrays
     arms = _arms(inputs, arrays)
     rows = {}
     remaining = np.ones(len(arms), dtype=bool)
@@ -43,7 +47,11 @@ def flow_counts(inputs: Inputs, arrays: FitArrays, outcomes: Sequence[Expression
     count("matched", remaining)
     for each in outcomes:
         count("no outcome", remaining & gaps_in(each), each.name)
-        count("analysed", remaining & ~gaps_in(each), each.name)
+        own = study.weighting(list(each.columns.values()), for_gaps=False).arrays
+        analysed = only(own.sample.rows.numbers[own.weights() > 0])
+        change = 1 * (remaining & ~gaps_in(each)) - analysed
+        rows["rematched", each.name] = np.bincount(arms, change, 3).astype(int)
+        count("analysed", analysed, each.name)
     return pd.DataFrame(list(rows.values()), pd.MultiIndex.from_tuples(rows))
 
 

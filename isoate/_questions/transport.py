@@ -30,7 +30,7 @@ from isoate._methods.weighting import Weighting, means_part
 from isoate._questions.arms import level_tables
 from isoate._questions.missing_outcome import arm_totals_of, effect_of_two_matches, filled, gaps_in
 from isoate._questions.study import Method, Study, naming
-from isoate._util.arrays import Flags, Ints
+from isoate._util.arrays import Flags, Ints, ratio
 from isoate._util.findings import Finding, counted, listed
 from isoate.exceptions import DataError, OptionError, OverlapError
 
@@ -195,6 +195,9 @@ def _extended(role: str, column: Column, target: pd.DataFrame) -> Column:
     given = read_column(column.name, target.get(column.name, theirs))
     if role == "weights":
         values = [require_numbers("The weights", column), np.asarray(given.values, dtype=float)]
+        values = [
+            ratio(each, float(np.nanmean(each))) for each in values
+        ]  # each table has its own unit
     else:
         values = [
             pd.factorize(column.values)[0],

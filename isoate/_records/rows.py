@@ -113,7 +113,7 @@ class FitArrays:
     ``weights`` sum to the number of rows in each arm. ``target`` is each row's weight in the
     target population, with mean 1. ``unmatched`` lists the rows that have no counterpart although
     the estimand needs one. Only isotonic matching has ``options``. A corrected fit keeps the arrays
-    of the paper's as ``uncorrected``. A file of format 3 or earlier ``counted`` only some rows.
+    of the paper's as ``uncorrected``. Pairs, and old files, ``counted`` only some rows.
     """
 
     sample: Sample

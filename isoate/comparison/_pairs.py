@@ -52,7 +52,8 @@ class PairMatching(Model[NeighborResults]):
         if options["estimand"] not in ("att", "atc"):
             raise OptionError(
                 "method='nearest' finds partners for one arm, so it gives the ATT or the ATC, and "
-                f"not the {options['estimand'].upper()}. Use method='isotonic' for that."
+                f"not the {options['estimand'].upper()}. That, and censoring=True, need "
+                "method='isotonic'."
             )
         checked = PairOptions(*(options[name] for name in PairOptions._fields))
         return lambda sample, _: PairWeighting(sample, checked)

@@ -76,3 +76,23 @@ def test_a_score_takes_the_place_of_the_index(data):
     assert found.boundary_sensitivity()["estimate"].iloc[0] == pytest.approx(found.params["ATE"])
     with pytest.raises(DataError, match="'x' must be a probability"):
         isoate.match("t ~ z", data, score="x")
+
+
+@pytest.mark.parametrize("replace", [False, True])
+def test_the_order_of_a_file_does_not_choose_among_tied_scores(replace):
+    rng = np.random.default_rng(0)
+    x = rng.integers(3, size=4000)
+    rows = pd.DataFrame({"x": x, "t": rng.random(4000) < 0.1 + x / 10, "y": rng.normal(size=4000)})
+    matched = isoate.match("t ~ x", rows.sort_values("y"), method="nearest", replace=replace)
+    found = matched.effect("y", n_boot=0)
+    assert abs(found.params["ATT"]) < 3 * found.bse["ATT"] < 0.2
+
+
+def test_counts_are_of_the_pairs_that_an_outcome_uses(data):
+    gappy = data.assign(y=data.y.where(data.index % 5 > 0))
+    with quietly():
+        matched = isoate.match("t ~ x + z", gappy, method="nearest", caliper=0.2)
+        table = isoate.outcome_table({"y": matched.effect("y", n_boot=0)}).as_frame()
+        pairs = isoate.match("t ~ x + z", gappy.dropna(), method="nearest", caliper=0.2).pairs
+    assert table.loc["y", ["Treated N", "Control N"]].tolist() == [len(pairs)] * 2
+    assert matched.flow("y").as_frame().loc["With y", "Total"] == 2 * len(pairs)

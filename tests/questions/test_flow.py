@@ -27,7 +27,11 @@ def test_each_row_is_lost_once_and_the_counts_add_up(data):
         table.iloc[0] - table.iloc[1:5].sum(), table.loc["In use"], check_names=False
     )
     kept = matched.matching_weights.index[matched.matching_weights > 0]
-    assert table.loc["With y", "Total"] == data.y[kept].count()
+    totals = table["Total"]
+    assert totals["With y"] + totals["Net loss on matching again"] == data.y[kept].count()
+    with quietly():
+        again = isoate.match("t ~ x + z", data, subset=(at >= 10) & data.y.notna(), trim=0.3)
+    assert totals["With y"] == np.count_nonzero(again.matching_weights)
     assert any("Missing age: 20" in each.get_text() for each in flow.plot().axes[0].texts)
 
 

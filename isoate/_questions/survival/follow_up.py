@@ -231,6 +231,12 @@ class TimeToEvent:
         if self.entry is None:
             return FollowUp(time.values, status, columns), notes
         entry = read_entry(self.entry, self.times, time.values, sample)
+        first = max(entry.values[sample.treated == arm].min() for arm in (0, 1))
+        if self.all_times.min(initial=np.inf) <= first:
+            raise OptionError(
+                f"at and horizon must come after both arms' first entry, {first:g}; found "
+                f"{self.all_times.min():g}. Times are on the scale of {self.times.name!r}."
+            )
         if never := np.count_nonzero(entry.values == time.values):
             notes.append(Finding(f"{counted(never)} leave as they enter, and are never at risk."))
         status[entry.values == time.values] = CENSORED

@@ -115,6 +115,12 @@ def chosen_labels(estimates: Sequence[Label], params: str | Sequence[str] | None
     """
     if params is None and estimates[0].split:
         chief = next((x for x in estimates if x.family == x.measure in CHIEF), estimates[0])
+        if len({label.outcome for label in estimates}) > 1:
+            families = dict.fromkeys(x.family for x in estimates if x.family)
+            raise OptionError(
+                f"The plot shows one outcome. Pass params={chief.family!r}, or another of "
+                f"{listed(families)}."
+            )
         return [label for label in estimates if label.family == chief.family]
     if params is None:
         return [label for label in estimates if label.kind != "mean"] or list(estimates)

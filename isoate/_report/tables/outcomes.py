@@ -66,7 +66,8 @@ def outcome_table(
     ----------
     outcomes : dict, list or Estimates
         What ``effect()``, ``effects()``, ``survival()`` or ``rates()`` gave, pooled or not. A
-        dict's keys name the rows. Each subgroup gets a row of its own.
+        dict's keys name the rows. Each subgroup gets a row of its own. The hazard ratio is the
+        overall one; ``summary()`` has those of periods and the subdistribution.
     at : float, optional
         The time of the risks to show. By default, the last that each ``survival()`` has. Where
         that is its ``horizon``, the hazard ratio is the one up to then.
