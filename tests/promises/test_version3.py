@@ -66,10 +66,15 @@ def test_a_released_program_gives_the_same_figures(name):
         moved = cases.moved_by_the_rule(results, PINNED[name]["figures"], name in FEW_UNITS)
         if name == "panel_plain":
             moved = (*moved, *designs.FURTHER)
-        assert_figures(designs.figures(results), name, set(WITHOUT_DRAWS) - set(moved))
+        found = designs.figures(results)
+    if name == "competing":  # SHR follows the released estimates
+        assert results.params.index[-1] == "SHR"
+        by_estimate = "params", "bse_analytic", "bse_bootstrap", "df", "influence_values"
+        found |= {key: np.asarray(found[key])[..., :-1] for key in by_estimate}
+    assert_figures(found, name, set(WITHOUT_DRAWS) - set(moved))
     released = PINNED[name]["figures"]["bse_bootstrap"]
     if name not in FEW_UNITS:
-        np.testing.assert_allclose(results.bse_bootstrap, released, rtol=0.1)  # of only 12 draws
+        np.testing.assert_allclose(found["bse_bootstrap"], released, rtol=0.1)  # of only 12 draws
 
 
 @pytest.mark.parametrize("name", designs.SEARCHED)

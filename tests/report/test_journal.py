@@ -75,7 +75,7 @@ def test_an_outcome_table_refuses_what_it_cannot_show(answers):
 def test_a_journals_table_spells_our_names_out_but_not_the_users(answers):
     data, found = answers
     for text in (
-        found["Relapse"].summary().as_latex(),
+        found["Relapse"].summary().as_latex(environment="longtable"),
         str(isoate.compare([found["Relapse"]], params="Risk0(3)")),
     ):
         assert "Risk by time 3, control" in text and "Risk0(3)" not in text
