@@ -22,7 +22,7 @@ from isoate._data.sample import EstimationData
 from isoate._inference.covariance import MOST_LEVERAGE, Influence
 from isoate._inference.units import Assignment
 from isoate._matching.blocks import BlockWeights
-from isoate._util.arrays import Floats, Ints, chunks, ratio
+from isoate._util.arrays import Flags, Floats, Ints, chunks, ratio
 
 _LEAST_REMAINDER = 1e-6  # one less the leverage of a row that has no residual
 
@@ -96,11 +96,8 @@ class CorrectedFit:
         corrections = self.imbalance @ self.regression.coefficients
         self.means = weighted_means + corrections
 
-        # Slopes that come from the other arm must not give events to an arm that has none, and no
-        # slope may carry a mean where no outcome is, such as a risk below zero.
-        self.varies = np.array([np.ptp(outcome[each > 0]) > 0 for each in arms])
-        is_in_range = (self.means >= outcome.min()) & (self.means <= outcome.max())
-        self.is_corrected = self.varies & is_in_range
+        self.varies = _varies(arms, outcome)
+        self.is_corrected = self.varies & _is_in_range(self.means, outcome)
         self._withheld = np.where(self.is_corrected, 0.0, corrections)
         self.imbalance[~self.is_corrected] = 0.0
         self.means -= self._withheld
@@ -174,6 +171,31 @@ class CorrectedFit:
             Assignment.of(data),
             biases=np.diag(biases),
         )
+
+    def redrawn(self, draw: EstimationData, weights: Floats, target: Floats) -> Floats:
+        """Return a draw's two means, under its own weights and the sample's regression.
+
+        The regression is held, as in Otsu and Rai (2017). Its residuals are deleted ones, and what
+        refitting it would do enters to first order.
+        """
+        arms = draw.arms() * weights
+        outcome = draw.on_these_rows(self.regression.outcome)
+        totals = arms @ draw.on_these_rows(self._deleted_residuals)
+        totals += draw.on_these_rows(self.fitted) @ target
+        on_slopes, constants = self._held
+        totals += draw.weigh(draw.on_these_rows(on_slopes)).sum(axis=1)
+        means = constants + totals / draw.n_rows
+        is_corrected = self.is_corrected & _varies(arms, outcome) & _is_in_range(means, outcome)
+        return np.where(is_corrected, means, arms @ outcome / draw.n_rows)
+
+    @cached_property
+    def _held(self) -> tuple[Floats, Floats]:
+        """Each row's influence through the regression, and what centres the draws on the means."""
+        data = self.regression.data
+        whole = self.jackknife(slice(None))
+        direct = data.arms() * self._weights * self._deleted_residuals + self.target * self.fitted
+        on_slopes = (whole - direct) / data.weigh(np.ones(data.n_rows))
+        return on_slopes, self.means - whole.mean(axis=1)
 
     def by_block_arm(self, match: BlockWeights) -> Floats:
         """Return each block arm's mean: the block's fitted mean, plus its own mean residual."""
@@ -324,6 +346,16 @@ class CorrectedFit:
         on_target = data.weigh(shares[own] / strata.sizes[own] - 1 / n_rows, chunk)
         on_target -= strata.columns @ shares @ on_slopes / n_rows
         return effects[own] - shares @ effects, on_own, on_target
+
+
+def _varies(arms: Floats, outcome: Floats) -> Flags:
+    """Slopes that come from the other arm must not give events to an arm that has none."""
+    return np.array([np.ptp(outcome[each > 0]) > 0 for each in arms])
+
+
+def _is_in_range(means: Floats, outcome: Floats) -> Flags:
+    """No slope may carry a mean where no outcome is, such as a risk below zero."""
+    return (means >= outcome.min()) & (means <= outcome.max())
 
 
 class _Rows(NamedTuple):

@@ -27,6 +27,7 @@ TIE_TOLERANCE = 1e-10
 """Whitened index values this close are equal: they differ by rounding alone."""
 
 _SOLVED = 1e-3  # on a chi-square scale, so about 3% of a standard error
+_SOLVED_IN_A_DRAW = 0.01  # for each degree of freedom: 1% of the variance that draws give the index
 _SHORTEST_STEP = 1 / 64  # after seven overshoots, S jumps across zero here
 _MAX_STEPS = 60  # about twice what a solution usually takes
 _GRID_POINTS = 2**14  # fine enough that the exact equation then needs only a step or two
@@ -90,16 +91,17 @@ class _ScoreEquation:
         """Step from the logit's direction to a zero crossing."""
         data = self._data
         inverse = self._logit.inverse_across(self.start)
+        solved = _SOLVED if data.counts is None else _SOLVED_IN_A_DRAW * (len(self.start) - 1)
         if data.n_rows < LARGE:
             direction, _, criterion, steps = _search(
-                self._without_cells(), self.start, inverse, self.slope, _SOLVED
+                self._without_cells(), self.start, inverse, self.slope, solved
             )
             return Index(direction, criterion, steps), self.cells(direction)
         # Steps on a grid need no sort. The exact equation then has the last word.
         start, _, reached, early_steps = _search(
-            self._on_grid, self.start, inverse, self.slope, _SOLVED
+            self._on_grid, self.start, inverse, self.slope, solved
         )
-        goal = float(np.clip(2 * reached, 2 * _SOLVED, 0.1))
+        goal = max(min(2 * reached, 0.1), 2 * solved)
         direction, cells, criterion, steps = _search(self._exact, start, inverse, self.slope, goal)
         return Index(direction, criterion, early_steps + steps), cells
 

@@ -218,7 +218,7 @@ class CorrectedWeighting(Weighting):
         return MeansFit(
             fit.means,
             influence,
-            partial(_drawn_corrected_means, fit.designs, outcome.centred),
+            partial(_drawn_corrected_means, fit),
             arrays,
             figures,
             on_same_terms=partial(self._on_same_terms, fit.designs, options),
@@ -242,6 +242,5 @@ def _drawn_weighted_means(outcome: Floats, draw: SteadyMatch) -> Floats:
     return draw.data.arms() * draw.weights @ draw.data.on_these_rows(outcome) / draw.data.n_rows
 
 
-def _drawn_corrected_means(designs: SearchedDesigns, outcome: Floats, draw: SteadyMatch) -> Floats:
-    own = draw.data.on_these_rows(outcome)
-    return CorrectedFit(draw.data, designs, own, *draw.starting_weights()).means
+def _drawn_corrected_means(fit: CorrectedFit, draw: SteadyMatch) -> Floats:
+    return fit.redrawn(draw.data, *draw.starting_weights())
