@@ -16,6 +16,9 @@ from isoate._matching.blocks import BlockWeights, with_joined_blocks
 from isoate._util.arrays import Flags, Floats, Ints, cross_products, effective_size
 
 _MOST_STEPS = 50
+# Newton's method stops at such a decrement, and its last step leaves about the square of it.
+_SOLVED = 1e-9
+_SOLVED_IN_A_DRAW = 1e-2
 
 
 def entropy_balanced(
@@ -25,6 +28,7 @@ def entropy_balanced(
     columns: Floats,
     target: Floats,
     n_required: int | None = None,
+    tolerance: float = _SOLVED,
 ) -> Floats:
     """Return positive weights with the same block totals, nearer to the ``target``'s means.
 
@@ -42,7 +46,7 @@ def entropy_balanced(
         centred -= means[:, None]
         dual = _Dual(centred, weights[rows] / n_rows, blocks[rows])
         ridge = np.full(len(columns), tuning.GENTLE_RIDGE / n_rows)
-        slopes = dual.solve(ridge, np.zeros(len(columns)))
+        slopes = dual.solve(ridge, np.zeros(len(columns)), tolerance)
         if n_required is not None:
             slopes = _tightened(dual, slopes, n_rows, n_required)
         result[rows] = dual.evaluate(slopes)[1] * n_rows
@@ -81,8 +85,9 @@ class _Dual:
     def __init__(self, columns: Floats, weights: Floats, blocks: Ints) -> None:
         self._columns = columns
         self._weights = weights
-        self._starts = np.flatnonzero(np.diff(blocks, prepend=-1))
-        self._sizes = np.diff(self._starts, append=len(blocks))
+        sizes = np.bincount(blocks)
+        self._sizes = sizes[sizes > 0]
+        self._starts = self._sizes.cumsum() - self._sizes
         self._totals = np.add.reduceat(weights, self._starts)
 
     def evaluate(self, slopes: Floats) -> tuple[float, Floats]:
@@ -90,7 +95,7 @@ class _Dual:
         exponents = slopes @ self._columns
         highest = np.maximum.reduceat(exponents, self._starts)
         # The floor keeps a weight from underflowing to zero, which would mean "trimmed".
-        raised = self._weights * np.exp((exponents - highest.repeat(self._sizes)).clip(-200))
+        raised = self._weights * np.exp(np.maximum(exponents - highest.repeat(self._sizes), -200))
         sums = np.add.reduceat(raised, self._starts)
         loss = float(self._totals @ (np.log(sums) + highest))
         return loss, raised * (self._totals / sums).repeat(self._sizes)
@@ -99,7 +104,7 @@ class _Dual:
         """Return the arm's means less the target's."""
         return self._columns @ self.evaluate(slopes)[1]
 
-    def solve(self, ridge: Floats, slopes: Floats) -> Floats:
+    def solve(self, ridge: Floats, slopes: Floats, tolerance: float = _SOLVED) -> Floats:
         """Minimise by Newton's method, halving any step that raises the loss."""
         loss, weights = self.evaluate(slopes)
         for _ in range(_MOST_STEPS):
@@ -107,7 +112,7 @@ class _Dual:
             gradient = by_block.sum(axis=1) + ridge * slopes
             within = cross_products(self._columns, weights) - by_block / self._totals @ by_block.T
             step = np.linalg.solve(within + np.diag(ridge), gradient)
-            if gradient @ step < 1e-9:  # the next step would be about its square
+            if gradient @ step < tolerance:
                 return slopes - step
             before = loss + ridge @ slopes**2 / 2
             for _ in range(40):
@@ -136,7 +141,10 @@ def gentle_weights(match: BlockWeights) -> Floats:
     """
     data = match.data
     own = data.covariates[: data.n_own]
-    return entropy_balanced(match.weights, data.treated, match.block_arms, own, match.row_targets)
+    tolerance = _SOLVED if data.counts is None else _SOLVED_IN_A_DRAW
+    return entropy_balanced(
+        match.weights, data.treated, match.block_arms, own, match.row_targets, tolerance=tolerance
+    )
 
 
 def balanced_weights(match: BlockWeights, gentle: Floats, score_columns: Floats) -> Floats:

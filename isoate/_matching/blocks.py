@@ -314,15 +314,17 @@ def starts_after_joining(rows: Floats, weight: Floats, runs: Ints, fewest: Float
         supply[~(can_join[:-1] | can_join[1:])] = np.inf
         if supply.min() == np.inf:
             return starts
-        steps = np.abs(np.diff(weight[:, 1] / weight.sum(axis=1), prepend=0, append=0))
-        steps[~can_join] = np.inf
+        score = weight[:, 1] / weight.sum(axis=1)
+        steps = np.full(len(can_join), np.inf)
+        np.abs(score[1:] - score[:-1], out=steps[1:-1], where=can_join[1:-1])
         # Of equally thin blocks, take the one nearest to a neighbour: no end comes first.
         firsts = np.flatnonzero(~can_join[:-1])
         run = (~can_join[:-1]).cumsum() - 1
         is_thinnest = (supply == np.minimum.reduceat(supply, firsts)[run]) & (supply < np.inf)
         nearest = np.where(is_thinnest, np.minimum(steps[:-1], steps[1:]), np.inf)
         thin = np.flatnonzero(is_thinnest & (nearest == np.minimum.reduceat(nearest, firsts)[run]))
-        thin = thin[np.diff(run[thin], prepend=-1) > 0]  # one join in each run, all runs at once
+        is_first = np.concatenate(([True], run[thin[1:]] > run[thin[:-1]]))
+        thin = thin[is_first]  # one join in each run, all runs at once
         upper = thin + (steps[thin + 1] < steps[thin])
         rows[upper - 1] += rows[upper]
         weight[upper - 1] += weight[upper]

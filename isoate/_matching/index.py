@@ -283,7 +283,7 @@ def ridge_logit(data: EstimationData, whitened: Floats, penalty: float = _LEAST_
     loss = -total * (share * math.log(share) + (1 - share) * math.log(1 - share))
     step = observed / (total * share * (1 - share) + ridge)
     step[0] = 0.0
-    coefficients, inverse = minimise(evaluate, start, loss, step, total)
+    coefficients, inverse = minimise(evaluate, start, loss, step, total, data.counts is not None)
     return Logit(coefficients[0], coefficients[1:], observed[1:], inverse)
 
 

@@ -28,6 +28,7 @@ Solver = Callable[[Floats], Floats]
 # A start need not be exact. Under separation the gain stays a large share of the loss,
 # so that the steps go on until the arms are apart.
 _RELATIVE_GAIN = 1e-4
+_RELATIVE_GAIN_IN_A_DRAW = 1e-2
 _MAX_PASSES = 100
 
 
@@ -132,11 +133,13 @@ def minimise(
     loss: float,
     step: Floats,
     n_rows: int,
+    is_draw: bool = False,
 ) -> tuple[Floats, Solver]:
     """Go on from a point, its loss and a first step. A step that raises the loss is halved.
 
     ``evaluate`` gives the loss, minus its gradient, and a solver. The last solver is returned too.
     """
+    least_gain = _RELATIVE_GAIN_IN_A_DRAW if is_draw else _RELATIVE_GAIN
     for _ in range(_MAX_PASSES):
         trial_loss, descent, solve = evaluate(at + step)
         if trial_loss > loss + 1e-10 * n_rows:
@@ -145,6 +148,6 @@ def minimise(
         at = at + step
         loss = trial_loss
         step = solve(descent)
-        if descent @ step < _RELATIVE_GAIN * loss:
+        if descent @ step < least_gain * loss:
             return at + step, solve
     return at, solve
