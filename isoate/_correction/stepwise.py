@@ -40,17 +40,18 @@ class LeastSquares:
     """Regress ``response`` on ``columns``, which are both scaled by the weights' root.
 
     ``noise`` is the residual variance; None has it estimated. A gain is the fall in the
-    residual sum of squares, over that.
+    residual sum of squares, over that. ``corner`` is the Gram matrix of some leading columns.
     """
 
     def __init__(
-        self, columns: Floats, response: Floats, ridge: float, noise: float | None
+        self, columns: Floats, response: Floats, ridge: float, noise: float | None, corner: Floats
     ) -> None:
         self.columns = columns
         self._response = response
         self._ridge = ridge
         self._noise = noise
-        gram = columns @ columns.T
+        crossed = columns[len(corner) :] @ columns.T
+        gram = np.vstack([np.hstack([corner, crossed[:, : len(corner)].T]), crossed])
         gram[np.diag_indices_from(gram)] += ridge
         self._inverse = cho_solve(cho_factor(gram, check_finite=False), np.eye(len(gram)))
         self._totals = columns @ response
@@ -161,6 +162,7 @@ class Search:
         self._screened: dict[Term, tuple[Floats, Floats]] = {}
         self._standardised: dict[Term, Floats] = {}
         self._root: Floats | None = None
+        self._fixed_gram: Floats | None = None
         self.terms: list[Term] = []
 
     def run(self, advance: Callable[[int], object]) -> None:
@@ -228,7 +230,11 @@ class Search:
             self._screened.clear()
         self._root = None if weights is None else np.sqrt(weights)
         noise = 1.0 if model.is_logit else None
-        return LeastSquares(self._weighted(columns), self._weighted(response), model.ridge, noise)
+        columns = self._weighted(columns)
+        if model.is_logit or self._fixed_gram is None:
+            fixed = columns[: len(model.fixed)]
+            self._fixed_gram = fixed @ fixed.T
+        return LeastSquares(columns, self._weighted(response), model.ridge, noise, self._fixed_gram)
 
     def _penalties(self, terms: list[Term]) -> Floats:
         """Return 2 + 2 log(choices), about the best gain that so many terms of noise reach."""

@@ -207,6 +207,7 @@ class AtomGrid:
         shares = np.concatenate([ends, [0.5], 1 - ends])
         for position, variable in enumerate(variables):
             self._add(position, variable.values, variable.levels is not None, shares)
+        self.lines = _without_rare_codes(self.lines, variables)
         self.variable = np.array([atom.variable for atom in self.atoms], dtype=np.intp)
         self.matrix = np.empty((len(self.atoms), len(variables[0].values)), dtype=np.float32)
         self.precedence = np.empty(len(self.atoms), dtype=np.float32)
@@ -247,3 +248,21 @@ class AtomGrid:
         for knot in knots.at(shares):
             self.atoms += [Atom(variable, kind, knot) for kind in ("above", "rise", "fall")]
             self.mirror[self.atoms[-3]] = Atom(variable, "below", knot)
+
+
+def _without_rare_codes(lines: list[Atom], variables: Variables) -> list[Atom]:
+    """Of many binary variables, keep the commonest to start products from.
+
+    Any code can still be the other factor. Two rare ones have too few rows in common to matter.
+    """
+    shares = {
+        atom: atom.of(variables[atom.variable].values).mean()
+        for atom in lines
+        if atom.kind == "level"
+    }
+    rarity = {atom: round(abs(share - 0.5), 12) for atom, share in shares.items()}
+    most = 2 * tuning.MANY_VARIABLES  # a binary has two levels
+    if len(rarity) <= most:
+        return lines
+    limit = sorted(rarity.values())[most]
+    return [atom for atom in lines if rarity.get(atom, -1) < limit]

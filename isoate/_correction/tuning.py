@@ -60,7 +60,7 @@ ADDED_IN_A_ROUND = 12
 MOST_REFUSALS = 40  # each costs a pass over the rows
 MOST_FAILURES = 4  # the screen ranks groups well, so a later one seldom passes
 MOST_GROUP_COLUMNS = 600  # a wider group takes minutes
-MANY_VARIABLES = 100  # with more, each gets three knots
+MANY_VARIABLES = 100  # with more, each gets three knots, and only so many codes start products
 # The screen ignores the model, so exact gains are taken of its best products and single atoms.
 # The quotas keep near copies of one term from filling that list.
 SHORTLIST = 120
