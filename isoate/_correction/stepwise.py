@@ -1,5 +1,6 @@
 """The search: drop weak terms, screen all products, add the best, and move their knots."""
 
+import math
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -77,14 +78,14 @@ class LeastSquares:
 
     def swap_gains(self, candidates: Floats, positions: Ints) -> Floats:
         """Return what each candidate would gain in place of the column at its position."""
-        slopes, spreads, totals = self._orthogonalised(candidates)[1:]
+        _, slopes, spreads, totals, squares = self._orthogonalised(candidates)
         own = slopes[np.arange(len(positions)), positions]
         diagonal = np.diag(self._inverse)
         coefficients = self._coefficients[positions]
         diagonal = diagonal[positions]
         freed = spreads + own**2 / diagonal
         gains = (totals + own * coefficients / diagonal) ** 2 / np.maximum(freed, 1e-300)
-        usable = freed > _COLLINEAR * np.einsum("ij,ij->i", candidates, candidates)
+        usable = freed > _COLLINEAR * squares
         return (np.where(usable, gains, 0.0) - coefficients**2 / diagonal) / self.noise
 
     def additions(
@@ -95,8 +96,8 @@ class LeastSquares:
         ``favour`` settles ties. A candidate must also pass by its robust score statistic, so
         that a few rows, events or clusters do not buy terms.
         """
-        crossed, slopes, spreads, totals = self._orthogonalised(candidates)
-        least = _COLLINEAR * np.einsum("ij,ij->i", candidates, candidates) + 2 * self._ridge
+        crossed, slopes, spreads, totals, squares = self._orthogonalised(candidates)
+        least = _COLLINEAR * squares + 2 * self._ridge
         residuals = self.residuals
         noise = self.noise
         first = 0.0
@@ -141,12 +142,17 @@ class LeastSquares:
         least = 1e-12 * (self._response @ self._response) + 1e-300
         self.noise = self._noise or max(self.residuals @ self.residuals, least) / df
 
-    def _orthogonalised(self, candidates: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+    def _orthogonalised(self, candidates: Floats) -> tuple[Floats, ...]:
+        """Regress each candidate on the columns.
+
+        Return its products with them, its slopes, its residual sum of squares, its product with the
+        fit's residuals, and its own sum of squares.
+        """
         crossed = candidates @ self.columns.T
         slopes = crossed @ self._inverse
-        spreads = np.einsum("ij,ij->i", candidates, candidates) + self._ridge
-        spreads -= np.einsum("ij,ij->i", crossed, slopes)
-        return crossed, slopes, spreads, candidates @ self.residuals
+        squares = np.einsum("ij,ij->i", candidates, candidates)
+        spreads = squares + self._ridge - np.einsum("ij,ij->i", crossed, slopes)
+        return crossed, slopes, spreads, candidates @ self.residuals, squares
 
 
 class Search:
@@ -157,6 +163,7 @@ class Search:
         self._variables = variables
         self._grid = grid
         self._n_rows = model.fixed.shape[1]
+        self._arms = [] if model.treated is None else [1.0 - model.treated, 1.0 * model.treated]
         self._atoms: dict[Atom, Floats] = {}
         self._precedence: dict[Atom, float] = {}
         self._screened: dict[Term, tuple[Floats, Floats]] = {}
@@ -191,9 +198,7 @@ class Search:
         return self.terms
 
     def _column(self, term: Term) -> Floats:
-        column = np.ones(self._n_rows)
-        if term.arm is not None:
-            column *= self._model.treated == term.arm
+        column = np.ones(self._n_rows) if term.arm is None else self._arms[term.arm].copy()
         for atom in term.atoms:
             if atom not in self._atoms:
                 self._atoms[atom] = atom.of(self._variables[atom.variable].values)
@@ -203,13 +208,15 @@ class Search:
 
     def _columns(self, terms: list[Term]) -> tuple[Floats, Floats]:
         """Return standardised columns, and their shares of nonzero rows. A rare one is zeroed."""
-        columns = np.array([self._column(term) for term in terms]).reshape(-1, self._n_rows)
-        nonzero = np.count_nonzero(columns, axis=1)
-        columns -= columns.mean(axis=1, keepdims=True)
-        spreads = np.sqrt(np.einsum("ij,ij->i", columns, columns) / self._n_rows)
-        columns /= np.where((nonzero >= tuning.FEWEST_NONZERO) & (spreads > 0), spreads, np.inf)[
-            :, None
-        ]
+        columns = np.empty((len(terms), self._n_rows))
+        nonzero = np.empty(len(terms))
+        for at, term in enumerate(terms):  # one at a time, so that it stays in the cache
+            column = self._column(term)
+            nonzero[at] = np.count_nonzero(column != 0)
+            column -= column.sum() / self._n_rows
+            spread = math.sqrt(column @ column / self._n_rows)
+            is_usable = nonzero[at] >= tuning.FEWEST_NONZERO and spread > 0
+            np.multiply(column, 1 / spread if is_usable else 0.0, out=columns[at])
         return columns, nonzero / self._n_rows
 
     def _tie_breaks(self, terms: list[Term]) -> Floats:
@@ -262,7 +269,9 @@ class Search:
         if room <= 0:
             return False
         parents = self._parents()
-        candidates = [*self._shortlist(fit, parents), *parents]
+        # Without each variable's line, a product that has no main effects is often missed.
+        starts = [Term(), *(Term((line,)) for line in self._grid.lines)]
+        candidates = [*self._shortlist(fit, list(dict.fromkeys(starts + parents))), *parents]
         if self._model.treated is not None:
             candidates += [Term(term.atoms, arm) for term in self.terms for arm in (None, 0, 1)]
         # A moved knot is off the grid, so the screen cannot offer a jump where a hinge bends.
@@ -279,7 +288,8 @@ class Search:
             return False
         columns, nonzero = self._columns(candidates)
         columns = self._weighted(columns)
-        misfit = columns**2 @ np.tanh(fit.residuals**2 / fit.noise) / self._n_rows
+        poorly_fitted = np.tanh(fit.residuals**2 / fit.noise)
+        misfit = np.array([column**2 @ poorly_fitted for column in columns]) / self._n_rows
         favour = 1 - tuning.FAVOUR * (nonzero - misfit / 10)
         favour *= self._tie_breaks(candidates)
         chosen = fit.additions(columns, self._penalties(candidates), favour, self._model.clusters)
@@ -288,10 +298,8 @@ class Search:
         return bool(added)
 
     def _parents(self) -> list[Term]:
-        # Without each variable's line, a product that has no main effects is often missed.
-        parents = [Term(), *(Term((line,)) for line in self._grid.lines)]
-        if self._model.treated is not None:
-            parents += [Term((), 0), Term((), 1)]
+        """List what a new atom may multiply: an arm, a term, or a term less one atom."""
+        parents = [] if self._model.treated is None else [Term((), 0), Term((), 1)]
         for term in self.terms:
             parents += [term, *(term.without(atom) for atom in term.atoms)]
         return list(dict.fromkeys(parents))

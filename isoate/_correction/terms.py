@@ -141,7 +141,7 @@ def term_columns(terms: Sequence[Term], variables: Variables) -> Floats:
     return columns
 
 
-_SQUARED_AT_ONCE = 2**20
+_SQUARED_AT_ONCE = 2**18
 _SIMPLICITY = {"level": 5, "above": 4, "below": 4, "line": 3, "rise": 2, "fall": 2, "square": 1}
 
 
@@ -151,7 +151,7 @@ def precedence(atom: Atom, column: Floats) -> float:
     Within a parent, or at a mass point, a step, a hinge and a line can be one column. They
     then part ways as the search goes on, so rounding must not choose between them.
     """
-    share = np.count_nonzero(column) / len(column)
+    share = np.count_nonzero(column != 0) / len(column)
     if atom.kind in (*STEPS, "level"):
         share = min(share, 1 - share)
     # Its kind comes first. Its share of the rows, and then its variable, add less than one rank.
@@ -215,7 +215,7 @@ class AtomGrid:
             column = atom.of(variables[atom.variable].values)
             self.precedence[at] = precedence(atom, column)
             column -= column.mean()
-            self.matrix[at] = ratio(column, np.abs(column).max())  # a tiny cube may underflow
+            self.matrix[at] = column * ratio(1.0, np.abs(column).max())  # a cube may underflow
 
     def spreads(self, parents: Floats) -> Floats:
         """Return each product's sum of squares, after what its parent explains."""
