@@ -53,7 +53,7 @@ class TermSearch:
     def __init__(self, sample: Sample, data: EstimationData) -> None:
         self._sample = sample
         self.data = data
-        self._grids: dict[float, AtomGrid] = {}
+        self._kept_grid: AtomGrid | None = None
         self._subset = _Subset(data, tuning.MOST_ROWS)
         self._score: SearchedScore | None = None
         self.variables = sample.variables
@@ -92,7 +92,8 @@ class TermSearch:
             ridge=tuning.SCORE_RIDGE,
             is_logit=True,
         )
-        terms = tuple(self._run(model, rows, 0.0, "Score terms", progress).terms)
+        searched = take_rows(self.variables, rows)
+        terms = tuple(_run(model, searched, self._grid(rows), "Score terms", progress).terms)
         found = SearchedScore.of(self.data, self._sample.variables, terms)
         residuals: Floats = self.data.treated - found.values
         groups, _ = self.groups.run(
@@ -143,29 +144,35 @@ class TermSearch:
             strictness=tuning.OUTCOME_STRICTNESS,
             patience=tuning.OUTCOME_PATIENCE,
         )
-        first = self._run(model, rows, 0.0, "Outcome terms", progress)
+        searched = take_rows(self.variables, rows)
+        first = _run(model, searched, self._grid(rows), "Outcome terms", progress)
         terms += first.terms
         lenient = first.with_runners_up()
         del first  # it holds its atoms
+        promising = {atom.variable for term in lenient for atom in term.atoms}
         for shift in tuning.KNOT_SHIFTS:
-            terms += self._run(model, rows, shift, "Outcome terms", progress).terms
+            grid = AtomGrid(searched, shift, promising)
+            terms += _run(model, searched, grid, "Outcome terms", progress).terms
         return variables, list(dict.fromkeys(terms)), [t for t in lenient if t not in terms]
 
     def _clusters(self, rows: Ints | None) -> Ints | None:
         clusters = self._sample.clusters
         return clusters if clusters is None or rows is None else clusters[rows]
 
-    def _run(
-        self, model: SearchModel, rows: Ints | None, shift: float, label: str, progress: bool | None
-    ) -> Search:
-        variables = take_rows(self.variables, rows)
-        grid = self._grids.get(shift) or AtomGrid(variables, shift)
+    def _grid(self, rows: Ints | None) -> AtomGrid:
+        grid = self._kept_grid or AtomGrid(take_rows(self.variables, rows))
         if grid.matrix.nbytes < _MOST_BYTES_KEPT and rows is None:  # a subset goes by the outcome
-            self._grids[shift] = grid
-        with progress_bar(tuning.MOST_ROUNDS, label, progress) as advance:
-            search = Search(model, variables, grid)
-            search.run(advance)
-        return search
+            self._kept_grid = grid
+        return grid
+
+
+def _run(
+    model: SearchModel, variables: Variables, grid: AtomGrid, label: str, progress: bool | None
+) -> Search:
+    with progress_bar(tuning.MOST_ROUNDS, label, progress) as advance:
+        search = Search(model, variables, grid)
+        search.run(advance)
+    return search
 
 
 def _curves(

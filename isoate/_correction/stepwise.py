@@ -246,7 +246,7 @@ class Search:
     def _penalties(self, terms: list[Term]) -> Floats:
         """Return 2 + 2 log(choices), about the best gain that so many terms of noise reach."""
         is_product = np.array([len(term.atoms) + (term.arm is not None) > 1 for term in terms])
-        choices = np.log(len(self._grid.atoms) + len(self._grid.mirror))
+        choices = np.log(self._grid.n_choices)
         choices += is_product * np.log(len(self.terms) + 2)
         return self._model.strictness * (tuning.AIC_CHARGE + 2 * choices)
 

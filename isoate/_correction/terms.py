@@ -1,7 +1,7 @@
 """Atoms, which are simple functions of one variable; their products; and their knots."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -190,10 +190,13 @@ class AtomGrid:
     """The atoms of all variables, as one float32 matrix.
 
     A step or a binary's level stands for its ``mirror`` too, since within a parent the two
-    fit alike. ``shift`` moves the knots towards the middle, for searches that are averaged.
+    fit alike. ``shift`` moves the knots towards the middle, for searches that are averaged. Those
+    keep to the variables ``among`` which the first found something; ``n_choices`` counts all atoms.
     """
 
-    def __init__(self, variables: Variables, shift: float = 0.0) -> None:
+    def __init__(
+        self, variables: Variables, shift: float = 0.0, among: Container[int] | None = None
+    ) -> None:
         self.atoms: list[Atom] = []
         self.mirror: dict[Atom, Atom] = {}
         self.knots: dict[int, Knots] = {}
@@ -207,6 +210,10 @@ class AtomGrid:
         shares = np.concatenate([ends, [0.5], 1 - ends])
         for position, variable in enumerate(variables):
             self._add(position, variable.values, variable.levels is not None, shares)
+        self.n_choices = len(self.atoms) + len(self.mirror)
+        if among is not None:
+            self.atoms = [atom for atom in self.atoms if atom.variable in among]
+            self.lines = [atom for atom in self.lines if atom.variable in among]
         self.lines = _without_rare_codes(self.lines, variables)
         self.variable = np.array([atom.variable for atom in self.atoms], dtype=np.intp)
         self.matrix = np.empty((len(self.atoms), len(variables[0].values)), dtype=np.float32)
