@@ -350,7 +350,8 @@ class CorrectedFit:
 
 def _varies(arms: Floats, outcome: Floats) -> Flags:
     """Slopes that come from the other arm must not give events to an arm that has none."""
-    return np.array([np.ptp(outcome[each > 0]) > 0 for each in arms])
+    one_of_each = outcome[arms.argmax(axis=1), None]
+    return ((outcome != one_of_each) & (arms > 0)).any(axis=1)
 
 
 def _is_in_range(means: Floats, outcome: Floats) -> Flags:

@@ -92,6 +92,8 @@ class _Dual:
 
     def evaluate(self, slopes: Floats) -> tuple[float, Floats]:
         """Return the loss without its ridge, and the tilted weights."""
+        if not slopes.any():
+            return float(self._totals @ np.log(self._totals)), self._weights
         exponents = slopes @ self._columns
         highest = np.maximum.reduceat(exponents, self._starts)
         # The floor keeps a weight from underflowing to zero, which would mean "trimmed".

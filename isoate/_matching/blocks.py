@@ -4,6 +4,7 @@ Nothing here sees an outcome. A *block arm* is one arm of one block, numbered 2 
 of block arms has a row for each block, and the columns control and treated.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -305,32 +306,51 @@ def starts_after_joining(rows: Floats, weight: Floats, runs: Ints, fewest: Float
     Only neighbours with the same number in ``runs`` can join. Return the first old block of
     each new one.
     """
-    starts = np.arange(len(rows))
-    rows = rows.copy()
-    weight = weight.copy()
-    while True:
-        can_join = np.concatenate(([False], runs[1:] == runs[:-1], [False]))
-        supply = np.where(rows < fewest, rows, np.inf).min(axis=1)
-        supply[~(can_join[:-1] | can_join[1:])] = np.inf
-        if supply.min() == np.inf:
-            return starts
-        score = weight[:, 1] / weight.sum(axis=1)
-        steps = np.full(len(can_join), np.inf)
-        np.abs(score[1:] - score[:-1], out=steps[1:-1], where=can_join[1:-1])
+    is_first = np.concatenate(([True], runs[1:] != runs[:-1]))
+    firsts = is_first.nonzero()[0]
+    ends = np.append(firsts[1:], len(runs))
+    # A run with too few rows for two blocks ends as one, and a run with no thin block as it is.
+    can_part = (np.add.reduceat(rows, firsts) >= 2 * fewest).all(axis=1)
+    has_thin = np.logical_or.reduceat((rows < fewest).any(axis=1), firsts)
+    stays = is_first | (~has_thin).repeat(ends - firsts)
+    for run in np.flatnonzero(can_part & has_thin).tolist():
+        own = slice(firsts[run], ends[run])
+        starts = _joined_in_a_run(rows[own].tolist(), weight[own].tolist(), fewest.tolist())
+        stays[own][starts] = True
+    return stays.nonzero()[0]
+
+
+def _joined_in_a_run(
+    rows: list[list[float]], weight: list[list[float]], fewest: list[float]
+) -> list[int]:
+    """Do so in one run. It has few blocks, for which lists are quicker than arrays."""
+
+    def supply(block: int) -> float:
+        """Count the rows of the block's thinner arm, if that has too few."""
+        controls, treated = rows[block]
+        return min(
+            controls if controls < fewest[0] else math.inf,
+            treated if treated < fewest[1] else math.inf,
+        )
+
+    def step_below(block: int) -> float:
+        """Return the rise in the score from the block before."""
+        if block in (0, len(rows)):
+            return math.inf
+        lower, upper = weight[block - 1 : block + 1]
+        return abs(upper[1] / sum(upper) - lower[1] / sum(lower))
+
+    starts = list(range(len(rows)))
+    supplies = [supply(block) for block in starts]
+    while len(starts) > 1 and (least := min(supplies)) < math.inf:
         # Of equally thin blocks, take the one nearest to a neighbour: no end comes first.
-        firsts = np.flatnonzero(~can_join[:-1])
-        run = (~can_join[:-1]).cumsum() - 1
-        is_thinnest = (supply == np.minimum.reduceat(supply, firsts)[run]) & (supply < np.inf)
-        nearest = np.where(is_thinnest, np.minimum(steps[:-1], steps[1:]), np.inf)
-        thin = np.flatnonzero(is_thinnest & (nearest == np.minimum.reduceat(nearest, firsts)[run]))
-        is_first = np.concatenate(([True], run[thin[1:]] > run[thin[:-1]]))
-        thin = thin[is_first]  # one join in each run, all runs at once
-        upper = thin + (steps[thin + 1] < steps[thin])
-        rows[upper - 1] += rows[upper]
-        weight[upper - 1] += weight[upper]
-        stays = np.ones(len(starts), dtype=bool)
-        stays[upper] = False
-        starts = starts[stays]
-        rows = rows[stays]
-        weight = weight[stays]
-        runs = runs[stays]
+        thinnest = [block for block, count in enumerate(supplies) if count == least]
+        thin = min(thinnest, key=lambda block: min(step_below(block), step_below(block + 1)))
+        upper = thin + 1 if step_below(thin + 1) < step_below(thin) else thin
+        for table in (rows, weight):
+            controls, treated = table.pop(upper)
+            table[upper - 1][0] += controls
+            table[upper - 1][1] += treated
+        del starts[upper], supplies[upper]
+        supplies[upper - 1] = supply(upper - 1)
+    return starts
