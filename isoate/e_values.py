@@ -10,7 +10,6 @@ from isoate._inference.intervals import wald_limits
 from isoate._inference.metadata import FitMetadata
 from isoate._report.tables.cells import Panel, Row, number
 from isoate._report.tables.table import Table
-from isoate._report.wording import printed
 from isoate._util.arrays import Floats
 from isoate.exceptions import OptionError
 
@@ -84,7 +83,7 @@ class EValues:
         if self._converted:
             names = ", ".join(self._converted)
             notes.append(f"The event is not known to be rare, so risk ratios approximate {names}.")
-        notes += [printed(note) for note in self._metadata.notes if note.kind]
+        notes += [note.printed for note in self._metadata.notes if note.kind]
         return Table([Panel(header, [rows])], "Sensitivity to hidden confounding", None, notes)
 
     def _as_risk_ratios(self, label: Label, ratios: Floats) -> Floats:

@@ -19,7 +19,6 @@ from isoate._records.rows import FitArrays
 from isoate._report.plots.contours import plot_contours
 from isoate._report.tables.cells import Panel, Row, decimals_for, number
 from isoate._report.tables.table import Table
-from isoate._report.wording import printed
 from isoate._util.arrays import is_zero_one
 from isoate._util.findings import shown
 from isoate._util.options import suggests_keywords
@@ -211,7 +210,7 @@ class Sensitivity:
                     self.benchmarks["lower"].isna()
                 ].items()
             ),
-            *(printed(note) for note in self._metadata.notes if note.kind),
+            *(note.printed for note in self._metadata.notes if note.kind),
         ]
         return Table(panels, f"Sensitivity of the {self._name} to hidden confounding", None, notes)
 

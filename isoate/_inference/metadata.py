@@ -187,6 +187,12 @@ class FitMetadata:
         """Return the settings under their headings."""
         return {name.replace("_", " ").capitalize(): text for name, text in self.settings.items()}
 
+    def treatment_words(self) -> str:
+        """Name the treatment, with its arms unless it is a panel's."""
+        name = self.names.treatment
+        control, treated = self.names.arms
+        return name if self.counts.periods else f"{name} ({treated} vs {control})"
+
     def with_tables(self, **tables: Deferred[pd.DataFrame]) -> "FitMetadata":
         """Return a copy with more tables."""
         return self.with_statistics(tables={**self.statistics.tables, **tables})

@@ -4,7 +4,7 @@ import difflib
 import inspect
 import re
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from types import FrameType
@@ -68,6 +68,12 @@ class Finding:
             return self.brief
         sentence = re.split(r"\.(?: |$)", self.anonymous or self.cause)[0]
         return sentence[:1].lower() + sentence[1:] if sentence[1:2].islower() else sentence
+
+    @property
+    def printed(self) -> str:
+        """The note for a paper: without its class, and without advice on what to type next."""
+        text = self.cause.replace("N^(2/3)", "N to the power 2/3").replace("z = -", "z = \u2212")
+        return f"Warning: {text}" if self.kind else text
 
     def about(self, where: str) -> "Finding":
         """Say which part of a study the finding is about."""
@@ -188,6 +194,11 @@ def listed(values: Iterable[Any], most: int = 6, quote: bool = True) -> str:
     items = list(values)
     text = ", ".join(shown(item) if quote else str(item) for item in items[:most])
     return text + (f" and {len(items) - most:,} more" if len(items) > most else "")
+
+
+def joined(words: Sequence[str], last: str = "and") -> str:
+    """List words as a sentence does."""
+    return f" {last} ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 
 def counted(count: int | np.integer, noun: str = "row") -> str:

@@ -19,8 +19,7 @@ from isoate._inference.intervals import wald_limits
 from isoate._inference.metadata import FitMetadata
 from isoate._report.labels import subgroup_label, variable_labels
 from isoate._report.plots.axes import finished, get_axes, log_axis, row_labels, stacked_axes
-from isoate._report.tables.cells import decimals_for
-from isoate._report.wording import p_words
+from isoate._report.tables.cells import decimals_for, p_words
 from isoate._util.arrays import Floats
 from isoate._util.findings import listed, shown, suggestion
 from isoate._util.types import Labels

@@ -107,6 +107,19 @@ def p_value(value: float) -> Cell:
     return Number("<0.001", float(value)) if value < 0.001 else number(value, 3, False)
 
 
+def p_words(p_value: float) -> str:
+    """Write a p-value within a sentence."""
+    return "p < 0.001" if p_value < 0.001 else f"p = {p_value:.3f}"
+
+
+def df_words(df: Sequence[float]) -> str:
+    """Name the t distribution in use, given the finite degrees of freedom."""
+    if min(df) > 1000:  # as pooling gives where little is missing
+        return "t with over 1,000 degrees of freedom"
+    low, high = (f"{each:,.1f}".removesuffix(".0") for each in (min(df), max(df)))
+    return f"t with {low if low == high else f'{low} to {high}'} degrees of freedom"
+
+
 def count(value: int) -> Number:
     """Write a whole number."""
     return Number(f"{value:,}", int(value))

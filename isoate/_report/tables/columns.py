@@ -8,7 +8,6 @@ from isoate._inference import intervals
 from isoate._inference.estimate_set import EstimateSet, Kind, Label
 from isoate._inference.metadata import FitMetadata
 from isoate._report.labels import variables_in
-from isoate._report.wording import treatment_words
 
 DIFFERENCE = "Difference"
 RATIO = "Ratio"
@@ -87,7 +86,7 @@ def own_column(
     for at, label in enumerate(estimates.labels):
         traits = {
             "Outcome": label.outcome or metadata.outcome or "",
-            "Treatment": treatment_words(metadata),
+            "Treatment": metadata.treatment_words(),
             "Estimand": metadata.estimand.upper(),
             "Scale": RATIO if label.kind == "ratio" else settings.get("scale") or DIFFERENCE,
             "Weights": names.weights or NONE,

@@ -12,8 +12,7 @@ from isoate._report.tables.columns import DIFFERENCE, NONE, RATIO, Entry
 from isoate._report.tables.frames import cell_of
 from isoate._report.tables.latex_layout import STARS_WIDTH, TINY, has_stars, lay_out, text_width
 from isoate._report.tables.table import Table, check_notes
-from isoate._report.wording import joined
-from isoate._util.findings import listed, shown
+from isoate._util.findings import joined, listed, shown
 from isoate._util.options import (
     check_between,
     check_choice,

@@ -14,9 +14,9 @@ from isoate._checks.balance import events_column
 from isoate._inference.estimate_set import Label
 from isoate._report.labels import subgroup_label, variable_labels
 from isoate._report.tables.cells import INDENT, Bracketed, Cell, Number, Panel, Row, number
+from isoate._report.tables.summary_estimates import population
 from isoate._report.tables.table import Table, check_notes
-from isoate._report.wording import joined, population, treatment_words
-from isoate._util.findings import listed, shown, silenced
+from isoate._util.findings import joined, listed, shown, silenced
 from isoate._util.options import check_between, check_count, suggests_keywords
 from isoate._util.types import Labels
 from isoate.exceptions import IsoateError, OptionError
@@ -320,7 +320,7 @@ def _legend(
     def about(result: Estimates) -> list[str]:
         metadata = result._metadata
         names = metadata.names
-        treatment = renamed.get(names.treatment) or treatment_words(metadata)
+        treatment = renamed.get(names.treatment) or metadata.treatment_words()
         settings = metadata.settings
         return [
             f"effects of {treatment} are for {population(metadata)}",

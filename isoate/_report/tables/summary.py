@@ -25,7 +25,6 @@ from isoate._report.tables.cells import (
 )
 from isoate._report.tables.summary_estimates import EstimateReport, Lines, event_columns, sizes
 from isoate._report.tables.table import Table, Writer
-from isoate._report.wording import printed, treatment_words
 from isoate._util.findings import ON_SCREEN, counted
 
 _MOST_COEFFICIENTS = 20
@@ -67,7 +66,7 @@ class Summary(Table):
         in_order = sorted(metadata.notes, key=lambda note: not note.kind)
         self._paper_notes = [
             *variance_notes(metadata),
-            *(printed(x) for x in in_order if x.brief != ON_SCREEN),
+            *(x.printed for x in in_order if x.brief != ON_SCREEN),
         ]
         legend = method_notes(metadata)
         self._sample = self._paper = Panel(["", ""], [self._facts])
@@ -159,7 +158,7 @@ def description(metadata: FitMetadata, estimates: EstimateSet | None) -> Lines:
     counts = metadata.counts
     lines: Lines = [("Outcome", metadata.outcome)] if metadata.outcome else []
     lines += [
-        ("Treatment", treatment_words(metadata)),
+        ("Treatment", metadata.treatment_words()),
         ("Estimand", metadata.estimand.upper()),
         *([] if counts.periods else [("Design columns", count(len(metadata.columns)))]),
         *metadata.setting_lines().items(),

@@ -10,6 +10,7 @@ from isoate._checks.balance import each_row_once
 from isoate._inference.estimate_set import EstimateSet
 from isoate._inference.hypotheses import constant_effect_test
 from isoate._inference.metadata import FitMetadata
+from isoate._matching.options import ESTIMANDS
 from isoate._report.tables.cells import (
     Cell,
     Number,
@@ -17,11 +18,12 @@ from isoate._report.tables.cells import (
     Row,
     count,
     decimals_for,
+    df_words,
     number,
     p_value,
+    p_words,
 )
-from isoate._report.wording import df_words, joined, p_words, population
-from isoate._util.findings import listed
+from isoate._util.findings import counted, joined, listed
 from isoate.exceptions import OptionError
 
 Style = tuple[int, bool]
@@ -345,3 +347,18 @@ def event_columns(metadata: FitMetadata, totals: pd.DataFrame) -> dict[str, list
         for key, heading in headings.items()
         if key in totals
     }
+
+
+def population(metadata: FitMetadata) -> str:
+    """Say whom the effects are for."""
+    estimand = metadata.estimand
+    whom = "the compliers" if estimand == "late" else ESTIMANDS[estimand].population
+    if metadata.settings.get("target"):
+        return "the target population"
+    if trimmed := metadata.counts.trimmed:
+        return f"what remains of {whom} after trimming {counted(trimmed)}"
+    return (
+        f"what remains of {whom} after trimming"
+        if metadata.settings.get("trim") and trimmed is None
+        else whom
+    )

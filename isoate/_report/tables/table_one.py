@@ -28,9 +28,9 @@ from isoate._report.tables.cells import (
     decimals_for,
     number,
 )
+from isoate._report.tables.summary_estimates import population
 from isoate._report.tables.table import Table, check_notes
-from isoate._report.wording import joined, population
-from isoate._util.findings import counted, listed, shown, suggestion
+from isoate._util.findings import counted, joined, listed, shown, suggestion
 from isoate._util.options import check_count
 from isoate._util.types import Labels
 from isoate.exceptions import OptionError
