@@ -21,6 +21,7 @@ from isoate._questions.arms import Levels, arm_effects
 from isoate._questions.survival.arms import arm_survival
 from isoate._questions.survival.follow_up import TimeToEvent, read_censoring
 from isoate._util.options import check_keywords
+from isoate._util.parallel import shows_progress
 from isoate._util.types import ANALYTIC, ArrayLike, CovType, EvalEnv, Frame, Level, Seed
 from isoate.estimates import Estimates
 from isoate.exceptions import IsoateError, OptionError
@@ -138,6 +139,7 @@ class MultiArmSurvivalEstimates(_LevelViews, SurvivalEstimates):
     """What :func:`multi_arm` returns with ``event``: each level's risks, and their contrasts."""
 
 
+@shows_progress
 def multi_arm(
     formula: str,
     data: Frame,

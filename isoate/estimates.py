@@ -27,6 +27,7 @@ from isoate._storage.sharing import shareable
 from isoate._util.arrays import Floats
 from isoate._util.findings import Finding, announce, as_warnings, shown
 from isoate._util.options import check_between, check_choice, check_flag, suggests_keywords
+from isoate._util.parallel import shows_progress
 from isoate._util.types import NORMAL, Default, File, Interval, Labels
 from isoate.e_values import EValues
 from isoate.exceptions import IsoateWarning, OptionError, StorageError
@@ -633,6 +634,7 @@ class Estimates(ResultsWrapper):
         return pd.DataFrame(columns | ({} if None in sizes else {"nobs": sizes}))
 
     @suggests_keywords
+    @shows_progress
     def summary(
         self, alpha: float = 0.05, method: Interval = NORMAL, *, details: bool = False
     ) -> Summary:

@@ -34,6 +34,7 @@ from isoate._questions.instrument import (
 from isoate._questions.study import Study, sample_with_gaps
 from isoate._util.findings import Finding, announce
 from isoate._util.options import check_between, suggests_keywords
+from isoate._util.parallel import shows_progress
 from isoate._util.types import (
     ANALYTIC,
     ArrayLike,
@@ -192,6 +193,7 @@ class LATE(DesignModel):
     """
 
     @suggests_keywords
+    @shows_progress
     def __init__(
         self,
         formula: str,
@@ -262,6 +264,7 @@ class LATE(DesignModel):
         announce(self._sample.notes)
 
     @suggests_keywords
+    @shows_progress
     def fit(
         self,
         cov_type: CovType = ANALYTIC,

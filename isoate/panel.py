@@ -46,6 +46,7 @@ from isoate._util.options import (
     check_numbers,
     suggests_keywords,
 )
+from isoate._util.parallel import shows_progress
 from isoate._util.types import (
     ANALYTIC,
     ArrayLike,
@@ -541,6 +542,7 @@ class DifferenceInDifferencesResults(Estimates):
         return self._metadata.table("cohorts")
 
     @suggests_keywords
+    @shows_progress
     def permutation_test(
         self,
         n_draws: int = 2000,
@@ -686,6 +688,7 @@ class DifferenceInDifferences(DesignModel):
     """
 
     @suggests_keywords
+    @shows_progress
     def __init__(
         self,
         formula: str,
@@ -760,6 +763,7 @@ class DifferenceInDifferences(DesignModel):
         announce(self._design.notes)
 
     @suggests_keywords
+    @shows_progress
     def fit(
         self,
         cov_type: CovType = ANALYTIC,

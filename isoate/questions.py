@@ -16,6 +16,7 @@ from isoate._questions.reader import Reader
 from isoate._questions.statistic import UserStatistic
 from isoate._util.findings import as_warnings, shown
 from isoate._util.options import suggests_keywords
+from isoate._util.parallel import shows_progress
 from isoate._util.types import ANALYTIC, ArrayLike, ColumnOption, CovType, Labels, Level, Seed
 from isoate.estimates import Estimates
 from isoate.exceptions import IsoateWarning, OptionError
@@ -88,6 +89,7 @@ class MatchQuestions:
         return Flow(copies, labels)
 
     @suggests_keywords
+    @shows_progress
     def effect(
         self,
         outcome: str | ArrayLike,
@@ -147,6 +149,7 @@ class MatchQuestions:
         return self._answer(partial(asking.effect, outcome=outcome, censoring=censoring), options)
 
     @suggests_keywords
+    @shows_progress
     def effects(
         self,
         outcomes: str | Sequence[str],
@@ -213,6 +216,7 @@ class MatchQuestions:
         )
 
     @suggests_keywords
+    @shows_progress
     def quantiles(
         self,
         outcome: str | ArrayLike,
@@ -276,6 +280,7 @@ class MatchQuestions:
         )
 
     @suggests_keywords
+    @shows_progress
     def survival(
         self,
         time: str | ArrayLike,
@@ -380,6 +385,7 @@ class MatchQuestions:
         )
 
     @suggests_keywords
+    @shows_progress
     def rates(
         self,
         events: str | ArrayLike,
@@ -444,6 +450,7 @@ class MatchQuestions:
         )
 
     @suggests_keywords
+    @shows_progress
     def heterogeneity(
         self,
         outcome: str | ArrayLike,
@@ -499,6 +506,7 @@ class MatchQuestions:
         return self._answer(partial(asking.heterogeneity, outcome=outcome, on=on), options)
 
     @suggests_keywords
+    @shows_progress
     def effect_curve(
         self,
         outcome: str | ArrayLike,
@@ -560,6 +568,7 @@ class MatchQuestions:
         )
 
     @suggests_keywords
+    @shows_progress
     def bootstrap(
         self,
         statistic: UserStatistic,

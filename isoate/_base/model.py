@@ -29,6 +29,7 @@ from isoate._storage import envelope, samples, version1
 from isoate._util.arrays import Floats
 from isoate._util.findings import announce
 from isoate._util.options import check_choice, check_keywords, suggests_keywords
+from isoate._util.parallel import shows_progress
 from isoate._util.types import ANALYTIC, ArrayLike, CovType, EvalEnv, Frame, Seed
 from isoate.exceptions import OptionError
 
@@ -168,6 +169,7 @@ class Model(ModelDescription, Generic[_Results]):
         self._check_sample()
 
     @classmethod
+    @shows_progress
     def from_formula(
         cls: type[_Model],
         formula: str,
@@ -227,6 +229,7 @@ class Model(ModelDescription, Generic[_Results]):
         return cls(cls._read(inputs, outcome, options), None, None)  # type: ignore[call-arg]
 
     @suggests_keywords
+    @shows_progress
     def fit(
         self,
         cov_type: CovType = ANALYTIC,
@@ -246,14 +249,14 @@ class Model(ModelDescription, Generic[_Results]):
             uncorrected estimate turns to the bootstrap's where that is over 20% larger.
         n_boot : int
             Bootstrap draws, at most a million. 0 skips the bootstrap. Each draw resamples
-            rows, or whole clusters, and redoes the whole estimate.
+            rows, or whole clusters, and redoes the match and the weights.
         rng : int, numpy.random.Generator or None
             The source of randomness. The seed is kept as ``seed`` and printed in the summary.
         n_jobs : int
             Workers for the bootstrap, as in joblib. The draws do not depend on it.
         progress : bool, optional
-            Whether to show a bar. By default, only on a terminal or in a notebook, after
-            two seconds.
+            Whether to show a bar for each stage. By default, a terminal or a notebook gets one
+            line once the call has taken two seconds.
         checks : bool
             Whether to look for bias, poor overlap and unreliable intervals, and warn of them.
             The checks never change an estimate. Rows that were merged or left out are

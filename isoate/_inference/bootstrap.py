@@ -1,4 +1,4 @@
-"""Resample rows, clusters or a survey's units, and redo the whole estimate in each draw."""
+"""Resample rows, clusters or a survey's units, and match again in each draw."""
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence

@@ -19,7 +19,7 @@ from isoate._util.options import (
     stream,
     suggests_keywords,
 )
-from isoate._util.parallel import check_parallel_options, parallel_map, progress_bar
+from isoate._util.parallel import check_parallel_options, parallel_map, progress_bar, shows_progress
 from isoate.exceptions import DataError, IsoateWarning, OptionError, OverlapError
 from isoate.model import IsotonicMatching
 from isoate.simulation._design import Design
@@ -93,6 +93,7 @@ class MonteCarloResults:
 
 
 @suggests_keywords
+@shows_progress
 def monte_carlo(
     design: str | Design,
     estimators: Mapping[str, Any] | None = None,
