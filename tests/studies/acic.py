@@ -74,8 +74,12 @@ class Competition:
         }
 
 
+def births_of_2016(folder):
+    return Competition(folder, "published.csv", "outcome_hundredths", 100)
+
+
 def acic_2016(folder):
-    data = Competition(folder, "published.csv", "outcome_hundredths", 100)
+    data = births_of_2016(folder)
     default, paper = data.run()
     found = {
         "The default": default,

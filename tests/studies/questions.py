@@ -117,7 +117,7 @@ def resampled():
             matched.survival("time", "event", 1, 2, **run), truth
         )
 
-    return pd.DataFrame({"Default": over(generate, measure, 500)}, [*levels, *truth])
+    return pd.DataFrame({"Uncorrected": over(generate, measure, 500)}, [*levels, *truth])
 
 
 def analytic_designs():
@@ -216,7 +216,7 @@ def analytic_designs():
         "Three arms, 1 - 0",
         "Three arms, 2 - 0",
     ]
-    return pd.DataFrame({"Default": figures}, names)
+    return pd.DataFrame({"Uncorrected": figures}, names)
 
 
 def questions():

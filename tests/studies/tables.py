@@ -251,18 +251,24 @@ def bootstrap():
     rows, methods = {}, ("normal", "basic", "percentile")
     cases = {
         "multivariate": (DESIGNS["multivariate"], {}, 1000),
-        "off_index": (DESIGNS["off_index"], {}, 1000),
-        "steep_link at N = 100, adjusted": (DESIGNS["steep_link"], {"adjust": True}, 100),
+        "product": (DESIGNS["product"], {}, 300),
+        "poor_overlap": (DESIGNS["poor_overlap"], {}, 500),
+        "multivariate, uncorrected": (DESIGNS["multivariate"], PAPER, 1000),
+        "off_index, uncorrected": (DESIGNS["off_index"], PAPER, 1000),
+        "steep_link, adjusted": (DESIGNS["steep_link"], PAPER | {"adjust": True}, 100),
     }
     for name, (design, options, n) in cases.items():
 
         def covers(data, number, design=design, options=options):
-            model = IsotonicMatching.from_formula(design.formula, data, **PAPER, **options)
-            results = model.fit("bootstrap", 200, rng=number)
+            model = IsotonicMatching.from_formula(
+                design.formula, data, estimand=design.estimand, **options
+            )
+            results = model.fit("bootstrap", 200, rng=number, checks=False)
             limits = [results.conf_int(method=method).iloc[0] for method in methods]
             return [low < design.truth < high for low, high in limits]
 
-        rows[name] = dict(zip(methods, on_samples(design, covers, n, 500), strict=True))
+        figures = on_samples(design, covers, n, 500)
+        rows[f"{name}, N = {n:,}"] = dict(zip(methods, figures, strict=True))
     return markdown(rows, "Case")
 
 
