@@ -25,8 +25,8 @@ with tempfile.TemporaryDirectory() as folder:
         "cohort",
         "panels",
         "instruments",
-        "heterogeneity",
-        "lalonde",
+        "study",
+        "overlap",
         "tables",
     ):
         names = {}

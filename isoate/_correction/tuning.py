@@ -1,4 +1,4 @@
-"""The correction's tuned numbers, each with its reason. docs/correction.md has the studies."""
+"""The correction's tuned numbers, each with its reason. docs/trust.md has the studies."""
 
 import numpy as np
 
