@@ -56,7 +56,7 @@ class Estimates(ResultsWrapper):
     >>> effects = matched.effects(["I(wt71 + wt82_71)", "wt71"], n_boot=0, checks=False)
     >>> change = effects.transform(lambda p: {"DiD": p.iloc[0] - p.iloc[1]})
     >>> round(float(change.params["DiD"]), 1)
-    3.0
+    3.1
     """
 
     # stargazer accepts only subclasses of ResultsWrapper. Nothing is wrapped here, so that

@@ -9,6 +9,8 @@ from scipy.special import expit
 from threadpoolctl import threadpool_limits
 
 import isoate
+from isoate._matching import index
+from isoate._util import arrays
 from tests.support import lalonde_cps, quietly, small_frame
 
 os.environ["MPLBACKEND"] = "Agg"
@@ -59,6 +61,13 @@ def lalonde():
 def without_warnings():
     with quietly():
         yield
+
+
+@pytest.fixture
+def close_draws(monkeypatch):
+    """Have a draw solve for its index as closely as a sample does, so that the two can be equal."""
+    monkeypatch.setattr(index, "_tolerance", lambda data, df: index._SOLVED)
+    monkeypatch.setattr(arrays, "_RELATIVE_GAIN_IN_A_DRAW", arrays._RELATIVE_GAIN)
 
 
 @pytest.fixture

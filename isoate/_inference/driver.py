@@ -312,14 +312,14 @@ def chosen_errors(
 ) -> tuple[str, list[list[Finding]]]:
     """Turn to the draws' errors if the analytic ones are too small, and note any that differ.
 
-    Of two that differ, the larger covers, unless it is the draws' and they are known to be wide.
+    Of two that differ, the larger covers, unless it is the draws' and they are in doubt.
     """
     verdicts = {}
     for at, part in in_focus.items():
         if larger := _larger_error(estimates, at):
-            # A draw may repeat a row that decides the correction's regression.
-            are_wide = part.metadata.flexible or part.doubt_about_draws()
-            verdicts[at] = "analytic" if are_wide else larger
+            # The correction's analytic error is the one whose coverage is measured.
+            is_doubted = part.metadata.flexible or part.doubt_about_draws()
+            verdicts[at] = "analytic" if is_doubted else larger
     cov_type = estimates.cov_type
     if options.may_choose_errors and set(verdicts.values()) == {"bootstrap"}:
         cov_type = "bootstrap"

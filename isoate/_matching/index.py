@@ -91,7 +91,7 @@ class _ScoreEquation:
         """Step from the logit's direction to a zero crossing."""
         data = self._data
         inverse = self._logit.inverse_across(self.start)
-        solved = _SOLVED if data.counts is None else _SOLVED_IN_A_DRAW * (len(self.start) - 1)
+        solved = _tolerance(data, df=len(self.start) - 1)
         if data.n_rows < LARGE:
             direction, _, criterion, steps = _search(
                 self._without_cells(), self.start, inverse, self.slope, solved
@@ -125,6 +125,11 @@ class _ScoreEquation:
     def _on_grid(self, direction: Floats) -> tuple[Floats, None]:
         expected = _expected_on_grid(self._data, self._whitened, direction)
         return self._logit.treated_totals - expected, None
+
+
+def _tolerance(data: EstimationData, df: int) -> float:
+    """Return the criterion at which the steps stop. A draw needs less than the sample."""
+    return _SOLVED if data.counts is None else _SOLVED_IN_A_DRAW * df
 
 
 def find_index(data: EstimationData) -> tuple[Index, SortedRows]:

@@ -15,7 +15,7 @@ from isoate import (
     Stratification,
 )
 from isoate._util.options import DRAWS, stream
-from tests.support import BASIC, NHEFS, fit, quietly, said
+from tests.support import BASIC, NHEFS, fit, quietly, said, small_frame
 
 PAPER = {"flexible": False}
 
@@ -39,6 +39,7 @@ def resample(data, draw, groups=None):
         (RadiusMatching, {"radius": 0.03, "weights": "v"}),
     ],
 )
+@pytest.mark.usefixtures("close_draws")
 def test_a_draw_is_a_fit_on_the_resampled_rows(frame, formula, estimator, options):
     with quietly():
         draws = (
@@ -54,6 +55,7 @@ def test_a_draw_is_a_fit_on_the_resampled_rows(frame, formula, estimator, option
         np.testing.assert_allclose(row, cold.params, rtol=1e-8)
 
 
+@pytest.mark.usefixtures("close_draws")
 def test_draws_equal_cold_fits_on_real_data(nhefs):
     draws = (
         IsotonicMatching.from_formula(NHEFS, nhefs, flexible=False)
@@ -62,6 +64,26 @@ def test_draws_equal_cold_fits_on_real_data(nhefs):
     )
     cold = [fit(NHEFS, resample(nhefs, draw), flexible=False).params for draw in range(20)]
     np.testing.assert_allclose(draws, cold, rtol=1e-8)
+
+
+@pytest.mark.parametrize("options", [{}, {"weights": "v", "groups": "school"}])
+def test_solving_draws_less_closely_moves_their_error_by_under_two_percent(frame, options, request):
+    model = IsotonicMatching.from_formula(BASIC, frame, **PAPER, **options)
+    loose = model.fit(n_boot=1000, rng=1, checks=False).bse_bootstrap
+    request.getfixturevalue("close_draws")
+    close = model.fit(n_boot=1000, rng=1, checks=False).bse_bootstrap
+    assert not loose.equals(close)
+    np.testing.assert_allclose(loose, close, rtol=0.02)
+
+
+@pytest.mark.parametrize("estimand", ["ate", "att"])
+def test_draws_that_hold_the_regression_follow_fits_that_search_again(estimand):
+    data = small_frame(2000)
+    results = IsotonicMatching.from_formula(BASIC, data, estimand=estimand).fit(n_boot=30, rng=7)
+    held = results.bootstrap_draws.iloc[:, 0]
+    cold = [fit(BASIC, resample(data, d), estimand=estimand).params.iloc[0] for d in held.index]
+    # The slopes have no first-order effect, so the gap is a small part of a draw's own spread.
+    assert np.sqrt(np.mean((held - cold) ** 2)) < held.std() / 3
 
 
 def test_a_draw_may_lose_a_rare_dummy(frame):

@@ -74,5 +74,5 @@ def test_it_has_no_blocks_to_show(frame):
     assert list(matched.matched_data())[-2:] == ["propensity", "matching_weights"]
     assert f"{len(frame)} rows" in repr(matched) and "Observations" in str(matched.table_one())
     for ask in (matched.block_table, matched.plot_propensity, lambda: matched.index_params):
-        with pytest.raises(isoate.OptionError, match="method='ipw'"):
+        with pytest.raises(isoate.OptionError, match="only method='isotonic' forms"):
             ask()

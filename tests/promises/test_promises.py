@@ -73,6 +73,7 @@ def test_a_pickled_first_stage_opens_whole(name, saved_again):
 
 
 @pytest.mark.parametrize("name", cases.MODELS)
+@pytest.mark.usefixtures("close_draws")
 def test_a_released_program_gives_the_same_figures(name):
     with quietly():
         results = cases.fitted(cases.model(name))

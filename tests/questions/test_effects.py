@@ -93,6 +93,7 @@ def test_the_covariance_is_joint(frame, options):
     )
 
 
+@pytest.mark.usefixtures("close_draws")
 def test_one_draw_serves_all_outcomes_and_subgroups(frame):
     frame.loc[:50, "y2"] = np.nan
     draws = (

@@ -40,6 +40,7 @@ def test_survival_equals_lifelines_on_our_weights(estimand):
     assert step["upper"] - step["lower"] == pytest.approx(3.92 * found.bse["Risk1(3)"], rel=0.05)
 
 
+@pytest.mark.usefixtures("close_draws")
 def test_a_survival_draw_matches_again():
     data, matched = cohort_study(flexible=False)
     draws = matched.survival(

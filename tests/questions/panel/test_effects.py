@@ -78,6 +78,7 @@ def test_a_cell_is_the_att_on_the_changes(panel, flexible):
     np.testing.assert_allclose(found.loc["ATT(4, 5)"].iloc[:2], alone.iloc[0, :2])
 
 
+@pytest.mark.usefixtures("close_draws")
 def test_a_draw_resamples_units_and_matches_again(panel):
     draws = did(COVARIATES, panel, n_boot=2, flexible=False).bootstrap_draws
     for draw, row in draws.iterrows():

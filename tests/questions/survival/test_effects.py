@@ -132,6 +132,7 @@ def test_a_rate_is_weighted_events_over_weighted_time():
     assert found.sensitivity().e_value["IRR"] == pytest.approx(expected)
 
 
+@pytest.mark.usefixtures("close_draws")
 def test_each_draw_fits_the_censoring_again():
     data, matched = competing_study(flexible=False)
     ask = {"at": 3, "horizon": 9, "cause": 1, "censoring": "x + age", "checks": False}
