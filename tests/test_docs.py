@@ -2,12 +2,13 @@ import doctest
 import re
 import subprocess
 import sys
+from functools import partial
 
 import pytest
 from matplotlib import pyplot
 
 import isoate
-from tests.support import ROOT, quietly
+from tests.support import ROOT, quietly, words
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(python|pycon)\n(.*?)^```", re.MULTILINE | re.DOTALL)
@@ -46,3 +47,37 @@ def test_each_warning_has_its_entry():
     page = (ROOT / "docs" / "warnings.md").read_text("utf-8")
     for warning in isoate.IsoateWarning.__subclasses__():
         assert f"## {warning.__name__}" in page
+
+
+def measured(table, row, column):
+    """One cell of a table in docs/measured, without the count that may follow it."""
+    lines = (ROOT / "docs" / "measured" / f"{table}.md").read_text("utf-8").splitlines()
+    header, *rows = ([cell.strip() for cell in line.split("|")[1:]] for line in lines if line)
+    (cells,) = (cells for cells in rows if cells[:1] == [row])
+    return float(cells[header.index(column)].split()[0].replace(",", ""))
+
+
+def test_the_figures_of_the_readme_are_the_measured_ones():
+    random = partial(measured, "random_designs", "All")
+    real = partial(measured, "real_tables", "13 tables")
+    ours, best, paper = (
+        partial(measured, "acic_2016", method)
+        for method in ("The default", "BART on the score, the best entry", "The paper's estimator")
+    )
+    cells = (ROOT / "docs" / "measured" / "replication_count.md").read_text("utf-8").split()
+    million = measured("performance", "No draws, N = 1e6, k = 10", "Ratio")
+    claims = [
+        f"[{random('Samples'):,.0f} held-back random designs]",
+        f"its 95% intervals cover {random('Coverage'):.1%}.",
+        f"RMSE is {random('Against DoubleML'):.2f} of DoubleML's",
+        f"they cover {real('Coverage'):.1%}, and the ratio is {real('Against DoubleML'):.2f}.",
+        f"On the {ours('Data sets'):.0f} data sets",
+        f"RMSE is {ours('RMSE'):.4f} and its intervals cover {ours('Coverage'):.1%}.",
+        f"The best entry has {best('RMSE'):.4f} and {best('Coverage'):.1%},",
+        f"the paper's estimator {paper('RMSE'):.3f} and {paper('Coverage'):.1%}.",
+        f"All {cells[0]} cells",
+        f"All {cells[2]} cells",
+        f"take [{million:.1f} times]",
+    ]
+    readme = words((ROOT / "README.md").read_text("utf-8"))
+    assert [claim for claim in claims if claim not in readme] == []
