@@ -16,9 +16,11 @@ from isoate._matching.blocks import BlockWeights, with_joined_blocks
 from isoate._util.arrays import Flags, Floats, Ints, cross_products, effective_size
 
 _MOST_STEPS = 50
-# Newton's method stops at such a decrement, and its last step leaves about the square of it.
-_SOLVED = 1e-9
+_SOLVED = 1e-9  # a Newton decrement, which leaves only rounding in the weights
+# A draw may stop far sooner, since one last step leaves about the square of the decrement. That
+# holds only while the step is short for every row: a rare level's few rows hardly show in a mean.
 _SOLVED_IN_A_DRAW = 1e-2
+_SHORT_STEP = 1.0  # in a row's log weight
 
 
 def entropy_balanced(
@@ -114,7 +116,8 @@ class _Dual:
             gradient = by_block.sum(axis=1) + ridge * slopes
             within = cross_products(self._columns, weights) - by_block / self._totals @ by_block.T
             step = np.linalg.solve(within + np.diag(ridge), gradient)
-            if gradient @ step < tolerance:
+            decrement = gradient @ step
+            if decrement < _SOLVED or (decrement < tolerance and self._is_short(step)):
                 return slopes - step
             before = loss + ridge @ slopes**2 / 2
             for _ in range(40):
@@ -126,6 +129,9 @@ class _Dual:
                 break
             slopes = slopes - step
         return slopes
+
+    def _is_short(self, step: Floats) -> bool:
+        return bool(np.abs(step @ self._columns).max() < _SHORT_STEP)
 
 
 def with_thick_blocks(match: BlockWeights) -> BlockWeights:

@@ -7,6 +7,7 @@ import pytest
 from scipy.special import expit
 
 import isoate
+from isoate._correction.weights import _SOLVED_IN_A_DRAW, entropy_balanced
 from tests.support import fit, quietly, small_frame, warned
 
 
@@ -72,3 +73,14 @@ def test_where_no_weights_can_balance_they_stay_spread_and_a_check_speaks():
     results = fit("y ~ t | x + age + rich", data, flexible=True, estimand="att")
     assert results.overlap().loc["control", "effective_n"] > 30
     assert results.balance().loc["rich", "smd_after"] > 0.25 and "OverlapWarning" in warned(results)
+
+
+def test_a_draws_early_stop_gives_a_rare_level_no_wild_weight():
+    """A level with one control hardly shows in the mean that stops the tilt."""
+    n = 50_000
+    treated = np.arange(n) % 2 == 1
+    is_rare = (np.arange(n) == 0) | (treated & (np.arange(n) < 50))
+    column = (is_rare - is_rare.mean()) / is_rare.std()
+    problem = np.full(n, 2.0), treated, 1 * treated, column[None], np.ones(n)
+    loose = entropy_balanced(*problem, tolerance=_SOLVED_IN_A_DRAW)
+    np.testing.assert_allclose(loose, entropy_balanced(*problem), rtol=0.25)
