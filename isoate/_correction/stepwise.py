@@ -270,7 +270,8 @@ class Search:
             return False
         parents = self._parents()
         # Without each variable's line, a product that has no main effects is often missed.
-        starts = [Term(), *(Term((line,)) for line in self._grid.lines)]
+        lines = self._grid.promising_lines(self._weighted(fit.residuals))
+        starts = [Term(), *(Term((line,)) for line in lines)]
         candidates = [*self._shortlist(fit, list(dict.fromkeys(starts + parents))), *parents]
         if self._model.treated is not None:
             candidates += [Term(term.atoms, arm) for term in self.terms for arm in (None, 0, 1)]

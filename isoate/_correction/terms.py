@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Container, Iterable, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from isoate._correction import tuning
 from isoate._data.sample import EstimationData
 from isoate._data.variables import Variables, take_rows
-from isoate._util.arrays import Floats, ratio
+from isoate._util.arrays import Floats, Ints, ratio
 
 POWERS = {"line": 1, "square": 2, "cube": 3}
 STEPS = ("above", "below")
@@ -190,8 +191,8 @@ class AtomGrid:
     """The atoms of all variables, as one float32 matrix.
 
     A step or a binary's level stands for its ``mirror`` too, since within a parent the two
-    fit alike. ``shift`` moves the knots towards the middle, for searches that are averaged. Those
-    keep to the variables ``among`` which the first found something; ``n_choices`` counts all atoms.
+    fit alike. ``shift`` moves the knots towards the middle, for searches that are averaged.
+    ``among`` keeps only some variables.
     """
 
     def __init__(
@@ -210,11 +211,11 @@ class AtomGrid:
         shares = np.concatenate([ends, [0.5], 1 - ends])
         for position, variable in enumerate(variables):
             self._add(position, variable.values, variable.levels is not None, shares)
+        # A term's penalty counts every atom that could have been chosen, also outside `among`.
         self.n_choices = len(self.atoms) + len(self.mirror)
         if among is not None:
             self.atoms = [atom for atom in self.atoms if atom.variable in among]
             self.lines = [atom for atom in self.lines if atom.variable in among]
-        self.lines = _without_rare_codes(self.lines, variables)
         self.variable = np.array([atom.variable for atom in self.atoms], dtype=np.intp)
         self.matrix = np.empty((len(self.atoms), len(variables[0].values)), dtype=np.float32)
         self.precedence = np.empty(len(self.atoms), dtype=np.float32)
@@ -223,6 +224,30 @@ class AtomGrid:
             self.precedence[at] = precedence(atom, column)
             column -= column.mean()
             self.matrix[at] = column * ratio(1.0, np.abs(column).max())  # a cube may underflow
+
+    def promising_lines(self, residuals: Floats) -> list[Atom]:
+        """Return the lines to start products from: all, unless there are very many levels.
+
+        Of those, keep the ones whose best product with another shows most in the ``residuals``.
+        """
+        if sum(line.kind == "level" for line in self.lines) <= 2 * tuning.MANY_VARIABLES:
+            return self.lines
+        places, spreads = self._pairs_of_levels
+        levels = self.matrix[places]
+        gains = ((levels * residuals.astype(np.float32)) @ levels.T) ** 2 / spreads
+        best = np.argsort(-gains.max(axis=1), kind="stable")[: tuning.MANY_VARIABLES]
+        chosen = {self.atoms[at] for at in places[best]}
+        chosen |= {self.mirror[atom] for atom in chosen if atom in self.mirror}
+        return [line for line in self.lines if line.kind != "level" or line in chosen]
+
+    @cached_property
+    def _pairs_of_levels(self) -> tuple[Ints, Floats]:
+        """The places of the levels that are lines, and the sum of squares of each product."""
+        levels = {line for line in self.lines if line.kind == "level"}
+        places = np.flatnonzero([atom in levels for atom in self.atoms])
+        squares = self.matrix[places] ** 2
+        variables = self.variable[places]
+        return places, np.where(variables[:, None] == variables, np.inf, squares @ squares.T)
 
     def spreads(self, parents: Floats) -> Floats:
         """Return each product's sum of squares, after what its parent explains."""
@@ -255,21 +280,3 @@ class AtomGrid:
         for knot in knots.at(shares):
             self.atoms += [Atom(variable, kind, knot) for kind in ("above", "rise", "fall")]
             self.mirror[self.atoms[-3]] = Atom(variable, "below", knot)
-
-
-def _without_rare_codes(lines: list[Atom], variables: Variables) -> list[Atom]:
-    """Of many binary variables, keep the commonest to start products from.
-
-    Any code can still be the other factor. Two rare ones have too few rows in common to matter.
-    """
-    shares = {
-        atom: atom.of(variables[atom.variable].values).mean()
-        for atom in lines
-        if atom.kind == "level"
-    }
-    rarity = {atom: round(abs(share - 0.5), 12) for atom, share in shares.items()}
-    most = 2 * tuning.MANY_VARIABLES  # a binary has two levels
-    if len(rarity) <= most:
-        return lines
-    limit = sorted(rarity.values())[most]
-    return [atom for atom in lines if rarity.get(atom, -1) < limit]

@@ -1,9 +1,11 @@
 import pickle
+import re
 
 import numpy as np
 import pandas as pd
 import patsy
 import pytest
+from scipy.special import expit
 from statsmodels.datasets import randhie
 
 import isoate
@@ -236,3 +238,18 @@ def test_a_missing_square_is_one_warning_of_both_kinds():
 def test_a_long_search_shows_progress(curved, capsys):
     isoate.match("w ~ x1 + x2", curved, flexible=True, progress=True, checks=False)
     assert "Score terms" in capsys.readouterr().err
+
+
+def test_products_of_the_rarest_among_many_codes_are_found():
+    rng, n = np.random.default_rng(0), 4000
+    shares = np.append(rng.uniform(0.11, 0.3, 100), np.full(20, 0.1))
+    data = pd.DataFrame(1 * (rng.random((n, 120)) < shares)).add_prefix("c")
+    formula = f"y ~ t | {' + '.join(data.columns)}"
+    pairs = [(f"c{first}", f"c{first + 1}") for first in range(100, 120, 2)]
+    hidden = sum(data[first] * data[second] for first, second in pairs)
+    data["t"] = rng.random(n) < expit(2 * hidden - 0.5)
+    data["y"] = data.t + 2 * hidden + rng.normal(size=n)
+    results = fit(formula, data)
+    found = [set(re.findall(r"c\d+", term)) for term in results.outcome_terms]
+    assert all(set(pair) in found for pair in pairs)
+    assert results.params["ATE"] == pytest.approx(1, abs=3 * results.bse["ATE"])
