@@ -3,6 +3,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import isoate
 from isoate import (
     AIPW,
     IPW,
@@ -15,6 +16,7 @@ from isoate import (
     Stratification,
 )
 from isoate._util.options import DRAWS, stream
+from tests.kinds import people
 from tests.support import BASIC, NHEFS, fit, quietly, said, small_frame
 
 PAPER = {"flexible": False}
@@ -103,6 +105,43 @@ def test_draws_do_not_depend_on_the_workers(frame, backend):
         parallel, model.fit(n_boot=40, rng=3).bootstrap_draws, check_exact=True
     )
     assert parallel["ATE"].nunique() == 40
+
+
+def matched(data, **options):
+    return isoate.match("t ~ np.exp(x) + age", data, **options)
+
+
+def panel(data, **run):
+    waves = pd.concat([data.assign(wave=w, y=data.y * np.cos(w + data.id)) for w in (1, 2, 3)])
+    return isoate.DifferenceInDifferences("y ~ start | x", waves, unit="id", time="wave").fit(**run)
+
+
+QUESTIONS = {
+    "subgroups": lambda data, **run: matched(data).effects(["y", "gappy"], by="half", **run),
+    "quantiles": lambda data, **run: matched(data).quantiles("y", **run),
+    "survival": lambda data, **run: matched(data).survival(
+        "time", "I(dead * (1 + id % 2))", 3, 4, cause=1, periods=[0, 2, 4], censoring="x", **run
+    ),
+    "rates": lambda data, **run: matched(data).rates("dead", "time", **run),
+    "slopes": lambda data, **run: matched(data).heterogeneity("y", "age", **run),
+    "curve": lambda data, **run: matched(data).effect_curve("y", "age", **run),
+    "pairs": lambda data, **run: matched(data, method="nearest").effect("y", **run),
+    "target": lambda data, **run: matched(data, target=people(1)).effect("y", **run),
+    "arms": lambda data, **run: isoate.multi_arm("y ~ arm | x", data, **run),
+    "arms' survival": lambda data, **run: isoate.multi_arm(
+        "time ~ arm | x", data, event="dead", at=3, **run
+    ),
+    "instrument": lambda data, **run: isoate.LATE("y ~ t | x", data, instrument="offer").fit(**run),
+    "panel": panel,
+}
+
+
+@pytest.mark.parametrize("ask", QUESTIONS.values(), ids=QUESTIONS)
+def test_every_question_draws_the_same_in_other_processes(ask):
+    with quietly():
+        alone, shared = (ask(people(0), n_boot=4, rng=3, n_jobs=n) for n in (1, 2))
+    assert alone.bootstrap_draws.notna().any(axis=None)
+    np.testing.assert_allclose(shared.bootstrap_draws, alone.bootstrap_draws, rtol=1e-9)
 
 
 @pytest.mark.parametrize("rng", [None, np.random.default_rng(1), np.random.SeedSequence(1)])

@@ -10,7 +10,7 @@ import pandas as pd
 
 from isoate._checks.overlap import ARMS
 from isoate._checks.precision import sparse_findings
-from isoate._inference.bootstrap import FitOptions
+from isoate._inference.bootstrap import DrawError, FitOptions
 from isoate._inference.driver import Answer, Part
 from isoate._inference.few_events import FEW
 from isoate._inference.transforms import Comparison
@@ -26,15 +26,17 @@ from isoate._questions.survival.censoring_checks import (
 )
 from isoate._questions.survival.curves import band_steps, weighted_curves
 from isoate._questions.survival.dropout import last_step, read_follow_up
-from isoate._questions.survival.follow_up import Summaries, TimeToEvent
-from isoate._questions.survival.hazards import further_labels, further_statistics, log_hazard_ratios
+from isoate._questions.survival.follow_up import CurveSums, Summaries, TimeToEvent
+from isoate._questions.survival.hazards import (
+    Hazards,
+    further_labels,
+    further_statistics,
+    hazards_in_a_draw,
+)
 from isoate._questions.survival.life_table import FollowUp, LifeTable
 from isoate._util.arrays import Floats, Ints, effective_size, ratio
 from isoate._util.findings import Finding, listed
-from isoate.exceptions import SmallSampleWarning
-
-Hazards = Callable[[LifeTable], list[float]]
-"""Gives the treated arm's value of each log hazard ratio, from a draw's table."""
+from isoate.exceptions import OverlapError, SmallSampleWarning
 
 
 def survival_effects(study: Study, asked: TimeToEvent, by: Grouping, options: FitOptions) -> Answer:
@@ -89,7 +91,7 @@ def _pose(asked: TimeToEvent, options: FitOptions, weighting: Weighting) -> Pose
     values = np.concatenate([each.values for each in statistics])
     findings += no_event_notes(comparisons, [each.value(values) for each in comparisons])
 
-    hazards = partial(log_hazard_ratios, summaries)
+    hazards = hazards_in_a_draw(summaries)
     part, curves = survival_part(
         weighting, summaries, table, statistics, hazards, options, findings, notes
     )
@@ -109,7 +111,7 @@ def survival_part(
     """Return the part, and its curves. The curves' statistics come first, and then the hazards'."""
     asked = summaries.asked
     follow_up = summaries.follow_up
-    in_a_draw = _InADraw(summaries, hazards, band_steps(follow_up))
+    in_a_draw = _InADraw(follow_up, summaries.sums, hazards, band_steps(follow_up))
     part, fits = statistics_part(
         weighting, asked.times.name, statistics, in_a_draw, options, findings, notes
     )
@@ -138,16 +140,23 @@ def _with_counts(comparison: Comparison, statistics: Sequence[ArmStatistic]) -> 
 
 @dataclass(frozen=True)
 class _InADraw:
-    """Gives a draw's statistics, and then its risks at the steps of the ``band``."""
+    """Gives a draw's statistics, and then its risks at the steps of the ``band``.
 
-    summaries: Summaries
+    It goes to other processes, so it holds numbers only, and nothing of the user's formula.
+    """
+
+    follow_up: FollowUp
+    sums: CurveSums
     hazards: Hazards
     band: Ints
 
     def __call__(self, draw: DrawnWeights) -> Floats:
-        table = self.summaries.follow_up.table(draw.data, draw.weights)
+        try:
+            table = self.follow_up.table(draw.data, draw.weights)
+        except OverlapError:
+            raise DrawError("the covariates all but fixed when a row was censored") from None
         hazards = [(0.0, value) for value in self.hazards(table)]
-        parts = self.summaries.sums(table), hazards, table.risks[:, self.band]
+        parts = self.sums(table), hazards, table.risks[:, self.band]
         return np.concatenate([np.ravel(each) for each in parts])
 
 

@@ -277,11 +277,22 @@ def score_columns(weighting: Weighting) -> Floats:
     return design.basis.whiten(design.columns)
 
 
+@dataclass(frozen=True)
+class CurveSums:
+    """Each risk, and any restricted mean, is an offset plus a weighted sum over a curve's steps."""
+
+    weights: Floats
+    offsets: Floats
+
+    def __call__(self, table: LifeTable) -> Floats:
+        """Return them, with a column for each arm."""
+        return self.weights @ table.risks.T + self.offsets[:, None]
+
+
 class Summaries:
     """In order: the risk at each time, any restricted mean, and the log hazard ratios.
 
-    The first two kinds are sums over a curve's steps. A log hazard ratio is held as the treated
-    arm's value, against 0 for the controls.
+    A log hazard ratio is held as the treated arm's value, against 0 for the controls.
     """
 
     def __init__(self, asked: TimeToEvent, follow_up: FollowUp) -> None:
@@ -291,18 +302,14 @@ class Summaries:
         horizon = asked.horizon
         sums = [1.0 * (steps == step) for step in follow_up.step_at(asked.at)]
         self.hazard_steps = [len(steps) - 1]
-        self._offsets = np.zeros(len(asked.all_times))
+        offsets = np.zeros(len(asked.all_times))
         if horizon:
             # The time lost is the area under the risk, and the survival time is the rest.
             widths = np.diff(np.minimum(follow_up.times, horizon), append=horizon)
             sums.append(-widths if asked.cause is None else widths)
-            self._offsets[-1] = horizon if asked.cause is None else 0.0
+            offsets[-1] = horizon if asked.cause is None else 0.0
             self.hazard_steps.append(int(follow_up.step_at(horizon)))
-        self._sums = np.reshape(sums, (-1, len(steps)))
-
-    def sums(self, table: LifeTable) -> Floats:
-        """Return the risks and the restricted mean, with a column for each arm."""
-        return self._sums @ table.risks.T + self._offsets[:, None]
+        self.sums = CurveSums(np.reshape(sums, (-1, len(steps))), offsets)
 
     def of_curves(self, weighting: Weighting, table: LifeTable) -> list[ArmStatistic]:
         """Return the same, with their influence values and any counts of few events."""
@@ -310,7 +317,7 @@ class Summaries:
         follow_up = self.follow_up
         found = []
         for at, (time, values) in enumerate(zip(asked.all_times, self.sums(table), strict=True)):
-            gradient = table.risk_gradient(self._sums[at])
+            gradient = table.risk_gradient(self.sums.weights[at])
             influence = follow_up.influence(table, gradient, weighting.data)
             is_seen = (follow_up.status != CENSORED) | (follow_up.time >= time)
             name = f"the risk by time {time:g}"
@@ -323,7 +330,7 @@ class Summaries:
                 top = time
                 least = FEW / 2
                 scale = -time if asked.cause is None else time
-            offset = float(self._offsets[at])
+            offset = float(self.sums.offsets[at])
             shares = share_counts(weighting, (values - offset) / scale, influence / scale, is_seen)
             counts = tuple(each._replace(scale=float(scale), offset=offset) for each in shares)
             statistic = ArmStatistic(name, values, influence, bounds=(0, top), all_counts=counts)

@@ -1,6 +1,8 @@
 """Further hazard ratios of two arms: one in each period, and Fine and Gray's."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -10,6 +12,9 @@ from isoate._methods.pseudo_values import ArmStatistic
 from isoate._methods.weighting import Weighting
 from isoate._questions.survival.follow_up import Summaries, TimeToEvent
 from isoate._questions.survival.life_table import LifeTable
+
+Hazards = Callable[[LifeTable], list[float]]
+"""Gives the treated arm's value of each log hazard ratio, from a draw's table."""
 
 
 def further_labels(asked: TimeToEvent) -> list[Label]:
@@ -52,10 +57,16 @@ def further_statistics(
     return found
 
 
-def log_hazard_ratios(summaries: Summaries, table: LifeTable) -> list[float]:
-    """Return the logs of all the hazard ratios of a draw, these last."""
-    models = [table.cox(step) for step in summaries.hazard_steps]
-    models += [table.cox(last, first_step=first) for first, last in _spans(summaries)]
-    if summaries.asked.cause is not None:
+def hazards_in_a_draw(summaries: Summaries) -> Hazards:
+    """Return what gives the logs of all the hazard ratios of a draw, these last."""
+    spans = [(0, step) for step in summaries.hazard_steps] + _spans(summaries)
+    return partial(_log_hazard_ratios, spans, summaries.asked.cause is not None)
+
+
+def _log_hazard_ratios(
+    spans: list[tuple[int, int]], has_cause: bool, table: LifeTable
+) -> list[float]:
+    models = [table.cox(last, first_step=first) for first, last in spans]
+    if has_cause:
         models.append(table.fine_gray())
     return [each.log_ratio for each in models]
