@@ -10,7 +10,6 @@ from threadpoolctl import threadpool_limits
 
 import isoate
 from isoate._matching import index
-from isoate._util import arrays
 from tests.support import lalonde_cps, quietly, small_frame
 
 os.environ["MPLBACKEND"] = "Agg"
@@ -67,7 +66,7 @@ def without_warnings():
 def close_draws(monkeypatch):
     """Have a draw solve for its index as closely as a sample does, so that the two can be equal."""
     monkeypatch.setattr(index, "_tolerance", lambda data, df: index._SOLVED)
-    monkeypatch.setattr(arrays, "_RELATIVE_GAIN_IN_A_DRAW", arrays._RELATIVE_GAIN)
+    monkeypatch.setattr(index, "_LOGIT_GAIN_IN_A_DRAW", index.RELATIVE_GAIN)
 
 
 @pytest.fixture

@@ -175,27 +175,30 @@ class CorrectedFit:
     def redrawn(self, draw: EstimationData, weights: Floats, target: Floats) -> Floats:
         """Return a draw's two means, under its own weights and the sample's regression.
 
-        The regression is held, as in Otsu and Rai (2017). Its residuals are deleted ones, and what
-        refitting it would do enters to first order.
+        The regression is held, as in Otsu and Rai (2017). An arm's mean is a constant plus the
+        draw's mean of: weight * deleted residual + target * fitted outcome + indirect influence.
         """
         arms = draw.arms() * weights
         outcome = draw.on_these_rows(self.regression.outcome)
         totals = arms @ draw.on_these_rows(self._deleted_residuals)
         totals += draw.on_these_rows(self.fitted) @ target
-        on_slopes, constants = self._held
-        totals += draw.weigh(draw.on_these_rows(on_slopes)).sum(axis=1)
+        indirect, constants = self._held
+        totals += draw.weigh(draw.on_these_rows(indirect)).sum(axis=1)
         means = constants + totals / draw.n_rows
         is_corrected = self.is_corrected & _varies(arms, outcome) & _is_in_range(means, outcome)
         return np.where(is_corrected, means, arms @ outcome / draw.n_rows)
 
     @cached_property
     def _held(self) -> tuple[Floats, Floats]:
-        """Each row's influence through the regression, and what centres the draws on the means."""
+        """Each row's indirect influence, and the constants that centre the draws on the means.
+
+        It is what a row does through the slopes and the extrapolation, which a draw does not redo.
+        """
         data = self.regression.data
         whole = self.jackknife(slice(None))
         direct = data.arms() * self._weights * self._deleted_residuals + self.target * self.fitted
-        on_slopes = (whole - direct) / data.weigh(np.ones(data.n_rows))
-        return on_slopes, self.means - whole.mean(axis=1)
+        sampling_weights = data.weigh(np.ones(data.n_rows))  # a draw applies its own
+        return (whole - direct) / sampling_weights, self.means - whole.mean(axis=1)
 
     def by_block_arm(self, match: BlockWeights) -> Floats:
         """Return each block arm's mean: the block's fitted mean, plus its own mean residual."""
@@ -349,13 +352,13 @@ class CorrectedFit:
 
 
 def _varies(arms: Floats, outcome: Floats) -> Flags:
-    """Slopes that come from the other arm must not give events to an arm that has none."""
+    """Tell whether each arm's outcome varies. If not, the other arm's slopes must not move it."""
     one_of_each = outcome[arms.argmax(axis=1), None]
     return ((outcome != one_of_each) & (arms > 0)).any(axis=1)
 
 
 def _is_in_range(means: Floats, outcome: Floats) -> Flags:
-    """No slope may carry a mean where no outcome is, such as a risk below zero."""
+    """Tell whether each mean is in the outcome's range, as a risk below zero is not."""
     return (means >= outcome.min()) & (means <= outcome.max())
 
 

@@ -323,7 +323,7 @@ def starts_after_joining(rows: Floats, weight: Floats, runs: Ints, fewest: Float
 def _joined_in_a_run(
     rows: list[list[float]], weight: list[list[float]], fewest: list[float]
 ) -> list[int]:
-    """Do so in one run. It has few blocks, for which lists are quicker than arrays."""
+    """Return the starts after joining, in one run. For its few blocks, lists beat arrays."""
 
     def supply(block: int) -> float:
         """Count the rows of the block's thinner arm, if that has too few."""

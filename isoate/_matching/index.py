@@ -15,6 +15,7 @@ from isoate._matching.strata import ColumnsWithStrata, StrataLogit
 from isoate._util.arrays import (
     LARGE,
     NEGLIGIBLE_VARIANCE,
+    RELATIVE_GAIN,
     Floats,
     Solver,
     chunks,
@@ -28,6 +29,7 @@ TIE_TOLERANCE = 1e-10
 
 _SOLVED = 1e-3  # on a chi-square scale, so about 3% of a standard error
 _SOLVED_IN_A_DRAW = 0.01  # for each degree of freedom: 1% of the variance that draws give the index
+_LOGIT_GAIN_IN_A_DRAW = 0.01  # of its loss; the logit only starts the steps
 _SHORTEST_STEP = 1 / 64  # after seven overshoots, S jumps across zero here
 _MAX_STEPS = 60  # about twice what a solution usually takes
 _GRID_POINTS = 2**14  # fine enough that the exact equation then needs only a step or two
@@ -288,7 +290,8 @@ def ridge_logit(data: EstimationData, whitened: Floats, penalty: float = _LEAST_
     loss = -total * (share * math.log(share) + (1 - share) * math.log(1 - share))
     step = observed / (total * share * (1 - share) + ridge)
     step[0] = 0.0
-    coefficients, inverse = minimise(evaluate, start, loss, step, total, data.counts is not None)
+    least_gain = RELATIVE_GAIN if data.counts is None else _LOGIT_GAIN_IN_A_DRAW
+    coefficients, inverse = minimise(evaluate, start, loss, step, total, least_gain)
     return Logit(coefficients[0], coefficients[1:], observed[1:], inverse)
 
 

@@ -27,8 +27,7 @@ Solver = Callable[[Floats], Floats]
 """Multiplies a vector by the inverse of a Hessian."""
 # A start need not be exact. Under separation the gain stays a large share of the loss,
 # so that the steps go on until the arms are apart.
-_RELATIVE_GAIN = 1e-4
-_RELATIVE_GAIN_IN_A_DRAW = 1e-2
+RELATIVE_GAIN = 1e-4
 _MAX_PASSES = 100
 
 
@@ -133,13 +132,12 @@ def minimise(
     loss: float,
     step: Floats,
     n_rows: int,
-    is_draw: bool = False,
+    least_gain: float = RELATIVE_GAIN,
 ) -> tuple[Floats, Solver]:
     """Go on from a point, its loss and a first step. A step that raises the loss is halved.
 
     ``evaluate`` gives the loss, minus its gradient, and a solver. The last solver is returned too.
     """
-    least_gain = _RELATIVE_GAIN_IN_A_DRAW if is_draw else _RELATIVE_GAIN
     for _ in range(_MAX_PASSES):
         trial_loss, descent, solve = evaluate(at + step)
         if trial_loss > loss + 1e-10 * n_rows:
