@@ -48,6 +48,8 @@ class Influence:
 
     Each column of ``biases`` is an error that the numbers may share and that no row shows, such as
     that of extrapolating in one arm. Its outer product joins their covariance.
+
+    ``from_score`` gives the part of the influence values that comes of estimating the score.
     """
 
     terms: Callable[[slice], tuple[Floats, Floats]]
@@ -58,6 +60,7 @@ class Influence:
     biases: Floats | None = None
     are_means: bool = True
     cohort: int | None = None
+    from_score: Callable[[], Floats] | None = None
 
     @property
     def n_rows(self) -> int:
@@ -103,9 +106,10 @@ class Influence:
             present, of_row = np.unique(way.of_row[rows], return_inverse=True)
             own = Units(len(present), of_row)
         values, corrections = self.terms(slice(0, self.n_rows))
+        terms = np.array([values, corrections, values - self._from_score()])
         if self.are_means:
-            values = values[1::2] - values[::2]
-            corrections = corrections[1::2] - corrections[::2]
+            terms = terms[:, 1::2] - terms[:, ::2]
+        values, corrections, direct = terms
         # A person with a large sampling weight is no less noisy for it, but a large state is.
         is_person = way.of_row is None and self.cohort is None
         sampled = None if is_person else self.assignment.weights
@@ -113,7 +117,11 @@ class Influence:
         shares = cluster_shares(self.weights(), own)
         totals = by_unit(values, own) / self.n_rows
         squares = by_unit(corrections**2, own) / self.n_rows**2
-        return [UnitNoise(present, *x, shares, sizes) for x in zip(totals, squares, strict=True)]
+        effects = zip(totals, squares, by_unit(direct, own) / self.n_rows, strict=True)
+        return [UnitNoise(present, *effect, shares, sizes) for effect in effects]
+
+    def _from_score(self) -> Floats:
+        return self.from_score() if self.from_score else np.zeros((self.size, self.n_rows))
 
     @classmethod
     def stacked(cls, influences: Sequence["Influence"]) -> "Influence":
@@ -123,8 +131,12 @@ class Influence:
             values, corrections = zip(*(each.terms(chunk) for each in influences), strict=True)
             return np.vstack(values), np.vstack(corrections)
 
+        def from_score() -> Floats:
+            return np.vstack([each._from_score() for each in influences])
+
         size = sum(each.size for each in influences)
-        return replace(influences[0], terms=terms, size=size, biases=stacked_biases(influences))
+        biases = stacked_biases(influences)
+        return replace(influences[0], terms=terms, size=size, biases=biases, from_score=from_score)
 
 
 def stacked_biases(influences: Sequence[Influence]) -> Floats:

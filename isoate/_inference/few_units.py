@@ -19,12 +19,12 @@ from isoate._inference.units import (
     pooled_df,
     welch_df,
 )
-from isoate._util.arrays import Floats, Ints, ratio
+from isoate._util.arrays import Flags, Floats, Ints, ratio
 
 # b / a, at a unit of the mean size: from units that are all equally noisy to independent people.
 _SIZE_EFFECTS = np.append(0.0, np.geomspace(0.01, 100, 9))
-# Under this share of the usual matching weight, a unit's terms are mostly other than its residual.
-_LIGHT = 1 / 3
+_FEWEST_LENDERS = 50  # so many residuals give a variance to within a fifth
+_LIGHT = 1 / 3  # of the matching weight that so many units reach, or of the mean if that is more
 
 
 @dataclass(frozen=True)
@@ -32,12 +32,14 @@ class UnitNoise:
     """How some ``units``, in order, move one effect.
 
     ``totals`` sum their influence, and ``corrections`` the squares of their leverage corrections.
+    ``direct`` is the totals less what estimating the score adds, which is no noise of their own.
     ``weights`` are their totals in each arm, and ``sizes`` those of their sampling weights.
     """
 
     units: Ints
     totals: Floats
     corrections: Floats
+    direct: Floats
     weights: Floats
     sizes: Floats
 
@@ -48,15 +50,16 @@ class UnitNoise:
         for each in effects:
             is_used[each.units] = True
         places = is_used.cumsum() - 1
-        totals, corrections, sizes = np.zeros((3, places[-1] + 1))
+        totals, corrections, direct, sizes = np.zeros((4, places[-1] + 1))
         weights = np.zeros((2, len(totals)))
         for each, factor in zip(effects, factors, strict=True):
             own = slice(None) if len(each.units) == len(totals) else places[each.units]
             totals[own] += factor * each.totals
             corrections[own] += factor**2 * each.corrections
+            direct[own] += factor * each.direct
             weights[:, own] += abs(factor) * each.weights
             sizes[own] = np.maximum(sizes[own], each.sizes)
-        return cls(np.flatnonzero(is_used), totals, corrections, weights, sizes)
+        return cls(np.flatnonzero(is_used), totals, corrections, direct, weights, sizes)
 
     @property
     def shares(self) -> Floats:
@@ -130,10 +133,8 @@ def _model_variances(noise: UnitNoise) -> Floats:
     is_treated = larger_arm(shares)
     weights = noise.weights.max(axis=0)
     remainder = (1 - shares.max(axis=0)).round(9)
-    squares = ratio(noise.totals**2, weights**2 * remainder)
-    usual = ratio(np.bincount(is_treated, weights, 2), np.bincount(is_treated, noise.sizes, 2))
-    heaviness = ratio(weights, _LIGHT * noise.sizes * usual.take(is_treated))
-    counts = remainder * heaviness.clip(max=1) ** 2
+    squares = ratio(noise.direct**2, weights**2 * remainder)
+    counts = remainder * _likeness(weights, noise.sizes, is_treated)
     if not counts @ squares:
         return np.zeros(len(weights))
 
@@ -150,6 +151,21 @@ def _model_variances(noise: UnitNoise) -> Floats:
         level = ratio(lent @ (squares / variances), lent.sum())
         weights = np.where(own, weights * np.sqrt(level), weights)
     return weights**2 * variances
+
+
+def _likeness(weights: Floats, sizes: Floats, is_treated: Flags) -> Floats:
+    """Return how far each unit may lend: fully, unless it is light beside its arm's heaviest.
+
+    A light unit's total is mostly other terms than its residual. Over its small weight they
+    would pass for great noise, so its say falls faster than that square rises.
+    """
+    heaviness = ratio(weights, sizes)
+    for arm in (~is_treated, is_treated):
+        usual = ratio(weights[arm].sum(), sizes[arm].sum())
+        if arm.sum() > _FEWEST_LENDERS:
+            usual = max(usual, np.partition(heaviness[arm], -_FEWEST_LENDERS)[-_FEWEST_LENDERS])
+        heaviness[arm] = ratio(heaviness[arm], _LIGHT * usual)
+    return heaviness.clip(max=1) ** 4
 
 
 def borrowed_covariances(effects: Sequence[Borrowed]) -> Floats:

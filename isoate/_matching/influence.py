@@ -185,7 +185,12 @@ def influence_of(match: BlockWeights, fit: BlockFit, units: Units) -> Influence:
             corrections = np.copysign(np.hypot(corrections * is_kept, added), added)
         return data.weigh(values, chunk), corrections
 
-    return Influence(terms, lambda: data.arms() * match.weights, Assignment.of(data))
+    return Influence(
+        terms,
+        lambda: data.arms() * match.weights,
+        Assignment.of(data),
+        from_score=lambda: data.weigh(fit.from_estimated_index(slice(None))),
+    )
 
 
 def index_term(match: BlockWeights, residuals: Floats) -> IndexTerm | None:

@@ -114,6 +114,7 @@ class ScoreWeighting(Weighting):
                 lambda chunk: (values[:, chunk], added[:, chunk]),
                 lambda: data.arms() * weights,
                 Assignment.of(data),
+                from_score=lambda: data.weigh(terms["estimation"]),
             )
         of_effect = {name: each[1] - each[0] for name, each in terms.items()}
         arrays = OutcomeArrays(outcome.values, known(of_effect), known(weights))

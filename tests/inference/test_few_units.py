@@ -1,5 +1,7 @@
 """Pairs, few clusters, heavy rows and small cohorts."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -59,6 +61,27 @@ def test_three_heavy_rows_with_one_outcome_borrow_their_noise():
     shares = rows.w / rows.groupby("t").w.transform("sum")
     # The residuals alone give a sixth of it.
     assert 0.9 < fit("y ~ t | 1", rows, weights="w").bse["ATE"] / np.linalg.norm(shares) < 1.05
+
+
+@pytest.mark.parametrize(
+    "estimator",
+    [partial(isoate.IsotonicMatching, flexible=False), isoate.IPW],
+    ids=["paper", "IPW"],
+)
+def test_heavy_rows_do_not_borrow_what_the_score_adds_to_the_others(estimator):
+    """Under poor overlap a few controls carry the ATT, and most of the others next to nothing."""
+    ratios = []
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        x = rng.normal(size=(4000, 20))
+        t = rng.logistic(size=4000) < 6 * x[:, 0]
+        y = x[:, 1:].sum(axis=1)
+        with quietly():
+            results = estimator(y, t, x, estimand="att").fit(n_boot=0, checks=False)
+        weights = np.asarray(results.matching_weights)
+        # With the weights given, this is the exact error of an outcome that ignores the treatment.
+        ratios.append(results.bse["ATT"] / (y.std() * np.linalg.norm(weights) / 4000))
+    assert np.mean(ratios) == pytest.approx(1, abs=0.35)  # each has a spread of about a third
 
 
 def changes(outcome, treated, **options):
