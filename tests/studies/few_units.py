@@ -145,8 +145,10 @@ def figures(design, samples=SAMPLES, seed=SEED):
 
 
 if __name__ == "__main__":
+    from tests.studies import few_units  # workers cannot find a cached function of __main__
+
     with joblib.parallel_config(n_jobs=-1):
-        table = {name: figures(each) for name, each in designs(*sys.argv[1:]).items()}
+        table = {name: figures(each) for name, each in few_units.designs(*sys.argv[1:]).items()}
     text = markdown(table, "Design")
     (ROOT / "docs" / "measured" / "few_units.md").write_text(text, encoding="utf-8")
     print(text)
