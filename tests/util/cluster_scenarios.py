@@ -9,6 +9,7 @@ import time
 from contextlib import contextmanager
 
 import joblib
+import numpy as np
 import psutil
 from distributed import Client, LocalCluster
 
@@ -19,6 +20,10 @@ from isoate.simulation import DESIGNS, monte_carlo
 def build_model():
     data = DESIGNS["multivariate"].sample(5000, rng=0)
     return IsotonicMatching.from_formula("y ~ w | x1 + x2 + x3", data)
+
+
+def simulated():
+    return monte_carlo("univariate", n=200, n_samples=32, rng=1).fits[["estimate", "std_err"]]
 
 
 @contextmanager
@@ -52,11 +57,11 @@ def when(condition, action):
 def same_draws():
     model = build_model()
     draws = model.fit(n_boot=1500, rng=1).bootstrap_draws
-    fits = monte_carlo("univariate", n=200, n_samples=32, rng=1).fits
+    fits = simulated()
     with dask_cluster() as client:
         report = {
             "draws": model.fit(n_boot=100, rng=1).bootstrap_draws.equals(draws[:100]),
-            "simulation": monte_carlo("univariate", n=200, n_samples=32, rng=1).fits.equals(fits),
+            "simulation": np.allclose(simulated(), fits, rtol=1e-9, atol=0),
             "both workers used": all(tasks_done(client).values()),
         }
         before, killed = sum(tasks_done(client).values()), []

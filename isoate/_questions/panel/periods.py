@@ -175,6 +175,8 @@ def period_names(values: pd.Index) -> list[str]:
     if values.dtype.kind in "fiub":
         digits = 8 if values.dtype == np.float32 else 12
         return [f"{float(each):.{digits}g}" for each in values]
+    if isinstance(values, pd.CategoricalIndex):  # under NumPy 1.24, its cast to text warns
+        values = values.categories.take(values.codes)
     return values.astype(str).tolist()
 
 
