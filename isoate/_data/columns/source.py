@@ -171,6 +171,9 @@ def _from_arrow(array: Any) -> pd.Series:
     if pyarrow.types.is_dictionary(array.type) and array.dictionary.null_count:
         levels = array.dictionary.drop_null().to_pylist()  # pandas allows no null among them
         return pd.Series(pd.Categorical(array.to_pylist(), levels, array.type.ordered))
+    if pyarrow.types.is_dictionary(array.type):  # pyarrow 15 cannot convert unsigned codes
+        signed = pyarrow.dictionary(pyarrow.int64(), array.type.value_type, array.type.ordered)
+        array = array.cast(signed)
     # Whole numbers with a gap would become floats, in which long identifiers merge.
     nullable = {pyarrow.int64(): pd.Int64Dtype(), pyarrow.uint64(): pd.UInt64Dtype()}
     return array.to_pandas(
