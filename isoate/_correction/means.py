@@ -353,12 +353,12 @@ class CorrectedFit:
 
 def _varies(arms: Floats, outcome: Floats) -> Flags:
     """Tell whether each arm's outcome varies. If not, the other arm's slopes must not move it."""
-    one_of_each = outcome[arms.argmax(axis=1), None]
+    one_of_each = outcome[arms.argmax(axis=1), None]  # any row's outcome, from each arm
     return ((outcome != one_of_each) & (arms > 0)).any(axis=1)
 
 
 def _is_in_range(means: Floats, outcome: Floats) -> Flags:
-    """Tell whether each mean is in the outcome's range, as a risk below zero is not."""
+    """Tell whether each mean is in the outcome's range. A risk below zero is not."""
     return (means >= outcome.min()) & (means <= outcome.max())
 
 

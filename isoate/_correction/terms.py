@@ -230,7 +230,8 @@ class AtomGrid:
 
         Of those, keep the ones whose best product with another shows most in the ``residuals``.
         """
-        if sum(line.kind == "level" for line in self.lines) <= 2 * tuning.MANY_VARIABLES:
+        n_levels = sum(line.kind == "level" for line in self.lines)
+        if n_levels <= 2 * tuning.MANY_VARIABLES:  # a binary variable has two
             return self.lines
         places, spreads = self._pairs_of_levels
         levels = self.matrix[places]

@@ -20,7 +20,7 @@ _SOLVED = 1e-9  # a Newton decrement, which leaves only rounding in the weights
 # A draw may stop far sooner, since one last step leaves about the square of the decrement. That
 # holds only while the step is short for every row: a rare level's few rows hardly show in a mean.
 _SOLVED_IN_A_DRAW = 1e-2
-_SHORT_STEP = 1.0  # in a row's log weight
+_SHORT_STEP = 1.0  # in a row's log weight; beyond it, exp is far from Newton's quadratic
 
 
 def entropy_balanced(

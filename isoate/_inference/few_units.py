@@ -24,7 +24,9 @@ from isoate._util.arrays import Flags, Floats, Ints, ratio
 # b / a, at a unit of the mean size: from units that are all equally noisy to independent people.
 _SIZE_EFFECTS = np.append(0.0, np.geomspace(0.01, 100, 9))
 _FEWEST_LENDERS = 50  # so many residuals give a variance to within a fifth
-_LIGHT = 1 / 3  # of the matching weight that so many units reach, or of the mean if that is more
+# Under this share of the usual matching weight, a unit's terms are mostly other than its residual.
+# The usual weight is the one that so many lenders reach, or the arm's mean if that is more.
+_LIGHT = 1 / 3
 
 
 @dataclass(frozen=True)
@@ -134,7 +136,7 @@ def _model_variances(noise: UnitNoise) -> Floats:
     weights = noise.weights.max(axis=0)
     remainder = (1 - shares.max(axis=0)).round(9)
     squares = ratio(noise.direct**2, weights**2 * remainder)
-    counts = remainder * _likeness(weights, noise.sizes, is_treated)
+    counts = remainder * _lender_weights(weights, noise.sizes, is_treated)
     if not counts @ squares:
         return np.zeros(len(weights))
 
@@ -153,11 +155,11 @@ def _model_variances(noise: UnitNoise) -> Floats:
     return weights**2 * variances
 
 
-def _likeness(weights: Floats, sizes: Floats, is_treated: Flags) -> Floats:
-    """Return how far each unit may lend: fully, unless it is light beside its arm's heaviest.
+def _lender_weights(weights: Floats, sizes: Floats, is_treated: Flags) -> Floats:
+    """Return each unit's weight in the variance model: 1, unless its matching weight is light.
 
-    A light unit's total is mostly other terms than its residual. Over its small weight they
-    would pass for great noise, so its say falls faster than that square rises.
+    A light unit's influence is mostly terms other than its residual. The model divides it by the
+    matching weight and squares it, so only a power above 2 here makes such a unit drop out.
     """
     heaviness = ratio(weights, sizes)
     for arm in (~is_treated, is_treated):

@@ -104,7 +104,7 @@ def _keep_line(stages: list[_Stage], ended: threading.Event) -> None:
         while not ended.is_set():
             now = time.monotonic()
             text = f"Working: {tqdm.format_interval(now - start)}"
-            for stage in stages[:1]:
+            for stage in stages[:1]:  # a copy, since the call may end its stage at any moment
                 elapsed = now - stage.start
                 text = tqdm.format_meter(stage.done, stage.total, elapsed, prefix=stage.label)
             line.set_description_str(text)
@@ -127,7 +127,7 @@ def progress_bar(total: int, label: str, progress: bool | None) -> Iterator[Call
         finally:
             stages.pop()
     else:
-        yield int
+        yield lambda steps: None
 
 
 def parallel_map(
