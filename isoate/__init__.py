@@ -43,7 +43,7 @@ from isoate.heterogeneity import HeterogeneityEstimates
 from isoate.imputation import pool
 from isoate.imputed_match import ImputedMatch
 from isoate.instrument import LATE, LATEResults
-from isoate.matching import MatchedSample, match
+from isoate.matching import MatchedSample, TargetedMatch, match
 from isoate.model import IsotonicMatching
 from isoate.panel import DifferenceInDifferences, DifferenceInDifferencesResults
 from isoate.permutation import PermutationTest
@@ -56,7 +56,6 @@ from isoate.results import (
 )
 from isoate.sensitivity import Sensitivity
 from isoate.survival import SurvivalEstimates
-from isoate.targeted_match import TargetedMatch
 from isoate.trends import TrendSensitivity
 
 __all__ = [

@@ -7,21 +7,19 @@ import numpy as np
 
 from isoate._base.model import ModelData
 from isoate._data.formula.coding import TermCovariates
-from isoate._data.inputs import Expression, read_outcome
+from isoate._data.inputs import read_outcome
 from isoate._data.sample import Outcome
 from isoate._inference.bootstrap import FitOptions
 from isoate._questions.effects import mean_effects
 from isoate._questions.heterogeneity import effect_curve, effect_slopes, one_variable
-from isoate._questions.missing_outcome import gaps_in, whole_population_effect
 from isoate._questions.quantiles import quantile_effects
 from isoate._questions.reader import Reader
 from isoate._questions.statistic import user_statistic
 from isoate._questions.survival.effects import survival_effects
-from isoate._questions.survival.follow_up import Censoring, TimeToEvent, read_censoring
+from isoate._questions.survival.follow_up import TimeToEvent, read_censoring
 from isoate._questions.survival.rates import rate_effects
 from isoate._util.findings import Finding, listed, shown
 from isoate._util.options import check_between, check_choice, check_count, check_flag, check_numbers
-from isoate.arms import MultiArmEstimates
 from isoate.estimates import Estimates
 from isoate.exceptions import OptionError
 from isoate.heterogeneity import HeterogeneityEstimates
@@ -33,12 +31,14 @@ def effect(reader: Reader, options: FitOptions, outcome: Any, censoring: Any) ->
     expression = reader.expression(outcome)
     terms = read_censoring(censoring, reader.scope())
     notes = []
-    if terms:
-        if gaps_in(expression)[reader.study.weighting().sample.rows.numbers].any():
-            return _with_missing_outcomes(reader, expression, terms, options)
-        notes.append(Finding("No row lacks the outcome, so censoring changes nothing."))
-    for_gaps = None if terms is None else False
-    weighting, values = reader.weighted(expression, options.progress, for_gaps=for_gaps)
+    if terms is False:
+        reader = replace(reader, study=reader.study.complete_cases(expression))
+    elif isinstance(terms, TermCovariates):
+        if expression.gaps[reader.study.weighting().sample.rows.numbers].any():
+            reader = reader.with_terms(terms.coder.terms, expression)
+        else:
+            notes.append(Finding("No row lacks the outcome, so censoring changes nothing."))
+    weighting, values = reader.weighted(expression, options.progress)
     names = weighting.sample.names
     names = replace(names, formula=f"{expression.code} ~ {str(names.formula).replace('~', '|', 1)}")
     sample = replace(weighting.sample, names=names, notes=weighting.metadata.notes)
@@ -46,24 +46,6 @@ def effect(reader: Reader, options: FitOptions, outcome: Any, censoring: Any) ->
     results = model._fit(options)
     results._metadata = results._metadata.noting(*notes)
     return results
-
-
-def _with_missing_outcomes(
-    reader: Reader, outcome: Expression, terms: Censoring, options: FitOptions
-) -> MultiArmEstimates:
-    own = reader.options
-    is_trimmed = own["trim"] is not None or own.get("no_overlap") == "trim"
-    if reader.estimand not in ("ate", "att", "atc") or is_trimmed:
-        raise OptionError(
-            "censoring matches each arm on a score of its own, so it cannot honour a "
-            "population that a score defines: estimand='ato', trim, or no_overlap='trim'. "
-            "Choose the population with subset=."
-        )
-    inputs = reader.study.inputs
-    if isinstance(terms, TermCovariates):
-        inputs = reader.with_terms(terms.coder.terms, outcome)
-    answer = whole_population_effect(inputs, outcome, reader.estimand, reader.method_for, options)
-    return MultiArmEstimates(*answer)
 
 
 def effects(

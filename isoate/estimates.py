@@ -139,7 +139,8 @@ class Estimates(WeightViews, ResultsWrapper):
         """Each row's influence on each estimate, sampling weights included.
 
         A column's mean is about that estimate's error, so the squares of its totals give the
-        analytic variance, less the small-sample term and any allowance for extrapolation.
+        analytic variance, less the small-sample term and any allowance for extrapolation. Weights
+        for missing outcomes or a target count as known here, but not in that variance.
         """
         if self._estimates.influence is None or self._rows is None:
             raise OptionError(

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from isoate._checks.precision import convergence_findings, with_sample_checks
-from isoate._data.build import build_sample, rows_in_use
 from isoate._data.inputs import DataOptions, from_arrays
 from isoate._data.sample import EstimationData, Sample
 from isoate._matching.blocks import Blocks, level_scores, pool_ends, score_levels
 from isoate._matching.index import Index, find_index
 from isoate._matching.options import capped_notes, check_boundary, end_cuts, end_sizes
 from isoate._matching.sorting import SortedRows, isotonic_runs, sort_into_cells
+from isoate._questions.population import read_sample
 from isoate._records.rows import ScoreRule, step_rule
 from isoate._storage import envelope, samples, version1
 from isoate._util.arrays import Floats, Ints
@@ -286,7 +286,7 @@ def _sample(
     treatment: ArrayLike, exog: ArrayLike, weights: ArrayLike | None, treated: Level | None
 ) -> Sample:
     inputs = from_arrays(treatment, exog, DataOptions(treated, weights, missing="raise"))
-    sample = with_sample_checks(build_sample(inputs, *rows_in_use(inputs)), "ate")
+    sample = with_sample_checks(read_sample(inputs), "ate")
     if sample.rows.positions is not None:
         raise DataError(
             f"weights must be positive, so that every row gets a score; "

@@ -13,13 +13,12 @@ import pandas as pd
 from isoate import _asking as asking
 from isoate._inference.bootstrap import FitOptions
 from isoate._questions.imputed import averaged, other_rows_findings, shared_metadata
-from isoate._questions.study import naming
 from isoate._report.plots.axes import get_axes
 from isoate._report.plots.match import plot_balance, plot_overlap
 from isoate._report.tables.summary import Summary
 from isoate._report.tables.table import Table
 from isoate._report.tables.table_one import Contents, table_one
-from isoate._util.findings import Finding, announce, silenced, unannounced
+from isoate._util.findings import Finding, announce, naming, silenced, unannounced
 from isoate._util.options import check_count, check_keywords, suggests_keywords
 from isoate._util.types import Labels
 from isoate.exceptions import DataWarning, OptionError

@@ -30,7 +30,8 @@ from isoate._questions.instrument import (
     strength_findings,
     with_anderson_rubin,
 )
-from isoate._questions.study import Study, sample_with_gaps
+from isoate._questions.population import read_sample
+from isoate._questions.study import Study
 from isoate._util.findings import Finding, announce
 from isoate._util.options import check_between, suggests_keywords
 from isoate._util.parallel import shows_progress
@@ -246,7 +247,7 @@ class LATE(DesignModel):
         inputs = replace(inputs, treatment=offer, treated=None)
         inputs.check_apart("instrument", offer)
         needed = [*outcome.columns.values(), *takeup.columns.values()]
-        positions, dropped = rows_in_use(inputs, needed)
+        positions, _ = rows_in_use(inputs, needed)
         try:
             read_treatment(offer.on(positions), None)
         except DataError:
@@ -254,15 +255,16 @@ class LATE(DesignModel):
                 f"The instrument {offer.name!r} must be 0 in some rows in use and 1 in the others. "
                 f"Define it by a term, as in instrument='I({offer.code} == 2)'."
             ) from None
-        self._sample = sample_with_gaps(inputs, needed, positions, dropped)
+        self._sample = read_sample(inputs, needed, takeup)
         self._sample = with_sample_checks(replace(self._sample, arm_words=INSTRUMENT_ARMS), "ate")
         taken, arms = read_treatment(takeup.on(positions), reading.treated)
         self._taken = np.zeros(len(inputs.index))
-        self._taken[self._sample.rows.numbers] = taken
+        self._taken[slice(None) if positions is None else positions] = taken
         outcome_on(outcome, self._sample)  # so that one which cannot be read is refused now
         self._outcome = outcome
         self._inputs = inputs
         self._needed = needed
+        self._takeup_column = takeup
         self._names = replace(self._sample.names, treatment=takeup.name, arms=arms)
         announce(self._sample.notes)
 
@@ -316,7 +318,7 @@ class LATE(DesignModel):
         """
         options = FitOptions.of(cov_type, n_boot, rng, n_jobs, progress, checks)
         options = replace(options, announced=self._sample.notes)
-        study = Study(self._inputs, "ate", self._matched)
+        study = Study(self._inputs, "ate", self._matched, self._takeup_column)
         columns = read_columns("by", by, Scope(self._inputs.table, {}))
         weightings = {}
         notes: list[Finding] = []

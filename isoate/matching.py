@@ -18,11 +18,12 @@ from isoate._data.inputs import from_formula
 from isoate._inference.bootstrap import FitOptions
 from isoate._matching.options import EstimandName
 from isoate._questions.reader import Reader
-from isoate._questions.study import Study, naming
-from isoate._questions.transport import Transport
+from isoate._questions.study import Study
+from isoate._questions.target import read_target
 from isoate._report.tables.summary import Summary
 from isoate._util.findings import (
     announce,
+    naming,
     one_per_kind,
     silenced,
 )
@@ -51,9 +52,8 @@ from isoate.exceptions import OptionError, StorageError
 from isoate.imputed_match import ImputedMatch
 from isoate.model import IsotonicMatching
 from isoate.questions import MatchQuestions
-from isoate.targeted_match import TargetedMatch
 
-__all__ = ["MatchedSample", "match"]
+__all__ = ["MatchedSample", "TargetedMatch", "match"]
 
 _MODELS = {"isotonic": IsotonicMatching, "ipw": IPW, "nearest": PairMatching}
 _ATE: Any = Default("ate")
@@ -83,6 +83,7 @@ def match(
     replace: bool = False,
     score: ColumnOption = None,
     target: Frame | None = None,
+    target_weights: ColumnOption = None,
     subset: ArrayLike | None = None,
     eval_env: EvalEnv = 0,
     checks: bool = True,
@@ -115,7 +116,9 @@ def match(
         Each row's probability of treatment, from a model of your own. It takes the place of the
         index, or of the logit. The covariates still serve the correction and the checks.
     target : DataFrame, optional
-        The covariates of another population, to which each arm is matched.
+        The covariates of another population, for which the study is weighted to stand.
+    target_weights : str or array_like, optional
+        The target's sampling weights. By default, its column with the name of ``weights``, if any.
     subset, eval_env
         As in :meth:`IsotonicMatching.from_formula`.
     checks, progress
@@ -175,6 +178,8 @@ def match(
     model: Any = _MODELS[method_name]
     if target is not None:
         _refuse_with_target(method_name, given)
+    elif target_weights is not None:
+        raise OptionError("target_weights needs a target; found none.")
     if score is not None and model is IPW:
         raise OptionError(
             "method='ipw' fits its own logit. Leave out score, or use another method."
@@ -187,7 +192,15 @@ def match(
 
     def read(frame: Any) -> Reader:
         scope = Scope(Source.copy_of(frame), names)
+        if target is not None and isinstance(weights, str) and weights not in scope.source.names:
+            raise OptionError(
+                f"weights are the study's, and the data have no column {weights!r}. For weights "
+                "that only the target has, pass target_weights=."
+            )
         inputs = from_formula(formula, treatment, terms, scope, subset, reading)
+        if target is not None:
+            population = read_target(inputs, Scope(Source.copy_of(target), names), target_weights)
+            inputs = dataclasses.replace(inputs, target=population)
         return Reader(
             Study(inputs, options["estimand"], model._method(options)), scope, model, options
         )
@@ -196,18 +209,13 @@ def match(
         data = list(data.values())  # the data sets, by their numbers
     if isinstance(data, list | tuple) and len(data) < 2:
         raise OptionError(f"A list of imputed data sets needs two or more; found {len(data)}.")
-    if target is not None:
-        readers = map(read, data if isinstance(data, list | tuple) else [data])
-        copies = [
-            (x, Transport.of(x.study.inputs, target, names, x.method_for("atc"))) for x in readers
-        ]
-        return TargetedMatch(copies, checks, progress)
+    kind = MatchedSample if target is None else TargetedMatch
     if not isinstance(data, list | tuple):
-        return MatchedSample(read(data), checks, progress)
+        return kind(read(data), checks, progress)
     matches = []
     for number, frame in enumerate(data, 1):
         with naming(f"In data set {number}"), silenced():
-            matches.append(MatchedSample(read(frame), checks, progress))
+            matches.append(kind(read(frame), checks, progress))
     return ImputedMatch(matches)
 
 
@@ -265,7 +273,8 @@ class MatchedSample(MatchQuestions, IsotonicViews):
         warned = "".join(f"; {type(warning).__name__}" for warning in self.warnings)
         blocks = f" in {self.n_blocks:,} blocks" if self._metadata.counts.blocks else ""
         return (
-            f"<MatchedSample: {self._metadata.names.formula}, {self.nobs:,} rows{blocks}{warned}>"
+            f"<{type(self).__name__}: {self._metadata.names.formula}, {self.nobs:,} rows{blocks}"
+            f"{warned}>"
         )
 
     def __reduce__(self) -> NoReturn:
@@ -313,3 +322,10 @@ class MatchedSample(MatchQuestions, IsotonicViews):
         'Isotonic propensity score matching: qsmk'
         """
         return Summary(self._described(), details=check_flag("details", details))
+
+
+class TargetedMatch(MatchedSample):
+    """What :func:`match` returns with ``target``. It answers every question for that population.
+
+    ``balance()`` sets each arm against the target, and ``table_one()`` has a column for it.
+    """

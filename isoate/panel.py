@@ -32,12 +32,11 @@ from isoate._questions.panel.formula import check_outcome, with_covariates
 from isoate._questions.panel.matches import CohortMatch, cell_rows, pooled_groups
 from isoate._questions.panel.reading import read_panel
 from isoate._questions.panel.trends import TrendBounds
-from isoate._questions.study import naming
 from isoate._records.rows import FitArrays
 from isoate._report.plots.match import plot_balance
 from isoate._report.tables.table import Table, check_notes
 from isoate._report.tables.table_one import Contents, table_of_groups
-from isoate._util.findings import Finding, announce, counted, shown
+from isoate._util.findings import Finding, announce, counted, naming, shown
 from isoate._util.options import (
     check_between,
     check_choice,

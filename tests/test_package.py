@@ -15,7 +15,7 @@ LAYERS = [
     "_checks", "_methods", "_questions", "_report", "_storage", "_base", "e_values", "estimates",
     "imputation", "sensitivity", "permutation", "trends", "flow", "survival", "results",
     "first_stage", "model", "comparison", "arms", "heterogeneity", "_asking", "questions",
-    "imputed_match", "targeted_match", "matching", "panel", "instrument", "simulation",
+    "imputed_match", "matching", "panel", "instrument", "simulation",
     "datasets", "__init__",
 ]  # fmt: skip
 

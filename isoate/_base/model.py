@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Generic, TypeVar
 import numpy as np
 
 from isoate._checks.precision import with_sample_checks
-from isoate._data.build import build_outcome, build_sample, check_apart, rows_in_use
+from isoate._data.build import build_outcome, check_apart
 from isoate._data.inputs import (
     DataOptions,
     Expression,
@@ -17,13 +17,13 @@ from isoate._data.inputs import (
     from_arrays,
     with_outcome,
 )
-from isoate._data.sample import Names, Outcome, Rows, Sample
+from isoate._data.sample import Names, Outcome, Sample
 from isoate._inference.bootstrap import FitOptions
 from isoate._inference.driver import infer
 from isoate._inference.metadata import FitMetadata
 from isoate._matching.options import ESTIMANDS
 from isoate._methods.weighting import Weighting, means_part
-from isoate._questions.study import sample_with_gaps
+from isoate._questions.population import complete_sample, read_sample
 from isoate._records.rows import FitArrays
 from isoate._storage import envelope, samples, version1
 from isoate._util.arrays import Floats
@@ -312,12 +312,11 @@ class Model(ModelDescription, Generic[_Results]):
     @classmethod
     def _read(cls, inputs: Inputs, expression: Expression, options: Options) -> ModelData:
         needed = list(expression.columns.values())
-        positions, dropped = rows_in_use(inputs, needed)
-        outcome = build_outcome(expression, Rows(inputs.index, positions))
-        if cls._weights_for_gaps and any(column.missing.any() for column in needed):
-            sample = sample_with_gaps(inputs, needed, positions, dropped)
+        if cls._weights_for_gaps:
+            sample = read_sample(inputs, needed)
         else:
-            sample = build_sample(inputs, positions, dropped)
+            sample = complete_sample(inputs, needed)
+        outcome = build_outcome(expression, sample.rows)
         sample = with_sample_checks(sample, options["estimand"])
         check_apart(outcome, sample)
         announce(dict.fromkeys((*sample.notes, *outcome.notes)))

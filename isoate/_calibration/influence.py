@@ -138,7 +138,7 @@ class CalibratedMeans:
         noise = np.diff(self.outcome_influence(_ALL), axis=0)[0] / own.data.n_rows
         # Choosing a term and its knots fits noise that its leverage does not count.
         searched = tuning.DF_OF_A_CHOICE * len(own.design.alone)
-        overfit = searched / max(own.n_seen - own.design.n_first - searched, searched, 1)
+        overfit = searched / max(own.data.n_rows - own.design.n_first - searched, searched, 1)
         return float(np.sqrt(ratio(variance, np.array(noise @ noise)) + overfit))
 
     def _move_with_runners_up(self) -> float:
@@ -155,9 +155,7 @@ class CalibratedMeans:
         for design in designs:
             regression = own
             if design is not own.design or len(design.score_columns):
-                regression = Regression(
-                    own.data, design, own.outcome, own.is_seen, shrinks_score=False
-                )
+                regression = Regression(own.data, design, own.outcome, shrinks_score=False)
             imbalance = self.column_means(regression, self._weights).imbalance
             control, treated = imbalance @ regression.coefficients
             corrections.append(treated - control)
@@ -271,8 +269,6 @@ class CalibratedMeans:
         n_rows = data.n_rows
         shares = np.bincount(strata.of_row, self.target) / n_rows
         weights = data.weigh(np.ones(len(own)), chunk)
-        if regression.is_seen is not None:
-            weights = weights * regression.is_seen[chunk]
         in_stratum = ratio(weights, strata.sizes[own])
         in_all = weights / strata.sizes.sum()
         on_own = in_stratum - in_all

@@ -114,4 +114,4 @@ class Calibration:
         return ratio(centred, float(np.linalg.norm(centred)))
 
     def _regress(self, outcome: Outcome, designs: SearchedDesigns) -> Regression:
-        return Regression(self.start.data, designs.chosen, outcome.centred, outcome.is_seen)
+        return Regression(self.start.data, designs.chosen, outcome.centred)

@@ -1,7 +1,6 @@
 """The outcome's regression on searched terms, with each slope shrunk as the evidence warrants."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -11,7 +10,6 @@ from isoate._calibration.terms import Term, term_columns
 from isoate._data.sample import EstimationData
 from isoate._data.variables import Variables, take_rows
 from isoate._util.arrays import (
-    Flags,
     Floats,
     Ints,
     chunks,
@@ -107,11 +105,7 @@ class StratumMeans:
     ``columns`` and ``outcome`` are each stratum's means, less the overall means.
     """
 
-    def __init__(
-        self, data: EstimationData, design: OutcomeDesign, outcome: Floats, is_seen: Flags | None
-    ) -> None:
-        if is_seen is not None:
-            data = replace(data, weights=data.weigh(1.0 * is_seen))
+    def __init__(self, data: EstimationData, design: OutcomeDesign, outcome: Floats) -> None:
         assert data.exact is not None
         self.of_row = data.exact
         self.sizes = data.totals(data.exact, 0)
@@ -136,8 +130,6 @@ class Regression:
     that the rows can barely tell. The second slopes share the prior variance that has the highest
     marginal likelihood, and so do the score's columns: if they predict only the treatment, they
     all but drop out. A group of the outcome's is not shrunk, so that its coding cannot matter.
-
-    If only some rows' outcome ``is_seen``, the others take no part, but they get predictions.
     """
 
     def __init__(
@@ -145,22 +137,17 @@ class Regression:
         data: EstimationData,
         design: OutcomeDesign,
         outcome: Floats,
-        is_seen: Flags | None = None,
         shrinks_score: bool = True,
     ) -> None:
         self.data = data
         self.design = design
         self.outcome = outcome
-        self.is_seen = is_seen
         n_rows = data.n_rows
-        self.n_seen = n_rows if is_seen is None else int(is_seen.sum())
         size = design.by_arm.shape[1]
         first = design.n_first
-        strata = StratumMeans(data, design, outcome, is_seen) if data.absorbs_strata else None
+        strata = StratumMeans(data, design, outcome) if data.absorbs_strata else None
         if strata:
             outcome = outcome - strata.outcome[strata.of_row]
-        if is_seen is not None:
-            outcome = outcome * is_seen
         self.strata = strata
         self._within = outcome
         n_absorbed = int(np.count_nonzero(strata.sizes)) - 1 if strata else 0
@@ -174,7 +161,7 @@ class Regression:
 
         mean_square = data.weigh(outcome) @ outcome / n_rows
         inverse = inverse_where_varying(gram[:first, :first])
-        df = max(self.n_seen - n_absorbed - np.sum(inverse * gram[:first, :first]), 1.0)
+        df = max(n_rows - n_absorbed - np.sum(inverse * gram[:first, :first]), 1.0)
         unexplained = max(mean_square - moments[:first] @ inverse @ moments[:first], 0.0)
         self.residual_variance = unexplained * n_rows / df
         self.is_exact = unexplained <= 1e-12 * mean_square
@@ -182,7 +169,7 @@ class Regression:
         self.penalties = np.zeros(size)
         if not self.is_exact:
             between_arms = moments[:2] @ inverse_where_varying(gram[:2, :2]) @ moments[:2]
-            within_arms = (mean_square - between_arms) * (n_rows / self.n_seen)
+            within_arms = mean_square - between_arms
             slight = self.residual_variance / (n_rows * within_arms)
             self.penalties[design.n_own + design.alone] = slight
             self.penalties[first:] = slight
@@ -192,7 +179,7 @@ class Regression:
         for block in [*(of_score if shrinks_score else []), slice(first, size)]:
             if block.stop > block.start:
                 self.penalties[block] += _most_likely_penalty(
-                    gram, moments, mean_square, block, self.n_seen - n_absorbed
+                    gram, moments, mean_square, block, n_rows - n_absorbed
                 )
         self.inverse = inverse_where_varying(gram + np.diag(self.penalties))
         self.coefficients = self.inverse @ moments
@@ -204,8 +191,6 @@ class Regression:
         columns = self.design.observed(self.data, chunk)
         if self.strata:
             columns -= self.strata.columns[:, self.strata.of_row[chunk]]
-        if self.is_seen is not None:
-            columns *= self.is_seen[chunk]
         return columns
 
     @cached_property

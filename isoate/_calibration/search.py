@@ -14,7 +14,7 @@ from isoate._data.sample import EstimationData, Outcome, Sample
 from isoate._data.variables import Variable, Variables, take_rows
 from isoate._matching.index import TIE_TOLERANCE, ridge_logit
 from isoate._matching.sorting import sort_into_cells
-from isoate._util.arrays import Flags, Floats, Ints, cross_products, ratio, varying_axes
+from isoate._util.arrays import Floats, Ints, cross_products, ratio, varying_axes
 from isoate._util.parallel import progress_bar
 
 _MOST_BYTES_KEPT = 50e6  # a larger grid is built again for each outcome
@@ -113,16 +113,15 @@ class TermSearch:
         """Find an outcome's terms: single terms and curves first, and then groups."""
         data = self.data
         score = self.score(progress)
-        is_seen = outcome.is_seen
         searched = outcome.centred
         if data.absorbs_strata:  # the search has no columns for them
             design = OutcomeDesign(data, self.variables, (), score.columns)
-            plain = Regression(data, design, outcome.centred, is_seen)
+            plain = Regression(data, design, outcome.centred)
             assert plain.strata is not None
             searched = searched - plain.strata.effects(plain.coefficients)[plain.strata.of_row]
-        variables, terms, runners_up = self.outcome_terms(searched, is_seen, progress)
+        variables, terms, runners_up = self.outcome_terms(searched, progress)
         design = OutcomeDesign(data, variables, terms, score.columns)
-        regression = Regression(data, design, outcome.centred, is_seen)
+        regression = Regression(data, design, outcome.centred)
         if not regression.is_exact:
             groups, near_groups = self._outcome_groups(regression, score)
             runners_up += near_groups
@@ -141,16 +140,6 @@ class TermSearch:
         design = regression.design
         # A group taken net of the treatment would go with the treatment's residual for that alone.
         common_to_arms = np.flatnonzero((design.by_arm[0] == design.by_arm[1])[: design.n_first])
-        if regression.is_seen is not None:  # those rows are of one arm
-            rows = np.flatnonzero(regression.is_seen)
-            seen = _on(data, rows)
-            search = GroupSearch(
-                take_rows(self.variables, rows), seen.weights, self._clusters(rows)
-            )
-            return search.run(
-                regression.residuals[None, rows],
-                lambda: design.observed(seen, slice(None))[common_to_arms],
-            )
         # Confounding is in both residuals, so their sum or their difference shows it soonest.
         own = regression.residuals / regression.residuals.std()
         treatment: Floats = data.treated - score.values
@@ -161,7 +150,7 @@ class TermSearch:
         )
 
     def outcome_terms(
-        self, outcome: Floats, is_seen: Flags | None, progress: bool | None
+        self, outcome: Floats, progress: bool | None
     ) -> tuple[Variables, list[Term], list[Term]]:
         """Find what a regression of the outcome needs beyond the user's columns.
 
@@ -169,12 +158,7 @@ class TermSearch:
         searches, which differ in their knots; and those that the first search nearly took.
         """
         score = self.score(progress)
-        if is_seen is None:
-            rows = self._subset.rows(outcome)
-        else:
-            rows = np.flatnonzero(is_seen)
-            spaced = _Subset(_on(self.data, rows), tuning.MOST_ROWS).rows(outcome[rows])
-            rows = rows if spaced is None else rows[spaced]
+        rows = self._subset.rows(outcome)
         kept = slice(None) if rows is None else rows
         data = _on(self.data, rows)
         response = outcome[kept]
@@ -201,7 +185,7 @@ class TermSearch:
         model = SearchModel(
             fixed,
             lambda _: (response, data.weights),
-            data.treated if is_seen is None else None,
+            data.treated,
             self._clusters(rows),
             strictness=tuning.OUTCOME_STRICTNESS,
             patience=tuning.OUTCOME_PATIENCE,

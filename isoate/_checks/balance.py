@@ -53,7 +53,7 @@ def balance_table(
     with_ks: bool = True,
 ) -> pd.DataFrame:
     """Describe each design column, every level of a category, and any extra columns."""
-    before = sample.row_weights
+    before = sample.given_weights
     stages = np.array([by_arm(each, sample.treated) for each in (before, weights)])
     columns = described_columns(sample, stages)
     columns |= {name: (values, stages) for name, values in (extra or {}).items()}
@@ -76,7 +76,7 @@ def balance_table(
 
 def standardised_differences(sample: Sample, weights: Floats, estimand: str) -> Floats:
     """Return the balance table's differences under some weights, but for those of exact strata."""
-    stages = np.array([by_arm(each, sample.treated) for each in (sample.row_weights, weights)])
+    stages = np.array([by_arm(each, sample.treated) for each in (sample.given_weights, weights)])
     strata = {variable.code for variable in sample.exact.variables} if sample.exact else set()
     variables = [each for each in sample.variables if each.code not in strata]
     in_target = ESTIMANDS[estimand].needs_match
@@ -95,12 +95,23 @@ def _scale(variances: Floats, in_target: Flags) -> float:
     return np.sqrt(variances @ in_target / max(in_target.sum(), 1) or variances.mean())
 
 
-def population_balance(arrays: FitArrays) -> pd.DataFrame:
-    """Compare the treated arm, before and after matching, with the target population."""
+def beside_target(arrays: FitArrays) -> tuple[Sample, Flags, Floats, Floats, Floats]:
+    """Return a sample with any rows of its target after its own, which have no weight in an arm.
+
+    With it come each row's arm, its weights before and after matching, and that in the target.
+    """
     sample = arrays.sample
-    before = sample.row_weights * sample.treated
-    after = arrays.weights() * sample.treated
-    weights = np.array([arrays.target(), before, after])
+    by_row = sample.treated, sample.given_weights, arrays.weights()
+    if (both := sample.with_target) is None:
+        return sample, *by_row, arrays.target()
+    treated, before, after = (np.pad(each, (0, both.n_rows - sample.n_rows)) for each in by_row)
+    return both, treated, before, after, both.row_weights * ~both.treated
+
+
+def population_balance(arrays: FitArrays, arm: int = 1) -> pd.DataFrame:
+    """Compare one arm, before and after matching, with the target population."""
+    sample, treated, before, after, target = beside_target(arrays)
+    weights = np.array([target, before * (treated == arm), after * (treated == arm)])
     weights /= weights.sum(axis=1, keepdims=True)
     rows = {}
     for name, (values, own) in described_columns(sample, weights).items():
@@ -113,6 +124,13 @@ def population_balance(arrays: FitArrays) -> pd.DataFrame:
     note = "SMD is the arm's mean less that of all rows, over the standard deviation of all rows."
     table.attrs = {"notes": [note], "headings": headings, "fixed": ["smd_before", "smd_after"]}
     return table
+
+
+def by_level(tables: Mapping[Any, pd.DataFrame], treatment: str) -> pd.DataFrame:
+    """Stack a table of each of the treatment's levels, with its notes and headings."""
+    stacked = pd.concat(tables, names=[treatment])
+    stacked.attrs = dict(next(iter(tables.values())).attrs)
+    return stacked
 
 
 def described_columns(sample: Sample, weights: Floats) -> dict[str, tuple[Floats, Floats]]:
@@ -310,7 +328,7 @@ def outcome_totals(arrays: FitArrays, outcome: Floats, means: Floats) -> pd.Data
     """Add an outcome's raw and matched ``means``, and its events if it is 0 or 1."""
     totals = arm_totals(arrays, **({"events": outcome} if is_zero_one(outcome) else {}))
     return totals.assign(
-        raw=weighted_means(outcome, arrays.sample.row_weights, arrays.sample.treated), mean=means
+        raw=weighted_means(outcome, arrays.sample.given_weights, arrays.sample.treated), mean=means
     )
 
 
@@ -379,4 +397,13 @@ def with_match_tables(
         ),
         "overlap": lambda: overlap_table(arrays),
     }
+    if sample.with_target:  # each arm is set against the target
+        arms = sample.names.arms
+        tables = {
+            "balance": lambda: by_level(
+                {name: population_balance(arrays, arm) for arm, name in enumerate(arms)},
+                sample.names.treatment,
+            ),
+            "overlap": lambda: overlap_table(arrays).set_axis(pd.Index(arms, name="arm")),
+        }
     return metadata.with_tables(**{**tables, **metadata.statistics.tables})

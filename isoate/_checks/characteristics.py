@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from isoate._checks.balance import by_arm, describe
+from isoate._checks.balance import beside_target, by_arm, describe
 from isoate._data.columns.read import Column, check_finite, read_column
 from isoate._data.columns.text import numbers_in
 from isoate._data.formula.coding import labels_of
@@ -43,20 +43,23 @@ class Characteristic:
 class Groups:
     """The weights of the treated and the controls before matching, and then after.
 
-    The rows of several imputed ``copies`` are stacked, and counts are then averages.
+    The rows of several imputed ``copies`` are stacked, and counts are then averages. The rows of a
+    ``target`` population are a fifth group.
     """
 
     treated: Flags
     stages: tuple[Floats, Floats]
     estimand: str
     copies: int
+    target: Floats | None = None
 
     @classmethod
     def of(cls, matches: Sequence[FitArrays], estimand: str) -> "Groups":
         """Take the match of each copy."""
-        each = [(x.sample.treated, x.sample.row_weights, x.weights()) for x in matches]
-        treated, before, after = map(np.concatenate, zip(*each, strict=True))
-        return cls(treated, (before, after), estimand, len(matches))
+        each = [beside_target(x)[1:] for x in matches]
+        treated, before, after, target = map(np.concatenate, zip(*each, strict=True))
+        has_target = matches[0].sample.with_target is not None
+        return cls(treated, (before, after), estimand, len(matches), target if has_target else None)
 
     def sizes(self) -> list[tuple[int, float]]:
         """Return each group's rows and its effective size."""
@@ -79,13 +82,13 @@ class Groups:
         found: list[tuple[float, ...]] = []
         for at, (values, weights) in enumerate(self._split(flags)):
             share = weights @ values / weights.sum() if len(weights) else np.nan
-            count = values.sum() if at < 2 else np.nan
+            count = values.sum() if at not in (2, 3) else np.nan
             found.append((count / self.copies, 100 * share))
         return found
 
     def differences(self, values: Floats) -> list[float]:
         """Return the standardised differences before and after, among the observed values."""
-        known = ~np.isnan(values)
+        known = ~np.isnan(values) & (self.stages[0] > 0)
         if not known.any():
             return [np.nan, np.nan]
         with np.errstate(invalid="ignore"):
@@ -93,12 +96,11 @@ class Groups:
         return describe(values[known], stages, self.estimand, with_ks=False)[2::5]
 
     def _split(self, values: Floats) -> list[tuple[Floats, Floats]]:
-        groups = []
-        for weights in self.stages:
-            for member in (self.treated, ~self.treated):
-                kept = member & (weights > 0) & ~np.isnan(values)
-                groups.append((values[kept], weights[kept]))
-        return groups
+        groups = [each * arm for each in self.stages for arm in (self.treated, ~self.treated)]
+        if self.target is not None:
+            groups.append(self.target)
+        is_known = ~np.isnan(values)
+        return [(values[is_known & (own > 0)], own[is_known & (own > 0)]) for own in groups]
 
 
 def model_characteristics(sample: Sample) -> tuple[list[Characteristic], list[str]]:

@@ -37,6 +37,8 @@ OTHER_ESTIMAND = {
     True: "Use estimand='atc', which needs no counterpart for them.",
 }
 """By whether the rows that lack a counterpart are treated."""
+NARROWING = NARROW, *OTHER_ESTIMAND.values()
+"""The remedies that change the estimand, which not every question can."""
 _UNTRUSTWORTHY_SHARE = 0.1
 _THIN_STANDS_FOR = 150
 _THIN_SHARE = 0.25

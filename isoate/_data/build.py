@@ -54,7 +54,7 @@ def rows_in_use(inputs: Inputs, needed: Sequence[Column] = ()) -> tuple[Ints | N
 
 def missing_by_column(inputs: Inputs, needed: Sequence[Column] = ()) -> dict[str, Flags]:
     """Mark the gaps in each column that a row must have."""
-    columns = [*needed, *inputs.treatment.columns.values()]
+    columns = [*needed, *inputs.required, *inputs.treatment.columns.values()]
     masks = [(column.name, column.missing) for column in columns]
     for covariates in (inputs.covariates, inputs.adjusters):
         masks += (
@@ -73,12 +73,13 @@ def build_sample(
     dropped: Sequence[Finding] = (),
     treated: Flags | None = None,
 ) -> Sample:
-    """Code some complete rows, and note all that was dropped or looks wrong.
+    """Code some complete rows, and note all that looks wrong.
 
-    A design that forms its own arms says which rows are ``treated``, and answers for their sizes.
+    An error about the arms gives the reasons why other rows were ``dropped``. A design that forms
+    its own arms says which rows are ``treated``, and answers for their sizes.
     """
     inputs, rows = inputs.unlearnt(), Rows(inputs.index, positions)
-    notes = [*inputs.notes, *dropped]
+    notes = list(inputs.notes)
     arms = ("0", "1")
     has_own_arms = treated is not None
     if treated is None:
@@ -218,7 +219,6 @@ def outcome_on(expression: Expression, sample: Sample) -> Outcome:
 
 
 _SAME_COLUMN = 1e-6  # of its range, which allows for a copy in float32
-_MUCH_MISSING = 0.2
 # R's mice, Stata's mi and ice, SAS and SPSS
 _IMPUTATION_NUMBERS = ".imp", "_mi_m", "_mj", "_imputation_", "imputation_"
 
@@ -249,21 +249,7 @@ def choose_rows(
                 f"Rows must be complete; found {found}. Fill them in or drop them. The "
                 "estimators drop them for you with missing='drop'."
             )
-        share = incomplete.sum() / keep.sum()
-        # A survey leaves a subsample's weight blank for everyone else, by design.
-        is_subsample = weights is not None and not (incomplete & ~weights.missing).any()
-        if _MUCH_MISSING < share < 1 and not is_subsample:
-            text = (
-                f"Dropped {found}: {share:.0%} of the {counted(keep.sum())} "
-                f"{'given' if subset is None else 'in the subset'}. The estimate describes the "
-                "complete rows, which may differ from the rest."
-            )
-            remedy = "Impute and use isoate.pool."
-            if missing != "indicator":
-                remedy += " Where the gaps are in covariates, missing='indicator' keeps the rows."
-            notes.append(Finding(text, DataWarning, remedy))
-        else:
-            notes.append(Finding(f"Dropped {found}."))
+        notes.append(Finding(f"Dropped {found}."))
         keep &= ~incomplete
     if weights is not None and keep.any():
         positions = np.flatnonzero(keep)

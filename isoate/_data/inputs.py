@@ -20,7 +20,7 @@ from isoate._data.formula.parse import (
 )
 from isoate._data.sample import Names, cluster_columns
 from isoate._data.variables import column_code
-from isoate._util.arrays import Ints
+from isoate._util.arrays import Flags, Ints
 from isoate._util.findings import Finding, listed, shown
 from isoate._util.options import check_choice
 from isoate._util.types import ArrayLike, ColumnOption, EvalEnv, Frame, Level
@@ -52,6 +52,11 @@ class Expression:
     def code(self) -> str:
         """How a formula would write it."""
         return self.factor.name if self.factor else column_code(self.name)
+
+    @property
+    def gaps(self) -> Flags:
+        """Which of the given rows lack one of its columns."""
+        return np.any([each.missing for each in self.columns.values()], axis=0)
 
     def on(self, rows: Ints | None) -> Column:
         """Evaluate on some complete rows."""
@@ -138,8 +143,20 @@ def _two_ways(groups: Any) -> list[Any]:
 
 
 @dataclass(frozen=True)
+class Target:
+    """Another population's table, its ``columns`` of weights and clusters, and any ``subset``."""
+
+    scope: Scope
+    columns: Mapping[str, Column]
+    subset: Ints | None = None
+
+
+@dataclass(frozen=True)
 class Inputs:
-    """Everything but the outcome that the user gave, on all the given rows."""
+    """Everything but the outcome that the user gave, on all the given rows.
+
+    A row that lacks one of the further ``required`` columns is no part of the population.
+    """
 
     index: pd.Index
     treatment: Expression
@@ -154,6 +171,8 @@ class Inputs:
     formula: str | None = None
     source: Source | None = None
     notes: Sequence[Finding] = field(default_factory=list)
+    target: Target | None = None
+    required: Sequence[Column] = ()
 
     @property
     def table(self) -> Source:

@@ -1,6 +1,6 @@
 """The frozen sample that every estimator starts from: its design, its units and its rows."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -11,6 +11,7 @@ from scipy.linalg import solve_triangular
 from isoate._data.columns.read import Column, check_identifiers
 from isoate._data.columns.source import Source
 from isoate._data.formula.encoder import Encoder
+from isoate._data.stand_ins import StandIns
 from isoate._data.variables import ExactStrata, Variables
 from isoate._util.arrays import Flags, Floats, Ints, chunks
 from isoate._util.findings import Finding, counted, listed
@@ -102,6 +103,7 @@ class Units:
     ``strata`` is each unit's survey stratum. A survey keeps the units that have no row in use.
     ``adjusts_single`` measures a stratum's only unit against zero; otherwise it adds no variance.
     Where rows are clustered two ways, ``crossed`` is the way that has more clusters.
+    Rows that are ``stand_ins`` for others share the variance with them.
     """
 
     count: int
@@ -109,6 +111,7 @@ class Units:
     strata: Ints | None = None
     adjusts_single: bool = False
     crossed: "Units | None" = None
+    stand_ins: StandIns | None = None
 
     @property
     def ways(self) -> list["Units"]:
@@ -263,7 +266,8 @@ class Sample:
 
     ``weights`` have mean 1, and are None when all are equal. ``adjusters`` is a second
     design, for a regression of the outcome. Messages call a row by its ``noun``, such as "unit",
-    and the arms by their ``arm_words``. A ``score`` is one that the user brought.
+    and the arms by their ``arm_words``. A ``score`` is one that the user brought. Where the
+    sample stands for a target, ``with_target`` has its rows as the treated, above the target's.
     """
 
     treated: Flags
@@ -282,6 +286,7 @@ class Sample:
     noun: str = "row"
     arm_words: tuple[str, str] = ("control", "treated")
     score: Floats | None = None
+    with_target: "Sample | None" = None
 
     @property
     def n_rows(self) -> int:
@@ -304,9 +309,19 @@ class Sample:
         return np.ones(self.n_rows) if self.weights is None else self.weights
 
     @property
+    def given_weights(self) -> Floats:
+        """The same before the rows were made to stand for others, as tables show them."""
+        stand_ins = self.units.stand_ins
+        return stand_ins.weights[stand_ins.places] if stand_ins else self.row_weights
+
+    @property
     def clusters(self) -> Ints | None:
         """Each row's cluster, counted from 0."""
         return self.units.of_row
+
+    def noting(self, dropped: Sequence[Finding]) -> "Sample":
+        """Put the reasons for the rows that it lacks before its notes."""
+        return replace(self, notes=tuple(dict.fromkeys((*dropped, *self.notes))))
 
 
 def private_levels(sample: Sample) -> tuple[str, ...]:
@@ -328,16 +343,11 @@ def private_levels(sample: Sample) -> tuple[str, ...]:
 
 @dataclass(frozen=True)
 class Outcome:
-    """An outcome on a sample's rows. Estimators take it centred, so its level costs no digits.
-
-    Where rows are matched to a population that has no outcome, only theirs ``is_seen``. The other
-    values are then placeholders, which no estimate uses.
-    """
+    """An outcome on a sample's rows. Estimators take it centred, so its level costs no digits."""
 
     name: str
     values: Floats
     notes: tuple[Finding, ...] = ()
-    is_seen: Flags | None = None
 
     @cached_property
     def level(self) -> float:

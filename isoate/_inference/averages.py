@@ -21,6 +21,7 @@ from isoate._inference.driver import (
     chosen_errors,
     joining_notes,
     on_common_rows,
+    placed_influences,
     shared_biases,
     with_draws,
     without_draws_if_two_way,
@@ -69,10 +70,10 @@ def infer_averages(
     further: Mapping[str, Callable[[], Averages | None]],
 ) -> Answer:
     """Answer with the ``chief`` averages. The ``further`` ones wait until they are asked for."""
+    parts = [part.in_population() for part in parts]
     rows, given_units, places = on_common_rows(parts, units_of)
     options, notes = without_draws_if_two_way(options, given_units)
-    pairs = zip(parts, places, strict=True)
-    influences = [replace(part.influence, rows=own) for part, own in pairs if part.influence]
+    influences = placed_influences(parts, places)
     units = joined_units(influences, given_units)
     notes += joining_notes(given_units, units)
     values = np.concatenate([part.values for part in parts])

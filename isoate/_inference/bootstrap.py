@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from isoate._data.sample import EstimationData, Units
+from isoate._data.stand_ins import StandIns
 from isoate._inference.estimate_set import EstimateSet
-from isoate._util.arrays import Floats, Ints
+from isoate._util.arrays import Floats, Ints, ratio
 from isoate._util.findings import Finding
 from isoate._util.options import DRAWS, check_choice, check_count, check_flag, resolve_seed, stream
 from isoate._util.parallel import check_parallel_options, parallel_map, progress_bar
@@ -161,6 +162,8 @@ class _Task:
     functions: Sequence[Callable[[Any], Floats]]
     size: int
     unit_of_row: Ints | slice
+    stand_ins: StandIns | None
+    in_data: Ints | slice
 
     @classmethod
     def of(cls, parts: "Sequence[Part]", rows: Ints | None, units: Units) -> "_Task":
@@ -169,10 +172,12 @@ class _Task:
         unit_of_row = units.of_row
         if rows is not None:
             unit_of_row = rows if unit_of_row is None else unit_of_row[rows]
+        stand_ins = first.stand_ins
+        in_data = stand_ins.places if stand_ins else slice(None)
         if data is not None and data.only_covariate is not None:  # sort once, for all draws
             order = data.only_covariate.argsort(kind="stable")
             data = replace(data.take(order), presorted=True)
-            unit_of_row = order if unit_of_row is None else unit_of_row[order]
+            in_data = stand_ins.places[order] if stand_ins else order
         functions = [part.redo for part in parts]
         if data is None:
             assert first.influence is not None
@@ -185,14 +190,20 @@ class _Task:
             functions,
             size,
             slice(None) if unit_of_row is None else unit_of_row,
+            stand_ins,
+            in_data,
         )
 
     def __call__(self, counts: Ints, scale: Floats | None) -> Floats:
         counts = counts[self.unit_of_row]
         scale = None if scale is None else scale[self.unit_of_row]
+        multipliers = counts if scale is None else counts * scale
         if self.data is None:
-            return self.functions[0](counts if scale is None else counts * scale)
-        match = self.rematch(self.data.resample(counts, scale))
+            return self.functions[0](multipliers)
+        if self.stand_ins:
+            scale = ratio(self.stand_ins.in_a_draw(multipliers), counts)
+        scale = None if scale is None else scale[self.in_data]
+        match = self.rematch(self.data.resample(counts[self.in_data], scale))
         return np.concatenate([function(match) for function in self.functions])
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from isoate._data.sample import Units
+from isoate._data.stand_ins import StandIns
 from isoate._inference.few_units import Borrowed, UnitNoise, borrowed, borrowed_covariances
 from isoate._inference.units import (
     Assignment,
@@ -16,6 +17,7 @@ from isoate._inference.units import (
     degrees_of_freedom,
     df_of_rows,
     df_of_shares,
+    population_units,
     with_small_strata_joined,
 )
 from isoate._util.arrays import (
@@ -123,6 +125,20 @@ class Influence:
         squares = by_unit(corrections**2, own) / self.n_rows**2
         effects = zip(totals, squares, by_unit(direct, own) / self.n_rows, strict=True)
         return [UnitNoise(present, *effect, shares, sizes) for effect in effects]
+
+    def in_population(self, stand_ins: StandIns) -> "Influence":
+        """Allow for the estimated weights by which the rows stand for a population."""
+        scale = len(stand_ins.weights) / self.n_rows  # an estimate moves by the terms' mean
+        values, corrections = self.terms(slice(0, self.n_rows))
+        values = scale * stand_ins.influence(values)
+        corrections = scale * stand_ins.placed(corrections)
+        return replace(
+            self,
+            terms=lambda chunk: (values[:, chunk], corrections[:, chunk]),
+            weights=lambda: stand_ins.placed(self.weights()),
+            assignment=self.assignment.in_population(stand_ins),
+            from_score=lambda: scale * stand_ins.placed(self._from_score()),
+        )
 
     def _from_score(self) -> Floats:
         return self.from_score() if self.from_score else np.zeros((self.size, self.n_rows))
@@ -232,6 +248,10 @@ def _sum_over_rows(parts: Sequence[Influence], count: int, kinds: Sequence[int])
 
 def unit_covariance(values: Floats, weights: Floats, units: Units) -> Floats:
     """Return the covariance of the sums of some influence values."""
+    if stand_ins := units.stand_ins:
+        values = stand_ins.influence(values)
+        weights = stand_ins.placed(weights)
+        units = population_units(units)
     ways = units.signed_ways()
     return _signed_sum([unit_totals(values, weights, way) for _, way in ways], ways)
 
@@ -286,6 +306,9 @@ def unit_totals(values: Floats, weights: Floats | None, units: Units) -> Floats:
 
 def covariance_of(influence: Influence, units: Units, contrasts: Floats | None = None) -> Floats:
     """Return the analytic covariance of some numbers or their contrasts, outside a whole fit."""
+    if stand_ins := units.stand_ins:
+        influence = influence.in_population(stand_ins)
+        units = stand_ins.units
     biases = stacked_biases([influence])
     covariance = joint_covariance([influence], joined_units([influence], units))[0]
     covariance += biases @ biases.T

@@ -14,6 +14,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from isoate._data.sample import EstimationData, Rows, Units
+from isoate._data.stand_ins import StandIns
 from isoate._inference.bootstrap import NO_OVERLAP, FitOptions, Resampler, failure_findings
 from isoate._inference.covariance import Influence, joined_units, stacked_biases
 from isoate._inference.estimate_set import EstimateSet, Label
@@ -81,6 +82,8 @@ class Part:
         Notes on the part's inputs, and what a finding calls the part.
     focus, doubt_about_draws
         The estimate whose two errors are compared, and any reason why the draws' may be too large.
+    stand_ins
+        Given once the part's rows, units and influence are those of its whole population.
     """
 
     values: Floats
@@ -105,6 +108,20 @@ class Part:
     name: str = ""
     focus: int | None = None
     doubt_about_draws: Callable[[], str] = str
+    stand_ins: StandIns | None = None
+
+    def in_population(self) -> "Part":
+        """Return the part on the rows that its own stand for, which add to its variance."""
+        if (stand_ins := self.units.stand_ins) is None:
+            return self
+        influence = self.influence and self.influence.in_population(stand_ins)
+        return replace(
+            self,
+            rows=stand_ins.rows,
+            units=stand_ins.units,
+            influence=influence,
+            stand_ins=stand_ins,
+        )
 
     @property
     def matrix(self) -> Floats:
@@ -131,13 +148,18 @@ def infer(
     ``remedies`` replace those that do not suit the question. The parts' ``draws`` may have been
     made already, beside others.
     """
-    rows, units, places = on_common_rows(parts, units_of)
-    options, on_draws = without_draws_if_two_way(options, units)
-    pairs = zip(parts, places, strict=True)
-    influences = [replace(part.influence, rows=rows) for part, rows in pairs if part.influence]
-    given_units = units
-    units = joined_units(influences, units)
+    rows, own_units, own_places = on_common_rows(parts, units_of)
+    populations = [part.in_population() for part in parts]
+    given_units, places = own_units, own_places
+    if any(part.stand_ins for part in populations):
+        _, given_units, places = on_common_rows(populations, units_of)
+    options, on_draws = without_draws_if_two_way(options, given_units)
+    influences = placed_influences(populations, places)
+    units = joined_units(influences, given_units)
     raw, lent = _analytic(parts, influences, units)
+    if len(influences) == len(parts):  # a user sees that of the rows in use
+        by_row = partial(_by_row, placed_influences(parts, own_places), len(rows.numbers))
+        raw = replace(raw, influence=by_row)
     raw = replace(raw, cov_type=options.cov_type)
     starts = np.cumsum([0, *(len(part.labels) for part in parts)]).tolist()
     estimates = _with_counts_of_few_events(_labelled(raw, parts), starts[:-1])
@@ -149,7 +171,7 @@ def infer(
     announce(_gathered(parts, findings, remedies or {}, options.announced))
 
     if options.n_boot:
-        raw, later = with_draws(raw, parts, units, places, options, draws)
+        raw, later = with_draws(raw, populations, units, places, options, draws)
         if units.of_row is not None:  # drawn rows are matched again, which shows their noise
             raw = raw.with_noise_in_draws(lent)
         estimates = replace(_labelled(raw, parts), labels=estimates.labels)
@@ -168,7 +190,7 @@ def infer(
         if np.isnan(raw.covariance).all():
             notes.append(_NO_DRAWS)
 
-    metadata = replace(_described(parts, rows, given_units), notes=tuple(notes))
+    metadata = replace(_described(parts, rows, own_units), notes=tuple(notes))
     if combine is None and len(parts) == 1:  # statistics describe a part's own estimates
         metadata = replace(metadata, statistics=statistics)
     if any(part.uncorrected for part in parts):
@@ -181,6 +203,17 @@ def infer(
         has_counts = [bool(label.counts) for label in estimates.labels]
         estimates = replace(estimates, df=np.where(has_counts, np.inf, estimates.df))
     return Answer(estimates, metadata, rows)
+
+
+def placed_influences(parts: Sequence[Part], places: Sequence[Ints | None]) -> list[Influence]:
+    """Return each part's influence, with its places among the rows of all."""
+    pairs = zip(parts, places, strict=True)
+    return [replace(part.influence, rows=rows) for part, rows in pairs if part.influence]
+
+
+def _by_row(influences: Sequence[Influence], n_rows: int) -> Floats:
+    rows = slice(0, n_rows)
+    return n_rows * np.vstack([each.on_units(rows, n_rows)[0] / each.n_rows for each in influences])
 
 
 def joining_notes(given: Units, joined: Units) -> list[Finding]:
@@ -198,7 +231,7 @@ def on_common_rows(
     first = parts[0]
     if units_of is None or all(part.rows is first.rows for part in parts):
         return first.rows, first.units, [None] * len(parts)
-    is_used = np.zeros(len(first.rows.given), dtype=bool)
+    is_used = np.zeros(max(part.rows.numbers.max() for part in parts) + 1, dtype=bool)
     for part in parts:
         is_used[part.rows.numbers] = True
     numbers = np.flatnonzero(is_used)

@@ -100,15 +100,8 @@ class EstimateSet:
         cls, values: Floats, parts: Sequence[Influence], units: Units
     ) -> tuple["EstimateSet", Floats]:
         """Hold some parts' raw numbers, with no labels yet. Return the borrowed covariance too."""
-        n_rows = units.count if units.of_row is None else len(units.of_row)
-
-        def influence() -> Floats:
-            return n_rows * np.vstack(
-                [part.on_units(slice(0, n_rows), n_rows)[0] / part.n_rows for part in parts]
-            )
-
         covariance, lent, df = joint_covariance(parts, units)
-        return cls((), values, covariance, df, influence), lent
+        return cls((), values, covariance, df), lent
 
     @property
     def names(self) -> list[str]:

@@ -12,7 +12,7 @@ import pandas as pd
 from isoate._data.sample import Names, Sample, private_levels
 from isoate._inference.estimate_set import EstimateSet
 from isoate._util.arrays import Floats
-from isoate._util.findings import Finding
+from isoate._util.findings import Finding, counted
 from isoate.exceptions import OptionError
 
 _Value = TypeVar("_Value")
@@ -160,6 +160,8 @@ class FitMetadata:
             "the regressors": " + ".join(sorted({name for each in adjusters for name in each})),
             "single_unit='adjust'": str(sample.units.adjusts_single),
         }
+        if sample.with_target:
+            settings = {**settings, "target": counted(sample.with_target.n_rows - sample.n_rows)}
         names = sample.names
         columns = sample.design.names
         return cls(

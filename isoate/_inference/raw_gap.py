@@ -8,7 +8,7 @@ from isoate._data.sample import Sample, Units
 from isoate._inference.bootstrap import chosen_units
 from isoate._inference.covariance import unit_covariance
 from isoate._inference.estimate_set import EstimateSet
-from isoate._inference.units import sampling_units
+from isoate._inference.units import population_units, sampling_units
 from isoate._util.arrays import Floats, ratio
 from isoate._util.options import DRAWS, stream
 
@@ -54,9 +54,13 @@ def with_raw_gap(
 
 
 def _drawn_gap(units: Units, arms: Floats, outcome: Floats, seed: int, draw: int) -> float:
-    counts, scale = chosen_units(units, stream(seed, DRAWS, draw))
+    stand_ins = units.stand_ins
+    drawn = population_units(units)
+    counts, scale = chosen_units(drawn, stream(seed, DRAWS, draw))
     factors = counts if scale is None else counts * scale
-    weights = arms * (factors if units.of_row is None else factors[units.of_row])
+    if drawn.of_row is not None:
+        factors = factors[drawn.of_row]
+    weights = arms * (stand_ins.in_a_draw(factors)[stand_ins.places] if stand_ins else factors)
     with np.errstate(invalid="ignore"):  # a draw may lack an arm
         control, treated = weights @ outcome / weights.sum(axis=1)
     return float(treated - control)

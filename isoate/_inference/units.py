@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from isoate._data.sample import EstimationData, Sample, Units
+from isoate._data.stand_ins import StandIns
 from isoate._util.arrays import Flags, Floats, Ints, ratio
 
 LEAST_DF = 10.0
@@ -18,11 +19,21 @@ _LEAST_SHARE_TO_JOIN = 0.1
 
 
 class Assignment(NamedTuple):
-    """Each row's arm, and any exact stratum and sampling weight."""
+    """Each row's arm, and any exact stratum and sampling weight.
+
+    In a population, only the rows ``in_sample`` have an outcome.
+    """
 
     treated: Flags
     exact: Ints | None = None
     weights: Floats | None = None
+    in_sample: Ints | slice = slice(None)
+
+    def in_population(self, stand_ins: StandIns) -> "Assignment":
+        """Return the same for the population that the rows stand for."""
+        exact = None if self.exact is None else stand_ins.exact
+        weights = None if self.weights is None else stand_ins.placed(self.weights)
+        return Assignment(stand_ins.treated, exact, weights, stand_ins.places)
 
     @classmethod
     def of(cls, data: EstimationData) -> "Assignment":
@@ -36,6 +47,14 @@ def sampling_units(sample: Sample) -> Units:
         return sample.units
     assignment = Assignment(sample.treated, sample.exact.of_row)
     return with_small_strata_joined(sample.units, [(None, assignment)])
+
+
+def population_units(units: Units) -> Units:
+    """Return those of the population that some rows stand for; by default, their own."""
+    if (stand_ins := units.stand_ins) is None:
+        return units
+    assignment = Assignment(stand_ins.treated, stand_ins.exact, None, stand_ins.places)
+    return with_small_strata_joined(stand_ins.units, [(None, assignment)])
 
 
 def has_pairs(sample: Sample) -> bool:
@@ -55,7 +74,7 @@ def with_small_strata_joined(
         return units
     of_row = np.arange(units.count) if units.of_row is None else units.of_row
     links = [
-        _links(of_row if rows is None else of_row[rows], each.exact, each.treated)
+        _links(of_row if rows is None else of_row[rows], each)
         for rows, each in assignments
         if each.exact is not None
     ]
@@ -64,7 +83,9 @@ def with_small_strata_joined(
     starts, ends = np.hstack(links)
     joined = _components(starts, ends, units.count)
     count = int(joined.max()) + 1
-    return Units(count, joined[of_row]) if 1 < count < units.count else units
+    if not 1 < count < units.count:
+        return units
+    return Units(count, joined[of_row], stand_ins=units.stand_ins)
 
 
 def strata_of_whole_units(strata: Ints, unit_of_row: Ints) -> Ints:
@@ -81,17 +102,20 @@ def _components(starts: Ints, ends: Ints, count: int) -> Ints:
     return sparse.csgraph.connected_components(graph, directed=False)[1].astype(np.intp)
 
 
-def _links(unit_of_row: Ints, exact: Ints, treated: Flags) -> Ints:
+def _links(unit_of_row: Ints, assignment: Assignment) -> Ints:
     """Pair each row's unit with another of its stratum, in the strata that should be joined."""
+    treated, exact, _, in_sample = assignment
+    assert exact is not None
     none = np.empty((2, 0), dtype=np.intp)
     count = unit_of_row.max() + 1
     exact = strata_of_whole_units(exact, unit_of_row)
-    cells = np.unique((2 * exact + treated) * count + unit_of_row) // count
+    cells = np.unique(((2 * exact + treated) * count + unit_of_row)[in_sample]) // count
     sizes = np.bincount(cells, minlength=2 * exact.max() + 2).reshape(-1, 2)
     is_small = sizes.min(axis=1) == 1
     in_small = is_small[exact]
     # A few strata of many units would leave next to no degrees of freedom, and borrow instead.
-    if in_small.mean() < _LEAST_SHARE_TO_JOIN or is_small.sum() ** 2 < sizes[is_small].sum():
+    is_rare = in_small[in_sample].mean() < _LEAST_SHARE_TO_JOIN
+    if is_rare or is_small.sum() ** 2 < sizes[is_small].sum():
         return none
     some_unit = np.zeros(len(sizes), dtype=np.intp)
     some_unit[exact] = unit_of_row

@@ -188,8 +188,9 @@ class JoinedBlocks(Weighting):
         arrays = replace(arrays, options=paper.arrays.options)
         counts = replace(paper.metadata.counts, **block_counts(match))
 
-        # Within a pair, any index parts the arms, which says nothing of their overlap.
-        remarks = left_out_findings(sample, match, options, merging_warns=not has_pairs(sample))
+        # Within a small stratum, any index parts the arms, which says nothing of their overlap.
+        is_chance = has_pairs(sample) or bool(sample.exact and small_strata_findings(sample))
+        remarks = left_out_findings(sample, match, options, merging_warns=not is_chance)
         remarks += capped_notes(options.boundary, paper.data)
         remarks += shape_notes(sample, match, rule, has_regression=True)
         metadata = replace(paper.metadata, counts=counts)

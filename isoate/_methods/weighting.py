@@ -100,6 +100,8 @@ class Weighting:
         self.arrays = arrays
         self.rematch = rematch
         self.remarks = remarks
+        if self.sample.with_target:  # which is the population, so no estimand can narrow it
+            self.remedies = dict.fromkeys(overlap.NARROWING, "Choose a narrower target.")
         # Copies share these, so each is computed once however many questions are asked.
         self._checked = cache(self.check)
         self.overlap_findings = cache(self.check_overlap)
@@ -283,10 +285,7 @@ def means_part(
     varies = np.ones(2)
     levels = np.full(2, outcome.level)
     notes = list(outcome.notes)
-    constants = _constant_arms(weighting.sample.treated, outcome.values)
-    if outcome.is_seen is not None:  # the controls hold placeholders
-        constants.pop(0, None)
-    for arm, constant in constants.items():
+    for arm, constant in _constant_arms(weighting.sample.treated, outcome.values).items():
         # Cross-fitted learners need not predict the constant.
         if np.isclose(fit.means[arm] + outcome.level, constant, 1e-9, 1e-9):
             varies[arm] = 0.0

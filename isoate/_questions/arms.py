@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from isoate._checks.balance import arm_totals, population_balance
+from isoate._checks.balance import arm_totals, by_level, population_balance
 from isoate._checks.overlap import NARROW, OTHER_ESTIMAND, overlap_table
 from isoate._data.build import find_level, outcome_on, rows_in_use
 from isoate._data.columns.read import Column
@@ -22,11 +22,11 @@ from isoate._inference.estimate_set import Label
 from isoate._inference.metadata import Deferred, known
 from isoate._inference.transforms import Comparison, compared
 from isoate._methods.weighting import Weighting, means_part
-from isoate._questions.study import Method, Study, naming
+from isoate._questions.study import Method, Study
 from isoate._questions.weights_by_row import of_arms, with_weights
 from isoate._records.rows import FitArrays
 from isoate._util.arrays import Ints, is_zero_one, nonzero_codes
-from isoate._util.findings import Finding, announce, listed
+from isoate._util.findings import Finding, announce, listed, naming
 from isoate._util.types import Level
 from isoate.exceptions import DataError, OverlapError
 
@@ -82,12 +82,10 @@ class Levels:
             Study(with_treated(inputs, everyone[of_everyone == level]), "ate", method)
             for level in levels
         ]
-        # The means are comparable only if all are over one population.
-        for_gaps = any(study.gaps_matter(needed) for study in studies)
         weightings = []
         for level, study in zip(levels, studies, strict=True):
             with naming(f"For {name} = {level}, against the rest"):
-                weightings.append(study.weighting(needed, options.progress, for_gaps))
+                weightings.append(study.weighting(needed, options.progress))
                 check_nobody_left_out(weightings[-1].arrays)
         announce(notes := label_notes(column))
         return cls(
@@ -151,8 +149,7 @@ def with_treated(inputs: Inputs, rows: Ints) -> Inputs:
     name = inputs.treatment.name
     is_treated = np.zeros(len(inputs.index), dtype=bool)
     is_treated[rows] = True
-    gaps = np.any([each.missing for each in inputs.treatment.columns.values()], axis=0)
-    treatment = Expression(name, {name: Column(name, is_treated, gaps)})
+    treatment = Expression(name, {name: Column(name, is_treated, inputs.treatment.gaps)})
     columns = {role: each for role, each in inputs.columns.items() if role != "score"}
     return replace(inputs, treatment=treatment, treated=None, columns=columns)
 
@@ -161,11 +158,10 @@ def level_tables(matches: Mapping[Any, FitArrays], name: str) -> dict[str, Defer
     """Return the balance and the overlap of the treated side of each match."""
     balances = {level: population_balance(each) for level, each in matches.items()}
     overlaps = {level: overlap_table(each).loc[["treated"]] for level, each in matches.items()}
-    balance = pd.concat(balances, names=[name])
-    overlap = pd.concat(overlaps, names=[name])
-    overlap = overlap.droplevel(1)
-    balance.attrs, overlap.attrs = (dict([*x.values()][-1].attrs) for x in (balances, overlaps))
-    return {"balance": known(balance), "overlap": known(overlap)}
+    return {
+        "balance": known(by_level(balances, name)),
+        "overlap": known(by_level(overlaps, name).droplevel(1)),
+    }
 
 
 def arm_effects(levels: Levels, outcome: Expression, options: FitOptions) -> Answer:

@@ -7,7 +7,6 @@ import pandas as pd
 
 from isoate._data.build import missing_by_column
 from isoate._data.inputs import Expression, Inputs
-from isoate._questions.missing_outcome import gaps_in
 from isoate._questions.study import Study
 from isoate._records.rows import FitArrays
 from isoate._util.arrays import Flags, Ints
@@ -46,10 +45,10 @@ def flow_counts(study: Study, outcomes: Sequence[Expression]) -> pd.DataFrame:
     lose("unmatched", only(numbers[arrays.weights() == 0]))
     count("matched", remaining)
     for each in outcomes:
-        count("no outcome", remaining & gaps_in(each), each.name)
-        own = study.weighting(list(each.columns.values()), for_gaps=False).arrays
+        count("no outcome", remaining & each.gaps, each.name)
+        own = study.weighting(list(each.columns.values())).arrays
         analysed = only(own.sample.rows.numbers[own.weights() > 0])
-        change = 1 * (remaining & ~gaps_in(each)) - analysed
+        change = 1 * (remaining & ~each.gaps) - analysed
         rows["rematched", each.name] = np.bincount(arms, change, 3).astype(int)
         count("analysed", analysed, each.name)
     return pd.DataFrame(list(rows.values()), pd.MultiIndex.from_tuples(rows))
@@ -57,7 +56,7 @@ def flow_counts(study: Study, outcomes: Sequence[Expression]) -> pd.DataFrame:
 
 def _arms(inputs: Inputs, arrays: FitArrays) -> Ints:
     """Give each row 0 or 1, or 2 if its treatment is blank or of neither arm."""
-    known = np.flatnonzero(~gaps_in(inputs.treatment))
+    known = np.flatnonzero(~inputs.treatment.gaps)
     levels = np.full(len(inputs.index), -1)
     levels[known] = pd.factorize(inputs.treatment.on(known).values)[0]
     arm_of_level = np.full(levels.max() + 2, 2)

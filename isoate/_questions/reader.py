@@ -8,7 +8,7 @@ from isoate._data.build import outcome_on
 from isoate._data.formula.coding import TermCovariates
 from isoate._data.formula.factors import Scope, caller_names
 from isoate._data.formula.parse import FormulaTerm, read_terms
-from isoate._data.inputs import Expression, Inputs, read_columns, read_outcome
+from isoate._data.inputs import Expression, read_columns, read_outcome
 from isoate._data.sample import Outcome
 from isoate._data.variables import column_code
 from isoate._methods.weighting import Weighting
@@ -33,9 +33,10 @@ class Reader:
         """The match's estimand."""
         return self.options["estimand"]
 
-    def method_for(self, estimand: str) -> Method:
-        """Return the match's method, for any estimand."""
-        return self.model._method(self.options | {"estimand": estimand})
+    @property
+    def method(self) -> Method:
+        """The match's method of weighting."""
+        return self.model._method(self.options)
 
     def scope(self) -> Scope:
         """Return the data, with the variables that the calling code has now."""
@@ -70,8 +71,8 @@ class Reader:
             raise OptionError(f"on must be terms, such as 'inc + age'; found {shown(on)}.")
         return TermCovariates(terms, self.scope())
 
-    def with_terms(self, terms: Sequence[FormulaTerm], outcome: Expression) -> Inputs:
-        """Return the inputs with more covariates, but not the treatment or the outcome."""
+    def with_terms(self, terms: Sequence[FormulaTerm], outcome: Expression) -> "Reader":
+        """Return a reader with more covariates, but not the treatment or the outcome."""
         joined = dict.fromkeys((*self._covariates.coder.terms, *terms))
         inputs = replace(self.study.inputs, covariates=TermCovariates(list(joined), self.scope()))
         try:
@@ -82,14 +83,13 @@ class Reader:
                 "The terms must be from before the treatment; the treatment or the outcome is "
                 f"among {listed(':'.join(term) for term in terms)}. Leave it out."
             ) from None
-        return inputs
+        return replace(self, study=Study(inputs, self.estimand, self.method))
 
     def weighted(
         self,
         outcome: Expression,
         progress: bool | None,
         terms: TermCovariates | None = None,
-        for_gaps: bool | None = None,
     ) -> tuple[Weighting, Outcome]:
         """Weight the rows that have an outcome, so that the arms are alike in any ``terms`` too."""
         study = self.study
@@ -100,13 +100,12 @@ class Reader:
             matched = {*self._covariates.columns, *(each.name for each in study.inputs.exact)}
             unmatched = {code for code, x in terms.coder.factors.items() if set(x.keys) - matched}
             if new := [term for term in terms.coder.terms if unmatched.intersection(term)]:
-                inputs = self.with_terms(new, outcome)
-                study = Study(inputs, self.estimand, self.method_for(self.estimand))
+                study = self.with_terms(new, outcome).study
                 names = listed(":".join(term) for term in new)
                 notes.append(
                     Finding(f"The rows are matched again, with {names} as covariates too.")
                 )
-        weighting = study.weighting(needed, progress, for_gaps)
+        weighting = study.weighting(needed, progress)
         return weighting.noting(notes), outcome_on(outcome, weighting.sample)
 
     @property

@@ -1,21 +1,22 @@
 """A user's inputs and method, which give a weighting for any set of rows that a question needs."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from isoate._checks.dropped_rows import checked_rows
 from isoate._checks.precision import with_sample_checks
-from isoate._data.build import build_sample, rows_in_use
+from isoate._data.build import rows_in_use
 from isoate._data.columns.read import Column
 from isoate._data.columns.text import label_notes, variable_code_notes
-from isoate._data.inputs import Inputs
-from isoate._data.sample import Rows, Sample, Units, read_units
+from isoate._data.inputs import Expression, Inputs
+from isoate._data.sample import Rows, Sample, Units
 from isoate._data.variables import ExactStrata
 from isoate._matching.blocks import rows_by_stratum
 from isoate._methods.weighting import Weighting
-from isoate._questions.response import gaps_matter, weighted_for_gaps
+from isoate._questions.population import population_sample
+from isoate._questions.target import target_subgroups, units_with_target
 from isoate._util.arrays import Ints
 from isoate._util.findings import Finding, counted, listed
 from isoate.exceptions import DataError, IsoateError, LimitError, OverlapError
@@ -26,36 +27,29 @@ _MOST_FRACTIONS = 20  # a few fractional values, such as doses, are levels
 
 
 class Study:
-    """Weights each set of rows once, however often it is asked."""
+    """Weights each set of rows once, however often it is asked.
 
-    def __init__(self, inputs: Inputs, estimand: str, method: Method) -> None:
+    Where the arms are those of an instrument, the study has the ``takeup`` too.
+    """
+
+    def __init__(
+        self, inputs: Inputs, estimand: str, method: Method, takeup: Expression | None = None
+    ) -> None:
         self.inputs = inputs
         self._estimand = estimand
         self._method = method
+        self._takeup = takeup
         self._weightings: dict[tuple[object, ...], Weighting] = {}
-        self._verdicts: dict[tuple[bytes, ...], bool] = {}
 
-    def gaps_matter(self, needed: Sequence[Column]) -> bool:
-        """Decide once, on all rows, whether gaps in ``needed`` call for weights."""
-        key = tuple(np.packbits(column.missing).tobytes() for column in needed)
-        if key not in self._verdicts:
-            self._verdicts[key] = gaps_matter(self.inputs, needed)
-        return self._verdicts[key]
+    def weighting(self, needed: Sequence[Column] = (), progress: bool | None = None) -> Weighting:
+        """Weight the rows that have some ``needed`` values, so that they stand for the others."""
+        _, dropped = checked_rows(self.inputs, needed, are_stood_for=True)
+        return self._weighting(self.inputs, needed, dropped, progress)
 
-    def weighting(
-        self,
-        needed: Sequence[Column] = (),
-        progress: bool | None = None,
-        for_gaps: bool | None = None,
-    ) -> Weighting:
-        """Weight the rows that are complete in some further columns.
-
-        With ``for_gaps`` they stand for the incomplete rows too; by default, if those differ.
-        """
-        rows, dropped = rows_in_use(self.inputs, needed)
-        if for_gaps is None:
-            for_gaps = self.gaps_matter(needed)
-        return self.on_rows(rows, dropped, progress, needed if for_gaps else ())
+    def complete_cases(self, outcome: Expression) -> "Study":
+        """Return the study in which the rows that have an outcome stand only for themselves."""
+        inputs = replace(self.inputs, required=list(outcome.columns.values()))
+        return Study(inputs, self._estimand, self._method)
 
     def subgroups(
         self, by: Sequence[Column], needed: Sequence[Column], progress: bool | None, most: int
@@ -74,10 +68,10 @@ class Study:
                 f"With so many estimates for each, by may make at most {most:,} subgroups; found "
                 f"{len(groups):,}. Ask for fewer times or quantiles, or join subgroups."
             )
-        complete, dropped = rows_in_use(self.inputs, [*needed, *by])
+        complete, dropped = checked_rows(self.inputs, [*needed, *by], are_stood_for=True)
         notes = [x for each in columns for x in (*variable_code_notes(each), *label_notes(each))]
+        targets = target_subgroups(self.inputs, by)
         found: dict[str, Weighting | IsoateError] = {}
-        for_gaps = self.gaps_matter(needed)
         is_complete = np.isin(rows, Rows(self.inputs.index, complete).numbers)
         for name, (_, members) in zip(groups.names, rows_by_stratum(groups.of_row), strict=True):
             own = rows[members][is_complete[members]]
@@ -86,52 +80,37 @@ class Study:
                     raise DataError(f"No row has a value of {listed(x.name for x in needed)}.")
                 if len(set(self.inputs.treatment.on(own).values)) == 1:
                     raise DataError(f"It has one arm only, in {counted(len(own))}.")
-                among = rows[members]
-                is_weighted = for_gaps or gaps_matter(replace(self.inputs, subset=among), needed)
-                gaps = needed if is_weighted else ()
-                found[name] = self.on_rows(own, dropped, progress, gaps, among)
+                if self.inputs.target and name not in targets:
+                    raise DataError("The target has no such row.")
+                inputs = replace(self.inputs, subset=rows[members], target=targets.get(name))
+                found[name] = self._weighting(inputs, needed, dropped, progress)
             except (DataError, OverlapError) as error:
                 found[name] = error
         return found, notes
 
     def units_of(self, rows: Ints) -> Units:
         """Number the sampling units of some rows."""
-        return read_units(len(rows), rows, self.inputs.columns, self.inputs.single_unit)
+        return units_with_target(self.inputs, rows)
 
-    def on_rows(
+    def _weighting(
         self,
-        rows: Ints | None,
-        dropped: list[Finding],
+        inputs: Inputs,
+        needed: Sequence[Column],
+        dropped: Sequence[Finding],
         progress: bool | None,
-        gaps: Sequence[Column] = (),
-        among: Ints | None = None,
     ) -> Weighting:
-        """Weight some complete rows. ``dropped`` says why the others are out.
-
-        They stand too for the rows, ``among`` the given ones, that lack a column of ``gaps``.
-        """
-        key: tuple[object, ...] = rows is None or rows.tobytes(), *(each.name for each in gaps)
-        if among is not None and gaps:
-            key = *key, among.tobytes()
+        """Weight the rows of some inputs. ``dropped`` says why other rows are out."""
+        subset = inputs.subset
+        gaps = {each.name: each.take(subset).missing for each in needed}
+        key = (
+            subset is None or subset.tobytes(),
+            *((name, np.packbits(own).tobytes()) for name, own in gaps.items() if own.any()),
+        )
         if key not in self._weightings:
-            sample = build_sample(self.inputs, rows)
-            if gaps:
-                sample = weighted_for_gaps(sample, self.inputs, gaps, among)
+            sample = population_sample(inputs, needed, self._takeup)
             sample = with_sample_checks(sample, self._estimand)
             self._weightings[key] = self._method(sample, progress)
-        return self._weightings[key].noting(rows_in_use(self.inputs)[1] if gaps else dropped)
-
-
-def sample_with_gaps(
-    inputs: Inputs, needed: Sequence[Column], rows: Ints | None, dropped: Sequence[Finding]
-) -> Sample:
-    """Code the complete rows, which stand for those that lack a ``needed`` value if they differ."""
-    sample = build_sample(inputs, rows, dropped)
-    if not gaps_matter(inputs, needed):
-        return sample
-    sample = weighted_for_gaps(sample, inputs, needed)
-    notes = [note for note in sample.notes if note not in dropped]
-    return replace(sample, notes=(*rows_in_use(inputs)[1], *notes))
+        return self._weightings[key].noting(dropped)
 
 
 def _refuse_continuous(column: Column) -> None:
@@ -144,12 +123,3 @@ def _refuse_continuous(column: Column) -> None:
             f"into a few bands, as in by=pd.qcut(data[{column.name!r}], 4), or call "
             "heterogeneity() or effect_curve()."
         )
-
-
-@contextmanager
-def naming(where: str) -> Iterator[None]:
-    """Say which part of a study an error is about."""
-    try:
-        yield
-    except IsoateError as error:
-        raise type(error)(f"{where}: {error}") from None

@@ -17,10 +17,10 @@ from isoate._inference.estimate_set import EstimateSet, Label
 from isoate._inference.metadata import known
 from isoate._inference.transforms import Comparison, compared
 from isoate._methods.weighting import Weighting
-from isoate._questions.study import Study, naming
+from isoate._questions.study import Study
 from isoate._questions.weights_by_row import of_subgroups, with_weights
 from isoate._util.arrays import Floats
-from isoate._util.findings import Finding, announce, one_per_kind, silenced, unannounced
+from isoate._util.findings import Finding, announce, naming, one_per_kind, silenced, unannounced
 from isoate.exceptions import DataError, IsoateError, OptionError, OverlapError, OverlapWarning
 
 _MOST_ESTIMATES = 10_000  # their covariance then takes 800 MB

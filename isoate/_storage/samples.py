@@ -11,6 +11,7 @@ from isoate._data.columns.read import Column
 from isoate._data.formula.encoder import Encoder
 from isoate._data.formula.gaps import Fill
 from isoate._data.sample import Basis, DesignMatrix, Names, Rows, Sample, Units
+from isoate._data.stand_ins import StandIns, Transfer
 from isoate._data.variables import ExactStrata, Variable, Variables, plain_variables
 from isoate._records.rows import ScoreRule
 from isoate._storage import version3
@@ -29,7 +30,6 @@ def write_sample(sample: Sample) -> Content:
     """Describe a sample, without the user's table."""
     encoder = sample.encoder
     exact = sample.exact
-    units = sample.units
     is_plain = encoder.terms is None and exact is None
     return {
         "treated": sample.treated,
@@ -38,13 +38,8 @@ def write_sample(sample: Sample) -> Content:
         "adjusters": sample.adjusters and _write_design(sample.adjusters),
         "weights": sample.weights,
         "score": sample.score,
-        "units": {
-            "count": units.count,
-            "of_row": units.of_row,
-            "strata": units.strata,
-            "adjusts_single": units.adjusts_single,
-            "crossed": units.crossed and (units.crossed.count, units.crossed.of_row),
-        },
+        "units": _write_units(sample.units),
+        "with_target": sample.with_target and write_sample(sample.with_target),
         "exact": exact
         and {
             "variables": _write_variables(exact.variables),
@@ -70,22 +65,15 @@ def read_sample(saved: Content) -> Sample:
     design = _read_design(saved["design"])
     encoder = saved["encoder"]
     exact = saved["exact"]
-    units = saved["units"]
     variables = saved["variables"] and _read_variables(saved["variables"])
-    crossed = units.get("crossed")
+    with_target = saved.get("with_target")
     return Sample(
         saved["treated"],
         design,
         variables or plain_variables(design.names, design.columns),
         saved["adjusters"] and _read_design(saved["adjusters"]),
         saved["weights"],
-        Units(
-            units["count"],
-            units["of_row"],
-            units["strata"],
-            units.get("adjusts_single", False),
-            crossed and Units(*crossed),
-        ),
+        _read_units(saved["units"]),
         exact
         and ExactStrata(
             _read_variables(exact["variables"]), exact["combinations"], exact["of_row"]
@@ -102,6 +90,48 @@ def read_sample(saved: Content) -> Sample:
         ),
         read_notes(saved["notes"]),
         score=saved.get("score"),
+        with_target=with_target and read_sample(with_target),
+    )
+
+
+def _write_units(units: Units) -> Content:
+    stand_ins = units.stand_ins
+    return {
+        "count": units.count,
+        "of_row": units.of_row,
+        "strata": units.strata,
+        "adjusts_single": units.adjusts_single,
+        "crossed": units.crossed and (units.crossed.count, units.crossed.of_row),
+        "stand_ins": stand_ins
+        and {
+            "rows": write_rows(stand_ins.rows),
+            "units": _write_units(stand_ins.units),
+            "by_row": (stand_ins.treated, stand_ins.exact, stand_ins.weights, stand_ins.places),
+            "transfers": [
+                (x.takers, x.givers, x.columns, x.strata, x.ridges, x.keeps_own, x.coefficients)
+                for x in stand_ins.transfers
+            ],
+        },
+    }
+
+
+def _read_units(saved: Content) -> Units:
+    crossed = saved.get("crossed")
+    stand_ins = saved.get("stand_ins")
+    if stand_ins:
+        stand_ins = StandIns(
+            read_rows(stand_ins["rows"]),
+            _read_units(stand_ins["units"]),
+            *stand_ins["by_row"],
+            transfers=[Transfer(*each) for each in stand_ins["transfers"]],
+        )  # type: ignore[misc]
+    return Units(
+        saved["count"],
+        saved["of_row"],
+        saved["strata"],
+        saved.get("adjusts_single", False),
+        crossed and Units(*crossed),
+        stand_ins,
     )
 
 

@@ -152,6 +152,6 @@ def minimise(
         at = at + step
         loss = trial_loss
         step = solve(descent)
-        if descent @ step < least_gain * loss:
+        if descent @ step < least_gain * abs(loss):
             return at + step, solve
     return at, solve

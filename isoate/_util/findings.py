@@ -14,6 +14,7 @@ import numpy as np
 
 from isoate.exceptions import (
     BalanceWarning,
+    IsoateError,
     IsoateWarning,
     SpecificationWarning,
     _BalanceAndSpecificationWarning,
@@ -179,6 +180,15 @@ def silenced() -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", IsoateWarning)
         yield
+
+
+@contextmanager
+def naming(where: str) -> Iterator[None]:
+    """Say which part of a study an error is about."""
+    try:
+        yield
+    except IsoateError as error:
+        raise type(error)(f"{where}: {error}") from None
 
 
 def shown(value: Any) -> str:

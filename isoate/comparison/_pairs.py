@@ -53,8 +53,7 @@ class PairMatching(Model[NeighborResults]):
         if options["estimand"] not in ("att", "atc"):
             raise OptionError(
                 "method='nearest' finds partners for one arm, so it gives the ATT or the ATC, and "
-                f"not the {options['estimand'].upper()}. That, and censoring=True, need "
-                "method='isotonic'."
+                f"not the {options['estimand'].upper()}. That needs method='isotonic'."
             )
         checked = PairOptions(*(options[name] for name in PairOptions._fields))
         flexible = options.get("flexible", False)

@@ -259,15 +259,6 @@ class TermCovariates:
         twin.columns = dict(self.columns)
         return twin
 
-    def without_terms(self) -> "TermCovariates":
-        """Return the covariates of ``y ~ t | 1``."""
-        twin = self.unlearnt()
-        twin.coder.terms = ()
-        twin.coder.factors = {}
-        twin.coder.keys = []
-        twin.columns = {}
-        return twin
-
     def missing(self) -> dict[str, Flags]:
         """Mark the missing values of each column."""
         return {column.name: column.missing for column in self.columns.values()}

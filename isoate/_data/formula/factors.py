@@ -58,11 +58,11 @@ class Scope:
         self.source = source
         self.columns: dict[Any, Column] = {}
         self.notes: list[Finding] = []
-        self._names = names
+        self.names = names
 
     def with_names(self, names: Mapping[str, Any]) -> "Scope":
         """Return a scope on the same table that also sees some newer variables."""
-        scope = Scope(self.source, ChainMap(names, self._names))  # type: ignore[arg-type]
+        scope = Scope(self.source, ChainMap(names, self.names))  # type: ignore[arg-type]
         scope.columns = {
             key: each for key, each in self.columns.items() if key in self.source.names
         }
@@ -79,7 +79,7 @@ class Scope:
         if (label := self.source.find(name)) is not None:
             self.read(label)
             return label
-        value = self._names.get(name) if isinstance(name, str) else None
+        value = self.names.get(name) if isinstance(name, str) else None
         shape = getattr(value, "shape", None)
         if name not in self.columns and isinstance(shape, tuple):
             if shape[:1] != (len(self.source.index),):
@@ -96,7 +96,7 @@ class Scope:
     def find_object(self, name: str, called: bool = False) -> Any:
         """Return a function, module or constant."""
         known = name in _FORMULA_FUNCTIONS
-        value = self._names.get(name, self)
+        value = self.names.get(name, self)
         # A caller's C or I is some other thing; a caller's own center() is meant.
         is_ours = called and known and (name in ("C", "I", "Q") or not callable(value))
         if value is not self and not is_ours:
@@ -115,7 +115,7 @@ class Scope:
 
     def holds_text(self, name: str) -> bool:
         """Tell whether a name is the calling code's text, or its short list of texts."""
-        value = None if self.source.find(name) is not None else self._names.get(name)
+        value = None if self.source.find(name) is not None else self.names.get(name)
         if isinstance(value, np.ndarray) and value.shape != (len(self.source.index),):
             value = value.tolist()
         values = value if isinstance(value, list | tuple | set | frozenset) else [value]
@@ -123,7 +123,7 @@ class Scope:
 
     def is_module(self, name: str) -> bool:
         """Tell whether a name before a dot is a module."""
-        return inspect.ismodule(self._names.get(name, np if name in ("np", "pd") else None))
+        return inspect.ismodule(self.names.get(name, np if name in ("np", "pd") else None))
 
 
 @dataclass(frozen=True)

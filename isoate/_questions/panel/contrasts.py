@@ -29,6 +29,7 @@ from isoate._matching.options import MatchOptions
 from isoate._methods.default import isotonic_weighting
 from isoate._methods.weighting import EFFECT_AND_MEANS, MeansFit, Weighting, means_part
 from isoate._questions.panel.design import Contrast, GroupTime, PanelDesign
+from isoate._questions.population import Population
 from isoate._questions.study import Method
 from isoate._records.rows import FitArrays
 from isoate._util.arrays import Floats, Ints, effective_size
@@ -81,7 +82,7 @@ class CohortFit:
         self._design = design
         self._method = method
         self._options = options
-        self._last: dict[int, tuple[Ints, Weighting | None]] = {}
+        self._last: dict[int, tuple[tuple[bytes, bytes], Weighting | None]] = {}
         self.findings: list[Finding] = []
         self.private_levels: set[str] = set()
         inputs = design.inputs
@@ -100,7 +101,7 @@ class CohortFit:
         if self._has_columns and self._varies(contrast):
             if not self._shares_a_stratum(contrast):
                 return None
-            weighting = self._weighting(contrast, slot, units)
+            weighting = self._weighting(contrast, slot)
         if weighting is None:
             return self._difference_in_means(contrast, sizes)
         return self._matched(contrast, weighting, sizes, counts.min(), checks_bias)
@@ -110,17 +111,28 @@ class CohortFit:
         weights = read_weights(column.take(contrast.rows)) if column else None
         return np.ones(len(contrast.rows)) if weights is None else weights
 
-    def _sample(self, contrast: Contrast, units: Units) -> Sample:
-        sample = build_sample(self._design.inputs, contrast.rows, treated=contrast.treated)
-        sample = replace(sample, noun=self._design.noun)
+    def _sample(self, contrast: Contrast) -> Sample:
+        """Code a contrast's units, weighted to stand for any that have dropped out."""
+        sample = self._coded(contrast)
+        if everyone := contrast.population:
+            population = Population(self._coded(everyone))
+            is_seen = ~np.isnan(everyone.outcome)
+            population.without_outcomes(is_seen, everyone.treated * 1, self._design.outcome_name)
+            sample = population.weighted(sample)
         self.private_levels.update(private_levels(sample))
         self._note(*sample.notes, *one_arm_level_notes(sample, "att"))
-        rows = Rows(self._design.panel.labels, contrast.units)
-        return replace(sample, rows=rows, units=units, notes=())
+        return replace(sample, notes=())
 
-    def _weighting(self, contrast: Contrast, slot: int, units: Units) -> Weighting | None:
-        if slot not in self._last or not np.array_equal(self._last[slot][0], contrast.rows):
-            self._last[slot] = contrast.rows, self._match(self._sample(contrast, units))
+    def _coded(self, contrast: Contrast) -> Sample:
+        design = self._design
+        sample = build_sample(design.inputs, contrast.rows, treated=contrast.treated)
+        rows = Rows(design.panel.labels, contrast.units)
+        return replace(sample, rows=rows, units=design.units_of(contrast.units), noun=design.noun)
+
+    def _weighting(self, contrast: Contrast, slot: int) -> Weighting | None:
+        key = contrast.rows.tobytes(), (contrast.population or contrast).rows.tobytes()
+        if slot not in self._last or self._last[slot][0] != key:
+            self._last[slot] = key, self._match(self._sample(contrast))
         return self._last[slot][1]
 
     def _match(self, sample: Sample) -> Weighting | None:
@@ -176,7 +188,8 @@ class CohortFit:
         if self._options.n_boot and n_clusters >= _FEWEST_TO_REMATCH:
             redo = partial(_effect, fit.redo)
             part = replace(part, data=weighting.data, rematch=weighting.rematch, redo=redo)
-        part = replace(part, rows=arrays.sample.rows)  # periods with one match share its biases
+        # Periods with one match share its rows, and so its biases.
+        part = replace(part, rows=arrays.sample.rows, units=arrays.sample.units)
         effective = effective_size(arrays.weights()[~contrast.treated])
         return Estimated(part, "matching", sizes, effective, len(arrays.unmatched), arrays)
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from isoate._checks.dropped_rows import MUCH_DROPPED, differing_columns
 from isoate._checks.influential_row import extreme_rows_as_warnings
 from isoate._data.build import build_outcome, rows_in_use
 from isoate._data.columns.read import Column
@@ -16,13 +17,13 @@ from isoate._data.sample import Rows, Units, cluster_columns, read_units
 from isoate._data.variables import ExactStrata
 from isoate._questions.panel.adoption import NEVER
 from isoate._questions.panel.reading import PanelRows
+from isoate._questions.population import usable_rows
 from isoate._util.arrays import Flags, Floats, Ints
 from isoate._util.findings import Finding, counted, listed, shown
 from isoate._util.options import is_whole
 from isoate.exceptions import DataError, DataWarning, LimitError, OptionError
 
 MOST_CELLS = 3000  # their covariance is a full matrix
-_MUCH_LOST = 0.2
 _SEEN = 0.5  # of as many of a cohort's units as any possible base has; a base needs more
 
 
@@ -48,13 +49,26 @@ def check_window(window: object) -> tuple[float, float]:
 
 
 class Contrast(NamedTuple):
-    """Two arms of ``units``, in order, with their covariates in ``rows``, and their outcome."""
+    """Two arms of ``units``, in order, with their covariates in ``rows``, and their outcome.
+
+    They may stand for a ``population`` that has more units, whose outcome is NaN.
+    """
 
     units: Ints
     rows: Ints
     treated: Flags
     outcome: Floats
     sign: int = 1
+    population: "Contrast | None" = None
+
+    def where_seen(self, strata: Ints | None) -> "Contrast":
+        """Keep the units that have an outcome, given each row's exact stratum."""
+        is_seen = ~np.isnan(self.outcome)
+        if is_seen.all():
+            return self
+        kept, _ = usable_rows(None if strata is None else strata[self.rows], self.treated, is_seen)
+        by_unit = self.units[kept], self.rows[kept], self.treated[kept], self.outcome[kept]
+        return Contrast(*by_unit, self.sign, self)
 
 
 class GroupTime(NamedTuple):
@@ -102,7 +116,7 @@ class PanelDesign:
         is_complete = np.zeros(size + 1, dtype=bool)
         values = np.full(size + 1, np.nan)
         is_complete[Rows(inputs.index, rows_in_use(inputs)[0]).numbers] = True
-        gaps = np.any([each.missing for each in outcome.columns.values()], axis=0)[inputs.subset]
+        gaps = outcome.gaps[inputs.subset]
         if gaps.all() or (gaps.any() and inputs.missing == "raise"):
             raise DataError(f"The outcome {outcome.name!r} is missing in {counted(gaps.sum())}.")
         seen = np.asarray(inputs.subset)[~gaps]
@@ -230,13 +244,14 @@ class PanelDesign:
                 yield cell
 
     def _changes(self, period: int, base: int, members: Flags, others: Flags) -> GroupTime:
-        """Take the units with covariates at the base, and the outcome in both periods."""
+        """Take the units with covariates at the base. Those seen in both periods stand for all."""
         now = self.panel.row_of_units(period)
         then = self.panel.row_of_units(base)
         change = self.outcome[now] - self.outcome[then]
-        units = np.flatnonzero((members | others) & self.is_complete[then] & ~np.isnan(change))
+        units = np.flatnonzero((members | others) & self.is_complete[then])
         contrast = Contrast(units, then[units], members[units], change[units])
-        return GroupTime(period, [contrast], np.append(contrast.rows, now[units]))
+        contrast = contrast.where_seen(self._strata)
+        return GroupTime(period, [contrast], np.append(contrast.rows, now[contrast.units]))
 
     def _cross_sections(self, period: int, base: int, members: Flags, others: Flags) -> GroupTime:
         """Match each of the other three groups to the cohort's rows in the later period.
@@ -245,21 +260,24 @@ class PanelDesign:
         - (T - the comparison's earlier rows).
         """
         earlier, later = (
-            rows[self.is_complete[rows] & ~np.isnan(self.outcome[rows])]
+            rows[self.is_complete[rows]]
             for rows in (self.panel.rows[at] for at in sorted((period, base)))
         )
         groups = [rows[arm[rows]] for rows in (earlier, later) for arm in (members, others)]
         size = len(groups[2])
+        is_seen = ~np.isnan(self.outcome)
         if (strata := self._strata) is not None:  # all three contrasts must have one target
-            shared = reduce(np.intersect1d, (strata[each] for each in groups))
+            shared = reduce(np.intersect1d, (strata[x[is_seen[x]]] for x in groups))
             groups = [each[np.isin(strata[each], shared)] for each in groups]
         target = groups.pop(2)
         forward = 1 if period > base else -1
         contrasts = []
         for group, sign in zip(groups, (forward, -forward, forward), strict=True):
             rows = np.union1d(target, group)
-            contrasts.append(Contrast(rows, rows, np.isin(rows, target), self.outcome[rows], sign))
-        return GroupTime(period, contrasts, np.concatenate([target, *groups]), size - len(target))
+            contrast = Contrast(rows, rows, np.isin(rows, target), self.outcome[rows], sign)
+            contrasts.append(contrast.where_seen(strata))
+        rows = np.concatenate([target, *groups])
+        return GroupTime(period, contrasts, rows[is_seen[rows]], size - len(target))
 
     @cached_property
     def _strata(self) -> Ints | None:
@@ -355,10 +373,12 @@ class PanelDesign:
             where = " of base periods" if panel.follows_units else ""
             text = f"Dropped {counted(lost)}{where}, of {len(needed):,}, that lack {names}."
             is_fillable = any(gaps[needed].any() for gaps in inputs.covariates.missing().values())
+            if differing := differing_columns(inputs, needed, ~self.is_complete[needed]):
+                text += f" They differ from the rest in {listed(differing)}."
             remedy = "Pass missing='indicator'." if is_fillable else "Check that this is meant."
             notes.append(
                 Finding(text, DataWarning, remedy)
-                if lost > _MUCH_LOST * len(needed)
+                if differing or lost > MUCH_DROPPED * len(needed)
                 else Finding(text)
             )
         return notes

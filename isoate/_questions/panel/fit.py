@@ -16,8 +16,7 @@ from isoate._inference.units import Assignment
 from isoate._questions.panel.contrasts import CellEffect, CohortFit
 from isoate._questions.panel.design import PanelDesign
 from isoate._questions.panel.findings import by_cohort, lacking_findings, size_findings
-from isoate._questions.study import naming
-from isoate._util.findings import Finding, one_per_kind
+from isoate._util.findings import Finding, naming, one_per_kind
 from isoate.exceptions import DataError
 
 
@@ -105,16 +104,14 @@ def _sizes(
     column = design.inputs.columns.get("weights")
     weights = np.zeros(len(panel.labels))
     is_member = np.isin(panel.adoption.cohorts, cohorts)
-    for contrast in (own for each in effects for own in each.cell.contrasts):
+    is_used = np.zeros(len(weights), dtype=bool)
+    for contrast in (own.population or own for each in effects for own in each.cell.contrasts):
+        is_used[contrast.units] = True
         is_new = is_member[contrast.units] & (contrast.treated | (not panel.follows_units))
         rows = contrast.rows[is_new]
         weights[contrast.units[is_new]] = (
             require_numbers("The weights", column.take(rows)) if column else 1.0
         )
-    is_used = np.zeros(len(weights), dtype=bool)
-    for each in effects:
-        for own in each.estimated:
-            is_used[own.part.rows.numbers] = True
     units = np.flatnonzero(is_used)
     terms = np.equal.outer(cohorts, panel.adoption.cohorts[units]) * weights[units] / weights.max()
     none = np.broadcast_to(0.0, terms.shape)

@@ -83,7 +83,7 @@ def pooled_groups(matches: Sequence[CohortMatch]) -> tuple[list[Sample], Groups]
         if arrays := each.arrays:
             sample = arrays.sample
             samples.append(sample)
-            both = (by_arm(x, sample.treated) for x in (sample.row_weights, arrays.weights()))
+            both = (by_arm(x, sample.treated) for x in (sample.given_weights, arrays.weights()))
             stages.append([each.size * own.sum(axis=0) for own in both])
     if not samples:
         raise OptionError("There are no covariates to balance.")

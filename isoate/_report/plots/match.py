@@ -66,7 +66,7 @@ def plot_overlap(copies: Sequence[FitArrays], labels: Labels, ax: Axes | None) -
     renamed = variable_labels(labels)
     ax = get_axes(ax)
     by_copy = [
-        (x.sample.treated, x.propensity(), x.sample.row_weights, x.weights()) for x in copies
+        (x.sample.treated, x.propensity(), x.sample.given_weights, x.weights()) for x in copies
     ]
     treated, scores, *stages = map(np.concatenate, zip(*by_copy, strict=True))
     low = scores.min()

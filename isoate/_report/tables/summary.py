@@ -84,7 +84,10 @@ class Summary(Table):
             legend.insert(0, report.legend())
             self._remarks += report.notes()
         elif self._details:
-            self._paper = Panel(["", ""], [sizes(metadata), *self._details[0].sections])
+            first = self._details[0]
+            blanks = [""] * (len(first.header) - 2)
+            counts = [[*line, *blanks] for line in sizes(metadata)]
+            self._paper = Panel(first.header, [counts, *first.sections])
         self._paper_notes[:0] = [" ".join(legend)] if legend else []
         self._remarks += method_notes(metadata)
         self._remarks += detail_notes(metadata) if details else []

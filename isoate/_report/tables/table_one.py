@@ -72,7 +72,7 @@ def table_one(
     notes: Names,
 ) -> Table:
     """Describe the user's variables in each arm, of one match or of each imputed data set's."""
-    samples = [each.sample for each in matches]
+    samples = [each.sample.with_target or each.sample for each in matches]
     groups = Groups.of(matches, metadata.estimand)
     return table_of_groups(metadata, samples, groups, contents, labels, caption, label, notes)
 
@@ -118,6 +118,8 @@ def table_of_groups(
 
     arms = [renamed.get(arm, arm) for arm in ("Treated", "Control")]
     header = ["", "Missing", *(f"{h} {s}" for s in ("before", "after") for h in (*arms, "SMD"))]
+    if groups.target is not None:
+        header.append(renamed.get("Target", "Target"))
     # In print a note gives the missing counts: a seventh column would not fit a page.
     panel = Panel(["", *header[2:]], [[[r[0], *r[2:]] for r in rows] for rows in (top, shown_rows)])
     treatment = renamed.get(metadata.names.treatment, metadata.names.treatment)
@@ -167,7 +169,7 @@ def _among(option: str, given: Names, known: list[str]) -> list[str]:
 
 
 def _row(name: str, missing: Cell, cells: Sequence[Cell], smd: Sequence[Cell] = ("", "")) -> Row:
-    return [name, missing, *cells[:2], smd[0], *cells[2:], smd[1]]
+    return [name, missing, *cells[:2], smd[0], *cells[2:4], smd[1], *cells[4:]]
 
 
 def _differences(groups: Groups, values: np.ndarray) -> list[Cell]:
@@ -210,7 +212,7 @@ def _count_lines(name: str, each: Characteristic, groups: Groups, labels: dict[s
     flags = [(name, name, each.values)]
     has_heading = each.levels is not None and len(each.levels) != 2
     if each.levels is not None:
-        shown_rows = [_row(name, missing, [""] * 4)] if has_heading else []
+        shown_rows = [_row(name, missing, [""] * len(groups.sizes()))] if has_heading else []
         flags = []
         # Of two levels, the second says it all.
         for code, level in list(enumerate(each.levels))[0 if has_heading else 1 :]:

@@ -1,0 +1,109 @@
+"""Find dropped rows that change the population: they are many, or unlike those that remain."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from isoate._data.build import missing_by_column, rows_in_use
+from isoate._data.columns.read import Column
+from isoate._data.formula.coding import TermCovariates
+from isoate._data.inputs import Inputs
+from isoate._inference.few_events import FEW
+from isoate._util.arrays import Flags, Ints
+from isoate._util.findings import Finding, counted, listed
+from isoate.exceptions import DataWarning
+
+MUCH_DROPPED = 0.2
+_LEVEL = 0.005  # shared among the columns
+_BANDS = 5  # a number is compared by its fifths, which show a curve as well as a shift
+_LEAST_DIFFERENCE = 0.1  # the usual limit of a standardised difference
+_LEAST_SQUARED_MOVE = 2.0  # of a column's mean, in standard errors; an effect moves by less
+
+
+def checked_rows(
+    inputs: Inputs, needed: Sequence[Column] = (), are_stood_for: bool = False
+) -> tuple[Ints | None, list[Finding]]:
+    """Do what `rows_in_use` does, and warn if the rows that it drops change the population.
+
+    Those that lack only a ``needed`` value do not, if they ``are_stood_for``.
+    """
+    positions, notes = rows_in_use(inputs, needed)
+    if positions is None:
+        return positions, notes
+    rows = np.arange(len(inputs.index)) if inputs.subset is None else inputs.subset
+    if weights := inputs.columns.get("weights"):
+        # A survey leaves a subsample's weight blank for everyone else, by design.
+        rows = rows[~weights.missing[rows]]
+    masks = missing_by_column(inputs, () if are_stood_for else needed)
+    for column in inputs.required:  # the user has chosen the rows that have it
+        rows = rows[~column.missing[rows]]
+    gaps = {name: mask[rows] for name, mask in masks.items() if mask[rows].any()}
+    if not gaps:
+        return positions, notes
+
+    is_dropped = np.any(list(gaps.values()), axis=0)
+    differing = differing_columns(inputs, rows, is_dropped)
+    if is_dropped.mean() <= MUCH_DROPPED and not differing:
+        return positions, notes
+    cause = (
+        f"Dropped {counted(is_dropped.sum())} that lack {listed(gaps)}: {is_dropped.mean():.0%} of "
+        f"the {counted(len(rows))} {'given' if inputs.subset is None else 'in the subset'}. The "
+        "estimate describes the complete rows, which "
+    )
+    cause += (
+        f"differ from the rest in {listed(differing)}."
+        if differing
+        else "may differ from the rest."
+    )
+    remedy = "Impute and use isoate.pool."
+    if gaps.keys() & inputs.covariates.missing().keys():
+        remedy += " Where the gaps are in covariates, missing='indicator' keeps the rows."
+    if gaps.keys() & {each.name for each in needed}:
+        remedy += " IsotonicMatching weights for a missing outcome."
+    return positions, [*notes, Finding(cause, DataWarning, remedy)]
+
+
+def differing_columns(inputs: Inputs, rows: Ints, is_dropped: Flags) -> list[str]:
+    """Name the covariates in which some dropped rows differ from the rest, beyond chance.
+
+    Pearson's statistic X^2 compares the two, with a share s dropped. (X^2 - df) / (n s (1 - s))
+    estimates their squared standardised difference, and (X^2 - df) s / (1 - s) the square of what
+    dropping does to a mean, in its standard errors.
+    """
+    covariates = inputs.covariates
+    if isinstance(covariates, TermCovariates):
+        columns = list(covariates.columns.values())
+    else:
+        pairs = zip(covariates.names, covariates.matrix, strict=True)
+        columns = [Column(name, values, np.isnan(values)) for name, values in pairs]
+    columns += inputs.exact
+    found = {}
+    for column in columns:
+        is_known = ~column.missing[rows]
+        dropped = is_dropped[is_known]
+        if min(dropped.sum(), (~dropped).sum()) < FEW:
+            continue
+        levels = _levels(column.take(rows[is_known]))
+        share = dropped.mean()
+        sums = np.bincount(levels, dropped - share)
+        statistic = np.sum(sums**2 / np.bincount(levels)) / (share * (1 - share))
+        df = len(sums) - 1
+        squared_difference = (statistic - df) / (len(dropped) * share * (1 - share))
+        if (
+            (statistic - df) * share / (1 - share) > _LEAST_SQUARED_MOVE
+            and squared_difference > _LEAST_DIFFERENCE**2
+            and special.chdtrc(df, statistic) < _LEVEL / len(columns)
+        ):
+            found[column.name] = squared_difference
+    return sorted(found, key=lambda name: -found[name])
+
+
+def _levels(column: Column) -> Ints:
+    """Number a category's levels, or the bands of a number."""
+    codes, values = pd.factorize(column.values, sort=True)
+    if column.is_labels or len(values) <= _BANDS:
+        return codes
+    borders = np.quantile(codes, np.arange(1, _BANDS) / _BANDS)
+    return pd.factorize(borders.searchsorted(codes))[0]
