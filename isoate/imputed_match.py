@@ -273,9 +273,6 @@ class ImputedMatch(MatchQuestions):
 
         with silenced():
             answers = self._in_each(question, options)
-            if len({each._metadata.settings.get("censoring") for each in answers}) > 1:
-                # Only some data sets showed that censoring needs weights.
-                answers = self._in_each(partial(question, censoring=True), options)
             pooled = pool(answers)
         pooled._metadata = pooled._metadata.noting(*notes)
 

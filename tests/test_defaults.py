@@ -73,13 +73,6 @@ def test_rows_that_lack_an_outcome_stay_in_the_population(gappy, ask):
     assert not found.warnings
 
 
-def test_outcomes_that_are_missing_by_chance_are_dropped(gappy):
-    rows = gappy.assign(y=gappy.y.mask(gappy.index % 7 == 0))
-    pd.testing.assert_series_equal(
-        fit("y ~ t | x", rows).params, fit("y ~ t | x", rows[rows.y.notna()]).params
-    )
-
-
 def test_rows_that_nobody_can_stand_for_are_named(gappy):
     results = fit("y ~ t | x", gappy.assign(y=gappy.y.mask(gappy.x > 0.5)))
     assert "unlike any row" in str(results.warnings)

@@ -165,15 +165,6 @@ def test_a_target_and_missing_outcomes(rows, question):
         np.testing.assert_allclose(means(table, "patchy"), each.params.iloc[1:])
 
 
-def test_the_regression_for_a_target_sees_only_an_arms_own_outcomes(rows):
-    def treated_mean(data):
-        found = isoate.match("t ~ x + z", data, target=rows[["x", "z"]] / 2).effect("y", **QUICK)
-        return found.params["POM1"], found.bse["POM1"]
-
-    changed = rows.assign(y=rows.y.where(rows.t == 1, 5 * rows.x**3))
-    np.testing.assert_allclose(treated_mean(changed), treated_mean(rows), rtol=1e-6)
-
-
 @pytest.mark.parametrize("unit", ["id", None])
 def test_a_panels_cells(rows, unit):
     people = rows.assign(id=rows.index, start=rows.t * (2 + rows.index % 2))

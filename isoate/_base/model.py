@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Generic, TypeVar
 import numpy as np
 
 from isoate._checks.precision import with_sample_checks
-from isoate._data.build import build_outcome, check_apart
+from isoate._data.build import build_outcome, check_apart, rows_in_use
 from isoate._data.inputs import (
     DataOptions,
     Expression,
@@ -17,7 +17,7 @@ from isoate._data.inputs import (
     from_arrays,
     with_outcome,
 )
-from isoate._data.sample import Names, Outcome, Sample
+from isoate._data.sample import Names, Outcome, Rows, Sample
 from isoate._inference.bootstrap import FitOptions
 from isoate._inference.driver import infer
 from isoate._inference.metadata import FitMetadata
@@ -312,11 +312,10 @@ class Model(ModelDescription, Generic[_Results]):
     @classmethod
     def _read(cls, inputs: Inputs, expression: Expression, options: Options) -> ModelData:
         needed = list(expression.columns.values())
-        if cls._weights_for_gaps:
-            sample = read_sample(inputs, needed)
-        else:
-            sample = complete_sample(inputs, needed)
-        outcome = build_outcome(expression, sample.rows)
+        outcome = build_outcome(expression, Rows(inputs.index, rows_in_use(inputs, needed)[0]))
+        sample = (read_sample if cls._weights_for_gaps else complete_sample)(inputs, needed)
+        if sample.n_rows < len(outcome.values):  # an exact stratum has lost an arm
+            outcome = build_outcome(expression, sample.rows)
         sample = with_sample_checks(sample, options["estimand"])
         check_apart(outcome, sample)
         announce(dict.fromkeys((*sample.notes, *outcome.notes)))

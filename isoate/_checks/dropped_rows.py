@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from isoate._data.build import missing_by_column, rows_in_use
+from isoate._data.build import missing_by_column, rows_in_use, rows_with_gaps
 from isoate._data.columns.read import Column
 from isoate._data.formula.coding import TermCovariates
 from isoate._data.inputs import Inputs
@@ -47,16 +47,16 @@ def checked_rows(
     differing = differing_columns(inputs, rows, is_dropped)
     if is_dropped.mean() <= MUCH_DROPPED and not differing:
         return positions, notes
+    dropped = f"Dropped {rows_with_gaps(gaps)}"
+    among = "given" if inputs.subset is None else "in the subset"
+    differ = (
+        f"differ from the rest in {listed(differing)}" if differing else "may differ from the rest"
+    )
     cause = (
-        f"Dropped {counted(is_dropped.sum())} that lack {listed(gaps)}: {is_dropped.mean():.0%} of "
-        f"the {counted(len(rows))} {'given' if inputs.subset is None else 'in the subset'}. The "
-        "estimate describes the complete rows, which "
+        f"{dropped}: {is_dropped.mean():.0%} of the {counted(len(rows))} {among}. The estimate "
+        f"describes the complete rows, which {differ}."
     )
-    cause += (
-        f"differ from the rest in {listed(differing)}."
-        if differing
-        else "may differ from the rest."
-    )
+    notes = [note for note in notes if note.cause != f"{dropped}."]
     remedy = "Impute and use isoate.pool."
     if gaps.keys() & inputs.covariates.missing().keys():
         remedy += " Where the gaps are in covariates, missing='indicator' keeps the rows."

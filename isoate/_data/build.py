@@ -237,13 +237,9 @@ def choose_rows(
         keep[subset] = True
         notes.append(Finding(f"subset leaves out {counted(n_given - len(subset))}."))
     gaps = {name: mask & keep for name, mask in missing_by_column.items() if mask.any()}
-    counts = [f"{name}: {mask.sum():,}" for name, mask in gaps.items() if mask.any()]
-    if counts:
+    if gaps := {name: mask for name, mask in gaps.items() if mask.any()}:
         incomplete = np.any(list(gaps.values()), axis=0)
-        found = (
-            f"{counted(incomplete.sum())} with missing values "
-            f"({listed(counts, most=len(counts), quote=False)})"
-        )
+        found = rows_with_gaps(gaps)
         if missing == "raise":
             raise DataError(
                 f"Rows must be complete; found {found}. Fill them in or drop them. The "
@@ -261,6 +257,13 @@ def choose_rows(
         raise DataError(f"No rows are left to use, of {n_given:,} given.{reasons}")
     rows = None if keep.all() else np.flatnonzero(keep)
     return rows, notes + ([] if weights is None else code_notes(weights.take(rows))[0])
+
+
+def rows_with_gaps(gaps: Mapping[str, Flags]) -> str:
+    """Count the incomplete rows, in all and for each column."""
+    counts = [f"{name}: {mask.sum():,}" for name, mask in gaps.items()]
+    total = np.any(list(gaps.values()), axis=0).sum()
+    return f"{counted(total)} with missing values ({listed(counts, len(counts), quote=False)})"
 
 
 def read_weights(column: Column) -> Floats | None:

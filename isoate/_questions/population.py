@@ -118,9 +118,9 @@ class Population:
 
         noun = everyone.noun
         text = (
-            f"Like {noun}s of the same arm are weighted to stand for those that lack "
-            f"{listed(names)}. That takes a value to be missing at random, given the covariates "
-            f"and the arm{' and the take-up' if groups.max() > 1 else ''}."
+            f"Some {noun}s lack {listed(names)}. Like ones of the same arm are weighted to "
+            "stand for them, which takes a value to be missing at random, given the covariates and "
+            f"the arm{', and the take-up' if groups.max() > 1 else ''}."
         )
         if n_lost:
             text += (

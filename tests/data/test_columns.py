@@ -33,7 +33,8 @@ def test_nullable_dtypes(frame, backend, gaps):
     if gaps:
         for row, column in enumerate(frame.columns):
             nullable.loc[row, column] = pd.NA
-        frame = frame.iloc[len(frame.columns) :]
+        # A row that lacks only its outcome stays in the population.
+        frame = frame.assign(y=frame.y.mask(frame.index == 0)).drop(range(1, len(frame.columns)))
     formula, options = f"{BASIC} + old + I(age**2)", {"weights": "v", "groups": "school"}
     assert_same(fit(formula, nullable, **options), fit(formula, frame, **options))
 
@@ -96,7 +97,7 @@ def test_mistyped_and_blank_labels(frame):
 
 
 def test_what_carries_nothing_is_dropped_and_named(frame):
-    frame.loc[0, "g"], frame.loc[0, "y"] = "lost", np.nan
+    frame.loc[0, "g"], frame.loc[0, "x"] = "lost", np.nan
     frame["g"] = pd.Categorical(frame["g"], ["unused", "a", "b", "c", "lost"])
     frame = frame.assign(flat=0.1, copy=2 * frame.x - frame.age, same="k")
     results = fit(f"{BASIC} + flat + copy + same", frame, flexible=False)

@@ -37,6 +37,11 @@ def panel_by_half():
 UNCHANGED = designs.UNCHANGED | {
     "pairs": lambda: paper(method="nearest", caliper=0.5).effect("wt82_71", **DRAWS),
     "logit_weights": lambda: paper(method="ipw").effect("wt82_71", **DRAWS),
+}
+# These let some rows stand for others, by weights that have changed since.
+REWEIGHTED = {
+    "competing": lambda: paper().survival("years", "status", 5, cause=1, censoring=True, **DRAWS),
+    "missing_outcome": lambda: paper().effect("patchy", censoring=True, **DRAWS),
     "paper_entry": lambda: delayed_entry(paper),
     "paper_target": lambda: paper(target=data().tail(120)).effect("wt82_71", **DRAWS),
 }

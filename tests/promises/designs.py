@@ -72,8 +72,6 @@ UNCHANGED = {
     "quantiles": lambda: paper().quantiles("wt82_71", [0.25, 0.5], **DRAWS),
     "rates": lambda: paper().rates("died", "years", **DRAWS),
     "survival": lambda: paper().survival("years", "died", [3, 6], 8, censoring=False, **DRAWS),
-    "competing": lambda: paper().survival("years", "status", 5, cause=1, censoring=True, **DRAWS),
-    "missing_outcome": lambda: paper().effect("patchy", censoring=True, **DRAWS),
     "bootstrap": lambda: paper().bootstrap(mean_gap, **DRAWS),
     "pooled": lambda: imputed().effect("gained"),
     "pooled_survival": lambda: imputed().survival("years", "died", 5, censoring=False, n_boot=0),

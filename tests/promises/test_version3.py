@@ -68,10 +68,6 @@ def test_a_released_program_gives_the_same_figures(name):
         if name == "panel_plain":
             moved = (*moved, *designs.FURTHER)
         found = designs.figures(results)
-    if name == "competing":  # SHR follows the released estimates
-        assert results.params.index[-1] == "SHR"
-        by_estimate = "params", "bse_analytic", "bse_bootstrap", "df", "influence_values"
-        found |= {key: np.asarray(found[key])[..., :-1] for key in by_estimate}
     assert_figures(found, name, set(WITHOUT_DRAWS) - set(moved))
     released = PINNED[name]["figures"]["bse_bootstrap"]
     if name not in FEW_UNITS:

@@ -70,10 +70,10 @@ def test_only_the_slope_moves_the_errors_of_a_released_program(name):
     assert_figures(found, name, ("bse_analytic", "df", "influence_values", "variance_components"))
 
 
-@pytest.mark.parametrize("name", defaults.CORRECTED)
-def test_a_released_program_with_the_correction_moves_by_under_a_standard_error(name):
+@pytest.mark.parametrize("name", defaults.CORRECTED | defaults.REWEIGHTED)
+def test_a_released_program_with_new_weights_moves_by_under_a_standard_error(name):
     with quietly():
-        results = defaults.CORRECTED[name]()
+        results = (defaults.CORRECTED | defaults.REWEIGHTED)[name]()
     released = PINNED[name]["figures"]
     assert list(results.params.index) == PINNED[name]["words"]["names"]
     assert (np.abs(results.params - released["params"]) <= np.add(released["bse"], 1e-9)).all()

@@ -30,7 +30,7 @@ def test_each_row_is_lost_once_and_the_counts_add_up(data):
     totals = table["Total"]
     assert totals["With y"] + totals["Net loss on matching again"] == data.y[kept].count()
     with quietly():
-        again = isoate.match("t ~ x + z", data, subset=(at >= 10) & data.y.notna(), trim=0.3)
+        again = matched.effect("y", n_boot=0)
     assert totals["With y"] == np.count_nonzero(again.matching_weights)
     assert any("Missing age: 20" in each.get_text() for each in flow.plot().axes[0].texts)
 

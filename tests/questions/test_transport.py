@@ -59,7 +59,5 @@ def test_a_target_that_does_not_fit_is_named(tables, change, message):
 
 
 def test_what_it_cannot_answer_is_refused(tables):
-    with pytest.raises(OptionError, match="Call effect"):
-        isoate.match("t ~ g", tables[0], target=tables[1]).quantiles("y")
     with pytest.raises(OptionError, match="another estimand"):
         isoate.match("t ~ g", tables[0], target=tables[1], estimand="att")

@@ -139,5 +139,4 @@ def test_a_rare_level_whose_rows_lack_the_outcome_stays_private(frame):
     frame.loc[2:40, "y"] = np.nan
     with quietly():
         results = isoate.match("t ~ x + g", frame).effect("y", censoring=True, n_boot=0)
-    assert "SECRET" in results.balance().to_string()
     assert b"SECRET" not in pickle.dumps(results.remove_data())

@@ -18,7 +18,7 @@ from isoate._inference.transforms import Comparison
 from isoate._methods.pseudo_values import ArmStatistic
 from isoate._methods.weighting import Weighting
 from isoate._questions.arms import Levels
-from isoate._questions.survival.dropout import read_follow_up
+from isoate._questions.survival.dropout import read_follow_up, weighted_notes
 from isoate._questions.survival.effects import follow_up_findings, no_event_notes, survival_part
 from isoate._questions.survival.follow_up import (
     Summaries,
@@ -52,6 +52,7 @@ class _Level:
         self.name = name
         follow_up, self._notes = read_follow_up(asked, weighting, options.checks, (None, name))
         weighting = calibrated_for_follow_up(weighting, follow_up, options.progress)
+        self._notes += weighted_notes(follow_up, weighting, has_two_arms=False)
         self.weighting = weighting
         self.summaries = Summaries(asked, follow_up)
         self.table = follow_up.table(weighting.data, weighting.arrays.weights())
@@ -66,7 +67,7 @@ class _Level:
         self._halves.append(_Half(value, gradient, _own_table(self.table)))
         # The rest get their influence on a hazard ratio too, so that a regression can share slopes.
         both = -np.array(self.table.cox(step).gradient())
-        both[:2, 1] = gradient / self.table.followed[1, 0]
+        both[:2, 1] = gradient / self.table.at_risk[1, 0]
         data = self.weighting.data
         influence = self.summaries.follow_up.influence(self.table, Gradient(*both), data)
         values = np.array([0.0, value])
@@ -139,7 +140,7 @@ def _add_hazard_ratio(
     cox = _paired(control.table, treated.table).cox(step)
     events = [each.summaries.event_counts(each.weighting, step)[1] for each in (control, treated)]
     counts = hazard_counts(events, cox.log_ratio)
-    gradient = np.array(cox.gradient())[:2] * control.table.followed[1, 0]
+    gradient = np.array(cox.gradient())[:2] * control.table.at_risk[1, 0]
     return (
         counts,
         control.add_half(0.0, -gradient[:, 0], step, counts[:1]),
@@ -190,11 +191,14 @@ def _halves_at(halves: Sequence[_Half], table: LifeTable) -> list[float]:
 
 def _own_table(table: LifeTable) -> Floats:
     """Return the level's weight at risk and of events, as shares of its total."""
-    return np.array([table.at_risk[1], table.events[1]]) / table.followed[1, 0]
+    return np.array([table.at_risk[1], table.events[1]]) / table.at_risk[1, 0]
 
 
 def _paired(control: LifeTable, treated: LifeTable) -> LifeTable:
     """Put two levels' tables side by side, as the arms of one."""
-    names = "at_risk", "events", "competing", "tied", "followed"
-    pairs = {x: np.array([getattr(control, x)[1], getattr(treated, x)[1]]) for x in names}
-    return LifeTable(**pairs, censoring=[])
+    return LifeTable(
+        np.array([control.at_risk[1], treated.at_risk[1]]),
+        np.array([control.events[1], treated.events[1]]),
+        np.array([control.competing[1], treated.competing[1]]),
+        np.array([control.tied[1], treated.tied[1]]),
+    )

@@ -1,24 +1,24 @@
-"""Find censoring that depends on the covariates, and a chance of staying that falls near zero."""
+"""Describe what censoring depends on, and find a chance of staying that falls near zero."""
 
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import special
 
 from isoate._checks.overlap import ARMS
-from isoate._data.sample import DesignMatrix, Units
+from isoate._data.sample import DesignMatrix
 from isoate._questions.survival.event_codes import CENSORED
 from isoate._questions.survival.life_table import FollowUp, LifeTable
-from isoate._util.arrays import Flags, Floats, Ints
+from isoate._questions.survival.risk_sets import RiskSets
+from isoate._util.arrays import Flags, Floats, Ints, ratio
 from isoate._util.findings import Finding
 from isoate.exceptions import CensoringWarning
 
-_LEVEL = 0.01
-# A chance, and the share of an arm that may have one as low.
-_NEAR_ZERO = 0.02
+# A chance against that of an average row, and the share of an arm that may have one as low.
+_NEAR_ZERO = 0.05
 _MANY = 0.1
-_HEAVY = 0.05  # of an arm, for which one row stands
-NAME_THE_TERMS = "Give censoring= the terms that it depends on, with coarser groups for the strata."
+# A stabilised weight, and the share of an arm's curve that may then rest on its one row.
+_LARGE_WEIGHT = 10
+_HEAVY = 0.05
 
 
 def censoring_in_strata(follow_up: FollowUp, treated: Flags, strata: Ints) -> Floats:
@@ -29,10 +29,16 @@ def censoring_in_strata(follow_up: FollowUp, treated: Flags, strata: Ints) -> Fl
     """
     counts = np.zeros((2, len(treated)))
     for rows in (~treated, treated):
-        times, at = np.unique(follow_up.time[rows], return_inverse=True)
-        is_censored = (follow_up.status[rows] == CENSORED) & (at < len(times) - 1)
-        at_risk = np.bincount(at)[::-1].cumsum()[::-1]
-        counts[:, rows] = is_censored, (np.bincount(at, is_censored) / at_risk).cumsum()[at]
+        own = np.flatnonzero(rows)[follow_up.time[rows].argsort()]
+        times, at = np.unique(follow_up.time[own], return_inverse=True)
+        is_censored = (follow_up.status[own] == CENSORED) & (at < len(times) - 1)
+        starts = None
+        if follow_up.entry is not None:
+            starts = times.searchsorted(follow_up.entry[own], "right")
+            is_censored &= starts <= at
+        sets = RiskSets(at + 1, starts, len(times))
+        hazards = ratio(np.bincount(at, is_censored), sets.over_rows(np.ones(len(own))))
+        counts[:, own] = is_censored, sets.over_times(hazards)
     cells = 2 * strata + treated
     totals = np.array([np.bincount(cells, each, 2 * strata.max() + 2) for each in counts])
     own_arm = totals[:, cells] - counts
@@ -40,54 +46,39 @@ def censoring_in_strata(follow_up: FollowUp, treated: Flags, strata: Ints) -> Fl
     return np.log([(seen + 1) / (expected + 1) for seen, expected in (own_arm, other_arm)])
 
 
-def censoring_drivers(
-    table: LifeTable, design: DesignMatrix, units: Units
-) -> tuple[list[str], bool]:
-    """Name the columns that censoring depends on most, and say if a robust Wald test finds any."""
-    strengths: dict[str, float] = {}
-    is_dependent = False
-    for rows, inverse in table.censoring:
-        model = inverse.model
-        terms = model.coefficient_influence() * model.weights
-        if units.of_row is not None:
-            terms = np.array([np.bincount(units.of_row[rows], each) for each in terms])
-        covariance = terms @ terms.T
-        gamma = model.coefficients
-        wald = gamma @ np.linalg.pinv(covariance, 1e-10, hermitian=True) @ gamma
-        is_dependent |= bool(special.chdtrc(len(gamma), wald) < _LEVEL)
-        transform = design.basis.transform[: len(gamma), : len(gamma)]
-        errors = np.sqrt(np.einsum("ji,ji->i", transform, covariance @ transform).clip(1e-300))
-        for name, z in zip(design.names, np.abs(gamma @ transform) / errors, strict=False):
-            strengths[name] = max(z, strengths.get(name, 0.0))
-    names = sorted(strengths, key=lambda name: -strengths[name])[:3]
-    return [name for name in names if strengths[name] > strengths[names[0]] * 2 / 3], is_dependent
+def censoring_drivers(table: LifeTable, design: DesignMatrix) -> list[str]:
+    """Name the columns with the largest standardised slopes in either arm's model of censoring."""
+    slopes = np.array([inverse.model.coefficients for _, inverse in table.censoring])
+    sizes = np.abs(slopes @ design.basis.transform * design.basis.spread).max(axis=0)
+    largest = [at for at in np.argsort(-sizes)[:3] if sizes[at] > sizes.max() * 2 / 3]
+    return list(dict.fromkeys(design.names[at] for at in largest))
 
 
 def positivity_findings(
-    table: LifeTable, times: Floats, step: int, arms: Sequence[str | None] = ARMS
+    table: LifeTable, follow_up: FollowUp, step: int, arms: Sequence[str | None] = ARMS
 ) -> list[Finding]:
-    """Find rows that have next to no chance of being followed up to a step."""
-    for (_, inverse), arm in zip(table.censoring, arms, strict=True):
+    """Find rows that have next to no chance of being followed up to a step, where others have."""
+    time = follow_up.times[step]
+    for at, ((rows, inverse), arm) in enumerate(zip(table.censoring, arms, strict=True)):
         if arm is None:
             continue
         model = inverse.model
-        shares = model.weights / model.weights.sum()
-        chances = np.exp(-model.cumulative_hazard(times[step]) * model.risk)
-        # A row that left earlier counts with the chance that it had then.
-        realised = np.maximum(chances, 1 / inverse.own)
-        stands_for = np.where(realised < 2 * _NEAR_ZERO, shares / realised, 0.0)
-        if (unlikely := shares @ (chances < _NEAR_ZERO)) > _MANY:
-            found = f"is under {_NEAR_ZERO:g} for {unlikely:.0%} of the {arm} arm"
-        elif stands_for.max() > _HEAVY:
-            found = (
-                f"falls to {realised[stands_for.argmax()]:.2g} for a row that then stands for "
-                f"{stands_for.max():.0%} of the {arm} arm"
-            )
+        hazards = (model.cumulative_hazard(time) - model.hazard_at_entry()).clip(0)
+        is_unlikely = hazards * (model.risk - 1) > -np.log(_NEAR_ZERO)
+        # A row that left earlier counts with the weight that it had then.
+        steps = follow_up.steps[rows].clip(max=step)
+        weights = inverse.at_steps(steps) * np.asarray(table.uncensored)[at, steps]
+        shares = ratio(model.weights * weights, table.at_risk[at, steps])
+        shares *= (1 - table.risks[at, steps - 1]) * (weights > _LARGE_WEIGHT)
+        if (unlikely := np.average(is_unlikely, weights=model.weights)) > _MANY:
+            found = f"is next to none for {unlikely:.0%} of the {arm} arm"
+        elif shares.max() > _HEAVY:
+            found = f"is so low for one row that it stands for {shares.max():.0%} of the {arm} arm"
         else:
             continue
         cause = (
-            f"The chance of staying uncensored to time {times[step]:.4g} {found}. Weights cannot "
-            "make up for rows that are hardly ever followed so long."
+            f"The chance of staying uncensored to time {time:.4g} {found}. Weights cannot make up "
+            "for rows that are hardly ever followed so long."
         )
         remedy = "Choose earlier times, and report the hazard ratio up to an earlier horizon."
         anonymous = f"The chance of staying uncensored to the last time {found}."

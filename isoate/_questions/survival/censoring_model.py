@@ -1,19 +1,23 @@
 """A Cox model for censoring in one arm, and the sums that weight by its inverse.
 
 A row's chance of being uncensored just before s is G(s) = exp(-L(s) r), where L is the baseline
-cumulative hazard and r = exp(x'gamma). The model is fitted under the matching weights, so whatever
-follows from it is a function of those weights alone, and has an exact derivative by each.
+cumulative hazard and r = exp(x'gamma). With delayed entry at e, L(s) - L(e) stands for L(s). The
+model is fitted under the matching weights, so whatever follows from it is a function of those
+weights alone, and has an exact derivative by each.
 """
 
 from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
+from scipy import special
 
+from isoate._questions.survival.risk_sets import RiskSets, head_sums, tail_sums
 from isoate._util.arrays import Flags, Floats, Ints, cross_products, effective_size
 from isoate.exceptions import OverlapError
 
 _MOST_STEPS = 100
+_GRID_POINTS = 20
 # Past these, sums lose their digits.
 _LARGEST_LOG_WEIGHT = 25.0
 _LARGEST_EXPONENT = 600.0
@@ -28,35 +32,49 @@ class CensoringModel:
     """
 
     def __init__(
-        self, time: Floats, censored: Flags, columns: Floats, weights: Floats, ridge: float = 1.0
+        self,
+        time: Floats,
+        censored: Flags,
+        columns: Floats,
+        weights: Floats,
+        ridge: float = 1.0,
+        entry: Floats | None = None,
     ) -> None:
         self.weights = weights
-        self._columns = columns - columns @ weights[:, None] / weights.sum()
-        # Those who leave last say nothing: everyone left then, and nobody is weighted after.
-        self._censored = np.flatnonzero(censored & (time < time[-1]))
-        self._times, self._own_time = np.unique(time[self._censored], return_inverse=True)
+        self._columns = columns - columns.mean(axis=1, keepdims=True)
+
+        def staying(times: Floats) -> RiskSets:
+            starts = None if entry is None else times.searchsorted(entry, "right")
+            return RiskSets(times.searchsorted(time), starts, len(times))
+
+        # A time at which everyone leaves says nothing, and nobody is weighted for it.
+        times = np.unique(time[censored])
+        self._times = times[staying(times).over_rows(np.ones(len(time))) > 0]
+        self._staying = staying(self._times)
+        self._censored = np.flatnonzero(censored & np.isin(time, self._times))
+        self._own_time = self._times.searchsorted(time[self._censored])
         self._first_censored = self._own_time.searchsorted(np.arange(len(self._times)))
-        self._first_staying = time.searchsorted(self._times, "right")
-        self._n_stayed = self._times.searchsorted(time)
         self._ridge = ridge * weights.sum() / effective_size(weights)
         self._fit()
 
     def cumulative_hazard(self, times: Floats) -> Floats:
         """Return L just before some times."""
-        return np.append(0.0, self._jumps.cumsum())[self._times.searchsorted(times)]
+        return head_sums(self._jumps)[self._times.searchsorted(times)]
 
-    def coefficient_influence(self) -> Floats:
-        """Return the derivative of gamma by each weight: H^-1 times the integral of (x - E) dM."""
-        scores = self._columns * self.martingale - self._martingale_integral(self._means)
-        return np.linalg.solve(self._information, scores)
+    def hazard_at_entry(self) -> Floats:
+        """Return L at each row's entry."""
+        return self._staying.before_entry(self._jumps)
 
-    def influence(self, by_log_risk: Floats, by_hazard: Floats, times: Floats) -> Floats:
+    def influence(
+        self, by_log_risk: Floats, by_entry: Floats, by_hazard: Floats, times: Floats
+    ) -> Floats:
         """Return how each weight moves a statistic by way of this model.
 
-        The statistic has the derivatives ``by_log_risk``, by each row's log r, and ``by_hazard``,
-        by L just before each of some sorted ``times``.
+        The statistic has the derivatives ``by_log_risk`` and ``by_entry``, by each row's log r and
+        by L at its entry; and ``by_hazard``, by L just before each of some sorted ``times``.
         """
-        by_log_jump = self._jumps * _tail_sums(by_hazard)[times.searchsorted(self._times, "right")]
+        by_jump = tail_sums(by_hazard)[times.searchsorted(self._times, "right")]
+        by_log_jump = self._jumps * (by_jump + self._staying.over_waiting_rows(by_entry))
         by_gamma = self._columns @ by_log_risk - self._means @ by_log_jump
         solved = np.linalg.solve(self._information, by_gamma)
         along_time = by_log_jump / self._of_jumps - solved @ self._means
@@ -68,7 +86,7 @@ class CensoringModel:
         weights = self.weights
         best = -np.inf
         leaving = self._sums_of_leavers(weights[self._censored])
-        jumps = np.log1p(leaving / _tail_sums(weights)[self._first_staying])
+        jumps = np.log1p(leaving / self._staying.over_rows(weights))
         at = np.append(np.zeros(size), np.log(jumps))
         step = np.zeros(len(at))
         for _ in range(_MOST_STEPS):
@@ -89,7 +107,7 @@ class CensoringModel:
         self.coefficients = gamma
         self._jumps = np.exp(log_jumps)
         self.risk = np.exp(gamma @ self._columns)
-        self._stayed = self.risk * self._sums_while_staying(self._jumps)
+        self._stayed = self.risk * self._staying.over_times(self._jumps)
         u = self.risk[self._censored] * self._jumps[self._own_time]
         # The slope of log(1 - exp(-u)) by log u stands for the count dN; for small u it is 1.
         self._counts = u / np.expm1(u)
@@ -104,9 +122,9 @@ class CensoringModel:
         censored = self._censored
         staying = weights * self.risk
         leaving = weights[censored] * self._curvatures
-        expected = self._jumps * _tail_sums(staying)[self._first_staying]
+        expected = self._jumps * self._staying.over_rows(staying)
         self._of_jumps = expected + self._sums_of_leavers(leaving)
-        crossed = self._jumps * _tail_sums(columns * staying).take(self._first_staying, axis=1)
+        crossed = self._jumps * self._staying.over_rows(columns * staying)
         crossed += self._sums_of_leavers(columns[:, censored] * leaving)
         self._means = crossed / self._of_jumps
         by_row = weights * self._stayed
@@ -128,93 +146,108 @@ class CensoringModel:
             return np.zeros((*values.shape[:-1], len(self._times)))
         return np.add.reduceat(values, self._first_censored, axis=-1)
 
-    def _sums_while_staying(self, values: Floats) -> Floats:
-        """Add up a function of the censoring times over those that each row outlasted."""
-        sums = np.concatenate([np.zeros((*values.shape[:-1], 1)), values.cumsum(axis=-1)], axis=-1)
-        return sums.take(self._n_stayed, axis=-1)
-
     def _martingale_integral(self, values: Floats) -> Floats:
         """Integrate a function of the censoring times against each row's dM = dN - r dL."""
-        found = -self.risk * self._sums_while_staying(values * self._jumps)
+        found = -self.risk * self._staying.over_times(values * self._jumps)
         found[..., self._censored] += self._counts * values.take(self._own_time, axis=-1)
         return found
 
 
 class InverseCensoring:
-    """Sums of w / G over the rows at risk at each of some ``times``; a row is up to its ``step``.
+    """Sums of w / G over the rows at risk at each of some ``times``.
 
-    1 / G = exp(L r) is the sum over k of L^k r^k / k!. Each term parts the rows from the times, so
-    no matrix of rows by times is needed.
+    A row is at risk up to its step, and after any step of its entry. exp(L r) is the sum over k of
+    L^k r^k / k!. Each term parts the rows from the times, so no matrix of rows by times is needed.
+
+    With entry at e, a row's 1 / G is multiplied by exp(L(e)). Rows of average risk then count alike
+    whenever they entered, as they do without the weights.
     """
 
-    def __init__(self, model: CensoringModel, times: Floats, steps: Ints) -> None:
+    def __init__(
+        self, model: CensoringModel, times: Floats, steps: Ints, entry_steps: Ints | None
+    ) -> None:
         self.model = model
         self._times = times
         self._steps = steps
+        self._entry_steps = entry_steps
+        self._sets = RiskSets(
+            steps + 1, None if entry_steps is None else entry_steps + 1, len(times)
+        )
         hazard = model.cumulative_hazard(times)
-        top = hazard[-1] or 1.0
+        self._top = top = hazard[-1] or 1.0
         self._hazard = hazard / top
         # A row that is never weighted may have any r, which must not overflow.
         self._risk = np.where(hazard.take(steps) > 0, model.risk * hazard[-1], 0.0)
-        logs = self._hazard.take(steps) * self._risk
-        largest = logs.max()
+        at_entry = model.hazard_at_entry()
+        self._at_entry = self._risk * at_entry / top
+        self._first_logs = at_entry - self._at_entry
+        at_exit = self._hazard.take(steps) * self._risk
+        self.least_chance = np.exp(-(at_exit - self._at_entry).max())
+        """The least G that any row had, of the follow-up that it did get."""
         # The terms fall off as a Poisson's probabilities do, to about 1e-8 here.
-        self._n_terms = int(largest + 6 * np.sqrt(largest)) + 6
-        reach = self._n_terms * np.log(max(self._risk.max(), 1.0))
-        if largest > _LARGEST_LOG_WEIGHT or reach > _LARGEST_EXPONENT:
+        self._n_terms = count = int(at_exit.max() + 6 * np.sqrt(at_exit.max())) + 6
+        reach = count * np.log(max(self._risk.max(), count)) - special.gammaln(count + 1.0)
+        if (at_exit + self._first_logs).max() > _LARGEST_LOG_WEIGHT or reach > _LARGEST_EXPONENT:
             raise _determined_error()
-        self.own = np.exp(logs)
-        """Each row's 1 / G at its last step."""
+        self.own = self.at_steps(steps)
+        """Each row's weight at its last step."""
+
+    def at_steps(self, steps: Ints) -> Floats:
+        """Return each row's weight at a step of its own."""
+        return np.exp(self._hazard.take(steps) * self._risk + self._first_logs)
 
     def at_risk(self, values: Floats) -> Floats:
         """Return the sum of values / G over the rows at risk at each time."""
-        first = self._steps.searchsorted(np.arange(len(self._times)))
         sums = np.zeros(len(self._times))
         for _, of_rows, of_times in self._terms():
-            sums += of_times * _tail_sums(values * of_rows).take(first)
+            sums += of_times * self._sets.over_rows(values * of_rows)
         return sums
 
     def largest_at_risk(self) -> Floats:
-        """Return the largest 1 / G among the rows at risk at each time; 1 if there is none."""
-        first = self._steps.searchsorted(np.arange(len(self._times)))
-        largest_risks = np.maximum.accumulate(self._risk[::-1])[::-1]
-        return np.exp(self._hazard * np.append(largest_risks, 0.0).take(first))
+        """Return about the largest weight among the rows at risk at each time."""
+        if self._entry_steps is None:
+            return np.exp(self._hazard * self._sets.largest(self._risk))
+        # No one order of the rows tells it then, so it is found on a grid of the times.
+        grid = np.unique(np.linspace(0, len(self._times) - 1, _GRID_POINTS).round().astype(np.intp))
+        logs = [
+            (self._hazard[step] * self._risk + self._first_logs).max(
+                initial=0.0, where=(self._entry_steps < step) & (step <= self._steps)
+            )
+            - self._hazard[step] * self._top
+            for step in grid
+        ]
+        return np.exp(np.interp(np.arange(len(self._times)), grid, logs) + self._hazard * self._top)
 
     def influence(self, by_at_risk: Floats, by_own_event: Floats) -> Floats:
         """Return the derivative of a statistic by each weight, with G fitted again.
 
         It has the derivatives ``by_at_risk`` at each time, and by each row's weighted event.
         """
-        weights = self.model.weights
+        model = self.model
         own = by_own_event * self.own
         direct = own.copy()
-        by_log_risk = own * np.log(self.own)
+        by_log_risk = own * self._hazard.take(self._steps) * self._risk
         for power, of_rows, of_times in self._terms():
-            term = (by_at_risk * of_times).cumsum().take(self._steps) * of_rows
+            term = self._sets.over_times(by_at_risk * of_times) * of_rows
             direct += term
             by_log_risk += power * term
+        by_log_risk = model.weights * (by_log_risk - self._at_entry * direct)
+        by_entry = model.weights * (1 - model.risk) * direct
         by_hazard = by_at_risk * self._risk_at_risk
-        by_hazard += np.bincount(self._steps, own * weights * self.model.risk, len(self._times))
-        return direct + self.model.influence(weights * by_log_risk, by_hazard, self._times)
+        by_hazard += np.bincount(self._steps, own * model.weights * model.risk, len(self._times))
+        return direct + model.influence(by_log_risk, by_entry, by_hazard, self._times)
 
     @cached_property
     def _risk_at_risk(self) -> Floats:
         return self.at_risk(self.model.weights * self.model.risk)
 
     def _terms(self) -> Iterator[tuple[int, Floats, Floats]]:
-        of_rows = np.ones(len(self._risk))
+        of_rows = np.exp(self._first_logs)
         of_times = np.ones(len(self._times))
         for power in range(self._n_terms):
             yield power, of_rows, of_times
             of_rows = of_rows * (self._risk / (power + 1))
             of_times = of_times * self._hazard
-
-
-def _tail_sums(values: Floats) -> Floats:
-    """Sum from each position to the end, with a zero after the last."""
-    sums = np.zeros((*values.shape[:-1], values.shape[-1] + 1))
-    np.cumsum(values[..., ::-1], axis=-1, out=sums[..., -2::-1])
-    return sums
 
 
 def _determined_error() -> OverlapError:

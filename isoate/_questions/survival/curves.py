@@ -21,6 +21,7 @@ from isoate._util.arrays import Floats, Ints
 _COARSE_POINTS = 20
 _FEWEST_IN_A_STEP = 10
 _BAND_POINTS = 60
+_ROUNDING = 1e-9
 _ANALYTIC_POINTS = 0.02, 0.1, 0.25, 0.4, 0.55, 0.7, 0.85, 0.95, 1.0  # as shares of all steps
 
 
@@ -65,7 +66,7 @@ def weighted_curves(
         is_own = (data.treated == arm) & (weights > 0)
         own = np.sort(follow_up.time[is_own])
         entries = own[:0] if follow_up.entry is None else np.sort(follow_up.entry[is_own])
-        times = np.unique(np.concatenate([own, entries, [0.0]]))
+        times = np.unique(np.concatenate([own, entries.clip(0), [0.0]]))
         risk = risks[arm, follow_up.step_at(times)]
         error = np.sqrt(np.interp(risk, risks[arm, steps], errors[arm] ** 2))
         lower, upper = log_log_band(1 - risk, critical * error)
@@ -149,12 +150,21 @@ def coarse_curves(curves: pd.DataFrame) -> pd.DataFrame:
 
 
 def median_times(curves: pd.DataFrame) -> pd.DataFrame:
-    """Find when each curve reaches a half, and its band does (Brookmeyer and Crowley 1982)."""
-    keys = [x for x in ("subgroup", "arm") if x in curves]
+    """Find when each curve reaches a half, and its band does (Brookmeyer and Crowley 1982).
+
+    A curve that stays at exactly a half until it falls again has the middle of that span, as in R.
+    """
+    keys = [curves[x] for x in ("subgroup", "arm") if x in curves]
     if "risk" in curves:
-        reached = curves[["risk", "upper", "lower"]] >= 0.5 - 1e-9
+        survival = 1 - curves[["risk", "upper", "lower"]]
     else:
-        reached = curves[["survival", "lower", "upper"]] <= 0.5 + 1e-9
-    times = reached.mul(curves["time"], axis=0).where(reached, np.inf)
-    times.columns = ["median", "lower", "upper"]
-    return times.groupby([curves[key] for key in keys], sort=False).min()
+        survival = curves[["survival", "lower", "upper"]]
+    survival.columns = ["median", "lower", "upper"]
+
+    def first_time(is_below: pd.DataFrame) -> pd.DataFrame:
+        times = is_below.mul(curves["time"], axis=0).where(is_below, np.inf)
+        return times.groupby(keys, sort=False).min()
+
+    reached = first_time(survival <= 0.5 + _ROUNDING)
+    passed = first_time(survival < 0.5 - _ROUNDING)
+    return (reached + passed.where(passed < np.inf, reached)) / 2

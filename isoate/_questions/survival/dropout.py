@@ -1,43 +1,41 @@
-"""Decide from the data whether a time to an event needs weights for censoring.
+"""Choose the model of censoring for a time to an event.
 
-They are needed if censoring depends on the covariates, and those predict the event. Weights that
-are not needed do little harm, so a sign of either kind below is enough.
+Unless the user turns them off, the weights always apply. A test for them would leave a bias
+wherever it lacked power, and weights that are not needed do little harm.
 """
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from isoate._checks.bias import BIAS_LIMIT
 from isoate._checks.overlap import ARMS
 from isoate._checks.products import telling_products
-from isoate._data.sample import DesignMatrix
-from isoate._data.variables import MOST_STRATUM_COLUMNS
-from isoate._inference.few_events import FEW
+from isoate._data.build import screen
+from isoate._data.formula.coding import TermCovariates
+from isoate._data.sample import DesignMatrix, find_basis
 from isoate._inference.units import has_pairs
 from isoate._methods.pseudo_values import (
-    ArmStatistic,
     centred_in_arms,
-    variances_under_known_weights,
 )
 from isoate._methods.weighting import Weighting
 from isoate._questions.survival.censoring_checks import (
     censoring_drivers,
     censoring_in_strata,
-    positivity_findings,
 )
 from isoate._questions.survival.event_codes import CENSORED
-from isoate._questions.survival.follow_up import WEIGHTED, Summaries, TimeToEvent, score_columns
+from isoate._questions.survival.follow_up import WEIGHTED, TimeToEvent
 from isoate._questions.survival.life_table import FollowUp, LifeTable
 from isoate._records.rows import with_columns
-from isoate._util.arrays import Floats, ratio
+from isoate._util.arrays import Floats
 from isoate._util.findings import Finding, listed
 from isoate.exceptions import CensoringWarning, OverlapError
 
 _BEYOND_CHANCE = 3.0  # a z statistic that chance seldom gives
+_MUCH_CENSORED = 0.1  # of an arm; with less, censoring can hardly move a risk
 _PRODUCT_LEVEL = 0.005  # in each arm, so 1% of right models get a needless term
 _MOST_PRODUCTS = 5  # in each arm; each slows every draw
-_LIKELY = 2.0  # enough of one, once censoring is known to depend on the covariates
+_ENTRY_KNOTS = 21  # enough to follow bands of age too
+_LEAST_NET_SHARE = 0.2  # of a column's variance; with less left, it is a function of the entry
 # Among n rows, one with a chance of 1 / (100 n) is seen in under 1% of samples, if the model holds.
 _BEYOND_BELIEF = 100
 _ROWS_FOR_A_PRIOR = 20  # a prior worth one row in so many keeps any model's weights finite
@@ -46,84 +44,106 @@ _ROWS_FOR_A_PRIOR = 20  # a prior worth one row in so many keeps any model's wei
 def read_follow_up(
     asked: TimeToEvent, weighting: Weighting, checks: bool, arms: Sequence[str | None] = ARMS
 ) -> tuple[FollowUp, list[Finding]]:
-    """Read a sample's follow-up, with a model of censoring if the user or the data ask for one."""
+    """Read a sample's follow-up, with a model of censoring if any row is censored early."""
     plain, notes = asked.read(weighting, arms)
     is_early = (plain.status == CENSORED) & (plain.steps < len(plain.times) - 1)
-    if asked.censoring is not None or asked.entry or is_early.sum() < FEW:
+    if asked.censoring is False or not (is_early & (plain.time_at_risk > 0)).any():
         return plain, notes
-    design, columns = _censoring_design(weighting, plain)
-    if not len(columns):
+    if isinstance(asked.censoring, TermCovariates):
+        rows = weighting.sample.rows
+        coded = asked.censoring.unlearnt().code(rows.positions)
+        design, _, on_terms = screen("censoring terms", coded, rows)
+        return _modelled(plain, design), [*notes, *on_terms]
+    design = _censoring_design(weighting, plain)
+    if plain.entry is not None:
+        design = _net_of_entry(design, plain.entry.clip(0))
+    if not design.names:
         return plain, notes
 
-    weighted = FollowUp(plain.time, plain.status, columns)
-    table = _table(weighting, weighted)
-    if table is not None and (wider := _with_products(design, table)):
-        bent = FollowUp(plain.time, plain.status, wider.basis.whiten(wider.columns))
-        bent_table = _table(weighting, bent)
-        if bent_table is not None and _is_plausible(bent_table):
+    table = _plausible_table(weighting, _modelled(plain, design))
+    if table is not None:
+        wider = _with_products(design, table)
+        if wider and _plausible_table(weighting, _modelled(plain, wider)):
             design = wider
-            weighted = bent
-            table = bent_table
-    has_weights = table is not None and _is_plausible(table)
-    if not has_weights:  # a strong prior still shows the direction, and part of the size
-        ridge = weighting.data.smaller_arm / _ROWS_FOR_A_PRIOR
-        weighted = FollowUp(plain.time, plain.status, columns, ridge)
-        table = _table(weighting, weighted)
-    if table is None:
-        return plain, [*notes, Finding("The covariates fix when a row is censored.")]
+    elif asked.censoring is None:
+        return plain, [*notes, _fixed_follow_up(asked, weighting, plain, design, checks)]
+    return _modelled(plain, design), notes
 
-    drivers, is_dependent = censoring_drivers(table, design, weighting.sample.units)
-    before = _statistics(
-        asked, weighting, plain, plain.table(weighting.data, weighting.arrays.weights())
-    )
-    after = _statistics(asked, weighting, weighted, table)
-    by_chance, by_error = _largest_moves(weighting, before, after, arms, len(asked.all_times))
-    residuals = centred_in_arms(weighting, before[-1].influence)
-    matters = by_chance > _LIKELY or _predicts_the_event(table, residuals)
-    if not (is_dependent and matters) and by_chance <= _BEYOND_CHANCE:
-        return plain, notes
 
-    found = f"Censoring depends on {listed(drivers)}"
-    if has_weights:
-        text = f"{found}, so the estimates are weighted for it."
-        note = Finding(
-            text,
-            remedy="matched_data() lacks those weights, and censoring=False turns them off.",
-            brief=WEIGHTED,
-        )
-        return _with_strata(weighting, weighted), [*notes, note]
-    cause = (
-        f"{found}, which all but fixes the follow-up and also predicts the event. Weights cannot "
-        "make up for rows that are never followed so long, and none are applied."
-    )
-    remedy = (
-        "Choose times that every row could reach, and give censoring= the other terms that dropout "
-        "depends on."
-    )
-    # Weights move nothing where the rows that they would need are all gone.
-    are_gone = positivity_findings(table, plain.times, last_step(asked, plain, table), arms)
-    is_grave = checks and (by_error > BIAS_LIMIT or are_gone)
-    return plain, [*notes, Finding(cause, CensoringWarning, remedy) if is_grave else Finding(cause)]
+def weighted_notes(
+    follow_up: FollowUp, weighting: Weighting, has_two_arms: bool = True
+) -> list[Finding]:
+    """Say that there are weights for censoring, and give the hazard ratio without them."""
+    if follow_up.columns is None:
+        return []
+    text = "The estimates are weighted for censoring."
+    if has_two_arms:
+        plain = FollowUp(follow_up.time, follow_up.status, entry=follow_up.entry)
+        cox = plain.table(weighting.data, weighting.arrays.weights()).cox(len(plain.times) - 1)
+        if not np.isnan(cox.log_ratio):
+            text += f" Without those weights, HR is {np.exp(cox.log_ratio):.4f}."
+    remedy = "matched_data() lacks them, and censoring=False turns them off."
+    return [Finding(text, remedy=remedy, brief=WEIGHTED)]
 
 
 def last_step(asked: TimeToEvent, follow_up: FollowUp, table: LifeTable) -> int:
     """Return the last step asked about; or else the last at which half are still uncensored."""
     if len(times := asked.all_times):
         return int(follow_up.step_at(times.max()))
-    is_followed = (table.uncensored > 0.5) & (table.followed > 0)
-    return max(int(np.minimum.accumulate(is_followed.all(axis=0)).sum()) - 1, 0)
+    is_followed = np.all(np.greater(table.uncensored, 0.5), axis=0)
+    return int(np.flatnonzero(is_followed).max(initial=0))
 
 
-def _censoring_design(weighting: Weighting, follow_up: FollowUp) -> tuple[DesignMatrix, Floats]:
-    """Return the score's design and its whitened columns. Many strata get two columns in all."""
+def _modelled(plain: FollowUp, design: DesignMatrix, ridge: float = 1.0) -> FollowUp:
+    return plain.with_censoring(design.basis.whiten(design.columns), ridge)
+
+
+def _fixed_follow_up(
+    asked: TimeToEvent, weighting: Weighting, plain: FollowUp, design: DesignMatrix, checks: bool
+) -> Finding:
+    """Say that no weights can be had. It is a warning if they would have mattered."""
+    # A strong prior still shows what censoring depends on.
+    damped = _modelled(plain, design, weighting.data.smaller_arm / _ROWS_FOR_A_PRIOR)
+    table = _table(weighting, damped)
+    drivers = "the covariates" if table is None else listed(censoring_drivers(table, design))
+    cause = (
+        f"The follow-up is all but fixed by {drivers}. Weights cannot make up for rows that are "
+        "never followed so long, and none are applied."
+    )
+    if not checks or table is None or not _predicts_the_event(weighting, plain, table):
+        return Finding(cause)
+    uncensored = np.asarray(table.uncensored)[:, last_step(asked, plain, table)]
+    remedy = (
+        "Choose times that every row could reach, and give censoring= the other terms that dropout "
+        "depends on."
+    )
+    warning = Finding(f"{cause} What fixes it also predicts the event.", CensoringWarning, remedy)
+    return warning if uncensored.min() < 1 - _MUCH_CENSORED else warning.as_note()
+
+
+def _censoring_design(weighting: Weighting, follow_up: FollowUp) -> DesignMatrix:
+    """Return the score's design. Many strata get two columns in all."""
     data = weighting.data
     exact = weighting.sample.exact
     # A dummy for each pair would fit its rows' censoring by chance.
     if exact is None or not (data.absorbs_strata or has_pairs(weighting.sample)):
-        return weighting.design, data.covariates
+        return weighting.design
     in_strata = censoring_in_strata(follow_up, data.treated, exact.of_row)
-    design = with_columns(weighting.sample.design, exact.label, in_strata)
-    return design, design.basis.whiten(design.columns)
+    return with_columns(weighting.sample.design, exact.label, in_strata)
+
+
+def _net_of_entry(design: DesignMatrix, entry: Floats) -> DesignMatrix:
+    """Take from each column its regression on a spline of the entry, and drop those that it fixes.
+
+    Who enters at 40 is never followed to 80, so no weights could allow for the entry. They need
+    not, since it is taken to be independent of the event.
+    """
+    knots = np.unique(np.quantile(entry, np.linspace(0, 1, _ENTRY_KNOTS)))
+    spline = np.array([np.interp(entry, knots, heights) for heights in np.eye(len(knots))])
+    net = design.columns - np.linalg.lstsq(spline.T, design.columns.T, None)[0].T @ spline
+    varying = np.flatnonzero(net.var(axis=1) > _LEAST_NET_SHARE * design.basis.spread**2)
+    kept, basis = find_basis(net[varying])
+    return DesignMatrix(net[varying[kept]], tuple(design.names[at] for at in varying[kept]), basis)
 
 
 def _with_products(design: DesignMatrix, table: LifeTable) -> DesignMatrix | None:
@@ -143,16 +163,6 @@ def _with_products(design: DesignMatrix, table: LifeTable) -> DesignMatrix | Non
     return design
 
 
-def _with_strata(weighting: Weighting, follow_up: FollowUp) -> FollowUp:
-    """Give each of many strata its own column, as ``censoring=True`` does, if that can be done."""
-    if not weighting.data.absorbs_strata:
-        return follow_up
-    if len(weighting.sample.exact or ()) > MOST_STRATUM_COLUMNS:
-        return follow_up
-    in_full = FollowUp(follow_up.time, follow_up.status, score_columns(weighting))
-    return follow_up if _table(weighting, in_full) is None else in_full
-
-
 def _table(weighting: Weighting, follow_up: FollowUp) -> LifeTable | None:
     """Tabulate the sample; None if some row has no chance of staying uncensored."""
     try:
@@ -161,52 +171,22 @@ def _table(weighting: Weighting, follow_up: FollowUp) -> LifeTable | None:
         return None
 
 
-def _is_plausible(table: LifeTable) -> bool:
-    """Tell whether the model gives every row a fair chance of the follow-up that it had."""
-    return all(inverse.own.max() < _BEYOND_BELIEF * len(rows) for rows, inverse in table.censoring)
+def _plausible_table(weighting: Weighting, follow_up: FollowUp) -> LifeTable | None:
+    """Do the same, if the model gives every row a fair chance of the follow-up that it had."""
+    table = _table(weighting, follow_up)
+    if table and all(
+        x.least_chance * _BEYOND_BELIEF * len(rows) > 1 for rows, x in table.censoring
+    ):
+        return table
+    return None
 
 
-def _statistics(
-    asked: TimeToEvent, weighting: Weighting, follow_up: FollowUp, table: LifeTable
-) -> list[ArmStatistic]:
-    """Return the risks, any restricted mean, and then the log hazard ratios."""
-    summaries = Summaries(asked, follow_up)
-    # These time weights keep a weighted hazard ratio on the follow-up that the plain one covers.
-    hazards = summaries.of_hazards(weighting, table, table.uncensored.min(axis=0))
-    return summaries.of_curves(weighting, table) + hazards
-
-
-def _largest_moves(
-    weighting: Weighting,
-    before: Sequence[ArmStatistic],
-    after: Sequence[ArmStatistic],
-    arms: Sequence[str | None],
-    n_of_curves: int,
-) -> tuple[float, float]:
-    """Return the weights' largest move of an estimate: in its own errors, and in the estimate's.
-
-    The statistics after the first ``n_of_curves`` are log hazard ratios.
-    """
-    is_named = np.array([bool(arm) for arm in arms])
-    by_chance = [0.0]
-    by_error = [0.0]
-    for at, (plain, weighted) in enumerate(zip(before, after, strict=True)):
-        # A log hazard ratio is a contrast of the arms only, and a risk has each arm's value too.
-        contrasts = np.array([[-1.0, 1.0]])
-        if at < n_of_curves:
-            contrasts = np.vstack([contrasts * is_named.all(), np.diag(is_named)])
-        moves = np.abs(contrasts @ np.nan_to_num(weighted.values - plain.values))
-        of_move = variances_under_known_weights(weighting, plain.influence - weighted.influence)
-        of_estimate = variances_under_known_weights(weighting, plain.influence)
-        moves[moves < 1e-6 * np.sqrt(contrasts**2 @ of_estimate)] = 0.0  # rounding
-        by_chance.append(ratio(moves, np.sqrt(contrasts**2 @ of_move)).max())
-        by_error.append(ratio(moves, np.sqrt(contrasts**2 @ of_estimate)).max())
-    return max(by_chance), max(by_error)
-
-
-def _predicts_the_event(table: LifeTable, residuals: Floats) -> bool:
+def _predicts_the_event(weighting: Weighting, plain: FollowUp, weighted: LifeTable) -> bool:
     """Tell whether, in some arm, the censoring model's index goes with the hazard's residuals."""
-    for rows, inverse in table.censoring:
+    table = plain.table(weighting.data, weighting.arrays.weights())
+    gradient = table.cox(len(plain.times) - 1).gradient()
+    residuals = centred_in_arms(weighting, plain.influence(table, gradient, weighting.data))
+    for rows, inverse in weighted.censoring:
         index = np.log(inverse.model.risk.clip(1e-300))
         scores = inverse.model.weights * index * residuals[rows]
         if abs(scores.sum()) > _BEYOND_CHANCE * np.linalg.norm(scores):

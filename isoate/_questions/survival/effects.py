@@ -25,7 +25,7 @@ from isoate._questions.survival.censoring_checks import (
     positivity_findings,
 )
 from isoate._questions.survival.curves import band_steps, weighted_curves
-from isoate._questions.survival.dropout import last_step, read_follow_up
+from isoate._questions.survival.dropout import last_step, read_follow_up, weighted_notes
 from isoate._questions.survival.follow_up import (
     CurveSums,
     Summaries,
@@ -76,6 +76,7 @@ def _comparisons(asked: TimeToEvent) -> list[Comparison]:
 def _pose(asked: TimeToEvent, options: FitOptions, weighting: Weighting) -> Posed:
     follow_up, notes = read_follow_up(asked, weighting, options.checks)
     weighting = calibrated_for_follow_up(weighting, follow_up, options.progress)
+    notes += weighted_notes(follow_up, weighting)
     summaries = Summaries(asked, follow_up)
     table = follow_up.table(weighting.data, weighting.arrays.weights())
     of_curves = summaries.of_curves(weighting, table)
@@ -85,10 +86,10 @@ def _pose(asked: TimeToEvent, options: FitOptions, weighting: Weighting) -> Pose
     comparisons = [_with_counts(each, statistics) for each in _comparisons(asked)]
 
     # The hazard ratios come last.
-    ends = summaries.hazard_steps
-    ends = ends + ends[:1] * (len(of_hazards) - len(ends))
-    for at, step in enumerate(ends, len(comparisons) - len(of_hazards)):
-        label = replace(comparisons[at].label, risk=float(table.risks_by(step).max()))
+    for at in range(len(comparisons) - len(of_hazards), len(comparisons)):
+        label = comparisons[at].label
+        step = int(follow_up.step_at(np.inf if label.at is None else label.at))
+        label = replace(label, risk=float(table.risks_by(step).max()))
         comparisons[at] = replace(comparisons[at], label=label)
     findings = []
     if options.checks:
@@ -186,7 +187,7 @@ def follow_up_findings(
         findings += _early_event_findings(follow_up, table, asked.all_times.max())
     if table.censoring:
         step = last_step(asked, follow_up, table)
-        findings += positivity_findings(table, follow_up.times, step, arms)
+        findings += positivity_findings(table, follow_up, step, arms)
     return findings
 
 

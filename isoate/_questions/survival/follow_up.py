@@ -9,51 +9,49 @@ import pandas as pd
 
 from isoate._checks.balance import arm_totals, events_column
 from isoate._checks.overlap import ARMS
-from isoate._data.build import rows_in_use, screen
+from isoate._data.build import rows_in_use
 from isoate._data.columns.read import Column
 from isoate._data.formula.coding import TermCovariates
 from isoate._data.formula.factors import Scope
 from isoate._data.formula.parse import read_terms
 from isoate._data.inputs import Expression, Inputs
 from isoate._data.sample import EstimationData, Rows
-from isoate._data.variables import MOST_STRATUM_COLUMNS
 from isoate._inference.estimate_set import Kind, Label
 from isoate._inference.few_events import FEW, EventCount, if_few
 from isoate._inference.metadata import FitMetadata
 from isoate._methods.pseudo_values import ArmStatistic, calibrated_to, share_counts
 from isoate._methods.weighting import Weighting
-from isoate._questions.survival.censoring_checks import NAME_THE_TERMS
+from isoate._questions.survival.entry import entry_notes, read_entry, refuse_split_rows
 from isoate._questions.survival.event_codes import CENSORED, COMPETING, EVENT, EventCodes
 from isoate._questions.survival.life_table import Cox, FollowUp, Gradient, LifeTable
 from isoate._questions.survival.times import (
     blank_findings,
     in_units,
-    read_entry,
     read_periods,
     read_time,
     time_unit,
     with_ties,
 )
-from isoate._records.rows import design_with_dummies
 from isoate._util.arrays import Floats
-from isoate._util.findings import Finding, counted, listed, shown
+from isoate._util.findings import Finding, listed, shown
 from isoate._util.options import check_between, check_numbers
 from isoate._util.types import Level
-from isoate.exceptions import LimitError, OptionError
+from isoate.exceptions import OptionError
 
 Censoring = bool | TermCovariates | None
-"""Whether censoring depends on the match's covariates, or on which terms. None asks the data."""
+"""Whether censoring depends on the match's covariates, or on which terms. None is the default."""
 
 _WORDS = {
     "RD": "Risk difference",
     "RR": "Risk ratio",
     "HR": "Hazard ratio",
+    "SHR": "Subdistribution hazard ratio",
     "Risk": "Risk",
     "RMST": "Restricted mean survival",
     "RMTL": "Mean time lost",
 }
 WEIGHTED = "weighted for censoring"
-"""Marks the note that the data asked for the weights."""
+"""Marks the note that there are weights for censoring."""
 
 
 def read_censoring(censoring: object, scope: Scope) -> Censoring:
@@ -115,11 +113,8 @@ class TimeToEvent:
         at = np.empty(0) if at is None else check_numbers("at", in_units("at", at, unit), 0)
         if horizon is not None:
             horizon = check_between("horizon", in_units("horizon", horizon, unit), 0)
-        if entry and censoring:
-            raise OptionError(
-                "Weights for censoring take every row to be followed from time 0, so they cannot "
-                "go with entry. Leave out censoring, or use the time since entry."
-            )
+        if entry:
+            refuse_split_rows(inputs, entry, times)
         spans = read_periods(periods, unit)
         return cls(
             times, codes, at, horizon, cause, censoring, [*notes, *codes.notes], entry, spans
@@ -162,7 +157,7 @@ class TimeToEvent:
             words += ", difference" if kind == "effect" else ""
         elif time is not None:
             name += f"({time:.12g})"
-            words += f" {'to' if measure == 'HR' else 'by'} time {time:.12g}"
+            words += f" {'to' if measure.endswith('HR') else 'by'} time {time:.12g}"
         if arm is not None:
             words += f", {ARMS[arm]}"
         family = "RD" if measure == "RD" else None
@@ -174,10 +169,10 @@ class TimeToEvent:
         """Add the settings, and say what is assumed."""
         given = ""
         model = None
-        if self.censoring or any(note.brief == WEIGHTED for note in metadata.notes):
+        if any(note.brief == WEIGHTED for note in metadata.notes):
             given = ", given the covariates"
             model = "Cox model"
-        if isinstance(self.censoring, TermCovariates):
+        if model and isinstance(self.censoring, TermCovariates):
             terms = " + ".join(":".join(term) for term in self.censoring.coder.terms)
             given = f", given {terms}"
             model = f"Cox model on {terms}"
@@ -188,12 +183,10 @@ class TimeToEvent:
         )
         if self.horizon:
             text += f"; HR({self.horizon:.12g}) stops at time {self.horizon:.12g}"
-        if model:
-            text += ". The weights make late times count for more in it, as if nobody were censored"
         if self.entry:
             text += (
                 f". A row is at risk only after {self.entry.name!r}, and its entry is taken to be "
-                "independent of the event too. Risks count from the first entry"
+                "independent of the event too"
             )
         return metadata.noting(Finding(f"{text}.")).with_settings(
             entry=self.entry.name if self.entry else None,
@@ -213,14 +206,6 @@ class TimeToEvent:
         time = with_ties(read_time(self.times, sample), np.append(self.all_times, borders))
         event = self.codes.on(sample.rows)
         notes = [*self.notes, *time.notes, *event.notes]
-        columns = None
-        if self.censoring is True:
-            columns = score_columns(weighting)
-        elif isinstance(self.censoring, TermCovariates):
-            coded = self.censoring.unlearnt().code(sample.rows.positions)
-            design, _, on_terms = screen("censoring terms", coded, sample.rows)
-            columns = design.basis.whiten(design.columns)
-            notes = notes + on_terms
         for arm, name in enumerate(arms):
             own = (sample.treated == arm) & (weighting.arrays.weights() > 0)
             last = time.values[own].max()
@@ -229,24 +214,28 @@ class TimeToEvent:
                 self._refuse_times_after(last, name)
         status = event.values.astype(np.intp)
         if self.entry is None:
-            return FollowUp(time.values, status, columns), notes
-        entry = read_entry(self.entry, self.times, time.values, sample)
-        first = max(entry.values[sample.treated == arm].min() for arm in (0, 1))
-        if self.all_times.min(initial=np.inf) <= first:
+            return FollowUp(time.values, status), notes
+        entry = read_entry(self.entry, self.times, time.values, status != CENSORED, sample)
+        # Risks over different spans could not be compared.
+        has_weight = weighting.arrays.weights() > 0
+        start = max(entry.values[has_weight & (sample.treated == arm)].min() for arm in (0, 1))
+        if self.all_times.min(initial=np.inf) <= start:
             raise OptionError(
-                f"at and horizon must come after both arms' first entry, {first:g}; found "
+                f"at and horizon must come after both arms' first entry, {start:g}; found "
                 f"{self.all_times.min():g}. Times are on the scale of {self.times.name!r}."
             )
-        if never := np.count_nonzero(entry.values == time.values):
-            notes.append(Finding(f"{counted(never)} leave as they enter, and are never at risk."))
-        status[entry.values == time.values] = CENSORED
-        return FollowUp(time.values, status, entry=entry.values), [*notes, *entry.notes]
+        entries = entry.values.clip(start, None)
+        is_never = (entries >= time.values) & (entries > 0)
+        notes += [*entry.notes, *entry_notes(start, is_never, status != CENSORED)]
+        status[is_never] = CENSORED
+        # Such a row enters and leaves at once.
+        times = np.where(is_never, entries, time.values)
+        return FollowUp(times, status, entry=entries if entries.any() else None), notes
 
     def totals(self, weighting: Weighting, follow_up: FollowUp) -> pd.DataFrame:
         """Count each arm's events and person-time, and its events by each time asked for."""
         happened = follow_up.status == EVENT
-        entry = 0.0 if follow_up.entry is None else follow_up.entry
-        columns = {"events": happened, "time": follow_up.time - entry}
+        columns = {"events": happened, "time": follow_up.time_at_risk}
         if self.cause is not None:
             columns["competing"] = follow_up.status == COMPETING
         columns |= {events_column(t): happened & (follow_up.time <= t) for t in self.all_times}
@@ -261,20 +250,6 @@ class TimeToEvent:
                     f"{option} must lie within both arms' follow-up; found {latest:g}, but the "
                     f"{arm} arm's last {self.times.name!r} is {last:g}."
                 )
-
-
-def score_columns(weighting: Weighting) -> Floats:
-    """Return the score's whitened columns, with dummies for any strata that it absorbs."""
-    sample = weighting.sample
-    if not weighting.data.absorbs_strata:
-        return weighting.data.covariates
-    if (count := len(sample.exact or ())) > MOST_STRATUM_COLUMNS:
-        raise LimitError(
-            f"censoring=True gives each exact stratum a column, and takes at most "
-            f"{MOST_STRATUM_COLUMNS:,}; found {count:,}. {NAME_THE_TERMS}"
-        )
-    design = design_with_dummies(sample)[0]
-    return design.basis.whiten(design.columns)
 
 
 @dataclass(frozen=True)
@@ -360,11 +335,9 @@ class Summaries:
         shares = data.arms() * weighting.arrays.weights() @ happened / data.n_rows
         return [each.events for each in share_counts(weighting, shares, happened)]
 
-    def of_hazards(
-        self, weighting: Weighting, table: LifeTable, time_weights: Floats | None = None
-    ) -> list[ArmStatistic]:
+    def of_hazards(self, weighting: Weighting, table: LifeTable) -> list[ArmStatistic]:
         """Return the log hazard ratios of the treated against the controls."""
-        models: list[Cox] = [table.cox(step, time_weights) for step in self.hazard_steps]
+        models: list[Cox] = [table.cox(step) for step in self.hazard_steps]
         return [
             self.of_hazard(weighting, table, step, cox.log_ratio, cox.gradient())
             for step, cox in zip(self.hazard_steps, models, strict=True)

@@ -26,7 +26,7 @@ def further_labels(asked: TimeToEvent) -> list[Label]:
         words = f"{whole.words} from time {span}"
         labels.append(replace(whole, name=f"HR({span})", words=words, family=PERIODS))
     if asked.cause is not None:
-        labels.append(replace(whole, name="SHR", words="Subdistribution hazard ratio"))
+        labels += [asked.label("SHR", "ratio", end) for end in asked.hazard_ends]
     return labels
 
 
@@ -39,6 +39,10 @@ def _spans(summaries: Summaries) -> list[tuple[int, int]]:
     ]
 
 
+def _fine_gray_steps(summaries: Summaries) -> list[int]:
+    return [] if summaries.asked.cause is None else summaries.hazard_steps
+
+
 def further_statistics(
     summaries: Summaries, weighting: Weighting, table: LifeTable
 ) -> list[ArmStatistic]:
@@ -49,10 +53,9 @@ def further_statistics(
         found.append(
             summaries.of_hazard(weighting, table, last, cox.log_ratio, cox.gradient(), first)
         )
-    if summaries.asked.cause is not None:
-        model = table.fine_gray()
+    for last in _fine_gray_steps(summaries):
+        model = table.fine_gray(last)
         gradient = table.fine_gray_gradient(model)
-        last = summaries.hazard_steps[0]
         found.append(summaries.of_hazard(weighting, table, last, model.log_ratio, gradient))
     return found
 
@@ -60,13 +63,12 @@ def further_statistics(
 def hazards_in_a_draw(summaries: Summaries) -> Hazards:
     """Return what gives the logs of all the hazard ratios of a draw, these last."""
     spans = [(0, step) for step in summaries.hazard_steps] + _spans(summaries)
-    return partial(_log_hazard_ratios, spans, summaries.asked.cause is not None)
+    return partial(_log_hazard_ratios, spans, _fine_gray_steps(summaries))
 
 
 def _log_hazard_ratios(
-    spans: list[tuple[int, int]], has_cause: bool, table: LifeTable
+    spans: list[tuple[int, int]], fine_gray_steps: list[int], table: LifeTable
 ) -> list[float]:
     models = [table.cox(last, first_step=first) for first, last in spans]
-    if has_cause:
-        models.append(table.fine_gray())
+    models += map(table.fine_gray, fine_gray_steps)
     return [each.log_ratio for each in models]

@@ -4,6 +4,7 @@ Step 0 is time zero before any event, and step j is the j-th time of an event of
 has a row for the controls and one for the treated, and a column for each step.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -14,14 +15,14 @@ from isoate._data.sample import EstimationData
 from isoate._questions.survival.censoring_model import CensoringModel, InverseCensoring
 from isoate._questions.survival.event_codes import CENSORED, COMPETING, EVENT
 from isoate._util.arrays import Flags, Floats, Ints, ratio
+from isoate.exceptions import OverlapError
 
-# Once under this share of an arm is uncensored, later times count for less in a hazard ratio.
-# Otherwise the last few rows would each stand for hundreds.
-_LEAST_UNCENSORED = 0.2
-# Likewise once some row at risk stands for more than this many, or its one event would decide.
-_MOST_STOOD_FOR = 50
+# Once a row at risk has a stabilised weight above this, the time counts for less in a hazard ratio.
+# Otherwise that row's one event would decide it.
+_LARGEST_WEIGHT = 20
 _LEAST_FOLLOWED = 0.05
 _ROUNDING = 1e-12  # of the weights' total
+_ALL_LEAVE = 1 - 1e-6  # a hazard; weights for censoring are summed to about 1e-8
 
 
 class Gradient(NamedTuple):
@@ -35,7 +36,8 @@ class Gradient(NamedTuple):
 class FollowUp:
     """A sample's times and their ``status``, and any ``columns`` that censoring depends on.
 
-    With delayed ``entry``, a row is at risk only after that time.
+    With delayed ``entry``, a row is at risk only after that time. One that enters at 0 is at risk
+    from the start, as it is without an entry.
     """
 
     def __init__(
@@ -53,11 +55,20 @@ class FollowUp:
         self.times = np.append(0.0, np.unique(time[status != CENSORED]))
         # A row is at risk up to its step, so a censored row counts at a tied event.
         self.steps = self.step_at(time)
-        self.entry = entry
-        self._entry_steps = None if entry is None else self.step_at(entry)
+        self.entry = None if entry is None else np.where(entry > 0, entry, -1.0)
+        self._entry_steps = None if self.entry is None else self.step_at(self.entry)
         if columns is not None:
             self._ranks = np.empty(len(time), dtype=np.intp)
             self._ranks[np.lexsort((status == CENSORED, time))] = np.arange(len(time))
+
+    def with_censoring(self, columns: Floats, ridge: float = 1.0) -> "FollowUp":
+        """Return the same follow-up, weighted for censoring that depends on some columns."""
+        return FollowUp(self.time, self.status, columns, ridge, self.entry)
+
+    @property
+    def time_at_risk(self) -> Floats:
+        """How long each row is followed."""
+        return self.time if self.entry is None else self.time - self.entry.clip(0)
 
     def is_at_risk(self, time: float) -> Flags:
         """Mark the rows that are followed at a time."""
@@ -83,60 +94,71 @@ class FollowUp:
         at_risk = leaving[:, ::-1].cumsum(axis=1)[:, ::-1]
         if self._entry_steps is not None:
             at_risk[at_risk < _ROUNDING * data.n_rows] = 0.0
-        followed = at_risk
-        censoring = []
-        if self.columns is not None:
-            censoring = [self._censoring(data, weights, arm) for arm in (0, 1)]
-            at_risk = np.array([own.at_risk(weights[rows]) for rows, own in censoring])
-            weights = weights.copy()
-            for rows, own in censoring:
-                weights[rows] *= own.own
-            totals = np.bincount(cells, weights, size).reshape(3, 2, -1)
-        return LifeTable(at_risk, totals[EVENT], totals[COMPETING], tied, followed, censoring)
+        if self.columns is None:
+            return LifeTable(at_risk, totals[EVENT], totals[COMPETING], tied)
+        censoring = [self._censoring(data, weights, arm) for arm in (0, 1)]
+        uncensored = ratio(at_risk, np.array([own.at_risk(weights[x]) for x, own in censoring]))
+        weights = weights.copy()
+        for rows, own in censoring:
+            weights[rows] *= own.own
+        totals = np.bincount(cells, weights, size).reshape(3, 2, -1) * uncensored
+        return LifeTable(at_risk, totals[EVENT], totals[COMPETING], tied, censoring, uncensored)
 
     def influence(self, table: "LifeTable", gradient: Gradient, data: EstimationData) -> Floats:
         """Return n times a statistic's derivative by each of the sample's weights."""
         cells = data.treated * len(self.times) + self.steps
-        own = gradient.events.take(cells) * (self.status == EVENT)
-        own += gradient.competing.take(cells) * (self.status == COMPETING)
-        if not table.censoring:
-            by_staying = gradient.at_risk.cumsum(axis=1)
-            if self._entry_steps is not None:
-                own -= by_staying.take(data.treated * len(self.times) + self._entry_steps)
-            return data.n_rows * (own + by_staying.take(cells))
-        found = np.zeros(len(cells))
-        for (rows, censoring), by_at_risk in zip(table.censoring, gradient.at_risk, strict=True):
-            found[rows] = censoring.influence(by_at_risk, own[rows])
+        found = (gradient.events * table.uncensored).take(cells) * (self.status == EVENT)
+        found += (gradient.competing * table.uncensored).take(cells) * (self.status == COMPETING)
+        by_at_risk = gradient.at_risk
+        if table.censoring:
+            # The events are multiplied by the weight at risk, over that weight divided by G.
+            by_log_scale = gradient.events * table.events + gradient.competing * table.competing
+            by_scale = ratio(by_log_scale, table.at_risk)
+            by_at_risk = by_at_risk + by_scale
+            for (rows, own), by_sum in zip(
+                table.censoring, -by_scale * table.uncensored, strict=True
+            ):
+                found[rows] = own.influence(by_sum, found[rows])
+        by_staying = by_at_risk.cumsum(axis=1)
+        found += by_staying.take(cells)
+        if self._entry_steps is not None:
+            found -= by_staying.take(data.treated * len(self.times) + self._entry_steps)
         return data.n_rows * found
 
     def _censoring(
         self, data: EstimationData, weights: Floats, arm: int
     ) -> tuple[Ints, InverseCensoring]:
         assert self.columns is not None
-        rows = np.flatnonzero((data.treated == arm) & (weights > 0))
+        is_followed = (data.treated == arm) & (weights > 0)
+        if self.entry is not None:
+            is_followed &= data.on_these_rows(self.entry < self.time)
+        if not len(rows := np.flatnonzero(is_followed)):
+            raise OverlapError("No row of an arm is ever at risk.")
         rows = rows[data.on_these_rows(self._ranks)[rows].argsort()]
         own = rows if data.positions is None else data.positions[rows]
-        time = self.time[own]
+        entry, entry_steps = (x if x is None else x[own] for x in (self.entry, self._entry_steps))
         censored = self.status[own] == CENSORED
         columns = self.columns.take(own, axis=1)
-        model = CensoringModel(time, censored, columns, weights[rows], self._ridge)
-        return rows, InverseCensoring(model, self.times, self.steps[own])
+        model = CensoringModel(self.time[own], censored, columns, weights[rows], self._ridge, entry)
+        return rows, InverseCensoring(model, self.times, self.steps[own], entry_steps)
 
 
 @dataclass(frozen=True)
 class LifeTable:
     """The weight ``at_risk`` at each step, and that of its ``events`` and ``competing`` events.
 
-    With ``censoring``, which is each arm's rows and model, those are divided by the chance of being
-    uncensored, and ``followed`` is the weight at risk without that. ``tied`` counts the events.
+    ``tied`` counts the events. With ``censoring``, which is each arm's rows and model, a row's
+    weight is multiplied by ``uncensored`` / G, where G is its chance of being uncensored, and
+    ``uncensored`` that of its arm. Such stabilised weights (Robins and Finkelstein 2000) leave the
+    weight at risk as it is, so a hazard ratio weights the times as it does without them.
     """
 
     at_risk: Floats
     events: Floats
     competing: Floats
     tied: Floats
-    followed: Floats
-    censoring: list[tuple[Ints, InverseCensoring]]
+    censoring: Sequence[tuple[Ints, InverseCensoring]] = ()
+    uncensored: Floats | float = 1.0
 
     @cached_property
     def risks(self) -> Floats:
@@ -147,17 +169,12 @@ class LifeTable:
         """
         return (self._survival_before * self._hazards[0]).cumsum(axis=1).clip(max=1)
 
-    @cached_property
-    def uncensored(self) -> Floats:
-        """The share of those who would be at risk that are still followed."""
-        return np.where(self.at_risk > 0, ratio(self.followed, self.at_risk), 1.0)
-
     def risks_by(self, step: int) -> Floats:
         """Return each arm's risk by a step; or earlier, while a twentieth of it is still followed.
 
         The last few rows can carry a curve anywhere.
         """
-        is_followed = self.followed >= _LEAST_FOLLOWED * self.followed.max(axis=1, keepdims=True)
+        is_followed = self.at_risk >= _LEAST_FOLLOWED * self.at_risk.max(axis=1, keepdims=True)
         last = (is_followed * np.arange(is_followed.shape[1])).max(axis=1)
         return self.risks[[0, 1], np.minimum(step, last)]
 
@@ -175,25 +192,28 @@ class LifeTable:
         by_at_risk = -(by_hazard * hazard + by_competing * competing)
         return Gradient(*ratio(np.array([by_at_risk, by_hazard, by_competing]), self.at_risk))
 
-    def cox(self, last_step: int, time_weights: Floats | None = None, first_step: int = 0) -> "Cox":
+    def cox(self, last_step: int, first_step: int = 0) -> "Cox":
         """Fit a Cox model on the treatment alone, from one step to another."""
-        time_weights = self._time_weights if time_weights is None else time_weights
-        steps = np.arange(self.events.shape[1])
-        time_weights = time_weights * ((first_step <= steps) & (steps <= last_step))
-        return Cox(self.at_risk, self.events, self.tied.sum(axis=0), time_weights)
+        return self._model(self.at_risk, first_step, last_step)
 
-    def fine_gray(self) -> "Cox":
+    def fine_gray(self, last_step: int) -> "Cox":
         """Fit Fine and Gray's model, in which a row stays at risk after a competing event.
 
         It stays for as long as it might have gone uncensored in its arm. That multiplies the weight
-        at risk by (1 - F(t-)) / S(t-) (Geskus 2011).
+        at risk by (1 - F(t-)) / S(t-) (Geskus 2011). Once S is 0, nobody is censored any more.
         """
         at_risk = self.at_risk * self._staying
-        return Cox(at_risk, self.events, self.tied.sum(axis=0), self._time_weights)
+        for arm, last in self._emptied():
+            at_risk[arm, last + 1 :] = max(at_risk[arm, last] - self.events[arm, last], 0.0)
+        return self._model(at_risk, 0, last_step)
 
     def fine_gray_gradient(self, model: "Cox") -> Gradient:
         """Differentiate that model's log ratio, also by way of F and S."""
         direct = model.gradient()
+        for arm, last in self._emptied():
+            by_the_rest = direct.at_risk[arm, last + 1 :].sum()
+            direct.at_risk[arm, last] += by_the_rest
+            direct.events[arm, last] -= by_the_rest
         by_risk = np.zeros_like(self.at_risk)
         by_risk[:, :-1] = -ratio(direct.at_risk * self.at_risk, self._survival_before)[:, 1:]
         through_risks = self.risk_gradient(by_risk)
@@ -209,6 +229,17 @@ class LifeTable:
             through_risks.competing + by_any_event,
         )
 
+    def _model(self, at_risk: Floats, first_step: int, last_step: int) -> "Cox":
+        steps = np.arange(self.events.shape[1])
+        time_weights = self._time_weights * ((first_step <= steps) & (steps <= last_step))
+        return Cox(at_risk, self.events, self.tied.sum(axis=0), time_weights)
+
+    def _emptied(self) -> list[tuple[int, int]]:
+        """List each arm whose last rows all have an event, with that step."""
+        last = ((self.at_risk > 0) * np.arange(self.at_risk.shape[1])).max(axis=1).tolist()
+        hazards = self._hazards.sum(axis=0)
+        return [(arm, step) for arm, step in enumerate(last) if hazards[arm, step] > _ALL_LEAVE]
+
     @cached_property
     def _staying(self) -> Floats:
         risks_before = np.zeros_like(self.risks)
@@ -216,11 +247,11 @@ class LifeTable:
         return ratio(1 - risks_before, self._survival_before)
 
     @cached_property
-    def _time_weights(self) -> Floats:
-        weights = (self.uncensored.min(axis=0) / _LEAST_UNCENSORED).clip(max=1)
-        for _, inverse in self.censoring:
-            weights = np.minimum(weights, _MOST_STOOD_FOR / inverse.largest_at_risk())
-        return weights
+    def _time_weights(self) -> Floats | float:
+        if not self.censoring:
+            return 1.0
+        largest = self.uncensored * np.array([own.largest_at_risk() for _, own in self.censoring])
+        return _LARGEST_WEIGHT / largest.max(axis=0).clip(_LARGEST_WEIGHT)
 
     @cached_property
     def _hazards(self) -> Floats:

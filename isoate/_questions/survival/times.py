@@ -1,6 +1,6 @@
 """Read a time to an event: its unit, its blanks, and times that differ only by rounding."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from datetime import timedelta
 from itertools import pairwise
@@ -23,14 +23,13 @@ _MOST_BORDERS = 50  # each period has a correction of its own
 _FEW_BLANKS = 3  # fewer may be chance
 _BLANKS_LEVEL = 0.0005  # of each test, in an arm or overall, that blanks are unrelated to the event
 # Relative gaps that rounding explains. A difference of two float32 ages is off by about 5e-6.
-_ROUNDING = 1e-9
+ROUNDING = 1e-9
 _FLOAT32_ROUNDING = 1e-5
 
 
 def time_unit(expression: Expression) -> str | None:
     """Return "days" if a time is a duration, which is read in days."""
-    gaps = _gaps(list(expression.columns.values()))
-    return "days" if _is_duration(expression.on(np.flatnonzero(~gaps))) else None
+    return "days" if _is_duration(expression.on(np.flatnonzero(~expression.gaps))) else None
 
 
 def _is_duration(column: Column) -> bool:
@@ -80,7 +79,7 @@ def blank_findings(
 ) -> list[Finding]:
     """Refuse blanks that depend on the event. Warn if they may, but the event is blank too."""
     rows = Rows(inputs.index, rows_in_use(inputs)[0]).numbers
-    no_time, no_event = (_gaps(list(each.columns.values()))[rows] for each in (time, event))
+    no_time, no_event = (each.gaps[rows] for each in (time, event))
     if np.count_nonzero(no_time | no_event) < _FEW_BLANKS or no_event.all():
         return []
     happened = np.zeros(len(rows), dtype=bool)
@@ -127,17 +126,13 @@ def _refuse_selective_blanks(name: str, blank: Flags, happened: Flags, arms: Int
             )
 
 
-def _gaps(columns: Sequence[Column]) -> Flags:
-    return np.any([each.missing for each in columns], axis=0)
-
-
 def with_ties(time: Outcome, asked: Floats) -> Outcome:
     """Make times equal that differ by rounding, from each other or from those ``asked`` for."""
     values, positions = np.unique(np.concatenate([asked, time.values]), return_inverse=True)
     own = time.values
     is_float32 = (own % 1).any() and np.array_equal(own, own.clip(max=1e38).astype(np.float32))
     scale = np.maximum(values, np.median(own))
-    reach = scale * (_FLOAT32_ROUNDING if is_float32 else _ROUNDING)
+    reach = scale * (_FLOAT32_ROUNDING if is_float32 else ROUNDING)
     starts = np.flatnonzero(np.diff(values, prepend=-np.inf) > reach)
     sizes = np.diff(starts, append=len(values))
     # A long chain of near neighbours is a dense sample, and no tie.
@@ -156,28 +151,6 @@ def with_ties(time: Outcome, asked: Floats) -> Outcome:
         f"{time.name!r} differs from another time by rounding in {counted(moved)}; they are tied."
     )
     return replace(time, values=tied, notes=(*time.notes, Finding(text)))
-
-
-def read_entry(
-    expression: Expression, exit_time: Expression, exits: Floats, sample: Sample
-) -> Outcome:
-    """Evaluate the times of entry, none of which may come after its row's exit."""
-    if time_unit(expression) != time_unit(exit_time):
-        raise DataError(
-            f"{expression.name!r} and {exit_time.name!r} must both be durations, or neither."
-        )
-    entry = read_time(expression, sample, is_outcome=False)
-    # An entry that rounding has put just before an exit must not be at risk at it.
-    known = np.unique(exits)
-    nearest = known[known.searchsorted(entry.values * (1 - _ROUNDING)).clip(max=len(known) - 1)]
-    values = np.where(np.isclose(nearest, entry.values, _ROUNDING, 0), nearest, entry.values)
-    if late := np.count_nonzero(values > exits):
-        raise DataError(
-            f"A row must enter before it leaves; the entry {entry.name!r} is after "
-            f"{exit_time.name!r} "
-            f"in {counted(late)}. Both are times on one scale, such as the ages at entry and exit."
-        )
-    return replace(entry, values=values)
 
 
 def read_periods(periods: Any, unit: str | None) -> list[tuple[float, float]]:

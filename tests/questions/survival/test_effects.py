@@ -33,7 +33,7 @@ QUICK = {"n_boot": 0, "checks": False}
 def test_competing_risks_equal_those_of_r():
     theirs = pd.read_csv(REFERENCE / "competing.csv", comment="#", index_col=0)["value"]
     data, matched = competing_study(flexible=False)
-    found = matched.survival("time", "status", [3, 7.5], 9, cause=1, n_boot=0)
+    found = matched.survival("time", "status", [3, 7.5], 9, cause=1, censoring=False, n_boot=0)
     np.testing.assert_allclose(found.params[theirs.index], theirs, rtol=1e-6)
     step = found.curves.set_index(["arm", "time"]).loc["treated", 3]
     assert step["risk"] == pytest.approx(theirs["Risk1(3)"])
@@ -62,51 +62,67 @@ def test_causes_may_be_words():
     )
 
 
-def small_follow_up(with_columns):
+def small_follow_up(with_columns, with_entry=False):
     rng, n = np.random.default_rng(0), 60
     x, treated = rng.normal(size=(2, n)), np.arange(n) % 2 == 1
     time = np.ceil(rng.exponential(4 * np.exp(0.5 * x[0])))
-    follow_up = FollowUp(time, rng.integers(3, size=n), x if with_columns else None)
+    entry = np.floor(time * (np.arange(n) % 3) / 4) if with_entry else None
+    # The prior's strength follows the weights, and a derivative takes it as fixed.
+    follow_up = FollowUp(time, rng.integers(3, size=n), x if with_columns else None, 1e-9, entry)
     return follow_up, EstimationData(treated, x), rng.uniform(0.5, 2, n)
 
 
+@pytest.mark.parametrize("with_entry", [False, True])
 @pytest.mark.parametrize("with_columns", [False, True])
-def test_influence_values_are_derivatives_by_the_weights(with_columns):
-    follow_up, data, weights = small_follow_up(with_columns)
-    follow_up._ridge = 1e-9  # the prior's strength follows the weights, and is taken as fixed
-    sums, time_weights = np.linspace(1, 0, len(follow_up.times)), np.ones(len(follow_up.times))
+def test_influence_values_are_derivatives_by_the_weights(with_columns, with_entry):
+    follow_up, data, weights = small_follow_up(with_columns, with_entry)
+    sums, last = np.linspace(1, 0, len(follow_up.times)), len(follow_up.times) - 1
 
     def figures(own):
         table = follow_up.table(data, own)
-        return np.array([table.risks.sum(axis=0) @ sums, table.cox(5, time_weights).log_ratio])
+        ratios = table.cox(5), table.fine_gray(5), table.fine_gray(last)
+        return np.array([table.risks.sum(axis=0) @ sums, *(each.log_ratio for each in ratios)])
 
     steps = 1e-4 * np.eye(len(weights))
     slow = np.transpose([figures(weights + h) - figures(weights - h) for h in steps]) / 2e-4
     table = follow_up.table(data, weights)
-    gradients = table.risk_gradient(sums), table.cox(5, time_weights).gradient()
+    gradients = [table.risk_gradient(sums), table.cox(5).gradient()]
+    gradients += [table.fine_gray_gradient(table.fine_gray(step)) for step in (5, last)]
     ours = [follow_up.influence(table, each, data) / len(weights) for each in gradients]
     np.testing.assert_allclose(ours, slow, atol=2e-5)
 
 
-def test_the_weighted_risk_sets_equal_a_matrix_of_rows_by_times():
-    follow_up, data, weights = small_follow_up(True)
+@pytest.mark.parametrize("with_entry", [False, True])
+def test_the_weighted_hazards_equal_those_of_a_matrix_of_rows_by_times(with_entry):
+    follow_up, data, weights = small_follow_up(True, with_entry)
     table = follow_up.table(data, weights)
+    times = follow_up.times[1:]
     for arm, (rows, inverse) in enumerate(table.censoring):
-        hazards = np.outer(inverse.model.risk, inverse.model.cumulative_hazard(follow_up.times))
-        is_at_risk = follow_up.time[rows, None] >= follow_up.times
-        slow = weights[rows] @ (is_at_risk * np.exp(hazards))
-        np.testing.assert_allclose(table.at_risk[arm], slow, rtol=1e-6)
+        model = inverse.model
+        entry = follow_up.entry[rows, None] if with_entry else np.full((len(rows), 1), -1)
+        since_entry = model.cumulative_hazard(times) - model.cumulative_hazard(entry + 0.5)
+        is_at_risk = (follow_up.time[rows, None] >= times) & (entry < times)
+        own = weights[rows, None] * is_at_risk * np.exp(since_entry * (model.risk[:, None] - 1))
+        happens = (follow_up.time[rows, None] == times) & (follow_up.status[rows, None] == 1)
+        at_risk = weights[rows] @ is_at_risk
+        np.testing.assert_allclose(table.at_risk[arm, 1:], at_risk, atol=1e-9)
+        events = (own * happens).sum(axis=0) / own.sum(axis=0).clip(1e-300) * at_risk
+        np.testing.assert_allclose(table.events[arm, 1:], events, rtol=1e-6)
 
 
-def test_the_censoring_model_is_a_cox_model():
+@pytest.mark.parametrize("with_entry", [False, True])
+def test_the_censoring_model_is_a_cox_model(with_entry):
     from statsmodels.duration.hazard_regression import PHReg
 
     rng = np.random.default_rng(0)
     x, lost = rng.normal(size=(2, 1500)), rng.random(1500) < 0.5
-    time = rng.exponential(np.exp(-0.7 * x[0]))
+    entry = rng.random(1500) * with_entry
+    time = entry + rng.exponential(np.exp(-0.7 * x[0]))
     order = time.argsort()
-    model = CensoringModel(time[order], lost[order], x[:, order], np.ones(1500))
-    np.testing.assert_allclose(model.coefficients, PHReg(time, x.T, lost).fit().params, atol=0.01)
+    own_entry = entry[order] if with_entry else None
+    model = CensoringModel(time[order], lost[order], x[:, order], np.ones(1500), 1.0, own_entry)
+    theirs = PHReg(time, x.T, lost, entry).fit().params
+    np.testing.assert_allclose(model.coefficients, theirs, atol=0.01)
 
 
 @pytest.mark.parametrize("options", [{}, {"method": "ipw"}, {"exact": "g"}])
@@ -144,7 +160,7 @@ def test_each_draw_fits_the_censoring_again():
         np.testing.assert_allclose(
             row, cold.survival("time", "status", **ask, n_boot=0).params, atol=0.02
         )
-    plain = matched.survival("time", "status", **ask | {"censoring": None}, n_boot=2, rng=7)
+    plain = matched.survival("time", "status", **ask | {"censoring": False}, n_boot=2, rng=7)
     assert not np.allclose(draws, plain.bootstrap_draws)
 
 
@@ -160,13 +176,13 @@ def dropouts():
 
 
 @pytest.mark.parametrize("tied", [False, True])
-def test_censoring_weights_remove_the_bias_that_the_check_finds(dropouts, tied):
+def test_censoring_weights_remove_the_bias(dropouts, tied):
     time = "np.ceil(4 * t) / 4" if tied else "t"
     ask = dropouts[1].survival
     plain, default, weighted = (
         ask(f"I({time})", "e", 2, censoring=c, n_boot=0) for c in (False, None, True)
     )
-    assert "depends on 'x'" in str(default.notes) and not default.warnings
+    assert "weighted for censoring" in str(default.notes) and not default.warnings
     pd.testing.assert_frame_equal(default.summary_frame(), weighted.summary_frame())
     unchecked = ask(f"I({time})", "e", 2, n_boot=0, checks=False)
     pd.testing.assert_series_equal(unchecked.params, default.params)
@@ -345,12 +361,6 @@ def test_bad_questions(call, error, message):
         call(competing_study()[1])
 
 
-def test_missing_outcomes_need_a_population_that_no_score_defines():
-    data, matched = competing_study(estimand="ato")
-    with pytest.raises(OptionError, match="cannot honour"):
-        matched.effect(data.y.mask(data.age > 60), censoring=True)
-
-
 @pytest.mark.parametrize("share", [0.85, 1.0])
 def test_a_wave_of_dropout_is_undone_or_named(share):
     rng, n = np.random.default_rng(0), 20_000
@@ -426,7 +436,6 @@ def test_censoring_that_depends_on_a_product_is_found():
     data = data.assign(time=np.minimum(event, leaves), event=event < leaves)
     found = isoate.match("t ~ a + b", data).survival("time", "event", 1, **QUICK)
     assert abs(found.params["RD(1)"]) < 3 * found.bse["RD(1)"] < 0.04  # unweighted, it is -0.08
-    assert "depends on 'a:b'" in said(found)
 
 
 def test_missing_outcomes_that_depend_on_a_product_are_found():

@@ -5,9 +5,8 @@ import pandas as pd
 import pytest
 
 import isoate
-from isoate import DataError, OptionError
-from isoate._questions.survival.life_table import FollowUp
-from tests.questions.survival.test_effects import QUICK, small_follow_up
+from isoate import DataError
+from tests.questions.survival.test_effects import QUICK
 from tests.support import REFERENCE, competing_study
 
 pytestmark = pytest.mark.usefixtures("without_warnings")
@@ -17,7 +16,9 @@ THEIRS = pd.read_csv(REFERENCE / "entry.csv", comment="#", index_col=0)["value"]
 def test_delayed_entry_equals_r():
     data, matched = competing_study(flexible=False)
     entry = np.floor(data.time * (np.arange(1, len(data) + 1) % 4) / 5)
-    found = matched.survival("time", "I(status > 0)", [3, 7.5], entry=entry, **QUICK)
+    found = matched.survival(
+        "time", "I(status > 0)", [3, 7.5], entry=entry, censoring=False, **QUICK
+    )
     theirs = THEIRS.filter(like="entry ").rename(lambda name: name.removeprefix("entry "))
     np.testing.assert_allclose(found.params[theirs.index], theirs, rtol=1e-6)
     for each in (found, found.remove_data()):
@@ -28,13 +29,13 @@ def test_delayed_entry_equals_r():
     assert found.counts().loc["time", "treated"]["time"] == (data.time - entry)[is_treated].sum()
     with pytest.raises(DataError, match="'age' is after 'time'"):
         matched.survival("time", "I(status > 0)", entry="age")
-    with pytest.raises(OptionError, match="cannot go with entry"):
-        matched.survival("time", "I(status > 0)", entry=entry, censoring=True)
 
 
 def test_periods_and_fine_and_grays_ratio_equal_r():
     data, matched = competing_study(flexible=False)
-    found = matched.survival("time", "status", [3, 5], cause=1, periods=[0, 2, 6], **QUICK)
+    found = matched.survival(
+        "time", "status", [3, 5], cause=1, periods=[0, 2, 6], censoring=False, **QUICK
+    )
     names = ["HR(0 to 2)", "HR(2 to 6)", "SHR"]
     np.testing.assert_allclose(found.params[names], THEIRS[names], rtol=1e-6)
     gap = found.transform(lambda x: np.log(x[names[0]] / x[names[1]]))
@@ -42,26 +43,6 @@ def test_periods_and_fine_and_grays_ratio_equal_r():
     even = data.assign(time=data.time + np.arange(1, len(data) + 1) / 1000).groupby("t").head(150)
     plain = isoate.match("t ~ 1", even).survival("time", "status", cause=1, **QUICK)
     assert plain.params["SHR"] == pytest.approx(THEIRS["untied SHR"], rel=1e-6)
-
-
-@pytest.mark.parametrize("variant", ["plain", "entry", "censoring"])
-def test_fine_and_grays_influence_is_its_derivative(variant):
-    follow_up, data, weights = small_follow_up(variant == "censoring")
-    if variant == "entry":
-        entry = np.floor(follow_up.time * (np.arange(60) % 3) / 4)
-        follow_up = FollowUp(follow_up.time, follow_up.status, entry=entry)
-    table = follow_up.table(data, weights)
-    fixed = table._time_weights
-
-    def log_ratio(weights):
-        moved = follow_up.table(data, weights)
-        moved.__dict__["_time_weights"] = fixed
-        return moved.fine_gray().log_ratio
-
-    steps = 1e-4 * np.eye(60)
-    expected = [(log_ratio(weights + x) - log_ratio(weights - x)) / 2e-4 for x in steps]
-    found = follow_up.influence(table, table.fine_gray_gradient(table.fine_gray()), data) / 60
-    np.testing.assert_allclose(found, expected, atol=2e-3 if variant == "censoring" else 1e-5)
 
 
 def test_the_number_needed_to_treat_may_pass_through_infinity():
