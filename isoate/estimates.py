@@ -346,7 +346,9 @@ class Estimates(WeightViews, ResultsWrapper):
         Parameters
         ----------
         r_matrix : str, array_like or tuple
-            As in statsmodels: ``"ATE = 2"``, a matrix ``R``, or ``(R, q)``.
+            As in statsmodels: ``"ATE = 2"``, a matrix ``R``, or ``(R, q)``. A name may look like a
+            number: in an event study, ``"-2 = 0"`` tests the estimate ``-2`` against zero. On the
+            right, write ``Q('1')`` for such an estimate, and ``1.0`` for the number.
 
         Returns
         -------

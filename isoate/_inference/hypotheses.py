@@ -1,5 +1,7 @@
 """Linear hypotheses on estimates, with statsmodels' syntax and results."""
 
+import re
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -28,12 +30,22 @@ CHIEF = "HR", "IRR"
 PERIODS = "periods"
 """The family of the hazard ratios in successive periods, which are there to be compared."""
 
+_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+
 
 def read_hypotheses(estimates: EstimateSet, r_matrix: Any) -> tuple[Floats, Floats]:
     """Return R and q of the hypotheses R @ estimates = q."""
     names = estimates.names
+    given, variables = r_matrix, names
     try:
-        constraint = patsy.DesignInfo(names).linear_constraint(r_matrix)
+        texts = [given] if isinstance(given, str) else given
+        if isinstance(texts, list | tuple) and all(isinstance(each, str) for each in texts):
+            # patsy would read the name "-2" as minus the name "2", so it gets b0, b1 and so on.
+            given = [_with_places(each, names) for each in texts]
+            variables = [f"b{at}_" for at in range(len(names))]
+        constraint = patsy.DesignInfo(variables).linear_constraint(given)
+    except OptionError:
+        raise
     except (patsy.PatsyError, ValueError, TypeError):
         constraint = None
     if (
@@ -45,6 +57,41 @@ def read_hypotheses(estimates: EstimateSet, r_matrix: Any) -> tuple[Floats, Floa
             f"{len(names)} columns; found {shown(r_matrix)}. Write it as '{names[0]} = 0'."
         )
     return constraint.coefs, constraint.constants.ravel()
+
+
+def _with_places(text: str, names: Sequence[str]) -> str:
+    """Put each estimate's place for its name: the longest that fits, or one quoted as Q('name')."""
+    any_name = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
+    term = re.compile(
+        rf"Q\((['\"])(?P<quoted>{any_name})\1\)|(?P<name>{any_name})(?![\w.])|(?P<number>{_NUMBER})"
+    )
+    has_numbers = any(re.fullmatch(_NUMBER, each) for each in names)
+    read = ""
+    rest = text.strip()
+    while rest:
+        # After a term comes an operator, so "1 -2" is a difference.
+        found = term.match(rest) if not read or read[-1] in "=,+-*/(" else None
+        if not found:
+            if rest[0] not in "=,+-*/()":
+                raise ValueError(rest)
+            read, rest = read + rest[0], rest[1:].lstrip()
+            continue
+        word, rest = found[0], rest[found.end() :].lstrip()
+        name = found["quoted"] or found["name"]
+        if has_numbers and re.fullmatch(_NUMBER, word):
+            is_right = "=" in read.rpartition(",")[2]
+            is_factor = read.endswith(("*", "/")) or rest.startswith("*")
+            if read.endswith("/") or (read.endswith("=") and word == "0" and rest[:1] in ","):
+                name = None
+            elif name and is_right:
+                raise OptionError(
+                    f"In {text!r}, {word} can be a number or the estimate of that name. Write "
+                    f"{word}{'0' if '.' in word else '.0'} for the number, or Q('{word}')."
+                )
+            elif not (name or is_right or is_factor):
+                raise ValueError(word)  # such as an event study's base period
+        read += f"b{names.index(name)}_" if name else word
+    return read
 
 
 def constant_effect_test(
