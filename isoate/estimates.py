@@ -41,6 +41,7 @@ if TYPE_CHECKING:
 __all__ = ["Estimates", "load"]
 
 _Self = TypeVar("_Self", bound="Estimates")
+_AS_DEFINED = "As defined"  # the scale of what transform() returns
 
 
 class Estimates(WeightViews, ResultsWrapper):
@@ -484,9 +485,7 @@ class Estimates(WeightViews, ResultsWrapper):
         estimates, doubts = transformed(self._estimates, function, check_flag("ratio", ratio))
         announce(doubts)
         derived = self._derived(estimates, *doubts)
-        derived._metadata = (
-            derived._metadata if ratio else derived._metadata.with_settings(scale="As defined")
-        )
+        derived._metadata = derived._metadata.with_settings(scale=_AS_DEFINED)
         return derived
 
     @suggests_keywords
@@ -505,7 +504,7 @@ class Estimates(WeightViews, ResultsWrapper):
         Raises
         ------
         OptionError
-            If no estimate is a ratio.
+            If no estimate is a ratio, or they come from :meth:`transform`.
 
         Examples
         --------
@@ -516,6 +515,7 @@ class Estimates(WeightViews, ResultsWrapper):
         >>> ratio.sensitivity().e_value.round(1).tolist()
         [2.5]
         """
+        self._refuse_transformed("sensitivity")
         return EValues(self._estimates, self._metadata, check_between("alpha", alpha, 0, 1))
 
     def nnt(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -536,7 +536,7 @@ class Estimates(WeightViews, ResultsWrapper):
         Raises
         ------
         OptionError
-            If no estimate is a difference in risks.
+            If no estimate is a difference in risks, or they come from :meth:`transform`.
 
         Examples
         --------
@@ -546,6 +546,7 @@ class Estimates(WeightViews, ResultsWrapper):
         >>> matched.effect("I(wt82_71 > 5)", n_boot=0).nnt()["nnt"].round().tolist()
         [6.0]
         """
+        self._refuse_transformed("nnt")
         totals = self._totals()
         risks = set()
         if totals is not None and "events" in totals and "time" not in totals:
@@ -862,6 +863,13 @@ class Estimates(WeightViews, ResultsWrapper):
 
     def _limits(self, alpha: float, method: Interval) -> pd.DataFrame:
         return self.conf_int(alpha, method)
+
+    def _refuse_transformed(self, method: str) -> None:
+        if self._metadata.settings.get("scale") == _AS_DEFINED:
+            raise OptionError(
+                f"{method}() must know what an estimate measures, and these come from a function "
+                "of yours. Call it on the estimates before transform()."
+            )
 
     def _totals(self) -> pd.DataFrame | None:
         return self._described().statistics.table("totals")

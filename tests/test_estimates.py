@@ -1,9 +1,11 @@
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
 
-from isoate import DataError, FormulaError, OptionError
+from isoate import DataError, FormulaError, OptionError, outcome_table
 from tests.support import BASIC, fit, fit_arrays
 
 
@@ -95,3 +97,15 @@ def test_editing_what_results_return_changes_nothing(frame):
         assert not getattr(results, name).equals(value)
         assert getattr(results, name).index.name is None
     assert str(results.summary()) == before
+
+
+@pytest.mark.parametrize("ratio", [False, True])
+def test_what_needs_a_known_scale_refuses_a_transformed_estimate(frame, ratio):
+    results = fit("I(y > 1) ~ t | x", frame)
+    points = results.transform(lambda p: 100 * p["ATE"], ratio=ratio)
+    for each in (points, pickle.loads(pickle.dumps(points))):
+        for ask in (each.nnt, each.sensitivity):
+            with pytest.raises(OptionError, match="before transform"):
+                ask()
+        with pytest.raises(OptionError, match="outcome_table"):
+            outcome_table({"Points": each})
