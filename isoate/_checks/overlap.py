@@ -191,6 +191,12 @@ def thin_block_findings(match: BlockWeights, arms: tuple[str, str]) -> list[Find
     return [Finding(text, OverlapWarning, NARROW)] if share > _THIN_SHARE else []
 
 
+def outside_range(means: Floats, outcome: Floats) -> Ints:
+    """Return the arms whose mean is beyond every value of the outcome, by more than rounding."""
+    low, high = outcome.min(), outcome.max()
+    return np.flatnonzero(np.abs(means - means.clip(low, high)) > 1e-9 * (high - low + abs(high)))
+
+
 def extrapolation_findings(arrays: FitArrays, means: Floats, remedy: str) -> list[Finding]:
     """Find a regression that reaches far beyond the rows of one arm."""
     implied = arrays.implied_weights()
@@ -203,14 +209,10 @@ def extrapolation_findings(arrays: FitArrays, means: Floats, remedy: str) -> lis
         )
         findings.append(Finding(text, OverlapWarning, remedy))
     outcome = arrays.fitted.values
-    low = outcome.min()
-    high = outcome.max()
-    for arm in np.flatnonzero(
-        np.abs(means - means.clip(low, high)) > 1e-9 * (high - low + abs(high))
-    ):
+    for arm in outside_range(means, outcome):
         text = (
-            f"POM{arm} is {means[arm]:.4g}, outside the outcome's range of {low:.4g} to "
-            f"{high:.4g}, so the regression extrapolates."
+            f"POM{arm} is {means[arm]:.4g}, outside the outcome's range of {outcome.min():.4g} to "
+            f"{outcome.max():.4g}, so the regression extrapolates."
         )
         anonymous = f"POM{arm} is outside the outcome's range, so the regression extrapolates."
         findings.insert(0, Finding(text, OverlapWarning, remedy, anonymous=anonymous))

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from isoate._base.model import Model, Options
+from isoate._checks.overlap import outside_range
 from isoate._checks.precision import regression_findings
 from isoate._data.sample import Outcome, Sample
 from isoate._inference.bootstrap import FitOptions
@@ -37,7 +38,7 @@ from isoate.comparison._calibration import calibration_findings
 from isoate.comparison._cross_fitting import CrossFitter, assign_folds
 from isoate.comparison._learners import Learner, check_learner
 from isoate.comparison._options import check_shared, refuse_exact
-from isoate.exceptions import OptionError
+from isoate.exceptions import OptionError, OverlapError
 from isoate.results import TreatmentEffectResults
 
 
@@ -211,7 +212,7 @@ class AIPW(Model[TreatmentEffectResults]):
         OptionError
             If an option has a value that is not allowed.
         OverlapError
-            If the arms overlap too little to be compared.
+            If the arms overlap too little to be compared, or a mean leaves the outcome's range.
 
         Warns
         -----
@@ -262,6 +263,7 @@ class _AugmentedWeighting(ScoreWeighting):
         self._record(*_heading(options), found, fit.score, list(map(Finding, texts)), augmenter)
 
     def fit_means(self, outcome: Outcome, options: FitOptions) -> MeansFit:
+        self._refuse_means_out_of_range(outcome)
         terms, implied = self._fit.influence_terms()
         fit = self._means_fit(outcome, self._fit.means, terms, np.asarray)
         arrays = replace(
@@ -270,6 +272,19 @@ class _AugmentedWeighting(ScoreWeighting):
             model_residuals=known((self._fit.residuals * self.data.arms()).sum(axis=0)),
         )
         return replace(fit, arrays=arrays, seed=self._seed)
+
+    def _refuse_means_out_of_range(self, outcome: Outcome) -> None:
+        """Refuse a mean that no population could have. IPW's, a weighted average, never is one."""
+        means = self._fit.means + outcome.level
+        for arm in outside_range(means, outcome.values):
+            # Where an arm has no event, a learner misses its zero by a little, to either side.
+            if np.ptp(outcome.values[self.sample.treated == arm]):
+                raise OverlapError(
+                    f"AIPW puts POM{arm} at {means[arm]:.4g}, outside the outcome's range of "
+                    f"{outcome.values.min():.4g} to {outcome.values.max():.4g}: its weights or its "
+                    "regression reach where that arm has few rows. Pass trim=0.1, or use "
+                    "IsotonicMatching, whose means stay in range."
+                )
 
     def check(self) -> list[Finding]:
         harm = "the analytic standard error tends to be too small"

@@ -6,7 +6,7 @@ import pytest
 from scipy.optimize import minimize
 from scipy.special import expit, log_ndtr, ndtr, ndtri
 
-from isoate import AIPW, IPW, NearestNeighborMatching, RadiusMatching, Stratification
+from isoate import AIPW, IPW, NearestNeighborMatching, OverlapError, RadiusMatching, Stratification
 from tests.support import fit, quietly, said, small_frame
 
 
@@ -123,3 +123,18 @@ def test_a_discrete_score_points_to_the_bootstrap(frame):
     for terms, is_noted in (("g + I(x > 0)", True), ("x", False)):
         results = fit(f"y ~ t | {terms}", frame, RadiusMatching, radius=0.05)
         assert ("the estimate jumps" in said(results)) == is_noted
+
+
+@pytest.mark.parametrize("folds", [None, 3])
+def test_a_risk_outside_0_and_1_is_refused(folds):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=1000)
+    rows = pd.DataFrame(
+        {"x": x, "t": rng.random(1000) < expit(2 * x), "y": x > rng.normal(size=1000)}
+    )
+    rows.loc[0] = 6.0, False, False  # a control whose score is all but 1
+    with quietly(), pytest.raises(OverlapError, match=r"outside the outcome's range.*trim="):
+        AIPW.from_formula("y ~ t | x", rows, folds=folds).fit(n_boot=0, rng=0, checks=False)
+    trimmed = fit("y ~ t | x", rows, AIPW, folds=folds, trim=0.1)
+    assert abs(trimmed.tvalues["ATE"]) < 3
+    assert fit("y ~ t | x", rows, IPW).params[1:].between(0, 1).all()
