@@ -105,3 +105,21 @@ def test_a_polars_category_has_only_its_own_levels(frame):
 def test_identifiers_that_a_float_has_merged_are_refused(frame):
     with pytest.raises(isoate.DataError, match="neighbouring ones merge"):
         fit("y ~ t | x", frame.assign(id=1e17 + frame.index // 2), groups="id")
+
+
+@pytest.mark.parametrize("nulls", ["mask", "encode"])
+@pytest.mark.parametrize("in_pandas", [False, True])
+def test_an_arrow_category_may_come_in_chunks_with_levels_of_their_own(nulls, in_pandas):
+    rows = small_frame().sort_values("g", ignore_index=True)
+    rows["g"] = rows.g.mask(rows.index % 50 == 0)
+    chunks = [
+        pa.array(rows.g[at : at + 100].tolist(), pa.string(), from_pandas=True).dictionary_encode(
+            nulls
+        )
+        for at in range(0, 400, 100)
+    ]
+    column = pa.chunked_array(chunks)
+    table = pa.table({"y": rows.y, "t": rows.t, "g": column})
+    if in_pandas:
+        table = rows.assign(g=pd.arrays.ArrowExtensionArray(column))
+    np.testing.assert_allclose(fit("y ~ t | g", table).params, fit("y ~ t | g", rows).params)

@@ -168,10 +168,12 @@ def as_pandas(values: Any) -> Any:
 def _from_arrow(array: Any) -> pd.Series:
     import pyarrow  # slow to import
 
-    if pyarrow.types.is_dictionary(array.type) and array.dictionary.null_count:
-        levels = array.dictionary.drop_null().to_pylist()  # pandas allows no null among them
-        return pd.Series(pd.Categorical(array.to_pylist(), levels, array.type.ordered))
-    if pyarrow.types.is_dictionary(array.type):  # pyarrow 15 cannot convert unsigned codes
+    if pyarrow.types.is_dictionary(array.type):
+        of_chunks = [chunk.dictionary for chunk in getattr(array, "chunks", [array])]
+        if any(each.null_count for each in of_chunks):  # pandas allows no null among the levels
+            levels = pyarrow.concat_arrays(of_chunks).drop_null().unique().to_pylist()
+            return pd.Series(pd.Categorical(array.to_pylist(), levels, array.type.ordered))
+        # pyarrow 15 cannot convert unsigned codes.
         signed = pyarrow.dictionary(pyarrow.int64(), array.type.value_type, array.type.ordered)
         array = array.cast(signed)
     # Whole numbers with a gap would become floats, in which long identifiers merge.
