@@ -41,7 +41,7 @@ if TYPE_CHECKING:
 __all__ = ["Estimates", "load"]
 
 _Self = TypeVar("_Self", bound="Estimates")
-_AS_DEFINED = "As defined"  # the scale of what transform() returns
+_AS_DEFINED = "As defined"  # the scale of a user's own function or statistic
 
 
 class Estimates(WeightViews, ResultsWrapper):
@@ -868,7 +868,7 @@ class Estimates(WeightViews, ResultsWrapper):
         if self._metadata.settings.get("scale") == _AS_DEFINED:
             raise OptionError(
                 f"{method}() must know what an estimate measures, and these come from a function "
-                "of yours. Call it on the estimates before transform()."
+                "of yours. Call it on an effect, or on its ratios(), before transform()."
             )
 
     def _totals(self) -> pd.DataFrame | None:
