@@ -141,9 +141,11 @@ def parallel_map(
     advance: Callable[[int], Any] = int,
 ) -> Generator[_Result, None, None]:
     """Yield ``task(0)`` to ``task(count - 1)``, computed in batches."""
-    from joblib import effective_n_jobs
+    from joblib.parallel import get_active_backend
 
-    batches = _BATCHES_PER_WORKER * effective_n_jobs(n_jobs)
+    # The backend is asked, since Dask's uses every thread of its cluster whatever n_jobs is.
+    backend, configured = get_active_backend()
+    batches = _BATCHES_PER_WORKER * max(backend.effective_n_jobs(n_jobs or configured or 1), 1)
     size = max(1, min(count // batches, _BATCH_ROWS // rows_per_task))
     finished = retries = 0
     while finished < count:

@@ -64,6 +64,9 @@ def same_draws():
             "simulation": np.allclose(simulated(), fits, rtol=1e-9, atol=0),
             "both workers used": all(tasks_done(client).values()),
         }
+        start = sum(tasks_done(client).values())
+        model.fit(n_boot=32, rng=1)
+        report["8 batches a worker"] = sum(tasks_done(client).values()) - start >= 16
         before, killed = sum(tasks_done(client).values()), []
 
         def kill():
