@@ -18,7 +18,7 @@ from isoate._util.findings import listed
 from isoate._util.types import Level
 from isoate.exceptions import DataError, LimitError
 
-_MOST_GROUPS = {"exact": 20_000, "by": 1_000}  # each subgroup has a row of a covariance matrix
+MOST_GROUPS = {"exact": 20_000, "by": 1_000}  # each subgroup has a row of a covariance matrix
 MOST_STRATUM_COLUMNS = 1_000
 """Where exact strata need a column each, memory grows with rows times strata."""
 
@@ -130,7 +130,7 @@ class ExactStrata:
                 of_row * (int(own.max(initial=0)) + 1) + own, return_index=True, return_inverse=True
             )
         combinations = codes[first]
-        most = _MOST_GROUPS[option]
+        most = MOST_GROUPS[option]
         # Pairs that have lost some rows make more groups than half of the rows.
         if len(combinations) > min(most, max(0.8 * len(codes), 2)):
             raise LimitError(

@@ -10,7 +10,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from isoate._data.build import rows_in_use
 from isoate._data.columns.read import Column
+from isoate._data.variables import MOST_GROUPS
 from isoate._inference.bootstrap import FitOptions
 from isoate._inference.driver import Answer, Part, infer
 from isoate._inference.estimate_set import EstimateSet, Label
@@ -21,7 +23,14 @@ from isoate._questions.study import Study
 from isoate._questions.weights_by_row import of_subgroups, with_weights
 from isoate._util.arrays import Floats
 from isoate._util.findings import Finding, announce, naming, one_per_kind, silenced, unannounced
-from isoate.exceptions import DataError, IsoateError, OptionError, OverlapError, OverlapWarning
+from isoate.exceptions import (
+    DataError,
+    IsoateError,
+    LimitError,
+    OptionError,
+    OverlapError,
+    OverlapWarning,
+)
 
 _MOST_ESTIMATES = 10_000  # their covariance then takes 800 MB
 
@@ -77,6 +86,8 @@ def ask(
     options: FitOptions,
 ) -> Answer:
     """List the estimates question by question, with each one's subgroups side by side."""
+    if len(by.splits) > 1:
+        _refuse_too_many(study, questions, by.columns)
     posed: list[tuple[str, str, Posed]] = []
     entries: list[Comparison | Label] = []
     notes: list[Finding] = []
@@ -142,6 +153,18 @@ def ask(
         return answer
     arrays_of = partial(of_subgroups, study.inputs, [own.weighting for _, _, own in posed])
     return with_weights(answer, arrays_of, [*questions[0].needed, *by.columns])
+
+
+def _refuse_too_many(study: Study, questions: Sequence[Question], each: Sequence[Column]) -> None:
+    """Hold the subgroups of all the variables together to the limits of one: they share a covariance."""
+    most = min(MOST_GROUPS["by"], *(_MOST_ESTIMATES // len(x.labels) for x in questions))
+    sizes = {x.name: len(pd.unique(x.take(rows_in_use(study.inputs, [x])[0]).values)) for x in each}
+    if (count := sum(sizes.values())) > most:
+        largest = max(sizes, key=sizes.__getitem__)
+        raise LimitError(
+            f"each may make at most {most:,} subgroups in all; found {count:,}, of which "
+            f"{largest!r} makes {sizes[largest]:,}. Ask about fewer variables, or join subgroups."
+        )
 
 
 def _overall(

@@ -86,3 +86,11 @@ def test_a_constant_arm_has_no_bias_and_keeps_its_df(data):
     matched = isoate.match("t ~ x", data, groups="school")
     assert np.isfinite(matched.effect("k", n_boot=0).df).all()
     assert not hasattr(isoate.match("t ~ x", data, method="ipw"), "n_blocks")
+
+
+def test_each_has_the_limit_of_by_over_all_its_variables():
+    row = np.arange(4000)
+    rows = pd.DataFrame({"t": row % 2, "y": np.sin(row)})
+    rows = rows.assign(a=(row // 2 % 600).astype(str), b=(row // 2 % 500).astype(str))
+    with pytest.raises(isoate.LimitError, match=r"at most 1,000 .* found 1,100.*'a' makes 600"):
+        isoate.match("t ~ 1", rows).effects("y", each=["a", "b"], n_boot=0)
