@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import replace
 from functools import partial
 from types import SimpleNamespace
@@ -745,23 +746,23 @@ class Estimates(WeightViews, ResultsWrapper):
         return plot_forest(chosen, frame, subgroups, self._metadata, interval, labels, ax)
 
     def remove_data(self: _Self) -> _Self:
-        """Return a copy without the rows, which can be shared. This object does not change.
+        """Take the rows out of this result, so that it can be shared. As in statsmodels, it changes.
 
-        The copy keeps the estimates, draws, summary, balance and overlap. Its notes lose any labels
+        It keeps the estimates, draws, summary, balance and overlap. Its notes lose any labels
         and values that they quote. It withholds the name of a level or a subgroup that has under
         five rows, or is one of over twenty levels, and the balance of a cohort of under five units.
 
         Returns
         -------
         Estimates
-            Of the same class.
+            This same object. To keep the rows too, call it on a ``copy.copy``.
 
         Examples
         --------
         >>> import isoate
         >>> data = isoate.datasets.load_nhefs()
         >>> results = isoate.match("qsmk ~ age + sex", data).effect("wt82_71", n_boot=0)
-        >>> results.remove_data().params.equals(results.params)
+        >>> results.remove_data().model.data.row_labels is None
         True
         """
         metadata = self._described(with_ks=True)
@@ -775,9 +776,11 @@ class Estimates(WeightViews, ResultsWrapper):
             metadata = replace(metadata, uncorrected=known(uncorrected))
         # Through the saved form, since a deferred statistic holds on to the rows.
         content = write_results(estimates, metadata, None, None)
-        return type(self)(*read_results(content))
+        vars(self).clear()  # a subclass may hold its model too
+        Estimates.__init__(self, *read_results(content))
+        return self
 
-    def save(self, fname: File) -> None:
+    def save(self, fname: File, remove_data: bool = False) -> None:
         """Write a pickle. It holds the rows in use, unless :meth:`remove_data` took them out.
 
         A write that fails leaves an existing file whole.
@@ -786,6 +789,8 @@ class Estimates(WeightViews, ResultsWrapper):
         ----------
         fname : path or binary file
             Where to write.
+        remove_data : bool
+            Write what :meth:`remove_data` leaves. This object keeps its rows.
 
         Raises
         ------
@@ -803,7 +808,8 @@ class Estimates(WeightViews, ResultsWrapper):
         >>> isoate.load(io.BytesIO(file.getvalue())).nobs
         1566
         """
-        envelope.write(self, fname)
+        is_bare = check_flag("remove_data", remove_data)
+        envelope.write(copy(self).remove_data() if is_bare else self, fname)
 
     @classmethod
     def load(cls, fname: File, *, trusted: bool = False) -> Any:
@@ -848,11 +854,13 @@ class Estimates(WeightViews, ResultsWrapper):
         Estimates.__init__(self, *envelope.unseal(state, version1.results, read_results))
 
     def __copy__(self: _Self) -> _Self:
-        # Nothing inside can be changed, so a copy is the same object, which keeps local functions.
-        return self
+        # Not through the saved form, which would lose the model and any local functions.
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
 
     def __deepcopy__(self: _Self, memo: dict[int, Any]) -> _Self:
-        return self
+        return copy(self)  # what it holds is replaced, and never changed
 
     def _series(self, values: Floats) -> pd.Series:
         return pd.Series(values, self._estimates.names, copy=True)

@@ -83,13 +83,14 @@ class SurvivalEstimates(Estimates):
         return median_times(self._metadata.table("curves"))
 
     def remove_data(self) -> SurvivalEstimates:
-        """Return a copy without the rows, whose curves are on a coarse grid of times.
+        """Take the rows out of this result, and put its curves on a coarse grid of times.
 
         Whole curves would give away each person's time and event. The estimates do not change.
 
         Returns
         -------
         SurvivalEstimates
+            This same object.
 
         Examples
         --------
@@ -97,7 +98,7 @@ class SurvivalEstimates(Estimates):
         >>> data = isoate.datasets.load_nhefs()
         >>> matched = isoate.match("qsmk ~ age + sex", data)
         >>> risks = matched.survival("smokeyrs", "I(wt82_71 > 5)", at=30, censoring=False, n_boot=0)
-        >>> len(risks.remove_data().curves) < len(risks.curves)
+        >>> len(risks.curves) > len(risks.remove_data().curves)
         True
         """
         removed = super().remove_data()

@@ -1,5 +1,6 @@
 """Every default estimate is a plain statistic of the weights in its own matched_data()."""
 
+import copy
 import io
 
 import numpy as np
@@ -186,7 +187,7 @@ def test_balance_table_one_and_the_plots_describe_the_estimates_weights(rows, qu
     table = results.matched_data()
     control, treated = means(table, "z")
     weights = table["matching_weights"][table["t"] == 1]
-    for each in (results, reloaded(results), results.remove_data()):
+    for each in (results, reloaded(results), copy.copy(results).remove_data()):
         balance = each.balance().loc["z"]
         np.testing.assert_allclose(
             balance[["mean_control_after", "mean_treated_after"]], [control, treated]

@@ -39,9 +39,7 @@ _Held = TypeVar("_Held")
 def still_held(value: _Held | None) -> _Held:
     """Return something that holds rows, unless they were removed."""
     if value is None:
-        raise OptionError(
-            "This needs the rows, which remove_data() took out. Use the original result."
-        )
+        raise OptionError("This needs the rows, which remove_data() took out. Fit again.")
     return value
 
 

@@ -1,5 +1,6 @@
 """A row gets a warning for what it does to the estimate, and not for being extreme."""
 
+import copy
 import re
 
 import numpy as np
@@ -27,7 +28,7 @@ def test_the_warning_names_the_row_and_what_deleting_it_does(costs, options):
     ).groups()
     move = fit(BASIC, costs.drop(5017), **options).params["ATE"] - results.params["ATE"]
     assert move == pytest.approx(float(size) * (1 if way == "raise" else -1), rel=0.2)
-    assert "5017" not in said(results.remove_data())
+    assert "5017" not in said(copy.copy(results).remove_data())
 
 
 def test_so_does_that_of_a_rate(costs):

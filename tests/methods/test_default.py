@@ -1,5 +1,6 @@
 """The default is the paper's match followed by one correction, and it keeps the paper's figures."""
 
+import copy
 import io
 
 import numpy as np
@@ -48,7 +49,7 @@ def test_uncorrected_is_the_papers_fit_with_its_draws_and_warnings(frame, formul
         assert str(found.summary(details=True)) == str(paper.summary(details=True))
         pd.testing.assert_frame_equal(found.influence, paper.influence)
         pd.testing.assert_series_equal(found.matching_weights, paper.matching_weights)
-    assert_equal_estimates(default.remove_data().uncorrected, paper)
+    assert_equal_estimates(copy.copy(default).remove_data().uncorrected, paper)
     assert paper.uncorrected is paper
 
     # Each of the default's blocks is a run of the paper's, along the same index.
@@ -88,7 +89,7 @@ def test_every_mean_effect_keeps_the_papers_estimates(frame, question):
 
     with quietly():
         default, paper = ask(), ask(flexible=False)
-    for each in (default, reloaded(default), default.remove_data()):
+    for each in (default, reloaded(default), copy.copy(default).remove_data()):
         assert_equal_estimates(each.uncorrected, paper)
     assert not np.allclose(default.params, paper.params)
 

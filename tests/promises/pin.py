@@ -1,5 +1,6 @@
 """Pin the installed release: ``python -m tests.promises.pin FOLDER``. Never remake a folder."""
 
+import copy
 import json
 import pickle
 import sys
@@ -15,7 +16,9 @@ def pin(folder):
     for name, study in defaults.STUDIES.items():
         results = study()
         kept = (
-            {f"{name}_without_rows": results.remove_data()} if name in defaults.WITHOUT_ROWS else {}
+            {f"{name}_without_rows": copy.copy(results).remove_data()}
+            if name in defaults.WITHOUT_ROWS
+            else {}
         )
         for key, each in {name: results, **kept}.items():
             each.save(folder / f"{key}.pickle")

@@ -144,7 +144,7 @@ def test_a_result_without_its_rows_keeps_its_tables_and_no_row(frame):
     frame.loc["person7", "x"] = 123.456789
     results = fit(BASIC, frame, flexible=True, weights="v")
     assert "person7" in str(results.summary())
-    content = pickle.dumps(results.remove_data())
+    content = pickle.dumps(copy.copy(results).remove_data())
     private = [b"person", b"123.457", *(frame[name].to_numpy()[5:6].tobytes() for name in "xyv")]
     assert not any(each in content for each in private)
     shared = pickle.loads(content)

@@ -1,5 +1,6 @@
 """Nothing about one row or unit is left after remove_data(), and a file cannot harm its reader."""
 
+import copy
 import io
 import pickle
 import struct
@@ -140,3 +141,18 @@ def test_a_rare_level_whose_rows_lack_the_outcome_stays_private(frame):
     with quietly():
         results = isoate.match("t ~ x + g", frame).effect("y", censoring=True, n_boot=0)
     assert b"SECRET" not in pickle.dumps(results.remove_data())
+
+
+def test_every_kind_loses_its_rows_in_place_or_in_the_file_alone():
+    data = people(0)
+    for kind, results in every_kind(data.set_axis([f"SECRET {x}" for x in data.id])).items():
+        whole = saved(results)
+        file = io.BytesIO()
+        results.save(file, remove_data=True)
+        copy.deepcopy(results).remove_data()
+        assert b"SECRET" not in file.getvalue() and saved(results) == whole, kind
+        assert results.remove_data() is results
+        assert b"SECRET" not in saved(results), kind
+        assert set(vars(results)) == set(vars(isoate.load(io.BytesIO(file.getvalue())))), kind
+        once = str(results.summary())
+        assert str(results.remove_data().summary()) == once, kind

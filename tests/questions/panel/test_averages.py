@@ -1,5 +1,6 @@
 """Windows, other averages, subgroups, lags, reversals and the bounds for trends."""
 
+import copy
 import pickle
 
 import numpy as np
@@ -77,7 +78,7 @@ def test_subgroups_and_outcomes_equal_separate_fits(rows, terms):
     gaps = cohorts.filter(regex="^y.*M").to_numpy() - cohorts.filter(regex="^y.*F").to_numpy()
     sizes = joint.overlap()["n"].filter(like="M")
     assert gap.params["y [s=M] - y [s=F]"] == pytest.approx(np.average(gaps, weights=sizes))
-    assert "2002 [s=F]" in str(joint.remove_data().summary())
+    assert "2002 [s=F]" in str(copy.copy(joint).remove_data().summary())
     assert joint.event_study().plot().axes[0].get_legend()
     with pytest.raises(OptionError, match="of must be"):
         joint.pretrend_test()
@@ -128,7 +129,7 @@ def test_the_weights_give_the_cohorts_effects_and_table_one(rows):
     table = found.table_one().as_frame()
     at_bases = rows[rows.year == rows["first"] - 1].x
     assert table.loc["x, mean", "Treated before"] == pytest.approx(at_bases.mean())
-    drawn = found.remove_data().plot_balance().axes[0].lines[0].get_xdata()
+    drawn = copy.copy(found).remove_data().plot_balance().axes[0].lines[0].get_xdata()
     assert drawn == pytest.approx([abs(table.loc["x, mean", "SMD before"])])
     assert found.table_one(cohort=2003).as_frame().iloc[0, 1] == is_treated.sum()
 

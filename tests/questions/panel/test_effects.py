@@ -1,5 +1,6 @@
 """Difference in differences, instruments, and clusters in two ways."""
 
+import copy
 import pickle
 
 import numpy as np
@@ -172,7 +173,7 @@ def test_a_cohort_of_one_state_does_not_stop_the_study():
 
 def test_results_are_saved_drawn_and_compared(panel):
     found = did(COVARIATES, panel, n_boot=5, flexible=False)
-    bare = pickle.loads(pickle.dumps(found.remove_data()))
+    bare = pickle.loads(pickle.dumps(copy.copy(found).remove_data()))
     pd.testing.assert_frame_equal(
         bare.by_period().summary_frame(), found.by_period().summary_frame()
     )

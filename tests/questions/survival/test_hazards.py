@@ -1,5 +1,7 @@
 """Delayed entry, hazard ratios by period, Fine and Gray's ratio, medians and the NNT."""
 
+import copy
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -21,7 +23,7 @@ def test_delayed_entry_equals_r():
     )
     theirs = THEIRS.filter(like="entry ").rename(lambda name: name.removeprefix("entry "))
     np.testing.assert_allclose(found.params[theirs.index], theirs, rtol=1e-6)
-    for each in (found, found.remove_data()):
+    for each in (found, copy.copy(found).remove_data()):
         np.testing.assert_allclose(each.median()["median"], THEIRS[["median 0", "median 1"]])
     is_treated = data.t == 1
     at_risk = found.curves.set_index(["arm", "time"])["at_risk"]["treated", 3]

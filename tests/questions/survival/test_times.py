@@ -1,5 +1,7 @@
 """Survival times as registries and spreadsheets hold them."""
 
+import copy
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -54,7 +56,7 @@ def test_a_curve_that_has_reached_zero_goes_on(data):
 
 def test_no_time_can_be_read_back_without_the_data(data):
     whole = survival(data, at=1)
-    shared = whole.remove_data()
+    shared = copy.copy(whole).remove_data()
     assert not shared.curves["time"].isin(data.years[data.dead == 1]).any()
     pd.testing.assert_series_equal(shared.params, whole.params)
 
