@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import pickle
 from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import replace
@@ -850,8 +851,10 @@ class Estimates(WeightViews, ResultsWrapper):
             write_results(self._estimates, self._metadata, self._rows, self._arrays)
         )
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        Estimates.__init__(self, *envelope.unseal(state, version1.results, read_results))
+    def __setstate__(
+        self, state: dict[str, Any], loads: Callable[[bytes], Any] = pickle.loads
+    ) -> None:
+        Estimates.__init__(self, *envelope.unseal(state, version1.results, read_results, loads))
 
     def __copy__(self: _Self) -> _Self:
         # Not through the saved form, which would lose the model and any local functions.

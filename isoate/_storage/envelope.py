@@ -28,7 +28,10 @@ def seal(content: Content) -> dict[str, Any]:
 
 
 def unseal(
-    state: Any, from_version1: Callable[[Any], Content], read: Callable[[Content], _Read]
+    state: Any,
+    from_version1: Callable[[Any], Content],
+    read: Callable[[Content], _Read],
+    loads: Callable[[bytes], Any] = pickle.loads,
 ) -> _Read:
     """Check a state of any version, bring it up to date, and read it."""
     version = state.get("format_version") if isinstance(state, dict) else None
@@ -42,13 +45,15 @@ def unseal(
         if version in (2, 3, 4, 5):
             if state["sha256"] != _checksum(state):
                 raise ValueError("its checksum does not match")
-            content = from_plain(pickle.loads(state["content"]))
+            content = from_plain(loads(state["content"]))
         else:
             content = from_version1(state)
             version = 2
         for upgrade in (version2.upgraded, version3.upgraded, version4.upgraded)[version - 2 :]:
             content = upgrade(content)
         return read(content)
+    except StorageError:
+        raise
     except (LookupError, TypeError, ValueError, AttributeError) as error:
         raise StorageError(
             f"This saved result is damaged ({type(error).__name__}: {error}). Fit and save again."

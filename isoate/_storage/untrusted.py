@@ -5,8 +5,11 @@ import pickle
 import pickletools
 import re
 from collections.abc import Callable, Mapping
+from datetime import timedelta, timezone
 from fractions import Fraction
 from typing import Any
+from uuid import UUID
+from zoneinfo import ZoneInfo
 
 from isoate.exceptions import StorageError
 
@@ -41,7 +44,24 @@ def _built_from(kind: type, *allowed: type) -> Callable[..., Any]:
     return build
 
 
-_CONTAINERS = {
+def _zone(key: str, *_: Any) -> ZoneInfo:
+    """Stand for zoneinfo's and pytz's ways to restore a named time zone."""
+    return ZoneInfo(key)
+
+
+def _zone_reader(owner: Any, name: str) -> Callable[..., ZoneInfo]:
+    """Stand for getattr, by which pickle finds ZoneInfo._unpickle. It finds nothing else."""
+    if owner is not _zone or name != "_unpickle":
+        raise _not_allowed("builtins.getattr")
+    return _zone
+
+
+_BUILDERS: dict[tuple[str, str], Callable[..., Any]] = {
+    ("builtins", "getattr"): _zone_reader,
+    ("zoneinfo", "ZoneInfo"): _zone,
+    ("pytz", "_p"): _zone,
+    ("pytz", "_UTC"): lambda: timezone.utc,
+    ("pytz", "FixedOffset"): lambda minutes: timezone(timedelta(minutes=minutes)),
     ("builtins", "bytearray"): _built_from(bytearray, bytes),
     ("builtins", "frozenset"): _built_from(frozenset, list),
     ("builtins", "set"): _built_from(set, list),
@@ -58,16 +78,29 @@ class _Saved:
         self.state = state
 
 
-class _Unpickler(pickle.Unpickler):
+class _Unpickler(pickle._Unpickler):
+    """pickle's reader in Python, since the one in C lets no subclass see what state is set on."""
+
     def __init__(self, content: bytes, stand_ins: Mapping[str, type]) -> None:
         super().__init__(io.BytesIO(content), fix_imports=False)
         self._stand_ins = stand_ins
 
+    def _set_state(self: Any) -> None:
+        # On a class, a function or pd.NaT, which all programs share, it would outlast the read.
+        if not isinstance(self.stack[-2], _Saved | UUID):
+            raise StorageError(
+                "This file sets the state of something that is no result. Pass trusted=True only "
+                "if you trust its author."
+            )
+        self.load_build()
+
+    dispatch = pickle._Unpickler.dispatch | {pickle.BUILD[0]: _set_state}
+
     def find_class(self, module: str, name: str) -> Any:
         if module.partition(".")[0] == "isoate" and name in self._stand_ins:
             return self._stand_ins[name]
-        if (module, name) in _CONTAINERS:
-            return _CONTAINERS[module, name]
+        if (module, name) in _BUILDERS:
+            return _BUILDERS[module, name]
         if name in _VALUES.get(module, ()):
             return super().find_class(module, name)
         if module.partition(".")[0] == "isoate":
@@ -75,10 +108,7 @@ class _Unpickler(pickle.Unpickler):
                 f"This file holds a {name}, which is no result that this release knows. Open a "
                 "model or a table with pickle. If a newer isoate saved it, upgrade to open it."
             )
-        raise StorageError(
-            f"With trusted=False a file may hold only isoate's results and built-in values; this "
-            f"one names {module}.{name}. Pass trusted=True only if you trust its author."
-        )
+        raise _not_allowed(f"{module}.{name}")
 
 
 def loads(content: bytes, classes: Mapping[str, type]) -> Any:
@@ -91,10 +121,13 @@ def loads(content: bytes, classes: Mapping[str, type]) -> Any:
     if type(state := found.state) is not dict:
         raise StorageError("This saved result is damaged: it holds no estimates.")
     _check_size(state, len(content))
-    if "content" in state:  # a second pickle: once it has passed here, it is safe to read again
-        _check_size(_unpickled(state["content"], {}), len(content))
+
+    def read_content(inner: bytes) -> Any:
+        _check_size(values := _unpickled(inner, {}), len(content))
+        return values
+
     loaded: Any = object.__new__(classes[name])
-    loaded.__setstate__(state)
+    loaded.__setstate__(state, read_content)
     return loaded
 
 
@@ -131,3 +164,10 @@ def _check_size(saved: Any, n_bytes: int) -> None:
 
 def _too_large() -> StorageError:
     return StorageError("This file is damaged: it asks for more memory than it holds.")
+
+
+def _not_allowed(name: str) -> StorageError:
+    return StorageError(
+        "With trusted=False a file may hold only isoate's results and built-in values; this one "
+        f"names {name}. Pass trusted=True only if you trust its author."
+    )

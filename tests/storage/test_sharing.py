@@ -4,9 +4,12 @@ import copy
 import io
 import pickle
 import struct
+from fractions import Fraction
+from uuid import UUID
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -156,3 +159,41 @@ def test_every_kind_loses_its_rows_in_place_or_in_the_file_alone():
         assert set(vars(results)) == set(vars(isoate.load(io.BytesIO(file.getvalue())))), kind
         once = str(results.summary())
         assert str(results.remove_data().summary()) == once, kind
+
+
+@pytest.mark.parametrize("is_inside", [False, True])
+@pytest.mark.parametrize(
+    ("names", "target"),
+    [
+        (b"cfractions\nFraction\n", Fraction),
+        (b"cuuid\nUUID\n", UUID),
+        (b"cpandas._libs.tslibs.nattype\n_nat_unpickle\n)R", pd.NaT),
+    ],
+    ids=["Fraction", "UUID", "NaT"],
+)
+def test_a_file_sets_state_on_nothing_that_is_shared(frame, names, target, is_inside):
+    marks = names + b"N}Vmarker\nK\x01s\x86b0"  # sets the state (None, {"marker": 1}), and drops it
+    state = fit("y ~ t | x", frame).__getstate__()
+    state["content"] = marks * is_inside + state["content"]
+    state["sha256"] = envelope._checksum(state)
+    head = (
+        b"\x80\x04" + marks * (not is_inside) + b"cisoate.results\nIsotonicMatchingResults\n)\x81"
+    )
+    with pytest.raises(isoate.StorageError):
+        isoate.load(io.BytesIO(head + pickle.dumps(state, 3)[2:-1] + b"b."))
+    assert not hasattr(target, "marker")
+
+
+@pytest.mark.parametrize("zone", ["Europe/Berlin", "UTC", "+02:00"])
+@pytest.mark.parametrize("kind", ["arrow", "object", "level"])
+def test_times_in_a_zone_open_without_trust(frame, zone, kind):
+    times = pd.date_range(
+        "2020-10-20", periods=400, freq="h", tz="UTC"
+    )  # across a change of clocks
+    labels = pd.Index(times, dtype=pd.ArrowDtype(pa.timestamp("us", zone)))
+    if kind == "object":
+        labels = pd.Index(labels.tolist(), dtype=object)
+    if kind == "level":
+        labels = pd.MultiIndex.from_arrays([labels, frame.g])
+    loaded = isoate.load(io.BytesIO(saved(fit("y ~ t | x", frame.set_axis(labels)))))
+    assert list(map(str, loaded.propensity.index)) == list(map(str, labels))
