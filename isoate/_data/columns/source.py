@@ -161,7 +161,9 @@ def as_pandas(values: Any) -> Any:
     if found.dtype == narwhals.Categorical and found.implementation.is_polars():
         # Its levels are a pool that all columns share, in the order in which they were first seen.
         return as_pandas(found.cast(narwhals.String).to_native()).astype("category")
-    column = _from_arrow(found.to_arrow()).rename(found.name)
+    # Arrow's own column stays in its chunks, which it cannot join if their levels hold a null.
+    column = _from_arrow(values if found.implementation.is_pyarrow() else found.to_arrow())
+    column = column.rename(found.name)
     return column.cat.as_ordered() if found.dtype == narwhals.Enum else column
 
 
