@@ -607,7 +607,7 @@ class DifferenceInDifferencesResults(Estimates):
         OptionError
             If an option has a value that is not allowed, or the results hold no rows.
         DataError
-            If no stratum holds both arms.
+            If no stratum holds both arms, or the data cannot say what was assigned.
 
         Examples
         --------

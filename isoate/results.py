@@ -458,7 +458,7 @@ class IsotonicMatchingResults(IsotonicViews, BlockResults):
         OptionError
             If an option has a value that is not allowed, or the results hold no rows.
         DataError
-            If no stratum holds both arms.
+            If no stratum holds both arms, or the data cannot say what was assigned.
 
         Examples
         --------

@@ -1,6 +1,6 @@
 """Deal the treatment again, refit, and invert the test of a constant effect (Fisher 1935)."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from itertools import combinations, islice, product
@@ -8,6 +8,7 @@ from itertools import combinations, islice, product
 import numpy as np
 import pandas as pd
 
+from isoate._data.sample import Units
 from isoate._inference.units import strata_of_whole_units
 from isoate._util.arrays import Floats, Ints
 from isoate._util.findings import silenced
@@ -18,6 +19,10 @@ from isoate.exceptions import DataError, OverlapError
 _TIED = 1 - 1e-9  # a mirror image of the assignment gives its statistic but for rounding
 _REACHES = 2.0 ** np.arange(-6, 24, 0.25)  # in standard errors; beyond the last, there is no limit
 _HALVINGS = 30
+# The treatment's mean square within clusters, over that within strata, is 1 if rows are assigned.
+# If clusters are, it is about four times the share of strays.
+_WHOLE = 0.2  # 5% of strays
+_MIXED = 0.5
 
 
 @dataclass(frozen=True)
@@ -155,24 +160,72 @@ def refitted(
 
 
 def assigned_units(
-    treatments: Ints, clusters: Ints | None, strata: list[Ints]
-) -> tuple[Ints, Ints, Ints]:
-    """Return each row's assigned unit, and each unit's treatment and stratum.
+    treatments: Ints, units: Units, strata: list[Ints]
+) -> tuple[Ints, Ints, list[Ints]]:
+    """Return each row's assigned unit, each unit's treatment, and the strata to permute within.
 
-    Clusters were assigned whole if each has one treatment. Otherwise rows were, within clusters.
+    Clusters were assigned if their rows agree, but for a few strays. Rows were assigned, within
+    clusters, if they differ there about as they do anywhere. Nothing else can be told.
     """
-    of_row = np.arange(len(treatments))
-    if clusters is not None and _is_constant_within(treatments, clusters):
-        of_row = np.unique(clusters, return_inverse=True)[1]
-        strata = [strata_of_whole_units(each, of_row) for each in strata]
-    elif clusters is not None:
-        strata = [*strata, clusters]
-    first = np.unique(of_row, return_index=True)[1]
-    codes = np.array([np.zeros_like(of_row), *strata])[:, first]
-    return of_row, treatments[first], np.unique(codes, axis=1, return_inverse=True)[1].ravel()
+    rows = np.arange(len(treatments))
+    ways = [
+        np.unique(way.of_row, return_inverse=True)[1]
+        for way in units.ways
+        if way.of_row is not None
+    ]
+    if not ways:
+        return rows, treatments, strata
+    whole = [way for way in ways if _was_assigned(treatments, way, strata)]
+    # If classes and their schools both agree, the schools were assigned.
+    whole = [way for way in whole if all(_cells_of([way, x]).max() == x.max() for x in whole)]
+    if whole:
+        majority = pd.crosstab(whole[0], treatments).idxmax(axis=1).to_numpy()
+        return whole[0], majority, [strata_of_whole_units(each, whole[0]) for each in strata]
+    if _spread(treatments, [*strata, *ways]) > _MIXED * _spread(treatments, strata):
+        return rows, treatments, [*strata, *ways]
+    raise DataError(
+        "A permutation test must assign what the study did, and these data cannot say what that "
+        "was: the clusters of groups neither have one treatment each, nor mix the treatments "
+        "freely. If clusters were assigned, pass just those as groups=, and what each was assigned "
+        "as the treatment. If rows were assigned within clusters, pass those as exact=."
+    )
 
 
-def _is_constant_within(values: Ints, groups: Ints) -> bool:
-    some_value = np.zeros(groups.max() + 1, dtype=values.dtype)
-    some_value[groups] = values
-    return bool((some_value[groups] == values).all())
+def _cells_of(groupings: Sequence[Ints]) -> Ints:
+    """Number the combinations of some groupings of the same rows."""
+    return np.unique(groupings, axis=1, return_inverse=True)[1].ravel()
+
+
+def _was_assigned(treatments: Ints, clusters: Ints, strata: list[Ints]) -> bool:
+    """Tell whether each cluster has one treatment, but for a few rows of a clear minority."""
+    counts = pd.crosstab(clusters, treatments).to_numpy()
+    shares = counts.max(axis=1) / counts.sum(axis=1)
+    if shares.min() == 1:
+        return True
+    within = _spread(treatments, [*strata, clusters])
+    return bool(shares.min() > 2 / 3 and within < _WHOLE * _spread(treatments, strata))
+
+
+def _spread(treatments: Ints, groupings: list[Ints]) -> float:
+    """Return the treatments' mean square within cells, as an analysis of variance has it.
+
+    Within clusters over that within strata, it is one less the intraclass correlation.
+    """
+    counts = pd.crosstab(_cells_of([np.zeros_like(treatments), *groupings]), treatments).to_numpy()
+    sizes = counts.sum(axis=1)
+    return float(np.sum(sizes - (counts**2).sum(axis=1) / sizes) / max(np.sum(sizes - 1), 1))
+
+
+def strata_of_units(unit_of_row: Ints, strata: list[Ints]) -> Ints:
+    """Number each unit's stratum, from any groupings of the rows."""
+    first = np.unique(unit_of_row, return_index=True)[1]
+    return _cells_of([np.zeros_like(unit_of_row), *strata])[first]
+
+
+def stray_words(treatments: Ints, dealt: Ints, noun: str) -> str:
+    """Say how the test counts those whose treatment is not the one that their cluster was dealt."""
+    count = np.count_nonzero(treatments != dealt)
+    text = (
+        f" Each {noun} counts as its cluster was assigned, though {count:,} had another treatment."
+    )
+    return text if count else ""

@@ -8,7 +8,7 @@ import numpy as np
 from isoate._data.sample import Outcome, Sample
 from isoate._inference.bootstrap import QUIET
 from isoate._inference.covariance import Influence, covariance_of
-from isoate._inference.permutation import Experiment, assigned_units
+from isoate._inference.permutation import Experiment, assigned_units, strata_of_units, stray_words
 from isoate._inference.units import sampling_units
 from isoate._matching.options import MatchOptions
 from isoate._methods.default import isotonic_weighting
@@ -24,9 +24,11 @@ def experiment_of(arrays: FitArrays, randomized: bool) -> Experiment:
     sample = arrays.sample
     treated = sample.treated.astype(np.intp)
     strata = [sample.exact.of_row] if sample.exact else []
-    of_row, treatments, of_unit = assigned_units(treated, sample.clusters, strata)
+    of_row, treatments, strata = assigned_units(treated, sample.units, strata)
+    of_unit = strata_of_units(of_row, strata)
     has_clusters = len(treatments) < sample.n_rows
-    who = f"the clusters of {sample.names.groups!r}" if has_clusters else "the rows"
+    count = f"{len(treatments):,} " if sample.units.crossed else ""  # which tells the way
+    who = f"the {count}clusters of {sample.names.groups!r}" if has_clusters else "the rows"
     within = [f"each stratum of {sample.exact.label!r}"] if sample.exact and of_unit.any() else []
     if sample.names.groups and not has_clusters:
         within.append(f"each cluster of {sample.names.groups!r}")
@@ -34,8 +36,7 @@ def experiment_of(arrays: FitArrays, randomized: bool) -> Experiment:
     units = sampling_units(sample)
     has_pairs = units.of_row is not None and sample.n_rows <= _SMALL_SET * units.count
     if sample.design.names and not (randomized or has_clusters or has_pairs):
-        strata.append(arrays.block_rows.of_row())
-        of_row, treatments, of_unit = assigned_units(treated, sample.clusters, strata)
+        of_unit = strata_of_units(of_row, [*strata, arrays.block_rows.of_row()])
         within.append("each block of the score")
         assumed = (
             "That assumes no hidden confounding, and one chance of treatment within a block. So "
@@ -43,6 +44,7 @@ def experiment_of(arrays: FitArrays, randomized: bool) -> Experiment:
         )
     where = f", within {' and '.join(within)}" if within else ""
     words = f"The treatment is permuted among {who}{where}. {assumed}"
+    words += stray_words(treated, treatments[of_row], "row")
     assert arrays.options is not None
     # What only describes the user's table need not travel to a worker.
     refit = partial(

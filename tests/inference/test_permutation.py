@@ -10,7 +10,7 @@ from scipy import stats
 
 import isoate
 from tests.inference.test_few_units import pairs
-from tests.support import fit, quietly
+from tests.support import fit, quietly, words
 
 
 def share_as_far(statistics, real):
@@ -78,3 +78,41 @@ def test_draws_do_not_depend_on_the_workers_and_keep_to_the_blocks(data, capsys)
     assert "Permutations" in capsys.readouterr().err
     np.testing.assert_allclose(results.permutation_test(12, rng=1, n_jobs=2).draws, found.draws)
     assert "approximate" in str(found) and found.pvalue >= 1 / 13
+
+
+def states(size=20):
+    state = np.arange(6).repeat(size)
+    rows = pd.DataFrame({"state": state, "year": np.arange(6 * size) % 4, "t": state % 2})
+    return rows.assign(y=4 * rows.t + np.random.default_rng(0).normal(size=len(rows)))
+
+
+def test_a_stray_row_counts_as_its_cluster_was_assigned():
+    rows = states()
+    clean = fit("y ~ t | 1", rows, groups="state").permutation_test()
+    rows.loc[0, "t"] = 1
+    found = fit("y ~ t | 1", rows, groups="state").permutation_test()
+    assert found.pvalue == pytest.approx(2 / 20) and "1 had another" in words(found)
+    np.testing.assert_allclose(found.draws, clean.draws)
+
+
+@pytest.mark.parametrize("other", ["year", "county"])
+@pytest.mark.parametrize("order", [1, -1])
+def test_of_two_ways_the_assigned_one_is_permuted(other, order):
+    rows = states().assign(county=np.arange(120) // 10)
+    found = fit("y ~ t | 1", rows, groups=["state", other][::order]).permutation_test()
+    assert found.n_draws == 19 and found.pvalue == pytest.approx(2 / 20)
+
+
+def test_rows_that_were_assigned_within_clusters_stay_in_them():
+    rows = states(2).assign(t=[0, 1] * 6)
+    assert fit("y ~ t | 1", rows, groups="state").permutation_test().n_draws == 2**6 - 1
+
+
+def test_it_refuses_where_the_data_cannot_say_what_was_assigned():
+    rows = states()
+    split = rows.assign(t=rows.t.mask(rows.index < 10, 1))
+    by_cell = rows.assign(t=(rows.state + rows.year) % 2)
+    for table, groups in ((split, "state"), (by_cell, ["state", "year"])):
+        with pytest.raises(isoate.DataError, match="cannot say"):
+            fit("y ~ t | 1", table, groups=groups).permutation_test()
+    assert fit("y ~ t | 1", split, exact="state").permutation_test(5).n_draws == 5

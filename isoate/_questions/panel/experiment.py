@@ -8,7 +8,7 @@ import numpy as np
 
 from isoate._data.variables import ExactStrata
 from isoate._inference.driver import Answer
-from isoate._inference.permutation import Experiment, assigned_units
+from isoate._inference.permutation import Experiment, assigned_units, strata_of_units, stray_words
 from isoate._questions.panel.design import PanelDesign
 from isoate._util.arrays import Floats, Ints
 
@@ -26,14 +26,14 @@ def panel_experiment(
     )
     exact = [each.take(panel.some_row[units]) for each in design.inputs.exact]
     strata = [ExactStrata.of("exact", exact).of_row] if exact else []
-    clusters = design.units_of(units).of_row
-    of_unit, treatments, strata_of = assigned_units(codes.ravel(), clusters, strata)
+    of_unit, treatments, strata = assigned_units(codes.ravel(), design.units_of(units), strata)
+    strata_of = strata_of_units(of_unit, strata)
     who = "cluster" if len(treatments) < len(units) else design.noun
     where = ", within strata" if strata_of.any() else ""
     words = (
         f"The dates of adoption are permuted among the {who}s{where}. The test is exact if they "
         "were assigned at random in that way. Otherwise it is approximate, under parallel trends."
-    )
+    ) + stray_words(codes.ravel(), treatments[of_unit], design.noun)
     refit = partial(_refit, design, fit, units, dates, of_unit)
     return Experiment(treatments, strata_of, refit, len(design.outcome), words)
 
