@@ -567,6 +567,34 @@ class Estimates(WeightViews, ResultsWrapper):
         )
         return found.assign(through_infinity=limits.prod(axis=1) < 0)
 
+    def permutation_test(self, *args: Any, **kwargs: Any) -> Any:
+        """Refuse: only one mean effect of isotonic matching, or a panel's ATT, has this test.
+
+        Parameters
+        ----------
+        *args, **kwargs
+            As in :meth:`IsotonicMatchingResults.permutation_test`.
+
+        Raises
+        ------
+        OptionError
+            Always.
+
+        Examples
+        --------
+        >>> import isoate
+        >>> matched = isoate.match("qsmk ~ age + sex", isoate.datasets.load_nhefs())
+        >>> matched.quantiles("wt82_71", n_boot=0).permutation_test()
+        Traceback (most recent call last):
+        isoate.exceptions.OptionError: A permutation test ...
+        """
+        raise OptionError(
+            "A permutation test assigns the treatment again and refits, which only one mean effect "
+            "of isotonic matching, or a panel's ATT, can do. These results are of another method "
+            "or question, or are pooled or derived. Ask IsotonicMatching, or a default match's "
+            "effect(), about one outcome; for an instrument, take it as the treatment."
+        )
+
     def counts(self) -> pd.DataFrame:
         """Count each arm's rows, events and person-time, without weights.
 

@@ -10,6 +10,7 @@ from scipy import stats
 
 import isoate
 from tests.inference.test_few_units import pairs
+from tests.kinds import every_kind, people
 from tests.support import fit, quietly, words
 
 
@@ -116,3 +117,16 @@ def test_it_refuses_where_the_data_cannot_say_what_was_assigned():
         with pytest.raises(isoate.DataError, match="cannot say"):
             fit("y ~ t | 1", table, groups=groups).permutation_test()
     assert fit("y ~ t | 1", split, exact="state").permutation_test(5).n_draws == 5
+
+
+def test_every_other_result_says_why_it_has_none():
+    tested = set()
+    for kind, results in every_kind(people(0)).items():
+        try:
+            results.permutation_test(2, rng=0)
+            tested.add(kind)
+        except isoate.OptionError as error:
+            assert "permutation test" in str(error), kind
+        with pytest.raises(isoate.OptionError):
+            results.remove_data().permutation_test(2, rng=0)
+    assert tested - {"missing outcomes"} == {"effect", "few events", "uncorrected", "panel"}
