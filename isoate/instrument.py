@@ -67,7 +67,7 @@ class LATEResults(Estimates):
     ``ITT`` is the instrument's effect on the outcome, ``First stage`` its effect on the take-up,
     and ``LATE`` their ratio. ``balance()`` and ``overlap()`` are of the instrument's two arms.
 
-    Below a first-stage F of 104.7, the LATE's interval and p-value are Anderson and Rubin's. Where
+    The LATE's interval and p-value are Anderson and Rubin's, however strong the instrument. Where
     their set has a gap, its one row in ``conf_int()`` is the whole line.
     """
 

@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 from scipy.special import expit
 
 import isoate
@@ -269,3 +270,19 @@ def test_labels_of_events_are_read_word_by_word(data):
         matched.survival("years", labels, cause="graft lost", censored="alive")
     with pytest.raises(DataError, match="0 may be either"):
         matched.survival("years", code, cause=2, censored=1)
+
+
+@pytest.mark.parametrize("compliers", [0.15, 0.25, 0.7])
+def test_the_late_has_anderson_and_rubins_test_at_any_strength(compliers):
+    rng = np.random.default_rng(0)
+    offer, v = np.arange(3000) % 2, rng.random(3000)
+    rows = pd.DataFrame({"z": offer, "t": 1 * (v < 0.2 + compliers * offer)})
+    rows["y"] = (v < 0.3) + rng.normal(size=3000)
+    late = isoate.LATE("y ~ t | 1", rows, instrument="z").fit(n_boot=0)
+    for limit in late.conf_int().loc["LATE"]:
+        left = rows.y - limit * rows.t
+        welch = stats.ttest_ind(left[offer == 1], left[offer == 0], equal_var=False)
+        assert abs(welch.statistic) == pytest.approx(stats.norm.isf(0.025), rel=1e-3)
+    assert late.pvalues["LATE"] == pytest.approx(late.pvalues["ITT"])
+    if compliers > 0.5:  # the normal interval is then as good, so a function of it needs no warning
+        assert not late.transform(lambda p: 2 * p["LATE"]).warnings

@@ -33,7 +33,7 @@ class Label:
     place on any axis: a time, a quantile's level, or a covariate's value.
 
     Two kinds of estimate are far from normal, and carry what gives their interval and their test.
-    One that rests on few events has each arm's ``counts``, and a weak LATE has its ``quotient``.
+    One that rests on few events has each arm's ``counts``, and a LATE has its ``quotient``.
 
     The mean of an outcome with ``two_values`` has its arm's ``effective_size``, which is Kish's. An
     odds ratio or a hazard ratio has the larger of the two arms' estimated ``risk``. A mean that

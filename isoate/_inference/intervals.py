@@ -54,7 +54,7 @@ def own_statistic(estimates: EstimateSet, at: int, null: float) -> float:
 def anderson_rubin_pieces(
     estimates: EstimateSet, at: int, alpha: float
 ) -> list[tuple[float, float]]:
-    """Return the one or two pieces of a weak LATE's set. Any other estimate has none."""
+    """Return the one or two pieces of a LATE's set. Any other estimate has none."""
     quotient = estimates.labels[at].quotient
     return quotient.pieces(float(critical_values(alpha, estimates.df[at]))) if quotient else []
 

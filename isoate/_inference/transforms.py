@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from isoate._inference.estimate_set import EstimateSet, Label
-from isoate._inference.intervals import covariance_for_tests
+from isoate._inference.intervals import critical_values, wald_limits
 from isoate._util.arrays import Floats
 from isoate._util.findings import Finding, listed, shown
 from isoate.exceptions import DataError, OptionError, SmallSampleWarning
 
 _WORDS = {"RR": "Risk ratio", "OR": "Odds ratio", "Ratio": ""}
-_MUCH_WIDER = 1.2  # an interval from counts, against the normal one, which then covers under 0.9
+_MUCH_WIDER = 1.2  # an estimate's own limit, against the normal one, which then covers under 0.9
 
 
 def named_numbers(value: object, name: str) -> pd.Series:
@@ -79,8 +79,13 @@ def transformed(
     outcomes = {label.outcome for label in estimates.labels}
     outcome = outcomes.pop() if len(outcomes) == 1 else None
     labels = [Label(name, "ratio" if is_ratio else "effect", outcome) for name in center.index]
-    is_narrow = np.sqrt(np.diag(covariance_for_tests(estimates))) > _MUCH_WIDER * errors
-    is_narrow |= [label.quotient is not None for label in estimates.labels]
+    reach = np.abs(
+        estimates.on_test_scale(wald_limits(estimates, 0.05))
+        - estimates.on_test_scale(estimates.values)
+    )
+    usual = critical_values(0.05, estimates.df) * errors / estimates.link_derivative
+    is_narrow = ~(reach <= _MUCH_WIDER * usual).all(axis=0)
+    is_narrow &= [bool(label.counts or label.quotient) for label in estimates.labels]
     doubts = []
     if sparse := [estimates.names[at] for at in np.flatnonzero(jacobian.any(axis=0) & is_narrow)]:
         cause = (

@@ -35,8 +35,6 @@ STRENGTH = "the instrument is weak"
 # Below this F, the estimate leans towards the comparison of those who take the treatment and those
 # who do not, and a normal 5% test may reject a true null in over 10% (Stock and Yogo 2005).
 _WEAK = 16.4
-# Only from this F does the normal test keep its 5% (Lee, McCrary, Moreira and Porter 2022).
-_STRONG = 104.7
 
 _REMEDIES = dict.fromkeys([NARROW, *OTHER_ESTIMAND.values()], "Pass trim='optimal'.")
 INSTRUMENT_ARMS = "instrument-off", "instrument-on"
@@ -166,11 +164,14 @@ def quotient_of(estimates: EstimateSet) -> Quotient:
 
 
 def with_anderson_rubin(estimates: EstimateSet) -> EstimateSet:
-    """Have the LATE tested as Anderson and Rubin do, unless the normal test is as good."""
+    """Have each LATE tested as Anderson and Rubin do.
+
+    Turning to the normal test at some F would reject too often near that F, since the F and the
+    estimate are correlated.
+    """
     labels = list(estimates.labels)
     for at, own in enumerate(by_subgroup(estimates)):
-        if first_stage_f(own) < _STRONG or own.labels[1].counts:
-            labels[3 * at] = replace(labels[3 * at], quotient=quotient_of(own))
+        labels[3 * at] = replace(labels[3 * at], quotient=quotient_of(own))
     return replace(estimates, labels=tuple(labels))
 
 

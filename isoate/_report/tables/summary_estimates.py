@@ -148,7 +148,7 @@ class EstimateReport:
     def notes(self) -> list[str]:
         """Explain the table on the screen."""
         notes = self._tests()
-        is_plain = self.method == "normal" and not (self._df or self._sparse or self._is_weak)
+        is_plain = self.method == "normal" and not (self._df or self._sparse or self._has_late)
         if not is_plain or self.estimates.is_ratio.any():
             notes.append(self._inference())
         return notes + (["FMI is the fraction of missing information."] if self._is_pooled else [])
@@ -247,7 +247,7 @@ class EstimateReport:
         return [label.name for label, value in pairs if label.counts and np.isfinite(value)]
 
     @property
-    def _is_weak(self) -> bool:
+    def _has_late(self) -> bool:
         return any(label.quotient for label in self.estimates.labels)
 
     @property
@@ -280,7 +280,7 @@ class EstimateReport:
                 f" Those of {listed(self._sparse, 8, quote=False)} rest on few events, and come "
                 "from their counts instead (melded Clopper-Pearson limits)."
             )
-        if self._is_weak:
+        if self._has_late:
             what = "interval and p-value are" if self.method == "normal" else "p-value is"
             text += f" The LATE's {what} Anderson and Rubin's instead."
         is_ratio = bool(self.estimates.is_ratio.any())
