@@ -111,7 +111,10 @@ class Estimates(WeightViews, ResultsWrapper):
 
     @property
     def tvalues(self) -> pd.Series:
-        """The test statistics: of each estimate against 0, and of a ratio's log."""
+        """The test statistics: of each estimate against 0, and of a ratio's log.
+
+        With few events, and for a LATE, they take the error under the null in place of ``bse``.
+        """
         return self._series(intervals.statistics(self._estimates))
 
     @property
@@ -775,7 +778,7 @@ class Estimates(WeightViews, ResultsWrapper):
         return plot_forest(chosen, frame, subgroups, self._metadata, interval, labels, ax)
 
     def remove_data(self: _Self) -> _Self:
-        """Take the rows out of this result, so that it can be shared. As in statsmodels, it changes.
+        """Take the rows out of this result, in place, so that it can be shared.
 
         It keeps the estimates, draws, summary, balance and overlap. Its notes lose any labels
         and values that they quote. It withholds the name of a level or a subgroup that has under
@@ -805,7 +808,7 @@ class Estimates(WeightViews, ResultsWrapper):
             metadata = replace(metadata, uncorrected=known(uncorrected))
         # Through the saved form, since a deferred statistic holds on to the rows.
         content = write_results(estimates, metadata, None, None)
-        vars(self).clear()  # a subclass may hold its model too
+        self.__dict__.clear()  # a subclass may hold its model too
         Estimates.__init__(self, *read_results(content))
         return self
 
@@ -887,7 +890,7 @@ class Estimates(WeightViews, ResultsWrapper):
     def __copy__(self: _Self) -> _Self:
         # Not through the saved form, which would lose the model and any local functions.
         twin = object.__new__(type(self))
-        vars(twin).update(vars(self))
+        twin.__dict__.update(self.__dict__)
         return twin
 
     def __deepcopy__(self: _Self, memo: dict[int, Any]) -> _Self:

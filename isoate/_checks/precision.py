@@ -7,7 +7,7 @@ import numpy as np
 
 from isoate._checks.overlap import ARMS, NARROW, one_arm_level_notes
 from isoate._data.sample import EstimationData, Sample
-from isoate._inference.few_events import FEW, EventCount
+from isoate._inference.few_events import FEW, EventCount, has_very_few
 from isoate._inference.metadata import FitMetadata
 from isoate._inference.units import cluster_shares
 from isoate._matching.index import Index
@@ -122,7 +122,7 @@ def sparse_findings(
     cases = [
         (each, what, arm) for what in counts for each, arm in zip(counts[what], arms, strict=False)
     ]
-    if not cases:
+    if not has_very_few([case[0] for case in cases]):
         return []
     count, what, arm = min(cases, key=lambda case: case[0].fewest)
     kind = "events" if count.fewest == count.events else "rows without an event"

@@ -18,7 +18,9 @@ from isoate._data.stand_ins import StandIns
 from isoate._inference.bootstrap import NO_OVERLAP, FitOptions, Resampler, failure_findings
 from isoate._inference.covariance import Influence, joined_units, stacked_biases
 from isoate._inference.estimate_set import EstimateSet, Label
+from isoate._inference.few_events import has_very_few, sparseness
 from isoate._inference.metadata import Counts, FitMetadata, Statistics, Uncorrected
+from isoate._inference.units import NORMAL_DF
 from isoate._util.arrays import Flags, Floats, Ints
 from isoate._util.findings import Finding, announce, listed, one_per_kind, silenced, unannounced
 from isoate._util.options import BIASES, stream
@@ -200,8 +202,10 @@ def infer(
         metadata = replace(metadata, uncorrected=cache(partial(_uncorrected, parts, raw, again)))
     estimates = combine(estimates) if combine else estimates
     if units.of_row is None:  # the counts of few events already allow for their rows' weights
-        has_counts = [bool(label.counts) for label in estimates.labels]
-        estimates = replace(estimates, df=np.where(has_counts, np.inf, estimates.df))
+        weights = np.array([sparseness(label.counts) for label in estimates.labels])
+        with np.errstate(divide="ignore"):
+            df = estimates.df / (1 - weights)
+        estimates = replace(estimates, df=np.where((weights > 0) & (df > NORMAL_DF), np.inf, df))
     return Answer(estimates, metadata, rows)
 
 
@@ -385,7 +389,7 @@ def _larger_error(estimates: EstimateSet, at: int) -> str | None:
     """Name the larger standard error, if the two differ by more than the draws' noise explains."""
     if estimates.draws is None or np.isnan(estimates.covariance[at, at]):
         return None
-    if estimates.labels[at].counts:  # its interval uses neither
+    if has_very_few(estimates.labels[at].counts):  # its interval uses neither
         return None
     draws = estimates.draws[~np.isnan(estimates.draws[:, at]), at]
     errors = {kind: estimates.std_errors(kind)[at] for kind in ("analytic", "bootstrap")}

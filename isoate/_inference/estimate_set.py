@@ -34,6 +34,7 @@ class Label:
 
     Two kinds of estimate are far from normal, and carry what gives their interval and their test.
     One that rests on few events has each arm's ``counts``, and a LATE has its ``quotient``.
+    In an older file, the first ``is_melded``, and keeps the limits that it was saved with.
 
     The mean of an outcome with ``two_values`` has its arm's ``effective_size``, which is Kish's. An
     odds ratio or a hazard ratio has the larger of the two arms' estimated ``risk``. A mean that
@@ -58,6 +59,7 @@ class Label:
     is_skewed: bool = False
     n_treated: int | None = None
     split: str = ""
+    is_melded: bool = False
 
     @property
     def in_words(self) -> str:

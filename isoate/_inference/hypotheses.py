@@ -14,7 +14,7 @@ from isoate._inference.intervals import (
     AS_GOOD_AS_NORMAL,
     covariance_for_tests,
     has_own_test,
-    own_statistic,
+    own_test,
     wald_limits,
 )
 from isoate._inference.pooling import d1_test
@@ -166,6 +166,8 @@ def t_test(estimates: EstimateSet, matrix: Floats, values: Floats) -> "ContrastR
     df = tested.df[0] if len(set(tested.df)) == 1 else tested.df.clip(max=AS_GOOD_AS_NORMAL)
     with np.errstate(divide="ignore", invalid="ignore"):
         statistic = gaps.values / np.where(errors > 0, gaps.std_errors("analytic"), np.nan)
+    for at, place in _of_one_estimate(matrix):  # such a row is the summary's
+        errors[at] = abs(matrix[at, place]) * estimates.std_errors()[place]
     if np.isfinite(df).all():
         results = ContrastResults(effect=tested.values, t=statistic, sd=errors, df_denom=df)
     else:
@@ -173,17 +175,22 @@ def t_test(estimates: EstimateSet, matrix: Floats, values: Floats) -> "ContrastR
             effect=tested.values, statistic=statistic, sd=errors, distribution="norm", df_denom=df
         )
     # statsmodels' own interval is symmetric, and would contradict the test of a ratio.
-    is_ratio = (np.count_nonzero(matrix, axis=1) == 1) & (matrix @ estimates.is_ratio > 0)
-    labels = [Label("", "ratio" if each else "effect") for each in is_ratio]
-    for at, row in enumerate(matrix):
-        if np.count_nonzero(row) == 1 == row.sum():
-            labels[at] = estimates.labels[row.argmax()]
-    results.conf_int = partial(_limits, replace(tested, labels=tuple(labels)))
+    results.conf_int = partial(_limits, replace(estimates, influence=None), matrix)
     return results
 
 
-def _limits(tested: EstimateSet, alpha: float = 0.05) -> Floats:
-    return wald_limits(tested, alpha).T
+def _of_one_estimate(matrix: Floats) -> list[tuple[int, int]]:
+    """Return the row and the column of each hypothesis that is on a single estimate."""
+    is_alone = np.count_nonzero(matrix, axis=1, keepdims=True) == 1
+    return [(int(at), int(place)) for at, place in np.argwhere(is_alone & (matrix != 0))]
+
+
+def _limits(estimates: EstimateSet, matrix: Floats, alpha: float = 0.05) -> Floats:
+    limits = wald_limits(_contrasts(estimates, matrix), alpha).T
+    for at, place in _of_one_estimate(matrix):
+        own = wald_limits(estimates.select([place]), alpha).ravel()
+        limits[at] = np.sort(matrix[at, place] * own)
+    return limits
 
 
 def wald_test(
@@ -256,9 +263,8 @@ def _gaps(estimates: EstimateSet, matrix: Floats, values: Floats) -> tuple[Estim
             gaps[at] = np.log(terms.max() / -terms.min())
             jacobian[at, used] = np.sign(row[used]) / estimates.values[used]
     found = _contrasts(estimates, jacobian)
-    for at, row in enumerate(matrix):  # a hypothesis on one estimate keeps its own test
-        first, *others = np.flatnonzero(row) if row.any() else (0, 0)
-        if not others and has_own_test(estimates, int(first)) and np.isfinite(gaps[at]):
-            statistic = own_statistic(estimates, int(first), values[at] / row[first])
-            gaps[at] = np.sign(row[first]) * statistic * found.std_errors()[at]
+    for at, place in _of_one_estimate(matrix):  # it keeps its own test
+        if has_own_test(estimates, place) and np.isfinite(gaps[at]):
+            statistic = own_test(estimates, place)(values[at] / matrix[at, place])
+            gaps[at] = np.sign(matrix[at, place]) * statistic * found.std_errors()[at]
     return replace(found, values=gaps), jacobian

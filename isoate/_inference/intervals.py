@@ -1,9 +1,11 @@
 """P-values and intervals, one at a time and for a whole family."""
 
-import numpy as np
-from scipy import special
+from collections.abc import Callable
 
-from isoate._inference import few_events
+import numpy as np
+from scipy import optimize, special
+
+from isoate._inference import few_events, melded
 from isoate._inference.estimate_set import EstimateSet, Label, normal_draws
 from isoate._util.arrays import Floats, ratio
 from isoate._util.options import NOISE, stream
@@ -11,6 +13,8 @@ from isoate.exceptions import OptionError
 
 AS_GOOD_AS_NORMAL = 1e12
 _NORMAL_DRAWS = 50_000
+_MOST_STEPS = 20.0  # on a log scale; a limit beyond exp(20) = 5e8 is as good as none
+_AT_THE_ESTIMATE = 1e-9  # with no event, the lower limit is zero, and not the solver's rounding
 
 
 def critical_values(alpha: float | Floats, df: Floats) -> Floats:
@@ -31,24 +35,69 @@ def statistics(estimates: EstimateSet) -> Floats:
         if label.kind == "mean" and label.counts:
             found[at] = np.nan
         elif has_own_test(estimates, at):
-            found[at] = own_statistic(estimates, at, null=float(label.kind == "ratio"))
+            found[at] = own_test(estimates, at)(float(label.kind == "ratio"))
     return found
 
 
 def has_own_test(estimates: EstimateSet, at: int) -> bool:
     """Tell whether an estimate is tested by its counts, or as Anderson and Rubin do."""
     label = estimates.labels[at]
-    return bool(np.isfinite(estimates.values[at]) and (len(label.counts) == 2 or label.quotient))
+    has_counts = len(label.counts) > label.is_melded  # one arm's melded limits have no test
+    return bool(np.isfinite(estimates.values[at]) and (has_counts or label.quotient))
 
 
-def own_statistic(estimates: EstimateSet, at: int, null: float) -> float:
-    """Return the z, or the t, that has the p-value of an estimate's own test."""
+def own_test(estimates: EstimateSet, at: int) -> Callable[[float], float]:
+    """Return an estimate's z, or t, as a function of the null. Its error is that under the null.
+
+    As events grow in number, the score test's z passes into the usual one.
+    """
     label = estimates.labels[at]
     if label.quotient:
-        return label.quotient.statistic(null)
+        return label.quotient.statistic
+    value = estimates.values[at]
     df = estimates.df[at]
-    p_value = few_events.p_value(label.counts, _link(label), null, df)
-    return float(np.sign(estimates.values[at] - null) * abs(critical_values(p_value, df)))
+    weight = few_events.sparseness(label.counts)
+    error = estimates.std_errors()[at] if weight < 1 else np.nan
+    in_logs = label.kind == "ratio" or label.is_skewed
+
+    def statistic(null: float) -> float:
+        if label.is_melded:
+            p_value = melded.p_value(label.counts, _link(label), null, df)
+            return float(np.sign(value - null) * abs(critical_values(p_value, df)))
+        if in_logs and null <= 0:
+            return np.inf
+        score = few_events.score_statistic(label.counts, _link(label), null)
+        if weight == 1:
+            return score
+        gap = value * np.log(value / null) if in_logs else value - null
+        return float(weight * score + (1 - weight) * gap / error) if error > 0 else score
+
+    return statistic
+
+
+def _inverted(estimates: EstimateSet, at: int, alpha: float) -> Floats:
+    """Return the nulls at which the test of few events begins to reject."""
+    label = estimates.labels[at]
+    if label.is_melded:
+        return melded.limits(label.counts, _link(label), alpha, estimates.df[at])
+    statistic = own_test(estimates, at)
+    critical = float(critical_values(alpha, estimates.df[at]))
+    value = estimates.values[at]
+    is_ratio = label.kind == "ratio"
+    one_event = max(abs(each.scale) / each.size for each in label.counts)
+
+    def null(steps: float) -> float:
+        return float(value * np.exp(steps) if is_ratio else value + one_event * np.sinh(steps))
+
+    def excess(steps: float, goal: float) -> float:
+        return float(np.arctan(statistic(null(steps)) - goal))  # finite, also beyond the range
+
+    limits = np.array([0.0 if is_ratio else -np.inf, np.inf])
+    for end, goal in enumerate([critical, -critical]):
+        if excess(-_MOST_STEPS, goal) > 0 > excess(_MOST_STEPS, goal):
+            steps = optimize.brentq(excess, -_MOST_STEPS, _MOST_STEPS, (goal,))
+            limits[end] = null(steps if abs(steps) > _AT_THE_ESTIMATE else 0.0)
+    return limits
 
 
 def anderson_rubin_pieces(
@@ -91,8 +140,8 @@ def _for_events(estimates: EstimateSet, limits: Floats, alpha: float) -> Floats:
     """Replace the limits that rest on few events, and keep a risk's within 0 and 1."""
     is_risk = [label.measure == "Risk" for label in estimates.labels]
     limits[:, is_risk] = limits[:, is_risk].clip(0, 1)
-    for at, label in _with_few_events(estimates):
-        limits[:, at] = few_events.limits(label.counts, _link(label), alpha, estimates.df[at])
+    for at, _ in _with_few_events(estimates):
+        limits[:, at] = _inverted(estimates, at, alpha)
     return limits
 
 
@@ -104,13 +153,15 @@ def _with_few_events(estimates: EstimateSet) -> list[tuple[int, Label]]:
 
 
 def covariance_for_tests(estimates: EstimateSet) -> Floats:
-    """Return the chosen covariance, with each error on few events as wide as its interval's."""
+    """Return the chosen covariance, for tests of several estimates, which have no score test.
+
+    The variance of a risk or a difference vanishes with its events, and so gets a few more. That
+    of a ratio's log grows instead.
+    """
     covariance = estimates.covariance_by()
-    if sparse := [at for at, _ in _with_few_events(estimates)]:
-        limits = estimates.on_test_scale(wald_limits(estimates, 0.05))
-        reach = np.nanmax(np.abs(limits - estimates.on_test_scale(estimates.values))[:, sparse], 0)
-        errors = reach * (estimates.link_derivative / critical_values(0.05, estimates.df))[sparse]
-        covariance[sparse, sparse] = np.fmax(covariance[sparse, sparse], errors**2)
+    for at, label in _with_few_events(estimates):
+        if label.kind != "ratio":
+            covariance[at, at] += few_events.added_variance(label.counts)
     return covariance
 
 

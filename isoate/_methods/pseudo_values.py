@@ -17,7 +17,7 @@ from isoate._inference.bootstrap import FitOptions
 from isoate._inference.covariance import Influence, unit_covariance
 from isoate._inference.driver import Part
 from isoate._inference.estimate_set import Label
-from isoate._inference.few_events import EventCount
+from isoate._inference.few_events import EventCount, has_very_few
 from isoate._methods.weighting import (
     DrawnWeights,
     Weighting,
@@ -127,7 +127,7 @@ def statistics_part(
         pseudo = statistic.pseudo_values(weighting)
         own = statistic.values
         varies = [np.ptp(statistic.influence[weighting.data.treated == arm]) > 0 for arm in (0, 1)]
-        is_sparse = bool(statistic.counts) or np.isnan(own).any()
+        is_sparse = has_very_few(statistic.counts) or np.isnan(own).any()
         fit = None
         # A regression on a few events is noise, and might carry a rate below zero.
         if adjusts and weighting.is_adjusted and any(varies) and not is_sparse:

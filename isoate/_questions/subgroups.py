@@ -156,7 +156,7 @@ def ask(
 
 
 def _refuse_too_many(study: Study, questions: Sequence[Question], each: Sequence[Column]) -> None:
-    """Hold the subgroups of all the variables together to the limits of one: they share a covariance."""
+    """Hold all the variables' subgroups to the limits of one, since they share a covariance."""
     most = min(MOST_GROUPS["by"], *(_MOST_ESTIMATES // len(x.labels) for x in questions))
     sizes = {x.name: len(pd.unique(x.take(rows_in_use(study.inputs, [x])[0]).values)) for x in each}
     if (count := sum(sizes.values())) > most:

@@ -151,6 +151,7 @@ def _write_estimates(estimates: EstimateSet) -> Content:
             x.is_skewed,
             x.n_treated,
             x.split,
+            x.is_melded,
         )
         for x in estimates.labels
     ]

@@ -104,7 +104,7 @@ def test_the_score_interval_is_wilsons_and_newcombes(events):
     )
     shown = results.summary_frame()[["ci_lower", "ci_upper"]].to_numpy()
     assert np.array_equal(shown, results.conf_int())
-    assert ("few events" in " ".join(str(results.summary()).split())) == (min(events) < 10)
+    assert ("few events" in " ".join(str(results.summary()).split())) == (counts.min() < 30)
     assert np.array_equal(results.summary_frame(method="normal")["ci_upper"], results.conf_int()[1])
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import isoate
+from isoate._inference.few_events import sparseness
 from tests.promises import cases, defaults, designs, studies
 from tests.support import quietly
 
@@ -66,8 +67,13 @@ def test_a_released_program_gives_the_same_estimates(name):
 @pytest.mark.usefixtures("released_slope")
 def test_only_the_slope_moves_the_errors_of_a_released_program(name):
     with quietly():
-        found = designs.figures(defaults.UNCHANGED[name]())
-    assert_figures(found, name, ("bse_analytic", "df", "influence_values", "variance_components"))
+        found = designs.figures(results := defaults.UNCHANGED[name]())
+    assert_figures(found, name, ("bse_analytic", "influence_values", "variance_components"))
+    # From ten to thirty events, t passes into the score test's normal; docs/upgrading.md says so.
+    released = np.array(PINNED[name]["figures"]["df"])
+    passes = np.array([0 < sparseness(x.counts) < 1 for x in results._estimates.labels])
+    np.testing.assert_allclose(results.df[~passes], released[~passes], rtol=1e-6, atol=1e-7)
+    assert (results.df[passes] >= released[passes]).all()
 
 
 @pytest.mark.parametrize("name", defaults.CORRECTED | defaults.REWEIGHTED)

@@ -120,7 +120,7 @@ def cohort_draws():
 
 
 def sparse_events():
-    """Among samples whose treated arm has one to five events, how often a true null is rejected."""
+    """How often a true null is rejected, where the treated arm has few events."""
 
     def generate(share, expected, n, rng):
         x = rng.normal(size=n)
@@ -129,14 +129,12 @@ def sparse_events():
         return {"w": w, "x": x, "time": np.minimum(event, 1), "event": event < 1}
 
     def rejects(estimand, data, number):
-        if not 1 <= data.event[data.w].sum() <= 5:
-            return np.zeros(5)
         matched, run = (
             isoate.match("w ~ x", data, estimand=estimand),
             {"n_boot": 0, "checks": False},
         )
         found = matched.survival("time", "event", 1, **run).pvalues[["RD(1)", "RR(1)", "HR"]]
-        return [1, *(found < 0.05), matched.rates("event", "time", **run).pvalues["IRR"] < 0.05]
+        return [*(found < 0.05), matched.rates("event", "time", **run).pvalues["IRR"] < 0.05]
 
     rows = {}
     for estimand, share, expected in (
@@ -144,14 +142,11 @@ def sparse_events():
         ("ate", 0.1, 3),
         ("ate", 0.1, 6),
         ("ate", 0.5, 4),
+        ("ate", 0.1, 20),
     ):
-        counted, *rejected = over(
-            partial(generate, share, expected), partial(rejects, estimand), 600
-        )
+        rejected = over(partial(generate, share, expected), partial(rejects, estimand), 1000)
         title = f"{estimand.upper()}, {share:.0%} treated, about {expected} events expected"
-        rows[title] = dict(
-            zip(["RD", "RR", "HR", "IRR"], np.divide(rejected, counted), strict=True)
-        )
+        rows[title] = dict(zip(["RD", "RR", "HR", "IRR"], rejected, strict=True))
     return markdown(rows, "Design")
 
 

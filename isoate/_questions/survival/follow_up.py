@@ -17,7 +17,7 @@ from isoate._data.formula.parse import read_terms
 from isoate._data.inputs import Expression, Inputs
 from isoate._data.sample import EstimationData, Rows
 from isoate._inference.estimate_set import Kind, Label
-from isoate._inference.few_events import FEW, EventCount, if_few
+from isoate._inference.few_events import EventCount, if_few
 from isoate._inference.metadata import FitMetadata
 from isoate._methods.pseudo_values import ArmStatistic, calibrated_to, share_counts
 from isoate._methods.weighting import Weighting
@@ -298,19 +298,16 @@ class Summaries:
             name = f"the risk by time {time:g}"
             top = 1.0
             scale = 1.0
-            least = float(FEW)
             if at == len(asked.at):
-                # An event loses about half of the horizon, and so counts for half.
                 name = f"the mean time to {time:g}"
                 top = time
-                least = FEW / 2
                 scale = -time if asked.cause is None else time
             offset = float(self.sums.offsets[at])
             shares = share_counts(weighting, (values - offset) / scale, influence / scale, is_seen)
             counts = tuple(each._replace(scale=float(scale), offset=offset) for each in shares)
             statistic = ArmStatistic(name, values, influence, bounds=(0, top), all_counts=counts)
             is_last = at == asked.all_times.argmax()
-            found.append(replace(statistic, counts=if_few(counts, least), checked=is_last))
+            found.append(replace(statistic, counts=if_few(counts), checked=is_last))
         return found
 
     def of_hazard(

@@ -16,7 +16,7 @@ from isoate._inference.bootstrap import FitOptions
 from isoate._inference.covariance import standard_errors
 from isoate._inference.driver import Answer, Part
 from isoate._inference.estimate_set import Label
-from isoate._inference.few_events import EventCount, if_few
+from isoate._inference.few_events import EventCount, design_effect, has_very_few, if_few
 from isoate._inference.metadata import Statistics
 from isoate._inference.transforms import Comparison
 from isoate._inference.units import df_of_long_tails
@@ -99,7 +99,7 @@ def _pose(
     # Poisson counts would have the variance rate / exposure. Weights and clustering add to it.
     effective = exposure**2 / (by_arm**2 @ function.time)
     spread = variances_under_known_weights(weighting, influence)
-    effective = np.where(spread * effective > rates + 1e-300, ratio(rates, spread), effective)
+    effective /= list(map(design_effect, ratio(spread * effective, rates), rates * effective))
     counts = if_few(map(EventCount.of_rate, rates * effective, effective))
     findings = sparse_findings({"its rate": counts}) if options.checks else []
     if not rates.all():
@@ -117,7 +117,7 @@ def _pose(
         weighting, events.name, [rate], function, options, findings, notes, adjusts=True
     )
     part = replace(part, df=df_of_long_tails(by_arm * influence, weighting.sample.units))
-    if options.checks and not counts:
+    if options.checks and not has_very_few(counts):
         part = replace(part, review=partial(_with_influential_row, weighting.arrays, events, part))
     comparisons = [Comparison(replace(labels[a], counts=counts[a : a + 1]), a) for a in (0, 1)]
     comparisons += [Comparison(replace(label, counts=counts), 1, 0) for label in labels[2:]]

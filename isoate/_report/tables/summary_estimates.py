@@ -276,9 +276,12 @@ class EstimateReport:
         else:
             text = f"The limits are those of {_INTERVALS[self.method]}; p-values use {source}."
         if self._sparse:
+            how = "the score test, whose z takes the error under the null"
+            if any(label.is_melded for label in self.estimates.labels):
+                how = "melded Clopper-Pearson limits"
             text += (
                 f" Those of {listed(self._sparse, 8, quote=False)} rest on few events, and come "
-                "from their counts instead (melded Clopper-Pearson limits)."
+                f"from their counts instead ({how})."
             )
         if self._has_late:
             what = "interval and p-value are" if self.method == "normal" else "p-value is"

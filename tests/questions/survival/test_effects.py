@@ -11,7 +11,6 @@ from scipy.special import expit
 import isoate
 from isoate import DataError, OptionError
 from isoate._data.sample import EstimationData
-from isoate._inference.few_events import EventCount, limits, p_value
 from isoate._questions.survival.censoring_model import CensoringModel
 from isoate._questions.survival.life_table import FollowUp
 from tests.inference.test_bootstrap import resample
@@ -237,7 +236,7 @@ def test_subgroups_equal_separate_fits(method, arguments, tested):
         names = [f"{name} [old={old}]" for name in alone.params.index]
         np.testing.assert_allclose(found.conf_int().loc[names], alone.conf_int())
         value = alone.params[tested] if method == "quantiles" else np.log(alone.params[tested])
-        pair.append((value, value / alone.tvalues[tested]))
+        pair.append((value, alone.bse[tested] / (1 if method == "quantiles" else np.exp(value))))
     (first, second), errors = np.transpose(pair)
     df = found.df.filter(like=f"{tested} [").min()
     expected = 2 * stats.t.sf(abs(first - second) / np.hypot(*errors), df)
@@ -252,21 +251,6 @@ def test_a_quantile_has_the_error_that_its_density_implies():
     levels = np.array([0.2, 0.5])
     expected = np.sqrt(levels * (1 - levels) * 4 / n) / stats.norm.pdf(stats.norm.ppf(levels))
     np.testing.assert_allclose(found.bse, expected, rtol=0.15)  # Woodruff's slope has 5% of noise
-
-
-def test_few_events_give_exact_limits_and_fishers_test():
-    count = EventCount(2, 40)
-    exact = stats.binomtest(2, 40).proportion_ci()
-    np.testing.assert_allclose(limits([count], "difference", 0.05, np.inf), exact)
-    one_sided = stats.fisher_exact([[2, 38], [12, 48]], alternative="less").pvalue
-    assert p_value([EventCount(12, 60), count], "ratio", 1, np.inf) == pytest.approx(
-        2 * one_sided, rel=0.03
-    )
-    rates = [EventCount.of_rate(12, 100), EventCount.of_rate(2, 50)]
-    shares = np.array(stats.binomtest(2, 14).proportion_ci())
-    np.testing.assert_allclose(
-        limits(rates, "ratio", 0.05, np.inf), 2 * shares / (1 - shares), 0.02
-    )
 
 
 @pytest.mark.parametrize("n_events", [0, 1])
