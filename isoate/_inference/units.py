@@ -143,8 +143,8 @@ def larger_arm(shares: Floats) -> Flags:
 def own_df(shares: Floats, variances: Floats) -> tuple[Floats, Floats]:
     """Return each arm's variance and its degrees of freedom, given those of its units.
 
-    They are Satterthwaite's (sum of v)^2 / (sum of v^2), less what the arm's mean takes (Bell and
-    McCaffrey 2002). Of n equal units, that is n - 1.
+    They are Satterthwaite's (sum of v)^2 / (sum of v^2), less what the arm's mean takes. Of n equal
+    units, that is n - 1. Only then is it Bell and McCaffrey's (2002) figure.
     """
     is_treated = larger_arm(shares)
     arms = np.array([~is_treated, is_treated]) * variances
