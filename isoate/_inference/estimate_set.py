@@ -10,7 +10,7 @@ import pandas as pd
 from isoate._data.sample import Units
 from isoate._inference.anderson_rubin import Quotient
 from isoate._inference.covariance import Influence, joint_covariance
-from isoate._inference.few_events import EventCount, if_few
+from isoate._inference.few_events import EventCount, if_few, sparseness
 from isoate._util.arrays import (
     Flags,
     Floats,
@@ -60,6 +60,11 @@ class Label:
     n_treated: int | None = None
     split: str = ""
     is_melded: bool = False
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether its counts are so few that they enter its interval."""
+        return bool(self.counts) and (self.is_melded or sparseness(self.counts) > 0)
 
     @property
     def in_words(self) -> str:

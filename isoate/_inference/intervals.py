@@ -32,7 +32,7 @@ def statistics(estimates: EstimateSet) -> Floats:
     with np.errstate(divide="ignore", invalid="ignore"):
         found = estimates.on_test_scale(estimates.values) * estimates.link_derivative / errors
     for at, label in enumerate(estimates.labels):
-        if label.kind == "mean" and label.counts:
+        if label.kind == "mean" and label.is_sparse:
             found[at] = np.nan
         elif has_own_test(estimates, at):
             found[at] = own_test(estimates, at)(float(label.kind == "ratio"))
@@ -42,7 +42,8 @@ def statistics(estimates: EstimateSet) -> Floats:
 def has_own_test(estimates: EstimateSet, at: int) -> bool:
     """Tell whether an estimate is tested by its counts, or as Anderson and Rubin do."""
     label = estimates.labels[at]
-    has_counts = len(label.counts) > label.is_melded  # one arm's melded limits have no test
+    # One arm's melded limits have no test.
+    has_counts = label.is_sparse and not (label.is_melded and len(label.counts) == 1)
     return bool(np.isfinite(estimates.values[at]) and (has_counts or label.quotient))
 
 
@@ -148,7 +149,7 @@ def _for_events(estimates: EstimateSet, limits: Floats, alpha: float) -> Floats:
 def _with_few_events(estimates: EstimateSet) -> list[tuple[int, Label]]:
     pairs = enumerate(estimates.labels)
     return [
-        (at, label) for at, label in pairs if label.counts and np.isfinite(estimates.values[at])
+        (at, label) for at, label in pairs if label.is_sparse and np.isfinite(estimates.values[at])
     ]
 
 

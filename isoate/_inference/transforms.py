@@ -85,7 +85,7 @@ def transformed(
     )
     usual = critical_values(0.05, estimates.df) * errors / estimates.link_derivative
     is_narrow = ~(reach <= _MUCH_WIDER * usual).all(axis=0)
-    is_narrow &= [bool(label.counts or label.quotient) for label in estimates.labels]
+    is_narrow &= [label.is_sparse or bool(label.quotient) for label in estimates.labels]
     doubts = []
     if sparse := [estimates.names[at] for at in np.flatnonzero(jacobian.any(axis=0) & is_narrow)]:
         cause = (

@@ -109,3 +109,11 @@ def test_a_t_test_repeats_the_summarys_row(events):
         assert np.sign(factor) * test.statistic == pytest.approx(row["z"])
     for limit in row[["ci_lower", "ci_upper"]]:
         assert results.t_test(f"ATE = {limit}").pvalue == pytest.approx(0.05)
+
+
+def test_an_arm_with_many_events_keeps_the_usual_interval():
+    place = np.arange(1000)
+    results = fit("y ~ t | 1", {"t": place < 100, "y": (place < 4) | (place >= 940)})
+    row = results.summary_frame().loc["POM0"]
+    assert row["z"] == pytest.approx(row["coef"] / row["std_err"])
+    assert row["ci_upper"] - row["ci_lower"] == pytest.approx(2 * 1.96 * row["std_err"], rel=0.02)

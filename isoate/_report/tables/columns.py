@@ -130,6 +130,6 @@ def _method(label: Label) -> str:
         return "The LATE's interval and p-value are Anderson and Rubin's"
     return (
         "Where events are few, intervals and p-values come from their counts"
-        if label.counts
+        if label.is_sparse
         else ""
     )

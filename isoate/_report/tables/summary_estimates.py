@@ -179,7 +179,7 @@ class EstimateReport:
         if metadata.uncorrected:
             own = _ISOTONIC if metadata.is_isotonic else metadata.title.lower()
             text.append(f"An uncorrected estimate is that of {own} alone.")
-        text += [*self._tests(), self._inference(with_df=False)]
+        text += [*self._tests(), self._inference(for_journal=True)]
         if self.estimates.draws is not None:
             draws = len(self.estimates.draws)
             seed = self.estimates.seed
@@ -244,7 +244,7 @@ class EstimateReport:
     @property
     def _sparse(self) -> list[str]:
         pairs = zip(self.estimates.labels, self.estimates.values, strict=True)
-        return [label.name for label, value in pairs if label.counts and np.isfinite(value)]
+        return [label.name for label, value in pairs if label.is_sparse and np.isfinite(value)]
 
     @property
     def _has_late(self) -> bool:
@@ -267,20 +267,22 @@ class EstimateReport:
                 return [f"The test that {claim} has {p_words(float(test.pvalue))}."]
         return []
 
-    def _inference(self, with_df: bool = True) -> str:
+    def _inference(self, for_journal: bool = False) -> str:
         error = "pooled" if self._is_pooled else self.estimates.cov_type
         source = f"the {error} standard error"
-        source += f" and {df_words(self._df)}" if self._df and with_df else ""
+        source += f" and {df_words(self._df)}" if self._df and not for_journal else ""
         if self.method == "normal":
             text = f"Intervals and p-values use {source}."
         else:
             text = f"The limits are those of {_INTERVALS[self.method]}; p-values use {source}."
         if self._sparse:
+            names = [self.words[x] if for_journal else x for x in self._sparse]
+            names = [f"{x!r}" if "," in x else x for x in names]
             how = "the score test, whose z takes the error under the null"
             if any(label.is_melded for label in self.estimates.labels):
                 how = "melded Clopper-Pearson limits"
             text += (
-                f" Those of {listed(self._sparse, 8, quote=False)} rest on few events, and come "
+                f" Those of {listed(names, 8, quote=False)} rest on few events, and come "
                 f"from their counts instead ({how})."
             )
         if self._has_late:
