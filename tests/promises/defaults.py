@@ -67,5 +67,5 @@ CORRECTED = designs.SEARCHED | {
     "default_panel_by": panel_by_half,
     "default_event_study": lambda: did("x").event_study(),
 }
-STUDIES = UNCHANGED | CORRECTED
+STUDIES = UNCHANGED | CORRECTED | REWEIGHTED
 WITHOUT_ROWS = (*designs.WITHOUT_ROWS, "pairs", "flexible_survival", "default_quantiles")
