@@ -286,7 +286,7 @@ def _sample(
     treatment: ArrayLike, exog: ArrayLike, weights: ArrayLike | None, treated: Level | None
 ) -> Sample:
     inputs = from_arrays(treatment, exog, DataOptions(treated, weights, missing="raise"))
-    sample = with_sample_checks(read_sample(inputs), "ate")
+    sample = with_sample_checks(read_sample(inputs), {"estimand": "ate"})
     if sample.rows.positions is not None:
         raise DataError(
             f"weights must be positive, so that every row gets a score; "

@@ -256,7 +256,9 @@ class LATE(DesignModel):
                 f"Define it by a term, as in instrument='I({offer.code} == 2)'."
             ) from None
         self._sample = read_sample(inputs, needed, takeup)
-        self._sample = with_sample_checks(replace(self._sample, arm_words=INSTRUMENT_ARMS), "ate")
+        self._sample = with_sample_checks(
+            replace(self._sample, arm_words=INSTRUMENT_ARMS), self._options
+        )
         taken, arms = read_treatment(takeup.on(positions), reading.treated)
         self._taken = np.zeros(len(inputs.index))
         self._taken[slice(None) if positions is None else positions] = taken
@@ -318,7 +320,7 @@ class LATE(DesignModel):
         """
         options = FitOptions.of(cov_type, n_boot, rng, n_jobs, progress, checks)
         options = replace(options, announced=self._sample.notes)
-        study = Study(self._inputs, "ate", self._matched, self._takeup_column)
+        study = Study(self._inputs, self._options, self._matched, self._takeup_column)
         columns = read_columns("by", by, Scope(self._inputs.table, {}))
         weightings = {}
         notes: list[Finding] = []

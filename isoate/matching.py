@@ -201,9 +201,7 @@ def match(
         if target is not None:
             population = read_target(inputs, Scope(Source.copy_of(target), names), target_weights)
             inputs = dataclasses.replace(inputs, target=population)
-        return Reader(
-            Study(inputs, options["estimand"], model._method(options)), scope, model, options
-        )
+        return Reader(Study(inputs, options, model._method(options)), scope, model, options)
 
     if isinstance(data, dict) and data and all(np.ndim(each) == 2 for each in data.values()):
         data = list(data.values())  # the data sets, by their numbers

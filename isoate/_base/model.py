@@ -314,7 +314,7 @@ class Model(ModelDescription, Generic[_Results]):
         sample = (read_sample if cls._weights_for_gaps else complete_sample)(inputs, needed)
         if sample.n_rows < len(outcome.values):  # an exact stratum has lost an arm
             outcome = build_outcome(expression, sample.rows)
-        sample = with_sample_checks(sample, options["estimand"])
+        sample = with_sample_checks(sample, options)
         check_apart(outcome, sample)
         announce(dict.fromkeys((*sample.notes, *outcome.notes)))
         return ModelData(sample, outcome, options)

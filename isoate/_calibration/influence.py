@@ -200,9 +200,8 @@ class CalibratedMeans:
         leverage = ((leverage - sizes) / data.n_rows).clip(0, MOST_LEVERAGE)
         # With m a cluster's mean residual and H its leverage: (e - m) / (1 - h) + m / (1 - H).
         means = ratio(data.totals(clusters, 0, self.residuals), sizes)
-        deleted = (self.residuals - means[clusters]) / remainder + (means / (1 - leverage))[
-            clusters
-        ]
+        of_clusters = means / (1 - leverage)
+        deleted = (self.residuals - means[clusters]) / remainder + of_clusters[clusters]
         if data.exact is None:
             return deleted
         # A stratum within one cluster leaves with it, so its own effect takes nothing.

@@ -238,8 +238,10 @@ def beyond_range_findings(
     return findings
 
 
-def one_arm_level_notes(sample: Sample, estimand: str) -> list[Finding]:
-    """Name the dummies and levels that only one arm has."""
+def one_arm_level_notes(
+    sample: Sample, estimand: str, is_kept: Flags | bool = True
+) -> list[Finding]:
+    """Name the dummies and levels that only one arm has. Rows that are trimmed need no warning."""
     found: list[list[str]] = [[], []]
     is_alone = np.zeros(sample.n_rows, dtype=bool)
     is_beyond_chance = [False, False]
@@ -263,9 +265,8 @@ def one_arm_level_notes(sample: Sample, estimand: str) -> list[Finding]:
                 text = f"{level:g}" if isinstance(level, float) else shown(level)
                 only = int(sizes.argmax())
                 found[only].append(f"{variable.name} = {text}")
-                is_beyond_chance[only] |= shares[only] ** sizes[only] < _LEVEL_BY_CHANCE / len(
-                    levels
-                )
+                chance = shares[only] ** sizes[only]
+                is_beyond_chance[only] |= chance < _LEVEL_BY_CHANCE / len(levels)
     findings = []
     noun = sample.noun
     for arm, cases, matters, is_systematic in zip(
@@ -273,7 +274,7 @@ def one_arm_level_notes(sample: Sample, estimand: str) -> list[Finding]:
     ):
         text = f"Only {arm} {noun}s have {listed(cases, quote=False)}."
         anonymous = f"Only {arm} {noun}s have {counted(len(cases), 'level')} of the covariates."
-        rows = np.flatnonzero(is_alone & (sample.treated == sample.arm_words.index(arm)))
+        rows = np.flatnonzero(is_alone & is_kept & (sample.treated == sample.arm_words.index(arm)))
         share = unmatched_share(sample, estimand, rows)
         # k of n rows, a standard deviation from their counterparts, move a mean by k / sqrt(n)
         # standard errors. Rows that chance left alone must be enough to move it by one.

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -38,7 +39,7 @@ def sample_size_notes(sample: Sample) -> list[Finding]:
             f"rows ({counted(smaller_arm)}), so the score is overfitted."
         )
         notes.append(Finding(text, SmallSampleWarning, "Use fewer covariates."))
-    if sample.names.groups:
+    if sample.names.groups and units.of_row is not None:
         weights = np.array([~sample.treated, sample.treated, np.ones(sample.n_rows)])
         shares = cluster_shares(weights * sample.row_weights, units)
         *arms, overall = map(effective_size, shares)
@@ -163,9 +164,13 @@ def doubt_about_draws(sample: Sample) -> str:
     return ""
 
 
-def with_sample_checks(sample: Sample, estimand: str) -> Sample:
-    """Note levels that one arm lacks, too many columns, and too few clusters."""
-    notes = *one_arm_level_notes(sample, estimand), *sample_size_notes(sample)
+def with_sample_checks(sample: Sample, options: Mapping[str, Any]) -> Sample:
+    """Note levels that one arm lacks, too many columns, and too few clusters.
+
+    If a model's ``options`` may trim such levels, the check of its overlap warns of those it keeps.
+    """
+    trims = options.get("trim") is not None or options.get("no_overlap") == "trim"
+    notes = *one_arm_level_notes(sample, options["estimand"], not trims), *sample_size_notes(sample)
     return replace(sample, notes=sample.notes + notes)
 
 

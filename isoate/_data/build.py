@@ -123,6 +123,7 @@ def build_sample(
     exact = None
     if inputs.exact:
         exact = ExactStrata.of("exact", [column.take(positions) for column in inputs.exact])
+        exact = exact if len(exact) > 1 else None  # one stratum holds nothing equal
 
     weighted_by, strata = map(inputs.columns.get, ("weights", "survey_strata"))
     weights = None if weighted_by is None else read_weights(weighted_by.take(positions))
@@ -133,7 +134,7 @@ def build_sample(
     units = read_units(len(treated), positions, inputs.columns, inputs.single_unit)
     notes += single_unit_notes(units)
     names = inputs.names(arms)
-    for way in units.ways if names.groups and not has_own_arms else ():
+    for way in units.ways if units.of_row is not None and names.groups and not has_own_arms else ():
         check_arms_span_clusters(str(names.groups), np.asarray(way.of_row), treated)
     for column in filter(None, (*cluster_columns(inputs.columns), strata, *inputs.exact)):
         notes += label_notes(column.take(positions))

@@ -147,12 +147,15 @@ def read_units(
     """Number the units of the rows in use, from the columns that the options gave."""
     for groups in cluster_columns(columns):
         check_identifiers(groups.take(rows))
-    if strata := columns.get("survey_strata"):
+    # One stratum, or a cluster for each row, says nothing of how the rows were sampled.
+    strata = columns.get("survey_strata")
+    if strata and len(pd.unique(strata.values[~strata.missing])) > 1:
         return _survey(rows, columns.get("groups"), strata, single_unit)
     ways = []
     for groups in cluster_columns(columns):
         codes, labels = pd.factorize(groups.take(rows).values, sort=True)
-        ways.append(Units(len(labels), codes.astype(np.intp)))
+        if len(labels) < n_rows:
+            ways.append(Units(len(labels), codes.astype(np.intp)))
     ways.sort(key=lambda way: way.count)
     return replace(ways[0], crossed=ways[1]) if len(ways) > 1 else next(iter(ways), Units(n_rows))
 

@@ -46,7 +46,7 @@ from isoate._records.rows import (
 )
 from isoate._util.arrays import Floats, weighted_means
 from isoate._util.findings import ON_SCREEN, Finding, counted, guarded
-from isoate.exceptions import DataWarning
+from isoate.exceptions import DataWarning, OptionError
 
 _RARE_SHARE = 0.15  # below it, the paper's end group can hold most of an arm
 
@@ -59,7 +59,9 @@ class IsotonicWeighting(Weighting):
     def __init__(self, sample: Sample, options: MatchOptions) -> None:
         design, kept = isotonic_design(sample)
         data = EstimationData.of(sample, design)
-        match = find_match(data, options)
+        has_small_strata = bool(small_strata_findings(sample))
+        matching = _for_small_strata(options) if has_small_strata else options
+        match = find_match(data, matching)
         index = match.blocks.index
         assert index is not None
         end_size = end_sizes(options.boundary, data)[1]
@@ -90,12 +92,12 @@ class IsotonicWeighting(Weighting):
         metadata = replace(metadata, choices=metadata.choices | rules)
         metadata = metadata.with_statistics(index=self.index)
 
-        remarks = small_strata_findings(sample) if sample.exact else []
+        remarks = small_strata_findings(sample)
         remarks += left_out_findings(sample, match, options, merging_warns=not remarks)
         remarks += capped_notes(options.boundary, data)
         remarks += shape_notes(sample, match, rule, options.adjust)
         arrays = replace(arrays, options=saved)
-        rematch = partial(PaperDraw.of, options)
+        rematch = partial(PaperDraw.of, matching)
         super().__init__(design, data, metadata, arrays, rematch, remarks)
 
     def fit_means(self, outcome: Outcome, options: FitOptions) -> MeansFit:
@@ -189,7 +191,7 @@ class JoinedBlocks(Weighting):
         counts = replace(paper.metadata.counts, **block_counts(match))
 
         # Within a small stratum, any index parts the arms, which says nothing of their overlap.
-        is_chance = has_pairs(sample) or bool(sample.exact and small_strata_findings(sample))
+        is_chance = has_pairs(sample) or bool(small_strata_findings(sample))
         remarks = left_out_findings(sample, match, options, merging_warns=not is_chance)
         remarks += capped_notes(options.boundary, paper.data)
         remarks += shape_notes(sample, match, rule, has_regression=True)
@@ -240,6 +242,16 @@ class PaperDraw:
     def _mean_weights(self) -> Floats:
         factors = Adjustment(self.match).factors() if self.adjust else 1.0
         return self.data.arms() * (self.weights * factors / self.data.n_rows)
+
+
+def _for_small_strata(options: MatchOptions) -> MatchOptions:
+    """Let no chance score choose the population. A stratum with one arm still leaves it."""
+    if options.trim is not None:
+        raise OptionError(
+            "trim goes by the score, which within such small exact strata is mostly chance. Choose "
+            "the population with subset=, or use coarser strata."
+        )
+    return replace(options, no_overlap="merge") if options.no_overlap == "trim" else options
 
 
 def shape_notes(

@@ -27,6 +27,7 @@ from isoate._inference.units import degrees_of_freedom, has_pairs, sampling_unit
 from isoate._records.rows import FitArrays, OutcomeArrays
 from isoate._util.arrays import Floats, is_zero_one, nonzero_codes, two_values
 from isoate._util.findings import Finding, guarded
+from isoate.exceptions import OverlapWarning
 
 EFFECT_AND_MEANS = np.array([[-1.0, 1.0], [1.0, 0.0], [0.0, 1.0]])
 """Turns the controls' mean and the treated's into the effect, POM0 and POM1."""
@@ -139,7 +140,13 @@ class Weighting:
     def check_overlap(self) -> list[Finding]:
         """Find rows with no counterpart, which no correction can make up for."""
         estimand = self.metadata.estimand
-        return guarded("overlap", lambda: overlap.one_arm_range_findings(self.arrays, estimand))
+        findings = guarded("overlap", lambda: overlap.one_arm_range_findings(self.arrays, estimand))
+        if not any(note.kind is OverlapWarning for note in self.sample.notes):
+            on_levels = overlap.one_arm_level_notes(
+                self.sample, estimand, self.arrays.weights() > 0
+            )
+            findings += (each for each in on_levels if each.kind)
+        return findings
 
     def check(self) -> list[Finding]:
         """Find what is wrong with the weights, which needs no outcome."""

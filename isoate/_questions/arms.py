@@ -79,7 +79,7 @@ class Levels:
         everyone = Rows(inputs.index, rows_in_use(inputs)[0]).numbers
         of_everyone = np.asarray(labels_of(inputs.treatment.on(everyone)))
         studies = [
-            Study(with_treated(inputs, everyone[of_everyone == level]), "ate", method)
+            Study(with_treated(inputs, everyone[of_everyone == level]), {"estimand": "ate"}, method)
             for level in levels
         ]
         weightings = []

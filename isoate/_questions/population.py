@@ -17,7 +17,7 @@ from isoate._checks.dropped_rows import checked_rows
 from isoate._data.build import build_sample, rows_in_use
 from isoate._data.columns.read import Column
 from isoate._data.inputs import Expression, Inputs
-from isoate._data.sample import EstimationData, Rows, Sample
+from isoate._data.sample import EstimationData, Sample
 from isoate._data.stand_ins import StandIns, Transfer
 from isoate._data.variables import take_rows
 from isoate._inference.few_events import FEW
@@ -66,6 +66,9 @@ def population_sample(
 
     population = Population(build_sample(inputs, positions) if lacking else sample)
     numbers = population.rows.numbers
+    if inputs.target:
+        both, notes = above_target(inputs, numbers)
+        population.with_target(inputs, both)
     is_seen = np.isin(numbers, sample.rows.numbers)
     groups = population.everyone.treated * 1
     if takeup is not None:
@@ -77,8 +80,8 @@ def population_sample(
     if len(kept) < sample.n_rows:
         sample = build_sample(inputs, kept)
     if inputs.target:
-        both, notes = above_target(inputs, kept)
-        population.with_target(inputs, both)
+        if lacking:
+            both, _ = above_target(inputs, kept)
         sample = replace(sample, with_target=both, notes=(*sample.notes, *notes))
     return population.weighted(sample)
 
@@ -100,7 +103,8 @@ class Population:
     def without_outcomes(self, is_seen: Flags, groups: Ints, *names: str) -> None:
         """Within each group, move the weight of the rows that lack some columns to the others."""
         everyone = self.everyone
-        is_usable, is_out = usable_rows(self._exact, everyone.treated, is_seen)
+        strata = everyone.exact.of_row if everyone.exact else None
+        is_usable, is_out = usable_rows(strata, everyone.treated, is_seen)
         is_out &= self.is_in_sample
         remaining = self.is_in_sample & ~is_out
         n_lost = np.count_nonzero(remaining & is_seen & ~is_usable)
@@ -110,11 +114,11 @@ class Population:
         has_columns = everyone.design.names or everyone.exact or everyone.adjusters
         if not gives.any() or not (has_columns or everyone.score is not None or groups.max() > 1):
             return
-        if self._exact is not None:
-            remaining &= ~self._without_lost_strata(self._exact, np.flatnonzero(remaining))
+        if strata is not None:
+            remaining &= ~self._without_lost_strata(strata, np.flatnonzero(remaining))
         for group in np.unique(groups[gives]):
             places = np.flatnonzero((groups == group) & remaining)
-            is_out[self._among(everyone, places, places, gives[places], keeps_own=True)] = True
+            is_out[self._among(everyone, places, gives[places], keeps_own=True)] = True
 
         noun = everyone.noun
         text = (
@@ -138,26 +142,18 @@ class Population:
             self._notes.append(warning if is_out.sum() >= FEW else warning.as_note())
 
     def with_target(self, inputs: Inputs, both: Sample) -> None:
-        """Add a target, and move its weight to the sample. ``both`` has the sample's rows first."""
+        """Move a target's weight to the study, before any other transfer. ``both`` has the two."""
         in_target = ~both.treated
-        count = np.count_nonzero(in_target)
-        n_study = len(self._weights)
-        numbers = np.append(self.rows.numbers, both.rows.numbers[in_target])
-        self.rows = Rows(inputs.index, numbers)
-        self._units = units_with_target(inputs, numbers)
-        self._treated = np.append(self._treated, np.zeros(count, dtype=bool))
-        self.is_in_sample = np.append(self.is_in_sample, np.zeros(count, dtype=bool))
-        places = np.append(np.flatnonzero(self.is_in_sample), n_study + np.arange(count))
-        if both.exact:  # the two number their strata alike, but for any that the sample has lost
-            self._exact = np.zeros(len(numbers), dtype=np.intp)
-            self._exact[places] = both.exact.of_row
+        self.rows = both.rows
+        self._units = units_with_target(inputs, both.rows.numbers)
+        self._treated = np.pad(self._treated, (0, both.n_rows - both.n_treated))
+        self._exact = both.exact.of_row if both.exact else None
         # The target gets the study's total, so that the ridge is on the scale of the study's rows.
         added = both.row_weights[in_target]
-        added = added * (self._weights[places[:-count]].sum() / added.sum())
-        self._given = np.append(self._given, added)
-        self._weights = np.append(self._weights, added)
+        added = added * (self._given.sum() / added.sum())
+        self._given = self._weights = np.append(self._given, added)
 
-        beyond = self._among(both, np.arange(both.n_rows), places, in_target, keeps_own=False)
+        beyond = self._among(both, np.arange(both.n_rows), in_target, keeps_own=False)
         text = (
             "The study is weighted to stand for the target. That takes the covariates to hold all "
             "that changes the effect and differs between the two."
@@ -207,15 +203,10 @@ class Population:
             self._transfer(places, is_lost[places], np.vstack(by_arm), np.tile(ridges, 2))
         return is_lost
 
-    def _among(
-        self, coded: Sample, rows: Ints, places: Ints, gives: Flags, keeps_own: bool
-    ) -> Ints:
-        """Move weight among some ``rows`` of a sample, which have ``places`` in the population.
-
-        Return the places of the givers that no taker can stand for.
-        """
+    def _among(self, coded: Sample, rows: Ints, gives: Flags, keeps_own: bool) -> Ints:
+        """Move weight among some ``rows``. Return the givers that no taker can stand for."""
         if gives.all() or not gives.any():
-            return places[gives]
+            return rows[gives]
         score = _score_of_giving(coded, rows, gives)
         is_beyond = _beyond_the_takers(score.log_odds, gives, keeps_own)
         kept = ~is_beyond
@@ -224,8 +215,8 @@ class Population:
             columns = np.vstack([columns, score.columns[:, kept]])
             ridges = np.append(ridges, np.full(len(score.columns), _RIDGE))
             strata = coded.exact.of_row[rows[kept]] if coded.exact else None
-            self._transfer(places[kept], gives[kept], columns, ridges, strata, keeps_own)
-        return places[is_beyond]
+            self._transfer(rows[kept], gives[kept], columns, ridges, strata, keeps_own)
+        return rows[is_beyond]
 
     def _transfer(
         self,

@@ -29,11 +29,6 @@ class Reader:
     options: dict[str, Any]
 
     @property
-    def estimand(self) -> str:
-        """The match's estimand."""
-        return self.options["estimand"]
-
-    @property
     def method(self) -> Method:
         """The match's method of weighting."""
         return self.model._method(self.options)
@@ -83,7 +78,7 @@ class Reader:
                 "The terms must be from before the treatment; the treatment or the outcome is "
                 f"among {listed(':'.join(term) for term in terms)}. Leave it out."
             ) from None
-        return replace(self, study=Study(inputs, self.estimand, self.method))
+        return replace(self, study=Study(inputs, self.options, self.method))
 
     def weighted(
         self,

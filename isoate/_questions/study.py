@@ -1,7 +1,8 @@
 """A user's inputs and method, which give a weighting for any set of rows that a question needs."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -33,10 +34,14 @@ class Study:
     """
 
     def __init__(
-        self, inputs: Inputs, estimand: str, method: Method, takeup: Expression | None = None
+        self,
+        inputs: Inputs,
+        options: Mapping[str, Any],
+        method: Method,
+        takeup: Expression | None = None,
     ) -> None:
         self.inputs = inputs
-        self._estimand = estimand
+        self._options = options
         self._method = method
         self._takeup = takeup
         self._weightings: dict[tuple[object, ...], Weighting] = {}
@@ -49,7 +54,7 @@ class Study:
     def complete_cases(self, outcome: Expression) -> "Study":
         """Return the study in which the rows that have an outcome stand only for themselves."""
         inputs = replace(self.inputs, required=list(outcome.columns.values()))
-        return Study(inputs, self._estimand, self._method)
+        return Study(inputs, self._options, self._method)
 
     def subgroups(
         self, by: Sequence[Column], needed: Sequence[Column], progress: bool | None, most: int
@@ -108,7 +113,7 @@ class Study:
         )
         if key not in self._weightings:
             sample = population_sample(inputs, needed, self._takeup)
-            sample = with_sample_checks(sample, self._estimand)
+            sample = with_sample_checks(sample, self._options)
             self._weightings[key] = self._method(sample, progress)
         return self._weightings[key].noting(dropped)
 

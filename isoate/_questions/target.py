@@ -94,17 +94,18 @@ def units_with_target(inputs: Inputs, numbers: Ints) -> Units:
     units = read_units(len(own), own, inputs.columns, inputs.single_unit)
     if inputs.target is None or not len(theirs):
         return units
-    if units.of_row is None:
-        return Units(len(numbers))
     added = read_units(len(theirs), theirs - len(inputs.index), inputs.target.columns, "raise")
-    of_row = np.arange(added.count) if added.of_row is None else added.of_row
+    if units.of_row is None and added.of_row is None:
+        return Units(len(numbers))
+
+    def of_row(way: Units) -> Ints:
+        return np.arange(way.count) if way.of_row is None else way.of_row
 
     def extended(way: Units) -> Units:
-        assert way.of_row is not None
         return replace(
             way,
             count=way.count + added.count,
-            of_row=np.append(way.of_row, way.count + of_row),
+            of_row=np.append(of_row(way), way.count + of_row(added)),
             crossed=way.crossed and extended(way.crossed),
         )
 

@@ -12,6 +12,7 @@ from isoate._checks.overlap import ARMS
 from isoate._checks.products import telling_products
 from isoate._data.build import screen
 from isoate._data.formula.coding import TermCovariates
+from isoate._data.formula.gaps import fill_gaps
 from isoate._data.sample import DesignMatrix, find_basis
 from isoate._inference.units import has_pairs
 from isoate._methods.pseudo_values import (
@@ -51,8 +52,9 @@ def read_follow_up(
         return plain, notes
     if isinstance(asked.censoring, TermCovariates):
         rows = weighting.sample.rows
-        coded = asked.censoring.unlearnt().code(rows.positions)
-        design, _, on_terms = screen("censoring terms", coded, rows)
+        terms = asked.censoring.unlearnt()
+        notes += fill_gaps(terms, rows.positions)[1] if asked.fills_gaps else []
+        design, _, on_terms = screen("censoring terms", terms.code(rows.positions), rows)
         return _modelled(plain, design), [*notes, *on_terms]
     design = _censoring_design(weighting, plain)
     if plain.entry is not None:

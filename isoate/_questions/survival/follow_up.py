@@ -81,6 +81,7 @@ class TimeToEvent:
     notes: Sequence[Finding] = ()
     entry: Expression | None = None
     periods: Sequence[tuple[float, float]] = ()
+    fills_gaps: bool = False
 
     @classmethod
     def of(
@@ -116,9 +117,9 @@ class TimeToEvent:
         if entry:
             refuse_split_rows(inputs, entry, times)
         spans = read_periods(periods, unit)
-        return cls(
-            times, codes, at, horizon, cause, censoring, [*notes, *codes.notes], entry, spans
-        )
+        notes += codes.notes
+        fills_gaps = inputs.missing == "indicator"
+        return cls(times, codes, at, horizon, cause, censoring, notes, entry, spans, fills_gaps)
 
     @property
     def events(self) -> Expression:
@@ -129,6 +130,7 @@ class TimeToEvent:
     def needed(self) -> list[Column]:
         """The columns in which a row must be complete."""
         terms = self.censoring.columns if isinstance(self.censoring, TermCovariates) else {}
+        terms = {} if self.fills_gaps else terms
         expressions = filter(None, [self.times, self.events, self.entry])
         return [*(x for each in expressions for x in each.columns.values()), *terms.values()]
 
