@@ -4,9 +4,11 @@ import sys
 
 import joblib
 
+from tests.combinations import refusals
 from tests.studies import (
     coarse,
     cohort,
+    combinations,
     held_back,
     links,
     modification,
@@ -19,6 +21,8 @@ from tests.studies import (
 from tests.support import ROOT
 
 STUDIES = {
+    "refusals": refusals.table,
+    "combinations": combinations.combinations,
     "coverage": tables.coverage,
     "links": links.links,
     "built_in_designs": tables.built_in_designs,
