@@ -81,8 +81,8 @@ class IsotonicMatching(Model[IsotonicMatchingResults]):
         the score's covariates.
     missing : {"drop", "raise", "indicator"}
         Whether incomplete rows are dropped and counted, or refused. ``"indicator"`` keeps those
-        that lack only covariates: a category gains a level, and a number a flag. Where the rows
-        that lack only the outcome differ from the rest, like rows are weighted to stand for them.
+        that lack only covariates: a category gains a level, and a number a flag. Like rows are
+        weighted to stand for those that lack only the outcome.
 
     Notes
     -----

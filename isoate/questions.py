@@ -109,11 +109,9 @@ class MatchQuestions:
         outcome : str or array_like
             A column, a term, or a value for each row of the data.
         censoring : bool or str, optional
-            What to do about rows that lack the outcome. By default, if they differ from the rest,
-            like rows are weighted to stand for them. False gives the effect among those who
-            remain. True matches each arm's other rows to the whole target population. Terms, such
-            as ``"x3 + x4"``, do that too, and join the covariates; they must be from before the
-            treatment.
+            What to do about rows that lack the outcome. By default, or with True, like rows are
+            weighted to stand for them. False gives the effect among those who remain. Terms, such
+            as ``"x3 + x4"``, join the covariates; they must be from before the treatment.
         cov_type, n_boot, rng, n_jobs, progress, checks
             As in :meth:`IsotonicMatching.fit`.
 
@@ -121,8 +119,7 @@ class MatchQuestions:
         -------
         IsotonicMatchingResults
             What ``IsotonicMatching.from_formula(...).fit()`` gives; with ``method="ipw"``, what
-            ``IPW`` gives. With ``censoring=True`` there is a match for each arm, and the same
-            three estimates come as :class:`MultiArmEstimates`.
+            ``IPW`` gives on complete rows.
 
         Raises
         ------
@@ -320,9 +317,9 @@ class MatchQuestions:
             it. Risks are then cumulative incidences, ``HR`` is cause-specific, and ``SHR`` is Fine
             and Gray's.
         censoring : bool or str, optional
-            Whether to weight for censoring, by a Cox model in each arm. By default, the weights are
-            applied if censoring depends on the covariates in a way that matters. True always
-            applies them, False never does, and terms replace the covariates in the model.
+            Whether to weight for censoring, by a Cox model in each arm. The default does, unless
+            the covariates fix the follow-up, which True refuses. Terms replace the covariates in
+            the model.
         by : str, list of str or array_like, optional
             As in :meth:`effects`.
         censored : optional
@@ -330,7 +327,7 @@ class MatchQuestions:
             ``["alive", "lost"]``. An empty list says that there is no other.
         entry : str or array_like, optional
             When each row's follow-up starts, on the scale of ``time``, such as its age. It is at
-            risk only after that. There are then no weights for censoring.
+            risk only after that. Each person has one row.
         periods : list of float, optional
             The borders of periods that each get a hazard ratio, such as ``[0, 1, 5]``. The last may
             be infinite. ``test_equal()`` compares them.

@@ -36,7 +36,7 @@ class SurvivalEstimates(Estimates):
     ``RMTL``, ``RMTL0``, ``RMTL1``  With ``cause``, the same for the mean time lost to it
     ``HR``, ``HR(5)``               The hazard ratio over all follow-up, and to the horizon
     ``HR(0 to 1)``                  With ``periods``, the hazard ratio in each
-    ``SHR``                         With ``cause``, Fine and Gray's subdistribution hazard ratio
+    ``SHR``, ``SHR(5)``             With ``cause``, Fine and Gray's subdistribution hazard ratio
     ==============================  ==========================================================
 
     A subgroup's are named as ``HR [sex=1]``. Those of :func:`multi_arm` are named as

@@ -150,8 +150,8 @@ class WeightViews:
             ``mean_treated``, ``mean_control``, ``smd``,
             ``variance_ratio`` and ``ks`` (Kolmogorov-Smirnov distance) each end in
             ``_before`` and in ``_after``. Binary columns have no variance ratio. Over imputed data
-            sets, it is the average. Where each arm is matched to one population, as with several
-            arms, a ``target`` or missing outcomes, each is set against that population instead.
+            sets, it is the average. With several arms or a ``target``, each arm is set against the
+            population instead.
 
         Raises
         ------

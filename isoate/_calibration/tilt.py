@@ -23,6 +23,7 @@ _SOLVED = 1e-9  # a Newton decrement; one more step then leaves only rounding in
 # A draw stops once the sum of gradient^2 / ridge is below this. Its estimate is then within
 # a tenth of s / sqrt(N) of the solution's, which adds under 1% to the variance of the draws.
 _SOLVED_IN_A_DRAW = 1e-2
+_ROUNDING = 1e-9  # of the weights' total
 _LEAST_EXPONENT = -200  # a weight must not underflow to zero, which would mean "trimmed"
 
 
@@ -83,7 +84,7 @@ class Tilt:
         data = start.data
         n_rows = data.n_rows
         rows = np.flatnonzero((data.treated == arm) & (start.weights > 0))
-        if np.abs(start.weights[rows] - start.target[rows]).sum() < 1e-9 * n_rows:
+        if np.abs(start.weights[rows] - start.target[rows]).sum() < _ROUNDING * n_rows:
             return rows, start.weights[rows]  # the arm is the target, as the treated are of the ATT
 
         blocks = np.zeros(len(rows), dtype=np.intp)

@@ -192,8 +192,8 @@ class Population:
         An exact match keeps a stratum's total. So its rows gain alike, by each arm's mean columns.
         """
         is_lost = ~np.isin(strata, strata[self.is_in_sample])
-        if is_lost[places].any():
-            columns, ridges = _columns(self.everyone, places)
+        columns, ridges = _columns(self.everyone, places)
+        if is_lost[places].any() and len(columns):
             cells = 2 * strata[places] + self._treated[places]
             sizes = np.bincount(cells, minlength=2 * strata.max() + 2)
             means = np.array(

@@ -114,7 +114,7 @@ def test_missing_indicators_equal_filling_by_hand(frame):
         g=frame.g.mask(frame.index % 9 == 0),
         level=frame.level.mask(frame.index % 11 == 0),
     )
-    holed.loc[1, "y"] = np.nan
+    holed.loc[1, "t"] = np.nan
     before = holed.copy()
     results = fit(BASIC + " + C(level)", holed, missing="indicator", flexible=False)
     by_hand = holed.assign(

@@ -117,28 +117,17 @@ def assert_right_risks(results):
         assert abs(results.params[name] - RISK_AT_ONE) < 4 * results.bse[name] < 0.06
 
 
-def test_censoring_weights_see_absorbed_strata(monkeypatch):
+def test_absorbed_strata_do_nearly_what_their_columns_would_for_censoring(monkeypatch):
     data = followed_up(12_000, 60, dependence=1)
-    absorbed = survival(data, censoring=True)
-    assert_right_risks(absorbed)
+    absorbed = survival(data)
     monkeypatch.setattr(rule, "_ABSORBED_ABOVE", 60)
-    np.testing.assert_allclose(absorbed.params, survival(data, censoring=True).params, atol=1e-7)
+    assert (abs(absorbed.params - survival(data).params) < absorbed.bse / 2).all()
 
 
 @pytest.mark.parametrize("n_strata", [60, 1200])
-def test_censoring_by_absorbed_strata_is_weighted_for(n_strata):
-    data = followed_up(24_000, n_strata, dependence=1)
-    weighted = survival(data)
-    assert "depends on 's'" in str(weighted.notes)
-    assert_right_risks(weighted)
-    assert "depends on" not in str(survival(followed_up(24_000, n_strata, dependence=0)).notes)
-
-
-def test_censoring_weights_past_a_thousand_strata_need_terms():
-    data = followed_up(24_000, 1200, dependence=1)
-    with pytest.raises(LimitError, match="censoring=True gives each exact stratum a column"):
-        survival(data, censoring=True)
-    assert_right_risks(survival(data, censoring="x + high"))
+@pytest.mark.parametrize("censoring", [None, True, "x + high"])
+def test_censoring_by_absorbed_strata_is_weighted_for(n_strata, censoring):
+    assert_right_risks(survival(followed_up(24_000, n_strata, dependence=1), censoring=censoring))
 
 
 def test_outcomes_missing_by_absorbed_strata_are_weighted_for():

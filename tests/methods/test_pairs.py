@@ -113,7 +113,9 @@ def test_counts_are_of_the_pairs_that_an_outcome_uses(data):
     gappy = data.assign(y=data.y.where(data.index % 5 > 0))
     with quietly():
         matched = isoate.match("t ~ x + z", gappy, method="nearest", caliper=0.2)
-        table = isoate.outcome_table({"y": matched.effect("y", n_boot=0)}).as_frame()
-        pairs = isoate.match("t ~ x + z", gappy.dropna(), method="nearest", caliper=0.2).pairs
+        found = matched.effect("y", n_boot=0)
+        table = isoate.outcome_table({"y": found}).as_frame()
+    pairs = found.matched_data().query("t == 1 and matching_weights > 0")
+    assert pairs.y.notna().all() and len(pairs) < len(matched.pairs)
     assert table.loc["y", ["Treated N", "Control N"]].tolist() == [len(pairs)] * 2
     assert matched.flow("y").as_frame().loc["With y", "Total"] == 2 * len(pairs)

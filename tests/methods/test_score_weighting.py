@@ -47,7 +47,7 @@ def test_the_hazard_ratio_and_the_median_use_the_logits_weights():
     weights = np.where(data["t"], 1 / score, 1 / (1 - score))
     weights /= np.bincount(data["t"], weights)[data["t"]] / len(data)
     with quietly():
-        survival = weighted(data).survival("time", "event", n_boot=30, rng=0)
+        survival = weighted(data).survival("time", "event", censoring=False, n_boot=30, rng=0)
         median = weighted(data).quantiles("y", 0.5, n_boot=0).params.item()
     # At the hazard ratio, the weighted Cox score is zero.
     risks = weights * survival.params["HR"] ** data["t"]

@@ -62,7 +62,9 @@ STUDIES = {
     "ratios": lambda: matched().effect("gained", **DRAWS).ratios(),
     "effects": lambda: matched(groups="unit").effects(["wt82_71", "gained"], by="sex", **DRAWS),
     "quantiles": lambda: matched().quantiles("wt82_71", [0.25, 0.5], **DRAWS),
-    "survival": lambda: matched(estimand="att").survival("years", "died", [3, 6], 8, **DRAWS),
+    "survival": lambda: matched(estimand="att").survival(
+        "years", "died", [3, 6], 8, censoring=False, **DRAWS
+    ),
     "bootstrap": lambda: matched().bootstrap(mean_gap, **DRAWS),
     "pooled": pooled,
     "arms": lambda: isoate.multi_arm(

@@ -28,7 +28,9 @@ MATCH = "t ~ x + age + g"
 def test_survival_equals_lifelines_on_our_weights(estimand):
     theirs = pd.read_csv(REFERENCE / "lifelines.csv", index_col=0)[estimand]
     data, matched = cohort_study(estimand, flexible=False)
-    found = matched.survival("time", "event", at=[3, 7.5], horizon=9.5, n_boot=30, rng=0)
+    found = matched.survival(
+        "time", "event", at=[3, 7.5], horizon=9.5, censoring=False, n_boot=30, rng=0
+    )
     ours = found.params
     np.testing.assert_allclose(ours[theirs.index], theirs, rtol=1e-6)
     assert ours["RD(3)"] == pytest.approx(theirs["Risk1(3)"] - theirs["Risk0(3)"])

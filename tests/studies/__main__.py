@@ -15,6 +15,7 @@ from tests.studies import (
     panels,
     paper,
     questions,
+    stand_ins,
     tables,
     textbook,
 )
@@ -40,7 +41,7 @@ STUDIES = {
     "cohort_further": cohort.cohort_further,
     "cohort_draws": cohort.cohort_draws,
     "sparse_events": cohort.sparse_events,
-    "censoring_check": cohort.censoring_check,
+    "stand_ins": stand_ins.stand_ins,
     "two_periods": panels.two_periods,
     "staggered": panels.staggered,
     "panel_questions": panels.panel_questions,

@@ -75,7 +75,7 @@ def measure(truth, flexible, censoring, n_boot, data, number):
         matched.survival("time", "status", AT, HORIZON, 1, censoring, **run),
         matched.rates("I(status == 1)", "time", **run),
         matched.quantiles("y", 0.5, **run),
-        matched.effect("seen", censoring=True, **run),
+        matched.effect("seen", **run),
     ]
     analytic, by_draws = [], []
     for found, values in zip(answers, truth, strict=True):
@@ -148,28 +148,6 @@ def sparse_events():
         title = f"{estimand.upper()}, {share:.0%} treated, about {expected} events expected"
         rows[title] = dict(zip(["RD", "RR", "HR", "IRR"], rejected, strict=True))
     return markdown(rows, "Design")
-
-
-def censoring_check():
-    """How often the default applies weights, and how often it then covers."""
-
-    def judged(data, number):
-        matched = isoate.match("w ~ x + z", data, checks=False)
-        risks = matched.survival("time", "status", AT, HORIZON, 1, n_boot=0)
-        effect = matched.effect("seen", n_boot=0)
-        low, high = effect.conf_int().iloc[0]
-        return [
-            "weighted for it" in str(risks.notes),
-            "weighted to stand" in str(effect.notes),
-            low <= 0.5 <= high,
-        ]
-
-    names = ["Weights the risks", "Weights the mean", "The mean's effect is covered"]
-    rows = {}
-    for title, dropout in (("Independent", 0.0), ("A little on x", 0.25), ("On x", 0.7)):
-        shares = over(partial(people, dropout=dropout), judged, 200)
-        rows[title] = dict(zip(names, shares, strict=True))
-    return markdown(rows, "Censoring")
 
 
 def _entrants(n, rng, curved, randomised=False):

@@ -59,3 +59,37 @@ def test_the_number_needed_to_treat_may_pass_through_infinity():
     np.testing.assert_allclose(
         found.loc["clear", ["upper", "lower"]].astype(float), 1 / effects.conf_int().iloc[0]
     )
+
+
+@pytest.mark.parametrize("ends_early", [0, 1])
+def test_fine_and_grays_ratio_where_an_arm_ends_with_an_event(ends_early):
+    """With no censoring, it is a Cox ratio in which the rows with another event stay for good."""
+    from statsmodels.duration.hazard_regression import PHReg
+
+    rng, t = np.random.default_rng(1), np.arange(1000) % 2
+    days, is_ours = rng.uniform(1, np.where(t == ends_early, 10, 30)), rng.random(1000) < 0.3
+    matched = isoate.match("t ~ 1", {"t": t, "days": days, "how": 2 - is_ours})
+    found = matched.survival("days", "how", horizon=20, cause=1, censored=[], n_boot=0)
+    for name, end in (("SHR", 99), ("SHR(20)", 20)):
+        cox = PHReg(np.where(is_ours, days, 99).clip(max=end), t[:, None], is_ours & (days <= end))
+        theirs = cox.fit()
+        assert np.log(found.params[name]) == pytest.approx(theirs.params[0], abs=1e-5)
+        assert found.bse[name] / found.params[name] == pytest.approx(theirs.bse[0], rel=0.1)
+
+
+def test_weights_for_censoring_keep_the_usual_weighting_of_time():
+    """The hazards cross, and heavy censoring depends on a covariate that the event does not."""
+    rng, n = np.random.default_rng(0), 20_000
+    t, z = rng.integers(2, size=n), rng.uniform(-1, 1, n)
+    lived, stays = 3 * rng.weibull(np.where(t, 0.6, 1.8)), rng.exponential(1.5 * np.exp(0.4 * z))
+    rows = {"t": t, "z": z, "time": np.minimum(lived, stays), "dead": lived < stays}
+    ask = isoate.match("t ~ z", rows, flexible=False).survival
+    default, plain = (ask("time", "dead", censoring=each, **QUICK) for each in (None, False))
+    assert default.params["HR"] == pytest.approx(plain.params["HR"], abs=plain.bse["HR"] / 2)
+    assert f"Without those weights, HR is {plain.params['HR']:.4f}" in str(default.notes)
+
+
+def test_a_curve_that_stays_at_a_half_has_the_middle_of_that_span_as_its_median():
+    rows = {"t": np.arange(41) < 20, "time": np.append(np.arange(1, 21), np.arange(1, 22))}
+    found = isoate.match("t ~ 1", rows).survival("time", np.ones(41), **QUICK)
+    assert found.median()["median"].to_dict() == {"control": 11, "treated": 10.5}  # as R gives

@@ -1,0 +1,51 @@
+"""Dropped rows warn if they differ from the rest, and not otherwise."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import expit
+
+import isoate
+from tests.support import fit, fit_arrays
+
+
+def rows(seed, gaps_in, chance):
+    rng, n = np.random.default_rng(seed), 2000
+    data = pd.DataFrame(rng.normal(size=(n, 3)), columns=["x", "z", "y"])
+    data = data.assign(t=rng.integers(2, size=n), g=rng.choice(list("abc"), n))
+    return data.assign(**{gaps_in: data[gaps_in].mask(rng.random(n) < chance(data))})
+
+
+@pytest.mark.parametrize(
+    ("chance", "name"),
+    [
+        (lambda d: expit(1.5 * d.x - 2.5), "x"),
+        (lambda d: 0.3 * (abs(d.x) > 1), "x"),
+        (lambda d: 0.3 * (d.g == "b"), "g"),
+    ],
+)
+@pytest.mark.parametrize(
+    ("gaps_in", "estimator"), [("z", isoate.IsotonicMatching), ("y", isoate.AIPW)]
+)
+def test_the_column_that_differs_is_named(chance, name, gaps_in, estimator):
+    (warning,) = fit("y ~ t | x + z + g", rows(0, gaps_in, chance), estimator).warnings
+    assert f"differ from the rest in {name!r}." in str(warning)
+
+
+def test_arrays_and_panels_are_checked_too():
+    data = rows(0, "z", lambda d: expit(1.5 * d.x - 2.5))
+    assert "rest in 'x'" in str(fit_arrays(data.y, data.t, data[["x", "z"]]).warnings)
+    long = pd.concat([data.assign(year=1, t=0, y=0.0), data.assign(year=2)]).reset_index()
+    with pytest.warns(isoate.DataWarning, match="rest in 'x'"):
+        isoate.DifferenceInDifferences("y ~ t | x + z", long, unit="index", time="year").fit(
+            n_boot=0
+        )
+
+
+def test_gaps_by_chance_or_by_arm_are_only_noted():
+    samples = (rows(seed, "z", lambda d: 0.1 + 0.1 * d.t) for seed in range(40))
+    models = (isoate.IPW.from_formula("y ~ t | x + z + g", each) for each in samples)
+    with pytest.warns(isoate.DataWarning) as caught:
+        isoate.IPW.from_formula("y ~ t | x + z", rows(0, "z", lambda _: 0.3))  # too many
+        list(models)
+    assert len(caught) <= 3  # at the level 0.005, three more come with a chance of 0.001

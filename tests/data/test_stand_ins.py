@@ -1,0 +1,68 @@
+"""A transfer balances what it should, and its influence values are derivatives."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.optimize import minimize
+
+from isoate._data import stand_ins
+from isoate._data.stand_ins import StandIns, Transfer
+
+N = 60
+
+
+def transfer(takers, givers, keeps_own, seed):
+    rng, count = np.random.default_rng(seed), len(takers) + len(givers)
+    columns = np.vstack([np.ones(count), rng.normal(size=(2, count))])
+    ridges = np.array([0.0, 1.0, 15.0])
+    return Transfer(takers, givers, columns, np.arange(count) % 3, ridges, keeps_own, np.zeros(6))
+
+
+def chain(weights):
+    """Rows 45 on are a target, and rows 30 to 44 then lack an outcome."""
+    rows = np.arange(N)
+    first = transfer(rows[:45], rows[45:], False, 0).fitted(weights)
+    second = transfer(rows[:30], rows[30:45], True, 1).fitted(first(weights))
+    return StandIns(None, None, rows < 0, None, weights, rows[:30], [first, second])
+
+
+@pytest.mark.parametrize("keeps_own", [False, True])
+def test_a_transfer_minimises_its_loss(keeps_own):
+    weights = np.random.default_rng(2).uniform(0.5, 2, N)
+    own = transfer(np.arange(40), np.arange(40, N), keeps_own, 0)
+    design = np.vstack([own.columns, np.eye(3)[own.strata].T])
+    ridges = np.append(own.ridges, [0.1] * 3)
+
+    def loss(at):
+        index = at @ design
+        return weights[:40] @ np.exp(index[:40]) - weights[40:] @ index[40:] + ridges @ at**2 / 2
+
+    odds = np.exp(minimize(loss, np.zeros(6), tol=1e-12).x @ design[:, :40])
+    after = own.fitted(weights)(weights)
+    np.testing.assert_allclose(after[:40], weights[:40] * (keeps_own + odds), rtol=1e-4)
+    assert not after[40:].any()
+
+
+def test_influence_values_are_derivatives_by_the_populations_weights(monkeypatch):
+    monkeypatch.setattr(stand_ins._Hessian, "leverages", lambda self: 0 * self._gains)
+    rng = np.random.default_rng(3)
+    weights, outcome = rng.uniform(0.5, 2, N), rng.normal(size=30)
+
+    def total(own):
+        return chain(own).sample_weights @ outcome
+
+    slow = [(total(weights + h) - total(weights - h)) / 2e-5 for h in 1e-5 * np.eye(N)]
+    fitted = chain(weights)
+    (found,) = fitted.influence((fitted.sample_weights * outcome)[None])
+    np.testing.assert_allclose(found / weights, slow, atol=1e-5)
+
+
+def test_a_draw_solves_again():
+    rng = np.random.default_rng(4)
+    weights, counts = rng.uniform(0.5, 2, N), 1.0 * rng.poisson(1.5, N)
+    fitted = chain(weights)
+    drawn = fitted.in_a_draw(counts)[:30] * fitted.sample_weights
+    np.testing.assert_allclose(drawn, chain(weights * counts).sample_weights, rtol=0.01)
+    with_no_giver = replace(fitted, transfers=fitted.transfers[:1]).in_a_draw(np.arange(N) < 45)
+    assert np.isfinite(with_no_giver).all()
