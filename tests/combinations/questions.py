@@ -51,21 +51,23 @@ class Question:
             return self.build is isoate.match
         if name == "missing outcomes":  # a user's own statistic names no outcome
             return self.ask is not MatchedSample.bootstrap
+        if name == "outcomes":  # those of `effects` are its question
+            return self.build is Panel
         keywords = OPTIONS[name].keywords.keys()
         return keywords <= self.of_build | self.of_ask and all(map(self.takes, OPTIONS[name].needs))
 
     def answer(self, data, covariates, **options):
-        options = {"n_boot": 0, "rng": 0} | self.keywords | options
-        of_build = {key: value for key, value in options.items() if key in self.of_build}
+        asked = {"n_boot": 0, "rng": 0} | self.keywords
+        of_build = {key: value for key, value in asked.items() if key not in self.of_ask}
+        of_ask = {key: value for key, value in asked.items() if key in self.of_ask}
+        for key, value in options.items():
+            (of_build if key in self.of_build else of_ask)[key] = value
         built = self.build(f"{self.left_side} {covariates}", data, **of_build)
-        if self.ask is None:
-            return built
-        of_ask = {key: options[key] for key in options if key not in of_build or key in self.of_ask}
-        return getattr(built, self.ask.__name__)(**of_ask)
+        return getattr(built, self.ask.__name__)(**of_ask) if self.ask else built
 
 
 def takes_draws(function):
-    return inspect.isroutine(function) and "n_boot" in inspect.signature(function).parameters
+    return inspect.isfunction(function) and "n_boot" in inspect.signature(function).parameters
 
 
 def of_a_match(method, truth, **keywords):
@@ -89,7 +91,9 @@ QUESTIONS = {
     "effect_curve()": of_a_match(
         MatchedSample.effect_curve, truths.curve, outcome="y", on="x", at=[-0.5, 1], knots=3
     ),
-    "bootstrap()": of_a_match(MatchedSample.bootstrap, truths.mean, statistic=mean_gap, **DRAWS),
+    "bootstrap()": of_a_match(
+        MatchedSample.bootstrap, truths.mean, statistic=mean_gap, ratio=False, **DRAWS
+    ),
     "LATE": Question(
         isoate.LATE, isoate.LATE.fit, "earned ~ took |", truths.late, {"instrument": "t"}
     ),
@@ -148,7 +152,7 @@ def true_values(name, chosen, estimates):
     for label in estimates:
         measure, _, subgroup = label.removesuffix("]").removesuffix(": 1 vs 0").partition(" [g=")
         known = _truths(name, chosen, int(subgroup) if subgroup else None)
-        is_effect = measure in ("ATE", "ATT", "ATC", "ATO", "statistic")
+        is_effect = measure in ("ATE", "ATT", "ATC", "ATO", "statistic", "y")
         if (key := "effect" if is_effect else measure) in known:
             found[label] = known[key]
     return found

@@ -24,11 +24,17 @@ NEUTRAL = {
     "another scope": lambda data: {"eval_env": {}},
     "identical imputations": lambda data: {},
 }
-ERROR_TOLERANCES = {
-    "the sample as its own target": 0.03,  # it counts as a second sample: alike to first order
-    "identical imputations": 0.005,  # Barnard and Rubin's degrees of freedom are about two fewer
+# For the errors, and for the intervals' widths.
+TOLERANCES = {
+    "the sample as its own target": (0.03, 0.03),  # a second sample, alike to first order
+    "identical imputations": (1e-6, 0.03),  # Barnard and Rubin's df are up to two fewer
 }
-SETTINGS = {"default": (), "paper": ("flexible=False",), "gaps": ("missing outcomes",)}
+SETTINGS = {
+    "default": (),
+    "pairs": ("method='nearest'", "flexible=False"),
+    "paper": ("flexible=False",),
+    "gaps": ("missing outcomes",),
+}
 
 
 def is_typed(question, neutral, setting):
@@ -36,6 +42,8 @@ def is_typed(question, neutral, setting):
     own = QUESTIONS[question]
     if neutral == "a trim that keeps all" and own.ask is None:
         return False  # several arms take no trim
+    if "target" in neutral and setting == "pairs":
+        return False  # and pairs no target
     needs = ("imputed data",) if neutral == "identical imputations" else ()
     return keywords <= own.of_build | own.of_ask and all(map(own.takes, needs + SETTINGS[setting]))
 
@@ -53,7 +61,6 @@ def test_it_changes_nothing(name, neutral, setting):
     np.testing.assert_allclose(found.params, plain.params, rtol=1e-6)
     if "target" in neutral and plain.cov_type == "bootstrap":  # its rows are drawn too
         return
-    tolerance = ERROR_TOLERANCES.get(neutral, 1e-6)
-    np.testing.assert_allclose(found.bse, plain.bse, rtol=tolerance)
-    widths = (np.diff(each.conf_int()) for each in (found, plain))
-    np.testing.assert_allclose(*widths, rtol=tolerance)
+    of_errors, of_widths = TOLERANCES.get(neutral, (1e-6, 1e-6))
+    np.testing.assert_allclose(found.bse, plain.bse, rtol=of_errors)
+    np.testing.assert_allclose(np.diff(found.conf_int()), np.diff(plain.conf_int()), rtol=of_widths)
