@@ -140,10 +140,12 @@ def further_characteristic(sample: Sample, key: Hashable, is_category: bool) -> 
     given = read_column(str(key), sample.source.column(key))
     if given.is_dates and not is_category:
         raise DataError(f"{key!r} must be a number or a category; found dates. Convert it first.")
-    used = given.take(sample.rows.positions)
+    numbers = sample.rows.numbers
+    used = given.take(numbers[numbers < len(sample.rows.given)])  # a target's rows come after
     values, levels = _coded(
         used, used.missing, is_category or (used.is_labels and not used.is_text)
     )
+    values = np.append(values, np.full(len(numbers) - len(values), np.nan))
     return Characteristic(str(key), values, levels, int(given.take(sample.subset).missing.sum()))
 
 

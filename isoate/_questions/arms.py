@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from isoate._checks.balance import arm_totals, by_level, population_balance
-from isoate._checks.overlap import NARROW, OTHER_ESTIMAND, overlap_table
+from isoate._checks.overlap import NARROWING, overlap_table
 from isoate._data.build import find_level, outcome_on, rows_in_use
 from isoate._data.columns.read import Column
 from isoate._data.columns.text import label_notes
@@ -32,7 +32,7 @@ from isoate.exceptions import DataError, OverlapError
 
 _MOST_LEVELS = 20
 _REMEDIES = dict.fromkeys(
-    [NARROW, *OTHER_ESTIMAND.values()],
+    NARROWING,
     "Use subset= for a population in which every level occurs, or join this level to a like one.",
 )
 _WHO_IS_TREATED = Finding(
@@ -150,8 +150,7 @@ def with_treated(inputs: Inputs, rows: Ints) -> Inputs:
     is_treated = np.zeros(len(inputs.index), dtype=bool)
     is_treated[rows] = True
     treatment = Expression(name, {name: Column(name, is_treated, inputs.treatment.gaps)})
-    columns = {role: each for role, each in inputs.columns.items() if role != "score"}
-    return replace(inputs, treatment=treatment, treated=None, columns=columns)
+    return replace(inputs, treatment=treatment, treated=None)
 
 
 def level_tables(matches: Mapping[Any, FitArrays], name: str) -> dict[str, Deferred[pd.DataFrame]]:

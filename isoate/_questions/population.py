@@ -25,7 +25,7 @@ from isoate._methods.logit import with_constant
 from isoate._questions.target import above_target, units_with_target
 from isoate._util.arrays import Flags, Floats, Ints, ratio, value_count_up_to_three
 from isoate._util.findings import Finding, counted, listed
-from isoate.exceptions import CensoringWarning, OverlapWarning
+from isoate.exceptions import CensoringWarning, OverlapError, OverlapWarning
 
 _RIDGE = 1.0  # a standard normal prior on each standardised slope
 _MUCH_BEYOND = 0.05  # of a population
@@ -42,48 +42,56 @@ def complete_sample(inputs: Inputs, needed: Sequence[Column]) -> Sample:
 def read_sample(
     inputs: Inputs, needed: Sequence[Column] = (), takeup: Expression | None = None
 ) -> Sample:
-    """Return `population_sample`, with the notes on the rows that it lacks."""
+    """Return the `population_sample` of all the rows in use, with the notes on those it lacks."""
     _, notes = checked_rows(inputs, needed, are_stood_for=True)
-    return population_sample(inputs, needed, takeup, notes).noting(notes)
+    return population_sample(inputs, rows_in_use(inputs)[0], needed, takeup, notes).noting(notes)
 
 
 def population_sample(
     inputs: Inputs,
-    needed: Sequence[Column] = (),
-    takeup: Expression | None = None,
-    dropped: Sequence[Finding] = (),
+    positions: Ints | None,
+    needed: Sequence[Column],
+    takeup: Expression | None,
+    dropped: Sequence[Finding],
 ) -> Sample:
-    """Code the rows that have the ``needed`` values, weighted to stand for the whole population.
+    """Code those of some rows that have the ``needed`` values, weighted to stand for them all.
 
     Where the arms are those of an instrument, the ``takeup`` also predicts a missing outcome. An
     error about the arms gives the reasons why rows were ``dropped``.
     """
-    positions = rows_in_use(inputs)[0]
-    lacking = [each for each in needed if each.take(positions).missing.any()]
-    sample = build_sample(inputs, rows_in_use(inputs, needed)[0], dropped)
-    if not (lacking or inputs.target):
-        return sample
+    gaps = gaps_among(needed, positions)
+    if not (gaps or inputs.target):
+        return build_sample(inputs, positions, dropped)
 
-    population = Population(build_sample(inputs, positions) if lacking else sample)
-    numbers = population.rows.numbers
+    sample = everyone = build_sample(inputs, positions, dropped)
+    population = Population(everyone)
+    numbers = everyone.rows.numbers
     if inputs.target:
         both, notes = above_target(inputs, numbers)
         population.with_target(inputs, both)
-    is_seen = np.isin(numbers, sample.rows.numbers)
-    groups = population.everyone.treated * 1
-    if takeup is not None:
-        has_takeup = ~takeup.gaps[numbers]
-        population.without_outcomes(has_takeup, groups, takeup.name)
-        groups[has_takeup] += 2 * pd.factorize(takeup.on(numbers[has_takeup]).values)[0]
-    population.without_outcomes(is_seen, groups, *(each.name for each in lacking))
-    kept = numbers[population.is_in_sample]
-    if len(kept) < sample.n_rows:
-        sample = build_sample(inputs, kept)
+    if gaps:
+        groups = everyone.treated * 1
+        if takeup is not None:
+            has_takeup = ~takeup.gaps[numbers]
+            population.without_outcomes(has_takeup, groups, [takeup.name])
+            groups[has_takeup] += 2 * pd.factorize(takeup.on(numbers[has_takeup]).values)[0]
+        population.without_outcomes(~np.any(list(gaps.values()), axis=0), groups, list(gaps))
+        if not len(kept := numbers[population.is_in_sample]):
+            raise OverlapError(f"No exact stratum has {listed(gaps)} in both arms.")
+        sample = build_sample(inputs, kept, dropped)
     if inputs.target:
-        if lacking:
-            both, _ = above_target(inputs, kept)
+        both = above_target(inputs, kept)[0] if gaps else both
         sample = replace(sample, with_target=both, notes=(*sample.notes, *notes))
     return population.weighted(sample)
+
+
+def gaps_among(columns: Sequence[Column], positions: Ints | None) -> dict[str, Flags]:
+    """Mark the missing values of those columns that have any among some rows."""
+    gaps: dict[str, Flags] = {}
+    for column in columns:  # two arrays may carry the same name
+        if (own := column.missing if positions is None else column.missing[positions]).any():
+            gaps[column.name] = own | gaps.get(column.name, False)
+    return gaps
 
 
 class Population:
@@ -100,7 +108,7 @@ class Population:
         self._transfers: list[Transfer] = []
         self._notes: list[Finding] = []
 
-    def without_outcomes(self, is_seen: Flags, groups: Ints, *names: str) -> None:
+    def without_outcomes(self, is_seen: Flags, groups: Ints, names: Sequence[str]) -> None:
         """Within each group, move the weight of the rows that lack some columns to the others."""
         everyone = self.everyone
         strata = everyone.exact.of_row if everyone.exact else None

@@ -16,7 +16,7 @@ from isoate._data.sample import Rows, Sample, Units
 from isoate._data.variables import ExactStrata
 from isoate._matching.blocks import rows_by_stratum
 from isoate._methods.weighting import Weighting
-from isoate._questions.population import population_sample
+from isoate._questions.population import gaps_among, population_sample
 from isoate._questions.target import target_subgroups, units_with_target
 from isoate._util.arrays import Ints
 from isoate._util.findings import Finding, counted, listed
@@ -49,7 +49,7 @@ class Study:
     def weighting(self, needed: Sequence[Column] = (), progress: bool | None = None) -> Weighting:
         """Weight the rows that have some ``needed`` values, so that they stand for the others."""
         _, dropped = checked_rows(self.inputs, needed, are_stood_for=True)
-        return self._weighting(self.inputs, needed, dropped, progress)
+        return self._weighting(self.inputs, rows_in_use(self.inputs)[0], needed, dropped, progress)
 
     def complete_cases(self, outcome: Expression) -> "Study":
         """Return the study in which the rows that have an outcome stand only for themselves."""
@@ -87,8 +87,8 @@ class Study:
                     raise DataError(f"It has one arm only, in {counted(len(own))}.")
                 if self.inputs.target and name not in targets:
                     raise DataError("The target has no such row.")
-                inputs = replace(self.inputs, subset=rows[members], target=targets.get(name))
-                found[name] = self._weighting(inputs, needed, dropped, progress)
+                inputs = replace(self.inputs, target=targets.get(name))
+                found[name] = self._weighting(inputs, rows[members], needed, dropped, progress)
             except (DataError, OverlapError) as error:
                 found[name] = error
         return found, notes
@@ -100,19 +100,20 @@ class Study:
     def _weighting(
         self,
         inputs: Inputs,
+        positions: Ints | None,
         needed: Sequence[Column],
         dropped: Sequence[Finding],
         progress: bool | None,
     ) -> Weighting:
-        """Weight the rows of some inputs. ``dropped`` says why other rows are out."""
-        subset = inputs.subset
-        gaps = {each.name: each.take(subset).missing for each in needed}
+        """Weight some rows. ``dropped`` says why other rows are out."""
+        gaps = gaps_among(needed, positions)
         key = (
-            subset is None or subset.tobytes(),
-            *((name, np.packbits(own).tobytes()) for name, own in gaps.items() if own.any()),
+            positions is None or positions.tobytes(),
+            inputs.target is self.inputs.target,  # a subgroup has its own
+            *((name, np.packbits(own).tobytes()) for name, own in gaps.items()),
         )
         if key not in self._weightings:
-            sample = population_sample(inputs, needed, self._takeup)
+            sample = population_sample(inputs, positions, needed, self._takeup, dropped)
             sample = with_sample_checks(sample, self._options)
             self._weightings[key] = self._method(sample, progress)
         return self._weightings[key].noting(dropped)

@@ -63,15 +63,16 @@ def above_target(inputs: Inputs, rows: Ints) -> tuple[Sample, list[Finding]]:
         if role in ("weights", "groups") and role not in target.columns
     ]
 
-    own = inputs.table.frame().take(rows).reset_index(drop=True)
-    table = own.reindex(range(len(rows) + len(chosen)))  # Table 1 may show the other columns too
-    for key in keys:
-        table[key] = _joined(own[key], theirs[key].take(chosen))
+    own = inputs.table.frame()
+    joined = {key: _joined(own[key].take(rows), theirs[key].take(chosen)) for key in keys}
+    table = pd.DataFrame(joined, range(len(rows) + len(chosen)))
     both = build_sample(_on_table(inputs, table), None, treated=table.index < len(rows))
     _refuse_other_levels(both)
     weights = np.append(np.ones(len(rows)), np.ones(len(chosen)) if weights is None else weights)
-    numbers = np.append(rows, len(inputs.index) + chosen)
-    return replace(both, weights=weights, rows=Rows(inputs.index, numbers), notes=()), notes
+    numbered = Rows(inputs.index, np.append(rows, len(inputs.index) + chosen))
+    # Table 1 reads further columns, and counts their gaps, in the study's own table.
+    both = replace(both, source=inputs.source, subset=inputs.subset)
+    return replace(both, weights=weights, rows=numbered, notes=()), notes
 
 
 def target_subgroups(inputs: Inputs, by: Sequence[Column]) -> dict[str, Target]:

@@ -115,6 +115,8 @@ def test_a_target_beyond_the_study_is_named():
 def test_table_one_and_the_balance_show_the_target(tables):
     trial, target = tables
     matched = isoate.match("t ~ g", trial, target=target)
+    shown = matched.table_one(extra="y").as_frame()
+    assert shown.loc["y, mean", "Control before"] == pytest.approx(trial.y[trial.t == 0].mean())
     for each in (matched, pickle.loads(pickle.dumps(matched.effect("y", n_boot=0)))):
         shares = each.table_one().as_frame().loc["g: b, %"]
         assert shares["Target"] == pytest.approx(80)

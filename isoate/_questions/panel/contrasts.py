@@ -117,7 +117,7 @@ class CohortFit:
         if everyone := contrast.population:
             population = Population(self._coded(everyone))
             is_seen = ~np.isnan(everyone.outcome)
-            population.without_outcomes(is_seen, everyone.treated * 1, self._design.outcome_name)
+            population.without_outcomes(is_seen, everyone.treated * 1, [self._design.outcome_name])
             sample = population.weighted(sample)
         self.private_levels.update(private_levels(sample))
         self._note(*sample.notes, *one_arm_level_notes(sample, "att"))

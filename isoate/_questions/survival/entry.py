@@ -1,5 +1,6 @@
 """Read the times of delayed entry, and refuse follow-up that is split over several rows."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -18,6 +19,7 @@ from isoate.exceptions import DataError
 # the follow-up, and for two people who look alike.
 _MOST_OVERLAPPING = 0.05
 _LEAST_JOINING = 0.5
+_MOST_ROWS = 1000  # for an average person; it spares sorting by most columns
 
 
 def read_entry(
@@ -77,16 +79,7 @@ def refuse_split_rows(inputs: Inputs, entry: Expression, exit_time: Expression) 
     if np.isin(starts, stops[stops > starts]).sum() < FEW:
         return
 
-    # A person is known by the clusters, by some column, or else by the covariates.
-    table = inputs.table.frame().take(rows)
-    keys = {repr(name): pd.factorize(column.astype(str))[0] for name, column in table.items()}
-    if groups := inputs.columns.get("groups"):
-        keys = {repr(groups.name): pd.factorize(groups.take(rows).values)[0], **keys}
-    if covariates := [name for name in inputs.covariates.missing() if name in table]:
-        keys["covariates"] = (
-            table.groupby(covariates, dropna=False, observed=True).ngroup().to_numpy()
-        )
-    for name, people in keys.items():
+    for name, people in _possible_people(inputs, rows):
         if count := _continuing_rows(people, starts, stops):
             raise DataError(
                 f"survival() takes one row for each person; {counted(count)} enter just as a row "
@@ -96,8 +89,22 @@ def refuse_split_rows(inputs: Inputs, entry: Expression, exit_time: Expression) 
             )
 
 
+def _possible_people(inputs: Inputs, rows: Ints) -> Iterator[tuple[str, Ints]]:
+    """Number the rows by all that may name a person: the clusters, each column, the covariates."""
+    if groups := inputs.columns.get("groups"):
+        yield repr(groups.name), pd.factorize(groups.take(rows).values)[0]
+    table = inputs.table.frame().take(rows)
+    for name, column in table.items():
+        is_hashable = column.dtype.kind in "iuf"
+        yield repr(name), pd.factorize(column if is_hashable else column.astype(str))[0]
+    if names := [name for name in inputs.covariates.missing() if name in table]:
+        yield "covariates", table.groupby(names, dropna=False, observed=True).ngroup().to_numpy()
+
+
 def _continuing_rows(people: Ints, starts: Ints, stops: Ints) -> int:
     """Count the rows that go on from the same person's last; 0 unless those seem to be people."""
+    if not len(people) / _MOST_ROWS < people.max() + 1 < len(people):
+        return 0
     order = np.lexsort((starts, people))
     gaps = (starts[order][1:] - stops[order][:-1])[np.diff(people[order]) == 0]
     count = int(np.sum(gaps == 0))
