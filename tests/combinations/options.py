@@ -54,7 +54,7 @@ OPTIONS = {
     "adjust": Option({"adjust": "x + spare"}),
     "missing='indicator'": Option({"missing": "indicator"}),
     "missing outcomes": Option(),
-    "censoring": Option({"censoring": "x + spare"}),
+    "censoring": Option({"censoring": "x + spare"}, ("missing outcomes",)),
     "score": Option({"score": "p"}),
     "target": Option(
         {"target": lambda data, rng: target_rows(data, rng, True)}, share=lambda x: expit(x.x)

@@ -88,7 +88,7 @@ def observed(n, rng, chosen):
     )
     rows["died"] = (rows.status > 0) * 1
     rows["is_lost"] = rng.random(n) < expit(-1.3 + 0.8 * rows.x + 0.5 * t)
-    rows["is_lost_after_offer"] = rng.random(n) < expit(-1 + 0.5 * rows.x - 1.5 * took)
+    rows["is_lost_after_offer"] = rng.random(n) < expit(0.5 * rows.x - 3 * took)
     # Small strata, each with about six rows of the rarer arm, and some of every kind.
     kinds = rows.sample(frac=1, random_state=rng).groupby(["dose", "g", "apart", rows.x > -1])
     rows["block"] = kinds.cumcount() % (min(t.sum(), (~t).sum()) // 12)

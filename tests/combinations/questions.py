@@ -36,7 +36,8 @@ class Question:
     def of_build(self):
         found = set(inspect.signature(self.build).parameters)
         if "options" in found:
-            found |= set(inspect.signature(isoate.IsotonicMatching).parameters)
+            model = getattr(self.build, "__self__", isoate.IsotonicMatching)
+            found |= set(inspect.signature(model).parameters)
         if "event" in found and "event" not in self.keywords:
             found -= {"cause", "censoring", "censored"}
         return found
@@ -105,11 +106,23 @@ QUESTIONS = {
     ),
     "multi_arm(event=)": Question(isoate.multi_arm, None, "time ~ t |", truths.survival, TIMES),
 }
+# These are held to other programs' output, and may be biased, so they get no truth here.
+TEXTBOOK = {
+    model.__name__: Question(model.from_formula, model.fit, "y ~ t |", None, keywords)
+    for model, keywords in {
+        isoate.IPW: {},
+        isoate.AIPW: {},
+        isoate.NearestNeighborMatching: {},
+        isoate.RadiusMatching: {"radius": 0.05},
+        isoate.Stratification: {},
+    }.items()
+}
+EVERY_FIT = QUESTIONS | TEXTBOOK
 
 
 def study(name, chosen, n, rng):
     """Return a question, a sample, its covariates and the keywords of some chosen options."""
-    question = QUESTIONS[name]
+    question = EVERY_FIT[name]
     data = population.observed(n, rng, chosen)
     if "missing outcomes" in chosen:
         data = population.with_missing_outcomes(data)

@@ -11,21 +11,14 @@ from matplotlib import pyplot
 
 import isoate
 from tests.combinations.options import with_needs
-from tests.combinations.questions import QUESTIONS, study, takes_draws
+from tests.combinations.questions import EVERY_FIT, QUESTIONS, study, takes_draws
 from tests.combinations.refusals import refusals_of
 
 pytestmark = pytest.mark.usefixtures("without_warnings")
 
 # Each of these changes the kind of result, or what it holds.
 KINDS = "method='ipw'", "method='nearest'", "target", "imputed data", "by", "missing outcomes"
-OTHER_ESTIMATORS = {
-    isoate.IPW: {},
-    isoate.AIPW: {},
-    isoate.NearestNeighborMatching: {},
-    isoate.RadiusMatching: {"radius": 0.05},
-    isoate.Stratification: {},
-}
-CASES = [(name,) for name in QUESTIONS] + [
+CASES = [(name,) for name in EVERY_FIT] + [
     (name, kind)
     for name in QUESTIONS
     for kind in KINDS
@@ -116,10 +109,3 @@ def test_the_methods_of_a_match(kind, tmp_path):
     visitor = Visitor(data[0] if isinstance(data, list) else data, tmp_path)
     visitor.visit(isoate.match(f"t ~ {covariates}", data, **options), "match", depth=0)
     assert visitor.failures == []
-
-
-@pytest.mark.parametrize("estimator", OTHER_ESTIMATORS)
-def test_the_methods_of_another_estimator(estimator, tmp_path):
-    _, data, covariates, _ = study("fit()", frozenset(), 500, np.random.default_rng(0))
-    model = estimator.from_formula(f"y ~ t | {covariates}", data, **OTHER_ESTIMATORS[estimator])
-    assert failures_of(model.fit(n_boot=0), data, tmp_path) == []

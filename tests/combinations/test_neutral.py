@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.combinations.questions import QUESTIONS, study
+from isoate import OptionError
+from tests.combinations.questions import EVERY_FIT, TEXTBOOK, study
 
 pytestmark = pytest.mark.usefixtures("without_warnings")
 
@@ -39,7 +40,7 @@ SETTINGS = {
 
 def is_typed(question, neutral, setting):
     keywords = NEUTRAL[neutral](pd.DataFrame({"x": [0]})).keys()
-    own = QUESTIONS[question]
+    own = EVERY_FIT[question]
     if neutral == "a trim that keeps all" and own.ask is None:
         return False  # several arms take no trim
     if "target" in neutral and setting == "pairs":
@@ -48,7 +49,7 @@ def is_typed(question, neutral, setting):
     return keywords <= own.of_build | own.of_ask and all(map(own.takes, needs + SETTINGS[setting]))
 
 
-CASES = [(q, x, s) for q in QUESTIONS for x in NEUTRAL for s in SETTINGS if is_typed(q, x, s)]
+CASES = [(q, x, s) for q in EVERY_FIT for x in NEUTRAL for s in SETTINGS if is_typed(q, x, s)]
 
 
 @pytest.mark.parametrize(("name", "neutral", "setting"), CASES)
@@ -57,7 +58,11 @@ def test_it_changes_nothing(name, neutral, setting):
     question, data, covariates, options = study(name, chosen, 700, np.random.default_rng(0))
     plain = question.answer(data, covariates, **options)
     given = [data, data] if neutral == "identical imputations" else data
-    found = question.answer(given, covariates, **options, **NEUTRAL[neutral](data))
+    try:
+        found = question.answer(given, covariates, **options, **NEUTRAL[neutral](data))
+    except OptionError as error:  # a textbook estimator may have no use for the keyword at all
+        assert name in TEXTBOOK and f"{name} cannot honour" in str(error)
+        return
     np.testing.assert_allclose(found.params, plain.params, rtol=1e-6)
     if "target" in neutral and plain.cov_type == "bootstrap":  # its rows are drawn too
         return

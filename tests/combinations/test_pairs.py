@@ -13,7 +13,7 @@ import pytest
 import isoate
 from tests.combinations.cells import CELLS, fitted, words
 from tests.combinations.options import OPTIONS, with_needs
-from tests.combinations.questions import QUESTIONS, takes_draws
+from tests.combinations.questions import EVERY_FIT, QUESTIONS, takes_draws
 from tests.combinations.refusals import REFUSALS, refusals_of, table
 from tests.support import ROOT
 
@@ -57,7 +57,7 @@ def test_every_public_question_is_in_the_suite():
     public = [getattr(isoate, name) for name in isoate.__all__]
     classes = [each for each in public if inspect.isclass(each)]
     methods = [x for kind in classes for name, x in inspect.getmembers(kind) if name[0] != "_"]
-    asked = {each.ask or each.build for each in QUESTIONS.values()}
+    asked = {each.ask or each.build for each in EVERY_FIT.values()}
     assert set(filter(takes_draws, public + methods)) == asked
 
 
