@@ -8,7 +8,6 @@ from functools import partial
 from typing import Any, Literal, NoReturn
 
 import numpy as np
-import pandas as pd
 
 from isoate._base.views import IsotonicViews
 from isoate._data.columns.source import Source
@@ -81,6 +80,7 @@ def match(
     missing: Missing = "drop",
     caliper: float | None = None,
     replace: bool = False,
+    ratio: int = 1,
     score: ColumnOption = None,
     target: Frame | None = None,
     target_weights: ColumnOption = None,
@@ -102,7 +102,7 @@ def match(
     method : {"isotonic", "ipw", "nearest"}
         ``"ipw"`` gives the logit weights of :class:`IPW`, which answer the same questions. They
         form no blocks, so ``exact``, ``adjust``, ``boundary`` and ``no_overlap`` are refused.
-        ``"nearest"`` is greedy one-to-one matching on a logit's log-odds. Its estimand is the ATT,
+        ``"nearest"`` is greedy matching of pairs on a logit's log-odds. Its estimand is the ATT,
         or else the ATC. Under each, ``flexible=False`` gives the textbook estimator alone.
     estimand, flexible, treated, weights, groups, survey_strata, single_unit, exact, trim
         As in :class:`IsotonicMatching`. A column may be given by its name.
@@ -112,6 +112,9 @@ def match(
         For ``"nearest"``: how far a partner may be, in standard deviations of the log-odds.
     replace : bool
         For ``"nearest"``: whether a row may be the partner of several.
+    ratio : int
+        For ``"nearest"``: how many partners a row seeks. Each row gets its first before any gets
+        a second, and one that finds fewer keeps those.
     score : str or array_like, optional
         Each row's probability of treatment, from a model of your own. It takes the place of the
         index, or of the logit. The covariates still serve the correction and the checks.
@@ -173,6 +176,7 @@ def match(
         "missing": missing,
         "caliper": caliper,
         "replace": replace,
+        "ratio": ratio,
     }
     method_name = check_choice("method", method, _MODELS)
     model: Any = _MODELS[method_name]
@@ -224,9 +228,9 @@ def _options_of(method: str, given: dict[str, Any]) -> dict[str, Any]:
     defaults = PairMatching._defaults() | IsotonicMatching._defaults()
     own = own | {"flexible": check_flag("flexible", given["flexible"])}  # every method has it here
     for name, value in given.items():
-        is_default = isinstance(value, str | bool | None) and value == defaults[name]
+        is_default = isinstance(value, str | int | None) and value == defaults[name]
         if name not in own and not is_default:
-            other = "nearest" if name in ("caliper", "replace") else "isotonic"
+            other = "nearest" if name in ("caliper", "replace", "ratio") else "isotonic"
             raise OptionError(
                 f"method={method!r} cannot honour {name}, which belongs to another way to match. "
                 f"Leave it out, or use method={other!r}."
@@ -280,17 +284,6 @@ class MatchedSample(MatchQuestions, IsotonicViews):
             "A MatchedSample holds your whole table and the variables of your code, so it is not "
             "saved. Save the estimates or matched_data(); the same call gives the same match again."
         )
-
-    @property
-    def pairs(self) -> pd.DataFrame:
-        """With ``method="nearest"``, the labels of each pair's ``treated`` and ``control`` row."""
-        if (near := self._held.neighbours) is None:
-            raise OptionError("Only method='nearest' forms pairs. See blocks.")
-        seekers = np.flatnonzero(near.order >= 0)
-        labels = self._held.sample.rows.labels
-        names = ("treated", "control")[:: 1 if self._metadata.estimand == "att" else -1]
-        both = labels[seekers].to_flat_index(), labels[near.order[seekers]].to_flat_index()
-        return pd.DataFrame(dict(zip(names, both, strict=True)))
 
     def __copy__(self) -> MatchedSample:
         return self  # nothing in it can be changed

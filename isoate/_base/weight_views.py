@@ -11,6 +11,7 @@ import pandas as pd
 from isoate._checks.balance import balance_table, extra_columns, own_columns, with_match_tables
 from isoate._data.formula.factors import caller_names
 from isoate._inference.metadata import FitMetadata
+from isoate._inference.units import components
 from isoate._records.rows import FitArrays
 from isoate._report.plots import match as plots
 from isoate._report.tables.table import Table
@@ -67,8 +68,9 @@ class WeightViews:
         programs' standard errors take the weights as given, and so are not ours. Weights for
         censoring change over time, so they are not here: check such a fit with ``censoring=False``.
 
-        The results of ``fit()`` also give their ``implied_weights``, unless the data have a column
-        of that name.
+        The results of ``fit()`` also give their ``implied_weights``. With ``method="nearest"``,
+        ``pair`` numbers the matched sets, and is missing for a row in none. Under ``replace=True``,
+        rows that share a partner are one set. Neither replaces a column of the data's own.
 
         Parameters
         ----------
@@ -118,7 +120,22 @@ class WeightViews:
         implied = arrays.outcome and arrays.outcome.implied_weights
         if implied and prefix + "implied_weights" not in frame.columns:
             added[prefix + "implied_weights"] = implied().copy()
+        if (pairs := arrays.pairs) is not None and prefix + "pair" not in frame.columns:
+            sets = components(pairs[0], pairs[1], sample.n_rows)
+            is_out = np.bincount(sets)[sets] == 1
+            sets[~is_out] = pd.factorize(sets[~is_out])[0]
+            added[prefix + "pair"] = pd.arrays.IntegerArray(sets, is_out)
         return frame.assign(**added)
+
+    @property
+    def pairs(self) -> pd.DataFrame:
+        """With ``method="nearest"``, a ``treated`` and a ``control`` label for each partner."""
+        if (pairs := self._held.pairs) is None:
+            raise OptionError("Only method='nearest' forms pairs. See blocks.")
+        labels = self._held.sample.rows.labels
+        names = ("treated", "control")[:: 1 if self._metadata.estimand == "att" else -1]
+        both = (labels[each].to_flat_index() for each in pairs)
+        return pd.DataFrame(dict(zip(names, both, strict=True)))
 
     @suggests_keywords
     def balance(

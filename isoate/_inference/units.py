@@ -81,7 +81,7 @@ def with_small_strata_joined(
     if not any(each.size for each in links):
         return units
     starts, ends = np.hstack(links)
-    joined = _components(starts, ends, units.count)
+    joined = components(starts, ends, units.count)
     count = int(joined.max()) + 1
     if not 1 < count < units.count:
         return units
@@ -94,10 +94,11 @@ def strata_of_whole_units(strata: Ints, unit_of_row: Ints) -> Ints:
     some_stratum[unit_of_row] = strata
     if (some_stratum[unit_of_row] == strata).all():
         return strata
-    return _components(strata, some_stratum[unit_of_row], strata.max() + 1)[strata]
+    return components(strata, some_stratum[unit_of_row], strata.max() + 1)[strata]
 
 
-def _components(starts: Ints, ends: Ints, count: int) -> Ints:
+def components(starts: Ints, ends: Ints, count: int) -> Ints:
+    """Number the sets of points that some links join."""
     graph = sparse.coo_array((np.ones(len(starts)), (starts, ends)), (count, count))
     return sparse.csgraph.connected_components(graph, directed=False)[1].astype(np.intp)
 

@@ -13,7 +13,7 @@ from isoate._inference.driver import Answer
 from isoate._inference.metadata import known
 from isoate._matching.options import ESTIMANDS
 from isoate._methods.weighting import Weighting
-from isoate._records.rows import FitArrays
+from isoate._records.rows import FitArrays, Neighbours
 from isoate._util.arrays import Floats, Ints
 
 
@@ -54,6 +54,7 @@ def of_subgroups(inputs: Inputs, weightings: Sequence[Weighting], uncorrected: b
     weights = _placed(places, [k * x.weights() for k, x in zip(scales, matches, strict=True)])
     target = _placed(places, [k * x.target() for k, x in zip(scales, matches, strict=True)])
     unmatched = [own[each.unmatched] for each, own in zip(matches, places, strict=True)]
+    links = [own[x.pairs] for x, own in zip(matches, places, strict=True) if x.neighbours]
     return FitArrays(
         sample,
         known(_placed(places, [each.propensity() for each in matches])),
@@ -61,6 +62,8 @@ def of_subgroups(inputs: Inputs, weightings: Sequence[Weighting], uncorrected: b
         known(target),
         np.sort(np.concatenate(unmatched)),
         rule=None,
+        neighbours=Neighbours.of_links(np.hstack(links), sample.n_rows) if links else None,
+        counted=weights > 0 if links else None,
     )
 
 

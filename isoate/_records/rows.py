@@ -106,6 +106,22 @@ class Neighbours:
     start: Ints
     stop: Ints
 
+    @classmethod
+    def of_links(cls, links: Ints, n_rows: int) -> "Neighbours":
+        """Undo `links`."""
+        rows, matches = links
+        sizes = np.bincount(rows, minlength=n_rows)
+        return cls(matches[rows.argsort(kind="stable")], sizes.cumsum() - sizes, sizes.cumsum())
+
+    @property
+    def links(self) -> Ints:
+        """Each row, once for each of its matches, above that match."""
+        sizes = self.stop - self.start
+        rows = np.arange(len(sizes)).repeat(sizes)
+        return np.array(
+            [rows, self.order[np.arange(len(rows)) + (self.stop - sizes.cumsum())[rows]]]
+        )
+
 
 @dataclass(frozen=True)
 class FitArrays:
@@ -138,6 +154,11 @@ class FitArrays:
         if self.blocks is None:
             raise no_blocks_error()
         return self.blocks
+
+    @property
+    def pairs(self) -> Ints | None:
+        """Each seeker above each of its partners, if the rows were paired."""
+        return self.neighbours.links if self.neighbours and self.counted is not None else None
 
     @property
     def fitted(self) -> OutcomeArrays:

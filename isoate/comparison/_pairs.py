@@ -7,7 +7,7 @@ from isoate._methods.default import corrected
 from isoate._methods.pairs import PairOptions, PairWeighting
 from isoate._methods.weighting import Weighting
 from isoate._questions.study import Method
-from isoate._util.options import check_between, check_flag
+from isoate._util.options import check_between, check_count, check_flag
 from isoate._util.types import ColumnOption, Level, Missing, SingleUnit, Trim
 from isoate.exceptions import OptionError
 from isoate.results import NeighborResults
@@ -27,6 +27,7 @@ class PairMatching(Model[NeighborResults]):
         estimand: str = "att",
         caliper: float | None = None,
         replace: bool = False,
+        ratio: int = 1,
         score: ColumnOption = None,
         treated: Level | None = None,
         weights: ColumnOption = None,
@@ -45,6 +46,7 @@ class PairMatching(Model[NeighborResults]):
         return options | {
             "caliper": None if caliper is None else check_between("caliper", caliper, 0),
             "replace": check_flag("replace", options["replace"]),
+            "ratio": check_count("ratio", options["ratio"], 1),
             "trim": check_trim(options["trim"]),
         }
 

@@ -119,3 +119,98 @@ def test_counts_are_of_the_pairs_that_an_outcome_uses(data):
     assert pairs.y.notna().all() and len(pairs) < len(matched.pairs)
     assert table.loc["y", ["Treated N", "Control N"]].tolist() == [len(pairs)] * 2
     assert matched.flow("y").as_frame().loc["With y", "Total"] == 2 * len(pairs)
+
+
+SETS = {
+    "plain": {"ratio": 2},
+    "caliper": {"ratio": 4, "caliper": 0.2},
+    "exact": {"ratio": 3, "exact": "g", "caliper": 0.5},
+    "replace": {"ratio": 3, "replace": True},
+    "near": {"ratio": 4, "replace": True, "caliper": 0.1, "exact": "g"},
+    "atc": {"ratio": 2, "estimand": "atc", "replace": True, "caliper": 0.3},
+}
+PAIRS = {"method": "nearest", "checks": False}
+
+
+@pytest.mark.parametrize("name", SETS)
+def test_sets_of_several_partners_and_their_weights_are_matchits(name):
+    rows = pd.read_csv(REFERENCE / "pairs.csv", comment="#")
+    theirs = pd.read_csv(REFERENCE / "sets.csv", comment="#").query("name == @name")
+    matched = isoate.match("t ~ x + z", rows, flexible=False, **PAIRS, **SETS[name])
+    np.testing.assert_array_equal(matched.pairs, theirs[["seeker", "partner"]])
+    weights = matched.matching_weights[theirs.partner] * theirs.partner.nunique() / len(rows)
+    np.testing.assert_allclose(weights, theirs.weight, 1e-6)
+
+
+@pytest.mark.parametrize("by", [None, "g"])
+def test_a_saved_result_keeps_its_sets(data, by):
+    matched = isoate.match("t ~ x + z", data, ratio=3, caliper=0.1, flexible=False, **PAIRS)
+    with quietly():
+        found = pickle.loads(pickle.dumps(matched.effects("y", by=by, n_boot=0)))
+    rows = found.matched_data()
+    treated, control = (rows.pair[found.pairs[arm]].tolist() for arm in ("treated", "control"))
+    assert treated == control and rows.pair.isna().equals(rows.matching_weights == 0)
+    assert rows.groupby("pair").t.sum().eq(1).all() and rows.pair.value_counts().max() == 4
+    if by is None:
+        means = rows.groupby(["pair", "t"]).y.mean().unstack()
+        assert found.bse.iloc[0] == pytest.approx(stats.sem(means[1] - means[0]))
+
+
+@pytest.mark.parametrize("options", [{"ratio": 2}, {"ratio": 0, **PAIRS}, {"ratio": 1.5, **PAIRS}])
+def test_a_ratio_is_a_count_of_nearest_partners(data, options):
+    with pytest.raises(OptionError, match="ratio"):
+        isoate.match("t ~ x", data, **options)
+
+
+def test_a_score_of_zero_or_one_is_near_only_its_like():
+    rows = pd.DataFrame({"p": [0, 0, 0.2, 0.3, 0.5, 0.6, 0.7, 1], "t": [0, 0, 0, 1, 0, 1, 0, 1]})
+
+    def pairs(rows, **options):
+        with quietly():
+            return isoate.match("t ~ 1", rows, score="p", **PAIRS, **options).pairs.values.tolist()
+
+    expected = [[3, 2], [5, 4]]
+    assert pairs(rows[:-1]) == pairs(rows, trim=0.01) == pairs(rows, caliper=1) == expected
+    assert pairs(rows[:-1].assign(t=[1, *rows.t[1:-1]])) == [[0, 1], *expected]
+    with pytest.raises(isoate.OverlapError, match="0 or 1 in 1 row"):
+        pairs(rows)
+
+
+def households(seed, shared, size=2):
+    """Housemates share their treatment, and a part of their noise with the spread ``shared``."""
+    rng = np.random.default_rng(seed)
+    house = np.arange(1200) // size
+    t = (rng.random(1200) < 0.2)[house]
+    x = rng.normal(size=1200) + 0.5 * t
+    y = 4 * x + shared * rng.normal(size=1200)[house] + rng.normal(size=1200)
+    return pd.DataFrame({"house": house, "x": x, "t": t, "y": y})
+
+
+@pytest.mark.parametrize("flexible", [False, True])
+@pytest.mark.parametrize("shared", [0, 1.5])
+@pytest.mark.parametrize("options", [{}, {"replace": True, "ratio": 3}])
+def test_both_the_pairs_and_the_clusters_count(flexible, shared, options):
+    found = []
+    options = {"caliper": 0.1, "groups": "house", "flexible": flexible, **options, **PAIRS}
+    for seed in range(80):
+        matched = isoate.match("t ~ x", households(seed, shared, 6), **options)
+        fit = matched.effect("y", n_boot=200 * (seed == 0), rng=0, checks=False)
+        found.append([fit.params["ATT"], fit.bse["ATT"]])
+        if seed == 0:
+            assert fit.bse_bootstrap["ATT"] == pytest.approx(fit.bse["ATT"], rel=4 / np.sqrt(400))
+    estimates, errors = np.transpose(found)
+    assert errors.mean() / estimates.std(ddof=1) == pytest.approx(1, abs=3 / np.sqrt(160))
+
+
+@pytest.mark.parametrize("options", [{}, {"ratio": 2}, {"replace": True}])
+def test_a_cluster_for_each_row_changes_no_error(options):
+    rows = households(0, 0, size=1)
+    alone, clustered = (
+        isoate.match("t ~ x", rows, groups=each, flexible=False, **options, **PAIRS).effect(
+            "y", n_boot=20, rng=0, checks=False
+        )
+        for each in (None, "house")
+    )
+    # Sets that share a partner are of unequal weight, which the clusters' jackknife allows for.
+    np.testing.assert_allclose(clustered.bse, alone.bse, 0.02 if "replace" in options else 1e-9)
+    np.testing.assert_allclose(clustered.bse_bootstrap, alone.bse_bootstrap)
