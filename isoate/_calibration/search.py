@@ -18,14 +18,16 @@ from isoate._util.arrays import Floats, Ints, cross_products, ratio, varying_axe
 from isoate._util.parallel import progress_bar
 
 _MOST_BYTES_KEPT = 50e6  # a larger grid is built again for each outcome
+_MOST_SCORE_LEVELS = 50  # a given score with so few values may be that of sites or of strata
+_LEAST_SCORE = 1e-4
 
 
 @dataclass(frozen=True)
 class SearchedScore:
     """The ``terms`` that a logit of the treatment needs, and each row's ``log_odds`` under it.
 
-    ``columns`` are white, and span what the terms add to the user's columns. The first of them is
-    what they add to the logit's index, which is where the arms differ.
+    ``columns`` are white, and span what the terms and any given score add to the user's columns.
+    The first of them is what they add to the logit's index, which is where the arms differ.
     """
 
     terms: tuple[Term, ...]
@@ -37,10 +39,12 @@ class SearchedScore:
         cls, data: EstimationData, variables: Variables, terms: tuple[Term, ...]
     ) -> "SearchedScore":
         """Fit the logit on the data's own columns and some terms."""
-        columns = np.empty((0, len(data.treated)))
+        columns = _given_columns(data)
         if terms:
+            columns = np.vstack([columns, term_columns(terms, variables)])
+        if len(columns):
             known = np.vstack([np.ones(len(data.treated)), data.covariates])
-            columns = beyond(term_columns(terms, variables), known)
+            columns = beyond(columns, known)
         index = _logit_index(data, np.vstack([data.covariates, columns]))
         if len(columns):
             turned, _ = np.linalg.qr((columns @ index)[:, None], mode="complete")
@@ -67,7 +71,7 @@ class TermSearch:
             strata = {id(each) for each in sample.exact.variables}
             own = [each for each in sample.variables if id(each) not in strata]
             # A grid needs some variable, and a constant one yields no term.
-            self.variables = own or [Variable("", "", np.zeros(sample.n_rows))]
+            self.variables = own or [_constant(sample.n_rows)]
         self.groups = GroupSearch(self.variables, data.weights, sample.clusters)
 
     def score(self, progress: bool | None) -> SearchedScore:
@@ -82,11 +86,11 @@ class TermSearch:
 
         def linearise(columns: Floats) -> tuple[Floats, Floats]:
             index = _logit_index(data, columns[1:])
-            score = expit(index).clip(1e-4, 1 - 1e-4)  # or the working response overflows
+            score = expit(index).clip(_LEAST_SCORE, 1 - _LEAST_SCORE)  # or the response overflows
             variance = score * (1 - score)
             return index + (data.treated - score) / variance, data.weigh(variance)
 
-        fixed = _independent([data.covariates])
+        fixed = _independent([data.covariates, _given_columns(data)])
         clusters = self._clusters(rows)
         model = SearchModel(
             fixed,
@@ -154,15 +158,16 @@ class TermSearch:
     ) -> tuple[Variables, list[Term], list[Term]]:
         """Find what a regression of the outcome needs beyond the user's columns.
 
-        Return the sample's variables with the index of any curve after them; the terms of all
-        searches, which differ in their knots; and those that the first search nearly took.
+        Return the sample's variables with any given score and the index of any curve after them;
+        the terms of all searches, which differ in their knots; and those that the first search
+        nearly took.
         """
         score = self.score(progress)
         rows = self._subset.rows(outcome)
         kept = slice(None) if rows is None else rows
         data = _on(self.data, rows)
         response = outcome[kept]
-        linear = [data.treated[None] - 0.5, data.covariates]
+        linear = [data.treated[None] - 0.5, data.covariates, _given_columns(data)]
         if data.adjusters is not None:
             linear.append(data.adjusters)
 
@@ -171,6 +176,11 @@ class TermSearch:
         known = _independent([*linear, score.columns[:, kept]])
         curves = _curves(wide, known, response, score.values[kept], self._clusters(rows))
         variables = list(self._sample.variables)
+        searched = self.variables
+        if self.data.score is not None:  # the outcome and the effect may vary with it in any way
+            variables.append(Variable("the given score", "score", self.data.score))
+            absorbed = [_constant(len(outcome))] * (len(variables) - 1 - len(searched))
+            searched = [*searched, *absorbed, variables[-1]]
         terms: list[Term] = []
         for name, direction, knots in curves:
             atoms = [Atom(len(variables), "rise", knot) for knot in knots]
@@ -190,11 +200,12 @@ class TermSearch:
             strictness=tuning.OUTCOME_STRICTNESS,
             patience=tuning.OUTCOME_PATIENCE,
         )
-        searched = take_rows(self.variables, rows)
-        first = _run(model, searched, self._grid(rows), "Outcome terms", progress)
+        searched = take_rows(searched, rows)
+        grid = self._grid(rows) if data.score is None else AtomGrid(searched)
+        first = _run(model, searched, grid, "Outcome terms", progress)
         terms += first.terms
         lenient = first.with_runners_up()
-        del first  # it holds its atoms
+        del first, grid  # they hold their atoms
         promising = {atom.variable for term in lenient for atom in term.atoms}
         for shift in tuning.KNOT_SHIFTS:
             grid = AtomGrid(searched, shift, promising)
@@ -212,6 +223,20 @@ class TermSearch:
         if grid.matrix.nbytes < _MOST_BYTES_KEPT:
             self._kept_grid = grid
         return grid
+
+
+def _given_columns(data: EstimationData) -> Floats:
+    """Code a score that the user brought, which may rest on variables outside the formula."""
+    if data.score is None:
+        return np.empty((0, len(data.treated)))
+    levels = np.unique(data.score)
+    if len(levels) <= min(_MOST_SCORE_LEVELS, data.n_rows / tuning.ROWS_FOR_A_TERM):
+        return 1.0 * np.equal.outer(levels[1:], data.score)
+    return np.array([logit(data.score.clip(_LEAST_SCORE, 1 - _LEAST_SCORE)), data.score])
+
+
+def _constant(n_rows: int) -> Variable:
+    return Variable("", "", np.zeros(n_rows))
 
 
 def _run(

@@ -91,11 +91,12 @@ class BiasCheck:
         imbalance = contrast @ self.fit.column_means(self.fit.regression, before).imbalance
         slopes = self.fit.regression.coefficients
         by_column = imbalance * slopes
+        given = set() if self.sample.score is None else {"the given score"}
 
         def names_in(terms: tuple[Term, ...]) -> set[str]:
             places = {atom.variable for term in terms for atom in term.atoms}
-            if max(places, default=0) >= len(variables):  # the index of a curve
-                return {"a curve in several at once"}
+            if max(places, default=0) >= len(variables):  # a given score, or the index of a curve
+                return (len(variables) in places and given) or {"a curve in several at once"}
             return {x for at in places for x in variables[at].sources or [variables[at].name]}
 
         # The user's columns are whitened in the regression, which mixes them.
@@ -105,7 +106,7 @@ class BiasCheck:
         sources = dict(zip(self.sample.design.names, self.sample.design.sources, strict=False))
         groups = [set(sources.get(name) or [name]) for name in self.design.names]
         groups += [names_in((term,)) for term in design.terms]
-        groups += [names_in(self.score_terms)]
+        groups += [names_in(self.score_terms) | given]
         groups += [names_in((design.terms[at],)) for at in design.alone]
         moves = [
             *of_own,

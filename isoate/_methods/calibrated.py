@@ -100,6 +100,7 @@ class CalibratedWeighting(Weighting):
 
         designs = fit.designs
         indices = designs.chosen.variables[len(sample.variables) :]
+        in_use = {atom.variable for term in designs.chosen.terms for atom in term.atoms}
         blocks = self.arrays.blocks
         arrays = OutcomeArrays(
             outcome.values,
@@ -114,7 +115,9 @@ class CalibratedWeighting(Weighting):
         )
         figures = EffectFigures(
             outcome_terms=self._outcome_codes(fit),
-            outcome_curves=[index.name for index in indices],
+            outcome_curves=[
+                x.name for at, x in enumerate(indices, len(sample.variables)) if at in in_use
+            ],
             corrected=float(fit.means[1] - fit.means[0]),
         )
         if blocks:  # only the paper's match has m, M and A
@@ -136,8 +139,8 @@ class CalibratedWeighting(Weighting):
         variables = self.sample.variables
         treatment = self.sample.names.treatment
         terms = [*fit.regression.design.terms, *self.search().score(False).terms]
-        # A curve's index is a variable that follows the sample's own, and has no formula.
-        terms = [term for term in terms if term.atoms[0].variable < len(variables)]
+        # A given score and a curve's index follow the sample's variables, and have no formula.
+        terms = [term for term in terms if term.atoms[-1].variable < len(variables)]
         terms = by_importance(terms, variables, self.data, fit.regression.outcome)
         is_term = treatment.endswith(")")
         return term_codes(terms, variables, treatment if is_term else column_code(treatment))

@@ -214,3 +214,22 @@ def test_a_cluster_for_each_row_changes_no_error(options):
     # Sets that share a partner are of unequal weight, which the clusters' jackknife allows for.
     np.testing.assert_allclose(clustered.bse, alone.bse, 0.02 if "replace" in options else 1e-9)
     np.testing.assert_allclose(clustered.bse_bootstrap, alone.bse_bootstrap)
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "nearest", "caliper": 0.1}])
+@pytest.mark.parametrize("by_site", [True, False])
+def test_a_score_may_rest_on_variables_outside_the_formula(options, by_site):
+    found = []
+    for seed in range(60):
+        rng = np.random.default_rng(seed)
+        hidden = rng.integers(12, size=600) / 3 - 2 if by_site else rng.uniform(-2, 2, 600)
+        rows = {"p": special.expit(hidden / 2 - 0.5), "x": rng.normal(size=600)}
+        rows["t"] = rng.random(600) < rows["p"]
+        shape = np.sin(20 * hidden) if by_site else hidden**2
+        rows["y"] = 4 * hidden + 2 * shape + rows["x"] + rng.normal(size=600)
+        matched = isoate.match("t ~ x", rows, score="p", checks=False, **options)
+        fit = matched.effect("y", n_boot=0, checks=False)
+        found.append([fit.params.iloc[0], fit.bse.iloc[0]])
+    estimates, errors = np.transpose(found)
+    assert abs(estimates.mean()) < 3 * stats.sem(estimates)
+    assert errors.mean() / estimates.std(ddof=1) == pytest.approx(1, abs=3 / np.sqrt(120))
