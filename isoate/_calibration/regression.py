@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from isoate._calibration import tuning
 from isoate._calibration.terms import Term, term_columns
 from isoate._data.sample import EstimationData
 from isoate._data.variables import Variables, take_rows
@@ -29,7 +30,7 @@ _PENALTIES = np.geomspace(1e2, 1e-8, 101)  # from no slopes to free ones
 class OutcomeDesign:
     """The columns of one outcome's regression, on the rows of a sample or of a draw.
 
-    In order: the ``n_own`` that are never shrunk (a constant, the treatment and the data's own
+    In order: the ``n_own`` that always enter (a constant, the treatment and the data's own
     columns); the outcome's terms; the ``score_columns``; and, after these ``n_first``, a second
     slope for each term that entered alone, which lets the arms differ in it. ``by_arm`` multiplies
     each column under control, and under treatment.
@@ -130,6 +131,7 @@ class Regression:
     that the rows can barely tell. The second slopes share the prior variance that has the highest
     marginal likelihood, and so do the score's columns: if they predict only the treatment, they
     all but drop out. A group of the outcome's is not shrunk, so that its coding cannot matter.
+    Nor are the user's columns, until they leave next to no residual; see `tuning.LEAST_DF`.
     """
 
     def __init__(
@@ -161,15 +163,18 @@ class Regression:
 
         mean_square = data.weigh(outcome) @ outcome / n_rows
         inverse = inverse_where_varying(gram[:first, :first])
-        df = max(n_rows - n_absorbed - np.sum(inverse * gram[:first, :first]), 1.0)
+        df = n_rows - n_absorbed - round(np.sum(inverse * gram[:first, :first]))
+        between_arms = moments[:2] @ inverse_where_varying(gram[:2, :2]) @ moments[:2]
+        within_arms = max(mean_square - between_arms, 0.0)
         unexplained = max(mean_square - moments[:first] @ inverse @ moments[:first], 0.0)
-        self.residual_variance = unexplained * n_rows / df
+        self.residual_variance = unexplained * n_rows / max(df, 1)
+        if df <= 0:  # any outcome is fitted exactly, so all of its variance may be noise
+            unexplained = self.residual_variance = within_arms
         self.is_exact = unexplained <= 1e-12 * mean_square
 
         self.penalties = np.zeros(size)
         if not self.is_exact:
-            between_arms = moments[:2] @ inverse_where_varying(gram[:2, :2]) @ moments[:2]
-            within_arms = mean_square - between_arms
+            self.penalties[2 : design.n_own] = max(1 - df / tuning.LEAST_DF, 0) / n_rows
             slight = self.residual_variance / (n_rows * within_arms)
             self.penalties[design.n_own + design.alone] = slight
             self.penalties[first:] = slight

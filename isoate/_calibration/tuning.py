@@ -45,6 +45,9 @@ CURVE_KNOTS = 0.7  # times the cube root of the rows, as with a histogram's bins
 
 # The variance
 
+# A regression with fewer residual degrees of freedom has leverages near 1. So the user's columns
+# get a ridge, which rises from 0 here to 1 (a standard normal prior) where none is left.
+LEAST_DF = 5
 DF_OF_A_CHOICE = 2  # beyond its slope's; MARS charges three in all (Friedman 1991)
 
 # Limits on the work, which a search seldom reaches

@@ -104,7 +104,9 @@ def build_sample(
         design = DesignMatrix.empty(len(treated))
         kept: list[int] = []
     else:
-        design, kept, design_notes = screen("covariates", inputs.covariates.code(positions), rows)
+        # Arms that a design chose, such as a cohort and its comparison, may all be alike.
+        coded = inputs.covariates.code(positions)
+        design, kept, design_notes = screen("covariates", coded, rows, must_vary=not has_own_arms)
         notes += design_notes
     adjusters = None
     if inputs.adjusters is not None:
@@ -296,7 +298,9 @@ _HEAVY_SHARE = 0.2
 _HEAVY_MIN_ROWS = 50
 
 
-def screen(role: str, coded: Coded, rows: Rows) -> tuple[DesignMatrix, list[int], list[Finding]]:
+def screen(
+    role: str, coded: Coded, rows: Rows, must_vary: bool = True
+) -> tuple[DesignMatrix, list[int], list[Finding]]:
     """Return the design, the positions of the columns kept, and what was noticed."""
     names = coded.names
     notes = list(coded.notes)
@@ -308,7 +312,7 @@ def screen(role: str, coded: Coded, rows: Rows) -> tuple[DesignMatrix, list[int]
         # 0.1 + 0.2 beside 0.3 is a constant.
         if high - low > max(4 * np.spacing(max(abs(low), abs(high))), 1e-100):
             varying.append(position)
-    if not varying:
+    if must_vary and not varying:
         raise DataError(
             f"At least one of the {role} must vary over the rows in use; all are constant"
             f"{': ' + listed(names) if names else ''}. Add one that varies."

@@ -150,7 +150,8 @@ def _model_variances(noise: UnitNoise) -> Floats:
     # An arm of many units keeps its own level of noise, and one of few takes the other's too.
     for own in (~is_treated, is_treated):
         lent = counts * np.where(own, 1.0, max(1 - counts[own].sum() / LEAST_DF, 0.0))
-        level = ratio(lent @ (squares / variances), lent.sum())
+        # If one unit holds its arm, those that are left are too light to make up one lender.
+        level = lent @ (squares / variances) / max(lent.sum(), 1.0)
         weights = np.where(own, weights * np.sqrt(level), weights)
     return weights**2 * variances
 

@@ -6,8 +6,8 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
+from isoate._calibration.tuning import LEAST_DF
 from isoate._checks.overlap import (
     NARROW,
     OTHER_ESTIMAND,
@@ -16,7 +16,7 @@ from isoate._checks.overlap import (
 )
 from isoate._data.build import build_sample, read_weights
 from isoate._data.formula.coding import TermCovariates
-from isoate._data.sample import Outcome, Rows, Sample, Units, private_levels
+from isoate._data.sample import DesignMatrix, Outcome, Rows, Sample, Units, private_levels
 from isoate._data.variables import ExactStrata
 from isoate._inference.bootstrap import FitOptions
 from isoate._inference.covariance import Influence, stacked_biases, standard_errors
@@ -33,11 +33,10 @@ from isoate._questions.population import Population
 from isoate._questions.study import Method
 from isoate._records.rows import FitArrays
 from isoate._util.arrays import Floats, Ints, effective_size
-from isoate._util.findings import Finding, counted
-from isoate.exceptions import OverlapError, OverlapWarning, SmallSampleWarning, SpecificationWarning
+from isoate._util.findings import Finding
+from isoate.exceptions import OverlapError, OverlapWarning, SmallSampleWarning
 
 _FEWEST_TO_REMATCH = 15  # sampling units; with fewer, a draw too often leaves an arm under two
-_ROWS_FOR_A_COLUMN = 3  # with fewer, the regression leaves next to no residual
 _ROUNDING = 1e-9
 _ONE_BLOCK = MatchOptions("att", flexible=True, one_block=True)
 _REMEDIES = dict.fromkeys(
@@ -82,7 +81,7 @@ class CohortFit:
         self._design = design
         self._method = method
         self._options = options
-        self._last: dict[int, tuple[tuple[bytes, bytes], Weighting | None]] = {}
+        self._last: dict[int, tuple[tuple[bytes, bytes], Weighting]] = {}
         self.findings: list[Finding] = []
         self.private_levels: set[str] = set()
         inputs = design.inputs
@@ -97,13 +96,11 @@ class CohortFit:
         # In repeated cross-sections, the first contrast is within the cohort.
         if counts[0] < 2 and (self._design.panel.follows_units or slot > 0):
             return None
-        weighting = None
-        if self._has_columns and self._varies(contrast):
-            if not self._shares_a_stratum(contrast):
-                return None
-            weighting = self._weighting(contrast, slot)
-        if weighting is None:
+        if not self._has_columns:
             return self._difference_in_means(contrast, sizes)
+        if not self._shares_a_stratum(contrast):
+            return None
+        weighting = self._weighting(contrast, slot)
         return self._matched(contrast, weighting, sizes, counts.min(), checks_bias)
 
     def _weights(self, contrast: Contrast) -> Floats:
@@ -121,7 +118,7 @@ class CohortFit:
             sample = population.weighted(sample)
         self.private_levels.update(private_levels(sample))
         self._note(*sample.notes, *one_arm_level_notes(sample, "att"))
-        return replace(sample, notes=())
+        return replace(sample, design=_with_ridge(sample.design), notes=())
 
     def _coded(self, contrast: Contrast) -> Sample:
         design = self._design
@@ -129,22 +126,13 @@ class CohortFit:
         rows = Rows(design.panel.labels, contrast.units)
         return replace(sample, rows=rows, units=design.units_of(contrast.units), noun=design.noun)
 
-    def _weighting(self, contrast: Contrast, slot: int) -> Weighting | None:
+    def _weighting(self, contrast: Contrast, slot: int) -> Weighting:
         key = contrast.rows.tobytes(), (contrast.population or contrast).rows.tobytes()
         if slot not in self._last or self._last[slot][0] != key:
             self._last[slot] = key, self._match(self._sample(contrast))
         return self._last[slot][1]
 
-    def _match(self, sample: Sample) -> Weighting | None:
-        """Match a sample, unless it has too few rows for its columns."""
-        n_columns = len(sample.design.names)
-        if n_columns and sample.n_rows < _ROWS_FOR_A_COLUMN * (n_columns + 2):
-            cause = (
-                f"In some period it has too few {sample.noun}s to adjust for "
-                f"{counted(n_columns, 'column')}, and is compared without them."
-            )
-            self._note(Finding(cause, SpecificationWarning, "Use fewer covariates."))
-            return None
+    def _match(self, sample: Sample) -> Weighting:
         try:
             found = self._method(sample, self._options.progress)
         except OverlapError as error:
@@ -221,15 +209,6 @@ class CohortFit:
         part = self._part(contrast, np.diff(means), influence)
         return Estimated(part, "means", sizes, effective_size(shares[~treated]))
 
-    def _varies(self, contrast: Contrast) -> bool:
-        """Tell whether there is a covariate to adjust for, or more than one exact stratum."""
-        inputs = self._design.inputs
-        assert isinstance(inputs.covariates, TermCovariates)
-        columns = [*inputs.covariates.columns.values(), *inputs.exact]
-        return bool(inputs.adjusters) or any(
-            len(pd.unique(x.take(contrast.rows).values)) > 1 for x in columns
-        )
-
     def _shares_a_stratum(self, contrast: Contrast) -> bool:
         """Tell whether some exact stratum has both arms."""
         if not (exact := self._design.inputs.exact):
@@ -241,6 +220,20 @@ class CohortFit:
         # The panel has its own check of small cohorts, which looks at all of them together.
         others = (each for each in findings if each.kind is not SmallSampleWarning)
         self.findings += (each.with_remedy_from(_REMEDIES) for each in others)
+
+
+def _with_ridge(design: DesignMatrix) -> DesignMatrix:
+    """Whiten columns by their correlations plus a ridge, where the units are hardly more than they.
+
+    Whitened in full, k columns put k + 1 units equally far apart, so none would be the more alike.
+    """
+    n_columns, n_units = design.columns.shape
+    ridge = min(1 - (n_units - n_columns - 2) / LEAST_DF, 1.0)
+    if ridge <= 0 or not n_columns:
+        return design
+    root = np.linalg.cholesky(np.corrcoef(design.columns) + ridge * np.eye(n_columns))
+    transform = np.linalg.inv(root) / design.basis.spread
+    return replace(design, basis=replace(design.basis, transform=transform))
 
 
 def _effect(means: Callable[[Any], Floats], draw: Any) -> Floats:
