@@ -322,14 +322,10 @@ class LATE(DesignModel):
         options = replace(options, announced=self._sample.notes)
         study = Study(self._inputs, self._options, self._matched, self._takeup_column)
         columns = read_columns("by", by, Scope(self._inputs.table, {}))
-        weightings = {}
+        weightings: dict[str, Weighting | IsoateError] = {}
         notes: list[Finding] = []
         if columns:
-            found, notes = study.subgroups(columns, self._needed, progress, _MOST_SUBGROUPS)
-            for group, own in found.items():
-                if isinstance(own, IsoateError):
-                    raise type(own)(f"For {group}: {own} Join it to a like subgroup.")
-                weightings[group] = own
+            weightings, notes = study.subgroups(columns, self._needed, progress, _MOST_SUBGROUPS)
         else:
             weightings[""] = self._matched(self._sample, progress)
         announce(notes)

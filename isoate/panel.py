@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from contextlib import nullcontext
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from itertools import product
 from typing import TYPE_CHECKING, Any, Literal
@@ -25,13 +25,14 @@ from isoate._inference.metadata import Counts, FitMetadata
 from isoate._matching.options import trim_words
 from isoate._questions.panel.contrasts import CohortFit
 from isoate._questions.panel.design import PanelDesign, Rules, check_window
-from isoate._questions.panel.effects import panel_effects
+from isoate._questions.panel.effects import Asked, failures, panel_effects
 from isoate._questions.panel.experiment import panel_experiment
 from isoate._questions.panel.fit import PanelFit
 from isoate._questions.panel.formula import check_outcome, with_covariates
 from isoate._questions.panel.matches import CohortMatch, cell_rows, pooled_groups
 from isoate._questions.panel.reading import read_panel
 from isoate._questions.panel.trends import TrendBounds
+from isoate._questions.subgroups import none_estimated
 from isoate._records.rows import FitArrays
 from isoate._report.plots.match import plot_balance
 from isoate._report.tables.table import Table, check_notes
@@ -64,7 +65,7 @@ from isoate._util.types import (
     Trim,
 )
 from isoate.estimates import Estimates
-from isoate.exceptions import OptionError, SmallSampleWarning
+from isoate.exceptions import DataError, OptionError, OverlapError, SmallSampleWarning
 from isoate.model import IsotonicMatching
 from isoate.permutation import PermutationTest
 from isoate.trends import TrendSensitivity
@@ -660,6 +661,8 @@ class DifferenceInDifferencesResults(Estimates):
         if name is None and len(names) == 1:
             return study
         own = self._estimates.labels[names.index(check_name("of", name, names))]
+        if own.nobs == 0:
+            raise OptionError(f"{own.name} could not be estimated, so it has no event study.")
         key = own.outcome, own.subgroup
         return study.select(
             [at for at, x in enumerate(study.labels) if (x.outcome, x.subgroup) == key]
@@ -863,9 +866,9 @@ class DifferenceInDifferences(DesignModel):
         """
         options = FitOptions.of(cov_type, n_boot, rng, n_jobs, progress, checks)
         options = replace(options, announced=tuple(self._design.notes))
-        designs = self._designs(read_columns("by", by, self._scope), outcomes)
-        fits = self._fits(designs, options)
-        answer, matches = panel_effects(fits, options)
+        designs, asked = self._designs(read_columns("by", by, self._scope), outcomes)
+        fits = self._fits(designs, asked, options)
+        answer, matches = panel_effects(fits, asked, options)
         results = DifferenceInDifferencesResults(*answer)
         results._model = self
         results._matches = matches
@@ -874,8 +877,8 @@ class DifferenceInDifferences(DesignModel):
 
     def _designs(
         self, by: Sequence[Column], outcomes: str | Sequence[str] | None
-    ) -> list[PanelDesign]:
-        """Return a design for each outcome and subgroup."""
+    ) -> tuple[list[PanelDesign], Asked]:
+        """Return a design for each outcome and subgroup that can have one."""
         expressions = {self._outcome.name: self._outcome}
         for each in [outcomes] if isinstance(outcomes, str) else outcomes or ():
             if not isinstance(each, str):
@@ -884,19 +887,23 @@ class DifferenceInDifferences(DesignModel):
             check_outcome(self._inputs, expression, self._panel)
             expressions[expression.name] = expression
         if len(expressions) == 1 and not by:
-            return [self._design]
+            return [self._design], {(self._outcome.name, ""): None}
         panels = self._panel.subgroups(by, self._inputs.missing) if by else {"": self._panel}
         designs = []
+        asked: Asked = dict.fromkeys(product(expressions, panels))
         for expression, (group, panel) in product(expressions.values(), panels.items()):
-            with naming(f"For {group or expression.name}"):
+            with _for_one(asked, expression.name, group):
                 rules = self._design.rules
                 designs.append(PanelDesign.of(self._inputs, panel, expression, rules, group))
-        return designs
+        return designs, asked
 
     def _quietly(self, designs: Sequence[PanelDesign]) -> Answer:
-        return panel_effects(self._fits(designs, QUIET), QUIET)[0]
+        asked: Asked = dict.fromkeys((each.outcome_name, each.subgroup) for each in designs)
+        return panel_effects(self._fits(designs, asked, QUIET), asked, QUIET)[0]
 
-    def _fits(self, designs: Sequence[PanelDesign], options: FitOptions) -> list[PanelFit]:
+    def _fits(
+        self, designs: Sequence[PanelDesign], asked: Asked, options: FitOptions
+    ) -> list[PanelFit]:
         metadata = self._described(
             [x.event_time(*base) for x in designs for base in x.bases.items()]
         )
@@ -908,12 +915,10 @@ class DifferenceInDifferences(DesignModel):
 
         fits = []
         for each in designs:
-            with (
-                naming(f"For {each.named(each.outcome_name)}")
-                if len(designs) > 1
-                else nullcontext()
-            ):
+            with _for_one(asked, each.outcome_name, each.subgroup):
                 fits.append(PanelFit.of(each, fit_cohort, metadata, options))
+        if not fits:
+            raise none_estimated(failures(asked))
         return fits
 
     def _described(self, base_times: Sequence[int]) -> FitMetadata:
@@ -932,7 +937,19 @@ class DifferenceInDifferences(DesignModel):
             exact_strata=", ".join(each.name for each in design.inputs.exact),
             trim=trim_words(own["trim"]),
             comparison="not yet treated" if design.rules.not_yet else "never treated",
-            base_period=str(max(base_times)),
-            earliest_base=str(min(base_times)) if np.ptp(base_times) else None,
+            base_period=str(max(base_times, default=-1)),
+            earliest_base=str(min(base_times)) if len(set(base_times)) > 1 else None,
             window="{} to {}".format(*window) if np.isfinite(window[0]) else None,
         )
+
+
+@contextmanager
+def _for_one(asked: Asked, outcome: str, subgroup: str) -> Iterator[None]:
+    """Record why a subgroup fails, so that the others go on. An outcome's failure is an error."""
+    try:
+        with naming(f"For {outcome}") if len(asked) > 1 and not subgroup else nullcontext():
+            yield
+    except (DataError, OverlapError) as error:
+        if not subgroup:
+            raise
+        asked[outcome, subgroup] = error

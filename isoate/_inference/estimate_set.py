@@ -216,10 +216,13 @@ class EstimateSet:
         noise = normal_draws(covariance, len(self.draws), stream(self.seed or 0, NOISE))
         return replace(self, draws=self.draws + noise)
 
-    def among(self, labels: Sequence[Label], is_own: Flags) -> "EstimateSet":
-        """Put the estimates in their places among more labels, and give the others NaN."""
+    def among(self, labels: Sequence[Label]) -> "EstimateSet":
+        """Put the estimates in their places among more labels. Those of no rows get NaN."""
+        is_own = np.array([label.nobs != 0 for label in labels])
         if is_own.all():
             return self
+        own = iter(self.labels)
+        labels = [label if label.nobs == 0 else next(own) for label in labels]
         spread = self.combined(labels, np.eye(len(labels))[:, is_own], np.where(is_own, 0, np.nan))
         covariance = np.where(np.outer(is_own, is_own), spread.covariance, np.nan)
         return replace(spread, covariance=covariance)

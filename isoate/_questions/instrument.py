@@ -24,11 +24,12 @@ from isoate._inference.intervals import covariance_for_tests, critical_values
 from isoate._inference.metadata import Deferred, Statistics, known
 from isoate._methods.weighting import EFFECT_AND_MEANS, MeansFit, Weighting, means_part
 from isoate._questions.study import Study
+from isoate._questions.subgroups import none_estimated, not_estimated
 from isoate._questions.weights_by_row import of_subgroups, with_weights
 from isoate._records.rows import FitArrays
 from isoate._util.arrays import Floats
-from isoate._util.findings import Finding, announce
-from isoate.exceptions import DataError, WeakInstrumentWarning
+from isoate._util.findings import Finding, announce, one_per_kind
+from isoate.exceptions import DataError, IsoateError, OverlapError, WeakInstrumentWarning
 
 STRENGTH = "the instrument is weak"
 """Marks the finding on the first stage, which a table quotes only if it is a warning."""
@@ -41,7 +42,7 @@ INSTRUMENT_ARMS = "instrument-off", "instrument-on"
 
 
 def complier_effects(
-    weightings: Mapping[str, Weighting],
+    weightings: Mapping[str, Weighting | IsoateError],
     outcome: Expression,
     takeup: Callable[[Sample], Outcome],
     study: Study,
@@ -51,32 +52,45 @@ def complier_effects(
     """Estimate the LATE, and the instrument's effects on the outcome and on the take-up.
 
     They come in that order, for each subgroup in turn. The whole sample is the subgroup "". The
-    ``columns`` are kept with the weights.
+    ``columns`` are kept with the weights. A subgroup that has an error for its weights is NaN.
     """
     parts = []
     labels = []
     first_stages = {}
     calibrated = {}
+    failures = []
     for group, weighting in weightings.items():
-        taken = takeup(weighting.sample)
-        values = outcome_on(outcome, weighting.sample)
-        calibrated[group] = weighting = weighting.calibrated([values, taken], options.progress)
-        first_stages[group] = weighting.fit_means(taken, options)
-        parts.append(means_part(weighting, values, options, name=_named("ITT", group)))
-        first_stage = _takeup_part(weighting, taken, first_stages[group], options)
-        parts.append(replace(first_stage, name=_named("first stage", group)))
-        if abs(first_stage.estimates[0]) < 1e-12:
-            where = f" for {group}" if group else ""
-            raise DataError(
-                f"The instrument must move {taken.name!r}; after matching, it does not at "
-                f"all{where}."
-            )
+        try:
+            if isinstance(weighting, IsoateError):
+                raise weighting
+            taken = takeup(weighting.sample)
+            values = outcome_on(outcome, weighting.sample)
+            weighting = weighting.calibrated([values, taken], options.progress)
+            fit = weighting.fit_means(taken, options)
+            first_stage = _takeup_part(weighting, taken, fit, options)
+            if abs(first_stage.estimates[0]) < 1e-12:
+                raise DataError(
+                    f"The instrument must move {taken.name!r}; after matching, it does not at all."
+                )
+        except (DataError, OverlapError) as error:
+            if not group:
+                raise
+            failures.append(not_estimated(_named("LATE", group), error))
+        else:
+            calibrated[group] = weighting
+            first_stages[group] = fit
+            parts.append(means_part(weighting, values, options, name=_named("ITT", group)))
+            parts.append(replace(first_stage, name=_named("first stage", group)))
         for name in ("LATE", "ITT", "First stage"):
             label = Label(_named(name, group), outcome=outcome.name, family=None)
             if group:
                 family = name if name == "LATE" else None
-                label = replace(label, subgroup=group, nobs=weighting.sample.n_rows, family=family)
+                size = calibrated[group].sample.n_rows if group in calibrated else 0
+                label = replace(label, subgroup=group, nobs=size, family=family)
             labels.append(label)
+    if not parts:
+        raise none_estimated(failures)
+    announce(failures := one_per_kind(failures))
 
     def describe(answer: Answer, uncorrected: bool) -> Answer:
         announce(notes := strength_findings(answer.estimates))
@@ -96,7 +110,7 @@ def complier_effects(
             overlap=cache(lambda: table(lambda _, x: overlap_table(x))),
             compliers=cache(lambda: table(_complier_means)),
         )
-        return answer._replace(metadata=metadata.noting(*notes))
+        return answer._replace(metadata=metadata.noting(*failures, *notes))
 
     answer = infer(parts, options, partial(_with_quotients, labels), study.units_of, _REMEDIES)
     arrays_of = partial(of_subgroups, study.inputs, list(calibrated.values()))
@@ -110,7 +124,7 @@ def _named(name: str, group: str) -> str:
 def _with_quotients(named: Sequence[Label], raw: EstimateSet) -> EstimateSet:
     """Take the effect and two means of each part, and put each LATE before its two effects."""
     effects = raw.select(range(0, len(raw.labels), 3))
-    labels = list(named)
+    labels = [label for label in named if label.nobs != 0]
     # Few always-takers or never-takers do not harm the first stage, so it takes no counts.
     for at, itt in enumerate(effects.labels[::2]):
         labels[3 * at + 1] = replace(labels[3 * at + 1], counts=itt.counts)
@@ -125,7 +139,7 @@ def _with_quotients(named: Sequence[Label], raw: EstimateSet) -> EstimateSet:
 
     pairs = effects.values.reshape(-1, 2)
     slopes = [np.vstack([[1 / first, -itt / first**2], np.eye(2)]) for itt, first in pairs]
-    return with_anderson_rubin(effects.mapped(labels, function, block_diag(*slopes)))
+    return with_anderson_rubin(effects.mapped(labels, function, block_diag(*slopes))).among(named)
 
 
 def by_subgroup(estimates: EstimateSet) -> list[EstimateSet]:
@@ -171,19 +185,22 @@ def with_anderson_rubin(estimates: EstimateSet) -> EstimateSet:
     """
     labels = list(estimates.labels)
     for at, own in enumerate(by_subgroup(estimates)):
-        labels[3 * at] = replace(labels[3 * at], quotient=quotient_of(own))
+        if not np.isnan(own.values[0]):
+            labels[3 * at] = replace(labels[3 * at], quotient=quotient_of(own))
     return replace(estimates, labels=tuple(labels))
 
 
 def anderson_rubin_set(estimates: EstimateSet, alpha: float) -> list[tuple[float, float]]:
     """Return the one or two pieces of the LATE's set, however strong the instrument is."""
+    if np.isnan(estimates.values[0]):
+        return [(np.nan, np.nan)]
     return quotient_of(estimates).pieces(float(critical_values(alpha, estimates.df[0])))
 
 
 def strength_findings(estimates: EstimateSet) -> list[Finding]:
     """Give the first stage's F and the Anderson-Rubin set; as a warning, if it is weak."""
     findings = []
-    for own in by_subgroup(estimates):
+    for own in (each for each in by_subgroup(estimates) if not np.isnan(each.values[0])):
         group = own.labels[0].subgroup
         findings.append(
             _strength(own).about(f"For the {own.names[0]}") if group else _strength(own)

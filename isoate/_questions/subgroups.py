@@ -7,7 +7,6 @@ from functools import cache, partial
 from itertools import product
 from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
 
 from isoate._data.build import rows_in_use
@@ -102,13 +101,7 @@ def ask(
         for group, own in found.items():
             name = f"{question.name} [{group}]" if group else question.name
             if isinstance(own, IsoateError):
-                cause = f"{name} cannot be estimated, and is NaN. {own}"
-                remedy = "Join it to a like subgroup."
-                brief = "a subgroup has no estimate"
-                anonymous = f"{name} cannot be estimated, and is NaN."
-                notes.append(
-                    Finding(cause, OverlapWarning, remedy, brief=brief, anonymous=anonymous)
-                )
+                notes.append(not_estimated(name, own))
                 columns.append([_of_subgroup(label, group, split, 0) for label in question.labels])
                 continue
             size = len(own.part.treated)
@@ -122,14 +115,14 @@ def ask(
             start += len(own.part.labels)
         entries += [entry for row in zip(*columns, strict=True) for entry in row]
     if not posed:
-        raise DataError(f"No subgroup can be estimated. {notes[-1].cause}")
+        raise none_estimated(notes)
     notes = one_per_kind(dict.fromkeys(notes))
     announce(unannounced(notes, options.announced))
 
     def combine(raw: EstimateSet) -> EstimateSet:
         found = compared(raw, [each for each in entries if isinstance(each, Comparison)])
         labels = [each.label if isinstance(each, Comparison) else each for each in entries]
-        return found.among(labels, np.array([isinstance(each, Comparison) for each in entries]))
+        return found.among(labels)
 
     def describe(answer: Answer, uncorrected: bool) -> Answer:
         tables = [
@@ -153,6 +146,19 @@ def ask(
         return answer
     arrays_of = partial(of_subgroups, study.inputs, [own.weighting for _, _, own in posed])
     return with_weights(answer, arrays_of, [*questions[0].needed, *by.columns])
+
+
+def not_estimated(name: str, error: IsoateError) -> Finding:
+    """Say why a subgroup's estimates are NaN."""
+    text = f"{name} cannot be estimated, and is NaN."
+    remedy = "Join it to a like subgroup."
+    brief = "a subgroup has no estimate"
+    return Finding(f"{text} {error}", OverlapWarning, remedy, brief=brief, anonymous=text)
+
+
+def none_estimated(notes: Sequence[Finding]) -> DataError:
+    """Refuse a question that no subgroup can answer, with the last one's reason."""
+    return DataError(f"No subgroup can be estimated. {notes[-1].cause}")
 
 
 def _refuse_too_many(study: Study, questions: Sequence[Question], each: Sequence[Column]) -> None:

@@ -1,5 +1,7 @@
 """Ratios, benchmarks, subgroups and Table 1 on columns that are not tidy."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -94,3 +96,36 @@ def test_each_has_the_limit_of_by_over_all_its_variables():
     rows = rows.assign(a=(row // 2 % 600).astype(str), b=(row // 2 % 500).astype(str))
     with pytest.raises(isoate.LimitError, match=r"at most 1,000 .* found 1,100.*'a' makes 600"):
         isoate.match("t ~ 1", rows).effects("y", each=["a", "b"], n_boot=0)
+
+
+def _late(rows):
+    return isoate.LATE("y ~ taken | x", rows, instrument="offer")
+
+
+def _panel(rows):
+    periods = [
+        rows.assign(year=year, y=rows.y * year**2 + rows.x * (year % 2)) for year in range(1, 5)
+    ]
+    rows = pd.concat(periods).rename_axis("id").reset_index()
+    return isoate.DifferenceInDifferences("y ~ first | x", rows, unit="id", time="year")
+
+
+@pytest.mark.parametrize("model", [_late, _panel])
+@pytest.mark.parametrize("tiny", ["a", "z"])
+def test_a_tiny_subgroup_of_a_panel_or_a_late_is_nan(model, tiny):
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame({"x": rng.normal(size=601), "offer": np.arange(601) % 2})
+    rows = rows.assign(s=[*"f" * 300, *"m" * 300, tiny], first=3 * rows.offer)
+    rows["taken"] = rows.offer * (rng.random(601) < 0.7)
+    rows["y"] = rows.taken + rng.normal(size=601)
+    run = {"by": "s", "n_boot": 5, "rng": 0}
+    with pytest.warns(isoate.OverlapWarning, match=f"s={tiny}. cannot be estimated, and is NaN"):
+        found = model(rows).fit(**run)
+    expected = model(rows[:-1]).fit(**run)
+    is_tiny = found.params.index.str.contains(f"s={tiny}")
+    assert is_tiny.any() and found.summary_frame()[is_tiny].iloc[:, :2].isna().all(axis=None)
+    for each in (found, pickle.loads(pickle.dumps(found))):
+        pd.testing.assert_frame_equal(each.summary_frame()[~is_tiny], expected.summary_frame())
+        assert str(each.summary()) and each.plot()
+    with pytest.raises(isoate.DataError, match="No subgroup can be estimated"):
+        model(rows).fit(by="first")

@@ -10,7 +10,8 @@ import numpy as np
 from isoate._inference.averages import Averages, infer_averages
 from isoate._inference.bootstrap import FitOptions
 from isoate._inference.driver import Answer
-from isoate._inference.metadata import Counts, known
+from isoate._inference.estimate_set import EstimateSet, Label
+from isoate._inference.metadata import Counts, Deferred, known
 from isoate._questions.panel.averages import CellAverages
 from isoate._questions.panel.fit import PanelFit
 from isoate._questions.panel.matches import (
@@ -21,7 +22,12 @@ from isoate._questions.panel.matches import (
     pooled_balance,
 )
 from isoate._questions.panel.triple_difference import triple_differences
-from isoate._util.findings import Finding, announce, listed, unannounced
+from isoate._questions.subgroups import not_estimated
+from isoate._util.findings import Finding, announce, listed, one_per_kind, unannounced
+from isoate.exceptions import IsoateError
+
+Asked = dict[tuple[str, str], IsoateError | None]
+"""Each outcome and subgroup, with the reason if it has no fit."""
 
 _FURTHER = (
     CellAverages.event_study,
@@ -29,6 +35,8 @@ _FURTHER = (
     CellAverages.by_cohort,
     CellAverages.by_period,
     CellAverages.group_time,
+)
+_OTHER_ATTS = (
     CellAverages.event,
     CellAverages.balanced_event,
     CellAverages.cell,
@@ -37,21 +45,33 @@ _FURTHER = (
 
 
 def panel_effects(
-    fits: Sequence[PanelFit], options: FitOptions
+    fits: Sequence[PanelFit], asked: Asked, options: FitOptions
 ) -> tuple[Answer, dict[str, CohortMatch]]:
     """Estimate the ATT, with the other averages beside it. Return the first outcome's matches."""
     first = fits[0].design
     of_first_outcome = [fit for fit in fits if fit.design.outcome_name == first.outcome_name]
-    several_outcomes = len(of_first_outcome) < len(fits)
-    notes = _attributed(fits)
+    several_outcomes = len({outcome for outcome, _ in asked}) > 1
+    notes = [*one_per_kind(failures(asked)), *_attributed(fits)]
     announce(unannounced(notes, options.announced))
     averages = [CellAverages(fit, several_outcomes) for fit in fits]
     chief = Averages.side_by_side([each.cohort() for each in averages])
-    further = {kind.__name__: partial(_of_all, kind, averages) for kind in _FURTHER}
+    further = {
+        kind.__name__: partial(_of_all, kind, averages) for kind in (*_FURTHER, *_OTHER_ATTS)
+    }
     if first.subgroup:
         further["triple_difference"] = partial(triple_differences, averages)
     parts = [part for fit in fits for part in fit.parts]
     estimates, metadata, rows, _ = infer_averages(parts, options, first.units_of, chief, further)
+    labels = []
+    for (outcome, group), error in asked.items():
+        name = outcome if several_outcomes else "ATT"
+        size = 0 if error else None
+        labels.append(Label(f"{name} [{group}]", "effect", outcome, group, size, family=name))
+    estimates = estimates.among(labels)
+    later = dict(metadata.statistics.further)
+    for kind in _OTHER_ATTS:
+        later[kind.__name__] = partial(_among, later[kind.__name__], labels)
+    metadata = metadata.with_statistics(further=later)
 
     is_read = np.zeros(len(first.inputs.index), dtype=bool)
     effects = [each for fit in fits for each in fit.effects]
@@ -86,6 +106,16 @@ def panel_effects(
             pooled_balance=cache(partial(pooled_balance, list(matches.values()))),
         )
     return Answer(estimates, metadata, rows), matches
+
+
+def failures(asked: Asked) -> list[Finding]:
+    """Say which subgroups have no estimate."""
+    return [not_estimated("{} [{}]".format(*key), error) for key, error in asked.items() if error]
+
+
+def _among(later: Deferred[EstimateSet | None], labels: Sequence[Label]) -> EstimateSet | None:
+    found = later()
+    return found and found.among(labels)
 
 
 def _of_all(

@@ -45,4 +45,4 @@ def test_every_cohort_is_in_table_one(is_constant):
     with quietly():
         assert found.table_one().as_frame().loc["Observations"].dropna().iloc[0] == 3
         assert found.plot_balance() and str(found.summary())
-        assert found.table_one(cohort=2) and found.plot_balance(cohort=2)
+        assert found.table_one(cohort=2) and found.plot_balance(cohort=3)
