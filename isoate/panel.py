@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
+from functools import cache, partial
 from itertools import product
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -32,12 +33,13 @@ from isoate._questions.panel.formula import check_outcome, with_covariates
 from isoate._questions.panel.matches import CohortMatch, cell_rows, pooled_groups
 from isoate._questions.panel.reading import read_panel
 from isoate._questions.panel.trends import TrendBounds
+from isoate._questions.panel.triple_difference import if_possible, triple_differences
 from isoate._questions.subgroups import none_estimated
 from isoate._records.rows import FitArrays
 from isoate._report.plots.match import plot_balance
 from isoate._report.tables.table import Table, check_notes
 from isoate._report.tables.table_one import Contents, table_of_groups
-from isoate._util.findings import Finding, announce, counted, naming, shown
+from isoate._util.findings import Finding, announce, counted, naming, shown, unannounced
 from isoate._util.options import (
     check_between,
     check_choice,
@@ -90,6 +92,7 @@ class DifferenceInDifferencesResults(Estimates):
     _model: DifferenceInDifferences | None = None
     _matches: Mapping[str, CohortMatch] | None = None
     _fits: Sequence[PanelFit] = ()
+    _differences: Callable[[], Answer] | None = None
 
     def event_study(self, balanced: bool = False) -> Estimates:
         """Average the cohorts' effects by the number of periods since adoption.
@@ -164,8 +167,9 @@ class DifferenceInDifferencesResults(Estimates):
     def triple_difference(self) -> Estimates:
         """Subtract the first subgroup's effects from those of each other.
 
-        It uses the cohorts and periods that both have, weighted by the later subgroup's sizes. So
-        a trend that the treated of both share cancels.
+        It uses the cohorts and periods that both have. All four groups are weighted to the treated
+        of the later subgroup, so a trend that the treated of both share cancels, even if it varies
+        with the covariates. These are new matches, made when first asked for or saved.
 
         Returns
         -------
@@ -175,7 +179,14 @@ class DifferenceInDifferencesResults(Estimates):
         Raises
         ------
         OptionError
-            If the fit has no subgroups.
+            If the fit has no subgroups, or is trimmed.
+        OverlapError
+            If a covariate tells the subgroups apart.
+
+        References
+        ----------
+        Ortiz-Villavicencio, M. and Sant'Anna, P. H. C. (2025). Better understanding triple
+        differences estimators. arXiv:2505.09942.
 
         Examples
         --------
@@ -188,9 +199,14 @@ class DifferenceInDifferencesResults(Estimates):
         >>> did.fit(n_boot=0, by=unit % 2).triple_difference().params.index.tolist()
         ['ATT [by1=1] - ATT [by1=0]']
         """
+        if self._differences:
+            answer = self._differences()
+            announce(notes := unannounced(answer.metadata.notes, self._metadata.notes))
+            return self._derived(answer.estimates, *notes)
         if (found := self._metadata.statistics.more("triple_difference")) is None:
             raise OptionError(
-                "A triple difference needs subgroups that share a cohort. Fit with by=."
+                "A triple difference needs subgroups that share a cohort, and no covariate that "
+                "tells them apart. Fit with by=."
             )
         return self._derived(found)
 
@@ -625,7 +641,7 @@ class DifferenceInDifferencesResults(Estimates):
             raise OptionError(_NO_ROWS)
         if len(self.params) > 1:
             raise OptionError("A permutation test is of one ATT. Fit without by= and outcomes=.")
-        experiment = panel_experiment(self._model._design, self._model._quietly)
+        experiment = panel_experiment(self._model._design, self._model._answer)
         return PermutationTest("ATT", experiment, n_draws, rng, n_jobs, progress)
 
     @property
@@ -866,10 +882,24 @@ class DifferenceInDifferences(DesignModel):
         """
         options = FitOptions.of(cov_type, n_boot, rng, n_jobs, progress, checks)
         options = replace(options, announced=tuple(self._design.notes))
-        designs, asked = self._designs(read_columns("by", by, self._scope), outcomes)
+        by_columns = read_columns("by", by, self._scope)
+        designs, asked = self._designs(by_columns, outcomes)
         fits = self._fits(designs, asked, options)
         answer, matches = panel_effects(fits, asked, options)
+        differences = None
+        if by_columns:
+            again = partial(self._answer, options=options)
+            designs = [each.design for each in fits]
+            differences = cache(
+                partial(triple_differences, answer.estimates.labels, designs, again)
+            )
+            further = {
+                **answer.metadata.statistics.further,
+                "triple_difference": partial(if_possible, differences),
+            }
+            answer = answer._replace(metadata=answer.metadata.with_statistics(further=further))
         results = DifferenceInDifferencesResults(*answer)
+        results._differences = differences
         results._model = self
         results._matches = matches
         results._fits = fits
@@ -897,9 +927,15 @@ class DifferenceInDifferences(DesignModel):
                 designs.append(PanelDesign.of(self._inputs, panel, expression, rules, group))
         return designs, asked
 
-    def _quietly(self, designs: Sequence[PanelDesign]) -> Answer:
+    def _answer(self, designs: Sequence[PanelDesign], options: FitOptions = QUIET) -> Answer:
+        is_trimmed = self._options["trim"] is not None or self._options["no_overlap"] == "trim"
+        if is_trimmed and designs[0].in_reference is not None:
+            raise OptionError(
+                "A triple difference cannot be trimmed: its matches would each keep other units. "
+                "Choose the population with subset=."
+            )
         asked: Asked = dict.fromkeys((each.outcome_name, each.subgroup) for each in designs)
-        return panel_effects(self._fits(designs, asked, QUIET), asked, QUIET)[0]
+        return panel_effects(self._fits(designs, asked, options), asked, options)[0]
 
     def _fits(
         self, designs: Sequence[PanelDesign], asked: Asked, options: FitOptions

@@ -63,7 +63,7 @@ def balance_table(
         for stage in ("before", "after")
         for statistic, heading in _STATISTICS.items()
     }
-    table = pd.DataFrame.from_dict(rows, orient="index", columns=list(headings))
+    table = pd.DataFrame.from_dict(rows, "index", float, list(headings))
     note = (
         f"SMD is the treated mean less the control mean, over {denominator(estimand)} before "
         "matching. The variance ratio is treated over control. KS is the largest gap between the "

@@ -184,7 +184,8 @@ class SharedPart:
         """Take the weight that is ``given`` by each row to each, and the ``count`` of units."""
         data = paired.data
         shares = paired.weights * paired.seek / data.n_rows
-        n_knots = round(tuning.CURVE_KNOTS * min(count, np.count_nonzero(shares)) ** (1 / 3))
+        n_sets = int(np.count_nonzero(shares))
+        n_knots = round(tuning.CURVE_KNOTS * min(count, n_sets) ** (1 / 3))
         knots = Knots(log_odds[shares > 0].round(_DIGITS)).at((np.arange(n_knots) + 0.5) / n_knots)
         spline = np.vstack([log_odds, *(np.maximum(log_odds - knot, 0) for knot in knots)])
         spline -= (spline @ shares)[:, None]
@@ -193,7 +194,7 @@ class SharedPart:
         columns = np.where(paired.seek, columns, ratio(columns @ given, paired.weights))
         # A set is matched on its score, and shares its covariates only where they have few values.
         ridges = np.repeat([tuning.SCORE_RIDGE, tuning.COLUMN_RIDGE], [len(variances), data.n_own])
-        return cls(paired, columns, ridges * data.n_rows / np.count_nonzero(shares), strata)
+        return cls(paired, columns, ridges * data.n_rows / n_sets, strata)
 
     def fitted(self, outcome: Floats) -> Floats:
         """Fit the regression on the partners, and predict for every row."""

@@ -97,23 +97,6 @@ class CellAverages:
             labels.append(replace(self._label(name), nobs=size))
         return self._weighted(labels, np.eye(len(labels)))
 
-    @property
-    def treated_cells(self) -> list[tuple[int, int]]:
-        """The cohort and the period of each cell from adoption on."""
-        return [(x.cohort, x.cell.period) for x in self._fit.effects if x.event_time >= 0]
-
-    def cells_and_sizes(self) -> Averages:
-        """List the effects of those cells, and then the size of each one's cohort."""
-        weights = np.eye(len(self._cohort))[self._is_after]
-        cells = self._weighted([self._att("")] * len(weights), weights)
-        first_size = cells.jacobian.shape[1] - len(self._fit.cohorts)
-        places = first_size + np.searchsorted(self._fit.cohorts, self._cohort[self._is_after])
-        return Averages(
-            [*cells.labels, *cells.labels],
-            lambda values: np.concatenate([cells.function(values), values[..., places]], axis=-1),
-            np.vstack([cells.jacobian, np.equal.outer(places, range(cells.jacobian.shape[1]))]),
-        )
-
     def _mean_from_zero(self, study: Averages) -> Averages:
         chosen = [at for at, label in enumerate(study.labels) if (label.at or 0) >= 0]
         return study.mean(self._att("ATT, by event time"), chosen)

@@ -28,7 +28,7 @@ from isoate._inference.units import Assignment, cluster_shares
 from isoate._matching.options import MatchOptions
 from isoate._methods.default import isotonic_weighting
 from isoate._methods.weighting import EFFECT_AND_MEANS, MeansFit, Weighting, means_part
-from isoate._questions.panel.design import Contrast, GroupTime, PanelDesign
+from isoate._questions.panel.design import Contrast, GroupTime, PanelDesign, Role
 from isoate._questions.population import Population
 from isoate._questions.study import Method
 from isoate._records.rows import FitArrays
@@ -93,8 +93,7 @@ class CohortFit:
         units = self._design.units_of(contrast.units)
         arms = np.array([~contrast.treated, contrast.treated]) * self._weights(contrast)
         counts, sizes = _sampling_units(arms, units)
-        # In repeated cross-sections, the first contrast is within the cohort.
-        if counts[0] < 2 and (self._design.panel.follows_units or slot > 0):
+        if counts[0] < 2 and not contrast.role.in_cohort:
             return None
         if not self._has_columns:
             return self._difference_in_means(contrast, sizes)
@@ -236,6 +235,11 @@ def _with_ridge(design: DesignMatrix) -> DesignMatrix:
     return replace(design, basis=replace(design.basis, transform=transform))
 
 
+def _in_own_arm(weights: Callable[[], Floats], role: Role) -> Floats:
+    """Keep the controls' weights, unless the same clusters are seen again in the later period."""
+    return np.outer([not role.in_cohort, role.in_cohort], weights()[0]) * (not role.is_earlier)
+
+
 def _effect(means: Callable[[Any], Floats], draw: Any) -> Floats:
     return np.diff(means(draw))
 
@@ -262,12 +266,16 @@ class CellEffect:
 
     @property
     def parts(self) -> list[Part]:
-        """The contrasts. Only the last has the cohort and its comparison as its two arms."""
+        """The contrasts. For the rule on few units, each group counts once, in its own arm."""
         parts = []
-        for each in self.estimated:
+        for contrast, each in zip(self.cell.contrasts, self.estimated, strict=True):
             assert each.part.influence is not None
             influence = replace(each.part.influence, cohort=self.cohort)
-            if each is not self.compared:
-                influence = replace(influence, weights=partial(np.zeros, (2, influence.n_rows)))
+            if contrast.role != Role():
+                weights = partial(_in_own_arm, influence.weights, contrast.role)
+                sampled = influence.assignment.weights
+                sizes = ~contrast.treated * (1.0 if sampled is None else sampled)
+                assignment = influence.assignment._replace(weights=sizes)
+                influence = replace(influence, weights=weights, assignment=assignment)
             parts.append(replace(each.part, influence=influence))
         return parts

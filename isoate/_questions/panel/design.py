@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -48,17 +49,27 @@ def check_window(window: object) -> tuple[float, float]:
     return int(ends[0]), int(ends[1])
 
 
+class Role(NamedTuple):
+    """Which of a cell's groups of units some are. The default is the plain comparison."""
+
+    in_cohort: bool = False
+    in_reference: bool = False
+    is_earlier: bool = False
+
+
 class Contrast(NamedTuple):
     """Two arms of ``units``, in order, with their covariates in ``rows``, and their outcome.
 
-    They may stand for a ``population`` that has more units, whose outcome is NaN.
+    The controls have a ``role``, and the effect enters its cell with a ``sign``, which may be a
+    fraction. They may stand for a ``population`` of more units, whose outcome is NaN.
     """
 
     units: Ints
     rows: Ints
     treated: Flags
     outcome: Floats
-    sign: int = 1
+    sign: float
+    role: Role
     population: "Contrast | None" = None
 
     def where_seen(self, strata: Ints | None) -> "Contrast":
@@ -68,7 +79,7 @@ class Contrast(NamedTuple):
             return self
         kept, _ = usable_rows(None if strata is None else strata[self.rows], self.treated, is_seen)
         by_unit = self.units[kept], self.rows[kept], self.treated[kept], self.outcome[kept]
-        return Contrast(*by_unit, self.sign, self)
+        return Contrast(*by_unit, self.sign, self.role, self)
 
 
 class GroupTime(NamedTuple):
@@ -89,7 +100,8 @@ class PanelDesign:
     """A panel with its outcome, and the rules for comparing.
 
     ``outcome`` and ``is_complete`` go by row. Each has one more entry at its end, NaN and False,
-    which the row -1 of an absent unit finds.
+    which the row -1 of an absent unit finds. For a triple difference, the panel also holds the
+    units ``in_reference``, which are those of another subgroup.
     """
 
     inputs: Inputs
@@ -100,6 +112,7 @@ class PanelDesign:
     rules: Rules
     notes: list[Finding]
     subgroup: str = ""
+    in_reference: Flags | None = None
 
     @classmethod
     def of(
@@ -128,6 +141,18 @@ class PanelDesign:
             [*inputs.notes, *panel.notes, *on_outcome, *design._checked(int(gaps.sum()))]
         )
         return design
+
+    def less(self, reference: "PanelDesign") -> "PanelDesign":
+        """Return the design of this subgroup's effects less another's, from adoption on."""
+        rows = list(map(np.union1d, self.panel.rows, reference.panel.rows))
+        return replace(
+            self,
+            panel=replace(self.panel, rows=rows),
+            outcome=np.fmax(self.outcome, reference.outcome),  # each is NaN on the other's rows
+            is_complete=self.is_complete | reference.is_complete,
+            rules=self.rules._replace(window=(0, self.rules.window[1])),
+            in_reference=reference.is_in_use,
+        )
 
     @property
     def noun(self) -> str:
@@ -229,7 +254,7 @@ class PanelDesign:
         panel = self.panel
         places = panel.periods.places
         base = self.bases[cohort]
-        members = self.members(cohort)
+        members = (panel.adoption.cohorts == cohort) & ~self.is_early
         is_never = panel.adoption.cohorts > panel.periods.steps[-1]
         may_compare = (panel.adoption.cohorts != cohort) if self.rules.not_yet else is_never
         for period in self.periods_of(cohort):
@@ -238,46 +263,78 @@ class PanelDesign:
                 continue
             # Comparison units must not foresee their own treatment in either period.
             others = may_compare & (self._unaffected_to >= places[max(period, base)])
-            build = self._changes if panel.follows_units else self._cross_sections
-            cell = build(period, base, members, others)
-            if all(each.treated.any() and not each.treated.all() for each in cell.contrasts):
+            cell = self._cell(period, base, members, others)
+            if cell and all(x.treated.any() and not x.treated.all() for x in cell.contrasts):
                 yield cell
 
-    def _changes(self, period: int, base: int, members: Flags, others: Flags) -> GroupTime:
-        """Take the units with covariates at the base. Those seen in both periods stand for all."""
-        now = self.panel.row_of_units(period)
-        then = self.panel.row_of_units(base)
-        change = self.outcome[now] - self.outcome[then]
-        units = np.flatnonzero((members | others) & self.is_complete[then])
-        contrast = Contrast(units, then[units], members[units], change[units])
-        contrast = contrast.where_seen(self._strata)
-        return GroupTime(period, [contrast], np.append(contrast.rows, now[contrast.units]))
+    def _cell(self, period: int, base: int, members: Flags, others: Flags) -> GroupTime | None:
+        """Match each of a cell's other groups to one target T, the cohort in the later period.
 
-    def _cross_sections(self, period: int, base: int, members: Flags, others: Flags) -> GroupTime:
-        """Match each of the other three groups to the cohort's rows in the later period.
-
-        With T that target, the effect is (T - its earlier rows) + (T - the comparison's later rows)
-        - (T - the comparison's earlier rows).
+        The effect is a sum of c_g m_g over the groups' means, with c_T = 1 and the c_g summing to
+        zero. So it is the sum of -c_g (m_T - m_g). A panel has two groups, of units with covariates
+        at the base, and their changes. Cross-sections have each in two periods, and a triple
+        difference has each in two subgroups (Ortiz-Villavicencio and Sant'Anna 2025).
         """
-        earlier, later = (
-            rows[self.is_complete[rows]]
-            for rows in (self.panel.rows[at] for at in sorted((period, base)))
-        )
-        groups = [rows[arm[rows]] for rows in (earlier, later) for arm in (members, others)]
-        size = len(groups[2])
-        is_seen = ~np.isnan(self.outcome)
-        if (strata := self._strata) is not None:  # all three contrasts must have one target
-            shared = reduce(np.intersect1d, (strata[x[is_seen[x]]] for x in groups))
-            groups = [each[np.isin(strata[each], shared)] for each in groups]
-        target = groups.pop(2)
-        forward = 1 if period > base else -1
+        now, then = map(self.panel.row_of_units, (period, base))
+        if self.panel.follows_units:
+            rows = then
+            outcome = self.outcome[now] - self.outcome[then]
+            times = [(self.is_complete[then], 1, False)]
+        else:
+            rows = np.maximum(now, then)
+            outcome = self.outcome[rows]
+            earlier, later, forward = (then, now, 1) if period > base else (now, then, -1)
+            times = [
+                (self.is_complete[earlier], -forward, True),
+                (self.is_complete[later], forward, False),
+            ]
+        is_seen = ~np.isnan(outcome)
+        sides = [(self.is_in_use, 1, False)]
+        comparisons = [(others, 1.0)]
+        if self.in_reference is not None:
+            sides.insert(0, (self.in_reference, -1, True))
+            cells = [a[0] & b[0] & others & is_seen for a, b in product(sides, times)]
+            if not (comparisons := self._comparison_cohorts(others, cells)):
+                return None
+        arms = [(members, 1.0, True), *((own, -share, False) for own, share in comparisons)]
+        groups = [
+            (side[0] & time[0] & arm[0], side[1] * time[1] * arm[1], Role(arm[2], side[2], time[2]))
+            for side, time, arm in product(sides, times, arms)
+        ]
+        strata = self._strata
+        n_left_out = 0
+        if strata is not None and len(groups) > 2:  # all the contrasts must have one target
+            shared = reduce(np.intersect1d, (strata[rows[own & is_seen]] for own, _, _ in groups))
+            is_kept = np.isin(strata[rows], shared)
+            n_left_out = int(np.sum(groups[-len(arms)][0] & ~is_kept))
+            groups = [(own & is_kept, factor, role) for own, factor, role in groups]
+        target, _, _ = groups.pop(-len(arms))
         contrasts = []
-        for group, sign in zip(groups, (forward, -forward, forward), strict=True):
-            rows = np.union1d(target, group)
-            contrast = Contrast(rows, rows, np.isin(rows, target), self.outcome[rows], sign)
+        for group, factor, role in groups:
+            units = np.flatnonzero(target | group)
+            contrast = Contrast(units, rows[units], target[units], outcome[units], -factor, role)
             contrasts.append(contrast.where_seen(strata))
-        rows = np.concatenate([target, *groups])
-        return GroupTime(period, contrasts, rows[is_seen[rows]], size - len(target))
+        units = reduce(np.union1d, (each.units for each in contrasts))
+        read = np.append(then[units], now[units])
+        return GroupTime(period, contrasts, read[read >= 0], n_left_out)
+
+    def _comparison_cohorts(self, others: Flags, groups: list[Flags]) -> list[tuple[Flags, float]]:
+        """Split a triple difference's comparison by cohort, each with its share, the largest last.
+
+        A cohort's own trend cancels only between its own ``groups``, so cohorts cannot be pooled.
+        Each counts by the precision of its difference, 1 / (sum of 1 / n), and needs two sampling
+        units in every group.
+        """
+        cohorts = self.panel.adoption.cohorts.clip(max=self.panel.periods.steps[-1] + 1)
+        found = []
+        for cohort in np.unique(cohorts[others]):
+            own = others & (cohorts == cohort)
+            units = [np.flatnonzero(own & each) for each in groups]
+            ways = [*units, *(way[each] for way in self.clusters for each in units)]
+            if all(len(each) and np.ptp(each) for each in ways):
+                found.append((own, 1 / sum(1 / len(each) for each in units)))
+        total = sum(precision for _, precision in found)
+        return sorted(((own, precision / total) for own, precision in found), key=lambda x: x[1])
 
     @cached_property
     def _strata(self) -> Ints | None:

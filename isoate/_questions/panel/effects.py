@@ -21,7 +21,6 @@ from isoate._questions.panel.matches import (
     cohort_table,
     pooled_balance,
 )
-from isoate._questions.panel.triple_difference import triple_differences
 from isoate._questions.subgroups import not_estimated
 from isoate._util.findings import Finding, announce, listed, one_per_kind, unannounced
 from isoate.exceptions import IsoateError
@@ -58,8 +57,6 @@ def panel_effects(
     further = {
         kind.__name__: partial(_of_all, kind, averages) for kind in (*_FURTHER, *_OTHER_ATTS)
     }
-    if first.subgroup:
-        further["triple_difference"] = partial(triple_differences, averages)
     parts = [part for fit in fits for part in fit.parts]
     estimates, metadata, rows, _ = infer_averages(parts, options, first.units_of, chief, further)
     labels = []

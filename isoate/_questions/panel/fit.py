@@ -103,7 +103,7 @@ def _sizes(
     panel = design.panel
     column = design.inputs.columns.get("weights")
     weights = np.zeros(len(panel.labels))
-    is_member = np.isin(panel.adoption.cohorts, cohorts)
+    is_member = np.isin(panel.adoption.cohorts, cohorts) & design.is_in_use
     is_used = np.zeros(len(weights), dtype=bool)
     for contrast in (own.population or own for each in effects for own in each.cell.contrasts):
         is_used[contrast.units] = True

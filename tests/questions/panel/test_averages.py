@@ -77,7 +77,8 @@ def test_subgroups_and_outcomes_equal_separate_fits(rows, terms):
     cohorts = joint.by_cohort().params
     gaps = cohorts.filter(regex="^y.*M").to_numpy() - cohorts.filter(regex="^y.*F").to_numpy()
     sizes = joint.overlap()["n"].filter(like="M")
-    assert gap.params["y [s=M] - y [s=F]"] == pytest.approx(np.average(gaps, weights=sizes))
+    if terms == "1":  # with covariates, the subgroups' own estimates are for two populations
+        assert gap.params["y [s=M] - y [s=F]"] == pytest.approx(np.average(gaps, weights=sizes))
     assert "2002 [s=F]" in str(copy.copy(joint).remove_data().summary())
     assert joint.event_study().plot().axes[0].get_legend()
     with pytest.raises(OptionError, match="of must be"):
