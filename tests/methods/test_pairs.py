@@ -199,7 +199,7 @@ def test_both_the_pairs_and_the_clusters_count(flexible, shared, options):
         if seed == 0:
             assert fit.bse_bootstrap["ATT"] == pytest.approx(fit.bse["ATT"], rel=4 / np.sqrt(400))
     estimates, errors = np.transpose(found)
-    assert errors.mean() / estimates.std(ddof=1) == pytest.approx(1, abs=3 / np.sqrt(160))
+    assert estimates.std(ddof=1) / errors.mean() == pytest.approx(1, abs=3 / np.sqrt(160))
 
 
 @pytest.mark.parametrize("options", [{}, {"ratio": 2}, {"replace": True}])
@@ -232,4 +232,4 @@ def test_a_score_may_rest_on_variables_outside_the_formula(options, by_site):
         found.append([fit.params.iloc[0], fit.bse.iloc[0]])
     estimates, errors = np.transpose(found)
     assert abs(estimates.mean()) < 3 * stats.sem(estimates)
-    assert errors.mean() / estimates.std(ddof=1) == pytest.approx(1, abs=3 / np.sqrt(120))
+    assert estimates.std(ddof=1) / errors.mean() == pytest.approx(1, abs=3 / np.sqrt(120))

@@ -314,7 +314,9 @@ class PanelDesign:
             units = np.flatnonzero(target | group)
             contrast = Contrast(units, rows[units], target[units], outcome[units], -factor, role)
             contrasts.append(contrast.where_seen(strata))
-        units = reduce(np.union1d, (each.units for each in contrasts))
+        units = np.concatenate([each.units for each in contrasts])
+        if len(contrasts) > 1:  # they share the target
+            units = np.flatnonzero(np.bincount(units) > 0)
         read = np.append(then[units], now[units])
         return GroupTime(period, contrasts, read[read >= 0], n_left_out)
 

@@ -52,7 +52,7 @@ def test_it_is_unbiased_with_the_right_error(options):
             found.append([gap.params.item(), gap.bse.item()])
     estimates, errors = np.transpose(found)
     assert abs(estimates.mean() - 1) < 3 * stats.sem(estimates)
-    assert errors.mean() / estimates.std(ddof=1) == pytest.approx(1, abs=3 / np.sqrt(80))
+    assert estimates.std(ddof=1) / errors.mean() == pytest.approx(1, abs=3 / np.sqrt(80))
 
 
 def test_it_is_saved_with_its_draws():
