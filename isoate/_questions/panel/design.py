@@ -254,6 +254,7 @@ class PanelDesign:
         panel = self.panel
         places = panel.periods.places
         base = self.bases[cohort]
+        then = panel.row_of_units(base)
         members = (panel.adoption.cohorts == cohort) & ~self.is_early
         is_never = panel.adoption.cohorts > panel.periods.steps[-1]
         may_compare = (panel.adoption.cohorts != cohort) if self.rules.not_yet else is_never
@@ -263,11 +264,13 @@ class PanelDesign:
                 continue
             # Comparison units must not foresee their own treatment in either period.
             others = may_compare & (self._unaffected_to >= places[max(period, base)])
-            cell = self._cell(period, base, members, others)
+            cell = self._cell(period, base, then, members, others)
             if cell and all(x.treated.any() and not x.treated.all() for x in cell.contrasts):
                 yield cell
 
-    def _cell(self, period: int, base: int, members: Flags, others: Flags) -> GroupTime | None:
+    def _cell(
+        self, period: int, base: int, then: Ints, members: Flags, others: Flags
+    ) -> GroupTime | None:
         """Match each of a cell's other groups to one target T, the cohort in the later period.
 
         The effect is a sum of c_g m_g over the groups' means, with c_T = 1 and the c_g summing to
@@ -275,7 +278,7 @@ class PanelDesign:
         at the base, and their changes. Cross-sections have each in two periods, and a triple
         difference has each in two subgroups (Ortiz-Villavicencio and Sant'Anna 2025).
         """
-        now, then = map(self.panel.row_of_units, (period, base))
+        now = self.panel.row_of_units(period)  # and each unit's row at the base is `then`
         if self.panel.follows_units:
             rows = then
             outcome = self.outcome[now] - self.outcome[then]
@@ -317,8 +320,8 @@ class PanelDesign:
         units = np.concatenate([each.units for each in contrasts])
         if len(contrasts) > 1:  # they share the target
             units = np.flatnonzero(np.bincount(units) > 0)
-        read = np.append(then[units], now[units])
-        return GroupTime(period, contrasts, read[read >= 0], n_left_out)
+        read = np.append(then[units], now[units]) if self.panel.follows_units else rows[units]
+        return GroupTime(period, contrasts, read, n_left_out)
 
     def _comparison_cohorts(self, others: Flags, groups: list[Flags]) -> list[tuple[Flags, float]]:
         """Split a triple difference's comparison by cohort, each with its share, the largest last.
