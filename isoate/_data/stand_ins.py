@@ -87,12 +87,13 @@ class Transfer:
 
         Let g be the regression of d on z and c among the takers, weighted by their gains. A giver
         gets g, and a taker's gain counts exp(eta) (d - g) in place of exp(eta) d. That residual is
-        divided by sqrt(1 - its leverage), as in HC2.
+        divided by sqrt(1 - its leverage), as in HC2, and again for its leverage on its stratum: the
+        givers there share that noise, but count as independent.
         """
         n_takers = len(self.takers)
         gains = weights[self.takers] * self._odds
         hessian = _Hessian(self, gains)
-        remainder = np.sqrt((1 - hessian.leverages()).round(9).clip(0))
+        remainder = np.sqrt((1 - hessian.leverages()).prod(axis=0).round(9).clip(0))
         before = derivatives.copy()
         for row in before:
             own = row[self.takers]
@@ -140,10 +141,11 @@ class _Hessian:
         return np.append(slopes, of_strata / self._diagonal - slopes @ self._means)
 
     def leverages(self) -> Floats:
-        """Return each taker's leverage in a regression that is weighted by the gains."""
+        """Return each taker's whole leverage, and then that on its stratum's effect."""
         centred = self._columns - self._means[:, self._strata]
         on_slopes = np.einsum("ij,ij->j", self._inverse @ centred, centred)
-        return self._gains * (on_slopes + 1 / self._diagonal[self._strata])
+        on_stratum = 1 / self._diagonal[self._strata]
+        return self._gains * np.array([on_slopes + on_stratum, on_stratum])
 
 
 @dataclass(frozen=True)

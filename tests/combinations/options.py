@@ -41,6 +41,7 @@ OPTIONS = {
     "method='nearest'": Option({"method": "nearest"}),
     "caliper": Option({"caliper": 0.5}, ("method='nearest'",)),
     "replace": Option({"replace": True}, ("method='nearest'",)),
+    "ratio": Option({"ratio": 2}, ("method='nearest'",)),
     "treated": Option({"treated": "given"}),
     "weights": Option({"weights": "weight"}),
     "groups": Option({"groups": "home"}),

@@ -45,7 +45,9 @@ def test_a_transfer_minimises_its_loss(keeps_own):
 
 
 def test_influence_values_are_derivatives_by_the_populations_weights(monkeypatch):
-    monkeypatch.setattr(stand_ins._Hessian, "leverages", lambda self: 0 * self._gains)
+    monkeypatch.setattr(
+        stand_ins._Hessian, "leverages", lambda self: np.zeros((2, len(self._gains)))
+    )
     rng = np.random.default_rng(3)
     weights, outcome = rng.uniform(0.5, 2, N), rng.normal(size=30)
 

@@ -57,7 +57,7 @@ DESIGNS = {
 
 def one(design, sample):
     with quietly():
-        found, name, truth = design(np.random.default_rng([7, sample]))
+        found, name, truth = design(np.random.default_rng([8, sample]))
     lower, upper = found.conf_int().loc[name]
     return found.params[name] - truth, found.bse[name], lower < truth < upper, bool(found.warnings)
 
