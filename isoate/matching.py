@@ -15,7 +15,7 @@ from isoate._data.formula.factors import Scope, caller_names
 from isoate._data.formula.parse import read_match_formula
 from isoate._data.inputs import from_formula
 from isoate._inference.bootstrap import FitOptions
-from isoate._matching.options import EstimandName
+from isoate._matching.options import EstimandName, may_trim
 from isoate._questions.reader import Reader
 from isoate._questions.study import Study
 from isoate._questions.target import read_target
@@ -240,8 +240,7 @@ def _options_of(method: str, given: dict[str, Any]) -> dict[str, Any]:
 
 
 def _refuse_with_target(method: str, given: dict[str, Any]) -> None:
-    is_trimmed = given["trim"] is not None or given["no_overlap"] == "trim"
-    if method == "nearest" or is_trimmed or str(given["estimand"]).lower() != "ate":
+    if method == "nearest" or may_trim(given) or str(given["estimand"]).lower() != "ate":
         raise OptionError(
             "The target is the whole population of the effect, so it cannot go with another "
             "estimand, with trimming or with method='nearest'. Choose the target's rows instead."

@@ -23,7 +23,7 @@ from isoate._inference.bootstrap import QUIET, FitOptions
 from isoate._inference.driver import Answer
 from isoate._inference.estimate_set import EstimateSet
 from isoate._inference.metadata import Counts, FitMetadata
-from isoate._matching.options import trim_words
+from isoate._matching.options import may_trim, trim_words
 from isoate._questions.panel.contrasts import CohortFit
 from isoate._questions.panel.design import PanelDesign, Rules, check_window
 from isoate._questions.panel.effects import Asked, failures, panel_effects
@@ -815,7 +815,7 @@ class DifferenceInDifferences(DesignModel):
             raise OptionError(
                 "time must give one column, and so must unit, as in unit='id', time='year'."
             )
-        if not units and (trim is not None or self._options["no_overlap"] == "trim"):
+        if not units and may_trim(self._options):
             raise OptionError(
                 "Repeated cross-sections cannot be trimmed: a cell's three matches would each keep "
                 "other rows. Choose the population with subset=."
@@ -928,8 +928,7 @@ class DifferenceInDifferences(DesignModel):
         return designs, asked
 
     def _answer(self, designs: Sequence[PanelDesign], options: FitOptions = QUIET) -> Answer:
-        is_trimmed = self._options["trim"] is not None or self._options["no_overlap"] == "trim"
-        if is_trimmed and designs[0].in_reference is not None:
+        if may_trim(self._options) and designs[0].in_reference is not None:
             raise OptionError(
                 "A triple difference cannot be trimmed: its matches would each keep other units. "
                 "Choose the population with subset=."

@@ -12,6 +12,7 @@ from isoate._inference.few_events import FEW, EventCount, has_very_few
 from isoate._inference.metadata import FitMetadata
 from isoate._inference.units import cluster_shares
 from isoate._matching.index import Index
+from isoate._matching.options import may_trim
 from isoate._records.rows import FitArrays
 from isoate._util.arrays import Floats, effective_size, nonzero_codes
 from isoate._util.findings import Finding, counted
@@ -169,9 +170,8 @@ def with_sample_checks(sample: Sample, options: Mapping[str, Any]) -> Sample:
 
     If a model's ``options`` may trim such levels, the check of its overlap warns of those it keeps.
     """
-    trims = options.get("trim") is not None or options.get("no_overlap") == "trim"
-    notes = *one_arm_level_notes(sample, options["estimand"], not trims), *sample_size_notes(sample)
-    return replace(sample, notes=sample.notes + notes)
+    on_levels = one_arm_level_notes(sample, options["estimand"], not may_trim(options))
+    return replace(sample, notes=(*sample.notes, *on_levels, *sample_size_notes(sample)))
 
 
 def is_coded(codes: tuple[float, float] | None) -> bool:

@@ -78,6 +78,11 @@ class MatchOptions:
         )
 
 
+def may_trim(given: Mapping[str, Any]) -> bool:
+    """Tell whether a model's options let rows leave the population for lack of overlap."""
+    return given.get("trim") is not None or given.get("no_overlap") == "trim"
+
+
 def check_trim(trim: Any) -> Limits:
     """Read a threshold, a pair of limits, or the name of the rule."""
     if trim is None or isinstance(trim, str):

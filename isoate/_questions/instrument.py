@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.linalg import block_diag
 
 from isoate._checks.balance import balance_table, with_all_levels
-from isoate._checks.overlap import NARROW, OTHER_ESTIMAND, overlap_table
+from isoate._checks.overlap import NARROWING, overlap_table
 from isoate._data.build import outcome_on
 from isoate._data.columns.read import Column
 from isoate._data.inputs import Expression
@@ -37,7 +37,7 @@ STRENGTH = "the instrument is weak"
 # who do not, and a normal 5% test may reject a true null in over 10% (Stock and Yogo 2005).
 _WEAK = 16.4
 
-_REMEDIES = dict.fromkeys([NARROW, *OTHER_ESTIMAND.values()], "Pass trim='optimal'.")
+_REMEDIES = dict.fromkeys(NARROWING, "Pass trim='optimal'.")
 INSTRUMENT_ARMS = "instrument-off", "instrument-on"
 
 

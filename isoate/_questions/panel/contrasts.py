@@ -8,12 +8,7 @@ from typing import Any
 import numpy as np
 
 from isoate._calibration.tuning import LEAST_DF
-from isoate._checks.overlap import (
-    NARROW,
-    OTHER_ESTIMAND,
-    far_from_controls_findings,
-    one_arm_level_notes,
-)
+from isoate._checks.overlap import NARROWING, far_from_controls_findings, one_arm_level_notes
 from isoate._data.build import build_sample, read_weights
 from isoate._data.formula.coding import TermCovariates
 from isoate._data.sample import DesignMatrix, Outcome, Rows, Sample, Units, private_levels
@@ -39,10 +34,7 @@ from isoate.exceptions import OverlapError, OverlapWarning, SmallSampleWarning
 _FEWEST_TO_REMATCH = 15  # sampling units; with fewer, a draw too often leaves an arm under two
 _ROUNDING = 1e-9
 _ONE_BLOCK = MatchOptions("att", flexible=True, one_block=True)
-_REMEDIES = dict.fromkeys(
-    [NARROW, *OTHER_ESTIMAND.values()],
-    "Keep the units that are more alike, with subset=.",
-)
+_REMEDIES = dict.fromkeys(NARROWING, "Keep the units that are more alike, with subset=.")
 
 
 @dataclass(frozen=True)
