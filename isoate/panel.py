@@ -943,10 +943,9 @@ class DifferenceInDifferences(DesignModel):
             [x.event_time(*base) for x in designs for base in x.bases.items()]
         )
         method = IsotonicMatching._method(self._options)
-        refuses = self._options["no_overlap"] == "raise"
 
         def fit_cohort(design: PanelDesign) -> CohortFit:
-            return CohortFit(design, method, options, refuses, metadata)
+            return CohortFit(design, method, options, self._options, metadata)
 
         fits = []
         for each in designs:

@@ -1,6 +1,6 @@
 """Estimate one cohort's contrasts: by matching, or with no covariates as differences in means."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -20,7 +20,7 @@ from isoate._inference.estimate_set import Label
 from isoate._inference.few_events import FEW
 from isoate._inference.metadata import FitMetadata
 from isoate._inference.units import Assignment, cluster_shares
-from isoate._matching.options import MatchOptions
+from isoate._matching.options import MatchOptions, may_trim
 from isoate._methods.default import isotonic_weighting
 from isoate._methods.weighting import EFFECT_AND_MEANS, MeansFit, Weighting, means_part
 from isoate._questions.panel.design import Contrast, GroupTime, PanelDesign, Role
@@ -65,11 +65,12 @@ class CohortFit:
         design: PanelDesign,
         method: Method,
         options: FitOptions,
-        refuses_no_overlap: bool,
+        rules: Mapping[str, Any],
         metadata: FitMetadata,
     ) -> None:
         self._metadata = metadata
-        self._refuses_no_overlap = refuses_no_overlap
+        self._refuses_no_overlap = rules["no_overlap"] == "raise"
+        self._may_trim = may_trim(rules)
         self._design = design
         self._method = method
         self._options = options
@@ -108,7 +109,7 @@ class CohortFit:
             population.without_outcomes(is_seen, everyone.treated * 1, [self._design.outcome_name])
             sample = population.weighted(sample)
         self.private_levels.update(private_levels(sample))
-        self._note(*sample.notes, *one_arm_level_notes(sample, "att"))
+        self._note(*sample.notes, *one_arm_level_notes(sample, "att", not self._may_trim))
         return replace(sample, design=_with_ridge(sample.design), notes=())
 
     def _coded(self, contrast: Contrast) -> Sample:

@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -361,3 +362,19 @@ def test_cohorts_of_one_unit_have_the_variance_of_their_mean():
     # A change has variance 2. The controls' two changes share a period, which adds 1 / 200.
     margin = 3 * np.std(variances) / 10
     assert np.mean(variances) == pytest.approx(1 + 1 / 200, abs=margin)
+
+
+@pytest.mark.parametrize("trimming", [{"trim": 0.05}, {"no_overlap": "trim"}])
+def test_a_level_that_is_trimmed_raises_no_alarm(trimming):
+    rng = np.random.default_rng(0)
+    x, kind = rng.normal(size=1500), rng.choice(list("abc"), 1500, p=[0.4, 0.4, 0.2])
+    treated = (rng.logistic(size=1500) < x) | (kind == "c")
+    units = pd.DataFrame({"id": range(1500), "x": x, "kind": kind})
+    rows = pd.concat([units.assign(t=0, on=False), units.assign(t=1, on=treated)])
+    rows["y"] = rows.on + rows.t * rows.x + rng.normal(size=3000)
+
+    model = partial(isoate.DifferenceInDifferences, "y ~ on | x + kind", rows, unit="id", time="t")
+    assert "Only treated units have kind = 'c'" in str(model().fit(n_boot=0).warnings[0])
+    results = model(**trimming).fit(n_boot=0)
+    assert not warned(results)
+    assert abs(results.params.iloc[0] - 1) < 4 * results.bse.iloc[0]
