@@ -11,9 +11,9 @@ from isoate._data.columns.read import Column
 from isoate._data.formula.coding import TermCovariates
 from isoate._data.inputs import Inputs
 from isoate._inference.few_events import FEW
-from isoate._util.arrays import Flags, Ints
+from isoate._util.arrays import Flags, Floats, Ints
 from isoate._util.findings import Finding, counted, listed
-from isoate.exceptions import DataWarning
+from isoate.exceptions import CensoringWarning, DataWarning
 
 MUCH_DROPPED = 0.2
 _LEVEL = 0.005  # shared among the columns
@@ -23,20 +23,20 @@ _LEAST_SQUARED_MOVE = 2.0  # of a column's mean, in standard errors; an effect m
 
 
 def checked_rows(
-    inputs: Inputs, needed: Sequence[Column] = (), are_stood_for: bool = False
+    inputs: Inputs, needed: Sequence[Column] = (), stood_for: Sequence[Column] = ()
 ) -> tuple[Ints | None, list[Finding]]:
     """Do what `rows_in_use` does, and warn if the rows that it drops change the population.
 
-    Those that lack only a ``needed`` value do not, if they ``are_stood_for``.
+    Rows must also have the columns that are ``stood_for``, but gaps in those change no population.
     """
-    positions, notes = rows_in_use(inputs, needed)
+    positions, notes = rows_in_use(inputs, [*stood_for, *needed])
     if positions is None:
         return positions, notes
     rows = np.arange(len(inputs.index)) if inputs.subset is None else inputs.subset
     if weights := inputs.columns.get("weights"):
         # A survey leaves a subsample's weight blank for everyone else, by design.
         rows = rows[~weights.missing[rows]]
-    masks = missing_by_column(inputs, () if are_stood_for else needed)
+    masks = missing_by_column(inputs, needed)
     for column in inputs.required:  # the user has chosen the rows that have it
         rows = rows[~column.missing[rows]]
     gaps = {name: mask[rows] for name, mask in masks.items() if mask[rows].any()}
@@ -60,7 +60,7 @@ def checked_rows(
     remedy = "Impute and use isoate.pool."
     if gaps.keys() & inputs.covariates.missing().keys():
         remedy += " Where the gaps are in covariates, missing='indicator' keeps the rows."
-    if gaps.keys() & {each.name for each in needed}:
+    if not stood_for and gaps.keys() & {each.name for each in needed}:
         remedy += " IsotonicMatching weights for a missing outcome."
     return positions, [*notes, Finding(cause, DataWarning, remedy)]
 
@@ -98,6 +98,29 @@ def differing_columns(inputs: Inputs, rows: Ints, is_dropped: Flags) -> list[str
         ):
             found[column.name] = squared_difference
     return sorted(found, key=lambda name: -found[name])
+
+
+def gaps_by_stratum_findings(
+    strata: Ints, treated: Flags, is_seen: Flags, columns: Floats, share_lost: float
+) -> list[Finding]:
+    """Warn if lost strata differ from the rest in more than the ``columns`` that stand for them.
+
+    Gaps then come together within strata. With r the residual of a gap on the columns, in its arm,
+    the sum of r_i r_j over a stratum's pairs of rows would otherwise have mean zero.
+    """
+    residuals = 1.0 * is_seen
+    for arm in (treated, ~treated):
+        design = np.vstack([np.ones(arm.sum()), columns[:, arm]]).T
+        residuals[arm] -= design @ np.linalg.lstsq(design, residuals[arm], None)[0]
+    products = np.bincount(strata, residuals) ** 2 - np.bincount(strata, residuals**2)
+    if products.sum() <= special.ndtri(1 - _LEVEL) * np.linalg.norm(products):
+        return []
+    cause = (
+        f"Missing outcomes come together within exact strata, and {share_lost:.0%} of the rows are "
+        "in strata that have lost an arm. The estimate leans to the strata that kept both, which "
+        "may differ in more than the covariates."
+    )
+    return [Finding(cause, CensoringWarning, "Add covariates that describe the strata, or impute.")]
 
 
 def _levels(column: Column) -> Ints:

@@ -13,7 +13,7 @@ import pandas as pd
 
 from isoate._calibration.search import SearchedScore, TermSearch
 from isoate._calibration.tuning import COLUMN_RIDGE
-from isoate._checks.dropped_rows import checked_rows
+from isoate._checks.dropped_rows import checked_rows, gaps_by_stratum_findings
 from isoate._data.build import build_sample, rows_in_use
 from isoate._data.columns.read import Column
 from isoate._data.inputs import Expression, Inputs
@@ -25,7 +25,7 @@ from isoate._methods.logit import with_constant
 from isoate._questions.target import above_target, units_with_target
 from isoate._util.arrays import Flags, Floats, Ints, ratio, value_count_up_to_three
 from isoate._util.findings import Finding, counted, listed
-from isoate.exceptions import CensoringWarning, OverlapError, OverlapWarning
+from isoate.exceptions import CensoringWarning, DataError, OverlapError, OverlapWarning
 
 _RIDGE = 1.0  # a standard normal prior on each standardised slope
 _MUCH_BEYOND = 0.05  # of a population
@@ -43,7 +43,7 @@ def read_sample(
     inputs: Inputs, needed: Sequence[Column] = (), takeup: Expression | None = None
 ) -> Sample:
     """Return the `population_sample` of all the rows in use, with the notes on those it lacks."""
-    _, notes = checked_rows(inputs, needed, are_stood_for=True)
+    _, notes = checked_rows(inputs, stood_for=needed)
     return population_sample(inputs, rows_in_use(inputs)[0], needed, takeup, notes).noting(notes)
 
 
@@ -123,9 +123,15 @@ class Population:
         if not gives.any() or not (has_columns or everyone.score is not None or groups.max() > 1):
             return
         if strata is not None:
-            remaining &= ~self._without_lost_strata(strata, np.flatnonzero(remaining))
+            remaining &= ~self._without_lost_strata(strata, np.flatnonzero(remaining), is_seen)
         for group in np.unique(groups[gives]):
             places = np.flatnonzero((groups == group) & remaining)
+            if groups.max() > 1 and len(places) >= FEW and gives[places].all():
+                raise DataError(
+                    f"All {counted(len(places))} with one value of the instrument and of the "
+                    f"take-up lack {listed(names)}. Nobody can stand for them, and without them "
+                    "the instrument's arms are no longer alike."
+                )
             is_out[self._among(everyone, places, gives[places], keeps_own=True)] = True
 
         noun = everyone.noun
@@ -168,10 +174,15 @@ class Population:
         )
         self._notes.append(Finding(text))
         if len(beyond):
-            size = f"{counted(len(beyond))} ({self._given[beyond].sum() / added.sum():.1%})"
-            cause = f"{size} of the target are unlike any of the study, so the estimates omit them."
+            share = self._given[beyond].sum() / added.sum()
+            cause = (
+                f"{counted(len(beyond))} ({share:.1%}) of the target are unlike any of the study"
+            )
             remedy = "Keep the target's rows that could have been in the study."
-            self._notes.append(Finding(cause, OverlapWarning, remedy))
+            if share > 0.5:
+                raise OverlapError(f"{cause}. Check that both use the same units. {remedy}")
+            text = f"{cause}, so the estimates omit them."
+            self._notes.append(Finding(text, OverlapWarning, remedy))
 
     def weighted(self, sample: Sample) -> Sample:
         """Give the rows that are left their new weights."""
@@ -194,13 +205,16 @@ class Population:
             units=replace(sample.units, stand_ins=stand_ins),
         )
 
-    def _without_lost_strata(self, strata: Ints, places: Ints) -> Flags:
+    def _without_lost_strata(self, strata: Ints, places: Ints, is_seen: Flags) -> Flags:
         """Move the weight of the strata that have left the sample to like ones, and mark them.
 
         An exact match keeps a stratum's total. So its rows gain alike, by each arm's mean columns.
         """
         is_lost = ~np.isin(strata, strata[self.is_in_sample])
         columns, ridges = _columns(self.everyone, places)
+        if is_lost[places].mean() >= _MUCH_BEYOND:
+            own = strata[places], self._treated[places], is_seen[places]
+            self._notes += gaps_by_stratum_findings(*own, columns, is_lost[places].mean())
         if is_lost[places].any() and len(columns):
             cells = 2 * strata[places] + self._treated[places]
             sizes = np.bincount(cells, minlength=2 * strata.max() + 2)

@@ -48,7 +48,7 @@ class Study:
 
     def weighting(self, needed: Sequence[Column] = (), progress: bool | None = None) -> Weighting:
         """Weight the rows that have some ``needed`` values, so that they stand for the others."""
-        _, dropped = checked_rows(self.inputs, needed, are_stood_for=True)
+        _, dropped = checked_rows(self.inputs, stood_for=needed)
         return self._weighting(self.inputs, rows_in_use(self.inputs)[0], needed, dropped, progress)
 
     def complete_cases(self, outcome: Expression) -> "Study":
@@ -73,7 +73,7 @@ class Study:
                 f"With so many estimates for each, by may make at most {most:,} subgroups; found "
                 f"{len(groups):,}. Ask for fewer times or quantiles, or join subgroups."
             )
-        complete, dropped = checked_rows(self.inputs, [*needed, *by], are_stood_for=True)
+        complete, dropped = checked_rows(self.inputs, by, stood_for=needed)
         notes = [x for each in columns for x in (*variable_code_notes(each), *label_notes(each))]
         targets = target_subgroups(self.inputs, by)
         found: dict[str, Weighting | IsoateError] = {}

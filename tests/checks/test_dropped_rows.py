@@ -49,3 +49,19 @@ def test_gaps_by_chance_or_by_arm_are_only_noted():
         isoate.IPW.from_formula("y ~ t | x + z", rows(0, "z", lambda _: 0.3))  # too many
         list(models)
     assert len(caught) <= 3  # at the level 0.005, three more come with a chance of 0.001
+
+
+def test_rows_that_lack_their_subgroup_are_checked():
+    matched = isoate.match("t ~ x", rows(0, "g", lambda d: expit(1.5 * d.x - 2.5)))
+    with pytest.warns(isoate.DataWarning, match="rest in 'x'"):
+        matched.effects("y", by="g", n_boot=0)
+
+
+def test_treated_units_with_no_row_at_their_base_are_checked():
+    data = rows(0, "z", lambda d: expit(1.5 * d.x - 2.5)).reset_index()
+    data["first"] = 2 * data.t
+    long = pd.concat([data.dropna().assign(year=1, y=0.0), data.assign(year=2)])
+    with pytest.warns(isoate.DataWarning, match="cohort's base. They differ from the rest in 'x'"):
+        isoate.DifferenceInDifferences("y ~ first | x", long, unit="index", time="year").fit(
+            n_boot=0
+        )

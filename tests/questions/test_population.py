@@ -146,3 +146,20 @@ def test_a_large_stratum_with_no_outcome_is_named():
     rows = trial(1000, 100)
     results = fit("y ~ t | x", rows.assign(y=rows.y.mask(rows.site == 0)), exact="site")
     assert "100 are unlike any row" in str(results.warnings)
+
+
+@pytest.mark.parametrize("size", [2, 4])
+def test_strata_that_are_lost_for_more_than_their_covariates_are_warned_of(size):
+    rows, rng = trial(2000, size), np.random.default_rng(1)
+    assert "come together" not in said(fit("y ~ t | x", rows, exact="site"))
+    is_lost = rng.random(2000) < expit(1.2 * rng.normal(size=2000)[rows.site] - 1)
+    results = fit("y ~ t | x", rows.assign(y=rows.whole.mask(is_lost)), exact="site")
+    assert "come together within exact strata" in str(results.warnings)
+
+
+def test_a_late_is_refused_if_none_who_declined_has_an_outcome():
+    rows = trial(1000)
+    rows["took"] = rows.t * (rows.site % 3 > 0)
+    rows["y"] = rows.whole.mask(rows.t > rows.took)
+    with pytest.raises(isoate.DataError, match="Nobody can stand for them"):
+        isoate.LATE.from_formula("y ~ took | x", rows, instrument="t").fit(n_boot=0)

@@ -126,3 +126,9 @@ def test_table_one_and_the_balance_show_the_target(tables):
         assert shares["Treated after"] == pytest.approx(80, abs=0.2)
         assert each.balance().loc[("1", "g[T.b]"), "mean_all"] == pytest.approx(0.8)
         assert "Target" in each.table_one().as_latex() and "tabular" in each.summary().as_latex()
+
+
+def test_a_target_that_is_mostly_unlike_the_study_is_refused(tables):
+    trial = tables[0].assign(x=np.random.default_rng(1).normal(size=2000))
+    with pytest.raises(isoate.OverlapError, match="the same units"):
+        isoate.match("t ~ x", trial, target=trial.assign(x=100 * trial.x + 500))

@@ -390,13 +390,14 @@ class PanelDesign:
         return notes + self._base_notes() + self._gap_notes(n_gaps)
 
     def _base_notes(self) -> list[Finding]:
-        """Say whose base has moved back, and count the units that are not seen at theirs."""
+        """Say whose base has moved back, and count the units that have no row at theirs."""
         panel = self.panel
         notes = []
-        n_unseen = 0
+        is_unseen, is_treated = np.zeros((2, len(panel.labels)), dtype=bool)
         for cohort, base in self.bases.items():
             members = self.members(cohort)
-            n_unseen += int(members.sum() - members[self._seen[base]].sum())
+            is_treated |= members
+            is_unseen |= members & (panel.row_of_units(base) < 0)
             if self.event_time(cohort, base) < -1 - self.rules.anticipation:
                 text = (
                     f"The base of the cohort of {panel.cohort_name(cohort)} is "
@@ -404,9 +405,12 @@ class PanelDesign:
                     "surely untreated."
                 )
                 notes.append(Finding(text))
-        if n_unseen and panel.follows_units:
-            text = f"Dropped {counted(n_unseen, 'treated unit')} not seen at their cohort's base."
-            notes.append(Finding(text))
+        if is_unseen.any() and panel.follows_units:
+            count = counted(is_unseen.sum(), "treated unit")
+            text = f"Dropped {count} not seen at their cohort's base."
+            remedy = "To weight for them, give each a row there, with covariates and no outcome."
+            rows = panel.some_row[is_treated]
+            notes.append(self._dropped(text, remedy, rows, is_unseen[is_treated]))
         return notes
 
     def _gap_notes(self, n_gaps: int) -> list[Finding]:
@@ -435,12 +439,13 @@ class PanelDesign:
             where = " of base periods" if panel.follows_units else ""
             text = f"Dropped {counted(lost)}{where}, of {len(needed):,}, that lack {names}."
             is_fillable = any(gaps[needed].any() for gaps in inputs.covariates.missing().values())
-            if differing := differing_columns(inputs, needed, ~self.is_complete[needed]):
-                text += f" They differ from the rest in {listed(differing)}."
             remedy = "Pass missing='indicator'." if is_fillable else "Check that this is meant."
-            notes.append(
-                Finding(text, DataWarning, remedy)
-                if differing or lost > MUCH_DROPPED * len(needed)
-                else Finding(text)
-            )
+            notes.append(self._dropped(text, remedy, needed, ~self.is_complete[needed]))
         return notes
+
+    def _dropped(self, text: str, remedy: str, rows: Ints, is_dropped: Flags) -> Finding:
+        """Make a note on dropped rows a warning, if they are many or unlike the rest."""
+        if differing := differing_columns(self.inputs, rows, is_dropped):
+            text += f" They differ from the rest in {listed(differing)}."
+        warning = Finding(text, DataWarning, remedy)
+        return warning if differing or is_dropped.mean() > MUCH_DROPPED else Finding(text)
