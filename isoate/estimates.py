@@ -26,7 +26,7 @@ from isoate._report.plots.line import plot_line
 from isoate._report.tables.summary import Summary
 from isoate._storage import envelope, untrusted, version1
 from isoate._storage.results import read_results, write_results
-from isoate._storage.sharing import shareable
+from isoate._storage.sharing import shareable, small_subgroups
 from isoate._util.arrays import Floats
 from isoate._util.findings import Finding, announce, as_warnings, shown
 from isoate._util.options import check_between, check_choice, check_flag, suggests_keywords
@@ -935,7 +935,9 @@ class Estimates(WeightViews, ResultsWrapper):
         totals = self._totals()
         statistics = Statistics(tables={} if totals is None else {"totals": known(totals)})
         metadata = replace(self._metadata.noting(*notes), statistics=statistics, uncorrected=None)
-        return Estimates(estimates, metadata, self._rows)
+        # The new estimates' names may hold a subgroup, but no longer its size.
+        private = (*metadata.private_levels, *small_subgroups(self._estimates.labels))
+        return Estimates(estimates, replace(metadata, private_levels=private), self._rows)
 
     def _without_correction(self, estimates: EstimateSet, paper: FitMetadata) -> Estimates:
         """Hold the uncorrected estimates, as results of the same kind."""

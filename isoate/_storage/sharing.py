@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from isoate._data.sample import FEWEST_TO_SHARE, MOST_SHARED_LEVELS
-from isoate._inference.estimate_set import EstimateSet
+from isoate._inference.estimate_set import EstimateSet, Label
 from isoate._inference.metadata import FitMetadata, Statistics, known
 from isoate._util.findings import Finding
 
@@ -21,13 +21,7 @@ _LONG_NUMBER = re.compile(r"(?<![\w.'\"])(?=[\d.]{6})\d+\.?\d*(e[-+]?\d+)?")
 
 def shareable(estimates: EstimateSet, metadata: FitMetadata) -> tuple[EstimateSet, FitMetadata]:
     """Return the two without influence values, private names, or values of single rows."""
-    sizes: dict[str, int] = {}
-    for label in estimates.labels:
-        if label.subgroup:
-            sizes[label.subgroup] = max(sizes.get(label.subgroup, 0), label.nobs or 0)
-    is_identifier = len(sizes) > MOST_SHARED_LEVELS
-    small = [name for name, size in sizes.items() if size < FEWEST_TO_SHARE or is_identifier]
-    names = _Names(metadata.private_levels, small)
+    names = _Names(metadata.private_levels, small_subgroups(estimates.labels))
     notes = (
         Finding(names(x.anonymous), x.kind, brief=x.brief)
         if x.anonymous
@@ -42,6 +36,16 @@ def shareable(estimates: EstimateSet, metadata: FitMetadata) -> tuple[EstimateSe
         private_levels=(),
     )
     return _estimates(estimates, names), metadata
+
+
+def small_subgroups(labels: Iterable[Label]) -> list[str]:
+    """Name the subgroups that have few rows; or all, if they are so many as to be people."""
+    sizes: dict[str, int] = {}
+    for label in labels:
+        if label.subgroup:
+            sizes[label.subgroup] = max(sizes.get(label.subgroup, 0), label.nobs or 0)
+    is_identifier = len(sizes) > MOST_SHARED_LEVELS
+    return [name for name, size in sizes.items() if size < FEWEST_TO_SHARE or is_identifier]
 
 
 class _Names:

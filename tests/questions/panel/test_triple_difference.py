@@ -76,3 +76,15 @@ def test_it_is_refused_without_one_population(options, cause):
         assert pickle.loads(pickle.dumps(found)).params.equals(found.params)
     with pytest.raises(isoate.IsoateError, match=cause):
         found.triple_difference()
+
+
+def test_shared_it_does_not_name_a_subgroup_of_one_unit():
+    rng = np.random.default_rng(0)
+    units = pd.DataFrame({"id": range(200), "first": [0, 2] * 100, "s": list("aabb") * 50})
+    units.loc[5, "s"] = "rare"
+    rows = units.merge(pd.DataFrame({"year": [1, 2]}), "cross").assign(y=rng.normal(size=400))
+    with quietly():
+        model = isoate.DifferenceInDifferences("y ~ first | 1", rows, unit="id", time="year")
+        found = model.fit(by="s", n_boot=0).triple_difference()
+    assert "s=rare" in found.params.index[-1]
+    assert b"s=rare" not in pickle.dumps(found.remove_data())
