@@ -182,7 +182,9 @@ def assigned_units(
         majority = pd.crosstab(whole[0], treatments).idxmax(axis=1).to_numpy()
         return whole[0], majority, [strata_of_whole_units(each, whole[0]) for each in strata]
     if _spread(treatments, [*strata, *ways]) > _MIXED * _spread(treatments, strata):
-        return rows, treatments, [*strata, *ways]
+        # Clusters of one row change places with each other, or they could not move at all.
+        blocks = [np.where(np.bincount(way)[way] > 1, way, -1) for way in ways]
+        return rows, treatments, [*strata, *blocks]
     raise DataError(
         "A permutation test must assign what the study did, and these data cannot say what that "
         "was: the clusters of groups neither have one treatment each, nor mix the treatments "

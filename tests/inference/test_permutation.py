@@ -130,3 +130,11 @@ def test_every_other_result_says_why_it_has_none():
         with pytest.raises(isoate.OptionError):
             results.remove_data().permutation_test(2, rng=0)
     assert tested - {"missing outcomes"} == {"effect", "few events", "uncorrected", "panel"}
+
+
+def test_clusters_of_one_row_change_places():
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame({"t": np.arange(300) % 2, "home": [0, 0, 1, 1, *range(2, 298)]})
+    rows["y"] = rows.t + rng.normal(size=300)
+    found = fit("y ~ t | 1", rows, groups="home").permutation_test(99, rng=0)
+    assert found.pvalue == pytest.approx(0.01)
