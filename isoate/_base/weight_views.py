@@ -70,7 +70,8 @@ class WeightViews:
 
         The results of ``fit()`` also give their ``implied_weights``. With ``method="nearest"``,
         ``pair`` numbers the matched sets, and is missing for a row in none. Under ``replace=True``,
-        rows that share a partner are one set. Neither replaces a column of the data's own.
+        rows that share a partner are one set. If the data have a ``pair``, ours is
+        ``matched_pair``.
 
         Parameters
         ----------
@@ -120,11 +121,14 @@ class WeightViews:
         implied = arrays.outcome and arrays.outcome.implied_weights
         if implied and prefix + "implied_weights" not in frame.columns:
             added[prefix + "implied_weights"] = implied().copy()
-        if (pairs := arrays.pairs) is not None and prefix + "pair" not in frame.columns:
+        if (pairs := arrays.pairs) is not None:
             sets = components(pairs[0], pairs[1], sample.n_rows)
             is_out = np.bincount(sets)[sets] == 1
             sets[~is_out] = pd.factorize(sets[~is_out])[0]
-            added[prefix + "pair"] = pd.arrays.IntegerArray(sets, is_out)
+            name = prefix + "pair"
+            while name in frame.columns:
+                name = f"matched_{name}"
+            added[name] = pd.arrays.IntegerArray(sets, is_out)
         return frame.assign(**added)
 
     @property

@@ -69,9 +69,9 @@ class TermSearch:
         self.variables = sample.variables
         if data.absorbs_strata and sample.exact:  # a term for each level would be a dummy after all
             strata = {id(each) for each in sample.exact.variables}
-            own = [each for each in sample.variables if id(each) not in strata]
-            # A grid needs some variable, and a constant one yields no term.
-            self.variables = own or [_constant(sample.n_rows)]
+            self.variables = [each for each in sample.variables if id(each) not in strata]
+        # A grid needs some variable, and a constant one yields no term.
+        self.variables = self.variables or [_constant(sample.n_rows)]
         self.groups = GroupSearch(self.variables, data.weights, sample.clusters)
 
     def score(self, progress: bool | None) -> SearchedScore:
@@ -175,7 +175,7 @@ class TermSearch:
         wide = replace(data, covariates=np.vstack([data.covariates, score.columns[:, kept]]))
         known = _independent([*linear, score.columns[:, kept]])
         curves = _curves(wide, known, response, score.values[kept], self._clusters(rows))
-        variables = list(self._sample.variables)
+        variables = list(self._sample.variables or self.variables)
         searched = self.variables
         if self.data.score is not None:  # the outcome and the effect may vary with it in any way
             variables.append(Variable("the given score", "score", self.data.score))

@@ -40,7 +40,7 @@ def balancing_tilt(
         weights = candidate(start)
         differences = standardised_differences(sample, weights, estimand)
         sizes = [effective_size(weights[sample.treated == arm]) for arm in (0, 1)]
-        return float(np.abs(differences).max()), np.array(sizes)
+        return float(np.abs(differences).max(initial=0)), np.array(sizes)
 
     ridge = tuning.COLUMN_RIDGE
     largest, sizes = measure(tilt(ridge))

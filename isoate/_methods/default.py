@@ -31,7 +31,7 @@ def isotonic_weighting(
     sample: Sample, options: MatchOptions, progress: bool | None = None
 ) -> Weighting:
     """Match a sample, with the correction unless the options turn it off."""
-    if not sample.design.names:  # there is nothing to search or, but for given terms, to adjust for
+    if not _has_predictors(sample):  # then only given terms can be adjusted for
         adjust = sample.adjusters is not None
         options = replace(options, boundary="paper", adjust=adjust)
     paper = IsotonicWeighting(sample, replace(options, flexible=False))
@@ -42,9 +42,13 @@ def corrected(
     method: Weighting, flexible: bool, progress: bool | None, may_refuse: bool = True
 ) -> Weighting:
     """Return a method's weights with the correction, if it is wanted and there are covariates."""
-    if not (flexible and method.sample.design.names):
+    if not (flexible and _has_predictors(method.sample)):
         return method
     return BalancedWeighting(method, progress, may_refuse)
+
+
+def _has_predictors(sample: Sample) -> bool:
+    return bool(sample.design.names) or sample.score is not None
 
 
 class BalancedWeighting(Weighting):

@@ -233,3 +233,16 @@ def test_a_score_may_rest_on_variables_outside_the_formula(options, by_site):
     estimates, errors = np.transpose(found)
     assert abs(estimates.mean()) < 3 * stats.sem(estimates)
     assert estimates.std(ddof=1) / errors.mean() == pytest.approx(1, abs=3 / np.sqrt(120))
+
+
+def test_a_score_is_corrected_for_with_no_covariates():
+    rng, n = np.random.default_rng(0), 12_000
+    x = rng.normal(size=n)
+    score = special.expit(0.9 * x - 1.3)
+    t = rng.random(n) < score
+    rows = pd.DataFrame({"t": t, "p": score, "y": 3 * x + t + rng.normal(size=n), "pair": 7})
+    with quietly():
+        found = isoate.match("t ~ 1", rows, score="p", method="nearest").effect("y", n_boot=0)
+    assert abs(found.params.iloc[0] - 1) < 3.5 * found.bse.iloc[0] < 0.12
+    both = found.matched_data()
+    assert (both.pair == 7).all() and both.matched_pair.value_counts().max() == 2
