@@ -2,7 +2,6 @@
 
 import copy
 import inspect
-import pickle
 from contextlib import suppress
 
 import numpy as np
@@ -82,12 +81,13 @@ class Visitor:
 def failures_of(results, data, folder):
     visitor = Visitor(data, folder)
     visitor.visit(results, "results", depth=0)
-    with suppress(isoate.StorageError):  # a match is not saved
-        visitor.visit(pickle.loads(pickle.dumps(results)), "loaded", depth=1)
-        visitor.visit(copy.deepcopy(results).remove_data(), "shared", depth=1)
-        for table in (isoate.compare, isoate.outcome_table):
-            with suppress(isoate.IsoateError):
-                table([results]).as_latex()
+    assert str(results.summary()) and len(results.conf_int())  # no answer may refuse these
+    results.save(folder / "saved")
+    visitor.visit(isoate.load(folder / "saved"), "loaded", depth=1)
+    visitor.visit(copy.deepcopy(results).remove_data(), "shared", depth=1)
+    for table in (isoate.compare, isoate.outcome_table):
+        with suppress(isoate.IsoateError):
+            table([results]).as_latex()
     return visitor.failures
 
 
