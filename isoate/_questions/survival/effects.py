@@ -43,6 +43,10 @@ from isoate._util.arrays import Floats, Ints, effective_size, ratio
 from isoate._util.findings import Finding, listed
 from isoate.exceptions import OverlapError, SmallSampleWarning
 
+_START_LATER = (
+    "Start later: keep the rows that leave after some time, and let none enter before it."
+)
+
 
 def survival_effects(study: Study, asked: TimeToEvent, by: Grouping, options: FitOptions) -> Answer:
     """Estimate risks at some times, mean times to a horizon, the hazard ratios and the curves."""
@@ -184,7 +188,10 @@ def follow_up_findings(
             )
             findings = [Finding(cause, SmallSampleWarning, "Choose an earlier time.")]
     if follow_up.entry is not None and len(asked.all_times):
-        findings += _early_event_findings(follow_up, table, asked.all_times.max())
+        time = asked.all_times.max()
+        findings += _early_event_findings(follow_up, table, time) or _unseen_span_findings(
+            follow_up, table, time, weighting
+        )
     if table.censoring:
         step = last_step(asked, follow_up, table)
         findings += positivity_findings(table, follow_up, step, arms)
@@ -201,5 +208,23 @@ def _early_event_findings(follow_up: FollowUp, table: LifeTable, time: float) ->
         f"At time {follow_up.times[step]:.4g}, so few {ARMS[arm]} rows had entered that one event "
         f"takes {shares.max():.0%} of the arm. Every later risk rests on it."
     )
-    remedy = "Start later: keep the rows that leave after some time, and let none enter before it."
-    return [Finding(cause, SmallSampleWarning, remedy)] if shares.max() > 1 / FEW else []
+    return [Finding(cause, SmallSampleWarning, _START_LATER)] if shares.max() > 1 / FEW else []
+
+
+def _unseen_span_findings(
+    follow_up: FollowUp, table: LifeTable, time: float, weighting: Weighting
+) -> list[Finding]:
+    """Find a span in which one arm has too few rows to show the risk that the other arm has."""
+    plain = FollowUp(follow_up.time, follow_up.status, entry=follow_up.entry)
+    counts = plain.table(weighting.data, 1.0 * (weighting.arrays.weights() > 0)).at_risk
+    more_to_come = np.maximum.accumulate(counts[:, ::-1], axis=1)[:, ::-1] >= 2 * FEW
+    is_thin = (counts < FEW) & more_to_come & (counts[::-1] >= FEW) & (follow_up.times <= time)
+    unseen = (np.diff(table.risks, prepend=0)[::-1] * is_thin).sum(axis=1)
+    # A risk among n rows has a standard error of at most 1 / (2 sqrt(n)).
+    in_errors = 2 * unseen * np.sqrt(counts.max(axis=1))
+    arm = int(in_errors.argmax())
+    cause = (
+        f"The {ARMS[1 - arm]} arm has a risk of {unseen[arm]:.2f} while under {FEW} {ARMS[arm]} "
+        "rows are at risk, so the two risks hardly cover the same span."
+    )
+    return [Finding(cause, SmallSampleWarning, _START_LATER)] if in_errors[arm] > 2 else []

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 import pandas as pd
@@ -15,8 +16,9 @@ from isoate._util.arrays import Flags, Floats, Ints
 from isoate._util.findings import Finding, counted
 from isoate.exceptions import DataError
 
-# A person's rows never overlap, and most start where the last one stops. The slack is for gaps in
-# the follow-up, and for two people who look alike.
+# A person's rows never overlap, and most start about where the last one stops.
+_NEAR = 0.25  # of the last row's length, since files count a day or a month in several ways
+# The slack is for long gaps in the follow-up, and for two people who look alike.
 _MOST_OVERLAPPING = 0.05
 _LEAST_JOINING = 0.5
 _MOST_ROWS = 1000  # for an average person; it spares sorting by most columns
@@ -51,6 +53,13 @@ def read_entry(
     return replace(entry, values=values)
 
 
+def first_entry(entries: Floats, exits: Floats) -> float:
+    """Return an arm's first entry, but for a few rows that have left before the rest enter."""
+    order = entries.argsort()[: min(FEW, len(entries) // 2) + 1]
+    after_a_gap = entries[order[1:]] > np.maximum.accumulate(exits[order[:-1]])
+    return float(entries[order][np.append(True, after_a_gap)][-1])
+
+
 def entry_notes(start: float, is_never_at_risk: Flags, has_event: Flags) -> list[Finding]:
     """Say when the risks start, and who leaves before that or at once."""
     notes = []
@@ -73,10 +82,9 @@ def refuse_split_rows(inputs: Inputs, entry: Expression, exit_time: Expression) 
     needed = [*entry.columns.values(), *exit_time.columns.values()]
     rows = Rows(inputs.index, rows_in_use(inputs, needed)[0]).numbers
     both = np.concatenate([np.asarray(each.on(rows).values) for each in (entry, exit_time)])
-    if both.dtype.kind == "f":
-        both = both.astype(np.float32)  # so that rounding cannot part a stop from the next start
-    starts, stops = pd.factorize(both, sort=True)[0].reshape(2, -1)
-    if np.isin(starts, stops[stops > starts]).sum() < FEW:
+    # `read_time` refuses what is no number.
+    starts, stops = pd.to_numeric(pd.Series(both), errors="coerce").to_numpy(float).reshape(2, -1)
+    if np.count_nonzero(starts > starts.min(initial=np.inf)) < FEW:
         return
 
     for name, people in _possible_people(inputs, rows):
@@ -85,28 +93,34 @@ def refuse_split_rows(inputs: Inputs, entry: Expression, exit_time: Expression) 
                 f"survival() takes one row for each person; {counted(count)} enter just as a row "
                 f"with the same {name} leaves. Join each person's rows, as with groupby().agg(): "
                 "take the first entry and covariates, and the last time and event. A treatment "
-                "that changes over time needs another method."
+                "that changes over time needs another method. If those rows are different people, "
+                "leave that column out of the data."
             )
 
 
 def _possible_people(inputs: Inputs, rows: Ints) -> Iterator[tuple[str, Ints]]:
-    """Number the rows by all that may name a person: the clusters, each column, the covariates."""
+    """Number the rows by all that may name a person: clusters, index, a column, the covariates."""
     if groups := inputs.columns.get("groups"):
         yield repr(groups.name), pd.factorize(groups.take(rows).values)[0]
     table = inputs.table.frame().take(rows)
-    for name, column in table.items():
-        is_hashable = column.dtype.kind in "iuf"
-        yield repr(name), pd.factorize(column if is_hashable else column.astype(str))[0]
+    levels = table.index.to_frame().set_axis([x or "index" for x in table.index.names], axis=1)
+    table = table.reset_index(drop=True)
+    for name, column in chain(levels.items(), table.items()):
+        values = column.astype(str) if column.dtype == object else column  # a list has no hash
+        yield repr(name), pd.factorize(values)[0]
     if names := [name for name in inputs.covariates.missing() if name in table]:
         yield "covariates", table.groupby(names, dropna=False, observed=True).ngroup().to_numpy()
 
 
-def _continuing_rows(people: Ints, starts: Ints, stops: Ints) -> int:
+def _continuing_rows(people: Ints, starts: Floats, stops: Floats) -> int:
     """Count the rows that go on from the same person's last; 0 unless those seem to be people."""
     if not len(people) / _MOST_ROWS < people.max() + 1 < len(people):
         return 0
     order = np.lexsort((starts, people))
-    gaps = (starts[order][1:] - stops[order][:-1])[np.diff(people[order]) == 0]
-    count = int(np.sum(gaps == 0))
+    goes_on = (np.diff(people[order]) == 0) & (people[order][1:] >= 0)
+    last, following = order[:-1][goes_on], order[1:][goes_on]
+    gaps = starts[following] - stops[last]
+    near = _NEAR * (stops - starts)[last]
+    count = int(np.sum(np.abs(gaps) < near))
     is_split = count >= max(FEW, _LEAST_JOINING * len(gaps))
-    return count if is_split and np.mean(gaps < 0) <= _MOST_OVERLAPPING else 0
+    return count if is_split and np.mean(gaps < -near) <= _MOST_OVERLAPPING else 0

@@ -21,7 +21,7 @@ from isoate._inference.few_events import EventCount, if_few
 from isoate._inference.metadata import FitMetadata
 from isoate._methods.pseudo_values import ArmStatistic, calibrated_to, share_counts
 from isoate._methods.weighting import Weighting
-from isoate._questions.survival.entry import entry_notes, read_entry, refuse_split_rows
+from isoate._questions.survival.entry import entry_notes, first_entry, read_entry, refuse_split_rows
 from isoate._questions.survival.event_codes import CENSORED, COMPETING, EVENT, EventCodes
 from isoate._questions.survival.life_table import Cox, FollowUp, Gradient, LifeTable
 from isoate._questions.survival.times import (
@@ -220,7 +220,8 @@ class TimeToEvent:
         entry = read_entry(self.entry, self.times, time.values, status != CENSORED, sample)
         # Risks over different spans could not be compared.
         has_weight = weighting.arrays.weights() > 0
-        start = max(entry.values[has_weight & (sample.treated == arm)].min() for arm in (0, 1))
+        by_arm = has_weight & ~sample.treated, has_weight & sample.treated
+        start = max(first_entry(entry.values[own], time.values[own]) for own in by_arm)
         if self.all_times.min(initial=np.inf) <= start:
             raise OptionError(
                 f"at and horizon must come after both arms' first entry, {start:g}; found "

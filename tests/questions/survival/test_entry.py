@@ -102,3 +102,28 @@ def test_on_the_scale_of_age_needless_weights_move_little():
         for each in (None, False)
     )
     assert (abs(default.params - plain.params) < plain.bse / 4).all() and not default.warnings
+
+
+@pytest.mark.parametrize("shift", [-0.01, 1 / 365, 1 / 12])
+def test_split_rows_need_not_join_exactly_and_the_index_may_name_the_person(shift):
+    rows = split_by_year(np.random.default_rng(0)).set_index("id")
+    rows = rows.assign(start=rows.start + shift)[["t", "bmi", "start", "stop", "dead"]]
+    matched = isoate.match("t ~ bmi", rows[rows.start < rows.stop])
+    with pytest.raises(DataError, match="with the same 'id'"):
+        matched.survival("stop", "dead", entry="start")
+
+
+def test_one_early_entrant_does_not_start_an_arm():
+    def risks(first_row):
+        rng, n = np.random.default_rng(0), 3000
+        rows = pd.DataFrame({"t": np.arange(n) % 2, "x": rng.normal(size=n)})
+        rows["entry"] = rng.uniform(40 + 20 * rows.t, 70)
+        years = rng.exponential(1 / 0.03, n)
+        rows = rows.assign(exit=rows.entry + years.clip(max=25), dead=1 * (years < 25))
+        rows.loc[1, ["entry", "exit", "dead"]] = first_row
+        matched = isoate.match("t ~ x", rows.set_index("x", drop=False))
+        return matched.survival("exit", "dead", 80, entry="entry", n_boot=0)
+
+    left = risks([40, 41, 0])
+    assert abs(left.tvalues["RD(80)"]) < 3.5 and not left.warnings
+    assert "hardly cover the same span" in str(risks([40, 65, 0]).warnings)
