@@ -48,7 +48,7 @@ def censoring_in_strata(follow_up: FollowUp, treated: Flags, strata: Ints) -> Fl
 
 def censoring_drivers(table: LifeTable, design: DesignMatrix) -> list[str]:
     """Name the columns with the largest standardised slopes in either arm's model of censoring."""
-    slopes = np.array([inverse.model.coefficients for _, inverse in table.censoring])
+    slopes = np.array([x.coefficients for _, inverse in table.censoring for x in inverse.models])
     sizes = np.abs(slopes @ design.basis.transform * design.basis.spread).max(axis=0)
     largest = [at for at in np.argsort(-sizes)[:3] if sizes[at] > sizes.max() * 2 / 3]
     return list(dict.fromkeys(design.names[at] for at in largest))
@@ -62,15 +62,13 @@ def positivity_findings(
     for at, ((rows, inverse), arm) in enumerate(zip(table.censoring, arms, strict=True)):
         if arm is None:
             continue
-        model = inverse.model
-        hazards = (model.cumulative_hazard(time) - model.hazard_at_entry()).clip(0)
-        is_unlikely = hazards * (model.risk - 1) > -np.log(_NEAR_ZERO)
+        is_unlikely = inverse.excess_hazard(time) > -np.log(_NEAR_ZERO)
         # A row that left earlier counts with the weight that it had then.
         steps = follow_up.steps[rows].clip(max=step)
         weights = inverse.at_steps(steps) * np.asarray(table.uncensored)[at, steps]
-        shares = ratio(model.weights * weights, table.at_risk[at, steps])
+        shares = ratio(inverse.weights * weights, table.at_risk[at, steps])
         shares *= (1 - table.risks[at, steps - 1]) * (weights > _LARGE_WEIGHT)
-        if (unlikely := np.average(is_unlikely, weights=model.weights)) > _MANY:
+        if (unlikely := np.average(is_unlikely, weights=inverse.weights)) > _MANY:
             found = f"is next to none for {unlikely:.0%} of the {arm} arm"
         elif shares.max() > _HEAVY:
             found = f"is so low for one row that it stands for {shares.max():.0%} of the {arm} arm"

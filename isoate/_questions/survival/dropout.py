@@ -14,6 +14,7 @@ from isoate._data.build import screen
 from isoate._data.formula.coding import TermCovariates
 from isoate._data.formula.gaps import fill_gaps
 from isoate._data.sample import DesignMatrix, find_basis
+from isoate._inference.few_events import FEW
 from isoate._inference.units import has_pairs
 from isoate._methods.pseudo_values import (
     centred_in_arms,
@@ -35,6 +36,9 @@ _BEYOND_CHANCE = 3.0  # a z statistic that chance seldom gives
 _MUCH_CENSORED = 0.1  # of an arm; with less, censoring can hardly move a risk
 _PRODUCT_LEVEL = 0.005  # in each arm, so 1% of right models get a needless term
 _MOST_PRODUCTS = 5  # in each arm; each slows every draw
+# In standard deviations. A slope that is carried further can give one outlier no chance of staying.
+_FARTHEST = 5
+_MOST_SPANS = 3  # in our simulations two left a bias, and four gained little
 _ENTRY_KNOTS = 21  # enough to follow bands of age too
 _LEAST_NET_SHARE = 0.2  # of a column's variance; with less left, it is a function of the entry
 # Among n rows, one with a chance of 1 / (100 n) is seen in under 1% of samples, if the model holds.
@@ -47,29 +51,33 @@ def read_follow_up(
 ) -> tuple[FollowUp, list[Finding]]:
     """Read a sample's follow-up, with a model of censoring if any row is censored early."""
     plain, notes = asked.read(weighting, arms)
-    is_early = (plain.status == CENSORED) & (plain.steps < len(plain.times) - 1)
-    if asked.censoring is False or not (is_early & (plain.time_at_risk > 0)).any():
+    if asked.censoring is False or not plain.is_censored_early.any():
         return plain, notes
     if isinstance(asked.censoring, TermCovariates):
         rows = weighting.sample.rows
         terms = asked.censoring.unlearnt()
         notes += fill_gaps(terms, rows.positions)[1] if asked.fills_gaps else []
         design, _, on_terms = screen("censoring terms", terms.code(rows.positions), rows)
-        return _modelled(plain, design), [*notes, *on_terms]
+        return _modelled(plain, design, _span_ends(plain, design)), [*notes, *on_terms]
     design = _censoring_design(weighting, plain)
     if plain.entry is not None:
         design = _net_of_entry(design, plain.entry.clip(0))
     if not design.names:
         return plain, notes
 
-    table = _plausible_table(weighting, _modelled(plain, design))
-    if table is not None:
-        wider = _with_products(design, table)
-        if wider and _plausible_table(weighting, _modelled(plain, wider)):
-            design = wider
-    elif asked.censoring is None:
-        return plain, [*notes, _fixed_follow_up(asked, weighting, plain, design, checks)]
-    return _modelled(plain, design), notes
+    ends = _span_ends(plain, design)
+    # Where a covariate fixes who is followed late, the earlier spans can still be weighted.
+    while (table := _plausible_table(weighting, _modelled(plain, design, ends))) is None:
+        if asked.censoring:
+            return _modelled(plain, design, ends), notes
+        if not (ends := ends[:-1]):
+            return plain, [*notes, _fixed_follow_up(asked, weighting, plain, design, checks)]
+    if ends[-1] < np.inf:
+        notes.append(_fixed_follow_up(asked, weighting, plain, design, checks, since=ends[-1]))
+    wider = _with_products(design, table)
+    if wider and _plausible_table(weighting, _modelled(plain, wider, ends)):
+        design = wider
+    return _modelled(plain, design, ends), notes
 
 
 def weighted_notes(
@@ -96,31 +104,53 @@ def last_step(asked: TimeToEvent, follow_up: FollowUp, table: LifeTable) -> int:
     return int(np.flatnonzero(is_followed).max(initial=0))
 
 
-def _modelled(plain: FollowUp, design: DesignMatrix, ridge: float = 1.0) -> FollowUp:
-    return plain.with_censoring(design.basis.whiten(design.columns), ridge)
+def _span_ends(plain: FollowUp, design: DesignMatrix) -> list[float]:
+    """Cut time into spans with equal shares of the events, if each slope has enough censored rows.
+
+    Early censoring is mostly dropout, and late censoring the study's end. One set of slopes for
+    both would understate how much dropout depends on the covariates.
+    """
+    n_slopes = 2 * max(len(design.names), 1)
+    count = np.clip(plain.is_censored_early.sum() // (FEW * n_slopes), 1, _MOST_SPANS)
+    times = plain.time[plain.status != CENSORED]
+    return [*np.unique(np.quantile(times, np.arange(1, count) / count)), np.inf]
+
+
+def _modelled(
+    plain: FollowUp, design: DesignMatrix, ends: Sequence[float] = (np.inf,), ridge: float = 1.0
+) -> FollowUp:
+    center, reach = design.basis.center[:, None], _FARTHEST * design.basis.spread[:, None]
+    columns = design.columns.clip(center - reach, center + reach)
+    return plain.with_censoring(design.basis.whiten(columns), ridge, ends)
 
 
 def _fixed_follow_up(
-    asked: TimeToEvent, weighting: Weighting, plain: FollowUp, design: DesignMatrix, checks: bool
+    asked: TimeToEvent,
+    weighting: Weighting,
+    plain: FollowUp,
+    design: DesignMatrix,
+    checks: bool,
+    since: float = 0.0,
 ) -> Finding:
-    """Say that no weights can be had. It is a warning if they would have mattered."""
+    """Say that no weights can be had ``since`` a time, and warn if they would have mattered."""
     # A strong prior still shows what censoring depends on.
-    damped = _modelled(plain, design, weighting.data.smaller_arm / _ROWS_FOR_A_PRIOR)
+    damped = _modelled(plain, design, ridge=weighting.data.smaller_arm / _ROWS_FOR_A_PRIOR)
     table = _table(weighting, damped)
     drivers = "the covariates" if table is None else listed(censoring_drivers(table, design))
     cause = (
         f"The follow-up is all but fixed by {drivers}. Weights cannot make up for rows that are "
-        "never followed so long, and none are applied."
+        f"never followed so long, and none are applied{' for late censoring' if since else ''}."
     )
     if not checks or table is None or not _predicts_the_event(weighting, plain, table):
         return Finding(cause)
-    uncensored = np.asarray(table.uncensored)[:, last_step(asked, plain, table)]
+    steps = [int(plain.step_at(since)), last_step(asked, plain, table)]
+    before, after = np.asarray(table.uncensored)[:, steps].T
     remedy = (
         "Choose times that every row could reach, and give censoring= the other terms that dropout "
         "depends on."
     )
     warning = Finding(f"{cause} What fixes it also predicts the event.", CensoringWarning, remedy)
-    return warning if uncensored.min() < 1 - _MUCH_CENSORED else warning.as_note()
+    return warning if (after < (1 - _MUCH_CENSORED) * before).any() else warning.as_note()
 
 
 def _censoring_design(weighting: Weighting, follow_up: FollowUp) -> DesignMatrix:
@@ -152,8 +182,7 @@ def _with_products(design: DesignMatrix, table: LifeTable) -> DesignMatrix | Non
     """Add the squares and products that either arm's model of censoring lacks; None if none."""
     pairs: dict[tuple[int, int], float] = {}
     for rows, inverse in table.censoring:
-        model = inverse.model
-        residuals = model.weights * model.martingale
+        residuals = inverse.weights * sum(each.martingale for each in inverse.models)
         found = telling_products(design.columns[:, rows], residuals, _PRODUCT_LEVEL)
         pairs |= dict(list(found.items())[:_MOST_PRODUCTS])
     if not pairs:
@@ -189,8 +218,8 @@ def _predicts_the_event(weighting: Weighting, plain: FollowUp, weighted: LifeTab
     gradient = table.cox(len(plain.times) - 1).gradient()
     residuals = centred_in_arms(weighting, plain.influence(table, gradient, weighting.data))
     for rows, inverse in weighted.censoring:
-        index = np.log(inverse.model.risk.clip(1e-300))
-        scores = inverse.model.weights * index * residuals[rows]
+        index = np.log(inverse.models[-1].risk.clip(1e-300))
+        scores = inverse.weights * index * residuals[rows]
         if abs(scores.sum()) > _BEYOND_CHANCE * np.linalg.norm(scores):
             return True
     return False

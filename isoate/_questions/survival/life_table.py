@@ -37,7 +37,8 @@ class FollowUp:
     """A sample's times and their ``status``, and any ``columns`` that censoring depends on.
 
     With delayed ``entry``, a row is at risk only after that time. One that enters at 0 is at risk
-    from the start, as it is without an entry.
+    from the start, as it is without an entry. Censoring has a model for each span of time up to one
+    of the ``ends``, and none after the last.
     """
 
     def __init__(
@@ -47,11 +48,13 @@ class FollowUp:
         columns: Floats | None = None,
         ridge: float = 1.0,
         entry: Floats | None = None,
+        ends: Sequence[float] = (np.inf,),
     ) -> None:
         self.time = time
         self.status = status
         self.columns = columns
         self._ridge = ridge
+        self.ends = np.array(ends)
         self.times = np.append(0.0, np.unique(time[status != CENSORED]))
         # A row is at risk up to its step, so a censored row counts at a tied event.
         self.steps = self.step_at(time)
@@ -61,9 +64,17 @@ class FollowUp:
             self._ranks = np.empty(len(time), dtype=np.intp)
             self._ranks[np.lexsort((status == CENSORED, time))] = np.arange(len(time))
 
-    def with_censoring(self, columns: Floats, ridge: float = 1.0) -> "FollowUp":
+    def with_censoring(
+        self, columns: Floats, ridge: float = 1.0, ends: Sequence[float] = (np.inf,)
+    ) -> "FollowUp":
         """Return the same follow-up, weighted for censoring that depends on some columns."""
-        return FollowUp(self.time, self.status, columns, ridge, self.entry)
+        return FollowUp(self.time, self.status, columns, ridge, self.entry, ends)
+
+    @property
+    def is_censored_early(self) -> Flags:
+        """Which rows are followed for a time, and censored before the last event."""
+        is_early = (self.status == CENSORED) & (self.steps < len(self.times) - 1)
+        return is_early & (self.time_at_risk > 0)
 
     @property
     def time_at_risk(self) -> Floats:
@@ -137,10 +148,14 @@ class FollowUp:
         rows = rows[data.on_these_rows(self._ranks)[rows].argsort()]
         own = rows if data.positions is None else data.positions[rows]
         entry, entry_steps = (x if x is None else x[own] for x in (self.entry, self._entry_steps))
-        censored = self.status[own] == CENSORED
+        time = self.time[own]
+        spans = np.where(self.status[own] == CENSORED, self.ends.searchsorted(time), -1)
         columns = self.columns.take(own, axis=1)
-        model = CensoringModel(self.time[own], censored, columns, weights[rows], self._ridge, entry)
-        return rows, InverseCensoring(model, self.times, self.steps[own], entry_steps)
+        models = [
+            CensoringModel(time, spans == span, columns, weights[rows], self._ridge, entry)
+            for span in range(len(self.ends))
+        ]
+        return rows, InverseCensoring(models, self.ends, self.times, self.steps[own], entry_steps)
 
 
 @dataclass(frozen=True)

@@ -42,10 +42,6 @@ class RiskSets:
             return np.zeros(len(self._stops))
         return head_sums(values).take(self._starts)
 
-    def largest(self, values: Floats) -> Floats:
-        """At each time, find the largest of some positive values among the rows yet to leave."""
-        return np.append(np.maximum.accumulate(values[::-1])[::-1], 0.0).take(self._first_staying)
-
 
 def head_sums(values: Floats) -> Floats:
     """Sum up to each position, with a zero before the first."""

@@ -61,20 +61,24 @@ def test_causes_may_be_words():
     )
 
 
-def small_follow_up(with_columns, with_entry=False):
+SPANS = (np.inf,), (1, 3.5, np.inf), (1, 4)
+
+
+def small_follow_up(with_columns, with_entry=False, ends=(np.inf,)):
     rng, n = np.random.default_rng(0), 60
     x, treated = rng.normal(size=(2, n)), np.arange(n) % 2 == 1
     time = np.ceil(rng.exponential(4 * np.exp(0.5 * x[0])))
     entry = np.floor(time * (np.arange(n) % 3) / 4) if with_entry else None
     # The prior's strength follows the weights, and a derivative takes it as fixed.
-    follow_up = FollowUp(time, rng.integers(3, size=n), x if with_columns else None, 1e-9, entry)
+    columns = x if with_columns else None
+    follow_up = FollowUp(time, rng.integers(3, size=n), columns, 1e-9, entry, ends)
     return follow_up, EstimationData(treated, x), rng.uniform(0.5, 2, n)
 
 
 @pytest.mark.parametrize("with_entry", [False, True])
-@pytest.mark.parametrize("with_columns", [False, True])
-def test_influence_values_are_derivatives_by_the_weights(with_columns, with_entry):
-    follow_up, data, weights = small_follow_up(with_columns, with_entry)
+@pytest.mark.parametrize("ends", [(), *SPANS], ids=str)
+def test_influence_values_are_derivatives_by_the_weights(ends, with_entry):
+    follow_up, data, weights = small_follow_up(bool(ends), with_entry, ends)
     sums, last = np.linspace(1, 0, len(follow_up.times)), len(follow_up.times) - 1
 
     def figures(own):
@@ -92,21 +96,37 @@ def test_influence_values_are_derivatives_by_the_weights(with_columns, with_entr
 
 
 @pytest.mark.parametrize("with_entry", [False, True])
-def test_the_weighted_hazards_equal_those_of_a_matrix_of_rows_by_times(with_entry):
-    follow_up, data, weights = small_follow_up(True, with_entry)
+@pytest.mark.parametrize("ends", SPANS, ids=str)
+def test_the_weighted_hazards_equal_those_of_a_matrix_of_rows_by_times(ends, with_entry):
+    follow_up, data, weights = small_follow_up(True, with_entry, ends)
     table = follow_up.table(data, weights)
     times = follow_up.times[1:]
     for arm, (rows, inverse) in enumerate(table.censoring):
-        model = inverse.model
         entry = follow_up.entry[rows, None] if with_entry else np.full((len(rows), 1), -1)
-        since_entry = model.cumulative_hazard(times) - model.cumulative_hazard(entry + 0.5)
+        logs = sum(
+            (x.cumulative_hazard(times) - x.cumulative_hazard(entry + 0.5)) * (x.risk[:, None] - 1)
+            for x in inverse.models
+        )
         is_at_risk = (follow_up.time[rows, None] >= times) & (entry < times)
-        own = weights[rows, None] * is_at_risk * np.exp(since_entry * (model.risk[:, None] - 1))
+        own = weights[rows, None] * is_at_risk * np.exp(logs)
         happens = (follow_up.time[rows, None] == times) & (follow_up.status[rows, None] == 1)
         at_risk = weights[rows] @ is_at_risk
         np.testing.assert_allclose(table.at_risk[arm, 1:], at_risk, atol=1e-9)
         events = (own * happens).sum(axis=0) / own.sum(axis=0).clip(1e-300) * at_risk
         np.testing.assert_allclose(table.events[arm, 1:], events, rtol=1e-6)
+
+
+@pytest.mark.parametrize("covariates", ["x", "x + year"])
+def test_the_end_of_a_study_does_not_dilute_the_weights_for_dropout(covariates):
+    rng, n = np.random.default_rng(0), 40_000
+    x, start = rng.normal(size=n), rng.uniform(0, 4, n)
+    event = rng.exponential(1 / (0.15 * np.exp(0.8 * x)))
+    end = np.minimum(rng.exponential(1 / (0.07 * np.exp(x))), 8 - start)
+    rows = {"x": x, "year": start // 1, "t": np.arange(n) % 2, "dead": event < end}
+    matched = isoate.match(f"t ~ {covariates}", rows | {"time": np.minimum(event, end)})
+    found = matched.survival("time", "dead", 3, n_boot=0).params[["Risk0(3)", "Risk1(3)"]]
+    # Dropout alone adds an error of 0.001. One set of slopes was off by 0.012.
+    assert found.mean() == pytest.approx(np.mean(event < 3), abs=0.005)
 
 
 @pytest.mark.parametrize("with_entry", [False, True])
@@ -200,6 +220,23 @@ def test_a_chance_of_staying_near_zero_is_named(dropouts):
     assert "chance of staying" in str(ask(noise * np.exp(-2.5 * data.z)).warnings)
     with pytest.raises(isoate.OverlapError, match="all but fix"):
         matched.survival(data.z + 2, data.index % 3 == 0, 2, censoring=True, n_boot=0)
+
+
+def test_early_dropout_is_weighted_for_though_a_covariate_fixes_the_end():
+    rng, n = np.random.default_rng(0), 10_000
+    x, closes = rng.normal(size=n), rng.uniform(4, 8, n)
+    event = rng.exponential(1 / (0.2 * np.exp(0.8 * x)))
+    dropout = rng.exponential(1 / (0.3 * np.exp(x)))
+    end = np.where(dropout < 1, dropout, closes)
+    rows = {"x": x, "closes": closes, "t": np.arange(n) % 2, "dead": event < end}
+    matched = isoate.match("t ~ x + closes", rows | {"time": np.minimum(event, end)})
+    found = matched.survival("time", "dead", 2, n_boot=0)
+    assert "none are applied for late censoring" in str(found.notes) and not found.warnings
+    # Dropout adds an error of about 0.004, and with no weights a bias of 0.035.
+    risk = found.params[["Risk0(2)", "Risk1(2)"]].mean()
+    assert risk == pytest.approx(np.mean(event < 2), abs=0.015)
+    plain = matched.survival("time", "dead", 2, censoring=False, n_boot=0)
+    assert plain.params["Risk0(2)"] < np.mean(event < 2) - 0.015
 
 
 def test_the_flexible_correction_reaches_risks_and_their_curves():
