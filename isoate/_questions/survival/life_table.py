@@ -12,8 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from isoate._data.sample import EstimationData
-from isoate._questions.survival.censoring_model import CensoringModel, InverseCensoring
+from isoate._questions.survival.censoring_model import CensoringModel
 from isoate._questions.survival.event_codes import CENSORED, COMPETING, EVENT
+from isoate._questions.survival.inverse_censoring import InverseCensoring
 from isoate._util.arrays import Flags, Floats, Ints, ratio
 from isoate.exceptions import OverlapError
 
