@@ -261,7 +261,7 @@ class PairWeighting(Weighting):
             )
         neighbours = find_partners(log_odds, seeks, kept, strata, reach, options)
         seekers, partners = neighbours.links
-        if min(len(np.unique(each)) for each in (seekers, partners)) < 2:
+        if not len(seekers) or min(np.ptp(seekers), np.ptp(partners)) == 0:
             raise OverlapError(
                 "Under two pairs were found. Widen the caliper, or coarsen the strata."
             )
