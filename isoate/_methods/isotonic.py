@@ -59,8 +59,8 @@ class IsotonicWeighting(Weighting):
     def __init__(self, sample: Sample, options: MatchOptions) -> None:
         design, kept = isotonic_design(sample)
         data = EstimationData.of(sample, design)
-        has_small_strata = bool(small_strata_findings(sample))
-        matching = _for_small_strata(options) if has_small_strata else options
+        remarks = small_strata_findings(sample)
+        matching = _for_small_strata(options) if remarks else options
         match = find_match(data, matching)
         index = match.blocks.index
         assert index is not None
@@ -92,7 +92,6 @@ class IsotonicWeighting(Weighting):
         metadata = replace(metadata, choices=metadata.choices | rules)
         metadata = metadata.with_statistics(index=self.index)
 
-        remarks = small_strata_findings(sample)
         remarks += left_out_findings(sample, match, options, merging_warns=not remarks)
         remarks += capped_notes(options.boundary, data)
         remarks += shape_notes(sample, match, rule, options.adjust)

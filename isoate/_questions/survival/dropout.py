@@ -88,7 +88,7 @@ def weighted_notes(
         return []
     text = "The estimates are weighted for censoring."
     if has_two_arms:
-        plain = FollowUp(follow_up.time, follow_up.status, entry=follow_up.entry)
+        plain = follow_up.without_censoring()
         cox = plain.table(weighting.data, weighting.arrays.weights()).cox(len(plain.times) - 1)
         if not np.isnan(cox.log_ratio):
             text += f" Without those weights, HR is {np.exp(cox.log_ratio):.4f}."

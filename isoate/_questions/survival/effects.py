@@ -215,7 +215,7 @@ def _unseen_span_findings(
     follow_up: FollowUp, table: LifeTable, time: float, weighting: Weighting
 ) -> list[Finding]:
     """Find a span in which one arm has too few rows to show the risk that the other arm has."""
-    plain = FollowUp(follow_up.time, follow_up.status, entry=follow_up.entry)
+    plain = follow_up.without_censoring()
     counts = plain.table(weighting.data, 1.0 * (weighting.arrays.weights() > 0)).at_risk
     more_to_come = np.maximum.accumulate(counts[:, ::-1], axis=1)[:, ::-1] >= 2 * FEW
     is_thin = (counts < FEW) & more_to_come & (counts[::-1] >= FEW) & (follow_up.times <= time)

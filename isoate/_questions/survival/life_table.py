@@ -71,6 +71,10 @@ class FollowUp:
         """Return the same follow-up, weighted for censoring that depends on some columns."""
         return FollowUp(self.time, self.status, columns, ridge, self.entry, ends)
 
+    def without_censoring(self) -> "FollowUp":
+        """Return the same follow-up, with no weights for censoring."""
+        return FollowUp(self.time, self.status, entry=self.entry)
+
     @property
     def is_censored_early(self) -> Flags:
         """Which rows are followed for a time, and censored before the last event."""
