@@ -2,20 +2,45 @@
 
 __version__ = "0.5.0"
 
-import sys as _sys
 
 from isoate import datasets, simulation
+from isoate._designs.arms.model import MultiArmEstimates, MultiArmSurvivalEstimates, multi_arm
+from isoate._designs.flow import Flow
+from isoate._designs.heterogeneity import HeterogeneityEstimates
+from isoate._designs.imputed_match import ImputedMatch
+from isoate._designs.instrument.model import LATE
+from isoate._designs.instrument.results import LATEResults
+from isoate._designs.matched_sample import MatchedSample, TargetedMatch, match
+from isoate._designs.panel.model import DifferenceInDifferences
+from isoate._designs.panel.results import DifferenceInDifferencesResults
+from isoate._designs.panel.trend_sensitivity import TrendSensitivity
+from isoate._designs.survival.results import SurvivalEstimates
+from isoate._estimators.aipw import AIPW
+from isoate._estimators.first_stage import IsotonicScore, MonotoneIndex, monotone_index, uc_isotonic
+from isoate._estimators.ipw import IPW
+from isoate._estimators.isotonic import IsotonicMatching
+from isoate._estimators.nearest import NearestNeighborMatching
+from isoate._estimators.radius import RadiusMatching
+from isoate._estimators.stratification import Stratification
 from isoate._report.tables.cells import Latex
 from isoate._report.tables.compare import compare
 from isoate._report.tables.frames import as_table
 from isoate._report.tables.outcomes import outcome_table
 from isoate._report.tables.summary import Summary
 from isoate._report.tables.table import Table
-from isoate._storage import version1 as _version1
-from isoate.arms import MultiArmEstimates, MultiArmSurvivalEstimates, multi_arm
-from isoate.comparison import AIPW, IPW, NearestNeighborMatching, RadiusMatching, Stratification
-from isoate.e_values import EValues
-from isoate.estimates import Estimates, load
+from isoate._results.e_values import EValues
+from isoate._results.effects import (
+    BlockResults,
+    IsotonicMatchingResults,
+    NeighborResults,
+    PooledResults,
+    TreatmentEffectResults,
+)
+from isoate._results.estimates import Estimates, load
+from isoate._results.permutation import PermutationTest
+from isoate._results.pool import pool
+from isoate._results.sensitivity import Sensitivity
+from isoate._storage import old_modules as _old_modules
 from isoate.exceptions import (
     BalanceWarning,
     BootstrapWarning,
@@ -37,26 +62,6 @@ from isoate.exceptions import (
     UnknownOptionError,
     WeakInstrumentWarning,
 )
-from isoate.first_stage import IsotonicScore, MonotoneIndex, monotone_index, uc_isotonic
-from isoate.flow import Flow
-from isoate.heterogeneity import HeterogeneityEstimates
-from isoate.imputation import pool
-from isoate.imputed_match import ImputedMatch
-from isoate.instrument import LATE, LATEResults
-from isoate.matching import MatchedSample, TargetedMatch, match
-from isoate.model import IsotonicMatching
-from isoate.panel import DifferenceInDifferences, DifferenceInDifferencesResults
-from isoate.permutation import PermutationTest
-from isoate.results import (
-    BlockResults,
-    IsotonicMatchingResults,
-    NeighborResults,
-    PooledResults,
-    TreatmentEffectResults,
-)
-from isoate.sensitivity import Sensitivity
-from isoate.survival import SurvivalEstimates
-from isoate.trends import TrendSensitivity
 
 __all__ = [
     "AIPW",
@@ -124,6 +129,4 @@ __all__ = [
     "uc_isotonic",
 ]
 
-# Files of format 3 name this module as it was called then.
-_sys.modules["isoate.modifiers"] = _sys.modules["isoate.heterogeneity"]
-_version1.register_names({"IsotonicScore": IsotonicScore, "MonotoneIndex": MonotoneIndex})
+_old_modules.register({name: globals()[name] for name in __all__})

@@ -12,11 +12,8 @@ from tests.support import ROOT
 
 LAYERS = [
     "exceptions", "_util", "_data", "_inference", "_matching", "_calibration", "_records",
-    "_checks", "_methods", "_questions", "_report", "_storage", "_base", "e_values", "estimates",
-    "imputation", "sensitivity", "permutation", "trends", "flow", "survival", "results",
-    "first_stage", "model", "comparison", "arms", "heterogeneity", "_asking", "questions",
-    "imputed_match", "matching", "panel", "instrument", "simulation",
-    "datasets", "__init__",
+    "_checks", "_weighting", "_report", "_storage", "_results", "_estimators", "_designs",
+    "simulation", "datasets", "__init__",
 ]  # fmt: skip
 
 
@@ -87,7 +84,7 @@ def inference_in(code):
 def test_no_design_has_inference_of_its_own():
     assert inference_in("replace(x, draws=Resampler(parts).run())") == {"draws", "Resampler"}
     package = ROOT / "isoate"
-    for path in [*package.glob("_questions/**/*.py"), *package.glob("*.py")]:
+    for path in [*package.glob("_designs/**/*.py"), *package.glob("_results/*.py")]:
         found = inference_in(path.read_text("utf-8"))
         # An E-value needs the outcome's spread.
         assert found <= ({"cov"} if path.name == "sensitivity.py" else set()), path

@@ -4,8 +4,6 @@ Results were plain dicts. Models and first stages were pickled under the names o
 classes, for which :func:`register_names` supplies stand-ins.
 """
 
-import sys
-from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -14,35 +12,6 @@ import pandas as pd
 from isoate._storage.plain import from_plain, pack_index, unpack_index
 
 Saved = dict[str, Any]
-
-_PICKLED_CLASSES = {
-    "isoate._data.basis": ["Basis"],
-    "isoate._data.columns": ["Column"],
-    "isoate._data.encoder": ["Encoder"],
-    "isoate._data.notes": ["Note"],
-    "isoate._data.sample": ["Design", "Names", "Rows", "Sample"],
-    "isoate._data.source": ["Source"],
-    "isoate._estimation": [],
-    "isoate._estimation.estimator": ["Options"],
-    "isoate._estimation.first_stage": ["IsotonicScore", "MonotoneIndex", "_Predictor"],
-    "isoate._estimation.rule": ["ScoreRule"],
-    "isoate.comparison._stratification": ["_Plan"],
-}
-
-
-class _StandIn:
-    """Takes a pickled object's attributes, or its constructor's arguments."""
-
-    def __init__(self, *arguments: Any) -> None:
-        self.arguments = arguments
-
-
-def register_names(public: dict[str, Any]) -> None:
-    """Let ``pickle`` find each class that version 1 named. Call it once all is imported."""
-    for path, names in _PICKLED_CLASSES.items():
-        module = sys.modules.setdefault(path, ModuleType(path))
-        for name in names:
-            vars(module).setdefault(name, public.get(name, _StandIn))
 
 
 def results(state: Saved) -> Saved:

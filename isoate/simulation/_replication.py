@@ -11,6 +11,7 @@ import numpy as np
 from isoate._data.build import build_sample
 from isoate._data.inputs import DataOptions, from_arrays
 from isoate._data.sample import EstimationData
+from isoate._estimators.distance_matching import matching_estimate
 from isoate._inference.bootstrap import Resampler
 from isoate._inference.driver import Part
 from isoate._inference.metadata import FitMetadata
@@ -19,7 +20,6 @@ from isoate._matching.options import MatchOptions, floor_power
 from isoate._util.arrays import Floats
 from isoate._util.options import SAMPLES, resolve_seed, stream
 from isoate._util.parallel import parallel_map
-from isoate.comparison._matching import matching_estimate
 from isoate.exceptions import OverlapError
 from isoate.simulation._designs import DESIGNS
 from isoate.simulation._errors import mean_and_error

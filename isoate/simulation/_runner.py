@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from isoate._base.model import Model
+from isoate._estimators.isotonic import IsotonicMatching
+from isoate._estimators.model import Model
 from isoate._util.findings import shown
 from isoate._util.options import (
     SAMPLES,
@@ -21,7 +22,6 @@ from isoate._util.options import (
 )
 from isoate._util.parallel import check_parallel_options, parallel_map, progress_bar, shows_progress
 from isoate.exceptions import DataError, IsoateWarning, OptionError, OverlapError
-from isoate.model import IsotonicMatching
 from isoate.simulation._design import Design
 from isoate.simulation._designs import DESIGNS
 from isoate.simulation._errors import mean_and_error

@@ -86,7 +86,7 @@ def test_the_state_is_plain_and_keeps_any_index(frame, index):
     named = {
         arg for op, arg, _ in pickletools.genops(pickle.dumps(results, 3)) if op.name == "GLOBAL"
     }
-    assert named == {"isoate.results IsotonicMatchingResults"}
+    assert named == {"isoate._results.effects IsotonicMatchingResults"}
 
 
 def test_files_that_cannot_be_opened_say_why(frame, tmp_path, monkeypatch):

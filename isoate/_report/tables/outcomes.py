@@ -22,7 +22,7 @@ from isoate._util.types import Labels
 from isoate.exceptions import IsoateError, OptionError
 
 if TYPE_CHECKING:
-    from isoate.estimates import Estimates
+    from isoate._results.estimates import Estimates
 
 _EFFECTS = "Difference", "Ratio", "Hazard ratio"
 

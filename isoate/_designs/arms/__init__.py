@@ -1,0 +1,1 @@
+"""A treatment with more than two levels."""

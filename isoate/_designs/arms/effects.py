@@ -1,0 +1,202 @@
+"""More than two arms: each level is matched against all the rest."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from isoate._checks.balance import arm_totals, by_level, population_balance
+from isoate._checks.overlap import NARROWING, overlap_table
+from isoate._data.build import find_level, outcome_on, rows_in_use
+from isoate._data.columns.read import Column
+from isoate._data.columns.text import label_notes
+from isoate._data.formula.coding import labels_of
+from isoate._data.inputs import Expression, Inputs
+from isoate._data.sample import Rows
+from isoate._designs.weights_by_row import of_arms, with_weights
+from isoate._inference.bootstrap import FitOptions
+from isoate._inference.driver import Answer, Part, infer
+from isoate._inference.estimate_set import Label
+from isoate._inference.metadata import Deferred, known
+from isoate._inference.transforms import Comparison, compared
+from isoate._records.rows import FitArrays
+from isoate._util.arrays import Ints, is_zero_one, nonzero_codes
+from isoate._util.findings import Finding, announce, listed, naming
+from isoate._util.types import Level
+from isoate._weighting.study import Method, Study
+from isoate._weighting.weighting import Weighting, means_part
+from isoate.exceptions import DataError, OverlapError
+
+_MOST_LEVELS = 20
+_REMEDIES = dict.fromkeys(
+    NARROWING,
+    "Use subset= for a population in which every level occurs, or join this level to a like one.",
+)
+_WHO_IS_TREATED = Finding(
+    'Each level is matched against the rest. In warnings, "treated", POM1 and Risk1 stand for the '
+    'level named, and "control" for the rest.'
+)
+
+
+@dataclass(frozen=True)
+class Levels:
+    """The treatment's levels, each with the weighting of it against the rest.
+
+    The ``columns`` are the treatment's and those that the question reads.
+    """
+
+    keys: list[Any]
+    weightings: list[Weighting]
+    reference: int
+    study: Study
+    notes: list[Finding]
+    columns: list[Column]
+
+    @classmethod
+    def of(
+        cls,
+        inputs: Inputs,
+        needed: Sequence[Column],
+        control: Level | None,
+        method: Method,
+        options: FitOptions,
+    ) -> "Levels":
+        """Weight the rows that have the ``needed`` values."""
+        name = inputs.treatment.name
+        rows = Rows(inputs.index, rows_in_use(inputs, needed)[0])
+        column = inputs.treatment.on(rows.positions)
+        arms = labels_of(column).remove_unused_categories()
+        levels = arms.categories.tolist()
+        if not 2 <= len(levels) <= _MOST_LEVELS:
+            raise DataError(
+                f"The treatment {name!r} must have from 2 to {_MOST_LEVELS} levels; found "
+                f"{len(levels):,}: {listed(levels)}. Cut a dose into a few bands, as with pd.cut()."
+            )
+        reference = 0 if control is None else find_level("control", control, name, levels)
+        everyone = Rows(inputs.index, rows_in_use(inputs)[0]).numbers
+        of_everyone = np.asarray(labels_of(inputs.treatment.on(everyone)))
+        studies = [
+            Study(with_treated(inputs, everyone[of_everyone == level]), {"estimand": "ate"}, method)
+            for level in levels
+        ]
+        weightings = []
+        for level, study in zip(levels, studies, strict=True):
+            with naming(f"For {name} = {level}, against the rest"):
+                weightings.append(study.weighting(needed, options.progress))
+                check_nobody_left_out(weightings[-1].arrays)
+        announce(notes := label_notes(column))
+        return cls(
+            levels,
+            weightings,
+            reference,
+            study,
+            notes,
+            [*inputs.treatment.columns.values(), *needed],
+        )
+
+    @property
+    def names(self) -> list[str]:
+        """The levels as text."""
+        return list(map(str, self.keys))
+
+    @property
+    def others(self) -> list[int]:
+        """The levels that are compared with the reference."""
+        return [at for at in range(len(self.names)) if at != self.reference]
+
+    def answer(
+        self,
+        parts: Sequence[Part],
+        comparisons: Sequence[Comparison],
+        totals: Sequence[pd.DataFrame],
+        options: FitOptions,
+    ) -> Answer:
+        """Estimate from a part for each level, and describe the levels."""
+        combine = partial(compared, comparisons=comparisons)
+        answer = infer(parts, options, combine, self.study.units_of, _REMEDIES)
+        answer = answer.finished(partial(self._described, totals))
+        rows = [each.sample.rows.numbers[each.sample.treated] for each in self.weightings]
+        arrays_of = partial(of_arms, self.study.inputs, self.weightings, rows)
+        return with_weights(answer, arrays_of, self.columns)
+
+    def _described(
+        self, totals: Sequence[pd.DataFrame], answer: Answer, uncorrected: bool
+    ) -> Answer:
+        metadata = answer.metadata
+        is_warned = any(note.kind for note in metadata.notes)
+        notes = self.notes + ([_WHO_IS_TREATED] if is_warned else [])
+        arms = self.names[self.reference], ", ".join(self.names[at] for at in self.others)
+        names = replace(metadata.names, arms=arms)
+        counts = replace(metadata.counts, treated=None)
+        metadata = replace(metadata, counts=counts, names=names).noting(*notes)
+        own = pd.concat([each.iloc[[1]] for each in totals], ignore_index=True)
+        own = own.assign(arm=self.names, outcome=metadata.outcome, subgroup="")
+        matches = [each.arrays_of(uncorrected) for each in self.weightings]
+        tables = level_tables(dict(zip(self.keys, matches, strict=True)), names.treatment)
+        return answer._replace(metadata=metadata.with_tables(totals=known(own), **tables))
+
+
+def treated_mean(part: int) -> int:
+    """Return where POM1 stands, among parts that each give an effect, POM0 and POM1."""
+    return 3 * part + 2
+
+
+def with_treated(inputs: Inputs, rows: Ints) -> Inputs:
+    """Return inputs in which just some rows are treated."""
+    name = inputs.treatment.name
+    is_treated = np.zeros(len(inputs.index), dtype=bool)
+    is_treated[rows] = True
+    treatment = Expression(name, {name: Column(name, is_treated, inputs.treatment.gaps)})
+    return replace(inputs, treatment=treatment, treated=None)
+
+
+def level_tables(matches: Mapping[Any, FitArrays], name: str) -> dict[str, Deferred[pd.DataFrame]]:
+    """Return the balance and the overlap of the treated side of each match."""
+    balances = {level: population_balance(each) for level, each in matches.items()}
+    overlaps = {level: overlap_table(each).loc[["treated"]] for level, each in matches.items()}
+    return {
+        "balance": known(by_level(balances, name)),
+        "overlap": known(by_level(overlaps, name).droplevel(1)),
+    }
+
+
+def arm_effects(levels: Levels, outcome: Expression, options: FitOptions) -> Answer:
+    """Estimate each level's mean over everyone, and then each level less the control."""
+    parts: list[Part] = []
+    comparisons = []
+    totals = []
+    calibrated = []
+    for level, weighting in zip(levels.names, levels.weightings, strict=True):
+        values = outcome_on(outcome, weighting.sample)
+        weighting = weighting.calibrated([values], options.progress)
+        calibrated.append(weighting)
+        label = Label(f"POM({level})", "mean", outcome.name, nobs=weighting.sample.n_rows)
+        part = means_part(weighting, values, options, focus=2, name=label.name)
+        own = part.labels[2]
+        label = replace(label, effective_size=own.effective_size, two_values=own.two_values)
+        comparisons.append(Comparison(label, treated_mean(len(parts))))
+        parts.append(part)
+        counted = {"events": values.values} if is_zero_one(values.values) else {}
+        totals.append(arm_totals(weighting.arrays, **counted))
+    for at in levels.others:
+        name = f"{levels.names[at]} - {levels.names[levels.reference]}"
+        label = Label(name, outcome=outcome.name, family=None)
+        comparisons.append(Comparison(label, treated_mean(at), treated_mean(levels.reference)))
+    answer = replace(levels, weightings=calibrated).answer(parts, comparisons, totals, options)
+    metadata = answer.metadata.with_effect(outcome_codes=nonzero_codes(values.values))
+    return answer._replace(metadata=metadata)
+
+
+def check_nobody_left_out(arrays: FitArrays) -> None:
+    """Refuse an exact stratum that a level lacks, or has to itself."""
+    exact = arrays.sample.exact
+    if exact and not arrays.weights().all():
+        strata = (exact.names[each] for each in np.unique(exact.of_row[arrays.weights() == 0]))
+        raise OverlapError(
+            f"Each exact stratum needs every level; {listed(strata)} has only this level, or "
+            "lacks it, so the means would be of different populations. Use coarser strata, or "
+            "leave those out with subset=."
+        )

@@ -1,0 +1,154 @@
+"""Count who was lost on the way from the rows given to each outcome."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from isoate._data.build import missing_by_column
+from isoate._data.inputs import Expression, Inputs
+from isoate._records.rows import FitArrays
+from isoate._report.labels import variable_labels
+from isoate._report.plots.flow import plot_flow
+from isoate._report.tables.cells import INDENT, Panel, Row, count
+from isoate._report.tables.table import Table
+from isoate._util.arrays import Flags, Ints
+from isoate._util.types import Labels
+from isoate._weighting.study import Study
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+def flow_counts(study: Study, outcomes: Sequence[Expression]) -> pd.DataFrame:
+    """Return a row for each step and its variable, with the controls, the treated and the rest.
+
+    A row that lacks several columns is lost at the first. Each outcome starts from the matched,
+    and ends with the rows that its own match uses.
+    """
+    inputs = study.inputs
+    arrays = study.weighting().arrays
+    arms = _arms(inputs, arrays)
+    rows = {}
+    remaining = np.ones(len(arms), dtype=bool)
+
+    def count(step: str, who: Flags, name: str = "") -> None:
+        rows[step, name] = np.bincount(arms[who], minlength=3)
+
+    def lose(step: str, who: Flags, name: str = "") -> None:
+        count(step, who & remaining, name)
+        remaining[who] = False
+
+    def only(numbers: Ints) -> Flags:
+        return np.bincount(numbers, minlength=len(arms)) > 0
+
+    count("given", remaining)
+    if inputs.subset is not None:
+        lose("subset", ~only(inputs.subset))
+    for name, gaps in missing_by_column(inputs).items():
+        lose("missing", gaps, name)
+    numbers = arrays.sample.rows.numbers
+    lose("weightless", ~only(numbers))
+    count("in use", remaining)
+    lose("unmatched", only(numbers[arrays.weights() == 0]))
+    count("matched", remaining)
+    for each in outcomes:
+        count("no outcome", remaining & each.gaps, each.name)
+        own = study.weighting(list(each.columns.values())).arrays
+        analysed = only(own.sample.rows.numbers[own.weights() > 0])
+        change = 1 * (remaining & ~each.gaps) - analysed
+        rows["rematched", each.name] = np.bincount(arms, change, 3).astype(int)
+        count("analysed", analysed, each.name)
+    return pd.DataFrame(list(rows.values()), pd.MultiIndex.from_tuples(rows))
+
+
+def _arms(inputs: Inputs, arrays: FitArrays) -> Ints:
+    """Give each row 0 or 1, or 2 if its treatment is blank or of neither arm."""
+    known = np.flatnonzero(~inputs.treatment.gaps)
+    levels = np.full(len(inputs.index), -1)
+    levels[known] = pd.factorize(inputs.treatment.on(known).values)[0]
+    arm_of_level = np.full(levels.max() + 2, 2)
+    arm_of_level[levels[arrays.sample.rows.numbers]] = arrays.sample.treated
+    return arm_of_level[levels]
+
+
+_STAGES = {"given": "Rows given", "in use": "In use", "matched": "Matched", "analysed": "With {}"}
+_LOSSES = {
+    "subset": "Outside the subset",
+    "missing": "Missing {}",
+    "weightless": "Weight of zero",
+    "unmatched": "Trimmed or unmatched",
+    "no outcome": "Missing {}",
+    "rematched": "Net loss on matching again",
+}
+
+
+class Flow(Table):
+    """What :meth:`MatchedSample.flow` returns. Print it, plot it, or export it like any table."""
+
+    def __init__(self, copies: Sequence[pd.DataFrame], labels: Labels) -> None:
+        renamed = variable_labels(labels)
+        counts = pd.concat(copies).groupby(level=[0, 1], sort=False).mean().round().astype(int)
+        self._arms = [renamed.get(arm, arm) for arm in ("Treated", "Control")]
+        self._steps = []
+        for (step, name), (control, treated, neither) in counts.iterrows():
+            words = (_STAGES | _LOSSES)[step].format(renamed.get(name, name))
+            words = renamed.get(words, words)
+            if step in _STAGES or control or treated or neither:
+                self._steps.append((step, words, treated, control, neither))
+        has_neither = counts[2].any()
+        plain: list[Row] = []
+        for _, words, *sizes in self._steps:
+            plain.append([words, *map(count, [*sizes[: 2 + has_neither], sum(sizes)])])
+        shown: list[Row] = [
+            [f"{INDENT}{row[0]}" if step[0] in _LOSSES else row[0], *row[1:]]
+            for step, row in zip(self._steps, plain, strict=True)
+        ]
+        header = ["", *self._arms, *(["Neither"] if has_neither else []), "Total"]
+        notes = ["A row that lacks several values is counted at the first."]
+        if "analysed" in counts.index:
+            notes.append("An outcome with gaps is matched again on the rows that have it.")
+        if len(copies) > 1:
+            notes.append(f"Counts are averages over {len(copies)} imputed data sets.")
+        caption = "Flow of participants"
+        super().__init__([Panel(header, [shown])], caption, None, notes, Panel(header, [plain]))
+
+    def plot(self, ax: Axes | None = None) -> Figure:
+        """Draw the flow diagram.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import isoate
+        >>> data = isoate.datasets.load_nhefs()
+        >>> matched = isoate.match("qsmk ~ age + sex", data)
+        >>> figure = matched.flow().plot()
+        """
+        stages = []
+        lost: list[str] = []
+        of_outcomes: tuple[list[str], list[str]] = [], []
+        for step, words, treated, control, neither in self._steps:
+            total = f"{words}: {treated + control + neither:,}"
+            arms = f"{self._arms[0]} {treated:,}; {self._arms[1]} {control:,}"
+            if step == "analysed":
+                of_outcomes[1].extend([total, arms])
+            elif step in _LOSSES:
+                (of_outcomes[0] if step in ("no outcome", "rematched") else lost).append(
+                    f"{total} ({arms})"
+                )
+            elif lost or step != "in use":
+                stages.append((lost, [total, arms]))
+                lost = []
+        return plot_flow([*stages, *([of_outcomes] if of_outcomes[1] else [])], ax)

@@ -1,0 +1,257 @@
+"""The effect on compliers: the ratio of two effects of a matched instrument (Frölich 2007)."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import cache, partial
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import block_diag
+
+from isoate._checks.balance import balance_table, with_all_levels
+from isoate._checks.overlap import NARROWING, overlap_table
+from isoate._data.build import outcome_on
+from isoate._data.columns.read import Column
+from isoate._data.inputs import Expression
+from isoate._data.sample import Outcome, Sample
+from isoate._data.variables import Variable
+from isoate._designs.subgroups import none_estimated, not_estimated
+from isoate._designs.weights_by_row import of_subgroups, with_weights
+from isoate._inference.anderson_rubin import Quotient
+from isoate._inference.bootstrap import QUIET, FitOptions
+from isoate._inference.covariance import standard_errors
+from isoate._inference.driver import Answer, Part, infer
+from isoate._inference.estimate_set import EstimateSet, Label
+from isoate._inference.intervals import covariance_for_tests, critical_values
+from isoate._inference.metadata import Deferred, Statistics, known
+from isoate._records.rows import FitArrays
+from isoate._util.arrays import Floats
+from isoate._util.findings import Finding, announce, one_per_kind
+from isoate._weighting.study import Study
+from isoate._weighting.weighting import EFFECT_AND_MEANS, MeansFit, Weighting, means_part
+from isoate.exceptions import DataError, IsoateError, OverlapError, WeakInstrumentWarning
+
+STRENGTH = "the instrument is weak"
+"""Marks the finding on the first stage, which a table quotes only if it is a warning."""
+# Below this F, the estimate leans towards the comparison of those who take the treatment and those
+# who do not, and a normal 5% test may reject a true null in over 10% (Stock and Yogo 2005).
+_WEAK = 16.4
+
+_REMEDIES = dict.fromkeys(NARROWING, "Pass trim='optimal'.")
+INSTRUMENT_ARMS = "instrument-off", "instrument-on"
+
+
+def complier_effects(
+    weightings: Mapping[str, Weighting | IsoateError],
+    outcome: Expression,
+    takeup: Callable[[Sample], Outcome],
+    study: Study,
+    columns: Sequence[Column],
+    options: FitOptions,
+) -> Answer:
+    """Estimate the LATE, and the instrument's effects on the outcome and on the take-up.
+
+    They come in that order, for each subgroup in turn. The whole sample is the subgroup "". The
+    ``columns`` are kept with the weights. A subgroup that has an error for its weights is NaN.
+    """
+    parts = []
+    labels = []
+    first_stages = {}
+    calibrated = {}
+    failures = []
+    for group, weighting in weightings.items():
+        try:
+            if isinstance(weighting, IsoateError):
+                raise weighting
+            taken = takeup(weighting.sample)
+            values = outcome_on(outcome, weighting.sample)
+            weighting = weighting.calibrated([values, taken], options.progress)
+            fit = weighting.fit_means(taken, options)
+            first_stage = _takeup_part(weighting, taken, fit, options)
+            if abs(first_stage.estimates[0]) < 1e-12:
+                raise DataError(
+                    f"The instrument must move {taken.name!r}; after matching, it does not at all."
+                )
+        except (DataError, OverlapError) as error:
+            if not group:
+                raise
+            failures.append(not_estimated(_named("LATE", group), error))
+        else:
+            calibrated[group] = weighting
+            first_stages[group] = fit
+            parts.append(means_part(weighting, values, options, name=_named("ITT", group)))
+            parts.append(replace(first_stage, name=_named("first stage", group)))
+        for name in ("LATE", "ITT", "First stage"):
+            label = Label(_named(name, group), outcome=outcome.name, family=None)
+            if group:
+                family = name if name == "LATE" else None
+                size = calibrated[group].sample.n_rows if group in calibrated else 0
+                label = replace(label, subgroup=group, nobs=size, family=family)
+            labels.append(label)
+    if not parts:
+        raise none_estimated(failures)
+    announce(failures := one_per_kind(failures))
+
+    def describe(answer: Answer, uncorrected: bool) -> Answer:
+        announce(notes := strength_findings(answer.estimates))
+
+        def table(kind: Callable[[Weighting, FitArrays], pd.DataFrame]) -> pd.DataFrame:
+            found = {}
+            for group, fit in first_stages.items():
+                weighting = calibrated[group]
+                if uncorrected and weighting.uncorrected and fit.uncorrected:
+                    weighting = weighting.uncorrected
+                    fit = fit.uncorrected()
+                found[group] = kind(weighting, replace(weighting.arrays, outcome=fit.arrays))
+            return found[""] if "" in found else pd.concat(found, names=["subgroup"])
+
+        metadata = replace(answer.metadata, estimand="late", outcome=outcome.name).with_tables(
+            balance=cache(lambda: table(lambda _, x: balance_table(x.sample, x.weights(), "ate"))),
+            overlap=cache(lambda: table(lambda _, x: overlap_table(x))),
+            compliers=cache(lambda: table(_complier_means)),
+        )
+        return answer._replace(metadata=metadata.noting(*failures, *notes))
+
+    answer = infer(parts, options, partial(_with_quotients, labels), study.units_of, _REMEDIES)
+    arrays_of = partial(of_subgroups, study.inputs, list(calibrated.values()))
+    return with_weights(answer.finished(describe), arrays_of, columns)
+
+
+def _named(name: str, group: str) -> str:
+    return f"{name} [{group}]" if group else name
+
+
+def _with_quotients(named: Sequence[Label], raw: EstimateSet) -> EstimateSet:
+    """Take the effect and two means of each part, and put each LATE before its two effects."""
+    effects = raw.select(range(0, len(raw.labels), 3))
+    labels = [label for label in named if label.nobs != 0]
+    # Few always-takers or never-takers do not harm the first stage, so it takes no counts.
+    for at, itt in enumerate(effects.labels[::2]):
+        labels[3 * at + 1] = replace(labels[3 * at + 1], counts=itt.counts)
+
+    def function(values: Floats) -> Floats:
+        itt = values[..., ::2]
+        first_stage = values[..., 1::2]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            late = itt / first_stage
+        triples = np.stack([np.where(np.isfinite(late), late, np.nan), itt, first_stage], axis=-1)
+        return triples.reshape(*values.shape[:-1], -1)
+
+    pairs = effects.values.reshape(-1, 2)
+    slopes = [np.vstack([[1 / first, -itt / first**2], np.eye(2)]) for itt, first in pairs]
+    return with_anderson_rubin(effects.mapped(labels, function, block_diag(*slopes))).among(named)
+
+
+def by_subgroup(estimates: EstimateSet) -> list[EstimateSet]:
+    """Split the estimates into each subgroup's three."""
+    return [estimates.select(range(at, at + 3)) for at in range(0, len(estimates.labels), 3)]
+
+
+def _takeup_part(weighting: Weighting, takeup: Outcome, fit: MeansFit, options: FitOptions) -> Part:
+    """Treat one-sided non-compliance as ordinary: that arm's take-up is exactly its constant."""
+    part = means_part(weighting, takeup, options, fit, name="first stage")
+    arms = [takeup.values[weighting.data.treated == arm] for arm in (0, 1)]
+    varies = np.array([np.ptp(each) > 0 for each in arms])
+    levels = np.where(varies, takeup.level, [each[0] for each in arms])
+
+    def review(estimates: Floats, errors: Floats) -> tuple[list[Finding], Statistics]:
+        assert part.review is not None
+        return part.review(estimates.clip([-1, 0, 0], 1), errors)
+
+    contrasts = EFFECT_AND_MEANS * varies
+    return replace(
+        part, contrasts=contrasts, levels=EFFECT_AND_MEANS @ levels, notes=(), review=review
+    )
+
+
+def first_stage_f(estimates: EstimateSet) -> float:
+    """Return the square of the first stage's t statistic. It follows the LATE and the ITT."""
+    error = estimates.std_errors()[2]
+    return float(estimates.values[2] / error) ** 2 if error > 1e-9 else np.inf
+
+
+def quotient_of(estimates: EstimateSet) -> Quotient:
+    """Return what Anderson and Rubin's test needs."""
+    covariance = covariance_for_tests(estimates)
+    itt, first_stage = estimates.values[1:]
+    return Quotient(itt, first_stage, covariance[1, 1], covariance[1, 2], covariance[2, 2])
+
+
+def with_anderson_rubin(estimates: EstimateSet) -> EstimateSet:
+    """Have each LATE tested as Anderson and Rubin do.
+
+    Turning to the normal test at some F would reject too often near that F, since the F and the
+    estimate are correlated.
+    """
+    labels = list(estimates.labels)
+    for at, own in enumerate(by_subgroup(estimates)):
+        if not np.isnan(own.values[0]):
+            labels[3 * at] = replace(labels[3 * at], quotient=quotient_of(own))
+    return replace(estimates, labels=tuple(labels))
+
+
+def anderson_rubin_set(estimates: EstimateSet, alpha: float) -> list[tuple[float, float]]:
+    """Return the one or two pieces of the LATE's set, however strong the instrument is."""
+    if np.isnan(estimates.values[0]):
+        return [(np.nan, np.nan)]
+    return quotient_of(estimates).pieces(float(critical_values(alpha, estimates.df[0])))
+
+
+def strength_findings(estimates: EstimateSet) -> list[Finding]:
+    """Give the first stage's F and the Anderson-Rubin set; as a warning, if it is weak."""
+    findings = []
+    for own in (each for each in by_subgroup(estimates) if not np.isnan(each.values[0])):
+        group = own.labels[0].subgroup
+        findings.append(
+            _strength(own).about(f"For the {own.names[0]}") if group else _strength(own)
+        )
+    return findings
+
+
+def _strength(estimates: EstimateSet) -> Finding:
+    strength = first_stage_f(estimates)
+    pieces = " and ".join(
+        f"{low:.5g} to {high:.5g}" for low, high in anderson_rubin_set(estimates, 0.05)
+    )
+    text = (
+        f"The first stage's F is {strength:,.1f}, and the LATE's 95% Anderson-Rubin set is "
+        f"{pieces}."
+    )
+    if strength >= _WEAK:
+        return Finding(text, brief=STRENGTH)
+    cause = f"The instrument is weak, so the LATE's estimate and standard error can mislead. {text}"
+    remedy = "Report that set, which is the interval shown, or find a stronger instrument."
+    brief = f"{STRENGTH}, with a first-stage F of {strength:.1f}"
+    return Finding(cause, WeakInstrumentWarning, remedy, brief=brief)
+
+
+def _complier_means(weighting: Weighting, arrays: FitArrays) -> pd.DataFrame:
+    """Return E[X | complier] = E[X] + (the instrument's effect on D (X - E[X])) / (that on D).
+
+    It is the treated compliers' mean. With 1 - D it is the untreated compliers', and D - 1/2 gives
+    the average of the two (Abadie 2003).
+    """
+    sample = arrays.sample
+    halves = arrays.fitted.values - 0.5
+    signed = np.where(sample.treated, 1, -1) * arrays.implied_weights() * halves
+    first_stage = signed.sum() / sample.n_rows
+    columns = {
+        name: known(x) for name, x in zip(sample.design.names, sample.design.columns, strict=True)
+    }
+    rows = {}
+    for name, column in with_all_levels(columns, sample.variables, _indicators).items():
+        values = 1.0 * column()
+        everyone = arrays.target() @ values / sample.n_rows
+        compliers = everyone + signed @ (values - everyone) / signed.sum()
+        # The mean is where the instrument's effect on this is zero, which gives its error.
+        fit = weighting.fit_weighted_means(Outcome(name, halves * (values - compliers)), QUIET)
+        (error,) = standard_errors(fit.by_row, sample.units, EFFECT_AND_MEANS[:1])
+        rows[name] = [compliers, everyone, error / abs(first_stage)]
+    headings = {"compliers": "Compliers", "everyone": "Everyone", "std_err": "Compliers' s.e."}
+    table = pd.DataFrame.from_dict(rows, orient="index", columns=list(headings))
+    table.attrs = {"headings": headings}
+    return table
+
+
+def _indicators(variable: Variable) -> list[Deferred[Floats]]:
+    return [partial(np.equal, variable.values, code) for code in range(len(variable.levels or ()))]

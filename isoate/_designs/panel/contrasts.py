@@ -1,0 +1,274 @@
+"""Estimate one cohort's contrasts: by matching, or with no covariates as differences in means."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from isoate._calibration.tuning import LEAST_DF
+from isoate._checks.overlap import NARROWING, far_from_controls_findings, one_arm_level_notes
+from isoate._data.build import build_sample, read_weights
+from isoate._data.formula.coding import TermCovariates
+from isoate._data.sample import DesignMatrix, Outcome, Rows, Sample, Units, private_levels
+from isoate._data.variables import ExactStrata
+from isoate._designs.panel.design import Contrast, GroupTime, PanelDesign, Role
+from isoate._inference.bootstrap import FitOptions
+from isoate._inference.covariance import Influence, stacked_biases, standard_errors
+from isoate._inference.driver import Part
+from isoate._inference.estimate_set import Label
+from isoate._inference.few_events import FEW
+from isoate._inference.metadata import FitMetadata
+from isoate._inference.units import Assignment, cluster_shares
+from isoate._matching.options import MatchOptions, may_trim
+from isoate._records.rows import FitArrays
+from isoate._util.arrays import Floats, Ints, effective_size
+from isoate._util.findings import Finding
+from isoate._weighting.default import isotonic_weighting
+from isoate._weighting.population import Population
+from isoate._weighting.study import Method
+from isoate._weighting.weighting import EFFECT_AND_MEANS, MeansFit, Weighting, means_part
+from isoate.exceptions import OverlapError, OverlapWarning, SmallSampleWarning
+
+_FEWEST_TO_REMATCH = 15  # sampling units; with fewer, a draw too often leaves an arm under two
+_ROUNDING = 1e-9
+_ONE_BLOCK = MatchOptions("att", flexible=True, one_block=True)
+_REMEDIES = dict.fromkeys(NARROWING, "Keep the units that are more alike, with subset=.")
+
+
+@dataclass(frozen=True)
+class Estimated:
+    """A contrast's effect, how it was found, and its arms' effective numbers of sampling units."""
+
+    part: Part
+    method: str
+    sizes: Floats
+    effective_controls: float
+    unmatched: int = 0
+    arrays: FitArrays | None = None
+
+    @property
+    def weights(self) -> Floats:
+        """Each unit's weight. In each arm they sum to the number of treated units."""
+        assert self.part.influence is not None
+        weights = self.part.influence.weights().sum(axis=0)
+        treated = self.part.treated
+        return weights * treated.sum() / weights[treated].sum()
+
+
+class CohortFit:
+    """Estimates contrasts, and gathers their ``findings``. Those on the same rows share a match."""
+
+    def __init__(
+        self,
+        design: PanelDesign,
+        method: Method,
+        options: FitOptions,
+        rules: Mapping[str, Any],
+        metadata: FitMetadata,
+    ) -> None:
+        self._metadata = metadata
+        self._refuses_no_overlap = rules["no_overlap"] == "raise"
+        self._may_trim = may_trim(rules)
+        self._design = design
+        self._method = method
+        self._options = options
+        self._last: dict[int, tuple[tuple[bytes, bytes], Weighting]] = {}
+        self.findings: list[Finding] = []
+        self.private_levels: set[str] = set()
+        inputs = design.inputs
+        assert isinstance(inputs.covariates, TermCovariates)
+        self._has_columns = bool(inputs.covariates.coder.terms or inputs.exact or inputs.adjusters)
+
+    def estimate(self, contrast: Contrast, slot: int, checks_bias: bool) -> Estimated | None:
+        """Estimate a cell's ``slot``-th contrast; None if the controls are one sampling unit."""
+        units = self._design.units_of(contrast.units)
+        arms = np.array([~contrast.treated, contrast.treated]) * self._weights(contrast)
+        counts, sizes = _sampling_units(arms, units)
+        if counts[0] < 2 and not contrast.role.in_cohort:
+            return None
+        if not self._has_columns:
+            return self._difference_in_means(contrast, sizes)
+        if not self._shares_a_stratum(contrast):
+            return None
+        weighting = self._weighting(contrast, slot)
+        return self._matched(contrast, weighting, sizes, counts.min(), checks_bias)
+
+    def _weights(self, contrast: Contrast) -> Floats:
+        column = self._design.inputs.columns.get("weights")
+        weights = read_weights(column.take(contrast.rows)) if column else None
+        return np.ones(len(contrast.rows)) if weights is None else weights
+
+    def _sample(self, contrast: Contrast) -> Sample:
+        """Code a contrast's units, weighted to stand for any that have dropped out."""
+        sample = self._coded(contrast)
+        if everyone := contrast.population:
+            population = Population(self._coded(everyone))
+            is_seen = ~np.isnan(everyone.outcome)
+            population.without_outcomes(is_seen, everyone.treated * 1, [self._design.outcome_name])
+            sample = population.weighted(sample)
+        self.private_levels.update(private_levels(sample))
+        self._note(*sample.notes, *one_arm_level_notes(sample, "att", not self._may_trim))
+        return replace(sample, design=_with_ridge(sample.design), notes=())
+
+    def _coded(self, contrast: Contrast) -> Sample:
+        design = self._design
+        sample = build_sample(design.inputs, contrast.rows, treated=contrast.treated)
+        rows = Rows(design.panel.labels, contrast.units)
+        return replace(sample, rows=rows, units=design.units_of(contrast.units), noun=design.noun)
+
+    def _weighting(self, contrast: Contrast, slot: int) -> Weighting:
+        key = contrast.rows.tobytes(), (contrast.population or contrast).rows.tobytes()
+        if slot not in self._last or self._last[slot][0] != key:
+            self._last[slot] = key, self._match(self._sample(contrast))
+        return self._last[slot][1]
+
+    def _match(self, sample: Sample) -> Weighting:
+        try:
+            found = self._method(sample, self._options.progress)
+        except OverlapError as error:
+            if self._refuses_no_overlap:
+                raise
+            found = isotonic_weighting(sample, _ONE_BLOCK, self._options.progress)
+            cause = "No match was found, so the correction alone adjusts for the covariates."
+            # Some index separates a handful of units from the rest by chance.
+            kind = OverlapWarning if sample.smaller_arm >= FEW else None
+            self._note(Finding(f"{cause} {error}" if kind else cause, kind, anonymous=cause))
+        self._note(*found.findings(self._options.checks))
+        if sample.n_treated < FEW and self._options.checks:
+            self._note(*far_from_controls_findings(found.data))
+        return found
+
+    def _matched(
+        self,
+        contrast: Contrast,
+        weighting: Weighting,
+        sizes: Floats,
+        n_clusters: int,
+        checks_bias: bool,
+    ) -> Estimated:
+        outcome = Outcome(self._design.outcome_name, contrast.outcome)
+        weighting = weighting.calibrated([outcome], self._options.progress)
+        fit = weighting.fit_means(outcome, self._options)
+        arrays = weighting.arrays
+        if checks_bias and self._options.checks:
+            self._note(*self._review(weighting, outcome, fit))
+        # Only the effect's terms are kept, since a panel has many fits and each holds far more.
+        terms, corrections = np.diff(fit.by_row.terms(slice(None)), axis=1)
+        biases = np.diff(stacked_biases([fit.by_row]), axis=0)
+        weights = fit.by_row.weights().sum(axis=0)
+        influence = Influence.of_effects(terms, corrections, weights, fit.by_row.assignment)
+        effect = np.diff(fit.means)
+        # A lead that was matched on is zero, and its rounding must not be tested.
+        if max(abs(effect[0]), np.abs(terms).max()) < _ROUNDING * np.abs(contrast.outcome).max():
+            for each in (effect, terms, corrections, biases):
+                each[:] = 0.0
+        part = self._part(contrast, effect, replace(influence, biases=biases))
+        if self._options.n_boot and n_clusters >= _FEWEST_TO_REMATCH:
+            redo = partial(_effect, fit.redo)
+            part = replace(part, data=weighting.data, rematch=weighting.rematch, redo=redo)
+        # Periods with one match share its rows, and so its biases.
+        part = replace(part, rows=arrays.sample.rows, units=arrays.sample.units)
+        effective = effective_size(arrays.weights()[~contrast.treated])
+        return Estimated(part, "matching", sizes, effective, len(arrays.unmatched), arrays)
+
+    def _review(self, weighting: Weighting, outcome: Outcome, fit: MeansFit) -> list[Finding]:
+        part = means_part(weighting, outcome, self._options, fit, name="effect in its last period")
+        errors = standard_errors(fit.by_row, weighting.sample.units, EFFECT_AND_MEANS)
+        assert part.review is not None
+        return part.review(part.estimates, errors)[0]
+
+    def _part(self, contrast: Contrast, effect: Floats, influence: Influence) -> Part:
+        rows = Rows(self._design.panel.labels, contrast.units)
+        labels = [Label("", outcome=self._design.outcome_name)]
+        units = Units(len(contrast.units))  # `infer` numbers those of all the contrasts at once
+        return Part(effect, rows, units, contrast.treated, self._metadata, labels, influence)
+
+    def _difference_in_means(self, contrast: Contrast, sizes: Floats) -> Estimated:
+        """Compare with no covariates. The influence values are Callaway and Sant'Anna's (2021)."""
+        treated = contrast.treated
+        sampled = self._weights(contrast)
+        is_weighted = "weights" in self._design.inputs.columns
+        shares = sampled / np.bincount(treated, sampled).take(treated)
+        outcome = contrast.outcome - contrast.outcome.mean()
+        means = np.bincount(treated, shares * outcome)
+        terms = np.where(treated, 1, -1) * len(shares) * shares * (outcome - means.take(treated))
+        none = np.broadcast_to(0.0, (1, len(terms)))
+        influence = Influence.of_effects(
+            terms[None], none, shares, Assignment(treated, None, sampled if is_weighted else None)
+        )
+        part = self._part(contrast, np.diff(means), influence)
+        return Estimated(part, "means", sizes, effective_size(shares[~treated]))
+
+    def _shares_a_stratum(self, contrast: Contrast) -> bool:
+        """Tell whether some exact stratum has both arms."""
+        if not (exact := self._design.inputs.exact):
+            return True
+        strata = ExactStrata.of("exact", [each.take(contrast.rows) for each in exact]).of_row
+        return bool(np.isin(strata[contrast.treated], strata[~contrast.treated]).any())
+
+    def _note(self, *findings: Finding) -> None:
+        # The panel has its own check of small cohorts, which looks at all of them together.
+        others = (each for each in findings if each.kind is not SmallSampleWarning)
+        self.findings += (each.with_remedy_from(_REMEDIES) for each in others)
+
+
+def _with_ridge(design: DesignMatrix) -> DesignMatrix:
+    """Whiten columns by their correlations plus a ridge, where the units are hardly more than they.
+
+    Whitened in full, k columns put k + 1 units equally far apart, so none would be the more alike.
+    """
+    n_columns, n_units = design.columns.shape
+    ridge = min(1 - (n_units - n_columns - 2) / LEAST_DF, 1.0)
+    if ridge <= 0 or not n_columns:
+        return design
+    root = np.linalg.cholesky(np.corrcoef(design.columns) + ridge * np.eye(n_columns))
+    transform = np.linalg.inv(root) / design.basis.spread
+    return replace(design, basis=replace(design.basis, transform=transform))
+
+
+def _in_own_arm(weights: Callable[[], Floats], role: Role) -> Floats:
+    """Keep the controls' weights, unless the same clusters are seen again in the later period."""
+    return np.outer([not role.in_cohort, role.in_cohort], weights()[0]) * (not role.is_earlier)
+
+
+def _effect(means: Callable[[Any], Floats], draw: Any) -> Floats:
+    return np.diff(means(draw))
+
+
+def _sampling_units(arms: Floats, units: Units) -> tuple[Ints, Floats]:
+    """Return each arm's number of sampling units, and their effective number."""
+    shares = [arms] if units.of_row is None else [cluster_shares(arms, way) for way in units.ways]
+    counts = np.min([np.count_nonzero(each, axis=1) for each in shares], axis=0)
+    return counts, np.min([list(map(effective_size, each)) for each in shares], axis=0)
+
+
+@dataclass(frozen=True)
+class CellEffect:
+    """A cohort's effect in one period: its ``cell``'s contrasts, as they were ``estimated``."""
+
+    cohort: int
+    cell: GroupTime
+    estimated: list[Estimated]
+    event_time: int
+
+    @property
+    def compared(self) -> Estimated:
+        return self.estimated[-1]
+
+    @property
+    def parts(self) -> list[Part]:
+        """The contrasts. For the rule on few units, each group counts once, in its own arm."""
+        parts = []
+        for contrast, each in zip(self.cell.contrasts, self.estimated, strict=True):
+            assert each.part.influence is not None
+            influence = replace(each.part.influence, cohort=self.cohort)
+            if contrast.role != Role():
+                weights = partial(_in_own_arm, influence.weights, contrast.role)
+                sampled = influence.assignment.weights
+                sizes = ~contrast.treated * (1.0 if sampled is None else sampled)
+                assignment = influence.assignment._replace(weights=sizes)
+                influence = replace(influence, weights=weights, assignment=assignment)
+            parts.append(replace(each.part, influence=influence))
+        return parts

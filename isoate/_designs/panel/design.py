@@ -1,0 +1,451 @@
+"""Which rows estimate each cohort's effect in each period (Callaway and Sant'Anna 2021)."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from isoate._checks.dropped_rows import MUCH_DROPPED, differing_columns
+from isoate._checks.influential_row import extreme_rows_as_warnings
+from isoate._data.build import build_outcome, rows_in_use
+from isoate._data.columns.read import Column
+from isoate._data.inputs import Expression, Inputs
+from isoate._data.sample import Rows, Units, cluster_columns, read_units
+from isoate._data.variables import ExactStrata
+from isoate._designs.panel.adoption import NEVER
+from isoate._designs.panel.reading import PanelRows
+from isoate._util.arrays import Flags, Floats, Ints
+from isoate._util.findings import Finding, counted, listed, shown
+from isoate._util.options import is_whole
+from isoate._weighting.population import usable_rows
+from isoate.exceptions import DataError, DataWarning, LimitError, OptionError
+
+MOST_CELLS = 3000  # their covariance is a full matrix
+_SEEN = 0.5  # of as many of a cohort's units as any possible base has; a base needs more
+
+
+class Rules(NamedTuple):
+    """Whether the ``not_yet`` treated compare, and the first and last event time to estimate."""
+
+    not_yet: bool
+    anticipation: int
+    window: tuple[float, float] = (-np.inf, np.inf)
+
+
+def check_window(window: object) -> tuple[float, float]:
+    """Read the option ``window``."""
+    if window is None:
+        return -np.inf, np.inf
+    ends = list(window) if isinstance(window, tuple | list | np.ndarray) else []
+    if len(ends) != 2 or not all(map(is_whole, ends)) or not ends[0] <= 0 <= ends[1]:
+        raise OptionError(
+            "window is the first and the last event time, on either side of 0, as in (-5, 5); "
+            f"found {shown(window)}."
+        )
+    return int(ends[0]), int(ends[1])
+
+
+class Role(NamedTuple):
+    """Which of a cell's groups of units some are. The default is the plain comparison."""
+
+    in_cohort: bool = False
+    in_reference: bool = False
+    is_earlier: bool = False
+
+
+class Contrast(NamedTuple):
+    """Two arms of ``units``, in order, with their covariates in ``rows``, and their outcome.
+
+    The controls have a ``role``, and the effect enters its cell with a ``sign``, which may be a
+    fraction. They may stand for a ``population`` of more units, whose outcome is NaN.
+    """
+
+    units: Ints
+    rows: Ints
+    treated: Flags
+    outcome: Floats
+    sign: float
+    role: Role
+    population: "Contrast | None" = None
+
+    def where_seen(self, strata: Ints | None) -> "Contrast":
+        """Keep the units that have an outcome, given each row's exact stratum."""
+        is_seen = ~np.isnan(self.outcome)
+        if is_seen.all():
+            return self
+        kept, _ = usable_rows(None if strata is None else strata[self.rows], self.treated, is_seen)
+        by_unit = self.units[kept], self.rows[kept], self.treated[kept], self.outcome[kept]
+        return Contrast(*by_unit, self.sign, self.role, self)
+
+
+class GroupTime(NamedTuple):
+    """A cohort's effect in one period, which is the signed sum of some contrasts.
+
+    The last contrast is against comparison units. ``rows`` are all that the cell reads.
+    ``n_left_out`` counts the cohort's rows in exact strata that one of the other groups lacks.
+    """
+
+    period: int
+    contrasts: list[Contrast]
+    rows: Ints
+    n_left_out: int = 0
+
+
+@dataclass(frozen=True)
+class PanelDesign:
+    """A panel with its outcome, and the rules for comparing.
+
+    ``outcome`` and ``is_complete`` go by row. Each has one more entry at its end, NaN and False,
+    which the row -1 of an absent unit finds. For a triple difference, the panel also holds the
+    units ``in_reference``, which are those of another subgroup.
+    """
+
+    inputs: Inputs
+    panel: PanelRows
+    outcome_name: str
+    outcome: Floats
+    is_complete: Flags
+    rules: Rules
+    notes: list[Finding]
+    subgroup: str = ""
+    in_reference: Flags | None = None
+
+    @classmethod
+    def of(
+        cls, inputs: Inputs, panel: PanelRows, outcome: Expression, rules: Rules, subgroup: str = ""
+    ) -> "PanelDesign":
+        """Read the outcome, and refuse a panel that has nothing to compare."""
+        # The panel holds the cohorts. A blank treatment may mean never, so it must not drop a row.
+        name = inputs.treatment.name
+        size = len(inputs.index)
+        blank = Column(name, np.zeros(size), np.zeros(size, dtype=bool))
+        inputs = replace(inputs, treatment=Expression(name, {name: blank}))
+        in_panel = np.concatenate(panel.rows)
+        inputs = replace(inputs, subset=np.sort(in_panel))
+        is_complete = np.zeros(size + 1, dtype=bool)
+        values = np.full(size + 1, np.nan)
+        is_complete[Rows(inputs.index, rows_in_use(inputs)[0]).numbers] = True
+        gaps = outcome.gaps[inputs.subset]
+        if gaps.all() or (gaps.any() and inputs.missing == "raise"):
+            raise DataError(f"The outcome {outcome.name!r} is missing in {counted(gaps.sum())}.")
+        seen = np.asarray(inputs.subset)[~gaps]
+        found = build_outcome(outcome, Rows(inputs.index, seen))
+        values[seen] = found.values
+        design = cls(inputs, panel, outcome.name, values, is_complete, rules, [], subgroup)
+        on_outcome = extreme_rows_as_warnings(found.notes)
+        design.notes.extend(
+            [*inputs.notes, *panel.notes, *on_outcome, *design._checked(int(gaps.sum()))]
+        )
+        return design
+
+    def less(self, reference: "PanelDesign") -> "PanelDesign":
+        """Return the design of this subgroup's effects less another's, from adoption on."""
+        rows = list(map(np.union1d, self.panel.rows, reference.panel.rows))
+        return replace(
+            self,
+            panel=replace(self.panel, rows=rows),
+            outcome=np.fmax(self.outcome, reference.outcome),  # each is NaN on the other's rows
+            is_complete=self.is_complete | reference.is_complete,
+            rules=self.rules._replace(window=(0, self.rules.window[1])),
+            in_reference=reference.is_in_use,
+        )
+
+    @property
+    def noun(self) -> str:
+        """What is matched."""
+        return "unit" if self.panel.follows_units else "row"
+
+    def named(self, name: str) -> str:
+        """Add any subgroup to the name of an estimate or a cohort."""
+        return f"{name} [{self.subgroup}]" if self.subgroup else name
+
+    @cached_property
+    def is_in_use(self) -> Flags:
+        """Which units have a row in use."""
+        units = self.panel.unit_of_row[self.inputs.subset]
+        return np.bincount(units, minlength=len(self.panel.labels)) > 0
+
+    @property
+    def cohorts_in_use(self) -> Ints:
+        """The cohort of each unit that has a row in use."""
+        return self.panel.adoption.cohorts[self.is_in_use]
+
+    @cached_property
+    def is_early(self) -> Flags:
+        """Which units are treated, or foresee it, from the first period."""
+        return self._unaffected_to < self.panel.periods.places[0]
+
+    @cached_property
+    def cohorts(self) -> list[int]:
+        """The steps at which units adopt, after an untreated period and within the panel."""
+        found = np.unique(self.panel.adoption.cohorts[self.is_in_use & ~self.is_early])
+        return found[found <= self.panel.periods.steps[-1]].tolist()
+
+    @cached_property
+    def _unaffected_to(self) -> Ints:
+        """Each unit's last step before it foresees its treatment."""
+        return self.panel.adoption.untreated_to - self.rules.anticipation
+
+    @cached_property
+    def clusters(self) -> list[Ints]:
+        """Each unit's cluster, in each way of clustering. A survey's are numbered within strata."""
+        columns = self.inputs.columns
+        strata = [columns["survey_strata"]] if "survey_strata" in columns else []
+        ways = []
+        for groups in cluster_columns(columns):
+            codes = [pd.factorize(x.take(self.panel.some_row).values)[0] for x in (groups, *strata)]
+            ways.append(np.unique(codes, axis=1, return_inverse=True)[1].ravel())
+        return ways
+
+    def members(self, cohort: int) -> Flags:
+        """Mark a cohort's units."""
+        return (self.panel.adoption.cohorts == cohort) & self.is_in_use & ~self.is_early
+
+    def periods_of(self, cohort: int) -> list[int]:
+        """Return the periods in a cohort's window."""
+        first, last = self.rules.window
+        event_times = self.panel.periods.steps - cohort
+        return np.flatnonzero((first <= event_times) & (event_times <= last)).tolist()
+
+    def event_time(self, cohort: int, period: int) -> int:
+        """Count the steps from a cohort's adoption to a period."""
+        return int(self.panel.periods.steps[period]) - cohort
+
+    @cached_property
+    def bases(self) -> dict[int, int]:
+        """Each cohort's base: the last period before it foresees its treatment, if seen then."""
+        return {cohort: self._base(cohort) for cohort in self.cohorts}
+
+    def _base(self, cohort: int) -> int:
+        members = self.members(cohort)
+        last = self._unaffected_to[members].min()
+        n_periods = int(self.panel.periods.places.searchsorted(last, "right"))
+        if self.panel.follows_units:  # only those who are seen afterwards can show a change
+            later = [rows for at, rows in enumerate(self._seen) if self.event_time(cohort, at) >= 0]
+            members &= np.bincount(np.concatenate(later), minlength=len(members)) > 0
+        is_other = self.panel.adoption.cohorts > cohort
+        sizes = np.zeros(n_periods)
+        for period, units in enumerate(self._seen[:n_periods]):
+            if is_other[units].sum() > 1:
+                sizes[period] = members[units].sum()
+        # Cross-sections differ in size by design, so any of a cohort's rows will do.
+        is_seen = sizes > (_SEEN * sizes.max() if self.panel.follows_units else 0)
+        return int(np.flatnonzero(is_seen)[-1]) if is_seen.any() else n_periods - 1
+
+    @cached_property
+    def _seen(self) -> list[Ints]:
+        """The units that have an outcome in each period."""
+        panel = self.panel
+        return [panel.unit_of_row[rows[~np.isnan(self.outcome[rows])]] for rows in panel.rows]
+
+    def units_of(self, units: Ints) -> Units:
+        """Number the sampling units of some of the panel's units."""
+        inputs = self.inputs
+        return read_units(
+            len(units), self.panel.some_row[units], inputs.columns, inputs.single_unit
+        )
+
+    def cells(self, cohort: int) -> Iterator[GroupTime]:
+        """Yield a cohort's cells, for the periods in which both arms have someone."""
+        panel = self.panel
+        places = panel.periods.places
+        base = self.bases[cohort]
+        then = panel.row_of_units(base)
+        members = (panel.adoption.cohorts == cohort) & ~self.is_early
+        is_never = panel.adoption.cohorts > panel.periods.steps[-1]
+        may_compare = (panel.adoption.cohorts != cohort) if self.rules.not_yet else is_never
+        for period in self.periods_of(cohort):
+            # A period that the base moved back past is no lead, and may be treated in part.
+            if base <= period and self.event_time(cohort, period) < -self.rules.anticipation:
+                continue
+            # Comparison units must not foresee their own treatment in either period.
+            others = may_compare & (self._unaffected_to >= places[max(period, base)])
+            cell = self._cell(period, base, then, members, others)
+            if cell and all(x.treated.any() and not x.treated.all() for x in cell.contrasts):
+                yield cell
+
+    def _cell(
+        self, period: int, base: int, then: Ints, members: Flags, others: Flags
+    ) -> GroupTime | None:
+        """Match each of a cell's other groups to one target T, the cohort in the later period.
+
+        The effect is a sum of c_g m_g over the groups' means, with c_T = 1 and the c_g summing to
+        zero. So it is the sum of -c_g (m_T - m_g). A panel has two groups, of units with covariates
+        at the base, and their changes. Cross-sections have each in two periods, and a triple
+        difference has each in two subgroups (Ortiz-Villavicencio and Sant'Anna 2025).
+        """
+        now = self.panel.row_of_units(period)  # and each unit's row at the base is `then`
+        if self.panel.follows_units:
+            rows = then
+            outcome = self.outcome[now] - self.outcome[then]
+            times = [(self.is_complete[then], 1, False)]
+        else:
+            rows = np.maximum(now, then)
+            outcome = self.outcome[rows]
+            earlier, later, forward = (then, now, 1) if period > base else (now, then, -1)
+            times = [
+                (self.is_complete[earlier], -forward, True),
+                (self.is_complete[later], forward, False),
+            ]
+        is_seen = ~np.isnan(outcome)
+        sides = [(self.is_in_use, 1, False)]
+        comparisons = [(others, 1.0)]
+        if self.in_reference is not None:
+            sides.insert(0, (self.in_reference, -1, True))
+            cells = [a[0] & b[0] & others & is_seen for a, b in product(sides, times)]
+            if not (comparisons := self._comparison_cohorts(others, cells)):
+                return None
+        arms = [(members, 1.0, True), *((own, -share, False) for own, share in comparisons)]
+        groups = [
+            (side[0] & time[0] & arm[0], side[1] * time[1] * arm[1], Role(arm[2], side[2], time[2]))
+            for side, time, arm in product(sides, times, arms)
+        ]
+        strata = self._strata
+        n_left_out = 0
+        if strata is not None and len(groups) > 2:  # all the contrasts must have one target
+            shared = reduce(np.intersect1d, (strata[rows[own & is_seen]] for own, _, _ in groups))
+            is_kept = np.isin(strata[rows], shared)
+            n_left_out = int(np.sum(groups[-len(arms)][0] & ~is_kept))
+            groups = [(own & is_kept, factor, role) for own, factor, role in groups]
+        target, _, _ = groups.pop(-len(arms))
+        contrasts = []
+        for group, factor, role in groups:
+            units = np.flatnonzero(target | group)
+            contrast = Contrast(units, rows[units], target[units], outcome[units], -factor, role)
+            contrasts.append(contrast.where_seen(strata))
+        units = np.concatenate([each.units for each in contrasts])
+        if len(contrasts) > 1:  # they share the target
+            units = np.flatnonzero(np.bincount(units) > 0)
+        read = np.append(then[units], now[units]) if self.panel.follows_units else rows[units]
+        return GroupTime(period, contrasts, read, n_left_out)
+
+    def _comparison_cohorts(self, others: Flags, groups: list[Flags]) -> list[tuple[Flags, float]]:
+        """Split a triple difference's comparison by cohort, each with its share, the largest last.
+
+        A cohort's own trend cancels only between its own ``groups``, so cohorts cannot be pooled.
+        Each counts by the precision of its difference, 1 / (sum of 1 / n), and needs two sampling
+        units in every group.
+        """
+        cohorts = self.panel.adoption.cohorts.clip(max=self.panel.periods.steps[-1] + 1)
+        found = []
+        for cohort in np.unique(cohorts[others]):
+            own = others & (cohorts == cohort)
+            units = [np.flatnonzero(own & each) for each in groups]
+            ways = [*units, *(way[each] for way in self.clusters for each in units)]
+            if all(len(each) and np.ptp(each) for each in ways):
+                found.append((own, 1 / sum(1 / len(each) for each in units)))
+        total = sum(precision for _, precision in found)
+        return sorted(((own, precision / total) for own, precision in found), key=lambda x: x[1])
+
+    @cached_property
+    def _strata(self) -> Ints | None:
+        """Each complete row's exact stratum."""
+        if not self.inputs.exact:
+            return None
+        rows = np.flatnonzero(self.is_complete)
+        strata = np.full(len(self.is_complete), -1)
+        strata[rows] = ExactStrata.of("exact", [x.take(rows) for x in self.inputs.exact]).of_row
+        return strata
+
+    def _checked(self, n_gaps: int) -> list[Finding]:
+        """Say who takes no part, and why."""
+        panel = self.panel
+        notes = []
+        name = self.inputs.treatment.name
+        cohorts = self.cohorts_in_use
+        first = panel.periods.names[0]
+        last = panel.periods.names[-1]
+        end = panel.periods.steps[-1] + 1
+        if early := int(np.sum(self.is_early & self.is_in_use)):
+            how = "foresee their treatment" if self.rules.anticipation else "are treated"
+            text = f"Dropped {counted(early, self.noun)} that {how} from the first period, {first}."
+            notes.append(Finding(text))
+        if not self.cohorts:
+            raise DataError(
+                f"Some {self.noun} must be first treated after an untreated period, from {first} "
+                f"to {last}; by {name!r}, none is."
+                + "".join(f" {note.text}" for note in (*notes, *panel.notes))
+            )
+        if not (cohorts >= end).any() and not (self.rules.not_yet and len(self.cohorts) > 1):
+            advice = (
+                "Pass comparison='not-yet'." if len(self.cohorts) > 1 else "Add some that are not."
+            )
+            raise DataError(
+                f"Every {self.noun} is treated in the end, so none can be compared. If a value of "
+                f"{name!r} means never, name it with never=. {advice}"
+                + "".join(f" {note.text}" for note in (*notes, *panel.notes))
+            )
+        if late := int(np.sum((cohorts >= end) & (cohorts < NEVER))):
+            text = f"{counted(late, self.noun)} first treated after {last} count as never treated."
+            notes.append(Finding(text))
+        if (count := sum(len(self.periods_of(each)) - 1 for each in self.cohorts)) > MOST_CELLS:
+            raise LimitError(
+                f"There may be at most {MOST_CELLS:,} pairs of a cohort and a period; found "
+                f"{count:,}. Pass a window=, or use longer periods."
+            )
+        return notes + self._base_notes() + self._gap_notes(n_gaps)
+
+    def _base_notes(self) -> list[Finding]:
+        """Say whose base has moved back, and count the units that have no row at theirs."""
+        panel = self.panel
+        notes = []
+        is_unseen, is_treated = np.zeros((2, len(panel.labels)), dtype=bool)
+        for cohort, base in self.bases.items():
+            members = self.members(cohort)
+            is_treated |= members
+            is_unseen |= members & (panel.row_of_units(base) < 0)
+            if self.event_time(cohort, base) < -1 - self.rules.anticipation:
+                text = (
+                    f"The base of the cohort of {panel.cohort_name(cohort)} is "
+                    f"{panel.periods.names[base]}, the last period in which it is seen and is "
+                    "surely untreated."
+                )
+                notes.append(Finding(text))
+        if is_unseen.any() and panel.follows_units:
+            count = counted(is_unseen.sum(), "treated unit")
+            text = f"Dropped {count} not seen at their cohort's base."
+            remedy = "To weight for them, give each a row there, with covariates and no outcome."
+            rows = panel.some_row[is_treated]
+            notes.append(self._dropped(text, remedy, rows, is_unseen[is_treated]))
+        return notes
+
+    def _gap_notes(self, n_gaps: int) -> list[Finding]:
+        panel = self.panel
+        inputs = self.inputs
+        periods = set(self.bases.values()) if panel.follows_units else range(len(panel.rows))
+        needed = np.concatenate([panel.rows[at] for at in periods])
+        n_seen = np.bincount(np.concatenate(self._seen), minlength=len(panel.labels))
+        notes = []
+        if n_gaps:
+            notes.append(Finding(f"{self.outcome_name!r} is missing in {counted(n_gaps)}."))
+        if panel.follows_units and (
+            absent := int(np.sum(n_seen[self.is_in_use] < len(panel.rows)))
+        ):
+            text = (
+                f"The panel is unbalanced: {counted(absent, 'unit')} lack an outcome in some "
+                "period. "
+                "Each change uses the units that are seen in both of its periods."
+            )
+            notes.append(Finding(text))
+        if lost := int(np.sum(~self.is_complete[needed])):
+            columns = inputs.covariates.missing() | {
+                x.name: x.missing for x in (*inputs.columns.values(), *inputs.exact)
+            }
+            names = listed(name for name, gaps in columns.items() if gaps[needed].any())
+            where = " of base periods" if panel.follows_units else ""
+            text = f"Dropped {counted(lost)}{where}, of {len(needed):,}, that lack {names}."
+            is_fillable = any(gaps[needed].any() for gaps in inputs.covariates.missing().values())
+            remedy = "Pass missing='indicator'." if is_fillable else "Check that this is meant."
+            notes.append(self._dropped(text, remedy, needed, ~self.is_complete[needed]))
+        return notes
+
+    def _dropped(self, text: str, remedy: str, rows: Ints, is_dropped: Flags) -> Finding:
+        """Make a note on dropped rows a warning, if they are many or unlike the rest."""
+        if differing := differing_columns(self.inputs, rows, is_dropped):
+            text += f" They differ from the rest in {listed(differing)}."
+        warning = Finding(text, DataWarning, remedy)
+        return warning if differing or is_dropped.mean() > MUCH_DROPPED else Finding(text)

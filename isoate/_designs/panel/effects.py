@@ -1,0 +1,135 @@
+"""Answer for a panel: every outcome and subgroup, with one covariance."""
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cache, partial
+
+import numpy as np
+
+from isoate._designs.panel.averages import CellAverages
+from isoate._designs.panel.fit import PanelFit
+from isoate._designs.panel.matches import (
+    CohortMatch,
+    balance_by_cohort,
+    cohort_matches,
+    cohort_table,
+    pooled_balance,
+)
+from isoate._designs.subgroups import not_estimated
+from isoate._inference.averages import Averages, infer_averages
+from isoate._inference.bootstrap import FitOptions
+from isoate._inference.driver import Answer
+from isoate._inference.estimate_set import EstimateSet, Label
+from isoate._inference.metadata import Counts, Deferred, known
+from isoate._util.findings import Finding, announce, listed, one_per_kind, unannounced
+from isoate.exceptions import IsoateError
+
+Asked = dict[tuple[str, str], IsoateError | None]
+"""Each outcome and subgroup, with the reason if it has no fit."""
+
+_FURTHER = (
+    CellAverages.event_study,
+    CellAverages.balanced_event_study,
+    CellAverages.by_cohort,
+    CellAverages.by_period,
+    CellAverages.group_time,
+)
+_OTHER_ATTS = (
+    CellAverages.event,
+    CellAverages.balanced_event,
+    CellAverages.cell,
+    CellAverages.period,
+)
+
+
+def panel_effects(
+    fits: Sequence[PanelFit], asked: Asked, options: FitOptions
+) -> tuple[Answer, dict[str, CohortMatch]]:
+    """Estimate the ATT, with the other averages beside it. Return the first outcome's matches."""
+    first = fits[0].design
+    of_first_outcome = [fit for fit in fits if fit.design.outcome_name == first.outcome_name]
+    several_outcomes = len({outcome for outcome, _ in asked}) > 1
+    notes = [*one_per_kind(failures(asked)), *_attributed(fits)]
+    announce(unannounced(notes, options.announced))
+    averages = [CellAverages(fit, several_outcomes) for fit in fits]
+    chief = Averages.side_by_side([each.cohort() for each in averages])
+    further = {
+        kind.__name__: partial(_of_all, kind, averages) for kind in (*_FURTHER, *_OTHER_ATTS)
+    }
+    parts = [part for fit in fits for part in fit.parts]
+    estimates, metadata, rows, _ = infer_averages(parts, options, first.units_of, chief, further)
+    labels = []
+    for (outcome, group), error in asked.items():
+        name = outcome if several_outcomes else "ATT"
+        size = 0 if error else None
+        labels.append(Label(f"{name} [{group}]", "effect", outcome, group, size, family=name))
+    estimates = estimates.among(labels)
+    later = dict(metadata.statistics.further)
+    for kind in _OTHER_ATTS:
+        later[kind.__name__] = partial(_among, later[kind.__name__], labels)
+    metadata = metadata.with_statistics(further=later)
+
+    is_read = np.zeros(len(first.inputs.index), dtype=bool)
+    effects = [each for fit in fits for each in fit.effects]
+    for each in effects:
+        is_read[each.cell.rows] = True
+    units = first.units_of(rows.numbers)
+    counts = Counts(
+        given=len(is_read),
+        used=int(is_read.sum()),
+        clusters=units.count if first.clusters else None,
+        strata=units.n_strata or None,
+        units=len(rows.numbers) if first.panel.follows_units else None,
+        periods=len(first.panel.rows),
+        cohorts=len({each.cohort for each in effects}),
+    )
+    is_matched = any(own.arrays for each in effects for own in each.estimated)
+    metadata = replace(
+        metadata,
+        outcome=None if several_outcomes else first.outcome_name,
+        counts=counts,
+        notes=tuple(dict.fromkeys([*notes, *metadata.notes])),
+        flexible=metadata.flexible and is_matched,
+        private_levels=tuple(sorted({level for fit in fits for level in fit.private_levels})),
+    )
+    if metadata.flexible:
+        metadata = metadata.with_settings(adjustment="searched terms")
+    matches = {name: x for fit in of_first_outcome for name, x in cohort_matches(fit).items()}
+    metadata = metadata.with_tables(cohorts=known(cohort_table(of_first_outcome)))
+    if any(each.arrays for each in matches.values()):
+        metadata = metadata.with_tables(
+            balance=cache(partial(balance_by_cohort, matches)),
+            pooled_balance=cache(partial(pooled_balance, list(matches.values()))),
+        )
+    return Answer(estimates, metadata, rows), matches
+
+
+def failures(asked: Asked) -> list[Finding]:
+    """Say which subgroups have no estimate."""
+    return [not_estimated("{} [{}]".format(*key), error) for key, error in asked.items() if error]
+
+
+def _among(later: Deferred[EstimateSet | None], labels: Sequence[Label]) -> EstimateSet | None:
+    found = later()
+    return found and found.among(labels)
+
+
+def _of_all(
+    kind: Callable[[CellAverages], Averages | None], averages: Sequence[CellAverages]
+) -> Averages | None:
+    found = list(filter(None, map(kind, averages)))
+    return Averages.side_by_side(found) if len(found) == len(averages) else None
+
+
+def _attributed(fits: Sequence[PanelFit]) -> list[Finding]:
+    """Give each note once, and name its outcomes and subgroups unless it is about all."""
+    names = defaultdict(list)
+    for fit in fits:
+        design = fit.design
+        for note in dict.fromkeys([*design.notes, *fit.notes]):
+            names[note].append(design.named(design.outcome_name))
+    return [
+        note if len(own) == len(fits) else note.about(f"For {listed(own, len(own), False)}")
+        for note, own in names.items()
+    ]

@@ -1,0 +1,134 @@
+"""Each cohort's match in its first treated period: its sizes, balance and weights."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from isoate._checks.balance import balance_table, by_arm
+from isoate._checks.characteristics import Groups, model_characteristics, stacked
+from isoate._data.sample import Rows, Sample
+from isoate._designs.panel.fit import PanelFit
+from isoate._records.rows import FitArrays
+from isoate.exceptions import OptionError
+
+
+@dataclass(frozen=True)
+class CohortMatch:
+    """A cohort's ``weights`` by unit, and its ``size``. With covariates, it has ``arrays``."""
+
+    weights: pd.Series
+    size: float
+    arrays: FitArrays | None
+
+
+def cohort_matches(fit: PanelFit) -> dict[str, CohortMatch]:
+    """Return the match of each cohort, by its name."""
+    design = fit.design
+    found = {}
+    for cohort, size in zip(fit.cohorts, fit.sizes.values, strict=True):
+        first = next(x for x in fit.effects if x.cohort == cohort and x.event_time >= 0)
+        contrast = first.cell.contrasts[-1]
+        if arrays := first.compared.arrays:
+            sample = replace(arrays.sample, rows=Rows(design.inputs.index, contrast.rows))
+            arrays = replace(arrays, sample=sample)
+        by_unit = pd.Series(first.compared.weights, design.panel.labels[contrast.units])
+        found[design.named(design.panel.cohort_name(cohort))] = CohortMatch(by_unit, size, arrays)
+    return found
+
+
+def cell_rows(fits: Sequence[PanelFit]) -> pd.DataFrame:
+    """List the units of every contrast, with the outcome and the weights that give its effect."""
+    frames = []
+    for fit in fits:
+        design = fit.design
+        panel = design.panel
+        for cell in fit.effects:
+            pairs = zip(cell.cell.contrasts, cell.estimated, strict=True)
+            for number, (contrast, estimated) in enumerate(pairs):
+                columns = {
+                    "outcome": design.outcome_name,
+                    "subgroup": design.subgroup,
+                    "cohort": panel.cohort_name(cell.cohort),
+                    "period": panel.periods.names[cell.cell.period],
+                    "contrast": number,
+                    "sign": contrast.sign,
+                    "unit": panel.labels[contrast.units].to_flat_index(),
+                    "treated": 1 * contrast.treated,
+                    "value": contrast.outcome,
+                    "matching_weights": estimated.weights,
+                }
+                frames.append(pd.DataFrame(columns))
+    return pd.concat(frames, ignore_index=True)
+
+
+def balance_by_cohort(matches: Mapping[str, CohortMatch]) -> pd.DataFrame:
+    """Stack the balance of the cohorts that have covariates."""
+    found = {
+        name: balance_table(each.arrays.sample, each.arrays.weights(), "att")
+        for name, each in matches.items()
+        if each.arrays
+    }
+    joined = pd.concat(found, names=["cohort"])
+    joined.attrs = dict(next(iter(found.values())).attrs)
+    return joined
+
+
+def pooled_groups(matches: Sequence[CohortMatch]) -> tuple[list[Sample], Groups]:
+    """Stack the cohorts that have covariates, with each arm of each weighted by its size."""
+    samples = []
+    stages = []
+    for each in matches:
+        if arrays := each.arrays:
+            sample = arrays.sample
+            samples.append(sample)
+            both = (by_arm(x, sample.treated) for x in (sample.given_weights, arrays.weights()))
+            stages.append([each.size * own.sum(axis=0) for own in both])
+    if not samples:
+        raise OptionError("There are no covariates to balance.")
+    before, after = np.hstack(stages)
+    treated = np.concatenate([each.treated for each in samples])
+    return samples, Groups(treated, (before, after), "att", copies=1)
+
+
+def pooled_balance(matches: Sequence[CohortMatch]) -> pd.DataFrame:
+    """Return each covariate's standardised differences, over some cohorts together."""
+    samples, groups = pooled_groups(matches)
+    rows = {}
+    for copies in zip(*(model_characteristics(each)[0] for each in samples), strict=True):
+        variable = stacked(copies)
+        if variable.levels is None:
+            rows[variable.name] = groups.differences(variable.values)
+        for code, level in enumerate(variable.levels or ()):
+            flags = np.where(np.isnan(variable.values), np.nan, variable.values == code)
+            rows[f"{variable.name}[{level}]"] = groups.differences(flags)
+    return pd.DataFrame.from_dict(rows, orient="index", columns=["smd_before", "smd_after"])
+
+
+def cohort_table(fits: Sequence[PanelFit]) -> pd.DataFrame:
+    """Describe each cohort's comparison, in its first treated period and at its thinnest."""
+    rows = {}
+    for fit, cohort in ((x, own) for x in fits for own in x.cohorts):
+        own = [each for each in fit.effects if each.cohort == cohort]
+        first = next(each for each in own if each.event_time >= 0)
+        arms = np.array([np.bincount(each.cell.contrasts[-1].treated, minlength=2) for each in own])
+        rows[fit.design.named(fit.design.panel.cohort_name(cohort))] = {
+            "n": arms[:, 1].max(),
+            "n_fewest": arms[:, 1].min(),
+            "comparison": arms[:, 0].max(),
+            "comparison_fewest": arms[:, 0].min(),
+            "effective_comparison": first.compared.effective_controls,
+            "no_counterpart": first.compared.unmatched,
+            "method": ", ".join(dict.fromkeys(x.method for each in own for x in each.estimated)),
+        }
+    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("cohort")
+    headings = "Cohort", "Size", "Fewest", "Comparison", "Fewest", "Effective", "No match", "Method"
+    note = (
+        "Sizes are the most and the fewest in any period. The rest is for the first treated period."
+    )
+    table.attrs = {
+        "notes": [note],
+        "headings": dict(zip(["cohort", *table], headings, strict=True)),
+    }
+    return table

@@ -1,0 +1,136 @@
+"""The effect on an outcome's quantiles (Firpo 2007)."""
+
+from functools import partial
+
+import numpy as np
+
+from isoate._checks.balance import arm_totals
+from isoate._checks.precision import effective_sizes, tail_findings
+from isoate._data.build import outcome_on
+from isoate._data.inputs import Expression
+from isoate._data.sample import EstimationData, Outcome
+from isoate._designs.subgroups import Grouping, Posed, Question, ask
+from isoate._inference.bootstrap import FitOptions
+from isoate._inference.driver import Answer
+from isoate._inference.estimate_set import Label
+from isoate._inference.transforms import Comparison
+from isoate._util.arrays import Floats
+from isoate._util.findings import Finding, listed
+from isoate._weighting.pseudo_values import ArmStatistic, calibrated_to, statistics_part
+from isoate._weighting.study import Study
+from isoate._weighting.weighting import DrawnWeights, Weighting
+from isoate.exceptions import SmallSampleWarning
+
+_HEAP = 0.05  # a value with this share of the rows is wider than a quantile's usual interval
+_BALANCED_LEVELS = np.array([0.1, 0.25, 0.5, 0.75, 0.9])  # fixed, so that q moves no weight
+
+
+def quantile_effects(
+    study: Study, outcome: Expression, levels: Floats, by: Grouping, options: FitOptions
+) -> Answer:
+    """Estimate the treated's quantiles less the controls'."""
+    labels = [
+        Label(
+            f"QTE({x:.12g})",
+            outcome=outcome.name,
+            measure="QTE",
+            at=float(x),
+            words=f"Effect at quantile {x:.12g}",
+        )
+        for x in levels
+    ]
+    pose = partial(_pose, outcome, levels, labels, options)
+    question = Question(outcome.name, list(outcome.columns.values()), pose, labels)
+    answer = ask(study, [question], by, options)
+    return answer._replace(metadata=answer.metadata.with_settings(scale="Quantile difference"))
+
+
+def _pose(
+    expression: Expression,
+    levels: Floats,
+    labels: list[Label],
+    options: FitOptions,
+    weighting: Weighting,
+) -> Posed:
+    outcome = outcome_on(expression, weighting.sample)
+    function = _Quantiles(outcome.values, levels)
+    balanced = partial(_statistics, outcome, function, _BALANCED_LEVELS, weighting)
+    weighting = calibrated_to(weighting, balanced, options.progress)
+    statistics = _statistics(outcome, function, levels, weighting)
+    findings = []
+    if options.checks:
+        both = np.array([levels, levels])
+        quantiles, heaps = function.by_arm(weighting.data, weighting.arrays.weights(), both)
+        findings += tail_findings(weighting.arrays, levels)
+        findings += _heap_findings(outcome, labels, quantiles, heaps)
+    part = statistics_part(
+        weighting, outcome.name, statistics, function, options, findings, outcome.notes
+    )
+    comparisons = [Comparison(label, 2 * at + 1, 2 * at) for at, label in enumerate(labels)]
+    return Posed(weighting, part, comparisons, arm_totals(weighting.arrays))
+
+
+def _statistics(
+    outcome: Outcome, function: "_Quantiles", levels: Floats, weighting: Weighting
+) -> list[ArmStatistic]:
+    """Give a row the influence (level - 1[Y <= q]) * slope, where the slope is 1 / density."""
+    data = weighting.data
+    weights = weighting.arrays.weights()
+    quantiles = function.by_arm(data, weights, np.array([levels, levels]))[0]
+
+    # Woodruff's (1952) interval for the level gives the slope, and needs no bandwidth.
+    reach = 1.96 * np.sqrt(levels * (1 - levels) / effective_sizes(weighting.arrays)[:, None])
+    low = (levels - reach).clip(1e-9)
+    high = (levels + reach).clip(max=1 - 1e-9)
+    rise = function.by_arm(data, weights, high)[0] - function.by_arm(data, weights, low)[0]
+    slopes = rise / (high - low)
+
+    # Each check is a search, so the ends and the middle stand for the rest.
+    checked = np.sort(levels)[[0, len(levels) // 2, -1]]
+    statistics = []
+    for level, own, slope in zip(levels, quantiles.T, slopes.T, strict=True):
+        influence = (level - (outcome.values <= own.take(data.treated))) * slope.take(data.treated)
+        name = f"the {level:g} quantile of {outcome.name}"
+        statistics.append(ArmStatistic(name, own, influence, checked=level in checked))
+    return statistics
+
+
+class _Quantiles:
+    """An arm's quantile is the least y at which its weights add up to the level. It sorts once."""
+
+    def __init__(self, outcome: Floats, levels: Floats) -> None:
+        self._values, self._ranks = np.unique(outcome, return_inverse=True)
+        self._levels = np.array([levels, levels])
+
+    def by_arm(
+        self, data: EstimationData, weights: Floats, levels: Floats
+    ) -> tuple[Floats, Floats]:
+        """Return each arm's quantiles at its own levels, and the share of its weight on each."""
+        cells = 2 * data.on_these_rows(self._ranks) + data.treated
+        mass = np.bincount(cells, weights, 2 * len(self._values)).reshape(-1, 2).T
+        mass = mass / mass.sum(axis=1, keepdims=True)
+        at = np.array([mass[arm].cumsum().searchsorted(levels[arm] - 1e-12) for arm in (0, 1)])
+        return self._values[at], np.take_along_axis(mass, at, axis=1)
+
+    def __call__(self, draw: DrawnWeights) -> Floats:
+        return self.by_arm(draw.data, draw.weights, self._levels)[0].T.ravel()
+
+
+def _heap_findings(
+    outcome: Outcome, labels: list[Label], quantiles: Floats, heaps: Floats
+) -> list[Finding]:
+    """Find a quantile on a value that holds much of the weight, and many of the rows."""
+    shares = np.array([[(outcome.values == q).mean() for q in arm] for arm in quantiles])
+    is_heaped = (heaps > _HEAP) & (shares > _HEAP)
+    if not is_heaped.any():
+        return []
+    names = (labels[at].name for at in np.flatnonzero(is_heaped.any(axis=0)))
+    cause = (
+        f"{listed(names, quote=False)} falls on a value of {outcome.name!r} that many rows "
+        "share, where a quantile jumps and its standard error is unreliable."
+    )
+    remedy = (
+        f"Estimate the share at or below that value, as in effect('I({outcome.name} <= "
+        f"{quantiles[is_heaped][0]:g})')."
+    )
+    return [Finding(cause, SmallSampleWarning, remedy)]

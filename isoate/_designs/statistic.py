@@ -1,0 +1,92 @@
+"""A user's own function of the rows and their matching weights."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from isoate._inference.bootstrap import DrawError, FitOptions
+from isoate._inference.driver import Answer, infer
+from isoate._inference.estimate_set import Label
+from isoate._inference.transforms import named_numbers
+from isoate._util.arrays import Floats
+from isoate._util.findings import Finding, listed, shown
+from isoate._util.options import check_flag
+from isoate._weighting.weighting import DrawnWeights, Weighting, weights_part, without_regression
+from isoate.exceptions import OptionError
+
+UserStatistic = Callable[[pd.DataFrame, pd.Series], object]
+
+
+@dataclass(frozen=True)
+class _OfRows:
+    """Calls a user's statistic on a draw's rows, written out with their repeats."""
+
+    statistic: UserStatistic
+    frame: pd.DataFrame
+    names: list[str]
+
+    def __call__(self, draw: DrawnWeights) -> Floats:
+        data = draw.data
+        weights = draw.weights
+        assert data.positions is not None and data.counts is not None
+        order = data.positions.argsort()
+        repeated = order.repeat(data.counts[order])
+        rows = self.frame.take(data.positions[repeated]).reset_index(drop=True)
+        try:
+            value = self.statistic(
+                rows, pd.Series((weights / data.counts)[repeated], name="weights")
+            )
+            found = named_numbers(value, "statistic")
+        except Exception as error:  # the user's code may raise anything
+            raise DrawError(f"the statistic raised {type(error).__name__}: {error}") from None
+        if extra := set(found.index) - set(self.names):
+            raise DrawError(
+                f"the statistic gave names that the sample's did not: {listed(sorted(extra))}"
+            )
+        return found.reindex(self.names).to_numpy()
+
+
+def user_statistic(
+    weighting: Weighting,
+    statistic: UserStatistic,
+    ratio: bool | str | Sequence[str],
+    options: FitOptions,
+) -> Answer:
+    """Estimate any function of the user's rows and their matching weights."""
+    sample = weighting.sample
+    assert sample.source is not None
+    frame = sample.source.frame().take(sample.rows.numbers)
+    if not frame.index.is_unique:  # a lookup by label would repeat rows
+        frame = frame.reset_index(drop=True)
+    weights = pd.Series(weighting.arrays.weights(), frame.index, name="weights", copy=True)
+    values = named_numbers(statistic(frame.copy(), weights), "statistic")
+    if not np.isfinite(values).all():
+        raise OptionError(
+            f"statistic must give finite numbers on the sample; found {shown(values.to_dict())}."
+        )
+    ratios = _ratio_names(ratio, values)
+    labels = [Label(name, "ratio" if name in ratios else "effect") for name in values.index]
+    notes = []
+    if others := [name for name in values.index if name not in ratios]:
+        names = listed(others, quote=False)
+        notes.append(Finding(f"The null is 0 for {names}.", None, "For a ratio, pass ratio=True."))
+    redo = _OfRows(statistic, frame, list(values.index))
+    weighting = without_regression(weighting)
+    part = weights_part(weighting, labels, values.to_numpy(), redo, options, notes=notes)
+    answer = infer([part], options)._replace(arrays=weighting.arrays)
+    return answer._replace(metadata=answer.metadata.with_settings(scale="As defined"))
+
+
+def _ratio_names(ratio: object, values: pd.Series) -> list[str]:
+    if isinstance(ratio, str | list | tuple):
+        names = [ratio] if isinstance(ratio, str) else list(ratio)
+    else:
+        names = list(values.index) if check_flag("ratio", ratio) else []
+    if wrong := [name for name in names if not values.get(name, 0) > 0]:
+        raise OptionError(
+            f"ratio must name positive statistics, among {shown(values.to_dict())}; found "
+            f"{listed(wrong)}."
+        )
+    return names

@@ -1,0 +1,204 @@
+"""A time to an event under more than two arms: each level's risks, against the control's."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from isoate._checks.precision import sparse_findings
+from isoate._designs.arms.effects import Levels
+from isoate._designs.survival.dropout import read_follow_up, weighted_notes
+from isoate._designs.survival.effects import follow_up_findings, no_event_notes, survival_part
+from isoate._designs.survival.follow_up import (
+    Summaries,
+    TimeToEvent,
+    calibrated_for_follow_up,
+    hazard_counts,
+)
+from isoate._designs.survival.life_table import Gradient, LifeTable
+from isoate._inference.bootstrap import FitOptions
+from isoate._inference.driver import Answer, Part
+from isoate._inference.estimate_set import Label
+from isoate._inference.few_events import EventCount, if_few
+from isoate._inference.transforms import Comparison
+from isoate._util.arrays import Floats
+from isoate._weighting.pseudo_values import ArmStatistic
+from isoate._weighting.weighting import Weighting
+
+
+@dataclass(frozen=True)
+class _Half:
+    """One level's side of a log hazard ratio, which is the other level's less the control's.
+
+    No one match holds both tables. So in a draw, a side is its ``value`` plus its ``gradient``
+    times the change in the level's own ``table``.
+    """
+
+    value: float
+    gradient: Floats
+    table: Floats
+
+
+class _Level:
+    """One level's match against the rest, and the statistics that are asked of its own arm."""
+
+    def __init__(
+        self, name: str, weighting: Weighting, asked: TimeToEvent, options: FitOptions
+    ) -> None:
+        self.name = name
+        follow_up, self._notes = read_follow_up(asked, weighting, options.checks, (None, name))
+        weighting = calibrated_for_follow_up(weighting, follow_up, options.progress)
+        self._notes += weighted_notes(follow_up, weighting, has_two_arms=False)
+        self.weighting = weighting
+        self.summaries = Summaries(asked, follow_up)
+        self.table = follow_up.table(weighting.data, weighting.arrays.weights())
+        self.of_curves = self.summaries.of_curves(weighting, self.table)
+        self.statistics = list(self.of_curves)
+        self._halves: list[_Half] = []
+
+    def add_half(
+        self, value: float, gradient: Floats, step: int, counts: tuple[EventCount, ...]
+    ) -> int:
+        """Add this level's side of a log hazard ratio, and return the statistic's number."""
+        self._halves.append(_Half(value, gradient, _own_table(self.table)))
+        # The rest get their influence on a hazard ratio too, so that a regression can share slopes.
+        both = -np.array(self.table.cox(step).gradient())
+        both[:2, 1] = gradient / self.table.at_risk[1, 0]
+        data = self.weighting.data
+        influence = self.summaries.follow_up.influence(self.table, Gradient(*both), data)
+        values = np.array([0.0, value])
+        self.statistics.append(
+            ArmStatistic("the hazard", values, influence, counts=counts, checked=True)
+        )
+        return len(self.statistics) - 1
+
+    def part(self, options: FitOptions) -> tuple[Part, Callable[[Floats | None], pd.DataFrame]]:
+        """Check the level, and return its part and its curves."""
+        own = (self.weighting, self.summaries, self.table)
+        findings = []
+        if options.checks:
+            counts = {
+                each.name: if_few(each.counts[-1:]) for each in self.statistics if each.counts
+            }
+            findings = sparse_findings(counts, [self.name])
+            findings += follow_up_findings(*own, (None, self.name))
+        hazards = partial(_halves_at, self._halves)
+        part, curves = survival_part(*own, self.statistics, hazards, options, findings, self._notes)
+        return replace(part, name=self.name), curves
+
+
+def arm_survival(levels: Levels, asked: TimeToEvent, options: FitOptions) -> Answer:
+    """Estimate each level's risks and mean time, their contrasts, and the hazard ratios."""
+    arms = [
+        _Level(name, weighting, asked, options)
+        for name, weighting in zip(levels.names, levels.weightings, strict=True)
+    ]
+    levels = replace(levels, weightings=[arm.weighting for arm in arms])
+    hazards = []
+    for end, step in zip(asked.hazard_ends, arms[0].summaries.hazard_steps, strict=True):
+        for other in levels.others:
+            counts, control, treated = _add_hazard_ratio(arms[levels.reference], arms[other], step)
+            label = replace(_label(asked.label("HR", "ratio", end), levels, other), counts=counts)
+            risk = max(arms[at].table.risks_by(step)[1] for at in (levels.reference, other))
+            label = replace(label, at=end, risk=float(risk))
+            hazards.append((label, other, control, treated))
+    parts, curves = zip(*(arm.part(options) for arm in arms), strict=True)
+    starts = np.cumsum([0, *(len(part.values) for part in parts)])
+
+    def place(level: int, statistic: int) -> int:
+        return int(starts[level]) + 2 * statistic + 1  # the value of the rest comes first
+
+    comparisons = _of_curves(asked, levels, arms, place)
+    comparisons += [
+        Comparison(label, place(other, treated), place(levels.reference, control), are_logs=True)
+        for label, other, control, treated in hazards
+    ]
+    totals = [asked.totals(arm.weighting, arm.summaries.follow_up) for arm in arms]
+    estimates, metadata, rows, arrays = levels.answer(parts, comparisons, totals, options)
+    metadata = metadata.noting(*no_event_notes(comparisons, estimates.values))
+
+    @cache
+    def all_curves() -> pd.DataFrame:
+        draws = estimates.side_draws if estimates.cov_type == "bootstrap" else [None] * len(parts)
+        frames = [
+            curve(own).query("arm == 'treated'").assign(arm=level)
+            for curve, own, level in zip(curves, draws, levels.names, strict=True)
+        ]
+        return pd.concat(frames, ignore_index=True)
+
+    return Answer(estimates, asked.described(metadata).with_tables(curves=all_curves), rows, arrays)
+
+
+def _add_hazard_ratio(
+    control: _Level, treated: _Level, step: int
+) -> tuple[tuple[EventCount, ...], int, int]:
+    """Give two levels their sides. Return any counts of few events, and each side's number."""
+    cox = _paired(control.table, treated.table).cox(step)
+    events = [each.summaries.event_counts(each.weighting, step)[1] for each in (control, treated)]
+    counts = hazard_counts(events, cox.log_ratio)
+    gradient = np.array(cox.gradient())[:2] * control.table.at_risk[1, 0]
+    return (
+        counts,
+        control.add_half(0.0, -gradient[:, 0], step, counts[:1]),
+        treated.add_half(cox.log_ratio, gradient[:, 1], step, counts[1:]),
+    )
+
+
+def _of_curves(
+    asked: TimeToEvent, levels: Levels, arms: Sequence[_Level], place: Callable[[int, int], int]
+) -> list[Comparison]:
+    """Name each level's risks and mean time, and their contrasts with the control's."""
+    kinds: list[tuple[float, str, dict[str, Any]]] = [
+        (time, "Risk", {"RD": "effect", "RR": "ratio"}) for time in asked.at
+    ]
+    kinds += (
+        [(asked.horizon, asked.mean_name, {asked.mean_name: "effect"})] if asked.horizon else []
+    )
+    found = []
+    for number, (time, measure, contrasts) in enumerate(kinds):
+        own = [arm.of_curves[number] for arm in arms]
+        for at, statistic in enumerate(own):
+            of_all = asked.label(measure, "mean", time)
+            label = _label(of_all, levels, at)
+            label = replace(label, counts=statistic.counts[1:], family=of_all.name)
+            found.append(Comparison(label, place(at, number)))
+        for (name, kind), at in product(contrasts.items(), levels.others):
+            pair = own[levels.reference], own[at]
+            counts = tuple(x.all_counts[1] for x in pair) if any(x.counts for x in pair) else ()
+            label = replace(_label(asked.label(name, kind, time), levels, at), counts=counts)
+            found.append(Comparison(label, place(at, number), place(levels.reference, number)))
+    return found
+
+
+def _label(label: Label, levels: Levels, at: int) -> Label:
+    """Say which level an estimate is of, or which it compares with the control."""
+    suffix = f": {levels.names[at]}"
+    if label.kind != "mean":
+        suffix += f" vs {levels.names[levels.reference]}"
+    return replace(
+        label, name=label.name + suffix, words=label.words + suffix, family=None, at=None
+    )
+
+
+def _halves_at(halves: Sequence[_Half], table: LifeTable) -> list[float]:
+    own = _own_table(table)
+    return [half.value + float(np.sum(half.gradient * (own - half.table))) for half in halves]
+
+
+def _own_table(table: LifeTable) -> Floats:
+    """Return the level's weight at risk and of events, as shares of its total."""
+    return np.array([table.at_risk[1], table.events[1]]) / table.at_risk[1, 0]
+
+
+def _paired(control: LifeTable, treated: LifeTable) -> LifeTable:
+    """Put two levels' tables side by side, as the arms of one."""
+    return LifeTable(
+        np.array([control.at_risk[1], treated.at_risk[1]]),
+        np.array([control.events[1], treated.events[1]]),
+        np.array([control.competing[1], treated.competing[1]]),
+        np.array([control.tied[1], treated.tied[1]]),
+    )

@@ -1,0 +1,230 @@
+"""The effect on a time to an event: risks, restricted means, hazard ratios and curves."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from isoate._checks.overlap import ARMS
+from isoate._checks.precision import sparse_findings
+from isoate._designs.subgroups import Grouping, Posed, Question, ask
+from isoate._designs.survival.censoring_checks import (
+    positivity_findings,
+)
+from isoate._designs.survival.curves import band_steps, weighted_curves
+from isoate._designs.survival.dropout import last_step, read_follow_up, weighted_notes
+from isoate._designs.survival.follow_up import (
+    CurveSums,
+    Summaries,
+    TimeToEvent,
+    calibrated_for_follow_up,
+)
+from isoate._designs.survival.hazards import (
+    Hazards,
+    further_labels,
+    further_statistics,
+    hazards_in_a_draw,
+)
+from isoate._designs.survival.life_table import FollowUp, LifeTable
+from isoate._inference.bootstrap import DrawError, FitOptions
+from isoate._inference.driver import Answer, Part
+from isoate._inference.few_events import FEW
+from isoate._inference.transforms import Comparison
+from isoate._util.arrays import Floats, Ints, effective_size, ratio
+from isoate._util.findings import Finding, listed
+from isoate._weighting.pseudo_values import (
+    ArmStatistic,
+    statistics_part,
+)
+from isoate._weighting.study import Study
+from isoate._weighting.weighting import DrawnWeights, Weighting
+from isoate.exceptions import OverlapError, SmallSampleWarning
+
+_START_LATER = (
+    "Start later: keep the rows that leave after some time, and let none enter before it."
+)
+
+
+def survival_effects(study: Study, asked: TimeToEvent, by: Grouping, options: FitOptions) -> Answer:
+    """Estimate risks at some times, mean times to a horizon, the hazard ratios and the curves."""
+    labels = [each.label for each in _comparisons(asked)]
+    question = Question(asked.times.name, asked.needed, partial(_pose, asked, options), labels)
+    answer = ask(study, [question], by, options)
+    return answer._replace(metadata=asked.described(answer.metadata))
+
+
+def _comparisons(asked: TimeToEvent) -> list[Comparison]:
+    """Name the estimates. Statistic k has the control's value at 2k, and the treated's after it."""
+    found = []
+    at = 0
+    for time in asked.at.tolist():
+        found.append(Comparison(asked.label("RD", "effect", time), at + 1, at))
+        found.append(Comparison(asked.label("RR", "ratio", time), at + 1, at))
+        found += [Comparison(asked.label("Risk", "mean", time, arm), at + arm) for arm in (0, 1)]
+        at += 2
+    if horizon := asked.horizon:
+        name = asked.mean_name
+        found.append(Comparison(asked.label(name, "effect", horizon), at + 1, at))
+        found += [Comparison(asked.label(name, "mean", horizon, arm), at + arm) for arm in (0, 1)]
+        at += 2
+    ratios = [asked.label("HR", "ratio", end) for end in asked.hazard_ends]
+    for label in [*ratios, *further_labels(asked)]:
+        found.append(Comparison(label, at + 1, at, are_logs=True))
+        at += 2
+    return found
+
+
+def _pose(asked: TimeToEvent, options: FitOptions, weighting: Weighting) -> Posed:
+    follow_up, notes = read_follow_up(asked, weighting, options.checks)
+    weighting = calibrated_for_follow_up(weighting, follow_up, options.progress)
+    notes += weighted_notes(follow_up, weighting)
+    summaries = Summaries(asked, follow_up)
+    table = follow_up.table(weighting.data, weighting.arrays.weights())
+    of_curves = summaries.of_curves(weighting, table)
+    of_hazards = summaries.of_hazards(weighting, table)
+    of_hazards += further_statistics(summaries, weighting, table)
+    statistics = [*of_curves, replace(of_hazards[0], checked=True), *of_hazards[1:]]
+    comparisons = [_with_counts(each, statistics) for each in _comparisons(asked)]
+
+    # The hazard ratios come last.
+    for at in range(len(comparisons) - len(of_hazards), len(comparisons)):
+        label = comparisons[at].label
+        step = int(follow_up.step_at(np.inf if label.at is None else label.at))
+        label = replace(label, risk=float(table.risks_by(step).max()))
+        comparisons[at] = replace(comparisons[at], label=label)
+    findings = []
+    if options.checks:
+        findings = sparse_findings({each.name: each.counts for each in statistics})
+        findings += follow_up_findings(weighting, summaries, table)
+    values = np.concatenate([each.values for each in statistics])
+    findings += no_event_notes(comparisons, [each.value(values) for each in comparisons])
+
+    hazards = hazards_in_a_draw(summaries)
+    part, curves = survival_part(
+        weighting, summaries, table, statistics, hazards, options, findings, notes
+    )
+    return Posed(weighting, part, comparisons, asked.totals(weighting, follow_up), curves)
+
+
+def survival_part(
+    weighting: Weighting,
+    summaries: Summaries,
+    table: LifeTable,
+    statistics: Sequence[ArmStatistic],
+    hazards: Hazards,
+    options: FitOptions,
+    findings: Sequence[Finding],
+    notes: Sequence[Finding],
+) -> tuple[Part, Callable[[Floats | None], pd.DataFrame]]:
+    """Return the part, and its curves. The curves' statistics come first, and then the hazards'."""
+    asked = summaries.asked
+    follow_up = summaries.follow_up
+    in_a_draw = _InADraw(follow_up, summaries.sums, hazards, band_steps(follow_up))
+    part = statistics_part(
+        weighting, asked.times.name, statistics, in_a_draw, options, findings, notes
+    )
+    as_risk = asked.cause is not None
+    steps = follow_up.step_at(asked.at)
+    curves = partial(weighted_curves, weighting, follow_up, table, steps, as_risk)
+    return replace(part, n_side=2 * len(in_a_draw.band)), curves
+
+
+def no_event_notes(comparisons: Sequence[Comparison], values: Iterable[Any]) -> list[Finding]:
+    """Name the ratios that have no value."""
+    names = [x.label.name for x, value in zip(comparisons, values, strict=True) if np.isnan(value)]
+    text = f"{listed(names, quote=False)} cannot be estimated: an arm has no event."
+    return [Finding(text)] if names else []
+
+
+def _with_counts(comparison: Comparison, statistics: Sequence[ArmStatistic]) -> Comparison:
+    number, arm = divmod(comparison.treated, 2)
+    counts = statistics[number].counts
+    own = counts[arm : arm + 1] if comparison.control is None else counts
+    return replace(comparison, label=replace(comparison.label, counts=own))
+
+
+@dataclass(frozen=True)
+class _InADraw:
+    """Gives a draw's statistics, and then its risks at the steps of the ``band``.
+
+    It goes to other processes, so it holds numbers only, and nothing of the user's formula.
+    """
+
+    follow_up: FollowUp
+    sums: CurveSums
+    hazards: Hazards
+    band: Ints
+
+    def __call__(self, draw: DrawnWeights) -> Floats:
+        try:
+            table = self.follow_up.table(draw.data, draw.weights)
+        except OverlapError:
+            raise DrawError("the covariates all but fixed when a row was censored") from None
+        hazards = [(0.0, value) for value in self.hazards(table)]
+        parts = self.sums(table), hazards, table.risks[:, self.band]
+        return np.concatenate([np.ravel(each) for each in parts])
+
+
+def follow_up_findings(
+    weighting: Weighting,
+    summaries: Summaries,
+    table: LifeTable,
+    arms: Sequence[str | None] = ARMS,
+) -> list[Finding]:
+    """Check that enough rows are followed to the last time, and that all kinds of row can be."""
+    asked = summaries.asked
+    follow_up = summaries.follow_up
+    findings = []
+    for arm, name in enumerate(arms if len(asked.at) else ()):
+        is_followed = follow_up.is_at_risk(asked.at.max()) & (weighting.data.treated == arm)
+        own = weighting.arrays.weights()[is_followed]
+        if name and (size := effective_size(own) if own.any() else 0.0) < FEW:
+            cause = (
+                f"The {name} arm has an effective number of only {size:.1f} rows at risk at time "
+                f"{asked.at.max():g}, so intervals may be too narrow."
+            )
+            findings = [Finding(cause, SmallSampleWarning, "Choose an earlier time.")]
+    if follow_up.entry is not None and len(asked.all_times):
+        time = asked.all_times.max()
+        findings += _early_event_findings(follow_up, table, time) or _unseen_span_findings(
+            follow_up, table, time, weighting
+        )
+    if table.censoring:
+        step = last_step(asked, follow_up, table)
+        findings += positivity_findings(table, follow_up, step, arms)
+    return findings
+
+
+def _early_event_findings(follow_up: FollowUp, table: LifeTable, time: float) -> list[Finding]:
+    """Find an event that came when so few had entered that it alone moves every later risk."""
+    steps = np.arange(len(follow_up.times))
+    is_early = (steps <= follow_up.step_at(time)) & (steps < table.at_risk.argmax(axis=1)[:, None])
+    shares = ratio(table.events, table.at_risk * table.tied) * is_early
+    arm, step = np.unravel_index(shares.argmax(), shares.shape)
+    cause = (
+        f"At time {follow_up.times[step]:.4g}, so few {ARMS[arm]} rows had entered that one event "
+        f"takes {shares.max():.0%} of the arm. Every later risk rests on it."
+    )
+    return [Finding(cause, SmallSampleWarning, _START_LATER)] if shares.max() > 1 / FEW else []
+
+
+def _unseen_span_findings(
+    follow_up: FollowUp, table: LifeTable, time: float, weighting: Weighting
+) -> list[Finding]:
+    """Find a span in which one arm has too few rows to show the risk that the other arm has."""
+    plain = follow_up.without_censoring()
+    counts = plain.table(weighting.data, 1.0 * (weighting.arrays.weights() > 0)).at_risk
+    more_to_come = np.maximum.accumulate(counts[:, ::-1], axis=1)[:, ::-1] >= 2 * FEW
+    is_thin = (counts < FEW) & more_to_come & (counts[::-1] >= FEW) & (follow_up.times <= time)
+    unseen = (np.diff(table.risks, prepend=0)[::-1] * is_thin).sum(axis=1)
+    # A risk among n rows has a standard error of at most 1 / (2 sqrt(n)).
+    in_errors = 2 * unseen * np.sqrt(counts.max(axis=1))
+    arm = int(in_errors.argmax())
+    cause = (
+        f"The {ARMS[1 - arm]} arm has a risk of {unseen[arm]:.2f} while under {FEW} {ARMS[arm]} "
+        "rows are at risk, so the two risks hardly cover the same span."
+    )
+    return [Finding(cause, SmallSampleWarning, _START_LATER)] if in_errors[arm] > 2 else []

@@ -1,0 +1,126 @@
+"""Read the times of delayed entry, and refuse follow-up that is split over several rows."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import chain
+
+import numpy as np
+import pandas as pd
+
+from isoate._data.build import rows_in_use
+from isoate._data.inputs import Expression, Inputs
+from isoate._data.sample import Outcome, Rows, Sample
+from isoate._designs.survival.times import ROUNDING, read_time, time_unit
+from isoate._inference.few_events import FEW
+from isoate._util.arrays import Flags, Floats, Ints
+from isoate._util.findings import Finding, counted
+from isoate.exceptions import DataError
+
+# A person's rows never overlap, and most start about where the last one stops.
+_NEAR = 0.25  # of the last row's length, since files count a day or a month in several ways
+# The slack is for long gaps in the follow-up, and for two people who look alike.
+_MOST_OVERLAPPING = 0.05
+_LEAST_JOINING = 0.5
+_MOST_ROWS = 1000  # for an average person; it spares sorting by most columns
+
+
+def read_entry(
+    expression: Expression, exit_time: Expression, exits: Floats, has_event: Flags, sample: Sample
+) -> Outcome:
+    """Evaluate the times of entry, none of which may come after its row's exit."""
+    if time_unit(expression) != time_unit(exit_time):
+        raise DataError(
+            f"{expression.name!r} and {exit_time.name!r} must both be durations, or neither."
+        )
+    entry = read_time(expression, sample, is_outcome=False)
+    # An entry that rounding has put just before an exit must not be at risk at it.
+    known = np.unique(exits)
+    nearest = known[known.searchsorted(entry.values * (1 - ROUNDING)).clip(max=len(known) - 1)]
+    values = np.where(np.isclose(nearest, entry.values, ROUNDING, 0), nearest, entry.values)
+    if late := np.count_nonzero(values > exits):
+        raise DataError(
+            f"A row must enter before it leaves; the entry {entry.name!r} is after "
+            f"{exit_time.name!r} "
+            f"in {counted(late)}. Both are times on one scale, such as the ages at entry and exit."
+        )
+    if tied := np.count_nonzero((values == exits) & (values > 0) & has_event):
+        raise DataError(
+            f"A row is at risk only after its entry, so an event at that very time would be lost; "
+            f"{entry.name!r} equals {exit_time.name!r} in {counted(tied)} with an event. To count "
+            "them, move every entry back by a fraction of the unit in which times were recorded. "
+            "To leave them out, use subset=."
+        )
+    return replace(entry, values=values)
+
+
+def first_entry(entries: Floats, exits: Floats) -> float:
+    """Return an arm's first entry, but for a few rows that have left before the rest enter."""
+    order = entries.argsort()[: min(FEW, len(entries) // 2) + 1]
+    after_a_gap = entries[order[1:]] > np.maximum.accumulate(exits[order[:-1]])
+    return float(entries[order][np.append(True, after_a_gap)][-1])
+
+
+def entry_notes(start: float, is_never_at_risk: Flags, has_event: Flags) -> list[Finding]:
+    """Say when the risks start, and who leaves before that or at once."""
+    notes = []
+    if start:
+        text = "Risks count from {}, when both arms had entered."
+        notes.append(Finding(text.format(f"time {start:.6g}"), anonymous=text.format("the time")))
+    if count := np.count_nonzero(is_never_at_risk):
+        text = (
+            f"Never at risk: {counted(count)} that left on entry, or before both arms had entered, "
+            f"with {counted(np.count_nonzero(is_never_at_risk & has_event), 'event')}."
+        )
+        notes.append(Finding(text))
+    return notes
+
+
+def refuse_split_rows(inputs: Inputs, entry: Expression, exit_time: Expression) -> None:
+    """Refuse several rows for one person, each of which a match would take for a person."""
+    if time_unit(entry) != time_unit(exit_time):
+        return  # `read_entry` refuses that
+    needed = [*entry.columns.values(), *exit_time.columns.values()]
+    rows = Rows(inputs.index, rows_in_use(inputs, needed)[0]).numbers
+    both = np.concatenate([np.asarray(each.on(rows).values) for each in (entry, exit_time)])
+    # `read_time` refuses what is no number.
+    starts, stops = pd.to_numeric(pd.Series(both), errors="coerce").to_numpy(float).reshape(2, -1)
+    if np.count_nonzero(starts > starts.min(initial=np.inf)) < FEW:
+        return
+
+    for name, people in _possible_people(inputs, rows):
+        if count := _continuing_rows(people, starts, stops):
+            raise DataError(
+                f"survival() takes one row for each person; {counted(count)} enter just as a row "
+                f"with the same {name} leaves. Join each person's rows, as with groupby().agg(): "
+                "take the first entry and covariates, and the last time and event. A treatment "
+                "that changes over time needs another method. If those rows are different people, "
+                "leave that column out of the data."
+            )
+
+
+def _possible_people(inputs: Inputs, rows: Ints) -> Iterator[tuple[str, Ints]]:
+    """Number the rows by all that may name a person: clusters, index, a column, the covariates."""
+    if groups := inputs.columns.get("groups"):
+        yield repr(groups.name), pd.factorize(groups.take(rows).values)[0]
+    table = inputs.table.frame().take(rows)
+    levels = table.index.to_frame().set_axis([x or "index" for x in table.index.names], axis=1)
+    table = table.reset_index(drop=True)
+    for name, column in chain(levels.items(), table.items()):
+        values = column.astype(str) if column.dtype == object else column  # a list has no hash
+        yield repr(name), pd.factorize(values)[0]
+    if names := [name for name in inputs.covariates.missing() if name in table]:
+        yield "covariates", table.groupby(names, dropna=False, observed=True).ngroup().to_numpy()
+
+
+def _continuing_rows(people: Ints, starts: Floats, stops: Floats) -> int:
+    """Count the rows that go on from the same person's last; 0 unless those seem to be people."""
+    if not len(people) / _MOST_ROWS < people.max() + 1 < len(people):
+        return 0
+    order = np.lexsort((starts, people))
+    goes_on = (np.diff(people[order]) == 0) & (people[order][1:] >= 0)
+    last, following = order[:-1][goes_on], order[1:][goes_on]
+    gaps = starts[following] - stops[last]
+    near = _NEAR * (stops - starts)[last]
+    count = int(np.sum(np.abs(gaps) < near))
+    is_split = count >= max(FEW, _LEAST_JOINING * len(gaps))
+    return count if is_split and np.mean(gaps < -near) <= _MOST_OVERLAPPING else 0

@@ -1,0 +1,189 @@
+"""Events for each unit of person-time, in each arm, and their difference and ratio."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from isoate._checks.balance import arm_totals
+from isoate._checks.influential_row import influential_row_findings
+from isoate._checks.overlap import ARMS
+from isoate._checks.precision import is_coded, sparse_findings
+from isoate._data.build import build_outcome, outcome_on
+from isoate._data.inputs import Expression
+from isoate._data.sample import EstimationData, Outcome
+from isoate._designs.subgroups import Grouping, Posed, Question, ask
+from isoate._designs.survival.grouped_rows import refuse_table_of_cells
+from isoate._designs.survival.times import blank_findings, read_time, time_unit
+from isoate._inference.bootstrap import FitOptions
+from isoate._inference.covariance import standard_errors
+from isoate._inference.driver import Answer, Part
+from isoate._inference.estimate_set import Label
+from isoate._inference.few_events import EventCount, design_effect, has_very_few, if_few
+from isoate._inference.metadata import Statistics
+from isoate._inference.transforms import Comparison
+from isoate._inference.units import df_of_long_tails
+from isoate._records.rows import FitArrays
+from isoate._util.arrays import Floats, nonzero_codes, ratio
+from isoate._util.findings import Finding, counted
+from isoate._weighting.pseudo_values import (
+    ArmStatistic,
+    statistics_part,
+    variances_under_known_weights,
+)
+from isoate._weighting.study import Study
+from isoate._weighting.weighting import DrawnWeights, Weighting
+from isoate.exceptions import DataError, DataWarning, OverlapError
+
+_MOST_CODES = 5
+_FEWEST_EXPECTED = 5  # of a higher count; none at all is then beyond chance
+
+
+def rate_effects(
+    study: Study,
+    events: Expression,
+    times: Expression,
+    per: float,
+    by: Grouping,
+    options: FitOptions,
+) -> Answer:
+    """Estimate Rate0, Rate1, their difference IRD and their ratio IRR."""
+    label = partial(Label, outcome=events.name, family=None)
+    labels = [
+        label(f"Rate{arm}", "mean", measure="Rate", words=f"Rate, {ARMS[arm]}", is_skewed=True)
+        for arm in (0, 1)
+    ]
+    labels += [
+        label("IRD", measure="IRD", words="Rate difference"),
+        label("IRR", "ratio", measure="IRR", words="Rate ratio"),
+    ]
+    blanks = blank_findings(
+        study.inputs, times, events, lambda rows: build_outcome(events, rows).values != 0
+    )
+    needed = [*events.columns.values(), *times.columns.values()]
+    pose = partial(_pose, events, times, per, labels, blanks, options)
+    answer = ask(study, [Question(events.name, needed, pose, labels)], by, options)
+    unit = time_unit(times) or f"units of {times.name}"
+    return answer._replace(metadata=answer.metadata.with_settings(rates_per=f"{per:,.12g} {unit}"))
+
+
+def _pose(
+    expression: Expression,
+    times: Expression,
+    per: float,
+    labels: list[Label],
+    blanks: list[Finding],
+    options: FitOptions,
+    weighting: Weighting,
+) -> Posed:
+    """Give a row the influence (events - rate * time) / the arm's mean time."""
+    events = outcome_on(expression, weighting.sample)
+    time = read_time(times, weighting.sample)
+    notes = [*blanks, *events.notes, *time.notes, *_event_notes(events, time)]
+    weighting = weighting.calibrated([events, time], options.progress)
+    data = weighting.data
+    weights = weighting.arrays.weights()
+    if options.checks:
+        refuse_table_of_cells(weighting.sample, weights, events, time)
+    function = _Rates(events.values, time.values / per)
+    by_arm = data.arms() * weights
+    rates = function.by_arm(data, weights)
+    exposure = by_arm @ function.time
+    if not exposure.all():
+        raise OverlapError(
+            f"The {ARMS[exposure.argmin()]} arm has no person-time in {time.name!r}."
+        )
+    influence = events.values - rates.take(data.treated) * function.time
+    influence *= (data.n_rows / exposure).take(data.treated)
+
+    # Poisson counts would have the variance rate / exposure. Weights and clustering add to it.
+    effective = exposure**2 / (by_arm**2 @ function.time)
+    spread = variances_under_known_weights(weighting, influence)
+    effective /= list(map(design_effect, ratio(spread * effective, rates), rates * effective))
+    counts = if_few(map(EventCount.of_rate, rates * effective, effective))
+    findings = sparse_findings({"its rate": counts}) if options.checks else []
+    if not rates.all():
+        findings.append(Finding("IRR cannot be estimated: an arm has no event."))
+
+    rate = ArmStatistic(
+        f"the rate of {events.name}",
+        rates,
+        influence,
+        bounds=(0, np.inf),
+        counts=counts,
+        checked=True,
+    )
+    part = statistics_part(
+        weighting, events.name, [rate], function, options, findings, notes, adjusts=True
+    )
+    part = replace(part, df=df_of_long_tails(by_arm * influence, weighting.sample.units))
+    if options.checks and not has_very_few(counts):
+        part = replace(part, review=partial(_with_influential_row, weighting.arrays, events, part))
+    comparisons = [Comparison(replace(labels[a], counts=counts[a : a + 1]), a) for a in (0, 1)]
+    comparisons += [Comparison(replace(label, counts=counts), 1, 0) for label in labels[2:]]
+    return Posed(
+        weighting,
+        part,
+        comparisons,
+        arm_totals(weighting.arrays, events=events.values, time=time.values),
+    )
+
+
+def _with_influential_row(
+    arrays: FitArrays, events: Outcome, part: Part, estimates: Floats, errors: Floats
+) -> tuple[list[Finding], Statistics]:
+    """Add to a part's findings any row that decides the difference of its two rates."""
+    assert part.review is not None and part.influence is not None
+    findings, statistics = part.review(estimates, errors)
+    contrast = np.array([-1.0, 1.0])
+    (error,) = standard_errors(part.influence, arrays.sample.units, contrast[None])
+    influence = part.influence.of_contrast(contrast)
+    found = influential_row_findings(arrays, events, influence, error, "the IRD")
+    return findings + found, statistics
+
+
+@dataclass(frozen=True)
+class _Rates:
+    """An arm's rate is its weighted events over its weighted time."""
+
+    events: Floats
+    time: Floats
+
+    def by_arm(self, data: EstimationData, weights: Floats) -> Floats:
+        events, time = (
+            np.bincount(data.treated, weights * data.on_these_rows(each), 2)
+            for each in (self.events, self.time)
+        )
+        return np.where(time > 0, ratio(events, time), np.nan)
+
+    def __call__(self, draw: DrawnWeights) -> Floats:
+        return self.by_arm(draw.data, draw.weights)
+
+
+def _event_notes(events: Outcome, time: Outcome) -> list[Finding]:
+    """Refuse what cannot be counts, and warn of what may be codes."""
+    values = events.values
+    if wrong := np.count_nonzero((values < 0) | (values % 1 != 0)):
+        raise DataError(
+            f"The events {events.name!r} must be whole numbers from 0 up; they are not in "
+            f"{counted(wrong)}. rates() takes the events first, and then the time."
+        )
+    notes = []
+    if (codes := nonzero_codes(values)) and is_coded(codes):
+        raise DataError(
+            f"The events {events.name!r} are always {codes[0]:g} or {codes[1]:g}, which look like "
+            f"codes for no and yes. Name the event, as in I({events.name} == {codes[1]:g})."
+        )
+    if 2 <= (top := int(values.max())) <= _MOST_CODES:
+        # Poisson counts thin out by a ratio that falls as 1 / k, and do not stop short.
+        below, highest = (int(np.sum(values == each)) for each in (top - 1, top))
+        if highest**2 * top / (top + 1) > _FEWEST_EXPECTED * max(below, 1):
+            cause = (
+                f"{events.name!r} is {top} in {counted(highest)}, and never more. Those look like "
+                "codes for kinds of event, but count as so many events."
+            )
+            remedy = f"If they are codes, name one, as in I({events.name} == 1)."
+            notes.append(Finding(cause, DataWarning, remedy))
+    if instant := np.count_nonzero((time.values == 0) & (values > 0)):
+        notes.append(Finding(f"Events with no person-time are counted, in {counted(instant)}."))
+    return notes

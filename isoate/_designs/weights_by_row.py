@@ -1,0 +1,96 @@
+"""Record the one set of weights behind an answer, for `matched_data` and the other views."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+
+from isoate._data.build import build_sample
+from isoate._data.columns.read import Column
+from isoate._data.inputs import Inputs
+from isoate._inference.driver import Answer
+from isoate._inference.metadata import known
+from isoate._matching.options import ESTIMANDS
+from isoate._records.rows import FitArrays, Neighbours
+from isoate._util.arrays import Floats, Ints
+from isoate._weighting.weighting import Weighting
+
+
+def with_weights(
+    answer: Answer, arrays_of: Callable[[bool], FitArrays], columns: Sequence[Column]
+) -> Answer:
+    """Add the weights, and the ``columns`` that the question read.
+
+    ``arrays_of`` gives those of the estimates, or with True, those of the uncorrected ones.
+    """
+
+    def recorded(uncorrected: bool) -> FitArrays:
+        arrays = arrays_of(uncorrected)
+        rows = arrays.sample.rows.positions
+        return replace(arrays, columns=tuple(each.take(rows) for each in columns))
+
+    uncorrected = cache(lambda: recorded(True)) if answer.metadata.uncorrected else None
+    return answer._replace(arrays=replace(recorded(False), uncorrected=uncorrected))
+
+
+def of_subgroups(inputs: Inputs, weightings: Sequence[Weighting], uncorrected: bool) -> FitArrays:
+    """Join the matches of subgroups. Each counts by its share of the target population."""
+    matches = [each.arrays_of(uncorrected) for each in weightings]
+    if len(matches) == 1:
+        return matches[0]
+    sample = build_sample(inputs, np.sort(np.concatenate([x.sample.rows.numbers for x in matches])))
+    places = [sample.rows.numbers.searchsorted(each.sample.rows.numbers) for each in matches]
+    estimand = ESTIMANDS[weightings[0].metadata.estimand]
+    masses = []
+    for each, own in zip(matches, places, strict=True):
+        control, treated = estimand.target(each.propensity())
+        in_target = np.where(each.sample.treated, treated, control) * (each.target() > 0)
+        masses.append(sample.row_weights[own] @ in_target)
+    scales = [
+        mass / sum(masses) * sample.n_rows / len(own)
+        for mass, own in zip(masses, places, strict=True)
+    ]
+    weights = _placed(places, [k * x.weights() for k, x in zip(scales, matches, strict=True)])
+    target = _placed(places, [k * x.target() for k, x in zip(scales, matches, strict=True)])
+    unmatched = [own[each.unmatched] for each, own in zip(matches, places, strict=True)]
+    links = [own[x.pairs] for x, own in zip(matches, places, strict=True) if x.neighbours]
+    return FitArrays(
+        sample,
+        known(_placed(places, [each.propensity() for each in matches])),
+        known(weights),
+        known(target),
+        np.sort(np.concatenate(unmatched)),
+        rule=None,
+        neighbours=Neighbours.of_links(np.hstack(links), sample.n_rows) if links else None,
+        counted=weights > 0 if links else None,
+    )
+
+
+def of_arms(
+    inputs: Inputs, weightings: Sequence[Weighting], rows: Sequence[Ints], uncorrected: bool
+) -> FitArrays:
+    """Join the treated sides of matches that each weight one arm's ``rows`` to a population.
+
+    The sample takes the first arm as its controls, and all others as its treated.
+    """
+    numbers = np.sort(np.concatenate(rows))
+    sample = build_sample(inputs, numbers, treated=~np.isin(numbers, rows[0]))
+    places = [numbers.searchsorted(own) for own in rows]
+    matches = [each.arrays_of(uncorrected) for each in weightings]
+    weights = [x.weights()[x.sample.treated] * (len(numbers) / x.sample.n_rows) for x in matches]
+    scores = [each.propensity()[each.sample.treated] for each in matches]
+    return FitArrays(
+        sample,
+        known(_placed(places, scores)),
+        known(_placed(places, weights)),
+        known(sample.row_weights),
+        np.arange(0),
+        rule=None,
+    )
+
+
+def _placed(places: Sequence[Ints], values: Sequence[Floats]) -> Floats:
+    joined = np.empty(sum(map(len, places)))
+    joined[np.concatenate(places)] = np.concatenate(values)
+    return joined

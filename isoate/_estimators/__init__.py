@@ -1,0 +1,1 @@
+"""The public models of one effect: isotonic matching, and each other method."""

@@ -1,0 +1,193 @@
+"""Matching on a fitted score, by nearest neighbours or within a radius."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from isoate._checks.overlap import NARROW, unmatched_share
+from isoate._data.sample import EstimationData, Outcome, Sample
+from isoate._estimators.inverse_weights import kept_rows
+from isoate._estimators.score_weighting import (
+    RowWeights,
+    ScoreWeighting,
+)
+from isoate._estimators.windows import Pool, Windows
+from isoate._matching.options import ESTIMANDS, Limits
+from isoate._util.arrays import Flags, Floats, Ints, ratio
+from isoate._util.findings import Finding, counted, listed
+from isoate._weighting.logit import fit_score
+from isoate.exceptions import OptionError, OverlapError, OverlapWarning
+
+
+@dataclass(frozen=True)
+class Matches:
+    """The matches of each row in the target population.
+
+    Tuples go by the arm that supplies the matches: ``seekers[1]`` are the control rows that
+    look for treated ones, in ``windows[1]``, whose total weights are ``masses[1]``.
+    ``imputed`` holds both potential outcomes of each row in ``target``. Only ``kept`` rows
+    seek or serve.
+    """
+
+    pools: tuple[Pool, Pool]
+    seekers: tuple[Ints, ...]
+    windows: tuple[Windows, ...]
+    masses: tuple[Floats, ...]
+    target: Flags
+    imputed: Floats
+    weights: Floats
+    kept: Flags
+
+    @cached_property
+    def lost(self) -> Ints:
+        """The rows that sought a match and found none."""
+        seekers = np.concatenate(self.seekers)
+        return np.sort(seekers[~self.target[seekers]])
+
+    @property
+    def target_weight(self) -> float:
+        """The total weight of the target population."""
+        return float(self.weights @ self.target)
+
+    @property
+    def potential_means(self) -> Floats:
+        """The two potential-outcome means of the centred outcome."""
+        return self.imputed @ (self.weights * self.target) / self.target_weight
+
+    def uses(self, power: int = 1) -> Floats:
+        """Sum, for each row, a power of its share in every match that it serves in."""
+        return sum(
+            (
+                windows.shared_out(ratio(self.weights[seekers], mass**power), len(self.target))
+                for seekers, windows, mass in zip(
+                    self.seekers, self.windows, self.masses, strict=True
+                )
+            ),
+            np.zeros(len(self.target)),
+        )
+
+    def by_row(self, scores: Floats, is_bounded: bool) -> RowWeights:
+        """Describe the match by weights that sum to the number of rows in each arm."""
+        scale = self.weights.sum() / self.target_weight
+        weights = self.weights * (self.target + self.uses()) * scale
+        return RowWeights(scores, weights, self.target * scale, self.kept, self.lost, is_bounded)
+
+
+class NeighbourWeighting(ScoreWeighting):
+    """Matching on a fitted score, within a radius or to the nearest rows, for one outcome."""
+
+    def __init__(self, sample: Sample, outcome: Outcome, link: str, **rule: Any) -> None:
+        super().__init__(sample, rule["estimand"], rule["trim"])
+        self.score = fit_score(self.data, link)
+        self.matches = match(self.data, outcome.centred, self.score.values, **rule)
+        self.estimate = partial(matching_estimate, outcome=outcome.centred, link=link, **rule)
+        # Each row either seeks a match or does not, so there is no overlap population to advise.
+        limits = "trim='optimal'" if rule["trim"] is None else "narrower limits for trim"
+        self.remedies = {NARROW: f"Use {limits}, which changes the population."}
+
+
+def refuse_tilts(estimator: str, estimand: str) -> None:
+    """Refuse an estimand whose population is no set of rows that could seek matches."""
+    if not ESTIMANDS[estimand].needs_match.any():
+        raise OptionError(
+            f"{estimator} cannot honour estimand={estimand!r}: each row either seeks a match or "
+            "does not. Use IsotonicMatching, Stratification, IPW or AIPW."
+        )
+
+
+def match(
+    data: EstimationData,
+    outcome: Floats,
+    scores: Floats,
+    estimand: str,
+    n_matches: int = 1,
+    radius: float | None = None,
+    caliper: float | None = None,
+    trim: Limits = None,
+) -> Matches:
+    """Match within ``radius`` if it is given, and otherwise to the nearest ``n_matches``."""
+    weights = data.weigh(np.ones(len(scores)))
+    kept = kept_rows(data, scores, estimand, trim)
+    controls, treated = (Pool(scores, kept & (data.treated == x), data.exact) for x in (0, 1))
+    pools = (controls, treated)
+    limit = radius or caliper
+    imputed = np.array([outcome, outcome])
+    target = np.zeros(len(scores), dtype=bool)
+    found = []
+    for arm, pool in enumerate(pools):
+        other = pools[1 - arm].members
+        seekers = other if ESTIMANDS[estimand].needs_match[1 - arm] else other[:0]
+        windows = pool.nearest(seekers, 0 if radius else n_matches, radius or 0.0, limit or np.inf)
+        mass = windows.sums(weights)
+        imputed[arm, seekers] = ratio(windows.sums(weights * outcome), mass)
+        target[seekers] = windows.sizes > 0
+        found.append((seekers, windows, mass))
+    if not target.any():
+        name = "radius" if radius else "caliper"
+        rules = [f"{name}={limit:g}"] if limit else []
+        rules += [] if data.exact is None else ["its exact stratum"]
+        raise OverlapError(
+            f"Some row must have a match within {' and '.join(rules)}; none has. Use "
+            f"{f'a wider {name}' if limit else 'coarser strata'}."
+        )
+    seekers_by_arm, windows_by_arm, masses = zip(*found, strict=True)
+    return Matches(pools, seekers_by_arm, windows_by_arm, masses, target, imputed, weights, kept)
+
+
+def matching_estimate(
+    data: EstimationData,
+    outcome: Floats,
+    link: str,
+    estimand: str,
+    n_matches: int = 1,
+    radius: float | None = None,
+    caliper: float | None = None,
+    trim: Limits = None,
+) -> Floats:
+    """Fit the score and match on it; return the two means."""
+    data = data if radius else data.expanded()  # a row's copies count as neighbours
+    scores = fit_score(data, link).values
+    outcome = data.on_these_rows(outcome)
+    return match(data, outcome, scores, estimand, n_matches, radius, caliper, trim).potential_means
+
+
+def lost_findings(
+    sample: Sample,
+    matches: Matches,
+    estimand: str,
+    option: str,
+    limit: float | None,
+    tolerated: float = 0.0,
+) -> list[Finding]:
+    """Warn of rows whose exact stratum lacks an arm, and of those beyond the ``limit``.
+
+    Up to a ``tolerated`` share of the target's weight, the latter get a plain note.
+    """
+
+    def dropped(rows: Ints, reason: str, remedy: str) -> Finding:
+        text = (
+            f"Dropped {counted(len(rows))} ({unmatched_share(sample, estimand, rows):.1%}) from "
+            f"the target population, for want of {reason}. The {estimand.upper()} is for the "
+            "remaining rows only."
+        )
+        return Finding(text, OverlapWarning, remedy)
+
+    lost = matches.lost
+    findings = []
+    if exact := sample.exact:
+        block_arms = 2 * exact.of_row + sample.treated
+        alone = ~np.isin(block_arms[lost] ^ 1, block_arms[matches.kept])
+        if alone.any():
+            names = exact.names
+            strata = listed(names[each] for each in np.unique(exact.of_row[lost[alone]]))
+            reason = f"the other arm in the exact strata {strata}"
+            findings.append(dropped(lost[alone], reason, "Coarser strata keep them."))
+        lost = lost[~alone]
+    if len(lost):
+        reason = f"a match within {option}={limit:g}"
+        finding = dropped(lost, reason, f"A wider {option} keeps more.")
+        is_slight = matches.weights[lost].sum() <= tolerated * matches.target_weight
+        findings.append(replace(finding, kind=None) if is_slight else finding)
+    return findings

@@ -1,0 +1,152 @@
+"""Normalised inverse probability weighting."""
+
+from functools import partial
+from operator import methodcaller
+
+from isoate._data.sample import EstimationData, Outcome, Sample
+from isoate._estimators.inverse_weights import InverseWeights
+from isoate._estimators.link_check import link_findings
+from isoate._estimators.model import Model, Options
+from isoate._estimators.options import check_shared, refuse_exact
+from isoate._estimators.score_weighting import RowWeights, ScoreWeighting
+from isoate._inference.bootstrap import FitOptions
+from isoate._matching.options import EstimandName, Limits
+from isoate._results.effects import TreatmentEffectResults
+from isoate._util.findings import Finding, guarded
+from isoate._util.options import suggests_keywords
+from isoate._util.types import ArrayLike, ColumnOption, Level, Link, Missing, SingleUnit, Trim
+from isoate._weighting.default import corrected
+from isoate._weighting.logit import fit_score
+from isoate._weighting.study import Method
+from isoate._weighting.weighting import MeansFit, Weighting
+
+
+class IPW(Model[TreatmentEffectResults]):
+    """Weight by the inverse of a logit or probit score, as Stata's ``teffects ipw`` does.
+
+    The weights are normalised in each arm, and no score is clipped. The analytic standard
+    error is that of M-estimation, which allows for the estimated score.
+
+    Parameters
+    ----------
+    endog : array_like
+        The outcome.
+    treatment : array_like
+        The two arms.
+    exog : array_like
+        The covariates of the score.
+    link : {"logit", "probit"}
+        The model of the score.
+    trim : float, pair of float or "optimal", optional
+        Rows with a score outside ``[trim, 1 - trim]``, or outside the pair, get no weight; the
+        score is not fitted again. ``"optimal"`` picks the limits that give the least variance.
+        The ATT has only the upper limit, and the ATC the lower.
+    exact
+        Refused: weighting forms no matched sets.
+    estimand, treated, weights, groups, survey_strata, single_unit, missing
+        As in :class:`IsotonicMatching`.
+
+    References
+    ----------
+    Hirano, K., Imbens, G. W. and Ridder, G. (2003). Efficient estimation of average treatment
+    effects using the estimated propensity score. *Econometrica* 71.
+
+    Examples
+    --------
+    >>> from isoate.datasets import load_nhefs
+    >>> model = IPW.from_formula("wt82_71 ~ qsmk | age + sex", load_nhefs())
+    >>> round(float(model.fit(n_boot=0).params["ATE"]))
+    3
+    """
+
+    _results_class = TreatmentEffectResults
+
+    @suggests_keywords
+    def __init__(
+        self,
+        endog: ArrayLike,
+        treatment: ArrayLike,
+        exog: ArrayLike,
+        *,
+        link: Link = "logit",
+        estimand: EstimandName = "ate",
+        treated: Level | None = None,
+        weights: ColumnOption = None,
+        groups: ColumnOption = None,
+        survey_strata: ColumnOption = None,
+        single_unit: SingleUnit = "raise",
+        exact: ColumnOption = None,
+        trim: Trim = None,
+        missing: Missing = "drop",
+    ) -> None:
+        options = {
+            "link": link,
+            "estimand": estimand,
+            "treated": treated,
+            "weights": weights,
+            "groups": groups,
+            "survey_strata": survey_strata,
+            "single_unit": single_unit,
+            "exact": exact,
+            "trim": trim,
+            "missing": missing,
+        }
+        super().__init__(endog, treatment, exog, options)
+
+    @classmethod
+    def _checked(cls, options: Options) -> Options:
+        check_shared(options)
+        refuse_exact(cls.__name__, options)
+        return options
+
+    @staticmethod
+    def _method(options: Options) -> Method:
+        estimand = options["estimand"]
+        trim = options["trim"]
+        link = options["link"]
+        flexible = options.get("flexible", False)  # only match() has it
+        return lambda sample, progress: corrected(
+            InverseWeighting(sample, estimand, trim, link), flexible, progress
+        )
+
+    def _weigh(self, options: FitOptions) -> Weighting:
+        return self._method(self._options)(self._sample, options.progress)
+
+
+class InverseWeighting(ScoreWeighting):
+    """Normalised inverse probability weights (Hirano, Imbens and Ridder 2003)."""
+
+    def __init__(self, sample: Sample, estimand: str, trim: Limits, link: str) -> None:
+        super().__init__(sample, estimand, trim)
+        self._score = score = fit_score(self.data, link)
+        self._inverse = own = InverseWeights.of(self.data, score.by_arm, estimand, trim)
+        found = RowWeights(
+            score.values, own.weights, own.target / own.average(own.target), own.kept
+        )
+        rematch = partial(_inverse_weights, link, estimand, trim)
+        self._record("Inverse probability weighting", {"score": link}, found, score, [], rematch)
+
+    def fit_means(self, outcome: Outcome, options: FitOptions) -> MeansFit:
+        """Return mean_a = sum(w_a y) / sum(w_a), with the influence values of M-estimation.
+
+        They are w_a (y - mean_a) / mean(w_a), plus what estimating the score adds.
+        """
+        own = self._inverse
+        means = own.means(outcome.centred)
+        residuals = outcome.centred - means[:, None]
+        terms = {
+            "known": own.normalised * residuals,
+            "estimation": own.score_estimation(self._score, residuals / own.average(own.by_arm)),
+        }
+        return self._means_fit(outcome, means, terms, methodcaller("means", outcome.centred))
+
+    def check(self) -> list[Finding]:
+        """Add the check of the link."""
+        link = guarded("specification", lambda: link_findings(self.sample, self.data, self._score))
+        return link + super().check()
+
+
+def _inverse_weights(
+    link: str, estimand: str, trim: Limits, data: EstimationData
+) -> InverseWeights:
+    return InverseWeights.of(data, fit_score(data, link).by_arm, estimand, trim)

@@ -1,0 +1,118 @@
+"""Methods on a fitted logit or probit score: what they share, and inverse probability weights."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from isoate._checks.support import outside_support, overlap_findings, trim_findings
+from isoate._data.sample import DesignMatrix, EstimationData, Outcome, Sample
+from isoate._inference.covariance import Influence
+from isoate._inference.metadata import EffectFigures, FitMetadata, known
+from isoate._inference.units import Assignment
+from isoate._matching.options import Limits
+from isoate._records.rows import FitArrays, OutcomeArrays, ScoreRule, design_with_dummies
+from isoate._util.arrays import Flags, Floats, Ints
+from isoate._util.findings import Finding
+from isoate._weighting.logit import Score
+from isoate._weighting.weighting import MeansFit, Weighting
+
+
+@dataclass(frozen=True)
+class RowWeights:
+    """The weights of a method without blocks.
+
+    ``target`` is T over its mean, without the sampling weights. ``kept`` rows passed ``trim``, and
+    ``lost`` ones then found no match. With ``is_bounded``, every other row has a counterpart
+    within a stated distance.
+    """
+
+    scores: Floats
+    weights: Floats
+    target: Floats
+    kept: Flags
+    lost: Ints | None = None
+    is_bounded: bool = False
+
+
+def score_data(sample: Sample) -> tuple[DesignMatrix, Ints | None, EstimationData]:
+    """Return a score's design with any exact strata, the columns kept, and the whitened data."""
+    design, kept = design_with_dummies(sample)
+    return design, kept, EstimationData.of(sample, design)
+
+
+def link_rule(design: DesignMatrix, kept: Ints | None, score: Score) -> ScoreRule:
+    """Express a fitted score in the design's own units."""
+    slopes = score.coefficients[1:] @ design.basis.transform
+    intercept = score.coefficients[0]
+    return ScoreRule(design.basis.center, slopes, float(intercept), score.link, kept=kept)
+
+
+class ScoreWeighting(Weighting):
+    """A method without blocks. A subclass finds its weights, and then calls ``_record``."""
+
+    def __init__(self, sample: Sample, estimand: str, trim: Limits) -> None:
+        self.sample = sample
+        self._estimand = estimand
+        self._trim = trim
+        self.design, self._columns_kept, self.data = score_data(sample)
+
+    def _record(
+        self,
+        title: str,
+        settings: dict[str, Any],
+        found: RowWeights,
+        score: Score | None,
+        remarks: list[Finding],
+        rematch: Callable[[EstimationData], Any],
+    ) -> None:
+        sample = self.sample
+        estimand = self._estimand
+        self._found = found
+        unmatched = lost = np.arange(0) if found.lost is None else found.lost
+        if not found.is_bounded:
+            unmatched = np.union1d(
+                lost, outside_support(sample, found.scores, found.kept, estimand)
+            )
+        rule = link_rule(self.design, self._columns_kept, score) if score else None
+        scores = found.scores
+        weights = found.weights
+        target = self.data.weigh(found.target)
+        arrays = FitArrays(sample, known(scores), known(weights), known(target), unmatched, rule)
+        trimmed = int((~found.kept).sum()) + len(lost)
+        metadata = FitMetadata.of(
+            sample, title, estimand, settings, unmatched=len(unmatched), trimmed=trimmed
+        )
+        remarks = trim_findings(sample, found.scores, found.kept, estimand, self._trim) + remarks
+        super().__init__(self.design, self.data, metadata, arrays, rematch, remarks)
+
+    def check_overlap(self) -> list[Finding]:
+        """Add the checks of the scores' overlap."""
+        findings = overlap_findings(self.arrays, self._found.kept, self._estimand)
+        return findings + super().check_overlap()
+
+    def _means_fit(
+        self,
+        outcome: Outcome,
+        means: Floats,
+        terms: dict[str, Floats],
+        redo: Callable[[Any], Floats],
+        leverage_correction: Floats | float = 0.0,
+    ) -> MeansFit:
+        """Record two means whose influence is the sum of ``terms``, if there are any."""
+        data = self.data
+        weights = self._found.weights
+        influence = None
+        if terms:
+            values = data.weigh(np.sum(list(terms.values()), axis=0))
+            added = data.arms() * leverage_correction
+            influence = Influence(
+                lambda chunk: (values[:, chunk], added[:, chunk]),
+                lambda: data.arms() * weights,
+                Assignment.of(data),
+                from_score=lambda: data.weigh(terms["estimation"]),
+            )
+        of_effect = {name: each[1] - each[0] for name, each in terms.items()}
+        arrays = OutcomeArrays(outcome.values, known(of_effect), known(weights))
+        return MeansFit(means, influence, redo, arrays, EffectFigures())

@@ -1,1 +1,0 @@
-"""Each method of weighting, as the questions see it: weights, means and checks."""

@@ -1,1 +1,0 @@
-"""One file for each kind of question, and the engine that does the inference for all."""

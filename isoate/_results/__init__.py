@@ -1,0 +1,1 @@
+"""What a user holds after a fit: estimates, and the views of their weights."""

@@ -1,0 +1,66 @@
+"""Read a fit as an experiment, whose treatment can be dealt again."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from isoate._data.sample import Outcome, Sample
+from isoate._inference.bootstrap import QUIET
+from isoate._inference.covariance import Influence, covariance_of
+from isoate._inference.permutation import Experiment, assigned_units, strata_of_units, stray_words
+from isoate._inference.units import sampling_units
+from isoate._matching.options import MatchOptions
+from isoate._records.rows import FitArrays
+from isoate._util.arrays import Floats, Ints
+from isoate._weighting.default import isotonic_weighting
+
+_SMALL_SET = 4  # rows; blocks would split such sets, and leave next to nothing to permute
+_TWO_EFFECTS = np.array([[-1.0, 1.0, 0.0, 0.0], [0.0, 0.0, -1.0, 1.0]])
+
+
+def experiment_of(arrays: FitArrays, randomized: bool) -> Experiment:
+    """Permute within exact strata; and within blocks, where covariates may drive the treatment."""
+    sample = arrays.sample
+    treated = sample.treated.astype(np.intp)
+    strata = [sample.exact.of_row] if sample.exact else []
+    of_row, treatments, strata = assigned_units(treated, sample.units, strata)
+    of_unit = strata_of_units(of_row, strata)
+    has_clusters = len(treatments) < sample.n_rows
+    count = f"{len(treatments):,} " if sample.units.crossed else ""  # which tells the way
+    who = f"the {count}clusters of {sample.names.groups!r}" if has_clusters else "the rows"
+    within = [f"each stratum of {sample.exact.label!r}"] if sample.exact and of_unit.any() else []
+    if sample.names.groups and not has_clusters:
+        within.append(f"each cluster of {sample.names.groups!r}")
+    assumed = "The test is exact if it was assigned at random in that way."
+    units = sampling_units(sample)
+    has_pairs = units.of_row is not None and sample.n_rows <= _SMALL_SET * units.count
+    if sample.design.names and not (randomized or has_clusters or has_pairs):
+        of_unit = strata_of_units(of_row, [*strata, arrays.block_rows.of_row()])
+        within.append("each block of the score")
+        assumed = (
+            "That assumes no hidden confounding, and one chance of treatment within a block. So "
+            "the test is approximate."
+        )
+    where = f", within {' and '.join(within)}" if within else ""
+    words = f"The treatment is permuted among {who}{where}. {assumed}"
+    words += stray_words(treated, treatments[of_row], "row")
+    assert arrays.options is not None
+    # What only describes the user's table need not travel to a worker.
+    refit = partial(
+        _refit, replace(sample, source=None), arrays.options, arrays.fitted.values, of_row
+    )
+    return Experiment(treatments, of_unit, refit, sample.n_rows, words)
+
+
+def _refit(
+    sample: Sample, options: MatchOptions, outcome: Floats, unit_of_row: Ints, treatments: Ints
+) -> tuple[Floats, Floats]:
+    dealt = replace(sample, treated=treatments[unit_of_row] == 1)
+    # With both balanced, so is the outcome less any effect times the real treatment.
+    outcomes = [Outcome("", outcome), Outcome("", sample.treated.astype(float))]
+    weighting = isotonic_weighting(dealt, options, progress=False).calibrated(outcomes, False)
+    of_outcome, of_treatment = (weighting.fit_means(each, QUIET) for each in outcomes)
+    influence = Influence.stacked([of_outcome.by_row, of_treatment.by_row])
+    effects = _TWO_EFFECTS @ np.append(of_outcome.means, of_treatment.means)
+    return effects, covariance_of(influence, sample.units, _TWO_EFFECTS)

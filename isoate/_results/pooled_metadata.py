@@ -1,0 +1,186 @@
+"""What can be said of several imputed data sets' analyses together."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from isoate._inference.estimate_set import EstimateSet
+from isoate._inference.metadata import Counts, FitMetadata, Statistics, Uncorrected
+from isoate._inference.pooling import pooled
+from isoate._util.arrays import Flags, Floats
+from isoate._util.findings import Finding, listed, shown
+from isoate.exceptions import DataWarning
+
+
+def pooled_metadata(
+    analyses: Sequence[FitMetadata], cov_type: str, fraction_missing: Floats, df: float | None
+) -> FitMetadata:
+    """Keep what all analyses share, and pool what goes with their estimates."""
+    count = len(analyses)
+    note = Finding(
+        f"Pooled over {count} imputed data sets by Rubin's rules, from {cov_type} standard errors. "
+        f"The fraction of missing information is at most {np.nanmax(fraction_missing):.2f}."
+    )
+    own = [each.statistics for each in analyses]
+    metadata = shared_metadata(analyses)
+    further = {name: cache(partial(_pooled_further, own, name, df)) for name in own[0].further}
+    if all(each.uncorrected for each in analyses):
+        uncorrected = cache(partial(_pooled_uncorrected, analyses, cov_type, df))
+        metadata = replace(metadata, uncorrected=uncorrected)
+    return replace(metadata, notes=(note, *metadata.notes)).with_statistics(
+        fraction_missing=fraction_missing,
+        further=further,
+    )
+
+
+def _pooled_uncorrected(
+    analyses: Sequence[FitMetadata], cov_type: str, df: float | None
+) -> Uncorrected:
+    papers = [each.uncorrected() for each in analyses if each.uncorrected]
+    estimates, missing = pooled([each.estimates for each in papers], df)
+    metadata = pooled_metadata([each.metadata for each in papers], cov_type, missing, df)
+    return Uncorrected(estimates, metadata)
+
+
+def _pooled_further(own: Sequence[Statistics], name: str, df: float | None) -> EstimateSet | None:
+    sets = [found for each in own if (found := each.more(name))]
+    is_alike = len(sets) == len(own) and all(each.names == sets[0].names for each in sets)
+    return pooled(sets, df)[0] if is_alike else None
+
+
+def averaged(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """Average the numbers of some tables, row by row. Counts stay whole."""
+    joined = pd.concat([pd.DataFrame(each) for each in tables])
+    rules = {
+        name: "mean" if dtype.kind in "fiu" else "first" for name, dtype in joined.dtypes.items()
+    }
+    table = joined.groupby(level=list(range(joined.index.nlevels)), sort=False).agg(rules)
+    whole = [name for name, dtype in joined.dtypes.items() if dtype.kind in "iu"]
+    table = table.round(dict.fromkeys(whole, 0)).astype(dict.fromkeys(whole, int))
+    table.attrs = tables[0].attrs | {
+        "notes": [
+            *tables[0].attrs.get("notes", []),
+            f"Averaged over {len(tables)} imputed data sets.",
+        ]
+    }
+    return table
+
+
+def _averaged_statistics(analyses: Sequence[FitMetadata]) -> Statistics:
+    """Average the tables that all analyses have. Curves are pooled instead."""
+
+    def average(name: str) -> pd.DataFrame:
+        tables = [each.table(name) for each in analyses]
+        if name != "totals":
+            return averaged(tables)
+        shared = [column for column in tables[0] if all(column in each for each in tables)]
+        keys = ["outcome", "subgroup", "arm"]
+        return averaged([each[shared].set_index(keys) for each in tables]).reset_index()
+
+    first, *others = (each.statistics.tables for each in analyses)
+    names = [name for name in first if name != "curves" and all(name in each for each in others)]
+    return Statistics(tables={name: cache(partial(average, name)) for name in names})
+
+
+def shared_metadata(analyses: Sequence[FitMetadata]) -> FitMetadata:
+    """Keep what all analyses share, their average tables, and one example of each kind of note."""
+    first = analyses[0]
+    count = len(analyses)
+    shared = [note for note in first.notes if all(note in each.notes for each in analyses)]
+    others = [[note for note in each.notes if note not in shared] for each in analyses]
+    kinds = Counter(kind for notes in others for kind in {_sort_of(x) for x in notes})
+    examples = {_sort_of(note): note for notes in reversed(others) for note in notes}
+    notes = [
+        note.about(f"In {kinds[kind]} of {count} data sets, for example")
+        for kind, note in examples.items()
+    ]
+    counts = _in_common([asdict(each.counts) for each in analyses])
+    counts["given"] = round(sum(each.counts.given for each in analyses) / count)
+    counts["used"] = round(sum(each.counts.used for each in analyses) / count)
+    settings = _in_common([each.settings for each in analyses]) | {"imputations": f"{count:,}"}
+    return replace(
+        first,
+        counts=Counts(**counts),
+        settings=settings,
+        notes=(*shared, *notes),
+        statistics=_averaged_statistics(analyses),
+        uncorrected=None,
+        private_levels=tuple(dict.fromkeys(x for each in analyses for x in each.private_levels)),
+    )
+
+
+def _sort_of(note: Finding) -> object:
+    """Warnings of one kind are alike, and so are notes that differ only in their figures."""
+    return note.kind or re.sub(r"-?[\d.,]+|inf", "", note.cause)
+
+
+def pooling_findings(analyses: Sequence[FitMetadata], sets: Sequence[EstimateSet]) -> list[Finding]:
+    """Find analyses that differ in more than imputed values, or in nothing at all."""
+    findings = []
+    keys = list(dict.fromkeys(key for each in analyses for key in each.settings))
+    first, *others = (_choices(each, keys) for each in analyses)
+    differences = {
+        key: f"{key} ({shown(value)} in the first, {shown(other[key])} in number {number})"
+        for number, other in reversed(list(enumerate(others, 2)))
+        for key, value in first.items()
+        if other.get(key, value) != value  # an older file holds fewer choices
+    }
+    if differences:
+        cause = f"The pooled analyses differ in {listed(differences.values(), quote=False)}."
+        remedy = "Run the same analysis on each imputed data set, and leave out the unimputed one."
+        findings.append(Finding(cause, DataWarning, remedy))
+    values = np.array([each.values for each in sets])
+    if np.allclose(values, values[0], 1e-12, 0, equal_nan=True):
+        cause = (
+            f"All {len(sets)} analyses give the same estimates, so imputing adds no uncertainty. "
+            "Either they use no imputed value, or they are all of one table."
+        )
+        remedy = "If an imputer reuses its table, as MICEData does, keep a copy of each imputation."
+        findings.append(Finding(cause, DataWarning, remedy))
+    is_lacking = np.isnan([each.values + each.std_errors() for each in sets]).any(axis=0)
+    if lacking := [sets[0].names[at] for at in np.flatnonzero(is_lacking)]:
+        names = listed(lacking, quote=False)
+        findings.append(Finding(f"Some data set gives no estimate or no error for {names}."))
+    return findings
+
+
+def other_rows_findings(treatments: Sequence[Flags]) -> list[Finding]:
+    """Find data sets of one size whose rows are not the same people, as their arms show."""
+    first = treatments[0]
+    by_chance = 2 * first.mean() * (1 - first.mean())
+    for number, other in enumerate(treatments, 1):
+        # Imputing a treatment changes it in a few rows; in other people it differs as by chance.
+        if len(other) == len(first) and (share := np.mean(other != first)) > 0.75 * by_chance:
+            cause = (
+                f"The treatment differs in {share:.0%} of the rows between data sets 1 and "
+                f"{number}, so they seem to be other rows, or in another order."
+            )
+            remedy = "Pool imputed copies of one table, with its rows in one order."
+            return [Finding(cause, DataWarning, remedy)]
+    return []
+
+
+def _choices(analysis: FitMetadata, keys: Sequence[str]) -> dict[str, Any]:
+    """Return what imputing leaves alone."""
+    names = analysis.names
+    settings = analysis.with_settings(end_size=None).settings
+    return {
+        "the number of rows in use": analysis.counts.used,
+        **analysis.choices,
+        "weights": names.weights,
+        "groups": names.groups,
+        "survey_strata": names.survey_strata,
+        "flexible": analysis.flexible,
+        **{key.replace("_", " "): settings.get(key) for key in keys},
+    }
+
+
+def _in_common(records: Sequence[Any]) -> dict[str, Any]:
+    first, *others = records
+    return {key: value for key, value in first.items() if all(x.get(key) == value for x in others)}

@@ -1,0 +1,163 @@
+"""Statistics that are no means, such as risks and quantiles, by way of their pseudo-values.
+
+A row's pseudo-value is its arm's statistic plus the row's influence on it. Under the matching
+weights their mean is the statistic, and to first order it moves as the statistic does. So the code
+for means gives its analytic error and its check for bias, and says what a calibration must balance.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from isoate._checks.precision import effective_sizes
+from isoate._data.sample import Outcome
+from isoate._inference.bootstrap import FitOptions
+from isoate._inference.covariance import Influence, unit_covariance
+from isoate._inference.driver import Part
+from isoate._inference.estimate_set import Label
+from isoate._inference.few_events import EventCount, has_very_few
+from isoate._util.arrays import Floats, ratio, weighted_means
+from isoate._util.findings import Finding
+from isoate._weighting.weighting import (
+    DrawnWeights,
+    Weighting,
+    moved_within,
+    weights_part,
+    without_regression,
+)
+
+
+@dataclass(frozen=True)
+class ArmStatistic:
+    """A statistic's ``values`` in the control arm and the treated, and each row's ``influence``.
+
+    That is n times the derivative of its own arm's value by its weight. The values lie within the
+    ``bounds``. A statistic that rests on few events has their ``counts``, and a risk has
+    ``all_counts`` in any case. The weights are checked for bias in those that are ``checked``,
+    which a warning calls by their ``name``.
+    """
+
+    name: str
+    values: Floats
+    influence: Floats
+    bounds: tuple[float, float] = (-np.inf, np.inf)
+    counts: tuple[EventCount, ...] = ()
+    checked: bool = False
+    all_counts: tuple[EventCount, ...] = ()
+
+    def pseudo_values(self, weighting: Weighting) -> Outcome:
+        """Return the outcome whose weighted means are the values, or zeros if it has none."""
+        own = np.nan_to_num(self.values).take(weighting.data.treated)
+        return Outcome(self.name, own + centred_in_arms(weighting, self.influence))
+
+
+def centred_in_arms(weighting: Weighting, values: Floats) -> Floats:
+    """Subtract each arm's mean under the matching weights."""
+    data = weighting.data
+    return values - weighted_means(values, weighting.arrays.weights(), data.treated).take(
+        data.treated
+    )
+
+
+def variances_under_known_weights(weighting: Weighting, influence: Floats) -> Floats:
+    """Return each arm's variance if the weights were given, which is quick and a little high."""
+    weights = weighting.data.arms() * weighting.arrays.weights()
+    units = weighting.sample.units
+    covariance = unit_covariance(weights * centred_in_arms(weighting, influence), weights, units)
+    return np.diag(covariance) / weighting.data.n_rows**2
+
+
+def share_counts(
+    weighting: Weighting, shares: Floats, influence: Floats, is_seen: np.ndarray | None = None
+) -> list[EventCount]:
+    """Read each arm's share as events among rows. Only a row whose fate ``is_seen`` counts."""
+    sizes = effective_sizes(weighting.arrays)
+    if is_seen is not None:
+        weights = weighting.data.arms() * (weighting.arrays.weights() * is_seen)
+        sizes = ratio(weights.sum(axis=1) ** 2, (weights**2).sum(axis=1)).clip(1)
+    variances = variances_under_known_weights(weighting, influence)
+    return list(map(EventCount.of_share, shares, variances, sizes))
+
+
+def calibrated_to(
+    weighting: Weighting, statistics: Callable[[], Sequence[ArmStatistic]], progress: bool | None
+) -> Weighting:
+    """Return the weights that balance the predicted pseudo-values of some statistics."""
+    if weighting.uncorrected is None:  # such weights stay as they are, so none need be computed
+        return weighting
+    return weighting.calibrated([each.pseudo_values(weighting) for each in statistics()], progress)
+
+
+@dataclass(frozen=True)
+class _WithRegressions:
+    """Computes the statistics afresh in a draw, and adds what a regression does to each."""
+
+    statistics: Callable[[Any], Floats]
+    additions: dict[int, tuple[Callable[[Any], Floats], tuple[float, float]]]
+
+    def __call__(self, draw: Any) -> Floats:
+        values = self.statistics(draw)
+        for at, (addition, bounds) in self.additions.items():
+            own = slice(2 * at, 2 * at + 2)
+            values[own] = moved_within(values[own], addition(draw), *bounds)
+        return values
+
+
+def statistics_part(
+    weighting: Weighting,
+    outcome: str,
+    statistics: Sequence[ArmStatistic],
+    in_a_draw: Callable[[DrawnWeights], Floats],
+    options: FitOptions,
+    findings: Sequence[Finding] = (),
+    notes: Sequence[Finding] = (),
+    adjusts: bool = False,
+) -> Part:
+    """Estimate each statistic in the control arm and then in the treated.
+
+    ``in_a_draw`` gives the same from a draw's weights. The statistics are those of the weights
+    alone, unless the question ``adjusts`` and ``adjust`` was given with ``flexible=False``.
+    """
+    values = []
+    fits = []
+    checked: list[Finding] = []
+    for statistic in statistics:
+        pseudo = statistic.pseudo_values(weighting)
+        own = statistic.values
+        varies = [np.ptp(statistic.influence[weighting.data.treated == arm]) > 0 for arm in (0, 1)]
+        is_sparse = has_very_few(statistic.counts) or np.isnan(own).any()
+        fit = None
+        # A regression on a few events is noise, and might carry a rate below zero.
+        if adjusts and weighting.is_adjusted and any(varies) and not is_sparse:
+            fit = weighting.fit_means(pseudo, options)
+            low, high = statistic.bounds
+            if all(low < each < high for each in fit.means + pseudo.level):
+                own = fit.means + pseudo.level
+            else:
+                text = f"The correction would carry {statistic.name} out of range, and is left out."
+                notes = [*notes, Finding(text)]
+                fit = None
+        if fit is None:
+            fit = weighting.fit_weighted_means(pseudo, options)
+            if statistic.checked and all(varies) and not is_sparse and not checked:
+                checked = weighting.check_statistic(pseudo, fit, options)
+        values.append(own)
+        fits.append(fit)
+    if weighting.is_adjusted and not adjusts:
+        weighting = without_regression(weighting)
+    labels = [Label(each.name, "mean", outcome) for each in statistics for _ in range(2)]
+    findings = [*checked, *findings]
+    part = weights_part(
+        weighting, labels, np.concatenate(values), in_a_draw, options, findings, notes
+    )
+    additions = {
+        at: (fit.from_regression, statistics[at].bounds)
+        for at, fit in enumerate(fits)
+        if fit.from_regression
+    }
+    influence = Influence.stacked([fit.by_row for fit in fits])
+    return replace(
+        part, influence=influence, df=np.inf, redo=_WithRegressions(part.redo, additions)
+    )
