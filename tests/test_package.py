@@ -68,8 +68,8 @@ def test_each_layer_imports_only_from_those_before_it():
 
 
 INFERENCE_ONLY = {
-    "Resampler", "chosen_units", "stream", "default_rng", "normal_draws", "with_noise_in_draws",
-    "joint_covariance", "unit_covariance", "unit_totals", "of_influence", "cov", "EstimateSet",
+    "Resampler", "chosen_units", "stream", "default_rng", "normal_draws", "joint_covariance",
+    "unit_covariance", "unit_totals", "cov", "EstimateSet",
 }  # fmt: skip
 
 

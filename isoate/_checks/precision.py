@@ -26,7 +26,6 @@ from isoate.exceptions import (
 _FEW_CLUSTERS = 30
 _FEW_EFFECTIVE_CLUSTERS = 20
 _FEW_BEYOND_A_QUANTILE = 5
-_LOSES_ARM = 0.05  # of the rows, in an average draw
 
 
 def sample_size_notes(sample: Sample) -> list[Finding]:
@@ -144,25 +143,6 @@ def tail_findings(arrays: FitArrays, levels: Floats) -> list[Finding]:
     bound = np.ceil(least * 1000) / 1000
     remedy = f"Choose q from {bound:g} to {1 - bound:g}." if bound < 0.5 else ""
     return [Finding(text, SmallSampleWarning, remedy)] if tails.min() < least else []
-
-
-def doubt_about_draws(sample: Sample) -> str:
-    """Say so if a category's levels often lose an arm when clusters are drawn."""
-    if (clusters := sample.units.of_row) is None:
-        return ""
-    for variable in (each for each in sample.variables if each.levels):
-        levels = variable.values.astype(np.intp)
-        count = sample.units.count
-        present = np.unique((2 * levels + sample.treated) * count + clusters) // count
-        spans = np.bincount(present, minlength=2 * len(variable.levels or ())).reshape(-1, 2)
-        # A draw misses all of k clusters with probability about exp(-k).
-        chance = np.exp(-spans).sum(axis=1) * spans.all(axis=1)
-        if chance[levels].mean() > _LOSES_ARM:
-            return (
-                f"The draws lose overlap: a level of {variable.name!r} has an arm in so few "
-                "clusters that a draw often lacks it."
-            )
-    return ""
 
 
 def with_sample_checks(sample: Sample, options: Mapping[str, Any]) -> Sample:

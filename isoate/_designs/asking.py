@@ -23,7 +23,7 @@ from isoate._designs.survival.follow_up import TimeToEvent, read_censoring
 from isoate._designs.survival.rates import rate_effects
 from isoate._designs.survival.results import SurvivalEstimates
 from isoate._estimators.model import ModelData
-from isoate._inference.bootstrap import FitOptions
+from isoate._inference.options import FitOptions
 from isoate._results.estimates import Estimates
 from isoate._util.findings import Finding, listed, shown
 from isoate._util.options import check_between, check_choice, check_count, check_flag, check_numbers

@@ -4,19 +4,20 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
-from isoate._checks.balance import outcome_totals
 from isoate._checks.precision import refuse_coded_outcome
 from isoate._data.build import outcome_on
 from isoate._data.inputs import Expression
-from isoate._designs.subgroups import Grouping, Posed, Question, ask
-from isoate._inference.bootstrap import FitOptions
-from isoate._inference.driver import Answer
+from isoate._designs.subgroups import Grouping, Question, ask
 from isoate._inference.estimate_set import Label
+from isoate._inference.options import FitOptions
 from isoate._inference.transforms import Comparison
+from isoate._records.answer import Answer
 from isoate._util.arrays import is_zero_one, nonzero_codes
 from isoate._util.findings import Finding
+from isoate._weighting.means import means_part
+from isoate._weighting.parts import Part
 from isoate._weighting.study import Study
-from isoate._weighting.weighting import Weighting, means_part
+from isoate._weighting.weighting import Weighting
 
 
 def mean_effects(
@@ -34,17 +35,17 @@ def mean_effects(
         labels = [Label(name, "ratio" if as_ratios else "effect", name)]
         if with_means:
             labels += [Label(f"{name} POM{arm}", "mean", name, family=None) for arm in (0, 1)]
-        pose = partial(_pose, expression, labels, options)
-        questions.append(Question(name, list(expression.columns.values()), pose, labels))
+        part_of = partial(_part, expression, labels, options)
+        questions.append(Question(name, list(expression.columns.values()), part_of, labels))
     return ask(study, questions, by, options)
 
 
-def _pose(
+def _part(
     expression: Expression, labels: list[Label], options: FitOptions, weighting: Weighting
-) -> Posed:
+) -> Part:
     outcome = outcome_on(expression, weighting.sample)
     weighting = weighting.calibrated([outcome], options.progress)
-    part = means_part(weighting, outcome, options)
+    part = means_part(weighting.fit_effect(outcome), options)
     is_binary = is_zero_one(outcome.values)
     means = part.estimates[1:]
     effect, *of_means = (replace(label, nobs=weighting.sample.n_rows) for label in labels)
@@ -64,6 +65,4 @@ def _pose(
     for arm, label in enumerate(of_means):
         mean = replace(label, measure="Risk" if is_binary else None)
         comparisons.append(Comparison(mean, 1 + arm))
-    return Posed(
-        weighting, part, comparisons, outcome_totals(weighting.arrays, outcome.values, means)
-    )
+    return replace(part, comparisons=comparisons)

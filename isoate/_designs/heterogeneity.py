@@ -14,18 +14,21 @@ from isoate._data.build import screen
 from isoate._data.columns.read import check_finite
 from isoate._data.formula.coding import TermCovariates
 from isoate._data.sample import Outcome, Rows
-from isoate._inference.bootstrap import DrawError, FitOptions
+from isoate._inference.bootstrap import DrawError
 from isoate._inference.covariance import MOST_LEVERAGE, Influence
-from isoate._inference.driver import Answer, infer
 from isoate._inference.estimate_set import Label
 from isoate._inference.few_events import FEW
 from isoate._inference.hypotheses import constant_effect_test
-from isoate._inference.metadata import SLOPES, Statistics, known
+from isoate._inference.metadata import SLOPES, known
+from isoate._inference.options import FitOptions
 from isoate._inference.units import Assignment, sampling_units
+from isoate._records.answer import Answer
 from isoate._results.estimates import Estimates
 from isoate._util.arrays import Floats, Ints, is_zero_one, ratio
 from isoate._util.findings import Finding, listed
+from isoate._weighting.estimate import estimate
 from isoate._weighting.logit import with_constant
+from isoate._weighting.parts import Part
 from isoate._weighting.signal import DrawnSignal, Signal
 from isoate._weighting.weighting import Weighting
 from isoate.exceptions import (
@@ -109,7 +112,7 @@ def effect_curve(
         f"{places}."
     )
     weighting = weighting.noting([*variable.notes, spline])
-    both, metadata, rows, _ = _projected(
+    both, metadata, rows, *_ = _projected(
         weighting, outcome, _spline(knots, values), labels, contrasts, options
     )
     further = {"knots": known(both.select(range(len(at), len(labels))))}
@@ -233,20 +236,20 @@ def _projected(
     if clusters is not None and weighting.sample.units.strata is None:
         df = _effective_count(shares.sum(axis=1), clusters).clip(1)
     shift = coefficients - solver @ signal.in_sample() / n_rows
-    part = weighting.part(
-        coefficients,
+    in_a_draw = _DrawnProjection(signal.drawn, basis, shift)
+    part = Part(
+        weighting.statistic(coefficients, influence, in_a_draw),
+        weighting,
         labels,
-        influence=influence,
-        contrasts=contrasts,
-        df=df,
-        redo=_DrawnProjection(signal.drawn, basis, shift),
-        review=lambda *_: (findings, Statistics()),
+        contrasts,
+        max_df=df,
+        findings=findings,
         notes=[
             *extreme_rows_as_warnings(outcome.notes),
             *([] if weighting.uncorrected else [_CORRECTED]),
         ],
     )
-    estimates, metadata, rows, _ = infer([part], options)
+    estimates, metadata, rows, *_ = estimate([part], options)
     return Answer(estimates, metadata.with_settings(adjustment="searched terms"), rows)
 
 

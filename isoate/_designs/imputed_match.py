@@ -12,7 +12,7 @@ import pandas as pd
 
 from isoate._designs import asking
 from isoate._designs.questions import MatchQuestions
-from isoate._inference.bootstrap import FitOptions
+from isoate._inference.options import FitOptions
 from isoate._report.plots.axes import get_axes
 from isoate._report.plots.match import plot_balance, plot_overlap
 from isoate._report.tables.summary import Summary

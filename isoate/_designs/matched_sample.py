@@ -19,7 +19,7 @@ from isoate._designs.reader import Reader
 from isoate._estimators.ipw import IPW
 from isoate._estimators.isotonic import IsotonicMatching
 from isoate._estimators.pair_model import PairMatching
-from isoate._inference.bootstrap import FitOptions
+from isoate._inference.options import FitOptions
 from isoate._matching.options import EstimandName, may_trim
 from isoate._report.tables.summary import Summary
 from isoate._results.views import IsotonicViews

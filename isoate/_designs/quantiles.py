@@ -1,5 +1,6 @@
 """The effect on an outcome's quantiles (Firpo 2007)."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -9,16 +10,17 @@ from isoate._checks.precision import effective_sizes, tail_findings
 from isoate._data.build import outcome_on
 from isoate._data.inputs import Expression
 from isoate._data.sample import EstimationData, Outcome
-from isoate._designs.subgroups import Grouping, Posed, Question, ask
-from isoate._inference.bootstrap import FitOptions
-from isoate._inference.driver import Answer
+from isoate._designs.subgroups import Grouping, Question, ask
 from isoate._inference.estimate_set import Label
+from isoate._inference.options import FitOptions
 from isoate._inference.transforms import Comparison
+from isoate._records.answer import Answer
 from isoate._util.arrays import Floats
 from isoate._util.findings import Finding, listed
+from isoate._weighting.parts import DrawnWeights, Part
 from isoate._weighting.pseudo_values import ArmStatistic, calibrated_to, statistics_part
 from isoate._weighting.study import Study
-from isoate._weighting.weighting import DrawnWeights, Weighting
+from isoate._weighting.weighting import Weighting
 from isoate.exceptions import SmallSampleWarning
 
 _HEAP = 0.05  # a value with this share of the rows is wider than a quantile's usual interval
@@ -39,19 +41,19 @@ def quantile_effects(
         )
         for x in levels
     ]
-    pose = partial(_pose, outcome, levels, labels, options)
-    question = Question(outcome.name, list(outcome.columns.values()), pose, labels)
+    part_of = partial(_part, outcome, levels, labels, options)
+    question = Question(outcome.name, list(outcome.columns.values()), part_of, labels)
     answer = ask(study, [question], by, options)
     return answer._replace(metadata=answer.metadata.with_settings(scale="Quantile difference"))
 
 
-def _pose(
+def _part(
     expression: Expression,
     levels: Floats,
     labels: list[Label],
     options: FitOptions,
     weighting: Weighting,
-) -> Posed:
+) -> Part:
     outcome = outcome_on(expression, weighting.sample)
     function = _Quantiles(outcome.values, levels)
     balanced = partial(_statistics, outcome, function, _BALANCED_LEVELS, weighting)
@@ -67,7 +69,7 @@ def _pose(
         weighting, outcome.name, statistics, function, options, findings, outcome.notes
     )
     comparisons = [Comparison(label, 2 * at + 1, 2 * at) for at, label in enumerate(labels)]
-    return Posed(weighting, part, comparisons, arm_totals(weighting.arrays))
+    return replace(part, comparisons=comparisons, totals=partial(arm_totals, weighting.arrays))
 
 
 def _statistics(

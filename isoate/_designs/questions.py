@@ -14,8 +14,8 @@ from isoate._designs.heterogeneity import HeterogeneityEstimates
 from isoate._designs.reader import Reader
 from isoate._designs.statistic import UserStatistic
 from isoate._designs.survival.results import SurvivalEstimates
-from isoate._inference.bootstrap import FitOptions
 from isoate._inference.metadata import FitMetadata
+from isoate._inference.options import FitOptions
 from isoate._results.estimates import Estimates
 from isoate._util.findings import as_warnings, shown
 from isoate._util.options import suggests_keywords

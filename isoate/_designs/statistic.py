@@ -6,14 +6,17 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from isoate._inference.bootstrap import DrawError, FitOptions
-from isoate._inference.driver import Answer, infer
+from isoate._inference.bootstrap import DrawError
 from isoate._inference.estimate_set import Label
+from isoate._inference.options import FitOptions
 from isoate._inference.transforms import named_numbers
+from isoate._records.answer import Answer
 from isoate._util.arrays import Floats
 from isoate._util.findings import Finding, listed, shown
 from isoate._util.options import check_flag
-from isoate._weighting.weighting import DrawnWeights, Weighting, weights_part, without_regression
+from isoate._weighting.estimate import estimate
+from isoate._weighting.parts import DrawnWeights, weights_part, without_regression
+from isoate._weighting.weighting import Weighting
 from isoate.exceptions import OptionError
 
 UserStatistic = Callable[[pd.DataFrame, pd.Series], object]
@@ -75,7 +78,7 @@ def user_statistic(
     redo = _OfRows(statistic, frame, list(values.index))
     weighting = without_regression(weighting)
     part = weights_part(weighting, labels, values.to_numpy(), redo, options, notes=notes)
-    answer = infer([part], options)._replace(arrays=weighting.arrays)
+    answer = estimate([part], options)._replace(arrays=weighting.arrays)
     return answer._replace(metadata=answer.metadata.with_settings(scale="As defined"))
 
 

@@ -5,21 +5,21 @@ from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from itertools import product
-from typing import NamedTuple
 
 import pandas as pd
 
 from isoate._data.build import rows_in_use
 from isoate._data.columns.read import Column
 from isoate._data.variables import MOST_GROUPS
-from isoate._designs.weights_by_row import of_subgroups, with_weights
-from isoate._inference.bootstrap import FitOptions
-from isoate._inference.driver import Answer, Part, infer
+from isoate._designs.weights_by_row import of_subgroups, with_columns_read
 from isoate._inference.estimate_set import EstimateSet, Label
 from isoate._inference.metadata import known
+from isoate._inference.options import FitOptions
 from isoate._inference.transforms import Comparison, compared
-from isoate._util.arrays import Floats
+from isoate._records.answer import Answer
 from isoate._util.findings import Finding, announce, naming, one_per_kind, silenced, unannounced
+from isoate._weighting.estimate import estimate
+from isoate._weighting.parts import Part, part_curves
 from isoate._weighting.study import Study
 from isoate._weighting.weighting import Weighting
 from isoate.exceptions import (
@@ -49,32 +49,16 @@ class Grouping:
         return {"": self.columns}
 
 
-class Posed(NamedTuple):
-    """A question on one ``weighting``, as calibrated for it: its part, and the comparisons.
-
-    ``curves`` takes the part's side draws, or None for an analytic band.
-    """
-
-    weighting: Weighting
-    part: Part
-    comparisons: Sequence[Comparison]
-    totals: pd.DataFrame
-    curves: Callable[[Floats | None], pd.DataFrame] | None = None
-
-    def totals_of(self, uncorrected: bool) -> pd.DataFrame:
-        """Return the totals, with the paper's means if they are for its estimates."""
-        if not (uncorrected and self.part.uncorrected):
-            return self.totals
-        return self.totals.assign(mean=self.part.uncorrected().estimates[1:])
-
-
 @dataclass(frozen=True)
 class Question:
-    """What is asked about the outcome of some ``name``, on the rows that have ``needed`` values."""
+    """What is asked about the outcome of some ``name``, on the rows that have ``needed`` values.
+
+    ``part`` answers it from a match. ``labels`` name the estimates of a subgroup that has none.
+    """
 
     name: str
     needed: Sequence[Column]
-    pose: Callable[[Weighting], Posed]
+    part: Callable[[Weighting], Part]
     labels: Sequence[Label]
 
 
@@ -87,7 +71,8 @@ def ask(
     """List the estimates question by question, with each one's subgroups side by side."""
     if len(by.splits) > 1:
         _refuse_too_many(study, questions, by.columns)
-    posed: list[tuple[str, str, Posed]] = []
+    parts: list[Part] = []
+    keys: list[tuple[str, str]] = []  # each part's outcome and subgroup
     entries: list[Comparison | Label] = []
     notes: list[Finding] = []
     start = 0
@@ -104,48 +89,47 @@ def ask(
                 notes.append(not_estimated(name, own))
                 columns.append([_of_subgroup(label, group, split, 0) for label in question.labels])
                 continue
-            size = len(own.part.treated)
+            size = own.weighting.sample.n_rows
             columns.append(
                 [
                     replace(each.moved(start), label=_of_subgroup(each.label, group, split, size))
                     for each in own.comparisons
                 ]
             )
-            posed.append((question.name, group, own._replace(part=replace(own.part, name=name))))
-            start += len(own.part.labels)
+            parts.append(replace(own, name=name))
+            keys.append((question.name, group))
+            start += len(own.labels)
         entries += [entry for row in zip(*columns, strict=True) for entry in row]
-    if not posed:
+    if not parts:
         raise none_estimated(notes)
     notes = one_per_kind(dict.fromkeys(notes))
     announce(unannounced(notes, options.announced))
 
-    def combine(raw: EstimateSet) -> EstimateSet:
-        found = compared(raw, [each for each in entries if isinstance(each, Comparison)])
-        labels = [each.label if isinstance(each, Comparison) else each for each in entries]
-        return found.among(labels)
-
-    def describe(answer: Answer, uncorrected: bool) -> Answer:
+    def finish(answer: Answer, parts: Sequence[Part]) -> Answer:
+        estimates = compared(answer.estimates, [x for x in entries if isinstance(x, Comparison)])
+        estimates = estimates.among([x.label if isinstance(x, Comparison) else x for x in entries])
         tables = [
-            own.totals_of(uncorrected).assign(outcome=name, subgroup=group)
-            for name, group, own in posed
+            part.totals().assign(outcome=name, subgroup=group)
+            for part, (name, group) in zip(parts, keys, strict=True)
         ]
         totals = pd.concat(tables, ignore_index=True)
         if by.one_at_a_time:
             totals["split"] = totals["subgroup"].map(split_of)
         metadata = answer.metadata.noting(*notes).with_tables(totals=known(totals))
-        if curves := joint_curves([(group, own) for _, group, own in posed], answer.estimates):
-            metadata = metadata.with_tables(curves=curves)
+        if parts[0].curves:
+            curves = partial(_joint_curves, parts, [group for _, group in keys], estimates)
+            metadata = metadata.with_tables(curves=cache(curves))
         if by.columns:
-            overall = cache(partial(_overall, study, questions, by, options, uncorrected))
+            is_corrected = any(part.weighting.uncorrected for part in parts)
+            overall = cache(partial(_overall, study, questions, by, options, is_corrected))
             metadata = metadata.with_statistics(further={"overall": overall})
-        return answer._replace(metadata=metadata)
+        arrays = None
+        if len(questions) == len(by.splits) == 1:  # otherwise a row has several weights
+            arrays = of_subgroups(study.inputs, [part.weighting for part in parts])
+            arrays = with_columns_read(arrays, [*questions[0].needed, *by.columns])
+        return Answer(estimates, metadata, answer.rows, arrays)
 
-    parts = [own.part for _, _, own in posed]
-    answer = infer(parts, options, combine, study.units_of).finished(describe)
-    if len(questions) > 1 or len(by.splits) > 1:  # a row then has several weights
-        return answer
-    arrays_of = partial(of_subgroups, study.inputs, [own.weighting for _, _, own in posed])
-    return with_weights(answer, arrays_of, [*questions[0].needed, *by.columns])
+    return estimate(parts, options, finish, study.units_of)
 
 
 def not_estimated(name: str, error: IsoateError) -> Finding:
@@ -178,33 +162,33 @@ def _overall(
     questions: Sequence[Question],
     by: Grouping,
     options: FitOptions,
-    uncorrected: bool,
+    is_corrected: bool,
 ) -> EstimateSet | None:
     """Ask of all subgroups' rows at once, with analytic errors, if that can be done."""
     quick = replace(options, n_boot=0, cov_type="analytic", progress=False)
     needed = () if by.one_at_a_time else by.columns
     together = [replace(each, needed=[*each.needed, *needed]) for each in questions]
     with suppress(IsoateError), silenced():
-        estimates, metadata, *_ = ask(study, together, Grouping(), quick)
-        if uncorrected and metadata.uncorrected:
-            estimates = metadata.uncorrected().estimates
-        return replace(estimates, influence=None)
+        answer = ask(study, together, Grouping(), quick)
+        if answer.uncorrected and not is_corrected:
+            answer = answer.uncorrected()
+        return replace(answer.estimates, influence=None)
     return None
 
 
 def _in_subgroups(
     study: Study, question: Question, by: Sequence[Column], options: FitOptions
-) -> tuple[dict[str, Posed | IsoateError], list[Finding]]:
+) -> tuple[dict[str, Part | IsoateError], list[Finding]]:
     if not by:
-        return {"": question.pose(study.weighting(question.needed, options.progress))}, []
+        return {"": question.part(study.weighting(question.needed, options.progress))}, []
     most = _MOST_ESTIMATES // len(question.labels)
     weightings, notes = study.subgroups(by, question.needed, options.progress, most)
-    found: dict[str, Posed | IsoateError] = {}
+    found: dict[str, Part | IsoateError] = {}
     for group, weighting in weightings.items():
         with naming(f"For {group}"):
             try:
                 found[group] = (
-                    weighting if isinstance(weighting, IsoateError) else question.pose(weighting)
+                    weighting if isinstance(weighting, IsoateError) else question.part(weighting)
                 )
             except (OverlapError, OptionError) as error:  # such as too short a follow-up
                 found[group] = error
@@ -220,22 +204,9 @@ def _of_subgroup(label: Label, group: str, split: str, size: int) -> Label:
     )
 
 
-def joint_curves(
-    posed: Sequence[tuple[str, Posed]], estimates: EstimateSet
-) -> Callable[[], pd.DataFrame] | None:
-    """Put off the curves of all parts until they are wanted."""
-    if posed[0][1].curves is None:
-        return None
-
-    @cache
-    def curves() -> pd.DataFrame:
-        frames = []
-        for at, (group, own) in enumerate(posed):
-            assert own.curves is not None
-            frame = own.curves(
-                estimates.side_draws[at] if estimates.cov_type == "bootstrap" else None
-            )
-            frames.append(frame.assign(subgroup=group) if group else frame)
-        return pd.concat(frames, ignore_index=True)
-
-    return curves
+def _joint_curves(
+    parts: Sequence[Part], groups: Sequence[str], estimates: EstimateSet
+) -> pd.DataFrame:
+    frames = part_curves(parts, estimates)
+    named = [x.assign(subgroup=name) if name else x for x, name in zip(frames, groups, strict=True)]
+    return pd.concat(named, ignore_index=True)

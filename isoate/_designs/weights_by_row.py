@@ -1,15 +1,13 @@
 """Record the one set of weights behind an answer, for `matched_data` and the other views."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import cache
 
 import numpy as np
 
 from isoate._data.build import build_sample
 from isoate._data.columns.read import Column
 from isoate._data.inputs import Inputs
-from isoate._inference.driver import Answer
 from isoate._inference.metadata import known
 from isoate._matching.options import ESTIMANDS
 from isoate._records.rows import FitArrays, Neighbours
@@ -17,26 +15,15 @@ from isoate._util.arrays import Floats, Ints
 from isoate._weighting.weighting import Weighting
 
 
-def with_weights(
-    answer: Answer, arrays_of: Callable[[bool], FitArrays], columns: Sequence[Column]
-) -> Answer:
-    """Add the weights, and the ``columns`` that the question read.
-
-    ``arrays_of`` gives those of the estimates, or with True, those of the uncorrected ones.
-    """
-
-    def recorded(uncorrected: bool) -> FitArrays:
-        arrays = arrays_of(uncorrected)
-        rows = arrays.sample.rows.positions
-        return replace(arrays, columns=tuple(each.take(rows) for each in columns))
-
-    uncorrected = cache(lambda: recorded(True)) if answer.metadata.uncorrected else None
-    return answer._replace(arrays=replace(recorded(False), uncorrected=uncorrected))
+def with_columns_read(arrays: FitArrays, columns: Sequence[Column]) -> FitArrays:
+    """Keep the ``columns`` that a question read beside its weights."""
+    rows = arrays.sample.rows.positions
+    return replace(arrays, columns=tuple(each.take(rows) for each in columns))
 
 
-def of_subgroups(inputs: Inputs, weightings: Sequence[Weighting], uncorrected: bool) -> FitArrays:
+def of_subgroups(inputs: Inputs, weightings: Sequence[Weighting]) -> FitArrays:
     """Join the matches of subgroups. Each counts by its share of the target population."""
-    matches = [each.arrays_of(uncorrected) for each in weightings]
+    matches = [each.arrays for each in weightings]
     if len(matches) == 1:
         return matches[0]
     sample = build_sample(inputs, np.sort(np.concatenate([x.sample.rows.numbers for x in matches])))
@@ -67,9 +54,7 @@ def of_subgroups(inputs: Inputs, weightings: Sequence[Weighting], uncorrected: b
     )
 
 
-def of_arms(
-    inputs: Inputs, weightings: Sequence[Weighting], rows: Sequence[Ints], uncorrected: bool
-) -> FitArrays:
+def of_arms(inputs: Inputs, weightings: Sequence[Weighting], rows: Sequence[Ints]) -> FitArrays:
     """Join the treated sides of matches that each weight one arm's ``rows`` to a population.
 
     The sample takes the first arm as its controls, and all others as its treated.
@@ -77,7 +62,7 @@ def of_arms(
     numbers = np.sort(np.concatenate(rows))
     sample = build_sample(inputs, numbers, treated=~np.isin(numbers, rows[0]))
     places = [numbers.searchsorted(own) for own in rows]
-    matches = [each.arrays_of(uncorrected) for each in weightings]
+    matches = [each.arrays for each in weightings]
     weights = [x.weights()[x.sample.treated] * (len(numbers) / x.sample.n_rows) for x in matches]
     scores = [each.propensity()[each.sample.treated] for each in matches]
     return FitArrays(

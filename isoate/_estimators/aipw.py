@@ -19,9 +19,10 @@ from isoate._estimators.score_weighting import (
     RowWeights,
     ScoreWeighting,
 )
-from isoate._inference.bootstrap import FitOptions
 from isoate._inference.metadata import known
+from isoate._inference.options import FitOptions
 from isoate._matching.options import EstimandName
+from isoate._records.answer import Answer
 from isoate._results.effects import TreatmentEffectResults
 from isoate._util.findings import Finding, counted, guarded
 from isoate._util.options import check_between, check_count, check_flag, suggests_keywords
@@ -232,6 +233,13 @@ class AIPW(Model[TreatmentEffectResults]):
             n_boot = 0 if self._options["folds"] and cov_type != "bootstrap" else 500
         return super().fit(cov_type, n_boot, rng, n_jobs, progress, checks=checks)
 
+    def _answer(self, options: FitOptions) -> Answer:
+        answer = super()._answer(options)
+        if not self._options["folds"]:
+            return answer
+        # The folds are random, so the seed matters even with no draws.
+        return answer._replace(estimates=replace(answer.estimates, seed=options.seed))
+
     def _weigh(self, options: FitOptions) -> Weighting:
         return _AugmentedWeighting(self._sample, self._outcome, self._options, options.seed)
 
@@ -242,7 +250,6 @@ class _AugmentedWeighting(ScoreWeighting):
     def __init__(self, sample: Sample, outcome: Outcome, options: Options, seed: int) -> None:
         super().__init__(sample, options["estimand"], options["trim"])
         self._options = options
-        self._seed = seed if options["folds"] else None
         augmenter = Augmenter(
             outcome,
             options["estimand"],
@@ -262,7 +269,7 @@ class _AugmentedWeighting(ScoreWeighting):
             texts.append("Regressors that are constant or collinear in an arm get no slope there.")
         self._record(*_heading(options), found, fit.score, list(map(Finding, texts)), augmenter)
 
-    def fit_means(self, outcome: Outcome, options: FitOptions) -> MeansFit:
+    def fit_means(self, outcome: Outcome) -> MeansFit:
         self._refuse_means_out_of_range(outcome)
         terms, implied = self._fit.influence_terms()
         fit = self._means_fit(outcome, self._fit.means, terms, np.asarray)
@@ -271,7 +278,7 @@ class _AugmentedWeighting(ScoreWeighting):
             implied_weights=None if implied is None else known(implied),
             model_residuals=known((self._fit.residuals * self.data.arms()).sum(axis=0)),
         )
-        return replace(fit, arrays=arrays, seed=self._seed)
+        return replace(fit, arrays=arrays)
 
     def _refuse_means_out_of_range(self, outcome: Outcome) -> None:
         """Refuse a mean that no population could have. IPW's, a weighted average, never is one."""

@@ -9,7 +9,7 @@ from isoate._estimators.link_check import link_findings
 from isoate._estimators.model import Model, Options
 from isoate._estimators.options import check_shared, refuse_exact
 from isoate._estimators.score_weighting import RowWeights, ScoreWeighting
-from isoate._inference.bootstrap import FitOptions
+from isoate._inference.options import FitOptions
 from isoate._matching.options import EstimandName, Limits
 from isoate._results.effects import TreatmentEffectResults
 from isoate._util.findings import Finding, guarded
@@ -126,7 +126,7 @@ class InverseWeighting(ScoreWeighting):
         rematch = partial(_inverse_weights, link, estimand, trim)
         self._record("Inverse probability weighting", {"score": link}, found, score, [], rematch)
 
-    def fit_means(self, outcome: Outcome, options: FitOptions) -> MeansFit:
+    def fit_means(self, outcome: Outcome) -> MeansFit:
         """Return mean_a = sum(w_a y) / sum(w_a), with the influence values of M-estimation.
 
         They are w_a (y - mean_a) / mean(w_a), plus what estimating the score adds.

@@ -3,7 +3,7 @@
 import numpy as np
 
 from isoate._estimators.model import Model, Options
-from isoate._inference.bootstrap import FitOptions
+from isoate._inference.options import FitOptions
 from isoate._matching.options import EstimandName, MatchOptions
 from isoate._results.effects import IsotonicMatchingResults
 from isoate._util.findings import shown

@@ -15,17 +15,18 @@ from isoate._data.inputs import (
     with_outcome,
 )
 from isoate._data.sample import Outcome, Rows, Sample
-from isoate._inference.bootstrap import FitOptions
-from isoate._inference.driver import infer
+from isoate._inference.options import FitOptions
 from isoate._matching.options import ESTIMANDS
+from isoate._records.answer import Answer
 from isoate._results.model_description import ModelDescription
 from isoate._storage import envelope, samples, version1
 from isoate._util.findings import announce
 from isoate._util.options import check_choice, check_keywords, suggests_keywords
 from isoate._util.parallel import shows_progress
 from isoate._util.types import ANALYTIC, ArrayLike, CovType, EvalEnv, Frame, Seed
+from isoate._weighting.effect import mean_effect
 from isoate._weighting.population import complete_sample, read_sample
-from isoate._weighting.weighting import Weighting, means_part
+from isoate._weighting.weighting import Weighting
 from isoate.exceptions import OptionError
 
 Options = dict[str, Any]
@@ -194,22 +195,13 @@ class Model(ModelDescription, Generic[_Results]):
         return self._fit(replace(options, announced=(*self._sample.notes, *self._outcome.notes)))
 
     def _fit(self, options: FitOptions) -> _Results:
-        outcome = self._outcome
-        weighting = self._weighting or self._weigh(options)
-        weighting = weighting.calibrated([outcome], options.progress)
-        fit = weighting.fit_means(outcome, options)
-        estimates, metadata, rows, _ = infer(
-            [means_part(weighting, outcome, options, fit)], options
-        )
-        arrays = replace(weighting.arrays, outcome=fit.arrays)
-        if (paper := weighting.uncorrected) and (paper_fit := fit.uncorrected):
-            arrays = replace(
-                arrays, uncorrected=lambda: replace(paper.arrays, outcome=paper_fit().arrays)
-            )
-        metadata = replace(metadata, names=self._sample.names)
-        results = self._results_class(estimates, metadata, rows, arrays)
+        results = self._results_class(*self._answer(options))
+        results._metadata = replace(results._metadata, names=self._sample.names)
         results._model = self
         return results
+
+    def _answer(self, options: FitOptions) -> Answer:
+        return mean_effect(self._weighting or self._weigh(options), self._outcome, options)
 
     @classmethod
     def _read(cls, inputs: Inputs, expression: Expression, options: Options) -> ModelData:

@@ -14,7 +14,7 @@ from isoate._estimators.distance_matching import (
 from isoate._estimators.local_moments import LocalMoments
 from isoate._estimators.model import Model, Options
 from isoate._estimators.options import check_shared
-from isoate._inference.bootstrap import FitOptions
+from isoate._inference.options import FitOptions
 from isoate._matching.options import ESTIMANDS, EstimandName
 from isoate._records.rows import Neighbours
 from isoate._results.effects import NeighborResults
@@ -221,9 +221,9 @@ class _Nearest(NeighbourWeighting):
         self._record("Nearest-neighbour matching", settings, found, score, remarks, self.estimate)
         self.arrays = replace(self.arrays, neighbours=_matched_sets(matches))
 
-    def fit_means(self, outcome: Outcome, options: FitOptions) -> MeansFit:
+    def fit_means(self, outcome: Outcome) -> MeansFit:
         fit = self._means_fit(outcome, self.matches.potential_means, {}, np.asarray)
-        return replace(fit, covariance=self._covariance)
+        return replace(fit, statistic=replace(fit.statistic, covariance=self._covariance))
 
 
 def _usable(if_known: Floats, estimated: Floats) -> tuple[Floats, list[Finding]]:

@@ -2,7 +2,7 @@
 
 from isoate._estimators.model import Model, ModelData, Options
 from isoate._estimators.pairs import PairOptions, PairWeighting
-from isoate._inference.bootstrap import FitOptions
+from isoate._inference.options import FitOptions
 from isoate._matching.options import check_trim
 from isoate._results.effects import NeighborResults
 from isoate._util.options import check_between, check_count, check_flag

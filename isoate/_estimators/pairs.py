@@ -23,9 +23,8 @@ from isoate._checks.support import trim_findings
 from isoate._data.sample import EstimationData, Outcome, Sample, Units
 from isoate._estimators.inverse_weights import kept_rows
 from isoate._estimators.score_weighting import link_rule
-from isoate._inference.bootstrap import FitOptions
 from isoate._inference.covariance import Influence
-from isoate._inference.metadata import EffectFigures, FitMetadata, known
+from isoate._inference.metadata import FitMetadata, known
 from isoate._inference.units import Assignment, by_unit
 from isoate._matching.blocks import rows_by_stratum
 from isoate._matching.options import Limits
@@ -321,7 +320,7 @@ class PairWeighting(Weighting):
         """Return the weights with their exact strata."""
         return self._paired.starting_weights
 
-    def fit_means(self, outcome: Outcome, options: FitOptions) -> MeansFit:
+    def fit_means(self, outcome: Outcome) -> MeansFit:
         """Compare the two means. What a set's rows share moves to its seeker, where it cancels."""
         data = self.data
         weights = self.arrays.weights()
@@ -347,7 +346,7 @@ class PairWeighting(Weighting):
         )
         arrays = OutcomeArrays(outcome.values, known(of_effect), known(weights))
         redo = methodcaller("means", outcome.centred)
-        return MeansFit(means, influence, redo, arrays, EffectFigures())
+        return MeansFit(self, outcome, self.statistic(means, influence, redo), arrays)
 
 
 def _drawn_sets(paired: PairedRows, leaders: Ints, drawn: EstimationData) -> PairedRows:

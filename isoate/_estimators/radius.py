@@ -12,7 +12,7 @@ from isoate._estimators.distance_matching import (
 from isoate._estimators.local_moments import LocalMoments
 from isoate._estimators.model import Model, Options
 from isoate._estimators.options import check_shared
-from isoate._inference.bootstrap import FitOptions
+from isoate._inference.options import FitOptions
 from isoate._matching.options import EstimandName
 from isoate._results.effects import TreatmentEffectResults
 from isoate._util.arrays import Floats, ratio
@@ -129,7 +129,7 @@ class _Radius(NeighbourWeighting):
         found = self.matches.by_row(score.values, is_bounded=True)
         self._record("Radius matching", settings, found, score, remarks, self.estimate)
 
-    def fit_means(self, outcome: Outcome, options: FitOptions) -> MeansFit:
+    def fit_means(self, outcome: Outcome) -> MeansFit:
         data = self.data
         score = self.score
         matches = self.matches

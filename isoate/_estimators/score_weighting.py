@@ -9,7 +9,7 @@ import numpy as np
 from isoate._checks.support import outside_support, overlap_findings, trim_findings
 from isoate._data.sample import DesignMatrix, EstimationData, Outcome, Sample
 from isoate._inference.covariance import Influence
-from isoate._inference.metadata import EffectFigures, FitMetadata, known
+from isoate._inference.metadata import FitMetadata, known
 from isoate._inference.units import Assignment
 from isoate._matching.options import Limits
 from isoate._records.rows import FitArrays, OutcomeArrays, ScoreRule, design_with_dummies
@@ -115,4 +115,4 @@ class ScoreWeighting(Weighting):
             )
         of_effect = {name: each[1] - each[0] for name, each in terms.items()}
         arrays = OutcomeArrays(outcome.values, known(of_effect), known(weights))
-        return MeansFit(means, influence, redo, arrays, EffectFigures())
+        return MeansFit(self, outcome, self.statistic(means, influence, redo), arrays)

@@ -15,8 +15,8 @@ from isoate._estimators.score_weighting import (
     score_data,
 )
 from isoate._estimators.strata import Stratifier
-from isoate._inference.bootstrap import FitOptions
 from isoate._inference.metadata import EffectFigures, FitMetadata, known
+from isoate._inference.options import FitOptions
 from isoate._matching.blocks import BlockWeights
 from isoate._matching.influence import BlockFit, IndexTerm, WithinBlockCovariates
 from isoate._matching.options import NO_OVERLAP, EstimandName, MatchOptions
@@ -185,11 +185,11 @@ class _Strata(Weighting):
         )
         super().__init__(design, data, metadata, arrays, stratifier, remarks)
 
-    def fit_means(self, outcome: Outcome, options: FitOptions) -> MeansFit:
+    def fit_means(self, outcome: Outcome) -> MeansFit:
         fit = BlockFit(self._match, outcome.centred)
         if self._score:
             fit.index_term = _score_term(self._match, self._score, fit.residuals)
-        return block_means_fit(self.sample, self._match, fit, outcome, np.asarray, EffectFigures())
+        return block_means_fit(self, self._match, fit, outcome, np.asarray, EffectFigures())
 
     def check(self) -> list[Finding]:
         return thin_block_findings(self._match, ARMS) + super().check()

@@ -164,12 +164,6 @@ def stacked_biases(influences: Sequence[Influence]) -> Floats:
     return np.vstack([np.zeros((x.size, 2)) if x.biases is None else x.biases for x in influences])
 
 
-def joined_units(parts: Sequence[Influence], units: Units) -> Units:
-    """Return the units that the parts' variance comes from."""
-    assignments = {id(part.assignment.exact): (part.rows, part.assignment) for part in parts}
-    return with_small_strata_joined(units, list(assignments.values()))
-
-
 def joint_covariance(parts: Sequence[Influence], units: Units) -> tuple[Floats, Floats, Floats]:
     """Return the covariance of all parts' numbers, the borrowed part of it, and each one's df.
 
@@ -310,7 +304,8 @@ def covariance_of(influence: Influence, units: Units, contrasts: Floats | None =
         influence = influence.in_population(stand_ins)
         units = stand_ins.units
     biases = stacked_biases([influence])
-    covariance = joint_covariance([influence], joined_units([influence], units))[0]
+    units = with_small_strata_joined(units, [(influence.rows, influence.assignment)])
+    covariance = joint_covariance([influence], units)[0]
     covariance += biases @ biases.T
     return covariance if contrasts is None else contrasts @ covariance @ contrasts.T
 

@@ -7,16 +7,13 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from isoate._data.sample import Units
 from isoate._inference.anderson_rubin import Quotient
-from isoate._inference.covariance import Influence, joint_covariance
 from isoate._inference.few_events import EventCount, if_few, sparseness
 from isoate._util.arrays import (
     Flags,
     Floats,
     sparse_if_quicker,
 )
-from isoate._util.options import NOISE, stream
 
 Kind = Literal["effect", "mean", "ratio"]
 
@@ -88,7 +85,7 @@ class EstimateSet:
     """``covariance`` is the analytic one, or NaN. A draw that failed is NaN.
 
     ``influence`` gives a row for each estimate, whose mean is about the estimate's error.
-    ``side_draws`` are each part's draws of numbers that are no estimates, such as a curve's points.
+    ``extra_draws`` are each statistic's draws of auxiliary values, such as a curve's points.
     """
 
     labels: tuple[Label, ...]
@@ -100,15 +97,7 @@ class EstimateSet:
     seed: int | None = None
     cov_type: str = "analytic"
     imputations: Imputations | None = None
-    side_draws: tuple[Floats, ...] = ()
-
-    @classmethod
-    def of_influence(
-        cls, values: Floats, parts: Sequence[Influence], units: Units
-    ) -> tuple["EstimateSet", Floats]:
-        """Hold some parts' raw numbers, with no labels yet. Return the borrowed covariance too."""
-        covariance, lent, df = joint_covariance(parts, units)
-        return cls((), values, covariance, df), lent
+    extra_draws: tuple[Floats, ...] = ()
 
     @property
     def names(self) -> list[str]:
@@ -208,13 +197,6 @@ class EstimateSet:
         return self.combined(
             [self.labels[at] for at in chosen], np.eye(len(self.labels))[list(chosen)]
         )
-
-    def with_noise_in_draws(self, covariance: Floats) -> "EstimateSet":
-        """Add a normal error to the draws, for noise that no resampling shows."""
-        if self.draws is None or not covariance.any():
-            return self
-        noise = normal_draws(covariance, len(self.draws), stream(self.seed or 0, NOISE))
-        return replace(self, draws=self.draws + noise)
 
     def among(self, labels: Sequence[Label]) -> "EstimateSet":
         """Put the estimates in their places among more labels. Those of no rows get NaN."""

@@ -5,7 +5,7 @@ A ``Deferred`` field is a function with no arguments, since many a fit never nee
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import pandas as pd
 
@@ -109,13 +109,6 @@ class Statistics:
         return self.further[name]() if name in self.further else None
 
 
-class Uncorrected(NamedTuple):
-    """What ``flexible=False`` gives for the same question, on the same resamples."""
-
-    estimates: EstimateSet
-    metadata: "FitMetadata"
-
-
 @dataclass(frozen=True)
 class FitMetadata:
     """All that can be said of an analysis without its rows.
@@ -136,7 +129,6 @@ class FitMetadata:
     statistics: Statistics = field(default_factory=Statistics)
     flexible: bool = False
     choices: dict[str, str] = field(default_factory=dict)
-    uncorrected: Deferred[Uncorrected] | None = None
     private_levels: tuple[str, ...] = ()
 
     @classmethod

@@ -1,16 +1,18 @@
 """Set the raw gap between the arms beside an effect whose inference is done."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from isoate._data.sample import Sample, Units
-from isoate._inference.bootstrap import chosen_units
-from isoate._inference.covariance import unit_covariance
+from isoate._data.sample import DesignMatrix, EstimationData, Sample
+from isoate._inference.bootstrap import resample
+from isoate._inference.covariance import Influence, unit_covariance
 from isoate._inference.estimate_set import EstimateSet
-from isoate._inference.units import population_units, sampling_units
-from isoate._util.arrays import Floats, ratio
-from isoate._util.options import DRAWS, stream
+from isoate._inference.options import QUIET
+from isoate._inference.statistic import Refit, Stack, Statistic
+from isoate._inference.units import Assignment, sampling_units
+from isoate._util.arrays import Floats, ratio, weighted_means
 
 
 def with_raw_gap(
@@ -39,8 +41,7 @@ def with_raw_gap(
 
     draws = None
     if estimates.draws is not None and estimates.seed is not None:
-        numbers = range(len(estimates.draws))
-        gaps = [_drawn_gap(units, arms, outcome, estimates.seed, at) for at in numbers]
+        gaps = _drawn_gaps(sample, outcome, len(estimates.draws), estimates.seed)
         draws = np.column_stack([gaps, estimates.draws[:, 0]])
     return replace(
         estimates,
@@ -53,14 +54,19 @@ def with_raw_gap(
     )
 
 
-def _drawn_gap(units: Units, arms: Floats, outcome: Floats, seed: int, draw: int) -> float:
-    stand_ins = units.stand_ins
-    drawn = population_units(units)
-    counts, scale = chosen_units(drawn, stream(seed, DRAWS, draw))
-    factors = counts if scale is None else counts * scale
-    if drawn.of_row is not None:
-        factors = factors[drawn.of_row]
-    weights = arms * (stand_ins.in_a_draw(factors)[stand_ins.places] if stand_ins else factors)
-    with np.errstate(invalid="ignore"):  # a draw may lack an arm
-        control, treated = weights @ outcome / weights.sum(axis=1)
-    return float(treated - control)
+def _drawn_gaps(sample: Sample, outcome: Floats, n_boot: int, seed: int) -> Floats:
+    """Resample the gap. The same seed and sampling units give the resamples of the fit."""
+    data = EstimationData.of(replace(sample, adjusters=None), DesignMatrix.empty(sample.n_rows))
+    # Only the assignment is read, since small exact strata are resampled whole.
+    zeros = np.zeros((1, sample.n_rows))
+    influence = Influence.of_effects(zeros, zeros, zeros[0], Assignment.of(data))
+    refit = Refit(data, partial(_gap, outcome), np.asarray)
+    gap = Statistic(_gap(outcome, data), sample.rows, sample.units, influence, refit)
+    draws = resample(Stack.of([gap]), replace(QUIET, n_boot=n_boot, seed=seed))
+    assert draws is not None
+    return draws.by_statistic[0]
+
+
+def _gap(outcome: Floats, data: EstimationData) -> Floats:
+    weights = data.weigh(np.ones(len(data.treated)))
+    return np.diff(weighted_means(data.on_these_rows(outcome), weights, data.treated))

@@ -129,8 +129,8 @@ class FitArrays:
 
     ``weights`` sum to the number of rows in each arm. ``target`` is each row's weight in the
     target population, with mean 1. ``unmatched`` lists the rows that have no counterpart although
-    the estimand needs one. Only isotonic matching has ``options``. A corrected fit keeps the arrays
-    of the paper's as ``uncorrected``. Pairs, and old files, ``counted`` only some rows.
+    the estimand needs one. Only isotonic matching has ``options``. Pairs,
+    and old files, ``counted`` only some rows.
     A question with no ``outcome`` keeps the ``columns`` that it read, such as a time and an event.
     """
 
@@ -144,7 +144,6 @@ class FitArrays:
     blocks: BlockArrays | None = None
     outcome: OutcomeArrays | None = None
     neighbours: Neighbours | None = None
-    uncorrected: "Deferred[FitArrays] | None" = None
     counted: Flags | None = None
     columns: tuple[Column, ...] = ()
 

@@ -7,7 +7,6 @@ import numpy as np
 
 from isoate._checks.confounding import BiasBound
 from isoate._data.sample import DesignMatrix, Outcome, Sample, find_basis
-from isoate._inference.bootstrap import QUIET
 from isoate._records.rows import FitArrays
 from isoate._util.findings import listed, shown, suggestion
 from isoate._weighting.default import isotonic_weighting
@@ -46,10 +45,9 @@ def benchmark(arrays: FitArrays, full: BiasBound, names: Sequence[str]) -> dict[
         adjusters = sample.adjusters and _without(sample.adjusters, names)
         fewer = replace(sample, design=design, variables=variables, adjusters=adjusters)
         weighting = isotonic_weighting(fewer, options).calibrated([outcome], None)
-        fit = weighting.fit_means(outcome, QUIET)
-        refitted = replace(weighting.arrays, outcome=fit.arrays)
+        fit = weighting.fit_means(outcome)
         effect = fit.means[1] - fit.means[0]
-        short = BiasBound.of(refitted, options.estimand, float(effect), 0.0)
+        short = BiasBound.of(fit.rows, options.estimand, float(effect), 0.0)
     return {
         "cf_y": float(np.clip(short.sigma2 / (full.sigma2 or np.inf) - 1, 0, 1)),
         "cf_d": float(np.clip(full.nu2 / short.nu2 - 1, 0, 1)),

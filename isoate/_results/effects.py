@@ -16,6 +16,7 @@ from isoate._checks.precision import outcome_codes, refuse_coded_outcome
 from isoate._inference.estimate_set import EstimateSet
 from isoate._inference.metadata import FitMetadata, known
 from isoate._inference.transforms import mean_ratios
+from isoate._records.answer import Answer
 from isoate._records.rows import FitArrays
 from isoate._report.plots import match as plots
 from isoate._results.decomposition import decomposed, explained_findings
@@ -235,8 +236,9 @@ class TreatmentEffectResults(MatchViews, Estimates):
             totals=known(totals.assign(outcome=metadata.outcome, subgroup=""))
         )
 
-    def _without_correction(self, estimates: EstimateSet, paper: FitMetadata) -> Estimates:
-        return super()._without_correction(estimates, replace(paper, names=self._metadata.names))
+    def _without_correction(self, paper: Answer) -> Estimates:
+        metadata = replace(paper.metadata, names=self._metadata.names)
+        return super()._without_correction(paper._replace(metadata=metadata))
 
     def _for_pooling(self) -> FitMetadata:
         further = {}

@@ -17,8 +17,9 @@ from statsmodels.base.wrapper import ResultsWrapper
 from isoate._data.sample import Rows, private_levels
 from isoate._inference import hypotheses, intervals
 from isoate._inference.estimate_set import EstimateSet
-from isoate._inference.metadata import FitMetadata, Statistics, Uncorrected, known
+from isoate._inference.metadata import Deferred, FitMetadata, Statistics, known
 from isoate._inference.transforms import transformed
+from isoate._records.answer import Answer
 from isoate._records.rows import FitArrays
 from isoate._report.plots.forest import chosen_labels, plot_forest, subgroup_rows
 from isoate._report.plots.line import plot_line
@@ -74,11 +75,13 @@ class Estimates(WeightViews, ResultsWrapper):
         metadata: FitMetadata,
         rows: Rows | None = None,
         arrays: FitArrays | None = None,
+        uncorrected: Deferred[Answer] | None = None,
     ) -> None:
         self._estimates = estimates
         self._metadata = metadata
         self._rows = rows
         self._arrays = arrays
+        self._uncorrected = uncorrected
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -226,13 +229,13 @@ class Estimates(WeightViews, ResultsWrapper):
         """
         if not self._metadata.flexible:
             return self
-        if self._metadata.uncorrected is None:
+        if self._uncorrected is None:
             raise OptionError(
                 "Only fit(), effect(), effects(), multi_arm() and LATE keep the uncorrected "
                 "estimates, and no file of an earlier release does. For ratios, call "
                 "uncorrected.ratios(). Otherwise fit again with flexible=False."
             )
-        return self._without_correction(*self._metadata.uncorrected())
+        return self._without_correction(self._uncorrected())
 
     def cov_params(self) -> pd.DataFrame:
         """Return the covariance that ``cov_type`` chose.
@@ -701,7 +704,8 @@ class Estimates(WeightViews, ResultsWrapper):
         frame = self.summary_frame(alpha, method)
         interval = alpha, self._interval(method).lower()
         details = check_flag("details", details)
-        return Summary(self._described(), self._estimates, frame, interval, details)
+        paper = self._uncorrected() if self._uncorrected else None
+        return Summary(self._described(), self._estimates, frame, interval, details, paper)
 
     @suggests_keywords
     def plot(
@@ -801,12 +805,9 @@ class Estimates(WeightViews, ResultsWrapper):
             levels = (*metadata.private_levels, *private_levels(self._arrays.sample))
             metadata = replace(metadata, private_levels=tuple(dict.fromkeys(levels)))
         estimates, metadata = shareable(self._estimates, metadata)
-        if metadata.uncorrected:
-            paper = self.uncorrected.remove_data()
-            uncorrected = Uncorrected(paper._estimates, paper._metadata)
-            metadata = replace(metadata, uncorrected=known(uncorrected))
+        paper = self._uncorrected and known(self.uncorrected.remove_data()._answer)
         # Through the saved form, since a deferred statistic holds on to the rows.
-        content = write_results(estimates, metadata, None, None)
+        content = write_results(Answer(estimates, metadata, uncorrected=paper))
         self.__dict__.clear()  # a subclass may hold its model too
         Estimates.__init__(self, *read_results(content))
         return self
@@ -877,9 +878,7 @@ class Estimates(WeightViews, ResultsWrapper):
         return load(fname, trusted=trusted)
 
     def __getstate__(self) -> dict[str, Any]:
-        return envelope.seal(
-            write_results(self._estimates, self._metadata, self._rows, self._arrays)
-        )
+        return envelope.seal(write_results(self._answer))
 
     def __setstate__(
         self, state: dict[str, Any], loads: Callable[[bytes], Any] = pickle.loads
@@ -894,6 +893,10 @@ class Estimates(WeightViews, ResultsWrapper):
 
     def __deepcopy__(self: _Self, memo: dict[int, Any]) -> _Self:
         return copy(self)  # what it holds is replaced, and never changed
+
+    @property
+    def _answer(self) -> Answer:
+        return Answer(self._estimates, self._metadata, self._rows, self._arrays, self._uncorrected)
 
     def _series(self, values: Floats) -> pd.Series:
         return pd.Series(values, self._estimates.names, copy=True)
@@ -935,15 +938,14 @@ class Estimates(WeightViews, ResultsWrapper):
             notes = (*notes, Finding(text))
         totals = self._totals()
         statistics = Statistics(tables={} if totals is None else {"totals": known(totals)})
-        metadata = replace(self._metadata.noting(*notes), statistics=statistics, uncorrected=None)
+        metadata = replace(self._metadata.noting(*notes), statistics=statistics)
         # The new estimates' names may hold a subgroup, but no longer its size.
         private = (*metadata.private_levels, *small_subgroups(self._estimates.labels))
         return Estimates(estimates, replace(metadata, private_levels=private), self._rows)
 
-    def _without_correction(self, estimates: EstimateSet, paper: FitMetadata) -> Estimates:
+    def _without_correction(self, paper: Answer) -> Estimates:
         """Hold the uncorrected estimates, as results of the same kind."""
-        arrays = self._arrays.uncorrected() if self._arrays and self._arrays.uncorrected else None
-        return type(self)(estimates, paper, self._rows, arrays)
+        return type(self)(*paper)
 
 
 def load(fname: File, *, trusted: bool = False) -> Any:
@@ -986,16 +988,19 @@ def load(fname: File, *, trusted: bool = False) -> Any:
         raise StorageError(f"{fname} holds a {type(loaded).__name__}, not an isoate result.")
     if "_estimates" not in vars(loaded):
         raise StorageError(f"{fname} is damaged: it holds no estimates. Fit and save again.")
-    if not trusted and loaded._arrays:
-        loaded._arrays = _untrusted(loaded._arrays)
+    if not trusted:
+        Estimates.__init__(loaded, *_untrusted(loaded._answer))
     return loaded
 
 
-def _untrusted(arrays: FitArrays) -> FitArrays:
+def _untrusted(answer: Answer) -> Answer:
     """Mark a sample's terms as code that must not run. The mark is saved with them."""
-    encoder = replace(arrays.sample.encoder, is_trusted=False)
-    paper = arrays.uncorrected and known(_untrusted(arrays.uncorrected()))
-    return replace(arrays, sample=replace(arrays.sample, encoder=encoder), uncorrected=paper)
+    if answer.arrays is None:
+        return answer
+    sample = answer.arrays.sample
+    sample = replace(sample, encoder=replace(sample.encoder, is_trusted=False))
+    paper = answer.uncorrected and known(_untrusted(answer.uncorrected()))
+    return answer._replace(arrays=replace(answer.arrays, sample=sample), uncorrected=paper)
 
 
 def _family(kind: type[Estimates]) -> dict[str, type]:

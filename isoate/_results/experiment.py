@@ -6,7 +6,6 @@ from functools import partial
 import numpy as np
 
 from isoate._data.sample import Outcome, Sample
-from isoate._inference.bootstrap import QUIET
 from isoate._inference.covariance import Influence, covariance_of
 from isoate._inference.permutation import Experiment, assigned_units, strata_of_units, stray_words
 from isoate._inference.units import sampling_units
@@ -60,7 +59,7 @@ def _refit(
     # With both balanced, so is the outcome less any effect times the real treatment.
     outcomes = [Outcome("", outcome), Outcome("", sample.treated.astype(float))]
     weighting = isotonic_weighting(dealt, options, progress=False).calibrated(outcomes, False)
-    of_outcome, of_treatment = (weighting.fit_means(each, QUIET) for each in outcomes)
-    influence = Influence.stacked([of_outcome.by_row, of_treatment.by_row])
+    of_outcome, of_treatment = (weighting.fit_means(each) for each in outcomes)
+    influence = Influence.stacked([of_outcome.influence, of_treatment.influence])
     effects = _TWO_EFFECTS @ np.append(of_outcome.means, of_treatment.means)
     return effects, covariance_of(influence, sample.units, _TWO_EFFECTS)

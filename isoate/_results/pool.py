@@ -1,12 +1,18 @@
 """Pool the analyses of several imputed data sets."""
 
 from collections.abc import Iterable
+from functools import cache, partial
 
 import numpy as np
 
 from isoate._inference.pooling import pooled
 from isoate._results.estimates import Estimates
-from isoate._results.pooled_metadata import other_rows_findings, pooled_metadata, pooling_findings
+from isoate._results.pooled_metadata import (
+    other_rows_findings,
+    pooled_answer,
+    pooled_metadata,
+    pooling_findings,
+)
 from isoate._util.findings import announce, listed, shown
 from isoate._util.options import check_between, suggests_keywords
 from isoate.exceptions import OptionError
@@ -85,7 +91,11 @@ def pool(results: Iterable[Estimates], *, df_complete: float | None = None) -> E
         doubts += other_rows_findings(treatments)
     announce(doubts)
     metadata = pooled_metadata(analyses, parts[0].cov_type, missing, df).noting(*doubts)
-    return parts[0]._pooled(estimates, metadata, analyses)
+    result = parts[0]._pooled(estimates, metadata, analyses)
+    papers = [each._uncorrected for each in parts if each._uncorrected]
+    if len(papers) == len(parts):
+        result._uncorrected = cache(partial(pooled_answer, papers, parts[0].cov_type, df))
+    return result
 
 
 def _question(result: Estimates) -> tuple[object, ...]:

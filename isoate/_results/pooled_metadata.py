@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 
 from isoate._inference.estimate_set import EstimateSet
-from isoate._inference.metadata import Counts, FitMetadata, Statistics, Uncorrected
+from isoate._inference.metadata import Counts, Deferred, FitMetadata, Statistics
 from isoate._inference.pooling import pooled
+from isoate._records.answer import Answer
 from isoate._util.arrays import Flags, Floats
 from isoate._util.findings import Finding, listed, shown
 from isoate.exceptions import DataWarning
@@ -30,22 +31,17 @@ def pooled_metadata(
     own = [each.statistics for each in analyses]
     metadata = shared_metadata(analyses)
     further = {name: cache(partial(_pooled_further, own, name, df)) for name in own[0].further}
-    if all(each.uncorrected for each in analyses):
-        uncorrected = cache(partial(_pooled_uncorrected, analyses, cov_type, df))
-        metadata = replace(metadata, uncorrected=uncorrected)
     return replace(metadata, notes=(note, *metadata.notes)).with_statistics(
         fraction_missing=fraction_missing,
         further=further,
     )
 
 
-def _pooled_uncorrected(
-    analyses: Sequence[FitMetadata], cov_type: str, df: float | None
-) -> Uncorrected:
-    papers = [each.uncorrected() for each in analyses if each.uncorrected]
-    estimates, missing = pooled([each.estimates for each in papers], df)
-    metadata = pooled_metadata([each.metadata for each in papers], cov_type, missing, df)
-    return Uncorrected(estimates, metadata)
+def pooled_answer(answers: Sequence[Deferred[Answer]], cov_type: str, df: float | None) -> Answer:
+    """Pool answers that were deferred, such as the uncorrected ones."""
+    found = [each() for each in answers]
+    estimates, missing = pooled([each.estimates for each in found], df)
+    return Answer(estimates, pooled_metadata([x.metadata for x in found], cov_type, missing, df))
 
 
 def _pooled_further(own: Sequence[Statistics], name: str, df: float | None) -> EstimateSet | None:
@@ -110,7 +106,6 @@ def shared_metadata(analyses: Sequence[FitMetadata]) -> FitMetadata:
         settings=settings,
         notes=(*shared, *notes),
         statistics=_averaged_statistics(analyses),
-        uncorrected=None,
         private_levels=tuple(dict.fromkeys(x for each in analyses for x in each.private_levels)),
     )
 

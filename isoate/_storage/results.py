@@ -6,7 +6,7 @@ Every key is written out here, so that renaming a field fails loudly and breaks 
 from dataclasses import replace
 from typing import Any
 
-from isoate._data.sample import Rows, Sample
+from isoate._data.sample import Sample
 from isoate._inference.anderson_rubin import Quotient
 from isoate._inference.estimate_set import EstimateSet, Imputations, Label
 from isoate._inference.few_events import EventCount
@@ -16,10 +16,10 @@ from isoate._inference.metadata import (
     FitMetadata,
     IndexFit,
     Statistics,
-    Uncorrected,
     known,
 )
 from isoate._matching.options import MatchOptions
+from isoate._records.answer import Answer
 from isoate._records.rows import BlockArrays, FitArrays, Neighbours, OutcomeArrays
 from isoate._storage import samples
 from isoate._storage.envelope import Content
@@ -58,35 +58,47 @@ def _read(kind: type, saved: Content, **others: Any) -> Any:
     return kind(**fields, **others)
 
 
-def write_results(
-    estimates: EstimateSet, metadata: FitMetadata, rows: Rows | None, arrays: FitArrays | None
-) -> Content:
-    """Describe a result."""
-    return {
+def write_results(answer: Answer) -> Content:
+    """Describe a result. The uncorrected answer shares its rows and its sample."""
+    estimates, metadata, rows, arrays, uncorrected = answer
+    paper = uncorrected() if uncorrected else None
+    of_paper = paper and (_write_estimates(paper.estimates), _write_metadata(paper.metadata))
+    content: Content = {
         "estimates": _write_estimates(estimates),
-        "metadata": _write_metadata(metadata),
+        "metadata": _write_metadata(metadata) | {"uncorrected": of_paper},
         "rows": rows and samples.write_rows(rows),
-        "arrays": arrays
-        and _write_arrays(arrays) | {"sample": samples.write_sample(arrays.sample)},
+        "arrays": None,
     }
+    if arrays:
+        content["arrays"] = _write_arrays(arrays) | {
+            "sample": samples.write_sample(arrays.sample),
+            "uncorrected": paper and paper.arrays and _write_arrays(paper.arrays),
+        }
+    return content
 
 
-def read_results(saved: Content) -> tuple[EstimateSet, FitMetadata, Rows | None, FitArrays | None]:
+def read_results(saved: Content) -> Answer:
     """Undo :func:`write_results`."""
+    rows = saved["rows"] and samples.read_rows(saved["rows"])
     arrays = saved["arrays"]
-    return (
-        _read_estimates(saved["estimates"]),
-        _read_metadata(saved["metadata"]),
-        saved["rows"] and samples.read_rows(saved["rows"]),
-        arrays and _read_arrays(arrays, samples.read_sample(arrays["sample"])),
-    )
+    sample = arrays and samples.read_sample(arrays["sample"])
+
+    def answer(estimates: Content, metadata: Content, own_arrays: Content | None) -> Answer:
+        by_row = _read_arrays(own_arrays, sample) if own_arrays else None
+        return Answer(_read_estimates(estimates), _read_metadata(metadata), rows, by_row)
+
+    found = answer(saved["estimates"], saved["metadata"], arrays)
+    if not saved["metadata"]["uncorrected"]:
+        return found
+    estimates, metadata = saved["metadata"]["uncorrected"]
+    paper = answer(estimates, metadata, arrays and arrays["uncorrected"])
+    return found._replace(uncorrected=known(paper))
 
 
 def _write_metadata(metadata: FitMetadata) -> Content:
     statistics = metadata.statistics
     further = {k: _write_estimates(x) for k in statistics.further if (x := statistics.more(k))}
     index = statistics.index and _write(statistics.index)
-    paper = metadata.uncorrected() if metadata.uncorrected else None
     return _write(
         metadata,
         names=samples.write_names(metadata.names),
@@ -101,17 +113,13 @@ def _write_metadata(metadata: FitMetadata) -> Content:
             "fraction_missing": statistics.fraction_missing,
             "score_terms": statistics.score_terms,
         },
-        uncorrected=paper and (_write_estimates(paper.estimates), _write_metadata(paper.metadata)),
     )
 
 
 def _read_metadata(saved: Content) -> FitMetadata:
     statistics = saved["statistics"]
-    uncorrected = None
     index = statistics["index"] and _read(IndexFit, statistics["index"])
     further = {k: known(_read_estimates(x)) for k, x in statistics.get("further", {}).items()}
-    if paper := saved["uncorrected"]:
-        uncorrected = known(Uncorrected(_read_estimates(paper[0]), _read_metadata(paper[1])))
     return _read(
         FitMetadata,
         saved,
@@ -127,7 +135,6 @@ def _read_metadata(saved: Content) -> FitMetadata:
             statistics["fraction_missing"],
             statistics["score_terms"],
         ),
-        uncorrected=uncorrected,
     )
 
 
@@ -191,7 +198,6 @@ def _write_arrays(arrays: FitArrays) -> Content:
         ),
         columns=list(map(samples.write_column, arrays.columns)),
         neighbours=near and (near.order, near.start, near.stop),
-        uncorrected=arrays.uncorrected and _write_arrays(arrays.uncorrected()),
     )
 
 
@@ -212,5 +218,4 @@ def _read_arrays(saved: Content, sample: Sample) -> FitArrays:
         outcome=outcome,
         columns=tuple(map(samples.read_column, saved["columns"])),
         neighbours=saved["neighbours"] and Neighbours(*saved["neighbours"]),
-        uncorrected=saved["uncorrected"] and known(_read_arrays(saved["uncorrected"], sample)),
     )

@@ -4,6 +4,7 @@ import difflib
 import inspect
 import re
 import warnings
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -229,3 +230,32 @@ def suggestion(word: Any, candidates: Iterable[Any]) -> str:
     """Ask whether the nearest candidate was meant; empty if none is near."""
     close = nearest(word, candidates)
     return f" Did you mean {close[0]!r}?" if close else ""
+
+
+def attributed(
+    parts: Sequence[str], by_part: Sequence[Sequence[Finding]], remedies: Mapping[str, str]
+) -> list[Finding]:
+    """Give each finding once, and name the parts that it is about unless it is about all.
+
+    Among the warnings of one kind that are about some parts only, all but the first become notes.
+    """
+    names: dict[Finding, list[str]] = defaultdict(list)
+    for part, findings in zip(parts, by_part, strict=True):
+        for finding in dict.fromkeys(findings):
+            names[finding.with_remedy_from(remedies)].append(part)
+    by_kind: dict[object, list[Finding]] = defaultdict(list)
+    notes = []
+    for finding, own in names.items():
+        if len(own) == len(parts):
+            notes.append(finding)
+        elif finding.kind:
+            by_kind[finding.kind].append(finding)
+        else:
+            notes.append(finding.about(f"For {listed(own, len(own), False)}"))
+    for same in by_kind.values():
+        first, *others = (x.about(f"For {listed(names[x], len(names[x]), False)}") for x in same)
+        if others:
+            more = listed(dict.fromkeys(name for x in same[1:] for name in names[x]), quote=False)
+            first = first.followed_by(f"The notes have more of this kind, for {more}.")
+        notes += [first, *(each.as_note() for each in others)]
+    return notes

@@ -8,14 +8,11 @@ from typing import Any
 from isoate._calibration.influence import CalibratedMeans, Refitting
 from isoate._calibration.model import Calibration
 from isoate._calibration.terms import by_importance, term_codes
-from isoate._checks.overlap import NARROW, beyond_range_findings
+from isoate._checks.overlap import NARROW
 from isoate._data.sample import Outcome
 from isoate._data.variables import column_code
-from isoate._inference.bootstrap import FitOptions
 from isoate._inference.covariance import standard_errors
-from isoate._inference.driver import Part
 from isoate._inference.metadata import EffectFigures, known
-from isoate._inference.units import sampling_units
 from isoate._matching.influence import with_correction
 from isoate._records.rows import OutcomeArrays
 from isoate._util.arrays import Floats, weighted_means
@@ -43,6 +40,7 @@ class CalibratedWeighting(Weighting):
             match.design, match.data, match.metadata, arrays, match.rematch, match.remarks
         )
         self.search = match.search
+        self.key = match.key
 
     def weights_in_a_draw(self) -> Callable[[Any], Floats]:
         """Tilt a draw's weights towards the sample's predictions (Otsu and Rai 2017)."""
@@ -52,56 +50,17 @@ class CalibratedWeighting(Weighting):
         """Return the match's findings, which no tilt changes."""
         return self._match.overlap_findings()
 
-    def check_means(
-        self, outcome: Outcome, fit: MeansFit, options: FitOptions, part: Part, errors: Floats
-    ) -> tuple[list[Finding], float | None]:
-        """Check how far the predictions lie beyond an arm. No other bias is left to find."""
-        assert fit.calibrated is not None
-        findings = beyond_range_findings(fit.calibrated, errors[1:], self.sample.arm_words)
-        return [*self.remarks, *self._checked(), *findings], None
-
-    def check_statistic(self, pseudo: Outcome, fit: MeansFit, options: FitOptions) -> list[Finding]:
-        """Check the same of a statistic's pseudo-values."""
-        if not options.checks:
-            return []
-        assert fit.calibrated is not None
-        errors = standard_errors(fit.by_row, self.sample.units)
-        return beyond_range_findings(fit.calibrated, errors, self.sample.arm_words)
-
-    def fit_means(self, outcome: Outcome, options: FitOptions) -> MeansFit:
-        """Take the two weighted means, and set them beside those of the uncorrected weights."""
+    def fit_means(self, outcome: Outcome) -> MeansFit:
+        """Take the two weighted means."""
         sample = self.sample
-        method = self.uncorrected
-        assert method is not None
-        fit = CalibratedMeans(self._calibration, outcome, sampling_units(sample).of_row)
-        influence = fit.influence()
-
-        @cache
-        def uncorrected() -> MeansFit:
-            return replace(method.fit_means(outcome, options), calibrated=fit)
-
-        @cache
-        def influence_terms() -> dict[str, Floats]:
-            terms = uncorrected().arrays.influence_terms()
-            control, treated = fit.jackknife(slice(None)) / sample.row_weights
-            return terms | {"correction": treated - control - sum(terms.values())}
-
-        @cache
-        def components() -> dict[str, float]:
-            of_paper = uncorrected().figures.components
-            assert of_paper is not None
-            variance = float(standard_errors(influence, sample.units, EFFECT_AND_MEANS)[0] ** 2)
-            return with_correction(of_paper(), variance)
-
-        def adjusted() -> float:
-            of_paper = uncorrected().figures.adjusted
-            assert of_paper is not None
-            return of_paper()
-
-        designs = fit.designs
-        indices = designs.chosen.variables[len(sample.variables) :]
-        in_use = {atom.variable for term in designs.chosen.terms for atom in term.atoms}
+        fit = self.calibrated_means(self._calibration, outcome)
+        indices = fit.designs.chosen.variables[len(sample.variables) :]
         blocks = self.arrays.blocks
+
+        def influence_terms() -> dict[str, Floats]:
+            control, treated = fit.jackknife(slice(None)) / sample.row_weights
+            return {"total": treated - control}
+
         arrays = OutcomeArrays(
             outcome.values,
             influence_terms,
@@ -109,30 +68,51 @@ class CalibratedWeighting(Weighting):
             residuals=lambda: fit.residuals,
             block_means=(lambda: fit.block_means(blocks.of_row())) if blocks else None,
             model_residuals=lambda: fit.residuals,
-            terms=tuple(tuple(design.terms) for design in designs),
+            terms=tuple(tuple(design.terms) for design in fit.designs),
             indices=tuple(index.values for index in indices),
             score_terms=self.search().score(False).terms,
         )
-        figures = EffectFigures(
-            outcome_terms=self._outcome_codes(fit),
-            outcome_curves=[
-                x.name for at, x in enumerate(indices, len(sample.variables)) if at in in_use
-            ],
-            corrected=float(fit.means[1] - fit.means[0]),
+        from_regression = partial(_of_rows, fit.refitting())
+        in_a_draw = partial(
+            _drawn_means, self.weights_in_a_draw(), from_regression, outcome.centred
         )
-        if blocks:  # only the paper's match has m, M and A
-            figures = replace(figures, components=components, adjusted=adjusted)
-        refitting = partial(_of_rows, fit.refitting())
+        statistic = self.statistic(fit.means, fit.influence(), in_a_draw)
         return MeansFit(
-            fit.means,
-            influence,
-            partial(_drawn_means, self.weights_in_a_draw(), refitting, outcome.centred),
-            arrays,
-            figures,
-            from_regression=refitting,
-            calibrated=fit,
-            uncorrected=uncorrected,
+            self, outcome, statistic, arrays, from_regression=from_regression, calibrated=fit
         )
+
+    def fit_effect(self, outcome: Outcome) -> MeansFit:
+        """Set the means beside the method's own, and split their influence by the paper's terms."""
+        fit = self.fit_means(outcome)
+        calibrated = fit.calibrated
+        assert calibrated is not None and self.uncorrected is not None
+        paper = replace(self.uncorrected.fit_means(outcome), calibrated=calibrated)
+
+        @cache
+        def influence_terms() -> dict[str, Floats]:
+            terms = paper.arrays.influence_terms()
+            return terms | {
+                "correction": fit.arrays.influence_terms()["total"] - sum(terms.values())
+            }
+
+        @cache
+        def components() -> dict[str, float]:
+            assert paper.figures.components is not None
+            error = standard_errors(fit.influence, self.sample.units, EFFECT_AND_MEANS)[0]
+            return with_correction(paper.figures.components(), float(error**2))
+
+        design = calibrated.designs.chosen
+        in_use = {atom.variable for term in design.terms for atom in term.atoms}
+        indices = list(enumerate(design.variables))[len(self.sample.variables) :]
+        figures = EffectFigures(
+            components=components if paper.figures.components else None,
+            adjusted=paper.figures.adjusted,
+            corrected=float(fit.means[1] - fit.means[0]),
+            outcome_terms=self._outcome_codes(calibrated),
+            outcome_curves=[index.name for at, index in indices if at in in_use],
+        )
+        arrays = replace(fit.arrays, influence_terms=influence_terms)
+        return replace(fit, arrays=arrays, figures=figures, uncorrected=paper)
 
     def _outcome_codes(self, fit: CalibratedMeans) -> list[str]:
         """Write the regression's terms in formula syntax, the most important first."""

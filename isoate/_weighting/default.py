@@ -83,6 +83,7 @@ class BalancedWeighting(Weighting):
         metadata = metadata.with_statistics(score_terms=score_terms)
         super().__init__(method.design, method.data, metadata, arrays, method.rematch, base.remarks)
         self.search = method.search
+        self.key = method.key
 
     def before_calibration(self) -> Weighting:
         """Return the method's weights: a calibration is one tilt, and does not build on ours."""

@@ -20,7 +20,6 @@ from isoate._checks.coarse import end_group_findings, small_strata_findings
 from isoate._checks.overlap import left_out_findings, thin_block_findings
 from isoate._checks.precision import convergence_findings, regression_findings
 from isoate._data.sample import DesignMatrix, EstimationData, Outcome, Sample
-from isoate._inference.bootstrap import FitOptions
 from isoate._inference.metadata import EffectFigures, FitMetadata, IndexFit, known
 from isoate._inference.units import has_pairs, sampling_units
 from isoate._matching.adjustment import Adjustment
@@ -99,12 +98,12 @@ class IsotonicWeighting(Weighting):
         rematch = partial(PaperDraw.of, matching)
         super().__init__(design, data, metadata, arrays, rematch, remarks)
 
-    def fit_means(self, outcome: Outcome, options: FitOptions) -> MeansFit:
+    def fit_means(self, outcome: Outcome) -> MeansFit:
         """Compare the arms within blocks, with the regression of ``adjust`` if there is one."""
         fit = self._recorded(paper_fit(self.match, outcome.centred, self.options.adjust), outcome)
         return replace(fit, from_regression=partial(_drawn_adjustment, outcome.centred))
 
-    def fit_weighted_means(self, outcome: Outcome, options: FitOptions) -> MeansFit:
+    def fit_weighted_means(self, outcome: Outcome) -> MeansFit:
         """Compare the arms within blocks."""
         return self._recorded(paper_fit(self.match, outcome.centred, adjust=False), outcome)
 
@@ -155,7 +154,7 @@ class IsotonicWeighting(Weighting):
 
         figures = EffectFigures(adjusted=adjusted)
         redo = methodcaller("means", outcome.centred)
-        return block_means_fit(self.sample, self.match, fit, outcome, redo, figures)
+        return block_means_fit(self, self.match, fit, outcome, redo, figures)
 
     def _index_errors(self, slopes: Floats) -> Floats:
         if self.sample.exact:  # each stratum has its own steps, which the formula does not cover
@@ -307,7 +306,7 @@ def block_arrays(
 
 
 def block_means_fit(
-    sample: Sample,
+    weighting: Weighting,
     match: BlockWeights,
     fit: BlockFit,
     outcome: Outcome,
@@ -315,7 +314,7 @@ def block_means_fit(
     figures: EffectFigures,
 ) -> MeansFit:
     """Record an outcome's fit on a match."""
-    units = sampling_units(sample)
+    units = sampling_units(weighting.sample)
     terms = cache(lambda: influence_terms(match, fit, outcome))
     arrays = OutcomeArrays(
         outcome.values,
@@ -326,4 +325,5 @@ def block_means_fit(
     )
     components = cache(lambda: variance_components(match, fit, terms(), units))
     figures = replace(figures, components=components)
-    return MeansFit(fit.means, influence_of(match, fit, units), redo, arrays, figures)
+    statistic = weighting.statistic(fit.means, influence_of(match, fit, units), redo)
+    return MeansFit(weighting, outcome, statistic, arrays, figures)

@@ -13,20 +13,15 @@ import numpy as np
 
 from isoate._checks.precision import effective_sizes
 from isoate._data.sample import Outcome
-from isoate._inference.bootstrap import FitOptions
 from isoate._inference.covariance import Influence, unit_covariance
-from isoate._inference.driver import Part
 from isoate._inference.estimate_set import Label
 from isoate._inference.few_events import EventCount, has_very_few
+from isoate._inference.options import FitOptions
 from isoate._util.arrays import Floats, ratio, weighted_means
 from isoate._util.findings import Finding
-from isoate._weighting.weighting import (
-    DrawnWeights,
-    Weighting,
-    moved_within,
-    weights_part,
-    without_regression,
-)
+from isoate._weighting.means import pseudo_value_findings
+from isoate._weighting.parts import DrawnWeights, Part, weights_part, without_regression
+from isoate._weighting.weighting import Weighting, moved_within
 
 
 @dataclass(frozen=True)
@@ -114,11 +109,13 @@ def statistics_part(
     findings: Sequence[Finding] = (),
     notes: Sequence[Finding] = (),
     adjusts: bool = False,
+    n_extra: int = 0,
 ) -> Part:
     """Estimate each statistic in the control arm and then in the treated.
 
-    ``in_a_draw`` gives the same from a draw's weights. The statistics are those of the weights
-    alone, unless the question ``adjusts`` and ``adjust`` was given with ``flexible=False``.
+    ``in_a_draw`` gives the same from a draw's weights, and then ``n_extra`` auxiliary values. The
+    statistics are those of the weights alone,
+    unless the question ``adjusts`` and ``adjust`` was given with ``flexible=False``.
     """
     values = []
     fits = []
@@ -131,7 +128,7 @@ def statistics_part(
         fit = None
         # A regression on a few events is noise, and might carry a rate below zero.
         if adjusts and weighting.is_adjusted and any(varies) and not is_sparse:
-            fit = weighting.fit_means(pseudo, options)
+            fit = weighting.fit_means(pseudo)
             low, high = statistic.bounds
             if all(low < each < high for each in fit.means + pseudo.level):
                 own = fit.means + pseudo.level
@@ -140,9 +137,10 @@ def statistics_part(
                 notes = [*notes, Finding(text)]
                 fit = None
         if fit is None:
-            fit = weighting.fit_weighted_means(pseudo, options)
-            if statistic.checked and all(varies) and not is_sparse and not checked:
-                checked = weighting.check_statistic(pseudo, fit, options)
+            fit = weighting.fit_weighted_means(pseudo)
+            is_checked = options.checks and statistic.checked and all(varies) and not is_sparse
+            if is_checked and not checked:
+                checked = pseudo_value_findings(fit, options.progress)
         values.append(own)
         fits.append(fit)
     if weighting.is_adjusted and not adjusts:
@@ -157,7 +155,9 @@ def statistics_part(
         for at, fit in enumerate(fits)
         if fit.from_regression
     }
-    influence = Influence.stacked([fit.by_row for fit in fits])
-    return replace(
-        part, influence=influence, df=np.inf, redo=_WithRegressions(part.redo, additions)
-    )
+    influence = Influence.stacked([fit.influence for fit in fits])
+    refit = part.statistic.refit
+    assert refit is not None
+    refit = refit._replace(statistic=_WithRegressions(refit.statistic, additions), n_extra=n_extra)
+    stacked = replace(part.statistic, influence=influence, refit=refit)
+    return replace(part, statistic=stacked, max_df=np.inf)

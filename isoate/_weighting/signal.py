@@ -10,11 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from isoate._calibration.influence import CalibratedMeans
 from isoate._calibration.regression import OutcomeDesign, Regression
 from isoate._calibration.tilt import Tilt
 from isoate._data.sample import Outcome
-from isoate._inference.units import sampling_units
 from isoate._util.arrays import Floats
 from isoate._weighting.weighting import Weighting
 
@@ -26,9 +24,7 @@ class Signal:
 
     def __init__(self, weighting: Weighting, outcome: Outcome, progress: bool | None) -> None:
         calibration = weighting.calibration([outcome], progress)
-        self._fit = fit = CalibratedMeans(
-            calibration, outcome, sampling_units(weighting.sample).of_row
-        )
+        self._fit = fit = weighting.calibrated_means(calibration, outcome)
         self.target = target = fit.target
         self.weights = calibration.weights
         # The influence values are centred so that the signal's mean is the effect.

@@ -1,11 +1,11 @@
 """What every method of weighting gives a question, and the checks that all of them share."""
 
 import copy
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from operator import attrgetter
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -15,17 +15,13 @@ from isoate._calibration.search import TermSearch
 from isoate._calibration.tilt import StartingWeights, Tilt
 from isoate._checks import bias, overlap, precision
 from isoate._checks.balance import imbalance_findings
-from isoate._checks.influential_row import influential_row_findings
 from isoate._data.sample import DesignMatrix, EstimationData, Outcome
-from isoate._inference.bootstrap import FitOptions
-from isoate._inference.covariance import Influence, standard_errors
-from isoate._inference.driver import Part
-from isoate._inference.estimate_set import Label
-from isoate._inference.few_events import FEW
-from isoate._inference.metadata import EffectFigures, FitMetadata, Statistics
-from isoate._inference.units import degrees_of_freedom, has_pairs, sampling_units
+from isoate._inference.covariance import Influence
+from isoate._inference.metadata import EffectFigures, FitMetadata
+from isoate._inference.statistic import Refit, Statistic
+from isoate._inference.units import has_pairs, sampling_units
 from isoate._records.rows import FitArrays, OutcomeArrays
-from isoate._util.arrays import Floats, is_zero_one, nonzero_codes, two_values
+from isoate._util.arrays import Floats
 from isoate._util.findings import Finding, guarded
 from isoate.exceptions import OverlapWarning
 
@@ -35,38 +31,48 @@ EFFECT_AND_MEANS = np.array([[-1.0, 1.0], [1.0, 0.0], [0.0, 1.0]])
 _Self = TypeVar("_Self", bound="Weighting")
 
 
-class DrawnWeights(NamedTuple):
-    """The rows of a bootstrap draw, and weights that sum to their number in each arm."""
-
-    data: EstimationData
-    weights: Floats
-
-
 @dataclass(frozen=True)
 class MeansFit:
-    """The two means of a centred outcome. ``redo`` gives them from what ``rematch`` returns.
+    """The controls' and the treated's mean of a centred ``outcome``, under a ``weighting``.
 
-    A method with no influence values gives their ``covariance``, and a random one its ``seed``.
-    ``from_regression`` gives what a regression adds to a draw's weighted means. The default's fit
-    has its ``calibrated`` means, and the method's own fit as ``uncorrected``.
+    Attributes
+    ----------
+    statistic : Statistic
+        The two means, their influence values and their refit.
+    arrays, figures
+        What a result keeps of the fit: by row, and as a whole.
+    from_regression : callable, optional
+        Gives what a regression adds to the weighted means of a draw.
+    calibrated : CalibratedMeans, optional
+        The default's fit of this outcome, if one was made.
+    uncorrected : MeansFit, optional
+        The fit under the method's own weights; see `Weighting.fit_effect`.
     """
 
-    means: Floats
-    influence: Influence | None
-    redo: Callable[[Any], Floats]
+    weighting: "Weighting"
+    outcome: Outcome
+    statistic: Statistic
     arrays: OutcomeArrays
-    figures: EffectFigures
-    covariance: Floats | None = None
-    seed: int | None = None
+    figures: EffectFigures = field(default_factory=EffectFigures)
     from_regression: Callable[[Any], Floats] | None = None
     calibrated: CalibratedMeans | None = None
-    uncorrected: Callable[[], "MeansFit"] | None = None
+    uncorrected: "MeansFit | None" = None
 
     @property
-    def by_row(self) -> Influence:
-        """The influence values, which every method that answers further questions has."""
-        assert self.influence is not None
-        return self.influence
+    def means(self) -> Floats:
+        """The two means."""
+        return self.statistic.values
+
+    @property
+    def rows(self) -> FitArrays:
+        """The weights and the outcome's fit, by row."""
+        return replace(self.weighting.arrays, outcome=self.arrays)
+
+    @property
+    def influence(self) -> Influence:
+        """The influence values, which every method that `match` offers has."""
+        assert self.statistic.influence is not None
+        return self.statistic.influence
 
 
 class Weighting:
@@ -101,10 +107,11 @@ class Weighting:
         self.arrays = arrays
         self.rematch = rematch
         self.remarks = remarks
+        self.key: Hashable = object()  # weights that are tilted from these take it over
         if self.sample.with_target:  # which is the population, so no estimand can narrow it
             self.remedies = dict.fromkeys(overlap.NARROWING, "Choose a narrower target.")
         # Copies share these, so each is computed once however many questions are asked.
-        self._checked = cache(self.check)
+        self.findings_of_checks = cache(self.check)
         self.overlap_findings = cache(self.check_overlap)
         self.search = cache(lambda: TermSearch(self.sample, data))
 
@@ -112,10 +119,6 @@ class Weighting:
     def is_adjusted(self) -> bool:
         """Whether the regression of ``adjust`` moves the means from those of the weights."""
         return bool(self.arrays.options and self.arrays.options.adjust and not self.uncorrected)
-
-    def arrays_of(self, uncorrected: bool) -> FitArrays:
-        """Return the arrays of these weights, or of the method's own that they are made from."""
-        return (self.uncorrected if uncorrected and self.uncorrected else self).arrays
 
     def calibrated(self, outcomes: Sequence[Outcome], progress: bool | None) -> "Weighting":
         """Return the weights for a question about some outcomes.
@@ -129,13 +132,17 @@ class Weighting:
         """Return what gives these weights from what ``rematch`` returns. It must pickle."""
         return attrgetter("weights")
 
-    def fit_means(self, outcome: Outcome, options: FitOptions) -> MeansFit:
+    def fit_means(self, outcome: Outcome) -> MeansFit:
         """Estimate an outcome's two means, with any regression that the method has."""
         raise NotImplementedError
 
-    def fit_weighted_means(self, outcome: Outcome, options: FitOptions) -> MeansFit:
+    def fit_weighted_means(self, outcome: Outcome) -> MeansFit:
         """Estimate them from the weights alone."""
-        return self.fit_means(outcome, options)
+        return self.fit_means(outcome)
+
+    def fit_effect(self, outcome: Outcome) -> MeansFit:
+        """Estimate them for a mean effect. Calibrated weights add the ``uncorrected`` fit."""
+        return self.fit_means(outcome)
 
     def check_overlap(self) -> list[Finding]:
         """Find rows with no counterpart, which no correction can make up for."""
@@ -161,64 +168,15 @@ class Weighting:
 
     def findings(self, checks: bool) -> list[Finding]:
         """Return the remarks and, with ``checks``, what is wrong with the weights."""
-        findings = self.remarks + (self._checked() if checks else [])
+        findings = self.remarks + (self.findings_of_checks() if checks else [])
         return [each.with_remedy_from(self.remedies) for each in findings]
 
-    def check_means(
-        self, outcome: Outcome, fit: MeansFit, options: FitOptions, part: Part, errors: Floats
-    ) -> tuple[list[Finding], float | None]:
-        """Find what is wrong with an outcome's means, and return the corrected estimate too."""
-        arrays = replace(self.arrays, outcome=fit.arrays)
-        estimates = part.estimates
-        findings = overlap.extrapolation_findings(arrays, estimates[1:], overlap.FEWER_TERMS)
-        findings = [*self.remarks, *findings, *self._checked()]
-        focus = part.focus or 0
-        # Against the standard error of a handful of rows, any gap may be noise.
-        has_rows = self.data.smaller_arm >= FEW
-        if not (has_rows and self.sample.design.names and outcome.centred.any() and errors[focus]):
-            return findings, None
-        corrected = None
-
-        def check_bias() -> list[Finding]:
-            nonlocal corrected
-            check = self.bias_check(outcome, options, fit.calibrated)
-            contrast = EFFECT_AND_MEANS[focus]
-            corrected = check.value(contrast)
-            name = part.name or part.labels[focus].name
-            return check.findings(name, contrast, estimates[focus], errors[focus], self.bias_remedy)
-
-        # The bias comes first in its warning, since its figures say how much is at stake.
-        findings = guarded("balance", check_bias) + findings
-        return findings, corrected
-
-    def check_statistic(self, pseudo: Outcome, fit: MeansFit, options: FitOptions) -> list[Finding]:
-        """Check the weights for bias, on the mean of a statistic's pseudo-values."""
-        if not (options.checks and pseudo.centred.any() and self.sample.design.names):
-            return []
-
-        def check() -> list[Finding]:
-            contrast = EFFECT_AND_MEANS[0]
-            (error,) = standard_errors(fit.by_row, self.sample.units, contrast[None])
-            found = self.bias_check(pseudo, options)
-            return found.indirect_findings(contrast, contrast @ fit.means, error, self.bias_remedy)
-
-        return guarded("balance", check)
-
-    def part(self, values: Floats, labels: Sequence[Label], **fields: Any) -> Part:
-        """Hold some numbers that are computed on these weights."""
-        sample = self.sample
-        return Part(
-            values,
-            sample.rows,
-            sample.units,
-            sample.treated,
-            self.metadata,
-            labels,
-            data=self.data,
-            rematch=self.rematch,
-            doubt_about_draws=partial(precision.doubt_about_draws, sample),
-            **fields,
-        )
+    def statistic(
+        self, values: Floats, influence: Influence | None, in_a_draw: Callable[[Any], Floats]
+    ) -> Statistic:
+        """Hold some numbers of these weights. ``in_a_draw`` takes what ``rematch`` returns."""
+        refit = Refit(self.data, self.rematch, in_a_draw)
+        return Statistic(values, self.sample.rows, self.sample.units, influence, refit, self.key)
 
     def noting(self: _Self, dropped: Sequence[Finding]) -> _Self:
         """Return the same weights, with one question's reasons for the rows that they lack."""
@@ -241,16 +199,9 @@ class Weighting:
         start = self.before_calibration().starting_weights()
         return Calibration(start, outcomes, designs, keeps_blocks=not has_pairs(self.sample))
 
-    def bias_check(
-        self, outcome: Outcome, options: FitOptions, fit: CalibratedMeans | None = None
-    ) -> bias.BiasCheck:
-        """Calibrate an outcome's means for a check, unless that ``fit`` is known already."""
-        progress = options.progress and None  # a bar only if the search is slow
-        if fit is None:
-            clusters = sampling_units(self.sample).of_row
-            fit = CalibratedMeans(self.calibration([outcome], progress), outcome, clusters)
-        score_terms = self.search().score(progress).terms
-        return bias.BiasCheck(fit, outcome, self.sample, self.design, score_terms)
+    def calibrated_means(self, calibration: Calibration, outcome: Outcome) -> CalibratedMeans:
+        """Fit an outcome's means under a calibration of these weights."""
+        return CalibratedMeans(calibration, outcome, sampling_units(self.sample).of_row)
 
 
 def tilted_draw(tilt: Tilt, draw: Any) -> Floats:
@@ -267,154 +218,3 @@ def moved_within(values: Floats, moves: Floats, low: float, high: float) -> Floa
     both = np.array([values, values + moves])
     is_inside = ((both > low + rounding) & (both < high - rounding)).all(axis=0)
     return np.where(is_inside, values + moves, values)
-
-
-def means_part(
-    weighting: Weighting,
-    outcome: Outcome,
-    options: FitOptions,
-    fit: MeansFit | None = None,
-    focus: int = 0,
-    name: str = "",
-) -> Part:
-    """Estimate an outcome's effect, POM0 and POM1. ``focus`` picks the one to check for bias."""
-    weighting = weighting.calibrated([outcome], options.progress)
-    fit = fit or weighting.fit_means(outcome, options)
-    labels = [Label(weighting.metadata.estimand.upper(), outcome=outcome.name, family=None)]
-    for arm in (0, 1):
-        label = Label(f"POM{arm}", "mean", outcome.name)
-        if values := two_values(outcome.values):
-            size = float(precision.effective_sizes(weighting.arrays)[arm])
-            label = replace(label, effective_size=size, two_values=values)
-        labels.append(label)
-
-    # An arm with a constant outcome gets that constant, in place of rounding noise.
-    varies = np.ones(2)
-    levels = np.full(2, outcome.level)
-    notes = list(outcome.notes)
-    for arm, constant in _constant_arms(weighting.sample.treated, outcome.values).items():
-        # Cross-fitted learners need not predict the constant.
-        if np.isclose(fit.means[arm] + outcome.level, constant, 1e-9, 1e-9):
-            varies[arm] = 0.0
-            levels[arm] = constant
-            where = f"in every {overlap.ARMS[arm]} row, so POM{arm} shows no error"
-            notes.append(Finding(f"The outcome is {constant:g} {where}."))
-    part = weighting.part(
-        fit.means,
-        labels,
-        influence=fit.influence,
-        contrasts=EFFECT_AND_MEANS * varies,
-        levels=EFFECT_AND_MEANS @ levels,
-        covariance=fit.covariance,
-        redo=fit.redo,
-        seed=fit.seed,
-        notes=notes,
-        name=name,
-        focus=focus,
-    )
-    part = replace(part, review=partial(_review_means, weighting, outcome, options, fit, part))
-    paper = weighting.uncorrected
-    paper_fit = fit.uncorrected
-    if paper is None or paper_fit is None:
-        return part
-    return replace(
-        part,
-        redo=partial(_with_uncorrected_means, fit.redo, outcome.centred),
-        n_side=2,
-        uncorrected=lambda: means_part(paper, outcome, options, paper_fit(), focus, name),
-    )
-
-
-def _with_uncorrected_means(redo: Callable[[Any], Floats], outcome: Floats, draw: Any) -> Floats:
-    return np.concatenate([redo(draw), draw.means(outcome)])
-
-
-def _constant_arms(treated: np.ndarray, outcome: Floats) -> dict[int, float]:
-    found: dict[int, float] = {}
-    for arm in (0, 1):
-        if len(set(outcome[:200][treated[:200] == arm].tolist())) <= 1:  # else the rest is moot
-            own = outcome[treated == arm]
-            if own.min() == own.max():
-                found[arm] = float(own[0])
-    return found
-
-
-def _review_means(
-    weighting: Weighting,
-    outcome: Outcome,
-    options: FitOptions,
-    fit: MeansFit,
-    part: Part,
-    estimates: Floats,
-    errors: Floats,
-) -> tuple[list[Finding], Statistics]:
-    figures = replace(fit.figures, outcome_codes=nonzero_codes(outcome.values))
-    if is_zero_one(outcome.values):
-        figures = replace(figures, effective_sizes=precision.effective_sizes(weighting.arrays))
-    findings = weighting.remarks
-    if options.checks:
-        part = replace(part, values=estimates, contrasts=None, levels=0.0)
-        findings, corrected = weighting.check_means(outcome, fit, options, part, errors)
-        findings = findings + _influential_row(weighting, outcome, fit, part, errors)
-        if corrected is not None:
-            figures = replace(figures, corrected=corrected)
-    findings = [each.with_remedy_from(weighting.remedies) for each in findings]
-    return findings, replace(weighting.metadata.statistics, effect=figures)
-
-
-def _influential_row(
-    weighting: Weighting, outcome: Outcome, fit: MeansFit, part: Part, errors: Floats
-) -> list[Finding]:
-    """Find a row that decides the estimate in focus."""
-    if two_values(outcome.values):  # one event among few is no slip
-        return []
-    data = weighting.data
-    focus = part.focus or 0
-    contrast = EFFECT_AND_MEANS[focus]
-    if fit.influence:
-        values = fit.influence.of_contrast(contrast)
-    elif not any(note.row for note in outcome.notes):
-        return []
-    else:  # with no influence values, the weights alone can still tell if an extreme row matters
-        residuals = outcome.centred - fit.means.take(data.treated)
-        values = contrast.take(data.treated) * weighting.arrays.weights() * residuals
-    name = f"the {part.name or part.labels[focus].name}"
-    return influential_row_findings(weighting.arrays, outcome, values, errors[focus], name)
-
-
-def weights_part(
-    weighting: Weighting,
-    labels: Sequence[Label],
-    values: Floats,
-    redo: Callable[[DrawnWeights], Floats],
-    options: FitOptions,
-    findings: Sequence[Finding] = (),
-    notes: Sequence[Finding] = (),
-) -> Part:
-    """Hold any function of the weights. By itself it has errors from draws alone."""
-    findings = [*findings, *weighting.findings(options.checks)]
-    arms = weighting.data.arms() * weighting.arrays.weights()
-    return weighting.part(
-        values,
-        labels,
-        df=degrees_of_freedom(arms, sampling_units(weighting.sample)),
-        redo=partial(_of_weights, redo, weighting.weights_in_a_draw()),
-        review=lambda *_: (list(findings), Statistics()),
-        notes=notes,
-    )
-
-
-def without_regression(weighting: Weighting) -> Weighting:
-    """Say that some estimates use the weights alone, where others have a regression."""
-    if not (weighting.is_adjusted or weighting.uncorrected):
-        return weighting
-    twin = copy.copy(weighting)
-    text = "These estimates use the matching weights, so they have no regression adjustment."
-    twin.metadata = weighting.metadata.with_settings(adjustment="none").noting(Finding(text))
-    return twin
-
-
-def _of_weights(
-    statistic: Callable[[DrawnWeights], Floats], weigh: Callable[[Any], Floats], draw: Any
-) -> Floats:
-    return statistic(DrawnWeights(draw.data, weigh(draw)))

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from isoate._inference.bootstrap import check_draws
+from isoate._inference.options import check_draws
 from isoate._util.findings import listed
 from isoate._util.options import check_choice, check_count, resolve_seed, suggests_keywords
 from isoate._util.parallel import check_parallel_options, progress_bar, shows_progress

@@ -12,9 +12,9 @@ from isoate._data.build import build_sample
 from isoate._data.inputs import DataOptions, from_arrays
 from isoate._data.sample import EstimationData
 from isoate._estimators.distance_matching import matching_estimate
-from isoate._inference.bootstrap import Resampler
-from isoate._inference.driver import Part
-from isoate._inference.metadata import FitMetadata
+from isoate._inference.bootstrap import resample
+from isoate._inference.options import QUIET
+from isoate._inference.statistic import Refit, Stack, Statistic
 from isoate._matching.blocks import find_match
 from isoate._matching.options import MatchOptions, floor_power
 from isoate._util.arrays import Floats
@@ -56,11 +56,11 @@ class PublishedCell:
             return np.full(3, np.nan)
         covers = [np.nan, np.nan]
         if self.n_boot:
-            metadata = FitMetadata.of(sample, self.estimator, "ate", {})
-            part = Part(means, sample.rows, sample.units, sample.treated, metadata, labels=())
-            part = replace(part, data=data, rematch=statistic)
-            resampler = Resampler([part], [None], sample.units, resolve_seed(rng))
-            draws = np.diff([resampler(draw)[0] for draw in range(self.n_boot)])
+            refit = Refit(data, statistic, np.asarray)
+            stack = Stack.of([Statistic(means, sample.rows, sample.units, refit=refit)])
+            drawn = resample(stack, replace(QUIET, n_boot=self.n_boot, seed=resolve_seed(rng)))
+            assert drawn is not None
+            draws = np.diff(drawn.values(stack))
             basic = 2 * effect - np.nanquantile(draws, [[0.95, 0.05], [0.975, 0.025]])
             covers = [low <= design.truth <= high for low, high in basic]
         return np.array([effect, *covers])

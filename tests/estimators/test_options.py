@@ -7,7 +7,7 @@ import statsmodels.api as sm
 
 import isoate
 from isoate import AIPW, IPW, NearestNeighborMatching, OptionError, RadiusMatching, Stratification
-from isoate._inference.bootstrap import FitOptions
+from isoate._inference.options import FitOptions
 from tests.support import BASIC, assert_same, fit, quietly, said, warned
 
 NEAREST, RADIUS = (NearestNeighborMatching, {}), (RadiusMatching, {"radius": 0.05})
@@ -59,7 +59,7 @@ def test_a_draw_trims_again(frame, estimator, options):
     model = estimator.from_formula(BASIC, frame, **options)
     fit_options = FitOptions.of("analytic", 0, 0, 1, None, False)
     weighting = model._weigh(fit_options)
-    redo = weighting.fit_means(model._outcome, fit_options).redo
+    redo = weighting.fit_means(model._outcome).statistic.refit.statistic
     counts = np.bincount(np.random.default_rng(0).integers(400, size=400), minlength=400)
     direct = fit(BASIC, frame.loc[frame.index.repeat(counts)], estimator, **options)
     drawn = redo(weighting.rematch(weighting.data.resample(counts)))

@@ -16,18 +16,21 @@ from isoate._data.columns.text import label_notes
 from isoate._data.formula.coding import labels_of
 from isoate._data.inputs import Expression, Inputs
 from isoate._data.sample import Rows
-from isoate._designs.weights_by_row import of_arms, with_weights
-from isoate._inference.bootstrap import FitOptions
-from isoate._inference.driver import Answer, Part, infer
+from isoate._designs.weights_by_row import of_arms, with_columns_read
 from isoate._inference.estimate_set import Label
 from isoate._inference.metadata import Deferred, known
+from isoate._inference.options import FitOptions
 from isoate._inference.transforms import Comparison, compared
+from isoate._records.answer import Answer
 from isoate._records.rows import FitArrays
 from isoate._util.arrays import Ints, is_zero_one, nonzero_codes
 from isoate._util.findings import Finding, announce, listed, naming
 from isoate._util.types import Level
+from isoate._weighting.estimate import estimate
+from isoate._weighting.means import means_part
+from isoate._weighting.parts import Part
 from isoate._weighting.study import Method, Study
-from isoate._weighting.weighting import Weighting, means_part
+from isoate._weighting.weighting import Weighting
 from isoate.exceptions import DataError, OverlapError
 
 _MOST_LEVELS = 20
@@ -115,15 +118,15 @@ class Levels:
         options: FitOptions,
     ) -> Answer:
         """Estimate from a part for each level, and describe the levels."""
-        combine = partial(compared, comparisons=comparisons)
-        answer = infer(parts, options, combine, self.study.units_of, _REMEDIES)
-        answer = answer.finished(partial(self._described, totals))
-        rows = [each.sample.rows.numbers[each.sample.treated] for each in self.weightings]
-        arrays_of = partial(of_arms, self.study.inputs, self.weightings, rows)
-        return with_weights(answer, arrays_of, self.columns)
+        finish = partial(self._finished, comparisons, totals)
+        return estimate(parts, options, finish, self.study.units_of, _REMEDIES)
 
-    def _described(
-        self, totals: Sequence[pd.DataFrame], answer: Answer, uncorrected: bool
+    def _finished(
+        self,
+        comparisons: Sequence[Comparison],
+        totals: Sequence[pd.DataFrame],
+        answer: Answer,
+        parts: Sequence[Part],
     ) -> Answer:
         metadata = answer.metadata
         is_warned = any(note.kind for note in metadata.notes)
@@ -134,9 +137,12 @@ class Levels:
         metadata = replace(metadata, counts=counts, names=names).noting(*notes)
         own = pd.concat([each.iloc[[1]] for each in totals], ignore_index=True)
         own = own.assign(arm=self.names, outcome=metadata.outcome, subgroup="")
-        matches = [each.arrays_of(uncorrected) for each in self.weightings]
-        tables = level_tables(dict(zip(self.keys, matches, strict=True)), names.treatment)
-        return answer._replace(metadata=metadata.with_tables(totals=known(own), **tables))
+        weightings = [part.weighting for part in parts]
+        matches = {key: each.arrays for key, each in zip(self.keys, weightings, strict=True)}
+        metadata = metadata.with_tables(totals=known(own), **level_tables(matches, names.treatment))
+        rows = [each.sample.rows.numbers[each.sample.treated] for each in weightings]
+        arrays = with_columns_read(of_arms(self.study.inputs, weightings, rows), self.columns)
+        return Answer(compared(answer.estimates, comparisons), metadata, answer.rows, arrays)
 
 
 def treated_mean(part: int) -> int:
@@ -168,13 +174,11 @@ def arm_effects(levels: Levels, outcome: Expression, options: FitOptions) -> Ans
     parts: list[Part] = []
     comparisons = []
     totals = []
-    calibrated = []
     for level, weighting in zip(levels.names, levels.weightings, strict=True):
         values = outcome_on(outcome, weighting.sample)
         weighting = weighting.calibrated([values], options.progress)
-        calibrated.append(weighting)
         label = Label(f"POM({level})", "mean", outcome.name, nobs=weighting.sample.n_rows)
-        part = means_part(weighting, values, options, focus=2, name=label.name)
+        part = means_part(weighting.fit_effect(values), options, focus=2, name=label.name)
         own = part.labels[2]
         label = replace(label, effective_size=own.effective_size, two_values=own.two_values)
         comparisons.append(Comparison(label, treated_mean(len(parts))))
@@ -185,7 +189,7 @@ def arm_effects(levels: Levels, outcome: Expression, options: FitOptions) -> Ans
         name = f"{levels.names[at]} - {levels.names[levels.reference]}"
         label = Label(name, outcome=outcome.name, family=None)
         comparisons.append(Comparison(label, treated_mean(at), treated_mean(levels.reference)))
-    answer = replace(levels, weightings=calibrated).answer(parts, comparisons, totals, options)
+    answer = levels.answer(parts, comparisons, totals, options)
     metadata = answer.metadata.with_effect(outcome_codes=nonzero_codes(values.values))
     return answer._replace(metadata=metadata)
 

@@ -16,9 +16,9 @@ from isoate._designs.survival.arms import arm_survival
 from isoate._designs.survival.follow_up import TimeToEvent, read_censoring
 from isoate._designs.survival.results import SurvivalEstimates
 from isoate._estimators.isotonic import IsotonicMatching
-from isoate._inference.bootstrap import FitOptions
 from isoate._inference.estimate_set import EstimateSet
 from isoate._inference.metadata import FitMetadata, known
+from isoate._inference.options import FitOptions
 from isoate._inference.transforms import compared, ratio_comparisons
 from isoate._records.rows import FitArrays
 from isoate._results.estimates import Estimates

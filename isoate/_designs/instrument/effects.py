@@ -16,19 +16,21 @@ from isoate._data.inputs import Expression
 from isoate._data.sample import Outcome, Sample
 from isoate._data.variables import Variable
 from isoate._designs.subgroups import none_estimated, not_estimated
-from isoate._designs.weights_by_row import of_subgroups, with_weights
+from isoate._designs.weights_by_row import of_subgroups, with_columns_read
 from isoate._inference.anderson_rubin import Quotient
-from isoate._inference.bootstrap import QUIET, FitOptions
 from isoate._inference.covariance import standard_errors
-from isoate._inference.driver import Answer, Part, infer
 from isoate._inference.estimate_set import EstimateSet, Label
 from isoate._inference.intervals import covariance_for_tests, critical_values
-from isoate._inference.metadata import Deferred, Statistics, known
-from isoate._records.rows import FitArrays
+from isoate._inference.metadata import Deferred, known
+from isoate._inference.options import FitOptions
+from isoate._records.answer import Answer
 from isoate._util.arrays import Floats
 from isoate._util.findings import Finding, announce, one_per_kind
+from isoate._weighting.estimate import estimate
+from isoate._weighting.means import MeansPart, means_part
+from isoate._weighting.parts import Part
 from isoate._weighting.study import Study
-from isoate._weighting.weighting import EFFECT_AND_MEANS, MeansFit, Weighting, means_part
+from isoate._weighting.weighting import EFFECT_AND_MEANS, MeansFit, Weighting
 from isoate.exceptions import DataError, IsoateError, OverlapError, WeakInstrumentWarning
 
 STRENGTH = "the instrument is weak"
@@ -47,6 +49,7 @@ def complier_effects(
     takeup: Callable[[Sample], Outcome],
     study: Study,
     columns: Sequence[Column],
+    describe: Callable[[Answer], Answer],
     options: FitOptions,
 ) -> Answer:
     """Estimate the LATE, and the instrument's effects on the outcome and on the take-up.
@@ -56,8 +59,7 @@ def complier_effects(
     """
     parts = []
     labels = []
-    first_stages = {}
-    calibrated = {}
+    sizes = {}
     failures = []
     for group, weighting in weightings.items():
         try:
@@ -66,8 +68,9 @@ def complier_effects(
             taken = takeup(weighting.sample)
             values = outcome_on(outcome, weighting.sample)
             weighting = weighting.calibrated([values, taken], options.progress)
-            fit = weighting.fit_means(taken, options)
-            first_stage = _takeup_part(weighting, taken, fit, options)
+            # With few always-takers, a regression may put an arm's take-up just below zero.
+            fit = weighting.fit_effect(taken)
+            first_stage = means_part(fit, options, name="first stage", checked_within=(0, 1))
             if abs(first_stage.estimates[0]) < 1e-12:
                 raise DataError(
                     f"The instrument must move {taken.name!r}; after matching, it does not at all."
@@ -77,44 +80,48 @@ def complier_effects(
                 raise
             failures.append(not_estimated(_named("LATE", group), error))
         else:
-            calibrated[group] = weighting
-            first_stages[group] = fit
-            parts.append(means_part(weighting, values, options, name=_named("ITT", group)))
-            parts.append(replace(first_stage, name=_named("first stage", group)))
+            sizes[group] = weighting.sample.n_rows
+            itt = weighting.fit_effect(values)
+            parts.append(means_part(itt, options, name=_named("ITT", group)))
+            # One-sided non-compliance is ordinary, so an arm's constant take-up gets no note.
+            parts.append(replace(first_stage, name=_named("first stage", group), notes=()))
         for name in ("LATE", "ITT", "First stage"):
             label = Label(_named(name, group), outcome=outcome.name, family=None)
             if group:
                 family = name if name == "LATE" else None
-                size = calibrated[group].sample.n_rows if group in calibrated else 0
-                label = replace(label, subgroup=group, nobs=size, family=family)
+                label = replace(label, subgroup=group, nobs=sizes.get(group, 0), family=family)
             labels.append(label)
     if not parts:
         raise none_estimated(failures)
     announce(failures := one_per_kind(failures))
 
-    def describe(answer: Answer, uncorrected: bool) -> Answer:
-        announce(notes := strength_findings(answer.estimates))
+    def finish(answer: Answer, parts: Sequence[Part]) -> Answer:
+        estimates = _with_quotients(labels, answer.estimates)
+        notes = strength_findings(estimates)
+        announce(notes)
+        fits = [part.fit for part in parts[1::2] if isinstance(part, MeansPart)]
 
-        def table(kind: Callable[[Weighting, FitArrays], pd.DataFrame]) -> pd.DataFrame:
-            found = {}
-            for group, fit in first_stages.items():
-                weighting = calibrated[group]
-                if uncorrected and weighting.uncorrected and fit.uncorrected:
-                    weighting = weighting.uncorrected
-                    fit = fit.uncorrected()
-                found[group] = kind(weighting, replace(weighting.arrays, outcome=fit.arrays))
-            return found[""] if "" in found else pd.concat(found, names=["subgroup"])
+        def table(of_fit: Callable[[MeansFit], pd.DataFrame]) -> Deferred[pd.DataFrame]:
+            return cache(lambda: _by_subgroup(dict(zip(sizes, map(of_fit, fits), strict=True))))
 
         metadata = replace(answer.metadata, estimand="late", outcome=outcome.name).with_tables(
-            balance=cache(lambda: table(lambda _, x: balance_table(x.sample, x.weights(), "ate"))),
-            overlap=cache(lambda: table(lambda _, x: overlap_table(x))),
-            compliers=cache(lambda: table(_complier_means)),
+            balance=table(_balance),
+            overlap=table(lambda fit: overlap_table(fit.rows)),
+            compliers=table(_complier_means),
         )
-        return answer._replace(metadata=metadata.noting(*failures, *notes))
+        arrays = of_subgroups(study.inputs, [fit.weighting for fit in fits])
+        arrays = with_columns_read(arrays, columns)
+        return describe(Answer(estimates, metadata.noting(*failures, *notes), answer.rows, arrays))
 
-    answer = infer(parts, options, partial(_with_quotients, labels), study.units_of, _REMEDIES)
-    arrays_of = partial(of_subgroups, study.inputs, list(calibrated.values()))
-    return with_weights(answer.finished(describe), arrays_of, columns)
+    return estimate(parts, options, finish, study.units_of, _REMEDIES)
+
+
+def _by_subgroup(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+    return tables[""] if "" in tables else pd.concat(tables, names=["subgroup"])
+
+
+def _balance(fit: MeansFit) -> pd.DataFrame:
+    return balance_table(fit.weighting.sample, fit.weighting.arrays.weights(), "ate")
 
 
 def _named(name: str, group: str) -> str:
@@ -145,23 +152,6 @@ def _with_quotients(named: Sequence[Label], raw: EstimateSet) -> EstimateSet:
 def by_subgroup(estimates: EstimateSet) -> list[EstimateSet]:
     """Split the estimates into each subgroup's three."""
     return [estimates.select(range(at, at + 3)) for at in range(0, len(estimates.labels), 3)]
-
-
-def _takeup_part(weighting: Weighting, takeup: Outcome, fit: MeansFit, options: FitOptions) -> Part:
-    """Treat one-sided non-compliance as ordinary: that arm's take-up is exactly its constant."""
-    part = means_part(weighting, takeup, options, fit, name="first stage")
-    arms = [takeup.values[weighting.data.treated == arm] for arm in (0, 1)]
-    varies = np.array([np.ptp(each) > 0 for each in arms])
-    levels = np.where(varies, takeup.level, [each[0] for each in arms])
-
-    def review(estimates: Floats, errors: Floats) -> tuple[list[Finding], Statistics]:
-        assert part.review is not None
-        return part.review(estimates.clip([-1, 0, 0], 1), errors)
-
-    contrasts = EFFECT_AND_MEANS * varies
-    return replace(
-        part, contrasts=contrasts, levels=EFFECT_AND_MEANS @ levels, notes=(), review=review
-    )
 
 
 def first_stage_f(estimates: EstimateSet) -> float:
@@ -225,12 +215,13 @@ def _strength(estimates: EstimateSet) -> Finding:
     return Finding(cause, WeakInstrumentWarning, remedy, brief=brief)
 
 
-def _complier_means(weighting: Weighting, arrays: FitArrays) -> pd.DataFrame:
+def _complier_means(takeup: MeansFit) -> pd.DataFrame:
     """Return E[X | complier] = E[X] + (the instrument's effect on D (X - E[X])) / (that on D).
 
     It is the treated compliers' mean. With 1 - D it is the untreated compliers', and D - 1/2 gives
     the average of the two (Abadie 2003).
     """
+    arrays = takeup.rows
     sample = arrays.sample
     halves = arrays.fitted.values - 0.5
     signed = np.where(sample.treated, 1, -1) * arrays.implied_weights() * halves
@@ -244,8 +235,8 @@ def _complier_means(weighting: Weighting, arrays: FitArrays) -> pd.DataFrame:
         everyone = arrays.target() @ values / sample.n_rows
         compliers = everyone + signed @ (values - everyone) / signed.sum()
         # The mean is where the instrument's effect on this is zero, which gives its error.
-        fit = weighting.fit_weighted_means(Outcome(name, halves * (values - compliers)), QUIET)
-        (error,) = standard_errors(fit.by_row, sample.units, EFFECT_AND_MEANS[:1])
+        fit = takeup.weighting.fit_weighted_means(Outcome(name, halves * (values - compliers)))
+        (error,) = standard_errors(fit.influence, sample.units, EFFECT_AND_MEANS[:1])
         rows[name] = [compliers, everyone, error / abs(first_stage)]
     headings = {"compliers": "Compliers", "everyone": "Everyone", "std_err": "Compliers' s.e."}
     table = pd.DataFrame.from_dict(rows, orient="index", columns=list(headings))

@@ -20,8 +20,8 @@ from isoate._designs.instrument.effects import (
 from isoate._designs.instrument.results import LATEResults
 from isoate._designs.model import DesignModel
 from isoate._estimators.isotonic import IsotonicMatching
-from isoate._inference.bootstrap import FitOptions
-from isoate._inference.driver import Answer
+from isoate._inference.options import FitOptions
+from isoate._records.answer import Answer
 from isoate._util.findings import Finding, announce
 from isoate._util.options import suggests_keywords
 from isoate._util.parallel import shows_progress
@@ -219,9 +219,15 @@ class LATE(DesignModel):
             weightings[""] = self._matched(self._sample, progress)
         announce(notes)
         answer = complier_effects(
-            weightings, self._outcome, self._takeup, study, [*self._needed, *columns], options
+            weightings,
+            self._outcome,
+            self._takeup,
+            study,
+            [*self._needed, *columns],
+            partial(self._named, notes),
+            options,
         )
-        return LATEResults(*answer.finished(partial(self._named, notes)))
+        return LATEResults(*answer)
 
     def _matched(self, sample: Sample, progress: bool | None) -> Weighting:
         sample = replace(sample, arm_words=INSTRUMENT_ARMS)
@@ -230,7 +236,8 @@ class LATE(DesignModel):
     def _takeup(self, sample: Sample) -> Outcome:
         return Outcome(self._names.treatment, self._taken[sample.rows.numbers])
 
-    def _named(self, notes: Sequence[Finding], answer: Answer, uncorrected: bool) -> Answer:
+    def _named(self, notes: Sequence[Finding], answer: Answer) -> Answer:
+        assert answer.rows is not None
         # Beside the take-up's name, a reader would take the instrument's counts for its own.
         counts = replace(
             answer.metadata.counts, treated=int(self._taken[answer.rows.numbers].sum())

@@ -17,6 +17,7 @@ from isoate._designs.instrument.effects import (
 )
 from isoate._inference.estimate_set import EstimateSet
 from isoate._inference.metadata import FitMetadata
+from isoate._records.answer import Answer
 from isoate._results.estimates import Estimates
 from isoate._util.findings import announce
 from isoate._util.options import check_between, suggests_keywords
@@ -113,8 +114,9 @@ class LATEResults(Estimates):
         announce(pooled := strength_findings(estimates))
         return cls(with_anderson_rubin(estimates), replace(metadata, notes=(*notes, *pooled)))
 
-    def _without_correction(self, estimates: EstimateSet, paper: FitMetadata) -> Estimates:
-        return super()._without_correction(with_anderson_rubin(estimates), paper)
+    def _without_correction(self, paper: Answer) -> Estimates:
+        estimates = with_anderson_rubin(paper.estimates)  # pooling drops each data set's test
+        return super()._without_correction(paper._replace(estimates=estimates))
 
     def _match_metadata(self) -> FitMetadata:
         """Describe the instrument's arms, which are the ones that were weighted."""

@@ -21,7 +21,7 @@ class CellAverages:
         self._period = np.array([each.cell.period for each in fit.effects])
         self._event_time = np.array([each.event_time for each in fit.effects])
         self._n_treated = np.array([each.cell.contrasts[-1].treated.sum() for each in fit.effects])
-        self.values = np.concatenate([part.values for part in fit.parts])
+        self.values = np.concatenate([each.values for each in fit.statistics])
         self._is_after = self._event_time >= 0
         self._in_cohort = self._is_after / np.bincount(self._cohort, self._is_after)[self._cohort]
 
@@ -115,7 +115,7 @@ class CellAverages:
         label = Label(name, outcome=design.outcome_name, measure=measure, family=family)
         if not design.subgroup:
             return label
-        size = len(self._fit.sizes.treated)
+        size = len(self._fit.sizes.rows.numbers)
         return replace(
             label, name=design.named(name), subgroup=design.subgroup, family=name, nobs=size
         )

@@ -14,21 +14,20 @@ from isoate._data.formula.coding import TermCovariates
 from isoate._data.sample import DesignMatrix, Outcome, Rows, Sample, Units, private_levels
 from isoate._data.variables import ExactStrata
 from isoate._designs.panel.design import Contrast, GroupTime, PanelDesign, Role
-from isoate._inference.bootstrap import FitOptions
-from isoate._inference.covariance import Influence, stacked_biases, standard_errors
-from isoate._inference.driver import Part
-from isoate._inference.estimate_set import Label
+from isoate._inference.covariance import Influence, stacked_biases
 from isoate._inference.few_events import FEW
-from isoate._inference.metadata import FitMetadata
+from isoate._inference.options import FitOptions
+from isoate._inference.statistic import Statistic
 from isoate._inference.units import Assignment, cluster_shares
 from isoate._matching.options import MatchOptions, may_trim
 from isoate._records.rows import FitArrays
 from isoate._util.arrays import Floats, Ints, effective_size
 from isoate._util.findings import Finding
 from isoate._weighting.default import isotonic_weighting
+from isoate._weighting.means import means_part
 from isoate._weighting.population import Population
 from isoate._weighting.study import Method
-from isoate._weighting.weighting import EFFECT_AND_MEANS, MeansFit, Weighting, means_part
+from isoate._weighting.weighting import Weighting
 from isoate.exceptions import OverlapError, OverlapWarning, SmallSampleWarning
 
 _FEWEST_TO_REMATCH = 15  # sampling units; with fewer, a draw too often leaves an arm under two
@@ -41,7 +40,7 @@ _REMEDIES = dict.fromkeys(NARROWING, "Keep the units that are more alike, with s
 class Estimated:
     """A contrast's effect, how it was found, and its arms' effective numbers of sampling units."""
 
-    part: Part
+    statistic: Statistic
     method: str
     sizes: Floats
     effective_controls: float
@@ -51,9 +50,10 @@ class Estimated:
     @property
     def weights(self) -> Floats:
         """Each unit's weight. In each arm they sum to the number of treated units."""
-        assert self.part.influence is not None
-        weights = self.part.influence.weights().sum(axis=0)
-        treated = self.part.treated
+        influence = self.statistic.influence
+        assert influence is not None
+        weights = influence.weights().sum(axis=0)
+        treated = influence.assignment.treated
         return weights * treated.sum() / weights[treated].sum()
 
 
@@ -66,9 +66,7 @@ class CohortFit:
         method: Method,
         options: FitOptions,
         rules: Mapping[str, Any],
-        metadata: FitMetadata,
     ) -> None:
-        self._metadata = metadata
         self._refuses_no_overlap = rules["no_overlap"] == "raise"
         self._may_trim = may_trim(rules)
         self._design = design
@@ -150,40 +148,30 @@ class CohortFit:
     ) -> Estimated:
         outcome = Outcome(self._design.outcome_name, contrast.outcome)
         weighting = weighting.calibrated([outcome], self._options.progress)
-        fit = weighting.fit_means(outcome, self._options)
+        fit = weighting.fit_means(outcome)
         arrays = weighting.arrays
         if checks_bias and self._options.checks:
-            self._note(*self._review(weighting, outcome, fit))
+            self._note(*means_part(fit, self._options, name="effect in its last period").findings)
         # Only the effect's terms are kept, since a panel has many fits and each holds far more.
-        terms, corrections = np.diff(fit.by_row.terms(slice(None)), axis=1)
-        biases = np.diff(stacked_biases([fit.by_row]), axis=0)
-        weights = fit.by_row.weights().sum(axis=0)
-        influence = Influence.of_effects(terms, corrections, weights, fit.by_row.assignment)
+        terms, corrections = np.diff(fit.influence.terms(slice(None)), axis=1)
+        biases = np.diff(stacked_biases([fit.influence]), axis=0)
+        weights = fit.influence.weights().sum(axis=0)
+        influence = Influence.of_effects(terms, corrections, weights, fit.influence.assignment)
         effect = np.diff(fit.means)
         # A lead that was matched on is zero, and its rounding must not be tested.
         if max(abs(effect[0]), np.abs(terms).max()) < _ROUNDING * np.abs(contrast.outcome).max():
             for each in (effect, terms, corrections, biases):
                 each[:] = 0.0
-        part = self._part(contrast, effect, replace(influence, biases=biases))
+        refit = None
         if self._options.n_boot and n_clusters >= _FEWEST_TO_REMATCH:
-            redo = partial(_effect, fit.redo)
-            part = replace(part, data=weighting.data, rematch=weighting.rematch, redo=redo)
-        # Periods with one match share its rows, and so its biases.
-        part = replace(part, rows=arrays.sample.rows, units=arrays.sample.units)
+            refit = fit.statistic.refit
+            assert refit is not None
+            refit = refit._replace(statistic=partial(_effect, refit.statistic))
+        # The statistic keeps the key of its match, so periods with one match share its biases.
+        influence = replace(influence, biases=biases)
+        statistic = replace(fit.statistic, values=effect, influence=influence, refit=refit)
         effective = effective_size(arrays.weights()[~contrast.treated])
-        return Estimated(part, "matching", sizes, effective, len(arrays.unmatched), arrays)
-
-    def _review(self, weighting: Weighting, outcome: Outcome, fit: MeansFit) -> list[Finding]:
-        part = means_part(weighting, outcome, self._options, fit, name="effect in its last period")
-        errors = standard_errors(fit.by_row, weighting.sample.units, EFFECT_AND_MEANS)
-        assert part.review is not None
-        return part.review(part.estimates, errors)[0]
-
-    def _part(self, contrast: Contrast, effect: Floats, influence: Influence) -> Part:
-        rows = Rows(self._design.panel.labels, contrast.units)
-        labels = [Label("", outcome=self._design.outcome_name)]
-        units = Units(len(contrast.units))  # `infer` numbers those of all the contrasts at once
-        return Part(effect, rows, units, contrast.treated, self._metadata, labels, influence)
+        return Estimated(statistic, "matching", sizes, effective, len(arrays.unmatched), arrays)
 
     def _difference_in_means(self, contrast: Contrast, sizes: Floats) -> Estimated:
         """Compare with no covariates. The influence values are Callaway and Sant'Anna's (2021)."""
@@ -198,8 +186,10 @@ class CohortFit:
         influence = Influence.of_effects(
             terms[None], none, shares, Assignment(treated, None, sampled if is_weighted else None)
         )
-        part = self._part(contrast, np.diff(means), influence)
-        return Estimated(part, "means", sizes, effective_size(shares[~treated]))
+        rows = Rows(self._design.panel.labels, contrast.units)
+        units = Units(len(contrast.units))  # `Stack` numbers those of all the contrasts at once
+        statistic = Statistic(np.diff(means), rows, units, influence)
+        return Estimated(statistic, "means", sizes, effective_size(shares[~treated]))
 
     def _shares_a_stratum(self, contrast: Contrast) -> bool:
         """Tell whether some exact stratum has both arms."""
@@ -258,17 +248,17 @@ class CellEffect:
         return self.estimated[-1]
 
     @property
-    def parts(self) -> list[Part]:
+    def statistics(self) -> list[Statistic]:
         """The contrasts. For the rule on few units, each group counts once, in its own arm."""
-        parts = []
+        statistics = []
         for contrast, each in zip(self.cell.contrasts, self.estimated, strict=True):
-            assert each.part.influence is not None
-            influence = replace(each.part.influence, cohort=self.cohort)
+            assert each.statistic.influence is not None
+            influence = replace(each.statistic.influence, cohort=self.cohort)
             if contrast.role != Role():
                 weights = partial(_in_own_arm, influence.weights, contrast.role)
                 sampled = influence.assignment.weights
                 sizes = ~contrast.treated * (1.0 if sampled is None else sampled)
                 assignment = influence.assignment._replace(weights=sizes)
                 influence = replace(influence, weights=weights, assignment=assignment)
-            parts.append(replace(each.part, influence=influence))
-        return parts
+            statistics.append(replace(each.statistic, influence=influence))
+        return statistics

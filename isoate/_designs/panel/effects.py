@@ -7,6 +7,7 @@ from functools import cache, partial
 
 import numpy as np
 
+from isoate._checks.two_errors import chosen_errors
 from isoate._designs.panel.averages import CellAverages
 from isoate._designs.panel.fit import PanelFit
 from isoate._designs.panel.matches import (
@@ -17,11 +18,14 @@ from isoate._designs.panel.matches import (
     pooled_balance,
 )
 from isoate._designs.subgroups import not_estimated
-from isoate._inference.averages import Averages, infer_averages
-from isoate._inference.bootstrap import FitOptions
-from isoate._inference.driver import Answer
+from isoate._inference.averages import Averages
+from isoate._inference.bootstrap import failure_findings, resample
 from isoate._inference.estimate_set import EstimateSet, Label
-from isoate._inference.metadata import Counts, Deferred, known
+from isoate._inference.infer import infer
+from isoate._inference.metadata import Counts, FitMetadata, known
+from isoate._inference.options import FitOptions
+from isoate._inference.statistic import Stack, common_rows
+from isoate._records.answer import Answer
 from isoate._util.findings import Finding, announce, listed, one_per_kind, unannounced
 from isoate.exceptions import IsoateError
 
@@ -44,7 +48,7 @@ _OTHER_ATTS = (
 
 
 def panel_effects(
-    fits: Sequence[PanelFit], asked: Asked, options: FitOptions
+    fits: Sequence[PanelFit], asked: Asked, metadata: FitMetadata, options: FitOptions
 ) -> tuple[Answer, dict[str, CohortMatch]]:
     """Estimate the ATT, with the other averages beside it. Return the first outcome's matches."""
     first = fits[0].design
@@ -53,28 +57,42 @@ def panel_effects(
     notes = [*one_per_kind(failures(asked)), *_attributed(fits)]
     announce(unannounced(notes, options.announced))
     averages = [CellAverages(fit, several_outcomes) for fit in fits]
-    chief = Averages.side_by_side([each.cohort() for each in averages])
-    further = {
-        kind.__name__: partial(_of_all, kind, averages) for kind in (*_FURTHER, *_OTHER_ATTS)
-    }
-    parts = [part for fit in fits for part in fit.parts]
-    estimates, metadata, rows, _ = infer_averages(parts, options, first.units_of, chief, further)
+    # A unit that drops out is a unit of the panel too, so it counts among the rows in use.
+    statistics = [each.in_population() for fit in fits for each in fit.statistics]
+    rows, units, _ = common_rows(statistics, first.units_of)
+    stack = Stack.of(statistics, first.units_of)
+    options, on_two_ways = stack.feasible(options)
+    draws = resample(stack, options)
+    on_draws = failure_findings(stack, draws, options.cov_type)
+    estimates = infer(stack, draws, _of_all(CellAverages.cohort, averages))
+    cov_type, on_errors = chosen_errors(
+        estimates, options, {0: ""}, [0] if metadata.flexible else []
+    )
+    on_draws = one_per_kind(on_draws + on_errors[0])
+    announce(on_draws)
+    notes += [*on_two_ways, *stack.notes, *on_draws]
+
     labels = []
     for (outcome, group), error in asked.items():
         name = outcome if several_outcomes else "ATT"
         size = 0 if error else None
         labels.append(Label(f"{name} [{group}]", "effect", outcome, group, size, family=name))
-    estimates = estimates.among(labels)
-    later = dict(metadata.statistics.further)
-    for kind in _OTHER_ATTS:
-        later[kind.__name__] = partial(_among, later[kind.__name__], labels)
+    estimates = replace(estimates, cov_type=cov_type).among(labels)
+
+    def further(kind: Callable[[CellAverages], Averages | None]) -> EstimateSet | None:
+        chosen = _of_all(kind, averages)
+        if chosen is None:
+            return None
+        found = replace(infer(stack, draws, chosen), cov_type=cov_type)
+        return found.among(labels) if kind in _OTHER_ATTS else found
+
+    later = {kind.__name__: cache(partial(further, kind)) for kind in (*_FURTHER, *_OTHER_ATTS)}
     metadata = metadata.with_statistics(further=later)
 
     is_read = np.zeros(len(first.inputs.index), dtype=bool)
     effects = [each for fit in fits for each in fit.effects]
     for each in effects:
         is_read[each.cell.rows] = True
-    units = first.units_of(rows.numbers)
     counts = Counts(
         given=len(is_read),
         used=int(is_read.sum()),
@@ -89,7 +107,7 @@ def panel_effects(
         metadata,
         outcome=None if several_outcomes else first.outcome_name,
         counts=counts,
-        notes=tuple(dict.fromkeys([*notes, *metadata.notes])),
+        notes=tuple(dict.fromkeys(notes)),
         flexible=metadata.flexible and is_matched,
         private_levels=tuple(sorted({level for fit in fits for level in fit.private_levels})),
     )
@@ -108,11 +126,6 @@ def panel_effects(
 def failures(asked: Asked) -> list[Finding]:
     """Say which subgroups have no estimate."""
     return [not_estimated("{} [{}]".format(*key), error) for key, error in asked.items() if error]
-
-
-def _among(later: Deferred[EstimateSet | None], labels: Sequence[Label]) -> EstimateSet | None:
-    found = later()
-    return found and found.among(labels)
 
 
 def _of_all(

@@ -8,8 +8,8 @@ import numpy as np
 
 from isoate._data.variables import ExactStrata
 from isoate._designs.panel.design import PanelDesign
-from isoate._inference.driver import Answer
 from isoate._inference.permutation import Experiment, assigned_units, strata_of_units, stray_words
+from isoate._records.answer import Answer
 from isoate._util.arrays import Floats, Ints
 
 

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 from isoate._designs.panel.contrasts import CellEffect
 from isoate._designs.panel.design import PanelDesign
-from isoate._inference.bootstrap import FitOptions
 from isoate._inference.few_events import FEW
+from isoate._inference.options import FitOptions
 from isoate._util.findings import ON_SCREEN, Finding, counted, listed
 from isoate.exceptions import DataWarning, OverlapWarning, SmallSampleWarning
 
@@ -60,7 +60,7 @@ def size_findings(
     name = design.panel.cohort_name
     findings = []
     if options.n_boot and any(
-        x.method == "matching" and not x.part.data for each in effects for x in each.estimated
+        x.method == "matching" and not x.statistic.refit for each in effects for x in each.estimated
     ):
         text = "A cohort of few units is not matched again in the draws, which use its influence."
         findings.append(Finding(text, brief=ON_SCREEN))

@@ -10,11 +10,9 @@ from isoate._data.sample import Rows
 from isoate._designs.panel.contrasts import CellEffect, CohortFit
 from isoate._designs.panel.design import PanelDesign
 from isoate._designs.panel.findings import by_cohort, lacking_findings, size_findings
-from isoate._inference.bootstrap import FitOptions
 from isoate._inference.covariance import Influence
-from isoate._inference.driver import Part
-from isoate._inference.estimate_set import Label
-from isoate._inference.metadata import FitMetadata
+from isoate._inference.options import FitOptions
+from isoate._inference.statistic import Statistic
 from isoate._inference.units import Assignment
 from isoate._util.findings import Finding, naming, one_per_kind
 from isoate.exceptions import DataError
@@ -27,7 +25,7 @@ class PanelFit:
     design: PanelDesign
     effects: list[CellEffect]
     cohorts: list[int]
-    sizes: Part
+    sizes: Statistic
     notes: list[Finding]
     private_levels: set[str]
 
@@ -36,20 +34,19 @@ class PanelFit:
         cls,
         design: PanelDesign,
         fit_cohort: Callable[[PanelDesign], CohortFit],
-        metadata: FitMetadata,
         options: FitOptions,
     ) -> "PanelFit":
         """Estimate the cells."""
         effects, findings, private_levels = _cohort_effects(design, fit_cohort)
         cohorts = list(dict.fromkeys(each.cohort for each in effects))
         notes = [*by_cohort(design, findings), *size_findings(design, effects, options)]
-        sizes = _sizes(design, effects, cohorts, metadata)
+        sizes = _sizes(design, effects, cohorts)
         return cls(design, effects, cohorts, sizes, notes, private_levels)
 
     @property
-    def parts(self) -> list[Part]:
+    def statistics(self) -> list[Statistic]:
         """The contrasts, and then the sizes."""
-        return [*(part for each in self.effects for part in each.parts), self.sizes]
+        return [*(x for each in self.effects for x in each.statistics), self.sizes]
 
 
 def _cohort_effects(
@@ -97,8 +94,7 @@ def _sizes(
     design: PanelDesign,
     effects: Sequence[CellEffect],
     cohorts: Sequence[int],
-    metadata: FitMetadata,
-) -> Part:
+) -> Statistic:
     """Return each cohort's total weight, a sum over units with an influence of its own."""
     panel = design.panel
     column = design.inputs.columns.get("weights")
@@ -117,14 +113,6 @@ def _sizes(
     none = np.broadcast_to(0.0, terms.shape)
     influence = Influence.of_effects(terms, none, none[0], Assignment(is_member[units]))
     influence = replace(influence, cohort=-1)
-    labels = [Label("", outcome=design.outcome_name)] * len(cohorts)
-    sizes = terms.mean(axis=1)
-    return Part(
-        sizes,
-        Rows(panel.labels, units),
-        design.units_of(units),
-        is_member[units],
-        metadata,
-        labels,
-        influence,
+    return Statistic(
+        terms.mean(axis=1), Rows(panel.labels, units), design.units_of(units), influence
     )

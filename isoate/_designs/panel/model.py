@@ -27,10 +27,10 @@ from isoate._designs.panel.results import DifferenceInDifferencesResults
 from isoate._designs.panel.triple_difference import if_possible, triple_differences
 from isoate._designs.subgroups import none_estimated
 from isoate._estimators.isotonic import IsotonicMatching
-from isoate._inference.bootstrap import QUIET, FitOptions
-from isoate._inference.driver import Answer
 from isoate._inference.metadata import Counts, FitMetadata
+from isoate._inference.options import QUIET, FitOptions
 from isoate._matching.options import may_trim, trim_words
+from isoate._records.answer import Answer
 from isoate._util.findings import announce, naming, shown
 from isoate._util.options import (
     check_choice,
@@ -248,7 +248,7 @@ class DifferenceInDifferences(DesignModel):
         by_columns = read_columns("by", by, self._scope)
         designs, asked = self._designs(by_columns, outcomes)
         fits = self._fits(designs, asked, options)
-        answer, matches = panel_effects(fits, asked, options)
+        answer, matches = panel_effects(fits, asked, self._described(designs), options)
         differences = None
         if by_columns:
             again = partial(self._answer, options=options)
@@ -297,28 +297,28 @@ class DifferenceInDifferences(DesignModel):
                 "Choose the population with subset=."
             )
         asked: Asked = dict.fromkeys((each.outcome_name, each.subgroup) for each in designs)
-        return panel_effects(self._fits(designs, asked, options), asked, options)[0]
+        return panel_effects(
+            self._fits(designs, asked, options), asked, self._described(designs), options
+        )[0]
 
     def _fits(
         self, designs: Sequence[PanelDesign], asked: Asked, options: FitOptions
     ) -> list[PanelFit]:
-        metadata = self._described(
-            [x.event_time(*base) for x in designs for base in x.bases.items()]
-        )
         method = IsotonicMatching._method(self._options)
 
         def fit_cohort(design: PanelDesign) -> CohortFit:
-            return CohortFit(design, method, options, self._options, metadata)
+            return CohortFit(design, method, options, self._options)
 
         fits = []
         for each in designs:
             with _for_one(asked, each.outcome_name, each.subgroup):
-                fits.append(PanelFit.of(each, fit_cohort, metadata, options))
+                fits.append(PanelFit.of(each, fit_cohort, options))
         if not fits:
             raise none_estimated(failures(asked))
         return fits
 
-    def _described(self, base_times: Sequence[int]) -> FitMetadata:
+    def _described(self, designs: Sequence[PanelDesign]) -> FitMetadata:
+        base_times = [x.event_time(*base) for x in designs for base in x.bases.items()]
         design = self._design
         own = self._options
         names = design.inputs.names(("0", "1"))

@@ -15,8 +15,8 @@ from isoate._designs.panel.matches import CohortMatch, cell_rows, pooled_groups
 from isoate._designs.panel.trend_sensitivity import TrendSensitivity
 from isoate._designs.panel.trends import TrendBounds
 from isoate._inference import hypotheses
-from isoate._inference.driver import Answer
 from isoate._inference.estimate_set import EstimateSet
+from isoate._records.answer import Answer
 from isoate._records.rows import FitArrays
 from isoate._report.plots.match import plot_balance
 from isoate._report.tables.table import Table, check_notes

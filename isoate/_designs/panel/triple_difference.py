@@ -13,8 +13,8 @@ import pandas as pd
 
 from isoate._data.formula.coding import TermCovariates
 from isoate._designs.panel.design import PanelDesign
-from isoate._inference.driver import Answer
 from isoate._inference.estimate_set import EstimateSet, Label
+from isoate._records.answer import Answer
 from isoate._util.findings import silenced
 from isoate.exceptions import IsoateError, OptionError, OverlapError
 

@@ -20,12 +20,13 @@ from isoate._designs.survival.follow_up import (
     hazard_counts,
 )
 from isoate._designs.survival.life_table import Gradient, LifeTable
-from isoate._inference.bootstrap import FitOptions
-from isoate._inference.driver import Answer, Part
 from isoate._inference.estimate_set import Label
 from isoate._inference.few_events import EventCount, if_few
+from isoate._inference.options import FitOptions
 from isoate._inference.transforms import Comparison
+from isoate._records.answer import Answer
 from isoate._util.arrays import Floats
+from isoate._weighting.parts import Part, part_curves
 from isoate._weighting.pseudo_values import ArmStatistic
 from isoate._weighting.weighting import Weighting
 
@@ -76,8 +77,8 @@ class _Level:
         )
         return len(self.statistics) - 1
 
-    def part(self, options: FitOptions) -> tuple[Part, Callable[[Floats | None], pd.DataFrame]]:
-        """Check the level, and return its part and its curves."""
+    def part(self, options: FitOptions) -> Part:
+        """Check the level, and return its part."""
         own = (self.weighting, self.summaries, self.table)
         findings = []
         if options.checks:
@@ -87,8 +88,8 @@ class _Level:
             findings = sparse_findings(counts, [self.name])
             findings += follow_up_findings(*own, (None, self.name))
         hazards = partial(_halves_at, self._halves)
-        part, curves = survival_part(*own, self.statistics, hazards, options, findings, self._notes)
-        return replace(part, name=self.name), curves
+        part = survival_part(*own, self.statistics, hazards, options, findings, self._notes)
+        return replace(part, name=self.name)
 
 
 def arm_survival(levels: Levels, asked: TimeToEvent, options: FitOptions) -> Answer:
@@ -97,7 +98,6 @@ def arm_survival(levels: Levels, asked: TimeToEvent, options: FitOptions) -> Ans
         _Level(name, weighting, asked, options)
         for name, weighting in zip(levels.names, levels.weightings, strict=True)
     ]
-    levels = replace(levels, weightings=[arm.weighting for arm in arms])
     hazards = []
     for end, step in zip(asked.hazard_ends, arms[0].summaries.hazard_steps, strict=True):
         for other in levels.others:
@@ -106,8 +106,8 @@ def arm_survival(levels: Levels, asked: TimeToEvent, options: FitOptions) -> Ans
             risk = max(arms[at].table.risks_by(step)[1] for at in (levels.reference, other))
             label = replace(label, at=end, risk=float(risk))
             hazards.append((label, other, control, treated))
-    parts, curves = zip(*(arm.part(options) for arm in arms), strict=True)
-    starts = np.cumsum([0, *(len(part.values) for part in parts)])
+    parts = [arm.part(options) for arm in arms]
+    starts = np.cumsum([0, *(len(part.labels) for part in parts)])
 
     def place(level: int, statistic: int) -> int:
         return int(starts[level]) + 2 * statistic + 1  # the value of the rest comes first
@@ -117,16 +117,15 @@ def arm_survival(levels: Levels, asked: TimeToEvent, options: FitOptions) -> Ans
         Comparison(label, place(other, treated), place(levels.reference, control), are_logs=True)
         for label, other, control, treated in hazards
     ]
-    totals = [asked.totals(arm.weighting, arm.summaries.follow_up) for arm in arms]
-    estimates, metadata, rows, arrays = levels.answer(parts, comparisons, totals, options)
+    totals = [part.totals() for part in parts]
+    estimates, metadata, rows, arrays, _ = levels.answer(parts, comparisons, totals, options)
     metadata = metadata.noting(*no_event_notes(comparisons, estimates.values))
 
     @cache
     def all_curves() -> pd.DataFrame:
-        draws = estimates.side_draws if estimates.cov_type == "bootstrap" else [None] * len(parts)
         frames = [
-            curve(own).query("arm == 'treated'").assign(arm=level)
-            for curve, own, level in zip(curves, draws, levels.names, strict=True)
+            curves.query("arm == 'treated'").assign(arm=level)
+            for curves, level in zip(part_curves(parts, estimates), levels.names, strict=True)
         ]
         return pd.concat(frames, ignore_index=True)
 

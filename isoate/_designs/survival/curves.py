@@ -9,7 +9,6 @@ from isoate._checks.overlap import ARMS
 from isoate._checks.precision import effective_sizes
 from isoate._designs.survival.follow_up import risk_statistic
 from isoate._designs.survival.life_table import FollowUp, LifeTable
-from isoate._inference.bootstrap import QUIET
 from isoate._inference.covariance import standard_errors
 from isoate._inference.intervals import critical_values
 from isoate._inference.pooling import pooled_points
@@ -103,8 +102,8 @@ def _analytic_errors(
 ) -> Floats:
     """Return the standard error of each arm's risk by a step."""
     pseudo = risk_statistic(follow_up, weighting.data, table, step).pseudo_values(weighting)
-    fit = weighting.fit_weighted_means(pseudo, QUIET)
-    return standard_errors(fit.by_row, weighting.sample.units)
+    fit = weighting.fit_weighted_means(pseudo)
+    return standard_errors(fit.influence, weighting.sample.units)
 
 
 def pooled_curves(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:

@@ -1,16 +1,15 @@
 """The effect on a time to an event: risks, restricted means, hazard ratios and curves."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from isoate._checks.overlap import ARMS
 from isoate._checks.precision import sparse_findings
-from isoate._designs.subgroups import Grouping, Posed, Question, ask
+from isoate._designs.subgroups import Grouping, Question, ask
 from isoate._designs.survival.censoring_checks import (
     positivity_findings,
 )
@@ -29,18 +28,20 @@ from isoate._designs.survival.hazards import (
     hazards_in_a_draw,
 )
 from isoate._designs.survival.life_table import FollowUp, LifeTable
-from isoate._inference.bootstrap import DrawError, FitOptions
-from isoate._inference.driver import Answer, Part
+from isoate._inference.bootstrap import DrawError
 from isoate._inference.few_events import FEW
+from isoate._inference.options import FitOptions
 from isoate._inference.transforms import Comparison
+from isoate._records.answer import Answer
 from isoate._util.arrays import Floats, Ints, effective_size, ratio
 from isoate._util.findings import Finding, listed
+from isoate._weighting.parts import DrawnWeights, Part
 from isoate._weighting.pseudo_values import (
     ArmStatistic,
     statistics_part,
 )
 from isoate._weighting.study import Study
-from isoate._weighting.weighting import DrawnWeights, Weighting
+from isoate._weighting.weighting import Weighting
 from isoate.exceptions import OverlapError, SmallSampleWarning
 
 _START_LATER = (
@@ -51,7 +52,7 @@ _START_LATER = (
 def survival_effects(study: Study, asked: TimeToEvent, by: Grouping, options: FitOptions) -> Answer:
     """Estimate risks at some times, mean times to a horizon, the hazard ratios and the curves."""
     labels = [each.label for each in _comparisons(asked)]
-    question = Question(asked.times.name, asked.needed, partial(_pose, asked, options), labels)
+    question = Question(asked.times.name, asked.needed, partial(_part, asked, options), labels)
     answer = ask(study, [question], by, options)
     return answer._replace(metadata=asked.described(answer.metadata))
 
@@ -77,7 +78,7 @@ def _comparisons(asked: TimeToEvent) -> list[Comparison]:
     return found
 
 
-def _pose(asked: TimeToEvent, options: FitOptions, weighting: Weighting) -> Posed:
+def _part(asked: TimeToEvent, options: FitOptions, weighting: Weighting) -> Part:
     follow_up, notes = read_follow_up(asked, weighting, options.checks)
     weighting = calibrated_for_follow_up(weighting, follow_up, options.progress)
     notes += weighted_notes(follow_up, weighting)
@@ -103,10 +104,8 @@ def _pose(asked: TimeToEvent, options: FitOptions, weighting: Weighting) -> Pose
     findings += no_event_notes(comparisons, [each.value(values) for each in comparisons])
 
     hazards = hazards_in_a_draw(summaries)
-    part, curves = survival_part(
-        weighting, summaries, table, statistics, hazards, options, findings, notes
-    )
-    return Posed(weighting, part, comparisons, asked.totals(weighting, follow_up), curves)
+    part = survival_part(weighting, summaries, table, statistics, hazards, options, findings, notes)
+    return replace(part, comparisons=comparisons)
 
 
 def survival_part(
@@ -118,18 +117,25 @@ def survival_part(
     options: FitOptions,
     findings: Sequence[Finding],
     notes: Sequence[Finding],
-) -> tuple[Part, Callable[[Floats | None], pd.DataFrame]]:
-    """Return the part, and its curves. The curves' statistics come first, and then the hazards'."""
+) -> Part:
+    """Hold the ``statistics``, those of the curves and then of the hazards, with the curves."""
     asked = summaries.asked
     follow_up = summaries.follow_up
     in_a_draw = _InADraw(follow_up, summaries.sums, hazards, band_steps(follow_up))
     part = statistics_part(
-        weighting, asked.times.name, statistics, in_a_draw, options, findings, notes
+        weighting,
+        asked.times.name,
+        statistics,
+        in_a_draw,
+        options,
+        findings,
+        notes,
+        n_extra=2 * len(in_a_draw.band),
     )
     as_risk = asked.cause is not None
     steps = follow_up.step_at(asked.at)
     curves = partial(weighted_curves, weighting, follow_up, table, steps, as_risk)
-    return replace(part, n_side=2 * len(in_a_draw.band)), curves
+    return replace(part, totals=partial(asked.totals, weighting, follow_up), curves=curves)
 
 
 def no_event_notes(comparisons: Sequence[Comparison], values: Iterable[Any]) -> list[Finding]:

@@ -12,27 +12,26 @@ from isoate._checks.precision import is_coded, sparse_findings
 from isoate._data.build import build_outcome, outcome_on
 from isoate._data.inputs import Expression
 from isoate._data.sample import EstimationData, Outcome
-from isoate._designs.subgroups import Grouping, Posed, Question, ask
+from isoate._designs.subgroups import Grouping, Question, ask
 from isoate._designs.survival.grouped_rows import refuse_table_of_cells
 from isoate._designs.survival.times import blank_findings, read_time, time_unit
-from isoate._inference.bootstrap import FitOptions
 from isoate._inference.covariance import standard_errors
-from isoate._inference.driver import Answer, Part
 from isoate._inference.estimate_set import Label
 from isoate._inference.few_events import EventCount, design_effect, has_very_few, if_few
-from isoate._inference.metadata import Statistics
+from isoate._inference.options import FitOptions
 from isoate._inference.transforms import Comparison
 from isoate._inference.units import df_of_long_tails
-from isoate._records.rows import FitArrays
+from isoate._records.answer import Answer
 from isoate._util.arrays import Floats, nonzero_codes, ratio
 from isoate._util.findings import Finding, counted
+from isoate._weighting.parts import DrawnWeights, Part
 from isoate._weighting.pseudo_values import (
     ArmStatistic,
     statistics_part,
     variances_under_known_weights,
 )
 from isoate._weighting.study import Study
-from isoate._weighting.weighting import DrawnWeights, Weighting
+from isoate._weighting.weighting import Weighting
 from isoate.exceptions import DataError, DataWarning, OverlapError
 
 _MOST_CODES = 5
@@ -61,13 +60,13 @@ def rate_effects(
         study.inputs, times, events, lambda rows: build_outcome(events, rows).values != 0
     )
     needed = [*events.columns.values(), *times.columns.values()]
-    pose = partial(_pose, events, times, per, labels, blanks, options)
-    answer = ask(study, [Question(events.name, needed, pose, labels)], by, options)
+    part_of = partial(_part, events, times, per, labels, blanks, options)
+    answer = ask(study, [Question(events.name, needed, part_of, labels)], by, options)
     unit = time_unit(times) or f"units of {times.name}"
     return answer._replace(metadata=answer.metadata.with_settings(rates_per=f"{per:,.12g} {unit}"))
 
 
-def _pose(
+def _part(
     expression: Expression,
     times: Expression,
     per: float,
@@ -75,7 +74,7 @@ def _pose(
     blanks: list[Finding],
     options: FitOptions,
     weighting: Weighting,
-) -> Posed:
+) -> Part:
     """Give a row the influence (events - rate * time) / the arm's mean time."""
     events = outcome_on(expression, weighting.sample)
     time = read_time(times, weighting.sample)
@@ -116,30 +115,25 @@ def _pose(
     part = statistics_part(
         weighting, events.name, [rate], function, options, findings, notes, adjusts=True
     )
-    part = replace(part, df=df_of_long_tails(by_arm * influence, weighting.sample.units))
+    part = replace(part, max_df=df_of_long_tails(by_arm * influence, weighting.sample.units))
     if options.checks and not has_very_few(counts):
-        part = replace(part, review=partial(_with_influential_row, weighting.arrays, events, part))
+        part = replace(part, findings=[*part.findings, *_influential_row(part, events)])
     comparisons = [Comparison(replace(labels[a], counts=counts[a : a + 1]), a) for a in (0, 1)]
     comparisons += [Comparison(replace(label, counts=counts), 1, 0) for label in labels[2:]]
-    return Posed(
-        weighting,
-        part,
-        comparisons,
-        arm_totals(weighting.arrays, events=events.values, time=time.values),
-    )
+    totals = partial(arm_totals, weighting.arrays, events=events.values, time=time.values)
+    return replace(part, comparisons=comparisons, totals=totals)
 
 
-def _with_influential_row(
-    arrays: FitArrays, events: Outcome, part: Part, estimates: Floats, errors: Floats
-) -> tuple[list[Finding], Statistics]:
-    """Add to a part's findings any row that decides the difference of its two rates."""
-    assert part.review is not None and part.influence is not None
-    findings, statistics = part.review(estimates, errors)
+def _influential_row(part: Part, events: Outcome) -> list[Finding]:
+    """Find a row that decides the difference of the two rates."""
+    influence = part.statistic.influence
+    assert influence is not None
+    arrays = part.weighting.arrays
     contrast = np.array([-1.0, 1.0])
-    (error,) = standard_errors(part.influence, arrays.sample.units, contrast[None])
-    influence = part.influence.of_contrast(contrast)
-    found = influential_row_findings(arrays, events, influence, error, "the IRD")
-    return findings + found, statistics
+    (error,) = standard_errors(influence, arrays.sample.units, contrast[None])
+    return influential_row_findings(
+        arrays, events, influence.of_contrast(contrast), error, "the IRD"
+    )
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ import pandas as pd
 
 from isoate._inference.estimate_set import EstimateSet
 from isoate._inference.metadata import FitMetadata, IndexFit
+from isoate._records.answer import Answer
 from isoate._report.tables.cells import (
     PAGE_WIDTH,
     Cell,
@@ -59,6 +60,7 @@ class Summary(Table):
         frame: pd.DataFrame | None = None,
         interval: tuple[float, str] = (0.05, "normal"),
         details: bool = False,
+        uncorrected: Answer | None = None,
     ) -> None:
         self._facts = description(metadata, estimates)
         self._warnings = [str(note) for note in metadata.notes if note.kind]
@@ -74,7 +76,7 @@ class Summary(Table):
         self._details = detail_panels(metadata) + (on_request(metadata) if details else [])
         numbers = None
         if estimates is not None and frame is not None:
-            report = EstimateReport(metadata, estimates, frame, *interval)
+            report = EstimateReport(metadata, estimates, frame, *interval, uncorrected)
             self._leading = [report.effects()]
             self._paper = report.paper()
             self._steps = report.steps()

@@ -11,6 +11,7 @@ from isoate._inference.estimate_set import EstimateSet
 from isoate._inference.hypotheses import constant_effect_test
 from isoate._inference.metadata import FitMetadata
 from isoate._matching.options import ESTIMANDS
+from isoate._records.answer import Answer
 from isoate._report.tables.cells import (
     Cell,
     Number,
@@ -53,6 +54,7 @@ class EstimateReport:
     frame: pd.DataFrame
     alpha: float
     method: str
+    uncorrected: Answer | None = None
 
     def effects(self) -> Panel:
         """Return the table of estimates, as statsmodels has it."""
@@ -176,7 +178,7 @@ class EstimateReport:
             )
         elif measure := _ROWS.get(str(self.estimates.labels[0].measure)):
             text.append(measure)
-        if metadata.uncorrected:
+        if self.uncorrected:
             own = _ISOTONIC if metadata.is_isotonic else metadata.title.lower()
             text.append(f"An uncorrected estimate is that of {own} alone.")
         text += [*self._tests(), self._inference(for_journal=True)]
@@ -202,14 +204,12 @@ class EstimateReport:
 
     @property
     def _uncorrected(self) -> EstimateSet | None:
-        return self.metadata.uncorrected().estimates if self.metadata.uncorrected else None
+        return self.uncorrected.estimates if self.uncorrected else None
 
     @property
     def _paper_name(self) -> str:
         """What the estimate without the correction is called."""
-        metadata = (
-            self.metadata.uncorrected().metadata if self.metadata.uncorrected else self.metadata
-        )
+        metadata = self.uncorrected.metadata if self.uncorrected else self.metadata
         if not metadata.title.startswith("Isotonic"):
             return metadata.title
         is_adjusted = metadata.settings.get("adjustment") != "none"
