@@ -1,12 +1,9 @@
 """Treatment effects by isotonic propensity score matching."""
 
-__version__ = "0.5.0"
-
-
 from isoate import datasets, simulation
 from isoate._designs.arms.model import MultiArmEstimates, MultiArmSurvivalEstimates, multi_arm
 from isoate._designs.flow import Flow
-from isoate._designs.heterogeneity import HeterogeneityEstimates
+from isoate._designs.heterogeneity.results import HeterogeneityEstimates
 from isoate._designs.imputed_match import ImputedMatch
 from isoate._designs.instrument.model import LATE
 from isoate._designs.instrument.results import LATEResults
@@ -41,6 +38,7 @@ from isoate._results.permutation import PermutationTest
 from isoate._results.pool import pool
 from isoate._results.sensitivity import Sensitivity
 from isoate._storage import old_modules as _old_modules
+from isoate._version import __version__ as __version__
 from isoate.exceptions import (
     BalanceWarning,
     BootstrapWarning,

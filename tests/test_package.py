@@ -11,7 +11,8 @@ import isoate
 from tests.support import ROOT
 
 LAYERS = [
-    "exceptions", "_util", "_data", "_inference", "_matching", "_calibration", "_records",
+    "_version", "exceptions",
+    "_util", "_data", "_inference", "_matching", "_calibration", "_records",
     "_checks", "_weighting", "_report", "_storage", "_results", "_estimators", "_designs",
     "simulation", "datasets", "__init__",
 ]  # fmt: skip

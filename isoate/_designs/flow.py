@@ -10,18 +10,58 @@ import pandas as pd
 
 from isoate._data.build import missing_by_column
 from isoate._data.inputs import Expression, Inputs
+from isoate._designs.match_base import MatchBase
 from isoate._records.rows import FitArrays
 from isoate._report.labels import variable_labels
 from isoate._report.plots.flow import plot_flow
 from isoate._report.tables.cells import INDENT, Panel, Row, count
 from isoate._report.tables.table import Table
 from isoate._util.arrays import Flags, Ints
+from isoate._util.options import suggests_keywords
 from isoate._util.types import Labels
 from isoate._weighting.study import Study
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+
+@suggests_keywords
+def flow(
+    self: MatchBase, outcomes: str | Sequence[str] | None = None, *, labels: Labels = None
+) -> Flow:
+    """Count the rows given, and those lost to ``subset``, missing values and the match.
+
+    Parameters
+    ----------
+    outcomes : str or list of str, optional
+        Columns or terms whose missing values to count too.
+    labels : dict, optional
+        Labels for variables, for ``"Treated"`` and ``"Control"``, and for the table's own rows.
+
+    Returns
+    -------
+    Flow
+        A table by arm. Its ``plot()`` draws the diagram.
+
+    Raises
+    ------
+    FormulaError
+        If the formula is malformed, or names no column.
+    DataError
+        If a column cannot be used as it is.
+
+    Examples
+    --------
+    >>> import isoate
+    >>> data = isoate.datasets.load_nhefs()
+    >>> matched = isoate.match("qsmk ~ age + sex", data)
+    >>> matched.flow("wt82_71").as_frame().loc["Matched"].astype(int).tolist()
+    [403, 1163, 1566]
+    """
+    names = [outcomes] if isinstance(outcomes, str) else list(outcomes or ())
+    copies = [flow_counts(study, list(map(study.expression, names))) for study in self._studies]
+    return Flow(copies, labels)
 
 
 def flow_counts(study: Study, outcomes: Sequence[Expression]) -> pd.DataFrame:

@@ -5,12 +5,11 @@ from __future__ import annotations
 import inspect
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from isoate._designs import asking
+from isoate._designs.match_base import Answerer
 from isoate._designs.questions import MatchQuestions
 from isoate._inference.options import FitOptions
 from isoate._report.plots.axes import get_axes
@@ -47,7 +46,7 @@ class ImputedMatch(MatchQuestions):
 
     def __init__(self, matches: Sequence[Any]) -> None:
         self.matches = list(matches)
-        self._readers = [each._reader for each in matches]
+        self._studies = [each._study for each in matches]
         doubts = other_rows_findings([each._held.sample.treated for each in matches])
         self._metadata = shared_metadata([each._described() for each in matches]).noting(*doubts)
         announce(self._metadata.notes)
@@ -255,23 +254,26 @@ class ImputedMatch(MatchQuestions):
         bound.apply_defaults()
         return dict(bound.arguments)
 
-    def _answer(self, question: partial[Any], options: FitOptions) -> Any:
+    def _ask(self, answer: Answerer, options: FitOptions, **columns: Any) -> Any:
         notes = []
         if options.cov_type == "analytic":
             if options.n_boot not in (0, _DEFAULT_DRAWS):
                 text = "Pooling uses the analytic errors, so no draws were made."
                 notes.append(Finding(text, None, "Pass cov_type='bootstrap'."))
             options = replace(options, n_boot=0)
-        for role in ("outcome", "time", "event", "events", "entry"):
-            if not isinstance(question.keywords.get(role), str | None):
+        for role, column in columns.items():
+            if not isinstance(column, str | None):
                 cause = (
                     f"The {role} is one array for all the data sets, so it counts as not imputed."
                 )
                 notes.append(Finding(cause, DataWarning, "If it was imputed, name its column."))
                 break
 
+        answers = []
         with silenced():
-            answers = self._in_each(question, options)
+            for number, matched in enumerate(self.matches, 1):
+                with naming(f"In data set {number}"):
+                    answers.append(matched._ask(answer, options))
             pooled = pool(answers)
         pooled._metadata = pooled._metadata.noting(*notes)
 
@@ -282,13 +284,3 @@ class ImputedMatch(MatchQuestions):
         news = unannounced(pooled._metadata.notes, heard)
         announce(note for note in news if note.kind not in known_kinds)
         return pooled
-
-    def _in_each(self, question: partial[Any], options: FitOptions) -> list[Any]:
-        answers = []
-        for number, matched in enumerate(self.matches, 1):
-            with naming(f"In data set {number}"):
-                answers.append(matched._answer(question, options))
-            if question.func is asking.curve:  # only estimates at the same points can be pooled
-                points = [label.at for label in answers[0]._estimates.labels]
-                question = partial(question, at=points, may_extend=True)
-        return answers

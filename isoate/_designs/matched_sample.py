@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Sequence
-from functools import partial
 from typing import Any, Literal, NoReturn
 
 import numpy as np
@@ -14,15 +13,15 @@ from isoate._data.formula.factors import Scope, caller_names
 from isoate._data.formula.parse import read_match_formula
 from isoate._data.inputs import from_formula
 from isoate._designs.imputed_match import ImputedMatch
+from isoate._designs.match_base import Answerer
 from isoate._designs.questions import MatchQuestions
-from isoate._designs.reader import Reader
-from isoate._estimators.ipw import IPW
-from isoate._estimators.isotonic import IsotonicMatching
-from isoate._estimators.pair_model import PairMatching
+from isoate._estimators.ipw import INVERSE_WEIGHTS
+from isoate._estimators.isotonic import ISOTONIC
+from isoate._estimators.pairs import PAIRS
 from isoate._inference.options import FitOptions
 from isoate._matching.options import EstimandName, may_trim
 from isoate._report.tables.summary import Summary
-from isoate._results.views import IsotonicViews
+from isoate._results.views import MatchViews
 from isoate._util.findings import (
     announce,
     naming,
@@ -48,11 +47,12 @@ from isoate._util.types import (
     SingleUnit,
     Trim,
 )
+from isoate._weighting.method import DATA_OPTIONS, Options
 from isoate._weighting.study import Study
 from isoate._weighting.target import read_target
 from isoate.exceptions import OptionError, StorageError
 
-_MODELS = {"isotonic": IsotonicMatching, "ipw": IPW, "nearest": PairMatching}
+METHODS = {"isotonic": ISOTONIC, "ipw": INVERSE_WEIGHTS, "nearest": PAIRS}
 _ATE: Any = Default("ate")
 
 
@@ -158,41 +158,21 @@ def match(
         Of poor overlap, suspect values or a small sample. The results keep each in
         ``warnings``.
     """
-    given = {
-        "estimand": estimand,
-        "flexible": flexible,
-        "treated": treated,
-        "weights": weights,
-        "groups": groups,
-        "survey_strata": survey_strata,
-        "single_unit": single_unit,
-        "exact": exact,
-        "trim": trim,
-        "boundary": boundary,
-        "no_overlap": no_overlap,
-        "adjust": adjust,
-        "missing": missing,
-        "caliper": caliper,
-        "replace": replace,
-        "ratio": ratio,
-    }
-    method_name = check_choice("method", method, _MODELS)
-    model: Any = _MODELS[method_name]
+    # A default estimand yields to the method's own.
+    given = {name: value for name, value in locals().items() if not isinstance(value, Default)}
+    name = check_choice("method", method, METHODS)
     if target is not None:
-        _refuse_with_target(method_name, given)
+        _refuse_with_target(name, given)
     elif target_weights is not None:
         raise OptionError("target_weights needs a target; found none.")
-    if score is not None and model is IPW:
-        raise OptionError(
-            "method='ipw' fits its own logit. Leave out score, or use another method."
-        )
-    reading, options = model._split(_options_of(method_name, given))
-    reading = dataclasses.replace(reading, score=score)
+    check_flag("flexible", flexible)
+    _refuse_options_of_others(name, given)
+    reading, weigh = METHODS[name].with_options(given)
     treatment, terms = read_match_formula(formula)
     names = caller_names(eval_env)
     checks = check_flag("checks", checks)
 
-    def read(frame: Any) -> Reader:
+    def read(frame: Any) -> Study:
         scope = Scope(Source.copy_of(frame), names)
         if target is not None and isinstance(weights, str) and weights not in scope.source.names:
             raise OptionError(
@@ -203,7 +183,7 @@ def match(
         if target is not None:
             population = read_target(inputs, Scope(Source.copy_of(target), names), target_weights)
             inputs = dataclasses.replace(inputs, target=population)
-        return Reader(Study(inputs, options, model._method(options)), scope, model, options)
+        return Study(inputs, weigh, scope)
 
     if isinstance(data, dict) and data and all(np.ndim(each) == 2 for each in data.values()):
         data = list(data.values())  # the data sets, by their numbers
@@ -219,33 +199,28 @@ def match(
     return ImputedMatch(matches)
 
 
-def _options_of(method: str, given: dict[str, Any]) -> dict[str, Any]:
-    """Keep the options that a method has, and refuse any other that was set."""
-    model: Any = _MODELS[method]
-    own = model._defaults()
-    defaults = PairMatching._defaults() | IsotonicMatching._defaults()
-    own = own | {"flexible": check_flag("flexible", given["flexible"])}  # every method has it here
-    for name, value in given.items():
-        is_default = isinstance(value, str | int | None) and value == defaults[name]
-        if name not in own and not is_default:
-            other = "nearest" if name in ("caliper", "replace", "ratio") else "isotonic"
-            raise OptionError(
-                f"method={method!r} cannot honour {name}, which belongs to another way to match. "
-                f"Leave it out, or use method={other!r}."
-            )
-    typed = {name: value for name, value in given.items() if not isinstance(value, Default)}
-    return own | {name: value for name, value in typed.items() if name in own}
+def _refuse_options_of_others(method: str, given: Options) -> None:
+    """Refuse an option that was set, and that only another method has."""
+    own = DATA_OPTIONS | METHODS[method].options
+    for other, theirs in METHODS.items():
+        for name, default in theirs.options.items():
+            value = given.get(name, default)
+            if name not in own and not (isinstance(value, str | int | None) and value == default):
+                raise OptionError(
+                    f"method={method!r} cannot honour {name}, which belongs to another way to "
+                    f"match. Leave it out, or use method={other!r}."
+                )
 
 
 def _refuse_with_target(method: str, given: dict[str, Any]) -> None:
-    if method == "nearest" or may_trim(given) or str(given["estimand"]).lower() != "ate":
+    if method == "nearest" or may_trim(given) or str(given.get("estimand", "ate")).lower() != "ate":
         raise OptionError(
             "The target is the whole population of the effect, so it cannot go with another "
             "estimand, with trimming or with method='nearest'. Choose the target's rows instead."
         )
 
 
-class MatchedSample(MatchQuestions, IsotonicViews):
+class MatchedSample(MatchQuestions, MatchViews):
     """What :func:`match` returns: the match, its diagnostics, and the questions to ask of it.
 
     An outcome is a column's name or a term, such as ``"np.log(y)"``. One with missing values is
@@ -253,20 +228,20 @@ class MatchedSample(MatchQuestions, IsotonicViews):
     that estimate take the keywords of :meth:`IsotonicMatching.fit`.
     """
 
-    def __init__(self, reader: Reader, checks: bool, progress: bool | None) -> None:
-        self._reader = reader
-        self._readers = [reader]
-        weighting = reader.study.weighting(progress=progress)
+    def __init__(self, study: Study, checks: bool, progress: bool | None) -> None:
+        self._study = study
+        self._studies = [study]
+        weighting = study.weighting(progress=progress)
         findings = weighting.findings(checks)
         self._arrays = weighting.arrays
         self._metadata = weighting.metadata.noting(*one_per_kind(findings))
         self._announced = *self._metadata.notes, *findings
-        reader.data.source.is_matched = True
+        study.data.source.is_matched = True
         announce(self._metadata.notes)
 
-    def _answer(self, question: partial[Any], options: FitOptions) -> Any:
+    def _ask(self, answer: Answerer, options: FitOptions, **columns: Any) -> Any:
         # A question does not warn again of what the match did.
-        return question(self._reader, dataclasses.replace(options, announced=self._announced))
+        return answer(self._study, dataclasses.replace(options, announced=self._announced))
 
     def __repr__(self) -> str:
         warned = "".join(f"; {type(warning).__name__}" for warning in self.warnings)

@@ -1,5 +1,6 @@
 """The effect on an outcome's quantiles (Firpo 2007)."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -10,13 +11,18 @@ from isoate._checks.precision import effective_sizes, tail_findings
 from isoate._data.build import outcome_on
 from isoate._data.inputs import Expression
 from isoate._data.sample import EstimationData, Outcome
+from isoate._designs.match_base import MatchBase
 from isoate._designs.subgroups import Grouping, Question, ask
 from isoate._inference.estimate_set import Label
 from isoate._inference.options import FitOptions
 from isoate._inference.transforms import Comparison
 from isoate._records.answer import Answer
+from isoate._results.estimates import Estimates
 from isoate._util.arrays import Floats
 from isoate._util.findings import Finding, listed
+from isoate._util.options import check_numbers, suggests_keywords
+from isoate._util.parallel import shows_progress
+from isoate._util.types import ArrayLike, ColumnOption, CovType, Seed
 from isoate._weighting.parts import DrawnWeights, Part
 from isoate._weighting.pseudo_values import ArmStatistic, calibrated_to, statistics_part
 from isoate._weighting.study import Study
@@ -25,6 +31,76 @@ from isoate.exceptions import SmallSampleWarning
 
 _HEAP = 0.05  # a value with this share of the rows is wider than a quantile's usual interval
 _BALANCED_LEVELS = np.array([0.1, 0.25, 0.5, 0.75, 0.9])  # fixed, so that q moves no weight
+
+
+@suggests_keywords
+@shows_progress
+def quantiles(
+    self: MatchBase,
+    outcome: str | ArrayLike,
+    q: float | Sequence[float] = (0.25, 0.5, 0.75),
+    by: ColumnOption = None,
+    *,
+    each: ColumnOption = None,
+    cov_type: CovType = "bootstrap",
+    n_boot: int = 500,
+    rng: Seed = None,
+    n_jobs: int | None = 1,
+    progress: bool | None = None,
+    checks: bool = True,
+) -> Estimates:
+    """Estimate how treatment moves the quantiles of an outcome (Firpo 2007).
+
+    An arm's quantile is the least value at which its matching weights add up to ``q``.
+
+    Parameters
+    ----------
+    outcome : str or array_like
+        A column, a term, or a value for each row of the data.
+    q : float or list of float
+        The levels, strictly between 0 and 1.
+    by : str, list of str or array_like, optional
+        As in :meth:`effects`.
+    each : str or list of str, optional
+        As in :meth:`effects`.
+    cov_type, n_boot, rng, n_jobs, progress, checks
+        As in :meth:`IsotonicMatching.fit`. With ``n_boot=0``, the errors are analytic.
+
+    Returns
+    -------
+    Estimates
+        ``QTE(0.5)`` is the treated median less the control median.
+
+    Raises
+    ------
+    OptionError
+        If an option has a value that is not allowed.
+    DataError
+        If a column cannot be used as it is.
+
+    Warns
+    -----
+    IsoateWarning
+        Of poor overlap, suspect values or a small sample. The results keep each in
+        ``warnings``.
+
+    Examples
+    --------
+    >>> import isoate
+    >>> data = isoate.datasets.load_nhefs()
+    >>> matched = isoate.match("qsmk ~ age + sex", data)
+    >>> matched.quantiles("wt82_71", q=0.5, n_boot=0).params.round(1).tolist()
+    [2.4]
+    """
+    options = FitOptions.with_draws_if_any(cov_type, n_boot, rng, n_jobs, progress, checks)
+    levels = check_numbers("q", q, 0, 1)
+
+    def answer(study: Study, options: FitOptions) -> Estimates:
+        expression = study.expression(outcome)
+        grouping = Grouping.of(study, by, each)
+        return Estimates(*quantile_effects(study, expression, levels, grouping, options))
+
+    return self._ask(answer, options, outcome=outcome)
 
 
 def quantile_effects(

@@ -1,25 +1,101 @@
 """A user's own function of the rows and their matching weights."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
+from isoate._designs.match_base import MatchBase
 from isoate._inference.bootstrap import DrawError
 from isoate._inference.estimate_set import Label
 from isoate._inference.options import FitOptions
 from isoate._inference.transforms import named_numbers
 from isoate._records.answer import Answer
+from isoate._results.estimates import Estimates
 from isoate._util.arrays import Floats
 from isoate._util.findings import Finding, listed, shown
-from isoate._util.options import check_flag
+from isoate._util.options import check_flag, suggests_keywords
+from isoate._util.parallel import shows_progress
+from isoate._util.types import CovType, Seed
 from isoate._weighting.estimate import estimate
 from isoate._weighting.parts import DrawnWeights, weights_part, without_regression
+from isoate._weighting.study import Study
 from isoate._weighting.weighting import Weighting
 from isoate.exceptions import OptionError
 
 UserStatistic = Callable[[pd.DataFrame, pd.Series], object]
+
+
+@suggests_keywords
+@shows_progress
+def bootstrap(
+    self: MatchBase,
+    statistic: UserStatistic,
+    *,
+    ratio: bool | str | Sequence[str] = False,
+    cov_type: CovType = "bootstrap",
+    n_boot: int = 500,
+    rng: Seed = None,
+    n_jobs: int | None = 1,
+    progress: bool | None = None,
+    checks: bool = True,
+) -> Estimates:
+    """Estimate any function of the matched rows, with draws that match again.
+
+    Parameters
+    ----------
+    statistic : callable
+        ``statistic(rows, weights)`` gets the rows in use, with all their columns, and a
+        Series of their matching weights. It returns a number, or a Series or dict of
+        numbers. A draw's rows have a fresh index. A draw in which it raises an error, or
+        gives NaN, is counted and reported.
+    ratio : bool, str or list of str
+        Whether the numbers are ratios, or the names of those that are. A ratio is tested
+        against 1, on the log scale, and any other number against 0.
+    cov_type, n_boot, rng, n_jobs, progress, checks
+        As in :meth:`IsotonicMatching.fit`. There are only bootstrap errors.
+
+    Returns
+    -------
+    Estimates
+
+    Raises
+    ------
+    OptionError
+        If an option has a value that is not allowed.
+    DataError
+        If a column cannot be used as it is.
+
+    Warns
+    -----
+    IsoateWarning
+        Of poor overlap, suspect values or a small sample. The results keep each in
+        ``warnings``.
+
+    Examples
+    --------
+    >>> import isoate
+    >>> data = isoate.datasets.load_nhefs()
+    >>> matched = isoate.match("qsmk ~ age + sex", data)
+    >>> older = lambda rows, weights: weights[rows.age > 50].sum() / weights.sum()
+    >>> matched.bootstrap(older, n_boot=20, rng=1).params.round(1).tolist()
+    [0.3]
+    """
+    if str(cov_type).lower() != "bootstrap":
+        raise OptionError(
+            f"bootstrap() has only bootstrap errors; found cov_type={shown(cov_type)}."
+        )
+    options = FitOptions.of("analytic", n_boot, rng, n_jobs, progress, checks)
+    if not callable(statistic):
+        raise OptionError(
+            f"statistic must be a function of rows and weights; found {shown(statistic)}."
+        )
+
+    def answer(study: Study, options: FitOptions) -> Estimates:
+        return Estimates(*user_statistic(study.weighting(), statistic, ratio, options))
+
+    return self._ask(answer, replace(options, cov_type="bootstrap"))
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ import pandas as pd
 
 from isoate._data.build import rows_in_use
 from isoate._data.columns.read import Column
+from isoate._data.inputs import read_columns
 from isoate._data.variables import MOST_GROUPS
 from isoate._designs.weights_by_row import of_subgroups, with_columns_read
 from isoate._inference.estimate_set import EstimateSet, Label
@@ -18,6 +19,7 @@ from isoate._inference.options import FitOptions
 from isoate._inference.transforms import Comparison, compared
 from isoate._records.answer import Answer
 from isoate._util.findings import Finding, announce, naming, one_per_kind, silenced, unannounced
+from isoate._util.types import ColumnOption
 from isoate._weighting.estimate import estimate
 from isoate._weighting.parts import Part, part_curves
 from isoate._weighting.study import Study
@@ -40,6 +42,15 @@ class Grouping:
 
     columns: Sequence[Column] = ()
     one_at_a_time: bool = False
+
+    @classmethod
+    def of(cls, study: Study, by: ColumnOption, each: ColumnOption) -> "Grouping":
+        """Read the options ``by`` and ``each``."""
+        if each is None:
+            return cls(read_columns("by", by, study.data))
+        if by is not None:
+            raise OptionError("by crosses its columns, and each takes them in turn. Give one.")
+        return cls(read_columns("each", each, study.data), one_at_a_time=True)
 
     @property
     def splits(self) -> dict[str, Sequence[Column]]:

@@ -13,7 +13,7 @@ from isoate._estimators.cross_fitting import CrossFitter, assign_folds
 from isoate._estimators.learner_check import calibration_findings
 from isoate._estimators.learners import Learner, check_learner
 from isoate._estimators.link_check import link_findings
-from isoate._estimators.model import Model, Options
+from isoate._estimators.model import Model
 from isoate._estimators.options import check_shared, refuse_exact
 from isoate._estimators.score_weighting import (
     RowWeights,
@@ -39,6 +39,7 @@ from isoate._util.types import (
     Trim,
 )
 from isoate._weighting.logit import fit_score
+from isoate._weighting.method import Options
 from isoate._weighting.weighting import MeansFit, Weighting
 from isoate.exceptions import OptionError, OverlapError
 
@@ -105,7 +106,6 @@ class AIPW(Model[TreatmentEffectResults]):
     """
 
     _results_class = TreatmentEffectResults
-    _regressors_option = "outcome_model"
 
     @suggests_keywords
     def __init__(
@@ -131,25 +131,7 @@ class AIPW(Model[TreatmentEffectResults]):
         trim: Trim = None,
         missing: Missing = "drop",
     ) -> None:
-        options = {
-            "outcome_model": outcome_model,
-            "folds": folds,
-            "outcome_learner": outcome_learner,
-            "propensity_learner": propensity_learner,
-            "calibrate": calibrate,
-            "clip": clip,
-            "link": link,
-            "estimand": estimand,
-            "treated": treated,
-            "weights": weights,
-            "groups": groups,
-            "survey_strata": survey_strata,
-            "single_unit": single_unit,
-            "exact": exact,
-            "trim": trim,
-            "missing": missing,
-        }
-        super().__init__(endog, treatment, exog, options)
+        super().__init__(endog, treatment, exog, locals())
 
     @classmethod
     def _checked(cls, options: Options) -> Options:
@@ -172,7 +154,7 @@ class AIPW(Model[TreatmentEffectResults]):
             check_learner("propensity_learner", of_score, "predict_proba")
             if options["link"] != "logit":
                 raise OptionError("propensity_learner replaces the score, so link has no use.")
-        options["regressors"] = options.pop("outcome_model")
+        options["regressors"] = "outcome_model", options.pop("outcome_model")
         return options
 
     def _check_sample(self) -> None:

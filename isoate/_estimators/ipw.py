@@ -6,7 +6,7 @@ from operator import methodcaller
 from isoate._data.sample import EstimationData, Outcome, Sample
 from isoate._estimators.inverse_weights import InverseWeights
 from isoate._estimators.link_check import link_findings
-from isoate._estimators.model import Model, Options
+from isoate._estimators.model import Model
 from isoate._estimators.options import check_shared, refuse_exact
 from isoate._estimators.score_weighting import RowWeights, ScoreWeighting
 from isoate._inference.options import FitOptions
@@ -17,8 +17,9 @@ from isoate._util.options import suggests_keywords
 from isoate._util.types import ArrayLike, ColumnOption, Level, Link, Missing, SingleUnit, Trim
 from isoate._weighting.default import corrected
 from isoate._weighting.logit import fit_score
-from isoate._weighting.study import Method
+from isoate._weighting.method import Method, Options
 from isoate._weighting.weighting import MeansFit, Weighting
+from isoate.exceptions import OptionError
 
 
 class IPW(Model[TreatmentEffectResults]):
@@ -79,19 +80,7 @@ class IPW(Model[TreatmentEffectResults]):
         trim: Trim = None,
         missing: Missing = "drop",
     ) -> None:
-        options = {
-            "link": link,
-            "estimand": estimand,
-            "treated": treated,
-            "weights": weights,
-            "groups": groups,
-            "survey_strata": survey_strata,
-            "single_unit": single_unit,
-            "exact": exact,
-            "trim": trim,
-            "missing": missing,
-        }
-        super().__init__(endog, treatment, exog, options)
+        super().__init__(endog, treatment, exog, locals())
 
     @classmethod
     def _checked(cls, options: Options) -> Options:
@@ -99,18 +88,8 @@ class IPW(Model[TreatmentEffectResults]):
         refuse_exact(cls.__name__, options)
         return options
 
-    @staticmethod
-    def _method(options: Options) -> Method:
-        estimand = options["estimand"]
-        trim = options["trim"]
-        link = options["link"]
-        flexible = options.get("flexible", False)  # only match() has it
-        return lambda sample, progress: corrected(
-            InverseWeighting(sample, estimand, trim, link), flexible, progress
-        )
-
     def _weigh(self, options: FitOptions) -> Weighting:
-        return self._method(self._options)(self._sample, options.progress)
+        return _weigh(self._sample, self._options, options.progress)
 
 
 class InverseWeighting(ScoreWeighting):
@@ -150,3 +129,21 @@ def _inverse_weights(
     link: str, estimand: str, trim: Limits, data: EstimationData
 ) -> InverseWeights:
     return InverseWeights.of(data, fit_score(data, link).by_arm, estimand, trim)
+
+
+def _weigh(sample: Sample, options: Options, progress: bool | None) -> Weighting:
+    own = InverseWeighting(sample, options["estimand"], options["trim"], options["link"])
+    return corrected(own, options.get("flexible", False), progress)  # only match() has it
+
+
+def _checked(options: Options) -> Options:
+    if options["score"] is not None:
+        raise OptionError(
+            "method='ipw' fits its own logit. Leave out score, or use another method."
+        )
+    return IPW._checked(options)
+
+
+INVERSE_WEIGHTS = Method(
+    _weigh, _checked, IPW._defaults() | {"flexible": True}, TreatmentEffectResults, IPW
+)

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from isoate._estimators.model import Model, Options
+from isoate._data.sample import Sample
+from isoate._estimators.model import Model
 from isoate._inference.options import FitOptions
 from isoate._matching.options import EstimandName, MatchOptions
 from isoate._results.effects import IsotonicMatchingResults
@@ -19,7 +20,7 @@ from isoate._util.types import (
     Trim,
 )
 from isoate._weighting.default import isotonic_weighting
-from isoate._weighting.study import Method
+from isoate._weighting.method import Method, Options
 from isoate._weighting.weighting import Weighting
 from isoate.exceptions import OptionError
 
@@ -105,7 +106,6 @@ class IsotonicMatching(Model[IsotonicMatchingResults]):
     """
 
     _results_class = IsotonicMatchingResults
-    _regressors_option = "adjust"
     _weights_for_gaps = True
 
     @suggests_keywords
@@ -129,22 +129,7 @@ class IsotonicMatching(Model[IsotonicMatchingResults]):
         adjust: bool | ColumnOption = False,
         missing: Missing = "drop",
     ) -> None:
-        options = {
-            "estimand": estimand,
-            "flexible": flexible,
-            "treated": treated,
-            "weights": weights,
-            "groups": groups,
-            "survey_strata": survey_strata,
-            "single_unit": single_unit,
-            "exact": exact,
-            "trim": trim,
-            "boundary": boundary,
-            "no_overlap": no_overlap,
-            "adjust": adjust,
-            "missing": missing,
-        }
-        super().__init__(endog, treatment, exog, options)
+        super().__init__(endog, treatment, exog, locals())
 
     @classmethod
     def _checked(cls, options: Options) -> Options:
@@ -156,13 +141,20 @@ class IsotonicMatching(Model[IsotonicMatchingResults]):
                 f"{shown(adjust)}."
             )
         checked = MatchOptions.of(options | {"adjust": not is_flag or bool(adjust)})
-        return options | vars(checked) | {"regressors": None if is_flag else adjust}
-
-    @staticmethod
-    def _method(options: Options) -> Method:
-        return lambda sample, progress: isotonic_weighting(
-            sample, MatchOptions.of(options), progress
-        )
+        return options | vars(checked) | {"regressors": ("adjust", None if is_flag else adjust)}
 
     def _weigh(self, options: FitOptions) -> Weighting:
-        return self._method(self._options)(self._sample, options.progress)
+        return _weigh(self._sample, self._options, options.progress)
+
+
+def _weigh(sample: Sample, options: Options, progress: bool | None) -> Weighting:
+    return isotonic_weighting(sample, MatchOptions.of(options), progress)
+
+
+ISOTONIC = Method(
+    _weigh,
+    IsotonicMatching._checked,
+    IsotonicMatching._defaults(),
+    IsotonicMatchingResults,
+    IsotonicMatching,
+)

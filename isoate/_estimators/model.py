@@ -1,14 +1,13 @@
 """What building and fitting look like for every estimator."""
 
 import inspect
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cache
 from typing import Any, ClassVar, Generic, TypeVar
 
 from isoate._checks.precision import with_sample_checks
 from isoate._data.build import build_outcome, check_apart, rows_in_use
 from isoate._data.inputs import (
-    DataOptions,
     Expression,
     Inputs,
     from_arrays,
@@ -16,33 +15,20 @@ from isoate._data.inputs import (
 )
 from isoate._data.sample import Outcome, Rows, Sample
 from isoate._inference.options import FitOptions
-from isoate._matching.options import ESTIMANDS
 from isoate._records.answer import Answer
 from isoate._results.model_description import ModelDescription
 from isoate._storage import envelope, samples, version1
 from isoate._util.findings import announce
-from isoate._util.options import check_choice, check_keywords, suggests_keywords
+from isoate._util.options import check_keywords, suggests_keywords
 from isoate._util.parallel import shows_progress
 from isoate._util.types import ANALYTIC, ArrayLike, CovType, EvalEnv, Frame, Seed
 from isoate._weighting.effect import mean_effect
+from isoate._weighting.method import Options, split_options
 from isoate._weighting.population import complete_sample, read_sample
 from isoate._weighting.weighting import Weighting
-from isoate.exceptions import OptionError
 
-Options = dict[str, Any]
 _Results = TypeVar("_Results")
 _Model = TypeVar("_Model", bound="Model[Any]")
-_DATA_OPTIONS = ("treated", "weights", "groups", "survey_strata", "single_unit", "exact", "missing")
-
-
-@dataclass(frozen=True)
-class ModelData:
-    """Data that are read already, and perhaps weighted. A constructor takes them as ``endog``."""
-
-    sample: Sample
-    outcome: Outcome
-    options: Options
-    weighting: Weighting | None = None
 
 
 class Model(ModelDescription, Generic[_Results]):
@@ -52,24 +38,18 @@ class Model(ModelDescription, Generic[_Results]):
     """
 
     _results_class: Any
-    _regressors_option: ClassVar[str] = ""
     _weights_for_gaps: ClassVar[bool] = False  # the textbook estimators use complete rows
     _sample: Sample
     _outcome: Outcome
-    _weighting: Weighting | None = None
 
     def __init__(
-        self, endog: ArrayLike | ModelData, treatment: ArrayLike, exog: ArrayLike, options: Options
+        self, endog: ArrayLike, treatment: ArrayLike, exog: ArrayLike, arguments: Options
     ) -> None:
-        if isinstance(endog, ModelData):
-            data = endog
-        else:
-            reading, options = self._split(options)
-            inputs = from_arrays(treatment, exog, reading, endog)
-            data = self._read(inputs, Expression.of_values("y", endog), options)
-        self._hold(data.sample, data.outcome, data.options)
-        self._weighting = data.weighting
-        self._check_sample()
+        """Read some arrays. ``arguments`` are the subclass's own, as ``locals()`` gives them."""
+        given = {name: arguments[name] for name in self._defaults()}
+        reading, options = split_options(given, self._checked)
+        inputs = from_arrays(treatment, exog, reading, endog)
+        self._read(inputs, Expression.of_values("y", endog), options)
 
     @classmethod
     @shows_progress
@@ -127,9 +107,11 @@ class Model(ModelDescription, Generic[_Results]):
         """
         defaults = cls._defaults()
         check_keywords(f"{cls.__name__}.from_formula", options, [*defaults, "subset", "eval_env"])
-        reading, options = cls._split(defaults | options)
+        reading, options = split_options(defaults | options, cls._checked)
         inputs, outcome = with_outcome(formula, data, eval_env, subset, reading)
-        return cls(cls._read(inputs, outcome, options), None, None)  # type: ignore[call-arg]
+        model = cls.__new__(cls)
+        model._read(inputs, outcome, options)
+        return model
 
     @suggests_keywords
     @shows_progress
@@ -192,28 +174,32 @@ class Model(ModelDescription, Generic[_Results]):
         3.1
         """
         options = FitOptions.of(cov_type, n_boot, rng, n_jobs, progress, checks)
-        return self._fit(replace(options, announced=(*self._sample.notes, *self._outcome.notes)))
-
-    def _fit(self, options: FitOptions) -> _Results:
+        options = replace(options, announced=(*self._sample.notes, *self._outcome.notes))
         results = self._results_class(*self._answer(options))
-        results._metadata = replace(results._metadata, names=self._sample.names)
         results._model = self
         return results
 
     def _answer(self, options: FitOptions) -> Answer:
-        return mean_effect(self._weighting or self._weigh(options), self._outcome, options)
+        return mean_effect(self._weigh(options), self._outcome, options)
 
     @classmethod
-    def _read(cls, inputs: Inputs, expression: Expression, options: Options) -> ModelData:
+    def _of_sample(cls: type[_Model], sample: Sample, outcome: Outcome, options: Options) -> _Model:
+        """Build the model from rows that are read already."""
+        model = cls.__new__(cls)
+        model._hold(sample, outcome, options)
+        return model
+
+    def _read(self, inputs: Inputs, expression: Expression, options: Options) -> None:
         needed = list(expression.columns.values())
         outcome = build_outcome(expression, Rows(inputs.index, rows_in_use(inputs, needed)[0]))
-        sample = (read_sample if cls._weights_for_gaps else complete_sample)(inputs, needed)
+        sample = (read_sample if self._weights_for_gaps else complete_sample)(inputs, needed)
         if sample.n_rows < len(outcome.values):  # an exact stratum has lost an arm
             outcome = build_outcome(expression, sample.rows)
         sample = with_sample_checks(sample, options)
         check_apart(outcome, sample)
         announce(dict.fromkeys((*sample.notes, *outcome.notes)))
-        return ModelData(sample, outcome, options)
+        self._hold(sample, outcome, options)
+        self._check_sample()
 
     @classmethod
     def _checked(cls, options: Options) -> Options:
@@ -230,25 +216,10 @@ class Model(ModelDescription, Generic[_Results]):
     @classmethod
     @cache
     def _defaults(cls) -> Options:
+        """Return the options and their defaults, which the constructor's signature declares."""
         ours = next(each for each in cls.__mro__ if each.__module__.startswith("isoate."))
         parameters = inspect.signature(ours).parameters.values()
         return {each.name: each.default for each in parameters if each.kind is each.KEYWORD_ONLY}
-
-    @classmethod
-    def _split(cls, options: Options) -> tuple[DataOptions, Options]:
-        """Part the options that read the data from those that the estimator keeps."""
-        if str(options["estimand"]).lower() == "late":
-            raise OptionError(
-                "The LATE needs an instrument. Use isoate.LATE.from_formula('y ~ takeup | "
-                "x1 + x2', "
-                "data, instrument='z')."
-            )
-        options = cls._checked(
-            options | {"estimand": check_choice("estimand", options["estimand"], ESTIMANDS)}
-        )
-        reading = {name: options.pop(name) for name in _DATA_OPTIONS if name in options}
-        regressors = cls._regressors_option, options.pop("regressors", None)
-        return DataOptions(**reading, regressors=regressors), options
 
     def _hold(self, sample: Sample, outcome: Outcome, options: Options) -> None:
         self._sample = sample

@@ -12,7 +12,7 @@ from isoate._estimators.distance_matching import (
     refuse_tilts,
 )
 from isoate._estimators.local_moments import LocalMoments
-from isoate._estimators.model import Model, Options
+from isoate._estimators.model import Model
 from isoate._estimators.options import check_shared
 from isoate._inference.options import FitOptions
 from isoate._matching.options import ESTIMANDS, EstimandName
@@ -33,6 +33,7 @@ from isoate._util.types import (
     Trim,
 )
 from isoate._weighting.logit import Score
+from isoate._weighting.method import Options
 from isoate._weighting.weighting import EFFECT_AND_MEANS, MeansFit, Weighting
 from isoate.exceptions import OptionError
 
@@ -104,20 +105,7 @@ class NearestNeighborMatching(Model[NeighborResults]):
         trim: Trim = None,
         missing: Missing = "drop",
     ) -> None:
-        options = {
-            "n_matches": n_matches,
-            "caliper": caliper,
-            "link": link,
-            "estimand": estimand,
-            "treated": treated,
-            "weights": weights,
-            "groups": groups,
-            "survey_strata": survey_strata,
-            "exact": exact,
-            "trim": trim,
-            "missing": missing,
-        }
-        super().__init__(endog, treatment, exog, options)
+        super().__init__(endog, treatment, exog, locals())
 
     @classmethod
     def _checked(cls, options: Options) -> Options:

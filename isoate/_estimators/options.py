@@ -1,9 +1,9 @@
 """Checks of the options that the estimators on a fitted score share."""
 
-from isoate._estimators.model import Options
 from isoate._matching.options import check_trim
 from isoate._records.rows import LINKS
 from isoate._util.options import check_choice
+from isoate._weighting.method import Options
 from isoate.exceptions import OptionError
 
 

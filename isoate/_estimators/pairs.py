@@ -27,8 +27,9 @@ from isoate._inference.covariance import Influence
 from isoate._inference.metadata import FitMetadata, known
 from isoate._inference.units import Assignment, by_unit
 from isoate._matching.blocks import rows_by_stratum
-from isoate._matching.options import Limits
+from isoate._matching.options import Limits, check_trim
 from isoate._records.rows import FitArrays, Neighbours, OutcomeArrays, isotonic_design
+from isoate._results.effects import NeighborResults
 from isoate._util.arrays import (
     Flags,
     Floats,
@@ -39,9 +40,12 @@ from isoate._util.arrays import (
     weighted_means,
 )
 from isoate._util.findings import Finding, counted
+from isoate._util.options import check_between, check_count, check_flag
+from isoate._weighting.default import corrected
 from isoate._weighting.logit import fit_score, with_constant
+from isoate._weighting.method import Method, Options
 from isoate._weighting.weighting import MeansFit, Weighting
-from isoate.exceptions import OverlapError
+from isoate.exceptions import OptionError, OverlapError
 
 _DIGITS = 10  # beyond them, the log-odds of like rows differ by rounding alone
 
@@ -49,11 +53,11 @@ _DIGITS = 10  # beyond them, the log-odds of like rows differ by rounding alone
 class PairOptions(NamedTuple):
     """Checked options. The ``caliper`` is in standard deviations of the log-odds."""
 
-    estimand: str
-    caliper: float | None
-    replace: bool
-    ratio: int
-    trim: Limits
+    estimand: str = "att"
+    caliper: float | None = None
+    replace: bool = False
+    ratio: int = 1
+    trim: Limits = None
 
 
 def nearest_in_turn(seekers: Floats, others: Floats, reach: float) -> Ints:
@@ -362,3 +366,26 @@ def _counts_and_scale(data: EstimationData, drawn: EstimationData) -> tuple[Ints
         np.bincount(drawn.positions, each, data.n_rows) for each in (drawn.counts, drawn.weights)
     )
     return counts.astype(np.intp), ratio(weights, data.weigh(counts))
+
+
+def _checked(options: Options) -> Options:
+    if options["estimand"] not in ("att", "atc"):
+        raise OptionError(
+            "method='nearest' finds partners for one arm, so it gives the ATT or the ATC, and "
+            f"not the {options['estimand'].upper()}. That needs method='isotonic'."
+        )
+    caliper = options["caliper"]
+    return options | {
+        "caliper": None if caliper is None else check_between("caliper", caliper, 0),
+        "replace": check_flag("replace", options["replace"]),
+        "ratio": check_count("ratio", options["ratio"], 1),
+        "trim": check_trim(options["trim"]),
+    }
+
+
+def _weigh(sample: Sample, options: Options, progress: bool | None) -> Weighting:
+    own = PairOptions(*(options[name] for name in PairOptions._fields))
+    return corrected(PairWeighting(sample, own), options["flexible"], progress)
+
+
+PAIRS = Method(_weigh, _checked, PairOptions()._asdict() | {"flexible": True}, NeighborResults)

@@ -10,7 +10,7 @@ from isoate._estimators.distance_matching import (
     refuse_tilts,
 )
 from isoate._estimators.local_moments import LocalMoments
-from isoate._estimators.model import Model, Options
+from isoate._estimators.model import Model
 from isoate._estimators.options import check_shared
 from isoate._inference.options import FitOptions
 from isoate._matching.options import EstimandName
@@ -19,6 +19,7 @@ from isoate._util.arrays import Floats, ratio
 from isoate._util.findings import Finding
 from isoate._util.options import check_between, suggests_keywords
 from isoate._util.types import ArrayLike, ColumnOption, Level, Link, Missing, SingleUnit, Trim
+from isoate._weighting.method import Options
 from isoate._weighting.weighting import MeansFit, Weighting
 
 _STRAYS = 0.01  # the share of rows that a sound sample may leave without a match
@@ -88,20 +89,7 @@ class RadiusMatching(Model[TreatmentEffectResults]):
         trim: Trim = None,
         missing: Missing = "drop",
     ) -> None:
-        options = {
-            "radius": radius,
-            "link": link,
-            "estimand": estimand,
-            "treated": treated,
-            "weights": weights,
-            "groups": groups,
-            "survey_strata": survey_strata,
-            "single_unit": single_unit,
-            "exact": exact,
-            "trim": trim,
-            "missing": missing,
-        }
-        super().__init__(endog, treatment, exog, options)
+        super().__init__(endog, treatment, exog, locals())
 
     @classmethod
     def _checked(cls, options: Options) -> Options:

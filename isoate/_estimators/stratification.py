@@ -8,7 +8,7 @@ import numpy as np
 from isoate._checks.overlap import ARMS, left_out_findings, thin_block_findings
 from isoate._checks.support import trim_findings
 from isoate._data.sample import EstimationData, Outcome, Sample
-from isoate._estimators.model import Model, Options
+from isoate._estimators.model import Model
 from isoate._estimators.options import check_shared
 from isoate._estimators.score_weighting import (
     link_rule,
@@ -37,6 +37,7 @@ from isoate._util.types import (
 )
 from isoate._weighting.isotonic import block_arrays, block_counts, block_means_fit
 from isoate._weighting.logit import Score
+from isoate._weighting.method import Options
 from isoate._weighting.weighting import MeansFit, Weighting
 from isoate.exceptions import OptionError
 
@@ -114,22 +115,7 @@ class Stratification(Model[BlockResults]):
         trim: Trim = None,
         missing: Missing = "drop",
     ) -> None:
-        options = {
-            "n_strata": n_strata,
-            "on": on,
-            "no_overlap": no_overlap,
-            "link": link,
-            "estimand": estimand,
-            "treated": treated,
-            "weights": weights,
-            "groups": groups,
-            "survey_strata": survey_strata,
-            "single_unit": single_unit,
-            "exact": exact,
-            "trim": trim,
-            "missing": missing,
-        }
-        super().__init__(endog, treatment, exog, options)
+        super().__init__(endog, treatment, exog, locals())
 
     @classmethod
     def _checked(cls, options: Options) -> Options:

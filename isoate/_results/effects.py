@@ -25,7 +25,7 @@ from isoate._results.experiment import experiment_of
 from isoate._results.model_description import ModelDescription, still_held
 from isoate._results.permutation import PermutationTest
 from isoate._results.sensitivity import Sensitivity
-from isoate._results.views import BlockViews, IsotonicViews, MatchViews
+from isoate._results.views import MatchViews
 from isoate._util.findings import Finding, announce
 from isoate._util.options import check_between, check_flag, suggests_keywords
 from isoate._util.parallel import shows_progress
@@ -357,7 +357,7 @@ class NeighborResults(TreatmentEffectResults):
         return self._held.sample.rows.labels[np.sort(found)]
 
 
-class BlockResults(BlockViews, TreatmentEffectResults):
+class BlockResults(TreatmentEffectResults):
     """The results of an estimator that compares the arms within blocks."""
 
     @suggests_keywords
@@ -395,7 +395,7 @@ class BlockResults(BlockViews, TreatmentEffectResults):
         return plots.plot_blocks(self._estimates, self.block_table(), alpha, labels, ax)
 
 
-class IsotonicMatchingResults(IsotonicViews, BlockResults):
+class IsotonicMatchingResults(BlockResults):
     """The results of :class:`IsotonicMatching`, and of :meth:`MatchedSample.effect`."""
 
     @property

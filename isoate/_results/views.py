@@ -25,7 +25,10 @@ if TYPE_CHECKING:
 
 
 class MatchViews(WeightViews):
-    """The counts and the scores too. Per-row results keep the user's row labels."""
+    """The counts, the scores, and any blocks and index. Per-row results keep the user's row labels.
+
+    What a method of weighting lacks raises an error that is an ``AttributeError`` too.
+    """
 
     @property
     def n_treated(self) -> int:
@@ -110,10 +113,6 @@ class MatchViews(WeightViews):
             )
         return int(found[0])
 
-
-class BlockViews(MatchViews):
-    """The blocks of a match that has them."""
-
     @property
     def n_blocks(self) -> int:
         """The number of blocks."""
@@ -188,10 +187,6 @@ class BlockViews(MatchViews):
         blocks = self._held.block_rows.of_row()
         return sample.rows.labels[(blocks == blocks[row]) & (sample.treated != sample.treated[row])]
 
-
-class IsotonicViews(BlockViews):
-    """The index and the isotonic score."""
-
     @property
     def _index(self) -> IndexFit:
         if self._metadata.statistics.index is None:
@@ -263,4 +258,6 @@ class IsotonicViews(BlockViews):
         >>> matched = isoate.match("qsmk ~ age + sex", data)
         >>> figure = matched.plot_propensity()
         """
+        if self._metadata.statistics.index is None:
+            raise no_blocks_error()
         return plots.plot_propensity(self._held, self.block_table(), labels, ax)

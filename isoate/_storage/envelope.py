@@ -7,11 +7,11 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, TypeVar
 
-from isoate import __version__
 from isoate._storage import version2, version3, version4
 from isoate._storage.plain import from_plain, to_plain
 from isoate._util.files import write_whole
 from isoate._util.types import File
+from isoate._version import __version__
 from isoate.exceptions import StorageError
 
 FORMAT_VERSION = 5

@@ -1,8 +1,7 @@
-"""A user's inputs and method, which give a weighting for any set of rows that a question needs."""
+"""A user's data and method. A question reads its columns from them, and asks for their weights."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -11,19 +10,22 @@ from isoate._checks.precision import with_sample_checks
 from isoate._data.build import rows_in_use
 from isoate._data.columns.read import Column
 from isoate._data.columns.text import label_notes, variable_code_notes
-from isoate._data.inputs import Expression, Inputs
-from isoate._data.sample import Rows, Sample, Units
+from isoate._data.formula.coding import TermCovariates
+from isoate._data.formula.factors import Scope, caller_names
+from isoate._data.formula.parse import FormulaTerm
+from isoate._data.inputs import Expression, Inputs, read_outcome
+from isoate._data.sample import Rows, Units
 from isoate._data.variables import ExactStrata
 from isoate._matching.blocks import rows_by_stratum
 from isoate._util.arrays import Ints
 from isoate._util.findings import Finding, counted, listed
+from isoate._util.types import ArrayLike
+from isoate._weighting.method import Method
 from isoate._weighting.population import gaps_among, population_sample
 from isoate._weighting.target import target_subgroups, units_with_target
 from isoate._weighting.weighting import Weighting
-from isoate.exceptions import DataError, IsoateError, LimitError, OverlapError
+from isoate.exceptions import DataError, FormulaError, IsoateError, LimitError, OverlapError
 
-Method = Callable[[Sample, bool | None], Weighting]
-"""Weights a sample. The second argument says whether to show progress."""
 _MOST_FRACTIONS = 20  # a few fractional values, such as doses, are levels
 
 
@@ -34,17 +36,44 @@ class Study:
     """
 
     def __init__(
-        self,
-        inputs: Inputs,
-        options: Mapping[str, Any],
-        method: Method,
-        takeup: Expression | None = None,
+        self, inputs: Inputs, method: Method, data: Scope, takeup: Expression | None = None
     ) -> None:
         self.inputs = inputs
-        self._options = options
-        self._method = method
+        self.method = method
+        self.data = data
         self._takeup = takeup
         self._weightings: dict[tuple[object, ...], Weighting] = {}
+
+    def scope(self) -> Scope:
+        """Return the data, with the variables that the calling code has now."""
+        return self.data.with_names(caller_names(0))
+
+    def expression(self, outcome: str | ArrayLike, role: str = "y") -> Expression:
+        """Read an outcome, which the match must not use."""
+        expression = read_outcome(outcome, self.scope(), role)
+        if isinstance(outcome, str):
+            self.inputs.check_outcome(expression)
+        return expression
+
+    def with_terms(self, terms: Sequence[FormulaTerm], outcome: Expression) -> "Study":
+        """Return the study with more covariates, which may not be the treatment or the outcome."""
+        joined = dict.fromkeys((*self.covariates.coder.terms, *terms))
+        inputs = replace(self.inputs, covariates=TermCovariates(list(joined), self.scope()))
+        try:
+            inputs.check_apart("treatment", inputs.treatment)
+            inputs.check_outcome(outcome)
+        except FormulaError:
+            raise FormulaError(
+                "The terms must be from before the treatment; the treatment or the outcome is "
+                f"among {listed(':'.join(term) for term in terms)}. Leave it out."
+            ) from None
+        return Study(inputs, self.method, self.data)
+
+    @property
+    def covariates(self) -> TermCovariates:
+        """The terms of the formula, which every study has."""
+        assert isinstance(self.inputs.covariates, TermCovariates)
+        return self.inputs.covariates
 
     def weighting(self, needed: Sequence[Column] = (), progress: bool | None = None) -> Weighting:
         """Weight the rows that have some ``needed`` values, so that they stand for the others."""
@@ -54,7 +83,7 @@ class Study:
     def complete_cases(self, outcome: Expression) -> "Study":
         """Return the study in which the rows that have an outcome stand only for themselves."""
         inputs = replace(self.inputs, required=list(outcome.columns.values()))
-        return Study(inputs, self._options, self._method)
+        return Study(inputs, self.method, self.data)
 
     def subgroups(
         self, by: Sequence[Column], needed: Sequence[Column], progress: bool | None, most: int
@@ -114,8 +143,8 @@ class Study:
         )
         if key not in self._weightings:
             sample = population_sample(inputs, positions, needed, self._takeup, dropped)
-            sample = with_sample_checks(sample, self._options)
-            self._weightings[key] = self._method(sample, progress)
+            sample = with_sample_checks(sample, self.method.options)
+            self._weightings[key] = self.method(sample, progress)
         return self._weightings[key].noting(dropped)
 
 

@@ -5,8 +5,8 @@ import re
 from dataclasses import asdict
 from pathlib import Path
 
-from isoate import __version__
 from isoate._util.files import write_whole
+from isoate._version import __version__
 from isoate.simulation._replication import PublishedCell
 
 

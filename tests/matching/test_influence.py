@@ -29,7 +29,7 @@ def calibrated_means(weighting, designs, values, clusters=None):
 def searched(frame):
     """Corrects an outcome with a curve whose slope differs between the arms, on given terms."""
     with quietly():
-        weighting = isoate.match("t ~ x + age", frame)._reader.study.weighting()
+        weighting = isoate.match("t ~ x + age", frame)._study.weighting()
     outcome = (frame["y"] + frame["x"] ** 2 * (1 + 0.3 * frame["t"])).to_numpy()
     data, variables = weighting.data, weighting.sample.variables
 
@@ -76,7 +76,7 @@ def test_a_clusters_mean_residual_is_deleted_by_the_clusters_leverage():
     data = pd.DataFrame(rng.normal(size=(20, 3))[clusters], columns=list("aby"))
     data["t"] = clusters % 2
     with quietly():
-        weighting = isoate.match("t ~ a + b", data, flexible=False)._reader.study.weighting()
+        weighting = isoate.match("t ~ a + b", data, flexible=False)._study.weighting()
     design = OutcomeDesign(weighting.data, weighting.sample.variables, [], np.empty((0, 200)))
     given = weighting, SearchedDesigns(design, design), data["y"].to_numpy()
     by_row, by_cluster = (

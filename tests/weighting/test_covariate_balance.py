@@ -84,7 +84,7 @@ def test_the_tilt_is_tightened_only_where_a_column_is_left_out_of_balance():
         data = pd.DataFrame(x).add_prefix("x").assign(w=rng.logistic(size=n) < x[:, 0] - 1.5)
         with quietly():
             matched = isoate.match("w ~ " + " + ".join(data.columns[:k]), data)
-            weighting = matched._reader.study.weighting()
+            weighting = matched._study.weighting()
         first = Tilt(np.empty((2, 0, n)), np.full((2, k), COLUMN_RIDGE), keeps_blocks=True)
         weights = first(weighting.before_calibration().starting_weights())
         before = standardised_differences(weighting.sample, weights, "ate")

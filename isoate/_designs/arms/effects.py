@@ -14,6 +14,7 @@ from isoate._data.build import find_level, outcome_on, rows_in_use
 from isoate._data.columns.read import Column
 from isoate._data.columns.text import label_notes
 from isoate._data.formula.coding import labels_of
+from isoate._data.formula.factors import Scope
 from isoate._data.inputs import Expression, Inputs
 from isoate._data.sample import Rows
 from isoate._designs.weights_by_row import of_arms, with_columns_read
@@ -28,8 +29,9 @@ from isoate._util.findings import Finding, announce, listed, naming
 from isoate._util.types import Level
 from isoate._weighting.estimate import estimate
 from isoate._weighting.means import means_part
+from isoate._weighting.method import Method
 from isoate._weighting.parts import Part
-from isoate._weighting.study import Method, Study
+from isoate._weighting.study import Study
 from isoate._weighting.weighting import Weighting
 from isoate.exceptions import DataError, OverlapError
 
@@ -81,8 +83,9 @@ class Levels:
         reference = 0 if control is None else find_level("control", control, name, levels)
         everyone = Rows(inputs.index, rows_in_use(inputs)[0]).numbers
         of_everyone = np.asarray(labels_of(inputs.treatment.on(everyone)))
+        scope = Scope(inputs.table, {})
         studies = [
-            Study(with_treated(inputs, everyone[of_everyone == level]), {"estimand": "ate"}, method)
+            Study(with_treated(inputs, everyone[of_everyone == level]), method, scope)
             for level in levels
         ]
         weightings = []

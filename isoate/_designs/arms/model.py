@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -15,7 +16,7 @@ from isoate._designs.arms.effects import Levels, arm_effects
 from isoate._designs.survival.arms import arm_survival
 from isoate._designs.survival.follow_up import TimeToEvent, read_censoring
 from isoate._designs.survival.results import SurvivalEstimates
-from isoate._estimators.isotonic import IsotonicMatching
+from isoate._estimators.isotonic import ISOTONIC
 from isoate._inference.estimate_set import EstimateSet
 from isoate._inference.metadata import FitMetadata, known
 from isoate._inference.options import FitOptions
@@ -183,7 +184,7 @@ def multi_arm(
         Of poor overlap, suspect values or a small sample. The results keep each in
         ``warnings``.
     """
-    defaults = IsotonicMatching._defaults()
+    defaults = ISOTONIC.options
     survival = {
         "at": at,
         "horizon": horizon,
@@ -191,21 +192,10 @@ def multi_arm(
         "censoring": censoring,
         "censored": censored,
     }
-    own = [
-        "control",
-        "event",
-        *survival,
-        "subset",
-        "eval_env",
-        "cov_type",
-        "n_boot",
-        "rng",
-        "n_jobs",
-        "progress",
-        "checks",
-    ]
+    own = list(inspect.signature(multi_arm).parameters)[2:-1]  # from control to checks
     check_keywords("multi_arm", options, [*own, *defaults])
-    reading, checked = IsotonicMatching._split(defaults | options)
+    reading, method = ISOTONIC.with_options(options)
+    checked = method.options
     for name, reason in _REFUSED.items():
         if (reading.treated if name == "treated" else checked[name]) != defaults[name]:
             raise OptionError(f"multi_arm cannot honour {name}={options[name]!r}: {reason}.")
@@ -213,7 +203,6 @@ def multi_arm(
         raise OptionError(f"multi_arm cannot honour no_overlap='trim': {_EVERYONE}.")
     run = FitOptions.of(cov_type, n_boot, rng, n_jobs, progress, checks)
     inputs, outcome = with_outcome(formula, data, eval_env, subset, reading)
-    method = IsotonicMatching._method(checked)
     if event is None:
         if given := [name for name, value in survival.items() if value is not None]:
             raise OptionError(f"{given[0]} is for a time to an event; name that with event=.")

@@ -19,7 +19,7 @@ from isoate._designs.instrument.effects import (
 )
 from isoate._designs.instrument.results import LATEResults
 from isoate._designs.model import DesignModel
-from isoate._estimators.isotonic import IsotonicMatching
+from isoate._estimators.isotonic import ISOTONIC
 from isoate._inference.options import FitOptions
 from isoate._records.answer import Answer
 from isoate._util.findings import Finding, announce
@@ -40,6 +40,7 @@ from isoate._util.types import (
     SingleUnit,
     Trim,
 )
+from isoate._weighting.method import Options
 from isoate._weighting.population import read_sample
 from isoate._weighting.study import Study
 from isoate._weighting.weighting import Weighting
@@ -109,22 +110,8 @@ class LATE(DesignModel):
         eval_env: EvalEnv = 0,
     ) -> None:
         super().__init__(formula, data)
-        options = {
-            "estimand": "ate",
-            "flexible": flexible,
-            "treated": treated,
-            "weights": weights,
-            "groups": groups,
-            "survey_strata": survey_strata,
-            "single_unit": single_unit,
-            "exact": exact,
-            "trim": trim,
-            "boundary": boundary,
-            "no_overlap": no_overlap,
-            "adjust": adjust,
-            "missing": missing,
-        }
-        reading, self._options = IsotonicMatching._split(options)
+        reading, method = ISOTONIC.with_options(locals())
+        self._method = replace(method, weigh=_weigh)
         if instrument is None or (np.ndim(instrument) == 1 and np.size(instrument) < 4):
             raise OptionError("LATE needs one instrument, as in instrument='offered'.")
         inputs, outcome = with_outcome(formula, data, eval_env, subset, reading)
@@ -146,7 +133,7 @@ class LATE(DesignModel):
             ) from None
         self._sample = read_sample(inputs, needed, takeup)
         self._sample = with_sample_checks(
-            replace(self._sample, arm_words=INSTRUMENT_ARMS), self._options
+            replace(self._sample, arm_words=INSTRUMENT_ARMS), method.options
         )
         taken, arms = read_treatment(takeup.on(positions), reading.treated)
         self._taken = np.zeros(len(inputs.index))
@@ -209,14 +196,16 @@ class LATE(DesignModel):
         """
         options = FitOptions.of(cov_type, n_boot, rng, n_jobs, progress, checks)
         options = replace(options, announced=self._sample.notes)
-        study = Study(self._inputs, self._options, self._matched, self._takeup_column)
-        columns = read_columns("by", by, Scope(self._inputs.table, {}))
+        study = Study(
+            self._inputs, self._method, Scope(self._inputs.table, {}), self._takeup_column
+        )
+        columns = read_columns("by", by, study.data)
         weightings: dict[str, Weighting | IsoateError] = {}
         notes: list[Finding] = []
         if columns:
             weightings, notes = study.subgroups(columns, self._needed, progress, _MOST_SUBGROUPS)
         else:
-            weightings[""] = self._matched(self._sample, progress)
+            weightings[""] = self._method(self._sample, progress)
         announce(notes)
         answer = complier_effects(
             weightings,
@@ -228,10 +217,6 @@ class LATE(DesignModel):
             options,
         )
         return LATEResults(*answer)
-
-    def _matched(self, sample: Sample, progress: bool | None) -> Weighting:
-        sample = replace(sample, arm_words=INSTRUMENT_ARMS)
-        return IsotonicMatching._method(self._options)(sample, progress)
 
     def _takeup(self, sample: Sample) -> Outcome:
         return Outcome(self._names.treatment, self._taken[sample.rows.numbers])
@@ -245,3 +230,8 @@ class LATE(DesignModel):
         metadata = replace(answer.metadata, title=_TITLE, names=self._names, counts=counts)
         metadata = metadata.with_settings(instrument=self._sample.names.treatment)
         return answer._replace(metadata=metadata.noting(*notes))
+
+
+def _weigh(sample: Sample, options: Options, progress: bool | None) -> Weighting:
+    """Match the instrument's arms, which messages must not call the treated and the controls."""
+    return ISOTONIC.weigh(replace(sample, arm_words=INSTRUMENT_ARMS), options, progress)

@@ -1,6 +1,6 @@
 """Estimate one cohort's contrasts: by matching, or with no covariates as differences in means."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -25,8 +25,8 @@ from isoate._util.arrays import Floats, Ints, effective_size
 from isoate._util.findings import Finding
 from isoate._weighting.default import isotonic_weighting
 from isoate._weighting.means import means_part
+from isoate._weighting.method import Method
 from isoate._weighting.population import Population
-from isoate._weighting.study import Method
 from isoate._weighting.weighting import Weighting
 from isoate.exceptions import OverlapError, OverlapWarning, SmallSampleWarning
 
@@ -65,10 +65,9 @@ class CohortFit:
         design: PanelDesign,
         method: Method,
         options: FitOptions,
-        rules: Mapping[str, Any],
     ) -> None:
-        self._refuses_no_overlap = rules["no_overlap"] == "raise"
-        self._may_trim = may_trim(rules)
+        self._refuses_no_overlap = method.options["no_overlap"] == "raise"
+        self._may_trim = may_trim(method.options)
         self._design = design
         self._method = method
         self._options = options

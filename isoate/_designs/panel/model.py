@@ -26,7 +26,7 @@ from isoate._designs.panel.reading import read_panel
 from isoate._designs.panel.results import DifferenceInDifferencesResults
 from isoate._designs.panel.triple_difference import if_possible, triple_differences
 from isoate._designs.subgroups import none_estimated
-from isoate._estimators.isotonic import IsotonicMatching
+from isoate._estimators.isotonic import ISOTONIC
 from isoate._inference.metadata import Counts, FitMetadata
 from isoate._inference.options import QUIET, FitOptions
 from isoate._matching.options import may_trim, trim_words
@@ -146,22 +146,7 @@ class DifferenceInDifferences(DesignModel):
         super().__init__(formula, data)
         if survey_strata is not None and groups is None:
             groups = unit  # the primary units, which would otherwise be single rows
-        options = {
-            "estimand": "att",
-            "flexible": flexible,
-            "treated": treated,
-            "weights": weights,
-            "groups": groups,
-            "survey_strata": survey_strata,
-            "single_unit": single_unit,
-            "exact": exact,
-            "trim": trim,
-            "boundary": boundary,
-            "no_overlap": no_overlap,
-            "adjust": adjust,
-            "missing": missing,
-        }
-        reading, self._options = IsotonicMatching._split(options)
+        reading, self._method = ISOTONIC.with_options(locals() | {"estimand": "att"})
         not_yet = check_choice("comparison", comparison, ("never", "not-yet")) == "not-yet"
         rules = Rules(not_yet, check_count("anticipation", anticipation, 0), check_window(window))
         switches = check_choice("reversal", reversal, ("raise", "censor", "keep"))
@@ -178,7 +163,7 @@ class DifferenceInDifferences(DesignModel):
             raise OptionError(
                 "time must give one column, and so must unit, as in unit='id', time='year'."
             )
-        if not units and may_trim(self._options):
+        if not units and may_trim(self._method.options):
             raise OptionError(
                 "Repeated cross-sections cannot be trimmed: a cell's three matches would each keep "
                 "other rows. Choose the population with subset=."
@@ -291,7 +276,7 @@ class DifferenceInDifferences(DesignModel):
         return designs, asked
 
     def _answer(self, designs: Sequence[PanelDesign], options: FitOptions = QUIET) -> Answer:
-        if may_trim(self._options) and designs[0].in_reference is not None:
+        if may_trim(self._method.options) and designs[0].in_reference is not None:
             raise OptionError(
                 "A triple difference cannot be trimmed: its matches would each keep other units. "
                 "Choose the population with subset=."
@@ -304,10 +289,9 @@ class DifferenceInDifferences(DesignModel):
     def _fits(
         self, designs: Sequence[PanelDesign], asked: Asked, options: FitOptions
     ) -> list[PanelFit]:
-        method = IsotonicMatching._method(self._options)
 
         def fit_cohort(design: PanelDesign) -> CohortFit:
-            return CohortFit(design, method, options, self._options)
+            return CohortFit(design, self._method, options)
 
         fits = []
         for each in designs:
@@ -320,7 +304,7 @@ class DifferenceInDifferences(DesignModel):
     def _described(self, designs: Sequence[PanelDesign]) -> FitMetadata:
         base_times = [x.event_time(*base) for x in designs for base in x.bases.items()]
         design = self._design
-        own = self._options
+        own = self._method.options
         names = design.inputs.names(("0", "1"))
         title = "Matched difference in differences"
         if design.panel.follows_units:

@@ -12,6 +12,7 @@ from isoate._checks.precision import is_coded, sparse_findings
 from isoate._data.build import build_outcome, outcome_on
 from isoate._data.inputs import Expression
 from isoate._data.sample import EstimationData, Outcome
+from isoate._designs.match_base import MatchBase
 from isoate._designs.subgroups import Grouping, Question, ask
 from isoate._designs.survival.grouped_rows import refuse_table_of_cells
 from isoate._designs.survival.times import blank_findings, read_time, time_unit
@@ -22,8 +23,12 @@ from isoate._inference.options import FitOptions
 from isoate._inference.transforms import Comparison
 from isoate._inference.units import df_of_long_tails
 from isoate._records.answer import Answer
+from isoate._results.estimates import Estimates
 from isoate._util.arrays import Floats, nonzero_codes, ratio
 from isoate._util.findings import Finding, counted
+from isoate._util.options import check_between, suggests_keywords
+from isoate._util.parallel import shows_progress
+from isoate._util.types import ANALYTIC, ArrayLike, ColumnOption, CovType, Seed
 from isoate._weighting.parts import DrawnWeights, Part
 from isoate._weighting.pseudo_values import (
     ArmStatistic,
@@ -36,6 +41,78 @@ from isoate.exceptions import DataError, DataWarning, OverlapError
 
 _MOST_CODES = 5
 _FEWEST_EXPECTED = 5  # of a higher count; none at all is then beyond chance
+
+
+@suggests_keywords
+@shows_progress
+def rates(
+    self: MatchBase,
+    events: str | ArrayLike,
+    time: str | ArrayLike,
+    per: float = 1000,
+    by: ColumnOption = None,
+    *,
+    each: ColumnOption = None,
+    cov_type: CovType = ANALYTIC,
+    n_boot: int = 500,
+    rng: Seed = None,
+    n_jobs: int | None = 1,
+    progress: bool | None = None,
+    checks: bool = True,
+) -> Estimates:
+    """Estimate each arm's events for each unit of person-time, and compare the two.
+
+    Parameters
+    ----------
+    events : str or array_like
+        Each row's number of events.
+    time : str or array_like
+        Each row's time at risk. Durations are read as days.
+    per : float
+        The person-time that a rate is for.
+    by : str, list of str or array_like, optional
+        As in :meth:`effects`.
+    each : str or list of str, optional
+        As in :meth:`effects`.
+    cov_type, n_boot, rng, n_jobs, progress, checks
+        As in :meth:`IsotonicMatching.fit`.
+
+    Returns
+    -------
+    Estimates
+        ``Rate0`` and ``Rate1``, their difference ``IRD``, and their ratio ``IRR``.
+
+    Raises
+    ------
+    OptionError
+        If an option has a value that is not allowed.
+    DataError
+        If a column cannot be used as it is.
+
+    Warns
+    -----
+    IsoateWarning
+        Of poor overlap, suspect values or a small sample. The results keep each in
+        ``warnings``.
+
+    Examples
+    --------
+    >>> import isoate
+    >>> data = isoate.datasets.load_nhefs()
+    >>> matched = isoate.match("qsmk ~ age + sex", data)
+    >>> matched.rates("I(wt82_71 > 5)", "smokeyrs", n_boot=0).params.index.tolist()
+    ['Rate0', 'Rate1', 'IRD', 'IRR']
+    """
+    options = FitOptions.of(cov_type, n_boot, rng, n_jobs, progress, checks)
+    per = check_between("per", per, 0)
+
+    def answer(study: Study, options: FitOptions) -> Estimates:
+        counts = study.expression(events, "events")
+        times = study.expression(time, "time")
+        grouping = Grouping.of(study, by, each)
+        return Estimates(*rate_effects(study, counts, times, per, grouping, options))
+
+    return self._ask(answer, options, time=time, events=events)
 
 
 def rate_effects(
