@@ -1,8 +1,9 @@
-"""Train a user's learner by scikit-learn's conventions, without importing scikit-learn."""
+"""Train a user's learner by scikit-learn's conventions.
 
-import copy
+scikit-learn is an optional dependency, so it is imported only when a learner is trained.
+"""
+
 import inspect
-import sys
 from dataclasses import dataclass
 from typing import Any
 
@@ -37,21 +38,6 @@ def _will_have(learner: Any, method: str) -> bool:
     if isinstance(steps := getattr(learner, "steps", None), list) and steps:
         return _will_have(steps[-1][1], method)
     return hasattr(learner, method)
-
-
-def clone(learner: Any) -> Any:
-    """Build a learner anew from its parameters, so that it forgets any earlier fit."""
-    if isinstance(learner, type):
-        return learner
-    if hasattr(learner, "__sklearn_clone__"):
-        return learner.__sklearn_clone__()
-    if hasattr(learner, "get_params"):
-        return type(learner)(**clone(learner.get_params(deep=False)))
-    if type(learner) is dict:
-        return {key: clone(value) for key, value in learner.items()}
-    if type(learner) in (list, tuple, set, frozenset):
-        return type(learner)(map(clone, learner))
-    return copy.deepcopy(learner)
 
 
 @dataclass(frozen=True)
@@ -99,7 +85,9 @@ class Learner:
         return np.asarray(fitted.predict(test), dtype=float).ravel()
 
     def _fitted(self, train: Any, target: Floats, weights: Floats | None) -> Any:
-        fresh = clone(self.template)
+        from sklearn.base import clone
+
+        fresh = clone(self.template, safe=False)  # a learner without get_params is deep-copied
         keywords = {} if weights is None else {_weight_keyword(fresh): weights}
         try:
             fresh.fit(train, target, **keywords)
@@ -119,8 +107,9 @@ class Learner:
 
 def _weight_keyword(learner: Any) -> str:
     """Address the weights to a pipeline's last step, also inside a search or another wrapper."""
-    sklearn = sys.modules.get("sklearn")
-    routes_itself = sklearn and sklearn.get_config().get("enable_metadata_routing")
+    from sklearn import get_config
+
+    routes_itself = get_config()["enable_metadata_routing"]
     if routes_itself or "sample_weight" in inspect.signature(learner.fit).parameters:
         return "sample_weight"
     if isinstance(getattr(learner, "steps", None), list):
