@@ -12,7 +12,7 @@ import pandas as pd
 from isoate._inference.options import check_draws
 from isoate._util.findings import listed
 from isoate._util.options import check_choice, check_count, resolve_seed, suggests_keywords
-from isoate._util.parallel import check_parallel_options, progress_bar, shows_progress
+from isoate._util.parallel import check_parallel_options, progress_bar
 from isoate.exceptions import OptionError
 from isoate.simulation._replication import PublishedCell
 from isoate.simulation._store import simulate_once
@@ -41,7 +41,6 @@ def published_tables() -> pd.DataFrame:
 
 
 @suggests_keywords
-@shows_progress
 def replicate(
     tables: str | Iterable[str] | None = None,
     *,

@@ -20,7 +20,7 @@ from isoate._util.options import (
     stream,
     suggests_keywords,
 )
-from isoate._util.parallel import check_parallel_options, parallel_map, progress_bar, shows_progress
+from isoate._util.parallel import check_parallel_options, parallel_map, progress_bar
 from isoate.exceptions import DataError, IsoateWarning, OptionError, OverlapError
 from isoate.simulation._design import Design
 from isoate.simulation._designs import DESIGNS
@@ -93,7 +93,6 @@ class MonteCarloResults:
 
 
 @suggests_keywords
-@shows_progress
 def monte_carlo(
     design: str | Design,
     estimators: Mapping[str, Any] | None = None,
@@ -212,7 +211,7 @@ def _fitter(design: Design, name: str, estimator: Any) -> _Fitter:
         }
         settings = {"eval_env": names, **given, **options}
         return lambda data, seed: model.from_formula(design.formula, data, **settings).fit(
-            n_boot=0, rng=seed
+            n_boot=0, rng=seed, progress=False
         )
     if is_pair or not callable(estimator):
         raise OptionError(

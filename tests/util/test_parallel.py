@@ -2,7 +2,6 @@ import io
 import json
 import subprocess
 import sys
-import threading
 
 import pytest
 
@@ -21,58 +20,30 @@ def test_workers(scenario):
 
 
 class Terminal(io.StringIO):
-    def __init__(self, awaited):
-        super().__init__()
-        self.awaited = awaited
-        self.has_shown = threading.Event()
-
     def isatty(self):
         return True
 
-    def write(self, text):
-        if self.awaited in text:
-            self.has_shown.set()
-        return super().write(text)
 
-
-def on_a_terminal(monkeypatch, awaited, patience):
-    terminal = Terminal(awaited)
-    monkeypatch.setattr(sys, "stderr", terminal)
-    monkeypatch.setattr(parallel, "_PATIENCE", patience)
-    return terminal
-
-
-def test_a_wait_that_no_stage_counts_shows_its_time_and_leaves_no_line(frame, monkeypatch):
-    terminal = on_a_terminal(monkeypatch, "Working: 00:", patience=0)
-
-    def slow(column):
-        assert terminal.has_shown.wait(60)
-        return column
-
-    isoate.match("t ~ slow(x)", frame, checks=False)
-    *_, last_state, after = terminal.getvalue().split("\r")
-    assert not last_state.strip()
-    assert not after
-
-
-def test_the_line_counts_the_draws(frame, monkeypatch):
-    matched = isoate.match("t ~ x", frame, checks=False)
-    terminal = on_a_terminal(monkeypatch, "Bootstrap", patience=0)
-    calls = []
-
-    def statistic(data, weights):
-        calls.append(len(data))
-        if len(calls) == 15:
-            assert terminal.has_shown.wait(60)
-        return weights @ data["y"]
-
-    matched.bootstrap(statistic, n_boot=20, cov_type="bootstrap", checks=False, rng=1)
-    assert "/20 [" in terminal.getvalue()
-
-
-@pytest.mark.parametrize(("patience", "progress"), [(3600, None), (0, False)])
-def test_a_quick_call_and_a_silenced_one_write_nothing(frame, monkeypatch, patience, progress):
+def written(frame, monkeypatch, stream, delay, progress):
     model = isoate.IsotonicMatching.from_formula("y ~ t | x", frame)
-    terminal = on_a_terminal(monkeypatch, "", patience)
-    model.fit("analytic", 50, 1, 1, progress)
-    assert not terminal.getvalue()
+    monkeypatch.setattr(sys, "stderr", stream)
+    monkeypatch.setattr(parallel, "_DELAY", delay)
+    model.fit(n_boot=20, rng=1, progress=progress)
+    return stream.getvalue()
+
+
+def test_a_terminal_gets_a_bar_that_counts_the_draws_and_is_cleared(frame, monkeypatch):
+    text = written(frame, monkeypatch, Terminal(), delay=0, progress=None)
+    assert "Bootstrap" in text
+    assert "/20 [" in text
+    assert "\n" not in text
+    assert not text.split("\r")[-2].strip()
+
+
+@pytest.mark.parametrize(
+    ("stream", "delay", "progress"),
+    [(Terminal, 3600, None), (Terminal, 0, False), (io.StringIO, 0, None)],
+    ids=["quick", "silenced", "log file"],
+)
+def test_no_bar_is_drawn_unasked(frame, monkeypatch, stream, delay, progress):
+    assert not written(frame, monkeypatch, stream(), delay, progress)
