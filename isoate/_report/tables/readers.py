@@ -152,12 +152,11 @@ def _double_ml(name: str, result: Any, alpha: float) -> ResultColumn:
     limits = result.confint(level=1 - alpha)
     clusters = getattr(data, "cluster_cols", None)
     estimands = {"ATE": "ATE", "ATTE": "ATT", "LATE": "LATE"}
-    weights = getattr(result, "_weights", {}).get("weights", 1)
     traits = {
         "Outcome": str(data.y_col),
         "Estimand": estimands.get(result.score, _REGRESSION if model == "PLR" else model),
         "Scale": DIFFERENCE if model in _DOUBLE_ML_DIFFERENCES else "Model's own",
-        "Weights": "Yes" if np.ptp(weights) > 0 else NONE,
+        "Weights": _double_ml_weights(result),
         "Clustered by": ", ".join(clusters) if clusters else NONE,
         "Adjustment": "Learners",
     }
@@ -175,12 +174,11 @@ def _potential_means(name: str, result: Any, alpha: float) -> ResultColumn:
     lowest = min(result.treatment_levels)
     others = [level for level in result.treatment_levels if level != lowest]
     contrast = result.causal_contrast(reference_levels=lowest)
-    weights = result.weights["weights"] if isinstance(result.weights, dict) else result.weights
     traits = {
         "Outcome": str(data.y_col),
         "Estimand": "ATE",
         "Scale": DIFFERENCE,
-        "Weights": "Yes" if weights is not None and np.ptp(weights) > 0 else NONE,
+        "Weights": _double_ml_weights(result),
         "Clustered by": ", ".join(getattr(data, "cluster_cols", None) or [NONE]),
         "Adjustment": "Learners",
     }
@@ -190,6 +188,14 @@ def _potential_means(name: str, result: Any, alpha: float) -> ResultColumn:
     # With more levels, the lowest need not be our control.
     unsure = frozenset(terms if len(np.unique(data.d)) > 2 else ())
     return ResultColumn(entries, {"N": data.n_obs}, not_contrasts=unsure)
+
+
+def _double_ml_weights(result: Any) -> str:
+    """Say whether the model has unequal weights. Only some of DoubleML's models take any."""
+    weights = getattr(result, "weights", None)
+    if isinstance(weights, dict):
+        weights = weights["weights"]
+    return "Yes" if weights is not None and np.ptp(weights) > 0 else NONE
 
 
 def _regressors(terms: Sequence[object]) -> str:
