@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -148,7 +149,9 @@ def monte_carlo(
     n_samples = check_count("n_samples", n_samples, 2)
     check_parallel_options(n_jobs, progress)
     fitters = {name: _fitter(design, name, each) for name, each in estimators.items()}
-    task = _Replication(design, fitters, n, check_between("alpha", alpha, 0, 1), resolve_seed(rng))
+    alpha = check_between("alpha", alpha, 0, 1)
+    seed = resolve_seed(rng)
+    task = partial(_fit_sample, design, fitters, n, alpha, seed)
     with progress_bar(n_samples, "Samples", progress) as advance:
         cost = (5 * n + 30_000) * len(fitters)  # in rows of a bootstrap draw
         batches = list(parallel_map(task, n_samples, cost, n_jobs, advance))
@@ -157,45 +160,42 @@ def monte_carlo(
     for name, errors in fits.groupby("estimator")["error"]:
         if (errors != "").all():
             raise DataError(f"{name!r} was refused on every sample. The first: {errors.iloc[0]}")
-    return MonteCarloResults(design, n, task.seed, fits)
+    return MonteCarloResults(design, n, seed, fits)
 
 
-@dataclass(frozen=True)
-class _Replication:
-    design: Design
-    fitters: dict[str, _Fitter]
-    n: int
-    alpha: float
-    seed: int
+def _fit_sample(
+    design: Design, fitters: dict[str, _Fitter], n: int, alpha: float, seed: int, number: int
+) -> list[tuple[Any, ...]]:
+    """Draw sample ``number``, and return a row of ``fits`` for each estimator."""
+    # Each sample has its own random stream, so it does not matter which worker draws it.
+    rng = stream(seed, SAMPLES, number)
+    data = design.sample(n, rng)
+    fit_seed = resolve_seed(rng)
+    return [
+        (number, name, *_fit(fitter, data, fit_seed, design, alpha))
+        for name, fitter in fitters.items()
+    ]
 
-    def __call__(self, number: int) -> list[tuple[Any, ...]]:
-        rng = stream(self.seed, SAMPLES, number)
-        data = self.design.sample(self.n, rng)
-        seed = resolve_seed(rng)
-        return [(number, name, *self._fit(each, data, seed)) for name, each in self.fitters.items()]
 
-    def _fit(self, fitter: _Fitter, data: pd.DataFrame, seed: int) -> tuple[Any, ...]:
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", IsoateWarning)  # the results keep them
-                results = fitter(data.copy(), seed)
-        except (OverlapError, DataError) as error:
-            return np.nan, np.nan, False, "", str(error)
-        name = self.design.estimand.upper()
-        if name not in getattr(getattr(results, "params", None), "index", ()):
-            raise OptionError(
-                f"Each estimator must return results for the design's estimand, {name}; found "
-                f"{shown(results)}."
-            )
-        low, high = results.conf_int(self.alpha).loc[name]
-        warned = " ".join(dict.fromkeys(type(each).__name__ for each in results.warnings))
-        return (
-            results.params[name],
-            results.bse[name],
-            low <= self.design.truth <= high,
-            warned,
-            "",
+def _fit(
+    fitter: _Fitter, data: pd.DataFrame, seed: int, design: Design, alpha: float
+) -> tuple[float, float, bool, str, str]:
+    """Return the estimate, its standard error, whether it covers, any warnings and any error."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", IsoateWarning)  # they are read from the results below
+            results = fitter(data.copy(), seed)
+    except (OverlapError, DataError) as error:
+        return np.nan, np.nan, False, "", str(error)
+    name = design.estimand.upper()
+    if name not in getattr(getattr(results, "params", None), "index", ()):
+        raise OptionError(
+            f"Each estimator must return results for the design's estimand, {name}; found "
+            f"{shown(results)}."
         )
+    low, high = results.conf_int(alpha).loc[name]
+    warned = " ".join(dict.fromkeys(type(each).__name__ for each in results.warnings))
+    return results.params[name], results.bse[name], low <= design.truth <= high, warned, ""
 
 
 def _fitter(design: Design, name: str, estimator: Any) -> _Fitter:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from numbers import Integral, Real
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -10,23 +10,18 @@ import pandas as pd
 from isoate._inference.estimate_set import EstimateSet
 from isoate._report.labels import row_label, row_parts
 from isoate._report.tables.cells import Cell, Panel, count, number, p_value
-from isoate._report.tables.summary import Summary
 from isoate._report.tables.table import Table, check_labels, check_notes
 from isoate._util.findings import shown
 from isoate._util.options import check_count, suggests_keywords
 from isoate.exceptions import OptionError
 
-
-class Summarised(Protocol):
-    """Estimates, as far as a table needs them."""
-
-    def summary(self) -> Summary:
-        """Return the summary."""
+if TYPE_CHECKING:
+    from isoate._results.estimates import Estimates
 
 
 @suggests_keywords
 def as_table(
-    frame: "pd.DataFrame | pd.Series | Summarised",
+    frame: "pd.DataFrame | pd.Series | Estimates",
     *,
     digits: int = 3,
     labels: Mapping[Any, str] | None = None,
