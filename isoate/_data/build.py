@@ -163,7 +163,8 @@ def _read_score(column: Column | None, positions: Ints | None) -> Floats | None:
     if column is None:
         return None
     values = require_numbers("The score", column.take(positions))
-    if outside := np.count_nonzero((values < 0) | (values > 1)):
+    outside = np.count_nonzero((values < 0) | (values > 1))
+    if outside:
         raise DataError(
             f"The score {column.name!r} must be a probability of treatment; it lies outside [0, 1] "
             f"in {counted(outside)}, and runs from {values.min():g} to {values.max():g}."
@@ -183,7 +184,8 @@ def _refuse_stacked_imputations(inputs: Inputs, positions: Ints | None) -> None:
     for name in source.names:
         if str(name).lower() in _IMPUTATION_NUMBERS:
             numbers = read_column(name, source.column(name)).take(positions)
-            if (count := len(set(numbers.values[~numbers.missing]))) > 1:
+            count = len(set(numbers.values[~numbers.missing]))
+            if count > 1:
                 raise DataError(
                     f"The column {name!r} marks {count} imputed copies of the data. As one sample, "
                     "they give standard errors that are far too small. Pass isoate.match a list of "
@@ -240,7 +242,8 @@ def choose_rows(
         keep[subset] = True
         notes.append(Finding(f"subset leaves out {counted(n_given - len(subset))}."))
     gaps = {name: mask & keep for name, mask in missing_by_column.items() if mask.any()}
-    if gaps := {name: mask for name, mask in gaps.items() if mask.any()}:
+    gaps = {name: mask for name, mask in gaps.items() if mask.any()}
+    if gaps:
         incomplete = np.any(list(gaps.values()), axis=0)
         found = rows_with_gaps(gaps)
         if missing == "raise":
@@ -252,7 +255,8 @@ def choose_rows(
         keep &= ~incomplete
     if weights is not None and keep.any():
         positions = np.flatnonzero(keep)
-        if len(weightless := positions[_checked_weights(weights.take(positions)) == 0]):
+        weightless = positions[_checked_weights(weights.take(positions)) == 0]
+        if len(weightless):
             keep[weightless] = False
             notes.append(Finding(f"Dropped {counted(len(weightless))} of weight zero."))
     if not keep.any():
@@ -282,7 +286,8 @@ def read_weights(column: Column) -> Floats | None:
 
 def _checked_weights(column: Column) -> Floats:
     values = require_numbers("The weights", column)
-    if negative := np.count_nonzero(values < 0):
+    negative = np.count_nonzero(values < 0)
+    if negative:
         raise DataError(
             f"The weights {column.name!r} must not be negative; found {counted(negative)} "
             f"below zero, the lowest {values.min():g}. Correct or drop those rows."
@@ -367,7 +372,8 @@ def heavy_weight_notes(name: str, weights: Floats, treated: Flags, rows: Rows) -
     notes = []
     for arm, arm_name in enumerate(("control", "treated")):
         own = np.where(treated == arm, weights, 0.0)
-        if share := dominant_share(own[treated == arm]):
+        share = dominant_share(own[treated == arm])
+        if share:
             text = (
                 f"Row {shown(rows.labels[own.argmax()])} holds {share:.0%} of the weights "
                 f"{name!r} in the {arm_name} arm. One such row can decide the fit."

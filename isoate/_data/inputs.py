@@ -114,7 +114,8 @@ class DataOptions:
             "survey_strata": self.survey_strata,
             "score": self.score,
         }
-        if ways := _two_ways(self.groups):
+        ways = _two_ways(self.groups)
+        if ways:
             if self.survey_strata is not None:
                 raise OptionError("A survey has one column of primary units; groups gives two.")
             given["groups"], given["second groups"] = ways

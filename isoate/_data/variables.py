@@ -177,7 +177,8 @@ class ExactStrata:
         ]
         known = pd.MultiIndex.from_arrays(list(self.combinations.T))
         of_row = known.get_indexer(pd.MultiIndex.from_arrays([each.values for each in variables]))
-        if unknown := np.count_nonzero(of_row < 0):
+        unknown = np.count_nonzero(of_row < 0)
+        if unknown:
             raise DataError(
                 f"New rows must lie in the exact strata of the fit, {listed(self.names)}; "
                 f"{unknown:,} do not. Recode or drop those rows."

@@ -66,7 +66,8 @@ class CrossFitter:
             gaps = data.covariates[:, rows[block_arms == side]].T - seen.mean(axis=1)
             unseen = gaps - gaps @ axes @ axes.T
             loadings = np.abs(unseen @ basis.transform * basis.spread).max(axis=0)
-            if names := [self.design.names[at] for at in np.flatnonzero(loadings > 1e-4)]:
+            names = [self.design.names[at] for at in np.flatnonzero(loadings > 1e-4)]
+            if names:
                 raise OverlapError(
                     f"Cross-fitting needs each level in both arms outside every fold. All "
                     f"{ARMS[arm]} rows with one level of {listed(names)} fell into one fold, so "

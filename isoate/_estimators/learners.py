@@ -35,7 +35,8 @@ def _will_have(learner: Any, method: str) -> bool:
     """
     if getattr(learner, "final_estimator", "") is None:
         return hasattr(type(learner), method)
-    if isinstance(steps := getattr(learner, "steps", None), list) and steps:
+    steps = getattr(learner, "steps", None)
+    if isinstance(steps, list) and steps:
         return _will_have(steps[-1][1], method)
     return hasattr(learner, method)
 

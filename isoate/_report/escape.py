@@ -104,7 +104,8 @@ def xml_text(text: str) -> str:
 def utf8_text(text: str) -> str:
     """Replace lone surrogates, which UTF-8 cannot hold, and say so."""
     surrogate = re.compile(r"[\ud800-\udfff]")
-    if lost := sorted({f"U+{ord(each):04X}" for each in surrogate.findall(text)}):
+    lost = sorted({f"U+{ord(each):04X}" for each in surrogate.findall(text)})
+    if lost:
         cause = f"A file cannot hold {listed(lost, quote=False)}, so it has U+FFFD in that place."
         remedy = "Read the data again with the encoding that they were saved in."
         announce([Finding(cause, ExportWarning, remedy)])

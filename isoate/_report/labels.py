@@ -30,7 +30,8 @@ def variable_and_level(column: str) -> tuple[str, str | None]:
     """Read a design column's name: ``C(g)[T.b]`` is the level b of g."""
     dummy = _LEVEL.fullmatch(column) or _PYFIXEST_LEVEL.fullmatch(column)
     name, level = (dummy[1], dummy[2]) if dummy else (column, None)
-    if category := _CATEGORY.fullmatch(name):
+    category = _CATEGORY.fullmatch(name)
+    if category:
         name = category[1]
     quoted = _QUOTED.fullmatch(name)
     return quoted[2] if quoted else name, level
@@ -46,7 +47,8 @@ def column_label(column: str, labels: Mapping[str, str]) -> str:
     """Name a design column by its own label, or else by those of its variables."""
     if column in labels:
         return labels[column]
-    if len(factors := re.split(r":(?![^(\[]*[)\]])", column)) > 1:
+    factors = re.split(r":(?![^(\[]*[)\]])", column)
+    if len(factors) > 1:
         named = [column_label(factor, labels) for factor in factors]
         return column if named == factors else " \u00d7 ".join(named)
     name, level = variable_and_level(column)
@@ -54,20 +56,25 @@ def column_label(column: str, labels: Mapping[str, str]) -> str:
         return f"{labels.get(name, name)}: {level}"
     if name in labels:
         return labels[name]
-    if (spline := re.match(r"(?:bs|cr|cc)\((\w+)", name)) and spline[1] in labels and level:
+    spline = re.match(r"(?:bs|cr|cc)\((\w+)", name)
+    if spline and spline[1] in labels and level:
         return f"{labels[spline[1]]}, spline {int(level) + 1}"
-    if (power := re.fullmatch(r"I\((\w+) ?\*\* ?([23])\)", name)) and power[1] in labels:
+    power = re.fullmatch(r"I\((\w+) ?\*\* ?([23])\)", name)
+    if power and power[1] in labels:
         return f"{labels[power[1]]}, {'squared' if power[2] == '2' else 'cubed'}"
-    if name.endswith("_missing") and (own := name.removesuffix("_missing")) in labels:
-        return f"{labels[own]}, missing"
-    if (log := re.fullmatch(r"np\.log\((\w+)\)", name)) and log[1] in labels:
+    variable = name.removesuffix("_missing")
+    if variable in labels:
+        return f"{labels[variable]}, missing"
+    log = re.fullmatch(r"np\.log\((\w+)\)", name)
+    if log and log[1] in labels:
         return f"{labels[log[1]]}, log"
     return column
 
 
 def row_parts(row: object) -> list[object]:
     """List what can be labelled in a name such as ``y [sex=1]``: itself, y, sex=1 and sex."""
-    if not (isinstance(row, str) and (found := _SUBGROUP.fullmatch(row))):
+    found = _SUBGROUP.fullmatch(row) if isinstance(row, str) else None
+    if not found:
         return [row]
     groups = found[2].split(", ")
     return [row, found[1], *groups, *(each.partition("=")[0] for each in groups)]

@@ -40,7 +40,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = parser.parse_args(arguments)
     if options.output and not options.output.parent.is_dir():
         parser.error(f"the folder of --output does not exist: {options.output.parent}")
-    given = {name: value for name in _QUICK if (value := getattr(options, name)) is not None}
+    given = {name: getattr(options, name) for name in _QUICK if getattr(options, name) is not None}
     try:
         cells = replicate(
             options.tables or None,

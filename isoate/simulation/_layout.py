@@ -32,7 +32,8 @@ def paper_table(cells: pd.DataFrame, name: str, bare: bool = False) -> Table:
         ]
         sections.append(rows)
     caption, notes = (None, []) if bare else (f"Replication of the table {name}", [_LEGEND])
-    if failed := int(own["failed"].fillna(0).max()):
+    failed = int(own["failed"].fillna(0).max())
+    if failed:
         notes.append(f"Up to {failed:,} samples a cell could not be estimated, and are left out.")
     header = ["", "N", "Published", "As stated", "Pinned ends", "z"]
     return Table([Panel(header, sections)], caption, notes=notes)

@@ -51,9 +51,10 @@ class PublishedCell:
         statistic = self._statistic(outcome)
         data = EstimationData.of(sample)
         try:
-            effect = np.diff(means := statistic(data))[0]
+            means = statistic(data)
         except OverlapError:
             return np.full(3, np.nan)
+        effect = np.diff(means)[0]
         covers = [np.nan, np.nan]
         if self.n_boot:
             refit = Refit(data, statistic, np.asarray)
@@ -80,7 +81,8 @@ class PublishedCell:
         return {**figures, "failed": (float(failed.sum()), 0.0)}
 
     def _statistic(self, outcome: Floats) -> Callable[[EstimationData], Floats]:
-        if power := re.fullmatch(r"isotonic N\^\((\d+)/(\d+)\)", self.estimator):
+        power = re.fullmatch(r"isotonic N\^\((\d+)/(\d+)\)", self.estimator)
+        if power:
             end_size = floor_power(self.n, int(power[1]), int(power[2]))
             if self.pinned:
                 return partial(pinned_ends, outcome=outcome, end_size=end_size)

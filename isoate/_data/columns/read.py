@@ -97,7 +97,8 @@ def restore_zeros(values: np.ndarray) -> int:
     if values.dtype != np.float64:
         return 0
     found = values == XPT_ZERO
-    if count := int(np.count_nonzero(found)):
+    count = int(np.count_nonzero(found))
+    if count:
         values[found] = 0.0
     return count
 
@@ -115,7 +116,8 @@ def check_finite(name: str, values: np.ndarray) -> None:
     """Refuse infinities, and numbers whose squares would overflow."""
     if not values.size or (float(values.min()) > -1e100 and float(values.max()) < 1e100):
         return
-    if count := np.count_nonzero(np.isinf(values)):
+    count = np.count_nonzero(np.isinf(values))
+    if count:
         raise DataError(
             f"{name!r} must be finite; it is infinite in {counted(count)}. The log of zero "
             "and division by zero do this. Recode or drop those rows."

@@ -133,7 +133,8 @@ class Source:
                     "decimal=',' if its numbers have decimal commas."
                 )
         by_text = dict(zip(labels, self.names, strict=True))
-        if close := [by_text[text] for text in nearest(name, labels)]:
+        close = [by_text[text] for text in nearest(name, labels)]
+        if close:
             return f"Did you mean {' or '.join(map(_as_typed if in_formula else shown, close))}?"
         return f"The columns are {listed(self.names, most=10)}."
 

@@ -125,7 +125,8 @@ def label_notes(column: Column) -> list[Finding]:
     spellings = defaultdict(list)
     for label in column.values.remove_unused_categories().categories:
         spellings[plain_spelling(label)].append(label)
-    if twins := [label for same in spellings.values() if len(same) > 1 for label in same]:
+    twins = [label for same in spellings.values() if len(same) > 1 for label in same]
+    if twins:
         text = (
             f"{column.name!r} has labels that differ only in letter case, spaces or the like: "
             f"{listed(twins, most=10)}. They count as different levels."
@@ -133,7 +134,8 @@ def label_notes(column: Column) -> list[Finding]:
         remedy = "If they are the same, clean them with .str.strip().str.lower()."
         anonymous = f"{column.name!r} has {len(twins):,} labels that differ only in case or spaces."
         notes.append(Finding(text, DataWarning, remedy, anonymous=anonymous))
-    if codes := [same[0] for key, same in spellings.items() if key in _MISSING_CODES]:
+    codes = [same[0] for key, same in spellings.items() if key in _MISSING_CODES]
+    if codes:
         text = (
             f"{column.name!r} has labels that often mean missing: {listed(codes)}. They "
             "count as levels."
@@ -149,7 +151,8 @@ def reading_notes(column: Column) -> list[Finding]:
     remedy = "If it is a level, give it a name."
     notes = [Finding(text, DataWarning, remedy)] if column.blanks else []
     labels = column.values.categories if column.is_labels else ()
-    if escaped := [each for each in labels if _ESCAPED_BYTE.search(str(each))]:
+    escaped = [each for each in labels if _ESCAPED_BYTE.search(str(each))]
+    if escaped:
         text = f"{column.name!r} has bytes that are not UTF-8, as in {listed(escaped, 1)}."
         remedy = "Read the file with its encoding, as in encoding='latin-1'."
         anonymous = f"{column.name!r} has bytes that are not UTF-8."
@@ -186,7 +189,8 @@ def _refuse_partly_labelled(column: Column, fewest_numbers: int) -> None:
 
 def _refuse_number_like(name: str, labels: list[Any], numbers: list[float | None]) -> None:
     texts = [str(label).strip() for label in labels]
-    if dates := [text for text in texts[:1000] if _DATE.fullmatch(text)]:
+    dates = [text for text in texts[:1000] if _DATE.fullmatch(text)]
+    if dates:
         raise dates_error(name, f" such as {listed(dates[:3])}")
     patterns = [_FORMATTED_NUMBER] + ([_NUMBER_WITH_UNIT] if len(labels) > _FEW_LABELS else [])
     count = sum(any(pattern.fullmatch(text) for pattern in patterns) for text in texts)

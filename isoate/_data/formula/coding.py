@@ -151,7 +151,8 @@ class Coder:
         if value.levels is not None:
             labels = _with_levels(name, labels, list(value.levels), "the levels given to C()")
         used = labels.remove_unused_categories()
-        if unused := list(labels.categories[~labels.categories.isin(used.categories)]):
+        unused = list(labels.categories[~labels.categories.isin(used.categories)])
+        if unused:
             text = f"Dropped levels of {name!r} with no rows"
             notes.append(Finding(f"{text}: {listed(unused)}.", anonymous=f"{text}."))
         if len(used.categories) == 1:
@@ -236,7 +237,8 @@ def _with_levels(name: str, labels: pd.Categorical, levels: list[Any], rule: str
     labels = labels.remove_unused_categories()
     if len(position) < len(levels):
         raise FormulaError(f"The levels of {name!r} must be distinct; found {listed(levels)}.")
-    if unknown := [label for label in labels.categories if label not in position]:
+    unknown = [label for label in labels.categories if label not in position]
+    if unknown:
         raise DataError(
             f"{name!r} must stay within {rule}, {listed(levels)}; found {listed(unknown)}. "
             "Recode or drop those rows."
@@ -330,7 +332,8 @@ def as_table(role: str, values: Any, prefix: str = "x") -> tuple[Any, list[str]]
     if isinstance(values, pd.DataFrame):
         check_width(values.shape[1])
         names = [str(name) for name in values.columns]
-        if repeated := {name for name in names if names.count(name) > 1}:
+        repeated = {name for name in names if names.count(name) > 1}
+        if repeated:
             raise DataError(
                 f"Each column of {role} must have its own name; {listed(sorted(repeated))} "
                 "is repeated. Rename or drop the extra ones."

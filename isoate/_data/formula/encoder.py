@@ -90,7 +90,8 @@ class Encoder:
             read_column(v.name, source.column(v.name)) for v in (exact.variables if exact else ())
         ]
         gaps = np.any([each.missing for each in (*new.values(), *strata)], axis=0)
-        if not len(complete := np.flatnonzero(~gaps)):
+        complete = np.flatnonzero(~gaps)
+        if not len(complete):
             return NewRows(source.index, complete, np.empty((len(self.kept), 0)))
         new = {key: column.take(complete) for key, column in new.items()}
         kept = list(self.kept)

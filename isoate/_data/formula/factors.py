@@ -76,7 +76,8 @@ class Scope:
 
     def find_column(self, name: Any) -> Any:
         """Return the key in ``columns`` of a per-row variable, or None if it is not one."""
-        if (label := self.source.find(name)) is not None:
+        label = self.source.find(name)
+        if label is not None:
             self.read(label)
             return label
         value = self.names.get(name) if isinstance(name, str) else None
@@ -193,8 +194,8 @@ class Factor:
         """Evaluate on complete rows. The first call fixes knots, means and the like."""
         if self.is_bare:
             return Value((columns[self.keys[0]],))
-        if self._state is None and (digits := self._digits_as_text(columns)):
-            self._choose_reading(columns, digits)
+        if self._state is None:
+            self._choose_reading(columns)
         value = self._evaluate(columns, self._compared)
         is_narrow = any(columns[key].values.dtype == np.float32 for key in self.keys)
         if is_narrow and value.columns[0].values.dtype.kind != "f":
@@ -227,8 +228,11 @@ class Factor:
             and numbers_in(columns[key]) is not None
         ]
 
-    def _choose_reading(self, columns: Mapping[Any, Column], digits: list[str]) -> None:
+    def _choose_reading(self, columns: Mapping[Any, Column]) -> None:
         """Keep digits as text if only then the term varies: a function may expect the text."""
+        digits = self._digits_as_text(columns)
+        if not digits:
+            return
         as_numbers = self.inputs
         as_text = {**as_numbers, **{alias: (as_numbers[alias][0], True) for alias in digits}}
         for inputs in (as_numbers, as_text):
@@ -311,7 +315,8 @@ class Factor:
             )
         parts = [values] if len(shape) == 1 else list(np.asarray(values).T)
         columns = tuple(read_column(self.name, part) for part in parts)
-        if count := int(np.any([column.missing for column in columns], axis=0).sum()):
+        count = int(np.any([column.missing for column in columns], axis=0).sum())
+        if count:
             raise DataError(
                 f"The term {self.name!r} must have a value wherever its columns do; it is NaN "
                 f"in {counted(count)}. The log or root of a negative number does this. Recode "
@@ -322,7 +327,8 @@ class Factor:
 
 def _as_input(column: Column, as_label: bool, as_floats: bool, narrow: bool) -> pd.Series:
     values = column.values
-    if column.is_labels and not as_label and (numbers := numbers_in(column)) is not None:
+    numbers = numbers_in(column) if column.is_labels and not as_label else None
+    if numbers is not None:
         values = numbers
     elif column.is_text:
         values = np.asarray(values, dtype=object)
@@ -364,7 +370,8 @@ class _Binder(ast.NodeTransformer):
                     if isinstance(argument, ast.Constant)
                     else self._scope.find_object(argument.id)
                 )
-                if (key := self._scope.find_column(name)) is None:
+                key = self._scope.find_column(name)
+                if key is None:
                     raise self._scope.source.not_found(name)
                 return self._input(key, node)
         return self.generic_visit(node)
@@ -378,9 +385,11 @@ class _Binder(ast.NodeTransformer):
         called = isinstance(parent, ast.Call) and parent.func is node
         dotted = isinstance(parent, ast.Attribute)
         if not called and not (dotted and self._scope.is_module(node.id)):
-            if dotted and (name := ast.unparse(parent)) in self._scope.source.names:
+            if dotted and ast.unparse(parent) in self._scope.source.names:
+                name = ast.unparse(parent)
                 raise FormulaError(f"Write the column {name!r} as Q({name!r}): it has a dot.")
-            if (key := self._scope.find_column(node.id)) is not None:
+            key = self._scope.find_column(node.id)
+            if key is not None:
                 return self._input(key, node)
         self.objects[node.id] = decoded(self._scope.find_object(node.id, called))
         return node

@@ -146,7 +146,8 @@ def _top_level_marks(text: str) -> list[int]:
 
 
 def _parse(text: str, form: str) -> Any:
-    if shorthand := re.search(r"(^|\+)\s*(\.\s*($|[-+])|[ic]\.\w+\s*($|[-+#]))", text):
+    shorthand = re.search(r"(^|\+)\s*(\.\s*($|[-+])|[ic]\.\w+\s*($|[-+#]))", text)
+    if shorthand:
         raise FormulaError(
             f"R's dot and Stata's prefixes do not work here; found {shown(shorthand[2])}. Name "
             "each covariate, and write a category as C(x) and a product as x:z."

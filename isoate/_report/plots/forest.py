@@ -55,7 +55,8 @@ class _Row(NamedTuple):
 def subgroup_rows(estimates: EstimateSet, metadata: FitMetadata, alpha: float) -> Subgroups:
     """Find what a plot of subgroups shows beside them."""
     found = Subgroups({}, {})
-    if overall := metadata.statistics.more("overall"):
+    overall = metadata.statistics.more("overall")
+    if overall:
         figures = np.vstack([overall.values, wald_limits(overall, alpha)]).T
         found.overall.update(zip(overall.names, figures, strict=True))
     keys = [(each.family or "", each.split) if each.subgroup else None for each in estimates.labels]
@@ -162,7 +163,8 @@ def _rows(
     rows = []
     totals = metadata.statistics.table("totals")
     for family, members in groupby(estimates, lambda each: each.subgroup and each.family):
-        for label in (own := list(members)):
+        own = list(members)
+        for label in own:
             counts = _counts(totals, label, [label.subgroup]) if label.subgroup else ()
             rows.append(
                 _Row(

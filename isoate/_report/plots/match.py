@@ -161,7 +161,8 @@ def plot_bootstrap(estimates: EstimateSet, labels: Labels, ax: Axes | None) -> F
     # Draws that differ by rounding alone have no width to divide into bins.
     span = (center - 0.5, center + 0.5) if np.ptp(effects) <= 1e-9 * abs(center) else None
     ax.hist(effects, n_bins, range=span, density=True, color="0.75", edgecolor="white", label=label)
-    if (error := estimates.std_errors("analytic")[0]) and span is None:
+    error = estimates.std_errors("analytic")[0]
+    if error and span is None:
         z = np.linspace(-4, 4, 200)
         density = np.exp(-(z**2) / 2) / (error * np.sqrt(2 * np.pi))
         ax.plot(center + error * z, density, color="black", label="Analytic normal")

@@ -93,7 +93,8 @@ def arrange(
                 name = renamed.get(entry.term, name)
             name = merged.get((at, row), name)
             cells = rows.setdefault(name, [None] * len(columns))
-            if other := cells[at]:
+            other = cells[at]
+            if other:
                 raise OptionError(
                     f"labels gives {listed([other.term, entry.term])} of one model the same "
                     f"name, {name!r}."
@@ -113,7 +114,8 @@ def _one_row_for_effects(
     treatments = {each.treatment for each in ours}
     found = {}
     for at, (models, pairs) in enumerate(zip(columns.values(), placed, strict=True)):
-        if (model := models.get("")) is None:  # the user has named this column's rows
+        model = models.get("")
+        if model is None:  # the user has named this column's rows
             continue
         for row, entry in pairs:
             is_effect = entry.term == model.effect
@@ -218,6 +220,7 @@ def _shared_row(effect: Entry, ours: list[ResultColumn]) -> str:
     if any(name == e.traits["Outcome"] for each in ours for name, e in each.entries.items()):
         return effect.traits["Outcome"]
     estimands = [each.effect for each in ours if each.effect]
-    if (own := effect.traits["Estimand"]) in (*estimands, "ATE", "ATT", "LATE"):
+    own = effect.traits["Estimand"]
+    if own in (*estimands, "ATE", "ATT", "LATE"):
         return own
     return estimands[0] if estimands and own == "Coefficient" else effect.term

@@ -117,10 +117,10 @@ def own_column(
         entries, sizes, doubts, names.treatment, names.arms, effect, pooled, covariates=covariates
     )
     strengths = {
-        name.replace("First stage", "First-stage F", 1): (entry.value / error) ** 2
+        name.replace("First stage", "First-stage F", 1): (entry.value / entry.errors[kinds[0]]) ** 2
         for name, entry in entries.items()
         if settings.get("instrument") and name.startswith("First stage")
-        if (error := entry.errors[kinds[0]]) > 0
+        if entry.errors[kinds[0]] > 0
     }
     return replace(column, strengths=strengths)
 

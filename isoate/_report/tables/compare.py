@@ -375,7 +375,8 @@ def _shared(layout: Arrangement) -> str:
         ("Weights", "Weighted by {}."),
         ("Clustered by", "Clustered by {}."),
     ):
-        if len(values := _values(layout.entries(), trait)) == 1:
+        values = _values(layout.entries(), trait)
+        if len(values) == 1:
             value = values.pop()
             name = value if trait == "Estimand" else layout.renamed.get(value, value)
             if value not in (NONE, "Yes", "Coefficient") and name not in layout.rows:

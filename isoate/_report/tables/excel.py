@@ -120,8 +120,8 @@ def _add_panel(sheet: Worksheet, first: int, panel: Panel, widths: list[float]) 
             target.font = font
             target.border = border
             is_number = isinstance(cell, Number) and _set_number(target, cell, hangs[position])
-            if not is_number and (text := str(cell)):
-                _set_text(target, text)
+            if not is_number and str(cell):
+                _set_text(target, str(cell))
                 target.number_format = "@" + _blank(hangs[position])
             target.alignment = Alignment("right" if position else "left", wrap_text=not is_number)
     return first + len(rows)

@@ -185,7 +185,8 @@ def _warn(layouts: Sequence[FittedPanel], texts: Sequence[str], environment: str
     rows = [row for each in layouts for row in (each.panel.header, *each.panel.rows)]
     cells = [*texts, *(cell for row in rows for cell in row if isinstance(cell, str))]
     notes = []
-    if missing := sorted(set().union(*map(escape.unsettable, cells))):
+    missing = sorted(set().union(*map(escape.unsettable, cells)))
+    if missing:
         text = (
             f"pdflatex's default fonts lack {listed(missing)}, and will show code points in "
             "their place."

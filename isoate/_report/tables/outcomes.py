@@ -232,7 +232,8 @@ def _add_survival(line: _Line, found: Mapping[Label, np.ndarray], at: float | No
         line.meaning = f"the mean {words}, and events, up to time {mean.at:g}"
     else:
         return
-    if to_horizon := figures("HR", "ratio", line.time):
+    to_horizon = figures("HR", "ratio", line.time)
+    if to_horizon:
         line.effects["Hazard ratio"] = to_horizon[0]
         line.hazard_stops = True
         line.meaning += ", and the hazard ratio up to then"

@@ -29,7 +29,8 @@ _DOUBLE_ML_DIFFERENCES = ("IRM", "PLR", "PLIV", "IIVM")
 
 def read_result(name: str, result: Any, se: str | None, alpha: float) -> ResultColumn:
     """Take what the table needs, or say why it cannot."""
-    if isinstance(estimates := getattr(result, "_estimates", None), EstimateSet):
+    estimates = getattr(result, "_estimates", None)
+    if isinstance(estimates, EstimateSet):
         return own_column(estimates, result._metadata, se, alpha)
     packages = {kind.__module__.partition(".")[0] for kind in type(result).__mro__}
     reader = _pyfixest if "pyfixest" in packages else _statsmodels
@@ -93,7 +94,8 @@ def _statsmodels(name: str, result: Any, alpha: float) -> ResultColumn:
         "Adjustment": _regressors(terms),
     }
     sizes = {"N": int(result.nobs if hasattr(result, "nobs") else len(model.endog))}
-    if np.ndim(groups := getattr(result, "n_groups", ())) == 0:
+    groups = getattr(result, "n_groups", ())
+    if np.ndim(groups) == 0:
         sizes["Clusters"] = int(groups)  # type: ignore[arg-type]
     figures = result.params, result.bse, result.pvalues, result.conf_int(alpha)
     entries = _entries(terms, figures, traits, sizes["N"])

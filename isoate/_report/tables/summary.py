@@ -261,13 +261,16 @@ def detail_notes(metadata: FitMetadata) -> list[str]:
     for part, terms in _searched_terms(metadata).items():
         if terms == []:
             texts.append(f"The search added no term for the {part}.")
-    if curves := statistics.effect.outcome_curves:
+    curves = statistics.effect.outcome_curves
+    if curves:
         texts.append(f"The outcome's regression has a curve along {' and '.join(curves)}.")
     if statistics.index is None:
         return texts
-    if statistics.effect.components and (values := statistics.effect.components())["A^2"]:
+    values = statistics.effect.components() if statistics.effect.components else {}
+    if values.get("A^2"):
         change = values["A^2"] + values["2(m+M)A"]
-        if (known := values["(m+M)^2"] + values["small-sample"]) > 0:
+        known = values["(m+M)^2"] + values["small-sample"]
+        if known > 0:
             texts.append(
                 f"Estimating the index {'lowers' if change < 0 else 'raises'} the variance of the "
                 f"paper's estimate by {abs(change) / known:.1%}, against a known index."

@@ -105,7 +105,8 @@ class EstimateReport:
         """Return what the first panel lacks: a second kind of error, and each estimate's sizes."""
         columns: dict[str, list[Cell]] = {}
         has_both = self._has_analytic and self.estimates.draws is not None
-        if has_both := has_both and (details or not self._is_one_effect):  # else `steps` has them
+        has_both = has_both and (details or not self._is_one_effect)
+        if has_both:  # else `steps` has them
             columns = {
                 kind: self._cells(f"std_err_{kind}", 4) for kind in ("analytic", "bootstrap")
             }
@@ -165,18 +166,20 @@ class EstimateReport:
             f"Effects of {names.treatment}{on} are for {population(metadata)} "
             f"({metadata.estimand.upper()})."
         ]
+        instrument = metadata.settings.get("instrument")
+        measure = _ROWS.get(str(self.estimates.labels[0].measure))
         if "POM0" in terms:
             text.append(
                 f"POM0 and POM1 are the mean outcomes at {names.treatment} = {joined(names.arms)}."
             )
         elif any(term.startswith("POM(") for term in terms):
             text.append("POM is the mean outcome at the level shown.")
-        elif instrument := metadata.settings.get("instrument"):
+        elif instrument:
             text.append(
                 f"ITT and First stage are the effects of {instrument} on the outcome and on "
                 f"{names.treatment}, for everyone."
             )
-        elif measure := _ROWS.get(str(self.estimates.labels[0].measure)):
+        elif measure:
             text.append(measure)
         if self.uncorrected:
             own = _ISOTONIC if metadata.is_isotonic else metadata.title.lower()
@@ -227,7 +230,8 @@ class EstimateReport:
 
     def _for_comparison(self, headings: list[str]) -> list[Row]:
         """Give the paper's estimate of each effect, with its errors, under the same headings."""
-        if (paper := self._uncorrected) is None:
+        paper = self._uncorrected
+        if paper is None:
             return []
         rows: list[Row] = []
         for at, (label, style) in enumerate(zip(paper.labels, self._styles(3), strict=True)):
@@ -261,7 +265,8 @@ class EstimateReport:
     def _tests(self) -> list[str]:
         """Give the test that the estimates are there for, if they have one."""
         claims = {"Intercept": "every slope is zero", "curve": "the curve is flat"}
-        if claim := claims.get(str(self.estimates.labels[0].measure)):
+        claim = claims.get(str(self.estimates.labels[0].measure))
+        if claim:
             with suppress(OptionError):  # too few degrees of freedom
                 test = constant_effect_test(self.estimates, self.metadata.statistics.more("knots"))
                 return [f"The test that {claim} has {p_words(float(test.pvalue))}."]
@@ -295,7 +300,8 @@ class EstimateReport:
         columns: dict[str, list[Cell]] = {}
         if "nobs" in self.frame:
             columns["N"] = list(map(count, self.frame["nobs"]))
-        if (fractions := self.metadata.statistics.fraction_missing) is not None:
+        fractions = self.metadata.statistics.fraction_missing
+        if fractions is not None:
             columns["FMI"] = [number(each, 2, False) for each in fractions]
         return columns
 
@@ -362,7 +368,8 @@ def population(metadata: FitMetadata) -> str:
     whom = "the compliers" if estimand == "late" else ESTIMANDS[estimand].population
     if metadata.settings.get("target"):
         return "the target population"
-    if trimmed := metadata.counts.trimmed:
+    trimmed = metadata.counts.trimmed
+    if trimmed:
         return f"what remains of {whom} after trimming {counted(trimmed)}"
     return (
         f"what remains of {whom} after trimming"

@@ -266,7 +266,8 @@ def _legend(
     ]
     given = metadata.counts.given
     used = metadata.counts.used
-    if gaps := [f"{renamed.get(v.name, v.name)}, {v.missing:,}" for v in variables if v.missing]:
+    gaps = [f"{renamed.get(v.name, v.name)}, {v.missing:,}" for v in variables if v.missing]
+    if gaps:
         among = f"{used:,} rows in use" if sample.source is None else f"{given:,} rows given"
         if sample.subset is not None:
             among = f"{len(sample.subset):,} rows of the subset"
