@@ -47,7 +47,10 @@ class UnknownOptionError(OptionError, TypeError):
 
 
 class _NoBlocksError(OptionError, AttributeError):
-    """Something that only blocks give was asked of other weights; ``hasattr`` is then false."""
+    """An attribute of isotonic blocks was requested from a method that has no blocks.
+
+    It is also an ``AttributeError``, so that ``hasattr`` returns False.
+    """
 
 
 class LimitError(IsoateError):
@@ -63,7 +66,7 @@ class StorageError(IsoateError):
 
 
 class IsoateWarning(UserWarning):
-    """Base of every warning that isoate gives. Its class is its kind.
+    """Base of every warning that isoate gives. Filter by subclass to silence one kind.
 
     Attributes
     ----------
@@ -94,11 +97,11 @@ class SpecificationWarning(IsoateWarning):
 
 
 class CensoringWarning(IsoateWarning):
-    """Who is lost to follow-up depends on the covariates, in a way that can bias the estimate."""
+    """Loss to follow-up depends on the covariates, in a way that can bias the estimate."""
 
 
 class ConvergenceWarning(IsoateWarning):
-    """The solver stopped further from a solution than sampling error excuses."""
+    """The solver stopped short of a solution, by more than is negligible beside sampling error."""
 
 
 class BootstrapWarning(IsoateWarning):
@@ -110,7 +113,7 @@ class SmallSampleWarning(IsoateWarning):
 
 
 class WeakInstrumentWarning(IsoateWarning):
-    """The instrument moves the take-up too little for the usual interval to be reliable."""
+    """The instrument's first stage is too weak for the usual interval to be reliable."""
 
 
 class ExportWarning(IsoateWarning):
@@ -118,7 +121,8 @@ class ExportWarning(IsoateWarning):
 
 
 class _BalanceAndSpecificationWarning(BalanceWarning, SpecificationWarning):
-    """One cause that both checks see gives one warning, which a filter on either catches."""
+    """One warning for a problem that both checks find. A filter on either category catches it."""
 
 
+# Python prints the class's name with the warning, so give it a public one.
 _BalanceAndSpecificationWarning.__name__ = "BalanceWarning"

@@ -1,4 +1,4 @@
-"""Turn inputs into a sample: choose the rows, screen the columns, and note what looks wrong."""
+"""Turn inputs into a sample: select rows, drop redundant columns, and note suspect values."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -42,18 +42,21 @@ from isoate._util.arrays import Flags, Floats, Ints, value_count_up_to_three
 from isoate._util.findings import Finding, counted, listed, shown, suggestion
 from isoate.exceptions import DataError, DataWarning, OptionError
 
-_FEW_ARMS = 10
+_MOST_ARMS_TO_SUGGEST = 10
 
 
 def rows_in_use(inputs: Inputs, needed: Sequence[Column] = ()) -> tuple[Ints | None, list[Finding]]:
-    """Find the rows that are complete in the inputs and in some ``needed`` columns."""
+    """Return the positions of the usable rows (None for all), and notes on those dropped.
+
+    A row must be complete in the inputs and in the ``needed`` columns, such as an outcome.
+    """
     gaps = missing_by_column(inputs, needed)
     weights = inputs.columns.get("weights")
     return choose_rows(len(inputs.index), inputs.subset, gaps, inputs.missing, weights)
 
 
 def missing_by_column(inputs: Inputs, needed: Sequence[Column] = ()) -> dict[str, Flags]:
-    """Mark the gaps in each column that a row must have."""
+    """Return a mask of missing values for each column that must be complete, by name."""
     columns = [*needed, *inputs.required, *inputs.treatment.columns.values()]
     masks = [(column.name, column.missing) for column in columns]
     for covariates in (inputs.covariates, inputs.adjusters):
@@ -73,10 +76,11 @@ def build_sample(
     dropped: Sequence[Finding] = (),
     treated: Flags | None = None,
 ) -> Sample:
-    """Code some complete rows, and note all that looks wrong.
+    """Build the sample from the complete rows at ``positions``.
 
-    An error about the arms gives the reasons why other rows were ``dropped``. A design that forms
-    its own arms says which rows are ``treated``, and answers for their sizes.
+    ``dropped`` holds the notes on the rows left out. They are added to any error about the arms,
+    which they may explain. A design that defines the arms itself, as a panel does, passes
+    ``treated``, and must check the arms' sizes itself.
     """
     inputs, rows = inputs.unlearnt(), Rows(inputs.index, positions)
     notes = list(inputs.notes)
@@ -104,7 +108,8 @@ def build_sample(
         design = DesignMatrix.empty(len(treated))
         kept: list[int] = []
     else:
-        # Arms that a design chose, such as a cohort and its comparison, may all be alike.
+        # Covariates may be constant within a design's own arms, such as one cohort and its
+        # comparison group. That is no error.
         coded = inputs.covariates.code(positions)
         design, kept, design_notes = screen("covariates", coded, rows, must_vary=not has_own_arms)
         notes += design_notes
@@ -125,7 +130,7 @@ def build_sample(
     exact = None
     if inputs.exact:
         exact = ExactStrata.of("exact", [column.take(positions) for column in inputs.exact])
-        exact = exact if len(exact) > 1 else None  # one stratum holds nothing equal
+        exact = exact if len(exact) > 1 else None  # a single stratum is no constraint
 
     weighted_by, strata = map(inputs.columns.get, ("weights", "survey_strata"))
     weights = None if weighted_by is None else read_weights(weighted_by.take(positions))
@@ -177,7 +182,7 @@ def _read_score(column: Column | None, positions: Ints | None) -> Floats | None:
 
 
 def _refuse_stacked_imputations(inputs: Inputs, positions: Ints | None) -> None:
-    """Refuse several imputed copies in one long table, which would pass for more rows."""
+    """Raise if the table stacks several imputed data sets, which would inflate the sample size."""
     source = inputs.source
     if source is None:
         return
@@ -208,7 +213,7 @@ def check_apart(outcome: Outcome, sample: Sample) -> None:
     tolerance = _SAME_COLUMN * np.ptp(outcome.values)
     for design in filter(None, (sample.design, sample.adjusters)):
         for name, values in zip(design.names, design.columns, strict=True):
-            is_near = abs(values[0] - outcome.values[0]) <= tolerance  # which spares most columns
+            is_near = abs(values[0] - outcome.values[0]) <= tolerance  # skips most full passes
             if is_near and np.abs(values - outcome.values).max() <= tolerance:
                 raise DataError(
                     f"The covariate {name!r} equals the outcome {outcome.name!r} in every row, so "
@@ -217,14 +222,15 @@ def check_apart(outcome: Outcome, sample: Sample) -> None:
 
 
 def outcome_on(expression: Expression, sample: Sample) -> Outcome:
-    """Evaluate an outcome on a sample."""
+    """Evaluate an outcome on a sample's rows, and check that no covariate duplicates it."""
     outcome = build_outcome(expression, sample.rows)
     check_apart(outcome, sample)
     return outcome
 
 
-_SAME_COLUMN = 1e-6  # of its range, which allows for a copy in float32
-# R's mice, Stata's mi and ice, SAS and SPSS
+# Two columns count as equal within this share of the range, which allows for a copy in float32.
+_SAME_COLUMN = 1e-6
+# The column that numbers the imputations in R's mice, Stata's mi and ice, SAS and SPSS.
 _IMPUTATION_NUMBERS = ".imp", "_mi_m", "_mj", "_imputation_", "imputation_"
 
 
@@ -235,7 +241,10 @@ def choose_rows(
     missing: str,
     weights: Column | None,
 ) -> tuple[Ints | None, list[Finding]]:
-    """Return the positions of the rows to use (None for all), and why the rest are out."""
+    """Return the positions of the rows to use (None for all), and notes on the rest.
+
+    A row is left out if it is outside ``subset``, has a missing value, or has weight zero.
+    """
     notes = []
     keep = np.full(n_given, subset is None)
     if subset is not None:
@@ -274,7 +283,7 @@ def rows_with_gaps(gaps: Mapping[str, Flags]) -> str:
 
 
 def read_weights(column: Column) -> Floats | None:
-    """Scale positive weights to mean 1; equal weights are no weights."""
+    """Scale positive weights to mean 1. Return None if they are all equal."""
     values = _checked_weights(column)
     if values.min() < 1e-50 * values.max():
         raise DataError(
@@ -306,7 +315,10 @@ _HEAVY_MIN_ROWS = 50
 def screen(
     role: str, coded: Coded, rows: Rows, must_vary: bool = True
 ) -> tuple[DesignMatrix, list[int], list[Finding]]:
-    """Return the design, the positions of the columns kept, and what was noticed."""
+    """Drop constant and collinear columns, and note outliers.
+
+    Return the design, the positions of the columns kept, and the notes.
+    """
     names = coded.names
     notes = list(coded.notes)
     extremes = np.column_stack([coded.matrix.min(axis=1), coded.matrix.max(axis=1)])
@@ -314,7 +326,7 @@ def screen(
     for position, (low, high) in enumerate(extremes):
         if not -1e100 < low <= high < 1e100:
             check_finite(names[position], coded.matrix[position])
-        # 0.1 + 0.2 beside 0.3 is a constant.
+        # A range of a few units in the last place is rounding error, as in 0.1 + 0.2 versus 0.3.
         if high - low > max(4 * np.spacing(max(abs(low), abs(high))), 1e-100):
             varying.append(position)
     if must_vary and not varying:
@@ -322,7 +334,7 @@ def screen(
             f"At least one of the {role} must vary over the rows in use; all are constant"
             f"{': ' + listed(names) if names else ''}. Add one that varies."
         )
-    independent, basis = find_basis(_only(coded.matrix, varying))
+    independent, basis = find_basis(_select_columns(coded.matrix, varying))
     kept = [varying[position] for position in independent]
     for reason, dropped in (
         ("constant", set(range(len(names))) - set(varying)),
@@ -332,14 +344,15 @@ def screen(
             found = listed((names[position] for position in sorted(dropped)), most=len(names))
             notes.append(Finding(f"Dropped from the {role} as {reason}: {found}."))
     design = DesignMatrix(
-        _only(coded.matrix, kept),
+        _select_columns(coded.matrix, kept),
         tuple(names[each] for each in kept),
         basis,
         tuple(coded.sources[each] for each in kept),
     )
     for at, position in enumerate(kept):
-        reach = np.abs(extremes[position] - basis.center[at]).max() / basis.spread[at]
-        if reach**2 > _OUTLIER_SHARE * design.columns.shape[1]:
+        # A row's share of the sum of squares is z^2 / n, so most columns need no second pass.
+        largest_z = np.abs(extremes[position] - basis.center[at]).max() / basis.spread[at]
+        if largest_z**2 > _OUTLIER_SHARE * design.columns.shape[1]:
             explained = [mask for name, mask in coded.code_rows.items() if name in names[position]]
             notes += outlier_notes(names[position], design.columns[at], rows, explained)
     return design, kept, notes
@@ -348,9 +361,10 @@ def screen(
 def outlier_notes(
     name: str, values: Floats, rows: Rows, explained: Sequence[Flags] = ()
 ) -> list[Finding]:
-    """Note a row that holds much of a column's variation, unless a mask already explains it.
+    """Note a row with over a quarter of a column's sum of squares about its mean.
 
-    Whether it matters is known only after the fit; see `_checks.influential_row`.
+    A row in one of the ``explained`` masks is skipped: it has been reported as a missing-value
+    code. This is only a note; `_checks.influential_row` warns if the row moves the estimate.
     """
     if len(values) < _OUTLIER_MIN_ROWS or value_count_up_to_three(values) < 3:
         return []
@@ -368,7 +382,7 @@ def outlier_notes(
 
 
 def heavy_weight_notes(name: str, weights: Floats, treated: Flags, rows: Rows) -> list[Finding]:
-    """Warn if one sampling weight is much of its arm's total."""
+    """Warn if one row has over a fifth of its arm's total sampling weight."""
     notes = []
     for arm, arm_name in enumerate(("control", "treated")):
         own = np.where(treated == arm, weights, 0.0)
@@ -389,31 +403,31 @@ def heavy_weight_notes(name: str, weights: Floats, treated: Flags, rows: Rows) -
 
 
 def dominant_share(weights: Floats) -> float:
-    """Return the largest weight's share of an arm if that is alarming, and otherwise zero."""
+    """Return max(w) / sum(w) if it is large enough to warn of, and otherwise zero."""
     share = float(weights.max() / weights.sum())
     return share if len(weights) >= _HEAVY_MIN_ROWS and share > _HEAVY_SHARE else 0.0
 
 
-def _only(matrix: Floats, positions: list[int]) -> Floats:
+def _select_columns(matrix: Floats, positions: list[int]) -> Floats:
     return matrix if len(positions) == len(matrix) else matrix[positions]
 
 
 def read_treatment(column: Column, treated: Any) -> tuple[Flags, tuple[str, str]]:
     """Return which rows are treated, and the labels of the control and treated arms."""
-    codes, labels = _levels(column)
-    meanings = [_meaning(label) for label in labels]
-    arms = list(dict.fromkeys(meanings))
+    codes, labels = _factorize(column)
+    canonical = [_canonical(label) for label in labels]
+    arms = list(dict.fromkeys(canonical))
     if len(arms) != 2:
-        raise _not_two_arms(column.name, labels, np.bincount(codes))
+        raise _two_arms_error(column.name, labels, np.bincount(codes))
     if treated is None and set(arms) != {0.0, 1.0}:
         raise DataError(
             f"The treatment {column.name!r} is not coded 0/1, True/False or yes/no; its "
             f"levels are {listed(labels)}. Say which is the treated arm with treated=."
         )
     chosen = (
-        1.0 if treated is None else meanings[find_level("treated", treated, column.name, labels)]
+        1.0 if treated is None else canonical[find_level("treated", treated, column.name, labels)]
     )
-    is_treated = [meaning == chosen for meaning in meanings]
+    is_treated = [meaning == chosen for meaning in canonical]
     first, *others = (code for code, chosen_level in enumerate(is_treated) if chosen_level)
     flags = np.isin(codes, [first, *others]) if others else codes == first
     names = str(labels[is_treated.index(False)]), str(labels[is_treated.index(True)])
@@ -427,16 +441,16 @@ def read_treatment(column: Column, treated: Any) -> tuple[Flags, tuple[str, str]
 
 
 def find_level(option: str, level: Any, name: str, labels: list[Any]) -> int:
-    """Return the position of the label that an option names, in any of its spellings."""
-    meanings = [_meaning(label) for label in labels]
-    wanted = _meaning(decoded(level))
+    """Return the position of the label that an option names. 1, '1.0' and True are the same."""
+    canonical = [_canonical(label) for label in labels]
+    wanted = _canonical(decoded(level))
     spellings = [wanted]
     if isinstance(wanted, float):  # the column may be float32
         with np.errstate(over="ignore"):
-            spellings += [_tidy(np.float32(wanted)), float(np.float32(wanted))]
+            spellings += [_python_scalar(np.float32(wanted)), float(np.float32(wanted))]
     for spelling in spellings:
-        if spelling in meanings:
-            return meanings.index(spelling)
+        if spelling in canonical:
+            return canonical.index(spelling)
     raise OptionError(
         f"{option} must be a level of {name!r}, {listed(labels)}; found "
         f"{shown(decoded(level))}.{suggestion(decoded(level), labels)}"
@@ -464,7 +478,8 @@ def outcome_values(column: Column) -> tuple[Floats, list[Finding]]:
     return values, [note, *variable_code_notes(column)]
 
 
-def _levels(column: Column) -> tuple[np.ndarray, list[Any]]:
+def _factorize(column: Column) -> tuple[np.ndarray, list[Any]]:
+    """Return each row's integer code, and the sorted distinct values."""
     values = column.values
     if isinstance(values, np.ndarray):
         # Two comparisons are much quicker than hashing every row.
@@ -472,12 +487,13 @@ def _levels(column: Column) -> tuple[np.ndarray, list[Any]]:
         high = values.max()
         is_high = values == high
         if low != high and (is_high | (values == low)).all():
-            return is_high.astype(np.uint8), [_tidy(low), _tidy(high)]
+            return is_high.astype(np.uint8), [_python_scalar(low), _python_scalar(high)]
     codes, uniques = pd.factorize(values, sort=True)
-    return codes, [_tidy(label) for label in uniques]
+    return codes, [_python_scalar(label) for label in uniques]
 
 
-def _tidy(label: Any) -> Any:
+def _python_scalar(label: Any) -> Any:
+    """Convert a NumPy scalar for display, with a whole float as an integer."""
     if isinstance(label, np.float32):
         label = float(str(label))  # 0.1 as it was typed, not 0.10000000149
     elif isinstance(label, np.generic):
@@ -485,8 +501,8 @@ def _tidy(label: Any) -> Any:
     return int(label) if isinstance(label, float) and label.is_integer() else label
 
 
-def _meaning(label: Any) -> Any:
-    """Give equal values to spellings of one level: 1, '1.0', True and ' Yes'."""
+def _canonical(label: Any) -> Any:
+    """Map the spellings of one level, such as 1, '1.0', True and ' Yes', to the same value."""
     if not isinstance(label, str | int | float | np.number | np.bool_):
         return str(label)
     number = as_number(label)
@@ -495,13 +511,13 @@ def _meaning(label: Any) -> Any:
     return YES_OR_NO.get(str(label).strip().lower(), label) if number is None else number
 
 
-def _not_two_arms(name: str, labels: list[Any], counts: np.ndarray) -> DataError:
+def _two_arms_error(name: str, labels: list[Any], counts: np.ndarray) -> DataError:
     pairs = [f"{shown(label)} ({n:,})" for label, n in zip(labels[:6], counts, strict=False)]
     if len({str(label).strip().casefold() for label in labels}) == 2:
         advice = "Some differ only in letter case or spaces: use .str.strip().str.lower()."
     elif len(labels) > 2:
         advice = "Keep two with subset=, or define two arms, as in I(dose > 0)."
-        if len(labels) <= _FEW_ARMS:
+        if len(labels) <= _MOST_ARMS_TO_SUGGEST:
             advice += " To compare all the arms, use isoate.multi_arm."
     else:
         advice = "Both arms must remain after incomplete rows are dropped."

@@ -1,4 +1,4 @@
-"""Gather a model's inputs, from arrays or from a formula, in one shape."""
+"""Collect a model's inputs, whether from arrays or from a formula, into one record."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -29,7 +29,7 @@ from isoate.exceptions import FormulaError, OptionError
 
 @dataclass(frozen=True)
 class Expression:
-    """The outcome or the treatment: the columns that it needs, and how it follows."""
+    """An outcome or treatment: its raw columns, and any formula ``factor`` that transforms them."""
 
     name: str
     columns: Mapping[Any, Column]
@@ -45,17 +45,17 @@ class Expression:
     @classmethod
     def of_values(cls, default_name: str, values: ArrayLike) -> "Expression":
         """Read an array."""
-        column = _named(default_name, values)
+        column = _read_named(default_name, values)
         return cls(column.name, {column.name: column})
 
     @property
     def code(self) -> str:
-        """How a formula would write it."""
+        """The expression as it would be written in a formula."""
         return self.factor.name if self.factor else column_code(self.name)
 
     @property
     def gaps(self) -> Flags:
-        """Which of the given rows lack one of its columns."""
+        """A mask of the rows in which any of its columns is missing."""
         return np.any([each.missing for each in self.columns.values()], axis=0)
 
     def on(self, rows: Ints | None) -> Column:
@@ -80,7 +80,11 @@ class Expression:
 
 @dataclass(frozen=True)
 class DataOptions:
-    """The options that say how the data are read. ``regressors`` is an option's name and value."""
+    """The options that say how the data are read.
+
+    ``regressors`` holds the name and the value of the option that lists the outcome regression's
+    covariates, since estimators differ in what they call it.
+    """
 
     treated: Level | None = None
     weights: ColumnOption = None
@@ -102,19 +106,19 @@ class DataOptions:
 
     @property
     def fills_gaps(self) -> bool:
-        """Whether rows with a missing covariate stay."""
+        """Whether missing covariates are filled in and flagged, so that their rows are kept."""
         return self.missing == "indicator"
 
     @property
     def columns(self) -> dict[str, Any]:
-        """The options that give one column each, where they were used."""
+        """The single-column options that were given, such as ``weights``, by name."""
         given = {
             "weights": self.weights,
             "groups": self.groups,
             "survey_strata": self.survey_strata,
             "score": self.score,
         }
-        ways = _two_ways(self.groups)
+        ways = _two_way_clusters(self.groups)
         if ways:
             if self.survey_strata is not None:
                 raise OptionError("A survey has one column of primary units; groups gives two.")
@@ -122,8 +126,11 @@ class DataOptions:
         return {role: value for role, value in given.items() if value is not None}
 
 
-def _two_ways(groups: Any) -> list[Any]:
-    """Split two names, two arrays or a table of two columns. One way of clustering gives none."""
+def _two_way_clusters(groups: Any) -> list[Any]:
+    """Split ``groups`` into two clustering variables; return [] for one-way clustering.
+
+    Two-way clusters may be given as two names, two arrays or a table with two columns.
+    """
     if (
         isinstance(groups, list | tuple)
         and groups
@@ -145,7 +152,7 @@ def _two_ways(groups: Any) -> list[Any]:
 
 @dataclass(frozen=True)
 class Target:
-    """Another population's table, its ``columns`` of weights and clusters, and any ``subset``."""
+    """A target population: its table, its ``columns`` of weights and clusters, and any subset."""
 
     scope: Scope
     columns: Mapping[str, Column]
@@ -154,9 +161,11 @@ class Target:
 
 @dataclass(frozen=True)
 class Inputs:
-    """Everything but the outcome that the user gave, on all the given rows.
+    """Everything that the user gave except the outcome, before any row is dropped.
 
-    A row that lacks one of the further ``required`` columns is no part of the population.
+    ``adjusters`` are the covariates of the outcome regression. ``columns`` holds the weights,
+    clusters, survey strata and score, by the option's name. A row in which one of the ``required``
+    columns is missing is dropped from the population too.
     """
 
     index: pd.Index
@@ -182,14 +191,14 @@ class Inputs:
         return self.source
 
     def check_outcome(self, outcome: Expression) -> None:
-        """Refuse an outcome that the match already uses."""
+        """Raise if the outcome is also the treatment or a covariate."""
         if outcome.name == self.treatment.name:
             raise FormulaError(f"{outcome.name!r} is both outcome and treatment. {EXPECTED_FORM}")
         self.check_apart("outcome", outcome)
 
     def check_apart(self, role: str, expression: Expression) -> None:
-        """Refuse a variable that is among the covariates."""
-        # A change score, I(after - before), may have its baseline among the covariates.
+        """Raise if every column of the outcome or treatment is among the covariates."""
+        # Partial overlap is allowed: the baseline of I(after - before) may be a covariate.
         coded = (x for x in (self.covariates, self.adjusters) if isinstance(x, TermCovariates))
         used = [*(set(each.columns) for each in coded), {column.name for column in self.exact}]
         if any(set(expression.columns) <= names for names in used):
@@ -199,14 +208,14 @@ class Inputs:
             )
 
     def names(self, arms: tuple[str, str]) -> Names:
-        """Return what the user called things."""
+        """Return the user's names for the treatment, arms, weights, clusters and strata."""
         weights, strata = (self.columns.get(role) for role in ("weights", "survey_strata"))
         groups = " and ".join(each.name for each in cluster_columns(self.columns)) or None
         named = weights.name if weights else None, groups, strata.name if strata else None
         return Names(self.treatment.name, arms, self.formula, *named)
 
     def unlearnt(self) -> "Inputs":
-        """Return inputs that can be coded on other rows, with their own knots and levels."""
+        """Return a copy whose knots, means and levels will be estimated anew when it is coded."""
         covariates, adjusters = (
             each.unlearnt() if isinstance(each, TermCovariates) else each
             for each in (self.covariates, self.adjusters)
@@ -235,8 +244,8 @@ def from_arrays(
         index,
         Expression.of_values("treatment", treatment),
         covariates,
-        _adjusters(options, exog_scope() if isinstance(extra, str) else None),
-        {role: _named(role, values) for role, values in options.columns.items()},
+        _read_adjusters(options, exog_scope() if isinstance(extra, str) else None),
+        {role: _read_named(role, values) for role, values in options.columns.items()},
         read_columns("exact", options.exact, exog_scope() if _is_names(options.exact) else None),
         options.treated,
         options.missing,
@@ -261,14 +270,14 @@ def from_formula(
         return (
             scope.read(value)
             if isinstance(value, str)
-            else _named(role, source.aligned(role, value))
+            else _read_named(role, source.aligned(role, value))
         )
 
     inputs = Inputs(
         source.index,
         Expression.of_code(treatment, scope),
         TermCovariates(terms, scope),
-        _adjusters(options, scope),
+        _read_adjusters(options, scope),
         {role: column(role, value) for role, value in options.columns.items()},
         read_columns("exact", options.exact, scope),
         options.treated,
@@ -327,12 +336,12 @@ def read_columns(option: str, value: Any, scope: Scope | None) -> list[Column]:
 
 
 def _is_names(value: Any, n_rows: int = 20) -> bool:
-    """Tell names of columns from a list with a label for each row."""
+    """Tell whether a value names columns, as opposed to giving a text label for each row."""
     is_list = isinstance(value, list | tuple) and len(value) < n_rows
     return isinstance(value, str) or (is_list and all(isinstance(each, str) for each in value))
 
 
-def _adjusters(options: DataOptions, scope: Scope | None) -> Covariates | None:
+def _read_adjusters(options: DataOptions, scope: Scope | None) -> Covariates | None:
     option, value = options.regressors
     if isinstance(value, str) and scope is not None:
         return TermCovariates(read_terms(value), scope)
@@ -347,7 +356,8 @@ def _adjusters(options: DataOptions, scope: Scope | None) -> Covariates | None:
     )
 
 
-def _named(default: str, values: ArrayLike) -> Column:
+def _read_named(default: str, values: ArrayLike) -> Column:
+    """Read an array as a column, under its own name if it has one."""
     name = getattr(values, "name", None)
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
         name = values.columns[0]

@@ -1,14 +1,19 @@
-"""Weights by which a sample stands for other rows: those with no outcome, or a target population.
+"""Reweight a sample to represent other rows: those with no outcome, or a target population.
 
-A *transfer* moves the weight u of some rows, the givers, to like rows, the takers. A taker gains
-u exp(eta), where eta = gamma'z + alpha_c has its columns z and its exact stratum c. The
-coefficients minimise the convex
+A *transfer* moves the weight of the rows to be represented (the *givers*, such as nonrespondents)
+to similar rows of the sample (the *takers*, such as respondents). A taker with weight u, covariates
+z and exact stratum c gains u exp(eta), where eta = gamma'z + alpha_c. The coefficients b = (gamma,
+alpha) minimise the convex loss
 
-    sum over takers of u exp(eta) - sum over givers of u eta + sum of ridge * coefficient^2 / 2.
+    sum_takers u exp(eta) - sum_givers u eta + sum_j ridge_j b_j^2 / 2.
 
-So, but for the ridge, what the takers gain has the givers' total, in z and in each stratum. This is
-calibration by raking (Deville and Sarndal 1992). For a missing outcome, 1 + exp(eta) is the inverse
-of a logit's chance of response (Graham, Pinto and Egel 2012).
+Without the ridge penalty, the first-order conditions are
+
+    sum_takers u exp(eta) z = sum_givers u z,
+
+and the same for each stratum's indicator. This is calibration by raking (Deville and Sarndal 1992).
+For a missing outcome, 1 + exp(eta) is the inverse probability of response under a logit (Graham,
+Pinto and Egel 2012).
 """
 
 from collections.abc import Sequence
@@ -24,26 +29,29 @@ from isoate._util.arrays import Flags, Floats, Ints, Solver, cross_products, min
 if TYPE_CHECKING:
     from isoate._data.sample import Rows, Units
 
-# Small, so that a stratum keeps nearly all of its total. It is not zero, since a small stratum's
-# takers may all be unlike its givers.
+# The penalty on alpha_c. It is small, so that each stratum's total is nearly matched. It is not
+# zero, since a small stratum may have no exact solution.
 _STRATUM_RIDGE = 0.1
-# Newton decrements, as shares of the loss. One more step follows each.
-_SOLVED = 1e-12
-_SOLVED_IN_A_DRAW = 1e-4
+# Newton's method takes one last step once its decrement is below this share of the loss.
+_TOLERANCE = 1e-12
+_BOOTSTRAP_TOLERANCE = 1e-4
 
 
 @dataclass(frozen=True)
 class Transfer:
-    """How the weight of the ``givers`` goes to the ``takers``. Both are places in a population.
+    """One raking step, which moves the weight of the ``givers`` to the ``takers``.
 
     Attributes
     ----------
+    takers, givers
+        Positions among the population's rows.
     columns, strata
         z and c, for the takers and then the givers. The first column is a constant.
     ridges
-        One for each column.
+        The ridge penalty on each element of gamma.
     keeps_own
-        Whether a taker keeps its own weight too. It does not, if the givers are the whole target.
+        True for a missing outcome, where a taker ends with the weight u (1 + exp(eta)). False for
+        a target population, where it ends with u exp(eta).
     coefficients
         gamma, and then alpha.
     """
@@ -56,18 +64,20 @@ class Transfer:
     keeps_own: bool
     coefficients: Floats
 
-    def fitted(self, weights: Floats, tolerance: float = _SOLVED) -> "Transfer":
-        """Solve for some weights of the population, starting from these coefficients."""
+    def fitted(self, weights: Floats, tolerance: float = _TOLERANCE) -> "Transfer":
+        """Minimise the loss for the population's ``weights``, starting from these coefficients."""
         n_takers = len(self.takers)
         given = weights[self.givers]
         ridges = np.append(self.ridges, np.full(self.strata.max() + 1, _STRATUM_RIDGE))
-        wanted = self._totals(given, slice(n_takers, None))
+        target_totals = self._totals(given, slice(n_takers, None))
 
         def evaluate(at: Floats) -> tuple[float, Floats, Solver]:
             with np.errstate(over="ignore", invalid="ignore"):  # a step that overflows is halved
                 gains = weights[self.takers] * np.exp(self._index(at)[:n_takers])
-                loss = np.nan_to_num(gains.sum() - wanted @ at + ridges @ at**2 / 2, nan=np.inf)
-                descent = wanted - self._totals(gains, slice(n_takers)) - ridges * at
+                loss = np.nan_to_num(
+                    gains.sum() - target_totals @ at + ridges @ at**2 / 2, nan=np.inf
+                )
+                descent = target_totals - self._totals(gains, slice(n_takers)) - ridges * at
             return loss, descent, lambda values: _Hessian(self, gains).solve(values)
 
         start = self.coefficients
@@ -83,41 +93,53 @@ class Transfer:
         return after
 
     def chained(self, derivatives: Floats, weights: Floats) -> Floats:
-        """Turn derivatives d by the new weights into those by the old ``weights``.
+        """Apply the chain rule: turn derivatives by the new weights into those by the old ones.
 
-        Let g be the regression of d on z and c among the takers, weighted by their gains. A giver
-        gets g, and a taker's gain counts exp(eta) (d - g) in place of exp(eta) d. That residual is
-        divided by sqrt(1 - its leverage), as in HC2, and again for its leverage on its stratum: the
-        givers there share that noise, but count as independent.
+        Each row d of ``derivatives`` belongs to one estimate. Let g be the fitted values from
+        regressing d on z and the strata among the takers, with weights u exp(eta). The result is
+
+            g                                     for a giver,
+            keeps_own * d + exp(eta) (d - g) / s  for a taker,
+
+        where s = sqrt((1 - h) (1 - h_c)). The factor 1 - h is HC2's, with h the taker's leverage.
+        The factor 1 - h_c, with h_c its leverage on its stratum's intercept, is there because the
+        stratum's givers all share the noise in that intercept, but are treated as independent.
         """
         n_takers = len(self.takers)
         gains = weights[self.takers] * self._odds
         hessian = _Hessian(self, gains)
-        remainder = np.sqrt((1 - hessian.leverages()).prod(axis=0).round(9).clip(0))
+        hc2_divisor = np.sqrt((1 - hessian.leverages()).prod(axis=0).round(9).clip(0))
         before = derivatives.copy()
         for row in before:
             own = row[self.takers]
             fitted = self._index(hessian.solve(self._totals(gains * own, slice(n_takers))))
-            residuals = ratio(own - fitted[:n_takers], remainder)
+            residuals = ratio(own - fitted[:n_takers], hc2_divisor)
             row[self.takers] = self.keeps_own * own + self._odds * residuals
             row[self.givers] = fitted[n_takers:]
         return before
 
     @cached_property
     def _odds(self) -> Floats:
+        """exp(eta) for each taker. For a missing outcome, these are the odds of nonresponse."""
         return np.exp(self._index(self.coefficients)[: len(self.takers)])
 
     def _index(self, coefficients: Floats) -> Floats:
+        """Return eta = gamma'z + alpha_c, for the takers and then the givers."""
         slopes, levels = np.split(coefficients, [len(self.columns)])
         return slopes @ self.columns + levels.take(self.strata)
 
     def _totals(self, values: Floats, rows: slice) -> Floats:
+        """Return the sum of ``values`` times z, and then their sum in each stratum."""
         by_stratum = np.bincount(self.strata[rows], values, self.strata.max() + 1)
         return np.append(self.columns[:, rows] @ values, by_stratum)
 
 
 class _Hessian:
-    """That of a transfer's loss. The strata's block is diagonal, and is eliminated first."""
+    """The Hessian of a transfer's loss, in a form that is cheap to invert with many strata.
+
+    Its block for alpha is diagonal. So, as in a regression with fixed effects, z is centred within
+    strata, and only the Schur complement, whose size is that of gamma, is inverted.
+    """
 
     def __init__(self, transfer: Transfer, gains: Floats) -> None:
         count = len(gains)
@@ -135,13 +157,13 @@ class _Hessian:
         self._inverse = np.linalg.inv(within + np.diag(transfer.ridges))
 
     def solve(self, values: Floats) -> Floats:
-        """Multiply by the inverse."""
-        of_columns, of_strata = np.split(values, [len(self._columns)])
-        slopes = self._inverse @ (of_columns - self._means @ of_strata)
-        return np.append(slopes, of_strata / self._diagonal - slopes @ self._means)
+        """Return H^-1 values."""
+        column_part, stratum_part = np.split(values, [len(self._columns)])
+        slopes = self._inverse @ (column_part - self._means @ stratum_part)
+        return np.append(slopes, stratum_part / self._diagonal - slopes @ self._means)
 
     def leverages(self) -> Floats:
-        """Return each taker's whole leverage, and then that on its stratum's effect."""
+        """Return two rows: each taker's leverage h, and the part h_c due to its stratum."""
         centred = self._columns - self._means[:, self._strata]
         on_slopes = np.einsum("ij,ij->j", self._inverse @ centred, centred)
         on_stratum = 1 / self._diagonal[self._strata]
@@ -150,7 +172,7 @@ class _Hessian:
 
 @dataclass(frozen=True)
 class StandIns:
-    """A population, and the ``transfers`` that leave all of its weight with a sample.
+    """A population, and the ``transfers`` that move all of its weight to the sample's rows.
 
     Attributes
     ----------
@@ -158,7 +180,7 @@ class StandIns:
         The population's rows, with their sampling units, arms, exact strata and sampling weights.
         Those of a target are numbered after the study's.
     places
-        Where the sample's rows stand among them.
+        The positions of the sample's rows among the population's.
     """
 
     rows: "Rows"
@@ -179,26 +201,33 @@ class StandIns:
 
     @property
     def sample_weights(self) -> Floats:
-        """The weights that the sample's rows end with."""
+        """The final weights of the sample's rows."""
         return self._stages[-1][self.places]
 
     def placed(self, values: np.ndarray) -> np.ndarray:
-        """Bring values of the sample's rows to the population's, with zero for the others."""
+        """Expand values on the sample's rows to the population's rows, with zero elsewhere."""
         found = np.zeros((*values.shape[:-1], len(self.weights)), dtype=values.dtype)
         found[..., self.places] = values
         return found
 
     def influence(self, values: Floats) -> Floats:
-        """Turn weighted influence values that take the weights as known into the population's."""
+        """Correct influence values for the estimation of the weights.
+
+        ``values`` are the sample's weighted influence values with the weights taken as known. The
+        result has one for each row of the population.
+        """
         derivatives = self.placed(values / self.sample_weights)
         for transfer, weights in zip(self.transfers[::-1], self._stages[-2::-1], strict=True):
             derivatives = transfer.chained(derivatives, weights)
         return derivatives * self.weights
 
     def in_a_draw(self, multipliers: Floats) -> Floats:
-        """Solve again with the population's weights multiplied, and return the new multipliers."""
+        """Refit the transfers in a bootstrap draw, which multiplies the population's weights.
+
+        Return each row's final weight in the draw, divided by its final weight in the original fit.
+        """
         weights = self.weights * multipliers
         for transfer in self.transfers:
             if weights[transfer.takers].any() and weights[transfer.givers].any():
-                weights = transfer.fitted(weights, _SOLVED_IN_A_DRAW)(weights)
+                weights = transfer.fitted(weights, _BOOTSTRAP_TOLERANCE)(weights)
         return ratio(weights, self._stages[-1])

@@ -1,4 +1,4 @@
-"""The user's covariates one by one, before categories become dummies; and groups of rows."""
+"""The user's covariates before categories become dummies, and the strata that they define."""
 
 import ast
 import keyword
@@ -25,10 +25,11 @@ MOST_STRATUM_COLUMNS = 1_000
 
 @dataclass(frozen=True)
 class Variable:
-    """A number, or a category whose values are positions in ``levels``.
+    """One numeric or categorical covariate. A category's ``values`` are positions in ``levels``.
 
-    ``name`` is as in the design's columns, and ``code`` gives the values inside a term.
-    ``sources`` names the raw columns that it is made from, unless it is one itself.
+    ``name`` is its name in the design's columns. ``code`` is the Python expression that gives its
+    values inside a formula's term. ``sources`` names the raw columns that it is computed from, and
+    may be empty for a raw column.
     """
 
     name: str
@@ -39,7 +40,7 @@ class Variable:
 
     @classmethod
     def of_labels(cls, name: str, code: str, labels: pd.Categorical) -> "Variable":
-        """Make a category."""
+        """Make a categorical variable from a pandas Categorical."""
         return cls(name, code, np.asarray(labels.codes), tuple(labels.categories.tolist()))
 
 
@@ -52,22 +53,27 @@ def take_rows(variables: Variables, rows: Ints | slice | None) -> Variables:
 
 
 def plain_variables(names: Iterable[str], columns: Floats) -> Variables:
-    """Take each column of a matrix as a number."""
+    """Make a numeric variable of each column of a design matrix."""
     return [Variable(n, column_code(n), values) for n, values in zip(names, columns, strict=True)]
 
 
 def column_code(name: str) -> str:
-    """Write a column's name as a formula needs it."""
+    """Write a column's name for a formula: inside ``Q()`` if it is no Python identifier."""
     return name if name.isidentifier() and not keyword.iskeyword(name) else f"Q({name!r})"
 
 
 def formula_variables(coder: Coder, columns: Mapping[Any, Column]) -> list[Variable]:
-    """Give one variable a factor. A spline, or a square beside its column, adds none."""
+    """List the distinct variables behind a formula's factors.
+
+    A spline contributes the columns that it is built from, not its basis. A numeric function of one
+    column, such as ``I(age**2)``, adds nothing if that column is listed already.
+    """
     found: dict[str, Variable] = {}
+    # Plain columns come first, so that their transformations find them listed.
     factors = sorted(coder.factors.items(), key=lambda pair: not pair[1].is_bare)
     for name, factor in factors:
         raw = {column_code(str(key)): columns[key] for key in factor.keys}
-        code = next(iter(raw)) if factor.is_bare else _inside(name)
+        code = next(iter(raw)) if factor.is_bare else _unwrapped(name)
         label = str(factor.keys[0]) if factor.is_bare else name
         sources = tuple(map(str, factor.keys))
         if name in coder.levels:
@@ -95,8 +101,8 @@ def formula_variables(coder: Coder, columns: Mapping[Any, Column]) -> list[Varia
     return list(found.values())
 
 
-def _inside(code: str) -> str:
-    """Take off ``C()`` and ``I()``, so that the code can stand in a comparison."""
+def _unwrapped(code: str) -> str:
+    """Strip ``C()`` and ``I()``, so that the code can be used in a comparison."""
     node = ast.parse(code, mode="eval").body
     while isinstance(node, ast.Call) and getattr(node.func, "id", "") in ("C", "I") and node.args:
         node = node.args[0]
@@ -106,7 +112,11 @@ def _inside(code: str) -> str:
 
 @dataclass(frozen=True)
 class ExactStrata:
-    """The combinations of some categories that occur, one a row of ``combinations``."""
+    """Strata defined by the observed combinations of some categorical variables.
+
+    ``combinations`` has a row of level codes for each stratum, and ``of_row`` is each row's
+    stratum.
+    """
 
     variables: Variables
     combinations: Ints
@@ -125,13 +135,15 @@ class ExactStrata:
         ]
         codes = np.column_stack([variable.values for variable in variables])
         of_row = np.zeros(len(codes), dtype=np.intp)
-        for own in codes.T:  # sorting whole rows at once is ten times slower
+        # Number the combinations one variable at a time; np.unique(axis=0) is ten times slower.
+        for own in codes.T:
             _, first, of_row = np.unique(
                 of_row * (int(own.max(initial=0)) + 1) + own, return_index=True, return_inverse=True
             )
         combinations = codes[first]
         most = MOST_GROUPS[option]
-        # Pairs that have lost some rows make more groups than half of the rows.
+        # Nearly one group for each row suggests a continuous variable. The limit is 0.8 n and not
+        # 0.5 n, to allow for matched pairs of which some have lost a row.
         if len(combinations) > min(most, max(0.8 * len(codes), 2)):
             raise LimitError(
                 f"{option} may make at most {most:,} groups, and well under one for each "
@@ -172,7 +184,7 @@ class ExactStrata:
     def for_new(self, columns: Sequence[Column]) -> "ExactStrata":
         """Put new, complete rows in the same groups."""
         variables = [
-            Variable(old.name, old.code, _positions(old, column), old.levels)
+            Variable(old.name, old.code, _level_positions(old, column), old.levels)
             for old, column in zip(self.variables, columns, strict=True)
         ]
         known = pd.MultiIndex.from_arrays(list(self.combinations.T))
@@ -186,7 +198,8 @@ class ExactStrata:
         return ExactStrata(variables, self.combinations, of_row)
 
 
-def _positions(variable: Variable, column: Column) -> Ints:
+def _level_positions(variable: Variable, column: Column) -> Ints:
+    """Return each row's position in the variable's levels, or -1 for a new level."""
     labels = labels_of(column)
     return pd.Index(variable.levels, dtype=object).get_indexer(labels.categories)[labels.codes]
 

@@ -1,4 +1,4 @@
-"""Predict the score and both outcomes for each fold from the other folds."""
+"""Cross-fitting: predict the propensity score and both outcomes of a fold from the other folds."""
 
 from dataclasses import dataclass
 
@@ -17,19 +17,24 @@ from isoate.exceptions import OptionError, OverlapError
 
 
 def assign_folds(sample: Sample, n_folds: int, seed: int) -> Ints:
-    """Deal whole clusters, or each arm's rows, evenly into folds."""
+    """Assign rows to folds at random: by whole clusters if any, or else stratified by arm."""
     rng = stream(seed, FOLDS)
     if sample.clusters is not None:
         return (rng.permutation(sample.clusters.max() + 1) % n_folds)[sample.clusters]
     order = rng.permutation(sample.n_rows)
     folds = np.empty(sample.n_rows, dtype=np.intp)
+    # Sort the shuffled rows by arm, and number them 0, 1, ..., n_folds - 1, 0, 1, ...
     folds[order[sample.treated[order].argsort(kind="stable")]] = np.arange(sample.n_rows) % n_folds
     return folds
 
 
 @dataclass(frozen=True)
 class CrossFitter:
-    """Folds and designs go by the sample's rows, so a row's copies share a fold."""
+    """Computes the out-of-fold predictions that AIPW needs.
+
+    ``folds`` is indexed by the original sample's rows. In a bootstrap resample, all copies of a row
+    therefore share a fold, and no row helps to predict itself.
+    """
 
     folds: Ints
     link: str
@@ -38,34 +43,40 @@ class CrossFitter:
     outcome_learner: Learner | None
 
     def __call__(self, data: EstimationData, outcome: Outcome) -> tuple[Floats, Floats]:
-        """Return each row's score, and its two predicted (centred) outcomes."""
+        """Return the scores, of shape (n,), and the centred outcome predictions, (2, n)."""
         folds = data.on_these_rows(self.folds)
         scores = np.empty(len(folds))
         outcomes = np.empty((2, len(folds)))
         for fold in np.unique(folds):
-            held = folds == fold
-            train = data.take(np.flatnonzero(~held))
-            test = data.take(np.flatnonzero(held))
+            held_out = folds == fold
+            train = data.take(np.flatnonzero(~held_out))
+            test = data.take(np.flatnonzero(held_out))
             if train.smaller_arm < 2:
                 raise OverlapError("Each arm needs 2 rows outside every fold. Use more folds.")
-            scores[held] = self._score(train, test)
-            outcomes[:, held] = self._outcomes(train, test, outcome)
+            scores[held_out] = self._score(train, test)
+            outcomes[:, held_out] = self._outcomes(train, test, outcome)
         if not (np.isfinite(outcomes).all() and np.isfinite(scores).all()):
             raise OptionError("A learner must predict finite numbers; one predicted NaN or inf.")
         return scores, outcomes
 
     def refuse_unseen_levels(self, data: EstimationData, rows: Ints) -> None:
-        """Refuse any of ``rows`` that has a level which its arm lacks in the other folds."""
+        """Raise if one of ``rows`` has a level that no training row of its arm has.
+
+        The model then gives that row a probability near 0 of being in its own arm, and so an
+        unbounded inverse weight.
+        """
         folds = data.on_these_rows(self.folds)
         basis = self.design.basis
-        block_arms = 2 * folds[rows] + data.treated[rows]
-        for side in np.unique(block_arms):
-            fold, arm = divmod(int(side), 2)
-            seen = data.covariates[:, (folds != fold) & (data.treated == arm)]
-            axes = varying_axes(np.atleast_2d(np.cov(seen, bias=True)))[1]
-            gaps = data.covariates[:, rows[block_arms == side]].T - seen.mean(axis=1)
-            unseen = gaps - gaps @ axes @ axes.T
-            loadings = np.abs(unseen @ basis.transform * basis.spread).max(axis=0)
+        fold_and_arm = 2 * folds[rows] + data.treated[rows]
+        for cell in np.unique(fold_and_arm):
+            fold, arm = divmod(int(cell), 2)
+            training = data.covariates[:, (folds != fold) & (data.treated == arm)]
+            axes = varying_axes(np.atleast_2d(np.cov(training, bias=True)))[1]
+            deviations = data.covariates[:, rows[fold_and_arm == cell]].T - training.mean(axis=1)
+            # Keep the part of each row that lies in directions in which the training rows do not
+            # vary, and map it back to the design's columns in order to name them.
+            outside_span = deviations - deviations @ axes @ axes.T
+            loadings = np.abs(outside_span @ basis.transform * basis.spread).max(axis=0)
             names = [self.design.names[at] for at in np.flatnonzero(loadings > 1e-4)]
             if names:
                 raise OverlapError(

@@ -29,9 +29,10 @@ def check_learner(name: str, learner: Any, *methods: str) -> None:
 
 
 def _will_have(learner: Any, method: str) -> bool:
-    """Tell whether a learner has a method once it is fitted.
+    """Tell whether a learner will have a method once it is fitted.
 
-    A stack hides its methods until it has a final estimator, and the default one has them all.
+    ``hasattr`` is not enough: a stacking estimator with ``final_estimator=None`` hides its
+    prediction methods until it is fitted, and so does a pipeline that ends in one.
     """
     if getattr(learner, "final_estimator", "") is None:
         return hasattr(type(learner), method)
@@ -43,27 +44,30 @@ def _will_have(learner: Any, method: str) -> bool:
 
 @dataclass(frozen=True)
 class Learner:
-    """A user's learner, and the design that it learns from."""
+    """A user's unfitted learner, and the design matrix that supplies its features."""
 
     template: Any
     design: DesignMatrix
 
     def predict(self, train: Ints, target: Floats, weights: Floats | None, test: Ints) -> Floats:
-        """Train a clone on some of the sample's rows; return the target's mean for others."""
+        """Fit a clone on the ``train`` rows, and estimate E[target | X] on the ``test`` rows.
+
+        For a classifier, that is the sum over classes of the class's value times its probability.
+        """
         frame = pd.DataFrame(self.design.columns.T, columns=list(self.design.names))
-        seen = frame.take(train).reset_index(drop=True)
-        unseen = frame.take(test).reset_index(drop=True)
+        x_train = frame.take(train).reset_index(drop=True)
+        x_test = frame.take(test).reset_index(drop=True)
         if not _will_have(self.template, "predict_proba"):
-            return self._regress(seen, target, weights, unseen)
+            return self._regress(x_train, target, weights, x_test)
         classes, labels = np.unique(target, return_inverse=True)
         if len(classes) > _MAX_CLASSES:
             raise OptionError(
                 f"A classifier as outcome_learner needs an outcome with at most {_MAX_CLASSES} "
                 f"values; found {len(classes):,} in one arm. Use a regressor."
             )
-        if len(classes) == 1:  # classifiers refuse an arm without events
+        if len(classes) == 1:  # a classifier cannot be fitted to a constant target
             return np.full(len(test), float(classes[0]))
-        return self._classify(seen, labels, weights, unseen) @ classes
+        return self._classify(x_train, labels, weights, x_test) @ classes
 
     def _classify(self, train: Any, labels: Ints, weights: Floats | None, test: Any) -> Floats:
         probabilities = np.asarray(
@@ -107,11 +111,14 @@ class Learner:
 
 
 def _weight_keyword(learner: Any) -> str:
-    """Address the weights to a pipeline's last step, also inside a search or another wrapper."""
+    """Return the keyword by which ``fit`` takes weights, such as ``ridge__sample_weight``.
+
+    In a pipeline they go to the last step, also if a grid search or another wrapper holds it.
+    """
     from sklearn import get_config
 
-    routes_itself = get_config()["enable_metadata_routing"]
-    if routes_itself or "sample_weight" in inspect.signature(learner.fit).parameters:
+    routes_metadata = get_config()["enable_metadata_routing"]
+    if routes_metadata or "sample_weight" in inspect.signature(learner.fit).parameters:
         return "sample_weight"
     if isinstance(getattr(learner, "steps", None), list):
         name, last = learner.steps[-1]

@@ -1,4 +1,4 @@
-"""Write a file whole or not at all."""
+"""Write a file atomically, so that a failure never leaves it half written."""
 
 import errno
 import os
@@ -8,14 +8,14 @@ from pathlib import Path
 
 
 def write_whole(path: str | os.PathLike[str], content: bytes) -> None:
-    """Write beside the file and rename, so that a failure leaves the old one as it was."""
+    """Write to a temporary file in the same folder, and then rename it over the target."""
     target = Path(path).expanduser().resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {os.fspath(path)!r}: its folder does not exist.")
     if target.exists() and not target.is_file():  # a pipe or a device must not be replaced
         target.write_bytes(content)
         return
-    # A rename would replace a read-only file.
+    # A rename would succeed even over a read-only file, so check the permissions first.
     if not all(os.access(each, os.W_OK) for each in (target.parent, target) if each.exists()):
         raise PermissionError(errno.EACCES, "The file or its folder is read-only", os.fspath(path))
     partial = target.with_name(f".{secrets.token_hex(8)}.partial")

@@ -1,4 +1,4 @@
-"""Run long work: show how far it has come, and share it among joblib's workers."""
+"""Progress bars from tqdm, and a map over joblib's workers."""
 
 import warnings
 from collections.abc import Callable, Generator, Iterator
@@ -16,9 +16,11 @@ _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
 _DELAY = 2.0  # seconds before a bar appears, so that a quick fit prints nothing
-# A batch handles about this many rows: enough to outweigh its dispatch, and little enough
-# that a worker which cannot be killed is soon free after Ctrl-C.
+# The most rows, summed over its tasks, that one batch handles. That is enough work to outweigh the
+# cost of sending it, yet short enough that a Dask worker, which cannot be interrupted, is soon free
+# after Ctrl-C.
 _BATCH_ROWS = 2_000_000
+# Several batches for each worker even out their loads.
 _BATCHES_PER_WORKER = 8
 _RETRIES = 3
 _LARGE_BLOCK = 30_000_000  # bytes; glibc adapts to no block of 32 MB or more
@@ -63,10 +65,15 @@ def parallel_map(
     n_jobs: int | None,
     advance: Callable[[int], Any] = int,
 ) -> Generator[_Result, None, None]:
-    """Yield ``task(0)`` to ``task(count - 1)``, computed in batches."""
+    """Yield ``task(0)`` to ``task(count - 1)`` in order, computed in batches.
+
+    A task must derive its random numbers from its own number, so that the results do not depend on
+    the batches, ``n_jobs`` or the backend. ``rows_per_task`` is a task's rough cost, which sets the
+    size of a batch. ``advance`` is called with the size of each finished batch.
+    """
     from joblib.parallel import get_active_backend
 
-    # The backend is asked, since Dask's uses every thread of its cluster whatever n_jobs is.
+    # Ask the backend for the number of workers: Dask's uses its whole cluster, whatever n_jobs is.
     backend, configured = get_active_backend()
     batches = _BATCHES_PER_WORKER * max(backend.effective_n_jobs(n_jobs or configured or 1), 1)
     size = max(1, min(count // batches, _BATCH_ROWS // rows_per_task))
@@ -79,13 +86,15 @@ def parallel_map(
                     yield from batch
                     advance(len(batch))
         except CancelledError:
-            # Dask cancels the tasks whose data were only on a worker that has gone.
+            # joblib sends the sample to one Dask worker and keeps no other copy on the cluster. If
+            # that worker is lost, Dask cancels the remaining tasks, so submit them again.
             retries += 1
             if retries > _RETRIES:
                 raise
 
 
 def _run_batches(task: Callable[[int], Any], numbers: range, size: int, n_jobs: int | None) -> Any:
+    """Yield each batch's results: as they arrive, or at the end if the backend cannot stream."""
     from joblib import Parallel, delayed
     from joblib.parallel import get_active_backend
 
@@ -101,13 +110,13 @@ def _run_batches(task: Callable[[int], Any], numbers: range, size: int, n_jobs: 
             yield batch
     finally:
         with warnings.catch_warnings():
-            # After Ctrl-C, joblib would advise making use of the tasks that it cancels.
+            # Closing joblib's generator early, as after Ctrl-C, warns of the cancelled tasks.
             warnings.simplefilter("ignore", UserWarning)
             getattr(batches, "close", int)()
 
 
 def _run_batch(task: Callable[[int], _Result], numbers: range) -> list[_Result]:
-    # Until it has freed one large block, glibc hands each draw's memory back to the system, which
-    # costs a new worker 40% of its time. See M_MMAP_THRESHOLD in mallopt(3).
+    # Allocate and free one large block, which raises glibc's M_MMAP_THRESHOLD (see mallopt(3)).
+    # Otherwise a new worker returns each draw's memory to the system, and loses 40% of its time.
     np.empty(_LARGE_BLOCK, dtype=np.uint8)
     return [task(number) for number in numbers]

@@ -10,7 +10,7 @@ import pandas as pd
 
 ArrayLike: TypeAlias = npt.ArrayLike | pd.Series | pd.DataFrame
 Frame: TypeAlias = pd.DataFrame | Mapping[Any, ArrayLike]
-"""A polars frame or an Arrow table does as well."""
+"""A polars frame or an Arrow table is accepted too."""
 ColumnOption: TypeAlias = str | ArrayLike | None
 EvalEnv: TypeAlias = int | Mapping[str, Any]
 Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
@@ -29,7 +29,11 @@ Interval: TypeAlias = Literal["normal", "basic", "percentile", "score"]
 
 
 class Default(str):
-    """A default that yields to the data or to other options, as a typed value does not."""
+    """Marks an option's default value, to tell it from the same string passed by the user.
+
+    The package may replace a default when the data or other options call for it. It never replaces
+    a value that the user passed.
+    """
 
 
 NORMAL: Any = Default("normal")

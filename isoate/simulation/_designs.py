@@ -1,4 +1,8 @@
-"""The paper's designs, and ours."""
+"""Data-generating processes with known effects: Xu and Otsu's, and harder ones of our own.
+
+Each function draws ``n`` rows of an outcome ``y``, a treatment ``w`` and covariates ``x1``, ``x2``,
+... The order of the random draws fixes the sample that a seed gives, so do not change it.
+"""
 
 from collections.abc import Mapping
 from functools import partial
@@ -19,17 +23,20 @@ def _columns(outcome: Floats, treated: np.ndarray, *covariates: np.ndarray) -> _
 
 
 def _uniform_score(low: float, n: int, rng: np.random.Generator) -> _Columns:
+    """One covariate, uniform on [low, 1 - low], which is also the propensity score."""
     x = rng.uniform(low, 1 - low, n)
     treated = rng.random(n) < x
     return _columns(0.5 * treated + 2 * x + rng.normal(size=n), treated, x)
 
 
 def _cube(n: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
+    """Return three covariates, uniform on [-1, 1], and the index (x1 + x2 + x3) / sqrt(3)."""
     x = rng.uniform(-1, 1, (3, n))
     return x, x.sum(axis=0) / np.sqrt(3)
 
 
 def _multivariate(n: int, rng: np.random.Generator) -> _Columns:
+    """A probit score in three covariates, and a linear outcome."""
     x, index = _cube(n, rng)
     treated = rng.random(n) < ndtr(index)
     outcome = np.array([0.1, 0.2, 0.3]) @ x + 0.5 * treated + rng.normal(size=n)
@@ -37,6 +44,7 @@ def _multivariate(n: int, rng: np.random.Generator) -> _Columns:
 
 
 def _off_index(n: int, rng: np.random.Generator) -> _Columns:
+    """The outcome varies mostly in directions other than the score's index."""
     x, index = _cube(n, rng)
     treated = rng.random(n) < ndtr(index)
     outcome = np.array([3, -2, 0.5]) @ x + treated * (0.5 + x[0]) + rng.normal(size=n)
@@ -44,6 +52,7 @@ def _off_index(n: int, rng: np.random.Generator) -> _Columns:
 
 
 def _steep_link(n: int, rng: np.random.Generator) -> _Columns:
+    """The score is monotone in the index, but is neither a logit nor a probit."""
     x, index = _cube(n, rng)
     treated = rng.random(n) < 0.1 + 0.75 * expit(6 * (index - 0.5))
     noise = (1 + 0.5 * treated) * rng.normal(size=n)
@@ -51,6 +60,7 @@ def _steep_link(n: int, rng: np.random.Generator) -> _Columns:
 
 
 def _rare(n: int, rng: np.random.Generator) -> _Columns:
+    """Few rows are treated."""
     x = rng.normal(size=(3, n))
     index = x.sum(axis=0) / np.sqrt(3)
     treated = rng.random(n) < expit(-7 + 2.2 * index)
@@ -58,6 +68,7 @@ def _rare(n: int, rng: np.random.Generator) -> _Columns:
 
 
 def _prognostic(n: int, rng: np.random.Generator) -> _Columns:
+    """The covariate that best predicts the outcome does not affect the treatment."""
     x = rng.normal(size=n)
     dummy = rng.integers(2, size=n)
     treated = rng.random(n) < expit(1.5 * dummy - 0.75)
@@ -87,18 +98,20 @@ def _product(n: int, rng: np.random.Generator) -> _Columns:
 
 
 def _kang_schafer(n: int, rng: np.random.Generator) -> _Columns:
+    """Score and outcome are linear in z, but only nonlinear transformations of z are observed."""
     z = rng.normal(size=(4, n))
-    seen = [
+    observed = [
         np.exp(z[0] / 2),
         z[1] / (1 + np.exp(z[0])) + 10,
         (z[0] * z[2] / 25 + 0.6) ** 3,
         (z[1] + z[3] + 20) ** 2,
     ]
     mean = 210 + np.array([27.4, 13.7, 13.7, 13.7]) @ z
-    return _logit(np.array([-1, 0.5, -0.25, -0.1]) @ z, mean, np.array(seen), rng)
+    return _logit(np.array([-1, 0.5, -0.25, -0.1]) @ z, mean, np.array(observed), rng)
 
 
 def _heavy(n: int, rng: np.random.Generator) -> _Columns:
+    """The errors follow Student's t with 3 degrees of freedom."""
     x, index = _cube(n, rng)
     treated = rng.random(n) < ndtr(index)
     return _columns(x[0] + 0.5 * x[1] + 0.5 * treated + 1.5 * rng.standard_t(3, n), treated, *x)
@@ -123,11 +136,13 @@ def _skewed(n: int, rng: np.random.Generator) -> _Columns:
 
 
 def _weak(n: int, rng: np.random.Generator) -> _Columns:
+    """Thirty confounders, each of them weak."""
     x = rng.normal(size=(30, n))
     return _logit(0.1 * x.sum(axis=0), 0.15 * x.sum(axis=0), x, rng)
 
 
 def _noise(n: int, rng: np.random.Generator) -> _Columns:
+    """Three covariates matter, and a hundred do not."""
     x = rng.uniform(-1, 1, (103, n))
     return _logit(x[0] + x[1] ** 2 - 0.3, x[0] + 2 * x[1] ** 2 + x[2], x, rng)
 
@@ -145,11 +160,12 @@ def _poor_overlap(n: int, rng: np.random.Generator) -> _Columns:
 
 
 def _clustered(n: int, rng: np.random.Generator) -> _Columns:
+    """Clusters of ten rows, with correlated covariates, treatments and errors."""
     group = np.arange(n) // 10
     count = (n + 9) // 10
     x = 0.7 * rng.uniform(-1, 1, (3, count))[:, group] + 0.3 * rng.uniform(-1, 1, (3, n))
-    hurdle = (rng.normal(size=count)[group] + rng.normal(size=n)) / np.sqrt(2)
-    treated = x.sum(axis=0) / np.sqrt(3) > hurdle
+    threshold = (rng.normal(size=count)[group] + rng.normal(size=n)) / np.sqrt(2)
+    treated = x.sum(axis=0) / np.sqrt(3) > threshold
     outcome = x[0] + 0.5 * x[2] + 0.5 * treated + rng.normal(size=count)[group] + rng.normal(size=n)
     return _columns(outcome, treated, *x) | {"group": group}
 

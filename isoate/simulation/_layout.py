@@ -15,7 +15,7 @@ _LEGEND = (
 
 
 def paper_table(cells: pd.DataFrame, name: str, bare: bool = False) -> Table:
-    """Show one table, a section for each estimator and statistic; if bare, with no legend."""
+    """Format one of the paper's tables. ``bare`` leaves out the caption and the legend."""
     sections = []
     own = cells[cells["table"] == name]
     for (estimator, statistic), group in own.groupby(["estimator", "statistic"], sort=False):

@@ -82,6 +82,16 @@ def replicate(
         from the published figure in standard errors of the difference between two runs,
         using ``pinned`` where there is one.
 
+    Raises
+    ------
+    OptionError
+        If a table or a sample size is not among the paper's.
+
+    See Also
+    --------
+    published_tables : The published figures alone.
+    monte_carlo : Simulate any design with any estimators.
+
     Examples
     --------
     >>> import isoate
@@ -92,7 +102,7 @@ def replicate(
     seed = resolve_seed(rng)
     draws = check_draws(check_count("n_boot", n_boot, 2))
     count = None if n_samples is None else check_count("n_samples", n_samples, 2)
-    plans = [_plan(row, count, draws, seed) for row in frame.itertuples()]
+    plans = [_simulations_for(row, count, draws, seed) for row in frame.itertuples()]
     cells = list(dict.fromkeys(cell for plan in plans for cell in plan.values()))
     figures = {}
     with progress_bar(len(cells), "Cells", progress) as advance:
@@ -100,7 +110,8 @@ def replicate(
             figures[cell] = simulate_once(cell, None if folder is None else Path(folder), n_jobs)
             advance(1)
     rows = [
-        _compared(row, plan, figures) for row, plan in zip(frame.itertuples(), plans, strict=True)
+        _compare_with_published(row, plan, figures)
+        for row, plan in zip(frame.itertuples(), plans, strict=True)
     ]
     columns = ["stated", "stated_se", "pinned", "pinned_se", "failed", "z"]
     return frame.join(pd.DataFrame(rows, columns=columns, dtype=float))
@@ -122,7 +133,10 @@ def _chosen_cells(tables: str | Iterable[str] | None, sizes: Iterable[int] | Non
     return frame.reset_index(drop=True)
 
 
-def _plan(row: Any, n_samples: int | None, n_boot: int, seed: int) -> dict[str, PublishedCell]:
+def _simulations_for(
+    row: Any, n_samples: int | None, n_boot: int, seed: int
+) -> dict[str, PublishedCell]:
+    """Return the simulations that one published figure needs, by variant of the estimator."""
     if np.isnan(row.published):
         return {}
     estimator = "isotonic N^(2/3)" if row.estimator == "isotonic" else row.estimator
@@ -141,19 +155,27 @@ def _paper_samples(row: Any) -> int:
     return _PAPER_COVERAGE_SAMPLES if row.table == "coverage" else _PAPER_SAMPLES
 
 
-def _compared(
+def _compare_with_published(
     row: Any,
     plan: dict[str, PublishedCell],
     figures: dict[PublishedCell, dict[str, tuple[float, float]]],
 ) -> dict[str, float]:
+    """Return our figures, and z = (ours - published) / (sd * sqrt(1 / R_ours + 1 / R_paper)).
+
+    R is a number of samples, and sd is the statistic's standard deviation in one sample.
+    """
     found: dict[str, float] = {}
     for variant, cell in plan.items():  # pinned comes last, and so decides z
         value, error = figures[cell][row.statistic]
-        # The paper gives no errors; we take its run to have our spread a sample.
-        spread = error * np.sqrt(cell.n_samples)
+        # The paper reports no Monte Carlo errors, so assume that its run has the same sd as ours.
+        sd = error * np.sqrt(cell.n_samples)
         if row.table == "coverage":
-            spread = np.sqrt(row.published * (1 - row.published))
-        gap_error = spread * np.sqrt(1 / cell.n_samples + 1 / _paper_samples(row))
-        found |= {variant: value, f"{variant}_se": error, "z": (value - row.published) / gap_error}
+            sd = np.sqrt(row.published * (1 - row.published))
+        se_of_difference = sd * np.sqrt(1 / cell.n_samples + 1 / _paper_samples(row))
+        found |= {
+            variant: value,
+            f"{variant}_se": error,
+            "z": (value - row.published) / se_of_difference,
+        }
         found["failed"] = max(found.get("failed", 0), figures[cell]["failed"][0])
     return found

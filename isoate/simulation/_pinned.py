@@ -1,7 +1,7 @@
-"""Pinned ends: the variant that reproduces the paper's isotonic cells.
+""" "Pinned ends": the variant of the estimator that reproduces the paper's isotonic figures.
 
-It is no matching estimator, and it changes when a constant is added to the outcome. It is
-here for replication only.
+It weights by an isotonic score that is fitted to an altered treatment. It is not a matching
+estimator, and it changes when a constant is added to the outcome, so it is for replication only.
 """
 
 import numpy as np
@@ -13,7 +13,11 @@ from isoate._util.arrays import Floats
 
 
 def pinned_ends(data: EstimationData, outcome: Floats, end_size: int) -> Floats:
-    """Fit the score as if the lowest row were treated and the highest a control."""
+    """Return the inverse-probability-weighted means of the control and the treated outcome.
+
+    The score is fitted as if the row with the lowest index were treated and the highest a control,
+    which keeps it inside (0, 1). The first and last ``end_size`` rows are each averaged beforehand.
+    """
     if data.only_covariate is None:
         order = find_index(data)[1].order
     else:
@@ -28,7 +32,7 @@ def pinned_ends(data: EstimationData, outcome: Floats, end_size: int) -> Floats:
     pinned = treated.copy()
     pinned[0] = 1.0
     pinned[-1] = 0.0
-    # Where the ends overlap, both means are taken first and the upper one is written last.
+    # The two ends may overlap in a small sample, so compute both means before writing either.
     low = pinned[:end_size].mean()
     high = pinned[-end_size:].mean()
     pinned[:end_size] = low

@@ -43,7 +43,7 @@ class PublishedCell:
     seed: int
 
     def __call__(self, number: int) -> Floats:
-        """Return one sample's estimate, and whether its two basic intervals cover."""
+        """Return one sample's estimate, and whether its 90% and 95% basic intervals cover."""
         design = DESIGNS[self.design]
         rng = stream(self.seed, SAMPLES, zlib.crc32(self.design.encode()), self.n, number)
         outcome, treated, *covariates = design.generate(self.n, rng).values()
@@ -62,13 +62,15 @@ class PublishedCell:
             drawn = resample(stack, replace(QUIET, n_boot=self.n_boot, seed=resolve_seed(rng)))
             assert drawn is not None
             draws = np.diff(drawn.values(stack))
+            # The basic bootstrap interval is [2 t - q(1 - alpha / 2), 2 t - q(alpha / 2)].
             basic = 2 * effect - np.nanquantile(draws, [[0.95, 0.05], [0.975, 0.025]])
             covers = [low <= design.truth <= high for low, high in basic]
         return np.array([effect, *covers])
 
     def simulate(self, n_jobs: int | None) -> dict[str, tuple[float, float]]:
         """Return each statistic with its Monte Carlo error, and the count of failed samples."""
-        cost = (self.n + 10_000) * (self.n_boot + 10)  # in rows: each call has an overhead
+        # The rough cost of a sample, in rows handled; the constants stand for fixed overheads.
+        cost = (self.n + 10_000) * (self.n_boot + 10)
         rows = np.array(list(parallel_map(self, self.n_samples, cost, n_jobs)))
         failed = np.isnan(rows[:, 0])
         estimates, covers_90, covers_95 = rows[~failed].T
@@ -81,6 +83,7 @@ class PublishedCell:
         return {**figures, "failed": (float(failed.sum()), 0.0)}
 
     def _statistic(self, outcome: Floats) -> Callable[[EstimationData], Floats]:
+        """Return the function that gives the two mean outcomes, from the estimator's name."""
         power = re.fullmatch(r"isotonic N\^\((\d+)/(\d+)\)", self.estimator)
         if power:
             end_size = floor_power(self.n, int(power[1]), int(power[2]))

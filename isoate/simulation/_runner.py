@@ -133,6 +133,18 @@ def monte_carlo(
     -------
     MonteCarloResults
 
+    Raises
+    ------
+    OptionError
+        If the design is unknown, or an estimator returns no estimate of the design's estimand.
+    DataError
+        If an estimator fails on every sample.
+
+    See Also
+    --------
+    Design : Define your own data-generating process.
+    replicate : Simulate the tables of Xu and Otsu's paper.
+
     Examples
     --------
     >>> adjusted = {"adjusted": (IsotonicMatching, {"adjust": True})}
@@ -153,7 +165,8 @@ def monte_carlo(
     seed = resolve_seed(rng)
     task = partial(_fit_sample, design, fitters, n, alpha, seed)
     with progress_bar(n_samples, "Samples", progress) as advance:
-        cost = (5 * n + 30_000) * len(fitters)  # in rows of a bootstrap draw
+        # The rough cost of a sample, in the units of a bootstrap draw's rows.
+        cost = (5 * n + 30_000) * len(fitters)
         batches = list(parallel_map(task, n_samples, cost, n_jobs, advance))
     columns = ["sample", "estimator", "estimate", "std_err", "covers", "warnings", "error"]
     fits = pd.DataFrame([row for batch in batches for row in batch], columns=columns)
@@ -199,11 +212,13 @@ def _fit(
 
 
 def _fitter(design: Design, name: str, estimator: Any) -> _Fitter:
+    """Turn an entry of ``estimators`` into a function ``f(data, seed)`` that returns results."""
     is_pair = isinstance(estimator, tuple) and len(estimator) == 2
     model, options = estimator if is_pair else (estimator, {})
     if isinstance(model, type) and issubclass(model, Model) and isinstance(options, Mapping):
         given = {"estimand": design.estimand, "weights": design.weights, "groups": design.groups}
-        # The formula's functions are those that the design's own module can see.
+        # Look up the formula's functions in the module that defines the design. Pass only those
+        # that it mentions, since they are pickled for the workers.
         names = {
             key: value
             for key, value in getattr(design.generate, "__globals__", {}).items()

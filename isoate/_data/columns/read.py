@@ -1,4 +1,4 @@
-"""Bring one column of any dtype to a plain form, and find its missing values."""
+"""Convert a column of any dtype to one of a few standard types, and find its missing values."""
 
 from dataclasses import dataclass, replace
 from decimal import Decimal
@@ -16,18 +16,26 @@ from isoate._util.findings import counted
 from isoate.exceptions import DataError
 
 XPT_ZERO = 16.0**-65
-"""What pandas makes of a zero in a SAS transport file: 5.4e-79."""
+"""pandas reads a zero in a SAS transport (XPT) file as this number, about 5.4e-79."""
 
 
 @dataclass(frozen=True)
 class Column:
-    """A column as floats, int64, bool, a Categorical, or pandas' array of dates.
+    """A column of floats, int64, booleans, categories or dates, with a mask of its missing values.
 
-    ``is_text`` marks a Categorical that we made from text, which may yet be numbers.
-    ``blanks`` counts the missing values that were blank text, and ``xpt_zeros`` the zeros
-    that were ``XPT_ZERO``. float32 stays narrow, for comparisons: ``require_numbers`` widens
-    it. ``is_half`` marks float32 that was float16. ``sources`` are the columns that a term's
-    values were computed from.
+    Attributes
+    ----------
+    is_text
+        The values were strings, which are held as a Categorical but may still spell numbers.
+    blanks
+        How many of the missing values were blank strings.
+    xpt_zeros
+        How many zeros were read as ``XPT_ZERO``.
+    is_half
+        The values were float16, and are held as float32. float32 itself is not widened, so that
+        ``dose > 0.2`` gives what it gives in pandas; ``require_numbers`` widens it.
+    sources
+        For a formula's term, the raw columns that it was computed from.
     """
 
     name: str
@@ -50,7 +58,7 @@ class Column:
         return not self.is_labels and not isinstance(self.values, np.ndarray)
 
     def as_read(self) -> Any:
-        """Return the values for a table, with text as text again."""
+        """Return the values for a DataFrame, with a text column as strings again."""
         return np.asarray(self.values, dtype=object) if self.is_text else self.values
 
     def take(self, rows: Ints | None) -> "Column":
@@ -65,14 +73,14 @@ class Column:
 
 
 def read_column(name: str, raw: Any) -> Column:
-    """Copy a column into plain form. Narrow integers widen, so that powers cannot wrap."""
+    """Copy a column into a standard type. Small integers become int64, to avoid overflow."""
     series = _as_series(name, raw)
     dtype = series.dtype
     missing = series.isna().to_numpy(bool)
     if isinstance(dtype, pd.CategoricalDtype):
-        labels = [_plain_label(label) for label in dtype.categories]
+        labels = [_python_label(label) for label in dtype.categories]
         codes = series.cat.codes.to_numpy()
-        return _labelled(name, codes, labels, ordered=bool(dtype.ordered))
+        return _categorical_column(name, codes, labels, ordered=bool(dtype.ordered))
     if types.is_complex_dtype(dtype):
         raise DataError(f"{name!r} must hold real numbers or labels; found complex numbers.")
     if types.is_bool_dtype(dtype):
@@ -93,7 +101,7 @@ def read_column(name: str, raw: Any) -> Column:
 
 
 def restore_zeros(values: np.ndarray) -> int:
-    """Turn ``XPT_ZERO`` into zero in an array of our own, and count the changes."""
+    """Replace ``XPT_ZERO`` by zero in place, and return the number of changes."""
     if values.dtype != np.float64:
         return 0
     found = values == XPT_ZERO
@@ -129,7 +137,7 @@ def check_finite(name: str, values: np.ndarray) -> None:
 
 
 def check_identifiers(column: Column) -> None:
-    """Refuse identifiers that are floats with more digits than a float holds."""
+    """Raise if float identifiers are so large that consecutive integers are rounded together."""
     values = column.values
     if not isinstance(values, np.ndarray) or values.dtype.kind != "f":
         return
@@ -161,7 +169,8 @@ def _as_series(name: str, raw: Any) -> pd.Series:
     return pd.Series(raw, copy=False)
 
 
-def _plain_label(label: Any) -> Any:
+def _python_label(label: Any) -> Any:
+    """Convert a label to a built-in bool, int, float or str."""
     if isinstance(label, bool | np.bool_):
         return bool(label)
     is_whole_decimal = isinstance(label, Decimal) and label == label.to_integral_value()
@@ -173,17 +182,19 @@ def _plain_label(label: Any) -> Any:
 
 
 def _from_objects(name: str, series: pd.Series) -> Column:
+    """Read a column of Python objects as text, booleans, integers or floats."""
     try:
         codes, uniques = _factorized(series)
     except (TypeError, NotImplementedError):
         raise DataError(
             f"{name!r} must hold one number or label a row; found lists or other containers."
         ) from None
-    labels = [_plain_label(label) for label in uniques]
+    labels = [_python_label(label) for label in uniques]
     kinds = set(map(type, labels))
     if str in kinds or (kinds == {int} and max(map(abs, labels)) >= 2**63):
-        return _labelled(name, codes, labels, is_text=True)
+        return _categorical_column(name, codes, labels, is_text=True)
     dtype = bool if kinds == {bool} else np.int64 if kinds == {int} else np.float64
+    # A missing value has the code -1, which picks the 0 at the end.
     values = np.array([*labels, 0], dtype=dtype)[codes]
     return Column(name, values, codes < 0, xpt_zeros=restore_zeros(values))
 
@@ -196,9 +207,10 @@ def _factorized(series: pd.Series) -> tuple[Ints, pd.Index]:
         return pd.factorize(series.mask(is_missing))
 
 
-def _labelled(
+def _categorical_column(
     name: str, codes: Ints, labels: list[Any], is_text: bool = False, ordered: bool = False
 ) -> Column:
+    """Build a categorical column, in which equal labels are merged and blank ones are missing."""
     zeros = 0
     if XPT_ZERO in labels:
         zeros = int(np.count_nonzero(codes == labels.index(XPT_ZERO)))

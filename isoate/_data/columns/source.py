@@ -19,6 +19,7 @@ class Source:
     """A pandas or polars frame, an Arrow table, a record array or a dict of arrays."""
 
     def __init__(self, data: Any) -> None:
+        # Whether the rows have a pandas index, against which other arrays are checked.
         self.labelled = isinstance(data, pd.DataFrame)
         if isinstance(data, pd.DataFrame):
             self.names = list(data.columns)
@@ -32,12 +33,13 @@ class Source:
             self.names = _column_names(data)
             self.index = pd.RangeIndex(len(data))
         self._data = data
-        self.is_matched = False  # from then on, a missing column may be one that came too late
+        # Set once a match holds this copy. An unknown column may then have been added since.
+        self.is_matched = False
 
     @classmethod
     def copy_of(cls, data: Any) -> "Source":
-        """Hold a table as it is now, for a model that reads some of its columns later."""
-        cls(data)  # refuses what is no table, before any copying
+        """Copy a table, so that the user's later edits cannot change columns that we read later."""
+        cls(data)  # check that it is a table before copying it
         return cls(copy.deepcopy(dict(data) if isinstance(data, Mapping) else data))
 
     def find(self, name: Any) -> Any:
@@ -51,7 +53,7 @@ class Source:
         return None
 
     def column(self, name: Any) -> Any:
-        """Return one column as the user holds it."""
+        """Return one column, in the type that the user's table has."""
         if name not in self.names:
             raise self.not_found(name, in_formula=False)
         if self.names.count(name) > 1:
@@ -70,15 +72,15 @@ class Source:
         return data if isinstance(data, pd.DataFrame) else pd.DataFrame(data)
 
     def aligned(self, role: str, values: Any) -> Any:
-        """Return values from outside the table, once they are known to match its rows."""
+        """Check that an array has the table's length and row index, and return it."""
         index = common_index({role: values})
         if len(index) != len(self.index):
             raise DataError(
                 f"{role} must have one value for each of the data's "
                 f"{counted(len(self.index))}; found {len(index):,}."
             )
-        if self.labelled and _has_labels(values) and not index.equals(self.index):
-            raise _different_labels("the data", role)
+        if self.labelled and _has_index(values) and not index.equals(self.index):
+            raise _index_mismatch_error("the data", role)
         return values
 
     def select(self, subset: Any) -> Ints:
@@ -105,7 +107,7 @@ class Source:
         return np.flatnonzero(self.index.isin(values))
 
     def not_found(self, name: Any, in_formula: bool = True) -> FormulaError:
-        """Explain a name that is no column, with the likely cause."""
+        """Build the error for an unknown column name, with its likely cause."""
         advice = self._advice(name, in_formula)
         if self.is_matched:
             advice += (
@@ -135,7 +137,9 @@ class Source:
         by_text = dict(zip(labels, self.names, strict=True))
         close = [by_text[text] for text in nearest(name, labels)]
         if close:
-            return f"Did you mean {' or '.join(map(_as_typed if in_formula else shown, close))}?"
+            return (
+                f"Did you mean {' or '.join(map(_as_in_formula if in_formula else shown, close))}?"
+            )
         return f"The columns are {listed(self.names, most=10)}."
 
 
@@ -160,9 +164,10 @@ def as_pandas(values: Any) -> Any:
     if found.dtype in (narwhals.Int128, narwhals.UInt128, narwhals.Object):  # Arrow lacks these
         return pd.Series(found.to_list(), name=found.name, dtype=object)
     if found.dtype == narwhals.Categorical and found.implementation.is_polars():
-        # Its levels are a pool that all columns share, in the order in which they were first seen.
+        # polars shares one set of levels among all columns, in order of first appearance. Going
+        # through strings gives this column its own levels, sorted.
         return as_pandas(found.cast(narwhals.String).to_native()).astype("category")
-    # Arrow's own column stays in its chunks, which it cannot join if their levels hold a null.
+    # Pass an Arrow column as it is: to_arrow() joins its chunks, which fails if a level is null.
     column = _from_arrow(values if found.implementation.is_pyarrow() else found.to_arrow())
     column = column.rename(found.name)
     return column.cat.as_ordered() if found.dtype == narwhals.Enum else column
@@ -179,7 +184,7 @@ def _from_arrow(array: Any) -> pd.Series:
         # pyarrow 15 cannot convert unsigned codes.
         signed = pyarrow.dictionary(pyarrow.int64(), array.type.value_type, array.type.ordered)
         array = array.cast(signed)
-    # Whole numbers with a gap would become floats, in which long identifiers merge.
+    # Integers with a null would become floats, which cannot hold long identifiers exactly.
     nullable = {pyarrow.int64(): pd.Int64Dtype(), pyarrow.uint64(): pd.UInt64Dtype()}
     return array.to_pandas(
         date_as_object=False, types_mapper=nullable.get if array.null_count else None
@@ -187,7 +192,7 @@ def _from_arrow(array: Any) -> pd.Series:
 
 
 def common_index(arrays: Mapping[Any, Any]) -> pd.Index:
-    """Return the row labels that some arrays share, or refuse them."""
+    """Check that some arrays have the same length and row index, and return that index."""
     lengths = {}
     for name, values in arrays.items():
         if hasattr(values, "toarray"):
@@ -201,25 +206,25 @@ def common_index(arrays: Mapping[Any, Any]) -> pd.Index:
     if len(set(lengths.values())) > 1:
         found = listed((f"{name}: {n:,}" for name, n in lengths.items()), quote=False)
         raise DataError(f"All arrays must have the same number of rows; found {found}.")
-    labelled = [(name, each.index) for name, each in arrays.items() if _has_labels(each)]
+    labelled = [(name, each.index) for name, each in arrays.items() if _has_index(each)]
     for name, index in labelled[1:]:
         if not index.equals(labelled[0][1]):
-            raise _different_labels(labelled[0][0], name)
+            raise _index_mismatch_error(labelled[0][0], name)
     return labelled[0][1] if labelled else pd.RangeIndex(next(iter(lengths.values())))
 
 
-def _has_labels(values: Any) -> bool:
+def _has_index(values: Any) -> bool:
     return isinstance(values, pd.Series | pd.DataFrame)
 
 
-def _different_labels(first: str, second: str) -> DataError:
+def _index_mismatch_error(first: str, second: str) -> DataError:
     return DataError(
         f"{first} and {second} must have the same row index, in the same order; theirs "
         "differ. Align them with .loc, or pass .to_numpy() to pair rows by position."
     )
 
 
-def _as_typed(name: object) -> str:
+def _as_in_formula(name: object) -> str:
     plain = isinstance(name, str) and name.isidentifier() and not keyword.iskeyword(name)
     return repr(name) if plain else f"Q({name!r})"
 

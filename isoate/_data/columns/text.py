@@ -1,4 +1,4 @@
-"""Notice values that are not what they seem: numbers as text, twin labels and missing codes."""
+"""Detect miscoded data: numbers stored as text, near-duplicate labels and missing-value codes."""
 
 import re
 import unicodedata
@@ -33,22 +33,23 @@ _FEW_LABELS = 10
 
 
 def as_number(label: Any) -> float | None:
-    """Read a label as a number, if it has exactly one reading."""
+    """Read a label as a number. Return None for other text, or an ambiguous pattern like '1,5'."""
     if not isinstance(label, str):
         return float(label)
     return float(label) if _NUMBER.fullmatch(label.strip()) else None
 
 
 def as_code(label: Any) -> float:
-    """Read a label as a number, with yes as 1 and no as 0; NaN if it is none."""
+    """Read a label as a number, with yes as 1 and no as 0. Any other text gives NaN."""
     number = YES_OR_NO.get(str(label).strip().lower(), as_number(label))
     return np.nan if number is None else number
 
 
 def numbers_in(column: Column) -> Floats | None:
-    """Return a column of labels as numbers, or None if it is really labels.
+    """Return a categorical column as numbers, or None if its labels are true categories.
 
-    Text that is partly numbers is refused: a dummy for each value would be wrong.
+    A mix of numbers and text raises an error. It is most likely a numeric column with stray text,
+    for which one dummy a value would be wrong.
     """
     labels = list(column.values.categories)
     numbers = [as_number(label) for label in labels]
@@ -62,7 +63,7 @@ def numbers_in(column: Column) -> Floats | None:
 
 
 def refuse_numbers_as_levels(column: Column) -> None:
-    """Refuse a categorical dtype that a file reader seems to have made of numbers."""
+    """Raise if a categorical column seems to be a numeric one that was misread from a file."""
     _refuse_partly_labelled(column, fewest_numbers=2)
     texts = [each.strip() for each in column.values.categories if isinstance(each, str)]
     numbers = [text for text in texts if _FORMATTED_NUMBER.fullmatch(text)]
@@ -75,7 +76,10 @@ def refuse_numbers_as_levels(column: Column) -> None:
 
 
 def numeric_level_notes(column: Column) -> list[Finding]:
-    """Warn of the ordered numbers that read_stata makes when no row has a labelled value."""
+    """Warn of an ordered categorical with many numeric levels.
+
+    ``read_stata`` makes one of a numeric column that has value labels which no row uses.
+    """
     levels = column.values.categories
     if not column.values.ordered or len(levels) <= _FEW_LABELS or any(map(_is_text, levels)):
         return []
@@ -88,7 +92,7 @@ def numeric_level_notes(column: Column) -> list[Finding]:
 
 
 def require_numbers(role: str, column: Column) -> Floats:
-    """Return a column that can only be meant as numbers."""
+    """Return a column as finite float64 values, or raise an error that names its ``role``."""
     if column.is_dates:
         raise dates_error(column.name)
     values = numbers_in(column) if column.is_labels else column.values.astype(float, copy=False)
@@ -103,7 +107,7 @@ def require_numbers(role: str, column: Column) -> Floats:
 
 
 def dates_error(name: str, examples: str = "") -> DataError:
-    """Explain that dates have no single reading."""
+    """Build the error for dates, which the user must convert to numbers or categories."""
     return DataError(
         f"{name!r} must hold numbers or labels; found dates or times{examples}. Convert it "
         "to a number, such as a year or days since a start, or write C() around it for "
@@ -112,7 +116,7 @@ def dates_error(name: str, examples: str = "") -> DataError:
 
 
 def plain_spelling(label: Any) -> str:
-    """Write a label without its letter case, spaces, wide letters or final stop."""
+    """Normalise a label for comparison: ignore case, spaces, Unicode width and a final stop."""
     text = "".join(unicodedata.normalize("NFKC", str(label)).split()).casefold()
     return text.rstrip(".") or text
 
@@ -146,7 +150,7 @@ def label_notes(column: Column) -> list[Finding]:
 
 
 def reading_notes(column: Column) -> list[Finding]:
-    """Say what reading changed: blank text to missing, and a transport file's zeros to zero."""
+    """Report blank text read as missing, bytes that are not UTF-8, and restored XPT zeros."""
     text = f"{column.name!r} is blank in {counted(column.blanks)}, and a blank counts as missing."
     remedy = "If it is a level, give it a name."
     notes = [Finding(text, DataWarning, remedy)] if column.blanks else []
@@ -174,6 +178,7 @@ def _is_text(label: object) -> bool:
 
 
 def _refuse_partly_labelled(column: Column, fewest_numbers: int) -> None:
+    """Raise if the levels mix numbers and text, as when only some values have a value label."""
     levels = column.values.categories
     labels = list(filter(_is_text, levels))
     numbers = [each for each in levels if not isinstance(each, str | bool)]
@@ -188,6 +193,7 @@ def _refuse_partly_labelled(column: Column, fewest_numbers: int) -> None:
 
 
 def _refuse_number_like(name: str, labels: list[Any], numbers: list[float | None]) -> None:
+    """Raise if text looks like dates, or like formatted numbers such as '1,200' or '5 kg'."""
     texts = [str(label).strip() for label in labels]
     dates = [text for text in texts[:1000] if _DATE.fullmatch(text)]
     if dates:
@@ -205,17 +211,20 @@ def _refuse_number_like(name: str, labels: list[Any], numbers: list[float | None
         )
 
 
+# Usual missing-value codes in surveys: 7, 8, 9, 97, 99, 990, 777, 99.9 and so on; and their
+# negatives, as well as -1 to -9.
 _HIGH_CODE = re.compile(r"[789]|9+[4-9]|9{2,}[0-3]|6{2,}|7{2,}|8{2,}|9+\.9*[789]")
 _LOW_CODE = re.compile(rf"-([1-9]|{_HIGH_CODE.pattern})")
-_SINGLES_OUT = r"([=!]=|[<>]=?|(replace|isin|map)\([^)]*)(?<![\d.-])"
+# What precedes a value that a formula handles explicitly, as in x == 99 or x.replace(99, 0).
+_EXPLICIT_TEST = r"([=!]=|[<>]=?|(replace|isin|map)\([^)]*)(?<![\d.-])"
 _MOST_CODES = 6
 _MANY_ROWS = 5
 
 
 def code_notes(column: Column, terms: Iterable[str] = ()) -> tuple[list[Finding], Flags | None]:
-    """Warn of repeated codes in a column, and mark their rows.
+    """Warn of apparent missing-value codes, such as 999, and return a mask of their rows.
 
-    A code that one of ``terms`` singles out, as in ``I(x == 99)``, is known to the user.
+    A code that one of ``terms`` handles explicitly, as in ``I(x == 99)``, is not reported.
     """
     values = _numbers(column)
     if values is None:
@@ -224,13 +233,13 @@ def code_notes(column: Column, terms: Iterable[str] = ()) -> tuple[list[Finding]
     codes = {
         code: count
         for code, count in find_codes(values).items()
-        if not re.search(rf"{_SINGLES_OUT}{re.escape(_text(code))}\b", written)
+        if not re.search(rf"{_EXPLICIT_TEST}{re.escape(_digits(code))}\b", written)
     }
     if not codes:
         return [], None
     rows = np.isin(values, list(codes))
     others = values[~rows]
-    found = " and ".join(f"{_text(code)} in {counted(count)}" for code, count in codes.items())
+    found = " and ".join(f"{_digits(code)} in {counted(count)}" for code, count in codes.items())
     text = (
         f"{column.name!r} is {found}, apart from its other values, which run from "
         f"{others.min():.6g} to {others.max():.6g}. That looks like a missing-value code, but it "
@@ -245,68 +254,78 @@ def code_notes(column: Column, terms: Iterable[str] = ()) -> tuple[list[Finding]
 def variable_code_notes(column: Column) -> list[Finding]:
     """Warn of codes in an outcome or treatment, or in the columns that it was computed from."""
     notes = [n for each in column.sources or [column] for n in code_notes(each, [column.name])[0]]
-    if len(notes) == 1 and notes[0].row:  # the check of single rows knows the term's name only
+    # Key the note by the term's name, which is the name that the check of influential rows uses.
+    if len(notes) == 1 and notes[0].row:
         return [replace(notes[0], row=(column.name, notes[0].row[1]))]
     return notes
 
 
 def find_codes(values: np.ndarray) -> dict[np.number, int]:
-    """Count the values at either end that are spelt as codes and stand apart from the rest."""
+    """Return the apparent missing-value codes in a column, each with its number of rows.
+
+    The k most extreme distinct values at one end count as codes if all look like codes, one of them
+    is repeated, and they lie apart from the other values.
+    """
     if not len(values):
         return {}
     ends = (-1, values.min(), _LOW_CODE), (1, values.max(), _HIGH_CODE)
-    suspects = [(sign, form) for sign, end, form in ends if form.fullmatch(_text(end))]
+    suspects = [(sign, pattern) for sign, end, pattern in ends if pattern.fullmatch(_digits(end))]
     if not suspects:  # the usual case, which needs no sort
         return {}
     levels, counts = np.unique(values, return_counts=True)
     found: dict[np.number, int] = {}
-    for sign, form in suspects:
+    for sign, pattern in suspects:
+        # Mirror the low end, so that the candidates are always the last and largest values.
         ordered = levels[::sign]
         sizes = counts[::sign]
-        rising = sign * ordered.astype(float)
-        deepest = 0
-        for depth in range(1, min(_MOST_CODES, len(levels) - 2) + 1):
-            if not form.fullmatch(_text(ordered[-depth])):
+        ascending = sign * ordered.astype(float)
+        n_codes = 0
+        for k in range(1, min(_MOST_CODES, len(levels) - 2) + 1):
+            if not pattern.fullmatch(_digits(ordered[-k])):
                 break
-            if sizes[-depth:].max() > 1 and (
-                _lies_past_a_gap(rising, sizes, depth)
-                or (sign < 0 and _breaks_the_sign(levels, counts, depth))
+            if sizes[-k:].max() > 1 and (
+                _is_separated(ascending, sizes, k)
+                or (sign < 0 and _are_isolated_negatives(levels, counts, k))
             ):
-                deepest = depth
-        if deepest:
-            found |= zip(ordered[-deepest:], sizes[-deepest:].tolist(), strict=True)
+                n_codes = k
+        if n_codes:
+            found |= zip(ordered[-n_codes:], sizes[-n_codes:].tolist(), strict=True)
     return dict(sorted(found.items())) if len(found) < len(levels) else {}
 
 
-def _lies_past_a_gap(levels: np.ndarray, counts: Ints, depth: int) -> bool:
-    """Tell the highest levels from a top-code or a tail, which the other values run up to."""
-    rest = levels[:-depth]
-    code = levels[-depth]
-    count = counts[-depth:].sum()
+def _is_separated(levels: np.ndarray, counts: Ints, k: int) -> bool:
+    """Tell whether the k highest values lie beyond a gap, unlike a top-code or a natural tail."""
+    rest = levels[:-k]
+    code = levels[-k]
+    count = counts[-k:].sum()
     gap = code - rest[-1]
+    # The gap must be at least four times the usual spacing of the values just below it.
     if gap < 4 * np.median(np.diff(rest[-7:])):
         return False
-    if abs(code) < 10 and (count < _MANY_ROWS or counts[-depth - 1] < _MANY_ROWS):
-        return False  # small counts trail off in this way
+    if abs(code) < 10 and (count < _MANY_ROWS or counts[-k - 1] < _MANY_ROWS):
+        return False  # a count variable often has such gaps in its tail
     if gap >= rest[-1] - rest[0]:
         return True
-    # Were the values real, the gap would hold rows, to judge by those below it or those above.
-    below = counts[:-depth][rest > rest[-1] - gap].sum()
+    # A gap narrower than the data's range is suspect only if it should hold many rows, judging by
+    # the rows in an equally wide interval below it, or by the frequency of the codes.
+    below = counts[:-k][rest > rest[-1] - gap].sum()
     return bool(count >= _MANY_ROWS and (below >= 20 or count * gap >= 8 * abs(rest[-1]) > 0))
 
 
-def _breaks_the_sign(levels: np.ndarray, counts: Ints, depth: int) -> bool:
-    """Tell whether the lowest levels are the only negative ones, and no tail of the others."""
-    rest = levels[depth:].astype(float)
+def _are_isolated_negatives(levels: np.ndarray, counts: Ints, k: int) -> bool:
+    """Tell whether the k lowest values are negative codes in an otherwise non-negative column."""
+    rest = levels[k:].astype(float)
     if rest[0] < 0:
         return False
-    if rest[0] - levels[depth - 1] >= 4 * max(rest[1] - rest[0], 1):
+    if rest[0] - levels[k - 1] >= 4 * max(rest[1] - rest[0], 1):
         return True
-    if rest[-1] < -4 * float(levels[0]) or counts[:depth].sum() < _MANY_ROWS * (2 * depth - 1):
+    if rest[-1] < -4 * float(levels[0]) or counts[:k].sum() < _MANY_ROWS * (2 * k - 1):
         return False
-    if levels[depth - 1 : depth + 2].tolist() != [-1, 0, 1]:
+    if levels[k - 1 : k + 2].tolist() != [-1, 0, 1]:
         return True
-    minus_one, zero, one = counts[depth - 1 : depth + 2].astype(float)
+    # -1 adjoins 0 and 1, so it may be a real value. Call it a code only if its count is far from
+    # what the counts of 1 and 0 suggest, extrapolated geometrically.
+    minus_one, zero, one = counts[k - 1 : k + 2].astype(float)
     expected = zero * min(zero / one, 1)
     return not expected / 2.5 - 2 * np.sqrt(expected) <= minus_one <= 2 * zero + _MANY_ROWS
 
@@ -318,5 +337,5 @@ def _numbers(column: Column) -> np.ndarray | None:
     return None if column.is_dates or column.values.dtype == bool else column.values
 
 
-def _text(value: np.number) -> str:
+def _digits(value: np.number) -> str:
     return np.format_float_positional(value, trim="-") if value.dtype.kind == "f" else str(value)  # type: ignore[arg-type]

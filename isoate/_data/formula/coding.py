@@ -34,10 +34,11 @@ MAX_COLUMNS = 2000
 
 @dataclass(frozen=True)
 class Coded:
-    """Design columns before screening.
+    """Design columns, before constant and collinear ones are dropped.
 
-    ``sources`` names the raw columns that each design column is made from.
-    ``code_rows`` marks, by raw column, the rows that a note says hold a missing-value code.
+    ``matrix`` has the shape (columns, rows). ``sources`` names the raw columns behind each design
+    column. ``code_rows`` maps a raw column to a mask of the rows that seem to hold a missing-value
+    code.
     """
 
     matrix: Floats
@@ -57,7 +58,7 @@ def check_width(count: int, cause: str = "") -> None:
 
 
 class Coder:
-    """Codes the rows of a sample, and then new rows in the same way."""
+    """Builds the design matrix of some terms: `learn` on the sample, then `apply` to new rows."""
 
     def __init__(self, terms: Sequence[FormulaTerm], scope: Scope) -> None:
         self.terms = tuple(terms)
@@ -68,30 +69,32 @@ class Coder:
         self._design_info: Any = None
 
     def unlearnt(self) -> "Coder":
-        """Return a coder of the same terms that has seen no rows."""
-        twin = copy.copy(self)
-        twin.factors = {code: factor.unlearnt() for code, factor in self.factors.items()}
-        twin.levels = {}
-        twin._design_info = None
-        return twin
+        """Return a copy without the levels, knots and means that were taken from the sample."""
+        fresh = copy.copy(self)
+        fresh.factors = {code: factor.unlearnt() for code, factor in self.factors.items()}
+        fresh.levels = {}
+        fresh._design_info = None
+        return fresh
 
     def labels(self, name: str, columns: Mapping[Any, Column]) -> pd.Categorical:
-        """Evaluate a categorical factor, within the levels that were learnt."""
+        """Evaluate a categorical factor. A level that the sample did not have is an error."""
         labels = _labels(self.factors[name].evaluate(columns))
         return _with_levels(
             name, labels, self.levels[name], "the levels that the model was fitted on"
         )
 
     def learn(self, columns: Mapping[Any, Column]) -> Coded:
-        """Fix the levels and the coding on the sample's rows, and code them."""
+        """Take the levels, contrasts and knots from the sample's rows, and build their design."""
         if not self.terms:
             return Coded(np.empty((0, 1)), [], [], [])
         notes: list[Finding] = []
         data = {}
+        # One row of each factor, which is all that patsy needs to choose the contrasts.
         template = {}
         widths = {name: factor.spline_width(columns) for name, factor in self.factors.items()}
         splines = [name for name, width in widths.items() if width]
-        # Splines come last, when the size of every product is known.
+        # Evaluate splines last. The other factors' widths are then known, so a design that is too
+        # wide is refused before any basis is built.
         for name in sorted(self.factors, key=splines.__contains__):
             if splines and name == splines[0]:
                 self._check_width(widths)
@@ -109,7 +112,7 @@ class Coder:
         code_rows = {}
         for key in self.keys:
             notes += label_notes(columns[key])
-            if self._counts_as_number(key):
+            if self._is_used_as_number(key):
                 terms_of_key = [name for name, each in self.factors.items() if key in each.keys]
                 found, mask = code_notes(columns[key], terms_of_key)
                 notes += found
@@ -160,13 +163,14 @@ class Coder:
         self.levels[name] = list(used.categories)
         return used
 
-    def _counts_as_number(self, key: Any) -> bool:
+    def _is_used_as_number(self, key: Any) -> bool:
         return any(
             key in factor.number_keys and not (factor.is_bare and name in self.levels)
             for name, factor in self.factors.items()
         )
 
     def _is_read_as_numbers(self, key: Any, column: Column) -> bool:
+        """Tell whether some numeric factor converts this text column to numbers."""
         as_number = any(
             name not in self.levels and (key, False) in factor.inputs.values()
             for name, factor in self.factors.items()
@@ -174,7 +178,10 @@ class Coder:
         return as_number and numbers_in(column) is not None
 
     def _check_width(self, widths: Mapping[str, int]) -> None:
-        """Bound the width from below; patsy allocates levels-squared to find it exactly."""
+        """Check a lower bound on the number of columns.
+
+        The exact number needs patsy's contrast matrices, whose memory is quadratic in the levels.
+        """
         total = 0
         for term in self.terms:
             sizes = [len(self.levels[code]) for code in term if code in self.levels]
@@ -187,6 +194,7 @@ class Coder:
         check_width(total)
 
     def _build(self, data: Mapping[str, Any]) -> Floats:
+        # Incomplete rows are gone already, so patsy need not look for them.
         keep_all = patsy.NAAction(NA_types=[])
         with np.errstate(all="ignore"):
             (matrix,) = patsy.build_design_matrices([self._design_info], data, keep_all)
@@ -226,13 +234,14 @@ def labels_of(column: Column) -> pd.Categorical:
     levels: list[Any] = list(map(str, uniques)) if column.is_dates else uniques.tolist()
     if uniques.dtype.kind == "f":
         check_finite(column.name, uniques)
-        # One NaN turns integers into floats; the levels keep their names.
+        # pandas stores integers as floats if one is missing. Name the level 1, and not 1.0.
         if all(level.is_integer() for level in levels):
             levels = list(map(int, levels))
     return pd.Categorical.from_codes(codes, pd.Index(levels, dtype=object))
 
 
 def _with_levels(name: str, labels: pd.Categorical, levels: list[Any], rule: str) -> Any:
+    """Recode ``labels`` to the given ``levels``. ``rule`` describes those in an error."""
     position = {level: code for code, level in enumerate(levels)}
     labels = labels.remove_unused_categories()
     if len(position) < len(levels):
@@ -255,11 +264,11 @@ class TermCovariates:
         self.columns = {key: scope.columns[key] for key in self.coder.keys}
 
     def unlearnt(self) -> "TermCovariates":
-        """Return covariates that can be coded on other rows."""
-        twin = copy.copy(self)
-        twin.coder = self.coder.unlearnt()
-        twin.columns = dict(self.columns)
-        return twin
+        """Return a copy whose levels, knots and means will be taken anew from other rows."""
+        fresh = copy.copy(self)
+        fresh.coder = self.coder.unlearnt()
+        fresh.columns = dict(self.columns)
+        return fresh
 
     def missing(self) -> dict[str, Flags]:
         """Mark the missing values of each column."""
@@ -275,7 +284,7 @@ class TermCovariates:
 
 
 class TableCovariates(TermCovariates):
-    """Every column of a table, where some hold labels."""
+    """Covariates from a table with some categorical columns. Each column is one term."""
 
     def __init__(self, frame: pd.DataFrame) -> None:
         self._names = {f"Q({name!r})": name for name in frame.columns}
@@ -291,7 +300,7 @@ class TableCovariates(TermCovariates):
 
 
 class MatrixCovariates:
-    """Covariates that are numbers already."""
+    """Covariates from a numeric matrix, which need no formula."""
 
     def __init__(self, matrix: Floats, names: list[str]) -> None:
         self.matrix = matrix

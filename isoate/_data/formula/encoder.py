@@ -1,4 +1,4 @@
-"""Code new rows as the sample's rows were coded."""
+"""Build the design matrix for new rows, with the sample's levels, contrasts and knots."""
 
 import re
 from collections.abc import Mapping
@@ -32,7 +32,7 @@ _PLAIN_TERM = re.compile(rf"{_PLAIN_NAME}|C\({_PLAIN_NAME}\)")
 
 @dataclass(frozen=True)
 class NewRows:
-    """The design on the ``complete`` ones of some new rows."""
+    """The design ``columns`` of new data, for the rows at the positions ``complete``."""
 
     index: pd.Index
     complete: Ints
@@ -43,12 +43,14 @@ class NewRows:
 
 @dataclass(frozen=True)
 class Encoder:
-    """What it takes to rebuild the design for other rows.
+    """Rebuilds the design matrix for new rows, as in ``predict``.
 
-    ``inputs`` are the columns that the terms use, and ``kept`` the design columns that passed
-    screening. With ``terms``, ``columns`` holds the sample's raw values: patsy's objects
-    cannot be saved, so after loading the coding is learnt from them again. That runs the terms as
-    Python, so it is refused for a file that is not trusted.
+    ``inputs`` are the raw columns that the terms use. ``kept`` are the positions of the design
+    columns that were neither constant nor collinear.
+
+    patsy's objects cannot be pickled, so a saved encoder has no ``coder``. It keeps the sample's
+    raw ``columns``, and builds the coder from them again. That evaluates the terms as Python, so
+    only plain column names are allowed if the file is not trusted.
     """
 
     inputs: tuple[Any, ...]
@@ -71,19 +73,19 @@ class Encoder:
         )
 
     @property
-    def _given(self) -> list[Any]:
-        """The columns that new rows must have."""
+    def _required(self) -> list[Any]:
+        """The columns that new rows must have: all inputs but our own missingness indicators."""
         flags = {fill.flag for fill in self.fills.values()}
         return [key for key in self.inputs if key not in flags]
 
     def encode(
         self, data: Any, names: Mapping[str, Any], fitted: Floats, exact: ExactStrata | None = None
     ) -> NewRows:
-        """Code new rows. ``fitted`` is the sample's design, against which functions are checked."""
+        """Code new rows. ``fitted`` is the sample's design, which a rebuilt coder must match."""
         if not self.inputs:
             raise FormulaError("A model with no covariates cannot predict. See its propensity.")
         source = self._as_source(data)
-        new = {key: read_column(str(key), source.column(key)) for key in self._given}
+        new = {key: read_column(str(key), source.column(key)) for key in self._required}
         for key, fill in self.fills.items():
             new |= fill.applied(key, new[key])
         strata = [
@@ -99,8 +101,8 @@ class Encoder:
             coded = np.array([require_numbers("The covariate", each) for each in new.values()])
             variables = plain_variables([str(self.inputs[each]) for each in kept], coded[kept])
         else:
-            coder = self.coder or self._relearn(self.terms, names, fitted)
-            self._refuse_pooling(coder)
+            coder = self.coder or self._rebuild_coder(self.terms, names, fitted)
+            self._refuse_dependence_on_other_rows(coder)
             coded = coder.apply(new)
             variables = formula_variables(coder, new)
         check_finite("data", coded)
@@ -113,7 +115,7 @@ class Encoder:
 
     def _as_source(self, data: Any) -> Source:
         data = as_pandas(data)
-        if isinstance(data, pd.Series) and set(self._given) <= set(data.index):
+        if isinstance(data, pd.Series) and set(self._required) <= set(data.index):
             data = data.to_dict()  # one row of a frame
         elif np.isscalar(data):
             data = [data]
@@ -121,18 +123,18 @@ class Encoder:
             single = all(np.ndim(value) == 0 for value in data.values())
             return Source({key: [value] for key, value in data.items()} if single else data)
         if isinstance(data, pd.DataFrame):
-            by_text = {str(key): key for key in self._given}
+            by_text = {str(key): key for key in self._required}
             return Source(data.rename(columns=lambda name: by_text.get(str(name), name)))
         index = common_index({"data": data})
         table, _ = as_table("data", data)
-        if table.shape[1] != len(self._given):
+        if table.shape[1] != len(self._required):
             raise DataError(
-                f"data must have the columns {listed(self._given)}; found {table.shape[1]}."
+                f"data must have the columns {listed(self._required)}; found {table.shape[1]}."
             )
-        frame = pd.DataFrame(table).set_axis(list(self._given), axis=1)
+        frame = pd.DataFrame(table).set_axis(list(self._required), axis=1)
         return Source(frame.set_axis(index))
 
-    def _refuse_pooling(self, coder: Coder) -> None:
+    def _refuse_dependence_on_other_rows(self, coder: Coder) -> None:
         for name, factor in coder.factors.items():
             if factor.uses_other_rows(self.columns):
                 raise FormulaError(
@@ -141,9 +143,10 @@ class Encoder:
                     "standardize() or fixed cut points, or make the term a column."
                 )
 
-    def _relearn(
+    def _rebuild_coder(
         self, terms: tuple[FormulaTerm, ...], names: Mapping[str, Any], fitted: Floats
     ) -> Coder:
+        """Rebuild the coder after loading, and check that it still gives the ``fitted`` design."""
         codes = {code for term in terms for code in term if not _PLAIN_TERM.fullmatch(code)}
         if codes and not self.is_trusted:
             raise FormulaError(

@@ -1,4 +1,4 @@
-"""Evaluate the Python expressions in a formula on clean columns."""
+"""Evaluate the Python expressions in a formula. As in patsy, each is called a *factor*."""
 
 import ast
 import builtins
@@ -61,7 +61,7 @@ class Scope:
         self.names = names
 
     def with_names(self, names: Mapping[str, Any]) -> "Scope":
-        """Return a scope on the same table that also sees some newer variables."""
+        """Return a scope on the same table, in which ``names`` hide the earlier variables."""
         scope = Scope(self.source, ChainMap(names, self.names))  # type: ignore[arg-type]
         scope.columns = {
             key: each for key, each in self.columns.items() if key in self.source.names
@@ -97,10 +97,11 @@ class Scope:
     def find_object(self, name: str, called: bool = False) -> Any:
         """Return a function, module or constant."""
         known = name in _FORMULA_FUNCTIONS
-        value = self.names.get(name, self)
-        # A caller's C or I is some other thing; a caller's own center() is meant.
-        is_ours = called and known and (name in ("C", "I", "Q") or not callable(value))
-        if value is not self and not is_ours:
+        value = self.names.get(name, self)  # self marks an absent name, since None is a value
+        # C(), I() and Q() always mean patsy's. Its other functions, such as center(), give way to a
+        # function of the same name that the user has defined.
+        use_patsy = called and known and (name in ("C", "I", "Q") or not callable(value))
+        if value is not self and not use_patsy:
             return value
         if known:
             return _FORMULA_FUNCTIONS[name]
@@ -115,7 +116,7 @@ class Scope:
         raise self.source.not_found(name)
 
     def holds_text(self, name: str) -> bool:
-        """Tell whether a name is the calling code's text, or its short list of texts."""
+        """Tell whether a variable of the calling code is a string, or a collection of strings."""
         value = None if self.source.find(name) is not None else self.names.get(name)
         if isinstance(value, np.ndarray) and value.shape != (len(self.source.index),):
             value = value.tolist()
@@ -129,7 +130,7 @@ class Scope:
 
 @dataclass(frozen=True)
 class Value:
-    """What a factor evaluates to: one or more columns, and what ``C()`` said of them."""
+    """A factor's evaluated columns. The other fields hold the arguments of any ``C()``."""
 
     columns: tuple[Column, ...]
     is_category: bool = False
@@ -138,7 +139,11 @@ class Value:
 
 
 class Factor:
-    """One expression of a formula, such as ``age``, ``C(sex)`` or ``bs(age, df=4)``."""
+    """One expression of a formula, such as ``age``, ``C(sex)`` or ``bs(age, df=4)``.
+
+    ``inputs`` maps the alias of each use of a column to the column's key, and to whether it is used
+    as labels there. ``is_bare`` is true if the expression is just a column's name.
+    """
 
     def __init__(self, code: str, scope: Scope) -> None:
         self.name = code
@@ -168,11 +173,11 @@ class Factor:
         self._state: dict[str, Any] | None = None
 
     def unlearnt(self) -> "Factor":
-        """Return the factor as it was before it saw rows, without their knots or means."""
-        twin = copy.copy(self)
-        twin.inputs = dict(self.inputs)
-        twin._state = None
-        return twin
+        """Return a copy without the knots and means that its first evaluation stored."""
+        fresh = copy.copy(self)
+        fresh.inputs = dict(self.inputs)
+        fresh._state = None
+        return fresh
 
     @cached_property
     def keys(self) -> list[Any]:
@@ -195,17 +200,18 @@ class Factor:
         if self.is_bare:
             return Value((columns[self.keys[0]],))
         if self._state is None:
-            self._choose_reading(columns)
+            self._choose_text_or_numbers(columns)
         value = self._evaluate(columns, self._compared)
-        is_narrow = any(columns[key].values.dtype == np.float32 for key in self.keys)
-        if is_narrow and value.columns[0].values.dtype.kind != "f":
-            # No arithmetic gives this, so a function has compared the values.
+        has_float32 = any(columns[key].values.dtype == np.float32 for key in self.keys)
+        if has_float32 and value.columns[0].values.dtype.kind != "f":
+            # The result is not a float, so a function must have compared the values. Evaluate again
+            # in float32, where dose > 0.2 gives what it gives in pandas.
             value = self._evaluate(columns, set(self.inputs))
         first = replace(value.columns[0], sources=tuple(columns[key] for key in self.number_keys))
         return replace(value, columns=(first, *value.columns[1:]))
 
     def spline_width(self, columns: Mapping[Any, Column]) -> int:
-        """Bound from below the columns of the factor's spline, unbuilt; 0 if it has none."""
+        """Return a lower bound on the columns of the factor's spline, or 0 if it has none."""
 
         def evaluate(node: ast.expr) -> object:
             used = {each.id for each in ast.walk(node) if isinstance(each, ast.Name)}
@@ -219,6 +225,7 @@ class Factor:
         return spline_width(self._body, evaluate)
 
     def _digits_as_text(self, columns: Mapping[Any, Column]) -> list[str]:
+        """Return the aliases of text columns that spell numbers, such as '1' and '2'."""
         return [
             alias
             for alias, (key, as_label) in self.inputs.items()
@@ -228,8 +235,12 @@ class Factor:
             and numbers_in(columns[key]) is not None
         ]
 
-    def _choose_reading(self, columns: Mapping[Any, Column]) -> None:
-        """Keep digits as text if only then the term varies: a function may expect the text."""
+    def _choose_text_or_numbers(self, columns: Mapping[Any, Column]) -> None:
+        """Decide whether text such as '1' reaches the expression as text or as numbers.
+
+        A user's function may expect either, and the formula does not show which. Numbers are
+        preferred, unless they make the term fail or constant and text makes it vary.
+        """
         digits = self._digits_as_text(columns)
         if not digits:
             return
@@ -249,13 +260,18 @@ class Factor:
         self.inputs = as_numbers
         self._state = None
 
-    def _evaluate(self, columns: Mapping[Any, Column], narrow: set[str]) -> Value:
+    def _evaluate(self, columns: Mapping[Any, Column], keep_float32: set[str]) -> Value:
+        """Evaluate with integers converted to floats, or as integers if that fails.
+
+        Floats come first because integer arithmetic overflows silently. Operations that need
+        integers raise an error on floats, and may be hidden inside a user's function.
+        """
         try:
             with np.errstate(all="ignore"):
                 try:
-                    result = self._run(columns, narrow, as_floats=True)
+                    result = self._run(columns, keep_float32, as_floats=True)
                 except patsy.PatsyError:  # bit operators and indexing need the integers
-                    result = self._run(columns, narrow, as_floats=False)
+                    result = self._run(columns, keep_float32, as_floats=False)
         except patsy.PatsyError as error:
             cause = error.__cause__ or error
             if isinstance(cause, IsoateError):
@@ -264,7 +280,7 @@ class Factor:
                 f"The term {self.name!r} cannot be evaluated: {type(cause).__name__}: "
                 f"{str(cause).rstrip('.')}. Check it against the types of its columns."
             ) from None
-        return self._checked(result, len(columns[self.keys[0]].missing))
+        return self._as_value(result, len(columns[self.keys[0]].missing))
 
     def uses_other_rows(self, columns: Mapping[Any, Column]) -> bool:
         """Tell whether a row's value depends on the rest, as in ``I(x - x.mean())``."""
@@ -273,22 +289,24 @@ class Factor:
         whole = self.evaluate(columns).columns[0].values
         is_real = isinstance(whole, np.ndarray) and whole.dtype.kind == "f"
         ordered = whole if is_real else pd.factorize(whole, sort=True)[0]
+        # Evaluate each extreme row without the others, and see whether its value changes.
         for row in (ordered.argmin(), ordered.argmax()):
             copies = {key: columns[key].take(np.array([row, row])) for key in self.keys}
             try:
                 alone = self.evaluate(copies).columns[0].values[0]
             except IsoateError:
                 return True
-            if is_real and isinstance(alone, float):  # vectorised functions round by position
+            if is_real and isinstance(alone, float):  # allow for rounding error
                 if abs(alone - whole[row]) > 1e-9 * np.abs(whole).max():
                     return True
             elif alone != whole[row]:
                 return True
         return False
 
-    def _run(self, columns: Mapping[Any, Column], narrow: set[str], as_floats: bool) -> Any:
+    def _run(self, columns: Mapping[Any, Column], keep_float32: set[str], as_floats: bool) -> Any:
+        """Evaluate with patsy. The first call stores the state of bs(), center() and the like."""
         data = {
-            alias: _as_input(columns[key], as_label, as_floats, alias in narrow)
+            alias: _as_input(columns[key], as_label, as_floats, alias in keep_float32)
             for alias, (key, as_label) in self.inputs.items()
         }
         state = self._state
@@ -304,9 +322,10 @@ class Factor:
         self._state = state
         return result
 
-    def _checked(self, result: Any, n_rows: int) -> Value:
-        boxed = hasattr(result, "contrast") and hasattr(result, "levels")
-        values = result.data if boxed else result
+    def _as_value(self, result: Any, n_rows: int) -> Value:
+        """Check that the result has one value for each row and no NaN, and split its columns."""
+        is_category = hasattr(result, "contrast") and hasattr(result, "levels")
+        values = result.data if is_category else result
         shape = np.shape(values)
         if len(shape) not in (1, 2) or shape[0] != n_rows:
             raise FormulaError(
@@ -322,10 +341,13 @@ class Factor:
                 f"in {counted(count)}. The log or root of a negative number does this. Recode "
                 "those rows, or make the term a column to have them dropped as missing."
             )
-        return Value(columns, True, result.contrast, result.levels) if boxed else Value(columns)
+        return (
+            Value(columns, True, result.contrast, result.levels) if is_category else Value(columns)
+        )
 
 
-def _as_input(column: Column, as_label: bool, as_floats: bool, narrow: bool) -> pd.Series:
+def _as_input(column: Column, as_label: bool, as_floats: bool, keep_float32: bool) -> pd.Series:
+    """Convert a column to the Series that the expression sees."""
     values = column.values
     numbers = numbers_in(column) if column.is_labels and not as_label else None
     if numbers is not None:
@@ -333,16 +355,23 @@ def _as_input(column: Column, as_label: bool, as_floats: bool, narrow: bool) -> 
     elif column.is_text:
         values = np.asarray(values, dtype=object)
     elif values.dtype == np.float32:
-        # In float64, the float32 nearest to 0.2 is above 0.2.
-        values = values.astype(float if not narrow else np.float16 if column.is_half else "f4")
+        # float32(0.2) exceeds 0.2 once it is widened, so comparisons keep the original precision.
+        values = values.astype(
+            float if not keep_float32 else np.float16 if column.is_half else "f4"
+        )
     elif as_floats and not as_label and isinstance(values, np.ndarray):
-        # Even int64 wraps, in income**4; and True + True is True.
+        # Even int64 overflows in income**4, and for NumPy's booleans True + True is True.
         values = values.astype(float)
     return pd.Series(values, copy=True)
 
 
 class _Binder(ast.NodeTransformer):
-    """Gives each name an alias, so that a column ``C`` and the function ``C`` can meet."""
+    """Replaces each column in an expression by an alias, and records how the column is used.
+
+    Aliases let a column ``C`` and the function ``C`` appear in one formula. ``objects`` holds the
+    functions and constants. ``compared`` holds the aliases inside a comparison, and ``converted``
+    those followed by ``astype``, ``map`` or ``replace``.
+    """
 
     def __init__(self, scope: Scope, tree: ast.AST) -> None:
         self.inputs: dict[str, tuple[Any, bool]] = {}
@@ -361,7 +390,7 @@ class _Binder(ast.NodeTransformer):
     def visit_Call(self, node: ast.Call) -> ast.AST:
         code = ast.unparse(node)
         if code in self._scope.columns and self._scope.source.find(code) is None:
-            return self._input(code, node)  # a design has computed it, as a panel does a lag
+            return self._input(code, node)  # precomputed, like a panel's lag()
         if isinstance(node.func, ast.Name) and node.func.id == "Q" and len(node.args) == 1:
             argument = node.args[0]
             if isinstance(argument, ast.Constant | ast.Name):
@@ -444,7 +473,11 @@ Evaluate = Callable[[ast.expr], object]
 
 
 def spline_width(tree: ast.expr, evaluate: Evaluate) -> int:
-    """Bound from below the columns of the widest spline in an expression; 0 if it has none."""
+    """Return a lower bound on the columns of an expression's widest spline, or 0 if it has none.
+
+    The bound is read from the arguments ``df``, ``knots`` and ``degree``. patsy reveals the width
+    only by building the basis, which for a mistyped ``df`` can exhaust the memory.
+    """
     calls = [node for node in ast.walk(tree) if isinstance(node, ast.Call)]
     return max((_width(call, evaluate) for call in calls), default=0)
 
@@ -455,6 +488,7 @@ def _width(call: ast.Call, evaluate: Evaluate) -> int:
     try:
         function = evaluate(call.func)
         if function is patsy.te:
+            # A tensor product multiplies its margins' widths; a constraint removes one column.
             margins = [max(spline_width(each, evaluate), 1) for each in call.args]
             return max(math.prod(margins) - bool(call.keywords), 1)
         name = next((name for name in _ARGUMENTS if function is getattr(patsy, name)), None)

@@ -1,4 +1,8 @@
-"""Keep rows whose covariates are missing: a category gains a level, and a number a flag."""
+"""The missing-indicator method, for ``missing="indicator"``.
+
+A categorical covariate gains a level for its missing values. A numeric one is filled with its
+median, and gains a 0/1 column that marks the filled rows.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -21,13 +25,13 @@ LEVEL = "(missing)"
 
 @dataclass(frozen=True)
 class Fill:
-    """The number that fills a column's gaps, and the flag's name. A category has neither."""
+    """The value that fills a numeric column, and its indicator's name; None for a category."""
 
     value: float | None = None
     flag: str | None = None
 
     def applied(self, key: Any, column: Column) -> dict[Any, Column]:
-        """Return the column without gaps, and its flag."""
+        """Return the filled column and, if it is numeric, its missingness indicator."""
         gaps = column.missing
         complete = np.zeros(len(column.missing), dtype=bool)
         if self.flag is None:
@@ -46,7 +50,7 @@ class Fill:
 def fill_gaps(
     covariates: TermCovariates, rows: Ints | None
 ) -> tuple[dict[Any, Fill], list[Finding]]:
-    """Fill the covariates in place, and give each flag a term."""
+    """Fill the covariates' missing values in place, and add a term for each indicator."""
     coder = covariates.coder
     fills = {}
     found = []
@@ -62,10 +66,10 @@ def fill_gaps(
         if numbers is None or not any(key in each.number_keys for each in coder.factors.values()):
             fills[key] = Fill()
         else:
-            # A value that occurs is one that every term can be evaluated at.
             flag = f"{column.name}_missing"
             while flag in covariates.columns:
                 flag += "_"
+            # Use the lower median. It is an observed value, so every term is defined at it.
             fills[key] = Fill(float(np.sort(numbers)[(len(numbers) - 1) // 2]), flag)
             code = column_code(flag)
             coder.factors[code] = Factor(code, Scope(Source({flag: column.missing}), {}))

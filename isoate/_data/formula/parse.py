@@ -32,11 +32,11 @@ class Formula:
 
 
 def split_formula(formula: Any) -> tuple[str, str, str]:
-    """Cut at the one ``~`` and the one ``|`` outside brackets and quotes."""
+    """Split at the one ``~`` and the one ``|`` that are outside brackets and quotes."""
     if not isinstance(formula, str):
         raise FormulaError(f"formula must be text; found {shown(formula)}. {EXPECTED_FORM}")
     _refuse_survival(formula)
-    marks = _top_level_marks(formula)
+    marks = _separator_positions(formula)
     found = "".join(formula[position] for position in marks)
     if found != "~|":
         raise FormulaError(
@@ -67,7 +67,7 @@ def read_match_formula(formula: object) -> tuple[str, tuple[FormulaTerm, ...]]:
     if not isinstance(formula, str):
         raise FormulaError(f"formula must be text; found {shown(formula)}. {MATCH_FORM}")
     _refuse_survival(formula)
-    marks = _top_level_marks(formula)
+    marks = _separator_positions(formula)
     found = "".join(formula[position] for position in marks)
     if "|" in found:
         raise FormulaError(
@@ -93,7 +93,7 @@ def read_outcome_code(text: object) -> str:
     if not isinstance(text, str) or not text.strip():
         raise FormulaError(f"The outcome must be a name or a term; found {shown(text)}. {form}")
     _refuse_survival(text)
-    if _top_level_marks(text):
+    if _separator_positions(text):
         raise FormulaError(f"An outcome has no '~' or '|'; found {shown(text)}. {form}")
     return _single_factor("outcome", text.strip(), form)
 
@@ -101,14 +101,14 @@ def read_outcome_code(text: object) -> str:
 def read_terms(text: str, form: str = EXPECTED_FORM) -> tuple[FormulaTerm, ...]:
     """Expand a right-hand side by patsy's rules, without its intercept.
 
-    patsy's own expansion overflows the stack near 500 terms, cannot be stopped at a
-    limit, and lets ``x**2`` and ``x - z`` mean ``x``.
+    We use patsy's parser but not its expansion. That overflows the stack near 500 terms, cannot be
+    stopped at a limit, and silently reads ``x**2`` and ``x - z`` as ``x``.
     """
-    if _top_level_marks(text):
+    if _separator_positions(text):
         raise FormulaError(
             f"A list of covariates has no '~' or '|'; found {shown(text)}. Write it as 'x1 + x2'."
         )
-    if _without_quotes(text).count("+") > 10 * MAX_TERMS:
+    if _mask_quoted(text).count("+") > 10 * MAX_TERMS:
         raise _too_many_terms()
     terms = tuple(term for term in _expand(_parse(text, form)) if term)
     if not terms and text.strip() != "1":
@@ -124,14 +124,16 @@ def _refuse_survival(text: str) -> None:
         )
 
 
-def _without_quotes(text: str) -> str:
+def _mask_quoted(text: str) -> str:
+    """Replace each quoted string by as many underscores, so that positions stay the same."""
     return _QUOTED.sub(lambda match: "_" * len(match[0]), text)
 
 
-def _top_level_marks(text: str) -> list[int]:
+def _separator_positions(text: str) -> list[int]:
+    """Return the positions of ``~`` and ``|`` outside brackets and quotes."""
     marks = []
     depth = 0
-    for match in re.finditer(r"""[][(){}~|"']""", _without_quotes(text)):
+    for match in re.finditer(r"""[][(){}~|"']""", _mask_quoted(text)):
         depth += (match[0] in "([{") - (match[0] in ")]}")
         if depth < 0 or match[0] in "\"'":
             depth = -1
@@ -152,7 +154,7 @@ def _parse(text: str, form: str) -> Any:
             f"R's dot and Stata's prefixes do not work here; found {shown(shorthand[2])}. Name "
             "each covariate, and write a category as C(x) and a product as x:z."
         )
-    if "^" in _without_quotes(text):
+    if "^" in _mask_quoted(text):
         raise FormulaError(
             f"'^' is Python's exclusive or, not a power; found it in {shown(text)}. "
             "Write a square as I(x**2), and an exclusive or as I(a != b)."
@@ -174,7 +176,10 @@ def _single_factor(role: str, text: str, form: str = EXPECTED_FORM) -> str:
 
 
 def _code(node: Any) -> str:
-    """Return patsy's tidy code, or what was typed if that is no Python: it makes 2b '2 b'."""
+    """Return patsy's normalised code if it is valid Python, and otherwise what the user typed.
+
+    patsy turns ``2b`` into ``2 b``, which an error should not quote.
+    """
     return str(node.token.extra if _is_python(node.token.extra) else node.origin.relevant_code())
 
 
@@ -194,6 +199,7 @@ def _too_many_terms() -> LimitError:
 
 
 def _distinct(terms: Iterable[FormulaTerm]) -> list[FormulaTerm]:
+    """Drop repeated terms, where ``a:b`` equals ``b:a``, and enforce the limit on their number."""
     seen: dict[frozenset[str], FormulaTerm] = {}
     for term in terms:
         seen.setdefault(frozenset(term), term)
@@ -207,6 +213,7 @@ def _products(left: list[FormulaTerm], right: list[FormulaTerm]) -> list[Formula
 
 
 def _expand(node: Any) -> list[FormulaTerm]:
+    """Expand a node of patsy's parse tree into a list of terms."""
     # A long sum is a deep chain of left operands, so walk that side in a loop.
     chain = []
     while len(node.args) == 2:
@@ -219,15 +226,16 @@ def _expand(node: Any) -> list[FormulaTerm]:
     elif node.type == "+" or (node.type == "-" and node.args[0].type in ("ZERO", "ONE")):
         terms = _expand(node.args[0])
     else:
-        raise _arithmetic(node)
+        raise _arithmetic_error(node)
     for step in reversed(chain):
         terms = _power(terms, step) if step.type == "**" else _combine(terms, step)
     return terms
 
 
 def _combine(left: list[FormulaTerm], node: Any) -> list[FormulaTerm]:
+    """Apply the node's operator (``+``, ``-``, ``:``, ``*`` or ``/``) to its two operands."""
     if node.type != "+" and node.args[1].type == "NUMBER":
-        raise _arithmetic(node)
+        raise _arithmetic_error(node)
     right = _expand(node.args[1])
     if node.type == "+":
         return _distinct(left + right)
@@ -235,10 +243,10 @@ def _combine(left: list[FormulaTerm], node: Any) -> list[FormulaTerm]:
         removed = {frozenset(term) for term in right if term}
         kept = [term for term in left if frozenset(term) not in removed]
         if removed and len(kept) == len(left):
-            raise _arithmetic(node)
+            raise _arithmetic_error(node)
         return kept
     if () in left + right or (len(left) == 1 and left == right):
-        raise _arithmetic(node)
+        raise _arithmetic_error(node)
     if node.type == "/":
         return _distinct(left + _products([sum(left, ())], right))
     products = _products(left, right)
@@ -246,17 +254,19 @@ def _combine(left: list[FormulaTerm], node: Any) -> list[FormulaTerm]:
 
 
 def _power(base: list[FormulaTerm], node: Any) -> list[FormulaTerm]:
+    """Expand ``(a + b + c)**k`` into all interactions up to order k."""
     exponent = node.args[1]
     whole = exponent.type in ("ONE", "NUMBER") and exponent.token.extra.isdigit()
     if len(base) == 1 or not whole:
-        raise _arithmetic(node)
+        raise _arithmetic_error(node)
     terms = base
     for _ in range(min(int(exponent.token.extra), len(base)) - 1):
         terms = _distinct(terms + _products(base, terms))
     return terms
 
 
-def _arithmetic(node: Any) -> FormulaError:
+def _arithmetic_error(node: Any) -> FormulaError:
+    """Build the error for a formula operator that seems to be meant as arithmetic."""
     code = node.origin.relevant_code()
     if node.type == "NUMBER":
         return FormulaError(
