@@ -1,4 +1,4 @@
-"""Keep a user's text as text, in every format."""
+"""Escape a user's text, so that no output format reads it as markup or as a formula."""
 
 import html
 import re
@@ -50,8 +50,8 @@ _ACCENTS = dict(
         strict=True,
     )
 )
-# Other characters that it takes as they are.
-_SETTABLE = set(
+# Other non-ASCII characters that pdflatex accepts unescaped.
+_SUPPORTED = set(
     "\u00a1\u00a2\u00a3\u00a5\u00a7\u00a9\u00aa\u00ae\u00b0\u00b1\u00b2\u00b3\u00b5\u00b6\u00b7"
     "\u00b9\u00ba\u00bc\u00bd\u00be\u00bf\u00c6\u00d7\u00d8\u00df\u00e6\u00f7\u00f8\u0131\u0141"
     "\u0142\u0152\u0153\u0218\u0219\u021a\u021b\u2013\u2014\u2018\u2019\u201c\u201d\u2020\u2021"
@@ -64,6 +64,7 @@ def latex(text: str) -> str:
     if isinstance(text, Latex):
         return text.code
     escaped = "".join(_latex_character(c) or _placeholder(c) for c in one_line(text))
+    # Separate consecutive hyphens, which LaTeX would join into a dash.
     return re.sub(r"-(?=-)", "-{}", escaped)
 
 
@@ -85,7 +86,7 @@ def latex_key(label: str) -> str:
 
 
 def html_text(text: str) -> str:
-    """Escape for HTML. The dollar sign is set apart, or Jupyter reads mathematics."""
+    """Escape for HTML. A dollar sign gets its own span, or Jupyter would start mathematics."""
     return html.escape(one_line(text)).replace("$", "<span>$</span>")
 
 
@@ -93,6 +94,7 @@ def markdown(text: str) -> str:
     """Escape for a cell of a Markdown table, or for a paragraph."""
     escaped = re.sub(r"[\\`*_{}\[\]<>|#&~^$]", r"\\\g<0>", one_line(text).strip(" "))
     escaped = escaped.replace("\u2003", "&emsp;")
+    # Escape a leading marker, which would start a list or underline a heading.
     return re.sub(r"^(\d*)([-+.)=])(?=\s|$|[-=])", r"\1\\\2", escaped)
 
 
@@ -102,7 +104,7 @@ def xml_text(text: str) -> str:
 
 
 def utf8_text(text: str) -> str:
-    """Replace lone surrogates, which UTF-8 cannot hold, and say so."""
+    """Replace lone surrogates, which UTF-8 cannot encode, and warn of it."""
     surrogate = re.compile(r"[\ud800-\udfff]")
     lost = sorted({f"U+{ord(each):04X}" for each in surrogate.findall(text)})
     if lost:
@@ -119,9 +121,10 @@ def csv_text(text: str) -> str:
 
 
 def _latex_character(character: str) -> str | None:
+    """Return the LaTeX for one character, or None if pdflatex's default fonts lack it."""
     if character in _LATEX:
         return _LATEX[character]
-    if character.isascii() or character in _SETTABLE:
+    if character.isascii() or character in _SUPPORTED:
         return character
     base, *marks = list(unicodedata.normalize("NFD", character))
     if not (marks and base.isascii() and base.isalpha() and set(marks) <= set(_ACCENTS)):

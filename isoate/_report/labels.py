@@ -15,7 +15,7 @@ _QUOTED = re.compile(r"Q\((['\"])(.*)\1\)")
 
 
 def variable_labels(labels: Labels) -> dict[str, str]:
-    """Keep the labels that say something. A file labels more columns than any table shows."""
+    """Check ``labels`` and drop empty ones. Unused keys are allowed: a file labels all columns."""
     if labels is None:
         return {}
     if not isinstance(labels, Mapping):
@@ -27,7 +27,7 @@ def variable_labels(labels: Labels) -> dict[str, str]:
 
 
 def variable_and_level(column: str) -> tuple[str, str | None]:
-    """Read a design column's name: ``C(g)[T.b]`` is the level b of g."""
+    """Split a design column's name: ``C(g)[T.b]`` gives ``('g', 'b')``, and ``x`` has no level."""
     dummy = _LEVEL.fullmatch(column) or _PYFIXEST_LEVEL.fullmatch(column)
     name, level = (dummy[1], dummy[2]) if dummy else (column, None)
     category = _CATEGORY.fullmatch(name)
@@ -47,6 +47,7 @@ def column_label(column: str, labels: Mapping[str, str]) -> str:
     """Name a design column by its own label, or else by those of its variables."""
     if column in labels:
         return labels[column]
+    # Split an interaction at the colons that are outside brackets.
     factors = re.split(r":(?![^(\[]*[)\]])", column)
     if len(factors) > 1:
         named = [column_label(factor, labels) for factor in factors]

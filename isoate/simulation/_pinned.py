@@ -1,4 +1,4 @@
-""" "Pinned ends": the variant of the estimator that reproduces the paper's isotonic figures.
+"""Pinned ends: the variant of the estimator that reproduces the paper's isotonic figures.
 
 It weights by an isotonic score that is fitted to an altered treatment. It is not a matching
 estimator, and it changes when a constant is added to the outcome, so it is for replication only.

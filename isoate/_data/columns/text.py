@@ -33,7 +33,7 @@ _FEW_LABELS = 10
 
 
 def as_number(label: Any) -> float | None:
-    """Read a label as a number. Return None for other text, or an ambiguous pattern like '1,5'."""
+    """Read a label as a number. Return None for other text, or an ambiguous form like '1,5'."""
     if not isinstance(label, str):
         return float(label)
     return float(label) if _NUMBER.fullmatch(label.strip()) else None

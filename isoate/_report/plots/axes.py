@@ -65,7 +65,7 @@ def finished(ax: Axes, xlabel: str, ylabel: str, width: int = 60) -> Figure:
 
 
 def _separate_thousands(axis: Axis) -> None:
-    """Write 12,500 and not 12500, or 1.25 under a factor. Years stay as they are."""
+    """Label ticks as 12,500, with no offset or common factor. Years keep their usual form."""
     from matplotlib import ticker
 
     low, high = sorted(axis.get_view_interval())
@@ -81,7 +81,7 @@ def _separate_thousands(axis: Axis) -> None:
 
 
 def log_axis(ax: Axes, which: Literal["x", "y"]) -> None:
-    """Mark round ratios in plain digits, however narrow or wide the range."""
+    """Use a log scale, with ticks at round ratios that are written without exponents."""
     from matplotlib import ticker
 
     ax.set(**{f"{which}scale": "log"})

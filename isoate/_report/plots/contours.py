@@ -27,15 +27,18 @@ def plot_contours(
     labels: Labels,
     ax: Axes | None,
 ) -> Figure:
-    """Draw the bound nearer to the null against both shares, with a mark for each benchmark."""
+    """Draw contours of the effect's bound that is nearer to the null, and mark each benchmark.
+
+    The axes are the confounder's two partial R^2 values, ``cf_d`` and ``cf_y``.
+    """
     renamed = variable_labels(labels)
     ax = get_axes(ax, 4.8)
     side = -1 if bound.effect > null else 1
-    reach = [
+    axis_limits = [
         min(max(2 * robustness, 1.3 * max(benchmarks[key], default=0), 0.02), 0.99)
         for key in ("cf_d", "cf_y")
     ]
-    cf_d, cf_y = np.meshgrid(*(np.linspace(0, each, 150) for each in reach))
+    cf_d, cf_y = np.meshgrid(*(np.linspace(0, each, 150) for each in axis_limits))
     limits = bound.limit(side, strength(cf_y, cf_d))
     lines = ax.contour(cf_d, cf_y, limits, 8, colors="0.55", linewidths=0.8, linestyles="solid")
     ax.clabel(lines, [level for level in lines.levels if level != null], fontsize="small")
@@ -49,10 +52,10 @@ def plot_contours(
     )
     ax.plot(robustness, robustness, "D", color="black", label="Robustness value", clip_on=False)
     for key, row in benchmarks.iterrows():
-        point = min(row["cf_d"], reach[0]), min(row["cf_y"], reach[1])
+        point = min(row["cf_d"], axis_limits[0]), min(row["cf_y"], axis_limits[1])
         ax.plot(*point, "o", mfc="white", mec="black", clip_on=False, zorder=4)
         text = renamed.get(key) or ", ".join(renamed.get(k, k) for k in key.split(", "))
-        is_right = point[0] > reach[0] / 2
+        is_right = point[0] > axis_limits[0] / 2
         ax.annotate(
             textwrap.fill(text, 28),
             point,

@@ -25,7 +25,7 @@ _BAND: dict[str, Any] = {"color": "black", "alpha": 0.13, "linewidth": 0}
 
 
 def plot_curves(metadata: FitMetadata, labels: Labels, ax: Axes | None) -> Figure:
-    """Draw each arm's curve with its band, and below them the rows still followed."""
+    """Draw each arm's curve with its confidence band, and the numbers at risk below."""
     renamed = variable_labels(labels)
     curves = metadata.table("curves")
     if "subgroup" not in curves:
@@ -44,46 +44,48 @@ def _draw(
     ax: Axes, curves: pd.DataFrame, metadata: FitMetadata, renamed: Mapping[str, str]
 ) -> Figure:
     settings = metadata.settings
-    height = "risk" if "risk" in curves else "survival"
+    curve_column = "risk" if "risk" in curves else "survival"
     last = float(settings.get("horizon") or curves["time"].max())
     arms = {str(name): own for name, own in curves.groupby("arm", sort=False)}
     if list(arms) == ["control", "treated"]:
         arms = {"Treated": arms["treated"], "Control": arms["control"]}
     for (arm, own), style in zip(arms.items(), cycle(_STYLES)):
-        # The first step past the horizon only carries the line to the edge.
+        # Keep one step past the horizon, so that the line extends to the edge of the plot.
         own = own.iloc[: own["time"].searchsorted(last, "right") + 1]
-        steps = own[[height, "lower", "upper"]].where(own["time"] <= last).ffill()
+        steps = own[[curve_column, "lower", "upper"]].where(own["time"] <= last).ffill()
         times = own["time"].clip(upper=last)
         name = renamed.get(arm, arm)
-        ax.step(times, steps[height], linestyle=style, where="post", color="black", label=name)
+        ax.step(
+            times, steps[curve_column], linestyle=style, where="post", color="black", label=name
+        )
         lower, upper = steps[["lower", "upper"]].to_numpy().T
         ax.fill_between(times.to_numpy(), lower, upper, step="post", **_BAND)
     if curves["lower"].notna().any():
         ax.fill_between([], [], label="95% pointwise band", **_BAND)
-    # With delayed entry, as on the scale of age, the axis starts where the first rows do.
+    # With delayed entry, as when age is the time scale, start the axis at the first entry.
     is_empty = curves["time"] < curves["time"][curves["at_risk"] > 0].min()
     first = curves["time"][is_empty].max() if is_empty.any() else 0.0
     ax.set_xlim(first, last or 1)
-    ax.set_ylim(0 if height == "risk" else max(ax.get_ylim()[0], 0), None)
+    ax.set_ylim(0 if curve_column == "risk" else max(ax.get_ylim()[0], 0), None)
     ax.locator_params(axis="x", nbins=7, steps=[1, 2, 5, 10])
     time = str(metadata.outcome)
     event = str(settings.get("event"))
-    ylabel = "Cumulative incidence" if height == "risk" else "Survival probability"
+    ylabel = "Cumulative incidence" if curve_column == "risk" else "Survival probability"
     if event in renamed:
         ylabel = f"{ylabel.replace('Survival', 'Event-free')} ({renamed[event]})"
     unit = f" ({settings.get('time_unit')})" if settings.get("time_unit") else ""
     figure = finished(ax, renamed.get(time, time + unit), ylabel)
 
-    drop = 40 + _LINE * ax.get_xlabel().count("\n")
-    _write(ax, "Number at risk", first, (-18, -drop), "right", "bold")
+    points_below = 40 + _LINE * ax.get_xlabel().count("\n")
+    _write(ax, "Number at risk", first, (-18, -points_below), "right", "bold")
     for arm, own in arms.items():
-        drop = drop + _LINE
+        points_below = points_below + _LINE
         text = textwrap.fill(renamed.get(arm, arm), 18)
-        _write(ax, text, first, (-18, -drop), "right")
+        _write(ax, text, first, (-18, -points_below), "right")
         for tick in ax.get_xticks():
             if first <= tick <= last:
-                _write(ax, f"{_at_risk(own, tick):,}", tick, (0, -drop), "center")
-        drop += _LINE * text.count("\n")
+                _write(ax, f"{_at_risk(own, tick):,}", tick, (0, -points_below), "center")
+        points_below += _LINE * text.count("\n")
     return figure
 
 

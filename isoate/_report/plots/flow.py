@@ -14,12 +14,13 @@ if TYPE_CHECKING:
 
 _LINE = 0.17  # inches
 _GAP = 2.4  # lines, for an arrow and two boxes' margins
-_TRUNK = 0.24  # where the stages stand, as a share of the width
-_BRANCH = 0.5
+# Horizontal positions of the two columns of boxes, as shares of the width.
+_STAGE_X = 0.24
+_EXCLUSION_X = 0.5
 
 
 def plot_flow(stages: Sequence[tuple[Sequence[str], Sequence[str]]], ax: Axes | None) -> Figure:
-    """Draw the stages downwards. Each has the lines of who was lost before it, and its own."""
+    """Draw a flow diagram. Each stage is a pair: the text on exclusions before it, and its own."""
     wrapped = [(_wrapped(lost, 52), _wrapped(own, 36)) for lost, own in stages]
     height = sum(len(lost) + len(own) + _GAP * (1 + bool(lost) / 2) for lost, own in wrapped)
     ax = get_axes(ax, height * _LINE)
@@ -33,14 +34,14 @@ def plot_flow(stages: Sequence[tuple[Sequence[str], Sequence[str]]], ax: Axes | 
     for lost, own in wrapped:
         if lost:
             middle = top + len(lost) / 2 + _GAP / 4
-            ax.annotate("", (_BRANCH - 0.012, middle), (_TRUNK, middle), arrowprops=arrow)
-            ax.text(_BRANCH, middle, "\n".join(lost), **style)
+            ax.annotate("", (_EXCLUSION_X - 0.012, middle), (_STAGE_X, middle), arrowprops=arrow)
+            ax.text(_EXCLUSION_X, middle, "\n".join(lost), **style)
             top += len(lost) + _GAP / 2
         middle = top + (len(own) + _GAP) / 2
         if above is not None:
             tip = middle - 0.46 * len(own) - 0.4
-            ax.annotate("", (_TRUNK, tip), (_TRUNK, above), arrowprops=arrow, zorder=1)
-        ax.text(_TRUNK, middle, "\n".join(own), ha="center", **style)
+            ax.annotate("", (_STAGE_X, tip), (_STAGE_X, above), arrowprops=arrow, zorder=1)
+        ax.text(_STAGE_X, middle, "\n".join(own), ha="center", **style)
         above = middle
         top += len(own) + _GAP
     return cast("Figure", ax.figure.figure)

@@ -1,4 +1,4 @@
-"""Estimates with their intervals, one above another."""
+"""Forest plots: estimates with their intervals, one above another."""
 
 from __future__ import annotations
 
@@ -35,14 +35,18 @@ _COUNT_POINTS = 62  # the width of a column of counts
 
 
 class Subgroups(NamedTuple):
-    """By the name of each estimate that has subgroups: its overall figures, and each test."""
+    """What a forest plot shows besides the subgroups' own estimates.
+
+    ``overall`` maps an estimate's name to its value and limits in the whole sample. ``p_values``
+    holds the tests of equal effects, by that name and the variable of ``each=`` ("" for ``by=``).
+    """
 
     overall: dict[str, Floats]
     p_values: dict[tuple[str, str], float]
 
 
 class _Row(NamedTuple):
-    """A line of the plot. One with no ``figures`` holds only its ``text``."""
+    """A row of the plot. ``figures`` are the estimate and its limits; NaN in a row of ``text``."""
 
     name: str
     figures: Floats
@@ -53,7 +57,7 @@ class _Row(NamedTuple):
 
 
 def subgroup_rows(estimates: EstimateSet, metadata: FitMetadata, alpha: float) -> Subgroups:
-    """Find what a plot of subgroups shows beside them."""
+    """Compute the overall estimates, and the tests that the subgroups' effects are equal."""
     found = Subgroups({}, {})
     overall = metadata.statistics.more("overall")
     if overall:
@@ -111,17 +115,17 @@ def plot_forest(
 def chosen_labels(estimates: Sequence[Label], params: str | Sequence[str] | None) -> list[Label]:
     """Return the estimates to draw: by default all but means, unless there is nothing else.
 
-    Of variables that were taken one at a time, it is one measure.
+    With ``each=``, the default is the subgroups of the main effect measure alone.
     """
     if params is None and estimates[0].split:
-        chief = next((x for x in estimates if x.family == x.measure in CHIEF), estimates[0])
+        main = next((x for x in estimates if x.family == x.measure in CHIEF), estimates[0])
         if len({label.outcome for label in estimates}) > 1:
             families = dict.fromkeys(x.family for x in estimates if x.family)
             raise OptionError(
-                f"The plot shows one outcome. Pass params={chief.family!r}, or another of "
+                f"The plot shows one outcome. Pass params={main.family!r}, or another of "
                 f"{listed(families)}."
             )
-        return [label for label in estimates if label.family == chief.family]
+        return [label for label in estimates if label.family == main.family]
     if params is None:
         return [label for label in estimates if label.kind != "mean"] or list(estimates)
     known = {label.name: label for label in estimates}
@@ -175,7 +179,7 @@ def _rows(
             )
         if family and family in subgroups.overall:
             whole = replace(own[0], name=family, subgroup=None)
-            # Their counts add up to the whole's unless a subgroup has N = 0.
+            # The subgroups' counts add up to the overall ones, unless a subgroup has N = 0.
             is_whole = frame["nobs"].all()
             counts = _counts(totals, whole, None) if is_whole else ()
             name = f"{renamed.get(family, whole.in_words)}, overall"
@@ -218,7 +222,7 @@ def _rows_by_split(
 
 
 def _measure(label: Label, scale: str) -> str:
-    """Name on the axis what every row shows."""
+    """Return the axis label for a plot whose rows all show the same effect measure."""
     if label.words:
         return label.words
     return "Risk ratio" if label.measure == "RR" else scale
@@ -235,7 +239,7 @@ def _name(label: Label, metadata: FitMetadata, renamed: Mapping[str, str]) -> st
 def _counts(
     totals: pd.DataFrame | None, label: Label, groups: list[str | None] | None
 ) -> tuple[str, ...]:
-    """Return the treated's events and rows, and the controls'. A risk counts those by its time."""
+    """Return "events/N" or "N" for each arm, treated first. For a risk, count up to its time."""
     if totals is None:
         return ()
     own = totals[
@@ -276,7 +280,7 @@ def _draw(ax: Axes, rows: Sequence[_Row], kind: str, names: list[str], digits: i
     ax.tick_params(axis="y", length=0)
     figures = ax.secondary_yaxis("right")
     figures.set_yticks(
-        places, [x.text or _figures(x.figures, digits) for x in rows], fontsize="small"
+        places, [x.text or _format_interval(x.figures, digits) for x in rows], fontsize="small"
     )
     figures.tick_params(length=0)
     figures.spines["right"].set_visible(False)
@@ -316,7 +320,7 @@ def _decimals(figures: Floats) -> int | None:
     return None if needs_exponent else max(digits, 2 * is_small)
 
 
-def _figures(figures: Floats, digits: int | None) -> str:
+def _format_interval(figures: Floats, digits: int | None) -> str:
     if np.isnan(figures[0]):
         return "not estimable"
     texts = [

@@ -61,6 +61,7 @@ def plot_line(
         if band is not None:
             rows[["band_lower", "band_upper"]] = band.loc[names].to_numpy()
         if first.measure == "event time":
+            # Effects are relative to the base period, so it is drawn at zero with no interval.
             base = float(metadata.settings.get("base_period") or -1)
             rows.loc[base] = 0.0
             ax.plot(
@@ -99,7 +100,7 @@ def plot_line(
 
 
 def _write_sizes(ax: Axes, estimates: Sequence[Label]) -> None:
-    """Write the number of treated units behind each event time along the foot of the plot."""
+    """Write the number of treated units at each event time along the bottom of the plot."""
     sizes: Counter[float] = Counter()
     for each in estimates:
         sizes[each.at or 0.0] += each.n_treated or 0
@@ -118,7 +119,7 @@ def _write_sizes(ax: Axes, estimates: Sequence[Label]) -> None:
 def _draw(
     ax: Axes, rows: pd.DataFrame, style: tuple[str, Any], name: str | None, interval: str
 ) -> None:
-    """Draw one line. The legend explains the limits if their ``interval`` is named."""
+    """Draw one line. If ``interval`` is not empty, its limits get an entry in the legend."""
     places = rows.index.to_numpy()
     is_dense = len(rows) > _MOST_BARS
     if "band_lower" in rows:

@@ -54,15 +54,15 @@ def plot_propensity(
         ax.plot(grid, curve, "--", color="0.45", label="Logit")
     ax.plot(centers, shares, "o", mfc="white", mec="0.2", ms=4.5, label="Treated share in bin")
     name = column_label(next(iter(sample.design.names), ""), renamed)
-    has_one = bool(name) and arrays.rule is not None and len(arrays.rule.slopes) == 1
-    is_column = has_one and np.array_equal(index, sample.design.columns[0])
-    axis = "Index" if not has_one else name if is_column else f"Index (minus {name})"
+    has_one_covariate = bool(name) and arrays.rule is not None and len(arrays.rule.slopes) == 1
+    is_column = has_one_covariate and np.array_equal(index, sample.design.columns[0])
+    axis = "Index" if not has_one_covariate else name if is_column else f"Index (minus {name})"
     ax.margins(y=0.06)
     return finished(ax, axis, _score_name("Probability of treatment", arrays, renamed))
 
 
 def plot_overlap(copies: Sequence[FitArrays], labels: Labels, ax: Axes | None) -> Figure:
-    """Draw each arm's scores, treated above the axis and controls below, over any copies."""
+    """Draw mirrored histograms of the arms' scores, pooled over any imputed data sets."""
     renamed = variable_labels(labels)
     ax = get_axes(ax)
     by_copy = [
@@ -102,7 +102,7 @@ def plot_balance(
     if balance.empty:
         raise OptionError("There are no covariates to plot. Pass terms.")
     sizes = balance[["smd_before", "smd_after"]].abs()
-    # A difference that cannot be computed is no reason to hide its row.
+    # Rank a difference that cannot be computed as the largest, so that top= never hides it.
     worst = sizes.fillna(np.inf).max(axis=1).nlargest(top or len(sizes)).index
     sizes = sizes[sizes.index.isin(worst)].iloc[::-1]
     if sort:
@@ -137,9 +137,11 @@ def plot_blocks(
     drawn = blocks[blocks["target_share"] > 0]
     score = drawn["score"]
     effect = drawn["effect"]
-    reach = -ndtri(alpha / 2) * drawn["std_err"]
+    half_width = -ndtri(alpha / 2) * drawn["std_err"]
     label = f"{100 * (1 - alpha):g}% interval"
-    ax.vlines(score, effect - reach, effect + reach, color="0.6", linewidth=0.9, label=label)
+    ax.vlines(
+        score, effect - half_width, effect + half_width, color="0.6", linewidth=0.9, label=label
+    )
     largest = min(110.0, 6000 / len(drawn))
     areas = 3 + largest * drawn["target_share"] / drawn["target_share"].max()
     ax.scatter(score, effect, areas, color="black", zorder=3, label="Block (area: share)")
@@ -158,7 +160,7 @@ def plot_bootstrap(estimates: EstimateSet, labels: Labels, ax: Axes | None) -> F
     center = estimates.values[0]
     n_bins = int(np.clip(np.sqrt(len(effects)), 5, 60))
     label = f"{len(effects):,} draws" + (f" of {len(draws):,}" if len(effects) < len(draws) else "")
-    # Draws that differ by rounding alone have no width to divide into bins.
+    # If the draws differ only by rounding error, give the histogram a range of its own.
     span = (center - 0.5, center + 0.5) if np.ptp(effects) <= 1e-9 * abs(center) else None
     ax.hist(effects, n_bins, range=span, density=True, color="0.75", edgecolor="white", label=label)
     error = estimates.std_errors("analytic")[0]

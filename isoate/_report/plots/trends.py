@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 def plot_trends(
     bounds: pd.DataFrame, breakdown: float, null: float, level: str, name: str, ax: Axes | None
 ) -> Figure:
-    """Draw each M's interval, with its estimated set as a thicker bar."""
+    """Draw the confidence interval and the estimated bounds for each relative magnitude M."""
     ax = get_axes(ax)
     multiples = bounds.index.to_numpy()
     ax.vlines(multiples, bounds["ci_lower"], bounds["ci_upper"], "black", lw=1, label=f"{level} CI")

@@ -20,14 +20,18 @@ Models = dict[str, ResultColumn]
 
 @dataclass(frozen=True)
 class Arrangement:
-    """``rows`` has an entry or None for each of ``columns``. ``renamed`` is the user's labels."""
+    """The grid of a comparison table.
+
+    Each of ``rows`` has an entry, or None, for each of ``columns``. ``renamed`` holds the user's
+    labels.
+    """
 
     columns: dict[str, Models]
     rows: dict[str, list[Entry | None]]
     renamed: Mapping[str, str]
 
     def printed(self, row: str) -> str:
-        """Spell a row's name out, unless it is the user's own."""
+        """Return a row's name spelt out for print, unless the user has named the row."""
         words = {x.words if x.term == row else "" for x in self.rows[row] if x}
         return words.pop() or row if len(words) == 1 else row
 
@@ -45,11 +49,11 @@ class Arrangement:
 def read_columns(results: object, se: str | None, alpha: float) -> dict[str, Models]:
     """Read a result, a collection of them, or a collection of collections."""
     columns = {}
-    for name, given in _named(results).items():
+    for name, given in _by_name(results).items():
         if not isinstance(given, Mapping | list | tuple):
             columns[name] = {"": read_result(name, given, se, alpha)}
             continue
-        models = {k: read_result(f"{name}, {k}", r, se, alpha) for k, r in _named(given).items()}
+        models = {k: read_result(f"{name}, {k}", r, se, alpha) for k, r in _by_name(given).items()}
         if not isinstance(given, Mapping):
             by_outcome = {_outcome(model): model for model in models.values()}
             if len(by_outcome) < len(models):
@@ -65,10 +69,11 @@ def read_columns(results: object, se: str | None, alpha: float) -> dict[str, Mod
 def arrange(
     columns: dict[str, Models], params: str | Sequence[str] | None, labels: Labels
 ) -> Arrangement:
-    """Choose each model's estimates, and give those of the same thing the same row."""
+    """Choose the estimates to show, and put those of the same quantity in the same row."""
     everything = [model for models in columns.values() for model in models.values()]
     ours = [model for model in everything if model.arms]
-    wanted = _wanted(params, everything)
+    wanted = _checked_params(params, everything)
+    # For each column, the pairs of a row's name and its entry.
     placed = [
         [
             (_row_name(key, row, len(rows)), model.entries[term])
@@ -130,7 +135,7 @@ def _one_row_for_effects(
     return dict.fromkeys(found, names.pop() if names else f"Effect of {treatments.pop()}")
 
 
-def _named(results: object) -> dict[str, object]:
+def _by_name(results: object) -> dict[str, object]:
     if isinstance(results, Mapping):
         given = len(results)
         named = {key if isinstance(key, str) else str(key): r for key, r in results.items()}
@@ -147,7 +152,9 @@ def _outcome(model: ResultColumn) -> str:
     return ", ".join(dict.fromkeys(entry.traits["Outcome"] for entry in model.entries.values()))
 
 
-def _wanted(params: str | Sequence[str] | None, models: list[ResultColumn]) -> list[str] | None:
+def _checked_params(
+    params: str | Sequence[str] | None, models: list[ResultColumn]
+) -> list[str] | None:
     if params is None:
         return None
     wanted = [params] if isinstance(params, str) else list(params)
@@ -178,7 +185,7 @@ def _rows(
         effect = terms[0] if len(terms) == 1 and _is_effect(terms[0], model, ours) else None
         if any(x.traits["Scale"] == SLOPES for each in ours for x in each.entries.values()):
             terms = [term for term in model.entries if variables_in(term) & treatments]
-        terms = terms or _but_controls(model, ours)
+        terms = terms or _terms_other_than_controls(model, ours)
     shared = {effect: _shared_row(model.entries[effect], ours)} if effect else {}
     if wanted is None:
         return {term: shared.get(term, term) for term in terms or model.entries}
@@ -187,14 +194,14 @@ def _rows(
     return {term: row for term, row in found.items() if term}
 
 
-def _but_controls(model: ResultColumn, ours: list[ResultColumn]) -> list[str]:
+def _terms_other_than_controls(model: ResultColumn, ours: list[ResultColumn]) -> list[str]:
     """Return the terms that are neither a constant, nor made from our own covariates."""
     controls = {"Intercept", "const"}.union(*(each.covariates for each in ours))
     return [term for term in model.entries if not variables_in(term) <= controls] if ours else []
 
 
 def _is_effect(term: str, model: ResultColumn, ours: list[ResultColumn]) -> bool:
-    """Tell whether a coefficient is a difference between our two arms, the same way round."""
+    """Tell whether another package's coefficient estimates treated minus control for our arms."""
     name, level = variable_and_level(term)
     mention = re.compile(rf"(?<![\w.]){re.escape(name)}(?![\w.])")
     interacts = any(mention.search(other) for other in model.entries if other != term)
@@ -207,6 +214,7 @@ def _is_effect(term: str, model: ResultColumn, ours: list[ResultColumn]) -> bool
     for control, treated in (each.arms for each in ours if each.arms and each.treatment == name):
         arms = [{"True": "1", "False": "0"}.get(a, a) for a in (control, treated, level or "")]
         try:
+            # A dummy must mark the treated level. A numeric slope needs treated = control + 1.
             if float(arms[1]) == (float(arms[2]) if level else float(arms[0]) + 1):
                 return True
         except ValueError:
@@ -216,7 +224,7 @@ def _is_effect(term: str, model: ResultColumn, ours: list[ResultColumn]) -> bool
 
 
 def _shared_row(effect: Entry, ours: list[ResultColumn]) -> str:
-    """Find the row of our effect: its outcome's, if rows are outcomes, or its estimand's."""
+    """Return the name of our row that another package's effect belongs in."""
     if any(name == e.traits["Outcome"] for each in ours for name, e in each.entries.items()):
         return effect.traits["Outcome"]
     estimands = [each.effect for each in ours if each.effect]

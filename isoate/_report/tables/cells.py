@@ -1,4 +1,4 @@
-"""What a table is made of, how its numbers are written, and its plain text."""
+"""The cells and panels of a table, the formatting of numbers, and plain-text output."""
 
 import math
 import re
@@ -52,7 +52,7 @@ class Number:
 
     @property
     def is_bracketed(self) -> bool:
-        """Whether the last character hangs outside the digits."""
+        """Whether the text ends in a bracket, which is ignored when digits are aligned."""
         return self.text.endswith((")", "]"))
 
 
@@ -76,7 +76,7 @@ Row = Sequence[Cell]
 
 @dataclass(frozen=True)
 class Panel:
-    """A header and sections of rows, with rules between. The first column holds labels."""
+    """A header and sections of rows, separated by rules. The first column holds the row labels."""
 
     header: Row
     sections: Sequence[Sequence[Row]]
@@ -93,7 +93,7 @@ class Panel:
 
 
 def number(value: float, digits: int, scientific: bool | None = None) -> Cell:
-    """Write fixed decimals, unless they would show none of the digits, or too many."""
+    """Format with fixed decimals, or with an exponent if the value is too small or too large."""
     if math.isnan(value):
         return ""
     if scientific is None:
@@ -126,7 +126,7 @@ def count(value: int) -> Number:
 
 
 def decimals_for(value: float, figures: int) -> tuple[int, bool]:
-    """Return the digits that show a value to some figures, and whether it needs an exponent."""
+    """Return the decimals that give ``figures`` digits, and whether an exponent is needed."""
     if not value or not math.isfinite(value):
         return figures, False
     digits = figures - 1 - math.floor(math.log10(abs(value)))
@@ -184,24 +184,24 @@ def panel_lines(panel: Panel, page: int | None = None) -> list[str]:
     total = label_width + sum(widths)
     lines = [*wrapped(panel.title, max(total, 60)), "=" * total]
     at = 1
-    ruled = any(panel.header)
-    lines += lines_of(0) if ruled else []
+    needs_rule = any(panel.header)
+    lines += lines_of(0) if needs_rule else []
     for section in filter(None, panel.sections):
-        lines += ["-" * total] * ruled
+        lines += ["-" * total] * needs_rule
         for _ in section:
             lines = lines + lines_of(at)
             at = at + 1
-        ruled = True
+        needs_rule = True
     return [*lines, "=" * total]
 
 
 def _aligned(column: Row) -> list[str]:
-    """Pad on the right, so that digits line up and brackets and stars hang outside."""
-    most = max(map(_overhang, column))
-    return [one_line(str(cell)) + " " * (most - _overhang(cell)) for cell in column]
+    """Pad cells on the right, so that their last digits line up despite brackets and stars."""
+    most = max(map(_suffix_length, column))
+    return [one_line(str(cell)) + " " * (most - _suffix_length(cell)) for cell in column]
 
 
-def _overhang(cell: Cell) -> int:
+def _suffix_length(cell: Cell) -> int:
     return len(cell.stars) + cell.is_bracketed if isinstance(cell, Number) else 0
 
 

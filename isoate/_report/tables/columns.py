@@ -17,11 +17,21 @@ _SCORE = "Score intervals are used where events are few"
 
 @dataclass(frozen=True)
 class Entry:
-    """One estimate. ``errors`` has each kind to show; the p-value and limits follow the first.
+    """One estimate in a comparison table.
 
-    ``traits`` say what it is an estimate of, under the headings that a table gives them.
-    ``method`` is a sentence on any test that does not use the errors. ``words`` spell out its term,
-    for print. A ``gap`` within the limits is outside the confidence set.
+    Attributes
+    ----------
+    errors
+        The standard errors to show, by kind. ``pvalue`` and ``limits`` use the first.
+    traits
+        The outcome, estimand, scale and so on, keyed by their headings in the table.
+    method
+        A sentence for the legend, if the test is not a Wald test.
+    words
+        The term spelt out, for print.
+    gap
+        An interval within ``limits`` that the confidence set excludes, as an Anderson-Rubin set
+        may.
     """
 
     term: str
@@ -39,11 +49,22 @@ class Entry:
 
 @dataclass(frozen=True)
 class ResultColumn:
-    """A model's estimates by name.
+    """One model's estimates, by name.
 
-    ``effect`` names the mean effect of a single fit. ``arms`` is None for another package's model,
-    and ``not_contrasts`` are those of its terms that are no difference in its outcome. An
-    instrument has the ``strengths`` of its first stages.
+    Attributes
+    ----------
+    doubts
+        A short clause for each of the fit's warnings.
+    arms
+        The labels of the control and treated arms; None for another package's model.
+    effect
+        The name of the average effect, such as "ATE", if it is among the entries.
+    pooled
+        The number of imputations, as text; empty for a single data set.
+    not_contrasts
+        Another package's terms whose coefficients are not differences in the mean outcome.
+    strengths
+        An instrument's first-stage F statistics, by the name of their row.
     """
 
     entries: dict[str, Entry]
@@ -104,7 +125,7 @@ def own_column(
             traits,
             counts.used if label.nobs is None else label.nobs,
             label.kind,
-            _SCORE if is_score else _method(label),
+            _SCORE if is_score else _test_description(label),
             label.in_words,
             (pieces[0][1], pieces[1][0]) if len(pieces) == 2 else None,
         )
@@ -116,6 +137,7 @@ def own_column(
     column = ResultColumn(
         entries, sizes, doubts, names.treatment, names.arms, effect, pooled, covariates=covariates
     )
+    # With one instrument, the first-stage F is the square of its t statistic.
     strengths = {
         name.replace("First stage", "First-stage F", 1): (entry.value / entry.errors[kinds[0]]) ** 2
         for name, entry in entries.items()
@@ -125,7 +147,7 @@ def own_column(
     return replace(column, strengths=strengths)
 
 
-def _method(label: Label) -> str:
+def _test_description(label: Label) -> str:
     if label.quotient:
         return "The LATE's interval and p-value are Anderson and Rubin's"
     return (

@@ -1,4 +1,4 @@
-"""The journal table: one column a model."""
+"""The regression-style table of a journal, with one column for each model."""
 
 from collections.abc import Mapping, Sequence
 from typing import Literal
@@ -98,6 +98,11 @@ def compare(
     OptionError
         If a result cannot be read, or an option names no row or column.
 
+    See Also
+    --------
+    outcome_table : One row for each outcome, with each arm's risk or mean.
+    as_table : Export one result, or any DataFrame.
+
     Examples
     --------
     >>> import isoate
@@ -123,8 +128,9 @@ def compare(
         )
 
     extra = _extra_rows(extra_rows, list(layout.columns), digits)
-    beneath, footer = _descriptions(layout)
+    beneath, footer = _descriptive_rows(layout)
     footer = [row for row in footer if row[0] not in [own[0] for own in extra]]
+    # Build three versions of the rows: to print, for Excel, and with bare numbers for CSV.
     printed: list[Row] = []
     sheet: list[Row] = []
     plain: list[Row] = []
@@ -141,19 +147,19 @@ def compare(
         ]
         sheet += [[name, *estimates], *(ends if intervals else errors), *more]
         named = zip(("s.e.", "bootstrap s.e."), errors, strict=False)
-        apart: list[Row] = [[f"{name} {what}", *row[1:]] for what, row in named]
-        figures = [[name, *estimates], *(ends if intervals else apart)]
+        named_errors: list[Row] = [[f"{name} {what}", *row[1:]] for what, row in named]
+        figures = [[name, *estimates], *(ends if intervals else named_errors)]
         if thresholds:
             p_values = (number(entry.pvalue, 3) if entry else "" for entry in entries)
             figures.append([f"{name} p-value", *p_values])
         plain += [*figures, *([f"{name} {row[0]}", *row[1:]] for row in beneath[name])]
 
     legend = [_legend(layout, kind == "both", alpha if intervals else None, thresholds)]
-    legend += filter(None, [_shared(layout)])
+    legend += filter(None, [_common_traits_note(layout)])
     legend += _warnings(layout) if check_flag("show_warnings", show_warnings) else []
     header = ["", *layout.headings]
     numbers, cells = (Panel(header, [rows, footer + extra]) for rows in (plain, sheet))
-    page, moved = _narrowed(header, printed, footer, extra)
+    page, moved = _move_wide_rows_to_notes(header, printed, footer, extra)
     frame = _numeric_frame(header, [*plain, *footer], extra)
     return Table(
         [page],
@@ -166,7 +172,7 @@ def compare(
     )
 
 
-def _narrowed(
+def _move_wide_rows_to_notes(
     header: Row, estimates: list[Row], footer: list[Row], extra: list[Row]
 ) -> tuple[Panel, list[str]]:
     """Turn the widest rows of text into notes, if that keeps the columns in one panel."""
@@ -210,7 +216,7 @@ def _fits(page: Panel) -> bool:
 
 
 def _numeric_frame(header: Row, rows: list[Row], extra: list[Row]) -> pd.DataFrame:
-    """Move our rows of text to ``attrs``, so that the columns hold numbers."""
+    """Build the frame of ``as_frame()``. Rows of text go to ``attrs``, to keep it numeric."""
     texts = [row for row in rows if any(cell and isinstance(cell, str) for cell in row[1:])]
     frame = Table([Panel(header, [[row for row in rows if row not in texts], extra])]).as_frame()
     frame.attrs = {"about": {str(row[0]): list(map(str, row[1:])) for row in texts}}
@@ -232,7 +238,8 @@ def _cells(
     if entry is None or np.isnan(entry.value):
         return "", "", "", ""
     spread = list(entry.limits) if intervals else [*entry.errors.values(), np.nan][:2]
-    # A small standard error must not round away, and its estimate shares its form.
+    # Use an exponent if the standard error would round to zero, and then for its estimate too. A
+    # 95% interval is about four standard errors wide.
     scale = (spread[1] - spread[0]) / 4 if intervals else spread[0]
     scientific = "e" in str(number(scale if 0 < scale < np.inf else entry.value, digits))
     scientific = abs(entry.value) >= 1e15 or (scientific and abs(entry.value) < 1)
@@ -252,12 +259,16 @@ def _cells(
     return estimate, first, second, ""
 
 
-def _values(entries: Sequence[Entry | None], trait: str) -> set[str]:
+def _trait_values(entries: Sequence[Entry | None], trait: str) -> set[str]:
     return {entry.traits.get(trait, "") for entry in entries if entry} - {""}
 
 
-def _descriptions(layout: Arrangement) -> tuple[dict[str, list[Row]], list[Row]]:
-    """Show what differs: at the foot if a column has one value, and else under each estimate."""
+def _descriptive_rows(layout: Arrangement) -> tuple[dict[str, list[Row]], list[Row]]:
+    """Return rows on how the models differ, such as in their estimands, and on their sizes.
+
+    A trait that is constant within each column goes in the footer, which is the second result. Any
+    other goes beneath each estimate; the first result holds those rows, by the estimate's name.
+    """
     beneath: dict[str, list[Row]] = {name: [] for name in layout.rows}
     footer: list[Row] = []
     columns = [layout.entries(at) for at in range(len(layout.columns))]
@@ -269,18 +280,20 @@ def _descriptions(layout: Arrangement) -> tuple[dict[str, list[Row]], list[Row]]
         return [layout.renamed.get(heading, heading), *texts]
 
     for trait in _TRAITS:
-        by_column = [_values(entries, trait) for entries in columns]
+        by_column = [_trait_values(entries, trait) for entries in columns]
         if len(set().union(*by_column)) < 2:
             continue
         if max(map(len, by_column)) == 1:
             footer.append(row(trait, by_column))
             continue
         for name, entries in layout.rows.items():
-            found = _values(entries, trait)
+            found = _trait_values(entries, trait)
             # A row's name gives its outcome, and a note says which rows are ratios.
-            is_said = trait == "Outcome" or (trait == "Scale" and found <= {DIFFERENCE, RATIO})
-            if len(found) > 1 or not is_said:
-                beneath[name].append(row(trait, [_values([entry], trait) for entry in entries]))
+            is_redundant = trait == "Outcome" or (trait == "Scale" and found <= {DIFFERENCE, RATIO})
+            if len(found) > 1 or not is_redundant:
+                beneath[name].append(
+                    row(trait, [_trait_values([entry], trait) for entry in entries])
+                )
 
     varies = any(len({entry.nobs for entry in entries}) > 1 for entries in columns)
     for name, entries in layout.rows.items() if varies else ():
@@ -326,6 +339,7 @@ def _extra_rows(extra_rows: object, names: list[str], digits: int) -> list[Row]:
 
 
 def _legend(layout: Arrangement, both: bool, alpha: float | None, thresholds: list[float]) -> str:
+    """Write the note on the standard errors, intervals, ratios and stars."""
     kinds: dict[str, list[str]] = {}
     remarks: dict[str, list[str]] = {}
     for at, (name, models) in enumerate(zip(layout.headings, layout.columns.values(), strict=True)):
@@ -355,9 +369,9 @@ def _legend(layout: Arrangement, both: bool, alpha: float | None, thresholds: li
     ]
     if ratios:
         # A name that is spelt out says that it is a ratio.
-        unsaid = [name for name in ratios if layout.printed(name) == name]
+        abbreviated = [name for name in ratios if layout.printed(name) == name]
         text += (
-            f" Ratios{f' ({joined(ratios)})' if unsaid else ''} are tested against 1, on the "
+            f" Ratios{f' ({joined(ratios)})' if abbreviated else ''} are tested against 1, on the "
             "log scale."
         )
     if bool(thresholds) and any(e.kind == "mean" for e in layout.entries()):
@@ -366,8 +380,8 @@ def _legend(layout: Arrangement, both: bool, alpha: float | None, thresholds: li
     return f"{text} {marks}." if marks else text
 
 
-def _shared(layout: Arrangement) -> str:
-    """Say what all columns have in common, and no row shows."""
+def _common_traits_note(layout: Arrangement) -> str:
+    """Write the note on what all columns share, such as the outcome, unless a row shows it."""
     sentences = []
     for trait, words in (
         ("Outcome", "The outcome is {}."),
@@ -375,7 +389,7 @@ def _shared(layout: Arrangement) -> str:
         ("Weights", "Weighted by {}."),
         ("Clustered by", "Clustered by {}."),
     ):
-        values = _values(layout.entries(), trait)
+        values = _trait_values(layout.entries(), trait)
         if len(values) == 1:
             value = values.pop()
             name = value if trait == "Estimand" else layout.renamed.get(value, value)

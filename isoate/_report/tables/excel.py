@@ -1,4 +1,4 @@
-"""Write panels as an Excel workbook: true numbers, formatted as the table shows them."""
+"""Write panels as an Excel workbook, with numeric cells formatted as in the printed table."""
 
 import io
 import math
@@ -18,7 +18,8 @@ from isoate._report.tables.office import hanging, room
 from isoate._util.findings import Finding, announce
 from isoate.exceptions import ExportWarning
 
-_SHOWN = re.compile(r"([(\[<]?)(-?)([\d,]+)(\.\d+)?(e[-+]\d+)?([)\]]?)")
+# Groups: an opening bracket or <, the sign, the integer part, decimals, exponent, closing bracket.
+_NUMBER_PARTS = re.compile(r"([(\[<]?)(-?)([\d,]+)(\.\d+)?(e[-+]\d+)?([)\]]?)")
 _FONT = "Times New Roman"
 _LONGEST_TEXT = 32_767
 _LINE_HEIGHT = 14.5
@@ -64,7 +65,7 @@ def to_xlsx(panels: Sequence[Panel], caption: str, notes: Sequence[str]) -> byte
     return buffer.getvalue()
 
 
-def _length(text: str) -> float:
+def _width_in_digits(text: str) -> float:
     return 2 * room(text)
 
 
@@ -73,11 +74,11 @@ def _widths(panels: Sequence[Panel]) -> list[float]:
     for panel in panels:
         for position, heading in enumerate(panel.header):
             cells = [heading, *panel.column(position)]
-            hang = max(len(hanging(cell)) for cell in cells)
+            suffix_length = max(len(hanging(cell)) for cell in cells)
             for cell in cells:
                 # A number that does not fit shows as ###; text wraps.
                 most = math.inf if isinstance(cell, Number) else _WIDEST_TEXT
-                need = _length(str(cell)) + hang - len(hanging(cell)) + 3
+                need = _width_in_digits(str(cell)) + suffix_length - len(hanging(cell)) + 3
                 need = min(need, most if position else _WIDEST_LABEL)
                 widths[position] = max(widths[position], need)
     spare = max(_NARROWEST_TABLE - sum(widths), 0) / len(widths)
@@ -87,6 +88,7 @@ def _widths(panels: Sequence[Panel]) -> list[float]:
 def _add_text(
     sheet: Worksheet, line: int, text: str, widths: list[float], bold: bool = False
 ) -> int:
+    """Write a caption or note across all columns, and return the next free line."""
     target = sheet.cell(line, 1)
     _set_text(target, text)
     target.font = Font(name=_FONT, size=11 if bold else 10, bold=bold)
@@ -98,14 +100,14 @@ def _add_text(
 
 
 def _height(text: str, width: float) -> float:
-    per_line = max(int(len(text) * width / (_length(text) or 1)), 1)
+    per_line = max(int(len(text) * width / (_width_in_digits(text) or 1)), 1)
     return min(_LINE_HEIGHT * max(len(textwrap.wrap(text, per_line)), 1) + 2, _TALLEST_ROW)
 
 
 def _add_panel(sheet: Worksheet, first: int, panel: Panel, widths: list[float]) -> int:
     has_header = any(panel.header)
     rows = ([panel.header] if has_header else []) + list(filter(any, panel.rows))
-    hangs = [max(map(hanging, panel.column(at)), key=len) for at in range(len(panel.header))]
+    suffixes = [max(map(hanging, panel.column(at)), key=len) for at in range(len(panel.header))]
     font = Font(name=_FONT, size=11)
     thin = Side("thin")
     heavy = Side("medium")
@@ -119,10 +121,10 @@ def _add_panel(sheet: Worksheet, first: int, panel: Panel, widths: list[float]) 
             target = sheet.cell(first + at, position + 1)
             target.font = font
             target.border = border
-            is_number = isinstance(cell, Number) and _set_number(target, cell, hangs[position])
+            is_number = isinstance(cell, Number) and _set_number(target, cell, suffixes[position])
             if not is_number and str(cell):
                 _set_text(target, str(cell))
-                target.number_format = "@" + _blank(hangs[position])
+                target.number_format = "@" + _padding_format(suffixes[position])
             target.alignment = Alignment("right" if position else "left", wrap_text=not is_number)
     return first + len(rows)
 
@@ -142,15 +144,19 @@ def _set_text(target: SheetCell, text: str) -> None:
     target.quotePrefix = text.lstrip().startswith(("=", "+", "-", "@"))
 
 
-def _set_number(target: SheetCell, cell: Number, longest_hang: str) -> bool:
-    """Write a number, unless Excel cannot hold it: infinity, or a seed of over 15 digits."""
-    parts = _SHOWN.fullmatch(cell.text)
+def _set_number(target: SheetCell, cell: Number, longest_suffix: str) -> bool:
+    """Write a numeric cell, and return whether that was possible.
+
+    Excel cannot hold infinity, an integer of over 15 digits such as a seed, or two numbers in a
+    cell.
+    """
+    parts = _NUMBER_PARTS.fullmatch(cell.text)
     if not parts or (isinstance(cell.value, int) and abs(cell.value) >= 10**15):
         return False
     opening, minus, whole, decimals, exponent, closing = parts.groups("")
     digits = "#,##0" if "," in whole else "0"
     digits += re.sub(r"\d", "0", decimals) + ("E+00" if exponent else "")
-    after = _literal(closing + cell.stars) + _blank(longest_hang[len(hanging(cell)) :])
+    after = _literal(closing + cell.stars) + _padding_format(longest_suffix[len(hanging(cell)) :])
     if opening == "<":
         target.number_format = f"[{cell.text}]{_literal(cell.text)}{after};{digits}{after}"
     else:
@@ -168,6 +174,6 @@ def _literal(text: str) -> str:
     return f'"{text}"' if text else ""
 
 
-def _blank(marks: str) -> str:
-    """Leave the room of a bracket or stars, so that the digits of a column line up."""
+def _padding_format(marks: str) -> str:
+    """Return a number format for space as wide as ``marks``, so that a column's digits align."""
     return "".join("_0" if mark == "*" else "_)" for mark in marks)

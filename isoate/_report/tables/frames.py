@@ -52,6 +52,15 @@ def as_table(
     -------
     Table
 
+    Raises
+    ------
+    OptionError
+        If the frame is empty, or a key of ``labels`` names no row or column.
+
+    See Also
+    --------
+    compare : Set several results side by side.
+
     Examples
     --------
     >>> print(as_table(pd.DataFrame({"mean": [0.5]}, index=["age"]), digits=1).as_markdown())
@@ -73,7 +82,7 @@ def as_table(
     renamed = check_labels(
         labels, [*frame.columns, *(p for row in frame.index for p in row_parts(row))]
     )
-    declared, fixed = _declarations(frame)
+    declared, fixed = _format_attrs(frame)
     headings = {**declared, **renamed}
     # A standardised difference of 1e-17 should read as zero; an effect of 1e-7 should not.
     columns = [
@@ -89,7 +98,7 @@ def as_table(
     ]
     corner = tuple(name for name in frame.index.names if name is not None)
     names = [_name(name, headings) for name in corner]
-    header = [names[0] if len(names) == 1 else ", ".join(names)]  # joining would unmark LaTeX
+    header = [names[0] if len(names) == 1 else ", ".join(names)]  # join() would lose the Latex type
     header += [_name(key, headings) for key in frame.columns]
     all_notes = [*check_notes(frame.attrs.get("notes")), *check_notes(notes)]
     return Table([Panel(header, [rows])], caption, label, all_notes)
@@ -108,8 +117,8 @@ def cell_of(value: Any, digits: int, scientific: bool | None = None) -> Cell:
     return "" if value is None or value is pd.NA else str(value)
 
 
-def _declarations(frame: pd.DataFrame) -> tuple[Mapping[Any, str], list[Any]]:
-    """Return the frame's headings and fixed columns. Either may name columns since dropped."""
+def _format_attrs(frame: pd.DataFrame) -> tuple[Mapping[Any, str], list[Any]]:
+    """Return ``attrs["headings"]`` and ``attrs["fixed"]``, which may name absent columns."""
     headings = frame.attrs.get("headings", {})
     fixed = frame.attrs.get("fixed", [])
     if not isinstance(headings, Mapping) or not all(isinstance(h, str) for h in headings.values()):

@@ -20,7 +20,8 @@ from isoate.exceptions import ExportWarning, OptionError
 
 ENVIRONMENTS = ("table", "tabular", "longtable")
 _PAGE_LINES = 37  # of the article class at 11 or 12 pt
-_NOTE_HEIGHT = 11 / 13.6  # of a line in footnotesize, against one of the text at 11 pt
+# The height of a line in footnotesize, relative to a line of 11 pt text.
+_NOTE_HEIGHT = 11 / 13.6
 
 
 def to_latex(
@@ -28,7 +29,7 @@ def to_latex(
 ) -> str:
     """Return a float, a bare tabular, or a table that breaks across pages."""
     layouts = [layout for panel in panels for layout in lay_out(panel)]
-    heading = rf"\caption{{{_breakable(caption, TEXT_WIDTH / 2)}}}" if caption else ""
+    heading = rf"\caption{{{_escape_with_breaks(caption, TEXT_WIDTH / 2)}}}" if caption else ""
     if label and environment != "tabular":
         if not caption:
             raise OptionError("A LaTeX label refers to a caption's number; give caption= too.")
@@ -51,7 +52,7 @@ def to_latex(
             lines += [
                 r"\par\smallskip",
                 rf"\begin{{minipage}}{{{share:.2f}\linewidth}}{size}\raggedright",
-                *(_breakable(note, TEXT_WIDTH / 2) + r"\par" for note in notes),
+                *(_escape_with_breaks(note, TEXT_WIDTH / 2) + r"\par" for note in notes),
                 r"\end{minipage}",
             ]
         opening = [r"\begin{table}[htbp]", r"\centering"]
@@ -61,26 +62,26 @@ def to_latex(
 
 
 def _tabular(layout: FittedPanel, notes: Sequence[str]) -> list[str]:
-    lines = [rf"\begin{{tabular}}{{{_columns(layout)}}}", *_head(layout), *_body(layout, notes)]
-    return _sized(layout, [*lines, r"\end{tabular}"])
+    lines = [rf"\begin{{tabular}}{{{_column_spec(layout)}}}", *_head(layout), *_body(layout, notes)]
+    return _with_font_size(layout, [*lines, r"\end{tabular}"])
 
 
 def _longtable(layout: FittedPanel, heading: str, notes: Sequence[str]) -> list[str]:
-    lines = [rf"\begin{{longtable}}{{{_columns(layout)}}}"]
+    lines = [rf"\begin{{longtable}}{{{_column_spec(layout)}}}"]
     lines += [heading + r" \\", *_head(layout), r"\endfirsthead"] if heading else []
     lines += [*_head(layout), r"\endhead", *_body(layout, notes), r"\end{longtable}"]
-    # Every longtable takes a number, with or without a caption.
-    return _sized(layout, lines + ([r"\addtocounter{table}{-1}"] if not heading else []))
+    # A longtable advances the table counter even without a caption, so undo that.
+    return _with_font_size(layout, lines + ([r"\addtocounter{table}{-1}"] if not heading else []))
 
 
-def _sized(layout: FittedPanel, lines: list[str]) -> list[str]:
+def _with_font_size(layout: FittedPanel, lines: list[str]) -> list[str]:
     if not layout.size:
         return lines
     opening = rf"{{{layout.size}\setlength{{\tabcolsep}}{{{layout.padding}em}}%"
     return [opening, *lines[:-1], lines[-1] + "}"]
 
 
-def _columns(layout: FittedPanel) -> str:
+def _column_spec(layout: FittedPanel) -> str:
     gap = rf"@{{\hspace{{{STARS_WIDTH + 2 * layout.padding:g}em}}}}"
     positions = range(1, len(layout.widths))
     return "l" + "".join("r" + gap * has_stars(layout.panel, at) for at in positions)
@@ -88,7 +89,7 @@ def _columns(layout: FittedPanel) -> str:
 
 def _head(layout: FittedPanel) -> list[str]:
     panel = layout.panel
-    lines = [_spanning(layout, panel.title, r"\itshape ")] if panel.title else []
+    lines = [_full_width_row(layout, panel.title, r"\itshape ")] if panel.title else []
     lines.append(r"\toprule")
     if any(panel.header):
         lines += [_row(layout, panel.header, "b"), r"\midrule"]
@@ -101,15 +102,15 @@ def _body(layout: FittedPanel, notes: Sequence[str]) -> list[str]:
         if lines:
             lines.append(r"\midrule")
         for row, below in zip(section, [*section[1:], None], strict=True):
-            # Numbers stand on the last line of a wrapped label if their errors follow.
+            # If standard errors follow, align the estimates with the last line of a wrapped label.
             lines.append(_row(layout, row, "b" if below and not below[0] else "t"))
-    return [*lines, r"\bottomrule", *(_spanning(layout, n, r"\footnotesize ") for n in notes)]
+    return [*lines, r"\bottomrule", *(_full_width_row(layout, n, r"\footnotesize ") for n in notes)]
 
 
-def _spanning(layout: FittedPanel, text: str, style: str) -> str:
-    # A box wider than the table would stretch its last column, so aim a little short.
+def _full_width_row(layout: FittedPanel, text: str, style: str) -> str:
+    # Widths are overestimated, and a box wider than the table would stretch its last column.
     width = max(0.88 * layout.total - 2 * layout.padding, 14.0)
-    box = _box(style + _breakable(text, width), width, "t", r"\raggedright")
+    box = _parbox(style + _escape_with_breaks(text, width), width, "t", r"\raggedright")
     return rf"\multicolumn{{{len(layout.widths)}}}{{l}}{{{box}}} \\"
 
 
@@ -123,7 +124,7 @@ def _cell(layout: FittedPanel, cell: Cell, position: int, anchor: str) -> str:
     if isinstance(cell, Bracketed):
         first, second = (_cell(layout, each, position, anchor) for each in cell.lines)
         first = first.removesuffix(r"\phantom{)}")
-        # One cell that must wrap would look odd beside others that do not.
+        # Put every such cell on one line, or else all on two, so that the table looks uniform.
         if all(
             text_width(each) <= layout.widths[at] + 1e-9
             for row in layout.panel.rows
@@ -135,6 +136,7 @@ def _cell(layout: FittedPanel, cell: Cell, position: int, anchor: str) -> str:
     if isinstance(cell, Number):
         text = cell.text.replace("-", "$-$").replace("<", "$<$").replace("%", r"\%")
         text = re.sub(r"inf", r"$\\infty$", text.replace("[", "{[}"))
+        # Pad by a parenthesis, so that the digits align with those of the standard errors.
         others = layout.panel.column(position)
         if not cell.is_bracketed and any(isinstance(c, Number) and c.is_bracketed for c in others):
             return text + _stars(cell) + r"\phantom{)}"
@@ -150,19 +152,21 @@ def _text(cell: str, width: float, position: int, anchor: str) -> str:
     if text_width(cell) <= width + 1e-9:
         return escape.latex(cell)
     if position:
-        return _box(_breakable(cell, width), width, anchor, r"\raggedleft")
-    return _box(_breakable(cell, width - 1), width, anchor, r"\raggedright\hangindent=1em")
+        return _parbox(_escape_with_breaks(cell, width), width, anchor, r"\raggedleft")
+    return _parbox(
+        _escape_with_breaks(cell, width - 1), width, anchor, r"\raggedright\hangindent=1em"
+    )
 
 
 def _stars(cell: Number) -> str:
     return rf"\rlap{{$^{{{cell.stars}}}$}}" if cell.stars else ""
 
 
-def _box(code: str, width: float, anchor: str, ragged: str) -> str:
+def _parbox(code: str, width: float, anchor: str, ragged: str) -> str:
     return rf"\parbox[{anchor}]{{{width:.2f}em}}{{{ragged}\strut {code}\strut}}"
 
 
-def _breakable(text: str, width: float) -> str:
+def _escape_with_breaks(text: str, width: float) -> str:
     """Escape, and let a word that is wider than its box break."""
     if isinstance(text, Latex):
         return text.code
@@ -182,6 +186,7 @@ def _breakable(text: str, width: float) -> str:
 
 
 def _warn(layouts: Sequence[FittedPanel], texts: Sequence[str], environment: str) -> None:
+    """Warn of characters that pdflatex lacks, and of a float that may be taller than the page."""
     rows = [row for each in layouts for row in (each.panel.header, *each.panel.rows)]
     cells = [*texts, *(cell for row in rows for cell in row if isinstance(cell, str))]
     notes = []

@@ -1,6 +1,7 @@
-"""Fit a panel to the text width, with no package but booktabs.
+"""Choose the type size and the column widths that fit a panel on the page.
 
-Widths are in ems of Computer Modern, and err on the wide side.
+LaTeX's own tabular neither wraps text nor shrinks to fit, and the output may need no package but
+booktabs. So widths are estimated here, in ems of Computer Modern, and are rounded up.
 """
 
 import math
@@ -13,10 +14,10 @@ TEXT_WIDTH = 32.5
 """The ``article`` class has 34.5 ems at 10 pt, and a little under 33 at 11 pt."""
 
 STARS_WIDTH = 0.9
-"""What three stars overhang, beyond the parenthesis of the standard error below them."""
+"""How far three stars extend past the closing parenthesis of the standard error below them."""
 TINY = r"\scriptsize"
 
-# A size command, its em against the normal one, and the padding on each side of a column.
+# Each size's command, its em relative to the normal size, and the padding on each side of a column.
 _SIZES = (
     ("", 1.0, 0.6),
     (r"\small", 0.93, 0.45),
@@ -25,6 +26,7 @@ _SIZES = (
 )
 _NARROWEST_LABELS = 9.0
 _NARROWEST_TEXT = 5.2
+# The approximate width of each character.
 _WIDTHS = {
     character: width
     for characters, width in (
@@ -43,7 +45,11 @@ _WIDTHS = {
 
 @dataclass(frozen=True)
 class FittedPanel:
-    """A panel that fits at ``size``, if text wider than ``widths`` is wrapped."""
+    """A panel's layout. Text that is wider than its column's entry in ``widths`` must wrap.
+
+    ``size`` is a LaTeX size command. ``total`` is the table's width and ``room`` the page's, both
+    in ems of that size.
+    """
 
     panel: Panel
     size: str
@@ -68,9 +74,10 @@ def text_width(cell: Cell) -> float:
         return text_width(cell.text.replace("-", "+")) + 0.4 * (not cell.is_bracketed)
     if isinstance(cell, Latex):
         return 0.55 * len(cell)
-    boxed = unsettable(cell)
+    unsupported = unsettable(cell)
     return sum(
-        5.5 if c in boxed else _WIDTHS.get(c, 0.6 if c.islower() else 1.05) for c in one_line(cell)
+        5.5 if c in unsupported else _WIDTHS.get(c, 0.6 if c.islower() else 1.05)
+        for c in one_line(cell)
     )
 
 
@@ -80,53 +87,54 @@ def has_stars(panel: Panel, position: int) -> bool:
 
 
 def lay_out(panel: Panel) -> list[FittedPanel]:
-    """Wrap long text, then shrink the type, and at last continue the columns below."""
+    """Fit a panel to the page: wrap text, then shrink the type, and lastly split the columns."""
     n_columns = len(panel.header)
-    on_own_scale = []
-    least = []
+    # A column's natural width needs no wrapping. Its minimum width still holds its numbers.
+    natural = []
+    minimum = []
     for position in range(n_columns):
         cells = [panel.header[position], *panel.column(position)]
-        on_own_scale.append(max(map(text_width, cells)))
+        natural.append(max(map(text_width, cells)))
         lines = [x for c in cells for x in (c.lines if isinstance(c, Bracketed) else [c])]
         numbers = [text_width(cell) for cell in lines if isinstance(cell, Number)]
         words = [text_width(w) for c in cells if isinstance(c, str) for w in c.split()]
         text = _NARROWEST_LABELS if position == 0 else min(max([0, *words]), _NARROWEST_TEXT)
-        if has_stars(panel, position):  # text may stand over the stars too
-            on_own_scale[-1] = max([on_own_scale[-1] - STARS_WIDTH, *numbers])
+        if has_stars(panel, position):  # text may also use the space kept for stars
+            natural[-1] = max([natural[-1] - STARS_WIDTH, *numbers])
             text -= STARS_WIDTH
-        least.append(max([min(on_own_scale[-1], text), *numbers]))
+        minimum.append(max([min(natural[-1], text), *numbers]))
     stars = STARS_WIDTH * sum(has_stars(panel, position) for position in range(n_columns))
 
-    # Estimates with stars are a paper's main table, which a journal will not take in tiny type.
+    # A table with stars is likely a paper's main one, so it is split before its type gets tiny.
     sizes = _SIZES[:-1] if stars else _SIZES
     for size, scale, padding in sizes:
         room = TEXT_WIDTH / scale
         fixed = 2 * padding * n_columns + stars
-        spare = room - fixed - sum(least)
+        spare = room - fixed - sum(minimum)
         if scale < 0.9:  # narrow labels are better than tiny type, or a second panel
-            given = min(max(-spare, 0), max(least[0] - _NARROWEST_TEXT - 1, 0))
-            least[0] = least[0] - given
-            spare = spare + given
+            narrowing = min(max(-spare, 0), max(minimum[0] - _NARROWEST_TEXT - 1, 0))
+            minimum[0] = minimum[0] - narrowing
+            spare = spare + narrowing
         if spare >= 0 or (n_columns <= 2 and size == sizes[-1][0]):
-            widths = _shared(least, on_own_scale, max(spare, 0))
+            widths = _distribute_width(minimum, natural, max(spare, 0))
             return [FittedPanel(panel, size, padding, widths, sum(widths) + fixed, room)]
     half = (n_columns + 2) // 2
-    parts = _columns(panel, range(1, half)), _columns(panel, range(half, n_columns))
+    parts = _select_columns(panel, range(1, half)), _select_columns(panel, range(half, n_columns))
     return [layout for part in parts for layout in lay_out(part)]
 
 
-def _shared(least: list[float], on_own_scale: list[float], spare: float) -> list[float]:
-    """Share the spare width equally, less what the modest columns do not need."""
-    widths = list(least)
-    order = sorted(range(len(least)), key=lambda position: on_own_scale[position] - least[position])
-    for served, position in enumerate(order):
-        extra = min(on_own_scale[position] - least[position], spare / (len(order) - served))
+def _distribute_width(minimum: list[float], natural: list[float], spare: float) -> list[float]:
+    """Add equal shares of the spare width to the columns, each up to its natural width."""
+    widths = list(minimum)
+    order = sorted(range(len(minimum)), key=lambda position: natural[position] - minimum[position])
+    for n_done, position in enumerate(order):
+        extra = min(natural[position] - minimum[position], spare / (len(order) - n_done))
         widths[position] += extra
         spare -= extra
     return widths
 
 
-def _columns(panel: Panel, positions: range) -> Panel:
+def _select_columns(panel: Panel, positions: range) -> Panel:
     kept = [0, *positions]
     # A row that is filled only in the other part would be an empty line here.
     sections = [

@@ -47,7 +47,8 @@ def to_csv(panels: Sequence[Panel], caption: str, notes: Sequence[str]) -> str:
     width = max(map(len, rows))
     buffer = io.StringIO()
     for row in rows:
-        # The writer quotes a carriage return only while it ends lines with one.
+        # csv quotes a carriage return in a cell only if its line ending contains one. So write each
+        # row with the default ending, and replace that afterwards.
         line = io.StringIO()
         csv.writer(line).writerow([*map(_csv_cell, row), *[""] * (width - len(row))])
         buffer.write(line.getvalue().removesuffix("\r\n") + "\n")

@@ -6,6 +6,7 @@ import unicodedata
 
 from isoate._report.tables.cells import Cell, Number
 
+# The approximate widths of characters in Times; any other is half an em.
 _EMS = {
     **dict.fromkeys(" .,:;'|ijlt", 0.28),
     **dict.fromkeys("()[]-frI", 0.34),
@@ -32,7 +33,7 @@ def ems(text: str) -> float:
 
 
 def room(text: str) -> float:
-    """Return the ems to allow for text, so that it also fits in a wider stand-in for Times."""
+    """Return the width to allow, in ems, with a margin in case a wider font replaces Times."""
     return 1.3 * ems(text)
 
 

@@ -29,7 +29,11 @@ _EFFECTS = "Difference", "Ratio", "Hazard ratio"
 
 @dataclass
 class _Line:
-    """One row. ``totals`` and ``means`` have the treated first; an effect has its two limits."""
+    """One row of the table: an outcome, or one of its subgroups.
+
+    ``totals`` and ``means`` list the treated arm first. Each of ``effects`` is an estimate and its
+    two confidence limits. ``meaning`` is the row's text in the legend.
+    """
 
     name: str
     totals: pd.DataFrame
@@ -39,7 +43,7 @@ class _Line:
     meaning: str = ""
     subgroup: str = ""
     time: float | None = None
-    hazard_stops: bool = False
+    hazard_to_horizon: bool = False
     is_rate: bool = False
 
     @property
@@ -76,7 +80,7 @@ def outcome_table(
     digits : int
         Decimal places of means and ratios. Percentages have one fewer.
     labels : dict, optional
-        Labels for ``"Treated"``, ``"Control"``, outcomes and subgroups. Others are passed over.
+        Labels for ``"Treated"``, ``"Control"``, outcomes and subgroups. Others are ignored.
     caption, label : str, optional
         The caption, and the key for LaTeX's ``\ref``.
     notes : str or list of str, optional
@@ -87,6 +91,16 @@ def outcome_table(
     Table
         In Excel, CSV and ``as_frame()``, each number has a column of its own.
 
+    Raises
+    ------
+    OptionError
+        If a result is not of two arms' means, risks or rates, two rows have the same name, or
+        ``at`` is not among the times of a ``survival()``.
+
+    See Also
+    --------
+    compare : One column for each model, with standard errors.
+
     Examples
     --------
     >>> import isoate
@@ -94,15 +108,10 @@ def outcome_table(
     >>> table = outcome_table({"Gained 5 kg": matched.effect("I(wt82_71 > 5)", n_boot=0)})
     >>> int(table.as_frame().loc["Gained 5 kg", "Treated N"])
     403
-
-    Raises
-    ------
-    OptionError
-        If a result is not of two arms' means, risks or rates.
     """
     alpha = check_between("alpha", alpha, 0, 1)
     digits = check_count("digits", digits, 0)
-    results = _named(outcomes)
+    results = _by_name(outcomes)
     renamed = variable_labels(labels)
     lines = [x for name, each in results.items() for x in _lines(name, each, at, alpha, renamed)]
     if at is not None and not any(line.time for line in lines):
@@ -118,17 +127,22 @@ def outcome_table(
         rows.append([name, *_arm_cells(line, digits), *_effect_cells(line, effects, digits)])
     legend = [*_legend(results, lines, renamed), *check_notes(notes)]
     return Table(
-        [Panel(header, [rows])], caption, label, legend, _plain(lines, arms, effects, digits)
+        [Panel(header, [rows])],
+        caption,
+        label,
+        legend,
+        _numeric_panel(lines, arms, effects, digits),
     )
 
 
-def _named(outcomes: object) -> dict[str, Estimates]:
+def _by_name(outcomes: object) -> dict[str, Estimates]:
     listing = outcomes if isinstance(outcomes, Mapping | list | tuple) else [outcomes]
     given: list[Any] = list(listing.values() if isinstance(listing, Mapping) else listing)
     if not given or not all(hasattr(each, "_estimates") for each in given):
         found = listed(type(each).__name__ for each in given) or "none"
         raise OptionError(f"outcome_table needs a dict of isoate's results; found {found}.")
-    # Several outcomes' rows name themselves. Spaces, which are not shown, keep their keys apart.
+    # A result with several outcomes needs no name, since each row shows its outcome. Give it a key
+    # of spaces, which is distinct and is stripped when shown.
     own = [
         x._metadata.settings.get("event") or x._metadata.outcome or " " * at
         for at, x in enumerate(given)
@@ -145,6 +159,7 @@ def _named(outcomes: object) -> dict[str, Estimates]:
 def _lines(
     name: str, result: Estimates, at: float | None, alpha: float, renamed: Mapping[str, str]
 ) -> Iterator[_Line]:
+    """Yield a row for each outcome and subgroup of one result."""
     totals = result._totals()
     settings = result._metadata.settings
     is_known = (
@@ -182,10 +197,8 @@ def _lines(
         else:
             _add_means(line, found, settings.get("rates_per"))
         yield line
-    lacking = {
-        (x.outcome, x.subgroup): x for x in labels if x.nobs == 0
-    }  # subgroups with no estimate
-    for label in lacking.values():
+    empty_subgroups = {(x.outcome, x.subgroup): x for x in labels if x.nobs == 0}
+    for label in empty_subgroups.values():
         missing = subgroup_label(str(label.subgroup), renamed)
         yield _Line(
             title_of(str(label.outcome)), pd.DataFrame({"n": [np.nan] * 2}), subgroup=missing
@@ -206,6 +219,8 @@ def _add_means(line: _Line, found: Mapping[Label, np.ndarray], rates_per: str | 
 
 
 def _add_survival(line: _Line, found: Mapping[Label, np.ndarray], at: float | None) -> None:
+    """Fill in the hazard ratio, and the risks at a time or else the restricted mean times."""
+
     def figures(measure: str, kind: str, time: float | None) -> list[np.ndarray]:
         return [x for y, x in found.items() if (y.measure, y.kind, y.at) == (measure, kind, time)]
 
@@ -235,24 +250,24 @@ def _add_survival(line: _Line, found: Mapping[Label, np.ndarray], at: float | No
     to_horizon = figures("HR", "ratio", line.time)
     if to_horizon:
         line.effects["Hazard ratio"] = to_horizon[0]
-        line.hazard_stops = True
+        line.hazard_to_horizon = True
         line.meaning += ", and the hazard ratio up to then"
     line.means = np.array([each[0] for each in figures(measure, "mean", line.time)])[::-1]
 
 
-def _shown(line: _Line, kind: str, digits: int) -> tuple[float, int]:
-    """Return the factor and the decimals of a row's means and differences, or of a ratio."""
+def _scale_and_decimals(line: _Line, kind: str, digits: int) -> tuple[float, int]:
+    """Return the multiplier (100 for percentages) and the decimals for one kind of effect."""
     factor, places = (
         (100.0, max(digits - 1, 0)) if line.is_risk and kind == "Difference" else (1.0, digits)
     )
     _, low, high = factor * line.effects.get(kind, np.full(3, np.nan))
-    if 0 < high - low < np.inf:  # enough that the two limits do not read alike
+    if 0 < high - low < np.inf:  # add decimals until the two limits differ
         places = max(places, -int(np.floor(np.log10(high - low))))
     return factor, places
 
 
 def _arm_cells(line: _Line, digits: int) -> list[Cell]:
-    factor, places = _shown(line, "Difference", digits)
+    factor, places = _scale_and_decimals(line, "Difference", digits)
     cells: list[Cell] = []
     sizes = line.totals["time" if line.is_rate else "n"]
     for mean, events, size in zip(line.means, line.events, sizes, strict=True):
@@ -271,8 +286,9 @@ def _arm_cells(line: _Line, digits: int) -> list[Cell]:
 def _effect_cells(line: _Line, effects: Sequence[str], digits: int) -> list[Cell]:
     cells: list[Cell] = []
     for kind in effects:
-        factor, places = _shown(line, kind, digits)
+        factor, places = _scale_and_decimals(line, kind, digits)
         value, low, high = factor * line.effects.get(kind, np.full(3, np.nan))
+        # Adding 0.0 turns -0.0 into 0.0.
         texts = [f"{round(each, places) + 0.0:,.{places}f}" for each in (value, low, high)]
         joiner = " to " if any("," in each for each in texts) else ", "
         cells.append(
@@ -281,10 +297,10 @@ def _effect_cells(line: _Line, effects: Sequence[str], digits: int) -> list[Cell
     return cells
 
 
-def _plain(
+def _numeric_panel(
     lines: Sequence[_Line], arms: Sequence[str], effects: Sequence[str], digits: int
 ) -> Panel:
-    """Give each number a cell of its own. Risks and their differences are shares here."""
+    """Build the table with one number a cell. Risks are proportions here, not percentages."""
     header = ["", *(f"{arm} {what}" for arm in arms for what in ("events", "N", "mean"))]
     header += [f"{kind}{end}" for kind in effects for end in ("", " lower", " upper")]
     has_rates = any(line.is_rate for line in lines)
@@ -306,7 +322,7 @@ def _legend(
     results: Mapping[str, Estimates], lines: Sequence[_Line], renamed: Mapping[str, str]
 ) -> list[str]:
     def for_rows(texts: Mapping[str, Sequence[str]], always: bool = False) -> list[str]:
-        """Say each text once, and name its rows unless it is about all."""
+        """Say each text once, and name its rows unless it applies to all."""
         names: dict[str, list[str]] = {}
         for name, own in texts.items():
             for text in filter(None, own):
@@ -318,7 +334,7 @@ def _legend(
             for text, own in names.items()
         ]
 
-    def about(result: Estimates) -> list[str]:
+    def description(result: Estimates) -> list[str]:
         metadata = result._metadata
         names = metadata.names
         treatment = renamed.get(names.treatment) or metadata.treatment_words()
@@ -341,7 +357,9 @@ def _legend(
     if any(line.is_risk and "Difference" in line.effects for line in lines):
         text.append("Differences of risks are in percentage points.")
     text += for_rows({line.name: [line.meaning] for line in lines}, always=True)
-    hazards = [line for line in lines if "Hazard ratio" in line.effects and not line.hazard_stops]
+    hazards = [
+        line for line in lines if "Hazard ratio" in line.effects and not line.hazard_to_horizon
+    ]
     totals = [
         "{}, {:,.0f} and {:,.0f}".format(line.name, *line.totals["events"])
         for line in hazards
@@ -349,11 +367,11 @@ def _legend(
     ]
     if hazards:
         in_all = f", in which the two arms' events are: {'; '.join(totals)}" if totals else ""
-        which = "The other hazard" if any(line.hazard_stops for line in lines) else "Hazard"
+        which = "The other hazard" if any(line.hazard_to_horizon for line in lines) else "Hazard"
         text.append(f"{which} ratios cover all follow-up{in_all}.")
-    text += for_rows({name: about(result) for name, result in results.items()})
-    doubts = {
+    text += for_rows({name: description(result) for name, result in results.items()})
+    warned = {
         name: list(dict.fromkeys(x.clause for x in result._metadata.notes if x.kind))
         for name, result in results.items()
     }
-    return [" ".join(text), *(f"Warning for {each}" for each in for_rows(doubts, always=True))]
+    return [" ".join(text), *(f"Warning for {each}" for each in for_rows(warned, always=True))]

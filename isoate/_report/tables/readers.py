@@ -1,4 +1,9 @@
-"""Read the results of isoate, statsmodels, pyfixest and DoubleML, importing none of them."""
+"""Read the results of isoate, statsmodels, pyfixest and DoubleML, without importing the last three.
+
+pyfixest has no public accessor for a fit's clusters, weights or fixed effects, and DoubleML none
+for its data. The table must say where columns differ in these, so private attributes are read. If
+one is renamed, `read_result` raises an error.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -28,7 +33,7 @@ _DOUBLE_ML_DIFFERENCES = ("IRM", "PLR", "PLIV", "IIVM")
 
 
 def read_result(name: str, result: Any, se: str | None, alpha: float) -> ResultColumn:
-    """Take what the table needs, or say why it cannot."""
+    """Convert a fitted model to a table's column, or raise an ``OptionError`` that says why not."""
     estimates = getattr(result, "_estimates", None)
     if isinstance(estimates, EstimateSet):
         return own_column(estimates, result._metadata, se, alpha)
@@ -43,10 +48,10 @@ def read_result(name: str, result: Any, se: str | None, alpha: float) -> ResultC
     except OptionError:
         raise
     except (AttributeError, TypeError, ValueError, KeyError, NotImplementedError) as error:
-        raise _refusal(name, result, f", which cannot be read: {error}") from error
+        raise _unreadable_error(name, result, f", which cannot be read: {error}") from error
 
 
-def _refusal(name: str, result: object, cause: str) -> OptionError:
+def _unreadable_error(name: str, result: object, cause: str) -> OptionError:
     return OptionError(
         "compare takes fitted results of isoate, statsmodels, pyfixest or DoubleML; "
         f"{name!r} is a {type(result).__name__}{cause}"
@@ -57,9 +62,9 @@ def _statsmodels(name: str, result: Any, alpha: float) -> ResultColumn:
     if not all(hasattr(result, each) for each in ("params", "bse", "pvalues", "conf_int")):
         advice = " Call fit() first." if hasattr(result, "fit") else ""
         advice = " Call effect() first." if hasattr(result, "effects") else advice
-        raise _refusal(name, result, f".{advice}")
+        raise _unreadable_error(name, result, f".{advice}")
     if np.ndim(result.params) != 1:
-        raise _refusal(
+        raise _unreadable_error(
             name,
             result,
             ", with a set of coefficients for each of several equations, as a multinomial logit "
@@ -78,10 +83,10 @@ def _statsmodels(name: str, result: Any, alpha: float) -> ResultColumn:
         type(model).__name__ in ("GEE", "PHReg") and model.groups is not None
     )
     outcome = getattr(model, "endog_names", "")
-    not_contrasts = _not_differences(model, terms)
-    if isinstance(outcome, list):  # a binomial GLM is of the first, such as "sick[False]"
+    not_contrasts = _non_contrast_terms(model, terms)
+    if isinstance(outcome, list):  # a binomial GLM with two outcome columns
         outcome = outcome[0]
-        # Of counts, it models the first's share; of a category, that of its first level.
+        # statsmodels models the first column, such as sick[False], so the sign may be reversed.
         if variable_and_level(outcome)[1] or np.any(getattr(model, "n_trials", 1) != 1):
             not_contrasts = frozenset(terms)
         outcome = " = ".join(filter(None, variable_and_level(outcome)))
@@ -91,7 +96,7 @@ def _statsmodels(name: str, result: Any, alpha: float) -> ResultColumn:
         "Scale": _SCALES.get(type(link).__name__.lower(), "Model's own"),
         "Weights": "Yes" if is_weighted else NONE,
         "Clustered by": "Yes" if is_clustered else NONE,
-        "Adjustment": _regressors(terms),
+        "Adjustment": _count_controls(terms),
     }
     sizes = {"N": int(result.nobs if hasattr(result, "nobs") else len(model.endog))}
     groups = getattr(result, "n_groups", ())
@@ -102,21 +107,27 @@ def _statsmodels(name: str, result: Any, alpha: float) -> ResultColumn:
     return ResultColumn(entries, sizes, not_contrasts=not_contrasts)
 
 
-def _not_differences(model: Any, terms: Sequence[str]) -> frozenset[str]:
-    """Find the coefficients that stand in for a constant; all of them, if nothing does."""
+def _non_contrast_terms(model: Any, terms: Sequence[str]) -> frozenset[str]:
+    """Return the terms whose coefficients are not differences between groups.
+
+    With an intercept, there are none. If some columns add up to a constant, as a full set of
+    dummies does, their coefficients are levels. With no constant at all, no coefficient is a
+    difference.
+    """
     if getattr(model, "exog", None) is None:  # as after remove_data()
         return frozenset(() if {"Intercept", "const"} & set(terms) else terms)
     exog = np.asarray(model.exog, dtype=float)
     if ((np.ptp(exog, axis=0) == 0) & (exog[0] != 0)).any():
         return frozenset()
-    shares = np.linalg.lstsq(exog, np.ones(len(exog)), rcond=None)[0]
-    if not np.allclose(exog @ shares, 1):
+    combination = np.linalg.lstsq(exog, np.ones(len(exog)), rcond=None)[0]
+    if not np.allclose(exog @ combination, 1):
         return frozenset(terms)
-    is_used = np.abs(shares) * np.abs(exog).max(axis=0) > 1e-6
+    is_used = np.abs(combination) * np.abs(exog).max(axis=0) > 1e-6
     return frozenset(term for term, used in zip(terms, is_used, strict=False) if used)
 
 
 def _mice(name: str, result: Any, alpha: float) -> ResultColumn:
+    """Read the pooled estimates, and describe the model by the first imputation's fit."""
     pooling = result.model
     terms = list(result.exog_names)
     column = _statsmodels(name, pooling.results_list[0], alpha)
@@ -127,10 +138,10 @@ def _mice(name: str, result: Any, alpha: float) -> ResultColumn:
 
 def _pyfixest(name: str, result: Any, alpha: float) -> ResultColumn:
     if hasattr(result, "all_fitted_models"):
-        raise _refusal(name, result, ", which holds several models. Pass its to_list().")
+        raise _unreadable_error(name, result, ", which holds several models. Pass its to_list().")
     terms = list(result.coef().index)
     clusters = result._is_clustered and result._clustervar
-    adjustment = [_regressors(terms), *(["fixed effects"] if result._has_fixef else [])]
+    adjustment = [_count_controls(terms), *(["fixed effects"] if result._has_fixef else [])]
     method = result._method.removeprefix("feglm-").partition("_")[0]
     traits = {
         "Outcome": str(result._depvar),
@@ -148,7 +159,7 @@ def _pyfixest(name: str, result: Any, alpha: float) -> ResultColumn:
 
 def _double_ml(name: str, result: Any, alpha: float) -> ResultColumn:
     if result.framework is None:
-        raise _refusal(name, result, ". Call fit() first.")
+        raise _unreadable_error(name, result, ". Call fit() first.")
     data = result._dml_data
     model = type(result).__name__.removeprefix("DoubleML")
     limits = result.confint(level=1 - alpha)
@@ -171,7 +182,7 @@ def _double_ml(name: str, result: Any, alpha: float) -> ResultColumn:
 def _potential_means(name: str, result: Any, alpha: float) -> ResultColumn:
     """Read DoubleMLAPOS as each level's contrast with the lowest."""
     if result.framework is None:
-        raise _refusal(name, result, ". Call fit() first.")
+        raise _unreadable_error(name, result, ". Call fit() first.")
     data = result._dml_data
     lowest = min(result.treatment_levels)
     others = [level for level in result.treatment_levels if level != lowest]
@@ -200,7 +211,8 @@ def _double_ml_weights(result: Any) -> str:
     return "Yes" if weights is not None and np.ptp(weights) > 0 else NONE
 
 
-def _regressors(terms: Sequence[object]) -> str:
+def _count_controls(terms: Sequence[object]) -> str:
+    """Describe the number of regressors other than the intercept and the treatment."""
     others = sum(term not in ("Intercept", "const") for term in terms) - 1
     return counted(others, "column") if others > 0 else NONE
 
@@ -208,6 +220,7 @@ def _regressors(terms: Sequence[object]) -> str:
 def _entries(
     terms: Sequence[object], figures: Sequence[Any], traits: dict[str, str], nobs: int
 ) -> dict[str, Entry]:
+    """Make an entry for each term. ``figures`` are coefficients, errors, p-values and limits."""
     rows = np.column_stack([np.asarray(each, dtype=float) for each in figures])
     return {
         str(term): Entry(str(term), value, {"own": error}, pvalue, (low, high), traits, nobs)

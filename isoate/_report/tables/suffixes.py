@@ -1,4 +1,4 @@
-"""Refuse a file name that promises another format than the one being written."""
+"""Check that a file's suffix agrees with the format being written."""
 
 import os
 from pathlib import PurePath
@@ -25,7 +25,7 @@ _NOT_WRITTEN = {
 
 
 def check_path(method: str, path: object) -> None:
-    """Refuse what is no file name, and a known suffix of another format."""
+    """Raise if ``path`` is not a file name, or has the suffix of another known format."""
     if not isinstance(path, str | os.PathLike):
         raise OptionError(f"path must be a file name; found {shown(path)}.")
     name = PurePath(os.fsdecode(path))

@@ -142,6 +142,7 @@ class Summary(Table):
 
 
 def _side_by_side(metadata: Lines) -> list[str]:
+    """Lay out name-value pairs in two columns. A long pair gets a line of its own, above them."""
     half = PAGE_WIDTH // 2 - 2
     lines = []
     short = []
@@ -201,7 +202,9 @@ def detail_panels(metadata: FitMetadata) -> list[Panel]:
     if balance is not None and overlap is not None:
         has_two_arms = balance.index.nlevels == 1 and overlap.index.name == "arm"
         panels.append(
-            _balance(metadata, balance, overlap) if has_two_arms else _levels(balance, overlap)
+            _balance(metadata, balance, overlap)
+            if has_two_arms
+            else _balance_by_level(balance, overlap)
         )
     if statistics.index and statistics.effect.components:
         panels.append(_components(statistics.effect.components(), len(statistics.index.slopes) > 1))
@@ -209,7 +212,7 @@ def detail_panels(metadata: FitMetadata) -> list[Panel]:
 
 
 def on_request(metadata: FitMetadata) -> list[Panel]:
-    """Return the panels on the index and on the terms that were found."""
+    """Return the panels of ``details=True``: the index, and the terms that the search added."""
     statistics = metadata.statistics
     panels = []
     if statistics.index and len(statistics.index.slopes) > 1:
@@ -235,7 +238,7 @@ def method_notes(metadata: FitMetadata) -> list[str]:
 
 
 def variance_notes(metadata: FitMetadata) -> list[str]:
-    """Give the variance in the paper's terms, which have no panel in a journal's table."""
+    """Write the variance decomposition as a note, for the LaTeX and Word tables."""
     statistics = metadata.statistics
     if not (statistics.index and statistics.effect.components):
         return []
@@ -268,6 +271,7 @@ def detail_notes(metadata: FitMetadata) -> list[str]:
         return texts
     values = statistics.effect.components() if statistics.effect.components else {}
     if values.get("A^2"):
+        # Var(m + M + A) - Var(m + M) = Var(A) + 2 Cov(m + M, A).
         change = values["A^2"] + values["2(m+M)A"]
         known = values["(m+M)^2"] + values["small-sample"]
         if known > 0:
@@ -283,7 +287,7 @@ def detail_notes(metadata: FitMetadata) -> list[str]:
     return texts
 
 
-def _rounded(term: str) -> str:
+def _shorten_numbers(term: str) -> str:
     """Shorten the knots and cut points of a term, which are kept to 17 digits."""
 
     def short(found: re.Match[str]) -> str:
@@ -297,7 +301,7 @@ def _terms(part: str, terms: Sequence[str]) -> Panel:
     title = f"Terms found for the {part}, the most important first"
     if len(terms) > _MOST_TERMS:
         title += f". The first {_MOST_TERMS} of {len(terms):,}; {part}_terms has all."
-    return Panel(["", ""], [[[_rounded(term), ""] for term in terms[:_MOST_TERMS]]], title)
+    return Panel(["", ""], [[[_shorten_numbers(term), ""] for term in terms[:_MOST_TERMS]]], title)
 
 
 def _has_index_errors(metadata: FitMetadata) -> bool:
@@ -320,9 +324,9 @@ def _cohorts(cohorts: pd.DataFrame, balance: pd.DataFrame | None) -> Panel:
     return Panel(header[: len(rows[0])], [rows], "Cohorts")
 
 
-def _levels(balance: pd.DataFrame, overlap: pd.DataFrame) -> Panel:
+def _balance_by_level(balance: pd.DataFrame, overlap: pd.DataFrame) -> Panel:
     rows: list[Row] = []
-    # A subgroup has two arms, of which the smaller counts.
+    # For a subgroup, report the effective size of its smaller arm.
     for level, size in overlap["effective_n"].groupby(level=0, sort=False).min().items():
         own = balance.loc[level] if level in balance.index else balance[:0]
         largest = own[["smd_before", "smd_after"]].astype(float).abs().max()
@@ -335,7 +339,7 @@ def _balance(metadata: FitMetadata, balance: pd.DataFrame, overlap: pd.DataFrame
     differences = []
     for stage in ("before", "after") if len(balance) else ():
         gaps = balance[f"smd_{stage}"].abs().fillna(np.inf)
-        label = f"Largest |std. difference| {stage}: {_rounded(gaps.idxmax())}"
+        label = f"Largest |std. difference| {stage}: {_shorten_numbers(gaps.idxmax())}"
         differences.append([label, number(gaps.max(), 3, False)])
     arms = {"treated": "treated arm", "control": "control arm"}
     title = "Balance and overlap"
@@ -360,6 +364,7 @@ def _variance_style(values: dict[str, float]) -> tuple[int, bool]:
 
 
 def _components(values: dict[str, float], has_index: bool) -> Panel:
+    """Tabulate the variance of the influence function m + M + A, term by term."""
     style = _variance_style(values)
 
     def row(name: str) -> Row:
@@ -370,9 +375,9 @@ def _components(values: dict[str, float], has_index: bool) -> Panel:
             number(share, 3, abs(share) >= 1e6),
         ]
 
-    adding = ["(m+M)^2", *(["A^2", "2(m+M)A"] if has_index else []), "small-sample"]
-    adding += [name for name in ("correction", "total") if name in values]
-    sections = [list(map(row, names)) for names in (adding, ["m^2", "M^2", "2mM"])]
+    addends = ["(m+M)^2", *(["A^2", "2(m+M)A"] if has_index else []), "small-sample"]
+    addends += [name for name in ("correction", "total") if name in values]
+    sections = [list(map(row, names)) for names in (addends, ["m^2", "M^2", "2mM"])]
     return Panel(["", "variance", "share"], sections, "Analytic variance of the effect")
 
 
@@ -386,7 +391,7 @@ def _index(metadata: FitMetadata, index: IndexFit) -> Panel:
     if len(names) > _MOST_COEFFICIENTS:
         title += f". The first {_MOST_COEFFICIENTS} of {len(names):,}; index_params has all."
     rows = [
-        [_rounded(name), *(number(values[at], 5) for values in columns.values())]
+        [_shorten_numbers(name), *(number(values[at], 5) for values in columns.values())]
         for at, name in enumerate(names[:_MOST_COEFFICIENTS])
     ]
     return Panel(["", *columns], [rows], title)

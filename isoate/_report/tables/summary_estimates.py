@@ -1,4 +1,4 @@
-"""A summary's estimates: on the screen, and for a paper."""
+"""The tables of estimates in a summary: one for the screen, and one for a paper."""
 
 from contextlib import suppress
 from dataclasses import dataclass
@@ -28,6 +28,7 @@ from isoate._util.findings import counted, joined, listed
 from isoate.exceptions import OptionError
 
 Style = tuple[int, bool]
+"""The number of decimals, and whether to use an exponent."""
 
 _INTERVALS = {
     "score": "score intervals (Wilson's for the means, Newcombe's for their difference)",
@@ -47,7 +48,7 @@ Lines = list[tuple[str, Cell]]
 
 @dataclass(frozen=True)
 class EstimateReport:
-    """Estimates with their summary frame, whose intervals are of one ``method``."""
+    """Formats some estimates. ``frame`` is their summary frame; ``method``, its interval type."""
 
     metadata: FitMetadata
     estimates: EstimateSet
@@ -76,7 +77,11 @@ class EstimateReport:
         return Panel(header, [rows])
 
     def steps(self) -> list[Panel]:
-        """Set one effect before matching, after it and corrected; or the paper's of several."""
+        """Return a panel that shows what the matching and the bias correction each changed.
+
+        For a single effect, it has the raw difference, the uncorrected and the corrected estimate.
+        For several estimates, it lists the uncorrected ones.
+        """
         paper = self._uncorrected
         statistics = self.metadata.statistics
         if not self._is_one_effect:
@@ -92,8 +97,8 @@ class EstimateReport:
             gap = totals["raw"].diff().iloc[1]
             rows.append(["Raw difference", number(gap, *style), "", ""])
         if paper is not None:
-            rows.append(self._step(self._paper_name, paper, 0, style))
-        name = _CORRECTED if self.metadata.flexible else self._paper_name
+            rows.append(self._step(self._uncorrected_name, paper, 0, style))
+        name = _CORRECTED if self.metadata.flexible else self._uncorrected_name
         rows.append(self._step(name, self.estimates, 0, style))
         if statistics.effect.corrected is not None and not self.metadata.flexible:
             rows.append(
@@ -102,17 +107,18 @@ class EstimateReport:
         return [self._steps_panel("", rows)]
 
     def errors(self, details: bool) -> list[Panel]:
-        """Return what the first panel lacks: a second kind of error, and each estimate's sizes."""
+        """Return a panel of what `effects` omits: both standard errors, df and sample sizes."""
         columns: dict[str, list[Cell]] = {}
         has_both = self._has_analytic and self.estimates.draws is not None
+        # For a single effect, `steps` shows both standard errors already.
         has_both = has_both and (details or not self._is_one_effect)
-        if has_both:  # else `steps` has them
+        if has_both:
             columns = {
                 kind: self._cells(f"std_err_{kind}", 4) for kind in ("analytic", "bootstrap")
             }
         if self._df and (has_both or len(set(self.estimates.df)) > 1):  # else a note gives it
             columns["df"] = [number(each, 1, False) for each in self.estimates.df]
-        columns |= self._extras()
+        columns |= self._size_columns()
         if list(columns) == ["N"] and set(self.frame["nobs"]) == {self.metadata.counts.used}:
             return []
         rows = list(zip(self.estimates.names, *columns.values(), strict=True))
@@ -141,17 +147,19 @@ class EstimateReport:
             for label, value in zip(self.estimates.labels, self.frame["p_value"], strict=True)
         ]
         columns |= {f"{level} {end}": self._cells(f"ci_{end}", 3) for end in ("lower", "upper")}
-        columns |= self._extras()
+        columns |= self._size_columns()
         names = self.words if as_numbers else self.words.values()
         rows = list(zip(names, *columns.values(), strict=True))
         counts = sizes(self.metadata) + events_by_arm(self.metadata)
         below = [[name, size, *[""] * (len(columns) - 1)] for name, size in counts]
-        return Panel(["", *columns], [rows, self._for_comparison(list(columns)), below])
+        return Panel(["", *columns], [rows, self._uncorrected_rows(list(columns)), below])
 
     def notes(self) -> list[str]:
         """Explain the table on the screen."""
         notes = self._tests()
-        is_plain = self.method == "normal" and not (self._df or self._sparse or self._has_late)
+        is_plain = self.method == "normal" and not (
+            self._df or self._with_few_events or self._has_late
+        )
         if not is_plain or self.estimates.is_ratio.any():
             notes.append(self._inference())
         return notes + (["FMI is the fraction of missing information."] if self._is_pooled else [])
@@ -210,7 +218,7 @@ class EstimateReport:
         return self.uncorrected.estimates if self.uncorrected else None
 
     @property
-    def _paper_name(self) -> str:
+    def _uncorrected_name(self) -> str:
         """What the estimate without the correction is called."""
         metadata = self.uncorrected.metadata if self.uncorrected else self.metadata
         if not metadata.title.startswith("Isotonic"):
@@ -228,8 +236,8 @@ class EstimateReport:
         width = len(header) - (self.estimates.draws is None)
         return Panel(header[:width], [[row[:width] for row in rows]])
 
-    def _for_comparison(self, headings: list[str]) -> list[Row]:
-        """Give the paper's estimate of each effect, with its errors, under the same headings."""
+    def _uncorrected_rows(self, headings: list[str]) -> list[Row]:
+        """Return a row for each uncorrected effect, with its standard errors."""
         paper = self._uncorrected
         if paper is None:
             return []
@@ -246,7 +254,7 @@ class EstimateReport:
         return [each for each in self.estimates.df if np.isfinite(each)]
 
     @property
-    def _sparse(self) -> list[str]:
+    def _with_few_events(self) -> list[str]:
         pairs = zip(self.estimates.labels, self.estimates.values, strict=True)
         return [label.name for label, value in pairs if label.is_sparse and np.isfinite(value)]
 
@@ -263,7 +271,7 @@ class EstimateReport:
         return self.metadata.statistics.fraction_missing is not None
 
     def _tests(self) -> list[str]:
-        """Give the test that the estimates are there for, if they have one."""
+        """Report the test of a constant effect, for a linear projection or an effect curve."""
         claims = {"Intercept": "every slope is zero", "curve": "the curve is flat"}
         claim = claims.get(str(self.estimates.labels[0].measure))
         if claim:
@@ -273,6 +281,7 @@ class EstimateReport:
         return []
 
     def _inference(self, for_journal: bool = False) -> str:
+        """Say how the intervals and p-values were computed."""
         error = "pooled" if self._is_pooled else self.estimates.cov_type
         source = f"the {error} standard error"
         source += f" and {df_words(self._df)}" if self._df and not for_journal else ""
@@ -280,8 +289,8 @@ class EstimateReport:
             text = f"Intervals and p-values use {source}."
         else:
             text = f"The limits are those of {_INTERVALS[self.method]}; p-values use {source}."
-        if self._sparse:
-            names = [self.words[x] if for_journal else x for x in self._sparse]
+        if self._with_few_events:
+            names = [self.words[x] if for_journal else x for x in self._with_few_events]
             names = [f"{x!r}" if "," in x else x for x in names]
             how = "the score test, whose z takes the error under the null"
             if any(label.is_melded for label in self.estimates.labels):
@@ -296,7 +305,7 @@ class EstimateReport:
         is_ratio = bool(self.estimates.is_ratio.any())
         return text + (" Ratios are tested against 1, on the log scale." if is_ratio else "")
 
-    def _extras(self) -> dict[str, list[Cell]]:
+    def _size_columns(self) -> dict[str, list[Cell]]:
         columns: dict[str, list[Cell]] = {}
         if "nobs" in self.frame:
             columns["N"] = list(map(count, self.frame["nobs"]))
@@ -310,24 +319,28 @@ class EstimateReport:
         return [number(value, *style) for value, style in pairs]
 
     def _styles(self, figures: int) -> list[Style]:
-        """Show each standard error to some figures. Rows in the same units share their digits."""
+        """Choose each row's decimals, so that its standard error has ``figures`` digits.
+
+        The subgroups of one estimate share their decimals, and means take those of their effect.
+        """
         errors = self.frame["std_err_analytic"].fillna(self.frame["std_err"])
         styles: list[Style] = []
         by_outcome: dict[object, Style] = {}
-        of_effect = None
+        effect_style = None
         outcome = None
         for label, value, error in zip(
             self.estimates.labels, self.frame["coef"], errors, strict=True
         ):
-            # With no noise, the error is rounding and the estimate itself sets the scale.
+            # A standard error that is only rounding error cannot set the scale, so use the
+            # estimate.
             style = decimals_for(error if error > 1e-9 * abs(value) else value, figures)
             if label.subgroup and np.isfinite(value):
                 style = by_outcome.setdefault((label.outcome, label.kind, label.measure), style)
             if label.kind == "effect":
-                of_effect = style
+                effect_style = style
                 outcome = label.outcome
             elif label.kind == "mean":
-                style = of_effect if of_effect and label.outcome == outcome else style
+                style = effect_style if effect_style and label.outcome == outcome else style
             styles.append((figures, True) if abs(value) >= 1e10 else style)
         return styles
 
@@ -352,6 +365,7 @@ def events_by_arm(metadata: FitMetadata) -> Lines:
 
 
 def event_columns(metadata: FitMetadata, totals: pd.DataFrame) -> dict[str, list[Cell]]:
+    """Format the events, competing events and person-time in ``totals``, by heading."""
     unit = metadata.settings.get("time_unit") or "time"
     headings = {"events": "Events", "competing": "Competing events", "time": f"Person-{unit}"}
     digits = 1 if "time" in totals and totals["time"].min() < 1000 else 0
@@ -363,7 +377,7 @@ def event_columns(metadata: FitMetadata, totals: pd.DataFrame) -> dict[str, list
 
 
 def population(metadata: FitMetadata) -> str:
-    """Say whom the effects are for."""
+    """Describe the population that the estimand refers to, after any trimming."""
     estimand = metadata.estimand
     whom = "the compliers" if estimand == "late" else ESTIMANDS[estimand].population
     if metadata.settings.get("target"):

@@ -27,6 +27,12 @@ class Table:
     Word and Excel exports write a file. Every other export returns its text and, given a
     ``path``, also writes that file in UTF-8. A suffix of another format is an error.
     Names, captions and notes are escaped for the format; see :class:`Latex` to opt out.
+
+    See Also
+    --------
+    compare : A table with one column for each model.
+    outcome_table : A table with one row for each outcome.
+    as_table : A table from any DataFrame.
     """
 
     def __init__(
@@ -43,7 +49,8 @@ class Table:
         self._notes = list(notes)
         self._caption = _as_text("caption", caption)
         self._label = _as_text("label", label)
-        # A spreadsheet reads "(0.5)" as -0.5, so some tables have a plain twin.
+        # A spreadsheet reads "(0.5)" as -0.5, so a table may have other versions of its panel:
+        # `numbers` for CSV, with one bare number a cell, and `sheet` for Excel.
         self._numbers = numbers
         self._sheet = sheet or numbers
         self._frame = frame
@@ -82,7 +89,7 @@ class Table:
         age   0.5
         =========
         """
-        return _delivered("as_text", self._text(), path)
+        return _write_if_asked("as_text", self._text(), path)
 
     @suggests_keywords
     def as_latex(
@@ -112,7 +119,8 @@ class Table:
         Raises
         ------
         OptionError
-            If the file's suffix is that of another format.
+            If the file's suffix is that of another format, the label has no caption or is not a
+            valid key, or a bare tabular is given a caption or label.
 
         Warns
         -----
@@ -132,7 +140,9 @@ class Table:
         panels, notes = self._for_print()
         caption = self._caption if caption is None else _as_text("caption", caption)
         label = self._label if label is None else _as_text("label", label)
-        return _delivered("as_latex", to_latex(panels, caption, label, notes, environment), path)
+        return _write_if_asked(
+            "as_latex", to_latex(panels, caption, label, notes, environment), path
+        )
 
     def as_html(self, path: Path | None = None) -> str:
         """Return an HTML fragment.
@@ -158,7 +168,7 @@ class Table:
         >>> ">0.5</td>" in table.as_html()
         True
         """
-        return _delivered("as_html", self._markup(to_html), path)
+        return _write_if_asked("as_html", self._markup(to_html), path)
 
     def as_markdown(self, path: Path | None = None) -> str:
         """Return Markdown.
@@ -184,7 +194,7 @@ class Table:
         >>> table.as_markdown().splitlines()[-1]
         '| age | 0.5 |'
         """
-        return _delivered("as_markdown", self._markup(to_markdown), path)
+        return _write_if_asked("as_markdown", self._markup(to_markdown), path)
 
     def as_csv(self, path: Path | None = None) -> str:
         """Return CSV, with bare numbers at full precision and the caption and notes last.
@@ -214,7 +224,7 @@ class Table:
         [',mean', 'age,0.5']
         """
         panels = [self._numbers] if self._numbers else self._panels
-        return _delivered("as_csv", to_csv(panels, self._caption, self._notes), path)
+        return _write_if_asked("as_csv", to_csv(panels, self._caption, self._notes), path)
 
     @suggests_keywords
     def as_docx(self, path: Path, *, caption: str | None = None) -> None:
@@ -319,6 +329,7 @@ class Table:
         return write(self._panels, self._caption, self._notes)
 
     def _for_print(self) -> tuple[list[Panel], list[str]]:
+        """Return the panels and notes for LaTeX and Word. A summary shows fewer there."""
         return self._panels, self._notes
 
 
@@ -332,7 +343,7 @@ def check_notes(notes: Any) -> list[str]:
 
 
 def check_labels(labels: Any, known: Sequence[Any]) -> Mapping[Any, str]:
-    """Return a user's renamings, each of which must rename something."""
+    """Check ``labels``, each of whose keys must be one of the ``known`` names."""
     if labels is None:
         return {}
     if not isinstance(labels, Mapping):
@@ -352,7 +363,7 @@ def _as_text(name: str, value: Any) -> str:
     return "" if value is None else value
 
 
-def _delivered(method: str, text: str, path: Path | None) -> str:
+def _write_if_asked(method: str, text: str, path: Path | None) -> str:
     if path is not None:
         check_path(method, path)
         write_whole(path, utf8_text(text).encode())

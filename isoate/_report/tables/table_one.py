@@ -37,7 +37,7 @@ from isoate.exceptions import OptionError
 
 Names = str | Sequence[str] | None
 _Lines = tuple[list[Row], list[Row]]
-"""Rows as they are shown, and with one number a cell."""
+"""Two versions of some rows: for print, and with one number a cell for export."""
 
 
 _MOST_LEVELS = 1_000  # some twenty pages
@@ -56,7 +56,7 @@ class Contents:
     def of(
         cls, extra: Names, categorical: Names, median: bool | Names, digits: int | None
     ) -> "Contents":
-        """Check what needs no data."""
+        """Check ``digits``. The names are checked later, against the data."""
         return cls(
             extra, categorical, median, None if digits is None else check_count("digits", digits, 0)
         )
@@ -87,19 +87,21 @@ def table_of_groups(
     label: str | None,
     notes: Names,
 ) -> Table:
-    """Describe some samples, whose rows the ``groups`` have stacked and weighted."""
+    """Build Table 1. ``groups`` holds each arm's weights over the stacked ``samples``."""
     sample = samples[0]
     renamed = variable_labels(labels)
     copies, (dates, *_) = zip(*(_variables(each, contents) for each in samples), strict=True)
     variables = [stacked(each) for each in zip(*copies, strict=True)]
     strata = [each.name for each in sample.exact.variables] if sample.exact else []
-    endless = [v.name for v in variables if v.name in strata and len(v.levels or ()) > _MOST_LEVELS]
-    variables = [each for each in variables if each.name not in endless]
+    too_many_levels = [
+        v.name for v in variables if v.name in strata and len(v.levels or ()) > _MOST_LEVELS
+    ]
+    variables = [each for each in variables if each.name not in too_many_levels]
     numbers = [each.name for each in variables if each.levels is None and not each.is_flag]
     if isinstance(contents.median, bool):
         medians = numbers if contents.median else []
     else:
-        medians = _among("median", contents.median, numbers)
+        medians = _check_among("median", contents.median, numbers)
     sizes = groups.sizes()
     top = [
         _row("Observations", "", [count(rows) for rows, _ in sizes]),
@@ -130,8 +132,8 @@ def table_of_groups(
         )
     if dates:
         legend.append(f"Dates are not shown: {joined(dates)}.")
-    if endless:
-        legend.append(f"Matched exactly, with too many levels to show: {joined(endless)}.")
+    if too_many_levels:
+        legend.append(f"Matched exactly, with too many levels to show: {joined(too_many_levels)}.")
     plain = Panel(header, [top, plain_rows])
     return Table([panel], caption, label, [*legend, *check_notes(notes)], plain)
 
@@ -143,7 +145,7 @@ def _variables(sample: Sample, contents: Contents) -> tuple[list[Characteristic]
     for name in _names("extra", contents.extra):
         if name not in found:
             found[name] = further_characteristic(sample, name, name in categories)
-    for name in _among("categorical", categories, list(found)):
+    for name in _check_among("categorical", categories, list(found)):
         found[name] = as_category(found[name])
     return list(found.values()), [name for name in dates if name not in found]
 
@@ -156,7 +158,7 @@ def _names(option: str, given: Names) -> list[str]:
     return list(map(str, names))
 
 
-def _among(option: str, given: Names, known: list[str]) -> list[str]:
+def _check_among(option: str, given: Names, known: list[str]) -> list[str]:
     names = _names(option, given)
     for name in names:
         if name not in known:
@@ -169,14 +171,15 @@ def _among(option: str, given: Names, known: list[str]) -> list[str]:
 
 
 def _row(name: str, missing: Cell, cells: Sequence[Cell], smd: Sequence[Cell] = ("", "")) -> Row:
+    """Order a row: name, missing count, then both arms and the SMD before and after matching."""
     return [name, missing, *cells[:2], smd[0], *cells[2:4], smd[1], *cells[4:]]
 
 
-def _differences(groups: Groups, values: np.ndarray) -> list[Cell]:
+def _smd_cells(groups: Groups, values: np.ndarray) -> list[Cell]:
     return [number(each, 2, False) for each in groups.differences(values)]
 
 
-def _together(pattern: str, cells: Sequence[Cell]) -> Cell:
+def _combined_cell(pattern: str, cells: Sequence[Cell]) -> Cell:
     first = cells[0]
     if not isinstance(first, Number) or not all(cells):
         return first
@@ -186,27 +189,31 @@ def _together(pattern: str, cells: Sequence[Cell]) -> Cell:
 def _number_lines(
     name: str, each: Characteristic, groups: Groups, by_median: bool, digits: int | None
 ) -> _Lines:
+    """Return a numeric variable's rows: mean (SD), or median and quartiles."""
     spread = np.nanstd(each.values) or np.nanmax(np.abs(each.values))
-    # Three figures of the spread, but two where it starts with a large digit.
+    # Show the SD to three significant digits, or to two if they would be 334 or more.
     style = decimals_for(float(spread) * 3, 3) if digits is None else (digits, False)
     figures = (groups.quartiles if by_median else groups.means)(each.values)
     cells = [[number(value, *style) for value in group] for group in figures]
     parts = ["median", "lower quartile", "upper quartile"] if by_median else ["mean", "SD"]
     missing = count(each.missing)
-    smd = _differences(groups, each.values)
+    smd = _smd_cells(groups, each.values)
     plain = [_row(f"{name}, {parts[0]}", missing, [group[0] for group in cells], smd)]
     plain += [
         _row(f"{name}, {part}", "", [group[at] for group in cells])
         for at, part in enumerate(parts[1:], 1)
     ]
     if not by_median:
-        return [_row(name, missing, [_together("{} ({})", group) for group in cells], smd)], plain
+        return [
+            _row(name, missing, [_combined_cell("{} ({})", group) for group in cells], smd)
+        ], plain
     # Three numbers in a cell would make the table too wide for a page.
-    ranges = _row("", "", [_together("[{}, {}]", group[1:]) for group in cells])
+    ranges = _row("", "", [_combined_cell("[{}, {}]", group[1:]) for group in cells])
     return [_row(name, missing, [group[0] for group in cells], smd), ranges], plain
 
 
 def _count_lines(name: str, each: Characteristic, groups: Groups, labels: dict[str, str]) -> _Lines:
+    """Return a categorical or 0/1 variable's rows: n (%) for each level."""
     missing: Cell = count(each.missing)
     shown_rows: list[Row] = []
     flags = [(name, name, each.values)]
@@ -214,7 +221,7 @@ def _count_lines(name: str, each: Characteristic, groups: Groups, labels: dict[s
     if each.levels is not None:
         shown_rows = [_row(name, missing, [""] * len(groups.sizes()))] if has_heading else []
         flags = []
-        # Of two levels, the second says it all.
+        # A binary variable needs only the row of its second level.
         for code, level in list(enumerate(each.levels))[0 if has_heading else 1 :]:
             text = labels.get(f"{each.name}[{level}]", str(level))
             values = np.where(np.isnan(each.values), np.nan, each.values == code)
@@ -224,12 +231,12 @@ def _count_lines(name: str, each: Characteristic, groups: Groups, labels: dict[s
     plain: list[Row] = []
     for short, full, values in flags:
         shares = groups.shares(values)
-        smd = _differences(groups, values)
+        smd = _smd_cells(groups, values)
         counts = ["" if np.isnan(n) else Number(f"{n:,.0f}", float(n)) for n, _ in shares]
         percents = [number(share, 1, False) for _, share in shares]
         pairs = zip(counts, percents, strict=True)
         cells = [
-            _together("{} ({})", (n, share)) if n else _together("{}%", [share])
+            _combined_cell("{} ({})", (n, share)) if n else _combined_cell("{}%", [share])
             for n, share in pairs
         ]
         shown_rows.append(_row(short, "" if has_heading else missing, cells, smd))
@@ -276,5 +283,5 @@ def _legend(
         )
     if given > used and not metadata.counts.periods:
         notes.append(f"The table leaves out {counted(given - used)} of the {given:,} given.")
-    doubts = dict.fromkeys(note.clause for note in metadata.notes if note.kind)
-    return notes + ([f"Warning: {'; '.join(doubts)}."] if doubts else [])
+    warned = dict.fromkeys(note.clause for note in metadata.notes if note.kind)
+    return notes + ([f"Warning: {'; '.join(warned)}."] if warned else [])

@@ -1,4 +1,4 @@
-"""Write panels as a Word document, in the three-rule style. Lengths are in points."""
+"""Write panels as a Word document, with booktabs' three rules. Lengths are in points."""
 
 import io
 import re
@@ -22,10 +22,11 @@ from isoate._report.tables.office import ems, hanging, room
 _TEXT_WIDTH = 468  # Letter, with margins of an inch
 _NARROWEST_TABLE = 300
 _PADDING = 12
-_LABEL_WIDTHS = {10: 140, 9: 120, 8: 80}  # labels wrap down to these before the type shrinks
+# For each type size, the width to which row labels may wrap before the next size is tried.
+_LABEL_WIDTHS = {10: 140, 9: 120, 8: 80}
 _SIZES = tuple(_LABEL_WIDTHS)
 _LONGEST_WORD = 14  # in ems; a longer one may break
-_STAR = 0.33  # the ems of a raised star
+_STAR = 0.33  # the width of a superscript star, in ems
 
 
 def to_docx(panels: Sequence[Panel], caption: str, notes: Sequence[str]) -> bytes:
@@ -79,10 +80,10 @@ def _paragraph(document: Document, text: str, width: float, style: str = "Normal
 def _fitted(panel: Panel) -> list[tuple[Panel, int]]:
     """Choose the type size, and split the columns if even the smallest is too large."""
     for size in _SIZES:
-        if sum(_least_widths(panel, size)) <= _TEXT_WIDTH:
+        if sum(_minimum_widths(panel, size)) <= _TEXT_WIDTH:
             return [(panel, size)]
     size = _SIZES[1]
-    label, *others = _least_widths(panel, size)
+    label, *others = _minimum_widths(panel, size)
     for n_parts in range(2, len(others) + 2):
         step = -(-len(others) // n_parts)
         starts = range(0, len(others), step)
@@ -97,33 +98,33 @@ def _fitted(panel: Panel) -> list[tuple[Panel, int]]:
     return parts
 
 
-def _least_widths(panel: Panel, size: int) -> list[float]:
+def _minimum_widths(panel: Panel, size: int) -> list[float]:
     """Give each column room for its numbers and its longest word."""
-    widths = [min(_full_width(panel, 0, size), _LABEL_WIDTHS[size])]
+    widths = [min(_natural_width(panel, 0, size), _LABEL_WIDTHS[size])]
     for position in range(1, len(panel.header)):
         cells = panel.column(position)
-        hang = max(map(_hang, cells), default=0)
+        suffix = max(map(_suffix_width, cells), default=0)
         needs = [0.0]
         for cell in [panel.header[position], *cells]:
             if isinstance(cell, Number):
                 lines = cell.lines if isinstance(cell, Bracketed) else [cell]
-                needs += [room(_signed(each).rstrip(")]")) + hang for each in lines]
+                needs += [room(_with_math_signs(each).rstrip(")]")) + suffix for each in lines]
             else:
-                needs += [min(room(word), _LONGEST_WORD) + hang for word in cell.split()]
+                needs += [min(room(word), _LONGEST_WORD) + suffix for word in cell.split()]
         widths.append(max(needs) * size + _PADDING)
     return widths
 
 
-def _full_width(panel: Panel, position: int, size: int) -> float:
+def _natural_width(panel: Panel, position: int, size: int) -> float:
     cells = [panel.header[position], *panel.column(position)]
-    longest = max(room(str(cell)) for cell in cells) + max(map(_hang, cells))
+    longest = max(room(str(cell)) for cell in cells) + max(map(_suffix_width, cells))
     return longest * size + _PADDING
 
 
 def _widths(panel: Panel, size: int, at_least: float) -> list[float]:
-    """Spend spare room on unwrapping labels and headings, then spread the rest evenly."""
-    widths = _least_widths(panel, size)
-    wanted = [max(_full_width(panel, at, size) - width, 0) for at, width in enumerate(widths)]
+    """Return column widths: spare width first reduces wrapping, then pads to ``at_least``."""
+    widths = _minimum_widths(panel, size)
+    wanted = [max(_natural_width(panel, at, size) - width, 0) for at, width in enumerate(widths)]
     share = min(1, max(_TEXT_WIDTH - sum(widths), 0) / (sum(wanted) or 1))
     widths = [width + share * more for width, more in zip(widths, wanted, strict=True)]
     spare = max(at_least - sum(widths), 0) / len(widths)
@@ -136,14 +137,14 @@ def _add_table(
     table = document.add_table(0, len(widths))
     table.autofit = False
     table.alignment = WD_TABLE_ALIGNMENT.LEFT
-    # Word hangs a table's padding in the margin; this puts the rules under the caption.
+    # Word starts a table's cell padding in the margin. Indent it to align with the caption.
     table._tbl.tblPr.find(qn("w:tblLayout")).addprevious(_element("tblInd", w=108, type="dxa"))
     for column, width in zip(table.columns, widths, strict=True):
         column.width = Pt(width)
     has_header = any(panel.header)
     sections = ([[panel.header]] if has_header else []) + [rows for rows in panel.sections if rows]
     lines = [(row, at == 0) for rows in sections for at, row in enumerate(rows) if any(row)]
-    hangs = [max(map(_hang, panel.column(at)), default=0) for at in range(len(widths))]
+    suffixes = [max(map(_suffix_width, panel.column(at)), default=0) for at in range(len(widths))]
     for at, (cells, starts_section) in enumerate(lines):
         row = table.add_row()
         is_header = has_header and at == 0
@@ -154,18 +155,18 @@ def _add_table(
         rules = {"top": 8} if at == 0 else {}
         rules |= {"bottom": 8} if is_last else {"bottom": 4} if is_header else {}
         # A page must not end between an estimate and its error, or just before the notes.
-        holds_on = has_notes if is_last else is_header or not lines[at + 1][0][0]
+        keep_with_next = has_notes if is_last else is_header or not lines[at + 1][0][0]
         for position, (target, cell) in enumerate(zip(row.cells, cells, strict=True)):
-            _rule(target, rules)
-            # Numbers stand on the last line of a wrapped label, next to their errors.
+            _add_borders(target, rules)
+            # Align estimates with the last line of a wrapped label, next to their errors.
             target.vertical_alignment = WD_CELL_VERTICAL_ALIGNMENT.BOTTOM
             layout = _fill(target, cell, size).paragraph_format
-            layout.keep_with_next = holds_on or at == len(lines) - 2
+            layout.keep_with_next = keep_with_next or at == len(lines) - 2
             layout.space_before = Pt(3 if at <= has_header else 8 if starts_section else 2)
             layout.space_after = Pt(3 if is_header or is_last else 0)
             if position:
                 layout.alignment = WD_ALIGN_PARAGRAPH.RIGHT
-                layout.right_indent = Pt(max(hangs[position] - _hang(cell), 0) * size)
+                layout.right_indent = Pt(max(suffixes[position] - _suffix_width(cell), 0) * size)
             else:
                 layout.left_indent = Pt(size)
                 layout.first_line_indent = Pt(-size)
@@ -173,9 +174,9 @@ def _add_table(
 
 def _fill(target: _Cell, cell: Cell, size: int) -> Paragraph:
     paragraph = target.paragraphs[0]
-    text = _signed(cell) if isinstance(cell, Number) else xml_text(cell)
+    text = _with_math_signs(cell) if isinstance(cell, Number) else xml_text(cell)
     if isinstance(cell, Bracketed):  # it may break before its parentheses, but not within them
-        text = " ".join(_signed(each).replace(" ", "\u00a0") for each in cell.lines)
+        text = " ".join(_with_math_signs(each).replace(" ", "\u00a0") for each in cell.lines)
     paragraph.add_run(text).font.size = Pt(size)
     if isinstance(cell, Number) and cell.stars:
         font = paragraph.add_run(cell.stars).font
@@ -184,15 +185,16 @@ def _fill(target: _Cell, cell: Cell, size: int) -> Paragraph:
     return paragraph
 
 
-def _signed(cell: Number) -> str:
+def _with_math_signs(cell: Number) -> str:
     return cell.text.replace("-", "\u2212").replace("inf", "\u221e")
 
 
-def _hang(cell: Cell) -> float:
+def _suffix_width(cell: Cell) -> float:
     return sum(_STAR if mark == "*" else ems(mark) for mark in hanging(cell))
 
 
-def _rule(target: _Cell, eighths: dict[str, int]) -> None:
+def _add_borders(target: _Cell, eighths: dict[str, int]) -> None:
+    """Draw a cell's borders. ``eighths`` gives each side's thickness in eighths of a point."""
     if eighths:
         borders = _element("tcBorders")
         borders.extend(_element(k, val="single", sz=v, color="000000") for k, v in eighths.items())
