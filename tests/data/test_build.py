@@ -9,7 +9,7 @@ from isoate import (
     IsotonicMatching,
     OptionError,
 )
-from tests.support import BASIC, assert_same, fit, said
+from tests.support import BASIC, assert_same, fit, quietly, said
 
 
 def test_one_mask_serves_every_role(frame):
@@ -174,3 +174,12 @@ def test_clusters(frame):
 def test_bad_options(frame, options, message):
     with pytest.raises(ValueError, match=message):
         fit(BASIC, frame, **options)
+
+
+def test_a_missing_number_is_filled_with_the_lower_median(frame):
+    data = frame.iloc[:101].assign(v=np.append(np.arange(100.0), np.nan))
+    by_hand = data.assign(v=data.v.fillna(49.0), flag=data.v.isna() * 1.0)
+    with quietly():
+        filled = fit("y ~ t | v", data, missing="indicator", flexible=False)
+        expected = fit("y ~ t | v + flag", by_hand, flexible=False)
+    assert filled.balance().loc["v"].tolist() == pytest.approx(expected.balance().loc["v"].tolist())

@@ -163,3 +163,12 @@ def test_without_matplotlib_the_error_gives_the_command(frame, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.axes", None)
     with pytest.raises(ImportError, match=r"pip install.*\[plot\]"):
         fit(BASIC, frame).plot_overlap()
+
+
+def test_a_blocks_bar_is_its_normal_interval(frame):
+    results = fit(BASIC, frame, flexible=False)
+    blocks = results.block_table().query("target_share > 0").dropna(subset="std_err")
+    bars = results.plot_blocks(alpha=0.1).axes[0].collections[0].get_segments()
+    limits = np.array([bar[:, 1] for bar in bars if len(bar) == 2])
+    expected = blocks[["effect"]].to_numpy() + np.outer(blocks["std_err"], [-1.644854, 1.644854])
+    np.testing.assert_allclose(limits, expected, atol=1e-5)

@@ -5,7 +5,14 @@ import pandas as pd
 import pytest
 
 from isoate import AIPW, IPW, DataError, IsotonicMatching, OptionError
-from isoate.simulation import DESIGNS, Design, monte_carlo, published_tables, replicate
+from isoate.simulation import (
+    DESIGNS,
+    Design,
+    MonteCarloResults,
+    monte_carlo,
+    published_tables,
+    replicate,
+)
 from isoate.simulation.__main__ import main
 from isoate.simulation._replication import PublishedCell
 from isoate.simulation._store import simulate_once
@@ -139,3 +146,18 @@ def test_the_command_explains_a_bad_table(capsys):
     with pytest.raises(SystemExit):
         main(["univariat"])
     assert "Did you mean 'univariate'" in capsys.readouterr().err
+
+
+def test_z_is_our_figure_less_the_published_one_in_standard_errors():
+    cells = replicate("one_to_many_mse", sizes=[100], n_samples=4).dropna(subset="z")
+    ours = cells["pinned"].fillna(cells["stated"])
+    error = cells["pinned_se"].fillna(cells["stated_se"]) * np.sqrt(1 + 4 / 5000)
+    np.testing.assert_allclose(cells["z"], (ours - cells["published"]) / error)
+
+
+def test_a_miss_with_a_warning_is_not_silent():
+    fits = pd.DataFrame(
+        {"covers": [True, True, False, False], "warnings": ["", "DataWarning"] * 2}
+    ).assign(estimator="a", estimate=0.5, error="")
+    summary = MonteCarloResults(DESIGNS["univariate"], 100, 0, fits).summary_frame()
+    assert summary.loc["a", ["coverage", "warned", "silent_miss"]].tolist() == [0.5, 0.5, 0.25]
