@@ -19,7 +19,6 @@ from isoate._results.estimates import Estimates
 from isoate._util.arrays import is_zero_one, nonzero_codes
 from isoate._util.findings import Finding, listed, shown
 from isoate._util.options import check_choice, check_flag, suggests_keywords
-from isoate._util.parallel import shows_progress
 from isoate._util.types import ANALYTIC, ArrayLike, ColumnOption, CovType, Seed
 from isoate._weighting.effect import mean_effect
 from isoate._weighting.means import means_part
@@ -30,7 +29,6 @@ from isoate.exceptions import OptionError
 
 
 @suggests_keywords
-@shows_progress
 def effect(
     self: MatchBase,
     outcome: str | ArrayLike,
@@ -115,7 +113,6 @@ def _effect(outcome: Any, censoring: Any, study: Study, options: FitOptions) -> 
 
 
 @suggests_keywords
-@shows_progress
 def effects(
     self: MatchBase,
     outcomes: str | Sequence[str],

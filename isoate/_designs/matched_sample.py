@@ -33,7 +33,6 @@ from isoate._util.options import (
     check_flag,
     suggests_keywords,
 )
-from isoate._util.parallel import shows_progress
 from isoate._util.types import (
     ArrayLike,
     Boundary,
@@ -57,7 +56,6 @@ _ATE: Any = Default("ate")
 
 
 @suggests_keywords
-@shows_progress
 def match(
     formula: str,
     data: Frame | Sequence[Frame],

@@ -21,7 +21,6 @@ from isoate._results.estimates import Estimates
 from isoate._util.arrays import Floats
 from isoate._util.findings import Finding, listed
 from isoate._util.options import check_numbers, suggests_keywords
-from isoate._util.parallel import shows_progress
 from isoate._util.types import ArrayLike, ColumnOption, CovType, Seed
 from isoate._weighting.parts import DrawnWeights, Part
 from isoate._weighting.pseudo_values import ArmStatistic, calibrated_to, statistics_part
@@ -34,7 +33,6 @@ _BALANCED_LEVELS = np.array([0.1, 0.25, 0.5, 0.75, 0.9])  # fixed, so that q mov
 
 
 @suggests_keywords
-@shows_progress
 def quantiles(
     self: MatchBase,
     outcome: str | ArrayLike,

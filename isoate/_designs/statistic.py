@@ -16,7 +16,6 @@ from isoate._results.estimates import Estimates
 from isoate._util.arrays import Floats
 from isoate._util.findings import Finding, listed, shown
 from isoate._util.options import check_flag, suggests_keywords
-from isoate._util.parallel import shows_progress
 from isoate._util.types import CovType, Seed
 from isoate._weighting.estimate import estimate
 from isoate._weighting.parts import DrawnWeights, weights_part, without_regression
@@ -28,7 +27,6 @@ UserStatistic = Callable[[pd.DataFrame, pd.Series], object]
 
 
 @suggests_keywords
-@shows_progress
 def bootstrap(
     self: MatchBase,
     statistic: UserStatistic,

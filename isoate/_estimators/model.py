@@ -20,7 +20,6 @@ from isoate._results.model_description import ModelDescription
 from isoate._storage import envelope, samples, version1
 from isoate._util.findings import announce
 from isoate._util.options import check_keywords, suggests_keywords
-from isoate._util.parallel import shows_progress
 from isoate._util.types import ANALYTIC, ArrayLike, CovType, EvalEnv, Frame, Seed
 from isoate._weighting.effect import mean_effect
 from isoate._weighting.method import Options, split_options
@@ -52,7 +51,6 @@ class Model(ModelDescription, Generic[_Results]):
         self._read(inputs, Expression.of_values("y", endog), options)
 
     @classmethod
-    @shows_progress
     def from_formula(
         cls: type[_Model],
         formula: str,
@@ -114,7 +112,6 @@ class Model(ModelDescription, Generic[_Results]):
         return model
 
     @suggests_keywords
-    @shows_progress
     def fit(
         self,
         cov_type: CovType = ANALYTIC,
@@ -140,8 +137,8 @@ class Model(ModelDescription, Generic[_Results]):
         n_jobs : int
             Workers for the bootstrap, as in joblib. The draws do not depend on it.
         progress : bool, optional
-            Whether to show a bar for each stage. By default, a terminal or a notebook gets one
-            line once the call has taken two seconds.
+            Whether to show a bar for each stage. By default, a terminal or a notebook shows one
+            once a stage has taken two seconds.
         checks : bool
             Whether to look for bias, poor overlap and unreliable intervals, and warn of them.
             The checks never change an estimate. Rows that were merged or left out are

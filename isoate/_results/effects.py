@@ -28,7 +28,6 @@ from isoate._results.sensitivity import Sensitivity
 from isoate._results.views import MatchViews
 from isoate._util.findings import Finding, announce
 from isoate._util.options import check_between, check_flag, suggests_keywords
-from isoate._util.parallel import shows_progress
 from isoate._util.types import Labels, Seed
 from isoate.exceptions import IsoateError, IsoateWarning, OptionError
 
@@ -150,7 +149,6 @@ class TreatmentEffectResults(MatchViews, Estimates):
         return self._derived(parts, _explained(self._metadata), *doubts)
 
     @suggests_keywords
-    @shows_progress
     def sensitivity(
         self,
         benchmark: str | Sequence[str | Sequence[str]] | None = None,
@@ -423,7 +421,6 @@ class IsotonicMatchingResults(BlockResults):
         return pd.DataFrame({"variance": variance, "moment": variance * self.nobs})
 
     @suggests_keywords
-    @shows_progress
     def permutation_test(
         self,
         n_draws: int = 2000,
@@ -467,7 +464,6 @@ class IsotonicMatchingResults(BlockResults):
         experiment = experiment_of(self._held, check_flag("randomized", randomized))
         return PermutationTest(self.params.index[0], experiment, n_draws, rng, n_jobs, progress)
 
-    @shows_progress
     def boundary_sensitivity(self) -> pd.DataFrame:
         """Estimate again with the paper's five end sizes, and with ``"smaller-arm"``.
 

@@ -32,7 +32,6 @@ from isoate._storage.sharing import shareable, small_subgroups
 from isoate._util.arrays import Floats
 from isoate._util.findings import Finding, announce, as_warnings, shown
 from isoate._util.options import check_between, check_choice, check_flag, suggests_keywords
-from isoate._util.parallel import shows_progress
 from isoate._util.types import NORMAL, Default, File, Interval, Labels
 from isoate.exceptions import IsoateWarning, OptionError, StorageError
 
@@ -672,7 +671,6 @@ class Estimates(WeightViews, ResultsWrapper):
         return pd.DataFrame(columns | ({} if None in sizes else {"nobs": sizes}))
 
     @suggests_keywords
-    @shows_progress
     def summary(
         self, alpha: float = 0.05, method: Interval = NORMAL, *, details: bool = False
     ) -> Summary:

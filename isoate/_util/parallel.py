@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import CancelledError
 from contextlib import closing, contextmanager
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -12,7 +12,6 @@ from isoate._util.findings import shown
 from isoate._util.options import check_flag, is_whole
 from isoate.exceptions import OptionError
 
-_Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
 _DELAY = 2.0  # seconds before a bar appears, so that a quick fit prints nothing
@@ -34,11 +33,6 @@ def check_parallel_options(n_jobs: Any, progress: Any) -> None:
         )
     if progress is not None:
         check_flag("progress", progress)
-
-
-def shows_progress(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    """Return the function unchanged; each stage draws its own bar with `progress_bar`."""
-    return function
 
 
 @contextmanager

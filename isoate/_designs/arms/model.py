@@ -24,7 +24,6 @@ from isoate._inference.transforms import compared, ratio_comparisons
 from isoate._records.rows import FitArrays
 from isoate._results.estimates import Estimates
 from isoate._util.options import check_keywords
-from isoate._util.parallel import shows_progress
 from isoate._util.types import ANALYTIC, ArrayLike, CovType, EvalEnv, Frame, Level, Seed
 from isoate.exceptions import IsoateError, OptionError
 
@@ -110,7 +109,6 @@ class MultiArmSurvivalEstimates(_LevelViews, SurvivalEstimates):
     """What :func:`multi_arm` returns with ``event``: each level's risks, and their contrasts."""
 
 
-@shows_progress
 def multi_arm(
     formula: str,
     data: Frame,

@@ -17,7 +17,6 @@ from isoate._records.answer import Answer
 from isoate._util.arrays import Floats
 from isoate._util.findings import Finding, listed
 from isoate._util.options import check_count, check_numbers, suggests_keywords
-from isoate._util.parallel import shows_progress
 from isoate._util.types import ANALYTIC, ArrayLike, CovType, Seed
 from isoate._weighting.study import Study
 from isoate._weighting.weighting import Weighting
@@ -28,7 +27,6 @@ _N_POINTS = 31
 
 
 @suggests_keywords
-@shows_progress
 def effect_curve(
     self: MatchBase,
     outcome: str | ArrayLike,

@@ -13,7 +13,6 @@ from isoate._inference.metadata import SLOPES
 from isoate._inference.options import FitOptions
 from isoate._records.answer import Answer
 from isoate._util.options import suggests_keywords
-from isoate._util.parallel import shows_progress
 from isoate._util.types import ANALYTIC, ArrayLike, CovType, Seed
 from isoate._weighting.logit import with_constant
 from isoate._weighting.study import Study
@@ -21,7 +20,6 @@ from isoate._weighting.weighting import Weighting
 
 
 @suggests_keywords
-@shows_progress
 def heterogeneity(
     self: MatchBase,
     outcome: str | ArrayLike,

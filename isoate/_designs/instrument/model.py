@@ -24,7 +24,6 @@ from isoate._inference.options import FitOptions
 from isoate._records.answer import Answer
 from isoate._util.findings import Finding, announce
 from isoate._util.options import suggests_keywords
-from isoate._util.parallel import shows_progress
 from isoate._util.types import (
     ANALYTIC,
     ArrayLike,
@@ -87,7 +86,6 @@ class LATE(DesignModel):
     """
 
     @suggests_keywords
-    @shows_progress
     def __init__(
         self,
         formula: str,
@@ -147,7 +145,6 @@ class LATE(DesignModel):
         announce(self._sample.notes)
 
     @suggests_keywords
-    @shows_progress
     def fit(
         self,
         cov_type: CovType = ANALYTIC,

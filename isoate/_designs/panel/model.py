@@ -37,7 +37,6 @@ from isoate._util.options import (
     check_count,
     suggests_keywords,
 )
-from isoate._util.parallel import shows_progress
 from isoate._util.types import (
     ANALYTIC,
     ArrayLike,
@@ -115,7 +114,6 @@ class DifferenceInDifferences(DesignModel):
     """
 
     @suggests_keywords
-    @shows_progress
     def __init__(
         self,
         formula: str,
@@ -175,7 +173,6 @@ class DifferenceInDifferences(DesignModel):
         announce(self._design.notes)
 
     @suggests_keywords
-    @shows_progress
     def fit(
         self,
         cov_type: CovType = ANALYTIC,

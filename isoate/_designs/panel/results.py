@@ -33,7 +33,6 @@ from isoate._util.options import (
     check_numbers,
     suggests_keywords,
 )
-from isoate._util.parallel import shows_progress
 from isoate._util.types import Labels, Seed
 from isoate.exceptions import OptionError, SmallSampleWarning
 
@@ -563,7 +562,6 @@ class DifferenceInDifferencesResults(Estimates):
         return self._metadata.table("cohorts")
 
     @suggests_keywords
-    @shows_progress
     def permutation_test(
         self,
         n_draws: int = 2000,

@@ -11,13 +11,11 @@ from isoate._designs.survival.follow_up import TimeToEvent, read_censoring
 from isoate._designs.survival.results import SurvivalEstimates
 from isoate._inference.options import FitOptions
 from isoate._util.options import suggests_keywords
-from isoate._util.parallel import shows_progress
 from isoate._util.types import ArrayLike, ColumnOption, CovType, Level, Seed
 from isoate._weighting.study import Study
 
 
 @suggests_keywords
-@shows_progress
 def survival(
     self: MatchBase,
     time: str | ArrayLike,

@@ -27,7 +27,6 @@ from isoate._results.estimates import Estimates
 from isoate._util.arrays import Floats, nonzero_codes, ratio
 from isoate._util.findings import Finding, counted
 from isoate._util.options import check_between, suggests_keywords
-from isoate._util.parallel import shows_progress
 from isoate._util.types import ANALYTIC, ArrayLike, ColumnOption, CovType, Seed
 from isoate._weighting.parts import DrawnWeights, Part
 from isoate._weighting.pseudo_values import (
@@ -44,7 +43,6 @@ _FEWEST_EXPECTED = 5  # of a higher count; none at all is then beyond chance
 
 
 @suggests_keywords
-@shows_progress
 def rates(
     self: MatchBase,
     events: str | ArrayLike,
