@@ -381,7 +381,20 @@ def imbalance_findings(arrays: FitArrays, estimand: str, remedy: str) -> list[Fi
     text = f"After matching, the arms differ by more than chance in {listed(columns, 3, False)}."
     largest = max(map(abs, found.values()), default=0)
     brief = f"after matching, the arms differ by up to {largest:.2f} standard deviations"
-    return [Finding(text, BalanceWarning, remedy, brief=brief)] if found else []
+    return (
+        [
+            Finding(
+                text,
+                BalanceWarning,
+                remedy,
+                brief=brief,
+                code="imbalance",
+                subject=tuple(names[:3]),
+            )
+        ]
+        if found
+        else []
+    )
 
 
 def with_match_tables(

@@ -52,7 +52,7 @@ class BiasCheck:
             f"outcome are balanced, against a standard error of {error:.4g}, so the interval may "
             f"miss the truth. The variables that move it most: {self._movers(contrast)}."
         )
-        return [Finding(text, BalanceWarning, remedy)]
+        return [Finding(text, BalanceWarning, remedy, code="bias", subject=(name,))]
 
     def indirect_findings(
         self, contrast: Floats, estimate: float, error: float, remedy: str
@@ -66,7 +66,11 @@ class BiasCheck:
             f"enough to move its mean by {gap / error:.1f} standard errors, so the intervals may "
             f"miss the truth. The variables that matter most: {self._movers(contrast)}."
         )
-        return [Finding(text, BalanceWarning, remedy)]
+        return [
+            Finding(
+                text, BalanceWarning, remedy, code="bias_of_statistic", subject=(self.outcome.name,)
+            )
+        ]
 
     def _matters(self, contrast: Floats, gap: float, error: float) -> bool:
         """Tell whether the gap is above both 0.75 s and 1.96 s - 1.21 s_c.
@@ -143,7 +147,11 @@ def curvature_findings(sample: Sample, match: BlockWeights, remedy: str) -> list
             f" A term such as {f'bs({name}, df=5)' if has_square else f'I({name}**2)'} may be "
             "missing."
         )
-    return [Finding(text, SpecificationWarning, remedy)] if failing else []
+    return (
+        [Finding(text, SpecificationWarning, remedy, code="curved_score", subject=tuple(failing))]
+        if failing
+        else []
+    )
 
 
 def beyond_chance(scores: dict[str, float]) -> list[str]:

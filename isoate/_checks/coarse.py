@@ -34,7 +34,7 @@ def small_strata_findings(sample: Sample) -> list[Finding]:
         "too short."
     )
     brief = "the exact strata are small, which may bias the estimate"
-    return [Finding(text, SmallSampleWarning, USE_CORRECTION, brief=brief)]
+    return [Finding(text, SmallSampleWarning, USE_CORRECTION, brief=brief, code="small_strata")]
 
 
 def end_group_findings(match: BlockWeights, index: Floats, end_size: int) -> list[Finding]:
@@ -49,5 +49,13 @@ def end_group_findings(match: BlockWeights, index: Floats, end_size: int) -> lis
                 f"One end group, of {rows[block]:,} rows, holds {shares[block]:.0%} of the target "
                 f"population, since {arm} rows are rare. Within it nothing is adjusted for."
             )
-            return [Finding(text, BalanceWarning, "Refit with boundary='smaller-arm'.")]
+            return [
+                Finding(
+                    text,
+                    BalanceWarning,
+                    "Refit with boundary='smaller-arm'.",
+                    code="large_end_group",
+                    subject=(arm,),
+                )
+            ]
     return []

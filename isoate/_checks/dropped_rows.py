@@ -56,13 +56,16 @@ def checked_rows(
         f"{dropped}: {is_dropped.mean():.0%} of the {counted(len(rows))} {among}. The estimate "
         f"describes the complete rows, which {differ}."
     )
-    notes = [note for note in notes if note.cause != f"{dropped}."]
+    notes = [note for note in notes if note.code != "incomplete_rows"]
     remedy = "Impute and use isoate.pool."
     if gaps.keys() & inputs.covariates.missing().keys():
         remedy += " Where the gaps are in covariates, missing='indicator' keeps the rows."
     if not stood_for and gaps.keys() & {each.name for each in needed}:
         remedy += " IsotonicMatching weights for a missing outcome."
-    return positions, [*notes, Finding(cause, DataWarning, remedy)]
+    return positions, [
+        *notes,
+        Finding(cause, DataWarning, remedy, code="many_incomplete_rows", subject=tuple(gaps)),
+    ]
 
 
 def differing_columns(inputs: Inputs, rows: Ints, is_dropped: Flags) -> list[str]:
@@ -120,7 +123,14 @@ def gaps_by_stratum_findings(
         "in strata that have lost an arm. The estimate leans to the strata that kept both, which "
         "may differ in more than the covariates."
     )
-    return [Finding(cause, CensoringWarning, "Add covariates that describe the strata, or impute.")]
+    return [
+        Finding(
+            cause,
+            CensoringWarning,
+            "Add covariates that describe the strata, or impute.",
+            code="strata_lost_an_arm",
+        )
+    ]
 
 
 def _levels(column: Column) -> Ints:

@@ -49,7 +49,16 @@ def influential_row_findings(
     )
     cause = f"Leaving out {sample.noun} {shown(sample.rows.labels[row])} would {effect}"
     anonymous = f"Leaving out one {sample.noun} would {effect}"
-    return [Finding(cause, DataWarning, _REMEDY, anonymous=anonymous)]
+    return [
+        Finding(
+            cause,
+            DataWarning,
+            _REMEDY,
+            anonymous=anonymous,
+            code="influential_row",
+            subject=(name,),
+        )
+    ]
 
 
 def extreme_rows_as_warnings(notes: Iterable[Finding]) -> list[Finding]:

@@ -124,7 +124,9 @@ def left_out_findings(
         findings.append(trim_finding(sample, options.estimand, is_out, match.score[~match.trimmed]))
     remaining = f"The {name} is for the remaining {sample.noun}s only."
     if len(lost) and options.no_overlap == "trim":
-        findings.append(Finding(f"Trimmed {found(lost)}. {remaining}"))
+        findings.append(
+            Finding(f"Trimmed {found(lost)}. {remaining}", code="no_counterpart_trimmed")
+        )
     elif len(lost):
         where = "They have no block to join."
         if sample.exact:
@@ -134,11 +136,20 @@ def left_out_findings(
         text = f"Left out {found(lost)}. {where} {remaining}"
         brief = f"it leaves out {found(lost)}"
         anonymous = f"Left out {found(lost)}. {remaining}"
-        findings.append(Finding(text, OverlapWarning, remedy, brief=brief, anonymous=anonymous))
+        findings.append(
+            Finding(
+                text,
+                OverlapWarning,
+                remedy,
+                brief=brief,
+                anonymous=anonymous,
+                code="no_counterpart_left_out",
+            )
+        )
     if len(merged):
         text = f"Found {found(merged)}, and merged them into the next block."
         if not merging_warns:
-            return [*findings, Finding(text, brief=ON_SCREEN)]
+            return [*findings, Finding(text, brief=ON_SCREEN, code="no_counterpart_merged")]
         if (share := unmatched_share(sample, options.estimand, merged)) > _UNTRUSTWORTHY_SHARE:
             lead = f"Most {sample.noun}s have no counterpart. " if share > 0.5 else ""
             text = f"{lead}{text} This {name} is an extrapolation and cannot be trusted."
@@ -148,7 +159,8 @@ def left_out_findings(
             remedy = OTHER_ESTIMAND[bool(arms[0])]
         brief = _in_proportion(share, f"it has {found(merged)}")
         is_grave = share > _UNTRUSTWORTHY_SHARE
-        findings.append(Finding(text, OverlapWarning, remedy, is_grave, brief=brief))
+        code = "no_overlap" if is_grave else "no_counterpart_merged"
+        findings.append(Finding(text, OverlapWarning, remedy, is_grave, brief=brief, code=code))
     return findings
 
 
@@ -167,7 +179,8 @@ def trim_finding(
         f"Trimmed {treated:,} {sample.arm_words[1]} and {controls:,} {sample.arm_words[0]} "
         f"{sample.noun}s by their score. The "
         f"{estimand.upper()} is for those with a score from {kept_scores.min():.3f} to "
-        f"{kept_scores.max():.3f} only."
+        f"{kept_scores.max():.3f} only.",
+        code="trimmed",
     )
 
 
@@ -188,7 +201,11 @@ def thin_block_findings(match: BlockWeights, arms: tuple[str, str]) -> list[Find
         f"In block {block}, {counted(int(rows[block, arm]), f'{arms[arm]} row')} must stand for "
         f"{counted(int(rows[block].sum()))}, and that is {share:.0%} of the variance."
     )
-    return [Finding(text, OverlapWarning, NARROW)] if share > _THIN_SHARE else []
+    return (
+        [Finding(text, OverlapWarning, NARROW, code="thin_block", subject=(arms[arm],))]
+        if share > _THIN_SHARE
+        else []
+    )
 
 
 def outside_range(means: Floats, outcome: Floats) -> Ints:
@@ -207,7 +224,7 @@ def extrapolation_findings(arrays: FitArrays, means: Floats, remedy: str) -> lis
             f"The regression extrapolates: {np.count_nonzero(implied < 0):,} of its implied "
             f"weights are negative, and they have {inflation:.1f} times the variance of matching."
         )
-        findings.append(Finding(text, OverlapWarning, remedy))
+        findings.append(Finding(text, OverlapWarning, remedy, code="negative_weights"))
     outcome = arrays.fitted.values
     for arm in outside_range(means, outcome):
         text = (
@@ -215,7 +232,17 @@ def extrapolation_findings(arrays: FitArrays, means: Floats, remedy: str) -> lis
             f"{outcome.max():.4g}, so the regression extrapolates."
         )
         anonymous = f"POM{arm} is outside the outcome's range, so the regression extrapolates."
-        findings.insert(0, Finding(text, OverlapWarning, remedy, anonymous=anonymous))
+        findings.insert(
+            0,
+            Finding(
+                text,
+                OverlapWarning,
+                remedy,
+                anonymous=anonymous,
+                code="mean_out_of_range",
+                subject=(f"POM{arm}",),
+            ),
+        )
     return findings
 
 
@@ -234,7 +261,16 @@ def beyond_range_findings(
                 f"their estimate by {abs(bias):.3g}, and the interval allows for it."
             )
             brief = "the arms overlap poorly, and the interval allows for extrapolation"
-            findings.append(Finding(text, OverlapWarning, NARROW, brief=brief))
+            findings.append(
+                Finding(
+                    text,
+                    OverlapWarning,
+                    NARROW,
+                    brief=brief,
+                    code="beyond_range",
+                    subject=(arms[arm],),
+                )
+            )
     return findings
 
 
@@ -286,7 +322,17 @@ def one_arm_level_notes(
             remedy = f"Leave those {noun}s out with subset=, or pool rare levels."
             brief = _in_proportion(share, f"a category with {arm} {noun}s only holds {size}")
             text += f" They have no counterpart: {size}."
-            findings.append(Finding(text, OverlapWarning, remedy, brief=brief, anonymous=anonymous))
+            findings.append(
+                Finding(
+                    text,
+                    OverlapWarning,
+                    remedy,
+                    brief=brief,
+                    anonymous=anonymous,
+                    code="one_arm_levels",
+                    subject=(arm, *cases),
+                )
+            )
         elif cases:
             findings.append(Finding(text, anonymous=anonymous))
     return findings
@@ -333,7 +379,14 @@ def _one_arm_end(
     )
     remedy = f"Keep the {sample.noun}s where it is not {side} {sign * edge:.6g}, with subset=."
     anonymous = f"In {variable.name!r}, {own} lie {side} every {other}."
-    return Finding(text, OverlapWarning, remedy, anonymous=anonymous)
+    return Finding(
+        text,
+        OverlapWarning,
+        remedy,
+        anonymous=anonymous,
+        code="one_arm_range",
+        subject=(variable.name, side, other),
+    )
 
 
 def far_from_controls_findings(data: EstimationData) -> list[Finding]:
@@ -362,4 +415,8 @@ def left_out_of_pairs_findings(
         f"{estimand.upper()} is for the others only."
     )
     remedy = "Pass replace=True, or use method='isotonic'."
-    return [Finding(cause, OverlapWarning, remedy) if has_no_caliper else Finding(cause)]
+    return [
+        Finding(cause, OverlapWarning, remedy, code="no_partner")
+        if has_no_caliper
+        else Finding(cause, code="no_partner")
+    ]

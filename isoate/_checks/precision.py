@@ -38,7 +38,9 @@ def sample_size_notes(sample: Sample) -> list[Finding]:
             f"The design has more columns ({len(sample.design.names):,}) than the smaller arm has "
             f"rows ({counted(smaller_arm)}), so the score is overfitted."
         )
-        notes.append(Finding(text, SmallSampleWarning, "Use fewer covariates."))
+        notes.append(
+            Finding(text, SmallSampleWarning, "Use fewer covariates.", code="too_many_columns")
+        )
     if sample.names.groups and units.of_row is not None:
         weights = np.array([~sample.treated, sample.treated, np.ones(sample.n_rows)])
         shares = cluster_shares(weights * sample.row_weights, units)
@@ -53,7 +55,7 @@ def sample_size_notes(sample: Sample) -> list[Finding]:
                 f"weights leave an effective number of {overall:.1f}, and {min(arms):.1f} in one "
                 "arm. The standard errors are themselves noisy, so intervals use t."
             )
-            notes.append(Finding(text))
+            notes.append(Finding(text, code="few_clusters"))
     return notes
 
 
@@ -65,7 +67,14 @@ def small_arm_findings(arrays: FitArrays) -> list[Finding]:
             f"One arm has only {counted(smaller_arm, sample.noun)}. With under {FEW}, "
             "an interval holds only if their noise is near normal, and like that of the other arm."
         )
-        return [Finding(text, SmallSampleWarning, "In an experiment, use permutation_test().")]
+        return [
+            Finding(
+                text,
+                SmallSampleWarning,
+                "In an experiment, use permutation_test().",
+                code="small_arm",
+            )
+        ]
     sizes = effective_sizes(arrays)
     arm = int(sizes.argmin())
     rows = sample.n_treated if arm else sample.n_rows - sample.n_treated
@@ -81,8 +90,24 @@ def small_arm_findings(arrays: FitArrays) -> list[Finding]:
         and effective_size(sample.weights[sample.treated == arm]) < 3 * sizes[arm]
     ):
         remedy = "The sampling weights do this. Cap the largest, and report both estimates."
-        return [Finding(text, SmallSampleWarning, remedy)]
-    return [Finding(text, OverlapWarning, NARROW)]
+        return [
+            Finding(
+                text,
+                SmallSampleWarning,
+                remedy,
+                code="small_effective_size",
+                subject=(sample.arm_words[arm],),
+            )
+        ]
+    return [
+        Finding(
+            text,
+            OverlapWarning,
+            NARROW,
+            code="small_effective_size",
+            subject=(sample.arm_words[arm],),
+        )
+    ]
 
 
 def convergence_findings(index: Index, remedy: str) -> list[Finding]:
@@ -91,7 +116,11 @@ def convergence_findings(index: Index, remedy: str) -> list[Finding]:
         f"The index solver stopped at a criterion of {index.criterion:.3g} after {index.steps} "
         "steps; it should be below 1."
     )
-    return [Finding(text, ConvergenceWarning, remedy)] if index.stopped_short else []
+    return (
+        [Finding(text, ConvergenceWarning, remedy, code="index_not_solved")]
+        if index.stopped_short
+        else []
+    )
 
 
 def regression_findings(data: EstimationData, harm: str, remedy: str) -> list[Finding]:
@@ -101,7 +130,11 @@ def regression_findings(data: EstimationData, harm: str, remedy: str) -> list[Fi
         f"The outcome is regressed on {counted(width, 'column')} in an arm of "
         f"{counted(data.smaller_arm)}. With under {FEW} rows a column, {harm}."
     )
-    return [Finding(text, SmallSampleWarning, remedy)] if data.smaller_arm < FEW * width else []
+    return (
+        [Finding(text, SmallSampleWarning, remedy, code="too_many_regressors")]
+        if data.smaller_arm < FEW * width
+        else []
+    )
 
 
 def effective_sizes(arrays: FitArrays) -> Floats:
@@ -128,7 +161,7 @@ def sparse_findings(
     count, what, arm = min(cases, key=lambda case: case[0].fewest)
     kind = "events" if count.fewest == count.events else "rows without an event"
     text = f"The {arm} arm has an effective number of only {count.fewest:.1f} {kind} for {what}."
-    return [Finding(text)]
+    return [Finding(text, code="few_events", subject=(arm, what))]
 
 
 def tail_findings(arrays: FitArrays, levels: Floats) -> list[Finding]:
@@ -142,7 +175,9 @@ def tail_findings(arrays: FitArrays, levels: Floats) -> list[Finding]:
     )
     bound = np.ceil(least * 1000) / 1000
     remedy = f"Choose q from {bound:g} to {1 - bound:g}." if bound < 0.5 else ""
-    return [Finding(text, SmallSampleWarning, remedy)] if tails.min() < least else []
+    return (
+        [Finding(text, SmallSampleWarning, remedy, code="thin_tail")] if tails.min() < least else []
+    )
 
 
 def with_sample_checks(sample: Sample, options: Mapping[str, Any]) -> Sample:

@@ -84,7 +84,16 @@ class SearchedOverlap:
             "Then estimand='ato' or trim='optimal' narrows the population."
         )
         brief = f"the arms overlap poorly, and {size} population) have next to no counterpart"
-        return [Finding(cause, OverlapWarning, remedy, brief=brief)]
+        return [
+            Finding(
+                cause,
+                OverlapWarning,
+                remedy,
+                brief=brief,
+                code="no_counterpart_by_searched_score",
+                subject=tuple(self._drivers()),
+            )
+        ]
 
     def _lacks(self, arm: Floats, target: Floats) -> Flags:
         """Mark the rows at the levels where an arm has next to no rows for a target's.

@@ -38,23 +38,26 @@ def overlap_findings(arrays: FitArrays, kept: Flags, estimand: str) -> list[Find
     """Find rows that lack a counterpart, and one row that carries its arm."""
     sample = arrays.sample
     scores = arrays.propensity()
-    texts = []
+    texts = {}
     in_target = arrays.target() > 0
     outside = outside_support(sample, scores, kept, estimand)
     outside = outside[in_target[outside]]
     share = unmatched_share(sample, estimand, outside)
     if share > _OUTSIDE_SHARE and len(outside) >= _OUTSIDE_ROWS:
-        texts.append(
+        texts["scores"] = (
             f"{counted(len(outside))} ({share:.1%} of the target population) have no "
             "counterpart: their scores lie beyond the other arm's range."
         )
     other_arm = np.where(sample.treated, 1 - scores, scores)
     needs_counterpart = ESTIMANDS[estimand].needs_match[sample.treated * 1] & in_target
     if tiny := np.count_nonzero(needs_counterpart & (other_arm < _TINY_PROBABILITY)):
-        texts.append(
+        texts["probabilities"] = (
             f"The probability of the other arm is below {_TINY_PROBABILITY:g} in {counted(tiny)}."
         )
     for arm, name in enumerate(ARMS):
         if heaviest := dominant_share(arrays.weights()[sample.treated == arm]):
-            texts.append(f"One row carries {heaviest:.0%} of the {name} arm's weight.")
-    return [Finding(text, OverlapWarning, NARROW) for text in texts]
+            texts[f"{name} weights"] = f"One row carries {heaviest:.0%} of the {name} arm's weight."
+    return [
+        Finding(text, OverlapWarning, NARROW, code="support", subject=(what,))
+        for what, text in texts.items()
+    ]

@@ -49,9 +49,23 @@ def chosen_errors(
             text += f" {doubts[at]}"
         if options.checks and not options.may_choose_errors and better != cov_type:
             remedy = f"The {better} error is the more reliable here; pass cov_type={better!r}."
-            findings[at].append(Finding(text, BootstrapWarning, remedy))
+            findings[at].append(
+                Finding(
+                    text,
+                    BootstrapWarning,
+                    remedy,
+                    code="errors_differ",
+                    subject=(estimates.names[at],),
+                )
+            )
         else:
-            findings[at].append(Finding(f"{text} The {cov_type} error is in use."))
+            findings[at].append(
+                Finding(
+                    f"{text} The {cov_type} error is in use.",
+                    code="errors_differ",
+                    subject=(estimates.names[at], cov_type),
+                )
+            )
     return cov_type, findings
 
 

@@ -249,7 +249,7 @@ def choose_rows(
     keep = np.full(n_given, subset is None)
     if subset is not None:
         keep[subset] = True
-        notes.append(Finding(f"subset leaves out {counted(n_given - len(subset))}."))
+        notes.append(Finding(f"subset leaves out {counted(n_given - len(subset))}.", code="subset"))
     gaps = {name: mask & keep for name, mask in missing_by_column.items() if mask.any()}
     gaps = {name: mask for name, mask in gaps.items() if mask.any()}
     if gaps:
@@ -260,14 +260,16 @@ def choose_rows(
                 f"Rows must be complete; found {found}. Fill them in or drop them. The "
                 "estimators drop them for you with missing='drop'."
             )
-        notes.append(Finding(f"Dropped {found}."))
+        notes.append(Finding(f"Dropped {found}.", code="incomplete_rows", subject=tuple(gaps)))
         keep &= ~incomplete
     if weights is not None and keep.any():
         positions = np.flatnonzero(keep)
         weightless = positions[_checked_weights(weights.take(positions)) == 0]
         if len(weightless):
             keep[weightless] = False
-            notes.append(Finding(f"Dropped {counted(len(weightless))} of weight zero."))
+            notes.append(
+                Finding(f"Dropped {counted(len(weightless))} of weight zero.", code="zero_weights")
+            )
     if not keep.any():
         reasons = "".join(f" {note}" for note in notes)
         raise DataError(f"No rows are left to use, of {n_given:,} given.{reasons}")

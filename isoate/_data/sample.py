@@ -181,7 +181,7 @@ def single_unit_notes(units: Units) -> list[Finding]:
     count = np.count_nonzero(np.bincount(units.strata)[np.unique(units.strata[units.of_row])] == 1)
     how = "measured against the grand mean" if units.adjusts_single else "given no variance"
     text = f"Found {counted(count, 'unit')} alone in a survey stratum. Such a unit is {how}."
-    return [Finding(text)] if count else []
+    return [Finding(text, code="single_units")] if count else []
 
 
 def _survey(rows: Ints | None, groups: Column | None, strata: Column, single_unit: str) -> Units:

@@ -225,7 +225,7 @@ def _part(
                 f"A ratio needs two means of one sign; they are {means[0]:.4g} and {means[1]:.4g}, "
                 "so it is NaN."
             )
-            part = replace(part, notes=[*part.notes, Finding(cause)])
+            part = replace(part, notes=[*part.notes, Finding(cause, code="ratio_undefined")])
     for arm, label in enumerate(of_means):
         mean = replace(label, measure="Risk" if is_binary else None)
         comparisons.append(Comparison(mean, 1 + arm))

@@ -172,7 +172,7 @@ def lost_findings(
             f"the target population, for want of {reason}. The {estimand.upper()} is for the "
             "remaining rows only."
         )
-        return Finding(text, OverlapWarning, remedy)
+        return Finding(text, OverlapWarning, remedy, code="no_match", subject=(reason,))
 
     lost = matches.lost
     findings = []

@@ -51,4 +51,6 @@ def calibration_findings(sample: Sample, data: EstimationData, scores: Floats) -
         f"{seen[worst] / weight[worst]:.3f}. That biases the effect unless the outcome model is "
         "right."
     )
-    return [Finding(text, SpecificationWarning, "Pass calibrate=True.")]
+    return [
+        Finding(text, SpecificationWarning, "Pass calibrate=True.", code="scores_not_calibrated")
+    ]

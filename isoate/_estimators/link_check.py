@@ -24,7 +24,19 @@ def link_findings(
         f"Treatment depends on {listed(found, quote=False)} in a curved way that the "
         f"{score.link} misses, so its weights can bias the effect{proviso}."
     )
-    return [Finding(text, SpecificationWarning, USE_DEFAULT)] if found else []
+    return (
+        [
+            Finding(
+                text,
+                SpecificationWarning,
+                USE_DEFAULT,
+                code="curved_link",
+                subject=tuple(beyond_chance(scores)),
+            )
+        ]
+        if found
+        else []
+    )
 
 
 def added_curve_scores(

@@ -230,7 +230,7 @@ def _shortfall_findings(matches: Matches, wanted: int) -> list[Finding]:
     sizes = np.concatenate([windows.sizes for windows in matches.windows])
     short = np.count_nonzero((sizes > 0) & (sizes < wanted))
     text = f"Fewer than {wanted:,} matches were within reach of {counted(short)}; those were used."
-    return [Finding(text)] if short else []
+    return [Finding(text, code="few_matches")] if short else []
 
 
 def _matched_sets(matches: Matches) -> Neighbours:

@@ -298,7 +298,7 @@ class PairWeighting(Weighting):
         )
         if short := np.count_nonzero((n_partners > 0) & (n_partners < options.ratio)):
             text = f"{counted(short)} found fewer than {options.ratio} partners, and kept those."
-            remarks.append(Finding(text))
+            remarks.append(Finding(text, code="few_partners"))
         design = sample.design
         if sample.exact:  # the logit leaves the strata out, but a regression must hold them
             design = isotonic_design(sample)[0]

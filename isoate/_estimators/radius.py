@@ -137,7 +137,7 @@ def _tie_findings(scores: Floats) -> list[Finding]:
         f"The score has only {count:,} values, so the estimate jumps as they cross the radius. "
         "The analytic standard error can miss that; cov_type='bootstrap' includes it."
     )
-    return [Finding(text)] if 2 < count < len(scores) / _ROWS_PER_TIE else []
+    return [Finding(text, code="tied_scores")] if 2 < count < len(scores) / _ROWS_PER_TIE else []
 
 
 def _leverage_correction(data: EstimationData, matches: Matches, variances: Floats) -> Floats:

@@ -192,7 +192,7 @@ def _fewer_strata_findings(match: BlockWeights, kept: Flags, count: int) -> list
     formed = np.flatnonzero(np.bincount(match.block_arms[kept] // 2))
     asked = count * len(np.unique(match.blocks.strata[formed]))
     text = f"Ties or merging left {len(formed):,} of the {asked:,} strata asked for."
-    return [Finding(text)] if len(formed) < asked else []
+    return [Finding(text, code="fewer_strata")] if len(formed) < asked else []
 
 
 def _score_term(match: BlockWeights, score: Score, residuals: Floats) -> IndexTerm:

@@ -185,7 +185,7 @@ def failure_findings(stack: Stack, draws: Draws | None, cov_type: str) -> list[F
     if cov_type == "bootstrap" and np.count_nonzero(~is_missing.all(axis=1)) < 2:
         raise OverlapError(f"cov_type='bootstrap' needs draws. {cause}")
     remedy = "Compare them with the analytic ones." if stack.influences else ""
-    return [Finding(cause, BootstrapWarning, remedy)] if n_failed else []
+    return [Finding(cause, BootstrapWarning, remedy, code="failed_draws")] if n_failed else []
 
 
 def chosen_units(units: Units, rng: np.random.Generator) -> tuple[Ints, Floats | None]:

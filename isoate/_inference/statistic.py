@@ -116,7 +116,12 @@ class Stack:
             "An exact stratum with a single unit in an arm, such as a pair, counts as one sampling "
             f"unit. The errors come from {units.count:,} such units."
         )
-        return cls(statistics, units, places, [] if units is sampled else [Finding(text)])
+        return cls(
+            statistics,
+            units,
+            places,
+            [] if units is sampled else [Finding(text, code="strata_as_units")],
+        )
 
     @property
     def values(self) -> Floats:

@@ -933,7 +933,7 @@ class Estimates(WeightViews, ResultsWrapper):
                 f"{estimates.n_failed:,} of {self.n_boot:,} draws have no value here, and are "
                 "left out."
             )
-            notes = (*notes, Finding(text))
+            notes = (*notes, Finding(text, code="draws_without_value"))
         totals = self._totals()
         statistics = Statistics(tables={} if totals is None else {"totals": known(totals)})
         metadata = replace(self._metadata.noting(*notes), statistics=statistics)

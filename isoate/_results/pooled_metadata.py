@@ -1,6 +1,5 @@
 """What can be said of several imputed data sets' analyses together."""
 
-import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import asdict, replace
@@ -112,7 +111,7 @@ def shared_metadata(analyses: Sequence[FitMetadata]) -> FitMetadata:
 
 def _sort_of(note: Finding) -> object:
     """Warnings of one kind are alike, and so are notes that differ only in their figures."""
-    return note.kind or re.sub(r"-?[\d.,]+|inf", "", note.cause)
+    return note.kind or note.identity
 
 
 def pooling_findings(analyses: Sequence[FitMetadata], sets: Sequence[EstimateSet]) -> list[Finding]:

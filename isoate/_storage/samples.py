@@ -164,7 +164,7 @@ def read_names(saved: Content) -> Names:
 
 
 def write_notes(notes: tuple[Finding, ...]) -> list[Content]:
-    """Describe each finding."""
+    """Describe each finding. Its subject may name a private level, and is left out."""
     names = {kind: name for name, kind in _KINDS.items()}
     return [
         {
@@ -174,6 +174,7 @@ def write_notes(notes: tuple[Finding, ...]) -> list[Content]:
             "row": x.row,
             "brief": x.brief,
             "anonymous": x.anonymous,
+            "code": x.code,
         }
         for x in notes
     ]
@@ -189,6 +190,7 @@ def read_notes(saved: list[Content]) -> tuple[Finding, ...]:
             row=x["row"],
             brief=x.get("brief", ""),
             anonymous=_anonymous(x),
+            code=x.get("code", ""),
         )
         for x in saved
     )

@@ -23,7 +23,7 @@ def shareable(estimates: EstimateSet, metadata: FitMetadata) -> tuple[EstimateSe
     """Return the two without influence values, private names, or values of single rows."""
     names = _Names(metadata.private_levels, small_subgroups(estimates.labels))
     notes = (
-        Finding(names(x.anonymous), x.kind, brief=x.brief)
+        Finding(names(x.anonymous), x.kind, brief=x.brief, code=x.code)
         if x.anonymous
         else replace(x, cause=names(x.cause), remedy=names(x.remedy), brief=names(x.brief))
         for x in metadata.notes

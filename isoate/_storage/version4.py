@@ -38,5 +38,12 @@ def _metadata(old: Saved) -> Saved:
     return {
         **old,
         "statistics": statistics,
+        "notes": list(map(_note, old["notes"])),
         "uncorrected": paper and (_estimates(paper[0]), _metadata(paper[1])),
     }
+
+
+def _note(old: Saved) -> Saved:
+    """Give its code to the note on an instrument's strength, which pooling replaces."""
+    is_strength = old.get("brief", "").startswith("the instrument is weak")
+    return {**old, "code": "first_stage"} if is_strength else old

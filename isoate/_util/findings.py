@@ -28,13 +28,26 @@ _LEAST_LIKENESS = 0.7  # below it, difflib offers unrelated short names
 
 @dataclass(frozen=True, eq=False)
 class Finding:
-    """A line of the summary: what was found, and what to do. With a ``kind`` it is a warning too.
+    """Something that a fit found in its data: a note of the summary, or a warning.
 
-    Beside one that ``explains_bias``, imbalance is a symptom and gets no warning of its own.
-    ``row`` is a column and the first row that holds a suspect value. Findings with the same
-    ``row`` are equal, so that dropping repeats leaves one warning for it. ``brief`` is a
-    clause for a table's note, which otherwise quotes the cause. A cause that quotes a label or a
-    value of the data has an ``anonymous`` form, for tables and for sharing.
+    Attributes
+    ----------
+    cause, remedy : str
+        What was found, and what to do about it.
+    kind : type, optional
+        The class of the warning. Without one, the finding is a note.
+    explains_bias : bool
+        Whether any imbalance follows from this finding, and so needs no warning of its own.
+    row : (str, int), optional
+        A column, and the first row that holds a suspect value in it. Findings with the same
+        ``row`` are equal, so that one value gets one warning.
+    brief : str
+        A clause for a table's note, in place of the cause's first sentence.
+    anonymous : str
+        The cause without the labels and values that it quotes, for tables and for sharing.
+    code, subject
+        What the finding is, and the variables or arms that it is about. A finding whose sentence
+        holds figures has them, so that it is recognised on other rows; see `identity`.
     """
 
     cause: str
@@ -44,19 +57,28 @@ class Finding:
     row: tuple[str, int] | None = None
     brief: str = ""
     anonymous: str = ""
+    code: str = ""
+    subject: tuple[str, ...] = ()
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Finding) and self._identity == other._identity
+        return isinstance(other, Finding) and self._key == other._key
 
     def __hash__(self) -> int:
-        return hash(self._identity)
+        return hash(self._key)
 
     def __str__(self) -> str:
         return f"{self.kind.__name__}: {self.text}" if self.kind else self.text
 
     @property
-    def _identity(self) -> tuple[object, ...]:
+    def _key(self) -> tuple[object, ...]:
         return self.row or (self.text, self.kind)
+
+    @property
+    def identity(self) -> tuple[object, ...]:
+        """What two findings share if they differ only in their figures, or in their row."""
+        if self.row:
+            return self.kind, self.row[0]
+        return self.kind, self.code or self.cause, self.subject
 
     @property
     def text(self) -> str:
@@ -80,7 +102,8 @@ class Finding:
     def about(self, where: str) -> "Finding":
         """Say which part of a study the finding is about."""
         anonymous = self.anonymous and f"{where}: {self.anonymous}"
-        return replace(self, cause=f"{where}: {self.cause}", anonymous=anonymous)
+        cause = f"{where}: {self.cause}"
+        return replace(self, cause=cause, anonymous=anonymous, subject=(where, *self.subject))
 
     def followed_by(self, sentence: str) -> "Finding":
         """Add to the cause."""
@@ -131,7 +154,9 @@ def one_per_kind(findings: Iterable[Finding]) -> list[Finding]:
             anonymous = " ".join(each.anonymous or each.cause for each in first)
         brief = "; ".join(each.clause for each in first) if kind else first[0].brief
         cause = " ".join(each.cause for each in first)
-        joined.append(Finding(cause, kind, remedy, brief=brief, anonymous=anonymous))
+        code = "+".join(x.code for x in first) if all(x.code for x in first) else ""
+        subject = tuple(name for each in first for name in each.subject)
+        joined.append(Finding(cause, kind, remedy, False, None, brief, anonymous, code, subject))
         joined += (each.as_note() for each in distinct[2:])
     return joined
 
@@ -162,17 +187,10 @@ def announce(notes: Iterable[Finding]) -> None:
         warnings.warn(warning, stacklevel=level)
 
 
-def sort_of(note: Finding) -> tuple[object, str]:
-    """Return what two findings share if they differ only in their figures, or in their row."""
-    if note.row:
-        return note.kind, note.row[0]
-    return note.kind, re.sub(r"-?[\d.,]+(e[-+]?\d+)?|inf|s\b", "", note.cause)
-
-
 def unannounced(findings: Iterable[Finding], announced: Iterable[Finding]) -> list[Finding]:
     """Leave out the findings that the user has heard of, perhaps with other figures."""
-    known = set(map(sort_of, announced))
-    return [each for each in findings if sort_of(each) not in known]
+    known = {each.identity for each in announced}
+    return [each for each in findings if each.identity not in known]
 
 
 @contextmanager

@@ -152,7 +152,9 @@ class Population:
                 "of their arm that has it, so the estimates are not for them."
             )
             remedy = "Name the population that was followed with subset=, or impute."
-            warning = Finding(cause, CensoringWarning, remedy)
+            warning = Finding(
+                cause, CensoringWarning, remedy, code="nobody_stands_for", subject=tuple(names)
+            )
             self._notes.append(warning if is_out.sum() >= FEW else warning.as_note())
 
     def with_target(self, inputs: Inputs, both: Sample) -> None:
@@ -182,7 +184,7 @@ class Population:
             if share > 0.5:
                 raise OverlapError(f"{cause}. Check that both use the same units. {remedy}")
             text = f"{cause}, so the estimates omit them."
-            self._notes.append(Finding(text, OverlapWarning, remedy))
+            self._notes.append(Finding(text, OverlapWarning, remedy, code="target_beyond_study"))
 
     def weighted(self, sample: Sample) -> Sample:
         """Give the rows that are left their new weights."""

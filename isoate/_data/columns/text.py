@@ -88,7 +88,7 @@ def numeric_level_notes(column: Column) -> list[Finding]:
         "If it is a number from a file with value labels, read the file with "
         "convert_categoricals=False. If the dummies are meant, write C() around the name."
     )
-    return [Finding(text, DataWarning, remedy)]
+    return [Finding(text, DataWarning, remedy, code="numbers_as_levels", subject=(column.name,))]
 
 
 def require_numbers(role: str, column: Column) -> Floats:
@@ -153,7 +153,11 @@ def reading_notes(column: Column) -> list[Finding]:
     """Report blank text read as missing, bytes that are not UTF-8, and restored XPT zeros."""
     text = f"{column.name!r} is blank in {counted(column.blanks)}, and a blank counts as missing."
     remedy = "If it is a level, give it a name."
-    notes = [Finding(text, DataWarning, remedy)] if column.blanks else []
+    notes = (
+        [Finding(text, DataWarning, remedy, code="blanks", subject=(column.name,))]
+        if column.blanks
+        else []
+    )
     labels = column.values.categories if column.is_labels else ()
     escaped = [each for each in labels if _ESCAPED_BYTE.search(str(each))]
     if escaped:
@@ -170,7 +174,7 @@ def zero_notes(name: str, count: int) -> list[Finding]:
         f"{name!r} is {XPT_ZERO:.2g} in {counted(count)}, which is how pandas reads a zero in a "
         "SAS transport (XPT) file. It was read as zero."
     )
-    return [Finding(text)] if count else []
+    return [Finding(text, code="sas_zeros", subject=(name,))] if count else []
 
 
 def _is_text(label: object) -> bool:

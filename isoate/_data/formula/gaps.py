@@ -81,4 +81,6 @@ def fill_gaps(
         f"Kept rows with missing covariates ({listed(found, len(found), quote=False)}). A category "
         "has a level for them; a number is filled with its median, and has a flag."
     )
-    return fills, [Finding(text)] if found else []
+    return fills, [
+        Finding(text, code="filled_gaps", subject=tuple(map(str, fills)))
+    ] if found else []

@@ -152,7 +152,8 @@ def _curve(
     places = listed((f"{each:.4g}" for each in knots), 20, False)
     spline = Finding(
         f"The curve is {'a line' if len(knots) == 2 else 'a natural cubic spline'}, with knots at "
-        f"{places}."
+        f"{places}.",
+        code="knots",
     )
     weighting = weighting.noting([*variable.notes, spline])
     both, metadata, rows, *_ = projected(

@@ -160,7 +160,15 @@ def _thin_findings(
                 f"in the {ARMS[arm]} arm, so its interval may be too narrow."
             )
             remedy = "Pool rare levels, take the log of a skewed variable, or use fewer knots."
-            return [Finding(cause, SmallSampleWarning, remedy)]
+            return [
+                Finding(
+                    cause,
+                    SmallSampleWarning,
+                    remedy,
+                    code="thin_estimate",
+                    subject=(labels[at].name, what),
+                )
+            ]
     return []
 
 

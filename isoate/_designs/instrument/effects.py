@@ -33,8 +33,6 @@ from isoate._weighting.study import Study
 from isoate._weighting.weighting import EFFECT_AND_MEANS, MeansFit, Weighting
 from isoate.exceptions import DataError, IsoateError, OverlapError, WeakInstrumentWarning
 
-STRENGTH = "the instrument is weak"
-"""Marks the finding on the first stage, which a table quotes only if it is a warning."""
 # Below this F, the estimate leans towards the comparison of those who take the treatment and those
 # who do not, and a normal 5% test may reject a true null in over 10% (Stock and Yogo 2005).
 _WEAK = 16.4
@@ -208,11 +206,11 @@ def _strength(estimates: EstimateSet) -> Finding:
         f"{pieces}."
     )
     if strength >= _WEAK:
-        return Finding(text, brief=STRENGTH)
+        return Finding(text, code="first_stage")
     cause = f"The instrument is weak, so the LATE's estimate and standard error can mislead. {text}"
     remedy = "Report that set, which is the interval shown, or find a stronger instrument."
-    brief = f"{STRENGTH}, with a first-stage F of {strength:.1f}"
-    return Finding(cause, WeakInstrumentWarning, remedy, brief=brief)
+    brief = f"the instrument is weak, with a first-stage F of {strength:.1f}"
+    return Finding(cause, WeakInstrumentWarning, remedy, brief=brief, code="first_stage")
 
 
 def _complier_means(takeup: MeansFit) -> pd.DataFrame:

@@ -9,7 +9,6 @@ from typing import Literal
 import pandas as pd
 
 from isoate._designs.instrument.effects import (
-    STRENGTH,
     anderson_rubin_set,
     by_subgroup,
     strength_findings,
@@ -110,7 +109,7 @@ class LATEResults(Estimates):
         cls, estimates: EstimateSet, metadata: FitMetadata, analyses: Sequence[FitMetadata]
     ) -> Estimates:
         """Judge the instrument's strength on the pooled estimates, and not on each data set's."""
-        notes = [note for note in metadata.notes if not note.brief.startswith(STRENGTH)]
+        notes = [note for note in metadata.notes if note.code != "first_stage"]
         announce(pooled := strength_findings(estimates))
         return cls(with_anderson_rubin(estimates), replace(metadata, notes=(*notes, *pooled)))
 

@@ -19,7 +19,9 @@ def lacking_findings(design: PanelDesign, cohort: int, own: Sequence[CellEffect]
     findings = []
     if left_out := max((each.cell.n_left_out for each in own), default=0):
         cause = f"Left out up to {counted(left_out)} whose exact stratum lacks a comparison."
-        findings.append(Finding(cause, OverlapWarning, "Use coarser strata."))
+        findings.append(
+            Finding(cause, OverlapWarning, "Use coarser strata.", code="stratum_lacks_comparison")
+        )
     treated = {at for at in design.periods_of(cohort) if design.event_time(cohort, at) >= 0}
     lacking = sorted(treated - {each.cell.period for each in own})
     if not lacking:
@@ -82,4 +84,7 @@ def size_findings(
     else:
         return findings
     remedy = "Report the ATT, which pools the cohorts, with its interval, which uses t."
-    return [*findings, Finding(cause, SmallSampleWarning if options.checks else None, remedy)]
+    return [
+        *findings,
+        Finding(cause, SmallSampleWarning if options.checks else None, remedy, code="few_units"),
+    ]

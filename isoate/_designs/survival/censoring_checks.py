@@ -80,5 +80,7 @@ def positivity_findings(
         )
         remedy = "Choose earlier times, and report the hazard ratio up to an earlier horizon."
         anonymous = f"The chance of staying uncensored to the last time {found}."
-        return [Finding(cause, CensoringWarning, remedy, anonymous=anonymous)]
+        return [
+            Finding(cause, CensoringWarning, remedy, anonymous=anonymous, code="rarely_uncensored")
+        ]
     return []

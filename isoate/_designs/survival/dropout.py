@@ -19,7 +19,7 @@ from isoate._designs.survival.censoring_checks import (
     censoring_in_strata,
 )
 from isoate._designs.survival.event_codes import CENSORED
-from isoate._designs.survival.follow_up import WEIGHTED, TimeToEvent
+from isoate._designs.survival.follow_up import TimeToEvent
 from isoate._designs.survival.life_table import FollowUp, LifeTable
 from isoate._inference.few_events import FEW
 from isoate._inference.units import has_pairs
@@ -93,7 +93,7 @@ def weighted_notes(
         if not np.isnan(cox.log_ratio):
             text += f" Without those weights, HR is {np.exp(cox.log_ratio):.4f}."
     remedy = "matched_data() lacks them, and censoring=False turns them off."
-    return [Finding(text, remedy=remedy, brief=WEIGHTED)]
+    return [Finding(text, remedy=remedy, code="censoring_weights")]
 
 
 def last_step(asked: TimeToEvent, follow_up: FollowUp, table: LifeTable) -> int:

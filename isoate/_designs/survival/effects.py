@@ -192,7 +192,15 @@ def follow_up_findings(
                 f"The {name} arm has an effective number of only {size:.1f} rows at risk at time "
                 f"{asked.at.max():g}, so intervals may be too narrow."
             )
-            findings = [Finding(cause, SmallSampleWarning, "Choose an earlier time.")]
+            findings = [
+                Finding(
+                    cause,
+                    SmallSampleWarning,
+                    "Choose an earlier time.",
+                    code="few_at_risk",
+                    subject=(name,),
+                )
+            ]
     if follow_up.entry is not None and len(asked.all_times):
         time = asked.all_times.max()
         findings += _early_event_findings(follow_up, table, time) or _unseen_span_findings(
@@ -214,7 +222,11 @@ def _early_event_findings(follow_up: FollowUp, table: LifeTable, time: float) ->
         f"At time {follow_up.times[step]:.4g}, so few {ARMS[arm]} rows had entered that one event "
         f"takes {shares.max():.0%} of the arm. Every later risk rests on it."
     )
-    return [Finding(cause, SmallSampleWarning, _START_LATER)] if shares.max() > 1 / FEW else []
+    return (
+        [Finding(cause, SmallSampleWarning, _START_LATER, code="early_event", subject=(ARMS[arm],))]
+        if shares.max() > 1 / FEW
+        else []
+    )
 
 
 def _unseen_span_findings(
@@ -233,4 +245,8 @@ def _unseen_span_findings(
         f"The {ARMS[1 - arm]} arm has a risk of {unseen[arm]:.2f} while under {FEW} {ARMS[arm]} "
         "rows are at risk, so the two risks hardly cover the same span."
     )
-    return [Finding(cause, SmallSampleWarning, _START_LATER)] if in_errors[arm] > 2 else []
+    return (
+        [Finding(cause, SmallSampleWarning, _START_LATER, code="unseen_span", subject=(ARMS[arm],))]
+        if in_errors[arm] > 2
+        else []
+    )

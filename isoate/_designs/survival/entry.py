@@ -65,13 +65,19 @@ def entry_notes(start: float, is_never_at_risk: Flags, has_event: Flags) -> list
     notes = []
     if start:
         text = "Risks count from {}, when both arms had entered."
-        notes.append(Finding(text.format(f"time {start:.6g}"), anonymous=text.format("the time")))
+        notes.append(
+            Finding(
+                text.format(f"time {start:.6g}"),
+                anonymous=text.format("the time"),
+                code="first_entry",
+            )
+        )
     if count := np.count_nonzero(is_never_at_risk):
         text = (
             f"Never at risk: {counted(count)} that left on entry, or before both arms had entered, "
             f"with {counted(np.count_nonzero(is_never_at_risk & has_event), 'event')}."
         )
-        notes.append(Finding(text))
+        notes.append(Finding(text, code="never_at_risk"))
     return notes
 
 

@@ -72,7 +72,11 @@ class EventCodes:
             f"{with_counts(COMPETING)}. Censored: {with_counts(CENSORED)}."
         )
         anonymous = f"In {name!r}, {counted(len(rivals), 'code')} compete with the event."
-        return cls(expression, meanings, (Finding(text, anonymous=anonymous),))
+        return cls(
+            expression,
+            meanings,
+            (Finding(text, anonymous=anonymous, code="event_codes", subject=(name,)),),
+        )
 
     def on(self, rows: Rows) -> Outcome:
         """Code each of some rows as CENSORED, EVENT or COMPETING."""

@@ -50,8 +50,6 @@ _WORDS = {
     "RMST": "Restricted mean survival",
     "RMTL": "Mean time lost",
 }
-WEIGHTED = "weighted for censoring"
-"""Marks the note that there are weights for censoring."""
 
 
 def read_censoring(censoring: object, scope: Scope) -> Censoring:
@@ -171,7 +169,7 @@ class TimeToEvent:
         """Add the settings, and say what is assumed."""
         given = ""
         model = None
-        if any(note.brief == WEIGHTED for note in metadata.notes):
+        if any(note.code == "censoring_weights" for note in metadata.notes):
             given = ", given the covariates"
             model = "Cox model"
         if model and isinstance(self.censoring, TermCovariates):

@@ -252,7 +252,16 @@ def _event_notes(events: Outcome, time: Outcome) -> list[Finding]:
                 "codes for kinds of event, but count as so many events."
             )
             remedy = f"If they are codes, name one, as in I({events.name} == 1)."
-            notes.append(Finding(cause, DataWarning, remedy))
+            notes.append(
+                Finding(
+                    cause, DataWarning, remedy, code="counts_like_codes", subject=(events.name,)
+                )
+            )
     if instant := np.count_nonzero((time.values == 0) & (values > 0)):
-        notes.append(Finding(f"Events with no person-time are counted, in {counted(instant)}."))
+        notes.append(
+            Finding(
+                f"Events with no person-time are counted, in {counted(instant)}.",
+                code="events_without_time",
+            )
+        )
     return notes

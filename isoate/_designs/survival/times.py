@@ -104,7 +104,11 @@ def blank_findings(
     if blank[others].all() or any(len(own) >= _FEW_BLANKS and own.all() for own in by_arm):
         raise DataError(f"{cause} {remedy}")
     is_lopsided = blank[others].mean() > max(0.5, 2 * blank[happened].mean())
-    return [Finding(cause, DataWarning, remedy)] if is_lopsided else []
+    return (
+        [Finding(cause, DataWarning, remedy, code="blank_times", subject=(names,))]
+        if is_lopsided
+        else []
+    )
 
 
 def _refuse_selective_blanks(name: str, blank: Flags, happened: Flags, arms: Ints) -> None:
@@ -150,7 +154,11 @@ def with_ties(time: Outcome, asked: Floats) -> Outcome:
     text = (
         f"{time.name!r} differs from another time by rounding in {counted(moved)}; they are tied."
     )
-    return replace(time, values=tied, notes=(*time.notes, Finding(text)))
+    return replace(
+        time,
+        values=tied,
+        notes=(*time.notes, Finding(text, code="tied_times", subject=(time.name,))),
+    )
 
 
 def read_periods(periods: Any, unit: str | None) -> list[tuple[float, float]]:
