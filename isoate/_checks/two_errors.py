@@ -73,7 +73,7 @@ def _larger_error(estimates: EstimateSet, at: int) -> str | None:
     """Name the larger standard error, if the two differ by more than the draws' noise explains."""
     if estimates.draws is None or np.isnan(estimates.covariance[at, at]):
         return None
-    if has_very_few(estimates.labels[at].counts):  # its interval uses neither
+    if has_very_few(estimates.labels[at].shape.counts):  # its interval uses neither
         return None
     draws = estimates.draws[~np.isnan(estimates.draws[:, at]), at]
     errors = {kind: estimates.std_errors(kind)[at] for kind in ("analytic", "bootstrap")}

@@ -21,7 +21,7 @@ from isoate._estimators.pairs import PAIRS
 from isoate._inference.options import FitOptions
 from isoate._matching.options import EstimandName, may_trim
 from isoate._report.tables.summary import Summary
-from isoate._results.views import MatchViews
+from isoate._results.views import BlockViews
 from isoate._util.findings import (
     announce,
     naming,
@@ -218,7 +218,7 @@ def _refuse_with_target(method: str, given: dict[str, Any]) -> None:
         )
 
 
-class MatchedSample(MatchQuestions, MatchViews):
+class MatchedSample(MatchQuestions, BlockViews):
     """What :func:`match` returns: the match, its diagnostics, and the questions to ask of it.
 
     An outcome is a column's name or a term, such as ``"np.log(y)"``. One with missing values is
@@ -260,6 +260,11 @@ class MatchedSample(MatchQuestions, MatchViews):
 
     def __deepcopy__(self, memo: dict[int, Any]) -> MatchedSample:
         return self
+
+    @property
+    def score_terms(self) -> list[str]:
+        """The terms that the search found the score to need, in formula syntax."""
+        return list(self._metadata.statistics.score_terms or [])
 
     @suggests_keywords
     def summary(self, *, details: bool = False) -> Summary:

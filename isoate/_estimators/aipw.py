@@ -317,7 +317,7 @@ def _heading(options: Options) -> tuple[str, dict[str, Any]]:
     settings = {
         "score": f"{score}, calibrated" if options["calibrate"] else score,
         "outcome_model": "linear" if of_outcome is None else type(of_outcome).__name__,
-        "folds": options["folds"] and str(options["folds"]),
+        "folds": options["folds"],
     }
     if options["folds"]:
         return "Cross-fitted AIPW", settings

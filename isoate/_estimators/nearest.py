@@ -202,8 +202,8 @@ class _Nearest(NeighbourWeighting):
         remarks += _shortfall_findings(matches, n_matches)
         settings = {
             "score": score.link,
-            "matches": f"{n_matches:,}",
-            "caliper": caliper and f"{caliper:g}",
+            "matches": n_matches,
+            "caliper": caliper,
         }
         found = matches.by_row(score.values, is_bounded=caliper is not None)
         self._record("Nearest-neighbour matching", settings, found, score, remarks, self.estimate)

@@ -113,7 +113,7 @@ class _Radius(NeighbourWeighting):
         )
         if cov_type == "analytic":
             remarks += _tie_findings(score.values)
-        settings = {"score": score.link, "radius": f"{self._radius:g}"}
+        settings = {"score": score.link, "radius": self._radius}
         found = self.matches.by_row(score.values, is_bounded=True)
         self._record("Radius matching", settings, found, score, remarks, self.estimate)
 

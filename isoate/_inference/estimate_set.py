@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -22,21 +22,59 @@ _CANCELLED = 1e-12
 
 
 @dataclass(frozen=True)
+class Shape:
+    """What an estimate's interval and test need where it is far from normal.
+
+    Attributes
+    ----------
+    counts
+        Each arm's events, where they are few. The score test is then inverted.
+    is_melded : bool
+        Whether those counts give melded limits instead, as they do in files of formats 3 and 4.
+    effective_size, two_values
+        For the mean of an outcome with just two values: Kish's size of the arm, and those values.
+    quotient
+        For a ratio of two effects, which has the test of Anderson and Rubin.
+    is_skewed : bool
+        Whether a positive mean, such as a rate, has its interval on the log scale.
+    """
+
+    counts: tuple[EventCount, ...] = ()
+    is_melded: bool = False
+    effective_size: float | None = None
+    two_values: tuple[float, float] = (0.0, 1.0)
+    quotient: Quotient | None = None
+    is_skewed: bool = False
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether its counts are so few that they enter its interval."""
+        return bool(self.counts) and (self.is_melded or sparseness(self.counts) > 0)
+
+
+@dataclass(frozen=True)
 class Label:
-    """What one estimate is. A mean is not tested against zero; a ratio is, on the log scale.
+    """What one estimate is.
 
-    Estimates of one ``family`` are those that it makes sense to test for equality; None is in none.
-    ``measure`` is the field's short name for what is estimated, such as RR or HR. ``at`` is its
-    place on any axis: a time, a quantile's level, or a covariate's value.
-
-    Two kinds of estimate are far from normal, and carry what gives their interval and their test.
-    One that rests on few events has each arm's ``counts``, and a LATE has its ``quotient``.
-    In an older file, the first ``is_melded``, and keeps the limits that it was saved with.
-
-    The mean of an outcome with ``two_values`` has its arm's ``effective_size``, which is Kish's. An
-    odds ratio or a hazard ratio has the larger of the two arms' estimated ``risk``. A mean that
-    ``is_skewed``, as a rate is, has its interval on the log scale. A panel's average rests on
-    ``n_treated`` units. Where variables are taken one at a time, a subgroup's is its ``split``.
+    Attributes
+    ----------
+    name, words : str
+        What ``params`` calls it, and what a journal's table does.
+    kind : {"effect", "mean", "ratio"}
+        An effect is tested against 0, a ratio against 1 on the log scale, and a mean not at all.
+    outcome, subgroup, split : str
+        ``split`` is the subgroup's variable, where variables are taken one at a time.
+    nobs, n_treated : int
+        The rows that it rests on, and for an average of a panel the treated units.
+    family : str or None
+        Estimates of one family can be tested for equality. None is in no family.
+    measure : str
+        The field's short name for what is estimated, such as RR.
+    at : float
+        Its place on any axis: a time, a quantile's level, or a covariate's value.
+    risk : float
+        For a ratio that is no risk ratio, the larger of the arms' risks, which an E-value needs.
+    shape : Shape
     """
 
     name: str
@@ -46,22 +84,16 @@ class Label:
     nobs: int | None = None
     family: str | None = ""
     measure: str | None = None
-    counts: tuple[EventCount, ...] = ()
     at: float | None = None
-    quotient: Quotient | None = None
-    effective_size: float | None = None
     risk: float | None = None
-    two_values: tuple[float, float] = (0.0, 1.0)
     words: str = ""
-    is_skewed: bool = False
     n_treated: int | None = None
     split: str = ""
-    is_melded: bool = False
+    shape: Shape = Shape()
 
-    @property
-    def is_sparse(self) -> bool:
-        """Whether its counts are so few that they enter its interval."""
-        return bool(self.counts) and (self.is_melded or sparseness(self.counts) > 0)
+    def shaped(self, **changes: Any) -> "Label":
+        """Return a copy with other fields of its `Shape`."""
+        return replace(self, shape=replace(self.shape, **changes))
 
     @property
     def in_words(self) -> str:
@@ -152,10 +184,10 @@ class EstimateSet:
 
     def few_event_counts(self, pair: tuple[int, int]) -> tuple[EventCount, ...]:
         """Read a ``pair`` of means as events among rows, if they are risks and either has few."""
-        sizes = [size for at in pair if (size := self.labels[at].effective_size)]
+        sizes = [size for at in pair if (size := self.labels[at].shape.effective_size)]
         if len(sizes) < len(pair):
             return ()
-        low, high = self.labels[pair[0]].two_values
+        low, high = self.labels[pair[0]].shape.two_values
         shares = (self.values[list(pair)] - low) / (high - low)
         variances = np.diag(self.covariance)[list(pair)] / (high - low) ** 2
         counts = map(EventCount.of_share, shares, variances, sizes)

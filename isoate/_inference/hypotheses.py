@@ -26,10 +26,6 @@ if TYPE_CHECKING:
     from statsmodels.stats.contrast import ContrastResults
 
 
-CHIEF = "HR", "IRR"
-PERIODS = "periods"
-"""The family of the hazard ratios in successive periods, which are there to be compared."""
-
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 
 
@@ -108,11 +104,14 @@ def constant_effect_test(
     return wald_test(estimates, matrix, np.zeros(len(matrix)), scalar)
 
 
-def equalities(estimates: EstimateSet, chosen: str | None) -> Floats:
+def equalities(
+    estimates: EstimateSet, chosen: str | None, main_families: Sequence[str] = ()
+) -> Floats:
     """Return the contrasts that are zero if estimates are equal within their families.
 
     ``chosen`` names an outcome, a family or a split. Subgroups' differences and ratios of the same
-    events say much the same, and cannot be tested jointly, so by default just the chief ratio is.
+    events say much the same, and cannot be tested jointly, so only the first of the
+    ``main_families`` is.
     """
     labels = estimates.labels
     known = dict.fromkeys(
@@ -128,8 +127,8 @@ def equalities(estimates: EstimateSet, chosen: str | None) -> Floats:
         for at, each in enumerate(labels)
         if chosen in (None, each.outcome, each.family, each.split)
     ]
-    among = [at for at in among if labels[at].family == PERIODS] or among
-    among = [at for at in among if labels[at].family == labels[at].measure in CHIEF] or among
+    for main in main_families:
+        among = [at for at in among if labels[at].family == main] or among
     first: dict[tuple[str, str], int] = {}
     unit = np.eye(len(estimates.labels))
     rows = [

@@ -32,7 +32,7 @@ def statistics(estimates: EstimateSet) -> Floats:
     with np.errstate(divide="ignore", invalid="ignore"):
         found = estimates.on_test_scale(estimates.values) * estimates.link_derivative / errors
     for at, label in enumerate(estimates.labels):
-        if label.kind == "mean" and label.is_sparse:
+        if label.kind == "mean" and label.shape.is_sparse:
             found[at] = np.nan
         elif has_own_test(estimates, at):
             found[at] = own_test(estimates, at)(float(label.kind == "ratio"))
@@ -43,8 +43,10 @@ def has_own_test(estimates: EstimateSet, at: int) -> bool:
     """Tell whether an estimate is tested by its counts, or as Anderson and Rubin do."""
     label = estimates.labels[at]
     # One arm's melded limits have no test.
-    has_counts = label.is_sparse and not (label.is_melded and len(label.counts) == 1)
-    return bool(np.isfinite(estimates.values[at]) and (has_counts or label.quotient))
+    has_counts = label.shape.is_sparse and not (
+        label.shape.is_melded and len(label.shape.counts) == 1
+    )
+    return bool(np.isfinite(estimates.values[at]) and (has_counts or label.shape.quotient))
 
 
 def own_test(estimates: EstimateSet, at: int) -> Callable[[float], float]:
@@ -53,21 +55,21 @@ def own_test(estimates: EstimateSet, at: int) -> Callable[[float], float]:
     As events grow in number, the score test's z passes into the usual one.
     """
     label = estimates.labels[at]
-    if label.quotient:
-        return label.quotient.statistic
+    if label.shape.quotient:
+        return label.shape.quotient.statistic
     value = estimates.values[at]
     df = estimates.df[at]
-    weight = few_events.sparseness(label.counts)
+    weight = few_events.sparseness(label.shape.counts)
     error = estimates.std_errors()[at] if weight < 1 else np.nan
-    in_logs = label.kind == "ratio" or label.is_skewed
+    in_logs = label.kind == "ratio" or label.shape.is_skewed
 
     def statistic(null: float) -> float:
-        if label.is_melded:
-            p_value = melded.p_value(label.counts, _link(label), null, df)
+        if label.shape.is_melded:
+            p_value = melded.p_value(label.shape.counts, _link(label), null, df)
             return float(np.sign(value - null) * abs(critical_values(p_value, df)))
         if in_logs and null <= 0:
             return np.inf
-        score = few_events.score_statistic(label.counts, _link(label), null)
+        score = few_events.score_statistic(label.shape.counts, _link(label), null)
         if weight == 1:
             return score
         gap = value * np.log(value / null) if in_logs else value - null
@@ -79,13 +81,13 @@ def own_test(estimates: EstimateSet, at: int) -> Callable[[float], float]:
 def _inverted(estimates: EstimateSet, at: int, alpha: float) -> Floats:
     """Return the nulls at which the test of few events begins to reject."""
     label = estimates.labels[at]
-    if label.is_melded:
-        return melded.limits(label.counts, _link(label), alpha, estimates.df[at])
+    if label.shape.is_melded:
+        return melded.limits(label.shape.counts, _link(label), alpha, estimates.df[at])
     statistic = own_test(estimates, at)
     critical = float(critical_values(alpha, estimates.df[at]))
     value = estimates.values[at]
     is_ratio = label.kind == "ratio"
-    one_event = max(abs(each.scale) / each.size for each in label.counts)
+    one_event = max(abs(each.scale) / each.size for each in label.shape.counts)
 
     def null(steps: float) -> float:
         return float(value * np.exp(steps) if is_ratio else value + one_event * np.sinh(steps))
@@ -105,7 +107,7 @@ def anderson_rubin_pieces(
     estimates: EstimateSet, at: int, alpha: float
 ) -> list[tuple[float, float]]:
     """Return the one or two pieces of a LATE's set. Any other estimate has none."""
-    quotient = estimates.labels[at].quotient
+    quotient = estimates.labels[at].shape.quotient
     return quotient.pieces(float(critical_values(alpha, estimates.df[at]))) if quotient else []
 
 
@@ -130,7 +132,7 @@ def wald_limits(estimates: EstimateSet, alpha: float) -> Floats:
     signs = np.array([[-1.0], [1.0]])
     limits = estimates.on_own_scale(center + signs * reach / estimates.link_derivative)
     for at, label in enumerate(estimates.labels):
-        if label.is_skewed and center[at] > 0:
+        if label.shape.is_skewed and center[at] > 0:
             limits[:, at] = center[at] * np.exp(signs[:, 0] * reach[at] / center[at])
         if pieces := anderson_rubin_pieces(estimates, at, alpha):
             limits[:, at] = pieces[0][0], pieces[-1][1]
@@ -149,7 +151,9 @@ def _for_events(estimates: EstimateSet, limits: Floats, alpha: float) -> Floats:
 def _with_few_events(estimates: EstimateSet) -> list[tuple[int, Label]]:
     pairs = enumerate(estimates.labels)
     return [
-        (at, label) for at, label in pairs if label.is_sparse and np.isfinite(estimates.values[at])
+        (at, label)
+        for at, label in pairs
+        if label.shape.is_sparse and np.isfinite(estimates.values[at])
     ]
 
 
@@ -162,7 +166,7 @@ def covariance_for_tests(estimates: EstimateSet) -> Floats:
     covariance = estimates.covariance_by()
     for at, label in _with_few_events(estimates):
         if label.kind != "ratio":
-            covariance[at, at] += few_events.added_variance(label.counts)
+            covariance[at, at] += few_events.added_variance(label.shape.counts)
     return covariance
 
 

@@ -13,10 +13,14 @@ from isoate._data.sample import Names, Sample, private_levels
 from isoate._inference.estimate_set import EstimateSet
 from isoate._util.arrays import Floats
 from isoate._util.findings import Finding, counted
+from isoate._util.types import Interval
 from isoate.exceptions import OptionError
 
 _Value = TypeVar("_Value")
 Deferred = Callable[[], _Value]
+Setting = str | int | float | tuple[float, float]
+"""A name, a number, or a pair of limits."""
+
 SLOPES = "Slope of the effect"
 """The scale of estimates that say how an effect varies."""
 
@@ -70,7 +74,7 @@ class EffectFigures:
 
     ``components`` split its variance. ``adjusted`` and ``corrected`` are the effect with a linear
     regression, and as the default gives it. ``effective_sizes`` are for a 0/1 outcome.
-    Only a file of format 3 or earlier has ``few_events``, and then shows the score interval.
+    ``interval`` is the kind that tables show by default.
     ``outcome_codes`` are the values of an outcome that has just two, neither of them zero.
     """
 
@@ -80,7 +84,7 @@ class EffectFigures:
     outcome_terms: list[str] | None = None
     outcome_curves: list[str] | None = None
     effective_sizes: Floats | None = None
-    few_events: bool = False
+    interval: Interval = "normal"
     outcome_codes: tuple[float, float] | None = None
 
 
@@ -113,9 +117,10 @@ class Statistics:
 class FitMetadata:
     """All that can be said of an analysis without its rows.
 
-    ``settings`` are the choices that a summary lists, as it words them; each design names its own.
+    ``settings`` are the choices that a summary lists; each design names its own.
     ``choices`` are the user's, beyond the settings, that analyses must share to be pooled.
-    A copy for sharing must not name the ``private_levels``.
+    Where several families of estimates say much the same, tests and plots take the first of the
+    ``main_families`` that there is. A copy for sharing must not name the ``private_levels``.
     """
 
     title: str
@@ -123,13 +128,14 @@ class FitMetadata:
     names: Names
     columns: tuple[str, ...]
     counts: Counts
-    settings: Mapping[str, str]
+    settings: Mapping[str, Setting]
     outcome: str | None = None
     notes: tuple[Finding, ...] = ()
     statistics: Statistics = field(default_factory=Statistics)
     flexible: bool = False
     choices: dict[str, str] = field(default_factory=dict)
     private_levels: tuple[str, ...] = ()
+    main_families: tuple[str, ...] = ()
 
     @classmethod
     def of(
@@ -162,7 +168,7 @@ class FitMetadata:
             names,
             columns,
             sizes,
-            {name: text for name, text in settings.items() if text},
+            _given(settings),
             notes=sample.notes,
             choices=choices,
             private_levels=private_levels(sample),
@@ -177,14 +183,29 @@ class FitMetadata:
         """Return a copy with more notes."""
         return replace(self, notes=tuple(dict.fromkeys((*self.notes, *notes))))
 
-    def with_settings(self, **settings: str | None) -> "FitMetadata":
+    def with_settings(self, **settings: Setting | None) -> "FitMetadata":
         """Return a copy with other settings. None takes one out."""
         merged = {**self.settings, **settings}
-        return replace(self, settings={name: text for name, text in merged.items() if text})
+        return replace(self, settings=_given(merged))
+
+    def number(self, name: str, default: float) -> float:
+        """Return a setting that is a number."""
+        value = self.settings.get(name, default)
+        assert isinstance(value, int | float)
+        return value
+
+    def setting(self, name: str) -> str:
+        """Write a setting as a summary shows it; empty if there is none."""
+        value = self.settings.get(name, "")
+        if isinstance(value, tuple):
+            return "{:g} to {:g}".format(*value)
+        if isinstance(value, float):
+            return f"{value:.12g}"
+        return f"{value:,}" if isinstance(value, int) else value
 
     def setting_lines(self) -> dict[str, str]:
         """Return the settings under their headings."""
-        return {name.replace("_", " ").capitalize(): text for name, text in self.settings.items()}
+        return {name.replace("_", " ").capitalize(): self.setting(name) for name in self.settings}
 
     def treatment_words(self) -> str:
         """Name the treatment, with its arms unless it is a panel's."""
@@ -209,3 +230,7 @@ class FitMetadata:
     def with_statistics(self, **statistics: Any) -> "FitMetadata":
         """Return a copy with more statistics."""
         return replace(self, statistics=replace(self.statistics, **statistics))
+
+
+def _given(settings: Mapping[str, Setting | None]) -> dict[str, Setting]:
+    return {name: value for name, value in settings.items() if value is not None and value != ""}

@@ -56,13 +56,12 @@ def _pooled_label(labels: Sequence[Label], missing: float) -> Label:
         labels[0],
         nobs=round(sum(sizes) / len(sizes)) if sizes else None,
         risk=sum(risks) / len(risks) if risks else None,
-        quotient=None,  # it follows from the pooled effects
-    )
-    if not all(each.counts for each in labels):
-        return replace(label, counts=())
-    means = np.mean([each.counts for each in labels], axis=0)
+    ).shaped(quotient=None)  # that follows from the pooled effects
+    if not all(each.shape.counts for each in labels):
+        return label.shaped(counts=())
+    means = np.mean([each.shape.counts for each in labels], axis=0)
     means[:, :2] *= 1 - np.nan_to_num(missing)
-    return replace(label, counts=tuple(EventCount(*each) for each in means.tolist()))
+    return label.shaped(counts=tuple(EventCount(*each) for each in means.tolist()))
 
 
 def observed_df(complete: Floats | float, share: Floats | float) -> Floats:

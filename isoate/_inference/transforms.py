@@ -85,7 +85,7 @@ def transformed(
     )
     usual = critical_values(0.05, estimates.df) * errors / estimates.link_derivative
     is_narrow = ~(reach <= _MUCH_WIDER * usual).all(axis=0)
-    is_narrow &= [label.is_sparse or bool(label.quotient) for label in estimates.labels]
+    is_narrow &= [label.shape.is_sparse or bool(label.shape.quotient) for label in estimates.labels]
     doubts = []
     if sparse := [estimates.names[at] for at in np.flatnonzero(jacobian.any(axis=0) & is_narrow)]:
         cause = (
@@ -159,10 +159,10 @@ def compared(estimates: EstimateSet, comparisons: Sequence[Comparison]) -> Estim
     labels = []
     for each in comparisons:
         if each.control is None:
-            counts = estimates.labels[each.treated].counts
+            counts = estimates.labels[each.treated].shape.counts
         else:
             counts = estimates.few_event_counts((each.control, each.treated))
-        labels.append(replace(each.label, counts=each.label.counts or counts))
+        labels.append(each.label.shaped(counts=each.label.shape.counts or counts))
     return estimates.mapped(labels, function, jacobian)
 
 

@@ -25,8 +25,8 @@ def decomposed(estimates: EstimateSet, arrays: FitArrays) -> EstimateSet:
     both = with_raw_gap(estimates, arrays.sample, arrays.fitted.values, arrays.weights())
     effect = estimates.labels[0]
     labels = [
-        replace(effect, name="Raw", measure="Raw", counts=_raw_counts(arrays)),
-        replace(effect, name="Explained", measure="Explained", counts=()),
+        replace(effect, name="Raw", measure="Raw").shaped(counts=_raw_counts(arrays)),
+        replace(effect, name="Explained", measure="Explained").shaped(counts=()),
         effect,
     ]
     return both.combined(labels, np.array([[1.0, 0.0], [1.0, -1.0], [0.0, 1.0]]))

@@ -25,7 +25,7 @@ from isoate._results.experiment import experiment_of
 from isoate._results.model_description import ModelDescription, still_held
 from isoate._results.permutation import PermutationTest
 from isoate._results.sensitivity import Sensitivity
-from isoate._results.views import MatchViews
+from isoate._results.views import BlockViews, MatchViews
 from isoate._util.findings import Finding, announce
 from isoate._util.options import check_between, check_flag, suggests_keywords
 from isoate._util.types import Labels, Seed
@@ -355,7 +355,7 @@ class NeighborResults(TreatmentEffectResults):
         return self._held.sample.rows.labels[np.sort(found)]
 
 
-class BlockResults(TreatmentEffectResults):
+class BlockResults(BlockViews, TreatmentEffectResults):
     """The results of an estimator that compares the arms within blocks."""
 
     @suggests_keywords
@@ -395,6 +395,11 @@ class BlockResults(TreatmentEffectResults):
 
 class IsotonicMatchingResults(BlockResults):
     """The results of :class:`IsotonicMatching`, and of :meth:`MatchedSample.effect`."""
+
+    @property
+    def score_terms(self) -> list[str]:
+        """The terms that the search found the score to need, in formula syntax."""
+        return list(self._metadata.statistics.score_terms or [])
 
     @property
     def outcome_terms(self) -> list[str]:

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.wrapper import ResultsWrapper
 
-from isoate._data.sample import Rows, private_levels
+from isoate._data.sample import Rows
 from isoate._inference import hypotheses, intervals
 from isoate._inference.estimate_set import EstimateSet
 from isoate._inference.metadata import Deferred, FitMetadata, Statistics, known
@@ -445,7 +445,7 @@ class Estimates(WeightViews, ResultsWrapper):
         >>> bool(effects.test_equal().pvalue > 0.05)
         True
         """
-        matrix = hypotheses.equalities(self._estimates, outcome)
+        matrix = hypotheses.equalities(self._estimates, outcome, self._metadata.main_families)
         return hypotheses.wald_test(self._estimates, matrix, np.zeros(len(matrix)))
 
     @suggests_keywords
@@ -756,7 +756,7 @@ class Estimates(WeightViews, ResultsWrapper):
         >>> effects = matched.effects("wt82_71", by="sex", n_boot=0)
         >>> figure = effects.plot()
         """
-        chosen = chosen_labels(self._estimates.labels, params)
+        chosen = chosen_labels(self._estimates.labels, params, self._metadata.main_families)
         if kind is None:
             kind = "line" if chosen[0].measure in ("event time", "curve") else "forest"
         is_line = check_choice("kind", kind, ("forest", "line")) == "line"
@@ -798,11 +798,7 @@ class Estimates(WeightViews, ResultsWrapper):
         >>> results.remove_data().model.data.row_labels is None
         True
         """
-        metadata = self._described(with_ks=True)
-        if self._arrays:  # an older file does not list them
-            levels = (*metadata.private_levels, *private_levels(self._arrays.sample))
-            metadata = replace(metadata, private_levels=tuple(dict.fromkeys(levels)))
-        estimates, metadata = shareable(self._estimates, metadata)
+        estimates, metadata = shareable(self._estimates, self._for_sharing())
         paper = self._uncorrected and known(self.uncorrected.remove_data()._answer)
         # Through the saved form, since a deferred statistic holds on to the rows.
         content = write_results(Answer(estimates, metadata, uncorrected=paper))
@@ -900,8 +896,7 @@ class Estimates(WeightViews, ResultsWrapper):
         return pd.Series(values, self._estimates.names, copy=True)
 
     def _interval(self, method: Interval) -> Interval:
-        is_rare = isinstance(method, Default) and self._metadata.statistics.effect.few_events
-        return "score" if is_rare else method
+        return self._metadata.statistics.effect.interval if isinstance(method, Default) else method
 
     def _limits(self, alpha: float, method: Interval) -> pd.DataFrame:
         return self.conf_int(alpha, method)
@@ -922,6 +917,10 @@ class Estimates(WeightViews, ResultsWrapper):
     ) -> Estimates:
         """Hold what pooling some results of this class gave."""
         return cls(estimates, metadata)
+
+    def _for_sharing(self) -> FitMetadata:
+        """Return the metadata, less what a design's own tables tell of single rows."""
+        return self._described(with_ks=True)
 
     def _for_pooling(self) -> FitMetadata:
         """Return the metadata, with any further estimates that only the rows can give."""

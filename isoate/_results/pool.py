@@ -102,7 +102,7 @@ def _question(result: Estimates) -> tuple[object, ...]:
     """Return what must agree among analyses that are pooled."""
     metadata = result._metadata
     keys = "event", "cause", "horizon", "rates_per"
-    settings = [f"{key}={metadata.settings.get(key)}" for key in keys]
+    settings = [f"{key}={metadata.setting(key) or None}" for key in keys]
     about = (
         metadata.title,
         metadata.estimand,

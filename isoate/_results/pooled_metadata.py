@@ -98,7 +98,7 @@ def shared_metadata(analyses: Sequence[FitMetadata]) -> FitMetadata:
     counts = _in_common([asdict(each.counts) for each in analyses])
     counts["given"] = round(sum(each.counts.given for each in analyses) / count)
     counts["used"] = round(sum(each.counts.used for each in analyses) / count)
-    settings = _in_common([each.settings for each in analyses]) | {"imputations": f"{count:,}"}
+    settings = _in_common([each.settings for each in analyses]) | {"imputations": count}
     return replace(
         first,
         counts=Counts(**counts),
@@ -163,7 +163,7 @@ def other_rows_findings(treatments: Sequence[Flags]) -> list[Finding]:
 def _choices(analysis: FitMetadata, keys: Sequence[str]) -> dict[str, Any]:
     """Return what imputing leaves alone."""
     names = analysis.names
-    settings = analysis.with_settings(end_size=None).settings
+    analysis = analysis.with_settings(end_size=None)
     return {
         "the number of rows in use": analysis.counts.used,
         **analysis.choices,
@@ -171,7 +171,7 @@ def _choices(analysis: FitMetadata, keys: Sequence[str]) -> dict[str, Any]:
         "groups": names.groups,
         "survey_strata": names.survey_strata,
         "flexible": analysis.flexible,
-        **{key.replace("_", " "): settings.get(key) for key in keys},
+        **{key.replace("_", " "): analysis.setting(key) or None for key in keys},
     }
 
 

@@ -25,10 +25,7 @@ if TYPE_CHECKING:
 
 
 class MatchViews(WeightViews):
-    """The counts, the scores, and any blocks and index. Per-row results keep the user's row labels.
-
-    What a method of weighting lacks raises an error that is an ``AttributeError`` too.
-    """
+    """The counts and the scores too. Per-row results keep the user's row labels."""
 
     @property
     def n_treated(self) -> int:
@@ -113,6 +110,10 @@ class MatchViews(WeightViews):
             )
         return int(found[0])
 
+
+class BlockViews(MatchViews):
+    """The blocks too, and any index. A match that lacks them raises an ``AttributeError``."""
+
     @property
     def n_blocks(self) -> int:
         """The number of blocks."""
@@ -192,11 +193,6 @@ class MatchViews(WeightViews):
         if self._metadata.statistics.index is None:
             raise no_blocks_error()
         return self._metadata.statistics.index
-
-    @property
-    def score_terms(self) -> list[str]:
-        """The terms that the search found the score to need, in formula syntax."""
-        return list(self._metadata.statistics.score_terms or [])
 
     @property
     def index_params(self) -> pd.Series:

@@ -6,9 +6,9 @@ Every key is written out here, so that renaming a field fails loudly and breaks 
 from dataclasses import replace
 from typing import Any
 
-from isoate._data.sample import Sample
+from isoate._data.sample import Sample, private_levels
 from isoate._inference.anderson_rubin import Quotient
-from isoate._inference.estimate_set import EstimateSet, Imputations, Label
+from isoate._inference.estimate_set import EstimateSet, Imputations, Label, Shape
 from isoate._inference.few_events import EventCount
 from isoate._inference.metadata import (
     Counts,
@@ -27,12 +27,14 @@ from isoate._storage.envelope import Content
 # The keys of each record. A star marks a deferred field, whose value is what is saved.
 _KEYS = {
     EstimateSet: "values covariance df *influence draws seed cov_type",
+    Label: "name kind outcome subgroup nobs family measure at risk words n_treated split",
+    Shape: "is_melded effective_size two_values is_skewed",
     Imputations: "count between complete_df",
-    FitMetadata: "title estimand columns outcome flexible choices private_levels",
+    FitMetadata: "title estimand columns outcome flexible choices private_levels main_families",
     Counts: "given used treated unmatched trimmed clusters strata blocks units periods cohorts",
     IndexFit: "names slopes *std_errors criterion steps end_size",
     EffectFigures: "*components *adjusted corrected outcome_terms outcome_curves effective_sizes "
-    "few_events outcome_codes",
+    "interval outcome_codes",
     FitArrays: "*propensity *weights *target unmatched counted",
     OutcomeArrays: "values *influence_terms *implied_weights *residuals *block_means "
     "*model_residuals indices",
@@ -85,7 +87,11 @@ def read_results(saved: Content) -> Answer:
 
     def answer(estimates: Content, metadata: Content, own_arrays: Content | None) -> Answer:
         by_row = _read_arrays(own_arrays, sample) if own_arrays else None
-        return Answer(_read_estimates(estimates), _read_metadata(metadata), rows, by_row)
+        described = _read_metadata(metadata)
+        if by_row:  # older files do not list the levels that a shared copy withholds
+            levels = (*described.private_levels, *private_levels(by_row.sample))
+            described = replace(described, private_levels=tuple(dict.fromkeys(levels)))
+        return Answer(_read_estimates(estimates), described, rows, by_row)
 
     found = answer(saved["estimates"], saved["metadata"], arrays)
     if not saved["metadata"]["uncorrected"]:
@@ -139,31 +145,17 @@ def _read_metadata(saved: Content) -> FitMetadata:
 
 
 def _write_estimates(estimates: EstimateSet) -> Content:
-    labels = [
-        (
-            x.name,
-            x.kind,
-            x.outcome,
-            x.subgroup,
-            x.nobs,
-            x.family,
-            x.measure,
-            [*map(tuple, x.counts)],
-            x.at,
-            x.quotient and tuple(x.quotient),
-            x.effective_size,
-            x.risk,
-            x.two_values,
-            x.words,
-            x.is_skewed,
-            x.n_treated,
-            x.split,
-            x.is_melded,
-        )
-        for x in estimates.labels
-    ]
+    labels = list(map(_write_label, estimates.labels))
     pooled = estimates.imputations
     return _write(estimates, labels=labels, imputations=pooled and _write(pooled))
+
+
+def _write_label(label: Label) -> Content:
+    shape = label.shape
+    counts = [tuple(each) for each in shape.counts]
+    return _write(label) | _write(
+        shape, counts=counts, quotient=shape.quotient and tuple(shape.quotient)
+    )
 
 
 def _read_estimates(saved: Content) -> EstimateSet:
@@ -174,10 +166,10 @@ def _read_estimates(saved: Content) -> EstimateSet:
     )
 
 
-def _read_label(saved: tuple[Any, ...]) -> Label:
-    label = Label(*saved)
-    counts = tuple(EventCount(*each) for each in label.counts)
-    return replace(label, counts=counts, quotient=label.quotient and Quotient(*label.quotient))
+def _read_label(saved: Content) -> Label:
+    counts = tuple(EventCount(*each) for each in saved.get("counts", ()))
+    quotient = Quotient(*saved["quotient"]) if saved.get("quotient") else None
+    return _read(Label, saved, shape=_read(Shape, saved, counts=counts, quotient=quotient))
 
 
 def _write_arrays(arrays: FitArrays) -> Content:

@@ -92,10 +92,6 @@ def _statistics(statistics: Statistics, names: _Names) -> Statistics:
         return table if isinstance(table.index, pd.RangeIndex) else table.rename(index=names)
 
     tables = {name: table() for name, table in statistics.tables.items()}
-    if "cohorts" in tables and "balance" in tables:
-        tables["balance"] = _without_small_cohorts(tables["balance"], tables["cohorts"])
-        if "pooled_balance" in tables and tables["cohorts"]["n_fewest"].sum() < FEWEST_TO_SHARE:
-            tables["pooled_balance"] = tables["pooled_balance"] * float("nan")
     index = statistics.index
     if index:
         index = replace(index, names=list(map(names, index.names)))
@@ -109,11 +105,3 @@ def _statistics(statistics: Statistics, names: _Names) -> Statistics:
         tables={name: known(renamed(table)) for name, table in tables.items()},
         further={key: known(_estimates(x, names)) for key, x in further.items() if x},
     )
-
-
-def _without_small_cohorts(balance: pd.DataFrame, cohorts: pd.DataFrame) -> pd.DataFrame:
-    """Blank the balance of a small cohort, whose means are its few units' own covariates."""
-    is_small = cohorts[["n_fewest", "comparison_fewest"]].min(axis=1) < FEWEST_TO_SHARE
-    balance = balance.copy()
-    balance.loc[balance.index.get_level_values(0).isin(cohorts.index[is_small])] = float("nan")
-    return balance

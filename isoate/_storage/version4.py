@@ -4,7 +4,13 @@ from typing import Any
 
 Saved = dict[str, Any]
 
-_LABEL_DEFAULTS = (None, None, None, None, (0.0, 1.0), "", False, None, "")  # after its counts
+# A label was a tuple of these, which in an older file stops early.
+_LABEL_KEYS = (
+    "name", "kind", "outcome", "subgroup", "nobs", "family", "measure", "counts", "at", "quotient",
+    "effective_size", "risk", "two_values", "words", "is_skewed", "n_treated", "split",
+)  # fmt: skip
+# Settings were text. These are the ones that are computed with.
+_NUMBERS = {"base_period": int, "earliest_base": int, "horizon": float}
 
 
 def upgraded(old: Saved) -> Saved:
@@ -16,12 +22,9 @@ def upgraded(old: Saved) -> Saved:
 
 
 def _estimates(old: Saved) -> Saved:
-    """Mark each label that has counts of few events, whose limits were melded."""
-    labels = [
-        (*x, *_LABEL_DEFAULTS[len(x) - 8 :], True) if len(x) > 7 and x[7] else x
-        for x in old["labels"]
-    ]
-    return {**old, "labels": labels}
+    """Name each label's fields. One that has counts of few events had melded limits."""
+    labels = [dict(zip(_LABEL_KEYS, each, strict=False)) for each in old["labels"]]
+    return {**old, "labels": [x | {"is_melded": bool(x.get("counts"))} for x in labels]}
 
 
 def _arrays(old: Saved | None) -> Saved | None:
@@ -34,10 +37,16 @@ def _metadata(old: Saved) -> Saved:
     index = old["statistics"]["index"]
     statistics = {**old["statistics"], "score_terms": index["score_terms"] if index else None}
     statistics["further"] = {k: _estimates(x) for k, x in statistics.get("further", {}).items()}
+    if statistics["effect"].get("few_events"):  # format 3 showed the score interval for them
+        statistics["effect"] = {**statistics["effect"], "interval": "score"}
+    settings = {name: _NUMBERS.get(name, str)(text) for name, text in old["settings"].items()}
+    main_families = ("periods", "HR") if "event" in settings else ()
     paper = old["uncorrected"]
     return {
         **old,
         "statistics": statistics,
+        "settings": settings,
+        "main_families": ("IRR",) if "rates_per" in settings else main_families,
         "notes": list(map(_note, old["notes"])),
         "uncorrected": paper and (_estimates(paper[0]), _metadata(paper[1])),
     }

@@ -131,7 +131,7 @@ def _with_counts_of_few_events(estimates: EstimateSet, starts: Sequence[int]) ->
             continue
         if counts := estimates.few_event_counts((start + 1, start + 2)):
             for at, own in enumerate([counts, counts[:1], counts[1:]], start):
-                labels[at] = replace(labels[at], counts=own)
+                labels[at] = labels[at].shaped(counts=own)
     return replace(estimates, labels=tuple(labels))
 
 
@@ -140,7 +140,7 @@ def _with_df_of_few_events(estimates: EstimateSet) -> EstimateSet:
 
     The effective counts of few events allow for unequal weights already, so t must not do it twice.
     """
-    weights = np.array([sparseness(label.counts) for label in estimates.labels])
+    weights = np.array([sparseness(label.shape.counts) for label in estimates.labels])
     with np.errstate(divide="ignore"):
         df = estimates.df / (1 - weights)
     return replace(estimates, df=np.where((weights > 0) & (df > NORMAL_DF), np.inf, df))

@@ -32,7 +32,7 @@ from isoate._matching.influence import (
     paper_fit,
     variance_components,
 )
-from isoate._matching.options import MatchOptions, capped_notes, end_sizes, trim_words
+from isoate._matching.options import MatchOptions, capped_notes, end_sizes
 from isoate._records.rows import (
     BlockArrays,
     FitArrays,
@@ -162,15 +162,14 @@ class IsotonicWeighting(Weighting):
         return index_errors(self.sample, self.match, slopes)
 
     def _settings(self, sample: Sample, data: EstimationData, end_size: int) -> dict[str, Any]:
-        trim = self.options.trim
         exact = sample.exact
         return {
-            "end_size": None if exact else f"{end_size:,}",  # each stratum has its own
+            "end_size": None if exact else int(end_size),  # each stratum has its own
             "adjustment": counted(len(data.regressors), "column")
             if self.options.adjust
             else "none",
             "exact_strata": exact.label if exact else None,
-            "trim": trim_words(trim),
+            "trim": self.options.trim,
             "score": None if sample.score is None else "given",
         }
 

@@ -54,7 +54,7 @@ def means_part(
     if codes:
         sizes = effective_sizes(weighting.arrays)
         for arm, size in enumerate(sizes.tolist()):
-            labels[1 + arm] = replace(labels[1 + arm], effective_size=size, two_values=codes)
+            labels[1 + arm] = labels[1 + arm].shaped(effective_size=size, two_values=codes)
         if is_zero_one(outcome.values):
             figures = replace(figures, effective_sizes=sizes)
 

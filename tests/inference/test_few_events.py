@@ -13,7 +13,7 @@ from tests.support import fit
 
 
 def estimate(value, counts, kind="effect", measure=None, variance=1.0):
-    label = Label("", kind, measure=measure, counts=if_few(counts))
+    label = Label("", kind, measure=measure).shaped(counts=if_few(counts))
     return EstimateSet((label,), np.array([value]), np.array([[variance]]), np.array([np.inf]))
 
 

@@ -91,11 +91,11 @@ def test_the_points_of_a_curve_follow_rubins_rules():
 
 def test_few_events_count_for_less_by_the_information_that_is_missing():
     def risk(events):
-        label = Label("POM1", "mean", counts=(EventCount(events, 100.0),))
+        label = Label("POM1", "mean").shaped(counts=(EventCount(events, 100.0),))
         return EstimateSet(
             (label,), np.array([events / 100]), np.array([[3e-4]]), np.full(1, np.inf)
         )
 
     # Between the two, the variance is 1.5 * 2e-4: half of the whole.
-    (count,) = pooled([risk(2.0), risk(4.0)], None)[0].labels[0].counts
+    (count,) = pooled([risk(2.0), risk(4.0)], None)[0].labels[0].shape.counts
     np.testing.assert_allclose(count[:2], [1.5, 50])

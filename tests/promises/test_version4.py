@@ -70,7 +70,9 @@ def test_only_the_slope_moves_the_errors_of_a_released_program(name):
         found = designs.figures(results := defaults.UNCHANGED[name]())
     assert_figures(found, name, ("bse_analytic", "influence_values", "variance_components"))
     # Over ten events, counts no longer give the normal at once; docs/upgrading.md says so.
-    kept = [not x.counts or sparseness(x.counts) == 1 for x in results._estimates.labels]
+    kept = [
+        not x.shape.counts or sparseness(x.shape.counts) == 1 for x in results._estimates.labels
+    ]
     released = np.array(PINNED[name]["figures"]["df"])
     np.testing.assert_allclose(results.df[kept], released[kept], rtol=1e-6, atol=1e-7)
 

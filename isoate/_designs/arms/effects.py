@@ -182,8 +182,7 @@ def arm_effects(levels: Levels, outcome: Expression, options: FitOptions) -> Ans
         weighting = weighting.calibrated([values], options.progress)
         label = Label(f"POM({level})", "mean", outcome.name, nobs=weighting.sample.n_rows)
         part = means_part(weighting.fit_effect(values), options, focus=2, name=label.name)
-        own = part.labels[2]
-        label = replace(label, effective_size=own.effective_size, two_values=own.two_values)
+        label = replace(label, shape=part.labels[2].shape)
         comparisons.append(Comparison(label, treated_mean(len(parts))))
         parts.append(part)
         counted = {"events": values.values} if is_zero_one(values.values) else {}

@@ -132,7 +132,7 @@ def _with_quotients(named: Sequence[Label], raw: EstimateSet) -> EstimateSet:
     labels = [label for label in named if label.nobs != 0]
     # Few always-takers or never-takers do not harm the first stage, so it takes no counts.
     for at, itt in enumerate(effects.labels[::2]):
-        labels[3 * at + 1] = replace(labels[3 * at + 1], counts=itt.counts)
+        labels[3 * at + 1] = labels[3 * at + 1].shaped(counts=itt.shape.counts)
 
     def function(values: Floats) -> Floats:
         itt = values[..., ::2]
@@ -174,7 +174,7 @@ def with_anderson_rubin(estimates: EstimateSet) -> EstimateSet:
     labels = list(estimates.labels)
     for at, own in enumerate(by_subgroup(estimates)):
         if not np.isnan(own.values[0]):
-            labels[3 * at] = replace(labels[3 * at], quotient=quotient_of(own))
+            labels[3 * at] = labels[3 * at].shaped(quotient=quotient_of(own))
     return replace(estimates, labels=tuple(labels))
 
 

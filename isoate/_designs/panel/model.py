@@ -29,7 +29,7 @@ from isoate._designs.subgroups import none_estimated
 from isoate._estimators.isotonic import ISOTONIC
 from isoate._inference.metadata import Counts, FitMetadata
 from isoate._inference.options import QUIET, FitOptions
-from isoate._matching.options import may_trim, trim_words
+from isoate._matching.options import may_trim
 from isoate._records.answer import Answer
 from isoate._util.findings import announce, naming, shown
 from isoate._util.options import (
@@ -313,11 +313,11 @@ class DifferenceInDifferences(DesignModel):
         return metadata.with_settings(
             adjustment="regression" if own["adjust"] else "none",
             exact_strata=", ".join(each.name for each in design.inputs.exact),
-            trim=trim_words(own["trim"]),
+            trim=own["trim"],
             comparison="not yet treated" if design.rules.not_yet else "never treated",
-            base_period=str(max(base_times, default=-1)),
-            earliest_base=str(min(base_times)) if len(set(base_times)) > 1 else None,
-            window="{} to {}".format(*window) if np.isfinite(window[0]) else None,
+            base_period=int(max(base_times, default=-1)),
+            earliest_base=int(min(base_times)) if len(set(base_times)) > 1 else None,
+            window=(float(window[0]), float(window[1])) if np.isfinite(window[0]) else None,
         )
 
 

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 import pandas as pd
 
+from isoate._data.sample import FEWEST_TO_SHARE
 from isoate._designs.panel.experiment import panel_experiment
 from isoate._designs.panel.fit import PanelFit
 from isoate._designs.panel.matches import CohortMatch, cell_rows, pooled_groups
@@ -16,6 +17,7 @@ from isoate._designs.panel.trend_sensitivity import TrendSensitivity
 from isoate._designs.panel.trends import TrendBounds
 from isoate._inference import hypotheses
 from isoate._inference.estimate_set import EstimateSet
+from isoate._inference.metadata import FitMetadata, known
 from isoate._records.answer import Answer
 from isoate._records.rows import FitArrays
 from isoate._report.plots.match import plot_balance
@@ -234,7 +236,7 @@ class DifferenceInDifferencesResults(Estimates):
             df = self.average("event", balanced).df[of or self._estimates.names[0]]
             is_after = [(label.at or 0) >= 0 for label in study.labels]
             study = replace(study, df=np.where(is_after, df, study.df))
-        earliest = float(self._metadata.settings.get("earliest_base", self._base))
+        earliest = self._metadata.number("earliest_base", self._base)
         found = TrendBounds.of(study, self._base, earliest, event_time)
         alpha = check_between("alpha", alpha, 0, 1)
         return TrendSensitivity(
@@ -615,7 +617,21 @@ class DifferenceInDifferencesResults(Estimates):
 
     @property
     def _base(self) -> float:
-        return float(self._metadata.settings["base_period"])
+        return self._metadata.number("base_period", -1)
+
+    def _for_sharing(self) -> FitMetadata:
+        """Blank the balance of a small cohort, whose means are its few units' own covariates."""
+        metadata = super()._for_sharing()
+        if "balance" not in metadata.statistics.tables:
+            return metadata
+        cohorts = metadata.table("cohorts")
+        balance = metadata.table("balance")
+        is_small = cohorts[["n_fewest", "comparison_fewest"]].min(axis=1) < FEWEST_TO_SHARE
+        balance.loc[balance.index.get_level_values(0).isin(cohorts.index[is_small])] = np.nan
+        pooled = metadata.statistics.table("pooled_balance")
+        if pooled is not None and cohorts["n_fewest"].sum() < FEWEST_TO_SHARE:
+            metadata = metadata.with_tables(pooled_balance=known(pooled * np.nan))
+        return metadata.with_tables(balance=known(balance))
 
     def _further(self, name: str, balanced: bool = False) -> Estimates:
         statistics = self._metadata.statistics

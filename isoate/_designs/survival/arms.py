@@ -102,7 +102,7 @@ def arm_survival(levels: Levels, asked: TimeToEvent, options: FitOptions) -> Ans
     for end, step in zip(asked.hazard_ends, arms[0].summaries.hazard_steps, strict=True):
         for other in levels.others:
             counts, control, treated = _add_hazard_ratio(arms[levels.reference], arms[other], step)
-            label = replace(_label(asked.label("HR", "ratio", end), levels, other), counts=counts)
+            label = _label(asked.label("HR", "ratio", end), levels, other).shaped(counts=counts)
             risk = max(arms[at].table.risks_by(step)[1] for at in (levels.reference, other))
             label = replace(label, at=end, risk=float(risk))
             hazards.append((label, other, control, treated))
@@ -163,12 +163,12 @@ def _of_curves(
         for at, statistic in enumerate(own):
             of_all = asked.label(measure, "mean", time)
             label = _label(of_all, levels, at)
-            label = replace(label, counts=statistic.counts[1:], family=of_all.name)
+            label = replace(label, family=of_all.name).shaped(counts=statistic.counts[1:])
             found.append(Comparison(label, place(at, number)))
         for (name, kind), at in product(contrasts.items(), levels.others):
             pair = own[levels.reference], own[at]
             counts = tuple(x.all_counts[1] for x in pair) if any(x.counts for x in pair) else ()
-            label = replace(_label(asked.label(name, kind, time), levels, at), counts=counts)
+            label = _label(asked.label(name, kind, time), levels, at).shaped(counts=counts)
             found.append(Comparison(label, place(at, number), place(levels.reference, number)))
     return found
 

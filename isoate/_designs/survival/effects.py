@@ -149,7 +149,7 @@ def _with_counts(comparison: Comparison, statistics: Sequence[ArmStatistic]) -> 
     number, arm = divmod(comparison.treated, 2)
     counts = statistics[number].counts
     own = counts[arm : arm + 1] if comparison.control is None else counts
-    return replace(comparison, label=replace(comparison.label, counts=own))
+    return replace(comparison, label=comparison.label.shaped(counts=own))
 
 
 @dataclass(frozen=True)

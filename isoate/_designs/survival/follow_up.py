@@ -41,6 +41,9 @@ from isoate.exceptions import OptionError
 Censoring = bool | TermCovariates | None
 """Whether censoring depends on the match's covariates, or on which terms. None is the default."""
 
+PERIODS = "periods"
+"""The family of the hazard ratios in successive periods."""
+
 _WORDS = {
     "RD": "Risk difference",
     "RR": "Risk ratio",
@@ -188,12 +191,14 @@ class TimeToEvent:
                 f". A row is at risk only after {self.entry.name!r}, and its entry is taken to be "
                 "independent of the event too"
             )
+        # The hazard ratios of periods are there to be compared.
+        metadata = replace(metadata, main_families=(PERIODS, "HR"))
         return metadata.noting(Finding(f"{text}.")).with_settings(
             entry=self.entry.name if self.entry else None,
             event=self.events.name,
             cause=None if self.cause is None else str(self.cause),
             censoring=model,
-            horizon=None if self.horizon is None else f"{self.horizon:.12g}",
+            horizon=self.horizon,
             time_unit=time_unit(self.times),
         )
 

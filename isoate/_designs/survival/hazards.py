@@ -6,10 +6,9 @@ from functools import partial
 
 import numpy as np
 
-from isoate._designs.survival.follow_up import Summaries, TimeToEvent
+from isoate._designs.survival.follow_up import PERIODS, Summaries, TimeToEvent
 from isoate._designs.survival.life_table import LifeTable
 from isoate._inference.estimate_set import Label
-from isoate._inference.hypotheses import PERIODS
 from isoate._weighting.pseudo_values import ArmStatistic
 from isoate._weighting.weighting import Weighting
 

@@ -17,7 +17,7 @@ from isoate._designs.subgroups import Grouping, Question, ask
 from isoate._designs.survival.grouped_rows import refuse_table_of_cells
 from isoate._designs.survival.times import blank_findings, read_time, time_unit
 from isoate._inference.covariance import standard_errors
-from isoate._inference.estimate_set import Label
+from isoate._inference.estimate_set import Label, Shape
 from isoate._inference.few_events import EventCount, design_effect, has_very_few, if_few
 from isoate._inference.options import FitOptions
 from isoate._inference.transforms import Comparison
@@ -124,7 +124,13 @@ def rate_effects(
     """Estimate Rate0, Rate1, their difference IRD and their ratio IRR."""
     label = partial(Label, outcome=events.name, family=None)
     labels = [
-        label(f"Rate{arm}", "mean", measure="Rate", words=f"Rate, {ARMS[arm]}", is_skewed=True)
+        label(
+            f"Rate{arm}",
+            "mean",
+            measure="Rate",
+            words=f"Rate, {ARMS[arm]}",
+            shape=Shape(is_skewed=True),
+        )
         for arm in (0, 1)
     ]
     labels += [
@@ -138,7 +144,8 @@ def rate_effects(
     part_of = partial(_part, events, times, per, labels, blanks, options)
     answer = ask(study, [Question(events.name, needed, part_of, labels)], by, options)
     unit = time_unit(times) or f"units of {times.name}"
-    return answer._replace(metadata=answer.metadata.with_settings(rates_per=f"{per:,.12g} {unit}"))
+    metadata = replace(answer.metadata, main_families=("IRR",))
+    return answer._replace(metadata=metadata.with_settings(rates_per=f"{per:,.12g} {unit}"))
 
 
 def _part(
@@ -193,8 +200,8 @@ def _part(
     part = replace(part, max_df=df_of_long_tails(by_arm * influence, weighting.sample.units))
     if options.checks and not has_very_few(counts):
         part = replace(part, findings=[*part.findings, *_influential_row(part, events)])
-    comparisons = [Comparison(replace(labels[a], counts=counts[a : a + 1]), a) for a in (0, 1)]
-    comparisons += [Comparison(replace(label, counts=counts), 1, 0) for label in labels[2:]]
+    comparisons = [Comparison(labels[a].shaped(counts=counts[a : a + 1]), a) for a in (0, 1)]
+    comparisons += [Comparison(label.shaped(counts=counts), 1, 0) for label in labels[2:]]
     totals = partial(arm_totals, weighting.arrays, events=events.values, time=time.values)
     return replace(part, comparisons=comparisons, totals=totals)
 

@@ -43,9 +43,8 @@ def plot_curves(metadata: FitMetadata, labels: Labels, ax: Axes | None) -> Figur
 def _draw(
     ax: Axes, curves: pd.DataFrame, metadata: FitMetadata, renamed: Mapping[str, str]
 ) -> Figure:
-    settings = metadata.settings
     curve_column = "risk" if "risk" in curves else "survival"
-    last = float(settings.get("horizon") or curves["time"].max())
+    last = metadata.number("horizon", float(curves["time"].max()))
     arms = {str(name): own for name, own in curves.groupby("arm", sort=False)}
     if list(arms) == ["control", "treated"]:
         arms = {"Treated": arms["treated"], "Control": arms["control"]}
@@ -69,11 +68,11 @@ def _draw(
     ax.set_ylim(0 if curve_column == "risk" else max(ax.get_ylim()[0], 0), None)
     ax.locator_params(axis="x", nbins=7, steps=[1, 2, 5, 10])
     time = str(metadata.outcome)
-    event = str(settings.get("event"))
+    event = str(metadata.setting("event"))
     ylabel = "Cumulative incidence" if curve_column == "risk" else "Survival probability"
     if event in renamed:
         ylabel = f"{ylabel.replace('Survival', 'Event-free')} ({renamed[event]})"
-    unit = f" ({settings.get('time_unit')})" if settings.get("time_unit") else ""
+    unit = f" ({metadata.setting('time_unit')})" if metadata.setting("time_unit") else ""
     figure = finished(ax, renamed.get(time, time + unit), ylabel)
 
     points_below = 40 + _LINE * ax.get_xlabel().count("\n")

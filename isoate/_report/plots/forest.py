@@ -14,7 +14,7 @@ import pandas as pd
 
 from isoate._checks.balance import each_row_once, events_column
 from isoate._inference.estimate_set import EstimateSet, Label
-from isoate._inference.hypotheses import CHIEF, equality_p_value
+from isoate._inference.hypotheses import equality_p_value
 from isoate._inference.intervals import wald_limits
 from isoate._inference.metadata import FitMetadata
 from isoate._report.labels import subgroup_label, variable_labels
@@ -105,20 +105,22 @@ def plot_forest(
             _write_counts(own, lines, renamed)
         if chosen[0].split and len({each.family for each in chosen}) == 1:
             scale = _measure(chosen[0], scale)
-        outcome = renamed.get(metadata.settings.get("event") or metadata.outcome or "")
+        outcome = renamed.get(metadata.setting("event") or metadata.outcome or "")
         xlabel = f"{outcome}: {scale.lower()}" if outcome else scale
         figure = finished(own, f"{xlabel} ({interval})", "", width=44)
         own.spines["left"].set_visible(False)
     return figure
 
 
-def chosen_labels(estimates: Sequence[Label], params: str | Sequence[str] | None) -> list[Label]:
+def chosen_labels(
+    estimates: Sequence[Label], params: str | Sequence[str] | None, main_families: Sequence[str]
+) -> list[Label]:
     """Return the estimates to draw: by default all but means, unless there is nothing else.
 
     With ``each=``, the default is the subgroups of the main effect measure alone.
     """
     if params is None and estimates[0].split:
-        main = next((x for x in estimates if x.family == x.measure in CHIEF), estimates[0])
+        main = next((x for x in estimates if x.family in main_families), estimates[0])
         if len({label.outcome for label in estimates}) > 1:
             families = dict.fromkeys(x.family for x in estimates if x.family)
             raise OptionError(
@@ -150,7 +152,7 @@ def _by_scale(estimates: Sequence[Label], metadata: FitMetadata) -> dict[str, li
     for label in estimates:
         scale = _SCALES[label.kind]
         # A risk and a length of time have different units.
-        if metadata.settings.get("event") and label.kind != "ratio":
+        if metadata.setting("event") and label.kind != "ratio":
             scale += " in time" if label.name.startswith(("RMST", "RMTL")) else " in risk"
         panels.setdefault(scale.replace("Mean in", "Mean"), []).append(label)
     return panels

@@ -62,7 +62,7 @@ def plot_line(
             rows[["band_lower", "band_upper"]] = band.loc[names].to_numpy()
         if first.measure == "event time":
             # Effects are relative to the base period, so it is drawn at zero with no interval.
-            base = float(metadata.settings.get("base_period") or -1)
+            base = metadata.number("base_period", -1)
             rows.loc[base] = 0.0
             ax.plot(
                 base,
@@ -92,7 +92,7 @@ def plot_line(
     ax.axhline(float(first.kind == "ratio"), color="0.4", linestyle=":", linewidth=1)
     if first.kind == "ratio":
         log_axis(ax, "y")
-    axis = metadata.settings.get("along") or _AXES.get(
+    axis = metadata.setting("along") or _AXES.get(
         str(first.measure), str(first.measure or "").capitalize()
     )
     outcome = None if has_outcomes else renamed.get(str(first.outcome), first.outcome)

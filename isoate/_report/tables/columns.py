@@ -90,7 +90,7 @@ def own_column(
     kinds = [each for each in available if wanted in (each, "both")] or available
     kinds = kinds or [estimates.cov_type]
     estimates = replace(estimates, cov_type=kinds[0])
-    is_score = metadata.statistics.effect.few_events
+    is_score = metadata.statistics.effect.interval == "score"
     if is_score:
         limits = intervals.score_limits(
             estimates, metadata.statistics.effect.effective_sizes, alpha
@@ -100,20 +100,19 @@ def own_column(
     errors = {k: estimates.std_errors(k) for k in kinds}
     pvalues = intervals.p_values(estimates)
     names = metadata.names
-    settings = metadata.settings
     counts = metadata.counts
-    adjustment = settings.get("adjustment") or settings.get("outcome_model") or NONE
+    adjustment = metadata.setting("adjustment") or metadata.setting("outcome_model") or NONE
     entries = {}
     for at, label in enumerate(estimates.labels):
         traits = {
             "Outcome": label.outcome or metadata.outcome or "",
             "Treatment": metadata.treatment_words(),
             "Estimand": metadata.estimand.upper(),
-            "Scale": RATIO if label.kind == "ratio" else settings.get("scale") or DIFFERENCE,
+            "Scale": RATIO if label.kind == "ratio" else metadata.setting("scale") or DIFFERENCE,
             "Weights": names.weights or NONE,
             "Clustered by": names.groups or NONE,
             "Adjustment": adjustment[0].upper() + adjustment[1:],
-            "Exact strata": settings.get("exact_strata") or NONE,
+            "Exact strata": metadata.setting("exact_strata") or NONE,
         }
         pieces = intervals.anderson_rubin_pieces(estimates, at, alpha)
         entries[label.name] = Entry(
@@ -132,7 +131,7 @@ def own_column(
     sizes = {"N": counts.used} | counts.lines()
     doubts = tuple(dict.fromkeys(note.clause for note in metadata.notes if note.kind))
     effect = metadata.estimand.upper() if metadata.estimand.upper() in entries else None
-    pooled = settings.get("imputations") or ""
+    pooled = metadata.setting("imputations")
     covariates = frozenset(name for column in metadata.columns for name in variables_in(column))
     column = ResultColumn(
         entries, sizes, doubts, names.treatment, names.arms, effect, pooled, covariates=covariates
@@ -141,17 +140,17 @@ def own_column(
     strengths = {
         name.replace("First stage", "First-stage F", 1): (entry.value / entry.errors[kinds[0]]) ** 2
         for name, entry in entries.items()
-        if settings.get("instrument") and name.startswith("First stage")
+        if metadata.setting("instrument") and name.startswith("First stage")
         if entry.errors[kinds[0]] > 0
     }
     return replace(column, strengths=strengths)
 
 
 def _test_description(label: Label) -> str:
-    if label.quotient:
+    if label.shape.quotient:
         return "The LATE's interval and p-value are Anderson and Rubin's"
     return (
         "Where events are few, intervals and p-values come from their counts"
-        if label.is_sparse
+        if label.shape.is_sparse
         else ""
     )

@@ -144,7 +144,7 @@ def _by_name(outcomes: object) -> dict[str, Estimates]:
     # A result with several outcomes needs no name, since each row shows its outcome. Give it a key
     # of spaces, which is distinct and is stripped when shown.
     own = [
-        x._metadata.settings.get("event") or x._metadata.outcome or " " * at
+        x._metadata.setting("event") or x._metadata.outcome or " " * at
         for at, x in enumerate(given)
     ]
     names = [
@@ -161,9 +161,11 @@ def _lines(
 ) -> Iterator[_Line]:
     """Yield a row for each outcome and subgroup of one result."""
     totals = result._totals()
-    settings = result._metadata.settings
+    metadata = result._metadata
     is_known = (
-        totals is not None and ("mean" in totals or "time" in totals) and not settings.get("scale")
+        totals is not None
+        and ("mean" in totals or "time" in totals)
+        and not metadata.setting("scale")
     )
     is_known = is_known and result._estimates.labels[0].measure != "Raw"
     if totals is None or not is_known or set(totals["arm"]) != {"control", "treated"}:
@@ -192,10 +194,10 @@ def _lines(
             if (x.outcome, x.subgroup or "") == (outcome, group)
         }
         line = _Line(title_of(outcome), own[::-1], subgroup=subgroup_label(group, renamed))
-        if settings.get("event"):
+        if metadata.setting("event"):
             _add_survival(line, found, at)
         else:
-            _add_means(line, found, settings.get("rates_per"))
+            _add_means(line, found, metadata.setting("rates_per"))
         yield line
     empty_subgroups = {(x.outcome, x.subgroup): x for x in labels if x.nobs == 0}
     for label in empty_subgroups.values():
@@ -338,16 +340,15 @@ def _legend(
         metadata = result._metadata
         names = metadata.names
         treatment = renamed.get(names.treatment) or metadata.treatment_words()
-        settings = metadata.settings
         return [
             f"effects of {treatment} are for {population(metadata)}",
             f"weighted by {names.weights}" if names.weights else "",
             f"clustered by {names.groups}" if names.groups else "",
-            f"pooled over {settings.get('imputations')} imputed data sets"
-            if settings.get("imputations")
+            f"pooled over {metadata.setting('imputations')} imputed data sets"
+            if metadata.setting("imputations")
             else "",
-            "the hazard ratio is cause-specific" if settings.get("cause") else "",
-            "weighted for censoring" if settings.get("censoring") else "",
+            "the hazard ratio is cause-specific" if metadata.setting("cause") else "",
+            "weighted for censoring" if metadata.setting("censoring") else "",
         ]
 
     text = [

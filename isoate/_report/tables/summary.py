@@ -305,7 +305,7 @@ def _terms(part: str, terms: Sequence[str]) -> Panel:
 
 
 def _has_index_errors(metadata: FitMetadata) -> bool:
-    return not metadata.settings.get("exact_strata")
+    return not metadata.setting("exact_strata")
 
 
 def _cohorts(cohorts: pd.DataFrame, balance: pd.DataFrame | None) -> Panel:
@@ -343,7 +343,7 @@ def _balance(metadata: FitMetadata, balance: pd.DataFrame, overlap: pd.DataFrame
         differences.append([label, number(gaps.max(), 3, False)])
     arms = {"treated": "treated arm", "control": "control arm"}
     title = "Balance and overlap"
-    if metadata.settings.get("instrument"):
+    if metadata.setting("instrument"):
         arms = {"treated": "instrument on", "control": "instrument off"}
         title += " of the instrument's arms"
     effective = [

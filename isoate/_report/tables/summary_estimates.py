@@ -174,7 +174,7 @@ class EstimateReport:
             f"Effects of {names.treatment}{on} are for {population(metadata)} "
             f"({metadata.estimand.upper()})."
         ]
-        instrument = metadata.settings.get("instrument")
+        instrument = metadata.setting("instrument")
         measure = _ROWS.get(str(self.estimates.labels[0].measure))
         if "POM0" in terms:
             text.append(
@@ -223,7 +223,7 @@ class EstimateReport:
         metadata = self.uncorrected.metadata if self.uncorrected else self.metadata
         if not metadata.title.startswith("Isotonic"):
             return metadata.title
-        is_adjusted = metadata.settings.get("adjustment") != "none"
+        is_adjusted = metadata.setting("adjustment") != "none"
         return "Isotonic matching, adjusted" if is_adjusted else "Isotonic matching (Xu and Otsu)"
 
     @staticmethod
@@ -256,11 +256,13 @@ class EstimateReport:
     @property
     def _with_few_events(self) -> list[str]:
         pairs = zip(self.estimates.labels, self.estimates.values, strict=True)
-        return [label.name for label, value in pairs if label.is_sparse and np.isfinite(value)]
+        return [
+            label.name for label, value in pairs if label.shape.is_sparse and np.isfinite(value)
+        ]
 
     @property
     def _has_late(self) -> bool:
-        return any(label.quotient for label in self.estimates.labels)
+        return any(label.shape.quotient for label in self.estimates.labels)
 
     @property
     def _has_analytic(self) -> bool:
@@ -293,7 +295,7 @@ class EstimateReport:
             names = [self.words[x] if for_journal else x for x in self._with_few_events]
             names = [f"{x!r}" if "," in x else x for x in names]
             how = "the score test, whose z takes the error under the null"
-            if any(label.is_melded for label in self.estimates.labels):
+            if any(label.shape.is_melded for label in self.estimates.labels):
                 how = "melded Clopper-Pearson limits"
             text += (
                 f" Those of {listed(names, 8, quote=False)} rest on few events, and come "
@@ -366,7 +368,7 @@ def events_by_arm(metadata: FitMetadata) -> Lines:
 
 def event_columns(metadata: FitMetadata, totals: pd.DataFrame) -> dict[str, list[Cell]]:
     """Format the events, competing events and person-time in ``totals``, by heading."""
-    unit = metadata.settings.get("time_unit") or "time"
+    unit = metadata.setting("time_unit") or "time"
     headings = {"events": "Events", "competing": "Competing events", "time": f"Person-{unit}"}
     digits = 1 if "time" in totals and totals["time"].min() < 1000 else 0
     return {
@@ -380,13 +382,13 @@ def population(metadata: FitMetadata) -> str:
     """Describe the population that the estimand refers to, after any trimming."""
     estimand = metadata.estimand
     whom = "the compliers" if estimand == "late" else ESTIMANDS[estimand].population
-    if metadata.settings.get("target"):
+    if metadata.setting("target"):
         return "the target population"
     trimmed = metadata.counts.trimmed
     if trimmed:
         return f"what remains of {whom} after trimming {counted(trimmed)}"
     return (
         f"what remains of {whom} after trimming"
-        if metadata.settings.get("trim") and trimmed is None
+        if metadata.setting("trim") and trimmed is None
         else whom
     )
