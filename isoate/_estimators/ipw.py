@@ -19,7 +19,6 @@ from isoate._weighting.default import corrected
 from isoate._weighting.logit import fit_score
 from isoate._weighting.method import Method, Options
 from isoate._weighting.weighting import MeansFit, Weighting
-from isoate.exceptions import OptionError
 
 
 class IPW(Model[TreatmentEffectResults]):
@@ -136,14 +135,6 @@ def _weigh(sample: Sample, options: Options, progress: bool | None) -> Weighting
     return corrected(own, options.get("flexible", False), progress)  # only match() has it
 
 
-def _checked(options: Options) -> Options:
-    if options["score"] is not None:
-        raise OptionError(
-            "method='ipw' fits its own logit. Leave out score, or use another method."
-        )
-    return IPW._checked(options)
-
-
 INVERSE_WEIGHTS = Method(
-    _weigh, _checked, IPW._defaults() | {"flexible": True}, TreatmentEffectResults, IPW
+    _weigh, IPW._checked, IPW._defaults() | {"flexible": True}, TreatmentEffectResults, IPW
 )

@@ -154,7 +154,7 @@ def _weigh(sample: Sample, options: Options, progress: bool | None) -> Weighting
 ISOTONIC = Method(
     _weigh,
     IsotonicMatching._checked,
-    IsotonicMatching._defaults(),
+    IsotonicMatching._defaults() | {"score": None},
     IsotonicMatchingResults,
     IsotonicMatching,
 )

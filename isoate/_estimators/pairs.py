@@ -388,4 +388,9 @@ def _weigh(sample: Sample, options: Options, progress: bool | None) -> Weighting
     return corrected(PairWeighting(sample, own), options["flexible"], progress)
 
 
-PAIRS = Method(_weigh, _checked, PairOptions()._asdict() | {"flexible": True}, NeighborResults)
+PAIRS = Method(
+    _weigh,
+    _checked,
+    PairOptions()._asdict() | {"flexible": True, "exact": None, "score": None},
+    NeighborResults,
+)

@@ -13,11 +13,15 @@ from isoate._weighting.weighting import Weighting
 
 
 def mean_effect(weighting: Weighting, outcome: Outcome, options: FitOptions) -> Answer:
-    """Take a match to the effect on one outcome. This is the whole of a default fit."""
-    weighting = weighting.calibrated([outcome], options.progress)  # search, regression and tilt
-    fit = weighting.fit_effect(outcome)  # the two means, and the paper's with m, M and A
-    part = means_part(fit, options)  # the checks
-    return estimate([part], options, _with_fit)  # the draws and the standard errors
+    """Estimate the effect on one outcome, given the paper's match or another method's weights."""
+    # Search for the outcome's terms, predict it in each arm, and tilt the weights to balance that.
+    weighting = weighting.calibrated([outcome], options.progress)
+    # Take the two weighted means, and beside them the paper's, with its terms m, M and A.
+    fit = weighting.fit_effect(outcome)
+    # Check the overlap, the balance and the influence of single rows.
+    part = means_part(fit, options)
+    # Make the bootstrap draws, and give both estimates both standard errors.
+    return estimate([part], options, _with_fit)
 
 
 def _with_fit(answer: Answer, parts: Sequence[Part]) -> Answer:

@@ -3,7 +3,7 @@
 1. `EstimationData.of` whitens a sample's covariates. A bootstrap draw has the same form.
 2. `find_match` finds the index, the blocks and the weights, and never sees an outcome.
 3. `paper_fit` gives an outcome's two means and the terms m, M and A.
-4. `_inference.driver.infer` turns their influence values into standard errors.
+4. `estimate` turns their influence values into standard errors.
 """
 
 from collections.abc import Callable

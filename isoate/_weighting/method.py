@@ -14,9 +14,10 @@ from isoate.exceptions import OptionError
 Options = dict[str, Any]
 
 DATA_OPTIONS = {
-    each.name: each.default for each in fields(DataOptions) if each.name != "regressors"
+    name: getattr(DataOptions, name)
+    for name in ("treated", "weights", "groups", "survey_strata", "single_unit", "missing")
 }
-"""The defaults of the options that say how to read the data, which every method has."""
+"""The defaults of the options that every method honours, since they only say how to read data."""
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,8 @@ class Method:
     check : callable
         Takes the options, before any data are read, and returns them checked.
     options : dict
-        The options that the method honours: their defaults, or after `with_options` the user's.
+        The further options that the method honours: their defaults, or after `with_options` the
+        user's. `match` refuses any other.
     results, model : type
         The class of the results of one effect, and any public class that fits the same.
     """
@@ -68,5 +70,5 @@ def split_options(
     options = check(
         options | {"estimand": check_choice("estimand", options["estimand"], ESTIMANDS)}
     )
-    reading = {name: options.pop(name) for name in [*DATA_OPTIONS, "regressors"] if name in options}
+    reading = {x.name: options.pop(x.name) for x in fields(DataOptions) if x.name in options}
     return DataOptions(**reading), options

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.special import expit
 
+from isoate._designs.matched_sample import METHODS
 from tests.combinations.population import END, people
 
 DRAWS = {"cov_type": "bootstrap", "n_boot": 40}
@@ -37,8 +38,7 @@ OPTIONS = {
     "estimand='atc'": Option({"estimand": "atc"}, share=lambda x: 1 - x.p),
     "estimand='ato'": Option({"estimand": "ato"}, share=lambda x: x.p * (1 - x.p)),
     "flexible=False": Option({"flexible": False}),
-    "method='ipw'": Option({"method": "ipw"}),
-    "method='nearest'": Option({"method": "nearest"}),
+    **{f"method={name!r}": Option({"method": name}) for name in METHODS if name != "isotonic"},
     "caliper": Option({"caliper": 0.5}, ("method='nearest'",)),
     "replace": Option({"replace": True}, ("method='nearest'",)),
     "ratio": Option({"ratio": 2}, ("method='nearest'",)),
@@ -108,7 +108,8 @@ def can_be_typed(chosen):
 def shares(rows, chosen, estimand):
     """Return each person's weight in the population of the effect."""
     if not any(name.startswith("estimand") for name in chosen):
-        is_att = estimand == "att" or "method='nearest'" in chosen
+        method = METHODS[keywords_of(chosen).get("method", "isotonic")]
+        is_att = "att" in (estimand, method.options["estimand"])
         chosen = chosen | ({"estimand='att'"} if is_att else set())
     weights = np.ones(len(rows))
     for name in chosen:

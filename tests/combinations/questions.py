@@ -159,8 +159,10 @@ def answer(name, chosen, n, rng):
 
 def true_values(name, chosen, estimates):
     """Return the truth for each of some estimates' names that has one."""
-    moves_the_truth = {"target", "subset", "method='nearest'", "entry", "cause"}
-    chosen = frozenset(x for x in chosen if x in moves_the_truth or x.startswith("estimand"))
+    moves_the_truth = {"target", "subset", "entry", "cause"}
+    chosen = frozenset(
+        x for x in chosen if x in moves_the_truth or x.startswith(("estimand", "method"))
+    )
     found = {}
     for label in estimates:
         measure, _, subgroup = label.removesuffix("]").removesuffix(": 1 vs 0").partition(" [g=")

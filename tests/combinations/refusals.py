@@ -2,6 +2,10 @@
 
 from typing import NamedTuple
 
+from isoate._designs.matched_sample import METHODS
+from isoate._weighting.method import DATA_OPTIONS
+from tests.combinations.options import OPTIONS
+
 ARMS = "multi_arm()", "multi_arm(event=)"
 ESTIMANDS = "estimand='att'", "estimand='atc'", "estimand='ato'"
 TRIMMING = "trim", "no_overlap='trim'"
@@ -14,6 +18,19 @@ class Refusal(NamedTuple):
     those: tuple
     says: str
     reason: str
+
+
+def foreign_options(method):
+    """Refuse the options of the isotonic match that another method does not declare."""
+    lacking = (
+        METHODS["isotonic"].options.keys() - METHODS[method].options.keys() - DATA_OPTIONS.keys()
+    )
+    return Refusal(
+        (f"method={method!r}",),
+        tuple(name for name, option in OPTIONS.items() if lacking & option.keywords.keys()),
+        "belongs to another way to match",
+        "These options belong to another method.",
+    )
 
 
 REFUSALS = [
@@ -36,19 +53,13 @@ REFUSALS = [
         "partners for one arm",
         "Pairs give the effect on the arm that seeks partners.",
     ),
-    Refusal(
-        ("method='ipw'", "method='nearest'"),
-        ("no_overlap='trim'", "boundary", "adjust"),
-        "belongs to another way to match",
-        "These options are about blocks, which only the isotonic match forms.",
-    ),
+    *(foreign_options(name) for name in METHODS if name != "isotonic"),
     Refusal(
         ("method='ipw'",),
         ("exact", "small exact strata"),
         "forms no matched sets",
         "Weights form no matched sets. Add the column to the covariates.",
     ),
-    Refusal(("method='ipw'",), ("score",), "fits its own logit", "It fits its own logit."),
     Refusal(
         ("trim",),
         ("small exact strata",),

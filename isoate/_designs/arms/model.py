@@ -16,7 +16,7 @@ from isoate._designs.arms.effects import Levels, arm_effects
 from isoate._designs.survival.arms import arm_survival
 from isoate._designs.survival.follow_up import TimeToEvent, read_censoring
 from isoate._designs.survival.results import SurvivalEstimates
-from isoate._estimators.isotonic import ISOTONIC
+from isoate._estimators.isotonic import ISOTONIC, IsotonicMatching
 from isoate._inference.estimate_set import EstimateSet
 from isoate._inference.metadata import FitMetadata, known
 from isoate._inference.options import FitOptions
@@ -182,7 +182,7 @@ def multi_arm(
         Of poor overlap, suspect values or a small sample. The results keep each in
         ``warnings``.
     """
-    defaults = ISOTONIC.options
+    defaults = IsotonicMatching._defaults()
     survival = {
         "at": at,
         "horizon": horizon,
