@@ -71,7 +71,7 @@ def test_a_check_that_fails_leaves_the_fit(frame, monkeypatch):
         raise np.linalg.LinAlgError("singular")
 
     expected = fit(BASIC, frame, flexible=False)
-    monkeypatch.setattr(bias, "BiasCheck", broken)
+    monkeypatch.setattr("isoate._weighting.means.BiasCheck", broken)
     monkeypatch.setattr(bias, "curvature_scores", broken)
     results = fit(BASIC, frame, flexible=False)
     assert_same(results, expected)
