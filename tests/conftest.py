@@ -9,7 +9,7 @@ from scipy.special import expit
 from threadpoolctl import threadpool_limits
 
 import isoate
-from isoate._matching import index, influence
+from isoate._paper import index, index_term, logit
 from tests.support import lalonde_cps, quietly, small_frame
 
 os.environ["MPLBACKEND"] = "Agg"
@@ -66,14 +66,16 @@ def without_warnings():
 def close_draws(monkeypatch):
     """Have a draw solve for its index as closely as a sample does, so that the two can be equal."""
     monkeypatch.setattr(index, "_tolerance", lambda data, df: index._SOLVED)
-    monkeypatch.setattr(index, "_LOGIT_GAIN_IN_A_DRAW", index.RELATIVE_GAIN)
+    monkeypatch.setattr(logit, "_LOGIT_GAIN_IN_A_DRAW", logit.RELATIVE_GAIN)
 
 
 @pytest.fixture
 def released_slope(monkeypatch):
     """Give A the logit's slope of releases up to 0.4, so that all else can be held to theirs."""
-    monkeypatch.setattr(influence, "score_slopes", lambda match, _: match.score * (1 - match.score))
-    monkeypatch.setattr(influence, "slopes_at_borders", lambda match, slopes: slopes)
+    monkeypatch.setattr(
+        index_term, "score_slopes", lambda match, _: match.score * (1 - match.score)
+    )
+    monkeypatch.setattr(index_term, "slopes_at_borders", lambda match, slopes: slopes)
 
 
 @pytest.fixture

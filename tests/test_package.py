@@ -12,7 +12,7 @@ from tests.support import ROOT
 
 LAYERS = [
     "_version", "exceptions",
-    "_util", "_data", "_inference", "_matching", "_calibration", "_records",
+    "_util", "_data", "_inference", "_paper", "_matching", "_calibration", "_records",
     "_checks", "_weighting", "_report", "_storage", "_results", "_estimators", "_designs",
     "simulation", "datasets", "__init__",
 ]  # fmt: skip

@@ -12,8 +12,9 @@ from isoate._calibration.stepwise import Search, SearchModel
 from isoate._calibration.terms import Atom, AtomGrid, Term, term_columns
 from isoate._data.sample import EstimationData, Outcome, Sample
 from isoate._data.variables import Variable, Variables, take_rows
-from isoate._matching.index import TIE_TOLERANCE, ridge_logit
-from isoate._matching.sorting import sort_into_cells
+from isoate._paper.cells import sort_into_cells
+from isoate._paper.index import TIE_TOLERANCE
+from isoate._paper.logit import ridge_logit
 from isoate._util.arrays import Floats, Ints, cross_products, ratio, varying_axes
 from isoate._util.parallel import progress_bar
 

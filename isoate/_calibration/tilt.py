@@ -14,7 +14,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from isoate._data.sample import EstimationData
-from isoate._matching.blocks import BlockWeights, with_joined_blocks
+from isoate._matching.blocks import with_joined_blocks
+from isoate._paper.weights import BlockWeights
 from isoate._util.arrays import Floats, Ints, cross_products
 
 _MOST_STEPS = 50

@@ -11,7 +11,7 @@ from isoate._calibration.terms import Term
 from isoate._data.sample import DesignMatrix, Outcome, Sample
 from isoate._inference.covariance import unit_covariance
 from isoate._inference.units import sampling_units
-from isoate._matching.blocks import BlockWeights
+from isoate._paper.weights import BlockWeights
 from isoate._util.arrays import LARGE, Floats, chunks, value_count_up_to_three
 from isoate._util.findings import Finding, listed
 from isoate.exceptions import BalanceWarning, SpecificationWarning

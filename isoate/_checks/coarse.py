@@ -4,7 +4,7 @@ import numpy as np
 
 from isoate._checks.bias import USE_CORRECTION
 from isoate._data.sample import Sample
-from isoate._matching.blocks import BlockWeights
+from isoate._paper.weights import BlockWeights
 from isoate._util.arrays import Floats
 from isoate._util.findings import Finding
 from isoate.exceptions import BalanceWarning, SmallSampleWarning

@@ -10,8 +10,8 @@ from isoate._calibration.influence import CalibratedMeans
 from isoate._calibration.tuning import MUCH_BEYOND
 from isoate._data.sample import EstimationData, Sample
 from isoate._data.variables import Variable
-from isoate._matching.blocks import BlockWeights
 from isoate._matching.options import ESTIMANDS, MatchOptions
+from isoate._paper.weights import BlockWeights
 from isoate._records.rows import FitArrays
 from isoate._util.arrays import (
     LARGE,

@@ -11,8 +11,8 @@ from isoate._data.sample import EstimationData, Sample
 from isoate._inference.few_events import FEW, EventCount, has_very_few
 from isoate._inference.metadata import FitMetadata
 from isoate._inference.units import cluster_shares
-from isoate._matching.index import Index
 from isoate._matching.options import may_trim
+from isoate._paper.index import Index
 from isoate._records.rows import FitArrays
 from isoate._util.arrays import Floats, effective_size, nonzero_codes
 from isoate._util.findings import Finding, counted

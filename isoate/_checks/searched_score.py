@@ -11,7 +11,7 @@ from isoate._calibration.terms import term_columns
 from isoate._data.sample import Sample
 from isoate._inference.few_events import FEW
 from isoate._inference.metadata import Deferred
-from isoate._matching.sorting import isotonic_runs
+from isoate._paper.cells import isotonic_runs
 from isoate._util.arrays import Flags, Floats, Ints, effective_size, ratio
 from isoate._util.findings import Finding, counted, joined, listed
 from isoate.exceptions import OverlapError, OverlapWarning

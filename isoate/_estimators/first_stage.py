@@ -9,10 +9,10 @@ import numpy as np
 from isoate._checks.precision import convergence_findings, with_sample_checks
 from isoate._data.inputs import DataOptions, from_arrays
 from isoate._data.sample import EstimationData, Sample
-from isoate._matching.blocks import Blocks, level_scores, pool_ends, score_levels
-from isoate._matching.index import Index, find_index
-from isoate._matching.options import capped_notes, check_boundary, end_cuts, end_sizes
-from isoate._matching.sorting import SortedRows, isotonic_runs, sort_into_cells
+from isoate._matching.options import capped_notes, check_boundary, end_sizes
+from isoate._paper.blocks import Blocks, end_cuts, level_scores, pool_ends, score_levels
+from isoate._paper.cells import SortedRows, isotonic_runs, sort_into_cells
+from isoate._paper.index import Index, find_index
 from isoate._records.rows import ScoreRule, step_rule
 from isoate._storage import envelope, samples, version1
 from isoate._util.arrays import Floats, Ints

@@ -6,8 +6,8 @@ import numpy as np
 
 from isoate._calibration.tilt import StartingWeights
 from isoate._data.sample import EstimationData
-from isoate._matching.blocks import outside_limits
 from isoate._matching.options import ESTIMANDS, Limits
+from isoate._matching.trimming import outside_limits
 from isoate._util.arrays import Flags, Floats, ratio
 from isoate._util.findings import counted
 from isoate._weighting.logit import Score

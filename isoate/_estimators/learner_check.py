@@ -4,9 +4,10 @@ import numpy as np
 from scipy.special import chdtri, logit
 
 from isoate._data.sample import EstimationData, Sample
-from isoate._matching.blocks import level_scores, refuse_separation, score_levels
+from isoate._matching.blocks import refuse_separation
 from isoate._matching.options import end_sizes
-from isoate._matching.sorting import sort_into_cells
+from isoate._paper.blocks import level_scores, score_levels
+from isoate._paper.cells import sort_into_cells
 from isoate._util.arrays import Floats, ratio
 from isoate._util.findings import Finding
 from isoate.exceptions import SpecificationWarning

@@ -6,9 +6,11 @@ import numpy as np
 
 from isoate._data.sample import EstimationData
 from isoate._estimators.inverse_weights import kept_rows
-from isoate._matching.blocks import Blocks, BlockWeights, match_in_blocks, rows_by_stratum
-from isoate._matching.influence import BlockFit
+from isoate._matching.blocks import match_in_blocks, rows_by_stratum
 from isoate._matching.options import ESTIMANDS, MatchOptions
+from isoate._paper.blocks import Blocks
+from isoate._paper.estimate import BlockFit
+from isoate._paper.weights import BlockWeights
 from isoate._records.rows import step_of
 from isoate._util.arrays import Flags, Floats, Ints
 from isoate._weighting.logit import Score, fit_score

@@ -17,9 +17,10 @@ from isoate._estimators.score_weighting import (
 from isoate._estimators.strata import Stratifier
 from isoate._inference.metadata import EffectFigures, FitMetadata, known
 from isoate._inference.options import FitOptions
-from isoate._matching.blocks import BlockWeights
-from isoate._matching.influence import BlockFit, IndexTerm, WithinBlockCovariates
 from isoate._matching.options import NO_OVERLAP, EstimandName, MatchOptions
+from isoate._paper.estimate import BlockFit
+from isoate._paper.index_term import IndexTerm, WithinBlockCovariates
+from isoate._paper.weights import BlockWeights
 from isoate._records.rows import ScoreRule
 from isoate._results.effects import BlockResults
 from isoate._util.arrays import Flags, Floats

@@ -1,7 +1,6 @@
-"""Xu and Otsu's estimator, with no correction.
+"""Our extensions of the paper's match, which build on `isoate._paper`.
 
-`index` solves for the index, on rows that `sorting` puts in order. `blocks` fits the isotonic score
-and gives the matching weights. `influence` has an outcome's means and the terms m, M and A, and
-`slope` the score's slope, which A needs.
-`options`, `strata` and `adjustment` are ours: other estimands, exact strata and ``adjust=``.
+`blocks.find_match` runs the paper's steps under the user's `options`, with exact `strata`,
+`trimming` and the `joining` of blocks. `adjustment` is ``adjust=``. `influence` assembles the
+variance from m, M and A, and from the small-sample terms of `leverage` and `clusters`.
 """

@@ -1,8 +1,8 @@
-"""What the blocks' means take from the noise of clusters, where exact strata hold few of them."""
+"""The leverage correction for clusters, where exact strata hold few of them."""
 
 import numpy as np
 
-from isoate._matching.blocks import BlockWeights
+from isoate._paper.weights import BlockWeights
 from isoate._util.arrays import Flags, Floats, Ints, ratio
 
 
@@ -11,9 +11,10 @@ def corrections_in_strata(
 ) -> tuple[Flags, Floats]:
     """Mark the rows that need their leverage correction, and return a term to add to it.
 
-    A block within one cluster hides none of that cluster's noise. Otherwise a cluster with the
-    share s of a block arm shows 1 - s of its noise in its residuals. It shows q more in the block's
-    effect, where q sums the squares of the clusters' shares of the block's target.
+    A block within one cluster needs none, as the cluster's total holds all of its noise. Otherwise
+    take a cluster with the share s of a block arm. Its residuals there show 1 - s of its variance,
+    and the block's effect shows q more, where q sums the clusters' squared shares of the block's
+    target. The added term restores the rest: (sum of w e)^2 (s - q) / (1 - s).
     """
     data = match.data
     weights = match.weights
@@ -29,8 +30,8 @@ def corrections_in_strata(
     )
     # The covariance itself allows for the cluster's share of the whole arm.
     of_arm = np.bincount(2 * clusters + data.treated, weights)[2 * clusters + data.treated]
-    hidden = (shares - in_effect[match.block_of_row] - of_arm / data.n_rows).clip(0)
+    missing = (shares - in_effect[match.block_of_row] - of_arm / data.n_rows).clip(0)
     rows = np.bincount(cell)[cell]
-    scales = np.sqrt(ratio(hidden, rows * (1 - shares).round(9)))
+    scales = np.sqrt(ratio(missing, rows * (1 - shares).round(9)))
     added = np.bincount(cell, weights * residuals)[cell] * scales * (rows > 1)
     return np.bincount(block)[match.block_of_row] > 1, data.arms() * added

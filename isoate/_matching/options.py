@@ -8,7 +8,8 @@ from typing import Any, Literal
 import numpy as np
 
 from isoate._data.sample import EstimationData
-from isoate._util.arrays import Flags, Floats, Ints
+from isoate._paper.blocks import paper_end_size
+from isoate._util.arrays import Flags, Floats
 from isoate._util.findings import Finding, shown
 from isoate._util.options import check_between, check_choice, check_count, check_flag
 from isoate._util.types import Boundary
@@ -19,7 +20,7 @@ EstimandName = Literal["ate", "att", "atc", "ato"]
 
 @dataclass(frozen=True)
 class Estimand:
-    """A tilt h(p) with its derivative, and the words for its ``population``."""
+    """The mean effect weighted by a tilt h(p) (Li, Morgan and Zaslavsky 2018); h' is ``slope``."""
 
     population: str
     tilt: Callable[[Floats], Floats]
@@ -109,12 +110,6 @@ def check_boundary(boundary: Any) -> Any:
     return boundary if callable(boundary) else check_count("boundary", boundary, 0)
 
 
-def floor_power(base: int, numerator: int, denominator: int) -> int:
-    """Round a power down exactly; in floating point 1000 ** (2 / 3) is below 100."""
-    root = round(base ** (numerator / denominator))
-    return root if root**denominator <= base**numerator else root - 1
-
-
 def end_sizes(boundary: Boundary, data: EstimationData) -> tuple[int, int]:
     """Return the rows in each end group as requested, and capped at half the sample."""
     requested = requested_size(boundary, data.n_rows, data.smaller_arm)
@@ -134,7 +129,7 @@ def capped_notes(boundary: Boundary, data: EstimationData) -> list[Finding]:
 def requested_size(boundary: Boundary, n_rows: int, smaller_arm: int) -> int:
     """Return the rows that a rule asks for in each end group."""
     if isinstance(boundary, str):
-        return floor_power(n_rows if boundary == "paper" else 2 * smaller_arm, 2, 3)
+        return paper_end_size(n_rows if boundary == "paper" else 2 * smaller_arm)
     if not callable(boundary):
         return boundary
     size = boundary(n_rows)
@@ -144,25 +139,6 @@ def requested_size(boundary: Boundary, n_rows: int, smaller_arm: int) -> int:
             f"it returned {shown(size)}."
         )
     return int(size * (1 + 1e-12))
-
-
-def end_cuts(rows_below: Ints, end_size: int) -> tuple[int, int]:
-    """Return the borders that close the low group and open the high one.
-
-    Each is the inner border nearest to ``end_size`` rows from its end. Of two equally
-    near, the one that makes the larger group wins.
-    """
-    last = len(rows_below) - 2
-
-    def nearest(goal: int, prefer_above: bool) -> int:
-        above = min(max(int(rows_below.searchsorted(goal)), 1), last)
-        below = max(above - 1, 1)
-        lead = abs(rows_below[below] - goal) - abs(rows_below[above] - goal)
-        return above if lead > 0 or (lead == 0 and prefer_above) else below
-
-    low = nearest(end_size, True)
-    high = nearest(rows_below[-1] - end_size, False)
-    return min(low, high), max(low, high)
 
 
 def trim_words(trim: Limits) -> str | None:

@@ -1,11 +1,10 @@
 """Exact strata at a cost that grows with the rows alone.
 
-`levels_by_stratum` forms the blocks of every match with ``exact=``. The two classes fit the index
-where the strata are too many for dummy columns, and give the index that dummies would.
+`levels_by_stratum` forms the blocks of every match with ``exact=``. `index_with_strata` fits the
+index where the strata are too many for dummy columns, and gives the index that dummies would.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 import scipy
@@ -13,13 +12,15 @@ from scipy.special import expit
 
 from isoate._data.sample import EstimationData
 from isoate._matching.options import requested_size
-from isoate._matching.sorting import rises
-from isoate._util.arrays import Floats, Ints, cross_products, minimise, ratio, varying_axes
+from isoate._paper.cells import SortedRows, rises
+from isoate._paper.index import Index, solve_index
+from isoate._paper.logit import LEAST_RIDGE, Logit
+from isoate._util.arrays import Floats, Ints, Solver, cross_products, minimise, ratio, varying_axes
 from isoate._util.types import Boundary
 
 
 class ColumnsWithStrata:
-    """Stands for whitened covariates above an indicator of each stratum, in products with them.
+    """A linear operator for the whitened covariates, stacked on an indicator of each stratum.
 
     The covariates are centred within strata, and each indicator has a mean square of 1, so that
     all are orthonormal under the weights.
@@ -38,7 +39,7 @@ class ColumnsWithStrata:
         variances, axes = varying_axes(cross_products(within, data.weights) / data.n_rows)
         self._transform = (axes / np.sqrt(variances)).T
         self.within = self._transform @ within
-        self.heights = ratio(np.sqrt(data.n_rows), np.sqrt(sizes))  # a draw may lack a stratum
+        self.scales = ratio(np.sqrt(data.n_rows), np.sqrt(sizes))  # a draw may lack a stratum
         self.constant = np.append(np.zeros(len(variances)), np.sqrt(sizes / data.n_rows))
 
     def __len__(self) -> int:
@@ -46,24 +47,24 @@ class ColumnsWithStrata:
 
     def __rmatmul__(self, coefficients: Floats) -> Floats:
         slopes, levels = np.split(coefficients, [len(self.within)])
-        return slopes @ self.within + (levels * self.heights).take(self.strata)
+        return slopes @ self.within + (levels * self.scales).take(self.strata)
 
     def __matmul__(self, values: Floats) -> Floats:
-        return np.append(self.within @ values, self._totals(values) * self.heights)
+        return np.append(self.within @ values, self._totals(values) * self.scales)
 
     def _totals(self, values: Floats) -> Floats:
-        return np.bincount(self.strata, values, len(self.heights))
+        return np.bincount(self.strata, values, len(self.scales))
 
-    def in_own_terms(self, coefficients: Floats) -> tuple[Floats, Floats]:
+    def unwhitened(self, coefficients: Floats) -> tuple[Floats, Floats]:
         """Return slopes on the data's covariates, and a shift for each stratum."""
         slopes = coefficients[: len(self.within)] @ self._transform
-        return slopes, coefficients[len(self.within) :] * self.heights - slopes @ self._means
+        return slopes, coefficients[len(self.within) :] * self.scales - slopes @ self._means
 
-    def solver(self, weights: Floats, ridge: float) -> Callable[[Floats], Floats]:
-        """Invert the weighted cross products plus a ridge, by eliminating their diagonal block."""
-        diagonal = self._totals(weights) * self.heights**2 + ridge
+    def solver(self, weights: Floats, ridge: float) -> Solver:
+        """Invert X' diag(weights) X + ridge I, by the Schur complement of its diagonal block."""
+        diagonal = self._totals(weights) * self.scales**2 + ridge
         crossed = np.array([self._totals(x * weights) for x in self.within])
-        crossed = crossed.reshape(-1, len(diagonal)) * self.heights
+        crossed = crossed.reshape(-1, len(diagonal)) * self.scales
         rest = cross_products(self.within, weights) - crossed / diagonal @ crossed.T
         inverse = np.linalg.inv(rest + ridge * np.eye(len(rest)))
 
@@ -75,44 +76,39 @@ class ColumnsWithStrata:
         return solve
 
 
-@dataclass(frozen=True)
-class StrataLogit:
-    """A logit with an intercept for each stratum. ``slopes`` are net of their common level."""
+def index_with_strata(data: EstimationData) -> tuple[Index, SortedRows]:
+    """Do what `find_index` does, with an absorbed intercept for each exact stratum."""
+    columns = ColumnsWithStrata(data)
+    index, cells = solve_index(data, columns, _logit_with_strata(data, columns))
+    direction, shifts = columns.unwhitened(index.direction)
+    return replace(index, direction=direction, shifts=shifts), cells
 
-    slopes: Floats
-    treated_totals: Floats
-    inverse: Callable[[Floats], Floats]
-    constant: Floats
 
-    @classmethod
-    def of(cls, data: EstimationData, columns: ColumnsWithStrata, penalty: float) -> "StrataLogit":
-        """Fit by Newton's method, with a ridge towards the whole sample's odds."""
-        treated = data.weigh(data.treated.astype(float))
-        share = treated.sum() / data.n_rows
-        level = np.log(share / (1 - share))
+def _logit_with_strata(data: EstimationData, columns: ColumnsWithStrata) -> Logit:
+    """Do what `ridge_logit` does. The ridge shrinks the intercepts towards the overall log-odds."""
+    treated = data.weigh(data.treated.astype(float))
+    share = treated.sum() / data.n_rows
+    intercept = np.log(share / (1 - share))
 
-        def evaluate(at: Floats) -> tuple[float, Floats, Callable[[Floats], Floats]]:
-            index = at @ columns + level
-            score = expit(index)
-            loss = data.weigh(np.logaddexp(0, index)).sum() - treated @ index
-            descent = columns @ (treated - data.weigh(score)) - penalty * at
-            solve = columns.solver(data.weigh(score * (1 - score)), penalty + 1e-12)
-            return loss + penalty * (at @ at) / 2, descent, solve
+    def evaluate(at: Floats) -> tuple[float, Floats, Solver]:
+        index = at @ columns + intercept
+        score = expit(index)
+        loss = data.weigh(np.logaddexp(0, index)).sum() - treated @ index
+        descent = columns @ (treated - data.weigh(score)) - LEAST_RIDGE * at
+        solve = columns.solver(data.weigh(score * (1 - score)), LEAST_RIDGE + 1e-12)
+        return loss + LEAST_RIDGE * (at @ at) / 2, descent, solve
 
-        start = np.zeros(len(columns))
-        loss, descent, solve = evaluate(start)
-        slopes, solve = minimise(evaluate, start, loss, solve(descent), data.n_rows)
-        slopes -= columns.constant * (columns.constant @ slopes)
-        return cls(slopes, columns @ treated, solve, columns.constant)
+    start = np.zeros(len(columns))
+    loss, descent, solve = evaluate(start)
+    slopes, solve = minimise(evaluate, start, loss, solve(descent), data.n_rows)
+    # The indicators span a constant, which orders no rows. Project it out, with the direction.
+    slopes -= columns.constant * (columns.constant @ slopes)
+    fixed = np.array([slopes / (np.linalg.norm(slopes) or 1.0), columns.constant])
 
-    def inverse_across(self, direction: Floats) -> Callable[[Floats], Floats]:
-        """Return the product with the inverse information, across a direction and the constant."""
-        along = np.array([direction, self.constant])
+    def project(values: Floats) -> Floats:
+        return values - (fixed @ values) @ fixed
 
-        def across(values: Floats) -> Floats:
-            return values - (along @ values) @ along
-
-        return lambda values: across(self.inverse(across(values)))
+    return Logit(intercept, slopes, columns @ treated, lambda x: project(solve(project(x))))
 
 
 def levels_by_stratum(
@@ -142,7 +138,7 @@ def levels_by_stratum(
 
     weights = data.weigh(np.ones(len(order)))[order]
     weight, treated = np.add.reduceat([weights, weights * is_treated], starts, axis=1)
-    # Each stratum is raised above the last, so that one isotonic fit never pools two of them.
+    # Add twice the stratum's number to its shares, so that one isotonic fit never pools two strata.
     fit = scipy.optimize.isotonic_regression(treated / weight + 2 * strata[starts], weights=weight)
     starts = starts[fit["blocks"][:-1]]
     weight, treated = np.add.reduceat([weights, weights * is_treated], starts, axis=1)

@@ -11,9 +11,10 @@ from isoate._data.columns.read import Column
 from isoate._data.sample import DesignMatrix, Sample, find_basis
 from isoate._data.variables import ExactStrata, Variables
 from isoate._inference.metadata import Deferred
-from isoate._matching.blocks import Blocks, rows_by_stratum
-from isoate._matching.index import TIE_TOLERANCE
+from isoate._matching.blocks import rows_by_stratum
 from isoate._matching.options import MatchOptions
+from isoate._paper.blocks import Blocks
+from isoate._paper.index import TIE_TOLERANCE
 from isoate._util.arrays import Flags, Floats, Ints
 from isoate.exceptions import OptionError, _NoBlocksError
 

@@ -22,17 +22,12 @@ from isoate._checks.precision import convergence_findings, regression_findings
 from isoate._data.sample import DesignMatrix, EstimationData, Outcome, Sample
 from isoate._inference.metadata import EffectFigures, FitMetadata, IndexFit, known
 from isoate._inference.units import has_pairs, sampling_units
-from isoate._matching.adjustment import Adjustment
-from isoate._matching.blocks import BlockWeights, find_match
-from isoate._matching.influence import (
-    BlockFit,
-    index_errors,
-    influence_of,
-    influence_terms,
-    paper_fit,
-    variance_components,
-)
+from isoate._matching.adjustment import AdjustedFit, Adjustment
+from isoate._matching.blocks import find_match
+from isoate._matching.influence import index_errors, influence_of, paper_fit, variance_components
 from isoate._matching.options import MatchOptions, capped_notes, end_sizes
+from isoate._paper.estimate import BlockFit, influence_terms
+from isoate._paper.weights import BlockWeights
 from isoate._records.rows import (
     BlockArrays,
     FitArrays,
@@ -149,7 +144,7 @@ class IsotonicWeighting(Weighting):
         def adjusted() -> float:
             own = fit
             if not self.options.adjust:
-                own = BlockFit(self.match, outcome.centred, Adjustment(self.match))
+                own = AdjustedFit(self.match, outcome.centred)
             return float(own.means[1] - own.means[0])
 
         figures = EffectFigures(adjusted=adjusted)

@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 
 from isoate._data.sample import EstimationData
-from isoate._matching.index import find_index
+from isoate._paper.index import find_index
 from isoate._util.arrays import Floats
 
 

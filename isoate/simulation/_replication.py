@@ -16,7 +16,8 @@ from isoate._inference.bootstrap import resample
 from isoate._inference.options import QUIET
 from isoate._inference.statistic import Refit, Stack, Statistic
 from isoate._matching.blocks import find_match
-from isoate._matching.options import MatchOptions, floor_power
+from isoate._matching.options import MatchOptions
+from isoate._paper.blocks import floor_power
 from isoate._util.arrays import Floats
 from isoate._util.options import SAMPLES, resolve_seed, stream
 from isoate._util.parallel import parallel_map

@@ -3,7 +3,7 @@ import pytest
 
 from isoate import IPW, BalanceWarning, IsotonicMatching, SpecificationWarning
 from isoate._checks import bias
-from isoate._matching import index
+from isoate._paper import index
 from isoate.simulation import DESIGNS, monte_carlo
 from tests.studies.designs import SQUARE_LEFT_OUT
 from tests.support import BASIC, LALONDE, assert_same, fit, said, warned

@@ -12,7 +12,7 @@ from scipy.special import expit, ndtri
 from isoate._data.sample import EstimationData
 from isoate._inference.estimate_set import EstimateSet
 from isoate._inference.intervals import require_draws
-from isoate._matching.index import ridge_logit
+from isoate._paper.logit import ridge_logit
 from isoate._records.rows import FitArrays
 from isoate._report.labels import column_label, variable_labels
 from isoate._report.plots.axes import finished, get_axes, row_labels

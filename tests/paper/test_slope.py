@@ -6,7 +6,7 @@ import pytest
 from isoate._data.sample import EstimationData
 from isoate._matching.blocks import find_match
 from isoate._matching.options import MatchOptions
-from isoate._matching.slope import score_slopes
+from isoate._paper.slope import score_slopes
 from tests.studies import links
 
 

@@ -1,15 +1,16 @@
-"""The slope p' of the score along the index, which the term A needs. No link is assumed.
+"""The slope p' of the score along the index, which the term A needs.
 
-A step function has no slope, so its levels are joined by lines through their middle ranks. With
-p(r) that curve and u(r) the same for the index, the slope of a block with the middle rank r is
+The paper has the true link's derivative, and no estimator of it. Ours assumes no link. We join the
+score's levels by lines through their middle ranks. With p(r) that curve and u(r) the same for the
+index, the slope of a block with the middle rank r is
 
     p' = (p(r + h) - p(r - h)) / (u(r + h) - u(r - h)),    h = N^0.8 / 4.
 """
 
 import numpy as np
 
-from isoate._matching.blocks import BlockWeights
-from isoate._matching.sorting import isotonic_runs
+from isoate._paper.cells import isotonic_runs
+from isoate._paper.weights import BlockWeights
 from isoate._util.arrays import Floats, ratio
 
 # Blocks hold about N^(2/3) rows, so the window spans ever more of them, and ever less of the index.
@@ -35,11 +36,11 @@ def score_slopes(match: BlockWeights, index: Floats) -> Floats:
     level_ranks = level_sizes.cumsum() - level_sizes / 2
 
     ranks = level_ranks.repeat(np.diff(borders))
-    reach = _WINDOW_SCALE * match.data.n_rows**_WINDOW_POWER
+    half_width = _WINDOW_SCALE * match.data.n_rows**_WINDOW_POWER
 
     def rise(values: Floats) -> Floats:
-        above = np.interp(ranks + reach, level_ranks, values)
-        return above - np.interp(ranks - reach, level_ranks, values)
+        above = np.interp(ranks + half_width, level_ranks, values)
+        return above - np.interp(ranks - half_width, level_ranks, values)
 
     slopes = np.empty(len(index))
     slopes[order] = ratio(rise(level_scores), rise(level_index))
@@ -47,10 +48,10 @@ def score_slopes(match: BlockWeights, index: Floats) -> Floats:
 
 
 def slopes_at_borders(match: BlockWeights, slopes: Floats) -> Floats:
-    """Return the slopes by which a turn of the index moves the estimate.
+    """Return the p' that enters G, the derivative of the estimate by alpha.
 
-    It does so only through the rows that cross a border between blocks. An end block has one such
-    border, so only a share of its slope counts. A stratum's only block has none.
+    alpha moves the estimate only through rows that cross a border between blocks. An end block has
+    one such border, so only a share of its slope counts. A stratum's only block has none.
     """
     strata = match.blocks.strata
     has_next = strata[1:] == strata[:-1]

@@ -5,8 +5,7 @@ from scipy.special import ndtr
 
 from isoate import DataError, IsotonicMatching, OptionError, monotone_index, uc_isotonic
 from isoate._checks import bias
-from isoate._matching import index
-from isoate._matching import sorting as cells
+from isoate._paper import cells, index
 from isoate._util import arrays
 from tests import slow
 from tests.support import NHEFS, assert_same, fit_arrays

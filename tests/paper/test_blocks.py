@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from isoate import OverlapError
-from isoate._matching.options import floor_power
+from isoate._paper.blocks import floor_power
 from tests import slow
 from tests.support import fit_arrays
 
