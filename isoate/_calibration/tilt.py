@@ -17,9 +17,8 @@ from isoate._data.sample import EstimationData
 from isoate._matching.blocks import with_joined_blocks
 from isoate._paper.weights import BlockWeights
 from isoate._util.arrays import Floats, Ints, cross_products
+from isoate._util.newton import NewtonStep, minimise
 
-_MOST_STEPS = 50
-_MOST_HALVINGS = 40
 _SOLVED = 1e-9  # a Newton decrement; one more step then leaves only rounding in the weights
 # A draw stops once the sum of gradient^2 / ridge is below this. Its estimate is then within
 # a tenth of s / sqrt(N) of the solution's, which adds under 1% to the variance of the draws.
@@ -100,54 +99,44 @@ class Tilt:
         centred = np.vstack([own.take(rows, axis=1), further.take(rows, axis=1)])
         centred -= np.append(own @ start.target, further @ start.target)[:, None] / n_rows
 
-        problem = _EntropyBalancing(centred, start.weights[rows] / n_rows, blocks)
+        weights = start.weights[rows] / n_rows
+        ridge = self.ridges[arm] / n_rows
         tolerance = 0.0 if data.counts is None else _SOLVED_IN_A_DRAW
-        return rows, n_rows * problem.solve(self.ridges[arm] / n_rows, tolerance)
+        return rows, n_rows * _entropy_balance(centred, weights, blocks, ridge, tolerance)
 
 
-class _EntropyBalancing:
-    """One arm's problem. Its rows are sorted by block, and its weights sum to 1."""
+def _entropy_balance(
+    columns: Floats, weights: Floats, blocks: Ints, ridge: Floats, tolerance: float
+) -> Floats:
+    """Return one arm's tilted weights. Its rows are sorted by block, and its weights sum to 1."""
+    sizes = np.bincount(blocks)
+    sizes = sizes[sizes > 0]
+    starts = sizes.cumsum() - sizes
+    totals = np.add.reduceat(weights, starts)
+    latest = np.zeros(len(ridge))  # the slopes that gave `tilted`
+    tilted = weights
 
-    def __init__(self, columns: Floats, weights: Floats, blocks: Ints) -> None:
-        self._columns = columns
-        self._weights = weights
-        sizes = np.bincount(blocks)
-        self._sizes = sizes[sizes > 0]
-        self._starts = self._sizes.cumsum() - self._sizes
-        self._totals = np.add.reduceat(weights, self._starts)
+    def evaluate(slopes: Floats) -> tuple[float, NewtonStep]:
+        nonlocal latest, tilted
+        exponents = slopes @ columns
+        highest = np.maximum.reduceat(exponents, starts)
+        exponents -= highest.repeat(sizes)
+        raised = weights * np.exp(np.maximum(exponents, _LEAST_EXPONENT))
+        sums = np.add.reduceat(raised, starts)
+        latest = slopes
+        tilted = raised * (totals / sums).repeat(sizes)
+        return totals @ (np.log(sums) + highest) + ridge @ slopes**2 / 2, newton_step
 
-    def solve(self, ridge: Floats, tolerance: float) -> Floats:
-        """Return the tilted weights, by Newton's method. A step that raises the loss is halved."""
-        slopes = np.zeros(len(ridge))
-        loss = float(self._totals @ np.log(self._totals))
-        weights = self._weights
-        for _ in range(_MOST_STEPS):
-            by_block = np.add.reduceat(self._columns * weights, self._starts, axis=1)
-            gradient = by_block.sum(axis=1) + ridge * slopes
-            if gradient @ (gradient / ridge) <= tolerance:
-                break
-            within = cross_products(self._columns, weights) - by_block / self._totals @ by_block.T
-            step = np.linalg.solve(within + np.diag(ridge), gradient)
-            if abs(gradient @ step) < _SOLVED:
-                return self._evaluate(slopes - step, ridge)[1]
-            for _ in range(_MOST_HALVINGS):
-                new_loss, new_weights = self._evaluate(slopes - step, ridge)
-                if new_loss < loss:
-                    break
-                step /= 2
-            else:  # no step lowers the loss, so this is its minimum to within rounding
-                break
-            slopes = slopes - step
-            loss = new_loss
-            weights = new_weights
-        return weights
+    def newton_step() -> tuple[Floats, Floats]:
+        by_block = np.add.reduceat(columns * tilted, starts, axis=1)
+        descent = -by_block.sum(axis=1) - ridge * latest
+        if descent @ (descent / ridge) <= tolerance:
+            return descent, np.zeros(len(ridge))
+        within = cross_products(columns, tilted) - by_block / totals @ by_block.T
+        return descent, np.linalg.solve(within + np.diag(ridge), descent)
 
-    def _evaluate(self, slopes: Floats, ridge: Floats) -> tuple[float, Floats]:
-        """Return the loss, and the tilted weights."""
-        exponents = slopes @ self._columns
-        highest = np.maximum.reduceat(exponents, self._starts)
-        exponents -= highest.repeat(self._sizes)
-        raised = self._weights * np.exp(np.maximum(exponents, _LEAST_EXPONENT))
-        sums = np.add.reduceat(raised, self._starts)
-        loss = self._totals @ (np.log(sums) + highest) + ridge @ slopes**2 / 2
-        return float(loss), raised * (self._totals / sums).repeat(self._sizes)
+    first = totals @ np.log(totals), newton_step()[1]
+    slopes, _ = minimise(evaluate, latest, _SOLVED, first=first)
+    if (slopes != latest).any():
+        evaluate(slopes)
+    return tilted

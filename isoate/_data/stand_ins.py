@@ -24,7 +24,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import sparse
 
-from isoate._util.arrays import Flags, Floats, Ints, Solver, cross_products, minimise, ratio
+from isoate._util.arrays import Flags, Floats, Ints, cross_products, ratio
+from isoate._util.newton import NewtonStep, minimise
 
 if TYPE_CHECKING:
     from isoate._data.sample import Rows, Units
@@ -71,18 +72,13 @@ class Transfer:
         ridges = np.append(self.ridges, np.full(self.strata.max() + 1, _STRATUM_RIDGE))
         target_totals = self._totals(given, slice(n_takers, None))
 
-        def evaluate(at: Floats) -> tuple[float, Floats, Solver]:
-            with np.errstate(over="ignore", invalid="ignore"):  # a step that overflows is halved
-                gains = weights[self.takers] * np.exp(self._index(at)[:n_takers])
-                loss = np.nan_to_num(
-                    gains.sum() - target_totals @ at + ridges @ at**2 / 2, nan=np.inf
-                )
-                descent = target_totals - self._totals(gains, slice(n_takers)) - ridges * at
-            return loss, descent, lambda values: _Hessian(self, gains).solve(values)
+        def evaluate(at: Floats) -> tuple[float, NewtonStep]:
+            gains = weights[self.takers] * np.exp(self._index(at)[:n_takers])
+            descent = target_totals - self._totals(gains, slice(n_takers)) - ridges * at
+            loss = gains.sum() - target_totals @ at + ridges @ at**2 / 2
+            return loss, lambda: (descent, _Hessian(self, gains).solve(descent))
 
-        start = self.coefficients
-        loss, descent, solve = evaluate(start)
-        found, _ = minimise(evaluate, start, loss, solve(descent), len(weights), tolerance)
+        found, _ = minimise(evaluate, self.coefficients, relative=tolerance)
         return replace(self, coefficients=found)
 
     def __call__(self, weights: Floats) -> Floats:

@@ -8,14 +8,15 @@ from dataclasses import replace
 
 import numpy as np
 import scipy
-from scipy.special import expit
 
 from isoate._data.sample import EstimationData
 from isoate._matching.options import requested_size
 from isoate._paper.cells import SortedRows, rises
 from isoate._paper.index import Index, solve_index
-from isoate._paper.logit import LEAST_RIDGE, Logit
-from isoate._util.arrays import Floats, Ints, Solver, cross_products, minimise, ratio, varying_axes
+from isoate._paper.logit import LEAST_RIDGE, RELATIVE_GAIN, Logit
+from isoate._util.arrays import Floats, Ints, Solver, cross_products, ratio, varying_axes
+from isoate._util.likelihood import row_likelihood
+from isoate._util.newton import NewtonStep, minimise
 from isoate._util.types import Boundary
 
 
@@ -90,17 +91,18 @@ def _logit_with_strata(data: EstimationData, columns: ColumnsWithStrata) -> Logi
     share = treated.sum() / data.n_rows
     intercept = np.log(share / (1 - share))
 
-    def evaluate(at: Floats) -> tuple[float, Floats, Solver]:
-        index = at @ columns + intercept
-        score = expit(index)
-        loss = data.weigh(np.logaddexp(0, index)).sum() - treated @ index
-        descent = columns @ (treated - data.weigh(score)) - LEAST_RIDGE * at
-        solve = columns.solver(data.weigh(score * (1 - score)), LEAST_RIDGE + 1e-12)
-        return loss + LEAST_RIDGE * (at @ at) / 2, descent, solve
+    sign = 2.0 * data.treated - 1
+    solve: Solver = np.asarray  # replaced at each evaluation
 
-    start = np.zeros(len(columns))
-    loss, descent, solve = evaluate(start)
-    slopes, solve = minimise(evaluate, start, loss, solve(descent), data.n_rows)
+    def evaluate(at: Floats) -> tuple[float, NewtonStep]:
+        nonlocal solve
+        value, slope, curvature = row_likelihood("logit", sign * (at @ columns + intercept))
+        descent = columns @ data.weigh(sign * slope) - LEAST_RIDGE * at
+        solve = columns.solver(data.weigh(curvature), LEAST_RIDGE + 1e-12)
+        loss = LEAST_RIDGE * (at @ at) / 2 - data.weigh(value).sum()
+        return loss, lambda: (descent, solve(descent))
+
+    slopes, _ = minimise(evaluate, np.zeros(len(columns)), relative=RELATIVE_GAIN)
     # The indicators span a constant, which orders no rows. Project it out, with the direction.
     slopes -= columns.constant * (columns.constant @ slopes)
     fixed = np.array([slopes / (np.linalg.norm(slopes) or 1.0), columns.constant])

@@ -25,10 +25,6 @@ _CHUNK_ROWS = 8192
 _WIDE = 48  # from so many columns, computing half of a symmetric product pays
 Solver = Callable[[Floats], Floats]
 """Multiplies a vector by the inverse of a Hessian."""
-# A start need not be exact. Under separation the gain stays a large share of the loss,
-# so that the steps go on until the arms are apart.
-RELATIVE_GAIN = 1e-4
-_MAX_PASSES = 100
 
 
 def chunks(n_rows: int) -> Iterator[slice]:
@@ -130,28 +126,3 @@ def inverse_where_varying(covariance: Floats) -> Floats:
     """Invert a covariance of whitened columns in the directions where they vary."""
     variances, axes = varying_axes(covariance)
     return (axes / variances) @ axes.T
-
-
-def minimise(
-    evaluate: Callable[[Floats], tuple[float, Floats, Solver]],
-    at: Floats,
-    loss: float,
-    step: Floats,
-    n_rows: int,
-    least_gain: float = RELATIVE_GAIN,
-) -> tuple[Floats, Solver]:
-    """Go on from a point, its loss and a first step. A step that raises the loss is halved.
-
-    ``evaluate`` gives the loss, minus its gradient, and a solver. The last solver is returned too.
-    """
-    for _ in range(_MAX_PASSES):
-        trial_loss, descent, solve = evaluate(at + step)
-        if trial_loss > loss + 1e-10 * n_rows:
-            step = step / 2
-            continue
-        at = at + step
-        loss = trial_loss
-        step = solve(descent)
-        if descent @ step < least_gain * abs(loss):
-            return at + step, solve
-    return at, solve

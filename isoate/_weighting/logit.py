@@ -4,12 +4,13 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import special
 
 from isoate._data.sample import EstimationData
 from isoate._matching.blocks import separation_error
 from isoate._records.rows import LINKS
-from isoate._util.arrays import Flags, Floats, chunks, cross_products, varying_axes
+from isoate._util.arrays import Flags, Floats, cross_products, varying_axes
+from isoate._util.likelihood import log_likelihood, row_likelihood
+from isoate._util.newton import NewtonStep, minimise
 from isoate.exceptions import OverlapError
 
 
@@ -75,60 +76,27 @@ def fit_score(data: EstimationData, link: str) -> Score:
 
 # Where a level has one arm there is no maximum, and the gain only shrinks by a factor a step.
 _GAIN_PER_ROW = 1e-14
-_MAX_PASSES = 200
-
-
-def row_likelihood(link: str, margin: Floats) -> tuple[Floats, Floats, Floats]:
-    """Return the log-likelihood, its slope and its downward curvature, safely in both tails.
-
-    ``margin`` is the index for a treated row, and minus the index for a control.
-    """
-    if link == "logit":
-        odds = np.exp(-np.abs(margin))
-        likelier = 1 / (1 + odds)
-        rarer = odds * likelier
-        value = np.minimum(margin, 0) - np.log1p(odds)
-        return value, np.where(margin > 0, rarer, likelier), rarer * likelier
-    value = special.log_ndtr(margin)
-    slope = np.exp(-(margin**2 + np.log(2 * np.pi)) / 2 - value)
-    return value, slope, slope * (slope + margin)
 
 
 def maximise(data: EstimationData, design: Floats, link: str) -> Floats:
     """Return the coefficients. Swapping the arms negates them to the last digit."""
     # A draw or a fold may lack a rare dummy.
     axes = varying_axes(cross_products(design) / design.shape[1])[1]
-    coefficients = np.zeros(len(design))
-    step = np.zeros(len(design))
-    best = -np.inf
-    for _ in range(_MAX_PASSES):
-        value, gradient, information = _totals(data, design, link, coefficients + step)
-        if not value >= best - 1e-12 * data.n_rows:
-            step = step / 2
-            continue
-        coefficients = coefficients + step
-        best = value
-        step = axes @ np.linalg.lstsq(axes.T @ information @ axes, gradient @ axes, 1e-15)[0]
-        if gradient @ step < _GAIN_PER_ROW * data.n_rows:
-            return coefficients + step
+
+    def evaluate(at: Floats) -> tuple[float, NewtonStep]:
+        value, score, information = log_likelihood(link, design[1:], data.treated, data.weights, at)
+
+        def newton_step() -> tuple[Floats, Floats]:
+            return score, axes @ np.linalg.lstsq(axes.T @ information @ axes, score @ axes, 1e-15)[
+                0
+            ]
+
+        return -value, newton_step
+
+    coefficients, converged = minimise(evaluate, np.zeros(len(design)), _GAIN_PER_ROW * data.n_rows)
+    if converged:
+        return coefficients
     raise OverlapError(
         f"The {link} score must converge; it did not, which happens when the covariates all "
         "but separate the arms. Use fewer covariates, or drop rows that have no counterpart."
     )
-
-
-def _totals(
-    data: EstimationData, design: Floats, link: str, at: Floats
-) -> tuple[float, Floats, Floats]:
-    total = 0.0
-    gradient = np.zeros(len(at))
-    information = np.zeros((len(at), len(at)))
-    for chunk in chunks(design.shape[1]):
-        columns = design[:, chunk]
-        sign = 2.0 * data.treated[chunk] - 1
-        with np.errstate(all="ignore"):  # a step that overflows is halved
-            value, slope, curvature = row_likelihood(link, sign * (at @ columns))
-            total += data.weigh(value, chunk).sum()
-            gradient += columns @ data.weigh(sign * slope, chunk)
-            information += (columns * data.weigh(curvature, chunk)) @ columns.T
-    return total, gradient, information

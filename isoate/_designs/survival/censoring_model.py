@@ -10,9 +10,8 @@ import numpy as np
 
 from isoate._designs.survival.risk_sets import RiskSets, head_sums, tail_sums
 from isoate._util.arrays import Flags, Floats, cross_products, effective_size
+from isoate._util.newton import NewtonStep, minimise
 from isoate.exceptions import OverlapError
-
-_MOST_STEPS = 100
 
 
 class CensoringModel:
@@ -76,23 +75,17 @@ class CensoringModel:
         """Maximise over gamma and the logs of the jumps by Newton's method, with halved steps."""
         size = len(self._columns)
         weights = self.weights
-        best = -np.inf
         leaving = self._sums_of_leavers(weights[self._censored])
         jumps = np.log1p(leaving / self._staying.over_rows(weights))
-        at = np.append(np.zeros(size), np.log(jumps))
-        step = np.zeros(len(at))
-        for _ in range(_MOST_STEPS):
-            with np.errstate(all="ignore"):  # a step that overflows is halved
-                value = self._move_to(*np.split(at + step, [size]))
-            if not value >= best - 1e-9 * abs(best):
-                step /= 2
-                continue
-            at = at + step
-            best = value
-            gradient, step = self._newton_step()
-            if gradient @ step < 1e-9 * self._ridge:
-                return
-        raise determined_error()
+
+        def evaluate(at: Floats) -> tuple[float, NewtonStep]:
+            return -self._move_to(at[:size], at[size:]), self._newton_step
+
+        # The model stays at the last point evaluated, where its information is known.
+        start = np.append(np.zeros(size), np.log(jumps))
+        _, converged = minimise(evaluate, start, 1e-9 * self._ridge)
+        if not converged:
+            raise determined_error()
 
     def _move_to(self, gamma: Floats, log_jumps: Floats) -> float:
         """Take some parameters, and return their penalised log-likelihood."""

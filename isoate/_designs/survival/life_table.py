@@ -16,6 +16,7 @@ from isoate._designs.survival.censoring_model import CensoringModel
 from isoate._designs.survival.event_codes import CENSORED, COMPETING, EVENT
 from isoate._designs.survival.inverse_censoring import InverseCensoring
 from isoate._util.arrays import Flags, Floats, Ints, ratio
+from isoate._util.newton import NewtonStep, minimise
 from isoate.exceptions import OverlapError
 
 # Once a row at risk has a stabilised weight above this, the time counts for less in a hazard ratio.
@@ -323,15 +324,16 @@ class Cox:
         return Gradient(at_risk, events, np.zeros((2, size)))
 
     def _solve(self, observed: float) -> float:
-        log_ratio = 0.0
-        for _ in range(100):
-            share = self._treated_share(log_ratio)[0]
+        def evaluate(at: Floats) -> tuple[float, NewtonStep]:
+            share, total = self._treated_share(at[0])
             expected = self._weight * share
-            move = (observed - expected.sum()) / (expected @ (1 - share))
-            log_ratio += np.clip(move, -1, 1)
-            if abs(move) < 1e-5:  # Newton's next step would be about its square
-                break
-        return float(log_ratio)
+            score = observed - expected.sum()
+            # A longer step could land where the information underflows.
+            step = min(max(score / (expected @ (1 - share)), -1.0), 1.0)
+            loss = self._weight @ np.log(total) - observed * at[0]
+            return loss, lambda: (np.array([score]), np.array([step]))
+
+        return float(minimise(evaluate, np.zeros(1), 1e-11 * self._weight.sum())[0][0])
 
     def _treated_share(self, log_ratio: float) -> tuple[Floats, Floats]:
         treated = self._at_risk[1] * np.exp(log_ratio)
