@@ -83,20 +83,21 @@ class GroupSearch:
                 continue
             terms = self._terms(group)
             known = np.vstack([regressors() * self._root, added])
-            basis = beyond(term_columns(terms, self._variables) * self._root, known)
+            basis = orthogonal_basis(term_columns(terms, self._variables) * self._root, known)
             has_room = 0 < len(basis) <= self._widest - len(added)
             p_values = (joint_p_value(basis * each, self._clusters) for each in residuals)
             if has_room and any(p_value < group.level for p_value in p_values):
                 found = found + terms
                 added = np.vstack([added, basis])
-                residuals = less_projection(residuals, basis)
+                residuals = residualised(residuals, basis)
                 queue = self._screened([group for _, group in queue], residuals)
             elif has_room:
                 failed.append(group)
         near: list[Term] = []
         room = self._widest
         for group in failed + [group for margin, group in queue[:1] if margin > -tuning.NEAR_MISS]:
-            if (room := room - self._width(group)) >= 0:
+            room -= self._width(group)
+            if room >= 0:
                 near += self._terms(group)
         return found, near
 
@@ -134,7 +135,7 @@ class GroupSearch:
         return int(self._df[group.first] @ self._df[group.second])
 
     def _screened(self, groups: list[_Group], residuals: Floats) -> list[tuple[float, _Group]]:
-        """Rank groups by the margin, in z, that they would pass by with uncorrelated terms."""
+        """Rank groups by z less its critical value, as if their terms were uncorrelated."""
         if not groups:
             return []
         chi_squares = self._pair_statistics(residuals)
@@ -228,15 +229,17 @@ class CurveSearch:
         self._covariates = covariates
         self._clusters = clusters
         self._root = np.ones(len(outcome)) if weights is None else np.sqrt(weights)
-        self._known = beyond(linear * self._root, np.empty((0, len(outcome))))
+        self._known = orthogonal_basis(linear * self._root, np.empty((0, len(outcome))))
         self._outcome = outcome * self._root
-        self._residuals = less_projection(self._outcome, self._known)
+        self._residuals = residualised(self._outcome, self._known)
 
-    def along(self, start: Floats, own_share: Floats | float = 0.0) -> tuple[Floats, Floats] | None:
+    def along(
+        self, start: Floats, own_influence: Floats | float = 0.0
+    ) -> tuple[Floats, Floats] | None:
         """Return a curve's direction and knots, or None if there is no curve near ``start``.
 
-        ``own_share`` is the part of each row's index that its own outcome put there. The test
-        takes it out, to first order. A curve that passes joins the linear terms.
+        ``own_influence`` is a fitted index less its leave-one-out value. The test subtracts it, to
+        first order. A curve that passes joins the linear terms.
         """
         length = np.linalg.norm(start)
         is_fitted = self._residuals @ self._residuals <= 1e-12 * (self._outcome @ self._outcome)
@@ -244,17 +247,19 @@ class CurveSearch:
             return None
         hinges = self._hinges(start @ self._covariates / length)[1]
         slopes = 1.0 * (hinges > 0)
-        hinges -= (slopes - slopes.mean(axis=1, keepdims=True)) * own_share * self._root / length
-        if not self._passes(beyond(hinges, self._known), self._residuals):
+        hinges -= (
+            (slopes - slopes.mean(axis=1, keepdims=True)) * own_influence * self._root / length
+        )
+        if not self._passes(orthogonal_basis(hinges, self._known), self._residuals):
             return None
         direction = self._refined(start / length)
         knots, hinges = self._hinges(direction @ self._covariates)
-        added = beyond(hinges, self._known)
+        added = orthogonal_basis(hinges, self._known)
         self._known = np.vstack([self._known, added])
-        self._residuals = less_projection(self._residuals, added)
+        self._residuals = residualised(self._residuals, added)
         return direction, knots
 
-    def own_share(self) -> Floats:
+    def own_influence(self) -> Floats:
         """Return how far each row's own outcome moves its fitted value: h e / (1 - h)."""
         leverage = np.mean(self._known**2, axis=0) * len(self._known) / len(self._root)
         return self._residuals / self._root * leverage / (1 - leverage).clip(1e-6)
@@ -262,7 +267,7 @@ class CurveSearch:
     def _hinges(self, index: Floats) -> tuple[Floats, Floats]:
         count = round(tuning.CURVE_KNOTS * len(index) ** (1 / 3))
         shares = (np.arange(count) + 0.5) / count
-        knots = np.array(Knots(index.round(9)).at(shares))  # rounding must not part tied rows
+        knots = np.array(Knots(index.round(9)).at(shares))  # rounding must not split ties
         return knots, np.maximum(index - knots[:, None], 0) * self._root
 
     def _passes(self, white: Floats, residuals: Floats) -> bool:
@@ -271,17 +276,17 @@ class CurveSearch:
     def _fit(self, direction: Floats) -> tuple[Floats, Floats, Floats]:
         """Return the spline's columns net of the linear terms, its slope, and the residuals."""
         hinges = self._hinges(direction @ self._covariates)[1]
-        net = less_projection(hinges, self._known)
+        net = residualised(hinges, self._known)
         coefficients = np.linalg.lstsq(net.T, self._residuals, rcond=1e-7)[0]
         return net, coefficients @ (hinges > 1e-8), self._residuals - coefficients @ net
 
     def _refined(self, direction: Floats) -> Floats:
-        """Turn the index by Gauss-Newton steps, as projection pursuit does, while they pass."""
+        """Refit the index by Gauss-Newton (projection pursuit), while each step is significant."""
         spline, slope, residuals = self._fit(direction)
         for _ in range(_MOST_STEPS):
             across = self._covariates - np.outer(direction, direction @ self._covariates)
-            gradient = less_projection(across * slope * self._root, self._known)
-            gradient = less_projection(gradient, beyond(spline, self._known[:0]))
+            gradient = residualised(across * slope * self._root, self._known)
+            gradient = residualised(gradient, orthogonal_basis(spline, self._known[:0]))
             information = gradient @ gradient.T
             # A direction that the curve barely depends on must not take a long step.
             ridge = 1e-3 * np.trace(information) / len(information) + 1e-300
@@ -337,8 +342,8 @@ def joint_p_value(scores: Floats, clusters: Ints | None) -> float:
     return float(chdtrc(df, max(df + deviate * np.sqrt(2 * df), 0.0)))
 
 
-def beyond(columns: Floats, known: Floats) -> Floats:
-    """Return white columns that span what ``columns`` add to ``known`` ones of variance about 1."""
+def orthogonal_basis(columns: Floats, known: Floats) -> Floats:
+    """Regress ``columns`` on ``known`` ones of variance about 1, and whiten the residuals."""
     n_rows = columns.shape[1]
     columns = ratio(columns, np.sqrt(np.mean(columns**2, axis=1, keepdims=True)))
     slopes = columns @ known.T / n_rows @ inverse_where_varying(known @ known.T / n_rows)
@@ -347,6 +352,6 @@ def beyond(columns: Floats, known: Floats) -> Floats:
     return (axes / np.sqrt(variances)).T @ columns
 
 
-def less_projection(values: Floats, white: Floats) -> Floats:
-    """Return the residuals of a regression on white columns."""
+def residualised(values: Floats, white: Floats) -> Floats:
+    """Return the residuals of a regression on whitened columns."""
     return values - (values @ white.T) @ white / white.shape[1]

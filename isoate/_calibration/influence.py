@@ -23,7 +23,7 @@ from isoate._inference.covariance import MOST_LEVERAGE, Influence
 from isoate._inference.units import Assignment
 from isoate._util.arrays import Floats, Ints, chunks, ratio, weighted_means
 
-_LEAST_REMAINDER = 1e-6  # one less the leverage of a row that has no residual
+_EXACT_FIT = 1e-6  # one less the leverage of a row that has no residual
 _ALL = slice(None)
 
 
@@ -70,12 +70,12 @@ class CalibratedMeans:
         )
 
     def outcome_influence(self, chunk: slice) -> Floats:
-        """Return what deleting a row does to each mean, through its outcome."""
-        weights = self._rows.influence_weights[:, chunk] * self.varies[:, None]
-        return weights * self._deleted_residuals[chunk]
+        """Return c e / (1 - h): what deleting a row does to each mean, through its outcome."""
+        coefficients, _ = self._coefficients_and_leverage
+        return coefficients[:, chunk] * self.varies[:, None] * self._deleted_residuals[chunk]
 
     def jackknife(self, chunk: slice) -> Floats:
-        """Return each row's weighted influence: its noise, and its place in the target."""
+        """Return each row's weighted influence, c e / (1 - h) + T (f - the target's mean of f)."""
         in_target = self.target[chunk] * self.fitted[:, chunk]
         return self.outcome_influence(chunk) + in_target * self.varies[:, None]
 
@@ -83,7 +83,7 @@ class CalibratedMeans:
         """Return what the choice of terms, shrinkage and exactly fitted rows add to the noise."""
         noise = self.outcome_influence(chunk)
         terms = np.copysign(
-            np.hypot(self.borrowed_noise(chunk), self._extra_error_ratio * noise), noise
+            np.hypot(self.exact_fit_noise(chunk), self._extra_error_ratio * noise), noise
         )
         return terms * self.varies[:, None]
 
@@ -109,12 +109,13 @@ class CalibratedMeans:
         means = ratio(fitted, mass[:, None]) + residuals
         return means + (self.means - mass @ means / mass.sum())
 
-    def borrowed_noise(self, chunk: slice) -> Floats:
-        """Return the noise of rows that are fitted exactly: they borrow the others' variance."""
+    def exact_fit_noise(self, chunk: slice) -> Floats:
+        """Return c s for rows with leverage 1, where s is the residual standard deviation."""
         regression = self.regression
         spread = 0.0 if regression.is_exact else np.sqrt(regression.residual_variance)
-        is_exact = 1 - self._rows.leverage[chunk] <= _LEAST_REMAINDER
-        return self._rows.influence_weights[:, chunk] * (is_exact * spread)
+        coefficients, leverage = self._coefficients_and_leverage
+        is_exact = 1 - leverage[chunk] <= _EXACT_FIT
+        return coefficients[:, chunk] * (is_exact * spread)
 
     def shrinkage_variance(self) -> float:
         """Return the effect's expected squared bias, from the imbalance that shrinkage leaves.
@@ -134,18 +135,18 @@ class CalibratedMeans:
         own = self.regression
         if own.is_exact:
             return 0.0
-        variance = self.shrinkage_variance() + self._move_with_runners_up() ** 2
+        variance = self.shrinkage_variance() + self._change_with_runners_up() ** 2
         noise = np.diff(self.outcome_influence(_ALL), axis=0)[0] / own.data.n_rows
         # Choosing a term and its knots fits noise that its leverage does not count.
         searched = tuning.DF_OF_A_CHOICE * len(own.design.alone)
         overfit = searched / max(own.data.n_rows - own.design.n_first - searched, searched, 1)
         return float(np.sqrt(ratio(variance, np.array(noise @ noise)) + overfit))
 
-    def _move_with_runners_up(self) -> float:
+    def _change_with_runners_up(self) -> float:
         """Return how far the terms that were nearly taken would move the effect.
 
-        The score's columns are unshrunk on both sides. Their doubt is in `shrinkage_variance`, and
-        a runner-up that stands in for one must not count it again.
+        The score's columns are unshrunk on both sides. `shrinkage_variance` covers them, and
+        a runner-up that is collinear with one must not count that again.
         """
         own = self.regression
         designs = self.designs
@@ -171,7 +172,8 @@ class CalibratedMeans:
             totals += np.vstack([self.target[chunk], gaps]) @ design.columns(data, chunk).T
         imbalance = design.by_arm * totals[1:]
         stratum_gaps = None
-        if strata := regression.strata:
+        strata = regression.strata
+        if strata:
             gaps = self.target - data.arms() * weights
             stratum_gaps = np.array([np.bincount(strata.of_row, each) for each in gaps])
             imbalance -= stratum_gaps @ strata.columns.T
@@ -184,15 +186,17 @@ class CalibratedMeans:
 
     @cached_property
     def _deleted_residuals(self) -> Floats:
-        """Each residual over 1 - leverage. A cluster's mean takes the cluster's leverage."""
-        remainder = 1 - self._rows.leverage
-        remainder[remainder <= _LEAST_REMAINDER] = np.inf
-        if (clusters := self._clusters) is None:
+        """Each e / (1 - h). A cluster's mean residual is divided by 1 - H_g instead."""
+        remainder = 1 - self._coefficients_and_leverage[1]
+        remainder[remainder <= _EXACT_FIT] = np.inf
+        clusters = self._clusters
+        if clusters is None:
             return self.residuals / remainder
         data = self.regression.data
         sizes = data.totals(clusters, 0)
-        leverage = ratio(self._in_regression(clusters, np.ones(len(clusters))), sizes)
-        if strata := self.regression.strata:
+        leverage = ratio(self._quadratic_forms(clusters, np.ones(len(clusters))), sizes)
+        strata = self.regression.strata
+        if strata:
             cells = np.unique(clusters * len(strata.sizes) + strata.of_row, return_inverse=True)[1]
             shares = data.totals(cells, 0)[cells] / strata.sizes[strata.of_row]
             leverage += data.n_rows * ratio(data.totals(clusters, 0, shares), sizes) - sizes
@@ -204,7 +208,7 @@ class CalibratedMeans:
         deleted = (self.residuals - means[clusters]) / remainder + of_clusters[clusters]
         if data.exact is None:
             return deleted
-        # A stratum within one cluster leaves with it, so its own effect takes nothing.
+        # A stratum within one cluster is deleted with it, so its fixed effect has no leverage.
         some_cluster = np.zeros(data.exact.max() + 1, dtype=np.intp)
         some_cluster[data.exact] = clusters
         is_spread = np.bincount(data.exact, clusters != some_cluster[data.exact]) > 0
@@ -217,11 +221,11 @@ class CalibratedMeans:
         shares = ratio(data.totals(clusters, 0, data.treated * 1.0), data.totals(clusters, 0))
         contrast: Floats = data.treated - shares[clusters]
         squares = data.totals(clusters, 0, contrast**2)
-        leverage = ratio(self._in_regression(clusters, contrast), squares) / data.n_rows
+        leverage = ratio(self._quadratic_forms(clusters, contrast), squares) / data.n_rows
         # The effect's part, a cluster's share of all the gaps, is allowed for in the covariance.
         return (leverage - ratio(squares, squares.sum())).clip(0, MOST_LEVERAGE)
 
-    def _in_regression(self, clusters: Ints, factors: Floats) -> Floats:
+    def _quadratic_forms(self, clusters: Ints, factors: Floats) -> Floats:
         """Return t' (X'X / n)^-1 t for each cluster, where t totals its columns times factors."""
         regression = self.regression
         totals = np.zeros((clusters.max() + 1, len(regression.inverse)))
@@ -231,13 +235,15 @@ class CalibratedMeans:
         return np.einsum("ij,ij->i", totals @ regression.inverse, totals)
 
     @cached_property
-    def _rows(self) -> "_Rows":
+    def _coefficients_and_leverage(self) -> tuple[Floats, Floats]:
+        """Each mean's coefficient c on a row's deleted residual, and the row's leverage h."""
         regression = self.regression
         data = regression.data
         design = regression.design
         of_target, imbalance, _ = self._column_means
         n_rows = len(regression.outcome)
-        rows = _Rows(np.empty((2, n_rows)), np.empty(n_rows))
+        coefficients = np.empty((2, n_rows))
+        leverage = np.empty(n_rows)
         for chunk in chunks(n_rows):
             on_slopes = data.weigh(regression.inverse @ regression.observed(chunk), chunk)
             # The augmented estimate's coefficient on each outcome.
@@ -250,14 +256,14 @@ class CalibratedMeans:
                 weights += on_means
                 on_own += on_own_effect
                 on_target += on_target_effect
-            rows.leverage[chunk] = np.where(data.treated[chunk], on_own[1], on_own[0])
-            rows.influence_weights[:, chunk] = weights - self.target[chunk] * (on_own - on_target)
-        return rows
+            leverage[chunk] = np.where(data.treated[chunk], on_own[1], on_own[0])
+            coefficients[:, chunk] = weights - self.target[chunk] * (on_own - on_target)
+        return coefficients, leverage
 
     def _through_strata(self, chunk: slice, on_slopes: Floats) -> tuple[Floats, Floats, Floats]:
-        """Return how rows' outcomes move, by way of the strata's effects, three things.
+        """Return three derivatives by a row's outcome, through the strata's fixed effects.
 
-        They are the augmented means, the row's own stratum effect, and the target's mean of those.
+        They are of the augmented means, the row's own fixed effect, and the target's mean of those.
         """
         regression = self.regression
         data = regression.data
@@ -297,10 +303,3 @@ class ColumnMeans(NamedTuple):
     of_target: Floats
     imbalance: Floats
     stratum_gaps: Floats | None
-
-
-class _Rows(NamedTuple):
-    """``influence_weights`` are each mean's weights on the deleted residuals."""
-
-    influence_weights: Floats
-    leverage: Floats

@@ -23,7 +23,7 @@ from isoate._calibration.tilt import StartingWeights, Tilt
 from isoate._data.sample import Outcome
 from isoate._util.arrays import Flags, Floats, ratio, weighted_means
 
-_ROUNDING = 1e-9  # of the predictions' spread: like rows must fall on one side of a limit
+_ROUNDING = 1e-9  # of the predictions' spread: equal rows must fall on one side of a limit
 _LEAST_RIDGE = 1e-8  # a fit with no residual would have none, and perhaps no finite slope
 
 
@@ -79,7 +79,7 @@ class Calibration:
 
         One wild prediction, as of a cube, would otherwise pull all the weight to the arm's most
         extreme row. There are two margins: half the range, and as far as a linear regression goes.
-        If much of the target is beyond the range, a row gets the smaller, and otherwise the larger.
+        If over 5% of the target is out of range, a row gets the smaller, and otherwise the larger.
         Without the linear one, even an outcome that is linear would get a bias.
         """
         predicted = regression.predictions[arm]
@@ -88,8 +88,8 @@ class Calibration:
         high = own.max()
         if regression.is_exact:  # with no residual, a prediction can be trusted anywhere
             return predicted
-        is_much_beyond = self.share_beyond_range(regression, arm) > tuning.MUCH_BEYOND
-        choose = np.minimum if is_much_beyond else np.maximum
+        extrapolates = self.share_beyond_range(regression, arm) > tuning.MUCH_BEYOND
+        choose = np.minimum if extrapolates else np.maximum
         linear = regression.linear_predictions[arm]
         below = choose(tuning.MARGIN * (high - low), (low - linear).clip(0))
         above = choose(tuning.MARGIN * (high - low), (linear - high).clip(0))
@@ -100,8 +100,8 @@ class Calibration:
         predicted = regression.predictions[arm]
         own = predicted[self._own_rows(arm)]
         rounding = _ROUNDING * np.ptp(predicted)
-        is_beyond = (predicted < own.min() - rounding) | (predicted > own.max() + rounding)
-        return float(self.start.target @ is_beyond / self.start.data.n_rows)
+        is_outside = (predicted < own.min() - rounding) | (predicted > own.max() + rounding)
+        return float(self.start.target @ is_outside / self.start.data.n_rows)
 
     def _own_rows(self, arm: int) -> Flags:
         return (self.start.data.treated == arm) & (self.start.weights > 0)

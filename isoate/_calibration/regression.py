@@ -1,4 +1,4 @@
-"""The outcome's regression on searched terms, with each slope shrunk as the evidence warrants."""
+"""The outcome's regression on searched terms, with empirical Bayes ridge penalties."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -20,7 +20,7 @@ from isoate._util.arrays import (
     varying_axes,
 )
 
-_MOST_STORED = 10**7
+_MOST_STORED = 10**7  # entries, or 80 MB; larger designs are evaluated again in chunks
 # By a term's arm: its multipliers under control and under treatment, and those of its second slope.
 # A shared term's are +-sqrt(1/2), so that each arm's departure has the prior of a one-arm slope.
 _SLOPES = {None: ((1, 1), (-(0.5**0.5), 0.5**0.5)), 0: ((1, 0), (0, 1)), 1: ((0, 1), (1, 0))}
@@ -101,7 +101,7 @@ def _own_columns(data: EstimationData) -> list[Floats]:
 
 
 class StratumMeans:
-    """What absorbing the exact strata takes from a regression (Frisch, Waugh and Lovell).
+    """The means for the within transformation, which absorbs exact strata as fixed effects.
 
     ``columns`` and ``outcome`` are each stratum's means, less the overall means.
     """
@@ -127,8 +127,8 @@ class Regression:
     """A ridge regression: beta = (X'X / n + diag(penalties))^-1 X'y / n.
 
     The outcome y is centred. A penalty is noise / (n * the slope's prior variance). For a term
-    that entered alone, that is the outcome's variance within arms, which only holds back a slope
-    that the rows can barely tell. The second slopes share the prior variance that has the highest
+    that entered alone, that is the outcome's variance within arms, which shrinks only a slope
+    that is barely identified. The second slopes share the prior variance that has the highest
     marginal likelihood, and so do the score's columns: if they predict only the treatment, they
     all but drop out. A group of the outcome's is not shrunk, so that its coding cannot matter.
     Nor are the user's columns, until they leave next to no residual; see `tuning.LEAST_DF`.
@@ -175,9 +175,9 @@ class Regression:
         self.penalties = np.zeros(size)
         if not self.is_exact:
             self.penalties[2 : design.n_own] = max(1 - df / tuning.LEAST_DF, 0) / n_rows
-            slight = self.residual_variance / (n_rows * within_arms)
-            self.penalties[design.n_own + design.alone] = slight
-            self.penalties[first:] = slight
+            weak_prior = self.residual_variance / (n_rows * within_arms)
+            self.penalties[design.n_own + design.alone] = weak_prior
+            self.penalties[first:] = weak_prior
         # The index has a prior of its own: if the terms confound, their slopes add up along it.
         start = design.of_score.start
         of_score = [slice(start, min(start + 1, first)), slice(start + 1, first)]

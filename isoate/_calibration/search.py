@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 from isoate._calibration import tuning
-from isoate._calibration.groups import CurveSearch, GroupSearch, beyond
+from isoate._calibration.groups import CurveSearch, GroupSearch, orthogonal_basis
 from isoate._calibration.regression import OutcomeDesign, Regression, SearchedDesigns
 from isoate._calibration.stepwise import Search, SearchModel
 from isoate._calibration.terms import Atom, AtomGrid, Term, term_columns
@@ -20,15 +20,15 @@ from isoate._util.parallel import progress_bar
 
 _MOST_BYTES_KEPT = 50e6  # a larger grid is built again for each outcome
 _MOST_SCORE_LEVELS = 50  # a given score with so few values may be that of sites or of strata
-_LEAST_SCORE = 1e-4
+_LEAST_SCORE = 1e-4  # keeps log-odds and the working response finite
 
 
 @dataclass(frozen=True)
 class SearchedScore:
     """The ``terms`` that a logit of the treatment needs, and each row's ``log_odds`` under it.
 
-    ``columns`` are white, and span what the terms and any given score add to the user's columns.
-    The first of them is what they add to the logit's index, which is where the arms differ.
+    ``columns`` are the whitened residuals of the terms and any given score on the user's columns,
+    rotated so that the first is their whole contribution to the logit's index.
     """
 
     terms: tuple[Term, ...]
@@ -45,7 +45,7 @@ class SearchedScore:
             columns = np.vstack([columns, term_columns(terms, variables)])
         if len(columns):
             known = np.vstack([np.ones(len(data.treated)), data.covariates])
-            columns = beyond(columns, known)
+            columns = orthogonal_basis(columns, known)
         index = _logit_index(data, np.vstack([data.covariates, columns]))
         if len(columns):
             turned, _ = np.linalg.qr((columns @ index)[:, None], mode="complete")
@@ -83,7 +83,7 @@ class TermSearch:
 
     def _search_score(self, progress: bool | None) -> SearchedScore:
         rows = self._subset.rows(None)
-        data = _on(self.data, rows)
+        data = _subsample(self.data, rows)
 
         def linearise(columns: Floats) -> tuple[Floats, Floats]:
             index = _logit_index(data, columns[1:])
@@ -91,15 +91,15 @@ class TermSearch:
             variance = score * (1 - score)
             return index + (data.treated - score) / variance, data.weigh(variance)
 
-        fixed = _independent([data.covariates, _given_columns(data)])
+        fixed = _orthonormal_basis([data.covariates, _given_columns(data)])
         clusters = self._clusters(rows)
         model = SearchModel(
             fixed,
             linearise,
             None,
             clusters,
-            strictness=1.0,
-            patience=tuning.SCORE_PATIENCE,
+            penalty_factor=1.0,
+            stay_share=tuning.SCORE_STAY_SHARE,
             ridge=tuning.SCORE_RIDGE,
             is_logit=True,
         )
@@ -108,7 +108,7 @@ class TermSearch:
         found = SearchedScore.of(self.data, self._sample.variables, terms)
         residuals: Floats = self.data.treated - found.values
         groups, _ = self.groups.run(
-            residuals[None], lambda: _independent([self.data.covariates, found.columns])
+            residuals[None], lambda: _orthonormal_basis([self.data.covariates, found.columns])
         )
         if groups:
             found = SearchedScore.of(self.data, self._sample.variables, (*terms, *groups))
@@ -134,8 +134,8 @@ class TermSearch:
                 design = OutcomeDesign(data, variables, [*terms, *groups], score.columns)
         if not runners_up:
             return SearchedDesigns(design, design)
-        lenient = OutcomeDesign(data, variables, [*design.terms, *runners_up], score.columns)
-        return SearchedDesigns(design, lenient)
+        extended = OutcomeDesign(data, variables, [*design.terms, *runners_up], score.columns)
+        return SearchedDesigns(design, extended)
 
     def _outcome_groups(
         self, regression: Regression, score: SearchedScore
@@ -143,7 +143,7 @@ class TermSearch:
         """Return the groups that an outcome's residuals depend on, and those that nearly pass."""
         data = self.data
         design = regression.design
-        # A group taken net of the treatment would go with the treatment's residual for that alone.
+        # Partialling the treatment out of a group would itself correlate it with W - p.
         common_to_arms = np.flatnonzero((design.by_arm[0] == design.by_arm[1])[: design.n_first])
         # Confounding is in both residuals, so their sum or their difference shows it soonest.
         own = regression.residuals / regression.residuals.std()
@@ -166,7 +166,7 @@ class TermSearch:
         score = self.score(progress)
         rows = self._subset.rows(outcome)
         kept = slice(None) if rows is None else rows
-        data = _on(self.data, rows)
+        data = _subsample(self.data, rows)
         response = outcome[kept]
         linear = [data.treated[None] - 0.5, data.covariates, _given_columns(data)]
         if data.adjusters is not None:
@@ -174,7 +174,7 @@ class TermSearch:
 
         # A curve may run along the score's terms as well as the user's columns.
         wide = replace(data, covariates=np.vstack([data.covariates, score.columns[:, kept]]))
-        known = _independent([*linear, score.columns[:, kept]])
+        known = _orthonormal_basis([*linear, score.columns[:, kept]])
         curves = _curves(wide, known, response, score.values[kept], self._clusters(rows))
         variables = list(self._sample.variables or self.variables)
         searched = self.variables
@@ -192,33 +192,33 @@ class TermSearch:
             variables.append(Variable(name, name, index))
 
         # The score's terms are not held fixed, so that the outcome can find those it needs.
-        fixed = _independent([*linear, term_columns(terms, take_rows(variables, rows))])
+        fixed = _orthonormal_basis([*linear, term_columns(terms, take_rows(variables, rows))])
         model = SearchModel(
             fixed,
             lambda _: (response, data.weights),
             data.treated,
             self._clusters(rows),
-            strictness=tuning.OUTCOME_STRICTNESS,
-            patience=tuning.OUTCOME_PATIENCE,
+            penalty_factor=tuning.OUTCOME_PENALTY_FACTOR,
+            stay_share=tuning.OUTCOME_STAY_SHARE,
         )
         searched = take_rows(searched, rows)
         grid = self._grid(rows) if data.score is None else AtomGrid(searched)
         first = _run(model, searched, grid, "Outcome terms", progress)
         terms += first.terms
-        lenient = first.with_runners_up()
-        del first, grid  # they hold their atoms
-        promising = {atom.variable for term in lenient for atom in term.atoms}
+        extended = first.with_runners_up()
+        del first, grid  # free their cached columns
+        promising = {atom.variable for term in extended for atom in term.atoms}
         for shift in tuning.KNOT_SHIFTS:
             grid = AtomGrid(searched, shift, promising)
             terms += _run(model, searched, grid, "Outcome terms", progress).terms
-        return variables, list(dict.fromkeys(terms)), [t for t in lenient if t not in terms]
+        return variables, list(dict.fromkeys(terms)), [t for t in extended if t not in terms]
 
     def _clusters(self, rows: Ints | None) -> Ints | None:
         clusters = self._sample.clusters
         return clusters if clusters is None or rows is None else clusters[rows]
 
     def _grid(self, rows: Ints | None) -> AtomGrid:
-        if rows is not None:  # a subset goes by the outcome
+        if rows is not None:  # the subsample depends on the outcome, so it is not cached
             return AtomGrid(take_rows(self.variables, rows))
         grid = self._kept_grid or AtomGrid(self.variables)
         if grid.matrix.nbytes < _MOST_BYTES_KEPT:
@@ -263,12 +263,12 @@ def _curves(
     of_score = np.linalg.lstsq(gram[:-1, :-1], regressors[:-1] @ (log_odds * root), 1e-10)[0][:-1]
     of_outcome = np.linalg.lstsq(gram, regressors @ (outcome * root), 1e-10)[0][:-2]
     found = {"the score's index": search.along(of_score)}
-    # In-sample fits lean towards their own outcomes, which would look like a curve.
-    found["the outcome's index"] = search.along(of_outcome, search.own_share())
+    # A fitted value is correlated with its own row's noise, which would look like a curve.
+    found["the outcome's index"] = search.along(of_outcome, search.own_influence())
     return [(name, curve[0], curve[1].tolist()) for name, curve in found.items() if curve]
 
 
-def _on(data: EstimationData, rows: Ints | None) -> EstimationData:
+def _subsample(data: EstimationData, rows: Ints | None) -> EstimationData:
     if rows is None:
         return data
     data = data.take(rows)
@@ -282,8 +282,8 @@ def _logit_index(data: EstimationData, columns: Floats) -> Floats:
     return fit.intercept + fit.slopes @ centred
 
 
-def _independent(parts: list[Floats]) -> Floats:
-    """Return a constant above white columns that span the same as some others."""
+def _orthonormal_basis(parts: list[Floats]) -> Floats:
+    """Return a constant, and then whitened columns with the same span as the ``parts``."""
     columns = np.vstack(parts)
     columns -= columns.mean(axis=1, keepdims=True)
     gram = cross_products(columns)

@@ -18,18 +18,18 @@ from isoate._util.arrays import Flags, Floats, Ints
 
 @dataclass(frozen=True)
 class SearchModel:
-    """What is searched for. ``linearise`` gives the working response and weights of a fit.
+    """The model to select terms for. ``linearise`` gives IRLS's working response and weights.
 
-    Penalties are multiplied by ``strictness``, and a term stays while its squared t
-    statistic is above ``patience`` times its penalty. A logit's noise is known to be 1.
+    A term enters if t^2 > ``penalty_factor`` * its penalty, and stays while t^2 is above
+    ``stay_share`` times that. A logit's dispersion is known to be 1.
     """
 
     fixed: Floats
     linearise: Callable[[Floats], tuple[Floats, Floats | None]]
     treated: Flags | None
     clusters: Ints | None
-    strictness: float
-    patience: float
+    penalty_factor: float
+    stay_share: float
     ridge: float = 1e-9
     is_logit: bool = False
 
@@ -41,18 +41,23 @@ class LeastSquares:
     """Regress ``response`` on ``columns``, which are both scaled by the weights' root.
 
     ``noise`` is the residual variance; None has it estimated. A gain is the fall in the
-    residual sum of squares, over that. ``corner`` is the Gram matrix of some leading columns.
+    residual sum of squares, over that. ``leading_gram`` is X'X for some leading columns.
     """
 
     def __init__(
-        self, columns: Floats, response: Floats, ridge: float, noise: float | None, corner: Floats
+        self,
+        columns: Floats,
+        response: Floats,
+        ridge: float,
+        noise: float | None,
+        leading_gram: Floats,
     ) -> None:
         self.columns = columns
         self._response = response
         self._ridge = ridge
         self._noise = noise
-        crossed = columns[len(corner) :] @ columns.T
-        gram = np.vstack([np.hstack([corner, crossed[:, : len(corner)].T]), crossed])
+        crossed = columns[len(leading_gram) :] @ columns.T
+        gram = np.vstack([np.hstack([leading_gram, crossed[:, : len(leading_gram)].T]), crossed])
         gram[np.diag_indices_from(gram)] += ridge
         self._inverse = cho_solve(cho_factor(gram, check_finite=False), np.eye(len(gram)))
         self._totals = columns @ response
@@ -63,7 +68,7 @@ class LeastSquares:
         return self._coefficients**2 / np.diag(self._inverse) / self.noise
 
     def drop(self, position: int) -> None:
-        """Take one column out. Call :meth:`keep` when the last has gone."""
+        """Remove a column, by the sweep operator. Call :meth:`keep` when the last has gone."""
         along = self._inverse[position].copy()
         self._coefficients -= along * (self._coefficients[position] / along[position])
         self._inverse -= np.outer(along, along / along[position])
@@ -78,39 +83,42 @@ class LeastSquares:
 
     def swap_gains(self, candidates: Floats, positions: Ints) -> Floats:
         """Return what each candidate would gain in place of the column at its position."""
-        _, slopes, spreads, totals, squares = self._orthogonalised(candidates)
+        _, slopes, net_squares, totals, squares = self._orthogonalised(candidates)
         own = slopes[np.arange(len(positions)), positions]
         diagonal = np.diag(self._inverse)
         coefficients = self._coefficients[positions]
         diagonal = diagonal[positions]
-        freed = spreads + own**2 / diagonal
+        freed = net_squares + own**2 / diagonal
         gains = (totals + own * coefficients / diagonal) ** 2 / np.maximum(freed, 1e-300)
         usable = freed > _COLLINEAR * squares
         return (np.where(usable, gains, 0.0) - coefficients**2 / diagonal) / self.noise
 
     def additions(
-        self, candidates: Floats, penalties: Floats, favour: Floats, clusters: Ints | None
+        self, candidates: Floats, penalties: Floats, tie_breaks: Floats, clusters: Ints | None
     ) -> Iterator[int]:
         """Yield candidates, best first, while each beats its penalty given those before it.
 
-        ``favour`` settles ties. A candidate must also pass by its robust score statistic, so
-        that a few rows, events or clusters do not buy terms.
+        ``tie_breaks`` settles ties. A candidate must also pass by its robust score statistic, so
+        that no term rests on a few rows, events or clusters.
         """
-        crossed, slopes, spreads, totals, squares = self._orthogonalised(candidates)
+        crossed, slopes, net_squares, totals, squares = self._orthogonalised(candidates)
         least = _COLLINEAR * squares + 2 * self._ridge
         residuals = self.residuals
         noise = self.noise
         first = 0.0
-        refused = 0
+        rejected = 0
         added = np.empty((0, len(residuals)))
         along = np.empty((0, len(candidates)))
-        while refused < tuning.MOST_REFUSALS:
-            gains = np.where(spreads > least, totals**2 / np.maximum(spreads, least), 0.0) / noise
-            best = int((gains * favour - penalties).argmax())
+        while rejected < tuning.MOST_REJECTIONS:
+            gains = (
+                np.where(net_squares > least, totals**2 / np.maximum(net_squares, least), 0.0)
+                / noise
+            )
+            best = int((gains * tie_breaks - penalties).argmax())
             if gains[best] <= max(penalties[best], tuning.LEAST_SHARE_OF_BEST * first):
                 return
             # The candidate, net of the model and of those just added, with length 1.
-            length = np.sqrt(spreads[best])
+            length = np.sqrt(net_squares[best])
             unit = candidates[best] - slopes[best] @ self.columns - along[:, best] @ added
             unit /= length
             size = totals[best] / length
@@ -120,14 +128,14 @@ class LeastSquares:
                 or gains[best] <= design_effect(unit * remaining, clusters) * penalties[best]
             ):
                 least[best] = np.inf
-                refused += 1
+                rejected += 1
                 continue
             yield best
             # Take it out of every other candidate, as in Gram-Schmidt.
             overlap = candidates @ candidates[best] - crossed @ slopes[best]
             overlap = (overlap - along[:, best] @ along) / length
             totals = totals - size * overlap
-            spreads = spreads - overlap**2
+            net_squares = net_squares - overlap**2
             added = np.vstack([added, unit])
             along = np.vstack([along, overlap])
             least[best] = np.inf  # it is in, and cannot enter again
@@ -151,8 +159,8 @@ class LeastSquares:
         crossed = candidates @ self.columns.T
         slopes = crossed @ self._inverse
         squares = np.einsum("ij,ij->i", candidates, candidates)
-        spreads = squares + self._ridge - np.einsum("ij,ij->i", crossed, slopes)
-        return crossed, slopes, spreads, candidates @ self.residuals, squares
+        net_squares = squares + self._ridge - np.einsum("ij,ij->i", crossed, slopes)
+        return crossed, slopes, net_squares, candidates @ self.residuals, squares
 
 
 class Search:
@@ -191,7 +199,9 @@ class Search:
 
     def with_runners_up(self) -> list[Term]:
         """Return the terms of one more round, at a lower penalty."""
-        self._model = replace(self._model, strictness=self._model.strictness * tuning.LENIENCE)
+        self._model = replace(
+            self._model, penalty_factor=self._model.penalty_factor * tuning.RUNNER_UP_FACTOR
+        )
         if self._grid.atoms:
             room = 2 * self._n_rows // tuning.ROWS_FOR_A_TERM - len(self.terms)
             self._add(self._fit(), min(tuning.ADDED_IN_A_ROUND, room))
@@ -244,19 +254,20 @@ class Search:
         return LeastSquares(columns, self._weighted(response), model.ridge, noise, self._fixed_gram)
 
     def _penalties(self, terms: list[Term]) -> Floats:
-        """Return 2 + 2 log(choices), about the best gain that so many terms of noise reach."""
+        """Return 2 + 2 log(choices), about the largest t^2 among so many irrelevant terms."""
         is_product = np.array([len(term.atoms) + (term.arm is not None) > 1 for term in terms])
         choices = np.log(self._grid.n_choices)
         choices += is_product * np.log(len(self.terms) + 2)
-        return self._model.strictness * (tuning.AIC_CHARGE + 2 * choices)
+        return self._model.penalty_factor * (tuning.AIC_PENALTY + 2 * choices)
 
     def _pruned(self, fit: LeastSquares) -> LeastSquares:
         n_fixed = len(self._model.fixed)
         kept = np.ones(len(self.terms), dtype=bool)
-        limits = self._model.patience * self._penalties(self.terms)
+        limits = self._model.stay_share * self._penalties(self.terms)
         while kept.any():
             strength = np.where(kept, fit.t_squares()[n_fixed:] / limits, np.inf)
-            if strength[weakest := int(strength.argmin())] >= 1:
+            weakest = int(strength.argmin())
+            if strength[weakest] >= 1:
                 break
             fit.drop(n_fixed + weakest)
             kept[weakest] = False
@@ -291,9 +302,11 @@ class Search:
         columns = self._weighted(columns)
         poorly_fitted = np.tanh(fit.residuals**2 / fit.noise)
         misfit = np.array([column**2 @ poorly_fitted for column in columns]) / self._n_rows
-        favour = 1 - tuning.FAVOUR * (nonzero - misfit / 10)
-        favour *= self._tie_breaks(candidates)
-        chosen = fit.additions(columns, self._penalties(candidates), favour, self._model.clusters)
+        tie_breaks = 1 - tuning.TIE_BREAK * (nonzero - misfit / 10)
+        tie_breaks *= self._tie_breaks(candidates)
+        chosen = fit.additions(
+            columns, self._penalties(candidates), tie_breaks, self._model.clusters
+        )
         added = [candidates[each] for each in islice(chosen, min(room, tuning.ADDED_IN_A_ROUND))]
         self.terms = self.terms + added
         return bool(added)
@@ -335,22 +348,25 @@ class Search:
     def _screen(self, fit: LeastSquares, parents: list[Term]) -> Floats:
         """Return every product's gain, as if the model held its parent and nothing else."""
         grid = self._grid
-        if new := [parent for parent in parents if parent not in self._screened]:
+        new = [parent for parent in parents if parent not in self._screened]
+        if new:
             columns = self._weighted(np.array([self._column(parent) for parent in new]))
             columns = (columns / (np.abs(columns).max(axis=1, keepdims=True))).astype(np.float32)
-            spreads = grid.spreads(columns)
-            for parent, column, spread in zip(new, columns, spreads, strict=True):
+            net_squares = grid.net_squares(columns)
+            for parent, column, spread in zip(new, columns, net_squares, strict=True):
                 for atom in parent.atoms:
                     spread[grid.variable == atom.variable] = np.inf
                 self._screened[parent] = column, spread
-        columns, spreads = map(np.array, zip(*map(self._screened.get, parents), strict=True))
+        columns, net_squares = map(np.array, zip(*map(self._screened.get, parents), strict=True))
         residuals = (fit.residuals / np.sqrt(fit.noise)).astype(np.float32)
         along = (columns @ residuals) / np.einsum("ij,ij->i", columns, columns)
         columns *= residuals - along[:, None] * columns
-        return (columns @ grid.matrix.T) ** 2 / spreads * (1 + tuning.FAVOUR * grid.precedence)
+        return (
+            (columns @ grid.matrix.T) ** 2 / net_squares * (1 + tuning.TIE_BREAK * grid.precedence)
+        )
 
     def _share_between_arms(self, fit: LeastSquares) -> None:
-        """Give both arms a term of one arm, unless the other arm's rows speak against it.
+        """Give both arms a term of one arm, unless that fits significantly worse.
 
         Where only one arm has rows, a curve in the outcome could pass for a change in the effect.
         """
@@ -361,7 +377,7 @@ class Search:
         columns = self._weighted(self._columns(shared)[0])
         gains = fit.swap_gains(columns, np.array(own) + len(self._model.fixed))
         for at, term, gain in zip(own, shared, gains, strict=True):
-            if gain > -tuning.SHARING_CHARGE and term not in self.terms:
+            if gain > -tuning.SHARING_PENALTY and term not in self.terms:
                 self.terms[at] = term
 
     def _move_knots(self, fit: LeastSquares, reach: float) -> bool:
@@ -381,10 +397,10 @@ class Search:
         columns = self._weighted(self._columns(terms)[0])
         gains = fit.swap_gains(columns, positions) * self._tie_breaks(terms)
         for best in np.argsort(-gains, kind="stable")[
-            : np.count_nonzero(gains > tuning.AIC_CHARGE)
+            : np.count_nonzero(gains > tuning.AIC_PENALTY)
         ]:
             position, variable, term = moves[best]
-            # Two terms in one variable may be after the same gain.
+            # Two terms in one variable may explain the same residuals, so only one moves.
             keys = {("term", position), ("variable", variable)}
             if moved.isdisjoint(keys) and term not in self.terms:
                 self.terms[position] = term

@@ -99,7 +99,7 @@ def term_codes(terms: Iterable[Term], variables: Variables, treatment: str = "")
     return list(dict.fromkeys(codes))
 
 
-_MOST_ROWS_TO_RANK = 5000
+_MOST_ROWS_TO_RANK = 5000  # the order is only for display
 
 
 def by_importance(
@@ -109,8 +109,9 @@ def by_importance(
 
     The fit also holds the user's columns and, unless it is the response, the treatment.
     """
-    if len(terms := list(dict.fromkeys(terms))) < 2:
-        return list(terms)
+    terms = list(dict.fromkeys(terms))
+    if len(terms) < 2:
+        return terms
     rows = slice(None, None, 1 + len(response) // _MOST_ROWS_TO_RANK)
     treated = data.treated[rows]
     columns = term_columns(terms, take_rows(variables, rows))
@@ -142,7 +143,7 @@ def term_columns(terms: Sequence[Term], variables: Variables) -> Floats:
     return columns
 
 
-_SQUARED_AT_ONCE = 2**18
+_SQUARED_AT_ONCE = 2**18  # entries, so that the squares stay in the cache
 _SIMPLICITY = {"level": 5, "above": 4, "below": 4, "line": 3, "rise": 2, "fall": 2, "square": 1}
 
 
@@ -150,7 +151,7 @@ def precedence(atom: Atom, column: Floats) -> float:
     """Rank atoms, from 0 to 1, in a way that no row order, unit or coding can change.
 
     Within a parent, or at a mass point, a step, a hinge and a line can be one column. They
-    then part ways as the search goes on, so rounding must not choose between them.
+    lead to different products later, so rounding must not choose between them.
     """
     share = np.count_nonzero(column != 0) / len(column)
     if atom.kind in (*STEPS, "level"):
@@ -233,9 +234,9 @@ class AtomGrid:
         n_levels = sum(line.kind == "level" for line in self.lines)
         if n_levels <= 2 * tuning.MANY_VARIABLES:  # a binary variable has two
             return self.lines
-        places, spreads = self._pairs_of_levels
+        places, net_squares = self._pairs_of_levels
         levels = self.matrix[places]
-        gains = ((levels * residuals.astype(np.float32)) @ levels.T) ** 2 / spreads
+        gains = ((levels * residuals.astype(np.float32)) @ levels.T) ** 2 / net_squares
         best = np.argsort(-gains.max(axis=1), kind="stable")[: tuning.MANY_VARIABLES]
         chosen = {self.atoms[at] for at in places[best]}
         chosen |= {self.mirror[atom] for atom in chosen if atom in self.mirror}
@@ -250,8 +251,8 @@ class AtomGrid:
         variables = self.variable[places]
         return places, np.where(variables[:, None] == variables, np.inf, squares @ squares.T)
 
-    def spreads(self, parents: Floats) -> Floats:
-        """Return each product's sum of squares, after what its parent explains."""
+    def net_squares(self, parents: Floats) -> Floats:
+        """Return each product's residual sum of squares, when regressed on its parent."""
         squares = parents * parents
         along = (squares @ self.matrix.T) ** 2 / squares.sum(axis=1, keepdims=True)
         runs = np.array_split(self.matrix, 1 + self.matrix.size // _SQUARED_AT_ONCE)

@@ -23,18 +23,18 @@ ROWS_FOR_A_TERM = 10  # to balance a tenth as many columns as rows adds a tenth 
 # When a term enters and stays. A gain is a squared t statistic.
 
 SCORE_RIDGE = 1.0  # a standard normal prior on each whitened slope keeps a separating term finite
-SCORE_PATIENCE = 0.3  # a term stays while its gain is above this share of its penalty
-OUTCOME_PATIENCE = 0.8
-OUTCOME_STRICTNESS = 0.75  # a needless term costs less in the outcome than in the score
+SCORE_STAY_SHARE = 0.3  # a term stays while its gain is above this share of its penalty
+OUTCOME_STAY_SHARE = 0.8
+OUTCOME_PENALTY_FACTOR = 0.75  # a needless term costs less in the outcome than in the score
 ROBUST_SHARE = 0.6  # a robust statistic is noisy, so it need reach only this share of the penalty
-LENIENCE = 0.45  # a runner-up has two thirds of the t statistic that a term needs
-LEAST_SHARE_OF_BEST = 0.1  # a far weaker term may only mend the best one's knot, so it waits
-AIC_CHARGE = 2.0  # for a parameter: a term's slope, or the move of a knot
-SHARING_CHARGE = 4.0  # the arms share a term unless that loses two standard errors' worth
-# A term and its mirror fit alike, but lead to other products. The simpler, or the one on fewer
-# rows, is favoured by this share of its gain; and then, by a tenth of it, the one that lies where
-# the fit is worse.
-FAVOUR = 0.02
+RUNNER_UP_FACTOR = 0.45  # a runner-up has two thirds of the t statistic that a term needs
+LEAST_SHARE_OF_BEST = 0.1  # a far weaker term may only offset the best one's misplaced knot
+AIC_PENALTY = 2.0  # for each parameter: a term's slope, or the move of a knot
+SHARING_PENALTY = 4.0  # the arms share a term unless that loses two standard errors' worth
+# A step and its complement fit alike, but lead to different products. To break the tie, the gain of
+# the simpler or sparser term is raised by up to this share, and by a tenth of it where the fit is
+# poor.
+TIE_BREAK = 0.02
 
 # Groups of terms, and curves
 
@@ -56,7 +56,7 @@ MOST_ROWS = 20_000  # single terms are searched for on so many; groups are teste
 MOST_ROUNDS = 30
 MOST_TERMS = 150
 ADDED_IN_A_ROUND = 12
-MOST_REFUSALS = 40  # each costs a pass over the rows
+MOST_REJECTIONS = 40  # each costs a pass over the rows
 MOST_FAILURES = 4  # the screen ranks groups well, so a later one seldom passes
 MOST_GROUP_COLUMNS = 600  # a wider group takes minutes
 MANY_VARIABLES = 100  # with more, each gets three knots, and only so many codes start products

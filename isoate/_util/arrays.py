@@ -21,7 +21,7 @@ LARGE = 50_000
 SPARSE_SHARE = 0.02
 """With fewer of its entries filled, a sparse matrix multiplies more quickly than a dense one."""
 
-_CHUNK_ROWS = 8192
+_CHUNK_ROWS = 8192  # 64 kB a variable
 _WIDE = 48  # from so many columns, computing half of a symmetric product pays
 Solver = Callable[[Floats], Floats]
 """Multiplies a vector by the inverse of a Hessian."""
@@ -44,7 +44,8 @@ def cross_products(columns: Floats, weights: Floats | None = None) -> Floats:
     """Sum the weighted outer products of the observations."""
     if len(columns) == 2 and weights is None:  # three dot products need no copy
         first, second = columns
-        return np.array([[first @ first, crossed := first @ second], [crossed, second @ second]])
+        crossed = first @ second
+        return np.array([[first @ first, crossed], [crossed, second @ second]])
     total = np.zeros((len(columns), len(columns)))
     for chunk in chunks(columns.shape[1]):
         part = columns[:, chunk]

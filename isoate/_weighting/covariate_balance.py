@@ -16,7 +16,7 @@ from isoate._util.arrays import Floats, effective_size
 
 _BALANCED = 0.05  # a standardised difference; half of the 0.1 that referees look for
 _LEAST_SIZE = 0.5  # of an arm's effective size under the first tilt
-_LEAST_GAIN = 0.9  # a step that leaves more of the largest difference has met one it cannot close
+_LEAST_GAIN = 0.9  # stop unless a step cuts the largest difference to this share of itself
 _RIDGES = tuning.COLUMN_RIDGE / 4.0 ** np.arange(1, 7)  # by the last, balance is all but exact
 # Times the columns' ridge. The score's terms may be many, so their balance starts far looser.
 _RIDGE_FACTORS_OF_SCORE = 64.0, 16.0, 4.0, 1.0, 1 / 4, 1 / 16

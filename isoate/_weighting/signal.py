@@ -34,11 +34,11 @@ class Signal:
         self.drawn = DrawnSignal(fit.designs.chosen, calibration.tilt, outcome.centred)
 
     def in_sample(self) -> Floats:
-        """Return the signal with plain residuals, in place of those that leave their row out."""
+        """Return the signal with in-sample residuals, in place of leave-one-out ones."""
         return _plain_signal(self._fit.regression, self.weights, self.target)
 
     def extra_noise(self) -> Floats:
-        """Return what the residuals do not show of each row's noise."""
+        """Return the terms whose squares add the variance of selection and shrinkage."""
         return np.diff(self._fit.extra_noise(_ALL), axis=0)[0]
 
     def biases(self) -> Floats:

@@ -177,7 +177,7 @@ def test_the_updates_of_least_squares_equal_fresh_fits():
     def squares(chosen):
         return np.linalg.lstsq(columns[chosen].T, response, rcond=None)[1][0]
 
-    model = LeastSquares(columns[:4], response, 0.0, 1.0, corner=columns[:2] @ columns[:2].T)
+    model = LeastSquares(columns[:4], response, 0.0, 1.0, leading_gram=columns[:2] @ columns[:2].T)
     gains = model.swap_gains(columns[4:6], np.array([1, 3]))
     np.testing.assert_allclose(
         gains, squares([0, 1, 2, 3]) - np.array([squares([0, 4, 2, 3]), squares([0, 1, 2, 5])])
