@@ -135,7 +135,7 @@ def _entropy_balance(
         within = cross_products(columns, tilted) - by_block / totals @ by_block.T
         return descent, np.linalg.solve(within + np.diag(ridge), descent)
 
-    first = totals @ np.log(totals), newton_step()[1]
+    first = float(totals @ np.log(totals)), newton_step()[1]
     slopes, _ = minimise(evaluate, latest, _SOLVED, first=first)
     if (slopes != latest).any():
         evaluate(slopes)
