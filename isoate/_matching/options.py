@@ -139,8 +139,3 @@ def requested_size(boundary: Boundary, n_rows: int, smaller_arm: int) -> int:
             f"it returned {shown(size)}."
         )
     return int(size * (1 + 1e-12))
-
-
-def trim_words(trim: Limits) -> str | None:
-    """Write checked limits as a summary shows them."""
-    return "{:g} to {:g}".format(*trim) if isinstance(trim, tuple) else trim
