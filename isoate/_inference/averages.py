@@ -16,7 +16,7 @@ from scipy.linalg import block_diag
 from isoate._data.sample import Units
 from isoate._inference.covariance import Influence, joint_covariance
 from isoate._inference.estimate_set import EstimateSet, Label
-from isoate._inference.few_units import Borrowed, UnitNoise, borrowed, borrowed_covariances
+from isoate._inference.few_units import Shrinkage, UnitTotals, added_covariances, shrinkage
 from isoate._inference.statistic import Stack
 from isoate._inference.units import Assignment, as_reported, degrees_of_freedom
 from isoate._util.arrays import Floats
@@ -100,12 +100,12 @@ def _for_few_units(
     by_way = [[_by_cohort(influences, slopes, way) for slopes in jacobian] for way in units.ways]
     effects = min(by_way, key=lambda own: sum(each.df for each in own))
     df = np.array([as_reported(each.df, units) for each in effects])
-    return borrowed_covariances(effects).sum(axis=0), df
+    return added_covariances(effects).sum(axis=0), df
 
 
-def _by_cohort(influences: Sequence[Influence], slopes: Floats, way: Units) -> Borrowed:
+def _by_cohort(influences: Sequence[Influence], slopes: Floats, way: Units) -> Shrinkage:
     """Apply the rule for few units to one average, as a sum over its cohorts."""
-    cells: dict[int | None, list[UnitNoise]] = defaultdict(list)
+    cells: dict[int | None, list[UnitTotals]] = defaultdict(list)
     factors: dict[int | None, list[float]] = defaultdict(list)
     start = 0
     for each in influences:
@@ -115,5 +115,5 @@ def _by_cohort(influences: Sequence[Influence], slopes: Floats, way: Units) -> B
             cells[each.cohort] += compress(each.by_unit(way), own != 0)
             factors[each.cohort] += own[own != 0].tolist()
     cohorts = sorted(cells, key=lambda cohort: cohort or 0)
-    sums = [UnitNoise.summed(cells[cohort], factors[cohort]) for cohort in cohorts]
-    return borrowed(sums, way.of_row is not None, is_restored=False)
+    sums = [UnitTotals.summed(cells[cohort], factors[cohort]) for cohort in cohorts]
+    return shrinkage(sums, way.of_row is not None, has_cr2=False)

@@ -189,7 +189,11 @@ def failure_findings(stack: Stack, draws: Draws | None, cov_type: str) -> list[F
 
 
 def chosen_units(units: Units, rng: np.random.Generator) -> tuple[Ints, Floats | None]:
-    """Count how often each unit is drawn. A survey takes one less in each stratum (Rao and Wu)."""
+    """Return how often each unit is drawn, and for a survey the factor on its weight.
+
+    A survey draws n - 1 of a stratum's n units, and multiplies their weights by n / (n - 1), as Rao
+    and Wu's rescaling bootstrap does.
+    """
     if units.strata is None:
         return np.bincount(rng.integers(units.count, size=units.count), minlength=units.count), None
     sizes = np.bincount(units.strata)  # units are numbered stratum by stratum

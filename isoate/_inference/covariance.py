@@ -8,7 +8,7 @@ from scipy import sparse
 
 from isoate._data.sample import Units
 from isoate._data.stand_ins import StandIns
-from isoate._inference.few_units import Borrowed, UnitNoise, borrowed, borrowed_covariances
+from isoate._inference.few_units import Shrinkage, UnitTotals, added_covariances, shrinkage
 from isoate._inference.units import (
     Assignment,
     as_reported,
@@ -30,9 +30,9 @@ from isoate._util.arrays import (
     varying_axes,
 )
 
-_LEAST_TWO_WAY = 0.5  # see `_signed_sum`
+_LEAST_TWO_WAY = 0.5  # the floor of a two-way variance, as a share of V_ab; see `_signed_sum`
 MOST_LEVERAGE = 0.9
-"""A cluster may hold a level or an arm alone, and its residual must then not be blown up."""
+"""The cap on a leverage h. A cluster that holds a whole level has h = 1, and 1 / (1 - h) fails."""
 # The kinds of term, as `Influence.terms` orders them.
 _VALUES = 0
 _CORRECTIONS = 1
@@ -40,18 +40,30 @@ _CORRECTIONS = 1
 
 @dataclass(frozen=True)
 class Influence:
-    """How the ``n_rows`` of one weighting move ``size`` numbers, such as its two means.
+    """The influence values of ``size`` numbers that are estimated from one set of weights.
 
-    On any run of rows, ``terms`` gives the weighted influence values, and the leverage corrections,
-    whose squares restore the noise that fitting took from the residuals. ``weights`` gives each
-    arm's weights, which tell how much of it one cluster holds. ``rows`` are among those of the
-    sampling units. The numbers ``are_means``, the controls' and the treated's in turn, or else each
-    is an effect. What belongs to a ``cohort`` of a panel leaves few units' noise to `averages`.
+    With psi the influence values of n rows, the estimates' error is about sum(psi) / n.
 
-    Each column of ``biases`` is an error that the numbers may share and that no row shows, such as
-    that of extrapolating in one arm. Its outer product joins their covariance.
-
-    ``from_score`` gives the part of the influence values that comes of estimating the score.
+    Attributes
+    ----------
+    terms : callable
+        For a slice of rows, gives psi times the sampling weights, and the leverage corrections c.
+        Both have shape (size, rows). The sum of c^2 is the variance that fitting takes from the
+        residuals, as in HC2. Large samples are read in slices, to save memory.
+    weights : callable
+        Gives the matching weights, with shape (2 arms, n). They set each cluster's leverage.
+    assignment : Assignment
+    size : int
+    rows : ndarray, optional
+        The rows' positions among those of the sampling units. None is all of them.
+    biases : ndarray, shape (size, 2 arms), optional
+        Errors that no row shows, such as that of extrapolating. B B' is added to the covariance.
+    are_means : bool
+        Whether the numbers are pairs of means, the controls' first. Otherwise each is an effect.
+    cohort : int, optional
+        In a panel, the cohort. The rule for few units then applies to averages; see `averages`.
+    from_score : callable, optional
+        Gives the part of psi that is due to estimating the score.
     """
 
     terms: Callable[[slice], tuple[Floats, Floats]]
@@ -103,7 +115,7 @@ class Influence:
 
         return cls(terms, by_arm, assignment, len(values), are_means=False)
 
-    def by_unit(self, way: Units) -> list[UnitNoise]:
+    def by_unit(self, way: Units) -> list[UnitTotals]:
         """Sum the terms of each effect within the units of one way of clustering."""
         rows = np.arange(self.n_rows) if self.rows is None else self.rows
         present = rows
@@ -124,10 +136,10 @@ class Influence:
         totals = by_unit(values, own) / self.n_rows
         squares = by_unit(corrections**2, own) / self.n_rows**2
         effects = zip(totals, squares, by_unit(direct, own) / self.n_rows, strict=True)
-        return [UnitNoise(present, *effect, shares, sizes) for effect in effects]
+        return [UnitTotals(present, *effect, shares, sizes) for effect in effects]
 
     def in_population(self, stand_ins: StandIns) -> "Influence":
-        """Allow for the estimated weights by which the rows stand for a population."""
+        """Add the influence of the estimated weights for missing outcomes, or for a target."""
         scale = len(stand_ins.weights) / self.n_rows  # an estimate moves by the terms' mean
         values, corrections = self.terms(slice(0, self.n_rows))
         values = scale * stand_ins.influence(values)
@@ -165,11 +177,11 @@ def stacked_biases(influences: Sequence[Influence]) -> Floats:
 
 
 def joint_covariance(parts: Sequence[Influence], units: Units) -> tuple[Floats, Floats, Floats]:
-    """Return the covariance of all parts' numbers, the borrowed part of it, and each one's df.
+    """Return the joint covariance, the part of it that is due to few units, and each number's df.
 
-    It is the sum over units of t t', where t totals the influence values over n, plus the sum over
-    rows of c c', where c is the leverage correction over n. A survey has no c. Few units then
-    borrow; see `few_units`.
+    V = (sum_g t_g t_g' + sum_i c_i c_i') / n^2 + V_few, where t_g is the total of the influence
+    values in unit g, and c_i is row i's leverage correction. A survey has no c. For V_few, see
+    `few_units`.
     """
     n_rows = np.repeat([float(part.n_rows) for part in parts], [part.size for part in parts])
     if units.of_row is None:
@@ -185,29 +197,29 @@ def joint_covariance(parts: Sequence[Influence], units: Units) -> tuple[Floats, 
         covariance = _signed_sum([np.vstack(each) for each in totals], ways)
         if units.strata is None:
             covariance += _sum_over_rows(parts, len(units.of_row), kinds=(_CORRECTIONS,))
-    lent, df = _for_few_units(parts, units)
-    return covariance / np.outer(n_rows, n_rows) + lent, lent, df
+    for_few, df = _for_few_units(parts, units)
+    return covariance / np.outer(n_rows, n_rows) + for_few, for_few, df
 
 
 def _for_few_units(parts: Sequence[Influence], units: Units) -> tuple[Floats, Floats]:
-    """Return the covariance that the parts' numbers borrow, and their degrees of freedom."""
+    """Return what the rule for few units adds to the covariance, and the degrees of freedom."""
     df: list[float] = []
-    effects: list[Borrowed] = []
-    places: list[tuple[int, int]] = []  # of the numbers that take each arm's borrowed noise
+    effects: list[Shrinkage] = []
+    places: list[tuple[int, int]] = []  # of the numbers that take each arm's added variance
     for part in parts:
         own_df, way = _df_and_thin_way(part, units)
         if way is None or part.cohort is not None:
             df += [own_df] * part.size
             continue
         for noise in part.by_unit(way):
-            effects.append(borrowed([noise], way.of_row is not None, is_restored=True))
+            effects.append(shrinkage([noise], way.of_row is not None, has_cr2=True))
             places.append((len(df), len(df) + part.are_means))
             df += [as_reported(effects[-1].df, units)] * (2 if part.are_means else 1)
-    lent = np.zeros((len(df), len(df)))
+    for_few = np.zeros((len(df), len(df)))
     if effects:
-        for own, added in zip(np.transpose(places), borrowed_covariances(effects), strict=True):
-            lent[np.ix_(own, own)] += added
-    return lent, np.array(df, dtype=float)
+        for own, added in zip(np.transpose(places), added_covariances(effects), strict=True):
+            for_few[np.ix_(own, own)] += added
+    return for_few, np.array(df, dtype=float)
 
 
 def _df_and_thin_way(part: Influence, units: Units) -> tuple[float, Units | None]:
@@ -242,7 +254,8 @@ def _sum_over_rows(parts: Sequence[Influence], count: int, kinds: Sequence[int])
 
 def unit_covariance(values: Floats, weights: Floats, units: Units) -> Floats:
     """Return the covariance of the sums of some influence values."""
-    if stand_ins := units.stand_ins:
+    stand_ins = units.stand_ins
+    if stand_ins:
         values = stand_ins.influence(values)
         weights = stand_ins.placed(weights)
         units = population_units(units)
@@ -251,7 +264,7 @@ def unit_covariance(values: Floats, weights: Floats, units: Units) -> Floats:
 
 
 def _signed_sum(totals: Sequence[Floats], ways: Sequence[tuple[int, Units]]) -> Floats:
-    """Add up the ways' covariances.
+    """Return V_a for one way of clustering, or V_a + V_b - V_ab for two.
 
     With few clusters, V_a + V_b - V_ab can fall to zero or below by chance. So in no direction may
     it be under half of V_ab, which is about what independent rows would give.
@@ -275,8 +288,9 @@ def unit_totals(values: Floats, weights: Floats | None, units: Units) -> Floats:
 
     In a survey's stratum of n units, totals are centred and multiplied by sqrt(n / (n - 1)). Of g
     clusters, each is multiplied by sqrt((g - 1) / g) / (1 - share), as in a jackknife, where share
-    is its larger share of an arm's ``weights``, if they are given. That is too much for an arm of
-    few clusters, which borrows: its factor is 1 / sqrt(1 - share) (Bell and McCaffrey 2002).
+    is its larger share of an arm's ``weights``, if they are given. With under 10 degrees of
+    freedom in an arm that is too much, and the factor is CR2's 1 / sqrt(1 - share)
+    (Bell and McCaffrey 2002).
     """
     if units.of_row is None:
         return values
@@ -300,7 +314,8 @@ def unit_totals(values: Floats, weights: Floats | None, units: Units) -> Floats:
 
 def covariance_of(influence: Influence, units: Units, contrasts: Floats | None = None) -> Floats:
     """Return the analytic covariance of some numbers or their contrasts, outside a whole fit."""
-    if stand_ins := units.stand_ins:
+    stand_ins = units.stand_ins
+    if stand_ins:
         influence = influence.in_population(stand_ins)
         units = stand_ins.units
     biases = stacked_biases([influence])
@@ -311,5 +326,5 @@ def covariance_of(influence: Influence, units: Units, contrasts: Floats | None =
 
 
 def standard_errors(influence: Influence, units: Units, contrasts: Floats | None = None) -> Floats:
-    """Return their errors, for a band or a check."""
+    """Return the analytic standard errors of the same, for a band or a check."""
     return np.sqrt(np.diag(covariance_of(influence, units, contrasts)).clip(0))

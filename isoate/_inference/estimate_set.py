@@ -114,7 +114,7 @@ class Imputations:
 
 @dataclass(frozen=True)
 class EstimateSet:
-    """``covariance`` is the analytic one, or NaN. A draw that failed is NaN.
+    """Estimates with their analytic ``covariance``, or NaN, and their draws. A failed draw is NaN.
 
     ``influence`` gives a row for each estimate, whose mean is about the estimate's error.
     ``extra_draws`` are each statistic's draws of auxiliary values, such as a curve's points.
@@ -184,8 +184,8 @@ class EstimateSet:
 
     def few_event_counts(self, pair: tuple[int, int]) -> tuple[EventCount, ...]:
         """Read a ``pair`` of means as events among rows, if they are risks and either has few."""
-        sizes = [size for at in pair if (size := self.labels[at].shape.effective_size)]
-        if len(sizes) < len(pair):
+        sizes = [self.labels[at].shape.effective_size or 0.0 for at in pair]
+        if not all(sizes):
             return ()
         low, high = self.labels[pair[0]].shape.two_values
         shares = (self.values[list(pair)] - low) / (high - low)
@@ -194,7 +194,7 @@ class EstimateSet:
         return if_few(count._replace(scale=high - low, offset=low) for count in counts)
 
     def df_of(self, jacobian: Floats) -> Floats:
-        """Give each function of the estimates the fewest degrees of freedom among them."""
+        """Give each function of the estimates the fewest df among the estimates that it uses."""
         uses = jacobian != 0
         uses[~uses.any(axis=1)] = True  # a constant keeps the design's, and so its t or z
         return np.where(uses, self.df, np.inf).min(axis=1)
@@ -211,7 +211,8 @@ class EstimateSet:
         is_exact = np.diag(covariance) < _CANCELLED * uncancelled
         covariance[is_exact] = 0.0
         covariance[:, is_exact] = 0.0
-        if imputations := self.imputations:
+        imputations = self.imputations
+        if imputations:
             imputations = replace(imputations, between=_sandwich(jacobian, imputations.between))
         return replace(
             self,
@@ -231,7 +232,7 @@ class EstimateSet:
         )
 
     def among(self, labels: Sequence[Label]) -> "EstimateSet":
-        """Put the estimates in their places among more labels. Those of no rows get NaN."""
+        """Insert NaN for each of some ``labels`` that has no rows, such as a failed subgroup's."""
         is_own = np.array([label.nobs != 0 for label in labels])
         if is_own.all():
             return self
@@ -248,11 +249,11 @@ class EstimateSet:
         factors = sparse_if_quicker(matrix)
 
         def function(values: Floats) -> Floats:
-            spoilt = np.isnan(values) @ abs(factors).T > 0
+            is_missing = np.isnan(values) @ abs(factors).T > 0
             sums = np.nan_to_num(values) @ factors.T + levels
             # Such as the risk of an arm with no events, once its level is added back.
             sums[np.abs(sums) < _CANCELLED * np.abs(levels)] = 0.0
-            return np.where(spoilt, np.nan, sums)
+            return np.where(is_missing, np.nan, sums)
 
         return self.mapped(labels, function, matrix)
 
@@ -266,9 +267,9 @@ def normal_draws(covariance: Floats, count: int, rng: np.random.Generator) -> Fl
 
 def _sandwich(jacobian: Floats, covariance: Floats) -> Floats:
     """Return J V J', which is NaN only for the functions of an estimate whose variance is."""
-    is_spoilt = jacobian[:, np.isnan(np.diag(covariance))].any(axis=1)
+    is_missing = jacobian[:, np.isnan(np.diag(covariance))].any(axis=1)
     slopes = sparse_if_quicker(jacobian)
     result = slopes @ np.nan_to_num(covariance) @ slopes.T
-    result[is_spoilt] = np.nan
-    result[:, is_spoilt] = np.nan
+    result[is_missing] = np.nan
+    result[:, is_missing] = np.nan
     return result

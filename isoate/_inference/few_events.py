@@ -30,7 +30,7 @@ class EventCount(NamedTuple):
 
     @classmethod
     def of_share(cls, share: float, variance: float, size: float) -> "EventCount":
-        """Move Kish's ``size`` to the precision that the variance shows."""
+        """Divide Kish's ``size`` by the design effect, variance / (p (1 - p) / size)."""
         share = float(np.clip(share, 0, 1))
         if 0 < share < 1 and variance > 0:
             events = min(share, 1 - share) * size
@@ -59,10 +59,9 @@ class EventCount(NamedTuple):
 
 
 def design_effect(seen: float, events: float) -> float:
-    """Return the factor on an arm's variance, from the one that is ``seen`` among some events.
+    """Shrink the design effect that is ``seen`` among some events towards 1, if it is below 1.
 
-    One above 1 is believed. One below 1 is often chance, as when a few events fall on light rows,
-    so it is averaged with 1.
+    A value below 1 is often chance, as when a few events fall on rows with small weights.
     """
     return max(seen, (events * seen + _PRIOR_EVENTS) / (events + _PRIOR_EVENTS))
 
@@ -99,8 +98,8 @@ def added_variance(counts: Sequence[EventCount]) -> float:
 def score_statistic(counts: Sequence[EventCount], link: str, null: float) -> float:
     """Return the score test's z for one arm's figure, or for the second's against the first's.
 
-    z^2 = sum of n (p - q)^2 / (q (1 - q)), where p is an arm's share, and q its likeliest share
-    if the ``null`` holds. For one arm, inverting it gives Wilson's interval.
+    z^2 = sum of n (p - q)^2 / (q (1 - q)), where p is an arm's share, and q its maximum likelihood
+    estimate under the ``null``. For one arm, inverting it gives Wilson's interval.
     """
     if link == "odds ratio":
         shares = _shares_at_odds_ratio(counts, null)
@@ -142,7 +141,7 @@ def _shares_at_odds_ratio(counts: Sequence[EventCount], ratio: float) -> list[fl
 def _shares_on_line(
     counts: Sequence[EventCount], weights: Sequence[float], total: float
 ) -> list[float]:
-    """Return the likeliest shares whose figures have a weighted sum of ``total``.
+    """Return the maximum likelihood shares whose figures have a weighted sum of ``total``.
 
     By Lagrange's rule, each arm has p - q = t q (1 - q), where t is one multiplier times the arm's
     weight * scale / size. The sum falls as the multiplier rises.

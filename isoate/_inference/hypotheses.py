@@ -56,7 +56,7 @@ def read_hypotheses(estimates: EstimateSet, r_matrix: Any) -> tuple[Floats, Floa
 
 
 def _with_places(text: str, names: Sequence[str]) -> str:
-    """Put each estimate's place for its name: the longest that fits, or one quoted as Q('name')."""
+    """Replace each estimate's name by b0, b1...: the longest that fits, or a quoted Q('name')."""
     any_name = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
     term = re.compile(
         rf"Q\((['\"])(?P<quoted>{any_name})\1\)|(?P<name>{any_name})(?![\w.])|(?P<number>{_NUMBER})"
@@ -131,13 +131,13 @@ def equalities(
         among = [at for at in among if labels[at].family == main] or among
     first: dict[tuple[str, str], int] = {}
     unit = np.eye(len(estimates.labels))
-    rows = [
-        unit[at] - unit[leader]
-        for at in among
-        if (family := estimates.labels[at].family) is not None
-        and not np.isnan(estimates.values[at])
-        and (leader := first.setdefault((family, labels[at].split), at)) != at
-    ]
+    rows = []
+    for at in among:  # each estimate less the first of its family
+        family = labels[at].family
+        if family is not None and not np.isnan(estimates.values[at]):
+            reference = first.setdefault((family, labels[at].split), at)
+            if reference != at:
+                rows.append(unit[at] - unit[reference])
     if not rows:
         found = (
             labels[at].name + (" (NaN)" if np.isnan(estimates.values[at]) else "") for at in among

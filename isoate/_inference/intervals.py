@@ -26,7 +26,7 @@ def critical_values(alpha: float | Floats, df: Floats) -> Floats:
 def statistics(estimates: EstimateSet) -> Floats:
     """Test each estimate against 0, and each ratio against 1.
 
-    One with no analytic error was fitted exactly. It has no test, which would weigh rounding.
+    One whose analytic error is zero was fitted exactly, and has no test.
     """
     errors = np.where(estimates.std_errors("analytic") == 0, np.nan, estimates.std_errors())
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -52,7 +52,7 @@ def has_own_test(estimates: EstimateSet, at: int) -> bool:
 def own_test(estimates: EstimateSet, at: int) -> Callable[[float], float]:
     """Return an estimate's z, or t, as a function of the null. Its error is that under the null.
 
-    As events grow in number, the score test's z passes into the usual one.
+    With few events it is s z_score + (1 - s) z_Wald, where s is their `sparseness`.
     """
     label = estimates.labels[at]
     if label.shape.quotient:
@@ -79,7 +79,7 @@ def own_test(estimates: EstimateSet, at: int) -> Callable[[float], float]:
 
 
 def _inverted(estimates: EstimateSet, at: int, alpha: float) -> Floats:
-    """Return the nulls at which the test of few events begins to reject."""
+    """Invert the score test: return the two nulls at which |z| equals its critical value."""
     label = estimates.labels[at]
     if label.shape.is_melded:
         return melded.limits(label.shape.counts, _link(label), alpha, estimates.df[at])
@@ -134,7 +134,8 @@ def wald_limits(estimates: EstimateSet, alpha: float) -> Floats:
     for at, label in enumerate(estimates.labels):
         if label.shape.is_skewed and center[at] > 0:
             limits[:, at] = center[at] * np.exp(signs[:, 0] * reach[at] / center[at])
-        if pieces := anderson_rubin_pieces(estimates, at, alpha):
+        pieces = anderson_rubin_pieces(estimates, at, alpha)
+        if pieces:
             limits[:, at] = pieces[0][0], pieces[-1][1]
     return _for_events(estimates, limits, alpha)
 
@@ -197,12 +198,12 @@ def simultaneous_limits(estimates: EstimateSet, alpha: float) -> Floats:
 
 
 def romano_wolf(estimates: EstimateSet) -> Floats:
-    """Step down from the smallest p-value, against the largest of the remaining draws."""
+    """Return Romano and Wolf's step-down p-values, from the draws' largest |z| at each step."""
     draws = _studentised(estimates, "method='romano-wolf'")
     plain = p_values(estimates)
     order = plain.argsort()
     largest = np.maximum.accumulate(draws[:, order[::-1]], axis=1)[:, ::-1]
-    # Through the p-values, so that few degrees of freedom count here too.
+    # Convert each t to the z with the same p-value, so that few degrees of freedom count here too.
     observed = -special.ndtri(plain[order] / 2)
     stepwise = (1 + (largest >= observed).sum(axis=0)) / (1 + len(draws))
     # The draws cannot resolve a p-value under one in their number; Holm's bound can.

@@ -223,7 +223,8 @@ class FitMetadata:
 
     def table(self, name: str) -> pd.DataFrame:
         """Return a copy of a table that the user has asked for."""
-        if (found := self.statistics.table(name)) is None:
+        found = self.statistics.table(name)
+        if found is None:
             raise OptionError(f"These results were saved without their {name}. Fit again.")
         return found.copy()
 

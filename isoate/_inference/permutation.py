@@ -1,4 +1,4 @@
-"""Deal the treatment again, refit, and invert the test of a constant effect (Fisher 1935)."""
+"""Permute the treatment, refit, and invert the test of a constant effect (Fisher 1935)."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
@@ -20,8 +20,8 @@ _TIED = 1 - 1e-9  # a mirror image of the assignment gives its statistic but for
 _REACHES = 2.0 ** np.arange(-6, 24, 0.25)  # in standard errors; beyond the last, there is no limit
 _HALVINGS = 30
 # The treatment's mean square within clusters, over that within strata, is 1 if rows are assigned.
-# If clusters are, it is about four times the share of strays.
-_WHOLE = 0.2  # 5% of strays
+# If clusters are, it is about four times the share of rows that differ from their cluster.
+_WHOLE = 0.2  # 5% of such rows
 _MIXED = 0.5
 
 
@@ -40,7 +40,7 @@ class Experiment:
     words: str
 
     def every_assignment(self, most: int) -> list[Ints] | None:
-        """List the ways to deal the treatments within strata; None if there are over ``most``."""
+        """List the permutations within strata; None if there are over ``most``."""
         members = list(pd.Series(self.strata).groupby(self.strata).indices.values())
         by_stratum = []
         count = 1
@@ -55,7 +55,7 @@ class Experiment:
         back = np.concatenate(members).argsort()
         return [np.concatenate(each)[back] for each in product(*by_stratum)]
 
-    def dealt(self, rng: np.random.Generator) -> Ints:
+    def permuted(self, rng: np.random.Generator) -> Ints:
         """Shuffle the treatments within strata."""
         found = np.empty_like(self.treatments)
         shuffled = np.lexsort((rng.random(len(found)), self.strata))
@@ -129,7 +129,7 @@ class _Refitter:
         if draw and self.others is not None:
             treatments = self.others[draw - 1]
         elif draw:
-            treatments = self.experiment.dealt(stream(self.seed, DRAWS, draw))
+            treatments = self.experiment.permuted(stream(self.seed, DRAWS, draw))
         try:
             with silenced():
                 return self.experiment.refit(treatments)
@@ -164,7 +164,7 @@ def assigned_units(
 ) -> tuple[Ints, Ints, list[Ints]]:
     """Return each row's assigned unit, each unit's treatment, and the strata to permute within.
 
-    Clusters were assigned if their rows agree, but for a few strays. Rows were assigned, within
+    Clusters were assigned if their rows agree, with few exceptions. Rows were assigned, within
     clusters, if they differ there about as they do anywhere. Nothing else can be told.
     """
     rows = np.arange(len(treatments))
@@ -224,9 +224,9 @@ def strata_of_units(unit_of_row: Ints, strata: list[Ints]) -> Ints:
     return _cells_of([np.zeros_like(unit_of_row), *strata])[first]
 
 
-def stray_words(treatments: Ints, dealt: Ints, noun: str) -> str:
-    """Say how the test counts those whose treatment is not the one that their cluster was dealt."""
-    count = np.count_nonzero(treatments != dealt)
+def stray_words(treatments: Ints, assigned: Ints, noun: str) -> str:
+    """Say how the test counts those whose treatment is not the one assigned to their cluster."""
+    count = np.count_nonzero(treatments != assigned)
     text = (
         f" Each {noun} counts as its cluster was assigned, though {count:,} had another treatment."
     )

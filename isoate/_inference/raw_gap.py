@@ -1,4 +1,4 @@
-"""Set the raw gap between the arms beside an effect whose inference is done."""
+"""The raw gap between the arms' means, jointly with an effect that is already estimated."""
 
 from dataclasses import replace
 from functools import partial

@@ -13,7 +13,7 @@ from isoate._util.findings import Finding, listed, shown
 from isoate.exceptions import DataError, OptionError, SmallSampleWarning
 
 _WORDS = {"RR": "Risk ratio", "OR": "Odds ratio", "Ratio": ""}
-_MUCH_WIDER = 1.2  # an estimate's own limit, against the normal one, which then covers under 0.9
+_MUCH_WIDER = 1.2  # where the score interval is this much wider, the normal one covers under 0.9
 
 
 def named_numbers(value: object, name: str) -> pd.Series:
@@ -69,6 +69,7 @@ def transformed(
             return np.full(len(center), np.nan)
         return np.where(np.isfinite(found), found, np.nan)
 
+    # The Jacobian, by central differences.
     errors = np.nan_to_num(estimates.std_errors())
     steps = np.diag(
         np.maximum(1e-4 * errors, 1e-7 * np.nan_to_num(np.abs(estimates.values))) + 1e-300
@@ -87,7 +88,8 @@ def transformed(
     is_narrow = ~(reach <= _MUCH_WIDER * usual).all(axis=0)
     is_narrow &= [label.shape.is_sparse or bool(label.shape.quotient) for label in estimates.labels]
     doubts = []
-    if sparse := [estimates.names[at] for at in np.flatnonzero(jacobian.any(axis=0) & is_narrow)]:
+    sparse = [estimates.names[at] for at in np.flatnonzero(jacobian.any(axis=0) & is_narrow)]
+    if sparse:
         cause = (
             f"{listed(sparse, quote=False)} rests on few events or a weak instrument, so "
             "the interval and the p-value of a function of it can be far too small."

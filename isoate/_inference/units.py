@@ -1,4 +1,4 @@
-"""Which rows were assigned together, and the degrees of freedom that their weights leave."""
+"""The sampling units of a variance, and its degrees of freedom by Satterthwaite's rule."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -11,7 +11,7 @@ from isoate._data.stand_ins import StandIns
 from isoate._util.arrays import Flags, Floats, Ints, ratio
 
 LEAST_DF = 10.0
-"""An arm with fewer degrees of freedom borrows the rest. At 10, t is within 14% of the normal."""
+"""With fewer df, an arm's variance is shrunk; see `few_units`. At 10, t is within 14% of z."""
 NORMAL_DF = 100
 """Independent rows with more degrees of freedom get the normal interval, as in ``teffects``."""
 # Small strata with a smaller share of the rows hardly move the variance, however they count.
@@ -50,8 +50,9 @@ def sampling_units(sample: Sample) -> Units:
 
 
 def population_units(units: Units) -> Units:
-    """Return those of the population that some rows stand for; by default, their own."""
-    if (stand_ins := units.stand_ins) is None:
+    """Return the sampling units with the rows that lack an outcome, or a target's rows."""
+    stand_ins = units.stand_ins
+    if stand_ins is None:
         return units
     assignment = Assignment(stand_ins.treated, stand_ins.exact, None, stand_ins.places)
     return with_small_strata_joined(stand_ins.units, [(None, assignment)])
@@ -67,7 +68,8 @@ def with_small_strata_joined(
 ) -> Units:
     """Make one unit of each pair, or other stratum that has a single unit in an arm.
 
-    Such a stratum's noise shows only between strata (de Chaisemartin and Ramirez-Cuellar 2024).
+    Such a stratum has no variance within an arm, so the variance is taken between strata
+    (de Chaisemartin and Ramirez-Cuellar 2024).
     Each assignment comes with its rows among those of the units; None is all of them.
     """
     if units.strata is not None or units.crossed:
@@ -98,13 +100,13 @@ def strata_of_whole_units(strata: Ints, unit_of_row: Ints) -> Ints:
 
 
 def components(starts: Ints, ends: Ints, count: int) -> Ints:
-    """Number the sets of points that some links join."""
+    """Number the connected components of the graph with edges from ``starts`` to ``ends``."""
     graph = sparse.coo_array((np.ones(len(starts)), (starts, ends)), (count, count))
     return sparse.csgraph.connected_components(graph, directed=False)[1].astype(np.intp)
 
 
 def _links(unit_of_row: Ints, assignment: Assignment) -> Ints:
-    """Pair each row's unit with another of its stratum, in the strata that should be joined."""
+    """Return edges from each unit to one unit of its stratum, in the strata that are joined."""
     treated, exact, _, in_sample = assignment
     assert exact is not None
     none = np.empty((2, 0), dtype=np.intp)
@@ -114,7 +116,7 @@ def _links(unit_of_row: Ints, assignment: Assignment) -> Ints:
     sizes = np.bincount(cells, minlength=2 * exact.max() + 2).reshape(-1, 2)
     is_small = sizes.min(axis=1) == 1
     in_small = is_small[exact]
-    # A few strata of many units would leave next to no degrees of freedom, and borrow instead.
+    # Joining a few large strata would leave next to no degrees of freedom; `few_units` serves them.
     is_rare = in_small[in_sample].mean() < _LEAST_SHARE_TO_JOIN
     if is_rare or is_small.sum() ** 2 < sizes[is_small].sum():
         return none
@@ -141,11 +143,11 @@ def larger_arm(shares: Floats) -> Flags:
     return shares[1] >= shares[0] * (1 - 1e-9)  # a pair holds the same, but for rounding
 
 
-def own_df(shares: Floats, variances: Floats) -> tuple[Floats, Floats]:
+def satterthwaite(shares: Floats, variances: Floats) -> tuple[Floats, Floats]:
     """Return each arm's variance and its degrees of freedom, given those of its units.
 
-    They are Satterthwaite's (sum of v)^2 / (sum of v^2), less what the arm's mean takes. Of n equal
-    units, that is n - 1. Only then is it Bell and McCaffrey's (2002) figure.
+    With v the units' variances and h their shares of the arm, d = sum(v) sum(v (1 - h)) / sum(v^2).
+    For n equal units that is n - 1, and only then is it Bell and McCaffrey's (2002) figure.
     """
     is_treated = larger_arm(shares)
     arms = np.array([~is_treated, is_treated]) * variances
@@ -155,7 +157,7 @@ def own_df(shares: Floats, variances: Floats) -> tuple[Floats, Floats]:
 
 
 def welch_df(variances: Floats, df: Floats, shares: Floats) -> float:
-    """Join the two arms' degrees of freedom, which cannot exceed those of all the units."""
+    """Return Welch's (V_0 + V_1)^2 / (V_0^2 / d_0 + V_1^2 / d_1), at most the pooled df."""
     inverse = ratio(variances**2, df).sum()
     joined = variances.sum() ** 2 / inverse if inverse else np.inf
     return round(float(max(min(joined, pooled_df(shares)), 1.0)), 9)
@@ -168,14 +170,14 @@ def pooled_df(shares: Floats) -> float:
 
 
 def df_of_shares(shares: Floats) -> tuple[float, bool]:
-    """Return the degrees of freedom if all units are equally noisy, and whether an arm has few."""
-    variances, df = own_df(shares, shares.max(axis=0) ** 2)
+    """Return the df if all units have one variance, and whether an arm has under 10."""
+    variances, df = satterthwaite(shares, shares.max(axis=0) ** 2)
     is_thin = bool((df[variances > 0] < LEAST_DF).any())
     return welch_df(variances, df.clip(LEAST_DF), shares), is_thin
 
 
 def df_of_rows(weights: Floats) -> tuple[float, bool]:
-    """Do the same for independent rows, which need no sums by unit if they are many."""
+    """Return `df_of_shares` for independent rows, with a shortcut where they are many."""
     squares = weights * weights
     counts = ratio(squares.sum(axis=1) ** 2, np.einsum("ij,ij->i", squares, squares))
     if counts.min() > 2 * NORMAL_DF:
@@ -184,7 +186,7 @@ def df_of_rows(weights: Floats) -> tuple[float, bool]:
 
 
 def degrees_of_freedom(weights: Floats, units: Units) -> float:
-    """Return those of an effect, from each arm's weights alone.
+    """Return an effect's degrees of freedom, from each arm's weights alone.
 
     A survey has its units less its strata. A stratum with no row of a subpopulation adds nothing
     to its variance, and does not count.
@@ -198,7 +200,7 @@ def degrees_of_freedom(weights: Floats, units: Units) -> float:
 
 
 def as_reported(df: float, units: Units) -> float:
-    """Turn to the normal where independent rows are many."""
+    """Return infinite df, which give the normal interval, for many independent rows."""
     return np.inf if units.of_row is None and df > NORMAL_DF else df
 
 

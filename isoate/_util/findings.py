@@ -123,9 +123,10 @@ def as_warnings(findings: Iterable[Finding]) -> list[IsoateWarning]:
     found = []
     for each in findings:
         if each.kind:
-            found.append(warning := each.kind(each.text))
+            warning = each.kind(each.text)
             warning.cause = each.cause
             warning.remedy = each.remedy
+            found.append(warning)
     return found
 
 

@@ -129,7 +129,8 @@ def _with_counts_of_few_events(estimates: EstimateSet, starts: Sequence[int]) ->
     for start in starts:
         if labels[start].kind != "effect" or start + 2 >= len(labels):
             continue
-        if counts := estimates.few_event_counts((start + 1, start + 2)):
+        counts = estimates.few_event_counts((start + 1, start + 2))
+        if counts:
             for at, own in enumerate([counts, counts[:1], counts[1:]], start):
                 labels[at] = labels[at].shaped(counts=own)
     return replace(estimates, labels=tuple(labels))

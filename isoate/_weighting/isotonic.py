@@ -170,7 +170,7 @@ class IsotonicWeighting(Weighting):
 
 
 class JoinedBlocks(Weighting):
-    """The ``paper``'s match with its thin blocks joined, from which the default goes on."""
+    """The ``paper``'s match with its thin blocks joined, from which the calibration starts."""
 
     def __init__(self, paper: IsotonicWeighting) -> None:
         sample = paper.sample
@@ -237,7 +237,7 @@ class PaperDraw:
 
 
 def _for_small_strata(options: MatchOptions) -> MatchOptions:
-    """Let no chance score choose the population. A stratum with one arm still leaves it."""
+    """Refuse to trim by a score that is mostly noise. A stratum with one arm is still left out."""
     if options.trim is not None:
         raise OptionError(
             "trim goes by the score, which within such small exact strata is mostly chance. Choose "

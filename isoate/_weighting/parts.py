@@ -117,10 +117,10 @@ def without_regression(weighting: Weighting) -> Weighting:
     """Say that some estimates use the weights alone, where others have a regression."""
     if not (weighting.is_adjusted or weighting.uncorrected):
         return weighting
-    twin = copy.copy(weighting)
+    noted = copy.copy(weighting)
     text = "These estimates use the matching weights, so they have no regression adjustment."
-    twin.metadata = weighting.metadata.with_settings(adjustment="none").noting(Finding(text))
-    return twin
+    noted.metadata = weighting.metadata.with_settings(adjustment="none").noting(Finding(text))
+    return noted
 
 
 def part_curves(parts: Sequence[Part], estimates: EstimateSet) -> list[pd.DataFrame]:

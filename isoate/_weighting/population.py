@@ -1,8 +1,9 @@
-"""Choose a question's sample, and let it stand for the rows that lack an outcome, or for a target.
+"""Choose a question's sample, and weight it for missing outcomes, or to a target population.
 
-Leaving out the rows with no outcome would change the population. So within each arm, their weight
-goes to like rows that have one. That is right if the outcome is missing at random, given the
-covariates and the arm. A target's weight goes to the whole study in the same way.
+Leaving out the rows with no outcome would change the population. So within each arm, raking moves
+their weight to similar rows that have one; `stand_ins` has the equations. That is right
+if the outcome is missing at random, given the covariates and the arm. A target's weight moves to
+the whole study in the same way.
 """
 
 from collections.abc import Sequence
@@ -54,7 +55,7 @@ def population_sample(
     takeup: Expression | None,
     dropped: Sequence[Finding],
 ) -> Sample:
-    """Code those of some rows that have the ``needed`` values, weighted to stand for them all.
+    """Code those of some rows that have the ``needed`` values, weighted to represent them all.
 
     Where the arms are those of an instrument, the ``takeup`` also predicts a missing outcome. An
     error about the arms gives the reasons why rows were ``dropped``.
@@ -76,7 +77,8 @@ def population_sample(
             population.without_outcomes(has_takeup, groups, [takeup.name])
             groups[has_takeup] += 2 * pd.factorize(takeup.on(numbers[has_takeup]).values)[0]
         population.without_outcomes(~np.any(list(gaps.values()), axis=0), groups, list(gaps))
-        if not len(kept := numbers[population.is_in_sample]):
+        kept = numbers[population.is_in_sample]
+        if not len(kept):
             raise OverlapError(f"No exact stratum has {listed(gaps)} in both arms.")
         sample = build_sample(inputs, kept, dropped)
     if inputs.target:
@@ -89,7 +91,8 @@ def gaps_among(columns: Sequence[Column], positions: Ints | None) -> dict[str, F
     """Mark the missing values of those columns that have any among some rows."""
     gaps: dict[str, Flags] = {}
     for column in columns:  # two arrays may carry the same name
-        if (own := column.missing if positions is None else column.missing[positions]).any():
+        own = column.missing if positions is None else column.missing[positions]
+        if own.any():
             gaps[column.name] = own | gaps.get(column.name, False)
     return gaps
 
@@ -210,7 +213,7 @@ class Population:
     def _without_lost_strata(self, strata: Ints, places: Ints, is_seen: Flags) -> Flags:
         """Move the weight of the strata that have left the sample to like ones, and mark them.
 
-        An exact match keeps a stratum's total. So its rows gain alike, by each arm's mean columns.
+        An exact match keeps a stratum's total. So its rows share a factor, set by its arms' means.
         """
         is_lost = ~np.isin(strata, strata[self.is_in_sample])
         columns, ridges = _columns(self.everyone, places)
@@ -281,9 +284,9 @@ def usable_rows(strata: Ints | None, treated: Flags, is_seen: Flags) -> tuple[Fl
 
 
 def _score_of_giving(coded: Sample, rows: Ints, gives: Flags) -> SearchedScore:
-    """Fit a logit of who gives, with the terms that a search finds, as for the treatment.
+    """Fit a logit of which rows must be represented, with searched terms, as for the treatment.
 
-    It takes no weights, since it only chooses columns, and heavy rows would pass for many.
+    It is unweighted, since it only chooses columns, and large weights would overstate the evidence.
     """
     strata = {each.code for each in coded.exact.variables} if coded.exact else set()
     variables = take_rows([each for each in coded.variables if each.code not in strata], rows)
@@ -301,7 +304,7 @@ def _score_of_giving(coded: Sample, rows: Ints, gives: Flags) -> SearchedScore:
 def _columns(coded: Sample, rows: Ints) -> tuple[Floats, Floats]:
     """Return the columns to balance, each with its ridge.
 
-    Beside the user's columns, each number has a bend at its median. A dependence that
+    Beside the user's columns, each number has a knot at its median. A dependence that
     is too weak for the search to find would otherwise leave a bias.
     """
     designs = filter(None, (coded.design, coded.adjusters))

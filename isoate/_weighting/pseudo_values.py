@@ -1,4 +1,4 @@
-"""Statistics that are no means, such as risks and quantiles, by way of their pseudo-values.
+"""Statistics other than means, such as risks and quantiles, by way of their pseudo-values.
 
 A row's pseudo-value is its arm's statistic plus the row's influence on it. Under the matching
 weights their mean is the statistic, and to first order it moves as the statistic does. So the code
@@ -26,12 +26,20 @@ from isoate._weighting.weighting import Weighting, moved_within
 
 @dataclass(frozen=True)
 class ArmStatistic:
-    """A statistic's ``values`` in the control arm and the treated, and each row's ``influence``.
+    """One statistic in each arm.
 
-    That is n times the derivative of its own arm's value by its weight. The values lie within the
-    ``bounds``. A statistic that rests on few events has their ``counts``, and a risk has
-    ``all_counts`` in any case. The weights are checked for bias in those that are ``checked``,
-    which a warning calls by their ``name``.
+    Attributes
+    ----------
+    name : str
+        What a warning calls it.
+    values : ndarray, shape (2,)
+        The controls' and the treated's, which lie within the ``bounds``.
+    influence : ndarray, shape (n,)
+        n times the derivative of the row's own arm's value by the row's weight.
+    counts, all_counts
+        Each arm's events, if they are few; and for a risk, however many they are.
+    checked : bool
+        Whether to check the weights for bias in it.
     """
 
     name: str
@@ -57,7 +65,7 @@ def centred_in_arms(weighting: Weighting, values: Floats) -> Floats:
 
 
 def variances_under_known_weights(weighting: Weighting, influence: Floats) -> Floats:
-    """Return each arm's variance if the weights were given, which is quick and a little high."""
+    """Return each arm's variance with the weights taken as known. It is a little high."""
     weights = weighting.data.arms() * weighting.arrays.weights()
     units = weighting.sample.units
     covariance = unit_covariance(weights * centred_in_arms(weighting, influence), weights, units)

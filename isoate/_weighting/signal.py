@@ -1,4 +1,4 @@
-"""Each row's signal, whose mean given any covariates is the effect there.
+"""The doubly robust signal: a pseudo-outcome whose mean, given covariates x, is the effect at x.
 
 Following Semenova and Chernozhukov (2021), it is T * effect + the row's influence on the effect,
 where T is its weight in the target population. Weights alone balance no slope, so it always comes

@@ -76,12 +76,12 @@ class Study:
         return self.inputs.covariates
 
     def weighting(self, needed: Sequence[Column] = (), progress: bool | None = None) -> Weighting:
-        """Weight the rows that have some ``needed`` values, so that they stand for the others."""
+        """Weight the rows that have the ``needed`` values, so that they represent all the rows."""
         _, dropped = checked_rows(self.inputs, stood_for=needed)
         return self._weighting(self.inputs, rows_in_use(self.inputs)[0], needed, dropped, progress)
 
     def complete_cases(self, outcome: Expression) -> "Study":
-        """Return the study in which the rows that have an outcome stand only for themselves."""
+        """Return the complete-case study, which gives no weights for a missing outcome."""
         inputs = replace(self.inputs, required=list(outcome.columns.values()))
         return Study(inputs, self.method, self.data)
 
@@ -152,7 +152,8 @@ def _refuse_continuous(column: Column) -> None:
     values = column.values
     if column.is_labels or column.is_dates or values.dtype.kind != "f" or not (values % 1).any():
         return
-    if (count := len(np.unique(values))) > _MOST_FRACTIONS:
+    count = len(np.unique(values))
+    if count > _MOST_FRACTIONS:
         raise DataError(
             f"by needs a category; {column.name!r} is continuous, with {count:,} values. Cut it "
             f"into a few bands, as in by=pd.qcut(data[{column.name!r}], 4), or call "

@@ -77,7 +77,8 @@ def above_target(inputs: Inputs, rows: Ints) -> tuple[Sample, list[Finding]]:
 
 def target_subgroups(inputs: Inputs, by: Sequence[Column]) -> dict[str, Target]:
     """Split a study's target by the columns of ``by``. With no target, there are none."""
-    if (target := inputs.target) is None:
+    target = inputs.target
+    if target is None:
         return {}
     _table_with(target, [each.name for each in by], inputs.table.names)
     columns = [target.scope.read(each.name) for each in by]
@@ -117,7 +118,8 @@ def units_with_target(inputs: Inputs, numbers: Ints) -> Units:
 
 def _table_with(target: Target, keys: Sequence[str], in_study: Sequence[str]) -> pd.DataFrame:
     source = target.scope.source
-    if lacking := [key for key in keys if key not in source.names or key not in in_study]:
+    lacking = [key for key in keys if key not in source.names or key not in in_study]
+    if lacking:
         raise DataError(
             "The target, like the data, must have every covariate and every column of a subgroup; "
             f"it lacks {listed(lacking)}."
@@ -162,19 +164,22 @@ def _refuse_other_levels(both: Sample) -> None:
     for variable in (each for each in both.variables if each.levels):
         levels = np.array(variable.levels, dtype=object)
         own, theirs = (set(variable.values[both.treated == arm].astype(int)) for arm in (1, 0))
-        if extra := sorted(theirs - own):
+        extra = sorted(theirs - own)
+        if extra:
             raise DataError(
                 f"The target has {listed(levels[extra])} of {variable.name!r}, which the study "
                 "lacks, so nobody can stand for those rows. Spell the levels alike, or drop them."
             )
-        if lacking := sorted(own - theirs):
+        lacking = sorted(own - theirs)
+        if lacking:
             raise DataError(
                 f"The target lacks {listed(levels[lacking])} of {variable.name!r}. If that is "
                 "meant, leave those rows out of the study with subset=."
             )
     if both.exact:
         strata = both.exact.of_row
-        if count := np.count_nonzero(~np.isin(strata, strata[both.treated])):
+        count = np.count_nonzero(~np.isin(strata, strata[both.treated]))
+        if count:
             raise OverlapError(
                 f"{counted(count)} of the target are in exact strata that the study lacks."
             )

@@ -88,6 +88,7 @@ class Weighting:
     uncorrected: "Weighting | None" = None
     """The method's own weights, where these are tilted from them."""
     balances_columns = False
+    """Whether a regression adjusts for the covariates, so that imbalance needs no check."""
     remedies: Mapping[str, str] = {}
     """Replacements for the remedies that this method cannot follow."""
 
@@ -179,11 +180,11 @@ class Weighting:
         return Statistic(values, self.sample.rows, self.sample.units, influence, refit, self.key)
 
     def noting(self: _Self, dropped: Sequence[Finding]) -> _Self:
-        """Return the same weights, with one question's reasons for the rows that they lack."""
-        twin = copy.copy(self)
-        twin.metadata = replace(self.metadata, notes=(*dropped, *self.metadata.notes))
-        twin.uncorrected = self.uncorrected and self.uncorrected.noting(dropped)
-        return twin
+        """Return a copy with one question's notes, such as those on the rows that it dropped."""
+        noted = copy.copy(self)
+        noted.metadata = replace(self.metadata, notes=(*dropped, *self.metadata.notes))
+        noted.uncorrected = self.uncorrected and self.uncorrected.noting(dropped)
+        return noted
 
     def before_calibration(self) -> "Weighting":
         """Return the weights that a calibration starts from."""
@@ -210,7 +211,7 @@ def tilted_draw(tilt: Tilt, draw: Any) -> Floats:
 
 
 def moved_within(values: Floats, moves: Floats, low: float, high: float) -> Floats:
-    """Move a draw's values, unless they start at a bound or would pass one.
+    """Return values + moves, but leave a value that starts at a bound or would pass one.
 
     An arm that is drawn with no event keeps its risk of zero.
     """
