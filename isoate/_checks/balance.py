@@ -102,7 +102,8 @@ def beside_target(arrays: FitArrays) -> tuple[Sample, Flags, Floats, Floats, Flo
     """
     sample = arrays.sample
     by_row = sample.treated, sample.given_weights, arrays.weights()
-    if (both := sample.with_target) is None:
+    both = sample.with_target
+    if both is None:
         return sample, *by_row, arrays.target()
     treated, before, after = (np.pad(each, (0, both.n_rows - sample.n_rows)) for each in by_row)
     return both, treated, before, after, both.row_weights * ~both.treated
@@ -173,11 +174,8 @@ def with_all_levels(
         names = [name for name, _ in items]
         starts = (f"{variable.name}[", f"{variable.code}[")
         at = next((at for at, name in enumerate(names) if name.startswith(starts)), len(names))
-        factor = (
-            variable.code
-            if names[at : at + 1] and names[at].startswith(starts[1])
-            else variable.name
-        )
+        by_code = at < len(names) and names[at].startswith(starts[1])
+        factor = variable.code if by_code else variable.name
         level_names = (f"{factor}[T.{level}]" for level in variable.levels)
         known = set(names)
         levels = zip(level_names, of_levels(variable), strict=True)
@@ -199,12 +197,8 @@ def extra_columns(
     if isinstance(terms, list | tuple) and all(isinstance(term, str) for term in terms):
         terms = " + ".join(terms)
     if not isinstance(terms, str):
-        _check_rows(
-            "terms",
-            common_index({"terms": terms}),
-            isinstance(terms, pd.Series | pd.DataFrame),
-            given,
-        )
+        is_labelled = isinstance(terms, pd.Series | pd.DataFrame)
+        _check_rows("terms", common_index({"terms": terms}), is_labelled, given)
         covariates = array_covariates("terms", terms, prefix="z")
     elif data is None and sample.source is None:
         rows = None
@@ -223,7 +217,8 @@ def extra_columns(
             _check_same_rows(sample, source)
         covariates = TermCovariates(read_terms(terms), Scope(source, names))
     gaps = {n: (m if rows is None else m[rows]).sum() for n, m in covariates.missing().items()}
-    if found := [f"{name}: {count:,}" for name, count in gaps.items() if count]:
+    found = [f"{name}: {count:,}" for name, count in gaps.items() if count]
+    if found:
         raise DataError(
             "terms must be complete on the rows that the model used; found missing values "
             f"({listed(found, quote=False)}). Fill them in, and check their indicator too."
@@ -235,11 +230,8 @@ def extra_columns(
     columns = dict(zip(coded.names, coded.matrix, strict=True))
     if isinstance(covariates, TermCovariates):
         variables = formula_variables(covariates.coder, covariates.kept_columns(rows))
-        alone = [
-            v
-            for v in variables
-            if any(n.startswith(f"{v.name}[") and ":" not in n for n in columns)
-        ]
+        main_effects = [name for name in columns if ":" not in name]
+        alone = [x for x in variables if any(n.startswith(f"{x.name}[") for n in main_effects)]
         return with_all_levels(columns, alone, _indicators)
     return columns
 
@@ -257,7 +249,8 @@ def _check_same_rows(sample: Sample, source: Source) -> None:
             sample.rows.positions
         )
         ours, theirs = (np.asarray(each.values, dtype=object) for each in (column, given))
-        if changed := np.count_nonzero(ours != theirs):
+        changed = np.count_nonzero(ours != theirs)
+        if changed:
             raise DataError(
                 f"data must hold the rows that the model was given, in the same order; "
                 f"{column.name!r} differs in {counted(changed)}. Was the table sorted or edited?"
@@ -376,25 +369,16 @@ def imbalance_findings(arrays: FitArrays, estimand: str, remedy: str) -> list[Fi
         variances = np.bincount(block, (values - means[block]) ** 2) / np.bincount(block)
         if abs(gaps[at]) > limit * np.sqrt(weights**2 @ variances[block]):
             found[sample.design.names[at]] = float(difference)
+    if not found:
+        return []
     names = sorted(found, key=lambda name: -abs(found[name]))
     columns = [f"{name!r} ({found[name]:.2f} standard deviations)" for name in names]
     text = f"After matching, the arms differ by more than chance in {listed(columns, 3, False)}."
-    largest = max(map(abs, found.values()), default=0)
-    brief = f"after matching, the arms differ by up to {largest:.2f} standard deviations"
-    return (
-        [
-            Finding(
-                text,
-                BalanceWarning,
-                remedy,
-                brief=brief,
-                code="imbalance",
-                subject=tuple(names[:3]),
-            )
-        ]
-        if found
-        else []
+    brief = (
+        f"after matching, the arms differ by up to {abs(found[names[0]]):.2f} standard deviations"
     )
+    subject = tuple(names[:3])
+    return [Finding(text, BalanceWarning, remedy, brief=brief, code="imbalance", subject=subject)]
 
 
 def with_match_tables(

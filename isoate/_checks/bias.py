@@ -66,11 +66,8 @@ class BiasCheck:
             f"enough to move its mean by {gap / error:.1f} standard errors, so the intervals may "
             f"miss the truth. The variables that matter most: {self._movers(contrast)}."
         )
-        return [
-            Finding(
-                text, BalanceWarning, remedy, code="bias_of_statistic", subject=(self.outcome.name,)
-            )
-        ]
+        subject = (self.outcome.name,)
+        return [Finding(text, BalanceWarning, remedy, code="bias_of_statistic", subject=subject)]
 
     def _matters(self, contrast: Floats, gap: float, error: float) -> bool:
         """Tell whether the gap is above both 0.75 s and 1.96 s - 1.21 s_c.
@@ -135,23 +132,21 @@ def curvature_findings(sample: Sample, match: BlockWeights, remedy: str) -> list
     """Name the columns that fail."""
     scores = curvature_scores(sample, match)
     failing = beyond_chance(scores)
+    if not failing:
+        return []
     found = listed((f"{name!r} (z = {scores[name]:.1f})" for name in failing), quote=False)
     text = (
         f"Treatment depends on {found} in a curved way that the score misses, which can bias the "
         "effect."
     )
-    if failing and failing[0].isidentifier():
-        name = failing[0]
+    name = failing[0]
+    if name.isidentifier():
         has_square = f"I({name} ** 2)" in sample.design.names
-        text += (
-            f" A term such as {f'bs({name}, df=5)' if has_square else f'I({name}**2)'} may be "
-            "missing."
-        )
-    return (
-        [Finding(text, SpecificationWarning, remedy, code="curved_score", subject=tuple(failing))]
-        if failing
-        else []
-    )
+        term = f"bs({name}, df=5)" if has_square else f"I({name}**2)"
+        text += f" A term such as {term} may be missing."
+    return [
+        Finding(text, SpecificationWarning, remedy, code="curved_score", subject=tuple(failing))
+    ]
 
 
 def beyond_chance(scores: dict[str, float]) -> list[str]:

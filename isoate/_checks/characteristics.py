@@ -194,7 +194,8 @@ def _of_variable(sample: Sample, variable: Variable) -> Characteristic:
 
 
 def _gaps(sample: Sample, key: Hashable, in_use: Flags) -> int:
-    if sample.source is None or (found := sample.source.find(key)) is None:
+    found = None if sample.source is None else sample.source.find(key)
+    if sample.source is None or found is None:
         return int(in_use.sum())
     return int(read_column(str(key), sample.source.column(found)).take(sample.subset).missing.sum())
 

@@ -49,13 +49,6 @@ def end_group_findings(match: BlockWeights, index: Floats, end_size: int) -> lis
                 f"One end group, of {rows[block]:,} rows, holds {shares[block]:.0%} of the target "
                 f"population, since {arm} rows are rare. Within it nothing is adjusted for."
             )
-            return [
-                Finding(
-                    text,
-                    BalanceWarning,
-                    "Refit with boundary='smaller-arm'.",
-                    code="large_end_group",
-                    subject=(arm,),
-                )
-            ]
+            remedy = "Refit with boundary='smaller-arm'."
+            return [Finding(text, BalanceWarning, remedy, code="large_end_group", subject=(arm,))]
     return []

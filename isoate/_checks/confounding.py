@@ -76,9 +76,9 @@ class BiasBound:
 
         if distance(0.0) <= 0:
             return 0.0
-        return (
-            1.0 if distance(1 - 1e-12) > 0 else float(scipy.optimize.brentq(distance, 0, 1 - 1e-12))
-        )
+        if distance(1 - 1e-12) > 0:
+            return 1.0
+        return float(scipy.optimize.brentq(distance, 0, 1 - 1e-12))
 
 
 def strength(cf_y: Floats | float, cf_d: Floats | float) -> Floats:
@@ -95,23 +95,17 @@ def e_value(risk_ratio: float) -> float:
 def model_residuals(arrays: FitArrays) -> Floats:
     """Return the fit's own residuals; or those of a regression in each arm, within blocks."""
     sample = arrays.sample
-    if own_residuals := arrays.fitted.model_residuals:
+    own_residuals = arrays.fitted.model_residuals
+    if own_residuals:
         return own_residuals()
     data = EstimationData.of(sample)
-    block_arms = 2 * (arrays.blocks.of_row() if arrays.blocks else 0) + sample.treated.astype(
-        np.intp
-    )
+    blocks = arrays.blocks.of_row() if arrays.blocks else 0
+    block_arms = 2 * blocks + sample.treated.astype(np.intp)
     size = block_arms.max() + 1
-    columns = np.vstack(
-        [
-            arrays.fitted.values - arrays.fitted.values.mean(),
-            data.covariates,
-            data.regressors,
-        ]
-    )
-    columns -= np.array(
-        [ratio(data.totals(block_arms, size, c), data.totals(block_arms, size)) for c in columns]
-    )[:, block_arms]
+    outcome = arrays.fitted.values
+    columns = np.vstack([outcome - outcome.mean(), data.covariates, data.regressors])
+    totals = np.array([data.totals(block_arms, size, each) for each in columns])
+    columns -= ratio(totals, data.totals(block_arms, size))[:, block_arms]
     for arm in (0, 1):
         own = np.flatnonzero(sample.treated == arm)
         root = 1 if sample.weights is None else np.sqrt(sample.weights[own])

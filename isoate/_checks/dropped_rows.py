@@ -15,7 +15,7 @@ from isoate._util.arrays import Flags, Floats, Ints
 from isoate._util.findings import Finding, counted, listed
 from isoate.exceptions import CensoringWarning, DataWarning
 
-MUCH_DROPPED = 0.2
+_MUCH_DROPPED = 0.2
 _LEVEL = 0.005  # shared among the columns
 _BANDS = 5  # a number is compared by its fifths, which show a curve as well as a shift
 _LEAST_DIFFERENCE = 0.1  # the usual limit of a standardised difference
@@ -33,7 +33,8 @@ def checked_rows(
     if positions is None:
         return positions, notes
     rows = np.arange(len(inputs.index)) if inputs.subset is None else inputs.subset
-    if weights := inputs.columns.get("weights"):
+    weights = inputs.columns.get("weights")
+    if weights:
         # A survey leaves a subsample's weight blank for everyone else, by design.
         rows = rows[~weights.missing[rows]]
     masks = missing_by_column(inputs, needed)
@@ -44,8 +45,8 @@ def checked_rows(
         return positions, notes
 
     is_dropped = np.any(list(gaps.values()), axis=0)
-    differing = differing_columns(inputs, rows, is_dropped)
-    if is_dropped.mean() <= MUCH_DROPPED and not differing:
+    matters, differing = changes_population(inputs, rows, is_dropped)
+    if not matters:
         return positions, notes
     dropped = f"Dropped {rows_with_gaps(gaps)}"
     among = "given" if inputs.subset is None else "in the subset"
@@ -68,7 +69,7 @@ def checked_rows(
     ]
 
 
-def differing_columns(inputs: Inputs, rows: Ints, is_dropped: Flags) -> list[str]:
+def changes_population(inputs: Inputs, rows: Ints, is_dropped: Flags) -> tuple[bool, list[str]]:
     """Name the covariates in which some dropped rows differ from the rest, beyond chance.
 
     Pearson's statistic X^2 compares the two, with a share s dropped. (X^2 - df) / (n s (1 - s))
@@ -100,7 +101,8 @@ def differing_columns(inputs: Inputs, rows: Ints, is_dropped: Flags) -> list[str
             and special.chdtrc(df, statistic) < _LEVEL / len(columns)
         ):
             found[column.name] = squared_difference
-    return sorted(found, key=lambda name: -found[name])
+    differing = sorted(found, key=lambda name: -found[name])
+    return bool(differing or is_dropped.mean() > _MUCH_DROPPED), differing
 
 
 def gaps_by_stratum_findings(
@@ -123,14 +125,8 @@ def gaps_by_stratum_findings(
         "in strata that have lost an arm. The estimate leans to the strata that kept both, which "
         "may differ in more than the covariates."
     )
-    return [
-        Finding(
-            cause,
-            CensoringWarning,
-            "Add covariates that describe the strata, or impute.",
-            code="strata_lost_an_arm",
-        )
-    ]
+    remedy = "Add covariates that describe the strata, or impute."
+    return [Finding(cause, CensoringWarning, remedy, code="strata_lost_an_arm")]
 
 
 def _levels(column: Column) -> Ints:

@@ -29,7 +29,8 @@ def influential_row_findings(
     To first order, the move is minus the row's ``influence`` over N.
     """
     sample = arrays.sample
-    if stand_ins := sample.units.stand_ins:  # without the row, like rows would take its place
+    stand_ins = sample.units.stand_ins
+    if stand_ins:  # without the row, like rows would take its place
         influence = stand_ins.influence(influence[None])[0, stand_ins.places]
     row = int(np.abs(influence).argmax())
     move = -influence[row] / sample.n_rows

@@ -150,7 +150,8 @@ def left_out_findings(
         text = f"Found {found(merged)}, and merged them into the next block."
         if not merging_warns:
             return [*findings, Finding(text, brief=ON_SCREEN, code="no_counterpart_merged")]
-        if (share := unmatched_share(sample, options.estimand, merged)) > _UNTRUSTWORTHY_SHARE:
+        share = unmatched_share(sample, options.estimand, merged)
+        if share > _UNTRUSTWORTHY_SHARE:
             lead = f"Most {sample.noun}s have no counterpart. " if share > 0.5 else ""
             text = f"{lead}{text} This {name} is an extrapolation and cannot be trusted."
         remedy = NARROW
@@ -177,9 +178,8 @@ def trim_finding(
     controls, treated = np.bincount(sample.treated[is_out], minlength=2)
     return Finding(
         f"Trimmed {treated:,} {sample.arm_words[1]} and {controls:,} {sample.arm_words[0]} "
-        f"{sample.noun}s by their score. The "
-        f"{estimand.upper()} is for those with a score from {kept_scores.min():.3f} to "
-        f"{kept_scores.max():.3f} only.",
+        f"{sample.noun}s by their score. The {estimand.upper()} is for those with a score from "
+        f"{kept_scores.min():.3f} to {kept_scores.max():.3f} only.",
         code="trimmed",
     )
 
@@ -191,9 +191,8 @@ def thin_block_findings(match: BlockWeights, arms: tuple[str, str]) -> list[Find
     squares = match.multiplier**2 * rows
     if data.weights is not None:
         rows = np.bincount(match.block_arms, minlength=rows.size).reshape(-1, 2)
-        squares = match.multiplier**2 * data.totals(
-            match.block_arms, rows.size, data.weights
-        ).reshape(-1, 2)
+        totals = data.totals(match.block_arms, rows.size, data.weights)
+        squares = match.multiplier**2 * totals.reshape(-1, 2)
     is_thin = (rows <= 2) & (rows.sum(axis=1, keepdims=True) > _THIN_STANDS_FOR * rows)
     block, arm = divmod(int((squares * is_thin).argmax()), 2)
     share = squares[block, arm] * is_thin[block, arm] / squares.sum()
@@ -201,11 +200,9 @@ def thin_block_findings(match: BlockWeights, arms: tuple[str, str]) -> list[Find
         f"In block {block}, {counted(int(rows[block, arm]), f'{arms[arm]} row')} must stand for "
         f"{counted(int(rows[block].sum()))}, and that is {share:.0%} of the variance."
     )
-    return (
-        [Finding(text, OverlapWarning, NARROW, code="thin_block", subject=(arms[arm],))]
-        if share > _THIN_SHARE
-        else []
-    )
+    if share > _THIN_SHARE:
+        return [Finding(text, OverlapWarning, NARROW, code="thin_block", subject=(arms[arm],))]
+    return []
 
 
 def outside_range(means: Floats, outcome: Floats) -> Ints:
@@ -219,7 +216,8 @@ def extrapolation_findings(arrays: FitArrays, means: Floats, remedy: str) -> lis
     implied = arrays.implied_weights()
     weights = arrays.weights()
     findings = []
-    if (inflation := implied @ implied / (weights @ weights)) > _EXTRAPOLATING:
+    inflation = implied @ implied / (weights @ weights)
+    if inflation > _EXTRAPOLATING:
         text = (
             f"The regression extrapolates: {np.count_nonzero(implied < 0):,} of its implied "
             f"weights are negative, and they have {inflation:.1f} times the variance of matching."
@@ -254,7 +252,8 @@ def beyond_range_findings(
     for arm, (bias, error) in enumerate(zip(fit.biases, errors, strict=True)):
         if fit.regression.is_exact or not bias**2 > _EXTRAPOLATED_VARIANCE * error**2 > 0:
             continue
-        if (share := fit.calibration.share_beyond_range(fit.regression, arm)) > MUCH_BEYOND:
+        share = fit.calibration.share_beyond_range(fit.regression, arm)
+        if share > MUCH_BEYOND:
             text = (
                 f"The {arms[arm]} rows are unlike {share:.0%} of the target population in what "
                 f"drives the outcome, and no weights make up for that. A regression would move "
@@ -290,7 +289,8 @@ def one_arm_level_notes(
     ]
     strata = {variable.code for variable in sample.exact.variables} if sample.exact else set()
     for variable in (*dummies, *(v for v in sample.variables if v.levels)):
-        if not (levels := variable.levels) or variable.code in strata:
+        levels = variable.levels
+        if not levels or variable.code in strata:
             continue
         block_arms = 2 * variable.values.astype(np.intp) + sample.treated
         counts = np.bincount(block_arms, minlength=2 * len(levels)).reshape(-1, 2)
@@ -415,8 +415,5 @@ def left_out_of_pairs_findings(
         f"{estimand.upper()} is for the others only."
     )
     remedy = "Pass replace=True, or use method='isotonic'."
-    return [
-        Finding(cause, OverlapWarning, remedy, code="no_partner")
-        if has_no_caliper
-        else Finding(cause, code="no_partner")
-    ]
+    warning = Finding(cause, OverlapWarning, remedy, code="no_partner")
+    return [warning if has_no_caliper else warning.as_note()]

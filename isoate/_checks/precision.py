@@ -16,12 +16,7 @@ from isoate._paper.index import Index
 from isoate._records.rows import FitArrays
 from isoate._util.arrays import Floats, effective_size, nonzero_codes
 from isoate._util.findings import Finding, counted
-from isoate.exceptions import (
-    ConvergenceWarning,
-    DataError,
-    OverlapWarning,
-    SmallSampleWarning,
-)
+from isoate.exceptions import ConvergenceWarning, DataError, OverlapWarning, SmallSampleWarning
 
 _FEW_CLUSTERS = 30
 _FEW_EFFECTIVE_CLUSTERS = 20
@@ -62,52 +57,28 @@ def sample_size_notes(sample: Sample) -> list[Finding]:
 def small_arm_findings(arrays: FitArrays) -> list[Finding]:
     """Find an arm with too few rows, or too few that carry weight, for a normal interval."""
     sample = arrays.sample
-    if (smaller_arm := sample.smaller_arm) < FEW:
+    smaller_arm = sample.smaller_arm
+    if smaller_arm < FEW:
         text = (
             f"One arm has only {counted(smaller_arm, sample.noun)}. With under {FEW}, "
             "an interval holds only if their noise is near normal, and like that of the other arm."
         )
-        return [
-            Finding(
-                text,
-                SmallSampleWarning,
-                "In an experiment, use permutation_test().",
-                code="small_arm",
-            )
-        ]
+        remedy = "In an experiment, use permutation_test()."
+        return [Finding(text, SmallSampleWarning, remedy, code="small_arm")]
     sizes = effective_sizes(arrays)
     arm = int(sizes.argmin())
     rows = sample.n_treated if arm else sample.n_rows - sample.n_treated
     if sizes[arm] >= min(FEW, rows / 5):
         return []
-    text = (
-        f"After weighting, the {counted(rows, f'{sample.arm_words[arm]} {sample.noun}')} have an "
-        "effective size of only "
-        f"{sizes[arm]:.1f}."
-    )
-    if (
-        sample.weights is not None
-        and effective_size(sample.weights[sample.treated == arm]) < 3 * sizes[arm]
-    ):
+    word = sample.arm_words[arm]
+    who = counted(rows, f"{word} {sample.noun}")
+    text = f"After weighting, the {who} have an effective size of only {sizes[arm]:.1f}."
+    finding = Finding(text, OverlapWarning, NARROW, code="small_effective_size", subject=(word,))
+    given = sample.weights
+    if given is not None and effective_size(given[sample.treated == arm]) < 3 * sizes[arm]:
         remedy = "The sampling weights do this. Cap the largest, and report both estimates."
-        return [
-            Finding(
-                text,
-                SmallSampleWarning,
-                remedy,
-                code="small_effective_size",
-                subject=(sample.arm_words[arm],),
-            )
-        ]
-    return [
-        Finding(
-            text,
-            OverlapWarning,
-            NARROW,
-            code="small_effective_size",
-            subject=(sample.arm_words[arm],),
-        )
-    ]
+        finding = replace(finding, kind=SmallSampleWarning, remedy=remedy)
+    return [finding]
 
 
 def convergence_findings(index: Index, remedy: str) -> list[Finding]:
@@ -116,11 +87,9 @@ def convergence_findings(index: Index, remedy: str) -> list[Finding]:
         f"The index solver stopped at a criterion of {index.criterion:.3g} after {index.steps} "
         "steps; it should be below 1."
     )
-    return (
-        [Finding(text, ConvergenceWarning, remedy, code="index_not_solved")]
-        if index.stopped_short
-        else []
-    )
+    if index.stopped_short:
+        return [Finding(text, ConvergenceWarning, remedy, code="index_not_solved")]
+    return []
 
 
 def regression_findings(data: EstimationData, harm: str, remedy: str) -> list[Finding]:
@@ -130,23 +99,23 @@ def regression_findings(data: EstimationData, harm: str, remedy: str) -> list[Fi
         f"The outcome is regressed on {counted(width, 'column')} in an arm of "
         f"{counted(data.smaller_arm)}. With under {FEW} rows a column, {harm}."
     )
-    return (
-        [Finding(text, SmallSampleWarning, remedy, code="too_many_regressors")]
-        if data.smaller_arm < FEW * width
-        else []
-    )
+    if data.smaller_arm < FEW * width:
+        return [Finding(text, SmallSampleWarning, remedy, code="too_many_regressors")]
+    return []
 
 
 def effective_sizes(arrays: FitArrays) -> Floats:
     """Return Kish's effective size of each arm after matching."""
     weights = arrays.weights()
     treated = arrays.sample.treated
-    squares = weights * weights
-    own = squares @ treated
-    return np.array([weights.sum() - weights @ treated, weights @ treated]) ** 2 / [
-        squares.sum() - own,
-        own,
-    ]
+    total, total_treated = weights.sum(), weights @ treated
+    squares, squares_treated = np.sum(weights**2), weights**2 @ treated
+    return np.array(
+        [
+            (total - total_treated) ** 2 / (squares - squares_treated),
+            total_treated**2 / squares_treated,
+        ]
+    )
 
 
 def sparse_findings(
@@ -175,9 +144,9 @@ def tail_findings(arrays: FitArrays, levels: Floats) -> list[Finding]:
     )
     bound = np.ceil(least * 1000) / 1000
     remedy = f"Choose q from {bound:g} to {1 - bound:g}." if bound < 0.5 else ""
-    return (
-        [Finding(text, SmallSampleWarning, remedy, code="thin_tail")] if tails.min() < least else []
-    )
+    if tails.min() < least:
+        return [Finding(text, SmallSampleWarning, remedy, code="thin_tail")]
+    return []
 
 
 def with_sample_checks(sample: Sample, options: Mapping[str, Any]) -> Sample:

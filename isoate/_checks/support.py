@@ -50,12 +50,14 @@ def overlap_findings(arrays: FitArrays, kept: Flags, estimand: str) -> list[Find
         )
     other_arm = np.where(sample.treated, 1 - scores, scores)
     needs_counterpart = ESTIMANDS[estimand].needs_match[sample.treated * 1] & in_target
-    if tiny := np.count_nonzero(needs_counterpart & (other_arm < _TINY_PROBABILITY)):
+    tiny = np.count_nonzero(needs_counterpart & (other_arm < _TINY_PROBABILITY))
+    if tiny:
         texts["probabilities"] = (
             f"The probability of the other arm is below {_TINY_PROBABILITY:g} in {counted(tiny)}."
         )
     for arm, name in enumerate(ARMS):
-        if heaviest := dominant_share(arrays.weights()[sample.treated == arm]):
+        heaviest = dominant_share(arrays.weights()[sample.treated == arm])
+        if heaviest:
             texts[f"{name} weights"] = f"One row carries {heaviest:.0%} of the {name} arm's weight."
     return [
         Finding(text, OverlapWarning, NARROW, code="support", subject=(what,))

@@ -1,6 +1,7 @@
 """Compare an estimate's analytic standard error with the bootstrap's."""
 
 from collections.abc import Container, Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -47,25 +48,14 @@ def chosen_errors(
         )
         if bootstrap > analytic and doubts[at]:
             text += f" {doubts[at]}"
+        subject: tuple[str, ...] = (estimates.names[at],)
         if options.checks and not options.may_choose_errors and better != cov_type:
             remedy = f"The {better} error is the more reliable here; pass cov_type={better!r}."
-            findings[at].append(
-                Finding(
-                    text,
-                    BootstrapWarning,
-                    remedy,
-                    code="errors_differ",
-                    subject=(estimates.names[at],),
-                )
-            )
+            finding = Finding(text, BootstrapWarning, remedy)
         else:
-            findings[at].append(
-                Finding(
-                    f"{text} The {cov_type} error is in use.",
-                    code="errors_differ",
-                    subject=(estimates.names[at], cov_type),
-                )
-            )
+            finding = Finding(f"{text} The {cov_type} error is in use.")
+            subject += (cov_type,)
+        findings[at] = [replace(finding, code="errors_differ", subject=subject)]
     return cov_type, findings
 
 
@@ -93,7 +83,8 @@ _LOSES_ARM = 0.05  # of the rows, in an average draw
 
 def doubt_about_draws(sample: Sample) -> str:
     """Say so if a category's levels often lose an arm when clusters are drawn."""
-    if (clusters := sample.units.of_row) is None:
+    clusters = sample.units.of_row
+    if clusters is None:
         return ""
     for variable in (each for each in sample.variables if each.levels):
         levels = variable.values.astype(np.intp)

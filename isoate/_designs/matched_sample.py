@@ -22,17 +22,8 @@ from isoate._inference.options import FitOptions
 from isoate._matching.options import EstimandName, may_trim
 from isoate._report.tables.summary import Summary
 from isoate._results.views import BlockViews
-from isoate._util.findings import (
-    announce,
-    naming,
-    one_per_kind,
-    silenced,
-)
-from isoate._util.options import (
-    check_choice,
-    check_flag,
-    suggests_keywords,
-)
+from isoate._util.findings import announce, naming, one_per_kind, silenced
+from isoate._util.options import check_choice, check_flag, suggests_keywords
 from isoate._util.types import (
     ArrayLike,
     Boundary,

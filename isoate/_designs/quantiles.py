@@ -16,7 +16,6 @@ from isoate._designs.subgroups import Grouping, Question, ask
 from isoate._inference.estimate_set import Label
 from isoate._inference.options import FitOptions
 from isoate._inference.transforms import Comparison
-from isoate._records.answer import Answer
 from isoate._results.estimates import Estimates
 from isoate._util.arrays import Floats
 from isoate._util.findings import Finding, listed
@@ -96,29 +95,23 @@ def quantiles(
     def answer(study: Study, options: FitOptions) -> Estimates:
         expression = study.expression(outcome)
         grouping = Grouping.of(study, by, each)
-        return Estimates(*quantile_effects(study, expression, levels, grouping, options))
+        labels = [
+            Label(
+                f"QTE({x:.12g})",
+                outcome=expression.name,
+                measure="QTE",
+                at=float(x),
+                words=f"Effect at quantile {x:.12g}",
+            )
+            for x in levels
+        ]
+        part_of = partial(_part, expression, levels, labels, options)
+        question = Question(expression.name, list(expression.columns.values()), part_of, labels)
+        found = ask(study, [question], grouping, options)
+        metadata = found.metadata.with_settings(scale="Quantile difference")
+        return Estimates(*found._replace(metadata=metadata))
 
     return self._ask(answer, options, outcome=outcome)
-
-
-def quantile_effects(
-    study: Study, outcome: Expression, levels: Floats, by: Grouping, options: FitOptions
-) -> Answer:
-    """Estimate the treated's quantiles less the controls'."""
-    labels = [
-        Label(
-            f"QTE({x:.12g})",
-            outcome=outcome.name,
-            measure="QTE",
-            at=float(x),
-            words=f"Effect at quantile {x:.12g}",
-        )
-        for x in levels
-    ]
-    part_of = partial(_part, outcome, levels, labels, options)
-    question = Question(outcome.name, list(outcome.columns.values()), part_of, labels)
-    answer = ask(study, [question], by, options)
-    return answer._replace(metadata=answer.metadata.with_settings(scale="Quantile difference"))
 
 
 def _part(

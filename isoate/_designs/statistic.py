@@ -1,7 +1,8 @@
 """A user's own function of the rows and their matching weights."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,6 @@ from isoate._inference.bootstrap import DrawError
 from isoate._inference.estimate_set import Label
 from isoate._inference.options import FitOptions
 from isoate._inference.transforms import named_numbers
-from isoate._records.answer import Answer
 from isoate._results.estimates import Estimates
 from isoate._util.arrays import Floats
 from isoate._util.findings import Finding, listed, shown
@@ -20,7 +20,6 @@ from isoate._util.types import CovType, Seed
 from isoate._weighting.estimate import estimate
 from isoate._weighting.parts import DrawnWeights, weights_part, without_regression
 from isoate._weighting.study import Study
-from isoate._weighting.weighting import Weighting
 from isoate.exceptions import OptionError
 
 UserStatistic = Callable[[pd.DataFrame, pd.Series], object]
@@ -91,69 +90,56 @@ def bootstrap(
         )
 
     def answer(study: Study, options: FitOptions) -> Estimates:
-        return Estimates(*user_statistic(study.weighting(), statistic, ratio, options))
+        weighting = study.weighting()
+        sample = weighting.sample
+        assert sample.source is not None
+        frame = sample.source.frame().take(sample.rows.numbers)
+        if not frame.index.is_unique:  # a lookup by label would repeat rows
+            frame = frame.reset_index(drop=True)
+        weights = pd.Series(weighting.arrays.weights(), frame.index, name="weights", copy=True)
+        values = named_numbers(statistic(frame.copy(), weights), "statistic")
+        if not np.isfinite(values).all():
+            raise OptionError(
+                "statistic must give finite numbers on the sample; "
+                f"found {shown(values.to_dict())}."
+            )
+        ratios = _ratio_names(ratio, values)
+        labels = [Label(name, "ratio" if name in ratios else "effect") for name in values.index]
+        notes = []
+        others = [name for name in values.index if name not in ratios]
+        if others:
+            names = listed(others, quote=False)
+            notes.append(
+                Finding(f"The null is 0 for {names}.", None, "For a ratio, pass ratio=True.")
+            )
+        redo = partial(_on_draw, statistic, frame, list(values.index))
+        weighting = without_regression(weighting)
+        part = weights_part(weighting, labels, values.to_numpy(), redo, options, notes=notes)
+        found = estimate([part], options)
+        metadata = found.metadata.with_settings(scale="As defined")
+        return Estimates(*found._replace(metadata=metadata, arrays=weighting.arrays))
 
     return self._ask(answer, replace(options, cov_type="bootstrap"))
 
 
-@dataclass(frozen=True)
-class _OfRows:
-    """Calls a user's statistic on a draw's rows, written out with their repeats."""
-
-    statistic: UserStatistic
-    frame: pd.DataFrame
-    names: list[str]
-
-    def __call__(self, draw: DrawnWeights) -> Floats:
-        data = draw.data
-        weights = draw.weights
-        assert data.positions is not None and data.counts is not None
-        order = data.positions.argsort()
-        repeated = order.repeat(data.counts[order])
-        rows = self.frame.take(data.positions[repeated]).reset_index(drop=True)
-        try:
-            value = self.statistic(
-                rows, pd.Series((weights / data.counts)[repeated], name="weights")
-            )
-            found = named_numbers(value, "statistic")
-        except Exception as error:  # the user's code may raise anything
-            raise DrawError(f"the statistic raised {type(error).__name__}: {error}") from None
-        if extra := set(found.index) - set(self.names):
-            raise DrawError(
-                f"the statistic gave names that the sample's did not: {listed(sorted(extra))}"
-            )
-        return found.reindex(self.names).to_numpy()
-
-
-def user_statistic(
-    weighting: Weighting,
-    statistic: UserStatistic,
-    ratio: bool | str | Sequence[str],
-    options: FitOptions,
-) -> Answer:
-    """Estimate any function of the user's rows and their matching weights."""
-    sample = weighting.sample
-    assert sample.source is not None
-    frame = sample.source.frame().take(sample.rows.numbers)
-    if not frame.index.is_unique:  # a lookup by label would repeat rows
-        frame = frame.reset_index(drop=True)
-    weights = pd.Series(weighting.arrays.weights(), frame.index, name="weights", copy=True)
-    values = named_numbers(statistic(frame.copy(), weights), "statistic")
-    if not np.isfinite(values).all():
-        raise OptionError(
-            f"statistic must give finite numbers on the sample; found {shown(values.to_dict())}."
-        )
-    ratios = _ratio_names(ratio, values)
-    labels = [Label(name, "ratio" if name in ratios else "effect") for name in values.index]
-    notes = []
-    if others := [name for name in values.index if name not in ratios]:
-        names = listed(others, quote=False)
-        notes.append(Finding(f"The null is 0 for {names}.", None, "For a ratio, pass ratio=True."))
-    redo = _OfRows(statistic, frame, list(values.index))
-    weighting = without_regression(weighting)
-    part = weights_part(weighting, labels, values.to_numpy(), redo, options, notes=notes)
-    answer = estimate([part], options)._replace(arrays=weighting.arrays)
-    return answer._replace(metadata=answer.metadata.with_settings(scale="As defined"))
+def _on_draw(
+    statistic: UserStatistic, frame: pd.DataFrame, names: list[str], draw: DrawnWeights
+) -> Floats:
+    """Call the user's statistic on a resample, with each row repeated as often as it was drawn."""
+    data = draw.data
+    assert data.positions is not None and data.counts is not None
+    order = data.positions.argsort()
+    repeated = order.repeat(data.counts[order])
+    rows = frame.take(data.positions[repeated]).reset_index(drop=True)
+    weights = pd.Series((draw.weights / data.counts)[repeated], name="weights")
+    try:
+        found = named_numbers(statistic(rows, weights), "statistic")
+    except Exception as error:  # the user's code may raise anything
+        raise DrawError(f"the statistic raised {type(error).__name__}: {error}") from None
+    extra = sorted(set(found.index) - set(names))
+    if extra:
+        raise DrawError(f"the statistic gave names that the sample's did not: {listed(extra)}")
+    return found.reindex(names).to_numpy()
 
 
 def _ratio_names(ratio: object, values: pd.Series) -> list[str]:
@@ -161,7 +147,8 @@ def _ratio_names(ratio: object, values: pd.Series) -> list[str]:
         names = [ratio] if isinstance(ratio, str) else list(ratio)
     else:
         names = list(values.index) if check_flag("ratio", ratio) else []
-    if wrong := [name for name in names if not values.get(name, 0) > 0]:
+    wrong = [name for name in names if not values.get(name, 0) > 0]
+    if wrong:
         raise OptionError(
             f"ratio must name positive statistics, among {shown(values.to_dict())}; found "
             f"{listed(wrong)}."

@@ -73,12 +73,7 @@ class Question:
     labels: Sequence[Label]
 
 
-def ask(
-    study: Study,
-    questions: Sequence[Question],
-    by: Grouping,
-    options: FitOptions,
-) -> Answer:
+def ask(study: Study, questions: Sequence[Question], by: Grouping, options: FitOptions) -> Answer:
     """List the estimates question by question, with each one's subgroups side by side."""
     if len(by.splits) > 1:
         _refuse_too_many(study, questions, by.columns)
@@ -160,7 +155,8 @@ def _refuse_too_many(study: Study, questions: Sequence[Question], each: Sequence
     """Hold all the variables' subgroups to the limits of one, since they share a covariance."""
     most = min(MOST_GROUPS["by"], *(_MOST_ESTIMATES // len(x.labels) for x in questions))
     sizes = {x.name: len(pd.unique(x.take(rows_in_use(study.inputs, [x])[0]).values)) for x in each}
-    if (count := sum(sizes.values())) > most:
+    count = sum(sizes.values())
+    if count > most:
         largest = max(sizes, key=sizes.__getitem__)
         raise LimitError(
             f"each may make at most {most:,} subgroups in all; found {count:,}, of which "

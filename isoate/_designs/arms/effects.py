@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -93,15 +92,10 @@ class Levels:
             with naming(f"For {name} = {level}, against the rest"):
                 weightings.append(study.weighting(needed, options.progress))
                 check_nobody_left_out(weightings[-1].arrays)
-        announce(notes := label_notes(column))
-        return cls(
-            levels,
-            weightings,
-            reference,
-            study,
-            notes,
-            [*inputs.treatment.columns.values(), *needed],
-        )
+        notes = label_notes(column)
+        announce(notes)
+        columns = [*inputs.treatment.columns.values(), *needed]
+        return cls(levels, weightings, reference, study, notes, columns)
 
     @property
     def names(self) -> list[str]:
@@ -121,31 +115,27 @@ class Levels:
         options: FitOptions,
     ) -> Answer:
         """Estimate from a part for each level, and describe the levels."""
-        finish = partial(self._finished, comparisons, totals)
-        return estimate(parts, options, finish, self.study.units_of, _REMEDIES)
 
-    def _finished(
-        self,
-        comparisons: Sequence[Comparison],
-        totals: Sequence[pd.DataFrame],
-        answer: Answer,
-        parts: Sequence[Part],
-    ) -> Answer:
-        metadata = answer.metadata
-        is_warned = any(note.kind for note in metadata.notes)
-        notes = self.notes + ([_WHO_IS_TREATED] if is_warned else [])
-        arms = self.names[self.reference], ", ".join(self.names[at] for at in self.others)
-        names = replace(metadata.names, arms=arms)
-        counts = replace(metadata.counts, treated=None)
-        metadata = replace(metadata, counts=counts, names=names).noting(*notes)
-        own = pd.concat([each.iloc[[1]] for each in totals], ignore_index=True)
-        own = own.assign(arm=self.names, outcome=metadata.outcome, subgroup="")
-        weightings = [part.weighting for part in parts]
-        matches = {key: each.arrays for key, each in zip(self.keys, weightings, strict=True)}
-        metadata = metadata.with_tables(totals=known(own), **level_tables(matches, names.treatment))
-        rows = [each.sample.rows.numbers[each.sample.treated] for each in weightings]
-        arrays = with_columns_read(of_arms(self.study.inputs, weightings, rows), self.columns)
-        return Answer(compared(answer.estimates, comparisons), metadata, answer.rows, arrays)
+        def finish(answer: Answer, parts: Sequence[Part]) -> Answer:
+            metadata = answer.metadata
+            is_warned = any(note.kind for note in metadata.notes)
+            notes = self.notes + ([_WHO_IS_TREATED] if is_warned else [])
+            arms = self.names[self.reference], ", ".join(self.names[at] for at in self.others)
+            names = replace(metadata.names, arms=arms)
+            counts = replace(metadata.counts, treated=None)
+            metadata = replace(metadata, counts=counts, names=names).noting(*notes)
+            own = pd.concat([each.iloc[[1]] for each in totals], ignore_index=True)
+            own = own.assign(arm=self.names, outcome=metadata.outcome, subgroup="")
+            weightings = [part.weighting for part in parts]
+            matches = {key: each.arrays for key, each in zip(self.keys, weightings, strict=True)}
+            metadata = metadata.with_tables(
+                totals=known(own), **level_tables(matches, names.treatment)
+            )
+            rows = [each.sample.rows.numbers[each.sample.treated] for each in weightings]
+            arrays = with_columns_read(of_arms(self.study.inputs, weightings, rows), self.columns)
+            return Answer(compared(answer.estimates, comparisons), metadata, answer.rows, arrays)
+
+        return estimate(parts, options, finish, self.study.units_of, _REMEDIES)
 
 
 def treated_mean(part: int) -> int:

@@ -91,17 +91,12 @@ class MultiArmEstimates(_LevelViews, Estimates):
         for at in (each for each in range(len(levels)) if each != control):
             pair = means[control], means[at]
             suffix = f": {levels[at]} vs {levels[control]}" if len(levels) > 2 else ""
-            comparisons += [
-                replace(
-                    each,
-                    label=replace(
-                        each.label,
-                        name=each.label.name + suffix,
-                        words=each.label.words and each.label.words + suffix,
-                    ),
+            for each in ratio_comparisons(estimates, pair, is_binary):
+                label = each.label
+                label = replace(
+                    label, name=label.name + suffix, words=label.words and label.words + suffix
                 )
-                for each in ratio_comparisons(estimates, pair, is_binary)
-            ]
+                comparisons.append(replace(each, label=label))
         return compared(estimates, comparisons)
 
 
@@ -183,13 +178,6 @@ def multi_arm(
         ``warnings``.
     """
     defaults = IsotonicMatching._defaults()
-    survival = {
-        "at": at,
-        "horizon": horizon,
-        "cause": cause,
-        "censoring": censoring,
-        "censored": censored,
-    }
     own = list(inspect.signature(multi_arm).parameters)[2:-1]  # from control to checks
     check_keywords("multi_arm", options, [*own, *defaults])
     reading, method = ISOTONIC.with_options(options)
@@ -202,7 +190,10 @@ def multi_arm(
     run = FitOptions.of(cov_type, n_boot, rng, n_jobs, progress, checks)
     inputs, outcome = with_outcome(formula, data, eval_env, subset, reading)
     if event is None:
-        if given := [name for name, value in survival.items() if value is not None]:
+        names = "at", "horizon", "cause", "censoring", "censored"
+        values = at, horizon, cause, censoring, censored
+        given = [name for name, value in zip(names, values, strict=True) if value is not None]
+        if given:
             raise OptionError(f"{given[0]} is for a time to an event; name that with event=.")
         levels = Levels.of(inputs, list(outcome.columns.values()), control, method, run)
         return MultiArmEstimates(*arm_effects(levels, outcome, run))

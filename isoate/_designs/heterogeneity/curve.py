@@ -186,9 +186,8 @@ def _one_variable(terms: TermCovariates, rows: Rows) -> Outcome:
     coded = own.code(rows.positions)
     if len(coded.names) != 1 or own.coder.levels:
         raise OptionError(
-            f"A curve runs along one number; on gives {listed(coded.names)}. For several "
-            "terms or a "
-            "category, call heterogeneity()."
+            f"A curve runs along one number; on gives {listed(coded.names)}. For several terms "
+            "or a category, call heterogeneity()."
         )
     (factor,) = own.coder.factors.values() if len(own.coder.factors) == 1 else (None,)
     name = str(factor.keys[0]) if factor and factor.is_bare else coded.names[0]
@@ -198,12 +197,10 @@ def _one_variable(terms: TermCovariates, rows: Rows) -> Outcome:
 
 def _points(values: Floats) -> Floats:
     """Return a variable's few values, or else those points of an even grid that have rows near."""
-    grid, step = np.linspace(values[0], values[-1], _N_POINTS, retstep=True)
-    grid = (
-        values
-        if len(values) <= _N_POINTS
-        else grid[np.unique(((values - values[0]) / step).round().astype(int))]
-    )
+    grid = values
+    if len(values) > _N_POINTS:
+        grid, step = np.linspace(values[0], values[-1], _N_POINTS, retstep=True)
+        grid = grid[np.unique(((values - values[0]) / step).round().astype(int))]
     return np.unique(grid.round(2 - int(np.floor(np.log10(np.ptp(values))))))
 
 

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -45,24 +46,18 @@ _CORRECTED = Finding(
 )
 
 
-@dataclass(frozen=True)
-class _DrawnProjection:
-    """A draw cannot leave out a row that it repeats, so it uses plain residuals.
+def _coefficients_in_draw(signal: DrawnSignal, basis: Floats, shift: Floats, draw: Any) -> Floats:
+    """Refit the projection on a resample.
 
-    The ``shift`` is what leaving rows out changed in the sample.
+    The estimate uses leave-one-out residuals, which a resample cannot, as it repeats rows. It uses
+    in-sample residuals, and adds the ``shift`` between the two versions in the original sample.
     """
-
-    signal: DrawnSignal
-    basis: Floats
-    shift: Floats
-
-    def __call__(self, draw: Any) -> Floats:
-        basis = draw.data.on_these_rows(self.basis)
-        signal, target = self.signal(draw)
-        gram = basis * target @ basis.T
-        if np.linalg.cond(gram) > 1e10:
-            raise DrawError("a term did not vary in the target population")
-        return np.linalg.solve(gram, basis @ signal) + self.shift
+    basis = draw.data.on_these_rows(basis)
+    values, target = signal(draw)
+    gram = basis * target @ basis.T
+    if np.linalg.cond(gram) > 1e10:
+        raise DrawError("a term did not vary in the target population")
+    return np.linalg.solve(gram, basis @ values) + shift
 
 
 def projected(
@@ -109,7 +104,7 @@ def projected(
     if clusters is not None and weighting.sample.units.strata is None:
         df = _effective_count(shares.sum(axis=1), clusters).clip(1)
     shift = coefficients - solver @ signal.in_sample() / n_rows
-    in_a_draw = _DrawnProjection(signal.drawn, basis, shift)
+    in_a_draw = partial(_coefficients_in_draw, signal.drawn, basis, shift)
     part = Part(
         weighting.statistic(coefficients, influence, in_a_draw),
         weighting,
@@ -154,20 +149,15 @@ def _thin_findings(
         count[[label.measure == "Intercept" for label in labels]] = np.inf
         at, arm = divmod(int(count.argmin()), 2)
         if count[at, arm] < _FEWEST:
+            name = labels[at].name
             cause = (
-                f"{labels[at].name} rests on an effective number of only "
-                f"{count[at, arm]:.1f} {what} "
-                f"in the {ARMS[arm]} arm, so its interval may be too narrow."
+                f"{name} rests on an effective number of only {count[at, arm]:.1f} {what} in the "
+                f"{ARMS[arm]} arm, so its interval may be too narrow."
             )
             remedy = "Pool rare levels, take the log of a skewed variable, or use fewer knots."
+            subject = name, what
             return [
-                Finding(
-                    cause,
-                    SmallSampleWarning,
-                    remedy,
-                    code="thin_estimate",
-                    subject=(labels[at].name, what),
-                )
+                Finding(cause, SmallSampleWarning, remedy, code="thin_estimate", subject=subject)
             ]
     return []
 
@@ -182,7 +172,8 @@ def read_on(study: Study, on: object) -> TermCovariates:
         raise OptionError(
             "For the effect along the score, call effect_curve(). With knots=2, it is a line."
         )
-    if not isinstance(on, str) or not (terms := read_terms(on)):
+    terms = read_terms(on) if isinstance(on, str) else None
+    if not terms:
         raise OptionError(f"on must be terms, such as 'inc + age'; found {shown(on)}.")
     return TermCovariates(terms, study.scope())
 

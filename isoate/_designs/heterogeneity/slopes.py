@@ -3,20 +3,16 @@
 import numpy as np
 
 from isoate._data.build import screen
-from isoate._data.formula.coding import TermCovariates
-from isoate._data.sample import Outcome
 from isoate._designs.heterogeneity.projection import projected, read_on, weighted_on
 from isoate._designs.heterogeneity.results import HeterogeneityEstimates
 from isoate._designs.match_base import MatchBase
 from isoate._inference.estimate_set import Label
 from isoate._inference.metadata import SLOPES
 from isoate._inference.options import FitOptions
-from isoate._records.answer import Answer
 from isoate._util.options import suggests_keywords
 from isoate._util.types import ANALYTIC, ArrayLike, CovType, Seed
 from isoate._weighting.logit import with_constant
 from isoate._weighting.study import Study
-from isoate._weighting.weighting import Weighting
 
 
 @suggests_keywords
@@ -77,27 +73,21 @@ def heterogeneity(
         expression = study.expression(outcome)
         terms = read_on(study, on)
         weighting, values = weighted_on(study, expression, terms, options.progress)
-        return HeterogeneityEstimates(*_slopes(weighting, values, terms, options))
+        rows = weighting.sample.rows
+        design, _, notes = screen("terms of on", terms.unlearnt().code(rows.positions), rows)
+        transform = design.basis.transform
+        # From the coefficients of the whitened columns to those of the user's.
+        to_own = np.block(
+            [
+                [np.ones(1), -transform @ design.basis.center],
+                [np.zeros((len(transform), 1)), transform.T],
+            ]
+        )
+        labels = [Label("Intercept", outcome=values.name, family=None, measure="Intercept")]
+        labels += [Label(name, outcome=values.name, family=None) for name in design.names]
+        basis = with_constant(design.basis.whiten(design.columns))
+        found = projected(weighting.noting(notes), values, basis, labels, to_own, options)
+        metadata = found.metadata.with_settings(scale=SLOPES)
+        return HeterogeneityEstimates(*found._replace(metadata=metadata))
 
     return self._ask(answer, options, outcome=outcome)
-
-
-def _slopes(
-    weighting: Weighting, outcome: Outcome, terms: TermCovariates, options: FitOptions
-) -> Answer:
-    """Estimate the best linear predictor of the effect, in the target population."""
-    rows = weighting.sample.rows
-    design, _, notes = screen("terms of on", terms.unlearnt().code(rows.positions), rows)
-    transform = design.basis.transform
-    # From the coefficients of the whitened columns to those of the user's.
-    to_own = np.block(
-        [
-            [np.ones(1), -transform @ design.basis.center],
-            [np.zeros((len(transform), 1)), transform.T],
-        ]
-    )
-    labels = [Label("Intercept", outcome=outcome.name, family=None, measure="Intercept")]
-    labels += [Label(name, outcome=outcome.name, family=None) for name in design.names]
-    basis = with_constant(design.basis.whiten(design.columns))
-    answer = projected(weighting.noting(notes), outcome, basis, labels, to_own, options)
-    return answer._replace(metadata=answer.metadata.with_settings(scale=SLOPES))

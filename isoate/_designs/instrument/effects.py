@@ -91,7 +91,8 @@ def complier_effects(
             labels.append(label)
     if not parts:
         raise none_estimated(failures)
-    announce(failures := one_per_kind(failures))
+    failures = one_per_kind(failures)
+    announce(failures)
 
     def finish(answer: Answer, parts: Sequence[Part]) -> Answer:
         estimates = _with_quotients(labels, answer.estimates)
@@ -99,27 +100,23 @@ def complier_effects(
         announce(notes)
         fits = [part.fit for part in parts[1::2] if isinstance(part, MeansPart)]
 
-        def table(of_fit: Callable[[MeansFit], pd.DataFrame]) -> Deferred[pd.DataFrame]:
-            return cache(lambda: _by_subgroup(dict(zip(sizes, map(of_fit, fits), strict=True))))
+        def table(of_fit: Callable[[MeansFit], pd.DataFrame]) -> pd.DataFrame:
+            tables = dict(zip(sizes, map(of_fit, fits), strict=True))
+            return tables[""] if "" in tables else pd.concat(tables, names=["subgroup"])
+
+        def balance(fit: MeansFit) -> pd.DataFrame:
+            return balance_table(fit.weighting.sample, fit.weighting.arrays.weights(), "ate")
 
         metadata = replace(answer.metadata, estimand="late", outcome=outcome.name).with_tables(
-            balance=table(_balance),
-            overlap=table(lambda fit: overlap_table(fit.rows)),
-            compliers=table(_complier_means),
+            balance=cache(partial(table, balance)),
+            overlap=cache(partial(table, lambda fit: overlap_table(fit.rows))),
+            compliers=cache(partial(table, _complier_means)),
         )
         arrays = of_subgroups(study.inputs, [fit.weighting for fit in fits])
         arrays = with_columns_read(arrays, columns)
         return describe(Answer(estimates, metadata.noting(*failures, *notes), answer.rows, arrays))
 
     return estimate(parts, options, finish, study.units_of, _REMEDIES)
-
-
-def _by_subgroup(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
-    return tables[""] if "" in tables else pd.concat(tables, names=["subgroup"])
-
-
-def _balance(fit: MeansFit) -> pd.DataFrame:
-    return balance_table(fit.weighting.sample, fit.weighting.arrays.weights(), "ate")
 
 
 def _named(name: str, group: str) -> str:
@@ -152,12 +149,6 @@ def by_subgroup(estimates: EstimateSet) -> list[EstimateSet]:
     return [estimates.select(range(at, at + 3)) for at in range(0, len(estimates.labels), 3)]
 
 
-def first_stage_f(estimates: EstimateSet) -> float:
-    """Return the square of the first stage's t statistic. It follows the LATE and the ITT."""
-    error = estimates.std_errors()[2]
-    return float(estimates.values[2] / error) ** 2 if error > 1e-9 else np.inf
-
-
 def quotient_of(estimates: EstimateSet) -> Quotient:
     """Return what Anderson and Rubin's test needs."""
     covariance = covariance_for_tests(estimates)
@@ -187,17 +178,18 @@ def anderson_rubin_set(estimates: EstimateSet, alpha: float) -> list[tuple[float
 
 def strength_findings(estimates: EstimateSet) -> list[Finding]:
     """Give the first stage's F and the Anderson-Rubin set; as a warning, if it is weak."""
-    findings = []
-    for own in (each for each in by_subgroup(estimates) if not np.isnan(each.values[0])):
-        group = own.labels[0].subgroup
-        findings.append(
-            _strength(own).about(f"For the {own.names[0]}") if group else _strength(own)
-        )
-    return findings
+    return [
+        _strength(own).about(f"For the {own.names[0]}")
+        if own.labels[0].subgroup
+        else _strength(own)
+        for own in by_subgroup(estimates)
+        if not np.isnan(own.values[0])
+    ]
 
 
 def _strength(estimates: EstimateSet) -> Finding:
-    strength = first_stage_f(estimates)
+    error = estimates.std_errors()[2]
+    strength = float(estimates.values[2] / error) ** 2 if error > 1e-9 else np.inf
     pieces = " and ".join(
         f"{low:.5g} to {high:.5g}" for low, high in anderson_rubin_set(estimates, 0.05)
     )

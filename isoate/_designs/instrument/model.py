@@ -13,10 +13,7 @@ from isoate._data.build import outcome_on, read_treatment, rows_in_use
 from isoate._data.formula.factors import Scope, caller_names
 from isoate._data.inputs import read_columns, read_outcome, with_outcome
 from isoate._data.sample import Outcome, Sample
-from isoate._designs.instrument.effects import (
-    INSTRUMENT_ARMS,
-    complier_effects,
-)
+from isoate._designs.instrument.effects import INSTRUMENT_ARMS, complier_effects
 from isoate._designs.instrument.results import LATEResults
 from isoate._designs.model import DesignModel
 from isoate._estimators.isotonic import ISOTONIC
@@ -129,10 +126,8 @@ class LATE(DesignModel):
                 f"The instrument {offer.name!r} must be 0 in some rows in use and 1 in the others. "
                 f"Define it by a term, as in instrument='I({offer.code} == 2)'."
             ) from None
-        self._sample = read_sample(inputs, needed, takeup)
-        self._sample = with_sample_checks(
-            replace(self._sample, arm_words=INSTRUMENT_ARMS), method.options
-        )
+        sample = replace(read_sample(inputs, needed, takeup), arm_words=INSTRUMENT_ARMS)
+        self._sample = with_sample_checks(sample, method.options)
         taken, arms = read_treatment(takeup.on(positions), reading.treated)
         self._taken = np.zeros(len(inputs.index))
         self._taken[slice(None) if positions is None else positions] = taken
@@ -204,16 +199,13 @@ class LATE(DesignModel):
         else:
             weightings[""] = self._method(self._sample, progress)
         announce(notes)
-        answer = complier_effects(
-            weightings,
-            self._outcome,
-            self._takeup,
-            study,
-            [*self._needed, *columns],
-            partial(self._named, notes),
-            options,
+        kept = [*self._needed, *columns]
+        describe = partial(self._named, notes)
+        return LATEResults(
+            *complier_effects(
+                weightings, self._outcome, self._takeup, study, kept, describe, options
+            )
         )
-        return LATEResults(*answer)
 
     def _takeup(self, sample: Sample) -> Outcome:
         return Outcome(self._names.treatment, self._taken[sample.rows.numbers])

@@ -110,7 +110,8 @@ class LATEResults(Estimates):
     ) -> Estimates:
         """Judge the instrument's strength on the pooled estimates, and not on each data set's."""
         notes = [note for note in metadata.notes if note.code != "first_stage"]
-        announce(pooled := strength_findings(estimates))
+        pooled = strength_findings(estimates)
+        announce(pooled)
         return cls(with_anderson_rubin(estimates), replace(metadata, notes=(*notes, *pooled)))
 
     def _without_correction(self, paper: Answer) -> Estimates:

@@ -77,9 +77,9 @@ def from_status(
         raise DataError(
             f"A unit must stay treated; {name!r} is on for {labels.name} = "
             f"{shown(labels[units[row]])} in {periods.names[first[units[row]]]}, and off in "
-            f"{periods.names[period[row]]}. In all, that is so of "
-            f"{n_reversed}. Pass reversal='censor' to follow each until it switches off, or "
-            "reversal='keep' for the effect of having started."
+            f"{periods.names[period[row]]}. In all, that is so of {n_reversed}. Pass "
+            "reversal='censor' to follow each until it switches off, or reversal='keep' for the "
+            "effect of having started."
         )
     notes = []
     is_kept = status >= 0
@@ -95,7 +95,8 @@ def from_status(
     elif len(relapses):
         text = f"Treatment switches off in {n_reversed}, so the effect is that of having started."
         notes.append(Finding(text))
-    if blank := np.count_nonzero(status < 0):
+    blank = np.count_nonzero(status < 0)
+    if blank:
         cause = f"Dropped {counted(blank)} with no {name!r}."
         is_all_blank = not np.bincount(units[status >= 0], minlength=len(labels)).all()
         remedy = "If a blank means untreated, fill it with 0."
@@ -153,7 +154,8 @@ def from_first_periods(
     found = np.full((2, len(used)), NEVER)
     found[:, is_filled] = by_value[:, codes]
     is_known = is_filled | blank_is_never
-    if n_unknown := np.count_nonzero(~is_known):
+    n_unknown = np.count_nonzero(~is_known)
+    if n_unknown:
         if inputs.missing == "raise":
             raise DataError(f"Rows must be complete; {name!r} is missing in {n_unknown:,}.")
         notes.append(Finding(f"Dropped {counted(n_unknown)} with no {name!r}."))

@@ -53,16 +53,10 @@ class CellAverages:
         """Average the cells, or those that are kept, by the periods since adoption."""
         weights = np.ones(len(self._cohort)) if is_kept is None else 1.0 * is_kept
         found = self._family(self._event_time, weights, str, "event time")
-        labels = [
-            replace(
-                label,
-                at=float(at),
-                n_treated=int(self._n_treated @ (weights * (self._event_time == at))),
-            )
-            for label, at in zip(
-                found.labels, np.unique(self._event_time[weights > 0]), strict=True
-            )
-        ]
+        labels = []
+        for label, at in zip(found.labels, np.unique(self._event_time[weights > 0]), strict=True):
+            n_treated = int(self._n_treated @ (weights * (self._event_time == at)))
+            labels.append(replace(label, at=float(at), n_treated=n_treated))
         return replace(found, labels=labels)
 
     def balanced_event_study(self) -> Averages | None:

@@ -60,12 +60,7 @@ class Estimated:
 class CohortFit:
     """Estimates contrasts, and gathers their ``findings``. Those on the same rows share a match."""
 
-    def __init__(
-        self,
-        design: PanelDesign,
-        method: Method,
-        options: FitOptions,
-    ) -> None:
+    def __init__(self, design: PanelDesign, method: Method, options: FitOptions) -> None:
         self._refuses_no_overlap = method.options["no_overlap"] == "raise"
         self._may_trim = may_trim(method.options)
         self._design = design
@@ -100,7 +95,8 @@ class CohortFit:
     def _sample(self, contrast: Contrast) -> Sample:
         """Code a contrast's units, weighted to stand for any that have dropped out."""
         sample = self._coded(contrast)
-        if everyone := contrast.population:
+        everyone = contrast.population
+        if everyone:
             population = Population(self._coded(everyone))
             is_seen = ~np.isnan(everyone.outcome)
             population.without_outcomes(is_seen, everyone.treated * 1, [self._design.outcome_name])
@@ -192,7 +188,8 @@ class CohortFit:
 
     def _shares_a_stratum(self, contrast: Contrast) -> bool:
         """Tell whether some exact stratum has both arms."""
-        if not (exact := self._design.inputs.exact):
+        exact = self._design.inputs.exact
+        if not exact:
             return True
         strata = ExactStrata.of("exact", [each.take(contrast.rows) for each in exact]).of_row
         return bool(np.isin(strata[contrast.treated], strata[~contrast.treated]).any())

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from isoate._checks.dropped_rows import MUCH_DROPPED, differing_columns
+from isoate._checks.dropped_rows import changes_population
 from isoate._checks.influential_row import extreme_rows_as_warnings
 from isoate._data.build import build_outcome, rows_in_use
 from isoate._data.columns.read import Column
@@ -55,6 +55,17 @@ class Role(NamedTuple):
     in_cohort: bool = False
     in_reference: bool = False
     is_earlier: bool = False
+
+
+_TARGET = Role(in_cohort=True)
+
+
+class _Group(NamedTuple):
+    """Some ``units`` of a cell, whose mean enters its effect times a ``coefficient``."""
+
+    units: Flags
+    coefficient: float
+    role: Role
 
 
 class Contrast(NamedTuple):
@@ -278,50 +289,51 @@ class PanelDesign:
         at the base, and their changes. Cross-sections have each in two periods, and a triple
         difference has each in two subgroups (Ortiz-Villavicencio and Sant'Anna 2025).
         """
-        now = self.panel.row_of_units(period)  # and each unit's row at the base is `then`
+        now = self.panel.row_of_units(period)
+        direction = 1
         if self.panel.follows_units:
             rows = then
             outcome = self.outcome[now] - self.outcome[then]
-            times = [(self.is_complete[then], 1, False)]
+            by_is_earlier = {False: self.is_complete[then]}
         else:
-            rows = np.maximum(now, then)
+            rows = np.maximum(now, then)  # a row is in just one of the two periods
             outcome = self.outcome[rows]
-            earlier, later, forward = (then, now, 1) if period > base else (now, then, -1)
-            times = [
-                (self.is_complete[earlier], -forward, True),
-                (self.is_complete[later], forward, False),
-            ]
+            earlier, later, direction = (then, now, 1) if period > base else (now, then, -1)
+            by_is_earlier = {True: self.is_complete[earlier], False: self.is_complete[later]}
         is_seen = ~np.isnan(outcome)
-        sides = [(self.is_in_use, 1, False)]
+        by_in_reference = {False: self.is_in_use}
         comparisons = [(others, 1.0)]
         if self.in_reference is not None:
-            sides.insert(0, (self.in_reference, -1, True))
-            cells = [a[0] & b[0] & others & is_seen for a, b in product(sides, times)]
-            if not (comparisons := self._comparison_cohorts(others, cells)):
+            by_in_reference = {True: self.in_reference, False: self.is_in_use}
+            crossed = product(by_in_reference.values(), by_is_earlier.values())
+            comparisons = self._comparison_cohorts(others, [a & b & is_seen for a, b in crossed])
+            if not comparisons:
                 return None
-        arms = [(members, 1.0, True), *((own, -share, False) for own, share in comparisons)]
-        groups = [
-            (side[0] & time[0] & arm[0], side[1] * time[1] * arm[1], Role(arm[2], side[2], time[2]))
-            for side, time, arm in product(sides, times, arms)
-        ]
+
+        groups = []
+        for in_reference, is_earlier in product(by_in_reference, by_is_earlier):
+            among = by_in_reference[in_reference] & by_is_earlier[is_earlier]
+            sign = direction * (-1.0) ** (in_reference + is_earlier)
+            groups.append(_Group(among & members, sign, Role(True, in_reference, is_earlier)))
+            role = Role(False, in_reference, is_earlier)
+            groups += [_Group(among & own, -sign * share, role) for own, share in comparisons]
+        target = next(each.units for each in groups if each.role == _TARGET)
         strata = self._strata
-        n_left_out = 0
-        if strata is not None and len(groups) > 2:  # all the contrasts must have one target
-            shared = reduce(np.intersect1d, (strata[rows[own & is_seen]] for own, _, _ in groups))
+        is_kept = np.ones(len(rows), dtype=bool)
+        if strata is not None and len(groups) > 2:  # all the contrasts must have the same target
+            shared = reduce(np.intersect1d, (strata[rows[x.units & is_seen]] for x in groups))
             is_kept = np.isin(strata[rows], shared)
-            n_left_out = int(np.sum(groups[-len(arms)][0] & ~is_kept))
-            groups = [(own & is_kept, factor, role) for own, factor, role in groups]
-        target, _, _ = groups.pop(-len(arms))
         contrasts = []
-        for group, factor, role in groups:
-            units = np.flatnonzero(target | group)
-            contrast = Contrast(units, rows[units], target[units], outcome[units], -factor, role)
-            contrasts.append(contrast.where_seen(strata))
+        for group, coefficient, role in groups:
+            if role != _TARGET:
+                units = np.flatnonzero((target | group) & is_kept)
+                by_unit = units, rows[units], target[units], outcome[units]
+                contrasts.append(Contrast(*by_unit, -coefficient, role).where_seen(strata))
         units = np.concatenate([each.units for each in contrasts])
         if len(contrasts) > 1:  # they share the target
             units = np.flatnonzero(np.bincount(units) > 0)
         read = np.append(then[units], now[units]) if self.panel.follows_units else rows[units]
-        return GroupTime(period, contrasts, read, n_left_out)
+        return GroupTime(period, contrasts, read, int(np.sum(target & ~is_kept)))
 
     def _comparison_cohorts(self, others: Flags, groups: list[Flags]) -> list[tuple[Flags, float]]:
         """Split a triple difference's comparison by cohort, each with its share, the largest last.
@@ -360,7 +372,8 @@ class PanelDesign:
         first = panel.periods.names[0]
         last = panel.periods.names[-1]
         end = panel.periods.steps[-1] + 1
-        if early := int(np.sum(self.is_early & self.is_in_use)):
+        early = int(np.sum(self.is_early & self.is_in_use))
+        if early:
             how = "foresee their treatment" if self.rules.anticipation else "are treated"
             text = f"Dropped {counted(early, self.noun)} that {how} from the first period, {first}."
             notes.append(Finding(text))
@@ -379,10 +392,12 @@ class PanelDesign:
                 f"{name!r} means never, name it with never=. {advice}"
                 + "".join(f" {note.text}" for note in (*notes, *panel.notes))
             )
-        if late := int(np.sum((cohorts >= end) & (cohorts < NEVER))):
+        late = int(np.sum((cohorts >= end) & (cohorts < NEVER)))
+        if late:
             text = f"{counted(late, self.noun)} first treated after {last} count as never treated."
             notes.append(Finding(text))
-        if (count := sum(len(self.periods_of(each)) - 1 for each in self.cohorts)) > MOST_CELLS:
+        count = sum(len(self.periods_of(each)) - 1 for each in self.cohorts)
+        if count > MOST_CELLS:
             raise LimitError(
                 f"There may be at most {MOST_CELLS:,} pairs of a cohort and a period; found "
                 f"{count:,}. Pass a window=, or use longer periods."
@@ -422,16 +437,15 @@ class PanelDesign:
         notes = []
         if n_gaps:
             notes.append(Finding(f"{self.outcome_name!r} is missing in {counted(n_gaps)}."))
-        if panel.follows_units and (
-            absent := int(np.sum(n_seen[self.is_in_use] < len(panel.rows)))
-        ):
+        absent = int(np.sum(n_seen[self.is_in_use] < len(panel.rows)))
+        if panel.follows_units and absent:
             text = (
                 f"The panel is unbalanced: {counted(absent, 'unit')} lack an outcome in some "
-                "period. "
-                "Each change uses the units that are seen in both of its periods."
+                "period. Each change uses the units that are seen in both of its periods."
             )
             notes.append(Finding(text))
-        if lost := int(np.sum(~self.is_complete[needed])):
+        lost = int(np.sum(~self.is_complete[needed]))
+        if lost:
             columns = inputs.covariates.missing() | {
                 x.name: x.missing for x in (*inputs.columns.values(), *inputs.exact)
             }
@@ -445,7 +459,7 @@ class PanelDesign:
 
     def _dropped(self, text: str, remedy: str, rows: Ints, is_dropped: Flags) -> Finding:
         """Make a note on dropped rows a warning, if they are many or unlike the rest."""
-        if differing := differing_columns(self.inputs, rows, is_dropped):
+        matters, differing = changes_population(self.inputs, rows, is_dropped)
+        if differing:
             text += f" They differ from the rest in {listed(differing)}."
-        warning = Finding(text, DataWarning, remedy)
-        return warning if differing or is_dropped.mean() > MUCH_DROPPED else Finding(text)
+        return Finding(text, DataWarning, remedy) if matters else Finding(text)

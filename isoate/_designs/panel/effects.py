@@ -1,6 +1,5 @@
 """Answer for a panel: every outcome and subgroup, with one covariance."""
 
-from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache, partial
@@ -9,9 +8,9 @@ import numpy as np
 
 from isoate._checks.two_errors import chosen_errors
 from isoate._designs.panel.averages import CellAverages
+from isoate._designs.panel.findings import once_each
 from isoate._designs.panel.fit import PanelFit
 from isoate._designs.panel.matches import (
-    CohortMatch,
     balance_by_cohort,
     cohort_matches,
     cohort_table,
@@ -26,7 +25,7 @@ from isoate._inference.metadata import Counts, FitMetadata, known
 from isoate._inference.options import FitOptions
 from isoate._inference.statistic import Stack, common_rows
 from isoate._records.answer import Answer
-from isoate._util.findings import Finding, announce, listed, one_per_kind, unannounced
+from isoate._util.findings import Finding, announce, one_per_kind, unannounced
 from isoate.exceptions import IsoateError
 
 Asked = dict[tuple[str, str], IsoateError | None]
@@ -49,12 +48,12 @@ _OTHER_ATTS = (
 
 def panel_effects(
     fits: Sequence[PanelFit], asked: Asked, metadata: FitMetadata, options: FitOptions
-) -> tuple[Answer, dict[str, CohortMatch]]:
-    """Estimate the ATT, with the other averages beside it. Return the first outcome's matches."""
+) -> Answer:
+    """Estimate the ATT, with the other averages beside it."""
     first = fits[0].design
-    of_first_outcome = [fit for fit in fits if fit.design.outcome_name == first.outcome_name]
     several_outcomes = len({outcome for outcome, _ in asked}) > 1
-    notes = [*one_per_kind(failures(asked)), *_attributed(fits)]
+    by_fit = [(x.design.named(x.design.outcome_name), x.design.notes + x.notes) for x in fits]
+    notes = [*one_per_kind(failures(asked)), *once_each(by_fit, ", ".join)]
     announce(unannounced(notes, options.announced))
     averages = [CellAverages(fit, several_outcomes) for fit in fits]
     # A unit that drops out is a unit of the panel too, so it counts among the rows in use.
@@ -113,14 +112,14 @@ def panel_effects(
     )
     if metadata.flexible:
         metadata = metadata.with_settings(adjustment="searched terms")
-    matches = {name: x for fit in of_first_outcome for name, x in cohort_matches(fit).items()}
-    metadata = metadata.with_tables(cohorts=known(cohort_table(of_first_outcome)))
+    matches = cohort_matches(fits)
+    metadata = metadata.with_tables(cohorts=known(cohort_table(fits)))
     if any(each.arrays for each in matches.values()):
         metadata = metadata.with_tables(
             balance=cache(partial(balance_by_cohort, matches)),
             pooled_balance=cache(partial(pooled_balance, list(matches.values()))),
         )
-    return Answer(estimates, metadata, rows), matches
+    return Answer(estimates, metadata, rows)
 
 
 def failures(asked: Asked) -> list[Finding]:
@@ -133,16 +132,3 @@ def _of_all(
 ) -> Averages | None:
     found = list(filter(None, map(kind, averages)))
     return Averages.side_by_side(found) if len(found) == len(averages) else None
-
-
-def _attributed(fits: Sequence[PanelFit]) -> list[Finding]:
-    """Give each note once, and name its outcomes and subgroups unless it is about all."""
-    names = defaultdict(list)
-    for fit in fits:
-        design = fit.design
-        for note in dict.fromkeys([*design.notes, *fit.notes]):
-            names[note].append(design.named(design.outcome_name))
-    return [
-        note if len(own) == len(fits) else note.about(f"For {listed(own, len(own), False)}")
-        for note, own in names.items()
-    ]

@@ -1,7 +1,7 @@
 """What a panel's fit says of its cohorts."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from isoate._designs.panel.contrasts import CellEffect
 from isoate._designs.panel.design import PanelDesign
@@ -17,7 +17,8 @@ def lacking_findings(design: PanelDesign, cohort: int, own: Sequence[CellEffect]
     """Say in which periods a cohort has no estimate; as a warning, if a gap costs it them all."""
     periods = design.panel.periods.names
     findings = []
-    if left_out := max((each.cell.n_left_out for each in own), default=0):
+    left_out = max((each.cell.n_left_out for each in own), default=0)
+    if left_out:
         cause = f"Left out up to {counted(left_out)} whose exact stratum lacks a comparison."
         findings.append(
             Finding(cause, OverlapWarning, "Use coarser strata.", code="stratum_lacks_comparison")
@@ -27,9 +28,8 @@ def lacking_findings(design: PanelDesign, cohort: int, own: Sequence[CellEffect]
     if not lacking:
         return findings
     cause = (
-        f"It has no estimate for {listed((periods[at] for at in lacking), quote=False)}, for "
-        "want of "
-        f"its own {design.noun}s, or of two to compare, both then and at its base, "
+        f"It has no estimate for {listed((periods[at] for at in lacking), quote=False)}, for want "
+        f"of its own {design.noun}s, or of two to compare, both then and at its base, "
         f"{periods[design.bases[cohort]]}."
     )
     has_others = (design.cohorts_in_use > cohort + design.rules.anticipation).any()
@@ -39,20 +39,23 @@ def lacking_findings(design: PanelDesign, cohort: int, own: Sequence[CellEffect]
     return [*findings, Finding(f"{cause} So the ATT leaves it out.", DataWarning, remedy)]
 
 
-def by_cohort(design: PanelDesign, findings: dict[int, list[Finding]]) -> list[Finding]:
-    """Give each finding once, and name its cohorts unless it is about all."""
+def once_each(
+    by_part: Sequence[tuple[str, Sequence[Finding]]], describe: Callable[[list[str]], str]
+) -> list[Finding]:
+    """List each finding once, and ``describe`` the parts that have it, unless all do."""
     names = defaultdict(list)
-    for cohort, own in findings.items():
-        for finding in (each for each in own if each not in design.notes):
-            names[finding].append(design.panel.cohort_name(cohort))
+    for name, findings in by_part:
+        for finding in dict.fromkeys(findings):
+            names[finding].append(name)
     return [
-        finding if len(own) == len(findings) else finding.about(f"For the {_cohorts(own)}")
+        finding if len(own) == len(by_part) else finding.about(f"For {describe(own)}")
         for finding, own in names.items()
     ]
 
 
-def _cohorts(names: Sequence[str]) -> str:
-    return f"cohort{'s' if len(names) > 1 else ''} of {listed(names, 8, quote=False)}"
+def the_cohorts(names: Sequence[str]) -> str:
+    """Name some cohorts in a sentence."""
+    return f"the cohort{'s' if len(names) > 1 else ''} of {listed(names, 8, quote=False)}"
 
 
 def size_findings(
@@ -68,15 +71,15 @@ def size_findings(
         findings.append(Finding(text, brief=ON_SCREEN))
     sizes = {each.cohort: each.compared.sizes for each in reversed(effects) if each.event_time >= 0}
     kind = "cluster" if design.clusters else design.noun
-    if small := [name(cohort) for cohort in sorted(sizes) if sizes[cohort][1] < _VERY_FEW]:
+    small = [name(cohort) for cohort in sorted(sizes) if sizes[cohort][1] < _VERY_FEW]
+    controls, treated = zip(*sizes.values(), strict=True)
+    fewest = min(sum(treated), max(controls))  # the cohorts are disjoint, but share their controls
+    if small:
         cause = (
-            f"For the {_cohorts(small)}, under {_VERY_FEW} {kind}s are treated. Their "
-            "intervals hold "
-            f"only if their noise is near normal, and like that of a comparison {kind}."
+            f"For {the_cohorts(small)}, under {_VERY_FEW} {kind}s are treated. Their intervals "
+            f"hold only if their noise is near normal, and like that of a comparison {kind}."
         )
-    elif (
-        fewest := min(sum(x[1] for x in sizes.values()), max(x[0] for x in sizes.values()))
-    ) < FEW:
+    elif fewest < FEW:
         cause = (
             f"One arm has an effective number of only {fewest:.1f} {kind}s, so the standard "
             "errors are themselves noisy."
@@ -84,7 +87,5 @@ def size_findings(
     else:
         return findings
     remedy = "Report the ATT, which pools the cohorts, with its interval, which uses t."
-    return [
-        *findings,
-        Finding(cause, SmallSampleWarning if options.checks else None, remedy, code="few_units"),
-    ]
+    warning = SmallSampleWarning if options.checks else None
+    return [*findings, Finding(cause, warning, remedy, code="few_units")]

@@ -1,6 +1,6 @@
 """Fit every cohort of one outcome and subgroup in every period of its window."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,13 +8,14 @@ import numpy as np
 from isoate._data.columns.text import require_numbers
 from isoate._data.sample import Rows
 from isoate._designs.panel.contrasts import CellEffect, CohortFit
-from isoate._designs.panel.design import PanelDesign
-from isoate._designs.panel.findings import by_cohort, lacking_findings, size_findings
+from isoate._designs.panel.design import GroupTime, PanelDesign
+from isoate._designs.panel.findings import lacking_findings, once_each, size_findings, the_cohorts
 from isoate._inference.covariance import Influence
 from isoate._inference.options import FitOptions
 from isoate._inference.statistic import Statistic
 from isoate._inference.units import Assignment
 from isoate._util.findings import Finding, naming, one_per_kind
+from isoate._weighting.method import Method
 from isoate.exceptions import DataError
 
 
@@ -30,18 +31,29 @@ class PanelFit:
     private_levels: set[str]
 
     @classmethod
-    def of(
-        cls,
-        design: PanelDesign,
-        fit_cohort: Callable[[PanelDesign], CohortFit],
-        options: FitOptions,
-    ) -> "PanelFit":
-        """Estimate the cells."""
-        effects, findings, private_levels = _cohort_effects(design, fit_cohort)
+    def of(cls, design: PanelDesign, method: Method, options: FitOptions) -> "PanelFit":
+        """Estimate ATT(g, t) for every cohort g that has some estimate from its adoption on."""
+        effects = []
+        findings = []
+        private_levels: set[str] = set()
+        for cohort in design.cohorts:
+            name = design.panel.cohort_name(cohort)
+            fit = CohortFit(design, method, options)
+            cells = list(design.cells(cohort))
+            with naming(f"For the cohort of {name}"):
+                own = _cell_effects(design, cohort, cells, fit)
+            found = one_per_kind(fit.findings + lacking_findings(design, cohort, own))
+            findings.append((name, [each for each in found if each not in design.notes]))
+            private_levels |= fit.private_levels
+            if any(each.event_time >= 0 for each in own):
+                effects += own
+        if not effects:
+            raise _nothing_to_compare(design)
         cohorts = list(dict.fromkeys(each.cohort for each in effects))
-        notes = [*by_cohort(design, findings), *size_findings(design, effects, options)]
-        sizes = _sizes(design, effects, cohorts)
-        return cls(design, effects, cohorts, sizes, notes, private_levels)
+        notes = [*once_each(findings, the_cohorts), *size_findings(design, effects, options)]
+        return cls(
+            design, effects, cohorts, _sizes(design, effects, cohorts), notes, private_levels
+        )
 
     @property
     def statistics(self) -> list[Statistic]:
@@ -49,52 +61,37 @@ class PanelFit:
         return [*(x for each in self.effects for x in each.statistics), self.sizes]
 
 
-def _cohort_effects(
-    design: PanelDesign, fit_cohort: Callable[[PanelDesign], CohortFit]
-) -> tuple[list[CellEffect], dict[int, list[Finding]], set[str]]:
+def _cell_effects(
+    design: PanelDesign, cohort: int, cells: Sequence[GroupTime], fit: CohortFit
+) -> list[CellEffect]:
+    """Estimate a cohort's cells, unless all of them come before its adoption."""
+    if not cells or design.event_time(cohort, cells[-1].period) < 0:
+        return []
     effects = []
-    findings = {}
-    private_levels: set[str] = set()
-    for cohort in design.cohorts:
-        fit = fit_cohort(design)
-        cells = list(design.cells(cohort))
-        own = []
-        with naming(f"For the cohort of {design.panel.cohort_name(cohort)}"):
-            # A trend that the match leaves unequal has had longest to grow in the last period.
-            for cell in cells if cells and design.event_time(cohort, cells[-1].period) >= 0 else ():
-                found = [
-                    fit.estimate(x, at, cell is cells[-1]) for at, x in enumerate(cell.contrasts)
-                ]
-                if all(found):
-                    event_time = design.event_time(cohort, cell.period)
-                    own.append(CellEffect(cohort, cell, list(filter(None, found)), event_time))
-        findings[cohort] = one_per_kind(fit.findings + lacking_findings(design, cohort, own))
-        private_levels |= fit.private_levels
-        effects += own if any(each.event_time >= 0 for each in own) else []
-    if not effects:
-        hint = (
-            "Its dates may need rounding to years."
-            if design.panel.follows_units
-            else (
-                "Without unit=, the treatment is the first treated period, also in the rows from "
-                "before it."
-            )
-        )
-        raise DataError(
-            f"No cohort has {design.noun}s that are seen both before and after their "
-            "treatment, and "
-            f"two comparison ones, in different clusters, that are seen then too. The data have "
-            f"{len(design.panel.rows)} periods. {hint}"
-            + "".join(f" {note.text}" for note in design.panel.notes)
-        )
-    return effects, findings, private_levels
+    for cell in cells:
+        # Check for bias in the last period only, where unequal trends have had longest to grow.
+        found = [fit.estimate(x, at, cell is cells[-1]) for at, x in enumerate(cell.contrasts)]
+        if all(found):
+            event_time = design.event_time(cohort, cell.period)
+            effects.append(CellEffect(cohort, cell, list(filter(None, found)), event_time))
+    return effects
 
 
-def _sizes(
-    design: PanelDesign,
-    effects: Sequence[CellEffect],
-    cohorts: Sequence[int],
-) -> Statistic:
+def _nothing_to_compare(design: PanelDesign) -> DataError:
+    hint = (
+        "Without unit=, the treatment is the first treated period, also in the rows from before it."
+    )
+    if design.panel.follows_units:
+        hint = "Its dates may need rounding to years."
+    return DataError(
+        f"No cohort has {design.noun}s that are seen both before and after their treatment, and "
+        "two comparison ones, in different clusters, that are seen then too. The data have "
+        f"{len(design.panel.rows)} periods. {hint}"
+        + "".join(f" {note.text}" for note in design.panel.notes)
+    )
+
+
+def _sizes(design: PanelDesign, effects: Sequence[CellEffect], cohorts: Sequence[int]) -> Statistic:
     """Return each cohort's total weight, a sum over units with an influence of its own."""
     panel = design.panel
     column = design.inputs.columns.get("weights")

@@ -1,14 +1,15 @@
 """Each cohort's match in its first treated period: its sizes, balance and weights."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from isoate._checks.balance import balance_table, by_arm
+from isoate._checks.balance import balance_table, by_arm, by_level
 from isoate._checks.characteristics import Groups, model_characteristics, stacked
 from isoate._data.sample import Rows, Sample
+from isoate._designs.panel.contrasts import CellEffect
 from isoate._designs.panel.fit import PanelFit
 from isoate._records.rows import FitArrays
 from isoate.exceptions import OptionError
@@ -23,18 +24,29 @@ class CohortMatch:
     arrays: FitArrays | None
 
 
-def cohort_matches(fit: PanelFit) -> dict[str, CohortMatch]:
+def _first_treated_periods(fits: Sequence[PanelFit]) -> Iterator[tuple[str, PanelFit, CellEffect]]:
+    """Yield each cohort's name, fit and first cell from its adoption on, for the first outcome."""
+    for fit in fits:
+        design = fit.design
+        if design.outcome_name == fits[0].design.outcome_name:
+            for cohort in fit.cohorts:
+                first = next(x for x in fit.effects if x.cohort == cohort and x.event_time >= 0)
+                yield design.named(design.panel.cohort_name(cohort)), fit, first
+
+
+def cohort_matches(fits: Sequence[PanelFit]) -> dict[str, CohortMatch]:
     """Return the match of each cohort, by its name."""
-    design = fit.design
     found = {}
-    for cohort, size in zip(fit.cohorts, fit.sizes.values, strict=True):
-        first = next(x for x in fit.effects if x.cohort == cohort and x.event_time >= 0)
+    for name, fit, first in _first_treated_periods(fits):
         contrast = first.cell.contrasts[-1]
-        if arrays := first.compared.arrays:
-            sample = replace(arrays.sample, rows=Rows(design.inputs.index, contrast.rows))
+        arrays = first.compared.arrays
+        if arrays:
+            sample = replace(arrays.sample, rows=Rows(fit.design.inputs.index, contrast.rows))
             arrays = replace(arrays, sample=sample)
-        by_unit = pd.Series(first.compared.weights, design.panel.labels[contrast.units])
-        found[design.named(design.panel.cohort_name(cohort))] = CohortMatch(by_unit, size, arrays)
+        by_unit = pd.Series(first.compared.weights, fit.design.panel.labels[contrast.units])
+        found[name] = CohortMatch(
+            by_unit, fit.sizes.values[fit.cohorts.index(first.cohort)], arrays
+        )
     return found
 
 
@@ -70,9 +82,7 @@ def balance_by_cohort(matches: Mapping[str, CohortMatch]) -> pd.DataFrame:
         for name, each in matches.items()
         if each.arrays
     }
-    joined = pd.concat(found, names=["cohort"])
-    joined.attrs = dict(next(iter(found.values())).attrs)
-    return joined
+    return by_level(found, "cohort")
 
 
 def pooled_groups(matches: Sequence[CohortMatch]) -> tuple[list[Sample], Groups]:
@@ -80,7 +90,8 @@ def pooled_groups(matches: Sequence[CohortMatch]) -> tuple[list[Sample], Groups]
     samples = []
     stages = []
     for each in matches:
-        if arrays := each.arrays:
+        arrays = each.arrays
+        if arrays:
             sample = arrays.sample
             samples.append(sample)
             both = (by_arm(x, sample.treated) for x in (sample.given_weights, arrays.weights()))
@@ -109,11 +120,10 @@ def pooled_balance(matches: Sequence[CohortMatch]) -> pd.DataFrame:
 def cohort_table(fits: Sequence[PanelFit]) -> pd.DataFrame:
     """Describe each cohort's comparison, in its first treated period and at its thinnest."""
     rows = {}
-    for fit, cohort in ((x, own) for x in fits for own in x.cohorts):
-        own = [each for each in fit.effects if each.cohort == cohort]
-        first = next(each for each in own if each.event_time >= 0)
+    for name, fit, first in _first_treated_periods(fits):
+        own = [each for each in fit.effects if each.cohort == first.cohort]
         arms = np.array([np.bincount(each.cell.contrasts[-1].treated, minlength=2) for each in own])
-        rows[fit.design.named(fit.design.panel.cohort_name(cohort))] = {
+        rows[name] = {
             "n": arms[:, 1].max(),
             "n_fewest": arms[:, 1].min(),
             "comparison": arms[:, 0].max(),

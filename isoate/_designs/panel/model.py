@@ -17,14 +17,13 @@ from isoate._data.formula.factors import Scope, caller_names
 from isoate._data.formula.parse import read_formula
 from isoate._data.inputs import Expression, from_formula, read_columns, read_outcome
 from isoate._designs.model import DesignModel
-from isoate._designs.panel.contrasts import CohortFit
 from isoate._designs.panel.design import PanelDesign, Rules, check_window
 from isoate._designs.panel.effects import Asked, failures, panel_effects
 from isoate._designs.panel.fit import PanelFit
 from isoate._designs.panel.formula import check_outcome, with_covariates
 from isoate._designs.panel.reading import read_panel
 from isoate._designs.panel.results import DifferenceInDifferencesResults
-from isoate._designs.panel.triple_difference import if_possible, triple_differences
+from isoate._designs.panel.triple_difference import triple_differences
 from isoate._designs.subgroups import none_estimated
 from isoate._estimators.isotonic import ISOTONIC
 from isoate._inference.metadata import Counts, FitMetadata
@@ -32,11 +31,7 @@ from isoate._inference.options import QUIET, FitOptions
 from isoate._matching.options import may_trim
 from isoate._records.answer import Answer
 from isoate._util.findings import announce, naming, shown
-from isoate._util.options import (
-    check_choice,
-    check_count,
-    suggests_keywords,
-)
+from isoate._util.options import check_choice, check_count, suggests_keywords
 from isoate._util.types import (
     ANALYTIC,
     ArrayLike,
@@ -230,25 +225,12 @@ class DifferenceInDifferences(DesignModel):
         by_columns = read_columns("by", by, self._scope)
         designs, asked = self._designs(by_columns, outcomes)
         fits = self._fits(designs, asked, options)
-        answer, matches = panel_effects(fits, asked, self._described(designs), options)
+        answer = panel_effects(fits, asked, self._described(designs), options)
         differences = None
         if by_columns:
             again = partial(self._answer, options=options)
-            designs = [each.design for each in fits]
-            differences = cache(
-                partial(triple_differences, answer.estimates.labels, designs, again)
-            )
-            further = {
-                **answer.metadata.statistics.further,
-                "triple_difference": partial(if_possible, differences),
-            }
-            answer = answer._replace(metadata=answer.metadata.with_statistics(further=further))
-        results = DifferenceInDifferencesResults(*answer)
-        results._differences = differences
-        results._model = self
-        results._matches = matches
-        results._fits = fits
-        return results
+            differences = cache(partial(triple_differences, answer.estimates.labels, fits, again))
+        return DifferenceInDifferencesResults._of_model(answer, self, fits, differences)
 
     def _designs(
         self, by: Sequence[Column], outcomes: str | Sequence[str] | None
@@ -279,21 +261,16 @@ class DifferenceInDifferences(DesignModel):
                 "Choose the population with subset=."
             )
         asked: Asked = dict.fromkeys((each.outcome_name, each.subgroup) for each in designs)
-        return panel_effects(
-            self._fits(designs, asked, options), asked, self._described(designs), options
-        )[0]
+        fits = self._fits(designs, asked, options)
+        return panel_effects(fits, asked, self._described(designs), options)
 
     def _fits(
         self, designs: Sequence[PanelDesign], asked: Asked, options: FitOptions
     ) -> list[PanelFit]:
-
-        def fit_cohort(design: PanelDesign) -> CohortFit:
-            return CohortFit(design, self._method, options)
-
         fits = []
         for each in designs:
             with _for_one(asked, each.outcome_name, each.subgroup):
-                fits.append(PanelFit.of(each, fit_cohort, options))
+                fits.append(PanelFit.of(each, self._method, options))
         if not fits:
             raise none_estimated(failures(asked))
         return fits

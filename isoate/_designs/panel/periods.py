@@ -150,7 +150,8 @@ def as_dates(name: str, texts: pd.Index) -> pd.Index:
 def as_numbers(values: pd.Index, dtype: object) -> Floats:
     """Put values on the scale of periods of some dtype, or raise what pandas does."""
     if isinstance(dtype, pd.CategoricalDtype):
-        if strays := [each for each in values if each not in dtype.categories]:
+        strays = [each for each in values if each not in dtype.categories]
+        if strays:
             raise ValueError(f"{shown(strays[0])} is not among {listed(dtype.categories)}")
         return np.array([dtype.categories.get_loc(each) for each in values], dtype=float)
     if isinstance(dtype, pd.PeriodDtype):
@@ -213,7 +214,8 @@ def _evenly(periods: Floats, numbers: Floats, dtype: object) -> Floats:
     if not isinstance(dtype, np.dtype):
         return numbers
     for spelling in (_as_year_and_part, _as_digits_of_dates):
-        if (found := spelling(periods, numbers)) is not None:
+        found = spelling(periods, numbers)
+        if found is not None:
             return found
     return numbers
 

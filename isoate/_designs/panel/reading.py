@@ -70,13 +70,15 @@ class PanelRows:
         groups = ExactStrata.of("by", [each.take(known) for each in by])
         of_unit = np.full(len(self.labels), -1)
         of_unit[self.unit_of_row[known]] = groups.of_row
-        if len(moved := self.unit_of_row[known][of_unit[self.unit_of_row[known]] != groups.of_row]):
+        moved = self.unit_of_row[known][of_unit[self.unit_of_row[known]] != groups.of_row]
+        if len(moved):
             raise DataError(
                 f"A unit must stay in one subgroup; {names} varies within {self.labels.name} = "
                 f"{shown(self.labels[moved[0]])}. Use its value from before any treatment."
             )
         notes = list(self.notes)
-        if lost := int(np.sum(of_unit[self.unit_of_row[used]] < 0)):
+        lost = int(np.sum(of_unit[self.unit_of_row[used]] < 0))
+        if lost:
             notes.append(Finding(f"Dropped {counted(lost)} with no {names}."))
         return {
             name: replace(
@@ -141,7 +143,8 @@ def _rows_in_use(inputs: Inputs, unit: Column | None, time: Column) -> tuple[Int
         notes.append(Finding(f"subset leaves out {counted(len(inputs.index) - len(used))}."))
     weights = inputs.columns.get("weights")
     for column in filter(None, (time, unit, weights)):
-        if blank := int(column.missing[used].sum()):
+        blank = int(column.missing[used].sum())
+        if blank:
             if inputs.missing == "raise":
                 raise DataError(f"Rows must be complete; {column.name!r} is missing in {blank:,}.")
             notes.append(Finding(f"Dropped {counted(blank)} with no {column.name!r}."))
@@ -157,7 +160,8 @@ def _rows_in_use(inputs: Inputs, unit: Column | None, time: Column) -> tuple[Int
 def _refuse_repeats(
     units: Ints, period: Ints, labels: pd.Index, periods: Periods, time: str
 ) -> None:
-    if len(twice := np.flatnonzero(pd.Index(period * len(labels) + units).duplicated())):
+    twice = np.flatnonzero(pd.Index(period * len(labels) + units).duplicated())
+    if len(twice):
         raise DataError(
             f"A unit may have one row in each period; {labels.name} = "
             f"{shown(labels[units[twice[0]]])} has several in {time} = "
@@ -175,7 +179,8 @@ def _row_with_clusters(inputs: Inputs, used: Ints, units: Ints, labels: pd.Index
         known = ~column.missing[used]
         some_row[units[known]] = used[known]
         values = pd.factorize(column.values)[0]
-        if len(moved := units[known & (values[used] != values[some_row[units]])]):
+        moved = units[known & (values[used] != values[some_row[units]])]
+        if len(moved):
             raise DataError(
                 f"Each unit's change over time needs one cluster; {column.name!r} varies within "
                 f"{labels.name} = {shown(labels[moved[0]])}. Cluster on what is fixed for a unit."
@@ -191,7 +196,8 @@ def _by_unit(
     own = np.array([by_row.cohorts, by_row.untreated_to])[:, is_known]
     found = np.full((2, len(labels)), NEVER)
     found[:, units] = own
-    if len(varying := units[(found[:, units] != own).any(axis=0)]):
+    varying = units[(found[:, units] != own).any(axis=0)]
+    if len(varying):
         raise DataError(
             f"The treatment {name!r} is no 0/1 status, so it must be each unit's first treated "
             f"period; but it varies within {labels.name} = {shown(labels[varying[0]])}. Give all "

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
@@ -12,9 +13,10 @@ import pandas as pd
 from isoate._data.sample import FEWEST_TO_SHARE
 from isoate._designs.panel.experiment import panel_experiment
 from isoate._designs.panel.fit import PanelFit
-from isoate._designs.panel.matches import CohortMatch, cell_rows, pooled_groups
+from isoate._designs.panel.matches import CohortMatch, cell_rows, cohort_matches, pooled_groups
 from isoate._designs.panel.trend_sensitivity import TrendSensitivity
 from isoate._designs.panel.trends import TrendBounds
+from isoate._designs.panel.triple_difference import if_possible
 from isoate._inference import hypotheses
 from isoate._inference.estimate_set import EstimateSet
 from isoate._inference.metadata import FitMetadata, known
@@ -55,10 +57,27 @@ class DifferenceInDifferencesResults(Estimates):
     With subgroups it is ``"ATT [sex=f]"``, and with several outcomes each has its outcome's name.
     """
 
+    # These refer to the rows, so saved, pooled and shared results keep the defaults.
     _model: DifferenceInDifferences | None = None
-    _matches: Mapping[str, CohortMatch] | None = None
     _fits: Sequence[PanelFit] = ()
     _differences: Callable[[], Answer] | None = None
+
+    @classmethod
+    def _of_model(
+        cls,
+        answer: Answer,
+        model: DifferenceInDifferences,
+        fits: Sequence[PanelFit],
+        differences: Callable[[], Answer] | None,
+    ) -> DifferenceInDifferencesResults:
+        """Build the results of a fresh fit. With subgroups, it has deferred triple differences."""
+        metadata = answer.metadata
+        if differences:
+            triple = {"triple_difference": partial(if_possible, differences)}
+            metadata = metadata.with_statistics(further={**metadata.statistics.further, **triple})
+        results = cls(*answer._replace(metadata=metadata))
+        results._model, results._fits, results._differences = model, fits, differences
+        return results
 
     def event_study(self, balanced: bool = False) -> Estimates:
         """Average the cohorts' effects by the number of periods since adoption.
@@ -124,11 +143,9 @@ class DifferenceInDifferencesResults(Estimates):
         chosen = check_choice("kind", kind, ("cohort", "event", "cell", "period"))
         if check_flag("balanced", balanced) and chosen != "event":
             raise OptionError(f"balanced is for average('event'); found {chosen!r}.")
-        return (
-            self._derived(self._estimates)
-            if chosen == "cohort"
-            else self._further(chosen, balanced)
-        )
+        if chosen == "cohort":
+            return self._derived(self._estimates)
+        return self._further(chosen, balanced)
 
     def triple_difference(self) -> Estimates:
         """Subtract the first subgroup's effects from those of each other.
@@ -167,9 +184,11 @@ class DifferenceInDifferencesResults(Estimates):
         """
         if self._differences:
             answer = self._differences()
-            announce(notes := unannounced(answer.metadata.notes, self._metadata.notes))
+            notes = unannounced(answer.metadata.notes, self._metadata.notes)
+            announce(notes)
             return self._derived(answer.estimates, *notes)
-        if (found := self._metadata.statistics.more("triple_difference")) is None:
+        found = self._metadata.statistics.more("triple_difference")
+        if found is None:
             raise OptionError(
                 "A triple difference needs subgroups that share a cohort, and no covariate that "
                 "tells them apart. Fit with by=."
@@ -637,17 +656,17 @@ class DifferenceInDifferencesResults(Estimates):
         statistics = self._metadata.statistics
         if check_flag("balanced", balanced):
             name = f"balanced_{name}"
-        if name not in statistics.further and "cell" not in statistics.further:
+        if statistics.further.keys().isdisjoint([name, "cell"]):  # "cell" marks a full set
             raise OptionError("An earlier release saved these results without it. Fit again.")
         found = statistics.more(name)
-        if found is None and not balanced:
+        if found is not None:
+            return self._derived(found)
+        if not balanced:
             raise OptionError("The pooled fits differ in their cohorts or their periods.")
-        if found is None:
-            raise OptionError(
-                "A balanced event study needs a window that some cohort is seen throughout. Give "
-                "the model a narrow one, as in window=(-2, 2)."
-            )
-        return self._derived(found)
+        raise OptionError(
+            "A balanced event study needs a window that some cohort is seen throughout. Give "
+            "the model a narrow one, as in window=(-2, 2)."
+        )
 
     def _study_of(self, name: str | None, balanced: bool = False) -> EstimateSet:
         """Return the event study of one outcome and subgroup."""
@@ -664,9 +683,10 @@ class DifferenceInDifferencesResults(Estimates):
         )
 
     def _cohort_matches(self, cohort: str | int | None) -> Mapping[str, CohortMatch]:
-        if self._matches is None:
+        if not self._fits:
             raise OptionError(_NO_ROWS)
+        matches = cohort_matches(self._fits)
         if cohort is None:
-            return self._matches
-        name = check_name("cohort", cohort, self._matches)
-        return {name: self._matches[name]}
+            return matches
+        name = check_name("cohort", cohort, matches)
+        return {name: matches[name]}

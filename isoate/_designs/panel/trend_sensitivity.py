@@ -80,9 +80,8 @@ class TrendSensitivity:
         ]
         header = ["M", "Set lower", "Set upper", f"{self._level} lower", f"{self._level} upper"]
         notes = [
-            f"The effect on {self._outcome} is {self._words}. After adoption, the gap in "
-            "trends may "
-            "move in each period by M times its largest move before (Rambachan and Roth 2023).",
+            f"The effect on {self._outcome} is {self._words}. After adoption, the gap in trends "
+            "may move in each period by M times its largest move before (Rambachan and Roth 2023).",
             f"The interval holds {self._null:g} from M = {self.breakdown:.2f}.",
         ]
         return Table([Panel(header, [rows])], "Sensitivity to trends that differ", None, notes)

@@ -13,6 +13,7 @@ import pandas as pd
 
 from isoate._data.formula.coding import TermCovariates
 from isoate._designs.panel.design import PanelDesign
+from isoate._designs.panel.fit import PanelFit
 from isoate._inference.estimate_set import EstimateSet, Label
 from isoate._records.answer import Answer
 from isoate._util.findings import silenced
@@ -21,11 +22,11 @@ from isoate.exceptions import IsoateError, OptionError, OverlapError
 
 def triple_differences(
     labels: Sequence[Label],
-    designs: Sequence[PanelDesign],
+    fits: Sequence[PanelFit],
     answer: Callable[[Sequence[PanelDesign]], Answer],
 ) -> Answer:
-    """Compare the subgroups of each outcome. Those that could be estimated have ``designs``."""
-    by_key = {(each.outcome_name, each.subgroup): each for each in designs}
+    """Compare the subgroups of each outcome. Those that could be estimated have ``fits``."""
+    by_key = {(x.design.outcome_name, x.design.subgroup): x.design for x in fits}
     by_label = {x: by_key.get((str(x.outcome), str(x.subgroup))) for x in labels}
     first = {x.outcome: (x, own) for x, own in reversed(by_label.items()) if own}
     differences = []

@@ -154,9 +154,8 @@ def _of_curves(
     kinds: list[tuple[float, str, dict[str, Any]]] = [
         (time, "Risk", {"RD": "effect", "RR": "ratio"}) for time in asked.at
     ]
-    kinds += (
-        [(asked.horizon, asked.mean_name, {asked.mean_name: "effect"})] if asked.horizon else []
-    )
+    if asked.horizon:
+        kinds.append((asked.horizon, asked.mean_name, {asked.mean_name: "effect"}))
     found = []
     for number, (time, measure, contrasts) in enumerate(kinds):
         own = [arm.of_curves[number] for arm in arms]
@@ -194,10 +193,6 @@ def _own_table(table: LifeTable) -> Floats:
 
 
 def _paired(control: LifeTable, treated: LifeTable) -> LifeTable:
-    """Put two levels' tables side by side, as the arms of one."""
-    return LifeTable(
-        np.array([control.at_risk[1], treated.at_risk[1]]),
-        np.array([control.events[1], treated.events[1]]),
-        np.array([control.competing[1], treated.competing[1]]),
-        np.array([control.tied[1], treated.tied[1]]),
-    )
+    """Make a two-arm life table from the treated rows of two levels' tables."""
+    both = [[x.at_risk[1], x.events[1], x.competing[1], x.tied[1]] for x in (control, treated)]
+    return LifeTable(*np.stack(both, axis=1))

@@ -68,7 +68,8 @@ def positivity_findings(
         weights = inverse.at_steps(steps) * np.asarray(table.uncensored)[at, steps]
         shares = ratio(inverse.weights * weights, table.at_risk[at, steps])
         shares *= (1 - table.risks[at, steps - 1]) * (weights > _LARGE_WEIGHT)
-        if (unlikely := np.average(is_unlikely, weights=inverse.weights)) > _MANY:
+        unlikely = np.average(is_unlikely, weights=inverse.weights)
+        if unlikely > _MANY:
             found = f"is next to none for {unlikely:.0%} of the {arm} arm"
         elif shares.max() > _HEAVY:
             found = f"is so low for one row that it stands for {shares.max():.0%} of the {arm} arm"

@@ -26,7 +26,8 @@ _ANALYTIC_POINTS = 0.02, 0.1, 0.25, 0.4, 0.55, 0.7, 0.85, 0.95, 1.0  # as shares
 
 def band_steps(follow_up: FollowUp) -> Ints:
     """Choose the steps whose risks each draw keeps. The variance changes fastest at both ends."""
-    if not (last := len(follow_up.times) - 1):
+    last = len(follow_up.times) - 1
+    if not last:
         return np.zeros(1, dtype=np.intp)
     early = np.geomspace(1, last, _BAND_POINTS)
     steps = np.concatenate([early, np.linspace(1, last, _BAND_POINTS), last + 1 - early])

@@ -14,10 +14,7 @@ from isoate._data.build import screen
 from isoate._data.formula.coding import TermCovariates
 from isoate._data.formula.gaps import fill_gaps
 from isoate._data.sample import DesignMatrix, find_basis
-from isoate._designs.survival.censoring_checks import (
-    censoring_drivers,
-    censoring_in_strata,
-)
+from isoate._designs.survival.censoring_checks import censoring_drivers, censoring_in_strata
 from isoate._designs.survival.event_codes import CENSORED
 from isoate._designs.survival.follow_up import TimeToEvent
 from isoate._designs.survival.life_table import FollowUp, LifeTable
@@ -26,9 +23,7 @@ from isoate._inference.units import has_pairs
 from isoate._records.rows import with_columns
 from isoate._util.arrays import Floats
 from isoate._util.findings import Finding, listed
-from isoate._weighting.pseudo_values import (
-    centred_in_arms,
-)
+from isoate._weighting.pseudo_values import centred_in_arms
 from isoate._weighting.weighting import Weighting
 from isoate.exceptions import CensoringWarning, OverlapError
 
@@ -67,11 +62,14 @@ def read_follow_up(
 
     ends = _span_ends(plain, design)
     # Where a covariate fixes who is followed late, the earlier spans can still be weighted.
-    while (table := _plausible_table(weighting, _modelled(plain, design, ends))) is None:
+    table = _plausible_table(weighting, _modelled(plain, design, ends))
+    while table is None:
         if asked.censoring:
             return _modelled(plain, design, ends), notes
-        if not (ends := ends[:-1]):
+        ends = ends[:-1]
+        if not ends:
             return plain, [*notes, _fixed_follow_up(asked, weighting, plain, design, checks)]
+        table = _plausible_table(weighting, _modelled(plain, design, ends))
     if ends[-1] < np.inf:
         notes.append(_fixed_follow_up(asked, weighting, plain, design, checks, since=ends[-1]))
     wider = _with_products(design, table)
@@ -98,7 +96,8 @@ def weighted_notes(
 
 def last_step(asked: TimeToEvent, follow_up: FollowUp, table: LifeTable) -> int:
     """Return the last step asked about; or else the last at which half are still uncensored."""
-    if len(times := asked.all_times):
+    times = asked.all_times
+    if len(times):
         return int(follow_up.step_at(times.max()))
     is_followed = np.all(np.greater(table.uncensored, 0.5), axis=0)
     return int(np.flatnonzero(is_followed).max(initial=0))

@@ -1,7 +1,7 @@
 """The effect on a time to an event: risks, restricted means, hazard ratios and curves."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,10 +9,7 @@ import numpy as np
 
 from isoate._checks.overlap import ARMS
 from isoate._checks.precision import sparse_findings
-from isoate._designs.subgroups import Grouping, Question, ask
-from isoate._designs.survival.censoring_checks import (
-    positivity_findings,
-)
+from isoate._designs.survival.censoring_checks import positivity_findings
 from isoate._designs.survival.curves import band_steps, weighted_curves
 from isoate._designs.survival.dropout import last_step, read_follow_up, weighted_notes
 from isoate._designs.survival.follow_up import (
@@ -32,15 +29,10 @@ from isoate._inference.bootstrap import DrawError
 from isoate._inference.few_events import FEW
 from isoate._inference.options import FitOptions
 from isoate._inference.transforms import Comparison
-from isoate._records.answer import Answer
 from isoate._util.arrays import Floats, Ints, effective_size, ratio
 from isoate._util.findings import Finding, listed
 from isoate._weighting.parts import DrawnWeights, Part
-from isoate._weighting.pseudo_values import (
-    ArmStatistic,
-    statistics_part,
-)
-from isoate._weighting.study import Study
+from isoate._weighting.pseudo_values import ArmStatistic, statistics_part
 from isoate._weighting.weighting import Weighting
 from isoate.exceptions import OverlapError, SmallSampleWarning
 
@@ -49,15 +41,7 @@ _START_LATER = (
 )
 
 
-def survival_effects(study: Study, asked: TimeToEvent, by: Grouping, options: FitOptions) -> Answer:
-    """Estimate risks at some times, mean times to a horizon, the hazard ratios and the curves."""
-    labels = [each.label for each in _comparisons(asked)]
-    question = Question(asked.times.name, asked.needed, partial(_part, asked, options), labels)
-    answer = ask(study, [question], by, options)
-    return answer._replace(metadata=asked.described(answer.metadata))
-
-
-def _comparisons(asked: TimeToEvent) -> list[Comparison]:
+def two_arm_comparisons(asked: TimeToEvent) -> list[Comparison]:
     """Name the estimates. Statistic k has the control's value at 2k, and the treated's after it."""
     found = []
     at = 0
@@ -66,7 +50,8 @@ def _comparisons(asked: TimeToEvent) -> list[Comparison]:
         found.append(Comparison(asked.label("RR", "ratio", time), at + 1, at))
         found += [Comparison(asked.label("Risk", "mean", time, arm), at + arm) for arm in (0, 1)]
         at += 2
-    if horizon := asked.horizon:
+    horizon = asked.horizon
+    if horizon:
         name = asked.mean_name
         found.append(Comparison(asked.label(name, "effect", horizon), at + 1, at))
         found += [Comparison(asked.label(name, "mean", horizon, arm), at + arm) for arm in (0, 1)]
@@ -78,17 +63,17 @@ def _comparisons(asked: TimeToEvent) -> list[Comparison]:
     return found
 
 
-def _part(asked: TimeToEvent, options: FitOptions, weighting: Weighting) -> Part:
+def two_arm_part(asked: TimeToEvent, options: FitOptions, weighting: Weighting) -> Part:
     follow_up, notes = read_follow_up(asked, weighting, options.checks)
     weighting = calibrated_for_follow_up(weighting, follow_up, options.progress)
     notes += weighted_notes(follow_up, weighting)
     summaries = Summaries(asked, follow_up)
     table = follow_up.table(weighting.data, weighting.arrays.weights())
     of_curves = summaries.of_curves(weighting, table)
-    of_hazards = summaries.of_hazards(weighting, table)
+    of_hazards = [summaries.of_cox(weighting, table, step) for step in summaries.hazard_steps]
     of_hazards += further_statistics(summaries, weighting, table)
     statistics = [*of_curves, replace(of_hazards[0], checked=True), *of_hazards[1:]]
-    comparisons = [_with_counts(each, statistics) for each in _comparisons(asked)]
+    comparisons = [_with_counts(each, statistics) for each in two_arm_comparisons(asked)]
 
     # The hazard ratios come last.
     for at in range(len(comparisons) - len(of_hazards), len(comparisons)):
@@ -121,16 +106,11 @@ def survival_part(
     """Hold the ``statistics``, those of the curves and then of the hazards, with the curves."""
     asked = summaries.asked
     follow_up = summaries.follow_up
-    in_a_draw = _InADraw(follow_up, summaries.sums, hazards, band_steps(follow_up))
+    band = band_steps(follow_up)
+    in_draw = partial(_in_draw, follow_up, summaries.sums, hazards, band)
+    name = asked.times.name
     part = statistics_part(
-        weighting,
-        asked.times.name,
-        statistics,
-        in_a_draw,
-        options,
-        findings,
-        notes,
-        n_extra=2 * len(in_a_draw.band),
+        weighting, name, statistics, in_draw, options, findings, notes, n_extra=2 * len(band)
     )
     as_risk = asked.cause is not None
     steps = follow_up.step_at(asked.at)
@@ -152,33 +132,24 @@ def _with_counts(comparison: Comparison, statistics: Sequence[ArmStatistic]) -> 
     return replace(comparison, label=comparison.label.shaped(counts=own))
 
 
-@dataclass(frozen=True)
-class _InADraw:
-    """Gives a draw's statistics, and then its risks at the steps of the ``band``.
+def _in_draw(
+    follow_up: FollowUp, sums: CurveSums, hazards: Hazards, band: Ints, draw: DrawnWeights
+) -> Floats:
+    """Return a resample's statistics, followed by its risks at the steps in ``band``.
 
-    It goes to other processes, so it holds numbers only, and nothing of the user's formula.
+    The arguments are sent to worker processes, so none may refer to the user's formula.
     """
-
-    follow_up: FollowUp
-    sums: CurveSums
-    hazards: Hazards
-    band: Ints
-
-    def __call__(self, draw: DrawnWeights) -> Floats:
-        try:
-            table = self.follow_up.table(draw.data, draw.weights)
-        except OverlapError:
-            raise DrawError("the covariates all but fixed when a row was censored") from None
-        hazards = [(0.0, value) for value in self.hazards(table)]
-        parts = self.sums(table), hazards, table.risks[:, self.band]
-        return np.concatenate([np.ravel(each) for each in parts])
+    try:
+        table = follow_up.table(draw.data, draw.weights)
+    except OverlapError:
+        raise DrawError("the covariates all but fixed when a row was censored") from None
+    log_ratios = [(0.0, value) for value in hazards(table)]
+    parts = sums(table), log_ratios, table.risks[:, band]
+    return np.concatenate([np.ravel(each) for each in parts])
 
 
 def follow_up_findings(
-    weighting: Weighting,
-    summaries: Summaries,
-    table: LifeTable,
-    arms: Sequence[str | None] = ARMS,
+    weighting: Weighting, summaries: Summaries, table: LifeTable, arms: Sequence[str | None] = ARMS
 ) -> list[Finding]:
     """Check that enough rows are followed to the last time, and that all kinds of row can be."""
     asked = summaries.asked
@@ -187,19 +158,15 @@ def follow_up_findings(
     for arm, name in enumerate(arms if len(asked.at) else ()):
         is_followed = follow_up.is_at_risk(asked.at.max()) & (weighting.data.treated == arm)
         own = weighting.arrays.weights()[is_followed]
-        if name and (size := effective_size(own) if own.any() else 0.0) < FEW:
+        size = effective_size(own) if own.any() else 0.0
+        if name and size < FEW:
             cause = (
                 f"The {name} arm has an effective number of only {size:.1f} rows at risk at time "
                 f"{asked.at.max():g}, so intervals may be too narrow."
             )
+            remedy = "Choose an earlier time."
             findings = [
-                Finding(
-                    cause,
-                    SmallSampleWarning,
-                    "Choose an earlier time.",
-                    code="few_at_risk",
-                    subject=(name,),
-                )
+                Finding(cause, SmallSampleWarning, remedy, code="few_at_risk", subject=(name,))
             ]
     if follow_up.entry is not None and len(asked.all_times):
         time = asked.all_times.max()
@@ -222,11 +189,13 @@ def _early_event_findings(follow_up: FollowUp, table: LifeTable, time: float) ->
         f"At time {follow_up.times[step]:.4g}, so few {ARMS[arm]} rows had entered that one event "
         f"takes {shares.max():.0%} of the arm. Every later risk rests on it."
     )
-    return (
-        [Finding(cause, SmallSampleWarning, _START_LATER, code="early_event", subject=(ARMS[arm],))]
-        if shares.max() > 1 / FEW
-        else []
-    )
+    if shares.max() > 1 / FEW:
+        return [
+            Finding(
+                cause, SmallSampleWarning, _START_LATER, code="early_event", subject=(ARMS[arm],)
+            )
+        ]
+    return []
 
 
 def _unseen_span_findings(
@@ -245,8 +214,10 @@ def _unseen_span_findings(
         f"The {ARMS[1 - arm]} arm has a risk of {unseen[arm]:.2f} while under {FEW} {ARMS[arm]} "
         "rows are at risk, so the two risks hardly cover the same span."
     )
-    return (
-        [Finding(cause, SmallSampleWarning, _START_LATER, code="unseen_span", subject=(ARMS[arm],))]
-        if in_errors[arm] > 2
-        else []
-    )
+    if in_errors[arm] > 2:
+        return [
+            Finding(
+                cause, SmallSampleWarning, _START_LATER, code="unseen_span", subject=(ARMS[arm],)
+            )
+        ]
+    return []

@@ -37,13 +37,15 @@ def read_entry(
     known = np.unique(exits)
     nearest = known[known.searchsorted(entry.values * (1 - ROUNDING)).clip(max=len(known) - 1)]
     values = np.where(np.isclose(nearest, entry.values, ROUNDING, 0), nearest, entry.values)
-    if late := np.count_nonzero(values > exits):
+    late = np.count_nonzero(values > exits)
+    if late:
         raise DataError(
             f"A row must enter before it leaves; the entry {entry.name!r} is after "
-            f"{exit_time.name!r} "
-            f"in {counted(late)}. Both are times on one scale, such as the ages at entry and exit."
+            f"{exit_time.name!r} in {counted(late)}. Both are times on one scale, such as the ages "
+            "at entry and exit."
         )
-    if tied := np.count_nonzero((values == exits) & (values > 0) & has_event):
+    tied = np.count_nonzero((values == exits) & (values > 0) & has_event)
+    if tied:
         raise DataError(
             f"A row is at risk only after its entry, so an event at that very time would be lost; "
             f"{entry.name!r} equals {exit_time.name!r} in {counted(tied)} with an event. To count "
@@ -65,14 +67,10 @@ def entry_notes(start: float, is_never_at_risk: Flags, has_event: Flags) -> list
     notes = []
     if start:
         text = "Risks count from {}, when both arms had entered."
-        notes.append(
-            Finding(
-                text.format(f"time {start:.6g}"),
-                anonymous=text.format("the time"),
-                code="first_entry",
-            )
-        )
-    if count := np.count_nonzero(is_never_at_risk):
+        cause = text.format(f"time {start:.6g}")
+        notes.append(Finding(cause, anonymous=text.format("the time"), code="first_entry"))
+    count = np.count_nonzero(is_never_at_risk)
+    if count:
         text = (
             f"Never at risk: {counted(count)} that left on entry, or before both arms had entered, "
             f"with {counted(np.count_nonzero(is_never_at_risk & has_event), 'event')}."
@@ -94,7 +92,8 @@ def refuse_split_rows(inputs: Inputs, entry: Expression, exit_time: Expression) 
         return
 
     for name, people in _possible_people(inputs, rows):
-        if count := _continuing_rows(people, starts, stops):
+        count = _continuing_rows(people, starts, stops)
+        if count:
             raise DataError(
                 f"survival() takes one row for each person; {counted(count)} enter just as a row "
                 f"with the same {name} leaves. Join each person's rows, as with groupby().agg(): "
@@ -106,7 +105,8 @@ def refuse_split_rows(inputs: Inputs, entry: Expression, exit_time: Expression) 
 
 def _possible_people(inputs: Inputs, rows: Ints) -> Iterator[tuple[str, Ints]]:
     """Number the rows by all that may name a person: clusters, index, a column, the covariates."""
-    if groups := inputs.columns.get("groups"):
+    groups = inputs.columns.get("groups")
+    if groups:
         yield repr(groups.name), pd.factorize(groups.take(rows).values)[0]
     table = inputs.table.frame().take(rows)
     levels = table.index.to_frame().set_axis([x or "index" for x in table.index.names], axis=1)
@@ -114,7 +114,8 @@ def _possible_people(inputs: Inputs, rows: Ints) -> Iterator[tuple[str, Ints]]:
     for name, column in chain(levels.items(), table.items()):
         values = column.astype(str) if column.dtype == object else column  # a list has no hash
         yield repr(name), pd.factorize(values)[0]
-    if names := [name for name in inputs.covariates.missing() if name in table]:
+    names = [name for name in inputs.covariates.missing() if name in table]
+    if names:
         yield "covariates", table.groupby(names, dropna=False, observed=True).ngroup().to_numpy()
 
 

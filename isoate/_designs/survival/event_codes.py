@@ -72,11 +72,8 @@ class EventCodes:
             f"{with_counts(COMPETING)}. Censored: {with_counts(CENSORED)}."
         )
         anonymous = f"In {name!r}, {counted(len(rivals), 'code')} compete with the event."
-        return cls(
-            expression,
-            meanings,
-            (Finding(text, anonymous=anonymous, code="event_codes", subject=(name,)),),
-        )
+        note = Finding(text, anonymous=anonymous, code="event_codes", subject=(name,))
+        return cls(expression, meanings, (note,))
 
     def on(self, rows: Rows) -> Outcome:
         """Code each of some rows as CENSORED, EVENT or COMPETING."""
@@ -118,7 +115,8 @@ def _events(
 ) -> list[Any]:
     """Return the spellings of the event that is studied."""
     if cause is not None:
-        if events := [code for code in causes if _meaning(code) == _meaning(cause)]:
+        events = [code for code in causes if _meaning(code) == _meaning(cause)]
+        if events:
             return events
         raise OptionError(
             f"cause must be a code of {name!r} other than 0, or another of censoring; found "

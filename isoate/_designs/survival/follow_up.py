@@ -18,7 +18,7 @@ from isoate._data.inputs import Expression, Inputs
 from isoate._data.sample import EstimationData, Rows
 from isoate._designs.survival.entry import entry_notes, first_entry, read_entry, refuse_split_rows
 from isoate._designs.survival.event_codes import CENSORED, COMPETING, EVENT, EventCodes
-from isoate._designs.survival.life_table import Cox, FollowUp, Gradient, LifeTable
+from isoate._designs.survival.life_table import FollowUp, Gradient, LifeTable
 from isoate._designs.survival.times import (
     blank_findings,
     in_units,
@@ -99,9 +99,9 @@ class TimeToEvent:
         periods: Any = None,
     ) -> "TimeToEvent":
         """Check them, on all the rows in use."""
-        if isinstance(censoring, TermCovariates) and (
-            used := set(censoring.columns) & {*times.columns, *events.columns}
-        ):
+        columns = censoring.columns if isinstance(censoring, TermCovariates) else {}
+        used = set(columns) & {*times.columns, *events.columns}
+        if used:
             raise OptionError(
                 f"censoring takes terms that are known at the start; {listed(used)} gives the time "
                 "or the event. Leave it out."
@@ -338,13 +338,12 @@ class Summaries:
         shares = data.arms() * weighting.arrays.weights() @ happened / data.n_rows
         return [each.events for each in share_counts(weighting, shares, happened)]
 
-    def of_hazards(self, weighting: Weighting, table: LifeTable) -> list[ArmStatistic]:
-        """Return the log hazard ratios of the treated against the controls."""
-        models: list[Cox] = [table.cox(step) for step in self.hazard_steps]
-        return [
-            self.of_hazard(weighting, table, step, cox.log_ratio, cox.gradient())
-            for step, cox in zip(self.hazard_steps, models, strict=True)
-        ]
+    def of_cox(
+        self, weighting: Weighting, table: LifeTable, step: int, first_step: int = 0
+    ) -> ArmStatistic:
+        """Return the log hazard ratio of a Cox model of the events between two steps."""
+        cox = table.cox(step, first_step)
+        return self.of_hazard(weighting, table, step, cox.log_ratio, cox.gradient(), first_step)
 
 
 def calibrated_for_follow_up(

@@ -46,12 +46,7 @@ def further_statistics(
     summaries: Summaries, weighting: Weighting, table: LifeTable
 ) -> list[ArmStatistic]:
     """Return their logs, with influence values."""
-    found = []
-    for first, last in _spans(summaries):
-        cox = table.cox(last, first_step=first)
-        found.append(
-            summaries.of_hazard(weighting, table, last, cox.log_ratio, cox.gradient(), first)
-        )
+    found = [summaries.of_cox(weighting, table, last, first) for first, last in _spans(summaries)]
     for last in _fine_gray_steps(summaries):
         model = table.fine_gray(last)
         gradient = table.fine_gray_gradient(model)

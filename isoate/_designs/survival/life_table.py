@@ -149,7 +149,8 @@ class FollowUp:
         is_followed = (data.treated == arm) & (weights > 0)
         if self.entry is not None:
             is_followed &= data.on_these_rows(self.entry < self.time)
-        if not len(rows := np.flatnonzero(is_followed)):
+        rows = np.flatnonzero(is_followed)
+        if not len(rows):
             raise OverlapError("No row of an arm is ever at risk.")
         rows = rows[data.on_these_rows(self._ranks)[rows].argsort()]
         own = rows if data.positions is None else data.positions[rows]

@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from datetime import timedelta
+from functools import partial
 
 from isoate._data.inputs import read_outcome
 from isoate._designs.match_base import MatchBase
-from isoate._designs.subgroups import Grouping
-from isoate._designs.survival.effects import survival_effects
+from isoate._designs.subgroups import Grouping, Question, ask
+from isoate._designs.survival.effects import two_arm_comparisons, two_arm_part
 from isoate._designs.survival.follow_up import TimeToEvent, read_censoring
 from isoate._designs.survival.results import SurvivalEstimates
 from isoate._inference.options import FitOptions
@@ -112,6 +113,9 @@ def survival(
         asked = TimeToEvent.of(
             study.inputs, times, events, at, horizon, cause, terms, censored, entries, periods
         )
-        return SurvivalEstimates(*survival_effects(study, asked, grouping, options))
+        labels = [each.label for each in two_arm_comparisons(asked)]
+        question = Question(times.name, asked.needed, partial(two_arm_part, asked, options), labels)
+        found = ask(study, [question], grouping, options)
+        return SurvivalEstimates(*found._replace(metadata=asked.described(found.metadata)))
 
     return self._ask(answer, options, time=time, event=event, entry=entry)

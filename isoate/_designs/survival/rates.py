@@ -1,6 +1,6 @@
 """Events for each unit of person-time, in each arm, and their difference and ratio."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -22,7 +22,6 @@ from isoate._inference.few_events import EventCount, design_effect, has_very_few
 from isoate._inference.options import FitOptions
 from isoate._inference.transforms import Comparison
 from isoate._inference.units import df_of_long_tails
-from isoate._records.answer import Answer
 from isoate._results.estimates import Estimates
 from isoate._util.arrays import Floats, nonzero_codes, ratio
 from isoate._util.findings import Finding, counted
@@ -108,44 +107,26 @@ def rates(
         counts = study.expression(events, "events")
         times = study.expression(time, "time")
         grouping = Grouping.of(study, by, each)
-        return Estimates(*rate_effects(study, counts, times, per, grouping, options))
+        label = partial(Label, outcome=counts.name, family=None)
+        rate = partial(label, kind="mean", measure="Rate", shape=Shape(is_skewed=True))
+        labels = [
+            rate("Rate0", words="Rate, control"),
+            rate("Rate1", words="Rate, treated"),
+            label("IRD", measure="IRD", words="Rate difference"),
+            label("IRR", "ratio", measure="IRR", words="Rate ratio"),
+        ]
+        blanks = blank_findings(
+            study.inputs, times, counts, lambda rows: build_outcome(counts, rows).values != 0
+        )
+        needed = [*counts.columns.values(), *times.columns.values()]
+        part_of = partial(_part, counts, times, per, labels, blanks, options)
+        found = ask(study, [Question(counts.name, needed, part_of, labels)], grouping, options)
+        unit = time_unit(times) or f"units of {times.name}"
+        metadata = replace(found.metadata, main_families=("IRR",))
+        metadata = metadata.with_settings(rates_per=f"{per:,.12g} {unit}")
+        return Estimates(*found._replace(metadata=metadata))
 
     return self._ask(answer, options, time=time, events=events)
-
-
-def rate_effects(
-    study: Study,
-    events: Expression,
-    times: Expression,
-    per: float,
-    by: Grouping,
-    options: FitOptions,
-) -> Answer:
-    """Estimate Rate0, Rate1, their difference IRD and their ratio IRR."""
-    label = partial(Label, outcome=events.name, family=None)
-    labels = [
-        label(
-            f"Rate{arm}",
-            "mean",
-            measure="Rate",
-            words=f"Rate, {ARMS[arm]}",
-            shape=Shape(is_skewed=True),
-        )
-        for arm in (0, 1)
-    ]
-    labels += [
-        label("IRD", measure="IRD", words="Rate difference"),
-        label("IRR", "ratio", measure="IRR", words="Rate ratio"),
-    ]
-    blanks = blank_findings(
-        study.inputs, times, events, lambda rows: build_outcome(events, rows).values != 0
-    )
-    needed = [*events.columns.values(), *times.columns.values()]
-    part_of = partial(_part, events, times, per, labels, blanks, options)
-    answer = ask(study, [Question(events.name, needed, part_of, labels)], by, options)
-    unit = time_unit(times) or f"units of {times.name}"
-    metadata = replace(answer.metadata, main_families=("IRR",))
-    return answer._replace(metadata=metadata.with_settings(rates_per=f"{per:,.12g} {unit}"))
 
 
 def _part(
@@ -166,19 +147,19 @@ def _part(
     weights = weighting.arrays.weights()
     if options.checks:
         refuse_table_of_cells(weighting.sample, weights, events, time)
-    function = _Rates(events.values, time.values / per)
+    person_time = time.values / per
     by_arm = data.arms() * weights
-    rates = function.by_arm(data, weights)
-    exposure = by_arm @ function.time
+    rates = _rates(events.values, person_time, data, weights)
+    exposure = by_arm @ person_time
     if not exposure.all():
         raise OverlapError(
             f"The {ARMS[exposure.argmin()]} arm has no person-time in {time.name!r}."
         )
-    influence = events.values - rates.take(data.treated) * function.time
+    influence = events.values - rates.take(data.treated) * person_time
     influence *= (data.n_rows / exposure).take(data.treated)
 
     # Poisson counts would have the variance rate / exposure. Weights and clustering add to it.
-    effective = exposure**2 / (by_arm**2 @ function.time)
+    effective = exposure**2 / (by_arm**2 @ person_time)
     spread = variances_under_known_weights(weighting, influence)
     effective /= list(map(design_effect, ratio(spread * effective, rates), rates * effective))
     counts = if_few(map(EventCount.of_rate, rates * effective, effective))
@@ -186,16 +167,11 @@ def _part(
     if not rates.all():
         findings.append(Finding("IRR cannot be estimated: an arm has no event."))
 
-    rate = ArmStatistic(
-        f"the rate of {events.name}",
-        rates,
-        influence,
-        bounds=(0, np.inf),
-        counts=counts,
-        checked=True,
-    )
+    name = f"the rate of {events.name}"
+    rate = ArmStatistic(name, rates, influence, bounds=(0, np.inf), counts=counts, checked=True)
+    in_draw = partial(_rates_in_draw, events.values, person_time)
     part = statistics_part(
-        weighting, events.name, [rate], function, options, findings, notes, adjusts=True
+        weighting, events.name, [rate], in_draw, options, findings, notes, adjusts=True
     )
     part = replace(part, max_df=df_of_long_tails(by_arm * influence, weighting.sample.units))
     if options.checks and not has_very_few(counts):
@@ -218,39 +194,35 @@ def _influential_row(part: Part, events: Outcome) -> list[Finding]:
     )
 
 
-@dataclass(frozen=True)
-class _Rates:
-    """An arm's rate is its weighted events over its weighted time."""
+def _rates(events: Floats, time: Floats, data: EstimationData, weights: Floats) -> Floats:
+    """Return sum(w events) / sum(w time) in each arm; NaN for an arm with no person-time."""
+    total_events = np.bincount(data.treated, weights * data.on_these_rows(events), 2)
+    total_time = np.bincount(data.treated, weights * data.on_these_rows(time), 2)
+    return np.where(total_time > 0, ratio(total_events, total_time), np.nan)
 
-    events: Floats
-    time: Floats
 
-    def by_arm(self, data: EstimationData, weights: Floats) -> Floats:
-        events, time = (
-            np.bincount(data.treated, weights * data.on_these_rows(each), 2)
-            for each in (self.events, self.time)
-        )
-        return np.where(time > 0, ratio(events, time), np.nan)
-
-    def __call__(self, draw: DrawnWeights) -> Floats:
-        return self.by_arm(draw.data, draw.weights)
+def _rates_in_draw(events: Floats, time: Floats, draw: DrawnWeights) -> Floats:
+    return _rates(events, time, draw.data, draw.weights)
 
 
 def _event_notes(events: Outcome, time: Outcome) -> list[Finding]:
     """Refuse what cannot be counts, and warn of what may be codes."""
     values = events.values
-    if wrong := np.count_nonzero((values < 0) | (values % 1 != 0)):
+    wrong = np.count_nonzero((values < 0) | (values % 1 != 0))
+    if wrong:
         raise DataError(
             f"The events {events.name!r} must be whole numbers from 0 up; they are not in "
             f"{counted(wrong)}. rates() takes the events first, and then the time."
         )
     notes = []
-    if (codes := nonzero_codes(values)) and is_coded(codes):
+    codes = nonzero_codes(values)
+    if codes and is_coded(codes):
         raise DataError(
             f"The events {events.name!r} are always {codes[0]:g} or {codes[1]:g}, which look like "
             f"codes for no and yes. Name the event, as in I({events.name} == {codes[1]:g})."
         )
-    if 2 <= (top := int(values.max())) <= _MOST_CODES:
+    top = int(values.max())
+    if 2 <= top <= _MOST_CODES:
         # Poisson counts thin out by a ratio that falls as 1 / k, and do not stop short.
         below, highest = (int(np.sum(values == each)) for each in (top - 1, top))
         if highest**2 * top / (top + 1) > _FEWEST_EXPECTED * max(below, 1):
@@ -264,11 +236,8 @@ def _event_notes(events: Outcome, time: Outcome) -> list[Finding]:
                     cause, DataWarning, remedy, code="counts_like_codes", subject=(events.name,)
                 )
             )
-    if instant := np.count_nonzero((time.values == 0) & (values > 0)):
-        notes.append(
-            Finding(
-                f"Events with no person-time are counted, in {counted(instant)}.",
-                code="events_without_time",
-            )
-        )
+    instant = np.count_nonzero((time.values == 0) & (values > 0))
+    if instant:
+        text = f"Events with no person-time are counted, in {counted(instant)}."
+        notes.append(Finding(text, code="events_without_time"))
     return notes

@@ -45,7 +45,8 @@ def read_time(expression: Expression, sample: Sample, is_outcome: bool = True) -
         time = outcome_on(expression, sample)
     else:  # it may be a covariate too
         time = build_outcome(expression, sample.rows)
-    if negative := np.count_nonzero(time.values < 0):
+    negative = np.count_nonzero(time.values < 0)
+    if negative:
         raise DataError(
             f"The time {time.name!r} must not be negative; it is in {counted(negative)}, down to "
             f"{time.values.min():g}. Correct or drop those rows."
@@ -104,11 +105,9 @@ def blank_findings(
     if blank[others].all() or any(len(own) >= _FEW_BLANKS and own.all() for own in by_arm):
         raise DataError(f"{cause} {remedy}")
     is_lopsided = blank[others].mean() > max(0.5, 2 * blank[happened].mean())
-    return (
-        [Finding(cause, DataWarning, remedy, code="blank_times", subject=(names,))]
-        if is_lopsided
-        else []
-    )
+    if is_lopsided:
+        return [Finding(cause, DataWarning, remedy, code="blank_times", subject=(names,))]
+    return []
 
 
 def _refuse_selective_blanks(name: str, blank: Flags, happened: Flags, arms: Ints) -> None:
@@ -149,16 +148,14 @@ def with_ties(time: Outcome, asked: Floats) -> Outcome:
     for each in asked:
         is_near = np.abs(own - each) <= _FLOAT32_ROUNDING * each
         tied[is_near & ((own % 1 != 0) | (each % 1 != 0))] = each
-    if not (moved := np.count_nonzero(tied != own)):
+    moved = np.count_nonzero(tied != own)
+    if not moved:
         return time
     text = (
         f"{time.name!r} differs from another time by rounding in {counted(moved)}; they are tied."
     )
-    return replace(
-        time,
-        values=tied,
-        notes=(*time.notes, Finding(text, code="tied_times", subject=(time.name,))),
-    )
+    note = Finding(text, code="tied_times", subject=(time.name,))
+    return replace(time, values=tied, notes=(*time.notes, note))
 
 
 def read_periods(periods: Any, unit: str | None) -> list[tuple[float, float]]:
