@@ -75,7 +75,7 @@ def balance_table(
 
 
 def standardised_differences(sample: Sample, weights: Floats, estimand: str) -> Floats:
-    """Return the balance table's differences under some weights, but for those of exact strata."""
+    """Return the SMDs of `balance_table`, leaving out the columns of exact strata."""
     stages = np.array([by_arm(each, sample.treated) for each in (sample.given_weights, weights)])
     strata = {variable.code for variable in sample.exact.variables} if sample.exact else set()
     variables = [each for each in sample.variables if each.code not in strata]
@@ -91,14 +91,14 @@ def standardised_differences(sample: Sample, weights: Floats, estimand: str) -> 
 
 
 def _scale(variances: Floats, in_target: Flags) -> float:
-    """Return the denominator of a standardised difference, from the two arms' variances."""
+    """Return the SMD's denominator: the root mean variance of the target's arms, or of both."""
     return np.sqrt(variances @ in_target / max(in_target.sum(), 1) or variances.mean())
 
 
 def beside_target(arrays: FitArrays) -> tuple[Sample, Flags, Floats, Floats, Floats]:
-    """Return a sample with any rows of its target after its own, which have no weight in an arm.
+    """Return (sample, treated, weights before, weights after, target weights).
 
-    With it come each row's arm, its weights before and after matching, and that in the target.
+    If there is an external target population, its rows are appended, with zero weight in both arms.
     """
     sample = arrays.sample
     by_row = sample.treated, sample.given_weights, arrays.weights()
@@ -135,10 +135,10 @@ def by_level(tables: Mapping[Any, pd.DataFrame], treatment: str) -> pd.DataFrame
 
 
 def described_columns(sample: Sample, weights: Floats) -> dict[str, tuple[Floats, Floats]]:
-    """Return the design's columns and every level of each category, each with its ``weights``.
+    """Return (values, weights) for each design column and each level of a category.
 
-    A level that has no column is just the values 0 and 1 with their total weights, so that
-    thousands of exact strata need no array of rows each.
+    A level with no column of its own is reduced to the values (0, 1) and their total weights, so
+    that thousands of exact strata do not need an array of rows each.
     """
 
     def two_points(variable: Variable) -> list[tuple[Floats, Floats]]:
@@ -166,7 +166,10 @@ def with_all_levels(
     variables: Variables,
     of_levels: Callable[[Variable], Sequence[_Column]],
 ) -> dict[str, _Column]:
-    """Add the levels that a category's coding leaves out, before those that it has."""
+    """Insert the levels that a category's coding omits, such as its reference level.
+
+    ``of_levels`` gives a column for each level of a variable.
+    """
     items = list(columns.items())
     for variable in variables:
         if not variable.levels or isinstance(variable.levels[0], bool) or len(variable.levels) < 2:
@@ -237,7 +240,7 @@ def extra_columns(
 
 
 def _check_same_rows(sample: Sample, source: Source) -> None:
-    """Compare the model's own columns: after a sort, a fresh index looks the same."""
+    """Check the table by its values, since a sorted table with a reset index looks unchanged."""
     stored = sample.encoder.columns or {
         name: read_column(name, values)
         for name, values in zip(sample.design.names, sample.design.columns, strict=True)
@@ -274,13 +277,16 @@ def _check_rows(role: str, index: pd.Index, labelled: bool, given: pd.Index) -> 
 
 
 def by_arm(weights: Floats, treated: Flags) -> Floats:
-    """Return a row of weights for each arm that sums to 1."""
+    """Return weights of shape (2, n), normalised to sum to 1 within each arm."""
     split = np.array([weights * ~treated, weights * treated])
     return split / split.sum(axis=1, keepdims=True)
 
 
 def describe(values: Floats, stages: Iterable[Floats], estimand: str, with_ks: bool) -> list[float]:
-    """Return each stage's means, standardised difference, variance ratio and KS distance."""
+    """Return five figures for each stage: two means, the SMD, the variance ratio and KS.
+
+    A stage is an array from `by_arm`. Every SMD has the first stage's denominator, as in MatchIt.
+    """
     distinct = value_count_up_to_three(values)
     center = np.clip(values.mean(), values.min(), values.max())
     centered = values - center
@@ -326,7 +332,7 @@ def outcome_totals(arrays: FitArrays, outcome: Floats, means: Floats) -> pd.Data
 
 
 def each_row_once(totals: pd.DataFrame) -> pd.DataFrame:
-    """Keep the totals of one split into subgroups: that which has the most rows."""
+    """Under ``each=``, keep the totals of the fullest partition, so no row counts twice."""
     if "split" not in totals:
         return totals
     return totals[totals["split"] == totals.groupby("split", sort=False)["n"].sum().idxmax()]
@@ -338,7 +344,7 @@ def events_column(time: float | None) -> str:
 
 
 def imbalance_findings(arrays: FitArrays, estimand: str, remedy: str) -> list[Finding]:
-    """Find columns that differ much between the matched arms, and by more than chance."""
+    """Warn of columns with an SMD above 0.25 that also passes a Bonferroni z test."""
     sample = arrays.sample
     weights = arrays.weights() / sample.n_rows
     signed = np.where(sample.treated, weights, -weights)
@@ -352,7 +358,7 @@ def imbalance_findings(arrays: FitArrays, estimand: str, remedy: str) -> list[Fi
         labels = arrays.blocks.of_row() if arrays.blocks else arrays.propensity().round(1)
         return np.unique(labels, return_inverse=True)[1]
 
-    # Only a column that differs by some of its overall spread can differ much in an arm's.
+    # Screen cheaply on the overall standard deviation, before computing those of the arms.
     for at in np.flatnonzero(np.abs(gaps) > _LARGE_DIFFERENCE / 10 * basis.spread):
         values = sample.design.columns[at] - basis.center[at]
         arms = [values[sample.treated == arm] for arm in (0, 1)]
@@ -363,7 +369,7 @@ def imbalance_findings(arrays: FitArrays, estimand: str, remedy: str) -> list[Fi
         )
         if abs(difference) <= _LARGE_DIFFERENCE:
             continue
-        # By chance, a column differs as if rows of like weight and score were dealt at random.
+        # Under random assignment within blocks, the gap's variance is sum of w^2 Var(x | block).
         block = blocks()
         means = np.bincount(block, values) / np.bincount(block)
         variances = np.bincount(block, (values - means[block]) ** 2) / np.bincount(block)

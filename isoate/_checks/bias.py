@@ -1,4 +1,4 @@
-"""Find what the score misses or leaves unequal, and whether that moves the estimate."""
+"""Check an uncorrected estimate for bias, and its score for omitted curvature."""
 
 from collections import defaultdict
 from dataclasses import dataclass
@@ -20,14 +20,14 @@ USE_DEFAULT = "Use IsotonicMatching or match() with their defaults, which correc
 USE_CORRECTION = "Use the corrected estimate, which you get unless you pass flexible=False."
 BIAS_LIMIT = 0.75  # standard errors; a 95% interval with this bias misses one time in nine
 _CRITICAL = 1.96
-# Variables in a message, and their least share of the first.
+# A message names at most three variables, each with at least a fifth of the largest contribution.
 _MOST_NAMED = 3
 _WORTH_NAMING = 0.2
 
 
 @dataclass(frozen=True)
 class BiasCheck:
-    """Sets an estimate that has no correction against the corrected ``fit`` of its outcome."""
+    """Compares an uncorrected estimate with the bias-corrected ``fit`` of the same outcome."""
 
     fit: CalibratedMeans
     outcome: Outcome
@@ -50,31 +50,31 @@ class BiasCheck:
         text = (
             f"The {name} is {estimate:.5g}, but {corrected:.5g} once the terms that drive the "
             f"outcome are balanced, against a standard error of {error:.4g}, so the interval may "
-            f"miss the truth. The variables that move it most: {self._movers(contrast)}."
+            f"miss the truth. The variables that move it most: {self._main_contributors(contrast)}."
         )
         return [Finding(text, BalanceWarning, remedy, code="bias", subject=(name,))]
 
     def indirect_findings(
         self, contrast: Floats, estimate: float, error: float, remedy: str
     ) -> list[Finding]:
-        """Find such a move in a mean that stands in for estimates which are no means."""
+        """Make the same check on the pseudo-values of a statistic that is not a mean."""
         gap = abs(estimate - self.value(contrast))
         if not error or not self._matters(contrast, gap, error):
             return []
         text = (
             f"Covariates that drive {self.outcome.name} still differ between the matched arms, "
             f"enough to move its mean by {gap / error:.1f} standard errors, so the intervals may "
-            f"miss the truth. The variables that matter most: {self._movers(contrast)}."
+            f"miss the truth. The variables that matter most: {self._main_contributors(contrast)}."
         )
         subject = (self.outcome.name,)
         return [Finding(text, BalanceWarning, remedy, code="bias_of_statistic", subject=subject)]
 
     def _matters(self, contrast: Floats, gap: float, error: float) -> bool:
-        """Tell whether the gap is above both 0.75 s and 1.96 s - 1.21 s_c.
+        """Tell whether the gap exceeds both 0.75 s and 1.96 s - 1.21 s_c.
 
-        s is the estimate's standard error, and s_c the corrected one's. Where the terms explain
-        much of the outcome, chance imbalance is part of s, and the second limit keeps the risk of
-        a miss.
+        s is the estimate's standard error, and s_c the corrected estimate's. Given the gap, only
+        noise of size s_c remains, so the second limit is the gap at which the interval misses as
+        often as it does with a bias of 0.75 s and s_c = s.
         """
         if not gap > BIAS_LIMIT * error:
             return False
@@ -84,8 +84,8 @@ class BiasCheck:
         corrected_error = np.sqrt(variance[0, 0]) / self.sample.n_rows
         return bool(gap > _CRITICAL * error - (_CRITICAL - BIAS_LIMIT) * corrected_error)
 
-    def _movers(self, contrast: Floats) -> str:
-        """Name the variables whose columns and terms carry most of the correction."""
+    def _main_contributors(self, contrast: Floats) -> str:
+        """Name the variables that contribute most to the correction, by imbalance times slope."""
         design = self.fit.regression.design
         variables = self.sample.variables
         before = self.fit.calibration.start.weights
@@ -100,7 +100,7 @@ class BiasCheck:
                 return (len(variables) in places and given) or {"a curve in several at once"}
             return {x for at in places for x in variables[at].sources or [variables[at].name]}
 
-        # The user's columns are whitened in the regression, which mixes them.
+        # Undo the whitening, to attribute the correction to the user's own columns.
         own = slice(2, 2 + len(self.design.names))
         transform = self.design.basis.transform
         of_own = np.linalg.solve(transform, imbalance[own]) * (slopes[own] @ transform)
@@ -129,7 +129,7 @@ _GRID_POINTS = 2**11
 
 
 def curvature_findings(sample: Sample, match: BlockWeights, remedy: str) -> list[Finding]:
-    """Name the columns that fail."""
+    """Warn of covariates on which treatment depends in a curved way that the score misses."""
     scores = curvature_scores(sample, match)
     failing = beyond_chance(scores)
     if not failing:
@@ -156,9 +156,13 @@ def beyond_chance(scores: dict[str, float]) -> list[str]:
 
 
 def curvature_scores(sample: Sample, match: BlockWeights) -> dict[str, float]:
-    """Return, for each non-binary column, a z statistic for its squared centred rank.
+    """Return a score test of curvature for each non-binary column.
 
-    With r that less its block's mean, z = sum of r (W - p), over sqrt(sum of r^2 p (1 - p)).
+    With r the column's squared centred rank, less its mean in the block, and p the block's score,
+
+        z = sum of r (W - p) / sqrt(sum of r^2 p (1 - p)).
+
+    With clusters, the denominator is the cluster-robust one.
     """
     data = match.data
     blocks = match.block_of_row
@@ -172,7 +176,7 @@ def curvature_scores(sample: Sample, match: BlockWeights) -> dict[str, float]:
             continue
         squared_ranks(values, curve)
         sums = data.totals(match.block_arms, match.weight.size, curve).reshape(-1, 2)
-        # Surprises sum to zero in each block, so this needs no centring.
+        # W - p sums to zero in each block, so the numerator needs no centring.
         total = np.sum(sums * treatment_residual)
         means = sums.sum(axis=1) / block_weight
         for chunk in chunks(len(curve)):
@@ -185,7 +189,7 @@ def curvature_scores(sample: Sample, match: BlockWeights) -> dict[str, float]:
             spread = np.sum(
                 np.bincount(sample.clusters, curve * match.per_row(treatment_residual)) ** 2
             )
-        if spread > 1e-20 * len(values):  # else the blocks fix this column
+        if spread > 1e-20 * len(values):  # otherwise the column is constant within blocks
             scores[name] = float(total / np.sqrt(spread))
     return scores
 

@@ -79,7 +79,10 @@ def block_table(arrays: FitArrays) -> pd.DataFrame:
 
 
 def _block_errors(arrays: FitArrays, residuals: Floats, shares: Floats) -> Floats:
-    """Return standard errors, given each row's share of the weight in its block arm."""
+    """Return the HC2 standard error of each block's difference in means.
+
+    A row's leverage is its share of the weight in its block and arm, given in ``shares``.
+    """
     sample = arrays.sample
     blocks = arrays.block_rows.of_row()
     errors = np.where(sample.treated, shares, -shares) * residuals
@@ -91,10 +94,11 @@ def _block_errors(arrays: FitArrays, residuals: Floats, shares: Floats) -> Float
         variance = (totals**2).groupby(level=0).sum().to_numpy() * (count / (count - 1))
     is_alone = shares > 1 - 1e-9
     leverage_correction = errors**2 * ratio(shares, 1 - shares)
-    for arm in (0, 1):  # a row alone in its block arm borrows its arm's variance
+    # A row alone in its block arm has no residual, so use the arm's pooled variance.
+    for arm in (0, 1):
         own = sample.treated == arm
-        lenders = own & ~is_alone
-        pooled = residuals[lenders] ** 2 / (1 - shares[lenders])
+        has_residual = own & ~is_alone
+        pooled = residuals[has_residual] ** 2 / (1 - shares[has_residual])
         leverage_correction[own & is_alone] = (
             pooled.mean() if len(pooled) else arrays.fitted.values[own].var(ddof=1)
         )

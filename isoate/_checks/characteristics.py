@@ -21,10 +21,10 @@ from isoate.exceptions import DataError, OptionError
 
 @dataclass(frozen=True)
 class Characteristic:
-    """A variable on the rows in use, with NaN where it was not observed.
+    """A variable on the rows in use, with NaN where it is missing.
 
-    A category's values are positions in ``levels``. ``missing`` counts within the subset, or
-    among those in use once the table is gone.
+    A category's values are positions in ``levels``. ``missing`` counts missing values in the
+    subset, or among the rows in use if the user's table is no longer held.
     """
 
     name: str
@@ -41,10 +41,10 @@ class Characteristic:
 
 @dataclass(frozen=True)
 class Groups:
-    """The weights of the treated and the controls before matching, and then after.
+    """The columns of Table 1: treated and controls before matching, and then after.
 
-    The rows of several imputed ``copies`` are stacked, and counts are then averages. The rows of a
-    ``target`` population are a fifth group.
+    ``stages`` are the weights before and after. Imputed ``copies`` are stacked, and counts are
+    averaged over them. An external ``target`` population makes a fifth column.
     """
 
     treated: Flags
@@ -75,10 +75,7 @@ class Groups:
         return [_quartiles(*group) for group in self._split(values)]
 
     def shares(self, flags: Floats) -> list[tuple[float, ...]]:
-        """Return each group's count and weighted percentage.
-
-        The count is of real rows, so after matching there is none.
-        """
+        """Return each group's count and weighted percentage; after matching the count is NaN."""
         found: list[tuple[float, ...]] = []
         for at, (values, weights) in enumerate(self._split(flags)):
             share = weights @ values / weights.sum() if len(weights) else np.nan
@@ -194,6 +191,7 @@ def _of_variable(sample: Sample, variable: Variable) -> Characteristic:
 
 
 def _gaps(sample: Sample, key: Hashable, in_use: Flags) -> int:
+    """Count a column's missing values in the user's table, or failing that in ``in_use``."""
     found = None if sample.source is None else sample.source.find(key)
     if sample.source is None or found is None:
         return int(in_use.sum())

@@ -38,12 +38,13 @@ def small_strata_findings(sample: Sample) -> list[Finding]:
 
 
 def end_group_findings(match: BlockWeights, index: Floats, end_size: int) -> list[Finding]:
-    """Find an end group that holds much of the target population, as with a rare treatment."""
+    """Warn if a pooled end group holds much of the target, as with a rare treatment."""
     rows = np.bincount(match.block_of_row, minlength=len(match.weight))
     shares = (match.weight * match.target).sum(axis=1) / match.data.n_rows
     for block, arm in ((0, "control"), (len(rows) - 1, "treated")):
         least = max(_END_SHARE, _END_EXCESS * rows[block] / rows.sum())
-        is_own_size = rows[block] < 1.5 * end_size  # a wider block is the data's choice
+        # A wider block comes from the isotonic fit, not from pooling.
+        is_own_size = rows[block] < 1.5 * end_size
         if shares[block] > least and is_own_size and np.ptp(index[match.block_of_row == block]):
             text = (
                 f"One end group, of {rows[block]:,} rows, holds {shares[block]:.0%} of the target "

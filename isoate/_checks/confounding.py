@@ -1,6 +1,12 @@
-"""How far an unmeasured confounder could move an effect.
+"""Bounds on the bias from an unmeasured confounder.
 
-The bound is that of Chernozhukov, Cinelli, Newey, Sharma and Syrgkanis, "Long story short".
+Following Chernozhukov, Cinelli, Newey, Sharma and Syrgkanis, "Long story short",
+
+    |bias| <= sqrt(sigma2 nu2) sqrt(cf_y cf_d / (1 - cf_d)),
+
+where cf_y and cf_d are the shares of the residual variance and of the Riesz representer's mean
+square that the confounder explains. The first factor is called the scale, and the second the
+strength.
 """
 
 from dataclasses import dataclass
@@ -17,9 +23,9 @@ from isoate._util.arrays import Floats, ratio
 
 @dataclass(frozen=True)
 class BiasBound:
-    """``sigma2`` is the outcome's residual variance, and ``nu2`` the weights' mean square.
+    """An effect, its residual variance ``sigma2``, and the weights' mean square ``nu2``.
 
-    ``covariance`` is that of the effect and of ``scale``.
+    ``covariance`` is the 2 x 2 covariance of the effect and the ``scale``.
     """
 
     effect: float
@@ -29,7 +35,7 @@ class BiasBound:
 
     @classmethod
     def of(cls, arrays: FitArrays, estimand: str, effect: float, variance: float) -> "BiasBound":
-        """Measure a fit."""
+        """Estimate the scale from a fit, and its covariance with the effect."""
         sample = arrays.sample
         weights = sample.row_weights
         squares = model_residuals(arrays) ** 2
@@ -49,7 +55,7 @@ class BiasBound:
         by_arm = np.array([~sample.treated, sample.treated]) * arrays.weights()
         influence = weights * [of_effect, of_scale] / sample.n_rows
         covariance = unit_covariance(influence, by_arm, sample.units)
-        if covariance[0, 0]:  # the correlation stays, whichever standard error was chosen
+        if covariance[0, 0]:  # rescale to the reported variance, keeping the correlation
             covariance[[0, 1], [1, 0]] *= np.sqrt(variance / covariance[0, 0])
         covariance[0, 0] = variance
         return cls(effect, sigma2, nu2, covariance)
@@ -68,7 +74,7 @@ class BiasBound:
         )
 
     def robustness(self, null: float, critical: float = 0.0) -> float:
-        """Return the least share, of both outcome and weights, that brings a bound to ``null``."""
+        """Return the robustness value: the least cf_y = cf_d at which a bound reaches ``null``."""
         side = -1 if self.effect > null else 1
 
         def distance(share: float) -> float:

@@ -16,8 +16,8 @@ from isoate._util.findings import Finding, counted, listed
 from isoate.exceptions import CensoringWarning, DataWarning
 
 _MUCH_DROPPED = 0.2
-_LEVEL = 0.005  # shared among the columns
-_BANDS = 5  # a number is compared by its fifths, which show a curve as well as a shift
+_LEVEL = 0.005  # Bonferroni-corrected over the columns
+_BANDS = 5  # numbers are compared by quintile, which detects more than a shift in mean
 _LEAST_DIFFERENCE = 0.1  # the usual limit of a standardised difference
 _LEAST_SQUARED_MOVE = 2.0  # of a column's mean, in standard errors; an effect moves by less
 
@@ -25,9 +25,10 @@ _LEAST_SQUARED_MOVE = 2.0  # of a column's mean, in standard errors; an effect m
 def checked_rows(
     inputs: Inputs, needed: Sequence[Column] = (), stood_for: Sequence[Column] = ()
 ) -> tuple[Ints | None, list[Finding]]:
-    """Do what `rows_in_use` does, and warn if the rows that it drops change the population.
+    """Call `rows_in_use`, and warn if the rows that it drops change the population.
 
-    Rows must also have the columns that are ``stood_for``, but gaps in those change no population.
+    Rows that lack a ``stood_for`` column are dropped too. Weights make up for those, so they need
+    no warning.
     """
     positions, notes = rows_in_use(inputs, [*stood_for, *needed])
     if positions is None:
@@ -70,11 +71,14 @@ def checked_rows(
 
 
 def changes_population(inputs: Inputs, rows: Ints, is_dropped: Flags) -> tuple[bool, list[str]]:
-    """Name the covariates in which some dropped rows differ from the rest, beyond chance.
+    """Tell whether dropped rows are many or differ, and name the covariates that differ.
 
-    Pearson's statistic X^2 compares the two, with a share s dropped. (X^2 - df) / (n s (1 - s))
-    estimates their squared standardised difference, and (X^2 - df) s / (1 - s) the square of what
-    dropping does to a mean, in its standard errors.
+    Each covariate gets Pearson's X^2 test of dropped against kept rows. With a share s dropped,
+
+        (X^2 - df) / (n s (1 - s))    estimates their squared standardised difference, and
+        (X^2 - df) s / (1 - s)        the squared shift in the mean, in standard errors.
+
+    A covariate is named if both are large, and the test is significant.
     """
     covariates = inputs.covariates
     if isinstance(covariates, TermCovariates):
@@ -108,10 +112,11 @@ def changes_population(inputs: Inputs, rows: Ints, is_dropped: Flags) -> tuple[b
 def gaps_by_stratum_findings(
     strata: Ints, treated: Flags, is_seen: Flags, columns: Floats, share_lost: float
 ) -> list[Finding]:
-    """Warn if lost strata differ from the rest in more than the ``columns`` that stand for them.
+    """Warn if missing outcomes cluster within strata, beyond what the ``columns`` explain.
 
-    Gaps then come together within strata. With r the residual of a gap on the columns, in its arm,
-    the sum of r_i r_j over a stratum's pairs of rows would otherwise have mean zero.
+    Let r be the residual of the response indicator on the columns, within each arm. Without such
+    clustering, the sum of r_i r_j over the pairs in a stratum has mean zero; a one-sided z test
+    checks this.
     """
     residuals = 1.0 * is_seen
     for arm in (treated, ~treated):

@@ -24,13 +24,13 @@ _REMEDY = (
 def influential_row_findings(
     arrays: FitArrays, outcome: Outcome, influence: Floats, error: float, name: str
 ) -> list[Finding]:
-    """Name the row whose deletion moves an estimate the most, if that is far.
+    """Warn of the row whose deletion would move an estimate most, if the move is large.
 
-    To first order, the move is minus the row's ``influence`` over N.
+    To first order, deleting row i changes the estimate by -influence[i] / N.
     """
     sample = arrays.sample
     stand_ins = sample.units.stand_ins
-    if stand_ins:  # without the row, like rows would take its place
+    if stand_ins:  # allow for the weights that make up for missing outcomes
         influence = stand_ins.influence(influence[None])[0, stand_ins.places]
     row = int(np.abs(influence).argmax())
     move = -influence[row] / sample.n_rows
@@ -38,7 +38,8 @@ def influential_row_findings(
     if any(note.kind for note in notes):  # a suspect code has its own warning
         return []
     if any(note.row == (outcome.name, row) for note in notes):
-        # An extreme row inflates the small-sample allowances, so they are left out here.
+        # An outlier inflates the small-sample corrections, so compare with the uncorrected standard
+        # error.
         limit = _MOVE * np.linalg.norm(influence) / sample.n_rows
     else:
         limit = error * max(_MOVE, _BY_CHANCE / np.sqrt(effective_sizes(arrays).min()))

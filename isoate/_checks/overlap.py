@@ -26,7 +26,7 @@ from isoate._util.arrays import (
 from isoate._util.findings import ON_SCREEN, Finding, counted, listed, shown
 from isoate.exceptions import OverlapWarning
 
-_FAR = 0.005  # the share of normal controls that would lie further out than the treated's mean
+_FAR = 0.005  # the level of the chi-squared test of the Mahalanobis distance
 ARMS = ("control", "treated")
 NARROW = (
     "Use estimand='ato', which weights by overlap, or trim='optimal'; both change the population."
@@ -38,18 +38,20 @@ OTHER_ESTIMAND = {
 }
 """By whether the rows that lack a counterpart are treated."""
 NARROWING = NARROW, *OTHER_ESTIMAND.values()
-"""The remedies that change the estimand, which not every question can."""
+"""The remedies that change the estimand. Designs with a fixed estimand replace them."""
 _UNTRUSTWORTHY_SHARE = 0.1
 _THIN_STANDS_FOR = 150
 _THIN_SHARE = 0.25
 _EXTRAPOLATING = 3.0
-_EXTRAPOLATED_VARIANCE = 0.5  # of a mean's; past it, another population would be known far better
+# Squared bias over variance, above which a narrower estimand would be far more precise.
+_EXTRAPOLATED_VARIANCE = 0.5
 _RANGE_SHARE = 0.01
 _RANGE_LEVEL = 1 / 4000  # for each of a variable's two ends in two arms, so 0.1% in all
-# So few rows, a standard deviation from their counterparts, move an effect by a tenth of its error.
+# Up to this many rows, a standard deviation from their counterparts, bias an effect by about a
+# tenth of its standard error.
 _FEW_ROWS = 5
 _FEW_SHARE = 0.005
-_LEVEL_BY_CHANCE = 0.001  # shared among a variable's levels
+_LEVEL_BY_CHANCE = 0.001  # Bonferroni-corrected over a variable's levels
 _HEADINGS = {
     "arm": "Arm",
     "n": "Rows",
@@ -98,9 +100,9 @@ def unmatched_share(sample: Sample, estimand: str, unmatched: Ints) -> float:
 def left_out_findings(
     sample: Sample, match: BlockWeights, options: MatchOptions, merging_warns: bool = True
 ) -> list[Finding]:
-    """Say what became of the rows in blocks with one arm, and of those that ``trim`` left out.
+    """Report the rows that were trimmed, merged or dropped for lack of a counterpart.
 
-    Without ``merging_warns``, another warning gives the cause of such blocks.
+    Pass ``merging_warns=False`` if another warning already explains the blocks with one arm.
     """
     name = options.estimand.upper()
     findings = []
@@ -158,14 +160,15 @@ def left_out_findings(
         arms = sample.treated[merged]
         if options.estimand == "ate" and (arms.all() or not arms.any()):
             remedy = OTHER_ESTIMAND[bool(arms[0])]
-        brief = _in_proportion(share, f"it has {found(merged)}")
+        brief = _overlap_clause(share, f"it has {found(merged)}")
         is_grave = share > _UNTRUSTWORTHY_SHARE
         code = "no_overlap" if is_grave else "no_counterpart_merged"
         findings.append(Finding(text, OverlapWarning, remedy, is_grave, brief=brief, code=code))
     return findings
 
 
-def _in_proportion(share: float, clause: str) -> str:
+def _overlap_clause(share: float, clause: str) -> str:
+    """Lead with "the arms overlap poorly" if the share without a counterpart is large."""
     return f"the arms overlap poorly, and {clause}" if share > _UNTRUSTWORTHY_SHARE else clause
 
 
@@ -185,7 +188,7 @@ def trim_finding(
 
 
 def thin_block_findings(match: BlockWeights, arms: tuple[str, str]) -> list[Finding]:
-    """Find a block where one or two rows stand for hundreds, and hold much of the variance."""
+    """Warn if one or two rows are matched to hundreds, and carry much of the variance."""
     data = match.data
     rows = match.weight
     squares = match.multiplier**2 * rows
@@ -247,7 +250,10 @@ def extrapolation_findings(arrays: FitArrays, means: Floats, remedy: str) -> lis
 def beyond_range_findings(
     fit: CalibratedMeans, errors: Floats, arms: tuple[str, str]
 ) -> list[Finding]:
-    """Find an arm whose mean, with these ``errors``, hangs on predictions that it cannot reach."""
+    """Warn if much of the target has predicted outcomes outside the range of an arm's.
+
+    No non-negative weights can balance those. ``errors`` are the standard errors of the two means.
+    """
     findings = []
     for arm, (bias, error) in enumerate(zip(fit.biases, errors, strict=True)):
         if fit.regression.is_exact or not bias**2 > _EXTRAPOLATED_VARIANCE * error**2 > 0:
@@ -312,15 +318,15 @@ def one_arm_level_notes(
         anonymous = f"Only {arm} {noun}s have {counted(len(cases), 'level')} of the covariates."
         rows = np.flatnonzero(is_alone & is_kept & (sample.treated == sample.arm_words.index(arm)))
         share = unmatched_share(sample, estimand, rows)
-        # k of n rows, a standard deviation from their counterparts, move a mean by k / sqrt(n)
-        # standard errors. Rows that chance left alone must be enough to move it by one.
+        # k of n rows, a standard deviation from their counterparts, bias a mean by k / sqrt(n)
+        # standard errors. If the level may lack an arm by chance, warn only when that exceeds 1.
         is_many = len(rows) * share > 1
         if matters and (
             is_many or (is_systematic and (len(rows) > _FEW_ROWS or share > _FEW_SHARE))
         ):
             size = f"{counted(len(rows), noun)} ({share:.1%})"
             remedy = f"Leave those {noun}s out with subset=, or pool rare levels."
-            brief = _in_proportion(share, f"a category with {arm} {noun}s only holds {size}")
+            brief = _overlap_clause(share, f"a category with {arm} {noun}s only holds {size}")
             text += f" They have no counterpart: {size}."
             findings.append(
                 Finding(
@@ -339,7 +345,7 @@ def one_arm_level_notes(
 
 
 def one_arm_range_findings(arrays: FitArrays, estimand: str) -> list[Finding]:
-    """Find up to two ends of a variable's range that hold many rows, all of one arm."""
+    """Warn of up to two tails of numeric covariates that hold many rows of one arm only."""
     numbers = [variable for variable in arrays.sample.variables if not variable.levels]
     # With k rows of the other arm expected, the chance of seeing none is exp(-k).
     enough = np.log(max(len(numbers), 1) / _RANGE_LEVEL)
@@ -351,11 +357,15 @@ def one_arm_range_findings(arrays: FitArrays, estimand: str) -> list[Finding]:
 def _one_arm_end(
     arrays: FitArrays, variable: Variable, arm: int, sign: int, enough: float
 ) -> Finding | None:
-    """Look at the high end of ``sign`` times a variable."""
+    """Check the upper (``sign`` = 1) or lower (-1) tail of a variable, for one arm."""
     sample = arrays.sample
-    glance = slice(None, None, 1 + 10 * sample.n_rows // LARGE)  # spares most of a large sample
-    seen = sign * variable.values[glance]
-    if np.mean(seen > seen[sample.treated[glance] != arm].max(initial=-np.inf)) < _RANGE_SHARE / 2:
+    # Screen a subsample first, if the data are large.
+    subsample = slice(None, None, 1 + 10 * sample.n_rows // LARGE)
+    seen = sign * variable.values[subsample]
+    if (
+        np.mean(seen > seen[sample.treated[subsample] != arm].max(initial=-np.inf))
+        < _RANGE_SHARE / 2
+    ):
         return None
     values = sign * variable.values
     is_own = sample.treated == arm
@@ -390,7 +400,7 @@ def _one_arm_end(
 
 
 def far_from_controls_findings(data: EstimationData) -> list[Finding]:
-    """Find a handful of treated rows, too few for the other checks, that no control is like."""
+    """Warn if the mean of a few treated rows is far from the controls, by Mahalanobis."""
     columns = data.covariates[: data.n_own]
     controls = columns[:, ~data.treated]
     center = controls.mean(axis=1)

@@ -40,7 +40,7 @@ def sample_size_notes(sample: Sample) -> list[Finding]:
         weights = np.array([~sample.treated, sample.treated, np.ones(sample.n_rows)])
         shares = cluster_shares(weights * sample.row_weights, units)
         *arms, overall = map(effective_size, shares)
-        # A survey's own variance is made for two units a stratum.
+        # A stratified survey's variance estimator is designed for two units per stratum.
         is_few = units.strata is None and (
             units.count < _FEW_CLUSTERS or overall < _FEW_EFFECTIVE_CLUSTERS
         )
@@ -121,7 +121,7 @@ def effective_sizes(arrays: FitArrays) -> Floats:
 def sparse_findings(
     counts: Mapping[str, Sequence[EventCount]], arms: Sequence[str] = ARMS
 ) -> list[Finding]:
-    """Name the arm with the fewest events, among some statistics that rest on few."""
+    """Note the arm and statistic with the fewest effective events, if those are very few."""
     cases = [
         (each, what, arm) for what in counts for each, arm in zip(counts[what], arms, strict=False)
     ]
@@ -134,7 +134,7 @@ def sparse_findings(
 
 
 def tail_findings(arrays: FitArrays, levels: Floats) -> list[Finding]:
-    """Find a quantile with so few rows beyond it that draws cannot show its spread."""
+    """Warn of a quantile with under five effective rows beyond it; its interval undercovers."""
     size = effective_sizes(arrays).min()
     tails = np.minimum(levels, 1 - levels)
     least = _FEW_BEYOND_A_QUANTILE / size
@@ -150,9 +150,10 @@ def tail_findings(arrays: FitArrays, levels: Floats) -> list[Finding]:
 
 
 def with_sample_checks(sample: Sample, options: Mapping[str, Any]) -> Sample:
-    """Note levels that one arm lacks, too many columns, and too few clusters.
+    """Add notes on levels that one arm lacks, too many columns, and too few clusters.
 
-    If a model's ``options`` may trim such levels, the check of its overlap warns of those it keeps.
+    If the ``options`` allow trimming, such levels get a note only. The later check of overlap warns
+    of any that remain.
     """
     on_levels = one_arm_level_notes(sample, options["estimand"], not may_trim(options))
     return replace(sample, notes=(*sample.notes, *on_levels, *sample_size_notes(sample)))

@@ -1,4 +1,4 @@
-"""Find squares and products of columns that a model of dropout has left in its residuals."""
+"""Score tests for squares and products that a model of dropout omits."""
 
 import numpy as np
 from scipy import special
@@ -9,14 +9,15 @@ from isoate._util.arrays import Floats, cross_products, ratio
 def telling_products(
     columns: Floats, residuals: Floats, level: float
 ) -> dict[tuple[int, int], float]:
-    """Return the pairs of columns whose product goes with the residuals, and each one's z^2.
+    """Return z^2 for each pair of columns whose product predicts the residuals, largest first.
 
-    The ``level`` is shared among all pairs, as Bonferroni's is. The strongest pair comes first.
+    The ``level`` is Bonferroni-corrected over all pairs, including squares.
     """
     centred = columns - columns.mean(axis=1, keepdims=True)
     residuals = residuals - residuals.mean()
     scores = centred * residuals @ centred.T
-    # Either variance alone is too small by chance, where a product rests on a few rows.
+    # Take the larger of the robust and the homoskedastic variance. Either can be too small by
+    # chance where a product rests on a few rows.
     robust = cross_products(centred**2, residuals**2)
     plain = cross_products(centred**2) * residuals.var()
     statistics = np.triu(ratio(scores**2, np.maximum(robust, plain)))

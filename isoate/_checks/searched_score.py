@@ -1,7 +1,7 @@
-"""Judge the overlap on the searched score, which can see what the match's own index does not.
+"""Check overlap on the score with searched terms, which sees more than the linear index.
 
-The treatment is regressed isotonically on the searched log-odds, as the paper does on its index.
-A level of that fit *lacks* an arm if the arm's share of rows there is next to none of the target's.
+The treatment is regressed isotonically on the searched log-odds, as the paper does on its index. A
+level of that fit *lacks* an arm if its share of the target is over 50 times its share of the arm.
 """
 
 import numpy as np
@@ -16,19 +16,21 @@ from isoate._util.arrays import Flags, Floats, Ints, effective_size, ratio
 from isoate._util.findings import Finding, counted, joined, listed
 from isoate.exceptions import OverlapError, OverlapWarning
 
-_LACKING = 50  # the target's rows for each of an arm's, in number and in proportion to their sizes
-_FIXED = 0.9  # of the rows; the search places a border only roughly, so a few rows seem to overlap
-# One arm is alone at each end of most scores. So a warning needs this share of the target, or as
-# many rows as the paper's end group.
+_LACKING = 50  # the ratio of shares above which a level lacks an arm
+# Below 1, since the search finds a cut-off only roughly, and a few rows seem to overlap.
+_FIXED = 0.9
+# Most scores have one arm alone at each end. So a warning needs this share of the target, or
+# N^(2/3) rows, the size of the paper's end group.
 _LEAST_SHARE = 0.05
-# It also needs so many rows, where so many of the lacking arm's would stand if the arms were alike.
+# It also needs this many rows, both observed and expected of the absent arm under equal
+# distributions.
 _BEYOND_CHANCE = 40
 _WORTH_NAMING = 0.2  # of the largest standardised slope
-_DIGITS = 10  # beyond them, the log-odds of like rows differ by rounding alone
+_DIGITS = 10  # round the log-odds, so that equal rows stay tied
 
 
 class SearchedOverlap:
-    """The rows of the ``target`` that are ``unmatched`` by a ``score`` with searched terms."""
+    """Finds the rows of the ``target`` that have no counterpart on the searched ``score``."""
 
     def __init__(self, sample: Sample, score: SearchedScore, target: Deferred[Floats]) -> None:
         self._sample = sample
@@ -36,7 +38,7 @@ class SearchedOverlap:
         self.unmatched: Ints = np.arange(0)
         self._share = 0.0
         self._is_fixed = False
-        # With no term, the match's own checks see as much. A handful of rows part by chance.
+        # With no searched term, the match's own checks suffice. A tiny arm is separated by chance.
         if not score.terms or sample.smaller_arm < FEW:
             return
         self._levels = _levels(sample, score.log_odds)
@@ -96,9 +98,10 @@ class SearchedOverlap:
         ]
 
     def _lacks(self, arm: Floats, target: Floats) -> Flags:
-        """Mark the rows at the levels where an arm has next to no rows for a target's.
+        """Mark the rows at levels that hold far more of the target's weight than of the arm's.
 
-        An arm that is larger than the target can serve it with a small share of its rows.
+        The limit grows with the arm's effective size over the target's, since a small share of a
+        large arm is still many rows.
         """
         own, wanted = (np.bincount(self._levels, each) / each.sum() for each in (arm, target))
         surplus = max(effective_size(arm) / effective_size(target), 1.0)

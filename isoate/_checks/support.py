@@ -1,4 +1,4 @@
-"""Which rows a score keeps in the target population, and which of those lack a counterpart."""
+"""Common support of a propensity score, for the estimators that form no blocks."""
 
 import numpy as np
 

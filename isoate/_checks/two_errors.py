@@ -15,7 +15,7 @@ from isoate.exceptions import BootstrapWarning
 _ERRORS_AGREE = 1.2  # an error that is smaller by this factor covers 90% in place of 95%
 _FEWEST_DRAWS_TO_COMPARE = 50
 _BEYOND_NOISE = 2.5  # standard deviations of the log of the draws' error
-_MOST_KURTOSIS = 5  # a few wild draws must not excuse the gap that they cause
+_MOST_KURTOSIS = 5  # capped, or outlying draws would widen the tolerance for the gap they cause
 
 
 def chosen_errors(
@@ -24,11 +24,11 @@ def chosen_errors(
     doubts: Mapping[int, str],
     corrected: Container[int],
 ) -> tuple[str, dict[int, list[Finding]]]:
-    """Choose the standard error to report, and note each estimate whose two errors differ.
+    """Return the ``cov_type`` to report, and findings where the two standard errors differ.
 
-    ``doubts`` has the positions of the estimates to compare, each with any reason why its draws may
-    vary too much. Of two errors that differ, the larger is the more reliable, unless there is such
-    a reason. A ``corrected`` estimate keeps its analytic error, whose coverage we have measured.
+    ``doubts`` maps the position of each estimate to compare to any reason for distrusting its
+    draws. Where the errors differ, the larger is preferred, unless there is such a reason. An
+    estimate in ``corrected`` keeps its analytic error, whose coverage we have measured.
     """
     reliable = {}
     for at, doubt in doubts.items():
@@ -82,7 +82,7 @@ _LOSES_ARM = 0.05  # of the rows, in an average draw
 
 
 def doubt_about_draws(sample: Sample) -> str:
-    """Say so if a category's levels often lose an arm when clusters are drawn."""
+    """Return a sentence if cluster resamples often leave a category's level with one arm."""
     clusters = sample.units.of_row
     if clusters is None:
         return ""

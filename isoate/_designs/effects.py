@@ -48,8 +48,8 @@ def effect(
     outcome : str or array_like
         A column, a term, or a value for each row of the data.
     censoring : bool or str, optional
-        What to do about rows that lack the outcome. By default, or with True, like rows are
-        weighted to stand for them. False gives the effect among those who remain. Terms, such
+        What to do about rows that lack the outcome. By default, or with True, similar rows
+        are weighted up for them. False gives the effect among the complete cases. Terms, such
         as ``"x3 + x4"``, join the covariates; they must be from before the treatment.
     cov_type, n_boot, rng, n_jobs, progress, checks
         As in :meth:`IsotonicMatching.fit`.
@@ -63,15 +63,13 @@ def effect(
     Raises
     ------
     OptionError
-        If an option has a value that is not allowed.
+        If ``censoring`` is neither a bool nor terms.
     DataError
-        If a column cannot be used as it is.
+        If the outcome is not numeric, or is infinite in some row.
 
-    Warns
-    -----
-    IsoateWarning
-        Of poor overlap, suspect values or a small sample. The results keep each in
-        ``warnings``.
+    See Also
+    --------
+    effects : Several outcomes, subgroups and ratios.
 
     Examples
     --------
@@ -86,10 +84,11 @@ def effect(
 
 
 def _effect(outcome: Any, censoring: Any, study: Study, options: FitOptions) -> Any:
-    """Give what a separate fit on the outcome would."""
+    """Return the results that a separate fit of this outcome would give."""
     expression = study.expression(outcome)
     terms = read_censoring(censoring, study.scope())
     notes = []
+    # censoring=False drops rows that lack the outcome; terms join the covariates.
     if terms is False:
         study = study.complete_cases(expression)
     elif isinstance(terms, TermCovariates):
@@ -101,6 +100,7 @@ def _effect(outcome: Any, censoring: Any, study: Study, options: FitOptions) -> 
     values = outcome_on(expression, weighting.sample)
     answer = mean_effect(weighting, values, options)
 
+    # Record the formula as `outcome ~ treatment | covariates`, as a separate fit has it.
     names = weighting.sample.names
     names = replace(names, formula=f"{expression.code} ~ {str(names.formula).replace('~', '|', 1)}")
     metadata = replace(answer.metadata, names=names).noting(*notes)
@@ -154,15 +154,13 @@ def effects(
     Raises
     ------
     OptionError
-        If an option has a value that is not allowed.
+        If an outcome is repeated, or both ``by`` and ``each`` are given.
     DataError
-        If a column cannot be used as it is.
+        If no subgroup can be estimated, or a ratio is asked of an outcome coded as 1 and 2.
 
-    Warns
-    -----
-    IsoateWarning
-        Of poor overlap, suspect values or a small sample. The results keep each in
-        ``warnings``.
+    See Also
+    --------
+    heterogeneity : How the effect varies with several covariates at once.
 
     Examples
     --------
@@ -195,7 +193,7 @@ def effects(
 def _question(
     outcome: Expression, as_ratio: bool, with_means: bool, options: FitOptions
 ) -> Question:
-    """Compare POM1 with POM0 for one outcome."""
+    """Name one outcome's estimates: the difference or ratio, and optionally the two means."""
     name = outcome.name
     labels = [Label(name, "ratio" if as_ratio else "effect", name)]
     if with_means:
@@ -207,6 +205,7 @@ def _question(
 def _part(
     expression: Expression, labels: list[Label], options: FitOptions, weighting: Weighting
 ) -> Part:
+    """Calibrate the weights to the outcome, and compare its two weighted means."""
     outcome = outcome_on(expression, weighting.sample)
     weighting = weighting.calibrated([outcome], options.progress)
     part = means_part(weighting.fit_effect(outcome), options)

@@ -1,4 +1,4 @@
-"""Count who was lost on the way from the rows given to each outcome."""
+"""The flow of participants: how many rows are lost at each step, as in a CONSORT diagram."""
 
 from __future__ import annotations
 
@@ -47,9 +47,7 @@ def flow(
     Raises
     ------
     FormulaError
-        If the formula is malformed, or names no column.
-    DataError
-        If a column cannot be used as it is.
+        If an outcome names no column of the data.
 
     Examples
     --------
@@ -65,10 +63,11 @@ def flow(
 
 
 def flow_counts(study: Study, outcomes: Sequence[Expression]) -> pd.DataFrame:
-    """Return a row for each step and its variable, with the controls, the treated and the rest.
+    """Count the controls, the treated and the rows of neither arm, at each step.
 
-    A row that lacks several columns is lost at the first. Each outcome starts from the matched,
-    and ends with the rows that its own match uses.
+    The index is (step, variable). A row with several missing values is counted at the first. An
+    outcome with missing values is matched again, which may drop or regain other rows; the step
+    "rematched" is the net loss.
     """
     inputs = study.inputs
     arrays = study.weighting().arrays
@@ -107,7 +106,7 @@ def flow_counts(study: Study, outcomes: Sequence[Expression]) -> pd.DataFrame:
 
 
 def _arms(inputs: Inputs, arrays: FitArrays) -> Ints:
-    """Give each row 0 or 1, or 2 if its treatment is blank or of neither arm."""
+    """Code each row as 0 (control), 1 (treated) or 2 (missing, or of another level)."""
     known = np.flatnonzero(~inputs.treatment.gaps)
     levels = np.full(len(inputs.index), -1)
     levels[known] = pd.factorize(inputs.treatment.on(known).values)[0]

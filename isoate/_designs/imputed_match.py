@@ -1,4 +1,4 @@
-"""A match within each of several imputed data sets, whose answers are pooled."""
+"""Match within each multiply imputed data set, and pool the estimates by Rubin's rules."""
 
 from __future__ import annotations
 
@@ -247,7 +247,7 @@ class ImputedMatch(MatchQuestions):
     def _bound(
         self, name: str, arguments: Sequence[Any], options: dict[str, Any]
     ) -> dict[str, Any]:
-        """Name all the arguments of a call to one match's method."""
+        """Bind the arguments to the signature of `MatchedSample`'s method, with its defaults."""
         signature = inspect.signature(getattr(self.matches[0], name))
         check_keywords(name, options, signature.parameters)
         bound = signature.bind(*arguments, **options)
@@ -277,7 +277,9 @@ class ImputedMatch(MatchQuestions):
             pooled = pool(answers)
         pooled._metadata = pooled._metadata.noting(*notes)
 
-        # Pooling puts a count of data sets before a cause that only some of them have.
+        # Pooling prefixes a warning with the number of data sets that had it, so its text no longer
+        # equals that of the match's warning. Compare by class instead, and repeat a class only if
+        # some data set has a new warning of it.
         heard = [note for each in self.matches for note in each._announced]
         kinds = {x.kind for each in answers for x in unannounced(each._metadata.notes, heard)}
         known_kinds = {note.kind for note in heard} - kinds - {DataWarning}

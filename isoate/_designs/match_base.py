@@ -13,13 +13,17 @@ Answerer = Callable[[Study, FitOptions], Any]
 
 
 class MatchBase:
-    """Holds one study for each data set."""
+    """The base of `MatchedSample`, with one `Study`, and `ImputedMatch`, with several."""
 
     _metadata: FitMetadata
     _studies: Sequence[Study]
 
     def _ask(self, answer: Answerer, options: FitOptions, **columns: Any) -> Any:
-        """Put a question to each study. ``columns`` are its arguments that may be arrays."""
+        """Call ``answer`` on each study, and pool the results if there are several.
+
+        ``columns`` are the user's arguments that may be arrays rather than column names. An array
+        is the same in every imputed data set, which deserves a warning.
+        """
         raise NotImplementedError
 
     @property

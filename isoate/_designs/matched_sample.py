@@ -135,19 +135,21 @@ def match(
     Raises
     ------
     FormulaError
-        If the formula is malformed, or names no column.
+        If the formula is malformed, or names a column that the data lack.
+    OptionError
+        If an option belongs to another ``method``, or ``target`` is combined with another estimand,
+        trimming or ``"nearest"``.
     DataError
-        If a column cannot be used as it is.
+        If the treatment does not have two levels.
     OverlapError
         If the arms overlap too little to be matched.
 
-    Warns
-    -----
-    IsoateWarning
-        Of poor overlap, suspect values or a small sample. The results keep each in
-        ``warnings``.
+    See Also
+    --------
+    multi_arm : A treatment with more than two levels.
+    IsotonicMatching : The same match and one outcome, in a single model.
     """
-    # A default estimand yields to the method's own.
+    # Leave out an estimand that the user did not set, so that the method's own default applies.
     given = {name: value for name, value in locals().items() if not isinstance(value, Default)}
     name = check_choice("method", method, METHODS)
     if target is not None:
@@ -175,7 +177,7 @@ def match(
         return Study(inputs, weigh, scope)
 
     if isinstance(data, dict) and data and all(np.ndim(each) == 2 for each in data.values()):
-        data = list(data.values())  # the data sets, by their numbers
+        data = list(data.values())  # imputed data sets, keyed by their numbers
     if isinstance(data, list | tuple) and len(data) < 2:
         raise OptionError(f"A list of imputed data sets needs two or more; found {len(data)}.")
     kind = MatchedSample if target is None else TargetedMatch
@@ -214,7 +216,8 @@ class MatchedSample(MatchQuestions, BlockViews):
 
     An outcome is a column's name or a term, such as ``"np.log(y)"``. One with missing values is
     matched again on its own rows, so every answer equals that of a separate fit. The methods
-    that estimate take the keywords of :meth:`IsotonicMatching.fit`.
+    that estimate take the keywords of :meth:`IsotonicMatching.fit`, and give its warnings, which
+    their results keep in ``warnings``.
     """
 
     def __init__(self, study: Study, checks: bool, progress: bool | None) -> None:
@@ -229,7 +232,7 @@ class MatchedSample(MatchQuestions, BlockViews):
         announce(self._metadata.notes)
 
     def _ask(self, answer: Answerer, options: FitOptions, **columns: Any) -> Any:
-        # A question does not warn again of what the match did.
+        # Pass on the match's warnings, so that the question does not repeat them.
         return answer(self._study, dataclasses.replace(options, announced=self._announced))
 
     def __repr__(self) -> str:
@@ -247,7 +250,7 @@ class MatchedSample(MatchQuestions, BlockViews):
         )
 
     def __copy__(self) -> MatchedSample:
-        return self  # nothing in it can be changed
+        return self  # it is immutable
 
     def __deepcopy__(self, memo: dict[int, Any]) -> MatchedSample:
         return self

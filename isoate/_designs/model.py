@@ -1,4 +1,4 @@
-"""What the models of a whole design share: they are built from a formula, and match on the way."""
+"""The base class of `LATE` and `DifferenceInDifferences`."""
 
 from typing import Any, TypeVar
 
@@ -36,13 +36,6 @@ class DesignModel:
         -------
         model
             An instance of the class.
-
-        Raises
-        ------
-        FormulaError
-            If the formula is malformed, or names no column.
-        DataError
-            If a column cannot be used as it is.
 
         Examples
         --------

@@ -27,8 +27,9 @@ from isoate._weighting.study import Study
 from isoate._weighting.weighting import Weighting
 from isoate.exceptions import SmallSampleWarning
 
-_HEAP = 0.05  # a value with this share of the rows is wider than a quantile's usual interval
-_BALANCED_LEVELS = np.array([0.1, 0.25, 0.5, 0.75, 0.9])  # fixed, so that q moves no weight
+_POINT_MASS = 0.05  # a point mass above this spans more than a quantile's usual interval
+# The weights are calibrated at fixed levels, so that they do not depend on the user's q.
+_CALIBRATION_LEVELS = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
 
 
 @suggests_keywords
@@ -56,10 +57,8 @@ def quantiles(
         A column, a term, or a value for each row of the data.
     q : float or list of float
         The levels, strictly between 0 and 1.
-    by : str, list of str or array_like, optional
-        As in :meth:`effects`.
-    each : str or list of str, optional
-        As in :meth:`effects`.
+    by, each
+        Subgroups, as in :meth:`effects`.
     cov_type, n_boot, rng, n_jobs, progress, checks
         As in :meth:`IsotonicMatching.fit`. With ``n_boot=0``, the errors are analytic.
 
@@ -71,15 +70,7 @@ def quantiles(
     Raises
     ------
     OptionError
-        If an option has a value that is not allowed.
-    DataError
-        If a column cannot be used as it is.
-
-    Warns
-    -----
-    IsoateWarning
-        Of poor overlap, suspect values or a small sample. The results keep each in
-        ``warnings``.
+        If a level in ``q`` is not strictly between 0 and 1.
 
     Examples
     --------
@@ -123,7 +114,7 @@ def _part(
 ) -> Part:
     outcome = outcome_on(expression, weighting.sample)
     function = _Quantiles(outcome.values, levels)
-    balanced = partial(_statistics, outcome, function, _BALANCED_LEVELS, weighting)
+    balanced = partial(_statistics, outcome, function, _CALIBRATION_LEVELS, weighting)
     weighting = calibrated_to(weighting, balanced, options.progress)
     statistics = _statistics(outcome, function, levels, weighting)
     findings = []
@@ -142,19 +133,20 @@ def _part(
 def _statistics(
     outcome: Outcome, function: "_Quantiles", levels: Floats, weighting: Weighting
 ) -> list[ArmStatistic]:
-    """Give a row the influence (level - 1[Y <= q]) * slope, where the slope is 1 / density."""
+    """Return each arm's quantiles q, with influence values (level - 1[Y <= q]) / f(q)."""
     data = weighting.data
     weights = weighting.arrays.weights()
     quantiles = function.by_arm(data, weights, np.array([levels, levels]))[0]
 
-    # Woodruff's (1952) interval for the level gives the slope, and needs no bandwidth.
-    reach = 1.96 * np.sqrt(levels * (1 - levels) / effective_sizes(weighting.arrays)[:, None])
-    low = (levels - reach).clip(1e-9)
-    high = (levels + reach).clip(max=1 - 1e-9)
+    # Estimate 1 / f(q) as the slope of the quantile function across Woodruff's (1952) interval,
+    # level +- 1.96 sqrt(level (1 - level) / n). Unlike a kernel, this needs no bandwidth.
+    half_width = 1.96 * np.sqrt(levels * (1 - levels) / effective_sizes(weighting.arrays)[:, None])
+    low = (levels - half_width).clip(1e-9)
+    high = (levels + half_width).clip(max=1 - 1e-9)
     rise = function.by_arm(data, weights, high)[0] - function.by_arm(data, weights, low)[0]
     slopes = rise / (high - low)
 
-    # Each check is a search, so the ends and the middle stand for the rest.
+    # The bias check runs a search for terms, so apply it to three levels only.
     checked = np.sort(levels)[[0, len(levels) // 2, -1]]
     statistics = []
     for level, own, slope in zip(levels, quantiles.T, slopes.T, strict=True):
@@ -165,7 +157,7 @@ def _statistics(
 
 
 class _Quantiles:
-    """An arm's quantile is the least y at which its weights add up to the level. It sorts once."""
+    """Weighted quantiles, min{y : F(y) >= level}. The outcome is sorted once, for all draws."""
 
     def __init__(self, outcome: Floats, levels: Floats) -> None:
         self._values, self._ranks = np.unique(outcome, return_inverse=True)
@@ -174,7 +166,7 @@ class _Quantiles:
     def by_arm(
         self, data: EstimationData, weights: Floats, levels: Floats
     ) -> tuple[Floats, Floats]:
-        """Return each arm's quantiles at its own levels, and the share of its weight on each."""
+        """Return the quantiles and the probability mass at each. All arrays are (2, n_levels)."""
         cells = 2 * data.on_these_rows(self._ranks) + data.treated
         mass = np.bincount(cells, weights, 2 * len(self._values)).reshape(-1, 2).T
         mass = mass / mass.sum(axis=1, keepdims=True)
@@ -188,9 +180,9 @@ class _Quantiles:
 def _heap_findings(
     outcome: Outcome, labels: list[Label], quantiles: Floats, heaps: Floats
 ) -> list[Finding]:
-    """Find a quantile on a value that holds much of the weight, and many of the rows."""
+    """Warn of a quantile at a point mass, where it is not asymptotically normal."""
     shares = np.array([[(outcome.values == q).mean() for q in arm] for arm in quantiles])
-    is_heaped = (heaps > _HEAP) & (shares > _HEAP)
+    is_heaped = (heaps > _POINT_MASS) & (shares > _POINT_MASS)
     if not is_heaped.any():
         return []
     names = (labels[at].name for at in np.flatnonzero(is_heaped.any(axis=0)))

@@ -60,15 +60,8 @@ def bootstrap(
     Raises
     ------
     OptionError
-        If an option has a value that is not allowed.
-    DataError
-        If a column cannot be used as it is.
-
-    Warns
-    -----
-    IsoateWarning
-        Of poor overlap, suspect values or a small sample. The results keep each in
-        ``warnings``.
+        If the statistic is not finite on the sample, ``ratio`` names one that is not positive, or
+        ``cov_type`` is not ``"bootstrap"``.
 
     Examples
     --------
@@ -143,6 +136,7 @@ def _on_draw(
 
 
 def _ratio_names(ratio: object, values: pd.Series) -> list[str]:
+    """Read the option ``ratio``. Ratios are tested on the log scale, so must be positive."""
     if isinstance(ratio, str | list | tuple):
         names = [ratio] if isinstance(ratio, str) else list(ratio)
     else:

@@ -1,4 +1,4 @@
-"""Put some questions to the whole sample or to each subgroup, and answer them jointly."""
+"""Estimate on the whole sample or within subgroups, with one joint covariance."""
 
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext, suppress
@@ -38,7 +38,7 @@ _MOST_ESTIMATES = 10_000  # their covariance then takes 800 MB
 
 @dataclass(frozen=True)
 class Grouping:
-    """The ``columns`` whose values make the subgroups: crossed, or ``one_at_a_time``."""
+    """The ``columns`` that define subgroups: crossed (``by``) or one at a time (``each``)."""
 
     columns: Sequence[Column] = ()
     one_at_a_time: bool = False
@@ -54,7 +54,7 @@ class Grouping:
 
     @property
     def splits(self) -> dict[str, Sequence[Column]]:
-        """Each way to split the sample, by the name of its one variable or by ""."""
+        """The columns of each partition, keyed by the variable's name, or by "" if crossed."""
         if self.one_at_a_time:
             return {each.name: [each] for each in self.columns}
         return {"": self.columns}
@@ -62,9 +62,10 @@ class Grouping:
 
 @dataclass(frozen=True)
 class Question:
-    """What is asked about the outcome of some ``name``, on the rows that have ``needed`` values.
+    """What to estimate for the outcome ``name``, on rows complete in the ``needed`` columns.
 
-    ``part`` answers it from a match. ``labels`` name the estimates of a subgroup that has none.
+    ``part`` computes the estimates from a weighting. ``labels`` name them in advance, so that a
+    subgroup that cannot be estimated still gets its rows of NaN.
     """
 
     name: str
@@ -74,13 +75,18 @@ class Question:
 
 
 def ask(study: Study, questions: Sequence[Question], by: Grouping, options: FitOptions) -> Answer:
-    """List the estimates question by question, with each one's subgroups side by side."""
+    """Match and estimate within each subgroup, and then do inference jointly.
+
+    The estimates are ordered by question, then by label, then by subgroup.
+    """
     if len(by.splits) > 1:
         _refuse_too_many(study, questions, by.columns)
     parts: list[Part] = []
     keys: list[tuple[str, str]] = []  # each part's outcome and subgroup
     entries: list[Comparison | Label] = []
     notes: list[Finding] = []
+    # `start` is where the next part's values begin, among those of all parts. An entry is a bare
+    # label if its subgroup has no estimate.
     start = 0
     split_of: dict[str, str] = {}
     for question, (split, by_columns) in product(questions, by.splits.items()):
@@ -147,12 +153,12 @@ def not_estimated(name: str, error: IsoateError) -> Finding:
 
 
 def none_estimated(notes: Sequence[Finding]) -> DataError:
-    """Refuse a question that no subgroup can answer, with the last one's reason."""
+    """Return the error for when every subgroup fails, quoting the last failure."""
     return DataError(f"No subgroup can be estimated. {notes[-1].cause}")
 
 
 def _refuse_too_many(study: Study, questions: Sequence[Question], each: Sequence[Column]) -> None:
-    """Hold all the variables' subgroups to the limits of one, since they share a covariance."""
+    """Limit the total number of subgroups under ``each``, as all share one covariance."""
     most = min(MOST_GROUPS["by"], *(_MOST_ESTIMATES // len(x.labels) for x in questions))
     sizes = {x.name: len(pd.unique(x.take(rows_in_use(study.inputs, [x])[0]).values)) for x in each}
     count = sum(sizes.values())
@@ -171,7 +177,7 @@ def _overall(
     options: FitOptions,
     is_corrected: bool,
 ) -> EstimateSet | None:
-    """Ask of all subgroups' rows at once, with analytic errors, if that can be done."""
+    """Estimate on all subgroups together, for a forest plot; None if that fails."""
     quick = replace(options, n_boot=0, cov_type="analytic", progress=False)
     needed = () if by.one_at_a_time else by.columns
     together = [replace(each, needed=[*each.needed, *needed]) for each in questions]
@@ -186,6 +192,7 @@ def _overall(
 def _in_subgroups(
     study: Study, question: Question, by: Sequence[Column], options: FitOptions
 ) -> tuple[dict[str, Part | IsoateError], list[Finding]]:
+    """Return each subgroup's part or error, and the findings on the ``by`` columns."""
     if not by:
         return {"": question.part(study.weighting(question.needed, options.progress))}, []
     most = _MOST_ESTIMATES // len(question.labels)

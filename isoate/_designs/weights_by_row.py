@@ -1,4 +1,4 @@
-"""Record the one set of weights behind an answer, for `matched_data` and the other views."""
+"""Combine several matches into one weight per row, for `matched_data` and the other views."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -16,13 +16,17 @@ from isoate._weighting.weighting import Weighting
 
 
 def with_columns_read(arrays: FitArrays, columns: Sequence[Column]) -> FitArrays:
-    """Keep the ``columns`` that a question read beside its weights."""
+    """Store the ``columns`` that a question used, on the rows of the sample."""
     rows = arrays.sample.rows.positions
     return replace(arrays, columns=tuple(each.take(rows) for each in columns))
 
 
 def of_subgroups(inputs: Inputs, weightings: Sequence[Weighting]) -> FitArrays:
-    """Join the matches of subgroups. Each counts by its share of the target population."""
+    """Combine the subgroups' matches, scaling each to its share of the target population.
+
+    Within subgroup g, an arm's weights sum to n_g. They are multiplied by s_g n / n_g, where s_g is
+    that share, so that the combined weights sum to n.
+    """
     matches = [each.arrays for each in weightings]
     if len(matches) == 1:
         return matches[0]
@@ -55,9 +59,10 @@ def of_subgroups(inputs: Inputs, weightings: Sequence[Weighting]) -> FitArrays:
 
 
 def of_arms(inputs: Inputs, weightings: Sequence[Weighting], rows: Sequence[Ints]) -> FitArrays:
-    """Join the treated sides of matches that each weight one arm's ``rows`` to a population.
+    """Combine one-against-the-rest matches, taking from each the weights of its own level.
 
-    The sample takes the first arm as its controls, and all others as its treated.
+    ``rows`` are each level's row numbers. A `Sample` has just two arms, so the first level is
+    stored as the controls and all others as the treated.
     """
     numbers = np.sort(np.concatenate(rows))
     sample = build_sample(inputs, numbers, treated=~np.isin(numbers, rows[0]))
@@ -76,6 +81,7 @@ def of_arms(inputs: Inputs, weightings: Sequence[Weighting], rows: Sequence[Ints
 
 
 def _placed(places: Sequence[Ints], values: Sequence[Floats]) -> Floats:
+    """Scatter each array of ``values`` to its positions in one array."""
     joined = np.empty(sum(map(len, places)))
     joined[np.concatenate(places)] = np.concatenate(values)
     return joined

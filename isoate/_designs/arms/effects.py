@@ -47,9 +47,9 @@ _WHO_IS_TREATED = Finding(
 
 @dataclass(frozen=True)
 class Levels:
-    """The treatment's levels, each with the weighting of it against the rest.
+    """The treatment's levels (``keys``), each with a weighting of it against all the others.
 
-    The ``columns`` are the treatment's and those that the question reads.
+    ``reference`` is the position of the control level. ``columns`` are kept for `matched_data`.
     """
 
     keys: list[Any]
@@ -68,7 +68,7 @@ class Levels:
         method: Method,
         options: FitOptions,
     ) -> "Levels":
-        """Weight the rows that have the ``needed`` values."""
+        """Match each level against the rest, on the rows complete in the ``needed`` columns."""
         name = inputs.treatment.name
         rows = Rows(inputs.index, rows_in_use(inputs, needed)[0])
         column = inputs.treatment.on(rows.positions)
@@ -114,7 +114,7 @@ class Levels:
         totals: Sequence[pd.DataFrame],
         options: FitOptions,
     ) -> Answer:
-        """Estimate from a part for each level, and describe the levels."""
+        """Do joint inference on one part per level, and attach the tables by level."""
 
         def finish(answer: Answer, parts: Sequence[Part]) -> Answer:
             metadata = answer.metadata
@@ -139,12 +139,12 @@ class Levels:
 
 
 def treated_mean(part: int) -> int:
-    """Return where POM1 stands, among parts that each give an effect, POM0 and POM1."""
+    """Return the position of a part's POM1, where each part gives (effect, POM0, POM1)."""
     return 3 * part + 2
 
 
 def with_treated(inputs: Inputs, rows: Ints) -> Inputs:
-    """Return inputs in which just some rows are treated."""
+    """Return the inputs with a 0/1 treatment that is 1 in the given rows."""
     name = inputs.treatment.name
     is_treated = np.zeros(len(inputs.index), dtype=bool)
     is_treated[rows] = True
@@ -153,7 +153,7 @@ def with_treated(inputs: Inputs, rows: Ints) -> Inputs:
 
 
 def level_tables(matches: Mapping[Any, FitArrays], name: str) -> dict[str, Deferred[pd.DataFrame]]:
-    """Return the balance and the overlap of the treated side of each match."""
+    """Return the balance and overlap tables, with each level's rows from its own match."""
     balances = {level: population_balance(each) for level, each in matches.items()}
     overlaps = {level: overlap_table(each).loc[["treated"]] for level, each in matches.items()}
     return {
@@ -163,7 +163,7 @@ def level_tables(matches: Mapping[Any, FitArrays], name: str) -> dict[str, Defer
 
 
 def arm_effects(levels: Levels, outcome: Expression, options: FitOptions) -> Answer:
-    """Estimate each level's mean over everyone, and then each level less the control."""
+    """Estimate E[Y(level)] for each level, and its difference from that of the control."""
     parts: list[Part] = []
     comparisons = []
     totals = []
@@ -187,7 +187,7 @@ def arm_effects(levels: Levels, outcome: Expression, options: FitOptions) -> Ans
 
 
 def check_nobody_left_out(arrays: FitArrays) -> None:
-    """Refuse an exact stratum that a level lacks, or has to itself."""
+    """Refuse an exact stratum with one arm, as dropping it changes this level's population."""
     exact = arrays.sample.exact
     if exact and not arrays.weights().all():
         strata = (exact.names[each] for each in np.unique(exact.of_row[arrays.weights() == 0]))

@@ -32,7 +32,7 @@ _REFUSED = {"estimand": _EVERYONE, "trim": _EVERYONE, "treated": "name the refer
 
 
 class _LevelViews:
-    """Each level has a match of its own, which gives its rows their weights."""
+    """Refuses the views of two matched arms, since each level has a separate match."""
 
     @property
     def _two_arms(self) -> FitArrays:
@@ -166,16 +166,12 @@ def multi_arm(
 
     Raises
     ------
-    FormulaError
-        If the formula is malformed, or names no column.
+    OptionError
+        If an option would change the population, or a survival option comes without ``event``.
     DataError
-        If a column cannot be used as it is.
-
-    Warns
-    -----
-    IsoateWarning
-        Of poor overlap, suspect values or a small sample. The results keep each in
-        ``warnings``.
+        If the treatment has under 2 or over 20 levels.
+    OverlapError
+        If a level cannot be matched to the rest, or an exact stratum lacks one.
     """
     defaults = IsotonicMatching._defaults()
     own = list(inspect.signature(multi_arm).parameters)[2:-1]  # from control to checks

@@ -22,7 +22,7 @@ from isoate._weighting.study import Study
 from isoate._weighting.weighting import Weighting
 from isoate.exceptions import DataError, OptionError
 
-_OUTER_SHARE = 0.05  # of the target, beyond each outer knot, where the spline is a line
+_OUTER_SHARE = 0.05  # the outer knots are at the 5th and 95th percentiles of the target population
 _N_POINTS = 31
 
 
@@ -64,15 +64,13 @@ def effect_curve(
     Raises
     ------
     OptionError
-        If an option has a value that is not allowed.
+        If ``on`` is not one numeric column, or ``at`` lies far outside its range.
     DataError
-        If a column cannot be used as it is.
+        If ``on`` is constant in the target population.
 
-    Warns
-    -----
-    IsoateWarning
-        Of poor overlap, suspect values or a small sample. The results keep each in
-        ``warnings``.
+    See Also
+    --------
+    heterogeneity : Slopes on several terms.
 
     Examples
     --------
@@ -125,7 +123,12 @@ def _curve(
     options: FitOptions,
     may_extend: bool,
 ) -> Answer:
-    """Estimate the effect ``at`` some values, which ``may_extend`` beyond the variable's range."""
+    """Project the effect on a natural spline basis, and evaluate it ``at`` some points.
+
+    With ``may_extend``, the points may lie outside the range of the variable. The values at the
+    knots are estimated too: the curve is flat if and only if they are equal, which `wald_test`
+    uses.
+    """
     values = variable.values
     target = weighting.arrays.target().clip(0)
     inside = np.unique(values[target > 0])
@@ -134,7 +137,7 @@ def _curve(
         raise DataError(
             f"A curve needs a variable that varies; {variable.name!r} is {knots[0]:g} throughout."
         )
-    # A twentieth beyond the range allows for rounding.
+    # Allow points 5% beyond the range, since users give round numbers.
     margin = np.ptp(inside) / 20
     if at is None:
         at = _points(inside[(inside >= knots[0]) & (inside <= knots[-1])])
@@ -165,7 +168,11 @@ def _curve(
 
 
 def _knots(values: Floats, weights: Floats, count: int) -> Floats:
-    """Space knots evenly in the weighted percentiles. A heap, as at zero, takes just one."""
+    """Place knots at evenly spaced weighted percentiles.
+
+    A point mass, as at zero, may hold several of those percentiles. It gets one knot, and the
+    others are spread again over the remaining weight.
+    """
     distinct, places = np.unique(values, return_inverse=True)
     mass = np.bincount(places, weights)
     heaps = np.zeros(0, dtype=np.intp)
@@ -181,7 +188,7 @@ def _knots(values: Floats, weights: Floats, count: int) -> Floats:
 
 
 def _one_variable(terms: TermCovariates, rows: Rows) -> Outcome:
-    """Evaluate terms that must be one number a row."""
+    """Evaluate ``on``, which must give a single numeric column."""
     own = terms.unlearnt()
     coded = own.code(rows.positions)
     if len(coded.names) != 1 or own.coder.levels:
@@ -196,7 +203,7 @@ def _one_variable(terms: TermCovariates, rows: Rows) -> Outcome:
 
 
 def _points(values: Floats) -> Floats:
-    """Return a variable's few values, or else those points of an even grid that have rows near."""
+    """Return the values if they are few, or else the grid points that are nearest to one."""
     grid = values
     if len(values) > _N_POINTS:
         grid, step = np.linspace(values[0], values[-1], _N_POINTS, retstep=True)
@@ -205,7 +212,10 @@ def _points(values: Floats) -> Floats:
 
 
 def _spline(knots: Floats, values: Floats) -> Floats:
-    """Return the natural cubic splines that are 1 at one knot and 0 at the others."""
+    """Return the cardinal natural cubic spline basis, of shape (n_knots, n_values).
+
+    Function k is 1 at knot k and 0 at the others, and all are linear beyond the outer knots.
+    """
     from scipy.interpolate import CubicSpline  # Slow to import, and only curves need it.
 
     splines = CubicSpline(knots, np.eye(len(knots)), bc_type="natural")

@@ -1,4 +1,4 @@
-"""Project the effect on some basis functions, which is what slopes and curves have in common."""
+"""The best linear predictor of the effect on a basis (Semenova and Chernozhukov 2021)."""
 
 from __future__ import annotations
 
@@ -39,7 +39,7 @@ from isoate.exceptions import (
     SpecificationWarning,
 )
 
-_FEWEST = FEW / 2  # Satterthwaite's count of ten rows is about three to ten, by the term's shape
+_FEWEST = FEW / 2  # ten rows have an effective number of about 3 to 10, depending on the term
 _CORRECTED = Finding(
     "These estimates use a searched regression beside the match, as the default does. The match "
     "makes the arms alike on the whole, but not at each value of a term."
@@ -68,9 +68,14 @@ def projected(
     contrasts: Floats,
     options: FitOptions,
 ) -> Answer:
-    """Estimate ``contrasts @ beta``, where sum of b e = 0 and e = signal - T b'beta.
+    """Estimate ``contrasts @ beta``, where b'beta approximates the conditional effect.
 
-    The influence is mean(T b b')^-1 b e.
+    With b a row's column of ``basis``, psi its doubly robust signal and T its weight in the target
+    population, beta solves
+
+        sum of b e = 0,    e = psi - T b'beta,
+
+    and a row's influence on it is mean(T b b')^-1 b e.
     """
     signal = Signal(weighting, outcome, options.progress)
     n_rows = weighting.data.n_rows
@@ -84,7 +89,8 @@ def projected(
     solver = np.linalg.solve(gram, basis)
     coefficients = solver @ signal.values / n_rows
     residuals = signal.values - signal.target * (coefficients @ basis)
-    # As in HC2, by row or by cluster. The constant's part is allowed for in the covariance.
+    # HC2: divide each residual by sqrt(1 - leverage), with the leverage of its row or cluster. The
+    # intercept's leverage is left out, since the covariance corrects for it already.
     leverage = signal.target * ((solver * basis).sum(axis=0) - 1) / n_rows
     leverage = leverage if clusters is None else np.bincount(clusters, leverage)[clusters]
     residuals /= np.sqrt(1 - leverage.clip(0, MOST_LEVERAGE))
@@ -95,7 +101,8 @@ def projected(
     influence = Influence.of_effects(solver * residuals, corrections, arms.sum(axis=0), assignment)
     influence = replace(influence, biases=biases)
 
-    # The correction leaves the paper's imbalance harmless, so that needs no warning.
+    # The projection is always bias-corrected, so imbalance in an uncorrected match needs no
+    # warning.
     harmless = (BalanceWarning, SpecificationWarning) if weighting.uncorrected is None else ()
     findings = [x for x in weighting.findings(options.checks) if x.kind not in harmless]
     shares = (contrasts @ solver)[:, None] ** 2 * arms**2
@@ -122,7 +129,7 @@ def projected(
 
 
 def _effective_count(shares: Floats, clusters: Ints | None = None) -> Floats:
-    """Return Satterthwaite's number of rows, or of clusters, given their shares of a variance."""
+    """Return (sum of s)^2 / (sum of s^2), over rows or clusters with variance shares s."""
     if clusters is not None:
         shares = np.apply_along_axis(lambda each: np.bincount(clusters, each), -1, shares)
     return ratio(shares.sum(axis=-1) ** 2, (shares**2).sum(axis=-1))
@@ -131,12 +138,12 @@ def _effective_count(shares: Floats, clusters: Ints | None = None) -> Floats:
 def _thin_findings(
     labels: Sequence[Label], shares: Floats, outcome: Outcome, clusters: Ints | None
 ) -> list[Finding]:
-    """Find an estimate whose variance comes from few of an arm's rows, clusters or events.
+    """Warn of an estimate whose variance comes from few rows, clusters or events of an arm.
 
-    ``shares`` are the rows' squared weights, by estimate and arm.
+    ``shares`` are the rows' squared weights, of shape (n_estimates, 2, n_rows).
     """
     totals = shares.sum(axis=2)
-    # A level that one arm lacks leaves that arm next to none of the variance.
+    # If an arm lacks a level, it has almost none of the variance; count it as zero rows.
     rows = _effective_count(shares) * (totals > 1e-3 * totals.sum(axis=1, keepdims=True))
     counts = {"rows": rows}
     if clusters is not None:
@@ -145,7 +152,7 @@ def _thin_findings(
         risks = ratio(shares @ outcome.values, totals)
         counts |= {"events": rows * risks, "rows without an event": rows * (1 - risks)}
     for what, count in counts.items():
-        # An intercept may lie far from the data, where few rows decide it; its interval shows that.
+        # Skip the intercept: it may be an extrapolation, which its wide interval already shows.
         count[[label.measure == "Intercept" for label in labels]] = np.inf
         at, arm = divmod(int(count.argmin()), 2)
         if count[at, arm] < _FEWEST:
@@ -181,7 +188,7 @@ def read_on(study: Study, on: object) -> TermCovariates:
 def weighted_on(
     study: Study, outcome: Expression, terms: TermCovariates | None, progress: bool | None
 ) -> tuple[Weighting, Outcome]:
-    """Weight the rows that have an outcome, so that the arms are alike in any ``terms`` too."""
+    """Return the weighting and the outcome, matching again if ``terms`` add a covariate."""
     needed = list(outcome.columns.values())
     notes = []
     if terms:

@@ -48,16 +48,12 @@ def heterogeneity(
 
     Raises
     ------
-    OptionError
-        If an option has a value that is not allowed.
-    DataError
-        If a column cannot be used as it is.
+    OverlapError
+        If a term does not vary in the target population.
 
-    Warns
-    -----
-    IsoateWarning
-        Of poor overlap, suspect values or a small sample. The results keep each in
-        ``warnings``.
+    See Also
+    --------
+    effect_curve : A spline in one variable, or in the propensity score.
 
     Examples
     --------
@@ -76,8 +72,9 @@ def heterogeneity(
         rows = weighting.sample.rows
         design, _, notes = screen("terms of on", terms.unlearnt().code(rows.positions), rows)
         transform = design.basis.transform
-        # From the coefficients of the whitened columns to those of the user's.
-        to_own = np.block(
+        # The fit is on whitened columns z = A (x - c). Then a + g'z = (a - g'A c) + (A'g)'x gives
+        # the coefficients of the user's columns.
+        unwhiten = np.block(
             [
                 [np.ones(1), -transform @ design.basis.center],
                 [np.zeros((len(transform), 1)), transform.T],
@@ -86,7 +83,7 @@ def heterogeneity(
         labels = [Label("Intercept", outcome=values.name, family=None, measure="Intercept")]
         labels += [Label(name, outcome=values.name, family=None) for name in design.names]
         basis = with_constant(design.basis.whiten(design.columns))
-        found = projected(weighting.noting(notes), values, basis, labels, to_own, options)
+        found = projected(weighting.noting(notes), values, basis, labels, unwhiten, options)
         metadata = found.metadata.with_settings(scale=SLOPES)
         return HeterogeneityEstimates(*found._replace(metadata=metadata))
 

@@ -33,8 +33,8 @@ from isoate._weighting.study import Study
 from isoate._weighting.weighting import EFFECT_AND_MEANS, MeansFit, Weighting
 from isoate.exceptions import DataError, IsoateError, OverlapError, WeakInstrumentWarning
 
-# Below this F, the estimate leans towards the comparison of those who take the treatment and those
-# who do not, and a normal 5% test may reject a true null in over 10% (Stock and Yogo 2005).
+# Below this first-stage F, the estimate is biased towards the as-treated comparison, and a 5% Wald
+# test may have a size above 10% (Stock and Yogo 2005).
 _WEAK = 16.4
 
 _REMEDIES = dict.fromkeys(NARROWING, "Pass trim='optimal'.")
@@ -50,10 +50,11 @@ def complier_effects(
     describe: Callable[[Answer], Answer],
     options: FitOptions,
 ) -> Answer:
-    """Estimate the LATE, and the instrument's effects on the outcome and on the take-up.
+    """Estimate LATE = ITT / first stage, followed by the ITT and the first stage.
 
-    They come in that order, for each subgroup in turn. The whole sample is the subgroup "". The
-    ``columns`` are kept with the weights. A subgroup that has an error for its weights is NaN.
+    There are three estimates for each subgroup in ``weightings``; the whole sample has the key "".
+    A subgroup whose entry is an error gets NaN. ``columns`` are kept for `matched_data`, and
+    ``describe`` adds the model's names to the answer.
     """
     parts = []
     labels = []
@@ -124,10 +125,14 @@ def _named(name: str, group: str) -> str:
 
 
 def _with_quotients(named: Sequence[Label], raw: EstimateSet) -> EstimateSet:
-    """Take the effect and two means of each part, and put each LATE before its two effects."""
+    """Map each subgroup's ITT and first stage to (LATE, ITT, first stage).
+
+    ``raw`` holds (effect, POM0, POM1) for each part. The covariance is by the delta method.
+    """
     effects = raw.select(range(0, len(raw.labels), 3))
     labels = [label for label in named if label.nobs != 0]
-    # Few always-takers or never-takers do not harm the first stage, so it takes no counts.
+    # Only the ITT gets the interval for few events. Few always-takers or never-takers do not make
+    # the first stage imprecise.
     for at, itt in enumerate(effects.labels[::2]):
         labels[3 * at + 1] = labels[3 * at + 1].shaped(counts=itt.shape.counts)
 
@@ -150,16 +155,16 @@ def by_subgroup(estimates: EstimateSet) -> list[EstimateSet]:
 
 
 def quotient_of(estimates: EstimateSet) -> Quotient:
-    """Return what Anderson and Rubin's test needs."""
+    """Collect the ITT, the first stage and their covariance, for the Anderson-Rubin test."""
     covariance = covariance_for_tests(estimates)
     itt, first_stage = estimates.values[1:]
     return Quotient(itt, first_stage, covariance[1, 1], covariance[1, 2], covariance[2, 2])
 
 
 def with_anderson_rubin(estimates: EstimateSet) -> EstimateSet:
-    """Have each LATE tested as Anderson and Rubin do.
+    """Mark each LATE to be tested by Anderson and Rubin's test, at any first-stage F.
 
-    Turning to the normal test at some F would reject too often near that F, since the F and the
+    Switching to the Wald test above some F would over-reject near that threshold, since F and the
     estimate are correlated.
     """
     labels = list(estimates.labels)
@@ -170,14 +175,14 @@ def with_anderson_rubin(estimates: EstimateSet) -> EstimateSet:
 
 
 def anderson_rubin_set(estimates: EstimateSet, alpha: float) -> list[tuple[float, float]]:
-    """Return the one or two pieces of the LATE's set, however strong the instrument is."""
+    """Return {b : |ITT - b FS| <= c se(ITT - b FS)}, as one or two intervals."""
     if np.isnan(estimates.values[0]):
         return [(np.nan, np.nan)]
     return quotient_of(estimates).pieces(float(critical_values(alpha, estimates.df[0])))
 
 
 def strength_findings(estimates: EstimateSet) -> list[Finding]:
-    """Give the first stage's F and the Anderson-Rubin set; as a warning, if it is weak."""
+    """Report each first-stage F and Anderson-Rubin set, in a warning if F is small."""
     return [
         _strength(own).about(f"For the {own.names[0]}")
         if own.labels[0].subgroup
@@ -188,6 +193,7 @@ def strength_findings(estimates: EstimateSet) -> list[Finding]:
 
 
 def _strength(estimates: EstimateSet) -> Finding:
+    # With one instrument, F is the square of the first stage's t statistic.
     error = estimates.std_errors()[2]
     strength = float(estimates.values[2] / error) ** 2 if error > 1e-9 else np.inf
     pieces = " and ".join(
@@ -206,10 +212,14 @@ def _strength(estimates: EstimateSet) -> Finding:
 
 
 def _complier_means(takeup: MeansFit) -> pd.DataFrame:
-    """Return E[X | complier] = E[X] + (the instrument's effect on D (X - E[X])) / (that on D).
+    """Estimate each covariate's mean among the compliers (Abadie 2003).
 
-    It is the treated compliers' mean. With 1 - D it is the untreated compliers', and D - 1/2 gives
-    the average of the two (Abadie 2003).
+    With tau(V) the instrument's effect on V, and D the take-up,
+
+        E[X | complier] = E[X] + tau((D - 1/2) (X - E[X])) / tau(D).
+
+    D in place of D - 1/2 would give the treated compliers' mean, and D - 1 the untreated
+    compliers'. This is the average of the two.
     """
     arrays = takeup.rows
     sample = arrays.sample
@@ -224,7 +234,8 @@ def _complier_means(takeup: MeansFit) -> pd.DataFrame:
         values = 1.0 * column()
         everyone = arrays.target() @ values / sample.n_rows
         compliers = everyone + signed @ (values - everyone) / signed.sum()
-        # The mean is where the instrument's effect on this is zero, which gives its error.
+        # The mean m solves tau((D - 1/2) (X - m)) = 0, so its standard error is that of this
+        # effect, over the first stage.
         fit = takeup.weighting.fit_weighted_means(Outcome(name, halves * (values - compliers)))
         (error,) = standard_errors(fit.influence, sample.units, EFFECT_AND_MEANS[:1])
         rows[name] = [compliers, everyone, error / abs(first_stage)]

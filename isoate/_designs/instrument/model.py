@@ -131,7 +131,7 @@ class LATE(DesignModel):
         taken, arms = read_treatment(takeup.on(positions), reading.treated)
         self._taken = np.zeros(len(inputs.index))
         self._taken[slice(None) if positions is None else positions] = taken
-        outcome_on(outcome, self._sample)  # so that one which cannot be read is refused now
+        outcome_on(outcome, self._sample)  # refuse an unusable outcome now, not in fit()
         self._outcome = outcome
         self._inputs = inputs
         self._needed = needed
@@ -166,16 +166,10 @@ class LATE(DesignModel):
 
         Raises
         ------
-        OptionError
-            If an option has a value that is not allowed.
+        DataError
+            If the instrument has no effect on the take-up, or no subgroup can be estimated.
         OverlapError
-            If the arms overlap too little to be compared.
-
-        Warns
-        -----
-        IsoateWarning
-            Of poor overlap, suspect values or a small sample. The results keep each in
-            ``warnings``.
+            If the instrument's two arms overlap too little to be matched.
 
         Examples
         --------
@@ -212,7 +206,8 @@ class LATE(DesignModel):
 
     def _named(self, notes: Sequence[Finding], answer: Answer) -> Answer:
         assert answer.rows is not None
-        # Beside the take-up's name, a reader would take the instrument's counts for its own.
+        # The summary names the take-up as the treatment, so count those who took it, and not those
+        # who were offered it.
         counts = replace(
             answer.metadata.counts, treated=int(self._taken[answer.rows.numbers].sum())
         )
@@ -222,5 +217,5 @@ class LATE(DesignModel):
 
 
 def _weigh(sample: Sample, options: Options, progress: bool | None) -> Weighting:
-    """Match the instrument's arms, which messages must not call the treated and the controls."""
+    """Match on the instrument, with its own names for the two arms in messages."""
     return ISOTONIC.weigh(replace(sample, arm_words=INSTRUMENT_ARMS), options, progress)

@@ -123,5 +123,5 @@ class LATEResults(Estimates):
         return replace(self._metadata, estimand="ate", names=self._held.sample.names)
 
     def _limits(self, alpha: float, method: Interval) -> pd.DataFrame:
-        """Give a set in two pieces its one row in a table, as the whole line."""
+        """Give tables one row per estimate: a set in two pieces becomes the whole line."""
         return self.conf_int(alpha, method).groupby(level=0, sort=False).agg({0: "min", 1: "max"})

@@ -21,17 +21,18 @@ _BOTH_FORMS = (
     "The treatment is either each row's status, as in I({name} * ({time} >= start)), or the "
     "unit's first treated period, as in I({name} * start), with 0 or a blank for never."
 )
-# The day 0 of Excel, of SQL Server, of Stata and SAS, and of Unix, in days from 1970
+# Dates that a zero turns into in Excel, SQL Server, Stata or SAS, and Unix; in days from 1970.
 _ZERO_DAYS = -25569, -25568, -25567, -3653, 0
-# Of a doubtful value's rows. Fewer rows that plainly mean never may be slips, and settle nothing.
+# An ambiguous value is read as a date if the rows that clearly mean "never" number at least this
+# share of its own rows. Fewer could be errors of data entry.
 _ENOUGH_NEVER = 0.25
 
 
 class Adoption(NamedTuple):
-    """For each unit or row: the first step in which it is treated, and the last surely before.
+    """Each unit's (or row's) first treated step, and its last certainly untreated step.
 
-    A step that holds the date of adoption, or may, lies between those two. ``names`` are of the
-    cohorts whose step has no period.
+    The two are adjacent, unless adoption falls within a period, which is then partly treated.
+    ``names`` label the cohorts whose step is not a period of the data.
     """
 
     cohorts: Ints
@@ -41,14 +42,18 @@ class Adoption(NamedTuple):
 
 
 def read_status(inputs: Inputs, used: Ints, units: Ints) -> Ints | None:
-    """Return the status of some rows as 0, 1 or -1 for unknown; None if it is no status."""
+    """Read the treatment as a status: 0, 1, or -1 if missing.
+
+    Return None unless it has two levels and changes within some unit.
+    """
     column, known = _treatment(inputs, used)
     values, levels = pd.factorize(column.values)
     last = np.zeros(units.max() + 1, dtype=np.intp)
     last[units[known]] = values
     if len(levels) != 2 or np.array_equal(values, last[units[known]]):
         return None
-    # Each level is read from a row of its own, twice, since one treated row is enough here.
+    # `read_treatment` decides which level is treated, but needs two rows in each arm. A panel may
+    # have just one treated row, so pass an example of each level twice.
     examples = np.unique(values, return_index=True)[1].repeat(2)
     status = np.full(len(used), -1)
     status[known] = read_treatment(column.take(examples), inputs.treated)[0][::2][values]
@@ -64,16 +69,17 @@ def from_status(
     name: str,
     reversal: str,
 ) -> tuple[Adoption, Flags]:
-    """Find the first period in which each unit's status is on, and mark the rows that stay.
+    """Find each unit's first treated period, and mark the rows to keep.
 
-    The first three arguments go by row.
+    ``status``, ``units`` and ``period`` have one entry per row. ``reversal`` says what to do with a
+    unit whose treatment switches off.
     """
     first = np.full(len(labels), NEVER)
     np.minimum.at(first, units[status == 1], period[status == 1])
-    relapses = np.flatnonzero((status == 0) & (period > first[units]))
-    n_reversed = counted(len(set(units[relapses])), "unit")
-    if len(relapses) and reversal == "raise":
-        row = relapses[np.lexsort((period[relapses], units[relapses]))[0]]
+    reversals = np.flatnonzero((status == 0) & (period > first[units]))
+    n_reversed = counted(len(set(units[reversals])), "unit")
+    if len(reversals) and reversal == "raise":
+        row = reversals[np.lexsort((period[reversals], units[reversals]))[0]]
         raise DataError(
             f"A unit must stay treated; {name!r} is on for {labels.name} = "
             f"{shown(labels[units[row]])} in {periods.names[first[units[row]]]}, and off in "
@@ -83,16 +89,16 @@ def from_status(
         )
     notes = []
     is_kept = status >= 0
-    if len(relapses) and reversal == "censor":
+    if len(reversals) and reversal == "censor":
         ends = np.full(len(labels), NEVER)
-        np.minimum.at(ends, units[relapses], period[relapses])
+        np.minimum.at(ends, units[reversals], period[reversals])
         is_kept &= period < ends[units]
         left_out = counted(np.count_nonzero(period >= ends[units]))
         text = (
             f"Treatment switches off in {n_reversed}. Their {left_out} from then on are left out."
         )
         notes.append(Finding(text))
-    elif len(relapses):
+    elif len(reversals):
         text = f"Treatment switches off in {n_reversed}, so the effect is that of having started."
         notes.append(Finding(text))
     blank = np.count_nonzero(status < 0)
@@ -115,14 +121,14 @@ def from_first_periods(
     column, is_filled = _treatment(inputs, used)
     codes, values = pd.factorize(column.values)
     values = pd.Index(np.asarray(values), dtype=object) if column.is_labels else pd.Index(values)
-    plain = np.array([np.nan if column.is_dates else as_code(x) for x in values], dtype=float)
+    as_floats = np.array([np.nan if column.is_dates else as_code(x) for x in values], dtype=float)
     # With the periods 0 and 1 alone, a flag for the treated group is its first period too.
-    is_flag = 1 in plain and set(plain) <= {0, 1} and never is None
+    is_flag = 1 in as_floats and set(as_floats) <= {0, 1} and never is None
     if (is_flag and periods.names[1:] != ["1"]) or inputs.treated is not None:
         raise DataError(f"{name!r} says who is treated, but not from when. {forms}")
 
-    is_never, blank_is_never = _named_never(values, plain, never, name)
-    is_zero = (plain == 0) & ~is_never & (never is None)
+    is_never, blank_is_never = _named_never(values, as_floats, never, name)
+    is_zero = (as_floats == 0) & ~is_never & (never is None)
     is_date = ~is_never & ~(is_zero & (is_flag or not _may_be_zero(periods)))
     try:
         numbers = as_numbers(values[is_date], periods.dtype) if is_date.any() else np.empty(0)
@@ -143,7 +149,7 @@ def from_first_periods(
 
     places = places.clip(-MOST_PERIODS, periods.places[-1] + 2 * MOST_PERIODS)
     steps = np.ceil(places).astype(np.intp)
-    # A stamp may mark the start of its period, which then holds a date that lies after it.
+    # A period may be labelled by its start, so an adoption after that date may fall inside it.
     is_inside = (places % 1 != 0) & ~periods.has_ended(numbers)
     _refuse_no_base(places, is_inside, periods, name)
     notes += _between_periods(values[is_date], places, is_inside, periods, name)
@@ -163,14 +169,14 @@ def from_first_periods(
 
 
 def _treatment(inputs: Inputs, used: Ints) -> tuple[Column, Flags]:
-    """Return the treatment where it is known, and which of the rows those are."""
+    """Return the treatment's non-missing values, and a mask of their rows."""
     known = ~np.any([each.missing[used] for each in inputs.treatment.columns.values()], axis=0)
     return inputs.treatment.on(used[known]), known
 
 
-def _named_never(values: pd.Index, plain: Floats, never: Any, name: str) -> tuple[Flags, bool]:
+def _named_never(values: pd.Index, as_floats: Floats, never: Any, name: str) -> tuple[Flags, bool]:
     """Mark infinity and the codes of the option ``never``, and say whether blanks mean never."""
-    is_never = np.isposinf(plain) | values.astype(str).str.fullmatch(r"(?i)\+?inf(inity)?")
+    is_never = np.isposinf(as_floats) | values.astype(str).str.fullmatch(r"(?i)\+?inf(inity)?")
     if never is None:
         return is_never, True
     codes = [never] if isinstance(never, str) or not np.iterable(never) else list(never)
@@ -179,7 +185,7 @@ def _named_never(values: pd.Index, plain: Floats, never: Any, name: str) -> tupl
         if isinstance(values, pd.DatetimeIndex):
             is_code |= values.astype(str).str.startswith(str(code)[:10]) & (len(str(code)) >= 10)
         else:
-            is_code |= plain == as_code(str(code))
+            is_code |= as_floats == as_code(str(code))
         if not is_code.any():
             known = listed(sorted(period_names(values)), 12, quote=False)
             raise OptionError(f"never must be a value of {name!r}, {known}; found {shown(code)}.")
@@ -195,7 +201,7 @@ def _may_be_zero(periods: Periods) -> bool:
 
 
 def _is_far(places: Floats, periods: Periods) -> Flags:
-    """Mark the dates that lie after the panel by more than its own length, as 9999 does."""
+    """Mark dates more than one panel length after its end, which are codes such as 9999."""
     return places > 2 * periods.places[-1] + 1
 
 
@@ -207,9 +213,10 @@ def _refuse_unclear_never(
     may_be_never: Flags,
     name: str,
 ) -> None:
-    """Refuse a value that may mean never as well as a period.
+    """Refuse a value that could be either a period or a code for "never treated".
 
-    One that is no real date always may. Another ``may_be_never`` if little else means that.
+    An impossible date is always refused. Zero, or a date long before the panel, is refused only
+    where ``may_be_never``: few other rows are coded as never treated.
     """
     names = np.array(period_names(values))
     if "0" in names[may_be_never]:
@@ -234,7 +241,7 @@ def _refuse_unclear_never(
 
 
 def _refuse_no_base(places: Floats, is_inside: Flags, periods: Periods, name: str) -> None:
-    """Refuse adoptions that may all fall within the first period, as between two survey waves."""
+    """Refuse a panel whose adoptions may all lie inside the first period, leaving no base."""
     in_panel = (places > 0) & (places <= periods.places[-1])
     if in_panel.any() and (is_inside & (places < 1))[in_panel].all():
         raise DataError(

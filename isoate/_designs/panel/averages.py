@@ -1,4 +1,4 @@
-"""The averages of a panel's cells (Callaway and Sant'Anna 2021)."""
+"""Aggregate the group-time effects ATT(g, t), as in Callaway and Sant'Anna (2021)."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -12,7 +12,10 @@ from isoate._util.arrays import Flags, Floats, Ints
 
 
 class CellAverages:
-    """Names each average of one fit. With ``several_outcomes``, a name starts with its outcome."""
+    """The weighted averages of one fit's ATT(g, t). Each method gives one aggregation.
+
+    With ``several_outcomes``, each estimate's name starts with that of its outcome.
+    """
 
     def __init__(self, fit: PanelFit, several_outcomes: bool) -> None:
         self._fit = fit
@@ -26,21 +29,21 @@ class CellAverages:
         self._in_cohort = self._is_after / np.bincount(self._cohort, self._is_after)[self._cohort]
 
     def cohort(self) -> Averages:
-        """Average each cohort's mean effect by its size."""
+        """Average the cohorts' mean effects, weighted by cohort size."""
         return self._weighted([self._att("")], self._in_cohort[None])
 
     def cell(self) -> Averages:
-        """Count every treated unit and period alike."""
+        """Average over all treated unit-periods, with equal weights."""
         return self._weighted(
             [self._att("ATT, by treated unit and period")], 1.0 * self._is_after[None]
         )
 
     def event(self) -> Averages:
-        """Take the mean of the event study from 0."""
+        """Average the event study over event times from 0."""
         return self._mean_from_zero(self.event_study())
 
     def balanced_event(self) -> Averages | None:
-        """Take that of the balanced event study."""
+        """Average the balanced event study over event times from 0."""
         study = self.balanced_event_study()
         return study and self._mean_from_zero(study)
 
@@ -82,7 +85,7 @@ class CellAverages:
         return self._family(self._period, 1.0 * self._is_after, names.__getitem__, "period")
 
     def group_time(self) -> Averages:
-        """List the cells."""
+        """Return each ATT(g, t) itself."""
         panel = self._fit.design.panel
         labels = []
         for each in self._fit.effects:
@@ -117,14 +120,16 @@ class CellAverages:
     def _family(
         self, keys: Ints, weights: Floats, name: Callable[[int], str], measure: str
     ) -> Averages:
+        """Return one average for each distinct key, over the cells that have it."""
         found = np.unique(keys[weights > 0])
         labels = [self._label(name(key), measure) for key in found]
         return self._weighted(labels, (keys == found[:, None]) * weights)
 
     def _weighted(self, labels: Sequence[Label], weights: Floats) -> Averages:
-        """Return sum(a S effect) / sum(a S) over the cells, for each row a of ``weights``.
+        """Return sum(a S ATT) / sum(a S) over the cells, for each row a of ``weights``.
 
-        S is the size of a cell's cohort, which is estimated too.
+        S is the size of the cell's cohort. It is estimated too, so the Jacobian has a column for
+        each contrast and then one for each cohort's size.
         """
         fit = self._fit
         of_cell = np.arange(len(fit.effects)).repeat([len(each.estimated) for each in fit.effects])
@@ -136,12 +141,13 @@ class CellAverages:
         contrasts, sizes = np.split(self.values, [len(signs)])
 
         def function(numbers: Floats) -> Floats:
-            # A draw may lack all of an average's cohorts, and then keeps the sample's shares.
+            # The small multiple of the sample's sizes avoids 0 / 0 in a draw that has none of an
+            # average's cohorts.
             drawn = numbers[..., len(signs) :] + 1e-9 * sizes
             weighted = numbers[..., : len(signs)] * drawn[..., own_cohort]
-            is_spoilt = np.isnan(weighted) @ np.abs(by_contrast).T > 0
+            has_nan = np.isnan(weighted) @ np.abs(by_contrast).T > 0
             averages = np.nan_to_num(weighted) @ by_contrast.T / (drawn @ totals.T)
-            return np.where(is_spoilt, np.nan, averages)
+            return np.where(has_nan, np.nan, averages)
 
         values = function(self.values)
         by_size = (by_contrast * contrasts) @ member[of_cell] - values[:, None] * totals

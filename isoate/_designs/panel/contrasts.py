@@ -30,7 +30,7 @@ from isoate._weighting.population import Population
 from isoate._weighting.weighting import Weighting
 from isoate.exceptions import OverlapError, OverlapWarning, SmallSampleWarning
 
-_FEWEST_TO_REMATCH = 15  # sampling units; with fewer, a draw too often leaves an arm under two
+_FEWEST_TO_REMATCH = 15  # with fewer sampling units, a resample too often has under two in an arm
 _ROUNDING = 1e-9
 _ONE_BLOCK = MatchOptions("att", flexible=True, one_block=True)
 _REMEDIES = dict.fromkeys(NARROWING, "Keep the units that are more alike, with subset=.")
@@ -38,7 +38,10 @@ _REMEDIES = dict.fromkeys(NARROWING, "Keep the units that are more alike, with s
 
 @dataclass(frozen=True)
 class Estimated:
-    """A contrast's effect, how it was found, and its arms' effective numbers of sampling units."""
+    """One contrast's estimate, with its ``method`` and diagnostics.
+
+    ``sizes`` are the effective numbers of sampling units, of the controls and of the treated.
+    """
 
     statistic: Statistic
     method: str
@@ -58,7 +61,7 @@ class Estimated:
 
 
 class CohortFit:
-    """Estimates contrasts, and gathers their ``findings``. Those on the same rows share a match."""
+    """Estimates one cohort's contrasts, reusing the match while the rows stay the same."""
 
     def __init__(self, design: PanelDesign, method: Method, options: FitOptions) -> None:
         self._refuses_no_overlap = method.options["no_overlap"] == "raise"
@@ -74,7 +77,10 @@ class CohortFit:
         self._has_columns = bool(inputs.covariates.coder.terms or inputs.exact or inputs.adjusters)
 
     def estimate(self, contrast: Contrast, slot: int, checks_bias: bool) -> Estimated | None:
-        """Estimate a cell's ``slot``-th contrast; None if the controls are one sampling unit."""
+        """Estimate contrast number ``slot`` of a cell.
+
+        Return None if there are under two comparison clusters, or no exact stratum has both arms.
+        """
         units = self._design.units_of(contrast.units)
         arms = np.array([~contrast.treated, contrast.treated]) * self._weights(contrast)
         counts, sizes = _sampling_units(arms, units)
@@ -93,7 +99,7 @@ class CohortFit:
         return np.ones(len(contrast.rows)) if weights is None else weights
 
     def _sample(self, contrast: Contrast) -> Sample:
-        """Code a contrast's units, weighted to stand for any that have dropped out."""
+        """Build the contrast's sample, with weights for attrition if any units drop out."""
         sample = self._coded(contrast)
         everyone = contrast.population
         if everyone:
@@ -125,7 +131,7 @@ class CohortFit:
                 raise
             found = isotonic_weighting(sample, _ONE_BLOCK, self._options.progress)
             cause = "No match was found, so the correction alone adjusts for the covariates."
-            # Some index separates a handful of units from the rest by chance.
+            # A handful of units can be separated from the rest by chance, so then only note it.
             kind = OverlapWarning if sample.smaller_arm >= FEW else None
             self._note(Finding(f"{cause} {error}" if kind else cause, kind, anonymous=cause))
         self._note(*found.findings(self._options.checks))
@@ -147,13 +153,15 @@ class CohortFit:
         arrays = weighting.arrays
         if checks_bias and self._options.checks:
             self._note(*means_part(fit, self._options, name="effect in its last period").findings)
-        # Only the effect's terms are kept, since a panel has many fits and each holds far more.
+        # Keep the influence on the difference only. The full fit is too large to keep for every
+        # cell.
         terms, corrections = np.diff(fit.influence.terms(slice(None)), axis=1)
         biases = np.diff(stacked_biases([fit.influence]), axis=0)
         weights = fit.influence.weights().sum(axis=0)
         influence = Influence.of_effects(terms, corrections, weights, fit.influence.assignment)
         effect = np.diff(fit.means)
-        # A lead that was matched on is zero, and its rounding must not be tested.
+        # A pre-period change that is among the covariates has an effect of exactly zero. Remove the
+        # rounding error, whose t statistic would be arbitrary.
         if max(abs(effect[0]), np.abs(terms).max()) < _ROUNDING * np.abs(contrast.outcome).max():
             for each in (effect, terms, corrections, biases):
                 each[:] = 0.0
@@ -162,14 +170,14 @@ class CohortFit:
             refit = fit.statistic.refit
             assert refit is not None
             refit = refit._replace(statistic=partial(_effect, refit.statistic))
-        # The statistic keeps the key of its match, so periods with one match share its biases.
+        # `replace` keeps the key of the match, so cells that share one have correlated biases.
         influence = replace(influence, biases=biases)
         statistic = replace(fit.statistic, values=effect, influence=influence, refit=refit)
         effective = effective_size(arrays.weights()[~contrast.treated])
         return Estimated(statistic, "matching", sizes, effective, len(arrays.unmatched), arrays)
 
     def _difference_in_means(self, contrast: Contrast, sizes: Floats) -> Estimated:
-        """Compare with no covariates. The influence values are Callaway and Sant'Anna's (2021)."""
+        """Estimate without covariates, with Callaway and Sant'Anna's (2021) influence values."""
         treated = contrast.treated
         sampled = self._weights(contrast)
         is_weighted = "weights" in self._design.inputs.columns
@@ -201,9 +209,10 @@ class CohortFit:
 
 
 def _with_ridge(design: DesignMatrix) -> DesignMatrix:
-    """Whiten columns by their correlations plus a ridge, where the units are hardly more than they.
+    """Whiten by R + ridge I, with R the correlations, when units barely outnumber columns.
 
-    Whitened in full, k columns put k + 1 units equally far apart, so none would be the more alike.
+    Exact whitening of k columns makes k + 1 units equidistant, so that none is a better match than
+    another. The ridge falls from 1 to 0 as the residual degrees of freedom rise to `LEAST_DF`.
     """
     n_columns, n_units = design.columns.shape
     ridge = min(1 - (n_units - n_columns - 2) / LEAST_DF, 1.0)
@@ -215,7 +224,10 @@ def _with_ridge(design: DesignMatrix) -> DesignMatrix:
 
 
 def _in_own_arm(weights: Callable[[], Floats], role: Role) -> Floats:
-    """Keep the controls' weights, unless the same clusters are seen again in the later period."""
+    """Assign the control group's weights to the cohort's arm or the comparison arm.
+
+    The earlier period's groups get zero, since their clusters are counted in the later period.
+    """
     return np.outer([not role.in_cohort, role.in_cohort], weights()[0]) * (not role.is_earlier)
 
 
@@ -232,7 +244,7 @@ def _sampling_units(arms: Floats, units: Units) -> tuple[Ints, Floats]:
 
 @dataclass(frozen=True)
 class CellEffect:
-    """A cohort's effect in one period: its ``cell``'s contrasts, as they were ``estimated``."""
+    """ATT(g, t): a ``cell``, with one entry of ``estimated`` for each of its contrasts."""
 
     cohort: int
     cell: GroupTime
@@ -241,11 +253,15 @@ class CellEffect:
 
     @property
     def compared(self) -> Estimated:
+        """The contrast against comparison units in the same period and subgroup."""
         return self.estimated[-1]
 
     @property
     def statistics(self) -> list[Statistic]:
-        """The contrasts. For the rule on few units, each group counts once, in its own arm."""
+        """The contrasts' statistics, with weights set for the small-sample correction.
+
+        Where a cell has several contrasts they share the treated group, which must count only once.
+        """
         statistics = []
         for contrast, each in zip(self.cell.contrasts, self.estimated, strict=True):
             assert each.statistic.influence is not None

@@ -25,11 +25,12 @@ from isoate._weighting.population import usable_rows
 from isoate.exceptions import DataError, DataWarning, LimitError, OptionError
 
 MOST_CELLS = 3000  # their covariance is a full matrix
-_SEEN = 0.5  # of as many of a cohort's units as any possible base has; a base needs more
+# A base must have over this share of the cohort's units in its best-observed pre-period.
+_LEAST_OBSERVED = 0.5
 
 
 class Rules(NamedTuple):
-    """Whether the ``not_yet`` treated compare, and the first and last event time to estimate."""
+    """The options ``comparison="not-yet"``, ``anticipation`` and ``window``."""
 
     not_yet: bool
     anticipation: int
@@ -50,7 +51,10 @@ def check_window(window: object) -> tuple[float, float]:
 
 
 class Role(NamedTuple):
-    """Which of a cell's groups of units some are. The default is the plain comparison."""
+    """Which group of a cell is meant. The default is the ordinary comparison group.
+
+    ``is_earlier`` applies to repeated cross-sections, and ``in_reference`` to triple differences.
+    """
 
     in_cohort: bool = False
     in_reference: bool = False
@@ -69,10 +73,12 @@ class _Group(NamedTuple):
 
 
 class Contrast(NamedTuple):
-    """Two arms of ``units``, in order, with their covariates in ``rows``, and their outcome.
+    """One two-group comparison: the cell's target group (``treated``) against another.
 
-    The controls have a ``role``, and the effect enters its cell with a ``sign``, which may be a
-    fraction. They may stand for a ``population`` of more units, whose outcome is NaN.
+    ``units`` are sorted, and ``rows`` are the data's rows that give their covariates. ``role`` says
+    which group the controls are. The effect enters ATT(g, t) times ``sign``, which may be a
+    fraction. Under attrition, ``population`` is the same contrast including the units with no
+    outcome.
     """
 
     units: Ints
@@ -84,7 +90,7 @@ class Contrast(NamedTuple):
     population: "Contrast | None" = None
 
     def where_seen(self, strata: Ints | None) -> "Contrast":
-        """Keep the units that have an outcome, given each row's exact stratum."""
+        """Drop the units with no outcome, and keep the full contrast as the ``population``."""
         is_seen = ~np.isnan(self.outcome)
         if is_seen.all():
             return self
@@ -94,10 +100,10 @@ class Contrast(NamedTuple):
 
 
 class GroupTime(NamedTuple):
-    """A cohort's effect in one period, which is the signed sum of some contrasts.
+    """The cell of ATT(g, t), which is the sum of sign * effect over its ``contrasts``.
 
-    The last contrast is against comparison units. ``rows`` are all that the cell reads.
-    ``n_left_out`` counts the cohort's rows in exact strata that one of the other groups lacks.
+    The last contrast is against comparison units. ``rows`` are all the data's rows that are used.
+    ``n_left_out`` counts the cohort's rows in exact strata that another group lacks.
     """
 
     period: int
@@ -108,11 +114,11 @@ class GroupTime(NamedTuple):
 
 @dataclass(frozen=True)
 class PanelDesign:
-    """A panel with its outcome, and the rules for comparing.
+    """A panel, one outcome, and the rules for choosing comparison units.
 
-    ``outcome`` and ``is_complete`` go by row. Each has one more entry at its end, NaN and False,
-    which the row -1 of an absent unit finds. For a triple difference, the panel also holds the
-    units ``in_reference``, which are those of another subgroup.
+    ``outcome`` and ``is_complete`` have an entry per row, and a final NaN or False, so that the row
+    number -1 of an absent unit reads as missing. For a triple difference, ``in_reference`` marks
+    the units of the subgroup that is subtracted.
     """
 
     inputs: Inputs
@@ -154,7 +160,7 @@ class PanelDesign:
         return design
 
     def less(self, reference: "PanelDesign") -> "PanelDesign":
-        """Return the design of this subgroup's effects less another's, from adoption on."""
+        """Return the triple difference of this subgroup less ``reference``, from adoption on."""
         rows = list(map(np.union1d, self.panel.rows, reference.panel.rows))
         return replace(
             self,
@@ -187,7 +193,7 @@ class PanelDesign:
 
     @cached_property
     def is_early(self) -> Flags:
-        """Which units are treated, or foresee it, from the first period."""
+        """Which units are treated, or anticipate it, in the first period, and so have no base."""
         return self._unaffected_to < self.panel.periods.places[0]
 
     @cached_property
@@ -198,7 +204,7 @@ class PanelDesign:
 
     @cached_property
     def _unaffected_to(self) -> Ints:
-        """Each unit's last step before it foresees its treatment."""
+        """Each unit's last step before treatment and its anticipation."""
         return self.panel.adoption.untreated_to - self.rules.anticipation
 
     @cached_property
@@ -228,14 +234,14 @@ class PanelDesign:
 
     @cached_property
     def bases(self) -> dict[int, int]:
-        """Each cohort's base: the last period before it foresees its treatment, if seen then."""
+        """Each cohort's base: its last unaffected period in which enough units are observed."""
         return {cohort: self._base(cohort) for cohort in self.cohorts}
 
     def _base(self, cohort: int) -> int:
         members = self.members(cohort)
         last = self._unaffected_to[members].min()
         n_periods = int(self.panel.periods.places.searchsorted(last, "right"))
-        if self.panel.follows_units:  # only those who are seen afterwards can show a change
+        if self.panel.follows_units:  # only units observed after adoption contribute a change
             later = [rows for at, rows in enumerate(self._seen) if self.event_time(cohort, at) >= 0]
             members &= np.bincount(np.concatenate(later), minlength=len(members)) > 0
         is_other = self.panel.adoption.cohorts > cohort
@@ -244,7 +250,7 @@ class PanelDesign:
             if is_other[units].sum() > 1:
                 sizes[period] = members[units].sum()
         # Cross-sections differ in size by design, so any of a cohort's rows will do.
-        is_seen = sizes > (_SEEN * sizes.max() if self.panel.follows_units else 0)
+        is_seen = sizes > (_LEAST_OBSERVED * sizes.max() if self.panel.follows_units else 0)
         return int(np.flatnonzero(is_seen)[-1]) if is_seen.any() else n_periods - 1
 
     @cached_property
@@ -270,10 +276,10 @@ class PanelDesign:
         is_never = panel.adoption.cohorts > panel.periods.steps[-1]
         may_compare = (panel.adoption.cohorts != cohort) if self.rules.not_yet else is_never
         for period in self.periods_of(cohort):
-            # A period that the base moved back past is no lead, and may be treated in part.
+            # Skip the base, and any later pre-periods, which are sparse or partly treated.
             if base <= period and self.event_time(cohort, period) < -self.rules.anticipation:
                 continue
-            # Comparison units must not foresee their own treatment in either period.
+            # Comparison units must be unaffected, even by anticipation, in both periods.
             others = may_compare & (self._unaffected_to >= places[max(period, base)])
             cell = self._cell(period, base, then, members, others)
             if cell and all(x.treated.any() and not x.treated.all() for x in cell.contrasts):
@@ -282,12 +288,18 @@ class PanelDesign:
     def _cell(
         self, period: int, base: int, then: Ints, members: Flags, others: Flags
     ) -> GroupTime | None:
-        """Match each of a cell's other groups to one target T, the cohort in the later period.
+        """Write ATT(g, t) as a sum of contrasts with one target T, the cohort's later group.
 
-        The effect is a sum of c_g m_g over the groups' means, with c_T = 1 and the c_g summing to
-        zero. So it is the sum of -c_g (m_T - m_g). A panel has two groups, of units with covariates
-        at the base, and their changes. Cross-sections have each in two periods, and a triple
-        difference has each in two subgroups (Ortiz-Villavicencio and Sant'Anna 2025).
+        The effect is a combination of group means m_k with c_T = 1 and sum of c_k = 0, so
+
+            ATT = sum of c_k m_k = sum over k != T of -c_k (m_T - m_k),
+
+        and each group can be matched to T by itself. A panel has two groups, whose outcome is the
+        change since the base. Repeated cross-sections double them, by period, and so does a triple
+        difference, by subgroup (Ortiz-Villavicencio and Sant'Anna 2025).
+
+        ``then`` is each unit's row at the base. ``members`` and ``others`` mark the cohort and its
+        comparison units.
         """
         now = self.panel.row_of_units(period)
         direction = 1
@@ -336,11 +348,11 @@ class PanelDesign:
         return GroupTime(period, contrasts, read, int(np.sum(target & ~is_kept)))
 
     def _comparison_cohorts(self, others: Flags, groups: list[Flags]) -> list[tuple[Flags, float]]:
-        """Split a triple difference's comparison by cohort, each with its share, the largest last.
+        """Return each comparison cohort of a triple difference and its weight, largest last.
 
         A cohort's own trend cancels only between its own ``groups``, so cohorts cannot be pooled.
-        Each counts by the precision of its difference, 1 / (sum of 1 / n), and needs two sampling
-        units in every group.
+        Its weight is proportional to the precision of its difference, 1 / (sum of 1 / n_k). It
+        needs two sampling units in every group.
         """
         cohorts = self.panel.adoption.cohorts.clip(max=self.panel.periods.steps[-1] + 1)
         found = []
@@ -364,7 +376,7 @@ class PanelDesign:
         return strata
 
     def _checked(self, n_gaps: int) -> list[Finding]:
-        """Say who takes no part, and why."""
+        """Refuse a panel with nothing to compare, and report the units that are left out."""
         panel = self.panel
         notes = []
         name = self.inputs.treatment.name
@@ -405,7 +417,7 @@ class PanelDesign:
         return notes + self._base_notes() + self._gap_notes(n_gaps)
 
     def _base_notes(self) -> list[Finding]:
-        """Say whose base has moved back, and count the units that have no row at theirs."""
+        """Report bases that are earlier than usual, and units with no row at their base."""
         panel = self.panel
         notes = []
         is_unseen, is_treated = np.zeros((2, len(panel.labels)), dtype=bool)
@@ -429,6 +441,7 @@ class PanelDesign:
         return notes
 
     def _gap_notes(self, n_gaps: int) -> list[Finding]:
+        """Report missing outcomes, an unbalanced panel, and rows with missing covariates."""
         panel = self.panel
         inputs = self.inputs
         periods = set(self.bases.values()) if panel.follows_units else range(len(panel.rows))

@@ -1,4 +1,4 @@
-"""Answer for a panel: every outcome and subgroup, with one covariance."""
+"""Joint inference for a panel's outcomes and subgroups."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -49,7 +49,7 @@ _OTHER_ATTS = (
 def panel_effects(
     fits: Sequence[PanelFit], asked: Asked, metadata: FitMetadata, options: FitOptions
 ) -> Answer:
-    """Estimate the ATT, with the other averages beside it."""
+    """Estimate each fit's overall ATT. Other aggregations are deferred, on the same draws."""
     first = fits[0].design
     several_outcomes = len({outcome for outcome, _ in asked}) > 1
     by_fit = [(x.design.named(x.design.outcome_name), x.design.notes + x.notes) for x in fits]
@@ -130,5 +130,6 @@ def failures(asked: Asked) -> list[Finding]:
 def _of_all(
     kind: Callable[[CellAverages], Averages | None], averages: Sequence[CellAverages]
 ) -> Averages | None:
+    """Apply one aggregation to every fit; None if some fit lacks it."""
     found = list(filter(None, map(kind, averages)))
     return Averages.side_by_side(found) if len(found) == len(averages) else None

@@ -1,4 +1,4 @@
-"""Read a panel as an experiment, whose dates of adoption can be dealt again."""
+"""Randomisation inference for a panel, by permuting the dates of adoption."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -46,14 +46,19 @@ def _refit(
     assigned: Ints,
     treatments: Ints,
 ) -> tuple[Floats, Floats]:
+    """Estimate under permuted dates the effects on the outcome and on the actual status.
+
+    Under a constant effect c, the outcome less c times the status does not depend on the dates. The
+    two estimates and their covariance thus give the test of any c.
+    """
     panel = design.panel
     real = panel.adoption
     status = 0 * design.outcome  # it is missing where the outcome is
     for step, rows in zip(panel.periods.steps, panel.rows, strict=True):
         status[rows] += real.cohorts[panel.unit_of_row[rows]] <= step
-    dealt = np.array([real.cohorts, real.untreated_to])
-    dealt[:, units] = dates[:, treatments[assigned]]
-    panel = replace(panel, adoption=real._replace(cohorts=dealt[0], untreated_to=dealt[1]))
+    permuted = np.array([real.cohorts, real.untreated_to])
+    permuted[:, units] = dates[:, treatments[assigned]]
+    panel = replace(panel, adoption=real._replace(cohorts=permuted[0], untreated_to=permuted[1]))
     of_outcome = replace(design, panel=panel)
     both = fit([of_outcome, replace(of_outcome, outcome=status, outcome_name="")]).estimates
     return both.values, both.covariance

@@ -1,4 +1,4 @@
-"""What a panel's fit says of its cohorts."""
+"""Notes and warnings on a panel's cohorts."""
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
@@ -10,11 +10,11 @@ from isoate._inference.options import FitOptions
 from isoate._util.findings import ON_SCREEN, Finding, counted, listed
 from isoate.exceptions import DataWarning, OverlapWarning, SmallSampleWarning
 
-_VERY_FEW = 5  # sampling units; below it, much of a cohort's variance is borrowed
+_VERY_FEW = 5  # with fewer sampling units, the variance rests largely on the controls'
 
 
 def lacking_findings(design: PanelDesign, cohort: int, own: Sequence[CellEffect]) -> list[Finding]:
-    """Say in which periods a cohort has no estimate; as a warning, if a gap costs it them all."""
+    """Report a cohort's periods with no estimate. Warn if missing data cost it all of them."""
     periods = design.panel.periods.names
     findings = []
     left_out = max((each.cell.n_left_out for each in own), default=0)
@@ -61,7 +61,7 @@ def the_cohorts(names: Sequence[str]) -> str:
 def size_findings(
     design: PanelDesign, effects: Sequence[CellEffect], options: FitOptions
 ) -> list[Finding]:
-    """Say what was done for small cohorts, and warn where an interval leans on that."""
+    """Report cohorts too small to match in each draw, and warn of few sampling units."""
     name = design.panel.cohort_name
     findings = []
     if options.n_boot and any(

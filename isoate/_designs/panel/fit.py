@@ -21,7 +21,7 @@ from isoate.exceptions import DataError
 
 @dataclass(frozen=True)
 class PanelFit:
-    """The cells' ``effects``, and the ``sizes`` of the ``cohorts`` that they are of."""
+    """The group-time ``effects`` of one outcome and subgroup, and their cohorts' ``sizes``."""
 
     design: PanelDesign
     effects: list[CellEffect]
@@ -92,7 +92,10 @@ def _nothing_to_compare(design: PanelDesign) -> DataError:
 
 
 def _sizes(design: PanelDesign, effects: Sequence[CellEffect], cohorts: Sequence[int]) -> Statistic:
-    """Return each cohort's total weight, a sum over units with an influence of its own."""
+    """Return the cohorts' sizes, as means of weighted indicators with influence values.
+
+    The aggregations weight by these sizes, so their sampling error enters the variance.
+    """
     panel = design.panel
     column = design.inputs.columns.get("weights")
     weights = np.zeros(len(panel.labels))

@@ -17,7 +17,7 @@ from isoate.exceptions import FormulaError
 def with_covariates(
     inputs: Inputs, terms: Sequence[FormulaTerm], panel: PanelRows, names: Mapping[str, Any]
 ) -> Inputs:
-    """Give some inputs their covariates, which ``lag(column, steps)`` may read earlier."""
+    """Evaluate the covariates, where ``lag(x, k)`` is the unit's x from k steps earlier."""
     scope = Scope(inputs.table, names)
     calls = [] if callable(names.get("lag")) else _lag_calls(terms)
     for call in calls:
@@ -47,6 +47,6 @@ def _lag_calls(terms: Sequence[FormulaTerm]) -> list[ast.Call]:
 
 
 def check_outcome(inputs: Inputs, outcome: Expression, panel: PanelRows) -> None:
-    """Refuse an outcome among the covariates, unless it is a unit's own, at its base."""
+    """Refuse the outcome as a covariate, except in a panel, which reads it at the base."""
     if outcome.name == inputs.treatment.name or not panel.follows_units:
         inputs.check_outcome(outcome)

@@ -86,7 +86,7 @@ def balance_by_cohort(matches: Mapping[str, CohortMatch]) -> pd.DataFrame:
 
 
 def pooled_groups(matches: Sequence[CohortMatch]) -> tuple[list[Sample], Groups]:
-    """Stack the cohorts that have covariates, with each arm of each weighted by its size."""
+    """Stack the cohorts' matches, scaling each arm's weights to sum to the cohort's size."""
     samples = []
     stages = []
     for each in matches:
@@ -118,7 +118,7 @@ def pooled_balance(matches: Sequence[CohortMatch]) -> pd.DataFrame:
 
 
 def cohort_table(fits: Sequence[PanelFit]) -> pd.DataFrame:
-    """Describe each cohort's comparison, in its first treated period and at its thinnest."""
+    """Tabulate each cohort's largest and smallest arms, and its first post-period's match."""
     rows = {}
     for name, fit, first in _first_treated_periods(fits):
         own = [each for each in fit.effects if each.cohort == first.cohort]

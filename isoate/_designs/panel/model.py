@@ -148,7 +148,7 @@ class DifferenceInDifferences(DesignModel):
         scope = Scope(Source.copy_of(data), names)
         self._scope = Scope(scope.source, {})  # the caller's variables need not pickle
         self._outcome = Expression.of_code(parts.outcome, scope)
-        # The covariates wait for the panel, since a lag needs its units and periods.
+        # Read the covariates later: `lag` needs the units and the periods.
         inputs = from_formula(formula, parts.treatment, (), scope, subset, reading)
         units = read_columns("unit", unit, scope)
         times = read_columns("time", time, scope)
@@ -198,16 +198,11 @@ class DifferenceInDifferences(DesignModel):
 
         Raises
         ------
-        OptionError
-            If an option has a value that is not allowed.
+        DataError
+            If no cohort and comparison units are observed both before and after adoption, or ``by``
+            varies within a unit.
         OverlapError
-            If the arms overlap too little to be compared.
-
-        Warns
-        -----
-        IsoateWarning
-            Of poor overlap, suspect values or a small sample. The results keep each in
-            ``warnings``.
+            If a cohort cannot be matched, and the model has ``no_overlap="raise"``.
 
         Examples
         --------
@@ -255,6 +250,7 @@ class DifferenceInDifferences(DesignModel):
         return designs, asked
 
     def _answer(self, designs: Sequence[PanelDesign], options: FitOptions = QUIET) -> Answer:
+        """Fit other designs with the same options, for triple differences and permutations."""
         if may_trim(self._method.options) and designs[0].in_reference is not None:
             raise OptionError(
                 "A triple difference cannot be trimmed: its matches would each keep other units. "
@@ -300,7 +296,7 @@ class DifferenceInDifferences(DesignModel):
 
 @contextmanager
 def _for_one(asked: Asked, outcome: str, subgroup: str) -> Iterator[None]:
-    """Record why a subgroup fails, so that the others go on. An outcome's failure is an error."""
+    """Record a subgroup's error in ``asked`` and carry on. With no subgroup, raise it."""
     try:
         with naming(f"For {outcome}") if len(asked) > 1 and not subgroup else nullcontext():
             yield

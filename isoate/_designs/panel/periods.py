@@ -20,17 +20,17 @@ MOST_PERIODS = 1000
 
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d+)?)?)?")
 YEARS = 1500, 2500  # numbers that may be years
-_UNEVEN = 0.15  # of a step: months differ in length by a tenth
+_UNEVEN = 0.15  # tolerance, in steps, for uneven gaps; months differ in length by a tenth
 _STRAY = 0.1  # a period with under this share of the median one's rows does not set the grid
-_ROUNDED = 0.01  # of a step, as when a month is a year to three decimals
+_ROUNDED = 0.01  # tolerance, in steps, for rounding, as of months written as 2020.083
 
 
 @dataclass(frozen=True)
 class Periods:
-    """The periods that occur: their ``names``, and their ``places`` on the grid, counted from 0.
+    """The observed periods: their ``names``, and their ``places`` on the grid, from 0.
 
-    ``numbers`` are the same on the user's own scale, which is days for dates. ``dtype`` is that of
-    the user's column.
+    ``numbers`` are their values on the user's scale, in days for dates. ``dtype`` is that of the
+    user's column.
     """
 
     names: list[str]
@@ -81,31 +81,35 @@ class Periods:
         return self.are_numbers and bool(YEARS[0] < self.numbers[0] <= self.numbers[-1] < YEARS[1])
 
     def place(self, numbers: Floats) -> Floats:
-        """Place other dates on the grid, which goes on at both ends. Rounding moves none."""
+        """Return the grid positions of other dates, extrapolating beyond the panel.
+
+        A position within rounding error of a whole step is snapped to it.
+        """
         even = _evenly(self.numbers, np.append(self.numbers, numbers), self.dtype)
         ours, theirs = np.split(even, [len(self.numbers)])
-        # Off a regular grid the longest step is safe: it brings a late adoption nearest.
+        # On an irregular grid, extrapolate by the longest step. That is conservative: it puts a
+        # late adoption nearest to the panel.
         lengths = np.diff(ours) / np.diff(self.places)
         is_regular = lengths.max() < (1 + 2 * _UNEVEN) * lengths.min()
         length = np.ptp(ours) / np.ptp(self.places) if is_regular else lengths.max()
         places = np.interp(theirs, ours, self.places)
         places += (theirs - theirs.clip(ours[0], ours[-1])) / length
 
-        reach = np.full(len(numbers), 1e-9)
+        tolerance = np.full(len(numbers), 1e-9)
         if self.are_numbers and (self.numbers % 1).any():
-            reach = (_float32_step(numbers) / length).clip(_ROUNDED, 2 * _UNEVEN)
+            tolerance = (_float32_step(numbers) / length).clip(_ROUNDED, 2 * _UNEVEN)
         elif self.are_numbers:
-            reach[numbers % 1 != 0] = 1e-6
-        # The date of a step that has no period is known only as well as the steps are even.
-        # Months differ by three days, where those in use may differ by one.
+            tolerance[numbers % 1 != 0] = 1e-6
+        # A step with no period has an interpolated date, so widen the tolerance by the unevenness
+        # of the steps. Months differ by up to three days where the observed ones may differ by one.
         has_period = np.isin(places.round(), self.places)
-        reach[~has_period] += min(3 * np.ptp(lengths) / length, _UNEVEN)
-        return np.where(np.abs(places - places.round()) <= reach, places.round(), places)
+        tolerance[~has_period] += min(3 * np.ptp(lengths) / length, _UNEVEN)
+        return np.where(np.abs(places - places.round()) <= tolerance, places.round(), places)
 
     def has_ended(self, numbers: Floats) -> np.ndarray:
-        """Tell whether the period before each date is over by then, however long it lasts.
+        """Tell whether the period before each date has certainly ended by that date.
 
-        No period lasts over a year, so one survey year is over long before the next.
+        A period is taken to last a year at most, so a survey wave ends long before the next begins.
         """
         since = numbers - self.numbers[(self.numbers.searchsorted(numbers) - 1).clip(0)]
         if self.are_numbers:
@@ -205,7 +209,10 @@ def _differ_by_rounding(numbers: Floats) -> np.ndarray:
 
 
 def _evenly(periods: Floats, numbers: Floats, dtype: object) -> Floats:
-    """Put ``numbers`` on a scale on which the calendar of some ``periods`` has no jumps."""
+    """Convert ``numbers`` to a scale on which consecutive ``periods`` are evenly spaced.
+
+    Trading days skip weekends, and codes such as 201112, 201201 jump at the turn of the year.
+    """
     if getattr(dtype, "kind", "") == "M":
         days = np.floor(periods).astype("datetime64[D]")
         if np.diff(periods).min() == 1 and np.is_busday(days).all():  # trading days
@@ -253,7 +260,10 @@ def _as_digits_of_dates(periods: Floats, numbers: Floats) -> Floats | None:
 
 
 def _places(numbers: Floats, sizes: Ints) -> Floats:
-    """Count the steps from the first period to each, given how many rows each has."""
+    """Return each period's position in steps, or 0, 1, 2, ... if the grid is irregular.
+
+    ``sizes`` are the periods' numbers of rows. Only well-filled periods determine the step.
+    """
     main = numbers[sizes >= _STRAY * np.median(sizes)]
     gaps = np.diff(main)
     in_turn = np.arange(len(numbers), dtype=float)
@@ -261,12 +271,13 @@ def _places(numbers: Floats, sizes: Ints) -> Floats:
         return in_turn
     step = gaps[gaps < (1 + 2 * _UNEVEN) * gaps.min()].mean()
     steps = (gaps / step).round()
-    # On a regular grid, each gap is so many steps, and at least half of the steps have a period.
+    # The grid is regular if every gap is a whole number of steps, and at least half of the steps
+    # have a period.
     if np.abs(gaps / step - steps).max() > _UNEVEN or steps.sum() >= 2 * len(main):
         return in_turn
     places = np.interp(numbers, main, np.append(0, steps.cumsum()))
     places += (numbers - numbers.clip(main[0], main[-1])) / step
-    # A thin period near a step that has no other is that step's.
+    # Snap a sparse period to a nearby step, if no main period occupies it.
     is_free = ~np.isin(places.round(), places[np.isin(numbers, main)])
     snapped = np.where(
         is_free & (np.abs(places - places.round()) < _UNEVEN), places.round(), places

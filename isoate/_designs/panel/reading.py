@@ -28,10 +28,11 @@ from isoate.exceptions import DataError, OptionError
 
 @dataclass(frozen=True)
 class PanelRows:
-    """Who is seen when, and when each is treated. In repeated cross-sections, each row is a unit.
+    """The structure of a panel. In repeated cross-sections, each row is a unit.
 
-    ``rows`` lists each period's rows in the data, and ``unit_of_row`` gives their units, which have
-    the user's ``labels``. ``some_row`` is a row of each unit.
+    ``rows[t]`` are the data's rows in period t. ``unit_of_row`` numbers the units, whose
+    identifiers are ``labels``. ``some_row`` is one row of each unit, from which to read its
+    cluster.
     """
 
     periods: Periods
@@ -50,7 +51,7 @@ class PanelRows:
         return found
 
     def lagged(self, column: Column, steps: int, name: str) -> Column:
-        """Give each row its unit's value so many steps earlier, where it was seen then."""
+        """Return the column lagged by ``steps`` within units; missing where there is no row."""
         earlier = np.full(len(self.unit_of_row), -1)
         places = self.periods.places
         for period, rows in enumerate(self.rows):

@@ -251,7 +251,7 @@ class DifferenceInDifferencesResults(Estimates):
             event_time = check_count("event_time", event_time, 0)
             words = f"that at event time {event_time}"
         study = self._study_of(of, balanced)
-        if event_time is None:  # their mean has degrees of freedom of its own
+        if event_time is None:  # use the degrees of freedom of the mean, not of its terms
             df = self.average("event", balanced).df[of or self._estimates.names[0]]
             is_after = [(label.at or 0) >= 0 for label in study.labels]
             study = replace(study, df=np.where(is_after, df, study.df))
@@ -364,7 +364,8 @@ class DifferenceInDifferencesResults(Estimates):
         """
         study = self._study_of(of)
         leads = [at for at, x in enumerate(study.labels) if (x.at or 0) < self._base][::-1]
-        leads = [at for at in leads if study.covariance[at, at] > 0]  # or it was matched on
+        # A lead that was matched on has no variance.
+        leads = [at for at in leads if study.covariance[at, at] > 0]
         if not leads:
             raise OptionError(
                 "A pre-trend test needs a period before some cohort's base, which was not "
@@ -373,7 +374,8 @@ class DifferenceInDifferencesResults(Estimates):
         count = len(leads) if periods is None else check_count("periods", periods, 1)
         if count > len(leads):
             raise OptionError(f"periods may be at most {len(leads)}; found {count}.")
-        # A covariance of k estimates from d degrees of freedom is mostly noise once k nears d.
+        # A covariance matrix of k estimates on d degrees of freedom is unreliable as k nears d, so
+        # test about d / 2 leads at most.
         is_supported = 2 * np.arange(len(leads)) < np.minimum.accumulate(study.df[leads])
         if periods is None and not is_supported.all():
             count = int(is_supported.sum())
@@ -590,7 +592,7 @@ class DifferenceInDifferencesResults(Estimates):
         n_jobs: int | None = 1,
         progress: bool | None = None,
     ) -> PermutationTest:
-        """Test the ATT by dealing the dates of adoption again, among the units or the ``groups``.
+        """Test the ATT by permuting the dates of adoption, among the units or the ``groups``.
 
         Parameters
         ----------
@@ -606,7 +608,7 @@ class DifferenceInDifferencesResults(Estimates):
         Raises
         ------
         OptionError
-            If an option has a value that is not allowed, or the results hold no rows.
+            If there are several ATTs, or the results were saved, pooled or shared.
         DataError
             If no stratum holds both arms, or the data cannot say what was assigned.
 
@@ -639,7 +641,7 @@ class DifferenceInDifferencesResults(Estimates):
         return self._metadata.number("base_period", -1)
 
     def _for_sharing(self) -> FitMetadata:
-        """Blank the balance of a small cohort, whose means are its few units' own covariates."""
+        """Blank the balance of small cohorts, whose means would disclose their units' values."""
         metadata = super()._for_sharing()
         if "balance" not in metadata.statistics.tables:
             return metadata
@@ -653,6 +655,7 @@ class DifferenceInDifferencesResults(Estimates):
         return metadata.with_tables(balance=known(balance))
 
     def _further(self, name: str, balanced: bool = False) -> Estimates:
+        """Return the deferred aggregation of some name."""
         statistics = self._metadata.statistics
         if check_flag("balanced", balanced):
             name = f"balanced_{name}"

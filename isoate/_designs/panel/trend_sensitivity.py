@@ -1,4 +1,4 @@
-"""How far from parallel a panel's trends may be."""
+"""Sensitivity of an event study to violations of parallel trends."""
 
 from __future__ import annotations
 

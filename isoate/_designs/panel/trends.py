@@ -1,7 +1,9 @@
-"""Bound an effect where trends are not parallel, by relative magnitudes (Rambachan and Roth 2023).
+"""Bounds on an effect under relative magnitudes of trend violations (Rambachan and Roth 2023).
 
-After the base, the gap in trends may move in each period by M times its largest move before. The
-effect at event time t is then off by at most M (t - base) max|d|, where d are those earlier moves.
+Let d be the changes per period in the event study before the base. After the base, the difference
+in trends may change by M max|d| per period, so at event time t
+
+    |bias| <= M (t - base) max|d|.
 """
 
 from dataclasses import dataclass
@@ -14,14 +16,14 @@ from isoate._inference.intervals import wald_limits
 from isoate._util.arrays import Floats
 from isoate.exceptions import OptionError
 
-_LARGEST_M = 2.0**20  # an effect that survives it has leads of exactly zero
+_LARGEST_M = 2.0**20  # no breakdown by this M means that the leads are exactly zero
 
 
 @dataclass(frozen=True)
 class TrendBounds:
-    """An ``effect`` of an event ``study``, and what each earlier move adds to its bias for M = 1.
+    """The ``effect`` and its candidate ``biases`` at M = 1, as weights on an event ``study``.
 
-    Both are weights on the study's estimates.
+    ``biases`` has one row for each pre-period change d.
     """
 
     study: EstimateSet
@@ -50,10 +52,10 @@ class TrendBounds:
         return cls(study, effect, effect @ (times - earliest) * moves)
 
     def at(self, multiple: float, alpha: float) -> list[float]:
-        """Return the ends of the estimated set, and of an interval for the effect.
+        """Return the limits of the identified set, and of a confidence interval, at M.
 
-        Each end of the set is one of some linear functions. So the outermost of their limits hold
-        the effect, by the union argument.
+        The set's limits are among the linear combinations effect +- M bias_k. The union of their
+        Wald intervals therefore covers the effect, conservatively.
         """
         matrix = self.effect + multiple * np.vstack([self.biases, -self.biases])
         ends = self.study.combined([Label("")] * len(matrix), matrix)

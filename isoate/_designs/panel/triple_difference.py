@@ -1,7 +1,7 @@
-"""Each subgroup's effects less the first subgroup's, for the treated of the later one.
+"""Triple differences: each subgroup's ATT less the first subgroup's, on the former's treated.
 
-The difference of the two subgroups' own estimates would weight them to two populations. A trend
-that they share, but that varies with the covariates, would then not cancel.
+Subtracting two separate estimates would weight them to different populations. A trend that the
+subgroups share, but that varies with the covariates, would then not cancel.
 """
 
 from collections.abc import Callable, Sequence
@@ -54,13 +54,14 @@ def triple_differences(
 
 
 def if_possible(differences: Callable[[], Answer]) -> EstimateSet | None:
-    """Return the estimates to save or to pool. Their refusal must not stop either."""
+    """Return the estimates, or None if they fail, so that saving and pooling go on."""
     with suppress(IsoateError):
         return differences().estimates
     return None
 
 
 def _refuse_defining_covariates(own: PanelDesign, reference: PanelDesign) -> None:
+    """Refuse a covariate whose values in the two subgroups do not overlap."""
     inputs = own.inputs
     assert isinstance(inputs.covariates, TermCovariates)
     for column in (*inputs.covariates.columns.values(), *inputs.exact):

@@ -32,11 +32,11 @@ from isoate._weighting.weighting import Weighting
 
 
 @dataclass(frozen=True)
-class _Half:
-    """One level's side of a log hazard ratio, which is the other level's less the control's.
+class _HazardTerm:
+    """One level's term in a log hazard ratio, which is the treated term less the control's.
 
-    No one match holds both tables. So in a draw, a side is its ``value`` plus its ``gradient``
-    times the change in the level's own ``table``.
+    A draw refits each level separately, so it never has both life tables. The term is linearised
+    instead, as value + gradient . (drawn table - ``table``).
     """
 
     value: float
@@ -59,14 +59,15 @@ class _Level:
         self.table = follow_up.table(weighting.data, weighting.arrays.weights())
         self.of_curves = self.summaries.of_curves(weighting, self.table)
         self.statistics = list(self.of_curves)
-        self._halves: list[_Half] = []
+        self._hazard_terms: list[_HazardTerm] = []
 
-    def add_half(
+    def add_hazard_term(
         self, value: float, gradient: Floats, step: int, counts: tuple[EventCount, ...]
     ) -> int:
-        """Add this level's side of a log hazard ratio, and return the statistic's number."""
-        self._halves.append(_Half(value, gradient, _own_table(self.table)))
-        # The rest get their influence on a hazard ratio too, so that a regression can share slopes.
+        """Add this level's term of a log hazard ratio, and return its position."""
+        self._hazard_terms.append(_HazardTerm(value, gradient, _own_table(self.table)))
+        # The other rows get an influence on a hazard ratio too, so that the outcome regression can
+        # pool slopes across the arms.
         both = -np.array(self.table.cox(step).gradient())
         both[:2, 1] = gradient / self.table.at_risk[1, 0]
         data = self.weighting.data
@@ -87,7 +88,7 @@ class _Level:
             }
             findings = sparse_findings(counts, [self.name])
             findings += follow_up_findings(*own, (None, self.name))
-        hazards = partial(_halves_at, self._halves)
+        hazards = partial(_terms_in_draw, self._hazard_terms)
         part = survival_part(*own, self.statistics, hazards, options, findings, self._notes)
         return replace(part, name=self.name)
 
@@ -135,15 +136,15 @@ def arm_survival(levels: Levels, asked: TimeToEvent, options: FitOptions) -> Ans
 def _add_hazard_ratio(
     control: _Level, treated: _Level, step: int
 ) -> tuple[tuple[EventCount, ...], int, int]:
-    """Give two levels their sides. Return any counts of few events, and each side's number."""
+    """Fit a Cox model to two levels. Return its event counts and each term's position."""
     cox = _paired(control.table, treated.table).cox(step)
     events = [each.summaries.event_counts(each.weighting, step)[1] for each in (control, treated)]
     counts = hazard_counts(events, cox.log_ratio)
     gradient = np.array(cox.gradient())[:2] * control.table.at_risk[1, 0]
     return (
         counts,
-        control.add_half(0.0, -gradient[:, 0], step, counts[:1]),
-        treated.add_half(cox.log_ratio, gradient[:, 1], step, counts[1:]),
+        control.add_hazard_term(0.0, -gradient[:, 0], step, counts[:1]),
+        treated.add_hazard_term(cox.log_ratio, gradient[:, 1], step, counts[1:]),
     )
 
 
@@ -182,13 +183,13 @@ def _label(label: Label, levels: Levels, at: int) -> Label:
     )
 
 
-def _halves_at(halves: Sequence[_Half], table: LifeTable) -> list[float]:
+def _terms_in_draw(terms: Sequence[_HazardTerm], table: LifeTable) -> list[float]:
     own = _own_table(table)
-    return [half.value + float(np.sum(half.gradient * (own - half.table))) for half in halves]
+    return [term.value + float(np.sum(term.gradient * (own - term.table))) for term in terms]
 
 
 def _own_table(table: LifeTable) -> Floats:
-    """Return the level's weight at risk and of events, as shares of its total."""
+    """Return the level's weighted numbers at risk and of events, over its total weight."""
     return np.array([table.at_risk[1], table.events[1]]) / table.at_risk[1, 0]
 
 

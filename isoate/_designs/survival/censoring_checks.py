@@ -1,4 +1,4 @@
-"""Describe what censoring depends on, and find a chance of staying that falls near zero."""
+"""Describe what censoring depends on, and check positivity of the chance of staying uncensored."""
 
 from collections.abc import Sequence
 
@@ -13,19 +13,20 @@ from isoate._util.arrays import Flags, Floats, Ints, ratio
 from isoate._util.findings import Finding
 from isoate.exceptions import CensoringWarning
 
-# A chance against that of an average row, and the share of an arm that may have one as low.
+# Warn if over 10% of an arm has under 5% of an average row's chance of staying uncensored.
 _NEAR_ZERO = 0.05
 _MANY = 0.1
-# A stabilised weight, and the share of an arm's curve that may then rest on its one row.
+# Warn too if one row with a stabilised weight above 10 carries over 5% of its arm's curve.
 _LARGE_WEIGHT = 10
 _HEAVY = 0.05
 
 
 def censoring_in_strata(follow_up: FollowUp, treated: Flags, strata: Ints) -> Floats:
-    """Say how much the other rows of a row's stratum are censored, in its own arm and the other.
+    """Summarise censoring in each row's stratum, in its own arm and in the other.
 
-    Each is log((observed + 1) / (expected + 1)), by the arm's Nelson-Aalen estimate. A row is left
-    out of its own count, which would otherwise predict its censoring by chance alone.
+    Each summary is log((observed + 1) / (expected + 1)), with the expected count from the arm's
+    Nelson-Aalen estimate. A row is left out of its own count, which would otherwise predict its
+    censoring spuriously.
     """
     counts = np.zeros((2, len(treated)))
     for rows in (~treated, treated):
@@ -57,7 +58,7 @@ def censoring_drivers(table: LifeTable, design: DesignMatrix) -> list[str]:
 def positivity_findings(
     table: LifeTable, follow_up: FollowUp, step: int, arms: Sequence[str | None] = ARMS
 ) -> list[Finding]:
-    """Find rows that have next to no chance of being followed up to a step, where others have."""
+    """Warn if some rows have almost no chance of staying uncensored up to a step."""
     time = follow_up.times[step]
     for at, ((rows, inverse), arm) in enumerate(zip(table.censoring, arms, strict=True)):
         if arm is None:

@@ -1,9 +1,12 @@
 """A Cox model for censoring in one arm.
 
-A row's chance of being uncensored just before s is G(s) = exp(-L(s) r), where L is the baseline
-cumulative hazard and r = exp(x'gamma). With delayed entry at e, L(s) - L(e) stands for L(s). The
-model is fitted under the matching weights, so whatever follows from it is a function of those
-weights alone, and has an exact derivative by each.
+The probability of being uncensored just before time s is
+
+    G(s) = exp(-L(s) r),    r = exp(x'gamma),
+
+where L is the baseline cumulative hazard. With delayed entry at e, L(s) - L(e) replaces L(s). The
+fit uses the matching weights, so any statistic is a function of those weights alone, and its
+influence values are its exact derivatives with respect to them.
 """
 
 import numpy as np
@@ -15,11 +18,11 @@ from isoate.exceptions import OverlapError
 
 
 class CensoringModel:
-    """One arm's fit. Rows are in order of time, and at one time those with an event come first.
+    """One arm's fit. Rows must be sorted by time, with events before censorings at a tie.
 
-    A row at risk at a censoring time stays with chance exp(-u), where u = r times L's jump there.
-    That is the likelihood of Prentice and Gloeckler (1978), which is exact however many rows leave
-    at once. The whitened ``columns``' coefficients have a normal prior of precision ``ridge``.
+    A row at risk at a censoring time stays with probability exp(-u), where u = r dL. This is the
+    grouped-data likelihood of Prentice and Gloeckler (1978), which is exact for any number of ties.
+    The coefficients of the whitened ``columns`` have a normal prior of precision ``ridge``.
     """
 
     def __init__(
@@ -38,7 +41,8 @@ class CensoringModel:
             starts = None if entry is None else times.searchsorted(entry, "right")
             return RiskSets(times.searchsorted(time), starts, len(times))
 
-        # A time at which everyone leaves says nothing, and nobody is weighted for it.
+        # Drop a time at which everyone at risk is censored: its dL is infinite, and no row is left
+        # to weight.
         times = np.unique(time[censored])
         self._times = times[staying(times).over_rows(np.ones(len(time))) > 0]
         self._staying = staying(self._times)
@@ -59,27 +63,29 @@ class CensoringModel:
     def influence(
         self, by_log_risk: Floats, by_entry: Floats, by_hazard: Floats, times: Floats
     ) -> Floats:
-        """Return how each weight moves a statistic by way of this model.
+        """Return a statistic's derivative with respect to each weight, through gamma and L.
 
-        The statistic has the derivatives ``by_log_risk`` and ``by_entry``, by each row's log r and
-        by L at its entry; and ``by_hazard``, by L just before each of some sorted ``times``.
+        The arguments are its partial derivatives with respect to each row's log r
+        (``by_log_risk``), to L at each row's entry (``by_entry``), and to L just before each of the
+        sorted ``times`` (``by_hazard``). The result is that gradient, times the inverse
+        information, times the row's score.
         """
         by_jump = tail_sums(by_hazard)[times.searchsorted(self._times, "right")]
         by_log_jump = self._jumps * (by_jump + self._staying.over_waiting_rows(by_entry))
         by_gamma = self._columns @ by_log_risk - self._means @ by_log_jump
         solved = np.linalg.solve(self._information, by_gamma)
-        along_time = by_log_jump / self._of_jumps - solved @ self._means
+        along_time = by_log_jump / self._jump_information - solved @ self._means
         return solved @ self._columns * self.martingale + self._martingale_integral(along_time)
 
     def _fit(self) -> None:
         """Maximise over gamma and the logs of the jumps by Newton's method, with halved steps."""
         size = len(self._columns)
         weights = self.weights
-        leaving = self._sums_of_leavers(weights[self._censored])
+        leaving = self._sum_by_censoring_time(weights[self._censored])
         jumps = np.log1p(leaving / self._staying.over_rows(weights))
 
         def evaluate(at: Floats) -> tuple[float, NewtonStep]:
-            return -self._move_to(at[:size], at[size:]), self._newton_step
+            return -self._set_parameters(at[:size], at[size:]), self._newton_step
 
         # The model stays at the last point evaluated, where its information is known.
         start = np.append(np.zeros(size), np.log(jumps))
@@ -87,45 +93,52 @@ class CensoringModel:
         if not converged:
             raise determined_error()
 
-    def _move_to(self, gamma: Floats, log_jumps: Floats) -> float:
-        """Take some parameters, and return their penalised log-likelihood."""
+    def _set_parameters(self, gamma: Floats, log_jumps: Floats) -> float:
+        """Set the parameters, and return the penalised log-likelihood."""
         self.coefficients = gamma
         self._jumps = np.exp(log_jumps)
         self.risk = np.exp(gamma @ self._columns)
-        self._stayed = self.risk * self._staying.over_times(self._jumps)
+        self._cumulative_hazards = self.risk * self._staying.over_times(self._jumps)
         u = self.risk[self._censored] * self._jumps[self._own_time]
-        # The slope of log(1 - exp(-u)) by log u stands for the count dN; for small u it is 1.
+        # d log(1 - exp(-u)) / d log u takes the place of the count dN, and tends to 1 as u -> 0.
         self._counts = u / np.expm1(u)
         self._curvatures = self._counts * (self._counts + u - 1)
-        value = self.weights[self._censored] @ np.log(-np.expm1(-u)) - self.weights @ self._stayed
+        value = (
+            self.weights[self._censored] @ np.log(-np.expm1(-u))
+            - self.weights @ self._cumulative_hazards
+        )
         return float(value - self._ridge * gamma @ gamma / 2)
 
     def _newton_step(self) -> tuple[Floats, Floats]:
-        """Return the gradient and the step. The jumps' information is diagonal, and drops out."""
+        """Return the gradient and the Newton step.
+
+        The information of the log jumps is diagonal, so they are eliminated by a Schur complement,
+        which leaves a system of the size of gamma.
+        """
         columns = self._columns
         weights = self.weights
         censored = self._censored
         staying = weights * self.risk
         leaving = weights[censored] * self._curvatures
         expected = self._jumps * self._staying.over_rows(staying)
-        self._of_jumps = expected + self._sums_of_leavers(leaving)
+        self._jump_information = expected + self._sum_by_censoring_time(leaving)
         crossed = self._jumps * self._staying.over_rows(columns * staying)
-        crossed += self._sums_of_leavers(columns[:, censored] * leaving)
-        self._means = crossed / self._of_jumps
-        by_row = weights * self._stayed
+        crossed += self._sum_by_censoring_time(columns[:, censored] * leaving)
+        self._means = crossed / self._jump_information
+        by_row = weights * self._cumulative_hazards
         by_row[censored] += leaving
         self._information = cross_products(columns, by_row) - self._means @ crossed.T
         self._information += self._ridge * np.eye(len(columns))
 
-        self.martingale = -self._stayed
+        self.martingale = -self._cumulative_hazards
         self.martingale[censored] += self._counts
         by_gamma = columns @ (weights * self.martingale) - self._ridge * self.coefficients
-        by_jumps = self._sums_of_leavers(weights[censored] * self._counts) - expected
+        by_jumps = self._sum_by_censoring_time(weights[censored] * self._counts) - expected
         step = np.linalg.solve(self._information, by_gamma - self._means @ by_jumps)
-        of_jumps = by_jumps / self._of_jumps - step @ self._means
+        of_jumps = by_jumps / self._jump_information - step @ self._means
         return np.append(by_gamma, by_jumps), np.append(step, of_jumps)
 
-    def _sums_of_leavers(self, values: Floats) -> Floats:
+    def _sum_by_censoring_time(self, values: Floats) -> Floats:
         """Add up values of the censored rows at each censoring time."""
         if not values.size:
             return np.zeros((*values.shape[:-1], len(self._times)))
@@ -139,7 +152,7 @@ class CensoringModel:
 
 
 def determined_error() -> OverlapError:
-    """Say that some rows have no chance of staying uncensored."""
+    """Return the error for covariates that determine the time of censoring."""
     return OverlapError(
         "Everyone needs some chance of staying uncensored; here the covariates all but fix when a "
         "row is censored, as a date of entry does. Give censoring= the other terms only."

@@ -1,4 +1,4 @@
-"""Each arm's curve with its pointwise band, and a coarse form that tells of no one person."""
+"""Survival curves with pointwise bands: estimated, pooled, and coarsened for sharing."""
 
 from collections.abc import Sequence
 
@@ -16,8 +16,8 @@ from isoate._inference.units import degrees_of_freedom, sampling_units
 from isoate._util.arrays import Floats, Ints
 from isoate._weighting.weighting import Weighting
 
-# Ten is a common least cell in disclosure rules.
 _COARSE_POINTS = 20
+# Ten is a common minimum cell size in disclosure rules.
 _FEWEST_IN_A_STEP = 10
 _BAND_POINTS = 60
 _ROUNDING = 1e-9
@@ -25,7 +25,10 @@ _ANALYTIC_POINTS = 0.02, 0.1, 0.25, 0.4, 0.55, 0.7, 0.85, 0.95, 1.0  # as shares
 
 
 def band_steps(follow_up: FollowUp) -> Ints:
-    """Choose the steps whose risks each draw keeps. The variance changes fastest at both ends."""
+    """Choose the steps at which draws record the risk; densest at the two ends.
+
+    The variance changes fastest there, and it is interpolated between these steps.
+    """
     last = len(follow_up.times) - 1
     if not last:
         return np.zeros(1, dtype=np.intp)
@@ -70,8 +73,10 @@ def weighted_curves(
         risk = risks[arm, follow_up.step_at(times)]
         error = np.sqrt(np.interp(risk, risks[arm, steps], errors[arm] ** 2))
         lower, upper = log_log_band(1 - risk, critical * error)
-        lower[(risk == 0) & (times > 0)] = 0.025 ** (1 / size)  # Clopper and Pearson's
-        # Survival only falls, so a later limit binds. A first, light event would give a spike.
+        # The Clopper-Pearson limit for no events.
+        lower[(risk == 0) & (times > 0)] = 0.025 ** (1 / size)
+        # Survival is non-increasing, so a later lower limit also holds earlier. This removes the
+        # spike that a first event of small weight would cause.
         lower = np.maximum.accumulate(lower[::-1])[::-1]
         columns = _columns(1 - risk, lower, upper, as_risk)
         at_risk = len(own) - own.searchsorted(times)
@@ -90,10 +95,10 @@ def _columns(survival: Floats, lower: Floats, upper: Floats, as_risk: bool) -> d
     return {"survival": survival, "lower": lower, "upper": upper}
 
 
-def log_log_band(survival: Floats, reach: Floats) -> tuple[Floats, Floats]:
-    """Return S ** exp(+-reach / |S log S|), which stays within 0 and 1."""
+def log_log_band(survival: Floats, half_width: Floats) -> tuple[Floats, Floats]:
+    """Return the log-log limits S ** exp(+-half_width / |S log S|), which lie in [0, 1]."""
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        power = np.exp(reach / -(survival * np.log(survival)))
+        power = np.exp(half_width / -(survival * np.log(survival)))
         power = np.where((survival > 1e-12) & (survival < 1), power, 1.0)
         return survival**power, survival ** (1 / power)
 
@@ -131,7 +136,7 @@ def pooled_curves(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
 
 
 def coarse_curves(curves: pd.DataFrame) -> pd.DataFrame:
-    """Keep the curves at round times, far enough apart that no step tells of one person."""
+    """Keep round times only, at least ten rows apart, so that no person's time is shown."""
     last = curves["time"].max()
     power = 10 ** np.floor(np.log10(last / _COARSE_POINTS)) if last else 1.0
     step = next(each * power for each in (1, 2, 5, 10) if each * power * _COARSE_POINTS >= last)
@@ -150,9 +155,10 @@ def coarse_curves(curves: pd.DataFrame) -> pd.DataFrame:
 
 
 def median_times(curves: pd.DataFrame) -> pd.DataFrame:
-    """Find when each curve reaches a half, and its band does (Brookmeyer and Crowley 1982).
+    """Return each curve's median, with Brookmeyer and Crowley's (1982) interval.
 
-    A curve that stays at exactly a half until it falls again has the middle of that span, as in R.
+    The limits are the times at which the band crosses 1/2. If a curve is exactly 1/2 over a span,
+    the median is its midpoint, as in R.
     """
     keys = [curves[x] for x in ("subgroup", "arm") if x in curves]
     if "risk" in curves:

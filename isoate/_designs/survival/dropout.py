@@ -1,7 +1,7 @@
-"""Choose the model of censoring for a time to an event.
+"""Choose the model behind the inverse probability of censoring weights.
 
-Unless the user turns them off, the weights always apply. A test for them would leave a bias
-wherever it lacked power, and weights that are not needed do little harm.
+The weights apply unless the user turns them off. A pretest would leave a bias wherever it lacked
+power, whereas needless weights cost little.
 """
 
 from collections.abc import Sequence
@@ -27,24 +27,31 @@ from isoate._weighting.pseudo_values import centred_in_arms
 from isoate._weighting.weighting import Weighting
 from isoate.exceptions import CensoringWarning, OverlapError
 
-_BEYOND_CHANCE = 3.0  # a z statistic that chance seldom gives
+_CRITICAL_Z = 3.0  # a z statistic that chance seldom gives
 _MUCH_CENSORED = 0.1  # of an arm; with less, censoring can hardly move a risk
 _PRODUCT_LEVEL = 0.005  # in each arm, so 1% of right models get a needless term
 _MOST_PRODUCTS = 5  # in each arm; each slows every draw
-# In standard deviations. A slope that is carried further can give one outlier no chance of staying.
-_FARTHEST = 5
+# Covariates are clipped at this many standard deviations. Otherwise the model could give an outlier
+# almost no chance of staying uncensored.
+_CLIP_AT = 5
 _MOST_SPANS = 3  # in our simulations two left a bias, and four gained little
-_ENTRY_KNOTS = 21  # enough to follow bands of age too
-_LEAST_NET_SHARE = 0.2  # of a column's variance; with less left, it is a function of the entry
-# Among n rows, one with a chance of 1 / (100 n) is seen in under 1% of samples, if the model holds.
-_BEYOND_BELIEF = 100
-_ROWS_FOR_A_PRIOR = 20  # a prior worth one row in so many keeps any model's weights finite
+_ENTRY_KNOTS = 21  # enough to fit indicators of age bands too
+# A column with less of its variance left is treated as a function of the entry.
+_LEAST_NET_SHARE = 0.2
+# A model is rejected if a row's observed follow-up has a probability below 1 / (100 n). Under a
+# correct model, that happens in under 1% of samples.
+_IMPLAUSIBLE = 100
+_ROWS_FOR_A_PRIOR = 20  # a ridge of n / 20 keeps the weights of any model finite
 
 
 def read_follow_up(
     asked: TimeToEvent, weighting: Weighting, checks: bool, arms: Sequence[str | None] = ARMS
 ) -> tuple[FollowUp, list[Finding]]:
-    """Read a sample's follow-up, with a model of censoring if any row is censored early."""
+    """Read the follow-up, with a censoring model if any row is censored before the last event.
+
+    By default the model has the score's covariates, and any products that its residuals call for.
+    Late spans of time in which covariates determine the censoring are left unweighted.
+    """
     plain, notes = asked.read(weighting, arms)
     if asked.censoring is False or not plain.is_censored_early.any():
         return plain, notes
@@ -61,7 +68,7 @@ def read_follow_up(
         return plain, notes
 
     ends = _span_ends(plain, design)
-    # Where a covariate fixes who is followed late, the earlier spans can still be weighted.
+    # Drop spans from the end until the model is plausible.
     table = _plausible_table(weighting, _modelled(plain, design, ends))
     while table is None:
         if asked.censoring:
@@ -104,10 +111,11 @@ def last_step(asked: TimeToEvent, follow_up: FollowUp, table: LifeTable) -> int:
 
 
 def _span_ends(plain: FollowUp, design: DesignMatrix) -> list[float]:
-    """Cut time into spans with equal shares of the events, if each slope has enough censored rows.
+    """Split time at quantiles of the events, so that each span has its own censoring model.
 
-    Early censoring is mostly dropout, and late censoring the study's end. One set of slopes for
-    both would understate how much dropout depends on the covariates.
+    Early censoring is mostly dropout, and late censoring mostly administrative. Common slopes would
+    understate how much dropout depends on the covariates. There are as many spans as leave `FEW`
+    censored rows per slope.
     """
     n_slopes = 2 * max(len(design.names), 1)
     count = np.clip(plain.is_censored_early.sum() // (FEW * n_slopes), 1, _MOST_SPANS)
@@ -118,8 +126,9 @@ def _span_ends(plain: FollowUp, design: DesignMatrix) -> list[float]:
 def _modelled(
     plain: FollowUp, design: DesignMatrix, ends: Sequence[float] = (np.inf,), ridge: float = 1.0
 ) -> FollowUp:
-    center, reach = design.basis.center[:, None], _FARTHEST * design.basis.spread[:, None]
-    columns = design.columns.clip(center - reach, center + reach)
+    """Attach a censoring model on the design's clipped and whitened columns."""
+    center, limit = design.basis.center[:, None], _CLIP_AT * design.basis.spread[:, None]
+    columns = design.columns.clip(center - limit, center + limit)
     return plain.with_censoring(design.basis.whiten(columns), ridge, ends)
 
 
@@ -131,10 +140,13 @@ def _fixed_follow_up(
     checks: bool,
     since: float = 0.0,
 ) -> Finding:
-    """Say that no weights can be had ``since`` a time, and warn if they would have mattered."""
-    # A strong prior still shows what censoring depends on.
-    damped = _modelled(plain, design, ridge=weighting.data.smaller_arm / _ROWS_FOR_A_PRIOR)
-    table = _table(weighting, damped)
+    """Report that censoring after ``since`` is unweighted, since covariates determine it.
+
+    This is a warning if they also predict the event, and much of an arm is censored.
+    """
+    # A heavily penalised fit converges, and still shows which covariates matter.
+    penalised = _modelled(plain, design, ridge=weighting.data.smaller_arm / _ROWS_FOR_A_PRIOR)
+    table = _table(weighting, penalised)
     drivers = "the covariates" if table is None else listed(censoring_drivers(table, design))
     cause = (
         f"The follow-up is all but fixed by {drivers}. Weights cannot make up for rows that are "
@@ -153,7 +165,7 @@ def _fixed_follow_up(
 
 
 def _censoring_design(weighting: Weighting, follow_up: FollowUp) -> DesignMatrix:
-    """Return the score's design. Many strata get two columns in all."""
+    """Return the score's design, with two summary columns in place of many strata's dummies."""
     data = weighting.data
     exact = weighting.sample.exact
     # A dummy for each pair would fit its rows' censoring by chance.
@@ -164,10 +176,10 @@ def _censoring_design(weighting: Weighting, follow_up: FollowUp) -> DesignMatrix
 
 
 def _net_of_entry(design: DesignMatrix, entry: Floats) -> DesignMatrix:
-    """Take from each column its regression on a spline of the entry, and drop those that it fixes.
+    """Residualise each column on a linear spline of the entry time; drop those it explains.
 
-    Who enters at 40 is never followed to 80, so no weights could allow for the entry. They need
-    not, since it is taken to be independent of the event.
+    Someone who enters at 40 is never followed to 80, so weights cannot adjust for the entry. They
+    need not, since entry is assumed independent of the event.
     """
     knots = np.unique(np.quantile(entry, np.linspace(0, 1, _ENTRY_KNOTS)))
     spline = np.array([np.interp(entry, knots, heights) for heights in np.eye(len(knots))])
@@ -202,23 +214,21 @@ def _table(weighting: Weighting, follow_up: FollowUp) -> LifeTable | None:
 
 
 def _plausible_table(weighting: Weighting, follow_up: FollowUp) -> LifeTable | None:
-    """Do the same, if the model gives every row a fair chance of the follow-up that it had."""
+    """Return the life table; None if the model makes some row's follow-up implausible."""
     table = _table(weighting, follow_up)
-    if table and all(
-        x.least_chance * _BEYOND_BELIEF * len(rows) > 1 for rows, x in table.censoring
-    ):
+    if table and all(x.least_chance * _IMPLAUSIBLE * len(rows) > 1 for rows, x in table.censoring):
         return table
     return None
 
 
 def _predicts_the_event(weighting: Weighting, plain: FollowUp, weighted: LifeTable) -> bool:
-    """Tell whether, in some arm, the censoring model's index goes with the hazard's residuals."""
+    """Test in each arm whether the censoring index is correlated with the event residuals."""
     table = plain.table(weighting.data, weighting.arrays.weights())
     gradient = table.cox(len(plain.times) - 1).gradient()
     residuals = centred_in_arms(weighting, plain.influence(table, gradient, weighting.data))
     for rows, inverse in weighted.censoring:
         index = np.log(inverse.models[-1].risk.clip(1e-300))
         scores = inverse.weights * index * residuals[rows]
-        if abs(scores.sum()) > _BEYOND_CHANCE * np.linalg.norm(scores):
+        if abs(scores.sum()) > _CRITICAL_Z * np.linalg.norm(scores):
             return True
     return False

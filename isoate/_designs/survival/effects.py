@@ -42,7 +42,7 @@ _START_LATER = (
 
 
 def two_arm_comparisons(asked: TimeToEvent) -> list[Comparison]:
-    """Name the estimates. Statistic k has the control's value at 2k, and the treated's after it."""
+    """Name the estimates. Statistic k has its control value at 2k, and its treated at 2k + 1."""
     found = []
     at = 0
     for time in asked.at.tolist():
@@ -64,6 +64,7 @@ def two_arm_comparisons(asked: TimeToEvent) -> list[Comparison]:
 
 
 def two_arm_part(asked: TimeToEvent, options: FitOptions, weighting: Weighting) -> Part:
+    """Estimate the risks, restricted means and hazard ratios on one weighting."""
     follow_up, notes = read_follow_up(asked, weighting, options.checks)
     weighting = calibrated_for_follow_up(weighting, follow_up, options.progress)
     notes += weighted_notes(follow_up, weighting)
@@ -75,7 +76,7 @@ def two_arm_part(asked: TimeToEvent, options: FitOptions, weighting: Weighting) 
     statistics = [*of_curves, replace(of_hazards[0], checked=True), *of_hazards[1:]]
     comparisons = [_with_counts(each, statistics) for each in two_arm_comparisons(asked)]
 
-    # The hazard ratios come last.
+    # Give each hazard ratio (they come last) the larger arm's risk, for its E-value.
     for at in range(len(comparisons) - len(of_hazards), len(comparisons)):
         label = comparisons[at].label
         step = int(follow_up.step_at(np.inf if label.at is None else label.at))
@@ -103,7 +104,7 @@ def survival_part(
     findings: Sequence[Finding],
     notes: Sequence[Finding],
 ) -> Part:
-    """Hold the ``statistics``, those of the curves and then of the hazards, with the curves."""
+    """Build the part for some ``statistics``: the risks and means, then the hazard ratios."""
     asked = summaries.asked
     follow_up = summaries.follow_up
     band = band_steps(follow_up)
@@ -126,6 +127,7 @@ def no_event_notes(comparisons: Sequence[Comparison], values: Iterable[Any]) -> 
 
 
 def _with_counts(comparison: Comparison, statistics: Sequence[ArmStatistic]) -> Comparison:
+    """Attach the event counts of the arms involved, for intervals with few events."""
     number, arm = divmod(comparison.treated, 2)
     counts = statistics[number].counts
     own = counts[arm : arm + 1] if comparison.control is None else counts
@@ -151,7 +153,7 @@ def _in_draw(
 def follow_up_findings(
     weighting: Weighting, summaries: Summaries, table: LifeTable, arms: Sequence[str | None] = ARMS
 ) -> list[Finding]:
-    """Check that enough rows are followed to the last time, and that all kinds of row can be."""
+    """Check the numbers at risk, delayed entry, and the positivity of censoring weights."""
     asked = summaries.asked
     follow_up = summaries.follow_up
     findings = []
@@ -180,7 +182,7 @@ def follow_up_findings(
 
 
 def _early_event_findings(follow_up: FollowUp, table: LifeTable, time: float) -> list[Finding]:
-    """Find an event that came when so few had entered that it alone moves every later risk."""
+    """Warn of an event in a tiny early risk set, which shifts the whole curve after it."""
     steps = np.arange(len(follow_up.times))
     is_early = (steps <= follow_up.step_at(time)) & (steps < table.at_risk.argmax(axis=1)[:, None])
     shares = ratio(table.events, table.at_risk * table.tied) * is_early
@@ -201,7 +203,7 @@ def _early_event_findings(follow_up: FollowUp, table: LifeTable, time: float) ->
 def _unseen_span_findings(
     follow_up: FollowUp, table: LifeTable, time: float, weighting: Weighting
 ) -> list[Finding]:
-    """Find a span in which one arm has too few rows to show the risk that the other arm has."""
+    """Warn if one arm accrues much risk while the other has hardly entered."""
     plain = follow_up.without_censoring()
     counts = plain.table(weighting.data, 1.0 * (weighting.arrays.weights() > 0)).at_risk
     more_to_come = np.maximum.accumulate(counts[:, ::-1], axis=1)[:, ::-1] >= 2 * FEW

@@ -16,12 +16,12 @@ from isoate._util.arrays import Flags, Floats, Ints
 from isoate._util.findings import Finding, counted
 from isoate.exceptions import DataError
 
-# A person's rows never overlap, and most start about where the last one stops.
-_NEAR = 0.25  # of the last row's length, since files count a day or a month in several ways
-# The slack is for long gaps in the follow-up, and for two people who look alike.
+# One person's rows do not overlap, and most start about where the previous one stops.
+_NEAR = 0.25  # tolerance, as a share of the previous row's length, for conventions on end dates
+# These allow for long gaps in follow-up, and for two people with equal values.
 _MOST_OVERLAPPING = 0.05
 _LEAST_JOINING = 0.5
-_MOST_ROWS = 1000  # for an average person; it spares sorting by most columns
+_MOST_ROWS = 1000  # rows per person; a column with fewer distinct values is no identifier
 
 
 def read_entry(
@@ -33,7 +33,8 @@ def read_entry(
             f"{expression.name!r} and {exit_time.name!r} must both be durations, or neither."
         )
     entry = read_time(expression, sample, is_outcome=False)
-    # An entry that rounding has put just before an exit must not be at risk at it.
+    # Snap an entry to an exit time that differs by rounding, or the row would wrongly be at risk
+    # then.
     known = np.unique(exits)
     nearest = known[known.searchsorted(entry.values * (1 - ROUNDING)).clip(max=len(known) - 1)]
     values = np.where(np.isclose(nearest, entry.values, ROUNDING, 0), nearest, entry.values)
@@ -56,7 +57,7 @@ def read_entry(
 
 
 def first_entry(entries: Floats, exits: Floats) -> float:
-    """Return an arm's first entry, but for a few rows that have left before the rest enter."""
+    """Return an arm's first entry, ignoring a few early rows that leave before others enter."""
     order = entries.argsort()[: min(FEW, len(entries) // 2) + 1]
     after_a_gap = entries[order[1:]] > np.maximum.accumulate(exits[order[:-1]])
     return float(entries[order][np.append(True, after_a_gap)][-1])
@@ -80,7 +81,7 @@ def entry_notes(start: float, is_never_at_risk: Flags, has_event: Flags) -> list
 
 
 def refuse_split_rows(inputs: Inputs, entry: Expression, exit_time: Expression) -> None:
-    """Refuse several rows for one person, each of which a match would take for a person."""
+    """Refuse (start, stop] data with several rows per person; a match needs one each."""
     if time_unit(entry) != time_unit(exit_time):
         return  # `read_entry` refuses that
     needed = [*entry.columns.values(), *exit_time.columns.values()]
@@ -104,7 +105,7 @@ def refuse_split_rows(inputs: Inputs, entry: Expression, exit_time: Expression) 
 
 
 def _possible_people(inputs: Inputs, rows: Ints) -> Iterator[tuple[str, Ints]]:
-    """Number the rows by all that may name a person: clusters, index, a column, the covariates."""
+    """Yield candidate person identifiers: clusters, index levels, columns, the covariates."""
     groups = inputs.columns.get("groups")
     if groups:
         yield repr(groups.name), pd.factorize(groups.take(rows).values)[0]
@@ -120,7 +121,7 @@ def _possible_people(inputs: Inputs, rows: Ints) -> Iterator[tuple[str, Ints]]:
 
 
 def _continuing_rows(people: Ints, starts: Floats, stops: Floats) -> int:
-    """Count the rows that go on from the same person's last; 0 unless those seem to be people."""
+    """Count rows that start where the same person's last stops; 0 unless most do."""
     if not len(people) / _MOST_ROWS < people.max() + 1 < len(people):
         return 0
     order = np.lexsort((starts, people))

@@ -30,9 +30,9 @@ _LIKE_CENSORING = re.compile(
 
 @dataclass(frozen=True)
 class EventCodes:
-    """The ``meanings`` of the codes that an event column has, and ``notes`` on them.
+    """A map from each code of the event column to CENSORED, EVENT or COMPETING.
 
-    A column that ``is_flag`` has just 0 and 1, and was given no option.
+    ``is_flag`` marks a plain 0/1 column, given with neither ``cause`` nor ``censored``.
     """
 
     expression: Expression
@@ -93,7 +93,7 @@ def _as_list(censored: Any) -> list[Any] | None:
 
 
 def _causes(name: str, codes: list[Any], cause: Level | None, censored: Any) -> list[Any]:
-    """Return the codes that are no censoring."""
+    """Return the codes of events of any cause."""
     named = _as_list(censored) or []
     known = set(map(_meaning, codes))
     for each in named:
@@ -113,7 +113,7 @@ def _causes(name: str, codes: list[Any], cause: Level | None, censored: Any) -> 
 def _events(
     name: str, codes: list[Any], causes: list[Any], cause: Level | None, is_explicit: bool
 ) -> list[Any]:
-    """Return the spellings of the event that is studied."""
+    """Return the codes of the event of interest, which may have several spellings."""
     if cause is not None:
         events = [code for code in causes if _meaning(code) == _meaning(cause)]
         if events:
@@ -168,7 +168,7 @@ def _refuse_unnamed_censoring(name: str, meanings: dict[Any, int], named: list[A
 
 
 def _refuse_twins(name: str, meanings: dict[Any, int]) -> None:
-    """Refuse two spellings of one label that would be read differently."""
+    """Refuse codes that differ only in case or spacing, but get different meanings."""
     first: dict[str, Any] = {}
     for code, meaning in meanings.items():
         twin = first.setdefault(plain_spelling(code), code)

@@ -98,7 +98,7 @@ class TimeToEvent:
         entry: Expression | None = None,
         periods: Any = None,
     ) -> "TimeToEvent":
-        """Check them, on all the rows in use."""
+        """Validate the arguments, on all the rows in use."""
         columns = censoring.columns if isinstance(censoring, TermCovariates) else {}
         used = set(columns) & {*times.columns, *events.columns}
         if used:
@@ -214,14 +214,14 @@ class TimeToEvent:
         for arm, name in enumerate(arms):
             own = (sample.treated == arm) & (weighting.arrays.weights() > 0)
             last = time.values[own].max()
-            # If the last rows all have an event, nothing later is unknown.
+            # If the last rows all have an event, the curve is known at every later time.
             if name and not event.values[own & (time.values == last)].all():
                 self._refuse_times_after(last, name)
         status = event.values.astype(np.intp)
         if self.entry is None:
             return FollowUp(time.values, status), notes
         entry = read_entry(self.entry, self.times, time.values, status != CENSORED, sample)
-        # Risks over different spans could not be compared.
+        # Start both curves when both arms have entered, so that the risks cover the same span.
         has_weight = weighting.arrays.weights() > 0
         by_arm = has_weight & ~sample.treated, has_weight & sample.treated
         start = max(first_entry(entry.values[own], time.values[own]) for own in by_arm)
@@ -234,7 +234,7 @@ class TimeToEvent:
         is_never = (entries >= time.values) & (entries > 0)
         notes += [*entry.notes, *entry_notes(start, is_never, status != CENSORED)]
         status[is_never] = CENSORED
-        # Such a row enters and leaves at once.
+        # A row that is never at risk is censored at its entry.
         times = np.where(is_never, entries, time.values)
         return FollowUp(times, status, entry=entries if entries.any() else None), notes
 
@@ -260,20 +260,20 @@ class TimeToEvent:
 
 @dataclass(frozen=True)
 class CurveSums:
-    """Each risk, and any restricted mean, is an offset plus a weighted sum over a curve's steps."""
+    """Risks and restricted means, as linear functions of the curve: weights @ F + offsets."""
 
     weights: Floats
     offsets: Floats
 
     def __call__(self, table: LifeTable) -> Floats:
-        """Return them, with a column for each arm."""
+        """Return the values, of shape (n_statistics, 2)."""
         return self.weights @ table.risks.T + self.offsets[:, None]
 
 
 class Summaries:
-    """In order: the risk at each time, any restricted mean, and the log hazard ratios.
+    """Computes the risk at each time, any restricted mean, and the log hazard ratios.
 
-    A log hazard ratio is held as the treated arm's value, against 0 for the controls.
+    Every statistic has a value for each arm. A log hazard ratio is stored as (0, log HR).
     """
 
     def __init__(self, asked: TimeToEvent, follow_up: FollowUp) -> None:
@@ -285,7 +285,7 @@ class Summaries:
         self.hazard_steps = [len(steps) - 1]
         offsets = np.zeros(len(asked.all_times))
         if horizon:
-            # The time lost is the area under the risk, and the survival time is the rest.
+            # RMTL = integral of F from 0 to the horizon, and RMST = horizon - RMTL.
             widths = np.diff(np.minimum(follow_up.times, horizon), append=horizon)
             sums.append(-widths if asked.cause is None else widths)
             offsets[-1] = horizon if asked.cause is None else 0.0
@@ -293,7 +293,7 @@ class Summaries:
         self.sums = CurveSums(np.reshape(sums, (-1, len(steps))), offsets)
 
     def of_curves(self, weighting: Weighting, table: LifeTable) -> list[ArmStatistic]:
-        """Return the same, with their influence values and any counts of few events."""
+        """Return the risks and any restricted mean, with influence values and event counts."""
         asked = self.asked
         follow_up = self.follow_up
         found = []
@@ -308,6 +308,7 @@ class Summaries:
                 name = f"the mean time to {time:g}"
                 top = time
                 scale = -time if asked.cause is None else time
+            # The interval for few events needs a proportion: (value - offset) / scale is in [0, 1].
             offset = float(self.sums.offsets[at])
             shares = share_counts(weighting, (values - offset) / scale, influence / scale, is_seen)
             counts = tuple(each._replace(scale=float(scale), offset=offset) for each in shares)
@@ -349,9 +350,9 @@ class Summaries:
 def calibrated_for_follow_up(
     weighting: Weighting, follow_up: FollowUp, progress: bool | None
 ) -> Weighting:
-    """Balance the predicted risks at the quartiles of the event times, and the hazard ratio.
+    """Calibrate to the hazard ratio, and to the risks at the quartiles of the event times.
 
-    Those are fixed by the data, so the weights do not depend on the times that are asked about.
+    These targets depend on the data alone, so the weights do not change with ``at`` or ``horizon``.
     """
 
     def statistics() -> list[ArmStatistic]:
@@ -392,9 +393,10 @@ def hazard_statistic(
 
 
 def hazard_counts(events: Sequence[float], log_ratio: float) -> tuple[EventCount, ...]:
-    """Read a hazard ratio that rests on few events as the ratio of two Poisson rates.
+    """Express a hazard ratio as a ratio of Poisson rates, for an interval with few events.
 
-    Each arm gets the exposure that gives its rate. With no event there is no ratio; any will do.
+    Each arm's exposure is events / rate, with rates 1 and HR. With no event the ratio is undefined,
+    and the exposure arbitrary.
     """
     rates = 1.0, np.exp(np.nan_to_num(log_ratio))
     return if_few(EventCount.of_rate(x, (x or 1) / r) for x, r in zip(events, rates, strict=True))

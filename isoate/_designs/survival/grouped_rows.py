@@ -1,7 +1,7 @@
-"""Tell a table of events and person-time by cell from rows that are people.
+"""Detect data aggregated to cells of events and person-time, which `rates` cannot use.
 
-Such a table has each combination of covariates once in each arm, however many people it holds. A
-match of its rows then finds nothing to adjust for, while the person-time is still confounded.
+Such a table has each covariate pattern once in each arm, however many people it holds. Its rows
+look balanced, so the match adjusts for nothing, while the person-time is still confounded.
 """
 
 import numpy as np
@@ -13,10 +13,10 @@ from isoate._util.arrays import Floats, ratio
 from isoate.exceptions import DataError
 
 _UNEQUAL = 0.1  # the usual limit of a standardised difference
-_EVENTS_OF_A_GROUP = 3.0  # in an average row; few people have so many
+_EVENTS_OF_A_GROUP = 3.0  # a mean count per row that individuals seldom reach
 _FEWEST_TO_TEST = 40  # with fewer rows of such groups, a test would miss most tables
 _LEVEL = 0.001
-_IN_EVEN_CELLS = 0.5  # of the rows; a table lacks the cells that hold nobody
+_IN_EVEN_CELLS = 0.5  # share of the rows; it is below 1 since tables omit empty cells
 
 
 def refuse_table_of_cells(sample: Sample, weights: Floats, events: Outcome, time: Outcome) -> None:
@@ -42,7 +42,7 @@ def refuse_table_of_cells(sample: Sample, weights: Floats, events: Outcome, time
 
 
 def _has_even_cells(sample: Sample) -> bool:
-    """Tell whether most combinations of covariates have more equal arms than chance would give."""
+    """Tell whether most rows are in covariate patterns with |n1 - n0| <= sqrt(n) / 2."""
     values = pd.DataFrame([variable.values for variable in sample.variables]).T
     cells = values.groupby(list(values)).ngroup().to_numpy()
     gaps = np.bincount(cells, np.where(sample.treated, 1, -1))
@@ -58,7 +58,7 @@ def _mean_differences(sample: Sample, weights: Floats) -> Floats:
 
 
 def _interaction_p_value(sample: Sample, column: int, time: Outcome) -> float:
-    """Test whether log person-time has the same slope on one column in both arms."""
+    """Return the t test's p-value for treatment x column, in a regression of log time."""
     has_time = time.values > 0
     columns = sample.design.basis.whiten(sample.design.columns)
     centred = sample.design.columns[column] - sample.design.basis.center[column]

@@ -13,11 +13,11 @@ from isoate._weighting.pseudo_values import ArmStatistic
 from isoate._weighting.weighting import Weighting
 
 Hazards = Callable[[LifeTable], list[float]]
-"""Gives the treated arm's value of each log hazard ratio, from a draw's table."""
+"""Computes the log hazard ratios from a draw's life table."""
 
 
 def further_labels(asked: TimeToEvent) -> list[Label]:
-    """Name them, in the order of the other functions here."""
+    """Name the hazard ratios by period, and then the subdistribution hazard ratios."""
     whole = asked.label("HR", "ratio", None)
     labels = []
     for start, end in asked.periods:
@@ -45,7 +45,7 @@ def _fine_gray_steps(summaries: Summaries) -> list[int]:
 def further_statistics(
     summaries: Summaries, weighting: Weighting, table: LifeTable
 ) -> list[ArmStatistic]:
-    """Return their logs, with influence values."""
+    """Return the log hazard ratios of `further_labels`, with influence values."""
     found = [summaries.of_cox(weighting, table, last, first) for first, last in _spans(summaries)]
     for last in _fine_gray_steps(summaries):
         model = table.fine_gray(last)
@@ -55,7 +55,7 @@ def further_statistics(
 
 
 def hazards_in_a_draw(summaries: Summaries) -> Hazards:
-    """Return what gives the logs of all the hazard ratios of a draw, these last."""
+    """Return a function of a draw's life table that gives every log hazard ratio."""
     spans = [(0, step) for step in summaries.hazard_steps] + _spans(summaries)
     return partial(_log_hazard_ratios, spans, _fine_gray_steps(summaries))
 

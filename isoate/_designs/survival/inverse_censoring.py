@@ -1,4 +1,4 @@
-"""The sums that weight by the inverse of a chance of being uncensored, and their derivatives."""
+"""Sums weighted by the inverse probability of censoring, and their derivatives."""
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
@@ -13,21 +13,24 @@ from isoate._designs.survival.risk_sets import RiskSets
 from isoate._util.arrays import Floats, Ints, ratio
 
 _GRID_POINTS = 20
-# Past these, sums lose their digits.
+# Beyond these limits, the sums lose precision or overflow.
 _LARGEST_LOG_WEIGHT = 25.0
 _LARGEST_EXPONENT = 600.0
 
 
 class InverseCensoring:
-    """Sums of w / G over the rows at risk at each of some ``times``.
+    """Sums of w / G(t) over the rows at risk, at each of the event ``times``.
 
-    Each span of time, up to one of the ``ends``, has one of the ``models``, and G is the product of
-    theirs. A row is at risk up to its step, and after any step of its entry. exp(L r) is the sum
-    over k of L^k r^k / k!. Each term parts the rows from the times, so no matrix of rows by times
-    is needed.
+    Each span of time, up to one of the ``ends``, has one of the ``models``, and G is the product
+    over spans. A row is at risk after its entry step, up to and including its step. The series
 
-    With entry at e, a row's 1 / G is multiplied by exp(L(e)). Rows of average risk then count alike
-    whenever they entered, as they do without the weights.
+        1 / G_i(t) = exp(L(t) r_i) = sum over k of L(t)^k r_i^k / k!
+
+    separates rows from times, so each term is a cumulative sum, and no rows-by-times matrix is
+    needed.
+
+    With entry at e, 1 / G is multiplied by exp(L(e)). Rows of average risk then have equal weight
+    whenever they entered, as they do without censoring weights.
     """
 
     def __init__(
@@ -47,7 +50,8 @@ class InverseCensoring:
         self._sets = RiskSets(
             steps + 1, None if entry_steps is None else entry_steps + 1, len(times)
         )
-        # These have a row for each span. L is scaled to end at 1, and r by the inverse.
+        # These arrays have a row per span. L is scaled to end at 1, and r inversely, so that L^k
+        # cannot overflow.
         hazard = np.array([each.cumulative_hazard(times) for each in models])
         totals = hazard[:, -1:]
         self._average = hazard.sum(axis=0)
@@ -60,19 +64,22 @@ class InverseCensoring:
         self._first_logs = (at_entry - self._at_entry).sum(axis=0)
         self._at_exit = at_exit = self._hazard.take(steps, axis=1) * self._risk
         self.least_chance = np.exp(-(at_exit - self._at_entry).sum(axis=0).max())
-        """The least G that any row had, of the follow-up that it did get."""
-        # The terms fall off as a Poisson's probabilities do, to about 1e-8 here.
+        """The smallest G of any row, at its own exit."""
+        # The terms are proportional to Poisson probabilities of mean L r. Stopping six standard
+        # deviations out leaves a relative error of about 1e-8.
         largest = at_exit.max(axis=1)
         self._n_terms = counts = (largest + 6 * np.sqrt(largest)).astype(np.intp) + 6
-        reach = counts * np.log(self._risk.max(axis=1).clip(counts)) - special.gammaln(counts + 1)
+        log_largest_term = counts * np.log(self._risk.max(axis=1).clip(counts)) - special.gammaln(
+            counts + 1
+        )
         logs = at_exit.sum(axis=0) + self._first_logs
-        if logs.max() > _LARGEST_LOG_WEIGHT or reach.max() > _LARGEST_EXPONENT:
+        if logs.max() > _LARGEST_LOG_WEIGHT or log_largest_term.max() > _LARGEST_EXPONENT:
             raise determined_error()
         self.own = np.exp(logs)
         """Each row's weight at its last step."""
 
     def at_steps(self, steps: Ints) -> Floats:
-        """Return each row's weight at a step of its own."""
+        """Return each row's 1 / G, at the step given for that row."""
         return np.exp((self._hazard[:, steps] * self._risk).sum(axis=0) + self._first_logs)
 
     def excess_hazard(self, time: float) -> Floats:
@@ -105,9 +112,10 @@ class InverseCensoring:
         return np.exp(np.interp(np.arange(len(self._times)), grid, logs) + self._average)
 
     def influence(self, by_at_risk: Floats, by_own_event: Floats) -> Floats:
-        """Return the derivative of a statistic by each weight, with G fitted again.
+        """Return a statistic's derivative with respect to each weight, allowing for G's refit.
 
-        It has the derivatives ``by_at_risk`` at each time, and by each row's weighted event.
+        The arguments are its partial derivatives with respect to the sum at risk at each time, and
+        to each row's weighted event.
         """
         own = by_own_event * self.own
         direct = own.copy()
@@ -136,7 +144,7 @@ class InverseCensoring:
         return [self.at_risk(self.weights * each.risk) for each in self.models]
 
     def _terms(self) -> Iterator[tuple[int, int, Floats, Floats]]:
-        """Yield each span and power, with the term's factors. Earlier spans' weights carry over."""
+        """Yield (span, k, r^k / k!, L^k). The rows' factor includes 1 / G of earlier spans."""
         for span, count in enumerate(self._n_terms):
             of_rows = np.exp(self._first_logs + self._at_exit[:span].sum(axis=0))
             of_times = 1.0 * (self._span_of_time == span)

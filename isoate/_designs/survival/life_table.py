@@ -1,7 +1,7 @@
-"""Weighted life tables, the risks and the hazard ratio that follow, and their derivatives.
+"""Weighted life tables, their risks and hazard ratios, and the derivatives of those.
 
-Step 0 is time zero before any event, and step j is the j-th time of an event of any cause. An array
-has a row for the controls and one for the treated, and a column for each step.
+Step 0 is time zero, and step j is the j-th distinct time of an event of any cause. Arrays have the
+shape (2, n_steps), with the controls first. A name ``by_x`` is a derivative with respect to x.
 """
 
 from collections.abc import Sequence
@@ -19,12 +19,12 @@ from isoate._util.arrays import Flags, Floats, Ints, ratio
 from isoate._util.newton import NewtonStep, minimise
 from isoate.exceptions import OverlapError
 
-# Once a row at risk has a stabilised weight above this, the time counts for less in a hazard ratio.
-# Otherwise that row's one event would decide it.
+# A hazard ratio downweights the times at which a row at risk has a larger stabilised weight than
+# this. Otherwise that row's one event could decide the estimate.
 _LARGEST_WEIGHT = 20
 _LEAST_FOLLOWED = 0.05
 _ROUNDING = 1e-12  # of the weights' total
-_ALL_LEAVE = 1 - 1e-6  # a hazard; weights for censoring are summed to about 1e-8
+_ALL_LEAVE = 1 - 1e-6  # a hazard of 1, allowing for the error of about 1e-8 in censoring weights
 
 
 class Gradient(NamedTuple):
@@ -36,11 +36,11 @@ class Gradient(NamedTuple):
 
 
 class FollowUp:
-    """A sample's times and their ``status``, and any ``columns`` that censoring depends on.
+    """Each row's exit ``time`` and ``status``, and any ``columns`` of a censoring model.
 
-    With delayed ``entry``, a row is at risk only after that time. One that enters at 0 is at risk
-    from the start, as it is without an entry. Censoring has a model for each span of time up to one
-    of the ``ends``, and none after the last.
+    With delayed ``entry``, a row is at risk only after that time; an entry of 0 means from the
+    start. Censoring has a separate model for each span of time up to one of the ``ends``, and is
+    not weighted for after the last.
     """
 
     def __init__(
@@ -105,7 +105,7 @@ class FollowUp:
         tied = np.bincount(cells, counted, size).reshape(3, 2, -1)[EVENT]
         totals = np.bincount(cells, weights, size).reshape(3, 2, -1)
         leaving = totals.sum(axis=0)
-        if self._entry_steps is not None:  # a row that has not entered is as one that has left
+        if self._entry_steps is not None:  # subtract the rows that have yet to enter
             entered = data.treated * len(self.times) + data.on_these_rows(self._entry_steps)
             leaving -= np.bincount(entered, weights, leaving.size).reshape(2, -1)
         at_risk = leaving[:, ::-1].cumsum(axis=1)[:, ::-1]
@@ -122,13 +122,16 @@ class FollowUp:
         return LifeTable(at_risk, totals[EVENT], totals[COMPETING], tied, censoring, uncensored)
 
     def influence(self, table: "LifeTable", gradient: Gradient, data: EstimationData) -> Floats:
-        """Return n times a statistic's derivative by each of the sample's weights."""
+        """Return influence values: n times a statistic's derivative with respect to each weight.
+
+        This is the chain rule from the statistic's ``gradient`` with respect to the life ``table``.
+        """
         cells = data.treated * len(self.times) + self.steps
         found = (gradient.events * table.uncensored).take(cells) * (self.status == EVENT)
         found += (gradient.competing * table.uncensored).take(cells) * (self.status == COMPETING)
         by_at_risk = gradient.at_risk
         if table.censoring:
-            # The events are multiplied by the weight at risk, over that weight divided by G.
+            # Events are scaled by sum(w) / sum(w / G) over the risk set; differentiate both sums.
             by_log_scale = gradient.events * table.events + gradient.competing * table.competing
             by_scale = ratio(by_log_scale, table.at_risk)
             by_at_risk = by_at_risk + by_scale
@@ -145,6 +148,7 @@ class FollowUp:
     def _censoring(
         self, data: EstimationData, weights: Floats, arm: int
     ) -> tuple[Ints, InverseCensoring]:
+        """Fit an arm's censoring models. Return its rows in order of time, and their weights."""
         assert self.columns is not None
         is_followed = (data.treated == arm) & (weights > 0)
         if self.entry is not None:
@@ -167,12 +171,13 @@ class FollowUp:
 
 @dataclass(frozen=True)
 class LifeTable:
-    """The weight ``at_risk`` at each step, and that of its ``events`` and ``competing`` events.
+    """Weighted numbers ``at_risk``, of ``events`` and of ``competing`` events, by step.
 
-    ``tied`` counts the events. With ``censoring``, which is each arm's rows and model, a row's
-    weight is multiplied by ``uncensored`` / G, where G is its chance of being uncensored, and
-    ``uncensored`` that of its arm. Such stabilised weights (Robins and Finkelstein 2000) leave the
-    weight at risk as it is, so a hazard ratio weights the times as it does without them.
+    ``tied`` is the unweighted number of events. ``censoring`` holds each arm's rows and censoring
+    weights. An event's weight is then multiplied by ``uncensored`` / G, where G is the row's
+    probability of being uncensored, and ``uncensored`` is its arm's. These stabilised weights
+    (Robins and Finkelstein 2000) leave the total at risk unchanged, so a hazard ratio averages over
+    time as it does without them.
     """
 
     at_risk: Floats
@@ -192,25 +197,26 @@ class LifeTable:
         return (self._survival_before * self._hazards[0]).cumsum(axis=1).clip(max=1)
 
     def risks_by(self, step: int) -> Floats:
-        """Return each arm's risk by a step; or earlier, while a twentieth of it is still followed.
+        """Return each arm's risk by a step, or by the last step with 5% still at risk.
 
-        The last few rows can carry a curve anywhere.
+        The tail of a curve rests on too few rows to describe how common the event is.
         """
         is_followed = self.at_risk >= _LEAST_FOLLOWED * self.at_risk.max(axis=1, keepdims=True)
         last = (is_followed * np.arange(is_followed.shape[1])).max(axis=1)
         return self.risks[[0, 1], np.minimum(step, last)]
 
     def risk_gradient(self, coefficients: Floats) -> Gradient:
-        """Differentiate the sum of the risks times some coefficients, which may be by arm.
+        """Differentiate sum over t of c(t) F(t), where the ``coefficients`` c may be by arm.
 
-        A step's hazard adds its own events, and like a competing one thins out all later events.
+        With C(s) the sum of c(t) over t >= s, that is the sum of C(s) S(s-) h(s). The hazard h(s)
+        enters its own term, and, like the competing hazard, lowers S in all later terms.
         """
         hazard, competing = self._hazards
-        worth = coefficients[..., ::-1].cumsum(axis=-1)[..., ::-1] * self._survival_before
-        later = np.zeros_like(worth)
-        later[:, :-1] = (worth * hazard)[:, :0:-1].cumsum(axis=1)[:, ::-1]
+        direct = coefficients[..., ::-1].cumsum(axis=-1)[..., ::-1] * self._survival_before
+        later = np.zeros_like(direct)
+        later[:, :-1] = (direct * hazard)[:, :0:-1].cumsum(axis=1)[:, ::-1]
         by_competing = -ratio(later, 1 - hazard - competing)
-        by_hazard = worth + by_competing
+        by_hazard = direct + by_competing
         by_at_risk = -(by_hazard * hazard + by_competing * competing)
         return Gradient(*ratio(np.array([by_at_risk, by_hazard, by_competing]), self.at_risk))
 
@@ -221,16 +227,16 @@ class LifeTable:
     def fine_gray(self, last_step: int) -> "Cox":
         """Fit Fine and Gray's model, in which a row stays at risk after a competing event.
 
-        It stays for as long as it might have gone uncensored in its arm. That multiplies the weight
-        at risk by (1 - F(t-)) / S(t-) (Geskus 2011). Once S is 0, nobody is censored any more.
+        It stays with its arm's probability of remaining uncensored, which multiplies the number at
+        risk by (1 - F(t-)) / S(t-) (Geskus 2011). Once S is 0, there is no further censoring.
         """
-        at_risk = self.at_risk * self._staying
+        at_risk = self.at_risk * self._fine_gray_factor
         for arm, last in self._emptied():
             at_risk[arm, last + 1 :] = max(at_risk[arm, last] - self.events[arm, last], 0.0)
         return self._model(at_risk, 0, last_step)
 
     def fine_gray_gradient(self, model: "Cox") -> Gradient:
-        """Differentiate that model's log ratio, also by way of F and S."""
+        """Differentiate the log subdistribution hazard ratio, directly and through F and S."""
         direct = model.gradient()
         for arm, last in self._emptied():
             by_the_rest = direct.at_risk[arm, last + 1 :].sum()
@@ -241,12 +247,12 @@ class LifeTable:
         through_risks = self.risk_gradient(by_risk)
         # Each step's hazard of any cause lowers S at all later steps.
         later = np.zeros_like(by_risk)
-        by_log_survival = direct.at_risk * self.at_risk * self._staying
+        by_log_survival = direct.at_risk * self.at_risk * self._fine_gray_factor
         later[:, :-1] = by_log_survival[:, :0:-1].cumsum(axis=1)[:, ::-1]
         hazard = self._hazards.sum(axis=0)
         by_any_event = ratio(later, (1 - hazard) * self.at_risk)
         return Gradient(
-            direct.at_risk * self._staying + through_risks.at_risk - by_any_event * hazard,
+            direct.at_risk * self._fine_gray_factor + through_risks.at_risk - by_any_event * hazard,
             direct.events + through_risks.events + by_any_event,
             through_risks.competing + by_any_event,
         )
@@ -263,7 +269,8 @@ class LifeTable:
         return [(arm, step) for arm, step in enumerate(last) if hazards[arm, step] > _ALL_LEAVE]
 
     @cached_property
-    def _staying(self) -> Floats:
+    def _fine_gray_factor(self) -> Floats:
+        """Fine and Gray's factor on the number at risk, (1 - F(t-)) / S(t-)."""
         risks_before = np.zeros_like(self.risks)
         risks_before[:, 1:] = self.risks[:, :-1]
         return ratio(1 - risks_before, self._survival_before)
@@ -287,10 +294,13 @@ class LifeTable:
 
 
 class Cox:
-    """The weighted Cox model of two arms, with Efron's rule for ``tied`` events.
+    """The weighted Cox model on the treatment alone, with Efron's method for ``tied`` events.
 
-    The log hazard ratio b solves U = sum over events of w (W - p) = 0, where p = e^b Y1 /
-    (Y0 + e^b Y1), and Y is an arm's weight at risk. Both tables are multiplied by ``time_weights``.
+    With Y0 and Y1 the arms' weighted numbers at risk, the log hazard ratio b solves
+
+        U(b) = sum over events of w (W - p) = 0,    p = e^b Y1 / (Y0 + e^b Y1).
+
+    The numbers at risk and of events are first multiplied by ``time_weights``.
     """
 
     def __init__(self, at_risk: Floats, events: Floats, tied: Floats, time_weights: Floats) -> None:
@@ -300,23 +310,24 @@ class Cox:
         tied = np.where(events.any(axis=0), tied, 0).astype(np.intp)
         self._step = step = np.arange(len(tied)).repeat(tied)
         self._tied = tied.take(step)
-        # Each of d tied events sees a further 1/d of their weight gone from the risk set.
-        self._gone = (np.arange(len(step)) - (tied.cumsum() - tied).take(step)) / self._tied
+        # Efron: the k-th of d tied events sees k / d of their total weight removed from the risk
+        # set.
+        self._removed = (np.arange(len(step)) - (tied.cumsum() - tied).take(step)) / self._tied
         own = events.take(step, axis=1)
-        self._at_risk = at_risk.take(step, axis=1) - self._gone * own
+        self._at_risk = at_risk.take(step, axis=1) - self._removed * own
         self._weight = own.sum(axis=0) / self._tied
         # Without an event in each arm while the other is at risk, the likelihood has no maximum.
         has_maximum = ((events > 0) & (at_risk[::-1] > 0)).any(axis=1).all()
         self.log_ratio = self._solve(events[1].sum()) if has_maximum else np.nan
 
     def gradient(self) -> Gradient:
-        """Differentiate b, which moves by the change in U over the information."""
+        """Differentiate b with respect to the life table: db = dU / sum of w p (1 - p)."""
         size = len(self._time_weights)
         if np.isnan(self.log_ratio):
             return Gradient(*np.zeros((3, 2, size)))
         share, total = self._treated_share(self.log_ratio)
         by_at_risk = self._weight / total * np.array([share, (share - 1) * np.exp(self.log_ratio)])
-        by_events = (np.arange(2)[:, None] - share) / self._tied - self._gone * by_at_risk
+        by_events = (np.arange(2)[:, None] - share) / self._tied - self._removed * by_at_risk
         scale = self._time_weights / (self._weight @ (share * (1 - share)))
         at_risk, events = (
             scale * np.array([np.bincount(self._step, arm, size) for arm in each])

@@ -59,8 +59,8 @@ def survival(
         Whether to weight for censoring, by a Cox model in each arm. The default does, unless
         the covariates fix the follow-up, which True refuses. Terms replace the covariates in
         the model.
-    by : str, list of str or array_like, optional
-        As in :meth:`effects`.
+    by, each
+        Subgroups, as in :meth:`effects`.
     censored : optional
         The codes of ``event`` that mean censoring, beside 0 and the word "censored", as in
         ``["alive", "lost"]``. An empty list says that there is no other.
@@ -70,8 +70,6 @@ def survival(
     periods : list of float, optional
         The borders of periods that each get a hazard ratio, such as ``[0, 1, 5]``. The last may
         be infinite. ``test_equal()`` compares them.
-    each : str or list of str, optional
-        As in :meth:`effects`.
     cov_type, n_boot, rng, n_jobs, progress, checks
         As in :meth:`IsotonicMatching.fit`. With ``n_boot=0``, the errors are analytic.
 
@@ -82,15 +80,17 @@ def survival(
     Raises
     ------
     OptionError
-        If an option has a value that is not allowed.
+        If ``at``, ``horizon`` or a period lies beyond an arm's follow-up, or ``cause`` or
+        ``censored`` is not a code of ``event``.
     DataError
-        If a column cannot be used as it is.
+        If a time is negative, the event codes are ambiguous, missing times depend on the event, or
+        a person has several rows.
+    OverlapError
+        If ``censoring`` asks for weights, and the covariates determine the follow-up.
 
-    Warns
-    -----
-    IsoateWarning
-        Of poor overlap, suspect values or a small sample. The results keep each in
-        ``warnings``.
+    See Also
+    --------
+    rates : Counts of events per person-time.
 
     Examples
     --------

@@ -1,4 +1,4 @@
-"""Events for each unit of person-time, in each arm, and their difference and ratio."""
+"""Incidence rates per unit of person-time, and their difference and ratio."""
 
 from dataclasses import replace
 from functools import partial
@@ -38,7 +38,7 @@ from isoate._weighting.weighting import Weighting
 from isoate.exceptions import DataError, DataWarning, OverlapError
 
 _MOST_CODES = 5
-_FEWEST_EXPECTED = 5  # of a higher count; none at all is then beyond chance
+_FEWEST_EXPECTED = 5  # if more rows than this should exceed the top count, seeing none is suspect
 
 
 @suggests_keywords
@@ -67,10 +67,8 @@ def rates(
         Each row's time at risk. Durations are read as days.
     per : float
         The person-time that a rate is for.
-    by : str, list of str or array_like, optional
-        As in :meth:`effects`.
-    each : str or list of str, optional
-        As in :meth:`effects`.
+    by, each
+        Subgroups, as in :meth:`effects`.
     cov_type, n_boot, rng, n_jobs, progress, checks
         As in :meth:`IsotonicMatching.fit`.
 
@@ -81,16 +79,15 @@ def rates(
 
     Raises
     ------
-    OptionError
-        If an option has a value that is not allowed.
     DataError
-        If a column cannot be used as it is.
+        If the events are not counts, a time is negative, or the rows look like cells of an
+        aggregated table.
+    OverlapError
+        If an arm has no person-time.
 
-    Warns
-    -----
-    IsoateWarning
-        Of poor overlap, suspect values or a small sample. The results keep each in
-        ``warnings``.
+    See Also
+    --------
+    survival : The time to a first event.
 
     Examples
     --------
@@ -138,7 +135,7 @@ def _part(
     options: FitOptions,
     weighting: Weighting,
 ) -> Part:
-    """Give a row the influence (events - rate * time) / the arm's mean time."""
+    """Estimate the rates. A row's influence is (events - rate * time) / its arm's mean time."""
     events = outcome_on(expression, weighting.sample)
     time = read_time(times, weighting.sample)
     notes = [*blanks, *events.notes, *time.notes, *_event_notes(events, time)]
@@ -158,7 +155,8 @@ def _part(
     influence = events.values - rates.take(data.treated) * person_time
     influence *= (data.n_rows / exposure).take(data.treated)
 
-    # Poisson counts would have the variance rate / exposure. Weights and clustering add to it.
+    # Find the exposure at which a Poisson count would have the rate's variance, rate / exposure.
+    # Unequal weights, overdispersion and clustering all reduce it.
     effective = exposure**2 / (by_arm**2 @ person_time)
     spread = variances_under_known_weights(weighting, influence)
     effective /= list(map(design_effect, ratio(spread * effective, rates), rates * effective))
@@ -223,7 +221,8 @@ def _event_notes(events: Outcome, time: Outcome) -> list[Finding]:
         )
     top = int(values.max())
     if 2 <= top <= _MOST_CODES:
-        # Poisson counts thin out by a ratio that falls as 1 / k, and do not stop short.
+        # For Poisson counts P(k + 1) / P(k) = mean / (k + 1), so the top two frequencies predict
+        # n_top^2 top / ((top + 1) n_below) rows with a count of top + 1.
         below, highest = (int(np.sum(values == each)) for each in (top - 1, top))
         if highest**2 * top / (top + 1) > _FEWEST_EXPECTED * max(below, 1):
             cause = (

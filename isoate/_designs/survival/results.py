@@ -52,7 +52,8 @@ class SurvivalEstimates(Estimates):
         ``lower`` and ``upper`` are a pointwise 95% band, and ``at_risk`` counts the matched rows
         that were still followed just before.
         """
-        return self._metadata.table("curves").drop(columns="std_err")  # which pooling needs
+        # It is stored for pooling only.
+        return self._metadata.table("curves").drop(columns="std_err")
 
     def median(self) -> pd.DataFrame:
         """Return each arm's median time to the event, from its curve.
@@ -77,6 +78,7 @@ class SurvivalEstimates(Estimates):
         >>> risks.median().columns.tolist()
         ['median', 'lower', 'upper']
         """
+        # `remove_data` stores the medians, which coarse curves cannot give. Older files lack them.
         if "medians" in self._metadata.statistics.tables:
             return self._metadata.table("medians")
         if any(note.cause == _COARSE.cause for note in self._metadata.notes):

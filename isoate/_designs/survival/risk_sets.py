@@ -6,9 +6,9 @@ from isoate._util.arrays import Floats, Ints
 
 
 class RiskSets:
-    """Row i is at risk at the times numbered from ``starts[i]`` to before ``stops[i]``.
+    """Row i is at risk at the times j with ``starts[i] <= j < stops[i]``.
 
-    The rows are in order of their stops. With no ``starts``, all are at risk from the first time.
+    The rows must be sorted by ``stops``. With no ``starts``, all are at risk from the first time.
     """
 
     def __init__(self, stops: Ints, starts: Ints | None, n_times: int) -> None:
@@ -25,7 +25,7 @@ class RiskSets:
         return sums if self._starts is None else sums - self.over_waiting_rows(values)
 
     def over_waiting_rows(self, values: Floats) -> Floats:
-        """At each time, sum them over the rows that have yet to enter."""
+        """At each time, sum some values over the rows that have yet to enter."""
         if self._starts is None:
             return np.zeros(len(self._first_staying))
         return tail_sums(values.take(self._by_start, axis=-1)).take(self._first_waiting, axis=-1)
@@ -37,7 +37,7 @@ class RiskSets:
         return own if self._starts is None else own - sums.take(self._starts, axis=-1)
 
     def before_entry(self, values: Floats) -> Floats:
-        """For each row, sum it over the times before those."""
+        """For each row, sum a function of the times over those before its entry."""
         if self._starts is None:
             return np.zeros(len(self._stops))
         return head_sums(values).take(self._starts)

@@ -19,7 +19,7 @@ from isoate._util.findings import Finding, counted, listed, shown
 from isoate.exceptions import DataError, DataWarning, OptionError
 
 _DAY = pd.Timedelta(days=1)
-_MOST_BORDERS = 50  # each period has a correction of its own
+_MOST_BORDERS = 50  # each period's hazard ratio costs a separate fit
 _FEW_BLANKS = 3  # fewer may be chance
 _BLANKS_LEVEL = 0.0005  # of each test, in an arm or overall, that blanks are unrelated to the event
 # Relative gaps that rounding explains. A difference of two float32 ages is off by about 5e-6.
@@ -78,7 +78,11 @@ def in_units(option: str, value: Any, unit: str | None) -> Any:
 def blank_findings(
     inputs: Inputs, time: Expression, event: Expression, has_event: Callable[[Rows], Flags]
 ) -> list[Finding]:
-    """Refuse blanks that depend on the event. Warn if they may, but the event is blank too."""
+    """Check for missing times or events that look like censored rows left blank.
+
+    Dropping those would overstate the risk. This raises if the pattern is clear, and warns if most
+    rows without an event are blank.
+    """
     rows = Rows(inputs.index, rows_in_use(inputs)[0]).numbers
     no_time, no_event = (each.gaps[rows] for each in (time, event))
     if np.count_nonzero(no_time | no_event) < _FEW_BLANKS or no_event.all():
@@ -130,16 +134,16 @@ def _refuse_selective_blanks(name: str, blank: Flags, happened: Flags, arms: Int
 
 
 def with_ties(time: Outcome, asked: Floats) -> Outcome:
-    """Make times equal that differ by rounding, from each other or from those ``asked`` for."""
+    """Merge times that differ only by rounding, from each other or from those ``asked`` for."""
     values, positions = np.unique(np.concatenate([asked, time.values]), return_inverse=True)
     own = time.values
     is_float32 = (own % 1).any() and np.array_equal(own, own.clip(max=1e38).astype(np.float32))
     scale = np.maximum(values, np.median(own))
-    reach = scale * (_FLOAT32_ROUNDING if is_float32 else ROUNDING)
-    starts = np.flatnonzero(np.diff(values, prepend=-np.inf) > reach)
+    tolerance = scale * (_FLOAT32_ROUNDING if is_float32 else ROUNDING)
+    starts = np.flatnonzero(np.diff(values, prepend=-np.inf) > tolerance)
     sizes = np.diff(starts, append=len(values))
-    # A long chain of near neighbours is a dense sample, and no tie.
-    is_tie = (values[starts + sizes - 1] - values[starts] <= reach[starts]).repeat(sizes)
+    # A run of close values is a tie only if its whole width is within the tolerance.
+    is_tie = (values[starts + sizes - 1] - values[starts] <= tolerance[starts]).repeat(sizes)
     shared = values[starts]
     run = np.arange(len(starts)).repeat(sizes)
     shared[run[positions[: len(asked)]]] = asked
