@@ -152,3 +152,17 @@ def test_a_bias_that_only_explained_would_show_is_a_warning():
     bias = 0.5 * results.bse["ATE"]  # too little for the effect's own check
     results._metadata = results._metadata.with_effect(corrected=results.params["ATE"] - bias)
     assert not results.warnings and "outside its interval" in str(results.decomposition().warnings)
+
+
+def test_rows_of_high_leverage_widen_a_slopes_error_as_hc2_does():
+    from statsmodels.api import OLS
+
+    rng = np.random.default_rng(0)
+    x, y = rng.normal(size=(2, 300))
+    x[:3], y[:3] = 30, (8, 0, -8)
+    matched = isoate.match("w ~ x", {"x": x, "y": y, "w": np.arange(300) % 2})
+    influence = matched.effect("y", n_boot=0).influence_values["ATE"].to_numpy()
+    theirs = OLS(influence, np.column_stack([np.ones(300), x])).fit()
+    assert theirs.HC2_se[1] > 1.15 * theirs.HC0_se[1]
+    ours = matched.heterogeneity("y", "x", n_boot=0)
+    assert ours.bse["x"] == pytest.approx(theirs.HC2_se[1], rel=0.1)
