@@ -394,19 +394,17 @@ def with_match_tables(
     if arrays is None:
         return metadata
     sample = arrays.sample
-    tables = {
-        "balance": lambda: balance_table(
-            sample, arrays.weights(), metadata.estimand, None, with_ks
-        ),
-        "overlap": lambda: overlap_table(arrays),
-    }
-    if sample.with_target:  # each arm is set against the target
-        arms = sample.names.arms
-        tables = {
-            "balance": lambda: by_level(
-                {name: population_balance(arrays, arm) for arm, name in enumerate(arms)},
-                sample.names.treatment,
-            ),
-            "overlap": lambda: overlap_table(arrays).set_axis(pd.Index(arms, name="arm")),
-        }
+    arms = sample.names.arms
+
+    def balance() -> pd.DataFrame:
+        if not sample.with_target:
+            return balance_table(sample, arrays.weights(), metadata.estimand, None, with_ks)
+        against_target = {name: population_balance(arrays, arm) for arm, name in enumerate(arms)}
+        return by_level(against_target, sample.names.treatment)
+
+    def overlap() -> pd.DataFrame:
+        table = overlap_table(arrays)
+        return table.set_axis(pd.Index(arms, name="arm")) if sample.with_target else table
+
+    tables = {"balance": balance, "overlap": overlap}
     return metadata.with_tables(**{**tables, **metadata.statistics.tables})

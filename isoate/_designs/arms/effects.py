@@ -1,6 +1,6 @@
 """More than two arms: each level is matched against all the rest."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,7 +18,7 @@ from isoate._data.inputs import Expression, Inputs
 from isoate._data.sample import Rows
 from isoate._designs.weights_by_row import of_arms, with_columns_read
 from isoate._inference.estimate_set import Label
-from isoate._inference.metadata import Deferred, known
+from isoate._inference.metadata import known
 from isoate._inference.options import FitOptions
 from isoate._inference.transforms import Comparison, compared
 from isoate._records.answer import Answer
@@ -84,14 +84,14 @@ class Levels:
         of_everyone = np.asarray(labels_of(inputs.treatment.on(everyone)))
         scope = Scope(inputs.table, {})
         studies = [
-            Study(with_treated(inputs, everyone[of_everyone == level]), method, scope)
+            Study(_with_treated(inputs, everyone[of_everyone == level]), method, scope)
             for level in levels
         ]
         weightings = []
         for level, study in zip(levels, studies, strict=True):
             with naming(f"For {name} = {level}, against the rest"):
                 weightings.append(study.weighting(needed, options.progress))
-                check_nobody_left_out(weightings[-1].arrays)
+                _check_nobody_left_out(weightings[-1].arrays)
         notes = label_notes(column)
         announce(notes)
         columns = [*inputs.treatment.columns.values(), *needed]
@@ -128,8 +128,12 @@ class Levels:
             own = own.assign(arm=self.names, outcome=metadata.outcome, subgroup="")
             weightings = [part.weighting for part in parts]
             matches = {key: each.arrays for key, each in zip(self.keys, weightings, strict=True)}
+            balances = {level: population_balance(each) for level, each in matches.items()}
+            overlaps = {level: overlap_table(x).loc[["treated"]] for level, x in matches.items()}
             metadata = metadata.with_tables(
-                totals=known(own), **level_tables(matches, names.treatment)
+                totals=known(own),
+                balance=known(by_level(balances, names.treatment)),
+                overlap=known(by_level(overlaps, names.treatment).droplevel(1)),
             )
             rows = [each.sample.rows.numbers[each.sample.treated] for each in weightings]
             arrays = with_columns_read(of_arms(self.study.inputs, weightings, rows), self.columns)
@@ -138,12 +142,7 @@ class Levels:
         return estimate(parts, options, finish, self.study.units_of, _REMEDIES)
 
 
-def treated_mean(part: int) -> int:
-    """Return the position of a part's POM1, where each part gives (effect, POM0, POM1)."""
-    return 3 * part + 2
-
-
-def with_treated(inputs: Inputs, rows: Ints) -> Inputs:
+def _with_treated(inputs: Inputs, rows: Ints) -> Inputs:
     """Return the inputs with a 0/1 treatment that is 1 in the given rows."""
     name = inputs.treatment.name
     is_treated = np.zeros(len(inputs.index), dtype=bool)
@@ -152,18 +151,9 @@ def with_treated(inputs: Inputs, rows: Ints) -> Inputs:
     return replace(inputs, treatment=treatment, treated=None)
 
 
-def level_tables(matches: Mapping[Any, FitArrays], name: str) -> dict[str, Deferred[pd.DataFrame]]:
-    """Return the balance and overlap tables, with each level's rows from its own match."""
-    balances = {level: population_balance(each) for level, each in matches.items()}
-    overlaps = {level: overlap_table(each).loc[["treated"]] for level, each in matches.items()}
-    return {
-        "balance": known(by_level(balances, name)),
-        "overlap": known(by_level(overlaps, name).droplevel(1)),
-    }
-
-
 def arm_effects(levels: Levels, outcome: Expression, options: FitOptions) -> Answer:
     """Estimate E[Y(level)] for each level, and its difference from that of the control."""
+    pom1 = range(2, 3 * len(levels.keys), 3)  # each level's part gives (effect, POM0, POM1)
     parts: list[Part] = []
     comparisons = []
     totals = []
@@ -173,20 +163,20 @@ def arm_effects(levels: Levels, outcome: Expression, options: FitOptions) -> Ans
         label = Label(f"POM({level})", "mean", outcome.name, nobs=weighting.sample.n_rows)
         part = means_part(weighting.fit_effect(values), options, focus=2, name=label.name)
         label = replace(label, shape=part.labels[2].shape)
-        comparisons.append(Comparison(label, treated_mean(len(parts))))
+        comparisons.append(Comparison(label, pom1[len(parts)]))
         parts.append(part)
         counted = {"events": values.values} if is_zero_one(values.values) else {}
         totals.append(arm_totals(weighting.arrays, **counted))
     for at in levels.others:
         name = f"{levels.names[at]} - {levels.names[levels.reference]}"
         label = Label(name, outcome=outcome.name, family=None)
-        comparisons.append(Comparison(label, treated_mean(at), treated_mean(levels.reference)))
+        comparisons.append(Comparison(label, pom1[at], pom1[levels.reference]))
     answer = levels.answer(parts, comparisons, totals, options)
     metadata = answer.metadata.with_effect(outcome_codes=nonzero_codes(values.values))
     return answer._replace(metadata=metadata)
 
 
-def check_nobody_left_out(arrays: FitArrays) -> None:
+def _check_nobody_left_out(arrays: FitArrays) -> None:
     """Refuse an exact stratum with one arm, as dropping it changes this level's population."""
     exact = arrays.sample.exact
     if exact and not arrays.weights().all():

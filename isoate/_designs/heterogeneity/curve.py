@@ -87,7 +87,18 @@ def effect_curve(
 
     def answer(study: Study, options: FitOptions) -> HeterogeneityEstimates:
         nonlocal points, is_first
-        weighting, values, variable = _read(study, outcome, on, options.progress)
+        is_propensity = isinstance(on, str) and on == "propensity"
+        expression = study.expression(outcome)
+        is_score = is_propensity and study.data.source.find(on) is None
+        terms = None if is_score else read_on(study, on)
+        weighting, values = weighted_on(study, expression, terms, options.progress)
+        if terms is None:
+            variable = Outcome(on, weighting.arrays.propensity())
+        else:
+            variable = _one_variable(terms, weighting.sample.rows)
+            if is_propensity:
+                note = Finding("'propensity' is the data's column, not the match's score.")
+                weighting = weighting.noting([note])
         found = _curve(weighting, values, variable, points, n_knots, options, not is_first)
         # Imputed data sets can be pooled only at the same points, so all take those of the first.
         points = np.array([label.at for label in found.estimates.labels])
@@ -95,23 +106,6 @@ def effect_curve(
         return HeterogeneityEstimates(*found)
 
     return self._ask(answer, options, outcome=outcome)
-
-
-def _read(
-    study: Study, outcome: str | ArrayLike, on: str, progress: bool | None
-) -> tuple[Weighting, Outcome, Outcome]:
-    """Return the weights, the outcome, and the variable along which the curve runs."""
-    is_propensity = isinstance(on, str) and on == "propensity"
-    is_score = is_propensity and study.data.source.find(on) is None
-    expression = study.expression(outcome)
-    terms = None if is_score else read_on(study, on)
-    weighting, values = weighted_on(study, expression, terms, progress)
-    if terms is None:
-        return weighting, values, Outcome(on, weighting.arrays.propensity())
-    if is_propensity:
-        note = Finding("'propensity' is the data's column, not the match's score.")
-        weighting = weighting.noting([note])
-    return weighting, values, _one_variable(terms, weighting.sample.rows)
 
 
 def _curve(
@@ -153,11 +147,8 @@ def _curve(
     labels += [Label(f"Knot {number}", outcome=outcome.name) for number in range(1, len(knots) + 1)]
     contrasts = np.vstack([_spline(knots, at).T, np.eye(len(knots))])
     places = listed((f"{each:.4g}" for each in knots), 20, False)
-    spline = Finding(
-        f"The curve is {'a line' if len(knots) == 2 else 'a natural cubic spline'}, with knots at "
-        f"{places}.",
-        code="knots",
-    )
+    shape = "a line" if len(knots) == 2 else "a natural cubic spline"
+    spline = Finding(f"The curve is {shape}, with knots at {places}.", code="knots")
     weighting = weighting.noting([*variable.notes, spline])
     both, metadata, rows, *_ = projected(
         weighting, outcome, _spline(knots, values), labels, contrasts, options

@@ -396,9 +396,9 @@ class PanelDesign:
                 + "".join(f" {note.text}" for note in (*notes, *panel.notes))
             )
         if not (cohorts >= end).any() and not (self.rules.not_yet and len(self.cohorts) > 1):
-            advice = (
-                "Pass comparison='not-yet'." if len(self.cohorts) > 1 else "Add some that are not."
-            )
+            advice = "Add some that are not."
+            if len(self.cohorts) > 1:
+                advice = "Pass comparison='not-yet'."
             raise DataError(
                 f"Every {self.noun} is treated in the end, so none can be compared. If a value of "
                 f"{name!r} means never, name it with never=. {advice}"

@@ -123,16 +123,11 @@ class TimeToEvent:
         return cls(times, codes, at, horizon, cause, censoring, notes, entry, spans, fills_gaps)
 
     @property
-    def events(self) -> Expression:
-        """The column of the events."""
-        return self.codes.expression
-
-    @property
     def needed(self) -> list[Column]:
         """The columns in which a row must be complete."""
         terms = self.censoring.columns if isinstance(self.censoring, TermCovariates) else {}
         terms = {} if self.fills_gaps else terms
-        expressions = filter(None, [self.times, self.events, self.entry])
+        expressions = filter(None, [self.times, self.codes.expression, self.entry])
         return [*(x for each in expressions for x in each.columns.values()), *terms.values()]
 
     @property
@@ -195,7 +190,7 @@ class TimeToEvent:
         metadata = replace(metadata, main_families=(PERIODS, "HR"))
         return metadata.noting(Finding(f"{text}.")).with_settings(
             entry=self.entry.name if self.entry else None,
-            event=self.events.name,
+            event=self.codes.expression.name,
             cause=None if self.cause is None else str(self.cause),
             censoring=model,
             horizon=self.horizon,

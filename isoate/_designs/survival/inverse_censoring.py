@@ -84,13 +84,8 @@ class InverseCensoring:
 
     def excess_hazard(self, time: float) -> Floats:
         """Return each row's cumulative hazard from its entry to a time, less an average row's."""
-        return np.sum(
-            [
-                (x.cumulative_hazard(np.array(time)) - x.hazard_at_entry()).clip(0) * (x.risk - 1)
-                for x in self.models
-            ],
-            axis=0,
-        )
+        hazards = [x.cumulative_hazard(np.array(time)) - x.hazard_at_entry() for x in self.models]
+        return np.sum(np.clip(hazards, 0, None) * [x.risk - 1 for x in self.models], axis=0)
 
     def at_risk(self, values: Floats) -> Floats:
         """Return the sum of values / G over the rows at risk at each time."""
