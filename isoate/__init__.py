@@ -12,12 +12,12 @@ from isoate._designs.panel.model import DifferenceInDifferences
 from isoate._designs.panel.results import DifferenceInDifferencesResults
 from isoate._designs.panel.trend_sensitivity import TrendSensitivity
 from isoate._designs.survival.results import SurvivalEstimates
-from isoate._estimators.aipw import AIPW
+from isoate._estimators.aipw.model import AIPW
+from isoate._estimators.distance.nearest import NearestNeighborMatching
+from isoate._estimators.distance.radius import RadiusMatching
 from isoate._estimators.first_stage import IsotonicScore, MonotoneIndex, monotone_index, uc_isotonic
 from isoate._estimators.ipw import IPW
 from isoate._estimators.isotonic import IsotonicMatching
-from isoate._estimators.nearest import NearestNeighborMatching
-from isoate._estimators.radius import RadiusMatching
 from isoate._estimators.stratification import Stratification
 from isoate._report.tables.cells import Latex
 from isoate._report.tables.compare import compare

@@ -18,7 +18,8 @@ from isoate._matching.blocks import find_match
 from isoate._matching.influence import influence_of, paper_fit
 from isoate._matching.options import PAPER_POWERS, end_sizes
 from isoate._paper.blocks import floor_power
-from isoate._records.rows import FitArrays, isotonic_design
+from isoate._records.rows import FitArrays
+from isoate._records.score_rule import isotonic_design
 from isoate._util.arrays import Floats, ratio
 from isoate._util.types import Boundary
 from isoate.exceptions import OverlapError

@@ -15,9 +15,9 @@ from isoate._data.inputs import from_formula
 from isoate._designs.imputed_match import ImputedMatch
 from isoate._designs.match_base import Answerer
 from isoate._designs.questions import MatchQuestions
+from isoate._estimators.distance.pairs import PAIRS
 from isoate._estimators.ipw import INVERSE_WEIGHTS
 from isoate._estimators.isotonic import ISOTONIC
-from isoate._estimators.pairs import PAIRS
 from isoate._inference.options import FitOptions
 from isoate._matching.options import EstimandName, may_trim
 from isoate._report.tables.summary import Summary

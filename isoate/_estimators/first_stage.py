@@ -13,7 +13,7 @@ from isoate._matching.options import capped_notes, check_boundary, end_sizes
 from isoate._paper.blocks import Blocks, end_cuts, level_scores, pool_ends, score_levels
 from isoate._paper.cells import SortedRows, isotonic_runs, sort_into_cells
 from isoate._paper.index import Index, find_index
-from isoate._records.rows import ScoreRule, step_rule
+from isoate._records.score_rule import ScoreRule, step_rule
 from isoate._storage import envelope, samples, version1
 from isoate._util.arrays import Floats, Ints
 from isoate._util.findings import Finding, announce, one_per_kind

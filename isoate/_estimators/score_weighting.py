@@ -11,12 +11,17 @@ from isoate._data.sample import DesignMatrix, EstimationData, Outcome, Sample
 from isoate._inference.covariance import Influence
 from isoate._inference.metadata import FitMetadata, known
 from isoate._inference.units import Assignment
-from isoate._matching.options import Limits
-from isoate._records.rows import FitArrays, OutcomeArrays, ScoreRule, design_with_dummies
+from isoate._matching.options import Limits, check_trim
+from isoate._matching.trimming import outside_limits
+from isoate._records.rows import FitArrays, OutcomeArrays
+from isoate._records.score_rule import LINKS, ScoreRule, design_with_dummies
 from isoate._util.arrays import Flags, Floats, Ints
 from isoate._util.findings import Finding
+from isoate._util.options import check_choice
 from isoate._weighting.logit import Score
+from isoate._weighting.method import Options
 from isoate._weighting.weighting import MeansFit, Weighting
+from isoate.exceptions import OptionError, OverlapError
 
 
 @dataclass(frozen=True)
@@ -116,3 +121,33 @@ class ScoreWeighting(Weighting):
         of_effect = {name: each[1] - each[0] for name, each in terms.items()}
         arrays = OutcomeArrays(outcome.values, known(of_effect), known(weights))
         return MeansFit(self, outcome, self.statistic(means, influence, redo), arrays)
+
+
+def kept_rows(data: EstimationData, scores: Floats, estimand: str, trim: Limits) -> Flags:
+    """Mark the rows that ``trim`` keeps. The others neither seek nor serve as counterparts."""
+    if trim is None:
+        return np.ones(len(scores), dtype=bool)
+    kept = ~outside_limits(scores, data.weigh(np.ones(len(scores))), estimand, trim)
+    controls, treated = np.bincount(data.treated[kept], minlength=2)
+    if min(controls, treated) < 2:
+        raise OverlapError(
+            f"trim must leave 2 rows of each arm; it leaves {treated:,} treated and {controls:,} "
+            "control rows. Widen the limits."
+        )
+    return kept
+
+
+def check_shared(options: Options) -> None:
+    """Check the options that all five estimators have."""
+    options["link"] = check_choice("link", options["link"], LINKS)
+    options["trim"] = check_trim(options["trim"])
+
+
+def refuse_exact(estimator: str, options: Options) -> None:
+    """Refuse exact strata for an estimator that weights."""
+    if options["exact"] is not None:
+        raise OptionError(
+            f"{estimator} cannot honour exact: it weights rows, and forms no matched sets to keep "
+            "within a stratum. Add the columns to the covariates, or use IsotonicMatching, "
+            "Stratification, NearestNeighborMatching or RadiusMatching."
+        )

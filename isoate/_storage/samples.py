@@ -13,7 +13,7 @@ from isoate._data.formula.gaps import Fill
 from isoate._data.sample import Basis, DesignMatrix, Names, Rows, Sample, Units
 from isoate._data.stand_ins import StandIns, Transfer
 from isoate._data.variables import ExactStrata, Variable, Variables, plain_variables
-from isoate._records.rows import ScoreRule
+from isoate._records.score_rule import ScoreRule
 from isoate._storage import version3
 from isoate._storage.envelope import Content
 from isoate._storage.plain import pack_index, unpack_index

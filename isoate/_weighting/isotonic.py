@@ -28,15 +28,8 @@ from isoate._matching.influence import index_errors, influence_of, paper_fit, va
 from isoate._matching.options import MatchOptions, capped_notes, end_sizes
 from isoate._paper.estimate import BlockFit, influence_terms
 from isoate._paper.weights import BlockWeights
-from isoate._records.rows import (
-    BlockArrays,
-    FitArrays,
-    OutcomeArrays,
-    ScoreRule,
-    isotonic_design,
-    score_design,
-    step_rule,
-)
+from isoate._records.rows import BlockArrays, FitArrays, OutcomeArrays
+from isoate._records.score_rule import ScoreRule, isotonic_design, score_design, step_rule
 from isoate._util.arrays import Floats, weighted_means
 from isoate._util.findings import ON_SCREEN, Finding, counted, guarded
 from isoate._weighting.weighting import MeansFit, Weighting

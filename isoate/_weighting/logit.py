@@ -7,7 +7,7 @@ import numpy as np
 
 from isoate._data.sample import EstimationData
 from isoate._matching.blocks import separation_error
-from isoate._records.rows import LINKS
+from isoate._records.score_rule import LINKS
 from isoate._util.arrays import Flags, Floats, cross_products, varying_axes
 from isoate._util.likelihood import log_likelihood, row_likelihood
 from isoate._util.newton import NewtonStep, minimise

@@ -11,7 +11,7 @@ import numpy as np
 from isoate._data.build import build_sample
 from isoate._data.inputs import DataOptions, from_arrays
 from isoate._data.sample import EstimationData
-from isoate._estimators.distance_matching import matching_estimate
+from isoate._estimators.distance.matches import matching_estimate
 from isoate._inference.bootstrap import resample
 from isoate._inference.options import QUIET
 from isoate._inference.statistic import Refit, Stack, Statistic

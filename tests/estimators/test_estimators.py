@@ -16,7 +16,7 @@ from isoate import (
     RadiusMatching,
     Stratification,
 )
-from isoate._estimators.cross_fitting import assign_folds
+from isoate._estimators.aipw.cross_fitting import assign_folds
 from isoate.simulation import DESIGNS, monte_carlo
 from tests.support import BASIC, LALONDE, assert_same, fit, said, warned
 

@@ -7,8 +7,8 @@ import pytest
 
 from isoate import AIPW, IPW, NearestNeighborMatching
 from isoate._data.sample import EstimationData
-from isoate._estimators.distance_matching import match
-from isoate._estimators.nearest import abadie_imbens
+from isoate._estimators.distance.matches import match
+from isoate._estimators.distance.nearest import abadie_imbens
 from isoate._weighting.logit import fit_score
 from tests.support import CATTANEO, NHEFS, REFERENCE, fit, warned
 

@@ -10,7 +10,7 @@ from scipy.special import expit
 import isoate
 from isoate import IsotonicMatching, LimitError
 from isoate._inference import covariance, estimate_set
-from isoate._records import rows as rule
+from isoate._records import score_rule as rule
 from tests.support import quietly
 
 

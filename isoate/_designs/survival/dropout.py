@@ -20,7 +20,7 @@ from isoate._designs.survival.follow_up import TimeToEvent
 from isoate._designs.survival.life_table import FollowUp, LifeTable
 from isoate._inference.few_events import FEW
 from isoate._inference.units import has_pairs
-from isoate._records.rows import with_columns
+from isoate._records.score_rule import with_columns
 from isoate._util.arrays import Floats
 from isoate._util.findings import Finding, listed
 from isoate._weighting.pseudo_values import centred_in_arms

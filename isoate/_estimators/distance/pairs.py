@@ -21,14 +21,14 @@ from isoate._calibration.tilt import StartingWeights, Tilt
 from isoate._checks.overlap import left_out_of_pairs_findings
 from isoate._checks.support import trim_findings
 from isoate._data.sample import EstimationData, Outcome, Sample, Units
-from isoate._estimators.inverse_weights import kept_rows
-from isoate._estimators.score_weighting import link_rule
+from isoate._estimators.score_weighting import kept_rows, link_rule
 from isoate._inference.covariance import Influence
 from isoate._inference.metadata import FitMetadata, known
 from isoate._inference.units import Assignment, by_unit
 from isoate._matching.blocks import rows_by_stratum
 from isoate._matching.options import Limits, check_trim
-from isoate._records.rows import FitArrays, Neighbours, OutcomeArrays, isotonic_design
+from isoate._records.rows import FitArrays, Neighbours, OutcomeArrays
+from isoate._records.score_rule import isotonic_design
 from isoate._results.effects import NeighborResults
 from isoate._util.arrays import (
     Flags,

@@ -8,12 +8,12 @@ import numpy as np
 
 from isoate._checks.overlap import NARROW, unmatched_share
 from isoate._data.sample import EstimationData, Outcome, Sample
-from isoate._estimators.inverse_weights import kept_rows
+from isoate._estimators.distance.windows import Pool, Windows
 from isoate._estimators.score_weighting import (
     RowWeights,
     ScoreWeighting,
+    kept_rows,
 )
-from isoate._estimators.windows import Pool, Windows
 from isoate._matching.options import ESTIMANDS, Limits
 from isoate._util.arrays import Flags, Floats, Ints, ratio
 from isoate._util.findings import Finding, counted, listed

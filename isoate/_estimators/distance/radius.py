@@ -3,15 +3,15 @@
 import numpy as np
 
 from isoate._data.sample import EstimationData, Outcome, Sample
-from isoate._estimators.distance_matching import (
+from isoate._estimators.distance.local_moments import LocalMoments
+from isoate._estimators.distance.matches import (
     Matches,
     NeighbourWeighting,
     lost_findings,
     refuse_tilts,
 )
-from isoate._estimators.local_moments import LocalMoments
 from isoate._estimators.model import Model
-from isoate._estimators.options import check_shared
+from isoate._estimators.score_weighting import check_shared
 from isoate._inference.options import FitOptions
 from isoate._matching.options import EstimandName
 from isoate._results.effects import TreatmentEffectResults

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from isoate._data.sample import EstimationData, Outcome
-from isoate._estimators.cross_fitting import CrossFitter
-from isoate._estimators.inverse_weights import InverseWeights, kept_rows
-from isoate._estimators.learner_check import calibrated
-from isoate._estimators.regression import Regressions, fit_outcomes
+from isoate._estimators.aipw.cross_fitting import CrossFitter
+from isoate._estimators.aipw.learners import calibrated
+from isoate._estimators.aipw.regression import Regressions, fit_outcomes
+from isoate._estimators.ipw import InverseWeights
+from isoate._estimators.score_weighting import kept_rows
 from isoate._matching.options import ESTIMANDS, Limits
 from isoate._util.arrays import Floats
 from isoate._util.findings import counted

@@ -8,16 +8,16 @@ import numpy as np
 from isoate._checks.overlap import outside_range
 from isoate._checks.precision import regression_findings
 from isoate._data.sample import Outcome, Sample
-from isoate._estimators.augmentation import Augmenter
-from isoate._estimators.cross_fitting import CrossFitter, assign_folds
-from isoate._estimators.learner_check import calibration_findings
-from isoate._estimators.learners import Learner, check_learner
+from isoate._estimators.aipw.cross_fitting import CrossFitter, assign_folds
+from isoate._estimators.aipw.learners import Learner, calibration_findings, check_learner
+from isoate._estimators.aipw.means import Augmenter
 from isoate._estimators.link_check import link_findings
 from isoate._estimators.model import Model
-from isoate._estimators.options import check_shared, refuse_exact
 from isoate._estimators.score_weighting import (
     RowWeights,
     ScoreWeighting,
+    check_shared,
+    refuse_exact,
 )
 from isoate._inference.metadata import known
 from isoate._inference.options import FitOptions

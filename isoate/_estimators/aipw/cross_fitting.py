@@ -6,9 +6,9 @@ import numpy as np
 
 from isoate._checks.overlap import ARMS
 from isoate._data.sample import DesignMatrix, EstimationData, Outcome, Sample
-from isoate._estimators.learners import Learner
-from isoate._estimators.regression import fit_outcomes
-from isoate._records.rows import LINKS
+from isoate._estimators.aipw.learners import Learner
+from isoate._estimators.aipw.regression import fit_outcomes
+from isoate._records.score_rule import LINKS
 from isoate._util.arrays import Floats, Ints, varying_axes
 from isoate._util.findings import listed
 from isoate._util.options import FOLDS, stream

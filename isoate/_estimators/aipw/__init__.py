@@ -1,0 +1,1 @@
+"""Augmented inverse probability weighting, parametric or cross-fitted."""
