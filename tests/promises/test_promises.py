@@ -2,18 +2,17 @@
 
 import json
 import pickle
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 import isoate
 from tests.promises import cases
+from tests.promises.pinned import FOLDERS, VALUES, assert_figures, saved_results
 from tests.support import quietly
 
-FOLDER = Path(__file__).parent / "version1"
-RELEASES = [FOLDER.with_name(f"version{number}") for number in (1, 2, 3, 4)]
-PINNED = json.loads((FOLDER / "values.json").read_text())
+FOLDER = FOLDERS[1]
+PINNED = VALUES[1]
 DISTRUSTS = "trusted KEYWORD_ONLY False"
 CORRECTS = "flexible KEYWORD_ONLY True"
 STAGES = ["score", "index", "index_labels"]
@@ -33,19 +32,13 @@ CORRECTED = {
 }
 
 
-def assert_figures(found, name, leave_out=()):
-    for key, expected in PINNED[name]["figures"].items():
-        if key not in leave_out:
-            np.testing.assert_allclose(found[key], expected, rtol=1e-6, atol=1e-7, err_msg=key)
-
-
 @pytest.mark.parametrize("name", cases.MODELS)
 @pytest.mark.parametrize("saved_again", [False, True])
 def test_a_saved_result_opens_whole(name, saved_again):
     results = isoate.load(FOLDER / f"{name}.pickle", trusted=True)  # its terms are to run
     if saved_again:
         results = pickle.loads(pickle.dumps(results))
-    assert_figures(cases.figures(results), name)
+    assert_figures(cases.figures(results), PINNED[name])
     assert results.notes == PINNED[name]["notes"]
     assert "Dropped 1 row" in str(results.summary())
     if name != "aipw_folds":
@@ -64,12 +57,13 @@ def test_the_first_saved_result_opens_whole(nhefs):
 
 @pytest.mark.parametrize("name", STAGES)
 @pytest.mark.parametrize("saved_again", [False, True])
-def test_a_pickled_first_stage_opens_whole(name, saved_again):
-    stage = pickle.loads((FOLDER / f"{name}.pickle").read_bytes())
+@pytest.mark.parametrize("version", FOLDERS)
+def test_a_pickled_first_stage_opens_whole(version, name, saved_again):
+    stage = pickle.loads((FOLDERS[version] / f"{name}.pickle").read_bytes())
     if saved_again:
         stage = pickle.loads(pickle.dumps(stage))
     assert isinstance(stage, isoate.IsotonicScore if name == "score" else isoate.MonotoneIndex)
-    assert_figures(cases.first_stage_figures(name, stage), name)
+    assert_figures(cases.first_stage_figures(name, stage), VALUES[version][name])
 
 
 @pytest.mark.parametrize("name", cases.MODELS)
@@ -80,15 +74,17 @@ def test_a_released_program_gives_the_same_figures(name):
         moved = (*cases.BY_DF, "index_bse")
         if name in ("isotonic_survey", "radius", "ipw", "aipw"):  # few clusters borrow noise
             moved = (*moved, *cases.ERRORS)
-        assert_figures(cases.figures(results), name, (*CORRECTED.get(name, ()), *moved))
+        assert_figures(
+            cases.figures(results), PINNED[name], leave_out=(*CORRECTED.get(name, ()), *moved)
+        )
 
 
 @pytest.mark.parametrize("name", STAGES)
 def test_the_first_stages_give_the_same_figures(name):
-    assert_figures(cases.first_stage_figures(name, cases.first_stages()[name]), name)
+    assert_figures(cases.first_stage_figures(name, cases.first_stages()[name]), PINNED[name])
 
 
-@pytest.mark.parametrize("release", RELEASES)
+@pytest.mark.parametrize("release", FOLDERS.values())
 def test_every_released_name_and_argument_stays(release):
     today = cases.signatures()
     for path, released in json.loads((release / "signatures.json").read_text()).items():
@@ -109,7 +105,7 @@ def test_every_released_name_and_argument_stays(release):
 
 
 @pytest.mark.parametrize("name", cases.PICKLED_MODELS)
-@pytest.mark.parametrize("release", RELEASES)
+@pytest.mark.parametrize("release", FOLDERS.values())
 def test_a_pickled_model_still_fits(release, name):
     model = pickle.loads((release / f"{name}_model.pickle").read_bytes())
     with quietly():
@@ -122,3 +118,21 @@ def test_a_pickled_model_still_fits(release, name):
 def test_a_saved_result_opens_without_trust(name):
     path = FOLDER / f"{name}.pickle"
     assert str(isoate.load(path).summary()) == str(isoate.load(path, trusted=True).summary())
+
+
+@pytest.mark.parametrize("version", [3, 4])
+def test_every_kind_of_result_is_pinned(version):
+    kinds = {
+        type(isoate.load(FOLDERS[version] / f"{name}.pickle")) for name in saved_results(version)
+    }
+    public = (getattr(isoate, name) for name in isoate.__all__)
+    assert kinds == {x for x in public if isinstance(x, type) and issubclass(x, isoate.Estimates)}
+
+
+@pytest.mark.parametrize("version", [2, 3, 4])
+@pytest.mark.parametrize("name", ["summary", "table"])
+def test_a_pickled_table_opens_whole(version, name):
+    pytest.importorskip("numpy", "2", reason="These files hold NumPy 2's own pickles of arrays.")
+    table = pickle.loads((FOLDERS[version] / f"{name}.pickle").read_bytes())
+    assert str(table) == VALUES[version][name]["text"]
+    assert "tabular" in table.as_latex()

@@ -1,34 +1,26 @@
 """What was saved in format version 2 opens whole, and that release's programs still run."""
 
-import json
 import pickle
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 import isoate
 from tests.promises import cases, studies
+from tests.promises.pinned import FOLDERS, VALUES, assert_figures, saved_results
 from tests.support import quietly
 
-FOLDER = Path(__file__).parent / "version2"
-PINNED = json.loads((FOLDER / "values.json").read_text())
-SAVED = [name for name, entry in PINNED.items() if "words" in entry]
+FOLDER = FOLDERS[2]
+PINNED = VALUES[2]
 
 
-def assert_figures(found, name, leave_out=()):
-    for key, expected in PINNED[name]["figures"].items():
-        if key not in leave_out:
-            np.testing.assert_allclose(found[key], expected, rtol=1e-6, atol=1e-7, err_msg=key)
-
-
-@pytest.mark.parametrize("name", SAVED)
+@pytest.mark.parametrize("name", saved_results(2))
 @pytest.mark.parametrize("saved_again", [False, True])
 def test_a_saved_result_opens_whole(name, saved_again):
     results = isoate.load(FOLDER / f"{name}.pickle")
     if saved_again:
         results = pickle.loads(pickle.dumps(results))
-    assert_figures(studies.figures(results), name)
+    assert_figures(studies.figures(results), PINNED[name])
     assert studies.words(results) == PINNED[name]["words"]
     assert results.params.index[0] in str(results.summary())
     assert "tabular" in results.summary().as_latex()
@@ -62,25 +54,13 @@ def test_a_released_program_gives_the_same_figures(name):
         found, released = studies.figures(results), PINNED[name]["figures"]
         for key, values in released.items():
             found[key] = np.array(found[key])[tuple(map(slice, np.shape(values)))]
-        assert_figures(found, name, ["bse_analytic", *cases.BY_DF])
+        assert_figures(found, PINNED[name], leave_out=["bse_analytic", *cases.BY_DF])
     else:
         few = name in ("effects", "radius")
         moved = cases.moved_by_the_rule(results, PINNED[name]["figures"], few)
-        assert_figures(studies.figures(results), name, ["corrected_effect", *moved])
-
-
-@pytest.mark.parametrize("name", ["score", "index", "index_labels"])
-def test_a_pickled_first_stage_opens_whole(name):
-    stage = pickle.loads((FOLDER / f"{name}.pickle").read_bytes())
-    assert_figures(cases.first_stage_figures(name, stage), name)
-
-
-@pytest.mark.parametrize("name", ["summary", "table"])
-def test_a_pickled_table_opens_whole(name):
-    pytest.importorskip("numpy", "2", reason="These files hold NumPy 2's own pickles of arrays.")
-    table = pickle.loads((FOLDER / f"{name}.pickle").read_bytes())
-    assert str(table) == PINNED[name]["text"]
-    assert "tabular" in table.as_latex()
+        assert_figures(
+            studies.figures(results), PINNED[name], leave_out=["corrected_effect", *moved]
+        )
 
 
 def test_an_older_warning_is_split_into_its_cause_and_its_remedy():

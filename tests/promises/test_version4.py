@@ -1,39 +1,25 @@
 """What was saved in format version 4 opens whole, and that release's programs still run."""
 
-import json
 import pickle
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 import isoate
 from isoate._inference.few_events import sparseness
-from tests.promises import cases, defaults, designs, studies
+from tests.promises import defaults, designs, studies
+from tests.promises.pinned import FOLDERS, VALUES, assert_figures, saved_results
 from tests.support import quietly
 
-FOLDER = Path(__file__).parent / "version4"
-PINNED = json.loads((FOLDER / "values.json").read_text())
-SAVED = [name for name, entry in PINNED.items() if "words" in entry]
+FOLDER = FOLDERS[4]
+PINNED = VALUES[4]
 POINT_ESTIMATES = (
     "params", "nobs", "propensity", "matching_weights", "implied_weights", "blocks", "index_params",
     "balance", "overlap", "block_table", "counts",
 )  # fmt: skip
 
 
-def assert_figures(found, name, keys=None):
-    for key, expected in PINNED[name]["figures"].items():
-        if keys is None or key in keys:
-            np.testing.assert_allclose(found[key], expected, rtol=1e-6, atol=1e-7, err_msg=key)
-
-
-def test_every_kind_of_result_is_pinned():
-    kinds = {type(isoate.load(FOLDER / f"{name}.pickle")) for name in SAVED}
-    public = (getattr(isoate, name) for name in isoate.__all__)
-    assert kinds == {x for x in public if isinstance(x, type) and issubclass(x, isoate.Estimates)}
-
-
-@pytest.mark.parametrize("name", SAVED)
+@pytest.mark.parametrize("name", saved_results(4))
 @pytest.mark.parametrize("saved_again", [False, True])
 def test_a_saved_result_opens_whole(name, saved_again):
     results = isoate.load(FOLDER / f"{name}.pickle")
@@ -43,7 +29,7 @@ def test_a_saved_result_opens_whole(name, saved_again):
     if isinstance(results, isoate.DifferenceInDifferencesResults):  # a saved panel holds no rows
         keys.discard("matching_weights")
     with quietly():
-        assert_figures(designs.figures(results), name, keys)
+        assert_figures(designs.figures(results), PINNED[name], keys)
     assert studies.words(results) == PINNED[name]["words"]
     assert results.params.index[0] in str(results.summary())
 
@@ -60,7 +46,7 @@ def test_a_saved_result_keeps_the_papers_estimate():
 def test_a_released_program_gives_the_same_estimates(name):
     with quietly():
         found = designs.figures(defaults.UNCHANGED[name]())
-    assert_figures(found, name, POINT_ESTIMATES)
+    assert_figures(found, PINNED[name], POINT_ESTIMATES)
 
 
 @pytest.mark.parametrize("name", defaults.UNCHANGED)
@@ -68,7 +54,7 @@ def test_a_released_program_gives_the_same_estimates(name):
 def test_only_the_slope_moves_the_errors_of_a_released_program(name):
     with quietly():
         found = designs.figures(results := defaults.UNCHANGED[name]())
-    assert_figures(found, name, ("bse_analytic", "influence_values", "variance_components"))
+    assert_figures(found, PINNED[name], ("bse_analytic", "influence_values", "variance_components"))
     # Over ten events, counts no longer give the normal at once; docs/upgrading.md says so.
     kept = [
         not x.shape.counts or sparseness(x.shape.counts) == 1 for x in results._estimates.labels
@@ -84,17 +70,3 @@ def test_a_released_program_with_new_weights_moves_by_under_a_standard_error(nam
     released = PINNED[name]["figures"]
     assert list(results.params.index) == PINNED[name]["words"]["names"]
     assert (np.abs(results.params - released["params"]) <= np.add(released["bse"], 1e-9)).all()
-
-
-@pytest.mark.parametrize("name", ["score", "index", "index_labels"])
-def test_a_pickled_first_stage_opens_whole(name):
-    stage = pickle.loads((FOLDER / f"{name}.pickle").read_bytes())
-    assert_figures(cases.first_stage_figures(name, stage), name)
-
-
-@pytest.mark.parametrize("name", ["summary", "table"])
-def test_a_pickled_table_opens_whole(name):
-    pytest.importorskip("numpy", "2", reason="These files hold NumPy 2's own pickles of arrays.")
-    table = pickle.loads((FOLDER / f"{name}.pickle").read_bytes())
-    assert str(table) == PINNED[name]["text"]
-    assert "tabular" in table.as_latex()
