@@ -9,7 +9,6 @@ the terms and the weights held fixed. The last term is the imbalance in f that t
 because f was limited or could not be reached. No row's influence shows it, so its square is added.
 """
 
-from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -18,7 +17,7 @@ import numpy as np
 from isoate._calibration import tuning
 from isoate._calibration.model import Calibration
 from isoate._calibration.regression import Regression
-from isoate._data.sample import EstimationData, Outcome
+from isoate._data.sample import Outcome
 from isoate._inference.covariance import MOST_LEVERAGE, Influence
 from isoate._inference.units import Assignment
 from isoate._util.arrays import Floats, Ints, chunks, ratio, weighted_means
@@ -44,7 +43,7 @@ class CalibratedMeans:
 
     @property
     def residuals(self) -> Floats:
-        """The outcome less its regression."""
+        """The regression's residuals, e."""
         return self.regression.residuals
 
     @cached_property
@@ -87,13 +86,13 @@ class CalibratedMeans:
         )
         return terms * self.varies[:, None]
 
-    def refitting(self) -> "Refitting":
+    def slope_influence(self) -> Floats:
         """Return what a draw misses by holding the regression: the jackknife less w e + T f."""
         data = self.regression.data
         direct = data.arms() * self._weights * self.residuals
         values = (self.outcome_influence(_ALL) - direct) * self.varies[:, None]
         sampling_weights = data.weigh(np.ones(data.n_rows))  # a draw applies its own
-        return Refitting(values / sampling_weights - values.mean(axis=1, keepdims=True))
+        return values / sampling_weights - values.mean(axis=1, keepdims=True)
 
     def block_means(self, blocks: Ints) -> Floats:
         """Return each block's two means: its target's fitted mean, plus the arm's mean residual.
@@ -281,17 +280,6 @@ class CalibratedMeans:
         on_target = shares[own] * in_stratum - in_all
         on_target -= strata.columns @ shares @ on_slopes / n_rows
         return stratum_gaps[:, own] * in_stratum, on_own, on_target
-
-
-@dataclass(frozen=True)
-class Refitting:
-    """Each row's first-order effect on the two means through the regression's slopes."""
-
-    by_row: Floats
-
-    def __call__(self, draw: EstimationData) -> Floats:
-        """Return its mean in a draw. In the sample, that is zero."""
-        return draw.weigh(draw.on_these_rows(self.by_row)).sum(axis=1) / draw.n_rows
 
 
 class ColumnMeans(NamedTuple):

@@ -85,9 +85,8 @@ class LeastSquares:
         """Return what each candidate would gain in place of the column at its position."""
         _, slopes, net_squares, totals, squares = self._orthogonalised(candidates)
         own = slopes[np.arange(len(positions)), positions]
-        diagonal = np.diag(self._inverse)
+        diagonal = np.diag(self._inverse)[positions]
         coefficients = self._coefficients[positions]
-        diagonal = diagonal[positions]
         freed = net_squares + own**2 / diagonal
         gains = (totals + own * coefficients / diagonal) ** 2 / np.maximum(freed, 1e-300)
         usable = freed > _COLLINEAR * squares
@@ -110,10 +109,8 @@ class LeastSquares:
         added = np.empty((0, len(residuals)))
         along = np.empty((0, len(candidates)))
         while rejected < tuning.MOST_REJECTIONS:
-            gains = (
-                np.where(net_squares > least, totals**2 / np.maximum(net_squares, least), 0.0)
-                / noise
-            )
+            is_usable = net_squares > least
+            gains = np.where(is_usable, totals**2 / np.maximum(net_squares, least), 0.0) / noise
             best = int((gains * tie_breaks - penalties).argmax())
             if gains[best] <= max(penalties[best], tuning.LEAST_SHARE_OF_BEST * first):
                 return
@@ -396,9 +393,8 @@ class Search:
         moved: set[tuple[str, int]] = set()
         columns = self._weighted(self._columns(terms)[0])
         gains = fit.swap_gains(columns, positions) * self._tie_breaks(terms)
-        for best in np.argsort(-gains, kind="stable")[
-            : np.count_nonzero(gains > tuning.AIC_PENALTY)
-        ]:
+        n_improving = np.count_nonzero(gains > tuning.AIC_PENALTY)
+        for best in np.argsort(-gains, kind="stable")[:n_improving]:
             position, variable, term = moves[best]
             # Two terms in one variable may explain the same residuals, so only one moves.
             keys = {("term", position), ("variable", variable)}

@@ -35,11 +35,11 @@ class Atom(NamedTuple):
             return np.maximum(gap, 0.0)
         return gap if self.kind == "line" else gap * gap * (gap if self.kind == "cube" else 1)
 
-    def code(self, variables: Variables, digits: int) -> str:
+    def code(self, variables: Variables) -> str:
         """Write as Python, in brackets where a product needs them."""
         name = variables[self.variable].code
         levels = variables[self.variable].levels
-        knot = f"{self.knot:.{digits if abs(self.knot) < 10**digits else 15}g}"
+        knot = f"{self.knot:.15g}"
         if self.kind == "level":
             # Equality needs every digit.
             level = levels[int(self.knot)] if levels else self.knot
@@ -75,9 +75,9 @@ class Term(NamedTuple):
         """Return the product of the other atoms."""
         return Term(tuple(each for each in self.atoms if each != atom), self.arm)
 
-    def code(self, variables: Variables, treatment: str = "", digits: int = 15) -> str:
+    def code(self, variables: Variables, treatment: str = "") -> str:
         """Write in formula syntax."""
-        parts = [atom.code(variables, digits) for atom in self.atoms]
+        parts = [atom.code(variables) for atom in self.atoms]
         text = " * ".join(parts)
         if all(atom.kind in (*STEPS, "level") for atom in self.atoms):
             # A boolean would be coded as a category, which has two columns in a product.
@@ -203,11 +203,8 @@ class AtomGrid:
         self.mirror: dict[Atom, Atom] = {}
         self.knots: dict[int, Knots] = {}
         self.lines: list[Atom] = []
-        ends = (
-            tuning.KNOT_SHARES
-            if len(variables) <= tuning.MANY_VARIABLES
-            else tuning.KNOT_SHARES[2:3]
-        )
+        is_wide = len(variables) > tuning.MANY_VARIABLES
+        ends = tuning.KNOT_SHARES[2:3] if is_wide else tuning.KNOT_SHARES
         ends = ends + shift * np.minimum(ends, tuning.KNOT_SHARES[1])  # the gap between knots
         shares = np.concatenate([ends, [0.5], 1 - ends])
         for position, variable in enumerate(variables):

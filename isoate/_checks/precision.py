@@ -9,12 +9,11 @@ import numpy as np
 from isoate._checks.overlap import ARMS, NARROW, one_arm_level_notes
 from isoate._data.sample import EstimationData, Sample
 from isoate._inference.few_events import FEW, EventCount, has_very_few
-from isoate._inference.metadata import FitMetadata
 from isoate._inference.units import cluster_shares
 from isoate._matching.options import may_trim
 from isoate._paper.index import Index
 from isoate._records.rows import FitArrays
-from isoate._util.arrays import Floats, effective_size, nonzero_codes
+from isoate._util.arrays import Floats, effective_size
 from isoate._util.findings import Finding, counted
 from isoate.exceptions import ConvergenceWarning, DataError, OverlapWarning, SmallSampleWarning
 
@@ -173,10 +172,3 @@ def refuse_coded_outcome(name: str | None, codes: tuple[float, float] | None) ->
             f"{high:g}, which look like codes for no and yes. Name the event, as in "
             f"I({name} == {high:g}). If they are amounts, divide the means with transform()."
         )
-
-
-def outcome_codes(metadata: FitMetadata, arrays: FitArrays | None) -> tuple[float, float] | None:
-    """Return the two values of an outcome that has just two, neither of them zero."""
-    if arrays and arrays.outcome:  # older files hold no codes
-        return nonzero_codes(arrays.outcome.values)
-    return metadata.statistics.effect.outcome_codes

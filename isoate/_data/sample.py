@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -337,7 +338,8 @@ def private_levels(sample: Sample) -> tuple[str, ...]:
         elif levels and not isinstance(levels[0], bool):
             sizes = np.bincount(variable.values.astype(np.intp), minlength=len(levels))
             found += (str(levels[at]) for at in np.flatnonzero(sizes < FEWEST_TO_SHARE))
-    if exact := sample.exact:  # a stratum's name holds its levels
+    exact = sample.exact
+    if exact:  # a stratum's name holds its levels
         sizes = np.bincount(exact.of_row)
         is_private = (sizes < FEWEST_TO_SHARE) | (len(exact) > MOST_SHARED_LEVELS)
         found += (exact.names[at] for at in np.flatnonzero(is_private))
@@ -443,25 +445,13 @@ class EstimationData:
 
     def take(self, rows: Ints) -> "EstimationData":
         """Keep some rows, in the given order."""
-        only_covariate, adjusters, exact, weights, counts = (
-            None if each is None else each.take(rows, axis=-1)
-            for each in (self.only_covariate, self.adjusters, self.exact, self.weights, self.counts)
-        )
-        return EstimationData(
-            self.treated.take(rows),
-            self.covariates.take(rows, axis=1),
-            only_covariate,
-            adjusters,
-            exact,
-            weights,
-            counts,
-            rows if self.positions is None else self.positions.take(rows),
-            self.has_integer_weights,
-            self.presorted,
-            self.n_own,
-            self.absorbs_strata,
-            None if self.score is None else self.score.take(rows),
-        )
+        arrays = {
+            name: value.take(rows, axis=-1)
+            for name, value in vars(self).items()
+            if isinstance(value, np.ndarray)  # every array has the rows on its last axis
+        }
+        changes: dict[str, Any] = {"positions": rows} | arrays
+        return replace(self, **changes)
 
     def for_the_index(self) -> "EstimationData":
         """Put any score that the user brought in place of the covariates."""

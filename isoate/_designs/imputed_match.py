@@ -16,7 +16,7 @@ from isoate._report.plots.axes import get_axes
 from isoate._report.plots.match import plot_balance, plot_overlap
 from isoate._report.tables.summary import Summary
 from isoate._report.tables.table import Table
-from isoate._report.tables.table_one import Contents, table_one
+from isoate._report.tables.table_one import table_one
 from isoate._results.pool import pool
 from isoate._results.pooled_metadata import averaged, other_rows_findings, shared_metadata
 from isoate._util.findings import Finding, announce, naming, silenced, unannounced
@@ -216,8 +216,7 @@ class ImputedMatch(MatchQuestions):
         >>> table = imputed.table_one()
         """
         given = self._bound("table_one", arguments, options)
-        contents = Contents.of(*map(given.pop, ("extra", "categorical", "median", "digits")))
-        return table_one(self._metadata, [each._held for each in self.matches], contents, **given)
+        return table_one(self._metadata, [each._held for each in self.matches], **given)
 
     def matched_data(self, prefix: str = "") -> pd.DataFrame:
         """Stack each data set's matched rows.

@@ -57,7 +57,8 @@ class InverseWeights:
         # The tilt is the mean of T, written so that a tiny 1 - p keeps its digits.
         own = data.arms() * target
         stands_for = data.arms() * (target * probabilities)[::-1]
-        if impossible := np.count_nonzero(stands_for * _LEAST_PROBABILITY > probabilities):
+        impossible = np.count_nonzero(stands_for * _LEAST_PROBABILITY > probabilities)
+        if impossible:
             raise OverlapError(
                 "A row's own arm must have a positive probability; the score gives zero in "
                 f"{counted(impossible)}. Look for a miscoded covariate, or pass trim=0.01."

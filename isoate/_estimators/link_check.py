@@ -19,24 +19,15 @@ def link_findings(
     if len(candidates) > 1:
         candidates["the score's index"] = score.index
     scores = added_curve_scores(sample, data, score, candidates)
-    found = [f"{name} (z = {scores[name]:.1f})" for name in beyond_chance(scores)]
+    curved = tuple(beyond_chance(scores))
+    if not curved:
+        return []
+    found = [f"{name} (z = {scores[name]:.1f})" for name in curved]
     text = (
         f"Treatment depends on {listed(found, quote=False)} in a curved way that the "
         f"{score.link} misses, so its weights can bias the effect{proviso}."
     )
-    return (
-        [
-            Finding(
-                text,
-                SpecificationWarning,
-                USE_DEFAULT,
-                code="curved_link",
-                subject=tuple(beyond_chance(scores)),
-            )
-        ]
-        if found
-        else []
-    )
+    return [Finding(text, SpecificationWarning, USE_DEFAULT, code="curved_link", subject=curved)]
 
 
 def added_curve_scores(

@@ -41,12 +41,6 @@ class RowWeights:
     is_bounded: bool = False
 
 
-def score_data(sample: Sample) -> tuple[DesignMatrix, Ints | None, EstimationData]:
-    """Return a score's design with any exact strata, the columns kept, and the whitened data."""
-    design, kept = design_with_dummies(sample)
-    return design, kept, EstimationData.of(sample, design)
-
-
 def link_rule(design: DesignMatrix, kept: Ints | None, score: Score) -> ScoreRule:
     """Express a fitted score in the design's own units."""
     slopes = score.coefficients[1:] @ design.basis.transform
@@ -61,7 +55,8 @@ class ScoreWeighting(Weighting):
         self.sample = sample
         self._estimand = estimand
         self._trim = trim
-        self.design, self._columns_kept, self.data = score_data(sample)
+        self.design, self._columns_kept = design_with_dummies(sample)
+        self.data = EstimationData.of(sample, self.design)
 
     def _record(
         self,
@@ -81,10 +76,8 @@ class ScoreWeighting(Weighting):
                 lost, outside_support(sample, found.scores, found.kept, estimand)
             )
         rule = link_rule(self.design, self._columns_kept, score) if score else None
-        scores = found.scores
-        weights = found.weights
-        target = self.data.weigh(found.target)
-        arrays = FitArrays(sample, known(scores), known(weights), known(target), unmatched, rule)
+        by_row = known(found.scores), known(found.weights), known(self.data.weigh(found.target))
+        arrays = FitArrays(sample, *by_row, unmatched, rule)
         trimmed = int((~found.kept).sum()) + len(lost)
         metadata = FitMetadata.of(
             sample, title, estimand, settings, unmatched=len(unmatched), trimmed=trimmed

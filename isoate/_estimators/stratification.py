@@ -9,12 +9,7 @@ from isoate._checks.overlap import ARMS, left_out_findings, thin_block_findings
 from isoate._checks.support import trim_findings
 from isoate._data.sample import EstimationData, Outcome, Sample
 from isoate._estimators.model import Model
-from isoate._estimators.score_weighting import (
-    check_shared,
-    kept_rows,
-    link_rule,
-    score_data,
-)
+from isoate._estimators.score_weighting import check_shared, kept_rows, link_rule
 from isoate._inference.metadata import EffectFigures, FitMetadata, known
 from isoate._inference.options import FitOptions
 from isoate._matching.blocks import match_in_blocks, rows_by_stratum
@@ -23,7 +18,7 @@ from isoate._paper.blocks import Blocks
 from isoate._paper.estimate import BlockFit
 from isoate._paper.index_term import IndexTerm, WithinBlockCovariates
 from isoate._paper.weights import BlockWeights
-from isoate._records.score_rule import ScoreRule, step_of
+from isoate._records.score_rule import ScoreRule, design_with_dummies, step_of
 from isoate._results.effects import BlockResults
 from isoate._util.arrays import Flags, Floats, Ints
 from isoate._util.findings import Finding, counted, listed
@@ -136,7 +131,8 @@ class Stratification(Model[BlockResults]):
                 f"on='covariate' needs one design column; found {listed(self.exog_names)}. "
                 "Keep one, or use on='score'."
             )
-        if (n_strata := self._options["n_strata"]) > self.nobs:
+        n_strata = self._options["n_strata"]
+        if n_strata > self.nobs:
             raise OptionError(
                 f"n_strata must be at most the {counted(self.nobs)}; found {n_strata:,}."
             )
@@ -254,17 +250,19 @@ class _Strata(Weighting):
         link = options["link"] if options["on"] == "score" else None
         estimand = options["estimand"]
         trim = options["trim"]
-        design, columns_kept, wide = score_data(sample)
-        data = wide if link else EstimationData.of(sample)
+        design, columns_kept = design_with_dummies(sample) if link else (sample.design, None)
+        data = EstimationData.of(sample, design)
         rules = MatchOptions(estimand, no_overlap=options["no_overlap"], trim=trim)
         stratifier = Stratifier(rules, options["n_strata"], link, outcome.centred)
         match, score, kept = stratifier.match(data)
         self._match = match
         self._score = score
         if score is None:
-            arrays = block_arrays(sample, match, _step_rule(match), known(sample.design.columns[0]))
+            # A new row's score is the treated share of its stratum.
+            steps = match.blocks.tops, match.score, match.blocks.strata
+            rule = ScoreRule(np.zeros(1), np.ones(1), 0.0, None, *steps)
+            arrays = block_arrays(sample, match, rule, known(sample.design.columns[0]))
             remarks = left_out_findings(sample, match, rules)
-            design = sample.design
         else:
             rule = link_rule(design, columns_kept, score)
             scores = known(score.values)
@@ -286,13 +284,6 @@ class _Strata(Weighting):
 
     def check(self) -> list[Finding]:
         return thin_block_findings(self._match, ARMS) + super().check()
-
-
-def _step_rule(match: BlockWeights) -> ScoreRule:
-    """Predict by the treated share of the covariate's stratum."""
-    tops = match.blocks.tops
-    strata = match.blocks.strata
-    return ScoreRule(np.zeros(1), np.ones(1), edges=tops, levels=match.score, strata=strata)
 
 
 def _fewer_strata_findings(match: BlockWeights, kept: Flags, count: int) -> list[Finding]:

@@ -36,7 +36,8 @@ def benchmark(arrays: FitArrays, full: BiasBound, names: Sequence[str]) -> dict[
                 f"{name!r} is matched exactly, so it cannot be left out as a benchmark."
             )
     outcome = Outcome("", arrays.fitted.values)
-    if (design := _without(sample.design, names)) is None:
+    design = _without(sample.design, names)
+    if design is None:
         short = _without_covariates(sample, outcome)
     else:
         variables = [

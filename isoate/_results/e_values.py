@@ -87,9 +87,7 @@ class EValues:
     def _as_risk_ratios(self, label: Label, ratios: Floats) -> Floats:
         """Convert odds and hazard ratios of a common event, by VanderWeele and Ding's formulas."""
         measure = label.measure or label.name  # older files hold no measure
-        if measure not in ("HR", "OR"):
-            return ratios
-        if self._risk(label) < _COMMON:
+        if measure not in ("HR", "OR") or self._risk(label) < _COMMON:
             return ratios
         self._converted.append(label.name)
         root = np.sqrt(ratios)

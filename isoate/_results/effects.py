@@ -12,7 +12,7 @@ import pandas as pd
 
 from isoate._checks.balance import outcome_totals
 from isoate._checks.block_tables import boundary_sensitivity
-from isoate._checks.precision import outcome_codes, refuse_coded_outcome
+from isoate._checks.precision import refuse_coded_outcome
 from isoate._inference.estimate_set import EstimateSet
 from isoate._inference.metadata import FitMetadata, known
 from isoate._inference.transforms import mean_ratios
@@ -72,7 +72,8 @@ class TreatmentEffectResults(MatchViews, Estimates):
         In each arm they sum to ``nobs``. By default they are the ``matching_weights``. They differ,
         and can be negative, for :class:`AIPW` and for ``adjust`` with ``flexible=False``.
         """
-        if (implied := self._held.fitted.implied_weights) is None:
+        implied = self._held.fitted.implied_weights
+        if implied is None:
             raise OptionError(
                 "This result has no implied weights: it is cross-fitted, or is a regression that "
                 "was saved in format version 1. See matching_weights."
@@ -145,7 +146,8 @@ class TreatmentEffectResults(MatchViews, Estimates):
         [2.5, -0.5, 3.1]
         """
         parts = decomposed(self._estimates, self._held)
-        announce(doubts := explained_findings(parts, self._metadata))
+        doubts = explained_findings(parts, self._metadata)
+        announce(doubts)
         return self._derived(parts, _explained(self._metadata), *doubts)
 
     @suggests_keywords
@@ -219,15 +221,18 @@ class TreatmentEffectResults(MatchViews, Estimates):
         return plots.plot_bootstrap(self._estimates, labels, ax)
 
     def _ratios(self) -> EstimateSet:
-        sizes = self._metadata.statistics.effect.effective_sizes
+        figures = self._metadata.statistics.effect
         totals = self._totals()
-        is_binary = sizes is not None or (totals is not None and "events" in totals)
-        refuse_coded_outcome(self._metadata.outcome, outcome_codes(self._metadata, self._arrays))
+        is_binary = figures.effective_sizes is not None or (
+            totals is not None and "events" in totals
+        )
+        refuse_coded_outcome(self._metadata.outcome, figures.outcome_codes)
         return mean_ratios(self._estimates, is_binary)
 
     def _described(self, with_ks: bool = False) -> FitMetadata:
         metadata = super()._described(with_ks)
-        if (arrays := self._arrays) is None:
+        arrays = self._arrays
+        if arrays is None:
             return metadata
         totals = outcome_totals(arrays, arrays.fitted.values, self._estimates.values[1:])
         return metadata.with_tables(
@@ -305,7 +310,8 @@ class PooledResults(Estimates):
         return self._further("decomposition", _explained(self._metadata))
 
     def _further(self, name: str, note: Finding) -> Estimates:
-        if (found := self._metadata.statistics.more(name)) is None:
+        found = self._metadata.statistics.more(name)
+        if found is None:
             raise OptionError(
                 f"Some data set's results have no {name}. Call {name}() on them to see why."
             )
@@ -491,8 +497,8 @@ class IsotonicMatchingResults(BlockResults):
         >>> results.boundary_sensitivity()["end_size"].tolist()
         [134, 73, 183, 11, 624, 86]
         """
-        table = boundary_sensitivity(self._held)
         arrays = self._held
+        table = boundary_sensitivity(arrays)
         # Only an earlier release's default had an estimate that its weights do not give.
         if self._metadata.flexible and (arrays.implied_weights() != arrays.weights()).any():
             text = (

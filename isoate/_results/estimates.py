@@ -622,7 +622,8 @@ class Estimates(WeightViews, ResultsWrapper):
         >>> results.counts()["n"].tolist()
         [1163, 403]
         """
-        if (totals := self._totals()) is None:
+        totals = self._totals()
+        if totals is None:
             raise OptionError(
                 "These estimates hold no counts: they are a statistic of your own, or were saved "
                 "by an earlier release."
@@ -764,9 +765,9 @@ class Estimates(WeightViews, ResultsWrapper):
         limits = self._interval(method).lower()
         interval = f"{100 * (1 - alpha):g}% {'' if limits == 'normal' else limits + ' '}CI"
         band = None
-        if check_flag(
-            "simultaneous", is_line and limits == "normal" if simultaneous is None else simultaneous
-        ):
+        if simultaneous is None:
+            simultaneous = is_line and limits == "normal"
+        if check_flag("simultaneous", simultaneous):
             drawn = self._estimates.select([self._estimates.labels.index(x) for x in chosen])
             band = Estimates(drawn, self._metadata).conf_int(alpha, limits, simultaneous=True)  # type: ignore[arg-type]
         if is_line:

@@ -58,18 +58,15 @@ def pool(results: Iterable[Estimates], *, df_complete: float | None = None) -> E
     DataWarning
         If the analyses differ in their options or rows, or not at all.
     """
-    parts = (
-        list(results.values() if isinstance(results, dict) else results)
-        if isinstance(results, Iterable)
-        else []
-    )
+    given = results.values() if isinstance(results, dict) else results
+    parts = list(given) if isinstance(given, Iterable) else []
     if len(parts) < 2 or not all(isinstance(each, Estimates) for each in parts):
         found = listed(type(each).__name__ for each in parts or [results])
         raise OptionError(
             f"pool needs a list of two or more fitted results or Estimates; found {found}."
         )
+    ours = _question(parts[0])
     for number, each in enumerate(parts, 1):
-        ours = _question(parts[0])
         theirs = _question(each)
         if ours != theirs:
             found = next(
@@ -87,7 +84,8 @@ def pool(results: Iterable[Estimates], *, df_complete: float | None = None) -> E
     estimates, missing = pooled([each._estimates for each in parts], df)
     analyses = [each._for_pooling() for each in parts]
     doubts = pooling_findings(analyses, [each._estimates for each in parts])
-    if treatments := [each._arrays.sample.treated for each in parts if each._arrays]:
+    treatments = [each._arrays.sample.treated for each in parts if each._arrays]
+    if treatments:
         doubts += other_rows_findings(treatments)
     announce(doubts)
     metadata = pooled_metadata(analyses, parts[0].cov_type, missing, df).noting(*doubts)
@@ -103,11 +101,6 @@ def _question(result: Estimates) -> tuple[object, ...]:
     metadata = result._metadata
     keys = "event", "cause", "horizon", "rates_per"
     settings = [f"{key}={metadata.setting(key) or None}" for key in keys]
-    about = (
-        metadata.title,
-        metadata.estimand,
-        metadata.outcome,
-        metadata.names.treatment,
-        metadata.names.arms,
-    )
-    return result._estimates.names, *about, *settings
+    about = metadata.title, metadata.estimand, metadata.outcome
+    treatment = metadata.names.treatment, metadata.names.arms
+    return result._estimates.names, *about, *treatment, *settings

@@ -31,8 +31,7 @@ def pooled_metadata(
     metadata = shared_metadata(analyses)
     further = {name: cache(partial(_pooled_further, own, name, df)) for name in own[0].further}
     return replace(metadata, notes=(note, *metadata.notes)).with_statistics(
-        fraction_missing=fraction_missing,
-        further=further,
+        fraction_missing=fraction_missing, further=further
     )
 
 
@@ -44,7 +43,7 @@ def pooled_answer(answers: Sequence[Deferred[Answer]], cov_type: str, df: float 
 
 
 def _pooled_further(own: Sequence[Statistics], name: str, df: float | None) -> EstimateSet | None:
-    sets = [found for each in own if (found := each.more(name))]
+    sets = list(filter(None, (each.more(name) for each in own)))
     is_alike = len(sets) == len(own) and all(each.names == sets[0].names for each in sets)
     return pooled(sets, df)[0] if is_alike else None
 
@@ -58,12 +57,8 @@ def averaged(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
     table = joined.groupby(level=list(range(joined.index.nlevels)), sort=False).agg(rules)
     whole = [name for name, dtype in joined.dtypes.items() if dtype.kind in "iu"]
     table = table.round(dict.fromkeys(whole, 0)).astype(dict.fromkeys(whole, int))
-    table.attrs = tables[0].attrs | {
-        "notes": [
-            *tables[0].attrs.get("notes", []),
-            f"Averaged over {len(tables)} imputed data sets.",
-        ]
-    }
+    note = f"Averaged over {len(tables)} imputed data sets."
+    table.attrs = tables[0].attrs | {"notes": [*tables[0].attrs.get("notes", []), note]}
     return table
 
 
@@ -138,7 +133,8 @@ def pooling_findings(analyses: Sequence[FitMetadata], sets: Sequence[EstimateSet
         remedy = "If an imputer reuses its table, as MICEData does, keep a copy of each imputation."
         findings.append(Finding(cause, DataWarning, remedy))
     is_lacking = np.isnan([each.values + each.std_errors() for each in sets]).any(axis=0)
-    if lacking := [sets[0].names[at] for at in np.flatnonzero(is_lacking)]:
+    lacking = [sets[0].names[at] for at in np.flatnonzero(is_lacking)]
+    if lacking:
         names = listed(lacking, quote=False)
         findings.append(Finding(f"Some data set gives no estimate or no error for {names}."))
     return findings
@@ -150,7 +146,8 @@ def other_rows_findings(treatments: Sequence[Flags]) -> list[Finding]:
     by_chance = 2 * first.mean() * (1 - first.mean())
     for number, other in enumerate(treatments, 1):
         # Imputing a treatment changes it in a few rows; in other people it differs as by chance.
-        if len(other) == len(first) and (share := np.mean(other != first)) > 0.75 * by_chance:
+        share = np.mean(other != first) if len(other) == len(first) else 0.0
+        if share > 0.75 * by_chance:
             cause = (
                 f"The treatment differs in {share:.0%} of the rows between data sets 1 and "
                 f"{number}, so they seem to be other rows, or in another order."

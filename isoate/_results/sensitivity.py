@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from isoate._checks.confounding import BiasBound, e_value, strength
-from isoate._checks.precision import is_coded, outcome_codes
+from isoate._checks.precision import is_coded
 from isoate._inference.estimate_set import EstimateSet
 from isoate._inference.intervals import covariance_for_tests, critical_values, wald_limits
 from isoate._inference.metadata import FitMetadata
@@ -81,7 +81,7 @@ class Sensitivity:
         self._null = null
         self._name = estimates.names[0]
         self._error = float(np.sqrt(max(covariance_for_tests(estimates)[0, 0], 0.0)))
-        self._is_coded = is_coded(outcome_codes(metadata, arrays))
+        self._is_coded = is_coded(metadata.statistics.effect.outcome_codes)
         self._bound = bound = BiasBound.of(
             arrays, metadata.estimand, estimates.values[0], self._error**2
         )
@@ -166,14 +166,9 @@ class Sensitivity:
         ['Robustness value', 'E-value']
         """
         style = decimals_for(self._error or self._bound.effect, 3)
+        robustness = self.robustness_value, self.robustness_value_interval
         figures: list[Row] = [
-            [
-                "Robustness value",
-                *(
-                    number(v, 3, False)
-                    for v in (self.robustness_value, self.robustness_value_interval)
-                ),
-            ],
+            ["Robustness value", *(number(v, 3, False) for v in robustness)],
             ["E-value", *(number(v, 2) for v in (self.e_value, self.e_value_interval))],
         ]
         panels = [Panel(["", "Estimate", "Confidence limit"], [figures])]
@@ -186,15 +181,10 @@ class Sensitivity:
                 ]
                 for name, row in self.benchmarks.iterrows()
             ]
-            header = [
-                "",
-                "Outcome share",
-                "Weights' share",
-                "Change without",
-                "Lower bound",
-                "Upper bound",
-            ]
+            shares = "Outcome share", "Weights' share"
+            header = ["", *shares, "Change without", "Lower bound", "Upper bound"]
             panels.append(Panel(header, [rows], "Under a confounder as strong as"))
+        uninformative = self.benchmarks[self.benchmarks["lower"].isna()]
         notes = [
             f"A hidden confounder would have to explain {self.robustness_value:.1%} of what is "
             f"left of the variation in both {self._metadata.outcome} and the treatment's weights "
@@ -205,9 +195,7 @@ class Sensitivity:
             *(
                 f"{name} is uninformative as a benchmark, since one of its shares is estimated at "
                 f"zero. Leaving it out moves the {self._name} by {number(change, *style)}."
-                for name, change in self.benchmarks["change"][
-                    self.benchmarks["lower"].isna()
-                ].items()
+                for name, change in uninformative["change"].items()
             ),
             *(note.printed for note in self._metadata.notes if note.kind),
         ]

@@ -183,7 +183,8 @@ class BlockViews(MatchViews):
         """
         row = self._position(label)
         sample = self._held.sample
-        if (pairs := self._held.pairs) is not None:
+        pairs = self._held.pairs
+        if pairs is not None:
             return sample.rows.labels[np.sort(pairs[::-1][pairs == row])]
         blocks = self._held.block_rows.of_row()
         return sample.rows.labels[(blocks == blocks[row]) & (sample.treated != sample.treated[row])]

@@ -15,7 +15,7 @@ from isoate._inference.units import components
 from isoate._records.rows import FitArrays
 from isoate._report.plots import match as plots
 from isoate._report.tables.table import Table
-from isoate._report.tables.table_one import Contents, table_one
+from isoate._report.tables.table_one import table_one
 from isoate._util.findings import listed
 from isoate._util.options import suggests_keywords
 from isoate._util.types import ArrayLike, EvalEnv, Frame, Labels
@@ -96,8 +96,8 @@ class WeightViews:
         >>> matched.matched_data().columns[-3:].tolist()
         ['propensity', 'block', 'matching_weights']
         """
-        sample = self._held.sample
         arrays = self._held
+        sample = arrays.sample
         if sample.source is not None:
             frame = sample.source.frame().take(sample.rows.numbers)
         else:
@@ -113,7 +113,8 @@ class WeightViews:
             "matching_weights": arrays.weights,
         }
         added = {prefix + name: values().copy() for name, values in by_row.items() if values}
-        if taken := [name for name in added if name in frame.columns]:
+        taken = [name for name in added if name in frame.columns]
+        if taken:
             raise DataError(
                 f"matched_data adds columns that the data already have: {listed(taken)}. Pass "
                 "prefix='matched_', or rename them."
@@ -121,7 +122,8 @@ class WeightViews:
         implied = arrays.outcome and arrays.outcome.implied_weights
         if implied and prefix + "implied_weights" not in frame.columns:
             added[prefix + "implied_weights"] = implied().copy()
-        if (pairs := arrays.pairs) is not None:
+        pairs = arrays.pairs
+        if pairs is not None:
             sets = components(pairs[0], pairs[1], sample.n_rows)
             is_out = np.bincount(sets)[sets] == 1
             sets[~is_out] = pd.factorize(sets[~is_out])[0]
@@ -134,7 +136,8 @@ class WeightViews:
     @property
     def pairs(self) -> pd.DataFrame:
         """With ``method="nearest"``, a ``treated`` and a ``control`` label for each partner."""
-        if (pairs := self._held.pairs) is None:
+        pairs = self._held.pairs
+        if pairs is None:
             raise OptionError("Only method='nearest' forms pairs. See blocks.")
         labels = self._held.sample.rows.labels
         names = ("treated", "control")[:: 1 if self._metadata.estimand == "att" else -1]
@@ -251,9 +254,10 @@ class WeightViews:
         >>> int(matched.table_one().as_frame().loc["Observations", "Treated before"])
         403
         """
-        contents = Contents.of(extra, categorical, median, digits)
+        contents = {"extra": extra, "categorical": categorical, "median": median, "digits": digits}
+        text = {"labels": labels, "caption": caption, "label": label, "notes": notes}
         arrays = self._two_arms
-        return table_one(self._match_metadata(), [arrays], contents, labels, caption, label, notes)
+        return table_one(self._match_metadata(), [arrays], **contents, **text)
 
     def overlap(self) -> pd.DataFrame:
         """Describe how well the arms overlap.

@@ -71,11 +71,10 @@ def write(saved: object, fname: File) -> None:
 
 def read_file(fname: File, loads: Callable[[bytes], Any] = pickle.loads) -> Any:
     """Unpickle a file, and say what is wrong with one that does not open."""
-    is_path = isinstance(fname, str | PathLike)
-    content = (
-        Path(fname).expanduser().read_bytes() if isinstance(fname, str | PathLike) else fname.read()
-    )
-    name = fname if is_path else "The file"
+    if isinstance(fname, str | PathLike):
+        name, content = str(fname), Path(fname).expanduser().read_bytes()
+    else:
+        name, content = "The file", fname.read()
     try:
         return loads(content)
     except StorageError:

@@ -23,6 +23,7 @@ from isoate._records.answer import Answer
 from isoate._records.rows import BlockArrays, FitArrays, Neighbours, OutcomeArrays
 from isoate._storage import samples
 from isoate._storage.envelope import Content
+from isoate._util.arrays import nonzero_codes
 
 # The keys of each record. A star marks a deferred field, whose value is what is saved.
 _KEYS = {
@@ -54,7 +55,8 @@ def _read(kind: type, saved: Content, **others: Any) -> Any:
     """Build a record. A key that an older file lacks keeps its default."""
     fields = {}
     for key in _KEYS[kind].split():
-        if (name := key.lstrip("*")) in saved:
+        name = key.lstrip("*")
+        if name in saved:
             is_deferred = key.startswith("*") and saved[name] is not None
             fields[name] = known(saved[name]) if is_deferred else saved[name]
     return kind(**fields, **others)
@@ -91,6 +93,8 @@ def read_results(saved: Content) -> Answer:
         if by_row:  # older files do not list the levels that a shared copy withholds
             levels = (*described.private_levels, *private_levels(by_row.sample))
             described = replace(described, private_levels=tuple(dict.fromkeys(levels)))
+        if by_row and by_row.outcome:  # nor do they hold the codes of a two-valued outcome
+            described = described.with_effect(outcome_codes=nonzero_codes(by_row.outcome.values))
         return Answer(_read_estimates(estimates), described, rows, by_row)
 
     found = answer(saved["estimates"], saved["metadata"], arrays)
@@ -103,7 +107,7 @@ def read_results(saved: Content) -> Answer:
 
 def _write_metadata(metadata: FitMetadata) -> Content:
     statistics = metadata.statistics
-    further = {k: _write_estimates(x) for k in statistics.further if (x := statistics.more(k))}
+    further = {name: statistics.more(name) for name in statistics.further}
     index = statistics.index and _write(statistics.index)
     return _write(
         metadata,
@@ -115,7 +119,7 @@ def _write_metadata(metadata: FitMetadata) -> Content:
             "index": index,
             "effect": _write(statistics.effect),
             "tables": {name: table() for name, table in statistics.tables.items()},
-            "further": further,
+            "further": {name: _write_estimates(each) for name, each in further.items() if each},
             "fraction_missing": statistics.fraction_missing,
             "score_terms": statistics.score_terms,
         },

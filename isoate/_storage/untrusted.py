@@ -118,12 +118,14 @@ def loads(content: bytes, classes: Mapping[str, type]) -> Any:
     name = next((name for name, kind in stand_ins.items() if type(found) is kind), None)
     if name is None:
         return found
-    if type(state := found.state) is not dict:
+    state = found.state
+    if type(state) is not dict:
         raise StorageError("This saved result is damaged: it holds no estimates.")
     _check_size(state, len(content))
 
     def read_content(inner: bytes) -> Any:
-        _check_size(values := _unpickled(inner, {}), len(content))
+        values = _unpickled(inner, {})
+        _check_size(values, len(content))
         return values
 
     loaded: Any = object.__new__(classes[name])

@@ -17,7 +17,8 @@ def upgraded(old: Saved) -> Saved:
     new = dict(old)
     if "facts" in old:
         new["metadata"] = _metadata(new.pop("facts"))
-        new["arrays"] = (matched := new.pop("matched")) and _arrays(matched)
+        matched = new.pop("matched")
+        new["arrays"] = matched and _arrays(matched)
         new["estimates"] = {**old["estimates"], "df": old["estimates"]["freedom"]}
     if "sample" in old:
         new["sample"] = _sample(old["sample"])

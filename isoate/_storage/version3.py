@@ -44,7 +44,8 @@ def upgraded(old: Saved) -> Saved:
         new["metadata"] = {**old["metadata"], **changed}
         estimates = _with_sizes(old["estimates"], old["metadata"]["statistics"])
         new["estimates"] = _with_words(estimates, settings)
-    if arrays := old.get("arrays"):
+    arrays = old.get("arrays")
+    if arrays:
         # The score's searched terms were part of its index.
         score_terms = arrays["rule"]["terms"] if arrays["rule"] else []
         outcome = {**arrays["outcome"], "score_terms": score_terms}

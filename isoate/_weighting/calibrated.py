@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import cache, partial
 from typing import Any
 
-from isoate._calibration.influence import CalibratedMeans, Refitting
+from isoate._calibration.influence import CalibratedMeans
 from isoate._calibration.model import Calibration
 from isoate._calibration.terms import by_importance, term_codes
 from isoate._checks.overlap import NARROW
@@ -72,7 +72,7 @@ class CalibratedWeighting(Weighting):
             indices=tuple(index.values for index in indices),
             score_terms=self.search().score(False).terms,
         )
-        from_regression = partial(_of_rows, fit.refitting())
+        from_regression = partial(_mean_in_a_draw, fit.slope_influence())
         in_a_draw = partial(
             _drawn_means, self.weights_in_a_draw(), from_regression, outcome.centred
         )
@@ -126,8 +126,9 @@ class CalibratedWeighting(Weighting):
         return term_codes(terms, variables, treatment if is_term else column_code(treatment))
 
 
-def _of_rows(refitting: Refitting, draw: Any) -> Floats:
-    return refitting(draw.data)
+def _mean_in_a_draw(influence: Floats, draw: Any) -> Floats:
+    """Return the mean of some influence values over a draw's rows. In the sample, it is zero."""
+    return draw.data.weigh(draw.data.on_these_rows(influence)).sum(axis=1) / draw.data.n_rows
 
 
 def _drawn_means(

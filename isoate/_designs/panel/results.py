@@ -24,7 +24,7 @@ from isoate._records.answer import Answer
 from isoate._records.rows import FitArrays
 from isoate._report.plots.match import plot_balance
 from isoate._report.tables.table import Table, check_notes
-from isoate._report.tables.table_one import Contents, table_of_groups
+from isoate._report.tables.table_one import table_of_groups
 from isoate._results.estimates import Estimates
 from isoate._results.permutation import PermutationTest
 from isoate._util.findings import Finding, announce, counted, shown, unannounced
@@ -556,9 +556,18 @@ class DifferenceInDifferencesResults(Estimates):
         samples, groups = pooled_groups(list(self._cohort_matches(cohort).values()))
         repeats = "A comparison unit counts once for each cohort, weighted by the cohort's size."
         notes = [*([repeats] if len(samples) > 1 else []), *check_notes(notes)]
-        contents = Contents.of(extra, categorical, median, digits)
         return table_of_groups(
-            self._metadata, samples, groups, contents, labels, caption, label, notes
+            self._metadata,
+            samples,
+            groups,
+            labels,
+            extra,
+            categorical,
+            median,
+            digits,
+            caption,
+            label,
+            notes,
         )
 
     def overlap(self) -> pd.DataFrame:

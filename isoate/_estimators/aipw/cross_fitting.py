@@ -94,9 +94,8 @@ class CrossFitter:
 
     def _outcomes(self, train: EstimationData, test: EstimationData, outcome: Outcome) -> Floats:
         if self.outcome_learner is None:
-            return fit_outcomes(
-                train, train.on_these_rows(outcome.centred)
-            ).coefficients @ with_constant(test.regressors)
+            fit = fit_outcomes(train, train.on_these_rows(outcome.centred))
+            return fit.coefficients @ with_constant(test.regressors)
         arms = (train.take(np.flatnonzero(train.treated == arm)) for arm in (0, 1))
         means = [
             _learn(self.outcome_learner, own, own.on_these_rows(outcome.values), test)

@@ -63,7 +63,13 @@ class Learner:
         x_train = frame.take(train).reset_index(drop=True)
         x_test = frame.take(test).reset_index(drop=True)
         if not _will_have(self.template, "predict_proba"):
-            return self._regress(x_train, target, weights, x_test)
+            fitted = self._fitted(x_train, target, weights)
+            if getattr(fitted, "classes_", None) is not None:
+                raise OptionError(
+                    "A classifier as outcome_learner must have predict_proba(), since labels are "
+                    f"not means; {self._name} has none. Wrap it in CalibratedClassifierCV."
+                )
+            return np.asarray(fitted.predict(x_test), dtype=float).ravel()
         classes, labels = np.unique(target, return_inverse=True)
         if len(classes) > _MAX_CLASSES:
             raise OptionError(
@@ -72,27 +78,14 @@ class Learner:
             )
         if len(classes) == 1:  # a classifier cannot be fitted to a constant target
             return np.full(len(test), float(classes[0]))
-        return self._classify(x_train, labels, weights, x_test) @ classes
-
-    def _classify(self, train: Any, labels: Ints, weights: Floats | None, test: Any) -> Floats:
-        probabilities = np.asarray(
-            self._fitted(train, labels, weights).predict_proba(test), dtype=float
-        )
+        fitted = self._fitted(x_train, labels, weights)
+        probabilities = np.asarray(fitted.predict_proba(x_test), dtype=float)
         if ((probabilities < 0) | (probabilities > 1)).any():
             raise OptionError(
                 f"predict_proba() must lie between 0 and 1; that of {self._name} runs from "
                 f"{probabilities.min():.3g} to {probabilities.max():.3g}."
             )
-        return probabilities
-
-    def _regress(self, train: Any, target: Floats, weights: Floats | None, test: Any) -> Floats:
-        fitted = self._fitted(train, target, weights)
-        if getattr(fitted, "classes_", None) is not None:
-            raise OptionError(
-                f"A classifier as outcome_learner must have predict_proba(), since labels are not "
-                f"means; {self._name} has none. Wrap it in CalibratedClassifierCV."
-            )
-        return np.asarray(fitted.predict(test), dtype=float).ravel()
+        return probabilities @ classes
 
     def _fitted(self, train: Any, target: Floats, weights: Floats | None) -> Any:
         from sklearn.base import clone

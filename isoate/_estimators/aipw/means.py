@@ -109,7 +109,8 @@ class Augmenter:
         is_weighted &= kept_rows(data, scores, self.estimand, self.trim)
         own_arm = np.where(is_weighted, np.where(data.treated, scores, 1 - scores), 1.0)
         fitter.refuse_unseen_levels(data, np.flatnonzero(own_arm < 1 / data.n_rows))
-        if impossible := np.count_nonzero(own_arm < _LEAST_PROBABILITY):
+        impossible = np.count_nonzero(own_arm < _LEAST_PROBABILITY)
+        if impossible:
             raise OverlapError(
                 f"A row's own arm must have a positive probability; the score gives zero in "
                 f"{counted(impossible)}. Use a smoother learner, or pass calibrate=True or "

@@ -292,7 +292,8 @@ class _AugmentedWeighting(ScoreWeighting):
             return link_findings(sample, data, score, " unless the outcome model is right")
         if options["calibrate"] or fit.learnt is None:
             return []
-        if findings := calibration_findings(sample, data, fit.learnt):
+        findings = calibration_findings(sample, data, fit.learnt)
+        if findings:
             self.bias_remedy = findings[0].remedy  # such scores are the likely cause of any bias
         return findings
 

@@ -47,7 +47,8 @@ class LocalMoments:
             own = self._data.treated[self._rows] == arm
             spread = _covariances(windows, self._outcome, self._outcome).clip(0)
             # A row that is alone in its arm of an exact stratum borrows the arm's variance.
-            if (lenders := own & (windows.sizes > 1)).any():
+            lenders = own & (windows.sizes > 1)
+            if lenders.any():
                 spread[~lenders] = spread[lenders].mean()
             variances[self._rows[own]] = spread[own]
         return variances

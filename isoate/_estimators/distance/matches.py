@@ -58,15 +58,10 @@ class Matches:
 
     def uses(self, power: int = 1) -> Floats:
         """Sum, for each row, a power of its share in every match that it serves in."""
-        return sum(
-            (
-                windows.shared_out(ratio(self.weights[seekers], mass**power), len(self.target))
-                for seekers, windows, mass in zip(
-                    self.seekers, self.windows, self.masses, strict=True
-                )
-            ),
-            np.zeros(len(self.target)),
-        )
+        total = np.zeros(len(self.target))
+        for seekers, windows, mass in zip(self.seekers, self.windows, self.masses, strict=True):
+            total += windows.shared_out(ratio(self.weights[seekers], mass**power), len(total))
+        return total
 
     def by_row(self, scores: Floats, is_bounded: bool) -> RowWeights:
         """Describe the match by weights that sum to the number of rows in each arm."""
@@ -176,7 +171,8 @@ def lost_findings(
 
     lost = matches.lost
     findings = []
-    if exact := sample.exact:
+    exact = sample.exact
+    if exact:
         block_arms = 2 * exact.of_row + sample.treated
         alone = ~np.isin(block_arms[lost] ^ 1, block_arms[matches.kept])
         if alone.any():

@@ -200,11 +200,7 @@ class _Nearest(NeighbourWeighting):
         self._covariance, remarks = _usable(*both)
         remarks += lost_findings(sample, matches, estimand, "caliper", caliper)
         remarks += _shortfall_findings(matches, n_matches)
-        settings = {
-            "score": score.link,
-            "matches": n_matches,
-            "caliper": caliper,
-        }
+        settings = {"score": score.link, "matches": n_matches, "caliper": caliper}
         found = matches.by_row(score.values, is_bounded=caliper is not None)
         self._record("Nearest-neighbour matching", settings, found, score, remarks, self.estimate)
         self.arrays = replace(self.arrays, neighbours=_matched_sets(matches))

@@ -89,7 +89,10 @@ def nearest_in_turn(seekers: Floats, others: Floats, reach: float) -> Ints:
 def _rounds_without_replacement(seekers: Floats, others: Floats, reach: float) -> Iterator[Ints]:
     """Give each seeker its first partner, then each its second, and so on."""
     free = np.arange(len(others))
-    while ((found := nearest_in_turn(seekers, others[free], reach)) >= 0).any():
+    while True:
+        found = nearest_in_turn(seekers, others[free], reach)
+        if (found < 0).all():
+            return
         yield np.append(free, -1)[found]
         free = np.delete(free, found[found >= 0])
 
@@ -222,11 +225,8 @@ class SharedPart:
         target = found.weights * found.seek
         gains = ratio(np.bincount(strata, target), np.bincount(strata, found.weights - target))
         weights = np.where(found.seek, target, found.weights * gains[strata])
-        tilt = Tilt(
-            np.broadcast_to(self.columns, (2, *self.columns.shape)),
-            np.array([self.ridges] * 2),
-            True,
-        )
+        columns = np.broadcast_to(self.columns, (2, *self.columns.shape))
+        tilt = Tilt(columns, np.array([self.ridges] * 2), keeps_blocks=True)
         start = StartingWeights(replace(found.data, n_own=0), weights, target, strata)
         return replace(found, weights=tilt(start))
 
@@ -257,7 +257,8 @@ class PairWeighting(Weighting):
         if options.caliper is not None:
             spread = log_odds[kept & is_finite]
             reach = options.caliper * spread.std(ddof=1) if len(spread) > 1 else 0.0
-        elif alone := np.count_nonzero(kept & ~is_finite & ~np.isin(ends, ends[~seeks])):
+        alone = np.count_nonzero(kept & ~is_finite & ~np.isin(ends, ends[~seeks]))
+        if alone and options.caliper is None:
             raise OverlapError(
                 f"The score is 0 or 1 in {counted(alone)} that the other arm has no counterpart "
                 "for. Leave them out with trim= or caliper=."
@@ -296,7 +297,8 @@ class PairWeighting(Weighting):
         remarks += left_out_of_pairs_findings(
             sample, options.estimand, lost, options.caliper is None
         )
-        if short := np.count_nonzero((n_partners > 0) & (n_partners < options.ratio)):
+        short = np.count_nonzero((n_partners > 0) & (n_partners < options.ratio))
+        if short:
             text = f"{counted(short)} found fewer than {options.ratio} partners, and kept those."
             remarks.append(Finding(text, code="few_partners"))
         design = sample.design

@@ -75,7 +75,8 @@ class Pool:
 
 def _reach(offered: Floats, sought: Floats, count: int) -> Floats | float:
     """Return the distance from each sought score to its ``count``-th nearest."""
-    if not (count := min(count, len(offered))):
+    count = min(count, len(offered))
+    if not count:
         return 0.0
     # A run gives way to the next when the score passes the middle of their outer ends.
     first = ((offered[:-count] + offered[count:]) / 2).searchsorted(sought)

@@ -1,7 +1,7 @@
 """A paper's Table 1: each arm before and after matching."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -43,54 +43,31 @@ _Lines = tuple[list[Row], list[Row]]
 _MOST_LEVELS = 1_000  # some twenty pages
 
 
-@dataclass(frozen=True)
-class Contents:
-    """Which variables to show, and how."""
-
-    extra: Names
-    categorical: Names
-    median: bool | Names
-    digits: int | None
-
-    @classmethod
-    def of(
-        cls, extra: Names, categorical: Names, median: bool | Names, digits: int | None
-    ) -> "Contents":
-        """Check ``digits``. The names are checked later, against the data."""
-        return cls(
-            extra, categorical, median, None if digits is None else check_count("digits", digits, 0)
-        )
-
-
-def table_one(
-    metadata: FitMetadata,
-    matches: Sequence[FitArrays],
-    contents: Contents,
-    labels: Labels,
-    caption: str | None,
-    label: str | None,
-    notes: Names,
-) -> Table:
+def table_one(metadata: FitMetadata, matches: Sequence[FitArrays], **options: Any) -> Table:
     """Describe the user's variables in each arm, of one match or of each imputed data set's."""
     samples = [each.sample.with_target or each.sample for each in matches]
     groups = Groups.of(matches, metadata.estimand)
-    return table_of_groups(metadata, samples, groups, contents, labels, caption, label, notes)
+    return table_of_groups(metadata, samples, groups, **options)
 
 
 def table_of_groups(
     metadata: FitMetadata,
     samples: Sequence[Sample],
     groups: Groups,
-    contents: Contents,
     labels: Labels,
+    extra: Names,
+    categorical: Names,
+    median: bool | Names,
+    digits: int | None,
     caption: str | None,
     label: str | None,
     notes: Names,
 ) -> Table:
     """Build Table 1. ``groups`` holds each arm's weights over the stacked ``samples``."""
+    digits = None if digits is None else check_count("digits", digits, 0)
     sample = samples[0]
     renamed = variable_labels(labels)
-    copies, (dates, *_) = zip(*(_variables(each, contents) for each in samples), strict=True)
+    copies, dates = zip(*(_variables(each, extra, categorical) for each in samples), strict=True)
     variables = [stacked(each) for each in zip(*copies, strict=True)]
     strata = [each.name for each in sample.exact.variables] if sample.exact else []
     too_many_levels = [
@@ -98,10 +75,10 @@ def table_of_groups(
     ]
     variables = [each for each in variables if each.name not in too_many_levels]
     numbers = [each.name for each in variables if each.levels is None and not each.is_flag]
-    if isinstance(contents.median, bool):
-        medians = numbers if contents.median else []
+    if isinstance(median, bool):
+        medians = numbers if median else []
     else:
-        medians = _check_among("median", contents.median, numbers)
+        medians = _check_among("median", median, numbers)
     sizes = groups.sizes()
     top = [
         _row("Observations", "", [count(rows) for rows, _ in sizes]),
@@ -112,7 +89,7 @@ def table_of_groups(
     for each in variables:
         name = renamed.get(each.name, each.name)
         if each.name in numbers:
-            lines = _number_lines(name, each, groups, each.name in medians, contents.digits)
+            lines = _number_lines(name, each, groups, each.name in medians, digits)
         else:
             lines = _count_lines(name, each, groups, renamed)
         shown_rows += lines[0]
@@ -130,19 +107,21 @@ def table_of_groups(
         legend.append(
             f"Figures are over {groups.copies} imputed data sets, and counts are averages."
         )
-    if dates:
-        legend.append(f"Dates are not shown: {joined(dates)}.")
+    if dates[0]:
+        legend.append(f"Dates are not shown: {joined(dates[0])}.")
     if too_many_levels:
         legend.append(f"Matched exactly, with too many levels to show: {joined(too_many_levels)}.")
     plain = Panel(header, [top, plain_rows])
     return Table([panel], caption, label, [*legend, *check_notes(notes)], plain)
 
 
-def _variables(sample: Sample, contents: Contents) -> tuple[list[Characteristic], list[str]]:
+def _variables(
+    sample: Sample, extra: Names, categorical: Names
+) -> tuple[list[Characteristic], list[str]]:
     own, dates = model_characteristics(sample)
     found = {each.name: each for each in own}
-    categories = _names("categorical", contents.categorical)
-    for name in _names("extra", contents.extra):
+    categories = _names("categorical", categorical)
+    for name in _names("extra", extra):
         if name not in found:
             found[name] = further_characteristic(sample, name, name in categories)
     for name in _check_among("categorical", categories, list(found)):
@@ -204,9 +183,8 @@ def _number_lines(
         for at, part in enumerate(parts[1:], 1)
     ]
     if not by_median:
-        return [
-            _row(name, missing, [_combined_cell("{} ({})", group) for group in cells], smd)
-        ], plain
+        combined = [_combined_cell("{} ({})", group) for group in cells]
+        return [_row(name, missing, combined, smd)], plain
     # Three numbers in a cell would make the table too wide for a page.
     ranges = _row("", "", [_combined_cell("[{}, {}]", group[1:]) for group in cells])
     return [_row(name, missing, [group[0] for group in cells], smd), ranges], plain
