@@ -1,9 +1,12 @@
-"""Test many terms at once, for confounding that is spread over terms too weak to pass alone.
+"""Joint tests of many terms, for confounding spread over terms too weak to be selected singly.
 
-A *group* is the products of a category with another variable, of one variable with all others, or
-of all pairs; or a linear spline in every number. A *curve* is a linear spline along one index.
-Both face robust score tests, which a few rows, events or clusters cannot pass alone. In these
-tests, columns and residuals come multiplied by the root of any weights.
+A *group* is one of: the interactions of a categorical variable with another variable; those of one
+variable with all others; all two-way interactions; or a linear spline in every continuous variable.
+A *curve* is a linear spline in a single index of the covariates.
+
+Both are tested by score tests with sandwich variances, so that a few rows, events or clusters
+cannot make one significant. Columns and residuals are multiplied by the square root of any sampling
+weights, which turns weighted least squares into ordinary least squares.
 """
 
 from collections.abc import Callable
@@ -28,14 +31,15 @@ from isoate._util.arrays import (
     varying_axes,
 )
 
-_MOST_CELLS = 2 * 10**8  # a larger group takes gigabytes
+_MOST_CELLS = 2 * 10**8  # rows times columns of one group: 1.6 GB of doubles
 _QUARTILES = np.array([0.25, 0.5, 0.75])
 
 
 class _Group(NamedTuple):
-    """The products of variables ``first[i]`` and ``second[i]``; a spline where they are equal.
+    """The interactions of variables ``first[i]`` and ``second[i]``, or splines if they are equal.
 
-    ``level`` is the p-value that it must reach.
+    ``code`` is the group in formula syntax. ``level`` is its significance level, after a Bonferroni
+    correction for the number of groups of its kind.
     """
 
     code: str
@@ -49,14 +53,14 @@ class _Group(NamedTuple):
 
 
 class GroupSearch:
-    """Finds the groups that a regression's residuals still depend on. It uses every row."""
+    """Forward selection of groups of terms, on all rows."""
 
     def __init__(self, variables: Variables, weights: Floats | None, clusters: Ints | None) -> None:
         self._variables = variables
         self._clusters = clusters
         self._n_rows = len(variables[0].values)
         self._root = np.ones(self._n_rows) if weights is None else np.sqrt(weights)
-        self._widest = min(
+        self._max_columns = min(
             self._n_rows // tuning.ROWS_FOR_A_TERM,
             tuning.MOST_GROUP_COLUMNS,
             _MOST_CELLS // self._n_rows,
@@ -67,10 +71,11 @@ class GroupSearch:
     def run(
         self, residuals: Floats, regressors: Callable[[], Floats]
     ) -> tuple[list[Term], list[Term]]:
-        """Return the terms of the groups that pass, and those of the groups that nearly do.
+        """Return the terms of the significant groups, and those of the nearly significant ones.
 
-        A group passes if some row of ``residuals`` depends on it. ``regressors`` gives the
-        columns of the regression that left the residuals.
+        ``residuals`` has shape (k, n). A group is selected if it predicts any of the k.
+        ``regressors`` returns the columns already in the model; it is called only if a group passes
+        the screen.
         """
         found: list[Term] = []
         failed: list[_Group] = []
@@ -79,12 +84,12 @@ class GroupSearch:
         queue = self._screened(self._groups, residuals)
         while queue and queue[0][0] >= 0 and len(failed) < tuning.MOST_FAILURES:
             group = queue.pop(0)[1]
-            if self._width(group) > self._widest - len(added):
+            if self._width(group) > self._max_columns - len(added):
                 continue
             terms = self._terms(group)
             known = np.vstack([regressors() * self._root, added])
             basis = orthogonal_basis(term_columns(terms, self._variables) * self._root, known)
-            has_room = 0 < len(basis) <= self._widest - len(added)
+            has_room = 0 < len(basis) <= self._max_columns - len(added)
             p_values = (joint_p_value(basis * each, self._clusters) for each in residuals)
             if has_room and any(p_value < group.level for p_value in p_values):
                 found = found + terms
@@ -93,17 +98,17 @@ class GroupSearch:
                 queue = self._screened([group for _, group in queue], residuals)
             elif has_room:
                 failed.append(group)
-        near: list[Term] = []
-        room = self._widest
+        runners_up: list[Term] = []
+        room = self._max_columns
         for group in failed + [group for margin, group in queue[:1] if margin > -tuning.NEAR_MISS]:
             room -= self._width(group)
             if room >= 0:
-                near += self._terms(group)
-        return found, near
+                runners_up += self._terms(group)
+        return found, runners_up
 
     @cached_property
     def _groups(self) -> list[_Group]:
-        """List the groups that are not too wide."""
+        """The candidate groups that have at least 2 columns, and at most ``_max_columns``."""
         codes = [_factor_code(variable) for variable in self._variables]
         df = self._df
         every = range(len(codes))
@@ -124,7 +129,7 @@ class GroupSearch:
         numbers = [at for at in every if self._atoms[at][0].kind == "line"]
         groups = []
         for kind in (by_category, by_variable, all_pairs, [("", numbers, numbers)]):
-            fit = [each for each in kind if 1 < df[each[1]] @ df[each[2]] <= self._widest]
+            fit = [each for each in kind if 1 < df[each[1]] @ df[each[2]] <= self._max_columns]
             groups += [
                 _Group(c, np.array(a), np.array(b), tuning.GROUP_LEVEL / len(fit))
                 for c, a, b in fit
@@ -135,7 +140,11 @@ class GroupSearch:
         return int(self._df[group.first] @ self._df[group.second])
 
     def _screened(self, groups: list[_Group], residuals: Floats) -> list[tuple[float, _Group]]:
-        """Rank groups by z less its critical value, as if their terms were uncorrelated."""
+        """Return (z - critical value, group) for each group, largest first.
+
+        This is a cheap screen for the exact test: it treats a group's terms as uncorrelated, so
+        that their chi-squares add up.
+        """
         if not groups:
             return []
         chi_squares = self._pair_statistics(residuals)
@@ -143,16 +152,22 @@ class GroupSearch:
         for group in groups:
             df = self._width(group)
             mean = chi_squares[:, group.first, group.second].sum(axis=1).max() / df
-            # Wilson and Hilferty's normal deviate of a chi-square, less its critical value.
+            # Wilson-Hilferty: (chi2 / df)^(1/3) is about N(1 - 2 / (9 df), 2 / (9 df)).
             deviate = (np.cbrt(mean) - 1 + 2 / (9 * df)) / np.sqrt(2 / (9 * df))
             margins.append(deviate + ndtri(group.level))
-            if group.is_splines and self._n_rows < LARGE:  # the screen sees only their squares
+            # The screen sees only the squares, not the splines. So test them where that is cheap.
+            if group.is_splines and self._n_rows < LARGE:
                 margins[-1] = max(margins[-1], 0.0)
         order = np.argsort(-np.round(margins, 6), kind="stable")
         return [(margins[at], groups[at]) for at in order]
 
     def _pair_statistics(self, residuals: Floats) -> Floats:
-        """For each row of residuals, return a chi-square for the products of each two variables."""
+        """Return the score chi-square of each pair of variables' interaction, of shape (k, p, p).
+
+        For centred columns a and b and residuals e, it is sum(a b e)^2 / sum((a b e)^2). A category
+        with L levels has L dummies but L - 1 degrees of freedom, so its sum is scaled by (L - 1) /
+        L.
+        """
         terms = [Term((atom,)) for atoms in self._atoms for atom in atoms]
         totals, variances = np.zeros((2, len(residuals), len(terms), len(terms)))
         for chunk in chunks(self._n_rows):
@@ -195,7 +210,7 @@ class GroupSearch:
 
 
 def _main_effect(position: int, variable: Variable) -> list[Atom]:
-    """Return a number's line, or the levels of a category; of two levels, one."""
+    """Return a continuous variable's linear term, or a category's dummies (one if binary)."""
     values = variable.values
     if variable.levels is None and value_count_up_to_three(values) == 3:
         return [Atom(position, "line", float(values.mean()))]
@@ -209,13 +224,14 @@ def _factor_code(variable: Variable) -> str:
     return f"I{variable.code}" if variable.code.startswith("(") else variable.code
 
 
-_MOST_STEPS = 8  # of Gauss-Newton; the test stops them sooner
+_MOST_STEPS = 8  # Gauss-Newton steps; usually the significance test stops them sooner
 
 
 class CurveSearch:
-    """Fits outcome = linear terms + a linear spline of (direction @ covariates).
+    """Fits the partially linear single-index model y = linear terms + g(direction @ covariates).
 
-    ``covariates`` are whitened, and ``linear`` spans them, the treatment and a constant.
+    g is a linear spline. ``covariates`` are whitened, and ``linear`` spans them, the treatment and
+    a constant.
     """
 
     def __init__(
@@ -229,17 +245,20 @@ class CurveSearch:
         self._covariates = covariates
         self._clusters = clusters
         self._root = np.ones(len(outcome)) if weights is None else np.sqrt(weights)
-        self._known = orthogonal_basis(linear * self._root, np.empty((0, len(outcome))))
+        self._basis = orthogonal_basis(linear * self._root, np.empty((0, len(outcome))))
         self._outcome = outcome * self._root
-        self._residuals = residualised(self._outcome, self._known)
+        self._residuals = residualised(self._outcome, self._basis)
 
     def along(
         self, start: Floats, own_influence: Floats | float = 0.0
     ) -> tuple[Floats, Floats] | None:
-        """Return a curve's direction and knots, or None if there is no curve near ``start``.
+        """Test for a curve in the index ``start @ covariates``; return its direction and knots.
 
-        ``own_influence`` is a fitted index less its leave-one-out value. The test subtracts it, to
-        first order. A curve that passes joins the linear terms.
+        Return None if it is not significant. Otherwise the direction is refined, and the spline
+        stays in the model for later calls.
+
+        If the index was fitted to this outcome, ``own_influence`` is its value less the
+        leave-one-out value. The test then uses the leave-one-out index, to first order.
         """
         length = np.linalg.norm(start)
         is_fitted = self._residuals @ self._residuals <= 1e-12 * (self._outcome @ self._outcome)
@@ -250,33 +269,34 @@ class CurveSearch:
         hinges -= (
             (slopes - slopes.mean(axis=1, keepdims=True)) * own_influence * self._root / length
         )
-        if not self._passes(orthogonal_basis(hinges, self._known), self._residuals):
+        if not self._is_significant(orthogonal_basis(hinges, self._basis), self._residuals):
             return None
         direction = self._refined(start / length)
         knots, hinges = self._hinges(direction @ self._covariates)
-        added = orthogonal_basis(hinges, self._known)
-        self._known = np.vstack([self._known, added])
+        added = orthogonal_basis(hinges, self._basis)
+        self._basis = np.vstack([self._basis, added])
         self._residuals = residualised(self._residuals, added)
         return direction, knots
 
     def own_influence(self) -> Floats:
-        """Return how far each row's own outcome moves its fitted value: h e / (1 - h)."""
-        leverage = np.mean(self._known**2, axis=0) * len(self._known) / len(self._root)
+        """Return each fitted value less its leave-one-out value: h e / (1 - h), with leverage h."""
+        leverage = np.mean(self._basis**2, axis=0) * len(self._basis) / len(self._root)
         return self._residuals / self._root * leverage / (1 - leverage).clip(1e-6)
 
     def _hinges(self, index: Floats) -> tuple[Floats, Floats]:
+        """Return knots at evenly spaced quantiles, and the basis max(index - knot, 0)."""
         count = round(tuning.CURVE_KNOTS * len(index) ** (1 / 3))
         shares = (np.arange(count) + 0.5) / count
         knots = np.array(Knots(index.round(9)).at(shares))  # rounding must not split ties
         return knots, np.maximum(index - knots[:, None], 0) * self._root
 
-    def _passes(self, white: Floats, residuals: Floats) -> bool:
-        return joint_p_value(white * residuals, self._clusters) < tuning.CURVE_LEVEL
+    def _is_significant(self, whitened: Floats, residuals: Floats) -> bool:
+        return joint_p_value(whitened * residuals, self._clusters) < tuning.CURVE_LEVEL
 
     def _fit(self, direction: Floats) -> tuple[Floats, Floats, Floats]:
-        """Return the spline's columns net of the linear terms, its slope, and the residuals."""
+        """Return the spline's basis net of the linear terms, g' at each row, and the residuals."""
         hinges = self._hinges(direction @ self._covariates)[1]
-        net = residualised(hinges, self._known)
+        net = residualised(hinges, self._basis)
         coefficients = np.linalg.lstsq(net.T, self._residuals, rcond=1e-7)[0]
         return net, coefficients @ (hinges > 1e-8), self._residuals - coefficients @ net
 
@@ -284,22 +304,23 @@ class CurveSearch:
         """Refit the index by Gauss-Newton (projection pursuit), while each step is significant."""
         spline, slope, residuals = self._fit(direction)
         for _ in range(_MOST_STEPS):
+            # The direction has length 1, so only moves orthogonal to it matter.
             across = self._covariates - np.outer(direction, direction @ self._covariates)
-            gradient = residualised(across * slope * self._root, self._known)
-            gradient = residualised(gradient, orthogonal_basis(spline, self._known[:0]))
+            gradient = residualised(across * slope * self._root, self._basis)
+            gradient = residualised(gradient, orthogonal_basis(spline, self._basis[:0]))
             information = gradient @ gradient.T
-            # A direction that the curve barely depends on must not take a long step.
+            # A ridge (Levenberg's damping) limits the step where the information is near zero.
             ridge = 1e-3 * np.trace(information) / len(information) + 1e-300
             scaled = np.linalg.cholesky(information + ridge * np.eye(len(information)))
-            white = np.linalg.inv(scaled) @ gradient
-            if not self._passes(white, residuals):
+            whitened = np.linalg.inv(scaled) @ gradient
+            if not self._is_significant(whitened, residuals):
                 break
-            step = np.linalg.solve(scaled.T, white @ residuals)
+            step = np.linalg.solve(scaled.T, whitened @ residuals)
             for size in (1, 1 / 2, 1 / 4):
-                turned = (direction + size * step) / np.linalg.norm(direction + size * step)
-                fit = self._fit(turned)
+                trial = (direction + size * step) / np.linalg.norm(direction + size * step)
+                fit = self._fit(trial)
                 if fit[2] @ fit[2] < residuals @ residuals:
-                    direction = turned
+                    direction = trial
                     (spline, slope, residuals) = fit
                     break
             else:
@@ -308,16 +329,17 @@ class CurveSearch:
 
 
 def score_statistic(scores: Floats, clusters: Ints | None) -> float:
-    """Return (sum of u)^2 / (sum of u^2), where u is a column times the residual, by unit.
+    """Return the robust score statistic (sum of u)^2 / (sum of u^2).
 
-    It cannot exceed the number of units that the column rests on.
+    u is a column times the residual, summed within each cluster. By Cauchy-Schwarz, the statistic
+    is at most the number of units with nonzero u.
     """
     totals = scores if clusters is None else np.bincount(clusters, scores)
     return float(totals.sum() ** 2 / (totals @ totals))
 
 
 def design_effect(scores: Floats, clusters: Ints | None) -> float:
-    """Return the variance of a sum of scores with their clusters, over that without."""
+    """Return the cluster-robust variance of a sum of scores, over the unclustered one."""
     if clusters is None:
         return 1.0
     totals: Floats = np.bincount(clusters, scores)
@@ -325,17 +347,18 @@ def design_effect(scores: Floats, clusters: Ints | None) -> float:
 
 
 def joint_p_value(scores: Floats, clusters: Ints | None) -> float:
-    """Test many columns at once, by the sum of u_i'u_j over pairs of different units.
+    """Test that many scores have mean zero, without inverting their covariance.
 
-    Its variance is twice the sum of (u_i'u_j)^2. The reference is the chi-square that has the
-    effective number of columns as its degrees of freedom (Satterthwaite's).
+    With u_i the vector of unit i's scores, the U-statistic sum over i != j of u_i'u_j has mean zero
+    and variance 2 sum over i != j of (u_i'u_j)^2. It is referred to a shifted and scaled chi-square
+    with Satterthwaite's degrees of freedom, tr(S)^2 / tr(S^2), where S = sum of u_i u_i'.
     """
     if clusters is not None and len(scores):
         scores = np.array([np.bincount(clusters, each) for each in scores])
     squares = np.einsum("ij,ij->j", scores, scores)
     all_pairs = np.sum((scores @ scores.T) ** 2)
     variance = 2 * (all_pairs - squares @ squares)
-    if variance <= 1e-12 * all_pairs:
+    if variance <= 1e-12 * all_pairs:  # no two units overlap, so there is nothing to test
         return 1.0
     deviate = (np.sum(scores.sum(axis=1) ** 2) - squares.sum()) / np.sqrt(variance)
     df = squares.sum() ** 2 / all_pairs
@@ -343,7 +366,10 @@ def joint_p_value(scores: Floats, clusters: Ints | None) -> float:
 
 
 def orthogonal_basis(columns: Floats, known: Floats) -> Floats:
-    """Regress ``columns`` on ``known`` ones of variance about 1, and whiten the residuals."""
+    """Return the whitened residuals of ``columns`` regressed on ``known``.
+
+    The ``known`` columns must have a variance of about 1, since the rank tolerance assumes it.
+    """
     n_rows = columns.shape[1]
     columns = ratio(columns, np.sqrt(np.mean(columns**2, axis=1, keepdims=True)))
     slopes = columns @ known.T / n_rows @ inverse_where_varying(known @ known.T / n_rows)
@@ -352,6 +378,6 @@ def orthogonal_basis(columns: Floats, known: Floats) -> Floats:
     return (axes / np.sqrt(variances)).T @ columns
 
 
-def residualised(values: Floats, white: Floats) -> Floats:
+def residualised(values: Floats, whitened: Floats) -> Floats:
     """Return the residuals of a regression on whitened columns."""
-    return values - (values @ white.T) @ white / white.shape[1]
+    return values - (values @ whitened.T) @ whitened / whitened.shape[1]

@@ -1,12 +1,17 @@
 """The two means under calibrated weights, and their variance.
 
-With weights w, the target's weights T and the regression's prediction f = X beta, an arm's mean is
+With an arm's weights w, the target population's weights T and the regression's prediction
+f = X beta, the arm's mean is
 
     mean(w y) = [mean(w y) + mean((T - w) f)] - mean((T - w) f).
 
-The bracket is the augmented estimate, which is linear in y. Its variance is the jackknife's, with
-the terms and the weights held fixed. The last term is the imbalance in f that the weights leave,
-because f was limited or could not be reached. No row's influence shows it, so its square is added.
+The bracket is the augmented (AIPW) estimate, which is linear in y. Its variance is estimated by the
+jackknife, with the selected terms and the weights held fixed.
+
+The last term is the imbalance in f that remains because f was clipped, or because no weights could
+balance it. It is a bias, which the jackknife misses, so its square is added to the variance.
+
+Below, e is a row's residual, h its leverage, and c the coefficient of e / (1 - h) in the mean.
 """
 
 from functools import cached_property
@@ -22,12 +27,12 @@ from isoate._inference.covariance import MOST_LEVERAGE, Influence
 from isoate._inference.units import Assignment
 from isoate._util.arrays import Floats, Ints, chunks, ratio, weighted_means
 
-_EXACT_FIT = 1e-6  # one less the leverage of a row that has no residual
+_EXACT_FIT = 1e-6  # a row with 1 - h below this is taken to have h = 1
 _ALL = slice(None)
 
 
 class CalibratedMeans:
-    """Any outcome's two means under a calibration's weights. Arrays have a row for each arm."""
+    """An outcome's two means under calibrated weights. Arrays have one row for each arm."""
 
     def __init__(self, calibration: Calibration, outcome: Outcome, clusters: Ints | None) -> None:
         self.calibration = calibration
@@ -38,7 +43,7 @@ class CalibratedMeans:
         self._clusters = clusters
 
         self.means = weighted_means(regression.outcome, self._weights, regression.data.treated)
-        # A constant arm has no error, whatever slopes it shares with the other.
+        # The mean of an arm with a constant outcome has no error, even if it shares slopes.
         self.varies = calibration.varies(regression.outcome)
 
     @property
@@ -59,7 +64,7 @@ class CalibratedMeans:
         return self.varies * ((data.arms() * self.fitted) @ self._weights) / data.n_rows
 
     def influence(self) -> Influence:
-        """Return all that the variance of the two means needs."""
+        """Return the influence values, extra noise and biases that make up the means' variance."""
         data = self.regression.data
         return Influence(
             lambda chunk: (self.jackknife(chunk), self.extra_noise(chunk)),
@@ -69,7 +74,7 @@ class CalibratedMeans:
         )
 
     def outcome_influence(self, chunk: slice) -> Floats:
-        """Return c e / (1 - h): what deleting a row does to each mean, through its outcome."""
+        """Return c e / (1 - h), the part of a row's jackknife influence that is due to y."""
         coefficients, _ = self._coefficients_and_leverage
         return coefficients[:, chunk] * self.varies[:, None] * self._deleted_residuals[chunk]
 
@@ -79,7 +84,10 @@ class CalibratedMeans:
         return self.outcome_influence(chunk) + in_target * self.varies[:, None]
 
     def extra_noise(self, chunk: slice) -> Floats:
-        """Return what the choice of terms, shrinkage and exactly fitted rows add to the noise."""
+        """Return terms whose squares add to the variance what the jackknife misses.
+
+        That is the error from selecting terms and from shrinkage, and the noise of rows with h = 1.
+        """
         noise = self.outcome_influence(chunk)
         terms = np.copysign(
             np.hypot(self.exact_fit_noise(chunk), self._extra_error_ratio * noise), noise
@@ -87,17 +95,21 @@ class CalibratedMeans:
         return terms * self.varies[:, None]
 
     def slope_influence(self) -> Floats:
-        """Return what a draw misses by holding the regression: the jackknife less w e + T f."""
+        """Return each row's influence on the means through the regression's coefficients.
+
+        It is c e / (1 - h) - w e, centred. A bootstrap draw holds the regression fixed, and adds
+        the mean of this over its rows as a first-order substitute for refitting.
+        """
         data = self.regression.data
         direct = data.arms() * self._weights * self.residuals
         values = (self.outcome_influence(_ALL) - direct) * self.varies[:, None]
-        sampling_weights = data.weigh(np.ones(data.n_rows))  # a draw applies its own
+        sampling_weights = data.weigh(np.ones(data.n_rows))  # divided out: a draw reapplies them
         return values / sampling_weights - values.mean(axis=1, keepdims=True)
 
     def block_means(self, blocks: Ints) -> Floats:
-        """Return each block's two means: its target's fitted mean, plus the arm's mean residual.
+        """Return each block's two means: the target's mean of f, plus the arm's mean residual.
 
-        They are shifted so that, weighted by the blocks' shares of the target, they give `means`.
+        A constant is added in each arm, so that their target-weighted average equals `means`.
         """
         data = self.regression.data
         mass = np.bincount(blocks, self.target)
@@ -109,7 +121,7 @@ class CalibratedMeans:
         return means + (self.means - mass @ means / mass.sum())
 
     def exact_fit_noise(self, chunk: slice) -> Floats:
-        """Return c s for rows with leverage 1, where s is the residual standard deviation."""
+        """Return c s for rows with h = 1, whose residual is zero by construction; s is its SD."""
         regression = self.regression
         spread = 0.0 if regression.is_exact else np.sqrt(regression.residual_variance)
         coefficients, leverage = self._coefficients_and_leverage
@@ -117,10 +129,11 @@ class CalibratedMeans:
         return coefficients[:, chunk] * (is_exact * spread)
 
     def shrinkage_variance(self) -> float:
-        """Return the effect's expected squared bias, from the imbalance that shrinkage leaves.
+        """Return the effect's expected squared bias from ridge shrinkage, under the ridge's prior.
 
-        That imbalance is penalty * s, where s = inverse @ imbalance, and each slope's prior
-        variance is noise / (n * penalty).
+        With s = (X'X / n + diag(penalty))^-1 imbalance, the bias is sum(penalty s beta). Each beta
+        has prior variance sigma^2 / (n penalty), so its expected square is sigma^2 sum(penalty s^2)
+        / n.
         """
         regression = self.regression
         imbalance = self._column_means.imbalance
@@ -130,22 +143,22 @@ class CalibratedMeans:
 
     @cached_property
     def _extra_error_ratio(self) -> float:
-        """The error that the choice of terms and shrinkage add, over that from noise."""
+        """The error that term selection and shrinkage add, over that from the residuals."""
         own = self.regression
         if own.is_exact:
             return 0.0
         variance = self.shrinkage_variance() + self._change_with_runners_up() ** 2
         noise = np.diff(self.outcome_influence(_ALL), axis=0)[0] / own.data.n_rows
-        # Choosing a term and its knots fits noise that its leverage does not count.
+        # Selecting a term and its knots uses degrees of freedom beyond those in the leverages.
         searched = tuning.DF_OF_A_CHOICE * len(own.design.alone)
         overfit = searched / max(own.data.n_rows - own.design.n_first - searched, searched, 1)
         return float(np.sqrt(ratio(variance, np.array(noise @ noise)) + overfit))
 
     def _change_with_runners_up(self) -> float:
-        """Return how far the terms that were nearly taken would move the effect.
+        """Return the change in the bias correction if the nearly selected terms are added.
 
-        The score's columns are unshrunk on both sides. `shrinkage_variance` covers them, and
-        a runner-up that is collinear with one must not count that again.
+        Both regressions leave the score's columns unshrunk. `shrinkage_variance` already covers
+        their shrinkage, which a runner-up collinear with them would otherwise count twice.
         """
         own = self.regression
         designs = self.designs
@@ -162,7 +175,7 @@ class CalibratedMeans:
         return float(corrections[1] - corrections[0])
 
     def column_means(self, regression: Regression, weights: Floats) -> "ColumnMeans":
-        """Compare the means of a regression's columns in the target and under some weights."""
+        """Return the design's column means in the target, and their imbalance under ``weights``."""
         data = regression.data
         design = regression.design
         totals = np.zeros((3, design.by_arm.shape[1]))
@@ -185,7 +198,11 @@ class CalibratedMeans:
 
     @cached_property
     def _deleted_residuals(self) -> Floats:
-        """Each e / (1 - h). A cluster's mean residual is divided by 1 - H_g instead."""
+        """The leave-one-out residuals e / (1 - h), or an approximate leave-one-cluster-out version.
+
+        With m a cluster's mean residual and H the leverage of that mean, the latter is (e - m) / (1
+        - h) + m / (1 - H).
+        """
         remainder = 1 - self._coefficients_and_leverage[1]
         remainder[remainder <= _EXACT_FIT] = np.inf
         clusters = self._clusters
@@ -199,33 +216,33 @@ class CalibratedMeans:
             cells = np.unique(clusters * len(strata.sizes) + strata.of_row, return_inverse=True)[1]
             shares = data.totals(cells, 0)[cells] / strata.sizes[strata.of_row]
             leverage += data.n_rows * ratio(data.totals(clusters, 0, shares), sizes) - sizes
-        # The constant's part, a cluster's share of the rows, is allowed for in the covariance.
+        # Subtract the intercept's leverage, n_g / n, which the covariance already corrects for.
         leverage = ((leverage - sizes) / data.n_rows).clip(0, MOST_LEVERAGE)
-        # With m a cluster's mean residual and H its leverage: (e - m) / (1 - h) + m / (1 - H).
         means = ratio(data.totals(clusters, 0, self.residuals), sizes)
         of_clusters = means / (1 - leverage)
         deleted = (self.residuals - means[clusters]) / remainder + of_clusters[clusters]
         if data.exact is None:
             return deleted
-        # A stratum within one cluster is deleted with it, so its fixed effect has no leverage.
+        # Leaving out a cluster also removes any stratum nested in it, so that stratum's fixed
+        # effect adds no leverage.
         some_cluster = np.zeros(data.exact.max() + 1, dtype=np.intp)
         some_cluster[data.exact] = clusters
-        is_spread = np.bincount(data.exact, clusters != some_cluster[data.exact]) > 0
+        spans_clusters = np.bincount(data.exact, clusters != some_cluster[data.exact]) > 0
         within = self.residuals / (1 - self._leverage_of_contrasts(clusters))[clusters]
-        return np.where(is_spread[data.exact], deleted, within)
+        return np.where(spans_clusters[data.exact], deleted, within)
 
     def _leverage_of_contrasts(self, clusters: Ints) -> Floats:
-        """Return the leverage of each cluster's gap between its arms, on the covariates' slopes."""
+        """Return the leverage of each cluster's treated-control contrast, through the slopes."""
         data = self.regression.data
         shares = ratio(data.totals(clusters, 0, data.treated * 1.0), data.totals(clusters, 0))
         contrast: Floats = data.treated - shares[clusters]
         squares = data.totals(clusters, 0, contrast**2)
         leverage = ratio(self._quadratic_forms(clusters, contrast), squares) / data.n_rows
-        # The effect's part, a cluster's share of all the gaps, is allowed for in the covariance.
+        # Subtract the treatment's own leverage, which the covariance already corrects for.
         return (leverage - ratio(squares, squares.sum())).clip(0, MOST_LEVERAGE)
 
     def _quadratic_forms(self, clusters: Ints, factors: Floats) -> Floats:
-        """Return t' (X'X / n)^-1 t for each cluster, where t totals its columns times factors."""
+        """Return t' (X'X / n)^-1 t for each cluster, where t is its sum of x_i factor_i."""
         regression = self.regression
         totals = np.zeros((clusters.max() + 1, len(regression.inverse)))
         for chunk in chunks(len(clusters)):
@@ -247,7 +264,7 @@ class CalibratedMeans:
             on_slopes = data.weigh(regression.inverse @ regression.observed(chunk), chunk)
             # The augmented estimate's coefficient on each outcome.
             weights = data.arms(chunk) * self._weights[chunk] + imbalance @ on_slopes
-            # How a row's outcome moves its own two fitted values, which the target already counts.
+            # The derivatives by y_i of the row's own two predictions, and of their target means.
             on_own = design.by_arm @ (on_slopes * design.columns(data, chunk)) / n_rows
             on_target = of_target @ on_slopes / n_rows
             if regression.strata:
@@ -260,9 +277,10 @@ class CalibratedMeans:
         return coefficients, leverage
 
     def _through_strata(self, chunk: slice, on_slopes: Floats) -> tuple[Floats, Floats, Floats]:
-        """Return three derivatives by a row's outcome, through the strata's fixed effects.
+        """Return three derivatives with respect to a row's outcome, via the strata's fixed effects.
 
-        They are of the augmented means, the row's own fixed effect, and the target's mean of those.
+        They are those of the augmented means, of the row's own fixed effect, and of the target's
+        mean fixed effect.
         """
         regression = self.regression
         data = regression.data
@@ -283,9 +301,10 @@ class CalibratedMeans:
 
 
 class ColumnMeans(NamedTuple):
-    """A regression's mean columns ``of_target`` under each arm, and that less the arm's own means.
+    """Means of a regression's columns X, with the treatment set to each arm in turn.
 
-    With absorbed strata, the ``imbalance`` is within them. ``stratum_gaps`` total T - w in each.
+    ``of_target`` is mean(T X), and ``imbalance`` is mean((T - w) X), within any absorbed strata.
+    ``stratum_gaps`` is the sum of T - w in each of those strata.
     """
 
     of_target: Floats

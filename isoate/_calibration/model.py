@@ -23,14 +23,15 @@ from isoate._calibration.tilt import StartingWeights, Tilt
 from isoate._data.sample import Outcome
 from isoate._util.arrays import Flags, Floats, ratio, weighted_means
 
-_ROUNDING = 1e-9  # of the predictions' spread: equal rows must fall on one side of a limit
-_LEAST_RIDGE = 1e-8  # a fit with no residual would have none, and perhaps no finite slope
+_ROUNDING = 1e-9  # relative tolerance, so that identical rows fall on the same side of a limit
+_LEAST_RIDGE = 1e-8  # an exact fit would get a ridge of 0, and lambda might then be infinite
 
 
 class Calibration:
-    """The ``weights`` that balance the predictions of some outcomes, and the ``tilt`` to them.
+    """Weights that balance the predicted values of one or more outcomes.
 
-    Each outcome has its own ``designs``.
+    ``weights`` are the sample's, and ``tilt`` recomputes them in a bootstrap draw. ``designs`` has
+    one entry for each outcome.
     """
 
     def __init__(
@@ -61,7 +62,7 @@ class Calibration:
         self.weights = self.tilt(start)
 
     def regression_of(self, outcome: Outcome) -> tuple[Regression, SearchedDesigns]:
-        """Regress any outcome, on the terms of the balanced one that is most like it."""
+        """Regress any outcome, on the terms of the balanced outcome most correlated with it."""
         for at, balanced in enumerate(self._outcomes):
             if balanced is outcome:
                 return self._regressions[at], self._designs[at]
@@ -75,12 +76,12 @@ class Calibration:
         return np.array([np.ptp(outcome[self._own_rows(arm)]) > 0 for arm in (0, 1)])
 
     def limited_predictions(self, regression: Regression, arm: int) -> Floats:
-        """Clip an arm's predictions to their range on its own rows, with a margin at each end.
+        """Clip an arm's predictions to their range on its own rows, plus a margin at each end.
 
-        One wild prediction, as of a cube, would otherwise pull all the weight to the arm's most
-        extreme row. There are two margins: half the range, and as far as a linear regression goes.
-        If over 5% of the target is out of range, a row gets the smaller, and otherwise the larger.
-        Without the linear one, even an outcome that is linear would get a bias.
+        Otherwise one extrapolated prediction, say of a cubic term, would pull all the weight to the
+        arm's most extreme row. There are two candidate margins: half the range, and the distance to
+        the row's prediction from a linear regression. The second keeps a linear outcome unbiased. A
+        row gets the larger of the two, or the smaller if over 5% of the target is out of range.
         """
         predicted = regression.predictions[arm]
         own = predicted[self._own_rows(arm)]
@@ -96,7 +97,7 @@ class Calibration:
         return predicted.clip(low - below, high + above)
 
     def share_beyond_range(self, regression: Regression, arm: int) -> float:
-        """Return the share of the target whose prediction lies beyond all of the arm's own."""
+        """Return the share of the target whose prediction is outside the arm's own range."""
         predicted = regression.predictions[arm]
         own = predicted[self._own_rows(arm)]
         rounding = _ROUNDING * np.ptp(predicted)

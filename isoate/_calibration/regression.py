@@ -21,19 +21,23 @@ from isoate._util.arrays import (
 )
 
 _MOST_STORED = 10**7  # entries, or 80 MB; larger designs are evaluated again in chunks
-# By a term's arm: its multipliers under control and under treatment, and those of its second slope.
-# A shared term's are +-sqrt(1/2), so that each arm's departure has the prior of a one-arm slope.
+# For a term of both arms (None) or of one: the (control, treated) multipliers of its main column,
+# and of its interaction column. With +-sqrt(1/2), the latter has the same norm in all three cases.
 _SLOPES = {None: ((1, 1), (-(0.5**0.5), 0.5**0.5)), 0: ((1, 0), (0, 1)), 1: ((0, 1), (1, 0))}
-_PENALTIES = np.geomspace(1e2, 1e-8, 101)  # from no slopes to free ones
+_PENALTIES = np.geomspace(1e2, 1e-8, 101)  # from almost full shrinkage to almost none
 
 
 class OutcomeDesign:
-    """The columns of one outcome's regression, on the rows of a sample or of a draw.
+    """The design matrix of one outcome's regression, evaluated in chunks of rows.
 
-    In order: the ``n_own`` that always enter (a constant, the treatment and the data's own
-    columns); the outcome's terms; the ``score_columns``; and, after these ``n_first``, a second
-    slope for each term that entered alone, which lets the arms differ in it. ``by_arm`` multiplies
-    each column under control, and under treatment.
+    Its columns are, in order:
+
+    1. ``n_own`` that always enter: a constant, the treatment, the covariates and any adjusters;
+    2. the selected ``terms``, standardised;
+    3. the ``score_columns``, at the positions ``of_score``. Up to here there are ``n_first``;
+    4. a second copy of each term that was selected ``alone``, for its interaction with the arm.
+
+    ``by_arm`` has shape (2, columns), and multiplies each column under control and under treatment.
     """
 
     def __init__(
@@ -69,7 +73,7 @@ class OutcomeDesign:
             self._stored = self._evaluate(slice(None))
 
     def columns(self, data: EstimationData, chunk: slice) -> Floats:
-        """Return the columns of a run of rows, before ``by_arm`` multiplies them."""
+        """Return the columns on a chunk of rows, before ``by_arm`` multiplies them."""
         rows = chunk if data.positions is None else data.positions[chunk]
         terms = self._evaluate(rows) if self._stored is None else self._stored[:, rows]
         own = [each[:, chunk] for each in _own_columns(data)]
@@ -90,7 +94,7 @@ class OutcomeDesign:
 
 
 class SearchedDesigns(NamedTuple):
-    """The design of a regression, and the same with the terms that were nearly taken."""
+    """The design with the selected terms, and the same with the nearly selected ones added."""
 
     chosen: OutcomeDesign
     with_runners_up: OutcomeDesign
@@ -119,19 +123,21 @@ class StratumMeans:
         self.outcome = means[-1]
 
     def effects(self, coefficients: Floats) -> Floats:
-        """Return what each stratum adds to the outcome."""
+        """Return each stratum's fixed effect."""
         return self.outcome - coefficients @ self.columns
 
 
 class Regression:
-    """A ridge regression: beta = (X'X / n + diag(penalties))^-1 X'y / n.
+    """A ridge regression of the centred outcome: beta = (X'X / n + diag(penalties))^-1 X'y / n.
 
-    The outcome y is centred. A penalty is noise / (n * the slope's prior variance). For a term
-    that entered alone, that is the outcome's variance within arms, which shrinks only a slope
-    that is barely identified. The second slopes share the prior variance that has the highest
-    marginal likelihood, and so do the score's columns: if they predict only the treatment, they
-    all but drop out. A group of the outcome's is not shrunk, so that its coding cannot matter.
-    Nor are the user's columns, until they leave next to no residual; see `tuning.LEAST_DF`.
+    Each penalty is sigma^2 / (n tau^2), where tau^2 is the prior variance of the slope.
+
+    - A term that was selected singly has tau^2 = the outcome's variance within arms. This weak
+      prior shrinks only slopes that are barely identified.
+    - The interactions with the arm share one tau^2, chosen by restricted maximum likelihood.
+    - So do the score's columns, which therefore all but drop out if they predict only treatment.
+    - Groups of terms are not shrunk, so that the fit does not depend on how they are coded.
+    - Nor are the user's columns, unless under `tuning.LEAST_DF` degrees of freedom remain.
     """
 
     def __init__(
@@ -178,7 +184,8 @@ class Regression:
             weak_prior = self.residual_variance / (n_rows * within_arms)
             self.penalties[design.n_own + design.alone] = weak_prior
             self.penalties[first:] = weak_prior
-        # The index has a prior of its own: if the terms confound, their slopes add up along it.
+        # The score's first column is its index, along which confounding concentrates. So it gets
+        # its own prior variance, apart from the other columns.
         start = design.of_score.start
         of_score = [slice(start, min(start + 1, first)), slice(start + 1, first)]
         for block in [*(of_score if shrinks_score else []), slice(first, size)]:
@@ -210,7 +217,7 @@ class Regression:
 
     @cached_property
     def linear_predictions(self) -> Floats:
-        """The same from a regression on the user's columns alone."""
+        """The two predictions from least squares on the user's columns alone."""
         slopes = self.design.by_arm[:, : self.design.n_own] * self._linear_coefficients
         predictions = slopes[:, :2].sum(axis=1, keepdims=True)  # the constant and the treatment
         start = 2
@@ -232,10 +239,10 @@ class Regression:
 def _most_likely_penalty(
     gram: Floats, moments: Floats, mean_square: float, block: slice, n_rows: int
 ) -> float:
-    """Choose the ridge penalty of a block of columns, net of those before it, by their likelihood.
+    """Choose a block of columns' ridge penalty by restricted maximum likelihood, on a grid.
 
-    With eigenvalues d of the block's Gram matrix and moments z along its axes, the restricted
-    likelihood is highest where this is least:
+    The columns before the block are partialled out. With d the eigenvalues of the block's Gram
+    matrix, and z the moments X'y / n along its eigenvectors, the penalty minimises
 
         df * log(unexplained - sum of z^2 / (d + penalty)) + sum of log(1 + d / penalty).
     """

@@ -1,4 +1,4 @@
-"""Search a sample for the score's terms, and for an outcome's."""
+"""Select terms for the propensity score's logit, and for each outcome's regression."""
 
 from dataclasses import dataclass, replace
 
@@ -19,16 +19,16 @@ from isoate._util.arrays import Floats, Ints, cross_products, ratio, varying_axe
 from isoate._util.parallel import progress_bar
 
 _MOST_BYTES_KEPT = 50e6  # a larger grid is built again for each outcome
-_MOST_SCORE_LEVELS = 50  # a given score with so few values may be that of sites or of strata
+_MOST_SCORE_LEVELS = 50  # a given score with this few values gets dummies, as for sites or strata
 _LEAST_SCORE = 1e-4  # keeps log-odds and the working response finite
 
 
 @dataclass(frozen=True)
 class SearchedScore:
-    """The ``terms`` that a logit of the treatment needs, and each row's ``log_odds`` under it.
+    """The ``terms`` selected for a logit of the treatment, and each row's fitted ``log_odds``.
 
-    ``columns`` are the whitened residuals of the terms and any given score on the user's columns,
-    rotated so that the first is their whole contribution to the logit's index.
+    ``columns`` span the terms and any score that the user gave. They are orthogonal to the user's
+    covariates, whitened, and rotated so that only the first has a slope in the logit.
     """
 
     terms: tuple[Term, ...]
@@ -48,8 +48,8 @@ class SearchedScore:
             columns = orthogonal_basis(columns, known)
         index = _logit_index(data, np.vstack([data.covariates, columns]))
         if len(columns):
-            turned, _ = np.linalg.qr((columns @ index)[:, None], mode="complete")
-            columns = turned.T @ columns
+            rotation, _ = np.linalg.qr((columns @ index)[:, None], mode="complete")
+            columns = rotation.T @ columns
         return cls(terms, columns, index)
 
     @property
@@ -59,7 +59,7 @@ class SearchedScore:
 
 
 class TermSearch:
-    """Runs searches on one sample, which share its rows, its atoms and the score's terms."""
+    """Selects terms on one sample. The score's terms and the grid are shared by all outcomes."""
 
     def __init__(self, sample: Sample, data: EstimationData) -> None:
         self._sample = sample
@@ -68,7 +68,7 @@ class TermSearch:
         self._subset = _Subset(data, tuning.MOST_ROWS)
         self._score: SearchedScore | None = None
         self.variables = sample.variables
-        if data.absorbs_strata and sample.exact:  # a term for each level would be a dummy after all
+        if data.absorbs_strata and sample.exact:  # do not bring absorbed dummies back as terms
             strata = {id(each) for each in sample.exact.variables}
             self.variables = [each for each in sample.variables if id(each) not in strata]
         # A grid needs some variable, and a constant one yields no term.
@@ -76,7 +76,7 @@ class TermSearch:
         self.groups = GroupSearch(self.variables, data.weights, sample.clusters)
 
     def score(self, progress: bool | None) -> SearchedScore:
-        """Find what a logit of the treatment needs beyond the user's columns. It searches once."""
+        """Return the score with its selected terms, which are searched for on the first call."""
         if self._score is None:
             self._score = self._search_score(progress)
         return self._score
@@ -86,8 +86,9 @@ class TermSearch:
         data = _subsample(self.data, rows)
 
         def linearise(columns: Floats) -> tuple[Floats, Floats]:
+            """Return the working response and weights of iteratively reweighted least squares."""
             index = _logit_index(data, columns[1:])
-            score = expit(index).clip(_LEAST_SCORE, 1 - _LEAST_SCORE)  # or the response overflows
+            score = expit(index).clip(_LEAST_SCORE, 1 - _LEAST_SCORE)  # keeps the response finite
             variance = score * (1 - score)
             return index + (data.treated - score) / variance, data.weigh(variance)
 
@@ -115,11 +116,11 @@ class TermSearch:
         return found
 
     def designs(self, outcome: Outcome, progress: bool | None) -> SearchedDesigns:
-        """Find an outcome's terms: single terms and curves first, and then groups."""
+        """Select an outcome's terms: curves and single terms first, and then groups."""
         data = self.data
         score = self.score(progress)
         searched = outcome.centred
-        if data.absorbs_strata:  # the search has no columns for them
+        if data.absorbs_strata:  # the search has no dummies, so subtract the fixed effects first
             design = OutcomeDesign(data, self.variables, (), score.columns)
             plain = Regression(data, design, outcome.centred)
             assert plain.strata is not None
@@ -140,12 +141,12 @@ class TermSearch:
     def _outcome_groups(
         self, regression: Regression, score: SearchedScore
     ) -> tuple[list[Term], list[Term]]:
-        """Return the groups that an outcome's residuals depend on, and those that nearly pass."""
+        """Return the terms of the groups that predict the residuals, and of the runners-up."""
         data = self.data
         design = regression.design
         # Partialling the treatment out of a group would itself correlate it with W - p.
         common_to_arms = np.flatnonzero((design.by_arm[0] == design.by_arm[1])[: design.n_first])
-        # Confounding is in both residuals, so their sum or their difference shows it soonest.
+        # A confounder predicts both residuals, so a test of their sum or difference has more power.
         own = regression.residuals / regression.residuals.std()
         treatment: Floats = data.treated - score.values
         treatment /= treatment.std()
@@ -157,11 +158,11 @@ class TermSearch:
     def outcome_terms(
         self, outcome: Floats, progress: bool | None
     ) -> tuple[Variables, list[Term], list[Term]]:
-        """Find what a regression of the outcome needs beyond the user's columns.
+        """Select curves and single terms for the outcome's regression.
 
-        Return the sample's variables with any given score and the index of any curve after them;
-        the terms of all searches, which differ in their knots; and those that the first search
-        nearly took.
+        The stepwise search runs three times, with shifted knots, so that the result depends less on
+        the grid. Return the variables, extended by any given score and each curve's index; the
+        union of the terms selected; and the first search's runners-up.
         """
         score = self.score(progress)
         rows = self._subset.rows(outcome)
@@ -172,7 +173,7 @@ class TermSearch:
         if data.adjusters is not None:
             linear.append(data.adjusters)
 
-        # A curve may run along the score's terms as well as the user's columns.
+        # A curve's index may use the score's terms as well as the user's columns.
         wide = replace(data, covariates=np.vstack([data.covariates, score.columns[:, kept]]))
         known = _orthonormal_basis([*linear, score.columns[:, kept]])
         curves = _curves(wide, known, response, score.values[kept], self._clusters(rows))
@@ -191,7 +192,7 @@ class TermSearch:
             index = on_own @ self.data.covariates + on_terms @ score.columns
             variables.append(Variable(name, name, index))
 
-        # The score's terms are not held fixed, so that the outcome can find those it needs.
+        # The score's terms are left out here, so that any which predict the outcome get selected.
         fixed = _orthonormal_basis([*linear, term_columns(terms, take_rows(variables, rows))])
         model = SearchModel(
             fixed,
@@ -227,7 +228,10 @@ class TermSearch:
 
 
 def _given_columns(data: EstimationData) -> Floats:
-    """Code a score that the user brought, which may rest on variables outside the formula."""
+    """Return regressors for a score that the user gave: dummies, or its logit and itself.
+
+    Such a score may depend on variables that are not in the formula.
+    """
     if data.score is None:
         return np.empty((0, len(data.treated)))
     levels = np.unique(data.score)
@@ -252,7 +256,7 @@ def _run(
 def _curves(
     data: EstimationData, fixed: Floats, outcome: Floats, score: Floats, clusters: Ints | None
 ) -> list[tuple[str, Floats, list[float]]]:
-    """Look for a curve along the score's index, and then along the outcome's linear fit."""
+    """Test for a curve in the score's linear index, and then in the outcome's."""
     if len(data.covariates) < 2:
         return []
     search = CurveSearch(data.covariates, fixed, outcome, data.weights, clusters)
@@ -295,7 +299,10 @@ def _orthonormal_basis(parts: list[Floats]) -> Floats:
 
 
 class _Subset:
-    """Evenly spaced rows of each arm, in an order that the rows' values alone decide."""
+    """A systematic sample of each arm, which limits the cost of the search on large data.
+
+    Rows are sorted by a key computed from their values, so the file's order does not matter.
+    """
 
     def __init__(self, data: EstimationData, most: int) -> None:
         self._treated = data.treated
@@ -304,7 +311,8 @@ class _Subset:
         if data.n_rows > most:
             columns = data.covariates
             treated_totals = columns @ data.treated.astype(float)
-            # Units and the coding of categories change none of these.
+            # The key is invariant to units and to the coding of categories. The irrational factors
+            # make it unlikely that different rows tie.
             key = np.log1p(np.einsum("ij,ij->j", columns, columns))
             key += np.abs(
                 (treated_totals / (np.linalg.norm(treated_totals) or 1.0) / np.e) @ columns
@@ -314,7 +322,7 @@ class _Subset:
             self._cells = cells.order, np.diff(cells.bounds)
 
     def rows(self, outcome: Floats | None) -> Ints | None:
-        """Return the rows; among identical ones, evenly spaced in the outcome."""
+        """Return the sampled rows, or None for all. Rows with equal keys are sorted by outcome."""
         if self._cells is None:
             return None
         order, sizes = self._cells

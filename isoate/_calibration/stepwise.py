@@ -1,4 +1,9 @@
-"""The search: drop weak terms, screen all products, add the best, and move their knots."""
+"""Stepwise selection of terms, in the manner of MARS (Friedman 1991).
+
+Each round drops weak terms, screens all products of a current term with one more atom, and adds the
+best. Every other round also moves the knots. The *gain* of a term is its squared t statistic: the
+fall in the residual sum of squares, over the residual variance.
+"""
 
 import math
 from collections import Counter
@@ -18,7 +23,11 @@ from isoate._util.arrays import Flags, Floats, Ints
 
 @dataclass(frozen=True)
 class SearchModel:
-    """The model to select terms for. ``linearise`` gives IRLS's working response and weights.
+    """The regression or logit that terms are selected for.
+
+    The ``fixed`` columns always stay in. ``linearise`` takes the current columns, and returns the
+    working response and weights of iteratively reweighted least squares. With ``treated``, a term
+    may apply to one arm only.
 
     A term enters if t^2 > ``penalty_factor`` * its penalty, and stays while t^2 is above
     ``stay_share`` times that. A logit's dispersion is known to be 1.
@@ -34,14 +43,15 @@ class SearchModel:
     is_logit: bool = False
 
 
-_COLLINEAR = 1e-6  # the share of a candidate that the other columns must leave
+_COLLINEAR = 1e-6  # a candidate with 1 - R^2 on the current columns below this is skipped
 
 
 class LeastSquares:
-    """Regress ``response`` on ``columns``, which are both scaled by the weights' root.
+    """A least-squares fit that can drop, swap and add columns without being refitted.
 
-    ``noise`` is the residual variance; None has it estimated. A gain is the fall in the
-    residual sum of squares, over that. ``leading_gram`` is X'X for some leading columns.
+    ``response`` and ``columns`` are already multiplied by the square root of any weights. ``noise``
+    is the residual variance, or None to estimate it. ``leading_gram`` is X'X of the first columns,
+    which the caller has cached.
     """
 
     def __init__(
@@ -68,21 +78,21 @@ class LeastSquares:
         return self._coefficients**2 / np.diag(self._inverse) / self.noise
 
     def drop(self, position: int) -> None:
-        """Remove a column, by the sweep operator. Call :meth:`keep` when the last has gone."""
+        """Remove a column by the sweep operator. Call :meth:`keep` after the last removal."""
         along = self._inverse[position].copy()
         self._coefficients -= along * (self._coefficients[position] / along[position])
         self._inverse -= np.outer(along, along / along[position])
         self._inverse[position, position] = 1.0
 
     def keep(self, positions: Ints) -> None:
-        """Forget the columns that were dropped."""
+        """Shrink the arrays to the columns at ``positions``, and update the residuals."""
         self.columns = self.columns[positions]
         self._totals = self._totals[positions]
         self._inverse = self._inverse[np.ix_(positions, positions)]
         self._solve()
 
     def swap_gains(self, candidates: Floats, positions: Ints) -> Floats:
-        """Return what each candidate would gain in place of the column at its position."""
+        """Return the net gain from replacing the column at each position by its candidate."""
         _, slopes, net_squares, totals, squares = self._orthogonalised(candidates)
         own = slopes[np.arange(len(positions)), positions]
         diagonal = np.diag(self._inverse)[positions]
@@ -95,10 +105,11 @@ class LeastSquares:
     def additions(
         self, candidates: Floats, penalties: Floats, tie_breaks: Floats, clusters: Ints | None
     ) -> Iterator[int]:
-        """Yield candidates, best first, while each beats its penalty given those before it.
+        """Yield candidates by forward selection, while the best one's gain exceeds its penalty.
 
-        ``tie_breaks`` settles ties. A candidate must also pass by its robust score statistic, so
-        that no term rests on a few rows, events or clusters.
+        ``tie_breaks`` are factors near 1 on the gains. A candidate must also have a large robust
+        score statistic, and a gain above its penalty times its design effect. This rejects terms
+        that fit only a few rows, events or clusters.
         """
         crossed, slopes, net_squares, totals, squares = self._orthogonalised(candidates)
         least = _COLLINEAR * squares + 2 * self._ridge
@@ -114,7 +125,7 @@ class LeastSquares:
             best = int((gains * tie_breaks - penalties).argmax())
             if gains[best] <= max(penalties[best], tuning.LEAST_SHARE_OF_BEST * first):
                 return
-            # The candidate, net of the model and of those just added, with length 1.
+            # Orthogonalise the candidate to the model and to those just added, and normalise it.
             length = np.sqrt(net_squares[best])
             unit = candidates[best] - slopes[best] @ self.columns - along[:, best] @ added
             unit /= length
@@ -128,7 +139,7 @@ class LeastSquares:
                 rejected += 1
                 continue
             yield best
-            # Take it out of every other candidate, as in Gram-Schmidt.
+            # Gram-Schmidt step: partial the new column out of every other candidate.
             overlap = candidates @ candidates[best] - crossed @ slopes[best]
             overlap = (overlap - along[:, best] @ along) / length
             totals = totals - size * overlap
@@ -143,15 +154,15 @@ class LeastSquares:
         self._coefficients = self._inverse @ self._totals
         self.residuals = self._response - self._coefficients @ self.columns
         df = max(len(self.residuals) - len(self.columns), 1)
-        # Where the fit is exact, what remains is rounding and must not look like signal.
+        # In an exact fit the residuals are rounding error. A floor keeps their t^2 small.
         least = 1e-12 * (self._response @ self._response) + 1e-300
         self.noise = self._noise or max(self.residuals @ self.residuals, least) / df
 
     def _orthogonalised(self, candidates: Floats) -> tuple[Floats, ...]:
-        """Regress each candidate on the columns.
+        """Regress each candidate z on the columns X.
 
-        Return its products with them, its slopes, its residual sum of squares, its product with the
-        fit's residuals, and its own sum of squares.
+        Return X'z, the slopes, the residual sum of squares of z, z'e for the fit's residuals e, and
+        z'z.
         """
         crossed = candidates @ self.columns.T
         slopes = crossed @ self._inverse
@@ -161,7 +172,7 @@ class LeastSquares:
 
 
 class Search:
-    """One search over the atoms of a grid."""
+    """One stepwise search over the atoms of a grid. After `run`, the result is in ``terms``."""
 
     def __init__(self, model: SearchModel, variables: Variables, grid: AtomGrid) -> None:
         self._model = model
@@ -178,7 +189,7 @@ class Search:
         self.terms: list[Term] = []
 
     def run(self, advance: Callable[[int], object]) -> None:
-        """Add to ``terms`` until a round adds none."""
+        """Prune and add terms until a round adds none or repeats a model; then refine the knots."""
         most = min(tuning.MOST_TERMS, self._n_rows // tuning.ROWS_FOR_A_TERM)
         seen = set()
         for number in range(tuning.MOST_ROUNDS if self._grid.atoms else 0):
@@ -195,7 +206,7 @@ class Search:
             self._share_between_arms(self._pruned(self._fit()))
 
     def with_runners_up(self) -> list[Term]:
-        """Return the terms of one more round, at a lower penalty."""
+        """Run one more round at a lower penalty, and return all the terms."""
         self._model = replace(
             self._model, penalty_factor=self._model.penalty_factor * tuning.RUNNER_UP_FACTOR
         )
@@ -214,7 +225,10 @@ class Search:
         return column
 
     def _columns(self, terms: list[Term]) -> tuple[Floats, Floats]:
-        """Return standardised columns, and their shares of nonzero rows. A rare one is zeroed."""
+        """Return the terms' standardised columns, and each one's share of nonzero rows.
+
+        A column with too few nonzero rows is set to zero, so that it cannot be selected.
+        """
         columns = np.empty((len(terms), self._n_rows))
         nonzero = np.empty(len(terms))
         for at, term in enumerate(terms):  # one at a time, so that it stays in the cache
@@ -227,7 +241,7 @@ class Search:
         return columns, nonzero / self._n_rows
 
     def _tie_breaks(self, terms: list[Term]) -> Floats:
-        """Return factors just above 1, for terms whose columns have been made."""
+        """Return factors just above 1 that favour simpler terms. Call `_columns` on them first."""
         ranks = [sum(self._precedence[atom] - 1 for atom in term.atoms) for term in terms]
         return 1 + 1e-6 * (tuning.MOST_ATOMS + np.array(ranks))
 
@@ -251,13 +265,18 @@ class Search:
         return LeastSquares(columns, self._weighted(response), model.ridge, noise, self._fixed_gram)
 
     def _penalties(self, terms: list[Term]) -> Floats:
-        """Return 2 + 2 log(choices), about the largest t^2 among so many irrelevant terms."""
+        """Return 2 + 2 log(k) for each term: AIC's penalty, plus the cost of choosing among k.
+
+        The largest of k null t^2 statistics is about 2 log(k). A product was chosen among every
+        atom times every current term, so its k is larger.
+        """
         is_product = np.array([len(term.atoms) + (term.arm is not None) > 1 for term in terms])
         choices = np.log(self._grid.n_choices)
         choices += is_product * np.log(len(self.terms) + 2)
         return self._model.penalty_factor * (tuning.AIC_PENALTY + 2 * choices)
 
     def _pruned(self, fit: LeastSquares) -> LeastSquares:
+        """Backward elimination: drop the weakest term while its t^2 is below its limit."""
         n_fixed = len(self._model.fixed)
         kept = np.ones(len(self.terms), dtype=bool)
         limits = self._model.stay_share * self._penalties(self.terms)
@@ -274,16 +293,17 @@ class Search:
         return fit
 
     def _add(self, fit: LeastSquares, room: int) -> bool:
+        """Add up to ``room`` terms, and tell whether any was added."""
         if room <= 0:
             return False
         parents = self._parents()
-        # Without each variable's line, a product that has no main effects is often missed.
+        # Every linear term is a parent too, or interactions without main effects would be missed.
         lines = self._grid.promising_lines(self._weighted(fit.residuals))
         starts = [Term(), *(Term((line,)) for line in lines)]
         candidates = [*self._shortlist(fit, list(dict.fromkeys(starts + parents))), *parents]
         if self._model.treated is not None:
             candidates += [Term(term.atoms, arm) for term in self.terms for arm in (None, 0, 1)]
-        # A moved knot is off the grid, so the screen cannot offer a jump where a hinge bends.
+        # Offer a step at each hinge's knot. The screen cannot, once the knot has left the grid.
         candidates += [
             term.without(atom).times(atom._replace(kind=STEPS[HINGES.index(atom.kind)]))
             for term in self.terms
@@ -297,6 +317,7 @@ class Search:
             return False
         columns, nonzero = self._columns(candidates)
         columns = self._weighted(columns)
+        # Between near ties, prefer the sparser term, and the one on rows with large residuals.
         poorly_fitted = np.tanh(fit.residuals**2 / fit.noise)
         misfit = np.array([column**2 @ poorly_fitted for column in columns]) / self._n_rows
         tie_breaks = 1 - tuning.TIE_BREAK * (nonzero - misfit / 10)
@@ -316,6 +337,7 @@ class Search:
         return list(dict.fromkeys(parents))
 
     def _shortlist(self, fit: LeastSquares, parents: list[Term]) -> list[Term]:
+        """Return the single atoms and the products that the screen ranks highest, within quotas."""
         grid = self._grid
         parents = [parent for parent in parents if len(parent.atoms) < tuning.MOST_ATOMS]
         scores = self._screen(fit, parents)
@@ -343,7 +365,10 @@ class Search:
         return shortlist
 
     def _screen(self, fit: LeastSquares, parents: list[Term]) -> Floats:
-        """Return every product's gain, as if the model held its parent and nothing else."""
+        """Return the gain of each parent times each atom, adjusted for the parent alone.
+
+        Ignoring the other terms makes this one matrix product, in single precision.
+        """
         grid = self._grid
         new = [parent for parent in parents if parent not in self._screened]
         if new:
@@ -363,9 +388,10 @@ class Search:
         )
 
     def _share_between_arms(self, fit: LeastSquares) -> None:
-        """Give both arms a term of one arm, unless that fits significantly worse.
+        """Extend each term of one arm to both arms, unless that fits significantly worse.
 
-        Where only one arm has rows, a curve in the outcome could pass for a change in the effect.
+        In a region where only one arm has rows, the two are indistinguishable. The one-arm term
+        would then mistake curvature in the outcome for a change in the effect.
         """
         own = [at for at, term in enumerate(self.terms) if term.arm is not None]
         if not own:
@@ -378,7 +404,7 @@ class Search:
                 self.terms[at] = term
 
     def _move_knots(self, fit: LeastSquares, reach: float) -> bool:
-        """Move each term's best knot to a gap nearby, since a jump seldom lies on the grid."""
+        """Move knots to nearby values that fit better, since a true knot is seldom on the grid."""
         moves = [
             (position, atom.variable, term.without(atom).times(atom._replace(knot=knot)))
             for position, term in enumerate(self.terms)

@@ -1,4 +1,4 @@
-"""Atoms, which are simple functions of one variable; their products; and their knots."""
+"""Candidate regression terms: products of up to three *atoms*, or functions of one variable."""
 
 from collections import defaultdict
 from collections.abc import Container, Iterable, Sequence
@@ -18,7 +18,15 @@ HINGES = ("rise", "fall")
 
 
 class Atom(NamedTuple):
-    """A power about ``knot``, a step or a hinge at it, or the ``level`` that equals it."""
+    """A function of the variable x at position ``variable``.
+
+    With k the ``knot``, the kinds are:
+
+    line, square, cube    (x - k), (x - k)^2, (x - k)^3
+    above, below          the steps 1[x > k] and 1[x < k]
+    rise, fall            the hinges max(x - k, 0) and max(k - x, 0)
+    level                 the dummy 1[x = k]
+    """
 
     variable: int
     kind: str
@@ -105,9 +113,10 @@ _MOST_ROWS_TO_RANK = 5000  # the order is only for display
 def by_importance(
     terms: Sequence[Term], variables: Variables, data: EstimationData, response: Floats
 ) -> list[Term]:
-    """Sort terms by what a least-squares fit of the response loses without each, or each group.
+    """Sort terms by how much the residual sum of squares rises without each, largest first.
 
-    The fit also holds the user's columns and, unless it is the response, the treatment.
+    A group counts as the sum over its terms. The regression also includes the user's columns and,
+    unless it is the response, the treatment.
     """
     terms = list(dict.fromkeys(terms))
     if len(terms) < 2:
@@ -125,7 +134,7 @@ def by_importance(
     design = np.vstack([columns, *fixed])
     design -= design.mean(axis=1, keepdims=True)
     design = ratio(design, np.linalg.norm(design, axis=1, keepdims=True))
-    # Three searches find near copies of one term. A ridge lets them share its credit.
+    # The three searches select nearly collinear terms. Without a ridge, each would look redundant.
     inverse = np.linalg.inv(design @ design.T + 0.02 * np.eye(len(design)))
     losses = (inverse @ design @ response[rows]) ** 2 / np.diag(inverse)
     totals: dict[object, float] = defaultdict(float)
@@ -148,20 +157,23 @@ _SIMPLICITY = {"level": 5, "above": 4, "below": 4, "line": 3, "rise": 2, "fall":
 
 
 def precedence(atom: Atom, column: Floats) -> float:
-    """Rank atoms, from 0 to 1, in a way that no row order, unit or coding can change.
+    """Return a tie-breaking rank in [0, 1] that is invariant to row order, units and coding.
 
-    Within a parent, or at a mass point, a step, a hinge and a line can be one column. They
-    lead to different products later, so rounding must not choose between them.
+    Times a parent term, or at a mass point, a step, a hinge and a line can be the same column. They
+    lead to different products in later rounds, so rounding error must not decide among them.
     """
     share = np.count_nonzero(column != 0) / len(column)
     if atom.kind in (*STEPS, "level"):
         share = min(share, 1 - share)
-    # Its kind comes first. Its share of the rows, and then its variable, add less than one rank.
+    # Rank by kind. The nonzero share and the variable's position add under 1, so only break ties.
     return (_SIMPLICITY.get(atom.kind, 0) + 0.9 * share + 0.1 / (2 + atom.variable)) / 6
 
 
 class Knots:
-    """The gaps between a variable's distinct values, and the share of rows below each."""
+    """A variable's candidate knots: the midpoints between its consecutive distinct values.
+
+    ``places`` are the midpoints, and ``shares`` the share of rows below each.
+    """
 
     def __init__(self, values: Floats) -> None:
         self.distinct, counts = np.unique(values, return_counts=True)
@@ -173,7 +185,7 @@ class Knots:
         self.shares = below[usable] / len(values)
 
     def at(self, shares: Floats) -> list[float]:
-        """Return the gaps nearest to some shares, and both of two that are equally near."""
+        """Return the knots nearest to some quantile levels; both, where two are equally near."""
         if not len(self.places):
             return []
         borders = (self.shares[:-1] + self.shares[1:]) / 2
@@ -181,7 +193,7 @@ class Knots:
         return self.places[np.unique(nearest)].tolist()
 
     def near(self, knot: float, reach: float) -> list[float]:
-        """Return a few other gaps, within a share ``reach`` of the rows from a knot."""
+        """Return a few other knots whose quantile level is within about ``reach`` of this one's."""
         position = min(self.places.searchsorted(knot), len(self.places) - 1)
         beside = self.places[max(position - 1, 0) : position + 2].tolist()
         further = self.at(self.shares[position] + reach * np.array([-1, -0.4, 0.4, 1]))
@@ -189,11 +201,12 @@ class Knots:
 
 
 class AtomGrid:
-    """The atoms of all variables, as one float32 matrix.
+    """Every candidate atom of every variable, evaluated and centred in one float32 ``matrix``.
 
-    A step or a binary's level stands for its ``mirror`` too, since within a parent the two
-    fit alike. ``shift`` moves the knots towards the middle, for searches that are averaged.
-    ``among`` keeps only some variables.
+    Of a step or a binary dummy and its complement, only one is stored, since they fit equally well
+    given the parent term; ``mirror`` maps it to the other. ``lines`` are the linear terms and
+    common dummies. ``shift`` moves the knots towards the median, as a share of their spacing.
+    ``among`` restricts the grid to some variables.
     """
 
     def __init__(
@@ -224,9 +237,10 @@ class AtomGrid:
             self.matrix[at] = column * ratio(1.0, np.abs(column).max())  # a cube may underflow
 
     def promising_lines(self, residuals: Floats) -> list[Atom]:
-        """Return the lines to start products from: all, unless there are very many levels.
+        """Return the linear terms and dummies to use as parents of products.
 
-        Of those, keep the ones whose best product with another shows most in the ``residuals``.
+        With very many dummies, keep those whose best interaction with another dummy explains most
+        of the ``residuals``.
         """
         n_levels = sum(line.kind == "level" for line in self.lines)
         if n_levels <= 2 * tuning.MANY_VARIABLES:  # a binary variable has two
@@ -241,7 +255,7 @@ class AtomGrid:
 
     @cached_property
     def _pairs_of_levels(self) -> tuple[Ints, Floats]:
-        """The places of the levels that are lines, and the sum of squares of each product."""
+        """The positions of the dummies in ``lines``, and the sum of squares of their products."""
         levels = {line for line in self.lines if line.kind == "level"}
         places = np.flatnonzero([atom in levels for atom in self.atoms])
         squares = self.matrix[places] ** 2

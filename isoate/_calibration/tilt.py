@@ -19,20 +19,20 @@ from isoate._paper.weights import BlockWeights
 from isoate._util.arrays import Floats, Ints, cross_products
 from isoate._util.newton import NewtonStep, minimise
 
-_SOLVED = 1e-9  # a Newton decrement; one more step then leaves only rounding in the weights
+_SOLVED = 1e-9  # tolerance for the Newton decrement; the next step reaches machine precision
 # A draw stops once the sum of gradient^2 / ridge is below this. Its estimate is then within
 # a tenth of s / sqrt(N) of the solution's, which adds under 1% to the variance of the draws.
 _SOLVED_IN_A_DRAW = 1e-2
-_ROUNDING = 1e-9  # of the weights' total
+_ROUNDING = 1e-9  # tolerance for equal weights, relative to their total
 _LEAST_EXPONENT = -200  # a weight must not underflow to zero, which would mean "trimmed"
 
 
 @dataclass(frozen=True)
 class StartingWeights:
-    """A method's ``weights`` for a sample or a draw, and those of its ``target`` population.
+    """A method's uncalibrated ``weights``, and those of its ``target`` population.
 
-    The weights sum to the number of rows in each arm, and the target's do over all rows. A tilt
-    keeps each arm's total in each of the ``blocks``.
+    ``weights`` sum to the number of rows within each arm, and ``target`` does over both arms
+    together. Tilting preserves each arm's total weight in each of the ``blocks``.
     """
 
     data: EstimationData
@@ -47,7 +47,7 @@ class StartingWeights:
 
 
 def with_thick_blocks(match: BlockWeights) -> BlockWeights:
-    """Join the paper's blocks until no handful of rows stands for a whole block."""
+    """Merge adjacent blocks that have too few rows of an arm to be reweighted."""
     # The cube root grows with the sample, but more slowly than the blocks, which hold about
     # N^(2/3) rows. So in the end only blocks at the edge of overlap are joined.
     return with_joined_blocks(match, round(match.data.smaller_arm ** (1 / 3)))
@@ -64,7 +64,8 @@ class Tilt:
     ridges : array of shape (2, the user's columns + k)
         Each slope's ridge, times N.
     keeps_blocks : bool
-        False for a study of pairs, where a block's only row in an arm could not be tilted.
+        Whether to preserve each block's total weight. False for paired data, where that would fix
+        every row's weight.
     """
 
     columns: Floats
@@ -85,7 +86,7 @@ class Tilt:
         n_rows = data.n_rows
         rows = np.flatnonzero((data.treated == arm) & (start.weights > 0))
         if np.abs(start.weights[rows] - start.target[rows]).sum() < _ROUNDING * n_rows:
-            return rows, start.weights[rows]  # the arm is the target, as the treated are of the ATT
+            return rows, start.weights[rows]  # the arm is the target, like the treated for the ATT
 
         blocks = np.zeros(len(rows), dtype=np.intp)
         if start.blocks is not None and self.keeps_blocks:
@@ -119,7 +120,7 @@ def _entropy_balance(
     def evaluate(slopes: Floats) -> tuple[float, NewtonStep]:
         nonlocal latest, tilted
         exponents = slopes @ columns
-        highest = np.maximum.reduceat(exponents, starts)
+        highest = np.maximum.reduceat(exponents, starts)  # log-sum-exp, to avoid overflow
         exponents -= highest.repeat(sizes)
         raised = weights * np.exp(np.maximum(exponents, _LEAST_EXPONENT))
         sums = np.add.reduceat(raised, starts)

@@ -19,13 +19,13 @@ from isoate._util.findings import Finding, counted, listed
 from isoate.exceptions import DataError, OverlapError
 
 _EPSILON = np.finfo(float).eps
-# A column is collinear if the others leave less than this share of its standard deviation.
+# A column is collinear if its residual SD, given the earlier ones, is under this share of its SD.
 _COLLINEAR = 1e-7
-# Above this eigenvalue of the correlation matrix, cross products lose too little to matter.
+# If the correlations' least eigenvalue is above this, Cholesky loses only about four digits.
 _WELL_CONDITIONED = 1e-4
 
 FEWEST_TO_SHARE = 5
-"""The least cell of common disclosure rules. A smaller group may tell of one person."""
+"""The minimum cell size of common disclosure rules. A smaller group may identify a person."""
 MOST_SHARED_LEVELS = 20  # a category with more may well be people, or their doctors
 
 
@@ -40,11 +40,11 @@ class Basis:
     def whiten(self, columns: Floats) -> Floats:
         """Return the whitened copy of some columns."""
         whitened = np.empty_like(columns)
-        fragile = np.abs(self.transform * self.spread).max(initial=0) > 1e4
+        is_ill_conditioned = np.abs(self.transform * self.spread).max(initial=0) > 1e4
         for chunk in chunks(columns.shape[1]):
             centered = columns[:, chunk] - self.center[:, None]
-            if fragile:
-                # BLAS rounds by position, which here could part identical rows.
+            if is_ill_conditioned:
+                # BLAS's rounding depends on a row's position, so identical rows could stop tying.
                 whitened[:, chunk] = sum(map(np.outer, self.transform.T, centered))
             else:
                 whitened[:, chunk] = self.transform @ centered
@@ -52,7 +52,12 @@ class Basis:
 
 
 def find_basis(columns: Floats) -> tuple[list[int], Basis]:
-    """Keep each non-constant column that those before it do not explain."""
+    """Return the positions of the linearly independent columns, and a basis that whitens them.
+
+    The columns must not be constant. Of a collinear set, the earlier ones are kept. It uses
+    Cholesky's factor of the correlations if they are well conditioned, and otherwise QR of the
+    data.
+    """
     n_rows = columns.shape[1]
     if not len(columns):
         return [], DesignMatrix.empty(n_rows).basis
@@ -70,20 +75,21 @@ def find_basis(columns: Floats) -> tuple[list[int], Basis]:
         upper = np.empty((0, len(columns)))
         for chunk in chunks(n_rows):
             scaled = (columns[:, chunk].T - center) / (spread * np.sqrt(n_rows))
-            upper = _triangle(np.vstack([upper, scaled]))
+            upper = _qr_factor(np.vstack([upper, scaled]))
         rounding = 4 * _EPSILON * np.abs(center) / spread
         kept = _independent(upper, np.clip(rounding, _COLLINEAR, 0.5))
-        upper = _triangle(upper[:, kept])
+        upper = _qr_factor(upper[:, kept])
         upper = upper * np.sign(np.diag(upper))[:, None]
     transform = solve_triangular(upper, np.eye(len(kept))).T / spread[kept]
     return kept, Basis(center[kept], spread[kept], transform)
 
 
-def _triangle(matrix: Floats) -> Floats:
+def _qr_factor(matrix: Floats) -> Floats:
     return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
 def _independent(vectors: Floats, tolerance: Floats) -> list[int]:
+    """Return the columns that Gram-Schmidt leaves longer than their ``tolerance``."""
     kept: list[int] = []
     directions = np.empty(vectors.T.shape)
     for position, vector in enumerate(vectors.T):
@@ -99,12 +105,13 @@ def _independent(vectors: Floats, tolerance: Floats) -> list[int]:
 
 @dataclass(frozen=True)
 class Units:
-    """``of_row`` is each row's unit, or None if rows are sampled one by one.
+    """The sampling units: rows, clusters, or a survey's primary units.
 
-    ``strata`` is each unit's survey stratum. A survey keeps the units that have no row in use.
-    ``adjusts_single`` measures a stratum's only unit against zero; otherwise it adds no variance.
-    Where rows are clustered two ways, ``crossed`` is the way that has more clusters.
-    Rows that are ``stand_ins`` for others share the variance with them.
+    ``of_row`` is each row's unit, or None if rows are sampled one by one. ``strata`` is each unit's
+    survey stratum. A survey also counts the units that have no row in use, as domain estimation
+    needs. With ``adjusts_single``, a stratum's only unit is centred at the grand mean; otherwise it
+    adds no variance. With two-way clustering, ``crossed`` is the way that has more clusters.
+    ``stand_ins`` records any reweighting for missing outcomes or a target, which adds variance.
     """
 
     count: int
@@ -236,7 +243,7 @@ class DesignMatrix:
 
 @dataclass(frozen=True)
 class Rows:
-    """Where the rows in use stand among those given; None is all of them."""
+    """The index of the rows ``given``, and the ``positions`` of those in use; None means all."""
 
     given: pd.Index
     positions: Ints | None
@@ -270,8 +277,8 @@ class Sample:
 
     ``weights`` have mean 1, and are None when all are equal. ``adjusters`` is a second
     design, for a regression of the outcome. Messages call a row by its ``noun``, such as "unit",
-    and the arms by their ``arm_words``. A ``score`` is one that the user brought. Where the
-    sample stands for a target, ``with_target`` has its rows as the treated, above the target's.
+    and the arms by their ``arm_words``. A ``score`` is one that the user brought. With a
+    ``target``, ``with_target`` stacks the sample's rows, coded as treated, on the target's.
     """
 
     treated: Flags
@@ -314,7 +321,7 @@ class Sample:
 
     @property
     def given_weights(self) -> Floats:
-        """The same before the rows were made to stand for others, as tables show them."""
+        """The sampling weights before any reweighting for missing outcomes or a target."""
         stand_ins = self.units.stand_ins
         return stand_ins.weights[stand_ins.places] if stand_ins else self.row_weights
 
@@ -324,7 +331,7 @@ class Sample:
         return self.units.of_row
 
     def noting(self, dropped: Sequence[Finding]) -> "Sample":
-        """Put the reasons for the rows that it lacks before its notes."""
+        """Return a copy with the notes on ``dropped`` rows placed before the others."""
         return replace(self, notes=tuple(dict.fromkeys((*dropped, *self.notes))))
 
 
@@ -348,7 +355,7 @@ def private_levels(sample: Sample) -> tuple[str, ...]:
 
 @dataclass(frozen=True)
 class Outcome:
-    """An outcome on a sample's rows. Estimators take it centred, so its level costs no digits."""
+    """An outcome on a sample's rows. Estimators use it centred, to avoid cancellation error."""
 
     name: str
     values: Floats
@@ -367,13 +374,15 @@ class Outcome:
 
 @dataclass(frozen=True)
 class EstimationData:
-    """Treatments and whitened covariates, so that units cost no digits.
+    """The arrays that estimators compute on, for a sample or a bootstrap draw.
 
-    ``only_covariate`` is the raw covariate when there is only one, since whitening could tie its
-    close values. ``counts`` says how often a draw holds each row, and ``weights`` include
-    the counts. None means all ones in both. ``positions`` is each row's place in the sample.
-    The first ``n_own`` covariates are the user's. Dummies of the ``exact`` strata follow them,
-    unless each fit ``absorbs_strata`` by itself.
+    ``covariates`` are whitened, for numerical stability. The first ``n_own`` are the user's, and
+    dummies of the ``exact`` strata follow, unless each fit ``absorbs_strata`` as fixed effects.
+    ``only_covariate`` is the raw covariate when there is only one, since whitening could round
+    close values into ties.
+
+    In a draw, ``positions`` is each row's place in the sample, and ``counts`` how often it was
+    drawn. ``weights`` are the sampling weights times the counts. None means all ones.
     """
 
     treated: Flags
@@ -431,7 +440,7 @@ class EstimationData:
         return np.array([~treated, treated], dtype=float)
 
     def on_these_rows(self, values: np.ndarray) -> np.ndarray:
-        """Bring values that go by the sample's rows to these rows."""
+        """Select these rows from an array whose last axis is the sample's rows."""
         return values if self.positions is None else values.take(self.positions, axis=-1)
 
     def weigh(self, values: np.ndarray, chunk: slice = slice(None)) -> np.ndarray:
@@ -462,7 +471,7 @@ class EstimationData:
         )
 
     def resample(self, counts: Ints, scale: Floats | None = None) -> "EstimationData":
-        """Hold a draw as counts on the rows that it contains; ``scale`` multiplies weights."""
+        """Return a draw that has each row ``counts`` times, with its weight times ``scale``."""
         rows = (counts > 0).nonzero()[0]
         drawn = self.take(rows)
         counts = counts.take(rows)
@@ -476,7 +485,7 @@ class EstimationData:
         return drawn
 
     def expanded(self) -> "EstimationData":
-        """Write a draw out with its repeated rows."""
+        """Return a draw with its rows repeated, in place of counts."""
         if self.counts is None or self.weights is None:
             return self
         rows = np.arange(len(self.counts)).repeat(self.counts)

@@ -24,7 +24,7 @@ from isoate.exceptions import DataError, DataWarning, OptionError
 
 
 class _FirstStage:
-    """Predicts by a rule, and is saved under its public attributes' names."""
+    """Prediction and pickling, which the two results share."""
 
     _sample: Sample
     _rule: ScoreRule
@@ -191,6 +191,10 @@ def uc_isotonic(
     -------
     IsotonicScore
 
+    See Also
+    --------
+    monotone_index : The same for several covariates.
+
     Examples
     --------
     >>> fit = uc_isotonic([0, 1, 0, 0, 1, 0, 1, 1], [1, 2, 3, 4, 5, 6, 7, 8])
@@ -251,6 +255,10 @@ def monotone_index(
     Returns
     -------
     MonotoneIndex
+
+    See Also
+    --------
+    uc_isotonic : The fit along one given covariate.
 
     Examples
     --------
@@ -315,7 +323,10 @@ def _levels(data: EstimationData, cells: SortedRows, end_size: int) -> tuple[Int
 
 
 def _detrended(cells: SortedRows, end_size: int, trend: float) -> Floats:
-    """Return each cell's score. The trend parts the cells of an end group again."""
+    """Return each distinct x's score: isotonic(treated share + trend x) - trend x.
+
+    The end groups are pooled before the trend is added, so their scores need not be constant.
+    """
     low, high = end_cuts(cells.bounds, end_size)
     shares = pool_ends(cells.treated, low, high) / pool_ends(cells.weight, low, high)
     pooled = shares.repeat([low, *[1] * (high - low), len(cells.weight) - high])

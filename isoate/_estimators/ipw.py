@@ -35,9 +35,11 @@ _LEAST_PROBABILITY = 1e-100  # below it, the square of a weight's derivative ove
 
 @dataclass(frozen=True)
 class InverseWeights:
-    """``by_arm`` is h(p) over the own arm's probability, and ``target`` the membership T.
+    """Inverse probability weights for any estimand, without the sampling weights.
 
-    Both leave out the sampling weights, and are zero unless the row is ``kept``.
+    ``target`` is T, a row's weight in the target population: 1 for the ATE, the treatment for the
+    ATT. With h(p) = E[T | score p], ``by_arm`` has shape (2, n) and is h(p) / P(own arm) in the
+    row's own arm. Both are zero for a row that is not ``kept`` by trimming.
     """
 
     data: EstimationData
@@ -54,16 +56,16 @@ class InverseWeights:
         """Weight each arm up to the target population, given both arms' probabilities."""
         kept = kept_rows(data, probabilities[1], estimand, trim)
         target = ESTIMANDS[estimand].target(probabilities[1]) * kept
-        # The tilt is the mean of T, written so that a tiny 1 - p keeps its digits.
+        # h(p) / p_own = T_own + T_other p_other / p_own, which stays accurate for a tiny p_other.
         own = data.arms() * target
-        stands_for = data.arms() * (target * probabilities)[::-1]
-        impossible = np.count_nonzero(stands_for * _LEAST_PROBABILITY > probabilities)
+        of_other_arm = data.arms() * (target * probabilities)[::-1]
+        impossible = np.count_nonzero(of_other_arm * _LEAST_PROBABILITY > probabilities)
         if impossible:
             raise OverlapError(
                 "A row's own arm must have a positive probability; the score gives zero in "
                 f"{counted(impossible)}. Look for a miscoded covariate, or pass trim=0.01."
             )
-        weights = own + ratio(stands_for, probabilities)
+        weights = own + ratio(of_other_arm, probabilities)
         return cls(data, estimand, probabilities[1], kept, weights, own.sum(axis=0))
 
     def average(self, values: Floats) -> Floats:
@@ -91,19 +93,23 @@ class InverseWeights:
         return StartingWeights(self.data, self.weights, self.row_targets)
 
     def means(self, outcome: Floats) -> Floats:
-        """Return the two weighted means of an outcome that goes by the sample's rows."""
+        """Return the two weighted means of an outcome that is indexed by the sample's rows."""
         return self.average(self.normalised * self.data.on_these_rows(outcome)).ravel()
 
     def score_estimation(
         self, score: Score, residuals: Floats, gaps: Floats | None = None
     ) -> Floats:
-        """Return what estimating the score adds to means of weights * residuals + T * gaps."""
+        """Return the influence of estimating the score on mean(weights * residuals + T * gaps).
+
+        By the delta method, it is that mean's gradient in the score's coefficients, times their
+        influence values.
+        """
         data = self.data
         target = ESTIMANDS[self.estimand].target
         signed = np.array([[1.0], [-1.0]]) * target(self.scores)[::-1] * data.arms() * self.kept
         slopes = ratio(signed * score.density, score.by_arm**2) * residuals
         if gaps is not None:
-            # T is at most quadratic in the score, so this difference is its derivative.
+            # T is at most quadratic in the score, so this central difference is exact.
             moves = (target(self.scores + 0.5) - target(self.scores - 0.5)) * data.arms()
             slopes += moves.sum(axis=0) * self.kept * score.density * gaps
         return score.influence(data, data.weigh(slopes) @ score.design.T / data.n_rows)
@@ -133,6 +139,10 @@ class IPW(Model[TreatmentEffectResults]):
         Refused: weighting forms no matched sets.
     estimand, treated, weights, groups, survey_strata, single_unit, missing
         As in :class:`IsotonicMatching`.
+
+    See Also
+    --------
+    AIPW : Adds a regression of the outcome, and is consistent if either model is right.
 
     References
     ----------

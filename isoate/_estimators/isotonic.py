@@ -80,8 +80,12 @@ class IsotonicMatching(Model[IsotonicMatchingResults]):
         the score's covariates.
     missing : {"drop", "raise", "indicator"}
         Whether incomplete rows are dropped and counted, or refused. ``"indicator"`` keeps those
-        that lack only covariates: a category gains a level, and a number a flag. Like rows are
-        weighted to stand for those that lack only the outcome.
+        that lack only covariates: a category gains a level, and a number a flag. Rows that lack
+        only the outcome pass their weight to similar complete rows.
+
+    See Also
+    --------
+    match : Match once, without an outcome, and then estimate several effects.
 
     Notes
     -----
@@ -106,7 +110,7 @@ class IsotonicMatching(Model[IsotonicMatchingResults]):
     """
 
     _results_class = IsotonicMatchingResults
-    _weights_for_gaps = True
+    _reweights_for_missing = True
 
     @suggests_keywords
     def __init__(

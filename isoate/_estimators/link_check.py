@@ -13,7 +13,7 @@ from isoate.exceptions import SpecificationWarning
 def link_findings(
     sample: Sample, data: EstimationData, score: Score, proviso: str = ""
 ) -> list[Finding]:
-    """Warn if the score misses a curve in its index or in a column."""
+    """Warn if a score test finds curvature that the model lacks, in a column or in its index."""
     names = map(repr, sample.design.names)
     candidates = dict(zip(names, sample.design.columns, strict=True))
     if len(candidates) > 1:

@@ -1,4 +1,4 @@
-"""What building and fitting look like for every estimator."""
+"""The base class of the six estimators: reading the data, fitting and pickling."""
 
 import inspect
 from dataclasses import replace
@@ -37,7 +37,7 @@ class Model(ModelDescription, Generic[_Results]):
     """
 
     _results_class: Any
-    _weights_for_gaps: ClassVar[bool] = False  # the textbook estimators use complete rows
+    _reweights_for_missing: ClassVar[bool] = False  # the textbook estimators use complete rows
     _sample: Sample
     _outcome: Outcome
 
@@ -89,7 +89,7 @@ class Model(ModelDescription, Generic[_Results]):
         FormulaError
             If the formula is malformed, or names no column.
         DataError
-            If a column cannot be used as it is.
+            If the treatment does not have two levels, or ``missing="raise"`` finds a gap.
 
         Warns
         -----
@@ -152,7 +152,7 @@ class Model(ModelDescription, Generic[_Results]):
         Raises
         ------
         OptionError
-            If an option has a value that is not allowed.
+            If ``cov_type`` is unknown, or is ``"bootstrap"`` with ``n_boot=0``.
         OverlapError
             If the arms overlap too little to be compared.
 
@@ -181,7 +181,7 @@ class Model(ModelDescription, Generic[_Results]):
 
     @classmethod
     def _of_sample(cls: type[_Model], sample: Sample, outcome: Outcome, options: Options) -> _Model:
-        """Build the model from rows that are read already."""
+        """Build the model from a sample that is already read and checked."""
         model = cls.__new__(cls)
         model._hold(sample, outcome, options)
         return model
@@ -189,7 +189,7 @@ class Model(ModelDescription, Generic[_Results]):
     def _read(self, inputs: Inputs, expression: Expression, options: Options) -> None:
         needed = list(expression.columns.values())
         outcome = build_outcome(expression, Rows(inputs.index, rows_in_use(inputs, needed)[0]))
-        sample = (read_sample if self._weights_for_gaps else complete_sample)(inputs, needed)
+        sample = (read_sample if self._reweights_for_missing else complete_sample)(inputs, needed)
         if sample.n_rows < len(outcome.values):  # an exact stratum has lost an arm
             outcome = build_outcome(expression, sample.rows)
         sample = with_sample_checks(sample, options)

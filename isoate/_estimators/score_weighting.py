@@ -1,4 +1,4 @@
-"""Methods on a fitted logit or probit score: what they share, and inverse probability weights."""
+"""What the estimators on a fitted logit or probit score share: options, trimming and records."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -28,9 +28,10 @@ from isoate.exceptions import OptionError, OverlapError
 class RowWeights:
     """The weights of a method without blocks.
 
-    ``target`` is T over its mean, without the sampling weights. ``kept`` rows passed ``trim``, and
-    ``lost`` ones then found no match. With ``is_bounded``, every other row has a counterpart
-    within a stated distance.
+    ``target`` is each row's weight in the target population, scaled to mean 1, without the sampling
+    weights. ``kept`` marks the rows that passed ``trim``, and ``lost`` lists those that then found
+    no match. ``is_bounded`` says that a caliper or radius bounds the distance to each match, so
+    that common support needs no check.
     """
 
     scores: Floats
@@ -98,7 +99,10 @@ class ScoreWeighting(Weighting):
         redo: Callable[[Any], Floats],
         leverage_correction: Floats | float = 0.0,
     ) -> MeansFit:
-        """Record two means whose influence is the sum of ``terms``, if there are any."""
+        """Record two means, whose influence values are the sum of the ``terms``, if any.
+
+        ``redo`` turns what ``rematch`` returns for a bootstrap draw into that draw's two means.
+        """
         data = self.data
         weights = self._found.weights
         influence = None
@@ -117,7 +121,7 @@ class ScoreWeighting(Weighting):
 
 
 def kept_rows(data: EstimationData, scores: Floats, estimand: str, trim: Limits) -> Flags:
-    """Mark the rows that ``trim`` keeps. The others neither seek nor serve as counterparts."""
+    """Mark the rows that ``trim`` keeps. The others get no weight, and are not used as matches."""
     if trim is None:
         return np.ones(len(scores), dtype=bool)
     kept = ~outside_limits(scores, data.weigh(np.ones(len(scores))), estimand, trim)

@@ -143,7 +143,7 @@ class Stratification(Model[BlockResults]):
 
 @dataclass(frozen=True)
 class Stratifier:
-    """The bare estimator. Without a ``link`` it divides the only covariate."""
+    """The point estimate, for the sample or a draw. With no ``link``, it cuts the one covariate."""
 
     options: MatchOptions
     count: int
@@ -198,11 +198,11 @@ class Stratifier:
 
 
 def equal_cuts(values: Floats, count: int) -> Floats:
-    """Return the top of each stratum but the last: the borders nearest to equal shares."""
+    """Return the upper edges of all strata but the last, as near to quantiles as ties allow."""
     levels, sizes = np.unique(values, return_counts=True)
     if len(levels) < 2:
         return levels[:0]
-    # In whole numbers, so that equally near borders compare as equal.
+    # Scale both sides to integers, so that ties in distance are exact.
     borders = sizes.cumsum()[:-1] * count
     goals = np.arange(1, count) * len(values)
     above = borders.searchsorted(goals).clip(max=len(borders) - 1)
@@ -216,7 +216,10 @@ def equal_cuts(values: Floats, count: int) -> Floats:
 def _on_all_rows(
     match: BlockWeights, data: EstimationData, kept: Flags, index: Floats
 ) -> BlockWeights:
-    """Give trimmed rows blocks of their own at each end, and number all along the index."""
+    """Extend a match to the trimmed rows, which get a block of weight zero at each end.
+
+    All blocks are then renumbered in order of the index.
+    """
     exact: Ints = np.zeros(len(index), dtype=np.intp) if data.exact is None else data.exact
     size = len(match.weight)
     labels = np.empty(len(index), dtype=np.intp)
@@ -294,7 +297,7 @@ def _fewer_strata_findings(match: BlockWeights, kept: Flags, count: int) -> list
 
 
 def _score_term(match: BlockWeights, score: Score, residuals: Floats) -> IndexTerm:
-    """Allow for the estimated score, whose direction decides who shares a stratum."""
+    """Return the influence of the estimated score, whose coefficients decide the strata."""
     data = match.data
     density = data.totals(match.block_of_row, len(match.weight), score.density)
     derivatives = WithinBlockCovariates(match, score.coefficients[1:]).derivatives(

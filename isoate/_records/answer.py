@@ -1,4 +1,4 @@
-"""All that a fit leaves, which a result holds and a file stores."""
+"""The output of a fit, which a results object wraps and a file stores."""
 
 from typing import NamedTuple
 

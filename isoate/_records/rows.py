@@ -25,12 +25,12 @@ class BlockArrays:
 
 @dataclass(frozen=True)
 class OutcomeArrays:
-    """An outcome and its fit, by row. ``influence_terms`` add up to the effect's influence.
+    """An outcome's values and fit, by row. The ``influence_terms`` sum to the effect's influence.
 
-    In blocks, there are ``residuals``, and a table of ``block_means``. An outcome model leaves
-    ``model_residuals``. A search gives the ``terms`` of its regression, and the same with the
-    runners-up; they may be in some ``indices``, which follow the sample's variables. The
-    regression also holds the ``score_terms``.
+    Methods with blocks have ``residuals`` from the ``block_means``, and those with an outcome
+    regression have ``model_residuals``. ``terms`` holds that regression's selected terms, and the
+    same with the runners-up. Terms may refer to fitted ``indices``, which are numbered after the
+    sample's variables. ``score_terms`` were selected for the score, and are in the regression too.
     """
 
     values: Floats
@@ -61,7 +61,7 @@ class Neighbours:
 
     @property
     def links(self) -> Ints:
-        """Each row, once for each of its matches, above that match."""
+        """The matches as an array of shape (2, links): a row's number, and that of its match."""
         sizes = self.stop - self.start
         rows = np.arange(len(sizes)).repeat(sizes)
         return np.array(
@@ -71,13 +71,13 @@ class Neighbours:
 
 @dataclass(frozen=True)
 class FitArrays:
-    """The rows of an analysis.
+    """The per-row results of an analysis.
 
-    ``weights`` sum to the number of rows in each arm. ``target`` is each row's weight in the
-    target population, with mean 1. ``unmatched`` lists the rows that have no counterpart although
-    the estimand needs one. Only isotonic matching has ``options``. Pairs,
-    and old files, ``counted`` only some rows.
-    A question with no ``outcome`` keeps the ``columns`` that it read, such as a time and an event.
+    ``weights`` sum to the number of rows in each arm. ``target`` is each row's weight in the target
+    population, with mean 1. ``unmatched`` lists the rows that have no counterpart although the
+    estimand needs one. Only isotonic matching has ``options``. For pairs and for old files,
+    ``counted`` marks the rows that count as matched. A question with no single ``outcome`` keeps
+    the ``columns`` that it read, such as a time and an event.
     """
 
     sample: Sample
@@ -102,7 +102,7 @@ class FitArrays:
 
     @property
     def pairs(self) -> Ints | None:
-        """Each seeker above each of its partners, if the rows were paired."""
+        """For ``method="nearest"``, the `Neighbours.links`; otherwise None."""
         return self.neighbours.links if self.neighbours and self.counted is not None else None
 
     @property

@@ -22,11 +22,12 @@ LINKS: dict[str, Callable[[Floats], Floats]] = {"logit": special.expit, "probit"
 
 @dataclass(frozen=True)
 class ScoreRule:
-    """A link, or steps, applied to ``intercept + slopes @ (x - center)``.
+    """A fitted score: a link function or a step function of ``intercept + slopes @ (x - center)``.
 
-    A value takes the level of the first step, in its exact stratum, whose upper edge is at or
-    above it. With exact strata, x is the ``kept`` of the design's columns and their dummies. Files
-    of formats 2 and 3 may have searched ``terms`` between the two.
+    A step function gives the ``levels`` of the first step, in the row's exact stratum, whose upper
+    edge is at or above the index. With exact strata, x is the design's columns followed by the
+    strata's dummies, of which only the ``kept`` are used. Files of formats 2 and 3 may have
+    selected ``terms`` between the two.
     """
 
     center: Floats
@@ -58,7 +59,7 @@ class ScoreRule:
         return scores
 
     def index_values(self, centred: Floats) -> Floats:
-        """Turn the index about the center into the columns times slopes of length 1."""
+        """Convert ``slopes @ (x - center)`` to ``slopes @ x / length``, which users see."""
         return (centred + self.slopes @ self.center) / self.length
 
     @property
@@ -68,7 +69,7 @@ class ScoreRule:
 
 
 def step_of(edges: Floats, values: Floats) -> Ints:
-    """Find the first edge at or above each value; beyond the last, the last."""
+    """Return the position of the first edge at or above each value, or else of the last edge."""
     return edges[:-1].searchsorted(values)
 
 
@@ -88,7 +89,7 @@ def step_rule(design: DesignMatrix, blocks: Blocks, levels: Floats) -> ScoreRule
 
 
 def isotonic_design(sample: Sample) -> tuple[DesignMatrix, Ints | None]:
-    """Do what `design_with_dummies` does, but absorb the exact strata where they are many."""
+    """Return `design_with_dummies`, or with many strata a design that absorbs them instead."""
     if sample.exact is None or len(sample.exact) <= _ABSORBED_ABOVE:
         return design_with_dummies(sample)
     return replace(sample.design, absorbs_strata=True), None

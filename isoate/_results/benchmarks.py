@@ -1,4 +1,4 @@
-"""Measure known confounders, by fitting again without them."""
+"""Benchmarks for sensitivity analysis: the strength of observed covariates as confounders."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -14,7 +14,11 @@ from isoate.exceptions import OptionError
 
 
 def benchmark(arrays: FitArrays, full: BiasBound, names: Sequence[str]) -> dict[str, float]:
-    """Return what some covariates explain of the outcome and the weights, given the rest."""
+    """Refit without some covariates, and return their strength and the change in the effect.
+
+    With "short" the fit without them, cf_y = sigma2_short / sigma2 - 1 and cf_d = nu2 / nu2_short -
+    1, each clipped to [0, 1]. `Sensitivity` defines the terms and gives the source.
+    """
     sample = arrays.sample
     options = arrays.options
     if options is None:
@@ -70,6 +74,7 @@ def _without(design: DesignMatrix, names: Sequence[str]) -> DesignMatrix | None:
 
 
 def _without_covariates(sample: Sample, outcome: Outcome) -> BiasBound:
+    """Return the bound's parts for a difference in means, where nu2 = 1 / p + 1 / (1 - p)."""
     weights = sample.row_weights
     arm = sample.treated.astype(np.intp)
     shares = np.bincount(arm, weights) / sample.n_rows

@@ -44,7 +44,10 @@ def _raw_counts(arrays: FitArrays) -> tuple[EventCount, ...]:
 
 
 def explained_findings(parts: EstimateSet, metadata: FitMetadata) -> list[Finding]:
-    """Find a bias that is small beside the effect's error, but not beside that of Explained."""
+    """Warn if the estimated bias exceeds 1.96 standard errors of Explained.
+
+    The fit's own check compares the bias with the effect's standard error, which can be far larger.
+    """
     (raw, explained, effect) = parts.values
     corrected = metadata.statistics.effect.corrected
     is_warned = any(note.kind and issubclass(note.kind, BalanceWarning) for note in metadata.notes)

@@ -13,7 +13,7 @@ from isoate._report.tables.table import Table
 from isoate._util.arrays import Floats
 from isoate.exceptions import OptionError
 
-_COMMON = 0.15  # above this risk, VanderWeele and Ding do not read odds or hazards as risks
+_COMMON = 0.15  # below this risk, VanderWeele and Ding take an OR or HR as a risk ratio
 
 
 class EValues:
@@ -85,7 +85,10 @@ class EValues:
         return Table([Panel(header, [rows])], "Sensitivity to hidden confounding", None, notes)
 
     def _as_risk_ratios(self, label: Label, ratios: Floats) -> Floats:
-        """Convert odds and hazard ratios of a common event, by VanderWeele and Ding's formulas."""
+        """Convert odds and hazard ratios of a common event (VanderWeele and Ding 2017).
+
+        RR = sqrt(OR), and RR = (1 - 0.5^sqrt(HR)) / (1 - 0.5^sqrt(1 / HR)).
+        """
         measure = label.measure or label.name  # older files hold no measure
         if measure not in ("HR", "OR") or self._risk(label) < _COMMON:
             return ratios

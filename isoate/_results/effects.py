@@ -1,4 +1,4 @@
-"""What a user holds after a fit."""
+"""The results classes of one effect and its two means."""
 
 from __future__ import annotations
 
@@ -146,9 +146,9 @@ class TreatmentEffectResults(MatchViews, Estimates):
         [2.5, -0.5, 3.1]
         """
         parts = decomposed(self._estimates, self._held)
-        doubts = explained_findings(parts, self._metadata)
-        announce(doubts)
-        return self._derived(parts, _explained(self._metadata), *doubts)
+        findings = explained_findings(parts, self._metadata)
+        announce(findings)
+        return self._derived(parts, _explained(self._metadata), *findings)
 
     @suggests_keywords
     def sensitivity(
@@ -460,9 +460,9 @@ class IsotonicMatchingResults(BlockResults):
         Raises
         ------
         OptionError
-            If an option has a value that is not allowed, or the results hold no rows.
+            If ``n_draws`` is under 1, or ``remove_data()`` has taken the rows out.
         DataError
-            If no stratum holds both arms, or the data cannot say what was assigned.
+            If no stratum holds both arms, or the unit of assignment cannot be told from the data.
 
         Examples
         --------

@@ -311,7 +311,7 @@ class Estimates(WeightViews, ResultsWrapper):
 
     @suggests_keywords
     def adjusted_pvalues(self, method: Literal["romano-wolf", "holm"] = "romano-wolf") -> pd.Series:
-        """Return p-values that hold the chance of any false rejection to their level.
+        """Return p-values adjusted to control the family-wise error rate.
 
         Parameters
         ----------
@@ -488,9 +488,9 @@ class Estimates(WeightViews, ResultsWrapper):
             raise OptionError(
                 f"function must take params and return numbers; found {shown(function)}."
             )
-        estimates, doubts = transformed(self._estimates, function, check_flag("ratio", ratio))
-        announce(doubts)
-        derived = self._derived(estimates, *doubts)
+        estimates, findings = transformed(self._estimates, function, check_flag("ratio", ratio))
+        announce(findings)
+        derived = self._derived(estimates, *findings)
         derived._metadata = derived._metadata.with_settings(scale=_AS_DEFINED)
         return derived
 
@@ -801,7 +801,7 @@ class Estimates(WeightViews, ResultsWrapper):
         """
         estimates, metadata = shareable(self._estimates, self._for_sharing())
         paper = self._uncorrected and known(self.uncorrected.remove_data()._answer)
-        # Through the saved form, since a deferred statistic holds on to the rows.
+        # Write and reread, to evaluate the deferred statistics, whose closures refer to the rows.
         content = write_results(Answer(estimates, metadata, uncorrected=paper))
         self.__dict__.clear()  # a subclass may hold its model too
         Estimates.__init__(self, *read_results(content))
@@ -887,7 +887,7 @@ class Estimates(WeightViews, ResultsWrapper):
         return twin
 
     def __deepcopy__(self: _Self, memo: dict[int, Any]) -> _Self:
-        return copy(self)  # what it holds is replaced, and never changed
+        return copy(self)  # its attributes are immutable
 
     @property
     def _answer(self) -> Answer:
@@ -916,18 +916,19 @@ class Estimates(WeightViews, ResultsWrapper):
     def _pooled(
         cls, estimates: EstimateSet, metadata: FitMetadata, analyses: Sequence[FitMetadata]
     ) -> Estimates:
-        """Hold what pooling some results of this class gave."""
+        """Build the pooled result for analyses of this class."""
         return cls(estimates, metadata)
 
     def _for_sharing(self) -> FitMetadata:
-        """Return the metadata, less what a design's own tables tell of single rows."""
+        """Return the metadata for `remove_data`. A design overrides it to drop per-row tables."""
         return self._described(with_ks=True)
 
     def _for_pooling(self) -> FitMetadata:
-        """Return the metadata, with any further estimates that only the rows can give."""
+        """Return the metadata for `pool`, with any derived estimates that need the rows."""
         return self._described(with_ks=True)
 
     def _derived(self, estimates: EstimateSet, *notes: Finding) -> Estimates:
+        """Wrap estimates computed from these, such as ratios, with the same notes and counts."""
         if estimates.n_failed > self._estimates.n_failed:
             text = (
                 f"{estimates.n_failed:,} of {self.n_boot:,} draws have no value here, and are "
@@ -937,12 +938,12 @@ class Estimates(WeightViews, ResultsWrapper):
         totals = self._totals()
         statistics = Statistics(tables={} if totals is None else {"totals": known(totals)})
         metadata = replace(self._metadata.noting(*notes), statistics=statistics)
-        # The new estimates' names may hold a subgroup, but no longer its size.
+        # Record small subgroups now: the new labels may name one, but lack its size.
         private = (*metadata.private_levels, *small_subgroups(self._estimates.labels))
         return Estimates(estimates, replace(metadata, private_levels=private), self._rows)
 
     def _without_correction(self, paper: Answer) -> Estimates:
-        """Hold the uncorrected estimates, as results of the same kind."""
+        """Wrap the uncorrected estimates in the same class as these."""
         return type(self)(*paper)
 
 
@@ -981,7 +982,9 @@ def load(fname: File, *, trusted: bool = False) -> Any:
     if check_flag("trusted", trusted):
         loaded = envelope.read_file(fname)
     else:
-        loaded = envelope.read_file(fname, partial(untrusted.loads, classes=_family(Estimates)))
+        loaded = envelope.read_file(
+            fname, partial(untrusted.loads, classes=_subclasses_by_name(Estimates))
+        )
     if not isinstance(loaded, Estimates):
         raise StorageError(f"{fname} holds a {type(loaded).__name__}, not an isoate result.")
     if "_estimates" not in vars(loaded):
@@ -1001,10 +1004,10 @@ def _untrusted(answer: Answer) -> Answer:
     return answer._replace(arrays=replace(answer.arrays, sample=sample), uncorrected=paper)
 
 
-def _family(kind: type[Estimates]) -> dict[str, type]:
+def _subclasses_by_name(kind: type[Estimates]) -> dict[str, type]:
     """Return a class and those of ours that derive from it, by name."""
     found: dict[str, type] = {kind.__name__: kind}
     for each in kind.__subclasses__():
         if each.__module__.startswith("isoate."):
-            found |= _family(each)
+            found |= _subclasses_by_name(each)
     return found

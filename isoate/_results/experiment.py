@@ -1,4 +1,4 @@
-"""Read a fit as an experiment, whose treatment can be dealt again."""
+"""Describe a fit as a randomised experiment, for the permutation test."""
 
 from dataclasses import replace
 from functools import partial
@@ -14,19 +14,23 @@ from isoate._records.rows import FitArrays
 from isoate._util.arrays import Floats, Ints
 from isoate._weighting.default import isotonic_weighting
 
-_SMALL_SET = 4  # rows; blocks would split such sets, and leave next to nothing to permute
+_SMALL_SET = 4  # rows; splitting such small sets by block would leave little to permute
 _TWO_EFFECTS = np.array([[-1.0, 1.0, 0.0, 0.0], [0.0, 0.0, -1.0, 1.0]])
 
 
 def experiment_of(arrays: FitArrays, randomized: bool) -> Experiment:
-    """Permute within exact strata; and within blocks, where covariates may drive the treatment."""
+    """Choose the units to permute, and the strata to permute them within.
+
+    The strata are the exact ones. In an observational study of single rows, they are also split by
+    the score's blocks, within which the probability of treatment is about constant.
+    """
     sample = arrays.sample
     treated = sample.treated.astype(np.intp)
     strata = [sample.exact.of_row] if sample.exact else []
     of_row, treatments, strata = assigned_units(treated, sample.units, strata)
     of_unit = strata_of_units(of_row, strata)
     has_clusters = len(treatments) < sample.n_rows
-    count = f"{len(treatments):,} " if sample.units.crossed else ""  # which tells the way
+    count = f"{len(treatments):,} " if sample.units.crossed else ""  # identifies which of two ways
     who = f"the {count}clusters of {sample.names.groups!r}" if has_clusters else "the rows"
     within = [f"each stratum of {sample.exact.label!r}"] if sample.exact and of_unit.any() else []
     if sample.names.groups and not has_clusters:
@@ -45,7 +49,7 @@ def experiment_of(arrays: FitArrays, randomized: bool) -> Experiment:
     words = f"The treatment is permuted among {who}{where}. {assumed}"
     words += stray_words(treated, treatments[of_row], "row")
     assert arrays.options is not None
-    # What only describes the user's table need not travel to a worker.
+    # Leave out the user's table, which would be pickled for every worker.
     refit = partial(
         _refit, replace(sample, source=None), arrays.options, arrays.fitted.values, of_row
     )
@@ -55,10 +59,14 @@ def experiment_of(arrays: FitArrays, randomized: bool) -> Experiment:
 def _refit(
     sample: Sample, options: MatchOptions, outcome: Floats, unit_of_row: Ints, treatments: Ints
 ) -> tuple[Floats, Floats]:
-    dealt = replace(sample, treated=treatments[unit_of_row] == 1)
-    # With both balanced, so is the outcome less any effect times the real treatment.
+    """Refit under one assignment. Return the effects on y and on w, and their covariance.
+
+    w is the observed treatment. The same weights serve both, so the effect on y - tau w is linear
+    in tau, and one refit tests every constant effect tau.
+    """
+    permuted = replace(sample, treated=treatments[unit_of_row] == 1)
     outcomes = [Outcome("", outcome), Outcome("", sample.treated.astype(float))]
-    weighting = isotonic_weighting(dealt, options, progress=False).calibrated(outcomes, False)
+    weighting = isotonic_weighting(permuted, options, progress=False).calibrated(outcomes, False)
     of_outcome, of_treatment = (weighting.fit_means(each) for each in outcomes)
     influence = Influence.stacked([of_outcome.influence, of_treatment.influence])
     effects = _TWO_EFFECTS @ np.append(of_outcome.means, of_treatment.means)

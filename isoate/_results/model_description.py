@@ -15,7 +15,7 @@ _Held = TypeVar("_Held")
 
 
 def still_held(value: _Held | None) -> _Held:
-    """Return something that holds rows, unless they were removed."""
+    """Return a value that holds per-row data, or raise if ``remove_data()`` has cleared it."""
     if value is None:
         raise OptionError("This needs the rows, which remove_data() took out. Fit again.")
     return value

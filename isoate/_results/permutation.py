@@ -1,4 +1,4 @@
-"""A test of an effect that deals the treatment again."""
+"""The public result of a permutation test."""
 
 import numpy as np
 import pandas as pd

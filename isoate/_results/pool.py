@@ -23,7 +23,6 @@ def pool(results: Iterable[Estimates], *, df_complete: float | None = None) -> E
     """Combine the analyses of several imputed data sets by Rubin's rules.
 
     Match within each data set, and pool the results. Ratios are pooled on the log scale.
-    :func:`match` does all of it for a list of data sets.
 
     Parameters
     ----------
@@ -38,6 +37,10 @@ def pool(results: Iterable[Estimates], *, df_complete: float | None = None) -> E
     Estimates
         With Barnard and Rubin's ``df``, and ``fraction_missing``. What goes with the estimates
         is pooled too: ratios, curves, an event study, counts and balance.
+
+    See Also
+    --------
+    match : Takes a list of imputed data sets, and pools every estimate.
 
     Examples
     --------
@@ -65,9 +68,9 @@ def pool(results: Iterable[Estimates], *, df_complete: float | None = None) -> E
         raise OptionError(
             f"pool needs a list of two or more fitted results or Estimates; found {found}."
         )
-    ours = _question(parts[0])
+    ours = _analysis_key(parts[0])
     for number, each in enumerate(parts, 1):
-        theirs = _question(each)
+        theirs = _analysis_key(each)
         if ours != theirs:
             found = next(
                 f"{shown(a)} and {shown(b)}" for a, b in zip(ours, theirs, strict=True) if a != b
@@ -83,12 +86,12 @@ def pool(results: Iterable[Estimates], *, df_complete: float | None = None) -> E
     df = None if df_complete is None else check_between("df_complete", df_complete, 0)
     estimates, missing = pooled([each._estimates for each in parts], df)
     analyses = [each._for_pooling() for each in parts]
-    doubts = pooling_findings(analyses, [each._estimates for each in parts])
+    findings = pooling_findings(analyses, [each._estimates for each in parts])
     treatments = [each._arrays.sample.treated for each in parts if each._arrays]
     if treatments:
-        doubts += other_rows_findings(treatments)
-    announce(doubts)
-    metadata = pooled_metadata(analyses, parts[0].cov_type, missing, df).noting(*doubts)
+        findings += other_rows_findings(treatments)
+    announce(findings)
+    metadata = pooled_metadata(analyses, parts[0].cov_type, missing, df).noting(*findings)
     result = parts[0]._pooled(estimates, metadata, analyses)
     papers = [each._uncorrected for each in parts if each._uncorrected]
     if len(papers) == len(parts):
@@ -96,7 +99,7 @@ def pool(results: Iterable[Estimates], *, df_complete: float | None = None) -> E
     return result
 
 
-def _question(result: Estimates) -> tuple[object, ...]:
+def _analysis_key(result: Estimates) -> tuple[object, ...]:
     """Return what must agree among analyses that are pooled."""
     metadata = result._metadata
     keys = "event", "cause", "horizon", "rates_per"

@@ -1,4 +1,4 @@
-"""What can be said of several imputed data sets' analyses together."""
+"""Combine the notes, counts and tables of several imputed data sets' analyses."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -84,8 +84,8 @@ def shared_metadata(analyses: Sequence[FitMetadata]) -> FitMetadata:
     count = len(analyses)
     shared = [note for note in first.notes if all(note in each.notes for each in analyses)]
     others = [[note for note in each.notes if note not in shared] for each in analyses]
-    kinds = Counter(kind for notes in others for kind in {_sort_of(x) for x in notes})
-    examples = {_sort_of(note): note for notes in reversed(others) for note in notes}
+    kinds = Counter(kind for notes in others for kind in {_note_key(x) for x in notes})
+    examples = {_note_key(note): note for notes in reversed(others) for note in notes}
     notes = [
         note.about(f"In {kinds[kind]} of {count} data sets, for example")
         for kind, note in examples.items()
@@ -104,8 +104,8 @@ def shared_metadata(analyses: Sequence[FitMetadata]) -> FitMetadata:
     )
 
 
-def _sort_of(note: Finding) -> object:
-    """Warnings of one kind are alike, and so are notes that differ only in their figures."""
+def _note_key(note: Finding) -> object:
+    """Return a key for grouping: a warning's class, or a note's text without its figures."""
     return note.kind or note.identity
 
 
@@ -141,11 +141,11 @@ def pooling_findings(analyses: Sequence[FitMetadata], sets: Sequence[EstimateSet
 
 
 def other_rows_findings(treatments: Sequence[Flags]) -> list[Finding]:
-    """Find data sets of one size whose rows are not the same people, as their arms show."""
+    """Warn if data sets of equal size differ in treatment as much as unrelated rows would."""
     first = treatments[0]
     by_chance = 2 * first.mean() * (1 - first.mean())
     for number, other in enumerate(treatments, 1):
-        # Imputing a treatment changes it in a few rows; in other people it differs as by chance.
+        # Imputation changes few treatments, whereas unrelated rows differ with chance 2 p (1 - p).
         share = np.mean(other != first) if len(other) == len(first) else 0.0
         if share > 0.75 * by_chance:
             cause = (
@@ -158,7 +158,7 @@ def other_rows_findings(treatments: Sequence[Flags]) -> list[Finding]:
 
 
 def _choices(analysis: FitMetadata, keys: Sequence[str]) -> dict[str, Any]:
-    """Return what imputing leaves alone."""
+    """Return the settings that should be equal in every imputed data set."""
     names = analysis.names
     analysis = analysis.with_settings(end_size=None)
     return {

@@ -1,4 +1,4 @@
-"""How much hidden confounding an effect can bear."""
+"""Bounds on an effect under unmeasured confounding, robustness values and E-values."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-_LOG_RATIO_PER_DEVIATION = 0.91  # VanderWeele and Ding's conversion for a continuous outcome
+_LOG_RATIO_PER_DEVIATION = 0.91  # RR is about exp(0.91 effect / SD) (VanderWeele and Ding 2017)
 
 
 class Sensitivity:
@@ -242,7 +242,7 @@ class Sensitivity:
         )
 
     def _e_values(self, estimates: EstimateSet, arrays: FitArrays) -> tuple[float, float]:
-        """Measure the risk ratio and its limits against the ratio that the null implies."""
+        """Return the E-values of the estimate and of its nearer limit, relative to the null."""
         if self._is_coded:
             return np.nan, np.nan
         if self._is_binary:

@@ -1,4 +1,4 @@
-"""What a match shows without an outcome. Results and matched samples both have these."""
+"""Methods that describe a match without an outcome, shared by results and matched samples."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 
 class MatchViews(WeightViews):
-    """The counts and the scores too. Per-row results keep the user's row labels."""
+    """Adds the counts and the propensity scores. Per-row results keep the user's row labels."""
 
     @property
     def n_treated(self) -> int:
@@ -112,7 +112,7 @@ class MatchViews(WeightViews):
 
 
 class BlockViews(MatchViews):
-    """The blocks too, and any index. A match that lacks them raises an ``AttributeError``."""
+    """Adds the blocks and the index. A match that lacks them raises an ``AttributeError``."""
 
     @property
     def n_blocks(self) -> int:

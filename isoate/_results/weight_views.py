@@ -1,4 +1,4 @@
-"""What one set of weights shows: the matched data, balance, Table 1 and their plots."""
+"""Methods that describe one set of weights: the matched data, balance, Table 1 and plots."""
 
 from __future__ import annotations
 
@@ -55,7 +55,7 @@ class WeightViews:
     def matching_weights(self) -> pd.Series:
         """Each row's weight, sampling weights included. In each arm they sum to their number.
 
-        On a result, they are the weights of its estimate. On a match, they have seen no outcome.
+        On a result, they are the weights of its estimate. A match's do not use any outcome.
         """
         return self._per_row(self._held.weights(), "matching_weights")
 

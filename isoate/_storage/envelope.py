@@ -1,4 +1,4 @@
-"""The outside of a saved object: its format version, its content as bytes, and a checksum."""
+"""The container of a saved object: its format version, its content as bytes, and a checksum."""
 
 import hashlib
 import pickle
@@ -21,7 +21,7 @@ _Read = TypeVar("_Read")
 
 
 def seal(content: Content) -> dict[str, Any]:
-    """Return a state that holds built-in values only."""
+    """Return an object's pickle state: built-in values only, with a version and a checksum."""
     payload = pickle.dumps(to_plain(content), protocol=4)
     state = {"format_version": FORMAT_VERSION, "isoate_version": __version__, "content": payload}
     return {**state, "sha256": _checksum(state)}
@@ -33,7 +33,7 @@ def unseal(
     read: Callable[[Content], _Read],
     loads: Callable[[bytes], Any] = pickle.loads,
 ) -> _Read:
-    """Check a state of any version, bring it up to date, and read it."""
+    """Verify a state's checksum, upgrade it to the current format, and pass it to ``read``."""
     version = state.get("format_version") if isinstance(state, dict) else None
     if isinstance(version, int) and version > FORMAT_VERSION:
         raise StorageError(

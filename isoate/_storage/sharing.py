@@ -1,4 +1,4 @@
-"""Take from a result all that tells of one row or unit, so that it can be shared."""
+"""Remove what could identify a row or a unit from a result, so that it can be shared."""
 
 import re
 from collections.abc import Iterable
@@ -12,7 +12,7 @@ from isoate._inference.estimate_set import EstimateSet, Label
 from isoate._inference.metadata import FitMetadata, Statistics, known
 from isoate._util.findings import Finding
 
-# A level stands in brackets in a column's name, and in quotes in a term. A stratum is a=1.
+# A level appears as C(x)[T.a] in a column's name, (x == 'a') in a term, and x=a in a stratum.
 _IN_BRACKETS = re.compile(r"(\[(?:[A-Z]\.)?)(.*?)(\](?=$|[\s:,.'\")]))", re.DOTALL)
 _IN_QUOTES = re.compile(r"(== ['\"])(.*?)(['\"]\))", re.DOTALL)
 _STRATUM = re.compile(r"(^|')([^']+=[^']+)($|')", re.DOTALL)
@@ -21,7 +21,7 @@ _LONG_NUMBER = re.compile(r"(?<![\w.'\"])(?=[\d.]{6})\d+\.?\d*(e[-+]?\d+)?")
 
 def shareable(estimates: EstimateSet, metadata: FitMetadata) -> tuple[EstimateSet, FitMetadata]:
     """Return the two without influence values, private names, or values of single rows."""
-    names = _Names(metadata.private_levels, small_subgroups(estimates.labels))
+    names = _Redactor(metadata.private_levels, small_subgroups(estimates.labels))
     notes = (
         Finding(names(x.anonymous), x.kind, brief=x.brief, code=x.code)
         if x.anonymous
@@ -39,7 +39,7 @@ def shareable(estimates: EstimateSet, metadata: FitMetadata) -> tuple[EstimateSe
 
 
 def small_subgroups(labels: Iterable[Label]) -> list[str]:
-    """Name the subgroups that have few rows; or all, if they are so many as to be people."""
+    """Return the subgroups with few rows; or all, if there are so many that they may be IDs."""
     sizes: dict[str, int] = {}
     for label in labels:
         if label.subgroup:
@@ -48,13 +48,13 @@ def small_subgroups(labels: Iterable[Label]) -> list[str]:
     return [name for name, size in sizes.items() if size < FEWEST_TO_SHARE or is_identifier]
 
 
-class _Names:
+class _Redactor:
     """Rewrites a text, with a number in place of each private level or subgroup."""
 
     def __init__(self, levels: Iterable[str], subgroups: Iterable[str]) -> None:
         self._levels = {level: f"withheld {at}" for at, level in enumerate(levels, 1)}
         self._subgroups = {name: f"withheld subgroup {at}" for at, name in enumerate(subgroups, 1)}
-        # The patterns cannot tell where such a level ends.
+        # The patterns fail on levels with brackets or quotes, so those are replaced literally.
         self._awkward = [level for level in self._levels if set(level) & set("[]'\"")]
 
     def __call__(self, text: Any) -> Any:
@@ -80,12 +80,12 @@ class _Names:
         return [_LONG_NUMBER.sub(lambda x: f"{float(x[0]):.4g}", self(each)) for each in terms]
 
 
-def _estimates(estimates: EstimateSet, names: _Names) -> EstimateSet:
+def _estimates(estimates: EstimateSet, names: _Redactor) -> EstimateSet:
     labels = (replace(x, name=names(x.name), subgroup=names(x.subgroup)) for x in estimates.labels)
     return replace(estimates, labels=tuple(labels), influence=None)
 
 
-def _statistics(statistics: Statistics, names: _Names) -> Statistics:
+def _statistics(statistics: Statistics, names: _Redactor) -> Statistics:
     def renamed(table: pd.DataFrame) -> pd.DataFrame:
         if "subgroup" in table:
             return table.assign(subgroup=table["subgroup"].map(names))

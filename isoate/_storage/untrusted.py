@@ -1,4 +1,4 @@
-"""Open a saved result without running code that the file chooses, or filling memory for it."""
+"""Unpickle an untrusted file without running its code or allocating unbounded memory."""
 
 import io
 import pickle
@@ -13,8 +13,8 @@ from zoneinfo import ZoneInfo
 
 from isoate.exceptions import StorageError
 
-# Values that labels can be, and that pickle builds by name. None has an effect beyond itself, and
-# none is larger than its arguments.
+# The types that row labels may have. Their constructors have no side effects, and allocate no more
+# than their arguments take.
 _VALUES = {
     "builtins": {"complex"},
     "datetime": {"date", "datetime", "time", "timedelta", "timezone"},
@@ -27,14 +27,14 @@ _VALUES = {
     "pandas._libs.tslibs.timestamps": {"_unpickle_timestamp"},
 }
 
-# A value that a pickle names twice is read twice. Our own files repeat only short ones.
+# The most that content may expand by repeated references. Our own files repeat only short values.
 _MOST_REPEATS = 8
-# A name, with any bits and any details in brackets. NumPy's U999999 or 9999f8 would state a size.
+# Such as int64 or datetime64[ns]. It excludes U999999 and 9999f8, which set the size of an item.
 _PLAIN_DTYPE = re.compile(r"([A-Za-z_]+\d{0,3}([\[(<].*)?)?")
 
 
 def _built_from(kind: type, *allowed: type) -> Callable[..., Any]:
-    """Stand for a class that would take a size, or text, where pickle gives it its contents."""
+    """Return a constructor that accepts only some types: ``bytearray(10**12)`` must not run."""
 
     def build(*arguments: Any) -> Any:
         if not all(type(each) in allowed for each in arguments):
@@ -45,12 +45,12 @@ def _built_from(kind: type, *allowed: type) -> Callable[..., Any]:
 
 
 def _zone(key: str, *_: Any) -> ZoneInfo:
-    """Stand for zoneinfo's and pytz's ways to restore a named time zone."""
+    """Replace the functions by which zoneinfo and pytz restore a named time zone."""
     return ZoneInfo(key)
 
 
 def _zone_reader(owner: Any, name: str) -> Callable[..., ZoneInfo]:
-    """Stand for getattr, by which pickle finds ZoneInfo._unpickle. It finds nothing else."""
+    """Replace getattr, which pickle uses to find ZoneInfo._unpickle. Refuse any other use."""
     if owner is not _zone or name != "_unpickle":
         raise _not_allowed("builtins.getattr")
     return _zone
@@ -70,7 +70,7 @@ _BUILDERS: dict[tuple[str, str], Callable[..., Any]] = {
 
 
 class _Saved:
-    """Stands for one of our classes, so that the file can neither call nor change the real one."""
+    """A placeholder for one of our classes, so that a file cannot call or change the real one."""
 
     state: Any = None
 
@@ -79,14 +79,14 @@ class _Saved:
 
 
 class _Unpickler(pickle._Unpickler):
-    """pickle's reader in Python, since the one in C lets no subclass see what state is set on."""
+    """Restricts the pure-Python unpickler, since the C one has no hook for the BUILD opcode."""
 
     def __init__(self, content: bytes, stand_ins: Mapping[str, type]) -> None:
         super().__init__(io.BytesIO(content), fix_imports=False)
         self._stand_ins = stand_ins
 
     def _set_state(self: Any) -> None:
-        # On a class, a function or pd.NaT, which all programs share, it would outlast the read.
+        # State set on a global object, such as a class or pd.NaT, would persist after loading.
         if not isinstance(self.stack[-2], _Saved | UUID):
             raise StorageError(
                 "This file sets the state of something that is no result. Pass trusted=True only "
@@ -134,8 +134,8 @@ def loads(content: bytes, classes: Mapping[str, type]) -> Any:
 
 
 def _unpickled(content: bytes, stand_ins: Mapping[str, type]) -> Any:
-    # The unpickler would make room for any length, or any place in its memo, that a file states.
-    # pickletools refuses a length that the file does not hold.
+    # The unpickler allocates for any length or memo index that a file states. pickletools rejects
+    # lengths beyond the file's end, and this loop checks the indices and frames.
     for opcode, argument, _ in pickletools.genops(content):
         if opcode.name.endswith(("PUT", "FRAME")) and int(argument or 0) > len(content):
             raise _too_large()

@@ -1,4 +1,4 @@
-"""Train a user's learner by scikit-learn's conventions.
+"""Train a user's learner by scikit-learn's conventions, and check its scores' calibration.
 
 scikit-learn is an optional dependency, so it is imported only when a learner is trained.
 """
@@ -127,7 +127,7 @@ def _weight_keyword(learner: Any) -> str:
 
 _BINS = 5
 _LEVEL = 0.001
-# In a large sample every learner is off by more than chance, so the gap must be wide too.
+# In a large sample every learner fails the test, so the mean error in log-odds must exceed this.
 _LOG_ODDS_GAP = 0.35
 
 
@@ -140,7 +140,7 @@ def calibrated(data: EstimationData, scores: Floats) -> Floats:
 
 
 def calibration_findings(sample: Sample, data: EstimationData, scores: Floats) -> list[Finding]:
-    """Warn if, within fifths of the score, its mean is far from the treated share."""
+    """Warn if the scores fail a Hosmer-Lemeshow test on quintiles, and by a wide margin."""
     edges = np.quantile(scores, np.arange(1, _BINS) / _BINS)
     bins = np.unique(edges.searchsorted(scores) + (scores >= edges[-1]), return_inverse=True)[1]
     size = bins.max() + 1
@@ -149,7 +149,8 @@ def calibration_findings(sample: Sample, data: EstimationData, scores: Floats) -
     treatment_residuals = np.bincount(
         units * size + bins, data.weigh(data.treated - scores), (units.max() + 1) * size
     )
-    # The observed variance allows for clusters, and the expected one for a bin with no events.
+    # Take the larger of the cluster-robust variance and the binomial one. The first alone is too
+    # small in a bin with no treated rows.
     variance = np.maximum(
         (treatment_residuals.reshape(-1, size) ** 2).sum(axis=0),
         data.totals(bins, size, data.weigh(scores * (1 - scores))),

@@ -1,4 +1,8 @@
-"""The doubly robust means, and how each row moves them."""
+"""The doubly robust means, and their influence values.
+
+With T a row's weight in the target population, w_a its inverse weight in arm a, and mu_a its
+predicted outcome, mean_a = mean(T mu_a + w_a (y - mu_a)) / mean(T).
+"""
 
 from dataclasses import dataclass
 
@@ -21,10 +25,10 @@ _LEAST_PROBABILITY = 1e-8
 
 @dataclass(frozen=True)
 class Augmented:
-    """Weights, with both ``predicted`` outcomes of each row and its ``residuals`` from them.
+    """One AIPW fit. ``predicted`` and ``residuals`` have shape (2, n), the controls' first.
 
-    A cross-fitted estimate has no single ``score`` or ``regressions``. It has the ``learnt``
-    scores, from before any calibration, and counts those that were ``clipped``.
+    A cross-fitted estimate has no single ``score`` or ``regressions``. Instead it has the
+    ``learnt`` out-of-fold scores, before any calibration, and the number that were ``clipped``.
     """
 
     weighting: InverseWeights
@@ -67,7 +71,7 @@ class Augmented:
 
 @dataclass(frozen=True)
 class Augmenter:
-    """The bare estimator, for the sample and for its draws."""
+    """AIPW's point estimate, without checks or errors, so that a bootstrap draw can repeat it."""
 
     outcome: Outcome
     estimand: str
@@ -103,8 +107,8 @@ class Augmenter:
         return Augmented(weighting, predicted, outcome - predicted, learnt=learnt, clipped=clipped)
 
     def _refuse_impossible(self, fitter: CrossFitter, data: EstimationData, scores: Floats) -> None:
-        """Refuse a held-out row that the other folds all but rule out."""
-        # A row is weighted by its score where the other arm is in the target population.
+        """Raise if an out-of-fold score gives a row's own arm a probability near zero."""
+        # A row's score enters its weight only if the other arm is in the target population.
         is_weighted = ESTIMANDS[self.estimand].needs_match[~data.treated * 1]
         is_weighted &= kept_rows(data, scores, self.estimand, self.trim)
         own_arm = np.where(is_weighted, np.where(data.treated, scores, 1 - scores), 1.0)

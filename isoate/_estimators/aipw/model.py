@@ -193,7 +193,7 @@ class AIPW(Model[TreatmentEffectResults]):
         Raises
         ------
         OptionError
-            If an option has a value that is not allowed.
+            If ``cov_type="bootstrap"`` has no draws, or a learner's predictions are unusable.
         OverlapError
             If the arms overlap too little to be compared, or a mean leaves the outcome's range.
 
@@ -263,10 +263,10 @@ class _AugmentedWeighting(ScoreWeighting):
         return replace(fit, arrays=arrays)
 
     def _refuse_means_out_of_range(self, outcome: Outcome) -> None:
-        """Refuse a mean that no population could have. IPW's, a weighted average, never is one."""
+        """Raise if a mean is outside the outcome's range, as an augmented mean can be."""
         means = self._fit.means + outcome.level
         for arm in outside_range(means, outcome.values):
-            # Where an arm has no event, a learner misses its zero by a little, to either side.
+            # Allow a constant arm, such as one with no events: a learner misses its value slightly.
             if np.ptp(outcome.values[self.sample.treated == arm]):
                 raise OverlapError(
                     f"AIPW puts POM{arm} at {means[arm]:.4g}, outside the outcome's range of "

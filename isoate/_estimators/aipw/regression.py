@@ -11,7 +11,7 @@ from isoate._weighting.logit import with_constant
 
 @dataclass(frozen=True)
 class Regressions:
-    """Each arm's coefficients on ``design``, and the inverse of its mean cross products."""
+    """Each arm's coefficients on the ``design`` X, and its (X'X / n)^-1 in ``inverses``."""
 
     design: Floats
     coefficients: Floats
@@ -19,7 +19,10 @@ class Regressions:
     full_rank: bool
 
     def influence_weight(self, data: EstimationData, weights: Floats) -> Floats:
-        """Return each row's weight in its arm's mean of ``weights`` times the predictions."""
+        """Return the coefficient of each y_i in mean(weights * predictions), times n.
+
+        It is mean(weights x)' (X'X / n)^-1 x_i in the row's own arm, and zero in the other.
+        """
         derivatives = data.weigh(weights) @ self.design.T / data.n_rows
         return (np.einsum("aj,ajk->ak", derivatives, self.inverses) @ self.design) * data.arms()
 
@@ -33,7 +36,7 @@ def fit_outcomes(data: EstimationData, outcome: Floats) -> Regressions:
     for weights in data.weigh(data.arms()) / data.n_rows:
         center = data.regressors @ weights / weights.sum()
         variances, axes = varying_axes(cross_products(data.regressors - center[:, None], weights))
-        # Through the centred columns, so that the intercept is never among those dropped.
+        # Invert on the centred columns, so that a rank deficiency never drops the intercept.
         mapping = np.vstack([-center @ axes, axes])
         inverse = (mapping / variances) @ mapping.T
         inverse[0, 0] += 1 / weights.sum()

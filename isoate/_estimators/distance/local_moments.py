@@ -1,4 +1,4 @@
-"""The outcome's moments given the score, from rows that are near on it (Abadie and Imbens)."""
+"""Nearest-neighbour estimates of moments given the score (Abadie and Imbens 2016)."""
 
 import numpy as np
 
@@ -13,10 +13,11 @@ _NEIGHBOURS = 2
 
 
 class LocalMoments:
-    """Moments in each arm, at the score of every row that was neither trimmed nor lost.
+    """Each arm's conditional moments, at the score of every row that is in the matched sample.
 
-    Derivatives are those of the two means by the score's coefficients. With a ``radius``,
-    all rows within it are neighbours.
+    They are estimated from the two nearest rows of the arm, or from all within ``radius``.
+    Derivatives are those of the two means with respect to the score's coefficients, and have shape
+    (2, coefficients).
     """
 
     def __init__(
@@ -41,23 +42,27 @@ class LocalMoments:
         self._windows = [pool.nearest(rows, _NEIGHBOURS, least=radius) for pool in matches.pools]
 
     def variances(self) -> Floats:
-        """Return each row's outcome variance in its own arm."""
+        """Return Var(y | score, own arm) for each row."""
         variances = np.zeros(len(self._outcome))
         for arm, windows in enumerate(self._windows):
             own = self._data.treated[self._rows] == arm
             spread = _covariances(windows, self._outcome, self._outcome).clip(0)
-            # A row that is alone in its arm of an exact stratum borrows the arm's variance.
-            lenders = own & (windows.sizes > 1)
-            if lenders.any():
-                spread[~lenders] = spread[lenders].mean()
+            # A row that is alone in its arm of an exact stratum gets the arm's mean variance.
+            has_neighbours = own & (windows.sizes > 1)
+            if has_neighbours.any():
+                spread[~has_neighbours] = spread[has_neighbours].mean()
             variances[self._rows[own]] = spread[own]
         return variances
 
     def imbalance(self, values: Floats) -> Floats:
-        """Return how matched means move, as a wrong score leaves covariates unequal."""
+        """Return the derivative of the matched means of ``values``, for a fixed target population.
+
+        Up to its sign, it is E[f Cov(x, values | score, arm) / P(arm | x)], where f is the link's
+        density. It is zero for an arm that supplies no matches.
+        """
         design = self._score.design
         probabilities = self._score.by_arm[:, self._rows]
-        # A score that rules an arm out has a density that is smaller still.
+        # Where a probability underflows, so does the density: take their ratio as zero.
         per_probability = ratio(self._density, np.where(probabilities > 1e-100, probabilities, 0.0))
         derivatives = [
             [_covariances(windows, column, values) @ weights for column in design]
@@ -66,9 +71,10 @@ class LocalMoments:
         return np.array(derivatives) * (np.array([1.0, -1.0]) * self._in_target[::-1])[:, None]
 
     def imbalance_across_index(self) -> Floats:
-        """Return the outcome's ``imbalance`` net of its trend along the index.
+        """Return the outcome's ``imbalance``, less the part due to its linear trend in the index.
 
-        Wide windows hold that trend, but stretching the index changes no row's rank.
+        Within a wide radius that trend adds to Cov(x, y). But the derivative along the coefficients
+        themselves should be zero, since rescaling the index does not reorder the rows.
         """
         coefficients = self._score.coefficients
         total = self.imbalance(self._outcome)
@@ -78,7 +84,11 @@ class LocalMoments:
         return total - slopes[:, None] * trend
 
     def population(self) -> Floats:
-        """Return how the truth moves, as the score decides who is in the target population."""
+        """Return the derivative of the true means, through who is in the target population.
+
+        For the ATT, it is E[f (x (E[y | score, arm] - mean) + Cov(x, y | score, arm))] /
+        P(treated). It has the opposite sign for the ATC, and is zero for the ATE.
+        """
         design = self._score.design
         rows = self._rows
         outcome = self._outcome
@@ -93,7 +103,7 @@ class LocalMoments:
         return derivatives
 
     def _means_of_others(self, arm: int) -> Floats:
-        """Leave a row out of its own mean, or its covariates would count twice."""
+        """Return E[y | score, arm], without the row itself, whose y is correlated with its x."""
         rows = self._rows
         outcome = self._outcome
         windows = self._windows[arm]

@@ -23,12 +23,12 @@ from isoate.exceptions import OptionError, OverlapError, OverlapWarning
 
 @dataclass(frozen=True)
 class Matches:
-    """The matches of each row in the target population.
+    """The matched set of each row in the target population.
 
-    Tuples go by the arm that supplies the matches: ``seekers[1]`` are the control rows that
-    look for treated ones, in ``windows[1]``, whose total weights are ``masses[1]``.
-    ``imputed`` holds both potential outcomes of each row in ``target``. Only ``kept`` rows
-    seek or serve.
+    Each tuple is indexed by the arm that supplies the matches. So ``seekers[1]`` are the control
+    rows to be matched, ``windows[1]`` their treated matches, and ``masses[1]`` the total sampling
+    weight of each such set. ``imputed`` has both potential outcomes of the rows in ``target``. Rows
+    that are not ``kept`` were trimmed, and take no part.
     """
 
     pools: tuple[Pool, Pool]
@@ -42,7 +42,7 @@ class Matches:
 
     @cached_property
     def lost(self) -> Ints:
-        """The rows that sought a match and found none."""
+        """The rows that needed a match and found none."""
         seekers = np.concatenate(self.seekers)
         return np.sort(seekers[~self.target[seekers]])
 
@@ -57,14 +57,18 @@ class Matches:
         return self.imputed @ (self.weights * self.target) / self.target_weight
 
     def uses(self, power: int = 1) -> Floats:
-        """Sum, for each row, a power of its share in every match that it serves in."""
+        """Return K_j, how often each row j is used as a match (Abadie and Imbens 2006).
+
+        It is the sum of weight_i / mass_i^power over the rows i that are matched to j. With
+        ``power=2`` it is their K'_j.
+        """
         total = np.zeros(len(self.target))
         for seekers, windows, mass in zip(self.seekers, self.windows, self.masses, strict=True):
             total += windows.shared_out(ratio(self.weights[seekers], mass**power), len(total))
         return total
 
     def by_row(self, scores: Floats, is_bounded: bool) -> RowWeights:
-        """Describe the match by weights that sum to the number of rows in each arm."""
+        """Return the matching weights, proportional to 1 + K_j in the target and K_j outside it."""
         scale = self.weights.sum() / self.target_weight
         weights = self.weights * (self.target + self.uses()) * scale
         return RowWeights(scores, weights, self.target * scale, self.kept, self.lost, is_bounded)
@@ -78,13 +82,13 @@ class NeighbourWeighting(ScoreWeighting):
         self.score = fit_score(self.data, link)
         self.matches = match(self.data, outcome.centred, self.score.values, **rule)
         self.estimate = partial(matching_estimate, outcome=outcome.centred, link=link, **rule)
-        # Each row either seeks a match or does not, so there is no overlap population to advise.
+        # The usual remedy, the ATO, is not available to these estimators.
         limits = "trim='optimal'" if rule["trim"] is None else "narrower limits for trim"
         self.remedies = {NARROW: f"Use {limits}, which changes the population."}
 
 
-def refuse_tilts(estimator: str, estimand: str) -> None:
-    """Refuse an estimand whose population is no set of rows that could seek matches."""
+def refuse_ato(estimator: str, estimand: str) -> None:
+    """Refuse the ATO, whose population weights the rows instead of selecting them."""
     if not ESTIMANDS[estimand].needs_match.any():
         raise OptionError(
             f"{estimator} cannot honour estimand={estimand!r}: each row either seeks a match or "
@@ -156,9 +160,9 @@ def lost_findings(
     limit: float | None,
     tolerated: float = 0.0,
 ) -> list[Finding]:
-    """Warn of rows whose exact stratum lacks an arm, and of those beyond the ``limit``.
+    """Warn of unmatched rows: in an exact stratum with one arm, or with none within ``limit``.
 
-    Up to a ``tolerated`` share of the target's weight, the latter get a plain note.
+    The latter get only a note if their weight is at most a ``tolerated`` share of the target's.
     """
 
     def dropped(rows: Ints, reason: str, remedy: str) -> Finding:

@@ -10,7 +10,7 @@ from isoate._estimators.distance.matches import (
     Matches,
     NeighbourWeighting,
     lost_findings,
-    refuse_tilts,
+    refuse_ato,
 )
 from isoate._estimators.model import Model
 from isoate._estimators.score_weighting import check_shared
@@ -71,6 +71,10 @@ class NearestNeighborMatching(Model[NeighborResults]):
     weights, groups, survey_strata
         Refused: the standard error holds for independent, unweighted rows only.
 
+    See Also
+    --------
+    match : With ``method="nearest"``, greedy pairs as in R's MatchIt.
+
     References
     ----------
     Abadie, A. and Imbens, G. W. (2016). Matching on the estimated propensity score.
@@ -113,7 +117,7 @@ class NearestNeighborMatching(Model[NeighborResults]):
         options["n_matches"] = check_count("n_matches", options["n_matches"], 1)
         if options["caliper"] is not None:
             options["caliper"] = check_between("caliper", options["caliper"], 0, np.nextafter(1, 2))
-        refuse_tilts(cls.__name__, options["estimand"])
+        refuse_ato(cls.__name__, options["estimand"])
         for name in ("weights", "groups", "survey_strata"):
             if options[name] is not None:
                 raise OptionError(
@@ -197,7 +201,7 @@ class _Nearest(NeighbourWeighting):
         score = self.score
         matches = self.matches
         both = abadie_imbens(self.data, outcome.centred, score, matches, estimand)
-        self._covariance, remarks = _usable(*both)
+        self._covariance, remarks = _nonnegative_covariance(*both)
         remarks += lost_findings(sample, matches, estimand, "caliper", caliper)
         remarks += _shortfall_findings(matches, n_matches)
         settings = {"score": score.link, "matches": n_matches, "caliper": caliper}
@@ -210,7 +214,7 @@ class _Nearest(NeighbourWeighting):
         return replace(fit, statistic=replace(fit.statistic, covariance=self._covariance))
 
 
-def _usable(if_known: Floats, estimated: Floats) -> tuple[Floats, list[Finding]]:
+def _nonnegative_covariance(if_known: Floats, estimated: Floats) -> tuple[Floats, list[Finding]]:
     """Choose the covariance for an estimated score, unless a variance in it is negative."""
     if (np.diag(EFFECT_AND_MEANS @ estimated @ EFFECT_AND_MEANS.T) >= 0).all():
         return estimated, []
@@ -244,7 +248,14 @@ def _matched_sets(matches: Matches) -> Neighbours:
 def abadie_imbens(
     data: EstimationData, outcome: Floats, score: Score, matches: Matches, estimand: str
 ) -> tuple[Floats, Floats]:
-    """Return the two means' covariance with the score known, and with it estimated."""
+    """Return the two means' covariance with the score known, and with it estimated.
+
+    The first, V, is that of Abadie and Imbens (2006): the spread of the imputed outcomes, plus the
+    conditional variance of each row times a function of how often it is reused.
+
+    The second is V + d' S d - c' S c (Abadie and Imbens 2016). S is the covariance of the score's
+    coefficients, d is `LocalMoments.population`, and c = d - `LocalMoments.imbalance`.
+    """
     local = LocalMoments(data, outcome, score, matches, estimand)
     gaps = (matches.imputed - matches.potential_means[:, None])[:, matches.target]
     uses = matches.uses()

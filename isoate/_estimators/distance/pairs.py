@@ -1,8 +1,10 @@
 """Greedy nearest-neighbour matching on the log-odds, as R's MatchIt does it.
 
-A matched set's rows share much of their outcome, which cancels from the effect. So the sets are
-the clusters of its variance (Abadie and Spiess 2022), and a draw resamples them. Where sets
-overlap, or the user's clusters cut across them, a regression takes out what they share instead.
+A *seeker* is a row of the target arm (the treated, for the ATT), and its matches are *partners*.
+
+Outcomes are correlated within a matched set. So the variance is clustered by set (Abadie and Spiess
+2022), and the bootstrap resamples sets. That fails where sets overlap, or the user's clusters cut
+across them; `SetRegression` then removes the correlated part instead.
 """
 
 from collections.abc import Callable, Iterator
@@ -47,7 +49,7 @@ from isoate._weighting.method import Method, Options
 from isoate._weighting.weighting import MeansFit, Weighting
 from isoate.exceptions import OptionError, OverlapError
 
-_DIGITS = 10  # beyond them, the log-odds of like rows differ by rounding alone
+_DIGITS = 10  # log-odds are rounded to this many decimals, so that identical rows tie
 
 
 class PairOptions(NamedTuple):
@@ -61,10 +63,10 @@ class PairOptions(NamedTuple):
 
 
 def nearest_in_turn(seekers: Floats, others: Floats, reach: float) -> Ints:
-    """Give each seeker the nearest other that is free and within reach, or -1. Both are falling.
+    """Match each seeker in turn to the nearest unused other within ``reach``, or to -1.
 
-    The free others above a seeker are a stack, and those below it an unbroken run. So one pass
-    is enough.
+    Both arrays are in descending order. The unused others above the current seeker then form a
+    stack, and all those below it are unused, so one pass is enough.
     """
     values = [*others.tolist(), -np.inf]
     above: list[int] = []
@@ -101,7 +103,7 @@ def _rounds_with_replacement(
     seekers: Floats, others: Floats, reach: float, count: int
 ) -> Iterator[Ints]:
     """Give each seeker its nearest other, then its next nearest, up to ``count``."""
-    values = np.append(others, np.inf)  # what is found beyond either end
+    values = np.append(others, np.inf)  # a sentinel, which indices -1 and len(others) both reach
     below = np.searchsorted(-others, -seekers)
     above = below - 1
     count = min(count, len(others))
@@ -110,7 +112,7 @@ def _rounds_with_replacement(
         found = np.where(up < down, above, below)
         above -= up < down
         below += up >= down
-        # Equally near others serve in turn, so that a few of them do not stand for all.
+        # Rotate among tied candidates, so that the first few are not used for every seeker.
         first = np.searchsorted(-others, -others[found], "left")
         n_tied = np.searchsorted(-others, -others[found], "right") - first
         found = first + (count * np.arange(len(found)) + turn) % n_tied
@@ -142,7 +144,7 @@ def find_partners(
 
 @dataclass(frozen=True)
 class PairedRows:
-    """Some rows, with the ``weights`` of their pairs. Those that ``seek`` one are the target."""
+    """A sample or a draw with its matching ``weights``. ``seek`` marks the target arm."""
 
     data: EstimationData
     weights: Floats
@@ -154,11 +156,11 @@ class PairedRows:
         return StartingWeights(self.data, self.weights, self.weights * self.seek, self.data.exact)
 
     def means(self, outcome: Floats) -> Floats:
-        """Return the two weighted means of an outcome that goes by the sample's rows."""
+        """Return the two weighted means of an outcome that is indexed by the sample's rows."""
         return weighted_means(self.data.on_these_rows(outcome), self.weights, self.data.treated)
 
     def resampled(self, counts: Ints, scale: Floats) -> "PairedRows":
-        """Hold each row so many times, with its weight multiplied by ``scale``."""
+        """Return a draw with each row repeated ``counts`` times, and its weight times ``scale``."""
         drawn = self.data.resample(counts, scale)
         own = drawn.on_these_rows(self.weights * counts * scale)
         totals = np.bincount(drawn.treated, own, 2)
@@ -169,13 +171,13 @@ class PairedRows:
 
 
 @dataclass(frozen=True)
-class SharedPart:
-    """What a partner's outcome shares with its set: a regression on the set's ``columns``.
+class SetRegression:
+    """A ridge regression of the partners' outcomes on variables that are constant in a set.
 
-    They are the seeker's covariates and a linear spline in its log-odds, each with one of the
-    ``ridges``, and each of the ``strata`` has its own level. The two arms have the same weighted
-    total of each, so the fit cancels from the effect. Unlike the difference within a set, the
-    residual keeps a row's cluster effect on that row.
+    The ``columns`` are the seeker's covariates and a linear spline in its log-odds, and the
+    ``strata`` have fixed effects. Both arms have the same weighted total of each column, so the
+    fitted values cancel from the effect, and its variance comes from the residuals. Unlike a
+    difference within a set, a residual belongs to one row, and so to one cluster.
     """
 
     paired: PairedRows
@@ -186,8 +188,11 @@ class SharedPart:
     @classmethod
     def of(
         cls, paired: PairedRows, log_odds: Floats, given: sparse.csr_array, strata: Ints, count: int
-    ) -> "SharedPart":
-        """Take the weight that is ``given`` by each row to each, and the ``count`` of units."""
+    ) -> "SetRegression":
+        """Build the columns. ``given[i, j]`` is partner j's weight from seeker i.
+
+        ``count`` is the number of sampling units, which limits the number of knots.
+        """
         data = paired.data
         shares = paired.weights * paired.seek / data.n_rows
         n_sets = int(np.count_nonzero(shares))
@@ -198,7 +203,8 @@ class SharedPart:
         variances, axes = varying_axes(cross_products(spline, shares))
         columns = np.vstack([(axes / np.sqrt(variances)).T @ spline, data.covariates[: data.n_own]])
         columns = np.where(paired.seek, columns, ratio(columns @ given, paired.weights))
-        # A set is matched on its score, and shares its covariates only where they have few values.
+        # Partners have the seeker's score, but its covariates only if those are discrete. So the
+        # covariates get the larger ridge.
         ridges = np.repeat([tuning.SCORE_RIDGE, tuning.COLUMN_RIDGE], [len(variances), data.n_own])
         return cls(paired, columns, ridges * data.n_rows / n_sets, strata)
 
@@ -214,11 +220,11 @@ class SharedPart:
         return levels[0] + slopes @ within[1:]
 
     def in_a_draw(self, drawn: EstimationData) -> PairedRows:
-        """Tilt the partners that were drawn until they share as much with the drawn seekers."""
+        """Reweight a draw's partners, so that they balance the columns with its seekers again."""
         paired = self.paired
         counts, scale = _counts_and_scale(paired.data, drawn)
         is_partner = (paired.weights > 0) & ~paired.seek
-        # A stratum that is drawn with no partner keeps all of its own.
+        # If the draw has no partner in a stratum, use the sample's partners there.
         is_kept = is_partner & (np.bincount(self.strata, counts * is_partner) == 0)[self.strata]
         found = paired.resampled(counts + is_kept, np.where(is_kept, 1.0, scale))
         strata = found.data.on_these_rows(self.strata)
@@ -312,9 +318,9 @@ class PairWeighting(Weighting):
         rematch: Callable[[EstimationData], PairedRows]
         if is_clustered or (options.replace and options.ratio > 1):
             given = sparse.csr_array((amounts, (seekers, partners)), (n_rows, n_rows))
-            self._shared = SharedPart.of(self._paired, log_odds, given, strata, units.count)
+            self._shared = SetRegression.of(self._paired, log_odds, given, strata, units.count)
             rematch = self._shared.in_a_draw
-        else:  # a set's first seeker stands for it
+        else:  # a set's leader is its first seeker
             first = np.arange(n_rows)
             first[partners[::-1]] = seekers[::-1]
             first[seekers] = first[partners]
@@ -327,7 +333,7 @@ class PairWeighting(Weighting):
         return self._paired.starting_weights
 
     def fit_means(self, outcome: Outcome) -> MeansFit:
-        """Compare the two means. What a set's rows share moves to its seeker, where it cancels."""
+        """Return the two means, with influence values by set, or net of the set regression."""
         data = self.data
         weights = self.arrays.weights()
         by_arm = data.arms() * weights
@@ -356,7 +362,7 @@ class PairWeighting(Weighting):
 
 
 def _drawn_sets(paired: PairedRows, leaders: Ints, drawn: EstimationData) -> PairedRows:
-    """Hold each set as the draw holds the row that stands for it."""
+    """Resample whole sets: each row takes the count that the draw gave to its set's leader."""
     counts, scale = _counts_and_scale(paired.data, drawn)
     return paired.resampled(counts[leaders], scale[leaders])
 

@@ -8,7 +8,7 @@ from isoate._estimators.distance.matches import (
     Matches,
     NeighbourWeighting,
     lost_findings,
-    refuse_tilts,
+    refuse_ato,
 )
 from isoate._estimators.model import Model
 from isoate._estimators.score_weighting import check_shared
@@ -22,8 +22,8 @@ from isoate._util.types import ArrayLike, ColumnOption, Level, Link, Missing, Si
 from isoate._weighting.method import Options
 from isoate._weighting.weighting import MeansFit, Weighting
 
-_STRAYS = 0.01  # the share of rows that a sound sample may leave without a match
-_ROWS_PER_TIE = 10
+_TOLERATED_UNMATCHED = 0.01  # even with good overlap, a few rows in the tails have no match
+_ROWS_PER_TIE = 10  # with more rows for each distinct value, the score counts as discrete
 
 
 class RadiusMatching(Model[TreatmentEffectResults]):
@@ -95,7 +95,7 @@ class RadiusMatching(Model[TreatmentEffectResults]):
     def _checked(cls, options: Options) -> Options:
         check_shared(options)
         options["radius"] = check_between("radius", options["radius"], 0, np.nextafter(1, 2))
-        refuse_tilts(cls.__name__, options["estimand"])
+        refuse_ato(cls.__name__, options["estimand"])
         return options
 
     def _weigh(self, options: FitOptions) -> Weighting:
@@ -109,7 +109,7 @@ class _Radius(NeighbourWeighting):
         score = self.score
         self._radius = options["radius"]
         remarks = lost_findings(
-            sample, self.matches, self._estimand, "radius", self._radius, _STRAYS
+            sample, self.matches, self._estimand, "radius", self._radius, _TOLERATED_UNMATCHED
         )
         if cov_type == "analytic":
             remarks += _tie_findings(score.values)
@@ -131,7 +131,7 @@ class _Radius(NeighbourWeighting):
 
 
 def _tie_findings(scores: Floats) -> list[Finding]:
-    """Say that whole cells of a discrete score enter and leave the radius at once."""
+    """Note a score with few values, for which the estimate is not smooth in the coefficients."""
     count = len(np.unique(scores))
     text = (
         f"The score has only {count:,} values, so the estimate jumps as they cross the radius. "
@@ -141,7 +141,11 @@ def _tie_findings(scores: Floats) -> list[Finding]:
 
 
 def _leverage_correction(data: EstimationData, matches: Matches, variances: Floats) -> Floats:
-    """Restore the noise that a row hides by being much of its own windows' means."""
+    """Return terms whose squares correct the variance for each row's leverage.
+
+    A row is part of the mean that its residual is measured from, so the residual understates its
+    noise.
+    """
     leverage = matches.weights * matches.uses(power=2)
     reuse = (matches.uses() + 2 * matches.target - 1).clip(0)
     noise = np.sqrt((variances * leverage * reuse).clip(0))
@@ -149,7 +153,11 @@ def _leverage_correction(data: EstimationData, matches: Matches, variances: Floa
 
 
 def _influence(data: EstimationData, outcome: Floats, matches: Matches) -> Floats:
-    """Differentiate the two means by each row's weight, as a seeker and as a match."""
+    """Return the influence values for a known score: the derivatives by each row's weight.
+
+    They are imputed_a - mean_a for a row in the target. A row j that is a match adds the sum of
+    weight_i (y_j - imputed_i) / mass_i over the rows i matched to it.
+    """
     influence = (matches.imputed - matches.potential_means[:, None]) * matches.target
     for arm, (seekers, windows) in enumerate(zip(matches.seekers, matches.windows, strict=True)):
         shares = ratio(matches.weights[seekers], matches.masses[arm])

@@ -1,4 +1,4 @@
-"""Matched sets as windows on one arm's sorted scores, summed through prefix sums."""
+"""Matched sets as ranges of one arm's sorted scores, so that cumulative sums give their totals."""
 
 from dataclasses import dataclass
 
@@ -13,7 +13,7 @@ _TIE = 1e-13
 
 @dataclass(frozen=True)
 class Windows:
-    """For each of some scores, the rows ``members[start:stop]``."""
+    """Matched sets: the i-th is the rows ``members[start[i]:stop[i]]``."""
 
     members: Ints
     start: Ints
@@ -30,7 +30,7 @@ class Windows:
         return running.take(self.stop) - running.take(self.start)
 
     def shared_out(self, amounts: Floats, n_rows: int) -> Floats:
-        """Give each row the total amount of the windows that hold it."""
+        """Return, for each row, the sum of ``amounts`` over the windows that contain it."""
         size = len(self.members) + 1
 
         def running(values: Floats | None) -> Floats:
@@ -65,19 +65,20 @@ class Pool:
         strata = None if exact is None else exact[self.members]
         for stratum, at in rows_by_stratum(None if exact is None else exact[rows]):
             low, high = (0, None) if strata is None else strata.searchsorted([stratum, stratum + 1])
-            offered = ordered[low:high]
+            candidates = ordered[low:high]
             sought = self._scores[rows[at]]
-            reach = np.clip(_reach(offered, sought, count), least, most)
-            start[at] = low + offered.searchsorted(sought - reach - _TIE, "left")
-            stop[at] = low + offered.searchsorted(sought + reach + _TIE, "right")
+            distance = np.clip(_kth_distance(candidates, sought, count), least, most)
+            start[at] = low + candidates.searchsorted(sought - distance - _TIE, "left")
+            stop[at] = low + candidates.searchsorted(sought + distance + _TIE, "right")
         return Windows(self.members, start, stop)
 
 
-def _reach(offered: Floats, sought: Floats, count: int) -> Floats | float:
+def _kth_distance(candidates: Floats, sought: Floats, count: int) -> Floats | float:
     """Return the distance from each sought score to its ``count``-th nearest."""
-    count = min(count, len(offered))
+    count = min(count, len(candidates))
     if not count:
         return 0.0
-    # A run gives way to the next when the score passes the middle of their outer ends.
-    first = ((offered[:-count] + offered[count:]) / 2).searchsorted(sought)
-    return np.maximum(sought - offered[first], offered[first + count - 1] - sought)
+    # The nearest are consecutive. Candidate i + count replaces candidate i once the score is past
+    # their midpoint.
+    first = ((candidates[:-count] + candidates[count:]) / 2).searchsorted(sought)
+    return np.maximum(sought - candidates[first], candidates[first + count - 1] - sought)
