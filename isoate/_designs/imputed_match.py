@@ -17,8 +17,7 @@ from isoate._report.plots.match import plot_balance, plot_overlap
 from isoate._report.tables.summary import Summary
 from isoate._report.tables.table import Table
 from isoate._report.tables.table_one import table_one
-from isoate._results.pool import pool
-from isoate._results.pooled_metadata import averaged, other_rows_findings, shared_metadata
+from isoate._results.pool import averaged, other_rows_findings, pool, shared_metadata
 from isoate._util.findings import Finding, announce, naming, silenced, unannounced
 from isoate._util.options import check_count, check_keywords, suggests_keywords
 from isoate._util.types import Labels

@@ -21,9 +21,8 @@ from isoate._records.rows import FitArrays
 from isoate._report.plots import match as plots
 from isoate._results.decomposition import decomposed, explained_findings
 from isoate._results.estimates import Estimates
-from isoate._results.experiment import experiment_of
 from isoate._results.model_description import ModelDescription, still_held
-from isoate._results.permutation import PermutationTest
+from isoate._results.permutation import PermutationTest, experiment_of
 from isoate._results.sensitivity import Sensitivity
 from isoate._results.views import BlockViews, MatchViews
 from isoate._util.findings import Finding, announce

@@ -3,8 +3,7 @@
 import numpy as np
 
 from isoate._data.sample import EstimationData
-from isoate._estimators.distance.matches import Matches
-from isoate._estimators.distance.windows import Windows
+from isoate._estimators.distance.matches import Matches, Windows
 from isoate._matching.options import ESTIMANDS
 from isoate._util.arrays import Floats, ratio
 from isoate._weighting.logit import Score
