@@ -83,14 +83,15 @@ class InverseWeights:
         return self.data.weigh(self.normalised.sum(axis=0))
 
     @property
-    def row_targets(self) -> Floats:
-        """Each row's weight in the target population; they sum to the number of rows."""
-        return self.data.weigh(self.target / self.average(self.target))
-
-    @property
     def starting_weights(self) -> StartingWeights:
         """The weights that a calibration starts from."""
-        return StartingWeights(self.data, self.weights, self.row_targets)
+        found = self.by_row()
+        return StartingWeights(self.data, found.weights, self.data.weigh(found.target))
+
+    def by_row(self) -> RowWeights:
+        """Return the weights, with the target's scaled to a mean of 1."""
+        target = self.target / self.average(self.target)
+        return RowWeights(self.scores, self.weights, target, self.kept)
 
     def means(self, outcome: Floats) -> Floats:
         """Return the two weighted means of an outcome that is indexed by the sample's rows."""
@@ -196,9 +197,7 @@ class InverseWeighting(ScoreWeighting):
         super().__init__(sample, estimand, trim)
         self._score = score = fit_score(self.data, link)
         self._inverse = own = InverseWeights.of(self.data, score.by_arm, estimand, trim)
-        found = RowWeights(
-            score.values, own.weights, own.target / own.average(own.target), own.kept
-        )
+        found = own.by_row()
         rematch = partial(_inverse_weights, link, estimand, trim)
         self._record("Inverse probability weighting", {"score": link}, found, score, [], rematch)
 

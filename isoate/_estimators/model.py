@@ -7,12 +7,7 @@ from typing import Any, ClassVar, Generic, TypeVar
 
 from isoate._checks.precision import with_sample_checks
 from isoate._data.build import build_outcome, check_apart, rows_in_use
-from isoate._data.inputs import (
-    Expression,
-    Inputs,
-    from_arrays,
-    with_outcome,
-)
+from isoate._data.inputs import Expression, Inputs, from_arrays, with_outcome
 from isoate._data.sample import Outcome, Rows, Sample
 from isoate._inference.options import FitOptions
 from isoate._records.answer import Answer

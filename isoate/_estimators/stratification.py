@@ -272,7 +272,11 @@ class _Strata(Weighting):
             arrays = replace(block_arrays(sample, match, rule, scores), propensity=scores)
             remarks = trim_findings(sample, score.values, kept, estimand, trim)
             remarks += left_out_findings(sample, match, replace(rules, trim=None))
-        remarks += _fewer_strata_findings(match, kept, stratifier.count)
+        formed = np.flatnonzero(np.bincount(match.block_arms[kept] // 2))
+        asked = stratifier.count * len(np.unique(match.blocks.strata[formed]))
+        if len(formed) < asked:
+            text = f"Ties or merging left {len(formed):,} of the {asked:,} strata asked for."
+            remarks.append(Finding(text, code="fewer_strata"))
         settings = {"strata_of": f"{link} score" if link else sample.design.names[0]}
         metadata = FitMetadata.of(
             sample, "Stratification", estimand, settings, **block_counts(match)
@@ -287,13 +291,6 @@ class _Strata(Weighting):
 
     def check(self) -> list[Finding]:
         return thin_block_findings(self._match, ARMS) + super().check()
-
-
-def _fewer_strata_findings(match: BlockWeights, kept: Flags, count: int) -> list[Finding]:
-    formed = np.flatnonzero(np.bincount(match.block_arms[kept] // 2))
-    asked = count * len(np.unique(match.blocks.strata[formed]))
-    text = f"Ties or merging left {len(formed):,} of the {asked:,} strata asked for."
-    return [Finding(text, code="fewer_strata")] if len(formed) < asked else []
 
 
 def _score_term(match: BlockWeights, score: Score, residuals: Floats) -> IndexTerm:

@@ -24,6 +24,15 @@ _KINDS: dict[Any, Any] = {
     "BalanceWarning and SpecificationWarning": exceptions._BalanceAndSpecificationWarning,
     None: None,
 }
+# The keys of the records whose fields are saved as they are.
+_NAMES = "treatment", "arms", "formula", "weights", "groups", "survey_strata"
+_RULE = "center", "slopes", "intercept", "link", "edges", "levels", "strata", "kept"
+_BASIS = "center", "spread", "transform"
+_NOTE = "cause", "remedy", "row", "brief", "anonymous", "code"
+
+
+def _fields(record: Any, *keys: str) -> Content:
+    return {key: getattr(record, key) for key in keys}
 
 
 def write_sample(sample: Sample) -> Content:
@@ -49,12 +58,9 @@ def write_sample(sample: Sample) -> Content:
         "rows": write_rows(sample.rows),
         "names": write_names(sample.names),
         "encoder": {
-            "inputs": encoder.inputs,
-            "kept": encoder.kept,
-            "terms": encoder.terms,
+            **_fields(encoder, "inputs", "kept", "terms", "is_trusted"),
             "columns": [(key, write_column(column)) for key, column in encoder.columns.items()],
             "fills": [(key, fill.value, fill.flag) for key, fill in encoder.fills.items()],
-            "is_trusted": encoder.is_trusted,
         },
         "notes": write_notes(sample.notes),
     }
@@ -97,10 +103,7 @@ def read_sample(saved: Content) -> Sample:
 def _write_units(units: Units) -> Content:
     stand_ins = units.stand_ins
     return {
-        "count": units.count,
-        "of_row": units.of_row,
-        "strata": units.strata,
-        "adjusts_single": units.adjusts_single,
+        **_fields(units, "count", "of_row", "strata", "adjusts_single"),
         "crossed": units.crossed and (units.crossed.count, units.crossed.of_row),
         "stand_ins": stand_ins
         and {
@@ -147,37 +150,18 @@ def read_rows(saved: Content) -> Rows:
 
 def write_names(names: Names) -> Content:
     """Describe the user's names."""
-    return {
-        "treatment": names.treatment,
-        "arms": names.arms,
-        "formula": names.formula,
-        "weights": names.weights,
-        "groups": names.groups,
-        "survey_strata": names.survey_strata,
-    }
+    return _fields(names, *_NAMES)
 
 
 def read_names(saved: Content) -> Names:
     """Undo :func:`write_names`."""
-    keys = "treatment", "arms", "formula", "weights", "groups", "survey_strata"
-    return Names(*(saved[key] for key in keys))
+    return Names(**{key: saved[key] for key in _NAMES})
 
 
 def write_notes(notes: tuple[Finding, ...]) -> list[Content]:
     """Describe each finding. Its subject may name a private level, and is left out."""
     names = {kind: name for name, kind in _KINDS.items()}
-    return [
-        {
-            "kind": names[x.kind],
-            "cause": x.cause,
-            "remedy": x.remedy,
-            "row": x.row,
-            "brief": x.brief,
-            "anonymous": x.anonymous,
-            "code": x.code,
-        }
-        for x in notes
-    ]
+    return [{"kind": names[note.kind], **_fields(note, *_NOTE)} for note in notes]
 
 
 def read_notes(saved: list[Content]) -> tuple[Finding, ...]:
@@ -206,25 +190,12 @@ def _anonymous(saved: Content) -> str:
 
 def write_rule(rule: ScoreRule) -> Content:
     """Describe a fitted score."""
-    return {
-        "center": rule.center,
-        "slopes": rule.slopes,
-        "intercept": rule.intercept,
-        "link": rule.link,
-        "edges": rule.edges,
-        "levels": rule.levels,
-        "strata": rule.strata,
-        "kept": rule.kept,
-        "terms": write_terms(rule.terms),
-    }
+    return {**_fields(rule, *_RULE), "terms": write_terms(rule.terms)}
 
 
 def read_rule(saved: Content) -> ScoreRule:
     """Undo :func:`write_rule`."""
-    keys = "center", "slopes", "intercept", "link", "edges", "levels", "strata"
-    return ScoreRule(
-        *(saved[key] for key in keys), terms=read_terms(saved["terms"]), kept=saved["kept"]
-    )  # type: ignore[misc]
+    return ScoreRule(**{key: saved[key] for key in _RULE}, terms=read_terms(saved["terms"]))
 
 
 def write_terms(terms: tuple[Term, ...]) -> list[tuple[Any, ...]]:
@@ -246,33 +217,21 @@ def _read_variables(saved: list[tuple[Any, ...]]) -> Variables:
 
 
 def _write_design(design: DesignMatrix) -> Content:
-    basis = {
-        "center": design.basis.center,
-        "spread": design.basis.spread,
-        "transform": design.basis.transform,
-    }
     return {
-        "columns": design.columns,
-        "names": design.names,
-        "sources": design.sources,
-        "basis": basis,
+        **_fields(design, "columns", "names", "sources"),
+        "basis": _fields(design.basis, *_BASIS),
     }
 
 
 def _read_design(saved: Content) -> DesignMatrix:
-    basis = Basis(*(saved["basis"][key] for key in ("center", "spread", "transform")))
+    basis = Basis(*(saved["basis"][key] for key in _BASIS))
     return DesignMatrix(saved["columns"], saved["names"], basis, saved["sources"])
 
 
 def write_column(column: Column) -> Content:
     """Describe a column that has no missing value."""
     values = pack_index(pd.Index(column.values))
-    return {
-        "name": column.name,
-        "values": values,
-        "is_text": column.is_text,
-        "is_half": column.is_half,
-    }
+    return {**_fields(column, "name", "is_text", "is_half"), "values": values}
 
 
 def read_column(saved: Content) -> Column:

@@ -14,7 +14,6 @@ from isoate._estimators.aipw.means import Augmenter
 from isoate._estimators.link_check import link_findings
 from isoate._estimators.model import Model
 from isoate._estimators.score_weighting import (
-    RowWeights,
     ScoreWeighting,
     check_shared,
     refuse_exact,
@@ -232,24 +231,35 @@ class _AugmentedWeighting(ScoreWeighting):
     def __init__(self, sample: Sample, outcome: Outcome, options: Options, seed: int) -> None:
         super().__init__(sample, options["estimand"], options["trim"])
         self._options = options
-        augmenter = Augmenter(
-            outcome,
-            options["estimand"],
-            options["link"],
-            options["trim"],
-            _cross_fitter(sample, options, seed) if options["folds"] else None,
-            options["calibrate"],
-            options["clip"],
-        )
+        of_score = options["propensity_learner"]
+        of_outcome = options["outcome_learner"]
+        fitter = None
+        if options["folds"]:
+            regressors = sample.adjusters or sample.design
+            fitter = CrossFitter(
+                assign_folds(sample, options["folds"], seed),
+                options["link"],
+                sample.design,
+                None if of_score is None else Learner(of_score, sample.design),
+                None if of_outcome is None else Learner(of_outcome, regressors),
+            )
+        rules = {name: options[name] for name in ("estimand", "link", "trim", "calibrate", "clip")}
+        augmenter = Augmenter(outcome, fitter=fitter, **rules)
         self._fit = fit = augmenter.fit(self.data)
-        own = fit.weighting
         texts = []
-        found = RowWeights(own.scores, own.weights, own.target / own.average(own.target), own.kept)
         if options["clip"] is not None:
             texts.append(f"clip={options['clip']:g} moved the score of {counted(fit.clipped)}.")
         if fit.regressions and not fit.regressions.full_rank:
             texts.append("Regressors that are constant or collinear in an arm get no slope there.")
-        self._record(*_heading(options), found, fit.score, list(map(Finding, texts)), augmenter)
+        score = options["link"] if of_score is None else type(of_score).__name__
+        settings = {
+            "score": f"{score}, calibrated" if options["calibrate"] else score,
+            "outcome_model": "linear" if of_outcome is None else type(of_outcome).__name__,
+            "folds": options["folds"],
+        }
+        title = "Cross-fitted AIPW" if fitter else "Augmented inverse probability weighting"
+        found = fit.weighting.by_row()
+        self._record(title, settings, found, fit.score, list(map(Finding, texts)), augmenter)
 
     def fit_means(self, outcome: Outcome) -> MeansFit:
         self._refuse_means_out_of_range(outcome)
@@ -296,30 +306,3 @@ class _AugmentedWeighting(ScoreWeighting):
         if findings:
             self.bias_remedy = findings[0].remedy  # such scores are the likely cause of any bias
         return findings
-
-
-def _cross_fitter(sample: Sample, options: Options, seed: int) -> CrossFitter:
-    of_score = options["propensity_learner"]
-    of_outcome = options["outcome_learner"]
-    return CrossFitter(
-        assign_folds(sample, options["folds"], seed),
-        options["link"],
-        sample.design,
-        None if of_score is None else Learner(of_score, sample.design),
-        None if of_outcome is None else Learner(of_outcome, sample.adjusters or sample.design),
-    )
-
-
-def _heading(options: Options) -> tuple[str, dict[str, Any]]:
-    """Return the summary's title and settings."""
-    of_score = options["propensity_learner"]
-    of_outcome = options["outcome_learner"]
-    score = options["link"] if of_score is None else type(of_score).__name__
-    settings = {
-        "score": f"{score}, calibrated" if options["calibrate"] else score,
-        "outcome_model": "linear" if of_outcome is None else type(of_outcome).__name__,
-        "folds": options["folds"],
-    }
-    if options["folds"]:
-        return "Cross-fitted AIPW", settings
-    return "Augmented inverse probability weighting", settings

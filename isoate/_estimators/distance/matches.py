@@ -11,11 +11,7 @@ import numpy as np
 
 from isoate._checks.overlap import NARROW, unmatched_share
 from isoate._data.sample import EstimationData, Outcome, Sample
-from isoate._estimators.score_weighting import (
-    RowWeights,
-    ScoreWeighting,
-    kept_rows,
-)
+from isoate._estimators.score_weighting import RowWeights, ScoreWeighting, kept_rows
 from isoate._matching.blocks import rows_by_stratum
 from isoate._matching.options import ESTIMANDS, Limits
 from isoate._util.arrays import Flags, Floats, Ints, ratio
@@ -215,20 +211,13 @@ def match(
 
 
 def matching_estimate(
-    data: EstimationData,
-    outcome: Floats,
-    link: str,
-    estimand: str,
-    n_matches: int = 1,
-    radius: float | None = None,
-    caliper: float | None = None,
-    trim: Limits = None,
+    data: EstimationData, outcome: Floats, link: str, estimand: str, **rule: Any
 ) -> Floats:
-    """Fit the score and match on it; return the two means."""
-    data = data if radius else data.expanded()  # a row's copies count as neighbours
+    """Fit the score, `match` on it by some ``rule``, and return the two means."""
+    data = data if rule.get("radius") else data.expanded()  # a row's copies count as neighbours
     scores = fit_score(data, link).values
     outcome = data.on_these_rows(outcome)
-    return match(data, outcome, scores, estimand, n_matches, radius, caliper, trim).potential_means
+    return match(data, outcome, scores, estimand, **rule).potential_means
 
 
 def lost_findings(

@@ -200,10 +200,23 @@ class _Nearest(NeighbourWeighting):
         super().__init__(sample, outcome, options["link"], **rule)
         score = self.score
         matches = self.matches
-        both = abadie_imbens(self.data, outcome.centred, score, matches, estimand)
-        self._covariance, remarks = _nonnegative_covariance(*both)
+        known, self._covariance = abadie_imbens(
+            self.data, outcome.centred, score, matches, estimand
+        )
+        remarks = []
+        if not (np.diag(EFFECT_AND_MEANS @ self._covariance @ EFFECT_AND_MEANS.T) >= 0).all():
+            self._covariance = known
+            text = (
+                "Allowing for the estimated score gave a negative variance, as it can in a small "
+                "sample. The standard errors take the score as known."
+            )
+            remarks.append(Finding(text))
         remarks += lost_findings(sample, matches, estimand, "caliper", caliper)
-        remarks += _shortfall_findings(matches, n_matches)
+        sizes = np.concatenate([windows.sizes for windows in matches.windows])
+        short = np.count_nonzero((sizes > 0) & (sizes < n_matches))
+        if short:
+            text = f"Fewer than {n_matches:,} matches were within reach of {counted(short)}"
+            remarks.append(Finding(f"{text}; those were used.", code="few_matches"))
         settings = {"score": score.link, "matches": n_matches, "caliper": caliper}
         found = matches.by_row(score.values, is_bounded=caliper is not None)
         self._record("Nearest-neighbour matching", settings, found, score, remarks, self.estimate)
@@ -212,25 +225,6 @@ class _Nearest(NeighbourWeighting):
     def fit_means(self, outcome: Outcome) -> MeansFit:
         fit = self._means_fit(outcome, self.matches.potential_means, {}, np.asarray)
         return replace(fit, statistic=replace(fit.statistic, covariance=self._covariance))
-
-
-def _nonnegative_covariance(if_known: Floats, estimated: Floats) -> tuple[Floats, list[Finding]]:
-    """Choose the covariance for an estimated score, unless a variance in it is negative."""
-    if (np.diag(EFFECT_AND_MEANS @ estimated @ EFFECT_AND_MEANS.T) >= 0).all():
-        return estimated, []
-    text = (
-        "Allowing for the estimated score gave a negative variance, as it can in a small "
-        "sample. The standard errors take the score as known."
-    )
-    return if_known, [Finding(text)]
-
-
-def _shortfall_findings(matches: Matches, wanted: int) -> list[Finding]:
-    """Count the rows that a caliper, a stratum or trimming left with too few matches."""
-    sizes = np.concatenate([windows.sizes for windows in matches.windows])
-    short = np.count_nonzero((sizes > 0) & (sizes < wanted))
-    text = f"Fewer than {wanted:,} matches were within reach of {counted(short)}; those were used."
-    return [Finding(text, code="few_matches")] if short else []
 
 
 def _matched_sets(matches: Matches) -> Neighbours:

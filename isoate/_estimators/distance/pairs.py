@@ -282,11 +282,8 @@ class PairWeighting(Weighting):
         weights = np.bincount(seekers, amounts, n_rows) + np.bincount(partners, amounts, n_rows)
 
         lost = np.flatnonzero(seeks & kept & (n_partners == 0))
-        target = known(weights * seeks)
-        arrays = FitArrays(
-            sample, known(scores), known(weights), target, lost, rule, neighbours=neighbours
-        )
-        arrays = replace(arrays, counted=weights > 0)
+        by_row = known(scores), known(weights), known(weights * seeks)
+        arrays = FitArrays(sample, *by_row, lost, rule, neighbours=neighbours, counted=weights > 0)
         settings = {
             "score": "logit" if rule else "given",
             "caliper": options.caliper and f"{options.caliper:g} SD",
@@ -300,9 +297,7 @@ class PairWeighting(Weighting):
             sample, title, options.estimand, settings, unmatched=len(lost), trimmed=trimmed
         )
         remarks = trim_findings(sample, scores, kept, options.estimand, options.trim)
-        remarks += left_out_of_pairs_findings(
-            sample, options.estimand, lost, options.caliper is None
-        )
+        remarks += left_out_of_pairs_findings(sample, options.estimand, lost, not options.caliper)
         short = np.count_nonzero((n_partners > 0) & (n_partners < options.ratio))
         if short:
             text = f"{counted(short)} found fewer than {options.ratio} partners, and kept those."

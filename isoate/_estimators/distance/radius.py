@@ -111,8 +111,14 @@ class _Radius(NeighbourWeighting):
         remarks = lost_findings(
             sample, self.matches, self._estimand, "radius", self._radius, _TOLERATED_UNMATCHED
         )
-        if cov_type == "analytic":
-            remarks += _tie_findings(score.values)
+        count = len(np.unique(score.values))
+        if cov_type == "analytic" and 2 < count < sample.n_rows / _ROWS_PER_TIE:
+            text = (
+                f"The score has only {count:,} values, so the estimate jumps as they cross the "
+                "radius. The analytic standard error can miss that; cov_type='bootstrap' includes "
+                "it."
+            )
+            remarks.append(Finding(text, code="tied_scores"))
         settings = {"score": score.link, "radius": self._radius}
         found = self.matches.by_row(score.values, is_bounded=True)
         self._record("Radius matching", settings, found, score, remarks, self.estimate)
@@ -128,16 +134,6 @@ class _Radius(NeighbourWeighting):
         }
         correction = _leverage_correction(data, matches, local.variances())
         return self._means_fit(outcome, matches.potential_means, terms, np.asarray, correction)
-
-
-def _tie_findings(scores: Floats) -> list[Finding]:
-    """Note a score with few values, for which the estimate is not smooth in the coefficients."""
-    count = len(np.unique(scores))
-    text = (
-        f"The score has only {count:,} values, so the estimate jumps as they cross the radius. "
-        "The analytic standard error can miss that; cov_type='bootstrap' includes it."
-    )
-    return [Finding(text, code="tied_scores")] if 2 < count < len(scores) / _ROWS_PER_TIE else []
 
 
 def _leverage_correction(data: EstimationData, matches: Matches, variances: Floats) -> Floats:
