@@ -25,7 +25,7 @@ from isoate._report.plots.forest import chosen_labels, plot_forest, subgroup_row
 from isoate._report.plots.line import plot_line
 from isoate._report.tables.summary import Summary
 from isoate._results.e_values import EValues
-from isoate._results.weight_views import WeightViews
+from isoate._results.views import WeightViews
 from isoate._storage import envelope, untrusted, version1
 from isoate._storage.results import read_results, write_results
 from isoate._storage.sharing import shareable, small_subgroups
