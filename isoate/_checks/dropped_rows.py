@@ -58,7 +58,7 @@ def checked_rows(
         f"{dropped}: {is_dropped.mean():.0%} of the {counted(len(rows))} {among}. The estimate "
         f"describes the complete rows, which {differ}."
     )
-    notes = [note for note in notes if note.code != "incomplete_rows"]
+    notes = [note for note in notes if note != Finding(f"{dropped}.")]
     remedy = "Impute and use isoate.pool."
     if gaps.keys() & inputs.covariates.missing().keys():
         remedy += " Where the gaps are in covariates, missing='indicator' keeps the rows."

@@ -146,6 +146,7 @@ def left_out_findings(
                 brief=brief,
                 anonymous=anonymous,
                 code="no_counterpart_left_out",
+                subject=(where, _gravity(unmatched_share(sample, options.estimand, lost))),
             )
         )
     if len(merged):
@@ -162,9 +163,23 @@ def left_out_findings(
             remedy = OTHER_ESTIMAND[bool(arms[0])]
         brief = _overlap_clause(share, f"it has {found(merged)}")
         is_grave = share > _UNTRUSTWORTHY_SHARE
-        code = "no_overlap" if is_grave else "no_counterpart_merged"
-        findings.append(Finding(text, OverlapWarning, remedy, is_grave, brief=brief, code=code))
+        findings.append(
+            Finding(
+                text,
+                OverlapWarning,
+                remedy,
+                is_grave,
+                brief=brief,
+                code="no_counterpart_merged",
+                subject=(_gravity(share),),
+            )
+        )
     return findings
+
+
+def _gravity(share: float) -> str:
+    """Grade a share without a counterpart, so that a mild warning does not silence a grave one."""
+    return "most" if share > 0.5 else "many" if share > _UNTRUSTWORTHY_SHARE else "few"
 
 
 def _overlap_clause(share: float, clause: str) -> str:

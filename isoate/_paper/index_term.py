@@ -6,7 +6,8 @@ Here R = X - E[X | X'alpha], D = Y / q^2, and J^+ is a generalised inverse. J^+ 
 row's influence on alpha, and -G is the derivative of the estimate by alpha.
 
 The paper gives no estimator of these. We condition on the block in place of X'alpha, regress out of
-R what remains of the index within blocks, and take p' from `slope`.
+R what remains of the index within blocks, and take p' from `slope`. In G, an end block counts only
+2/3 of its p'; see `slopes_at_borders`.
 """
 
 from collections.abc import Callable
@@ -62,7 +63,7 @@ class WithinBlockCovariates:
         return self.axes @ np.linalg.pinv(jacobian, 1e-13, hermitian=True) @ self.axes.T
 
     def derivatives(self, residuals: Floats, slope: Floats) -> Floats:
-        """Return -G = -mean(p' D R) for each of the two means.
+        """Return the means' derivatives by alpha, whose difference is -G = -mean(p' D R).
 
         We put the residual e for Y in D, which leaves its covariance with X in a block arm the
         same. For any estimand, D = e T* / q^2, where T* is the row's T were it in the other arm.

@@ -48,7 +48,7 @@ def score_slopes(match: BlockWeights, index: Floats) -> Floats:
 
 
 def slopes_at_borders(match: BlockWeights, slopes: Floats) -> Floats:
-    """Return the p' that enters G, the derivative of the estimate by alpha.
+    """Return the p' that enters G, which is minus the derivative of the estimate by alpha.
 
     alpha moves the estimate only through rows that cross a border between blocks. An end block has
     one such border, so only a share of its slope counts. A stratum's only block has none.

@@ -186,7 +186,9 @@ def shared_metadata(analyses: Sequence[FitMetadata]) -> FitMetadata:
     counts = _in_common([asdict(each.counts) for each in analyses])
     counts["given"] = round(sum(each.counts.given for each in analyses) / count)
     counts["used"] = round(sum(each.counts.used for each in analyses) / count)
-    settings = _in_common([each.settings for each in analyses]) | {"imputations": count}
+    # They are compared as they are shown, since older files hold them as text.
+    shown_alike = _in_common([{name: x.setting(name) for name in x.settings} for x in analyses])
+    settings = {name: first.settings[name] for name in shown_alike} | {"imputations": count}
     return replace(
         first,
         counts=Counts(**counts),
@@ -198,7 +200,7 @@ def shared_metadata(analyses: Sequence[FitMetadata]) -> FitMetadata:
 
 
 def _note_key(note: Finding) -> object:
-    """Return a key for grouping: a warning's class, or a note's text without its figures."""
+    """Return a key for grouping: a warning's class, or a note's `identity`."""
     return note.kind or note.identity
 
 

@@ -45,7 +45,10 @@ def progress_bar(total: int, label: str, progress: bool | None) -> Iterator[Call
     if progress is not None and not progress:
         yield lambda steps: None
         return
-    from tqdm.auto import tqdm
+    with warnings.catch_warnings():
+        # In a notebook without ipywidgets, the import warns even if no bar is ever shown.
+        warnings.simplefilter("ignore")
+        from tqdm.auto import tqdm
 
     automatic = {"disable": None, "delay": _DELAY, "leave": False}
     with tqdm(total=total, desc=label, **({} if progress else automatic)) as bar:
@@ -57,7 +60,7 @@ def parallel_map(
     count: int,
     rows_per_task: int,
     n_jobs: int | None,
-    advance: Callable[[int], Any] = int,
+    advance: Callable[[int], Any] = lambda steps: None,
 ) -> Generator[_Result, None, None]:
     """Yield ``task(0)`` to ``task(count - 1)`` in order, computed in batches.
 
@@ -106,7 +109,8 @@ def _run_batches(task: Callable[[int], Any], numbers: range, size: int, n_jobs: 
         with warnings.catch_warnings():
             # Closing joblib's generator early, as after Ctrl-C, warns of the cancelled tasks.
             warnings.simplefilter("ignore", UserWarning)
-            getattr(batches, "close", int)()
+            if streams:
+                batches.close()
 
 
 def _run_batch(task: Callable[[int], _Result], numbers: range) -> list[_Result]:

@@ -41,12 +41,12 @@ def estimate(
     # Warnings come first, so that one which is raised as an error costs no draws.
     announce(_gathered(parts, remedies, options.announced))
     stack = Stack.of([part.statistic for part in parts], units_of)
-    seconds = {
+    paper_fits = {
         at: part.fit.uncorrected
         for at, part in enumerate(parts)
         if isinstance(part, MeansPart) and part.fit.uncorrected
     }
-    draws = resample(stack, stack.feasible(options)[0], [x.statistic for x in seconds.values()])
+    draws = resample(stack, stack.feasible(options)[0], [x.statistic for x in paper_fits.values()])
 
     def answer_for(parts: Sequence[Part], stack: Stack, positions: Sequence[int]) -> Answer:
         answer = _answer(parts, stack, draws and draws.of(positions), options, units_of, remedies)
@@ -60,7 +60,7 @@ def estimate(
         # A part with no covariate, as in some subgroups, has no correction to leave out.
         own = list(parts)
         positions = list(range(len(parts)))
-        for position, (at, fit) in enumerate(seconds.items(), len(parts)):
+        for position, (at, fit) in enumerate(paper_fits.items(), len(parts)):
             part = parts[at]
             assert isinstance(part, MeansPart)
             own[at] = replace(means_part(fit, options, part.focus, part.focus_name), name=part.name)
@@ -69,7 +69,7 @@ def estimate(
             return answer_for(own, Stack.of([x.statistic for x in own], units_of), positions)
 
     answer = answer_for(parts, stack, range(len(parts)))
-    return answer._replace(uncorrected=cache(uncorrected)) if seconds else answer
+    return answer._replace(uncorrected=cache(uncorrected)) if paper_fits else answer
 
 
 def _answer(

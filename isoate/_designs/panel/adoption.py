@@ -97,16 +97,20 @@ def from_status(
         text = (
             f"Treatment switches off in {n_reversed}. Their {left_out} from then on are left out."
         )
-        notes.append(Finding(text))
+        notes.append(Finding(text, code="reversals_censored"))
     elif len(reversals):
         text = f"Treatment switches off in {n_reversed}, so the effect is that of having started."
-        notes.append(Finding(text))
+        notes.append(Finding(text, code="reversals_kept"))
     blank = np.count_nonzero(status < 0)
     if blank:
         cause = f"Dropped {counted(blank)} with no {name!r}."
         is_all_blank = not np.bincount(units[status >= 0], minlength=len(labels)).all()
         remedy = "If a blank means untreated, fill it with 0."
-        notes.append(Finding(cause, DataWarning, remedy) if is_all_blank else Finding(cause))
+        notes.append(
+            Finding(cause, DataWarning, remedy, code="no_treatment", subject=(name,))
+            if is_all_blank
+            else Finding(cause, code="no_treatment", subject=(name,))
+        )
     is_treated = first < NEVER
     cohorts = np.where(is_treated, periods.steps[first * is_treated], NEVER)
     return Adoption(cohorts, cohorts - 1, {}, notes), is_kept
@@ -164,7 +168,13 @@ def from_first_periods(
     if n_unknown:
         if inputs.missing == "raise":
             raise DataError(f"Rows must be complete; {name!r} is missing in {n_unknown:,}.")
-        notes.append(Finding(f"Dropped {counted(n_unknown)} with no {name!r}."))
+        notes.append(
+            Finding(
+                f"Dropped {counted(n_unknown)} with no {name!r}.",
+                code="no_treatment",
+                subject=(name,),
+            )
+        )
     return Adoption(found[0], found[1], names, notes), is_known
 
 

@@ -388,7 +388,7 @@ class PanelDesign:
         if early:
             how = "foresee their treatment" if self.rules.anticipation else "are treated"
             text = f"Dropped {counted(early, self.noun)} that {how} from the first period, {first}."
-            notes.append(Finding(text))
+            notes.append(Finding(text, code="always_treated"))
         if not self.cohorts:
             raise DataError(
                 f"Some {self.noun} must be first treated after an untreated period, from {first} "
@@ -407,7 +407,7 @@ class PanelDesign:
         late = int(np.sum((cohorts >= end) & (cohorts < NEVER)))
         if late:
             text = f"{counted(late, self.noun)} first treated after {last} count as never treated."
-            notes.append(Finding(text))
+            notes.append(Finding(text, code="treated_later"))
         count = sum(len(self.periods_of(each)) - 1 for each in self.cohorts)
         if count > MOST_CELLS:
             raise LimitError(
@@ -449,14 +449,20 @@ class PanelDesign:
         n_seen = np.bincount(np.concatenate(self._seen), minlength=len(panel.labels))
         notes = []
         if n_gaps:
-            notes.append(Finding(f"{self.outcome_name!r} is missing in {counted(n_gaps)}."))
+            notes.append(
+                Finding(
+                    f"{self.outcome_name!r} is missing in {counted(n_gaps)}.",
+                    code="missing_outcomes",
+                    subject=(self.outcome_name,),
+                )
+            )
         absent = int(np.sum(n_seen[self.is_in_use] < len(panel.rows)))
         if panel.follows_units and absent:
             text = (
                 f"The panel is unbalanced: {counted(absent, 'unit')} lack an outcome in some "
                 "period. Each change uses the units that are seen in both of its periods."
             )
-            notes.append(Finding(text))
+            notes.append(Finding(text, code="unbalanced"))
         lost = int(np.sum(~self.is_complete[needed]))
         if lost:
             columns = inputs.covariates.missing() | {

@@ -80,7 +80,13 @@ class PanelRows:
         notes = list(self.notes)
         lost = int(np.sum(of_unit[self.unit_of_row[used]] < 0))
         if lost:
-            notes.append(Finding(f"Dropped {counted(lost)} with no {names}."))
+            notes.append(
+                Finding(
+                    f"Dropped {counted(lost)} with no {names}.",
+                    code="no_subgroup",
+                    subject=(names,),
+                )
+            )
         return {
             name: replace(
                 self,
@@ -141,19 +147,32 @@ def _rows_in_use(inputs: Inputs, unit: Column | None, time: Column) -> tuple[Int
     used = np.arange(len(inputs.index)) if inputs.subset is None else inputs.subset
     notes = []
     if inputs.subset is not None:
-        notes.append(Finding(f"subset leaves out {counted(len(inputs.index) - len(used))}."))
+        notes.append(
+            Finding(f"subset leaves out {counted(len(inputs.index) - len(used))}.", code="subset")
+        )
     weights = inputs.columns.get("weights")
     for column in filter(None, (time, unit, weights)):
         blank = int(column.missing[used].sum())
         if blank:
             if inputs.missing == "raise":
                 raise DataError(f"Rows must be complete; {column.name!r} is missing in {blank:,}.")
-            notes.append(Finding(f"Dropped {counted(blank)} with no {column.name!r}."))
+            notes.append(
+                Finding(
+                    f"Dropped {counted(blank)} with no {column.name!r}.",
+                    code="incomplete_rows",
+                    subject=(column.name,),
+                )
+            )
             used = used[~column.missing[used]]
     if weights is not None and len(used):
         positive = choose_rows(len(inputs.index), used, {}, inputs.missing, weights)[0]
         if positive is not None and len(positive) < len(used):
-            notes.append(Finding(f"Dropped {counted(len(used) - len(positive))} of weight zero."))
+            notes.append(
+                Finding(
+                    f"Dropped {counted(len(used) - len(positive))} of weight zero.",
+                    code="zero_weights",
+                )
+            )
             used = positive
     return used, notes
 

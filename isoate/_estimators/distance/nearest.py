@@ -217,7 +217,11 @@ class _Nearest(NeighbourWeighting):
         if short:
             text = f"Fewer than {n_matches:,} matches were within reach of {counted(short)}"
             remarks.append(Finding(f"{text}; those were used.", code="few_matches"))
-        settings = {"score": score.link, "matches": n_matches, "caliper": caliper}
+        settings = {
+            "score": score.link,
+            "matches": n_matches,
+            "caliper": caliper and f"{caliper:g}",
+        }
         found = matches.by_row(score.values, is_bounded=caliper is not None)
         self._record("Nearest-neighbour matching", settings, found, score, remarks, self.estimate)
         self.arrays = replace(self.arrays, neighbours=_matched_sets(matches))

@@ -119,7 +119,7 @@ class _Radius(NeighbourWeighting):
                 "it."
             )
             remarks.append(Finding(text, code="tied_scores"))
-        settings = {"score": score.link, "radius": self._radius}
+        settings = {"score": score.link, "radius": f"{self._radius:g}"}
         found = self.matches.by_row(score.values, is_bounded=True)
         self._record("Radius matching", settings, found, score, remarks, self.estimate)
 
