@@ -1,0 +1,21 @@
+"""Figures that a table computes for itself."""
+
+import re
+
+import pytest
+
+import isoate
+from tests.support import fit, quietly
+
+
+def test_a_summary_counts_the_rows_that_were_dropped(frame):
+    results = fit("y ~ t | x", frame.assign(x=frame.x.mask(frame.index < 7)))
+    assert re.search(r"Rows dropped:? +7\b", str(results.summary()))
+
+
+def test_the_first_stages_f_is_its_t_squared(frame):
+    frame["took"] = frame.t * (frame.age > 35)
+    with quietly():
+        results = isoate.LATE("y ~ took | x", frame, instrument="t").fit(n_boot=0)
+    (row,) = (x for x in str(isoate.compare({"IV": results})).splitlines() if "stage F" in x)
+    assert float(row.split()[-1]) == pytest.approx(results.tvalues["First stage"] ** 2, abs=0.06)
