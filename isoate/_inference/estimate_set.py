@@ -9,11 +9,7 @@ import pandas as pd
 
 from isoate._inference.anderson_rubin import Quotient
 from isoate._inference.few_events import EventCount, if_few, sparseness
-from isoate._util.arrays import (
-    Flags,
-    Floats,
-    sparse_if_quicker,
-)
+from isoate._util.arrays import Flags, Floats, sparse_if_quicker
 
 Kind = Literal["effect", "mean", "ratio"]
 

@@ -14,9 +14,7 @@ from isoate._paper.estimate import BlockFit
 from isoate._paper.index_term import WithinBlockCovariates, index_term
 from isoate._paper.slope import score_slopes
 from isoate._paper.weights import BlockWeights
-from isoate._util.arrays import (
-    Floats,
-)
+from isoate._util.arrays import Floats
 
 _ALL = slice(None)
 

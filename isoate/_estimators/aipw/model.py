@@ -13,11 +13,7 @@ from isoate._estimators.aipw.learners import Learner, calibration_findings, chec
 from isoate._estimators.aipw.means import Augmenter
 from isoate._estimators.link_check import link_findings
 from isoate._estimators.model import Model
-from isoate._estimators.score_weighting import (
-    ScoreWeighting,
-    check_shared,
-    refuse_exact,
-)
+from isoate._estimators.score_weighting import ScoreWeighting, check_shared, refuse_exact
 from isoate._inference.metadata import known
 from isoate._inference.options import FitOptions
 from isoate._matching.options import EstimandName
