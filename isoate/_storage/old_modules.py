@@ -11,7 +11,6 @@ _OF_PUBLIC_CLASSES = [
     "comparison._radius", "comparison._stratification", "e_values", "estimates", "first_stage",
     "flow", "heterogeneity", "instrument", "model", "modifiers", "panel", "permutation", "results",
     "sensitivity", "survival", "trends", "_estimation", "_estimation.first_stage",
-    "_estimators.aipw", "_estimators.nearest", "_estimators.radius",
 ]  # fmt: skip
 
 # Format 1 pickled private classes too. `version1` reads their attributes.
