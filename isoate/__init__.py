@@ -14,6 +14,7 @@ from isoate._designs.panel.trend_sensitivity import TrendSensitivity
 from isoate._designs.survival.results import SurvivalEstimates
 from isoate._estimators.aipw.model import AIPW
 from isoate._estimators.distance.nearest import NearestNeighborMatching
+from isoate._estimators.distance.pairs import PairMatching as _PairMatching
 from isoate._estimators.distance.radius import RadiusMatching
 from isoate._estimators.first_stage import IsotonicScore, MonotoneIndex, monotone_index, uc_isotonic
 from isoate._estimators.ipw import IPW
@@ -127,4 +128,4 @@ __all__ = [
     "uc_isotonic",
 ]
 
-_old_modules.register({name: globals()[name] for name in __all__})
+_old_modules.register({name: globals()[name] for name in __all__} | {"PairMatching": _PairMatching})

@@ -8,9 +8,10 @@ from typing import Any
 # Each held public classes, which are now found by their public names.
 _OF_PUBLIC_CLASSES = [
     "arms", "comparison", "comparison._aipw", "comparison._ipw", "comparison._nearest",
-    "comparison._radius", "comparison._stratification", "e_values", "estimates", "first_stage",
-    "flow", "heterogeneity", "instrument", "model", "modifiers", "panel", "permutation", "results",
-    "sensitivity", "survival", "trends", "_estimation", "_estimation.first_stage",
+    "comparison._pairs", "comparison._radius", "comparison._stratification", "e_values",
+    "estimates", "first_stage", "flow", "heterogeneity", "instrument", "model", "modifiers",
+    "panel", "permutation", "results", "sensitivity", "survival", "trends", "_estimation",
+    "_estimation.first_stage",
 ]  # fmt: skip
 
 # Format 1 pickled private classes too. `version1` reads their attributes.

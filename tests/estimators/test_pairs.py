@@ -9,7 +9,7 @@ from scipy import special, stats
 
 import isoate
 from isoate import DataError, OptionError
-from tests.support import REFERENCE, quietly
+from tests.support import REFERENCE, assert_same, quietly
 
 CASES = {
     "plain": {},
@@ -246,3 +246,13 @@ def test_a_score_is_corrected_for_with_no_covariates():
     assert abs(found.params.iloc[0] - 1) < 3.5 * found.bse.iloc[0] < 0.12
     both = found.matched_data()
     assert (both.pair == 7).all() and both.matched_pair.value_counts().max() == 2
+
+
+def test_the_model_of_a_result_is_saved_and_fitted_again(frame):
+    with quietly():
+        results = isoate.match("t ~ x + age", frame, method="nearest").effect("y", n_boot=0)
+        saved = pickle.dumps(results.model, protocol=0)
+        # Release 0.4 named the class by this module.
+        old = saved.replace(type(results.model).__module__.encode(), b"isoate.comparison._pairs")
+        assert old != saved
+        assert_same(pickle.loads(old).fit(n_boot=0), results)

@@ -23,9 +23,11 @@ from isoate._calibration.tilt import StartingWeights, Tilt
 from isoate._checks.overlap import left_out_of_pairs_findings
 from isoate._checks.support import trim_findings
 from isoate._data.sample import EstimationData, Outcome, Sample, Units
+from isoate._estimators.model import Model
 from isoate._estimators.score_weighting import kept_rows, link_rule
 from isoate._inference.covariance import Influence
 from isoate._inference.metadata import FitMetadata, known
+from isoate._inference.options import FitOptions
 from isoate._inference.units import Assignment, by_unit
 from isoate._matching.blocks import rows_by_stratum
 from isoate._matching.options import Limits, check_trim
@@ -391,9 +393,19 @@ def _weigh(sample: Sample, options: Options, progress: bool | None) -> Weighting
     return corrected(PairWeighting(sample, own), options["flexible"], progress)
 
 
+class PairMatching(Model[NeighborResults]):
+    """The ``model`` of a result of pairs. It can be fitted again, but only `match` builds one."""
+
+    _results_class = NeighborResults
+
+    def _weigh(self, options: FitOptions) -> Weighting:
+        return _weigh(self._sample, PAIRS.options | self._options, options.progress)
+
+
 PAIRS = Method(
     _weigh,
     _checked,
     PairOptions()._asdict() | {"flexible": True, "exact": None, "score": None},
     NeighborResults,
+    PairMatching,
 )
