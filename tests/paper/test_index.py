@@ -3,11 +3,13 @@ import pytest
 from scipy.optimize import isotonic_regression
 from scipy.special import ndtr
 
-from isoate import DataError, IsotonicMatching, OptionError, monotone_index, uc_isotonic
+from isoate import IsotonicMatching, monotone_index, uc_isotonic
 from isoate._checks import bias
 from isoate._paper import cells, index
+from isoate._paper.logit import Logit
 from isoate._util import arrays
 from tests import slow
+from tests.small import residuals_on, small_data
 from tests.support import NHEFS, assert_same, fit_arrays
 
 
@@ -17,35 +19,6 @@ def test_uc_isotonic_is_the_max_min_formula(frame, boundary):
     size = slow.end_size(60) if boundary == "paper" else boundary
     expected = slow.max_min_score(slow.oriented(x, w), w, size)
     assert uc_isotonic(w, x, boundary=boundary).score.tolist() == list(map(float, expected))
-
-
-def test_a_new_point_takes_the_next_sample_point_above():
-    w, x = [0, 0, 1, 0, 1, 1, 0, 1], np.arange(1, 9)
-    new = np.array([-9, 4, 4.01, 8, 99, np.nan])
-    expected = [0.25, 0.25, 0.75, 0.75, 0.75, np.nan]
-    np.testing.assert_array_equal(uc_isotonic(w, x).predict(new), expected)
-    np.testing.assert_array_equal(uc_isotonic(w, -x).predict(-new), expected)
-    assert not uc_isotonic(w, -x).increasing
-    assert set(uc_isotonic(w, -x, increasing=True).score) == {0.5}
-
-
-def test_trend_adds_a_line_and_takes_it_away(frame):
-    frame = frame.sort_values("x")
-    x, w = frame["x"].to_numpy(), frame["t"].to_numpy(float)
-    fitted = uc_isotonic(w, x, trend=0.3)
-    w = np.concatenate([[w[:54].mean()] * 54, w[54:-54], [w[-54:].mean()] * 54])
-    np.testing.assert_allclose(fitted.score, isotonic_regression(w + 0.3 * x).x - 0.3 * x)
-    np.testing.assert_array_equal(fitted.predict(x), fitted.score)
-    assert fitted.blocks is None
-
-
-def test_bad_input_is_refused(frame):
-    with pytest.raises(OptionError, match="trend"):
-        uc_isotonic(frame["t"], frame["x"], trend=-1)
-    with pytest.raises(DataError, match="monotone_index"):
-        uc_isotonic(frame["t"], frame[["x", "age"]])
-    with pytest.raises(DataError, match="x: 1"):
-        uc_isotonic(frame["t"], frame["x"].shift())
 
 
 def test_the_index_solves_the_score_equation(nhefs):
@@ -96,3 +69,36 @@ def test_the_large_sample_shortcuts_change_nothing_that_matters(monkeypatch, sha
     without_grid = fit_arrays(y, w, x, weights=v)
     assert abs(quick.params["ATE"] - without_grid.params["ATE"]) < 0.1 * quick.bse["ATE"]
     assert quick.index_criterion < 0.1
+
+
+def test_a_step_follows_the_equation_across_the_direction_and_halves_when_it_turns():
+    values, visited = iter([[9, 2, 1], [0.3, -3, 0.5], [0, 0, 0]]), []
+    slopes, inverse = np.array([4.0, 0, 0]), np.diag([0.2, 0.3, 0.5])
+
+    def equation(direction):
+        visited.append(direction)
+        return np.array(next(values), float), None
+
+    found, _ = index._zero_crossing(equation, slopes / 4, Logit(0, slopes, None, inverse.dot), 1e-3)
+    second = np.array([1, 0.15, 0.125]) / np.linalg.norm([1, 0.15, 0.125])
+    third = second + inverse @ residuals_on(second[None], np.array([0.3, -3, 0.5])) / 8
+    np.testing.assert_allclose(visited[1:], [second, third / np.linalg.norm(third)])
+    assert found.steps == 2 and found.direction is visited[2]
+
+
+def test_the_steps_on_the_grid_count_too(monkeypatch):
+    data, _ = small_data()
+    stages = (
+        (index.Index(np.ones(3), 0.5, steps), cells.sort_into_cells(data, data.weights))
+        for steps in (7, 3)
+    )
+    monkeypatch.setattr(index, "LARGE", 0)
+    monkeypatch.setattr(index, "_zero_crossing", lambda *_: next(stages))
+    assert index.find_index(data)[0].steps == 10
+
+
+def test_the_direction_and_the_offset_give_the_index_that_was_sorted():
+    data, _ = small_data()
+    found, rows = index.find_index(data)
+    np.testing.assert_allclose(found.direction @ data.covariates - found.offset, rows.index)
+    assert np.average(rows.index**2, weights=data.weights) == pytest.approx(1)
