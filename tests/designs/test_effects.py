@@ -11,7 +11,7 @@ from statsmodels.stats.multitest import multipletests
 import isoate
 from isoate import DataError, FormulaError, IsotonicMatching, OptionError, StorageError
 from tests.inference.test_bootstrap import resample
-from tests.support import BASIC, assert_same, fit, study_frame, words
+from tests.support import BASIC, assert_same, cohort_study, fit, quietly, study_frame, words
 
 pytestmark = pytest.mark.usefixtures("without_warnings")
 
@@ -292,3 +292,17 @@ def test_the_last_exact_stratum_may_lack_an_arm(frame, arm):
     frame.loc[frame.sex == 1, "t"] = arm
     results = isoate.match("t ~ x", frame, exact="sex").effect("y", n_boot=0)
     assert results.n_trimmed == frame.sex.sum() and "sex=1" in str(results.warnings)
+
+
+def test_quantiles_and_survival_have_the_clusters_degrees_of_freedom():
+    data, _ = cohort_study()
+    with quietly():
+        data = data.assign(site=data.school % 8)
+        matched = isoate.match("t ~ x + age", data, groups="site", flexible=False)
+        run = {"n_boot": 20, "rng": 0}
+        answers = matched.quantiles("y", 0.5, **run), matched.survival("time", "event", 5, **run)
+    df = 7  # every site has both arms, so only their mean effect is fitted
+    for each in answers:
+        np.testing.assert_allclose(each.df, df)
+        reach = each.conf_int().iloc[0, 1] - each.params.iloc[0]
+        assert reach == pytest.approx(stats.t.ppf(0.975, df) * each.bse.iloc[0])

@@ -1,67 +1,86 @@
-"""Pieces of the statistics that a simulation is too coarse to see, each against its formula."""
+"""The analytic variance of a match, against the slow formulas."""
+
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from scipy import stats
+from numpy.testing import assert_allclose
 
-import isoate
-from isoate._checks.confounding import BiasBound
-from tests.support import BASIC, cohort_study, fit, quietly
+from isoate._data.sample import Outcome, Units
+from isoate._matching import influence
+from isoate._matching.blocks import find_match
+from isoate._matching.clusters import corrections_in_strata
+from isoate._matching.leverage import leverage_correction
+from isoate._matching.options import MatchOptions
+from isoate._paper.estimate import influence_terms
+from isoate._paper.slope import score_slopes
+from tests import slow
+from tests.small import dummies, residuals_on, small_data, weights_of
 
-
-def test_quantiles_and_survival_have_the_clusters_degrees_of_freedom():
-    data, _ = cohort_study()
-    with quietly():
-        data = data.assign(site=data.school % 8)
-        matched = isoate.match("t ~ x + age", data, groups="site", flexible=False)
-        run = {"n_boot": 20, "rng": 0}
-        answers = matched.quantiles("y", 0.5, **run), matched.survival("time", "event", 5, **run)
-    df = 7  # every site has both arms, so only their mean effect is fitted
-    for each in answers:
-        np.testing.assert_allclose(each.df, df)
-        reach = each.conf_int().iloc[0, 1] - each.params.iloc[0]
-        assert reach == pytest.approx(stats.t.ppf(0.975, df) * each.bse.iloc[0])
+ALL = slice(None)
 
 
-@pytest.mark.parametrize("side", [-1, 1])
-def test_a_sensitivity_limit_uses_the_variance_of_its_own_bound(side):
-    covariance = np.array([[0.04, 0.03], [0.03, 0.09]])
-    gradient = np.array([1, side * 0.5])  # of effect + side * strength * scale
-    expected = 2 + side * (0.5 * 3 + 1.64 * np.sqrt(gradient @ covariance @ gradient))
-    assert BiasBound(2.0, 1.0, 9.0, covariance).limit(side, 0.5, 1.64) == pytest.approx(expected)
+@pytest.mark.parametrize("estimand", ["ate", "att", "ato"])
+@pytest.mark.parametrize("adjust", [False, True])
+@pytest.mark.parametrize("weighted", [False, True])
+def test_the_effect_its_variance_and_each_piece_are_the_slow_ones(estimand, adjust, weighted):
+    data, y = small_data(300, weighted=weighted)  # no arm so thin that the rule for few applies
+    match, v, x = find_match(data, MatchOptions(estimand)), weights_of(data), data.covariates.T
+    fit = influence.paper_fit(match, y, adjust)
+    given = y, data.treated, x, x @ match.blocks.index.direction, match.block_of_row, v, estimand
+    effect, variance, terms = slow.effect_and_variance(*given, z=x if adjust else None)
+    assert fit.means[1] - fit.means[0] == pytest.approx(effect)
+    assert fit.implied_weights() * (2 * data.treated - 1) @ y / 300 == pytest.approx(effect)
 
-
-def test_newcombes_interval_narrows_where_the_two_risks_move_together(frame):
-    frame["y"] = 1 * (frame["school"] % 4 == 0) * (frame["age"] > 25)  # clusters share their risk
-    results = fit(BASIC, frame, groups="school")
-    limits, covariance = (
-        results.conf_int(method="score").to_numpy(),
-        results.cov_params().to_numpy(),
+    m, big_m, a = v * terms.T / 300
+    whole = m + big_m + a
+    values, corrections = influence.influence_of(match, fit, Units(300)).terms(ALL)
+    assert_allclose((values[1] - values[0]) / 300, whole, atol=1e-9)
+    assert np.sum(corrections**2) / 300**2 == pytest.approx(variance - whole @ whole)
+    found = influence_terms(match, fit, Outcome("y", y))
+    assert influence.variance_components(match, fit, found, Units(300)) == pytest.approx(
+        {
+            "(m+M)^2": (m + big_m) @ (m + big_m),
+            "A^2": a @ a,
+            "2(m+M)A": 2 * (m + big_m) @ a,
+            "small-sample": variance - whole @ whole,
+            "total": variance,
+            "m^2": m @ m,
+            "M^2": big_m @ big_m,
+            "2mM": 2 * m @ big_m,
+        }
     )
-    correlation = covariance[1, 2] / np.sqrt(covariance[1, 1] * covariance[2, 2])
-    effect, control, treated = results.params
-    # Newcombe (1998), Statistics in Medicine 17, for paired data: method 10.
-    for end, sign in ((0, -1), (1, 1)):
-        first, second = abs(limits[2, end] - treated), abs(limits[1, 1 - end] - control)
-        reach = np.sqrt(first**2 + second**2 - 2 * correlation * first * second)
-        assert correlation > 0.5 and limits[0, end] == pytest.approx(effect + sign * reach)
 
 
-def test_a_warning_has_a_cause_and_a_remedy_that_survive_saving(tmp_path):
-    design = isoate.simulation.DESIGNS["product"]
-    results = fit(design.formula, design.sample(1000, rng=0), flexible=False)
-    results.save(tmp_path / "fit.pickle")
-    for each in (results, isoate.load(tmp_path / "fit.pickle")):
-        (warning,) = each.warnings
-        assert str(warning) == f"{warning.cause} {warning.remedy}"
-        assert warning.remedy.startswith("Use the corrected estimate")
-        assert "Leave out" not in each.summary().as_latex()
+def test_the_correction_is_the_piece_before_the_new_total():
+    found = influence.with_correction({"A^2": 2.0, "total": 5.0, "m^2": 3.0}, 7.5)
+    assert list(found.items()) == [("A^2", 2), ("correction", 2.5), ("total", 7.5), ("m^2", 3)]
 
 
-def test_the_smaller_arm_rule_is_the_papers_on_twice_that_arm():
-    x = np.linspace(0, 1, 1000)
-    treated = np.arange(1000) % 125 < 4  # 32 rows, and 64 ** (2 / 3) is 16
-    with quietly():
-        model = isoate.IsotonicMatching(x**2, treated, x, boundary="smaller-arm")
-        table = model.fit(n_boot=0, checks=False).boundary_sensitivity()
-    assert table.loc["smaller-arm", "end_size"] == 16
+def test_with_clusters_in_strata_the_two_corrections_add_as_squares():
+    rows = np.arange(150)
+    data, y = small_data(exact=rows // 50)
+    clusters = np.where(rows < 50, 0, 1 + rows // 25)  # the first stratum is one cluster
+    match = find_match(data, MatchOptions())
+    fit = influence.paper_fit(match, y, adjust=False)
+    added = corrections_in_strata(match, fit.residuals, clusters)[1]
+    _, found = influence.influence_of(match, fit, Units(7, clusters)).terms(ALL)
+    by_row = np.where(rows < 50, 0, leverage_correction(fit)(ALL))
+    assert added.any()
+    assert_allclose(found**2, by_row**2 + added**2)
+
+
+def test_the_errors_of_the_index_are_the_delta_methods_for_its_unit_vector():
+    data, _ = small_data()
+    match, v = find_match(data, MatchOptions()), data.weights
+    transform = np.array([[2, 0, 0], [0.5, 3, 0], [-1, 0.4, 0.7]])
+    design = SimpleNamespace(basis=SimpleNamespace(transform=transform))
+    block, direction = match.block_of_row, match.blocks.index.direction
+    slopes, u = direction @ transform, direction @ data.covariates
+    r = residuals_on(np.vstack([dummies(block), u]), data.covariates, v)
+    slope = score_slopes(match, np.bincount(block, v * u) / np.bincount(block, v))[block]
+    moves = np.linalg.pinv(r * v * slope @ r.T, 1e-10) @ r * v * (data.treated - match.score[block])
+    ends = [slopes + step * moves.T @ transform for step in (1e-5, -1e-5)]
+    above, below = (each / np.linalg.norm(each, axis=1, keepdims=True) for each in ends)
+    found = influence.index_errors(SimpleNamespace(design=design, units=Units(150)), match, slopes)
+    assert_allclose(found, np.linalg.norm(above - below, axis=0) / 2e-5, rtol=1e-6)

@@ -5,12 +5,17 @@ import tracemalloc
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.optimize import root
 from scipy.special import expit
 
 import isoate
 from isoate import IsotonicMatching, LimitError
+from isoate._data.sample import EstimationData
 from isoate._inference import covariance, estimate_set
+from isoate._matching import strata
 from isoate._records import score_rule as rule
+from tests import slow
+from tests.small import residuals_on, small_data
 from tests.support import quietly
 
 
@@ -164,3 +169,51 @@ def test_tables_of_many_strata_take_memory_that_grows_with_the_rows(tmp_path):
     assert "too many levels to show: s" in " ".join(table_one.split())
     results.save(tmp_path / "fit.isoate")
     assert isoate.load(tmp_path / "fit.isoate").index_params.isna().tolist() == [False, True]
+
+
+def test_the_operator_and_its_solver_are_those_of_a_dense_orthonormal_matrix():
+    data, y = small_data(exact=np.arange(150) ** 2 % 7 // 2)
+    columns, v = strata.ColumnsWithStrata(data), data.weights
+    dense, at = np.array([each @ columns for each in np.eye(6)]), y[:6]
+    np.testing.assert_allclose(dense * v @ dense.T / 150, np.eye(6), atol=1e-9)
+    np.testing.assert_allclose(columns @ y, dense @ y)
+    np.testing.assert_allclose(columns.constant @ dense, 1)
+    slopes, shifts = columns.unwhitened(at)
+    np.testing.assert_allclose(slopes @ data.covariates + shifts[data.exact], at @ dense)
+    expected = np.linalg.solve(dense * y**2 @ dense.T + 30 * np.eye(6), at)
+    np.testing.assert_allclose(columns.solver(y**2, 30.0)(at), expected)
+
+
+def test_the_logit_with_absorbed_strata_is_the_penalised_maximum(monkeypatch):
+    monkeypatch.setattr(strata, "LEAST_RIDGE", 9.0)
+    monkeypatch.setattr(strata, "RELATIVE_GAIN", 1e-16)
+    data, _ = small_data(exact=np.arange(150) % 3)
+    columns, v, w = strata.ColumnsWithStrata(data), data.weights, data.treated
+    dense = np.array([each @ columns for each in np.eye(6)])
+    found, intercept = strata._logit_with_strata(data, columns), np.log(v @ w / (v @ ~w))
+    at = root(lambda b: dense @ (v * (w - expit(intercept + b @ dense))) - 9 * b, np.zeros(6)).x
+    index, p = at @ dense, expit(intercept + at @ dense)
+    np.testing.assert_allclose(found.slopes @ dense, index - v @ index / 150, atol=1e-6)
+    across = residuals_on(np.array([at, columns.constant]), np.eye(6))
+    expected = across @ np.linalg.inv(dense * v * p * (1 - p) @ dense.T + 9 * np.eye(6)) @ across
+    np.testing.assert_allclose([found.inverse(each) for each in np.eye(6)], expected, atol=1e-7)
+
+
+@pytest.mark.parametrize("boundary", [0, 2, "paper", "smaller-arm"])
+@pytest.mark.parametrize("distinct", [4, 100])
+def test_each_stratum_has_the_levels_of_the_max_min_formula(boundary, distinct):
+    rng, exact = np.random.default_rng(0), np.arange(15).repeat(np.arange(1, 30, 2))
+    u = 1.0 * rng.integers(distinct, size=225)
+    w = rng.random(225) < 0.1 + 0.5 * u / distinct + 0.35 * (exact % 2)
+    data = EstimationData(w, u[None], exact=exact)
+    tops, of_level, labels = strata.levels_by_stratum(data, u, boundary, 1e-10)
+    np.testing.assert_array_equal(tops, pd.Series(u).groupby(labels).max())
+    np.testing.assert_array_equal(of_level[labels], exact)
+    score = (np.bincount(labels, w) / np.bincount(labels))[labels]
+    for own in exact == np.arange(15)[:, None]:
+        n, smaller = own.sum(), np.bincount(w[own], minlength=2).min()
+        rows = {"paper": n, "smaller-arm": 2 * smaller}.get(boundary)
+        size = boundary if rows is None else max(m for m in range(n + 1) if m**3 <= rows**2)
+        expected = slow.max_min_score(u[own].tolist(), (1 * w[own]).tolist(), min(size, n // 2))
+        assert score[own].tolist() == list(map(float, expected))
+        assert len(set(labels[own])) == len(set(expected))

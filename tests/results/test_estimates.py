@@ -109,3 +109,19 @@ def test_what_needs_a_known_scale_refuses_a_transformed_estimate(frame, ratio):
                 ask()
         with pytest.raises(OptionError, match="outcome_table"):
             outcome_table({"Points": each})
+
+
+def test_newcombes_interval_narrows_where_the_two_risks_move_together(frame):
+    frame["y"] = 1 * (frame["school"] % 4 == 0) * (frame["age"] > 25)  # clusters share their risk
+    results = fit(BASIC, frame, groups="school")
+    limits, covariance = (
+        results.conf_int(method="score").to_numpy(),
+        results.cov_params().to_numpy(),
+    )
+    correlation = covariance[1, 2] / np.sqrt(covariance[1, 1] * covariance[2, 2])
+    effect, control, treated = results.params
+    # Newcombe (1998), Statistics in Medicine 17, for paired data: method 10.
+    for end, sign in ((0, -1), (1, 1)):
+        first, second = abs(limits[2, end] - treated), abs(limits[1, 1 - end] - control)
+        reach = np.sqrt(first**2 + second**2 - 2 * correlation * first * second)
+        assert correlation > 0.5 and limits[0, end] == pytest.approx(effect + sign * reach)

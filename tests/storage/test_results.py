@@ -155,3 +155,14 @@ def test_a_result_without_its_rows_keeps_its_tables_and_no_row(frame):
     for ask in (lambda: shared.propensity, shared.block_table, lambda: shared.model.endog):
         with pytest.raises(isoate.OptionError, match="remove_data"):
             ask()
+
+
+def test_a_warning_has_a_cause_and_a_remedy_that_survive_saving(tmp_path):
+    design = isoate.simulation.DESIGNS["product"]
+    results = fit(design.formula, design.sample(1000, rng=0), flexible=False)
+    results.save(tmp_path / "fit.pickle")
+    for each in (results, isoate.load(tmp_path / "fit.pickle")):
+        (warning,) = each.warnings
+        assert str(warning) == f"{warning.cause} {warning.remedy}"
+        assert warning.remedy.startswith("Use the corrected estimate")
+        assert "Leave out" not in each.summary().as_latex()
