@@ -1,14 +1,21 @@
 """flexible=True where confounding is spread over many terms, or evidence is thin."""
 
+from itertools import permutations
+
 import numpy as np
 import pandas as pd
 import patsy
 import pytest
+from scipy import stats
 from scipy.special import expit
 
-from isoate._calibration import tuning
+from isoate._calibration import groups, tuning
 from isoate._calibration.groups import joint_p_value
 from isoate._calibration.regression import _most_likely_penalty
+from isoate._calibration.terms import term_columns
+from isoate._data.variables import Variable
+from tests.calibration.dense import variables_of
+from tests.small import dummies, residuals_on, small_data, whitened
 from tests.studies.random_designs import random_case
 from tests.studies.spread_out import SPREAD_OUT
 from tests.support import assert_same, fit, fit_arrays, warned
@@ -122,3 +129,88 @@ def test_the_penalty_of_second_slopes_maximises_the_marginal_likelihood():
         columns @ columns.T / n, columns @ outcome / n, np.mean(outcome**2), slice(0, 15), n
     )
     assert deviance(best) < min(deviance(best * 1.5), deviance(best / 1.5))
+
+
+def test_the_joint_test_is_the_sum_over_pairs_of_clusters():
+    scores, clusters = np.random.default_rng(0).normal(0.2, size=(4, 30)), np.arange(30) // 3
+    u = dummies(clusters) @ scores.T
+    pairs = np.array([u[i] @ u[j] for i, j in permutations(range(10), 2)])
+    df = np.trace(u.T @ u) ** 2 / np.trace(u.T @ u @ u.T @ u)
+    statistic = df + np.sqrt(2 * df) * pairs.sum() / np.sqrt(2 * pairs @ pairs)
+    assert joint_p_value(scores, clusters) == pytest.approx(stats.chi2.sf(statistic, df))
+
+
+def test_the_screen_adds_the_weighted_score_tests_of_a_groups_products():
+    data, y = small_data()
+    (a, b, _), v, labels = data.covariates + 2, data.weights, np.arange(150) % 4
+    variables = [*variables_of([a, b]), Variable("g", "g", labels, tuple("pqrs"))]
+    search = groups.GroupSearch(variables, v, None)
+    first, levels = (residuals_on(np.ones((1, 150)), each, v) for each in (a, dummies(labels)))
+    e = y + 1.5 * first * levels[0]
+    u = first * levels * e * v
+    statistic = np.sum(u.sum(axis=1) ** 2 / np.sum(u**2, axis=1)) * 3 / 4
+    scaled = (e * np.sqrt(v))[None]
+    assert search._pair_statistics(scaled)[0, 0, 2] == pytest.approx(statistic)
+    (margin,) = (
+        z for z, each in search._screened(search._groups, scaled) if each.code == "x0:C(g)"
+    )
+    # Wilson and Hilferty's approximation is this close. Two groups of this kind share the level.
+    exact = stats.norm.isf(stats.chi2.sf(statistic, 3)) - stats.norm.isf(tuning.GROUP_LEVEL / 2)
+    assert margin == pytest.approx(exact, abs=0.04)
+
+
+def test_a_group_is_tested_net_of_the_regressors_under_the_weights(monkeypatch):
+    data, y = small_data(width=2)
+    x, v, tested = data.covariates, data.weights, []
+    monkeypatch.setattr(groups, "joint_p_value", lambda u, _: tested.append(u) or 1.0)
+    known = np.vstack([np.ones(150), x])
+    search = groups.GroupSearch(variables_of(x), v, None)
+    found, runners_up = search.run(y[None], lambda: known)
+    net = residuals_on(known, term_columns(runners_up, variables_of(x)), v)
+    expected = whitened(net, v) * v * y
+    assert runners_up and not found
+    np.testing.assert_allclose(tested[0].T @ tested[0], expected.T @ expected, atol=1e-7)
+
+
+def test_runners_up_are_kept_while_they_have_room(monkeypatch):
+    monkeypatch.setattr(groups, "joint_p_value", lambda *_: 1.0)
+    x, labels = np.random.default_rng(0).normal(size=(2, 70)), np.arange(70) % 5
+    variables = [*variables_of(x), Variable("g", "g", labels, tuple("pqrst"))]
+    search = groups.GroupSearch(variables, None, None)
+    monkeypatch.setattr(search, "_screened", lambda given, _: [(1.0, each) for each in given[:2]])
+    _, runners_up = search.run(x[:1], lambda: np.ones((1, 70)))
+    assert {term.group for term in runners_up} == {"x0:C(g)"}  # 4 columns each, and room for 7
+
+
+def curve_search(outcome):
+    data, _ = small_data(300)
+    linear, y = np.vstack([np.ones(300), data.covariates]), outcome(data.covariates)
+    return groups.CurveSearch(data.covariates, linear, y, data.weights, None), data, linear, y
+
+
+def test_a_rows_own_influence_is_its_fit_less_the_fit_without_it():
+    search, data, linear, y = curve_search(lambda x: np.exp(x[0]))
+    for row in range(3):
+        without = residuals_on(linear, y, data.weights * (np.arange(300) != row))
+        expected = without - residuals_on(linear, y, data.weights)
+        assert search.own_influence()[row] == pytest.approx(expected[row])
+
+
+def test_a_curve_is_tested_on_the_leave_one_out_index_to_first_order(monkeypatch):
+    search, data, linear, y = curve_search(lambda x: np.exp(x[0]))
+    tested, start, own = [], np.array([3.0, 0, 4]), np.sin(np.arange(300))
+    monkeypatch.setattr(groups, "joint_p_value", lambda u, _: tested.append(u) or 1.0)
+    assert search.along(start, own) is None
+    v, index = data.weights, start @ data.covariates
+    knots = np.sort(index)[[[29, 30], [89, 90], [149, 150], [209, 210], [269, 270]]].mean(axis=1)
+    is_above = index > knots[:, None]
+    hinges = is_above * (index - knots[:, None]) - (is_above - is_above.mean(1)[:, None]) * own
+    expected = whitened(residuals_on(linear, hinges, v), v) * v * residuals_on(linear, y, v)
+    np.testing.assert_allclose(tested[0].T @ tested[0], expected.T @ expected, atol=1e-5)
+
+
+def test_the_direction_of_a_curve_is_refined_to_the_true_one():
+    truth = np.array([0.6, -0.64, 0.48])
+    search, *_ = curve_search(lambda x: np.abs(truth @ x))
+    direction, _ = search.along(np.array([3.0, -1.5, 1]))
+    np.testing.assert_allclose(direction, truth, atol=0.01)

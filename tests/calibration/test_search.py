@@ -1,5 +1,6 @@
 import pickle
 import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -7,12 +8,19 @@ import patsy
 import pytest
 from scipy.special import expit
 from statsmodels.datasets import randhie
+from statsmodels.genmod import families
+from statsmodels.genmod.generalized_linear_model import GLM
+from statsmodels.regression.linear_model import WLS
 
 import isoate
 from isoate import BalanceWarning, IsotonicMatching, SpecificationWarning
-from isoate._calibration import tuning
+from isoate._calibration import search, tuning
+from isoate._calibration.regression import Regression
 from isoate._calibration.stepwise import LeastSquares
+from isoate._calibration.terms import Atom, Term
 from isoate.simulation import DESIGNS, monte_carlo
+from tests.calibration.dense import design_of, variables_of
+from tests.small import dummies, residuals_on, sample_of, small_data
 from tests.support import BASIC, assert_same, fit, fit_arrays, quietly, warned
 
 CURVED = "y ~ w | x1 + x2 + x3 + g"
@@ -231,3 +239,72 @@ def test_products_of_the_rarest_among_many_codes_are_found():
     found = [set(re.findall(r"c\d+", term)) for term in results.outcome_terms]
     assert all(set(pair) in found for pair in pairs)
     assert results.params["ATE"] == pytest.approx(1, abs=3 * results.bse["ATE"])
+
+
+def test_the_searched_score_is_a_ridge_logit_on_whitened_terms():
+    data, _ = small_data()
+    x, v = data.covariates, data.weights
+    terms = Term((Atom(0, "square", 0.3),)), Term((Atom(1, "rise", 0.2),))
+    found = search.SearchedScore.of(data, variables_of(x), terms)
+    design = np.vstack([np.ones(150), x, found.columns])
+    np.testing.assert_allclose(design @ design.T / 150, np.eye(6), atol=1e-9)
+    np.testing.assert_allclose(residuals_on(design, (x[0] - 0.3) ** 2), 0, atol=1e-9)
+    slopes = design @ found.log_odds / 150
+    gradient = design @ (v * (data.treated - found.values))
+    np.testing.assert_allclose(gradient, [0, *slopes[1:5], 0], atol=1e-3)
+
+
+def test_the_working_response_regresses_to_the_logit_itself(monkeypatch):
+    data, _ = small_data()
+    models, run = [], search._run
+    monkeypatch.setattr(tuning, "SCORE_RIDGE", 1e-9)
+    monkeypatch.setattr(search, "_run", lambda *given: models.append(given[0]) or run(*given))
+    search.TermSearch(sample_of(data), data).score(False)
+    columns = models[0].fixed
+    response, weights = models[0].linearise(columns)
+    logit = GLM(1.0 * data.treated, columns.T, families.Binomial(), var_weights=data.weights).fit()
+    fitted = response - residuals_on(columns, response, weights)
+    np.testing.assert_allclose(expit(fitted), logit.mu, atol=1e-6)
+    np.testing.assert_allclose(
+        np.linalg.inv(columns * weights @ columns.T), logit.cov_params(), 0.01
+    )
+
+
+def test_groups_are_tested_on_the_sum_and_difference_of_standardised_residuals(monkeypatch):
+    data, y = small_data()
+    terms = search.TermSearch(sample_of(data), data)
+    regression = Regression(data, design_of(data), y)
+    score = search.SearchedScore.of(data, terms.variables, ())
+    monkeypatch.setattr(terms.groups, "run", lambda residuals, _: residuals)
+    own, *both = terms._outcome_groups(regression, score)
+    pairs = (own, regression.residuals), (np.subtract(*both) / 2, data.treated - score.values)
+    for found, given in pairs:
+        np.testing.assert_allclose(found * given.std(), given)
+    np.testing.assert_allclose(np.mean(both, axis=0), own)
+
+
+@pytest.mark.parametrize("count", [6, 7])
+def test_a_given_score_gets_dummies_if_it_has_ten_rows_for_each_value(count):
+    score = (1 + np.arange(60) % count) / 9
+    expected = dummies(score)[1:] if count == 6 else [np.log(score / (1 - score)), score]
+    np.testing.assert_allclose(search._given_columns(small_data(60, score=score)[0]), expected)
+
+
+def test_a_subsample_takes_the_middle_of_equal_runs_and_keeps_a_rare_arm_whole():
+    assert search._spaced(np.arange(20), 4).tolist() == [2, 7, 12, 17]
+    data, _ = small_data()
+    data = replace(data, treated=np.arange(150) < 12)
+    rows = search._Subset(data, 40).rows(None)
+    assert len(set(rows)) == 40 and data.treated[rows].sum() == 12
+    kept = search._subsample(data, rows).weights
+    np.testing.assert_allclose(kept, 40 * data.weights[rows] / data.weights[rows].sum())
+
+
+def test_curves_start_from_weighted_regressions_of_the_log_odds_and_the_outcome(monkeypatch):
+    data, y = small_data()
+    starts, x, v = [], data.covariates, data.weights
+    monkeypatch.setattr(search.CurveSearch, "along", lambda _, start, *more: starts.append(start))
+    linear = np.vstack([x, np.ones(150), data.treated])
+    search._curves(data, linear, y, expit(np.sin(y)), None)
+    np.testing.assert_allclose(starts[0], WLS(np.sin(y), linear[:4].T, v).fit().params[:3])
+    np.testing.assert_allclose(starts[1], WLS(y, linear.T, v).fit().params[:3])
