@@ -1,10 +1,14 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 from scipy.stats import ks_2samp
+from statsmodels.stats.weightstats import DescrStatsW
 
 from isoate import DataError, FormulaError
+from isoate._checks import balance
 from isoate._checks.balance import balance_table
+from tests.small import arrays_of, sample_of, small_data
 from tests.support import BASIC, REFERENCE, fit, said
 
 
@@ -86,3 +90,38 @@ def test_boundary_sensitivity_equals_fresh_fits(frame):
     for row in table.itertuples():
         fresh = fit(BASIC, frame, boundary=row.end_size, **options)
         assert (row.estimate, row.std_err) == pytest.approx((fresh.params["ATT"], fresh.bse["ATT"]))
+
+
+def test_the_figures_of_a_column_are_numpys_weighted_moments():
+    data, y = small_data()
+    x, stages = 3 * data.covariates[:1] + 5, (data.weights, np.exp(y / 3))
+    sample = sample_of(data, x)
+    found = balance.balance_table(sample, stages[1], "ate").iloc[0]
+    arms = np.array([~data.treated, data.treated])
+    scale = np.sqrt(np.mean([np.cov(x, aweights=own) for own in arms * stages[0]]))
+    for name, weights in zip(("before", "after"), stages, strict=True):
+        means = [np.average(x[0], weights=own) for own in arms * weights]
+        variances = [np.cov(x, aweights=own) for own in arms * weights]
+        shares = [np.average(x <= x.T, axis=1, weights=own) for own in arms * weights]
+        expected = [*means[::-1], (means[1] - means[0]) / scale, variances[1] / variances[0]]
+        expected.append(np.abs(shares[1] - shares[0]).max())
+        np.testing.assert_allclose(found.filter(like=name), expected)
+    plain = np.sqrt(np.mean([DescrStatsW(x[0], own).var for own in arms * stages[0]]))
+    quick = balance.standardised_differences(sample, stages[1], "ate")
+    np.testing.assert_allclose(quick, (means[1] - means[0]) / plain)
+    against_all = balance.population_balance(arrays_of(sample, None, stages[1]))["smd_after"]
+    np.testing.assert_allclose(against_all, (means[1] - 5) / 3)
+
+
+@pytest.mark.parametrize("factor", [0.99, 1.01])
+def test_an_imbalance_warns_beyond_its_bonferroni_limit(monkeypatch, factor):
+    data, _ = small_data()
+    x, w, blocks = 3 * data.covariates + 5, data.treated, np.arange(150) % 3
+    weights = data.weights / np.bincount(w, data.weights)[1 * w]
+    gap = weights * (2 * w - 1) @ x[0]
+    z = gap / np.sqrt(weights**2 @ [x[0, blocks == each].var() for each in blocks])
+    monkeypatch.setattr(balance, "_LEVEL", 6 * stats.norm.sf(z) * factor)
+    arrays = arrays_of(sample_of(data, x), blocks / 5, 150 * weights)
+    text = "".join(each.printed for each in balance.imbalance_findings(arrays, "att", ""))
+    assert (f"'x0' ({gap / x[0, w].std(ddof=1):.2f} standard" in text) == (factor > 1)
+    assert ("'x0'" in text) == (factor > 1)

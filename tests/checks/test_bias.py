@@ -1,10 +1,17 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
+from scipy import stats
 
 from isoate import IPW, BalanceWarning, IsotonicMatching, SpecificationWarning
 from isoate._checks import bias
+from isoate._data.sample import Outcome
+from isoate._matching.blocks import find_match
+from isoate._matching.options import MatchOptions
 from isoate._paper import index
 from isoate.simulation import DESIGNS, monte_carlo
+from tests.small import dummies, residuals_on, sample_of, small_data
 from tests.studies.designs import SQUARE_LEFT_OUT
 from tests.support import BASIC, LALONDE, assert_same, fit, said, warned
 
@@ -95,3 +102,46 @@ def test_an_arm_of_under_ten_rows_warns(frame, estimator, count, warns):
     frame["t"] = frame.index < count
     results = fit("y ~ t | x", frame, estimator, estimand="att")
     assert ("SmallSampleWarning" in warned(results)) == warns
+
+
+@pytest.mark.parametrize("clusters", [None, np.arange(150) // 3])
+@pytest.mark.parametrize("large", [0, np.inf])
+def test_the_test_of_curvature_is_a_score_test_on_squared_ranks(monkeypatch, clusters, large):
+    data, _ = small_data()
+    x, v = (
+        np.array([(20 * data.covariates[0]).round() + 90, data.covariates[1].round()]),
+        data.weights,
+    )
+    sample, match = sample_of(data, x, groups=clusters), find_match(data, MatchOptions())
+    monkeypatch.setattr(bias, "LARGE", large)
+    p = match.score[match.block_of_row]
+    for values, found in zip(x, bias.curvature_scores(sample, match).values(), strict=True):
+        squares = ((stats.rankdata(values) - 75.5) / 150) ** 2
+        r = v * residuals_on(dummies(match.block_of_row), squares, v)
+        u = r * (data.treated - p)
+        parts = r**2 * p * (1 - p) if clusters is None else (dummies(clusters) @ u) ** 2
+        assert found == pytest.approx(u.sum() / np.sqrt(parts.sum()))
+
+
+def test_curvature_counts_beyond_a_two_sided_bonferroni_limit():
+    limit = stats.norm.isf(0.001 / 6)
+    assert bias.beyond_chance({"a": limit - 0.01, "b": limit + 0.01, "c": -9}) == ["c", "b"]
+
+
+@pytest.mark.parametrize(("corrected_error", "limit"), [(0.8, 3.92 - 0.968), (3.0, 1.5)])
+@pytest.mark.parametrize("factor", [0.99, 1.01])
+def test_a_gap_matters_beyond_both_of_its_limits(monkeypatch, corrected_error, limit, factor):
+    data, y = small_data()
+    means = SimpleNamespace(
+        means=np.array([2.0, 7.0]),
+        jackknife=lambda _: np.outer([0, 150 * corrected_error], y / np.linalg.norm(y)),
+        influence=lambda: SimpleNamespace(weights=data.arms),
+    )
+    check = bias.BiasCheck(means, Outcome("y", y + 3), sample_of(data), None, ())
+    monkeypatch.setattr(bias.BiasCheck, "_main_contributors", lambda *_: "x")
+    given = np.array([0, 1]), 10 + limit * factor, 2.0, ""
+    found = check.findings("mean", *given) + check.indirect_findings(*given)
+    assert len(found) == 2 * (factor > 1)
+    if found:
+        assert "but 10 once" in found[0].printed
+        assert f"by {limit / 2:.1f} standard errors" in found[1].printed

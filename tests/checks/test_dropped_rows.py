@@ -1,11 +1,16 @@
 """Dropped rows warn if they differ from the rest, and not otherwise."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 from scipy.special import expit
 
 import isoate
+from isoate._checks import dropped_rows
+from tests.small import dummies, residuals_on
 from tests.support import fit, fit_arrays
 
 
@@ -65,3 +70,35 @@ def test_treated_units_with_no_row_at_their_base_are_checked():
         isoate.DifferenceInDifferences("y ~ first | x", long, unit="index", time="year").fit(
             n_boot=0
         )
+
+
+@pytest.mark.parametrize("limit", ["_LEAST_SQUARED_MOVE", "_LEAST_DIFFERENCE", "_LEVEL"])
+@pytest.mark.parametrize("factor", [0.99, 1.01])
+def test_a_column_is_named_just_beyond_each_of_the_three_limits(monkeypatch, limit, factor):
+    counts = np.array([[200, 150, 130], [20, 30, 70]])  # kept and dropped, so a fifth is dropped
+    is_dropped, x = np.indices((2, 3)).reshape(2, 6).repeat(counts.ravel(), axis=1)
+    test = stats.chi2_contingency(counts)
+    figures = {
+        "_LEAST_SQUARED_MOVE": (test.statistic - 2) / 4 / factor,
+        "_LEAST_DIFFERENCE": np.sqrt((test.statistic - 2) / 96) / factor,
+        "_LEVEL": 2 * test.pvalue * factor,
+    }
+    monkeypatch.setattr(dropped_rows, limit, figures[limit])
+    covariates = SimpleNamespace(names=["x", "z"], matrix=np.array([x, np.arange(600) % 2], float))
+    inputs = SimpleNamespace(covariates=covariates, exact=[])
+    found = dropped_rows.changes_population(inputs, np.arange(600), is_dropped == 1)
+    assert found == ((True, ["x"]) if factor > 1 else (False, []))
+
+
+@pytest.mark.parametrize("factor", [0.99, 1.01])
+def test_gaps_by_stratum_are_tested_on_the_pairs_of_residuals(monkeypatch, factor):
+    rng, strata = np.random.default_rng(0), np.arange(120) // 4
+    x, treated = rng.normal(size=(1, 120)), rng.random(120) < 0.4
+    is_seen = x[0] + rng.normal(size=30)[strata] > -0.5
+    arms = dummies(treated)
+    r = residuals_on(np.vstack([arms, arms * x]), 1.0 * is_seen).reshape(30, 4)
+    pairs = np.array([np.triu(np.outer(each, each), 1).sum() for each in r])
+    level = stats.norm.sf(pairs.sum() / np.linalg.norm(pairs))
+    monkeypatch.setattr(dropped_rows, "_LEVEL", level * factor)
+    found = dropped_rows.gaps_by_stratum_findings(strata, treated, is_seen, x, 0.3)
+    assert len(found) == (factor > 1)

@@ -1,7 +1,18 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
+from scipy import stats
+from scipy.spatial.distance import mahalanobis
 
 from isoate import IsotonicMatching, OptionError, OverlapError, OverlapWarning
+from isoate._checks import overlap
+from isoate._data.sample import EstimationData
+from isoate._data.variables import Variable
+from isoate._matching.blocks import find_match
+from isoate._matching.options import MatchOptions
+from isoate._records.rows import OutcomeArrays
+from tests.small import arrays_of, sample_of, small_data
 from tests.support import assert_same, fit, fit_arrays, said, warned
 
 X = np.arange(30.0)
@@ -75,3 +86,51 @@ def test_boundary_rules(frame):
     assert "capped at half the sample, 200" in said(fit("y ~ t | x", frame, boundary=999))
     with pytest.raises(OptionError, match="returned -1"):
         size(lambda n: -1)
+
+
+@pytest.mark.parametrize(("sign", "side"), [(1, "above"), (-1, "below")])
+@pytest.mark.parametrize(("score", "warns"), [(0.58, True), (0.59, False)])
+def test_a_tail_of_one_arm_warns_if_the_score_expects_the_other_there(sign, side, score, warns):
+    # 40 rows should hold 2 log(4000) = 16.6 controls.
+    rows = np.arange(150.0)
+    fields = {"treated": (rows >= 110) | (rows < 2), "variables": [Variable("x", "x", sign * rows)]}
+    sample = replace(sample_of(small_data()[0]), **fields)
+    found = overlap.one_arm_range_findings(arrays_of(sample, 0 * rows + score, 1 + rows), "att")
+    assert len(found) == warns
+    if warns:
+        assert (
+            f"{side} {sign * 109}, but 40 treated rows do, out to {sign * 149}." in found[0].printed
+        )
+        assert f"not {side} {sign * 109}," in found[0].remedy
+
+
+@pytest.mark.parametrize("factor", [0.99, 1.01])
+def test_treated_rows_are_far_by_their_mahalanobis_distance(factor):
+    controls, way = np.random.default_rng(0).exponential(3, (2, 30)), np.array([2.0, -1])
+    length = mahalanobis(way, [0, 0], np.linalg.inv(np.cov(controls, ddof=0)))
+    row = controls.mean(axis=1) + way / length * np.sqrt(stats.chi2.isf(0.005, 2)) * factor
+    data = EstimationData(np.arange(31) == 30, np.column_stack([controls, row]), n_own=2)
+    assert len(overlap.far_from_controls_findings(data)) == (factor > 1)
+
+
+@pytest.mark.parametrize("rows", [150, 151])
+def test_a_thin_block_is_reported_with_its_share_of_the_squared_weights(rows):
+    every = np.arange(rows + 200)
+    treated, v = (every == 0) | (every >= rows + 30), 0.5 + every % 3 / 2
+    data = EstimationData(treated, np.empty((0, len(v))), exact=1 * (every >= rows), weights=v)
+    match = find_match(data, MatchOptions())
+    share = match.weights[0] ** 2 / np.sum(match.weights**2)
+    texts = [each.printed for each in overlap.thin_block_findings(match, overlap.ARMS)]
+    assert [f"for 151 rows, and that is {share:.0%}" in x for x in texts] == [True] * (rows - 150)
+
+
+@pytest.mark.parametrize("inflation", [2.9, 3.1])
+def test_a_regression_extrapolates_if_it_triples_the_squared_weights(inflation):
+    data, y = small_data()
+    outcome = OutcomeArrays(y, dict, lambda: np.sign(y) * data.weights * inflation**0.5)
+    arrays = arrays_of(sample_of(data), y, data.weights, outcome=outcome)
+    texts = [x.printed for x in overlap.extrapolation_findings(arrays, np.zeros(2), "")]
+    assert ["3.1 times" in text for text in texts] == [True] * (inflation > 3)
+    own = data.weights[data.treated]
+    share = overlap.overlap_table(arrays).loc["treated", "max_weight_share"]
+    assert share == pytest.approx(max(own / own.sum()))
