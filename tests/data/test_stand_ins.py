@@ -8,6 +8,7 @@ from scipy.optimize import minimize
 
 from isoate._data import stand_ins
 from isoate._data.stand_ins import StandIns, Transfer
+from tests.small import dummies
 
 N = 60
 
@@ -68,3 +69,23 @@ def test_a_draw_solves_again():
     np.testing.assert_allclose(drawn, chain(weights * counts).sample_weights, rtol=0.01)
     with_no_giver = replace(fitted, transfers=fitted.transfers[:1]).in_a_draw(np.arange(N) < 45)
     assert np.isfinite(with_no_giver).all()
+
+
+@pytest.mark.parametrize("keeps_own", [False, True])
+def test_a_transfer_is_the_dense_raking_step_and_so_is_its_chain_rule(keeps_own):
+    rng, strata = np.random.default_rng(0), np.arange(40) % 3
+    z, (u, d) = np.vstack([np.ones(40), rng.normal(size=(2, 40))]), rng.uniform(0.5, 3, (2, 40))
+    takers, givers, ridges = np.arange(25), np.arange(25, 40), np.array([0.2, 2, 3, 0.1, 0.1, 0.1])
+    transfer = Transfer(takers, givers, z, strata, ridges[:3], keeps_own, np.zeros(6)).fitted(u)
+    design = np.vstack([z, dummies(strata)])
+    own, odds = design[:, takers], np.exp(transfer.coefficients @ design[:, takers])
+    gains = u[takers] * odds
+    gaps = design[:, givers] @ u[givers] - own @ gains
+    np.testing.assert_allclose(gaps, ridges * transfer.coefficients, atol=1e-8)
+    np.testing.assert_allclose(transfer(u), [*(gains + keeps_own * u[takers]), *[0] * 15])
+
+    hat = design.T @ np.linalg.solve(own * gains @ own.T + np.diag(ridges), own * gains)
+    g, on_stratum = hat @ d[takers], gains / (own[3:] @ gains + 0.1)[strata[takers]]
+    residuals = (d - g)[takers] / np.sqrt((1 - np.diag(hat)) * (1 - on_stratum))
+    expected = [*(keeps_own * d[takers] + odds * residuals), *g[givers]]
+    np.testing.assert_allclose(transfer.chained(d[None], u)[0], expected, rtol=1e-6)

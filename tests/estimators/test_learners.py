@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import sklearn
+from scipy import special, stats
 from scipy.special import expit
 from sklearn.compose import make_column_transformer
 from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
@@ -13,6 +14,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, StandardScaler
 
 from isoate import AIPW, OptionError, OverlapError, SpecificationWarning, uc_isotonic
+from isoate._estimators.aipw import learners
+from tests.small import sample_of, small_data
 from tests.support import assert_same, fit, said
 
 
@@ -146,3 +149,27 @@ def test_a_level_that_a_fold_has_in_one_arm_is_named(frame, level, link):
         crossed(frame, "y ~ t | x + site", link=link)
     mended = crossed(frame, "y ~ t | x + site", link=link, calibrate=True)
     assert abs(mended.params["ATE"] - 1) < 0.5
+
+
+@pytest.mark.parametrize("limit", ["_LEVEL", "_LOG_ODDS_GAP"])
+@pytest.mark.parametrize("factor", [0.99, 1.01])
+def test_scores_are_miscalibrated_just_beyond_both_limits(monkeypatch, limit, factor):
+    data, _ = small_data()
+    scores = special.expit(1 - data.covariates[0])
+    v, w, p = (
+        each[scores.argsort()].reshape(5, 30) for each in (data.weights, data.treated, scores)
+    )
+    total, seen, expected = v.sum(1), (v * w).sum(1), (v * p).sum(1)
+    variances = np.maximum(((v * (w - p)) ** 2).sum(1), (v**2 * p * (1 - p)).sum(1))
+    gaps = np.abs(
+        np.diff([np.log((n + 0.5) / (total - n + 0.5)) for n in (seen, expected)], axis=0)
+    )[0]
+    level = stats.chi2.sf(np.sum((seen - expected) ** 2 / variances), 5)
+    figures = {"_LEVEL": level * factor, "_LOG_ODDS_GAP": gaps @ total / 150 / factor}
+    monkeypatch.setattr(learners, limit, figures[limit])
+    found, at = (
+        learners.calibration_findings(sample_of(data), data, scores),
+        (gaps * total).argmax(),
+    )
+    text = f"average {(expected / total)[at]:.3f}, the treated share is {(seen / total)[at]:.3f}."
+    assert [text in each.printed for each in found] == [True] * (factor > 1)

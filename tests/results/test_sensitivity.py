@@ -5,9 +5,13 @@ from doubleml import DoubleMLData, DoubleMLIRM
 from matplotlib import pyplot
 from scipy.special import expit
 from sklearn.dummy import DummyClassifier, DummyRegressor
+from statsmodels.regression.linear_model import WLS
 
 from isoate import IPW, NearestNeighborMatching, OptionError
 from isoate._checks.confounding import e_value
+from isoate._data.sample import Outcome
+from isoate._results.sensitivity import _without_covariates
+from tests.small import sample_of, small_data
 from tests.support import BASIC, fit, study_frame, words
 
 pytestmark = pytest.mark.usefixtures("without_warnings")
@@ -127,3 +131,11 @@ def test_the_e_value_of_the_estimate_against_itself_is_one(frame, outcome):
     results = fit(f"{outcome} ~ t | x", frame)
     assert results.sensitivity(null=results.params["ATE"]).e_value == pytest.approx(1, abs=1e-6)
     assert results.sensitivity().e_value > 1.2
+
+
+def test_without_covariates_the_bound_is_that_of_a_regression_on_the_treatment():
+    data, y = small_data()
+    found = _without_covariates(sample_of(data), Outcome("y", y + 3))
+    plain = WLS(y, np.column_stack([np.ones(150), data.treated]), data.weights).fit()
+    expected = plain.params[1], plain.ssr / 150, 150 * plain.normalized_cov_params[1, 1]
+    assert (found.effect, found.sigma2, found.nu2) == pytest.approx(expected)
