@@ -214,3 +214,14 @@ def test_the_direction_of_a_curve_is_refined_to_the_true_one():
     search, *_ = curve_search(lambda x: np.abs(truth @ x))
     direction, _ = search.along(np.array([3.0, -1.5, 1]))
     np.testing.assert_allclose(direction, truth, atol=0.01)
+
+
+def test_a_significant_group_is_selected_and_written_as_a_formula():
+    data, y = small_data(300, width=4)
+    x = data.covariates
+    search = groups.GroupSearch(variables_of(x), data.weights, None)
+    residuals = x[1] * (x[0] + x[2] + x[3]) + 0.1 * y
+    found, _ = search.run(residuals[None], lambda: np.vstack([np.ones(300), x]))
+    columns = term_columns(found, variables_of(x))
+    assert residuals_on(np.vstack([np.ones(300), x, columns]), residuals).std() < 0.1 * y.std()
+    assert "x1:(x0 + x2 + x3)" in [group.code for group in search._groups]

@@ -185,3 +185,11 @@ def test_block_means_are_predictions_plus_residuals_that_average_to_the_means():
     means = found.block_means(blocks)
     assert_allclose(np.diff(means, axis=0), np.diff(expected, axis=0))
     assert_allclose(found.target @ means[blocks] / 90, found.means)
+
+
+def test_an_arm_with_a_constant_outcome_has_no_influence():
+    calibration = small_means()[0].calibration
+    data = calibration.start.data
+    found = CalibratedMeans(calibration, Outcome("", data.treated * data.covariates[0]), None)
+    for control, treated in (found.jackknife(ALL), found.slope_influence(), found.extra_noise(ALL)):
+        assert treated.any() and not control.any()

@@ -1,5 +1,7 @@
 """The calibration against its equations, written out with a general optimiser."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,6 +15,8 @@ from isoate._calibration.tilt import StartingWeights, Tilt
 from isoate._data.sample import EstimationData, Outcome
 from isoate._data.variables import Variable
 from tests import slow
+from tests.calibration.dense import design_of
+from tests.small import small_data
 from tests.support import BASIC, fit, quietly
 
 
@@ -129,3 +133,31 @@ def test_pairs_are_tilted_across_their_blocks():
             z.append(matched.effect("y", n_boot=0).tvalues["ATE"])
     assert abs(np.mean(z)) < 3 / np.sqrt(40)
     assert np.std(z) == pytest.approx(1, abs=3 / np.sqrt(80))
+
+
+@pytest.mark.parametrize(("mass", "limits"), [(0.07, [1, 3, 11, 14]), (0.08, [3, 4, 10, 11])])
+def test_the_margin_is_the_wider_unless_a_twentieth_of_the_target_is_beyond(mass, limits):
+    # The controls' range is 5 to 9, so half of it is 2.
+    data = EstimationData(np.arange(6) > 1, np.empty((0, 6)))
+    found = object.__new__(Calibration)
+    found.start = StartingWeights(data, np.ones(6), np.array([3 - 2 * mass] * 2 + [mass] * 4))
+    regression = SimpleNamespace(
+        predictions=np.array([[5.0, 9, -50, -50, 50, 50]]),
+        linear_predictions=np.array([[5.0, 9, 1, 4, 10, 14]]),
+        is_exact=False,
+    )
+    assert found.limited_predictions(regression, 0).tolist() == [5, 9, *limits]
+
+
+def test_the_prediction_has_a_ridge_of_its_noise_over_its_variance():
+    data, y = small_data()
+    design, outcome = design_of(data), Outcome("y", y)
+    start = StartingWeights(data, data.weights * 2, data.weights)
+    found = Calibration(start, [outcome], [SearchedDesigns(design, design)], keeps_blocks=False)
+    regression = found.regression_of(outcome)[0]
+    for arm, (column,) in enumerate(found.tilt.columns):
+        predicted = found.limited_predictions(regression, arm)
+        np.testing.assert_allclose(column * predicted.std(), predicted)
+        assert found.tilt.ridges[arm, 3] * predicted.var() == pytest.approx(
+            regression.residual_variance
+        )

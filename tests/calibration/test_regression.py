@@ -38,6 +38,8 @@ def test_predictions_are_those_of_dense_least_squares(fields):
     own, root = np.r_[:5, len(fit.penalties) : len(observed)], np.sqrt(data.weights)
     slopes = np.linalg.lstsq((observed[own] * root).T, y * root, None)[0]
     assert_allclose(fit.linear_predictions, slopes @ by_arm[:, own])
+    if fit.strata:
+        assert_allclose(fit.strata.columns @ fit.strata.sizes, 0, atol=1e-9)
 
 
 @pytest.mark.parametrize("fields", [{}, STRATA])

@@ -264,6 +264,9 @@ def test_the_working_response_regresses_to_the_logit_itself(monkeypatch):
     response, weights = models[0].linearise(columns)
     logit = GLM(1.0 * data.treated, columns.T, families.Binomial(), var_weights=data.weights).fit()
     fitted = response - residuals_on(columns, response, weights)
+    np.testing.assert_allclose(
+        weights * (response - fitted), data.weights * logit.resid_response, 1e-3
+    )
     np.testing.assert_allclose(expit(fitted), logit.mu, atol=1e-6)
     np.testing.assert_allclose(
         np.linalg.inv(columns * weights @ columns.T), logit.cov_params(), 0.01
@@ -308,3 +311,19 @@ def test_curves_start_from_weighted_regressions_of_the_log_odds_and_the_outcome(
     search._curves(data, linear, y, expit(np.sin(y)), None)
     np.testing.assert_allclose(starts[0], WLS(np.sin(y), linear[:4].T, v).fit().params[:3])
     np.testing.assert_allclose(starts[1], WLS(y, linear.T, v).fit().params[:3])
+
+
+def test_the_basis_is_a_constant_and_white_columns_of_the_same_span():
+    a, b, _ = small_data()[0].covariates
+    columns = np.array([1e-7 * (a + 3), 50 * (a + b - 2), b])
+    basis = search._orthonormal_basis([columns[:1], columns[1:]])
+    np.testing.assert_allclose(basis @ basis.T / 150, np.eye(3), atol=1e-9)
+    np.testing.assert_allclose(residuals_on(basis, np.array([a, b])), 0, atol=1e-9)
+
+
+def test_the_scores_groups_are_tested_on_its_residuals(monkeypatch):
+    data, _ = small_data()
+    terms, tested = search.TermSearch(sample_of(data), data), []
+    monkeypatch.setattr(terms.groups, "run", lambda given, _: tested.extend(given) or ([], []))
+    score = terms.score(False)
+    np.testing.assert_allclose(tested[0] + score.values, data.treated, atol=1e-12)

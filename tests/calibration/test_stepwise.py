@@ -1,5 +1,7 @@
 """The updating formulas of the stepwise search, against refitting."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -126,3 +128,30 @@ def test_the_screen_gives_each_products_gain_beside_its_parent(monkeypatch):
         both = np.vstack([column, column * atom.of(data.covariates[atom.variable])])
         expected = (alone - np.sum(residuals_on(both, fit.residuals) ** 2)) / fit.noise
         assert gain == pytest.approx(expected * (atom.variable != 1), rel=0.01, abs=0.01)
+
+
+def test_pruning_drops_only_the_term_that_predicts_nothing():
+    square = Term((Atom(0, "square", 0.0),))
+    search, *_ = search_with([square, Term((HINGE,))])
+    pruned = search._pruned(search._fit())
+    assert search.terms == [square]
+    assert_allclose(pruned.residuals, search._fit().residuals)
+
+
+def stepped(term):
+    """Search from one term, where the outcome steps up in both arms at the 60th of 150 values."""
+    search, data, y = search_with([term])
+    x = np.argsort(y).astype(float)
+    model = replace(search._model, linearise=lambda _: (30 * (x > 59.5) + y, data.weights))
+    search = stepwise.Search(model, variables_of([x]), AtomGrid(variables_of([x])))
+    search.terms = [term]
+    return search
+
+
+def test_a_knot_moves_to_where_it_fits_and_a_term_extends_to_both_arms():
+    right = Term((Atom(0, "above", 59.5),))
+    search = stepped(Term((Atom(0, "above", 60.5),)))
+    assert search._move_knots(search._fit(), 0.05) and search.terms == [right]
+    search = stepped(right._replace(arm=1))
+    search._share_between_arms(search._fit())
+    assert search.terms == [right]

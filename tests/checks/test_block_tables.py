@@ -6,7 +6,7 @@ from isoate._checks.block_tables import block_table
 from isoate._inference.metadata import known
 from isoate._records.rows import BlockArrays, OutcomeArrays
 from tests.small import arrays_of, dummies, residuals_on, sample_of, small_data
-from tests.support import quietly
+from tests.support import fit, quietly
 
 
 @pytest.mark.parametrize("clusters", [None, np.arange(60) // 4])
@@ -40,3 +40,9 @@ def test_the_smaller_arm_rule_is_the_papers_on_twice_that_arm():
         model = isoate.IsotonicMatching(x**2, treated, x, boundary="smaller-arm")
         table = model.fit(n_boot=0, checks=False).boundary_sensitivity()
     assert table.loc["smaller-arm", "end_size"] == 16
+
+
+def test_the_papers_end_size_gives_the_fits_own_estimate(frame):
+    results = fit("y ~ t | x", frame, flexible=False)
+    own = results.boundary_sensitivity().loc["N^(2/3)", ["estimate", "std_err"]]
+    np.testing.assert_allclose(own, [results.params["ATE"], results.bse["ATE"]])

@@ -2,12 +2,16 @@
 
 import copy
 import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import isoate
+from isoate._checks.influential_row import influential_row_findings
+from isoate._data.sample import Outcome
+from tests.small import arrays_of, sample_of, small_data
 from tests.support import BASIC, fit, quietly, said, small_frame, warned
 
 
@@ -70,3 +74,15 @@ def test_a_rare_level_that_chance_left_in_one_arm_is_a_note(frame):
     frame.loc[frame.index[frame["t"] == 1][:6], "g"] = "rare"
     results = fit(BASIC, frame)
     assert not results.warnings and "Only treated rows have g = 'rare'" in said(results)
+
+
+@pytest.mark.parametrize(("n_treated", "limit"), [(25, 0.9), (70, 0.6)])
+@pytest.mark.parametrize("factor", [0.99, 1.01])
+def test_a_row_warns_beyond_its_limit_in_standard_errors(n_treated, limit, factor):
+    data, y = small_data()
+    rows = np.arange(150)
+    arrays = arrays_of(replace(sample_of(data), treated=rows < n_treated), None, np.full(150, 2.0))
+    influence = 150 * 3 * limit * factor * (rows == 7)
+    found = influential_row_findings(arrays, Outcome("y", y), influence, 3.0, "ATE")
+    text = f"row 7 would lower ATE by about {3.03 * limit:.3g}, which is {limit} standard"
+    assert [text in each.printed for each in found] == [True] * (factor > 1)

@@ -134,3 +134,24 @@ def test_a_regression_extrapolates_if_it_triples_the_squared_weights(inflation):
     own = data.weights[data.treated]
     share = overlap.overlap_table(arrays).loc["treated", "max_weight_share"]
     assert share == pytest.approx(max(own / own.sum()))
+
+
+@pytest.mark.parametrize(("count", "warns"), [(6, False), (7, True)])
+def test_a_level_of_one_arm_warns_where_chance_does_not_explain_it(count, warns):
+    # A third of the rows are controls, and 3^-7 < 0.001 / 2 < 3^-6.
+    rows = np.arange(150)
+    variable = Variable("g", "g", 1 * (rows < count), ("a", "b"))
+    sample = replace(sample_of(small_data()[0]), treated=rows >= 50, variables=[variable])
+    (found,) = overlap.one_arm_level_notes(sample, "atc")
+    assert "Only control rows have g = 'b'." in found.printed
+    assert (found.kind is not None) == ("7 rows (14.0%)" in found.printed) == warns
+
+
+@pytest.mark.parametrize("count", [13, 14])
+def test_a_heap_at_the_top_warns_if_the_other_arm_should_have_a_share(count):
+    # 60% of the rows are controls, and log(4000) / 0.6 is 13.8.
+    rows = np.arange(150.0)
+    variable = Variable("x", "x", np.where(rows >= 150 - count, 9, rows % 5))
+    sample = replace(sample_of(small_data()[0]), treated=rows >= 90, variables=[variable])
+    arrays = arrays_of(sample, np.full(150, 0.9), np.ones(150))
+    assert len(overlap.one_arm_range_findings(arrays, "att")) == (count == 14)

@@ -1,11 +1,17 @@
 """Overlap is judged on the searched score, as well as on the match's own."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 from scipy.special import expit
 
 import isoate
+from isoate._calibration.search import SearchedScore
+from isoate._calibration.terms import Atom, Term
+from isoate._checks.searched_score import SearchedOverlap
+from tests.small import sample_of, small_data
 from tests.support import fit, quietly, said, warned
 
 FORMULA = "y ~ t | a + b + other"
@@ -79,3 +85,16 @@ def test_its_remedy_leads_where_the_outcome_extrapolates_too():
     data["y"] += 6 * data.a * data.b
     (warning,) = fit(FORMULA, data).warnings
     assert "rows are unlike" in warning.cause and "score_terms" in warning.remedy
+
+
+@pytest.mark.parametrize(("mass", "warns"), [(0.98, False), (1.02, True)])
+def test_a_level_warns_if_forty_rows_of_the_absent_arm_were_expected(mass, warns):
+    # The top level has 100 treated rows, and a fifth of the target would hold 40 of 200 controls.
+    rows = np.arange(500)
+    treated, is_top = rows >= 200, rows >= 400
+    sample = replace(sample_of(small_data(500, weighted=False)[0]), treated=treated)
+    score = SearchedScore((Term((Atom(0, "square", 0.0),)),), None, 1.0 * is_top)
+    found = SearchedOverlap(
+        sample, score, lambda: np.where(is_top, mass, (5 - mass) / 4)
+    ).findings()
+    assert ["100 rows (20.4% of the target" in each.printed for each in found] == [True] * warns

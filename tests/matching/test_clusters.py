@@ -5,6 +5,7 @@ from isoate._data.sample import EstimationData
 from isoate._matching.blocks import find_match
 from isoate._matching.clusters import corrections_in_strata
 from isoate._matching.options import MatchOptions
+from tests.small import small_data
 
 
 def test_the_added_term_restores_what_a_clusters_residuals_lack():
@@ -25,3 +26,14 @@ def test_the_added_term_restores_what_a_clusters_residuals_lack():
             missing = max(s - q - weights[own].sum() / 120, 0)
             expected = (weights[own] @ residuals[own]) ** 2 * missing / (1 - s)
             assert np.sum(added[arm, own] ** 2) == pytest.approx(expected)
+
+
+def test_a_cluster_with_most_of_an_arm_of_a_small_stratum_gets_the_term():
+    # Its share of the block is 8 / 16, beside two of 4 / 16, so q = 3 / 8. It has 6 of 8 treated.
+    treated = np.append(np.repeat([1, 0, 1, 0, 1, 0], [6, 2, 1, 3, 1, 3]), np.arange(84) % 2) == 1
+    clusters = np.append(np.repeat([0, 1, 2], [8, 4, 4]), 3 + np.arange(84) // 2)
+    data = EstimationData(treated, np.empty((0, 100)), exact=1 * (np.arange(100) >= 16))
+    residuals = small_data(100)[1]
+    added = corrections_in_strata(find_match(data, MatchOptions()), residuals, clusters)[1]
+    expected = (2 * residuals[:6].sum()) ** 2 * (6 / 8 - 3 / 8 - 12 / 100) / (2 / 8)
+    assert added[1, :6] @ added[1, :6] == pytest.approx(expected)

@@ -84,3 +84,18 @@ def test_the_errors_of_the_index_are_the_delta_methods_for_its_unit_vector():
     above, below = (each / np.linalg.norm(each, axis=1, keepdims=True) for each in ends)
     found = influence.index_errors(SimpleNamespace(design=design, units=Units(150)), match, slopes)
     assert_allclose(found, np.linalg.norm(above - below, axis=0) / 2e-5, rtol=1e-6)
+
+
+def test_a_clusters_leverage_is_its_share_of_the_matching_weights():
+    data, y = small_data(300)
+    match, units = find_match(data, MatchOptions()), Units(100, np.arange(300) // 3)
+    fit = influence.paper_fit(match, y, adjust=False)
+    terms, by_arm = (
+        influence_terms(match, fit, Outcome("y", y)),
+        dummies(data.treated) * match.weights,
+    )
+    assert_allclose(influence.influence_of(match, fit, units).weights(), by_arm)
+    totals = dummies(units.of_row) @ (data.weights * terms["m"]) / 300
+    shares = (dummies(units.of_row) @ by_arm.T).max(axis=1) / 300
+    found = influence.variance_components(match, fit, terms, units)["m^2"]
+    assert found == pytest.approx(0.99 * np.sum((totals / (1 - shares)) ** 2))

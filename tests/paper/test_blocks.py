@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from isoate import OverlapError
-from isoate._paper.blocks import floor_power
+from isoate._paper.blocks import end_cuts, floor_power
 from tests import slow
 from tests.support import fit_arrays
 
@@ -49,3 +49,8 @@ def test_the_27_row_example():
 def test_end_size_uses_integer_arithmetic():
     assert floor_power(1000, 2, 3) == 100
     assert all(min(floor_power(n, 2, 3), n // 2) == slow.end_size(n) for n in range(1, 400))
+
+
+@pytest.mark.parametrize(("size", "cuts"), [(0, (1, 4)), (4, (1, 4)), (5, (2, 4)), (7, (2, 3))])
+def test_an_end_group_closes_at_the_nearest_inner_border(size, cuts):
+    assert end_cuts(np.array([0, 3, 7, 12, 16, 21]), size) == cuts

@@ -28,11 +28,12 @@ def test_both_exact_forms_of_the_equation_pool_tied_rows():
     assert_allclose(fast_index.equation_without_cells(*given, 1e-10)(DIRECTION)[0], expected)
 
 
-def test_on_the_grid_a_row_takes_the_nearest_point(monkeypatch):
-    monkeypatch.setattr(fast_index, "_GRID_POINTS", 12)
+@pytest.mark.parametrize("size", [3, 12])
+def test_on_the_grid_a_row_takes_the_nearest_point(monkeypatch, size):
+    monkeypatch.setattr(fast_index, "_GRID_POINTS", size)
     data, _ = small_data()
     index = DIRECTION @ data.covariates
-    nearest = np.abs(index[:, None] - np.linspace(index.min(), index.max(), 12)).argmin(axis=1)
+    nearest = np.abs(index[:, None] - np.linspace(index.min(), index.max(), size)).argmin(axis=1)
     totals = data.covariates @ (data.weights * data.treated)
     found, _ = fast_index.equation_on_grid(data, data.covariates, totals, DIRECTION)
     assert_allclose(found, plain_equation(data, nearest))

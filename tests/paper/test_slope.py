@@ -1,12 +1,14 @@
 """The slope of the score in the term A assumes no link."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
 from isoate._data.sample import EstimationData
 from isoate._matching.blocks import find_match
 from isoate._matching.options import MatchOptions
-from isoate._paper.slope import score_slopes
+from isoate._paper.slope import score_slopes, slopes_at_borders
 from tests.studies import links
 
 
@@ -31,3 +33,9 @@ def test_the_analytic_error_is_the_true_spread_under_a_link_that_is_no_logit(lin
     # The spread of 600 estimates has a relative error of 0.03.
     assert errors.mean() / effects.std() == pytest.approx(1, abs=0.1)
     assert np.mean(np.abs(slopes) < 1.96 * slope_errors) > 0.95 - 3 * 0.009
+
+
+def test_a_slope_counts_by_the_borders_that_its_block_has():
+    match = SimpleNamespace(blocks=SimpleNamespace(strata=np.array([0, 0, 0, 1, 2, 2])))
+    found = slopes_at_borders(match, np.array([3.0, 5, 6, 7, 9, 12]))
+    np.testing.assert_allclose(found, [2, 5, 4, 0, 6, 8])
