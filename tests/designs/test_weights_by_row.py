@@ -17,3 +17,4 @@ def test_under_the_att_a_subgroup_counts_by_its_treated_rows():
     totals = found.groupby(["t", "g"])["matching_weights"].sum().unstack()
     sizes = np.bincount(group, rows["t"])
     np.testing.assert_allclose(totals[1] / totals[0], sizes[1] / sizes[0])
+    np.testing.assert_allclose(totals.sum(axis=1), 600)

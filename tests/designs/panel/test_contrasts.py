@@ -5,6 +5,8 @@ import pandas as pd
 import pytest
 from scipy import stats
 
+from isoate._data.sample import DesignMatrix, find_basis
+from isoate._designs.panel.contrasts import _with_ridge
 from tests.designs.panel.test_averages import did
 from tests.support import quietly
 
@@ -46,3 +48,13 @@ def test_every_cohort_is_in_table_one(is_constant):
         assert found.table_one().as_frame().loc["Observations"].dropna().iloc[0] == 3
         assert found.plot_balance() and str(found.summary())
         assert found.table_one(cohort=2) and found.plot_balance(cohort=3)
+
+
+@pytest.mark.parametrize(("units", "ridge"), [(4, 1), (7, 0.6), (9, 0.2), (10, 0)])
+def test_few_units_are_whitened_by_their_correlations_plus_a_ridge(units, ridge):
+    columns = np.random.default_rng(0).normal(size=(3, units)) * [[2], [30], [0.4]]
+    transform = _with_ridge(
+        DesignMatrix(columns, tuple("abc"), find_basis(columns)[1])
+    ).basis.transform
+    covariance = np.cov(columns, ddof=0) + ridge * np.diag(columns.var(axis=1))
+    np.testing.assert_allclose(transform @ covariance @ transform.T, np.eye(3), atol=1e-9)

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 import isoate
 from isoate import DataError, LimitError, OptionError
+from isoate._designs.panel import periods as grid
 from tests.support import quietly, words
 
 NEVER = np.inf
@@ -240,3 +241,18 @@ def test_the_turn_of_a_year_is_one_step(names):
 def test_adoption_between_two_waves_asks_which_is_untreated():
     with pytest.raises(DataError, match="0/1 status"):
         did(panel([80, NEVER], [78, 81]))
+
+
+def test_digits_of_dates_are_as_far_apart_as_their_days():
+    digits = np.array([20111225.0, 20120103, 20120228, 20120301])
+    assert np.diff(grid._as_digits_of_dates(digits, digits)).tolist() == [9, 56, 2]
+
+
+@pytest.mark.parametrize("codes", [[201111, 201112, 201202], [2011.3, 2011.4, 2012.2]])
+def test_months_and_quarters_run_on_across_the_year(codes):
+    assert np.diff(grid._as_year_and_part(np.array(codes), np.array(codes))).tolist() == [1, 2]
+
+
+def test_places_count_from_a_sparse_first_period_and_across_a_gap():
+    found = grid._places(np.array([4.0, 10, 13, 14, 19, 22]), np.array([1, 50, 50, 1, 50, 50]))
+    np.testing.assert_allclose(found, [0, 2, 3, 10 / 3, 5, 6])

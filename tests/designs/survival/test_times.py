@@ -7,6 +7,8 @@ import pandas as pd
 import pytest
 
 import isoate
+from isoate._data.sample import Outcome
+from isoate._designs.survival.times import with_ties
 
 pytestmark = pytest.mark.usefixtures("without_warnings")
 
@@ -72,3 +74,11 @@ def test_float32_rounding_is_seen_in_the_time_asked_and_after_arithmetic(data):
     for time, at, plain in (("years", np.float32(0.7), 0.7), ("months", 3.6, 0.3)):
         found = survival(data, time, at=at).params.iloc[0]
         assert found == pytest.approx(survival(data, at=plain).params.iloc[0])
+
+
+def test_close_times_tie_unless_their_run_is_wider_than_rounding():
+    pair, chain = 7.3 * (1 + np.array([0, 9e-10])), 9.1 * (1 + 9e-10 * np.arange(3))
+    found = with_ties(
+        Outcome("t", np.array([1.1, 2.2, 3.3, 4.4, *pair, *chain, 12.7])), np.empty(0)
+    )
+    assert found.values.tolist() == [1.1, 2.2, 3.3, 4.4, 7.3, 7.3, *chain, 12.7]
