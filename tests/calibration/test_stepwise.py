@@ -132,7 +132,7 @@ def test_the_screen_gives_each_products_gain_beside_its_parent(monkeypatch):
 
 def test_pruning_drops_only_the_term_that_predicts_nothing():
     square = Term((Atom(0, "square", 0.0),))
-    search, *_ = search_with([square, Term((HINGE,))])
+    search, *_ = search_with([Term((HINGE,)), square])
     pruned = search._pruned(search._fit())
     assert search.terms == [square]
     assert_allclose(pruned.residuals, search._fit().residuals)
@@ -142,7 +142,8 @@ def stepped(term):
     """Search from one term, where the outcome steps up in both arms at the 60th of 150 values."""
     search, data, y = search_with([term])
     x = np.argsort(y).astype(float)
-    model = replace(search._model, linearise=lambda _: (30 * (x > 59.5) + y, data.weights))
+    y = 30 * (x > 59.5) + y + 90 * data.covariates.sum(axis=0) + 200
+    model = replace(search._model, linearise=lambda _: (y, data.weights))
     search = stepwise.Search(model, variables_of([x]), AtomGrid(variables_of([x])))
     search.terms = [term]
     return search
@@ -155,3 +156,8 @@ def test_a_knot_moves_to_where_it_fits_and_a_term_extends_to_both_arms():
     search = stepped(right._replace(arm=1))
     search._share_between_arms(search._fit())
     assert search.terms == [right]
+
+
+def test_of_two_equal_candidates_the_one_with_the_larger_tie_break_enters():
+    twins = CANDIDATES[[7, 7]]
+    assert list(least_squares().additions(twins, np.full(2, 2.0), np.array([1, 1.01]), None)) == [1]

@@ -55,3 +55,11 @@ def test_terms_are_ranked_by_what_they_explain_whatever_their_scale():
     terms = [Term((Atom(at, "line", -5.0),)) for at in range(3)] + [Term((Atom(3, "line", 0),), 1)]
     variables = variables_of(x * np.array([[0.01], [30], [500], [1]]))
     assert by_importance(terms, variables, data, y) == [terms[at] for at in (1, 3, 2, 0)]
+
+
+def test_the_grid_holds_centred_columns_of_at_most_one_and_no_needless_power():
+    x = small_data()[0].covariates[0] * 40 + 7
+    grid = AtomGrid(variables_of([x, np.arange(150.0) % 3]))
+    assert_allclose(grid.matrix.mean(axis=1), 0, atol=1e-6)
+    assert_allclose(np.abs(grid.matrix).max(axis=1), 1, rtol=1e-6)
+    assert [atom.variable for atom in grid.atoms if atom.kind == "cube"] == [0]

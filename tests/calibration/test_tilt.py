@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -41,3 +43,9 @@ def test_the_loss_its_gradient_and_its_newton_step_agree(monkeypatch):
     assert_allclose(descent, slopes, rtol=1e-5)
     assert_allclose(evaluate(at + 1e-6 * step)[1]()[0] - descent, -1e-6 * descent, rtol=1e-3)
     assert first == pytest.approx(evaluate(np.zeros(3))[0])
+
+
+def test_blocks_are_thickened_to_the_cube_root_of_the_smaller_arm(monkeypatch):
+    monkeypatch.setattr(tilt, "with_joined_blocks", lambda match, fewest: fewest)
+    data = replace(small_data()[0], treated=np.arange(150) % 7 < 3)  # 66 rows
+    assert tilt.with_thick_blocks(find_match(data, MatchOptions())) == 4

@@ -106,7 +106,7 @@ def test_a_tail_of_one_arm_warns_if_the_score_expects_the_other_there(sign, side
 
 @pytest.mark.parametrize("factor", [0.99, 1.01])
 def test_treated_rows_are_far_by_their_mahalanobis_distance(factor):
-    controls, way = np.random.default_rng(0).exponential(3, (2, 30)), np.array([2.0, -1])
+    controls, way = np.random.default_rng(0).exponential(3, (2, 30)), np.array([2.0, 1])
     length = mahalanobis(way, [0, 0], np.linalg.inv(np.cov(controls, ddof=0)))
     row = controls.mean(axis=1) + way / length * np.sqrt(stats.chi2.isf(0.005, 2)) * factor
     data = EstimationData(np.arange(31) == 30, np.column_stack([controls, row]), n_own=2)

@@ -167,8 +167,10 @@ def with_effective_treated(count, n_treated=60):
 def test_an_effective_size_warns_under_ten_and_under_a_fifth_of_the_arm(count, rows, warns):
     arrays = with_effective_treated(count, rows)
     np.testing.assert_allclose(precision.effective_sizes(arrays), [150 - rows, count])
-    found = precision.small_arm_findings(arrays)
-    assert [f"of only {count}.0" in each.printed for each in found] == [True] * warns
+    for treated in (arrays.sample.treated, ~arrays.sample.treated):
+        sample = replace(arrays.sample, treated=treated)
+        found = precision.small_arm_findings(replace(arrays, sample=sample))
+        assert [f"of only {count}.0" in each.printed for each in found] == [True] * warns
 
 
 def test_a_quantile_needs_five_effective_rows_beyond_it():

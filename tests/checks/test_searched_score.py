@@ -98,3 +98,13 @@ def test_a_level_warns_if_forty_rows_of_the_absent_arm_were_expected(mass, warns
         sample, score, lambda: np.where(is_top, mass, (5 - mass) / 4)
     ).findings()
     assert ["100 rows (20.4% of the target" in each.printed for each in found] == [True] * warns
+
+
+@pytest.mark.parametrize(("times", "lacks"), [(0.99, False), (1.01, True)])
+def test_a_level_lacks_an_arm_at_fifty_times_its_share_and_more_for_a_large_arm(times, lacks):
+    # The arm has 151 effective rows and the target 100, so the limit is 75.5 times.
+    rows = np.arange(200)
+    overlap = object.__new__(SearchedOverlap)
+    overlap._levels = 1 * (rows >= 50)
+    arm = np.where(rows == 0, 2 / times, 2.0 * (rows >= 50))
+    assert overlap._lacks(arm, 3.0 * (rows < 100))[0] == lacks

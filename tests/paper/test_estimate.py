@@ -57,3 +57,10 @@ def test_the_influence_terms_are_those_of_the_paper(estimand):
     g, j = (share * slope * d) @ r, (r.T * slope) @ r
     expected = -(r @ np.linalg.pinv(j, 1e-10) @ g) * (w - p)
     np.testing.assert_allclose(found["A"], expected, atol=1e-8)
+
+
+def test_m_and_big_m_grow_with_the_outcomes_level():
+    y, w, _, match = matched("ate")
+    fit, p = paper_fit(match, y, adjust=False), match.score[match.block_of_row]
+    low, high = (influence_terms(match, fit, Outcome("y", y + level)) for level in (0, 7))
+    np.testing.assert_allclose(high["m"] - low["m"], 7 * (w / p - ~w / (1 - p)))

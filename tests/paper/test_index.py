@@ -1,7 +1,10 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.optimize import isotonic_regression
 from scipy.special import ndtr
+from scipy.stats import rankdata
 
 from isoate import IsotonicMatching, monotone_index, uc_isotonic
 from isoate._checks import bias
@@ -102,3 +105,12 @@ def test_the_direction_and_the_offset_give_the_index_that_was_sorted():
     found, rows = index.find_index(data)
     np.testing.assert_allclose(found.direction @ data.covariates - found.offset, rows.index)
     assert np.average(rows.index**2, weights=data.weights) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_one_covariate_is_oriented_by_the_weighted_covariance_with_its_ranks(seed):
+    data, y = small_data(40, seed=seed)
+    x = np.sin(9 * y).round(1)
+    data = replace(data, covariates=x[None], only_covariate=x)
+    sign = np.sign(np.cov(rankdata(x), data.treated, aweights=data.weights)[0, 1])
+    np.testing.assert_array_equal(index.find_index(data)[0].tied_values(data), sign * x)
