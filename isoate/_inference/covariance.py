@@ -81,6 +81,13 @@ class Influence:
         """The number of rows."""
         return len(self.assignment.treated)
 
+    def evaluated(self) -> "Influence":
+        """Return a copy that holds its terms in memory, for several passes over them."""
+        held = np.empty((2, self.size, self.n_rows))
+        for chunk in chunks(self.n_rows):
+            held[0][:, chunk], held[1][:, chunk] = self.terms(chunk)
+        return replace(self, terms=lambda chunk: (held[0][:, chunk], held[1][:, chunk]))
+
     def of_contrast(self, contrast: Floats) -> Floats:
         """Return each row's influence on one combination of the numbers."""
         return np.hstack([contrast @ self.terms(chunk)[0] for chunk in chunks(self.n_rows)])

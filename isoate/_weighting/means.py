@@ -10,7 +10,7 @@ from isoate._checks.bias import BiasCheck
 from isoate._checks.influential_row import influential_row_findings
 from isoate._checks.overlap import ARMS, FEWER_TERMS, beyond_range_findings, extrapolation_findings
 from isoate._checks.precision import effective_sizes
-from isoate._inference.covariance import standard_errors
+from isoate._inference.covariance import Influence, standard_errors
 from isoate._inference.estimate_set import Label
 from isoate._inference.few_events import FEW
 from isoate._inference.infer import infer
@@ -110,9 +110,13 @@ def _check(
     """Return what is wrong with a fit, and the corrected estimate if a check computed it."""
     fit = part.fit
     weighting = fit.weighting
-    errors = labelled(infer(Stack.of([fit.statistic]), None), [part]).std_errors()
+    statistic = fit.statistic
+    statistic = replace(
+        statistic, influence=statistic.influence and statistic.influence.evaluated()
+    )
+    errors = labelled(infer(Stack.of([statistic]), None), [part]).std_errors()
     on_weights = weighting.findings_of_checks()
-    on_rows = _influential_row(part, errors[part.focus])
+    on_rows = _influential_row(part, statistic.influence, errors[part.focus])
     if weighting.uncorrected:
         # The calibration has removed what bias a search can find, but it may have extrapolated.
         assert fit.calibrated is not None
@@ -180,7 +184,7 @@ def _bias_check(fit: MeansFit, progress: bool | None) -> BiasCheck:
     return BiasCheck(calibrated, fit.outcome, weighting.sample, weighting.design, score_terms)
 
 
-def _influential_row(part: MeansPart, error: float) -> list[Finding]:
+def _influential_row(part: MeansPart, influence: Influence | None, error: float) -> list[Finding]:
     """Find a row that decides the estimate in focus."""
     fit = part.fit
     outcome = fit.outcome
@@ -189,8 +193,8 @@ def _influential_row(part: MeansPart, error: float) -> list[Finding]:
     arrays = fit.weighting.arrays
     treated = arrays.sample.treated
     contrast = EFFECT_AND_MEANS[part.focus]
-    if fit.statistic.influence:
-        values = fit.influence.of_contrast(contrast)
+    if influence:
+        values = influence.of_contrast(contrast)
     elif any(note.row for note in outcome.notes):
         # With no influence values, the weights alone can still tell if an extreme row matters.
         residuals = outcome.centred - fit.means.take(treated)

@@ -2,7 +2,8 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from isoate._designs.survival.censoring_checks import CENSORED, censoring_in_strata
+from isoate._designs.survival.censoring_checks import censoring_in_strata
+from isoate._designs.survival.event_codes import CENSORED
 
 
 def test_censoring_in_a_stratum_is_observed_over_nelson_aalens_expected():
