@@ -9,6 +9,7 @@ from statsmodels.stats.multitest import multipletests
 from isoate._inference import intervals, melded
 from isoate._inference.estimate_set import EstimateSet, Label
 from isoate._inference.few_events import EventCount, added_variance, design_effect
+from isoate._inference.hypotheses import wald_test
 
 CONTRASTS = np.array([[-1.0, 1.0], [1.0, 0.0], [0.0, 1.0]])
 COUNTS = EventCount(4.0, 70.0), EventCount(9.0, 45.0)
@@ -110,3 +111,27 @@ def test_the_counts_of_a_coded_outcome_are_those_of_its_shares():
     shares = np.array([0.1, 0.3])
     given = estimates([label] * 2, 2 + 3 * shares, np.diag(9 * 2 * shares * (1 - shares) / 50))
     np.testing.assert_allclose(given.few_event_counts((0, 1)), [[2.5, 25, 3, 2], [7.5, 25, 3, 2]])
+
+
+def test_one_arm_of_few_events_adds_what_agresti_and_coull_do():
+    assert added_variance(COUNTS[:1]) == pytest.approx(6 * 68 / 74**3 - 4 * 66 / 70**3)
+
+
+def test_a_multiple_of_an_estimate_keeps_its_own_test():
+    label = Label("").shaped(counts=COUNTS, is_melded=True)
+    given = estimates([label], [9 / 45 - 4 / 70], np.eye(1))
+    expected = -stats.norm.isf(melded.p_value(COUNTS, "difference", 0.35, np.inf) / 2)
+    assert intervals.own_test(given, 0)(0.35) == pytest.approx(expected)
+    found = wald_test(given, np.array([[2.0]]), np.array([0.7]))
+    assert found.statistic == pytest.approx(expected**2)
+
+
+def test_romano_and_wolf_step_down_through_the_largest_draws():
+    rng = np.random.default_rng(0)
+    noise = rng.normal(size=(400, 1)) + 0.7 * rng.normal(size=(400, 3))
+    noise /= noise.std(axis=0, ddof=1)
+    z = np.array([2.2, -1.9, 0.9])
+    given = estimates([Label("")] * 3, 2 * z, 4 * np.eye(3), draws=2 * (z + noise))
+    exceeding = [np.sum(np.abs(noise[:, k:]).max(axis=1) >= abs(z[k])) for k in range(3)]
+    expected = (1 + np.array(exceeding[:2])) / 401
+    np.testing.assert_allclose(intervals.romano_wolf(given)[:2], expected)

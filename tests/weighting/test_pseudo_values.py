@@ -72,3 +72,15 @@ def test_the_index_has_length_one_and_the_adjusted_effect_is_that_of_adjust(fram
     assert np.linalg.norm(paper.index_params) == pytest.approx(1)
     adjusted = fit("y ~ t | x + age", frame, flexible=False, adjust=True)
     assert paper.adjusted_effect == pytest.approx(adjusted.params["ATE"])
+
+
+def test_the_rows_parts_of_the_bias_add_up_to_each_arms_bias():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=400)
+    t = rng.logistic(size=400) < 3 * x
+    y = x**3 + rng.normal(size=400)
+    with quietly():
+        weighting = isoate.match("t ~ x", {"t": t, "x": x})._study.weighting()
+    signal = Signal(weighting, Outcome("y", y), progress=False)
+    assert signal._fit.biases.all()
+    np.testing.assert_allclose(signal.biases().mean(axis=1), [-1, 1] * signal._fit.biases)
