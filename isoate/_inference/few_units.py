@@ -146,7 +146,7 @@ def _model_variances(noise: UnitTotals) -> Floats:
     weights = noise.weights.max(axis=0)
     remainder = (1 - shares.max(axis=0)).round(9)
     squares = ratio(noise.direct**2, weights**2 * remainder)
-    counts = remainder * _model_weights(weights, noise.sizes, is_treated)
+    counts = remainder * _model_weights(noise, is_treated)
     if not counts @ squares:
         return np.zeros(len(weights))
 
@@ -166,16 +166,19 @@ def _model_variances(noise: UnitTotals) -> Floats:
     return weights**2 * variances
 
 
-def _model_weights(weights: Floats, sizes: Floats, is_treated: Flags) -> Floats:
+def _model_weights(noise: UnitTotals, is_treated: Flags) -> Floats:
     """Return each unit's weight in fitting the variance model: min(1, 3 w / w_typical)^4.
 
     w is its matching weight for each unit of size. The typical one is the 50th largest in its arm,
-    or the arm's mean if that is more. The model divides a total by w and squares it, so only a
+    or its mean if that is more. The model divides a total by w and squares it, so only a
     power above 2 makes a light unit drop out.
     """
+    weights = noise.weights.max(axis=0)
+    sizes = noise.sizes
     heaviness = ratio(weights, sizes)
-    for arm in (~is_treated, is_treated):
-        usual = ratio(weights[arm].sum(), sizes[arm].sum())
+    for arm, total in zip((~is_treated, is_treated), noise.weights.sum(axis=1), strict=True):
+        # Where clusters hold both arms, those that count as this one's may all be light.
+        usual = max(ratio(weights[arm].sum(), sizes[arm].sum()), ratio(total, sizes.sum()))
         if arm.sum() > _N_HEAVIEST:
             usual = max(usual, np.partition(heaviness[arm], -_N_HEAVIEST)[-_N_HEAVIEST])
         heaviness[arm] = ratio(heaviness[arm], _LIGHT * usual)

@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import isoate
+from isoate._inference.few_units import UnitTotals, shrinkage
 from tests.support import fit, quietly, said
 
 
@@ -164,3 +165,14 @@ def test_a_lone_unit_in_an_exact_stratum_has_an_error():
     outcome = np.random.default_rng(0).normal(size=60)
     found = changes(outcome, 1, exact=(np.arange(60) % 2).repeat(2))
     assert found.bse["ATT"] == pytest.approx(outcome[2::2].std(ddof=1), rel=0.1)
+
+
+def test_a_cluster_of_next_to_no_weight_does_not_set_the_model_of_the_variance():
+    """Each other cluster holds both arms, so the light one is alone in counting as a control."""
+    weights = np.array([[1.0, 9.0, 1e-9], [1.0, 9.0, 0.0]])
+    totals = np.array([0.3, -0.5, 0.2])
+    noise = UnitTotals(
+        np.arange(3), totals, np.zeros(3), totals, weights, np.array([2.0, 5.0, 4.0])
+    )
+    # Divided by its weight and squared, its total would give a variance near 1e18.
+    assert shrinkage([noise], has_leverage=True, has_cr2=True).variances.sum() < 100
