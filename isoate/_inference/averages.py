@@ -14,7 +14,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from isoate._data.sample import Units
-from isoate._inference.covariance import Influence, joint_covariance
+from isoate._inference.covariance import ACROSS_COHORTS, Influence, joint_covariance
 from isoate._inference.estimate_set import EstimateSet, Label
 from isoate._inference.few_units import Shrinkage, UnitTotals, added_covariances, shrinkage
 from isoate._inference.statistic import Stack
@@ -83,7 +83,7 @@ def _combined(influences: Sequence[Influence], units: Units, jacobian: Floats) -
                 total[np.ix_(used, rows)] += slopes[used] @ own * (n_rows / each.n_rows)
     nobody = np.zeros(n_rows, dtype=bool)
     influence = Influence.of_effects(terms[0], terms[1], nobody, Assignment(nobody))
-    return replace(influence, cohort=-1)
+    return replace(influence, cohort=ACROSS_COHORTS)
 
 
 def _for_few_units(

@@ -33,6 +33,8 @@ from isoate._util.arrays import (
 _LEAST_TWO_WAY = 0.5  # the floor of a two-way variance, as a share of V_ab; see `_signed_sum`
 MOST_LEVERAGE = 0.9
 """The cap on a leverage h. A cluster that holds a whole level has h = 1, and 1 / (1 - h) fails."""
+ACROSS_COHORTS = -1
+"""The ``cohort`` of a panel's numbers that belong to no single cohort, such as its averages."""
 # The kinds of term, as `Influence.terms` orders them.
 _VALUES = 0
 _CORRECTIONS = 1

@@ -10,7 +10,7 @@ from isoate._data.sample import Rows
 from isoate._designs.panel.contrasts import CellEffect, CohortFit
 from isoate._designs.panel.design import GroupTime, PanelDesign
 from isoate._designs.panel.findings import lacking_findings, once_each, size_findings, the_cohorts
-from isoate._inference.covariance import Influence
+from isoate._inference.covariance import ACROSS_COHORTS, Influence
 from isoate._inference.options import FitOptions
 from isoate._inference.statistic import Statistic
 from isoate._inference.units import Assignment
@@ -112,7 +112,7 @@ def _sizes(design: PanelDesign, effects: Sequence[CellEffect], cohorts: Sequence
     terms = np.equal.outer(cohorts, panel.adoption.cohorts[units]) * weights[units] / weights.max()
     none = np.broadcast_to(0.0, terms.shape)
     influence = Influence.of_effects(terms, none, none[0], Assignment(is_member[units]))
-    influence = replace(influence, cohort=-1)
+    influence = replace(influence, cohort=ACROSS_COHORTS)
     return Statistic(
         terms.mean(axis=1), Rows(panel.labels, units), design.units_of(units), influence
     )
